@@ -1,0 +1,98 @@
+package mqtt
+
+// Publish is a PUBLISH packet.
+type Publish struct {
+	// Topic is empty where a Topic Alias property stands for it.
+	Topic, Payload []byte
+	Properties     Properties
+	// ID is 0 at QoS 0.
+	ID          uint16
+	QoS         QoS
+	Retain, Dup bool
+}
+
+const (
+	flagRetain = 0x01
+	flagQoS    = 0x06
+	flagDup    = 0x08
+)
+
+// Decode parses packet, whose header is h.
+func (p *Publish) Decode(v Version, h Header, packet []byte) error {
+	var r reader
+	r.open(v, h, packet)
+	p.QoS, p.Retain, p.Dup = QoS(h.Flags&flagQoS>>1), h.Flags&flagRetain != 0, h.Flags&flagDup != 0
+	if p.QoS > 2 { // [MQTT-3.3.1-4]
+		r.fail(MalformedPacket, "PUBLISH has QoS 3")
+	}
+	if p.Dup && p.QoS == 0 && v != V31 { // [MQTT-3.3.1-2]
+		r.fail(MalformedPacket, "PUBLISH has DUP set at QoS 0")
+	}
+	p.Topic, p.ID = r.topic("topic"), 0
+	if p.QoS > 0 {
+		p.ID = r.packetID(PUBLISH)
+	}
+	p.Properties = r.properties(v, inPublish)
+	if len(p.Topic) == 0 && p.Properties.Int(TopicAlias, 0) == 0 {
+		r.fail(ProtocolError, "PUBLISH has an empty topic and no topic alias")
+	}
+	p.Payload = r.b
+	return r.err
+}
+
+func (p *Publish) remaining(v Version) int {
+	n := 2 + len(p.Topic) + len(p.Payload)
+	if p.QoS > 0 {
+		n += 2
+	}
+	if v == V5 {
+		n += varintLen(len(p.Properties)) + len(p.Properties)
+	}
+	return n
+}
+
+// Size returns the length of the encoded packet.
+func (p *Publish) Size(v Version) int {
+	n := p.remaining(v)
+	return 1 + varintLen(n) + n
+}
+
+// AppendHead appends all of the packet but its payload, for the caller to send after it.
+func (p *Publish) AppendHead(dst []byte, v Version) []byte {
+	dst = append(dst, byte(PUBLISH)<<4|bit(p.Dup, flagDup)|byte(p.QoS)<<1|bit(p.Retain, flagRetain))
+	dst = appendField(appendVarint(dst, p.remaining(v)), p.Topic)
+	if p.QoS > 0 {
+		dst = appendUint16(dst, p.ID)
+	}
+	return p.Properties.appendTo(dst, v)
+}
+
+// Append appends the packet to dst.
+func (p *Publish) Append(dst []byte, v Version) []byte {
+	return append(p.AppendHead(dst, v), p.Payload...)
+}
+
+// Ack is a PUBACK, PUBREC, PUBREL or PUBCOMP packet.
+type Ack struct {
+	Type       Type
+	ID         uint16
+	Reason     Reason
+	Properties Properties
+}
+
+// Decode parses packet, whose header is h.
+func (p *Ack) Decode(v Version, h Header, packet []byte) error {
+	var r reader
+	r.open(v, h, packet)
+	p.Type, p.ID = h.Type, r.packetID(h.Type)
+	p.Reason, p.Properties = r.outcome(v, h.Type)
+	return r.close(h.Type)
+}
+
+// Append appends the packet to dst.
+func (p *Ack) Append(dst []byte, v Version) []byte {
+	if v != V5 || p.Reason == Success && len(p.Properties) == 0 {
+		return append(dst, byte(p.Type)<<4|p.Type.flags(), 2, byte(p.ID>>8), byte(p.ID))
+	}
+	return appendPacket(dst, p.Type, appendOutcome(appendUint16(nil, p.ID), v, p.Reason, p.Properties))
+}

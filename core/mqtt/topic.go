@@ -1,0 +1,98 @@
+package mqtt
+
+import (
+	"math"
+	"strings"
+	"unicode/utf8"
+)
+
+const sharePrefix = "$share/"
+
+// CheckTopic reports whether a message may be published to topic.
+func CheckTopic(topic string) error {
+	if problem := textProblem(topic); problem != "" {
+		return errorf(TopicNameInvalid, "the topic %s", problem)
+	}
+	if strings.ContainsAny(topic, "+#") { // [MQTT-3.3.2-2]
+		return errorf(TopicNameInvalid, "the topic %.100q holds a wildcard", strings.Clone(topic))
+	}
+	return nil
+}
+
+// CheckFilter reports whether filter is a valid topic filter, shared or not.
+func CheckFilter(filter string) error {
+	if problem := textProblem(filter); problem != "" {
+		return malformed("a topic filter %s", problem)
+	}
+	group, rest, shared := SplitShared(filter)
+	if shared && (group == "" || rest == "" || strings.ContainsAny(group, "+#")) { // [MQTT-4.8.2-1], [MQTT-4.8.2-2]
+		return malformed("the filter %.100q is not of the form $share/GROUP/FILTER", filter)
+	}
+	for more := true; more; {
+		var level string
+		level, rest, more = strings.Cut(rest, "/")
+		if len(level) > 1 && strings.ContainsAny(level, "+#") || level == "#" && more { // [MQTT-4.7.1-1], [MQTT-4.7.1-2]
+			return malformed("the filter %.100q has a misplaced wildcard", filter)
+		}
+	}
+	return nil
+}
+
+// SplitShared takes $share/GROUP/FILTER apart. Any other filter is returned whole.
+func SplitShared(filter string) (group, rest string, shared bool) {
+	rest, shared = strings.CutPrefix(filter, sharePrefix)
+	if shared {
+		group, rest, _ = strings.Cut(rest, "/")
+	}
+	return group, rest, shared
+}
+
+func textProblem(s string) string {
+	switch {
+	case s == "": // [MQTT-4.7.3-1]
+		return "is empty"
+	case len(s) > math.MaxUint16:
+		return "is longer than 65,535 bytes"
+	case !utf8.ValidString(s) || strings.IndexByte(s, 0) >= 0:
+		return "is not UTF-8, or holds U+0000"
+	}
+	return ""
+}
+
+// unusual marks the bytes whose presence in a topic calls for the full check.
+var unusual = func() (table [256]byte) {
+	for c := range table {
+		table[c] = bit(c == 0 || c == '+' || c == '#' || c >= utf8.RuneSelf, 1)
+	}
+	return table
+}()
+
+// topic reads a topic name, which may be empty.
+func (r *reader) topic(what string) []byte {
+	topic := r.binary(what)
+	var found byte
+	for _, c := range topic {
+		found |= unusual[c]
+	}
+	if found == 0 {
+		return topic
+	}
+	if !validText(topic) {
+		r.fail(MalformedPacket, "the %s is not UTF-8, or holds U+0000", what)
+	}
+	for _, c := range topic {
+		if c == '+' || c == '#' { // [MQTT-3.3.2-2]
+			r.fail(TopicNameInvalid, "the %s %.100q holds a wildcard", what, string(topic))
+			break
+		}
+	}
+	return topic
+}
+
+func (r *reader) filter() string {
+	filter := string(r.binary("topic filter"))
+	if err := CheckFilter(filter); err != nil && r.err == nil {
+		*r = reader{err: err}
+	}
+	return filter
+}
