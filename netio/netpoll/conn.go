@@ -1,0 +1,245 @@
+package netpoll
+
+import (
+	"io"
+	"net"
+	"net/netip"
+	"sync/atomic"
+	"time"
+
+	"github.com/cloudwego/netpoll"
+	"golang.org/x/sys/unix"
+
+	"github.com/weirmq/weir/netio"
+	"github.com/weirmq/weir/netio/internal/runqueue"
+)
+
+// interest is what the poller watches a connection for.
+type interest uint8
+
+const (
+	watchRead interest = 1 << iota
+	watchWrite
+)
+
+// halfClosedRetry paces writes to a full socket whose peer has ended its output, since
+// netpoll stops watching such a socket.
+const halfClosedRetry = 20 * time.Millisecond
+
+// conn is a socket. Its loop owns it, and alone uses and closes the descriptor, so a
+// reused number is never written to by mistake.
+type conn struct {
+	runqueue.Entry
+	hungUp atomic.Bool // netpoll has dropped the operator; set from a goroutine of its own
+
+	listener *listener
+	loop     *loop
+	op       *netpoll.FDOperator // nil before the first run, and after the last
+	handler  netio.Handler
+	peer     netip.AddrPort
+	fd, slot int32
+
+	watching interest
+	paused   bool
+	muted    bool // input came during the pause; until then, pausing costs no system call
+	blocked  bool // a write fell short
+	retrying bool
+	eof      bool
+	closed   bool
+}
+
+func (c *conn) Loop() int { return c.loop.index }
+
+func (c *conn) RemoteAddr() net.Addr {
+	if !c.peer.IsValid() {
+		return c.listener.addr
+	}
+	return net.TCPAddrFromAddrPort(c.peer)
+}
+
+func (c *conn) Wake() { c.loop.queue.Push(c) }
+
+// Run is the connection's turn after a batch of events.
+func (c *conn) Run() {
+	if c.op == nil {
+		if c.closed {
+			return
+		}
+		c.open()
+	} else if !c.closed {
+		if c.hungUp.Load() && c.ReadNow() {
+			c.Wake() // no event will announce the rest
+		}
+		if !c.closed {
+			c.handler.OnWake()
+		}
+	}
+	if c.closed || c.watch() != nil {
+		c.release()
+	}
+}
+
+func (c *conn) open() {
+	c.op = c.loop.poll.Alloc()
+	c.op.FD, c.op.OnRead, c.op.OnWrite, c.op.OnHup = int(c.fd), c.onReadable, c.onWritable, c.onHangup
+	c.loop.add(c)
+	if c.handler = c.listener.accept(c); c.handler == nil {
+		c.closed = true
+	}
+}
+
+func (c *conn) release() {
+	c.closed = true
+	c.unwatch()
+	c.op.Free()
+	c.op = nil
+	c.loop.remove(c)
+	_ = unix.Close(int(c.fd)) // the descriptor is gone whatever it reports
+	if c.handler != nil {
+		c.handler.OnClose()
+	}
+}
+
+// watch brings the poller's interest in line with the connection's state.
+func (c *conn) watch() error {
+	var want interest
+	if !c.muted && !c.eof {
+		want |= watchRead
+	}
+	if c.blocked {
+		want |= watchWrite
+	}
+	if c.hungUp.Load() {
+		c.retryWrite()
+		want = 0
+	}
+	if want == c.watching {
+		return nil
+	}
+	// Registering afresh, not modifying, also holds if netpoll has just dropped the operator.
+	c.unwatch()
+	c.watching = want
+	poll := c.loop.poll
+	switch want {
+	case 0:
+		return nil
+	case watchWrite:
+		return poll.Control(c.op, netpoll.PollWritable)
+	}
+	if err := poll.Control(c.op, netpoll.PollReadable); err != nil || want == watchRead {
+		return err
+	}
+	return poll.Control(c.op, netpoll.PollR2RW)
+}
+
+func (c *conn) unwatch() {
+	if c.watching != 0 {
+		detach(c.loop.poll, c.op)
+		c.watching = 0
+	}
+}
+
+func (c *conn) retryWrite() {
+	if !c.blocked || c.retrying {
+		return
+	}
+	c.retrying = true
+	retry := &runqueue.Func{Do: func() {
+		c.retrying, c.blocked = false, false
+		c.Wake()
+	}}
+	time.AfterFunc(halfClosedRetry, func() { c.loop.queue.Push(retry) })
+}
+
+func (c *conn) onReadable(netpoll.Poll) error {
+	if c.paused {
+		c.muted = true
+		c.Wake()
+	}
+	c.ReadNow()
+	return nil
+}
+
+func (c *conn) onWritable(netpoll.Poll) error {
+	c.blocked = false
+	c.Wake()
+	return nil
+}
+
+func (c *conn) onHangup(netpoll.Poll) error {
+	c.hungUp.Store(true)
+	c.Wake()
+	return nil
+}
+
+func (c *conn) ReadNow() bool {
+	if c.paused || c.eof || c.closed {
+		return false
+	}
+	n, errno := read(int(c.fd), c.loop.buf)
+	switch {
+	case errno == unix.EAGAIN || errno == unix.EINTR:
+		return false
+	case errno == 0 && n > 0:
+		c.handler.OnData(c.loop.buf[:n])
+		return true
+	}
+	err := io.EOF
+	if errno != 0 {
+		err = errno
+	}
+	c.eof = true
+	c.Wake()
+	c.handler.OnEOF(err)
+	return true
+}
+
+func (c *conn) Write(bufs [][]byte) int {
+	if c.blocked {
+		return 0
+	}
+	written := 0
+	for len(bufs) > 0 {
+		part := bufs[:min(len(bufs), maxVectors)]
+		bufs = bufs[len(part):]
+		size := 0
+		for _, b := range part {
+			size += len(b)
+		}
+		n := size
+		if !c.closed && size > 0 {
+			switch sent, errno := c.loop.writer.write(int(c.fd), part); errno {
+			case 0:
+				n = sent
+			case unix.EAGAIN, unix.EINTR, unix.ENOBUFS, unix.ENOMEM:
+				n = 0
+			}
+		}
+		if written += n; n < size {
+			c.blocked = true
+			c.Wake()
+			break
+		}
+	}
+	return written
+}
+
+func (c *conn) Pause() { c.paused = true }
+
+func (c *conn) Resume() {
+	if c.paused {
+		c.paused, c.muted = false, false
+		c.Wake()
+	}
+}
+
+func (c *conn) CloseWrite() {
+	if !c.closed {
+		_ = unix.Shutdown(int(c.fd), unix.SHUT_WR) // a failure shows in the next read
+	}
+}
+
+func (c *conn) Close() {
+	c.closed = true
+	c.Wake()
+}
