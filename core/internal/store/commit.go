@@ -1,0 +1,141 @@
+package store
+
+import (
+	"errors"
+
+	"github.com/cockroachdb/pebble/v2"
+)
+
+// Start starts the goroutine that commits the journal.
+func (s *Store) Start() {
+	s.stopped = make(chan struct{})
+	go s.commitLoop()
+}
+
+// spaceCheckBytes is how much may be written between two looks at the free space.
+const spaceCheckBytes = 8 << 20
+
+func (s *Store) commitLoop() {
+	defer close(s.stopped)
+	b := &batch{state: &s.state, db: s.db, writes: s.db.NewBatch(), bodies: map[uint64]uint64{}, retains: map[string]*Publish{}}
+	defer b.writes.Close()
+	var records []Record
+	for written := 0; ; {
+		var lsn LSN
+		if lsn, records = s.take(records[:0], !b.backlogged()); lsn == 0 {
+			return
+		}
+		n, err := b.commit(records)
+		if err != nil {
+			s.Fail(err)
+		}
+		select {
+		case <-s.failed:
+			return
+		default:
+		}
+		s.retained.Store(int64(s.state.retained))
+		s.nextExpiry.Store(int64(s.state.nextExpiry))
+		if written += n; written > spaceCheckBytes {
+			written = 0
+			s.checkSpace()
+		}
+		s.announce(lsn, records)
+		clear(records)
+	}
+}
+
+// batch turns records into one Pebble batch. Reads from db do not see its writes, so what
+// needs a read first is gathered in the maps and settled once, at the end.
+type batch struct {
+	*state
+	db     *pebble.DB
+	writes *pebble.Batch
+	err    error
+
+	key, value []byte // scratch
+
+	touched []*queue
+	deleted []QueueID
+	bodies  map[uint64]uint64   // references dropped, by body
+	retains map[string]*Publish // the last retained message, by topic
+	sweepTo Time                // nonzero while expired messages remain to be reclaimed
+}
+
+// backlogged reports whether there is work that needs no record to go on.
+func (b *batch) backlogged() bool { return len(b.garbage) > 0 || b.sweepTo != 0 }
+
+// commit makes the records durable and returns the bytes written.
+func (b *batch) commit(records []Record) (int, error) {
+	before := b.counters
+	for _, r := range records {
+		r.apply(b)
+	}
+	b.collectGarbage()
+	b.sweepRetained()
+	b.settleRetained()
+	b.settleBodies()
+	b.settleQueues()
+	if b.counters != before {
+		b.set([]byte{counterSpace}, b.counters.append(b.value[:0]))
+	}
+	for _, id := range b.deleted {
+		b.garbage = append(b.garbage, garbage{queue: id})
+	}
+	b.deleted = b.deleted[:0]
+	if b.err != nil || b.writes.Empty() {
+		return 0, b.err
+	}
+	defer b.writes.Reset()
+	return b.writes.Len(), b.writes.Commit(pebble.Sync)
+}
+
+func (b *batch) check(err error) {
+	if b.err == nil {
+		b.err = err
+	}
+}
+
+// set and delete keep their arguments as scratch, so that it grows to fit.
+func (b *batch) set(key, value []byte) {
+	b.check(b.writes.Set(key, value, nil))
+	if b.key = key; cap(value) <= 1<<20 && value != nil {
+		b.value = value
+	}
+}
+
+func (b *batch) delete(key []byte) {
+	b.check(b.writes.Delete(key, nil))
+	b.key = key
+}
+
+// get passes the value under key, if there is one, to read.
+func get(from pebble.Reader, key []byte, read func(*decoder)) (found bool, err error) {
+	value, closer, err := from.Get(key)
+	if errors.Is(err, pebble.ErrNotFound) {
+		return false, nil
+	}
+	if err != nil {
+		return false, err
+	}
+	d := decoder{b: value}
+	read(&d)
+	return true, errors.Join(d.check(key), closer.Close())
+}
+
+// scan visits the keys from lower up to upper, until visit returns false.
+func scan(from pebble.Reader, lower, upper []byte, visit func(key []byte, value *decoder) bool) error {
+	iter, err := from.NewIter(&pebble.IterOptions{LowerBound: lower, UpperBound: upper})
+	if err != nil {
+		return err
+	}
+	var d decoder
+	for ok := iter.First(); ok; ok = iter.Next() {
+		d = decoder{b: iter.Value()}
+		more := iter.Error() == nil && visit(iter.Key(), &d)
+		if err = d.check(iter.Key()); err != nil || !more {
+			break
+		}
+	}
+	return errors.Join(err, iter.Close())
+}

@@ -1,0 +1,75 @@
+package store
+
+import (
+	"encoding/binary"
+	"fmt"
+)
+
+// A value is a series of unsigned varints and length-prefixed byte strings. A reader
+// ignores what follows the fields it knows.
+
+func appendInts(dst []byte, values ...uint64) []byte {
+	for _, v := range values {
+		dst = binary.AppendUvarint(dst, v)
+	}
+	return dst
+}
+
+func appendBytes[S ~string | ~[]byte](dst []byte, s S) []byte {
+	return append(binary.AppendUvarint(dst, uint64(len(s))), s...)
+}
+
+func flag(set bool) uint64 {
+	if set {
+		return 1
+	}
+	return 0
+}
+
+// decoder reads a value. After a short read it returns zeros, and check reports the damage.
+type decoder struct {
+	b       []byte
+	damaged bool
+}
+
+func (d *decoder) uint() uint64 {
+	v, n := binary.Uvarint(d.b)
+	if n <= 0 {
+		d.fail()
+		return 0
+	}
+	d.b = d.b[n:]
+	return v
+}
+
+func (d *decoder) bool() bool { return d.uint() != 0 }
+func (d *decoder) time() Time { return Time(d.uint()) }
+
+// count reads a number of things to come, each at least a byte long.
+func (d *decoder) count() int {
+	n := d.uint()
+	if n > uint64(len(d.b)) {
+		d.fail()
+		return 0
+	}
+	return int(n)
+}
+
+// bytes returns a part of the value, which is Pebble's memory.
+func (d *decoder) bytes() []byte {
+	n := d.count()
+	s := d.b[:n:n]
+	d.b = d.b[n:]
+	return s
+}
+
+func (d *decoder) string() string { return string(d.bytes()) }
+
+func (d *decoder) fail() { d.b, d.damaged = nil, true }
+
+func (d *decoder) check(key []byte) error {
+	if d.damaged {
+		return fmt.Errorf("the record under key %.80q is damaged", key)
+	}
+	return nil
+}

@@ -1,0 +1,130 @@
+package store
+
+import (
+	"encoding/binary"
+	"fmt"
+
+	"github.com/cockroachdb/pebble/v2"
+)
+
+// Ref is all that is needed to find or remove an entry of a queue.
+type Ref struct {
+	// Seq counts a queue's messages from 1. An adopted entry (see Progress) has the Seq
+	// of the last message sent before it, and a Slot above 0 that orders it among its like.
+	Seq, Slot uint64
+	// Body is the id of the message if it is stored apart, or 0.
+	Body uint64
+	// Size is what the entry adds to its queue's Bytes. It is 0 if the entry is not stored.
+	Size uint32
+	// PacketID is set for an adopted entry.
+	PacketID uint16
+	// Released marks a QoS 2 delivery that the client has received. Its message is gone.
+	Released bool
+}
+
+// Stored reports whether the entry is on disk.
+func (r *Ref) Stored() bool { return r.Size != 0 }
+
+// Entry is a message on its way to one session or group.
+type Entry struct {
+	Message *Message
+	Terms
+	Ref
+}
+
+func (b *batch) putEntry(q QueueID, e *Entry) {
+	v := e.Terms.append(appendInts(b.value[:0], e.Body, uint64(e.Size), uint64(e.PacketID), flag(e.Released)))
+	if e.Body == 0 && !e.Released {
+		v = e.Message.append(v)
+	}
+	b.set(entryKey(b.key, q, e.Seq, e.Slot), v)
+}
+
+// entry reads all but the message.
+func (d *decoder) entry(key []byte) (e Entry) {
+	switch place := key[min(idKeyLen, len(key)):]; len(place) {
+	case 16:
+		e.Slot = binary.BigEndian.Uint64(place[8:])
+		fallthrough
+	case 8:
+		e.Seq = binary.BigEndian.Uint64(place)
+	default:
+		d.fail()
+	}
+	e.Body, e.Size, e.PacketID, e.Released = d.uint(), uint32(d.uint()), uint16(d.uint()), d.bool()
+	e.Terms = d.terms()
+	return e
+}
+
+// readMessage completes an entry, from the rest of its value or from its body.
+func readMessage(from pebble.Reader, e *Entry, d *decoder) error {
+	switch {
+	case e.Released:
+	case e.Body == 0:
+		e.Message = d.message().Keep()
+	default:
+		found, err := get(from, idKey(nil, bodySpace, e.Body), func(d *decoder) { e.Message = d.message().Keep() })
+		if err == nil && !found {
+			err = fmt.Errorf("message body %d is missing", e.Body)
+		}
+		return err
+	}
+	return nil
+}
+
+// ReadQueue returns the entries of a queue from Seq first to last, stopping once their size
+// reaches limit. next is the Seq to go on from.
+func (s *Store) ReadQueue(q QueueID, first, last uint64, limit int) (entries []Entry, next uint64, err error) {
+	snapshot := s.db.NewSnapshot()
+	defer snapshot.Close()
+	next = last + 1
+	var bodyErr error
+	err = scan(snapshot, entryKey(nil, q, first, 0), entryKey(nil, q, last, 1), func(key []byte, d *decoder) bool {
+		e := d.entry(key)
+		if e.Slot != 0 {
+			return true
+		}
+		bodyErr = readMessage(snapshot, &e, d)
+		entries = append(entries, e)
+		if limit -= int(e.Size); limit <= 0 {
+			next = e.Seq + 1
+		}
+		return bodyErr == nil && limit > 0
+	})
+	if err == nil {
+		err = bodyErr
+	}
+	return entries, next, err
+}
+
+// ReadFlight returns a session's entries in flight, in the order sent, without their messages.
+func (s *Store) ReadFlight(q QueueID, f Flight) (entries []Entry, err error) {
+	err = scan(s.db, entryKey(nil, q, f.Oldest, 0), entryKey(nil, q, f.Sent+1, 0), func(key []byte, d *decoder) bool {
+		entries = append(entries, d.entry(key))
+		return true
+	})
+	return entries, err
+}
+
+// ReadEntries returns the entry for each ref. One that has been removed or released has no message.
+func (s *Store) ReadEntries(q QueueID, refs []Ref) ([]Entry, error) {
+	snapshot := s.db.NewSnapshot()
+	defer snapshot.Close()
+	entries := make([]Entry, len(refs))
+	for i, ref := range refs {
+		var bodyErr error
+		key, e := entryKey(nil, q, ref.Seq, ref.Slot), &entries[i]
+		e.Ref = ref
+		_, err := get(snapshot, key, func(d *decoder) {
+			*e = d.entry(key)
+			bodyErr = readMessage(snapshot, e, d)
+		})
+		if err == nil {
+			err = bodyErr
+		}
+		if err != nil {
+			return nil, err
+		}
+	}
+	return entries, nil
+}

@@ -1,0 +1,129 @@
+package store
+
+// Publish adds a message to queues, and retains it.
+type Publish struct {
+	// Message is a kept one.
+	Message *Message
+	Targets []Target
+	// Stamp, if not 0, retains the message, or deletes the retained one if the payload is
+	// empty. Stamps rise in journal order. Origin is the publisher's client id.
+	Stamp  uint64
+	Origin string
+	// Extra is the weight of what an embedding record holds besides.
+	Extra int
+}
+
+// Target is one queue that a message goes to.
+type Target struct {
+	Queue QueueID
+	Terms
+	// Ref is filled in by the commit. It stays zero if the queue has been deleted.
+	Ref Ref
+}
+
+func (p *Publish) weight() int { return 256 + p.Extra + p.Message.Size() + 128*len(p.Targets) }
+
+func (p *Publish) apply(b *batch) {
+	if p.Stamp != 0 {
+		b.retains[string(p.Message.Topic)] = p
+		b.lastStamp = p.Stamp
+	}
+	var body, refs uint64
+	if len(p.Targets) > 1 {
+		b.lastBody++
+		body = b.lastBody
+	}
+	for i := range p.Targets {
+		t := &p.Targets[i]
+		q := b.touch(t.Queue)
+		if q == nil {
+			continue
+		}
+		q.Tail++
+		t.Ref = Ref{Seq: q.Tail, Body: body, Size: uint32(p.Message.Weight())}
+		q.Bytes += int64(t.Ref.Size)
+		b.putEntry(q.id, &Entry{p.Message, t.Terms, t.Ref})
+		refs++
+	}
+	if body != 0 && refs > 0 {
+		b.set(idKey(b.key, bodySpace, body), p.Message.append(b.value[:0]))
+		b.set(idKey(b.key, refsSpace, body), appendInts(b.value[:0], refs))
+	}
+}
+
+// Progress is what a queue's owner has done with its entries. Only the owner removes
+// entries, and each just once: bodies are reference-counted.
+type Progress struct {
+	Queue QueueID
+	// Flight is the new state of a session's deliveries. A group leaves it zero.
+	Flight Flight
+	// Adopted entries came from elsewhere (a retained message, a group) and are now in flight.
+	Adopted []Entry
+	// Released entries lose their message and stay, as markers, until they are removed.
+	Released []Ref
+	Removed  []Ref
+}
+
+func (p *Progress) weight() int {
+	n := 128 + 32*(len(p.Released)+len(p.Removed))
+	for i := range p.Adopted {
+		n += int(p.Adopted[i].Size)
+	}
+	return n
+}
+
+func (p *Progress) apply(b *batch) {
+	q := b.touch(p.Queue)
+	if q == nil {
+		return
+	}
+	p.Flight.Sent = max(p.Flight.Sent, q.Sent)
+	q.Flight = p.Flight
+	for i := range p.Adopted {
+		b.putEntry(q.id, &p.Adopted[i])
+		q.Bytes += int64(p.Adopted[i].Size)
+	}
+	for _, ref := range p.Released {
+		b.dropBody(ref.Body)
+		b.putEntry(q.id, &Entry{Terms: Terms{QoS: 2}, Ref: ref.AfterRelease()})
+	}
+	for _, ref := range p.Removed {
+		b.dropBody(ref.Body)
+		q.Bytes -= int64(ref.Size)
+		b.key = entryKey(b.key, q.id, ref.Seq, ref.Slot)
+		if ref.Slot == 0 && !ref.Released {
+			// Written exactly once, so the pair can vanish in the first flush or compaction.
+			b.check(b.writes.SingleDelete(b.key, nil))
+		} else {
+			b.delete(b.key)
+		}
+	}
+}
+
+// AfterRelease returns what r is once its entry is released.
+func (r Ref) AfterRelease() Ref {
+	r.Body, r.Released = 0, true
+	return r
+}
+
+func (b *batch) dropBody(id uint64) {
+	if id != 0 {
+		b.bodies[id]++
+	}
+}
+
+func (b *batch) settleBodies() {
+	for id, dropped := range b.bodies {
+		var refs uint64
+		b.key = idKey(b.key, refsSpace, id)
+		_, err := get(b.db, b.key, func(d *decoder) { refs = d.uint() })
+		b.check(err)
+		if refs > dropped {
+			b.set(b.key, appendInts(b.value[:0], refs-dropped))
+		} else {
+			b.delete(b.key)
+			b.check(b.writes.SingleDelete(idKey(b.key, bodySpace, id), nil))
+		}
+	}
+	clear(b.bodies)
+}

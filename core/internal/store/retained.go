@@ -1,0 +1,130 @@
+package store
+
+import (
+	"errors"
+
+	"github.com/cockroachdb/pebble/v2"
+
+	"github.com/weirmq/weir/core/internal/topic"
+)
+
+// LastStamp returns the stamp of the last retained message on disk. It is for use before Start.
+func (s *Store) LastStamp() uint64 { return s.state.lastStamp }
+
+func expiryKey(dst []byte, at Time, topic string) []byte {
+	return append(idKey(dst, expirySpace, at), topic...)
+}
+
+// retainedHead reads what precedes the message in a retained value.
+func (d *decoder) retainedHead() (stamp uint64, origin []byte) { return d.uint(), d.bytes() }
+
+func (b *batch) settleRetained() {
+	for name, p := range b.retains {
+		var oldExpiry Time
+		existed, err := get(b.db, textKey(b.key, retainedSpace, name), func(d *decoder) {
+			d.retainedHead()
+			oldExpiry = d.message().ExpiresAt
+		})
+		b.check(err)
+		if oldExpiry != 0 {
+			b.delete(expiryKey(b.key, oldExpiry, name))
+		}
+		b.retained -= flag(existed)
+		if len(p.Message.Payload) == 0 { // [MQTT-3.3.1-6], [MQTT-3.3.1-7]
+			if existed {
+				b.delete(textKey(b.key, retainedSpace, name))
+			}
+			continue
+		}
+		b.retained++
+		b.set(textKey(b.key, retainedSpace, name), p.Message.append(appendBytes(appendInts(b.value[:0], p.Stamp), p.Origin)))
+		if at := p.Message.ExpiresAt; at != 0 {
+			b.set(expiryKey(b.key, at, name), nil)
+			b.nextExpiry = min(b.nextExpiry, at)
+		}
+	}
+	clear(b.retains)
+}
+
+// sweep reclaims the retained messages that have expired by now.
+type sweep struct{ now Time }
+
+func (r sweep) apply(b *batch) { b.sweepTo = r.now }
+func (sweep) weight() int      { return light{}.weight() }
+
+func (b *batch) sweepRetained() {
+	if b.sweepTo == 0 {
+		return
+	}
+	allowance, from := choreBatch, b.nextExpiry
+	b.nextExpiry = Never
+	b.check(scan(b.db, idKey(nil, expirySpace, from), []byte{expirySpace + 1}, func(key []byte, _ *decoder) bool {
+		at, name := Time(keyID(key)), key[min(idKeyLen, len(key)):]
+		if allowance--; at > b.sweepTo || allowance < 0 {
+			b.nextExpiry = at
+			return false
+		}
+		if b.retains[string(name)] == nil { // or else this batch replaces the message
+			b.delete(append(b.key[:0], key...))
+			b.delete(textKey(b.key, retainedSpace, name))
+			b.retained--
+		}
+		return true
+	}))
+	if b.nextExpiry > b.sweepTo {
+		b.sweepTo = 0
+	}
+}
+
+// RetainedQuery selects retained messages.
+type RetainedQuery struct {
+	Filter string
+	// From is the least topic wanted.
+	From string
+	// Stamp is the newest stamp wanted.
+	Stamp uint64
+	// Except, if not empty, leaves out the messages that this client id published.
+	Except string
+}
+
+// maxSteps bounds the keys that one ReadRetained looks at, so that a filter that matches
+// little among many topics does not hold a reader for long.
+const maxSteps = 4096
+
+// ReadRetained returns matching messages in topic order, stopping once their size reaches
+// limit. next is the From to go on with, or "" at the end.
+func (s *Store) ReadRetained(q RetainedQuery, limit int) (messages []*Message, next string, err error) {
+	iter, err := s.db.NewIter(&pebble.IterOptions{LowerBound: []byte{retainedSpace}, UpperBound: []byte{retainedSpace + 1}})
+	if err != nil {
+		return nil, "", err
+	}
+	defer func() { err = errors.Join(err, iter.Close()) }()
+	// Starting at the filter's literal prefix spares a walk over deleted keys before it.
+	next = max(q.From, topic.Prefix(q.Filter))
+	var key []byte
+	for steps := 0; steps < maxSteps && limit > 0; steps++ {
+		if key = textKey(key, retainedSpace, next); !iter.SeekGE(key) {
+			return messages, "", nil
+		}
+		name := string(iter.Key()[1:])
+		matches, skipTo := topic.Seek(q.Filter, name)
+		if !matches {
+			if next = skipTo; next == "" {
+				break
+			}
+			continue
+		}
+		next = name + "\x00"
+		d := decoder{b: iter.Value()}
+		stamp, origin := d.retainedHead()
+		m := d.message()
+		if err := errors.Join(iter.Error(), d.check(iter.Key())); err != nil {
+			return nil, "", err
+		}
+		if stamp <= q.Stamp && (q.Except == "" || q.Except != string(origin)) {
+			messages = append(messages, m.Keep())
+			limit -= m.Weight()
+		}
+	}
+	return messages, next, nil
+}

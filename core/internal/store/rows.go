@@ -1,0 +1,151 @@
+package store
+
+import (
+	"encoding/binary"
+
+	"github.com/weirmq/weir/core/mqtt"
+)
+
+// Session creates or updates a persistent session.
+type Session struct {
+	Queue              QueueID
+	ClientID, Username string
+	// Expiry is the Session Expiry Interval, in seconds.
+	Expiry uint32
+	// ExpiresAt is 0 while the client is connected.
+	ExpiresAt Time
+	// Window is how many deliveries the client's last connection could have in flight.
+	Window uint16
+}
+
+func (r Session) weight() int { return 128 + len(r.ClientID) + len(r.Username) }
+
+func (r Session) apply(b *batch) {
+	b.create(r.Queue)
+	v := appendBytes(appendBytes(b.value[:0], r.ClientID), r.Username)
+	b.set(rowKey(b.key, r.Queue, sessionRow), appendInts(v, uint64(r.Expiry), uint64(r.ExpiresAt), uint64(r.Window)))
+}
+
+func (d *decoder) session(q QueueID) Session {
+	return Session{q, d.string(), d.string(), uint32(d.uint()), d.time(), uint16(d.uint())}
+}
+
+// Group creates the queue of a shared subscription. Filter includes "$share/NAME/".
+type Group struct {
+	Queue  QueueID
+	Filter string
+}
+
+func (r Group) weight() int { return 128 + len(r.Filter) }
+
+func (r Group) apply(b *batch) {
+	b.create(r.Queue)
+	b.set(rowKey(b.key, r.Queue, groupRow), appendBytes(b.value[:0], r.Filter))
+}
+
+// Subscription is a filter with its options. ID is its Subscription Identifier, or 0.
+type Subscription struct {
+	mqtt.Subscription
+	ID uint32
+}
+
+func (s *Subscription) append(dst []byte) []byte {
+	return appendInts(dst, uint64(s.QoS), flag(s.NoLocal), flag(s.RetainAsPublished), uint64(s.ID))
+}
+
+func (d *decoder) subscription(filter string) Subscription {
+	s := mqtt.Subscription{Filter: filter, QoS: mqtt.QoS(d.uint()), NoLocal: d.bool(), RetainAsPublished: d.bool()}
+	return Subscription{s, uint32(d.uint())}
+}
+
+// putRow writes or deletes a row of a session, unless the session has ended.
+func (b *batch) putRow(q QueueID, remove bool, key, value []byte) {
+	switch {
+	case b.queues[q] == nil:
+	case remove:
+		b.delete(key)
+	default:
+		b.set(key, value)
+	}
+}
+
+// Subscribe adds, replaces or removes a session's subscription.
+type Subscribe struct {
+	Queue QueueID
+	Subscription
+	Remove bool
+}
+
+func (r Subscribe) weight() int { return 128 + len(r.Filter) }
+
+func (r Subscribe) apply(b *batch) {
+	b.putRow(r.Queue, r.Remove, append(rowKey(b.key, r.Queue, subscriptionRow), r.Filter...), r.append(b.value[:0]))
+}
+
+// Receive notes, or forgets, the id of a QoS 2 message that a session's client has published.
+type Receive struct {
+	light
+	Queue    QueueID
+	PacketID uint16
+	Remove   bool
+}
+
+func (r Receive) apply(b *batch) {
+	b.putRow(r.Queue, r.Remove, binary.BigEndian.AppendUint16(rowKey(b.key, r.Queue, receivedRow), r.PacketID), nil)
+}
+
+// Scan saves, or removes, how far a new subscription has come through the retained messages.
+type Scan struct {
+	Queue QueueID
+	// ID orders a session's scans.
+	ID uint64
+	Subscription
+	// Stamp and From are as in a RetainedQuery.
+	Stamp uint64
+	From  string
+	// After is the Seq of the last message that the scan follows. If Start is set, the commit
+	// fills it in with the queue's tail.
+	After         uint64
+	Start, Remove bool
+}
+
+func (r *Scan) weight() int { return 192 + len(r.Filter) + len(r.From) }
+
+func (r *Scan) apply(b *batch) {
+	if q := b.queues[r.Queue]; q != nil && r.Start {
+		r.After = q.Tail
+	}
+	v := appendInts(appendBytes(r.append(appendBytes(b.value[:0], r.Filter)), r.From), r.Stamp, r.After)
+	b.putRow(r.Queue, r.Remove, binary.BigEndian.AppendUint64(rowKey(b.key, r.Queue, scanRow), r.ID), v)
+}
+
+func (d *decoder) scan(q QueueID, id uint64) Scan {
+	return Scan{Queue: q, ID: id, Subscription: d.subscription(d.string()), From: d.string(), Stamp: d.uint(), After: d.uint()}
+}
+
+// Will saves a client's will, or removes it if Message is nil.
+type Will struct {
+	ClientID string
+	// Message is a kept one. Its Properties still hold the expiry interval, which starts
+	// to run when the will is published.
+	Message *Message
+	// Delay is in seconds.
+	Delay uint32
+	// DueAt is 0 while the client is connected.
+	DueAt Time
+}
+
+func (r Will) weight() int {
+	if r.Message == nil {
+		return 128 + len(r.ClientID)
+	}
+	return 128 + len(r.ClientID) + r.Message.Size()
+}
+
+func (r Will) apply(b *batch) {
+	if key := textKey(b.key, willSpace, r.ClientID); r.Message == nil {
+		b.delete(key)
+	} else {
+		b.set(key, r.Message.append(appendInts(b.value[:0], uint64(r.Delay), uint64(r.DueAt))))
+	}
+}

@@ -1,0 +1,106 @@
+package store
+
+// QueueID names a persistent session or a shared subscription group, and its queue. It
+// is never reused, so a record for one that has ended cannot reach its successor.
+type QueueID uint64
+
+// Position sums up a queue, so that it is known without reading it.
+type Position struct {
+	// Tail is the Seq of the newest entry there has been.
+	Tail uint64
+	// Bytes is the Size of all entries.
+	Bytes int64
+	Flight
+}
+
+// Flight tells which entries of a session's queue are in flight: all up to Sent, of which
+// there are Count, the first at Oldest. A group has nothing in flight, and its Sent only
+// bounds where to start reading.
+type Flight struct {
+	Sent, Oldest, Count uint64
+}
+
+type queue struct {
+	Position
+	id      QueueID
+	touched bool
+}
+
+type counters struct {
+	lastQueue, lastBody, lastStamp, retained uint64
+}
+
+func (c counters) append(dst []byte) []byte {
+	return appendInts(dst, c.lastQueue, c.lastBody, c.lastStamp, c.retained)
+}
+
+// state is what the committer knows without reading.
+type state struct {
+	counters
+	queues     map[QueueID]*queue
+	garbage    []garbage
+	nextExpiry Time
+}
+
+func (s *Store) loadState() error {
+	st := &s.state
+	*st = state{queues: map[QueueID]*queue{}, nextExpiry: Never}
+	_, err := get(s.db, []byte{counterSpace}, func(d *decoder) {
+		st.counters = counters{d.uint(), d.uint(), d.uint(), d.uint()}
+	})
+	each := func(space byte, visit func(key []byte, d *decoder) bool) {
+		if err == nil {
+			err = scan(s.db, []byte{space}, []byte{space + 1}, visit)
+		}
+	}
+	each(positionSpace, func(key []byte, d *decoder) bool {
+		id := QueueID(keyID(key))
+		st.queues[id] = &queue{id: id, Position: Position{d.uint(), int64(d.uint()), Flight{d.uint(), d.uint(), d.uint()}}}
+		return true
+	})
+	each(garbageSpace, func(key []byte, _ *decoder) bool {
+		st.garbage = append(st.garbage, garbage{queue: QueueID(keyID(key))})
+		return true
+	})
+	each(expirySpace, func(key []byte, _ *decoder) bool {
+		st.nextExpiry = Time(keyID(key))
+		return false
+	})
+	s.lastQueue.Store(st.lastQueue)
+	s.retained.Store(int64(st.retained))
+	s.nextExpiry.Store(int64(st.nextExpiry))
+	return err
+}
+
+// create makes the queue if it is new.
+func (b *batch) create(id QueueID) {
+	if b.queues[id] == nil {
+		b.queues[id] = &queue{id: id}
+		b.lastQueue = max(b.lastQueue, uint64(id))
+		b.touch(id)
+	}
+}
+
+// touch returns a queue whose position is about to change, or nil if it has been deleted.
+func (b *batch) touch(id QueueID) *queue {
+	q := b.queues[id]
+	if q != nil && !q.touched {
+		q.touched = true
+		b.touched = append(b.touched, q)
+	}
+	return q
+}
+
+func (b *batch) settleQueues() {
+	for _, q := range b.touched {
+		q.touched = false
+		if q.Bytes == 0 {
+			q.Flight = Flight{Sent: q.Tail}
+		}
+		if b.queues[q.id] == q {
+			b.set(idKey(b.key, positionSpace, q.id), appendInts(b.value[:0], q.Tail, uint64(q.Bytes), q.Sent, q.Oldest, q.Count))
+		}
+	}
+	clear(b.touched)
+	b.touched = b.touched[:0]
+}

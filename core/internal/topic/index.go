@@ -1,0 +1,176 @@
+// Package topic matches topics against filters: one topic against many filters in an
+// [Index], and one filter against sorted topics with [Seek].
+package topic
+
+import (
+	"strings"
+	"sync"
+	"sync/atomic"
+
+	"github.com/puzpuzpuz/xsync/v4"
+)
+
+// Index maps topic filters to values. Match takes no lock and writes to no shared memory;
+// changes take one mutex, and cost the same whatever the size of the index.
+//
+// Filters without wildcards are found by one lookup. The rest form a tree by level, whose
+// named edges all live in one table, so that a node needs no map of its own.
+type Index[T any] struct {
+	mu    sync.Mutex
+	exact *xsync.Map[string, *Set[T]]
+	edges *xsync.Map[edge[T], *node[T]]
+	root  node[T]
+}
+
+type edge[T any] struct {
+	parent *node[T]
+	level  string
+}
+
+type node[T any] struct {
+	edge[T]
+	values     Set[T]
+	plus, hash atomic.Pointer[node[T]]
+	named      atomic.Int32 // children in Index.edges
+}
+
+// New returns an empty index.
+func New[T any]() *Index[T] {
+	return &Index[T]{exact: xsync.NewMap[string, *Set[T]](), edges: xsync.NewMap[edge[T], *node[T]]()}
+}
+
+func wild(filter string) bool { return strings.ContainsAny(filter, "+#") }
+
+// Add puts e under a valid filter. An entry is added once, and its Value is fixed from then on.
+func (x *Index[T]) Add(filter string, e *Entry[T]) {
+	x.mu.Lock()
+	defer x.mu.Unlock()
+	x.set(filter).add(e)
+}
+
+// Replace puts e in the place of old, so that a concurrent Match sees exactly one of them.
+func (x *Index[T]) Replace(filter string, old, e *Entry[T]) {
+	x.mu.Lock()
+	defer x.mu.Unlock()
+	x.set(filter).replace(old, e)
+}
+
+// Remove takes e from under filter.
+func (x *Index[T]) Remove(filter string, e *Entry[T]) {
+	x.mu.Lock()
+	defer x.mu.Unlock()
+	if !wild(filter) {
+		set := x.set(filter)
+		if set.remove(e); set.empty() {
+			x.exact.Delete(filter)
+		}
+		return
+	}
+	n := x.walk(filter)
+	n.values.remove(e)
+	for ; n != &x.root && n.values.empty() && n.leaf(); n = n.parent {
+		if slot := n.parent.wildcard(n.level); slot != nil {
+			slot.Store(nil)
+		} else {
+			x.edges.Delete(n.edge)
+			n.parent.named.Add(-1)
+		}
+	}
+}
+
+func (x *Index[T]) set(filter string) *Set[T] {
+	if wild(filter) {
+		return &x.walk(filter).values
+	}
+	set, ok := x.exact.Load(filter)
+	if !ok {
+		set = new(Set[T])
+		x.exact.Store(filter, set)
+	}
+	return set
+}
+
+// walk returns the node of filter, making the path to it as needed.
+func (x *Index[T]) walk(filter string) *node[T] {
+	n := &x.root
+	for level := range strings.SplitSeq(filter, "/") {
+		n = x.child(n, level)
+	}
+	return n
+}
+
+func (x *Index[T]) child(n *node[T], level string) *node[T] {
+	slot := n.wildcard(level)
+	var child *node[T]
+	if slot != nil {
+		child = slot.Load()
+	} else {
+		child, _ = x.edges.Load(edge[T]{n, level})
+	}
+	if child != nil {
+		return child
+	}
+	child = &node[T]{edge: edge[T]{n, strings.Clone(level)}}
+	if slot != nil {
+		slot.Store(child)
+	} else {
+		x.edges.Store(child.edge, child)
+		n.named.Add(1)
+	}
+	return child
+}
+
+func (n *node[T]) wildcard(level string) *atomic.Pointer[node[T]] {
+	switch level {
+	case "+":
+		return &n.plus
+	case "#":
+		return &n.hash
+	}
+	return nil
+}
+
+func (n *node[T]) leaf() bool {
+	return n.named.Load() == 0 && n.plus.Load() == nil && n.hash.Load() == nil
+}
+
+// Match appends to dst the set of each filter that matches topic. It keeps no reference to topic.
+func (x *Index[T]) Match(dst []*Set[T], topic string) []*Set[T] {
+	if set, ok := x.exact.Load(topic); ok {
+		dst = append(dst, set)
+	}
+	if x.root.leaf() {
+		return dst
+	}
+	return x.match(dst, &x.root, topic, !strings.HasPrefix(topic, "$")) // [MQTT-4.7.2-1]
+}
+
+// match descends from n by the levels in rest, of which there is at least one.
+func (x *Index[T]) match(dst []*Set[T], n *node[T], rest string, wildcards bool) []*Set[T] {
+	level, rest, more := strings.Cut(rest, "/")
+	var children [2]*node[T]
+	if wildcards {
+		dst = n.hash.Load().collect(dst)
+		children[0] = n.plus.Load()
+	}
+	if n.named.Load() > 0 {
+		children[1], _ = x.edges.Load(edge[T]{n, level})
+	}
+	for _, child := range children {
+		switch {
+		case child == nil:
+		case more:
+			dst = x.match(dst, child, rest, true)
+		default: // "a/#" also matches "a"
+			dst = child.hash.Load().collect(child.collect(dst))
+		}
+	}
+	return dst
+}
+
+func (n *node[T]) collect(dst []*Set[T]) []*Set[T] {
+	if n == nil || n.values.empty() {
+		return dst
+	}
+	return append(dst, &n.values)
+}

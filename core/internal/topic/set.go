@@ -1,0 +1,93 @@
+package topic
+
+import (
+	"iter"
+	"sync/atomic"
+)
+
+// Entry is a value's place in an [Index].
+type Entry[T any] struct {
+	Value T
+	slot  int32
+}
+
+// Set is the values under one filter.
+//
+// A removal leaves a hole and an addition goes at the end, so no value moves under a
+// reader. When the slots are full, or mostly holes, a copy takes their place.
+type Set[T any] struct {
+	table atomic.Pointer[table[T]]
+}
+
+type table[T any] struct {
+	slots []atomic.Pointer[Entry[T]]
+	used  atomic.Int32
+	live  int32
+	first [1]atomic.Pointer[Entry[T]] // the slots of the common set of one
+}
+
+// All returns every value that is in the set throughout the iteration, once, and perhaps
+// some that are added or removed meanwhile.
+func (s *Set[T]) All() iter.Seq[*T] {
+	return func(yield func(*T) bool) {
+		t := s.table.Load()
+		if t == nil {
+			return
+		}
+		for i := range t.used.Load() {
+			if e := t.slots[i].Load(); e != nil && !yield(&e.Value) {
+				return
+			}
+		}
+	}
+}
+
+func (s *Set[T]) empty() bool { return s.table.Load() == nil }
+
+func (s *Set[T]) add(e *Entry[T]) {
+	t := s.table.Load()
+	if t == nil || int(t.used.Load()) == len(t.slots) {
+		t = t.compact()
+	}
+	t.append(e)
+	s.table.Store(t)
+}
+
+func (s *Set[T]) replace(old, e *Entry[T]) {
+	e.slot = old.slot
+	s.table.Load().slots[e.slot].Store(e)
+}
+
+func (s *Set[T]) remove(e *Entry[T]) {
+	t := s.table.Load()
+	t.slots[e.slot].Store(nil)
+	switch t.live--; {
+	case t.live == 0:
+		s.table.Store(nil)
+	case t.live < t.used.Load()/4:
+		s.table.Store(t.compact())
+	}
+}
+
+func (t *table[T]) append(e *Entry[T]) {
+	e.slot = t.used.Load()
+	t.slots[e.slot].Store(e)
+	t.used.Add(1)
+	t.live++
+}
+
+// compact returns a copy without holes and with room to grow.
+func (t *table[T]) compact() *table[T] {
+	fresh := new(table[T])
+	if t == nil {
+		fresh.slots = fresh.first[:]
+		return fresh
+	}
+	fresh.slots = make([]atomic.Pointer[Entry[T]], 2*t.live)
+	for i := range t.used.Load() {
+		if e := t.slots[i].Load(); e != nil {
+			fresh.append(e)
+		}
+	}
+	return fresh
+}
