@@ -1,0 +1,147 @@
+// Package core is the Weir MQTT broker, for programs that embed it.
+//
+// [New] opens a data folder, [Broker.Listen] accepts clients, and [Broker.Publish] and
+// [Broker.Subscribe] take part from inside the process.
+package core
+
+import (
+	"errors"
+	"fmt"
+	"log/slog"
+	"math"
+	"runtime"
+	"sync"
+
+	"github.com/weirmq/weir/core/internal/broker"
+	"github.com/weirmq/weir/core/internal/store"
+	"github.com/weirmq/weir/netio"
+	"github.com/weirmq/weir/netio/memory"
+	"github.com/weirmq/weir/netio/netpoll"
+)
+
+// ErrClosed is returned by the methods of a broker that has been closed.
+var ErrClosed = errors.New("the broker is closed")
+
+// Config configures a broker. Only DataDir is required.
+type Config struct {
+	// DataDir holds sessions, queues and retained messages. It is created if need be.
+	DataDir string
+	// AllowAnonymous permits listeners that other machines can reach.
+	AllowAnonymous bool
+	// Limits is nil for [DefaultLimits]. To change some, start from those.
+	Limits *Limits
+	// Logger is nil for slog.Default.
+	Logger *slog.Logger
+	// Driver is nil for netpoll with one loop a core. The broker closes it.
+	Driver netio.Driver
+}
+
+// Broker is a running broker. Its methods are safe for concurrent use.
+type Broker struct {
+	engine         *broker.Broker
+	allowAnonymous bool
+	driver         netio.Driver
+	accept         func(netio.Conn) netio.Handler
+
+	// mu is read-locked by every call that the broker must outlast.
+	mu        sync.RWMutex
+	closed    bool
+	closeErr  error
+	listeners []netio.Listener
+	inProcess *memory.Driver // made by the first Subscribe
+}
+
+// New opens the data folder, restores its sessions, and starts a broker without listeners.
+func New(config Config) (_ *Broker, err error) {
+	b := &Broker{allowAnonymous: config.AllowAnonymous, driver: config.Driver}
+	defer func() {
+		if err != nil && b.driver != nil {
+			err = errors.Join(err, b.driver.Close())
+		}
+	}()
+	opts, access, err := config.options()
+	if err != nil {
+		return nil, err
+	}
+	if b.driver == nil {
+		if b.driver, err = netpoll.New(runtime.GOMAXPROCS(0)); err != nil {
+			return nil, err
+		}
+	}
+	if b.engine, err = broker.New(opts); err != nil {
+		return nil, err
+	}
+	b.accept = b.engine.Use(b.driver, access)
+	return b, nil
+}
+
+func (c *Config) options() (opts broker.Options, access broker.Access, err error) {
+	limits := DefaultLimits()
+	if c.Limits != nil {
+		limits = *c.Limits
+	}
+	if err := limits.Check(); err != nil {
+		return opts, access, err
+	}
+	if c.DataDir == "" {
+		return opts, access, errors.New("no data folder is named")
+	}
+	files, err := shareDescriptors()
+	if err != nil {
+		return opts, access, fmt.Errorf("read the limit on open files: %w", err)
+	}
+	most := math.MaxInt
+	if _, inMemory := c.Driver.(*memory.Driver); !inMemory {
+		access.MaxSockets, most = files.sockets, files.connections
+	}
+	if limits.MaxConnections == 0 || limits.MaxConnections > most {
+		limits.MaxConnections = most
+	}
+	opts = broker.Options{
+		Store:  store.Options{Dir: c.DataDir, MaxFiles: files.store},
+		Logger: c.Logger, Clock: broker.SystemClock{}, Limits: broker.Limits(limits),
+	}
+	if opts.Logger == nil {
+		opts.Logger = slog.Default()
+	}
+	return opts, access, nil
+}
+
+// Failed is closed if the store fails. The broker then acknowledges nothing that it would
+// have to store; close it, which returns the cause.
+func (b *Broker) Failed() <-chan struct{} { return b.engine.Failed() }
+
+// Ready returns why the broker is refusing some or all work, or nil.
+func (b *Broker) Ready() error { return b.engine.Ready() }
+
+// Close stops listening, tells MQTT 5 clients that the broker is going, and commits all that
+// is pending. Wills are kept for the next start. Later calls return the same result.
+func (b *Broker) Close() error {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	if !b.closed {
+		b.closed = true
+		var errs []error
+		for _, ln := range b.listeners {
+			errs = append(errs, ln.Close())
+		}
+		b.closeErr = errors.Join(append(errs, b.engine.Close())...)
+	}
+	return b.closeErr
+}
+
+// Stats is a snapshot of a broker's counts.
+type Stats struct {
+	// Sessions includes those that are offline.
+	Connections, Sessions, Subscriptions, Retained int64
+	// Received and Sent count PUBLISH packets since the start.
+	Received, Sent int64
+	// BufferedBytes is the part of Limits.OutputBudget that is in use.
+	BufferedBytes int64
+	// Incidents counts refusals, drops and forced disconnections since the start, under the
+	// names that the log gives them.
+	Incidents map[string]int64
+}
+
+// Stats returns the current counts.
+func (b *Broker) Stats() Stats { return Stats(b.engine.Stats()) }

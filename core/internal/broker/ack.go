@@ -1,0 +1,73 @@
+package broker
+
+import (
+	"github.com/weirmq/weir/core/internal/store"
+	"github.com/weirmq/weir/core/mqtt"
+)
+
+// ack queues an acknowledgement, to leave once lsn is durable. The caller holds mu.
+func (c *conn) ack(lsn store.LSN, t mqtt.Type, id uint16, reason mqtt.Reason) {
+	c.link.Hold(lsn)
+	c.link.Ack(t, id, reason)
+	c.nc.Wake()
+}
+
+func (c *conn) onAck(h mqtt.Header, packet []byte) error {
+	var p mqtt.Ack
+	if err := p.Decode(c.link.Version, h, packet); err != nil {
+		return err
+	}
+	if p.Type == mqtt.PUBREL {
+		c.onRelease(p.ID)
+		return nil
+	}
+	c.mu.Lock()
+	loan := c.client.session.Acked(&p, c.w.now.wall)
+	c.mu.Unlock()
+	if loan != nil {
+		loan.Lender.Repay(loan)
+	}
+	c.nc.Wake()
+	return nil
+}
+
+// onRelease answers a PUBREL. The id must be forgotten on disk before the client may reuse
+// it, or its next message would pass for a duplicate after a crash.
+func (c *conn) onRelease(id uint16) {
+	cl := c.client
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	var lsn store.LSN
+	reason := mqtt.Success
+	if !cl.session.Forget(id) {
+		reason = mqtt.PacketIDNotFound
+	} else if cl.queue != 0 {
+		lsn = c.w.b.store.Append(store.Receive{Queue: cl.queue, PacketID: id, Remove: true})
+		c.journaled(lsn)
+	}
+	c.ack(lsn, mqtt.PUBCOMP, id, reason)
+}
+
+// heldAcks counts the acknowledgements that wait for the disk. At most two batches are ever
+// pending: the one being committed and the open one.
+type heldAcks [2]struct {
+	lsn store.LSN
+	n   int
+}
+
+func (h *heldAcks) add(lsn store.LSN) {
+	slot := &h[lsn%2]
+	if slot.lsn != lsn {
+		slot.lsn, slot.n = lsn, 0
+	}
+	slot.n++
+}
+
+func (h *heldAcks) count(durable store.LSN) (n int) {
+	for _, slot := range h {
+		if slot.lsn > durable {
+			n += slot.n
+		}
+	}
+	return n
+}

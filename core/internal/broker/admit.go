@@ -1,0 +1,155 @@
+package broker
+
+import (
+	"fmt"
+	"sync/atomic"
+	"time"
+
+	"github.com/weirmq/weir/core/internal/store"
+	"github.com/weirmq/weir/core/mqtt"
+	"github.com/weirmq/weir/netio"
+)
+
+// hello is an accepted CONNECT on the way to its CONNACK.
+type hello struct {
+	nc           netio.Conn
+	id, username string
+	cleanStart   bool
+	expiry       uint32
+	keepAlive    uint16
+	will         *store.Will
+	properties   mqtt.Properties // for the CONNACK
+
+	// The shard guards these two, since the connection that is taken over sets after.
+	evicted *conn
+	after   store.LSN
+
+	present  bool
+	reading  atomic.Bool
+	inflight []store.Entry // the loader's while reading is set
+}
+
+// admit takes a CONNECT as far as it can go. The connection is woken for each further step.
+//
+// The CONNACK follows the commit of all that the CONNECT and its predecessor did, so the
+// old connection's will has gone out before any packet of the new one is looked at.
+func (c *conn) admit() {
+	if c.client == nil && !c.claim() {
+		return
+	}
+	h, cl := c.hello, c.client
+	if h.reading.Load() || !c.durable(c.lsn) {
+		return
+	}
+	connack := mqtt.Connack{SessionPresent: h.present, Properties: h.properties}
+	c.say(connack.Append(make([]byte, 0, 64), c.link.Version))
+	cl.mu.Lock()
+	cl.session.Attach(&c.link, h.inflight, c.w.now.wall)
+	cl.mu.Unlock()
+	c.phase, c.hello = open, nil
+	c.expect(time.Duration(h.keepAlive) * 1500 * time.Millisecond)
+	for _, sub := range cl.subs {
+		if sub.member != nil {
+			sub.member.group.setOnline(sub.member, true)
+		}
+	}
+	c.debug("connected", "mqtt", c.link.Version.String())
+}
+
+// claim makes the connection the owner of its client id, or asks the present owner to leave.
+func (c *conn) claim() bool {
+	b, h := c.w.b, c.hello
+	stored := h.will != nil || h.expiry > 0
+	if stored && b.store.Congested() && !c.durable(b.store.Last()) {
+		return false
+	}
+	sh := b.clients.lock(h.id)
+	old := sh.clients[h.id]
+	if old != nil && old.conn != nil { // [MQTT-3.1.4-3]
+		if h.evicted != old.conn {
+			h.evicted, old.successors = old.conn, append(old.successors, h)
+			old.conn.evict(mqtt.SessionTakenOver)
+		}
+		sh.mu.Unlock()
+		return false
+	}
+	h.present = old != nil && !old.ended && !h.cleanStart && old.expiresAt > c.w.now.wall
+	what, reason, why := c.vetClaim()
+	if reason == mqtt.Success {
+		c.take(sh, old)
+	}
+	sh.mu.Unlock()
+	if reason != mqtt.Success {
+		c.refuse(what, reason, why)
+	}
+	return reason == mqtt.Success
+}
+
+// vetClaim reserves a place for the connection if nothing stands against it.
+func (c *conn) vetClaim() (incident, mqtt.Reason, string) {
+	b, h := c.w.b, c.hello
+	connack := mqtt.Connack{Properties: h.properties}
+	switch {
+	case b.stopping.Load():
+		return connectRefused, mqtt.ServerUnavailable, "the broker is shutting down"
+	case c.link.MaxPacket < 128 && len(connack.Append(nil, mqtt.V5)) > int(c.link.MaxPacket):
+		return connectRefused, mqtt.ImplementationSpecificError, "the Maximum Packet Size is too small for a CONNACK"
+	case !h.present && h.expiry > 0 && b.store.Full():
+		return diskFull, mqtt.QuotaExceeded, "the disk is too full for a new persistent session"
+	case b.counters.online.Add(1) > int64(b.limits.MaxConnections) && !c.w.own:
+		b.counters.online.Add(-1)
+		return connectionLimit, mqtt.QuotaExceeded, fmt.Sprintf("the broker has its limit of %d connections", b.limits.MaxConnections)
+	}
+	return 0, mqtt.Success, ""
+}
+
+// take resumes the old session or replaces it. It needs the shard's lock.
+func (c *conn) take(sh *shard, old *client) {
+	b, h, cl := c.w.b, c.hello, old
+	c.lsn = h.after
+	if old != nil {
+		b.wheel.Stop(&old.timer)
+		c.lsn = max(c.lsn, c.supersede(old))
+	}
+	if !h.present {
+		var queue store.QueueID
+		if h.expiry > 0 {
+			queue = b.store.NewQueue()
+		}
+		cl = b.newClient(sh, h.id, queue)
+	}
+	cl.username, cl.expiry, cl.expiresAt, cl.window, cl.will = h.username, h.expiry, 0, c.link.Window, h.will
+	b.counters.admitted.Add(1)
+
+	cl.mu.Lock()
+	cl.conn, c.client, c.mu = c, cl, &cl.mu
+	flight := cl.session.Flight()
+	cl.mu.Unlock()
+	if cl.queue != 0 {
+		c.lsn = b.store.Append(cl.record())
+	}
+	if h.will != nil {
+		c.lsn = b.store.Append(*h.will)
+	}
+	if flight.Count > 0 {
+		h.reading.Store(true)
+		b.loader.after(c.lsn, func() (err error) {
+			if h.inflight, err = b.store.ReadFlight(cl.queue, flight); err == nil {
+				h.reading.Store(false)
+				c.nc.Wake()
+			}
+			return err
+		})
+	}
+}
+
+// supersede deals with what the last connection left behind.
+func (c *conn) supersede(old *client) (lsn store.LSN) {
+	if !c.hello.present { // [MQTT-3.1.2-4]
+		lsn = old.endSession()
+	}
+	if old.will != nil && (old.ended || old.will.DueAt <= c.w.now.wall) {
+		return old.publishWill(c.w.now, 0)
+	}
+	return max(lsn, old.cancelWill()) // [MQTT-3.1.3-9]
+}

@@ -1,0 +1,169 @@
+// Package broker joins connections, sessions, the topic index and the store.
+//
+// A connection belongs to its event loop. A session belongs to no loop: whoever has a message
+// for it takes its mutex, appends to its output, and wakes its connection, which writes at
+// the end of its loop's batch. Locks are taken in this order:
+//
+//	registry shard → groups → retainMu → group → client → (index, journal, wheel, run queue)
+//
+// None is held across a read of the disk or a write to a socket.
+package broker
+
+import (
+	"errors"
+	"log/slog"
+	"math"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/weirmq/weir/core/internal/session"
+	"github.com/weirmq/weir/core/internal/store"
+	"github.com/weirmq/weir/core/internal/topic"
+	"github.com/weirmq/weir/core/internal/wheel"
+	"github.com/weirmq/weir/core/mqtt"
+	"github.com/weirmq/weir/netio"
+)
+
+// Broker is a running broker.
+type Broker struct {
+	limits  Limits
+	clock   Clock
+	started time.Time
+	env     session.Env
+
+	store    *store.Store
+	loader   *loader
+	index    *topic.Index[subscription]
+	clients  registry
+	groups   groups
+	wheel    wheel.Wheel
+	reporter *reporter
+
+	// retainMu makes "match and retain" one step, and "subscribe and note the stamp" another,
+	// so that a new subscription gets each retained message either live or from its scan.
+	retainMu    sync.Mutex
+	retainStamp uint64
+	retainLSN   store.LSN
+
+	routers  sync.Pool // for publishers that are not on a loop
+	counters counters
+
+	stopTicks  func()
+	maintained time.Duration // the ticker's own
+	stopping   atomic.Bool
+	drained    chan struct{} // told when a socket closes while stopping
+
+	mu      sync.Mutex
+	drivers []netio.Driver
+	workers []*worker
+}
+
+// New opens the store and restores the sessions in it.
+func New(opts Options) (*Broker, error) {
+	opts.Store.Logger, opts.Store.MinFree = opts.Logger, opts.MinFreeDisk
+	st, err := store.Open(opts.Store)
+	if err != nil {
+		return nil, err
+	}
+	b := &Broker{
+		limits: opts.Limits, clock: opts.Clock, started: opts.Clock.Now(),
+		store: st, index: topic.New[subscription](), retainStamp: st.LastStamp(), drained: make(chan struct{}, 1),
+	}
+	b.env = session.Env{
+		Journal: st, Budget: session.NewBudget(opts.OutputBudget), MaxOutput: opts.MaxClientOutput,
+		TrimTo: opts.MaxBacklog, Retry: store.Time(opts.RetryInterval.Milliseconds()),
+	}
+	if opts.RefuseWhenFull {
+		b.env.TrimTo = math.MaxInt64
+	}
+	b.routers.New = func() any { return new(router) }
+	b.clients.init()
+	b.groups.byFilter = map[string]*group{}
+	b.reporter = startReporter(opts.Logger, opts.Clock)
+	b.loader = startLoader(st)
+	if err := b.restore(); err != nil {
+		return nil, errors.Join(err, b.release())
+	}
+	st.Start()
+	b.stopTicks = b.clock.Every(wheel.Tick, b.tick)
+	return b, nil
+}
+
+func (b *Broker) tick() {
+	now := b.now()
+	b.reporter.uptime.Store(int64(now.uptime))
+	b.wheel.Advance(now.uptime)
+	if now.uptime-b.maintained >= time.Second {
+		b.maintained = now.uptime
+		b.store.Maintain(now.wall)
+	}
+}
+
+// Access is the terms on which a driver's connections are taken.
+type Access struct {
+	// MaxSockets, if not 0, is how many connections may exist before a new one is closed unread.
+	MaxSockets int
+	// Own marks the connections of the embedding program, to which the limits on keep alive
+	// and on connections do not apply.
+	Own bool
+}
+
+// Use hands the broker a driver, which it will close, and returns the function with which
+// that driver's listeners accept.
+func (b *Broker) Use(d netio.Driver, access Access) func(netio.Conn) netio.Handler {
+	workers := make([]*worker, d.Loops())
+	for i := range workers {
+		workers[i] = &worker{b: b, own: access.Own, bufs: make([][]byte, 0, 64)}
+	}
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	b.drivers, b.workers = append(b.drivers, d), append(b.workers, workers...)
+	return func(nc netio.Conn) netio.Handler {
+		if access.MaxSockets > 0 && b.counters.sockets.Load() >= int64(access.MaxSockets) {
+			b.reporter.report(connectionLimit, "no file descriptor can be spared", slog.String("remote", nc.RemoteAddr().String()))
+			return nil
+		}
+		return newConn(workers[nc.Loop()], nc)
+	}
+}
+
+// Failed is closed if the store fails. The broker acknowledges nothing more, and must be closed.
+func (b *Broker) Failed() <-chan struct{} { return b.store.Failed() }
+
+// farewellTime bounds how long Close waits for clients to take their last packets.
+const farewellTime = 3 * time.Second
+
+// Close tells the clients, closes the drivers, and commits what is left. Call it once.
+func (b *Broker) Close() error {
+	b.stopping.Store(true)
+	b.clients.each(func(cl *client) {
+		if cl.conn != nil {
+			cl.conn.evict(mqtt.ServerShuttingDown)
+		}
+	})
+	deadline := time.NewTimer(farewellTime)
+	defer deadline.Stop()
+	for waiting := true; waiting && b.counters.admitted.Load() > 0; {
+		select {
+		case <-b.drained:
+		case <-deadline.C:
+			waiting = false
+		}
+	}
+	b.mu.Lock()
+	drivers := b.drivers
+	b.mu.Unlock()
+	var errs []error
+	for _, d := range drivers {
+		errs = append(errs, d.Close())
+	}
+	b.stopTicks()
+	return errors.Join(append(errs, b.release())...)
+}
+
+func (b *Broker) release() error {
+	b.loader.stop()
+	defer b.reporter.stop()
+	return b.store.Close()
+}

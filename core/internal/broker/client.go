@@ -1,0 +1,177 @@
+package broker
+
+import (
+	"math"
+	"sync"
+	"sync/atomic"
+
+	"github.com/weirmq/weir/core/internal/session"
+	"github.com/weirmq/weir/core/internal/store"
+	"github.com/weirmq/weir/core/internal/wheel"
+	"github.com/weirmq/weir/core/mqtt"
+)
+
+// neverExpires is the Session Expiry Interval of a session that is kept for good.
+const neverExpires = math.MaxUint32
+
+// client is one session and what surrounds it. A new session under the same id is a new
+// client, so whatever still points at an ended one cannot touch its successor.
+type client struct {
+	b     *Broker
+	id    string
+	queue store.QueueID // 0 for a clean session
+	// backlogFull lets publishers check the backlog without the lock.
+	backlogFull atomic.Bool
+
+	mu      sync.Mutex
+	session session.Session
+	starved []*member // whose groups found the session busy, and wait to hear otherwise
+	quiet   quiet
+	conn    *conn // written under both mu and the shard's lock
+
+	// The shard guards the rest. While there is a conn, subs belongs to its loop.
+	subs       map[string]*subscribed
+	username   string
+	will       *store.Will
+	successors []*hello
+	timer      wheel.Timer
+	expiresAt  store.Time // 0 while connected
+	expiry     uint32
+	window     uint16
+	ended      bool // the session is over; the client may stay on for its will
+}
+
+func (b *Broker) newClient(sh *shard, id string, queue store.QueueID) *client {
+	cl := &client{b: b, id: id, queue: queue}
+	cl.timer.Owner = cl
+	cl.session.Init(&b.env, cl, queue)
+	sh.clients[id] = cl
+	b.counters.sessions.Add(1)
+	return cl
+}
+
+// Flush implements session.Owner.
+func (cl *client) Flush() { cl.conn.nc.Wake() }
+
+// Load implements session.Owner.
+func (cl *client) Load(l *session.Load) {
+	cl.b.loader.after(l.After, func() error {
+		if err := l.Run(cl.b.store); err != nil {
+			return err
+		}
+		now := cl.b.now().wall
+		cl.mu.Lock()
+		defer cl.mu.Unlock()
+		cl.session.Loaded(l, now)
+		return nil
+	})
+}
+
+var drops = [...]struct {
+	incident incident
+	cause    string
+}{
+	session.Shed:     {outputShed, "the receiver is not keeping up, so QoS 0 messages are shed"},
+	session.Trimmed:  {backlogTrimmed, "the backlog is full, so its oldest messages are dropped"},
+	session.Expired:  {messageExpired, "they expired before they could be delivered"},
+	session.TooLarge: {messageTooLarge, "they exceed the receiver's Maximum Packet Size"},
+}
+
+// Dropped implements session.Owner.
+func (cl *client) Dropped(why session.Drop) {
+	if why == session.Overflow {
+		cl.conn.evict(mqtt.QuotaExceeded)
+		return
+	}
+	cl.b.reporter.reportDrop(&cl.quiet, drops[why].incident, drops[why].cause, "client", cl.id)
+}
+
+func (cl *client) deliver(m *store.Message, t *store.Terms, now store.Time) {
+	cl.mu.Lock()
+	cl.session.Deliver(m, t, now)
+	cl.mu.Unlock()
+}
+
+func (cl *client) enqueued(e store.Entry, now store.Time) {
+	cl.mu.Lock()
+	cl.session.Enqueued(e, now)
+	cl.checkBacklog()
+	cl.mu.Unlock()
+}
+
+func (cl *client) checkBacklog() {
+	if cl.b.limits.RefuseWhenFull {
+		cl.backlogFull.Store(cl.session.BacklogBytes() >= cl.b.limits.MaxBacklog)
+	}
+}
+
+func (cl *client) record() store.Session {
+	return store.Session{Queue: cl.queue, ClientID: cl.id, Username: cl.username, Expiry: cl.expiry, ExpiresAt: cl.expiresAt, Window: cl.window}
+}
+
+// The methods below need the shard's lock, and a client without a connection.
+
+// goOffline starts the session's expiry, and returns the LSN of the change.
+func (cl *client) goOffline(now instant) store.LSN {
+	switch cl.expiry {
+	case 0:
+		return cl.endSession()
+	case neverExpires: // [MQTT-3.1.2-23]
+		cl.expiresAt = store.Never
+	default:
+		cl.expiresAt = now.wall.Plus(cl.expiry)
+	}
+	return cl.b.store.Append(cl.record())
+}
+
+func (cl *client) endSession() store.LSN {
+	if cl.ended {
+		return 0
+	}
+	cl.ended = true
+	cl.b.counters.sessions.Add(-1)
+	for filter := range cl.subs {
+		cl.unsubscribe(filter)
+	}
+	cl.mu.Lock()
+	cl.session.End()
+	cl.mu.Unlock()
+	if cl.queue == 0 {
+		return 0
+	}
+	return cl.b.store.Append(store.DeleteQueue{Queue: cl.queue})
+}
+
+// settle does what is due, then sets the timer for the rest or forgets the client.
+func (cl *client) settle(sh *shard, now instant) (lsn store.LSN) {
+	if !cl.ended && cl.expiresAt <= now.wall {
+		lsn = cl.endSession()
+	}
+	next := store.Never
+	if w := cl.will; w != nil && w.DueAt != 0 {
+		if w.DueAt <= now.wall {
+			lsn = max(lsn, cl.publishWill(now, 0))
+		} else {
+			next = w.DueAt
+		}
+	}
+	if !cl.ended {
+		next = min(next, cl.expiresAt)
+	}
+	switch {
+	case next != store.Never:
+		cl.b.wheel.Set(&cl.timer, now.uptimeAt(next))
+	case cl.ended:
+		delete(sh.clients, cl.id)
+	}
+	return lsn
+}
+
+// OnTimer implements wheel.Owner.
+func (cl *client) OnTimer() {
+	sh := cl.b.clients.lock(cl.id)
+	defer sh.mu.Unlock()
+	if sh.clients[cl.id] == cl && cl.conn == nil {
+		cl.settle(sh, cl.b.now())
+	}
+}

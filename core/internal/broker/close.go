@@ -1,0 +1,230 @@
+package broker
+
+import (
+	"time"
+
+	"github.com/weirmq/weir/core/internal/session"
+	"github.com/weirmq/weir/core/internal/store"
+	"github.com/weirmq/weir/core/mqtt"
+)
+
+// Every connection ends through end, on its own loop. Others can only ask for that, with evict.
+
+const (
+	// flushTime is how long an ended connection may take to accept its last bytes.
+	flushTime = 10 * time.Second
+	// lingerTime is how long its input is then still read and dropped. Closing over unread
+	// input sends a reset, which can destroy the reason code before the client sees it.
+	lingerTime = time.Second
+	// maxLastReads bounds the input that an evicted connection still has handled.
+	maxLastReads = 16
+)
+
+// fate is what becomes of the will.
+type fate uint8
+
+const (
+	willPublished fate = iota
+	willDiscarded
+	willKept // for the next start
+)
+
+// evict asks the connection to end. Any goroutine may call it; the first reason counts.
+func (c *conn) evict(reason mqtt.Reason) {
+	c.eviction.CompareAndSwap(0, uint32(reason))
+	c.nc.Wake()
+}
+
+// leave acts on an eviction. What the client has sent is handled first: its DISCONNECT may
+// be there unread, overtaken by its own next CONNECT on another loop.
+func (c *conn) leave(reason mqtt.Reason) {
+	for c.phase == open && c.lastReads < maxLastReads && c.nc.ReadNow() {
+		c.lastReads++
+	}
+	if c.phase != open || c.parked && !c.clogged && c.lastReads < maxLastReads {
+		return
+	}
+	switch reason {
+	case mqtt.SessionTakenOver:
+		c.fail(takeover, reason, "another connection uses the same client id")
+	case mqtt.QuotaExceeded:
+		c.fail(outputOverflow, reason, "the output is full, and a clean session has no queue on disk")
+	case mqtt.PacketTooLarge:
+		c.fail(packetTooLarge, reason, "the reply to a SUBSCRIBE or UNSUBSCRIBE exceeds the client's Maximum Packet Size")
+	default:
+		c.end(willKept, "the broker is shutting down")
+		c.sendDisconnect(reason, "the broker is shutting down")
+	}
+}
+
+// fail ends the connection for an incident, and tells an MQTT 5 client why.
+func (c *conn) fail(what incident, reason mqtt.Reason, why string) {
+	c.report(what, why)
+	was := c.phase
+	c.end(willPublished, why)
+	if was == open {
+		c.sendDisconnect(reason, why)
+	} else if c.link.Version == mqtt.V5 { // no DISCONNECT before a CONNACK [MQTT-3.14.0-1]
+		if !reason.ValidIn(mqtt.CONNACK) {
+			reason = mqtt.MalformedPacket
+		}
+		c.sendRefusal(reason, why)
+	}
+}
+
+func (c *conn) sendDisconnect(reason mqtt.Reason, why string) {
+	if c.link.Version == mqtt.V5 {
+		c.say(c.explain(why, func(props mqtt.Properties) []byte {
+			return (&mqtt.Disconnect{Reason: reason, Properties: props}).Append(nil, mqtt.V5)
+		}))
+	}
+}
+
+// say queues a CONNACK or a DISCONNECT, if the client can take it.
+func (c *conn) say(packet []byte) {
+	if len(packet) <= int(c.link.MaxPacket) {
+		c.mu.Lock()
+		c.reply(0, packet)
+		c.mu.Unlock()
+	}
+}
+
+func (c *conn) onDisconnect(h mqtt.Header, packet []byte) error {
+	var p mqtt.Disconnect
+	if err := p.Decode(c.link.Version, h, packet); err != nil {
+		return err
+	}
+	if expiry, ok := p.Properties.Get(mqtt.SessionExpiry); ok {
+		if c.client.expiry == 0 && expiry.Int != 0 {
+			return protocolError("DISCONNECT sets a Session Expiry Interval, but the CONNECT's was 0")
+		}
+		c.client.expiry = expiry.Int
+	}
+	if p.Reason == mqtt.Success { // [MQTT-3.14.4-3]
+		c.end(willDiscarded, "the client disconnected")
+	} else {
+		c.end(willPublished, "the client disconnected with "+p.Reason.String())
+	}
+	return nil
+}
+
+// OnEOF implements netio.Handler.
+func (c *conn) OnEOF(err error) {
+	c.eof, c.w.now = true, c.w.b.now()
+	if c.phase == lingering {
+		c.close()
+	} else if c.phase <= open {
+		if len(c.in) > 0 {
+			c.report(badPacket, "the connection ended inside a packet")
+		}
+		c.end(willPublished, "the connection ended: "+err.Error())
+	}
+}
+
+// OnClose implements netio.Handler.
+func (c *conn) OnClose() {
+	b := c.w.b
+	if c.phase <= open {
+		will := willPublished
+		if b.stopping.Load() {
+			will = willKept
+		}
+		c.w.now = b.now()
+		c.end(will, "the connection was closed")
+	}
+	c.phase = closed
+	c.wakeSuccessors()
+	b.wheel.Stop(&c.timer)
+	c.mu.Lock()
+	c.link.Close(b.env.Budget)
+	c.mu.Unlock()
+	b.counters.sockets.Add(-1)
+	if c.client != nil && b.counters.admitted.Add(-1) == 0 {
+		select {
+		case b.drained <- struct{}{}:
+		default:
+		}
+	}
+}
+
+// end stops the input and releases the session. The output is still written.
+func (c *conn) end(will fate, why string) {
+	if c.client != nil {
+		c.release(will)
+		c.debug("disconnected", "cause", why)
+	}
+	c.phase, c.in, c.aliases, c.parked, c.retryAt = closing, nil, nil, false, store.Never
+	c.expect(flushTime)
+	c.nc.Resume()
+	c.nc.Wake()
+}
+
+func (c *conn) release(will fate) {
+	b, cl, now := c.w.b, c.client, c.w.now
+	sh := b.clients.lock(cl.id)
+	defer sh.mu.Unlock()
+	cl.mu.Lock()
+	loans := cl.session.Detach()
+	cl.conn = nil
+	cl.mu.Unlock()
+	b.counters.online.Add(-1)
+	cl.leaveGroups(loans)
+
+	c.lsn = max(c.lsn, cl.goOffline(now))
+	switch {
+	case cl.will == nil, will == willKept:
+	case will == willDiscarded:
+		c.lsn = cl.cancelWill()
+	default:
+		c.lsn = cl.scheduleWill(now, min(cl.will.Delay, cl.expiry), c.deferred)
+	}
+	c.lsn = max(c.lsn, cl.settle(sh, now))
+	c.successors, cl.successors = cl.successors, nil
+	for _, next := range c.successors {
+		next.after = max(next.after, c.lsn)
+	}
+}
+
+// leaveGroups takes the client out of its groups' rotation, and gives back their messages.
+func (cl *client) leaveGroups(loans []*session.Loan) {
+	for _, sub := range cl.subs {
+		if sub.member != nil {
+			sub.member.group.setOnline(sub.member, false)
+		}
+	}
+	cl.mu.Lock()
+	cl.starved = nil
+	cl.mu.Unlock()
+	for _, loan := range loans {
+		loan.Lender.Recall(loan)
+	}
+}
+
+// finish closes the write side once everything has been written and stored.
+func (c *conn) finish() {
+	c.wakeSuccessors()
+	c.mu.Lock()
+	unsent := c.link.Len()
+	c.mu.Unlock()
+	switch {
+	case unsent > 0 || !c.durable(c.lsn):
+	case c.eof:
+		c.close()
+	default:
+		c.nc.CloseWrite()
+		c.phase = lingering
+		c.expect(lingerTime)
+	}
+}
+
+func (c *conn) wakeSuccessors() {
+	for _, next := range c.successors {
+		next.nc.Wake()
+	}
+	c.successors = nil
+}
+
+func (c *conn) close() {
+	c.phase = closed
+	c.nc.Close()
+}

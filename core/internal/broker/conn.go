@@ -1,0 +1,233 @@
+package broker
+
+import (
+	"log/slog"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/weirmq/weir/core/internal/session"
+	"github.com/weirmq/weir/core/internal/store"
+	"github.com/weirmq/weir/core/internal/wheel"
+	"github.com/weirmq/weir/core/mqtt"
+	"github.com/weirmq/weir/netio"
+)
+
+// worker is what the connections of one event loop share. That loop owns it.
+type worker struct {
+	b   *Broker
+	own bool    // see Access
+	now instant // read once an event
+	router
+	message    store.Message
+	properties mqtt.Properties
+	bufs       [][]byte
+	// unclaimed stands in for the client's mutex on connections that have no client yet.
+	unclaimed sync.Mutex
+
+	publishes      int64 // not yet added to received
+	received, sent atomic.Int64
+}
+
+type phase uint8
+
+const (
+	greeting   phase = iota // no CONNECT yet
+	connecting              // the CONNECT waits for a takeover or the disk
+	open
+	closing   // the session is released; the last bytes are being written
+	lingering // all is written; the client has a moment to read it and close
+	closed
+)
+
+// conn is one network connection. Its loop owns every field that is not marked.
+type conn struct {
+	w      *worker
+	nc     netio.Conn
+	client *client // from the claim on; its session is this connection's only while open
+	mu     *sync.Mutex
+	link   session.Link // guarded by mu
+	hello  *hello       // while connecting
+	// successors wait to take over the client id, and are woken once the last packet is written.
+	successors []*hello
+
+	in      []byte // input that is incomplete, or must wait
+	aliases map[uint16][]byte
+
+	// lsn covers what this connection has put in the journal, and deferred its messages that go
+	// onward only then. Input waits for awaited; the journal will wake the connection at notified.
+	lsn, deferred, awaited, notified store.LSN
+	unacked                          heldAcks
+
+	timer wheel.Timer
+	// heard is when input last came. The connection ends patience after that, unless it is 0.
+	heard, patience time.Duration
+	retryAt         store.Time
+
+	eviction atomic.Uint32 // a reason to end the connection, set by any goroutine
+	timerDue atomic.Bool   // set by the wheel
+
+	phase      phase
+	lastReads  uint8 // since the eviction
+	parked     bool
+	clogged    bool // the client is not reading its replies
+	subscribed bool // a scan may be about to begin
+	terse      bool // the client wants no Reason String where it can be left out
+	eof        bool
+}
+
+func newConn(w *worker, nc netio.Conn) *conn {
+	w.b.counters.sockets.Add(1)
+	c := &conn{w: w, nc: nc, mu: &w.unclaimed, retryAt: store.Never}
+	c.timer.Owner = c
+	w.now = w.b.now()
+	c.expect(w.b.limits.ConnectTimeout)
+	return c
+}
+
+// OnWake implements netio.Handler.
+func (c *conn) OnWake() {
+	c.w.now, c.w.produced = c.w.b.now(), 0
+	if c.phase == connecting {
+		c.admit()
+	}
+	if c.parked && c.phase == open {
+		c.unpark()
+	}
+	if reason := mqtt.Reason(c.eviction.Load()); reason != 0 && c.phase == open {
+		c.leave(reason)
+	}
+	if c.timerDue.Load() && c.timerDue.Swap(false) {
+		c.checkTimers()
+	}
+	if c.phase < lingering {
+		c.flush()
+	}
+	if c.phase == closing {
+		c.finish()
+	}
+}
+
+// maxReplies is how many bytes of unread replies stop a client's input.
+const maxReplies = 64 << 10
+
+// flush writes what is ready, then lets the session fill the room that this made.
+func (c *conn) flush() {
+	w, attached := c.w, c.phase == open
+	c.mu.Lock()
+	if attached {
+		c.client.session.Commit()
+	}
+	c.link.Clean()
+	bufs, awaited := c.link.Ready(w.bufs, w.b.store.Durable())
+	c.mu.Unlock()
+
+	written := 0
+	if len(bufs) > 0 {
+		written = c.nc.Write(bufs)
+		if len(bufs) == cap(bufs) && written > 0 {
+			c.nc.Wake()
+		}
+		clear(bufs)
+	}
+	c.durable(awaited)
+
+	c.mu.Lock()
+	c.link.Wrote(written)
+	clogged, sent := c.link.Replies() > maxReplies, c.link.Sent
+	c.link.Sent = 0
+	var hungry []*member
+	if attached {
+		hungry = c.refill()
+	}
+	c.mu.Unlock()
+
+	if sent > 0 {
+		w.sent.Add(int64(sent))
+	}
+	if c.clogged && written > 0 && attached {
+		c.heard = w.now.uptime // it cannot be heard, but it is reading
+		c.nc.Wake()
+	}
+	c.clogged = clogged
+	for _, m := range hungry {
+		m.group.resume(m)
+	}
+}
+
+// refill runs with the client locked. It returns the memberships that can take messages again.
+func (c *conn) refill() (hungry []*member) {
+	cl, now := c.client, c.w.now.wall
+	cl.session.Pump(now)
+	cl.session.Account()
+	cl.checkBacklog()
+	if retry := c.w.b.env.Retry; retry > 0 && c.retryAt > now+retry && cl.session.Retrying() {
+		c.retryAt = now + retry
+		c.setTimer()
+	}
+	if len(cl.starved) > 0 && cl.session.Hungry() {
+		hungry, cl.starved = cl.starved, nil
+	}
+	return hungry
+}
+
+// durable reports whether lsn is on disk. If not, the connection is woken when it is.
+func (c *conn) durable(lsn store.LSN) bool {
+	st := c.w.b.store
+	if lsn <= st.Durable() {
+		return true
+	}
+	// A wake-up for an earlier LSN brings the connection back here.
+	if c.notified <= st.Durable() || lsn < c.notified {
+		c.notified = lsn
+		st.Notify(lsn, c.nc)
+	}
+	return false
+}
+
+// reply queues a control packet, to leave once lsn is durable. The caller holds mu.
+func (c *conn) reply(lsn store.LSN, packet []byte) {
+	c.link.Hold(lsn)
+	c.link.Reply(packet)
+	c.nc.Wake()
+}
+
+// explain adds a Reason String to a packet, unless that makes it too large for the client
+// [MQTT-3.2.2-19], [MQTT-3.14.2-3].
+func (c *conn) explain(why string, encode func(mqtt.Properties) []byte) []byte {
+	if why != "" {
+		if packet := encode(mqtt.Properties{}.AddString(mqtt.ReasonString, why)); len(packet) <= int(c.link.MaxPacket) {
+			return packet
+		}
+	}
+	return encode(nil)
+}
+
+// explainReply is explain for packets other than CONNACK and DISCONNECT [MQTT-3.1.2-29].
+func (c *conn) explainReply(why string, encode func(mqtt.Properties) []byte) []byte {
+	if c.terse {
+		why = ""
+	}
+	return c.explain(why, encode)
+}
+
+func (c *conn) identity() []slog.Attr {
+	remote := slog.String("remote", c.nc.RemoteAddr().String())
+	switch {
+	case c.client != nil:
+		return []slog.Attr{text("client", c.client.id), remote}
+	case c.hello != nil && c.hello.id != "":
+		return []slog.Attr{text("client", c.hello.id), remote}
+	}
+	return []slog.Attr{remote}
+}
+
+func (c *conn) report(what incident, cause string) {
+	c.w.b.reporter.report(what, cause, c.identity()...)
+}
+
+func (c *conn) debug(message, key, value string) {
+	if r := c.w.b.reporter; r.enabled(slog.LevelDebug) {
+		r.log(slog.LevelDebug, message, append(c.identity(), slog.String(key, value))...)
+	}
+}

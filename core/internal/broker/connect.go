@@ -1,0 +1,107 @@
+package broker
+
+import (
+	"crypto/rand"
+	"errors"
+	"fmt"
+	"math"
+	"time"
+
+	"github.com/weirmq/weir/core/mqtt"
+)
+
+// onConnect checks a CONNECT, and sets out to give it its session.
+func (c *conn) onConnect(h mqtt.Header, packet []byte) error {
+	var p mqtt.Connect
+	err := p.Decode(h, packet)
+	c.hello = &hello{nc: c.nc, id: p.ClientID}
+	c.link.Version, c.link.MaxPacket = p.Version, mqtt.MaxPacketSize
+	if e, ok := errors.AsType[*mqtt.Error](err); ok && e.Reason == mqtt.UnsupportedProtocolVersion {
+		c.link.Version = mqtt.V311 // the form of CONNACK that every client can read
+		c.refuse(connectRefused, e.Reason, e.Detail)
+		return nil
+	}
+	if err != nil {
+		return err
+	}
+	c.negotiate(&p)
+	if what, reason, why := c.vetConnect(&p); reason != mqtt.Success {
+		c.refuse(what, reason, why)
+		return nil
+	}
+	if p.Will != nil {
+		c.hello.will = newWill(c.hello.id, p.Will)
+	}
+	c.phase = connecting
+	if c.admit(); c.phase == connecting {
+		c.expect(0)
+		c.park()
+	}
+	return nil
+}
+
+func (c *conn) vetConnect(p *mqtt.Connect) (incident, mqtt.Reason, string) {
+	limits := &c.w.b.limits
+	_, enhanced := p.Properties.Get(mqtt.AuthMethod)
+	switch {
+	case p.ClientID == "" && p.Version == mqtt.V31:
+		return connectRefused, mqtt.ClientIDNotValid, "MQTT 3.1 needs a client id"
+	case p.ClientID == "" && p.Version == mqtt.V311 && !p.CleanStart: // 3.1.1 [MQTT-3.1.3-8]
+		return connectRefused, mqtt.ClientIDNotValid, "a persistent session needs a client id"
+	case limits.MaxClientIDLength > 0 && len(p.ClientID) > limits.MaxClientIDLength:
+		return connectRefused, mqtt.ClientIDNotValid, fmt.Sprintf("the client id has %d bytes; the limit is %d", len(p.ClientID), limits.MaxClientIDLength)
+	case enhanced: // [MQTT-4.12.0-1]
+		return connectRefused, mqtt.BadAuthenticationMethod, "no enhanced authentication method is configured"
+	case p.Will != nil:
+		if what, reason := c.w.b.vetTopic(p.Will.Topic); reason != mqtt.Success {
+			return what, reason, "the will: " + c.w.b.refusal(what)
+		}
+	}
+	return 0, mqtt.Success, ""
+}
+
+// negotiate settles the terms of the connection, and the properties that announce them.
+func (c *conn) negotiate(p *mqtt.Connect) {
+	limits, hello, props := &c.w.b.limits, c.hello, p.Properties
+	c.link.MaxPacket = props.Int(mqtt.MaximumPacketSize, mqtt.MaxPacketSize)
+	c.link.Window = uint16(min(props.Int(mqtt.ReceiveMaximum, math.MaxUint16), uint32(limits.MaxInflight)))
+	c.link.MaxAlias = uint16(min(props.Int(mqtt.TopicAliasMaximum, 0), uint32(limits.MaxTopicAliases)))
+	c.terse = props.Int(mqtt.RequestProblemInfo, 1) == 0
+	hello.username, hello.cleanStart, hello.keepAlive = string(p.Username), p.CleanStart, p.KeepAlive
+	if hello.id == "" { // [MQTT-3.1.3-6]; 23 characters, which every server must take back
+		hello.id = ("weir" + rand.Text())[:23]
+	}
+	if p.Version != mqtt.V5 {
+		if !p.CleanStart {
+			hello.expiry = neverExpires
+		}
+		return
+	}
+	hello.expiry = props.Int(mqtt.SessionExpiry, 0)
+	reply := make(mqtt.Properties, 0, 48).
+		AddInt(mqtt.ReceiveMaximum, uint32(limits.ReceiveMaximum)).
+		AddInt(mqtt.MaximumPacketSize, uint32(limits.MaxPacketSize)).
+		AddInt(mqtt.TopicAliasMaximum, uint32(limits.MaxTopicAliases))
+	if p.ClientID == "" { // [MQTT-3.2.2-16]
+		reply = reply.AddString(mqtt.AssignedClientID, hello.id)
+	}
+	// A 3.x client cannot be told of another keep alive, so it keeps its own.
+	if limit := uint16(limits.MaxKeepAlive / time.Second); limit > 0 && !c.w.own && (p.KeepAlive == 0 || p.KeepAlive > limit) {
+		hello.keepAlive = limit
+		reply = reply.AddInt(mqtt.ServerKeepAlive, uint32(limit))
+	}
+	hello.properties = reply
+}
+
+// refuse answers a well-formed CONNECT with an error.
+func (c *conn) refuse(what incident, reason mqtt.Reason, why string) {
+	c.report(what, why)
+	c.sendRefusal(reason, why)
+	c.end(willDiscarded, why)
+}
+
+func (c *conn) sendRefusal(reason mqtt.Reason, why string) {
+	c.say(c.explain(why, func(props mqtt.Properties) []byte {
+		return (&mqtt.Connack{Reason: reason, Properties: props}).Append(nil, c.link.Version)
+	}))
+}

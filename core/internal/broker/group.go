@@ -1,0 +1,213 @@
+package broker
+
+import (
+	"sync"
+	"sync/atomic"
+
+	"github.com/weirmq/weir/core/internal/fifo"
+	"github.com/weirmq/weir/core/internal/session"
+	"github.com/weirmq/weir/core/internal/store"
+	"github.com/weirmq/weir/core/internal/topic"
+)
+
+// group is a shared subscription. Its messages wait in the group, not with a member, until
+// an online member has room; members take turns.
+type group struct {
+	b      *Broker
+	filter string
+	entry  topic.Entry[subscription]
+	// Publishers read these two without the lock. target is the queue to store messages in, or 0.
+	target      atomic.Uint64
+	backlogFull atomic.Bool
+
+	mu                  sync.Mutex
+	members, persistent int
+	online              []*member
+	turn                int
+	// Messages go out from returned, then waiting, then backlog. held is the weight of the first two.
+	returned, waiting fifo.Queue[session.Loan]
+	held              int
+	backlog           session.Backlog
+	removed           []store.Ref // not yet in the journal
+	charge            session.Account
+	quiet             quiet
+	loading, ended    bool
+}
+
+var loanPool fifo.Pool[session.Loan]
+
+// change runs f with the group locked, and then hands out what it can.
+func (g *group) change(f func()) { g.changeAt(g.b.now().wall, f) }
+
+func (g *group) changeAt(now store.Time, f func()) {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	if f(); g.ended {
+		return
+	}
+	for len(g.online) > 0 && g.dispatch(now) {
+	}
+	g.trim()
+	g.account()
+	if len(g.removed) > 0 {
+		g.b.store.Append(&store.Progress{Queue: g.backlog.Queue, Removed: g.removed})
+		g.removed = nil
+	}
+}
+
+// deliver takes a message that is not stored. At QoS 0 it goes to a member now, or to nobody.
+func (g *group) deliver(m *store.Message, now store.Time) {
+	if m.QoS > 0 {
+		g.changeAt(now, func() { g.push(&g.waiting, session.Loan{Entry: store.Entry{Message: m.Keep()}, Lender: g}) })
+		return
+	}
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	if len(g.online) > 0 && !g.offer(&session.Loan{Entry: store.Entry{Message: m}}, now) {
+		g.drop(store.Ref{}, session.Shed)
+	}
+}
+
+func (g *group) enqueued(e store.Entry, now store.Time) {
+	g.changeAt(now, func() { g.backlog.Push(e, min(len(g.online), 1)*g.b.env.Budget.Page()) })
+}
+
+// Recall implements session.Lender.
+func (g *group) Recall(loan *session.Loan) { g.change(func() { g.push(&g.returned, *loan) }) }
+
+// Repay implements session.Lender.
+func (g *group) Repay(loan *session.Loan) {
+	if loan.Stored() {
+		g.change(func() { g.remove(loan.Ref) })
+	}
+}
+
+// Removal implements session.Lender. The group is locked, in the middle of an offer.
+func (g *group) Removal(ref store.Ref) store.Record {
+	g.backlog.Bytes -= int64(ref.Size)
+	return &store.Progress{Queue: g.backlog.Queue, Removed: []store.Ref{ref}}
+}
+
+func (g *group) push(lane *fifo.Queue[session.Loan], loan session.Loan) {
+	lane.Push(&loanPool, loan)
+	g.held += loan.Message.Weight()
+}
+
+func (g *group) pop(lane *fifo.Queue[session.Loan]) session.Loan {
+	loan := lane.Pop()
+	g.held -= loan.Message.Weight()
+	return loan
+}
+
+// dispatch disposes of the oldest message, and reports whether it could.
+func (g *group) dispatch(now store.Time) bool {
+	for _, lane := range []*fifo.Queue[session.Loan]{&g.returned, &g.waiting} {
+		if lane.Len() == 0 {
+			continue
+		}
+		done := g.offer(lane.At(0), now)
+		if done {
+			g.pop(lane)
+		}
+		return done
+	}
+	e := g.peekStored()
+	if e == nil || !g.offer(&session.Loan{Entry: *e, Lender: g}, now) {
+		return false
+	}
+	g.backlog.Take()
+	return true
+}
+
+// offer reports false if the message has to wait for a member.
+func (g *group) offer(loan *session.Loan, now store.Time) bool {
+	m := loan.Message
+	if m.Expired(now - 1) { // an interval of 0 still reaches a member that is ready
+		g.drop(loan.Ref, session.Expired)
+		return true
+	}
+	unfit := 0
+	for range g.online {
+		g.turn = (g.turn + 1) % len(g.online)
+		member := g.online[g.turn]
+		if member.busy && m.QoS > 0 {
+			continue
+		}
+		cl := member.sub.client
+		loan.Terms = member.sub.terms(m)
+		cl.mu.Lock()
+		answer := cl.session.Offer(loan, now)
+		if answer == session.Busy && m.QoS > 0 {
+			member.busy, cl.starved = true, append(cl.starved, member)
+		}
+		cl.mu.Unlock()
+		switch answer {
+		case session.Taken:
+			return true
+		case session.Unfit:
+			unfit++
+		case session.Busy:
+		}
+	}
+	if unfit == len(g.online) {
+		g.drop(loan.Ref, session.TooLarge)
+	}
+	return unfit == len(g.online)
+}
+
+// peekStored returns the backlog's next entry, or nil if there is none in memory yet.
+func (g *group) peekStored() *store.Entry {
+	if g.backlog.Queue == 0 {
+		return nil
+	}
+	e := g.backlog.Peek()
+	if e == nil && g.backlog.Pending() && !g.loading {
+		g.loading = true
+		l := g.backlog.NextPage(g.b.env.Budget.Page())
+		g.b.loader.after(0, func() error {
+			err := l.Run(g.b.store)
+			if err == nil {
+				g.change(func() {
+					g.backlog.Fill(l)
+					g.loading = false
+				})
+			}
+			return err
+		})
+	}
+	return e
+}
+
+// trim drops the oldest messages of a group that holds too much. When publishers are refused
+// instead, they stop at half the bound in memory, which leaves room for those under way.
+func (g *group) trim() {
+	for g.waiting.Len() > 1 && g.overHeld(1) {
+		g.drop(g.pop(&g.waiting).Ref, session.Trimmed)
+	}
+	for g.backlog.Bytes > g.b.env.TrimTo && g.peekStored() != nil {
+		g.drop(g.backlog.Take().Ref, session.Trimmed)
+	}
+}
+
+func (g *group) overHeld(factor int) bool {
+	return factor*g.held > g.b.env.MaxOutput || g.charge.Exceeds(g.b.env.Budget, factor*g.held)
+}
+
+func (g *group) account() {
+	g.charge.Set(g.b.env.Budget, g.held)
+	if g.b.limits.RefuseWhenFull {
+		g.backlogFull.Store(g.backlog.Bytes >= g.b.limits.MaxBacklog || g.overHeld(2))
+	}
+}
+
+func (g *group) drop(ref store.Ref, why session.Drop) {
+	g.remove(ref)
+	g.b.reporter.reportDrop(&g.quiet, drops[why].incident, drops[why].cause, "group", g.filter)
+}
+
+func (g *group) remove(ref store.Ref) {
+	if ref.Stored() {
+		g.removed = append(g.removed, ref)
+		g.backlog.Bytes -= int64(ref.Size)
+	}
+}

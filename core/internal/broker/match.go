@@ -1,0 +1,125 @@
+package broker
+
+import (
+	"slices"
+	"unsafe"
+
+	"github.com/weirmq/weir/core/internal/store"
+	"github.com/weirmq/weir/core/internal/topic"
+	"github.com/weirmq/weir/core/mqtt"
+)
+
+// subscription is a value in the topic index: a client's own subscription, or a whole group.
+// It is immutable.
+type subscription struct {
+	client            *client
+	group             *group
+	id                [1]uint32 // an array, so that Terms can point at it
+	qos               mqtt.QoS
+	noLocal           bool
+	retainAsPublished bool
+}
+
+func (s *subscription) terms(m *store.Message) store.Terms {
+	t := store.Terms{QoS: min(m.QoS, s.qos), Retain: m.Retain && s.retainAsPublished} // [MQTT-3.8.4-8], [MQTT-3.3.1-12]
+	if s.id[0] != 0 {
+		t.IDs = s.id[:]
+	}
+	return t
+}
+
+// recipient is a client or a group that a message goes to.
+type recipient struct {
+	*subscription
+	store.Terms
+	queue store.QueueID // not 0 if the message is stored for it
+}
+
+// router is the scratch space for routing one message at a time.
+type router struct {
+	sets       []*topic.Set[subscription]
+	recipients []recipient
+	seen       map[*client]int
+	// produced is how many bytes have gone to outputs since the loop last wrote.
+	produced int
+}
+
+// match finds the recipients of m. A client with several matching subscriptions gets one
+// copy, at the highest QoS and with all their identifiers [MQTT-3.3.4-2].
+func (r *router) match(index *topic.Index[subscription], m *store.Message, publisher string) (stored int) {
+	r.sets = index.Match(r.sets[:0], unsafe.String(unsafe.SliceData(m.Topic), len(m.Topic)))
+	for i, set := range r.sets {
+		earlier := len(r.recipients)
+		for sub := range set.All() {
+			if sub.noLocal && sub.client.id == publisher { // [MQTT-3.8.3-3]
+				continue
+			}
+			if i == 0 || sub.client == nil || !r.merge(earlier, sub, m) {
+				r.recipients = append(r.recipients, recipient{subscription: sub, Terms: sub.terms(m)})
+			}
+		}
+		r.indexed(earlier, i == len(r.sets)-1)
+	}
+	if m.QoS == 0 {
+		return 0
+	}
+	for i := range r.recipients {
+		switch to := &r.recipients[i]; {
+		case to.group != nil:
+			to.queue = store.QueueID(to.group.target.Load())
+		case to.QoS > 0:
+			to.queue = to.client.queue
+		}
+		if r.recipients[i].queue != 0 {
+			stored++
+		}
+	}
+	return stored
+}
+
+// fewRecipients is how many are searched in turn, before a map becomes cheaper.
+const fewRecipients = 16
+
+// indexed notes where the clients of the set just added stand, if later sets will need that.
+func (r *router) indexed(earlier int, last bool) {
+	if last || len(r.recipients) <= fewRecipients {
+		return
+	}
+	if r.seen == nil {
+		r.seen = map[*client]int{}
+	}
+	if earlier <= fewRecipients {
+		earlier = 0
+	}
+	for i := earlier; i < len(r.recipients); i++ {
+		r.seen[r.recipients[i].client] = i
+	}
+}
+
+// merge folds sub into its client's place among the earlier recipients, if it has one.
+func (r *router) merge(earlier int, sub *subscription, m *store.Message) bool {
+	i, found := 0, false
+	if earlier > fewRecipients {
+		i, found = r.seen[sub.client]
+	} else {
+		i = slices.IndexFunc(r.recipients[:earlier], func(to recipient) bool { return to.client == sub.client })
+		found = i >= 0
+	}
+	if found {
+		to, t := &r.recipients[i], sub.terms(m)
+		to.QoS, to.Retain, to.IDs = max(to.QoS, t.QoS), to.Retain || t.Retain, append(slices.Clip(to.IDs), t.IDs...)
+	}
+	return found
+}
+
+// reset lets go of the recipients.
+func (r *router) reset() {
+	if len(r.seen) > 0 {
+		clear(r.seen)
+	}
+	if len(r.recipients) > 1<<16 {
+		r.recipients, r.seen = nil, nil
+	}
+	clear(r.recipients)
+	r.recipients = r.recipients[:0]
+}

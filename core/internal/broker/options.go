@@ -1,0 +1,38 @@
+package broker
+
+import (
+	"log/slog"
+	"time"
+
+	"github.com/weirmq/weir/core/internal/store"
+)
+
+// Options configures a broker. The core package documents the limits, fills in their
+// defaults and checks them.
+type Options struct {
+	Store  store.Options
+	Logger *slog.Logger
+	Clock  Clock
+	Limits
+}
+
+// Limits mirrors core.Limits, field for field.
+type Limits struct {
+	MaxPacketSize     int
+	MaxConnectSize    int
+	ConnectTimeout    time.Duration
+	MaxKeepAlive      time.Duration
+	MaxClientIDLength int
+	MaxTopicLevels    int
+	MaxSubscriptions  int
+	MaxTopicAliases   int
+	ReceiveMaximum    int
+	MaxInflight       int
+	RetryInterval     time.Duration
+	MaxClientOutput   int
+	OutputBudget      int64
+	MaxBacklog        int64
+	RefuseWhenFull    bool
+	MaxConnections    int
+	MinFreeDisk       int64
+}

@@ -1,0 +1,199 @@
+package broker
+
+import (
+	"bytes"
+	"fmt"
+
+	"github.com/weirmq/weir/core/internal/store"
+	"github.com/weirmq/weir/core/mqtt"
+)
+
+func (c *conn) onPublish(h mqtt.Header, packet []byte) error {
+	var p mqtt.Publish
+	if err := p.Decode(c.link.Version, h, packet); err != nil {
+		return err
+	}
+	w := c.w
+	m := &w.message
+	*m = store.Message{Topic: p.Topic, Payload: p.Payload, QoS: p.QoS, Retain: p.Retain}
+	if len(p.Properties) > 0 {
+		if err := c.applyProperties(m, p.Properties); err != nil {
+			return err
+		}
+	}
+	if p.QoS == 0 || c.admitPublish(&p) {
+		w.publishes++
+		c.forward(m, p.ID)
+	}
+	*m = store.Message{}
+	return nil
+}
+
+func (c *conn) applyProperties(m *store.Message, props mqtt.Properties) error {
+	alias, subscriptionID := takeProperties(m, &c.w.properties, props, c.w.now.wall)
+	switch limit := c.w.b.limits.MaxTopicAliases; {
+	case subscriptionID: // [MQTT-3.3.4-6]
+		return protocolError("a client's PUBLISH has a Subscription Identifier")
+	case alias == 0:
+	case int(alias) > limit: // [MQTT-3.3.2-9]
+		return &mqtt.Error{Reason: mqtt.TopicAliasInvalid, Detail: fmt.Sprintf("alias %d is above the maximum of %d", alias, limit)}
+	case len(m.Topic) == 0:
+		if m.Topic = c.aliases[alias]; m.Topic == nil {
+			return protocolError(fmt.Sprintf("topic alias %d has not been set on this connection", alias))
+		}
+	default:
+		if c.aliases == nil {
+			c.aliases = map[uint16][]byte{}
+		}
+		c.aliases[alias] = append(c.aliases[alias][:0], m.Topic...)
+	}
+	return nil
+}
+
+// takeProperties gives m the properties that are forwarded as they are, and its deadline. It
+// returns those that concern only this hop. scratch, which may be nil, saves an allocation.
+func takeProperties(m *store.Message, scratch *mqtt.Properties, props mqtt.Properties, now store.Time) (alias uint16, subscriptionID bool) {
+	m.Properties = props
+	for p := range props.All() {
+		switch p.ID {
+		case mqtt.MessageExpiry:
+			m.ExpiresAt = now.Plus(p.Int)
+		case mqtt.TopicAlias:
+			alias = uint16(p.Int)
+		case mqtt.SubscriptionID:
+			subscriptionID = true
+		}
+	}
+	if alias == 0 && m.ExpiresAt == 0 {
+		return alias, subscriptionID
+	}
+	var rest mqtt.Properties
+	if scratch != nil {
+		rest = (*scratch)[:0]
+	}
+	m.Properties = rest.AddExcept(props, mqtt.MessageExpiry, mqtt.TopicAlias)
+	if scratch != nil && len(props) <= 64<<10 {
+		*scratch = m.Properties
+	}
+	return alias, subscriptionID
+}
+
+// admitPublish reports whether a QoS 1 or 2 PUBLISH is new and within the client's quota.
+func (c *conn) admitPublish(p *mqtt.Publish) bool {
+	b, v5 := c.w.b, c.link.Version == mqtt.V5
+	if p.QoS == 1 && !v5 {
+		return true
+	}
+	c.mu.Lock()
+	repeated, open := p.QoS == 2 && c.client.session.Received(p.ID), c.client.session.Open()
+	if repeated {
+		c.ack(0, mqtt.PUBREC, p.ID, mqtt.Success)
+	}
+	c.mu.Unlock()
+	if !repeated && v5 && open+c.unacked.count(b.store.Durable()) >= b.limits.ReceiveMaximum { // [MQTT-3.3.4-7]
+		c.fail(receiveMaximum, mqtt.ReceiveMaximumExceeded, fmt.Sprintf("more than %d messages are unacknowledged", b.limits.ReceiveMaximum))
+		return false
+	}
+	return !repeated
+}
+
+// forward routes a client's message and acknowledges it.
+func (c *conn) forward(m *store.Message, id uint16) {
+	b, cl := c.w.b, c.client
+	var result routed
+	if result.refusal, result.reason = b.vetTopic(m.Topic); result.reason == mqtt.Success {
+		from := origin{clientID: cl.id, follows: c.deferred}
+		if m.QoS == 2 && cl.queue != 0 {
+			from.with = store.Receive{Queue: cl.queue, PacketID: id}
+		}
+		result = b.route(&c.w.router, m, &from, c.w.now.wall)
+		c.journaled(result.lsn)
+		if result.deferred {
+			c.deferred = result.lsn
+		}
+	}
+	if result.reason != mqtt.Success {
+		c.refusePublish(m, id, result)
+		return
+	}
+	if m.QoS == 0 {
+		return
+	}
+	c.mu.Lock()
+	if m.QoS == 2 {
+		c.client.session.Receive(id)
+	}
+	c.ack(result.lsn, receipt(m.QoS), id, mqtt.Success)
+	c.mu.Unlock()
+	// MQTT 5 has Open to count its QoS 2 messages. 3.x has no quota, so it is slowed instead.
+	if v5 := c.link.Version == mqtt.V5; result.lsn != 0 && (m.QoS == 1 || !v5) {
+		if c.unacked.add(result.lsn); !v5 && c.unacked.count(b.store.Durable()) >= b.limits.ReceiveMaximum {
+			c.awaited = result.lsn
+		}
+	}
+}
+
+func receipt(qos mqtt.QoS) mqtt.Type {
+	if qos == 2 {
+		return mqtt.PUBREC
+	}
+	return mqtt.PUBACK
+}
+
+// refusePublish tells the client if it can be told. One that cannot is disconnected, so that
+// it never takes a refusal for success; only $SYS is dropped quietly, as a denial would be.
+func (c *conn) refusePublish(m *store.Message, id uint16, result routed) {
+	why := fmt.Sprintf("%s (topic %.100q)", c.w.b.refusal(result.refusal), string(m.Topic))
+	canTell := m.QoS > 0 && c.link.Version == mqtt.V5
+	if !canTell && result.refusal != reservedTopic {
+		c.fail(result.refusal, result.reason, why)
+		return
+	}
+	c.report(result.refusal, why)
+	if m.QoS == 0 {
+		return
+	}
+	packet := c.explainReply(why, func(props mqtt.Properties) []byte {
+		return (&mqtt.Ack{Type: receipt(m.QoS), ID: id, Reason: result.reason, Properties: props}).Append(nil, c.link.Version)
+	})
+	c.mu.Lock()
+	c.reply(0, packet)
+	c.mu.Unlock()
+}
+
+// journaled notes a change made for this connection, and holds its input back if the disk is behind.
+func (c *conn) journaled(lsn store.LSN) {
+	if lsn == 0 {
+		return
+	}
+	if c.lsn = max(c.lsn, lsn); c.w.b.store.Congested() {
+		c.awaited = lsn
+	}
+}
+
+// vetTopic reports whether clients may publish to a valid topic.
+func (b *Broker) vetTopic(topic []byte) (incident, mqtt.Reason) {
+	if topic[0] == '$' && (string(topic) == "$SYS" || bytes.HasPrefix(topic, []byte("$SYS/"))) {
+		return reservedTopic, mqtt.NotAuthorized
+	}
+	if len(topic) >= b.limits.MaxTopicLevels && bytes.Count(topic, []byte("/")) >= b.limits.MaxTopicLevels {
+		return topicLevels, mqtt.TopicNameInvalid
+	}
+	return 0, mqtt.Success
+}
+
+// refusal explains why a message or a subscription is refused.
+func (b *Broker) refusal(what incident) string {
+	switch what {
+	case reservedTopic:
+		return "clients cannot publish to $SYS"
+	case topicLevels:
+		return fmt.Sprintf("a topic may have at most %d levels", b.limits.MaxTopicLevels)
+	case subscriptionLimit:
+		return fmt.Sprintf("a session may have at most %d subscriptions", b.limits.MaxSubscriptions)
+	case backlogFull:
+		return "a subscriber's backlog is full"
+	default:
+		return "the disk is too full to store the message"
+	}
+}

@@ -1,0 +1,64 @@
+package broker
+
+import (
+	"fmt"
+	"time"
+
+	"github.com/weirmq/weir/core/internal/store"
+	"github.com/weirmq/weir/core/mqtt"
+)
+
+// A connection has one timer. Input only notes the time; the timer looks at that when it
+// fires, and sets itself again.
+
+// OnTimer implements wheel.Owner.
+func (c *conn) OnTimer() {
+	c.timerDue.Store(true)
+	c.nc.Wake()
+}
+
+// expect starts a new wait: for the CONNECT, for any packet, or for the close.
+func (c *conn) expect(patience time.Duration) {
+	c.heard, c.patience = c.w.now.uptime, patience
+	c.setTimer()
+}
+
+func (c *conn) setTimer() {
+	wheel, at := &c.w.b.wheel, c.heard+c.patience
+	switch retry := c.w.now.uptimeAt(c.retryAt); {
+	case c.retryAt != store.Never && (c.patience == 0 || retry < at):
+		wheel.Set(&c.timer, retry)
+	case c.patience != 0:
+		wheel.Set(&c.timer, at)
+	default:
+		wheel.Stop(&c.timer)
+	}
+}
+
+func (c *conn) overdue() bool { return c.patience != 0 && c.w.now.uptime >= c.heard+c.patience }
+
+func (c *conn) checkTimers() {
+	if c.phase == open && c.parked && !c.clogged {
+		c.heard = c.w.now.uptime // our own pause does not count
+	}
+	if c.overdue() && c.phase <= open {
+		c.nc.ReadNow() // nor does a busy loop
+	}
+	switch {
+	case !c.overdue():
+	case c.phase == greeting:
+		c.report(connectTimeout, fmt.Sprintf("no complete CONNECT came within %v", c.patience))
+		c.end(willDiscarded, "")
+	case c.phase == open: // [MQTT-3.1.2-22]
+		c.fail(keepAliveTimeout, mqtt.KeepAliveTimeout, fmt.Sprintf("nothing came for %v, 1.5 times the keep alive", c.patience))
+	default:
+		c.close()
+		return
+	}
+	if c.phase == open && c.retryAt <= c.w.now.wall {
+		c.mu.Lock()
+		c.retryAt = c.client.session.Retry(c.w.now.wall)
+		c.mu.Unlock()
+	}
+	c.setTimer()
+}

@@ -1,0 +1,43 @@
+package broker
+
+import (
+	"github.com/weirmq/weir/core/internal/store"
+	"github.com/weirmq/weir/core/mqtt"
+)
+
+// Every will is stored, a clean session's too, so that it outlasts a crash of the broker.
+// The methods here need the shard's lock.
+
+func newWill(clientID string, w *mqtt.Will) *store.Will {
+	m := store.Message{Topic: w.Topic, Payload: w.Payload, QoS: w.QoS, Retain: w.Retain}
+	m.Properties = m.Properties.AddExcept(w.Properties, mqtt.WillDelay)
+	return &store.Will{ClientID: clientID, Message: m.Keep(), Delay: w.Properties.Int(mqtt.WillDelay, 0)}
+}
+
+// scheduleWill starts the will's delay, which the end of the session cuts short [MQTT-3.1.2-8].
+func (cl *client) scheduleWill(now instant, delay uint32, after store.LSN) store.LSN {
+	if delay == 0 {
+		return cl.publishWill(now, after)
+	}
+	cl.will.DueAt = now.wall.Plus(delay)
+	return cl.b.store.Append(*cl.will)
+}
+
+// publishWill publishes the will, behind any message of its client that awaits after. It is
+// deleted in the same commit, so a crash cannot double it.
+func (cl *client) publishWill(now instant, after store.LSN) store.LSN {
+	stored := cl.will.Message
+	cl.will = nil
+	m := store.Message{Topic: stored.Topic, Payload: stored.Payload, QoS: stored.QoS, Retain: stored.Retain}
+	takeProperties(&m, nil, stored.Properties, now.wall)
+	from := origin{clientID: cl.id, with: store.Will{ClientID: cl.id}, follows: after, insist: true}
+	return cl.b.routeOffLoop(&m, &from, now.wall).lsn
+}
+
+func (cl *client) cancelWill() store.LSN {
+	if cl.will == nil {
+		return 0
+	}
+	cl.will = nil
+	return cl.b.store.Append(store.Will{ClientID: cl.id})
+}

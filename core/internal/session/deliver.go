@@ -1,0 +1,153 @@
+package session
+
+import "github.com/weirmq/weir/core/internal/store"
+
+// Deliver takes a message that is not stored for the session: any for a clean session, or
+// one at QoS 0. m may be borrowed.
+func (s *Session) Deliver(m *store.Message, t *store.Terms, now store.Time) {
+	l := s.link
+	switch {
+	case l == nil || l.overflowed:
+		return
+	case s.full():
+		if t.QoS == 0 {
+			s.owner.Dropped(Shed)
+		} else {
+			l.overflowed = true
+			s.owner.Dropped(Overflow)
+		}
+	case s.behind == 0 && t.QoS == 0:
+		if !l.publish(m, t, attempt{}, now) {
+			s.owner.Dropped(TooLarge)
+		}
+	case s.behind == 0 && s.waiting.Len() == 0 && s.windowOpen():
+		s.send(&store.Entry{Message: m, Terms: *t}, now)
+	default:
+		s.waiting.Push(&entryPool, store.Entry{Message: m.Keep(), Terms: *t})
+		s.held += m.Weight()
+		if t.QoS == 0 {
+			s.behind++
+		}
+	}
+	s.flush()
+}
+
+// Enqueued takes a message that has been committed to the session's queue.
+func (s *Session) Enqueued(e store.Entry, now store.Time) {
+	if s.disk == nil {
+		return
+	}
+	keep := 0
+	if s.link != nil {
+		keep = s.env.Budget.Page()
+	}
+	s.disk.Push(e, keep)
+	s.Pump(now)
+	s.flush()
+}
+
+// full reports whether the session holds all that it may in memory.
+func (s *Session) full() bool {
+	n := s.link.Len() + s.held
+	return n >= s.env.MaxOutput || s.link.account.Exceeds(s.env.Budget, n)
+}
+
+// windowOpen reports whether a new QoS 1 or 2 delivery may begin [MQTT-3.3.4-9].
+func (s *Session) windowOpen() bool {
+	return s.window.resends == 0 && s.window.Len() < int(s.link.Window)
+}
+
+// Pump sends what has become possible, no faster than the socket takes it. The owner calls
+// it after a write.
+func (s *Session) Pump(now store.Time) {
+	if l := s.link; l != nil {
+		start := l.Len()
+		room := s.env.Budget.Page() - l.paced
+		s.resend(start+room, now)
+		for l.Len()-start < room && s.step(now) {
+		}
+		if l.Len() > start {
+			l.paced += l.Len() - start
+			s.flush()
+		}
+	}
+	s.trim()
+}
+
+// step sends one message from the backlog, the waiting list or the first scan. A scan follows
+// what was queued before its SUBSCRIBE, and precedes the rest, so no value overtakes a newer one.
+func (s *Session) step(now store.Time) bool {
+	var scan *Scan
+	if len(s.scans) > 0 {
+		scan = s.scans[0]
+	}
+	backlog := s.disk != nil && s.disk.Pending() && (scan == nil || !scan.ready || s.disk.head() <= scan.After)
+	if backlog && s.windowOpen() {
+		if s.disk.Peek() != nil {
+			e := s.takeStored()
+			s.sendQueued(&e, now)
+			return true
+		}
+		s.requestPage()
+	}
+	if s.waiting.Len() > 0 && (scan == nil || s.taken < scan.follows) {
+		return s.stepWaiting(now)
+	}
+	return scan != nil && scan.ready && !backlog && s.stepScan(scan, now)
+}
+
+func (s *Session) stepWaiting(now store.Time) bool {
+	if s.waiting.At(0).QoS > 0 && !s.windowOpen() {
+		return false
+	}
+	e := s.waiting.Pop()
+	s.taken++
+	s.held -= e.Message.Weight()
+	if e.QoS == 0 {
+		s.behind--
+	}
+	s.sendQueued(&e, now)
+	return true
+}
+
+func (s *Session) takeStored() store.Entry {
+	e := s.disk.Take()
+	s.progress()
+	s.disk.flight.Sent = e.Seq
+	return e
+}
+
+func (s *Session) sendQueued(e *store.Entry, now store.Time) {
+	if !e.Message.Expired(now) {
+		s.send(e, now)
+		return
+	}
+	s.remove(e.Ref) // [MQTT-3.3.2-5]
+	s.owner.Dropped(Expired)
+}
+
+// remove deletes an entry from the session's queue, if it is stored.
+func (s *Session) remove(ref store.Ref) {
+	if ref.Stored() {
+		p := s.progress()
+		p.Removed = append(p.Removed, ref)
+		s.disk.Bytes -= int64(ref.Size)
+	}
+}
+
+// trim drops the oldest unsent messages of a backlog that is too large.
+func (s *Session) trim() {
+	d := s.disk
+	if d == nil || d.Bytes <= s.env.TrimTo {
+		return
+	}
+	for d.Bytes > s.env.TrimTo && d.Pending() {
+		if d.Peek() == nil {
+			s.requestPage()
+			break
+		}
+		s.remove(s.takeStored().Ref)
+		s.owner.Dropped(Trimmed)
+	}
+	s.Commit()
+}

@@ -1,0 +1,149 @@
+package session
+
+import (
+	"github.com/weirmq/weir/core/internal/store"
+	"github.com/weirmq/weir/core/mqtt"
+)
+
+// Link is the sending side of one connection: what the client asked for in its CONNECT,
+// and the bytes on their way to it. None of it outlasts the connection.
+type Link struct {
+	Output
+	// Sent counts PUBLISH packets, for the owner to read and reset.
+	Sent int
+
+	// MaxPacket, Window and MaxAlias are the client's Maximum Packet Size, Receive Maximum
+	// and Topic Alias Maximum, within the broker's own limits.
+	MaxPacket        uint32
+	Window, MaxAlias uint16
+	Version          mqtt.Version
+
+	dirty      bool
+	overflowed bool
+	// paced and replies are how far queued messages, and control packets, are ahead of
+	// the socket. Each has its own count so that a flood of QoS 0 starves neither.
+	paced, replies int
+	open           int // inbound QoS 2 exchanges begun on this link
+	account        Account
+	aliases        map[string]uint16
+}
+
+const (
+	// shareFrom is the payload size from which outputs refer to one copy of a message.
+	shareFrom = 16 << 10
+	// maxAliased bounds the memory of the alias table.
+	maxAliased = 256
+)
+
+// Clean notes that the owner is acting on a Flush; the next change asks for another.
+func (l *Link) Clean() { l.dirty = false }
+
+// Wrote drops n bytes that have been written.
+func (l *Link) Wrote(n int) {
+	l.Advance(n)
+	l.paced, l.replies = max(l.paced-n, 0), max(l.replies-n, 0)
+}
+
+// Close drops what is left, and gives it back to the budget.
+func (l *Link) Close(b *Budget) {
+	l.Advance(l.Len())
+	l.account.Set(b, 0)
+}
+
+// Replies returns by how many bytes control packets are ahead of the socket. They are never
+// shed, so the owner must stop reading from a client that lets them pile up.
+func (l *Link) Replies() int { return l.replies }
+
+// Reply appends an encoded control packet.
+func (l *Link) Reply(packet []byte) {
+	l.write(packet)
+	l.replies += len(packet)
+}
+
+// Ack appends a PUBACK, PUBREC, PUBREL or PUBCOMP without properties.
+func (l *Link) Ack(t mqtt.Type, id uint16, reason mqtt.Reason) {
+	const maxSize = 5
+	c, ack := l.reserve(maxSize), mqtt.Ack{Type: t, ID: id, Reason: reason}
+	l.extend(c, ack.Append(c.buf, l.Version))
+	l.replies += 4
+}
+
+// attempt is what differs between sendings of one entry.
+type attempt struct {
+	id  uint16
+	dup bool
+}
+
+// publish appends a PUBLISH. It reports false if the client would refuse it for its size,
+// in which case the message counts as delivered [MQTT-3.1.2-25].
+func (l *Link) publish(m *store.Message, t *store.Terms, a attempt, now store.Time) bool {
+	p := mqtt.Publish{Topic: m.Topic, Payload: m.Payload, Properties: m.Properties, ID: a.id, QoS: t.QoS, Retain: t.Retain, Dup: a.dup}
+	if l.Version == mqtt.V5 && (m.ExpiresAt != 0 || len(t.IDs) > 0 || l.MaxAlias > 0) {
+		return l.publishWithProperties(p, m, t, now)
+	}
+	return l.encode(&p, m)
+}
+
+func (l *Link) publishWithProperties(p mqtt.Publish, m *store.Message, t *store.Terms, now store.Time) bool {
+	p.Properties = ownProperties(append(make([]byte, 0, 512), m.Properties...), m, t, now)
+	if l.MaxAlias == 0 || p.Dup || len(m.Topic) > maxAliased {
+		return l.encode(&p, m)
+	}
+	aliased := p
+	alias, known := l.aliases[string(m.Topic)]
+	if known {
+		aliased.Topic = nil
+	} else if alias = uint16(len(l.aliases) + 1); len(l.aliases) == int(l.MaxAlias) {
+		return l.encode(&p, m)
+	}
+	aliased.Properties = p.Properties.AddInt(mqtt.TopicAlias, uint32(alias))
+	if !l.encode(&aliased, m) {
+		return l.encode(&p, m)
+	}
+	if !known {
+		if l.aliases == nil {
+			l.aliases = map[string]uint16{}
+		}
+		l.aliases[string(m.Topic)] = alias
+	}
+	return true
+}
+
+// ownProperties appends the properties that depend on the receiver and the time.
+func ownProperties(props mqtt.Properties, m *store.Message, t *store.Terms, now store.Time) mqtt.Properties {
+	if m.ExpiresAt != 0 { // [MQTT-3.3.2-6]
+		props = props.AddInt(mqtt.MessageExpiry, uint32(min(max(m.ExpiresAt-now+999, 0)/1000, 1<<32-1)))
+	}
+	for _, id := range t.IDs { // [MQTT-3.3.4-4]
+		props = props.AddInt(mqtt.SubscriptionID, id)
+	}
+	return props
+}
+
+// fits reports whether publish would send the message.
+func (l *Link) fits(m *store.Message, t *store.Terms) bool {
+	p := mqtt.Publish{Topic: m.Topic, Payload: m.Payload, QoS: t.QoS}
+	p.Properties = ownProperties(append(make([]byte, 0, 512), m.Properties...), m, t, 0)
+	return p.Size(l.Version) <= int(l.MaxPacket)
+}
+
+func (l *Link) encode(p *mqtt.Publish, m *store.Message) bool {
+	size := p.Size(l.Version)
+	if size > int(l.MaxPacket) {
+		return false
+	}
+	l.Sent++
+	if size <= chunkSizes[0]/4 {
+		c := l.reserve(size)
+		l.extend(c, p.Append(c.buf, l.Version))
+		return true
+	}
+	c := l.reserve(size - len(p.Payload))
+	l.extend(c, p.AppendHead(c.buf, l.Version))
+	if len(m.Payload) >= shareFrom && m.Kept() {
+		l.share(m.Keep().Payload)
+	} else {
+		l.write(m.Payload)
+	}
+	return true
+}

@@ -1,0 +1,139 @@
+package session
+
+import (
+	"sync"
+
+	"github.com/weirmq/weir/core/internal/store"
+)
+
+// Output is the bytes that await writing to a connection. It holds no memory when empty.
+//
+// It is also the one place where "not before it is on disk" is enforced: Hold ties all
+// later bytes to an LSN, and Ready stops at the first that is not yet durable.
+//
+// Bytes returned by Ready stay in place until Advance, so they can be written unlocked
+// while others append.
+type Output struct {
+	head, tail *chunk
+	size       int
+	chunks     int
+	hold       store.LSN
+}
+
+type chunk struct {
+	buf   []byte
+	sent  int
+	after store.LSN
+	next  *chunk
+	pool  *sync.Pool // nil if buf is a message's own memory, or oversized
+}
+
+var (
+	chunkSizes = [...]int{2 << 10, 16 << 10, 64 << 10}
+	chunkPools [len(chunkSizes)]sync.Pool
+)
+
+// Len returns the number of bytes.
+func (o *Output) Len() int { return o.size }
+
+// Hold keeps what is appended from now on until lsn is durable.
+func (o *Output) Hold(lsn store.LSN) {
+	if lsn <= o.hold {
+		return
+	}
+	o.hold = lsn
+	// Behind a full socket, a chunk for each LSN would be mostly empty. Holding earlier bytes
+	// longer is harmless there; near the head it could hold them for ever.
+	if o.chunks > 4 {
+		o.tail.after = lsn
+	}
+}
+
+// reserve returns the last chunk, with room for n more bytes.
+func (o *Output) reserve(n int) *chunk {
+	if c := o.tail; c != nil && cap(c.buf)-len(c.buf) >= n && c.after == o.hold {
+		return c
+	}
+	return o.grow(n)
+}
+
+func (o *Output) grow(n int) *chunk {
+	for class, size := range chunkSizes {
+		if size < n || 2*size <= o.size && class < len(chunkSizes)-1 {
+			continue
+		}
+		c, _ := chunkPools[class].Get().(*chunk)
+		if c == nil {
+			c = &chunk{buf: make([]byte, 0, size), pool: &chunkPools[class]}
+		}
+		return o.link(c)
+	}
+	return o.link(&chunk{buf: make([]byte, 0, n)})
+}
+
+func (o *Output) link(c *chunk) *chunk {
+	c.after = o.hold
+	if o.tail == nil {
+		o.head = c
+	} else {
+		o.tail.next = c
+	}
+	o.tail = c
+	o.chunks++
+	return c
+}
+
+// extend takes the result of appending to the reserved chunk's buffer.
+func (o *Output) extend(c *chunk, buf []byte) {
+	o.size += len(buf) - len(c.buf)
+	c.buf = buf
+}
+
+func (o *Output) write(p []byte) {
+	for len(p) > 0 {
+		c := o.tail
+		if c == nil || len(c.buf) == cap(c.buf) || c.after != o.hold {
+			c = o.grow(min(len(p), chunkSizes[len(chunkSizes)-1]))
+		}
+		n := min(len(p), cap(c.buf)-len(c.buf))
+		o.extend(c, append(c.buf, p[:n]...))
+		p = p[n:]
+	}
+}
+
+// share appends bytes that never change, without copying them.
+func (o *Output) share(p []byte) {
+	o.link(&chunk{buf: p[:len(p):len(p)]})
+	o.size += len(p)
+}
+
+// Ready fills dst, up to its capacity, with the bytes that may be written. If it stops at
+// bytes that are held, it returns the LSN that they wait for.
+func (o *Output) Ready(dst [][]byte, durable store.LSN) (ready [][]byte, awaited store.LSN) {
+	for c := o.head; c != nil && len(dst) < cap(dst); c = c.next {
+		if c.after > durable {
+			return dst, c.after
+		}
+		dst = append(dst, c.buf[c.sent:])
+	}
+	return dst, 0
+}
+
+// Advance drops the first n bytes.
+func (o *Output) Advance(n int) {
+	o.size -= n
+	for c := o.head; c != nil; c = o.head {
+		if left := len(c.buf) - c.sent; n < left {
+			c.sent += n
+			return
+		}
+		n -= len(c.buf) - c.sent
+		o.head = c.next
+		o.chunks--
+		if c.pool != nil {
+			*c = chunk{buf: c.buf[:0], pool: c.pool}
+			c.pool.Put(c)
+		}
+	}
+	o.tail = nil
+}

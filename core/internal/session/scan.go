@@ -1,0 +1,132 @@
+package session
+
+import (
+	"slices"
+
+	"github.com/weirmq/weir/core/internal/store"
+)
+
+// Scan sends a new subscription its retained messages, a page at a time. It leaves out those
+// retained after its Stamp, which reach the subscription live.
+type Scan struct {
+	store.Scan
+	clientID string
+	follows  uint64    // how many must have been taken from the waiting list before it
+	after    store.LSN // covers every retained message up to Stamp
+
+	page []*store.Message
+	next string // where the page after this one begins
+	// ready: its place in the backlog is known. begun: a page has been read. exhausted: this
+	// page is the last. moved: From is ahead of the journal.
+	ready, begun, exhausted, moved bool
+}
+
+// AddScan queues a scan of the retained messages up to stamp, all of which lsn covers. For a
+// persistent session, the owner must commit the scan's record and then call StartScan.
+func (s *Session) AddScan(clientID string, sub store.Subscription, stamp uint64, lsn store.LSN) *Scan {
+	scan := &Scan{Scan: store.Scan{Subscription: sub, Stamp: stamp}, clientID: clientID, after: lsn, ready: s.disk == nil}
+	if d := s.disk; d != nil {
+		d.lastScan++
+		scan.Queue, scan.Scan.ID = d.Queue, d.lastScan
+	}
+	s.addScan(scan)
+	return scan
+}
+
+func (s *Session) addScan(scan *Scan) {
+	scan.follows = s.taken + uint64(s.waiting.Len())
+	s.scans = append(s.scans, scan)
+	s.behind++
+}
+
+// StartScan lets a persistent session's scan begin, once the backlog is sent up to after.
+func (s *Session) StartScan(scan *Scan, after uint64, now store.Time) {
+	scan.After, scan.ready = after, true
+	s.Pump(now)
+	s.flush()
+}
+
+// Scans returns the number of unfinished scans.
+func (s *Session) Scans() int { return len(s.scans) }
+
+// Fetching reports whether only the disk keeps a scan from beginning.
+func (s *Session) Fetching() bool {
+	return len(s.scans) > 0 && !s.scans[0].begun && (!s.scans[0].ready || s.load != nil)
+}
+
+// CancelScans ends the scans for a filter.
+func (s *Session) CancelScans(filter string) {
+	s.scans = slices.DeleteFunc(s.scans, func(scan *Scan) bool {
+		if scan.Filter != filter {
+			return false
+		}
+		s.endScan(scan)
+		return true
+	})
+}
+
+func (s *Session) endScan(scan *Scan) {
+	s.behind--
+	if scan.moved = false; s.disk != nil {
+		s.disk.ended = append(s.disk.ended, scan.record(true))
+		s.progress()
+	}
+}
+
+func (scan *Scan) record(remove bool) *store.Scan {
+	r := scan.Scan
+	r.Remove, scan.moved = remove, false
+	return &r
+}
+
+func (scan *Scan) fill(l *Load) {
+	scan.page, scan.next, scan.exhausted, scan.begun = l.retained, l.nextTopic, l.nextTopic == "", true
+	scan.skipAhead()
+}
+
+// skipAhead moves the cursor past topics that did not match, once the page is sent.
+func (scan *Scan) skipAhead() {
+	if len(scan.page) == 0 && !scan.exhausted {
+		scan.From = scan.next
+	}
+}
+
+func (s *Session) stepScan(scan *Scan, now store.Time) bool {
+	switch {
+	case len(scan.page) > 0:
+	case scan.exhausted:
+		s.endScan(scan)
+		if s.scans[0], s.scans = nil, s.scans[1:]; len(s.scans) == 0 {
+			s.scans = nil
+		}
+		return true
+	default:
+		s.requestRetained(scan)
+		return false
+	}
+	m := scan.page[0]
+	e := store.Entry{Message: m, Terms: store.Terms{QoS: min(m.QoS, scan.QoS), Retain: true}} // [MQTT-3.3.1-9]
+	if e.QoS > 0 && !s.windowOpen() {
+		return false
+	}
+	if id := scan.Subscription.ID; id != 0 {
+		e.IDs = []uint32{id}
+	}
+	scan.page, scan.From, scan.moved = scan.page[1:], string(m.Topic)+"\x00", true
+	scan.skipAhead()
+	if !m.Expired(now) {
+		s.send(&e, now)
+	}
+	return true
+}
+
+func (s *Session) requestRetained(scan *Scan) {
+	if s.load != nil {
+		return
+	}
+	query := store.RetainedQuery{Filter: scan.Filter, From: scan.From, Stamp: scan.Stamp}
+	if scan.NoLocal { // [MQTT-3.8.3-3]
+		query.Except = scan.clientID
+	}
+	s.request(&Load{kind: loadRetained, After: scan.after, scan: scan, query: query, size: s.env.Budget.Page()})
+}

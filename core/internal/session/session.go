@@ -1,0 +1,234 @@
+// Package session is the state machine of one MQTT session: what is in flight, what waits,
+// and what goes on the wire next. It does no I/O and reads no clock. Events and the time
+// come in through methods; bytes go out to a [Link], records to a [Journal], and everything
+// else to an [Owner].
+//
+// A session is not safe for concurrent use. Its owner's mutex guards it and its link.
+package session
+
+import (
+	"github.com/weirmq/weir/core/internal/fifo"
+	"github.com/weirmq/weir/core/internal/store"
+)
+
+// Journal takes a session's durable changes. The records of one call commit together.
+type Journal interface {
+	Append(...store.Record) store.LSN
+}
+
+// Env is what all the sessions of a broker share.
+type Env struct {
+	Journal Journal
+	Budget  *Budget
+	// MaxOutput bounds the bytes that one session holds in memory.
+	MaxOutput int
+	// TrimTo is the size, in bytes, beyond which a backlog loses its oldest messages.
+	TrimTo int64
+	// Retry is the first wait, in milliseconds, before a 3.x client is sent an
+	// unacknowledged packet again. 0 means never.
+	Retry store.Time
+}
+
+// Owner carries out a session's effects. Its methods are called with the session locked.
+type Owner interface {
+	// Flush asks for a call of Commit, and for the link's output to be written.
+	Flush()
+	// Load asks for l to be run and handed to Loaded.
+	Load(l *Load)
+	// Dropped reports a message that will not be delivered.
+	Dropped(Drop)
+}
+
+// Drop is why a message was not delivered.
+type Drop uint8
+
+const (
+	// Shed is a QoS 0 message for a client whose output is full.
+	Shed Drop = iota
+	// Overflow is a QoS 1 or 2 message for a clean session whose output is full. The
+	// session takes nothing after it, and the owner must end it.
+	Overflow
+	// Trimmed is the oldest message of a full backlog.
+	Trimmed
+	// Expired is a message whose lifetime ended before its delivery began.
+	Expired
+	// TooLarge is a message beyond the client's Maximum Packet Size.
+	TooLarge
+)
+
+// Session is the state of one session.
+type Session struct {
+	env   *Env
+	owner Owner
+	link  *Link   // nil while offline
+	disk  *onDisk // nil for a session that ends with its connection
+	load  *Load   // the one read that is under way
+
+	window window
+
+	// waiting holds messages that are not stored and cannot be sent yet; held is their
+	// weight, with that of the copies in the window.
+	waiting fifo.Queue[store.Entry]
+	taken   uint64 // from waiting, ever
+	held    int
+	scans   []*Scan
+	// behind counts the scans, and the QoS 0 messages in waiting. While it is 0, a QoS 0
+	// message overtakes nothing that it must follow.
+	behind int
+
+	// received holds the ids of inbound QoS 2 messages that await their PUBREL. The value
+	// tells whether the message came on the current link.
+	received map[uint16]bool
+}
+
+// onDisk is the part that only a persistent session has.
+type onDisk struct {
+	Backlog
+	flight   store.Flight
+	progress *store.Progress // changes not yet in the journal
+	ended    []store.Record  // likewise, for scans
+	lsn      store.LSN       // of the last change that is
+	lastSlot uint64
+	lastScan uint64
+	// After a crash, the next unsure messages up to unsureTo may have been sent already.
+	unsure   int
+	unsureTo uint64
+}
+
+// Init starts a new session. It is persistent if queue is not 0.
+func (s *Session) Init(env *Env, owner Owner, queue store.QueueID) {
+	*s = Session{env: env, owner: owner}
+	if queue != 0 {
+		s.disk = &onDisk{Backlog: NewBacklog(queue, store.Position{})}
+	}
+}
+
+// Restore starts a session from what the store held.
+func (s *Session) Restore(env *Env, owner Owner, stored *store.StoredSession) {
+	*s = Session{env: env, owner: owner}
+	s.disk = &onDisk{Backlog: NewBacklog(stored.Queue, stored.Position), flight: stored.Flight}
+	if stored.ExpiresAt == 0 { // it was connected, and a QoS 1 send does not wait for the disk
+		s.disk.unsure, s.disk.unsureTo = int(stored.Window)-int(stored.Count), stored.Tail
+	}
+	for _, id := range stored.Received {
+		s.remember(id, false)
+	}
+	for _, scan := range stored.Scans {
+		s.addScan(&Scan{Scan: scan, clientID: stored.ClientID, ready: true, begun: true})
+		s.disk.lastScan = scan.ID
+	}
+}
+
+// Flight tells which entries to read for Attach, once all that is in the journal is durable.
+func (s *Session) Flight() store.Flight {
+	if s.disk == nil {
+		return store.Flight{}
+	}
+	s.Commit()
+	return s.disk.flight
+}
+
+// BacklogBytes returns the size of the session's stored messages.
+func (s *Session) BacklogBytes() int64 {
+	if s.disk == nil {
+		return 0
+	}
+	return s.disk.Bytes
+}
+
+// Attach puts the session on a link that has been sent its CONNACK. inflight is what
+// store.ReadFlight gave for Flight; it is sent again, before anything else [MQTT-4.4.0-1].
+func (s *Session) Attach(link *Link, inflight []store.Entry, now store.Time) {
+	s.link = link
+	for i := range inflight {
+		s.restoreFlight(&inflight[i])
+	}
+	s.Pump(now)
+}
+
+// Detach takes the session off its link, and returns the unacknowledged messages that
+// belong to groups. An offline session holds no message in memory.
+func (s *Session) Detach() (loans []*Loan) {
+	if s.link == nil {
+		return nil
+	}
+	loans = s.recallLoans()
+	s.Commit()
+	s.link.account.Set(s.env.Budget, s.link.Len())
+	s.link, s.window, s.waiting, s.held, s.behind = nil, window{}, fifo.Queue[store.Entry]{}, 0, len(s.scans)
+	for _, scan := range s.scans {
+		scan.page, scan.exhausted, scan.follows = nil, false, s.taken
+	}
+	for id := range s.received {
+		s.received[id] = false
+	}
+	if s.load != nil {
+		s.load.stale = true
+	}
+	if s.disk != nil {
+		s.disk.Release()
+	}
+	return loans
+}
+
+// End makes an offline session ignore what is still on its way to it.
+func (s *Session) End() { *s = Session{env: s.env, owner: s.owner} }
+
+// Commit appends the session's pending changes to the journal, together with any others
+// given. It returns the LSN that covers all of the session's changes so far.
+func (s *Session) Commit(others ...store.Record) store.LSN {
+	records := append(make([]store.Record, 0, 4), others...)
+	d := s.disk
+	if d == nil {
+		if len(others) == 0 {
+			return 0
+		}
+		return s.append(records)
+	}
+	if d.progress != nil {
+		if s.link != nil {
+			d.flight.Oldest, d.flight.Count = s.window.extent()
+		}
+		d.progress.Flight = d.flight
+		records, d.progress, d.ended = append(append(records, d.progress), d.ended...), nil, nil
+	}
+	if len(s.scans) > 0 && s.scans[0].moved {
+		records = append(records, s.scans[0].record(false))
+	}
+	if len(records) > 0 {
+		d.lsn = s.append(records)
+	}
+	return d.lsn
+}
+
+// append copies records, which lets the callers keep theirs off the heap.
+func (s *Session) append(records []store.Record) store.LSN {
+	return s.env.Journal.Append(append([]store.Record(nil), records...)...)
+}
+
+// progress returns the record that gathers changes until the next Commit.
+func (s *Session) progress() *store.Progress {
+	if s.disk.progress == nil {
+		s.disk.progress = &store.Progress{Queue: s.disk.Queue}
+		s.flush()
+	}
+	return s.disk.progress
+}
+
+func (s *Session) flush() {
+	if s.link != nil && !s.link.dirty {
+		s.link.dirty = true
+		s.owner.Flush()
+	}
+}
+
+// Account charges the budget with what the session still holds after a write.
+func (s *Session) Account() {
+	if s.link != nil {
+		n := s.link.Len() + s.held
+		if s.disk != nil {
+			n += s.disk.pageBytes
+		}
+		s.link.account.Set(s.env.Budget, n)
+	}
+}

@@ -1,0 +1,219 @@
+package session
+
+import (
+	"math"
+
+	"github.com/weirmq/weir/core/internal/fifo"
+	"github.com/weirmq/weir/core/internal/store"
+	"github.com/weirmq/weir/core/mqtt"
+)
+
+// A persistent session derives the packet id of a queued message from its Seq, so a resend
+// after a crash has its old id although no send wrote one. Those ids are the lower half; the
+// upper half is for adopted entries and loans. A clean session counts through all of them.
+const derivedIDs = 1 << 15
+
+// MaxWindow is the largest window for which a free id always exists.
+const MaxWindow = math.MaxUint16 - derivedIDs
+
+func derivedID(seq uint64) uint16 { return uint16((seq-1)%derivedIDs) + 1 }
+
+// flight is one unfinished QoS 1 or 2 delivery. Its message is normally not in memory: a
+// clean session never sends it again, and a persistent one reads it back.
+type flight struct {
+	store.Ref
+	copy   *Loan // the message, if it is held
+	due    store.Time
+	qos    mqtt.QoS
+	tries  uint8
+	resend bool
+}
+
+var flightPool fifo.Pool[flight]
+
+// window is the deliveries in flight, in the order sent.
+type window struct {
+	fifo.Queue[flight]
+	resends int
+	// lastID is the last id counted out, and the next free ones after it are not in use.
+	lastID, free uint16
+}
+
+// find returns the position of id, or -1. Clients mostly acknowledge the oldest.
+func (w *window) find(id uint16) int {
+	for i := range w.Len() {
+		if w.At(i).PacketID == id {
+			return i
+		}
+	}
+	return -1
+}
+
+func (w *window) extent() (oldest, count uint64) {
+	if w.Len() == 0 {
+		return 0, 0
+	}
+	return w.At(0).Seq, uint64(w.Len())
+}
+
+// nextID returns an unused id above floor [MQTT-2.2.1-4].
+func (w *window) nextID(floor uint16) uint16 {
+	for w.free == 0 {
+		if w.lastID < floor || w.lastID == math.MaxUint16 {
+			w.lastID = floor
+		}
+		w.free = math.MaxUint16 - w.lastID
+		for i := range w.Len() {
+			if id := w.At(i).PacketID; id > w.lastID {
+				w.free = min(w.free, id-w.lastID-1)
+			}
+		}
+		if w.free == 0 {
+			w.lastID++
+		}
+	}
+	w.free--
+	w.lastID++
+	return w.lastID
+}
+
+// clashes reports whether the id derived from seq is still in use from its last turn.
+func (w *window) clashes(seq uint64) bool {
+	return w.Len() > 0 && seq-w.At(0).Seq >= derivedIDs && w.find(derivedID(seq)) >= 0
+}
+
+func (s *Session) nextID() uint16 {
+	if s.disk != nil {
+		return s.window.nextID(derivedIDs)
+	}
+	return s.window.nextID(0)
+}
+
+// send begins a delivery. The window must be open, unless it is at QoS 0. The records given
+// are committed with the start of a QoS 2 delivery.
+func (s *Session) send(e *store.Entry, now store.Time, with ...store.Record) {
+	var a attempt
+	switch d := s.disk; {
+	case e.QoS == 0:
+	case d == nil:
+		a.id = s.nextID()
+	case e.Stored() && !s.window.clashes(e.Seq):
+		a = attempt{id: derivedID(e.Seq), dup: d.unsure > 0 && e.Seq <= d.unsureTo && e.QoS == 1}
+		d.unsure--
+	default:
+		s.adopt(e)
+		a.id = e.PacketID
+	}
+	if e.QoS == 2 {
+		// Once the client has the id, forgetting that would double or lose a message.
+		s.sendHeld(e, a, now, with)
+		return
+	}
+	if !s.link.publish(e.Message, &e.Terms, a, now) {
+		s.tooLarge(e.Ref)
+	} else if e.QoS > 0 {
+		s.track(e, a.id, now)
+	}
+}
+
+func (s *Session) sendHeld(e *store.Entry, a attempt, now store.Time, with []store.Record) {
+	if !s.link.fits(e.Message, &e.Terms) {
+		s.tooLarge(e.Ref)
+		return
+	}
+	s.track(e, a.id, now)
+	s.link.Hold(s.Commit(with...))
+	s.link.publish(e.Message, &e.Terms, a, now)
+}
+
+func (s *Session) tooLarge(ref store.Ref) {
+	s.remove(ref)
+	s.owner.Dropped(TooLarge)
+}
+
+// adopt stores e in the session's queue as in flight, with an id of its own.
+func (s *Session) adopt(e *store.Entry) {
+	s.remove(e.Ref)
+	d := s.disk
+	d.lastSlot++
+	e.Message = e.Message.Keep()
+	e.Ref = store.Ref{Seq: d.flight.Sent, Slot: d.lastSlot, Size: uint32(e.Message.Weight()), PacketID: s.nextID()}
+	d.Bytes += int64(e.Size)
+	p := s.progress()
+	p.Adopted = append(p.Adopted, *e)
+}
+
+func (s *Session) track(e *store.Entry, id uint16, now store.Time) *flight {
+	f := flight{Ref: e.Ref, qos: e.QoS, due: now + s.env.Retry}
+	f.PacketID = id
+	if s.disk == nil && s.retries() {
+		s.hold(&f, &Loan{Entry: store.Entry{Message: e.Message.Keep(), Terms: e.Terms}})
+	}
+	s.window.Push(&flightPool, f)
+	return s.window.At(s.window.Len() - 1)
+}
+
+func (s *Session) hold(f *flight, message *Loan) {
+	s.unhold(f)
+	f.copy = message
+	s.held += message.Message.Weight()
+}
+
+func (s *Session) unhold(f *flight) {
+	if f.copy != nil {
+		s.held -= f.copy.Message.Weight()
+		f.copy = nil
+	}
+}
+
+// Acked takes a PUBACK, PUBREC or PUBCOMP. If that ends the delivery of a loan, it returns
+// the loan. An id that is not in flight at that stage changes nothing.
+func (s *Session) Acked(ack *mqtt.Ack, now store.Time) (repaid *Loan) {
+	var f *flight
+	i := s.window.find(ack.ID)
+	if i >= 0 {
+		f = s.window.At(i)
+	}
+	switch {
+	case ack.Type == mqtt.PUBREC && !ack.Reason.Failed():
+		s.release(f, ack.ID, now)
+		return nil
+	case f == nil, ack.Type == mqtt.PUBACK && f.qos != 1, ack.Type == mqtt.PUBCOMP && !f.Released,
+		ack.Type == mqtt.PUBREC && (f.qos != 2 || f.Released):
+		return nil
+	}
+	if f.copy != nil && f.copy.Lender != nil {
+		repaid = f.copy
+	}
+	s.finish(i)
+	if s.disk != nil || s.waiting.Len() > 0 || s.behind > 0 || s.window.resends > 0 {
+		s.Pump(now)
+	}
+	return repaid
+}
+
+func (s *Session) finish(i int) {
+	f := s.window.Remove(i)
+	s.sent(&f)
+	s.unhold(&f)
+	s.remove(f.Ref)
+}
+
+// release answers a PUBREC. The PUBREL waits for the disk, since the PUBLISH must never be
+// sent again after it [MQTT-4.3.3-6].
+func (s *Session) release(f *flight, id uint16, now store.Time) {
+	defer s.flush()
+	if f == nil || f.qos != 2 {
+		s.link.Ack(mqtt.PUBREL, id, mqtt.PacketIDNotFound)
+		return
+	}
+	if !f.Released && f.Stored() {
+		p := s.progress()
+		p.Released = append(p.Released, f.Ref)
+		s.link.Hold(s.Commit())
+	}
+	f.Ref, f.due, f.tries = f.AfterRelease(), now+s.env.Retry, 0
+	s.sent(f)
+	s.unhold(f)
+	s.link.Ack(mqtt.PUBREL, id, mqtt.Success)
+}
