@@ -1,0 +1,50 @@
+// Command weir is the Weir MQTT broker and its tools.
+package main
+
+import (
+	"context"
+	"fmt"
+	"os"
+	"os/signal"
+	"strings"
+	"syscall"
+
+	"github.com/alecthomas/kong"
+)
+
+type commands struct {
+	Serve   serveCommand   `cmd:"" help:"Run the broker."`
+	Bench   benchCommand   `cmd:"" help:"Measure any MQTT broker."`
+	Version versionCommand `cmd:"" help:"Print the version."`
+}
+
+func newParser(c *commands) *kong.Kong {
+	return kong.Must(c, kong.Name("weir"), kong.Description("Weir is an MQTT broker."))
+}
+
+func main() { os.Exit(run(os.Args[1:])) }
+
+func run(args []string) (status int) {
+	if len(args) == 0 {
+		args = []string{"--help"}
+	}
+	parsed, err := newParser(new(commands)).Parse(args)
+	if err != nil {
+		complain(fmt.Errorf("%w (see weir --help)", err))
+		return 2
+	}
+	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
+	defer stop()
+	context.AfterFunc(ctx, stop) // a second signal ends the process at once
+	parsed.BindTo(ctx, (*context.Context)(nil))
+	if err := parsed.Run(); err != nil {
+		complain(err)
+		return 1
+	}
+	return 0
+}
+
+// complain prints an error as one line.
+func complain(err error) {
+	fmt.Fprintln(os.Stderr, "weir:", strings.ReplaceAll(err.Error(), "\n", "; "))
+}
