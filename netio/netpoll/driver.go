@@ -8,16 +8,16 @@ package netpoll
 import (
 	"errors"
 	"fmt"
+	"math"
 	"net"
+	"slices"
 	"sync"
-	"sync/atomic"
 
 	"github.com/weirmq/weir/netio"
 )
 
 type driver struct {
 	loops []*loop
-	turn  atomic.Uint32
 
 	mu        sync.Mutex
 	listeners []*listener
@@ -39,7 +39,21 @@ func New(loops int) (netio.Driver, error) {
 
 func (d *driver) Loops() int { return len(d.loops) }
 
-func (d *driver) nextLoop() *loop { return d.loops[d.turn.Add(1)%uint32(len(d.loops))] }
+// loopLead is how many connections a loop may have more than the emptiest. A handful of clients
+// so share one loop, which serves them in order of arrival and wakes no other thread.
+const loopLead = 8
+
+// assign picks the loop for a new connection.
+func (d *driver) assign() *loop {
+	least := int32(math.MaxInt32)
+	for _, l := range d.loops {
+		least = min(least, l.assigned.Load())
+	}
+	i := slices.IndexFunc(d.loops, func(l *loop) bool { return l.assigned.Load() < least+loopLead })
+	l := d.loops[max(i, 0)]
+	l.assigned.Add(1)
+	return l
+}
 
 func (d *driver) Listen(network, address string, accept func(netio.Conn) netio.Handler) (netio.Listener, error) {
 	d.mu.Lock()

@@ -44,7 +44,7 @@ func listen(d *driver, network, address string, accept func(netio.Conn) netio.Ha
 	if err != nil {
 		return nil, err
 	}
-	ln := &listener{driver: d, loop: d.nextLoop(), addr: std.Addr(), accept: accept}
+	ln := &listener{driver: d, loop: d.loops[len(d.listeners)%len(d.loops)], addr: std.Addr(), accept: accept}
 	if ln.fd, err = takeDescriptor(std); err != nil {
 		return nil, err
 	}
@@ -116,7 +116,7 @@ func (ln *listener) onReadable(netpoll.Poll) error {
 }
 
 func (ln *listener) admit(fd int, peer unix.Sockaddr) {
-	c := &conn{listener: ln, loop: ln.driver.nextLoop(), fd: int32(fd)}
+	c := &conn{listener: ln, loop: ln.driver.assign(), fd: int32(fd)}
 	switch sa := peer.(type) {
 	case *unix.SockaddrInet4:
 		c.peer = netip.AddrPortFrom(netip.AddrFrom4(sa.Addr), uint16(sa.Port))

@@ -3,6 +3,7 @@ package netpoll
 import (
 	"errors"
 	"fmt"
+	"sync/atomic"
 
 	"github.com/cloudwego/netpoll"
 	"golang.org/x/sys/unix"
@@ -12,15 +13,16 @@ import (
 
 const readSize = 64 << 10
 
-// loop is one poller and its goroutine, which owns every field but queue.
+// loop is one poller and its goroutine, which owns every field but queue and assigned.
 //
 // An operator can be registered or freed only outside its own callback, so callbacks
 // note what they want and queue a task that applies it.
 type loop struct {
-	index int
-	poll  netpoll.Poll
-	queue runqueue.Queue
-	done  chan error
+	index    int
+	poll     netpoll.Poll
+	queue    runqueue.Queue
+	done     chan error
+	assigned atomic.Int32 // connections, with those still in the queue
 
 	pipe   [2]int // a byte written here rouses the poller
 	hooked bool
@@ -97,6 +99,7 @@ func (l *loop) add(c *conn) {
 }
 
 func (l *loop) remove(c *conn) {
+	l.assigned.Add(-1)
 	last := len(l.conns) - 1
 	l.conns[c.slot] = l.conns[last]
 	l.conns[c.slot].slot = c.slot

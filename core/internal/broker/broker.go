@@ -52,6 +52,7 @@ type Broker struct {
 	stopTicks  func()
 	maintained time.Duration // the ticker's own
 	stopping   atomic.Bool
+	farewell   time.Duration // how long Close waits for clients to take their last packets
 	drained    chan struct{} // told when a socket closes while stopping
 
 	mu      sync.Mutex
@@ -68,7 +69,8 @@ func New(opts Options) (*Broker, error) {
 	}
 	b := &Broker{
 		limits: opts.Limits, clock: opts.Clock, started: opts.Clock.Now(),
-		store: st, index: topic.New[subscription](), retainStamp: st.LastStamp(), drained: make(chan struct{}, 1),
+		store: st, index: topic.New[subscription](), retainStamp: st.LastStamp(),
+		farewell: 3 * time.Second, drained: make(chan struct{}, 1),
 	}
 	b.env = session.Env{
 		Journal: st, Budget: session.NewBudget(opts.OutputBudget), MaxOutput: opts.MaxClientOutput,
@@ -131,9 +133,6 @@ func (b *Broker) Use(d netio.Driver, access Access) func(netio.Conn) netio.Handl
 // Failed is closed if the store fails. The broker acknowledges nothing more, and must be closed.
 func (b *Broker) Failed() <-chan struct{} { return b.store.Failed() }
 
-// farewellTime bounds how long Close waits for clients to take their last packets.
-const farewellTime = 3 * time.Second
-
 // Close tells the clients, closes the drivers, and commits what is left. Call it once.
 func (b *Broker) Close() error {
 	b.stopping.Store(true)
@@ -142,7 +141,7 @@ func (b *Broker) Close() error {
 			cl.conn.evict(mqtt.ServerShuttingDown)
 		}
 	})
-	deadline := time.NewTimer(farewellTime)
+	deadline := time.NewTimer(b.farewell)
 	defer deadline.Stop()
 	for waiting := true; waiting && b.counters.admitted.Load() > 0; {
 		select {

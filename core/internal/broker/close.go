@@ -166,6 +166,7 @@ func (c *conn) release(will fate) {
 	cl.mu.Lock()
 	loans := cl.session.Detach()
 	cl.conn = nil
+	cl.checkBacklog()
 	cl.mu.Unlock()
 	b.counters.online.Add(-1)
 	cl.leaveGroups(loans)

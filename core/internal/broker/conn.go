@@ -130,7 +130,9 @@ func (c *conn) flush() {
 		}
 		clear(bufs)
 	}
-	c.durable(awaited)
+	if awaited != 0 && c.durable(awaited) {
+		c.nc.Wake() // it was committed during the write
+	}
 
 	c.mu.Lock()
 	c.link.Wrote(written)

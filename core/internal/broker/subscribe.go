@@ -72,7 +72,7 @@ type subscribing struct {
 	*conn
 	id      uint32
 	reasons []mqtt.Reason
-	why     string // the first refusal
+	why     string // the last refusal
 	records []store.Record
 }
 
@@ -134,10 +134,8 @@ func (s *subscribing) add(i int, requested mqtt.Subscription, shared bool) bool 
 
 func (s *subscribing) deny(i int, what incident, reason mqtt.Reason, filter string) bool {
 	s.reasons[i] = reason
-	if s.why == "" {
-		s.why = fmt.Sprintf("%s (filter %.100q)", s.w.b.refusal(what), filter)
-		s.report(what, s.why)
-	}
+	s.why = fmt.Sprintf("%s (filter %.100q)", s.w.b.refusal(what), filter)
+	s.report(what, s.why)
 	return false
 }
 

@@ -1,0 +1,182 @@
+package broker
+
+import (
+	"fmt"
+	"strconv"
+	"testing"
+	"time"
+
+	"github.com/weirmq/weir/core/mqtt"
+	. "github.com/weirmq/weir/internal/mqtttest"
+)
+
+func TestAcknowledgementsWaitForTheDisk(t *testing.T) {
+	run(t, func(w *world) {
+		w.subscriber("keeper", "kept", 1, Persistent).Disconnect()
+		clean, c := w.connect("clean"), w.connect("a", Persistent)
+		for _, step := range []struct {
+			from   *Client
+			packet Appender
+			want   string
+		}{
+			{c, &mqtt.Subscribe{ID: 1, Subscriptions: filters(1, "t")}, "SUBACK 0x01"},
+			{c, &mqtt.Subscribe{ID: 1, Subscriptions: filters(1, "$share/g/t")}, "SUBACK 0x01"},
+			{c, &mqtt.Unsubscribe{ID: 1, Filters: []string{"t"}}, "UNSUBACK 0x00"},
+			{c, &mqtt.Publish{Topic: []byte("nobody"), QoS: 2, ID: 1}, "PUBREC 1"},
+			{c, &mqtt.Ack{Type: mqtt.PUBREL, ID: 1}, "PUBCOMP 1"},
+			{clean, &mqtt.Publish{Topic: []byte("kept"), QoS: 1, ID: 1}, "PUBACK 1"},
+			{clean, &mqtt.Publish{Topic: []byte("r"), Payload: []byte("x"), Retain: true, QoS: 1, ID: 1}, "PUBACK 1"},
+			{w.open(mqtt.V5), Raw(NewConnect("b", Persistent).Append(nil)), "CONNACK 0x00"},
+			{w.open(mqtt.V5), Raw(NewConnect("keeper").Append(nil)), "CONNACK 0x00"},
+			{w.open(mqtt.V5), Raw(NewConnect("c", Will("w", "", 0, nil)).Append(nil)), "CONNACK 0x00"},
+		} {
+			w.disk.stall()
+			step.from.Send(step.packet)
+			w.silent(step.from)
+			w.disk.resume()
+			step.from.Expect(step.want)
+		}
+	})
+}
+
+func TestQoS2GoesOnwardOnlyFromDisk(t *testing.T) {
+	run(t, func(w *world) {
+		clean, kept, p := w.subscriber("clean", "t", 0), w.subscriber("kept", "t", 2, Persistent), w.connect("p", Persistent)
+		w.disk.stall()
+		p.Send(p.Message("t", "x", 2))
+		w.silent(clean)
+		w.silent(kept)
+		w.disk.resume()
+		clean.Receive(`t "x"`)
+		kept.Expect(`PUBLISH t "x" qos=2 id=1`)
+
+		w.disk.stall()
+		kept.Ack(mqtt.PUBREC, 1)
+		w.silent(kept)
+		w.disk.resume()
+		kept.Expect("PUBREL 1")
+	})
+}
+
+func TestCleanTrafficTouchesNoDisk(t *testing.T) {
+	run(t, func(w *world) {
+		w.subscriber("bystander", "t", 0, Persistent)
+		w.flush()
+		before := w.b.store.Last()
+		w.disk.stall()
+		c, member, p := w.subscriber("a", "t", 2), w.subscriber("m", "$share/g/t", 2), w.connect("p")
+		for qos := range mqtt.QoS(3) {
+			p.Publish("t", "x", qos)
+			c.Receive(withQoS(`t "x"`, qos))
+			member.Receive(withQoS(`t "x"`, qos))
+		}
+		c.Disconnect()
+		w.advance(time.Hour)
+		if after := w.b.store.Last(); after != before {
+			w.Errorf("the journal went from %d to %d", before, after)
+		}
+	})
+}
+
+func TestOneSyncCoversManyPublishers(t *testing.T) {
+	run(t, func(w *world) {
+		w.subscriber("keeper", "t", 1, Persistent).Disconnect()
+		var publishers []*Client
+		for i := range 50 {
+			publishers = append(publishers, w.connect(strconv.Itoa(i)))
+		}
+		w.disk.stall()
+		before := w.disk.syncs.Load()
+		for _, p := range publishers {
+			p.Send(p.Message("t", "", 1))
+		}
+		Eventually(w.T, "all are read", func() bool { return w.b.Stats().Received == 50 })
+		w.disk.resume()
+		for _, p := range publishers {
+			p.Expect("PUBACK 1")
+		}
+		if got := w.disk.syncs.Load() - before; got > 2 {
+			w.Errorf("%d syncs", got)
+		}
+	})
+}
+
+func TestAlternatingQoS2AndQoS0OnASlowDisk(t *testing.T) {
+	const pairs = 300
+	sessionKinds(t, func(w *world, kind Option) {
+		c, p := w.subscriber("a", "t", 2, kind), w.connect("p", Persistent)
+		for i := range pairs {
+			if i%50 == 0 {
+				w.settle()
+				w.disk.resume()
+				w.disk.stall()
+			}
+			p.Send(p.Message("t", strconv.Itoa(i), 2), p.Message("t", strconv.Itoa(i), 0))
+		}
+		w.disk.resume()
+		var next [3]int
+		for range 2 * pairs {
+			m := c.Next().Publish
+			if string(m.Payload) != strconv.Itoa(next[m.QoS]) {
+				w.Fatalf("at QoS %d, got %s, want %d", m.QoS, m.Payload, next[m.QoS])
+			}
+			next[m.QoS]++
+		}
+		for i := range pairs {
+			p.Expect(fmt.Sprint("PUBREC ", i+1))
+		}
+	})
+}
+
+func TestAFloodWaitsForTheDisk(t *testing.T) {
+	const total = 400
+	run(t, func(w *world) {
+		p, other := w.connect("p"), w.connect("other")
+		w.disk.stall()
+		sent := make(chan error, 1)
+		go func() {
+			var err error
+			for i := 0; i < total && err == nil; i++ {
+				err = p.TrySend(&mqtt.Publish{Topic: fmt.Append(nil, "t/", i%10), Payload: make([]byte, 100<<10), Retain: true})
+			}
+			sent <- err
+		}()
+		Eventually(w.T, "the journal is congested", w.b.store.Congested)
+		w.settle()
+		other.Publish("unrelated", "", 2)
+		if got := w.b.Stats().Received; got > total/4 {
+			w.Errorf("%d messages of 100 KB were taken in with the disk stalled", got)
+		}
+		w.disk.resume()
+		w.must(<-sent)
+		p.ExpectNothing()
+		if got := w.b.Stats().Received; got != total+1 {
+			w.Errorf("%d messages arrived", got)
+		}
+	})
+}
+
+func TestFullDisk(t *testing.T) {
+	run(t, func(w *world) {
+		w.subscriber("keeper", "t", 1, Persistent).Disconnect()
+		live, v5, v3 := w.subscriber("live", "#", 0), w.connect("v5"), w.connect("v3", Version(mqtt.V311))
+		w.disk.full.Store(true)
+		w.advance(time.Second)
+		if w.b.Ready() == nil {
+			w.Error("the broker says that it is ready")
+		}
+		v5.Send(v5.Message("t", "refused", 1))
+		v5.Expect("PUBACK 1 0x97")
+		v3.Send(v3.Message("t", "refused", 1))
+		v3.ExpectEnd()
+		w.hello(NewConnect("new", Persistent)).ExpectEnd("CONNACK 0x97")
+		v5.Publish("free", "passes", 1)
+		v5.Retain("t", "passes", 0)
+		live.Receive(`free "passes"`, `t "passes"`)
+
+		w.disk.full.Store(false)
+		w.advance(time.Second)
+		v5.Publish("t", "kept", 1)
+		w.resume("keeper").Receive(`t "kept" qos=1 id=1`)
+	})
+}

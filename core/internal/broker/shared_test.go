@@ -1,0 +1,158 @@
+package broker
+
+import (
+	"fmt"
+	"strconv"
+	"testing"
+
+	"github.com/weirmq/weir/core/mqtt"
+	. "github.com/weirmq/weir/internal/mqtttest"
+)
+
+const share = "$share/g/t"
+
+func TestMembersTakeTurns(t *testing.T) {
+	sessionKinds(t, func(w *world, kind Option) {
+		p := w.connect("p")
+		p.Retain("t", "not for groups", 1)
+		var members []*Client
+		for _, v := range versions {
+			members = append(members, w.subscriber(v.String(), share, 2, Version(v), kind))
+		}
+		other, plain := w.subscriber("other", "$share/h/+", 1), w.subscriber("plain", "t", 0)
+		plain.Next()
+		for qos := range mqtt.QoS(3) {
+			for range members {
+				p.Publish("t", "x", qos)
+				other.Receive(withQoS(`t "x"`, min(qos, 1)))
+				plain.Receive(`t "x"`)
+			}
+			for _, c := range members {
+				c.Receive(withQoS(`t "x"`, qos))
+				c.ExpectNothing()
+			}
+		}
+	})
+}
+
+func TestOnlineMembersComeFirst(t *testing.T) {
+	run(t, func(w *world) {
+		w.subscriber("offline", share, 1, Persistent).Disconnect()
+		online, p := w.subscriber("online", share, 0), w.connect("p")
+		for i := range 4 {
+			p.Publish("t", strconv.Itoa(i), mqtt.QoS(i%2))
+			online.Receive(fmt.Sprintf(`t "%d"`, i))
+		}
+		online.Disconnect()
+		w.flush()
+		restarts["crash"](w)
+		c := w.resume("offline")
+		w.connect("p").Publish("t", "new", 1)
+		c.Receive(`t "new" qos=1 id=*`)
+	})
+}
+
+func TestTheBacklogBelongsToTheGroup(t *testing.T) {
+	runRestarts(t, func(w *world, restart func()) {
+		w.subscriber("a", share, 2, Persistent).Disconnect()
+		w.subscriber("b", share, 2, Persistent).Disconnect()
+		p := w.connect("p")
+		p.Publish("t", "1", 1)
+		p.Publish("t", "2", 2)
+		p.Publish("t", "3", 1)
+		restart()
+		b := w.resume("b")
+		b.Receive(`t "1" qos=1 id=*`, `t "2" qos=2 id=*`, `t "3" qos=1 id=*`)
+		b.Disconnect()
+		w.flush()
+		restart()
+		a := w.resume("a")
+		w.connect("p").Publish("t", "4", 1)
+		a.Receive(`t "4" qos=1 id=*`)
+	})
+}
+
+func TestQoS1GoesToAnotherMemberWhenItsHolderEnds(t *testing.T) {
+	sessionKinds(t, func(w *world, kind Option) {
+		holder := w.subscriber("holder", share, 1, kind)
+		w.connect("p").Publish("t", "x", 1)
+		holder.Expect(`PUBLISH t "x" qos=1 id=*`)
+		other := w.subscriber("other", share, 1)
+		other.ExpectNothing()
+		holder.Cut()
+		other.Receive(`t "x" qos=1 id=1`)
+	})
+}
+
+func TestALoneMemberGetsItsMessageBackAsAResend(t *testing.T) {
+	run(t, func(w *world) {
+		c := w.subscriber("a", share, 1, Persistent)
+		w.connect("p").Publish("t", "x", 1)
+		id := c.Next().ID
+		w.resume("a").Expect(fmt.Sprintf(`PUBLISH t "x" qos=1 id=%d dup`, id))
+		restarts["crash"](w)
+		w.subscriber("b", share, 1).Receive(`t "x" qos=1 id=1`)
+	})
+}
+
+func TestQoS2StaysWithItsMember(t *testing.T) {
+	runRestarts(t, func(w *world, restart func()) {
+		holder := w.subscriber("holder", share, 2, Persistent)
+		w.connect("p").Publish("t", "x", 2)
+		id := holder.Next().ID
+		w.cut(holder, "holder")
+		w.subscriber("other", share, 2, Persistent).ExpectNothing()
+		restart()
+		other := w.resume("other")
+		w.resume("holder").Receive(fmt.Sprintf(`t "x" qos=2 id=%d dup`, id))
+		other.ExpectNothing()
+	})
+}
+
+func TestBusyAndUnfitMembersArePassedOver(t *testing.T) {
+	sessionKinds(t, func(w *world, kind Option) {
+		busy, p := w.subscriber("busy", share, 1, kind, With(mqtt.ReceiveMaximum, 1)), w.connect("p")
+		p.Publish("t", "held", 1)
+		held := busy.Next().ID
+		small := w.subscriber("small", share, 1, With(mqtt.MaximumPacketSize, 40))
+		p.Publish("t", "1", 1)
+		p.Publish("t", "2", 1)
+		small.Receive(`t "1" qos=1 id=*`, `t "2" qos=1 id=*`)
+		p.Publish("t", string(make([]byte, 100)), 1)
+		small.ExpectNothing()
+		busy.Ack(mqtt.PUBACK, held)
+		busy.Receive(`t (100 bytes) qos=1 id=*`)
+	})
+}
+
+func TestAGroupEndsWithItsLastMember(t *testing.T) {
+	run(t, func(w *world) {
+		c, p := w.subscriber("a", share, 1, Persistent, With(mqtt.ReceiveMaximum, 1)), w.connect("p")
+		p.Publish("t", "1", 1)
+		p.Publish("t", "2", 1)
+		id := c.Next().ID
+		c.Send(&mqtt.Unsubscribe{ID: 1, Filters: []string{share}}, &mqtt.Ack{Type: mqtt.PUBACK, ID: id})
+		c.Expect("UNSUBACK 0x00")
+		c.Subscribe(share, 1)
+		p.Publish("t", "3", 1)
+		c.Receive(`t "3" qos=1 id=*`)
+	})
+}
+
+func TestALargeGroupBacklogDrainsOnce(t *testing.T) {
+	const total = 3000
+	runRestarts(t, func(w *world, restart func()) {
+		w.subscriber("a", share, 1, Persistent).Disconnect()
+		p := w.connect("p")
+		w.flood(p, total, func(i int) *mqtt.Publish { return p.Message("t", fmt.Sprintf("%0500d", i), 1) })
+		restart()
+		c := w.resume("a", With(mqtt.ReceiveMaximum, 10))
+		for i := range total {
+			m := c.Next().Publish
+			if c.Ack(mqtt.PUBACK, m.ID); string(m.Payload) != fmt.Sprintf("%0500d", i) {
+				w.Fatalf("message %d is %s", i, m.Payload[490:])
+			}
+		}
+		c.ExpectNothing()
+	})
+}

@@ -1,0 +1,401 @@
+package broker
+
+import (
+	"bytes"
+	"errors"
+	"log/slog"
+	"net"
+	"strings"
+	"sync"
+	"sync/atomic"
+	"testing"
+	"time"
+
+	"github.com/cockroachdb/pebble/v2/vfs"
+	"github.com/cockroachdb/pebble/v2/vfs/errorfs"
+	"go.uber.org/goleak"
+
+	"github.com/weirmq/weir/core/internal/store"
+	"github.com/weirmq/weir/core/mqtt"
+	. "github.com/weirmq/weir/internal/mqtttest"
+	"github.com/weirmq/weir/netio"
+	"github.com/weirmq/weir/netio/memory"
+	"github.com/weirmq/weir/netio/netpoll"
+)
+
+func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
+
+const testLoops = 2
+
+// drivers starts each driver, and returns how to reach a listener of it.
+var drivers = map[string]func() (netio.Driver, func(address string) (net.Conn, error), error){
+	"memory": func() (netio.Driver, func(string) (net.Conn, error), error) {
+		d := memory.New(testLoops)
+		return d, d.Dial, nil
+	},
+	"netpoll": func() (netio.Driver, func(string) (net.Conn, error), error) {
+		d, err := netpoll.New(testLoops)
+		return d, func(address string) (net.Conn, error) { return net.Dial("tcp", address) }, err
+	},
+}
+
+var versions = []mqtt.Version{mqtt.V31, mqtt.V311, mqtt.V5}
+
+// world is a whole broker on a fake clock and a fake disk.
+type world struct {
+	*testing.T
+	driver string
+	limits Limits
+	clock  fakeClock
+	disk   *fakeDisk
+	log    logBuffer
+
+	b      *Broker
+	dial   func() (net.Conn, error)
+	probes map[byte]net.Conn
+}
+
+// run runs a test over every driver.
+func run(t *testing.T, test func(*world), tweaks ...func(*Limits)) {
+	t.Helper()
+	for driver := range drivers {
+		t.Run(driver, func(t *testing.T) { test(newWorld(t, driver, tweaks...)) })
+	}
+}
+
+// runVersions runs a test over every driver and protocol version.
+func runVersions(t *testing.T, test func(*world, Option), tweaks ...func(*Limits)) {
+	t.Helper()
+	for _, v := range versions {
+		t.Run(v.String(), func(t *testing.T) { run(t, func(w *world) { test(w, Version(v)) }, tweaks...) })
+	}
+}
+
+func newWorld(t *testing.T, driver string, tweaks ...func(*Limits)) *world {
+	t.Helper()
+	w := &world{T: t, driver: driver, disk: &fakeDisk{mem: vfs.NewCrashableMem()}, limits: Limits{
+		MaxPacketSize: 16 << 20, MaxConnectSize: 512 << 10, ConnectTimeout: 10 * time.Second, MaxTopicLevels: 200,
+		MaxSubscriptions: 10_000, MaxTopicAliases: 128, ReceiveMaximum: 1024, MaxInflight: 1024, MaxClientOutput: 32 << 20,
+		OutputBudget: 1 << 30, MaxBacklog: 1 << 30, MaxConnections: 10_000, MinFreeDisk: 1,
+	}}
+	for _, tweak := range tweaks {
+		tweak(&w.limits)
+	}
+	w.start()
+	t.Cleanup(func() {
+		w.stop()
+		if t.Failed() {
+			t.Log(w.log.String())
+		}
+	})
+	return w
+}
+
+func (w *world) must(err error) {
+	w.Helper()
+	if err != nil {
+		w.Fatal(err)
+	}
+}
+
+func (w *world) start() {
+	w.Helper()
+	b, err := New(Options{
+		Store: store.Options{Dir: "/data", FS: w.disk.fs()}, Logger: slog.New(slog.NewTextHandler(&w.log, nil)), Clock: &w.clock, Limits: w.limits,
+	})
+	w.must(err)
+	d, dial, err := drivers[w.driver]()
+	w.must(err)
+	ln, err := d.Listen("tcp", "127.0.0.1:0", b.Use(d, Access{}))
+	w.must(err)
+	w.b, w.dial = b, func() (net.Conn, error) { return dial(ln.Addr().String()) }
+	w.placeProbes(d, dial)
+}
+
+// stop shuts down without waiting for clients to hang up, which they would only on a real clock.
+func (w *world) stop() {
+	if w.b == nil {
+		return
+	}
+	w.disk.resume()
+	b := w.b
+	w.b = nil
+	b.farewell = 0
+	w.must(b.Close())
+}
+
+// crash cuts the power: what was not synced is gone.
+func (w *world) crash() {
+	survivor := w.disk.mem.CrashClone(vfs.CrashCloneCfg{})
+	w.stop()
+	w.disk = &fakeDisk{mem: survivor}
+}
+
+// restarts lists the two ways in which a broker can go down and come back.
+var restarts = map[string]func(*world){
+	"stop":  func(w *world) { w.stop(); w.start() },
+	"crash": func(w *world) { w.crash(); w.start() },
+}
+
+func runRestarts(t *testing.T, test func(w *world, restart func()), tweaks ...func(*Limits)) {
+	t.Helper()
+	for name, restart := range restarts {
+		t.Run(name, func(t *testing.T) { run(t, func(w *world) { test(w, func() { restart(w) }) }, tweaks...) })
+	}
+}
+
+// flush waits for changes that no acknowledgement waits for.
+func (w *world) flush() {
+	w.Helper()
+	w.must(w.b.await(w.Context(), w.b.store.Last()))
+}
+
+// advance lets time pass, and returns when the loops have acted on it.
+func (w *world) advance(d time.Duration) {
+	w.Helper()
+	w.clock.advance(d)
+	if w.b != nil {
+		w.settle()
+	}
+}
+
+// settle sends a byte through each loop, behind whatever was waiting there.
+func (w *world) settle() {
+	w.Helper()
+	for _, probe := range w.probes {
+		_, err := probe.Write([]byte{0})
+		w.must(err)
+		_, err = probe.Read([]byte{0})
+		w.must(err)
+	}
+}
+
+// probe answers each byte with the number of its loop, at the end of the batch.
+type probe struct {
+	netio.Conn
+	asked bool
+}
+
+func (p *probe) OnData([]byte) { p.asked = true; p.Wake() }
+func (p *probe) OnEOF(error)   { p.Close() }
+func (p *probe) OnClose()      {}
+
+func (p *probe) OnWake() {
+	if p.asked {
+		p.asked = false
+		p.Write([][]byte{{byte(p.Loop())}})
+	}
+}
+
+// placeProbes connects until every loop has a probe. The spare ones stay, so that the
+// test's own connections alternate between the loops.
+func (w *world) placeProbes(d netio.Driver, dial func(string) (net.Conn, error)) {
+	ln, err := d.Listen("tcp", "localhost:0", func(c netio.Conn) netio.Handler { return &probe{Conn: c} })
+	w.must(err)
+	for w.probes = map[byte]net.Conn{}; len(w.probes) < testLoops; {
+		conn, err := dial(ln.Addr().String())
+		w.must(err)
+		loop := []byte{0}
+		Wrap(w.T, conn, 0).Send(Raw{0})
+		_, err = conn.Read(loop)
+		w.must(errors.Join(err, conn.SetDeadline(time.Time{})))
+		w.probes[loop[0]] = conn
+	}
+}
+
+func (w *world) open(v mqtt.Version) *Client {
+	w.Helper()
+	conn, err := w.dial()
+	w.must(err)
+	return Wrap(w.T, conn, v)
+}
+
+// hello sends a CONNECT, and any other packets in the same write.
+func (w *world) hello(p *mqtt.Connect, more ...Appender) *Client {
+	w.Helper()
+	c := w.open(p.Version)
+	c.Send(append([]Appender{Raw(p.Append(nil))}, more...)...)
+	return c
+}
+
+// connect starts a new session.
+func (w *world) connect(id string, options ...Option) *Client {
+	w.Helper()
+	c := w.hello(NewConnect(id, options...))
+	c.Expect("CONNACK 0x00")
+	return c
+}
+
+// resume goes on with a persistent session.
+func (w *world) resume(id string, options ...Option) *Client {
+	w.Helper()
+	p := NewConnect(id, options...)
+	if p.CleanStart {
+		Persistent(p)
+	}
+	c := w.hello(p)
+	if p.Version == mqtt.V31 { // which has no Session Present
+		c.Expect("CONNACK 0x00")
+	} else {
+		c.Expect("CONNACK 0x00 present")
+	}
+	return c
+}
+
+// subscriber starts a new session with one subscription.
+func (w *world) subscriber(id, filter string, qos mqtt.QoS, options ...Option) *Client {
+	w.Helper()
+	c := w.connect(id, options...)
+	c.Subscribe(filter, qos)
+	return c
+}
+
+// cut closes a connection without a DISCONNECT, and waits until the broker has noticed.
+func (w *world) cut(c *Client, id string) {
+	w.Helper()
+	c.Cut()
+	Eventually(w.T, id+" is offline", func() bool {
+		sh := w.b.clients.lock(id)
+		defer sh.mu.Unlock()
+		return sh.clients[id] == nil || sh.clients[id].conn == nil
+	})
+}
+
+// logged waits for a log line with all the parts.
+func (w *world) logged(parts ...string) {
+	w.Helper()
+	Eventually(w.T, "the log has "+strings.Join(parts, " and "), func() bool {
+	lines:
+		for line := range strings.Lines(w.log.String()) {
+			for _, part := range parts {
+				if !strings.Contains(line, part) {
+					continue lines
+				}
+			}
+			return true
+		}
+		return false
+	})
+}
+
+func (w *world) counted(incident string, want int64) {
+	w.Helper()
+	if got := w.b.Stats().Incidents[incident]; got != want {
+		w.Fatalf("%s was counted %d times, want %d", incident, got, want)
+	}
+}
+
+type fakeClock struct {
+	elapsed atomic.Int64
+	tick    func()
+}
+
+func (c *fakeClock) Now() time.Time { return time.Unix(1_800_000_000, c.elapsed.Load()) }
+
+func (c *fakeClock) Every(_ time.Duration, f func()) func() {
+	c.tick = f
+	return func() { c.tick = nil }
+}
+
+func (c *fakeClock) advance(d time.Duration) {
+	if c.elapsed.Add(int64(d)); c.tick != nil {
+		c.tick()
+	}
+}
+
+// fakeDisk is a file system in memory that can stall, fill up and lose power.
+type fakeDisk struct {
+	mem   *vfs.MemFS
+	gate  atomic.Pointer[chan struct{}]
+	syncs atomic.Int64
+	full  atomic.Bool
+}
+
+type usageFS struct {
+	vfs.FS
+	disk *fakeDisk
+}
+
+func (fs usageFS) GetDiskUsage(string) (vfs.DiskUsage, error) {
+	if fs.disk.full.Load() {
+		return vfs.DiskUsage{}, nil
+	}
+	return vfs.DiskUsage{AvailBytes: 1 << 40}, nil
+}
+
+func (d *fakeDisk) fs() vfs.FS {
+	return usageFS{errorfs.Wrap(d.mem, errorfs.InjectorFunc(func(op errorfs.Op) error {
+		if (op.Kind == errorfs.OpFileSync || op.Kind == errorfs.OpFileSyncData) && strings.HasSuffix(op.Path, ".log") {
+			if gate := d.gate.Load(); gate != nil {
+				<-*gate
+			}
+			d.syncs.Add(1)
+		}
+		return nil
+	})), d}
+}
+
+// stall makes every fsync of the journal wait for resume.
+func (d *fakeDisk) stall() {
+	gate := make(chan struct{})
+	d.gate.Store(&gate)
+}
+
+func (d *fakeDisk) resume() {
+	if gate := d.gate.Swap(nil); gate != nil {
+		close(*gate)
+	}
+}
+
+type logBuffer struct {
+	mu   sync.Mutex
+	text bytes.Buffer
+}
+
+func (l *logBuffer) Write(p []byte) (int, error) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	return l.text.Write(p)
+}
+
+func (l *logBuffer) String() string {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	return l.text.String()
+}
+
+// silent checks that the broker, having had its turn, has sent c nothing.
+func (w *world) silent(c *Client) {
+	w.Helper()
+	w.settle()
+	w.settle() // one pass to read the input, and one to write the answer
+	w.must(c.SetReadDeadline(time.Now().Add(time.Millisecond)))
+	if n, _ := c.Read(make([]byte, 1)); n > 0 {
+		w.Fatal("the broker sent something too early")
+	}
+}
+
+func filters(qos mqtt.QoS, names ...string) (subs []mqtt.Subscription) {
+	for _, name := range names {
+		subs = append(subs, mqtt.Subscription{Filter: name, QoS: qos})
+	}
+	return subs
+}
+
+// flood publishes n messages made by message, as fast as the broker acknowledges them.
+func (w *world) flood(c *Client, n int, message func(i int) *mqtt.Publish) {
+	w.Helper()
+	for i := 0; i < n; {
+		var batch []Appender
+		var acks []string
+		for ; i < n && len(batch) < 500; i++ {
+			p := message(i)
+			if batch = append(batch, p); p.QoS > 0 {
+				acks = append(acks, "PUBACK *")
+			}
+		}
+		c.Send(batch...)
+		c.Expect(acks...)
+	}
+	c.ExpectNothing()
+}
