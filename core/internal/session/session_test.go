@@ -1,0 +1,141 @@
+package session
+
+import (
+	"bytes"
+	"slices"
+	"testing"
+
+	"pgregory.net/rapid"
+
+	"github.com/weirmq/weir/core/internal/store"
+	"github.com/weirmq/weir/core/mqtt"
+	"github.com/weirmq/weir/internal/mqtttest"
+)
+
+// rig drives a session by hand. Each Append is a batch of its own.
+type rig struct {
+	Session
+	t       *testing.T
+	link    Link
+	records [][]store.Record
+	loads   []*Load
+}
+
+func newRig(t *testing.T, stored *store.StoredSession, window uint16, inflight ...store.Entry) *rig {
+	t.Helper()
+	r := &rig{t: t, link: Link{Version: mqtt.V5, Window: window, MaxPacket: mqtt.MaxPacketSize}}
+	r.Restore(&Env{Journal: r, Budget: NewBudget(1 << 30), MaxOutput: 1 << 20, TrimTo: 1 << 30}, r, stored)
+	r.Attach(&r.link, inflight, 0)
+	return r
+}
+
+func (r *rig) Append(records ...store.Record) store.LSN {
+	r.records = append(r.records, records)
+	return store.LSN(len(r.records))
+}
+
+func (r *rig) Flush()           {}
+func (r *rig) Load(l *Load)     { r.loads = append(r.loads, l) }
+func (r *rig) Dropped(why Drop) { r.t.Errorf("dropped for reason %d", why) }
+
+// expect checks what may be written once the journal is durable up to an LSN.
+func (r *rig) expect(durable store.LSN, want ...string) {
+	r.t.Helper()
+	bufs, _ := r.link.Ready(make([][]byte, 0, 64), durable)
+	wire := bytes.Join(bufs, nil)
+	r.link.Wrote(len(wire))
+	var got []string
+	for reader := mqtt.NewReader(bytes.NewReader(wire), len(wire)); ; {
+		h, packet, err := reader.Next()
+		if err != nil {
+			break
+		}
+		p, _ := mqtttest.Decode(mqtt.V5, h, packet)
+		got = append(got, p.Text)
+	}
+	if !slices.Equal(got, want) {
+		r.t.Fatalf("got %q, want %q", got, want)
+	}
+}
+
+func entry(seq uint64, qos mqtt.QoS) store.Entry {
+	return store.Entry{Message: (&store.Message{Topic: []byte("t")}).Keep(), Terms: store.Terms{QoS: qos}, Ref: store.Ref{Seq: seq, Size: 65}}
+}
+
+func at(tail, sent uint64, expiresAt store.Time) *store.StoredSession {
+	return &store.StoredSession{
+		Session:  store.Session{Queue: 1, ExpiresAt: expiresAt, Window: 2},
+		Position: store.Position{Tail: tail, Flight: store.Flight{Sent: sent}},
+	}
+}
+
+func TestEachStepOfQoS2WaitsForItsRecord(t *testing.T) {
+	r := newRig(t, at(0, 0, store.Never), 10)
+	r.Enqueued(entry(1, 1), 0)
+	r.Enqueued(entry(2, 2), 0)
+	r.expect(0, `PUBLISH t "" qos=1 id=1`)
+	r.expect(1, `PUBLISH t "" qos=2 id=2`)
+	r.Acked(&mqtt.Ack{Type: mqtt.PUBREC, ID: 2}, 0)
+	r.expect(1)
+	r.expect(2, "PUBREL 2")
+	if p, _ := r.records[1][0].(*store.Progress); len(p.Released) != 1 || p.Flight != (store.Flight{Sent: 2, Oldest: 1, Count: 2}) || len(r.loads) > 0 {
+		t.Errorf("%+v, %d loads", p, len(r.loads))
+	}
+}
+
+func TestAfterACrashAWindowOfMessagesCountsAsResent(t *testing.T) {
+	r := newRig(t, at(3, 0, 0), 10)
+	r.loads[0].entries, r.loads[0].nextSeq = []store.Entry{entry(1, 1), entry(2, 1), entry(3, 1)}, 4
+	r.Loaded(r.loads[0], 0)
+	r.expect(0, `PUBLISH t "" qos=1 id=1 dup`, `PUBLISH t "" qos=1 id=2 dup`, `PUBLISH t "" qos=1 id=3`)
+}
+
+func TestAMessageWhoseIDIsTakenIsAdopted(t *testing.T) {
+	held := entry(1, 2)
+	held.Released = true
+	r := newRig(t, at(derivedIDs, derivedIDs, store.Never), 10, held)
+	r.Enqueued(entry(derivedIDs+1, 1), 0)
+	r.Enqueued(entry(derivedIDs+2, 1), 0)
+	r.expect(0, "PUBREL 1", `PUBLISH t "" qos=1 id=32769`, `PUBLISH t "" qos=1 id=2`)
+	r.Commit()
+	if p, _ := r.records[0][0].(*store.Progress); len(p.Adopted) != 1 || len(p.Removed) != 1 || p.Adopted[0].PacketID != 32769 {
+		t.Errorf("%+v", p)
+	}
+}
+
+func TestOutputKeepsOrderAndHolds(t *testing.T) {
+	rapid.Check(t, func(t *rapid.T) {
+		var o Output
+		var model []byte
+		var holds []store.LSN // one for each byte of model
+		var hold, durable store.LSN
+		add := func(t *rapid.T, to func([]byte)) {
+			p := bytes.Repeat([]byte{rapid.Byte().Draw(t, "byte")}, rapid.SampledFrom([]int{1, 4, 2047, 5000, 70_000}).Draw(t, "size"))
+			to(p)
+			model, holds = append(model, p...), append(holds, slices.Repeat([]store.LSN{hold}, len(p))...)
+		}
+		drain := func(limit int) {
+			bufs, _ := o.Ready(make([][]byte, 0, 4), durable)
+			got := bytes.Join(bufs, nil)
+			if !bytes.HasPrefix(model, got) || len(got) > 0 && holds[len(got)-1] > durable || len(got) == 0 && len(model) > 0 && durable == hold {
+				t.Fatalf("%d of %d bytes are ready at LSN %d", len(got), len(model), durable)
+			}
+			n := min(limit, len(got))
+			o.Advance(n)
+			model, holds = model[n:], holds[n:]
+		}
+		t.Repeat(map[string]func(*rapid.T){
+			"write":  func(t *rapid.T) { add(t, o.write) },
+			"share":  func(t *rapid.T) { add(t, o.share) },
+			"hold":   func(*rapid.T) { hold++; o.Hold(hold) },
+			"commit": func(*rapid.T) { durable = min(durable+1, hold) },
+			"drain":  func(t *rapid.T) { drain(rapid.IntRange(0, 100_000).Draw(t, "room")) },
+		})
+		for durable = hold; len(model) > 0; {
+			drain(len(model))
+		}
+		if o.Len() != 0 || o.head != nil || o.chunks != 0 {
+			t.Fatal("an empty output holds memory")
+		}
+	})
+}

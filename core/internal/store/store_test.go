@@ -1,0 +1,185 @@
+package store
+
+import (
+	"bytes"
+	"errors"
+	"fmt"
+	"log/slog"
+	"maps"
+	"os"
+	"path/filepath"
+	"strings"
+	"sync/atomic"
+	"testing"
+
+	"github.com/cockroachdb/pebble/v2/vfs"
+	"github.com/cockroachdb/pebble/v2/vfs/errorfs"
+
+	"github.com/weirmq/weir/internal/mqtttest"
+)
+
+func must(t *testing.T, err error) {
+	t.Helper()
+	if err != nil {
+		t.Fatal(err)
+	}
+}
+
+func options(fs vfs.FS, dir string) Options {
+	return Options{FS: fs, Dir: dir, Logger: slog.New(slog.DiscardHandler)}
+}
+
+func start(t *testing.T, fs vfs.FS) *Store {
+	t.Helper()
+	s, err := Open(options(fs, "/a/data"))
+	must(t, err)
+	s.Start()
+	t.Cleanup(func() { _ = s.Close() })
+	return s
+}
+
+type signal chan struct{}
+
+func (s signal) Wake() { close(s) }
+
+func (s *Store) commit(records ...Record) {
+	done := make(signal)
+	s.Notify(s.Append(records...), done)
+	<-done
+}
+
+// census counts the keys in each space, and the bytes of all values.
+func (s *Store) census(t *testing.T) (keys map[string]int, size int) {
+	t.Helper()
+	keys = map[string]int{}
+	must(t, scan(s.db, nil, nil, func(key []byte, d *decoder) bool {
+		keys[string(key[:1])]++
+		size += len(d.b)
+		return true
+	}))
+	return keys, size
+}
+
+func (s *Store) awaitKeys(t *testing.T, want map[string]int) {
+	t.Helper()
+	mqtttest.Eventually(t, fmt.Sprint("the keys are ", want), func() bool {
+		keys, _ := s.census(t)
+		return maps.Equal(keys, want)
+	})
+}
+
+func message(topic string, size int) *Message {
+	return (&Message{Topic: []byte(topic), Payload: bytes.Repeat([]byte("x"), size), QoS: 2}).Keep()
+}
+
+func TestAFannedOutPayloadIsStoredOnceAndFreedByTheLast(t *testing.T) {
+	s := start(t, vfs.NewMem())
+	p := &Publish{Message: message("t", 100_000), Targets: []Target{{Queue: 1}, {Queue: 2}, {Queue: 3}, {Queue: 99}}}
+	s.commit(Session{Queue: 1}, Session{Queue: 2}, Group{Queue: 3}, p)
+	if _, size := s.census(t); size > 101_000 || p.Targets[3].Ref.Stored() {
+		t.Fatalf("%d bytes, %+v", size, p.Targets)
+	}
+
+	s.commit(&Progress{Queue: 1, Released: []Ref{p.Targets[0].Ref}}, DeleteQueue{Queue: 2}, &Progress{Queue: 2, Removed: []Ref{p.Targets[1].Ref}})
+	s.awaitKeys(t, map[string]int{"n": 1, "o": 2, "p": 2, "q": 2, "b": 1, "c": 1})
+	s.commit(&Progress{Queue: 1, Removed: []Ref{p.Targets[0].Ref.AfterRelease()}})
+	entries, _, err := s.ReadQueue(3, 1, 1, 1)
+	if err != nil || len(entries) != 1 || len(entries[0].Message.Payload) != 100_000 {
+		t.Fatal(len(entries), err)
+	}
+	s.commit(&Progress{Queue: 3, Removed: []Ref{entries[0].Ref}})
+	s.awaitKeys(t, map[string]int{"n": 1, "o": 2, "p": 2})
+}
+
+func TestALargeQueueIsDeletedInStepsThatSurviveACrash(t *testing.T) {
+	fs := vfs.NewCrashableMem()
+	s := start(t, fs)
+	records := []Record{Session{Queue: 1}, Session{Queue: 2}, Receive{Queue: 1, PacketID: 1}}
+	for range 5 * choreBatch {
+		records = append(records, &Publish{Message: message("t", 1), Targets: []Target{{Queue: 1}, {Queue: 2}}})
+	}
+	s.commit(records...)
+	s.commit(DeleteQueue{Queue: 1}, DeleteQueue{Queue: 2})
+	s = start(t, fs.CrashClone(vfs.CrashCloneCfg{}))
+	s.awaitKeys(t, map[string]int{"n": 1})
+	if id := s.NewQueue(); id != 3 {
+		t.Errorf("the next queue is %d", id)
+	}
+}
+
+func TestExpiredRetainedMessagesLeaveNothing(t *testing.T) {
+	s := start(t, vfs.NewMem())
+	var records []Record
+	for i := range 3 * choreBatch {
+		m := message(fmt.Sprint("t/", i), 1)
+		m.ExpiresAt = Time(1000 + i%2)
+		records = append(records, &Publish{Message: m, Stamp: uint64(i + 1)})
+	}
+	s.commit(records...)
+	s.commit(sweep{1000}, &Publish{Message: message("t/0", 1), Stamp: 9999})
+	s.awaitKeys(t, map[string]int{"n": 1, "r": 3*choreBatch/2 + 1, "x": 3 * choreBatch / 2})
+	s.Maintain(1001)
+	s.awaitKeys(t, map[string]int{"n": 1, "r": 1})
+	mqtttest.Eventually(t, "the count follows", func() bool { return s.Retained() == 1 })
+}
+
+func TestReadRetainedJumpsOverOtherBranches(t *testing.T) {
+	s := start(t, vfs.NewMem())
+	var records []Record
+	for i := range 3 * maxSteps {
+		records = append(records, &Publish{Message: message(fmt.Sprintf("%d/%d", i%3, i), 1), Stamp: uint64(i + 1)})
+	}
+	s.commit(records...)
+	found, next, err := s.ReadRetained(RetainedQuery{Filter: "+/5000", Stamp: 1 << 20}, 1<<20)
+	if err != nil || next != "" || len(found) != 1 || string(found[0].Topic) != "2/5000" {
+		t.Errorf("%v, next %q, %v", found, next, err)
+	}
+}
+
+func TestAFailedSyncIsNeverDurable(t *testing.T) {
+	var broken atomic.Bool
+	s := start(t, errorfs.Wrap(vfs.NewMem(), errorfs.InjectorFunc(func(op errorfs.Op) error {
+		if broken.Load() && (op.Kind == errorfs.OpFileSync || op.Kind == errorfs.OpFileSyncData) {
+			return errors.New("bad sector")
+		}
+		return nil
+	})))
+	broken.Store(true)
+	lsn := s.Append(Session{Queue: 1})
+	<-s.Failed()
+	if err := s.Close(); s.Durable() >= lsn || err == nil || !strings.Contains(err.Error(), "bad sector") {
+		t.Errorf("durable %d of %d, %v", s.Durable(), lsn, err)
+	}
+}
+
+func TestUnusableFolders(t *testing.T) {
+	write := func(name, text string) func(string) {
+		return func(dir string) { must(t, os.WriteFile(filepath.Join(dir, name), []byte(text), 0o600)) }
+	}
+	for want, prepare := range map[string]func(dir string){
+		"format 2, which is newer":      write(formatName, "weir store format 2\n"),
+		"not a Weir store's":            write(formatName, "something else"),
+		"the database cannot be opened": write(formatName, "weir store format 1\n"), // and its database is gone
+		"not writable":                  func(dir string) { must(t, os.Mkdir(filepath.Join(dir, lockName), 0o700)) },
+		"another broker is using it": func(dir string) {
+			s, err := Open(options(nil, dir))
+			must(t, err)
+			t.Cleanup(func() { must(t, s.Close()) })
+		},
+	} {
+		dir := t.TempDir()
+		prepare(dir)
+		if _, err := Open(options(nil, dir)); err == nil || !strings.Contains(err.Error(), want) || !strings.Contains(err.Error(), dir) {
+			t.Errorf("want %q, got %v", want, err)
+		}
+	}
+}
+
+func TestADamagedRecordIsNamed(t *testing.T) {
+	s := start(t, vfs.NewMem())
+	s.commit(Session{Queue: 1})
+	must(t, s.db.Set(entryKey(nil, 1, 1, 0), []byte{0, 9, 0, 0, 1, 0, 200}, nil))
+	if _, _, err := s.ReadQueue(1, 1, 1, 100); err == nil || !strings.Contains(err.Error(), "damaged") {
+		t.Error(err)
+	}
+}
