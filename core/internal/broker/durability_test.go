@@ -67,8 +67,8 @@ func TestCleanTrafficTouchesNoDisk(t *testing.T) {
 		c, member, p := w.subscriber("a", "t", 2), w.subscriber("m", "$share/g/t", 2), w.connect("p")
 		for qos := range mqtt.QoS(3) {
 			p.Publish("t", "x", qos)
-			c.Receive(withQoS(`t "x"`, qos))
-			member.Receive(withQoS(`t "x"`, qos))
+			c.Receive(xAt(qos))
+			member.Receive(xAt(qos))
 		}
 		c.Disconnect()
 		w.advance(time.Hour)

@@ -45,7 +45,8 @@ func (g *group) changeAt(now store.Time, f func()) {
 	if f(); g.ended {
 		return
 	}
-	for len(g.online) > 0 && g.dispatch(now) {
+	for more := len(g.online) > 0; more; {
+		more = g.dispatch(now)
 	}
 	g.trim()
 	g.account()

@@ -1,7 +1,9 @@
 package broker
 
 import (
+	"errors"
 	"fmt"
+	"os"
 	"strconv"
 	"strings"
 	"testing"
@@ -80,7 +82,8 @@ func TestAStalledSubscriberHurtsNobody(t *testing.T) {
 		}
 		w.logged("client=stalled", "output_shed")
 		stalled.Send(&mqtt.Unsubscribe{ID: 1, Filters: []string{"t"}}, Ping)
-		for stalled.Next().Type != mqtt.UNSUBACK {
+		for p := stalled.Next(); p.Type != mqtt.UNSUBACK; {
+			p = stalled.Next()
 		}
 		stalled.Expect("PINGRESP")
 	}, func(l *Limits) { l.MaxClientOutput = 1 << 20 })
@@ -131,7 +134,9 @@ func TestAClientThatPingsAndNeverReads(t *testing.T) {
 			return w.b.Stats().Incidents["keepalive_timeout"] == 1
 		})
 		c.Cut()
-		<-done
+		if err := <-done; errors.Is(err, os.ErrDeadlineExceeded) {
+			w.Error(err)
+		}
 	})
 }
 

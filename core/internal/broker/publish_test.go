@@ -12,11 +12,12 @@ import (
 	. "github.com/weirmq/weir/internal/mqtttest"
 )
 
-func withQoS(text string, qos mqtt.QoS) string {
+// xAt is the usual test message, as delivered at a QoS.
+func xAt(qos mqtt.QoS) string {
 	if qos == 0 {
-		return text
+		return `t "x"`
 	}
-	return fmt.Sprintf("%s qos=%d id=*", text, qos)
+	return fmt.Sprintf(`t "x" qos=%d id=*`, qos)
 }
 
 // sessionKinds runs a test for a clean and a persistent session.
@@ -40,7 +41,7 @@ func TestEveryVersionAndQoSExchangeMessages(t *testing.T) {
 				publisher.Publish("t", "x", qos)
 				for granted, clients := range subscribers {
 					for _, c := range clients {
-						c.Receive(withQoS(`t "x"`, min(qos, mqtt.QoS(granted))))
+						c.Receive(xAt(min(qos, mqtt.QoS(granted))))
 						c.ExpectNothing()
 					}
 				}
@@ -238,9 +239,9 @@ func TestTimedRetry(t *testing.T) {
 		v5.Expect(`PUBLISH t "1" qos=1 id=1`, `PUBLISH t "2" qos=2 id=2`)
 		old.Ack(mqtt.PUBREC, 2)
 		old.Expect("PUBREL 2")
-		for _, wait := range []time.Duration{5, 10, 20} {
+		for _, wait := range []time.Duration{5 * time.Second, 10 * time.Second, 20 * time.Second} {
 			old.ExpectNothing()
-			w.advance(wait*time.Second - 100*time.Millisecond)
+			w.advance(wait - 100*time.Millisecond)
 			old.ExpectNothing()
 			w.advance(100 * time.Millisecond)
 			old.Expect(`PUBLISH t "1" qos=1 id=1 dup`, "PUBREL 2")

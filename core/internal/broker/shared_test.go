@@ -24,11 +24,11 @@ func TestMembersTakeTurns(t *testing.T) {
 		for qos := range mqtt.QoS(3) {
 			for range members {
 				p.Publish("t", "x", qos)
-				other.Receive(withQoS(`t "x"`, min(qos, 1)))
+				other.Receive(xAt(min(qos, 1)))
 				plain.Receive(`t "x"`)
 			}
 			for _, c := range members {
-				c.Receive(withQoS(`t "x"`, qos))
+				c.Receive(xAt(qos))
 				c.ExpectNothing()
 			}
 		}

@@ -64,7 +64,8 @@ func (s *Session) Pump(now store.Time) {
 		start := l.Len()
 		room := s.env.Budget.Page() - l.paced
 		s.resend(start+room, now)
-		for l.Len()-start < room && s.step(now) {
+		for more := true; more && l.Len()-start < room; {
+			more = s.step(now)
 		}
 		if l.Len() > start {
 			l.paced += l.Len() - start

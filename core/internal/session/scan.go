@@ -27,7 +27,7 @@ func (s *Session) AddScan(clientID string, sub store.Subscription, stamp uint64,
 	scan := &Scan{Scan: store.Scan{Subscription: sub, Stamp: stamp}, clientID: clientID, after: lsn, ready: s.disk == nil}
 	if d := s.disk; d != nil {
 		d.lastScan++
-		scan.Queue, scan.Scan.ID = d.Queue, d.lastScan
+		scan.Queue, scan.Number = d.Queue, d.lastScan
 	}
 	s.addScan(scan)
 	return scan
@@ -109,8 +109,8 @@ func (s *Session) stepScan(scan *Scan, now store.Time) bool {
 	if e.QoS > 0 && !s.windowOpen() {
 		return false
 	}
-	if id := scan.Subscription.ID; id != 0 {
-		e.IDs = []uint32{id}
+	if scan.ID != 0 {
+		e.IDs = []uint32{scan.ID}
 	}
 	scan.page, scan.From, scan.moved = scan.page[1:], string(m.Topic)+"\x00", true
 	scan.skipAhead()

@@ -115,7 +115,7 @@ func (s *Session) Restore(env *Env, owner Owner, stored *store.StoredSession) {
 	}
 	for _, scan := range stored.Scans {
 		s.addScan(&Scan{Scan: scan, clientID: stored.ClientID, ready: true, begun: true})
-		s.disk.lastScan = scan.ID
+		s.disk.lastScan = scan.Number
 	}
 }
 

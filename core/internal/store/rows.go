@@ -97,8 +97,8 @@ func (r Receive) apply(b *batch) {
 // Scan saves, or removes, how far a new subscription has come through the retained messages.
 type Scan struct {
 	Queue QueueID
-	// ID orders a session's scans.
-	ID uint64
+	// Number orders a session's scans.
+	Number uint64
 	Subscription
 	// Stamp and From are as in a RetainedQuery.
 	Stamp uint64
@@ -116,11 +116,11 @@ func (r *Scan) apply(b *batch) {
 		r.After = q.Tail
 	}
 	v := appendInts(appendBytes(r.append(appendBytes(b.value[:0], r.Filter)), r.From), r.Stamp, r.After)
-	b.putRow(r.Queue, r.Remove, binary.BigEndian.AppendUint64(rowKey(b.key, r.Queue, scanRow), r.ID), v)
+	b.putRow(r.Queue, r.Remove, binary.BigEndian.AppendUint64(rowKey(b.key, r.Queue, scanRow), r.Number), v)
 }
 
-func (d *decoder) scan(q QueueID, id uint64) Scan {
-	return Scan{Queue: q, ID: id, Subscription: d.subscription(d.string()), From: d.string(), Stamp: d.uint(), After: d.uint()}
+func (d *decoder) scan(q QueueID, number uint64) Scan {
+	return Scan{Queue: q, Number: number, Subscription: d.subscription(d.string()), From: d.string(), Stamp: d.uint(), After: d.uint()}
 }
 
 // Will saves a client's will, or removes it if Message is nil.

@@ -1,0 +1,154 @@
+package main
+
+import (
+	"bufio"
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"net"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"runtime/debug"
+	"slices"
+	"strings"
+	"sync"
+	"syscall"
+	"testing"
+
+	"github.com/weirmq/weir/internal/mqtttest"
+)
+
+// binary is the weir that the end-to-end tests run.
+var binary string
+
+func TestMain(m *testing.M) {
+	if err := buildAndTest(m); err != nil {
+		fmt.Fprintln(os.Stderr, err)
+		os.Exit(1)
+	}
+}
+
+func buildAndTest(m *testing.M) error {
+	dir, err := os.MkdirTemp("", "weir")
+	if err != nil {
+		return err
+	}
+	defer os.RemoveAll(dir)
+	binary = filepath.Join(dir, "weir")
+	args := []string{"build", "-o", binary}
+	if info, ok := debug.ReadBuildInfo(); ok && slices.Contains(info.Settings, debug.BuildSetting{Key: "-race", Value: "true"}) {
+		args = append(args, "-race")
+	}
+	if output, err := exec.Command("go", args...).CombinedOutput(); err != nil {
+		return fmt.Errorf("build: %w\n%s", err, output)
+	}
+	for _, variable := range os.Environ() {
+		if name, _, _ := strings.Cut(variable, "="); strings.HasPrefix(name, "WEIR_") {
+			err = errors.Join(err, os.Unsetenv(name))
+		}
+	}
+	m.Run()
+	return err
+}
+
+func must(t *testing.T, err error) {
+	t.Helper()
+	if err != nil {
+		t.Fatal(err)
+	}
+}
+
+// execute runs a program to its end.
+func execute(t *testing.T, program string, args ...string) (output string, status int) {
+	t.Helper()
+	ctx, cancel := context.WithTimeout(t.Context(), mqtttest.Patience)
+	defer cancel()
+	cmd := exec.CommandContext(ctx, program, args...)
+	cmd.Dir = t.TempDir()
+	text, err := cmd.CombinedOutput()
+	if cmd.ProcessState == nil {
+		t.Fatal(err)
+	}
+	return string(text), cmd.ProcessState.ExitCode()
+}
+
+// server is a running weir serve.
+type server struct {
+	t     *testing.T
+	data  string
+	args  []string
+	addr  string
+	admin string
+
+	cmd    *exec.Cmd
+	reader sync.WaitGroup
+	log    strings.Builder // complete once reader is done
+}
+
+func serve(t *testing.T, args ...string) *server {
+	t.Helper()
+	s := &server{t: t, data: t.TempDir(), args: args}
+	s.start()
+	t.Cleanup(func() {
+		if s.stop(); t.Failed() {
+			t.Log(s.log.String())
+		}
+	})
+	return s
+}
+
+// start starts the broker on a new port, and waits until it is ready.
+func (s *server) start() {
+	s.t.Helper()
+	args := []string{"serve", "--listen", "127.0.0.1:0", "--admin", "127.0.0.1:0", "--data", s.data, "--log-format", "json", "--min-free-disk", "0"}
+	s.cmd = exec.Command(binary, append(args, s.args...)...)
+	s.cmd.Env = append(os.Environ(), "GORACE=halt_on_error=1 atexit_sleep_ms=0")
+	stderr, err := s.cmd.StderrPipe()
+	must(s.t, err)
+	must(s.t, s.cmd.Start())
+	lines := bufio.NewScanner(stderr)
+	for line := (struct{ Msg, Address string }{}); line.Msg != "ready"; {
+		if !lines.Scan() || json.Unmarshal(lines.Bytes(), &line) != nil {
+			s.t.Fatalf("the broker did not start: %s", lines.Text())
+		}
+		switch line.Msg {
+		case "listening":
+			s.addr = strings.TrimPrefix(line.Address, "tcp://")
+		case "admin listening":
+			s.admin = line.Address
+		}
+	}
+	s.reader.Go(func() {
+		for lines.Scan() {
+			fmt.Fprintln(&s.log, lines.Text())
+		}
+	})
+}
+
+func (s *server) end(signal syscall.Signal, want string) {
+	s.t.Helper()
+	if s.cmd.ProcessState != nil {
+		return
+	}
+	must(s.t, s.cmd.Process.Signal(signal))
+	s.reader.Wait()
+	if _ = s.cmd.Wait(); s.cmd.ProcessState.String() != want {
+		s.t.Errorf("the broker ended with %v, want %s", s.cmd.ProcessState, want)
+	}
+}
+
+func (s *server) stop() { s.end(syscall.SIGTERM, "exit status 0") }
+func (s *server) kill() { s.end(syscall.SIGKILL, "signal: killed") }
+
+// hello sends a CONNECT.
+func (s *server) hello(id string, options ...mqtttest.Option) *mqtttest.Client {
+	s.t.Helper()
+	conn, err := net.Dial("tcp", s.addr)
+	must(s.t, err)
+	connect := mqtttest.NewConnect(id, options...)
+	c := mqtttest.Wrap(s.t, conn, connect.Version)
+	c.Send(mqtttest.Raw(connect.Append(nil)))
+	return c
+}
