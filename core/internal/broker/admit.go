@@ -24,9 +24,9 @@ type hello struct {
 	evicted *conn
 	after   store.LSN
 
-	present  bool
-	reading  atomic.Bool
-	inflight []store.Entry // the loader's while reading is set
+	present, scanning bool
+	reading           atomic.Bool
+	inflight          []store.Entry // the loader's while reading is set
 }
 
 // admit takes a CONNECT as far as it can go. The connection is woken for each further step.
@@ -43,15 +43,20 @@ func (c *conn) admit() {
 	}
 	connack := mqtt.Connack{SessionPresent: h.present, Properties: h.properties}
 	c.say(connack.Append(make([]byte, 0, 64), c.link.Version))
-	cl.mu.Lock()
+	if b := c.w.b; h.scanning {
+		b.retainMu.Lock()
+		cl.mu.Lock()
+		cl.session.ResumeScans(b.retainStamp, b.retainLSN)
+		b.retainMu.Unlock()
+	} else {
+		cl.mu.Lock()
+	}
 	cl.session.Attach(&c.link, h.inflight, c.w.now.wall)
 	cl.mu.Unlock()
 	c.phase, c.hello = open, nil
 	c.expect(time.Duration(h.keepAlive) * 1500 * time.Millisecond)
-	for _, sub := range cl.subs {
-		if sub.member != nil {
-			sub.member.group.setOnline(sub.member, true)
-		}
+	for m := range cl.memberships {
+		m.group.connected(m)
 	}
 	c.debug("connected", "mqtt", c.link.Version.String())
 }
@@ -65,7 +70,9 @@ func (c *conn) claim() bool {
 	}
 	sh := b.clients.lock(h.id)
 	old := sh.clients[h.id]
-	if old != nil && old.conn != nil { // [MQTT-3.1.4-3]
+	h.present = old != nil && !old.ended && old.queue != 0 && !h.cleanStart && (old.conn != nil || old.expiresAt > c.w.now.wall)
+	what, reason, why := c.vetClaim()
+	if reason == mqtt.Success && old != nil && old.conn != nil { // [MQTT-3.1.4-3]
 		if h.evicted != old.conn {
 			h.evicted, old.successors = old.conn, append(old.successors, h)
 			old.conn.evict(mqtt.SessionTakenOver)
@@ -73,8 +80,9 @@ func (c *conn) claim() bool {
 		sh.mu.Unlock()
 		return false
 	}
-	h.present = old != nil && !old.ended && !h.cleanStart && old.expiresAt > c.w.now.wall
-	what, reason, why := c.vetClaim()
+	if reason == mqtt.Success {
+		what, reason, why = c.reserve()
+	}
 	if reason == mqtt.Success {
 		c.take(sh, old)
 	}
@@ -85,18 +93,21 @@ func (c *conn) claim() bool {
 	return reason == mqtt.Success
 }
 
-// vetClaim reserves a place for the connection if nothing stands against it.
+// vetClaim finds what stands against a connection, before it takes over another.
 func (c *conn) vetClaim() (incident, mqtt.Reason, string) {
 	b, h := c.w.b, c.hello
-	connack := mqtt.Connack{Properties: h.properties}
 	switch {
 	case b.stopping.Load():
 		return connectRefused, mqtt.ServerUnavailable, "the broker is shutting down"
-	case c.link.MaxPacket < 128 && len(connack.Append(nil, mqtt.V5)) > int(c.link.MaxPacket):
-		return connectRefused, mqtt.ImplementationSpecificError, "the Maximum Packet Size is too small for a CONNACK"
 	case !h.present && h.expiry > 0 && b.store.Full():
 		return diskFull, mqtt.QuotaExceeded, "the disk is too full for a new persistent session"
-	case b.counters.online.Add(1) > int64(b.limits.MaxConnections) && !c.w.own:
+	}
+	return 0, mqtt.Success, ""
+}
+
+// reserve counts the connection, if there is a place for it. A takeover has freed one by now.
+func (c *conn) reserve() (incident, mqtt.Reason, string) {
+	if b := c.w.b; b.counters.online.Add(1) > int64(b.limits.MaxConnections) && !c.w.own {
 		b.counters.online.Add(-1)
 		return connectionLimit, mqtt.QuotaExceeded, fmt.Sprintf("the broker has its limit of %d connections", b.limits.MaxConnections)
 	}
@@ -120,10 +131,14 @@ func (c *conn) take(sh *shard, old *client) {
 	}
 	cl.username, cl.expiry, cl.expiresAt, cl.window, cl.will = h.username, h.expiry, 0, c.link.Window, h.will
 	b.counters.admitted.Add(1)
+	for m := range cl.memberships {
+		m.group.reconnecting(m)
+	}
 
 	cl.mu.Lock()
 	cl.conn, c.client, c.mu = c, cl, &cl.mu
 	flight := cl.session.Flight()
+	h.scanning = cl.session.Scans() > 0
 	cl.mu.Unlock()
 	if cl.queue != 0 {
 		c.lsn = b.store.Append(cl.record())
@@ -149,7 +164,7 @@ func (c *conn) supersede(old *client) (lsn store.LSN) {
 		lsn = old.endSession()
 	}
 	if old.will != nil && (old.ended || old.will.DueAt <= c.w.now.wall) {
-		return old.publishWill(c.w.now, 0)
+		return old.publishWill(c.w.now, trail{})
 	}
 	return max(lsn, old.cancelWill()) // [MQTT-3.1.3-9]
 }

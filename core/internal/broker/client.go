@@ -116,7 +116,7 @@ func (cl *client) goOffline(now instant) store.LSN {
 	switch cl.expiry {
 	case 0:
 		return cl.endSession()
-	case neverExpires: // [MQTT-3.1.2-23]
+	case neverExpires:
 		cl.expiresAt = store.Never
 	default:
 		cl.expiresAt = now.wall.Plus(cl.expiry)
@@ -150,7 +150,7 @@ func (cl *client) settle(sh *shard, now instant) (lsn store.LSN) {
 	next := store.Never
 	if w := cl.will; w != nil && w.DueAt != 0 {
 		if w.DueAt <= now.wall {
-			lsn = max(lsn, cl.publishWill(now, 0))
+			lsn = max(lsn, cl.publishWill(now, trail{}))
 		} else {
 			next = w.DueAt
 		}

@@ -114,7 +114,7 @@ func (c *conn) OnEOF(err error) {
 	if c.phase == lingering {
 		c.close()
 	} else if c.phase <= open {
-		if len(c.in) > 0 {
+		if len(c.in.bytes()) > 0 {
 			c.report(badPacket, "the connection ended inside a packet")
 		}
 		c.end(willPublished, "the connection ended: "+err.Error())
@@ -153,7 +153,8 @@ func (c *conn) end(will fate, why string) {
 		c.release(will)
 		c.debug("disconnected", "cause", why)
 	}
-	c.phase, c.in, c.aliases, c.parked, c.retryAt = closing, nil, nil, false, store.Never
+	c.phase, c.aliases, c.parked, c.retryAt = closing, nil, false, store.Never
+	c.in = saved{} // not recycled: the packet being handled may lie in it
 	c.expect(flushTime)
 	c.nc.Resume()
 	c.nc.Wake()
@@ -165,11 +166,12 @@ func (c *conn) release(will fate) {
 	defer sh.mu.Unlock()
 	cl.mu.Lock()
 	loans := cl.session.Detach()
+	inFlight := cl.session.Flight().Count > 0
 	cl.conn = nil
 	cl.checkBacklog()
 	cl.mu.Unlock()
 	b.counters.online.Add(-1)
-	cl.leaveGroups(loans)
+	cl.leaveGroups(loans, inFlight)
 
 	c.lsn = max(c.lsn, cl.goOffline(now))
 	switch {
@@ -177,7 +179,7 @@ func (c *conn) release(will fate) {
 	case will == willDiscarded:
 		c.lsn = cl.cancelWill()
 	default:
-		c.lsn = cl.scheduleWill(now, min(cl.will.Delay, cl.expiry), c.deferred)
+		c.lsn = cl.scheduleWill(now, min(cl.will.Delay, cl.expiry), c.trail)
 	}
 	c.lsn = max(c.lsn, cl.settle(sh, now))
 	c.successors, cl.successors = cl.successors, nil
@@ -187,11 +189,9 @@ func (c *conn) release(will fate) {
 }
 
 // leaveGroups takes the client out of its groups' rotation, and gives back their messages.
-func (cl *client) leaveGroups(loans []*session.Loan) {
-	for _, sub := range cl.subs {
-		if sub.member != nil {
-			sub.member.group.setOnline(sub.member, false)
-		}
+func (cl *client) leaveGroups(loans []*session.Loan, inFlight bool) {
+	for m := range cl.memberships {
+		m.group.disconnected(m, inFlight)
 	}
 	cl.mu.Lock()
 	cl.starved = nil

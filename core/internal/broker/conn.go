@@ -51,13 +51,14 @@ type conn struct {
 	// successors wait to take over the client id, and are woken once the last packet is written.
 	successors []*hello
 
-	in      []byte // input that is incomplete, or must wait
+	in      saved // input that is incomplete, or must wait
 	aliases map[uint16][]byte
 
-	// lsn covers what this connection has put in the journal, and deferred its messages that go
-	// onward only then. Input waits for awaited; the journal will wake the connection at notified.
-	lsn, deferred, awaited, notified store.LSN
-	unacked                          heldAcks
+	// lsn covers what this connection has put in the journal. Input waits for awaited; the
+	// journal will wake the connection at notified.
+	lsn, awaited, notified store.LSN
+	trail                  trail
+	unacked                heldAcks
 
 	timer wheel.Timer
 	// heard is when input last came. The connection ends patience after that, unless it is 0.

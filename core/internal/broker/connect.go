@@ -1,6 +1,7 @@
 package broker
 
 import (
+	"cmp"
 	"crypto/rand"
 	"errors"
 	"fmt"
@@ -15,7 +16,7 @@ func (c *conn) onConnect(h mqtt.Header, packet []byte) error {
 	var p mqtt.Connect
 	err := p.Decode(h, packet)
 	c.hello = &hello{nc: c.nc, id: p.ClientID}
-	c.link.Version, c.link.MaxPacket = p.Version, mqtt.MaxPacketSize
+	c.link.Version, c.link.MaxPacket = p.Version, cmp.Or(p.Properties.Int(mqtt.MaximumPacketSize, 0), mqtt.MaxPacketSize)
 	if e, ok := errors.AsType[*mqtt.Error](err); ok && e.Reason == mqtt.UnsupportedProtocolVersion {
 		c.link.Version = mqtt.V311 // the form of CONNACK that every client can read
 		c.refuse(connectRefused, e.Reason, e.Detail)
@@ -52,8 +53,14 @@ func (c *conn) vetConnect(p *mqtt.Connect) (incident, mqtt.Reason, string) {
 		return connectRefused, mqtt.ClientIDNotValid, fmt.Sprintf("the client id has %d bytes; the limit is %d", len(p.ClientID), limits.MaxClientIDLength)
 	case enhanced: // [MQTT-4.12.0-1]
 		return connectRefused, mqtt.BadAuthenticationMethod, "no enhanced authentication method is configured"
+	case c.link.MaxPacket < 128 && len((&mqtt.Connack{Properties: c.hello.properties}).Append(nil, mqtt.V5)) > int(c.link.MaxPacket):
+		return connectRefused, mqtt.ImplementationSpecificError, "the Maximum Packet Size is too small for a CONNACK"
 	case p.Will != nil:
-		if what, reason := c.w.b.vetTopic(p.Will.Topic); reason != mqtt.Success {
+		// A will for $SYS is dropped as a message would be: Mosquitto's bridges set one by default.
+		if what, reason := c.w.b.vetTopic(p.Will.Topic); what == reservedTopic {
+			c.report(what, "the will is dropped: "+c.w.b.refusal(what))
+			p.Will = nil
+		} else if reason != mqtt.Success {
 			return what, reason, "the will: " + c.w.b.refusal(what)
 		}
 	}
@@ -63,7 +70,6 @@ func (c *conn) vetConnect(p *mqtt.Connect) (incident, mqtt.Reason, string) {
 // negotiate settles the terms of the connection, and the properties that announce them.
 func (c *conn) negotiate(p *mqtt.Connect) {
 	limits, hello, props := &c.w.b.limits, c.hello, p.Properties
-	c.link.MaxPacket = props.Int(mqtt.MaximumPacketSize, mqtt.MaxPacketSize)
 	c.link.Window = uint16(min(props.Int(mqtt.ReceiveMaximum, math.MaxUint16), uint32(limits.MaxInflight)))
 	c.link.MaxAlias = uint16(min(props.Int(mqtt.TopicAliasMaximum, 0), uint32(limits.MaxTopicAliases)))
 	c.terse = props.Int(mqtt.RequestProblemInfo, 1) == 0

@@ -15,6 +15,7 @@ func TestConnectRefusals(t *testing.T) {
 	authMethod := func(p *mqtt.Connect) { p.Properties = p.Properties.AddString(mqtt.AuthMethod, "SCRAM-SHA-1") }
 	long := strings.Repeat("x", 24)
 	run(t, func(w *world) {
+		holder := w.connect("a")
 		for _, tt := range []struct {
 			connect *mqtt.Connect
 			want    string
@@ -24,8 +25,7 @@ func TestConnectRefusals(t *testing.T) {
 			{NewConnect(long, Version(mqtt.V31)), "CONNACK 0x85"},
 			{NewConnect(long), "CONNACK 0x85"},
 			{NewConnect("a", authMethod), "CONNACK 0x8C"},
-			{NewConnect("a", Will("$SYS/x", "", 0, nil)), "CONNACK 0x87"},
-			{NewConnect("a", Version(mqtt.V311), Will("$SYS/x", "", 0, nil)), "CONNACK 0x87"},
+			{NewConnect("a", Will(strings.Repeat("/", 200), "", 0, nil)), "CONNACK 0x90"},
 			{NewConnect("a", Will("a/#", "", 0, nil)), "CONNACK 0x90"},
 			{NewConnect("a", With(mqtt.ReceiveMaximum, 0)), "CONNACK 0x82"},
 			{NewConnect("a", With(mqtt.TopicAlias, 1)), "CONNACK 0x81"},
@@ -35,7 +35,11 @@ func TestConnectRefusals(t *testing.T) {
 			c.Expect(tt.want)
 			c.ExpectEnd()
 		}
+		holder.ExpectNothing() // a refused CONNECT takes nothing over
 		w.connect(long[:23], Version(mqtt.V31))
+		if p := w.hello(NewConnect("a", With(mqtt.MaximumPacketSize, 20), Will("a/#", "", 0, nil))).Expect("CONNACK 0x90"); len(p.Properties) > 0 {
+			w.Error("the refusal exceeds the Maximum Packet Size")
+		}
 	}, func(l *Limits) { l.MaxClientIDLength = 23 })
 }
 
@@ -90,8 +94,8 @@ func TestPacketsBeforeConnack(t *testing.T) {
 		Ping,
 	}
 	runVersions(t, func(w *world, v Option) {
-		refused := w.hello(NewConnect("a", v, Will("$SYS/x", "", 0, nil)), pipelined...)
-		refused.Expect("CONNACK 0x87")
+		refused := w.hello(NewConnect("too long", v), pipelined...)
+		refused.Expect("CONNACK 0x85")
 		refused.ExpectEnd()
 		watcher := w.subscriber("watcher", "t", 0)
 		watcher.ExpectNothing()
@@ -102,7 +106,7 @@ func TestPacketsBeforeConnack(t *testing.T) {
 		watcher.ExpectNothing()
 		w.disk.resume()
 		c.Expect("CONNACK 0x00", "SUBACK 0x00", `PUBLISH t "mine"`, "PINGRESP")
-	})
+	}, func(l *Limits) { l.MaxClientIDLength = 7 })
 }
 
 func TestTakeoverNeverTouchesTheNewSession(t *testing.T) {
@@ -160,6 +164,22 @@ func TestKeepAlive(t *testing.T) {
 		w.logged("client=a", "keepalive_timeout")
 		w.advance(72 * time.Hour)
 		none.ExpectNothing()
+	})
+}
+
+func TestATrickleIsNoSignOfLife(t *testing.T) {
+	run(t, func(w *world) {
+		trickle, upload := w.connect("trickle", KeepAlive(1)), w.connect("upload", KeepAlive(1))
+		packet := upload.Message("t", strings.Repeat("x", 4*signOfLife), 1).Append(nil, mqtt.V5)
+		for i := range 3 {
+			trickle.Send(Raw(packet[i : i+1]))
+			upload.Send(Raw(packet[i*signOfLife:][:signOfLife]))
+			w.settle()
+			w.advance(700 * time.Millisecond)
+		}
+		trickle.ExpectEnd("DISCONNECT 0x8D")
+		upload.Send(Raw(packet[3*signOfLife:]))
+		upload.Expect("PUBACK 1")
 	})
 }
 

@@ -24,6 +24,8 @@ type group struct {
 	members, persistent int
 	online              []*member
 	turn                int
+	// holders are offline persistent members that may have messages of the group in flight.
+	holders map[*member]struct{}
 	// Messages go out from returned, then waiting, then backlog. held is the weight of the first two.
 	returned, waiting fifo.Queue[session.Loan]
 	held              int
@@ -45,6 +47,7 @@ func (g *group) changeAt(now store.Time, f func()) {
 	if f(); g.ended {
 		return
 	}
+	g.persist(now)
 	for more := len(g.online) > 0; more; {
 		more = g.dispatch(now)
 	}
@@ -74,7 +77,15 @@ func (g *group) enqueued(e store.Entry, now store.Time) {
 }
 
 // Recall implements session.Lender.
-func (g *group) Recall(loan *session.Loan) { g.change(func() { g.push(&g.returned, *loan) }) }
+func (g *group) Recall(loan *session.Loan) {
+	g.change(func() {
+		if g.persistent > 0 && !loan.Stored() {
+			g.push(&g.waiting, *loan)
+		} else {
+			g.push(&g.returned, *loan)
+		}
+	})
+}
 
 // Repay implements session.Lender.
 func (g *group) Repay(loan *session.Loan) {
@@ -100,6 +111,15 @@ func (g *group) pop(lane *fifo.Queue[session.Loan]) session.Loan {
 	return loan
 }
 
+// persist stores the messages that came before the group had a persistent member.
+func (g *group) persist(now store.Time) {
+	for g.persistent > 0 && g.waiting.Len() > 0 {
+		p := g.b.newPublication(g.pop(&g.waiting).Message, now)
+		p.addTarget(&g.entry.Value, g.backlog.Queue, store.Terms{})
+		g.b.store.Append(p)
+	}
+}
+
 // dispatch disposes of the oldest message, and reports whether it could.
 func (g *group) dispatch(now store.Time) bool {
 	for _, lane := range []*fifo.Queue[session.Loan]{&g.returned, &g.waiting} {
@@ -123,7 +143,7 @@ func (g *group) dispatch(now store.Time) bool {
 // offer reports false if the message has to wait for a member.
 func (g *group) offer(loan *session.Loan, now store.Time) bool {
 	m := loan.Message
-	if m.Expired(now - 1) { // an interval of 0 still reaches a member that is ready
+	if m.Late(now) {
 		g.drop(loan.Ref, session.Expired)
 		return true
 	}
@@ -135,7 +155,7 @@ func (g *group) offer(loan *session.Loan, now store.Time) bool {
 			continue
 		}
 		cl := member.sub.client
-		loan.Terms = member.sub.terms(m)
+		loan.Terms, loan.Group = member.sub.terms(m), g.backlog.Queue
 		cl.mu.Lock()
 		answer := cl.session.Offer(loan, now)
 		if answer == session.Busy && m.QoS > 0 {

@@ -50,13 +50,17 @@ func (b *Broker) join(filter string, sub *subscription) *member {
 		}
 		g.persistent++
 		g.target.Store(uint64(g.backlog.Queue))
+		g.persist(b.now().wall)
 	}
 	return &member{group: g, sub: sub, slot: -1}
 }
 
 func (b *Broker) leave(m *member) {
 	g := m.group
-	g.setOnline(m, false)
+	g.change(func() {
+		g.takeOut(m)
+		g.takeBack(m)
+	})
 	b.groups.mu.Lock()
 	defer b.groups.mu.Unlock()
 	g.mu.Lock()
@@ -97,18 +101,83 @@ func (g *group) update(m *member, sub *subscription) {
 	m.sub = sub
 }
 
-// setOnline puts a member into the rotation or takes it out.
-func (g *group) setOnline(m *member, online bool) {
+// connected puts a member into the rotation. What offline members were holding is now better
+// off with the group.
+func (g *group) connected(m *member) {
 	g.change(func() {
-		if online && m.slot < 0 {
+		if m.slot < 0 {
 			m.busy, m.slot, g.online = false, len(g.online), append(g.online, m)
-		} else if !online && m.slot >= 0 {
-			last := len(g.online) - 1
-			g.online[m.slot], g.online[last].slot = g.online[last], m.slot
-			g.online[last], g.online, m.slot = nil, g.online[:last], -1
+		}
+		for holder := range g.holders {
+			g.takeBack(holder)
 		}
 	})
 }
 
+// disconnected takes a member out of the rotation. If it holds messages of the group, it keeps
+// them to resend only for as long as no other member is online.
+func (g *group) disconnected(m *member, inFlight bool) {
+	g.change(func() {
+		if g.takeOut(m); !inFlight {
+			return
+		}
+		if g.holders == nil {
+			g.holders = map[*member]struct{}{}
+		}
+		if g.holders[m] = struct{}{}; len(g.online) > 0 {
+			g.takeBack(m)
+		}
+	})
+}
+
+// reconnecting lets a member keep what it holds. It must come before its flight is read.
+func (g *group) reconnecting(m *member) { g.change(func() { delete(g.holders, m) }) }
+
 // resume notes that a busy member has room again.
 func (g *group) resume(m *member) { g.change(func() { m.busy = false }) }
+
+func (g *group) takeOut(m *member) {
+	if m.slot >= 0 {
+		last := len(g.online) - 1
+		g.online[m.slot], g.online[last].slot = g.online[last], m.slot
+		g.online[last], g.online, m.slot = nil, g.online[:last], -1
+	}
+}
+
+func (g *group) takeBack(m *member) {
+	if _, holds := g.holders[m]; holds {
+		delete(g.holders, m)
+		cl := m.sub.client
+		g.b.store.Append(&takeBack{Return: store.Return{Session: cl.queue, Group: g.backlog.Queue}, group: g, client: cl})
+	}
+}
+
+// takeBack moves a persistent member's unacknowledged QoS 1 messages back to its group.
+type takeBack struct {
+	store.Return
+	group  *group
+	client *client
+}
+
+func (t *takeBack) Committed() {
+	var size int64
+	t.group.change(func() {
+		for _, ref := range t.Moved {
+			t.group.backlog.Push(store.Entry{Ref: ref}, 0)
+			size += int64(ref.Size)
+		}
+	})
+	t.client.mu.Lock()
+	defer t.client.mu.Unlock()
+	t.client.session.Returned(size)
+	t.client.checkBacklog()
+}
+
+// memberships returns the client's places in groups.
+func (cl *client) memberships(yield func(*member) bool) {
+	for _, sub := range cl.subs {
+		if sub.member != nil && !yield(sub.member) {
+			return
+		}
+	}
+}

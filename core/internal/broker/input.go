@@ -15,30 +15,31 @@ func (c *conn) OnData(p []byte) {
 		return
 	}
 	c.w.now = c.w.b.now()
-	if c.phase == open {
+	if saved := len(c.in.bytes()); c.phase == open && (saved+len(p))/signOfLife > saved/signOfLife {
 		c.heard = c.w.now.uptime
 	}
-	for len(c.in) > 0 && len(p) > 0 && !c.parked {
+	for len(c.in.bytes()) > 0 && len(p) > 0 && !c.parked {
 		n := 1 // while the header is incomplete
-		if h, _ := mqtt.ParseHeader(c.in); h.Size > 0 {
-			n = min(h.Size-len(c.in), len(p))
+		if h, _ := mqtt.ParseHeader(c.in.bytes()); h.Size > 0 {
+			n = min(h.Size-len(c.in.bytes()), len(p))
 		}
-		c.in, p = append(c.in, p[:n]...), p[n:]
+		c.in.append(p[:n])
+		p = p[n:]
 		c.consumeSaved()
 	}
-	if len(c.in) == 0 {
+	if len(c.in.bytes()) == 0 {
 		p = c.consume(p)
 	}
 	if c.phase <= open {
-		c.in = append(c.in, p...)
+		c.in.append(p)
 	}
 }
 
-func (c *conn) consumeSaved() {
-	if c.in = c.consume(c.in); len(c.in) == 0 {
-		c.in = nil
-	}
-}
+// signOfLife is how much of an unfinished packet counts for the keep alive as a whole one does,
+// so that a large message can come over a slow link.
+const signOfLife = 1024
+
+func (c *conn) consumeSaved() { c.in.keep(len(c.consume(c.in.bytes()))) }
 
 // consume handles packets until it must stop, and returns the rest.
 func (c *conn) consume(p []byte) []byte {
@@ -59,6 +60,7 @@ func (c *conn) consume(p []byte) []byte {
 				c.park()
 				break
 			}
+			c.heard = c.w.now.uptime
 			err, p = c.handle(h, p[:h.Size]), p[h.Size:]
 		}
 		if err != nil {
@@ -92,6 +94,10 @@ func (c *conn) mustWait(next mqtt.Type) bool {
 	}
 	if c.w.produced > burst {
 		c.nc.Wake()
+		return true
+	}
+	// Clients use a ping to learn that all before it has had its effect.
+	if next == mqtt.PINGREQ && !c.durable(c.trail.persistent) {
 		return true
 	}
 	// What follows a SUBSCRIBE must not overtake, or overwrite, its retained messages.

@@ -33,6 +33,7 @@ type recipient struct {
 	*subscription
 	store.Terms
 	queue store.QueueID // not 0 if the message is stored for it
+	later bool          // it gets the message from the committer
 }
 
 // router is the scratch space for routing one message at a time.
@@ -45,7 +46,7 @@ type router struct {
 }
 
 // match finds the recipients of m. A client with several matching subscriptions gets one
-// copy, at the highest QoS and with all their identifiers [MQTT-3.3.4-2].
+// copy, at the highest QoS [MQTT-3.3.4-2] and with all their identifiers [MQTT-3.3.4-4].
 func (r *router) match(index *topic.Index[subscription], m *store.Message, publisher string) (stored int) {
 	r.sets = index.Match(r.sets[:0], unsafe.String(unsafe.SliceData(m.Topic), len(m.Topic)))
 	for i, set := range r.sets {

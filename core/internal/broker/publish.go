@@ -102,15 +102,13 @@ func (c *conn) forward(m *store.Message, id uint16) {
 	b, cl := c.w.b, c.client
 	var result routed
 	if result.refusal, result.reason = b.vetTopic(m.Topic); result.reason == mqtt.Success {
-		from := origin{clientID: cl.id, follows: c.deferred}
+		from := origin{clientID: cl.id, follows: c.trail}
 		if m.QoS == 2 && cl.queue != 0 {
 			from.with = store.Receive{Queue: cl.queue, PacketID: id}
 		}
 		result = b.route(&c.w.router, m, &from, c.w.now.wall)
+		c.trail = from.follows
 		c.journaled(result.lsn)
-		if result.deferred {
-			c.deferred = result.lsn
-		}
 	}
 	if result.reason != mqtt.Success {
 		c.refusePublish(m, id, result)

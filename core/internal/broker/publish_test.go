@@ -50,6 +50,24 @@ func TestEveryVersionAndQoSExchangeMessages(t *testing.T) {
 	})
 }
 
+func TestOnePublishersOrderHoldsAcrossQoS(t *testing.T) {
+	sessionKinds(t, func(w *world, kind Option) {
+		c := w.subscriber("a", "t", 1, kind)
+		var packets []Appender
+		for i, qos := range []mqtt.QoS{1, 0, 1, 1, 0, 0, 2, 0} {
+			packets = append(packets, c.Message("t", strconv.Itoa(i), qos, Int(mqtt.MessageExpiry, 0)))
+		}
+		c.Send(append(packets, Ping)...)
+		var got string
+		for p := c.Next(); p.Type != mqtt.PINGRESP; p = c.Next() {
+			got += string(p.Publish.Payload)
+		}
+		if got != "01234567" {
+			w.Error(got)
+		}
+	})
+}
+
 func TestWildcardsAndTheDollarRule(t *testing.T) {
 	run(t, func(w *world) {
 		all, plus, dollar := w.subscriber("all", "#", 0), w.subscriber("plus", "+/b", 0), w.subscriber("dollar", "$x/#", 0)
@@ -71,9 +89,10 @@ func TestClientsCannotPublishToSYS(t *testing.T) {
 		v5.Expect("PUBACK 1 0x87", "PUBREC 2 0x87")
 		v3.Retain("$SYS/a", "x", 1)
 		v3.Publish("$SYS/a", "x", 2)
+		w.cut(w.connect("bridge", Will("$SYS/a", "0", 1, nil), RetainWill), "bridge")
 		watcher.Subscribe("$SYS/a", 0)
 		watcher.ExpectNothing()
-		w.counted("reserved_topic", 5)
+		w.counted("reserved_topic", 6)
 	})
 }
 

@@ -36,7 +36,7 @@ func (cl *client) resumeTimers(sh *shard, now instant) {
 		if !cl.ended {
 			delay = min(delay, uint32(min(max(cl.expiresAt-now.wall, 0)/1000, neverExpires)))
 		}
-		cl.scheduleWill(now, delay, 0)
+		cl.scheduleWill(now, delay, trail{})
 	}
 	cl.settle(sh, now)
 }
@@ -56,6 +56,9 @@ func (r restorer) RestoreSession(stored *store.StoredSession) {
 	cl.checkBacklog()
 	for _, sub := range stored.Subscriptions {
 		cl.subscribe(sub)
+	}
+	for m := range cl.memberships {
+		m.group.disconnected(m, stored.Count > 0)
 	}
 }
 

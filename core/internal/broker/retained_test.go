@@ -127,6 +127,20 @@ func TestRetainedDeliveryGoesOnAfterAResume(t *testing.T) {
 	})
 }
 
+func TestRetainedOverwrittenAtQoS0WhileOffline(t *testing.T) {
+	runRestarts(t, func(w *world, restart func()) {
+		p := w.connect("p")
+		retainMany(w, p, 2, "old")
+		c := w.subscriber("a", "#", 1, Persistent, With(mqtt.ReceiveMaximum, 1))
+		c.Next()
+		w.cut(c, "a")
+		p.Retain("t/00001", "new", 0)
+		w.flush()
+		restart()
+		w.resume("a").Receive(`t/00000 "old" qos=1 id=* dup retain`, `t/00001 "new" retain`)
+	})
+}
+
 func TestRetainedFollowsTheOlderBacklog(t *testing.T) {
 	run(t, func(w *world) {
 		w.subscriber("a", "t", 1, Persistent).Disconnect()

@@ -12,26 +12,29 @@ type origin struct {
 	clientID string
 	// with is committed together with the message.
 	with store.Record
-	// follows is the LSN of an earlier message of the publisher that may not have gone onward yet.
-	follows store.LSN
+	// follows tells which of the publisher's earlier messages may not have gone onward yet.
+	follows trail
 	// insist is set when there is nobody to refuse.
 	insist bool
 }
 
+// trail is what a publisher's next message must stay behind to keep its order: the LSN at which
+// the last message goes to everyone, and the one at which the last goes to persistent sessions.
+type trail struct{ all, persistent store.LSN }
+
 // routed is the result of routing. The message may be acknowledged once lsn is durable.
 type routed struct {
-	lsn      store.LSN
-	deferred bool
-	reason   mqtt.Reason
-	refusal  incident
+	lsn     store.LSN
+	reason  mqtt.Reason
+	refusal incident
 }
 
 // sharedSize is the payload size from which one copy for all receivers beats one each.
 const sharedSize = 16 << 10
 
-// route sends m to its subscribers. Persistent sessions get it from the journal, once it is on
-// disk. The rest get it at once, unless it is QoS 2 and in the journal: a crash before the
-// commit would have it published again, and so doubled.
+// route sends m to its subscribers, and updates from.follows. Those for whom it is stored get it
+// from the committer. The rest get it at once, unless that would overtake an earlier message, or
+// it is QoS 2 and in the journal: a crash before the commit would have it published again.
 func (b *Broker) route(r *router, m *store.Message, from *origin, now store.Time) (result routed) {
 	if m.Retain {
 		b.retainMu.Lock()
@@ -39,9 +42,11 @@ func (b *Broker) route(r *router, m *store.Message, from *origin, now store.Time
 	}
 	defer r.reset()
 	stored := r.match(b.index, m, from.clientID)
-	behind := from.follows != 0 && from.follows > b.store.Durable()
-	if stored > 0 || m.Retain || from.with != nil || behind {
-		if result = b.journal(r, m, from, stored, behind); result.deferred || result.reason != mqtt.Success {
+	if from.follows.persistent != 0 && from.follows.persistent <= b.store.Durable() {
+		from.follows = trail{}
+	}
+	if changes := stored > 0 || m.Retain || from.with != nil; changes || from.follows.persistent != 0 {
+		if result = b.journal(r, m, from, changes, now); result.reason != mqtt.Success {
 			return result
 		}
 	}
@@ -50,7 +55,7 @@ func (b *Broker) route(r *router, m *store.Message, from *origin, now store.Time
 	}
 	r.produced += len(r.recipients) * m.Size()
 	for i := range r.recipients {
-		if to := &r.recipients[i]; to.queue == 0 {
+		if to := &r.recipients[i]; !to.later {
 			to.deliver(m, now)
 		}
 	}
@@ -71,46 +76,62 @@ func (to *recipient) deliver(m *store.Message, now store.Time) {
 	}
 }
 
-// journal appends the message, for its stored recipients and to be retained.
-func (b *Broker) journal(r *router, m *store.Message, from *origin, stored int, behind bool) routed {
+// journal appends the message if it changes the store, or has to wait its turn.
+func (b *Broker) journal(r *router, m *store.Message, from *origin, changes bool, now store.Time) routed {
+	all := changes && m.QoS == 2 || from.follows.all > b.store.Durable()
+	stored, later := false, false
+	for i := range r.recipients {
+		to := &r.recipients[i]
+		to.later = all || to.queue != 0 || from.follows.persistent != 0 && to.client != nil && to.client.queue != 0
+		stored, later = stored || to.queue != 0, later || to.later
+	}
+	if !changes && !later {
+		return routed{}
+	}
 	retain := m.Retain
-	if !from.insist {
-		if grows := stored > 0 || retain && len(m.Payload) > 0; grows && b.store.Full() {
-			if m.QoS > 0 {
-				return routed{reason: mqtt.QuotaExceeded, refusal: diskFull}
-			}
+	if grows := stored || retain && len(m.Payload) > 0; grows && !from.insist {
+		switch full := b.store.Full(); {
+		case full && m.QoS > 0:
+			return routed{reason: mqtt.QuotaExceeded, refusal: diskFull}
+		case full:
 			b.reporter.report(diskFull, "a QoS 0 message was forwarded but not retained", text("client", from.clientID))
 			retain = false
 		}
-		if b.limits.RefuseWhenFull && slices.ContainsFunc(r.recipients, recipient.full) {
-			return routed{reason: mqtt.QuotaExceeded, refusal: backlogFull}
-		}
+	}
+	if b.limits.RefuseWhenFull && !from.insist && slices.ContainsFunc(r.recipients, recipient.full) {
+		return routed{reason: mqtt.QuotaExceeded, refusal: backlogFull}
 	}
 
-	p := &publication{b: b}
-	p.Message, p.Targets, p.stored = m.Keep(), p.firstTarget[:0], p.firstStored[:0]
-	result := routed{deferred: behind || m.QoS == 2}
-	for i := range r.recipients {
-		if to := &r.recipients[i]; to.queue != 0 {
-			p.Targets, p.stored = append(p.Targets, store.Target{Queue: to.queue, Terms: to.Terms}), append(p.stored, to.subscription)
-		} else if result.deferred {
-			p.deferred = append(p.deferred, *to)
+	p := b.newPublication(m, now)
+	for _, to := range r.recipients {
+		if to.queue != 0 {
+			p.addTarget(to.subscription, to.queue, to.Terms)
+		} else if to.later {
+			p.deferred, p.Extra = append(p.deferred, to), p.Extra+64
 		}
 	}
-	p.Extra = 48 * len(p.deferred)
+	return routed{lsn: b.submit(p, from, retain, all, later)}
+}
+
+func (b *Broker) submit(p *publication, from *origin, retain, all, later bool) (lsn store.LSN) {
 	if retain {
 		b.retainStamp++
 		p.Stamp, p.Origin = b.retainStamp, from.clientID
 	}
 	if from.with != nil {
-		result.lsn = b.store.Append(p, from.with)
+		lsn = b.store.Append(p, from.with)
 	} else {
-		result.lsn = b.store.Append(p)
+		lsn = b.store.Append(p)
 	}
 	if retain {
-		b.retainLSN = result.lsn
+		b.retainLSN = lsn
 	}
-	return result
+	if later {
+		if from.follows.persistent = lsn; all {
+			from.follows.all = lsn
+		}
+	}
+	return lsn
 }
 
 func (to recipient) full() bool {
@@ -118,32 +139,4 @@ func (to recipient) full() bool {
 		return to.QoS > 0 && to.group.backlogFull.Load()
 	}
 	return to.queue != 0 && to.client.backlogFull.Load()
-}
-
-// publication is a message in the journal, with those who get it when it is committed.
-type publication struct {
-	store.Publish
-	b        *Broker
-	stored   []*subscription // one for each of Targets
-	deferred []recipient
-
-	firstTarget [1]store.Target
-	firstStored [1]*subscription
-}
-
-// Committed runs on the committer, before the publisher is acknowledged.
-func (p *publication) Committed() {
-	now := p.b.now().wall
-	for i, to := range p.stored {
-		switch e := (store.Entry{Message: p.Message, Terms: p.Targets[i].Terms, Ref: p.Targets[i].Ref}); {
-		case !e.Stored():
-		case to.client != nil:
-			to.client.enqueued(e, now)
-		default:
-			to.group.enqueued(e, now)
-		}
-	}
-	for i := range p.deferred {
-		p.deferred[i].deliver(p.Message, now)
-	}
 }

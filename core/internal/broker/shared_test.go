@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"strconv"
 	"testing"
+	"time"
 
 	"github.com/weirmq/weir/core/mqtt"
 	. "github.com/weirmq/weir/internal/mqtttest"
@@ -84,14 +85,64 @@ func TestQoS1GoesToAnotherMemberWhenItsHolderEnds(t *testing.T) {
 	})
 }
 
-func TestALoneMemberGetsItsMessageBackAsAResend(t *testing.T) {
-	run(t, func(w *world) {
-		c := w.subscriber("a", share, 1, Persistent)
-		w.connect("p").Publish("t", "x", 1)
-		id := c.Next().ID
-		w.resume("a").Expect(fmt.Sprintf(`PUBLISH t "x" qos=1 id=%d dup`, id))
-		restarts["crash"](w)
-		w.subscriber("b", share, 1).Receive(`t "x" qos=1 id=1`)
+func TestALoneMemberGetsItsMessagesBackAsResends(t *testing.T) {
+	runRestarts(t, func(w *world, restart func()) {
+		c, p := w.subscriber("a", share, 1, Persistent), w.connect("p")
+		c.Subscribe("plain", 1)
+		var resends []string
+		for _, topic := range []string{"t", "plain", "t"} {
+			p.Publish(topic, "x", 1)
+			resends = append(resends, c.Next().Text+" dup")
+		}
+		c = w.resume("a")
+		c.Expect(resends...)
+		c.Send(&mqtt.Unsubscribe{ID: 1, Filters: []string{share}}) // a delivery that has begun is completed
+		c.Expect("UNSUBACK 0x00")
+		restart()
+		w.resume("a").Expect(resends...)
+	})
+}
+
+func TestAnOfflineHolderGivesWay(t *testing.T) {
+	for name, then := range map[string]func(*world){
+		"to a member that comes online": func(*world) {},
+		"when its session is replaced":  func(w *world) { w.connect("holder") },
+		"when its session expires":      func(w *world) { w.advance(time.Minute) },
+	} {
+		t.Run(name, func(t *testing.T) {
+			runRestarts(t, func(w *world, restart func()) {
+				w.subscriber("other", share, 1, Persistent).Disconnect()
+				holder := w.subscriber("holder", share, 1, Expiry(60))
+				w.connect("p").Publish("t", "x", 1)
+				holder.Next()
+				holder.Disconnect()
+				restart()
+				then(w)
+				other := w.resume("other")
+				other.Receive(`t "x" qos=1 id=*`)
+				other.Disconnect()
+				restart()
+				c := w.hello(NewConnect("holder", Persistent))
+				c.Next()
+				c.Subscribe(share, 1)
+				w.connect("p").Publish("t", "y", 1)
+				c.Receive(`t "y" qos=1 id=*`)
+			})
+		})
+	}
+}
+
+func TestAGroupStoresWhatWasWaitingWhenAPersistentMemberJoins(t *testing.T) {
+	runRestarts(t, func(w *world, restart func()) {
+		clean, p := w.subscriber("clean", share, 1, With(mqtt.ReceiveMaximum, 1)), w.connect("p")
+		for i := range 3 {
+			p.Publish("t", strconv.Itoa(i), 1)
+		}
+		w.subscriber("kept", share, 1, Persistent, With(mqtt.ReceiveMaximum, 1)).Expect(`PUBLISH t "1" qos=1 id=*`)
+		w.cut(clean, "clean")
+		w.flush()
+		restart()
+		w.resume("kept").Receive(`t "1" qos=1 id=* dup`, `t "2" qos=1 id=*`, `t "0" qos=1 id=*`)
 	})
 }
 

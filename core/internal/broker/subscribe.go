@@ -104,7 +104,7 @@ func (c *conn) onSubscribe(h mqtt.Header, packet []byte) error {
 	c.mu.Unlock()
 
 	for _, m := range members {
-		m.group.setOnline(m, true)
+		m.group.connected(m)
 	}
 	return nil
 }

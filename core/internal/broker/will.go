@@ -15,7 +15,7 @@ func newWill(clientID string, w *mqtt.Will) *store.Will {
 }
 
 // scheduleWill starts the will's delay, which the end of the session cuts short [MQTT-3.1.2-8].
-func (cl *client) scheduleWill(now instant, delay uint32, after store.LSN) store.LSN {
+func (cl *client) scheduleWill(now instant, delay uint32, after trail) store.LSN {
 	if delay == 0 {
 		return cl.publishWill(now, after)
 	}
@@ -23,9 +23,9 @@ func (cl *client) scheduleWill(now instant, delay uint32, after store.LSN) store
 	return cl.b.store.Append(*cl.will)
 }
 
-// publishWill publishes the will, behind any message of its client that awaits after. It is
-// deleted in the same commit, so a crash cannot double it.
-func (cl *client) publishWill(now instant, after store.LSN) store.LSN {
+// publishWill publishes the will, behind its client's last messages. It is deleted
+// in the same commit, so a crash cannot double it.
+func (cl *client) publishWill(now instant, after trail) store.LSN {
 	stored := cl.will.Message
 	cl.will = nil
 	m := store.Message{Topic: stored.Topic, Payload: stored.Payload, QoS: stored.QoS, Retain: stored.Retain}

@@ -64,10 +64,10 @@ func run(t *testing.T, test func(*world), tweaks ...func(*Limits)) {
 }
 
 // runVersions runs a test over every driver and protocol version.
-func runVersions(t *testing.T, test func(*world, Option)) {
+func runVersions(t *testing.T, test func(*world, Option), tweaks ...func(*Limits)) {
 	t.Helper()
 	for _, v := range versions {
-		t.Run(v.String(), func(t *testing.T) { run(t, func(w *world) { test(w, Version(v)) }) })
+		t.Run(v.String(), func(t *testing.T) { run(t, func(w *world) { test(w, Version(v)) }, tweaks...) })
 	}
 }
 

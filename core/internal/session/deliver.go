@@ -119,7 +119,7 @@ func (s *Session) takeStored() store.Entry {
 }
 
 func (s *Session) sendQueued(e *store.Entry, now store.Time) {
-	if !e.Message.Expired(now) {
+	if !e.Message.Late(now) {
 		s.send(e, now)
 		return
 	}

@@ -7,17 +7,14 @@ import (
 
 // Loan is a message of a shared subscription group, offered to a member.
 //
-// At QoS 1 it stays the group's until it is acknowledged, and goes back if the connection
-// ends first. At QoS 2 it becomes the member's for good [MQTT-4.8.2-4], [MQTT-4.8.2-5].
+// A persistent member adopts it, and so resends it like any of its own; store.Return can take
+// it back if it is QoS 1. A clean member only borrows a QoS 1 message, which stays the group's
+// until it is acknowledged. QoS 2 never goes back [MQTT-4.8.2-4], [MQTT-4.8.2-5].
 type Loan struct {
-	// Entry has the group's Ref, and the Terms of the member that it is offered to.
+	// Entry has the group's Ref and queue, and the Terms of the member that it is offered to.
 	store.Entry
 	// Lender is the group. It is nil where a Loan merely holds a session's own message.
 	Lender Lender
-
-	// A member that gets a loan back is sent it as a resend.
-	holder *Session
-	id     uint16
 }
 
 // Lender is a group.
@@ -38,8 +35,8 @@ const (
 	Busy Answer = iota
 	// Unfit means that the message is too large for the client.
 	Unfit
-	// Taken means that the message is on its way. At QoS 1, Acked or Detach will return the
-	// loan; otherwise the session has removed it from the group's queue.
+	// Taken means that the message is on its way. Either Acked or Detach will return the loan,
+	// or the session has removed it from the group's queue.
 	Taken
 )
 
@@ -67,42 +64,27 @@ func (s *Session) Offer(loan *Loan, now store.Time) Answer {
 	}(l.Len())
 	e := store.Entry{Message: loan.Message, Terms: loan.Terms}
 	if e.QoS == 1 {
-		s.borrow(loan, &e, now)
-		return Taken
+		if s.disk == nil {
+			s.send(&e, now)
+			s.hold(s.window.At(s.window.Len()-1), new(*loan))
+			return Taken
+		}
+		e.Group = loan.Group
 	}
 	var removal []store.Record
 	if loan.Stored() {
 		removal = append(removal, loan.Lender.Removal(loan.Ref))
 	}
-	if s.send(&e, now, removal...); e.QoS == 0 {
+	if s.send(&e, now, removal...); e.QoS < 2 {
 		s.Commit(removal...)
 	}
 	return Taken
 }
 
-func (s *Session) borrow(offered *Loan, e *store.Entry, now store.Time) {
-	loan := *offered
-	a := attempt{id: loan.id, dup: true}
-	if loan.holder != s || s.window.find(a.id) >= 0 {
-		a = attempt{id: s.nextID()}
-	} else {
-		s.window.free = 0 // the id may be one of those counted as free
-	}
-	if s.disk != nil {
-		e.Seq = s.disk.flight.Sent
-	}
-	loan.holder, loan.id = s, a.id
-	s.link.publish(e.Message, &e.Terms, a, now)
-	s.hold(s.track(e, a.id, now), &loan)
-}
-
-// recallLoans takes the loans out of the window.
-func (s *Session) recallLoans() (loans []*Loan) {
-	for range s.window.Len() {
-		if f := s.window.Pop(); f.copy != nil && f.copy.Lender != nil {
-			loans = append(loans, f.copy)
-		} else {
-			s.window.Push(&flightPool, f)
+func (s *Session) loans() (loans []*Loan) {
+	for i := range s.window.Len() {
+		if held := s.window.At(i).copy; held != nil && held.Lender != nil {
+			loans = append(loans, held)
 		}
 	}
 	return loans

@@ -26,7 +26,7 @@ func (s *Session) sent(f *flight) {
 	}
 }
 
-// resend repeats the marked deliveries in their first order [MQTT-4.6.0-1], until the output
+// resend repeats the marked deliveries in their first order (3.1.1 [MQTT-4.6.0-1]), until the output
 // reaches limit. A smaller window than before holds back PUBLISH, but never PUBREL.
 func (s *Session) resend(limit int, now store.Time) {
 	w, l := &s.window, s.link
@@ -92,7 +92,7 @@ func (s *Session) fillResends(entries []store.Entry) {
 }
 
 func (f *flight) before(r store.Ref) bool {
-	return !f.Stored() || f.Seq < r.Seq || f.Seq == r.Seq && f.Slot < r.Slot
+	return f.Seq < r.Seq || f.Seq == r.Seq && f.Slot < r.Slot
 }
 
 // retries reports whether deliveries are repeated on a timer, which MQTT 5 forbids [MQTT-4.4.0-1].

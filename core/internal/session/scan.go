@@ -12,7 +12,8 @@ type Scan struct {
 	store.Scan
 	clientID string
 	follows  uint64    // how many must have been taken from the waiting list before it
-	after    store.LSN // covers every retained message up to Stamp
+	missed   uint64    // see store.RetainedQuery
+	after    store.LSN // covers every retained message up to Stamp, and up to missed
 
 	page []*store.Message
 	next string // where the page after this one begins
@@ -44,6 +45,13 @@ func (s *Session) StartScan(scan *Scan, after uint64, now store.Time) {
 	scan.After, scan.ready = after, true
 	s.Pump(now)
 	s.flush()
+}
+
+// ResumeScans tells the scans of a session that is about to be attached what was retained by now.
+func (s *Session) ResumeScans(stamp uint64, lsn store.LSN) {
+	for _, scan := range s.scans {
+		scan.missed, scan.after = stamp, lsn
+	}
 }
 
 // Scans returns the number of unfinished scans.
@@ -105,7 +113,7 @@ func (s *Session) stepScan(scan *Scan, now store.Time) bool {
 		return false
 	}
 	m := scan.page[0]
-	e := store.Entry{Message: m, Terms: store.Terms{QoS: min(m.QoS, scan.QoS), Retain: true}} // [MQTT-3.3.1-9]
+	e := store.Entry{Message: m, Terms: store.Terms{QoS: min(m.QoS, scan.QoS), Retain: true}} // 3.1.1 [MQTT-3.3.1-8]
 	if e.QoS > 0 && !s.windowOpen() {
 		return false
 	}
@@ -124,7 +132,7 @@ func (s *Session) requestRetained(scan *Scan) {
 	if s.load != nil {
 		return
 	}
-	query := store.RetainedQuery{Filter: scan.Filter, From: scan.From, Stamp: scan.Stamp}
+	query := store.RetainedQuery{Filter: scan.Filter, From: scan.From, Stamp: scan.Stamp, Missed: scan.missed, QoS: scan.QoS}
 	if scan.NoLocal { // [MQTT-3.8.3-3]
 		query.Except = scan.clientID
 	}

@@ -146,13 +146,13 @@ func (s *Session) Attach(link *Link, inflight []store.Entry, now store.Time) {
 	s.Pump(now)
 }
 
-// Detach takes the session off its link, and returns the unacknowledged messages that
-// belong to groups. An offline session holds no message in memory.
+// Detach takes the session off its link, and returns its loans. An offline session holds no
+// message in memory.
 func (s *Session) Detach() (loans []*Loan) {
 	if s.link == nil {
 		return nil
 	}
-	loans = s.recallLoans()
+	loans = s.loans()
 	s.Commit()
 	s.link.account.Set(s.env.Budget, s.link.Len())
 	s.link, s.window, s.waiting, s.held, s.behind = nil, window{}, fifo.Queue[store.Entry]{}, 0, len(s.scans)
@@ -169,6 +169,13 @@ func (s *Session) Detach() (loans []*Loan) {
 		s.disk.Release()
 	}
 	return loans
+}
+
+// Returned notes that entries of the given size have gone back to their group.
+func (s *Session) Returned(size int64) {
+	if s.disk != nil {
+		s.disk.Bytes -= size
+	}
 }
 
 // End makes an offline session ignore what is still on its way to it.

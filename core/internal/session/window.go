@@ -10,7 +10,7 @@ import (
 
 // A persistent session derives the packet id of a queued message from its Seq, so a resend
 // after a crash has its old id although no send wrote one. Those ids are the lower half; the
-// upper half is for adopted entries and loans. A clean session counts through all of them.
+// upper half is for adopted entries. A clean session counts through all of them.
 const derivedIDs = 1 << 15
 
 // MaxWindow is the largest window for which a free id always exists.
@@ -143,14 +143,13 @@ func (s *Session) adopt(e *store.Entry) {
 	p.Adopted = append(p.Adopted, *e)
 }
 
-func (s *Session) track(e *store.Entry, id uint16, now store.Time) *flight {
+func (s *Session) track(e *store.Entry, id uint16, now store.Time) {
 	f := flight{Ref: e.Ref, qos: e.QoS, due: now + s.env.Retry}
 	f.PacketID = id
 	if s.disk == nil && s.retries() {
 		s.hold(&f, &Loan{Entry: store.Entry{Message: e.Message.Keep(), Terms: e.Terms}})
 	}
 	s.window.Push(&flightPool, f)
-	return s.window.At(s.window.Len() - 1)
 }
 
 func (s *Session) hold(f *flight, message *Loan) {

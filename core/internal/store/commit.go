@@ -17,7 +17,7 @@ const spaceCheckBytes = 8 << 20
 
 func (s *Store) commitLoop() {
 	defer close(s.stopped)
-	b := &batch{state: &s.state, db: s.db, writes: s.db.NewBatch(), bodies: map[uint64]uint64{}, retains: map[string]*Publish{}}
+	b := &batch{state: &s.state, saved: s.state.counters, db: s.db, writes: s.db.NewBatch(), bodies: map[uint64]uint64{}, retains: map[string]*Publish{}}
 	defer b.writes.Close()
 	var records []Record
 	for written := 0; ; {
@@ -55,6 +55,7 @@ type batch struct {
 
 	key, value []byte // scratch
 
+	saved   counters // as they stand in the store
 	touched []*queue
 	deleted []QueueID
 	bodies  map[uint64]uint64   // references dropped, by body
@@ -67,18 +68,12 @@ func (b *batch) backlogged() bool { return len(b.garbage) > 0 || b.sweepTo != 0 
 
 // commit makes the records durable and returns the bytes written.
 func (b *batch) commit(records []Record) (int, error) {
-	before := b.counters
 	for _, r := range records {
 		r.apply(b)
 	}
 	b.collectGarbage()
 	b.sweepRetained()
-	b.settleRetained()
-	b.settleBodies()
-	b.settleQueues()
-	if b.counters != before {
-		b.set([]byte{counterSpace}, b.counters.append(b.value[:0]))
-	}
+	b.settle()
 	for _, id := range b.deleted {
 		b.garbage = append(b.garbage, garbage{queue: id})
 	}
@@ -88,6 +83,26 @@ func (b *batch) commit(records []Record) (int, error) {
 	}
 	defer b.writes.Reset()
 	return b.writes.Len(), b.writes.Commit(pebble.Sync)
+}
+
+func (b *batch) settle() {
+	b.settleRetained()
+	b.settleBodies()
+	b.settleQueues()
+	if b.counters != b.saved {
+		b.saved = b.counters
+		b.set([]byte{counterSpace}, b.counters.append(b.value[:0]))
+	}
+}
+
+// reveal lets reads see the records applied so far. Between two Appends that is safe: a crash
+// leaves a prefix of the journal, and the batch's own fsync covers these writes too.
+func (b *batch) reveal() {
+	if b.settle(); b.err == nil {
+		b.check(b.writes.Commit(pebble.NoSync))
+		b.writes.Reset()
+		b.check(b.writes.LogData(nil, nil)) // so that there is something left to sync
+	}
 }
 
 func (b *batch) check(err error) {

@@ -30,10 +30,12 @@ type Entry struct {
 	Message *Message
 	Terms
 	Ref
+	// Group is set on an adopted entry that may go back to the group that it came from.
+	Group QueueID
 }
 
 func (b *batch) putEntry(q QueueID, e *Entry) {
-	v := e.Terms.append(appendInts(b.value[:0], e.Body, uint64(e.Size), uint64(e.PacketID), flag(e.Released)))
+	v := e.Terms.append(appendInts(b.value[:0], e.Body, uint64(e.Size), uint64(e.PacketID), flag(e.Released), uint64(e.Group)))
 	if e.Body == 0 && !e.Released {
 		v = e.Message.append(v)
 	}
@@ -52,7 +54,7 @@ func (d *decoder) entry(key []byte) (e Entry) {
 		d.fail()
 	}
 	e.Body, e.Size, e.PacketID, e.Released = d.uint(), uint32(d.uint()), uint16(d.uint()), d.bool()
-	e.Terms = d.terms()
+	e.Group, e.Terms = QueueID(d.uint()), d.terms()
 	return e
 }
 

@@ -56,6 +56,10 @@ func (m *Message) Weight() int { return m.Size() + 64 }
 // Expired reports whether the message's lifetime is over.
 func (m *Message) Expired(now Time) bool { return m.ExpiresAt != 0 && now >= m.ExpiresAt }
 
+// Late reports whether it is too late to begin a delivery. Unlike Expired it allows the last
+// instant, so an expiry interval of 0 reaches the subscribers that are ready.
+func (m *Message) Late(now Time) bool { return m.Expired(now - 1) }
+
 func (m *Message) append(dst []byte) []byte {
 	dst = appendInts(dst, uint64(m.ExpiresAt), uint64(m.QoS), flag(m.Retain))
 	return appendBytes(appendBytes(appendBytes(dst, m.Topic), m.Properties), m.Payload)

@@ -39,16 +39,21 @@ func (p *Publish) apply(b *batch) {
 		if q == nil {
 			continue
 		}
-		q.Tail++
-		t.Ref = Ref{Seq: q.Tail, Body: body, Size: uint32(p.Message.Weight())}
-		q.Bytes += int64(t.Ref.Size)
-		b.putEntry(q.id, &Entry{p.Message, t.Terms, t.Ref})
+		t.Ref = b.enqueue(q, p.Message, t.Terms, body)
 		refs++
 	}
 	if body != 0 && refs > 0 {
 		b.set(idKey(b.key, bodySpace, body), p.Message.append(b.value[:0]))
 		b.set(idKey(b.key, refsSpace, body), appendInts(b.value[:0], refs))
 	}
+}
+
+func (b *batch) enqueue(q *queue, m *Message, t Terms, body uint64) Ref {
+	q.Tail++
+	ref := Ref{Seq: q.Tail, Body: body, Size: uint32(m.Weight())}
+	q.Bytes += int64(ref.Size)
+	b.putEntry(q.id, &Entry{Message: m, Terms: t, Ref: ref})
+	return ref
 }
 
 // Progress is what a queue's owner has done with its entries. Only the owner removes

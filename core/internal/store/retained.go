@@ -6,6 +6,7 @@ import (
 	"github.com/cockroachdb/pebble/v2"
 
 	"github.com/weirmq/weir/core/internal/topic"
+	"github.com/weirmq/weir/core/mqtt"
 )
 
 // LastStamp returns the stamp of the last retained message on disk. It is for use before Start.
@@ -83,6 +84,10 @@ type RetainedQuery struct {
 	From string
 	// Stamp is the newest stamp wanted.
 	Stamp uint64
+	// Missed extends Stamp for messages that would be delivered at QoS 0, given a subscription
+	// at QoS: an offline session was not sent those live.
+	Missed uint64
+	QoS    mqtt.QoS
 	// Except, if not empty, leaves out the messages that this client id published.
 	Except string
 }
@@ -121,7 +126,8 @@ func (s *Store) ReadRetained(q RetainedQuery, limit int) (messages []*Message, n
 		if err := errors.Join(iter.Error(), d.check(iter.Key())); err != nil {
 			return nil, "", err
 		}
-		if stamp <= q.Stamp && (q.Except == "" || q.Except != string(origin)) {
+		wanted := stamp <= q.Stamp || stamp <= q.Missed && min(m.QoS, q.QoS) == 0
+		if wanted && (q.Except == "" || q.Except != string(origin)) {
 			messages = append(messages, m.Keep())
 			limit -= m.Weight()
 		}

@@ -178,7 +178,7 @@ func TestUnusableFolders(t *testing.T) {
 func TestADamagedRecordIsNamed(t *testing.T) {
 	s := start(t, vfs.NewMem())
 	s.commit(Session{Queue: 1})
-	must(t, s.db.Set(entryKey(nil, 1, 1, 0), []byte{0, 9, 0, 0, 1, 0, 200}, nil))
+	must(t, s.db.Set(entryKey(nil, 1, 1, 0), []byte{0, 9, 0, 0, 0, 1, 0, 200}, nil))
 	if _, _, err := s.ReadQueue(1, 1, 1, 100); err == nil || !strings.Contains(err.Error(), "damaged") {
 		t.Error(err)
 	}

@@ -1,0 +1,28 @@
+package store
+
+// Return moves the entries that an offline session adopted from a group to the end of that
+// group's queue. It must be the only record of its Append.
+type Return struct {
+	light
+	Session, Group QueueID
+	// Moved is filled in by the commit, with the entries' places in the group's queue.
+	Moved []Ref
+}
+
+func (r *Return) apply(b *batch) {
+	from := b.queues[r.Session]
+	if from == nil || from.Count == 0 || b.queues[r.Group] == nil {
+		return
+	}
+	if from.touched {
+		b.reveal()
+	}
+	b.check(scan(b.db, entryKey(nil, from.id, from.Oldest, 0), entryKey(nil, from.id, from.Sent+1, 0), func(key []byte, d *decoder) bool {
+		if e := d.entry(key); e.Group == r.Group {
+			r.Moved = append(r.Moved, b.enqueue(b.touch(r.Group), d.message(), Terms{}, 0))
+			b.delete(append(b.key[:0], key...))
+			b.touch(from.id).Bytes -= int64(e.Size)
+		}
+		return true
+	}))
+}
