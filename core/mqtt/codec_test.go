@@ -187,6 +187,7 @@ func TestInvalidPackets(t *testing.T) {
 		{V311, "82 0001", ProtocolError, "no topic filter"},
 		{V311, "82 0001 0001'a'", MalformedPacket, "subscription options"},
 		{V311, "82 0001 0001'a' 04", MalformedPacket, "reserved bits"},
+		{V311, "82 0001" + strings.Repeat("0001'a' 00", maxFilters+1), QuotaExceeded, "at most 65536"},
 		{V311, "82 0001 0000 00", MalformedPacket, "empty"},
 		{V311, "82 0001 0002'a+' 00", MalformedPacket, "misplaced"},
 		{V5, "82 0001 00 0001'a' 03", ProtocolError, "QoS 3"},

@@ -44,8 +44,18 @@ func (p *Subscribe) Decode(v Version, h Header, packet []byte) error {
 	}
 	for len(r.b) > 0 {
 		p.Subscriptions = append(p.Subscriptions, r.subscription(v))
+		r.limitFilters(len(p.Subscriptions))
 	}
 	return r.err
+}
+
+// maxFilters bounds the memory, and the receiver's time, that one packet can take.
+const maxFilters = 1 << 16
+
+func (r *reader) limitFilters(n int) {
+	if n > maxFilters {
+		r.fail(QuotaExceeded, "a packet may have at most %d topic filters", maxFilters)
+	}
 }
 
 func (r *reader) subscription(v Version) Subscription {
@@ -103,6 +113,7 @@ func (p *Unsubscribe) Decode(v Version, h Header, packet []byte) error {
 	}
 	for len(r.b) > 0 {
 		p.Filters = append(p.Filters, r.filter())
+		r.limitFilters(len(p.Filters))
 	}
 	return r.err
 }

@@ -7,12 +7,10 @@ import (
 
 	"github.com/weirmq/weir/core/internal/store"
 	"github.com/weirmq/weir/core/mqtt"
-	"github.com/weirmq/weir/netio"
 )
 
 // hello is an accepted CONNECT on the way to its CONNACK.
 type hello struct {
-	nc           netio.Conn
 	id, username string
 	cleanStart   bool
 	expiry       uint32
@@ -20,10 +18,7 @@ type hello struct {
 	will         *store.Will
 	properties   mqtt.Properties // for the CONNACK
 
-	// The shard guards these two, since the connection that is taken over sets after.
-	evicted *conn
-	after   store.LSN
-
+	evicted           *conn
 	present, scanning bool
 	reading           atomic.Bool
 	inflight          []store.Entry // the loader's while reading is set
@@ -74,7 +69,7 @@ func (c *conn) claim() bool {
 	what, reason, why := c.vetClaim()
 	if reason == mqtt.Success && old != nil && old.conn != nil { // [MQTT-3.1.4-3]
 		if h.evicted != old.conn {
-			h.evicted, old.successors = old.conn, append(old.successors, h)
+			h.evicted, old.successors = old.conn, append(old.successors, c.nc)
 			old.conn.evict(mqtt.SessionTakenOver)
 		}
 		sh.mu.Unlock()
@@ -117,7 +112,7 @@ func (c *conn) reserve() (incident, mqtt.Reason, string) {
 // take resumes the old session or replaces it. It needs the shard's lock.
 func (c *conn) take(sh *shard, old *client) {
 	b, h, cl := c.w.b, c.hello, old
-	c.lsn = h.after
+	c.lsn = sh.note(h.id, 0, b.store.Durable())
 	if old != nil {
 		b.wheel.Stop(&old.timer)
 		c.lsn = max(c.lsn, c.supersede(old))

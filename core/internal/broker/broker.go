@@ -12,7 +12,6 @@ package broker
 import (
 	"errors"
 	"log/slog"
-	"math"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -45,6 +44,9 @@ type Broker struct {
 	retainMu    sync.Mutex
 	retainStamp uint64
 	retainLSN   store.LSN
+	// retainTrails keeps a topic's retained messages in one order, live and stored, whoever
+	// publishes them. Topics share a trail by hash.
+	retainTrails [256]trail
 
 	routers  sync.Pool // for publishers that are not on a loop
 	counters counters
@@ -74,10 +76,7 @@ func New(opts Options) (*Broker, error) {
 	}
 	b.env = session.Env{
 		Journal: st, Budget: session.NewBudget(opts.OutputBudget), MaxOutput: opts.MaxClientOutput,
-		TrimTo: opts.MaxBacklog, Retry: store.Time(opts.RetryInterval.Milliseconds()),
-	}
-	if opts.RefuseWhenFull {
-		b.env.TrimTo = math.MaxInt64
+		MaxBacklog: opts.MaxBacklog, Trim: !opts.RefuseWhenFull, Retry: store.Time(opts.RetryInterval.Milliseconds()),
 	}
 	b.routers.New = func() any { return new(router) }
 	b.clients.init()

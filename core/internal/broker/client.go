@@ -9,6 +9,7 @@ import (
 	"github.com/weirmq/weir/core/internal/store"
 	"github.com/weirmq/weir/core/internal/wheel"
 	"github.com/weirmq/weir/core/mqtt"
+	"github.com/weirmq/weir/netio"
 )
 
 // neverExpires is the Session Expiry Interval of a session that is kept for good.
@@ -33,7 +34,7 @@ type client struct {
 	subs       map[string]*subscribed
 	username   string
 	will       *store.Will
-	successors []*hello
+	successors []netio.Conn
 	timer      wheel.Timer
 	expiresAt  store.Time // 0 while connected
 	expiry     uint32
@@ -172,6 +173,6 @@ func (cl *client) OnTimer() {
 	sh := cl.b.clients.lock(cl.id)
 	defer sh.mu.Unlock()
 	if sh.clients[cl.id] == cl && cl.conn == nil {
-		cl.settle(sh, cl.b.now())
+		sh.note(cl.id, cl.settle(sh, cl.b.now()), cl.b.store.Durable())
 	}
 }

@@ -181,11 +181,8 @@ func (c *conn) release(will fate) {
 	default:
 		c.lsn = cl.scheduleWill(now, min(cl.will.Delay, cl.expiry), c.trail)
 	}
-	c.lsn = max(c.lsn, cl.settle(sh, now))
+	c.lsn = sh.note(cl.id, max(c.lsn, cl.settle(sh, now)), b.store.Durable())
 	c.successors, cl.successors = cl.successors, nil
-	for _, next := range c.successors {
-		next.after = max(next.after, c.lsn)
-	}
 }
 
 // leaveGroups takes the client out of its groups' rotation, and gives back their messages.
@@ -220,7 +217,7 @@ func (c *conn) finish() {
 
 func (c *conn) wakeSuccessors() {
 	for _, next := range c.successors {
-		next.nc.Wake()
+		next.Wake()
 	}
 	c.successors = nil
 }

@@ -49,7 +49,7 @@ type conn struct {
 	link   session.Link // guarded by mu
 	hello  *hello       // while connecting
 	// successors wait to take over the client id, and are woken once the last packet is written.
-	successors []*hello
+	successors []netio.Conn
 
 	in      saved // input that is incomplete, or must wait
 	aliases map[uint16][]byte
@@ -164,6 +164,10 @@ func (c *conn) refill() (hungry []*member) {
 	cl.session.Pump(now)
 	cl.session.Account()
 	cl.checkBacklog()
+	if c.parked && c.subscribed && !cl.session.Fetching() { // its Flush may have been merged with this one
+		c.subscribed = false
+		c.nc.Wake()
+	}
 	if retry := c.w.b.env.Retry; retry > 0 && c.retryAt > now+retry && cl.session.Retrying() {
 		c.retryAt = now + retry
 		c.setTimer()

@@ -15,7 +15,7 @@ import (
 func (c *conn) onConnect(h mqtt.Header, packet []byte) error {
 	var p mqtt.Connect
 	err := p.Decode(h, packet)
-	c.hello = &hello{nc: c.nc, id: p.ClientID}
+	c.hello = &hello{id: p.ClientID}
 	c.link.Version, c.link.MaxPacket = p.Version, cmp.Or(p.Properties.Int(mqtt.MaximumPacketSize, 0), mqtt.MaxPacketSize)
 	if e, ok := errors.AsType[*mqtt.Error](err); ok && e.Reason == mqtt.UnsupportedProtocolVersion {
 		c.link.Version = mqtt.V311 // the form of CONNACK that every client can read

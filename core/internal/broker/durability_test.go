@@ -180,3 +180,62 @@ func TestFullDisk(t *testing.T) {
 		w.resume("keeper").Receive(`t "kept" qos=1 id=1`)
 	})
 }
+
+func TestAReconnectWaitsForWhatItsPredecessorLeft(t *testing.T) {
+	run(t, func(w *world) {
+		old := w.subscriber("a", "t", 1, Persistent)
+		w.disk.stall()
+		old.Send(&mqtt.Disconnect{Properties: Int(mqtt.SessionExpiry, 0)})
+		w.cut(old, "a")
+		c := w.hello(NewConnect("a"))
+		w.silent(c)
+		w.connect("bystander")
+		w.disk.resume()
+		c.Expect("CONNACK 0x00")
+	})
+}
+
+func TestRetainedMessagesOfTwoPublishersKeepOneOrder(t *testing.T) {
+	run(t, func(w *world) {
+		live, first, second := w.subscriber("live", "t", 0), w.connect("first"), w.connect("second")
+		w.disk.stall()
+		first.Send(&mqtt.Publish{Topic: []byte("t"), Payload: []byte("1"), QoS: 2, ID: 1, Retain: true})
+		w.silent(live)
+		second.Send(&mqtt.Publish{Topic: []byte("t"), Payload: []byte("2"), Retain: true})
+		w.silent(live)
+		w.disk.resume()
+		live.Receive(`t "1"`, `t "2"`)
+		w.subscriber("late", "t", 0).Receive(`t "2" retain`)
+	})
+}
+
+func TestRetainedDeliveriesWaitForACongestedDisk(t *testing.T) {
+	const topics = 1000
+	run(t, func(w *world) {
+		retainMany(w, w.connect("p"), topics, kilobytes16)
+		c := w.subscriber("a", "#", 1, Persistent)
+		w.disk.stall()
+		received := make(chan int)
+		go func() {
+			n := 0
+			for p, err := c.TryNext(); err == nil; p, err = c.TryNext() {
+				if n++; c.TrySend(&mqtt.Ack{Type: mqtt.PUBACK, ID: p.ID}) != nil || n == topics {
+					break
+				}
+			}
+			received <- n
+		}()
+		Eventually(w.T, "the journal is congested", w.b.store.Congested)
+		before := w.b.Stats().Sent
+		for range 200 {
+			w.settle()
+		}
+		if more := w.b.Stats().Sent - before; more > 50 {
+			w.Errorf("%d more were stored for the session", more)
+		}
+		w.disk.resume()
+		if n := <-received; n != topics {
+			w.Errorf("%d arrived", n)
+		}
+	})
+}

@@ -205,7 +205,7 @@ func (g *group) trim() {
 	for g.waiting.Len() > 1 && g.overHeld(1) {
 		g.drop(g.pop(&g.waiting).Ref, session.Trimmed)
 	}
-	for g.backlog.Bytes > g.b.env.TrimTo && g.peekStored() != nil {
+	for g.b.env.Overfull(&g.backlog) && g.peekStored() != nil {
 		g.drop(g.backlog.Take().Ref, session.Trimmed)
 	}
 }

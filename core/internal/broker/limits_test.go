@@ -155,8 +155,9 @@ func TestAFullBacklogLosesItsOldest(t *testing.T) {
 			restart()
 			c := w.resume("a")
 			for i := 92; i <= 100; i++ {
-				if got := c.Next().Publish.Payload; string(got) != fmt.Sprintf("%035d", i) {
-					w.Fatalf("got %s, want %d", got, i)
+				got := c.Next()
+				if c.Ack(mqtt.PUBACK, got.ID); string(got.Publish.Payload) != fmt.Sprintf("%035d", i) {
+					w.Fatalf("got %s, want %d", got.Text, i)
 				}
 			}
 		}, func(l *Limits) { l.MaxBacklog = 1000 })
@@ -181,4 +182,42 @@ func TestAFullBacklogCanRefuseThePublisher(t *testing.T) {
 			v5.Publish("t", "room again", 1)
 		}, func(l *Limits) { l.MaxBacklog, l.RefuseWhenFull = 1000, true })
 	}
+}
+
+func TestOptionalDeliveriesLeaveRoomForTheRest(t *testing.T) {
+	sessionKinds(t, func(w *world, kind Option) {
+		p := w.connect("p")
+		retainMany(w, p, 40, kilobytes16)
+		for _, filter := range []string{"t/#", "$share/g/jobs"} {
+			c := w.subscriber(filter, "orders", 1, kind)
+			c.Subscribe(filter, 1)
+			w.flood(p, 15, func(int) *mqtt.Publish { return p.Message("jobs", kilobytes16, 1) })
+			for range 7 { // unacknowledged
+				c.Next()
+			}
+			p.Publish("orders", "stop", 1)
+			for m := c.Next(); string(m.Publish.Topic) != "orders"; m = c.Next() {
+				c.Ack(mqtt.PUBACK, m.ID)
+				for id := m.ID - 7; id < m.ID; id++ {
+					c.Ack(mqtt.PUBACK, id)
+				}
+			}
+		}
+		w.counted("backlog_trimmed", 0)
+	}, func(l *Limits) { l.MaxClientOutput, l.MaxBacklog = 256<<10, 256<<10 })
+}
+
+func TestSubscriptionIdentifiersCountAsOutput(t *testing.T) {
+	run(t, func(w *world) {
+		c, p := w.connect("a", With(mqtt.ReceiveMaximum, 1)), w.connect("p")
+		for i := range 1 << 8 {
+			filter := strings.NewReplacer("0", "a/", "1", "+/").Replace(fmt.Sprintf("%08b#", i))
+			c.SubscribeWith(mqtt.Subscription{Filter: filter, QoS: 1}, Int(mqtt.SubscriptionID, uint32(i+1)))
+		}
+		w.flood(p, 100, func(int) *mqtt.Publish { return p.Message("a/a/a/a/a/a/a/a", "", 1) })
+		if n := strings.Count(c.Next().Text, "sub="); n != 1<<8 {
+			w.Errorf("%d identifiers", n)
+		}
+		c.ExpectEnd("DISCONNECT 0x97")
+	}, func(l *Limits) { l.MaxClientOutput = 64 << 10 })
 }

@@ -14,7 +14,7 @@ import (
 type subscription struct {
 	client            *client
 	group             *group
-	id                [1]uint32 // an array, so that Terms can point at it
+	id                [1]uint32 // an array, so that Terms can point at it, and an append copies it
 	qos               mqtt.QoS
 	noLocal           bool
 	retainAsPublished bool
@@ -108,7 +108,7 @@ func (r *router) merge(earlier int, sub *subscription, m *store.Message) bool {
 	}
 	if found {
 		to, t := &r.recipients[i], sub.terms(m)
-		to.QoS, to.Retain, to.IDs = max(to.QoS, t.QoS), to.Retain || t.Retain, append(slices.Clip(to.IDs), t.IDs...)
+		to.QoS, to.Retain, to.IDs = max(to.QoS, t.QoS), to.Retain || t.Retain, append(to.IDs, t.IDs...)
 	}
 	return found
 }

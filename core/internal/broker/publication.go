@@ -22,6 +22,7 @@ func (b *Broker) newPublication(m *store.Message, now store.Time) *publication {
 
 func (p *publication) addTarget(to *subscription, queue store.QueueID, terms store.Terms) {
 	p.Targets, p.stored = append(p.Targets, store.Target{Queue: queue, Terms: terms}), append(p.stored, to)
+	p.Extra += 4 * len(terms.IDs)
 }
 
 // Committed runs on the committer, before the publisher is acknowledged.

@@ -2,7 +2,10 @@ package broker
 
 import (
 	"hash/maphash"
+	"slices"
 	"sync"
+
+	"github.com/weirmq/weir/core/internal/store"
 )
 
 // registry finds clients by id.
@@ -15,6 +18,28 @@ type registry struct {
 type shard struct {
 	mu      sync.Mutex
 	clients map[string]*client
+	// pending lists the life-cycle changes that may not be on disk yet. The next connection
+	// under the same id waits for them.
+	pending []change
+}
+
+type change struct {
+	id  string
+	lsn store.LSN
+}
+
+// note records that id has a change at lsn, and returns the LSN of all that it has pending.
+func (s *shard) note(id string, lsn, durable store.LSN) store.LSN {
+	s.pending = slices.DeleteFunc(s.pending, func(c change) bool {
+		if c.id == id {
+			lsn = max(lsn, c.lsn)
+		}
+		return c.id == id || c.lsn <= durable
+	})
+	if lsn > durable {
+		s.pending = append(s.pending, change{id, lsn})
+	}
+	return lsn
 }
 
 func (r *registry) init() {

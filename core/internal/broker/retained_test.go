@@ -41,6 +41,17 @@ func TestRetainedAndPipelining(t *testing.T) {
 	})
 }
 
+func TestInputBehindASubscribeAlwaysResumes(t *testing.T) {
+	run(t, func(w *world) {
+		c := w.connect("a", Persistent)
+		c.Retain("other", "x", 1)
+		for range 3000 {
+			c.Send(&mqtt.Subscribe{ID: 1, Subscriptions: filters(0, "t")}, Ping)
+			c.Expect("SUBACK 0x00", "PINGRESP")
+		}
+	})
+}
+
 func TestUnusualTopicsSurviveARestart(t *testing.T) {
 	topics := []string{"z/Living Room", "spBv1.0/g", "/a", "a/", "a//b", "温度/室内", "a", "a/b", "/", "a\x01b", "\ufeffa"}
 	slices.Sort(topics)

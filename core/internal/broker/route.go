@@ -1,6 +1,7 @@
 package broker
 
 import (
+	"hash/maphash"
 	"slices"
 
 	"github.com/weirmq/weir/core/internal/store"
@@ -38,7 +39,12 @@ const sharedSize = 16 << 10
 func (b *Broker) route(r *router, m *store.Message, from *origin, now store.Time) (result routed) {
 	if m.Retain {
 		b.retainMu.Lock()
-		defer b.retainMu.Unlock()
+		shared := &b.retainTrails[maphash.Bytes(b.clients.seed, m.Topic)%uint64(len(b.retainTrails))]
+		from.follows = trail{max(from.follows.all, shared.all), max(from.follows.persistent, shared.persistent)}
+		defer func() {
+			*shared = from.follows
+			b.retainMu.Unlock()
+		}()
 	}
 	defer r.reset()
 	stored := r.match(b.index, m, from.clientID)
@@ -107,7 +113,7 @@ func (b *Broker) journal(r *router, m *store.Message, from *origin, changes bool
 		if to.queue != 0 {
 			p.addTarget(to.subscription, to.queue, to.Terms)
 		} else if to.later {
-			p.deferred, p.Extra = append(p.deferred, to), p.Extra+64
+			p.deferred, p.Extra = append(p.deferred, to), p.Extra+64+4*len(to.IDs)
 		}
 	}
 	return routed{lsn: b.submit(p, from, retain, all, later)}

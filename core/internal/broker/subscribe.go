@@ -48,23 +48,18 @@ func (cl *client) subscribe(s store.Subscription) (added, changed bool) {
 	return old == nil, true
 }
 
-// unsubscribe reports whether there was such a subscription. The client must not be locked.
-func (cl *client) unsubscribe(filter string) bool {
-	sub := cl.subs[filter]
-	switch {
-	case sub == nil:
-		return false
-	case sub.member != nil:
+// unsubscribe removes a subscription that exists. The client must not be locked.
+func (cl *client) unsubscribe(filter string) {
+	if sub := cl.subs[filter]; sub.member != nil {
 		cl.b.leave(sub.member)
 		cl.mu.Lock()
 		cl.starved = slices.DeleteFunc(cl.starved, func(m *member) bool { return m == sub.member })
 		cl.mu.Unlock()
-	default:
+	} else {
 		cl.b.index.Remove(filter, &sub.Entry)
 	}
 	delete(cl.subs, filter)
 	cl.b.counters.subscriptions.Add(-1)
-	return true
 }
 
 // subscribing is the work on one SUBSCRIBE.
@@ -98,7 +93,11 @@ func (c *conn) onSubscribe(h mqtt.Header, packet []byte) error {
 			s.add(i, sub, false)
 		}
 	}
-	c.answer(&mqtt.Suback{Type: mqtt.SUBACK, ID: p.ID, Reasons: s.reasons}, s.why, s.records)
+	var lsn store.LSN
+	if len(s.records) > 0 {
+		lsn = cl.session.Commit(s.records...)
+	}
+	c.answer(&mqtt.Suback{Type: mqtt.SUBACK, ID: p.ID, Reasons: s.reasons}, s.why, lsn)
 	b.retainMu.Unlock()
 	cl.session.Pump(c.w.now.wall)
 	c.mu.Unlock()
@@ -171,32 +170,31 @@ func (c *conn) onUnsubscribe(h mqtt.Header, packet []byte) error {
 	}
 	cl := c.client
 	ack := mqtt.Suback{Type: mqtt.UNSUBACK, ID: p.ID, Reasons: make([]mqtt.Reason, len(p.Filters))}
-	var records []store.Record
+	var lsn store.LSN
 	for i, filter := range p.Filters {
-		if !cl.unsubscribe(filter) {
+		if cl.subs[filter] == nil {
 			ack.Reasons[i] = mqtt.NoSubscriptionExisted
 			continue
 		}
-		if cl.queue != 0 {
-			records = append(records, store.Subscribe{Queue: cl.queue, Subscription: store.Subscription{Subscription: mqtt.Subscription{Filter: filter}}, Remove: true})
-		}
+		// The record goes first, or a crash could keep the subscription and lose its group.
 		c.mu.Lock()
-		cl.session.CancelScans(filter)
+		if cl.session.CancelScans(filter); cl.queue != 0 {
+			removal := store.Subscribe{Queue: cl.queue, Remove: true}
+			removal.Filter = filter
+			lsn = cl.session.Commit(removal)
+		}
 		c.mu.Unlock()
+		cl.unsubscribe(filter)
 	}
 	c.mu.Lock()
-	c.answer(&ack, "", records)
+	c.answer(&ack, "", lsn)
 	c.mu.Unlock()
 	return nil
 }
 
-// answer queues a SUBACK or an UNSUBACK behind the records that it confirms. The caller holds mu.
-func (c *conn) answer(ack *mqtt.Suback, why string, records []store.Record) {
-	var lsn store.LSN
-	if len(records) > 0 {
-		lsn = c.client.session.Commit(records...)
-		c.journaled(lsn)
-	}
+// answer queues a SUBACK or an UNSUBACK, to leave once lsn is durable. The caller holds mu.
+func (c *conn) answer(ack *mqtt.Suback, why string, lsn store.LSN) {
+	c.journaled(lsn)
 	packet := c.explainReply(why, func(props mqtt.Properties) []byte {
 		ack.Properties = props
 		return ack.Append(nil, c.link.Version)

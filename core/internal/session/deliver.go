@@ -9,7 +9,7 @@ func (s *Session) Deliver(m *store.Message, t *store.Terms, now store.Time) {
 	switch {
 	case l == nil || l.overflowed:
 		return
-	case s.full():
+	case s.full(1):
 		if t.QoS == 0 {
 			s.owner.Dropped(Shed)
 		} else {
@@ -23,8 +23,9 @@ func (s *Session) Deliver(m *store.Message, t *store.Terms, now store.Time) {
 	case s.behind == 0 && s.waiting.Len() == 0 && s.windowOpen():
 		s.send(&store.Entry{Message: m, Terms: *t}, now)
 	default:
-		s.waiting.Push(&entryPool, store.Entry{Message: m.Keep(), Terms: *t})
-		s.held += m.Weight()
+		e := store.Entry{Message: m.Keep(), Terms: *t}
+		s.waiting.Push(&entryPool, e)
+		s.held += e.Weight()
 		if t.QoS == 0 {
 			s.behind++
 		}
@@ -46,15 +47,22 @@ func (s *Session) Enqueued(e store.Entry, now store.Time) {
 	s.flush()
 }
 
-// full reports whether the session holds all that it may in memory.
-func (s *Session) full() bool {
-	n := s.link.Len() + s.held
+// full reports whether the session holds all that it may in memory, or the given fraction of it.
+func (s *Session) full(divisor int) bool {
+	n := divisor * (s.link.Len() + s.held)
 	return n >= s.env.MaxOutput || s.link.account.Exceeds(s.env.Budget, n)
 }
 
 // windowOpen reports whether a new QoS 1 or 2 delivery may begin [MQTT-3.3.4-9].
 func (s *Session) windowOpen() bool {
 	return s.window.resends == 0 && s.window.Len() < int(s.link.Window)
+}
+
+// invites reports whether the session can begin a delivery that it is free to put off: of a
+// retained message, or a group's. Those leave half of each limit to messages that cannot wait.
+func (s *Session) invites() bool {
+	crowded := s.full(2) || s.disk != nil && s.disk.Bytes >= s.env.MaxBacklog/2
+	return s.windowOpen() && (!crowded || s.window.Len() == 0)
 }
 
 // Pump sends what has become possible, no faster than the socket takes it. The owner calls
@@ -103,7 +111,7 @@ func (s *Session) stepWaiting(now store.Time) bool {
 	}
 	e := s.waiting.Pop()
 	s.taken++
-	s.held -= e.Message.Weight()
+	s.held -= e.Weight()
 	if e.QoS == 0 {
 		s.behind--
 	}
@@ -139,10 +147,10 @@ func (s *Session) remove(ref store.Ref) {
 // trim drops the oldest unsent messages of a backlog that is too large.
 func (s *Session) trim() {
 	d := s.disk
-	if d == nil || d.Bytes <= s.env.TrimTo {
+	if d == nil || !s.env.Overfull(&d.Backlog) {
 		return
 	}
-	for d.Bytes > s.env.TrimTo && d.Pending() {
+	for s.env.Overfull(&d.Backlog) && d.Pending() {
 		if d.Peek() == nil {
 			s.requestPage()
 			break

@@ -141,7 +141,7 @@ func (l *Link) encode(p *mqtt.Publish, m *store.Message) bool {
 	c := l.reserve(size - len(p.Payload))
 	l.extend(c, p.AppendHead(c.buf, l.Version))
 	if len(m.Payload) >= shareFrom && m.Kept() {
-		l.share(m.Keep().Payload)
+		l.share(m.Keep())
 	} else {
 		l.write(m.Payload)
 	}

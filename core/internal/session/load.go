@@ -72,7 +72,7 @@ func (s *Session) Loaded(l *Load, now store.Time) {
 	switch {
 	case l.kind == loadPage:
 		s.disk.Fill(l)
-		if s.link == nil && s.disk.Bytes <= s.env.TrimTo {
+		if s.link == nil && !s.env.Overfull(&s.disk.Backlog) {
 			s.disk.Release()
 		}
 	case l.stale:

@@ -46,7 +46,7 @@ func (s *Session) Hungry() bool { return s.accepts(1) }
 
 func (s *Session) accepts(qos mqtt.QoS) bool {
 	l := s.link
-	return l != nil && !l.overflowed && !s.full() && (qos == 0 || s.windowOpen() && l.paced < s.env.Budget.Page())
+	return l != nil && !l.overflowed && !s.full(1) && (qos == 0 || s.invites() && l.paced < s.env.Budget.Page())
 }
 
 // Offer tries to deliver a group's message. Above QoS 0 it must be a kept one.

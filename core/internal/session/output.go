@@ -1,6 +1,7 @@
 package session
 
 import (
+	"slices"
 	"sync"
 
 	"github.com/weirmq/weir/core/internal/store"
@@ -25,7 +26,8 @@ type chunk struct {
 	sent  int
 	after store.LSN
 	next  *chunk
-	pool  *sync.Pool // nil if buf is a message's own memory, or oversized
+	of    *store.Message // keeps a shared message in the store's cache
+	pool  *sync.Pool     // nil if buf is a message's own memory, or oversized
 }
 
 var (
@@ -101,10 +103,10 @@ func (o *Output) write(p []byte) {
 	}
 }
 
-// share appends bytes that never change, without copying them.
-func (o *Output) share(p []byte) {
-	o.link(&chunk{buf: p[:len(p):len(p)]})
-	o.size += len(p)
+// share appends the payload of a kept message, without copying it.
+func (o *Output) share(m *store.Message) {
+	o.link(&chunk{buf: slices.Clip(m.Payload), of: m})
+	o.size += len(m.Payload)
 }
 
 // Ready fills dst, up to its capacity, with the bytes that may be written. If it stops at

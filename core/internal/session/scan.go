@@ -15,8 +15,9 @@ type Scan struct {
 	missed   uint64    // see store.RetainedQuery
 	after    store.LSN // covers every retained message up to Stamp, and up to missed
 
-	page []*store.Message
-	next string // where the page after this one begins
+	page      []*store.Message
+	pageBytes int
+	next      string // where the page after this one begins
 	// ready: its place in the backlog is known. begun: a page has been read. exhausted: this
 	// page is the last. moved: From is ahead of the journal.
 	ready, begun, exhausted, moved bool
@@ -89,6 +90,9 @@ func (scan *Scan) record(remove bool) *store.Scan {
 
 func (scan *Scan) fill(l *Load) {
 	scan.page, scan.next, scan.exhausted, scan.begun = l.retained, l.nextTopic, l.nextTopic == "", true
+	for _, m := range scan.page {
+		scan.pageBytes += m.Weight()
+	}
 	scan.skipAhead()
 }
 
@@ -114,12 +118,14 @@ func (s *Session) stepScan(scan *Scan, now store.Time) bool {
 	}
 	m := scan.page[0]
 	e := store.Entry{Message: m, Terms: store.Terms{QoS: min(m.QoS, scan.QoS), Retain: true}} // 3.1.1 [MQTT-3.3.1-8]
-	if e.QoS > 0 && !s.windowOpen() {
+	if e.QoS > 0 && !s.invites() {
 		return false
 	}
 	if scan.ID != 0 {
 		e.IDs = []uint32{scan.ID}
 	}
+	scan.page[0] = nil
+	scan.pageBytes -= m.Weight()
 	scan.page, scan.From, scan.moved = scan.page[1:], string(m.Topic)+"\x00", true
 	scan.skipAhead()
 	if !m.Expired(now) {

@@ -14,6 +14,7 @@ import (
 // Journal takes a session's durable changes. The records of one call commit together.
 type Journal interface {
 	Append(...store.Record) store.LSN
+	Congested() bool
 }
 
 // Env is what all the sessions of a broker share.
@@ -22,12 +23,16 @@ type Env struct {
 	Budget  *Budget
 	// MaxOutput bounds the bytes that one session holds in memory.
 	MaxOutput int
-	// TrimTo is the size, in bytes, beyond which a backlog loses its oldest messages.
-	TrimTo int64
+	// MaxBacklog bounds the bytes of one queue. If Trim is set, the oldest messages go beyond it.
+	MaxBacklog int64
+	Trim       bool
 	// Retry is the first wait, in milliseconds, before a 3.x client is sent an
 	// unacknowledged packet again. 0 means never.
 	Retry store.Time
 }
+
+// Overfull reports whether a backlog must lose its oldest messages.
+func (e *Env) Overfull(b *Backlog) bool { return e.Trim && b.Bytes > e.MaxBacklog }
 
 // Owner carries out a session's effects. Its methods are called with the session locked.
 type Owner interface {
@@ -157,7 +162,7 @@ func (s *Session) Detach() (loans []*Loan) {
 	s.link.account.Set(s.env.Budget, s.link.Len())
 	s.link, s.window, s.waiting, s.held, s.behind = nil, window{}, fifo.Queue[store.Entry]{}, 0, len(s.scans)
 	for _, scan := range s.scans {
-		scan.page, scan.exhausted, scan.follows = nil, false, s.taken
+		scan.page, scan.pageBytes, scan.exhausted, scan.follows = nil, 0, false, s.taken
 	}
 	for id := range s.received {
 		s.received[id] = false
@@ -235,6 +240,9 @@ func (s *Session) Account() {
 		n := s.link.Len() + s.held
 		if s.disk != nil {
 			n += s.disk.pageBytes
+		}
+		if len(s.scans) > 0 {
+			n += s.scans[0].pageBytes
 		}
 		s.link.account.Set(s.env.Budget, n)
 	}

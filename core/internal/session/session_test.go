@@ -24,7 +24,7 @@ type rig struct {
 func newRig(t *testing.T, stored *store.StoredSession, window uint16, inflight ...store.Entry) *rig {
 	t.Helper()
 	r := &rig{t: t, link: Link{Version: mqtt.V5, Window: window, MaxPacket: mqtt.MaxPacketSize}}
-	r.Restore(&Env{Journal: r, Budget: NewBudget(1 << 30), MaxOutput: 1 << 20, TrimTo: 1 << 30}, r, stored)
+	r.Restore(&Env{Journal: r, Budget: NewBudget(1 << 30), MaxOutput: 1 << 20, MaxBacklog: 1 << 30}, r, stored)
 	r.Attach(&r.link, inflight, 0)
 	return r
 }
@@ -34,6 +34,7 @@ func (r *rig) Append(records ...store.Record) store.LSN {
 	return store.LSN(len(r.records))
 }
 
+func (r *rig) Congested() bool  { return false }
 func (r *rig) Flush()           {}
 func (r *rig) Load(l *Load)     { r.loads = append(r.loads, l) }
 func (r *rig) Dropped(why Drop) { r.t.Errorf("dropped for reason %d", why) }
@@ -126,7 +127,7 @@ func TestOutputKeepsOrderAndHolds(t *testing.T) {
 		}
 		t.Repeat(map[string]func(*rapid.T){
 			"write":  func(t *rapid.T) { add(t, o.write) },
-			"share":  func(t *rapid.T) { add(t, o.share) },
+			"share":  func(t *rapid.T) { add(t, func(p []byte) { o.share(&store.Message{Payload: p}) }) },
 			"hold":   func(*rapid.T) { hold++; o.Hold(hold) },
 			"commit": func(*rapid.T) { durable = min(durable+1, hold) },
 			"drain":  func(t *rapid.T) { drain(rapid.IntRange(0, 100_000).Draw(t, "room")) },

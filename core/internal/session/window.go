@@ -135,9 +135,12 @@ func (s *Session) tooLarge(ref store.Ref) {
 func (s *Session) adopt(e *store.Entry) {
 	s.remove(e.Ref)
 	d := s.disk
+	if s.env.Journal.Congested() { // held output stops the session from adopting more
+		s.link.Hold(d.lsn)
+	}
 	d.lastSlot++
 	e.Message = e.Message.Keep()
-	e.Ref = store.Ref{Seq: d.flight.Sent, Slot: d.lastSlot, Size: uint32(e.Message.Weight()), PacketID: s.nextID()}
+	e.Ref = store.Ref{Seq: d.flight.Sent, Slot: d.lastSlot, Size: uint32(e.Weight()), PacketID: s.nextID()}
 	d.Bytes += int64(e.Size)
 	p := s.progress()
 	p.Adopted = append(p.Adopted, *e)
@@ -155,12 +158,12 @@ func (s *Session) track(e *store.Entry, id uint16, now store.Time) {
 func (s *Session) hold(f *flight, message *Loan) {
 	s.unhold(f)
 	f.copy = message
-	s.held += message.Message.Weight()
+	s.held += message.Weight()
 }
 
 func (s *Session) unhold(f *flight) {
 	if f.copy != nil {
-		s.held -= f.copy.Message.Weight()
+		s.held -= f.copy.Weight()
 		f.copy = nil
 	}
 }

@@ -34,6 +34,9 @@ type Entry struct {
 	Group QueueID
 }
 
+// Weight is about what it costs to hold the entry, in bytes.
+func (e *Entry) Weight() int { return e.Message.Weight() + 4*len(e.IDs) }
+
 func (b *batch) putEntry(q QueueID, e *Entry) {
 	v := e.Terms.append(appendInts(b.value[:0], e.Body, uint64(e.Size), uint64(e.PacketID), flag(e.Released), uint64(e.Group)))
 	if e.Body == 0 && !e.Released {
@@ -59,13 +62,16 @@ func (d *decoder) entry(key []byte) (e Entry) {
 }
 
 // readMessage completes an entry, from the rest of its value or from its body.
-func readMessage(from pebble.Reader, e *Entry, d *decoder) error {
+func (s *Store) readMessage(from pebble.Reader, e *Entry, d *decoder) error {
 	switch {
 	case e.Released:
 	case e.Body == 0:
 		e.Message = d.message().Keep()
 	default:
-		found, err := get(from, idKey(nil, bodySpace, e.Body), func(d *decoder) { e.Message = d.message().Keep() })
+		if e.Message = s.bodies.get(e.Body); e.Message != nil {
+			break
+		}
+		found, err := get(from, idKey(nil, bodySpace, e.Body), func(d *decoder) { e.Message = s.bodies.keep(e.Body, d.message()) })
 		if err == nil && !found {
 			err = fmt.Errorf("message body %d is missing", e.Body)
 		}
@@ -86,7 +92,7 @@ func (s *Store) ReadQueue(q QueueID, first, last uint64, limit int) (entries []E
 		if e.Slot != 0 {
 			return true
 		}
-		bodyErr = readMessage(snapshot, &e, d)
+		bodyErr = s.readMessage(snapshot, &e, d)
 		entries = append(entries, e)
 		if limit -= int(e.Size); limit <= 0 {
 			next = e.Seq + 1
@@ -119,7 +125,7 @@ func (s *Store) ReadEntries(q QueueID, refs []Ref) ([]Entry, error) {
 		e.Ref = ref
 		_, err := get(snapshot, key, func(d *decoder) {
 			*e = d.entry(key)
-			bodyErr = readMessage(snapshot, e, d)
+			bodyErr = s.readMessage(snapshot, e, d)
 		})
 		if err == nil {
 			err = bodyErr

@@ -54,11 +54,12 @@ func (b *batch) collect(g *garbage, space byte, allowance int) int {
 		return allowance
 	}
 	b.check(scan(b.db, lower, upper, func(key []byte, d *decoder) bool {
+		allowance = max(allowance-1-len(d.b)/4096, 0) // reading a large value takes time too
 		if space == entrySpace {
 			b.dropBody(d.entry(key).Body)
 		}
 		b.delete(append(b.key[:0], key...))
-		if allowance--; allowance == 0 {
+		if allowance == 0 {
 			g.from = append(bytes.Clone(key), 0)
 		}
 		return allowance > 0

@@ -50,10 +50,11 @@ func (p *Publish) apply(b *batch) {
 
 func (b *batch) enqueue(q *queue, m *Message, t Terms, body uint64) Ref {
 	q.Tail++
-	ref := Ref{Seq: q.Tail, Body: body, Size: uint32(m.Weight())}
-	q.Bytes += int64(ref.Size)
-	b.putEntry(q.id, &Entry{Message: m, Terms: t, Ref: ref})
-	return ref
+	e := Entry{Message: m, Terms: t}
+	e.Ref = Ref{Seq: q.Tail, Body: body, Size: uint32(e.Weight())}
+	q.Bytes += int64(e.Size)
+	b.putEntry(q.id, &e)
+	return e.Ref
 }
 
 // Progress is what a queue's owner has done with its entries. Only the owner removes

@@ -99,13 +99,18 @@ const maxSteps = 4096
 // ReadRetained returns matching messages in topic order, stopping once their size reaches
 // limit. next is the From to go on with, or "" at the end.
 func (s *Store) ReadRetained(q RetainedQuery, limit int) (messages []*Message, next string, err error) {
-	iter, err := s.db.NewIter(&pebble.IterOptions{LowerBound: []byte{retainedSpace}, UpperBound: []byte{retainedSpace + 1}})
+	// Tight bounds spare a walk over deleted keys on either side. No topic has a byte 0xFF.
+	prefix, end := topic.Prefix(q.Filter), byte(0xFF)
+	if prefix == q.Filter {
+		end = 0
+	}
+	bounds := pebble.IterOptions{LowerBound: textKey(nil, retainedSpace, prefix), UpperBound: append(textKey(nil, retainedSpace, prefix), end)}
+	iter, err := s.db.NewIter(&bounds)
 	if err != nil {
 		return nil, "", err
 	}
 	defer func() { err = errors.Join(err, iter.Close()) }()
-	// Starting at the filter's literal prefix spares a walk over deleted keys before it.
-	next = max(q.From, topic.Prefix(q.Filter))
+	next = max(q.From, prefix)
 	var key []byte
 	for steps := 0; steps < maxSteps && limit > 0; steps++ {
 		if key = textKey(key, retainedSpace, next); !iter.SeekGE(key) {
@@ -128,7 +133,7 @@ func (s *Store) ReadRetained(q RetainedQuery, limit int) (messages []*Message, n
 		}
 		wanted := stamp <= q.Stamp || stamp <= q.Missed && min(m.QoS, q.QoS) == 0
 		if wanted && (q.Except == "" || q.Except != string(origin)) {
-			messages = append(messages, m.Keep())
+			messages = append(messages, s.stamps.keep(stamp, m))
 			limit -= m.Weight()
 		}
 	}

@@ -22,6 +22,8 @@ import (
 	"github.com/cockroachdb/pebble/v2/vfs"
 )
 
+const memTableSize = 16 << 20
+
 // Options configures a store.
 type Options struct {
 	Dir string
@@ -42,6 +44,8 @@ type Store struct {
 	db   *pebble.DB
 
 	state state // the committer's own once Start is called
+
+	bodies, stamps inUse // queued messages by body id, and retained ones by stamp
 
 	lastQueue  atomic.Uint64
 	retained   atomic.Int64 // as of the last commit
@@ -83,9 +87,10 @@ func (s *Store) open() error {
 		ErrorIfNotExists:   exists,
 		FormatMajorVersion: pebble.FormatTableFormatV6, // pinned: raising it changes the store's format
 		MaxOpenFiles:       s.opts.MaxFiles,
-		CacheSize:          32 << 20,
+		// Pebble takes the memtables out of the cache's size.
+		CacheSize: 4*memTableSize + 32<<20,
 		// Most queue entries are deleted within one memtable, and so never reach a table.
-		MemTableSize:                16 << 20,
+		MemTableSize:                memTableSize,
 		MemTableStopWritesThreshold: 4,
 		L0StopWritesThreshold:       24,
 	}

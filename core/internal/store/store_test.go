@@ -183,3 +183,19 @@ func TestADamagedRecordIsNamed(t *testing.T) {
 		t.Error(err)
 	}
 }
+
+func TestReadersShareALargeMessage(t *testing.T) {
+	s := start(t, vfs.NewMem())
+	s.commit(Session{Queue: 1}, Session{Queue: 2}, &Publish{Message: message("t", largeMessage), Stamp: 1, Targets: []Target{{Queue: 1}, {Queue: 2}}})
+	var queued, retained [2]*Message
+	for i := range 2 {
+		entries, _, err := s.ReadQueue(QueueID(i+1), 1, 1, 1)
+		must(t, err)
+		found, _, err := s.ReadRetained(RetainedQuery{Filter: "t", Stamp: 1}, 1)
+		must(t, err)
+		queued[i], retained[i] = entries[0].Message, found[0]
+	}
+	if queued[0] != queued[1] || retained[0] != retained[1] {
+		t.Error("each reader got a copy")
+	}
+}
