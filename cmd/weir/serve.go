@@ -55,11 +55,6 @@ func (s *settings) open(logger *slog.Logger) (*core.Broker, error) {
 	if loops == 0 {
 		loops = runtime.GOMAXPROCS(0)
 	}
-	// A loop in epoll_wait, or the committer in fsync, keeps its processor until the runtime
-	// notices. With some to spare, nobody waits for that.
-	if os.Getenv("GOMAXPROCS") == "" {
-		runtime.GOMAXPROCS(max(loops, runtime.GOMAXPROCS(0)) + 2)
-	}
 	driver, err := netpoll.New(loops)
 	if err != nil {
 		return nil, err
