@@ -2,6 +2,7 @@ package store
 
 import (
 	"errors"
+	"sync/atomic"
 
 	"github.com/cockroachdb/pebble/v2"
 )
@@ -17,8 +18,13 @@ const spaceCheckBytes = 8 << 20
 
 func (s *Store) commitLoop() {
 	defer close(s.stopped)
-	b := &batch{state: &s.state, saved: s.state.counters, db: s.db, writes: s.db.NewBatch(), bodies: map[uint64]uint64{}, retains: map[string]*Publish{}}
+	b := &batch{
+		state: &s.state, saved: s.state.counters, full: &s.full, db: s.db, writes: s.db.NewBatch(),
+		bodies: map[uint64]uint64{}, retains: map[string]*Publish{},
+	}
 	defer b.writes.Close()
+	reclaimer := s.startReclaimer()
+	defer reclaimer.stop()
 	var records []Record
 	for written := 0; ; {
 		var lsn LSN
@@ -40,6 +46,8 @@ func (s *Store) commitLoop() {
 			written = 0
 			s.checkSpace()
 		}
+		reclaimer.request(b.spans)
+		b.spans = b.spans[:0]
 		s.announce(lsn, records)
 		clear(records)
 	}
@@ -52,12 +60,14 @@ type batch struct {
 	db     *pebble.DB
 	writes *pebble.Batch
 	err    error
+	full   *atomic.Bool
 
 	key, value []byte // scratch
 
 	saved   counters // as they stand in the store
 	touched []*queue
 	deleted []QueueID
+	spans   []span              // to compact after the commit
 	bodies  map[uint64]uint64   // references dropped, by body
 	retains map[string]*Publish // the last retained message, by topic
 	sweepTo Time                // nonzero while expired messages remain to be reclaimed

@@ -21,8 +21,9 @@ func (r DeleteQueue) apply(b *batch) {
 
 // garbage is a deleted queue, and how far its removal has come.
 type garbage struct {
-	queue QueueID
-	from  []byte
+	queue  QueueID
+	from   []byte
+	extent extent
 }
 
 // choreBatch bounds the keys that one commit deletes for garbage, and for expiry.
@@ -38,6 +39,7 @@ func (b *batch) collectGarbage() {
 		}
 		if allowance > 0 {
 			b.delete(idKey(b.key, garbageSpace, g.queue))
+			b.shrunk(g.queue, &g.extent, 0)
 			b.garbage = b.garbage[1:]
 			allowance--
 		}
@@ -56,7 +58,9 @@ func (b *batch) collect(g *garbage, space byte, allowance int) int {
 	b.check(scan(b.db, lower, upper, func(key []byte, d *decoder) bool {
 		allowance = max(allowance-1-len(d.b)/4096, 0) // reading a large value takes time too
 		if space == entrySpace {
-			b.dropBody(d.entry(key).Body)
+			e := d.entry(key)
+			b.dropBody(&g.extent, e.Body)
+			g.extent.peak += int64(e.Size)
 		}
 		b.delete(append(b.key[:0], key...))
 		if allowance == 0 {

@@ -90,11 +90,11 @@ func (p *Progress) apply(b *batch) {
 		q.Bytes += int64(p.Adopted[i].Size)
 	}
 	for _, ref := range p.Released {
-		b.dropBody(ref.Body)
+		b.dropBody(&q.extent, ref.Body)
 		b.putEntry(q.id, &Entry{Terms: Terms{QoS: 2}, Ref: ref.AfterRelease()})
 	}
 	for _, ref := range p.Removed {
-		b.dropBody(ref.Body)
+		b.dropBody(&q.extent, ref.Body)
 		q.Bytes -= int64(ref.Size)
 		b.key = entryKey(b.key, q.id, ref.Seq, ref.Slot)
 		if ref.Slot == 0 && !ref.Released {
@@ -112,8 +112,9 @@ func (r Ref) AfterRelease() Ref {
 	return r
 }
 
-func (b *batch) dropBody(id uint64) {
+func (b *batch) dropBody(from *extent, id uint64) {
 	if id != 0 {
+		from.addBody(id)
 		b.bodies[id]++
 	}
 }

@@ -24,6 +24,7 @@ type queue struct {
 	Position
 	id      QueueID
 	touched bool
+	extent  extent
 }
 
 type counters struct {
@@ -56,6 +57,7 @@ func (s *Store) loadState() error {
 	each(positionSpace, func(key []byte, d *decoder) bool {
 		id := QueueID(keyID(key))
 		st.queues[id] = &queue{id: id, Position: Position{d.uint(), int64(d.uint()), Flight{d.uint(), d.uint(), d.uint()}}}
+		st.queues[id].extent.peak = st.queues[id].Bytes
 		return true
 	})
 	each(garbageSpace, func(key []byte, _ *decoder) bool {
@@ -98,6 +100,7 @@ func (b *batch) settleQueues() {
 			q.Flight = Flight{Sent: q.Tail}
 		}
 		if b.queues[q.id] == q {
+			b.shrunk(q.id, &q.extent, q.Bytes)
 			b.set(idKey(b.key, positionSpace, q.id), appendInts(b.value[:0], q.Tail, uint64(q.Bytes), q.Sent, q.Oldest, q.Count))
 		}
 	}

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"log/slog"
 	"maps"
+	"math/rand/v2"
 	"os"
 	"path/filepath"
 	"strings"
@@ -198,4 +199,22 @@ func TestReadersShareALargeMessage(t *testing.T) {
 	if queued[0] != queued[1] || retained[0] != retained[1] {
 		t.Error("each reader got a copy")
 	}
+}
+
+func TestADrainedOrDeletedBacklogGivesItsSpaceBack(t *testing.T) {
+	s := start(t, vfs.NewMem())
+	s.commit(Session{Queue: 1}, Session{Queue: 2}, Session{Queue: 3})
+	drain, random := &Progress{Queue: 1}, rand.NewChaCha8([32]byte{})
+	for range 400 {
+		m := message("t", 64<<10)
+		_, _ = random.Read(m.Payload)
+		shared := &Publish{Message: m, Targets: []Target{{Queue: 1}, {Queue: 2}}}
+		s.commit(shared, &Publish{Message: m, Targets: []Target{{Queue: 3}}})
+		drain.Removed = append(drain.Removed, shared.Targets[0].Ref)
+	}
+	must(t, s.db.Flush())
+	s.commit(DeleteQueue{Queue: 2}, DeleteQueue{Queue: 3})
+	s.awaitKeys(t, map[string]int{"n": 1, "o": 1, "p": 1, "q": 400, "b": 400, "c": 400})
+	s.commit(drain)
+	mqtttest.Eventually(t, "the tables are nearly empty", func() bool { return s.db.Metrics().Total().TablesSize < 1<<20 })
 }
