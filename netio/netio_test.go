@@ -63,23 +63,23 @@ func eachDriver(t *testing.T, accept func(netio.Conn) netio.Handler, test func(t
 }
 
 func TestAFastWriterIsSlowedAndLosesNothing(t *testing.T) {
-	sent := make([]byte, 96<<20) // more than the kernel can buffer
-	_, _ = rand.NewChaCha8([32]byte{}).Read(sent)
+	const beyondAnyBuffer = 256 << 20
 	eachDriver(t, newEcho, func(t *testing.T, _ netio.Driver, dial func() client) {
-		c := dial()
-		must(t, c.SetWriteDeadline(time.Now().Add(200*time.Millisecond)))
-		n, err := c.Write(sent)
-		if err == nil {
-			t.Fatal("all was taken, with nobody reading")
+		c, random := dial(), rand.NewChaCha8([32]byte{})
+		var sent []byte
+		for block, err := make([]byte, 256<<10), error(nil); err == nil; {
+			if len(sent) > beyondAnyBuffer {
+				t.Fatal("all was taken, with nobody reading")
+			}
+			_, _ = random.Read(block)
+			must(t, c.SetWriteDeadline(time.Now().Add(200*time.Millisecond)))
+			var n int
+			n, err = c.Write(block)
+			sent = append(sent, block[:n]...)
 		}
-		must(t, c.SetWriteDeadline(time.Time{}))
-		written := make(chan error, 1)
-		go func() {
-			_, err := c.Write(sent[n:])
-			written <- errors.Join(err, c.CloseWrite())
-		}()
+		must(t, c.CloseWrite())
 		got, err := io.ReadAll(c)
-		if must(t, errors.Join(err, <-written)); !bytes.Equal(got, sent) {
+		if must(t, err); !bytes.Equal(got, sent) {
 			t.Errorf("%d of %d bytes came back, or others", len(got), len(sent))
 		}
 	})
