@@ -62,7 +62,9 @@ func TestTheLogNamesTheClientAndTheCause(t *testing.T) {
 	c.ExpectEnd("CONNACK 0x00", "DISCONNECT 0x90")
 	s.stop()
 	var line struct{ Client, Cause, Remote string }
-	must(t, json.NewDecoder(strings.NewReader(s.log.String())).Decode(&line))
+	for lines := json.NewDecoder(strings.NewReader(s.log.String())); line.Client == ""; {
+		must(t, lines.Decode(&line))
+	}
 	if line.Client != "sensor\n17" || !strings.Contains(line.Cause, "wildcard") || line.Remote != c.LocalAddr().String() {
 		t.Errorf("%+v", line)
 	}
