@@ -126,9 +126,7 @@ func (c *conn) take(sh *shard, old *client) {
 	}
 	cl.username, cl.expiry, cl.expiresAt, cl.window, cl.will = h.username, h.expiry, 0, c.link.Window, h.will
 	b.counters.admitted.Add(1)
-	for m := range cl.memberships {
-		m.group.reconnecting(m)
-	}
+	cl.stopHolding(false)
 
 	cl.mu.Lock()
 	cl.conn, c.client, c.mu = c, cl, &cl.mu

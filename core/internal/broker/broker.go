@@ -80,7 +80,7 @@ func New(opts Options) (*Broker, error) {
 	}
 	b.routers.New = func() any { return new(router) }
 	b.clients.init()
-	b.groups.byFilter = map[string]*group{}
+	b.groups.byFilter, b.groups.byQueue = map[string]*group{}, map[store.QueueID]*group{}
 	b.reporter = startReporter(opts.Logger, opts.Clock)
 	b.loader = startLoader(st)
 	if err := b.restore(); err != nil {

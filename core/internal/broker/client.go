@@ -32,6 +32,7 @@ type client struct {
 
 	// The shard guards the rest. While there is a conn, subs belongs to its loop.
 	subs       map[string]*subscribed
+	holds      []*group
 	username   string
 	will       *store.Will
 	successors []netio.Conn
@@ -131,6 +132,7 @@ func (cl *client) endSession() store.LSN {
 	}
 	cl.ended = true
 	cl.b.counters.sessions.Add(-1)
+	cl.stopHolding(true)
 	for filter := range cl.subs {
 		cl.unsubscribe(filter)
 	}

@@ -166,12 +166,13 @@ func (c *conn) release(will fate) {
 	defer sh.mu.Unlock()
 	cl.mu.Lock()
 	loans := cl.session.Detach()
-	inFlight := cl.session.Flight().Count > 0
+	flight := cl.session.Flight()
 	cl.conn = nil
 	cl.checkBacklog()
 	cl.mu.Unlock()
 	b.counters.online.Add(-1)
-	cl.leaveGroups(loans, inFlight)
+	cl.leaveGroups(loans)
+	cl.hold(flight)
 
 	c.lsn = max(c.lsn, cl.goOffline(now))
 	switch {
@@ -186,9 +187,9 @@ func (c *conn) release(will fate) {
 }
 
 // leaveGroups takes the client out of its groups' rotation, and gives back their messages.
-func (cl *client) leaveGroups(loans []*session.Loan, inFlight bool) {
+func (cl *client) leaveGroups(loans []*session.Loan) {
 	for m := range cl.memberships {
-		m.group.disconnected(m, inFlight)
+		m.group.disconnected(m)
 	}
 	cl.mu.Lock()
 	cl.starved = nil

@@ -24,9 +24,9 @@ type group struct {
 	members, persistent int
 	online              []*member
 	turn                int
-	// holders are offline persistent members that may have messages of the group in flight.
-	holders map[*member]struct{}
-	// Messages go out from returned, then waiting, then backlog. held is the weight of the first two.
+	holders             map[*client]struct{}
+	// Messages go out from returned, then backlog, then waiting, which is used only while no
+	// member is persistent. held is the weight of the two that are in memory.
 	returned, waiting fifo.Queue[session.Loan]
 	held              int
 	backlog           session.Backlog
@@ -122,10 +122,11 @@ func (g *group) persist(now store.Time) {
 
 // dispatch disposes of the oldest message, and reports whether it could.
 func (g *group) dispatch(now store.Time) bool {
-	for _, lane := range []*fifo.Queue[session.Loan]{&g.returned, &g.waiting} {
-		if lane.Len() == 0 {
-			continue
-		}
+	lane := &g.returned
+	if lane.Len() == 0 && (g.backlog.Queue == 0 || !g.backlog.Pending()) {
+		lane = &g.waiting
+	}
+	if lane.Len() > 0 {
 		done := g.offer(lane.At(0), now)
 		if done {
 			g.pop(lane)

@@ -13,6 +13,7 @@ import (
 type groups struct {
 	mu       sync.Mutex
 	byFilter map[string]*group
+	byQueue  map[store.QueueID]*group
 }
 
 // member is a session's place in a group. The group's mutex guards it.
@@ -46,6 +47,7 @@ func (b *Broker) join(filter string, sub *subscription) *member {
 	if sub.client.queue != 0 {
 		if g.backlog.Queue == 0 {
 			g.backlog = session.NewBacklog(b.store.NewQueue(), store.Position{})
+			b.groups.byQueue[g.backlog.Queue] = g
 			b.store.Append(store.Group{Queue: g.backlog.Queue, Filter: filter})
 		}
 		g.persistent++
@@ -57,10 +59,7 @@ func (b *Broker) join(filter string, sub *subscription) *member {
 
 func (b *Broker) leave(m *member) {
 	g := m.group
-	g.change(func() {
-		g.takeOut(m)
-		g.takeBack(m)
-	})
+	g.disconnected(m)
 	b.groups.mu.Lock()
 	defer b.groups.mu.Unlock()
 	g.mu.Lock()
@@ -82,6 +81,7 @@ func (b *Broker) endGroup(g *group) {
 	b.index.Remove(topics, &g.entry)
 	g.charge.Set(b.env.Budget, 0)
 	if g.backlog.Queue != 0 {
+		delete(b.groups.byQueue, g.backlog.Queue)
 		b.store.Append(store.DeleteQueue{Queue: g.backlog.Queue})
 	}
 }
@@ -114,63 +114,18 @@ func (g *group) connected(m *member) {
 	})
 }
 
-// disconnected takes a member out of the rotation. If it holds messages of the group, it keeps
-// them to resend only for as long as no other member is online.
-func (g *group) disconnected(m *member, inFlight bool) {
-	g.change(func() {
-		if g.takeOut(m); !inFlight {
-			return
-		}
-		if g.holders == nil {
-			g.holders = map[*member]struct{}{}
-		}
-		if g.holders[m] = struct{}{}; len(g.online) > 0 {
-			g.takeBack(m)
-		}
-	})
-}
-
-// reconnecting lets a member keep what it holds. It must come before its flight is read.
-func (g *group) reconnecting(m *member) { g.change(func() { delete(g.holders, m) }) }
-
 // resume notes that a busy member has room again.
 func (g *group) resume(m *member) { g.change(func() { m.busy = false }) }
 
-func (g *group) takeOut(m *member) {
-	if m.slot >= 0 {
-		last := len(g.online) - 1
-		g.online[m.slot], g.online[last].slot = g.online[last], m.slot
-		g.online[last], g.online, m.slot = nil, g.online[:last], -1
-	}
-}
-
-func (g *group) takeBack(m *member) {
-	if _, holds := g.holders[m]; holds {
-		delete(g.holders, m)
-		cl := m.sub.client
-		g.b.store.Append(&takeBack{Return: store.Return{Session: cl.queue, Group: g.backlog.Queue}, group: g, client: cl})
-	}
-}
-
-// takeBack moves a persistent member's unacknowledged QoS 1 messages back to its group.
-type takeBack struct {
-	store.Return
-	group  *group
-	client *client
-}
-
-func (t *takeBack) Committed() {
-	var size int64
-	t.group.change(func() {
-		for _, ref := range t.Moved {
-			t.group.backlog.Push(store.Entry{Ref: ref}, 0)
-			size += int64(ref.Size)
+// disconnected takes a member out of the rotation.
+func (g *group) disconnected(m *member) {
+	g.change(func() {
+		if m.slot >= 0 {
+			last := len(g.online) - 1
+			g.online[m.slot], g.online[last].slot = g.online[last], m.slot
+			g.online[last], g.online, m.slot = nil, g.online[:last], -1
 		}
 	})
-	t.client.mu.Lock()
-	defer t.client.mu.Unlock()
-	t.client.session.Returned(size)
-	t.client.checkBacklog()
 }
 
 // memberships returns the client's places in groups.

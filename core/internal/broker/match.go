@@ -28,6 +28,14 @@ func (s *subscription) terms(m *store.Message) store.Terms {
 	return t
 }
 
+// storage returns the queue in which the subscriber's QoS 1 and 2 messages are stored, or 0.
+func (s *subscription) storage() store.QueueID {
+	if s.group != nil {
+		return store.QueueID(s.group.target.Load())
+	}
+	return s.client.queue
+}
+
 // recipient is a client or a group that a message goes to.
 type recipient struct {
 	*subscription
@@ -65,14 +73,10 @@ func (r *router) match(index *topic.Index[subscription], m *store.Message, publi
 		return 0
 	}
 	for i := range r.recipients {
-		switch to := &r.recipients[i]; {
-		case to.group != nil:
-			to.queue = store.QueueID(to.group.target.Load())
-		case to.QoS > 0:
-			to.queue = to.client.queue
-		}
-		if r.recipients[i].queue != 0 {
-			stored++
+		if to := &r.recipients[i]; to.QoS > 0 {
+			if to.queue = to.storage(); to.queue != 0 {
+				stored++
+			}
 		}
 	}
 	return stored

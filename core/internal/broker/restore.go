@@ -44,6 +44,7 @@ func (cl *client) resumeTimers(sh *shard, now instant) {
 func (r restorer) RestoreGroup(stored store.Group, at store.Position) {
 	g := r.newGroup(stored.Filter)
 	g.backlog = session.NewBacklog(stored.Queue, at)
+	r.groups.byQueue[stored.Queue] = g
 	g.account()
 }
 
@@ -57,9 +58,7 @@ func (r restorer) RestoreSession(stored *store.StoredSession) {
 	for _, sub := range stored.Subscriptions {
 		cl.subscribe(sub)
 	}
-	for m := range cl.memberships {
-		m.group.disconnected(m, stored.Count > 0)
-	}
+	cl.hold(stored.Flight)
 }
 
 func (r restorer) RestoreWill(w store.Will) {

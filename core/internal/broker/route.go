@@ -48,6 +48,9 @@ func (b *Broker) route(r *router, m *store.Message, from *origin, now store.Time
 	}
 	defer r.reset()
 	stored := r.match(b.index, m, from.clientID)
+	if b.limits.RefuseWhenFull && m.QoS > 0 && !from.insist && slices.ContainsFunc(r.recipients, recipient.full) {
+		return routed{reason: mqtt.QuotaExceeded, refusal: backlogFull}
+	}
 	if from.follows.persistent != 0 && from.follows.persistent <= b.store.Durable() {
 		from.follows = trail{}
 	}
@@ -88,7 +91,7 @@ func (b *Broker) journal(r *router, m *store.Message, from *origin, changes bool
 	stored, later := false, false
 	for i := range r.recipients {
 		to := &r.recipients[i]
-		to.later = all || to.queue != 0 || from.follows.persistent != 0 && to.client != nil && to.client.queue != 0
+		to.later = all || to.queue != 0 || from.follows.persistent != 0 && to.storage() != 0
 		stored, later = stored || to.queue != 0, later || to.later
 	}
 	if !changes && !later {
@@ -103,9 +106,6 @@ func (b *Broker) journal(r *router, m *store.Message, from *origin, changes bool
 			b.reporter.report(diskFull, "a QoS 0 message was forwarded but not retained", text("client", from.clientID))
 			retain = false
 		}
-	}
-	if b.limits.RefuseWhenFull && !from.insist && slices.ContainsFunc(r.recipients, recipient.full) {
-		return routed{reason: mqtt.QuotaExceeded, refusal: backlogFull}
 	}
 
 	p := b.newPublication(m, now)
@@ -142,7 +142,7 @@ func (b *Broker) submit(p *publication, from *origin, retain, all, later bool) (
 
 func (to recipient) full() bool {
 	if to.group != nil {
-		return to.QoS > 0 && to.group.backlogFull.Load()
+		return to.group.backlogFull.Load()
 	}
 	return to.queue != 0 && to.client.backlogFull.Load()
 }

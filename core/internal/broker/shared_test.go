@@ -207,3 +207,62 @@ func TestALargeGroupBacklogDrainsOnce(t *testing.T) {
 		c.ExpectNothing()
 	})
 }
+
+func TestAFormerMemberGivesBackWhatItHeld(t *testing.T) {
+	runRestarts(t, func(w *world, restart func()) {
+		w.subscriber("other", share, 1, Persistent).Disconnect()
+		holder := w.subscriber("holder", share, 1, Persistent)
+		w.connect("p").Publish("t", "x", 1)
+		holder.Send(&mqtt.Unsubscribe{ID: 1, Filters: []string{share}})
+		holder.Expect(`PUBLISH t "x" qos=1 id=*`, "UNSUBACK 0x00")
+		restart()
+		w.resume("other").Receive(`t "x" qos=1 id=*`)
+		w.resume("holder").ExpectNothing()
+	})
+}
+
+func TestAMemberAdoptsABoundedAmount(t *testing.T) {
+	run(t, func(w *world) {
+		holder, p := w.subscriber("holder", share, 1, Persistent), w.connect("p")
+		for i := range 6 {
+			if p.Publish("t", string(make([]byte, 1<<20)), 1); i < 4 {
+				holder.Next()
+			}
+		}
+		holder.ExpectNothing()
+	})
+}
+
+func TestAGroupKeepsAPublishersOrder(t *testing.T) {
+	run(t, func(w *world) {
+		kept, p := w.subscriber("kept", share, 1, Persistent), w.connect("p")
+		w.disk.stall()
+		p.Send(p.Message("t", "0", 1), p.Message("t", "1", 0))
+		w.silent(kept)
+		w.disk.resume()
+		p.Expect("PUBACK 1")
+		kept.Receive(`t "0" qos=1 id=*`, `t "1"`)
+		kept.Disconnect()
+
+		clean := w.subscriber("clean", share, 1, With(mqtt.ReceiveMaximum, 1))
+		p.Publish("t", "2", 1)
+		p.Publish("t", "3", 1)
+		w.connect("kept") // the last persistent member leaves
+		p.Publish("t", "4", 1)
+		for i := 2; i <= 4; i++ {
+			clean.Receive(fmt.Sprintf(`t "%d" qos=1 id=*`, i))
+		}
+	})
+}
+
+func TestAFullGroupOfCleanMembersCanRefuseThePublisher(t *testing.T) {
+	run(t, func(w *world) {
+		w.subscriber("a", share, 1, With(mqtt.ReceiveMaximum, 1))
+		p := w.connect("p")
+		for range 3 {
+			p.Publish("t", kilobytes16, 1)
+		}
+		p.Send(p.Message("t", kilobytes16, 1))
+		p.Expect("PUBACK 4 0x97")
+	}, func(l *Limits) { l.MaxClientOutput, l.RefuseWhenFull = 64<<10, true })
+}

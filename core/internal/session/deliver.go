@@ -58,10 +58,13 @@ func (s *Session) windowOpen() bool {
 	return s.window.resends == 0 && s.window.Len() < int(s.link.Window)
 }
 
+// maxAdopted bounds what one commit has to move when a session gives messages back to its groups.
+const maxAdopted = 4 << 20
+
 // invites reports whether the session can begin a delivery that it is free to put off: of a
 // retained message, or a group's. Those leave half of each limit to messages that cannot wait.
 func (s *Session) invites() bool {
-	crowded := s.full(2) || s.disk != nil && s.disk.Bytes >= s.env.MaxBacklog/2
+	crowded := s.full(2) || s.window.adopted >= maxAdopted || s.disk != nil && s.disk.Bytes >= s.env.MaxBacklog/2
 	return s.windowOpen() && (!crowded || s.window.Len() == 0)
 }
 

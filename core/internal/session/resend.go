@@ -9,12 +9,12 @@ import (
 const maxBackoff = 6
 
 func (s *Session) restoreFlight(e *store.Entry) {
-	f := flight{Ref: e.Ref, qos: e.QoS, resend: true}
+	f := flight{Ref: e.Ref, group: e.Group, qos: e.QoS, resend: true}
 	if e.Slot == 0 {
 		f.PacketID = derivedID(e.Seq)
 	}
 	s.disk.lastSlot = max(s.disk.lastSlot, e.Slot)
-	s.window.Push(&flightPool, f)
+	s.window.add(f)
 	s.window.resends++
 }
 

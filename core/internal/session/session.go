@@ -199,7 +199,7 @@ func (s *Session) Commit(others ...store.Record) store.LSN {
 	}
 	if d.progress != nil {
 		if s.link != nil {
-			d.flight.Oldest, d.flight.Count = s.window.extent()
+			s.window.describe(&d.flight)
 		}
 		d.progress.Flight = d.flight
 		records, d.progress, d.ended = append(append(records, d.progress), d.ended...), nil, nil

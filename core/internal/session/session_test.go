@@ -2,6 +2,7 @@ package session
 
 import (
 	"bytes"
+	"reflect"
 	"slices"
 	"testing"
 
@@ -79,7 +80,7 @@ func TestEachStepOfQoS2WaitsForItsRecord(t *testing.T) {
 	r.Acked(&mqtt.Ack{Type: mqtt.PUBREC, ID: 2}, 0)
 	r.expect(1)
 	r.expect(2, "PUBREL 2")
-	if p, _ := r.records[1][0].(*store.Progress); len(p.Released) != 1 || p.Flight != (store.Flight{Sent: 2, Oldest: 1, Count: 2}) || len(r.loads) > 0 {
+	if p, _ := r.records[1][0].(*store.Progress); len(p.Released) != 1 || !reflect.DeepEqual(p.Flight, store.Flight{Sent: 2, Oldest: 1, Count: 2}) || len(r.loads) > 0 {
 		t.Errorf("%+v, %d loads", p, len(r.loads))
 	}
 }

@@ -2,6 +2,7 @@ package session
 
 import (
 	"math"
+	"slices"
 
 	"github.com/weirmq/weir/core/internal/fifo"
 	"github.com/weirmq/weir/core/internal/store"
@@ -23,6 +24,7 @@ func derivedID(seq uint64) uint16 { return uint16((seq-1)%derivedIDs) + 1 }
 type flight struct {
 	store.Ref
 	copy   *Loan // the message, if it is held
+	group  store.QueueID
 	due    store.Time
 	qos    mqtt.QoS
 	tries  uint8
@@ -35,6 +37,7 @@ var flightPool fifo.Pool[flight]
 type window struct {
 	fifo.Queue[flight]
 	resends int
+	adopted int // the size of the adopted entries
 	// lastID is the last id counted out, and the next free ones after it are not in use.
 	lastID, free uint16
 }
@@ -49,11 +52,30 @@ func (w *window) find(id uint16) int {
 	return -1
 }
 
-func (w *window) extent() (oldest, count uint64) {
-	if w.Len() == 0 {
-		return 0, 0
+func (w *window) add(f flight) {
+	if w.Push(&flightPool, f); f.Slot != 0 {
+		w.adopted += int(f.Size)
 	}
-	return w.At(0).Seq, uint64(w.Len())
+}
+
+// describe brings at up to date, but for Sent. Groups is pruned only when that is cheap in the long run.
+func (w *window) describe(at *store.Flight) {
+	if at.Oldest, at.Count = 0, uint64(w.Len()); w.Len() > 0 {
+		at.Oldest = w.At(0).Seq
+	}
+	if len(at.Groups) > 2*w.Len() {
+		at.Groups = nil
+		for i := range w.Len() {
+			at.Groups = withGroup(at.Groups, w.At(i).group)
+		}
+	}
+}
+
+func withGroup(groups []store.QueueID, id store.QueueID) []store.QueueID {
+	if id == 0 || slices.Contains(groups, id) {
+		return groups
+	}
+	return append(slices.Clip(groups), id)
 }
 
 // nextID returns an unused id above floor [MQTT-2.2.1-4].
@@ -139,6 +161,7 @@ func (s *Session) adopt(e *store.Entry) {
 		s.link.Hold(d.lsn)
 	}
 	d.lastSlot++
+	d.flight.Groups = withGroup(d.flight.Groups, e.Group)
 	e.Message = e.Message.Keep()
 	e.Ref = store.Ref{Seq: d.flight.Sent, Slot: d.lastSlot, Size: uint32(e.Weight()), PacketID: s.nextID()}
 	d.Bytes += int64(e.Size)
@@ -147,12 +170,12 @@ func (s *Session) adopt(e *store.Entry) {
 }
 
 func (s *Session) track(e *store.Entry, id uint16, now store.Time) {
-	f := flight{Ref: e.Ref, qos: e.QoS, due: now + s.env.Retry}
+	f := flight{Ref: e.Ref, group: e.Group, qos: e.QoS, due: now + s.env.Retry}
 	f.PacketID = id
 	if s.disk == nil && s.retries() {
 		s.hold(&f, &Loan{Entry: store.Entry{Message: e.Message.Keep(), Terms: e.Terms}})
 	}
-	s.window.Push(&flightPool, f)
+	s.window.add(f)
 }
 
 func (s *Session) hold(f *flight, message *Loan) {
@@ -196,6 +219,9 @@ func (s *Session) Acked(ack *mqtt.Ack, now store.Time) (repaid *Loan) {
 
 func (s *Session) finish(i int) {
 	f := s.window.Remove(i)
+	if f.Slot != 0 {
+		s.window.adopted -= int(f.Size)
+	}
 	s.sent(&f)
 	s.unhold(&f)
 	s.remove(f.Ref)

@@ -2,7 +2,6 @@ package store
 
 import (
 	"errors"
-	"sync/atomic"
 
 	"github.com/cockroachdb/pebble/v2"
 )
@@ -10,6 +9,7 @@ import (
 // Start starts the goroutine that commits the journal.
 func (s *Store) Start() {
 	s.stopped = make(chan struct{})
+	s.startReclaimer()
 	go s.commitLoop()
 }
 
@@ -19,12 +19,11 @@ const spaceCheckBytes = 8 << 20
 func (s *Store) commitLoop() {
 	defer close(s.stopped)
 	b := &batch{
-		state: &s.state, saved: s.state.counters, full: &s.full, db: s.db, writes: s.db.NewBatch(),
+		state: &s.state, saved: s.state.counters, db: s.db, writes: s.db.NewBatch(),
 		bodies: map[uint64]uint64{}, retains: map[string]*Publish{},
 	}
 	defer b.writes.Close()
-	reclaimer := s.startReclaimer()
-	defer reclaimer.stop()
+	defer s.reclaimer.stop()
 	var records []Record
 	for written := 0; ; {
 		var lsn LSN
@@ -46,8 +45,10 @@ func (s *Store) commitLoop() {
 			written = 0
 			s.checkSpace()
 		}
-		reclaimer.request(b.spans)
-		b.spans = b.spans[:0]
+		if s.reclaimer.request(b.spans); b.removed {
+			s.reclaimer.removed.Store(true)
+		}
+		b.spans, b.removed = b.spans[:0], false
 		s.announce(lsn, records)
 		clear(records)
 	}
@@ -60,13 +61,13 @@ type batch struct {
 	db     *pebble.DB
 	writes *pebble.Batch
 	err    error
-	full   *atomic.Bool
 
 	key, value []byte // scratch
 
 	saved   counters // as they stand in the store
 	touched []*queue
 	deleted []QueueID
+	removed bool                // a key has been deleted
 	spans   []span              // to compact after the commit
 	bodies  map[uint64]uint64   // references dropped, by body
 	retains map[string]*Publish // the last retained message, by topic
@@ -131,7 +132,7 @@ func (b *batch) set(key, value []byte) {
 
 func (b *batch) delete(key []byte) {
 	b.check(b.writes.Delete(key, nil))
-	b.key = key
+	b.key, b.removed = key, true
 }
 
 // get passes the value under key, if there is one, to read.

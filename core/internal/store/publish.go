@@ -95,7 +95,7 @@ func (p *Progress) apply(b *batch) {
 	}
 	for _, ref := range p.Removed {
 		b.dropBody(&q.extent, ref.Body)
-		q.Bytes -= int64(ref.Size)
+		q.Bytes, b.removed = q.Bytes-int64(ref.Size), true
 		b.key = entryKey(b.key, q.id, ref.Seq, ref.Slot)
 		if ref.Slot == 0 && !ref.Released {
 			// Written exactly once, so the pair can vanish in the first flush or compaction.

@@ -25,4 +25,7 @@ func (r *Return) apply(b *batch) {
 		}
 		return true
 	}))
+	if b.writes.Len() > congestion { // many sessions may be returning at once
+		b.reveal()
+	}
 }

@@ -18,6 +18,24 @@ type Position struct {
 // bounds where to start reading.
 type Flight struct {
 	Sent, Oldest, Count uint64
+	// Groups has every Entry.Group among them, and perhaps more. The slice is immutable.
+	Groups []QueueID
+}
+
+func (p *Position) append(dst []byte) []byte {
+	dst = appendInts(dst, p.Tail, uint64(p.Bytes), p.Sent, p.Oldest, p.Count, uint64(len(p.Groups)))
+	for _, id := range p.Groups {
+		dst = appendInts(dst, uint64(id))
+	}
+	return dst
+}
+
+func (d *decoder) position() Position {
+	p := Position{d.uint(), int64(d.uint()), Flight{Sent: d.uint(), Oldest: d.uint(), Count: d.uint()}}
+	for range d.count() {
+		p.Groups = append(p.Groups, QueueID(d.uint()))
+	}
+	return p
 }
 
 type queue struct {
@@ -55,9 +73,8 @@ func (s *Store) loadState() error {
 		}
 	}
 	each(positionSpace, func(key []byte, d *decoder) bool {
-		id := QueueID(keyID(key))
-		st.queues[id] = &queue{id: id, Position: Position{d.uint(), int64(d.uint()), Flight{d.uint(), d.uint(), d.uint()}}}
-		st.queues[id].extent.peak = st.queues[id].Bytes
+		id, at := QueueID(keyID(key)), d.position()
+		st.queues[id] = &queue{id: id, Position: at, extent: extent{peak: at.Bytes}}
 		return true
 	})
 	each(garbageSpace, func(key []byte, _ *decoder) bool {
@@ -101,7 +118,7 @@ func (b *batch) settleQueues() {
 		}
 		if b.queues[q.id] == q {
 			b.shrunk(q.id, &q.extent, q.Bytes)
-			b.set(idKey(b.key, positionSpace, q.id), appendInts(b.value[:0], q.Tail, uint64(q.Bytes), q.Sent, q.Oldest, q.Count))
+			b.set(idKey(b.key, positionSpace, q.id), q.Position.append(b.value[:0]))
 		}
 	}
 	clear(b.touched)

@@ -43,7 +43,8 @@ type Store struct {
 	lock io.Closer
 	db   *pebble.DB
 
-	state state // the committer's own once Start is called
+	reclaimer reclaimer
+	state     state // the committer's own once Start is called
 
 	bodies, stamps inUse // queued messages by body id, and retained ones by stamp
 
@@ -135,7 +136,9 @@ func (s *Store) Full() bool { return s.full.Load() }
 // Maintain looks at the free space, and reclaims the retained messages that have
 // expired. Call it about once a second.
 func (s *Store) Maintain(now Time) {
-	s.checkSpace()
+	if s.checkSpace(); s.Full() {
+		s.reclaimer.requestEverything()
+	}
 	if Time(s.nextExpiry.Load()) <= now && !s.Congested() {
 		s.Append(sweep{now})
 	}

@@ -27,7 +27,7 @@ func must(t *testing.T, err error) {
 }
 
 func options(fs vfs.FS, dir string) Options {
-	return Options{FS: fs, Dir: dir, Logger: slog.New(slog.DiscardHandler)}
+	return Options{FS: fs, Dir: dir, MinFree: 1, Logger: slog.New(slog.DiscardHandler)}
 }
 
 func start(t *testing.T, fs vfs.FS) *Store {
@@ -216,5 +216,25 @@ func TestADrainedOrDeletedBacklogGivesItsSpaceBack(t *testing.T) {
 	s.commit(DeleteQueue{Queue: 2}, DeleteQueue{Queue: 3})
 	s.awaitKeys(t, map[string]int{"n": 1, "o": 1, "p": 1, "q": 400, "b": 400, "c": 400})
 	s.commit(drain)
+	mqtttest.Eventually(t, "the tables are nearly empty", func() bool { return s.db.Metrics().Total().TablesSize < 1<<20 })
+}
+
+type fullFS struct{ vfs.FS }
+
+func (fullFS) GetDiskUsage(string) (vfs.DiskUsage, error) { return vfs.DiskUsage{}, nil }
+
+func TestAFullDiskGetsBackWhatManySmallDeletionsFree(t *testing.T) {
+	s := start(t, fullFS{vfs.NewMem()})
+	var deletions []Record
+	for i, random := QueueID(1), rand.NewChaCha8([32]byte{}); i <= 100; i++ {
+		m := message(fmt.Sprint(i), 64<<10)
+		_, _ = random.Read(m.Payload)
+		p := &Publish{Message: m, Stamp: uint64(i), Targets: []Target{{Queue: i}}}
+		s.commit(Session{Queue: i}, p)
+		deletions = append(deletions, &Progress{Queue: i, Removed: []Ref{p.Targets[0].Ref}}, &Publish{Message: message(fmt.Sprint(i), 0), Stamp: 1000})
+	}
+	must(t, s.db.Flush())
+	s.commit(deletions...)
+	s.Maintain(1)
 	mqtttest.Eventually(t, "the tables are nearly empty", func() bool { return s.db.Metrics().Total().TablesSize < 1<<20 })
 }
