@@ -7,6 +7,7 @@ import (
 	"errors"
 	"fmt"
 	"math/rand/v2"
+	"strings"
 	"sync"
 	"sync/atomic"
 	"syscall"
@@ -52,7 +53,8 @@ type run struct {
 	broken  int                     // connections that the broker ended
 }
 
-// Run runs one scenario. An error means that it could not be run; losses are in the result.
+// Run runs one scenario. Losses are in the result, which comes with an error too if the load had
+// begun by then.
 func Run(ctx context.Context, opts Options) (*Result, error) {
 	s, err := findScenario(opts.Scenario)
 	if err != nil {
@@ -65,7 +67,7 @@ func Run(ctx context.Context, opts Options) (*Result, error) {
 		s.clients = opts.Clients
 	}
 	r := &run{
-		scenario: s, addr: opts.Addr, broker: process(opts.PID), tag: rand.Uint32(), started: time.Now(),
+		scenario: s, addr: strings.TrimPrefix(opts.Addr, "tcp://"), broker: process(opts.PID), tag: rand.Uint32(), started: time.Now(),
 		latency: hdrhistogram.New(1, int64(time.Hour/time.Microsecond), 3),
 	}
 	before, err := r.broker.usage()
@@ -81,10 +83,10 @@ func Run(ctx context.Context, opts Options) (*Result, error) {
 	if errors.Is(err, syscall.EMFILE) {
 		err = fmt.Errorf("%w; raise ulimit -n, or ask for fewer clients", err)
 	}
-	if err := errors.Join(err, r.close(context.WithoutCancel(ctx))); err != nil {
-		return nil, err
+	if result.Connections == 0 {
+		result = nil
 	}
-	return result, nil
+	return result, errors.Join(err, r.close(context.WithoutCancel(ctx)))
 }
 
 func (r *run) elapsed() time.Duration { return time.Since(r.started) }
@@ -132,7 +134,7 @@ func (r *run) close(ctx context.Context) error {
 	return each(ctx, len(r.conns), func(ctx context.Context, i int) error {
 		c, err := dial(ctx, r.addr, r.conns[i].id, true, 0)
 		if err != nil {
-			return fmt.Errorf("remove the run's sessions: %w", err)
+			return fmt.Errorf("the run's sessions, b%08x…, are left on the broker: %w", r.tag, err)
 		}
 		c.hangUp()
 		return nil

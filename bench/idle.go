@@ -35,17 +35,16 @@ func (r *run) idle(ctx context.Context, quiet time.Duration, before usage, resul
 	if err := sleep(ctx, quiet); err != nil {
 		return err
 	}
-	after, err := r.broker.usage()
-	if err != nil {
-		return err
-	}
+	after, gone := r.broker.usage()
 	result.Connections, result.Seconds = r.clients, quiet.Seconds()
 	result.Sent, result.Delivered = int64(r.clients), r.delivered.Load()
 	result.Lost = result.Sent - result.Delivered
-	result.ResidentBytes, result.BytesPerConnection = after.resident, float64(after.resident-before.resident)/float64(r.clients)
+	if gone == nil {
+		result.ResidentBytes, result.BytesPerConnection = after.resident, float64(after.resident-before.resident)/float64(r.clients)
+	}
 
 	// A broker that had dropped the connections would have done well on memory.
-	return each(ctx, r.clients, func(_ context.Context, i int) error {
+	err = each(ctx, r.clients, func(_ context.Context, i int) error {
 		ignore := func(mqtt.Version, mqtt.Header, []byte) error { return nil }
 		if r.conns[i].ask(mqtt.AppendPing(nil, mqtt.PINGREQ), mqtt.PINGRESP, ignore) != nil {
 			r.mu.Lock()
@@ -54,4 +53,5 @@ func (r *run) idle(ctx context.Context, quiet time.Duration, before usage, resul
 		}
 		return nil
 	})
+	return errors.Join(err, gone)
 }

@@ -11,7 +11,7 @@ import (
 func (p process) read() (usage, error) {
 	statm, err := os.ReadFile(fmt.Sprintf("/proc/%d/statm", p))
 	if err != nil {
-		return usage{}, fmt.Errorf("there is no process %d to measure: %w", p, err)
+		return usage{}, fmt.Errorf("the broker's process %d is not running: %w", p, err)
 	}
 	var virtual, resident int64
 	if _, err := fmt.Sscan(string(statm), &virtual, &resident); err != nil {

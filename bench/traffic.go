@@ -1,6 +1,7 @@
 package bench
 
 import (
+	"cmp"
 	"context"
 	"sync"
 	"time"
@@ -35,15 +36,15 @@ func (r *run) traffic(ctx context.Context, duration time.Duration, result *Resul
 		p.ring()
 	}
 	writers.Wait()
-	if err == nil {
-		err = r.drain(ctx)
-	}
+	err = cmp.Or(err, r.drain(ctx))
 	r.closing.Store(true)
 	for _, c := range r.conns {
 		_ = c.SetDeadline(time.Now())
 	}
 	readers.Wait()
-	r.tally(result)
+	if ctx.Err() == nil { // or else what was under way would count as lost
+		r.tally(result)
+	}
 	return err
 }
 
@@ -103,7 +104,7 @@ func (r *run) measure(ctx context.Context, duration time.Duration, result *Resul
 	delivered, result.Seconds = r.delivered.Load()-delivered, (r.elapsed() - start).Seconds()
 	after, err := r.broker.usage()
 	result.Rate, result.ResidentBytes = float64(delivered)/result.Seconds, after.resident
-	if delivered > 0 {
+	if delivered > 0 && err == nil {
 		result.CPUPerDelivery = float64(after.cpu-before.cpu) / float64(delivered)
 	}
 	return err

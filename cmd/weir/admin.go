@@ -8,6 +8,7 @@ import (
 	"log/slog"
 	"net"
 	"net/http"
+	"strings"
 	"time"
 
 	"golang.org/x/net/netutil"
@@ -20,7 +21,7 @@ const adminConnections = 16
 
 // startAdmin serves the health checks.
 func startAdmin(ctx context.Context, address string, broker *core.Broker, logger *slog.Logger) (io.Closer, error) {
-	ln, err := new(net.ListenConfig).Listen(ctx, "tcp", address)
+	ln, err := new(net.ListenConfig).Listen(ctx, "tcp", strings.TrimPrefix(address, "http://"))
 	if err != nil {
 		return nil, fmt.Errorf("%w; choose another admin address, or off", err)
 	}

@@ -23,16 +23,18 @@ func (c *benchCommand) Run(ctx context.Context) error {
 	result, err := bench.Run(ctx, bench.Options{
 		Scenario: c.Scenario, Addr: c.Addr, PID: c.PID, Duration: time.Duration(c.Duration), Clients: int(c.Clients),
 	})
-	if err != nil {
+	switch {
+	case ctx.Err() != nil:
+		return errors.New("interrupted")
+	case result == nil:
 		return err
+	case result.Disconnected > 0:
+		err = errors.Join(errors.New("the broker dropped connections, so the run does not count"), err)
+	case !result.Valid():
+		err = errors.Join(errors.New("not every message arrived once, in order and acknowledged, so the run does not count"), err)
 	}
 	if c.JSON {
-		err = json.NewEncoder(os.Stdout).Encode(result)
-	} else {
-		err = result.Print(os.Stdout)
+		return errors.Join(json.NewEncoder(os.Stdout).Encode(result), err)
 	}
-	if err == nil && !result.Valid() {
-		err = errors.New("messages were lost, doubled or out of order, so the run does not count")
-	}
-	return err
+	return errors.Join(result.Print(os.Stdout), err)
 }

@@ -3,6 +3,7 @@ package main
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"os"
 	"os/signal"
@@ -28,9 +29,18 @@ func run(args []string) (status int) {
 	if len(args) == 0 {
 		args = []string{"--help"}
 	}
+	for _, variable := range os.Environ() { // templates and unit files leave empty what they do not set
+		if name, value, _ := strings.Cut(variable, "="); strings.HasPrefix(name, "WEIR_") && value == "" {
+			_ = os.Unsetenv(name) // which cannot fail on Unix
+		}
+	}
 	parsed, err := newParser(new(commands)).Parse(args)
 	if err != nil {
-		complain(fmt.Errorf("%w (see weir --help)", err))
+		command := "weir"
+		if parseErr, ok := errors.AsType[*kong.ParseError](err); ok && parseErr.Context.Selected() != nil {
+			command += " " + parseErr.Context.Selected().Name
+		}
+		complain(fmt.Errorf("%w (see %s --help)", err, command))
 		return 2
 	}
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)

@@ -8,6 +8,7 @@ import (
 	"os"
 	"os/signal"
 	"runtime"
+	"strings"
 	"syscall"
 
 	"github.com/alecthomas/kong"
@@ -67,7 +68,7 @@ func (s *settings) open(logger *slog.Logger) (*core.Broker, error) {
 func (s *settings) serve(ctx context.Context, broker *core.Broker, from sources, logger *slog.Logger) error {
 	var bound []string
 	for _, address := range s.Listen {
-		addr, err := broker.Listen(address)
+		addr, err := broker.Listen(strings.TrimSpace(address))
 		if errors.Is(err, core.ErrExposed) {
 			err = fmt.Errorf("%w; pass --allow-anonymous to let them", err)
 		}

@@ -33,7 +33,7 @@ func TestAFailedStartIsOneLine(t *testing.T) {
 		"config file nowhere.toml: no such file":  {"--config", "nowhere.toml"},
 		"--max-inflight: must be at most 32767":   {"--max-inflight", "50000"},
 		`"soon" is not a duration`:                {"--max-keepalive", "soon"},
-		"unknown flag --lisen":                    {"--lisen", "x"},
+		"(see weir serve --help)":                 {"--lisen", "x"},
 	} {
 		output, status := execute(t, binary, append([]string{"serve"}, args...)...)
 		if status < 1 || strings.Count(output, "\n") != 1 || !strings.Contains(output, want) {
@@ -78,6 +78,26 @@ func TestHealthChecks(t *testing.T) {
 		if must(t, reply.Body.Close()); reply.StatusCode != want {
 			t.Errorf("%s: %s", url, reply.Status)
 		}
+	}
+}
+
+func TestEmptyVariablesAreUnset(t *testing.T) {
+	t.Setenv("WEIR_MAX_KEEPALIVE", "")
+	serve(t).hello("a").Expect("CONNACK 0x00")
+}
+
+func TestBenchReportsABrokerThatDies(t *testing.T) {
+	s := serve(t)
+	watcher := s.hello("watcher")
+	watcher.Next()
+	watcher.Subscribe("site/0/temp", 0)
+	go func() {
+		_, _ = watcher.TryNext()
+		_ = s.cmd.Process.Kill()
+	}()
+	output, status := execute(t, binary, "bench", "durable", "--addr", "tcp://"+s.addr, "--duration", "1s", "--clients", "1")
+	if s.kill(); status != 1 || !strings.Contains(output, "disconnected    2") || !strings.Contains(output, "dropped connections") {
+		t.Errorf("%d: %s", status, output)
 	}
 }
 
