@@ -54,7 +54,7 @@ func TestIndexAgreesWithTheNaiveRule(t *testing.T) {
 		var entries []*Entry[string]
 		pick := func(t *rapid.T) int {
 			if len(entries) == 0 {
-				t.SkipNow()
+				t.SkipNow() // this step only: rapid draws another
 			}
 			return rapid.IntRange(0, len(entries)-1).Draw(t, "entry")
 		}
