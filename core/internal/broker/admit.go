@@ -63,48 +63,34 @@ func (c *conn) claim() bool {
 	if stored && b.store.Congested() && !c.durable(b.store.Last()) {
 		return false
 	}
-	sh := b.clients.lock(h.id)
-	old := sh.clients[h.id]
-	h.present = old != nil && !old.ended && old.queue != 0 && !h.cleanStart && (old.conn != nil || old.expiresAt > c.w.now.wall)
-	what, reason, why := c.vetClaim()
-	if reason == mqtt.Success && old != nil && old.conn != nil { // [MQTT-3.1.4-3]
-		if h.evicted != old.conn {
-			h.evicted, old.successors = old.conn, append(old.successors, c.nc)
-			old.conn.evict(mqtt.SessionTakenOver)
-		}
-		sh.mu.Unlock()
-		return false
-	}
-	if reason == mqtt.Success {
-		what, reason, why = c.reserve()
-	}
-	if reason == mqtt.Success {
-		c.take(sh, old)
-	}
-	sh.mu.Unlock()
-	if reason != mqtt.Success {
+	if what, reason, why := c.takeOrEvict(); reason != mqtt.Success {
 		c.refuse(what, reason, why)
 	}
-	return reason == mqtt.Success
+	return c.client != nil
 }
 
-// vetClaim finds what stands against a connection, before it takes over another.
-func (c *conn) vetClaim() (incident, mqtt.Reason, string) {
+// takeOrEvict is the part of claim that holds the shard's lock. It returns a refusal, if any.
+func (c *conn) takeOrEvict() (incident, mqtt.Reason, string) {
 	b, h := c.w.b, c.hello
+	sh := b.clients.lock(h.id)
+	defer sh.mu.Unlock()
+	old := sh.clients[h.id]
+	h.present = old != nil && !old.ended && old.queue != 0 && !h.cleanStart && (old.conn != nil || old.expiresAt > c.w.now.wall)
 	switch {
 	case b.stopping.Load():
 		return connectRefused, mqtt.ServerUnavailable, "the broker is shutting down"
 	case !h.present && h.expiry > 0 && b.store.Full():
 		return diskFull, mqtt.QuotaExceeded, "the disk is too full for a new persistent session"
-	}
-	return 0, mqtt.Success, ""
-}
-
-// reserve counts the connection, if there is a place for it. A takeover has freed one by now.
-func (c *conn) reserve() (incident, mqtt.Reason, string) {
-	if b := c.w.b; b.counters.online.Add(1) > int64(b.limits.MaxConnections) && !c.w.own {
+	case old != nil && old.conn != nil: // after the refusals, which take nothing over [MQTT-3.1.4-3]
+		if h.evicted != old.conn {
+			h.evicted, old.successors = old.conn, append(old.successors, c.nc)
+			old.conn.evict(mqtt.SessionTakenOver)
+		}
+	case b.counters.online.Add(1) > int64(b.limits.MaxConnections) && !c.w.own: // a takeover has freed a place by now
 		b.counters.online.Add(-1)
 		return connectionLimit, mqtt.QuotaExceeded, fmt.Sprintf("the broker has its limit of %d connections", b.limits.MaxConnections)
+	default:
+		c.take(sh, old)
 	}
 	return 0, mqtt.Success, ""
 }

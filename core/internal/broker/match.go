@@ -53,9 +53,10 @@ type router struct {
 	produced int
 }
 
-// match finds the recipients of m. A client with several matching subscriptions gets one
-// copy, at the highest QoS [MQTT-3.3.4-2] and with all their identifiers [MQTT-3.3.4-4].
-func (r *router) match(index *topic.Index[subscription], m *store.Message, publisher string) (stored int) {
+// match finds the recipients of m, and reports whether it is to be stored for any. A client with
+// several matching subscriptions gets one copy, at the highest QoS [MQTT-3.3.4-2] and with all
+// their identifiers [MQTT-3.3.4-4].
+func (r *router) match(index *topic.Index[subscription], m *store.Message, publisher string) (stored bool) {
 	r.sets = index.Match(r.sets[:0], unsafe.String(unsafe.SliceData(m.Topic), len(m.Topic)))
 	for i, set := range r.sets {
 		earlier := len(r.recipients)
@@ -70,13 +71,12 @@ func (r *router) match(index *topic.Index[subscription], m *store.Message, publi
 		r.indexed(earlier, i == len(r.sets)-1)
 	}
 	if m.QoS == 0 {
-		return 0
+		return false
 	}
 	for i := range r.recipients {
 		if to := &r.recipients[i]; to.QoS > 0 {
-			if to.queue = to.storage(); to.queue != 0 {
-				stored++
-			}
+			to.queue = to.storage()
+			stored = stored || to.queue != 0
 		}
 	}
 	return stored

@@ -30,9 +30,6 @@ type routed struct {
 	refusal incident
 }
 
-// sharedSize is the payload size from which one copy for all receivers beats one each.
-const sharedSize = 16 << 10
-
 // route sends m to its subscribers, and updates from.follows. Those for whom it is stored get it
 // from the committer. The rest get it at once, unless that would overtake an earlier message, or
 // it is QoS 2 and in the journal: a crash before the commit would have it published again.
@@ -54,12 +51,12 @@ func (b *Broker) route(r *router, m *store.Message, from *origin, now store.Time
 	if from.follows.persistent != 0 && from.follows.persistent <= b.store.Durable() {
 		from.follows = trail{}
 	}
-	if changes := stored > 0 || m.Retain || from.with != nil; changes || from.follows.persistent != 0 {
-		if result = b.journal(r, m, from, changes, now); result.reason != mqtt.Success {
+	if changes := stored || m.Retain || from.with != nil; changes || from.follows.persistent != 0 {
+		if result = b.journal(r, m, from, stored, changes, now); result.reason != mqtt.Success {
 			return result
 		}
 	}
-	if len(r.recipients) > 1 && len(m.Payload) >= sharedSize {
+	if len(r.recipients) > 1 && len(m.Payload) >= store.LargeMessage {
 		m.Keep()
 	}
 	r.produced += len(r.recipients) * m.Size()
@@ -86,13 +83,13 @@ func (to *recipient) deliver(m *store.Message, now store.Time) {
 }
 
 // journal appends the message if it changes the store, or has to wait its turn.
-func (b *Broker) journal(r *router, m *store.Message, from *origin, changes bool, now store.Time) routed {
+func (b *Broker) journal(r *router, m *store.Message, from *origin, stored, changes bool, now store.Time) routed {
 	all := changes && m.QoS == 2 || from.follows.all > b.store.Durable()
-	stored, later := false, false
+	later := false
 	for i := range r.recipients {
 		to := &r.recipients[i]
 		to.later = all || to.queue != 0 || from.follows.persistent != 0 && to.storage() != 0
-		stored, later = stored || to.queue != 0, later || to.later
+		later = later || to.later
 	}
 	if !changes && !later {
 		return routed{}

@@ -28,12 +28,8 @@ type Link struct {
 	aliases        map[string]uint16
 }
 
-const (
-	// shareFrom is the payload size from which outputs refer to one copy of a message.
-	shareFrom = 16 << 10
-	// maxAliased bounds the memory of the alias table.
-	maxAliased = 256
-)
+// maxAliased bounds the memory of the alias table.
+const maxAliased = 256
 
 // Clean notes that the owner is acting on a Flush; the next change asks for another.
 func (l *Link) Clean() { l.dirty = false }
@@ -140,7 +136,7 @@ func (l *Link) encode(p *mqtt.Publish, m *store.Message) bool {
 	}
 	c := l.reserve(size - len(p.Payload))
 	l.extend(c, p.AppendHead(c.buf, l.Version))
-	if len(m.Payload) >= shareFrom && m.Kept() {
+	if len(m.Payload) >= store.LargeMessage && m.Kept() {
 		l.share(m.Keep())
 	} else {
 		l.write(m.Payload)

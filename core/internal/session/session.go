@@ -7,6 +7,8 @@
 package session
 
 import (
+	"slices"
+
 	"github.com/weirmq/weir/core/internal/fifo"
 	"github.com/weirmq/weir/core/internal/store"
 )
@@ -189,14 +191,14 @@ func (s *Session) End() { *s = Session{env: s.env, owner: s.owner} }
 // Commit appends the session's pending changes to the journal, together with any others
 // given. It returns the LSN that covers all of the session's changes so far.
 func (s *Session) Commit(others ...store.Record) store.LSN {
-	records := append(make([]store.Record, 0, 4), others...)
 	d := s.disk
 	if d == nil {
 		if len(others) == 0 {
 			return 0
 		}
-		return s.append(records)
+		return s.env.Journal.Append(others...)
 	}
+	records := slices.Clip(others)
 	if d.progress != nil {
 		if s.link != nil {
 			s.window.describe(&d.flight)
@@ -208,14 +210,9 @@ func (s *Session) Commit(others ...store.Record) store.LSN {
 		records = append(records, s.scans[0].record(false))
 	}
 	if len(records) > 0 {
-		d.lsn = s.append(records)
+		d.lsn = s.env.Journal.Append(records...)
 	}
 	return d.lsn
-}
-
-// append copies records, which lets the callers keep theirs off the heap.
-func (s *Session) append(records []store.Record) store.LSN {
-	return s.env.Journal.Append(append([]store.Record(nil), records...)...)
 }
 
 // progress returns the record that gathers changes until the next Commit.

@@ -6,9 +6,6 @@ import (
 	"weak"
 )
 
-// largeMessage is the size from which readers share a message.
-const largeMessage = 16 << 10
-
 // inUse finds the large messages that some reader still holds, so that a fleet fetching the
 // same one costs one copy. It keeps none alive.
 type inUse struct{ messages sync.Map }
@@ -21,7 +18,7 @@ func (c *inUse) get(id uint64) *Message {
 
 // keep is m.Keep, for a message that is known by id.
 func (c *inUse) keep(id uint64, m *Message) *Message {
-	if m.Size() < largeMessage {
+	if m.Size() < LargeMessage {
 		return m.Keep()
 	}
 	if held := c.get(id); held != nil {

@@ -15,6 +15,9 @@ const Never Time = math.MaxInt64
 // Plus returns the time a number of seconds later.
 func (t Time) Plus(seconds uint32) Time { return t + 1000*Time(seconds) }
 
+// LargeMessage is the size from which one copy of a message for all receivers beats one each.
+const LargeMessage = 16 << 10
+
 // Message is an application message.
 //
 // One that was just decoded borrows the read buffer, and lasts until its packet is

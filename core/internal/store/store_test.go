@@ -187,7 +187,7 @@ func TestADamagedRecordIsNamed(t *testing.T) {
 
 func TestReadersShareALargeMessage(t *testing.T) {
 	s := start(t, vfs.NewMem())
-	s.commit(Session{Queue: 1}, Session{Queue: 2}, &Publish{Message: message("t", largeMessage), Stamp: 1, Targets: []Target{{Queue: 1}, {Queue: 2}}})
+	s.commit(Session{Queue: 1}, Session{Queue: 2}, &Publish{Message: message("t", LargeMessage), Stamp: 1, Targets: []Target{{Queue: 1}, {Queue: 2}}})
 	var queued, retained [2]*Message
 	for i := range 2 {
 		entries, _, err := s.ReadQueue(QueueID(i+1), 1, 1, 1)
