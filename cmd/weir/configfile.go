@@ -1,20 +1,14 @@
 package main
 
 import (
-	"bytes"
 	"errors"
 	"fmt"
-	"io"
-	"io/fs"
-	"os"
 	"strings"
-	"unicode/utf8"
 
 	"github.com/pelletier/go-toml/v2"
 	"github.com/pelletier/go-toml/v2/unstable"
-	"golang.org/x/text/encoding"
-	"golang.org/x/text/encoding/unicode"
-	"golang.org/x/text/transform"
+
+	"github.com/weirmq/weir/internal/textfile"
 )
 
 // configEntry is one key of the config file.
@@ -26,10 +20,7 @@ type configEntry struct {
 
 // readConfig returns the keys of a TOML file, in order.
 func readConfig(path string) ([]configEntry, error) {
-	text, err := readText(path)
-	if pathErr, ok := errors.AsType[*fs.PathError](err); ok {
-		return nil, fmt.Errorf("config file %s: %w", path, pathErr.Err)
-	}
+	text, err := textfile.Read("config file", path, 1)
 	if err != nil {
 		return nil, err
 	}
@@ -44,7 +35,7 @@ func readConfig(path string) ([]configEntry, error) {
 		keys := expression.Key()
 		keys.Next()
 		key := keys.Node()
-		e := configEntry{key: string(key.Data), place: place(path, parser.Shape(key.Raw).Start.Line), value: values[string(key.Data)]}
+		e := configEntry{key: string(key.Data), place: textfile.Place(path, parser.Shape(key.Raw).Start.Line), value: values[string(key.Data)]}
 		if expression.Kind != unstable.KeyValue || !keys.IsLast() {
 			return nil, fmt.Errorf("%s: %q: there are no sections; write every key at the top level", e.place, e.key)
 		}
@@ -52,8 +43,6 @@ func readConfig(path string) ([]configEntry, error) {
 	}
 	return entries, parser.Error()
 }
-
-func place(path string, line int) string { return fmt.Sprintf("%s line %d", path, line) }
 
 func syntaxError(path string, text []byte, err error) error {
 	problem := strings.TrimPrefix(err.Error(), "toml: ")
@@ -74,32 +63,5 @@ func syntaxError(path string, text []byte, err error) error {
 	case value != "" && !strings.ContainsAny(value, `"'`):
 		problem += `; text, sizes and durations go in "quotes"`
 	}
-	return fmt.Errorf("%s: %.80q: %s", place(path, row), line, problem)
-}
-
-// readText reads a file as editors save it: UTF-8, or UTF-16 with a byte-order mark, and any
-// line ending. It returns UTF-8 with \n.
-func readText(path string) ([]byte, error) {
-	const limit = 1 << 20
-	file, err := os.Open(path)
-	if err != nil {
-		return nil, err
-	}
-	defer file.Close()
-	text, err := io.ReadAll(io.LimitReader(transform.NewReader(file, unicode.BOMOverride(encoding.Nop.NewDecoder())), limit+1))
-	switch {
-	case err != nil:
-		return nil, err
-	case len(text) > limit:
-		return nil, fmt.Errorf("%s is over 1 MiB, too large for a config file", path)
-	case bytes.IndexByte(text, 0) >= 0:
-		return nil, fmt.Errorf("%s has NUL bytes: it is binary, UTF-32, or UTF-16 without a byte-order mark; save it as UTF-8", path)
-	}
-	text = bytes.ReplaceAll(bytes.ReplaceAll(text, []byte("\r\n"), []byte("\n")), []byte("\r"), []byte("\n"))
-	for i, line := range bytes.Split(text, []byte("\n")) {
-		if !utf8.Valid(line) {
-			return nil, fmt.Errorf("%s: the text is not UTF-8, but probably a legacy code page; save the file as UTF-8", place(path, i+1))
-		}
-	}
-	return text, nil
+	return fmt.Errorf("%s: %.80q: %s", textfile.Place(path, row), line, problem)
 }

@@ -1,0 +1,102 @@
+package plugins
+
+import (
+	"bytes"
+	"errors"
+	"fmt"
+	"math"
+	"slices"
+	"strings"
+	"unicode/utf8"
+
+	"github.com/weirmq/weir/sdk/go/hook"
+)
+
+// Nothing that a plugin says is trusted. This file has the rules for it.
+
+func (ch *Chain) checkMessage(m *hook.Message) error {
+	p := &m.Properties
+	if err := checkTopic("topic", m.Topic); err != nil {
+		return err
+	}
+	if p.ResponseTopic != "" {
+		if err := checkTopic("response topic", p.ResponseTopic); err != nil {
+			return err
+		}
+	}
+	switch {
+	case m.QoS > 2:
+		return fmt.Errorf("there is no QoS %d", m.QoS)
+	case len(p.CorrelationData) > math.MaxUint16:
+		return errors.New("the correlation data is longer than 65,535 bytes")
+	case !isText(p.ContentType):
+		return notText("content type")
+	case slices.ContainsFunc(p.User, notTextPair):
+		return notText("name or value of a user property")
+	}
+	if b := ch.broker.Load(); b != nil {
+		return (*b).Vet(m)
+	}
+	return nil
+}
+
+func checkTopic(what, topic string) error {
+	switch {
+	case topic == "":
+		return fmt.Errorf("the %s is empty", what)
+	case !isText(topic):
+		return notText(what)
+	case strings.IndexByte(topic, '+') >= 0 || strings.IndexByte(topic, '#') >= 0:
+		return fmt.Errorf("the %s %.100q holds a wildcard", what, topic)
+	}
+	return nil
+}
+
+// isText reports whether s can be an MQTT string.
+func isText(s string) bool {
+	return len(s) <= math.MaxUint16 && utf8.ValidString(s) && strings.IndexByte(s, 0) < 0
+}
+
+func notTextPair(p hook.Pair) bool { return !isText(p.Name) || !isText(p.Value) }
+
+func notText(what string) error {
+	return fmt.Errorf("the %s is not UTF-8, holds U+0000, or is longer than 65,535 bytes", what)
+}
+
+const maxAttributes = 64 << 10
+
+// checkLogin also puts back what an authenticator has no say in.
+func checkLogin(c *Call) error {
+	client := *c.applicant
+	client.Username, client.Attributes = c.Client.Username, c.Client.Attributes
+	*c.Client = client
+	size := 0
+	for _, p := range client.Attributes {
+		size += len(p.Name) + len(p.Value) + 8
+	}
+	switch {
+	case !isText(client.Username):
+		return notText("user name")
+	case size > maxAttributes:
+		return fmt.Errorf("the attributes take %d bytes; the limit is %d", size, maxAttributes)
+	case slices.ContainsFunc(client.Attributes, notTextPair):
+		return notText("name or value of an attribute")
+	case len(c.Login.Reply) > math.MaxUint16 || len(c.Login.State) > math.MaxUint16:
+		return errors.New("the authentication data or state is longer than 65,535 bytes")
+	}
+	return nil
+}
+
+// tidy makes a plugin's text fit for a Reason String, and no longer borrowed.
+func tidy(s string) string {
+	s = s[:min(len(s), 1024)]
+	return strings.Clone(strings.ReplaceAll(strings.ToValidUTF8(s, "\uFFFD"), "\x00", "\uFFFD"))
+}
+
+// same is quick for a message that nobody has touched, since equal pointers are not followed.
+func same(a, b *hook.Message) bool {
+	p, q := &a.Properties, &b.Properties
+	return a.Topic == b.Topic && a.QoS == b.QoS && a.Retain == b.Retain && bytes.Equal(a.Payload, b.Payload) &&
+		p.ContentType == q.ContentType && p.ResponseTopic == q.ResponseTopic && bytes.Equal(p.CorrelationData, q.CorrelationData) &&
+		p.Expiry == q.Expiry && p.Expires == q.Expires && p.UTF8 == q.UTF8 && slices.Equal(p.User, q.User)
+}

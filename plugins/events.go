@@ -1,0 +1,71 @@
+package plugins
+
+import (
+	"context"
+	"log/slog"
+	"sync"
+	"time"
+
+	"github.com/weirmq/weir/sdk/go/hook"
+)
+
+// Notify queues an event, and reports false if it had no room. Dropped messages may use only half
+// of the queue, so that a flood of them does not crowd out the others.
+func (ch *Chain) Notify(kind hook.Kind, client *hook.Client, event *hook.Event) bool {
+	if kind == hook.EventDropped && ch.events.halfFull() {
+		return false
+	}
+	return ch.events.push(&hook.Call{Kind: kind, Client: client, Event: event}, 256+len(client.ID)+len(event.Topic)+len(event.Cause))
+}
+
+const (
+	eventBatch = 256
+	// farewell is how long events are still delivered after Close.
+	farewell = 3 * time.Second
+)
+
+// dispatch delivers one batch at a time, which keeps the events in order, across a Set too.
+func (ch *Chain) dispatch(ctx context.Context) {
+	var closedAt time.Time
+	for closedAt.IsZero() || time.Since(closedAt) < farewell {
+		first, ok := ch.events.pop(ctx.Done())
+		if !ok {
+			return
+		}
+		if ctx.Err() != nil && closedAt.IsZero() {
+			closedAt = time.Now()
+		}
+		batch := []*hook.Call{first}
+		for len(batch) < eventBatch && len(ch.events.items) > 0 {
+			next, _ := ch.events.pop(nil)
+			batch = append(batch, next)
+		}
+		ch.deliver(batch)
+	}
+}
+
+func (ch *Chain) deliver(events []*hook.Call) {
+	lineup := ch.acquire()
+	defer lineup.users.Done()
+	var busy sync.WaitGroup
+	defer busy.Wait()
+	for _, l := range lineup.links {
+		var calls []*Call
+		for _, e := range events {
+			if l.Hooks&e.Kind != 0 {
+				calls = append(calls, &Call{Call: *e})
+			}
+		}
+		if len(calls) == 0 {
+			continue
+		}
+		busy.Go(func() {
+			l.Plugin.Run(calls)
+			for _, c := range calls {
+				if c.Err != nil {
+					l.tenure.complain("event hook failed", c.Err, slog.String("event", c.Kind.String()), clientAttr(c.Client))
+				}
+			}
+		})
+	}
+}

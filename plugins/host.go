@@ -1,0 +1,183 @@
+package plugins
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+	"log/slog"
+	"maps"
+	"strings"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/weirmq/weir/internal/asynclog"
+	"github.com/weirmq/weir/sdk/go/hook"
+)
+
+// HostOptions configures a [Host].
+type HostOptions struct {
+	Settings map[string]string
+	// MaxState bounds the plugin's state, in bytes; 0 is 64 MiB.
+	MaxState int64
+}
+
+// Host implements [hook.Host] for one plugin. No method blocks, or keeps its arguments.
+type Host struct {
+	options HostOptions
+	*tenure
+}
+
+// tenure is what a plugin keeps for as long as its name is in the chain.
+type tenure struct {
+	chain             *Chain
+	name              string
+	state             *state
+	lines, complaints asynclog.Limit
+	counters          atomic.Pointer[map[string]*atomic.Uint64] // copied on write
+	adding            sync.Mutex
+}
+
+// Host returns a host for the plugin that will be linked under name. It shares the state and the
+// counters of the one that has that name now.
+func (ch *Chain) Host(name string, options HostOptions) *Host {
+	ch.mu.Lock()
+	defer ch.mu.Unlock()
+	options.Settings, options.MaxState = maps.Clone(options.Settings), cmp.Or(options.MaxState, 64<<20)
+	return &Host{options, ch.tenureOf(name)}
+}
+
+func (ch *Chain) tenureOf(name string) *tenure {
+	t := ch.tenures[name]
+	if t == nil {
+		t = &tenure{chain: ch, name: name, state: newState(ch.uptime)}
+		t.counters.Store(&map[string]*atomic.Uint64{})
+		ch.tenures[name] = t
+	}
+	return t
+}
+
+func (ch *Chain) uptime() time.Duration { return time.Since(ch.started) }
+
+// Setting implements hook.Host.
+func (h *Host) Setting(key string) (string, bool) {
+	value, found := h.options.Settings[key]
+	return value, found
+}
+
+// Settings returns a copy of all the settings.
+func (h *Host) Settings() map[string]string { return maps.Clone(h.options.Settings) }
+
+const maxLine = 4 << 10
+
+// Log implements hook.Host.
+func (h *Host) Log(level hook.Level, text string) {
+	severity := [...]slog.Level{slog.LevelDebug, slog.LevelInfo, slog.LevelWarn, slog.LevelError}[min(level, hook.Error)]
+	if log := h.chain.log; log.Enabled(severity) {
+		h.lines.Write(log, h.chain.uptime(), severity, "plugin says", slog.String("plugin", h.name), asynclog.Text("text", text, maxLine))
+	}
+}
+
+// Report logs trouble with the plugin that no call's Err tells of, such as a restart.
+func (h *Host) Report(message string, cause error) { h.complain(message, cause) }
+
+func (t *tenure) complain(message string, cause error, attrs ...slog.Attr) {
+	if log := t.chain.log; log.Enabled(slog.LevelWarn) {
+		attrs = append(attrs, slog.String("plugin", t.name), asynclog.Text("cause", cause.Error(), maxLine))
+		t.complaints.Write(log, t.chain.uptime(), slog.LevelWarn, message, attrs...)
+	}
+}
+
+func clientAttr(c *hook.Client) slog.Attr { return asynclog.Text("client", c.ID, 200) }
+
+// Get implements hook.Host.
+func (h *Host) Get(key string) ([]byte, bool) { return h.state.get(key) }
+
+// Set implements hook.Host.
+func (h *Host) Set(key string, value []byte, ttl time.Duration) error {
+	return h.state.set(key, value, ttl, h.options.MaxState)
+}
+
+// Delete implements hook.Host.
+func (h *Host) Delete(key string) { h.state.delete(key) }
+
+// Increment implements hook.Host.
+func (h *Host) Increment(key string, delta int64, ttl time.Duration) (int64, error) {
+	return h.state.increment(key, delta, ttl, h.options.MaxState)
+}
+
+const maxCounters = 256
+
+// Count implements hook.Host.
+func (h *Host) Count(name string, delta uint64) error {
+	if counter := (*h.counters.Load())[name]; counter != nil {
+		counter.Add(delta)
+		return nil
+	}
+	const letters = "abcdefghijklmnopqrstuvwxyzABCDEFGHIJKLMNOPQRSTUVWXYZ0123456789_"
+	if name == "" || len(name) > 64 || strings.Trim(name, letters) != "" {
+		return fmt.Errorf("%w: a counter's name is 1 to 64 letters, digits and underscores", hook.ErrInvalid)
+	}
+	h.adding.Lock()
+	defer h.adding.Unlock()
+	counters := *h.counters.Load()
+	if counters[name] == nil {
+		if len(counters) == maxCounters {
+			return fmt.Errorf("%w: a plugin may have %d counters", hook.ErrFull, maxCounters)
+		}
+		counters = maps.Clone(counters)
+		counters[strings.Clone(name)] = new(atomic.Uint64)
+		h.counters.Store(&counters)
+	}
+	counters[name].Add(delta)
+	return nil
+}
+
+// Counters returns the plugin's counters.
+func (h *Host) Counters() map[string]uint64 {
+	values := map[string]uint64{}
+	for name, counter := range *h.counters.Load() {
+		values[name] = counter.Load()
+	}
+	return values
+}
+
+// letter is a plugin's message on its way to the broker.
+type letter struct {
+	from    *tenure
+	message hook.Message
+}
+
+// Publish implements hook.Host. The queue holds 16,384 messages or 64 MiB, for all plugins.
+func (h *Host) Publish(ctx context.Context, m hook.Message) error {
+	if hook.Muted(ctx) {
+		return hook.ErrForbidden
+	}
+	if err := h.chain.checkMessage(&m); err != nil {
+		return fmt.Errorf("%w: %w", hook.ErrInvalid, err)
+	}
+	p := &m.Properties
+	size := len(m.Topic) + len(m.Payload) + len(p.ContentType) + len(p.ResponseTopic) + len(p.CorrelationData)
+	for _, pair := range p.User {
+		size += len(pair.Name) + len(pair.Value) + 32
+	}
+	if !h.chain.outbox.push(letter{h.tenure, m.Clone()}, size) {
+		return hook.ErrFull
+	}
+	return nil
+}
+
+func (ch *Chain) post(ctx context.Context, to Broker) {
+	for left := cap(ch.outbox.items); left > 0; {
+		l, ok := ch.outbox.pop(ctx.Done())
+		if !ok {
+			return
+		}
+		if ctx.Err() != nil { // what is queued by now still goes, but a plugin cannot keep the broker up
+			left--
+		}
+		if err := to.Publish(ctx, &l.message); err != nil {
+			l.from.complain("plugin's message refused", err, asynclog.Text("topic", l.message.Topic, 200))
+		}
+	}
+}

@@ -1,0 +1,65 @@
+package plugins
+
+import (
+	"fmt"
+	"slices"
+	"sync"
+
+	"github.com/weirmq/weir/sdk/go/hook"
+)
+
+// lineup is the chain's plugins at one time. It is immutable.
+type lineup struct {
+	links []*link
+	// steps has each hook of each link, ordered by hook. Those of the i'th begin at starts[i].
+	steps      []step
+	starts     [kindCount + 1]int
+	hooks      hook.Kind
+	generation uint64
+	closed     bool
+	users      sync.WaitGroup
+}
+
+// kindCount is the number of hooks that are not events.
+const kindCount = 5
+
+type link struct {
+	Link
+	Manifest
+	tenure *tenure
+}
+
+type step struct {
+	*link
+	kind hook.Kind
+}
+
+func (ch *Chain) newLineup(links []Link) (*lineup, error) {
+	next := new(lineup)
+	for _, l := range links {
+		manifest := l.Plugin.Manifest()
+		if err := manifest.Check(); err != nil {
+			return nil, fmt.Errorf("plugin %s: %w", l.Name, err)
+		}
+		if l.Name == "" || next.find(l.Name) != nil {
+			return nil, fmt.Errorf("each plugin needs a name of its own, which %q is not", l.Name)
+		}
+		next.links, next.hooks = append(next.links, &link{l, manifest, ch.tenureOf(l.Name)}), next.hooks|manifest.Hooks
+	}
+	for i := range kindCount {
+		for _, l := range next.links {
+			if kind := hook.Kind(1 << i); l.Hooks&kind != 0 {
+				next.steps = append(next.steps, step{l, kind})
+			}
+		}
+		next.starts[i+1] = len(next.steps)
+	}
+	return next, nil
+}
+
+func (l *lineup) find(name string) *link {
+	if i := slices.IndexFunc(l.links, func(l *link) bool { return l.Name == name }); i >= 0 {
+		return l.links[i]
+	}
+	return nil
+}

@@ -1,0 +1,69 @@
+package plugins
+
+import (
+	"errors"
+	"fmt"
+	"strings"
+
+	"github.com/weirmq/weir/sdk/go/hook"
+)
+
+// Manifest is what a plugin declares; see [hook.Hooks].
+type Manifest struct {
+	Hooks            hook.Kind
+	Filters, Methods []string
+}
+
+// Check reports why a plugin with this manifest cannot be used.
+func (m *Manifest) Check() error {
+	switch {
+	case m.Hooks == 0:
+		return errors.New("it has no hooks")
+	case m.Hooks >= hook.EventDropped<<1:
+		return fmt.Errorf("it has hooks that this version of Weir does not know (%#x)", uint16(m.Hooks))
+	case m.Hooks&hook.Transform != 0 && len(m.Filters) == 0:
+		return errors.New(`it has a transform, but declares no topic filter; "#" stands for all topics`)
+	case m.Hooks&hook.Authenticate == 0 && len(m.Methods) > 0:
+		return errors.New("it declares an authentication method, but has no authenticate hook")
+	case len(m.Filters) > 1024 || len(m.Methods) > 1024:
+		return errors.New("it declares more than 1,024 topic filters or authentication methods")
+	}
+	for _, filter := range m.Filters {
+		if tail, floats := strings.CutPrefix(filter, "#/"); !hook.ValidFilter(tail) || !isText(filter) || floats && strings.Contains(tail, "#") {
+			return fmt.Errorf("it declares %.100q, which is not a topic filter", filter)
+		}
+	}
+	for _, method := range m.Methods {
+		if method == "" || !isText(method) {
+			return fmt.Errorf("it declares %.100q, which cannot be an authentication method", method)
+		}
+	}
+	return nil
+}
+
+// covers reports whether the transform is to see a topic.
+func (m *Manifest) covers(topic string) bool {
+	for _, filter := range m.Filters {
+		if tail, floats := strings.CutPrefix(filter, "#/"); floats && endsWith(topic, tail) || !floats && hook.Match(filter, topic) {
+			return true
+		}
+	}
+	return false
+}
+
+// endsWith matches a topic's last levels against a filter without "#".
+func endsWith(topic, filter string) bool {
+	if strings.HasPrefix(topic, "$") {
+		return false
+	}
+	for {
+		f, t := strings.LastIndexByte(filter, '/'), strings.LastIndexByte(topic, '/')
+		if want := filter[f+1:]; want != "+" && want != topic[t+1:] {
+			return false
+		}
+		if f < 0 || t < 0 {
+			return f < 0
+		}
+		filter, topic = filter[:f], topic[:t]
+	}
+}

@@ -1,0 +1,123 @@
+package plugins
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+	"runtime"
+	"sync"
+	"time"
+
+	"github.com/weirmq/weir/sdk/go/hook"
+)
+
+// NativeOptions says how Go hooks are run. The zero value is the safe one.
+type NativeOptions struct {
+	// Inline lists the hooks that run on the event loops, which is far quicker. They must not block,
+	// and must neither keep nor write to the strings and slices that they are given. The others run
+	// on goroutines, and get copies.
+	Inline hook.Kind
+	// Concurrency bounds the goroutines; 0 is four a core.
+	Concurrency int
+	// Timeout bounds each call on them, with its wait for a turn; 0 is 5 s.
+	Timeout time.Duration
+	// Close, if not nil, is called when the plugin is closed.
+	Close func() error
+}
+
+// Native returns a plugin that runs Go hooks in this process.
+func Native(hooks hook.Hooks, options NativeOptions) Plugin {
+	options.Timeout = cmp.Or(options.Timeout, 5*time.Second)
+	return &native{
+		hooks: hooks, NativeOptions: options,
+		slots: make(chan struct{}, cmp.Or(options.Concurrency, 4*runtime.GOMAXPROCS(0))),
+	}
+}
+
+type native struct {
+	NativeOptions
+	hooks hook.Hooks
+	slots chan struct{}
+	// inline keeps Close from overtaking a Try. It is needed only if there is something to close.
+	inline sync.RWMutex
+	closed bool
+}
+
+var mutedContext = hook.AuthorizeReceive.Context(context.Background())
+
+func (n *native) Manifest() Manifest {
+	return Manifest{Hooks: n.hooks.Kinds(), Filters: n.hooks.Filters, Methods: n.hooks.Methods}
+}
+
+func (n *native) Try(c *Call) bool {
+	if n.Inline&c.Kind == 0 {
+		return false
+	}
+	if n.NativeOptions.Close != nil {
+		n.inline.RLock()
+		defer n.inline.RUnlock()
+		if n.closed {
+			return false
+		}
+	}
+	ctx := mutedContext
+	if c.Kind.MayPublish() {
+		ctx = context.Background()
+	}
+	c.Verdict, c.Err = n.hooks.Invoke(ctx, &c.Call)
+	return true
+}
+
+func (n *native) Run(calls []*Call) {
+	for i, c := range calls {
+		if n.Try(c) || n.run(c) {
+			continue
+		}
+		for _, late := range calls[i:] { // or a batch could take the time limit many times over
+			late.Err = fmt.Errorf("%w: no answer within %v", ErrUnavailable, n.Timeout)
+		}
+		return
+	}
+}
+
+// run reports false if the time ran out. A hook that is late keeps its slot until it returns.
+func (n *native) run(c *Call) bool {
+	ctx, cancel := context.WithTimeout(c.Kind.Context(context.Background()), n.Timeout)
+	defer cancel()
+	select {
+	case n.slots <- struct{}{}:
+	case <-ctx.Done():
+		return false
+	}
+	var (
+		own     = isolated(&c.Call)
+		verdict hook.Verdict
+		err     error
+		done    = make(chan struct{})
+	)
+	go func() {
+		defer func() { <-n.slots }()
+		verdict, err = n.hooks.Invoke(ctx, own)
+		close(done)
+	}()
+	select {
+	case <-done:
+	case <-ctx.Done():
+		return false
+	}
+	c.Verdict, c.Err, c.Access.QoS, c.Message = verdict, err, own.Access.QoS, own.Message
+	if c.Kind == hook.Authenticate {
+		*c.Client, *c.Login = *own.Client, *own.Login
+	}
+	return err == nil || ctx.Err() == nil
+}
+
+func (n *native) Close() error {
+	if n.NativeOptions.Close == nil {
+		return nil
+	}
+	n.inline.Lock()
+	n.closed = true
+	n.inline.Unlock()
+	return n.NativeOptions.Close()
+}

@@ -1,0 +1,71 @@
+package hook
+
+import "fmt"
+
+// Verdict is a hook's answer. The zero value passes.
+type Verdict struct {
+	Decision Decision
+	// Code is the MQTT 5 reason code of a denial. If it is 0, or does not fit the packet that
+	// carries it, the client gets 0x87 (not authorized).
+	Code uint8
+	// Reason explains a denial to an MQTT 5 client and in the log. Note is for the log alone.
+	Reason, Note string
+}
+
+// Decision is the heart of a [Verdict]. The values are those of the Wasm ABI and the gRPC protocol.
+type Decision uint8
+
+// The decisions. The functions of like names explain them.
+const (
+	Passed Decision = iota
+	Allowed
+	Denied
+	Challenged
+	Dropped
+)
+
+func (d Decision) String() string {
+	if d > Dropped {
+		return fmt.Sprintf("decision %d", uint8(d))
+	}
+	return [...]string{"pass", "allow", "deny", "challenge", "drop"}[d]
+}
+
+// Reason codes that denials often carry.
+const (
+	CodeUnspecified          = 0x80
+	CodeBadCredentials       = 0x86 // authenticate only
+	CodeNotAuthorized        = 0x87
+	CodeBanned               = 0x8A // authenticate only
+	CodeQuotaExceeded        = 0x97
+	CodePayloadFormatInvalid = 0x99 // not for a subscription
+)
+
+// Pass has no opinion, and leaves the matter to the other plugins.
+func Pass() Verdict { return Verdict{} }
+
+// Allow admits a client. From an authorize hook it grants the access, unless a later plugin denies
+// it; see [Access.Granted]. From a transform it is the same as Pass.
+func Allow() Verdict { return Verdict{Decision: Allowed} }
+
+// Deny refuses a client, an access or a message. No later plugin is asked.
+func Deny(reason string) Verdict { return Verdict{Decision: Denied, Reason: reason} }
+
+// Challenge sends [Login.Reply] to a client that named an Authentication Method. Its answer comes
+// to the same plugin.
+func Challenge() Verdict { return Verdict{Decision: Challenged} }
+
+// Drop, from a transform, acknowledges the message and forwards nothing.
+func Drop() Verdict { return Verdict{Decision: Dropped} }
+
+// WithCode returns the verdict with a reason code.
+func (v Verdict) WithCode(code uint8) Verdict {
+	v.Code = code
+	return v
+}
+
+// WithNote returns the verdict with a text for the log alone.
+func (v Verdict) WithNote(note string) Verdict {
+	v.Note = note
+	return v
+}
