@@ -1,7 +1,7 @@
 version: "2"
 
 run:
-  build-tags: [mosquitto]
+  build-tags: [mosquitto, toolchains]
 
 linters:
   default: standard
