@@ -8,6 +8,7 @@ import (
 	"io"
 	"io/fs"
 	"os"
+	"strings"
 	"unicode/utf8"
 
 	"golang.org/x/text/encoding"
@@ -18,36 +19,61 @@ import (
 // Read reads UTF-8, or UTF-16 with a byte-order mark, with any line ending, and returns UTF-8
 // with \n. what names the kind of file in errors, as in "config file".
 func Read(what, path string, limitMiB int) ([]byte, error) {
-	text, err := decode(path, limitMiB<<20+1)
-	if pathErr, ok := errors.AsType[*fs.PathError](err); ok {
-		err = pathErr.Err
+	raw, err := Decode(what, path, limitMiB)
+	if err != nil {
+		return nil, err
 	}
-	switch {
-	case err != nil:
-		return nil, fmt.Errorf("%s %s: %w", what, path, err)
-	case len(text) > limitMiB<<20:
-		return nil, fmt.Errorf("%s %s is over %d MiB, which is too large", what, path, limitMiB)
-	case bytes.IndexByte(text, 0) >= 0:
-		return nil, fmt.Errorf("%s has NUL bytes: it is binary, UTF-32, or UTF-16 without a byte-order mark; save it as UTF-8", path)
-	}
-	text = bytes.ReplaceAll(bytes.ReplaceAll(text, []byte("\r\n"), []byte("\n")), []byte("\r"), []byte("\n"))
+	text := []byte(strings.ReplaceAll(strings.ReplaceAll(raw, "\r\n", "\n"), "\r", "\n"))
 	number := 0
 	for line := range bytes.Lines(text) {
 		if number++; !utf8.Valid(line) {
-			return nil, fmt.Errorf("%s: the text is not UTF-8, but probably a legacy code page; save the file as UTF-8", Place(path, number))
+			return nil, fmt.Errorf("%s: %w", Place(path, number), ErrNotUTF8)
 		}
 	}
 	return text, nil
 }
 
-func decode(path string, limit int) ([]byte, error) {
+// ErrNotUTF8 is what to say of a line that is not.
+var ErrNotUTF8 = errors.New("the text is not UTF-8, but probably a legacy code page; save the file as UTF-8")
+
+// Decode is the first half of [Read]: it leaves line endings, and bytes that are not UTF-8, as they are.
+func Decode(what, path string, limitMiB int) (string, error) {
+	text, err := decode(path, int64(limitMiB)<<20+1)
+	if pathErr, ok := errors.AsType[*fs.PathError](err); ok {
+		err = pathErr.Err
+	}
+	switch {
+	case err != nil:
+		return "", fmt.Errorf("%s %s: %w", what, path, err)
+	case len(text) > limitMiB<<20:
+		return "", fmt.Errorf("%s %s is over %d MiB, which is too large", what, path, limitMiB)
+	case strings.IndexByte(text, 0) >= 0:
+		return "", fmt.Errorf("%s has NUL bytes: it is binary, UTF-32, or UTF-16 without a byte-order mark; save it as UTF-8", path)
+	}
+	return text, nil
+}
+
+func decode(path string, limit int64) (string, error) {
 	file, err := os.Open(path)
 	if err != nil {
-		return nil, err
+		return "", err
 	}
 	defer file.Close()
-	return io.ReadAll(io.LimitReader(transform.NewReader(file, unicode.BOMOverride(encoding.Nop.NewDecoder())), int64(limit)))
+	var text strings.Builder
+	if info, err := file.Stat(); err == nil { // growing by steps would take several times the size
+		text.Grow(int(min(info.Size(), limit)))
+	}
+	_, err = io.Copy(&text, io.LimitReader(transform.NewReader(file, decoder()), limit))
+	return text.String(), err
 }
+
+// DecodeBytes is [Decode] for what has been read already, without the checks.
+func DecodeBytes(raw []byte) string {
+	text, _, _ := transform.Bytes(decoder(), raw) // it replaces what it cannot decode
+	return string(text)
+}
+
+func decoder() transform.Transformer { return unicode.BOMOverride(encoding.Nop.NewDecoder()) }
 
 // Place names a line of a file in an error.
 func Place(path string, line int) string { return fmt.Sprintf("%s line %d", path, line) }

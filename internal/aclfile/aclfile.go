@@ -1,0 +1,167 @@
+// Package aclfile reads Mosquitto's ACL files and finds the line that decides an access, for the
+// broker and for weir acl check.
+package aclfile
+
+import (
+	"errors"
+	"fmt"
+	"math"
+	"strings"
+	"unicode"
+	"unicode/utf8"
+
+	"github.com/weirmq/weir/internal/textfile"
+	"github.com/weirmq/weir/internal/topicfilter"
+	"github.com/weirmq/weir/sdk/go/hook"
+)
+
+// File is a parsed ACL file. It never changes.
+type File struct {
+	// users has the topic lines by user name, which is empty for those before the first user line.
+	users    map[string]*index
+	patterns *index
+}
+
+// Access is a set of rights.
+type Access uint8
+
+// The rights.
+const (
+	Read Access = 1 << iota
+	Write
+)
+
+var accessWords = map[string]Access{"read": Read, "write": Write, "readwrite": Read | Write, "deny": 0}
+
+// Rule is a topic line or a pattern line.
+type Rule struct {
+	Line int
+	Text string
+	// Denial names a deny line in the log, and is empty for the others.
+	Denial string
+
+	filter string
+	// reach matches all that the rule can match for any client: it is the filter, with "#" from the
+	// first level that holds a placeholder.
+	reach   string
+	grants  Access
+	pattern bool
+}
+
+// Denies reports whether the rule is a deny line.
+func (r *Rule) Denies() bool { return r.grants == 0 }
+
+// Load reads an ACL file.
+func Load(path string) (*File, error) {
+	text, err := textfile.Decode("ACL file", path, 1024)
+	if err != nil {
+		return nil, err
+	}
+	return Parse(path, text)
+}
+
+// Parse is Load for text. path is for errors and denials.
+func Parse(path, text string) (*File, error) {
+	var (
+		user     string
+		own      = map[string][]*Rule{}
+		patterns []*Rule
+	)
+	for line := range textfile.Lines(text) {
+		name, rule, err := parseLine(line)
+		switch {
+		case err != nil:
+			return nil, fmt.Errorf("%s: %w", textfile.Place(path, line.Number), err)
+		case rule == nil:
+			user = name
+			continue
+		case rule.pattern:
+			patterns = append(patterns, rule)
+		default:
+			own[user] = append(own[user], rule)
+		}
+		if rule.Denies() {
+			rule.Denial = textfile.Place(path, line.Number) + " denies it"
+		}
+	}
+	f := &File{users: make(map[string]*index, len(own)), patterns: newIndex(patterns, 0)}
+	for name, rules := range own {
+		f.users[name] = newIndex(rules, 0)
+	}
+	return f, nil
+}
+
+// parseLine returns the name on a user line, or else a rule.
+func parseLine(line textfile.Line) (user string, rule *Rule, err error) {
+	keyword, rest := textfile.Word(line.Text)
+	switch {
+	case !utf8.ValidString(line.Text):
+		return "", nil, textfile.ErrNotUTF8
+	case keyword == "user":
+		return rest, nil, checkValue("user name", rest)
+	case keyword != "topic" && keyword != "pattern":
+		// The line is not quoted: it would show a hash if this were the password file.
+		return "", nil, errors.New("a line must begin with the word user, topic or pattern, in lower case, or with # for a comment")
+	}
+	word, filter := textfile.Word(rest)
+	grants, isAccess := accessWords[word]
+	switch {
+	case isAccess && filter == "":
+		return "", nil, fmt.Errorf("the topic filter is missing; if %q is the topic, write: %s readwrite %[1]s", word, keyword)
+	case filter == "":
+		grants, filter = Read|Write, word
+	case !isAccess && hasComment(rest):
+		return "", nil, errComment
+	case !isAccess:
+		return "", nil, fmt.Errorf("%.100q is not read, write, readwrite or deny; a filter with spaces needs one of them before it", word)
+	}
+	if err := checkValue("topic filter", filter); err != nil {
+		return "", nil, err
+	}
+	if !hook.ValidFilter(filter) {
+		return "", nil, fmt.Errorf("%.100q is not a topic filter: + and # must each fill a level, and # must come last", filter)
+	}
+	rule = &Rule{Line: line.Number, Text: line.Text, filter: filter, reach: filter, grants: grants, pattern: keyword == "pattern"}
+	if i := topicfilter.Placeholder(filter); rule.pattern && i >= 0 {
+		rule.reach = filter[:strings.LastIndexByte(filter[:i], '/')+1] + "#"
+	}
+	return "", rule, nil
+}
+
+var errComment = errors.New("a comment cannot follow on the same line; give it a line of its own that begins with #")
+
+// checkValue refuses what would load but not mean what it seems to, since a deny line that matches
+// nothing goes unnoticed.
+func checkValue(what, value string) error {
+	const quotes = "\"'`‘’‚“”„«»"
+	first, _ := utf8.DecodeRuneInString(value)
+	last, _ := utf8.DecodeLastRuneInString(value)
+	switch {
+	case value == "":
+		return fmt.Errorf("the %s is missing", what)
+	case len(value) > math.MaxUint16:
+		return fmt.Errorf("the %s is longer than 65,535 bytes", what)
+	case hasComment(value):
+		return errComment
+	case strings.ContainsRune(quotes, first) && strings.ContainsRune(quotes, last):
+		return fmt.Errorf("the quotes would be part of the %s %.100q; remove them, since spaces need none", what, value)
+	}
+	for _, r := range value {
+		const noBreakSpaces = "\u00A0\u2007\u202F"
+		if unicode.IsControl(r) || textfile.IsInvisible(r) || r == '\u2028' || r == '\u2029' || r > unicode.MaxASCII && strings.ContainsRune(noBreakSpaces, r) {
+			return fmt.Errorf("the %s %.100q holds the hidden character %U; remove it, or type a plain space", what, value, r)
+		}
+	}
+	return nil
+}
+
+// hasComment reports whether a later word begins like a comment. "Pump #2" is a name.
+func hasComment(value string) bool {
+	for _, rest := textfile.Word(value); rest != ""; _, rest = textfile.Word(rest) {
+		numbered := len(rest) > 1 && '0' <= rest[1] && rest[1] <= '9'
+		if rest[0] == '#' && !numbered || rest[0] == ';' || strings.HasPrefix(rest, "//") {
+			return true
+		}
+	}
+	return false
+}

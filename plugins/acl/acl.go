@@ -1,0 +1,61 @@
+// Package acl authorizes clients by an ACL file in Mosquitto's format.
+// docs/authentication.md describes the file.
+package acl
+
+import (
+	"context"
+
+	"github.com/weirmq/weir/internal/aclfile"
+	"github.com/weirmq/weir/plugins"
+	"github.com/weirmq/weir/sdk/go/hook"
+)
+
+// Load reads an ACL file. The plugin allows what a line grants, and denies what a line denies. It
+// also denies what no line matches, unless an earlier plugin has allowed that. A subscription is
+// denied only if the client may read nothing under its filter, since each message is checked.
+//
+// The file is read once: to reload it, call Load again.
+func Load(path string) (plugins.Plugin, error) {
+	file, err := aclfile.Load(path)
+	if err != nil {
+		return nil, err
+	}
+	p := &policy{file: file, ungranted: "no line of " + path + " grants it"}
+	hooks := hook.Hooks{AuthorizePublish: p.publish, AuthorizeSubscribe: p.subscribe, AuthorizeReceive: p.receive}
+	return plugins.Native(hooks, plugins.NativeOptions{Inline: hooks.Kinds()}), nil
+}
+
+type policy struct {
+	file      *aclfile.File
+	ungranted string
+}
+
+func (p *policy) publish(_ context.Context, client *hook.Client, access *hook.Access) (hook.Verdict, error) {
+	return p.verdict(p.file.Decide(client, access.Topic, aclfile.Write), access), nil
+}
+
+func (p *policy) receive(_ context.Context, client *hook.Client, access *hook.Access) (hook.Verdict, error) {
+	return p.verdict(p.file.Decide(client, access.Topic, aclfile.Read), access), nil
+}
+
+func (p *policy) subscribe(_ context.Context, client *hook.Client, access *hook.Access) (hook.Verdict, error) {
+	rule, open := p.file.DecideFilter(client, access.Topic)
+	if open && access.Granted && rule != nil && rule.Denies() {
+		rule = nil // the earlier plugin's grant may reach beyond the deny line
+	}
+	return p.verdict(rule, access), nil
+}
+
+// verdict gives both kinds of denial one reason, so that a client learns nothing about the file.
+func (p *policy) verdict(rule *aclfile.Rule, access *hook.Access) hook.Verdict {
+	refusal := hook.Deny("not authorized").WithCode(hook.CodeNotAuthorized)
+	switch {
+	case rule == nil && access.Granted:
+		return hook.Pass()
+	case rule == nil:
+		return refusal.WithNote(p.ungranted)
+	case rule.Denies():
+		return refusal.WithNote(rule.Denial)
+	}
+	return hook.Allow()
+}

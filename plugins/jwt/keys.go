@@ -1,0 +1,161 @@
+package jwt
+
+import (
+	"crypto/x509"
+	"encoding/pem"
+	"errors"
+	"fmt"
+	"io"
+	"os"
+	"strings"
+	"unicode"
+	"unicode/utf8"
+
+	"github.com/weirmq/weir/internal/textfile"
+)
+
+// key is a secret or a public key. Only those of a key set have an id.
+type key struct {
+	id       string
+	material any
+}
+
+const (
+	// maxKeys bounds the signatures that one token can have checked.
+	maxKeys = 100
+	// maxKeysMiB bounds a file or a response.
+	maxKeysMiB = 1
+	pemBegin   = "-----BEGIN "
+)
+
+var (
+	errKeyType = errors.New("it is not an RSA, P-256, P-384, P-521 or Ed25519 public key")
+	errPrivate = errors.New("it is a private key, which the broker should not hold; give it the public one (openssl pkey -in KEY -pubout)")
+)
+
+func readSecret(path string, a algorithm) ([]key, error) {
+	secret, isText, err := secretIn(path)
+	if err != nil {
+		return nil, err
+	}
+	_, notDER := x509.ParsePKIXPublicKey([]byte(secret))
+	switch {
+	case notDER == nil || strings.Contains(secret, pemBegin) || strings.Contains(secret, `"kty"`):
+		err = errors.New("it holds a key and not a secret; give a public key as --jwt-key-file, or a key set as --jwt-jwks")
+	case isText && secret != textfile.Trim(secret):
+		err = errors.New("the secret begins or ends with a space or a hidden character; remove it")
+	case len(secret) < a.secretSize:
+		err = fmt.Errorf("the secret has %d bytes, and %s needs at least %d; make one with: openssl rand -hex %[3]d", len(secret), a, a.secretSize)
+	default:
+		return []key{{material: []byte(secret)}}, nil
+	}
+	return nil, fmt.Errorf("JWT secret file %s: %w", path, err)
+}
+
+// secretIn returns text without what an editor puts around it. It returns random bytes as they are,
+// even if they happen to begin like a byte-order mark or end like a line.
+func secretIn(path string) (secret string, isText bool, err error) {
+	file, err := os.Open(path)
+	if err != nil {
+		return "", false, fmt.Errorf("JWT secret file: %w", err)
+	}
+	defer file.Close()
+	raw, err := readLimited(file)
+	if err != nil {
+		return "", false, fmt.Errorf("JWT secret file %s: %w", path, err)
+	}
+	text := textfile.DecodeBytes(raw)
+	isUTF16 := !utf8.Valid(raw)
+	if !utf8.ValidString(text) || strings.ContainsFunc(text, func(r rune) bool {
+		// Nearly any bytes are valid UTF-16, but random ones do not stay within the alphabets.
+		return unicode.IsControl(r) && !textfile.IsBlank(r) || isUTF16 && r >= 0x800
+	}) {
+		return string(raw), false, nil
+	}
+	return strings.Trim(strings.ReplaceAll(text, "\r\n", "\n"), "\r\n"), true, nil
+}
+
+func readLimited(r io.Reader) ([]byte, error) {
+	data, err := io.ReadAll(io.LimitReader(r, maxKeysMiB<<20+1))
+	if len(data) > maxKeysMiB<<20 {
+		return nil, fmt.Errorf("it is over %d MiB, which is too large", maxKeysMiB)
+	}
+	return data, err
+}
+
+// readKeys also returns the algorithm: the one named, or else that of the first key.
+func readKeys(path, name string) (keys []key, a algorithm, err error) {
+	if name != "" {
+		if a, err = findAlgorithm(name, false); err != nil {
+			return nil, a, err
+		}
+	}
+	text, err := textfile.Decode("JWT key file", path, maxKeysMiB)
+	if err != nil {
+		return nil, a, err
+	}
+	for _, b := range splitPEM(text) {
+		public, err := parsePEM(b.text)
+		switch {
+		case err != nil:
+		case a.keyType == "":
+			a, err = defaultAlgorithm(public)
+		default:
+			err = a.accepts(public)
+		}
+		if err != nil {
+			return nil, a, fmt.Errorf("%s: this key cannot be used: %w", textfile.Place(path, b.line), err)
+		}
+		keys = append(keys, key{material: public})
+	}
+	switch {
+	case len(keys) == 0:
+		return nil, a, fmt.Errorf("JWT key file %s has no line -----BEGIN PUBLIC KEY----- or -----BEGIN CERTIFICATE-----; it must be PEM", path)
+	case len(keys) > maxKeys:
+		return nil, a, fmt.Errorf("JWT key file %s has more than %d keys; remove those that are out of use", path, maxKeys)
+	}
+	return keys, a, nil
+}
+
+type pemBlock struct {
+	line int
+	text []byte
+}
+
+// splitPEM cuts before each block, because pem.Decode would skip a damaged one without a word. It
+// also removes indentation, and parts blocks that share a line after files were joined.
+func splitPEM(text string) (blocks []pemBlock) {
+	for line := range textfile.Lines(text) {
+		for i, piece := range strings.Split(line.Text, pemBegin) {
+			if i > 0 {
+				blocks = append(blocks, pemBlock{line.Number, []byte(pemBegin)})
+			}
+			if piece = textfile.Trim(piece); len(blocks) > 0 && piece != "" {
+				last := &blocks[len(blocks)-1]
+				last.text = append(append(last.text, piece...), '\n')
+			}
+		}
+	}
+	return blocks
+}
+
+func parsePEM(text []byte) (public any, err error) {
+	block, _ := pem.Decode(text)
+	switch {
+	case block == nil:
+		return nil, errors.New("it is cut short or damaged; copy it again")
+	case strings.Contains(block.Type, "PRIVATE"), block.Type == "EC PARAMETERS": // which openssl puts before a private key
+		return nil, errPrivate
+	case block.Type == "PUBLIC KEY":
+		return x509.ParsePKIXPublicKey(block.Bytes)
+	case block.Type == "RSA PUBLIC KEY":
+		return x509.ParsePKCS1PublicKey(block.Bytes)
+	case block.Type == "CERTIFICATE":
+		certificate, err := x509.ParseCertificate(block.Bytes)
+		if err != nil {
+			return nil, err
+		}
+		return certificate.PublicKey, nil
+	}
+	return nil, fmt.Errorf("it is a %.40q, and not a public key or a certificate", block.Type)
+}
