@@ -2,7 +2,7 @@ GO      ?= go
 VERSION ?= $(shell git describe --tags --always --dirty 2>/dev/null)
 LINT    := bin/golangci-lint-v2.15.0
 
-.PHONY: build run test race lint clean
+.PHONY: build run plugins go-plugins test race lint clean
 
 # The Go build cache makes this quick when nothing changed.
 build:
@@ -10,6 +10,40 @@ build:
 
 run: build
 	bin/weir serve $(ARGS)
+
+PLUGINS := bin/plugins
+TENANT  := sdk/examples/tenant
+# The go command and the linter do not look into a folder whose name begins with a dot.
+TOOLS   := bin/.tools
+ASC     := $(TOOLS)/node_modules/.bin/asc
+GO_WASM := GOOS=wasip1 GOARCH=wasm $(GO) build -trimpath -buildvcs=false -buildmode=c-shared
+
+plugins: $(PLUGINS)/tenant-rust.wasm $(PLUGINS)/tenant-c.wasm $(PLUGINS)/tenant-assemblyscript.wasm go-plugins
+
+# The examples that need only Go.
+go-plugins: | $(PLUGINS)
+	$(GO_WASM) -o $(PLUGINS)/tenant-go.wasm ./$(TENANT)/go
+	CGO_ENABLED=0 $(GO) build -trimpath -buildvcs=false -o $(PLUGINS)/tenant-process ./$(TENANT)/go
+	$(GO_WASM) -o $(PLUGINS)/ratelimit.wasm ./sdk/examples/ratelimit
+	$(GO_WASM) -o $(PLUGINS)/redact.wasm ./sdk/examples/redact
+
+$(PLUGINS)/tenant-rust.wasm: $(wildcard $(foreach crate,$(TENANT)/rust sdk/rust,$(crate)/Cargo.toml $(crate)/src/*)) sdk/rust/build.sh | $(PLUGINS)
+	CARGO_TARGET_DIR=$(TOOLS)/cargo sh sdk/rust/build.sh $(TENANT)/rust $@
+
+$(PLUGINS)/tenant-c.wasm: $(TENANT)/c/tenant.c sdk/c/weir.c sdk/c/weir.h sdk/c/build.sh | $(PLUGINS)
+	sh sdk/c/build.sh $@ -Werror $<
+
+$(PLUGINS)/tenant-assemblyscript.wasm: $(TENANT)/assemblyscript/tenant.ts $(wildcard sdk/assemblyscript/*.ts) sdk/assemblyscript/asconfig.json $(ASC) | $(PLUGINS)
+	$(ASC) $< --config sdk/assemblyscript/asconfig.json --outFile $@
+
+$(ASC): sdk/assemblyscript/package.json
+	@command -v npm >/dev/null || { echo "AssemblyScript needs Node.js and npm: apt-get install nodejs npm" >&2; exit 1; }
+	mkdir -p $(TOOLS) && cp $< $(TOOLS)
+	cd $(TOOLS) && npm install --include=dev --no-package-lock --ignore-scripts --no-audit --no-fund
+	touch $@
+
+$(PLUGINS):
+	mkdir -p $@
 
 test:
 	CGO_ENABLED=0 $(GO) test ./...

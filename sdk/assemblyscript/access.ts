@@ -1,0 +1,52 @@
+// What the three authorize hooks are asked.
+
+import * as abi from "./abi";
+import { Field, Flag, Offset } from "./abi";
+import { Call } from "./client";
+import { Span } from "./span";
+import { getText } from "./transfer";
+
+/** A message that a client wants to publish. */
+@unmanaged
+export class Publish extends Call {
+  /** The message's topic. */
+  get topic(): Span { return this.span(Offset.Topic); }
+  /** The message's QoS. */
+  get qos(): i32 { return this.read<u8>(Offset.Qos); }
+  /** Whether the message is to be retained. */
+  get retain(): bool { return this.has(Flag.Retain); }
+  /** Whether it is a will, which is authorized at the CONNECT and again when it is due. */
+  get will(): bool { return this.has(Flag.Will); }
+  /** The payload's length. */
+  get size(): i32 { return this.read<i32>(Offset.Size); }
+  /** Whether an earlier plugin has allowed this access. */
+  get granted(): bool { return this.has(Flag.Granted); }
+}
+
+/**
+ * A subscription that a client wants. It is authorized once, so a right that can be withdrawn needs
+ * the receive hook too.
+ */
+@unmanaged
+export class Subscribe extends Call {
+  /** The topic filter, without any "$share/GROUP/". */
+  get filter(): Span { return this.span(Offset.Topic); }
+  /** The GROUP of a shared subscription, or "". */
+  get group(): string { return getText(Field.Group); }
+  /** The QoS that is asked for. */
+  get qos(): i32 { return this.read<u8>(Offset.Qos); }
+  /** Whether an earlier plugin has allowed this access. */
+  get granted(): bool { return this.has(Flag.Granted); }
+
+  /** Grants this QoS, if less than what is asked for. */
+  limitQos(qos: i32): void { abi.set_int(Field.Qos, min(qos, this.qos)); }
+}
+
+/** A message that is about to be delivered to a client. */
+@unmanaged
+export class Receive extends Call {
+  /** The message's topic. */
+  get topic(): Span { return this.span(Offset.Topic); }
+  /** Whether an earlier plugin has allowed this access. */
+  get granted(): bool { return this.has(Flag.Granted); }
+}

@@ -1,0 +1,76 @@
+use std::time::SystemTime;
+
+use crate::abi::{self, Field, Flag, Frame};
+use crate::Hooks;
+
+/// Something that has happened to a client. Events come after the fact, in order for a client.
+pub struct Event<'a> {
+    frame: &'a Frame,
+    kind: EventKind,
+}
+
+/// What an [`Event`] tells of.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum EventKind {
+    /// The client was admitted.
+    Connected,
+    /// Its connection has ended.
+    Disconnected,
+    /// It was granted a subscription.
+    Subscribed,
+    /// It has ended a subscription.
+    Unsubscribed,
+    /// A message for it, or for a shared subscription, was dropped.
+    Dropped,
+}
+
+impl<'a> Event<'a> {
+    /// Returns `None` for an event of a later release.
+    pub(crate) fn new(frame: &'a Frame) -> Option<Self> {
+        let kind = match Hooks(frame.hook) {
+            Hooks::CONNECTED => EventKind::Connected,
+            Hooks::DISCONNECTED => EventKind::Disconnected,
+            Hooks::SUBSCRIBED => EventKind::Subscribed,
+            Hooks::UNSUBSCRIBED => EventKind::Unsubscribed,
+            Hooks::DROPPED => EventKind::Dropped,
+            _ => return None,
+        };
+        Some(Self { frame, kind })
+    }
+
+    /// What has happened.
+    pub fn kind(&self) -> EventKind {
+        self.kind
+    }
+
+    /// When it happened.
+    pub fn time(&self) -> SystemTime {
+        abi::to_time(Field::Time.number().unwrap_or(0))
+    }
+
+    /// For `Connected`, whether the client's session was present.
+    pub fn resumed(&self) -> bool {
+        self.frame.has(Flag::Resumed)
+    }
+
+    /// The filter of `Subscribed` and `Unsubscribed`, and the topic of `Dropped`.
+    pub fn topic(&self) -> &'a str {
+        self.frame.topic.text()
+    }
+
+    /// The QoS granted for `Subscribed`, and the message's for `Dropped`.
+    pub fn qos(&self) -> u8 {
+        self.frame.qos
+    }
+
+    /// A sentence for `Disconnected`, and the name of an incident for `Dropped`.
+    pub fn cause(&self) -> Option<String> {
+        Field::Cause.text()
+    }
+
+    /// The filter of the shared subscription that dropped a message. The client is then empty.
+    pub fn group(&self) -> Option<String> {
+        Field::Group.text()
+    }
+}

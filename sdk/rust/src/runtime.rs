@@ -1,0 +1,95 @@
+//! What [`export!`](crate::export) expands to call. It is not part of the API.
+//!
+//! The unsafe functions are for the broker's calls alone, of which an instance gets one at a time.
+
+#![allow(clippy::missing_safety_doc)] // said once, above
+
+use std::cell::UnsafeCell;
+use std::fmt::Display;
+
+pub use crate::abi::Frame;
+use crate::{
+    Answer, Client, Event, Level, Login, Message, Publish, Receive, Setup, Subscribe, Verdict,
+};
+
+/// A value that lasts as long as the Wasm instance.
+pub struct Instance<T>(UnsafeCell<Option<T>>);
+
+// SAFETY: the value is reached only through the unsafe methods, and there is one thread.
+unsafe impl<T> Sync for Instance<T> {}
+
+impl<T> Instance<T> {
+    #[allow(clippy::declare_interior_mutable_const)] // it only ever initializes a static
+    pub const EMPTY: Self = Self(UnsafeCell::new(None));
+
+    pub unsafe fn start<E: Display>(&self, new: impl FnOnce(&Setup) -> Result<T, E>) -> i32 {
+        // Without this, a panic would show only as a trap.
+        std::panic::set_hook(Box::new(|panic| {
+            crate::log(Level::Error, panic.to_string())
+        }));
+        let started = new(&Setup(())).map(|plugin| *self.0.get() = Some(plugin));
+        Answer::<()>::send(started)
+    }
+
+    #[inline]
+    #[allow(clippy::mut_from_ref)] // calls do not overlap
+    pub unsafe fn get(&self) -> &mut T {
+        (*self.0.get()).as_mut().expect("weir_init has not run")
+    }
+}
+
+pub unsafe fn buffer(size: usize) -> *mut u32 {
+    static BUFFER: Instance<Vec<u32>> = Instance::EMPTY;
+    // The old buffer is freed first, so that the new one can take its place.
+    let buffer = (*BUFFER.0.get()).insert(Vec::new());
+    match buffer.try_reserve_exact(size / 4 + 1) {
+        Ok(()) => buffer.as_mut_ptr(),
+        Err(_) => std::ptr::null_mut(),
+    }
+}
+
+#[inline]
+pub fn authenticate<A: Answer<Verdict>>(
+    frame: &Frame,
+    hook: impl FnOnce(&mut Client, &mut Login) -> A,
+) -> i32 {
+    hook(&mut Client::new(frame), &mut Login(frame)).send()
+}
+
+#[inline]
+pub fn authorize_publish<A: Answer<Verdict>>(
+    frame: &Frame,
+    hook: impl FnOnce(&Client, &Publish) -> A,
+) -> i32 {
+    hook(&Client::new(frame), &Publish(frame)).send()
+}
+
+#[inline]
+pub fn authorize_subscribe<A: Answer<Verdict>>(
+    frame: &Frame,
+    hook: impl FnOnce(&Client, &mut Subscribe) -> A,
+) -> i32 {
+    let qos = frame.qos;
+    hook(&Client::new(frame), &mut Subscribe { frame, qos }).send()
+}
+
+#[inline]
+pub fn authorize_receive<A: Answer<Verdict>>(
+    frame: &Frame,
+    hook: impl FnOnce(&Client, &Receive) -> A,
+) -> i32 {
+    hook(&Client::new(frame), &Receive(frame)).send()
+}
+
+#[inline]
+pub fn transform<A: Answer<Verdict>>(
+    frame: &Frame,
+    hook: impl FnOnce(&Client, &mut Message) -> A,
+) -> i32 {
+    hook(&Client::new(frame), &mut Message::new(frame)).send()
+}
+
+#[inline]
+pub fn event<A: Answer<()>>(frame: &Frame, hook: impl FnOnce(&Client, &Event) -> A) -> i32 {
+    Event::new(frame).map_or(0, |event| hook(&Client::new(frame), &event).send())
+}
