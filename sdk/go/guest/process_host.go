@@ -1,0 +1,132 @@
+//go:build !wasm
+
+package guest
+
+import (
+	"context"
+	"fmt"
+	"sync"
+	"time"
+
+	"google.golang.org/protobuf/proto"
+
+	"github.com/weirmq/weir/sdk/go/hook"
+	"github.com/weirmq/weir/sdk/go/wire"
+)
+
+// processHost is the broker, as a process plugin sees it. A function without a result does not
+// wait: the stream keeps it ahead of whatever the plugin does next.
+type processHost struct {
+	settings hook.Pairs
+	send     func(*wire.ToBroker)
+	// counters holds the names that the broker has accepted, and so will accept again.
+	counters sync.Map
+
+	mu      sync.Mutex
+	lastID  uint64
+	waiting map[uint64]chan *wire.Reply
+}
+
+// maxLine is more than the broker logs of a line, so that it still sees a long one to be cut.
+const maxLine = 8 << 10
+
+func (h *processHost) tell(r *wire.Request) {
+	if proto.Size(r) <= maxMessage {
+		h.send(&wire.ToBroker{Requests: []*wire.Request{r}})
+	}
+}
+
+// ask needs no time limit: if the broker is gone, the process ends.
+func (h *processHost) ask(r *wire.Request) (*wire.Reply, error) {
+	if size := proto.Size(r); size > maxMessage {
+		return nil, fmt.Errorf("%w: the request takes %d bytes; the limit is %d", hook.ErrInvalid, size, maxMessage)
+	}
+	replied := make(chan *wire.Reply, 1)
+	h.mu.Lock()
+	if h.waiting == nil {
+		h.waiting = map[uint64]chan *wire.Reply{}
+	}
+	h.lastID++
+	r.Id, h.waiting[h.lastID] = h.lastID, replied
+	h.mu.Unlock()
+	h.send(&wire.ToBroker{Requests: []*wire.Request{r}})
+	reply := <-replied
+	if reply.Status != wire.Status_STATUS_OK {
+		return nil, refusal{reply}
+	}
+	return reply, nil
+}
+
+func (h *processHost) deliver(reply *wire.Reply) {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	if replied := h.waiting[reply.Id]; replied != nil {
+		delete(h.waiting, reply.Id)
+		replied <- reply
+	}
+}
+
+// refusal is the broker's error, in its words.
+type refusal struct{ reply *wire.Reply }
+
+func (r refusal) Error() string { return string(r.reply.Error) }
+
+func (r refusal) Unwrap() error {
+	switch r.reply.Status {
+	case wire.Status_STATUS_FULL:
+		return hook.ErrFull
+	case wire.Status_STATUS_FORBIDDEN:
+		return hook.ErrForbidden
+	default:
+		return hook.ErrInvalid
+	}
+}
+
+func (h *processHost) Setting(key string) (string, bool) { return h.settings.Get(key) }
+
+func (h *processHost) Log(level hook.Level, text string) {
+	line := &wire.Request_Log{Level: uint32(level), Text: []byte(text[:min(len(text), maxLine)])}
+	h.tell(&wire.Request{Function: &wire.Request_Log_{Log: line}})
+}
+
+func (h *processHost) Get(key string) ([]byte, bool) {
+	reply, _ := h.ask(&wire.Request{Function: &wire.Request_Get_{Get: &wire.Request_Get{Key: []byte(key)}}})
+	return reply.GetValue(), reply.GetValue() != nil
+}
+
+func (h *processHost) Set(key string, value []byte, ttl time.Duration) error {
+	set := &wire.Request_Set{Key: []byte(key), Value: value, TtlMs: milliseconds(ttl)}
+	_, err := h.ask(&wire.Request{Function: &wire.Request_Set_{Set: set}})
+	return err
+}
+
+func (h *processHost) Delete(key string) {
+	h.tell(&wire.Request{Function: &wire.Request_Delete_{Delete: &wire.Request_Delete{Key: []byte(key)}}})
+}
+
+func (h *processHost) Increment(key string, delta int64, ttl time.Duration) (int64, error) {
+	increment := &wire.Request_Increment{Key: []byte(key), Delta: delta, TtlMs: milliseconds(ttl)}
+	reply, err := h.ask(&wire.Request{Function: &wire.Request_Increment_{Increment: increment}})
+	return reply.GetSum(), err
+}
+
+func (h *processHost) Count(name string, delta uint64) error {
+	r := &wire.Request{Function: &wire.Request_Count_{Count: &wire.Request_Count{Name: []byte(name), Delta: delta}}}
+	if _, accepted := h.counters.Load(name); accepted {
+		h.tell(r)
+		return nil
+	}
+	_, err := h.ask(r)
+	if err == nil {
+		h.counters.Store(name, nil)
+	}
+	return err
+}
+
+func (h *processHost) Publish(ctx context.Context, m hook.Message) error {
+	if hook.Muted(ctx) {
+		return hook.ErrForbidden
+	}
+	_, err := h.ask(&wire.Request{Function: &wire.Request_Publish_{Publish: &wire.Request_Publish{Message: wire.EncodeMessage(&m)}}})
+	return err
+}
