@@ -15,6 +15,8 @@ import (
 
 type commands struct {
 	Serve   serveCommand   `cmd:"" help:"Run the broker."`
+	Passwd  passwdCommand  `cmd:"" help:"Add, change or delete a user in a password file."`
+	ACL     aclCommand     `cmd:"" name:"acl" help:"Try out an ACL file."`
 	Bench   benchCommand   `cmd:"" help:"Measure any MQTT broker."`
 	Version versionCommand `cmd:"" help:"Print the version."`
 }

@@ -22,6 +22,12 @@ type File struct {
 	patterns *index
 }
 
+// HasUser reports whether any topic line is for a user.
+func (f *File) HasUser(name string) bool { return f.users[name] != nil }
+
+// HasPatterns reports whether there is any pattern line.
+func (f *File) HasPatterns() bool { return len(f.patterns.rules) > 0 || f.patterns.named != nil }
+
 // Access is a set of rights.
 type Access uint8
 
