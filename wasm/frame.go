@@ -1,0 +1,91 @@
+package wasm
+
+import (
+	"encoding/binary"
+
+	"github.com/weirmq/weir/plugins"
+	"github.com/weirmq/weir/sdk/go/hook"
+)
+
+const (
+	flagRetain = 1 << iota
+	flagWill
+	flagGranted
+	flagPassword
+	flagCleanStart
+	flagReauthentication
+	flagResumed
+	flagAttributes
+	flagProperties
+)
+
+const headerSize = 44
+
+// frame is what a hook is given without asking.
+type frame struct {
+	client  *hook.Client
+	topic   string
+	data    []byte
+	payload int
+	kind    hook.Kind
+	flags   uint16
+	qos     uint8
+}
+
+func (f *frame) flag(flag uint16, set bool) {
+	if set {
+		f.flags |= flag
+	}
+}
+
+// gather fills an empty frame from a call.
+func (f *frame) gather(c *plugins.Call) {
+	f.client, f.kind = c.Client, c.Kind
+	f.flag(flagAttributes, len(c.Client.Attributes) > 0)
+	switch a := &c.Access; c.Kind {
+	case hook.AuthorizePublish:
+		f.payload = a.Size
+		f.flag(flagRetain, a.Retain)
+		f.flag(flagWill, a.Will)
+		fallthrough
+	case hook.AuthorizeSubscribe:
+		f.qos = a.QoS
+		fallthrough
+	case hook.AuthorizeReceive:
+		f.topic = a.Topic
+		f.flag(flagGranted, a.Granted)
+	case hook.Transform:
+		m, p := &c.Message, &c.Message.Properties
+		f.topic, f.data, f.payload, f.qos = m.Topic, m.Payload, len(m.Payload), m.QoS
+		f.flag(flagRetain, m.Retain)
+		f.flag(flagProperties, p.Expires || p.UTF8 || len(p.User)+len(p.ContentType)+len(p.ResponseTopic)+len(p.CorrelationData) > 0)
+	case hook.Authenticate:
+		l := c.Login
+		f.data = l.Password
+		f.flag(flagPassword, l.Password != nil)
+		f.flag(flagCleanStart, l.CleanStart)
+		f.flag(flagReauthentication, l.Reauthentication)
+		f.flag(flagProperties, len(l.UserProperties) > 0)
+	default:
+		f.topic, f.qos = c.Event.Topic, c.Event.QoS
+		f.flag(flagResumed, c.Event.Resumed)
+	}
+}
+
+func (f *frame) size() int {
+	return headerSize + len(f.client.ID) + len(f.client.Username) + len(f.topic) + len(f.data)
+}
+
+// write puts the frame in a buffer that the guest has at address.
+func (f *frame) write(buffer []byte, address uint32) {
+	header := (*[headerSize]byte)(buffer)
+	binary.LittleEndian.PutUint64(header[0:], uint64(f.kind)|uint64(f.flags)<<16|uint64(f.qos)<<32|uint64(f.client.Version)<<40)
+	binary.LittleEndian.PutUint32(header[8:], uint32(f.payload))
+	at := headerSize
+	for i, text := range [...]string{f.client.ID, f.client.Username, f.topic, borrow(f.data)} {
+		binary.LittleEndian.PutUint64(header[12+8*i:], uint64(address+uint32(at))|uint64(len(text))<<32)
+		if len(text) > 0 {
+			at += copy(buffer[at:], text)
+		}
+	}
+}

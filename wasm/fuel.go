@@ -1,0 +1,95 @@
+package wasm
+
+import (
+	"context"
+	"math"
+	"time"
+
+	"github.com/weirmq/weir/wasm/internal/meter"
+)
+
+const (
+	defaultFuel = 200_000_000
+	// portion is how much a guest runs between two returns to Go: some tens of microseconds.
+	portion = 1 << 17
+	// A call gets its fuel once more for each of these: bytes in its frame, and bytes of memory that
+	// its garbage collector may have to trace.
+	frameAllowance  = 64 << 10
+	memoryAllowance = 8 << 20
+
+	// Starting an instance may take this many times the fuel, and no less than with the default.
+	initFactor = 25
+	initTime   = 30 * time.Second
+
+	// A call beyond either of these is too slow for an event loop. The time is for code that gets
+	// little done for its fuel, such as a walk through memory that misses every cache.
+	slowFuel = 8_000_000
+	slowTime = 20 * time.Millisecond
+)
+
+// What the host's work costs, in fuel. Each byte costs 1 more.
+const (
+	costCall    = 250
+	costState   = 1500
+	costSystem  = 3000
+	costPerPair = 100
+)
+
+// tank is the account of one call. The guest holds up to a portion of fuel itself, and keeps it
+// from call to call, so that a short call pays nothing for being metered.
+type tank struct {
+	// frame and heap are the sizes that the call's allowances go by.
+	frame, heap int
+	base        int64
+	patience    time.Duration
+
+	spent, nextLook int64
+	refuelled       bool
+	// started is when the tank was first looked at, and elapsed how long after that it last was.
+	started time.Time
+	elapsed time.Duration
+}
+
+func (t *tank) limit() int64 {
+	share := 1 + float64(t.frame)/frameAllowance + float64(t.heap)/memoryAllowance
+	return int64(min(float64(t.base)*share, math.MaxInt64/2))
+}
+
+func (t *tank) slow() bool { return t.spent > slowFuel || t.elapsed > slowTime }
+
+// burn charges for work before it is done, and traps if the call cannot afford it.
+func (in *instance) burn(fuel int) {
+	if in.tank.spent += int64(fuel); in.tank.spent > in.tank.nextLook {
+		in.look()
+	}
+}
+
+func (in *instance) look() {
+	t := &in.tank
+	if limit := t.limit(); t.spent > limit {
+		panic(trapf("it ran out of fuel after %d units of work; if that is no endless loop, raise the plugin's fuel", limit))
+	}
+	if t.nextLook = t.spent + portion/2; t.started.IsZero() {
+		t.started = time.Now()
+	} else if t.elapsed = time.Since(t.started); t.elapsed > t.patience {
+		panic(trapf("it ran for more than %v", t.patience))
+	}
+	if in.loading != nil && in.loading.Err() != nil {
+		panic(trap{context.Cause(in.loading)})
+	}
+}
+
+// refuel is the import that package meter adds.
+func refuel(in *instance, stack []uint64) {
+	fuel, room := int64(stack[0]), int64(stack[1])
+	if room < 0 {
+		panic(trapf("stack overflow: its calls nest deeper than %s allow", size(meter.Stack)))
+	}
+	used := -fuel
+	if in.tank.refuelled { // the first portion was partly spent by earlier calls
+		used += portion
+	}
+	in.tank.refuelled = true
+	in.burn(int(used))
+	stack[0] = portion
+}

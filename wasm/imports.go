@@ -1,0 +1,208 @@
+package wasm
+
+import (
+	"context"
+	"crypto/rand"
+	"encoding/binary"
+	"errors"
+	"math"
+	"time"
+
+	"github.com/tetratelabs/wazero/api"
+
+	"github.com/weirmq/weir/sdk/go/hook"
+	"github.com/weirmq/weir/wasm/internal/meter"
+)
+
+const (
+	moduleWeir = "weir"
+	moduleWASI = "wasi_snapshot_preview1"
+)
+
+// hostFunction is an import. run finds the arguments in stack, and leaves the result in stack[0].
+// The upper half of an i32 argument is undefined.
+type hostFunction struct {
+	signature signature
+	cost      int
+	run       func(in *instance, stack []uint64)
+}
+
+// Call implements api.GoFunction.
+func (f hostFunction) Call(ctx context.Context, stack []uint64) {
+	in, ok := ctx.(*instance)
+	if !ok { // in a start function
+		in, _ = ctx.Value(instanceKey{}).(*instance)
+	}
+	in.burn(f.cost)
+	f.run(in, stack)
+}
+
+var hostModules = map[string]map[string]hostFunction{
+	meter.ImportModule: {meter.ImportName: {"II:I", 0, refuel}},
+	moduleWASI:         wasiFunctions,
+	moduleWeir: {
+		"declare_filter":  {"ii:", costCall, declareFilter},
+		"declare_method":  {"ii:", costCall, declareMethod},
+		"declare_hooks":   {"i:", costCall, declareHooks},
+		"setting":         {"iiii:i", costCall, setting},
+		"log":             {"iii:", costSystem, logText},
+		"now":             {":I", 2 * costCall, now},
+		"random":          {"ii:", costSystem, random},
+		"get":             {"iii:i", costCall, get},
+		"get_int":         {"i:I", costCall, getInt},
+		"set":             {"iii:", costCall, set},
+		"set_int":         {"iI:", costCall, setInt},
+		"state_get":       {"iiii:i", costState, stateGet},
+		"state_set":       {"iiiiI:i", costSystem, stateSet},
+		"state_delete":    {"ii:", costState, stateDelete},
+		"state_increment": {"iiIIi:i", costState, stateIncrement},
+		"count":           {"iiI:i", 2 * costCall, count},
+		"publish":         {"iiiiii:i", costSystem, publish},
+	},
+}
+
+const (
+	statusAbsent    = -1
+	statusFull      = -2
+	statusInvalid   = -3
+	statusForbidden = -4
+)
+
+func status(err error) uint64 {
+	switch {
+	case err == nil:
+		return 0
+	case errors.Is(err, hook.ErrFull):
+		return api.EncodeI32(statusFull)
+	case errors.Is(err, hook.ErrForbidden):
+		return api.EncodeI32(statusForbidden)
+	}
+	return api.EncodeI32(statusInvalid)
+}
+
+// bytes returns, and charges for, the guest's memory that the first two of args name.
+func (in *instance) bytes(args []uint64) []byte {
+	b := in.memory.span(args[0], args[1])
+	in.burn(len(b))
+	return b
+}
+
+// text is like bytes. The string lasts until the guest runs again.
+func (in *instance) text(args []uint64) string { return borrow(in.bytes(args)) }
+
+// give copies a value to the out parameter at the start of args, and returns the import's result.
+func (in *instance) give(args []uint64, value string, found bool) uint64 {
+	out := in.memory.span(args[0], args[1])
+	if !found {
+		return api.EncodeI32(statusAbsent)
+	}
+	if len(value) <= len(out) {
+		in.burn(len(value))
+		copy(out, value)
+	}
+	return uint64(len(value))
+}
+
+func (in *instance) mustBeStarting() {
+	if in.manifest == nil {
+		panic(trapf("it made a declaration outside %s", exportInit))
+	}
+}
+
+// declare keeps no more than it takes for Manifest.Check to refuse the list.
+func (in *instance) declare(list []string, args []uint64) []string {
+	const maxList, maxText = 1024, math.MaxUint16
+	if text := in.bytes(args); len(list) <= maxList {
+		return append(list, string(text[:min(len(text), maxText+1)]))
+	}
+	return list
+}
+
+func declareFilter(in *instance, stack []uint64) {
+	in.mustBeStarting()
+	in.manifest.Filters = in.declare(in.manifest.Filters, stack)
+}
+
+func declareMethod(in *instance, stack []uint64) {
+	in.mustBeStarting()
+	in.manifest.Methods = in.declare(in.manifest.Methods, stack)
+}
+
+func declareHooks(in *instance, stack []uint64) {
+	in.mustBeStarting()
+	if uint32(stack[0]) > math.MaxUint16 {
+		panic(trapf("it declared the hooks %#x, which this version of Weir does not know", uint32(stack[0])))
+	}
+	in.manifest.Hooks = hook.Kind(stack[0])
+}
+
+func setting(in *instance, stack []uint64) {
+	value, found := in.plugin.host.Setting(in.text(stack))
+	stack[0] = in.give(stack[2:], value, found)
+}
+
+func logText(in *instance, stack []uint64) {
+	in.plugin.host.Log(hook.Level(min(uint32(stack[0]), uint32(hook.Error))), in.text(stack[1:]))
+}
+
+func now(_ *instance, stack []uint64) { stack[0] = uint64(time.Now().UnixMilli()) }
+
+func random(in *instance, stack []uint64) {
+	const costPerByte, chunk = 12, 64 << 10
+	for b := in.memory.span(stack[0], stack[1]); len(b) > 0; {
+		n := min(len(b), chunk)
+		in.burn(costPerByte * n)
+		_, _ = rand.Read(b[:n]) // it cannot fail
+		b = b[n:]
+	}
+}
+
+func stateGet(in *instance, stack []uint64) {
+	value, found := in.plugin.host.Get(in.text(stack))
+	stack[0] = in.give(stack[2:], borrow(value), found)
+}
+
+func stateSet(in *instance, stack []uint64) {
+	stack[0] = status(in.plugin.host.Set(in.text(stack), in.bytes(stack[2:]), milliseconds(stack[4])))
+}
+
+func stateDelete(in *instance, stack []uint64) { in.plugin.host.Delete(in.text(stack)) }
+
+func stateIncrement(in *instance, stack []uint64) {
+	out := in.memory.span(stack[4], 8)
+	sum, err := in.plugin.host.Increment(in.text(stack), int64(stack[2]), milliseconds(stack[3]))
+	if stack[0] = status(err); err == nil {
+		binary.LittleEndian.PutUint64(out, uint64(sum))
+	}
+}
+
+// milliseconds saturates, and keeps the sign.
+func milliseconds(argument uint64) time.Duration {
+	return min(max(time.Duration(argument), -1), math.MaxInt64/time.Millisecond) * time.Millisecond
+}
+
+func count(in *instance, stack []uint64) {
+	name, err := in.text(stack), hook.ErrInvalid
+	if int64(stack[2]) >= 0 {
+		err = in.plugin.host.Count(name, stack[2])
+	}
+	stack[0] = status(err)
+}
+
+func publish(in *instance, stack []uint64) {
+	qos, retain := uint32(stack[4]), uint32(stack[5])
+	m := hook.Message{Topic: in.text(stack), Payload: in.bytes(stack[2:]), QoS: uint8(min(qos, math.MaxUint8)), Retain: retain != 0}
+	err := hook.ErrForbidden
+	if in.kind() != 0 && in.kind().MayPublish() {
+		err = in.plugin.host.Publish(context.Background(), m)
+	}
+	stack[0] = status(err)
+}
+
+// kind returns the hook that is running, or 0 while the instance starts.
+func (in *instance) kind() hook.Kind {
+	if in.call == nil {
+		return 0
+	}
+	return in.call.Kind
+}

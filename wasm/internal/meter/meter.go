@@ -1,0 +1,137 @@
+// Package meter rewrites a WebAssembly 2.0 module so that the host can bound its work and its stack.
+//
+// The rewritten module counts fuel and stack bytes down in two globals. When either is below zero,
+// it calls an added import, which tops up the fuel or traps. That call is also what lets Go preempt
+// the goroutine: the garbage collector cannot stop one that is in wazero's native code.
+package meter
+
+import (
+	"bytes"
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+
+	"github.com/tetratelabs/wazero"
+	"github.com/tetratelabs/wazero/api"
+)
+
+// The added import has the type (fuel, stack i64) → i64. It gets both balances, and returns the
+// new one for fuel, which starts at 0.
+const (
+	ImportModule = "weir.meter"
+	ImportName   = "refuel"
+)
+
+// Features is what a module may use.
+const Features = api.CoreFeaturesV2
+
+// Stack is the stack's balance in bytes, when no function is running.
+const Stack = 8 << 20
+
+// These bound the host's memory for what a few bytes of a module can declare.
+const (
+	maxLocals    = 50_000
+	maxAllLocals = 10_000_000
+	maxParams    = 1000
+	maxTables    = 16
+	maxElements  = 1 << 18
+)
+
+// Module is a rewritten module, and what the original declares.
+type Module struct {
+	// Binary is not to be run until Validate has passed.
+	Binary           []byte
+	Imports, Exports []Symbol
+	// Pages is the initial size of the memory that it defines.
+	Pages uint32
+
+	plain []byte // the original, less its custom sections
+}
+
+// Symbol is an import or an export.
+type Symbol struct {
+	Module, Name string
+	Kind         api.ExternType
+	// Params and Results are those of a function.
+	Params, Results []api.ValueType
+}
+
+const header = "\x00asm\x01\x00\x00\x00"
+
+const (
+	sectionCustom = iota
+	sectionType
+	sectionImport
+	sectionFunction
+	sectionTable
+	sectionMemory
+	sectionGlobal
+	sectionExport
+	sectionStart
+	sectionElement
+	sectionCode
+	sectionData
+	sectionDataCount
+)
+
+var (
+	sectionOrder = []byte{1, 2, 3, 4, 5, 6, 7, 8, 9, sectionDataCount, 10, 11}
+	sectionNames = [...]string{
+		"custom", "type", "import", "function", "table", "memory", "global", "export", "start", "element", "code", "data", "data count",
+	}
+)
+
+// Rewrite meters a module. It takes any bytes. Of the custom sections it keeps only the names of
+// functions, since debugging information would point at the wrong code.
+func Rewrite(binary []byte) (*Module, error) {
+	if !bytes.HasPrefix(binary, []byte(header)) {
+		return nil, errors.New("it has no WebAssembly header")
+	}
+	w := &rewriter{references: map[uint32]uint32{}, blockTypes: map[string]uint32{}}
+	w.plain = []byte(header)
+	var names []byte
+	r := reader{rest: binary[len(header):]}
+	for ahead := sectionOrder; len(r.rest) > 0; {
+		mark := r.rest
+		id, section := r.byte(), reader{rest: r.sized()}
+		switch at := slices.Index(ahead, id); {
+		case r.err != nil:
+		case id == sectionCustom:
+			if string(section.sized()) == "name" {
+				names = section.rest
+			}
+		case id > sectionDataCount:
+			return nil, unsupported("a section of type %d", id)
+		case at < 0:
+			return nil, fmt.Errorf("its %s section is out of order", sectionNames[id])
+		default:
+			ahead, w.plain = ahead[at+1:], append(w.plain, r.since(mark)...)
+			if w.section(id, &section); section.finish() != nil {
+				return nil, fmt.Errorf("in the %s section: %w", sectionNames[id], section.err)
+			}
+		}
+	}
+	if r.err != nil {
+		return nil, r.err
+	}
+	if w.sections[sectionCode].n != w.sections[sectionFunction].n {
+		return nil, errShort
+	}
+	w.Binary = w.assemble(names)
+	return new(w.Module), nil
+}
+
+// Validate checks the original module. The rewritten one could be valid although that is not.
+func (m *Module) Validate(ctx context.Context) (err error) {
+	defer func() {
+		if cause := recover(); cause != nil {
+			err = fmt.Errorf("wazero cannot read it: %v", cause)
+		}
+	}()
+	// wazero validates only on the way to compiling, which its interpreter does soonest.
+	runtime := wazero.NewRuntimeWithConfig(ctx, wazero.NewRuntimeConfigInterpreter().WithCoreFeatures(Features))
+	defer runtime.Close(ctx)
+	_, err = runtime.CompileModule(ctx, m.plain)
+	return err
+}

@@ -1,0 +1,184 @@
+package wasm
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"math"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/weirmq/weir/plugins"
+	"github.com/weirmq/weir/sdk/go/hook"
+)
+
+const (
+	// maxInlineFrame is the largest frame that is answered on an event loop.
+	maxInlineFrame = 32 << 10
+	// inlinePatience bounds a call on an event loop, however much fuel it has left.
+	inlinePatience = time.Second
+	// exileTime is how long a hook is kept off the event loops after a trap or a slow call.
+	exileTime = 3 * time.Second
+	// retryTime is the pause after an instance has failed to start.
+	retryTime = time.Second
+)
+
+// plugin implements [plugins.Plugin].
+type plugin struct {
+	Options
+	host     *plugins.Host
+	code     *code
+	manifest plugins.Manifest
+	pool     *pool
+
+	// exiled holds, for each hook, when it may return to the event loops, or nil.
+	exiled  [len(hookExports)]atomic.Pointer[time.Time]
+	failure atomic.Pointer[startFailure]
+	closed  atomic.Bool
+	closing sync.Once
+}
+
+type startFailure struct {
+	err  error
+	when time.Time
+}
+
+// start makes the first instance, whose declarations stand for all.
+func (p *plugin) start(ctx context.Context) (err error) {
+	s := p.pool.take(vacant, 0)
+	defer p.pool.release(s)
+	if s.instance, p.manifest, err = p.instantiate(ctx); err != nil {
+		return err
+	}
+	return p.manifest.Check()
+}
+
+func (p *plugin) Manifest() plugins.Manifest { return p.manifest }
+
+func (p *plugin) Try(c *plugins.Call) bool {
+	if c.Kind&p.manifest.Hooks&^hook.Events == 0 || p.closed.Load() {
+		return false
+	}
+	exiled := &p.exiled[hookIndex(c.Kind)]
+	if until := exiled.Load(); until != nil && (time.Until(*until) > 0 || !exiled.CompareAndSwap(until, nil)) {
+		return false
+	}
+	var f frame
+	if f.gather(c); f.size() > maxInlineFrame {
+		return false
+	}
+	s := p.pool.take(ready, c.Slot)
+	if s == nil {
+		p.pool.short.Store(true)
+		return false
+	}
+	if p.ask(s, c, &f, inlinePatience) {
+		p.pool.release(s)
+	} else {
+		go p.discard(s) // unmapping a full memory takes milliseconds
+	}
+	return true
+}
+
+// Run queues anew for each call, so that one client's batch cannot keep others from an instance.
+func (p *plugin) Run(calls []*plugins.Call) {
+	start := time.Now()
+	for _, c := range calls {
+		p.run(c, p.Timeout-time.Since(start))
+	}
+}
+
+func (p *plugin) run(c *plugins.Call, left time.Duration) {
+	if c.Kind&p.manifest.Hooks == 0 {
+		c.Err = fmt.Errorf("the plugin has no %v hook", c.Kind)
+		return
+	}
+	var f frame
+	if f.gather(c); int64(f.size()) > p.Memory {
+		c.Err = fmt.Errorf("%d bytes do not fit in the plugin's memory of %s; raise its memory limit", f.size(), size(p.Memory))
+		return
+	}
+	s, err := p.acquire(c.Slot, left)
+	switch {
+	case err != nil:
+		c.Err = fmt.Errorf("%w: %w", plugins.ErrUnavailable, err)
+	case p.ask(s, c, &f, max(p.Timeout, inlinePatience)):
+		p.pool.release(s)
+	default:
+		p.discard(s)
+	}
+}
+
+// acquire returns a slot with an instance in it.
+func (p *plugin) acquire(hint int, left time.Duration) (*slot, error) {
+	if p.closed.Load() {
+		return nil, errors.New("the plugin is closed")
+	}
+	var s *slot
+	if left > 0 {
+		s = p.pool.wait(hint, left)
+	}
+	if s == nil {
+		return nil, fmt.Errorf("the call's turn did not come within %v", p.Timeout)
+	}
+	if s.instance != nil {
+		return s, nil
+	}
+	err := p.fill(s)
+	if err == nil {
+		return s, nil
+	}
+	p.pool.release(s)
+	if s = p.pool.take(ready, hint); s != nil {
+		return s, nil
+	}
+	return nil, err
+}
+
+func (p *plugin) fill(s *slot) (err error) {
+	if last := p.failure.Load(); last != nil && time.Since(last.when) < retryTime {
+		return last.err
+	}
+	if s.instance, _, err = p.instantiate(context.Background()); err != nil {
+		p.host.Report("plugin cannot start an instance", err)
+		err = fmt.Errorf("a new instance did not start: %w", err)
+		p.failure.Store(&startFailure{err, time.Now()})
+	}
+	return err
+}
+
+// ask has the slot's instance answer a call, and reports whether it can be used again.
+func (p *plugin) ask(s *slot, c *plugins.Call, f *frame, patience time.Duration) (sound bool) {
+	c.Slot = s.index
+	sound = s.instance.answer(c, f, patience)
+	// A large frame says nothing of how long the hook takes on an event loop.
+	if t := &s.instance.tank; !sound || t.slow() && t.frame <= maxInlineFrame {
+		p.exiled[hookIndex(c.Kind)].Store(new(time.Now().Add(exileTime)))
+	}
+	return sound
+}
+
+// discard frees an instance that has trapped, and releases its slot.
+func (p *plugin) discard(s *slot) {
+	if err := s.instance.close(); err != nil {
+		p.host.Report("plugin's instance did not close cleanly", err)
+	}
+	s.instance = nil
+	p.pool.release(s)
+}
+
+// Close takes every slot for good, which waits for the calls under way and shuts out later ones.
+func (p *plugin) Close() (err error) {
+	p.closing.Do(func() {
+		p.closed.Store(true)
+		for range p.pool.slots {
+			if s := p.pool.wait(0, math.MaxInt64); s.instance != nil {
+				err = errors.Join(err, s.instance.close())
+				s.instance = nil
+			}
+		}
+		err = errors.Join(err, p.code.close())
+	})
+	return err
+}
