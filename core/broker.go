@@ -17,6 +17,7 @@ import (
 	"github.com/weirmq/weir/netio"
 	"github.com/weirmq/weir/netio/memory"
 	"github.com/weirmq/weir/netio/netpoll"
+	"github.com/weirmq/weir/plugins"
 )
 
 // ErrClosed is returned by the methods of a broker that has been closed.
@@ -26,8 +27,16 @@ var ErrClosed = errors.New("the broker is closed")
 type Config struct {
 	// DataDir holds sessions, queues and retained messages. It is created if need be.
 	DataDir string
-	// AllowAnonymous permits listeners that other machines can reach.
+	// Plugins has the hooks, or is nil for none. Close it after the broker.
+	Plugins *plugins.Chain
+	// AllowAnonymous permits listeners that other machines can reach although no plugin
+	// authenticates. If one does, it admits the clients without a user name that all plugins pass.
 	AllowAnonymous bool
+	// ReplaceForeignSessions lets a client whose id has another user's persistent session discard
+	// that. By default it is refused. Users matter only if a plugin authenticates or authorizes.
+	ReplaceForeignSessions bool
+	// HideDenials answers a denied PUBLISH or SUBSCRIBE with 0x80 and no Reason String.
+	HideDenials bool
 	// Limits is nil for [DefaultLimits]. To change some, start from those.
 	Limits *Limits
 	// Logger is nil for slog.Default.
@@ -41,7 +50,8 @@ type Broker struct {
 	engine         *broker.Broker
 	allowAnonymous bool
 	driver         netio.Driver
-	accept         func(netio.Conn) netio.Handler
+	plugins        *plugins.Chain
+	accept         broker.Acceptor
 
 	// mu is read-locked by every call that the broker must outlast.
 	mu        sync.RWMutex
@@ -53,7 +63,7 @@ type Broker struct {
 
 // New opens the data folder, restores its sessions, and starts a broker without listeners.
 func New(config Config) (_ *Broker, err error) {
-	b := &Broker{allowAnonymous: config.AllowAnonymous, driver: config.Driver}
+	b := &Broker{allowAnonymous: config.AllowAnonymous, plugins: config.Plugins, driver: config.Driver}
 	defer func() {
 		if err != nil && b.driver != nil {
 			err = errors.Join(err, b.driver.Close())
@@ -99,7 +109,8 @@ func (c *Config) options() (opts broker.Options, access broker.Access, err error
 	}
 	opts = broker.Options{
 		Store:  store.Options{Dir: c.DataDir, MaxFiles: files.store},
-		Logger: c.Logger, Clock: broker.SystemClock{}, Limits: broker.Limits(limits),
+		Logger: c.Logger, Clock: broker.SystemClock{}, Limits: broker.Limits(limits), Hooks: c.Plugins,
+		Policy: broker.Policy{AllowAnonymous: c.AllowAnonymous, ReplaceForeignSessions: c.ReplaceForeignSessions, HideDenials: c.HideDenials},
 	}
 	if opts.Logger == nil {
 		opts.Logger = slog.Default()

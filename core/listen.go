@@ -19,7 +19,7 @@ var ErrExposed = errors.New("other machines could connect, and no authentication
 // Listen accepts clients at HOST:PORT, tcp://HOST:PORT or unix://PATH, and returns the
 // address that was bound. With the memory driver, any name will do.
 //
-// Without Config.AllowAnonymous, only loopback addresses and Unix sockets are permitted.
+// Without Config.AllowAnonymous or a plugin that authenticates, only loopback addresses and Unix sockets are permitted.
 func (b *Broker) Listen(address string) (net.Addr, error) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
@@ -40,13 +40,13 @@ func (b *Broker) Listen(address string) (net.Addr, error) {
 }
 
 func (b *Broker) listen(address string) (_ net.Addr, err error) {
-	network := "memory"
+	network, accept := "memory", b.accept(address)
 	if _, inMemory := b.driver.(*memory.Driver); !inMemory {
 		if network, address, err = b.resolve(address); err != nil {
 			return nil, err
 		}
 	}
-	ln, err := b.driver.Listen(network, address, b.accept)
+	ln, err := b.driver.Listen(network, address, accept)
 	if err != nil {
 		return nil, err
 	}
@@ -70,7 +70,7 @@ func (b *Broker) resolve(url string) (network, address string, err error) {
 	switch {
 	case err != nil:
 		return "", "", err
-	case !addr.IP.IsLoopback() && !b.allowAnonymous:
+	case !addr.IP.IsLoopback() && !b.allowAnonymous && (b.plugins == nil || !b.plugins.Guard()):
 		return "", "", ErrExposed
 	case addr.IP.To4() != nil: // or else 0.0.0.0 would take IPv6 too
 		return "tcp4", addr.String(), nil

@@ -55,3 +55,22 @@ func RetainWill(p *mqtt.Connect) { p.Will.Retain = true }
 
 // Int returns a list of one integer property.
 func Int(id mqtt.PropertyID, v uint32) mqtt.Properties { return mqtt.Properties{}.AddInt(id, v) }
+
+// User sets the user name and the password.
+func User(name, password string) Option {
+	return func(p *mqtt.Connect) { p.Username, p.Password = []byte(name), []byte(password) }
+}
+
+// Method sets the Authentication Method and Data.
+func Method(method, data string) Option {
+	return func(p *mqtt.Connect) { p.Properties = append(p.Properties, authProperties(method, data)...) }
+}
+
+// Auth builds an AUTH.
+func Auth(reason mqtt.Reason, method, data string) Raw {
+	return (&mqtt.Auth{Reason: reason, Properties: authProperties(method, data)}).Append(nil)
+}
+
+func authProperties(method, data string) mqtt.Properties {
+	return mqtt.Properties{}.AddString(mqtt.AuthMethod, method).AddString(mqtt.AuthData, data)
+}

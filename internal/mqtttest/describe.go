@@ -12,6 +12,7 @@ import (
 //	CONNACK 0x00 present
 //	PUBLISH a/b "hello" qos=1 id=7 dup retain expiry=10
 //	PUBACK 7 0x87
+//	AUTH 0x18 "data"
 //
 // It leaves out a reason of 0 in an acknowledgement, Reason Strings, and CONNACK's properties.
 type Packet struct {
@@ -55,6 +56,12 @@ func Decode(v mqtt.Version, h mqtt.Header, packet []byte) (Packet, error) {
 		err = disconnect.Decode(v, h, packet)
 		p.Properties = disconnect.Properties
 		p.Text += code(disconnect.Reason)
+	case mqtt.AUTH:
+		var auth mqtt.Auth
+		err = auth.Decode(v, h, packet)
+		data, _ := auth.Properties.Get(mqtt.AuthData)
+		p.Properties = auth.Properties
+		p.Text += fmt.Sprintf("%s %q", code(auth.Reason), data.Value)
 	default:
 		err = h.Check(v)
 	}

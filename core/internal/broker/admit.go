@@ -2,11 +2,13 @@ package broker
 
 import (
 	"fmt"
+	"slices"
 	"sync/atomic"
 	"time"
 
 	"github.com/weirmq/weir/core/internal/store"
 	"github.com/weirmq/weir/core/mqtt"
+	"github.com/weirmq/weir/sdk/go/hook"
 )
 
 // hello is an accepted CONNECT on the way to its CONNACK.
@@ -16,6 +18,7 @@ type hello struct {
 	expiry       uint32
 	keepAlive    uint16
 	will         *store.Will
+	who          *hook.Client    // nil if there are no hooks
 	properties   mqtt.Properties // for the CONNACK
 
 	evicted           *conn
@@ -49,6 +52,7 @@ func (c *conn) admit() {
 	cl.session.Attach(&c.link, h.inflight, c.w.now.wall)
 	cl.mu.Unlock()
 	c.phase, c.hello = open, nil
+	c.announce(hook.EventConnected, hook.Event{Resumed: h.present})
 	c.expect(time.Duration(h.keepAlive) * 1500 * time.Millisecond)
 	for m := range cl.memberships {
 		m.group.connected(m)
@@ -69,22 +73,38 @@ func (c *conn) claim() bool {
 	return c.client != nil
 }
 
+// accessHooks are those that give user names a meaning. With any, a persistent session is its user's.
+const accessHooks = hook.Authenticate | hook.AuthorizePublish | hook.AuthorizeSubscribe | hook.AuthorizeReceive
+
+// lasts reports whether there is a client with a persistent session. It needs the shard's lock.
+func (cl *client) lasts(now instant) bool {
+	return cl != nil && !cl.ended && cl.queue != 0 && (cl.conn != nil || cl.expiresAt > now.wall)
+}
+
 // takeOrEvict is the part of claim that holds the shard's lock. It returns a refusal, if any.
 func (c *conn) takeOrEvict() (incident, mqtt.Reason, string) {
 	b, h := c.w.b, c.hello
 	sh := b.clients.lock(h.id)
 	defer sh.mu.Unlock()
 	old := sh.clients[h.id]
-	h.present = old != nil && !old.ended && old.queue != 0 && !h.cleanStart && (old.conn != nil || old.expiresAt > c.w.now.wall)
+	lasts := old.lasts(c.w.now)
+	foreign := lasts && old.username != h.username && b.hooks.Has(accessHooks)
+	h.present = lasts && !foreign && !h.cleanStart
 	switch {
 	case b.stopping.Load():
 		return connectRefused, mqtt.ServerUnavailable, "the broker is shutting down"
+	case foreign && old.username != "" && !b.policy.ReplaceForeignSessions:
+		return foreignSession, mqtt.NotAuthorized, "the client id has a session of another user"
 	case !h.present && h.expiry > 0 && b.store.Full():
 		return diskFull, mqtt.QuotaExceeded, "the disk is too full for a new persistent session"
 	case old != nil && old.conn != nil: // after the refusals, which take nothing over [MQTT-3.1.4-3]
 		if h.evicted != old.conn {
 			h.evicted, old.successors = old.conn, append(old.successors, c.nc)
 			old.conn.evict(mqtt.SessionTakenOver)
+		}
+	case old != nil && c.setsOffWill(old) && !old.checkWill(trail{}):
+		if k := old.willCheck; !slices.Contains(k.waiting, c.nc) {
+			k.waiting = append(k.waiting, c.nc)
 		}
 	case b.counters.online.Add(1) > int64(b.limits.MaxConnections) && !c.w.own: // a takeover has freed a place by now
 		b.counters.online.Add(-1)
@@ -110,12 +130,14 @@ func (c *conn) take(sh *shard, old *client) {
 		}
 		cl = b.newClient(sh, h.id, queue)
 	}
-	cl.username, cl.expiry, cl.expiresAt, cl.window, cl.will = h.username, h.expiry, 0, c.link.Window, h.will
+	cl.expiry, cl.expiresAt, cl.window, cl.will = h.expiry, 0, c.link.Window, h.will
 	b.counters.admitted.Add(1)
 	cl.stopHolding(false)
 
 	cl.mu.Lock()
 	cl.conn, c.client, c.mu = c, cl, &cl.mu
+	cl.username, cl.own = h.username, c.w.own
+	cl.setProfile(h.who)
 	flight := cl.session.Flight()
 	h.scanning = cl.session.Scans() > 0
 	cl.mu.Unlock()
@@ -142,8 +164,12 @@ func (c *conn) supersede(old *client) (lsn store.LSN) {
 	if !c.hello.present { // [MQTT-3.1.2-4]
 		lsn = old.endSession()
 	}
-	if old.will != nil && (old.ended || old.will.DueAt <= c.w.now.wall) {
+	if c.setsOffWill(old) && old.checkWill(trail{}) {
 		return old.publishWill(c.w.now, trail{})
 	}
 	return max(lsn, old.cancelWill()) // [MQTT-3.1.3-9]
+}
+
+func (c *conn) setsOffWill(old *client) bool {
+	return old.will != nil && (!c.hello.present || old.will.DueAt <= c.w.now.wall)
 }

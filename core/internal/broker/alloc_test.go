@@ -39,7 +39,7 @@ func TestSteadyDeliveryAllocatesNothing(t *testing.T) {
 			loop := &worker{b: newWorld(t, "memory").b, bufs: make([][]byte, 0, 64)}
 			connect := func(id string, first Appender) *handDriven {
 				c := new(handDriven)
-				c.Handler = newConn(loop, c)
+				c.Handler = newConn(loop, c, new("test"))
 				t.Cleanup(c.OnClose)
 				c.OnData(first.Append(NewConnect(id, Version(v), With(mqtt.TopicAliasMaximum, 1)).Append(nil), v))
 				c.OnWake()

@@ -154,7 +154,7 @@ func TestTheLogIsRateLimited(t *testing.T) {
 		w.flood(c, 1000, func(int) *mqtt.Publish { return c.Message("$SYS/x", "", 0) })
 		w.advance(time.Second)
 		c.Publish("$SYS/x", "", 0)
-		w.logged(fmt.Sprint("suppressed=", 1000-logBurst))
+		w.logged(fmt.Sprint("suppressed=", 1000-200))
 		w.counted("reserved_topic", 1001)
 	})
 }

@@ -4,7 +4,7 @@
 // for it takes its mutex, appends to its output, and wakes its connection, which writes at
 // the end of its loop's batch. Locks are taken in this order:
 //
-//	registry shard → groups → retainMu → group → client → (index, journal, wheel, run queue)
+//	registry shard → groups → retainMu → group → client → (index, journal, wheel, run queue, hooks)
 //
 // None is held across a read of the disk or a write to a socket.
 package broker
@@ -22,11 +22,13 @@ import (
 	"github.com/weirmq/weir/core/internal/wheel"
 	"github.com/weirmq/weir/core/mqtt"
 	"github.com/weirmq/weir/netio"
+	"github.com/weirmq/weir/plugins"
 )
 
 // Broker is a running broker.
 type Broker struct {
 	limits  Limits
+	policy  Policy
 	clock   Clock
 	started time.Time
 	env     session.Env
@@ -47,6 +49,13 @@ type Broker struct {
 	// retainTrails keeps a topic's retained messages in one order, live and stored, whoever
 	// publishes them. Topics share a trail by hash.
 	retainTrails [256]trail
+
+	hooks       *plugins.Chain // may be nil
+	detachHooks func()
+	calls       sync.Pool // for receive hooks
+	// life keeps the store open under a plugin's late answer.
+	life     sync.RWMutex
+	released bool
 
 	routers  sync.Pool // for publishers that are not on a loop
 	counters counters
@@ -70,7 +79,7 @@ func New(opts Options) (*Broker, error) {
 		return nil, err
 	}
 	b := &Broker{
-		limits: opts.Limits, clock: opts.Clock, started: opts.Clock.Now(),
+		limits: opts.Limits, policy: opts.Policy, hooks: opts.Hooks, detachHooks: func() {}, clock: opts.Clock, started: opts.Clock.Now(),
 		store: st, index: topic.New[subscription](), retainStamp: st.LastStamp(),
 		farewell: 3 * time.Second, drained: make(chan struct{}, 1),
 	}
@@ -79,12 +88,20 @@ func New(opts Options) (*Broker, error) {
 		MaxBacklog: opts.MaxBacklog, Trim: !opts.RefuseWhenFull, Retry: store.Time(opts.RetryInterval.Milliseconds()),
 	}
 	b.routers.New = func() any { return new(router) }
+	b.calls.New = func() any { return new(plugins.Call) }
 	b.clients.init()
 	b.groups.byFilter, b.groups.byQueue = map[string]*group{}, map[store.QueueID]*group{}
 	b.reporter = startReporter(opts.Logger, opts.Clock)
 	b.loader = startLoader(st)
 	if err := b.restore(); err != nil {
 		return nil, errors.Join(err, b.release())
+	}
+	if b.hooks != nil {
+		detach, err := b.hooks.Attach(&outlet{b: b})
+		if err != nil {
+			return nil, errors.Join(err, b.release())
+		}
+		b.detachHooks = detach
 	}
 	st.Start()
 	b.stopTicks = b.clock.Every(wheel.Tick, b.tick)
@@ -105,14 +122,16 @@ func (b *Broker) tick() {
 type Access struct {
 	// MaxSockets, if not 0, is how many connections may exist before a new one is closed unread.
 	MaxSockets int
-	// Own marks the connections of the embedding program, to which the limits on keep alive
-	// and on connections do not apply.
+	// Own marks the connections of the embedding program, to which the hooks, and the limits on
+	// keep alive and on connections, do not apply.
 	Own bool
 }
 
-// Use hands the broker a driver, which it will close, and returns the function with which
-// that driver's listeners accept.
-func (b *Broker) Use(d netio.Driver, access Access) func(netio.Conn) netio.Handler {
+// Acceptor returns the function with which a listener accepts. Hooks are told its name.
+type Acceptor func(listener string) func(netio.Conn) netio.Handler
+
+// Use hands the broker a driver, which it will close.
+func (b *Broker) Use(d netio.Driver, access Access) Acceptor {
 	workers := make([]*worker, d.Loops())
 	for i := range workers {
 		workers[i] = &worker{b: b, own: access.Own, bufs: make([][]byte, 0, 64)}
@@ -120,12 +139,14 @@ func (b *Broker) Use(d netio.Driver, access Access) func(netio.Conn) netio.Handl
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	b.drivers, b.workers = append(b.drivers, d), append(b.workers, workers...)
-	return func(nc netio.Conn) netio.Handler {
-		if access.MaxSockets > 0 && b.counters.sockets.Load() >= int64(access.MaxSockets) {
-			b.reporter.report(connectionLimit, "no file descriptor can be spared", slog.String("remote", nc.RemoteAddr().String()))
-			return nil
+	return func(listener string) func(netio.Conn) netio.Handler {
+		return func(nc netio.Conn) netio.Handler {
+			if access.MaxSockets > 0 && b.counters.sockets.Load() >= int64(access.MaxSockets) {
+				b.reporter.report(connectionLimit, "no file descriptor can be spared", slog.String("remote", nc.RemoteAddr().String()))
+				return nil
+			}
+			return newConn(workers[nc.Loop()], nc, &listener)
 		}
-		return newConn(workers[nc.Loop()], nc)
 	}
 }
 
@@ -161,7 +182,11 @@ func (b *Broker) Close() error {
 }
 
 func (b *Broker) release() error {
+	b.detachHooks()
+	b.life.Lock()
+	b.released = true
+	b.life.Unlock()
 	b.loader.stop()
-	defer b.reporter.stop()
+	defer b.reporter.Stop()
 	return b.store.Close()
 }

@@ -10,6 +10,7 @@ import (
 	"github.com/weirmq/weir/core/internal/wheel"
 	"github.com/weirmq/weir/core/mqtt"
 	"github.com/weirmq/weir/netio"
+	"github.com/weirmq/weir/sdk/go/hook"
 )
 
 // neverExpires is the Session Expiry Interval of a session that is kept for good.
@@ -23,18 +24,24 @@ type client struct {
 	queue store.QueueID // 0 for a clean session
 	// backlogFull lets publishers check the backlog without the lock.
 	backlogFull atomic.Bool
+	// who is the client as hooks see it, or nil; see profile. It is written under mu.
+	who atomic.Pointer[hook.Client]
 
 	mu      sync.Mutex
 	session session.Session
 	starved []*member // whose groups found the session busy, and wait to hear otherwise
 	quiet   quiet
-	conn    *conn // written under both mu and the shard's lock
+	// These three are written under both mu and the shard's lock.
+	conn     *conn
+	username string
+	own      bool // see Access
+	receipts *receipts
 
 	// The shard guards the rest. While there is a conn, subs belongs to its loop.
 	subs       map[string]*subscribed
 	holds      []*group
-	username   string
 	will       *store.Will
+	willCheck  *willCheck
 	successors []netio.Conn
 	timer      wheel.Timer
 	expiresAt  store.Time // 0 while connected
@@ -73,14 +80,19 @@ var drops = [...]struct {
 	incident incident
 	cause    string
 }{
-	session.Shed:     {outputShed, "the receiver is not keeping up, so QoS 0 messages are shed"},
-	session.Trimmed:  {backlogTrimmed, "the backlog is full, so its oldest messages are dropped"},
-	session.Expired:  {messageExpired, "they expired before they could be delivered"},
-	session.TooLarge: {messageTooLarge, "they exceed the receiver's Maximum Packet Size"},
+	session.Shed:       {outputShed, "the receiver is not keeping up, so QoS 0 messages are shed"},
+	session.Overflow:   {incident: outputOverflow},
+	session.Unreadable: {groupUnreadable, "no member of the group may receive them"},
+	session.Trimmed:    {backlogTrimmed, "the backlog is full, so its oldest messages are dropped"},
+	session.Expired:    {messageExpired, "they expired before they could be delivered"},
+	session.TooLarge:   {messageTooLarge, "they exceed the receiver's Maximum Packet Size"},
 }
 
 // Dropped implements session.Owner.
-func (cl *client) Dropped(why session.Drop) {
+func (cl *client) Dropped(why session.Drop, m *store.Message) {
+	if cl.b.hooks.Has(hook.EventDropped) && !cl.own {
+		cl.b.announce(hook.EventDropped, cl.profile(), dropEvent(drops[why].incident, m))
+	}
 	if why == session.Overflow {
 		cl.conn.evict(mqtt.QuotaExceeded)
 		return
@@ -108,7 +120,15 @@ func (cl *client) checkBacklog() {
 }
 
 func (cl *client) record() store.Session {
-	return store.Session{Queue: cl.queue, ClientID: cl.id, Username: cl.username, Expiry: cl.expiry, ExpiresAt: cl.expiresAt, Window: cl.window}
+	return store.Session{
+		Queue: cl.queue, ClientID: cl.id, Username: cl.username, Expiry: cl.expiry, ExpiresAt: cl.expiresAt, Window: cl.window, Profile: cl.who.Load(),
+	}
+}
+
+// setProfile needs the client's mutex. What the hooks said of the last profile no longer holds.
+func (cl *client) setProfile(who *hook.Client) {
+	cl.who.Store(who)
+	cl.receipts = nil
 }
 
 // The methods below need the shard's lock, and a client without a connection.
@@ -164,7 +184,7 @@ func (cl *client) settle(sh *shard, now instant) (lsn store.LSN) {
 	switch {
 	case next != store.Never:
 		cl.b.wheel.Set(&cl.timer, now.uptimeAt(next))
-	case cl.ended:
+	case cl.ended && cl.will == nil:
 		delete(sh.clients, cl.id)
 	}
 	return lsn

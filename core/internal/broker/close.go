@@ -6,6 +6,7 @@ import (
 	"github.com/weirmq/weir/core/internal/session"
 	"github.com/weirmq/weir/core/internal/store"
 	"github.com/weirmq/weir/core/mqtt"
+	"github.com/weirmq/weir/sdk/go/hook"
 )
 
 // Every connection ends through end, on its own loop. Others can only ask for that, with evict.
@@ -60,11 +61,16 @@ func (c *conn) leave(reason mqtt.Reason) {
 // fail ends the connection for an incident, and tells an MQTT 5 client why.
 func (c *conn) fail(what incident, reason mqtt.Reason, why string) {
 	c.report(what, why)
+	c.expel(reason, why, why)
+}
+
+// expel ends the connection for a cause that has been reported. why is what the client is told.
+func (c *conn) expel(reason mqtt.Reason, why, cause string) {
 	was := c.phase
-	c.end(willPublished, why)
+	c.end(willPublished, cause)
 	if was == open {
 		c.sendDisconnect(reason, why)
-	} else if c.link.Version == mqtt.V5 { // no DISCONNECT before a CONNACK [MQTT-3.14.0-1]
+	} else if c.link.Version == mqtt.V5 || was == authenticating { // no DISCONNECT before a CONNACK [MQTT-3.14.0-1]
 		if !reason.ValidIn(mqtt.CONNACK) {
 			reason = mqtt.MalformedPacket
 		}
@@ -149,11 +155,15 @@ func (c *conn) OnClose() {
 
 // end stops the input and releases the session. The output is still written.
 func (c *conn) end(will fate, why string) {
+	if c.phase == open { // before the release, which lets a successor in
+		c.announce(hook.EventDisconnected, hook.Event{Cause: why})
+	}
 	if c.client != nil {
 		c.release(will)
 		c.debug("disconnected", "cause", why)
 	}
 	c.phase, c.aliases, c.parked, c.retryAt = closing, nil, false, store.Never
+	c.review, c.credentials = nil, nil
 	c.in = saved{} // not recycled: the packet being handled may lie in it
 	c.expect(flushTime)
 	c.nc.Resume()
@@ -188,12 +198,12 @@ func (c *conn) release(will fate) {
 
 // leaveGroups takes the client out of its groups' rotation, and gives back their messages.
 func (cl *client) leaveGroups(loans []*session.Loan) {
-	for m := range cl.memberships {
-		m.group.disconnected(m)
-	}
 	cl.mu.Lock()
 	cl.starved = nil
 	cl.mu.Unlock()
+	for m := range cl.memberships {
+		m.group.disconnected(m)
+	}
 	for _, loan := range loans {
 		loan.Lender.Recall(loan)
 	}

@@ -11,6 +11,8 @@ import (
 	"github.com/weirmq/weir/core/internal/wheel"
 	"github.com/weirmq/weir/core/mqtt"
 	"github.com/weirmq/weir/netio"
+	"github.com/weirmq/weir/plugins"
+	"github.com/weirmq/weir/sdk/go/hook"
 )
 
 // worker is what the connections of one event loop share. That loop owns it.
@@ -22,6 +24,10 @@ type worker struct {
 	message    store.Message
 	properties mqtt.Properties
 	bufs       [][]byte
+	// The hooks' call for the message at hand, and scratch space for its properties.
+	call        plugins.Call
+	pairs       hook.Pairs
+	transformed mqtt.Properties
 	// unclaimed stands in for the client's mutex on connections that have no client yet.
 	unclaimed sync.Mutex
 
@@ -32,8 +38,9 @@ type worker struct {
 type phase uint8
 
 const (
-	greeting   phase = iota // no CONNECT yet
-	connecting              // the CONNECT waits for a takeover or the disk
+	greeting       phase = iota // no CONNECT yet
+	authenticating              // the CONNECT waits for the hooks, or for the client's AUTH
+	connecting                  // the CONNECT waits for a takeover or the disk
 	open
 	closing   // the session is released; the last bytes are being written
 	lingering // all is written; the client has a moment to read it and close
@@ -47,7 +54,11 @@ type conn struct {
 	client *client // from the claim on; its session is this connection's only while open
 	mu     *sync.Mutex
 	link   session.Link // guarded by mu
-	hello  *hello       // while connecting
+	hello  *hello       // from the CONNECT to the CONNACK
+
+	listener    *string
+	review      *review
+	credentials *credentials
 	// successors wait to take over the client id, and are woken once the last packet is written.
 	successors []netio.Conn
 
@@ -77,9 +88,9 @@ type conn struct {
 	eof        bool
 }
 
-func newConn(w *worker, nc netio.Conn) *conn {
+func newConn(w *worker, nc netio.Conn, listener *string) *conn {
 	w.b.counters.sockets.Add(1)
-	c := &conn{w: w, nc: nc, mu: &w.unclaimed, retryAt: store.Never}
+	c := &conn{w: w, nc: nc, listener: listener, mu: &w.unclaimed, retryAt: store.Never}
 	c.timer.Owner = c
 	w.now = w.b.now()
 	c.expect(w.b.limits.ConnectTimeout)
@@ -89,10 +100,11 @@ func newConn(w *worker, nc netio.Conn) *conn {
 // OnWake implements netio.Handler.
 func (c *conn) OnWake() {
 	c.w.now, c.w.produced = c.w.b.now(), 0
+	reviewing := c.review != nil && c.reviewing()
 	if c.phase == connecting {
 		c.admit()
 	}
-	if c.parked && c.phase == open {
+	if c.parked && c.listening() && !reviewing {
 		c.unpark()
 	}
 	if reason := mqtt.Reason(c.eviction.Load()); reason != 0 && c.phase == open {
@@ -108,6 +120,9 @@ func (c *conn) OnWake() {
 		c.finish()
 	}
 }
+
+// listening reports whether the connection expects packets after its CONNECT.
+func (c *conn) listening() bool { return c.phase == open || c.phase == authenticating }
 
 // maxReplies is how many bytes of unread replies stop a client's input.
 const maxReplies = 64 << 10
@@ -234,7 +249,7 @@ func (c *conn) report(what incident, cause string) {
 }
 
 func (c *conn) debug(message, key, value string) {
-	if r := c.w.b.reporter; r.enabled(slog.LevelDebug) {
-		r.log(slog.LevelDebug, message, append(c.identity(), slog.String(key, value))...)
+	if r := c.w.b.reporter; r.Enabled(slog.LevelDebug) {
+		r.Write(slog.LevelDebug, message, append(c.identity(), slog.String(key, value))...)
 	}
 }

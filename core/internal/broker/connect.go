@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/weirmq/weir/core/mqtt"
+	"github.com/weirmq/weir/sdk/go/hook"
 )
 
 // onConnect checks a CONNECT, and sets out to give it its session.
@@ -33,17 +34,29 @@ func (c *conn) onConnect(h mqtt.Header, packet []byte) error {
 	if p.Will != nil {
 		c.hello.will = newWill(c.hello.id, p.Will)
 	}
+	if c.hooked(^hook.Kind(0)) {
+		c.logIn(&p)
+	} else {
+		c.enter()
+	}
+	return nil
+}
+
+// enter takes an accepted CONNECT on to its session.
+func (c *conn) enter() {
+	if h := c.hello; h.will != nil {
+		h.will.Username, h.will.Profile = h.username, h.who
+	}
 	c.phase = connecting
 	if c.admit(); c.phase == connecting {
 		c.expect(0)
 		c.park()
 	}
-	return nil
 }
 
 func (c *conn) vetConnect(p *mqtt.Connect) (incident, mqtt.Reason, string) {
 	limits := &c.w.b.limits
-	_, enhanced := p.Properties.Get(mqtt.AuthMethod)
+	method, enhanced := p.Properties.Get(mqtt.AuthMethod)
 	switch {
 	case p.ClientID == "" && p.Version == mqtt.V31:
 		return connectRefused, mqtt.ClientIDNotValid, "MQTT 3.1 needs a client id"
@@ -51,8 +64,8 @@ func (c *conn) vetConnect(p *mqtt.Connect) (incident, mqtt.Reason, string) {
 		return connectRefused, mqtt.ClientIDNotValid, "a persistent session needs a client id"
 	case limits.MaxClientIDLength > 0 && len(p.ClientID) > limits.MaxClientIDLength:
 		return connectRefused, mqtt.ClientIDNotValid, fmt.Sprintf("the client id has %d bytes; the limit is %d", len(p.ClientID), limits.MaxClientIDLength)
-	case enhanced: // [MQTT-4.12.0-1]
-		return connectRefused, mqtt.BadAuthenticationMethod, "no enhanced authentication method is configured"
+	case enhanced && (len(method.Value) == 0 || !c.hooked(hook.Authenticate)): // [MQTT-4.12.0-1]
+		return connectRefused, mqtt.BadAuthenticationMethod, "no plugin accepts the authentication method"
 	case c.link.MaxPacket < 128 && len((&mqtt.Connack{Properties: c.hello.properties}).Append(nil, mqtt.V5)) > int(c.link.MaxPacket):
 		return connectRefused, mqtt.ImplementationSpecificError, "the Maximum Packet Size is too small for a CONNACK"
 	case p.Will != nil:

@@ -8,6 +8,7 @@ import (
 	"github.com/weirmq/weir/core/internal/session"
 	"github.com/weirmq/weir/core/internal/store"
 	"github.com/weirmq/weir/core/internal/topic"
+	"github.com/weirmq/weir/sdk/go/hook"
 )
 
 // group is a shared subscription. Its messages wait in the group, not with a member, until
@@ -20,11 +21,12 @@ type group struct {
 	target      atomic.Uint64
 	backlogFull atomic.Bool
 
-	mu                  sync.Mutex
-	members, persistent int
-	online              []*member
-	turn                int
-	holders             map[*client]struct{}
+	mu         sync.Mutex
+	members    map[*member]struct{}
+	persistent int
+	online     []*member
+	turn       int
+	holders    map[*client]struct{}
 	// Messages go out from returned, then backlog, then waiting, which is used only while no
 	// member is persistent. held is the weight of the two that are in memory.
 	returned, waiting fifo.Queue[session.Loan]
@@ -68,7 +70,7 @@ func (g *group) deliver(m *store.Message, now store.Time) {
 	g.mu.Lock()
 	defer g.mu.Unlock()
 	if len(g.online) > 0 && !g.offer(&session.Loan{Entry: store.Entry{Message: m}}, now) {
-		g.drop(store.Ref{}, session.Shed)
+		g.drop(store.Entry{Message: m}, session.Shed)
 	}
 }
 
@@ -141,42 +143,6 @@ func (g *group) dispatch(now store.Time) bool {
 	return true
 }
 
-// offer reports false if the message has to wait for a member.
-func (g *group) offer(loan *session.Loan, now store.Time) bool {
-	m := loan.Message
-	if m.Late(now) {
-		g.drop(loan.Ref, session.Expired)
-		return true
-	}
-	unfit := 0
-	for range g.online {
-		g.turn = (g.turn + 1) % len(g.online)
-		member := g.online[g.turn]
-		if member.busy && m.QoS > 0 {
-			continue
-		}
-		cl := member.sub.client
-		loan.Terms, loan.Group = member.sub.terms(m), g.backlog.Queue
-		cl.mu.Lock()
-		answer := cl.session.Offer(loan, now)
-		if answer == session.Busy && m.QoS > 0 {
-			member.busy, cl.starved = true, append(cl.starved, member)
-		}
-		cl.mu.Unlock()
-		switch answer {
-		case session.Taken:
-			return true
-		case session.Unfit:
-			unfit++
-		case session.Busy:
-		}
-	}
-	if unfit == len(g.online) {
-		g.drop(loan.Ref, session.TooLarge)
-	}
-	return unfit == len(g.online)
-}
-
 // peekStored returns the backlog's next entry, or nil if there is none in memory yet.
 func (g *group) peekStored() *store.Entry {
 	if g.backlog.Queue == 0 {
@@ -204,10 +170,10 @@ func (g *group) peekStored() *store.Entry {
 // instead, they stop at half the bound in memory, which leaves room for those under way.
 func (g *group) trim() {
 	for g.waiting.Len() > 1 && g.overHeld(1) {
-		g.drop(g.pop(&g.waiting).Ref, session.Trimmed)
+		g.drop(g.pop(&g.waiting).Entry, session.Trimmed)
 	}
 	for g.b.env.Overfull(&g.backlog) && g.peekStored() != nil {
-		g.drop(g.backlog.Take().Ref, session.Trimmed)
+		g.drop(g.backlog.Take(), session.Trimmed)
 	}
 }
 
@@ -222,8 +188,13 @@ func (g *group) account() {
 	}
 }
 
-func (g *group) drop(ref store.Ref, why session.Drop) {
-	g.remove(ref)
+func (g *group) drop(e store.Entry, why session.Drop) {
+	g.remove(e.Ref)
+	if g.b.hooks.Has(hook.EventDropped) {
+		event := dropEvent(drops[why].incident, e.Message)
+		event.Group = g.filter
+		g.b.announce(hook.EventDropped, new(hook.Client), event)
+	}
 	g.b.reporter.reportDrop(&g.quiet, drops[why].incident, drops[why].cause, "group", g.filter)
 }
 

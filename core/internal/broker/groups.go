@@ -25,7 +25,7 @@ type member struct {
 }
 
 func (b *Broker) newGroup(filter string) *group {
-	g := &group{b: b, filter: filter}
+	g := &group{b: b, filter: filter, members: map[*member]struct{}{}}
 	g.entry.Value = subscription{group: g, qos: 2, retainAsPublished: true}
 	b.groups.byFilter[filter] = g
 	_, topics, _ := mqtt.SplitShared(filter)
@@ -43,7 +43,8 @@ func (b *Broker) join(filter string, sub *subscription) *member {
 	}
 	g.mu.Lock()
 	defer g.mu.Unlock()
-	g.members++
+	m := &member{group: g, sub: sub, slot: -1}
+	g.members[m] = struct{}{}
 	if sub.client.queue != 0 {
 		if g.backlog.Queue == 0 {
 			g.backlog = session.NewBacklog(b.store.NewQueue(), store.Position{})
@@ -54,7 +55,7 @@ func (b *Broker) join(filter string, sub *subscription) *member {
 		g.target.Store(uint64(g.backlog.Queue))
 		g.persist(b.now().wall)
 	}
-	return &member{group: g, sub: sub, slot: -1}
+	return m
 }
 
 func (b *Broker) leave(m *member) {
@@ -62,16 +63,16 @@ func (b *Broker) leave(m *member) {
 	g.disconnected(m)
 	b.groups.mu.Lock()
 	defer b.groups.mu.Unlock()
-	g.mu.Lock()
-	defer g.mu.Unlock()
-	if m.sub.client.queue != 0 {
-		if g.persistent--; g.persistent == 0 {
-			g.target.Store(0)
+	g.change(func() {
+		if m.sub.client.queue != 0 {
+			if g.persistent--; g.persistent == 0 {
+				g.target.Store(0)
+			}
 		}
-	}
-	if g.members--; g.members == 0 {
-		b.endGroup(g)
-	}
+		if delete(g.members, m); len(g.members) == 0 {
+			b.endGroup(g)
+		}
+	})
 }
 
 func (b *Broker) endGroup(g *group) {
@@ -89,7 +90,7 @@ func (b *Broker) endGroup(g *group) {
 // dropEmptyGroups ends the restored groups whose members were all clean sessions.
 func (b *Broker) dropEmptyGroups() {
 	for _, g := range b.groups.byFilter {
-		if g.members == 0 {
+		if len(g.members) == 0 {
 			b.endGroup(g)
 		}
 	}

@@ -1,11 +1,11 @@
 package broker
 
 import (
-	"context"
 	"log/slog"
-	"sync"
 	"sync/atomic"
 	"time"
+
+	"github.com/weirmq/weir/internal/asynclog"
 )
 
 // incident is something that a client's owner may need explained. Each is counted and logged.
@@ -30,6 +30,16 @@ const (
 	messageExpired
 	messageTooLarge
 	diskFull
+	authenticationFailed
+	credentialsExpired
+	foreignSession
+	publishDenied
+	subscribeDenied
+	receiveDenied
+	groupUnreadable
+	transformDropped
+	pluginFailed
+	eventLost
 	incidentCount
 )
 
@@ -56,100 +66,52 @@ var incidents = [incidentCount]struct {
 	messageExpired:    {"message_expired", "messages dropped", slog.LevelInfo},
 	messageTooLarge:   {"message_too_large", "messages dropped", slog.LevelWarn},
 	diskFull:          {"disk_full", "refused for lack of disk space", slog.LevelError},
+
+	authenticationFailed: {"authentication_failed", "authentication failed", slog.LevelWarn},
+	credentialsExpired:   {"credentials_expired", "connection closed at the expiry of its credentials", slog.LevelInfo},
+	foreignSession:       {"foreign_session", "connection refused", slog.LevelWarn},
+	publishDenied:        {"publish_denied", "message denied", slog.LevelWarn},
+	subscribeDenied:      {"subscribe_denied", "subscription denied", slog.LevelWarn},
+	receiveDenied:        {"receive_denied", "delivery denied", slog.LevelDebug},
+	groupUnreadable:      {"group_unreadable", "messages dropped", slog.LevelWarn},
+	transformDropped:     {"transform_dropped", "message dropped by a transform", slog.LevelDebug},
+	pluginFailed:         {"plugin_failed", "plugin failed", slog.LevelError},
+	eventLost:            {"event_lost", "event not delivered", slog.LevelWarn},
 }
 
-const (
-	// Each kind of incident may log logBurst lines at once, then one every logInterval.
-	logBurst    = 200
-	logInterval = 100 * time.Millisecond
-	// quietTime is the least time between two lines about one receiver's dropped messages.
-	quietTime = 10 * time.Second
-	logQueue  = 1024
-)
+// quietTime is the least time between two lines about one receiver's dropped messages.
+const quietTime = 10 * time.Second
 
-// reporter counts incidents and logs them from a goroutine of its own, since a log that
-// blocks must not stop an event loop.
+// reporter counts incidents and logs them, each kind within a limit of its own.
 type reporter struct {
-	handler slog.Handler
-	clock   Clock
-	lines   chan slog.Record
-	quit    chan struct{}
-	done    chan struct{}
-	uptime  atomic.Int64 // as of the last tick
-
-	kinds [incidentCount]struct {
-		count      atomic.Int64
-		mu         sync.Mutex
-		spentUntil time.Duration
-		suppressed int
+	*asynclog.Log
+	uptime atomic.Int64 // as of the last tick
+	kinds  [incidentCount]struct {
+		count atomic.Int64
+		limit asynclog.Limit
 	}
 }
 
 func startReporter(logger *slog.Logger, clock Clock) *reporter {
-	r := &reporter{
-		handler: logger.Handler(), clock: clock,
-		lines: make(chan slog.Record, logQueue), quit: make(chan struct{}), done: make(chan struct{}),
-	}
-	go r.run()
-	return r
-}
-
-func (r *reporter) run() {
-	defer close(r.done)
-	for quit := false; !quit || len(r.lines) > 0; {
-		select {
-		case line := <-r.lines:
-			_ = r.handler.Handle(context.Background(), line) // there is nowhere to report a broken log
-		case <-r.quit:
-			quit = true
-		}
-	}
-}
-
-func (r *reporter) stop() {
-	close(r.quit)
-	select {
-	case <-r.done:
-	case <-time.After(time.Second):
-	}
-}
-
-func (r *reporter) enabled(level slog.Level) bool {
-	return r.handler.Enabled(context.Background(), level)
-}
-
-// log queues a line, and reports false if the queue is full.
-func (r *reporter) log(level slog.Level, message string, attrs ...slog.Attr) bool {
-	line := slog.NewRecord(r.clock.Now(), level, message, 0)
-	line.AddAttrs(attrs...)
-	select {
-	case r.lines <- line:
-		return true
-	default:
-		return false
-	}
+	return &reporter{Log: asynclog.Start(logger, clock.Now)}
 }
 
 func (r *reporter) report(what incident, cause string, who ...slog.Attr) {
-	kind, about := &r.kinds[what], &incidents[what]
-	kind.count.Add(1)
-	if !r.enabled(about.level) {
-		return
+	if r.count(what) {
+		r.write(what, cause, who...)
 	}
-	kind.mu.Lock()
-	defer kind.mu.Unlock()
-	now := time.Duration(r.uptime.Load())
-	if kind.spentUntil < now+logBurst*logInterval {
-		attrs := append(who, slog.String("incident", about.name), slog.String("cause", cause)) //nolint:gocritic // who is not used again
-		if kind.suppressed > 0 {
-			attrs = append(attrs, slog.Int("suppressed", kind.suppressed))
-		}
-		if r.log(about.level, about.summary, attrs...) {
-			kind.spentUntil, kind.suppressed = max(kind.spentUntil, now)+logInterval, 0
-			return
-		}
-	}
-	kind.suppressed++
+}
+
+// count counts an incident, and reports whether the log wants to hear of it.
+func (r *reporter) count(what incident) bool {
+	r.kinds[what].count.Add(1)
+	return r.Enabled(incidents[what].level)
+}
+
+func (r *reporter) write(what incident, cause string, who ...slog.Attr) {
+	about := &incidents[what]
+	who = append(who, slog.String("incident", about.name), slog.String("cause", cause))
+	r.kinds[what].limit.Write(r.Log, time.Duration(r.uptime.Load()), about.level, about.summary, who...)
 }
 
 // quiet keeps one receiver from using up the log with a line for each message it loses.
@@ -179,10 +141,4 @@ func (r *reporter) counts() map[string]int64 {
 }
 
 // text is an attribute for a client's own text, cut to a length fit for a log.
-func text(key, value string) slog.Attr {
-	const limit = 200
-	if len(value) > limit {
-		value = value[:limit] + "…"
-	}
-	return slog.String(key, value)
-}
+func text(key, value string) slog.Attr { return asynclog.Text(key, value, 200) }

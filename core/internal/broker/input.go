@@ -1,7 +1,6 @@
 package broker
 
 import (
-	"bytes"
 	"errors"
 	"fmt"
 
@@ -48,8 +47,8 @@ func (c *conn) consume(p []byte) []byte {
 		if c.phase == greeting && !c.vetGreeting(h, p) {
 			break
 		}
-		if err == nil && h.Size > c.w.b.limits.MaxPacketSize {
-			c.fail(packetTooLarge, mqtt.PacketTooLarge, tooLarge(h, c.w.b.limits.MaxPacketSize))
+		if limit := c.packetLimit(); err == nil && h.Size > limit {
+			c.fail(packetTooLarge, mqtt.PacketTooLarge, tooLarge(h, limit))
 			break
 		}
 		if err == nil {
@@ -61,7 +60,10 @@ func (c *conn) consume(p []byte) []byte {
 				break
 			}
 			c.heard = c.w.now.uptime
-			err, p = c.handle(h, p[:h.Size]), p[h.Size:]
+			if err = c.handle(h, p); c.parked && c.review != nil && c.review.then == nil {
+				break // the packet will be handled again
+			}
+			p = p[h.Size:]
 		}
 		if err != nil {
 			c.reject(err)
@@ -75,6 +77,14 @@ func (c *conn) consume(p []byte) []byte {
 		return nil
 	}
 	return p
+}
+
+// packetLimit is lower until the client has been let in.
+func (c *conn) packetLimit() int {
+	if limits := &c.w.b.limits; c.phase < open {
+		return min(limits.MaxConnectSize, limits.MaxPacketSize)
+	}
+	return c.w.b.limits.MaxPacketSize
 }
 
 func tooLarge(h mqtt.Header, limit int) string {
@@ -118,19 +128,21 @@ func (c *conn) park() {
 
 func (c *conn) unpark() {
 	c.parked = false
-	if c.consumeSaved(); !c.parked && c.phase == open {
+	if c.consumeSaved(); !c.parked && c.listening() {
 		c.heard = c.w.now.uptime
 		c.nc.Resume()
 	}
 }
 
-func (c *conn) handle(h mqtt.Header, packet []byte) error {
-	if c.phase == greeting {
-		return c.onConnect(h, packet)
+// handle handles the packet with which input begins.
+func (c *conn) handle(h mqtt.Header, input []byte) error {
+	packet := input[:h.Size]
+	if c.phase != open {
+		return c.handleEarly(h, packet)
 	}
 	switch h.Type {
 	case mqtt.PUBLISH:
-		return c.onPublish(h, packet)
+		return c.onPublish(h, packet, input[h.Size:])
 	case mqtt.PUBACK, mqtt.PUBREC, mqtt.PUBREL, mqtt.PUBCOMP:
 		return c.onAck(h, packet)
 	case mqtt.SUBSCRIBE:
@@ -150,16 +162,26 @@ func (c *conn) handle(h mqtt.Header, packet []byte) error {
 		c.mu.Unlock()
 		return nil
 	case mqtt.AUTH:
-		var p mqtt.Auth
-		if err := p.Decode(c.link.Version, h, packet); err != nil {
-			return err
-		}
-		return protocolError("AUTH came, but the CONNECT named no authentication method") // [MQTT-4.12.0-7]
+		return c.onAuth(h, packet)
 	case mqtt.CONNECT:
 		return protocolError("a second CONNECT came") // [MQTT-3.1.0-2]
 	default:
 		return protocolError(fmt.Sprintf("only a server may send %v", h.Type))
 	}
+}
+
+// handleEarly handles a packet before the CONNACK.
+func (c *conn) handleEarly(h mqtt.Header, packet []byte) error {
+	switch {
+	case c.phase == greeting:
+		return c.onConnect(h, packet)
+	case h.Type == mqtt.AUTH:
+		return c.onAuth(h, packet)
+	case h.Type == mqtt.DISCONNECT:
+		c.end(willDiscarded, "")
+		return nil
+	}
+	return protocolError(fmt.Sprintf("%v came in the middle of the authentication", h.Type)) // [MQTT-3.1.2-30]
 }
 
 var pingresp = mqtt.AppendPing(nil, mqtt.PINGRESP)
@@ -175,37 +197,4 @@ func (c *conn) reject(err error) {
 		reason = e.Reason
 	}
 	c.fail(badPacket, reason, err.Error())
-}
-
-// strangers lists how other protocols begin.
-var strangers = []struct{ name, starts string }{
-	{"a TLS handshake", "\x16\x03"},
-	{"a PROXY protocol header", "PROXY ,\r\n\r\n"},
-	{"an HTTP or WebSocket request", "GET ,POST,PUT ,HEAD,OPTI,DELE,PATC,CONN,TRAC,PRI "},
-}
-
-// vetGreeting looks at the first bytes of a connection, however few, and reports whether they
-// can be the start of a CONNECT.
-func (c *conn) vetGreeting(h mqtt.Header, p []byte) bool {
-	if first := mqtt.Type(p[0] >> 4); first != mqtt.CONNECT || p[0] == 0x16 {
-		for _, s := range strangers {
-			for start := range bytes.SplitSeq([]byte(s.starts), []byte(",")) {
-				if bytes.HasPrefix(p, start) {
-					c.fail(badPacket, 0, s.name+" came to a plain MQTT port")
-					return false
-				}
-			}
-		}
-		if first != mqtt.CONNECT { // [MQTT-3.1.0-1]
-			c.fail(badPacket, 0, fmt.Sprintf("the first packet is %v, not CONNECT", first))
-			return false
-		}
-	}
-	if limit := min(c.w.b.limits.MaxConnectSize, c.w.b.limits.MaxPacketSize); h.Size > limit {
-		c.link.Version, _ = mqtt.ConnectVersion(p[h.Len:])
-		c.link.MaxPacket = mqtt.MaxPacketSize
-		c.fail(packetTooLarge, mqtt.PacketTooLarge, tooLarge(h, limit))
-		return false
-	}
-	return true
 }

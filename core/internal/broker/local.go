@@ -18,20 +18,29 @@ func (b *Broker) Publish(ctx context.Context, p *mqtt.Publish) error {
 	if size := p.Size(mqtt.V5); size > b.limits.MaxPacketSize {
 		return fmt.Errorf("the message takes %d bytes; the limit is %d", size, b.limits.MaxPacketSize)
 	}
+	m := store.Message{Topic: p.Topic, Payload: p.Payload, QoS: p.QoS, Retain: p.Retain, Properties: p.Properties}
+	lsn, err := b.publishOwn(ctx, &m, new(origin))
+	if err != nil {
+		return err
+	}
+	return b.await(ctx, lsn)
+}
+
+// publishOwn routes a message that no client has sent, with any expiry interval still among its properties.
+func (b *Broker) publishOwn(ctx context.Context, m *store.Message, from *origin) (store.LSN, error) {
 	if b.store.Congested() {
 		if err := b.await(ctx, b.store.Last()); err != nil {
-			return err
+			return 0, err
 		}
 	}
 	now := b.now().wall
-	m := store.Message{Topic: p.Topic, Payload: p.Payload, QoS: p.QoS, Retain: p.Retain}
-	takeProperties(&m, nil, p.Properties, now)
-	result := b.routeOffLoop(&m, &origin{}, now)
+	takeProperties(m, nil, m.Properties, now)
+	result := b.routeOffLoop(m, from, now)
 	if result.reason != mqtt.Success {
 		b.reporter.report(result.refusal, b.refusal(result.refusal))
-		return errors.New(b.refusal(result.refusal))
+		return 0, errors.New(b.refusal(result.refusal))
 	}
-	return b.await(ctx, result.lsn)
+	return result.lsn, nil
 }
 
 type signal chan struct{}

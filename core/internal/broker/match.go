@@ -2,7 +2,6 @@ package broker
 
 import (
 	"slices"
-	"unsafe"
 
 	"github.com/weirmq/weir/core/internal/store"
 	"github.com/weirmq/weir/core/internal/topic"
@@ -57,7 +56,7 @@ type router struct {
 // several matching subscriptions gets one copy, at the highest QoS [MQTT-3.3.4-2] and with all
 // their identifiers [MQTT-3.3.4-4].
 func (r *router) match(index *topic.Index[subscription], m *store.Message, publisher string) (stored bool) {
-	r.sets = index.Match(r.sets[:0], unsafe.String(unsafe.SliceData(m.Topic), len(m.Topic)))
+	r.sets = index.Match(r.sets[:0], borrowString(m.Topic))
 	for i, set := range r.sets {
 		earlier := len(r.recipients)
 		for sub := range set.All() {

@@ -5,6 +5,7 @@ import (
 	"time"
 
 	"github.com/weirmq/weir/core/internal/store"
+	"github.com/weirmq/weir/plugins"
 )
 
 // Options configures a broker. The core package documents the limits, fills in their
@@ -14,6 +15,14 @@ type Options struct {
 	Logger *slog.Logger
 	Clock  Clock
 	Limits
+	// Hooks may be nil.
+	Hooks *plugins.Chain
+	Policy
+}
+
+// Policy is the fields of core.Config that go with the hooks.
+type Policy struct {
+	AllowAnonymous, ReplaceForeignSessions, HideDenials bool
 }
 
 // Limits mirrors core.Limits, field for field.

@@ -8,7 +8,8 @@ import (
 	"github.com/weirmq/weir/core/mqtt"
 )
 
-func (c *conn) onPublish(h mqtt.Header, packet []byte) error {
+// onPublish is given the input that follows the packet, for screen.
+func (c *conn) onPublish(h mqtt.Header, packet, following []byte) error {
 	var p mqtt.Publish
 	if err := p.Decode(c.link.Version, h, packet); err != nil {
 		return err
@@ -22,8 +23,7 @@ func (c *conn) onPublish(h mqtt.Header, packet []byte) error {
 		}
 	}
 	if p.QoS == 0 || c.admitPublish(&p) {
-		w.publishes++
-		c.forward(m, p.ID)
+		c.accept(&p, m, following)
 	}
 	*m = store.Message{}
 	return nil
@@ -97,36 +97,56 @@ func (c *conn) admitPublish(p *mqtt.Publish) bool {
 	return !repeated
 }
 
-// forward routes a client's message and acknowledges it.
-func (c *conn) forward(m *store.Message, id uint16) {
-	b, cl := c.w.b, c.client
-	var result routed
-	if result.refusal, result.reason = b.vetTopic(m.Topic); result.reason == mqtt.Success {
-		from := origin{clientID: cl.id, follows: c.trail}
-		if m.QoS == 2 && cl.queue != 0 {
-			from.with = store.Receive{Queue: cl.queue, PacketID: id}
+// accept takes a new message m, which came as p, through the limits and the hooks.
+func (c *conn) accept(p *mqtt.Publish, m *store.Message, following []byte) {
+	switch what, reason := c.w.b.vetTopic(m.Topic); {
+	case reason != mqtt.Success:
+		c.refusePublish(p, m, routed{refusal: what, reason: reason})
+	case c.review == nil && !c.hooked(publishHooks):
+		c.forward(p, m)
+	default:
+		call := c.screen(p, m.Topic, following)
+		if call == nil {
+			return
 		}
-		result = b.route(&c.w.router, m, &from, c.w.now.wall)
-		c.trail = from.follows
-		c.journaled(result.lsn)
+		if c.obey(call, p, m) {
+			c.forward(p, m)
+		}
 	}
-	if result.reason != mqtt.Success {
-		c.refusePublish(m, id, result)
+	c.w.publishes++
+}
+
+// forward routes m, and acknowledges p. After a transform, their QoS may differ.
+func (c *conn) forward(p *mqtt.Publish, m *store.Message) {
+	cl := c.client
+	from := origin{clientID: cl.id, follows: c.trail, exactlyOnce: p.QoS == 2}
+	if p.QoS == 2 && cl.queue != 0 {
+		from.with = store.Receive{Queue: cl.queue, PacketID: p.ID}
+	}
+	result := c.w.b.route(&c.w.router, m, &from, c.w.now.wall)
+	c.trail = from.follows
+	if c.journaled(result.lsn); result.reason != mqtt.Success {
+		c.refusePublish(p, m, result)
+	} else if p.QoS > 0 {
+		c.acknowledge(p, result.lsn)
+	}
+}
+
+func (c *conn) acknowledge(p *mqtt.Publish, lsn store.LSN) {
+	if p.QoS == 0 {
 		return
 	}
-	if m.QoS == 0 {
-		return
-	}
+	b := c.w.b
 	c.mu.Lock()
-	if m.QoS == 2 {
-		c.client.session.Receive(id)
+	if p.QoS == 2 {
+		c.client.session.Receive(p.ID)
 	}
-	c.ack(result.lsn, receipt(m.QoS), id, mqtt.Success)
+	c.ack(lsn, receipt(p.QoS), p.ID, mqtt.Success)
 	c.mu.Unlock()
 	// MQTT 5 has Open to count its QoS 2 messages. 3.x has no quota, so it is slowed instead.
-	if v5 := c.link.Version == mqtt.V5; result.lsn != 0 && (m.QoS == 1 || !v5) {
-		if c.unacked.add(result.lsn); !v5 && c.unacked.count(b.store.Durable()) >= b.limits.ReceiveMaximum {
-			c.awaited = result.lsn
+	if v5 := c.link.Version == mqtt.V5; lsn != 0 && (p.QoS == 1 || !v5) {
+		if c.unacked.add(lsn); !v5 && c.unacked.count(b.store.Durable()) >= b.limits.ReceiveMaximum {
+			c.awaited = lsn
 		}
 	}
 }
@@ -140,19 +160,25 @@ func receipt(qos mqtt.QoS) mqtt.Type {
 
 // refusePublish tells the client if it can be told. One that cannot is disconnected, so that
 // it never takes a refusal for success; only $SYS is dropped quietly, as a denial would be.
-func (c *conn) refusePublish(m *store.Message, id uint16, result routed) {
+func (c *conn) refusePublish(p *mqtt.Publish, m *store.Message, result routed) {
+	c.announceDrop(result.refusal, m)
 	why := fmt.Sprintf("%s (topic %.100q)", c.w.b.refusal(result.refusal), string(m.Topic))
-	canTell := m.QoS > 0 && c.link.Version == mqtt.V5
+	canTell := p.QoS > 0 && c.link.Version == mqtt.V5
 	if !canTell && result.refusal != reservedTopic {
 		c.fail(result.refusal, result.reason, why)
 		return
 	}
 	c.report(result.refusal, why)
-	if m.QoS == 0 {
+	c.nack(p, result.reason, why)
+}
+
+// nack answers a PUBLISH with an error, which 3.x has no room for.
+func (c *conn) nack(p *mqtt.Publish, reason mqtt.Reason, why string) {
+	if p.QoS == 0 {
 		return
 	}
 	packet := c.explainReply(why, func(props mqtt.Properties) []byte {
-		return (&mqtt.Ack{Type: receipt(m.QoS), ID: id, Reason: result.reason, Properties: props}).Append(nil, c.link.Version)
+		return (&mqtt.Ack{Type: receipt(p.QoS), ID: p.ID, Reason: reason, Properties: props}).Append(nil, c.link.Version)
 	})
 	c.mu.Lock()
 	c.reply(0, packet)

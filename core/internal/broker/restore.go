@@ -53,6 +53,7 @@ func (r restorer) RestoreSession(stored *store.StoredSession) {
 	defer sh.mu.Unlock()
 	cl := r.newClient(sh, stored.ClientID, stored.Queue)
 	cl.username, cl.expiry, cl.expiresAt, cl.window = stored.Username, stored.Expiry, stored.ExpiresAt, stored.Window
+	cl.who.Store(stored.Profile)
 	cl.session.Restore(&r.env, cl, stored)
 	cl.checkBacklog()
 	for _, sub := range stored.Subscriptions {
@@ -67,6 +68,7 @@ func (r restorer) RestoreWill(w store.Will) {
 	cl := sh.clients[w.ClientID]
 	if cl == nil {
 		cl = r.newClient(sh, w.ClientID, 0)
+		cl.username = w.Username
 		cl.endSession()
 	}
 	cl.will = &w

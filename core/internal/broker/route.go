@@ -6,6 +6,7 @@ import (
 
 	"github.com/weirmq/weir/core/internal/store"
 	"github.com/weirmq/weir/core/mqtt"
+	"github.com/weirmq/weir/sdk/go/hook"
 )
 
 // origin is what routing needs to know of a message's publisher.
@@ -17,6 +18,8 @@ type origin struct {
 	follows trail
 	// insist is set when there is nobody to refuse.
 	insist bool
+	// exactlyOnce is set for a message that came at QoS 2, whatever a transform has made of that.
+	exactlyOnce bool
 }
 
 // trail is what a publisher's next message must stay behind to keep its order: the LSN at which
@@ -45,6 +48,9 @@ func (b *Broker) route(r *router, m *store.Message, from *origin, now store.Time
 	}
 	defer r.reset()
 	stored := r.match(b.index, m, from.clientID)
+	if stored && b.hooks.Has(hook.AuthorizeReceive) {
+		stored = r.dropRefused(m)
+	}
 	if b.limits.RefuseWhenFull && m.QoS > 0 && !from.insist && slices.ContainsFunc(r.recipients, recipient.full) {
 		return routed{reason: mqtt.QuotaExceeded, refusal: backlogFull}
 	}
@@ -84,7 +90,7 @@ func (to *recipient) deliver(m *store.Message, now store.Time) {
 
 // journal appends the message if it changes the store, or has to wait its turn.
 func (b *Broker) journal(r *router, m *store.Message, from *origin, stored, changes bool, now store.Time) routed {
-	all := changes && m.QoS == 2 || from.follows.all > b.store.Durable()
+	all := changes && (m.QoS == 2 || from.exactlyOnce) || from.follows.all > b.store.Durable()
 	later := false
 	for i := range r.recipients {
 		to := &r.recipients[i]

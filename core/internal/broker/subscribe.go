@@ -2,73 +2,24 @@ package broker
 
 import (
 	"fmt"
-	"slices"
 	"strings"
 
 	"github.com/weirmq/weir/core/internal/session"
 	"github.com/weirmq/weir/core/internal/store"
-	"github.com/weirmq/weir/core/internal/topic"
 	"github.com/weirmq/weir/core/mqtt"
+	"github.com/weirmq/weir/plugins"
+	"github.com/weirmq/weir/sdk/go/hook"
 )
-
-// subscribed is one of a client's subscriptions. A shared one is in a group, not in the index.
-type subscribed struct {
-	topic.Entry[subscription]
-	member *member
-}
-
-// subscribe adds or replaces a subscription, and reports what that changed. For a shared one
-// the client must not be locked.
-func (cl *client) subscribe(s store.Subscription) (added, changed bool) {
-	value := subscription{client: cl, id: [1]uint32{s.ID}, qos: s.QoS, noLocal: s.NoLocal, retainAsPublished: s.RetainAsPublished}
-	old := cl.subs[s.Filter]
-	if old != nil && old.Value == value {
-		return false, false
-	}
-	sub := new(subscribed)
-	sub.Value = value
-	switch _, _, shared := mqtt.SplitShared(s.Filter); {
-	case shared && old != nil:
-		sub.member = old.member
-		sub.member.group.update(sub.member, &sub.Value)
-	case shared:
-		sub.member = cl.b.join(s.Filter, &sub.Value)
-	case old != nil: // the flow must not be interrupted [MQTT-3.8.4-4]
-		cl.b.index.Replace(s.Filter, &old.Entry, &sub.Entry)
-	default:
-		cl.b.index.Add(s.Filter, &sub.Entry)
-	}
-	if cl.subs == nil {
-		cl.subs = map[string]*subscribed{}
-	}
-	cl.subs[s.Filter] = sub
-	if old == nil {
-		cl.b.counters.subscriptions.Add(1)
-	}
-	return old == nil, true
-}
-
-// unsubscribe removes a subscription that exists. The client must not be locked.
-func (cl *client) unsubscribe(filter string) {
-	if sub := cl.subs[filter]; sub.member != nil {
-		cl.b.leave(sub.member)
-		cl.mu.Lock()
-		cl.starved = slices.DeleteFunc(cl.starved, func(m *member) bool { return m == sub.member })
-		cl.mu.Unlock()
-	} else {
-		cl.b.index.Remove(filter, &sub.Entry)
-	}
-	delete(cl.subs, filter)
-	cl.b.counters.subscriptions.Add(-1)
-}
 
 // subscribing is the work on one SUBSCRIBE.
 type subscribing struct {
 	*conn
-	id      uint32
-	reasons []mqtt.Reason
-	why     string // the last refusal
-	records []store.Record
+	packetID uint16
+	id       uint32
+	wanted   []mqtt.Subscription
+	reasons  []mqtt.Reason
+	why      string // the last refusal
+	records  []store.Record
 }
 
 func (c *conn) onSubscribe(h mqtt.Header, packet []byte) error {
@@ -76,10 +27,59 @@ func (c *conn) onSubscribe(h mqtt.Header, packet []byte) error {
 	if err := p.Decode(c.link.Version, h, packet); err != nil {
 		return err
 	}
-	b, cl := c.w.b, c.client
-	s := subscribing{conn: c, id: p.Properties.Int(mqtt.SubscriptionID, 0), reasons: make([]mqtt.Reason, len(p.Subscriptions))}
+	s := subscribing{
+		conn: c, packetID: p.ID, id: p.Properties.Int(mqtt.SubscriptionID, 0),
+		wanted: p.Subscriptions, reasons: make([]mqtt.Reason, len(p.Subscriptions)),
+	}
+	if c.hooked(hook.AuthorizeSubscribe) {
+		new(s).authorize(0)
+	} else {
+		s.apply()
+	}
+	return nil
+}
+
+// authorize asks the hooks about the filters from the i'th on, and then applies the SUBSCRIBE.
+func (s *subscribing) authorize(i int) {
+	for ; i < len(s.wanted); i++ {
+		calls := []*plugins.Call{s.question(i)}
+		if s.w.b.hooks.Try(calls[0]) {
+			s.obey(i, calls[0])
+			continue
+		}
+		for len(calls) < min(maxReview, len(s.wanted)-i) {
+			calls = append(calls, s.question(i+len(calls)))
+		}
+		s.submit(calls, func() {
+			for n, call := range calls {
+				s.obey(i+n, call)
+			}
+			s.authorize(i + len(calls))
+		})
+		return
+	}
+	s.apply()
+}
+
+func (s *subscribing) question(i int) *plugins.Call {
+	group, filter, _ := mqtt.SplitShared(s.wanted[i].Filter)
+	access := hook.Access{Topic: filter, Group: group, QoS: uint8(s.wanted[i].QoS)}
+	return &plugins.Call{Call: hook.Call{Kind: hook.AuthorizeSubscribe, Client: s.profile(), Access: access}}
+}
+
+func (s *subscribing) obey(i int, call *plugins.Call) {
+	if call.Verdict.Decision == hook.Denied {
+		s.w.b.reportDenial(subscribeDenied, call)
+		s.reasons[i], s.why = s.w.b.denial(call, mqtt.SUBACK)
+	} else {
+		s.wanted[i].QoS = mqtt.QoS(call.Access.QoS)
+	}
+}
+
+func (s *subscribing) apply() {
+	c, b, cl := s.conn, s.w.b, s.client
 	var members []*member
-	for i, sub := range p.Subscriptions {
+	for i, sub := range s.wanted {
 		if _, _, shared := mqtt.SplitShared(sub.Filter); shared && s.add(i, sub, true) {
 			members = append(members, cl.subs[sub.Filter].member)
 		}
@@ -88,7 +88,7 @@ func (c *conn) onSubscribe(h mqtt.Header, packet []byte) error {
 	// The client stays locked until the SUBACK is queued, so no message gets ahead of it.
 	b.retainMu.Lock()
 	c.mu.Lock()
-	for i, sub := range p.Subscriptions {
+	for i, sub := range s.wanted {
 		if _, _, shared := mqtt.SplitShared(sub.Filter); !shared {
 			s.add(i, sub, false)
 		}
@@ -97,7 +97,7 @@ func (c *conn) onSubscribe(h mqtt.Header, packet []byte) error {
 	if len(s.records) > 0 {
 		lsn = cl.session.Commit(s.records...)
 	}
-	c.answer(&mqtt.Suback{Type: mqtt.SUBACK, ID: p.ID, Reasons: s.reasons}, s.why, lsn)
+	c.answer(&mqtt.Suback{Type: mqtt.SUBACK, ID: s.packetID, Reasons: s.reasons}, s.why, lsn)
 	b.retainMu.Unlock()
 	cl.session.Pump(c.w.now.wall)
 	c.mu.Unlock()
@@ -105,7 +105,11 @@ func (c *conn) onSubscribe(h mqtt.Header, packet []byte) error {
 	for _, m := range members {
 		m.group.connected(m)
 	}
-	return nil
+	for i, sub := range s.wanted {
+		if !s.reasons[i].Failed() {
+			c.announce(hook.EventSubscribed, hook.Event{Topic: sub.Filter, QoS: uint8(sub.QoS)})
+		}
+	}
 }
 
 // add acts on the i'th filter, and reports whether it is granted.
@@ -113,6 +117,8 @@ func (s *subscribing) add(i int, requested mqtt.Subscription, shared bool) bool 
 	b, cl := s.w.b, s.client
 	_, filter, _ := mqtt.SplitShared(requested.Filter)
 	switch limit := b.limits.MaxSubscriptions; {
+	case s.reasons[i].Failed():
+		return false
 	case strings.Count(filter, "/") >= b.limits.MaxTopicLevels:
 		return s.deny(i, topicLevels, mqtt.TopicFilterInvalid, requested.Filter)
 	case len(cl.subs) >= limit && cl.subs[requested.Filter] == nil, !shared && cl.session.Scans() > limit:
@@ -185,6 +191,7 @@ func (c *conn) onUnsubscribe(h mqtt.Header, packet []byte) error {
 		}
 		c.mu.Unlock()
 		cl.unsubscribe(filter)
+		c.announce(hook.EventUnsubscribed, hook.Event{Topic: filter})
 	}
 	c.mu.Lock()
 	c.answer(&ack, "", lsn)

@@ -24,10 +24,10 @@ func (c *conn) expect(patience time.Duration) {
 }
 
 func (c *conn) setTimer() {
-	wheel, at := &c.w.b.wheel, c.heard+c.patience
-	switch retry := c.w.now.uptimeAt(c.retryAt); {
-	case c.retryAt != store.Never && (c.patience == 0 || retry < at):
-		wheel.Set(&c.timer, retry)
+	wheel, at, other := &c.w.b.wheel, c.heard+c.patience, min(c.retryAt, c.expiresAt())
+	switch otherAt := c.w.now.uptimeAt(other); {
+	case other != store.Never && (c.patience == 0 || otherAt < at):
+		wheel.Set(&c.timer, otherAt)
 	case c.patience != 0:
 		wheel.Set(&c.timer, at)
 	default:
@@ -38,14 +38,19 @@ func (c *conn) setTimer() {
 func (c *conn) overdue() bool { return c.patience != 0 && c.w.now.uptime >= c.heard+c.patience }
 
 func (c *conn) checkTimers() {
-	if c.phase == open && c.parked && !c.clogged {
+	if c.listening() && c.parked && !c.clogged {
 		c.heard = c.w.now.uptime // our own pause does not count
 	}
 	if c.overdue() && c.phase <= open {
 		c.nc.ReadNow() // nor does a busy loop
 	}
 	switch {
+	case c.phase == open && c.expiresAt() <= c.w.now.wall:
+		c.fail(credentialsExpired, mqtt.MaximumConnectTime, "the credentials have expired")
 	case !c.overdue():
+	case c.phase == authenticating:
+		c.report(connectTimeout, fmt.Sprintf("no answer to an authentication challenge came within %v", c.patience))
+		c.end(willDiscarded, "")
 	case c.phase == greeting:
 		c.report(connectTimeout, fmt.Sprintf("no complete CONNECT came within %v", c.patience))
 		c.end(willDiscarded, "")

@@ -3,6 +3,7 @@ package broker
 import (
 	"github.com/weirmq/weir/core/internal/store"
 	"github.com/weirmq/weir/core/mqtt"
+	"github.com/weirmq/weir/sdk/go/hook"
 )
 
 // Every will is stored, a clean session's too, so that it outlasts a crash of the broker.
@@ -24,8 +25,18 @@ func (cl *client) scheduleWill(now instant, delay uint32, after trail) store.LSN
 }
 
 // publishWill publishes the will, behind its client's last messages. It is deleted
-// in the same commit, so a crash cannot double it.
+// in the same commit, so a crash cannot double it. While the hooks have not answered, it stays due.
 func (cl *client) publishWill(now instant, after trail) store.LSN {
+	if !cl.checkWill(after) {
+		cl.will.DueAt = now.wall
+		return 0
+	}
+	if k := cl.willCheck; k != nil {
+		if cl.willCheck, after = nil, k.after; k.call.Verdict.Decision == hook.Denied {
+			cl.b.reportDenial(publishDenied, &k.call)
+			return cl.cancelWill()
+		}
+	}
 	stored := cl.will.Message
 	cl.will = nil
 	m := store.Message{Topic: stored.Topic, Payload: stored.Payload, QoS: stored.QoS, Retain: stored.Retain}
@@ -38,6 +49,6 @@ func (cl *client) cancelWill() store.LSN {
 	if cl.will == nil {
 		return 0
 	}
-	cl.will = nil
+	cl.will, cl.willCheck = nil, nil
 	return cl.b.store.Append(store.Will{ClientID: cl.id})
 }

@@ -21,6 +21,8 @@ import (
 	"github.com/weirmq/weir/netio"
 	"github.com/weirmq/weir/netio/memory"
 	"github.com/weirmq/weir/netio/netpoll"
+	"github.com/weirmq/weir/plugins"
+	"github.com/weirmq/weir/sdk/go/hook"
 )
 
 func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
@@ -46,6 +48,9 @@ type world struct {
 	*testing.T
 	driver string
 	limits Limits
+	hooks  *plugins.Chain
+	inline hook.Kind // the hooks that install runs on the loops
+	policy Policy
 	clock  fakeClock
 	disk   *fakeDisk
 	log    logBuffer
@@ -81,9 +86,11 @@ func newWorld(t *testing.T, driver string, tweaks ...func(*Limits)) *world {
 	for _, tweak := range tweaks {
 		tweak(&w.limits)
 	}
+	w.hooks = plugins.NewChain(slog.New(slog.NewTextHandler(&w.log, nil)))
 	w.start()
 	t.Cleanup(func() {
 		w.stop()
+		w.hooks.Close()
 		if t.Failed() {
 			t.Log(w.log.String())
 		}
@@ -102,11 +109,12 @@ func (w *world) start() {
 	w.Helper()
 	b, err := New(Options{
 		Store: store.Options{Dir: "/data", FS: w.disk.fs()}, Logger: slog.New(slog.NewTextHandler(&w.log, nil)), Clock: &w.clock, Limits: w.limits,
+		Hooks: w.hooks, Policy: w.policy,
 	})
 	w.must(err)
 	d, dial, err := drivers[w.driver]()
 	w.must(err)
-	ln, err := d.Listen("tcp", "127.0.0.1:0", b.Use(d, Access{}))
+	ln, err := d.Listen("tcp", "127.0.0.1:0", b.Use(d, Access{})("test"))
 	w.must(err)
 	w.b, w.dial = b, func() (net.Conn, error) { return dial(ln.Addr().String()) }
 	w.placeProbes(d, dial)

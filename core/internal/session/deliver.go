@@ -6,31 +6,40 @@ import "github.com/weirmq/weir/core/internal/store"
 // one at QoS 0. m may be borrowed.
 func (s *Session) Deliver(m *store.Message, t *store.Terms, now store.Time) {
 	l := s.link
-	switch {
-	case l == nil || l.overflowed:
+	if l == nil || l.overflowed {
+		return
+	}
+	switch permit := s.owner.Permit(m, t.QoS > 0); {
+	case permit == Refused:
 		return
 	case s.full(1):
 		if t.QoS == 0 {
-			s.owner.Dropped(Shed)
+			s.owner.Dropped(Shed, m)
 		} else {
 			l.overflowed = true
-			s.owner.Dropped(Overflow)
+			s.owner.Dropped(Overflow, m)
 		}
+	case permit != Permitted:
+		s.wait(m, t)
 	case s.behind == 0 && t.QoS == 0:
 		if !l.publish(m, t, attempt{}, now) {
-			s.owner.Dropped(TooLarge)
+			s.owner.Dropped(TooLarge, m)
 		}
 	case s.behind == 0 && s.waiting.Len() == 0 && s.windowOpen():
 		s.send(&store.Entry{Message: m, Terms: *t}, now)
 	default:
-		e := store.Entry{Message: m.Keep(), Terms: *t}
-		s.waiting.Push(&entryPool, e)
-		s.held += e.Weight()
-		if t.QoS == 0 {
-			s.behind++
-		}
+		s.wait(m, t)
 	}
 	s.flush()
+}
+
+func (s *Session) wait(m *store.Message, t *store.Terms) {
+	e := store.Entry{Message: m.Keep(), Terms: *t}
+	s.waiting.Push(&entryPool, e)
+	s.held += e.Weight()
+	if t.QoS == 0 {
+		s.behind++
+	}
 }
 
 // Enqueued takes a message that has been committed to the session's queue.
@@ -95,12 +104,13 @@ func (s *Session) step(now store.Time) bool {
 	}
 	backlog := s.disk != nil && s.disk.Pending() && (scan == nil || !scan.ready || s.disk.head() <= scan.After)
 	if backlog && s.windowOpen() {
-		if s.disk.Peek() != nil {
+		if s.disk.Peek() == nil {
+			s.requestPage()
+		} else if permit := s.permitFirst(&s.disk.page); permit != Pending {
 			e := s.takeStored()
-			s.sendQueued(&e, now)
+			s.sendQueued(&e, permit, now)
 			return true
 		}
-		s.requestPage()
 	}
 	if s.waiting.Len() > 0 && (scan == nil || s.taken < scan.follows) {
 		return s.stepWaiting(now)
@@ -112,13 +122,17 @@ func (s *Session) stepWaiting(now store.Time) bool {
 	if s.waiting.At(0).QoS > 0 && !s.windowOpen() {
 		return false
 	}
+	permit := s.permitFirst(&s.waiting)
+	if permit == Pending {
+		return false
+	}
 	e := s.waiting.Pop()
 	s.taken++
 	s.held -= e.Weight()
 	if e.QoS == 0 {
 		s.behind--
 	}
-	s.sendQueued(&e, now)
+	s.sendQueued(&e, permit, now)
 	return true
 }
 
@@ -129,13 +143,20 @@ func (s *Session) takeStored() store.Entry {
 	return e
 }
 
-func (s *Session) sendQueued(e *store.Entry, now store.Time) {
-	if !e.Message.Late(now) {
+func (s *Session) sendQueued(e *store.Entry, permit Permit, now store.Time) {
+	switch {
+	case permit == Refused:
+		s.remove(e.Ref)
+	case e.Message.Late(now): // [MQTT-3.3.2-5]
+		s.drop(e, Expired)
+	default:
 		s.send(e, now)
-		return
 	}
-	s.remove(e.Ref) // [MQTT-3.3.2-5]
-	s.owner.Dropped(Expired)
+}
+
+func (s *Session) drop(e *store.Entry, why Drop) {
+	s.remove(e.Ref)
+	s.owner.Dropped(why, e.Message)
 }
 
 // remove deletes an entry from the session's queue, if it is stored.
@@ -158,8 +179,8 @@ func (s *Session) trim() {
 			s.requestPage()
 			break
 		}
-		s.remove(s.takeStored().Ref)
-		s.owner.Dropped(Trimmed)
+		e := s.takeStored()
+		s.drop(&e, Trimmed)
 	}
 	s.Commit()
 }

@@ -42,11 +42,19 @@ func (s *Session) resend(limit int, now store.Time) {
 		case f.copy == nil:
 			s.requestResends(i)
 			return
-		case !l.publish(f.copy.Message, &f.copy.Terms, attempt{f.PacketID, true}, now):
-			s.owner.Dropped(TooLarge)
-			s.finish(i)
-			i--
-			continue
+		default:
+			switch permit := s.owner.Permit(f.copy.Message, true); {
+			case permit >= Pending:
+				return
+			case permit == Refused && f.qos == 2: // the client may hold the id, and must be told to let it go
+				s.release(f, f.PacketID, now)
+				continue
+			case permit == Refused && f.copy.Lender != nil: // it was sent on this link, and its PUBACK repays it
+			case permit == Refused || !s.repeat(f, now):
+				s.finish(i)
+				i--
+				continue
+			}
 		}
 		s.sent(f)
 		f.due = now + s.env.Retry<<f.tries
@@ -54,6 +62,14 @@ func (s *Session) resend(limit int, now store.Time) {
 			s.unhold(f)
 		}
 	}
+}
+
+func (s *Session) repeat(f *flight, now store.Time) bool {
+	sent := s.link.publish(f.copy.Message, &f.copy.Terms, attempt{f.PacketID, true}, now)
+	if !sent {
+		s.owner.Dropped(TooLarge, f.copy.Message)
+	}
+	return sent
 }
 
 func (s *Session) requestResends(from int) {

@@ -121,6 +121,12 @@ func (s *Session) stepScan(scan *Scan, now store.Time) bool {
 	if e.QoS > 0 && !s.invites() {
 		return false
 	}
+	permit := s.permitAhead(len(scan.page), func(i int) (*store.Message, bool) {
+		return scan.page[i], min(scan.page[i].QoS, scan.QoS) > 0
+	})
+	if permit == Pending {
+		return false
+	}
 	if scan.ID != 0 {
 		e.IDs = []uint32{scan.ID}
 	}
@@ -128,7 +134,7 @@ func (s *Session) stepScan(scan *Scan, now store.Time) bool {
 	scan.pageBytes -= m.Weight()
 	scan.page, scan.From, scan.moved = scan.page[1:], string(m.Topic)+"\x00", true
 	scan.skipAhead()
-	if !m.Expired(now) {
+	if permit == Permitted && !m.Expired(now) {
 		s.send(&e, now)
 	}
 	return true

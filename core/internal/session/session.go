@@ -42,8 +42,10 @@ type Owner interface {
 	Flush()
 	// Load asks for l to be run and handed to Loaded.
 	Load(l *Load)
-	// Dropped reports a message that will not be delivered.
-	Dropped(Drop)
+	// Permit tells whether the client may be sent m. assured is set if that would be at QoS 1 or 2.
+	Permit(m *store.Message, assured bool) Permit
+	// Dropped reports a message that will not be delivered, other than for its Permit.
+	Dropped(Drop, *store.Message)
 }
 
 // Drop is why a message was not delivered.
@@ -61,6 +63,8 @@ const (
 	Expired
 	// TooLarge is a message beyond the client's Maximum Packet Size.
 	TooLarge
+	// Unreadable is a group's message that no member may be sent.
+	Unreadable
 )
 
 // Session is the state of one session.

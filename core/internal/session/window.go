@@ -132,7 +132,7 @@ func (s *Session) send(e *store.Entry, now store.Time, with ...store.Record) {
 		return
 	}
 	if !s.link.publish(e.Message, &e.Terms, a, now) {
-		s.tooLarge(e.Ref)
+		s.drop(e, TooLarge)
 	} else if e.QoS > 0 {
 		s.track(e, a.id, now)
 	}
@@ -140,17 +140,12 @@ func (s *Session) send(e *store.Entry, now store.Time, with ...store.Record) {
 
 func (s *Session) sendHeld(e *store.Entry, a attempt, now store.Time, with []store.Record) {
 	if !s.link.fits(e.Message, &e.Terms) {
-		s.tooLarge(e.Ref)
+		s.drop(e, TooLarge)
 		return
 	}
 	s.track(e, a.id, now)
 	s.link.Hold(s.Commit(with...))
 	s.link.publish(e.Message, &e.Terms, a, now)
-}
-
-func (s *Session) tooLarge(ref store.Ref) {
-	s.remove(ref)
-	s.owner.Dropped(TooLarge)
 }
 
 // adopt stores e in the session's queue as in flight, with an id of its own.

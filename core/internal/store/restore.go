@@ -33,7 +33,7 @@ func (s *Store) Restore(to Restorer) error {
 	}
 	if err == nil {
 		err = scan(s.db, []byte{willSpace}, []byte{willSpace + 1}, func(key []byte, d *decoder) bool {
-			if w := (Will{ClientID: string(key[1:]), Delay: uint32(d.uint()), DueAt: d.time(), Message: d.message().Keep()}); !d.damaged {
+			if w := d.will(string(key[1:])); !d.damaged {
 				to.RestoreWill(w)
 			}
 			return true

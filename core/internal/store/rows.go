@@ -4,6 +4,7 @@ import (
 	"encoding/binary"
 
 	"github.com/weirmq/weir/core/mqtt"
+	"github.com/weirmq/weir/sdk/go/hook"
 )
 
 // Session creates or updates a persistent session.
@@ -16,18 +17,25 @@ type Session struct {
 	ExpiresAt Time
 	// Window is how many deliveries the client's last connection could have in flight.
 	Window uint16
+	// Profile is nil if no hook has been asked about the client.
+	Profile *hook.Client
 }
 
-func (r Session) weight() int { return 128 + len(r.ClientID) + len(r.Username) }
+func (r Session) weight() int {
+	return 128 + len(r.ClientID) + len(r.Username) + profileWeight(r.Profile)
+}
 
 func (r Session) apply(b *batch) {
 	b.create(r.Queue)
 	v := appendBytes(appendBytes(b.value[:0], r.ClientID), r.Username)
-	b.set(rowKey(b.key, r.Queue, sessionRow), appendInts(v, uint64(r.Expiry), uint64(r.ExpiresAt), uint64(r.Window)))
+	v = appendInts(v, uint64(r.Expiry), uint64(r.ExpiresAt), uint64(r.Window))
+	b.set(rowKey(b.key, r.Queue, sessionRow), appendProfile(v, r.Profile))
 }
 
 func (d *decoder) session(q QueueID) Session {
-	return Session{q, d.string(), d.string(), uint32(d.uint()), d.time(), uint16(d.uint())}
+	r := Session{q, d.string(), d.string(), uint32(d.uint()), d.time(), uint16(d.uint()), nil}
+	r.Profile = d.profile(r.ClientID, r.Username)
+	return r
 }
 
 // Group creates the queue of a shared subscription. Filter includes "$share/NAME/".
@@ -121,31 +129,4 @@ func (r *Scan) apply(b *batch) {
 
 func (d *decoder) scan(q QueueID, number uint64) Scan {
 	return Scan{Queue: q, Number: number, Subscription: d.subscription(d.string()), From: d.string(), Stamp: d.uint(), After: d.uint()}
-}
-
-// Will saves a client's will, or removes it if Message is nil.
-type Will struct {
-	ClientID string
-	// Message is a kept one. Its Properties still hold the expiry interval, which starts
-	// to run when the will is published.
-	Message *Message
-	// Delay is in seconds.
-	Delay uint32
-	// DueAt is 0 while the client is connected.
-	DueAt Time
-}
-
-func (r Will) weight() int {
-	if r.Message == nil {
-		return 128 + len(r.ClientID)
-	}
-	return 128 + len(r.ClientID) + r.Message.Size()
-}
-
-func (r Will) apply(b *batch) {
-	if key := textKey(b.key, willSpace, r.ClientID); r.Message == nil {
-		b.delete(key)
-	} else {
-		b.set(key, r.Message.append(appendInts(b.value[:0], uint64(r.Delay), uint64(r.DueAt))))
-	}
 }

@@ -1,0 +1,92 @@
+package broker
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"strings"
+	"sync/atomic"
+	"testing"
+
+	"github.com/weirmq/weir/plugins"
+	"github.com/weirmq/weir/sdk/go/hook"
+)
+
+// runHooked runs a test with hooks that answer on the loops, and with hooks that must be waited for.
+func runHooked(t *testing.T, test func(*world), tweaks ...func(*Limits)) {
+	t.Helper()
+	for name, inline := range map[string]hook.Kind{"inline": ^hook.Events, "blocking": 0} {
+		t.Run(name, func(t *testing.T) {
+			run(t, func(w *world) {
+				w.inline = inline
+				test(w)
+			}, tweaks...)
+		})
+	}
+}
+
+// install replaces the plugins, which are named p1, p2 and so on.
+func (w *world) install(hooks ...hook.Hooks) {
+	w.Helper()
+	var links []plugins.Link
+	for i, h := range hooks {
+		links = append(links, plugins.Link{Name: fmt.Sprint("p", i+1), Plugin: plugins.Native(h, plugins.NativeOptions{Inline: w.inline})})
+	}
+	w.must(w.hooks.Set(links...))
+}
+
+func (w *world) restartWith(policy Policy) {
+	w.stop()
+	w.policy = policy
+	w.start()
+}
+
+type (
+	authenticator = func(context.Context, *hook.Client, *hook.Login) (hook.Verdict, error)
+)
+
+func onLogin(f func(*hook.Client, *hook.Login) hook.Verdict) authenticator {
+	return func(_ context.Context, c *hook.Client, l *hook.Login) (hook.Verdict, error) { return f(c, l), nil }
+}
+
+// anyone admits every client, with its password as the attribute "role".
+var anyone = hook.Hooks{Authenticate: onLogin(func(c *hook.Client, l *hook.Login) hook.Verdict {
+	c.Attributes.Add("role", string(l.Password))
+	return hook.Allow()
+})}
+
+// secrets denies topics with "secret" in them to all whose role is not "spy", and fails on "bug".
+func secrets(_ context.Context, c *hook.Client, a *hook.Access) (hook.Verdict, error) {
+	switch role, _ := c.Attributes.Get("role"); {
+	case strings.Contains(a.Topic, "bug"):
+		return hook.Allow(), errors.New("a bug")
+	case strings.Contains(a.Topic, "secret") && role != "spy":
+		return hook.Deny("spies only"), nil
+	}
+	return hook.Pass(), nil
+}
+
+// flaky is unavailable while down is set.
+type flaky struct {
+	down atomic.Bool
+}
+
+func (f *flaky) authorize(context.Context, *hook.Client, *hook.Access) (hook.Verdict, error) {
+	if f.down.Load() {
+		return hook.Pass(), plugins.ErrUnavailable
+	}
+	return hook.Pass(), nil
+}
+
+// gate holds hooks until it is opened.
+type gate struct{ entered, opened chan struct{} }
+
+func newGate() *gate { return &gate{make(chan struct{}, 1), make(chan struct{})} }
+
+func (g *gate) wait() {
+	select {
+	case g.entered <- struct{}{}:
+	default:
+	}
+	<-g.opened
+}

@@ -1,0 +1,203 @@
+package broker
+
+import (
+	"maps"
+	"time"
+
+	"github.com/weirmq/weir/core/internal/session"
+	"github.com/weirmq/weir/core/internal/store"
+	"github.com/weirmq/weir/core/internal/wheel"
+	"github.com/weirmq/weir/plugins"
+	"github.com/weirmq/weir/sdk/go/hook"
+)
+
+// receipts holds what a client may receive, by topic, according to hooks that cannot answer on the
+// spot. It exists only while there are such answers. The client's mutex guards it.
+type receipts struct {
+	client     *client
+	generation uint64
+	answers    map[string]answer
+	bytes      int
+	unsent     []*plugins.Call
+	busy       bool // a batch of calls is under way
+	timer      wheel.Timer
+	timerSet   bool
+}
+
+type answer uint8
+
+const (
+	awaited answer = iota
+	allowed
+	denied
+	// unanswered holds back what must not be lost, until it is asked again.
+	unanswered
+)
+
+const (
+	// receiptLife is the longest that an answer stands.
+	receiptLife = time.Second
+	// maxReceipts bounds the memory of one client's answers.
+	maxReceipts = 256 << 10
+	receiptCost = 64
+)
+
+// Permit implements session.Owner.
+func (cl *client) Permit(m *store.Message, assured bool) session.Permit {
+	if !cl.b.hooks.Has(hook.AuthorizeReceive) || cl.own {
+		return session.Permitted
+	}
+	return cl.askToReceive(m.Topic, assured)
+}
+
+func (cl *client) askToReceive(topic []byte, assured bool) session.Permit {
+	b := cl.b
+	if r := cl.receipts; r != nil && r.generation != b.hooks.Generation() {
+		cl.receipts = nil
+	} else if r != nil {
+		if a, known := r.answers[string(topic)]; known {
+			return a.permit(assured)
+		}
+	}
+	call, _ := b.calls.Get().(*plugins.Call)
+	defer b.calls.Put(call)
+	call.Kind, call.Client, call.Access.Topic = hook.AuthorizeReceive, cl.profile(), borrowString(topic)
+	switch {
+	case !b.hooks.Try(call):
+		return cl.needReceipts().ask(call)
+	case call.Verdict.Decision != hook.Denied:
+		return session.Permitted
+	}
+	b.reportDenial(receiveDenied, call)
+	if unavailable(call) {
+		return cl.needReceipts().postpone(assured)
+	}
+	return session.Refused
+}
+
+func (a answer) permit(assured bool) session.Permit {
+	switch {
+	case a == allowed:
+		return session.Permitted
+	case a == denied, a == unanswered && !assured:
+		return session.Refused
+	}
+	return session.Pending
+}
+
+func (cl *client) needReceipts() *receipts {
+	if cl.receipts == nil {
+		cl.receipts = &receipts{client: cl, generation: cl.b.hooks.Generation(), answers: map[string]answer{}}
+		cl.receipts.timer.Owner = cl.receipts
+	}
+	return cl.receipts
+}
+
+func (r *receipts) postpone(assured bool) session.Permit {
+	r.setTimer()
+	return unanswered.permit(assured)
+}
+
+func (r *receipts) ask(call *plugins.Call) session.Permit {
+	if r.bytes >= maxReceipts || len(r.unsent) >= 4*maxReview {
+		if r.busy { // its answers make the session ask again
+			return session.Pending
+		}
+		r.forget()
+	}
+	call = call.Keep()
+	r.answers[call.Access.Topic] = awaited
+	r.bytes += receiptCost + len(call.Access.Topic)
+	if r.unsent = append(r.unsent, call); !r.busy {
+		r.send()
+	}
+	return session.Asked
+}
+
+func (r *receipts) send() {
+	calls := r.unsent
+	r.unsent, r.busy = nil, true
+	r.client.b.hooks.Submit(calls, func() { r.update(func() { r.record(calls) }) })
+}
+
+func (r *receipts) record(calls []*plugins.Call) {
+	for _, call := range calls {
+		a := allowed
+		if call.Verdict.Decision == hook.Denied {
+			r.client.b.reportDenial(receiveDenied, call)
+			if a = denied; unavailable(call) {
+				a = unanswered
+			}
+		}
+		r.answers[call.Access.Topic] = a
+	}
+	r.setTimer()
+	if r.busy = false; len(r.unsent) > 0 {
+		r.send()
+	}
+}
+
+func (r *receipts) setTimer() {
+	if b := r.client.b; !r.timerSet {
+		r.timerSet = true
+		b.wheel.Set(&r.timer, b.now().uptime+receiptLife)
+	}
+}
+
+// forget drops the answers that have come.
+func (r *receipts) forget() {
+	maps.DeleteFunc(r.answers, func(topic string, a answer) bool {
+		if a != awaited {
+			r.bytes -= receiptCost + len(topic)
+		}
+		return a != awaited
+	})
+}
+
+// OnTimer implements wheel.Owner.
+func (r *receipts) OnTimer() {
+	r.update(func() {
+		r.timerSet = false
+		if r.forget(); !r.busy {
+			r.client.receipts = nil
+		}
+	})
+}
+
+// update runs change, unless the receipts are out of date, and lets the client's messages move on.
+func (r *receipts) update(change func()) {
+	cl := r.client
+	cl.b.whileOpen(func() {
+		cl.mu.Lock()
+		if cl.receipts == r {
+			change()
+		}
+		cl.session.Pump(cl.b.now().wall)
+		starved := cl.starved
+		cl.starved = nil
+		cl.mu.Unlock()
+		for _, m := range starved {
+			m.group.resume(m)
+		}
+	})
+}
+
+// dropRefused leaves out the sessions that would store m only to be refused it, and reports whether
+// it is still to be stored for any.
+func (r *router) dropRefused(m *store.Message) (stored bool) {
+	kept := r.recipients[:0]
+	for _, to := range r.recipients {
+		if cl := to.client; cl != nil && to.queue != 0 {
+			cl.mu.Lock()
+			permit := cl.Permit(m, true)
+			cl.mu.Unlock()
+			if permit == session.Refused {
+				continue
+			}
+		}
+		kept, stored = append(kept, to), stored || to.queue != 0
+	}
+	clear(r.recipients[len(kept):])
+	r.recipients = kept
+	return stored
+}

@@ -1,0 +1,154 @@
+package broker
+
+import (
+	"fmt"
+	"testing"
+	"time"
+
+	"github.com/weirmq/weir/core/mqtt"
+	. "github.com/weirmq/weir/internal/mqtttest"
+	"github.com/weirmq/weir/sdk/go/hook"
+)
+
+var (
+	readSecrets = hook.Hooks{AuthorizeReceive: secrets}
+	spy         = User("u", "spy")
+	civilian    = User("u", "")
+)
+
+func TestLiveAndRetainedMessagesAreCheckedForEachReceiver(t *testing.T) {
+	runHooked(t, func(w *world) {
+		w.install(anyone, readSecrets)
+		p := w.connect("p")
+		for qos := range mqtt.QoS(3) {
+			for _, options := range [][]Option{{}, {Persistent, CleanStart}} {
+				suffix := map[bool]string{true: fmt.Sprintf(" qos=%d id=*", qos)}[qos > 0]
+				insider, outsider := w.connect("in", append(options, spy)...), w.connect("out", append(options, civilian)...)
+				for _, topic := range []string{"a/secret", "bug", "z"} {
+					p.Retain(topic, "old", qos)
+				}
+				insider.Subscribe("#", qos)
+				outsider.Subscribe("#", qos)
+				insider.Receive(`a/secret "old"`+suffix+" retain", `z "old"`+suffix+" retain")
+				outsider.Receive(`z "old"` + suffix + " retain")
+				for _, topic := range []string{"1", "secret", "2"} {
+					p.Publish(topic, "", qos)
+				}
+				insider.Receive(`1 ""`+suffix, `secret ""`+suffix, `2 ""`+suffix)
+				outsider.Receive(`1 ""`+suffix, `2 ""`+suffix)
+				insider.Disconnect()
+				outsider.Disconnect()
+			}
+		}
+	})
+}
+
+func TestManyTopicsKeepTheirOrder(t *testing.T) {
+	const n = 20_000 // more than one client's answers may hold
+	runHooked(t, func(w *world) {
+		w.install(readSecrets)
+		c, p := w.subscriber("c", "#", 0), w.connect("p")
+		w.flood(p, n, func(i int) *mqtt.Publish { return p.Message(fmt.Sprint(i, []string{"", "secret"}[i%2]), "", 0) })
+		for i := 0; i < n; i += 2 {
+			c.Receive(fmt.Sprintf(`%d ""`, i))
+		}
+	})
+}
+
+func TestARestoredSessionIsJudgedByItsStoredProfile(t *testing.T) {
+	runHooked(t, func(w *world) {
+		w.install(anyone, readSecrets)
+		w.subscriber("in", "#", 1, Persistent, spy).Disconnect()
+		w.subscriber("out", "#", 1, Persistent, civilian).Disconnect()
+		w.subscriber("demoted", "#", 1, Persistent, spy).Disconnect()
+		restarts["crash"](w)
+		p := w.connect("p")
+		p.Publish("secret", "", 1)
+		p.Publish("open", "", 1)
+		w.resume("in", spy).Receive(`secret "" qos=1 id=*`, `open "" qos=1 id=*`)
+		w.resume("out", civilian).Receive(`open "" qos=1 id=*`)
+		w.resume("demoted", civilian).Receive(`open "" qos=1 id=*`)
+	})
+}
+
+func TestADeniedMessageIsNotStored(t *testing.T) {
+	run(t, func(w *world) {
+		w.inline = hook.AuthorizeReceive
+		w.install(readSecrets)
+		w.subscriber("c", "#", 1, Persistent).Disconnect()
+		p := w.connect("p")
+		w.disk.stall()
+		p.Publish("secret", "", 1)
+	})
+}
+
+func TestAReloadAppliesToBacklogsResendsAndOldSubscriptions(t *testing.T) {
+	runHooked(t, func(w *world) {
+		c, p := w.subscriber("c", "#", 2, Persistent), w.connect("p")
+		p.Publish("secret/1", "", 1)
+		p.Publish("secret/2", "", 2)
+		p.Publish("open/1", "", 1)
+		c.Expect(`PUBLISH secret/1 "" qos=1 id=1`, `PUBLISH secret/2 "" qos=2 id=2`, `PUBLISH open/1 "" qos=1 id=3`)
+		w.cut(c, "c")
+		p.Publish("secret/3", "", 1)
+		p.Publish("open/2", "", 1)
+
+		w.install(readSecrets)
+		c = w.resume("c")
+		c.Expect("PUBREL 2")
+		c.Ack(mqtt.PUBCOMP, 2)
+		c.Receive(`open/1 "" qos=1 id=3 dup`, `open/2 "" qos=1 id=5`)
+		p.Publish("secret/3", "", 0)
+		p.Publish("open/3", "", 0)
+		c.Receive(`open/3 ""`)
+
+		w.install(hook.Hooks{AuthorizeReceive: new(flaky).authorize})
+		p.Publish("secret/3", "again", 0)
+		c.Receive(`secret/3 "again"`)
+		c.Disconnect()
+		w.resume("c").ExpectNothing()
+	})
+}
+
+func TestABacklogOutlastsAPluginThatIsDown(t *testing.T) {
+	runHooked(t, func(w *world) {
+		var f flaky
+		w.subscriber("c", "#", 1, Persistent).Disconnect()
+		p := w.connect("p")
+		p.Publish("t", "1", 1)
+		f.down.Store(true)
+		w.install(hook.Hooks{AuthorizeReceive: f.authorize})
+		c := w.resume("c")
+		p.Publish("t", "2", 1)
+		w.logged("plugin_failed", "hook=receive")
+		p.Publish("t", "lost", 0)
+		c.ExpectNothing()
+		f.down.Store(false)
+		w.advance(2 * time.Second)
+		c.Receive(`t "1" qos=1 id=1`, `t "2" qos=1 id=2`)
+		c.ExpectNothing()
+	})
+}
+
+func TestAGroupsMessageGoesToAMemberThatMayReadIt(t *testing.T) {
+	runHooked(t, func(w *world) {
+		w.install(anyone, readSecrets)
+		insider := w.subscriber("in", "$share/g/#", 1, Persistent, spy)
+		outsider := w.subscriber("out", "$share/g/#", 1, civilian)
+		p := w.connect("p")
+		for i := range 4 {
+			p.Publish("secret", fmt.Sprint(i), 1)
+			insider.Receive(fmt.Sprintf(`secret "%d" qos=1 id=*`, i))
+		}
+		insider.Disconnect()
+		p.Publish("bug", "nobody may read this", 1)
+		p.Publish("open", "", 1)
+		outsider.Receive(`open "" qos=1 id=*`)
+		w.counted("group_unreadable", 1)
+
+		p.Publish("secret", "kept", 1)
+		outsider.ExpectNothing()
+		w.resume("in", spy).Receive(`secret "kept" qos=1 id=*`)
+		outsider.ExpectNothing()
+	})
+}

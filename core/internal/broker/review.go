@@ -1,0 +1,140 @@
+package broker
+
+import (
+	"cmp"
+	"errors"
+	"log/slog"
+	"sync/atomic"
+
+	"github.com/weirmq/weir/core/mqtt"
+	"github.com/weirmq/weir/internal/asynclog"
+	"github.com/weirmq/weir/plugins"
+	"github.com/weirmq/weir/sdk/go/hook"
+)
+
+// review is calls to hooks that could not answer on the loop. The connection is parked until they
+// have. Then either a continuation runs, or the packets are handled anew and take their answers.
+type review struct {
+	calls []*plugins.Call
+	then  func()
+	done  atomic.Bool
+}
+
+// maxReview is how many calls of one connection are made together.
+const maxReview = 256
+
+// hooked reports whether the connection is subject to any of the hooks.
+func (c *conn) hooked(kinds hook.Kind) bool { return c.w.b.hooks.Has(kinds) && !c.w.own }
+
+// ask makes a call that borrows nothing, and runs then on the loop when it is answered.
+func (c *conn) ask(call *plugins.Call, then func()) {
+	if c.w.b.hooks.Try(call) {
+		then()
+	} else {
+		c.submit([]*plugins.Call{call}, then)
+	}
+}
+
+func (c *conn) submit(calls []*plugins.Call, then func()) {
+	r, nc := &review{calls: calls, then: then}, c.nc
+	c.review = r
+	c.park()
+	c.w.b.hooks.Submit(calls, func() {
+		r.done.Store(true)
+		nc.Wake()
+	})
+}
+
+// reviewing runs the continuation of a review that is done, and reports whether one is still under way.
+func (c *conn) reviewing() bool {
+	for r := c.review; r != nil; r = c.review {
+		if !r.done.Load() {
+			return true
+		}
+		if r.then == nil {
+			break
+		}
+		c.review = nil
+		r.then()
+	}
+	return false
+}
+
+// profile returns the client as hooks see it. The caller does not hold mu.
+func (c *conn) profile() *hook.Client {
+	if who := c.client.who.Load(); who != nil {
+		return who
+	}
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	return c.client.profile()
+}
+
+// profile needs the client's mutex. Nothing is built for a client that no hook is asked about.
+func (cl *client) profile() *hook.Client {
+	who := cl.who.Load()
+	if who == nil {
+		if who = (&hook.Client{ID: cl.id, Username: cl.username}); cl.conn != nil {
+			cl.conn.describe(who)
+		}
+		cl.who.Store(who)
+	}
+	return who
+}
+
+func (c *conn) describe(who *hook.Client) {
+	who.Address, who.Listener, who.Version = c.nc.RemoteAddr().String(), *c.listener, uint8(c.link.Version)
+}
+
+func unavailable(call *plugins.Call) bool { return errors.Is(call.Err, plugins.ErrUnavailable) }
+
+// denial returns what a client is told of a denied call, in a packet of type t.
+func (b *Broker) denial(call *plugins.Call, t mqtt.Type) (reason mqtt.Reason, why string) {
+	reason, why = mqtt.Reason(call.Verdict.Code), call.Verdict.Reason
+	switch {
+	case unavailable(call) && t == mqtt.CONNACK:
+		return mqtt.ServerUnavailable, "a plugin is not answering"
+	case unavailable(call):
+		return mqtt.ImplementationSpecificError, "a plugin is not answering"
+	case b.policy.HideDenials && t != mqtt.CONNACK && t != mqtt.DISCONNECT:
+		return mqtt.UnspecifiedError, ""
+	case !reason.Failed() || !reason.ValidIn(t):
+		reason = mqtt.NotAuthorized
+	}
+	return reason, why
+}
+
+// reportDenial logs a denied call as what, or as a failure if the plugin did not mean it.
+func (b *Broker) reportDenial(what incident, call *plugins.Call) {
+	if call.Err != nil {
+		what = pluginFailed
+	}
+	if !b.reporter.count(what) {
+		return
+	}
+	v, who := &call.Verdict, call.Client
+	cause := cmp.Or(v.Note, v.Reason, "no reason was given")
+	attrs := []slog.Attr{text("client", who.ID), text("user", who.Username), slog.String("remote", who.Address)}
+	if call.Kind != hook.Authenticate {
+		attrs = append(attrs, text("topic", call.Access.Topic))
+	}
+	if call.Access.Will {
+		attrs = append(attrs, slog.Bool("will", true))
+	}
+	if call.By != "" {
+		attrs = append(attrs, slog.String("plugin", call.By))
+	}
+	if call.Err != nil {
+		attrs, cause = append(attrs, slog.String("hook", call.Kind.String())), asynclog.Text("", call.Err.Error(), 4<<10).Value.String()
+	}
+	b.reporter.write(what, cause, attrs...)
+}
+
+// whileOpen runs f, for a plugin's late answer, unless the store is closed by now.
+func (b *Broker) whileOpen(f func()) {
+	b.life.RLock()
+	defer b.life.RUnlock()
+	if !b.released {
+		f()
+	}
+}

@@ -1,0 +1,134 @@
+package broker
+
+import (
+	"slices"
+
+	"github.com/weirmq/weir/core/internal/store"
+	"github.com/weirmq/weir/core/mqtt"
+	"github.com/weirmq/weir/plugins"
+	"github.com/weirmq/weir/sdk/go/hook"
+)
+
+// publishHooks are the hooks that a client's message passes, once, before it is routed.
+const publishHooks = hook.AuthorizePublish | hook.Transform
+
+// screen returns the hooks' answer on a PUBLISH, whose alias is resolved to topic. If that has to
+// be waited for, it returns nil: the connection is then parked, and will handle the packet again.
+// following is the input behind the packet.
+func (c *conn) screen(p *mqtt.Publish, topic, following []byte) *plugins.Call {
+	if r := c.review; r != nil {
+		call := r.calls[0]
+		if r.calls[0], r.calls = nil, r.calls[1:]; len(r.calls) == 0 {
+			c.review = nil
+		}
+		return call
+	}
+	w := c.w
+	w.pairs = askToPublish(&w.call, c.profile(), p, topic, w.pairs)
+	if w.b.hooks.Try(&w.call) {
+		return &w.call
+	}
+	c.submit(c.lookAhead(w.call.Keep(), p, following), nil)
+	return nil
+}
+
+// lookAhead adds calls for the messages that have come behind the first, so that a plugin's round
+// trip is paid once a read. It changes nothing, and stops at a packet that may not come to screen
+// exactly as it is seen here.
+func (c *conn) lookAhead(first *plugins.Call, after *mqtt.Publish, input []byte) []*plugins.Call {
+	calls := []*plugins.Call{first}
+	a := lookout{conn: c, ids: []uint16{after.ID}}
+	var scratch hook.Pairs
+	for len(calls) < maxReview {
+		h, err := mqtt.ParseHeader(input)
+		if err != nil || h.Size == 0 || h.Size > min(len(input), c.w.b.limits.MaxPacketSize) {
+			break
+		}
+		packet := input[:h.Size]
+		if input = input[h.Size:]; h.Type >= mqtt.PUBACK && h.Type <= mqtt.PUBCOMP || h.Type == mqtt.PINGREQ {
+			continue
+		}
+		var p mqtt.Publish
+		if h.Type != mqtt.PUBLISH || p.Decode(c.link.Version, h, packet) != nil {
+			break
+		}
+		topic := a.topicOf(&p)
+		if topic == nil || !a.isNew(&p) {
+			break
+		}
+		scratch = askToPublish(&c.w.call, first.Client, &p, topic, scratch)
+		call := &plugins.Call{Call: c.w.call.Call}
+		call.Message = call.Message.Clone()
+		call.Access.Topic = call.Message.Topic
+		calls = append(calls, call)
+	}
+	return calls
+}
+
+// lookout is what lookAhead has passed that would have changed the connection.
+type lookout struct {
+	*conn
+	ids      []uint16
+	newAlias bool
+}
+
+// topicOf returns nil if the topic is unknown or will be refused.
+func (a *lookout) topicOf(p *mqtt.Publish) []byte {
+	topic, known := p.Topic, a.aliases[uint16(p.Properties.Int(mqtt.TopicAlias, 0))]
+	if _, aliased := p.Properties.Get(mqtt.TopicAlias); aliased && len(topic) > 0 {
+		a.newAlias = a.newAlias || !slices.Equal(topic, known)
+	} else if aliased && !a.newAlias {
+		topic = known
+	}
+	if len(topic) == 0 {
+		return nil
+	}
+	if _, reason := a.w.b.vetTopic(topic); reason != mqtt.Success {
+		return nil
+	}
+	return topic
+}
+
+func (a *lookout) isNew(p *mqtt.Publish) bool {
+	if p.QoS < 2 {
+		return true
+	}
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	repeated := a.client.session.Received(p.ID) || slices.Contains(a.ids, p.ID)
+	a.ids = append(a.ids, p.ID)
+	return !repeated
+}
+
+// obey acts on the hooks' answer, and reports whether m is still to be routed.
+func (c *conn) obey(call *plugins.Call, p *mqtt.Publish, m *store.Message) bool {
+	switch w := c.w; call.Verdict.Decision {
+	case hook.Denied:
+		c.denyPublish(call, p)
+		return false
+	case hook.Dropped:
+		w.b.reportDenial(transformDropped, call)
+		c.announceDrop(transformDropped, m)
+		c.acknowledge(p, 0)
+		return false
+	default:
+		if call.Changed {
+			w.transformed = fromHook(m, &call.Message, w.transformed)
+			takeProperties(m, &w.properties, m.Properties, w.now.wall)
+		}
+		return true
+	}
+}
+
+// denyPublish drops a message, and keeps the connection. A 3.x client cannot be told: it is
+// acknowledged as usual, unless no plugin has judged the message, which must then come again.
+func (c *conn) denyPublish(call *plugins.Call, p *mqtt.Publish) {
+	b := c.w.b
+	b.reportDenial(publishDenied, call)
+	c.announceDrop(publishDenied, &c.w.message)
+	if reason, why := b.denial(call, mqtt.PUBACK); p.QoS > 0 && c.link.Version != mqtt.V5 && unavailable(call) {
+		c.expel(reason, why, why)
+	} else {
+		c.nack(p, reason, why)
+	}
+}

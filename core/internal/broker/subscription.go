@@ -1,0 +1,60 @@
+package broker
+
+import (
+	"slices"
+
+	"github.com/weirmq/weir/core/internal/store"
+	"github.com/weirmq/weir/core/internal/topic"
+	"github.com/weirmq/weir/core/mqtt"
+)
+
+// subscribed is one of a client's subscriptions. A shared one is in a group, not in the index.
+type subscribed struct {
+	topic.Entry[subscription]
+	member *member
+}
+
+// subscribe adds or replaces a subscription, and reports what that changed. For a shared one
+// the client must not be locked.
+func (cl *client) subscribe(s store.Subscription) (added, changed bool) {
+	value := subscription{client: cl, id: [1]uint32{s.ID}, qos: s.QoS, noLocal: s.NoLocal, retainAsPublished: s.RetainAsPublished}
+	old := cl.subs[s.Filter]
+	if old != nil && old.Value == value {
+		return false, false
+	}
+	sub := new(subscribed)
+	sub.Value = value
+	switch _, _, shared := mqtt.SplitShared(s.Filter); {
+	case shared && old != nil:
+		sub.member = old.member
+		sub.member.group.update(sub.member, &sub.Value)
+	case shared:
+		sub.member = cl.b.join(s.Filter, &sub.Value)
+	case old != nil: // the flow must not be interrupted [MQTT-3.8.4-4]
+		cl.b.index.Replace(s.Filter, &old.Entry, &sub.Entry)
+	default:
+		cl.b.index.Add(s.Filter, &sub.Entry)
+	}
+	if cl.subs == nil {
+		cl.subs = map[string]*subscribed{}
+	}
+	cl.subs[s.Filter] = sub
+	if old == nil {
+		cl.b.counters.subscriptions.Add(1)
+	}
+	return old == nil, true
+}
+
+// unsubscribe removes a subscription that exists. The client must not be locked.
+func (cl *client) unsubscribe(filter string) {
+	if sub := cl.subs[filter]; sub.member != nil {
+		cl.b.leave(sub.member)
+		cl.mu.Lock()
+		cl.starved = slices.DeleteFunc(cl.starved, func(m *member) bool { return m == sub.member })
+		cl.mu.Unlock()
+	} else {
+		cl.b.index.Remove(filter, &sub.Entry)
+	}
+	delete(cl.subs, filter)
+	cl.b.counters.subscriptions.Add(-1)
+}

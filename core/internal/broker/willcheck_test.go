@@ -1,0 +1,82 @@
+package broker
+
+import (
+	"context"
+	"testing"
+	"time"
+
+	"github.com/weirmq/weir/core/mqtt"
+	. "github.com/weirmq/weir/internal/mqtttest"
+	"github.com/weirmq/weir/sdk/go/hook"
+)
+
+var writeSecrets = hook.Hooks{AuthorizePublish: secrets}
+
+func TestWillsAreAuthorizedAtTheConnectAndWhenDue(t *testing.T) {
+	runHooked(t, func(w *world) {
+		watcher := w.subscriber("watcher", "#", 0)
+		early := w.connect("early", Will("secret/early", "", 0, nil))
+		w.install(anyone, writeSecrets)
+		w.cut(w.connect("denied", Will("secret/denied", "", 0, nil)), "denied")
+		w.logged("publish_denied", "client=denied", "will=true")
+		w.cut(early, "early")
+		w.logged("publish_denied", "client=early", "will=true")
+		w.cut(w.connect("spy", spy, Will("secret/spy", "", 0, nil)), "spy")
+		watcher.Receive(`secret/spy ""`)
+		watcher.ExpectNothing()
+	})
+}
+
+func TestAStoredWillKeepsItsProfileAndWhatWasAskedFor(t *testing.T) {
+	runHooked(t, func(w *world) {
+		w.install(anyone, writeSecrets, hook.Hooks{Filters: []string{"move"}, Transform: func(_ context.Context, _ *hook.Client, m *hook.Message) (hook.Verdict, error) {
+			m.Topic, m.Payload = "secret/moved", append([]byte("once "), m.Payload...)
+			return hook.Pass(), nil
+		}})
+		w.subscriber("watcher", "#", 1, Persistent).Disconnect()
+		w.connect("spy", spy, Will("secret/spy", "", 1, nil))
+		w.connect("moved", Will("move", "only", 1, Int(mqtt.WillDelay, 5)))
+		restarts["crash"](w)
+		watcher := w.resume("watcher")
+		watcher.Receive(`secret/spy "" qos=1 id=1`)
+		w.advance(6 * time.Second)
+		watcher.Receive(`secret/moved "once only" qos=1 id=2`)
+	})
+}
+
+func TestASuccessorWaitsForTheCheckOfTheWill(t *testing.T) {
+	run(t, func(w *world) {
+		watcher := w.subscriber("watcher", "status", 0)
+		old := w.connect("device", Will("status", "off", 0, nil))
+		g := newGate()
+		w.install(hook.Hooks{AuthorizePublish: func(_ context.Context, _ *hook.Client, a *hook.Access) (hook.Verdict, error) {
+			if a.Will {
+				g.wait()
+			}
+			return hook.Pass(), nil
+		}})
+		next := w.hello(NewConnect("device"), &mqtt.Publish{Topic: []byte("status"), Payload: []byte("on")})
+		<-g.entered
+		old.ExpectEnd("DISCONNECT 0x8E")
+		w.silent(next)
+		close(g.opened)
+		next.Expect("CONNACK 0x00")
+		watcher.Receive(`status "off"`, `status "on"`)
+		watcher.ExpectNothing()
+	})
+}
+
+func TestAWillOutlastsAPluginThatIsDown(t *testing.T) {
+	run(t, func(w *world) {
+		var f flaky
+		w.install(hook.Hooks{AuthorizePublish: f.authorize})
+		watcher, c := w.subscriber("watcher", "t", 0), w.connect("c", Will("t", "gone", 0, nil))
+		f.down.Store(true)
+		w.cut(c, "c")
+		w.logged("plugin_failed", "will=true")
+		w.cut(c, "c") // waits for the shard
+		f.down.Store(false)
+		w.advance(2 * time.Second)
+		watcher.Receive(`t "gone"`)
+	})
+}
