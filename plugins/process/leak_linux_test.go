@@ -1,0 +1,115 @@
+package process_test
+
+import (
+	"fmt"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"runtime"
+	"strings"
+	"syscall"
+	"testing"
+
+	"go.uber.org/goleak"
+
+	"github.com/weirmq/weir/plugins/process"
+)
+
+// ended also holds for a zombie, since in a container nobody may reap an orphan.
+func ended(pid int) bool {
+	stat, err := os.ReadFile(fmt.Sprintf("/proc/%d/stat", pid))
+	return err != nil || strings.Contains(string(stat), ") Z ")
+}
+
+func TestNoOrphanAfterTheBrokerIsKilled(t *testing.T) {
+	for name, tc := range map[string]struct {
+		plugin  string
+		stopped bool
+	}{
+		"another language": {plugin: playing("foreign")},
+		"stopped":          {plugin: "trap '' HUP; " + playing("foreign"), stopped: true},
+		"behind a shell":   {plugin: "(" + playing("puppet") + "); true"},
+	} {
+		t.Run(name, func(t *testing.T) {
+			broker := exec.CommandContext(t.Context(), script(t, playing("broker")), script(t, tc.plugin))
+			out, _ := broker.StdoutPipe()
+			if err := broker.Start(); err != nil {
+				t.Fatal(err)
+			}
+			var pid int
+			if _, err := fmt.Fscan(out, &pid); err != nil {
+				t.Fatal(err)
+			}
+			if tc.stopped {
+				_ = syscall.Kill(pid, syscall.SIGSTOP)
+			}
+			_ = broker.Process.Kill()
+			_ = broker.Wait()
+			eventually(t, "the plugin to end", func() bool { return ended(pid) })
+		})
+	}
+}
+
+func TestPluginOutlivesTheThreadThatCalledStart(t *testing.T) {
+	path, r := script(t, playing("puppet")), newRig(t, nil)
+	thread := make(chan int)
+	go func() {
+		runtime.LockOSThread() // so the thread ends with the goroutine
+		defer func() { thread <- syscall.Gettid() }()
+		r.link(process.Start(t.Context(), path, r.host, process.Options{Timeout: patience, StartTimeout: patience}))
+	}()
+	id := <-thread
+	eventually(t, "the thread to end", func() bool { return id == os.Getpid() || ended(id) })
+	if r.wantAnswered(r.do("pid")); strings.Contains(r.logged(), "restarted") {
+		t.Error("the plugin died with the thread")
+	}
+}
+
+func TestCloseEndsThePluginsChildren(t *testing.T) {
+	note := filepath.Join(t.TempDir(), "pid")
+	r := start(t, script(t, "sleep 1000 & echo $! >'"+note+"'; "+playing("puppet")), process.Options{})
+	text, _ := os.ReadFile(note)
+	var pid int
+	if _, err := fmt.Sscan(string(text), &pid); err != nil {
+		t.Fatal(err)
+	}
+	r.chain.Close()
+	eventually(t, "the child to end", func() bool { return ended(pid) })
+}
+
+func TestStartAndCloseLeaveNothing(t *testing.T) {
+	good, bad, r := script(t, playing("puppet")), script(t, "exit 1"), newRig(t, nil)
+	sockets, err := os.MkdirTemp("/tmp", "weir") //nolint:usetesting // t.TempDir is too long for a socket
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer os.RemoveAll(sockets)
+	t.Setenv("TMPDIR", sockets)
+	count := func(dir string) int {
+		entries, _ := os.ReadDir(dir)
+		return len(entries)
+	}
+	goroutines, descriptors := goleak.IgnoreCurrent(), count("/proc/self/fd")
+	for range 200 {
+		r.link(process.Start(t.Context(), good, r.host, process.Options{Timeout: patience, StartTimeout: patience}))
+		r.wantAnswered(r.do("pid"))
+		for _, path := range []string{bad, bad + ".missing"} {
+			if _, err := process.Start(t.Context(), path, r.host, process.Options{}); err == nil {
+				t.Fatal(path, "started")
+			}
+		}
+	}
+	if err := r.chain.Set(); err != nil {
+		t.Fatal(err)
+	}
+	goleak.VerifyNone(t, goroutines)
+	if n := count("/proc/self/fd"); n > descriptors {
+		t.Errorf("%d descriptors are open; there were %d", n, descriptors)
+	}
+	if n := count(sockets); n > 0 {
+		t.Errorf("%d socket directories are left", n)
+	}
+	if pid, err := syscall.Wait4(-1, nil, syscall.WNOHANG, nil); err == nil {
+		t.Errorf("a child is left (%d)", pid)
+	}
+}

@@ -1,0 +1,71 @@
+package process_test
+
+import (
+	"strings"
+	"syscall"
+	"testing"
+	"time"
+
+	"github.com/weirmq/weir/plugins/process"
+)
+
+func TestCrashKeepsTheState(t *testing.T) {
+	t.Parallel()
+	r := startPuppet(t, process.Options{Timeout: patience})
+	for _, want := range []string{"1", "2", "3"} {
+		// After the first round, this call comes during a restart.
+		if c := r.do("next/n"); string(c.Message.Payload) != want {
+			t.Fatalf("got %q, %v; want %s", c.Message.Payload, c.Err, want)
+		}
+		r.wantUnavailable(r.do("crash"), "the plugin stopped before it answered")
+	}
+	r.awaitLog(`msg="plugin stopped, and is being restarted" plugin=test cause="it exited (exit status 2); it said: panic: boom"`)
+}
+
+func TestRestartRefusesAnotherManifest(t *testing.T) {
+	t.Parallel()
+	path := script(t, playing("puppet"))
+	r := start(t, path, process.Options{Timeout: 200 * time.Millisecond})
+	pid := r.pid()
+	writeScript(t, path, playing("altered"))
+	_ = syscall.Kill(pid, syscall.SIGKILL)
+	r.awaitLog("have changed; reload the broker")
+	r.wantUnavailable(r.do("pid"), "the plugin is down: its hooks, filters or methods have changed")
+	writeScript(t, path, playing("puppet"))
+	r.pid()
+}
+
+func TestStoppedPluginIsRestarted(t *testing.T) {
+	t.Parallel()
+	r := startPuppet(t, process.Options{Timeout: 200 * time.Millisecond})
+	pid := r.pid()
+	_ = syscall.Kill(pid, syscall.SIGSTOP)
+	r.awaitLog("it had not answered a ping")
+	if r.pid() == pid {
+		t.Error("the plugin was not restarted")
+	}
+}
+
+func TestDeadlockedPluginIsRestarted(t *testing.T) {
+	t.Parallel()
+	r := startPuppet(t, process.Options{Timeout: 200 * time.Millisecond})
+	pid := r.pid()
+	eventually(t, "a restart", func() bool {
+		r.do("deadlock")
+		return strings.Contains(r.logged(), "it was killed")
+	})
+	if r.pid() == pid {
+		t.Error("the plugin was not restarted")
+	}
+}
+
+func TestCloseEndsAStoppedPlugin(t *testing.T) {
+	t.Parallel()
+	r := startPuppet(t, process.Options{Timeout: patience})
+	pid := r.pid()
+	_ = syscall.Kill(pid, syscall.SIGSTOP)
+	r.chain.Close()
+	if syscall.Kill(pid, 0) == nil {
+		t.Error("the process is still there")
+	}
+}

@@ -1,0 +1,98 @@
+package process
+
+import (
+	"context"
+	"errors"
+	"fmt"
+
+	"github.com/weirmq/weir/plugins"
+	"github.com/weirmq/weir/sdk/go/hook"
+)
+
+// Run sends the calls as one batch, or if they are large as one batch after another. No other
+// goroutine sees a call: it is encoded here, and its answer is applied here.
+func (p *supervisor) Run(calls []*plugins.Call) {
+	n := int64(len(calls))
+	defer p.calls.Add(-n)
+	if total := p.calls.Add(n); total > int64(p.options.MaxCalls) && total > n {
+		fail(calls, fmt.Errorf("%w: %d calls are waiting for the plugin", plugins.ErrUnavailable, total-n))
+		return
+	}
+	ctx, cancel := context.WithTimeout(context.Background(), p.options.Timeout)
+	defer cancel()
+	for len(calls) > 0 {
+		s, err := p.session(ctx)
+		if err == nil {
+			var done int
+			done, err = p.exchange(ctx, s, calls)
+			calls = calls[done:]
+		}
+		if err != nil && !errors.Is(err, errUnsent) {
+			if errors.Is(err, context.DeadlineExceeded) {
+				err = fmt.Errorf("no answer within %v", p.options.Timeout)
+			}
+			fail(calls, fmt.Errorf("%w: %w", plugins.ErrUnavailable, err))
+			return
+		}
+	}
+}
+
+func fail(calls []*plugins.Call, err error) {
+	for _, c := range calls {
+		c.Err = err
+	}
+}
+
+// session waits for a process to be up.
+func (p *supervisor) session(ctx context.Context) (*session, error) {
+	for {
+		now := p.current.Load()
+		if now.session != nil && now.session.ctx.Err() == nil {
+			return now.session, ctx.Err()
+		}
+		select {
+		case <-now.changed:
+		case <-ctx.Done():
+			if now.cause == nil {
+				return nil, errors.New("the plugin is down")
+			}
+			return nil, fmt.Errorf("the plugin is down: %s", now.cause.Error())
+		}
+	}
+}
+
+// exchange answers as many of the first calls as go in one batch, and returns how many it did.
+func (p *supervisor) exchange(ctx context.Context, s *session, calls []*plugins.Call) (int, error) {
+	b := &batch{id: p.lastBatch.Add(1), login: calls[0].Kind == hook.Authenticate, done: make(chan struct{})}
+	encoded, size := encodeCalls(calls)
+	b.calls = len(encoded)
+	if size > s.maxMessage-batchOverhead {
+		calls[0].Err = fmt.Errorf("the call takes %d bytes, and the plugin accepts messages of up to %d", size, s.maxMessage)
+		return 1, nil
+	}
+	if size > batchBytes {
+		weight := min(int64(size), p.options.MaxBytes)
+		if err := p.large.Acquire(ctx, weight); err != nil {
+			return 0, err
+		}
+		defer p.large.Release(weight)
+	}
+	if err := s.admit(ctx, b); err != nil {
+		return 0, err
+	}
+	deadline, _ := ctx.Deadline()
+	var err error
+	if b.encoded, err = encodeBatch(b.id, encoded, deadline); err != nil {
+		s.release(b)
+		fail(calls[:b.calls], fmt.Errorf("the call cannot be sent: %w", err))
+		return b.calls, nil
+	}
+	answers, err := s.await(ctx, b)
+	for i, a := range answers {
+		if a.Error != nil && overdue(deadline) { // the hook has only passed on its context's end
+			return i, context.DeadlineExceeded
+		}
+		apply(a, calls[i])
+	}
+	return len(answers), err
+}

@@ -1,0 +1,143 @@
+package process_test
+
+import (
+	"bytes"
+	"fmt"
+	"strconv"
+	"sync"
+	"testing"
+	"time"
+
+	"github.com/weirmq/weir/plugins"
+	"github.com/weirmq/weir/plugins/process"
+	"github.com/weirmq/weir/sdk/go/hook"
+)
+
+func TestConcurrentRunsKeepTheirOrder(t *testing.T) {
+	r := startPuppet(t, process.Options{Timeout: patience, Concurrency: 8, MaxBytes: 150 << 10})
+	var runs sync.WaitGroup
+	for client := range 32 {
+		runs.Go(func() {
+			var calls []*plugins.Call
+			for i := range 40 { // the large ones cut the Run into several batches
+				calls = append(calls, order(fmt.Sprint("next/", client), make([]byte, i%10*8<<10)))
+			}
+			r.submit(calls...)
+			for i, c := range calls {
+				if got := string(c.Message.Payload); got != strconv.Itoa(i+1) {
+					t.Errorf("call %d ran as number %.10q (%v)", i+1, got, c.Err)
+				}
+			}
+		})
+	}
+	runs.Wait()
+	if r.plugin.Try(order("pid", nil)) {
+		t.Error("Try answered")
+	}
+}
+
+func TestEachCallSeesItsOwnClient(t *testing.T) {
+	r := startPuppet(t, process.Options{Timeout: patience})
+	a, b := &hook.Client{ID: "a"}, &hook.Client{}
+	var calls []*plugins.Call
+	for _, client := range []*hook.Client{a, a, b, b, a} {
+		calls = append(calls, order("move", make([]byte, 15<<10)))
+		calls[len(calls)-1].Client = client
+	}
+	r.submit(calls...)
+	for i, c := range calls {
+		if c.Message.Topic != c.Client.ID+"/moved" {
+			t.Errorf("call %d: %q, %v", i, c.Message.Topic, c.Err)
+		}
+	}
+}
+
+func TestSlowLoginsDelayNobodyElse(t *testing.T) {
+	r := startPuppet(t, process.Options{Timeout: patience, Concurrency: 4})
+	var logins sync.WaitGroup
+	for range 10 {
+		logins.Go(func() {
+			c := &plugins.Call{Call: hook.Call{Kind: hook.Authenticate, Client: &hook.Client{}, Login: &hook.Login{}}}
+			r.submit(c)
+			r.wantAnswered(c)
+		})
+	}
+	r.awaitCount("waiting", 3)
+	r.wantAnswered(r.do("pid"))
+	if n := r.host.Counters()["waiting"]; n != 3 {
+		t.Errorf("%d logins ran at once", n)
+	}
+	_ = r.host.Set("go", nil, 0)
+	logins.Wait()
+}
+
+func TestOverload(t *testing.T) {
+	r := startPuppet(t, process.Options{Timeout: patience, MaxCalls: 2})
+	var slow sync.WaitGroup
+	slow.Go(func() { r.submit(order("wait", nil), order("wait", nil)) })
+	r.awaitCount("waiting", 1)
+	r.wantUnavailable(r.do("pid"), "2 calls are waiting")
+	_ = r.host.Set("go", nil, 0)
+	slow.Wait()
+	r.wantAnswered(r.do("pid"))
+}
+
+func TestLateAnswerTouchesNothing(t *testing.T) {
+	r := startPuppet(t, process.Options{Timeout: 200 * time.Millisecond})
+	pid := r.pid()
+	r.wantUnavailable(r.do("expire"), "no answer within 200ms")
+	late, behind := order("wait", nil), order("next/behind", nil)
+	r.plugin.Run([]*plugins.Call{late, behind})
+	r.wantUnavailable(late, "no answer within 200ms")
+	r.wantUnavailable(behind, "no answer within 200ms")
+	_ = r.host.Set("go", nil, 0)
+	r.awaitCount("woken", 1)
+	if r.pid() != pid || late.Message.Topic != "wait" || behind.Message.Payload != nil {
+		t.Errorf("the late answer had an effect: %+v", late.Message)
+	}
+}
+
+func TestLargeMessages(t *testing.T) {
+	r := startPuppet(t, process.Options{Timeout: patience})
+	payload := make([]byte, 256<<20)
+	payload[len(payload)-1] = 1
+	largest := order("move", payload)
+	r.submit(largest)
+	if r.wantAnswered(largest); largest.Message.Topic != "c/moved" || !bytes.Equal(largest.Message.Payload, payload) {
+		t.Error("the largest message came back wrong")
+	}
+
+	calls := []*plugins.Call{order("pid", nil), order(fmt.Sprint("grow/", 258<<20), nil), order("grow/5000000", nil), order("pid", nil)}
+	r.submit(calls...)
+	r.wantFailure(calls[1], "the answer takes")
+	r.wantAnswered(calls[0], calls[2], calls[3])
+}
+
+func TestForeignPlugin(t *testing.T) {
+	r := start(t, script(t, playing("foreign")), process.Options{Timeout: patience})
+	r.awaitLog("a banner")
+	pid := r.pid()
+
+	calls := []*plugins.Call{order("a", make([]byte, 4<<20-100)), order("b", make([]byte, 4<<20)), order("decision", nil), order("qos", nil), order("requests", nil)}
+	r.submit(calls...)
+	r.wantAnswered(calls[0], calls[4])
+	r.wantFailure(calls[1], "the plugin accepts messages of up to 4194304")
+	r.wantFailure(calls[2], "cannot answer")
+	r.wantFailure(calls[3], "there is no QoS")
+	for _, reply := range []string{"1: STATUS_FORBIDDEN", "2: STATUS_OK", "3: STATUS_INVALID", "4: STATUS_INVALID"} {
+		r.awaitLog("reply " + reply)
+	}
+	unencodable := order("a", nil)
+	unencodable.Client.ID = "\xff"
+	r.submit(unencodable)
+	r.wantFailure(unencodable, "UTF-8")
+	if r.pid() != pid {
+		t.Error("the plugin was restarted")
+	}
+
+	r.wantUnavailable(r.do("stray"), "stopped")
+	r.awaitLog("it broke the protocol")
+	if r.pid() == pid {
+		t.Error("the plugin was not restarted")
+	}
+}

@@ -1,0 +1,53 @@
+package process
+
+import (
+	"fmt"
+	"time"
+)
+
+const (
+	// patientTicks is how many ticks make up the watchdog's patience. It counts ticks and not time,
+	// so that a broker that was itself suspended does not blame the plugin.
+	patientTicks = 8
+	// stuckBatches is how many must hang before it is more than a slow call.
+	stuckBatches = 3
+)
+
+// watchdog tells a hung plugin from a slow one.
+type watchdog struct {
+	*session
+	silent int
+}
+
+func (w *watchdog) patience() time.Duration { return max(min(w.options.Timeout, time.Hour)*2, 2*time.Second) }
+
+// tick returns why the plugin is to be killed, if it is.
+func (w *watchdog) tick() error {
+	if w.silent++; w.heard.Swap(false) {
+		w.silent = 0
+	} else {
+		select {
+		case w.out <- piece{}:
+		default:
+		}
+	}
+	if w.silent > patientTicks {
+		return fmt.Errorf("it was killed, because it had not answered a ping for %v", w.patience())
+	}
+
+	// A plugin whose hooks are deadlocked still answers pings.
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	w.ticks++
+	stuck := 0
+	for _, b := range w.pending {
+		if w.ticks-b.sentAt > patientTicks {
+			stuck++
+		}
+	}
+	idle := w.ticks-w.answeredAt > patientTicks
+	if idle && stuck >= min(stuckBatches, cap(w.logins)) || stuck >= max(stuckBatches, cap(w.slots)/2) {
+		return fmt.Errorf("it was killed, because %d of its calls had hung for %v", stuck, w.patience())
+	}
+	return nil
+}

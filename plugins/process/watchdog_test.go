@@ -1,0 +1,36 @@
+package process
+
+import "testing"
+
+func TestWatchdog(t *testing.T) {
+	for _, tc := range []struct {
+		name              string
+		pongs, answers    bool
+		stuck, concurrent int
+		killed            bool
+	}{
+		{name: "idle", pongs: true, concurrent: 16},
+		{name: "silent", concurrent: 16, killed: true},
+		{name: "one slow call", pongs: true, stuck: 1, concurrent: 16},
+		{name: "slow calls among quick ones", pongs: true, answers: true, stuck: 7, concurrent: 16},
+		{name: "deadlocked", pongs: true, stuck: 3, concurrent: 16, killed: true},
+		{name: "one hook deadlocked", pongs: true, answers: true, stuck: 8, concurrent: 16, killed: true},
+		{name: "the only slot is stuck", pongs: true, stuck: 1, concurrent: 1, killed: true},
+	} {
+		t.Run(tc.name, func(t *testing.T) {
+			s := &session{slots: make(chan struct{}, tc.concurrent), logins: make(chan struct{}, tc.concurrent), pending: map[uint64]*batch{}}
+			for id := range tc.stuck {
+				s.pending[uint64(id)] = &batch{}
+			}
+			dog := watchdog{session: s}
+			for tick := range 10 * patientTicks {
+				if s.heard.Store(tc.pongs); tc.answers {
+					s.answeredAt = s.ticks
+				}
+				if err := dog.tick(); (err != nil) != (tc.killed && tick >= patientTicks) {
+					t.Fatalf("tick %d: %v", tick, err)
+				}
+			}
+		})
+	}
+}
