@@ -5,14 +5,11 @@ package aclfile
 import (
 	"errors"
 	"fmt"
-	"math"
 	"strings"
-	"unicode"
 	"unicode/utf8"
 
 	"github.com/weirmq/weir/internal/textfile"
 	"github.com/weirmq/weir/internal/topicfilter"
-	"github.com/weirmq/weir/sdk/go/hook"
 )
 
 // File is a parsed ACL file. It never changes.
@@ -121,53 +118,12 @@ func parseLine(line textfile.Line) (user string, rule *Rule, err error) {
 	case !isAccess:
 		return "", nil, fmt.Errorf("%.100q is not read, write, readwrite or deny; a filter with spaces needs one of them before it", word)
 	}
-	if err := checkValue("topic filter", filter); err != nil {
+	if err := checkFilter(filter); err != nil {
 		return "", nil, err
-	}
-	if !hook.ValidFilter(filter) {
-		return "", nil, fmt.Errorf("%.100q is not a topic filter: + and # must each fill a level, and # must come last", filter)
 	}
 	rule = &Rule{Line: line.Number, Text: line.Text, filter: filter, reach: filter, grants: grants, pattern: keyword == "pattern"}
 	if i := topicfilter.Placeholder(filter); rule.pattern && i >= 0 {
 		rule.reach = filter[:strings.LastIndexByte(filter[:i], '/')+1] + "#"
 	}
 	return "", rule, nil
-}
-
-var errComment = errors.New("a comment cannot follow on the same line; give it a line of its own that begins with #")
-
-// checkValue refuses what would load but not mean what it seems to, since a deny line that matches
-// nothing goes unnoticed.
-func checkValue(what, value string) error {
-	const quotes = "\"'`‘’‚“”„«»"
-	first, _ := utf8.DecodeRuneInString(value)
-	last, _ := utf8.DecodeLastRuneInString(value)
-	switch {
-	case value == "":
-		return fmt.Errorf("the %s is missing", what)
-	case len(value) > math.MaxUint16:
-		return fmt.Errorf("the %s is longer than 65,535 bytes", what)
-	case hasComment(value):
-		return errComment
-	case strings.ContainsRune(quotes, first) && strings.ContainsRune(quotes, last):
-		return fmt.Errorf("the quotes would be part of the %s %.100q; remove them, since spaces need none", what, value)
-	}
-	for _, r := range value {
-		const noBreakSpaces = "\u00A0\u2007\u202F"
-		if unicode.IsControl(r) || textfile.IsInvisible(r) || r == '\u2028' || r == '\u2029' || r > unicode.MaxASCII && strings.ContainsRune(noBreakSpaces, r) {
-			return fmt.Errorf("the %s %.100q holds the hidden character %U; remove it, or type a plain space", what, value, r)
-		}
-	}
-	return nil
-}
-
-// hasComment reports whether a later word begins like a comment. "Pump #2" is a name.
-func hasComment(value string) bool {
-	for _, rest := textfile.Word(value); rest != ""; _, rest = textfile.Word(rest) {
-		numbered := len(rest) > 1 && '0' <= rest[1] && rest[1] <= '9'
-		if rest[0] == '#' && !numbered || rest[0] == ';' || strings.HasPrefix(rest, "//") {
-			return true
-		}
-	}
-	return false
 }

@@ -70,29 +70,29 @@ func (r *Rule) filterFor(client *hook.Client, buf []byte) string {
 // returns a deny line that is in the way, or nil if there is none. open tells that deny lines leave
 // some topic under the filter, which another plugin could grant.
 func (f *File) DecideFilter(client *hook.Client, filter string) (rule *Rule, open bool) {
-	try := func(r *Rule) bool {
-		if r.grants&Read == 0 {
-			return true
-		}
+	var whole scratch
+	if rule = f.probe(client, append(whole[:0], filter...)); rule != nil {
+		return rule, !rule.Denies()
+	}
+	// No line has a say over all of the filter, but a grant may have over a part.
+	try := func(r *Rule) (more bool) {
 		var expanded, common scratch
 		granted := r.filterFor(client, expanded[:0])
-		if granted == "" {
+		if r.grants&Read == 0 || granted == "" {
 			return true
 		}
-		if both, overlap := topicfilter.Intersect(common[:0], filter, granted); overlap {
-			found := f.probe(client, both)
-			if open = !found.Denies(); open || found.precedes(rule) {
-				rule = found
-			}
+		both, overlap := topicfilter.Intersect(common[:0], filter, granted)
+		if !overlap {
+			return true
 		}
-		return !open
+		found := f.probe(client, both)
+		if !found.Denies() || found.precedes(rule) {
+			rule = found
+		}
+		return found.Denies()
 	}
-	if !f.users[client.Username].visit(filter, true, true, try) || !f.patterns.visit(filter, true, true, try) {
-		return rule, true
-	}
-	var whole scratch
-	if denial := f.probe(client, append(whole[:0], filter...)); denial != nil {
-		return denial, false
+	if f.users[client.Username].visit(filter, true, true, try) {
+		f.patterns.visit(filter, true, true, try)
 	}
 	return rule, true
 }

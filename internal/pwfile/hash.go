@@ -99,7 +99,7 @@ const (
 // No error quotes the text, which may be a password.
 var (
 	errPlain   = errors.New("the password is not hashed; weir passwd -U FILE hashes all plain-text passwords")
-	errForeign = errors.New("the hash is of a kind that Weir does not read, which are all but $6$, $7$ and $argon2id$" + setAgain)
+	errForeign = errors.New("the hash is not of the kind $6$, $7$ or $argon2id$" + setAgain)
 	errDamaged = errors.New("the hash is cut short or damaged, or is from crypt(3) and not from mosquitto_passwd" + setAgain)
 )
 

@@ -34,7 +34,7 @@ var (
 )
 
 func readSecret(path string, a algorithm) ([]key, error) {
-	secret, isText, err := secretIn(path)
+	secret, err := secretIn(path)
 	if err != nil {
 		return nil, err
 	}
@@ -42,8 +42,6 @@ func readSecret(path string, a algorithm) ([]key, error) {
 	switch {
 	case notDER == nil || strings.Contains(secret, pemBegin) || strings.Contains(secret, `"kty"`):
 		err = errors.New("it holds a key and not a secret; give a public key as --jwt-key-file, or a key set as --jwt-jwks")
-	case isText && secret != textfile.Trim(secret):
-		err = errors.New("the secret begins or ends with a space or a hidden character; remove it")
 	case len(secret) < a.secretSize:
 		err = fmt.Errorf("the secret has %d bytes, and %s needs at least %d; make one with: openssl rand -hex %[3]d", len(secret), a, a.secretSize)
 	default:
@@ -54,15 +52,15 @@ func readSecret(path string, a algorithm) ([]key, error) {
 
 // secretIn returns text without what an editor puts around it. It returns random bytes as they are,
 // even if they happen to begin like a byte-order mark or end like a line.
-func secretIn(path string) (secret string, isText bool, err error) {
+func secretIn(path string) (string, error) {
 	file, err := os.Open(path)
 	if err != nil {
-		return "", false, fmt.Errorf("JWT secret file: %w", err)
+		return "", fmt.Errorf("JWT secret file: %w", err)
 	}
 	defer file.Close()
 	raw, err := readLimited(file)
 	if err != nil {
-		return "", false, fmt.Errorf("JWT secret file %s: %w", path, err)
+		return "", fmt.Errorf("JWT secret file %s: %w", path, err)
 	}
 	text := textfile.DecodeBytes(raw)
 	isUTF16 := !utf8.Valid(raw)
@@ -70,9 +68,9 @@ func secretIn(path string) (secret string, isText bool, err error) {
 		// Nearly any bytes are valid UTF-16, but random ones do not stay within the alphabets.
 		return unicode.IsControl(r) && !textfile.IsBlank(r) || isUTF16 && r >= 0x800
 	}) {
-		return string(raw), false, nil
+		return string(raw), nil
 	}
-	return strings.Trim(strings.ReplaceAll(text, "\r\n", "\n"), "\r\n"), true, nil
+	return textfile.Trim(strings.ReplaceAll(text, "\r\n", "\n")), nil
 }
 
 func readLimited(r io.Reader) ([]byte, error) {

@@ -1,6 +1,7 @@
 package jwt
 
 import (
+	"bytes"
 	"context"
 	"encoding/json"
 	"errors"
@@ -102,7 +103,11 @@ func parseKeySet(text []byte, a algorithm) (keys []key, err error) {
 	var set struct {
 		Keys []json.RawMessage `json:"keys"`
 	}
-	if json.Unmarshal(text, &set) != nil || set.Keys == nil {
+	err = json.Unmarshal(text, &set)
+	if syntax, ok := errors.AsType[*json.SyntaxError](err); ok {
+		return nil, fmt.Errorf("line %d is not valid JSON: %w", 1+bytes.Count(text[:syntax.Offset], []byte("\n")), err)
+	}
+	if err != nil || set.Keys == nil {
 		return nil, errors.New(`it is not a JSON object with a list of "keys"; an OpenID provider names the right URL as its jwks_uri`)
 	}
 	why := "it is empty"
@@ -120,7 +125,7 @@ func parseKeySet(text []byte, a algorithm) (keys []key, err error) {
 		}
 	}
 	if len(keys) == 0 {
-		return nil, fmt.Errorf("%w for %s (%s); --jwt-algorithm names another algorithm", errNoKeys, a, why)
+		return nil, fmt.Errorf("%w for %s (%s); if tokens use another algorithm, set --jwt-algorithm", errNoKeys, a, why)
 	}
 	return keys, nil
 }

@@ -1,0 +1,83 @@
+package aclfile
+
+import (
+	"fmt"
+	"strings"
+	"testing"
+
+	"github.com/weirmq/weir/sdk/go/hook"
+)
+
+func TestLayouts(t *testing.T) {
+	for _, text := range []string{
+		"user Pump #2\ntopic deny a/b c\n",
+		"user Pump #2\r\ntopic deny a/b c",
+		"\tuser\tPump #2\t\n  topic \t deny\t\ta/b c \t\n",
+		"user\u00A0Pump #2\u00A0\ntopic\u00A0deny\u00A0a/b c\u200B\n",
+		"# caf\xE9\n  # indented\n\uFEFFuser Pump #2\ntopic\u3000deny\u3000a/b c\n\x1A",
+		"user Pump #2\ntopic #\nuser other\ntopic #\nuser Pump #2\ntopic deny a/b c",
+	} {
+		f, err := Parse("f", text)
+		if err != nil {
+			t.Errorf("%q: %v", text, err)
+		} else if r := f.Decide(&hook.Client{Username: "Pump #2"}, "a/b c", Read); r == nil || !r.Denies() {
+			t.Errorf("%q is misread: got %v", text, r)
+		}
+	}
+}
+
+func TestRefusals(t *testing.T) {
+	for line, want := range map[string]string{
+		"anna:$7$hunter2":          "must begin with the word",
+		"Topic read a":             "lower case",
+		"user":                     "user name is missing",
+		"topic":                    "filter is missing",
+		"pattern deny":             `if "deny" is the topic, write: pattern readwrite deny`,
+		"topic raed a":             `"raed" is not read, write`,
+		"topic North Shed/lamp":    "a filter with spaces needs one",
+		"topic deny write a":       "write just one of",
+		"topic deny a/#/b":         "not a topic filter",
+		"pattern deny a/%u+":       "not a topic filter",
+		"topic deny a/＃":           "full-width",
+		"topic deny a # why":       "comment",
+		"topic a/# # why":          "comment",
+		"topic deny a // why":      "comment",
+		"topic deny a\t; why":      "comment",
+		"user anna #admin":         "comment",
+		`topic deny "a b"`:         "quotes",
+		"topic deny “a/#”":         "quotes",
+		"user ‘anna’":              "quotes",
+		"topic deny a\u00A0b":      "U+00A0",
+		"topic deny a/\u200Bb":     "U+200B",
+		"user an\u00ADna":          "U+00AD",
+		"topic deny a\tb":          "U+0009",
+		"topic deny a\x1b[2J":      `"a\x1b[2J"`,
+		"topic deny caf\xE9":       "not UTF-8",
+		"topic " + longValue + "x": "longer than",
+	} {
+		_, err := Parse("f", "topic a\n"+line)
+		if got := fmt.Sprint(err); !strings.HasPrefix(got, "f line 2: ") || !strings.Contains(got, want) || strings.Contains(got, "hunter2") {
+			t.Errorf("%.50q: got %s, want %s", line, got, want)
+		}
+	}
+}
+
+var longValue = strings.Repeat("x", 65535)
+
+func FuzzParse(f *testing.F) {
+	f.Add("topic read a/#\nuser u\ntopic deny a/+\npattern %u/x%c/#\n", "u", "c", "a/b")
+	f.Add("pattern #\npattern deny %c/#\npattern +/a\npattern /\npattern $a/+\n", "", "$a/", "$a/")
+	f.Fuzz(func(t *testing.T, text, user, id, topic string) {
+		file, err := Parse("f", text)
+		if err != nil || !hook.ValidFilter(topic) {
+			return
+		}
+		client := &hook.Client{ID: id, Username: user}
+		subscribe, _ := file.DecideFilter(client, topic)
+		if !strings.ContainsAny(topic, "+#") && grants(subscribe) != grants(file.Decide(client, topic, Read)) {
+			t.Errorf("subscribing and reading differ; the former is decided by %v", subscribe)
+		}
+	})
+}
+
+func grants(r *Rule) bool { return r != nil && !r.Denies() }
