@@ -8,7 +8,10 @@ export function weir_abi_1(): void {}
 
 /** The frame is unmanaged memory, which the collector neither scans nor frees. */
 export function weir_buffer(size: usize): usize {
-  if (buffer) heap.free(buffer);
+  if (buffer) {
+    heap.free(buffer);
+    __collect(); // garbage from the last large message would keep the new buffer from its place
+  }
   buffer = heap.alloc(size);
   return buffer;
 }

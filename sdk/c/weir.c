@@ -109,6 +109,17 @@ void weir_pairs_add(weir_span *owned, weir_span name, weir_span value) {
   append(owned, value);
 }
 
+void weir_pairs_delete(weir_span *owned, weir_span name) {
+  size_t kept = 0;
+  weir_span rest = *owned, candidate, value;
+  for (const char *pair = rest.ptr; weir_pairs_next(&rest, &candidate, &value); pair = rest.ptr) {
+    if (weir_equals(candidate, name)) continue;
+    memmove((char *)owned->ptr + kept, pair, rest.ptr - pair);
+    kept += rest.ptr - pair;
+  }
+  if (kept < owned->len) resize(owned, kept);
+}
+
 /* Verdicts and declarations */
 
 weir_verdict weir_deny(uint8_t code, const char *reason) {

@@ -57,6 +57,8 @@ weir_span weir_pairs_get(weir_span pairs, weir_span name);
 /* Appends to *owned, which is all zeros or came from weir_get, and which must be freed. It may
  * move, so name and value must not point into it. */
 void weir_pairs_add(weir_span *owned, weir_span name, weir_span value);
+/* Removes every value of a name from *owned. The name must not point into it. */
+void weir_pairs_delete(weir_span *owned, weir_span name);
 
 /* The frame */
 

@@ -13,7 +13,7 @@ let token = new Uint8Array(0);
 
 export function weir_init(): Verdict {
   const given = settingBytes("token");
-  if (!given || given.length == 0) return fail("the token setting is missing or empty");
+  if (!given || given.length == 0) return fail("the setting token is required");
   token = given;
   declareFilter("#/raw");
   return Verdict.Pass;

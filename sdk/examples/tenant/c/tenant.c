@@ -8,7 +8,7 @@ static weir_span token;
 
 weir_verdict weir_init(void) {
   token = weir_setting("token");
-  if (token.len == 0) return weir_fail("the token setting is missing or empty");
+  if (token.len == 0) return weir_fail("the setting token is required");
   weir_declare_filter("#/raw");
   return WEIR_PASS;
 }

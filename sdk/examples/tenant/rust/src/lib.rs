@@ -12,7 +12,7 @@ impl Tenant {
     fn new(setup: &Setup) -> Result<Self, &'static str> {
         let token = weir::setting_bytes("token").unwrap_or_default();
         if token.is_empty() {
-            return Err("the token setting is missing or empty");
+            return Err("the setting token is required");
         }
         setup.filter("#/raw");
         Ok(Self { token })
@@ -56,7 +56,9 @@ fn is_plain_level(name: &str) -> bool {
 #[inline(always)]
 fn confine(client: &Client, topic: &str) -> Verdict {
     let (user, topic) = (client.username().as_bytes(), topic.as_bytes());
-    if !user.is_empty() && topic.get(user.len()) == Some(&b'/') && topic.starts_with(user) {
+    // For a short name, a loop is cheaper than the call to memcmp that starts_with makes.
+    let own = topic.get(user.len()) == Some(&b'/') && user.iter().zip(topic).all(|(a, b)| a == b);
+    if own && !user.is_empty() {
         return Verdict::allow();
     }
     Verdict::deny("outside the tenant's topics")

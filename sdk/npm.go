@@ -1,0 +1,17 @@
+package sdk
+
+import "encoding/json"
+
+// makeNPMPackage pins the compiler that the SDK itself does.
+func (p project) makeNPMPackage() error {
+	var manifest struct {
+		Private         bool              `json:"private"`
+		DevDependencies map[string]string `json:"devDependencies"`
+	}
+	if err := json.Unmarshal(p[sdkFolder+"/package.json"], &manifest); err != nil {
+		return err
+	}
+	text, err := json.MarshalIndent(manifest, "", "  ")
+	p["package.json"] = append(text, '\n')
+	return err
+}

@@ -1,0 +1,53 @@
+// This Weir plugin keeps each user to the topics under their own name.
+
+import {
+  Client, Code, Login, Message, Publish, Receive, Span, Subscribe, Verdict, declareFilter, deny, fail, settingBytes,
+} from "./weir";
+
+export * from "./weir/exports";
+
+const SLASH = 0x2f;
+
+let token = new Uint8Array(0);
+
+export function weir_init(): Verdict {
+  const given = settingBytes("token");
+  if (!given || given.length == 0) return fail("the setting token is required");
+  token = given;
+  declareFilter("+/events/#");
+  return Verdict.Pass;
+}
+
+export function weir_authenticate(login: Login): Verdict {
+  if (login.password.equalsSecret(token) && isPlainLevel(login.client.username.toString())) return Verdict.Allow;
+  return deny("bad user name or password", Code.BadCredentials);
+}
+
+/** Any other name would reach into the topics of other users, or of the broker. */
+function isPlainLevel(name: string): bool {
+  return name != "" && !name.startsWith("$") && !name.includes("/") && !name.includes("+") && !name.includes("#");
+}
+
+export function weir_authorize_publish(publish: Publish): Verdict {
+  return confine(publish.client, publish.topic);
+}
+
+export function weir_authorize_subscribe(subscribe: Subscribe): Verdict {
+  return confine(subscribe.client, subscribe.filter);
+}
+
+export function weir_authorize_receive(receive: Receive): Verdict {
+  return confine(receive.client, receive.topic);
+}
+
+function confine(client: Client, topic: Span): Verdict {
+  const user = client.username;
+  if (user.length > 0 && topic.at(user.length) == SLASH && topic.startsWith(user)) return Verdict.Allow;
+  return deny("outside the user's topics");
+}
+
+/** Replaces any sender that the client has put there itself. */
+export function weir_transform(message: Message): Verdict {
+  message.userProperties = message.userProperties.set("sender", message.client.id.toString());
+  return Verdict.Pass;
+}

@@ -1,0 +1,58 @@
+// This Weir plugin keeps each user to the topics under their own name.
+package main
+
+import (
+	"context"
+	"crypto/subtle"
+	"errors"
+	"strings"
+
+	"github.com/weirmq/weir/sdk/go/guest"
+	"github.com/weirmq/weir/sdk/go/hook"
+)
+
+func init() { guest.Register(setup) }
+func main() { guest.Main() }
+
+type policy struct{ token []byte }
+
+func setup(host hook.Host) (hook.Hooks, error) {
+	token, _ := host.Setting("token")
+	if token == "" {
+		return hook.Hooks{}, errors.New("the setting token is required")
+	}
+	p := &policy{token: []byte(token)}
+	return hook.Hooks{
+		Authenticate:       p.authenticate,
+		AuthorizePublish:   confine,
+		AuthorizeSubscribe: confine,
+		AuthorizeReceive:   confine,
+		Transform:          stampSender,
+		Filters:            []string{"+/events/#"},
+	}, nil
+}
+
+func (p *policy) authenticate(_ context.Context, client *hook.Client, login *hook.Login) (hook.Verdict, error) {
+	if subtle.ConstantTimeCompare(login.Password, p.token) == 1 && isPlainLevel(client.Username) {
+		return hook.Allow(), nil
+	}
+	return hook.Deny("bad user name or password").WithCode(hook.CodeBadCredentials), nil
+}
+
+// Any other name would reach into the topics of other users, or of the broker.
+func isPlainLevel(name string) bool {
+	return name != "" && name[0] != '$' && !strings.ContainsAny(name, "/+#")
+}
+
+func confine(_ context.Context, client *hook.Client, access *hook.Access) (hook.Verdict, error) {
+	if owner, _, found := strings.Cut(access.Topic, "/"); found && owner != "" && owner == client.Username {
+		return hook.Allow(), nil
+	}
+	return hook.Deny("outside the user's topics"), nil
+}
+
+// stampSender replaces any sender that the client has put there itself.
+func stampSender(_ context.Context, client *hook.Client, message *hook.Message) (hook.Verdict, error) {
+	message.Properties.User.Set("sender", client.ID)
+	return hook.Pass(), nil
+}

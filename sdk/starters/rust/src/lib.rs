@@ -1,0 +1,61 @@
+//! This Weir plugin keeps each user to the topics under their own name.
+
+use weir::{code, Client, Login, Message, Publish, Receive, Setup, Subscribe, Verdict};
+
+struct Policy {
+    token: Vec<u8>,
+}
+
+// Only the hooks that are listed here are asked.
+weir::export!(Policy: authenticate, authorize_publish, authorize_subscribe, authorize_receive, transform);
+
+impl Policy {
+    fn new(setup: &Setup) -> Result<Self, &'static str> {
+        let token = weir::setting_bytes("token").unwrap_or_default();
+        if token.is_empty() {
+            return Err("the setting token is required");
+        }
+        setup.filter("+/events/#");
+        Ok(Self { token })
+    }
+
+    fn authenticate(&self, client: &mut Client, login: &mut Login) -> Verdict {
+        let password = login.password().unwrap_or_default();
+        if weir::secret_equals(password, &self.token) && is_plain_level(client.username()) {
+            return Verdict::allow();
+        }
+        Verdict::deny("bad user name or password").with_code(code::BAD_CREDENTIALS)
+    }
+
+    fn authorize_publish(&self, client: &Client, publish: &Publish) -> Verdict {
+        confine(client, publish.topic())
+    }
+
+    fn authorize_subscribe(&self, client: &Client, subscribe: &mut Subscribe) -> Verdict {
+        confine(client, subscribe.filter())
+    }
+
+    fn authorize_receive(&self, client: &Client, receive: &Receive) -> Verdict {
+        confine(client, receive.topic())
+    }
+
+    /// Replaces any sender that the client has put there itself.
+    fn transform(&self, client: &Client, message: &mut Message) -> Verdict {
+        let mut properties = message.user_properties();
+        properties.set("sender", client.id());
+        message.set_user_properties(&properties);
+        Verdict::pass()
+    }
+}
+
+/// Any other name would reach into the topics of other users, or of the broker.
+fn is_plain_level(name: &str) -> bool {
+    !name.is_empty() && !name.starts_with('$') && !name.contains(['/', '+', '#'])
+}
+
+fn confine(client: &Client, topic: &str) -> Verdict {
+    match topic.split_once('/') {
+        Some((owner, _)) if !owner.is_empty() && owner == client.username() => Verdict::allow(),
+        _ => Verdict::deny("outside the user's topics"),
+    }
+}
