@@ -71,10 +71,11 @@ func (r *Rule) filterFor(client *hook.Client, buf []byte) string {
 // some topic under the filter, which another plugin could grant.
 func (f *File) DecideFilter(client *hook.Client, filter string) (rule *Rule, open bool) {
 	var whole scratch
-	if rule = f.probe(client, append(whole[:0], filter...)); rule != nil {
-		return rule, !rule.Denies()
+	rule = f.probe(client, append(whole[:0], filter...))
+	if open = rule == nil || !rule.Denies(); rule != nil && (open || !rule.pattern) {
+		return rule, open
 	}
-	// No line has a say over all of the filter, but a grant may have over a part.
+	// A grant may still cover a part of the filter, and the user's own go before a pattern's deny.
 	try := func(r *Rule) (more bool) {
 		var expanded, common scratch
 		granted := r.filterFor(client, expanded[:0])
@@ -94,16 +95,16 @@ func (f *File) DecideFilter(client *hook.Client, filter string) (rule *Rule, ope
 	if f.users[client.Username].visit(filter, true, true, try) {
 		f.patterns.visit(filter, true, true, try)
 	}
-	return rule, true
+	return rule, open || !rule.Denies()
 }
 
 // probe decides on reading the topics under a filter that are hardest to deny, and returns a deny
-// line only if all of them are denied. It writes to filter.
+// line only if all of them are denied: a pattern, if any of them takes one. It writes to filter.
 //
 // Those topics have, for each wildcard, a level that no rule names, and "+" itself is such a level.
 // A line that matches one of them matches all the filter's topics of that length. So it is enough
 // to try each length, until a deny line that ends in "#" covers all the longer ones.
-func (f *File) probe(client *hook.Client, filter []byte) *Rule {
+func (f *File) probe(client *hook.Client, filter []byte) (denial *Rule) {
 	topic, endless := bytes.CutSuffix(filter, []byte("#"))
 	switch {
 	case !endless:
@@ -114,9 +115,16 @@ func (f *File) probe(client *hook.Client, filter []byte) *Rule {
 		topic = append(topic, '+') // no topic is empty
 	}
 	for ; ; topic = append(topic, "/+"...) {
-		var buf scratch
-		if r := f.Decide(client, view(topic), Read); r == nil || !r.Denies() || strings.HasSuffix(r.filterFor(client, buf[:0]), "#") {
+		r := f.Decide(client, view(topic), Read)
+		if r == nil || !r.Denies() {
 			return r
+		}
+		if denial == nil || !denial.pattern {
+			denial = r
+		}
+		var buf scratch
+		if strings.HasSuffix(r.filterFor(client, buf[:0]), "#") {
+			return denial
 		}
 	}
 }

@@ -48,6 +48,18 @@ func TestDecide(t *testing.T) {
 	}
 }
 
+func TestSubscribeSeesOwnGrantsUnderPatternDenials(t *testing.T) {
+	for _, denials := range []string{"pattern deny #", "pattern deny +\ntopic deny +/+/#"} {
+		f, err := Parse("f", "topic read a\n"+denials)
+		if err != nil {
+			t.Fatal(err)
+		}
+		if r, open := f.DecideFilter(new(hook.Client), "#"); lineOf(r) != 1 || !open {
+			t.Errorf("%q: got line %d, open %v", denials, lineOf(r), open)
+		}
+	}
+}
+
 func lineOf(r *Rule) int {
 	if r == nil {
 		return 0

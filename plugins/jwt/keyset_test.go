@@ -23,8 +23,8 @@ import (
 )
 
 func entry(private crypto.Signer, id string, more ...string) string {
-	fields := append(more, fmt.Sprintf(`"kid":%q`, id), string(got(json.Marshal(got(jwk.Import(private.Public()))))[1:]))
-	return "{" + strings.Join(fields, ",")
+	public := got(json.Marshal(got(jwk.Import(private.Public()))))
+	return "{" + strings.Join(append(more, fmt.Sprintf(`"kid":%q`, id), string(public[1:])), ",")
 }
 
 func keySetOf(entries ...string) string { return `{"keys":[` + strings.Join(entries, ",") + `]}` }
