@@ -10,6 +10,7 @@ import (
 // Call is a question on its way through the chain, and then its answer.
 type Call struct {
 	hook.Call
+	// The texts of Verdict may be any bytes, and last only until the Call is used again.
 	Verdict hook.Verdict
 	Err     error
 	// By names the plugin that gave the verdict, or failed. The chain sets it.

@@ -87,12 +87,6 @@ func checkLogin(c *Call) error {
 	return nil
 }
 
-// tidy makes a plugin's text fit for a Reason String, and no longer borrowed.
-func tidy(s string) string {
-	s = s[:min(len(s), 1024)]
-	return strings.Clone(strings.ReplaceAll(strings.ToValidUTF8(s, "\uFFFD"), "\x00", "\uFFFD"))
-}
-
 // same is quick for a message that nobody has touched, since equal pointers are not followed.
 func same(a, b *hook.Message) bool {
 	p, q := &a.Properties, &b.Properties

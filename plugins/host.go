@@ -73,8 +73,8 @@ const maxLine = 4 << 10
 // Log implements hook.Host.
 func (h *Host) Log(level hook.Level, text string) {
 	severity := [...]slog.Level{slog.LevelDebug, slog.LevelInfo, slog.LevelWarn, slog.LevelError}[min(level, hook.Error)]
-	if log := h.chain.log; log.Enabled(severity) {
-		h.lines.Write(log, h.chain.uptime(), severity, "plugin says", slog.String("plugin", h.name), asynclog.Text("text", text, maxLine))
+	if log := h.chain.log; log.Enabled(severity) && h.lines.Take(h.chain.uptime()) {
+		h.lines.Write(log, severity, "plugin says", slog.String("plugin", h.name), asynclog.Text("text", text, maxLine))
 	}
 }
 
@@ -82,9 +82,9 @@ func (h *Host) Log(level hook.Level, text string) {
 func (h *Host) Report(message string, cause error) { h.complain(message, cause) }
 
 func (t *tenure) complain(message string, cause error, attrs ...slog.Attr) {
-	if log := t.chain.log; log.Enabled(slog.LevelWarn) {
+	if log := t.chain.log; log.Enabled(slog.LevelWarn) && t.complaints.Take(t.chain.uptime()) {
 		attrs = append(attrs, slog.String("plugin", t.name), asynclog.Text("cause", cause.Error(), maxLine))
-		t.complaints.Write(log, t.chain.uptime(), slog.LevelWarn, message, attrs...)
+		t.complaints.Write(log, slog.LevelWarn, message, attrs...)
 	}
 }
 

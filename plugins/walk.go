@@ -179,7 +179,6 @@ func (ch *Chain) check(c *Call) error {
 	case d == hook.Challenged && c.Login.Method == "":
 		return errors.New("a client that names no authentication method cannot be challenged")
 	case d == hook.Denied, d == hook.Dropped:
-		c.Verdict.Reason, c.Verdict.Note = tidy(c.Verdict.Reason), tidy(c.Verdict.Note)
 	case c.Kind == hook.Authenticate:
 		return checkLogin(c)
 	case c.Kind == hook.Transform && !same(&c.before, &c.Message):

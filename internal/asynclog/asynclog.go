@@ -74,27 +74,38 @@ type Limit struct {
 	suppressed int
 }
 
-// Write is Log.Write within the limit; the next line says how many were left out. uptime is any
-// steady clock that starts at 0.
-func (r *Limit) Write(l *Log, uptime time.Duration, level slog.Level, message string, attrs ...slog.Attr) {
+// Take reports whether a line may be written, before the work of making it. uptime is any steady
+// clock that starts at 0.
+func (r *Limit) Take(uptime time.Duration) bool {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	if r.spentUntil < uptime+burst*interval {
-		if r.suppressed > 0 {
-			attrs = append(attrs, slog.Int("suppressed", r.suppressed))
-		}
-		if l.Write(level, message, attrs...) {
-			r.spentUntil, r.suppressed = max(r.spentUntil, uptime)+interval, 0
-			return
-		}
+	if r.spentUntil >= uptime+burst*interval {
+		r.suppressed++
+		return false
 	}
-	r.suppressed++
+	r.spentUntil = max(r.spentUntil, uptime) + interval
+	return true
 }
 
-// Text is an attribute for somebody else's text: a copy, cut to at most limit bytes.
-func Text(key, value string, limit int) slog.Attr {
-	if len(value) > limit {
-		return slog.String(key, value[:limit]+"…")
+// Write writes a line that Take has allowed, and says in it how many were left out before.
+func (r *Limit) Write(l *Log, level slog.Level, message string, attrs ...slog.Attr) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if r.suppressed > 0 {
+		attrs = append(attrs, slog.Int("suppressed", r.suppressed))
 	}
-	return slog.String(key, strings.Clone(value))
+	if r.suppressed++; l.Write(level, message, attrs...) {
+		r.suppressed = 0
+	}
 }
+
+// Cut returns a copy of somebody else's text, cut to limit bytes.
+func Cut(text string, limit int) string {
+	if len(text) > limit {
+		return text[:limit] + "…"
+	}
+	return strings.Clone(text)
+}
+
+// Text is an attribute for such text.
+func Text(key, text string, limit int) slog.Attr { return slog.String(key, Cut(text, limit)) }

@@ -5,12 +5,14 @@
 package broker
 
 import (
+	"context"
 	"net"
 	"testing"
 
 	"github.com/weirmq/weir/core/mqtt"
 	. "github.com/weirmq/weir/internal/mqtttest"
 	"github.com/weirmq/weir/netio"
+	"github.com/weirmq/weir/sdk/go/hook"
 )
 
 // handDriven is a connection whose handler the test calls itself.
@@ -32,40 +34,65 @@ func (c *handDriven) Write(bufs [][]byte) int {
 	return len(c.written)
 }
 
-func TestSteadyDeliveryAllocatesNothing(t *testing.T) {
+// steadyDelivery returns a function that takes one message from a publisher to a subscriber.
+func steadyDelivery(w *world, v mqtt.Version, qos mqtt.QoS, topic, wantPayload string) func() {
+	loop := &worker{b: w.b, bufs: make([][]byte, 0, 64)}
+	connect := func(id string, first Appender) *handDriven {
+		c := new(handDriven)
+		c.Handler = newConn(loop, c, new("test"))
+		w.Cleanup(c.OnClose)
+		c.OnData(first.Append(NewConnect(id, Version(v), With(mqtt.TopicAliasMaximum, 1), User("site", "token")).Append(nil), v))
+		c.OnWake()
+		return c
+	}
+	subscriber := connect("s", &mqtt.Subscribe{ID: 1, Properties: Int(mqtt.SubscriptionID, 1), Subscriptions: filters(qos, "site/+/+")})
+	publisher := connect("p", Ping)
 	props := Int(mqtt.MessageExpiry, 60).AddUser("k", "v")
+	packet := (&mqtt.Publish{Topic: []byte(topic), Payload: []byte("21.5"), QoS: qos, ID: 1, Properties: props}).Append(nil, v)
+	var got mqtt.Publish
+	ack := make([]byte, 0, 4)
+	return func() {
+		got.Payload = nil
+		publisher.OnData(packet)
+		publisher.OnWake()
+		subscriber.OnWake()
+		h, _ := mqtt.ParseHeader(subscriber.written)
+		if err := got.Decode(v, h, subscriber.written); err != nil || string(got.Payload) != wantPayload {
+			w.Fatalf("%x: %v", subscriber.written, err)
+		}
+		if subscriber.written = subscriber.written[:0]; qos > 0 {
+			subscriber.OnData((&mqtt.Ack{Type: mqtt.PUBACK, ID: got.ID}).Append(ack, v))
+		}
+	}
+}
+
+func expectNoAllocation(t *testing.T, prepare func(*world), topic, wantPayload string) {
+	t.Helper()
 	for _, v := range versions {
 		for qos := range mqtt.QoS(2) {
-			loop := &worker{b: newWorld(t, "memory").b, bufs: make([][]byte, 0, 64)}
-			connect := func(id string, first Appender) *handDriven {
-				c := new(handDriven)
-				c.Handler = newConn(loop, c, new("test"))
-				t.Cleanup(c.OnClose)
-				c.OnData(first.Append(NewConnect(id, Version(v), With(mqtt.TopicAliasMaximum, 1)).Append(nil), v))
-				c.OnWake()
-				return c
-			}
-			subscriber := connect("s", &mqtt.Subscribe{ID: 1, Properties: Int(mqtt.SubscriptionID, 1), Subscriptions: filters(qos, "site/+/temp")})
-			publisher := connect("p", Ping)
-			packet := (&mqtt.Publish{Topic: []byte("site/17/temp"), Payload: []byte("21.5"), QoS: qos, ID: 1, Properties: props}).Append(nil, v)
-			var got mqtt.Publish
-			ack := make([]byte, 0, 4)
-			allocations := testing.AllocsPerRun(1000, func() {
-				got.Payload = nil
-				publisher.OnData(packet)
-				publisher.OnWake()
-				subscriber.OnWake()
-				h, _ := mqtt.ParseHeader(subscriber.written)
-				if err := got.Decode(v, h, subscriber.written); err != nil || string(got.Payload) != "21.5" {
-					t.Fatalf("%x: %v", subscriber.written, err)
-				}
-				if subscriber.written = subscriber.written[:0]; qos > 0 {
-					subscriber.OnData((&mqtt.Ack{Type: mqtt.PUBACK, ID: got.ID}).Append(ack, v))
-				}
-			})
-			if allocations != 0 {
-				t.Errorf("MQTT %v at QoS %d: %v allocations a message", v, qos, allocations)
+			w := newWorld(t, "memory")
+			prepare(w)
+			if n := testing.AllocsPerRun(1000, steadyDelivery(w, v, qos, topic, wantPayload)); n != 0 {
+				t.Errorf("MQTT %v at QoS %d: %v allocations a message to %s", v, qos, n, topic)
 			}
 		}
 	}
+}
+
+func TestSteadyDeliveryAllocatesNothing(t *testing.T) {
+	expectNoAllocation(t, func(*world) {}, "site/17/temp", "21.5")
+}
+
+func TestInlineHooksAllocateNothing(t *testing.T) {
+	changed := []byte("changed")
+	expectNoAllocation(t, func(w *world) {
+		w.inline = ^hook.Events
+		w.install(anyone, hook.Hooks{
+			AuthorizePublish: secrets, AuthorizeReceive: secrets, Filters: []string{"#"},
+			Transform: func(_ context.Context, _ *hook.Client, m *hook.Message) (hook.Verdict, error) {
+				m.Payload = changed
+				return hook.Pass(), nil
+			},
+		})
+	}, "site/17/temp", "changed")
 }

@@ -102,16 +102,16 @@ func (r *reporter) report(what incident, cause string, who ...slog.Attr) {
 	}
 }
 
-// count counts an incident, and reports whether the log wants to hear of it.
+// count counts an incident, and reports whether to write about it.
 func (r *reporter) count(what incident) bool {
 	r.kinds[what].count.Add(1)
-	return r.Enabled(incidents[what].level)
+	return r.Enabled(incidents[what].level) && r.kinds[what].limit.Take(time.Duration(r.uptime.Load()))
 }
 
 func (r *reporter) write(what incident, cause string, who ...slog.Attr) {
 	about := &incidents[what]
 	who = append(who, slog.String("incident", about.name), slog.String("cause", cause))
-	r.kinds[what].limit.Write(r.Log, time.Duration(r.uptime.Load()), about.level, about.summary, who...)
+	r.kinds[what].limit.Write(r.Log, about.level, about.summary, who...)
 }
 
 // quiet keeps one receiver from using up the log with a line for each message it loses.

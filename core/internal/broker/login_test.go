@@ -130,11 +130,11 @@ func riddle(w *world) hook.Hooks {
 	})}
 }
 
-func (w *world) solve(id, role string, options ...Option) *Client {
+func (w *world) solve(id string) *Client {
 	w.Helper()
-	c := w.hello(NewConnect(id, append(options, Method("RIDDLE", role))...))
-	c.Expect(fmt.Sprintf("AUTH 0x18 %q", role+role))
-	c.Send(Auth(mqtt.ContinueAuthentication, "RIDDLE", role+role))
+	c := w.hello(NewConnect(id, Method("RIDDLE", "x")))
+	c.Expect(`AUTH 0x18 "xx"`)
+	c.Send(Auth(mqtt.ContinueAuthentication, "RIDDLE", "xx"))
 	props := c.Expect("CONNACK 0x00").Properties
 	method, _ := props.Get(mqtt.AuthMethod)
 	if data, _ := props.Get(mqtt.AuthData); string(method.Value) != "RIDDLE" || string(data.Value) != "welcome" {
@@ -146,7 +146,7 @@ func (w *world) solve(id, role string, options ...Option) *Client {
 func TestEnhancedAuthentication(t *testing.T) {
 	runHooked(t, func(w *world) {
 		w.install(anyone, riddle(w))
-		w.solve("a", "x").ExpectNothing()
+		w.solve("a").ExpectNothing()
 		w.hello(NewConnect("b", Method("OTHER", ""))).Expect("CONNACK 0x8C")
 		challenged := func() *Client {
 			c := w.hello(NewConnect("b", Method("RIDDLE", "x")))
@@ -181,7 +181,7 @@ func TestEnhancedAuthentication(t *testing.T) {
 func TestReauthenticationAndExpiry(t *testing.T) {
 	runHooked(t, func(w *world) {
 		w.install(riddle(w), hook.Hooks{AuthorizePublish: secrets})
-		c, lapsing := w.solve("a", "x"), w.solve("b", "x")
+		c, lapsing := w.solve("a"), w.solve("b")
 		w.advance(40 * time.Second)
 		c.Send(Auth(mqtt.ReAuthenticate, "RIDDLE", "spy"), c.Message("secret", "", 1))
 		c.Expect(`AUTH 0x18 "spyspy"`, "PUBACK 1 0x87")
@@ -196,7 +196,7 @@ func TestReauthenticationAndExpiry(t *testing.T) {
 		c.ExpectEnd("DISCONNECT 0xA0")
 
 		for _, answers := range [][2]string{{"x", "no"}, {"other", "otherother"}} {
-			c = w.solve("a", "x")
+			c = w.solve("a")
 			c.Send(Auth(mqtt.ReAuthenticate, "RIDDLE", answers[0]))
 			c.Next()
 			c.Send(Auth(mqtt.ContinueAuthentication, "RIDDLE", answers[1]))

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"errors"
 	"log/slog"
+	"strings"
 	"sync/atomic"
 
 	"github.com/weirmq/weir/core/mqtt"
@@ -90,7 +91,7 @@ func unavailable(call *plugins.Call) bool { return errors.Is(call.Err, plugins.E
 
 // denial returns what a client is told of a denied call, in a packet of type t.
 func (b *Broker) denial(call *plugins.Call, t mqtt.Type) (reason mqtt.Reason, why string) {
-	reason, why = mqtt.Reason(call.Verdict.Code), call.Verdict.Reason
+	reason = mqtt.Reason(call.Verdict.Code)
 	switch {
 	case unavailable(call) && t == mqtt.CONNACK:
 		return mqtt.ServerUnavailable, "a plugin is not answering"
@@ -101,7 +102,8 @@ func (b *Broker) denial(call *plugins.Call, t mqtt.Type) (reason mqtt.Reason, wh
 	case !reason.Failed() || !reason.ValidIn(t):
 		reason = mqtt.NotAuthorized
 	}
-	return reason, why
+	// A Reason String must be UTF-8 without U+0000 [MQTT-1.5.4-1], [MQTT-1.5.4-2].
+	return reason, strings.ReplaceAll(strings.ToValidUTF8(asynclog.Cut(call.Verdict.Reason, 1<<10), "\uFFFD"), "\x00", "\uFFFD")
 }
 
 // reportDenial logs a denied call as what, or as a failure if the plugin did not mean it.
@@ -125,9 +127,9 @@ func (b *Broker) reportDenial(what incident, call *plugins.Call) {
 		attrs = append(attrs, slog.String("plugin", call.By))
 	}
 	if call.Err != nil {
-		attrs, cause = append(attrs, slog.String("hook", call.Kind.String())), asynclog.Text("", call.Err.Error(), 4<<10).Value.String()
+		attrs, cause = append(attrs, slog.String("hook", call.Kind.String())), call.Err.Error()
 	}
-	b.reporter.write(what, cause, attrs...)
+	b.reporter.write(what, asynclog.Cut(cause, 4<<10), attrs...)
 }
 
 // whileOpen runs f, for a plugin's late answer, unless the store is closed by now.

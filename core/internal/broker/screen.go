@@ -126,7 +126,10 @@ func (c *conn) denyPublish(call *plugins.Call, p *mqtt.Publish) {
 	b := c.w.b
 	b.reportDenial(publishDenied, call)
 	c.announceDrop(publishDenied, &c.w.message)
-	if reason, why := b.denial(call, mqtt.PUBACK); p.QoS > 0 && c.link.Version != mqtt.V5 && unavailable(call) {
+	if p.QoS == 0 {
+		return
+	}
+	if reason, why := b.denial(call, mqtt.PUBACK); c.link.Version != mqtt.V5 && unavailable(call) {
 		c.expel(reason, why, why)
 	} else {
 		c.nack(p, reason, why)

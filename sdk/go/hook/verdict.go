@@ -55,7 +55,7 @@ func Deny(reason string) Verdict { return Verdict{Decision: Denied, Reason: reas
 // to the same plugin.
 func Challenge() Verdict { return Verdict{Decision: Challenged} }
 
-// Drop, from a transform, acknowledges the message and forwards nothing.
+// Drop is for a transform: the message is acknowledged, and nothing is forwarded.
 func Drop() Verdict { return Verdict{Decision: Dropped} }
 
 // WithCode returns the verdict with a reason code.
