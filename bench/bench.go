@@ -31,12 +31,14 @@ type Options struct {
 	// Clients, if not 0, replaces the scenario's number of pairs, subscribers, publishers or
 	// idle clients.
 	Clients int
+	// Username and Password, unless empty, are sent by every client. All topics begin with "site/".
+	Username, Password string
 }
 
 // run is one scenario under way.
 type run struct {
 	scenario
-	addr    string
+	target  target
 	broker  process
 	tag     uint32 // tells this run's clients and messages from any others
 	started time.Time
@@ -67,7 +69,8 @@ func Run(ctx context.Context, opts Options) (*Result, error) {
 		s.clients = opts.Clients
 	}
 	r := &run{
-		scenario: s, addr: strings.TrimPrefix(opts.Addr, "tcp://"), broker: process(opts.PID), tag: rand.Uint32(), started: time.Now(),
+		scenario: s, target: target{strings.TrimPrefix(opts.Addr, "tcp://"), opts.Username, opts.Password},
+		broker: process(opts.PID), tag: rand.Uint32(), started: time.Now(),
 		latency: hdrhistogram.New(1, int64(time.Hour/time.Microsecond), 3),
 	}
 	before, err := r.broker.usage()
@@ -114,7 +117,7 @@ func each(ctx context.Context, n int, f func(context.Context, int) error) error 
 }
 
 func (r *run) connect(ctx context.Context, role string, i, bufferSize int) (*client, error) {
-	c, err := dial(ctx, r.addr, fmt.Sprintf("b%08x%s%d", r.tag, role, i), !r.persistent, bufferSize)
+	c, err := r.target.dial(ctx, fmt.Sprintf("b%08x%s%d", r.tag, role, i), !r.persistent, bufferSize)
 	if err == nil {
 		r.mu.Lock()
 		r.conns = append(r.conns, c)
@@ -132,7 +135,7 @@ func (r *run) close(ctx context.Context) error {
 		return nil
 	}
 	return each(ctx, len(r.conns), func(ctx context.Context, i int) error {
-		c, err := dial(ctx, r.addr, r.conns[i].id, true, 0)
+		c, err := r.target.dial(ctx, r.conns[i].id, true, 0)
 		if err != nil {
 			return fmt.Errorf("the run's sessions, b%08x…, are left on the broker: %w", r.tag, err)
 		}

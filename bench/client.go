@@ -24,15 +24,24 @@ type client struct {
 	reader *mqtt.Reader
 }
 
-func dial(ctx context.Context, addr, id string, clean bool, bufferSize int) (*client, error) {
+// target is the broker, and how to log in to it.
+type target struct{ addr, username, password string }
+
+func (t *target) dial(ctx context.Context, id string, clean bool, bufferSize int) (*client, error) {
 	dialer := net.Dialer{Timeout: setupTimeout, KeepAlive: -1}
-	conn, err := dialer.DialContext(ctx, "tcp", addr)
+	conn, err := dialer.DialContext(ctx, "tcp", t.addr)
 	if err != nil {
 		return nil, err
 	}
 	c := &client{conn, id, mqtt.NewReader(conn, bufferSize)}
 	var connack mqtt.Connack
 	connect := mqtt.Connect{Version: version, ClientID: id, CleanStart: clean, KeepAlive: keepAlive}
+	if t.username != "" || t.password != "" { // 3.1.1 has no password without a user name
+		connect.Username = []byte(t.username)
+	}
+	if t.password != "" {
+		connect.Password = []byte(t.password)
+	}
 	if err = c.ask(connect.Append(nil), mqtt.CONNACK, connack.Decode); err == nil && connack.Reason.Failed() {
 		err = fmt.Errorf("the broker refused it: %v", connack.Reason)
 	}

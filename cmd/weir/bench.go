@@ -16,12 +16,15 @@ type benchCommand struct {
 	PID      int      `name:"pid" help:"The broker's process, to measure its CPU time and memory (Linux)."`
 	Duration duration `default:"3s" help:"How long to measure."`
 	Clients  count    `default:"0" help:"Replaces the scenario's number of pairs, subscribers, publishers or idle clients."`
+	Username string   `help:"The clients' user name."`
+	Password string   `env:"WEIR_BENCH_PASSWORD" help:"Their password."`
 	JSON     bool     `name:"json" help:"Print the result as JSON."`
 }
 
 func (c *benchCommand) Run(ctx context.Context) error {
 	result, err := bench.Run(ctx, bench.Options{
 		Scenario: c.Scenario, Addr: c.Addr, PID: c.PID, Duration: time.Duration(c.Duration), Clients: int(c.Clients),
+		Username: c.Username, Password: c.Password,
 	})
 	switch {
 	case ctx.Err() != nil:
