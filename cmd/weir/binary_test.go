@@ -84,7 +84,8 @@ type server struct {
 
 	cmd    *exec.Cmd
 	reader sync.WaitGroup
-	log    strings.Builder // complete once reader is done
+	mu     sync.Mutex
+	log    strings.Builder // guarded by mu until reader is done
 }
 
 func serve(t *testing.T, args ...string) *server {
@@ -122,7 +123,9 @@ func (s *server) start() {
 	}
 	s.reader.Go(func() {
 		for lines.Scan() {
+			s.mu.Lock()
 			fmt.Fprintln(&s.log, lines.Text())
+			s.mu.Unlock()
 		}
 	})
 }
@@ -141,6 +144,48 @@ func (s *server) end(signal syscall.Signal, want string) {
 
 func (s *server) stop() { s.end(syscall.SIGTERM, "exit status 0") }
 func (s *server) kill() { s.end(syscall.SIGKILL, "signal: killed") }
+
+// lines counts the lines since "ready" that have all the parts.
+func (s *server) lines(parts ...string) (n int) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	for line := range strings.Lines(s.log.String()) {
+		if !slices.ContainsFunc(parts, func(part string) bool { return !strings.Contains(line, part) }) {
+			n++
+		}
+	}
+	return n
+}
+
+func (s *server) logged(parts ...string) {
+	s.t.Helper()
+	mqtttest.Eventually(s.t, "the log has "+strings.Join(parts, " and "), func() bool { return s.lines(parts...) > 0 })
+}
+
+// reload sends SIGHUP, and waits until the broker has acted on it.
+func (s *server) reload() {
+	s.t.Helper()
+	before := s.hangUp()
+	mqtttest.Eventually(s.t, "the reload has ended", func() bool { return s.reloads() > before })
+}
+
+// hangUp sends SIGHUP, and returns the number of reloads before it.
+func (s *server) hangUp() int {
+	s.t.Helper()
+	before := s.reloads()
+	must(s.t, s.cmd.Process.Signal(syscall.SIGHUP))
+	return before
+}
+
+func (s *server) reloads() int { return s.lines(`"msg":"reloaded"`) + s.lines(`"msg":"reload failed`) }
+
+// connect starts a session.
+func (s *server) connect(id string, options ...mqtttest.Option) *mqtttest.Client {
+	s.t.Helper()
+	c := s.hello(id, options...)
+	c.Expect("CONNACK 0x00")
+	return c
+}
 
 // hello sends a CONNECT.
 func (s *server) hello(id string, options ...mqtttest.Option) *mqtttest.Client {

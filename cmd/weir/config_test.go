@@ -108,7 +108,7 @@ func TestEverySettingIsDocumentedWithItsDefault(t *testing.T) {
 		if flag.IsBool() {
 			flag.Default = "false"
 		}
-		if row := "| `" + keyOf(flag) + "` | `" + flag.Default + "` |"; !strings.Contains(string(manual), row) {
+		if row := strings.Replace("| `"+keyOf(flag)+"` | `"+flag.Default+"` |", " `` ", " ", 1); !strings.Contains(string(manual), row) {
 			t.Errorf("the manual has no row %s", row)
 		}
 		if want := "WEIR_" + strings.ToUpper(keyOf(flag)); !reflect.DeepEqual(flag.Envs, []string{want}) {

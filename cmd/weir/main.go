@@ -17,6 +17,7 @@ type commands struct {
 	Serve   serveCommand   `cmd:"" help:"Run the broker."`
 	Passwd  passwdCommand  `cmd:"" help:"Add, change or delete a user in a password file."`
 	ACL     aclCommand     `cmd:"" name:"acl" help:"Try out an ACL file."`
+	Plugin  pluginCommand  `cmd:"" help:"Write, test and inspect plugins."`
 	Bench   benchCommand   `cmd:"" help:"Measure any MQTT broker."`
 	Version versionCommand `cmd:"" help:"Print the version."`
 }
@@ -40,7 +41,7 @@ func run(args []string) (status int) {
 	if err != nil {
 		command := "weir"
 		if parseErr, ok := errors.AsType[*kong.ParseError](err); ok && parseErr.Context.Selected() != nil {
-			command += " " + parseErr.Context.Selected().Name
+			command = parseErr.Context.Selected().FullPath()
 		}
 		complain(fmt.Errorf("%w (see %s --help)", err, command))
 		return 2

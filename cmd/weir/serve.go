@@ -15,6 +15,7 @@ import (
 
 	"github.com/weirmq/weir/core"
 	"github.com/weirmq/weir/netio/netpoll"
+	"github.com/weirmq/weir/plugins"
 )
 
 type serveCommand struct {
@@ -27,18 +28,26 @@ func (c *serveCommand) Run(ctx context.Context, parsed *kong.Context) error {
 	if err != nil {
 		return err
 	}
-	// Neither a closed terminal nor a log reader that has gone should end the broker.
-	signal.Ignore(syscall.SIGHUP, syscall.SIGPIPE)
+	// A log reader that has gone should not end the broker. Unlike Ignore, Notify is not inherited by plugins.
+	signal.Notify(make(chan os.Signal, 1), syscall.SIGPIPE)
+	hangups := make(chan os.Signal, 1)
+	signal.Notify(hangups, syscall.SIGHUP)
 	s := &c.Settings
 	logger := s.logger()
-	broker, err := s.open(logger)
+	p := &policy{chain: plugins.NewChain(logger), logger: logger, args: parsed.Args, settings: *s}
+	defer p.chain.Close()
+	if _, err := p.load(ctx, &s.Policy, from); err != nil {
+		return err
+	}
+	broker, err := s.open(p.chain, logger)
 	if err != nil {
 		return err
 	}
-	err = s.serve(ctx, broker, from, logger)
+	err = s.serve(ctx, broker, p, hangups)
 	if err := errors.Join(err, broker.Close()); err != nil {
 		return err
 	}
+	p.chain.Close()
 	logger.Info("stopped")
 	return nil
 }
@@ -51,7 +60,7 @@ func (s *settings) logger() *slog.Logger {
 	return slog.New(slog.NewTextHandler(os.Stderr, options))
 }
 
-func (s *settings) open(logger *slog.Logger) (*core.Broker, error) {
+func (s *settings) open(chain *plugins.Chain, logger *slog.Logger) (*core.Broker, error) {
 	loops := int(s.EventLoops)
 	if loops == 0 {
 		loops = runtime.GOMAXPROCS(0)
@@ -61,16 +70,20 @@ func (s *settings) open(logger *slog.Logger) (*core.Broker, error) {
 		return nil, err
 	}
 	limits := s.Limits.limits()
-	return core.New(core.Config{DataDir: s.Data, AllowAnonymous: s.AllowAnonymous, Limits: &limits, Logger: logger, Driver: driver})
+	return core.New(core.Config{
+		DataDir: s.Data, Limits: &limits, Logger: logger, Driver: driver,
+		Plugins: chain, AllowAnonymous: s.AllowAnonymous, ReplaceForeignSessions: s.ForeignSession == "replace", HideDenials: s.HideDenials,
+	})
 }
 
 // serve logs nothing until every port is bound, so that a failed start is one line.
-func (s *settings) serve(ctx context.Context, broker *core.Broker, from sources, logger *slog.Logger) error {
+func (s *settings) serve(ctx context.Context, broker *core.Broker, p *policy, hangups <-chan os.Signal) error {
+	from, logger := p.from, p.logger
 	var bound []string
 	for _, address := range s.Listen {
 		addr, err := broker.Listen(strings.TrimSpace(address))
 		if errors.Is(err, core.ErrExposed) {
-			err = fmt.Errorf("%w; pass --allow-anonymous to let them", err)
+			err = fmt.Errorf("%w; set --password-file or a plugin, or pass --allow-anonymous to let them", err)
 		}
 		if err != nil {
 			return from.blame("listen", err)
@@ -90,12 +103,20 @@ func (s *settings) serve(ctx context.Context, broker *core.Broker, from sources,
 	for _, address := range bound {
 		logger.Info("listening", "address", address)
 	}
+	for _, l := range p.links {
+		logger.Info("plugin loaded", "plugin", l.Name, "hooks", l.Plugin.Manifest().Hooks.String())
+	}
 	stats := broker.Stats()
 	logger.Info("ready", "version", currentVersion(), "data", s.Data, "sessions", stats.Sessions, "retained", stats.Retained)
-	select {
-	case <-ctx.Done():
-		logger.Info("stopping")
-	case <-broker.Failed():
+	for {
+		select {
+		case <-hangups:
+			p.reload(ctx)
+		case <-ctx.Done():
+			logger.Info("stopping")
+			return nil
+		case <-broker.Failed():
+			return nil
+		}
 	}
-	return nil
 }

@@ -11,12 +11,16 @@ import (
 type settings struct {
 	Listen         []string `env:"WEIR_LISTEN" default:"127.0.0.1:1883" placeholder:"ADDR" help:"Where to accept clients: HOST:PORT, tcp://HOST:PORT or unix://PATH. Repeatable. Default: ${default}."`
 	Data           string   `env:"WEIR_DATA" default:"./weir-data" help:"The data folder."`
-	AllowAnonymous bool     `env:"WEIR_ALLOW_ANONYMOUS" help:"Let anyone connect on listeners that other machines can reach."`
+	AllowAnonymous bool     `env:"WEIR_ALLOW_ANONYMOUS" help:"Admit clients without a user name, and listen beyond loopback without authentication."`
 	Admin          string   `env:"WEIR_ADMIN" default:"127.0.0.1:9883" help:"Where to serve /healthz and /readyz, or off."`
 	IO             driver   `env:"WEIR_IO" name:"io" default:"netpoll" help:"The I/O driver."`
 	EventLoops     count    `env:"WEIR_EVENT_LOOPS" default:"0" help:"Event loops; 0 is one a core."`
 	LogLevel       level    `env:"WEIR_LOG_LEVEL" default:"info" help:"debug, info, warn or error."`
 	LogFormat      format   `env:"WEIR_LOG_FORMAT" default:"text" help:"text or json."`
+
+	Policy         policySettings `embed:"" group:"Access"`
+	ForeignSession conflictPolicy `env:"WEIR_FOREIGN_SESSION" group:"Access" default:"refuse" help:"When a client id has another user's persistent session: refuse the client, or replace the session."`
+	HideDenials    bool           `env:"WEIR_HIDE_DENIALS" group:"Access" help:"Answer a denied PUBLISH or SUBSCRIBE with 0x80 and no reason."`
 
 	Limits limitSettings `embed:"" group:"Limits"`
 }

@@ -24,6 +24,18 @@ func (c *count) UnmarshalText(text []byte) error {
 	return nil
 }
 
+// fuel is an amount of WebAssembly work.
+type fuel int64
+
+func (f *fuel) UnmarshalText(text []byte) error {
+	n, err := strconv.ParseUint(strings.ReplaceAll(strings.TrimSpace(string(text)), "_", ""), 10, 60)
+	if err != nil {
+		return fmt.Errorf("%q is not a whole number", text)
+	}
+	*f = fuel(n)
+	return nil
+}
+
 // size is a number of bytes.
 type size int64
 
@@ -64,16 +76,23 @@ func (d *duration) UnmarshalText(text []byte) error {
 }
 
 type (
-	driver     string
-	format     string
-	fullPolicy string
-	level      slog.Level
+	driver         string
+	format         string
+	fullPolicy     string
+	errorPolicy    string
+	conflictPolicy string
+	level          slog.Level
 )
 
 func (d *driver) UnmarshalText(text []byte) error { return choose(d, text, "netpoll") }
 func (f *format) UnmarshalText(text []byte) error { return choose(f, text, "text", "json") }
 func (p *fullPolicy) UnmarshalText(text []byte) error {
 	return choose(p, text, "drop-oldest", "refuse")
+}
+
+func (p *errorPolicy) UnmarshalText(text []byte) error { return choose(p, text, "deny", "pass") }
+func (p *conflictPolicy) UnmarshalText(text []byte) error {
+	return choose(p, text, "refuse", "replace")
 }
 
 func (l *level) UnmarshalText(text []byte) error {

@@ -1,0 +1,177 @@
+package main
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"log/slog"
+	"maps"
+	"os"
+	"slices"
+	"strings"
+	"text/tabwriter"
+	"time"
+
+	"github.com/weirmq/weir/plugins"
+	"github.com/weirmq/weir/sdk/go/hook"
+)
+
+type pluginTestCommand struct {
+	pluginArgument `embed:""`
+	Events         string `placeholder:"FILE" help:"Events to use in place of the samples, one JSON object a line."`
+	ClientID       string `name:"client-id" default:"sensor-1" help:"The sample client's id."`
+	User           string `default:"alice" help:"Its user name."`
+	Password       string `default:"secret" help:"Its password."`
+	Topic          string `placeholder:"TOPIC" help:"A topic that it publishes to. Default: USER/temp."`
+	Payload        string `default:"{\"temp\":21.5}" help:"What it publishes there."`
+	Repeat         count  `default:"1000" help:"How often each event is repeated, after all the verdicts, to time it. 0 leaves the cost out."`
+}
+
+// trial is one sample and what came of it.
+type trial struct {
+	*sample
+	ask            func(*plugins.Call)
+	input, verdict string
+	outcome        string
+	failure        error
+	cost           time.Duration
+}
+
+// outcomes are what a sample may expect.
+var outcomes = []string{"allow", "deny", "pass", "challenge", "drop", "error"}
+
+func (c *pluginTestCommand) Run(ctx context.Context) (err error) {
+	samples := c.defaultSamples()
+	if c.Events != "" {
+		if samples, err = readSamples(c.Events); err != nil {
+			return err
+		}
+	}
+	level := new(slog.LevelVar)
+	level.Set(slog.LevelDebug)
+	chain, p, err := c.open(ctx, level)
+	if err != nil {
+		return err
+	}
+	defer chain.Close()
+	var sent mailbox
+	detach, err := chain.Attach(&sent)
+	if err != nil {
+		return err
+	}
+	bench := testBench{chain, p.Plugin}
+	trials := bench.try(samples, hook.Client{ID: c.ClientID, Username: c.User, Address: "192.0.2.1:50000", Listener: "127.0.0.1:1883", Version: 5})
+	detach()
+	counters := p.host.Counters()
+
+	level.Set(slog.LevelError + 1)
+	for i := 0; i < len(trials) && c.Repeat > 0 && ctx.Err() == nil; i++ {
+		if t := &trials[i]; t.failure == nil && t.ask != nil {
+			t.cost = bench.time(t.ask, int(c.Repeat))
+		}
+	}
+	return errors.Join(printTrials(os.Stdout, trials, sent.lines, counters), judgeTrials(trials))
+}
+
+// testBench asks one plugin as a broker would.
+type testBench struct {
+	chain  *plugins.Chain
+	plugin plugins.Plugin
+}
+
+func (b testBench) answer(call *plugins.Call) {
+	if call.Kind&hook.Events != 0 {
+		call.Err = nil
+		b.plugin.Run([]*plugins.Call{call})
+	} else if !b.chain.Try(call) {
+		done := make(chan struct{})
+		b.chain.Submit([]*plugins.Call{call}, func() { close(done) })
+		<-done
+	}
+}
+
+// try runs each sample once. The client stays as the samples, and the plugin, have left it. A default
+// sample for a hook that the plugin lacks is left out.
+func (b testBench) try(samples []sample, client hook.Client) (trials []trial) {
+	var last *plugins.Call
+	for i := range samples {
+		s := &samples[i]
+		client = s.dress(client)
+		t := trial{sample: s, ask: s.question(client, last), input: describeSample(s, &client)}
+		if !b.chain.Has(s.kind) && s.place == "" {
+			continue
+		}
+		last = new(plugins.Call)
+		if t.ask(last); b.chain.Has(s.kind) {
+			b.answer(last)
+		} else {
+			t.ask = nil
+		}
+		if t.outcome, t.verdict = describeAnswer(s, last); s.kind == hook.Authenticate && t.outcome == "allow" {
+			client = *last.Client
+		}
+		t.failure = last.Err
+		trials = append(trials, t)
+	}
+	return trials
+}
+
+// time returns the mean of up to repeat calls, one after another, or of as many as fit in about 100 ms.
+func (b testBench) time(ask func(*plugins.Call), repeat int) time.Duration {
+	var call plugins.Call
+	n, start := 0, time.Now()
+	for ; n < repeat && (n&(n-1) != 0 || time.Since(start) < 100*time.Millisecond); n++ { // the clock costs more than some calls
+		ask(&call)
+		b.answer(&call)
+	}
+	return time.Since(start) / time.Duration(max(n, 1))
+}
+
+// mailbox takes a plugin's own messages in place of a broker.
+type mailbox struct{ lines []string }
+
+func (*mailbox) Vet(m *hook.Message) error {
+	if m.Topic == "$SYS" || strings.HasPrefix(m.Topic, "$SYS/") {
+		return errors.New("$SYS is the broker's")
+	}
+	return nil
+}
+
+func (b *mailbox) Publish(_ context.Context, m *hook.Message) error {
+	b.lines = append(b.lines, describeMessage(m))
+	return nil
+}
+
+func printTrials(to io.Writer, trials []trial, published []string, counters map[string]uint64) error {
+	out := tabwriter.NewWriter(to, 0, 0, 2, ' ', 0)
+	fmt.Fprintln(out, "HOOK\tINPUT\tCOST\tVERDICT")
+	for _, t := range trials {
+		cost := "-"
+		if t.cost > 0 {
+			cost = t.cost.String()
+		}
+		fmt.Fprintf(out, "%v\t%s\t%s\t%s\n", t.kind&-t.kind, t.input, cost, t.verdict)
+	}
+	for _, line := range published {
+		fmt.Fprintln(out, "published", line)
+	}
+	for _, name := range slices.Sorted(maps.Keys(counters)) {
+		fmt.Fprintln(out, "counter", name, "=", counters[name])
+	}
+	return out.Flush()
+}
+
+// judgeTrials fails for a verdict that was not expected, and for a failure that was not.
+func judgeTrials(trials []trial) error {
+	var errs []error
+	for _, t := range trials {
+		switch {
+		case t.Expect != "" && t.Expect != t.outcome:
+			errs = append(errs, fmt.Errorf("%s: expected %s, got %s", t.place, t.Expect, t.outcome))
+		case t.Expect == "" && t.failure != nil:
+			errs = append(errs, fmt.Errorf("the %v hook failed", t.kind&-t.kind))
+		}
+	}
+	return errors.Join(errs...)
+}

@@ -1,0 +1,121 @@
+package main
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/weirmq/weir/plugins"
+	"github.com/weirmq/weir/plugins/acl"
+	"github.com/weirmq/weir/plugins/jwt"
+	"github.com/weirmq/weir/plugins/passwd"
+)
+
+// policySettings are the settings that a reload reads again.
+type policySettings struct {
+	PasswordFile string   `env:"WEIR_PASSWORD_FILE" placeholder:"FILE" help:"A password file in Mosquitto's format; see weir passwd."`
+	ACLFile      string   `env:"WEIR_ACL_FILE" name:"acl-file" placeholder:"FILE" help:"An ACL file in Mosquitto's format; see weir acl check."`
+	Plugin       []string `env:"WEIR_PLUGIN" sep:"none" placeholder:"PATH[,key=value…]" help:"A .wasm file or an executable, and its settings. Repeatable; plugins are asked in this order."`
+
+	JWTSecretFile    string   `env:"WEIR_JWT_SECRET_FILE" name:"jwt-secret-file" placeholder:"FILE" help:"Accept JSON Web Tokens signed with this secret,"`
+	JWTKeyFile       string   `env:"WEIR_JWT_KEY_FILE" name:"jwt-key-file" placeholder:"FILE" help:"or for these public keys, in PEM,"`
+	JWTJWKS          string   `env:"WEIR_JWT_JWKS" name:"jwt-jwks" placeholder:"URL|FILE" help:"or for the keys of this set."`
+	JWTAlgorithm     string   `env:"WEIR_JWT_ALGORITHM" name:"jwt-algorithm" placeholder:"NAME" help:"The only algorithm accepted. Default: HS256 for a secret, the key's own for a key file, RS256 for a set."`
+	JWTIssuer        string   `env:"WEIR_JWT_ISSUER" name:"jwt-issuer" placeholder:"TEXT" help:"The issuer that a token must have."`
+	JWTAudience      string   `env:"WEIR_JWT_AUDIENCE" name:"jwt-audience" placeholder:"TEXT" help:"An audience that a token must have."`
+	JWTUsernameClaim string   `env:"WEIR_JWT_USERNAME_CLAIM" name:"jwt-username-claim" default:"sub" help:"The claim that becomes the user name."`
+	JWTLeeway        duration `env:"WEIR_JWT_LEEWAY" name:"jwt-leeway" default:"0" help:"Allowance for clocks that differ."`
+}
+
+// source is one plugin to be loaded.
+type source struct {
+	// name is the link's. origin tells whether an earlier source of that name was the same plugin.
+	name, origin string
+	flag         string
+	load         func(context.Context, *plugins.Chain) (plugins.Link, error)
+}
+
+// builtinPrefix, in place of a plugin's path, moves a built-in hook to that place in the chain.
+const builtinPrefix = "builtin:"
+
+// chain lists the plugins in the order in which they are asked.
+func (p *policySettings) chain(cacheDir func() string, from sources) ([]source, error) {
+	first, err := p.builtins(from)
+	if err != nil {
+		return nil, err
+	}
+	var lines []string
+	for _, value := range p.Plugin { // a variable has one plugin a line
+		lines = append(lines, strings.Split(strings.Trim(strings.ReplaceAll(value, "\r\n", "\n"), "\n"), "\n")...)
+	}
+	var rest []source
+	for _, line := range lines {
+		if name, builtin := strings.CutPrefix(strings.TrimSpace(line), builtinPrefix); builtin {
+			i := slices.IndexFunc(first, func(s source) bool { return s.name == name })
+			if i < 0 {
+				return nil, from.blame("plugin", errors.New("builtin:jwt, builtin:password-file and builtin:acl-file may each stand once, without settings, and only if configured"))
+			}
+			rest, first = append(rest, first[i]), slices.Delete(first, i, i+1)
+			continue
+		}
+		spec, err := parsePlugin(line)
+		if err != nil {
+			return nil, from.blame("plugin", err)
+		}
+		for base, n := spec.name, 2; hasName(rest, spec.name) || hasName(first, spec.name); n++ {
+			spec.name = fmt.Sprint(base, "-", n)
+		}
+		rest = append(rest, spec.source(cacheDir))
+	}
+	return append(first, rest...), nil
+}
+
+func hasName(list []source, name string) bool {
+	return slices.ContainsFunc(list, func(s source) bool { return s.name == name })
+}
+
+func (s *pluginSpec) source(cacheDir func() string) source {
+	return source{s.name, s.path, "plugin", func(ctx context.Context, chain *plugins.Chain) (plugins.Link, error) {
+		p, err := s.load(ctx, chain, cacheDir)
+		if err != nil {
+			return plugins.Link{}, err
+		}
+		return p.Link, nil
+	}}
+}
+
+func (p *policySettings) builtins(from sources) (list []source, err error) {
+	add := func(name, flag string, load func(context.Context, *plugins.Chain) (plugins.Plugin, error)) {
+		list = append(list, source{name, builtinPrefix, flag, func(ctx context.Context, chain *plugins.Chain) (plugins.Link, error) {
+			plugin, err := load(ctx, chain)
+			return plugins.Link{Name: name, Plugin: plugin}, err
+		}})
+	}
+	tokens := jwt.Options{
+		Algorithm: p.JWTAlgorithm, SecretFile: p.JWTSecretFile, KeyFile: p.JWTKeyFile, JWKS: p.JWTJWKS,
+		Issuer: p.JWTIssuer, Audience: p.JWTAudience, UsernameClaim: p.JWTUsernameClaim, Leeway: time.Duration(p.JWTLeeway),
+	}
+	// An empty name would switch a guard off without a word.
+	for flag, value := range map[string]string{
+		"password-file": p.PasswordFile, "acl-file": p.ACLFile, "jwt-secret-file": p.JWTSecretFile, "jwt-key-file": p.JWTKeyFile, "jwt-jwks": p.JWTJWKS,
+	} {
+		if value == "" && from[flag] != "" {
+			return nil, from.blame(flag, errors.New("name a file, or leave the setting out"))
+		}
+	}
+	if tokens != (jwt.Options{UsernameClaim: "sub"}) {
+		add("jwt", "", func(ctx context.Context, chain *plugins.Chain) (plugins.Plugin, error) {
+			return jwt.New(ctx, tokens, chain.Host("jwt", plugins.HostOptions{}))
+		})
+	}
+	if p.PasswordFile != "" {
+		add("password-file", "password-file", func(context.Context, *plugins.Chain) (plugins.Plugin, error) { return passwd.Load(p.PasswordFile) })
+	}
+	if p.ACLFile != "" {
+		add("acl-file", "acl-file", func(context.Context, *plugins.Chain) (plugins.Plugin, error) { return acl.Load(p.ACLFile) })
+	}
+	return list, nil
+}

@@ -1,0 +1,106 @@
+package main
+
+import (
+	"context"
+	"errors"
+	"log/slog"
+	"os"
+	"path/filepath"
+	"reflect"
+	"slices"
+
+	"github.com/weirmq/weir/plugins"
+)
+
+// policy keeps a broker's chain in line with its settings.
+type policy struct {
+	chain  *plugins.Chain
+	logger *slog.Logger
+	// args is the command line, and settings and from are what it last led to.
+	args     []string
+	settings settings
+	from     sources
+	// links are in the chain, each loaded from the source at its index.
+	links   []plugins.Link
+	sources []source
+}
+
+// load loads every plugin afresh, and swaps them in together. One that is broken is replaced by
+// its running self, and named in kept. If it has none, nothing changes: to leave it out could open
+// what it was to guard.
+func (p *policy) load(ctx context.Context, wanted *policySettings, from sources) (kept []error, err error) {
+	list, err := wanted.chain(p.cacheDir, from)
+	if err != nil {
+		return nil, err
+	}
+	var links, fresh []plugins.Link
+	defer func() {
+		for i := 0; err != nil && i < len(fresh); i++ {
+			err = errors.Join(err, fresh[i].Plugin.Close())
+		}
+	}()
+	for _, s := range list {
+		link, err := s.load(ctx, p.chain)
+		switch old := slices.IndexFunc(p.sources, func(o source) bool { return o.name == s.name && o.origin == s.origin }); {
+		case err == nil:
+			fresh = append(fresh, link)
+		case old >= 0:
+			link, kept = p.links[old], append(kept, err)
+		default:
+			return nil, from.blame(s.flag, err)
+		}
+		links = append(links, link)
+	}
+	if err := p.chain.Set(links...); err != nil {
+		return nil, err
+	}
+	p.links, p.sources, p.settings.Policy, p.from = links, list, *wanted, from
+	return kept, nil
+}
+
+// reload reads the config file, and all the files of the policy, again.
+func (p *policy) reload(ctx context.Context) {
+	problems := 0
+	next, from, err := p.reconfigure()
+	if err != nil {
+		p.logger.Error("reload: the settings stay as they were", "cause", err)
+		next, from, problems = p.settings, p.from, 1
+	}
+	kept, err := p.load(ctx, &next.Policy, from)
+	if err != nil {
+		p.logger.Error("reload failed; all stays as it was", "cause", err)
+		return
+	}
+	for _, err := range kept {
+		p.logger.Error("reload: the old version stays in force", "cause", err)
+	}
+	if !reflect.DeepEqual(next, p.settings) {
+		p.logger.Warn("reload: settings other than plugins, password file, ACL file and JWT need a restart")
+	}
+	p.logger.Info("reloaded", "plugins", len(p.links), "problems", problems+len(kept))
+}
+
+func (p *policy) reconfigure() (settings, sources, error) {
+	var c commands
+	parsed, err := newParser(&c).Parse(p.args)
+	if err != nil {
+		return settings{}, nil, err
+	}
+	from, err := c.Serve.configure(parsed)
+	return c.Serve.Settings, from, err
+}
+
+// cacheDir returns where compiled modules are kept. It may be the first to make the data folder,
+// which must outlast a power cut as it does when the store makes it. Whatever is wrong with the
+// folder is the store's to report.
+func (p *policy) cacheDir() string {
+	data, err := filepath.Abs(p.settings.Data)
+	if _, missing := os.Stat(data); err == nil && missing != nil && os.MkdirAll(data, 0o700) == nil {
+		for dir := data; dir != filepath.Dir(dir); dir = filepath.Dir(dir) {
+			if parent, err := os.Open(filepath.Dir(dir)); err == nil {
+				_, _ = parent.Sync(), parent.Close()
+			}
+		}
+	}
+	return filepath.Join(p.settings.Data, "wasm-cache")
+}
