@@ -48,6 +48,9 @@ func (c *aclCheckCommand) Run() error {
 	if err != nil {
 		return err
 	}
+	for _, warning := range file.Warnings {
+		fmt.Println("warning:", warning)
+	}
 	accesses := []string{c.Access}
 	if c.Access == "all" {
 		if accesses = []string{"read", "write", "subscribe"}; c.isFilter() {

@@ -115,7 +115,9 @@ func (p *policySettings) builtins(from sources) (list []source, err error) {
 		add("password-file", "password-file", func(context.Context, *plugins.Chain) (plugins.Plugin, error) { return passwd.Load(p.PasswordFile) })
 	}
 	if p.ACLFile != "" {
-		add("acl-file", "acl-file", func(context.Context, *plugins.Chain) (plugins.Plugin, error) { return acl.Load(p.ACLFile) })
+		add("acl-file", "acl-file", func(_ context.Context, chain *plugins.Chain) (plugins.Plugin, error) {
+			return acl.Load(p.ACLFile, chain.Host("acl-file", plugins.HostOptions{}))
+		})
 	}
 	return list, nil
 }

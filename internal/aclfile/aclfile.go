@@ -17,7 +17,11 @@ type File struct {
 	// users has the topic lines by user name, which is empty for those before the first user line.
 	users    map[string]*index
 	patterns *index
+	// Warnings are about the first lines that are taken literally, but look like mistakes.
+	Warnings []error
 }
+
+const maxWarnings = 100
 
 // HasUser reports whether any topic line is for a user.
 func (f *File) HasUser(name string) bool { return f.users[name] != nil }
@@ -69,12 +73,17 @@ func Parse(path, text string) (*File, error) {
 		user     string
 		own      = map[string][]*Rule{}
 		patterns []*Rule
+		warnings []error
 	)
 	for line := range textfile.Lines(text) {
 		name, rule, err := parseLine(line)
-		switch {
-		case err != nil:
+		if err != nil {
 			return nil, fmt.Errorf("%s: %w", textfile.Place(path, line.Number), err)
+		}
+		if err := doubt(name, rule); err != nil && len(warnings) < maxWarnings {
+			warnings = append(warnings, fmt.Errorf("%s: %w", textfile.Place(path, line.Number), err))
+		}
+		switch {
 		case rule == nil:
 			user = name
 			continue
@@ -87,7 +96,7 @@ func Parse(path, text string) (*File, error) {
 			rule.Denial = textfile.Place(path, line.Number) + " denies it"
 		}
 	}
-	f := &File{users: make(map[string]*index, len(own)), patterns: newIndex(patterns, 0)}
+	f := &File{users: make(map[string]*index, len(own)), patterns: newIndex(patterns, 0), Warnings: warnings}
 	for name, rules := range own {
 		f.users[name] = newIndex(rules, 0)
 	}
@@ -109,8 +118,6 @@ func parseLine(line textfile.Line) (user string, rule *Rule, err error) {
 	word, filter := textfile.Word(rest)
 	grants, isAccess := accessWords[word]
 	switch {
-	case isAccess && filter == "":
-		return "", nil, fmt.Errorf("the topic filter is missing; if %q is the topic, write: %s readwrite %[1]s", word, keyword)
 	case filter == "":
 		grants, filter = Read|Write, word
 	case !isAccess && hasComment(rest):
@@ -126,4 +133,16 @@ func parseLine(line textfile.Line) (user string, rule *Rule, err error) {
 		rule.reach = filter[:strings.LastIndexByte(filter[:i], '/')+1] + "#"
 	}
 	return "", rule, nil
+}
+
+// doubt takes the results of parseLine.
+func doubt(user string, rule *Rule) error {
+	if rule == nil {
+		return doubtValue("user name", user)
+	}
+	keyword, rest := textfile.Word(rule.Text)
+	if _, isAccess := accessWords[rest]; isAccess {
+		return fmt.Errorf("this grants the topic %q; if that is meant, write: %s readwrite %[1]s", rest, keyword)
+	}
+	return doubtFilter(rule.filter)
 }

@@ -12,43 +12,56 @@ import (
 	"github.com/weirmq/weir/sdk/go/hook"
 )
 
-// These checks refuse lines that Mosquitto would load but that do not mean what they seem to, since
-// a deny line that matches nothing goes unnoticed.
-
 var errComment = errors.New("a comment cannot follow on the same line; give it a line of its own that begins with #")
 
 func checkFilter(filter string) error {
-	if err := checkValue("topic filter", filter); err != nil {
+	switch err := checkValue("topic filter", filter); {
+	case err != nil, hook.ValidFilter(filter):
+		return err
+	case hasComment(filter):
+		return errComment
+	}
+	return fmt.Errorf("%.100q is not a topic filter: + and # must each fill a level, and # must come last", filter)
+}
+
+func checkValue(what, value string) error {
+	switch {
+	case value == "":
+		return fmt.Errorf("the %s is missing", what)
+	case len(value) > math.MaxUint16:
+		return fmt.Errorf("the %s is longer than 65,535 bytes", what)
+	}
+	return nil
+}
+
+// A doubt is about a line that Mosquitto loads, and so Weir must, but that may not mean what it
+// seems to. Without a warning, a deny line that matches nothing goes unnoticed.
+
+func doubtFilter(filter string) error {
+	if err := doubtValue("topic filter", filter); err != nil {
 		return err
 	}
 	word, rest := textfile.Word(filter)
 	if _, isAccess := accessWords[word]; isAccess && rest != "" {
-		return fmt.Errorf("%q would be part of the filter; write just one of read, write, readwrite and deny", word)
+		return fmt.Errorf("%q is part of the filter; write just one of read, write, readwrite and deny", word)
 	}
 	for level := range strings.SplitSeq(filter, "/") {
 		if level == "＃" || level == "＋" {
 			return fmt.Errorf("the filter %.100q has a full-width %s, which is no wildcard; type the ASCII one", filter, level)
 		}
 	}
-	if !hook.ValidFilter(filter) {
-		return fmt.Errorf("%.100q is not a topic filter: + and # must each fill a level, and # must come last", filter)
-	}
 	return nil
 }
 
-func checkValue(what, value string) error {
+func doubtValue(what, value string) error {
 	const quotes = "\"'`‘’‚“”„«»"
 	first, _ := utf8.DecodeRuneInString(value)
 	last, _ := utf8.DecodeLastRuneInString(value)
 	switch {
-	case value == "":
-		return fmt.Errorf("the %s is missing", what)
-	case len(value) > math.MaxUint16:
-		return fmt.Errorf("the %s is longer than 65,535 bytes", what)
 	case hasComment(value):
 		return errComment
 	case strings.ContainsRune(quotes, first) && strings.ContainsRune(quotes, last):
-		return fmt.Errorf("the quotes would be part of the %s %.100q; remove them, since spaces need none", what, value)
+		return fmt.Errorf("the quotes are part of the %s %.100q; remove them, since spaces need none", what, value)
 	}
 	for _, r := range value {
 		const oddSpaces = "\u00A0\u2007\u202F\u2028\u2029" // no-break spaces, and line ends

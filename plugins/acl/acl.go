@@ -14,11 +14,15 @@ import (
 // also denies what no line matches, unless an earlier plugin has allowed that. A subscription is
 // denied only if the client may read nothing under its filter, since each message is checked.
 //
-// The file is read once: to reload it, call Load again.
-func Load(path string) (plugins.Plugin, error) {
+// The file is read once: to reload it, call Load again. Lines that look like mistakes are reported to
+// host, if it is not nil.
+func Load(path string, host *plugins.Host) (plugins.Plugin, error) {
 	file, err := aclfile.Load(path)
 	if err != nil {
 		return nil, err
+	}
+	for i := 0; host != nil && i < len(file.Warnings); i++ {
+		host.Report("an ACL line is taken literally", file.Warnings[i])
 	}
 	p := &policy{file: file, ungranted: "no line of " + path + " grants it"}
 	hooks := hook.Hooks{AuthorizePublish: p.publish, AuthorizeSubscribe: p.subscribe, AuthorizeReceive: p.receive}

@@ -22,7 +22,7 @@ func call(kind hook.Kind, user, topic string) *plugins.Call {
 }
 
 func TestVerdictsAreInlineAndAllocateNothing(t *testing.T) {
-	p, err := Load("testdata/acl")
+	p, err := Load("testdata/acl", nil)
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -75,7 +75,7 @@ func BenchmarkLargeFile(b *testing.B) {
 	if err := os.WriteFile(path, []byte(text.String()), 0o600); err != nil {
 		b.Fatal(err)
 	}
-	p, err := Load(path)
+	p, err := Load(path, nil)
 	if err != nil {
 		b.Fatal(err)
 	}

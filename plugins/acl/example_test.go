@@ -10,7 +10,7 @@ import (
 )
 
 func ExampleLoad() {
-	rules, err := acl.Load("testdata/acl")
+	rules, err := acl.Load("testdata/acl", nil)
 	if err != nil {
 		log.Fatal(err)
 	}
