@@ -11,16 +11,16 @@ import (
 // batch is some calls of one Run. It holds a slot of its session from admit until the plugin has
 // answered it, which may be long after the Run has given up, or until it is withdrawn unsent.
 type batch struct {
-	id    uint64
-	calls int
-	login bool
-	done  chan struct{} // closed with the last answer
+	id          uint64
+	calls, size int
+	login       bool
+	done        chan struct{} // closed with the last answer
 
 	// The session's mutex guards the rest, once the batch is queued.
 	encoded   []byte // nil once it is sent or withdrawn
 	sentAt    int    // in the watchdog's ticks
 	answered  int
-	answers   []*wire.Answer
+	answers   [][]byte
 	abandoned bool
 }
 
@@ -59,7 +59,7 @@ func put[T any](ctx context.Context, s *session, queue chan<- T, item T) error {
 }
 
 // await sends an admitted batch, and returns its answers, or those that have come by an error.
-func (s *session) await(ctx context.Context, b *batch) ([]*wire.Answer, error) {
+func (s *session) await(ctx context.Context, b *batch) ([][]byte, error) {
 	err := put(ctx, s, s.out, piece{batch: b})
 	if err == nil {
 		select {
@@ -106,20 +106,24 @@ func (s *session) take(b *batch) (encoded []byte) {
 }
 
 // collect hands answers to their batch.
-func (s *session) collect(part *wire.Answers) error {
+func (s *session) collect(part []byte) error {
+	id, answers, err := wire.SplitAnswers(part)
+	if err != nil {
+		return fmt.Errorf("it broke the protocol: %w", err)
+	}
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	b := s.pending[part.Batch]
-	if b == nil || b.answered+len(part.Answers) > b.calls {
-		return fmt.Errorf("it broke the protocol: it answered calls that batch %d does not have open", part.Batch)
+	b := s.pending[id]
+	if b == nil || b.answered+len(answers) > b.calls {
+		return fmt.Errorf("it broke the protocol: it answered calls that batch %d does not have open", id)
 	}
-	s.answeredAt, b.answered = s.ticks, b.answered+len(part.Answers)
+	s.answeredAt, b.answered = s.ticks, b.answered+len(answers)
 	switch {
 	case b.abandoned:
 	case b.answers == nil:
-		b.answers = part.Answers
+		b.answers = answers
 	default:
-		b.answers = append(b.answers, part.Answers...)
+		b.answers = append(b.answers, answers...)
 	}
 	if b.answered == b.calls {
 		delete(s.pending, b.id)

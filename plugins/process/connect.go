@@ -75,7 +75,7 @@ func (c *child) dial() (wire.Plugin_SessionClient, error) {
 	}
 	var ctx context.Context
 	ctx, c.hangUp = context.WithCancel(context.Background())
-	return wire.NewPluginClient(client.Conn).Session(ctx)
+	return wire.NewPluginClient(client.Conn).Session(ctx, grpc.ForceCodecV2(wire.Codec))
 }
 
 // socketRoot avoids a TMPDIR that leaves no room in the hundred bytes of a socket's path.

@@ -49,7 +49,7 @@ func (s *session) call(r *wire.Request) *wire.Reply {
 func (s *session) get(key string) ([]byte, error) {
 	value, _ := s.host.Get(key)
 	// Until the plugin is ready, its limit is not known.
-	if s.maxMessage != 0 && len(value) > s.maxMessage-batchOverhead {
+	if s.maxMessage != 0 && !s.fits(len(value)) {
 		return nil, fmt.Errorf("%w: the value takes %d bytes, and the plugin accepts messages of up to %d", hook.ErrInvalid, len(value), s.maxMessage)
 	}
 	return value, nil

@@ -67,6 +67,7 @@ type rig struct {
 	chain  *plugins.Chain
 	host   *plugins.Host
 	plugin plugins.Plugin
+	detach func()
 
 	mu        sync.Mutex
 	log       bytes.Buffer
@@ -77,9 +78,9 @@ func newRig(tb testing.TB, settings map[string]string) *rig {
 	r := &rig{TB: tb}
 	r.chain = plugins.NewChain(slog.New(slog.NewTextHandler(r, &slog.HandlerOptions{Level: slog.LevelDebug})))
 	r.host = r.chain.Host("test", plugins.HostOptions{Settings: settings, MaxState: 1 << 20})
-	detach, _ := r.chain.Attach(r)
+	r.detach, _ = r.chain.Attach(r)
 	tb.Cleanup(func() {
-		detach()
+		r.detach()
 		r.chain.Close()
 		if tb.Failed() {
 			tb.Log(r.logged())

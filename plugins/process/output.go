@@ -105,7 +105,9 @@ func (o *output) lastWords() string {
 	return "; it said: " + oneLine(words[:min(len(words), 1024)])
 }
 
-func oneLine(s string) string { return strings.Join(strings.Fields(strings.ToValidUTF8(s, "\uFFFD")), " ") }
+func oneLine(s string) string {
+	return strings.Join(strings.Fields(strings.ToValidUTF8(s, "\uFFFD")), " ")
+}
 
 // lines is a writer that emits each line that is not blank, cut to maxLine.
 type lines struct {

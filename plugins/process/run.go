@@ -4,9 +4,11 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"time"
 
 	"github.com/weirmq/weir/plugins"
 	"github.com/weirmq/weir/sdk/go/hook"
+	"github.com/weirmq/weir/sdk/go/wire"
 )
 
 // Run sends the calls as one batch, or if they are large as one batch after another. No other
@@ -61,12 +63,27 @@ func (p *supervisor) session(ctx context.Context) (*session, error) {
 	}
 }
 
+// batchBytes bounds a batch of more than one call.
+const batchBytes = 64 << 10
+
+// cut returns the first calls that fit a batch, and at least one.
+func cut(calls []*plugins.Call) (first []*hook.Call, size int) {
+	first = make([]*hook.Call, 0, min(len(calls), 256))
+	var previous *hook.Call
+	for _, c := range calls {
+		n := wire.CallSize(&c.Call, previous)
+		if previous != nil && size+n > batchBytes {
+			break
+		}
+		previous, first, size = &c.Call, append(first, &c.Call), size+n
+	}
+	return first, size
+}
+
 // exchange answers as many of the first calls as go in one batch, and returns how many it did.
 func (p *supervisor) exchange(ctx context.Context, s *session, calls []*plugins.Call) (int, error) {
-	b := &batch{id: p.lastBatch.Add(1), login: calls[0].Kind == hook.Authenticate, done: make(chan struct{})}
-	encoded, size := encodeCalls(calls)
-	b.calls = len(encoded)
-	if size > s.maxMessage-batchOverhead {
+	first, size := cut(calls)
+	if !s.fits(size) {
 		calls[0].Err = fmt.Errorf("the call takes %d bytes, and the plugin accepts messages of up to %d", size, s.maxMessage)
 		return 1, nil
 	}
@@ -77,22 +94,24 @@ func (p *supervisor) exchange(ctx context.Context, s *session, calls []*plugins.
 		}
 		defer p.large.Release(weight)
 	}
+	b := &batch{id: p.lastBatch.Add(1), calls: len(first), size: size, login: first[0].Kind == hook.Authenticate, done: make(chan struct{})}
 	if err := s.admit(ctx, b); err != nil {
 		return 0, err
 	}
 	deadline, _ := ctx.Deadline()
 	var err error
-	if b.encoded, err = encodeBatch(b.id, encoded, deadline); err != nil {
+	if b.encoded, err = wire.EncodeBatch(b.id, time.Until(deadline), first, size); err != nil {
 		s.release(b)
 		fail(calls[:b.calls], fmt.Errorf("the call cannot be sent: %w", err))
 		return b.calls, nil
 	}
 	answers, err := s.await(ctx, b)
-	for i, a := range answers {
-		if a.Error != nil && overdue(deadline) { // the hook has only passed on its context's end
+	for i, answer := range answers {
+		c := calls[i]
+		c.Verdict, c.Err = wire.ApplyAnswer(answer, &c.Call)
+		if c.Err != nil && time.Until(deadline) <= 0 { // the hook has only passed on its context's end
 			return i, context.DeadlineExceeded
 		}
-		apply(a, calls[i])
 	}
 	return len(answers), err
 }

@@ -118,7 +118,7 @@ func TestForeignPlugin(t *testing.T) {
 	r.awaitLog("a banner")
 	pid := r.pid()
 
-	calls := []*plugins.Call{order("a", make([]byte, 4<<20-100)), order("b", make([]byte, 4<<20)), order("decision", nil), order("qos", nil), order("requests", nil)}
+	calls := []*plugins.Call{order("a", make([]byte, 4<<20-256)), order("b", make([]byte, 4<<20)), order("decision", nil), order("qos", nil), order("requests", nil)}
 	r.submit(calls...)
 	r.wantAnswered(calls[0], calls[4])
 	r.wantFailure(calls[1], "the plugin accepts messages of up to 4194304")

@@ -160,7 +160,7 @@ func (s *session) encode(p piece) []byte {
 
 func (s *session) receive(stream wire.Plugin_SessionClient) error {
 	for {
-		m, err := stream.Recv()
+		m, answers, err := wire.ReceiveToBroker(stream)
 		if errors.Is(err, io.EOF) {
 			return streamError{errors.New("it ended its stream")}
 		} else if err != nil {
@@ -177,7 +177,7 @@ func (s *session) receive(stream wire.Plugin_SessionClient) error {
 				return err
 			}
 		}
-		for _, part := range m.Answers {
+		for _, part := range answers {
 			if err := s.collect(part); err != nil {
 				return err
 			}
@@ -187,6 +187,9 @@ func (s *session) receive(stream wire.Plugin_SessionClient) error {
 
 // usualMessage is the limit of a gRPC server that has been told no other.
 const usualMessage = 4 << 20
+
+// fits reports whether the plugin can receive so many bytes, with what a message adds to them.
+func (s *session) fits(size int) bool { return size <= s.maxMessage-64 }
 
 func (s *session) accept(ready *wire.Ready) error {
 	switch {

@@ -11,6 +11,8 @@ const (
 	patientTicks = 8
 	// stuckBatches is how many must hang before it is more than a slow call.
 	stuckBatches = 3
+	// bytesPerPatience buys more time for a huge message, which holds up the stream.
+	bytesPerPatience = 32 << 20
 )
 
 // watchdog tells a hung plugin from a slow one.
@@ -19,7 +21,9 @@ type watchdog struct {
 	silent int
 }
 
-func (w *watchdog) patience() time.Duration { return max(min(w.options.Timeout, time.Hour)*2, 2*time.Second) }
+func (w *watchdog) patience() time.Duration {
+	return max(min(w.options.Timeout, time.Hour)*2, 2*time.Second)
+}
 
 // tick returns why the plugin is to be killed, if it is.
 func (w *watchdog) tick() error {
@@ -31,21 +35,22 @@ func (w *watchdog) tick() error {
 		default:
 		}
 	}
-	if w.silent > patientTicks {
-		return fmt.Errorf("it was killed, because it had not answered a ping for %v", w.patience())
-	}
 
-	// A plugin whose hooks are deadlocked still answers pings.
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	w.ticks++
-	stuck := 0
+	stuck, largest := 0, 0
 	for _, b := range w.pending {
-		if w.ticks-b.sentAt > patientTicks {
+		if largest = max(largest, b.size); w.ticks-b.sentAt > patientTicks {
 			stuck++
 		}
 	}
-	idle := w.ticks-w.answeredAt > patientTicks
+	allowed := patientTicks * (1 + largest/bytesPerPatience)
+	if w.silent > allowed {
+		return fmt.Errorf("it was killed, because it had not answered a ping for %v", w.patience())
+	}
+	// A plugin whose hooks are deadlocked still answers pings.
+	idle := w.ticks-w.answeredAt > allowed
 	if idle && stuck >= min(stuckBatches, cap(w.logins)) || stuck >= max(stuckBatches, cap(w.slots)/2) {
 		return fmt.Errorf("it was killed, because %d of its calls had hung for %v", stuck, w.patience())
 	}

@@ -78,6 +78,14 @@ func authenticate(f *frame) int32 {
 	return result
 }
 
+// deadline returns Unix milliseconds, or 0 for never, which a time at the epoch must not become.
+func deadline(t time.Time) int64 {
+	if t.IsZero() {
+		return 0
+	}
+	return max(t.UnixMilli(), 1)
+}
+
 func (f *frame) access() *hook.Call {
 	c, topic := f.call()
 	c.Access = hook.Access{
@@ -147,3 +155,6 @@ func event(f *frame) int32 {
 	}
 	return invoke(c)
 }
+
+// Linters do not know that the host calls these, and would find all of this build unused.
+var _ = [...]any{version, growBuffer, initialize, authenticate, authorizePublish, authorizeSubscribe, authorizeReceive, transform, event}

@@ -54,11 +54,3 @@ func setUp(host hook.Host) (hooks hook.Hooks, err error) {
 func milliseconds(ttl time.Duration) int64 {
 	return ttl.Milliseconds() + int64(cmp.Compare(ttl%time.Millisecond, 0))
 }
-
-// deadline returns Unix milliseconds, or 0 for never, which a time at the epoch must not become.
-func deadline(t time.Time) int64 {
-	if t.IsZero() {
-		return 0
-	}
-	return max(t.UnixMilli(), 1)
-}

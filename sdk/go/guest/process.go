@@ -19,12 +19,11 @@ import (
 	"github.com/weirmq/weir/sdk/go/wire"
 )
 
-const (
-	// maxMessage has room for MQTT's largest packet, with its client.
-	maxMessage = 257 << 20
-	// window is fixed, which spares the pings with which gRPC would measure the link.
-	window = 4 << 20
-)
+// window is fixed, which spares the pings with which gRPC would measure the link.
+const window = 4 << 20
+
+// ballast is never touched. Without it, a plugin's tiny heap is collected every few thousand messages.
+var ballast []byte //nolint:unused // it only has to stay reachable
 
 func serve() {
 	if os.Getenv(wire.Handshake.MagicCookieKey) != wire.Handshake.MagicCookieValue {
@@ -32,13 +31,14 @@ func serve() {
 			"    weir serve --plugin %s[,key=value...]\n", os.Args[0])
 		os.Exit(2)
 	}
+	ballast = make([]byte, 16<<20)
 	plugin.Serve(&plugin.ServeConfig{
 		HandshakeConfig: wire.Handshake,
 		Plugins:         plugin.PluginSet{"weir": &server{stdout: os.Stdout, stderr: os.Stderr}},
 		Logger:          hclog.New(&hclog.LoggerOptions{Level: hclog.Error, Output: os.Stderr, DisableTime: true}),
 		GRPCServer: func(options []grpc.ServerOption) *grpc.Server {
-			return grpc.NewServer(append(options,
-				grpc.MaxRecvMsgSize(maxMessage), grpc.StaticStreamWindowSize(window), grpc.StaticConnWindowSize(window))...)
+			return grpc.NewServer(append(options, grpc.ForceServerCodecV2(wire.Codec), grpc.MaxRecvMsgSize(wire.MaxMessage),
+				grpc.StaticStreamWindowSize(window), grpc.StaticConnWindowSize(window))...)
 		},
 	})
 	os.Exit(0)
@@ -69,22 +69,27 @@ func (s *server) Session(stream wire.Plugin_SessionServer) error {
 	// go-plugin has diverted these through gRPC, which would lose the last words before a crash.
 	os.Stdout, os.Stderr = s.stdout, s.stderr
 
-	ses := &session{out: make(chan []byte, 256)}
+	ses := &session{out: make(chan []byte, 256), idle: make(chan []byte)}
 	go func() {
 		// A failure to send also ends the receiving.
 		_ = wire.Pump(stream, ses.out, func(b []byte) []byte { return b }, nil)
 	}()
-	if err := ses.receive(stream); !errors.Is(err, io.EOF) {
-		fmt.Fprintln(os.Stderr, "lost the broker:", err)
-		os.Exit(1)
-	}
-	os.Exit(0)
+	leave(ses.receive(stream))
 	return nil
+}
+
+func leave(cause error) {
+	if errors.Is(cause, io.EOF) {
+		os.Exit(0)
+	}
+	fmt.Fprintln(os.Stderr, "lost the broker:", cause)
+	os.Exit(1)
 }
 
 // session is the plugin's end of the stream.
 type session struct {
 	out  chan []byte
+	idle chan []byte // to a worker that has no batch
 	host processHost
 	// hooks is set before the broker hears that the plugin is ready.
 	hooks atomic.Pointer[hook.Hooks]
@@ -93,7 +98,7 @@ type session struct {
 // receive waits for nothing but the stream, or a hook that waits for a reply could block it.
 func (s *session) receive(stream wire.Plugin_SessionServer) error {
 	for {
-		m, err := stream.Recv()
+		m, batches, err := wire.ReceiveToPlugin(stream)
 		if err != nil {
 			return err
 		}
@@ -104,8 +109,12 @@ func (s *session) receive(stream wire.Plugin_SessionServer) error {
 		for _, reply := range m.Replies {
 			s.host.deliver(reply)
 		}
-		for _, batch := range m.Batches {
-			go s.run(batch)
+		for _, batch := range batches {
+			select {
+			case s.idle <- batch:
+			default:
+				go s.work(batch)
+			}
 		}
 		if m.Ping {
 			go s.send(&wire.ToBroker{Pong: true})
@@ -129,7 +138,7 @@ func (s *session) start() {
 		return
 	}
 	s.hooks.Store(&hooks)
-	ready := &wire.Ready{Hooks: uint32(hooks.Kinds()), MaxMessageBytes: maxMessage}
+	ready := &wire.Ready{Hooks: uint32(hooks.Kinds()), MaxMessageBytes: wire.MaxMessage}
 	for _, filter := range hooks.Filters {
 		ready.Filters = append(ready.Filters, []byte(filter))
 	}

@@ -5,11 +5,9 @@ package guest
 import (
 	"bytes"
 	"context"
-	"fmt"
+	"errors"
 	"slices"
 	"time"
-
-	"google.golang.org/protobuf/proto"
 
 	"github.com/weirmq/weir/sdk/go/hook"
 	"github.com/weirmq/weir/sdk/go/wire"
@@ -22,108 +20,72 @@ const (
 	partAge   = 5 * time.Millisecond
 )
 
+var errTooLate = errors.New("the time ran out before the call's turn")
+
+// work stays for more batches, since its stack has grown by then. The broker bounds the workers,
+// with the batches that it leaves unanswered.
+func (s *session) work(batch []byte) {
+	for ; ; batch = <-s.idle {
+		s.run(batch)
+	}
+}
+
 // run answers a batch's calls in order.
-func (s *session) run(batch *wire.Batch) {
-	ctx, cancel := context.WithTimeout(context.Background(), time.Duration(batch.TimeoutMs)*time.Millisecond)
+func (s *session) run(batch []byte) {
+	id, timeout, calls, err := wire.SplitBatch(batch)
+	if err != nil {
+		leave(err)
+	}
+	ctx, cancel := context.WithTimeout(context.Background(), timeout)
 	defer cancel()
 	var (
-		hooks   = s.hooks.Load()
-		muted   = hook.AuthorizeReceive.Context(ctx)
-		answers = make([]wire.Answer, len(batch.Calls))
-		part    = &wire.Answers{Batch: batch.Id, Answers: make([]*wire.Answer, 0, len(answers))}
-		size    int
-		since   = time.Now()
-		client  hook.Client
+		hooks  = s.hooks.Load()
+		muted  = hook.AuthorizeReceive.Context(ctx)
+		part   = wire.NewPart(id, min(len(batch), 16*len(calls)))
+		since  = time.Now()
+		client hook.Client
 	)
-	for i, call := range batch.Calls {
-		if call.Client != nil {
-			client = decodeClient(call.Client)
+	for i, encoded := range calls {
+		both := &struct {
+			call   hook.Call
+			client hook.Client
+		}{client: client}
+		c := &both.call
+		c.Client = &both.client
+		if err := wire.DecodeCall(encoded, c); err != nil {
+			leave(err)
 		}
-		a := &answers[i]
-		switch c := decodeCall(call, client); {
+		client, c.Client.Attributes = *c.Client, slices.Clone(c.Client.Attributes)
+		switch {
 		case ctx.Err() != nil:
-			a.Error = []byte("the time ran out before the call's turn")
+			part.Fail(errTooLate)
 		case c.Kind.MayPublish():
-			answer(ctx, hooks, c, call, a)
+			answer(ctx, hooks, c, &part)
 		default:
-			answer(muted, hooks, c, call, a)
+			answer(muted, hooks, c, &part)
 		}
-		n := proto.Size(a)
-		if n > maxMessage {
-			n, *a = 0, wire.Answer{Error: fmt.Appendf(nil, "the answer takes %d bytes; the limit is %d", n, maxMessage)}
-		}
-		part.Answers, size = append(part.Answers, a), size+n
-		if i == len(answers)-1 || size > partBytes || time.Since(since) > partAge {
-			s.send(&wire.ToBroker{Answers: []*wire.Answers{part}})
-			clear(answers[i+1-len(part.Answers) : i+1])
-			part.Answers, size, since = part.Answers[:0], 0, time.Now()
+		if i < len(calls)-1 && (part.Len() > partBytes || time.Since(since) > partAge) {
+			s.out <- part.End()
+			part, since = wire.NewPart(id, 0), time.Now()
 		}
 	}
+	s.out <- part.End()
 }
 
-func decodeClient(c *wire.Client) hook.Client {
-	return hook.Client{
-		ID: c.Id, Username: c.Username, Address: string(c.Address), Listener: string(c.Listener),
-		Certificate: string(c.Certificate), Version: uint8(c.Version), Attributes: wire.DecodePairs(c.Attributes),
-	}
-}
-
-// decodeCall shares with its arguments nothing that the hook can write to and that is read again.
-func decodeCall(call *wire.Call, client hook.Client) *hook.Call {
-	client.Attributes = slices.Clone(client.Attributes)
-	c := &hook.Call{Kind: hook.Kind(call.Hook), Client: &client}
-	if a := call.Access; a != nil {
-		c.Access = hook.Access{Topic: a.Topic, Group: a.Group, QoS: uint8(a.Qos), Retain: a.Retain, Will: a.Will, Size: int(a.Size), Granted: a.Granted}
-	}
-	if m := call.Message; m != nil {
-		c.Message = wire.DecodeMessage(m)
-		c.Message.Payload, c.Message.Properties.CorrelationData = bytes.Clone(m.Payload), bytes.Clone(m.CorrelationData)
-	}
-	if l := call.Login; l != nil {
-		c.Login = &hook.Login{
-			Password: l.Password, CleanStart: l.CleanStart, KeepAlive: uint16(l.KeepAlive), SessionExpiry: l.SessionExpiry,
-			UserProperties: wire.DecodePairs(l.UserProperties), Method: l.Method, Data: l.Data,
-			Reauthentication: l.Reauthentication, State: l.State,
-		}
-		if l.ExpiresUnixMs != 0 {
-			c.Login.Expires = time.UnixMilli(l.ExpiresUnixMs)
-		}
-	}
-	if e := call.Event; e != nil {
-		c.Event = &hook.Event{
-			Time: time.UnixMilli(e.TimeUnixMs), Resumed: e.Resumed, Topic: e.Topic, QoS: uint8(e.Qos), Cause: string(e.Cause), Group: e.Group,
-		}
-	}
-	return c
-}
-
-// answer runs the hook on c, which was decoded from call, and fills in a.
-func answer(ctx context.Context, hooks *hook.Hooks, c *hook.Call, call *wire.Call, a *wire.Answer) {
+func answer(ctx context.Context, hooks *hook.Hooks, c *hook.Call, part *wire.Part) {
+	was, m, p := c.Message, &c.Message, &c.Message.Properties
+	m.Payload, p.CorrelationData, p.User = bytes.Clone(m.Payload), bytes.Clone(p.CorrelationData), slices.Clone(p.User)
 	verdict, err := hooks.Invoke(ctx, c)
 	if err != nil {
-		a.Error = []byte(err.Error())
+		part.Fail(err)
 		return
 	}
-	a.Decision, a.Code = wire.Decision(verdict.Decision), uint32(verdict.Code)
-	a.Reason, a.Note = []byte(verdict.Reason), []byte(verdict.Note)
-	switch {
-	case c.Kind == hook.Authenticate:
-		a.Login = &wire.LoginChange{
-			Username: []byte(c.Client.Username), Attributes: &wire.LoginChange_Attributes{Pairs: wire.EncodePairs(c.Client.Attributes)},
-			State: append([]byte{}, c.Login.State...), Reply: c.Login.Reply, ExpiresUnixMs: new(deadline(c.Login.Expires)),
-		}
-	case c.Kind == hook.AuthorizeSubscribe:
-		a.Qos = new(uint32(c.Access.QoS))
-	case c.Kind == hook.Transform && verdict.Decision <= hook.Allowed && changed(call.Message, &c.Message):
-		a.Message = wire.EncodeMessage(&c.Message)
-	}
+	part.Answer(c, verdict, c.Kind == hook.Transform && verdict.Decision <= hook.Allowed && !same(&was, m))
 }
 
-func changed(was *wire.Message, m *hook.Message) bool {
-	p := &m.Properties
-	samePair := func(a *wire.Pair, b hook.Pair) bool { return string(a.Name) == b.Name && string(a.Value) == b.Value }
-	return string(was.Topic) != m.Topic || !bytes.Equal(was.Payload, m.Payload) || was.Qos != uint32(m.QoS) || was.Retain != m.Retain ||
-		string(was.ContentType) != p.ContentType || string(was.ResponseTopic) != p.ResponseTopic ||
-		!bytes.Equal(was.CorrelationData, p.CorrelationData) || !slices.EqualFunc(was.UserProperties, p.User, samePair) ||
-		(was.Expiry != nil) != p.Expires || was.GetExpiry() != p.Expiry || was.Utf8 != p.UTF8
+func same(a, b *hook.Message) bool {
+	p, q := &a.Properties, &b.Properties
+	return a.Topic == b.Topic && a.QoS == b.QoS && a.Retain == b.Retain && bytes.Equal(a.Payload, b.Payload) &&
+		p.ContentType == q.ContentType && p.ResponseTopic == q.ResponseTopic && bytes.Equal(p.CorrelationData, q.CorrelationData) &&
+		p.Expiry == q.Expiry && p.Expires == q.Expires && p.UTF8 == q.UTF8 && slices.Equal(p.User, q.User)
 }

@@ -30,16 +30,12 @@ type processHost struct {
 // maxLine is more than the broker logs of a line, so that it still sees a long one to be cut.
 const maxLine = 8 << 10
 
-func (h *processHost) tell(r *wire.Request) {
-	if proto.Size(r) <= maxMessage {
-		h.send(&wire.ToBroker{Requests: []*wire.Request{r}})
-	}
-}
+func (h *processHost) tell(r *wire.Request) { h.send(&wire.ToBroker{Requests: []*wire.Request{r}}) }
 
 // ask needs no time limit: if the broker is gone, the process ends.
 func (h *processHost) ask(r *wire.Request) (*wire.Reply, error) {
-	if size := proto.Size(r); size > maxMessage {
-		return nil, fmt.Errorf("%w: the request takes %d bytes; the limit is %d", hook.ErrInvalid, size, maxMessage)
+	if size := proto.Size(r); size > wire.MaxMessage {
+		return nil, fmt.Errorf("%w: the request takes %d bytes; the limit is %d", hook.ErrInvalid, size, wire.MaxMessage)
 	}
 	replied := make(chan *wire.Reply, 1)
 	h.mu.Lock()
@@ -49,7 +45,7 @@ func (h *processHost) ask(r *wire.Request) (*wire.Reply, error) {
 	h.lastID++
 	r.Id, h.waiting[h.lastID] = h.lastID, replied
 	h.mu.Unlock()
-	h.send(&wire.ToBroker{Requests: []*wire.Request{r}})
+	h.tell(r)
 	reply := <-replied
 	if reply.Status != wire.Status_STATUS_OK {
 		return nil, refusal{reply}
