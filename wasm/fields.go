@@ -169,9 +169,9 @@ func set(in *instance, stack []uint64) {
 	}
 	switch c, value := in.call, in.keep(field, value); field {
 	case fieldReason:
-		in.verdict.Reason = borrow(value)
+		in.reason = borrow(value)
 	case fieldNote:
-		in.verdict.Note = borrow(value)
+		in.note = borrow(value)
 	case fieldAttributes:
 		c.Client.Attributes = in.pairs(value)
 	case fieldUsername:

@@ -13,9 +13,9 @@ const (
 	// portion is how much a guest runs between two returns to Go: some tens of microseconds.
 	portion = 1 << 17
 	// A call gets its fuel once more for each of these: bytes in its frame, and bytes of memory that
-	// its garbage collector may have to trace.
-	frameAllowance  = 64 << 10
-	memoryAllowance = 8 << 20
+	// its garbage collector may have to trace. Go's encoding/json takes up to 10,000 units a byte.
+	frameAllowance  = 16 << 10
+	memoryAllowance = 4 << 20
 
 	// Starting an instance may take this many times the fuel, and no less than with the default.
 	initFactor = 25
@@ -48,6 +48,12 @@ type tank struct {
 	// started is when the tank was first looked at, and elapsed how long after that it last was.
 	started time.Time
 	elapsed time.Duration
+}
+
+// reset opens the account of the next call.
+func (t *tank) reset(base int64, frame, heap int, patience time.Duration) {
+	t.base, t.frame, t.heap, t.patience = base, frame, heap, patience
+	t.spent, t.nextLook, t.refuelled, t.started, t.elapsed = 0, portion/2, false, time.Time{}, 0
 }
 
 func (t *tank) limit() int64 {

@@ -178,7 +178,8 @@ func stateIncrement(in *instance, stack []uint64) {
 
 // milliseconds saturates, and keeps the sign.
 func milliseconds(argument uint64) time.Duration {
-	return min(max(time.Duration(argument), -1), math.MaxInt64/time.Millisecond) * time.Millisecond
+	const most = math.MaxInt64 / int64(time.Millisecond)
+	return time.Duration(min(max(int64(argument), -1), most)) * time.Millisecond
 }
 
 func count(in *instance, stack []uint64) {

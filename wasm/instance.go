@@ -38,12 +38,12 @@ type instance struct {
 	manifest *plugins.Manifest
 
 	// The rest is about the call under way.
-	call    *plugins.Call
-	verdict hook.Verdict
-	tank    tank
-	written uint32 // a bit for each field that was set
-	naps    int
-	output  output
+	call         *plugins.Call
+	reason, note string
+	tank         tank
+	written      uint32 // a bit for each field that was set
+	naps         int
+	output       output
 }
 
 type instanceKey struct{}
@@ -92,7 +92,7 @@ func (in *instance) start() (err error) {
 		case err != nil:
 			return fmt.Errorf("%s failed: %w", name, err)
 		case name == exportInit && result != 0:
-			return fmt.Errorf("%s failed: %s", name, cmp.Or(in.verdict.Reason, fmt.Sprintf("it returned %d, and set no reason", int32(result))))
+			return fmt.Errorf("%s failed: %s", name, cmp.Or(in.reason, fmt.Sprintf("it returned %d, and set no reason", int32(result))))
 		}
 	}
 	if missing := in.manifest.Hooks &^ in.exported() & allHooks; missing != 0 {
@@ -140,8 +140,8 @@ func (in *instance) invoke(f api.Function, argument uint32) (uint32, error) {
 func (in *instance) answer(c *plugins.Call, f *frame, patience time.Duration) (sound bool) {
 	size := f.size()
 	in.call, in.written, in.memory.refused = c, 0, false
-	in.verdict = hook.Verdict{}
-	in.tank = tank{frame: size, heap: len(in.memory.bytes), base: in.plugin.Fuel, patience: patience, nextLook: portion / 2}
+	in.reason, in.note = "", ""
+	in.tank.reset(in.plugin.Fuel, size, len(in.memory.bytes), patience)
 
 	var result uint32
 	var err error
@@ -166,10 +166,11 @@ func (in *instance) answer(c *plugins.Call, f *frame, patience time.Duration) (s
 func (in *instance) conclude(c *plugins.Call, result uint32) {
 	switch decision := hook.Decision(result); {
 	case int32(result) == -1:
-		c.Err = errors.New(strings.Clone(cmp.Or(in.verdict.Reason, "the hook failed, and set no reason")))
+		c.Err = errors.New(strings.Clone(cmp.Or(in.reason, "the hook failed, and set no reason")))
 	case c.Kind&hook.Events != 0:
 	case result <= uint32(hook.Dropped), decision == hook.Denied && result <= math.MaxUint16:
-		c.Verdict = hook.Verdict{Decision: decision, Code: uint8(result >> 8), Reason: in.verdict.Reason, Note: in.verdict.Note}
+		v := &c.Verdict // a literal would be built on the stack and copied, which stalls the processor
+		v.Decision, v.Code, v.Reason, v.Note = decision, uint8(result>>8), in.reason, in.note
 	default:
 		c.Err = fmt.Errorf("the hook returned %#x, which is no decision", result)
 	}

@@ -30,7 +30,7 @@ func (in *instance) explain(err error) error {
 	if in.memory.refused {
 		cause = fmt.Errorf("it ran out of memory, of which it may have %s, and then %w", size(in.plugin.Memory), cause)
 	}
-	if reason := in.verdict.Reason; reason != "" { // where an SDK leaves the message of a panic
+	if reason := in.reason; reason != "" { // where an SDK leaves the message of a panic
 		cause = fmt.Errorf("%w (%.200q)", cause, reason)
 	}
 	if frames := frames(trace); len(frames) > 0 {

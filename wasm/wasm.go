@@ -8,6 +8,7 @@ import (
 	"errors"
 	"fmt"
 	"runtime"
+	"strings"
 	"time"
 
 	"github.com/weirmq/weir/plugins"
@@ -24,7 +25,8 @@ type Options struct {
 	// Instances bounds how many calls run at once. The default is two more than there are cores.
 	// An instance is made when it is first needed.
 	Instances int
-	// Timeout bounds how long a batch of calls may wait for instances. The default is 5 s.
+	// Timeout bounds how long after its batch began a call may still get an instance, and, if it is
+	// over a second, how long a call may then run with fuel to spare. The default is 5 s.
 	Timeout time.Duration
 	// CacheDir is a folder that keeps compiled modules from one load to the next, or empty for none.
 	// It holds native code, so only the broker's user may be able to write to it.
@@ -82,4 +84,7 @@ func Load(ctx context.Context, binary []byte, host *plugins.Host, options Option
 	return p, nil
 }
 
-func invalid(cause error) error { return fmt.Errorf("the module is not valid: %w", cause) }
+// invalid puts the cause on one line, where wazero may use several.
+func invalid(cause error) error {
+	return errors.New("the module is not valid: " + strings.ReplaceAll(cause.Error(), "\n\t", "; "))
+}

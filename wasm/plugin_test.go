@@ -1,0 +1,208 @@
+package wasm
+
+import (
+	"errors"
+	"runtime"
+	"sync"
+	"testing"
+	"time"
+
+	"github.com/weirmq/weir/plugins"
+	"github.com/weirmq/weir/sdk/go/hook"
+	. "github.com/weirmq/weir/wasm/internal/wasmtest"
+)
+
+func waitFor(condition func() bool) {
+	for !condition() {
+		runtime.Gosched()
+	}
+}
+
+func (r *rig) instances() (n int) {
+	for i := range r.pool.slots {
+		if r.pool.slots[i].state.Load() != vacant {
+			n++
+		}
+	}
+	return n
+}
+
+func TestTryDeclines(t *testing.T) {
+	r, c := load(t, allowAll().on(hook.EventConnected, I32(0)).Bytes(), Options{Instances: 3}), newCall(hook.AuthorizePublish, "a")
+	if r.Try(newCall(hook.EventConnected, "")) {
+		t.Error("an event is taken")
+	}
+	if r.do(c); r.instances() != 1 {
+		t.Errorf("there are %d instances, and one would do", r.instances())
+	}
+	busy := r.pool.take(ready, 0)
+	if r.Try(c) || r.instances() != 1 {
+		t.Error("Try has made an instance")
+	}
+	r.pool.release(busy)
+	if r.do(c); r.instances() != 2 {
+		t.Error("Run has made no instance, although Try was short of one")
+	}
+	for _, slot := range []int{1, 0, -5, 99} {
+		if c.Slot = slot; !r.Try(c) || (c.Slot == 1) != (slot == 1) {
+			t.Errorf("from slot %d, the call went to %d", slot, c.Slot)
+		}
+	}
+	if err := errors.Join(r.Close(), r.Close()); err != nil || r.Try(c) {
+		t.Errorf("Close returned %v, or Try works after it", err)
+	}
+}
+
+func TestExile(t *testing.T) {
+	for name, misdeed := range map[string]Code{"trap": Unreachable, "slow": Join(I32(slowFuel), Set(1), Countdown(1))} {
+		t.Run(name, func(t *testing.T) {
+			s := newScript().on(hook.AuthorizePublish, ifRetained(misdeed), I32(1)).on(hook.AuthorizeReceive, I32(1))
+			r, c := load(t, s.Bytes(), Options{}), newCall(hook.AuthorizePublish, "a")
+			r.do(retained(hook.AuthorizePublish))
+			until := r.exiled[hookIndex(c.Kind)].Load()
+			if until == nil {
+				t.Fatal("the hook may stay on the event loops")
+			}
+			*until = time.Now().Add(time.Hour)
+			wantDecision(t, r.do(c), hook.Allowed)
+			if r.Try(c) || !r.Try(newCall(hook.AuthorizeReceive, "a")) {
+				t.Error("the wrong hook is kept off the event loops")
+			}
+			if *until = time.Now(); !r.Try(c) {
+				t.Error("the hook does not come back")
+			}
+		})
+	}
+}
+
+func TestRunIsBounded(t *testing.T) {
+	r := load(t, newScript().on(hook.AuthorizePublish, Forever(), I32(1)).Bytes(), Options{Instances: 1, Timeout: 50 * time.Millisecond})
+	busy := r.pool.take(ready, 0)
+	if c := r.do(newCall(hook.AuthorizePublish, "a")); !errors.Is(c.Err, plugins.ErrUnavailable) || r.pool.waiting.Load() != 0 {
+		t.Errorf("got %v", c.Err)
+	}
+	r.pool.release(busy)
+	batch := make([]*plugins.Call, 256)
+	for i := range batch {
+		batch[i] = newCall(hook.AuthorizePublish, "a")
+	}
+	if r.Run(batch); !errors.Is(batch[255].Err, plugins.ErrUnavailable) {
+		t.Errorf("the last call ends in %v", batch[255].Err)
+	}
+}
+
+func TestRunIsFair(t *testing.T) {
+	s := newScript()
+	// Each call's denial code is its place in the order of all calls.
+	s.on(hook.AuthorizePublish, s.call("state_increment", s.text("n"), I64(1<<8), I64(0), I32(8)), I32(8), Load32, Add, I32(2), Add)
+	r := load(t, s.Bytes(), Options{Instances: 1, Timeout: time.Hour})
+	busy := r.pool.take(ready, 0)
+	batches := [][]*plugins.Call{{retained(hook.AuthorizePublish), retained(hook.AuthorizePublish)}, {retained(hook.AuthorizePublish)}}
+	var running sync.WaitGroup
+	for i, batch := range batches {
+		running.Go(func() { r.Run(batch) })
+		waitFor(func() bool { return int(r.pool.waiting.Load()) > i })
+	}
+	r.pool.release(busy)
+	running.Wait()
+	if got := [...]uint8{batches[0][0].Verdict.Code, batches[1][0].Verdict.Code, batches[0][1].Verdict.Code}; got != [...]uint8{1, 2, 3} {
+		t.Errorf("the order is %d", got)
+	}
+}
+
+func TestReplacementFailsToStart(t *testing.T) {
+	s := newScript().on(hook.AuthorizePublish, ifRetained(Unreachable), I32(1))
+	s.Func(exportInit, ":i", 0, s.call("state_get", s.text("broken"), out), I32(1), Add)
+	r := load(t, s.Bytes(), Options{})
+	r.do(retained(hook.AuthorizePublish))
+	if err := r.host.Set("broken", nil, 0); err != nil {
+		t.Fatal(err)
+	}
+	if c := r.do(newCall(hook.AuthorizePublish, "a")); !errors.Is(c.Err, plugins.ErrUnavailable) {
+		t.Errorf("got %v", c.Err)
+	}
+	r.host.Delete("broken")
+	r.failure.Load().when = time.Now().Add(-retryTime)
+	wantDecision(t, r.do(newCall(hook.AuthorizePublish, "a")), hook.Allowed)
+}
+
+// TestCrowd mixes Try, Run, traps and Close. An instance that is shared returns another's topic.
+func TestCrowd(t *testing.T) {
+	s := newScript()
+	s.on(hook.Transform, ifRetained(Unreachable), s.call("set", I32(fieldPayload), Get(0), Code{0x28, 2, 28}, Get(0), Code{0x28, 2, 32}), I32(0))
+	r := load(t, s.Bytes(), Options{Instances: 2, Timeout: time.Hour})
+	var running, trying sync.WaitGroup
+	for _, topic := range []string{"a", "bb", "ccc", "dddd", "eeeee", "ffffff"} {
+		check := func(c *plugins.Call) {
+			if !c.Message.Retain && (c.Err != nil || string(c.Message.Payload) != topic) {
+				t.Errorf("%s became %s, with the error %v", topic, c.Message.Payload, c.Err)
+			}
+		}
+		running.Go(func() {
+			for i := range 1000 {
+				c := newCall(hook.Transform, topic)
+				c.Message.Retain = i%100 == 50
+				check(r.do(c))
+				r.exiled[hookIndex(c.Kind)].Store(nil)
+			}
+		})
+		trying.Go(func() {
+			for !r.closed.Load() {
+				if c := newCall(hook.Transform, topic); r.Try(c) {
+					check(c)
+				}
+				runtime.Gosched()
+			}
+		})
+	}
+	running.Wait()
+	if err := r.Close(); err != nil {
+		t.Error(err)
+	}
+	trying.Wait()
+}
+
+func hotScript() []byte {
+	s := allowAll().on(hook.AuthorizeReceive, I32(1))
+	return s.on(hook.Transform, s.set(fieldTopic, "user/json"), s.set(fieldPayload, `{"hex":"0a1b"}`), I32(0)).Bytes()
+}
+
+var hotKinds = []hook.Kind{hook.AuthorizePublish, hook.AuthorizeReceive, hook.Transform}
+
+// asker returns a function that takes one call through the chain, as an event loop does.
+func asker(t testing.TB, r *rig, kind hook.Kind) func() {
+	c, payload := newCall(kind, "user/sensors/raw"), []byte{0x0A, 0x1B}
+	return func() {
+		if c.Message.Topic, c.Message.Payload = c.Access.Topic, payload; !r.chain.Try(c) || c.Err != nil || c.Verdict.Decision == hook.Denied {
+			t.Fatalf("the call was not answered at once, or denied: %v", c.Err)
+		}
+	}
+}
+
+func TestTryDoesNotAllocate(t *testing.T) {
+	r := load(t, hotScript(), Options{})
+	for _, kind := range hotKinds {
+		if n := testing.AllocsPerRun(10_000, asker(t, r, kind)); n != 0 {
+			t.Errorf("%v allocates %v times", kind, n)
+		}
+	}
+}
+
+func BenchmarkTry(b *testing.B) {
+	r := load(b, hotScript(), Options{})
+	for _, kind := range hotKinds {
+		b.Run(kind.String(), func(b *testing.B) {
+			b.ReportAllocs()
+			for ask := asker(b, r, kind); b.Loop(); {
+				ask()
+			}
+		})
+	}
+}
+
+func BenchmarkEndlessLoop(b *testing.B) {
+	r := load(b, newScript().on(hook.AuthorizePublish, Forever(), I32(1)).Bytes(), Options{})
+	for b.Loop() {
+		r.do(newCall(hook.AuthorizePublish, "a"))
+	}
+}
