@@ -29,7 +29,7 @@ func checkStarter(t *testing.T, language string, env ...string) {
 	run(t, dir, env, "make")
 
 	g := checkConfinement(t, filepath.Join(dir, "plugin.wasm"), "outside the user's topics")
-	message := hook.Message{Topic: "ann/events", Properties: hook.Properties{User: pairs("sender", "forged", "unit", "°C", "sender", "")}}
+	message := hook.Message{Topic: "ann/a", Properties: hook.Properties{User: pairs("sender", "forged", "unit", "°C", "sender", "")}}
 	c := g.ask(hook.Call{Kind: hook.Transform, Client: &hook.Client{ID: "meter"}, Message: message})
 	if got := c.Message.Properties.User; c.Err != nil || !slices.Equal(got, pairs("unit", "°C", "sender", "meter")) {
 		t.Errorf("the transform gave %v and %v", got, c.Err)

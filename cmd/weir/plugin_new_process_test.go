@@ -22,7 +22,7 @@ func TestPluginNewBuildsAProcess(t *testing.T) {
 		t.Fatalf("make process: %v\n%s", err, output)
 	}
 	output, status := execute(t, binary, "plugin", "inspect", filepath.Join(dir, "plugin-process")+",token=secret")
-	if status != 0 || !strings.Contains(output, "+/events/#") {
+	if status != 0 || !strings.Contains(output, "transform") {
 		t.Errorf("status %d, output:\n%s", status, output)
 	}
 }

@@ -10,9 +10,13 @@ const LINE = memory.data(2 * 3 * MAX_UNITS + 64);
 @global
 function weirAbort(message: string | null = null, file: string | null = null, line: u32 = 0, column: u32 = 0): void {
   let end = putText(LINE, changetype<usize>("abort: "));
-  end = putText(end, changetype<usize>(message));
-  end = putText(putText(end, changetype<usize>(" at ")), changetype<usize>(file));
-  end = putPosition(putPosition(end, line), column);
+  if (__stack_pointer < __data_end) {
+    end = putText(end, changetype<usize>("stack overflow")); // the compiler's own check passes no text
+  } else {
+    end = putText(end, changetype<usize>(message));
+    end = putText(putText(end, changetype<usize>(" at ")), changetype<usize>(file));
+    end = putPosition(putPosition(end, line), column);
+  }
   abi.log(Level.Error, LINE, <i32>(end - LINE));
   unreachable();
 }

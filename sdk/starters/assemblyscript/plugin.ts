@@ -14,7 +14,7 @@ export function weir_init(): Verdict {
   const given = settingBytes("token");
   if (!given || given.length == 0) return fail("the setting token is required");
   token = given;
-  declareFilter("+/events/#");
+  declareFilter("#");
   return Verdict.Pass;
 }
 

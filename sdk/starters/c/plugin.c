@@ -6,7 +6,7 @@ static weir_span token;
 weir_verdict weir_init(void) {
   token = weir_setting("token");
   if (token.len == 0) return weir_fail("the setting token is required");
-  weir_declare_filter("+/events/#");
+  weir_declare_filter("#");
   return WEIR_PASS;
 }
 

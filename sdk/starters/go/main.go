@@ -28,7 +28,7 @@ func setup(host hook.Host) (hook.Hooks, error) {
 		AuthorizeSubscribe: confine,
 		AuthorizeReceive:   confine,
 		Transform:          stampSender,
-		Filters:            []string{"+/events/#"},
+		Filters:            []string{"#"},
 	}, nil
 }
 

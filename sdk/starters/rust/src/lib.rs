@@ -15,7 +15,7 @@ impl Policy {
         if token.is_empty() {
             return Err("the setting token is required");
         }
-        setup.filter("+/events/#");
+        setup.filter("#");
         Ok(Self { token })
     }
 
