@@ -35,14 +35,22 @@ func TestRestartRefusesAnotherManifest(t *testing.T) {
 	r.pid()
 }
 
-func TestStoppedPluginIsRestarted(t *testing.T) {
+func TestStoppedPluginIsRestartedAndSlowOneIsNot(t *testing.T) {
 	t.Parallel()
-	r := startPuppet(t, process.Options{Timeout: 200 * time.Millisecond})
-	pid := r.pid()
-	_ = syscall.Kill(pid, syscall.SIGSTOP)
-	r.awaitLog("it had not answered a ping")
-	if r.pid() == pid {
-		t.Error("the plugin was not restarted")
+	slow := startPuppet(t, process.Options{Timeout: time.Second})
+	slowPID := slow.pid()
+	slow.wantUnavailable(slow.do("sleep"), "no answer")
+
+	// By the time that this one is killed, the other's call has hung for longer.
+	stopped := startPuppet(t, process.Options{Timeout: time.Second})
+	stoppedPID := stopped.pid()
+	_ = syscall.Kill(stoppedPID, syscall.SIGSTOP)
+	stopped.awaitLog("it had not answered a ping")
+	if stopped.pid() == stoppedPID {
+		t.Error("the stopped plugin was not restarted")
+	}
+	if slow.pid() != slowPID {
+		t.Error("the slow plugin was restarted")
 	}
 }
 

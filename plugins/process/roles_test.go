@@ -84,6 +84,8 @@ func (s *stage) transform(ctx context.Context, c *hook.Client, m *hook.Message) 
 		fmt.Println(strings.Repeat("x", 1<<17))
 		fmt.Println("to stdout")
 		fmt.Fprintln(os.Stderr, "to stderr")
+	case "sleep":
+		time.Sleep(time.Hour)
 	case "wait":
 		s.wait()
 		m.Topic = "woken"
