@@ -5,7 +5,6 @@ import (
 	"log/slog"
 	"os"
 	"os/exec"
-	"strings"
 	"testing"
 
 	"github.com/weirmq/weir/plugins"
@@ -73,8 +72,9 @@ func checkConfinement(t *testing.T, path, outside string) *guest {
 	t.Helper()
 	const token = "sésame🔑"
 	for _, settings := range []map[string]string{nil, {"token": ""}} {
-		if _, err := tryLoad(t, path, settings); err == nil || !strings.Contains(err.Error(), "the setting token is required") {
-			t.Errorf("loading with the settings %v: %v", settings, err)
+		login := hook.Call{Kind: hook.Authenticate, Client: &hook.Client{Username: "ann"}, Login: &hook.Login{Password: []byte{}}}
+		if c := load(t, path, settings).ask(login); c.Err != nil || c.Verdict.Decision != hook.Denied {
+			t.Errorf("with the settings %v: got %+v and %v", settings, c.Verdict, c.Err)
 		}
 	}
 	g := load(t, path, map[string]string{"token": token})

@@ -165,13 +165,17 @@ func printTrials(to io.Writer, trials []trial, published []string, counters map[
 // judgeTrials fails for a verdict that was not expected, and for a failure that was not.
 func judgeTrials(trials []trial) error {
 	var errs []error
+	failures := 0
 	for _, t := range trials {
 		switch {
 		case t.Expect != "" && t.Expect != t.outcome:
 			errs = append(errs, fmt.Errorf("%s: expected %s, got %s", t.place, t.Expect, t.outcome))
 		case t.Expect == "" && t.failure != nil:
-			errs = append(errs, fmt.Errorf("the %v hook failed", t.kind&-t.kind))
+			failures++
 		}
+	}
+	if failures > 0 {
+		errs = append(errs, fmt.Errorf("the plugin failed on %d of %d events", failures, len(trials)))
 	}
 	return errors.Join(errs...)
 }

@@ -3,6 +3,7 @@ package guest
 import (
 	"context"
 	"os"
+	"runtime"
 	"slices"
 	"time"
 
@@ -11,6 +12,7 @@ import (
 
 var (
 	hooks hook.Hooks
+	calls uint
 	muted = hook.AuthorizeReceive.Context(context.Background())
 )
 
@@ -44,6 +46,10 @@ func initialize() int32 {
 
 // invoke runs a hook, and returns the export's result.
 func invoke(c *hook.Call) int32 {
+	// WebAssembly has no preemption. Without turns of its own, the collector lets the heap outgrow the limit.
+	if calls++; calls%8 == 0 {
+		runtime.Gosched()
+	}
 	ctx := muted
 	if c.Kind.MayPublish() {
 		ctx = context.Background()

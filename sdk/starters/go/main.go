@@ -4,7 +4,6 @@ package main
 import (
 	"context"
 	"crypto/subtle"
-	"errors"
 	"strings"
 
 	"github.com/weirmq/weir/sdk/go/guest"
@@ -19,7 +18,7 @@ type policy struct{ token []byte }
 func setup(host hook.Host) (hook.Hooks, error) {
 	token, _ := host.Setting("token")
 	if token == "" {
-		return hook.Hooks{}, errors.New("the setting token is required")
+		host.Log(hook.Warn, "the setting token is missing, so every client is refused")
 	}
 	p := &policy{token: []byte(token)}
 	return hook.Hooks{
@@ -33,7 +32,7 @@ func setup(host hook.Host) (hook.Hooks, error) {
 }
 
 func (p *policy) authenticate(_ context.Context, client *hook.Client, login *hook.Login) (hook.Verdict, error) {
-	if subtle.ConstantTimeCompare(login.Password, p.token) == 1 && isPlainLevel(client.Username) {
+	if len(p.token) > 0 && subtle.ConstantTimeCompare(login.Password, p.token) == 1 && isPlainLevel(client.Username) {
 		return hook.Allow(), nil
 	}
 	return hook.Deny("bad user name or password").WithCode(hook.CodeBadCredentials), nil

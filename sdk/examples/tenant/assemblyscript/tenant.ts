@@ -1,7 +1,7 @@
 // Gives each user the topics under their own name, and turns raw payloads into JSON.
 
 import {
-  Client, Code, Login, Message, Publish, Receive, Span, Subscribe, Verdict, declareFilter, deny, fail, settingBytes, utf8,
+  Client, Code, Level, Login, Message, Publish, Receive, Span, Subscribe, Verdict, declareFilter, deny, log, settingBytes, utf8,
 } from "../../../assemblyscript";
 
 export * from "../../../assemblyscript/exports";
@@ -13,14 +13,15 @@ let token = new Uint8Array(0);
 
 export function weir_init(): Verdict {
   const given = settingBytes("token");
-  if (!given || given.length == 0) return fail("the setting token is required");
-  token = given;
+  if (given) token = given;
+  if (token.length == 0) log(Level.Warn, "the setting token is missing, so every client is refused");
   declareFilter("#/raw");
   return Verdict.Pass;
 }
 
 export function weir_authenticate(login: Login): Verdict {
-  if (login.password.equalsSecret(token) && isPlainLevel(login.client.username)) return Verdict.Allow;
+  const known = token.length > 0 && login.password.equalsSecret(token);
+  if (known && isPlainLevel(login.client.username)) return Verdict.Allow;
   return deny("bad user name or password", Code.BadCredentials);
 }
 

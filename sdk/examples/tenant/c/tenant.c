@@ -8,7 +8,7 @@ static weir_span token;
 
 weir_verdict weir_init(void) {
   token = weir_setting("token");
-  if (token.len == 0) return weir_fail("the setting token is required");
+  if (token.len == 0) weir_log(WEIR_WARN, "the setting token is missing, so every client is refused");
   weir_declare_filter("#/raw");
   return WEIR_PASS;
 }
@@ -22,7 +22,8 @@ static bool is_plain_level(weir_span name) {
 }
 
 weir_verdict weir_authenticate(const weir_frame *frame) {
-  if (weir_secret_equals(frame->password, token) && is_plain_level(frame->username)) return WEIR_ALLOW;
+  bool known = token.len > 0 && weir_secret_equals(frame->password, token);
+  if (known && is_plain_level(frame->username)) return WEIR_ALLOW;
   return weir_deny(WEIR_CODE_BAD_CREDENTIALS, "bad user name or password");
 }
 

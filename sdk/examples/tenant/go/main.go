@@ -7,7 +7,6 @@ import (
 	"context"
 	"crypto/subtle"
 	"encoding/hex"
-	"errors"
 	"strings"
 
 	"github.com/weirmq/weir/sdk/go/guest"
@@ -20,11 +19,11 @@ func main() { guest.Main() }
 func setup(host hook.Host) (hook.Hooks, error) {
 	token, _ := host.Setting("token")
 	if token == "" {
-		return hook.Hooks{}, errors.New("the setting token is required")
+		host.Log(hook.Warn, "the setting token is missing, so every client is refused")
 	}
 	return hook.Hooks{
 		Authenticate: func(_ context.Context, c *hook.Client, l *hook.Login) (hook.Verdict, error) {
-			if subtle.ConstantTimeCompare(l.Password, []byte(token)) != 1 || !plainLevel(c.Username) {
+			if token == "" || subtle.ConstantTimeCompare(l.Password, []byte(token)) != 1 || !plainLevel(c.Username) {
 				return hook.Deny("bad user name or password").WithCode(hook.CodeBadCredentials), nil
 			}
 			return hook.Allow(), nil

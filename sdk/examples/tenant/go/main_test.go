@@ -15,9 +15,10 @@ func load(t *testing.T, token string) (hook.Hooks, error) {
 	return setup(chain.Host("tenant", plugins.HostOptions{Settings: map[string]string{"token": token}}))
 }
 
-func TestTokenIsRequired(t *testing.T) {
-	if _, err := load(t, ""); err == nil {
-		t.Error("it loaded without a token")
+func TestWithoutATokenAllAreRefused(t *testing.T) {
+	hooks, _ := load(t, "")
+	if v, err := hooks.Authenticate(t.Context(), &hook.Client{Username: "acme"}, &hook.Login{}); v.Decision != hook.Denied || err != nil {
+		t.Errorf("got %+v, %v", v, err)
 	}
 }
 

@@ -1,6 +1,6 @@
 //! This Weir plugin keeps each user to the topics under their own name.
 
-use weir::{code, Client, Login, Message, Publish, Receive, Setup, Subscribe, Verdict};
+use weir::{code, Client, Level, Login, Message, Publish, Receive, Setup, Subscribe, Verdict};
 
 struct Policy {
     token: Vec<u8>,
@@ -13,7 +13,10 @@ impl Policy {
     fn new(setup: &Setup) -> Result<Self, &'static str> {
         let token = weir::setting_bytes("token").unwrap_or_default();
         if token.is_empty() {
-            return Err("the setting token is required");
+            weir::log(
+                Level::Warn,
+                "the setting token is missing, so every client is refused",
+            );
         }
         setup.filter("#");
         Ok(Self { token })
@@ -21,7 +24,8 @@ impl Policy {
 
     fn authenticate(&self, client: &mut Client, login: &mut Login) -> Verdict {
         let password = login.password().unwrap_or_default();
-        if weir::secret_equals(password, &self.token) && is_plain_level(client.username()) {
+        let known = !self.token.is_empty() && weir::secret_equals(password, &self.token);
+        if known && is_plain_level(client.username()) {
             return Verdict::allow();
         }
         Verdict::deny("bad user name or password").with_code(code::BAD_CREDENTIALS)
