@@ -56,14 +56,16 @@ func endsWith(topic, filter string) bool {
 	if strings.HasPrefix(topic, "$") {
 		return false
 	}
-	for {
-		f, t := strings.LastIndexByte(filter, '/'), strings.LastIndexByte(topic, '/')
-		if want := filter[f+1:]; want != "+" && want != topic[t+1:] {
+	t := len(topic)
+	for f := len(filter) - 1; f >= 0; f-- {
+		switch {
+		case filter[f] == '+':
+			t = strings.LastIndexByte(topic[:t], '/') + 1
+		case t > 0 && filter[f] == topic[t-1]:
+			t--
+		default:
 			return false
 		}
-		if f < 0 || t < 0 {
-			return f < 0
-		}
-		filter, topic = filter[:f], topic[:t]
 	}
+	return t == 0 || topic[t-1] == '/'
 }

@@ -82,10 +82,14 @@ func (f *frame) write(buffer []byte, address uint32) {
 	binary.LittleEndian.PutUint64(header[0:], uint64(f.kind)|uint64(f.flags)<<16|uint64(f.qos)<<32|uint64(f.client.Version)<<40)
 	binary.LittleEndian.PutUint32(header[8:], uint32(f.payload))
 	at := headerSize
-	for i, text := range [...]string{f.client.ID, f.client.Username, f.topic, borrow(f.data)} {
-		binary.LittleEndian.PutUint64(header[12+8*i:], uint64(address+uint32(at))|uint64(len(text))<<32)
+	span := func(offset int, text string) {
+		binary.LittleEndian.PutUint64(header[offset:], uint64(address+uint32(at))|uint64(len(text))<<32)
 		if len(text) > 0 {
 			at += copy(buffer[at:], text)
 		}
 	}
+	span(12, f.client.ID)
+	span(20, f.client.Username)
+	span(28, f.topic)
+	span(36, borrow(f.data))
 }

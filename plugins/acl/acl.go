@@ -35,11 +35,11 @@ type policy struct {
 }
 
 func (p *policy) publish(_ context.Context, client *hook.Client, access *hook.Access) (hook.Verdict, error) {
-	return p.verdict(p.file.Decide(client, access.Topic, aclfile.Write), access), nil
+	return p.verdict(p.file.Decide(client, access.Topic, aclfile.Write), access)
 }
 
 func (p *policy) receive(_ context.Context, client *hook.Client, access *hook.Access) (hook.Verdict, error) {
-	return p.verdict(p.file.Decide(client, access.Topic, aclfile.Read), access), nil
+	return p.verdict(p.file.Decide(client, access.Topic, aclfile.Read), access)
 }
 
 func (p *policy) subscribe(_ context.Context, client *hook.Client, access *hook.Access) (hook.Verdict, error) {
@@ -47,19 +47,20 @@ func (p *policy) subscribe(_ context.Context, client *hook.Client, access *hook.
 	if open && access.Granted && rule != nil && rule.Denies() {
 		rule = nil // the earlier plugin's grant may reach beyond the deny line
 	}
-	return p.verdict(rule, access), nil
+	return p.verdict(rule, access)
 }
 
 // verdict gives both kinds of denial one reason, so that a client learns nothing about the file.
-func (p *policy) verdict(rule *aclfile.Rule, access *hook.Access) hook.Verdict {
-	refusal := hook.Deny("not authorized").WithCode(hook.CodeNotAuthorized)
+func (p *policy) verdict(rule *aclfile.Rule, access *hook.Access) (hook.Verdict, error) {
+	note := p.ungranted
 	switch {
 	case rule == nil && access.Granted:
-		return hook.Pass()
+		return hook.Pass(), nil
 	case rule == nil:
-		return refusal.WithNote(p.ungranted)
 	case rule.Denies():
-		return refusal.WithNote(rule.Denial)
+		note = rule.Denial
+	default:
+		return hook.Allow(), nil
 	}
-	return hook.Allow()
+	return hook.Verdict{Decision: hook.Denied, Code: hook.CodeNotAuthorized, Reason: "not authorized", Note: note}, nil
 }

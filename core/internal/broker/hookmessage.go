@@ -18,12 +18,13 @@ func borrowBytes(s string) []byte  { return unsafe.Slice(unsafe.StringData(s), l
 // scratch for the user properties, and returns it for the next time.
 func askToPublish(call *plugins.Call, who *hook.Client, p *mqtt.Publish, topic []byte, scratch hook.Pairs) hook.Pairs {
 	call.Kind, call.Client = publishHooks, who
-	call.Access = hook.Access{Topic: borrowString(topic), QoS: uint8(p.QoS), Retain: p.Retain, Size: len(p.Payload)}
-	call.Message = hook.Message{Topic: call.Access.Topic, Payload: p.Payload, QoS: uint8(p.QoS), Retain: p.Retain}
-	if len(p.Properties) == 0 {
+	// Field by field: literals are built on the stack and copied, which takes several times as long.
+	a, m, to := &call.Access, &call.Message, &call.Message.Properties
+	a.Topic, a.QoS, a.Retain, a.Size = borrowString(topic), uint8(p.QoS), p.Retain, len(p.Payload)
+	m.Topic, m.Payload, m.QoS, m.Retain = borrowString(topic), p.Payload, uint8(p.QoS), p.Retain
+	if *to = (hook.Properties{}); len(p.Properties) == 0 {
 		return scratch
 	}
-	to := &call.Message.Properties
 	to.User = scratch[:0]
 	for prop := range p.Properties.All() {
 		switch prop.ID {

@@ -8,21 +8,20 @@ func Match(filter, topic string) bool {
 	if strings.HasPrefix(topic, "$") && !strings.HasPrefix(filter, "$") {
 		return false
 	}
-	for {
-		want, restOfFilter, moreFilter := strings.Cut(filter, "/")
-		level, restOfTopic, moreTopic := strings.Cut(topic, "/")
-		switch {
-		case want == "#":
-			return true
-		case want != "+" && want != level:
-			return false
-		case !moreTopic:
-			return !moreFilter || restOfFilter == "#"
-		case !moreFilter:
-			return false
+	t := 0
+	for f := range len(filter) {
+		switch want := filter[f]; {
+		case t < len(topic) && want == topic[t] && want != '+' && want != '#':
+			t++
+		case want == '+':
+			for t < len(topic) && topic[t] != '/' {
+				t++
+			}
+		default:
+			return want == '#' || t == len(topic) && filter[f:] == "/#"
 		}
-		filter, topic = restOfFilter, restOfTopic
 	}
+	return t == len(topic)
 }
 
 // ValidFilter reports whether a filter is not empty and has its wildcards in place.
