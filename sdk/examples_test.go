@@ -5,10 +5,15 @@ package sdk_test
 import (
 	"encoding/hex"
 	"math/rand/v2"
+	"os"
+	"os/exec"
+	"path/filepath"
 	"reflect"
 	"slices"
+	"strings"
 	"testing"
 
+	"github.com/weirmq/weir/sdk"
 	"github.com/weirmq/weir/sdk/go/hook"
 )
 
@@ -21,6 +26,20 @@ func eachLanguage(t *testing.T, test func(t *testing.T, language string)) {
 
 func TestStarters(t *testing.T) {
 	eachLanguage(t, func(t *testing.T, language string) { checkStarter(t, language, "npm_config_prefer_offline=true") })
+}
+
+// With a reference that outlasts its call, safe code could read what the next call has freed.
+func TestARustHookCannotKeepItsPlugin(t *testing.T) {
+	dir := t.TempDir()
+	must(t, sdk.WriteProject(dir, "rust"))
+	path := filepath.Join(dir, "src", "lib.rs")
+	source, err := os.ReadFile(path)
+	must(t, err)
+	must(t, os.WriteFile(path, []byte(strings.Replace(string(source), "fn transform(&self", "fn transform(&'static self", 1)), 0o666))
+	output, err := exec.CommandContext(t.Context(), "make", "-C", dir).CombinedOutput()
+	if err == nil || !strings.Contains(string(output), "must outlive `'static`") {
+		t.Errorf("the build gave %v:\n%s", err, output)
+	}
 }
 
 // It needs make plugins.

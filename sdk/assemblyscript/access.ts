@@ -33,13 +33,17 @@ export class Subscribe extends Call {
   get filter(): Span { return this.span(Offset.Topic); }
   /** The GROUP of a shared subscription, or "". */
   get group(): string { return getText(Field.Group); }
-  /** The QoS that is asked for. */
+  /** The QoS that is to be granted. */
   get qos(): i32 { return this.read<u8>(Offset.Qos); }
   /** Whether an earlier plugin has allowed this access. */
   get granted(): bool { return this.has(Flag.Granted); }
 
-  /** Grants this QoS, if less than what is asked for. */
-  limitQos(qos: i32): void { abi.set_int(Field.Qos, min(qos, this.qos)); }
+  /** Grants no more than this QoS. */
+  limitQos(qos: i32): void {
+    qos = min(qos, this.qos);
+    abi.set_int(Field.Qos, qos);
+    store<u8>(changetype<usize>(this), qos, Offset.Qos); // or a later, looser limit would undo this one
+  }
 }
 
 /** A message that is about to be delivered to a client. */

@@ -19,7 +19,7 @@ export enum Hook {
 
 /**
  * A view of the frame that the broker has written: `this` is its address. It lasts until the hook
- * returns. Its read-only parts stay as they arrived, whatever the hook sets.
+ * returns. Its read-only parts stay as they arrived, whatever the hook sets, but for a subscription's QoS.
  */
 @unmanaged
 export class Frame {

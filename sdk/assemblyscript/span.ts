@@ -44,10 +44,14 @@ export class Span {
     return start >= 0 && this.holds(suffix, start);
   }
 
-  /** Compares with a secret, in a time that depends only on this span's length. */
+  /**
+   * Compares with a secret, in a time that depends only on this span's length. An empty secret
+   * equals nothing, so a missing setting admits nobody.
+   */
   equalsSecret(secret: Uint8Array): bool {
+    if (secret.length == 0) return false;
     let difference = this.length ^ secret.length;
-    for (let i = 0; i < this.length && secret.length > 0; i++) {
+    for (let i = 0; i < this.length; i++) {
       difference |= this.at(i) ^ secret[i % secret.length];
     }
     return difference == 0;

@@ -53,8 +53,9 @@ bool weir_has_suffix(weir_span s, weir_span suffix) {
 }
 
 bool weir_secret_equals(weir_span given, weir_span secret) {
+  if (secret.len == 0) return false;
   volatile size_t difference = given.len ^ secret.len; /* volatile, or the optimizer may leave early */
-  for (size_t i = 0; i < given.len && secret.len > 0; i++) {
+  for (size_t i = 0; i < given.len; i++) {
     difference |= (uint8_t)(given.ptr[i] ^ secret.ptr[i % secret.len]);
   }
   return difference == 0;

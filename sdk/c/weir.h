@@ -41,7 +41,8 @@ bool weir_equals(weir_span a, weir_span b);
 bool weir_has_prefix(weir_span s, weir_span prefix);
 bool weir_has_suffix(weir_span s, weir_span suffix);
 
-/* Compares in a time that depends only on the length of what the client has given. */
+/* Compares in a time that depends only on the length of what the client has given. An empty
+ * secret equals nothing, so a missing setting admits nobody. */
 bool weir_secret_equals(weir_span given, weir_span secret);
 
 /* Frees a span that this SDK has allocated. Such a span is followed by a NUL, so its ptr is a C

@@ -58,8 +58,9 @@ macro_rules! export {
             $(
                 #[export_name = concat!("weir_", stringify!($hook))]
                 unsafe extern "C" fn $hook(frame: &$crate::runtime::Frame) -> i32 {
-                    let plugin = INSTANCE.get();
-                    $crate::runtime::$hook(frame, |client, subject| plugin.$hook(client, subject))
+                    INSTANCE.with(|plugin| {
+                        $crate::runtime::$hook(frame, |client, subject| plugin.$hook(client, subject))
+                    })
                 }
             )+
         };

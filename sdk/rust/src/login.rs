@@ -76,11 +76,12 @@ impl<'a> Login<'a> {
 }
 
 /// Compares what a client has sent with a secret, in a time that depends only on the length of
-/// what was sent.
+/// what was sent. An empty secret equals nothing, so a missing setting admits nobody.
 ///
 /// ```
 /// assert!(weir::secret_equals(b"sesame", b"sesame"));
 /// assert!(!weir::secret_equals(b"sesamesesame", b"sesame"));
+/// assert!(!weir::secret_equals(b"", b""));
 /// ```
 pub fn secret_equals(given: &[u8], secret: &[u8]) -> bool {
     let mut difference = given.len() ^ secret.len();
@@ -88,5 +89,5 @@ pub fn secret_equals(given: &[u8], secret: &[u8]) -> bool {
         // SAFETY: it reads a local. Being volatile, it keeps the optimizer from leaving early.
         difference = unsafe { std::ptr::read_volatile(&difference) } | usize::from(a ^ b);
     }
-    difference == 0
+    difference == 0 && !secret.is_empty()
 }

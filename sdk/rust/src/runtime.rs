@@ -31,10 +31,11 @@ impl<T> Instance<T> {
         Answer::<()>::send(started)
     }
 
-    #[inline]
-    #[allow(clippy::mut_from_ref)] // calls do not overlap
-    pub unsafe fn get(&self) -> &mut T {
-        (*self.0.get()).as_mut().expect("weir_init has not run")
+    /// Lends the value for one call. A returned reference would be `'static`, and a hook could
+    /// keep it while the next one changes the value.
+    #[inline(always)]
+    pub unsafe fn with(&self, call: impl FnOnce(&mut T) -> i32) -> i32 {
+        call((*self.0.get()).as_mut().expect("weir_init has not run"))
     }
 }
 

@@ -41,8 +41,12 @@ export function weir_authorize_publish(p: Publish): Verdict {
 }
 
 export function weir_authorize_subscribe(s: Subscribe): Verdict {
-  if (s.client.id.equals("change")) s.limitQos(1);
-  return obey(s.client, `filter=${s.filter} group=${s.group} qos=${s.qos} granted=${i32(s.granted)}`);
+  const seen = `filter=${s.filter} group=${s.group} qos=${s.qos} granted=${i32(s.granted)}`;
+  if (s.client.id.equals("change")) {
+    s.limitQos(1);
+    s.limitQos(2);
+  }
+  return obey(s.client, seen);
 }
 
 export function weir_authorize_receive(r: Receive): Verdict {

@@ -20,8 +20,7 @@ export function weir_init(): Verdict {
 }
 
 export function weir_authenticate(login: Login): Verdict {
-  const known = token.length > 0 && login.password.equalsSecret(token);
-  if (known && isPlainLevel(login.client.username)) return Verdict.Allow;
+  if (login.password.equalsSecret(token) && isPlainLevel(login.client.username)) return Verdict.Allow;
   return deny("bad user name or password", Code.BadCredentials);
 }
 

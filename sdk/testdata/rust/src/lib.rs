@@ -70,6 +70,7 @@ impl Probe {
         let (qos, granted) = (s.qos(), u8::from(s.granted()));
         if client.id() == "change" {
             s.limit_qos(1);
+            s.limit_qos(2);
         }
         obey(
             client,
