@@ -34,14 +34,16 @@ const sdkFolder = "weir"
 // so that name need not suit any language's rules.
 type project map[string][]byte
 
-// WriteProject writes a starter plugin and a copy of its SDK into dir, which must be new or empty.
-// The language is go, rust, c or assemblyscript. There, make builds plugin.wasm.
+// WriteProject writes a starter plugin and a copy of its SDK into dir, which must be new, or empty
+// but for .git. The language is go, rust, c or assemblyscript. There, make builds plugin.wasm.
 func WriteProject(dir, language string) error {
 	p, err := newProject(language)
 	if err != nil {
 		return err
 	}
-	switch entries, err := os.ReadDir(dir); {
+	entries, err := os.ReadDir(dir)
+	entries = slices.DeleteFunc(entries, func(entry fs.DirEntry) bool { return entry.Name() == ".git" })
+	switch {
 	case dir == "":
 		return errors.New("the folder's name is empty")
 	case len(entries) > 0:

@@ -55,6 +55,9 @@ func TestProjectHoldsOnlySources(t *testing.T) {
 			_, err := os.Stat(filepath.Join(dir, name))
 			must(t, err)
 		}
+		if ignored, _ := os.ReadFile(filepath.Join(dir, ".gitignore")); !strings.Contains(string(ignored), "/weir-data/\n") {
+			t.Errorf("in the %s project, git would take in the data of the broker that its README starts", language)
+		}
 		must(t, filepath.WalkDir(dir, func(path string, entry os.DirEntry, err error) error {
 			for _, unwanted := range []string{"_test.go", "testdata", "target", "node_modules", ".lock", ".wasm"} {
 				if strings.HasSuffix(entry.Name(), unwanted) {
@@ -64,6 +67,12 @@ func TestProjectHoldsOnlySources(t *testing.T) {
 			return err
 		}))
 	}
+}
+
+func TestProjectInANewRepository(t *testing.T) {
+	dir := t.TempDir()
+	must(t, os.Mkdir(filepath.Join(dir, ".git"), 0o777))
+	must(t, sdk.WriteProject(dir, "c"))
 }
 
 func TestProjectOverwritesNothing(t *testing.T) {
