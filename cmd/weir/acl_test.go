@@ -23,6 +23,8 @@ func TestACLCheck(t *testing.T) {
 		{"--client-id 7 dev/7 read", 0, "allowed by line 4"},
 		{"--client-id 7 dev/7", 1, "write     denied: no line grants it"},
 		{"dev/7 read", 1, "without --client-id"},
+		{"--client-id a/b dev/a/b read", 1, "no grant from a pattern that uses it"},
+		{"--client-id a+ $SYS/a read", 1, "with + or # gets no pattern grant"},
 		{"$SYS/a write", 1, "only the broker publishes"},
 		{"--user \x1b[2J \x1b[2J", 1, `no topic lines for the user "\x1b[2J"`},
 		{"farm/# write", 2, "write takes a topic"},

@@ -141,8 +141,13 @@ func doubt(user string, rule *Rule) error {
 		return doubtValue("user name", user)
 	}
 	keyword, rest := textfile.Word(rule.Text)
-	if _, isAccess := accessWords[rest]; isAccess {
+	switch _, isAccess := accessWords[rest]; {
+	case isAccess:
 		return fmt.Errorf("this grants the topic %q; if that is meant, write: %s readwrite %[1]s", rest, keyword)
+	case !rule.pattern && topicfilter.Placeholder(rule.filter) >= 0:
+		return errors.New("%u and %c are replaced only in a pattern line, which applies to every client")
+	case strings.HasPrefix(rule.filter, "$share/"):
+		return errors.New("a shared subscription is judged by its filter alone; leave out $share/GROUP/")
 	}
 	return doubtFilter(rule.filter)
 }

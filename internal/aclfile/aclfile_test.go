@@ -51,6 +51,8 @@ func TestRefusals(t *testing.T) {
 func TestLinesThatMosquittoLoadsAreLoadedWithAWarning(t *testing.T) {
 	for line, want := range map[string]string{
 		"pattern deny":         `write: pattern readwrite deny`,
+		"topic deny a/%u/#":    "only in a pattern line",
+		"topic $share/g/a":     "leave out $share",
 		"topic deny write a":   "write just one of",
 		"topic deny a/＃":       "full-width",
 		"topic deny a // why":  "comment",
