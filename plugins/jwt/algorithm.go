@@ -33,6 +33,7 @@ var algorithms = []algorithm{
 	{jwa.ES384(), "P-384", 0},
 	{jwa.ES512(), "P-521", 0},
 	{jwa.EdDSA(), "Ed25519", 0},
+	{jwa.EdDSAEd25519(), "Ed25519", 0},
 }
 
 // findAlgorithm looks among those for a secret or among those for public keys, so that a public key

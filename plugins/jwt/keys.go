@@ -145,7 +145,10 @@ func parsePEM(text []byte) (public any, err error) {
 	case strings.Contains(block.Type, "PRIVATE"), block.Type == "EC PARAMETERS": // which openssl puts before a private key
 		return nil, errPrivate
 	case block.Type == "PUBLIC KEY":
-		return x509.ParsePKIXPublicKey(block.Bytes)
+		if public, err = x509.ParsePKIXPublicKey(block.Bytes); err != nil {
+			return nil, fmt.Errorf("%w (%w)", errKeyType, err)
+		}
+		return public, nil
 	case block.Type == "RSA PUBLIC KEY":
 		return x509.ParsePKCS1PublicKey(block.Bytes)
 	case block.Type == "CERTIFICATE":

@@ -27,6 +27,8 @@ type keySet struct {
 	host    *plugins.Host
 	keys    atomic.Pointer[[]key]
 	waiting atomic.Int32
+	// stale tells that the last reading failed, so the issuer may have keys that are not here.
+	stale atomic.Bool
 	// demands takes a channel, to be closed after a reading.
 	demands chan chan struct{}
 	stop    context.CancelFunc
@@ -72,11 +74,12 @@ func (s *keySet) run(ctx context.Context) {
 func (s *keySet) refresh(ctx context.Context) time.Duration {
 	keys, err := s.source.read(ctx)
 	message := "JWKS not refreshed; its last keys stay in use"
-	if err == nil || errors.Is(err, errNoKeys) { // an issuer may withdraw its only key
+	read := err == nil || errors.Is(err, errNoKeys) // an issuer may withdraw its only key
+	if read {
 		s.keys.Store(&keys)
 		message = "JWKS has no keys left; all tokens are refused"
 	}
-	if err == nil {
+	if s.stale.Store(!read); err == nil {
 		return refreshEvery
 	}
 	if s.host != nil && ctx.Err() == nil {
@@ -107,6 +110,9 @@ func (s *keySet) find(ctx context.Context, id string) ([]key, error) {
 	}
 	if keys := s.current(id); len(keys) > 0 {
 		return keys, nil
+	}
+	if s.stale.Load() { // a client that is told that its token is bad may never try again
+		return nil, fmt.Errorf("%w: the JWKS cannot be read, and its last keys lack the token's key id %.100q", plugins.ErrUnavailable, id)
 	}
 	return nil, fmt.Errorf("the JWKS has no %s key with the token's key id %.100q", s.source.algorithm, id)
 }

@@ -20,6 +20,7 @@ import (
 	"github.com/lestrrat-go/jwx/v3/jwk"
 
 	"github.com/weirmq/weir/plugins"
+	"github.com/weirmq/weir/sdk/go/hook"
 )
 
 func entry(private crypto.Signer, id string, more ...string) string {
@@ -88,6 +89,9 @@ func TestRotation(t *testing.T) {
 		rewrite(t, path, "<html>")
 		elapse(refreshEvery)
 		expect(t, p, first, "")
+		if c := ask(p, hook.Client{}, hook.Login{Password: []byte(tokenOf(secondKey, "3"))}); !errors.Is(c.Err, plugins.ErrUnavailable) {
+			t.Errorf("a key that may be in the unreadable set gave %v, %v", c.Verdict, c.Err)
+		}
 
 		rewrite(t, path, keySetOf(entry(secondKey, "2")))
 		elapse(refreshGap)

@@ -36,8 +36,8 @@ func newSource(location string, a algorithm) (*source, error) {
 		return &source{name: location, algorithm: a}, nil
 	}
 	u, err := url.Parse(location)
-	if err != nil {
-		return nil, fmt.Errorf("the JWKS URL is not valid: %w", errors.Unwrap(err))
+	if err != nil { // which may quote a part of a password
+		return nil, errors.New("the JWKS URL is not valid; in a user name or password, write / as %2F, ? as %3F, # as %23 and % as %25")
 	}
 	s := &source{name: u.Scheme + "://" + u.Host + u.EscapedPath(), url: u, algorithm: a}
 	if !protected(u) {
