@@ -6,8 +6,10 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"io/fs"
 	"math"
 	"os"
+	"path/filepath"
 	"strings"
 	"unicode/utf8"
 
@@ -62,6 +64,9 @@ func (c *passwdCommand) Run(ctx context.Context) error {
 	if c.Delete {
 		edit = c.delete
 	} else if !c.Upgrade {
+		if err := c.checkFile(); err != nil {
+			return err
+		}
 		hash, err := c.newHash(ctx)
 		if err != nil {
 			return err
@@ -85,6 +90,18 @@ func (c *passwdCommand) Run(ctx context.Context) error {
 		return nil
 	}
 	_, err = fmt.Println(done)
+	return err
+}
+
+// checkFile finds what stands in the way before anyone has typed a password twice. It changes nothing.
+func (c *passwdCommand) checkFile() error {
+	err := pwfile.Rewrite(c.File, false, func(text string) (string, error) {
+		_, _, err := c.set(text, "")
+		return text, err
+	})
+	if _, noFolder := os.Stat(filepath.Dir(c.File)); noFolder == nil && errors.Is(err, fs.ErrNotExist) {
+		return nil
+	}
 	return err
 }
 

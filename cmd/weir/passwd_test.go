@@ -66,7 +66,8 @@ func TestPasswdRefusalsLeaveTheFile(t *testing.T) {
 		status      int
 		want        string
 	}{
-		{"x", "-c FILE bob", 1, "would lose its users"},
+		{"", "-c FILE bob", 1, "would lose its users"}, // before it asks for a password
+		{"", "FILE.d/passwd bob", 1, "no such file"},
 		{"", "FILE bob", 1, "password is empty"},
 		{"x\ny", "FILE bob", 1, "lines that differ"},
 		{strings.Repeat("x", 65536), "FILE bob", 1, "longer than"},
