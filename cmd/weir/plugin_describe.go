@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"strings"
 	"time"
+	"unicode/utf8"
 
 	"github.com/weirmq/weir/plugins"
 	"github.com/weirmq/weir/sdk/go/hook"
@@ -14,17 +15,26 @@ import (
 func describeSample(s *sample, c *hook.Client) string {
 	switch {
 	case s.kind == hook.Authenticate && s.Method != "":
-		return fmt.Sprintf("method %.30q data %.30q", s.Method, s.Data)
+		return fmt.Sprintf("method %s data %s", clip(s.Method, 30), clip(s.Data, 30))
 	case s.kind == hook.Authenticate && s.Password != nil:
-		return fmt.Sprintf("user %.30q password %.30q", c.Username, *s.Password)
+		return fmt.Sprintf("user %s password %s", clip(c.Username, 30), clip(*s.Password, 30))
 	case s.kind == hook.Authenticate:
-		return fmt.Sprintf("user %.30q, no password", c.Username)
+		return fmt.Sprintf("user %s, no password", clip(c.Username, 30))
 	case s.Topic == "":
-		return fmt.Sprintf("client %.30q", c.ID)
+		return "client " + clip(c.ID, 30)
 	case s.kind&publishHooks != 0:
-		return fmt.Sprintf("%.40q %.30q", s.Topic, s.Payload)
+		return clip(s.Topic, 40) + " " + clip(string(s.Payload), 30)
 	}
-	return fmt.Sprintf("%.40q", s.Topic)
+	return clip(s.Topic, 40)
+}
+
+// clip quotes up to limit characters, and shows if there are more.
+func clip(text string, limit int) string {
+	quoted := fmt.Sprintf("%.*q", limit, text)
+	if utf8.RuneCountInString(text) > limit {
+		quoted += "…"
+	}
+	return quoted
 }
 
 // describeAnswer returns one of outcomes, and that with its details. An access that no plugin
@@ -61,7 +71,7 @@ func describeAnswer(s *sample, c *plugins.Call) (outcome, text string) {
 }
 
 func describeMessage(m *hook.Message) string {
-	text, p := fmt.Sprintf("%q %.200q QoS %d", m.Topic, m.Payload, m.QoS), &m.Properties
+	text, p := fmt.Sprintf("%q %s QoS %d", m.Topic, clip(string(m.Payload), 200), m.QoS), &m.Properties
 	for _, part := range []struct {
 		show bool
 		text string

@@ -3,10 +3,12 @@ package main
 import (
 	"bytes"
 	"cmp"
+	"encoding/hex"
 	"encoding/json"
 	"errors"
 	"fmt"
 	"maps"
+	"reflect"
 	"slices"
 	"strings"
 	"time"
@@ -30,7 +32,8 @@ type sample struct {
 	Method      string            `json:"method"`
 	Data        string            `json:"data"`
 	Topic       string            `json:"topic"`
-	Payload     string            `json:"payload"`
+	Payload     payload           `json:"payload"`
+	PayloadHex  string            `json:"payload_hex"`
 	QoS         uint8             `json:"qos"`
 	Retain      bool              `json:"retain"`
 	Properties  map[string]string `json:"properties"`
@@ -40,10 +43,22 @@ type sample struct {
 	place string
 }
 
-// defaultSamples are a client's day, with some things that it might not be allowed.
+// payload is a JSON string's text, or any other JSON value as it is written.
+type payload string
+
+func (p *payload) UnmarshalJSON(value []byte) error {
+	if value[0] == '"' || string(value) == "null" {
+		return json.Unmarshal(value, (*string)(p))
+	}
+	*p = payload(value)
+	return nil
+}
+
+// defaultSamples are a client's day, with some things that it might not be allowed. Topics that
+// the user name makes invalid are left out, since a broker never asks about those.
 func (c *pluginTestCommand) defaultSamples() []sample {
 	own := cmp.Or(c.Topic, c.User+"/temp")
-	return []sample{
+	return slices.DeleteFunc([]sample{
 		{kind: hook.Authenticate, User: new("")},
 		{kind: hook.Authenticate, User: &c.User, Password: new("wrong " + c.Password)},
 		{kind: hook.Authenticate, Password: &c.Password},
@@ -51,15 +66,15 @@ func (c *pluginTestCommand) defaultSamples() []sample {
 		{kind: hook.AuthorizeSubscribe, Topic: c.User + "/#", QoS: 1},
 		{kind: hook.AuthorizeSubscribe, Topic: "#", QoS: 1},
 		{kind: hook.EventSubscribed, Topic: c.User + "/#", QoS: 1},
-		{kind: publishHooks, Topic: own, Payload: c.Payload, QoS: 1},
+		{kind: publishHooks, Topic: own, Payload: payload(c.Payload), QoS: 1},
 		{kind: publishHooks, Topic: c.User + "/raw", Payload: "\x0a\x1b"},
-		{kind: publishHooks, Topic: "somebody-else/temp", Payload: c.Payload},
+		{kind: publishHooks, Topic: "somebody-else/temp", Payload: payload(c.Payload)},
 		{kind: hook.AuthorizeReceive, Topic: own},
 		{kind: hook.AuthorizeReceive, Topic: "somebody-else/temp"},
 		{kind: hook.EventDropped, Topic: own},
 		{kind: hook.EventUnsubscribed, Topic: c.User + "/#"},
 		{kind: hook.EventDisconnected},
-	}
+	}, func(s sample) bool { return s.checkTopic() != nil })
 }
 
 // publishHooks are the hooks that a client's message passes.
@@ -76,12 +91,10 @@ func readSamples(path string) (samples []sample, err error) {
 			continue
 		}
 		s := sample{place: textfile.Place(path, i+1)}
-		decoder := json.NewDecoder(bytes.NewReader(line))
-		decoder.DisallowUnknownFields()
-		if err = decoder.Decode(&s); err != nil || decoder.InputOffset() < int64(len(line)) {
-			return nil, fmt.Errorf("%s: %w; write one JSON object a line", s.place, cmp.Or(err, errors.New("something follows the object")))
+		if err = s.decode(line); err == nil {
+			err = s.check()
 		}
-		if err := s.check(); err != nil {
+		if err != nil {
 			return nil, fmt.Errorf("%s: %w", s.place, err)
 		}
 		samples = append(samples, s)
@@ -90,6 +103,48 @@ func readSamples(path string) (samples []sample, err error) {
 		return nil, fmt.Errorf("%s has no events", path)
 	}
 	return samples, nil
+}
+
+func (s *sample) decode(line []byte) error {
+	decoder := json.NewDecoder(bytes.NewReader(line))
+	decoder.DisallowUnknownFields()
+	err := decoder.Decode(s)
+	switch mismatch, isMismatch := errors.AsType[*json.UnmarshalTypeError](err); {
+	case isMismatch && mismatch.Field != "":
+		forms := map[reflect.Kind]string{reflect.Uint8: "0, 1 or 2", reflect.Bool: "true or false", reflect.Map: "an object", reflect.String: "a string"}
+		return fmt.Errorf("%q needs %s, and has a JSON %s", mismatch.Field, forms[mismatch.Type.Kind()], mismatch.Value)
+	case isMismatch:
+		err = fmt.Errorf("it is a JSON %s", mismatch.Value)
+	case err != nil && strings.Contains(err.Error(), "unknown field"): // which has no type of its own
+		return fmt.Errorf("%w; the fields are %s", err, strings.Join(sampleFields(), ", "))
+	case err == nil && decoder.InputOffset() < int64(len(line)):
+		err = errors.New("something follows the object")
+	case err == nil:
+		return s.decodeHex()
+	}
+	return fmt.Errorf("%w; write one JSON object a line", err)
+}
+
+func sampleFields() (names []string) {
+	for field := range reflect.TypeFor[sample]().Fields() {
+		if field.IsExported() {
+			names = append(names, field.Tag.Get("json"))
+		}
+	}
+	return names
+}
+
+// decodeHex is for binary payloads, since a JSON string holds only UTF-8.
+func (s *sample) decodeHex() error {
+	binary, err := hex.DecodeString(s.PayloadHex)
+	switch {
+	case err != nil:
+		return errors.New(`"payload_hex" needs two hex digits a byte, as in "0aff"`)
+	case len(binary) > 0 && s.Payload != "":
+		return errors.New(`give "payload" or "payload_hex", not both`)
+	}
+	s.Payload += payload(binary)
+	return nil
 }
 
 func (s *sample) check() error {
@@ -108,6 +163,12 @@ func (s *sample) check() error {
 		return fmt.Errorf("there is no QoS %d", s.QoS)
 	case s.Expect != "" && !slices.Contains(outcomes, s.Expect):
 		return fmt.Errorf("%q cannot be expected; write one of: %s", s.Expect, strings.Join(outcomes, ", "))
+	}
+	return s.checkTopic()
+}
+
+func (s *sample) checkTopic() error {
+	switch {
 	case s.kind&(hook.AuthorizeSubscribe|hook.EventSubscribed|hook.EventUnsubscribed) != 0:
 		return mqtt.CheckFilter(s.Topic)
 	case s.kind&(publishHooks|hook.AuthorizeReceive|hook.EventDropped) != 0:
@@ -116,15 +177,20 @@ func (s *sample) check() error {
 	return nil
 }
 
-// dress changes the client as the sample says.
-func (s *sample) dress(c hook.Client) hook.Client {
+// answers reports whether the sample goes on with a login that the call before has challenged.
+func (s *sample) answers(last *plugins.Call) bool {
+	return s.kind == hook.Authenticate && last != nil && last.Verdict.Decision == hook.Challenged
+}
+
+// dress changes the client as the sample says. A new login starts without attributes.
+func (s *sample) dress(c hook.Client, last *plugins.Call) hook.Client {
 	if s.Client != nil {
 		c.ID = *s.Client
 	}
 	if s.User != nil {
 		c.Username = *s.User
 	}
-	if s.Attributes != nil || s.kind == hook.Authenticate {
+	if s.Attributes != nil || s.kind == hook.Authenticate && !s.answers(last) {
 		c.Attributes = pairsOf(s.Attributes)
 	}
 	c.Address, c.Listener, c.Certificate = cmp.Or(s.Address, c.Address), cmp.Or(s.Listener, c.Listener), cmp.Or(s.Certificate, c.Certificate)
@@ -145,11 +211,11 @@ func (s *sample) question(client hook.Client, last *plugins.Call) func(*plugins.
 	login := hook.Login{CleanStart: true, KeepAlive: 60, Method: s.Method, Data: []byte(s.Data), UserProperties: pairsOf(s.Properties)}
 	switch {
 	case s.kind == hook.Authenticate:
+		if s.answers(last) {
+			login.Password, login.State, login.Expires = last.Login.Password, last.Login.State, last.Login.Expires
+		}
 		if s.Password != nil {
 			login.Password = []byte(*s.Password)
-		}
-		if last != nil && last.Verdict.Decision == hook.Challenged {
-			login.State = last.Login.State
 		}
 	case s.kind == hook.AuthorizeSubscribe:
 		template.Access.Group, template.Access.Topic, _ = mqtt.SplitShared(s.Topic)

@@ -13,6 +13,7 @@ import (
 	"text/tabwriter"
 	"time"
 
+	"github.com/weirmq/weir/core/mqtt"
 	"github.com/weirmq/weir/plugins"
 	"github.com/weirmq/weir/sdk/go/hook"
 )
@@ -28,14 +29,24 @@ type pluginTestCommand struct {
 	Repeat         count  `default:"1000" help:"How often each event is repeated, after all the verdicts, to time it. 0 leaves the cost out."`
 }
 
+// Validate is called by kong, so that this is a usage error.
+func (c *pluginTestCommand) Validate() error {
+	if err := mqtt.CheckTopic(c.Topic); err != nil && c.Topic != "" {
+		return fmt.Errorf("--topic: %w", err)
+	}
+	return nil
+}
+
 // trial is one sample and what came of it.
 type trial struct {
 	*sample
 	ask            func(*plugins.Call)
 	input, verdict string
 	outcome        string
-	failure        error
-	cost           time.Duration
+	// passed tells that an access is allowed only because the plugin has no opinion.
+	passed  bool
+	failure error
+	cost    time.Duration
 }
 
 // outcomes are what a sample may expect.
@@ -97,7 +108,9 @@ func (b testBench) try(samples []sample, client hook.Client) (trials []trial) {
 	var last *plugins.Call
 	for i := range samples {
 		s := &samples[i]
-		client = s.dress(client)
+		if client = s.dress(client, last); s.answers(last) {
+			s.Method = last.Login.Method
+		}
 		t := trial{sample: s, ask: s.question(client, last), input: describeSample(s, &client)}
 		if !b.chain.Has(s.kind) && s.place == "" {
 			continue
@@ -108,7 +121,9 @@ func (b testBench) try(samples []sample, client hook.Client) (trials []trial) {
 		} else {
 			t.ask = nil
 		}
-		if t.outcome, t.verdict = describeAnswer(s, last); s.kind == hook.Authenticate && t.outcome == "allow" {
+		if t.outcome, t.verdict = describeAnswer(s, last); s.kind != hook.Authenticate {
+			t.passed = t.outcome == "allow" && !last.Access.Granted
+		} else if t.outcome == "allow" || t.outcome == "challenge" {
 			client = *last.Client
 		}
 		t.failure = last.Err
@@ -159,7 +174,20 @@ func printTrials(to io.Writer, trials []trial, published []string, counters map[
 	for _, name := range slices.Sorted(maps.Keys(counters)) {
 		fmt.Fprintln(out, "counter", name, "=", counters[name])
 	}
+	if refusedSampleClient(trials) {
+		fmt.Fprintln(out, "note: the sample client was refused, so a broker would ask nothing more; set --user and --password")
+	}
 	return out.Flush()
+}
+
+// refusedSampleClient reports whether the last of the default logins, the one meant to succeed, is denied.
+func refusedSampleClient(trials []trial) (refused bool) {
+	for _, t := range trials {
+		if t.kind == hook.Authenticate && t.place == "" {
+			refused = t.outcome == "deny"
+		}
+	}
+	return refused
 }
 
 // judgeTrials fails for a verdict that was not expected, and for a failure that was not.
@@ -168,7 +196,7 @@ func judgeTrials(trials []trial) error {
 	failures := 0
 	for _, t := range trials {
 		switch {
-		case t.Expect != "" && t.Expect != t.outcome:
+		case t.Expect != "" && t.Expect != t.outcome && (t.Expect != "pass" || !t.passed):
 			errs = append(errs, fmt.Errorf("%s: expected %s, got %s", t.place, t.Expect, t.outcome))
 		case t.Expect == "" && t.failure != nil:
 			failures++
