@@ -159,3 +159,25 @@ func TestDeclaredFilters(t *testing.T) {
 		}
 	}
 }
+
+func TestCloseDeliversEventsForAWhile(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		var delivered atomic.Int64
+		ch := newChain(t, Link{Name: "p", Plugin: Native(hook.Hooks{Connected: func(context.Context, *hook.Client, *hook.Event) error {
+			time.Sleep(30 * time.Millisecond)
+			delivered.Add(1)
+			return nil
+		}}, NativeOptions{})})
+		queued, client := 0, &hook.Client{Username: strings.Repeat("u", 60_000)}
+		for ch.Notify(hook.EventConnected, client, new(hook.Event)) {
+			queued++
+		}
+		if queued > 2*queueBytes/60_000 {
+			t.Errorf("%d large events were queued", queued)
+		}
+		start := time.Now()
+		if ch.Close(); time.Since(start) > farewell+time.Second/2 || delivered.Load() < 100 {
+			t.Errorf("Close took %v, and %d events were delivered", time.Since(start), delivered.Load())
+		}
+	})
+}

@@ -65,16 +65,31 @@ func notText(what string) error {
 
 const maxAttributes = 64 << 10
 
-// checkLogin also puts back what an authenticator has no say in.
-func checkLogin(c *Call) error {
-	client := *c.applicant
-	client.Username, client.Attributes = c.Client.Username, c.Client.Attributes
-	*c.Client = client
-	size := 0
-	for _, p := range client.Attributes {
-		size += len(p.Name) + len(p.Value) + 8
+// pairsSize is about what pairs take in memory.
+func pairsSize(pairs hook.Pairs) (n int) {
+	for _, p := range pairs {
+		n += 32 + len(p.Name) + len(p.Value)
 	}
-	switch {
+	return n
+}
+
+// application is a login as it came to the chain.
+type application struct {
+	client hook.Client
+	login  hook.Login
+}
+
+// confine puts back what an authenticator has no say in.
+func (a *application) confine(c *Call) {
+	client, login := a.client, a.login
+	client.Username, client.Attributes = c.Client.Username, c.Client.Attributes
+	login.State, login.Reply, login.Expires = c.Login.State, c.Login.Reply, c.Login.Expires
+	*c.Client, *c.Login = client, login
+}
+
+func checkLogin(c *Call) error {
+	client := c.Client
+	switch size := pairsSize(client.Attributes); {
 	case !isText(client.Username):
 		return notText("user name")
 	case size > maxAttributes:

@@ -15,11 +15,14 @@ func (ch *Chain) Notify(kind hook.Kind, client *hook.Client, event *hook.Event) 
 	if kind == hook.EventDropped && ch.events.halfFull() {
 		return false
 	}
-	return ch.events.push(&hook.Call{Kind: kind, Client: client, Event: event}, 256+len(client.ID)+len(event.Topic)+len(event.Cause))
+	size := 512 + len(client.ID) + len(client.Username) + len(client.Certificate) + pairsSize(client.Attributes) + len(event.Topic) + len(event.Cause) + len(event.Group)
+	return ch.events.push(&hook.Call{Kind: kind, Client: client, Event: event}, size)
 }
 
 const (
+	// A batch grows up to eventBatch while it takes less than eventPace, since Set and Close wait for it.
 	eventBatch = 256
+	eventPace  = 50 * time.Millisecond
 	// farewell is how long events are still delivered after Close.
 	farewell = 3 * time.Second
 )
@@ -27,6 +30,7 @@ const (
 // dispatch delivers one batch at a time, which keeps the events in order, across a Set too.
 func (ch *Chain) dispatch(ctx context.Context) {
 	var closedAt time.Time
+	limit := 1
 	for closedAt.IsZero() || time.Since(closedAt) < farewell {
 		first, ok := ch.events.pop(ctx.Done())
 		if !ok {
@@ -36,11 +40,16 @@ func (ch *Chain) dispatch(ctx context.Context) {
 			closedAt = time.Now()
 		}
 		batch := []*hook.Call{first}
-		for len(batch) < eventBatch && len(ch.events.items) > 0 {
+		for len(batch) < limit && len(ch.events.items) > 0 {
 			next, _ := ch.events.pop(nil)
 			batch = append(batch, next)
 		}
-		ch.deliver(batch)
+		start := time.Now()
+		if ch.deliver(batch); time.Since(start) < eventPace {
+			limit = min(2*len(batch), eventBatch)
+		} else {
+			limit = max(len(batch)/2, 1)
+		}
 	}
 }
 

@@ -157,10 +157,7 @@ func (h *Host) Publish(ctx context.Context, m hook.Message) error {
 		return fmt.Errorf("%w: %w", hook.ErrInvalid, err)
 	}
 	p := &m.Properties
-	size := len(m.Topic) + len(m.Payload) + len(p.ContentType) + len(p.ResponseTopic) + len(p.CorrelationData)
-	for _, pair := range p.User {
-		size += len(pair.Name) + len(pair.Value) + 32
-	}
+	size := len(m.Topic) + len(m.Payload) + len(p.ContentType) + len(p.ResponseTopic) + len(p.CorrelationData) + pairsSize(p.User)
 	if !h.chain.outbox.push(letter{h.tenure, m.Clone()}, size) {
 		return hook.ErrFull
 	}

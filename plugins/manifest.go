@@ -22,7 +22,7 @@ func (m *Manifest) Check() error {
 	case m.Hooks >= hook.EventDropped<<1:
 		return fmt.Errorf("it has hooks that this version of Weir does not know (%#x)", uint16(m.Hooks))
 	case m.Hooks&hook.Transform != 0 && len(m.Filters) == 0:
-		return errors.New(`it has a transform, but declares no topic filter; "#" stands for all topics`)
+		return errors.New(`it has a transform, but declares no topic filter; "#" stands for all that do not begin with $`)
 	case m.Hooks&hook.Authenticate == 0 && len(m.Methods) > 0:
 		return errors.New("it declares an authentication method, but has no authenticate hook")
 	case len(m.Filters) > 1024 || len(m.Methods) > 1024:

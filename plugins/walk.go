@@ -18,9 +18,9 @@ type progress struct {
 	only string
 
 	// What a step may have to undo, and what a start on another lineup must.
-	qos              uint8
+	qos, askedQoS    uint8
 	before, original hook.Message
-	applicant        *hook.Client
+	application      *application
 }
 
 // Try asks the plugins in turn, and reports whether all could answer at once. If not, hand
@@ -90,11 +90,11 @@ func (ch *Chain) run(calls []*Call) {
 
 func (c *Call) begin(l *lineup) {
 	if c.only = ""; c.Kind == hook.Authenticate {
-		if c.applicant = new(*c.Client); c.Verdict.Decision == hook.Challenged {
+		if c.application = (&application{*c.Client, *c.Login}); c.Verdict.Decision == hook.Challenged {
 			c.only = c.By
 		}
 	}
-	c.lineup, c.asked = l, c.Kind
+	c.lineup, c.asked, c.askedQoS = l, c.Kind, c.Access.QoS
 	c.next, c.end = l.starts[bits.TrailingZeros16(uint16(c.Kind))], l.starts[bits.Len16(uint16(c.Kind))]
 	c.Verdict, c.Err, c.By, c.Changed, c.Access.Granted = hook.Verdict{}, nil, "", false, false
 	if c.arena = c.arena[:0]; cap(c.arena) > maxArena {
@@ -110,11 +110,11 @@ func (c *Call) rewind() {
 	if c.lineup == nil {
 		return
 	}
-	if c.Kind = c.asked; c.Changed {
+	if c.Kind, c.Access.QoS = c.asked, c.askedQoS; c.Changed {
 		c.Message = c.original
 	}
 	if c.Kind == hook.Authenticate {
-		*c.Client = *c.applicant
+		*c.Client, *c.Login = c.application.client, c.application.login
 	}
 	if c.only != "" {
 		c.Verdict, c.By = hook.Challenge(), c.only
@@ -144,7 +144,9 @@ func (c *Call) concerns(l *link) bool {
 
 // settle checks a plugin's answer, and moves the call on or ends it.
 func (ch *Chain) settle(c *Call, s *step) {
-	c.next++
+	if c.next++; s.kind == hook.Authenticate {
+		c.application.confine(c)
+	}
 	if c.Err == nil {
 		c.Err = ch.check(c)
 	}

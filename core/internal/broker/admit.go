@@ -2,7 +2,6 @@ package broker
 
 import (
 	"fmt"
-	"slices"
 	"sync/atomic"
 	"time"
 
@@ -102,10 +101,8 @@ func (c *conn) takeOrEvict() (incident, mqtt.Reason, string) {
 			h.evicted, old.successors = old.conn, append(old.successors, c.nc)
 			old.conn.evict(mqtt.SessionTakenOver)
 		}
-	case old != nil && c.setsOffWill(old) && !old.checkWill(trail{}):
-		if k := old.willCheck; !slices.Contains(k.waiting, c.nc) {
-			k.waiting = append(k.waiting, c.nc)
-		}
+	case old != nil && c.setsOffWill(old) && !old.checkWill(c.w.now, trail{}):
+		return c.awaitWill(old)
 	case b.counters.online.Add(1) > int64(b.limits.MaxConnections) && !c.w.own: // a takeover has freed a place by now
 		b.counters.online.Add(-1)
 		return connectionLimit, mqtt.QuotaExceeded, fmt.Sprintf("the broker has its limit of %d connections", b.limits.MaxConnections)
@@ -164,8 +161,8 @@ func (c *conn) supersede(old *client) (lsn store.LSN) {
 	if !c.hello.present { // [MQTT-3.1.2-4]
 		lsn = old.endSession()
 	}
-	if c.setsOffWill(old) && old.checkWill(trail{}) {
-		return old.publishWill(c.w.now, trail{})
+	if c.setsOffWill(old) {
+		return old.releaseWill(c.w.now, trail{})
 	}
 	return max(lsn, old.cancelWill()) // [MQTT-3.1.3-9]
 }

@@ -62,6 +62,7 @@ type Broker struct {
 
 	stopTicks  func()
 	maintained time.Duration // the ticker's own
+	considered uint64        // likewise: the generation of the hooks that the groups have seen
 	stopping   atomic.Bool
 	farewell   time.Duration // how long Close waits for clients to take their last packets
 	drained    chan struct{} // told when a socket closes while stopping
@@ -112,6 +113,7 @@ func (b *Broker) tick() {
 	now := b.now()
 	b.reporter.uptime.Store(int64(now.uptime))
 	b.wheel.Advance(now.uptime)
+	b.reconsider()
 	if now.uptime-b.maintained >= time.Second {
 		b.maintained = now.uptime
 		b.store.Maintain(now.wall)

@@ -172,10 +172,10 @@ func (cl *client) settle(sh *shard, now instant) (lsn store.LSN) {
 	}
 	next := store.Never
 	if w := cl.will; w != nil && w.DueAt != 0 {
-		if w.DueAt <= now.wall {
-			lsn = max(lsn, cl.publishWill(now, trail{}))
-		} else {
+		if w.DueAt > now.wall {
 			next = w.DueAt
+		} else if lsn = max(lsn, cl.publishWill(now, trail{})); cl.will != nil && cl.willCheck.failed() {
+			next = cl.willCheck.lapsesAt
 		}
 	}
 	if !cl.ended {

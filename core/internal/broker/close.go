@@ -19,6 +19,8 @@ const (
 	lingerTime = time.Second
 	// maxLastReads bounds the input that an evicted connection still has handled.
 	maxLastReads = 16
+	// maxLastReview bounds, in seconds, how long that input may wait for hooks.
+	maxLastReview = 2
 )
 
 // fate is what becomes of the will.
@@ -42,7 +44,11 @@ func (c *conn) leave(reason mqtt.Reason) {
 	for c.phase == open && c.lastReads < maxLastReads && c.nc.ReadNow() {
 		c.lastReads++
 	}
-	if c.phase != open || c.parked && !c.clogged && c.lastReads < maxLastReads {
+	if c.phase == open && c.review != nil && c.leaveBy == store.Never {
+		c.leaveBy = c.w.now.wall.Plus(maxLastReview)
+		c.setTimer()
+	}
+	if c.phase != open || c.parked && !c.clogged && c.lastReads < maxLastReads && c.w.now.wall < c.leaveBy {
 		return
 	}
 	switch reason {
@@ -163,7 +169,7 @@ func (c *conn) end(will fate, why string) {
 		c.debug("disconnected", "cause", why)
 	}
 	c.phase, c.aliases, c.parked, c.retryAt = closing, nil, false, store.Never
-	c.review, c.credentials = nil, nil
+	c.review, c.credentials, c.leaveBy = nil, nil, store.Never
 	c.in = saved{} // not recycled: the packet being handled may lie in it
 	c.expect(flushTime)
 	c.nc.Resume()

@@ -73,8 +73,8 @@ type conn struct {
 
 	timer wheel.Timer
 	// heard is when input last came. The connection ends patience after that, unless it is 0.
-	heard, patience time.Duration
-	retryAt         store.Time
+	heard, patience  time.Duration
+	retryAt, leaveBy store.Time
 
 	eviction atomic.Uint32 // a reason to end the connection, set by any goroutine
 	timerDue atomic.Bool   // set by the wheel
@@ -90,7 +90,7 @@ type conn struct {
 
 func newConn(w *worker, nc netio.Conn, listener *string) *conn {
 	w.b.counters.sockets.Add(1)
-	c := &conn{w: w, nc: nc, listener: listener, mu: &w.unclaimed, retryAt: store.Never}
+	c := &conn{w: w, nc: nc, listener: listener, mu: &w.unclaimed, retryAt: store.Never, leaveBy: store.Never}
 	c.timer.Owner = c
 	w.now = w.b.now()
 	c.expect(w.b.limits.ConnectTimeout)

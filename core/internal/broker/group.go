@@ -28,14 +28,16 @@ type group struct {
 	turn       int
 	holders    map[*client]struct{}
 	// Messages go out from returned, then backlog, then waiting, which is used only while no
-	// member is persistent. held is the weight of the two that are in memory.
-	returned, waiting fifo.Queue[session.Loan]
-	held              int
-	backlog           session.Backlog
-	removed           []store.Ref // not yet in the journal
-	charge            session.Account
-	quiet             quiet
-	loading, ended    bool
+	// member is persistent. undecided has the QoS 0 messages that wait for permits. held is the
+	// weight of the three that are in memory.
+	placing                      [2]placing
+	returned, waiting, undecided fifo.Queue[session.Loan]
+	held                         int
+	backlog                      session.Backlog
+	removed                      []store.Ref // not yet in the journal
+	charge                       session.Account
+	quiet                        quiet
+	loading, ended               bool
 }
 
 var loanPool fifo.Pool[session.Loan]
@@ -50,6 +52,7 @@ func (g *group) changeAt(now store.Time, f func()) {
 		return
 	}
 	g.persist(now)
+	g.dispatchUndecided(now)
 	for more := len(g.online) > 0; more; {
 		more = g.dispatch(now)
 	}
@@ -61,17 +64,13 @@ func (g *group) changeAt(now store.Time, f func()) {
 	}
 }
 
-// deliver takes a message that is not stored. At QoS 0 it goes to a member now, or to nobody.
+// deliver takes a message that is not stored.
 func (g *group) deliver(m *store.Message, now store.Time) {
-	if m.QoS > 0 {
-		g.changeAt(now, func() { g.push(&g.waiting, session.Loan{Entry: store.Entry{Message: m.Keep()}, Lender: g}) })
+	if m.QoS == 0 {
+		g.deliverAtMostOnce(m, now)
 		return
 	}
-	g.mu.Lock()
-	defer g.mu.Unlock()
-	if len(g.online) > 0 && !g.offer(&session.Loan{Entry: store.Entry{Message: m}}, now) {
-		g.drop(store.Entry{Message: m}, session.Shed)
-	}
+	g.changeAt(now, func() { g.push(&g.waiting, session.Loan{Entry: store.Entry{Message: m.Keep()}, Lender: g}) })
 }
 
 func (g *group) enqueued(e store.Entry, now store.Time) {

@@ -22,6 +22,8 @@ type member struct {
 	sub   *subscription
 	slot  int  // in group.online, or -1
 	busy  bool // it refused a message, and will say when it has room
+	// refused has the numbers of the last placings that hooks denied it.
+	refused [2]uint64
 }
 
 func (b *Broker) newGroup(filter string) *group {
@@ -102,11 +104,11 @@ func (g *group) update(m *member, sub *subscription) {
 	m.sub = sub
 }
 
-// connected puts a member into the rotation. What offline members were holding is now better
+// connected puts a member into the rotation, or tells that its profile has changed. What offline members were holding is now better
 // off with the group.
 func (g *group) connected(m *member) {
 	g.change(func() {
-		if m.slot < 0 {
+		if clear(m.refused[:]); m.slot < 0 {
 			m.busy, m.slot, g.online = false, len(g.online), append(g.online, m)
 		}
 		for holder := range g.holders {

@@ -65,3 +65,24 @@ func (t *takeBack) Committed() {
 	t.client.session.Returned(size)
 	t.client.checkBacklog()
 }
+
+// giveBack is a group's message that its persistent member may no longer be sent.
+type giveBack struct {
+	store.Publish
+	b *Broker
+}
+
+// GiveBack implements session.Owner.
+func (cl *client) GiveBack(m *store.Message, group store.QueueID) store.Record {
+	return &giveBack{store.Publish{Message: m, Targets: []store.Target{{Queue: group}}}, cl.b}
+}
+
+func (r *giveBack) Committed() {
+	to := r.Targets[0]
+	r.b.groups.mu.Lock()
+	g := r.b.groups.byQueue[to.Queue]
+	r.b.groups.mu.Unlock()
+	if g != nil && to.Ref.Stored() {
+		g.enqueued(store.Entry{Message: r.Message, Ref: to.Ref}, r.b.now().wall)
+	}
+}

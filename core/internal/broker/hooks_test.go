@@ -90,3 +90,8 @@ func (g *gate) wait() {
 	}
 	<-g.opened
 }
+
+func (g *gate) authorize(context.Context, *hook.Client, *hook.Access) (hook.Verdict, error) {
+	g.wait()
+	return hook.Pass(), nil
+}

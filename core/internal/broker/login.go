@@ -184,6 +184,9 @@ func (c *conn) renew(call *plugins.Call) {
 		c.journaled(b.store.Append(*cl.will))
 	}
 	sh.mu.Unlock()
+	for m := range cl.memberships {
+		m.group.connected(m)
+	}
 	c.setTimer()
 	c.sendAuth(mqtt.Success, call.Login)
 }

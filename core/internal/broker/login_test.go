@@ -13,7 +13,7 @@ import (
 )
 
 func TestAuthenticatorsDecideInOrder(t *testing.T) {
-	first := hook.Hooks{Authenticate: func(_ context.Context, c *hook.Client, _ *hook.Login) (hook.Verdict, error) {
+	first := hook.Hooks{Authenticate: func(_ context.Context, c *hook.Client, l *hook.Login) (hook.Verdict, error) {
 		c.Attributes.Add("seen", "yes")
 		switch c.Username {
 		case "banned":
@@ -25,6 +25,7 @@ func TestAuthenticatorsDecideInOrder(t *testing.T) {
 		case "down":
 			return hook.Allow(), plugins.ErrUnavailable
 		case "challenge":
+			l.Method = "made up"
 			return hook.Challenge(), nil
 		case "bad name":
 			c.Username = "\xff"

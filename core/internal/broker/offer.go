@@ -5,44 +5,44 @@ import (
 
 	"github.com/weirmq/weir/core/internal/session"
 	"github.com/weirmq/weir/core/internal/store"
+	"github.com/weirmq/weir/sdk/go/hook"
 )
 
-// offer reports false if the message has to wait for a member.
+// offer disposes of a message, or reports false if it has to wait for a member. At QoS 0 it waits
+// only for a member's permit.
 func (g *group) offer(loan *session.Loan, now store.Time) bool {
+	p := &g.placing[min(loan.Message.QoS, 1)]
+	if p.message != loan.Message {
+		p.number++
+	}
+	done := g.place(loan, now)
+	if p.message = nil; !done {
+		p.message = loan.Message.Keep()
+	}
+	return done
+}
+
+func (g *group) place(loan *session.Loan, now store.Time) bool {
 	m := loan.Message
 	if m.Late(now) {
 		g.drop(loan.Entry, session.Expired)
 		return true
 	}
-	unfit, forbidden := 0, 0
+	var answers [session.Taken]int
 	for range g.online {
 		g.turn = (g.turn + 1) % len(g.online)
-		member := g.online[g.turn]
-		if member.busy && m.QoS > 0 {
-			continue
-		}
-		cl := member.sub.client
-		loan.Terms, loan.Group = member.sub.terms(m), g.backlog.Queue
-		cl.mu.Lock()
-		answer := cl.session.Offer(loan, now)
-		if answer == session.Busy && m.QoS > 0 {
-			member.busy, cl.starved = true, append(cl.starved, member)
-		}
-		cl.mu.Unlock()
-		switch answer {
-		case session.Taken:
+		answer := g.offerTo(g.online[g.turn], loan, now)
+		if answer == session.Taken {
 			return true
-		case session.Unfit:
-			unfit++
-		case session.Forbidden:
-			forbidden++
-		case session.Busy:
 		}
+		answers[answer]++
 	}
-	switch {
-	case unfit+forbidden < len(g.online), forbidden > 0 && m.QoS > 0 && g.awaitsReader(m):
+	switch assured := m.QoS > 0; {
+	case answers[session.Undecided] > 0, assured && answers[session.Busy] > 0, assured && answers[session.Forbidden] > 0 && g.awaitsReader(m):
 		return false
-	case unfit > 0:
+	case answers[session.Busy] > 0:
+		g.drop(loan.Entry, session.Shed)
+	case answers[session.Unfit] > 0:
 		g.drop(loan.Entry, session.TooLarge)
 	default:
 		g.drop(loan.Entry, session.Unreadable)
@@ -50,23 +50,121 @@ func (g *group) offer(loan *session.Loan, now store.Time) bool {
 	return true
 }
 
+func (g *group) offerTo(to *member, loan *session.Loan, now store.Time) session.Answer {
+	m, cl := loan.Message, to.sub.client
+	switch {
+	case g.wasRefused(to, m):
+		return session.Forbidden
+	case to.busy && m.QoS > 0:
+		return session.Busy
+	}
+	loan.Terms, loan.Group = to.sub.terms(m), g.backlog.Queue
+	cl.mu.Lock()
+	defer cl.mu.Unlock()
+	answer := cl.session.Offer(loan, now)
+	switch {
+	case answer == session.Forbidden:
+		g.noteRefusal(to, m)
+	case answer == session.Undecided:
+		to.starve()
+	case answer == session.Busy && m.QoS > 0:
+		to.busy = true
+		to.starve()
+	}
+	return answer
+}
+
+// starve has the member resume its group when it has news. It needs the client's mutex.
+func (m *member) starve() {
+	if cl := m.sub.client; !slices.Contains(cl.starved, m) {
+		cl.starved = append(cl.starved, m)
+	}
+}
+
 // awaitsReader reports whether an offline member may be one that is allowed m. Otherwise a member
 // with few rights could make the group lose what the others are entitled to.
-func (g *group) awaitsReader(m *store.Message) bool {
+func (g *group) awaitsReader(m *store.Message) (undecided bool) {
 	for member := range g.members {
-		if member.slot >= 0 {
+		if member.slot >= 0 || g.wasRefused(member, m) {
 			continue
 		}
-		cl := member.sub.client
-		cl.mu.Lock()
-		permit := cl.Permit(m, true)
-		if permit >= session.Pending && !slices.Contains(cl.starved, member) {
-			cl.starved = append(cl.starved, member)
-		}
-		cl.mu.Unlock()
-		if permit != session.Refused {
+		switch member.permit(m, true) {
+		case session.Permitted:
 			return true
+		case session.Refused:
+			g.noteRefusal(member, m)
+		default:
+			undecided = true
 		}
 	}
-	return false
+	return undecided
+}
+
+func (m *member) permit(message *store.Message, assured bool) session.Permit {
+	cl := m.sub.client
+	cl.mu.Lock()
+	defer cl.mu.Unlock()
+	permit := cl.Permit(message, assured)
+	if permit >= session.Pending {
+		m.starve()
+	}
+	return permit
+}
+
+// A client forgets a slow hook's answers before all of a large group may have theirs. So a member
+// remembers being refused the message that the group is trying to place, until the policy or its
+// profile changes. There is one such message at QoS 0, and one above.
+
+// placing is a message that is being offered. Its number is what members remember.
+type placing struct {
+	message *store.Message
+	number  uint64
+}
+
+func (g *group) wasRefused(m *member, message *store.Message) bool {
+	i := min(message.QoS, 1)
+	return m.refused[i] == g.placing[i].number
+}
+
+func (g *group) noteRefusal(m *member, message *store.Message) {
+	i := min(message.QoS, 1)
+	m.refused[i] = g.placing[i].number
+}
+
+// reconsider offers the groups' messages anew, once after each change of the plugins.
+func (b *Broker) reconsider() {
+	if b.hooks == nil || b.hooks.Generation() == b.considered {
+		return
+	}
+	b.considered = b.hooks.Generation()
+	b.groups.mu.Lock()
+	defer b.groups.mu.Unlock()
+	for _, g := range b.groups.byFilter {
+		g.change(func() { g.placing[0].message, g.placing[1].message = nil, nil })
+	}
+}
+
+// deliverAtMostOnce gives a QoS 0 message to a member now, or to nobody, unless permits are awaited.
+func (g *group) deliverAtMostOnce(m *store.Message, now store.Time) {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	if len(g.online) == 0 || g.undecided.Len() == 0 && g.offer(&session.Loan{Entry: store.Entry{Message: m}}, now) {
+		return
+	}
+	if g.overHeld(4) { // well short of what would cost QoS 1 and 2 their room
+		g.drop(store.Entry{Message: m}, session.Shed)
+		return
+	}
+	g.push(&g.undecided, session.Loan{Entry: store.Entry{Message: m.Keep()}})
+	g.account()
+	if g.b.hooks.Has(hook.AuthorizeReceive) { // asked now, the answer is there when its turn comes
+		g.online[g.undecided.Len()%len(g.online)].permit(m, false)
+	}
+}
+
+// dispatchUndecided runs with the group locked.
+func (g *group) dispatchUndecided(now store.Time) {
+	for g.undecided.Len() > 0 && (len(g.online) == 0 || g.offer(g.undecided.At(0), now)) {
+		g.pop(&g.undecided)
+	}
 }

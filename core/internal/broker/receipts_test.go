@@ -1,6 +1,7 @@
 package broker
 
 import (
+	"context"
 	"fmt"
 	"testing"
 	"time"
@@ -150,5 +151,99 @@ func TestAGroupsMessageGoesToAMemberThatMayReadIt(t *testing.T) {
 		outsider.ExpectNothing()
 		w.resume("in", spy).Receive(`secret "kept" qos=1 id=*`)
 		outsider.ExpectNothing()
+	})
+}
+
+func TestAStoredMessageDoesNotOvertakeOneThatWaitsForItsPermit(t *testing.T) {
+	run(t, func(w *world) {
+		g := newGate()
+		w.install(hook.Hooks{AuthorizeReceive: g.authorize})
+		c, p := w.subscriber("c", "t", 1, Persistent), w.connect("p")
+		p.Retain("t", "old", 0)
+		p.Retain("t", "new", 1)
+		close(g.opened)
+		c.Receive(`t "old"`, `t "new" qos=1 id=*`)
+	})
+}
+
+func TestASharedQoS0MessageWaitsForAMemberThatMayReadIt(t *testing.T) {
+	runHooked(t, func(w *world) {
+		w.install(anyone, readSecrets)
+		insider, outsider := w.subscriber("in", "$share/g/#", 0, spy), w.subscriber("out", "$share/g/#", 0, civilian)
+		p := w.connect("p")
+		w.flood(p, 500, func(i int) *mqtt.Publish { return p.Message(fmt.Sprint("secret/", i), "", 0) })
+		for i := range 500 {
+			insider.Receive(fmt.Sprintf(`secret/%d ""`, i))
+		}
+		outsider.ExpectNothing()
+	})
+}
+
+func TestAGroupGetsPastAMessageWhoseRefusalsComeSlowly(t *testing.T) {
+	const members = 4
+	run(t, func(w *world) {
+		turns := make(chan struct{})
+		w.install(hook.Hooks{AuthorizeReceive: func(ctx context.Context, c *hook.Client, a *hook.Access) (hook.Verdict, error) {
+			if a.Topic == "secret" {
+				<-turns
+			}
+			return secrets(ctx, c, a)
+		}})
+		w.advance(time.Second) // the groups see the new plugin
+		for i := range members - 1 {
+			w.subscriber(fmt.Sprint("offline", i), "$share/g/#", 1, Persistent).Disconnect()
+		}
+		online, p := w.subscriber("online", "$share/g/#", 1), w.connect("p")
+		p.Publish("secret", "", 1)
+		p.Publish("open", "", 1)
+		for i := range members {
+			turns <- struct{}{}
+			Eventually(w.T, "the group has the refusal", func() bool {
+				g, refusals := w.b.groups.byFilter["$share/g/#"], 0
+				g.mu.Lock()
+				defer g.mu.Unlock()
+				for m := range g.members {
+					refusals += int(min(m.refused[1], 1))
+				}
+				return refusals == i+1
+			})
+			w.advance(2 * receiptLife)
+		}
+		online.Receive(`open "" qos=1 id=*`)
+	})
+}
+
+func TestAReloadLetsAGroupMoveOn(t *testing.T) {
+	runHooked(t, func(w *world) {
+		w.install(anyone, readSecrets)
+		w.advance(time.Second)
+		w.subscriber("in", "$share/g/#", 1, Persistent, spy).Disconnect()
+		outsider := w.subscriber("out", "$share/g/#", 1, civilian)
+		w.connect("p").Publish("secret", "", 1)
+		outsider.ExpectNothing()
+		w.install(anyone)
+		w.advance(time.Second)
+		outsider.Receive(`secret "" qos=1 id=*`)
+	})
+}
+
+func TestARefusedResendGoesBackToItsGroup(t *testing.T) {
+	runHooked(t, func(w *world) {
+		w.install(anyone, readSecrets)
+		w.subscriber("other", "$share/g/#", 1, Persistent, spy).Disconnect()
+		c, p := w.subscriber("c", "$share/g/#", 1, Persistent, spy), w.connect("p")
+		p.Publish("secret", "", 1)
+		p.Publish("open", "", 1)
+		c.Expect(`PUBLISH secret "" qos=1 id=*`, `PUBLISH open "" qos=1 id=*`)
+		w.cut(c, "c")
+		c = w.resume("c", civilian)
+		c.Receive(`open "" qos=1 id=* dup`)
+		c.Disconnect()
+		other := w.resume("other", spy)
+		other.Receive(`secret "" qos=1 id=*`)
+		other.Disconnect()
+		restarts["crash"](w)
+		w.resume("other", spy).ExpectNothing()
+		w.resume("c", spy).ExpectNothing()
 	})
 }

@@ -9,6 +9,7 @@ import (
 	"sync"
 	"sync/atomic"
 	"testing"
+	"time"
 
 	"github.com/weirmq/weir/core/mqtt"
 	. "github.com/weirmq/weir/internal/mqtttest"
@@ -247,5 +248,24 @@ func TestSubscribeHooks(t *testing.T) {
 		if p := c.Expect("SUBACK 0x80"); len(p.Properties) > 0 {
 			w.Errorf("the SUBACK has the properties %q", p.Properties)
 		}
+	})
+}
+
+func TestATakeoverDoesNotWaitLongForHooks(t *testing.T) {
+	run(t, func(w *world) {
+		g := newGate()
+		defer close(g.opened)
+		w.install(hook.Hooks{AuthorizePublish: g.authorize})
+		old := w.connect("c")
+		old.Send(old.Message("t", "", 1))
+		<-g.entered
+		next := w.hello(NewConnect("c"))
+		w.silent(next)
+		Eventually(w.T, "the old connection has gone", func() bool {
+			w.advance(time.Second)
+			return w.b.Stats().Incidents["takeover"] == 1
+		})
+		old.ExpectEnd("DISCONNECT 0x8E")
+		next.Expect("CONNACK 0x00")
 	})
 }

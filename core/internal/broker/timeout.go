@@ -24,7 +24,7 @@ func (c *conn) expect(patience time.Duration) {
 }
 
 func (c *conn) setTimer() {
-	wheel, at, other := &c.w.b.wheel, c.heard+c.patience, min(c.retryAt, c.expiresAt())
+	wheel, at, other := &c.w.b.wheel, c.heard+c.patience, min(c.retryAt, c.leaveBy, c.expiresAt())
 	switch otherAt := c.w.now.uptimeAt(other); {
 	case other != store.Never && (c.patience == 0 || otherAt < at):
 		wheel.Set(&c.timer, otherAt)

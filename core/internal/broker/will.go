@@ -24,13 +24,20 @@ func (cl *client) scheduleWill(now instant, delay uint32, after trail) store.LSN
 	return cl.b.store.Append(*cl.will)
 }
 
-// publishWill publishes the will, behind its client's last messages. It is deleted
-// in the same commit, so a crash cannot double it. While the hooks have not answered, it stays due.
+// publishWill releases the will, or leaves it due while the hooks have not judged it.
 func (cl *client) publishWill(now instant, after trail) store.LSN {
-	if !cl.checkWill(after) {
-		cl.will.DueAt = now.wall
-		return 0
+	if cl.checkWill(now, after) {
+		return cl.releaseWill(now, after)
 	}
+	if cl.will.DueAt == 0 {
+		cl.will.DueAt = 1 // long ago, by any loop's reading of the clock
+	}
+	return 0
+}
+
+// releaseWill publishes a will that has been checked, behind its client's last messages. It is
+// deleted in the same commit, so a crash cannot double it.
+func (cl *client) releaseWill(now instant, after trail) store.LSN {
 	if k := cl.willCheck; k != nil {
 		if cl.willCheck, after = nil, k.after; k.call.Verdict.Decision == hook.Denied {
 			cl.b.reportDenial(publishDenied, &k.call)

@@ -1,6 +1,8 @@
 package broker
 
 import (
+	"slices"
+
 	"github.com/weirmq/weir/core/internal/store"
 	"github.com/weirmq/weir/core/mqtt"
 	"github.com/weirmq/weir/netio"
@@ -44,57 +46,86 @@ func (c *conn) screenWill() {
 
 // willCheck is the authorization of a will that is due. The shard guards it.
 type willCheck struct {
-	call plugins.Call
-	done bool
+	call       plugins.Call
+	generation uint64
+	// lapsesAt is 0 until the answer has come. From then on, the question is asked anew.
+	lapsesAt store.Time
 	// after is what the will must stay behind.
 	after trail
 	// waiting are connections that want the client id.
 	waiting []netio.Conn
 }
 
+// failed reports whether the answer has come, and says only that a plugin is unavailable.
+func (k *willCheck) failed() bool { return k.lapsesAt != 0 && unavailable(&k.call) }
+
 // checkWill reports whether the hooks have had their say on the will. If not, the client is settled
-// when they have. It needs the shard's lock.
-func (cl *client) checkWill(after trail) bool {
-	if cl.willCheck != nil {
-		return cl.willCheck.done
-	}
-	b, w := cl.b, cl.will
-	if !b.hooks.Has(hook.AuthorizePublish) {
+// when they have, or when it is time to ask again. It needs the shard's lock.
+func (cl *client) checkWill(now instant, after trail) bool {
+	b, k := cl.b, cl.willCheck
+	if k != nil {
+		if k.lapsesAt == 0 || now.wall < k.lapsesAt && k.generation == b.hooks.Generation() {
+			return k.lapsesAt != 0 && !k.failed()
+		}
+		after = k.after
+	} else if !b.hooks.Has(hook.AuthorizePublish) {
 		return true
 	}
-	k := &willCheck{after: after}
-	cl.willCheck, k.call.Kind, k.call.Client = k, hook.AuthorizePublish, w.Profile
+	k = &willCheck{generation: b.hooks.Generation(), after: after}
+	cl.willCheck, k.call.Call = k, cl.willQuestion()
+	if b.hooks.Try(&k.call) {
+		k.answered(b, now)
+		return !k.failed()
+	}
+	b.hooks.Submit([]*plugins.Call{&k.call}, func() { b.whileOpen(func() { cl.willChecked(k) }) })
+	return false
+}
+
+func (cl *client) willQuestion() hook.Call {
+	w, m := cl.will, cl.will.Message
+	call := hook.Call{Kind: hook.AuthorizePublish, Client: w.Profile}
 	if w.Profile == nil {
 		cl.mu.Lock()
-		k.call.Client = cl.profile()
+		call.Client = cl.profile()
 		cl.mu.Unlock()
 	}
-	if m := w.Message; w.Original != nil {
-		k.call.Access = *w.Original
+	if w.Original != nil {
+		call.Access = *w.Original
 	} else {
-		k.call.Access = hook.Access{Topic: borrowString(m.Topic), QoS: uint8(m.QoS), Retain: m.Retain, Size: len(m.Payload), Will: true}
+		call.Access = hook.Access{Topic: borrowString(m.Topic), QoS: uint8(m.QoS), Retain: m.Retain, Size: len(m.Payload), Will: true}
 	}
-	if k.done = b.hooks.Try(&k.call); !k.done {
-		b.hooks.Submit([]*plugins.Call{&k.call}, func() { b.whileOpen(func() { cl.willChecked(k) }) })
+	return call
+}
+
+func (k *willCheck) answered(b *Broker, now instant) {
+	if k.lapsesAt = now.wall.Plus(1); k.failed() {
+		b.reportDenial(publishDenied, &k.call)
 	}
-	return k.done
 }
 
 func (cl *client) willChecked(k *willCheck) {
 	b := cl.b
 	sh := b.clients.lock(cl.id)
 	defer sh.mu.Unlock()
-	k.done = true
+	now := b.now()
+	k.answered(b, now)
 	for _, next := range k.waiting {
 		next.Wake()
 	}
-	if cl.willCheck != k {
-		return
+	if cl.willCheck == k {
+		sh.note(cl.id, cl.settle(sh, now), b.store.Durable())
 	}
-	now := b.now()
-	if unavailable(&k.call) && len(k.waiting) == 0 { // nobody is held up by another try
-		b.reportDenial(publishDenied, &k.call)
-		cl.willCheck, cl.will.DueAt = nil, now.wall.Plus(1)
+}
+
+// awaitWill holds a CONNECT back until the will that it sets off has been judged, and returns a
+// refusal if that cannot be done now. It needs the shard's lock.
+func (c *conn) awaitWill(old *client) (incident, mqtt.Reason, string) {
+	k := old.willCheck
+	if k.failed() {
+		return connectRefused, mqtt.ServerUnavailable, "the last connection's will waits for a plugin that is not answering"
 	}
-	sh.note(cl.id, cl.settle(sh, now), b.store.Durable())
+	if !slices.Contains(k.waiting, c.nc) {
+		k.waiting = append(k.waiting, c.nc)
+	}
+	return 0, mqtt.Success, ""
 }

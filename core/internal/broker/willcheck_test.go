@@ -67,16 +67,31 @@ func TestASuccessorWaitsForTheCheckOfTheWill(t *testing.T) {
 }
 
 func TestAWillOutlastsAPluginThatIsDown(t *testing.T) {
-	run(t, func(w *world) {
+	runHooked(t, func(w *world) {
 		var f flaky
 		w.install(hook.Hooks{AuthorizePublish: f.authorize})
-		watcher, c := w.subscriber("watcher", "t", 0), w.connect("c", Will("t", "gone", 0, nil))
+		watcher, c := w.subscriber("watcher", "t", 0), w.connect("c", Persistent, Will("t", "gone", 0, nil))
 		f.down.Store(true)
 		w.cut(c, "c")
-		w.logged("plugin_failed", "will=true")
-		w.cut(c, "c") // waits for the shard
+		w.hello(NewConnect("c", Persistent)).Expect("CONNACK 0x88")
 		f.down.Store(false)
 		w.advance(2 * time.Second)
 		watcher.Receive(`t "gone"`)
+		w.resume("c")
+		watcher.ExpectNothing()
 	})
+}
+
+func TestAnOldVerdictOnAWillIsNotUsed(t *testing.T) {
+	runHooked(t, func(w *world) {
+		w.install(hook.Hooks{AuthorizePublish: new(flaky).authorize})
+		watcher := w.subscriber("watcher", "#", 0)
+		w.cut(w.connect("c", Persistent, Will("secret", "", 0, Int(mqtt.WillDelay, 60))), "c")
+		w.connect("filler")
+		w.hello(NewConnect("c")).Expect("CONNACK 0x97")
+		w.install(writeSecrets)
+		w.advance(time.Minute)
+		w.logged("publish_denied", "will=true")
+		watcher.ExpectNothing()
+	}, func(l *Limits) { l.MaxConnections = 2 })
 }

@@ -35,6 +35,9 @@ func (s *Session) Deliver(m *store.Message, t *store.Terms, now store.Time) {
 
 func (s *Session) wait(m *store.Message, t *store.Terms) {
 	e := store.Entry{Message: m.Keep(), Terms: *t}
+	if s.disk != nil {
+		e.Seq = s.disk.tail // see step
+	}
 	s.waiting.Push(&entryPool, e)
 	s.held += e.Weight()
 	if t.QoS == 0 {
@@ -103,7 +106,9 @@ func (s *Session) step(now store.Time) bool {
 		scan = s.scans[0]
 	}
 	backlog := s.disk != nil && s.disk.Pending() && (scan == nil || !scan.ready || s.disk.head() <= scan.After)
-	if backlog && s.windowOpen() {
+	waiting := s.waiting.Len() > 0 && (scan == nil || s.taken < scan.follows)
+	// QoS 0 may overtake the backlog, but no stored message overtakes one that waited before it came.
+	if backlog && s.windowOpen() && (!waiting || s.waiting.At(0).Seq >= s.disk.head()) {
 		if s.disk.Peek() == nil {
 			s.requestPage()
 		} else if permit := s.permitFirst(&s.disk.page); permit != Pending {
@@ -112,7 +117,7 @@ func (s *Session) step(now store.Time) bool {
 			return true
 		}
 	}
-	if s.waiting.Len() > 0 && (scan == nil || s.taken < scan.follows) {
+	if waiting {
 		return s.stepWaiting(now)
 	}
 	return scan != nil && scan.ready && !backlog && s.stepScan(scan, now)

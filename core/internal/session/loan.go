@@ -31,12 +31,14 @@ type Lender interface {
 type Answer uint8
 
 const (
-	// Busy means that the session is offline, has no room, or waits for a Permit.
+	// Busy means that the session is offline or has no room.
 	Busy Answer = iota
 	// Unfit means that the message is too large for the client.
 	Unfit
 	// Forbidden means that the client may not be sent the message.
 	Forbidden
+	// Undecided means that the owner does not know that yet.
+	Undecided
 	// Taken means that the message is on its way. Either Acked or Detach will return the loan,
 	// or the session has removed it from the group's queue.
 	Taken
@@ -62,12 +64,8 @@ func (s *Session) Offer(loan *Loan, now store.Time) Answer {
 		return Forbidden
 	case !l.fits(loan.Message, &loan.Terms):
 		return Unfit
-	case loan.Message.QoS == 0 && (permit != Permitted || s.behind > len(s.scans)): // it cannot wait in the group
-		s.wait(loan.Message, &loan.Terms)
-		s.flush()
-		return Taken
 	case permit != Permitted:
-		return Busy
+		return Undecided
 	}
 	defer func(start int) {
 		l.paced += l.Len() - start

@@ -43,15 +43,11 @@ func (s *Session) resend(limit int, now store.Time) {
 			s.requestResends(i)
 			return
 		default:
-			switch permit := s.owner.Permit(f.copy.Message, true); {
-			case permit >= Pending:
+			permit := s.owner.Permit(f.copy.Message, true)
+			if permit >= Pending {
 				return
-			case permit == Refused && f.qos == 2: // the client may hold the id, and must be told to let it go
-				s.release(f, f.PacketID, now)
-				continue
-			case permit == Refused && f.copy.Lender != nil: // it was sent on this link, and its PUBACK repays it
-			case permit == Refused || !s.repeat(f, now):
-				s.finish(i)
+			}
+			if s.repeat(i, permit, now) {
 				i--
 				continue
 			}
@@ -64,12 +60,24 @@ func (s *Session) resend(limit int, now store.Time) {
 	}
 }
 
-func (s *Session) repeat(f *flight, now store.Time) bool {
-	sent := s.link.publish(f.copy.Message, &f.copy.Terms, attempt{f.PacketID, true}, now)
-	if !sent {
-		s.owner.Dropped(TooLarge, f.copy.Message)
+// repeat sends the i'th delivery again if it may, and reports whether it has ended instead.
+func (s *Session) repeat(i int, permit Permit, now store.Time) (ended bool) {
+	f := s.window.At(i)
+	switch held := f.copy; {
+	case permit == Permitted && s.link.publish(held.Message, &held.Terms, attempt{f.PacketID, true}, now):
+		return false
+	case permit == Permitted:
+		s.owner.Dropped(TooLarge, held.Message)
+	case f.qos == 2: // the client may hold the id, and must be told to let it go
+		s.release(f, f.PacketID, now)
+		return false
+	case held.Lender != nil: // it was sent on this link, and its PUBACK repays it
+		return false
+	case f.group != 0:
+		defer s.Commit(s.owner.GiveBack(held.Message, f.group)) // together with its removal
 	}
-	return sent
+	s.finish(i)
+	return true
 }
 
 func (s *Session) requestResends(from int) {

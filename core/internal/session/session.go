@@ -44,6 +44,8 @@ type Owner interface {
 	Load(l *Load)
 	// Permit tells whether the client may be sent m. assured is set if that would be at QoS 1 or 2.
 	Permit(m *store.Message, assured bool) Permit
+	// GiveBack returns the record that puts a kept message at the end of a group's queue.
+	GiveBack(m *store.Message, group store.QueueID) store.Record
 	// Dropped reports a message that will not be delivered, other than for its Permit.
 	Dropped(Drop, *store.Message)
 }

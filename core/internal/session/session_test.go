@@ -39,8 +39,9 @@ func (r *rig) Congested() bool { return false }
 func (r *rig) Flush()          {}
 func (r *rig) Load(l *Load)    { r.loads = append(r.loads, l) }
 
-func (r *rig) Permit(*store.Message, bool) Permit { return Permitted }
-func (r *rig) Dropped(why Drop, _ *store.Message) { r.t.Errorf("dropped for reason %d", why) }
+func (r *rig) GiveBack(*store.Message, store.QueueID) store.Record { return nil }
+func (r *rig) Permit(*store.Message, bool) Permit                  { return Permitted }
+func (r *rig) Dropped(why Drop, _ *store.Message)                  { r.t.Errorf("dropped for reason %d", why) }
 
 // expect checks what may be written once the journal is durable up to an LSN.
 func (r *rig) expect(durable store.LSN, want ...string) {
