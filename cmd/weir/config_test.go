@@ -96,6 +96,16 @@ func TestErrorsNameTheLineAndTheKey(t *testing.T) {
 	}
 }
 
+func TestSyntaxErrorsDoNotRepeatSecrets(t *testing.T) {
+	for _, file := range []string{
+		`plugin = ["a.wasm,token=hunter2]`, "plugin = [\n\"a.wasm,token=hunter2\\,3\"\n]", `jwt_jwks = https://u:hunter2@id.example/keys`,
+	} {
+		if _, err := configured(t, file); err == nil || !strings.Contains(err.Error(), "weir.toml line ") || strings.Contains(err.Error(), "hunter2") {
+			t.Errorf("%s: got %v", file, err)
+		}
+	}
+}
+
 func TestEverySettingIsDocumentedWithItsDefault(t *testing.T) {
 	manual, err := os.ReadFile("../../docs/configuration.md")
 	must(t, err)

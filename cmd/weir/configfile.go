@@ -63,5 +63,9 @@ func syntaxError(path string, text []byte, err error) error {
 	case value != "" && !strings.ContainsAny(value, `"'`):
 		problem += `; text, sizes and durations go in "quotes"`
 	}
+	// A plugin's settings and a URL may hold secrets, also on a later line of a list.
+	if key, value, found := strings.Cut(line, "="); strings.Contains(value, "=") || strings.Contains(line, "://") || found && strings.ContainsAny(key, `"',`) {
+		return fmt.Errorf("%s: %s", textfile.Place(path, row), problem)
+	}
 	return fmt.Errorf("%s: %.80q: %s", textfile.Place(path, row), line, problem)
 }

@@ -77,7 +77,7 @@ func TestBadPluginSettingsStopTheStart(t *testing.T) {
 		"cannot limit a process":        {"--plugin", tenant + ",weir.memory=1MiB"},
 		"--plugin: write PATH":          {"--plugin", ""},
 		"only if configured":            {"--plugin", "builtin:acl-file"},
-		"--password-file: name a file":  {"--password-file", ""},
+		"--password-file: it is empty":  {"--password-file", ""},
 		"--acl-file":                    {"--acl-file", "missing"},
 		"JWT":                           {"--jwt-issuer", "nobody"},
 	} {

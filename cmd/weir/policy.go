@@ -98,12 +98,13 @@ func (p *policySettings) builtins(from sources) (list []source, err error) {
 		Algorithm: p.JWTAlgorithm, SecretFile: p.JWTSecretFile, KeyFile: p.JWTKeyFile, JWKS: p.JWTJWKS,
 		Issuer: p.JWTIssuer, Audience: p.JWTAudience, UsernameClaim: p.JWTUsernameClaim, Leeway: time.Duration(p.JWTLeeway),
 	}
-	// An empty name would switch a guard off without a word.
+	// An empty value would switch a guard off without a word.
 	for flag, value := range map[string]string{
 		"password-file": p.PasswordFile, "acl-file": p.ACLFile, "jwt-secret-file": p.JWTSecretFile, "jwt-key-file": p.JWTKeyFile, "jwt-jwks": p.JWTJWKS,
+		"jwt-issuer": p.JWTIssuer, "jwt-audience": p.JWTAudience,
 	} {
 		if value == "" && from[flag] != "" {
-			return nil, from.blame(flag, errors.New("name a file, or leave the setting out"))
+			return nil, from.blame(flag, errors.New("it is empty; give a value, or leave the setting out"))
 		}
 	}
 	if tokens != (jwt.Options{UsernameClaim: "sub"}) {
