@@ -4,11 +4,11 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"time"
 
 	"github.com/tetratelabs/wazero"
 	"github.com/tetratelabs/wazero/api"
 
-	"github.com/weirmq/weir/plugins"
 	"github.com/weirmq/weir/wasm/internal/codecache"
 	"github.com/weirmq/weir/wasm/internal/meter"
 )
@@ -19,14 +19,47 @@ type code struct {
 	runtime wazero.Runtime
 	cache   wazero.CompilationCache // owns the runtime's engine
 	module  wazero.CompiledModule
+
+	cacheTrouble error
+}
+
+const compileTime = 2 * time.Minute
+
+// await returns what build does, unless ctx ends or compileTime passes first. wazero's compiler
+// cannot be interrupted, so it is then left to finish alone.
+func await(ctx context.Context, build func() (*code, error)) (*code, error) {
+	ctx, cancel := context.WithTimeoutCause(ctx, compileTime,
+		fmt.Errorf("it did not compile within %v; build it with optimization, or split its largest functions", compileTime))
+	defer cancel()
+	type result struct {
+		code *code
+		err  error
+	}
+	done := make(chan result)
+	go func() {
+		c, err := build()
+		select {
+		case done <- result{c, err}:
+		case <-ctx.Done():
+			if c != nil {
+				_ = c.close() // nobody is left to tell
+			}
+		}
+	}()
+	select {
+	case r := <-done:
+		return r.code, r.err
+	case <-ctx.Done():
+		return nil, context.Cause(ctx)
+	}
 }
 
 // compileCached compiles through the cache in dir. Trouble with the cache only costs time.
-func compileCached(ctx context.Context, original []byte, m *meter.Module, dir string, host *plugins.Host) (*code, error) {
+func compileCached(ctx context.Context, m *meter.Module, dir string) (c *code, err error) {
 	var entry *codecache.Entry
 	var trouble error
 	if dir != "" {
-		if entry, trouble = codecache.Open(dir, original, m.Binary); entry != nil {
+		if entry, trouble = codecache.Open(dir, m.Plain, m.Binary); entry != nil {
 			defer entry.Close()
 		}
 	}
@@ -35,21 +68,17 @@ func compileCached(ctx context.Context, original []byte, m *meter.Module, dir st
 			return nil, invalid(err)
 		}
 	}
-	var c *code
 	if entry != nil {
 		if c, trouble = compile(ctx, m.Binary, entry.Dir); trouble == nil {
 			trouble = entry.Keep()
 		}
 	}
 	if c == nil {
-		var err error
 		if c, err = compile(ctx, m.Binary, ""); err != nil {
 			return nil, err
 		}
 	}
-	if trouble != nil {
-		host.Report("plugin compiled without its cache", trouble)
-	}
+	c.cacheTrouble = trouble
 	return c, nil
 }
 

@@ -52,6 +52,7 @@ func TestLoadSaysWhyNot(t *testing.T) {
 		"unknown version":          []byte("\x00asm\x02\x00\x00\x00"),
 		"cut short":                allowAll().Bytes()[:100],
 		"not valid":                newScript().on(hook.AuthorizePublish).Bytes(),
+		"much memory to compile":   branching(func(int) Code { return nil }),
 		"not a Weir plugin":        bareScript().Bytes(),
 		`ABI version "2"`:          from(bareScript(), func(s *script) { s.Func("weir_abi_2", ":", 0) }),
 		"rather than a reactor":    from(allowAll(), func(s *script) { s.Func("_start", ":", 0) }),
@@ -111,6 +112,35 @@ func TestLoadIsCancelled(t *testing.T) {
 	if _, err := Load(ctx, s.Bytes(), host, Options{Fuel: 1 << 62}); !errors.Is(err, context.Canceled) {
 		t.Errorf("got %v", err)
 	}
+}
+
+func TestCompilerIsNotWaitedFor(t *testing.T) {
+	ctx, cancel := context.WithCancel(t.Context())
+	_, err := await(ctx, func() (*code, error) {
+		cancel()
+		<-t.Context().Done()
+		return compile(context.Background(), allowAll().Bytes(), "")
+	})
+	if !errors.Is(err, context.Canceled) {
+		t.Errorf("got %v", err)
+	}
+}
+
+// branching has many blocks and many locals, each of which is first set by what prepare returns.
+func branching(prepare func(local int) Code) []byte {
+	const n = 4000
+	body := bytes.Repeat(Join(Get(0), If()), n)
+	for local := range n {
+		body = append(body, Join(prepare(local), Get(local), Drop)...)
+	}
+	s := allowAll()
+	s.Func("branching", ":", n, body)
+	return s.Bytes()
+}
+
+// A build without optimization has thousands of locals, but they cost the compiler nothing.
+func TestShortLivedLocalsAreAccepted(t *testing.T) {
+	load(t, branching(func(local int) Code { return Join(I32(1), Set(local)) }), Options{})
 }
 
 func TestManifest(t *testing.T) {

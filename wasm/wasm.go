@@ -73,9 +73,12 @@ func Load(ctx context.Context, binary []byte, host *plugins.Host, options Option
 	if err := strayExports(module); err != nil {
 		host.Report("plugin has an unknown export", err)
 	}
-	code, err := compileCached(ctx, binary, module, options.CacheDir, host)
+	code, err := await(ctx, func() (*code, error) { return compileCached(ctx, module, options.CacheDir) })
 	if err != nil {
 		return nil, err
+	}
+	if code.cacheTrouble != nil {
+		host.Report("plugin compiled without its cache", code.cacheTrouble)
 	}
 	p := &plugin{Options: options, host: host, code: code, pool: newPool(options.Instances)}
 	if err := p.start(ctx); err != nil {

@@ -44,7 +44,9 @@ type function struct {
 // body rewrites one entry of the code section.
 func (w *rewriter) body(r *reader, t signature) []byte {
 	f := function{rewriter: w, labels: []label{{exit: nowhere, skip: nowhere}}}
-	f.locals(r, t)
+	if f.locals(r, t); r.err != nil {
+		return nil
+	}
 	code, nests := f.decode(r)
 	if r.err != nil {
 		return nil
@@ -81,6 +83,7 @@ func (f *function) locals(r *reader, t signature) {
 // decode returns the instructions, and whether they call a function of the guest's.
 func (f *function) decode(r *reader) (code []instruction, nests bool) {
 	code = f.decoded[:0]
+	w := weight{written: make([]int32, f.scratch)}
 	for depth := 1; depth > 0 && r.err == nil; {
 		in := f.instruction(r, f.scratch)
 		switch in.op {
@@ -91,7 +94,9 @@ func (f *function) decode(r *reader) (code []instruction, nests bool) {
 		case opCall, opCallIndirect:
 			nests = nests || in.op == opCallIndirect || in.index >= f.importedFunctions
 		}
-		code = append(code, in)
+		if code = append(code, in); r.err == nil && w.add(&in) > maxWeight {
+			r.failf("it would take too much memory to compile; build it with optimization, or split it")
+		}
 	}
 	f.decoded = code
 	return code, nests

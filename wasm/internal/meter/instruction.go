@@ -71,7 +71,7 @@ const (
 // instruction is one decoded instruction.
 type instruction struct {
 	code []byte // all of it, as it stood
-	// index is the label of br and br_if, and the function of call and ref.func.
+	// index is the label of br and br_if, the function of call and ref.func, or a local.
 	index uint32
 	cost  uint8
 	op    byte
@@ -89,7 +89,7 @@ func (w *rewriter) instruction(r *reader, locals uint32) instruction {
 	case op <= opCallIndirect:
 		w.control(r, &in)
 	case op >= opLocalGet && op <= opLocalTee:
-		r.index("local", locals)
+		in.index = r.index("local", locals)
 	case op == opGlobalGet, op == opGlobalSet:
 		r.index("global", w.globals)
 	case op >= opI32Load && op <= opI64Store32:

@@ -41,12 +41,12 @@ const (
 // Module is a rewritten module, and what the original declares.
 type Module struct {
 	// Binary is not to be run until Validate has passed.
-	Binary           []byte
+	Binary []byte
+	// Plain is the original, less its custom sections.
+	Plain            []byte
 	Imports, Exports []Symbol
 	// Pages is the initial size of the memory that it defines.
 	Pages uint32
-
-	plain []byte // the original, less its custom sections
 }
 
 // Symbol is an import or an export.
@@ -89,7 +89,7 @@ func Rewrite(binary []byte) (*Module, error) {
 		return nil, errors.New("it has no WebAssembly header")
 	}
 	w := &rewriter{references: map[uint32]uint32{}, blockTypes: map[string]uint32{}}
-	w.plain = []byte(header)
+	w.Plain = []byte(header)
 	var names []byte
 	r := reader{rest: binary[len(header):]}
 	for ahead := sectionOrder; len(r.rest) > 0; {
@@ -106,7 +106,7 @@ func Rewrite(binary []byte) (*Module, error) {
 		case at < 0:
 			return nil, fmt.Errorf("its %s section is out of order", sectionNames[id])
 		default:
-			ahead, w.plain = ahead[at+1:], append(w.plain, r.since(mark)...)
+			ahead, w.Plain = ahead[at+1:], append(w.Plain, r.since(mark)...)
 			if w.section(id, &section); section.finish() != nil {
 				return nil, fmt.Errorf("in the %s section: %w", sectionNames[id], section.err)
 			}
@@ -132,6 +132,6 @@ func (m *Module) Validate(ctx context.Context) (err error) {
 	// wazero validates only on the way to compiling, which its interpreter does soonest.
 	runtime := wazero.NewRuntimeWithConfig(ctx, wazero.NewRuntimeConfigInterpreter().WithCoreFeatures(Features))
 	defer runtime.Close(ctx)
-	_, err = runtime.CompileModule(ctx, m.plain)
+	_, err = runtime.CompileModule(ctx, m.Plain)
 	return err
 }

@@ -282,7 +282,7 @@ func FuzzRewrite(f *testing.F) {
 		if err != nil {
 			return
 		}
-		plain, err := start(t, config, m.Plain())
+		plain, err := start(t, config, m.Plain)
 		if err != nil {
 			t.Fatalf("only the rewritten module starts: %v", err)
 		}
