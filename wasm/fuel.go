@@ -21,10 +21,16 @@ const (
 	initFactor = 25
 	initTime   = 30 * time.Second
 
-	// A call beyond either of these is too slow for an event loop. The time is for code that gets
-	// little done for its fuel, such as a walk through memory that misses every cache.
+	// A hook is too slow for an event loop once its calls have run up slowFuel beyond fairFuel each,
+	// since one read can hold thousands of messages. The time is for code that gets little done for
+	// its fuel, such as a walk through memory that misses every cache.
+	fairFuel = 100_000
 	slowFuel = 8_000_000
 	slowTime = 20 * time.Millisecond
+
+	// longestPortion is more than a portion takes at the worst. Beyond it, the call was not running:
+	// the machine was busy or suspended, which is no reason to deny.
+	longestPortion = 25 * time.Millisecond
 )
 
 // What the host's work costs, in fuel. Each byte costs 1 more.
@@ -45,15 +51,19 @@ type tank struct {
 
 	spent, nextLook int64
 	refuelled       bool
-	// started is when the tank was first looked at, and elapsed how long after that it last was.
-	started time.Time
-	elapsed time.Duration
+	// elapsed is the running time from the first look to the last, which was at looked. The next
+	// adds at most span.
+	looked        time.Time
+	elapsed, span time.Duration
+
+	// debt is what the calls so far have spent beyond fairFuel.
+	debt int64
 }
 
 // reset opens the account of the next call.
 func (t *tank) reset(base int64, frame, heap int, patience time.Duration) {
 	t.base, t.frame, t.heap, t.patience = base, frame, heap, patience
-	t.spent, t.nextLook, t.refuelled, t.started, t.elapsed = 0, portion/2, false, time.Time{}, 0
+	t.spent, t.nextLook, t.refuelled, t.looked, t.elapsed = 0, portion/2, false, time.Time{}, 0
 }
 
 func (t *tank) limit() int64 {
@@ -61,7 +71,20 @@ func (t *tank) limit() int64 {
 	return int64(min(float64(t.base)*share, math.MaxInt64/2))
 }
 
-func (t *tank) slow() bool { return t.spent > slowFuel || t.elapsed > slowTime }
+// slow closes the account, and reports whether the hook should leave the event loops.
+func (t *tank) slow() bool {
+	if t.frame > maxInlineFrame { // it says nothing of how long the hook takes on one
+		return false
+	}
+	if t.debt = max(t.debt+t.spent-fairFuel, 0); t.refuelled {
+		t.debt += portion
+	}
+	if t.debt <= slowFuel && t.elapsed <= slowTime {
+		return false
+	}
+	t.debt = 0
+	return true
+}
 
 // burn charges for work before it is done, and traps if the call cannot afford it.
 func (in *instance) burn(fuel int) {
@@ -75,11 +98,15 @@ func (in *instance) look() {
 	if limit := t.limit(); t.spent > limit {
 		panic(trapf("it ran out of fuel after %d units of work; if that is no endless loop, raise the plugin's fuel", limit))
 	}
-	if t.nextLook = t.spent + portion/2; t.started.IsZero() {
-		t.started = time.Now()
-	} else if t.elapsed = time.Since(t.started); t.elapsed > t.patience {
+	now := time.Now()
+	if !t.looked.IsZero() {
+		t.elapsed += min(now.Sub(t.looked), t.span)
+	}
+	if t.elapsed > t.patience {
 		panic(trapf("it ran for more than %v", t.patience))
 	}
+	// Bulk work has been paid for by now, is still to be done, and takes about a nanosecond a unit.
+	t.looked, t.span, t.nextLook = now, longestPortion+time.Duration(t.spent-t.nextLook), t.spent+portion/2
 	if in.loading != nil && in.loading.Err() != nil {
 		panic(trap{context.Cause(in.loading)})
 	}

@@ -18,8 +18,12 @@ const (
 	maxInlineFrame = 32 << 10
 	// inlinePatience bounds a call on an event loop, however much fuel it has left.
 	inlinePatience = time.Second
-	// exileTime is how long a hook is kept off the event loops after a trap or a slow call.
-	exileTime = 3 * time.Second
+	// After a trap or a slow call, a hook is kept off the event loops for exileTime, and for
+	// exileFactor times as long as the call ran. So it takes at most a hundredth of their time.
+	exileTime   = 3 * time.Second
+	exileFactor = 100
+	// turnTime is how long a batch keeps an instance before it queues again.
+	turnTime = 2 * time.Millisecond
 	// retryTime is the pause after an instance has failed to start.
 	retryTime = time.Second
 )
@@ -81,33 +85,46 @@ func (p *plugin) Try(c *plugins.Call) bool {
 	return true
 }
 
-// Run queues anew for each call, so that one client's batch cannot keep others from an instance.
+// Run answers calls in turns. In one turn, a batch would keep other clients from the instance, and
+// with a turn for each call, a quick batch would wait behind the slow ones hundreds of times.
 func (p *plugin) Run(calls []*plugins.Call) {
-	start := time.Now()
-	for _, c := range calls {
-		p.run(c, p.Timeout-time.Since(start))
+	for start := time.Now(); len(calls) > 0; {
+		s, err := p.acquire(calls[0].Slot, p.Timeout-time.Since(start))
+		if err != nil {
+			err = fmt.Errorf("%w: %w", plugins.ErrUnavailable, err)
+			for _, c := range calls {
+				c.Err = err
+			}
+			return
+		}
+		calls = calls[p.turn(s, calls):]
 	}
 }
 
-func (p *plugin) run(c *plugins.Call, left time.Duration) {
+// turn answers the first calls, releases the slot, and returns how many it has answered.
+func (p *plugin) turn(s *slot, calls []*plugins.Call) (n int) {
+	for start := time.Now(); n == 0 || n < len(calls) && time.Since(start) < turnTime; n++ {
+		if !p.run(s, calls[n]) {
+			p.discard(s)
+			return n + 1
+		}
+	}
+	p.pool.release(s)
+	return n
+}
+
+// run is like ask, for a call that Try has not vetted.
+func (p *plugin) run(s *slot, c *plugins.Call) (sound bool) {
 	if c.Kind&p.manifest.Hooks == 0 {
 		c.Err = fmt.Errorf("the plugin has no %v hook", c.Kind)
-		return
+		return true
 	}
 	var f frame
 	if f.gather(c); int64(f.size()) > p.Memory {
 		c.Err = fmt.Errorf("%d bytes do not fit in the plugin's memory of %s; raise its memory limit", f.size(), size(p.Memory))
-		return
+		return true
 	}
-	s, err := p.acquire(c.Slot, left)
-	switch {
-	case err != nil:
-		c.Err = fmt.Errorf("%w: %w", plugins.ErrUnavailable, err)
-	case p.ask(s, c, &f, max(p.Timeout, inlinePatience)):
-		p.pool.release(s)
-	default:
-		p.discard(s)
-	}
+	return p.ask(s, c, &f, max(p.Timeout, inlinePatience))
 }
 
 // acquire returns a slot with an instance in it.
@@ -152,11 +169,17 @@ func (p *plugin) fill(s *slot) (err error) {
 func (p *plugin) ask(s *slot, c *plugins.Call, f *frame, patience time.Duration) (sound bool) {
 	c.Slot = s.index
 	sound = s.instance.answer(c, f, patience)
-	// A large frame says nothing of how long the hook takes on an event loop.
-	if t := &s.instance.tank; !sound || t.slow() && t.frame <= maxInlineFrame {
-		p.exiled[hookIndex(c.Kind)].Store(new(time.Now().Add(exileTime)))
+	if t := &s.instance.tank; !sound || t.slow() {
+		p.exile(c.Kind, exileTime+exileFactor*min(t.elapsed, inlinePatience))
 	}
 	return sound
+}
+
+func (p *plugin) exile(kind hook.Kind, term time.Duration) {
+	exiled, until := &p.exiled[hookIndex(kind)], time.Now().Add(term)
+	if was := exiled.Load(); was == nil || was.Before(until) {
+		exiled.Store(&until)
+	}
 }
 
 // discard frees an instance that has trapped, and releases its slot.

@@ -75,6 +75,37 @@ func TestExile(t *testing.T) {
 	}
 }
 
+// One read can hold thousands of messages, so calls that are each quick enough must not add up to a stall.
+func TestExileGoesByTheSumOfCalls(t *testing.T) {
+	for rounds, want := range map[int32]bool{fairFuel / 100: false, fairFuel: true} {
+		r := load(t, newScript().on(hook.AuthorizePublish, I32(rounds), Set(1), Countdown(1), I32(1)).Bytes(), Options{})
+		in, slow := r.pool.slots[0].instance, false
+		for range 10_000 {
+			var f frame
+			c := newCall(hook.AuthorizePublish, "a")
+			f.gather(c)
+			in.answer(c, &f, time.Hour)
+			if in.tank.elapsed = 0; in.tank.slow() {
+				slow = true
+				break
+			}
+		}
+		if slow != want {
+			t.Errorf("calls of %d rounds are slow: %t", rounds, slow)
+		}
+	}
+}
+
+func TestExileGrowsWithTheStall(t *testing.T) {
+	r := load(t, newScript().on(hook.AuthorizePublish, ifRetained(Forever()), Unreachable).Bytes(), Options{Fuel: 1 << 62})
+	start := time.Now()
+	r.Try(retained(hook.AuthorizePublish))
+	r.do(newCall(hook.AuthorizePublish, "a"))
+	if term := r.exiled[hookIndex(hook.AuthorizePublish)].Load().Sub(start); term < exileFactor*inlinePatience {
+		t.Errorf("the hook is back after %v", term)
+	}
+}
+
 func TestRunIsBounded(t *testing.T) {
 	r := load(t, newScript().on(hook.AuthorizePublish, Forever(), I32(1)).Bytes(), Options{Instances: 1, Timeout: 50 * time.Millisecond})
 	busy := r.pool.take(ready, 0)
@@ -91,11 +122,8 @@ func TestRunIsBounded(t *testing.T) {
 	}
 }
 
-func TestRunIsFair(t *testing.T) {
-	s := newScript()
-	// Each call's denial code is its place in the order of all calls.
-	s.on(hook.AuthorizePublish, s.call("state_increment", s.text("n"), I64(1<<8), I64(0), I32(8)), I32(8), Load32, Add, I32(2), Add)
-	r := load(t, s.Bytes(), Options{Instances: 1, Timeout: time.Hour})
+// order runs a batch of two calls and then one of a single call, and returns each call's place among all.
+func order(r *rig) [3]uint8 {
 	busy := r.pool.take(ready, 0)
 	batches := [][]*plugins.Call{{retained(hook.AuthorizePublish), retained(hook.AuthorizePublish)}, {retained(hook.AuthorizePublish)}}
 	var running sync.WaitGroup
@@ -105,8 +133,31 @@ func TestRunIsFair(t *testing.T) {
 	}
 	r.pool.release(busy)
 	running.Wait()
-	if got := [...]uint8{batches[0][0].Verdict.Code, batches[1][0].Verdict.Code, batches[0][1].Verdict.Code}; got != [...]uint8{1, 2, 3} {
-		t.Errorf("the order is %d", got)
+	r.host.Delete("n")
+	return [...]uint8{batches[0][0].Verdict.Code, batches[0][1].Verdict.Code, batches[1][0].Verdict.Code}
+}
+
+func TestRunTakesTurns(t *testing.T) {
+	// Each call's denial code is its place in the order of all calls.
+	counting := func(work func(*script) Code) *rig {
+		s := newScript()
+		s.on(hook.AuthorizePublish, work(s), s.call("state_increment", s.text("n"), I64(1<<8), I64(0), I32(8)), I32(8), Load32, Add, I32(2), Add)
+		return load(t, s.Bytes(), Options{Instances: 1, Timeout: time.Hour, Fuel: 1 << 62})
+	}
+	slow := counting(func(s *script) Code {
+		const wrap, less = 0xA7, 0x48
+		now := Join(s.call("now"), Code{wrap})
+		return Join(now, Set(1), Loop(now, Get(1), Sub, I32(int32(turnTime.Milliseconds())+2), Code{less}, BrIf(0)))
+	})
+	if got := order(slow); got != [...]uint8{1, 3, 2} {
+		t.Errorf("a slow batch keeps its instance: the order is %d", got)
+	}
+	// A busy machine can cut any one turn short.
+	quick := counting(func(*script) Code { return nil })
+	for try := 0; order(quick) != [...]uint8{1, 2, 3}; try++ {
+		if try == 1000 {
+			t.Fatal("a quick batch queues for each call")
+		}
 	}
 }
 

@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"runtime"
 	"testing"
+	"time"
 
 	"github.com/weirmq/weir/plugins"
 	"github.com/weirmq/weir/sdk/go/hook"
@@ -90,6 +91,16 @@ func TestTimeBoundsAnyFuel(t *testing.T) {
 	r, c := load(t, newScript().on(hook.AuthorizePublish, Forever(), I32(0)).Bytes(), Options{Fuel: 1<<63 - 1}), newCall(hook.AuthorizePublish, "a")
 	r.Try(c)
 	wantError(t, c.Err, "ran for more than 1s")
+}
+
+func TestPauseIsNotRunningTime(t *testing.T) {
+	in := new(instance)
+	in.tank.reset(defaultFuel, 0, 0, inlinePatience)
+	in.burn(portion)
+	in.tank.looked = in.tank.looked.Add(-time.Hour)
+	if in.burn(portion); in.tank.elapsed > 2*longestPortion {
+		t.Errorf("the call is charged for %v", in.tank.elapsed)
+	}
 }
 
 // TestGuestYields would hang if a loop that calls nothing kept the garbage collector waiting: the
