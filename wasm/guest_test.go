@@ -97,6 +97,15 @@ func TestGoGuestHasFuelEnough(t *testing.T) {
 	}
 }
 
+func TestGoGuestHasRoomForLargeMessages(t *testing.T) {
+	r := loadGuest(t, 0)
+	for _, size := range []int{1 << 20, 4 << 20, 6 << 20, 8 << 20} {
+		for range 8 {
+			wantDecision(t, r.send("hex", strings.Repeat("a", size)), hook.Passed)
+		}
+	}
+}
+
 func TestGoGuestCollects(t *testing.T) {
 	// There is room for all the garbage: once collecting takes half its time, Go lets the heap grow.
 	r := loadGuest(t, 256<<20)

@@ -122,6 +122,7 @@ func authorizeSubscribe(f *frame) int32 {
 func transform(f *frame) int32 {
 	c, topic := f.call()
 	was, m := f.properties(), &c.Message
+	makeRoom(f.body.length)
 	*m = hook.Message{Topic: topic, Payload: slices.Clone(f.body.borrow()), QoS: f.qos, Retain: f.has(flagRetain), Properties: was}
 	now := &m.Properties
 	now.CorrelationData, now.User = slices.Clone(was.CorrelationData), slices.Clone(was.User)

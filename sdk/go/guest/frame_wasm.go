@@ -1,6 +1,7 @@
 package guest
 
 import (
+	"runtime"
 	"slices"
 	"structs"
 	"time"
@@ -43,8 +44,17 @@ var buffer []byte
 //go:wasmexport weir_buffer
 func growBuffer(size uint32) *byte {
 	buffer = nil
+	makeRoom(size)
 	buffer = make([]byte, max(size, 4096))
 	return &buffer[0]
+}
+
+// makeRoom collects before a large allocation. Left alone, Go would keep the garbage of the last few
+// large messages, and run out of memory on one that fits.
+func makeRoom(size uint32) {
+	if size >= 1<<20 {
+		runtime.GC()
+	}
 }
 
 // borrow returns bytes that last until the hook returns. They are never nil.
