@@ -22,6 +22,18 @@ func TestCrashKeepsTheState(t *testing.T) {
 	r.awaitLog(`msg="plugin stopped, and is being restarted" plugin=test cause="it exited (exit status 2); it said: panic: boom"`)
 }
 
+func TestGoPluginOutlivesAReloadSignal(t *testing.T) {
+	t.Parallel()
+	r := startPuppet(t, process.Options{Timeout: patience})
+	pid := r.pid()
+	for range 20 {
+		_ = syscall.Kill(pid, syscall.SIGHUP)
+		if r.pid() != pid {
+			t.Fatal("the plugin was restarted")
+		}
+	}
+}
+
 func TestRestartRefusesAnotherManifest(t *testing.T) {
 	t.Parallel()
 	path := script(t, playing("puppet"))

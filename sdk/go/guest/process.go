@@ -8,7 +8,9 @@ import (
 	"fmt"
 	"io"
 	"os"
+	"os/signal"
 	"sync/atomic"
+	"syscall"
 
 	"github.com/hashicorp/go-hclog"
 	"github.com/hashicorp/go-plugin"
@@ -31,6 +33,8 @@ func serve() {
 			"    weir serve --plugin %s[,key=value...]\n", os.Args[0])
 		os.Exit(2)
 	}
+	// A reload's signal may go to all of a service's processes. Unlike Ignore, Notify is not inherited.
+	signal.Notify(make(chan os.Signal, 1), syscall.SIGHUP)
 	ballast = make([]byte, 16<<20)
 	plugin.Serve(&plugin.ServeConfig{
 		HandshakeConfig: wire.Handshake,
