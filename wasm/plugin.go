@@ -87,6 +87,7 @@ func (p *plugin) Try(c *plugins.Call) bool {
 
 // Run answers calls in turns. In one turn, a batch would keep other clients from the instance, and
 // with a turn for each call, a quick batch would wait behind the slow ones hundreds of times.
+// The client chooses how long a batch is, so the time limit starts anew after a turn without a trap.
 func (p *plugin) Run(calls []*plugins.Call) {
 	for start := time.Now(); len(calls) > 0; {
 		s, err := p.acquire(calls[0].Slot, p.Timeout-time.Since(start))
@@ -97,20 +98,23 @@ func (p *plugin) Run(calls []*plugins.Call) {
 			}
 			return
 		}
-		calls = calls[p.turn(s, calls):]
+		n, sound := p.turn(s, calls)
+		if calls = calls[n:]; sound {
+			start = time.Now()
+		}
 	}
 }
 
 // turn answers the first calls, releases the slot, and returns how many it has answered.
-func (p *plugin) turn(s *slot, calls []*plugins.Call) (n int) {
+func (p *plugin) turn(s *slot, calls []*plugins.Call) (n int, sound bool) {
 	for start := time.Now(); n == 0 || n < len(calls) && time.Since(start) < turnTime; n++ {
 		if !p.run(s, calls[n]) {
 			p.discard(s)
-			return n + 1
+			return n + 1, false
 		}
 	}
 	p.pool.release(s)
-	return n
+	return n, true
 }
 
 // run is like ask, for a call that Try has not vetted.

@@ -122,6 +122,17 @@ func TestRunIsBounded(t *testing.T) {
 	}
 }
 
+func TestABatchThatMakesProgressOutlastsTheTimeout(t *testing.T) {
+	r := load(t, newScript().on(hook.AuthorizePublish, I32(5_000_000), Set(1), Countdown(1), I32(1)).Bytes(), Options{Timeout: 50 * time.Millisecond})
+	batch := make([]*plugins.Call, 256)
+	for i := range batch {
+		batch[i] = newCall(hook.AuthorizePublish, "a")
+	}
+	if r.Run(batch); batch[255].Err != nil {
+		t.Errorf("the last call ends in %v", batch[255].Err)
+	}
+}
+
 // order runs a batch of two calls and then one of a single call, and returns each call's place among all.
 func order(r *rig) [3]uint8 {
 	busy := r.pool.take(ready, 0)

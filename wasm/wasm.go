@@ -25,8 +25,8 @@ type Options struct {
 	// Instances bounds how many calls run at once. The default is two more than there are cores.
 	// An instance is made when it is first needed.
 	Instances int
-	// Timeout bounds how long after its batch began a call may still get an instance, and, if it is
-	// over a second, how long a call may then run with fuel to spare. The default is 5 s.
+	// Timeout bounds how long a batch may go without an instance, or with nothing but traps, and, if
+	// it is over a second, how long a call may then run with fuel to spare. The default is 5 s.
 	Timeout time.Duration
 	// CacheDir is a folder that keeps compiled modules from one load to the next, or empty for none.
 	// It holds native code, so only the broker's user may be able to write to it.

@@ -21,7 +21,8 @@ import (
 
 // Options bounds a plugin. A field that is 0 has its default.
 type Options struct {
-	// Timeout bounds a Run, with its wait for a turn or for a restart. The default is 5 s.
+	// Timeout bounds a batch, with its wait for a turn or for a restart. If the plugin has answered
+	// some of it by then, the rest is a new batch. The default is 5 s.
 	Timeout time.Duration
 	// StartTimeout bounds a start, with the plugin's setup. The default is 10 s.
 	StartTimeout time.Duration

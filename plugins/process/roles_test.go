@@ -89,6 +89,8 @@ func (s *stage) transform(ctx context.Context, c *hook.Client, m *hook.Message) 
 	case "wait":
 		s.wait()
 		m.Topic = "woken"
+	case "nap":
+		time.Sleep(100 * time.Millisecond)
 	case "expire":
 		<-ctx.Done()
 		return hook.Pass(), ctx.Err()

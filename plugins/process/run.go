@@ -20,6 +20,22 @@ func (p *supervisor) Run(calls []*plugins.Call) {
 		fail(calls, fmt.Errorf("%w: %d calls are waiting for the plugin", plugins.ErrUnavailable, total-n))
 		return
 	}
+	// The client chooses how many calls there are, so time runs out only if none is answered in it.
+	left, err := p.attempt(calls)
+	for errors.Is(err, context.DeadlineExceeded) && len(left) < len(calls) {
+		calls = left
+		left, err = p.attempt(calls)
+	}
+	if errors.Is(err, context.DeadlineExceeded) {
+		err = fmt.Errorf("no answer within %v", p.options.Timeout)
+	}
+	if err != nil {
+		fail(left, fmt.Errorf("%w: %w", plugins.ErrUnavailable, err))
+	}
+}
+
+// attempt answers calls for as long as the time limit, and returns those that are left.
+func (p *supervisor) attempt(calls []*plugins.Call) (left []*plugins.Call, err error) {
 	ctx, cancel := context.WithTimeout(context.Background(), p.options.Timeout)
 	defer cancel()
 	for len(calls) > 0 {
@@ -30,13 +46,10 @@ func (p *supervisor) Run(calls []*plugins.Call) {
 			calls = calls[done:]
 		}
 		if err != nil && !errors.Is(err, errUnsent) {
-			if errors.Is(err, context.DeadlineExceeded) {
-				err = fmt.Errorf("no answer within %v", p.options.Timeout)
-			}
-			fail(calls, fmt.Errorf("%w: %w", plugins.ErrUnavailable, err))
-			return
+			return calls, err
 		}
 	}
+	return nil, nil
 }
 
 func fail(calls []*plugins.Call, err error) {

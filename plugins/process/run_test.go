@@ -97,6 +97,18 @@ func TestLateAnswerTouchesNothing(t *testing.T) {
 	}
 }
 
+func TestABatchThatMakesProgressOutlastsTheTimeout(t *testing.T) {
+	r := startPuppet(t, process.Options{Timeout: 2 * time.Second})
+	calls := make([]*plugins.Call, 30)
+	for i := range calls {
+		calls[i] = order("nap", nil)
+	}
+	r.plugin.Run(calls)
+	for _, c := range calls {
+		r.wantAnswered(c)
+	}
+}
+
 func TestLargeMessages(t *testing.T) {
 	r := startPuppet(t, process.Options{Timeout: patience})
 	payload := make([]byte, 256<<20)
