@@ -17,6 +17,9 @@ type Call struct {
 	By string
 	// Changed tells that a transform has changed Message. The chain sets it.
 	Changed bool
+	// Lasts, unless 0, is the [Chain.Generation] for which the call stays allowed, as it is: only stable
+	// hooks had a say in it. The chain sets it.
+	Lasts uint64
 	// Slot is for plugins: a number that stays with a Call that is used again, such as which
 	// instance served it last.
 	Slot int

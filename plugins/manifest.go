@@ -10,7 +10,7 @@ import (
 
 // Manifest is what a plugin declares; see [hook.Hooks].
 type Manifest struct {
-	Hooks            hook.Kind
+	Hooks, Stable    hook.Kind
 	Filters, Methods []string
 }
 
@@ -25,6 +25,8 @@ func (m *Manifest) Check() error {
 		return errors.New(`it has a transform, but declares no topic filter; "#" stands for all that do not begin with $`)
 	case m.Hooks&hook.Authenticate == 0 && len(m.Methods) > 0:
 		return errors.New("it declares an authentication method, but has no authenticate hook")
+	case m.Stable&^(hook.AuthorizePublish|hook.AuthorizeReceive) != 0:
+		return errors.New("only the publish and receive hooks can be declared stable")
 	case len(m.Filters) > 1024 || len(m.Methods) > 1024:
 		return errors.New("it declares more than 1,024 topic filters or authentication methods")
 	}

@@ -46,7 +46,7 @@ type native struct {
 var mutedContext = hook.AuthorizeReceive.Context(context.Background())
 
 func (n *native) Manifest() Manifest {
-	return Manifest{Hooks: n.hooks.Kinds(), Filters: n.hooks.Filters, Methods: n.hooks.Methods}
+	return Manifest{Hooks: n.hooks.Kinds(), Stable: n.hooks.Stable, Filters: n.hooks.Filters, Methods: n.hooks.Methods}
 }
 
 func (n *native) Try(c *Call) bool {

@@ -31,7 +31,11 @@ type progress struct {
 // to the same plugin.
 func (ch *Chain) Try(c *Call) bool {
 	c.begin(ch.current.Load())
-	for s := c.step(); s != nil; s = c.step() {
+	for c.next < c.end {
+		s := c.step()
+		if s == nil {
+			break
+		}
 		if !s.Plugin.Try(c) {
 			return false
 		}
@@ -94,7 +98,7 @@ func (c *Call) begin(l *lineup) {
 			c.only = c.By
 		}
 	}
-	c.lineup, c.asked, c.askedQoS = l, c.Kind, c.Access.QoS
+	c.lineup, c.asked, c.askedQoS, c.Lasts = l, c.Kind, c.Access.QoS, l.generation
 	c.next, c.end = l.starts[bits.TrailingZeros16(uint16(c.Kind))], l.starts[bits.Len16(uint16(c.Kind))]
 	c.Verdict, c.Err, c.By, c.Changed, c.Access.Granted = hook.Verdict{}, nil, "", false, false
 	if c.arena = c.arena[:0]; cap(c.arena) > maxArena {
@@ -123,18 +127,19 @@ func (c *Call) rewind() {
 
 // step readies the call for the next step that concerns it, and returns that, or nil at the end.
 func (c *Call) step() *step {
-	for ; c.next < c.end; c.next++ {
-		switch s := &c.lineup.steps[c.next]; {
+	for i, steps := c.next, c.lineup.steps[:c.end]; i < len(steps); i++ {
+		switch s := &steps[i]; {
 		case s.kind&c.asked == 0:
 		case s.kind == hook.Authenticate && !c.concerns(s.link):
 		case s.kind == hook.Transform && !s.covers(c.Message.Topic):
 		default:
-			if c.Kind, c.qos = s.kind, c.Access.QoS; s.kind == hook.Transform {
+			if c.next, c.Kind, c.qos = i, s.kind, c.Access.QoS; s.kind == hook.Transform {
 				c.before = c.Message
 			}
 			return s
 		}
 	}
+	c.next = c.end
 	return nil
 }
 
@@ -150,6 +155,9 @@ func (ch *Chain) settle(c *Call, s *step) {
 	if c.Err == nil {
 		c.Err = ch.check(c)
 	}
+	if s.Stable&s.kind == 0 || c.Verdict.Decision > hook.Allowed {
+		c.Lasts = 0
+	}
 	switch {
 	case c.Err != nil && s.kind == hook.Transform && s.PassOnError:
 		s.tenure.complain("transform failed, and the message was passed on", c.Err, clientAttr(c.Client))
@@ -164,14 +172,16 @@ func (ch *Chain) settle(c *Call, s *step) {
 	case s.kind == hook.Authenticate:
 		c.Login.State, c.Login.Reply = nil, nil
 	case s.kind != hook.Transform:
-		c.Access.QoS = min(c.Access.QoS, c.qos)
+		if c.Access.QoS > c.qos || s.kind != hook.AuthorizeSubscribe {
+			c.Access.QoS = c.qos
+		}
 		c.Access.Granted = c.Access.Granted || c.Verdict.Decision == hook.Allowed
 	}
 	c.Verdict = hook.Verdict{}
 }
 
 func (c *Call) fail(err error) {
-	c.Verdict, c.Err, c.next = hook.Verdict{Decision: hook.Denied}, err, c.end
+	c.Verdict, c.Err, c.next, c.Lasts = hook.Verdict{Decision: hook.Denied}, err, c.end, 0
 }
 
 func (ch *Chain) check(c *Call) error {

@@ -48,6 +48,9 @@ func TestTenants(t *testing.T) {
 	_, _ = rand.NewChaCha8([32]byte{}).Read(noise)
 	eachLanguage(t, func(t *testing.T, language string) {
 		g := checkConfinement(t, "../bin/plugins/tenant-"+language+".wasm", "outside the tenant's topics")
+		if stable := g.Manifest().Stable; stable != hook.AuthorizePublish|hook.AuthorizeReceive {
+			t.Errorf("the stable hooks are %v", stable)
+		}
 		if filters := g.Manifest().Filters; !slices.Equal(filters, []string{"#/raw"}) {
 			t.Errorf("it declares the filters %q", filters)
 		}

@@ -44,6 +44,7 @@ var hostModules = map[string]map[string]hostFunction{
 		"declare_filter":  {"ii:", costCall, declareFilter},
 		"declare_method":  {"ii:", costCall, declareMethod},
 		"declare_hooks":   {"i:", costCall, declareHooks},
+		"declare_stable":  {"i:", costCall, declareStable},
 		"setting":         {"iiii:i", costCall, setting},
 		"log":             {"iii:", costSystem, logText},
 		"now":             {":I", 2 * costCall, now},
@@ -128,12 +129,16 @@ func declareMethod(in *instance, stack []uint64) {
 	in.manifest.Methods = in.declare(in.manifest.Methods, stack)
 }
 
-func declareHooks(in *instance, stack []uint64) {
+func declareHooks(in *instance, stack []uint64) { in.manifest.Hooks = in.declaredKinds(stack) }
+
+func declareStable(in *instance, stack []uint64) { in.manifest.Stable = in.declaredKinds(stack) }
+
+func (in *instance) declaredKinds(stack []uint64) hook.Kind {
 	in.mustBeStarting()
 	if uint32(stack[0]) > math.MaxUint16 {
 		panic(trapf("it declared the hooks %#x, which this version of Weir does not know", uint32(stack[0])))
 	}
-	in.manifest.Hooks = hook.Kind(stack[0])
+	return hook.Kind(stack[0])
 }
 
 func setting(in *instance, stack []uint64) {

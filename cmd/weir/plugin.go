@@ -62,6 +62,7 @@ func (c *pluginInspectCommand) Run(ctx context.Context) error {
 		{"name", p.Name},
 		{"kind", p.kind},
 		{"hooks", (manifest.Hooks &^ hook.Events).String()},
+		{"stable", manifest.Stable.String()},
 		{"events", (manifest.Hooks & hook.Events).String()},
 		{"filters", quoteAll(manifest.Filters)},
 		{"methods", quoteAll(manifest.Methods)},

@@ -25,7 +25,10 @@ func Load(path string, host *plugins.Host) (plugins.Plugin, error) {
 		host.Report("an ACL line is taken literally", file.Warnings[i])
 	}
 	p := &policy{file: file, ungranted: "no line of " + path + " grants it"}
-	hooks := hook.Hooks{AuthorizePublish: p.publish, AuthorizeSubscribe: p.subscribe, AuthorizeReceive: p.receive}
+	hooks := hook.Hooks{
+		AuthorizePublish: p.publish, AuthorizeSubscribe: p.subscribe, AuthorizeReceive: p.receive,
+		Stable: hook.AuthorizePublish | hook.AuthorizeReceive,
+	}
 	return plugins.Native(hooks, plugins.NativeOptions{Inline: hooks.Kinds()}), nil
 }
 

@@ -57,6 +57,7 @@ func New(ctx context.Context, options Options, host *plugins.Host) (plugins.Plug
 	hooks := hook.Hooks{
 		Authenticate: v.authenticate, Methods: []string{method},
 		AuthorizePublish: authorizePublish, AuthorizeSubscribe: authorizeSubscribe, AuthorizeReceive: authorizeReceive,
+		Stable: hook.AuthorizePublish | hook.AuthorizeReceive,
 	}
 	plugin := plugins.Native(hooks, plugins.NativeOptions{
 		// Those who wait for a key set must leave room for those who need not.

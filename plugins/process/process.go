@@ -140,7 +140,7 @@ func (p *supervisor) reopen(ctx context.Context) (*session, error) {
 	if err != nil {
 		return nil, err
 	}
-	if was, now := &p.manifest, &s.manifest; was.Hooks != now.Hooks || !sameSet(was.Filters, now.Filters) || !sameSet(was.Methods, now.Methods) {
+	if was, now := &p.manifest, &s.manifest; was.Hooks != now.Hooks || was.Stable != now.Stable || !sameSet(was.Filters, now.Filters) || !sameSet(was.Methods, now.Methods) {
 		s.close(grace)
 		return nil, fmt.Errorf("its hooks, filters or methods have changed; reload the broker (SIGHUP) to accept the new %s", p.path)
 	}

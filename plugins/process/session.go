@@ -198,7 +198,7 @@ func (s *session) accept(ready *wire.Ready) error {
 	case ready.Error != nil:
 		return fmt.Errorf("its setup failed: %s", oneLine(string(ready.Error[:min(len(ready.Error), maxLine)])))
 	}
-	s.manifest.Hooks = hook.Kind(min(ready.Hooks, math.MaxUint16))
+	s.manifest.Hooks, s.manifest.Stable = hook.Kind(min(ready.Hooks, math.MaxUint16)), hook.Kind(min(ready.Stable, math.MaxUint16))
 	for _, filter := range ready.Filters {
 		s.manifest.Filters = append(s.manifest.Filters, string(filter))
 	}

@@ -60,6 +60,8 @@ export declare function declare_filter(text: usize, length: i32): void;
 export declare function declare_method(text: usize, length: i32): void;
 @external("weir", "declare_hooks")
 export declare function declare_hooks(hooks: i32): void;
+@external("weir", "declare_stable")
+export declare function declare_stable(hooks: i32): void;
 @external("weir", "setting")
 export declare function setting(key: usize, keyLength: i32, out: usize, capacity: i32): i32;
 @external("weir", "log")

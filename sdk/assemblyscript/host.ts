@@ -38,6 +38,14 @@ export function declareHooks(hooks: Hook): void {
   abi.declare_hooks(hooks);
 }
 
+/**
+ * In weir_init, says that the answers of the publish or receive hook depend on nothing but the settings, the client, the topic,
+ * the QoS and the retain flag. The broker then need not ask again about what they have allowed, until a reload.
+ */
+export function declareStable(hooks: Hook): void {
+  abi.declare_stable(hooks);
+}
+
 /** Returns a value from the plugin's configuration, or null. */
 export function setting(key: string): string | null {
   const value = settingBytes(key);

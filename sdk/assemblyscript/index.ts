@@ -5,7 +5,7 @@ export { Client, Hook } from "./client";
 export { Event } from "./event";
 export {
   Increment, Level, Status,
-  count, declareFilter, declareHooks, declareMethod, log, now, publish, random, setting, settingBytes, state,
+  count, declareFilter, declareHooks, declareMethod, declareStable, log, now, publish, random, setting, settingBytes, state,
 } from "./host";
 export { Login } from "./login";
 export { Message } from "./message";

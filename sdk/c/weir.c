@@ -13,6 +13,7 @@ _Static_assert(sizeof(weir_frame) == 44, "a plugin must be built for wasm32");
 void IMPORT(declare_filter)(const char *text, size_t length);
 void IMPORT(declare_method)(const char *text, size_t length);
 void IMPORT(declare_hooks)(uint32_t hooks);
+void IMPORT(declare_stable)(uint32_t hooks);
 int32_t IMPORT(setting)(const char *key, size_t key_length, void *out, size_t capacity);
 void IMPORT(log)(weir_level level, const char *text, size_t length);
 int64_t IMPORT(now)(void);
@@ -136,6 +137,7 @@ weir_verdict weir_fail(const char *reason) {
 void weir_declare_filter(const char *filter) { weir_host_declare_filter(filter, strlen(filter)); }
 void weir_declare_method(const char *method) { weir_host_declare_method(method, strlen(method)); }
 void weir_declare_hooks(uint32_t hooks) { weir_host_declare_hooks(hooks); }
+void weir_declare_stable(uint32_t hooks) { weir_host_declare_stable(hooks); }
 
 /* Fields */
 

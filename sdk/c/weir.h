@@ -158,6 +158,10 @@ void weir_declare_filter(const char *filter);
 void weir_declare_method(const char *method);
 /* Has only these of the defined hooks asked: a sum of weir_hook. */
 void weir_declare_hooks(uint32_t hooks);
+/* Says that the answers of the publish or receive hook depend on nothing but the settings, the
+ * client, the topic, the QoS and the retain flag. The broker then need not ask again about what they
+ * have allowed, until a reload. */
+void weir_declare_stable(uint32_t hooks);
 
 /* Fields: what the frame does not hold, and what a hook can change */
 

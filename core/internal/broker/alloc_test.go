@@ -6,6 +6,7 @@ package broker
 
 import (
 	"context"
+	"fmt"
 	"net"
 	"testing"
 
@@ -48,12 +49,16 @@ func steadyDelivery(w *world, v mqtt.Version, qos mqtt.QoS, topic, wantPayload s
 	subscriber := connect("s", &mqtt.Subscribe{ID: 1, Properties: Int(mqtt.SubscriptionID, 1), Subscriptions: filters(qos, "site/+/+")})
 	publisher := connect("p", Ping)
 	props := Int(mqtt.MessageExpiry, 60).AddUser("k", "v")
-	packet := (&mqtt.Publish{Topic: []byte(topic), Payload: []byte("21.5"), QoS: qos, ID: 1, Properties: props}).Append(nil, v)
+	packets, sent := make([][]byte, 2*len(grants{}.keys)), 0 // too many topics for a grant to spare a call
+	for i := range packets {
+		packets[i] = (&mqtt.Publish{Topic: fmt.Append(nil, "site/", i, "/", topic), Payload: []byte("21.5"), QoS: qos, ID: 1, Properties: props}).Append(nil, v)
+	}
 	var got mqtt.Publish
 	ack := make([]byte, 0, 4)
 	return func() {
 		got.Payload = nil
-		publisher.OnData(packet)
+		publisher.OnData(packets[sent%len(packets)])
+		sent++
 		publisher.OnWake()
 		subscriber.OnWake()
 		h, _ := mqtt.ParseHeader(subscriber.written)
@@ -80,7 +85,7 @@ func expectNoAllocation(t *testing.T, prepare func(*world), topic, wantPayload s
 }
 
 func TestSteadyDeliveryAllocatesNothing(t *testing.T) {
-	expectNoAllocation(t, func(*world) {}, "site/17/temp", "21.5")
+	expectNoAllocation(t, func(*world) {}, "temp", "21.5")
 }
 
 func TestInlineHooksAllocateNothing(t *testing.T) {
@@ -94,5 +99,5 @@ func TestInlineHooksAllocateNothing(t *testing.T) {
 				return hook.Pass(), nil
 			},
 		})
-	}, "site/17/temp", "changed")
+	}, "temp", "changed")
 }

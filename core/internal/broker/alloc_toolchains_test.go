@@ -20,6 +20,6 @@ func TestTheRustTenantAllocatesNothing(t *testing.T) {
 		w.must(err)
 		w.must(w.hooks.Set(plugins.Link{Name: "tenant", Plugin: p}))
 	}
-	expectNoAllocation(t, install, "site/17/temp", "21.5")
-	expectNoAllocation(t, install, "site/17/raw", `{"hex":"32312e35"}`)
+	expectNoAllocation(t, install, "temp", "21.5")
+	expectNoAllocation(t, install, "raw", `{"hex":"32312e35"}`)
 }

@@ -11,6 +11,7 @@ package broker
 
 import (
 	"errors"
+	"hash/maphash"
 	"log/slog"
 	"sync"
 	"sync/atomic"
@@ -52,6 +53,7 @@ type Broker struct {
 
 	hooks       *plugins.Chain // may be nil
 	detachHooks func()
+	grantSeed   maphash.Seed
 	calls       sync.Pool // for receive hooks
 	// life keeps the store open under a plugin's late answer.
 	life     sync.RWMutex
@@ -80,7 +82,8 @@ func New(opts Options) (*Broker, error) {
 		return nil, err
 	}
 	b := &Broker{
-		limits: opts.Limits, policy: opts.Policy, hooks: opts.Hooks, detachHooks: func() {}, clock: opts.Clock, started: opts.Clock.Now(),
+		limits: opts.Limits, policy: opts.Policy, hooks: opts.Hooks, detachHooks: func() {}, grantSeed: maphash.MakeSeed(),
+		clock: opts.Clock, started: opts.Clock.Now(),
 		store: st, index: topic.New[subscription](), retainStamp: st.LastStamp(),
 		farewell: 3 * time.Second, drained: make(chan struct{}, 1),
 	}

@@ -36,6 +36,7 @@ type client struct {
 	username string
 	own      bool // see Access
 	receipts *receipts
+	grants   *grants // to receive
 
 	// The shard guards the rest. While there is a conn, subs belongs to its loop.
 	subs       map[string]*subscribed
@@ -128,7 +129,7 @@ func (cl *client) record() store.Session {
 // setProfile needs the client's mutex. What the hooks said of the last profile no longer holds.
 func (cl *client) setProfile(who *hook.Client) {
 	cl.who.Store(who)
-	cl.receipts = nil
+	cl.receipts, cl.grants = nil, nil
 }
 
 // The methods below need the shard's lock, and a client without a connection.

@@ -59,6 +59,7 @@ type conn struct {
 	listener    *string
 	review      *review
 	credentials *credentials
+	grants      *grants // to publish
 	// successors wait to take over the client id, and are woken once the last packet is written.
 	successors []netio.Conn
 

@@ -175,6 +175,7 @@ func (c *conn) renew(call *plugins.Call) {
 	sh := b.clients.lock(cl.id)
 	cl.mu.Lock()
 	cl.setProfile(call.Client)
+	c.grants = nil
 	cl.mu.Unlock()
 	if cl.queue != 0 {
 		c.journaled(b.store.Append(cl.record()))

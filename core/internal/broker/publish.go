@@ -104,14 +104,8 @@ func (c *conn) accept(p *mqtt.Publish, m *store.Message, following []byte) {
 		c.refusePublish(p, m, routed{refusal: what, reason: reason})
 	case c.review == nil && !c.hooked(publishHooks):
 		c.forward(p, m)
-	default:
-		call := c.screen(p, m.Topic, following)
-		if call == nil {
-			return
-		}
-		if c.obey(call, p, m) {
-			c.forward(p, m)
-		}
+	case !c.screen(p, m, following):
+		return
 	}
 	c.w.publishes++
 }

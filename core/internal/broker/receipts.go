@@ -52,6 +52,10 @@ func (cl *client) Permit(m *store.Message, assured bool) session.Permit {
 
 func (cl *client) askToReceive(topic []byte, assured bool) session.Permit {
 	b := cl.b
+	key := b.grantKey(topic, 0, false)
+	if cl.grants.has(b, key) {
+		return session.Permitted
+	}
 	if r := cl.receipts; r != nil && r.generation != b.hooks.Generation() {
 		cl.receipts = nil
 	} else if r != nil {
@@ -66,6 +70,7 @@ func (cl *client) askToReceive(topic []byte, assured bool) session.Permit {
 	case !b.hooks.Try(call):
 		return cl.needReceipts().ask(call)
 	case call.Verdict.Decision != hook.Denied:
+		cl.grants = cl.grants.with(call, key)
 		return session.Permitted
 	}
 	b.reportDenial(receiveDenied, call)
@@ -121,15 +126,17 @@ func (r *receipts) send() {
 }
 
 func (r *receipts) record(calls []*plugins.Call) {
+	cl := r.client
 	for _, call := range calls {
 		a := allowed
 		if call.Verdict.Decision == hook.Denied {
-			r.client.b.reportDenial(receiveDenied, call)
+			cl.b.reportDenial(receiveDenied, call)
 			if a = denied; unavailable(call) {
 				a = unanswered
 			}
 		}
 		r.answers[call.Access.Topic] = a
+		cl.grants = cl.grants.with(call, cl.b.grantKey(borrowBytes(call.Access.Topic), 0, false))
 	}
 	r.setTimer()
 	if r.busy = false; len(r.unsent) > 0 {

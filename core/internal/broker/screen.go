@@ -12,10 +12,25 @@ import (
 // publishHooks are the hooks that a client's message passes, once, before it is routed.
 const publishHooks = hook.AuthorizePublish | hook.Transform
 
-// screen returns the hooks' answer on a PUBLISH, whose alias is resolved to topic. If that has to
-// be waited for, it returns nil: the connection is then parked, and will handle the packet again.
-// following is the input behind the packet.
-func (c *conn) screen(p *mqtt.Publish, topic, following []byte) *plugins.Call {
+// screen forwards m, which came as p, if and as the hooks say. If their answer has to be waited for, it
+// reports false: the connection is then parked, and will handle the packet again. following is the
+// input behind the packet.
+func (c *conn) screen(p *mqtt.Publish, m *store.Message, following []byte) (handled bool) {
+	if key := c.w.b.grantKey(m.Topic, p.QoS, p.Retain); c.review != nil || !c.grants.has(c.w.b, key) {
+		call := c.verdict(p, m.Topic, following)
+		if call == nil {
+			return false
+		}
+		if c.grants = c.grants.with(call, key); !c.obey(call, p, m) {
+			return true
+		}
+	}
+	c.forward(p, m)
+	return true
+}
+
+// verdict returns the answered call, or nil once it has submitted it.
+func (c *conn) verdict(p *mqtt.Publish, topic, following []byte) *plugins.Call {
 	if r := c.review; r != nil {
 		call := r.calls[0]
 		if r.calls[0], r.calls = nil, r.calls[1:]; len(r.calls) == 0 {

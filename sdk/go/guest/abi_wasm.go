@@ -50,6 +50,9 @@ func declareMethod(method string)
 //go:wasmimport weir declare_hooks
 func declareHooks(hooks uint32)
 
+//go:wasmimport weir declare_stable
+func declareStable(hooks uint32)
+
 //go:wasmimport weir setting
 func setting(key string, out *byte, capacity uint32) int32
 

@@ -35,6 +35,7 @@ func initialize() int32 {
 		return failed
 	}
 	declareHooks(uint32(hooks.Kinds()))
+	declareStable(uint32(hooks.Stable))
 	for _, filter := range hooks.Filters {
 		declareFilter(filter)
 	}

@@ -142,7 +142,7 @@ func (s *session) start() {
 		return
 	}
 	s.hooks.Store(&hooks)
-	ready := &wire.Ready{Hooks: uint32(hooks.Kinds()), MaxMessageBytes: wire.MaxMessage}
+	ready := &wire.Ready{Hooks: uint32(hooks.Kinds()), Stable: uint32(hooks.Stable), MaxMessageBytes: wire.MaxMessage}
 	for _, filter := range hooks.Filters {
 		ready.Filters = append(ready.Filters, []byte(filter))
 	}

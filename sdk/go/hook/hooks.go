@@ -29,6 +29,10 @@ type Hooks struct {
 	// one denies. AuthorizeSubscribe is asked once, at the SUBSCRIBE, so a right that can be
 	// withdrawn needs AuthorizeReceive.
 	AuthorizePublish, AuthorizeSubscribe, AuthorizeReceive func(context.Context, *Client, *Access) (Verdict, error)
+	// Stable may name the kinds AuthorizePublish and AuthorizeReceive, if that hook's answer depends
+	// on nothing but the settings, the client, the topic, the QoS and the retain flag. The broker then
+	// need not ask again about what it has allowed, until a reload.
+	Stable Kind
 
 	// Transform may change an authorized message, drop it, or deny it.
 	Transform func(context.Context, *Client, *Message) (Verdict, error)

@@ -402,7 +402,7 @@ func (x *Start) GetSettings() []*Pair {
 }
 
 // Ready ends the plugin's setup, in which it may make any request but `publish`. After a restart
-// the hooks, filters and methods must be as they were.
+// the hooks, stable hooks, filters and methods must be as they were.
 type Ready struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// Why the plugin cannot run. If it is set, the rest is ignored.
@@ -417,8 +417,12 @@ type Ready struct {
 	// The largest gRPC message that the server accepts, if that is more than the usual 4 MiB.
 	// A call that would not fit fails alone, and is not sent.
 	MaxMessageBytes uint32 `protobuf:"varint,5,opt,name=max_message_bytes,json=maxMessageBytes,proto3" json:"max_message_bytes,omitempty"`
-	unknownFields   protoimpl.UnknownFields
-	sizeCache       protoimpl.SizeCache
+	// The publish and receive hooks, or one of them, as a sum, if their answers depend on nothing but the
+	// settings, the client, the topic, the QoS and the retain flag. The broker then need not ask again
+	// about what they have allowed, until a reload.
+	Stable        uint32 `protobuf:"varint,6,opt,name=stable,proto3" json:"stable,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
 }
 
 func (x *Ready) Reset() {
@@ -482,6 +486,13 @@ func (x *Ready) GetMethods() [][]byte {
 func (x *Ready) GetMaxMessageBytes() uint32 {
 	if x != nil {
 		return x.MaxMessageBytes
+	}
+	return 0
+}
+
+func (x *Ready) GetStable() uint32 {
+	if x != nil {
+		return x.Stable
 	}
 	return 0
 }
@@ -2145,13 +2156,14 @@ const file_plugin_proto_rawDesc = "" +
 	"\aanswers\x18\x03 \x03(\v2\x17.weir.plugin.v1.AnswersR\aanswers\x12\x12\n" +
 	"\x04pong\x18\x04 \x01(\bR\x04pong\"9\n" +
 	"\x05Start\x120\n" +
-	"\bsettings\x18\x01 \x03(\v2\x14.weir.plugin.v1.PairR\bsettings\"\xa2\x01\n" +
+	"\bsettings\x18\x01 \x03(\v2\x14.weir.plugin.v1.PairR\bsettings\"\xba\x01\n" +
 	"\x05Ready\x12\x19\n" +
 	"\x05error\x18\x01 \x01(\fH\x00R\x05error\x88\x01\x01\x12\x14\n" +
 	"\x05hooks\x18\x02 \x01(\rR\x05hooks\x12\x18\n" +
 	"\afilters\x18\x03 \x03(\fR\afilters\x12\x18\n" +
 	"\amethods\x18\x04 \x03(\fR\amethods\x12*\n" +
-	"\x11max_message_bytes\x18\x05 \x01(\rR\x0fmaxMessageBytesB\b\n" +
+	"\x11max_message_bytes\x18\x05 \x01(\rR\x0fmaxMessageBytes\x12\x16\n" +
+	"\x06stable\x18\x06 \x01(\rR\x06stableB\b\n" +
 	"\x06_error\"b\n" +
 	"\x05Batch\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\x04R\x02id\x12\x1d\n" +

@@ -174,6 +174,7 @@ imports! {
     fn declare_filter(text: *const u8, length: usize);
     fn declare_method(text: *const u8, length: usize);
     fn declare_hooks(hooks: u32);
+    fn declare_stable(hooks: u32);
     fn setting(key: *const u8, key_length: usize, out: *mut u8, capacity: usize) -> i32;
     fn log(level: u32, text: *const u8, length: usize);
     fn now() -> i64;

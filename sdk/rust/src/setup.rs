@@ -23,9 +23,17 @@ impl Setup {
         // SAFETY: no memory is involved.
         unsafe { abi::declare_hooks(hooks.0.into()) }
     }
+
+    /// Says that the answers of `authorize_publish` or `authorize_receive` depend on nothing but
+    /// the settings, the client, the topic, the QoS and the retain flag. The broker then need not
+    /// ask again about what they have allowed, until a reload.
+    pub fn stable(&self, hooks: Hooks) {
+        // SAFETY: no memory is involved.
+        unsafe { abi::declare_stable(hooks.0.into()) }
+    }
 }
 
-/// A set of hooks for [`Setup::only`], joined with `|`.
+/// A set of hooks for [`Setup::only`] and [`Setup::stable`], joined with `|`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Hooks(pub(crate) u16);
 

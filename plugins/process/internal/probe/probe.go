@@ -19,7 +19,7 @@ type probe struct{ host hook.Host }
 func Setup(host hook.Host) (hook.Hooks, error) {
 	p := probe{host}
 	return hook.Hooks{
-		Authenticate: p.authenticate, Methods: []string{"ROUNDS", "OTHER"},
+		Authenticate: p.authenticate, Methods: []string{"ROUNDS", "OTHER"}, Stable: hook.AuthorizeReceive,
 		AuthorizePublish: p.authorize("publish"), AuthorizeSubscribe: p.authorize("subscribe"), AuthorizeReceive: p.authorize("receive"),
 		Transform: p.transform, Filters: []string{"#", "#/raw"},
 		Connected: p.event("connected"), Disconnected: p.event("disconnected"), Subscribed: p.event("subscribed"),

@@ -1,7 +1,8 @@
 // Gives each user the topics under their own name, and turns raw payloads into JSON.
 
 import {
-  Client, Code, Level, Login, Message, Publish, Receive, Span, Subscribe, Verdict, declareFilter, deny, log, settingBytes, utf8,
+  Client, Code, Hook, Level, Login, Message, Publish, Receive, Span, Subscribe, Verdict,
+  declareFilter, declareStable, deny, log, settingBytes, utf8,
 } from "../../../assemblyscript";
 
 export * from "../../../assemblyscript/exports";
@@ -16,6 +17,7 @@ export function weir_init(): Verdict {
   if (given) token = given;
   if (token.length == 0) log(Level.Warn, "the setting token is missing, so every client is refused");
   declareFilter("#/raw");
+  declareStable(Hook.AuthorizePublish | Hook.AuthorizeReceive);
   return Verdict.Pass;
 }
 

@@ -10,6 +10,7 @@ weir_verdict weir_init(void) {
   token = weir_setting("token");
   if (token.len == 0) weir_log(WEIR_WARN, "the setting token is missing, so every client is refused");
   weir_declare_filter("#/raw");
+  weir_declare_stable(WEIR_HOOK_PUBLISH | WEIR_HOOK_RECEIVE);
   return WEIR_PASS;
 }
 

@@ -31,6 +31,7 @@ func setup(host hook.Host) (hook.Hooks, error) {
 		AuthorizePublish:   authorize,
 		AuthorizeSubscribe: authorize,
 		AuthorizeReceive:   authorize,
+		Stable:             hook.AuthorizePublish | hook.AuthorizeReceive,
 		Transform:          rawToJSON,
 		Filters:            []string{"#/raw"},
 	}, nil

@@ -1,6 +1,6 @@
 //! Gives each user the topics under their own name, and turns raw payloads into JSON.
 
-use weir::{code, Client, Level, Login, Message, Publish, Receive, Setup, Subscribe, Verdict};
+use weir::{code, Client, Hooks, Level, Login, Message, Publish, Receive, Setup, Subscribe, Verdict};
 
 struct Tenant {
     token: Vec<u8>,
@@ -18,6 +18,7 @@ impl Tenant {
             );
         }
         setup.filter("#/raw");
+        setup.stable(Hooks::AUTHORIZE_PUBLISH | Hooks::AUTHORIZE_RECEIVE);
         Ok(Self { token })
     }
 
