@@ -20,9 +20,9 @@ type policySettings struct {
 	ACLFile      string   `env:"WEIR_ACL_FILE" name:"acl-file" placeholder:"FILE" help:"An ACL file in Mosquitto's format; see weir acl check."`
 	Plugin       []string `env:"WEIR_PLUGIN" sep:"none" placeholder:"PATH[,key=value…]" help:"A .wasm file or an executable, and its settings. Repeatable; plugins are asked in this order."`
 
-	JWTSecretFile    string   `env:"WEIR_JWT_SECRET_FILE" name:"jwt-secret-file" placeholder:"FILE" help:"Accept JSON Web Tokens signed with this secret,"`
-	JWTKeyFile       string   `env:"WEIR_JWT_KEY_FILE" name:"jwt-key-file" placeholder:"FILE" help:"or for these public keys, in PEM,"`
-	JWTJWKS          string   `env:"WEIR_JWT_JWKS" name:"jwt-jwks" placeholder:"URL|FILE" help:"or for the keys of this set."`
+	JWTSecretFile    string   `env:"WEIR_JWT_SECRET_FILE" name:"jwt-secret-file" placeholder:"FILE" help:"Accept JSON Web Tokens signed with this secret."`
+	JWTKeyFile       string   `env:"WEIR_JWT_KEY_FILE" name:"jwt-key-file" placeholder:"FILE" help:"Accept tokens signed for these public keys, in PEM."`
+	JWTJWKS          string   `env:"WEIR_JWT_JWKS" name:"jwt-jwks" placeholder:"URL|FILE" help:"Accept tokens signed for the keys of this set."`
 	JWTAlgorithm     string   `env:"WEIR_JWT_ALGORITHM" name:"jwt-algorithm" placeholder:"NAME" help:"The only algorithm accepted. Default: HS256 for a secret, the key's own for a key file, RS256 for a set."`
 	JWTIssuer        string   `env:"WEIR_JWT_ISSUER" name:"jwt-issuer" placeholder:"TEXT" help:"The issuer that a token must have."`
 	JWTAudience      string   `env:"WEIR_JWT_AUDIENCE" name:"jwt-audience" placeholder:"TEXT" help:"An audience that a token must have."`

@@ -33,6 +33,9 @@ func (p *policy) load(ctx context.Context, wanted *policySettings, from sources)
 	if err != nil {
 		return nil, err
 	}
+	if len(list) == 0 && len(p.links) > 0 { // as from a config file that is empty for a moment
+		return nil, errors.New("no plugin, password file, ACL file or JWT key is configured any more; to run without any, restart")
+	}
 	var links, fresh []plugins.Link
 	defer func() {
 		for i := 0; err != nil && i < len(fresh); i++ {

@@ -88,6 +88,11 @@ func TestReloadOfTheConfigFile(t *testing.T) {
 	s.logged("reload failed", "misspelt")
 	inForce("two", "three")
 
+	write(t, config, "")
+	s.reload()
+	s.logged("reload failed", "restart")
+	inForce("two", "three")
+
 	configure(link+",token=three", "")
 	write(t, link, "#!/bin/sh\necho it is broken >&2\n")
 	s.reload()
