@@ -1,7 +1,6 @@
 package plugins
 
 import (
-	"bytes"
 	"errors"
 	"fmt"
 	"math"
@@ -100,12 +99,4 @@ func checkLogin(c *Call) error {
 		return errors.New("the authentication data or state is longer than 65,535 bytes")
 	}
 	return nil
-}
-
-// same is quick for a message that nobody has touched, since equal pointers are not followed.
-func same(a, b *hook.Message) bool {
-	p, q := &a.Properties, &b.Properties
-	return a.Topic == b.Topic && a.QoS == b.QoS && a.Retain == b.Retain && bytes.Equal(a.Payload, b.Payload) &&
-		p.ContentType == q.ContentType && p.ResponseTopic == q.ResponseTopic && bytes.Equal(p.CorrelationData, q.CorrelationData) &&
-		p.Expiry == q.Expiry && p.Expires == q.Expires && p.UTF8 == q.UTF8 && slices.Equal(p.User, q.User)
 }

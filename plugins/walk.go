@@ -193,7 +193,7 @@ func (ch *Chain) check(c *Call) error {
 	case d == hook.Denied, d == hook.Dropped:
 	case c.Kind == hook.Authenticate:
 		return checkLogin(c)
-	case c.Kind == hook.Transform && !same(&c.before, &c.Message):
+	case c.Kind == hook.Transform && !c.before.Equal(&c.Message):
 		if err := ch.checkMessage(&c.Message); err != nil {
 			return fmt.Errorf("the transformed message is invalid: %w", err)
 		}

@@ -80,12 +80,5 @@ func answer(ctx context.Context, hooks *hook.Hooks, c *hook.Call, part *wire.Par
 		part.Fail(err)
 		return
 	}
-	part.Answer(c, verdict, c.Kind == hook.Transform && verdict.Decision <= hook.Allowed && !same(&was, m))
-}
-
-func same(a, b *hook.Message) bool {
-	p, q := &a.Properties, &b.Properties
-	return a.Topic == b.Topic && a.QoS == b.QoS && a.Retain == b.Retain && bytes.Equal(a.Payload, b.Payload) &&
-		p.ContentType == q.ContentType && p.ResponseTopic == q.ResponseTopic && bytes.Equal(p.CorrelationData, q.CorrelationData) &&
-		p.Expiry == q.Expiry && p.Expires == q.Expires && p.UTF8 == q.UTF8 && slices.Equal(p.User, q.User)
+	part.Answer(c, verdict, c.Kind == hook.Transform && verdict.Decision <= hook.Allowed && !was.Equal(m))
 }

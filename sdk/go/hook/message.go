@@ -2,6 +2,7 @@ package hook
 
 import (
 	"bytes"
+	"slices"
 	"strings"
 )
 
@@ -37,4 +38,12 @@ func (m *Message) Clone() Message {
 		p.User = append(p.User, Pair{strings.Clone(pair.Name), strings.Clone(pair.Value)})
 	}
 	return c
+}
+
+// Equal reports whether two messages are the same. It is quick if they share their memory.
+func (m *Message) Equal(other *Message) bool {
+	p, q := &m.Properties, &other.Properties
+	return m.Topic == other.Topic && m.QoS == other.QoS && m.Retain == other.Retain && bytes.Equal(m.Payload, other.Payload) &&
+		p.ContentType == q.ContentType && p.ResponseTopic == q.ResponseTopic && bytes.Equal(p.CorrelationData, q.CorrelationData) &&
+		p.Expiry == q.Expiry && p.Expires == q.Expires && p.UTF8 == q.UTF8 && slices.Equal(p.User, q.User)
 }
