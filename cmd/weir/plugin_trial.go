@@ -9,11 +9,11 @@ import (
 	"maps"
 	"os"
 	"slices"
-	"strings"
 	"text/tabwriter"
 	"time"
 
 	"github.com/weirmq/weir/core/mqtt"
+	"github.com/weirmq/weir/internal/topicfilter"
 	"github.com/weirmq/weir/plugins"
 	"github.com/weirmq/weir/sdk/go/hook"
 )
@@ -147,7 +147,7 @@ func (b testBench) time(ask func(*plugins.Call), repeat int) time.Duration {
 type mailbox struct{ lines []string }
 
 func (*mailbox) Vet(m *hook.Message) error {
-	if m.Topic == "$SYS" || strings.HasPrefix(m.Topic, "$SYS/") {
+	if topicfilter.Reserved(m.Topic) {
 		return errors.New("$SYS is the broker's")
 	}
 	return nil

@@ -40,6 +40,9 @@ func Fits(pattern, placeholder, value string) bool {
 		(value[0] != '$' || !strings.HasPrefix(pattern, placeholder))
 }
 
+// Reserved reports whether a topic is $SYS or below it, where only the broker publishes.
+func Reserved(topic string) bool { return topic == "$SYS" || strings.HasPrefix(topic, "$SYS/") }
+
 // HasWildcard reports whether s holds "+" or "#".
 func HasWildcard(s string) bool {
 	return strings.IndexByte(s, '+') >= 0 || strings.IndexByte(s, '#') >= 0

@@ -6,6 +6,7 @@ import (
 
 	"github.com/weirmq/weir/core/internal/store"
 	"github.com/weirmq/weir/core/mqtt"
+	"github.com/weirmq/weir/internal/topicfilter"
 )
 
 // onPublish is given the input that follows the packet, for screen.
@@ -191,7 +192,7 @@ func (c *conn) journaled(lsn store.LSN) {
 
 // vetTopic reports whether clients may publish to a valid topic.
 func (b *Broker) vetTopic(topic []byte) (incident, mqtt.Reason) {
-	if topic[0] == '$' && (string(topic) == "$SYS" || bytes.HasPrefix(topic, []byte("$SYS/"))) {
+	if topic[0] == '$' && topicfilter.Reserved(borrowString(topic)) {
 		return reservedTopic, mqtt.NotAuthorized
 	}
 	if len(topic) >= b.limits.MaxTopicLevels && bytes.Count(topic, []byte("/")) >= b.limits.MaxTopicLevels {

@@ -119,6 +119,7 @@ func (a *lookout) isNew(p *mqtt.Publish) bool {
 func (c *conn) obey(call *plugins.Call, p *mqtt.Publish, m *store.Message) bool {
 	switch w := c.w; call.Verdict.Decision {
 	case hook.Denied:
+		c.announceDrop(publishDenied, m)
 		c.denyPublish(call, p)
 		return false
 	case hook.Dropped:
@@ -140,7 +141,6 @@ func (c *conn) obey(call *plugins.Call, p *mqtt.Publish, m *store.Message) bool 
 func (c *conn) denyPublish(call *plugins.Call, p *mqtt.Publish) {
 	b := c.w.b
 	b.reportDenial(publishDenied, call)
-	c.announceDrop(publishDenied, &c.w.message)
 	if p.QoS == 0 {
 		return
 	}
