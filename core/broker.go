@@ -155,4 +155,7 @@ type Stats struct {
 }
 
 // Stats returns the current counts.
-func (b *Broker) Stats() Stats { return Stats(b.engine.Stats()) }
+func (b *Broker) Stats() Stats {
+	c := b.engine.Stats()
+	return Stats{c.Connections, c.Sessions, c.Subscriptions, c.Retained, c.MessagesReceived, c.MessagesSent, c.BufferedBytes, c.Incidents}
+}

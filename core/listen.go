@@ -10,6 +10,7 @@ import (
 	"strings"
 	"syscall"
 
+	"github.com/weirmq/weir/core/internal/broker"
 	"github.com/weirmq/weir/netio/memory"
 )
 
@@ -40,7 +41,7 @@ func (b *Broker) Listen(address string) (net.Addr, error) {
 }
 
 func (b *Broker) listen(address string) (_ net.Addr, err error) {
-	network, accept := "memory", b.accept(address)
+	network, accept := "memory", b.accept(&broker.Listener{Name: address})
 	if _, inMemory := b.driver.(*memory.Driver); !inMemory {
 		if network, address, err = b.resolve(address); err != nil {
 			return nil, err

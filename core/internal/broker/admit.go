@@ -14,10 +14,12 @@ import (
 type hello struct {
 	id, username string
 	cleanStart   bool
+	certified    bool // the user name is that of its certificate
+	denied       bool // by the hooks
 	expiry       uint32
 	keepAlive    uint16
 	will         *store.Will
-	who          *hook.Client    // nil if there are no hooks
+	who          *hook.Client    // nil if there are no hooks, and no certificate
 	properties   mqtt.Properties // for the CONNACK
 
 	evicted           *conn
@@ -48,9 +50,12 @@ func (c *conn) admit() {
 	} else {
 		cl.mu.Lock()
 	}
+	if c.w.b.tracing() {
+		c.traceConnected()
+	}
 	cl.session.Attach(&c.link, h.inflight, c.w.now.wall)
 	cl.mu.Unlock()
-	c.phase, c.hello = open, nil
+	c.phase, c.hello, c.throttle = open, nil, c.listener.newThrottle()
 	c.announce(hook.EventConnected, hook.Event{Resumed: h.present})
 	c.expect(time.Duration(h.keepAlive) * 1500 * time.Millisecond)
 	for m := range cl.memberships {
@@ -87,7 +92,7 @@ func (c *conn) takeOrEvict() (incident, mqtt.Reason, string) {
 	defer sh.mu.Unlock()
 	old := sh.clients[h.id]
 	lasts := old.lasts(c.w.now)
-	foreign := lasts && old.username != h.username && b.hooks.Has(accessHooks)
+	foreign := lasts && old.username != h.username && (b.hooks.Has(accessHooks) || b.certifies.Load())
 	h.present = lasts && !foreign && !h.cleanStart
 	switch {
 	case b.stopping.Load():
@@ -103,13 +108,34 @@ func (c *conn) takeOrEvict() (incident, mqtt.Reason, string) {
 		}
 	case old != nil && c.setsOffWill(old) && !old.checkWill(c.w.now, trail{}):
 		return c.awaitWill(old)
-	case b.counters.online.Add(1) > int64(b.limits.MaxConnections) && !c.w.own: // a takeover has freed a place by now
-		b.counters.online.Add(-1)
-		return connectionLimit, mqtt.QuotaExceeded, fmt.Sprintf("the broker has its limit of %d connections", b.limits.MaxConnections)
 	default:
+		if why := c.takePlace(); why != "" { // a takeover has freed one by now
+			return connectionLimit, mqtt.QuotaExceeded, why
+		}
 		c.take(sh, old)
 	}
 	return 0, mqtt.Success, ""
+}
+
+// takePlace counts the connection as online, or returns which limit forbids that.
+func (c *conn) takePlace() (why string) {
+	b, l := c.w.b, c.listener
+	switch all, here := b.counters.online.Add(1), l.online.Add(1); {
+	case all > int64(b.limits.MaxConnections) && !c.w.own:
+		why = fmt.Sprintf("the broker has its limit of %d connections", b.limits.MaxConnections)
+	case l.MaxConnections > 0 && here > int64(l.MaxConnections):
+		why = l.tooMany()
+	default:
+		b.counters.connected(all)
+		return ""
+	}
+	c.leavePlace()
+	return why
+}
+
+func (c *conn) leavePlace() {
+	c.w.b.counters.online.Add(-1)
+	c.listener.online.Add(-1)
 }
 
 // take resumes the old session or replaces it. It needs the shard's lock.
@@ -130,6 +156,7 @@ func (c *conn) take(sh *shard, old *client) {
 	cl.expiry, cl.expiresAt, cl.window, cl.will = h.expiry, 0, c.link.Window, h.will
 	b.counters.admitted.Add(1)
 	cl.stopHolding(false)
+	c.since, c.keepAlive = c.w.now.wall, h.keepAlive
 
 	cl.mu.Lock()
 	cl.conn, c.client, c.mu = c, cl, &cl.mu

@@ -40,7 +40,7 @@ func steadyDelivery(w *world, v mqtt.Version, qos mqtt.QoS, topic, wantPayload s
 	loop := &worker{b: w.b, bufs: make([][]byte, 0, 64)}
 	connect := func(id string, first Appender) *handDriven {
 		c := new(handDriven)
-		c.Handler = newConn(loop, c, new("test"))
+		c.Handler = newConn(loop, c, &Listener{Name: "test"})
 		w.Cleanup(c.OnClose)
 		c.OnData(first.Append(NewConnect(id, Version(v), With(mqtt.TopicAliasMaximum, 1), User("site", "token")).Append(nil), v))
 		c.OnWake()

@@ -4,7 +4,7 @@
 // for it takes its mutex, appends to its output, and wakes its connection, which writes at
 // the end of its loop's batch. Locks are taken in this order:
 //
-//	registry shard → groups → retainMu → group → client → (index, journal, wheel, run queue, hooks)
+//	registry shard → groups → retainMu → group → client → (index, journal, wheel, run queue, hooks, trace)
 //
 // None is held across a read of the disk or a write to a socket.
 package broker
@@ -12,7 +12,6 @@ package broker
 import (
 	"errors"
 	"hash/maphash"
-	"log/slog"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -61,6 +60,8 @@ type Broker struct {
 
 	routers  sync.Pool // for publishers that are not on a loop
 	counters counters
+	tracer   tracer
+	sys      sysTree
 
 	stopTicks  func()
 	maintained time.Duration // the ticker's own
@@ -69,9 +70,11 @@ type Broker struct {
 	farewell   time.Duration // how long Close waits for clients to take their last packets
 	drained    chan struct{} // told when a socket closes while stopping
 
-	mu      sync.Mutex
-	drivers []netio.Driver
-	workers []*worker
+	mu        sync.Mutex
+	drivers   []netio.Driver
+	workers   []*worker
+	listeners []*Listener
+	certifies atomic.Bool // a listener takes user names from certificates
 }
 
 // New opens the store and restores the sessions in it.
@@ -108,6 +111,8 @@ func New(opts Options) (*Broker, error) {
 		b.detachHooks = detach
 	}
 	st.Start()
+	b.sys.interval, b.sys.version = opts.SysInterval, opts.Version
+	b.refreshSys(b.now())
 	b.stopTicks = b.clock.Every(wheel.Tick, b.tick)
 	return b, nil
 }
@@ -117,41 +122,10 @@ func (b *Broker) tick() {
 	b.reporter.uptime.Store(int64(now.uptime))
 	b.wheel.Advance(now.uptime)
 	b.reconsider()
+	b.refreshSys(now)
 	if now.uptime-b.maintained >= time.Second {
 		b.maintained = now.uptime
 		b.store.Maintain(now.wall)
-	}
-}
-
-// Access is the terms on which a driver's connections are taken.
-type Access struct {
-	// MaxSockets, if not 0, is how many connections may exist before a new one is closed unread.
-	MaxSockets int
-	// Own marks the connections of the embedding program, to which the hooks, and the limits on
-	// keep alive and on connections, do not apply.
-	Own bool
-}
-
-// Acceptor returns the function with which a listener accepts. Hooks are told its name.
-type Acceptor func(listener string) func(netio.Conn) netio.Handler
-
-// Use hands the broker a driver, which it will close.
-func (b *Broker) Use(d netio.Driver, access Access) Acceptor {
-	workers := make([]*worker, d.Loops())
-	for i := range workers {
-		workers[i] = &worker{b: b, own: access.Own, bufs: make([][]byte, 0, 64)}
-	}
-	b.mu.Lock()
-	defer b.mu.Unlock()
-	b.drivers, b.workers = append(b.drivers, d), append(b.workers, workers...)
-	return func(listener string) func(netio.Conn) netio.Handler {
-		return func(nc netio.Conn) netio.Handler {
-			if access.MaxSockets > 0 && b.counters.sockets.Load() >= int64(access.MaxSockets) {
-				b.reporter.report(connectionLimit, "no file descriptor can be spared", slog.String("remote", nc.RemoteAddr().String()))
-				return nil
-			}
-			return newConn(workers[nc.Loop()], nc, &listener)
-		}
 	}
 }
 

@@ -9,7 +9,6 @@ import (
 	"github.com/weirmq/weir/core/internal/store"
 	"github.com/weirmq/weir/core/internal/wheel"
 	"github.com/weirmq/weir/core/mqtt"
-	"github.com/weirmq/weir/netio"
 	"github.com/weirmq/weir/sdk/go/hook"
 )
 
@@ -31,6 +30,7 @@ type client struct {
 	session session.Session
 	starved []*member // whose groups found the session busy, and wait to hear otherwise
 	quiet   quiet
+	past    *past
 	// These three are written under both mu and the shard's lock.
 	conn     *conn
 	username string
@@ -38,21 +38,22 @@ type client struct {
 	receipts *receipts
 	grants   *grants // to receive
 
-	// The shard guards the rest. While there is a conn, subs belongs to its loop.
+	// The shard guards the rest. While there is a conn, subs belongs to its loop, which writes it under mu.
 	subs       map[string]*subscribed
 	holds      []*group
 	will       *store.Will
 	willCheck  *willCheck
-	successors []netio.Conn
+	successors []store.Waiter
 	timer      wheel.Timer
 	expiresAt  store.Time // 0 while connected
 	expiry     uint32
 	window     uint16
+	doomed     bool // an operator wants the session to end with its connection
 	ended      bool // the session is over; the client may stay on for its will
 }
 
 func (b *Broker) newClient(sh *shard, id string, queue store.QueueID) *client {
-	cl := &client{b: b, id: id, queue: queue}
+	cl := &client{b: b, id: id, queue: queue, past: sh.takePast(id)}
 	cl.timer.Owner = cl
 	cl.session.Init(&b.env, cl, queue)
 	sh.clients[id] = cl
@@ -87,10 +88,17 @@ var drops = [...]struct {
 	session.Trimmed:    {backlogTrimmed, "the backlog is full, so its oldest messages are dropped"},
 	session.Expired:    {messageExpired, "they expired before they could be delivered"},
 	session.TooLarge:   {messageTooLarge, "they exceed the receiver's Maximum Packet Size"},
+	session.Denied:     {incident: receiveDenied},
 }
 
 // Dropped implements session.Owner.
 func (cl *client) Dropped(why session.Drop, m *store.Message) {
+	if cl.needPast().count(why); cl.b.tracing() {
+		cl.b.traceDrop(party{client: cl.id}, why, m)
+	}
+	if why == session.Denied || why == session.Offline { // neither is a loss, and Permit reports its own
+		return
+	}
 	if cl.b.hooks.Has(hook.EventDropped) && !cl.own {
 		cl.b.announce(hook.EventDropped, cl.profile(), dropEvent(drops[why].incident, m))
 	}
@@ -169,7 +177,9 @@ func (cl *client) endSession() store.LSN {
 // settle does what is due, then sets the timer for the rest or forgets the client.
 func (cl *client) settle(sh *shard, now instant) (lsn store.LSN) {
 	if !cl.ended && cl.expiresAt <= now.wall {
-		lsn = cl.endSession()
+		if lsn = cl.endSession(); !cl.doomed {
+			cl.b.counters.expired.Add(1)
+		}
 	}
 	next := store.Never
 	if w := cl.will; w != nil && w.DueAt != 0 {
@@ -186,7 +196,7 @@ func (cl *client) settle(sh *shard, now instant) (lsn store.LSN) {
 	case next != store.Never:
 		cl.b.wheel.Set(&cl.timer, now.uptimeAt(next))
 	case cl.ended && cl.will == nil:
-		delete(sh.clients, cl.id)
+		sh.forget(cl)
 	}
 	return lsn
 }

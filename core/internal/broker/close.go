@@ -1,11 +1,13 @@
 package broker
 
 import (
+	"errors"
 	"time"
 
 	"github.com/weirmq/weir/core/internal/session"
 	"github.com/weirmq/weir/core/internal/store"
 	"github.com/weirmq/weir/core/mqtt"
+	"github.com/weirmq/weir/netio"
 	"github.com/weirmq/weir/sdk/go/hook"
 )
 
@@ -56,6 +58,8 @@ func (c *conn) leave(reason mqtt.Reason) {
 		c.fail(takeover, reason, "another connection uses the same client id")
 	case mqtt.QuotaExceeded:
 		c.fail(outputOverflow, reason, "the output is full, and a clean session has no queue on disk")
+	case mqtt.AdministrativeAction:
+		c.fail(kicked, reason, "an operator has disconnected the client")
 	case mqtt.PacketTooLarge:
 		c.fail(packetTooLarge, reason, "the reply to a SUBSCRIBE or UNSUBSCRIBE exceeds the client's Maximum Packet Size")
 	default:
@@ -110,7 +114,9 @@ func (c *conn) onDisconnect(h mqtt.Header, packet []byte) error {
 		if c.client.expiry == 0 && expiry.Int != 0 {
 			return protocolError("DISCONNECT sets a Session Expiry Interval, but the CONNECT's was 0")
 		}
+		sh := c.w.b.clients.lock(c.client.id)
 		c.client.expiry = expiry.Int
+		sh.mu.Unlock()
 	}
 	if p.Reason == mqtt.Success { // [MQTT-3.14.4-3]
 		c.end(willDiscarded, "the client disconnected")
@@ -126,12 +132,16 @@ func (c *conn) OnEOF(err error) {
 	if c.phase == lingering {
 		c.close()
 	} else if c.phase <= open {
-		if len(c.in.bytes()) > 0 {
+		if failure, ok := errors.AsType[*netio.LayerError](err); ok {
+			c.report(layerIncidents[failure.Layer], failure.Err.Error())
+		} else if len(c.in.bytes()) > 0 {
 			c.report(badPacket, "the connection ended inside a packet")
 		}
 		c.end(willPublished, "the connection ended: "+err.Error())
 	}
 }
+
+var layerIncidents = map[string]incident{"TLS": tlsFailed, "WebSocket": websocketFailed, "PROXY": proxyFailed}
 
 // OnClose implements netio.Handler.
 func (c *conn) OnClose() {
@@ -151,6 +161,7 @@ func (c *conn) OnClose() {
 	c.link.Close(b.env.Budget)
 	c.mu.Unlock()
 	b.counters.sockets.Add(-1)
+	c.listener.sockets.Add(-1)
 	if c.client != nil && b.counters.admitted.Add(-1) == 0 {
 		select {
 		case b.drained <- struct{}{}:
@@ -164,19 +175,24 @@ func (c *conn) end(will fate, why string) {
 	if c.phase == open { // before the release, which lets a successor in
 		c.announce(hook.EventDisconnected, hook.Event{Cause: why})
 	}
+	if c.w.b.tracing() {
+		c.traceEnd(why)
+	}
 	if c.client != nil {
-		c.release(will)
+		c.release(will, why)
 		c.debug("disconnected", "cause", why)
+	} else if c.hello != nil && c.hello.id != "" {
+		c.w.b.noteRefusal(c.hello.id, newDeparture(c.w.now.wall, why))
 	}
 	c.phase, c.aliases, c.parked, c.retryAt = closing, nil, false, store.Never
-	c.review, c.credentials, c.leaveBy = nil, nil, store.Never
+	c.review, c.credentials, c.throttle, c.leaveBy = nil, nil, nil, store.Never
 	c.in = saved{} // not recycled: the packet being handled may lie in it
 	c.expect(flushTime)
 	c.nc.Resume()
 	c.nc.Wake()
 }
 
-func (c *conn) release(will fate) {
+func (c *conn) release(will fate, why string) {
 	b, cl, now := c.w.b, c.client, c.w.now
 	sh := b.clients.lock(cl.id)
 	defer sh.mu.Unlock()
@@ -184,9 +200,12 @@ func (c *conn) release(will fate) {
 	loans := cl.session.Detach()
 	flight := cl.session.Flight()
 	cl.conn = nil
+	cl.needPast().left = newDeparture(now.wall, why)
 	cl.checkBacklog()
 	cl.mu.Unlock()
-	b.counters.online.Add(-1)
+	if c.leavePlace(); cl.doomed {
+		cl.expiry = 0
+	}
 	cl.leaveGroups(loans)
 	cl.hold(flight)
 

@@ -31,8 +31,9 @@ type worker struct {
 	// unclaimed stands in for the client's mutex on connections that have no client yet.
 	unclaimed sync.Mutex
 
-	publishes      int64 // not yet added to received
-	received, sent atomic.Int64
+	nextTimed          time.Duration // when a message is next sampled for its latency
+	publishes, packets int64         // not yet added to in
+	in, out            traffic
 }
 
 type phase uint8
@@ -56,12 +57,13 @@ type conn struct {
 	link   session.Link // guarded by mu
 	hello  *hello       // from the CONNECT to the CONNACK
 
-	listener    *string
+	listener    *Listener
+	throttle    *throttle
 	review      *review
 	credentials *credentials
 	grants      *grants // to publish
 	// successors wait to take over the client id, and are woken once the last packet is written.
-	successors []netio.Conn
+	successors []store.Waiter
 
 	in      saved // input that is incomplete, or must wait
 	aliases map[uint16][]byte
@@ -76,6 +78,9 @@ type conn struct {
 	// heard is when input last came. The connection ends patience after that, unless it is 0.
 	heard, patience  time.Duration
 	retryAt, leaveBy store.Time
+	// since and keepAlive are set before the client points here, and then stay.
+	since     store.Time
+	keepAlive uint16
 
 	eviction atomic.Uint32 // a reason to end the connection, set by any goroutine
 	timerDue atomic.Bool   // set by the wheel
@@ -87,10 +92,12 @@ type conn struct {
 	subscribed bool // a scan may be about to begin
 	terse      bool // the client wants no Reason String where it can be left out
 	eof        bool
+	tooSoon    bool // it came beyond the listener's connection rate
 }
 
-func newConn(w *worker, nc netio.Conn, listener *string) *conn {
+func newConn(w *worker, nc netio.Conn, listener *Listener) *conn {
 	w.b.counters.sockets.Add(1)
+	listener.sockets.Add(1)
 	c := &conn{w: w, nc: nc, listener: listener, mu: &w.unclaimed, retryAt: store.Never, leaveBy: store.Never}
 	c.timer.Owner = c
 	w.now = w.b.now()
@@ -152,17 +159,17 @@ func (c *conn) flush() {
 	}
 
 	c.mu.Lock()
-	c.link.Wrote(written)
-	clogged, sent := c.link.Replies() > maxReplies, c.link.Sent
-	c.link.Sent = 0
+	timed := c.link.Wrote(written)
+	clogged, sent, replied := c.link.Replies() > maxReplies, int64(c.link.Sent), int64(c.link.Replied)
+	c.link.Sent, c.link.Replied = 0, 0
 	var hungry []*member
 	if attached {
 		hungry = c.refill()
 	}
 	c.mu.Unlock()
 
-	if sent > 0 {
-		w.sent.Add(int64(sent))
+	if w.out.add(sent, sent+replied, int64(written)); timed != 0 {
+		w.delivered(timed)
 	}
 	if c.clogged && written > 0 && attached {
 		c.heard = w.now.uptime // it cannot be heard, but it is reading

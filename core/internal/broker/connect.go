@@ -27,7 +27,11 @@ func (c *conn) onConnect(h mqtt.Header, packet []byte) error {
 		return err
 	}
 	c.negotiate(&p)
-	if what, reason, why := c.vetConnect(&p); reason != mqtt.Success {
+	what, reason, why := c.vetConnect(&p)
+	if reason == mqtt.Success {
+		what, reason, why = c.certify()
+	}
+	if reason != mqtt.Success {
 		c.refuse(what, reason, why)
 		return nil
 	}
@@ -58,6 +62,8 @@ func (c *conn) vetConnect(p *mqtt.Connect) (incident, mqtt.Reason, string) {
 	limits := &c.w.b.limits
 	method, enhanced := p.Properties.Get(mqtt.AuthMethod)
 	switch {
+	case c.tooSoon:
+		return connectionRate, mqtt.ConnectionRateExceeded, c.listener.tooFast()
 	case p.ClientID == "" && p.Version == mqtt.V31:
 		return connectRefused, mqtt.ClientIDNotValid, "MQTT 3.1 needs a client id"
 	case p.ClientID == "" && p.Version == mqtt.V311 && !p.CleanStart: // 3.1.1 [MQTT-3.1.3-8]

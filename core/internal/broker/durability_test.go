@@ -90,7 +90,7 @@ func TestOneSyncCoversManyPublishers(t *testing.T) {
 		for _, p := range publishers {
 			p.Send(p.Message("t", "", 1))
 		}
-		Eventually(w.T, "all are read", func() bool { return w.b.Stats().Received == 50 })
+		Eventually(w.T, "all are read", func() bool { return w.b.Stats().MessagesReceived == 50 })
 		w.disk.resume()
 		for _, p := range publishers {
 			p.Expect("PUBACK 1")
@@ -144,13 +144,13 @@ func TestAFloodWaitsForTheDisk(t *testing.T) {
 		Eventually(w.T, "the journal is congested", w.b.store.Congested)
 		w.settle()
 		other.Publish("unrelated", "", 2)
-		if got := w.b.Stats().Received; got > total/4 {
+		if got := w.b.Stats().MessagesReceived; got > total/4 {
 			w.Errorf("%d messages of 100 KB were taken in with the disk stalled", got)
 		}
 		w.disk.resume()
 		w.must(<-sent)
 		p.ExpectNothing()
-		if got := w.b.Stats().Received; got != total+1 {
+		if got := w.b.Stats().MessagesReceived; got != total+1 {
 			w.Errorf("%d messages arrived", got)
 		}
 	})
@@ -226,11 +226,11 @@ func TestRetainedDeliveriesWaitForACongestedDisk(t *testing.T) {
 			received <- n
 		}()
 		Eventually(w.T, "the journal is congested", w.b.store.Congested)
-		before := w.b.Stats().Sent
+		before := w.b.Stats().MessagesSent
 		for range 200 {
 			w.settle()
 		}
-		if more := w.b.Stats().Sent - before; more > 50 {
+		if more := w.b.Stats().MessagesSent - before; more > 50 {
 			w.Errorf("%d more were stored for the session", more)
 		}
 		w.disk.resume()

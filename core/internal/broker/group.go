@@ -34,6 +34,7 @@ type group struct {
 	returned, waiting, undecided fifo.Queue[session.Loan]
 	held                         int
 	backlog                      session.Backlog
+	stored                       int64       // the entries of the backlog
 	removed                      []store.Ref // not yet in the journal
 	charge                       session.Account
 	quiet                        quiet
@@ -70,11 +71,22 @@ func (g *group) deliver(m *store.Message, now store.Time) {
 		g.deliverAtMostOnce(m, now)
 		return
 	}
+	if g.b.tracing() {
+		g.traceQueued(m, "in memory, for the next member that has room")
+	}
 	g.changeAt(now, func() { g.push(&g.waiting, session.Loan{Entry: store.Entry{Message: m.Keep()}, Lender: g}) })
 }
 
 func (g *group) enqueued(e store.Entry, now store.Time) {
-	g.changeAt(now, func() { g.backlog.Push(e, min(len(g.online), 1)*g.b.env.Budget.Page()) })
+	if g.b.tracing() {
+		g.traceQueued(e.Message, "on disk, for the next member that has room")
+	}
+	g.changeAt(now, func() { g.pushStored(e, min(len(g.online), 1)*g.b.env.Budget.Page()) })
+}
+
+func (g *group) pushStored(e store.Entry, keep int) {
+	g.backlog.Push(e, keep)
+	g.stored++
 }
 
 // Recall implements session.Lender.
@@ -98,6 +110,7 @@ func (g *group) Repay(loan *session.Loan) {
 // Removal implements session.Lender. The group is locked, in the middle of an offer.
 func (g *group) Removal(ref store.Ref) store.Record {
 	g.backlog.Bytes -= int64(ref.Size)
+	g.stored--
 	return &store.Progress{Queue: g.backlog.Queue, Removed: []store.Ref{ref}}
 }
 
@@ -188,7 +201,9 @@ func (g *group) account() {
 }
 
 func (g *group) drop(e store.Entry, why session.Drop) {
-	g.remove(e.Ref)
+	if g.remove(e.Ref); g.b.tracing() {
+		g.b.traceDrop(party{group: g.filter}, why, e.Message)
+	}
 	if g.b.hooks.Has(hook.EventDropped) {
 		event := dropEvent(drops[why].incident, e.Message)
 		event.Group = g.filter
@@ -201,5 +216,6 @@ func (g *group) remove(ref store.Ref) {
 	if ref.Stored() {
 		g.removed = append(g.removed, ref)
 		g.backlog.Bytes -= int64(ref.Size)
+		g.stored--
 	}
 }

@@ -56,7 +56,7 @@ func (t *takeBack) Committed() {
 	var size int64
 	t.group.change(func() {
 		for _, ref := range t.Moved {
-			t.group.backlog.Push(store.Entry{Ref: ref}, 0)
+			t.group.pushStored(store.Entry{Ref: ref}, 0)
 			size += int64(ref.Size)
 		}
 	})

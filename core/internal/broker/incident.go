@@ -40,6 +40,12 @@ const (
 	transformDropped
 	pluginFailed
 	eventLost
+	tlsFailed
+	websocketFailed
+	proxyFailed
+	connectionRate
+	throttled
+	kicked
 	incidentCount
 )
 
@@ -77,6 +83,13 @@ var incidents = [incidentCount]struct {
 	transformDropped:     {"transform_dropped", "message dropped by a transform", slog.LevelDebug},
 	pluginFailed:         {"plugin_failed", "plugin failed", slog.LevelError},
 	eventLost:            {"event_lost", "event not delivered", slog.LevelWarn},
+
+	tlsFailed:       {"tls_failed", "TLS connection failed", slog.LevelWarn},
+	websocketFailed: {"websocket_failed", "WebSocket connection failed", slog.LevelWarn},
+	proxyFailed:     {"proxy_failed", "connection closed for its PROXY header", slog.LevelWarn},
+	connectionRate:  {"connection_rate", "connection refused", slog.LevelWarn},
+	throttled:       {"throttled", "client slowed down", slog.LevelInfo},
+	kicked:          {"kicked", "connection closed by an operator", slog.LevelInfo},
 }
 
 // quietTime is the least time between two lines about one receiver's dropped messages.

@@ -14,6 +14,7 @@ func (c *conn) OnData(p []byte) {
 		return
 	}
 	c.w.now = c.w.b.now()
+	c.w.in.bytes.Add(int64(len(p)))
 	if saved := len(c.in.bytes()); c.phase == open && (saved+len(p))/signOfLife > saved/signOfLife {
 		c.heard = c.w.now.uptime
 	}
@@ -63,16 +64,17 @@ func (c *conn) consume(p []byte) []byte {
 			if err = c.handle(h, p); c.parked && c.review != nil && c.review.then == nil {
 				break // the packet will be handled again
 			}
+			if c.w.packets++; c.throttle != nil {
+				c.charge(h)
+			}
 			p = p[h.Size:]
 		}
 		if err != nil {
 			c.reject(err)
 		}
 	}
-	if w := c.w; w.publishes > 0 {
-		w.received.Add(w.publishes)
-		w.publishes = 0
-	}
+	c.w.in.add(c.w.publishes, c.w.packets, 0)
+	c.w.publishes, c.w.packets = 0, 0
 	if c.phase > open {
 		return nil
 	}
@@ -101,6 +103,9 @@ func (c *conn) mustWait(next mqtt.Type) bool {
 			return true
 		}
 		c.awaited = 0
+	}
+	if c.throttle != nil && c.throttled(next) {
+		return true
 	}
 	if c.w.produced > burst {
 		c.nc.Wake()
@@ -178,7 +183,7 @@ func (c *conn) handleEarly(h mqtt.Header, packet []byte) error {
 	case h.Type == mqtt.AUTH:
 		return c.onAuth(h, packet)
 	case h.Type == mqtt.DISCONNECT:
-		c.end(willDiscarded, "")
+		c.end(willDiscarded, "the client disconnected")
 		return nil
 	}
 	return protocolError(fmt.Sprintf("%v came in the middle of the authentication", h.Type)) // [MQTT-3.1.2-30]

@@ -35,9 +35,14 @@ func (b *Broker) publishOwn(ctx context.Context, m *store.Message, from *origin)
 	}
 	now := b.now().wall
 	takeProperties(m, nil, m.Properties, now)
+	if b.tracing() {
+		b.traceReceived("", m, 0, "from the admin API, a plugin or the embedding program")
+	}
 	result := b.routeOffLoop(m, from, now)
 	if result.reason != mqtt.Success {
-		b.reporter.report(result.refusal, b.refusal(result.refusal))
+		if b.reporter.report(result.refusal, b.refusal(result.refusal)); b.tracing() {
+			b.traceRefusal("", m, result.refusal)
+		}
 		return 0, errors.New(b.refusal(result.refusal))
 	}
 	return result.lsn, nil
@@ -53,6 +58,10 @@ func (b *Broker) await(ctx context.Context, lsn store.LSN) error {
 	}
 	done := make(signal)
 	b.store.Notify(lsn, done)
+	return b.awaitSignal(ctx, done)
+}
+
+func (b *Broker) awaitSignal(ctx context.Context, done signal) error {
 	select {
 	case <-done:
 		return nil

@@ -33,8 +33,9 @@ func (c *conn) expiresAt() store.Time {
 // logIn shows a CONNECT to the hooks.
 func (c *conn) logIn(p *mqtt.Connect) {
 	h := c.hello
-	h.who = &hook.Client{ID: h.id, Username: h.username}
-	c.describe(h.who)
+	if h.who == nil {
+		h.who = c.describe(h.id, h.username)
+	}
 	c.phase = authenticating
 	method, enhanced := p.Properties.Get(mqtt.AuthMethod)
 	if !enhanced && !c.hooked(hook.Authenticate) {
@@ -107,6 +108,8 @@ func (c *conn) judge(call *plugins.Call, anonymous bool) {
 	switch passed, allowed := v.Decision == hook.Passed, v.Decision == hook.Allowed; {
 	case passed && l.Method != "": // [MQTT-4.12.0-1]
 		*v = hook.Deny("no plugin accepts the authentication method").WithCode(uint8(mqtt.BadAuthenticationMethod))
+	case passed && c.hello != nil && c.hello.certified:
+		*v = hook.Allow()
 	case passed && (!anonymous || call.Client.Username != ""): // to the client, the same as a wrong password
 		*v = hook.Deny("bad user name or password").WithCode(hook.CodeBadCredentials).WithNote("no authenticator knows the user")
 	case passed && !c.w.b.policy.AllowAnonymous:
@@ -145,7 +148,8 @@ func (c *conn) turnAway(call *plugins.Call) {
 			reason = mqtt.NotAuthorized
 		}
 	}
-	c.expel(reason, why, "")
+	c.hello.denied = true
+	c.expel(reason, why, ruling(call))
 }
 
 func (c *conn) welcome(call *plugins.Call) {

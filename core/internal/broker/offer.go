@@ -148,6 +148,9 @@ func (b *Broker) reconsider() {
 func (g *group) deliverAtMostOnce(m *store.Message, now store.Time) {
 	g.mu.Lock()
 	defer g.mu.Unlock()
+	if len(g.online) == 0 && g.b.tracing() {
+		g.b.traceDrop(party{group: g.filter}, session.Offline, m)
+	}
 	if len(g.online) == 0 || g.undecided.Len() == 0 && g.offer(&session.Loan{Entry: store.Entry{Message: m}}, now) {
 		return
 	}

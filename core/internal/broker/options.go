@@ -18,6 +18,9 @@ type Options struct {
 	// Hooks may be nil.
 	Hooks *plugins.Chain
 	Policy
+	// SysInterval is how often $SYS/broker is refreshed, or 0 for no such topics. Version is one of them.
+	SysInterval time.Duration
+	Version     string
 }
 
 // Policy is the fields of core.Config that go with the hooks.

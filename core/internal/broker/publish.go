@@ -100,6 +100,9 @@ func (c *conn) admitPublish(p *mqtt.Publish) bool {
 
 // accept takes a new message m, which came as p, through the limits and the hooks.
 func (c *conn) accept(p *mqtt.Publish, m *store.Message, following []byte) {
+	if c.w.b.tracing() && c.review == nil { // with a review, this is its second time here
+		c.w.b.traceReceived(c.client.id, m, p.ID, "")
+	}
 	switch what, reason := c.w.b.vetTopic(m.Topic); {
 	case reason != mqtt.Success:
 		c.refusePublish(p, m, routed{refusal: what, reason: reason})
@@ -118,6 +121,7 @@ func (c *conn) forward(p *mqtt.Publish, m *store.Message) {
 	if p.QoS == 2 && cl.queue != 0 {
 		from.with = store.Receive{Queue: cl.queue, PacketID: p.ID}
 	}
+	m.Timed = c.w.sample()
 	result := c.w.b.route(&c.w.router, m, &from, c.w.now.wall)
 	c.trail = from.follows
 	if c.journaled(result.lsn); result.reason != mqtt.Success {
@@ -156,7 +160,9 @@ func receipt(qos mqtt.QoS) mqtt.Type {
 // refusePublish tells the client if it can be told. One that cannot is disconnected, so that
 // it never takes a refusal for success; only $SYS is dropped quietly, as a denial would be.
 func (c *conn) refusePublish(p *mqtt.Publish, m *store.Message, result routed) {
-	c.announceDrop(result.refusal, m)
+	if c.announceDrop(result.refusal, m); c.w.b.tracing() {
+		c.w.b.traceRefusal(c.client.id, m, result.refusal)
+	}
 	why := fmt.Sprintf("%s (topic %.100q)", c.w.b.refusal(result.refusal), string(m.Topic))
 	canTell := p.QoS > 0 && c.link.Version == mqtt.V5
 	if !canTell && result.refusal != reservedTopic {

@@ -60,7 +60,11 @@ func (cl *client) askToReceive(topic []byte, assured bool) session.Permit {
 		cl.receipts = nil
 	} else if r != nil {
 		if a, known := r.answers[string(topic)]; known {
-			return a.permit(assured)
+			permit := a.permit(assured)
+			if permit == session.Refused && b.tracing() {
+				b.traceDeniedAgain(cl.id, topic)
+			}
+			return permit
 		}
 	}
 	call, _ := b.calls.Get().(*plugins.Call)
@@ -197,6 +201,9 @@ func (r *router) dropRefused(m *store.Message) (stored bool) {
 		if cl := to.client; cl != nil && to.queue != 0 {
 			cl.mu.Lock()
 			permit := cl.Permit(m, true)
+			if permit == session.Refused {
+				cl.Dropped(session.Denied, m)
+			}
 			cl.mu.Unlock()
 			if permit == session.Refused {
 				continue

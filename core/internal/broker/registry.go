@@ -21,6 +21,8 @@ type shard struct {
 	// pending lists the life-cycle changes that may not be on disk yet. The next connection
 	// under the same id waits for them.
 	pending []change
+	// gone has the last few ids without a client, oldest first.
+	gone []goneClient
 }
 
 type change struct {

@@ -43,7 +43,7 @@ func (cl *client) resumeTimers(sh *shard, now instant) {
 
 func (r restorer) RestoreGroup(stored store.Group, at store.Position) {
 	g := r.newGroup(stored.Filter)
-	g.backlog = session.NewBacklog(stored.Queue, at)
+	g.backlog, g.stored = session.NewBacklog(stored.Queue, at), at.Entries
 	r.groups.byQueue[stored.Queue] = g
 	g.account()
 }

@@ -75,16 +75,18 @@ func (c *conn) profile() *hook.Client {
 func (cl *client) profile() *hook.Client {
 	who := cl.who.Load()
 	if who == nil {
-		if who = (&hook.Client{ID: cl.id, Username: cl.username}); cl.conn != nil {
-			cl.conn.describe(who)
+		if cl.conn != nil {
+			who = cl.conn.describe(cl.id, cl.username)
+		} else {
+			who = &hook.Client{ID: cl.id, Username: cl.username}
 		}
 		cl.who.Store(who)
 	}
 	return who
 }
 
-func (c *conn) describe(who *hook.Client) {
-	who.Address, who.Listener, who.Version = c.nc.RemoteAddr().String(), *c.listener, uint8(c.link.Version)
+func (c *conn) describe(id, username string) *hook.Client {
+	return &hook.Client{ID: id, Username: username, Address: c.nc.RemoteAddr().String(), Listener: c.listener.Name, Version: uint8(c.link.Version)}
 }
 
 func unavailable(call *plugins.Call) bool { return errors.Is(call.Err, plugins.ErrUnavailable) }
@@ -106,16 +108,26 @@ func (b *Broker) denial(call *plugins.Call, t mqtt.Type) (reason mqtt.Reason, wh
 	return reason, strings.ReplaceAll(strings.ToValidUTF8(asynclog.Cut(call.Verdict.Reason, 1<<10), "\uFFFD"), "\x00", "\uFFFD")
 }
 
+// ruling returns, for the operator, why a call was denied. It borrows nothing.
+func ruling(call *plugins.Call) string {
+	if call.Err != nil {
+		return asynclog.Cut(call.Err.Error(), 4<<10)
+	}
+	return asynclog.Cut(cmp.Or(call.Verdict.Note, call.Verdict.Reason, "no reason was given"), 4<<10)
+}
+
 // reportDenial logs a denied call as what, or as a failure if the plugin did not mean it.
 func (b *Broker) reportDenial(what incident, call *plugins.Call) {
 	if call.Err != nil {
 		what = pluginFailed
 	}
+	if b.tracing() {
+		b.traceDenial(what, call)
+	}
 	if !b.reporter.count(what) {
 		return
 	}
-	v, who := &call.Verdict, call.Client
-	cause := cmp.Or(v.Note, v.Reason, "no reason was given")
+	who := call.Client
 	attrs := []slog.Attr{text("client", who.ID), text("user", who.Username), slog.String("remote", who.Address)}
 	if call.Kind != hook.Authenticate {
 		attrs = append(attrs, text("topic", call.Access.Topic))
@@ -127,9 +139,9 @@ func (b *Broker) reportDenial(what incident, call *plugins.Call) {
 		attrs = append(attrs, slog.String("plugin", call.By))
 	}
 	if call.Err != nil {
-		attrs, cause = append(attrs, slog.String("hook", call.Kind.String())), call.Err.Error()
+		attrs = append(attrs, slog.String("hook", call.Kind.String()))
 	}
-	b.reporter.write(what, asynclog.Cut(cause, 4<<10), attrs...)
+	b.reporter.write(what, ruling(call), attrs...)
 }
 
 // whileOpen runs f, for a plugin's late answer, unless the store is closed by now.

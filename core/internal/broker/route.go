@@ -20,6 +20,8 @@ type origin struct {
 	insist bool
 	// exactlyOnce is set for a message that came at QoS 2, whatever a transform has made of that.
 	exactlyOnce bool
+	// volatile is set for a retained message that its publisher keeps in memory.
+	volatile bool
 }
 
 // trail is what a publisher's next message must stay behind to keep its order: the LSN at which
@@ -37,7 +39,8 @@ type routed struct {
 // from the committer. The rest get it at once, unless that would overtake an earlier message, or
 // it is QoS 2 and in the journal: a crash before the commit would have it published again.
 func (b *Broker) route(r *router, m *store.Message, from *origin, now store.Time) (result routed) {
-	if m.Retain {
+	retain := m.Retain && !from.volatile
+	if retain {
 		b.retainMu.Lock()
 		shared := &b.retainTrails[maphash.Bytes(b.clients.seed, m.Topic)%uint64(len(b.retainTrails))]
 		from.follows = trail{max(from.follows.all, shared.all), max(from.follows.persistent, shared.persistent)}
@@ -48,6 +51,9 @@ func (b *Broker) route(r *router, m *store.Message, from *origin, now store.Time
 	}
 	defer r.reset()
 	stored := r.match(b.index, m, from.clientID)
+	if b.tracing() {
+		b.traceRoute(r.recipients, m, from)
+	}
 	if stored && b.hooks.Has(hook.AuthorizeReceive) {
 		stored = r.dropRefused(m)
 	}
@@ -57,7 +63,7 @@ func (b *Broker) route(r *router, m *store.Message, from *origin, now store.Time
 	if from.follows.persistent != 0 && from.follows.persistent <= b.store.Durable() {
 		from.follows = trail{}
 	}
-	if changes := stored || m.Retain || from.with != nil; changes || from.follows.persistent != 0 {
+	if changes := stored || retain || from.with != nil; changes || from.follows.persistent != 0 {
 		if result = b.journal(r, m, from, stored, changes, now); result.reason != mqtt.Success {
 			return result
 		}
@@ -100,7 +106,7 @@ func (b *Broker) journal(r *router, m *store.Message, from *origin, stored, chan
 	if !changes && !later {
 		return routed{}
 	}
-	retain := m.Retain
+	retain := m.Retain && !from.volatile
 	if grows := stored || retain && len(m.Payload) > 0; grows && !from.insist {
 		switch full := b.store.Full(); {
 		case full && m.QoS > 0:

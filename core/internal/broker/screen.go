@@ -72,6 +72,9 @@ func (c *conn) lookAhead(first *plugins.Call, after *mqtt.Publish, input []byte)
 			break
 		}
 		scratch = askToPublish(&c.w.call, first.Client, &p, topic, scratch)
+		if c.w.b.tracing() {
+			c.w.b.traceReceived(c.client.id, &store.Message{Topic: topic, Payload: p.Payload, QoS: p.QoS, Retain: p.Retain}, p.ID, "")
+		}
 		call := &plugins.Call{Call: c.w.call.Call}
 		call.Message = call.Message.Clone()
 		call.Access.Topic = call.Message.Topic
@@ -130,7 +133,9 @@ func (c *conn) obey(call *plugins.Call, p *mqtt.Publish, m *store.Message) bool 
 	default:
 		if call.Changed {
 			w.transformed = fromHook(m, &call.Message, w.transformed)
-			takeProperties(m, &w.properties, m.Properties, w.now.wall)
+			if takeProperties(m, &w.properties, m.Properties, w.now.wall); w.b.tracing() {
+				w.b.traceTransform(call, m)
+			}
 		}
 		return true
 	}

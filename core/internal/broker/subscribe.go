@@ -7,6 +7,8 @@ import (
 	"github.com/weirmq/weir/core/internal/session"
 	"github.com/weirmq/weir/core/internal/store"
 	"github.com/weirmq/weir/core/mqtt"
+	"github.com/weirmq/weir/internal/adminapi"
+	"github.com/weirmq/weir/internal/topicfilter"
 	"github.com/weirmq/weir/plugins"
 	"github.com/weirmq/weir/sdk/go/hook"
 )
@@ -20,6 +22,7 @@ type subscribing struct {
 	reasons  []mqtt.Reason
 	why      string // the last refusal
 	records  []store.Record
+	sys      []store.Subscription // those that are owed the values of $SYS
 }
 
 func (c *conn) onSubscribe(h mqtt.Header, packet []byte) error {
@@ -98,6 +101,9 @@ func (s *subscribing) apply() {
 		lsn = cl.session.Commit(s.records...)
 	}
 	c.answer(&mqtt.Suback{Type: mqtt.SUBACK, ID: s.packetID, Reasons: s.reasons}, s.why, lsn)
+	for _, sub := range s.sys {
+		b.sys.send(cl, sub, c.w.now.wall)
+	}
 	b.retainMu.Unlock()
 	cl.session.Pump(c.w.now.wall)
 	c.mu.Unlock()
@@ -127,6 +133,9 @@ func (s *subscribing) add(i int, requested mqtt.Subscription, shared bool) bool 
 	s.reasons[i] = mqtt.Reason(requested.QoS)
 	sub := store.Subscription{Subscription: requested, ID: s.id}
 	added, changed := cl.subscribe(sub)
+	if b.tracing() {
+		b.traceFilter(cl.id, adminapi.TraceEvent{Step: adminapi.StepSubscribed, Topic: sub.Filter, QoS: new(uint8(sub.QoS))})
+	}
 	if changed && cl.queue != 0 {
 		s.records = append(s.records, store.Subscribe{Queue: cl.queue, Subscription: sub})
 	}
@@ -134,13 +143,18 @@ func (s *subscribing) add(i int, requested mqtt.Subscription, shared bool) bool 
 	if !shared && wanted && (b.retainLSN > b.store.Durable() || b.store.Retained() > 0) {
 		s.scan(sub)
 	}
+	if wanted && topicfilter.Reserved(sub.Filter) {
+		s.sys = append(s.sys, sub)
+	}
 	return true
 }
 
 func (s *subscribing) deny(i int, what incident, reason mqtt.Reason, filter string) bool {
 	s.reasons[i] = reason
 	s.why = fmt.Sprintf("%s (filter %.100q)", s.w.b.refusal(what), filter)
-	s.report(what, s.why)
+	if s.report(what, s.why); s.w.b.tracing() {
+		s.w.b.traceFilter(s.client.id, adminapi.TraceEvent{Step: adminapi.StepRefused, Topic: filter, Incident: incidents[what].name, Detail: s.w.b.refusal(what)})
+	}
 	return false
 }
 
@@ -190,7 +204,9 @@ func (c *conn) onUnsubscribe(h mqtt.Header, packet []byte) error {
 			lsn = cl.session.Commit(removal)
 		}
 		c.mu.Unlock()
-		cl.unsubscribe(filter)
+		if cl.unsubscribe(filter); c.w.b.tracing() {
+			c.w.b.traceFilter(cl.id, adminapi.TraceEvent{Step: adminapi.StepUnsubscribed, Topic: filter})
+		}
 		c.announce(hook.EventUnsubscribed, hook.Event{Topic: filter})
 	}
 	c.mu.Lock()

@@ -15,7 +15,7 @@ type subscribed struct {
 }
 
 // subscribe adds or replaces a subscription, and reports what that changed. For a shared one
-// the client must not be locked.
+// the client must not be locked; for any other it must be, once it can be seen.
 func (cl *client) subscribe(s store.Subscription) (added, changed bool) {
 	value := subscription{client: cl, id: [1]uint32{s.ID}, qos: s.QoS, noLocal: s.NoLocal, retainAsPublished: s.RetainAsPublished}
 	old := cl.subs[s.Filter]
@@ -35,6 +35,10 @@ func (cl *client) subscribe(s store.Subscription) (added, changed bool) {
 	default:
 		cl.b.index.Add(s.Filter, &sub.Entry)
 	}
+	if sub.member != nil {
+		cl.mu.Lock()
+		defer cl.mu.Unlock()
+	}
 	if cl.subs == nil {
 		cl.subs = map[string]*subscribed{}
 	}
@@ -47,14 +51,16 @@ func (cl *client) subscribe(s store.Subscription) (added, changed bool) {
 
 // unsubscribe removes a subscription that exists. The client must not be locked.
 func (cl *client) unsubscribe(filter string) {
-	if sub := cl.subs[filter]; sub.member != nil {
+	sub := cl.subs[filter]
+	if sub.member != nil {
 		cl.b.leave(sub.member)
-		cl.mu.Lock()
-		cl.starved = slices.DeleteFunc(cl.starved, func(m *member) bool { return m == sub.member })
-		cl.mu.Unlock()
 	} else {
 		cl.b.index.Remove(filter, &sub.Entry)
 	}
-	delete(cl.subs, filter)
+	cl.mu.Lock()
+	if delete(cl.subs, filter); sub.member != nil {
+		cl.starved = slices.DeleteFunc(cl.starved, func(m *member) bool { return m == sub.member })
+	}
+	cl.mu.Unlock()
 	cl.b.counters.subscriptions.Add(-1)
 }

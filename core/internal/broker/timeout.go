@@ -2,6 +2,7 @@ package broker
 
 import (
 	"fmt"
+	"math"
 	"time"
 
 	"github.com/weirmq/weir/core/internal/store"
@@ -24,14 +25,21 @@ func (c *conn) expect(patience time.Duration) {
 }
 
 func (c *conn) setTimer() {
-	wheel, at, other := &c.w.b.wheel, c.heard+c.patience, min(c.retryAt, c.leaveBy, c.expiresAt())
-	switch otherAt := c.w.now.uptimeAt(other); {
-	case other != store.Never && (c.patience == 0 || otherAt < at):
-		wheel.Set(&c.timer, otherAt)
-	case c.patience != 0:
-		wheel.Set(&c.timer, at)
-	default:
-		wheel.Stop(&c.timer)
+	const never = time.Duration(math.MaxInt64)
+	at := never
+	if c.patience != 0 {
+		at = c.heard + c.patience
+	}
+	if other := min(c.retryAt, c.leaveBy, c.expiresAt()); other != store.Never {
+		at = min(at, c.w.now.uptimeAt(other))
+	}
+	if t := c.throttle; t != nil && t.resumeAt > c.w.now.uptime {
+		at = min(at, t.resumeAt)
+	}
+	if at == never {
+		c.w.b.wheel.Stop(&c.timer)
+	} else {
+		c.w.b.wheel.Set(&c.timer, at)
 	}
 }
 
@@ -49,11 +57,9 @@ func (c *conn) checkTimers() {
 		c.fail(credentialsExpired, mqtt.MaximumConnectTime, "the credentials have expired")
 	case !c.overdue():
 	case c.phase == authenticating:
-		c.report(connectTimeout, fmt.Sprintf("no answer to an authentication challenge came within %v", c.patience))
-		c.end(willDiscarded, "")
+		c.abandon(fmt.Sprintf("no answer to an authentication challenge came within %v", c.patience))
 	case c.phase == greeting:
-		c.report(connectTimeout, fmt.Sprintf("no complete CONNECT came within %v", c.patience))
-		c.end(willDiscarded, "")
+		c.abandon(fmt.Sprintf("no complete CONNECT came within %v", c.patience))
 	case c.phase == open: // [MQTT-3.1.2-22]
 		c.fail(keepAliveTimeout, mqtt.KeepAliveTimeout, fmt.Sprintf("nothing came for %v, 1.5 times the keep alive", c.patience))
 	default:
@@ -66,4 +72,9 @@ func (c *conn) checkTimers() {
 		c.mu.Unlock()
 	}
 	c.setTimer()
+}
+
+func (c *conn) abandon(why string) {
+	c.report(connectTimeout, why)
+	c.end(willDiscarded, why)
 }

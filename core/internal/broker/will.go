@@ -49,6 +49,9 @@ func (cl *client) releaseWill(now instant, after trail) store.LSN {
 	m := store.Message{Topic: stored.Topic, Payload: stored.Payload, QoS: stored.QoS, Retain: stored.Retain}
 	takeProperties(&m, nil, stored.Properties, now.wall)
 	from := origin{clientID: cl.id, with: store.Will{ClientID: cl.id}, follows: after, insist: true}
+	if cl.b.tracing() {
+		cl.b.traceReceived(cl.id, &m, 0, "its will")
+	}
 	return cl.b.routeOffLoop(&m, &from, now.wall).lsn
 }
 

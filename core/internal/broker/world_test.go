@@ -114,7 +114,7 @@ func (w *world) start() {
 	w.must(err)
 	d, dial, err := drivers[w.driver]()
 	w.must(err)
-	ln, err := d.Listen("tcp", "127.0.0.1:0", b.Use(d, Access{})("test"))
+	ln, err := d.Listen("tcp", "127.0.0.1:0", b.Use(d, Access{})(&Listener{Name: "test"}))
 	w.must(err)
 	w.b, w.dial = b, func() (net.Conn, error) { return dial(ln.Addr().String()) }
 	w.placeProbes(d, dial)

@@ -43,6 +43,9 @@ func (b *Backlog) add(e store.Entry) {
 // Pending reports whether there may be entries left to take.
 func (b *Backlog) Pending() bool { return b.head() <= b.tail }
 
+// left returns how many entries are still to be taken. A group's may have gaps, which it counts too.
+func (b *Backlog) left() int64 { return int64(b.tail + 1 - min(b.head(), b.tail+1)) }
+
 func (b *Backlog) head() uint64 {
 	if b.page.Len() > 0 {
 		return b.page.At(0).Seq

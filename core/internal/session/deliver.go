@@ -6,11 +6,15 @@ import "github.com/weirmq/weir/core/internal/store"
 // one at QoS 0. m may be borrowed.
 func (s *Session) Deliver(m *store.Message, t *store.Terms, now store.Time) {
 	l := s.link
+	if l == nil && s.disk != nil {
+		s.owner.Dropped(Offline, m)
+	}
 	if l == nil || l.overflowed {
 		return
 	}
 	switch permit := s.owner.Permit(m, t.QoS > 0); {
 	case permit == Refused:
+		s.owner.Dropped(Denied, m)
 		return
 	case s.full(1):
 		if t.QoS == 0 {
@@ -20,20 +24,25 @@ func (s *Session) Deliver(m *store.Message, t *store.Terms, now store.Time) {
 			s.owner.Dropped(Overflow, m)
 		}
 	case permit != Permitted:
-		s.wait(m, t)
+		s.wait(m, t, AwaitsPermit)
 	case s.behind == 0 && t.QoS == 0:
-		if !l.publish(m, t, attempt{}, now) {
+		if l.publish(m, t, attempt{}, now) {
+			s.trace(Sent, m, t, 0)
+		} else {
 			s.owner.Dropped(TooLarge, m)
 		}
 	case s.behind == 0 && s.waiting.Len() == 0 && s.windowOpen():
 		s.send(&store.Entry{Message: m, Terms: *t}, now)
+	case t.QoS > 0 && !s.windowOpen():
+		s.wait(m, t, AwaitsWindow)
 	default:
-		s.wait(m, t)
+		s.wait(m, t, AwaitsTurn)
 	}
 	s.flush()
 }
 
-func (s *Session) wait(m *store.Message, t *store.Terms) {
+func (s *Session) wait(m *store.Message, t *store.Terms, why Step) {
+	s.trace(why, m, t, 0)
 	e := store.Entry{Message: m.Keep(), Terms: *t}
 	if s.disk != nil {
 		e.Seq = s.disk.tail // see step
@@ -50,10 +59,13 @@ func (s *Session) Enqueued(e store.Entry, now store.Time) {
 	if s.disk == nil {
 		return
 	}
-	keep := 0
+	keep, step := 0, StoredOffline
 	if s.link != nil {
-		keep = s.env.Budget.Page()
+		if keep, step = s.env.Budget.Page(), Stored; !s.windowOpen() {
+			step = StoredBehindWindow
+		}
 	}
+	s.trace(step, e.Message, &e.Terms, 0)
 	s.disk.Push(e, keep)
 	s.Pump(now)
 	s.flush()
@@ -151,7 +163,7 @@ func (s *Session) takeStored() store.Entry {
 func (s *Session) sendQueued(e *store.Entry, permit Permit, now store.Time) {
 	switch {
 	case permit == Refused:
-		s.remove(e.Ref)
+		s.drop(e, Denied)
 	case e.Message.Late(now): // [MQTT-3.3.2-5]
 		s.drop(e, Expired)
 	default:

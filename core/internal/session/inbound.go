@@ -32,4 +32,4 @@ func (s *Session) Forget(id uint16) bool {
 
 // Open returns how much of the client's quota its QoS 2 messages use. The quota starts
 // afresh with each connection.
-func (s *Session) Open() int { return s.link.open }
+func (s *Session) Open() int { return int(s.link.open) }

@@ -9,8 +9,8 @@ import (
 // and the bytes on their way to it. None of it outlasts the connection.
 type Link struct {
 	Output
-	// Sent counts PUBLISH packets, for the owner to read and reset.
-	Sent int
+	// Sent counts PUBLISH packets and Replied the others, for the owner to read and reset.
+	Sent, Replied uint32
 
 	// MaxPacket, Window and MaxAlias are the client's Maximum Packet Size, Receive Maximum
 	// and Topic Alias Maximum, within the broker's own limits.
@@ -23,9 +23,12 @@ type Link struct {
 	// paced and replies are how far queued messages, and control packets, are ahead of
 	// the socket. Each has its own count so that a flood of QoS 0 starves neither.
 	paced, replies int
-	open           int // inbound QoS 2 exchanges begun on this link
-	account        Account
-	aliases        map[string]uint16
+	open           int32 // inbound QoS 2 exchanges begun on this link
+	// timed, unless 0, is that of a message which ends timedAhead bytes into the output.
+	timed      uint32
+	timedAhead int
+	account    Account
+	aliases    map[string]uint16
 }
 
 // maxAliased bounds the memory of the alias table.
@@ -34,10 +37,14 @@ const maxAliased = 256
 // Clean notes that the owner is acting on a Flush; the next change asks for another.
 func (l *Link) Clean() { l.dirty = false }
 
-// Wrote drops n bytes that have been written.
-func (l *Link) Wrote(n int) {
+// Wrote drops n bytes that have been written. If that ends a timed message, it returns its Timed.
+func (l *Link) Wrote(n int) (timed uint32) {
 	l.Advance(n)
 	l.paced, l.replies = max(l.paced-n, 0), max(l.replies-n, 0)
+	if l.timedAhead = max(l.timedAhead-n, 0); l.timedAhead == 0 {
+		timed, l.timed = l.timed, 0
+	}
+	return timed
 }
 
 // Close drops what is left, and gives it back to the budget.
@@ -54,6 +61,7 @@ func (l *Link) Replies() int { return l.replies }
 func (l *Link) Reply(packet []byte) {
 	l.write(packet)
 	l.replies += len(packet)
+	l.Replied++
 }
 
 // Ack appends a PUBACK, PUBREC, PUBREL or PUBCOMP without properties.
@@ -62,6 +70,7 @@ func (l *Link) Ack(t mqtt.Type, id uint16, reason mqtt.Reason) {
 	c, ack := l.reserve(maxSize), mqtt.Ack{Type: t, ID: id, Reason: reason}
 	l.extend(c, ack.Append(c.buf, l.Version))
 	l.replies += 4
+	l.Replied++
 }
 
 // attempt is what differs between sendings of one entry.
@@ -129,6 +138,9 @@ func (l *Link) encode(p *mqtt.Publish, m *store.Message) bool {
 		return false
 	}
 	l.Sent++
+	if m.Timed != 0 && l.timed == 0 && !p.Dup {
+		l.timed, l.timedAhead = m.Timed, l.Len()+size
+	}
 	if size <= chunkSizes[0]/4 {
 		c := l.reserve(size)
 		l.extend(c, p.Append(c.buf, l.Version))

@@ -65,6 +65,7 @@ func (s *Session) repeat(i int, permit Permit, now store.Time) (ended bool) {
 	f := s.window.At(i)
 	switch held := f.copy; {
 	case permit == Permitted && s.link.publish(held.Message, &held.Terms, attempt{f.PacketID, true}, now):
+		s.trace(Resent, held.Message, &held.Terms, f.PacketID)
 		return false
 	case permit == Permitted:
 		s.owner.Dropped(TooLarge, held.Message)

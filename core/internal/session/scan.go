@@ -134,8 +134,12 @@ func (s *Session) stepScan(scan *Scan, now store.Time) bool {
 	scan.pageBytes -= m.Weight()
 	scan.page, scan.From, scan.moved = scan.page[1:], string(m.Topic)+"\x00", true
 	scan.skipAhead()
-	if permit == Permitted && !m.Expired(now) {
+	switch {
+	case m.Expired(now):
+	case permit == Permitted:
 		s.send(&e, now)
+	default:
+		s.owner.Dropped(Denied, m)
 	}
 	return true
 }

@@ -8,6 +8,7 @@ package session
 
 import (
 	"slices"
+	"sync/atomic"
 
 	"github.com/weirmq/weir/core/internal/fifo"
 	"github.com/weirmq/weir/core/internal/store"
@@ -31,6 +32,8 @@ type Env struct {
 	// Retry is the first wait, in milliseconds, before a 3.x client is sent an
 	// unacknowledged packet again. 0 means never.
 	Retry store.Time
+	// Tracing is set while owners want to be told of every Step.
+	Tracing atomic.Bool
 }
 
 // Overfull reports whether a backlog must lose its oldest messages.
@@ -46,8 +49,10 @@ type Owner interface {
 	Permit(m *store.Message, assured bool) Permit
 	// GiveBack returns the record that puts a kept message at the end of a group's queue.
 	GiveBack(m *store.Message, group store.QueueID) store.Record
-	// Dropped reports a message that will not be delivered, other than for its Permit.
+	// Dropped reports a message that will not be delivered.
 	Dropped(Drop, *store.Message)
+	// Traced reports a step of a delivery while Env.Tracing is set. m is nil for an acknowledgement.
+	Traced(step Step, m *store.Message, t store.Terms, packetID uint16)
 }
 
 // Drop is why a message was not delivered.
@@ -67,6 +72,12 @@ const (
 	TooLarge
 	// Unreadable is a group's message that no member may be sent.
 	Unreadable
+	// Denied is a message whose Permit was Refused.
+	Denied
+	// Offline is a QoS 0 message for a persistent session without a connection.
+	Offline
+	// Drops is the number of causes.
+	Drops
 )
 
 // Session is the state of one session.

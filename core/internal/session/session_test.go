@@ -42,6 +42,7 @@ func (r *rig) Load(l *Load)    { r.loads = append(r.loads, l) }
 func (r *rig) GiveBack(*store.Message, store.QueueID) store.Record { return nil }
 func (r *rig) Permit(*store.Message, bool) Permit                  { return Permitted }
 func (r *rig) Dropped(why Drop, _ *store.Message)                  { r.t.Errorf("dropped for reason %d", why) }
+func (r *rig) Traced(Step, *store.Message, store.Terms, uint16)    {}
 
 // expect checks what may be written once the journal is durable up to an LSN.
 func (r *rig) expect(durable store.LSN, want ...string) {

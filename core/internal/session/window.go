@@ -133,7 +133,7 @@ func (s *Session) send(e *store.Entry, now store.Time, with ...store.Record) {
 	}
 	if !s.link.publish(e.Message, &e.Terms, a, now) {
 		s.drop(e, TooLarge)
-	} else if e.QoS > 0 {
+	} else if s.trace(Sent, e.Message, &e.Terms, a.id); e.QoS > 0 {
 		s.track(e, a.id, now)
 	}
 }
@@ -146,6 +146,7 @@ func (s *Session) sendHeld(e *store.Entry, a attempt, now store.Time, with []sto
 	s.track(e, a.id, now)
 	s.link.Hold(s.Commit(with...))
 	s.link.publish(e.Message, &e.Terms, a, now)
+	s.trace(Sent, e.Message, &e.Terms, a.id)
 }
 
 // adopt stores e in the session's queue as in flight, with an id of its own.
@@ -205,6 +206,11 @@ func (s *Session) Acked(ack *mqtt.Ack, now store.Time) (repaid *Loan) {
 	if f.copy != nil && f.copy.Lender != nil {
 		repaid = f.copy
 	}
+	step := Acknowledged
+	if ack.Reason.Failed() {
+		step = Rejected
+	}
+	s.trace(step, nil, &store.Terms{QoS: f.qos}, ack.ID)
 	s.finish(i)
 	if s.disk != nil || s.waiting.Len() > 0 || s.behind > 0 || s.window.resends > 0 {
 		s.Pump(now)

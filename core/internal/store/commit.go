@@ -2,6 +2,7 @@ package store
 
 import (
 	"errors"
+	"time"
 
 	"github.com/cockroachdb/pebble/v2"
 )
@@ -30,7 +31,11 @@ func (s *Store) commitLoop() {
 		if lsn, records = s.take(records[:0], !b.backlogged()); lsn == 0 {
 			return
 		}
+		began := time.Now()
 		n, err := b.commit(records)
+		if n > 0 {
+			s.commits.Observe(time.Since(began), 1)
+		}
 		if err != nil {
 			s.Fail(err)
 		}
@@ -39,8 +44,7 @@ func (s *Store) commitLoop() {
 			return
 		default:
 		}
-		s.retained.Store(int64(s.state.retained))
-		s.nextExpiry.Store(int64(s.state.nextExpiry))
+		s.publishState()
 		if written += n; written > spaceCheckBytes {
 			written = 0
 			s.checkSpace()

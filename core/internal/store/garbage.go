@@ -13,6 +13,7 @@ func (r DeleteQueue) apply(b *batch) {
 	if b.queues[r.Queue] == nil {
 		return
 	}
+	b.entries -= b.queues[r.Queue].Entries
 	delete(b.queues, r.Queue)
 	b.delete(idKey(b.key, positionSpace, r.Queue))
 	b.set(idKey(b.key, garbageSpace, r.Queue), nil)

@@ -30,6 +30,9 @@ type Message struct {
 	ExpiresAt Time
 	QoS       mqtt.QoS
 	Retain    bool
+	// Timed, unless 0, is when the message was read, in microseconds of uptime that wrap around.
+	// Only a sample has it, and it is not stored.
+	Timed uint32
 
 	kept *Message
 }
@@ -38,7 +41,7 @@ type Message struct {
 // many ask.
 func (m *Message) Keep() *Message {
 	if m.kept == nil {
-		k := &Message{ExpiresAt: m.ExpiresAt, QoS: m.QoS, Retain: m.Retain}
+		k := &Message{ExpiresAt: m.ExpiresAt, QoS: m.QoS, Retain: m.Retain, Timed: m.Timed}
 		t, p := len(m.Topic), len(m.Topic)+len(m.Properties)
 		b := append(append(append(make([]byte, 0, m.Size()), m.Topic...), m.Properties...), m.Payload...)
 		k.Topic, k.Properties, k.Payload = b[:t:t], b[t:p:p], b[p:]

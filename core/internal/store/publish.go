@@ -52,7 +52,7 @@ func (b *batch) enqueue(q *queue, m *Message, t Terms, body uint64) Ref {
 	q.Tail++
 	e := Entry{Message: m, Terms: t}
 	e.Ref = Ref{Seq: q.Tail, Body: body, Size: uint32(e.Weight())}
-	q.Bytes += int64(e.Size)
+	b.account(q, e.Size, +1)
 	b.putEntry(q.id, &e)
 	return e.Ref
 }
@@ -87,7 +87,7 @@ func (p *Progress) apply(b *batch) {
 	q.Flight = p.Flight
 	for i := range p.Adopted {
 		b.putEntry(q.id, &p.Adopted[i])
-		q.Bytes += int64(p.Adopted[i].Size)
+		b.account(q, p.Adopted[i].Size, +1)
 	}
 	for _, ref := range p.Released {
 		b.dropBody(&q.extent, ref.Body)
@@ -95,7 +95,8 @@ func (p *Progress) apply(b *batch) {
 	}
 	for _, ref := range p.Removed {
 		b.dropBody(&q.extent, ref.Body)
-		q.Bytes, b.removed = q.Bytes-int64(ref.Size), true
+		b.account(q, ref.Size, -1)
+		b.removed = true
 		b.key = entryKey(b.key, q.id, ref.Seq, ref.Slot)
 		if ref.Slot == 0 && !ref.Released {
 			// Written exactly once, so the pair can vanish in the first flush or compaction.

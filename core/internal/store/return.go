@@ -21,7 +21,7 @@ func (r *Return) apply(b *batch) {
 		if e := d.entry(key); e.Group == r.Group {
 			r.Moved = append(r.Moved, b.enqueue(b.touch(r.Group), d.message(), Terms{}, 0))
 			b.delete(append(b.key[:0], key...))
-			b.touch(from.id).Bytes -= int64(e.Size)
+			b.account(b.touch(from.id), e.Size, -1)
 		}
 		return true
 	}))

@@ -10,6 +10,8 @@ type Position struct {
 	Tail uint64
 	// Bytes is the Size of all entries.
 	Bytes int64
+	// Entries is their number.
+	Entries int64
 	Flight
 }
 
@@ -27,13 +29,19 @@ func (p *Position) append(dst []byte) []byte {
 	for _, id := range p.Groups {
 		dst = appendInts(dst, uint64(id))
 	}
-	return dst
+	return appendInts(dst, uint64(p.Entries))
 }
 
+// uncounted stands for the Entries of a position that was stored without them.
+const uncounted = -1
+
 func (d *decoder) position() Position {
-	p := Position{d.uint(), int64(d.uint()), Flight{Sent: d.uint(), Oldest: d.uint(), Count: d.uint()}}
+	p := Position{d.uint(), int64(d.uint()), uncounted, Flight{Sent: d.uint(), Oldest: d.uint(), Count: d.uint()}}
 	for range d.count() {
 		p.Groups = append(p.Groups, QueueID(d.uint()))
+	}
+	if len(d.b) > 0 {
+		p.Entries = int64(d.uint())
 	}
 	return p
 }
@@ -57,6 +65,7 @@ func (c counters) append(dst []byte) []byte {
 type state struct {
 	counters
 	queues     map[QueueID]*queue
+	entries    int64 // of all queues
 	garbage    []garbage
 	nextExpiry Time
 }
@@ -77,6 +86,12 @@ func (s *Store) loadState() error {
 		st.queues[id] = &queue{id: id, Position: at, extent: extent{peak: at.Bytes}}
 		return true
 	})
+	for _, q := range st.queues {
+		if err == nil && q.Entries == uncounted {
+			err = s.countEntries(q)
+		}
+		st.entries += q.Entries
+	}
 	each(garbageSpace, func(key []byte, _ *decoder) bool {
 		st.garbage = append(st.garbage, garbage{queue: QueueID(keyID(key))})
 		return true
@@ -86,9 +101,32 @@ func (s *Store) loadState() error {
 		return false
 	})
 	s.lastQueue.Store(st.lastQueue)
-	s.retained.Store(int64(st.retained))
-	s.nextExpiry.Store(int64(st.nextExpiry))
+	s.publishState()
 	return err
+}
+
+func (s *Store) countEntries(q *queue) error {
+	if q.Entries = 0; q.Bytes == 0 {
+		return nil
+	}
+	return scan(s.db, idKey(nil, entrySpace, q.id), idKey(nil, entrySpace, q.id+1), func([]byte, *decoder) bool {
+		q.Entries++
+		return true
+	})
+}
+
+// publishState shows other goroutines what they need of the state.
+func (s *Store) publishState() {
+	s.retained.Store(int64(s.state.retained))
+	s.queued.Store(s.state.entries)
+	s.nextExpiry.Store(int64(s.state.nextExpiry))
+}
+
+// account notes that an entry of the given size has joined a queue (+1) or left it (-1).
+func (b *batch) account(q *queue, size uint32, sign int64) {
+	q.Bytes += sign * int64(size)
+	q.Entries += sign
+	b.entries += sign
 }
 
 // create makes the queue if it is new.

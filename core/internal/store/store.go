@@ -20,6 +20,8 @@ import (
 	"github.com/cockroachdb/pebble/v2"
 	"github.com/cockroachdb/pebble/v2/bloom"
 	"github.com/cockroachdb/pebble/v2/vfs"
+
+	"github.com/weirmq/weir/internal/histogram"
 )
 
 const memTableSize = 16 << 20
@@ -50,8 +52,11 @@ type Store struct {
 
 	lastQueue  atomic.Uint64
 	retained   atomic.Int64 // as of the last commit
+	queued     atomic.Int64 // likewise
 	nextExpiry atomic.Int64 // no retained message expires before this
 	full       atomic.Bool
+	commits    histogram.Histogram
+	size       measuredSize
 
 	failOnce sync.Once
 	failed   chan struct{}
@@ -126,9 +131,6 @@ func (s *Store) openPebble(dir string, options *pebble.Options) (*pebble.DB, err
 
 // NewQueue returns an id that no stored session or group has had.
 func (s *Store) NewQueue() QueueID { return QueueID(s.lastQueue.Add(1)) }
-
-// Retained returns the number of retained messages.
-func (s *Store) Retained() int64 { return s.retained.Load() }
 
 // Full reports whether the disk is too full to take on more messages.
 func (s *Store) Full() bool { return s.full.Load() }

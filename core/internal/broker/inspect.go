@@ -1,0 +1,194 @@
+package broker
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/weirmq/weir/core/internal/session"
+	"github.com/weirmq/weir/core/internal/store"
+	"github.com/weirmq/weir/internal/adminapi"
+)
+
+// ErrNotFound marks the error for a client id that is unknown, or not in the state asked for.
+var ErrNotFound = errors.New("not found")
+
+type notFound string
+
+func (e notFound) Error() string      { return string(e) }
+func (notFound) Is(target error) bool { return target == ErrNotFound }
+
+func noSuch(what, id string) error {
+	return notFound(fmt.Sprintf("the client id %.200q has no %s", id, what))
+}
+
+// Clients returns a page of sessions. There is no index by id, which every connect would pay for: a
+// page is one pass over the registry, which holds each shard only for its 256th of that.
+func (b *Broker) Clients(q adminapi.ClientQuery) adminapi.ClientPage {
+	want := q.Limit + 1 // the one more tells that there is a next page
+	var ids []string
+	var beyond string // unless empty, an id that is too high for the page
+	prune := func() {
+		if slices.Sort(ids); len(ids) > want {
+			ids, beyond = ids[:want], ids[want]
+		}
+	}
+	for i := range b.clients.shards {
+		sh := &b.clients.shards[i]
+		sh.mu.Lock()
+		for id, cl := range sh.clients {
+			if (beyond == "" || id < beyond) && id > q.After && cl.matches(&q) {
+				ids = append(ids, id)
+			}
+		}
+		sh.mu.Unlock()
+		if len(ids) > 2*want {
+			prune()
+		}
+	}
+	prune()
+	page := adminapi.ClientPage{Clients: make([]adminapi.Client, 0, len(ids))}
+	if len(ids) == want {
+		ids = ids[:q.Limit]
+		page.Next = ids[q.Limit-1]
+	}
+	for _, id := range ids {
+		sh := b.clients.lock(id)
+		if cl := sh.clients[id]; cl != nil && cl.matches(&q) {
+			cl.mu.Lock()
+			page.Clients = append(page.Clients, cl.summary())
+			cl.mu.Unlock()
+		}
+		sh.mu.Unlock()
+	}
+	return page
+}
+
+// matches and state need the shard's lock.
+func (cl *client) matches(q *adminapi.ClientQuery) bool {
+	return !cl.ended && (q.State == "" || q.State == cl.state()) && (strings.Contains(cl.id, q.Search) || strings.Contains(cl.username, q.Search))
+}
+
+func (cl *client) state() string {
+	switch {
+	case cl.conn != nil:
+		return adminapi.Connected
+	case cl.ended:
+		return adminapi.Gone
+	}
+	return adminapi.Offline
+}
+
+// summary needs the shard's lock and the client's.
+func (cl *client) summary() adminapi.Client {
+	holding := cl.session.Holding()
+	s := adminapi.Client{
+		ID: cl.id, Username: cl.username, State: cl.state(), Persistent: cl.queue != 0 && !cl.ended,
+		SubscriptionCount: len(cl.subs), Queued: holding.Queued, Inflight: holding.Inflight, Dropped: cl.past.dropped(),
+	}
+	if c := cl.conn; c != nil {
+		s.Address, s.Listener, s.Protocol, s.ConnectedAt = c.nc.RemoteAddr().String(), c.listener.Name, c.link.Version.String(), timeOf(c.since)
+	}
+	return s
+}
+
+func timeOf(t store.Time) time.Time {
+	if t == 0 || t == store.Never {
+		return time.Time{}
+	}
+	return time.UnixMilli(int64(t)).UTC()
+}
+
+// Client returns all that is known of a client id.
+func (b *Broker) Client(id string) (adminapi.ClientDetail, error) {
+	d := adminapi.ClientDetail{Client: adminapi.Client{ID: id, State: adminapi.Gone}, Subscriptions: []adminapi.Subscription{}, Drops: map[string]int64{}}
+	sh := b.clients.lock(id)
+	defer sh.mu.Unlock()
+	if cl := sh.clients[id]; cl != nil {
+		for i, g := range cl.describe(&d) {
+			d.Subscriptions[i].GroupQueued = g.queued()
+		}
+		slices.SortFunc(d.Subscriptions, func(a, b adminapi.Subscription) int { return cmp.Compare(a.Filter, b.Filter) })
+	} else if i := sh.findGone(id); i >= 0 {
+		sh.gone[i].past.describe(&d)
+	} else {
+		return d, noSuch("session, and has not been seen lately", id)
+	}
+	return d, nil
+}
+
+// describe needs the shard's lock. It returns the groups of the shared subscriptions, by their index.
+func (cl *client) describe(d *adminapi.ClientDetail) map[int]*group {
+	cl.mu.Lock()
+	defer cl.mu.Unlock()
+	d.Client, d.SessionExpiry, d.ReceiveMaximum = cl.summary(), cl.expiry, cl.window
+	d.BacklogBytes, d.OutputBytes = cl.session.BacklogBytes(), cl.session.Holding().MemoryBytes
+	if cl.conn != nil {
+		d.KeepAlive = cl.conn.keepAlive
+	} else if !cl.ended {
+		d.ExpiresAt = timeOf(cl.expiresAt)
+	}
+	if who := cl.who.Load(); who != nil {
+		d.Certificate = who.Certificate
+	}
+	if cl.will != nil {
+		d.WillTopic = string(cl.will.Message.Topic)
+	}
+	if cl.past != nil {
+		cl.past.describe(d)
+	}
+	groups := map[int]*group{}
+	for filter, sub := range cl.subs {
+		if sub.member != nil {
+			groups[len(d.Subscriptions)] = sub.member.group
+		}
+		v := &sub.Value
+		d.Subscriptions = append(d.Subscriptions, adminapi.Subscription{
+			Filter: filter, QoS: uint8(v.qos), ID: v.id[0], NoLocal: v.noLocal, RetainAsPublished: v.retainAsPublished,
+		})
+	}
+	return groups
+}
+
+func (g *group) queued() int64 {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	return g.stored + int64(g.waiting.Len())
+}
+
+func (p *past) dropped() (n int64) {
+	if p != nil && p.drops != nil {
+		for _, count := range p.drops {
+			n += count
+		}
+	}
+	return n
+}
+
+func (p *past) describe(d *adminapi.ClientDetail) {
+	if p.left.at != 0 {
+		d.LastDisconnect = &adminapi.Departure{Time: timeOf(p.left.at), Cause: p.left.cause}
+	}
+	if p.refused != nil {
+		d.LastRefusal = &adminapi.Departure{Time: timeOf(p.refused.at), Cause: p.refused.cause}
+	}
+	if d.Dropped = p.dropped(); d.Dropped == 0 {
+		return
+	}
+	for why, n := range p.drops {
+		if n > 0 {
+			d.Drops[dropName(session.Drop(why))] = n
+		}
+	}
+}
+
+// dropName is the incident of a drop, but for the one that is none.
+func dropName(why session.Drop) string {
+	if why == session.Offline {
+		return "offline"
+	}
+	return incidents[drops[why].incident].name
+}

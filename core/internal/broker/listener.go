@@ -1,0 +1,152 @@
+package broker
+
+import (
+	"crypto/x509"
+	"fmt"
+	"log/slog"
+	"strings"
+	"sync"
+	"sync/atomic"
+	"unicode/utf8"
+
+	"github.com/weirmq/weir/core/mqtt"
+	"github.com/weirmq/weir/internal/adminapi"
+	"github.com/weirmq/weir/netio"
+	"github.com/weirmq/weir/sdk/go/hook"
+)
+
+// Access is the terms on which a driver's connections are taken.
+type Access struct {
+	// MaxSockets, if not 0, is how many connections may exist before a new one is closed unread.
+	MaxSockets int
+	// Own marks the connections of the embedding program, to which the hooks, and the limits on
+	// keep alive and on connections, do not apply.
+	Own bool
+}
+
+// Listener is the terms of one address. core.ListenConfig documents them.
+type Listener struct {
+	// Name is what hooks are told.
+	Name string
+
+	MaxConnections, ConnectionRate int
+	MessageRate, ByteRate          int64
+	// Costly is set if a connection must not be let as far as its CONNECT just to be refused.
+	Costly bool
+
+	// Identity is nil if clients have no certificates.
+	Identity           func(*x509.Certificate) string
+	IdentityAsUsername bool
+
+	address         string
+	sockets, online atomic.Int64
+	mu              sync.Mutex
+	arrivals        pace
+}
+
+// Acceptor returns the function with which a listener accepts.
+type Acceptor func(*Listener) func(netio.Conn) netio.Handler
+
+// Use hands the broker a driver, which it will close.
+func (b *Broker) Use(d netio.Driver, access Access) Acceptor {
+	workers := make([]*worker, d.Loops())
+	for i := range workers {
+		workers[i] = &worker{b: b, own: access.Own, bufs: make([][]byte, 0, 64)}
+	}
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	b.drivers, b.workers = append(b.drivers, d), append(b.workers, workers...)
+	return func(l *Listener) func(netio.Conn) netio.Handler {
+		if l.arrivals = rested; l.IdentityAsUsername {
+			b.certifies.Store(true)
+		}
+		return func(nc netio.Conn) netio.Handler { return l.accept(workers[nc.Loop()], nc, access.MaxSockets) }
+	}
+}
+
+func (l *Listener) accept(w *worker, nc netio.Conn, maxSockets int) netio.Handler {
+	what, why := connectionLimit, ""
+	switch {
+	case maxSockets > 0 && w.b.counters.sockets.Load() >= int64(maxSockets):
+		why = "no file descriptor can be spared"
+	// The margin lets a client take over its own dead connection, or be told why it is refused.
+	case l.MaxConnections > 0 && l.sockets.Load() >= int64(l.MaxConnections+max(l.MaxConnections/8, 32)):
+		why = l.tooMany()
+	default:
+		tooSoon := l.ConnectionRate > 0 && !l.arrive(w.b.now())
+		if !tooSoon || !l.Costly {
+			c := newConn(w, nc, l)
+			c.tooSoon = tooSoon
+			return c
+		}
+		what, why = connectionRate, l.tooFast()
+	}
+	w.b.reporter.report(what, why, slog.String("remote", nc.RemoteAddr().String()))
+	return nil
+}
+
+// arrive reports whether a new connection is within the rate. One that is not does not count.
+func (l *Listener) arrive(now instant) bool {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	within := l.arrivals.readyAt() <= now.uptime
+	if within {
+		l.arrivals.take(now.uptime, 1, int64(l.ConnectionRate))
+	}
+	return within
+}
+
+func (l *Listener) tooMany() string {
+	return fmt.Sprintf("the listener has its limit of %d connections", l.MaxConnections)
+}
+
+func (l *Listener) tooFast() string {
+	return fmt.Sprintf("the listener takes %d new connections a second", l.ConnectionRate)
+}
+
+// Listening adds a listener that is bound at a URL to those that Listeners returns.
+func (b *Broker) Listening(l *Listener, url string) {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	l.address, b.listeners = url, append(b.listeners, l)
+}
+
+// Listeners returns the addresses at which clients are accepted.
+func (b *Broker) Listeners() []adminapi.Listener {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	list := make([]adminapi.Listener, len(b.listeners))
+	for i, l := range b.listeners {
+		list[i] = adminapi.Listener{Address: l.address, Connections: l.sockets.Load()}
+	}
+	return list
+}
+
+// certify gives a CONNECT the identity in its client's certificate, or returns a refusal.
+func (c *conn) certify() (incident, mqtt.Reason, string) {
+	l, h := c.listener, c.hello
+	if l.Identity == nil {
+		return 0, mqtt.Success, ""
+	}
+	certificate := netio.PeerCertificate(c.nc)
+	if certificate == nil {
+		if l.IdentityAsUsername && !c.hooked(hook.Authenticate) {
+			h.username = "" // nothing would stop it from naming the holder of a certificate
+		}
+		return 0, mqtt.Success, ""
+	}
+	identity := l.Identity(certificate)
+	switch {
+	case !utf8.ValidString(identity) || strings.ContainsRune(identity, 0) || len(identity) > maxIdentity:
+		return authenticationFailed, mqtt.NotAuthorized, "the identity in the certificate is not fit to be a name"
+	case l.IdentityAsUsername && identity == "":
+		return authenticationFailed, mqtt.NotAuthorized, "the certificate lacks the field that gives the user name"
+	case l.IdentityAsUsername:
+		h.username, h.certified = identity, true
+	}
+	h.who = c.describe(h.id, h.username)
+	h.who.Certificate = identity
+	return 0, mqtt.Success, ""
+}
+
+const maxIdentity = 4 << 10

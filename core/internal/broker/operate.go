@@ -1,0 +1,62 @@
+package broker
+
+import (
+	"context"
+
+	"github.com/weirmq/weir/core/mqtt"
+)
+
+// Kick ends a client's connection, as a failure would: its will is published, and a persistent
+// session stays. It returns once the connection has let go of the session.
+func (b *Broker) Kick(ctx context.Context, id string) error {
+	sh := b.clients.lock(id)
+	cl := sh.clients[id]
+	if cl == nil || cl.conn == nil {
+		sh.mu.Unlock()
+		return noSuch("connection", id)
+	}
+	gone := cl.kick()
+	sh.mu.Unlock()
+	return b.awaitSignal(ctx, gone)
+}
+
+// kick needs the shard's lock.
+func (cl *client) kick() signal {
+	gone := make(signal)
+	cl.successors = append(cl.successors, gone)
+	cl.conn.evict(mqtt.AdministrativeAction)
+	return gone
+}
+
+// DeleteSession ends a session, and its connection if it has one. A will that waits is published, as
+// at any session's end. It returns once that is on disk.
+func (b *Broker) DeleteSession(ctx context.Context, id string) error {
+	sh := b.clients.lock(id)
+	cl := sh.clients[id]
+	if cl == nil || cl.ended {
+		sh.mu.Unlock()
+		return noSuch("session", id)
+	}
+	var gone signal
+	if cl.doomed = true; cl.conn != nil {
+		gone = cl.kick()
+	} else {
+		cl.expire(sh, b.now())
+	}
+	sh.mu.Unlock()
+	if gone != nil {
+		if err := b.awaitSignal(ctx, gone); err != nil {
+			return err
+		}
+	}
+	return b.await(ctx, b.store.Last())
+}
+
+// expire brings the end of an offline session forward. It needs the shard's lock.
+func (cl *client) expire(sh *shard, now instant) {
+	cl.b.wheel.Stop(&cl.timer)
+	if cl.expiresAt = now.wall; cl.will != nil && cl.will.DueAt > now.wall {
+		cl.will.DueAt = now.wall
+	}
+	sh.note(cl.id, cl.settle(sh, now), cl.b.store.Durable())
+}

@@ -1,0 +1,85 @@
+package broker
+
+import (
+	"fmt"
+	"time"
+
+	"github.com/weirmq/weir/core/mqtt"
+	"github.com/weirmq/weir/internal/adminapi"
+)
+
+// pace holds something to a rate, with a second's worth to spare. It is the time up to which the
+// allowance has been used. One take may overdraw it, so any amount can pass.
+type pace time.Duration
+
+const rested = pace(-time.Second)
+
+func (p pace) readyAt() time.Duration { return time.Duration(p) + 1 }
+
+func (p *pace) take(now time.Duration, amount, perSecond int64) {
+	*p = max(*p, pace(now)+rested) + pace((amount*int64(time.Second)+perSecond-1)/perSecond)
+}
+
+// throttle holds a connection to its listener's rates by not reading from it.
+type throttle struct {
+	messages, bytes pace
+	resumeAt        time.Duration
+	quietUntil      time.Duration
+}
+
+func (l *Listener) newThrottle() *throttle {
+	if l.MessageRate == 0 && l.ByteRate == 0 {
+		return nil
+	}
+	return &throttle{messages: rested, bytes: rested}
+}
+
+// charge counts a packet that has been handled.
+func (c *conn) charge(h mqtt.Header) {
+	t, l, now := c.throttle, c.listener, c.w.now.uptime
+	if l.MessageRate > 0 && h.Type == mqtt.PUBLISH {
+		t.messages.take(now, 1, l.MessageRate)
+	}
+	if l.ByteRate > 0 {
+		t.bytes.take(now, int64(h.Size), l.ByteRate)
+	}
+}
+
+// throttled reports whether the next packet must wait, and sets the timer if so. Acknowledgements
+// and pings never do, nor does the last input of an evicted connection, which would be lost.
+func (c *conn) throttled(next mqtt.Type) bool {
+	t, now := c.throttle, c.w.now.uptime
+	at := t.bytes.readyAt()
+	switch next {
+	case mqtt.PUBLISH:
+		at = max(at, t.messages.readyAt())
+	case mqtt.SUBSCRIBE, mqtt.UNSUBSCRIBE, mqtt.AUTH:
+	default:
+		return false
+	}
+	if at <= now || c.eviction.Load() != 0 {
+		return false
+	}
+	if at != t.resumeAt {
+		t.resumeAt = at
+		c.setTimer()
+		c.reportThrottle(at == t.bytes.readyAt())
+	}
+	return true
+}
+
+func (c *conn) reportThrottle(forBytes bool) {
+	b, t, now := c.w.b, c.throttle, c.w.now.uptime
+	report := now >= t.quietUntil
+	if !report && !b.tracing() {
+		return
+	}
+	why := fmt.Sprintf("a client may send %d messages a second", c.listener.MessageRate)
+	if forBytes {
+		why = fmt.Sprintf("a client may send %d bytes a second", c.listener.ByteRate)
+	}
+	if b.traceClient(c.client.id, adminapi.TraceEvent{Step: adminapi.StepThrottled, Detail: why}); report {
+		t.quietUntil = now + quietTime
+		c.report(throttled, why)
+	}
+}

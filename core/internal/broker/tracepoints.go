@@ -1,0 +1,281 @@
+package broker
+
+import (
+	"fmt"
+	"slices"
+	"strings"
+
+	"github.com/weirmq/weir/core/internal/session"
+	"github.com/weirmq/weir/core/internal/store"
+	"github.com/weirmq/weir/core/mqtt"
+	"github.com/weirmq/weir/internal/adminapi"
+	"github.com/weirmq/weir/plugins"
+	"github.com/weirmq/weir/sdk/go/hook"
+)
+
+// The decisions, in the words of a trace. An event borrows nothing.
+
+const tracedPayload = 128
+
+func about(step adminapi.Step, who party, m *store.Message, detail string) adminapi.TraceEvent {
+	return adminapi.TraceEvent{
+		Step: step, Client: who.client, Group: who.group, Topic: string(m.Topic), QoS: new(uint8(m.QoS)), Retain: m.Retain, Detail: detail,
+	}
+}
+
+func (b *Broker) traceFrom(publisher, topic string, build func() adminapi.TraceEvent) {
+	for _, t := range b.tracer.open() {
+		if t.wantsFrom(publisher, topic) {
+			t.record(build)
+		}
+	}
+}
+
+func (b *Broker) traceTo(to party, topic string, build func() adminapi.TraceEvent) {
+	for _, t := range b.tracer.open() {
+		if t.wantsTo(to, topic) {
+			t.record(build)
+		}
+	}
+}
+
+// traceClient is for an event without a topic.
+func (b *Broker) traceClient(id string, e adminapi.TraceEvent) {
+	e.Client = id
+	for _, t := range b.tracer.open() {
+		if t.query.Client == id {
+			t.add(e)
+		}
+	}
+}
+
+// traceFilter is for an event whose Topic is a filter. A traced client's are all shown: the one that
+// does not match may be the mistake.
+func (b *Broker) traceFilter(id string, e adminapi.TraceEvent) {
+	e.Client = id
+	_, filter, _ := mqtt.SplitShared(e.Topic)
+	for _, t := range b.tracer.open() {
+		if t.query.Client == id || t.query.Client == "" && t.covers(filter) {
+			t.add(e)
+		}
+	}
+}
+
+func (c *conn) traceConnected() {
+	h, kind := c.hello, "a clean session"
+	if h.present {
+		kind = "its session resumed"
+	} else if h.expiry > 0 {
+		kind = "a new persistent session"
+	}
+	detail := fmt.Sprintf("MQTT %v from %v, with %s", c.link.Version, c.nc.RemoteAddr(), kind)
+	if h.username != "" {
+		detail += fmt.Sprintf(", as %.200q", h.username)
+	}
+	c.w.b.traceClient(h.id, adminapi.TraceEvent{Step: adminapi.StepConnected, Detail: detail})
+}
+
+func (c *conn) traceEnd(why string) {
+	switch {
+	case c.client != nil:
+		c.w.b.traceClient(c.client.id, adminapi.TraceEvent{Step: adminapi.StepDisconnected, Detail: why})
+	case c.hello != nil && c.hello.id != "" && !c.hello.denied:
+		c.w.b.traceClient(c.hello.id, adminapi.TraceEvent{Step: adminapi.StepRefused, Detail: "CONNECT: " + why})
+	}
+}
+
+func (b *Broker) traceReceived(publisher string, m *store.Message, packetID uint16, detail string) {
+	b.traceFrom(publisher, borrowString(m.Topic), func() adminapi.TraceEvent {
+		e := about(adminapi.StepReceived, party{client: publisher}, m, detail)
+		e.PacketID, e.Message = packetID, new(adminapi.NewPayload(m.Payload, tracedPayload))
+		return e
+	})
+}
+
+func (b *Broker) traceRefusal(publisher string, m *store.Message, what incident) {
+	b.traceFrom(publisher, borrowString(m.Topic), func() adminapi.TraceEvent {
+		e := about(adminapi.StepRefused, party{client: publisher}, m, b.refusal(what))
+		e.Incident = incidents[what].name
+		return e
+	})
+}
+
+// traceTransform shows m, as the hooks have made it, under its old topic and its new one.
+func (b *Broker) traceTransform(call *plugins.Call, m *store.Message) {
+	id, was := call.Client.ID, call.Access.Topic
+	for _, t := range b.tracer.open() {
+		if !t.wantsFrom(id, was) && !t.wantsFrom(id, borrowString(m.Topic)) {
+			continue
+		}
+		t.record(func() adminapi.TraceEvent {
+			e := about(adminapi.StepTransformed, party{client: id}, m, "")
+			if e.Plugin, e.Message = call.By, new(adminapi.NewPayload(m.Payload, tracedPayload)); was != e.Topic {
+				e.Detail = fmt.Sprintf("its topic was %.1000q", was)
+			}
+			return e
+		})
+	}
+}
+
+func (b *Broker) traceDenial(what incident, call *plugins.Call) {
+	id, a := call.Client.ID, &call.Access
+	build := func(step adminapi.Step, action string) adminapi.TraceEvent {
+		e := adminapi.TraceEvent{Step: step, Client: id, Incident: incidents[what].name, Plugin: call.By, Detail: action + ": " + ruling(call)}
+		if call.Kind != hook.Authenticate {
+			e.Topic = strings.Clone(a.Topic)
+		}
+		return e
+	}
+	switch {
+	case call.Kind == hook.Authenticate:
+		b.traceClient(id, build(adminapi.StepRefused, "CONNECT"))
+	case call.Kind == hook.AuthorizeSubscribe:
+		b.traceFilter(id, build(adminapi.StepRefused, "SUBSCRIBE"))
+	case call.Kind == hook.AuthorizeReceive:
+		b.traceTo(party{client: id}, a.Topic, func() adminapi.TraceEvent { return build(adminapi.StepRefused, "delivery") })
+	default:
+		step, action := adminapi.StepRefused, "PUBLISH"
+		if what == transformDropped {
+			step = adminapi.StepDropped
+		}
+		if a.Will {
+			action = "will"
+		}
+		b.traceFrom(id, a.Topic, func() adminapi.TraceEvent { return build(step, action) })
+	}
+}
+
+// traceDeniedAgain is for a delivery that meets an answer among the receipts.
+func (b *Broker) traceDeniedAgain(id string, topic []byte) {
+	b.traceTo(party{client: id}, borrowString(topic), func() adminapi.TraceEvent {
+		return adminapi.TraceEvent{
+			Step: adminapi.StepRefused, Client: id, Topic: string(topic), Incident: incidents[receiveDenied].name,
+			Detail: "delivery: the plugins' last answer for this topic stands",
+		}
+	})
+}
+
+func (b *Broker) traceRoute(recipients []recipient, m *store.Message, from *origin) {
+	for _, t := range b.tracer.open() {
+		if !t.wantsFrom(from.clientID, borrowString(m.Topic)) {
+			continue
+		}
+		t.record(func() adminapi.TraceEvent {
+			return about(adminapi.StepRouted, party{client: from.clientID}, m, describeRoute(len(recipients), m))
+		})
+		if id := t.query.Client; id != "" && t.query.Filter != "" {
+			if why := passedOver(id, recipients, from.clientID); why != "" {
+				t.record(func() adminapi.TraceEvent { return about(adminapi.StepSkipped, party{client: id}, m, why) })
+			}
+		}
+	}
+}
+
+func describeRoute(subscribers int, m *store.Message) string {
+	detail := fmt.Sprintf("%d subscribers", subscribers)
+	if subscribers < 2 {
+		detail = [...]string{"no subscriber", "1 subscriber"}[subscribers]
+	}
+	switch {
+	case m.Retain && len(m.Payload) == 0:
+		return detail + "; it clears the retained message"
+	case m.Retain:
+		return detail + "; it is retained"
+	}
+	return detail
+}
+
+// passedOver returns why a client is not among the recipients, or "" if it is.
+func passedOver(id string, recipients []recipient, publisher string) string {
+	if slices.ContainsFunc(recipients, func(to recipient) bool { return to.client != nil && to.client.id == id }) {
+		return ""
+	}
+	for _, to := range recipients {
+		if to.group != nil && to.group.includes(id) {
+			return fmt.Sprintf("it subscribes only as a member of %.1000q, which gives each message to one member", to.group.filter)
+		}
+	}
+	if id == publisher {
+		return "it has no subscription that matches, or only with No Local"
+	}
+	return "it has no subscription that matches"
+}
+
+func (g *group) includes(id string) bool {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	for m := range g.members {
+		if m.sub.client.id == id {
+			return true
+		}
+	}
+	return false
+}
+
+func (g *group) traceQueued(m *store.Message, where string) {
+	to := party{group: g.filter}
+	g.b.traceTo(to, borrowString(m.Topic), func() adminapi.TraceEvent { return about(adminapi.StepQueued, to, m, where) })
+}
+
+type wording struct {
+	step   adminapi.Step
+	detail string
+}
+
+var tracedDrops = [session.Drops]wording{
+	session.Shed:       {adminapi.StepShed, "the receiver is not keeping up, and its output is full"},
+	session.Overflow:   {adminapi.StepDropped, "its output is full, and a clean session has no queue on disk"},
+	session.Trimmed:    {adminapi.StepDropped, "the backlog is full, and this was its oldest message"},
+	session.Expired:    {adminapi.StepDropped, "it expired before it could be delivered"},
+	session.TooLarge:   {adminapi.StepDropped, "it exceeds the receiver's Maximum Packet Size"},
+	session.Unreadable: {adminapi.StepDropped, "no member of the group may receive it"},
+	session.Offline:    {adminapi.StepSkipped, "the receiver is offline, and the message or the subscription is QoS 0"},
+}
+
+func (b *Broker) traceDrop(to party, why session.Drop, m *store.Message) {
+	if why == session.Denied { // traceDenial knows the rule
+		return
+	}
+	b.traceTo(to, borrowString(m.Topic), func() adminapi.TraceEvent {
+		e := about(tracedDrops[why].step, to, m, tracedDrops[why].detail)
+		if why != session.Offline {
+			e.Incident = dropName(why)
+		}
+		return e
+	})
+}
+
+var tracedSteps = [...]wording{
+	session.Stored:             {adminapi.StepQueued, "on disk"},
+	session.StoredOffline:      {adminapi.StepQueued, "on disk, until the client returns"},
+	session.StoredBehindWindow: {adminapi.StepQueued, "on disk, until the client acknowledges earlier messages"},
+	session.AwaitsWindow:       {adminapi.StepQueued, "in memory, until the client acknowledges earlier messages"},
+	session.AwaitsPermit:       {adminapi.StepQueued, "in memory, until a plugin permits it"},
+	session.AwaitsTurn:         {adminapi.StepQueued, "in memory, behind earlier or retained messages"},
+	session.Sent:               {adminapi.StepDelivered, ""},
+	session.Resent:             {adminapi.StepDelivered, "again, since it was not acknowledged"},
+	session.Acknowledged:       {adminapi.StepAcknowledged, ""},
+	session.Rejected:           {adminapi.StepAcknowledged, "with an error code: the client has not taken it"},
+}
+
+// Traced implements session.Owner.
+func (cl *client) Traced(step session.Step, m *store.Message, terms store.Terms, packetID uint16) {
+	build := func(topic string) adminapi.TraceEvent {
+		return adminapi.TraceEvent{
+			Step: tracedSteps[step].step, Client: cl.id, Topic: topic, QoS: new(uint8(terms.QoS)), Retain: terms.Retain,
+			PacketID: packetID, Detail: tracedSteps[step].detail,
+		}
+	}
+	if m != nil {
+		cl.b.traceTo(party{client: cl.id}, borrowString(m.Topic), func() adminapi.TraceEvent { return build(string(m.Topic)) })
+		return
+	}
+	for _, t := range cl.b.tracer.open() {
+		if t.query.Client != "" && t.query.Client != cl.id {
+			continue
+		}
+		if topic, shown := t.settle(delivery{cl.id, packetID}); shown || t.query.Filter == "" {
+			t.record(func() adminapi.TraceEvent { return build(topic) })
+		}
+	}
+}

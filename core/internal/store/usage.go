@@ -1,0 +1,43 @@
+package store
+
+import (
+	"sync"
+	"time"
+
+	"github.com/weirmq/weir/internal/histogram"
+)
+
+// Retained returns the number of retained messages.
+func (s *Store) Retained() int64 { return s.retained.Load() }
+
+// Queued returns the number of entries in all queues.
+func (s *Store) Queued() int64 { return s.queued.Load() }
+
+// Commits returns how long the journal's batches have taken, each with its fsync.
+func (s *Store) Commits() histogram.Snapshot { return s.commits.Snapshot() }
+
+type measuredSize struct {
+	mu    sync.Mutex
+	at    time.Time
+	bytes int64
+}
+
+// Size returns the bytes in the database's files, as of the last few seconds. It does not ask
+// Pebble, which may never answer after a failure.
+func (s *Store) Size() int64 {
+	s.size.mu.Lock()
+	defer s.size.mu.Unlock()
+	if time.Since(s.size.at) < 5*time.Second {
+		return s.size.bytes
+	}
+	fs := s.opts.FS
+	dir := fs.PathJoin(s.opts.Dir, dbName)
+	names, _ := fs.List(dir)
+	s.size.at, s.size.bytes = time.Now(), 0
+	for _, name := range names {
+		if info, err := fs.Stat(fs.PathJoin(dir, name)); err == nil { // files come and go
+			s.size.bytes += info.Size()
+		}
+	}
+	return s.size.bytes
+}
