@@ -26,6 +26,8 @@ type Call struct {
 
 	progress
 	arena []byte
+	// stripe is where meters count the call, or 0 if that is yet to be chosen.
+	stripe uint32
 }
 
 // maxArena is how much memory a Call keeps from one use to the next.
@@ -42,7 +44,7 @@ func (c *Call) Own(b []byte) []byte {
 // Keep returns a copy of the call that borrows nothing from its caller, for [Chain.Submit].
 func (c *Call) Keep() *Call {
 	k := *c
-	k.arena, k.before = nil, hook.Message{}
+	k.arena, k.before, k.stripe = nil, hook.Message{}, 0
 	k.Access.Topic, k.Message = strings.Clone(c.Access.Topic), c.Message.Clone()
 	if c.Changed {
 		k.original = c.original.Clone()

@@ -69,8 +69,11 @@ func (ch *Chain) deliver(events []*hook.Call) {
 			continue
 		}
 		busy.Go(func() {
-			l.Plugin.Run(calls)
+			took := l.runTimed(calls)
 			for _, c := range calls {
+				m := l.meters.of(c.Kind)
+				m.latency.Observe(took, 1)
+				m.count(c)
 				if c.Err != nil {
 					l.tenure.complain("event hook failed", c.Err, slog.String("event", c.Kind.String()), clientAttr(c.Client))
 				}

@@ -36,6 +36,7 @@ type tenure struct {
 	lines, complaints asynclog.Limit
 	counters          atomic.Pointer[map[string]*atomic.Uint64] // copied on write
 	adding            sync.Mutex
+	meters            meters // guarded by chain.mu; a link has a copy
 }
 
 // Host returns a host for the plugin that will be linked under name. It shares the state and the
@@ -134,9 +135,11 @@ func (h *Host) Count(name string, delta uint64) error {
 }
 
 // Counters returns the plugin's counters.
-func (h *Host) Counters() map[string]uint64 {
+func (h *Host) Counters() map[string]uint64 { return h.counts() }
+
+func (t *tenure) counts() map[string]uint64 {
 	values := map[string]uint64{}
-	for name, counter := range *h.counters.Load() {
+	for name, counter := range *t.counters.Load() {
 		values[name] = counter.Load()
 	}
 	return values

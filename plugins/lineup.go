@@ -20,18 +20,20 @@ type lineup struct {
 	users      sync.WaitGroup
 }
 
-// kindCount is the number of hooks that are not events.
-const kindCount = 5
+// kindCount is the number of hooks that are not events, and hookCount that of all.
+const kindCount, hookCount = 5, 10
 
 type link struct {
 	Link
 	Manifest
 	tenure *tenure
+	meters meters
 }
 
 type step struct {
 	*link
-	kind hook.Kind
+	kind  hook.Kind
+	meter *meter
 }
 
 func (ch *Chain) newLineup(links []Link) (*lineup, error) {
@@ -44,12 +46,14 @@ func (ch *Chain) newLineup(links []Link) (*lineup, error) {
 		if l.Name == "" || next.find(l.Name) != nil {
 			return nil, fmt.Errorf("each plugin needs a name of its own, which %q is not", l.Name)
 		}
-		next.links, next.hooks = append(next.links, &link{l, manifest, ch.tenureOf(l.Name)}), next.hooks|manifest.Hooks
+		t := ch.tenureOf(l.Name)
+		t.meters.extend(manifest.Hooks)
+		next.links, next.hooks = append(next.links, &link{l, manifest, t, t.meters}), next.hooks|manifest.Hooks
 	}
 	for i := range kindCount {
 		for _, l := range next.links {
 			if kind := hook.Kind(1 << i); l.Hooks&kind != 0 {
-				next.steps = append(next.steps, step{l, kind})
+				next.steps = append(next.steps, step{l, kind, l.meters.of(kind)})
 			}
 		}
 		next.starts[i+1] = len(next.steps)

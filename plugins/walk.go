@@ -36,7 +36,13 @@ func (ch *Chain) Try(c *Call) bool {
 		if s == nil {
 			break
 		}
-		if !s.Plugin.Try(c) {
+		var answered bool
+		if weight := s.meter.weight(c); weight == 0 {
+			answered = s.Plugin.Try(c)
+		} else {
+			answered = ch.tryTimed(c, s, weight)
+		}
+		if !answered {
 			return false
 		}
 		ch.settle(c, s)
@@ -83,7 +89,7 @@ func (ch *Chain) run(calls []*Call) {
 			}
 		}
 		if len(batch) > 0 {
-			s.Plugin.Run(batch)
+			s.meter.latency.Observe(s.runTimed(batch), len(batch))
 		}
 		for _, c := range batch {
 			ch.settle(c, s)
@@ -155,6 +161,7 @@ func (ch *Chain) settle(c *Call, s *step) {
 	if c.Err == nil {
 		c.Err = ch.check(c)
 	}
+	s.meter.count(c)
 	if s.Stable&s.kind == 0 || c.Verdict.Decision > hook.Allowed {
 		c.Lasts = 0
 	}
