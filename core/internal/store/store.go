@@ -46,6 +46,7 @@ type Store struct {
 	db   *pebble.DB
 
 	reclaimer reclaimer
+	backups   backups
 	state     state // the committer's own once Start is called
 
 	bodies, stamps inUse // queued messages by body id, and retained ones by stamp
@@ -87,6 +88,7 @@ func (s *Store) open() error {
 	if err != nil {
 		return err
 	}
+	s.clearLeftovers()
 	options := &pebble.Options{
 		FS:                 s.opts.FS,
 		Logger:             pebbleLogger{s},
@@ -100,6 +102,8 @@ func (s *Store) open() error {
 		MemTableStopWritesThreshold: 4,
 		L0StopWritesThreshold:       24,
 	}
+	// By default a damaged table is fatal, which would end the reader's goroutine in place of its read.
+	options.EventListener = &pebble.EventListener{DataCorruption: func(info pebble.DataCorruptionInfo) { s.Fail(info.Details) }}
 	options.Levels[0].FilterPolicy = bloom.FilterPolicy(10) // later levels inherit it
 	if s.db, err = s.openPebble(folder.path(dbName), options); err != nil {
 		return fmt.Errorf("the database cannot be opened: %w", err)
@@ -151,6 +155,7 @@ func (s *Store) checkSpace() {
 	full := err == nil && usage.AvailBytes < uint64(s.opts.MinFree)
 	switch was := s.full.Swap(full); {
 	case full && !was:
+		s.backups.interrupt(errFilledUp)
 		s.opts.Logger.Error("the disk is nearly full: refusing messages that must be stored", "dir", s.opts.Dir, "free_bytes", usage.AvailBytes)
 	case was && !full:
 		s.opts.Logger.Info("the disk has room again", "dir", s.opts.Dir)
@@ -171,6 +176,7 @@ func (s *Store) Fail(err error) {
 // Close commits what has been appended and closes the folder. After a failure it returns
 // that failure, and leaves the files as they are.
 func (s *Store) Close() error {
+	s.endBackups()
 	if stopped := s.journal.stop(); stopped != nil {
 		select {
 		case <-stopped:
