@@ -51,6 +51,7 @@ type world struct {
 	hooks  *plugins.Chain
 	inline hook.Kind // the hooks that install runs on the loops
 	policy Policy
+	adjust func(*Options, *Listener) // for each start, if set
 	clock  fakeClock
 	disk   *fakeDisk
 	log    logBuffer
@@ -107,14 +108,18 @@ func (w *world) must(err error) {
 
 func (w *world) start() {
 	w.Helper()
-	b, err := New(Options{
+	opts, listener := Options{
 		Store: store.Options{Dir: "/data", FS: w.disk.fs()}, Logger: slog.New(slog.NewTextHandler(&w.log, nil)), Clock: &w.clock, Limits: w.limits,
 		Hooks: w.hooks, Policy: w.policy,
-	})
+	}, &Listener{Name: "test"}
+	if w.adjust != nil {
+		w.adjust(&opts, listener)
+	}
+	b, err := New(opts)
 	w.must(err)
 	d, dial, err := drivers[w.driver]()
 	w.must(err)
-	ln, err := d.Listen("tcp", "127.0.0.1:0", b.Use(d, Access{})(&Listener{Name: "test"}))
+	ln, err := d.Listen("tcp", "127.0.0.1:0", b.Use(d, Access{})(listener))
 	w.must(err)
 	w.b, w.dial = b, func() (net.Conn, error) { return dial(ln.Addr().String()) }
 	w.placeProbes(d, dial)

@@ -1,0 +1,77 @@
+package broker
+
+import (
+	"context"
+	"testing"
+	"time"
+
+	"github.com/weirmq/weir/core/mqtt"
+	. "github.com/weirmq/weir/internal/mqtttest"
+	"github.com/weirmq/weir/sdk/go/hook"
+)
+
+func withSys(o *Options, _ *Listener) { o.SysInterval, o.Version = 10*time.Second, "1.2" }
+
+func TestSysTopicsAreRetainedAndRefreshed(t *testing.T) {
+	run(t, func(w *world) {
+		w.restartAdjusted(withSys)
+		everything := w.subscriber("everything", "#", 0)
+		c := w.subscriber("c", "$SYS/+/uptime", 1)
+		c.Receive(`$SYS/broker/uptime "0 seconds" r`)
+		c.SubscribeWith(mqtt.Subscription{Filter: "$SYS/broker/version", RetainHandling: mqtt.SendNoRetained}, nil)
+		w.advance(9 * time.Second)
+		c.ExpectNothing()
+		syncs := w.disk.syncs.Load()
+		w.advance(time.Second)
+		c.Receive(`$SYS/broker/version "weir version 1.2"`, `$SYS/broker/uptime "10 seconds"`)
+		everything.ExpectNothing()
+		if w.flush(); w.disk.syncs.Load() != syncs || w.b.Stats().Retained != 0 {
+			w.Error("$SYS has gone to the disk")
+		}
+	})
+}
+
+func TestSysFigures(t *testing.T) {
+	w := newWorld(t, "memory")
+	w.restartAdjusted(withSys)
+	w.cut(w.subscriber("away", "t", 1, Persistent), "away")
+	w.cut(w.connect("brief", Expiry(1)), "brief")
+	w.subscriber("small", "t", 0, With(mqtt.MaximumPacketSize, 100))
+	c := w.connect("c")
+	c.Retain("t", string(make([]byte, 100)), 1)
+	for range 5 {
+		c.Publish("nobody", "", 1)
+	}
+	w.settle()
+	w.advance(10 * time.Second)
+	for name, want := range map[string]string{
+		"clients/total": "3", "clients/connected": "2", "clients/disconnected": "1", "clients/maximum": "2", "clients/expired": "1",
+		"messages/received": "12", "messages/sent": "12", "messages/stored": "2", "subscriptions/count": "2", "retained messages/count": "1",
+		"publish/messages/received": "6", "publish/messages/sent": "0", "publish/messages/dropped": "1",
+		"load/publish/received/1min": "5.53", "load/publish/received/15min": "0.40", // 36 a minute, for a sixth of one
+	} {
+		c.Subscribe("$SYS/broker/"+name, 0)
+		if got := c.Next().String(); got != "$SYS/broker/"+name+` "`+want+`" r` {
+			t.Errorf("got %s, want %s", got, want)
+		}
+	}
+}
+
+func TestSysTopicsPassTheReceiveHooks(t *testing.T) {
+	runHooked(t, func(w *world) {
+		w.restartAdjusted(withSys)
+		w.install(hook.Hooks{AuthorizeReceive: only("$SYS/broker/uptime")})
+		c := w.subscriber("c", "$SYS/#", 0)
+		c.Receive(`$SYS/broker/uptime "0 seconds" r`)
+		c.ExpectNothing()
+	})
+}
+
+func only(topic string) func(context.Context, *hook.Client, *hook.Access) (hook.Verdict, error) {
+	return func(_ context.Context, _ *hook.Client, a *hook.Access) (hook.Verdict, error) {
+		if a.Topic != topic {
+			return hook.Deny(""), nil
+		}
+		return hook.Allow(), nil
+	}
+}

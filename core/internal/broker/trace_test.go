@@ -1,0 +1,177 @@
+package broker
+
+import (
+	"context"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/weirmq/weir/core/mqtt"
+	"github.com/weirmq/weir/internal/adminapi"
+	. "github.com/weirmq/weir/internal/mqtttest"
+	"github.com/weirmq/weir/sdk/go/hook"
+)
+
+// tracing reads a trace as lines of "step who topic [incident] [plugin] [detail]".
+type tracing struct {
+	*world
+	trace  *Trace
+	events []adminapi.TraceEvent
+}
+
+func (w *world) trace(client, filter string) *tracing {
+	w.Helper()
+	trace, err := w.b.Trace(adminapi.TraceQuery{Client: client, Filter: filter})
+	w.must(err)
+	w.Cleanup(trace.Close)
+	t := &tracing{world: w, trace: trace}
+	t.expect("started")
+	return t
+}
+
+// expect checks how the next events begin.
+func (t *tracing) expect(starts ...string) {
+	t.Helper()
+	ctx, cancel := context.WithTimeout(t.Context(), Patience)
+	defer cancel()
+	for _, want := range starts {
+		if len(t.events) == 0 {
+			var err error
+			if t.events, err = t.trace.Next(ctx); err != nil {
+				t.Fatalf("no %q came", want)
+			}
+		}
+		e := t.events[0]
+		t.events = t.events[1:]
+		got := strings.Join(strings.Fields(strings.Join([]string{string(e.Step), e.Client + e.Group, e.Topic, e.Incident, e.Plugin, e.Detail}, " ")), " ")
+		if !strings.HasPrefix(got, want) {
+			t.Fatalf("got %q, want %q", got, want)
+		}
+	}
+}
+
+func (t *tracing) expectNothing() {
+	t.Helper()
+	if rest := append(t.events, t.trace.take()...); len(rest) > 0 {
+		t.Fatalf("got %+v", rest)
+	}
+}
+
+func TestTraceOfAClient(t *testing.T) {
+	run(t, func(w *world) {
+		trace, p := w.trace("c", ""), w.connect("p")
+		c := w.subscriber("c", "t", 1, Persistent, With(mqtt.ReceiveMaximum, 1), With(mqtt.MaximumPacketSize, 200))
+		trace.expect("connected c MQTT 5 from", "subscribed c t")
+		p.Publish("other", "", 1)
+		p.Publish("t", "1", 1)
+		p.Publish("t", "2", 1)
+		p.Publish("t", strings.Repeat("x", 200), 0)
+		trace.expect("queued c t on disk", "delivered c t", "queued c t on disk, until the client acknowledges", "dropped c t message_too_large")
+		c.Receive(`t "1" q1`)
+		c.Expect(`t "2" q1`)
+		trace.expect("acknowledged c t", "delivered c t")
+		c.Publish("up", "", 0)
+		trace.expect("received c up", "routed c up no subscriber")
+		c.Disconnect()
+		p.Publish("t", "3", 0)
+		p.Publish("t", "4", 1, Int(mqtt.MessageExpiry, 1))
+		trace.expect("disconnected c the client disconnected", "skipped c t the receiver is offline", "queued c t on disk, until the client returns")
+		w.advance(2 * time.Second)
+		w.resume("c", With(mqtt.ReceiveMaximum, 1)).Receive(`t "2" q1 dup`)
+		trace.expect("connected c", "delivered c t again", "acknowledged c t", "dropped c t message_expired")
+		trace.expectNothing()
+	})
+}
+
+func TestTraceNamesTheRuleThatRefused(t *testing.T) {
+	runHooked(t, func(w *world) {
+		w.install(hook.Hooks{AuthorizeSubscribe: secrets, AuthorizeReceive: only("open")}, hook.Hooks{AuthorizePublish: secrets, Transform: edit, Filters: []string{"#"}})
+		trace, c := w.trace("", "#"), w.subscriber("c", "+", 0)
+		c.Send(&mqtt.Subscribe{ID: 9, Subscriptions: filters(0, "secret/#")})
+		c.Expect("SUBACK 9 0x87")
+		trace.expect("subscribed c +", "refused c secret/# subscribe_denied p1 SUBSCRIBE: spies only")
+		c.Publish("secret", "", 0)
+		trace.expect("received c secret", "refused c secret publish_denied p2 PUBLISH: spies only")
+		c.Publish("open", "drop", 0)
+		trace.expect("received c open", "dropped c open transform_dropped p2")
+		c.Publish("closed", "", 0)
+		trace.expect("received c closed", "routed c closed 1 subscriber")
+		if w.inline == 0 {
+			trace.expect("queued c closed in memory, until a plugin permits it")
+		}
+		trace.expect("refused c closed receive_denied p1 delivery:")
+	})
+}
+
+func TestTraceShowsEachMessageOfABatchOnce(t *testing.T) {
+	runHooked(t, func(w *world) {
+		w.install(hook.Hooks{Filters: []string{"raw/#"}, Transform: func(_ context.Context, _ *hook.Client, m *hook.Message) (hook.Verdict, error) {
+			m.Topic = "cooked"
+			return hook.Pass(), nil
+		}})
+		before, after, c := w.trace("", "raw/1"), w.trace("", "cooked"), w.connect("c")
+		c.Send(c.Message("raw/0", "", 0), c.Message("raw/1", "", 0))
+		c.ExpectNothing()
+		before.expect("received c raw/1", `transformed c cooked p1 its topic was "raw/1"`)
+		before.expectNothing()
+		after.expect("transformed c cooked", "routed c cooked", "transformed c cooked", "routed c cooked")
+	})
+}
+
+func TestTraceOfAClientAndAFilterTellsWhyNothingCame(t *testing.T) {
+	run(t, func(w *world) {
+		trace, p, other := w.trace("c", "site/+"), w.connect("p"), w.subscriber("other", "site/1", 1)
+		c := w.subscriber("c", "Site/1", 0)
+		p.Publish("elsewhere", "", 0)
+		p.Publish("site/1", "", 1)
+		other.Receive("site/1 *")
+		trace.expect("connected c", "subscribed c Site/1", "received p site/1", "routed p site/1 1 subscriber", "skipped c site/1 it has no subscription")
+		c.Subscribe("$share/g/site/2", 1)
+		p.Publish("site/2", "", 1)
+		c.Receive("site/2 *")
+		trace.expect("subscribed c", "received p", "routed p", `skipped c site/2 it subscribes only as a member of "$share/g/site/2"`,
+			"queued $share/g/site/2 site/2 in memory", "delivered c site/2", "acknowledged c site/2")
+		trace.expectNothing()
+	})
+}
+
+func TestTraceOfShedMessagesAndRefusedConnections(t *testing.T) {
+	run(t, func(w *world) {
+		w.subscriber("stalled", "t", 0)
+		p := w.connect("p")
+		for w.b.Stats().Incidents["output_shed"] == 0 {
+			p.Publish("t", strings.Repeat("x", 60_000), 0)
+		}
+		stalled, long := w.trace("stalled", ""), w.trace("far-too-long", "")
+		for before := w.b.Stats().Incidents["output_shed"]; w.b.Stats().Incidents["output_shed"] == before; {
+			stalled.trace.take() // the socket may still have taken some
+			p.Publish("t", strings.Repeat("x", 60_000), 0)
+		}
+		stalled.expect("shed stalled t output_shed")
+		w.hello(NewConnect("far-too-long")).Expect("CONNACK 0x85")
+		long.expect("refused far-too-long CONNECT: the client id has 12 bytes")
+	}, func(l *Limits) { l.MaxClientOutput, l.MaxClientIDLength = 100_000, 10 })
+}
+
+func TestTracesAreBounded(t *testing.T) {
+	w := newWorld(t, "memory")
+	slow, c := w.trace("", "#"), w.connect("c")
+	w.flood(c, 10_000, func(int) *mqtt.Publish { return c.Message("t", "", 0) })
+	events := slow.trace.take()
+	if last := events[len(events)-1]; len(events) > maxTraceBytes/eventCost+1 || last.Step != adminapi.StepLost {
+		t.Errorf("%d events, and the last is %+v", len(events), last)
+	}
+	open := []*tracing{slow}
+	for len(open) < maxTraces {
+		open = append(open, w.trace("c", ""))
+	}
+	if _, err := w.b.Trace(adminapi.TraceQuery{Client: "c"}); err == nil {
+		t.Error("a trace too many was opened")
+	}
+	for _, each := range open {
+		each.trace.Close()
+	}
+	if w.b.tracing() {
+		t.Error("the broker still traces")
+	}
+}
