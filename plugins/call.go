@@ -13,7 +13,7 @@ type Call struct {
 	// The texts of Verdict may be any bytes, and last only until the Call is used again.
 	Verdict hook.Verdict
 	Err     error
-	// By names the plugin that gave the verdict, or failed. The chain sets it.
+	// By names the plugin that gave the verdict or failed, or else the last that changed Message. The chain sets it.
 	By string
 	// Changed tells that a transform has changed Message. The chain sets it.
 	Changed bool

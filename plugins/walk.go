@@ -159,7 +159,7 @@ func (ch *Chain) settle(c *Call, s *step) {
 		c.application.confine(c)
 	}
 	if c.Err == nil {
-		c.Err = ch.check(c)
+		c.Err = ch.check(c, s)
 	}
 	s.meter.count(c)
 	if s.Stable&s.kind == 0 || c.Verdict.Decision > hook.Allowed {
@@ -191,7 +191,7 @@ func (c *Call) fail(err error) {
 	c.Verdict, c.Err, c.next, c.Lasts = hook.Verdict{Decision: hook.Denied}, err, c.end, 0
 }
 
-func (ch *Chain) check(c *Call) error {
+func (ch *Chain) check(c *Call, s *step) error {
 	switch d := c.Verdict.Decision; {
 	case d > hook.Dropped, d == hook.Dropped && c.Kind != hook.Transform, d == hook.Challenged && c.Kind != hook.Authenticate:
 		return fmt.Errorf("the %v hook cannot answer %q", c.Kind, d)
@@ -204,7 +204,7 @@ func (ch *Chain) check(c *Call) error {
 		if err := ch.checkMessage(&c.Message); err != nil {
 			return fmt.Errorf("the transformed message is invalid: %w", err)
 		}
-		if !c.Changed {
+		if c.By = s.Name; !c.Changed {
 			c.original, c.Changed = c.before, true
 		}
 	}

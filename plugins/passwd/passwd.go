@@ -22,7 +22,8 @@ const (
 )
 
 // Load reads a password file. The plugin allows a user with the right password and denies one with
-// a wrong password or none. It passes a client that has no user name, or one that the file lacks.
+// a wrong password or none. It passes a client that has no user name, or one that the file lacks. It
+// never denies one whose certificate bears its user name, since that may be enough for its listener.
 //
 // The file is read once: to reload it, call Load again.
 func Load(path string) (plugins.Plugin, error) {
@@ -42,7 +43,8 @@ type authenticator struct {
 }
 
 func (a *authenticator) authenticate(ctx context.Context, client *hook.Client, login *hook.Login) (hook.Verdict, error) {
-	if client.Username == "" {
+	certified := client.Certificate == client.Username
+	if client.Username == "" || certified && login.Password == nil {
 		return hook.Pass(), nil
 	}
 	// Every name costs a hash, even without a password, so that the time does not tell which exist.
@@ -59,7 +61,7 @@ func (a *authenticator) authenticate(ctx context.Context, client *hook.Client, l
 
 	refusal := hook.Deny("bad user name or password").WithCode(hook.CodeBadCredentials)
 	switch {
-	case err != nil, !known:
+	case err != nil, !known, certified && !matches:
 		return hook.Pass(), err
 	case login.Password == nil:
 		return refusal.WithNote("the client sent no password"), nil

@@ -87,7 +87,7 @@ func TestASessionInDetail(t *testing.T) {
 		for range 5 {
 			p.Publish("t", "", 1)
 		}
-		c.Expect("t *", "t *")
+		c.Expect(`PUBLISH t "" qos=1 id=1`, `PUBLISH t "" qos=1 id=2`)
 		for range 3 {
 			p.Publish("jobs", "", 1)
 		}
@@ -106,7 +106,10 @@ func TestASessionInDetail(t *testing.T) {
 		restart()
 		d = w.client("c")
 		w.equal([]any{d.Queued, d.Inflight, d.Subscriptions, w.b.Stats().Queued}, []any{int64(3), int64(2), subscriptions, int64(8)})
-		w.resume("c").Receive(slices.Repeat([]string{"*"}, 8)...)
+		c = w.resume("c")
+		for range 8 {
+			c.Ack(mqtt.PUBACK, c.Next().ID)
+		}
 		Eventually(w.T, "nothing is queued", func() bool { return w.b.Stats().Queued == 0 })
 		w.equal(w.client("c").Subscriptions[0].GroupQueued, int64(0))
 	})
@@ -170,7 +173,7 @@ func TestDeleteSession(t *testing.T) {
 		online := w.subscriber("online", "t", 1, Persistent, delayed)
 		w.cut(w.subscriber("offline", "t", 1, Persistent, delayed), "offline")
 		watcher.Publish("t", "", 1)
-		online.Expect("t *")
+		online.Expect(`PUBLISH t "" qos=1 id=1`)
 		for _, id := range []string{"online", "offline"} {
 			w.must(w.b.DeleteSession(w.Context(), id))
 			watcher.Receive(`will "gone"`)
@@ -240,7 +243,7 @@ func TestDeliveryLatencyIncludesTheWaitForTheDisk(t *testing.T) {
 		Eventually(w.T, "the message is read", func() bool { return w.b.Stats().MessagesReceived == 1 })
 		w.advance(40 * time.Millisecond)
 		w.disk.resume()
-		s.Receive("t *")
+		s.Receive(`t "" qos=1 id=1`)
 		w.settle()
 		delivery, commit := w.b.Latencies()
 		w.equal([]any{delivery.Count(), delivery.Sum.Round(time.Millisecond), commit.Count() > 0}, []any{uint64(1), 40 * time.Millisecond, true})

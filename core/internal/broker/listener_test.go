@@ -36,7 +36,7 @@ func TestAListenersConnectionRate(t *testing.T) {
 			w.connect(fmt.Sprint(i))
 		}
 		w.hello(NewConnect("v5")).Expect("CONNACK 0x9F")
-		w.hello(NewConnect("v3", Version(mqtt.V311))).Expect("CONNACK 0x03")
+		w.hello(NewConnect("v3", Version(mqtt.V311))).Expect("CONNACK 0x88")
 		w.advance(250 * time.Millisecond) // the refused ones have used nothing up
 		w.connect("later")
 		w.hello(NewConnect("v5")).Expect("CONNACK 0x9F")

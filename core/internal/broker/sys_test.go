@@ -17,7 +17,7 @@ func TestSysTopicsAreRetainedAndRefreshed(t *testing.T) {
 		w.restartAdjusted(withSys)
 		everything := w.subscriber("everything", "#", 0)
 		c := w.subscriber("c", "$SYS/+/uptime", 1)
-		c.Receive(`$SYS/broker/uptime "0 seconds" r`)
+		c.Receive(`$SYS/broker/uptime "0 seconds" retain`)
 		c.SubscribeWith(mqtt.Subscription{Filter: "$SYS/broker/version", RetainHandling: mqtt.SendNoRetained}, nil)
 		w.advance(9 * time.Second)
 		c.ExpectNothing()
@@ -51,8 +51,8 @@ func TestSysFigures(t *testing.T) {
 		"load/publish/received/1min": "5.53", "load/publish/received/15min": "0.40", // 36 a minute, for a sixth of one
 	} {
 		c.Subscribe("$SYS/broker/"+name, 0)
-		if got := c.Next().String(); got != "$SYS/broker/"+name+` "`+want+`" r` {
-			t.Errorf("got %s, want %s", got, want)
+		if got := c.Next().Publish.Payload; string(got) != want {
+			t.Errorf("%s is %s, want %s", name, got, want)
 		}
 	}
 }
@@ -62,7 +62,7 @@ func TestSysTopicsPassTheReceiveHooks(t *testing.T) {
 		w.restartAdjusted(withSys)
 		w.install(hook.Hooks{AuthorizeReceive: only("$SYS/broker/uptime")})
 		c := w.subscriber("c", "$SYS/#", 0)
-		c.Receive(`$SYS/broker/uptime "0 seconds" r`)
+		c.Receive(`$SYS/broker/uptime "0 seconds" retain`)
 		c.ExpectNothing()
 	})
 }
