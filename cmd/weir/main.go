@@ -11,19 +11,31 @@ import (
 	"syscall"
 
 	"github.com/alecthomas/kong"
+
+	"github.com/weirmq/weir/internal/termtext"
 )
 
 type commands struct {
-	Serve   serveCommand   `cmd:"" help:"Run the broker."`
-	Passwd  passwdCommand  `cmd:"" help:"Add, change or delete a user in a password file."`
-	ACL     aclCommand     `cmd:"" name:"acl" help:"Try out an ACL file."`
-	Plugin  pluginCommand  `cmd:"" help:"Write, test and inspect plugins."`
-	Bench   benchCommand   `cmd:"" help:"Measure any MQTT broker."`
-	Version versionCommand `cmd:"" help:"Print the version."`
+	Serve   serveCommand   `cmd:"" group:"Run a broker" help:"Run the broker."`
+	Version versionCommand `cmd:"" group:"Run a broker" help:"Print the version."`
+
+	Status  statusCommand  `cmd:"" group:"Operate it" help:"Show a running broker's state and counts."`
+	Clients clientsCommand `cmd:"" group:"Operate it" help:"List clients and sessions, or show one in detail."`
+	Kick    kickCommand    `cmd:"" group:"Operate it" help:"Disconnect a client, or delete its session."`
+	Trace   traceCommand   `cmd:"" group:"Operate it" help:"Follow each decision about a client or a topic."`
+	Reload  reloadCommand  `cmd:"" group:"Operate it" help:"Have the broker read its certificates, plugins, password and ACL files again."`
+	Backup  backupCommand  `cmd:"" group:"Operate it" help:"Save a running broker's sessions and messages to a file."`
+	Restore restoreCommand `cmd:"" group:"Operate it" help:"Make a data folder from a backup, while no broker uses it."`
+
+	Passwd passwdCommand `cmd:"" group:"Control access" help:"Add, change or delete a user in a password file."`
+	ACL    aclCommand    `cmd:"" group:"Control access" name:"acl" help:"Try out an ACL file."`
+	Plugin pluginCommand `cmd:"" group:"Control access" help:"Write, test and inspect plugins."`
+
+	Bench benchCommand `cmd:"" group:"Be a client" help:"Measure any MQTT broker."`
 }
 
 func newParser(c *commands) *kong.Kong {
-	return kong.Must(c, kong.Name("weir"), kong.Description("Weir is an MQTT broker."))
+	return kong.Must(c, kong.Name("weir"), kong.Description("Weir is an MQTT broker."), kong.ConfigureHelp(kong.HelpOptions{Compact: true}))
 }
 
 func main() { os.Exit(run(os.Args[1:])) }
@@ -59,5 +71,5 @@ func run(args []string) (status int) {
 
 // complain prints an error as one line.
 func complain(err error) {
-	fmt.Fprintln(os.Stderr, "weir:", strings.ReplaceAll(err.Error(), "\n", "; "))
+	fmt.Fprintln(os.Stderr, "weir:", termtext.Sentence(strings.ReplaceAll(err.Error(), "\n", "; ")))
 }

@@ -24,7 +24,7 @@ var (
 	// ErrClosed ends a backup because the store is closing.
 	ErrClosed = errors.New("the broker is stopping")
 
-	errFilledUp = errors.New("the disk has become nearly full, and a backup keeps deleted messages from being reclaimed")
+	errFilledUp = errors.New("the data folder's disk is nearly full; make room, or write the archive to another disk")
 )
 
 // The folders in which a backup and a restore are put together, inside the data folder.
@@ -119,7 +119,7 @@ func (s *Store) await(b *backup) {
 }
 
 func (s *Store) writeBackup(ctx context.Context, w io.Writer) error {
-	archive := backupfile.NewWriter(w, time.Now())
+	archive := backupfile.NewWriter(&spaceGuard{Writer: w, opts: &s.opts}, time.Now())
 	fs := s.opts.FS
 	dir := fs.PathJoin(s.opts.Dir, backupName, dbName)
 	if err := s.checkpoint(ctx, dir); err != nil {
@@ -175,9 +175,9 @@ func (s *Store) checkRoom() error {
 	if err := errors.Join(fs.RemoveAll(f.path(backupName)), fs.MkdirAll(f.path(backupName), 0o700)); err != nil {
 		return err
 	}
-	// The flush writes tables and starts a new log, of which the checkpoint makes a copy.
+	// The flush writes tables and starts a new log, the checkpoint copies that, and spaceGuard has a margin.
 	metrics := s.db.Metrics()
-	need := metrics.WAL.Size + 3*memTableSize
+	need := metrics.WAL.Size + 4*memTableSize
 	// Without hard links, it copies the tables too. Pebble has a LOCK of its own, and does not open it again.
 	if fs.Link(fs.PathJoin(f.path(dbName), lockName), fs.PathJoin(f.path(backupName), "link")) != nil {
 		need += metrics.DiskSpaceUsage()
@@ -187,6 +187,24 @@ func (s *Store) checkRoom() error {
 			"make room, or stop the broker and copy the folder", need>>20, s.opts.MinFree>>20, usage.AvailBytes>>20)
 	}
 	return nil
+}
+
+// spaceGuard ends a backup before the store has to refuse messages. The archive may be going to the
+// same disk, and faster than Maintain would notice.
+type spaceGuard struct {
+	io.Writer
+	opts      *Options
+	unchecked int
+}
+
+func (g *spaceGuard) Write(p []byte) (int, error) {
+	if g.unchecked += len(p); g.unchecked >= 1<<20 {
+		g.unchecked = 0
+		if usage, err := g.opts.FS.GetDiskUsage(g.opts.Dir); err == nil && usage.AvailBytes < uint64(g.opts.MinFree)+memTableSize {
+			return 0, errFilledUp
+		}
+	}
+	return g.Writer.Write(p)
 }
 
 func (s *Store) archive(to *backupfile.Writer, name, path string) error {

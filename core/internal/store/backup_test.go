@@ -3,6 +3,7 @@ package store
 import (
 	"bytes"
 	"context"
+	"crypto/rand"
 	"errors"
 	"io"
 	"io/fs"
@@ -136,8 +137,17 @@ func TestABackupGivesWayToAFullDisk(t *testing.T) {
 	disk := &tightDisk{FS: vfs.NewMem()}
 	disk.free.Store(1 << 40)
 	s := start(t, disk)
-	s.commit(Session{Queue: 1}, &Publish{Message: message("t", 1<<20), Targets: []Target{{Queue: 1}}})
+	noise := message("t", 2<<20)
+	_, _ = rand.Read(noise.Payload)
+	s.commit(Session{Queue: 1}, &Publish{Message: noise, Targets: []Target{{Queue: 1}}})
 	result := s.stall(t.Context(), t)
+	disk.free.Store(memTableSize / 2)
+	if err := result(); !errors.Is(err, errFilledUp) {
+		t.Errorf("on a disk that the archive is filling: %v", err)
+	}
+
+	disk.free.Store(1 << 40)
+	result = s.stall(t.Context(), t)
 	disk.free.Store(0)
 	s.Maintain(0)
 	mqtttest.Eventually(t, "the checkpoint is gone", func() bool { return !s.hasBackupFolder() })
@@ -154,7 +164,7 @@ func TestABackupGivesWayToAFullDisk(t *testing.T) {
 	}
 	disk.free.Store(memTableSize)
 	refused("without room for a flush")
-	disk.free.Store(3*memTableSize + 1000)
+	disk.free.Store(4*memTableSize + 1000)
 	s.backUp(t)
 	disk.noLinks.Store(true)
 	refused("without room for copies of the tables")

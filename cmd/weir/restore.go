@@ -1,0 +1,66 @@
+package main
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"os"
+	"time"
+
+	"golang.org/x/term"
+
+	"github.com/weirmq/weir/core"
+)
+
+type restoreCommand struct {
+	File   string     `arg:"" help:"An archive of weir backup, perhaps compressed with gzip, or - for standard input."`
+	Home   homeFlags  `embed:""`
+	Output outputFlag `embed:""`
+}
+
+// restoreSummary is what weir restore prints.
+type restoreSummary struct {
+	Data     string    `json:"data"`
+	Created  time.Time `json:"created"`
+	Sessions int64     `json:"sessions"`
+	Queued   int64     `json:"queued"`
+	Retained int64     `json:"retained"`
+}
+
+func (c *restoreCommand) Run(ctx context.Context) error {
+	home, err := c.Home.find(packagedConfig)
+	if err != nil {
+		return err
+	}
+	file := os.Stdin
+	if c.File != "-" {
+		if file, err = os.Open(c.File); err != nil {
+			return err
+		}
+		defer file.Close()
+	}
+	if term.IsTerminal(int(file.Fd())) {
+		return errors.New("standard input is a terminal; name a file, or redirect it")
+	}
+	archive := interruptible(ctx, file)
+	defer archive.Close()
+	found, err := core.Restore(archive, home.data)
+	if err != nil {
+		return fmt.Errorf("cannot restore %s: %w", fileText(c.File, "standard input"), err)
+	}
+	text := fmt.Sprintf("restored the backup of %s to %s: %s, %s, %s\n", momentText(found.Created), word(home.data),
+		amount(found.Sessions, "session"), amount(found.Queued, "queued message"), amount(found.Retained, "retained message"))
+	return c.Output.print(os.Stdout, restoreSummary{home.data, found.Created, found.Sessions, found.Queued, found.Retained}, text)
+}
+
+// interruptible fails when ctx ends, even in the middle of a read that a silent pipe holds up.
+func interruptible(ctx context.Context, from io.Reader) io.ReadCloser {
+	out, in := io.Pipe()
+	context.AfterFunc(ctx, func() { in.CloseWithError(errInterrupted) })
+	go func() {
+		_, err := io.Copy(in, from)
+		in.CloseWithError(err)
+	}()
+	return out
+}
