@@ -1,5 +1,5 @@
 // Package netio moves bytes between connections and handlers on a few event loops. It
-// knows nothing of MQTT. The drivers are in the packages below it.
+// knows nothing of MQTT. The drivers and the layers are in the packages below it.
 //
 // Each connection belongs to one loop for life. That loop makes every call to the
 // connection's [Handler], one at a time, and a handler must not block.
@@ -35,8 +35,9 @@ type Conn interface {
 	// then are merged, which is what lets a handler write once a batch.
 	Wake()
 	// Write takes as much of bufs as fits and returns the count. After a short count, OnWake
-	// tells when there is room. A broken connection swallows everything: its failure comes
-	// through OnEOF, after the input that preceded it.
+	// tells when there is room, and the next Write must begin with the bytes that were not taken:
+	// a layer may be committed to them already. A broken connection swallows everything: its
+	// failure comes through OnEOF, after the input that preceded it.
 	Write(bufs [][]byte) int
 	// Pause stops OnData and OnEOF until Resume, so that the peer's writes back up.
 	Pause()
@@ -46,13 +47,15 @@ type Conn interface {
 	ReadNow() bool
 	// CloseWrite ends the output; input goes on.
 	CloseWrite()
-	// Close ends the connection. OnClose is the only call that follows.
+	// Close ends the connection. OnClose is the only call that follows. A layer may delay it by up
+	// to a second, for the peer to receive the layer's own last bytes.
 	Close()
 }
 
 // Handler receives the events of one connection.
 type Handler interface {
-	// OnData passes input. p is the loop's buffer, valid until the call returns.
+	// OnData passes input. p is the loop's buffer, valid until the call returns. The handler may
+	// overwrite it, as a layer does to decode in place.
 	OnData(p []byte)
 	// OnEOF follows the last input, with io.EOF or the failure that ended it. The
 	// connection stays open for writing until the handler closes it.

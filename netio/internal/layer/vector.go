@@ -1,0 +1,48 @@
+package layer
+
+import "sync"
+
+// Vector is a pooled argument for netio.Conn.Write. One on the stack would escape to the heap.
+type Vector struct{ Bufs [][]byte }
+
+var vectors = sync.Pool{New: func() any { return new(Vector) }}
+
+// NewVector returns an empty vector.
+func NewVector() *Vector {
+	v, _ := vectors.Get().(*Vector)
+	return v
+}
+
+// Release ends the use of v.
+func (v *Vector) Release() {
+	clear(v.Bufs)
+	v.Bufs = v.Bufs[:0]
+	vectors.Put(v)
+}
+
+// Cursor goes through the argument of a Write without changing it.
+type Cursor struct {
+	head []byte
+	rest [][]byte
+	// Left is how many bytes remain.
+	Left int
+}
+
+// NewCursor returns a cursor at the start of bufs.
+func NewCursor(bufs [][]byte) Cursor {
+	c := Cursor{rest: bufs}
+	for _, b := range bufs {
+		c.Left += len(b)
+	}
+	return c
+}
+
+// Next returns the next bytes that lie together, from 1 to limit of them. Some must be left.
+func (c *Cursor) Next(limit int) []byte {
+	for len(c.head) == 0 {
+		c.head, c.rest = c.rest[0], c.rest[1:]
+	}
+	piece := c.head[:min(limit, len(c.head))]
+	c.head, c.Left = c.head[len(piece):], c.Left-len(piece)
+	return piece
+}

@@ -1,0 +1,103 @@
+// Package proxy is the layer for the PROXY protocol, versions 1 and 2, by which a load balancer
+// tells the address of the client that it connects for.
+package proxy
+
+import (
+	"io"
+	"net"
+	"net/netip"
+	"sync/atomic"
+
+	"github.com/weirmq/weir/netio"
+	"github.com/weirmq/weir/netio/internal/layer"
+)
+
+// Options configures the layer.
+type Options struct {
+	// Trusted tells the proxies from other peers. It runs on the event loops. Nil trusts nobody.
+	Trusted func(net.Addr) bool
+}
+
+// Layer returns a layer that requires a header from trusted peers, and leaves the connections of
+// all others as they are. RemoteAddr gives the proxy's address until the header has come, and then
+// the client's, if the header has one.
+func Layer(o Options) netio.Layer {
+	return func(accept func(netio.Conn) netio.Handler) func(netio.Conn) netio.Handler {
+		return func(below netio.Conn) netio.Handler {
+			if o.Trusted == nil || !o.Trusted(below.RemoteAddr()) {
+				return accept(below)
+			}
+			c := new(conn)
+			c.Below = below
+			c.Open() // output does not wait for the header
+			return c.Accept(c, below, accept)
+		}
+	}
+}
+
+type conn struct {
+	layer.Base
+	client  atomic.Pointer[netip.AddrPort]
+	partial layer.Buffer // the start of the header
+	skip    int          // what is left of a header whose start has been parsed
+	parsed  bool
+	used    bool // input has followed the header
+}
+
+func (c *conn) RemoteAddr() net.Addr {
+	if client := c.client.Load(); client != nil {
+		return net.TCPAddrFromAddrPort(*client)
+	}
+	return c.Below.RemoteAddr()
+}
+
+func (c *conn) OnData(p []byte) {
+	if c.Ended() {
+		return
+	}
+	if !c.parsed {
+		p = c.readHeader(p)
+	}
+	n := min(c.skip, len(p))
+	if c.skip -= n; n < len(p) {
+		c.used = true
+		c.Deliver(p[n:])
+	}
+}
+
+// readHeader returns the input from which skip counts.
+func (c *conn) readHeader(p []byte) []byte {
+	before := c.partial.Len()
+	c.partial.Append(p[:min(len(p), maxLine-before)])
+	client, size, err := parse(c.partial.Bytes())
+	if err == nil && size == 0 {
+		return nil
+	}
+	c.partial.Reset()
+	if err != nil {
+		c.End(&netio.LayerError{Layer: "PROXY", Err: err})
+		return nil
+	}
+	if client.IsValid() {
+		c.client.Store(&client)
+	}
+	c.parsed, c.skip = true, size-before
+	return p
+}
+
+func (c *conn) OnEOF(err error) {
+	if !c.used {
+		err = io.EOF // a health check, which often ends with a reset
+	}
+	c.Base.OnEOF(err)
+}
+
+func (c *conn) Write(bufs [][]byte) int {
+	if c.Silent() {
+		return layer.NewCursor(bufs).Left
+	}
+	return c.Below.Write(bufs)
+}
+
+// Farewell has nothing to say, and so nothing to linger for.
+func (*conn) Farewell() bool { return false }

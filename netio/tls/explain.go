@@ -1,0 +1,85 @@
+package tls
+
+import (
+	"crypto/tls"
+	"crypto/x509"
+	"errors"
+	"fmt"
+	"net"
+	"strings"
+	"time"
+
+	"github.com/weirmq/weir/netio"
+	"github.com/weirmq/weir/netio/internal/layer"
+)
+
+var errStalled = errors.New("the client stalled in the handshake while others waited for theirs")
+
+func layerError(err error) error { return &netio.LayerError{Layer: "TLS", Err: err} }
+
+func wrongProtocol(what layer.Stranger) error {
+	if what == layer.Unknown {
+		return layerError(errors.New("the connection does not begin with a TLS handshake"))
+	}
+	return layerError(fmt.Errorf("%s came to a TLS port", what))
+}
+
+// hungUp is for a client that leaves after seeing the server's certificate. Many reject one so,
+// without an alert.
+func hungUp(err error) error {
+	if _, ok := errors.AsType[*netio.LayerError](err); ok {
+		return err
+	}
+	return layerError(errors.New("the client closed the connection during the handshake: it may not trust the server's certificate, or expect another name in it"))
+}
+
+// explained is an error of crypto/tls in an operator's words.
+type explained struct {
+	text  string
+	cause error
+}
+
+func (e *explained) Error() string { return e.text }
+func (e *explained) Unwrap() error { return e.cause }
+
+// explainHandshake prefers an alert that came unencrypted. OpenSSL rejects a certificate so in
+// TLS 1.3, which crypto/tls takes for a damaged record.
+func explainHandshake(err error, alert tls.AlertError) error {
+	if alert != 0 {
+		return layerError(&explained{explainAlert(alert), err})
+	}
+	return explain(err)
+}
+
+func explain(err error) error {
+	text := fmt.Sprintf("%.300s", plain(err)) // it may list whatever the client offered
+	if bad, ok := errors.AsType[*tls.CertificateVerificationError](err); ok && len(bad.UnverifiedCertificates) > 0 {
+		text = explainCertificate(bad.UnverifiedCertificates[0], bad.Err)
+	} else if op, ok := errors.AsType[*net.OpError](err); ok && op.Op == "remote error" {
+		text = explainAlert(op.Err)
+	} else if text == "client didn't provide a certificate" {
+		text = "the client sent no certificate, and one is required; some send none unless it is from an authority that the server trusts"
+	}
+	return layerError(&explained{text, err})
+}
+
+func explainAlert(alert error) string {
+	if strings.Contains(alert.Error(), "certificate") {
+		return "the client rejects the server's certificate: " + plain(alert)
+	}
+	return "the client sent an alert: " + plain(alert)
+}
+
+func explainCertificate(leaf *x509.Certificate, err error) string {
+	whose := fmt.Sprintf("the client's certificate %.100q", leaf.Subject)
+	invalid, isInvalid := errors.AsType[x509.CertificateInvalidError](err)
+	if _, unknown := errors.AsType[x509.UnknownAuthorityError](err); unknown {
+		return fmt.Sprintf("%s is from an unknown authority, %.100q", whose, leaf.Issuer)
+	}
+	if isInvalid && invalid.Reason == x509.Expired && invalid.Cert == leaf && leaf.NotAfter.Before(time.Now()) {
+		return whose + " expired at " + leaf.NotAfter.Format(time.RFC3339)
+	}
+	return fmt.Sprintf("%s is not valid: %.300s", whose, strings.TrimPrefix(err.Error(), "x509: "))
+}
+
+func plain(err error) string { return strings.Replace(err.Error(), "tls: ", "", 1) }

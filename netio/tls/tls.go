@@ -1,0 +1,201 @@
+// Package tls is the layer for the server's side of TLS, through crypto/tls. A connection has a
+// goroutine only during its handshake; after that, its event loop feeds it records.
+package tls
+
+import (
+	"crypto/tls"
+	"crypto/x509"
+	"errors"
+	"io"
+
+	"github.com/weirmq/weir/netio"
+	"github.com/weirmq/weir/netio/internal/layer"
+)
+
+// Options configures the layer.
+type Options struct {
+	// Config is required. To change certificates while listening, set its GetConfigForClient. Its
+	// callbacks count as computing (see [Handshakes]), and so should not wait for long.
+	Config *tls.Config
+	// Handshakes may be shared by layers. Nil gives this one its own, with the default limit.
+	Handshakes *Handshakes
+}
+
+// Layer returns the layer. To the handler, the end of the peer's input is an ordinary one with or
+// without a close_notify alert. [netio.PeerCertificate] gives a certificate only if it was verified
+// against Config.ClientCAs.
+func Layer(o Options) netio.Layer {
+	if o.Handshakes == nil {
+		o.Handshakes = NewHandshakes(0)
+	}
+	return func(accept func(netio.Conn) netio.Handler) func(netio.Conn) netio.Handler {
+		return func(below netio.Conn) netio.Handler {
+			c := &conn{options: &o}
+			return c.Accept(c, below, accept)
+		}
+	}
+}
+
+const (
+	// maxWrite is how much is encrypted for one write, and so what a full socket leaves in the layer.
+	maxWrite = 64 << 10
+	// maxUnsent leaves room beyond that for the replies to key updates.
+	maxUnsent = maxWrite + 32<<10
+	// overhead is room for the headers and tags of one write's records, if they are of full size.
+	overhead = 256
+)
+
+type conn struct {
+	layer.Base
+	options   *Options
+	handshake *handshake // from the first whole record until it is over
+	session   *tls.Conn  // after that, if it succeeded
+	pipe      *pipe      // the session's transport
+	partial   layer.Buffer
+	// withheld is set while the last byte that was encrypted has not been counted as taken. The
+	// handler so keeps writing until Unsent is empty, and does not close over it.
+	withheld bool
+}
+
+func (c *conn) OnData(p []byte) {
+	switch {
+	case c.Ended():
+	case c.Opened():
+		c.decrypt(p)
+	default:
+		c.partial.Append(p)
+		c.advance()
+	}
+}
+
+// decrypt delivers the whole records of one read together. The start of another is kept here, in
+// pooled memory, since crypto/tls would make room for its declared size and never give that back.
+func (c *conn) decrypt(p []byte) {
+	var plain layer.Buffer
+	var err error
+	plain.Room(c.partial.Len() + len(p))
+	for c.partial.Len() > 0 && len(p) > 0 {
+		n := min(recordSize(c.partial.Bytes())-c.partial.Len(), len(p))
+		c.partial.Append(p[:n])
+		if p = p[n:]; wholeRecords(c.partial.Bytes()) > 0 {
+			err = c.read(c.partial.Bytes(), &plain)
+			c.partial.Reset()
+		}
+	}
+	if whole := wholeRecords(p); err == nil {
+		err = c.read(p[:whole], &plain)
+		c.partial.Append(p[whole:])
+	}
+	if !c.Flush() && c.Unsent.Len() > maxUnsent && err == nil {
+		err = errors.New("the client asks for key updates and does not read the replies")
+	}
+	c.Deliver(plain.Bytes())
+	plain.Reset()
+	switch {
+	case errors.Is(err, io.EOF):
+		c.End(io.EOF)
+	case err != nil:
+		c.End(explain(err))
+	}
+}
+
+// read decrypts whole records into plain, which has room for them.
+func (c *conn) read(records []byte, plain *layer.Buffer) (err error) {
+	// crypto/tls allocates whenever it asks for input, so it is not asked for more than there is.
+	for c.pipe.records = records; err == nil && (len(c.pipe.records) > 0 || c.pipe.given > 0); c.pipe.given-- {
+		var n int
+		n, err = c.session.Read(plain.Room(1))
+		plain.Extend(n)
+	}
+	c.pipe.records, c.pipe.given = nil, 0
+	if errors.Is(err, errNoInput) {
+		return nil
+	}
+	return err
+}
+
+func (c *conn) Write(bufs [][]byte) int {
+	input := layer.NewCursor(bufs)
+	size := input.Left
+	if n, intercepted := c.Intercept(size); intercepted {
+		return n
+	}
+	if size == 0 || !c.Flush() {
+		return 0
+	}
+	if c.withheld {
+		c.withheld = false
+		input.Next(1)
+	}
+	for input.Left > 0 {
+		if c.encrypt(&input) != nil {
+			return size // the session has failed, which OnEOF tells
+		}
+		if !c.Flush() {
+			c.withheld = true
+			return size - input.Left - 1
+		}
+	}
+	return size
+}
+
+// encrypt moves up to maxWrite bytes of input to Unsent, in as few records as will hold them.
+func (c *conn) encrypt(input *layer.Cursor) error {
+	size := min(input.Left, maxWrite)
+	plain := input.Next(size)
+	if len(plain) < size {
+		var joined layer.Buffer
+		defer joined.Reset()
+		joined.Room(size)
+		for joined.Append(plain); joined.Len() < size; {
+			joined.Append(input.Next(size - joined.Len()))
+		}
+		plain = joined.Bytes()
+	}
+	c.Unsent.Room(size + overhead)
+	_, err := c.session.Write(plain)
+	return err
+}
+
+// Farewell adds the close_notify alert.
+func (c *conn) Farewell() bool {
+	_ = c.session.CloseWrite() // the pipe takes everything
+	c.pipe.out = nil
+	return !c.withheld
+}
+
+func (c *conn) PeerCertificate() *x509.Certificate {
+	if c.session != nil {
+		if chains := c.session.ConnectionState().VerifiedChains; len(chains) > 0 {
+			return chains[0][0]
+		}
+	}
+	return nil
+}
+
+func (c *conn) OnWake() {
+	if c.handshake != nil {
+		c.attend()
+	}
+	c.Base.OnWake()
+}
+
+func (c *conn) OnEOF(err error) {
+	if h := c.handshake; h != nil {
+		if h.phase == waiting && h.replied {
+			err = hungUp(err)
+		}
+		c.dropHandshake()
+	}
+	c.Base.OnEOF(err)
+}
+
+func (c *conn) Close() {
+	c.dropHandshake()
+	c.Base.Close()
+}
+
+func (c *conn) OnClose() {
+	c.dropHandshake()
+	c.Base.OnClose()
+}
