@@ -6,6 +6,7 @@ import (
 	"io"
 	"math/rand/v2"
 	"net"
+	"os"
 	"path/filepath"
 	"runtime"
 	"testing"
@@ -13,6 +14,7 @@ import (
 
 	"go.uber.org/goleak"
 
+	"github.com/weirmq/weir/internal/mqtttest"
 	"github.com/weirmq/weir/netio"
 	"github.com/weirmq/weir/netio/memory"
 	"github.com/weirmq/weir/netio/netpoll"
@@ -32,60 +34,130 @@ type client interface {
 	CloseWrite() error
 }
 
-// eachDriver runs a test of the contract that every driver must keep.
-func eachDriver(t *testing.T, accept func(netio.Conn) netio.Handler, test func(t *testing.T, d netio.Driver, dial func() client)) {
+var stacks = []string{"", "proxy", "tls", "tls12", "ws", "tls+ws", "proxy+tls+ws"}
+
+// rig is a driver with a stack of layers.
+type rig struct {
+	*testing.T
+	netio.Driver
+	transport *mqtttest.Transport
+	network   string
+	address   string
+	connect   func(address string) (net.Conn, error)
+}
+
+// eachStack runs a test of the contract that every driver and layer must keep.
+func eachStack(t *testing.T, test func(*rig)) {
 	t.Helper()
 	for _, network := range []string{"memory", "tcp", "unix"} {
-		t.Run(network, func(t *testing.T) {
-			address, dial := "127.0.0.1:0", func(address string) (net.Conn, error) { return net.Dial(network, address) }
-			var d netio.Driver
-			var err error
-			if network == "memory" {
-				m := memory.New(2)
-				d, dial = m, m.Dial
-			} else if d, err = netpoll.New(2); network == "unix" {
-				address = filepath.Join(t.TempDir(), "s")
-			}
-			must(t, err)
-			defer func() { must(t, d.Close()) }()
-			ln, err := d.Listen(network, address, accept)
-			must(t, err)
-			test(t, d, func() client {
-				conn, err := dial(ln.Addr().String())
+		for _, stack := range stacks {
+			t.Run(network+"/"+stack, func(t *testing.T) {
+				r := &rig{T: t, transport: mqtttest.NewTransport(t, stack), network: network, address: "127.0.0.1:0"}
+				r.connect = func(address string) (net.Conn, error) { return net.Dial(network, address) }
+				var err error
+				if network == "memory" {
+					m := memory.New(2)
+					r.Driver, r.connect = m, m.Dial
+				} else if r.Driver, err = netpoll.New(2); network == "unix" {
+					r.address = filepath.Join(mqtttest.SocketDir(t), "s")
+				}
 				must(t, err)
-				must(t, conn.SetDeadline(time.Now().Add(30*time.Second)))
-				t.Cleanup(func() { _ = conn.Close() })
-				c, _ := conn.(client)
-				return c
+				defer func() { r.must(r.Close()) }()
+				test(r)
 			})
-		})
+		}
+	}
+}
+
+func (r *rig) must(err error) {
+	r.Helper()
+	must(r.T, err)
+}
+
+func (r *rig) serve(accept func(netio.Conn) netio.Handler) {
+	ln, err := r.Listen(r.network, r.address, r.transport.Serve(accept))
+	r.must(err)
+	r.address = ln.Addr().String()
+}
+
+func (r *rig) dialRaw() client {
+	conn, err := r.connect(r.address)
+	r.must(err)
+	r.Cleanup(func() { _ = conn.Close() })
+	r.must(conn.SetDeadline(time.Now().Add(mqtttest.Patience)))
+	c, _ := conn.(client)
+	return c
+}
+
+func (r *rig) open(raw net.Conn) client {
+	conn, err := r.transport.Open(raw)
+	r.must(err)
+	r.must(conn.SetDeadline(time.Now().Add(mqtttest.Patience)))
+	c, _ := conn.(client)
+	return c
+}
+
+func (r *rig) dial() client { return r.open(r.dialRaw()) }
+
+// stalling notes when a write makes no progress, and goes on with it: a layer's client could not.
+type stalling struct {
+	client
+	stalled chan struct{}
+}
+
+func (s *stalling) Write(p []byte) (written int, err error) {
+	for {
+		if err := s.SetWriteDeadline(time.Now().Add(100 * time.Millisecond)); err != nil {
+			return written, err
+		}
+		n, err := s.client.Write(p[written:])
+		if written += n; !errors.Is(err, os.ErrDeadlineExceeded) {
+			return written, err
+		}
+		if !s.hasStalled() {
+			close(s.stalled)
+		}
+	}
+}
+
+func (s *stalling) hasStalled() bool {
+	select {
+	case <-s.stalled:
+		return true
+	default:
+		return false
 	}
 }
 
 func TestAFastWriterIsSlowedAndLosesNothing(t *testing.T) {
 	const beyondAnyBuffer = 256 << 20
-	eachDriver(t, newEcho, func(t *testing.T, _ netio.Driver, dial func() client) {
-		c, random := dial(), rand.NewChaCha8([32]byte{})
+	eachStack(t, func(r *rig) {
+		r.serve(newEcho)
+		raw := &stalling{r.dialRaw(), make(chan struct{})}
+		c, random, done := r.open(raw), rand.NewChaCha8([32]byte{}), make(chan error, 1)
 		var sent []byte
-		for block, err := make([]byte, 256<<10), error(nil); err == nil; {
-			if len(sent) > beyondAnyBuffer {
-				t.Fatal("all was taken, with nobody reading")
+		go func() {
+			var err error
+			for block := make([]byte, 256<<10); err == nil && !raw.hasStalled() && len(sent) < beyondAnyBuffer; {
+				_, _ = random.Read(block)
+				_, err = c.Write(block)
+				sent = append(sent, block...)
 			}
-			_, _ = random.Read(block)
-			must(t, c.SetWriteDeadline(time.Now().Add(200*time.Millisecond)))
-			var n int
-			n, err = c.Write(block)
-			sent = append(sent, block[:n]...)
+			done <- errors.Join(err, c.CloseWrite())
+		}()
+		select {
+		case <-raw.stalled:
+		case err := <-done:
+			r.Fatalf("all was taken, with nobody reading: %v", err)
 		}
-		must(t, c.CloseWrite())
 		got, err := io.ReadAll(c)
-		if must(t, err); !bytes.Equal(got, sent) {
-			t.Errorf("%d of %d bytes came back, or others", len(got), len(sent))
+		if r.must(errors.Join(err, <-done)); !bytes.Equal(got, sent) {
+			r.Errorf("%d of %d bytes came back, or others", len(got), len(sent))
 		}
 	})
 }
 
-// recorder starts paused, and reports what it read once it is closed.
+// recorder reports what it read once it is closed.
 type recorder struct {
 	netio.Conn
 	got    []byte
@@ -101,54 +173,58 @@ func (r *recorder) OnWake()     { r.Resume() }
 func (r *recorder) OnClose()    { r.result <- string(r.got) }
 
 func TestInputPrecedesTheEndOfAPausedConnection(t *testing.T) {
-	accepted, result := make(chan netio.Conn, 1), make(chan string, 1)
-	eachDriver(t, func(c netio.Conn) netio.Handler {
-		c.Pause()
-		accepted <- c
-		return &recorder{Conn: c, result: result}
-	}, func(t *testing.T, _ netio.Driver, dial func() client) {
-		for range 200 {
-			c := dial()
+	eachStack(t, func(r *rig) {
+		accepted, result := make(chan netio.Conn, 1), make(chan string, 1)
+		r.serve(func(c netio.Conn) netio.Handler {
+			c.Pause()
+			accepted <- c
+			return &recorder{Conn: c, result: result}
+		})
+		for range 100 {
+			c := r.dial()
 			_, err := c.Write([]byte("last words"))
-			must(t, errors.Join(err, c.Close()))
+			r.must(errors.Join(err, c.Close()))
 			(<-accepted).Wake()
 			if got := <-result; got != "last words" {
-				t.Fatalf("got %q", got)
+				r.Fatalf("got %q", got)
 			}
 		}
 	})
 }
 
 func TestConnectionsUseEveryLoopAndNoGoroutine(t *testing.T) {
-	const conns = 500
-	loops, closed := make(chan int, conns), make(chan string, conns)
-	eachDriver(t, func(c netio.Conn) netio.Handler {
-		loops <- c.Loop()
-		return &recorder{Conn: c, result: closed}
-	}, func(t *testing.T, d netio.Driver, dial func() client) {
-		before, load := runtime.NumGoroutine(), make([]int, d.Loops())
+	const conns = 300
+	eachStack(t, func(r *rig) {
+		loops, closed := make(chan int, conns), make(chan string, conns)
+		r.serve(func(c netio.Conn) netio.Handler {
+			loops <- c.Loop()
+			return &recorder{Conn: c, result: closed}
+		})
+		before, load := runtime.NumGoroutine(), make([]int, r.Loops())
 		var last client
 		for range conns {
-			last = dial()
+			last = r.dial()
+			_, err := last.Write([]byte{0})
+			r.must(err)
+			_, err = last.Read([]byte{0})
+			r.must(err)
 			load[<-loops]++
 		}
 		if after := runtime.NumGoroutine(); after > before+5 || min(load[0], load[1]) < conns*45/100 {
-			t.Errorf("goroutines went from %d to %d; the loops have %v", before, after, load)
+			r.Errorf("goroutines went from %d to %d; the loops have %v", before, after, load)
 		}
-		must(t, d.Close())
+		r.must(r.Close())
 		if _, err := last.Read([]byte{0}); len(closed) != conns || !errors.Is(err, io.EOF) {
-			t.Errorf("%d handlers were closed; the client read %v", len(closed), err)
-		}
-		for len(closed) > 0 {
-			<-closed
+			r.Errorf("%d handlers were closed; the client read %v", len(closed), err)
 		}
 	})
 }
 
 func TestAcceptCanDecline(t *testing.T) {
-	eachDriver(t, func(netio.Conn) netio.Handler { return nil }, func(t *testing.T, _ netio.Driver, dial func() client) {
-		if _, err := dial().Read([]byte{0}); !errors.Is(err, io.EOF) {
-			t.Error(err)
+	eachStack(t, func(r *rig) {
+		r.serve(func(netio.Conn) netio.Handler { return nil })
+		if _, err := r.dialRaw().Read([]byte{0}); !errors.Is(err, io.EOF) {
+			r.Error(err)
 		}
 	})
 }
