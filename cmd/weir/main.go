@@ -17,6 +17,7 @@ import (
 
 type commands struct {
 	Serve   serveCommand   `cmd:"" group:"Run a broker" help:"Run the broker."`
+	Doctor  doctorCommand  `cmd:"" group:"Run a broker" help:"Check this machine's limits against a number of connections."`
 	Version versionCommand `cmd:"" group:"Run a broker" help:"Print the version."`
 
 	Status  statusCommand  `cmd:"" group:"Operate it" help:"Show a running broker's state and counts."`
@@ -31,6 +32,8 @@ type commands struct {
 	ACL    aclCommand    `cmd:"" group:"Control access" name:"acl" help:"Try out an ACL file."`
 	Plugin pluginCommand `cmd:"" group:"Control access" help:"Write, test and inspect plugins."`
 
+	Pub   pubCommand   `cmd:"" group:"Be a client" help:"Publish a message to any MQTT broker."`
+	Sub   subCommand   `cmd:"" group:"Be a client" help:"Subscribe at any MQTT broker, and print its messages."`
 	Bench benchCommand `cmd:"" group:"Be a client" help:"Measure any MQTT broker."`
 }
 
@@ -49,7 +52,7 @@ func run(args []string) (status int) {
 			_ = os.Unsetenv(name) // which cannot fail on Unix
 		}
 	}
-	parsed, err := newParser(new(commands)).Parse(args)
+	parsed, err := newParser(new(commands)).Parse(respell(args))
 	if err != nil {
 		command := "weir"
 		if parseErr, ok := errors.AsType[*kong.ParseError](err); ok && parseErr.Context.Selected() != nil {

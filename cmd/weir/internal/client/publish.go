@@ -1,0 +1,131 @@
+package client
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"math"
+
+	"github.com/weirmq/weir/core/mqtt"
+)
+
+// The most messages that await their acknowledgement. A 3.x broker cannot announce its limit,
+// and may drop QoS 2 messages beyond a small one.
+const window3, window5 = 10, 256
+
+type publisher struct {
+	*Client
+	ctx    context.Context
+	window int
+	lastID uint16
+	open   map[uint16]bool
+}
+
+// Publish sends message with each of the payloads, and returns once the broker has taken them all.
+func (c *Client) Publish(ctx context.Context, message mqtt.Publish, payloads <-chan []byte) error {
+	p := &publisher{Client: c, ctx: ctx, window: window3, open: map[uint16]bool{}}
+	if c.version == mqtt.V5 {
+		p.window = min(int(c.connack.Properties.Int(mqtt.ReceiveMaximum, window5)), window5)
+	}
+	for {
+		var err error
+		select {
+		case payload, more := <-payloads:
+			if !more {
+				return p.finish()
+			}
+			message.Payload = payload
+			err = p.publish(&message)
+		case in := <-c.link.packets:
+			if err = c.notice(in); err == nil {
+				err = p.handle(in)
+			}
+		case <-ctx.Done():
+			err = context.Cause(ctx)
+		}
+		if err != nil {
+			return err
+		}
+	}
+}
+
+func (p *publisher) publish(m *mqtt.Publish) error {
+	if err := p.check(m); err != nil {
+		return errors.Join(err, p.finish())
+	}
+	if m.QoS == 0 {
+		return p.send(m)
+	}
+	p.lastID = p.lastID%math.MaxUint16 + 1
+	m.ID = p.lastID
+	if err := p.await(func() bool { return len(p.open) < p.window && !p.open[m.ID] }); err != nil {
+		return err
+	}
+	if m.QoS == 2 && p.connack.SessionPresent {
+		// An earlier run may have left this id unreleased, and the broker would take the message for a repeat.
+		p.open[m.ID] = true
+		if err := p.send(&mqtt.Ack{Type: mqtt.PUBREL, ID: m.ID}); err != nil {
+			return err
+		}
+		if err := p.await(func() bool { return !p.open[m.ID] }); err != nil {
+			return err
+		}
+	}
+	p.open[m.ID] = true
+	return p.send(m)
+}
+
+// check holds a message to the limits in the CONNACK.
+func (p *publisher) check(m *mqtt.Publish) error {
+	limits := p.connack.Properties
+	maxQoS, maxSize := limits.Int(mqtt.MaximumQoS, 2), min(limits.Int(mqtt.MaximumPacketSize, mqtt.MaxPacketSize), mqtt.MaxPacketSize)
+	switch {
+	case uint32(m.QoS) > maxQoS: // [MQTT-3.2.2-11]
+		return fmt.Errorf("the broker takes no QoS above %d", maxQoS)
+	case m.Retain && limits.Int(mqtt.RetainAvailable, 1) == 0: // [MQTT-3.2.2-14]
+		return errors.New("the broker takes no retained messages")
+	case m.Size(p.version) > int(maxSize): // [MQTT-3.2.2-15]
+		return fmt.Errorf("the message makes a packet of %d bytes, and the broker takes at most %d", m.Size(p.version), maxSize)
+	}
+	return nil
+}
+
+// finish ends with a ping, whose answer shows that the broker has read the QoS 0 messages before it.
+func (p *publisher) finish() error {
+	number, err := p.link.ping()
+	if err != nil {
+		return p.lastWord(err)
+	}
+	return p.await(func() bool { return len(p.open) == 0 && p.pongs >= number })
+}
+
+func (p *publisher) await(done func() bool) error {
+	for !done() {
+		in, err := p.next(p.ctx)
+		if err == nil {
+			err = p.handle(in)
+		}
+		if err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// handle leaves unanswered the messages of a resumed session, which so keeps them.
+func (p *publisher) handle(in packet) error {
+	if in.Type != mqtt.PUBACK && in.Type != mqtt.PUBREC && in.Type != mqtt.PUBCOMP {
+		return nil
+	}
+	var ack mqtt.Ack
+	switch err := ack.Decode(p.version, in.Header, in.data); {
+	case err != nil:
+		return explain(err)
+	case ack.Reason.Failed() && ack.Type != mqtt.PUBCOMP:
+		return &refusal{"refused the message", ack.Reason, ack.Properties}
+	case ack.Type == mqtt.PUBREC:
+		return p.send(&mqtt.Ack{Type: mqtt.PUBREL, ID: ack.ID})
+	}
+	delete(p.open, ack.ID)
+	return nil
+}

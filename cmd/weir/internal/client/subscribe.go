@@ -1,0 +1,95 @@
+package client
+
+import (
+	"context"
+	"fmt"
+
+	"github.com/weirmq/weir/core/mqtt"
+)
+
+type subscriber struct {
+	*Client
+	subscriptions []mqtt.Subscription
+	deliver       func(*mqtt.Publish) (more bool, err error)
+
+	granted, enough bool
+	unreleased      map[uint16]bool // QoS 2 messages that await their PUBREL
+}
+
+// Subscribe hands each message to deliver, until that wants no more or ctx ends; neither is an error. A message
+// is acknowledged only after deliver has returned, so a persistent session keeps the others.
+func (c *Client) Subscribe(ctx context.Context, subscriptions []mqtt.Subscription, deliver func(*mqtt.Publish) (more bool, err error)) error {
+	s := &subscriber{Client: c, subscriptions: subscriptions, deliver: deliver, unreleased: map[uint16]bool{}}
+	err := c.send(&mqtt.Subscribe{ID: 1, Subscriptions: subscriptions})
+	for err == nil && (!s.granted || !s.enough || len(s.unreleased) > 0) {
+		var in packet
+		switch in, err = c.next(ctx); {
+		case err == nil:
+			err = s.handle(in)
+		case ctx.Err() != nil && s.granted:
+			return nil
+		case !s.granted:
+			err = fmt.Errorf("subscribe: %w", err)
+		}
+	}
+	return err
+}
+
+func (s *subscriber) handle(in packet) error {
+	switch in.Type {
+	case mqtt.SUBACK:
+		return s.suback(in)
+	case mqtt.PUBLISH:
+		return s.publish(in)
+	case mqtt.PUBREL:
+		var ack mqtt.Ack
+		if err := ack.Decode(s.version, in.Header, in.data); err != nil {
+			return explain(err)
+		}
+		delete(s.unreleased, ack.ID)
+		return s.send(&mqtt.Ack{Type: mqtt.PUBCOMP, ID: ack.ID})
+	}
+	return nil
+}
+
+func (s *subscriber) suback(in packet) error {
+	var ack mqtt.Suback
+	if err := ack.Decode(s.version, in.Header, in.data); err != nil {
+		return explain(err)
+	}
+	if len(ack.Reasons) != len(s.subscriptions) {
+		return fmt.Errorf("the broker answered %d filters with %d codes", len(s.subscriptions), len(ack.Reasons))
+	}
+	for i, reason := range ack.Reasons {
+		if reason.Failed() {
+			return &refusal{fmt.Sprintf("refused the filter %q", s.subscriptions[i].Filter), reason, ack.Properties}
+		}
+	}
+	s.granted = true
+	return nil
+}
+
+func (s *subscriber) publish(in packet) error {
+	var m mqtt.Publish
+	if err := m.Decode(s.version, in.Header, in.data); err != nil {
+		return explain(err)
+	}
+	if repeat := m.QoS == 2 && s.unreleased[m.ID]; !repeat {
+		if s.enough {
+			return nil
+		}
+		more, err := s.deliver(&m)
+		if err != nil {
+			return err
+		}
+		s.enough = !more
+	}
+	switch m.QoS {
+	case 1:
+		return s.send(&mqtt.Ack{Type: mqtt.PUBACK, ID: m.ID})
+	case 2:
+		s.unreleased[m.ID] = true
+		return s.send(&mqtt.Ack{Type: mqtt.PUBREC, ID: m.ID})
+	}
+	return nil
+}
