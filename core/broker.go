@@ -11,7 +11,9 @@ import (
 	"math"
 	"runtime"
 	"sync"
+	"time"
 
+	"github.com/weirmq/weir/core/internal/admin"
 	"github.com/weirmq/weir/core/internal/broker"
 	"github.com/weirmq/weir/core/internal/store"
 	"github.com/weirmq/weir/netio"
@@ -52,6 +54,7 @@ type Broker struct {
 	driver         netio.Driver
 	plugins        *plugins.Chain
 	accept         broker.Acceptor
+	admin          adminPort
 
 	// mu is read-locked by every call that the broker must outlast.
 	mu        sync.RWMutex
@@ -69,7 +72,11 @@ func New(config Config) (_ *Broker, err error) {
 			err = errors.Join(err, b.driver.Close())
 		}
 	}()
-	opts, access, err := config.options()
+	files, err := shareDescriptors()
+	if err != nil {
+		return nil, fmt.Errorf("read the limit on open files: %w", err)
+	}
+	opts, access, err := config.options(files)
 	if err != nil {
 		return nil, err
 	}
@@ -82,10 +89,13 @@ func New(config Config) (_ *Broker, err error) {
 		return nil, err
 	}
 	b.accept = b.engine.Use(b.driver, access)
+	b.admin.config = admin.Config{
+		Limits: opts.Limits, Started: time.Now(), DataDir: config.DataDir, Logger: opts.Logger, MaxConnections: files.admin, Plugins: config.Plugins,
+	}
 	return b, nil
 }
 
-func (c *Config) options() (opts broker.Options, access broker.Access, err error) {
+func (c *Config) options(files descriptors) (opts broker.Options, access broker.Access, err error) {
 	limits := DefaultLimits()
 	if c.Limits != nil {
 		limits = *c.Limits
@@ -95,10 +105,6 @@ func (c *Config) options() (opts broker.Options, access broker.Access, err error
 	}
 	if c.DataDir == "" {
 		return opts, access, errors.New("no data folder is named")
-	}
-	files, err := shareDescriptors()
-	if err != nil {
-		return opts, access, fmt.Errorf("read the limit on open files: %w", err)
 	}
 	most := math.MaxInt
 	if _, inMemory := c.Driver.(*memory.Driver); !inMemory {
@@ -128,6 +134,7 @@ func (b *Broker) Ready() error { return b.engine.Ready() }
 // Close stops listening, tells MQTT 5 clients that the broker is going, and commits all that
 // is pending. Wills are kept for the next start. Later calls return the same result.
 func (b *Broker) Close() error {
+	b.admin.close()
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	if !b.closed {

@@ -90,15 +90,8 @@ func (s *settings) serve(ctx context.Context, broker *core.Broker, p *policy, ha
 		}
 		bound = append(bound, addr.Network()+"://"+addr.String())
 	}
-	if s.Admin != "off" {
-		switch admin, err := startAdmin(ctx, s.Admin, broker, logger); {
-		case err == nil:
-			defer admin.Close()
-		case from["admin"] != "":
-			return from.blame("admin", err)
-		default: // a second broker on the machine should not fail for a port that it did not ask for
-			logger.Warn("running without the admin port", "cause", err)
-		}
+	if err := s.startAdmin(broker, from, logger); err != nil {
+		return err
 	}
 	for _, address := range bound {
 		logger.Info("listening", "address", address)

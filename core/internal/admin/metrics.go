@@ -1,0 +1,126 @@
+package admin
+
+import (
+	"net/http"
+	"runtime"
+	"strconv"
+	"strings"
+	"unicode/utf8"
+
+	"github.com/prometheus/client_golang/prometheus"
+	"github.com/prometheus/client_golang/prometheus/collectors"
+	"github.com/prometheus/client_golang/prometheus/promhttp"
+
+	"github.com/weirmq/weir/internal/histogram"
+)
+
+func (s *Server) metrics() http.Handler {
+	registry := prometheus.NewRegistry()
+	registry.MustRegister(collector{s}, collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}))
+	return promhttp.HandlerFor(registry, promhttp.HandlerOpts{})
+}
+
+// collector reads the broker at each scrape. The metrics' names are a promise to users.
+type collector struct{ *Server }
+
+// Describe is empty, which tells the registry that the metrics come and go, as plugins do.
+func (collector) Describe(chan<- *prometheus.Desc) {}
+
+func (c collector) Collect(out chan<- prometheus.Metric) {
+	to, ready := scrape(out), 0.0
+	if c.Engine.Ready() == nil {
+		ready = 1
+	}
+	to.value("ready", "1 if the broker takes all work, as /readyz says.", ready)
+	to.value("build_info", "Always 1, with the versions as labels.", 1, "version", c.Version, "goversion", runtime.Version())
+	c.collectCounts(to)
+	for _, l := range c.Engine.Listeners() {
+		to.value("listener_connections", "Connections of a listener, with those in their handshake.", float64(l.Connections), "listener", l.Address)
+	}
+	delivery, commit := c.Engine.Latencies()
+	to.histogram("delivery_duration_seconds", "Time from reading a PUBLISH to writing it to a subscriber, for a sample of the messages.", delivery)
+	to.histogram("commit_duration_seconds", "Time to write one batch of the journal, with its fsync.", commit)
+	c.collectPlugins(to)
+}
+
+func (c collector) collectCounts(to scrape) {
+	n := c.Engine.Counts()
+	for _, m := range []struct {
+		name, help string
+		value      int64
+	}{
+		{"connections", "Clients that are connected.", n.Connections},
+		{"peak_connections", "The most clients that have been connected at once.", n.PeakConnections},
+		{"sessions", "Sessions, with those that are offline.", n.Sessions},
+		{"subscriptions", "Subscriptions of all sessions.", n.Subscriptions},
+		{"retained_messages", "Retained messages.", n.Retained},
+		{"queued_messages", "Messages on disk, once for each session or shared group that has them.", n.Queued},
+		{"buffered_bytes", "Output in memory on its way to clients.", n.BufferedBytes},
+		{"disk_bytes", "Size of the store.", n.DiskBytes},
+		{"connects_total", "Connections that were admitted.", n.Connects},
+		{"sessions_expired_total", "Sessions that expired while offline.", n.SessionsExpired},
+		{"messages_received_total", "PUBLISH packets received.", n.MessagesReceived},
+		{"messages_sent_total", "PUBLISH packets sent.", n.MessagesSent},
+		{"messages_dropped_total", "Deliveries that were given up: shed, trimmed, expired or too large.", n.MessagesDropped},
+		{"packets_received_total", "MQTT packets received.", n.PacketsReceived},
+		{"packets_sent_total", "MQTT packets sent.", n.PacketsSent},
+		{"received_bytes_total", "MQTT bytes received, without TLS or WebSocket.", n.BytesReceived},
+		{"sent_bytes_total", "MQTT bytes sent, without TLS or WebSocket.", n.BytesSent},
+	} {
+		to.value(m.name, m.help, float64(m.value))
+	}
+	for name, count := range n.Incidents {
+		to.value("incidents_total", "Refusals, drops and forced disconnections, under their names in the log.", float64(count), "incident", name)
+	}
+}
+
+func (c collector) collectPlugins(to scrape) {
+	for _, p := range c.Plugins.Stats() {
+		for _, h := range p.Hooks {
+			labels := []string{"plugin", p.Name, "hook", h.Kind.String()}
+			to.value("plugin_calls_total", "Calls of a plugin's hook.", float64(h.Calls), labels...)
+			to.value("plugin_denials_total", "Calls that a plugin denied, or whose message it dropped.", float64(h.Denials), labels...)
+			to.value("plugin_errors_total", "Calls that failed or timed out.", float64(h.Errors), labels...)
+			to.histogram("plugin_call_duration_seconds", "Time until a plugin answered, estimated from a sample for calls that do not wait.", h.Latency, labels...)
+		}
+		for name, count := range p.Counters {
+			to.value("plugin_custom_total", "The counters that a plugin keeps itself.", float64(count), "plugin", p.Name, "name", name)
+		}
+	}
+}
+
+// scrape takes metrics. Its methods take labels as a name and a value in turn.
+type scrape chan<- prometheus.Metric
+
+func (to scrape) value(name, help string, value float64, labels ...string) {
+	kind := prometheus.GaugeValue
+	if strings.HasSuffix(name, "_total") {
+		kind = prometheus.CounterValue
+	}
+	to <- prometheus.MustNewConstMetric(newDesc(name, help, labels), kind, value)
+}
+
+func (to scrape) histogram(name, help string, h histogram.Snapshot, labels ...string) {
+	buckets, below := make(map[float64]uint64, len(histogram.Bounds)), uint64(0)
+	for i, bound := range histogram.Bounds {
+		below += h.Counts[i]
+		buckets[bound.Seconds()] = below
+	}
+	to <- prometheus.MustNewConstHistogram(newDesc(name, help, labels), h.Count(), h.Sum.Seconds(), buckets)
+}
+
+func newDesc(name, help string, pairs []string) *prometheus.Desc {
+	labels := prometheus.Labels{}
+	for i := 0; i < len(pairs); i += 2 {
+		labels[pairs[i]] = labelValue(pairs[i+1])
+	}
+	return prometheus.NewDesc("weir_"+name, help, nil, labels)
+}
+
+// labelValue quotes what is not UTF-8, such as a file's name may be, and keeps different texts apart.
+func labelValue(s string) string {
+	if !utf8.ValidString(s) || strings.HasPrefix(s, `"`) {
+		return strconv.Quote(s)
+	}
+	return s
+}

@@ -1,0 +1,125 @@
+package admin
+
+import (
+	"encoding/base64"
+	"encoding/json"
+	"errors"
+	"io"
+	"log/slog"
+	"math"
+	"net/http"
+	"strings"
+	"time"
+	"unicode/utf8"
+
+	"github.com/weirmq/weir/core/mqtt"
+	"github.com/weirmq/weir/internal/adminapi"
+	"github.com/weirmq/weir/internal/textfile"
+	"github.com/weirmq/weir/internal/topicfilter"
+)
+
+// uploadTimeout replaces requestTimeout for the body of an authorized request.
+const uploadTimeout = 2 * time.Minute
+
+func (s *Server) publish(r *request) error {
+	var body adminapi.Publish
+	// Twice the largest packet is room for any payload in base64.
+	if err := r.decode(&body, 2*int64(s.Limits.MaxPacketSize)+4096); err != nil {
+		return err
+	}
+	p, err := s.packet(&body)
+	if err != nil {
+		return err
+	}
+	err = s.Engine.Publish(r.Context(), p)
+	s.audit(r, "publish", err, text("topic", body.Topic), slog.Int("bytes", len(p.Payload)), slog.Int("qos", int(p.QoS)), slog.Bool("retain", p.Retain))
+	return r.conclude(err)
+}
+
+func (r *request) decode(body any, limit int64) error {
+	if err := http.NewResponseController(r.w).SetReadDeadline(time.Now().Add(uploadTimeout)); err != nil {
+		return err
+	}
+	raw, err := io.ReadAll(http.MaxBytesReader(r.w, r.Body, limit))
+	if _, over := errors.AsType[*http.MaxBytesError](err); over {
+		return refuse(http.StatusRequestEntityTooLarge, "the body is over %d bytes, which is too large for any message", limit)
+	} else if err != nil {
+		return invalid("the body did not arrive: %w", err)
+	}
+	source := textfile.DecodeBytes(raw)
+	if !utf8.ValidString(source) { // the decoder would replace the bytes without a word
+		return invalid(`the body is not UTF-8; send a binary payload with "encoding": "base64"`)
+	}
+	decoder := json.NewDecoder(strings.NewReader(source))
+	decoder.DisallowUnknownFields()
+	err = decoder.Decode(body)
+	switch mismatch, _ := errors.AsType[*json.UnmarshalTypeError](err); {
+	case mismatch != nil && mismatch.Field != "":
+		return invalid("the field %s cannot be this %.40s; /openapi.json has its type", mismatch.Field, mismatch.Value)
+	case mismatch != nil, errors.Is(err, io.EOF):
+		return invalid("the body must be a JSON object")
+	case err != nil:
+		return invalid("the body cannot be read: %.200s", strings.TrimPrefix(err.Error(), "json: "))
+	case strings.TrimSpace(source[decoder.InputOffset():]) != "":
+		return invalid("the body goes on after its JSON object")
+	}
+	return nil
+}
+
+func (s *Server) packet(m *adminapi.Publish) (p *mqtt.Publish, err error) {
+	switch err := mqtt.CheckTopic(m.Topic); {
+	case err != nil:
+		return nil, invalid("topic: %w", err)
+	case topicfilter.Reserved(m.Topic):
+		return nil, invalid("topic: only the broker publishes to $SYS")
+	case strings.Count(m.Topic, "/") >= s.Limits.MaxTopicLevels:
+		return nil, invalid("topic: it may have %d levels", s.Limits.MaxTopicLevels)
+	case m.QoS > 2:
+		return nil, invalid("qos must be 0, 1 or 2, not %d", m.QoS)
+	}
+	p = &mqtt.Publish{Topic: []byte(m.Topic), QoS: mqtt.QoS(m.QoS), Retain: m.Retain}
+	switch m.Encoding {
+	case "":
+		p.Payload = []byte(m.Payload)
+	case adminapi.Base64:
+		if p.Payload, err = base64.StdEncoding.DecodeString(m.Payload); err != nil {
+			return nil, invalid("payload: %w", err)
+		}
+	default:
+		return nil, invalid("encoding must be %s, or left out for text, not %.40q", adminapi.Base64, m.Encoding)
+	}
+	if p.Properties, err = properties(m); err != nil {
+		return nil, err
+	}
+	if size := p.Size(mqtt.V5); size > s.Limits.MaxPacketSize {
+		return nil, refuse(http.StatusRequestEntityTooLarge, "the message takes %d bytes; the limit is %d", size, s.Limits.MaxPacketSize)
+	}
+	return p, nil
+}
+
+func properties(m *adminapi.Publish) (props mqtt.Properties, err error) {
+	const rule = "may have 65,535 bytes, and no U+0000"
+	fits := func(s string) bool { return len(s) <= math.MaxUint16 && !strings.Contains(s, "\x00") }
+	if m.Expiry != 0 {
+		props = props.AddInt(mqtt.MessageExpiry, m.Expiry)
+	}
+	if m.ContentType != "" {
+		if !fits(m.ContentType) {
+			return nil, invalid("content_type %s", rule)
+		}
+		props = props.AddString(mqtt.ContentType, m.ContentType)
+	}
+	if m.ResponseTopic != "" {
+		if err := mqtt.CheckTopic(m.ResponseTopic); err != nil {
+			return nil, invalid("response_topic: %w", err)
+		}
+		props = props.AddString(mqtt.ResponseTopic, m.ResponseTopic)
+	}
+	for _, user := range m.UserProperties {
+		if !fits(user.Name) || !fits(user.Value) {
+			return nil, invalid("user_properties: a name or a value %s", rule)
+		}
+		props = props.AddUser(user.Name, user.Value)
+	}
+	return props, nil
+}

@@ -1,0 +1,25 @@
+package admin
+
+import (
+	"log/slog"
+	"net/http"
+
+	"github.com/weirmq/weir/internal/adminapi"
+)
+
+func (s *Server) reload(r *request) error {
+	if s.Reload == nil {
+		return refuse(http.StatusConflict, "the program that runs this broker has nothing to reload")
+	}
+	select {
+	case s.reloading <- struct{}{}:
+	case <-r.Context().Done():
+		return r.Context().Err()
+	}
+	result := func() adminapi.Reload {
+		defer func() { <-s.reloading }()
+		return s.Reload(s.ctx) // a client that hangs up must not leave it half done
+	}()
+	s.audit(r, "reload", nil, slog.Int("problems", len(result.Problems)))
+	return r.reply(adminapi.Reload{Problems: append([]string{}, result.Problems...), NeedRestart: append([]string{}, result.NeedRestart...)})
+}

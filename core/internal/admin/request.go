@@ -1,0 +1,125 @@
+package admin
+
+import (
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"log/slog"
+	"net/http"
+	"net/url"
+	"slices"
+	"strconv"
+	"strings"
+
+	"github.com/weirmq/weir/core/internal/broker"
+	"github.com/weirmq/weir/core/mqtt"
+	"github.com/weirmq/weir/internal/adminapi"
+	"github.com/weirmq/weir/internal/asynclog"
+)
+
+// request is an authorized request, and its reply. An empty parameter is the same as none.
+type request struct {
+	*http.Request
+	w     http.ResponseWriter
+	query url.Values
+}
+
+// refusal is an error with its HTTP status.
+type refusal struct {
+	status int
+	error
+}
+
+func refuse(status int, format string, args ...any) error {
+	return refusal{status, fmt.Errorf(format, args...)}
+}
+
+func invalid(format string, args ...any) error { return refuse(http.StatusBadRequest, format, args...) }
+
+func (r *request) parseQuery(known []string) (err error) {
+	if r.query, err = url.ParseQuery(r.URL.RawQuery); err != nil {
+		return invalid("the query is malformed (%w); percent-encode its values", err)
+	}
+	for name, values := range r.query {
+		switch {
+		case len(known) == 0:
+			return invalid("there is no parameter %.40q; this route takes none", name)
+		case !slices.Contains(known, name):
+			return invalid("there is no parameter %.40q; this route takes %s", name, strings.Join(known, ", "))
+		case len(values) > 1:
+			return invalid("the parameter %s is given %d times", name, len(values))
+		}
+	}
+	return nil
+}
+
+func (r *request) number(name string, absent, least, most int) (int, error) {
+	text := r.query.Get(name)
+	if text == "" {
+		return absent, nil
+	}
+	n, err := strconv.Atoi(text)
+	if err != nil || n < least || n > most {
+		return 0, invalid("%s must be a whole number from %d to %d, not %.40q", name, least, most, text)
+	}
+	return n, nil
+}
+
+// filter returns the parameter of that name, which may be empty.
+func (r *request) filter() (string, error) {
+	filter := r.query.Get("filter")
+	if filter == "" {
+		return "", nil
+	}
+	if err := mqtt.CheckFilter(filter); err != nil {
+		return "", invalid("filter: %w", err)
+	}
+	if _, rest, shared := mqtt.SplitShared(filter); shared {
+		return "", invalid("filter: messages belong to no shared group; write %.100q", rest)
+	}
+	return filter, nil
+}
+
+func (r *request) reply(body any) error { return r.write(http.StatusOK, body) }
+
+// write returns nil, so that a handler can end with it.
+func (r *request) write(status int, body any) error {
+	r.w.Header().Set("Content-Type", "application/json")
+	r.w.WriteHeader(status)
+	_ = json.NewEncoder(r.w).Encode(body) // it fails only if the client has gone
+	return nil
+}
+
+// conclude answers an action that has no result, unless it has failed.
+func (r *request) conclude(err error) error {
+	if err == nil {
+		r.w.WriteHeader(http.StatusNoContent)
+	}
+	return err
+}
+
+// fail answers with an error. One that is no refusal is the broker's, and may pass.
+func (r *request) fail(err error) {
+	status := http.StatusServiceUnavailable
+	if refused, ok := errors.AsType[refusal](err); ok {
+		status = refused.status
+	} else if errors.Is(err, broker.ErrNotFound) {
+		status = http.StatusNotFound
+	} else if errors.Is(err, context.Canceled) && r.Context().Err() != nil {
+		err = context.Cause(r.Context())
+	}
+	_ = r.write(status, adminapi.Error{Error: err.Error()})
+}
+
+// audit logs an action, also one that has failed: it may have had part of its effect.
+func (s *Server) audit(r *request, action string, err error, attrs ...slog.Attr) {
+	attrs = append([]slog.Attr{slog.String("action", action), slog.String("remote", r.RemoteAddr)}, attrs...)
+	if err != nil {
+		attrs = append(attrs, slog.String("error", err.Error()))
+	}
+	s.Logger.LogAttrs(r.Context(), slog.LevelInfo, "admin action", attrs...)
+}
+
+// text is an attribute for a user's text, cut to a length fit for a log.
+func text(key, value string) slog.Attr { return asynclog.Text(key, value, 200) }

@@ -1,0 +1,80 @@
+package admin
+
+import (
+	"cmp"
+	"log/slog"
+	"strings"
+
+	"github.com/weirmq/weir/core/mqtt"
+	"github.com/weirmq/weir/internal/adminapi"
+)
+
+const (
+	maxRetainedPage = 1000
+	// maxPayload is beyond any that MQTT can carry.
+	defaultPayload, maxPayload = 1024, 256 << 20
+)
+
+func (s *Server) retained(r *request) error {
+	filter, err := r.filter()
+	if err != nil {
+		return err
+	}
+	q := adminapi.RetainedQuery{Filter: cmp.Or(filter, "#"), From: r.query.Get("from")}
+	if q.Limit, err = r.number("limit", defaultPage, 1, maxRetainedPage); err != nil {
+		return err
+	}
+	if q.MaxPayload, err = r.number("max_payload", defaultPayload, 0, maxPayload); err != nil {
+		return err
+	}
+	page, err := s.Engine.Retained(q)
+	if err != nil {
+		return err
+	}
+	return r.reply(page)
+}
+
+func (s *Server) retainedTree(r *request) (err error) {
+	q := adminapi.TreeQuery{Prefix: r.query.Get("prefix"), From: r.query.Get("from")}
+	if q.Prefix != "" {
+		if err := mqtt.CheckTopic(q.Prefix); err != nil {
+			return invalid("prefix: %w", err)
+		}
+		if !strings.HasSuffix(q.Prefix, "/") {
+			return invalid("prefix must end in a slash, as in %.100q", q.Prefix+"/")
+		}
+	}
+	if q.From != "" && !strings.HasPrefix(q.From, q.Prefix) {
+		return invalid("from must be the next of a page with the same prefix")
+	}
+	if q.Limit, err = r.number("limit", defaultPage, 1, maxRetainedPage); err != nil {
+		return err
+	}
+	page, err := s.Engine.RetainedTree(q)
+	if err != nil {
+		return err
+	}
+	return r.reply(page)
+}
+
+// deleteRetained has a parameter for a topic, so that a wildcard by mistake deletes nothing.
+func (s *Server) deleteRetained(r *request) error {
+	topic := r.query.Get("topic")
+	filter, err := r.filter()
+	switch {
+	case err != nil:
+		return err
+	case (topic == "") == (filter == ""):
+		return invalid("give either topic or filter; in a URL, # is written %%23 and + is %%2B")
+	case topic != "":
+		if err := mqtt.CheckTopic(topic); err != nil {
+			return invalid("topic: %w", err)
+		}
+		filter = topic
+	}
+	n, err := s.Engine.DeleteRetained(r.Context(), filter)
+	if s.audit(r, "delete_retained", err, text("filter", filter), slog.Int("deleted", n)); err != nil {
+		return err
+	}
+	return r.reply(adminapi.Deleted{Deleted: n})
+}

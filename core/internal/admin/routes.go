@@ -1,0 +1,113 @@
+package admin
+
+import (
+	"net/http"
+	"slices"
+	"strings"
+)
+
+// route is an operation that needs the token.
+type route struct {
+	method, path string
+	// parameters are all that its query may have.
+	parameters []string
+	handle     func(*Server, *request) error
+}
+
+var routes = []route{
+	{"GET", "/api/v1/status", nil, (*Server).status},
+	{"GET", "/api/v1/history", []string{"since"}, (*Server).history},
+	{"GET", "/api/v1/clients", []string{"search", "state", "after", "limit"}, (*Server).clients},
+	{"GET", "/api/v1/client", []string{"id"}, (*Server).client},
+	{"DELETE", "/api/v1/client", []string{"id"}, (*Server).deleteSession},
+	{"POST", "/api/v1/client/kick", []string{"id"}, (*Server).kick},
+	{"GET", "/api/v1/retained", []string{"filter", "from", "limit", "max_payload"}, (*Server).retained},
+	{"DELETE", "/api/v1/retained", []string{"topic", "filter"}, (*Server).deleteRetained},
+	{"GET", "/api/v1/retained/tree", []string{"prefix", "from", "limit"}, (*Server).retainedTree},
+	{"POST", "/api/v1/publish", nil, (*Server).publish},
+	{"GET", "/api/v1/plugins", nil, (*Server).plugins},
+	{"POST", "/api/v1/reload", nil, (*Server).reload},
+	{"GET", "/api/v1/backup", nil, (*Server).backup},
+	{"GET", "/api/v1/trace", []string{"client", "filter"}, (*Server).trace},
+	{"GET", profileRoot + "/", nil, (*Server).profileIndex},
+	{"GET", profileRoot + "/profile", []string{"seconds"}, (*Server).cpuProfile},
+	{"GET", profileRoot + "/trace", []string{"seconds"}, (*Server).executionTrace},
+	{"GET", profileRoot + "/{name}", []string{"debug", "gc"}, (*Server).namedProfile},
+}
+
+// publicHandlers are for GET, and need no token.
+func (s *Server) publicHandlers() map[string]http.Handler {
+	return map[string]http.Handler{
+		"/healthz":      http.HandlerFunc(healthy),
+		"/readyz":       http.HandlerFunc(s.ready),
+		"/metrics":      s.metrics(),
+		"/openapi.json": http.HandlerFunc(describe),
+	}
+}
+
+func (s *Server) publicRoutes() http.Handler {
+	mux := http.NewServeMux()
+	for path, handler := range s.publicHandlers() {
+		mux.Handle("GET "+path, handler)
+	}
+	return mux
+}
+
+func within(path, root string) bool { return path == root || strings.HasPrefix(path, root+"/") }
+
+// serve asks for the token before it looks for a route, so that none can be added without it.
+func (s *Server) serve(w http.ResponseWriter, r *http.Request) {
+	w.Header().Set("X-Content-Type-Options", "nosniff")
+	w.Header().Set("Cache-Control", "no-store")
+	if !within(r.URL.Path, "/api") && !within(r.URL.Path, "/debug") {
+		s.public.ServeHTTP(w, r)
+		return
+	}
+	req := &request{Request: r, w: w}
+	if err := s.dispatch(req); err != nil {
+		req.fail(err)
+	}
+}
+
+func (s *Server) dispatch(r *request) error {
+	if !s.token.admits(r.Request) {
+		r.w.Header().Set("WWW-Authenticate", `Bearer realm="weir"`)
+		return refuse(http.StatusUnauthorized, `the token is missing or wrong; send "Authorization: Bearer TOKEN", with the token from the file admin-token in the broker's data folder`)
+	}
+	defer connOf(r.Context()).authorize()()
+	var allowed []string
+	for _, route := range routes {
+		switch {
+		case !route.covers(r.URL.Path):
+		case route.method == r.Method:
+			if err := r.parseQuery(route.parameters); err != nil {
+				return err
+			}
+			return route.handle(s, r)
+		case !slices.Contains(allowed, route.method):
+			allowed = append(allowed, route.method)
+		}
+	}
+	if allowed == nil {
+		return refuse(http.StatusNotFound, "there is no route %.100q; /openapi.json lists them", r.URL.Path)
+	}
+	r.w.Header().Set("Allow", strings.Join(allowed, ", "))
+	return refuse(http.StatusMethodNotAllowed, "%.100q takes %s, not %.20s", r.URL.Path, strings.Join(allowed, " or "), r.Method)
+}
+
+func (r *route) covers(path string) bool {
+	if prefix, open := strings.CutSuffix(r.path, "{name}"); open {
+		return strings.HasPrefix(path, prefix)
+	}
+	return path == r.path
+}
+
+// stream takes one of the places for a reply that lasts, until done is called.
+func (s *Server) stream() (done func(), err error) {
+	select {
+	case s.streams <- struct{}{}:
+		return func() { <-s.streams }, nil
+	default:
+		return nil, refuse(http.StatusTooManyRequests, "%d traces, backups and profiles are running; end one of them", cap(s.streams))
+	}
+}

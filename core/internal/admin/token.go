@@ -1,0 +1,106 @@
+package admin
+
+import (
+	"crypto/rand"
+	"crypto/sha256"
+	"crypto/subtle"
+	"encoding/hex"
+	"errors"
+	"fmt"
+	"io/fs"
+	"log/slog"
+	"net/http"
+	"os"
+	"path/filepath"
+	"strings"
+
+	"github.com/weirmq/weir/internal/adminapi"
+	"github.com/weirmq/weir/internal/textfile"
+)
+
+// token is the hash of the secret, so that a comparison does not even tell its length.
+type token [sha256.Size]byte
+
+const minToken, maxToken = 16, 1024
+
+func (t *token) matches(secret string) bool {
+	sum := sha256.Sum256([]byte(secret))
+	return subtle.ConstantTimeCompare(sum[:], t[:]) == 1
+}
+
+// admits looks only at the Authorization header. A profile's may also be Basic, with the token as the
+// password, which is all that go tool pprof can send. No reply asks for that, so no browser learns it.
+func (t *token) admits(r *http.Request) bool {
+	if _, password, ok := r.BasicAuth(); ok {
+		return within(r.URL.Path, profileRoot) && t.matches(password)
+	}
+	scheme, secret, _ := strings.Cut(r.Header.Get("Authorization"), " ")
+	return strings.EqualFold(scheme, "Bearer") && t.matches(strings.TrimSpace(secret))
+}
+
+// loadToken reads the token of a data folder, which the caller has locked, and first makes one if need be.
+func loadToken(dir string, logger *slog.Logger) (token, error) {
+	path := filepath.Join(dir, adminapi.TokenFile)
+	if _, err := os.Lstat(path); errors.Is(err, fs.ErrNotExist) {
+		if err := createToken(path); err != nil {
+			return token{}, fmt.Errorf("create the admin token: %w", err)
+		}
+	}
+	text, err := textfile.Read("admin token", path, 1)
+	if err != nil {
+		return token{}, err
+	}
+	secret := strings.TrimSpace(string(text))
+	if problem := tokenProblem(secret); problem != "" {
+		return token{}, fmt.Errorf("admin token %s %s; delete the file, and a new one is made", path, problem)
+	}
+	return sha256.Sum256([]byte(secret)), tighten(path, logger)
+}
+
+func tokenProblem(secret string) string {
+	switch {
+	case secret == "":
+		return "is empty"
+	case strings.ContainsFunc(secret, func(r rune) bool { return r <= ' ' || r > '~' }):
+		return "must be one word of ASCII letters, digits and punctuation"
+	case len(secret) < minToken:
+		return fmt.Sprintf("is too short: it needs at least %d characters", minToken)
+	case len(secret) > maxToken:
+		return fmt.Sprintf("is too long: it may have %d characters", maxToken)
+	}
+	return ""
+}
+
+func tighten(path string, logger *slog.Logger) error {
+	info, err := os.Stat(path)
+	if err != nil || info.Mode().Perm()&0o077 == 0 {
+		return err
+	}
+	if err := os.Chmod(path, 0o600); err != nil {
+		return fmt.Errorf("the admin token is open to other users, and must be given mode 0600: %w", err)
+	}
+	logger.Warn("the admin token was open to other users, and now is not; to replace it, delete it and restart", "file", path)
+	return nil
+}
+
+func createToken(path string) error {
+	secret, temp := make([]byte, 32), path+".tmp"
+	rand.Read(secret)
+	_ = os.Remove(temp) // a crash may have left it; if it stays, O_EXCL says so
+	file, err := os.OpenFile(temp, os.O_WRONLY|os.O_CREATE|os.O_EXCL, 0o600)
+	if err != nil {
+		return err
+	}
+	_, err = fmt.Fprintln(file, hex.EncodeToString(secret))
+	if err = errors.Join(err, file.Sync(), file.Close()); err == nil {
+		err = os.Rename(temp, path)
+	}
+	if err != nil {
+		return errors.Join(err, os.Remove(temp))
+	}
+	dir, err := os.Open(filepath.Dir(path))
+	if err != nil {
+		return err
+	}
+	return errors.Join(dir.Sync(), dir.Close())
+}

@@ -1,0 +1,56 @@
+package admin
+
+import (
+	"context"
+	"encoding/json"
+	"io"
+	"net/http"
+	"time"
+
+	"github.com/weirmq/weir/internal/adminapi"
+)
+
+// heartbeat is how long a trace may be silent: less than proxies wait, and it finds a reader that has gone.
+const heartbeat = 10 * time.Second
+
+func (s *Server) trace(r *request) (err error) {
+	q := adminapi.TraceQuery{Client: r.query.Get("client")}
+	if q.Filter, err = r.filter(); err != nil {
+		return err
+	}
+	if q.Client == "" && q.Filter == "" {
+		return invalid("give client, filter or both; in a URL, # is written %%23 and + is %%2B")
+	}
+	done, err := s.stream()
+	if err != nil {
+		return err
+	}
+	defer done()
+	t, err := s.Engine.Trace(q)
+	if err != nil {
+		return refusal{http.StatusTooManyRequests, err}
+	}
+	defer t.Close()
+	r.w.Header().Set("Content-Type", "application/x-ndjson")
+	r.w.Header().Set("X-Accel-Buffering", "no") // or nginx holds the events back
+	relay(r.Context(), r.w, t.Next)
+	return nil
+}
+
+// relay writes events until ctx ends or the reader has gone.
+func relay(ctx context.Context, w http.ResponseWriter, next func(context.Context) ([]adminapi.TraceEvent, error)) {
+	encoder, control := json.NewEncoder(w), http.NewResponseController(w)
+	for ctx.Err() == nil {
+		wait, cancel := context.WithTimeout(ctx, heartbeat)
+		events, err := next(wait)
+		if cancel(); err != nil && ctx.Err() == nil {
+			_, _ = io.WriteString(w, "\n")
+		}
+		for i := range events {
+			_ = encoder.Encode(&events[i])
+		}
+		if control.Flush() != nil { // it reports the writes' errors too
+			return
+		}
+	}
+}
