@@ -14,8 +14,6 @@ import (
 
 // AdminConfig configures [Broker.ListenAdmin]. The zero value will do.
 type AdminConfig struct {
-	// Version is the program's, for the status and the metrics.
-	Version string
 	// TLS is nil for plain HTTP.
 	TLS *tls.Config
 	// Reload answers a request to reload, one at a time; if it is nil, that is refused.
@@ -56,11 +54,11 @@ func (b *Broker) ListenAdmin(address string, config AdminConfig) (net.Addr, erro
 		return nil, errors.New("the broker has an admin address already")
 	case err != nil:
 		return nil, fmt.Errorf("the admin address %q is not HOST:PORT", address)
-	case config.TLS != nil && len(config.TLS.Certificates) == 0 && config.TLS.GetCertificate == nil && config.TLS.GetConfigForClient == nil:
+	case config.TLS != nil && !hasCertificate(config.TLS):
 		return nil, errors.New("the admin address has a TLS configuration without a certificate")
 	}
 	all := p.config
-	all.Engine, all.Version, all.TLS = b.engine, config.Version, config.TLS
+	all.Engine, all.TLS = b.engine, config.TLS
 	if config.Reload != nil {
 		all.Reload = func(ctx context.Context) adminapi.Reload { return adminapi.Reload(config.Reload(ctx)) }
 	}

@@ -19,6 +19,7 @@ import (
 	"github.com/weirmq/weir/netio"
 	"github.com/weirmq/weir/netio/memory"
 	"github.com/weirmq/weir/netio/netpoll"
+	"github.com/weirmq/weir/netio/tls"
 	"github.com/weirmq/weir/plugins"
 )
 
@@ -45,6 +46,12 @@ type Config struct {
 	Logger *slog.Logger
 	// Driver is nil for netpoll with one loop a core. The broker closes it.
 	Driver netio.Driver
+	// MaxHandshakes bounds the TLS handshakes that are under way; 0 is 1,024. Further ones wait.
+	MaxHandshakes int
+	// SysInterval is how often the topics below $SYS/broker are refreshed, or 0 for no such topics.
+	SysInterval time.Duration
+	// Version is the program's, for those topics, the admin API and the metrics.
+	Version string
 }
 
 // Broker is a running broker. Its methods are safe for concurrent use.
@@ -54,6 +61,7 @@ type Broker struct {
 	driver         netio.Driver
 	plugins        *plugins.Chain
 	accept         broker.Acceptor
+	handshakes     *tls.Handshakes
 	admin          adminPort
 
 	// mu is read-locked by every call that the broker must outlast.
@@ -66,7 +74,7 @@ type Broker struct {
 
 // New opens the data folder, restores its sessions, and starts a broker without listeners.
 func New(config Config) (_ *Broker, err error) {
-	b := &Broker{allowAnonymous: config.AllowAnonymous, plugins: config.Plugins, driver: config.Driver}
+	b := &Broker{allowAnonymous: config.AllowAnonymous, plugins: config.Plugins, driver: config.Driver, handshakes: tls.NewHandshakes(config.MaxHandshakes)}
 	defer func() {
 		if err != nil && b.driver != nil {
 			err = errors.Join(err, b.driver.Close())
@@ -91,6 +99,7 @@ func New(config Config) (_ *Broker, err error) {
 	b.accept = b.engine.Use(b.driver, access)
 	b.admin.config = admin.Config{
 		Limits: opts.Limits, Started: time.Now(), DataDir: config.DataDir, Logger: opts.Logger, MaxConnections: files.admin, Plugins: config.Plugins,
+		Version: config.Version,
 	}
 	return b, nil
 }
@@ -116,6 +125,7 @@ func (c *Config) options(files descriptors) (opts broker.Options, access broker.
 	opts = broker.Options{
 		Store:  store.Options{Dir: c.DataDir, MaxFiles: files.store},
 		Logger: c.Logger, Clock: broker.SystemClock{}, Limits: broker.Limits(limits), Hooks: c.Plugins,
+		SysInterval: max(c.SysInterval, 0), Version: c.Version,
 		Policy: broker.Policy{AllowAnonymous: c.AllowAnonymous, ReplaceForeignSessions: c.ReplaceForeignSessions, HideDenials: c.HideDenials},
 	}
 	if opts.Logger == nil {

@@ -2,32 +2,66 @@ package core
 
 import (
 	"context"
+	"crypto/tls"
+	"crypto/x509"
 	"errors"
 	"fmt"
 	"io/fs"
 	"net"
 	"os"
-	"strings"
+	"slices"
 	"syscall"
 
 	"github.com/weirmq/weir/core/internal/broker"
+	"github.com/weirmq/weir/internal/listenurl"
+	"github.com/weirmq/weir/netio"
 	"github.com/weirmq/weir/netio/memory"
+	"github.com/weirmq/weir/netio/proxy"
+	tlslayer "github.com/weirmq/weir/netio/tls"
+	"github.com/weirmq/weir/netio/websocket"
 )
 
 // ErrExposed is why Listen refuses an address that other machines can reach.
 var ErrExposed = errors.New("other machines could connect, and no authentication is configured")
 
-// Listen accepts clients at HOST:PORT, tcp://HOST:PORT or unix://PATH, and returns the
-// address that was bound. With the memory driver, any name will do.
-//
-// Without Config.AllowAnonymous or a plugin that authenticates, only loopback addresses and Unix sockets are permitted.
+// ListenConfig is the terms of one listener. The zero value has no limits of its own.
+type ListenConfig struct {
+	// TLS is for tls:// and wss://, which need it. To change certificates, use its GetConfigForClient.
+	// If it requires clients to have a certificate from its ClientCAs, that counts as authentication.
+	TLS *tls.Config
+	// Identity gives what hooks see of a client's verified certificate. nil gives the common name.
+	Identity func(*x509.Certificate) string
+	// IdentityAsUsername makes that the user name, and admits the client unless a hook denies it.
+	IdentityAsUsername bool
+
+	// Origin reports whether a WebSocket request with this Origin header may connect. nil allows all.
+	Origin func(origin string) bool
+	// Proxy reports whether a peer is a trusted proxy, which must then begin with a PROXY protocol header.
+	Proxy func(peer net.Addr) bool
+
+	// MaxConnections, and ConnectionRate for a second, refuse what exceeds them. 0 is no limit.
+	MaxConnections, ConnectionRate int
+	// MessageRate and ByteRate are what each client may send in a second; more has to wait. 0 is no limit.
+	MessageRate, ByteRate int64
+}
+
+// Listen is [Broker.ListenWith] with the zero ListenConfig.
 func (b *Broker) Listen(address string) (net.Addr, error) {
+	return b.ListenWith(address, ListenConfig{})
+}
+
+// ListenWith accepts clients at HOST:PORT, or at a tcp://, tls://, ws://, wss:// or unix:// URL, and
+// returns the address that was bound. With the memory driver, any name will do.
+//
+// Without Config.AllowAnonymous, a plugin that authenticates or client certificates, only loopback
+// addresses and Unix sockets are permitted.
+func (b *Broker) ListenWith(address string, config ListenConfig) (net.Addr, error) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	if b.closed {
 		return nil, ErrClosed
 	}
-	addr, err := b.listen(address)
+	addr, err := b.listen(address, &config)
 	if op, ok := errors.AsType[*net.OpError](err); ok {
 		err = op.Err
 	}
@@ -40,43 +74,93 @@ func (b *Broker) Listen(address string) (net.Addr, error) {
 	return addr, nil
 }
 
-func (b *Broker) listen(address string) (_ net.Addr, err error) {
-	network, accept := "memory", b.accept(&broker.Listener{Name: address})
-	if _, inMemory := b.driver.(*memory.Driver); !inMemory {
-		if network, address, err = b.resolve(address); err != nil {
+func (b *Broker) listen(address string, config *ListenConfig) (net.Addr, error) {
+	_, inMemory := b.driver.(*memory.Driver)
+	url, err := listenurl.Parse(address)
+	if err != nil && !inMemory {
+		return nil, err
+	}
+	if err := config.check(url); err != nil {
+		return nil, err
+	}
+	at := listenurl.Binding{Network: "memory", Address: address}
+	if !inMemory {
+		if at, err = b.prepare(url, config); err != nil {
 			return nil, err
 		}
 	}
-	ln, err := b.driver.Listen(network, address, accept)
+	terms := config.terms(address)
+	ln, err := b.driver.Listen(at.Network, at.Address, config.wrap(b.accept(terms), url, b.handshakes))
 	if err != nil {
 		return nil, err
 	}
-	b.listeners = append(b.listeners, ln)
+	if b.listeners = append(b.listeners, ln); !inMemory {
+		address = url.Scheme + "://" + ln.Addr().String()
+	}
+	b.engine.Listening(terms, address)
 	return ln.Addr(), nil
 }
 
-// resolve returns what to bind, so that the address that is checked is the one that is used.
-func (b *Broker) resolve(url string) (network, address string, err error) {
-	scheme, address, found := strings.Cut(url, "://")
-	if !found {
-		scheme, address = "tcp", url
-	}
+func (c *ListenConfig) check(url listenurl.URL) error {
 	switch {
-	case scheme == "unix" && address != "":
-		return scheme, address, removeStaleSocket(address)
-	case scheme != "tcp" || address == "":
-		return "", "", errors.New("write HOST:PORT, tcp://HOST:PORT or unix://PATH")
+	case url.TLS() && !hasCertificate(c.TLS):
+		return errors.New("TLS needs a certificate and its key")
+	case !url.TLS() && (c.TLS != nil || c.IdentityAsUsername):
+		return errors.New("the address must begin with tls:// or wss:// to use TLS")
+	case min(int64(c.MaxConnections), int64(c.ConnectionRate), c.MessageRate, c.ByteRate) < 0:
+		return errors.New("a limit cannot be negative")
 	}
-	addr, err := net.ResolveTCPAddr("tcp", strings.TrimSuffix(address, "/"))
+	return nil
+}
+
+func hasCertificate(c *tls.Config) bool {
+	return c != nil && (len(c.Certificates) > 0 || c.GetCertificate != nil || c.GetConfigForClient != nil)
+}
+
+func (c *ListenConfig) terms(name string) *broker.Listener {
+	l := &broker.Listener{
+		Name: name, MaxConnections: c.MaxConnections, ConnectionRate: c.ConnectionRate, MessageRate: c.MessageRate, ByteRate: c.ByteRate,
+		Costly: c.TLS != nil, Identity: c.Identity, IdentityAsUsername: c.IdentityAsUsername,
+	}
+	if l.Identity == nil {
+		l.Identity = func(c *x509.Certificate) string { return c.Subject.CommonName }
+	}
+	return l
+}
+
+// wrap puts the layers around accept, the innermost first.
+func (c *ListenConfig) wrap(accept func(netio.Conn) netio.Handler, url listenurl.URL, handshakes *tlslayer.Handshakes) func(netio.Conn) netio.Handler {
+	if url.WebSocket() { // [MQTT-6.0.0-4]
+		accept = websocket.Layer(websocket.Options{Subprotocols: []string{"mqtt", "mqttv3.1"}, Origin: c.Origin})(accept)
+	}
+	if url.TLS() {
+		accept = tlslayer.Layer(tlslayer.Options{Config: c.TLS, Handshakes: handshakes})(accept)
+	}
+	if c.Proxy != nil {
+		accept = proxy.Layer(proxy.Options{Trusted: c.Proxy})(accept)
+	}
+	return accept
+}
+
+// prepare returns what to bind, if that is permitted.
+func (b *Broker) prepare(url listenurl.URL, c *ListenConfig) (listenurl.Binding, error) {
+	at, err := url.Resolve()
+	certified := c.TLS != nil && c.TLS.ClientAuth == tls.RequireAndVerifyClientCert && c.TLS.ClientCAs != nil
 	switch {
 	case err != nil:
-		return "", "", err
-	case !addr.IP.IsLoopback() && !b.allowAnonymous && (b.plugins == nil || !b.plugins.Guard()):
-		return "", "", ErrExposed
-	case addr.IP.To4() != nil: // or else 0.0.0.0 would take IPv6 too
-		return "tcp4", addr.String(), nil
+		return at, err
+	case at.Network == "unix":
+		return at, removeStaleSocket(at.Address)
+	case at.Exposed && !certified && !b.allowAnonymous && (b.plugins == nil || !b.plugins.Guard()):
+		return at, ErrExposed
 	}
-	return "tcp", addr.String(), nil
+	// [::] takes IPv4 too, unless 0.0.0.0 has that port already.
+	if host, port, _ := net.SplitHostPort(at.Address); host == "::" && slices.ContainsFunc(b.listeners, func(ln netio.Listener) bool {
+		return ln.Addr().String() == "0.0.0.0:"+port
+	}) {
+		at.Network = "tcp6"
+	}
+	return at, nil
 }
 
 // removeStaleSocket removes a socket file that a killed broker has left behind.

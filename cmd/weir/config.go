@@ -4,10 +4,12 @@ import (
 	"encoding"
 	"errors"
 	"fmt"
+	"maps"
 	"os"
 	"reflect"
 	"slices"
 	"strings"
+	"time"
 
 	"github.com/alecthomas/kong"
 
@@ -23,6 +25,16 @@ func (s sources) blame(flag string, err error) error {
 		return fmt.Errorf("%s: %w", source, err)
 	}
 	return err
+}
+
+// notEmpty refuses an empty value for any of the flags, which would switch a guard off without a word.
+func (s sources) notEmpty(values map[string]string) error {
+	for flag, value := range values {
+		if value == "" && s[flag] != "" {
+			return s.blame(flag, errors.New("it is empty; give a value, or leave the setting out"))
+		}
+	}
+	return nil
 }
 
 // configure fills in, from the config file, the settings that no flag or variable gave, and
@@ -56,10 +68,41 @@ func (c *serveCommand) configure(parsed *kong.Context) (sources, error) {
 
 func keyOf(flag *kong.Flag) string { return strings.ReplaceAll(flag.Name, "-", "_") }
 
+func keysOf(flags []*kong.Flag) (keys []string) {
+	for _, flag := range flags {
+		keys = append(keys, keyOf(flag))
+	}
+	return keys
+}
+
+// settingFields returns the settings in a struct, and in those that it embeds, by key.
+func settingFields(v reflect.Value) map[string]reflect.Value {
+	fields := map[string]reflect.Value{}
+	for field, value := range v.Fields() {
+		if variable, ok := field.Tag.Lookup("env"); ok {
+			fields[strings.ToLower(strings.TrimPrefix(variable, "WEIR_"))] = value
+		} else {
+			maps.Copy(fields, settingFields(value))
+		}
+	}
+	return fields
+}
+
+// changedKeys returns the keys in which two structs of settings differ.
+func changedKeys[T any](a, b T) (keys []string) {
+	others := settingFields(reflect.ValueOf(b))
+	for key, value := range settingFields(reflect.ValueOf(a)) {
+		if !reflect.DeepEqual(value.Interface(), others[key].Interface()) {
+			keys = append(keys, key)
+		}
+	}
+	return keys
+}
+
 func (e *configEntry) apply(flags []*kong.Flag, from sources) error {
 	i := slices.IndexFunc(flags, func(f *kong.Flag) bool { return keyOf(f) == e.key })
 	if i < 0 {
-		return fmt.Errorf("%s: unknown key %q; %s", e.place, e.key, suggest(e.key, flags))
+		return fmt.Errorf("%s: unknown key %q; %s", e.place, e.key, suggest(e.key, keysOf(flags)))
 	}
 	flag, source := flags[i], e.place+": "+e.key
 	value := reflect.New(flag.Target.Type())
@@ -106,11 +149,11 @@ func assign(target, value any) error {
 }
 
 // suggest names the key that shares the most letter pairs with a wrong one, if any comes close.
-func suggest(wrong string, flags []*kong.Flag) string {
+func suggest(wrong string, keys []string) string {
 	wrong = strings.ReplaceAll(strings.ToLower(wrong), "-", "_")
 	best, bestScore := "docs/configuration.md lists the keys", 0.5
-	for _, flag := range flags {
-		key, shared := keyOf(flag), 0
+	for _, key := range keys {
+		shared := 0
 		for i := range len(key) - 1 {
 			if strings.Contains(wrong, key[i:i+2]) {
 				shared++
@@ -133,6 +176,10 @@ func (s *settings) check(flags []*kong.Flag, from sources) error {
 		return from.blame("admin", errors.New("write HOST:PORT or off"))
 	case s.EventLoops > 1024:
 		return from.blame("event-loops", errors.New("must be at most 1024"))
+	case s.SysInterval != 0 && time.Duration(s.SysInterval) < time.Second:
+		return from.blame("sys-interval", errors.New("must be at least 1s, or 0 for no $SYS topics"))
+	case s.TLSMaxHandshakes == 0:
+		return from.blame("tls-max-handshakes", errors.New("must be at least 1"))
 	}
 	limits := s.Limits.limits()
 	err := limits.Check()

@@ -17,6 +17,7 @@ import (
 
 type commands struct {
 	Serve   serveCommand   `cmd:"" group:"Run a broker" help:"Run the broker."`
+	Config  configCommand  `cmd:"" group:"Run a broker" help:"Check the settings."`
 	Doctor  doctorCommand  `cmd:"" group:"Run a broker" help:"Check this machine's limits against a number of connections."`
 	Version versionCommand `cmd:"" group:"Run a broker" help:"Print the version."`
 
@@ -74,5 +75,7 @@ func run(args []string) (status int) {
 
 // complain prints an error as one line.
 func complain(err error) {
-	fmt.Fprintln(os.Stderr, "weir:", termtext.Sentence(strings.ReplaceAll(err.Error(), "\n", "; ")))
+	fmt.Fprintln(os.Stderr, "weir:", termtext.Sentence(oneLine(err)))
 }
+
+func oneLine(err error) string { return strings.ReplaceAll(err.Error(), "\n", "; ") }

@@ -98,14 +98,11 @@ func (p *policySettings) builtins(from sources) (list []source, err error) {
 		Algorithm: p.JWTAlgorithm, SecretFile: p.JWTSecretFile, KeyFile: p.JWTKeyFile, JWKS: p.JWTJWKS,
 		Issuer: p.JWTIssuer, Audience: p.JWTAudience, UsernameClaim: p.JWTUsernameClaim, Leeway: time.Duration(p.JWTLeeway),
 	}
-	// An empty value would switch a guard off without a word.
-	for flag, value := range map[string]string{
+	if err := from.notEmpty(map[string]string{
 		"password-file": p.PasswordFile, "acl-file": p.ACLFile, "jwt-secret-file": p.JWTSecretFile, "jwt-key-file": p.JWTKeyFile, "jwt-jwks": p.JWTJWKS,
 		"jwt-issuer": p.JWTIssuer, "jwt-audience": p.JWTAudience,
-	} {
-		if value == "" && from[flag] != "" {
-			return nil, from.blame(flag, errors.New("it is empty; give a value, or leave the setting out"))
-		}
+	}); err != nil {
+		return nil, err
 	}
 	if tokens != (jwt.Options{UsernameClaim: "sub"}) {
 		add("jwt", "", func(ctx context.Context, chain *plugins.Chain) (plugins.Plugin, error) {

@@ -2,108 +2,103 @@ package main
 
 import (
 	"context"
-	"errors"
-	"log/slog"
-	"os"
-	"path/filepath"
-	"reflect"
 	"slices"
+	"strings"
 
-	"github.com/weirmq/weir/plugins"
+	"github.com/weirmq/weir/core"
 )
 
-// policy keeps a broker's chain in line with its settings.
-type policy struct {
-	chain  *plugins.Chain
-	logger *slog.Logger
-	// args is the command line, and settings and from are what it last led to.
-	args     []string
-	settings settings
-	from     sources
-	// links are in the chain, each loaded from the source at its index.
-	links   []plugins.Link
-	sources []source
+// reloading is one reading of the config file, and of all the files that it names.
+type reloading struct {
+	*service
+	result core.ReloadResult
 }
 
-// load loads every plugin afresh, and swaps them in together. One that is broken is replaced by
-// its running self, and named in kept. If it has none, nothing changes: to leave it out could open
-// what it was to guard.
-func (p *policy) load(ctx context.Context, wanted *policySettings, from sources) (kept []error, err error) {
-	list, err := wanted.chain(p.cacheDir, from)
+func (s *service) reload(ctx context.Context) core.ReloadResult {
+	r := reloading{service: s}
+	next, from, listeners, err := s.reconfigure()
 	if err != nil {
-		return nil, err
+		r.problem("reload: the settings stay as they were", err)
+		next, from, listeners = s.latest, s.from, nil
 	}
-	if len(list) == 0 && len(p.links) > 0 { // as from a config file that is empty for a moment
-		return nil, errors.New("no plugin, password file, ACL file or JWT key is configured any more; to run without any, restart")
-	}
-	var links, fresh []plugins.Link
-	defer func() {
-		for i := 0; err != nil && i < len(fresh); i++ {
-			err = errors.Join(err, fresh[i].Plugin.Close())
-		}
-	}()
-	for _, s := range list {
-		link, err := s.load(ctx, p.chain)
-		switch old := slices.IndexFunc(p.sources, func(o source) bool { return o.name == s.name && o.origin == s.origin }); {
-		case err == nil:
-			fresh = append(fresh, link)
-		case old >= 0:
-			link, kept = p.links[old], append(kept, err)
-		default:
-			return nil, from.blame(s.flag, err)
-		}
-		links = append(links, link)
-	}
-	if err := p.chain.Set(links...); err != nil {
-		return nil, err
-	}
-	p.links, p.sources, p.settings.Policy, p.from = links, list, *wanted, from
-	return kept, nil
-}
-
-// reload reads the config file, and all the files of the policy, again.
-func (p *policy) reload(ctx context.Context) {
-	problems := 0
-	next, from, err := p.reconfigure()
+	r.renewCertificates(&next, listeners)
+	kept, err := s.policy.load(ctx, &next.Policy, from)
 	if err != nil {
-		p.logger.Error("reload: the settings stay as they were", "cause", err)
-		next, from, problems = p.settings, p.from, 1
+		r.problem("reload failed; the plugins, password file and ACL file stay as they were", err)
+		return r.finish(&next)
 	}
-	kept, err := p.load(ctx, &next.Policy, from)
-	if err != nil {
-		p.logger.Error("reload failed; all stays as it was", "cause", err)
-		return
-	}
+	s.latest, s.from = next, from
 	for _, err := range kept {
-		p.logger.Error("reload: the old version stays in force", "cause", err)
+		r.problem("reload: the old version stays in force", err)
 	}
-	if !reflect.DeepEqual(next, p.settings) {
-		p.logger.Warn("reload: settings other than plugins, password file, ACL file and JWT need a restart")
-	}
-	p.logger.Info("reloaded", "plugins", len(p.links), "problems", problems+len(kept))
+	result := r.finish(&next)
+	s.logger.Info("reloaded", "plugins", len(s.policy.links), "problems", len(result.Problems))
+	return result
 }
 
-func (p *policy) reconfigure() (settings, sources, error) {
+func (s *service) reconfigure() (settings, sources, []listener, error) {
 	var c commands
-	parsed, err := newParser(&c).Parse(p.args)
+	parsed, err := newParser(&c).Parse(s.args)
 	if err != nil {
-		return settings{}, nil, err
+		return settings{}, nil, nil, err
 	}
 	from, err := c.Serve.configure(parsed)
-	return c.Serve.Settings, from, err
+	if err != nil {
+		return settings{}, nil, nil, err
+	}
+	listeners, err := c.Serve.Settings.listeners(from)
+	return c.Serve.Settings, from, listeners, err
 }
 
-// cacheDir returns where compiled modules are kept. It may be the first to make the data folder,
-// which must outlast a power cut as it does when the store makes it. Whatever is wrong with the
-// folder is the store's to report.
-func (p *policy) cacheDir() string {
-	data, err := filepath.Abs(p.settings.Data)
-	if _, missing := os.Stat(data); err == nil && missing != nil && os.MkdirAll(data, 0o700) == nil {
-		for dir := data; dir != filepath.Dir(dir); dir = filepath.Dir(dir) {
-			if parent, err := os.Open(filepath.Dir(dir)); err == nil {
-				_, _ = parent.Sync(), parent.Close()
-			}
-		}
+func (r *reloading) problem(message string, err error) {
+	if text := oneLine(err); !slices.Contains(r.result.Problems, text) { // listeners share files
+		r.logger.Error(message, "cause", err)
+		r.result.Problems = append(r.result.Problems, text)
 	}
-	return filepath.Join(p.settings.Data, "wasm-cache")
+}
+
+// renewCertificates reads each listener's files, under their new names if next has any. It notes
+// what else has changed about the listeners.
+func (r *reloading) renewCertificates(s *settings, next []listener) {
+	var warnings []string
+	renew := func(c *certificates, wanted tlsSettings) tlsSettings {
+		wanted = c.settings.withFilesOf(wanted)
+		more, err := c.load(wanted)
+		if warnings = append(warnings, more...); err != nil {
+			r.problem("reload: the old certificates stay in force", err)
+		}
+		return wanted
+	}
+	if next != nil && !slices.EqualFunc(r.ports, next, func(e port, l listener) bool { return e.address == l.address }) {
+		r.result.NeedRestart = append(r.result.NeedRestart, "listen")
+	}
+	for _, e := range r.ports {
+		i := slices.IndexFunc(next, func(l listener) bool { return l.address == e.address })
+		if i < 0 {
+			if e.certs != nil {
+				renew(e.certs, e.certs.settings)
+			}
+			continue
+		}
+		if e.certs != nil {
+			e.options.TLS = renew(e.certs, next[i].options.TLS)
+		}
+		r.result.NeedRestart = append(r.result.NeedRestart, changedKeys(e.options, next[i].options)...)
+		next = slices.Delete(next, i, i+1)
+	}
+	if r.adminCerts != nil {
+		renew(r.adminCerts, s.Listener.TLS)
+	}
+	warnOf(r.logger, warnings)
+}
+
+func (r *reloading) finish(next *settings) core.ReloadResult {
+	running := r.started
+	running.Policy, running.Listen, running.Listener = next.Policy, next.Listen, next.Listener
+	keys := slices.Concat(r.result.NeedRestart, changedKeys(running, *next))
+	slices.Sort(keys)
+	if r.result.NeedRestart = slices.Compact(keys); len(keys) > 0 {
+		r.logger.Warn("reload: some settings need a restart", "keys", strings.Join(r.result.NeedRestart, ","))
+	}
+	return r.result
 }

@@ -3,15 +3,15 @@ package main
 import (
 	"context"
 	"errors"
-	"fmt"
 	"log/slog"
 	"os"
 	"os/signal"
 	"runtime"
-	"strings"
 	"syscall"
+	"time"
 
 	"github.com/alecthomas/kong"
+	"github.com/coreos/go-systemd/v22/daemon"
 
 	"github.com/weirmq/weir/core"
 	"github.com/weirmq/weir/netio/netpoll"
@@ -24,31 +24,28 @@ type serveCommand struct {
 }
 
 func (c *serveCommand) Run(ctx context.Context, parsed *kong.Context) error {
-	from, err := c.configure(parsed)
-	if err != nil {
-		return err
-	}
 	// A log reader that has gone should not end the broker. Unlike Ignore, Notify is not inherited by plugins.
 	signal.Notify(make(chan os.Signal, 1), syscall.SIGPIPE)
 	hangups := make(chan os.Signal, 1)
 	signal.Notify(hangups, syscall.SIGHUP)
-	s := &c.Settings
-	logger := s.logger()
-	p := &policy{chain: plugins.NewChain(logger), logger: logger, args: parsed.Args, settings: *s}
-	defer p.chain.Close()
-	if _, err := p.load(ctx, &s.Policy, from); err != nil {
-		return err
-	}
-	broker, err := s.open(p.chain, logger)
+	s, err := c.prepare(ctx, parsed, false)
 	if err != nil {
 		return err
 	}
-	err = s.serve(ctx, broker, p, hangups)
+	defer s.policy.chain.Close()
+	broker, err := s.started.open(s.policy.chain, s.logger)
+	if err != nil {
+		return err
+	}
+	requests := make(reloadRequests)
+	if err = s.start(broker, requests); err == nil {
+		s.run(ctx, broker, hangups, requests)
+	}
 	if err := errors.Join(err, broker.Close()); err != nil {
 		return err
 	}
-	p.chain.Close()
-	logger.Info("stopped")
+	s.policy.chain.Close()
+	s.logger.Info("stopped")
 	return nil
 }
 
@@ -72,44 +69,63 @@ func (s *settings) open(chain *plugins.Chain, logger *slog.Logger) (*core.Broker
 	limits := s.Limits.limits()
 	return core.New(core.Config{
 		DataDir: s.Data, Limits: &limits, Logger: logger, Driver: driver,
+		Version: currentVersion(), SysInterval: time.Duration(s.SysInterval), MaxHandshakes: int(s.TLSMaxHandshakes),
 		Plugins: chain, AllowAnonymous: s.AllowAnonymous, ReplaceForeignSessions: s.ForeignSession == "replace", HideDenials: s.HideDenials,
 	})
 }
 
-// serve logs nothing until every port is bound, so that a failed start is one line.
-func (s *settings) serve(ctx context.Context, broker *core.Broker, p *policy, hangups <-chan os.Signal) error {
-	from, logger := p.from, p.logger
+// start logs nothing until every port is bound, so that a failed start is one line.
+func (s *service) start(broker *core.Broker, requests reloadRequests) error {
 	var bound []string
-	for _, address := range s.Listen {
-		addr, err := broker.Listen(strings.TrimSpace(address))
-		if errors.Is(err, core.ErrExposed) {
-			err = fmt.Errorf("%w; set --password-file or a plugin, or pass --allow-anonymous to let them", err)
-		}
+	for _, e := range s.ports {
+		addr, err := broker.ListenWith(e.address, e.config(e.certs))
 		if err != nil {
-			return from.blame("listen", err)
+			return s.from.blame("listen", err)
 		}
-		bound = append(bound, addr.Network()+"://"+addr.String())
+		bound = append(bound, e.url.Scheme+"://"+addr.String())
 	}
-	if err := s.startAdmin(broker, from, logger); err != nil {
+	if err := s.startAdmin(broker, requests); err != nil {
 		return err
 	}
 	for _, address := range bound {
-		logger.Info("listening", "address", address)
+		s.logger.Info("listening", "address", address)
 	}
-	for _, l := range p.links {
-		logger.Info("plugin loaded", "plugin", l.Name, "hooks", l.Plugin.Manifest().Hooks.String())
+	warnOf(s.logger, s.warnings)
+	for _, l := range s.policy.links {
+		s.logger.Info("plugin loaded", "plugin", l.Name, "hooks", l.Plugin.Manifest().Hooks.String())
 	}
 	stats := broker.Stats()
-	logger.Info("ready", "version", currentVersion(), "data", s.Data, "sessions", stats.Sessions, "retained", stats.Retained)
+	s.logger.Info("ready", "version", currentVersion(), "data", s.started.Data, "sessions", stats.Sessions, "retained", stats.Retained)
+	return nil
+}
+
+// run returns when it is time to close the broker.
+func (s *service) run(ctx context.Context, broker *core.Broker, hangups <-chan os.Signal, requests reloadRequests) {
+	reload := func() core.ReloadResult {
+		s.notify(daemon.SdNotifyReloading + "\n" + daemon.SdNotifyMonotonicUsec())
+		defer s.notify(daemon.SdNotifyReady)
+		return s.reload(ctx)
+	}
+	s.notify(daemon.SdNotifyReady)
+	defer s.notify(daemon.SdNotifyStopping)
 	for {
 		select {
 		case <-hangups:
-			p.reload(ctx)
+			reload()
+		case result := <-requests:
+			result <- reload()
 		case <-ctx.Done():
-			logger.Info("stopping")
-			return nil
+			s.logger.Info("stopping")
+			return
 		case <-broker.Failed():
-			return nil
+			return
 		}
+	}
+}
+
+// notify tells systemd, if that has started the broker.
+func (s *service) notify(state string) {
+	if _, err := daemon.SdNotify(false, state); err != nil {
+		s.logger.Warn("the service manager could not be notified", "cause", err)
 	}
 }
