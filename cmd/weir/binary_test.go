@@ -79,7 +79,8 @@ type server struct {
 	t     *testing.T
 	data  string
 	args  []string
-	addr  string
+	addr  string   // of the plain listener
+	addrs []string // that, and those that args add
 	admin string
 
 	cmd    *exec.Cmd
@@ -110,13 +111,16 @@ func (s *server) start() {
 	must(s.t, err)
 	must(s.t, s.cmd.Start())
 	lines := bufio.NewScanner(stderr)
+	s.addrs = nil
 	for line := (struct{ Msg, Address string }{}); line.Msg != "ready"; {
 		if !lines.Scan() || json.Unmarshal(lines.Bytes(), &line) != nil {
 			s.t.Fatalf("the broker did not start: %s", lines.Text())
 		}
 		switch line.Msg {
 		case "listening":
-			s.addr = strings.TrimPrefix(line.Address, "tcp://")
+			_, address, _ := strings.Cut(line.Address, "://")
+			s.addrs = append(s.addrs, address)
+			s.addr = s.addrs[0]
 		case "admin listening":
 			s.admin = line.Address
 		}
