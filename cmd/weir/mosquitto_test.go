@@ -7,6 +7,8 @@ package main
 import (
 	"net"
 	"testing"
+
+	"github.com/weirmq/weir/internal/testcert"
 )
 
 func TestMosquittoClients(t *testing.T) {
@@ -31,6 +33,22 @@ func TestMosquittoClients(t *testing.T) {
 		const want = "t/mqttv31 hello\nt/mqttv311 hello\nt/mqttv5 hello\n"
 		if got := client("mosquitto_sub", v, "-i", v, "-c", "-t", "t/#", "-v", "-C", "3"); got != want {
 			t.Errorf("%s got:\n%s", v, got)
+		}
+	}
+}
+
+func TestMosquittoClientsOverTLS(t *testing.T) {
+	ca := testcert.NewCA(t, "root")
+	s, device := serve(t, certified(ca, "--listen", "tls://127.0.0.1:0", "--listen", "tls://127.0.0.1:0?tls_client_ca="+ca.File())...), ca.Client("pump")
+	s.connect("p").Retain("t", "hello", 1)
+	for _, version := range []string{"tlsv1.2", "tlsv1.3"} {
+		sub := func(listener int, args ...string) string {
+			_, port, _ := net.SplitHostPort(s.addrs[listener])
+			output, _ := execute(t, "mosquitto_sub", append(args, "-h", "127.0.0.1", "-p", port, "--cafile", ca.File(), "--tls-version", version, "-t", "t", "-C", "1", "-W", "2")...)
+			return output
+		}
+		if plain, mutual, without := sub(1), sub(2, "--cert", device.File(), "--key", device.KeyFile()), sub(2); plain != "hello\n" || mutual != plain || without == plain {
+			t.Errorf("%s: %q; with a certificate %q; without %q", version, plain, mutual, without)
 		}
 	}
 }

@@ -1,0 +1,147 @@
+package main
+
+import (
+	"net"
+	"net/http"
+	"net/netip"
+	"os"
+	"path/filepath"
+	"reflect"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/weirmq/weir/core/mqtt"
+	"github.com/weirmq/weir/internal/mqtttest"
+	"github.com/weirmq/weir/internal/testcert"
+)
+
+func TestAURLOverridesTheSettings(t *testing.T) {
+	s, err := configured(t, `
+		tls_cert = "a.pem"
+		tls_client_ca = "ca.pem"
+		tls_crl = "crl.pem"
+		proxy_from = ["10.0.0.1"]
+		message_rate = 5
+		max_connections = 9
+		listen = [
+			"wss://:1/mqtt?tls_cert=b%26c+d.pem&tls_client_ca=&proxy_from=unix&proxy_from=::1&byte_rate=1KiB&max_connections=3",
+			"tls://:2?proxy_from=&tls_identity_as_username",
+			"unix:///what?",
+		]`)
+	must(t, err)
+	list, err := s.listeners(sources{})
+	must(t, err)
+	a, b := list[0].options, list[1].options
+	got := []any{list[0].address, a.TLS.Cert, a.TLS.certifies(), a.TLS.CRL, a.ProxyFrom, a.ByteRate, a.MessageRate, a.MaxConnections}
+	if want := []any{"wss://:1/mqtt", "b&c+d.pem", false, "", []string{"unix", "::1"}, size(1024), count(5), count(3)}; !reflect.DeepEqual(got, want) {
+		t.Errorf("got %v, want %v", got, want)
+	}
+	if b.TLS.Cert != "a.pem" || !b.TLS.certifies() || !b.TLS.IdentityAsUsername || b.ProxyFrom != nil || b.MaxConnections != 0 || list[2].url.Address != "/what?" {
+		t.Errorf("%+v", list[1:])
+	}
+}
+
+func TestWrongListenersStopTheStartAndTheCheck(t *testing.T) {
+	ca := testcert.NewCA(t, "root")
+	cert, secure := ca.Server(), "tls://127.0.0.1:0"
+	for want, args := range map[string][]string{
+		"listen on mqtts://x:1: write HOST:PORT":                {"--listen", "mqtts://x:1"},
+		"listen on 127.0.0.1:99999: address 99999: invalid":     {"--listen", "127.0.0.1:99999"},
+		"TLS needs --tls-cert":                                  {"--listen", secure},
+		"certificate file nowhere.pem: no such file":            {"--listen", secure, "--tls-cert", "nowhere.pem"},
+		"certificate file unused.pem: no such file":             {"--tls-cert", "unused.pem"},
+		"does not go with the first certificate":                {"--listen", secure, "--tls-cert", cert.File(), "--tls-key", ca.KeyFile()},
+		"--tls-crl: a CRL needs --tls-client-ca":                certified(ca, "--listen", secure, "--tls-crl", "x"),
+		"--tls-client-ca: it is empty":                          certified(ca, "--listen", secure, "--tls-client-ca", ""),
+		"tls_identity_as_username: user names from":             certified(ca, "--listen", secure+"?tls_identity_as_username"),
+		"listen on tls://0.0.0.0:0: other machines could":       certified(ca, "--listen", "tls://0.0.0.0:0", "--tls-client-ca", ca.File(), "--tls-client-auth", "optional"),
+		"tls_client_ca: it needs a tls:// or wss:// address":    {"--listen", "ws://127.0.0.1:0?tls_client_ca=x"},
+		`no such option; did you mean "max_connections"?`:       {"--listen", "127.0.0.1:0?max_conections=1"},
+		`message_rate: "fast" is not a whole number`:            {"--listen", "127.0.0.1:0?message_rate=fast"},
+		"proxy_from: give it a value":                           {"--listen", "127.0.0.1:0?proxy_from"},
+		`--proxy-from: "lb.example" is not an IP address`:       {"--proxy-from", "lb.example"},
+		`--ws-origin: "app.example.com" is not an origin`:       {"--ws-origin", "app.example.com"},
+		"--admin: https needs --tls-cert":                       {"--admin", "https://127.0.0.1:0"},
+		"missing port in address; write HOST:PORT, https://":    {"--admin", "9883"},
+		"--sys-interval: must be at least 1s":                   {"--sys-interval", "1ms"},
+		"password file nowhere.txt: no such file":               {"--password-file", "nowhere.txt"},
+		`--tls-min-version: "1.0" is not one of: 1.2, 1.3 (see`: {"--tls-min-version", "1.0"},
+	} {
+		for _, command := range [][]string{{"serve"}, {"config", "check"}} {
+			output, status := execute(t, binary, append(command, args...)...)
+			if status < 1 || strings.Count(output, "\n") != 1 || !strings.Contains(output, want) {
+				t.Errorf("%s: want one line with %q, got status %d and:\n%s", command, want, status, output)
+			}
+		}
+	}
+}
+
+func TestConfigCheckTouchesNothing(t *testing.T) {
+	running, ca, data := serve(t), testcert.NewCA(t, "root"), filepath.Join(t.TempDir(), "data")
+	file := write(t, filepath.Join(t.TempDir(), "weir.toml"), "\ufefflisten = ['"+running.addr+"', 'tls://:8883']\r\ndata = '"+data+"'\r\n")
+	output, status := execute(t, binary, append([]string{"config", "check", file}, certified(ca, "--tls-client-ca", ca.File())...)...)
+	if _, err := os.Stat(data); err == nil || status != 0 || !strings.Contains(output, "weir.toml is good (listeners: 2") {
+		t.Errorf("%v, status %d: %s", err, status, output)
+	}
+}
+
+func TestOrigins(t *testing.T) {
+	s := serve(t, "--listen", "ws://127.0.0.1:0", "--ws-origin", "HTTPS://App.example.com:443/,https://*.example.net,http://localhost:3000")
+	for origin, allowed := range map[string]bool{
+		"": true, "https://app.example.com": true, "https://a.b.example.net": true, "http://localhost:3000": true,
+		"http://app.example.com": false, "https://app.example.com.evil.example": false, "https://evilexample.net": false, "http://localhost": false, "null": false,
+	} {
+		request, err := http.NewRequestWithContext(t.Context(), http.MethodGet, "http://"+s.addrs[1]+"/any/path?x=1", nil)
+		must(t, err)
+		request.Header = http.Header{"Connection": {"Upgrade"}, "Upgrade": {"websocket"}, "Sec-WebSocket-Version": {"13"}, "Sec-WebSocket-Key": {"AAAAAAAAAAAAAAAAAAAAAA=="}}
+		if origin != "" {
+			request.Header.Set("Origin", origin)
+		}
+		reply, err := http.DefaultClient.Do(request)
+		must(t, err)
+		if must(t, reply.Body.Close()); reply.StatusCode != map[bool]int{true: 101, false: 403}[allowed] {
+			t.Errorf("%q: %s", origin, reply.Status)
+		}
+	}
+}
+
+func TestOnlyTrustedProxiesAreBelieved(t *testing.T) {
+	socket := filepath.Join(t.TempDir(), "s")
+	s := serve(t, "--log-level", "debug", "--proxy-from", "192.0.2.0/24", "--listen", "[::1]:0?proxy_from=::1", "--listen", "unix://"+socket+"?proxy_from=unix")
+	header, connect := mqtttest.ProxyV2(netip.MustParseAddrPort("203.0.113.9:4711")), mqtttest.Raw(mqtttest.NewConnect("").Append(nil))
+	send := func(network, address string, packets ...mqtttest.Appender) *mqtttest.Client {
+		conn, err := net.Dial(network, address)
+		must(t, err)
+		c := mqtttest.Wrap(t, conn, mqtt.V311)
+		c.Send(packets...)
+		c.Version = mqtt.V5
+		return c
+	}
+	send("tcp", s.addrs[1], header, connect).Expect("CONNACK 0x00")
+	send("unix", socket, header, connect).Expect("CONNACK 0x00")
+	mqtttest.Eventually(t, "both are logged", func() bool { return s.lines(`"msg":"connected"`, "203.0.113.9:4711") == 2 })
+	send("tcp", s.addrs[1], connect).ExpectEnd()
+	s.logged("proxy_failed")
+	s.connect("direct")
+	send("tcp", s.addr, header, connect).ExpectEnd()
+	s.logged("bad_packet", "PROXY protocol header")
+}
+
+func TestSystemdIsTold(t *testing.T) {
+	path := filepath.Join(t.TempDir(), "n")
+	socket, err := net.ListenPacket("unixgram", path)
+	must(t, err)
+	defer socket.Close()
+	must(t, socket.SetReadDeadline(time.Now().Add(mqtttest.Patience)))
+	t.Setenv("NOTIFY_SOCKET", path)
+	s := serve(t)
+	s.reload()
+	s.stop()
+	for _, want := range []string{"READY=1", "RELOADING=1", "READY=1", "STOPPING=1"} {
+		state := make([]byte, 100)
+		if _, _, err := socket.ReadFrom(state); err != nil || !strings.HasPrefix(string(state), want) {
+			t.Fatalf("want %s, got %q, %v", want, state, err)
+		}
+	}
+}
