@@ -1,7 +1,7 @@
 version: "2"
 
 run:
-  build-tags: [mosquitto, toolchains]
+  build-tags: [mosquitto, peers, toolchains]
 
 linters:
   default: standard
