@@ -103,7 +103,11 @@ func (l *listener) cut() {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	for c := range l.conns {
-		_ = c.Conn.Close() // its goroutine may have been first
+		if c.authorized { // its reply is not complete
+			c.reset()
+		} else {
+			_ = c.Conn.Close() // its goroutine may have been first
+		}
 	}
 }
 
@@ -142,12 +146,12 @@ func (c *conn) CloseWrite() error {
 	return nil
 }
 
-// reset closes the connection in a way that the peer sees as an error.
+// reset closes the socket in a way that the peer sees as an error.
 func (c *conn) reset() {
 	if tcp, ok := c.Conn.(*net.TCPConn); ok {
 		_ = tcp.SetLinger(0) // it fails only if the socket is closed
 	}
-	_ = c.Close()
+	_ = c.Conn.Close()
 }
 
 func (c *conn) Close() error {

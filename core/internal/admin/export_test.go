@@ -1,0 +1,24 @@
+package admin
+
+import (
+	"slices"
+)
+
+// Route is a line of the route table.
+type Route struct {
+	Method, Path string
+	Parameters   []string
+	Public       bool
+}
+
+func Routes() (all []Route) {
+	for _, r := range routes {
+		all = append(all, Route{r.method, r.path, slices.Sorted(slices.Values(r.parameters)), false})
+	}
+	for path := range new(Server).publicHandlers() {
+		all = append(all, Route{"GET", path, nil, true})
+	}
+	return all
+}
+
+var OpenAPI = openAPI

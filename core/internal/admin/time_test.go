@@ -1,0 +1,115 @@
+package admin
+
+import (
+	"context"
+	"errors"
+	"io"
+	"net"
+	"net/http/httptest"
+	"os"
+	"testing"
+	"testing/synctest"
+	"time"
+
+	"github.com/weirmq/weir/internal/adminapi"
+	"github.com/weirmq/weir/internal/histogram"
+)
+
+// These are about the passing of time, and run on a fake clock.
+
+func TestTheSamplerKeepsTenMinutesOfRates(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		start := time.Now()
+		var commits histogram.Histogram
+		s := newSampler(func() reading {
+			n := int64(time.Since(start) / time.Second)
+			commits.Observe(time.Duration(n)*time.Millisecond, 1)
+			return reading{at: time.Now(), counts: adminapi.Counts{Connections: n, MessagesSent: 1000 + 7*n}, commit: commits.Snapshot()}
+		})
+		if first := s.latest(); !first.Time.Equal(start) || first.MessagesSent != 0 {
+			t.Errorf("the first sample is %+v", first)
+		}
+		go s.run(t.Context())
+		time.Sleep(900*time.Second + time.Millisecond)
+		all := s.after(time.Time{})
+		if len(all) != 600 || all[0].Connections != 301 || all[599].Connections != 900 || len(s.after(all[597].Time)) != 2 {
+			t.Errorf("%d samples from %+v", len(all), all[0])
+		}
+		if last := s.latest(); last.MessagesSent != 7 || last.Delivery != nil || last.Commit.P50 != 0.75 {
+			t.Errorf("the last sample is %+v, with commits of %+v", last, last.Commit)
+		}
+	})
+}
+
+func TestAQuietTraceSendsEmptyLines(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		ctx, cancel := context.WithTimeout(t.Context(), 3*heartbeat+time.Second)
+		defer cancel()
+		w := httptest.NewRecorder()
+		relay(ctx, w, func(ctx context.Context) ([]adminapi.TraceEvent, error) {
+			<-ctx.Done()
+			return nil, ctx.Err()
+		})
+		if w.Body.String() != "\n\n\n" || !w.Flushed {
+			t.Errorf("%q", w.Body)
+		}
+	})
+}
+
+func TestASlowReaderIsServedAndAStalledOneIsNot(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		server, client := net.Pipe()
+		go func() {
+			for range 100 {
+				time.Sleep(stallTimeout - time.Second)
+				_, _ = client.Read(make([]byte, 1))
+			}
+		}()
+		if n, err := (&conn{Conn: server}).Write(make([]byte, 101)); n != 100 || !errors.Is(err, os.ErrDeadlineExceeded) {
+			t.Errorf("%d, %v", n, err)
+		}
+	})
+}
+
+// pipes is a listener at which somebody is always waiting.
+type pipes struct{ net.Listener }
+
+func (pipes) Accept() (net.Conn, error) {
+	server, _ := net.Pipe()
+	return server, nil
+}
+
+func (pipes) Close() error { return nil }
+
+func TestAFullListenerClosesItsOldestUnauthorizedConnection(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		l, start := newListener(pipes{}, 3), time.Now()
+		accept := func(at time.Duration) *conn {
+			nc, err := l.Accept()
+			if err != nil || time.Since(start) != at {
+				t.Fatalf("accepted after %v, not %v: %v", time.Since(start), at, err)
+			}
+			time.Sleep(time.Millisecond)
+			return connOf(withConn(t.Context(), nc))
+		}
+		closed := func(c *conn) bool { return errors.Is(c.SetDeadline(time.Time{}), io.ErrClosedPipe) }
+		a, b, c := accept(0), accept(time.Millisecond), accept(2*time.Millisecond)
+		done := a.authorize()
+		d := accept(time.Millisecond + grace)
+		if closed(a) || !closed(b) || closed(c) {
+			t.Errorf("closed: %v, %v, %v", closed(a), closed(b), closed(c))
+		}
+
+		c.authorize()
+		d.authorize()
+		time.AfterFunc(time.Hour-time.Since(start), done)
+		if accept(time.Hour + grace).authorize(); !closed(a) || closed(c) || closed(d) {
+			t.Errorf("closed: %v, %v, %v", closed(a), closed(c), closed(d))
+		}
+
+		time.AfterFunc(time.Hour, func() { _ = l.Close() })
+		if _, err := l.Accept(); !errors.Is(err, net.ErrClosed) {
+			t.Error(err)
+		}
+	})
+}
