@@ -4,6 +4,8 @@ import (
 	"net/http"
 	"slices"
 	"strings"
+
+	"github.com/weirmq/weir/core/internal/admin/dashboard"
 )
 
 // route is an operation that needs the token.
@@ -47,6 +49,7 @@ func (s *Server) publicHandlers() map[string]http.Handler {
 
 func (s *Server) publicRoutes() http.Handler {
 	mux := http.NewServeMux()
+	mux.Handle("GET /", dashboard.Handler())
 	for path, handler := range s.publicHandlers() {
 		mux.Handle("GET "+path, handler)
 	}

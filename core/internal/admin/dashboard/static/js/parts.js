@@ -1,0 +1,62 @@
+// The pieces that views are made of. A tone is "good", "warn", "bad", "info", "special" or "plain".
+import { h, svg } from "./dom.js";
+import { count } from "./format.js";
+import { code, text } from "./text.js";
+
+export const heading = (title, note, ...actions) =>
+  h("div", { class: "heading" },
+    h("div", {}, h("h1", {}, title), note && h("p", { class: "muted" }, note)),
+    h("div", { class: "row" }, actions));
+
+export const card = (title, aside, ...content) =>
+  h("section", { class: "card" }, h("header", {}, h("h2", {}, title), aside), content);
+
+export const badge = (tone, label) => h("span", { class: `badge ${tone}` }, label);
+
+export const muted = (...content) => h("span", { class: "muted" }, content);
+
+export const button = (label, onclick, attributes) => h("button", { type: "button", onclick, ...attributes }, label);
+
+export const icon = (path) => svg("svg", { class: "icon", viewBox: "0 0 16 16", "aria-hidden": "true" }, svg("path", { d: path }));
+
+export const field = (label, control) => h("label", { class: "field" }, h("span", {}, label), control);
+
+/** A box for an id or a topic, which the browser must not correct. */
+export const input = (attributes) =>
+  h("input", { type: "text", autocomplete: "off", autocapitalize: "off", autocorrect: "off", spellcheck: "false", ...attributes });
+
+/** Buttons of which one is pressed. options is a list of [value, label]. */
+export const choices = (name, options, chosen, choose) =>
+  h("div", { class: "choices", role: "group", "aria-label": name },
+    options.map(([value, label]) => button(label, () => choose(value), { value, "aria-pressed": String(value === chosen) })));
+
+export const notice = (tone, ...content) => h("div", { class: `notice ${tone}`, role: tone === "bad" ? "alert" : "status" }, content);
+
+export const failure = (error) => notice("bad", text(error.message));
+
+export const empty = (title, hint) => h("div", { class: "empty" }, h("strong", {}, title), hint && h("p", {}, hint));
+
+export const loading = () => h("div", { class: "empty loading", role: "status" }, "Loading…");
+
+/** A list of [label, value, note]. */
+export const figures = (list) =>
+  h("dl", { class: "figures" }, list.map(([label, value, note]) =>
+    h("div", {}, h("dt", {}, label), h("dd", { class: "figure" }, value), h("dd", { class: "muted" }, note))));
+
+/** A list of [label, value]; those without a value are left out. */
+export const facts = (list) =>
+  h("dl", { class: "facts" }, list.map(([label, value]) => value && h("div", { "data-key": label }, h("dt", {}, label), h("dd", {}, value))));
+
+/** A count that stands out, in a tone, unless it is zero. */
+export const tally = (n, tone = "") => h("span", { class: n ? `tally ${tone}` : "muted" }, count(n));
+
+/** columns is a list of [title, cell, class]. The class "number" aligns right, and "extra" is for wide screens. */
+export const table = (columns, rows, key) =>
+  h("div", { class: "scroll" }, h("table", {},
+    h("thead", {}, h("tr", {}, columns.map(([title, , kind]) => h("th", { scope: "col", class: kind }, title)))),
+    h("tbody", {}, rows.map((row) =>
+      h("tr", { "data-key": key(row) }, columns.map(([, cell, kind]) => h("td", { class: kind }, cell(row))))))));
+
+/** A table of the entries of an object of counts. */
+export const countTable = (title, entries) =>
+  table([[title, ([name]) => code(name)], ["Count", ([, n]) => count(n), "number"]], entries, ([name]) => name);

@@ -1,0 +1,78 @@
+// Draws series of samples on axes. Each sample has its time, in ms, as "at".
+import { svg } from "./dom.js";
+import { clock } from "./format.js";
+
+const margin = { top: 10, right: 14, bottom: 24, left: 58 };
+
+/** Samples come a second apart. Two that are further apart than this, in ms, are not joined. */
+export const gap = 2500;
+
+/** Round values from 0 to at least most, in steps of no less than unit. */
+function valueTicks(most, unit) {
+  const rough = Math.max(most / 4, unit);
+  const power = 10 ** Math.floor(Math.log10(rough));
+  const step = [1, 2, 5, 10].map((factor) => factor * power).find((size) => size >= rough * 0.999);
+  return Array.from({ length: Math.max(Math.ceil(most / step), 2) + 1 }, (_, i) => i * step);
+}
+
+function timeTicks(from, to, room) {
+  const step = 1000 * ([10, 15, 30, 60, 120].find((seconds) => (to - from) / (seconds * 1000) <= room) ?? 300);
+  const ticks = [];
+  for (let at = Math.ceil(from / step) * step; at <= to; at += step) {
+    ticks.push([at, step < 60_000 ? clock(at) : clock(at).slice(0, 5)]);
+  }
+  return ticks;
+}
+
+/** The stretches of a series that have no gap, as lists of [time, value]. */
+function stretches(samples, read) {
+  const all = [];
+  let last = -Infinity;
+  for (const sample of samples) {
+    const value = read(sample);
+    if (value === undefined) {
+      last = -Infinity;
+      continue;
+    }
+    if (sample.at - last > gap) all.push([]);
+    all.at(-1).push([sample.at, value]);
+    last = sample.at;
+  }
+  return all;
+}
+
+/** Maps times and values to the pixels of a plot, and pixels back to times. */
+export function scales({ series, unit }, { samples, from, to }, width, height) {
+  const most = Math.max(0, ...series.flatMap(({ read }) => samples.map((sample) => read(sample) ?? 0)));
+  const ticks = valueTicks(most, most ? unit : Math.max(unit, 0.001));
+  const [left, right, top, bottom] = [margin.left, width - margin.right, margin.top, height - margin.bottom];
+  return {
+    ticks, left, right, top, bottom,
+    x: (at) => left + ((at - from) / (to - from)) * (right - left),
+    y: (value) => bottom - (value / ticks.at(-1)) * (bottom - top),
+    timeAt: (x) => from + ((x - left) / (right - left)) * (to - from),
+  };
+}
+
+export function axes({ tick }, { from, to }, { ticks, left, right, bottom, x, y }) {
+  return svg("g", { class: "axes" },
+    ticks.map((value) => [
+      svg("path", { d: `M${left} ${Math.round(y(value)) + 0.5}H${right}` }),
+      svg("text", { x: left - 8, y: y(value) + 4, "text-anchor": "end" }, tick(value)),
+    ]),
+    timeTicks(from, to, (right - left) / 64).filter(([at]) => x(at) < right - 12).map(([at, label]) => [
+      svg("path", { d: `M${Math.round(x(at)) + 0.5} ${bottom}v5` }),
+      svg("text", { x: x(at), y: bottom + 18, "text-anchor": "middle" }, label),
+    ]));
+}
+
+export function curve({ read, colour }, { samples }, { x, y, bottom }) {
+  let line = "";
+  let area = "";
+  for (const stretch of stretches(samples, read)) {
+    const path = "M" + stretch.map(([at, value]) => `${x(at).toFixed(1)} ${y(value).toFixed(1)}`).join("L");
+    line += `${path}h0.1`; // which makes a dot of a lone sample
+    area += `${path}V${bottom}H${x(stretch[0][0]).toFixed(1)}Z`;
+  }
+  return svg("g", { class: colour }, svg("path", { class: "area", d: area }), svg("path", { class: "line", d: line }));
+}
