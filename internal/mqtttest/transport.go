@@ -81,7 +81,7 @@ func (tr *Transport) addTLS(t testing.TB, version uint16) {
 	ca := testcert.NewCA(t, "transport")
 	server := &tls.Config{Certificates: []tls.Certificate{ca.Server().TLS()}, MaxVersion: version, CurvePreferences: []tls.CurveID{tls.CurveP256}}
 	client := ca.ClientConfig(nil)
-	client.CurvePreferences = server.CurvePreferences
+	client.CurvePreferences, client.ClientSessionCache = server.CurvePreferences, tls.NewLRUClientSessionCache(1) // both save time
 	tr.add(tlslayer.Layer(tlslayer.Options{Config: server}), func(c net.Conn) (net.Conn, error) {
 		conn := tls.Client(c, client)
 		return abrupt{conn}, conn.Handshake()

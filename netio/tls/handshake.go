@@ -44,8 +44,10 @@ type handshake struct {
 func (c *conn) advance() {
 	h, input := c.handshake, c.partial.Bytes()
 	if h == nil {
-		if what, sure := layer.Identify(input); sure && what != layer.TLS {
-			c.End(wrongProtocol(what))
+		if what, sure := layer.Identify(input); what != layer.TLS {
+			if sure {
+				c.End(wrongProtocol(what))
+			}
 			return
 		}
 	}
@@ -129,6 +131,7 @@ func (h *handshake) start(config *tls.Config) {
 	h.session = tls.Server(h.pipe, config)
 	go func() {
 		if h.compute() {
+			splitHello(&h.in)
 			h.err = h.session.Handshake()
 			h.done = true
 			h.yield()

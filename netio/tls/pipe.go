@@ -3,6 +3,7 @@ package tls
 import (
 	"encoding/binary"
 	"net"
+	"slices"
 	"time"
 
 	"github.com/weirmq/weir/netio"
@@ -10,9 +11,10 @@ import (
 )
 
 const (
-	headerSize  = 5
-	maxRecord   = headerSize + 16<<10 + 2048
-	alertRecord = 21
+	headerSize   = 5
+	maxPlaintext = 16 << 10
+	maxRecord    = headerSize + maxPlaintext + 2048
+	alertRecord  = 21
 )
 
 // recordSize returns the size of the record with which p begins, as far as p tells. A header that
@@ -35,6 +37,31 @@ func wholeRecords(p []byte) (size int) {
 		}
 		size = next
 	}
+}
+
+// smallRecord is what fits the smallest input buffer that crypto/tls makes.
+const smallRecord = 576
+
+// splitHello cuts the first record of input into small ones. A hello with a post-quantum key would
+// otherwise leave a buffer of four times that size for the life of the connection. The pieces are
+// equal and a power of two, since the buffer in which they are joined grows by doubling.
+func splitHello(input *layer.Buffer) {
+	whole := input.Take()
+	defer whole.Reset()
+	p := whole.Bytes()
+	size := recordSize(p)
+	if size > smallRecord && size <= headerSize+maxPlaintext {
+		piece := size - headerSize
+		for headerSize+piece > smallRecord {
+			piece = (piece + 1) / 2
+		}
+		for body := range slices.Chunk(p[headerSize:size], piece) {
+			input.Append([]byte{p[0], p[1], p[2], byte(len(body) >> 8), byte(len(body))})
+			input.Append(body)
+		}
+		p = p[size:]
+	}
+	input.Append(p)
 }
 
 // pipe is the net.Conn that crypto/tls sees. It belongs to whoever runs the session.

@@ -1,0 +1,174 @@
+// Package layertest runs a layer on the test's goroutine, between a socket and a handler that the
+// test controls to the byte.
+package layertest
+
+import (
+	"bytes"
+	"errors"
+	"io"
+	"math"
+	"net"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/weirmq/weir/netio"
+)
+
+// Peer is the address of a socket's peer.
+var Peer = &net.TCPAddr{IP: net.IPv4(10, 0, 0, 1), Port: 5000}
+
+// Socket is the connection below a layer.
+type Socket struct {
+	// Out is what was written, and Room how much more fits.
+	Out                  []byte
+	Room, Writes         int
+	Paused, Shut, Closed bool
+	// Handler is the one above the layer.
+	Handler *Handler
+
+	t     testing.TB
+	layer netio.Handler
+	wakes chan struct{}
+	buf   []byte
+}
+
+// Handler records its input.
+type Handler struct {
+	netio.Conn
+	In    []byte
+	Reads int
+	End   error
+}
+
+// Accept starts a connection through a layer. It is closed when the test ends.
+func Accept(t testing.TB, layer netio.Layer) *Socket {
+	s := &Socket{t: t, Room: math.MaxInt, Handler: new(Handler), wakes: make(chan struct{}, 1)}
+	s.layer = layer(func(c netio.Conn) netio.Handler {
+		s.Handler.Conn = c
+		return recorder{s.Handler}
+	})(below{s})
+	t.Cleanup(func() { s.Drop() })
+	return s
+}
+
+// Drop closes the connection as a driver that stops does, and forgets the layer.
+func (s *Socket) Drop() {
+	if s.layer != nil {
+		s.layer.OnClose()
+		s.layer, s.Handler.Conn = nil, nil
+	}
+}
+
+// Feed passes p on in one read, once the layer takes input.
+func (s *Socket) Feed(p []byte) {
+	if s.Await(func() bool { return !s.Paused }); len(p) > 0 && !s.Closed {
+		s.buf = append(s.buf[:0], p...)
+		s.layer.OnData(s.buf)
+		clear(s.buf) // a layer must not have kept it
+	}
+}
+
+// Trickle passes p on in reads of a size.
+func (s *Socket) Trickle(p []byte, size int) {
+	for ; len(p) > 0; p = p[min(size, len(p)):] {
+		s.Feed(p[:min(size, len(p))])
+	}
+}
+
+// End ends the input, once the layer takes input.
+func (s *Socket) End(err error) {
+	s.Await(func() bool { return !s.Paused })
+	s.layer.OnEOF(err)
+}
+
+// Forget frees what the socket and the handler have recorded.
+func (s *Socket) Forget() { s.Out, s.buf, s.Handler.In = nil, nil, nil }
+
+// Wake gives the layer a turn.
+func (s *Socket) Wake() { s.layer.OnWake() }
+
+// Await gives the layer the turns that it asks for, until done.
+func (s *Socket) Await(done func() bool) {
+	for !done() {
+		select {
+		case <-s.wakes:
+			s.Wake()
+		case <-time.After(30 * time.Second):
+			s.t.Fatal("the layer is stuck")
+		}
+	}
+}
+
+// ExpectError checks that the handler's input ends with an error of a layer that mentions text.
+func (s *Socket) ExpectError(layer, text string) {
+	s.t.Helper()
+	s.Await(func() bool { return s.Handler.End != nil || !s.Paused })
+	if e, ok := errors.AsType[*netio.LayerError](s.Handler.End); !ok || e.Layer != layer || !strings.Contains(e.Error(), text) {
+		s.t.Fatalf("the input ended with %v, want an error of %s with %q", s.Handler.End, layer, text)
+	}
+}
+
+// Client returns the peer's end, for a blocking client on the test's goroutine.
+func (s *Socket) Client() net.Conn { return client{s: s} }
+
+type client struct {
+	net.Conn
+	s *Socket
+}
+
+func (c client) Write(p []byte) (int, error) {
+	c.s.Feed(p)
+	return len(p), nil
+}
+
+func (c client) Read(p []byte) (int, error) {
+	s := c.s
+	if s.Await(func() bool { return len(s.Out) > 0 || s.Shut || s.Closed }); len(s.Out) == 0 {
+		return 0, io.EOF
+	}
+	n := copy(p, s.Out)
+	s.Out = s.Out[n:]
+	return n, nil
+}
+
+func (client) RemoteAddr() net.Addr             { return Peer }
+func (client) SetWriteDeadline(time.Time) error { return nil }
+
+type below struct{ *Socket }
+
+func (below) Loop() int            { return 0 }
+func (below) RemoteAddr() net.Addr { return Peer }
+func (below) ReadNow() bool        { return false }
+func (b below) Pause()             { b.Paused = true }
+func (b below) Resume()            { b.Paused = false }
+func (b below) CloseWrite()        { b.Shut = true }
+func (b below) Close()             { b.Closed = true }
+
+func (b below) Wake() {
+	select {
+	case b.wakes <- struct{}{}:
+	default:
+	}
+}
+
+func (b below) Write(bufs [][]byte) (taken int) {
+	if b.Writes++; b.Shut || b.Closed {
+		b.t.Errorf("%q was written after the end", bytes.Join(bufs, nil))
+	}
+	for _, p := range bufs {
+		n := min(len(p), b.Room)
+		b.Out, b.Room, taken = append(b.Out, p[:n]...), b.Room-n, taken+n
+	}
+	return taken
+}
+
+type recorder struct{ *Handler }
+
+func (r recorder) OnData(p []byte) { r.In, r.Reads = append(r.In, p...), r.Reads+1 }
+func (r recorder) OnEOF(err error) { r.End = err }
+func (recorder) OnWake()           {}
+func (recorder) OnClose()          {}
+
+// Say writes text, and returns how much was taken.
+func (h *Handler) Say(text string) int { return h.Write([][]byte{[]byte(text)}) }

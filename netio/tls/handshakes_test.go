@@ -1,0 +1,164 @@
+package tls_test
+
+import (
+	"crypto/tls"
+	"runtime"
+	"slices"
+	"sync/atomic"
+	"testing"
+	"testing/synctest"
+	"time"
+
+	"github.com/weirmq/weir/netio/internal/layertest"
+	tlslayer "github.com/weirmq/weir/netio/tls"
+)
+
+// crowd is clients that send a hello and nothing more, on a fake clock.
+type crowd struct {
+	*site
+	sockets []*layertest.Socket
+}
+
+func withCrowd(t *testing.T, limit int, test func(*crowd)) {
+	synctest.Test(t, func(t *testing.T) {
+		c := &crowd{site: newSite(t, tls.VersionTLS13)}
+		c.handshakes = tlslayer.NewHandshakes(limit)
+		test(c)
+	})
+}
+
+func (c *crowd) arrive(n int) {
+	for range n {
+		s := c.accept()
+		s.Feed(c.hello())
+		c.sockets = append(c.sockets, s)
+	}
+	c.settle()
+}
+
+func (c *crowd) settle() {
+	for range 3 { // for an eviction, the start that it allows, and the reply
+		synctest.Wait()
+		for _, s := range c.sockets {
+			if s.Handler.Conn != nil {
+				s.Wake()
+			}
+		}
+	}
+}
+
+func (c *crowd) pass(d time.Duration) {
+	time.Sleep(d) // of the fake clock
+	c.settle()
+}
+
+// expectStates takes a letter for each client: queued, answered, failed or gone.
+func (c *crowd) expectStates(want string) {
+	c.Helper()
+	c.settle()
+	var got []byte
+	for _, s := range c.sockets {
+		got = append(got, "gfaq?"[slices.Index([]bool{s.Handler.Conn == nil, s.Handler.End != nil, len(s.Out) > 0, s.Paused, true}, true)])
+	}
+	if string(got) != want {
+		c.Fatalf("the clients are %s, want %s", got, want)
+	}
+}
+
+func TestHandshakesBeyondTheLimitWaitInOrderWithoutAGoroutine(t *testing.T) {
+	withCrowd(t, 2, func(c *crowd) {
+		for range 5 {
+			c.accept().Feed(c.hello()[:100]) // which takes no place
+		}
+		c.arrive(2)
+		before := runtime.NumGoroutine()
+		c.arrive(4)
+		if c.expectStates("aaqqqq"); runtime.NumGoroutine() > before {
+			c.Error("those that wait have goroutines")
+		}
+		c.sockets[2].Drop()
+		c.sockets[0].Drop()
+		c.expectStates("gagaqq")
+		c.sockets[1].Feed([]byte("not a record"))
+		c.expectStates("gfgaaq")
+	})
+}
+
+func TestAFinishedHandshakeFreesItsPlace(t *testing.T) {
+	withCrowd(t, 1, func(c *crowd) {
+		c.open()
+		c.arrive(1)
+		c.expectStates("a")
+	})
+}
+
+func TestStalledHandshakesGiveWayOnlyWhenOthersWait(t *testing.T) {
+	withCrowd(t, 2, func(c *crowd) {
+		c.arrive(1)
+		c.pass(time.Second)
+		c.arrive(1)
+		c.pass(time.Minute)
+		c.expectStates("aa")
+		c.arrive(1)
+		c.pass(time.Second)
+		c.expectStates("faa")
+		c.sockets[0].ExpectError("TLS", "stalled")
+		c.arrive(2)
+		c.pass(time.Second)
+		c.expectStates("ffaaq") // the third has had too little time
+		c.pass(3 * time.Second)
+		c.expectStates("fffaa")
+	})
+}
+
+func TestATrickleCountsAsAStall(t *testing.T) {
+	withCrowd(t, 1, func(c *crowd) {
+		c.arrive(2)
+		for range 3 {
+			c.pass(time.Second)
+			c.sockets[0].Feed([]byte{20, 3, 3, 0, 1, 1}) // a record that TLS 1.3 ignores
+			c.expectStates("aq")
+		}
+		c.pass(2 * time.Second)
+		c.expectStates("fa")
+	})
+}
+
+func TestInALongStormTheFreshGoFirst(t *testing.T) {
+	withCrowd(t, 1, func(c *crowd) {
+		c.arrive(3)
+		c.pass(4500 * time.Millisecond)
+		c.arrive(1)
+		c.expectStates("faqq")
+		c.pass(time.Second)
+		c.sockets[1].Drop()
+		c.expectStates("fgqa")
+		c.sockets[3].Drop()
+		c.expectStates("fgag")
+	})
+}
+
+func TestHalfOfTheProcessorsCompute(t *testing.T) {
+	share := max(runtime.GOMAXPROCS(0)/2, 1)
+	withCrowd(t, 0, func(c *crowd) {
+		var computing atomic.Int64
+		gate := make(chan struct{})
+		c.server.GetConfigForClient = func(hello *tls.ClientHelloInfo) (*tls.Config, error) {
+			if hello.Conn.RemoteAddr() == layertest.Peer {
+				computing.Add(1)
+			}
+			<-gate
+			return nil, nil
+		}
+		c.arrive(share)
+		if c.arrive(3); computing.Load() != int64(share) {
+			c.Errorf("%d compute, want %d", computing.Load(), share)
+		}
+		c.sockets[0].Drop()
+		c.sockets[share].Drop()
+		close(gate)
+		if c.settle(); computing.Load() != int64(share+2) {
+			c.Errorf("%d have computed, want all but the one that left before its turn", computing.Load())
+		}
+	})
+}
