@@ -5,6 +5,7 @@ import (
 	"errors"
 	"log/slog"
 	"net"
+	"path/filepath"
 	"strings"
 	"sync"
 	"sync/atomic"
@@ -29,16 +30,25 @@ func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
 
 const testLoops = 2
 
-// drivers starts each driver, and returns how to reach a listener of it.
-var drivers = map[string]func() (netio.Driver, func(address string) (net.Conn, error), error){
-	"memory": func() (netio.Driver, func(string) (net.Conn, error), error) {
+// transports lists the ways in which the tests reach the broker: a network, which decides the
+// driver, and a stack of layers. Package netio tests the other pairs.
+var transports = map[string]struct{ network, stack string }{
+	"memory":     {"memory", ""},
+	"tcp":        {"tcp", ""},
+	"unix+proxy": {"unix", "proxy"},
+	"tls":        {"tcp", "tls"},
+	"ws":         {"memory", "ws"},
+	"wss":        {"memory", "tls12+ws"},
+}
+
+// startDriver returns the driver for a network, and how to reach a listener of it.
+func startDriver(network string) (netio.Driver, func(net.Addr) (net.Conn, error), error) {
+	if network == "memory" {
 		d := memory.New(testLoops)
-		return d, d.Dial, nil
-	},
-	"netpoll": func() (netio.Driver, func(string) (net.Conn, error), error) {
-		d, err := netpoll.New(testLoops)
-		return d, func(address string) (net.Conn, error) { return net.Dial("tcp", address) }, err
-	},
+		return d, func(a net.Addr) (net.Conn, error) { return d.Dial(a.String()) }, nil
+	}
+	d, err := netpoll.New(testLoops)
+	return d, func(a net.Addr) (net.Conn, error) { return net.Dial(a.Network(), a.String()) }, err
 }
 
 var versions = []mqtt.Version{mqtt.V31, mqtt.V311, mqtt.V5}
@@ -46,7 +56,6 @@ var versions = []mqtt.Version{mqtt.V31, mqtt.V311, mqtt.V5}
 // world is a whole broker on a fake clock and a fake disk.
 type world struct {
 	*testing.T
-	driver string
 	limits Limits
 	hooks  *plugins.Chain
 	inline hook.Kind // the hooks that install runs on the loops
@@ -56,20 +65,26 @@ type world struct {
 	disk   *fakeDisk
 	log    logBuffer
 
+	network, address string
+	layers           *Transport
+
 	b      *Broker
 	dial   func() (net.Conn, error)
 	probes map[byte]net.Conn
 }
 
-// run runs a test over every driver.
+// run runs a test over every transport, in parallel, once its caller has returned.
 func run(t *testing.T, test func(*world), tweaks ...func(*Limits)) {
 	t.Helper()
-	for driver := range drivers {
-		t.Run(driver, func(t *testing.T) { test(newWorld(t, driver, tweaks...)) })
+	for over := range transports {
+		t.Run(over, func(t *testing.T) {
+			t.Parallel()
+			test(newWorld(t, over, tweaks...))
+		})
 	}
 }
 
-// runVersions runs a test over every driver and protocol version.
+// runVersions runs a test over every transport and protocol version.
 func runVersions(t *testing.T, test func(*world, Option), tweaks ...func(*Limits)) {
 	t.Helper()
 	for _, v := range versions {
@@ -77,15 +92,19 @@ func runVersions(t *testing.T, test func(*world, Option), tweaks ...func(*Limits
 	}
 }
 
-func newWorld(t *testing.T, driver string, tweaks ...func(*Limits)) *world {
+func newWorld(t *testing.T, over string, tweaks ...func(*Limits)) *world {
 	t.Helper()
-	w := &world{T: t, driver: driver, disk: &fakeDisk{mem: vfs.NewCrashableMem()}, limits: Limits{
+	w := &world{T: t, disk: &fakeDisk{mem: vfs.NewCrashableMem()}, limits: Limits{
 		MaxPacketSize: 16 << 20, MaxConnectSize: 512 << 10, ConnectTimeout: 10 * time.Second, MaxTopicLevels: 200,
 		MaxSubscriptions: 10_000, MaxTopicAliases: 128, ReceiveMaximum: 1024, MaxInflight: 1024, MaxClientOutput: 32 << 20,
 		OutputBudget: 1 << 30, MaxBacklog: 1 << 30, MaxConnections: 10_000, MinFreeDisk: 1,
 	}}
 	for _, tweak := range tweaks {
 		tweak(&w.limits)
+	}
+	w.network, w.address, w.layers = transports[over].network, "127.0.0.1:0", NewTransport(t, transports[over].stack)
+	if w.network == "unix" {
+		w.address = filepath.Join(SocketDir(t), "s")
 	}
 	w.hooks = plugins.NewChain(slog.New(slog.NewTextHandler(&w.log, nil)))
 	w.start()
@@ -117,11 +136,17 @@ func (w *world) start() {
 	}
 	b, err := New(opts)
 	w.must(err)
-	d, dial, err := drivers[w.driver]()
+	d, dial, err := startDriver(w.network)
 	w.must(err)
-	ln, err := d.Listen("tcp", "127.0.0.1:0", b.Use(d, Access{})(listener))
+	ln, err := d.Listen(w.network, w.address, w.layers.Serve(b.Use(d, Access{})(listener)))
 	w.must(err)
-	w.b, w.dial = b, func() (net.Conn, error) { return dial(ln.Addr().String()) }
+	w.b, w.dial = b, func() (net.Conn, error) {
+		conn, err := dial(ln.Addr())
+		if err != nil {
+			return nil, err
+		}
+		return w.layers.Open(conn)
+	}
 	w.placeProbes(d, dial)
 }
 
@@ -202,11 +227,11 @@ func (p *probe) OnWake() {
 
 // placeProbes connects until every loop has a probe. The spare ones stay, so that the
 // test's own connections alternate between the loops.
-func (w *world) placeProbes(d netio.Driver, dial func(string) (net.Conn, error)) {
+func (w *world) placeProbes(d netio.Driver, dial func(net.Addr) (net.Conn, error)) {
 	ln, err := d.Listen("tcp", "localhost:0", func(c netio.Conn) netio.Handler { return &probe{Conn: c} })
 	w.must(err)
 	for w.probes = map[byte]net.Conn{}; len(w.probes) < testLoops; {
-		conn, err := dial(ln.Addr().String())
+		conn, err := dial(ln.Addr())
 		w.must(err)
 		loop := []byte{0}
 		Wrap(w.T, conn, 0).Send(Raw{0})
