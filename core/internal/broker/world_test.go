@@ -4,8 +4,10 @@ import (
 	"bytes"
 	"errors"
 	"log/slog"
+	"maps"
 	"net"
 	"path/filepath"
+	"slices"
 	"strings"
 	"sync"
 	"sync/atomic"
@@ -40,6 +42,9 @@ var transports = map[string]struct{ network, stack string }{
 	"ws":         {"memory", "ws"},
 	"wss":        {"memory", "tls12+ws"},
 }
+
+// protocolTransports is those over which run runs a test.
+var protocolTransports = slices.Sorted(maps.Keys(transports))
 
 // startDriver returns the driver for a network, and how to reach a listener of it.
 func startDriver(network string) (netio.Driver, func(net.Addr) (net.Conn, error), error) {
@@ -76,7 +81,7 @@ type world struct {
 // run runs a test over every transport, in parallel, once its caller has returned.
 func run(t *testing.T, test func(*world), tweaks ...func(*Limits)) {
 	t.Helper()
-	for over := range transports {
+	for _, over := range protocolTransports {
 		t.Run(over, func(t *testing.T) {
 			t.Parallel()
 			test(newWorld(t, over, tweaks...))

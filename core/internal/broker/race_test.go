@@ -1,0 +1,7 @@
+//go:build race
+
+package broker
+
+// The race detector is too slow for them all. These two have both drivers, and every goroutine
+// that a layer starts.
+func init() { protocolTransports = []string{"tcp", "wss"} }
