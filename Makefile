@@ -1,8 +1,9 @@
 GO      ?= go
 VERSION ?= $(shell git describe --tags --always --dirty 2>/dev/null)
 LINT    := bin/golangci-lint-v2.15.0
+NFPM    := bin/nfpm-v2.48.0
 
-.PHONY: build run plugins go-plugins test race lint clean
+.PHONY: build run plugins go-plugins test race lint dist clean
 
 # The Go build cache makes this quick when nothing changed.
 build:
@@ -59,5 +60,15 @@ $(LINT):
 	CGO_ENABLED=0 GOBIN=$(CURDIR)/bin $(GO) install github.com/golangci/golangci-lint/v2/cmd/golangci-lint@v2.15.0
 	mv bin/golangci-lint $@
 
+ARCHES     ?= amd64 arm64
+MAINTAINER ?= Weir maintainers <>
+
+dist: $(NFPM)
+	GO='$(GO)' NFPM='$(CURDIR)/$(NFPM)' MAINTAINER="$(MAINTAINER)" sh cmd/weir/packaging/dist.sh $(ARCHES)
+
+$(NFPM):
+	CGO_ENABLED=0 GOBIN=$(CURDIR)/bin $(GO) install github.com/goreleaser/nfpm/v2/cmd/nfpm@v2.48.0
+	mv bin/nfpm $@
+
 clean:
-	rm -rf bin
+	rm -rf bin dist

@@ -4,11 +4,13 @@ import (
 	"cmp"
 	"context"
 	"crypto/tls"
+	"crypto/x509"
 	"errors"
 	"fmt"
 	"net"
 	"net/url"
 	"strings"
+	"time"
 )
 
 // Address is where a broker listens.
@@ -50,30 +52,47 @@ func ParseAddress(text string, secure bool) (Address, error) {
 // String leaves out a WebSocket's query, which may hold a token.
 func (a Address) String() string { return a.url.Scheme + "://" + a.url.Host + a.url.Path }
 
-func (a Address) open(ctx context.Context, config *tls.Config) (net.Conn, error) {
-	switch a.url.Scheme {
-	case "unix":
-		return new(net.Dialer).DialContext(ctx, "unix", a.url.Path)
-	case "tls", "wss":
-		return (&tls.Dialer{Config: config}).DialContext(ctx, "tcp", a.url.Host)
-	}
-	return new(net.Dialer).DialContext(ctx, "tcp", a.url.Host)
-}
-
 // dial returns a stream that is ready for a CONNECT.
 func (a Address) dial(ctx context.Context, config *tls.Config) (net.Conn, error) {
-	conn, err := a.open(ctx, config)
-	if op, ok := errors.AsType[*net.OpError](err); ok && op.Op == "dial" {
+	network, address := "tcp", a.url.Host
+	if a.url.Scheme == "unix" {
+		network, address = "unix", a.url.Path
+	}
+	socket, err := new(net.Dialer).DialContext(ctx, network, address)
+	if op, ok := errors.AsType[*net.OpError](err); ok {
 		err = op.Err // the rest repeats the address
 	}
-	if err != nil || !strings.HasPrefix(a.url.Scheme, "ws") {
-		return conn, err
-	}
-	defer context.AfterFunc(ctx, func() { _ = conn.Close() })()
-	socket, err := upgrade(conn, &a.url)
 	if err != nil {
-		_ = conn.Close()
-		return nil, fmt.Errorf("the WebSocket handshake failed: %w", err)
+		return nil, err
 	}
-	return socket, nil
+	defer context.AfterFunc(ctx, func() { _ = socket.SetDeadline(time.Now()) })()
+	conn, err := a.handshake(socket, config)
+	if err != nil {
+		_ = socket.Close()
+	}
+	return conn, err
+}
+
+func (a Address) handshake(conn net.Conn, config *tls.Config) (net.Conn, error) {
+	if a.url.Scheme == "tls" || a.url.Scheme == "wss" {
+		config = config.Clone()
+		config.ServerName = a.url.Hostname()
+		secured := tls.Client(conn, config)
+		err := secured.Handshake()
+		if _, unknown := errors.AsType[x509.UnknownAuthorityError](err); unknown {
+			err = fmt.Errorf("%w; give the broker's authority as --ca", err)
+		}
+		if err != nil {
+			return nil, fmt.Errorf("the TLS handshake failed: %w", explain(err))
+		}
+		conn = secured
+	}
+	if !strings.HasPrefix(a.url.Scheme, "ws") {
+		return conn, nil
+	}
+	upgraded, err := upgrade(conn, &a.url)
+	if err != nil {
+		return nil, fmt.Errorf("the WebSocket handshake failed: %w", explain(err))
+	}
+	return upgraded, nil
 }

@@ -1,0 +1,73 @@
+package main
+
+import (
+	"fmt"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"reflect"
+	"regexp"
+	"slices"
+	"strings"
+	"testing"
+
+	"github.com/weirmq/weir/cmd/weir/internal/doctor"
+)
+
+func packaged(t *testing.T, name string) string {
+	t.Helper()
+	text, err := os.ReadFile(filepath.Join("packaging", name))
+	must(t, err)
+	return string(text)
+}
+
+func TestPackagedConfigShowsEverySetting(t *testing.T) {
+	file := packaged(t, "weir.toml")
+	want, err := configured(t, "", "--data", "/var/lib/weir")
+	must(t, err)
+	if got, err := configured(t, file); err != nil || !reflect.DeepEqual(got, want) {
+		t.Errorf("as it is, the file gives %+v, %v", got, err)
+	}
+	parsed, err := newParser(new(commands)).Parse([]string{"serve"})
+	must(t, err)
+	lines := regexp.MustCompile(`(?m)^#?((\w+) = .*?)( # example)?$`).FindAllStringSubmatch(file, -1)
+	for _, flag := range parsed.Selected().Flags {
+		key := strings.ReplaceAll(flag.Name, "-", "_")
+		i := slices.IndexFunc(lines, func(line []string) bool { return line[2] == key })
+		if i < 0 {
+			if key != "config" {
+				t.Errorf("packaging/weir.toml lacks %s", key)
+			}
+			continue
+		}
+		line, example := lines[i][1], lines[i][3] != ""
+		switch got, err := configured(t, line, "--data", want.Data); {
+		case err != nil:
+			t.Errorf("%s: %v", line, err)
+		case example && (flag.HasDefault || flag.IsBool()), !example && !reflect.DeepEqual(got, want):
+			t.Errorf("%s does not show the default, %q", line, flag.Default)
+		}
+		lines = slices.Delete(lines, i, i+1)
+	}
+	for _, line := range lines {
+		t.Errorf("%s is a repeat, or no setting", line[1])
+	}
+}
+
+func TestUnitHasTheLimitThatDoctorPromises(t *testing.T) {
+	if want := fmt.Sprintf("\nLimitNOFILE=%d\n", doctor.PackagedOpenFiles); !strings.Contains(packaged(t, "weir.service"), want) {
+		t.Errorf("the unit lacks %q", want)
+	}
+}
+
+func TestPackageVersionWithoutGit(t *testing.T) {
+	script, err := filepath.Abs("packaging/version.sh")
+	must(t, err)
+	for given, want := range map[string]string{"": "0.0.0\n", "v1.2.0": "1.2.0\n", "1.2.0-rc1": "1.2.0~rc1\n", "abc1234": "", "1 2": ""} {
+		cmd := exec.Command("sh", script)
+		cmd.Dir, cmd.Env = t.TempDir(), append(os.Environ(), "VERSION="+given)
+		if got, err := cmd.Output(); string(got) != want || (err != nil) != (want == "") {
+			t.Errorf("VERSION=%s gives %q, %v; want %q", given, got, err, want)
+		}
+	}
+}
