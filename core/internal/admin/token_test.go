@@ -64,7 +64,7 @@ func TestATokenIsReadAsItWasSaved(t *testing.T) {
 func TestABadTokenIsNamedAndLeftAlone(t *testing.T) {
 	for text, want := range map[string]string{
 		"":                              "is empty",
-		" \n":                           "is empty",
+		"\r\n":                          "is empty",
 		"secret":                        "at least 16 characters",
 		"secret-secret-secret\nsecret":  "one word",
 		"secret-secret-secret-é":        "one word",
