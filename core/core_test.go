@@ -2,6 +2,7 @@ package core_test
 
 import (
 	"context"
+	"crypto/tls"
 	"errors"
 	"log/slog"
 	"net"
@@ -15,6 +16,7 @@ import (
 	"github.com/weirmq/weir/core"
 	"github.com/weirmq/weir/core/mqtt"
 	"github.com/weirmq/weir/internal/mqtttest"
+	"github.com/weirmq/weir/internal/testcert"
 	"github.com/weirmq/weir/netio/memory"
 )
 
@@ -143,4 +145,31 @@ func TestListen(t *testing.T) {
 	must(t, err)
 	_, err = b.Listen("unix://" + path)
 	wantError(t, err, "already in use")
+}
+
+func TestListenWith(t *testing.T) {
+	b, ca := start(t, core.Config{SysInterval: time.Hour, Version: "7"}), testcert.NewCA(t, "root")
+	secure := &tls.Config{Certificates: []tls.Certificate{ca.Server().TLS()}, ClientCAs: ca.Pool(), ClientAuth: tls.VerifyClientCertIfGiven}
+	for _, c := range []struct {
+		address string
+		config  core.ListenConfig
+		want    string
+	}{
+		{"tls://127.0.0.1:0", core.ListenConfig{}, "needs a certificate"},
+		{"ws://127.0.0.1:0", core.ListenConfig{TLS: secure}, "must begin with tls://"},
+		{"127.0.0.1:0", core.ListenConfig{ByteRate: -1}, "negative"},
+		{"tls://:0", core.ListenConfig{TLS: secure}, core.ErrExposed.Error()},
+	} {
+		_, err := b.ListenWith(c.address, c.config)
+		wantError(t, err, c.want)
+	}
+	addr, err := b.ListenWith("tls://127.0.0.1:0", core.ListenConfig{TLS: secure, IdentityAsUsername: true})
+	must(t, err)
+	conn, err := tls.Dial("tcp", addr.String(), ca.ClientConfig(ca.Client("pump")))
+	must(t, err)
+	c := mqtttest.Wrap(t, conn, mqtt.V5)
+	c.Send(mqtttest.Raw(mqtttest.NewConnect("a").Append(nil)))
+	c.Expect("CONNACK 0x00")
+	c.Subscribe("$SYS/broker/version", 0)
+	c.Receive(`$SYS/broker/version "weir version 7" retain`)
 }

@@ -40,7 +40,7 @@ func (b *Broker) Clients(q adminapi.ClientQuery) adminapi.ClientPage {
 		sh := &b.clients.shards[i]
 		sh.mu.Lock()
 		for id, cl := range sh.clients {
-			if (beyond == "" || id < beyond) && id > q.After && cl.matches(&q) {
+			if (beyond == "" || id < beyond) && id > q.After && cl.matches(id, &q) {
 				ids = append(ids, id)
 			}
 		}
@@ -57,7 +57,7 @@ func (b *Broker) Clients(q adminapi.ClientQuery) adminapi.ClientPage {
 	}
 	for _, id := range ids {
 		sh := b.clients.lock(id)
-		if cl := sh.clients[id]; cl != nil && cl.matches(&q) {
+		if cl := sh.clients[id]; cl != nil && cl.matches(id, &q) {
 			cl.mu.Lock()
 			page.Clients = append(page.Clients, cl.summary())
 			cl.mu.Unlock()
@@ -67,9 +67,9 @@ func (b *Broker) Clients(q adminapi.ClientQuery) adminapi.ClientPage {
 	return page
 }
 
-// matches and state need the shard's lock.
-func (cl *client) matches(q *adminapi.ClientQuery) bool {
-	return !cl.ended && (q.State == "" || q.State == cl.state()) && (strings.Contains(cl.id, q.Search) || strings.Contains(cl.username, q.Search))
+// matches and state need the shard's lock. The id is passed in, which spares a scan a cache miss.
+func (cl *client) matches(id string, q *adminapi.ClientQuery) bool {
+	return (strings.Contains(id, q.Search) || strings.Contains(cl.username, q.Search)) && !cl.ended && (q.State == "" || q.State == cl.state())
 }
 
 func (cl *client) state() string {

@@ -238,3 +238,24 @@ func TestAFullDiskGetsBackWhatManySmallDeletionsFree(t *testing.T) {
 	s.Maintain(1)
 	mqtttest.Eventually(t, "the tables are nearly empty", func() bool { return s.db.Metrics().Total().TablesSize < 1<<20 })
 }
+
+func TestEntriesAreCountedWhereAPositionLacksTheirNumber(t *testing.T) {
+	fs := vfs.NewMem()
+	s := start(t, fs)
+	s.commit(Session{Queue: 1}, Session{Queue: 2}, Session{Queue: 3})
+	for range 3 {
+		s.commit(&Publish{Message: message("t", 1), Targets: []Target{{Queue: 1}, {Queue: 2}}})
+	}
+	s.commit(&Progress{Queue: 1, Removed: []Ref{{Seq: 2, Body: 2, Size: 66}}})
+	for _, queue := range []QueueID{1, 3} {
+		key := idKey(nil, positionSpace, queue)
+		_, err := get(s.db, key, func(d *decoder) { must(t, s.db.Set(key, d.b[:len(d.b)-1], nil)) })
+		must(t, err)
+	}
+	before := s.Queued()
+	must(t, s.Close())
+	s.db, s.lock = nil, nil
+	if s = start(t, fs); before != 5 || s.Queued() != 5 {
+		t.Errorf("%d entries before, and %d after", before, s.Queued())
+	}
+}
