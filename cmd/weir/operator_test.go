@@ -95,7 +95,7 @@ func TestStatusAndClientsShowSessions(t *testing.T) {
 	plain.Publish("t", "lost", 0)
 	plain.Retain("t", "kept", 1)
 
-	s.operate("status").expect(0, "state ready\n", "connections 2,", "sessions 3\n", "retained 1\n", "queued 1\n")
+	s.operate("status").expect(0, "state ready\n", "connections 2,", "sessions 3\n", "retained 1\n", "queued 1\n", s.addr+", 2 connections")
 	if status := decoded[adminapi.Status](s.operate("status", "--json")); !status.Ready || status.Counts.Subscriptions != 2 {
 		t.Errorf("%+v", status)
 	}
