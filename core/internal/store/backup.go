@@ -55,13 +55,19 @@ func (s *Store) Backup(ctx context.Context, w io.Writer) error {
 		return err
 	}
 	out, in := io.Pipe()
-	context.AfterFunc(ctx, func() { in.CloseWithError(context.Cause(ctx)) })
+	end := func(err error) {
+		if errors.Is(err, io.EOF) { // which the copy would take for success
+			err = io.ErrUnexpectedEOF
+		}
+		in.CloseWithError(err)
+	}
+	context.AfterFunc(ctx, func() { end(context.Cause(ctx)) })
 	go func() {
 		err := errors.New("the store has failed") // if Pebble ends this goroutine
 		defer func() {
 			s.removeLeftover(backupName)
 			s.backups.end()
-			in.CloseWithError(err)
+			end(err)
 		}()
 		if err = s.writeBackup(ctx, in); ctx.Err() != nil {
 			err = context.Cause(ctx)

@@ -58,7 +58,7 @@ func TestABackupAmidCommitsHasAPrefixWithAllThatWasDurable(t *testing.T) {
 	defer stop()
 	writer.Go(func() {
 		for ctx.Err() == nil {
-			s.commit(&Publish{Message: message("t", 20_000), Targets: []Target{{Queue: 1}, {Queue: 2}}})
+			s.commit(&Publish{Message: message("t", 2000), Targets: []Target{{Queue: 1}, {Queue: 2}}})
 			durable.Add(1)
 		}
 	})
@@ -82,14 +82,14 @@ func TestAStalledBackupHoldsUpOnlyOtherBackups(t *testing.T) {
 	s, err := Open(options(vfs.NewMem(), "/data"))
 	must(t, err)
 	s.Start()
-	ctx, cancel := context.WithCancel(t.Context())
+	ctx, cancel := context.WithCancelCause(t.Context())
 	result := s.stall(ctx, t)
 	s.commit(Session{Queue: 1})
 	if err := s.Backup(ctx, io.Discard); !errors.Is(err, ErrBackupRunning) {
 		t.Errorf("a second backup: %v", err)
 	}
-	cancel()
-	if err := result(); !errors.Is(err, context.Canceled) {
+	cancel(io.EOF) // a cause that must not pass for the archive's end
+	if err := result(); !errors.Is(err, io.ErrUnexpectedEOF) {
 		t.Errorf("after the cancellation: %v", err)
 	}
 
