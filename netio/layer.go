@@ -3,7 +3,8 @@ package netio
 import "crypto/x509"
 
 // Layer puts a protocol, such as TLS, between a driver's connections and their handlers. It takes
-// the accept function of the handlers, and returns the one to listen with.
+// the accept function of the handlers, and returns the one to listen with. From the socket up, the
+// order is PROXY, TLS, WebSocket: proxy(tls(websocket(accept))).
 //
 // A handler is made as soon as the connection exists, so its time limit covers the layer's
 // handshake. Its input begins after that; a failure comes through OnEOF, as a [*LayerError].

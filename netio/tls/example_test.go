@@ -26,7 +26,7 @@ func (printer) OnClose()      {}
 
 func ExampleLayer() {
 	lender := httptest.NewTLSServer(nil) // of a certificate for example.com
-	defer lender.Close()
+	lender.Close()
 	roots := x509.NewCertPool()
 	roots.AddCert(lender.Certificate())
 

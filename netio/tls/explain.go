@@ -59,6 +59,8 @@ func explain(err error) error {
 		text = explainAlert(op.Err)
 	} else if text == "client didn't provide a certificate" {
 		text = "the client sent no certificate, and one is required; some send none unless it is from an authority that the server trusts"
+	} else if strings.HasSuffix(text, "when waiting for *tls.helloRequestMsg") {
+		text = "the client asks to renegotiate, which is not supported"
 	}
 	return layerError(&explained{text, err})
 }

@@ -2,6 +2,9 @@ package tls_test
 
 import (
 	"crypto/tls"
+	"errors"
+	"io"
+	"net"
 	"runtime"
 	"slices"
 	"sync/atomic"
@@ -9,7 +12,12 @@ import (
 	"testing/synctest"
 	"time"
 
+	"golang.org/x/sync/errgroup"
+
+	. "github.com/weirmq/weir/internal/mqtttest"
+	"github.com/weirmq/weir/netio"
 	"github.com/weirmq/weir/netio/internal/layertest"
+	"github.com/weirmq/weir/netio/netpoll"
 	tlslayer "github.com/weirmq/weir/netio/tls"
 )
 
@@ -162,3 +170,42 @@ func TestHalfOfTheProcessorsCompute(t *testing.T) {
 		}
 	})
 }
+
+func TestAStormPassesThroughFewPlaces(t *testing.T) {
+	eachVersion(t, func(x *site) {
+		x.handshakes = tlslayer.NewHandshakes(2)
+		d, err := netpoll.New(2)
+		x.must(err)
+		defer d.Close()
+		ln, err := d.Listen("tcp", "127.0.0.1:0", x.layer()(func(c netio.Conn) netio.Handler { return mirror{c} }))
+		x.must(err)
+		hello := x.hello()
+		var clients errgroup.Group
+		for i := range 100 {
+			clients.Go(func() error {
+				conn, err := net.Dial("tcp", ln.Addr().String())
+				if err != nil {
+					return err
+				}
+				defer conn.Close()
+				if i%2 == 0 { // it gives up, in the queue or in its place
+					_, err = conn.Write(hello)
+					return err
+				}
+				c := tls.Client(conn, x.client)
+				err = c.SetDeadline(time.Now().Add(Patience))
+				_, writeErr := c.Write([]byte{0})
+				_, readErr := io.ReadFull(c, []byte{0})
+				return errors.Join(err, writeErr, readErr)
+			})
+		}
+		x.must(clients.Wait())
+	})
+}
+
+type mirror struct{ netio.Conn }
+
+func (m mirror) OnData(p []byte) { m.Write([][]byte{p}) }
+func (m mirror) OnEOF(error)     { m.Close() }
+func (mirror) OnWake()           {}
+func (mirror) OnClose()          {}

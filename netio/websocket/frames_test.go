@@ -32,15 +32,16 @@ func fragment(op ws.OpCode, payload string) string { return string(Frame(op, fal
 // sent lists the frames that the layer has written.
 func sent(t *testing.T, s *layertest.Socket) (frames []string) {
 	t.Helper()
-	for r := bytes.NewReader(s.Out); r.Len() > 0; {
-		f, err := ws.ReadFrame(r)
-		if err != nil || !f.Header.Fin || ws.CheckHeader(f.Header, ws.StateClientSide) != nil {
-			t.Fatalf("after %.100q: %+v, %v", frames, f.Header, err)
+	for r := bytes.NewBuffer(s.Out); r.Len() > 0; {
+		h, err := ws.ReadHeader(r)
+		if err != nil || !h.Fin || h.Length > int64(r.Len()) || ws.CheckHeader(h, ws.StateClientSide) != nil {
+			t.Fatalf("after %.100q: %+v, %v", frames, h, err)
 		}
-		if code, _ := ws.ParseCloseFrameData(f.Payload); f.Header.OpCode == ws.OpClose {
-			f.Payload = fmt.Append(nil, code)
+		payload := r.Next(int(h.Length))
+		if code, _ := ws.ParseCloseFrameData(payload); h.OpCode == ws.OpClose {
+			payload = fmt.Append(nil, code)
 		}
-		frames = append(frames, map[ws.OpCode]string{ws.OpBinary: "data ", ws.OpPong: "pong ", ws.OpClose: "close "}[f.Header.OpCode]+string(f.Payload))
+		frames = append(frames, map[ws.OpCode]string{ws.OpBinary: "data ", ws.OpPong: "pong ", ws.OpClose: "close "}[h.OpCode]+string(payload))
 	}
 	return frames
 }
