@@ -156,8 +156,9 @@ func TestWebSocketFrames(t *testing.T) {
 		_, _ = ws.Upgrade(far) // any failure here shows in what the client reads
 		_ = ws.WriteFrame(far, ws.NewFrame(ws.OpBinary, false, []byte("ab")))
 		_ = ws.WriteFrame(far, ws.NewPingFrame([]byte("hello")))
-		frame, _ := ws.ReadFrame(far)
-		answer <- ws.UnmaskFrame(frame)
+		header, _ := ws.ReadHeader(far)
+		payload, _ := io.ReadAll(io.LimitReader(far, header.Length))
+		answer <- ws.UnmaskFrame(ws.Frame{Header: header, Payload: payload})
 		_ = ws.WriteFrame(far, ws.NewFrame(ws.OpContinuation, true, []byte("c")))
 		_ = ws.WriteFrame(far, ws.NewCloseFrame([]byte("xx")))
 	}()
