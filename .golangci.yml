@@ -1,7 +1,7 @@
 version: "2"
 
 run:
-  build-tags: [mosquitto, peers, toolchains]
+  build-tags: [browser, mosquitto, peers, toolchains]
 
 linters:
   default: standard

@@ -5,8 +5,8 @@ import { card, muted } from "./parts.js";
 import { axes, curve, gap, scales } from "./plot.js";
 
 /**
- * spec has a title, a note that names the unit, series of {name, colour, read(sample)}, the least
- * step of the axis as unit, and the functions format and tick, which write values.
+ * spec has a title, a note that names the unit, series of {name, colour, read(sample)}, an axis, the
+ * functions format and tick, which write values, and as blank what to say if there are none.
  */
 export class Chart {
   #spec;

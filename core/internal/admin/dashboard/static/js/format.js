@@ -18,7 +18,7 @@ function scaled(n, units) {
 }
 
 export const bytes = (n) => scaled(n, ["B", "kB", "MB", "GB", "TB"]);
-export const latency = (seconds) => (seconds === 0 ? "0" : scaled(seconds * 1e9, ["ns", "µs", "ms", "s"]));
+export const latency = (seconds) => scaled(seconds * 1e9, ["ns", "µs", "ms", "s"]);
 
 const spans = [["d", 86400], ["h", 3600], ["min", 60], ["s", 1]];
 

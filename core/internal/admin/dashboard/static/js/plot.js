@@ -7,12 +7,25 @@ const margin = { top: 10, right: 14, bottom: 24, left: 58 };
 /** Samples come a second apart. Two that are further apart than this, in ms, are not joined. */
 export const gap = 2500;
 
-/** Round values from 0 to at least most, in steps of no less than unit. */
-function valueTicks(most, unit) {
-  const rough = Math.max(most / 4, unit);
+// An axis is made for some values. It has round ticks, and tells the share of its height at which a value lies.
+
+export function linear(values) {
+  const most = Math.max(2, ...values);
+  const rough = Math.max(most / 4, 1);
   const power = 10 ** Math.floor(Math.log10(rough));
-  const step = [1, 2, 5, 10].map((factor) => factor * power).find((size) => size >= rough * 0.999);
-  return Array.from({ length: Math.max(Math.ceil(most / step), 2) + 1 }, (_, i) => i * step);
+  const step = [1, 2, 5, 10].map((factor) => factor * power).find((size) => size >= rough);
+  const ticks = Array.from({ length: Math.ceil(most / step) + 1 }, (_, i) => i * step);
+  return { ticks, share: (value) => value / ticks.at(-1) };
+}
+
+/** For seconds. A median and a 99th percentile are often powers of ten apart. */
+export function logarithmic(values) {
+  const exponent = (value) => Math.log10(Math.max(value, 1e-6));
+  const exponents = values.length ? values.map(exponent) : [-4, -2];
+  const low = Math.floor(Math.min(...exponents));
+  const span = Math.max(Math.ceil(Math.max(...exponents)) - low, 2);
+  const ticks = Array.from({ length: span + 1 }, (_, i) => 10 ** (low + i));
+  return { ticks, share: (value) => (exponent(value) - low) / span };
 }
 
 function timeTicks(from, to, room) {
@@ -42,14 +55,13 @@ function stretches(samples, read) {
 }
 
 /** Maps times and values to the pixels of a plot, and pixels back to times. */
-export function scales({ series, unit }, { samples, from, to }, width, height) {
-  const most = Math.max(0, ...series.flatMap(({ read }) => samples.map((sample) => read(sample) ?? 0)));
-  const ticks = valueTicks(most, most ? unit : Math.max(unit, 0.001));
+export function scales({ series, axis }, { samples, from, to }, width, height) {
+  const { ticks, share } = axis(series.flatMap(({ read }) => samples.flatMap((sample) => read(sample) ?? [])));
   const [left, right, top, bottom] = [margin.left, width - margin.right, margin.top, height - margin.bottom];
   return {
     ticks, left, right, top, bottom,
     x: (at) => left + ((at - from) / (to - from)) * (right - left),
-    y: (value) => bottom - (value / ticks.at(-1)) * (bottom - top),
+    y: (value) => bottom - share(value) * (bottom - top),
     timeAt: (x) => from + ((x - left) / (right - left)) * (to - from),
   };
 }

@@ -79,7 +79,7 @@ export function clientView(signal, parameter) {
     heading([code(id), " ", c && stateBadge(c)], c?.state === "gone" && "It has no session, but the broker remembers how it left.",
       h("a", { class: "button", href: href("trace", { client: id }) }, "Trace"),
       c?.state === "connected" &&
-        action("Kick", "Its connection is closed and its will is published. It may connect again.", "POST", "client/kick", "The client was kicked."),
+        action("Kick client", "Its connection is closed and its will is published. It may connect again.", "POST", "client/kick", "The client was kicked."),
       c && c.state !== "gone" &&
         action("Delete session", "Its connection is closed, and its subscriptions and queued messages are lost for good.", "DELETE", "client", "The session was deleted.")),
     details(c),

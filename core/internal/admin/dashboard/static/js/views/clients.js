@@ -16,7 +16,7 @@ export const stateBadge = ({ state }) => badge(tones.get(state), state);
 const columns = [
   ["Client id", (c) => h("a", { href: href("client", { id: c.id }) }, code(c.id, 120)), "name"],
   ["State", stateBadge],
-  ["User", (c) => (c.username ? text(c.username, 60) : muted(none)), "extra"],
+  ["User", (c) => (c.username ? text(c.username, 60) : muted(none)), "extra name"],
   ["Address", (c) => (c.address ? code(c.address) : muted(none)), "extra tight"],
   ["MQTT", (c) => c.protocol ?? muted(none), "extra tight"],
   ["Connected for", (c) => (c.connected_at ? age(c.connected_at) : muted(none)), "extra number"],
@@ -40,7 +40,7 @@ async function loadPage(query, signal) {
 function nothing({ search, state, after }) {
   if (after) return empty("No more clients");
   if (search) return empty("No client matches", "The search is for part of an id or a user name, and minds case. A whole id also finds a client that has lately left or been refused.");
-  return empty(`No ${state} clients`, !state && "They appear here as they connect.");
+  return state ? empty(`No ${state} clients`) : empty("No clients", "They appear here as they connect.");
 }
 
 export function clientsView(signal, parameter) {

@@ -1,8 +1,9 @@
 import { get, Unreachable } from "../api.js";
 import { Chart } from "../chart.js";
 import { h, patch } from "../dom.js";
-import { age, bytes, compact, count, latency, rate } from "../format.js";
+import { age, bytes, compact, count, latency, plural, rate } from "../format.js";
 import { card, choices, countTable, empty, failure, figures, heading, loading, muted, table } from "../parts.js";
+import { linear, logarithmic } from "../plot.js";
 import { poll } from "../poll.js";
 import { remember } from "../route.js";
 import { code, text } from "../text.js";
@@ -11,9 +12,9 @@ const ranges = [["1", "1 min"], ["5", "5 min"], ["10", "10 min"]];
 const longestRange = 600_000;
 
 const series = (name, colour, key) => ({ name, colour, read: (sample) => sample[key] });
-const counts = (title, note, ...list) => ({ title, note, series: list, unit: 1, format: rate, tick: compact });
+const counts = (title, note, ...list) => ({ title, note, series: list, axis: linear, format: rate, tick: compact });
 const latencies = (title, note, key, blank) => ({
-  title, note, blank, unit: 1e-6, format: latency, tick: latency,
+  title, note, blank, axis: logarithmic, format: latency, tick: latency,
   series: [["p50", "blue"], ["p99", "amber"]].map(([name, colour]) => ({ name, colour, read: (sample) => sample[key]?.[name] })),
 });
 
@@ -21,14 +22,14 @@ const chartSpecs = [
   counts("Connections", "clients", series("Open", "blue", "connections"), series("New per second", "green", "connects")),
   counts("Messages", "per second", series("Received", "blue", "messages_received"), series("Sent", "green", "messages_sent")),
   counts("Drops", "messages per second", series("Dropped", "red", "messages_dropped")),
-  latencies("Delivery latency", "from read to write", "delivery", "Nothing was delivered"),
-  latencies("Commit latency", "a batch and its fsync", "commit", "Nothing was stored"),
+  latencies("Delivery latency", "read to write, log scale", "delivery", "Nothing was delivered"),
+  latencies("Commit latency", "with fsync, log scale", "commit", "Nothing was stored"),
   counts("Backlog", "messages on disk", series("Queued", "violet", "queued")),
 ];
 
 const keyFigures = ({ counts: c, now }) => figures([
   ["Connections", count(c.connections), `peak ${count(c.peak_connections)}`],
-  ["Sessions", count(c.sessions), `${count(c.subscriptions)} subscriptions`],
+  ["Sessions", count(c.sessions), plural(c.subscriptions, "subscription")],
   ["Received", [rate(now.messages_received), h("small", {}, " /s")], `${bytes(now.bytes_received)}/s · ${compact(c.messages_received)} in all`],
   ["Sent", [rate(now.messages_sent), h("small", {}, " /s")], `${bytes(now.bytes_sent)}/s · ${compact(c.messages_sent)} in all`],
   ["Dropped", count(c.messages_dropped), "since the start"],
