@@ -43,7 +43,7 @@ func TestChartsHaveRoundTicksAndGaps(t *testing.T) {
 		const series = { read: (sample) => sample.value };
 		const counts = [0, 3, 1234567].map((most) => linear([most]).ticks.map(format.compact).join(", "));
 		const samples = [[0, 1], [1, 1], [2], [3, 1], [4, 1], [9, 1]].map(([at, value]) => ({ at: at * 1000, value }));
-		const path = curve(series, { samples }, { x: (at) => at / 1000, y: (value) => value }).lastChild.getAttribute("d");
+		const path = curve(series, { samples }, { x: (at) => at / 1000, y: (value) => value, bottom: 0 }).lastChild.getAttribute("d");
 		return [...counts, logarithmic([0.00015, 0.02]).ticks.map(format.latency).join(", "), path];
 	})`)
 	want := []string{
