@@ -14,6 +14,7 @@ import (
 	"github.com/coreos/go-systemd/v22/daemon"
 
 	"github.com/weirmq/weir/core"
+	"github.com/weirmq/weir/internal/termtext"
 	"github.com/weirmq/weir/netio/netpoll"
 	"github.com/weirmq/weir/plugins"
 )
@@ -52,9 +53,17 @@ func (c *serveCommand) Run(ctx context.Context, parsed *kong.Context) error {
 func (s *settings) logger() *slog.Logger {
 	options := &slog.HandlerOptions{Level: slog.Level(s.LogLevel)}
 	if s.LogFormat == "json" {
-		return slog.New(slog.NewJSONHandler(os.Stderr, options))
+		return slog.New(slog.NewJSONHandler(jsonLog{}, options))
 	}
 	return slog.New(slog.NewTextHandler(os.Stderr, options))
+}
+
+// jsonLog escapes the controls and invisible characters that JSON allows as they are.
+type jsonLog struct{}
+
+func (jsonLog) Write(line []byte) (int, error) {
+	_, err := os.Stderr.Write(termtext.SafeJSON(line))
+	return len(line), err
 }
 
 func (s *settings) open(chain *plugins.Chain, logger *slog.Logger) (*core.Broker, error) {

@@ -57,7 +57,7 @@ func TestSIGTERMTellsClientsAndKeepsTheirState(t *testing.T) {
 
 func TestTheLogNamesTheClientAndTheCause(t *testing.T) {
 	s := serve(t)
-	c := s.hello("sensor\n17")
+	c := s.hello("sensor\n\u202e17")
 	c.Send(mqtttest.Raw{0x30, 3, 0, 1, '#'})
 	c.ExpectEnd("CONNACK 0x00", "DISCONNECT 0x90")
 	s.stop()
@@ -65,7 +65,7 @@ func TestTheLogNamesTheClientAndTheCause(t *testing.T) {
 	for lines := json.NewDecoder(strings.NewReader(s.log.String())); line.Client == ""; {
 		must(t, lines.Decode(&line))
 	}
-	if line.Client != "sensor\n17" || !strings.Contains(line.Cause, "wildcard") || line.Remote != c.LocalAddr().String() {
+	if line.Client != "sensor\n\u202e17" || !strings.Contains(line.Cause, "wildcard") || strings.Contains(s.log.String(), "\u202e") || line.Remote != c.LocalAddr().String() {
 		t.Errorf("%+v", line)
 	}
 }

@@ -30,10 +30,10 @@ func (s *server) helloTLS(n int, config *tls.Config, id string, options ...mqttt
 	return c
 }
 
-func (s *server) refusesTLS(n int, config *tls.Config, cause string) {
+func (s *server) refusesTLS(config *tls.Config, cause string) {
 	s.t.Helper()
 	before := s.lines("tls_failed", cause)
-	if p, err := s.helloTLS(n, config, "refused").TryNext(); err == nil {
+	if p, err := s.helloTLS(1, config, "refused").TryNext(); err == nil {
 		s.t.Fatalf("got %s", p.Text)
 	}
 	mqtttest.Eventually(s.t, "the log has "+cause, func() bool { return s.lines("tls_failed", cause) > before })
@@ -57,9 +57,9 @@ func TestAClientsCertificateGivesItsUserName(t *testing.T) {
 
 	s.helloTLS(2, pump, "p", mqtttest.User("pump", "wrong")).Expect("CONNACK 0x86") // here a certificate is not enough
 	s.helloTLS(2, pump, "p", mqtttest.User("pump", "pw-pump")).Expect("CONNACK 0x00")
-	s.refusesTLS(1, ca.ClientConfig(nil), "certificate")
-	s.refusesTLS(1, ca.ClientConfig(testcert.NewCA(t, "other").Client("pump")), "unknown authority")
-	s.refusesTLS(1, ca.ClientConfig(ca.Client("pump", testcert.Expired)), "expired")
+	s.refusesTLS(ca.ClientConfig(nil), "certificate")
+	s.refusesTLS(ca.ClientConfig(testcert.NewCA(t, "other").Client("pump")), "unknown authority")
+	s.refusesTLS(ca.ClientConfig(ca.Client("pump", testcert.Expired)), "expired")
 }
 
 func TestWithoutACertificateNobodyCanClaimItsName(t *testing.T) {
@@ -108,8 +108,8 @@ func TestCertificatesReloadWithoutDroppingAnyone(t *testing.T) {
 	write(t, crl, string(devices.CRL(lost)))
 	s.reload()
 	s.helloTLS(1, second.ClientConfig(good), "new").Expect("CONNACK 0x00")
-	s.refusesTLS(1, second.ClientConfig(lost), "is revoked")
-	s.refusesTLS(1, lostTicket, "is revoked")
+	s.refusesTLS(second.ClientConfig(lost), "is revoked")
+	s.refusesTLS(lostTicket, "is revoked")
 	reply, err := (&http.Client{Transport: &http.Transport{TLSClientConfig: second.ClientConfig(nil), DisableKeepAlives: true}}).Get(s.admin + "/healthz")
 	must(t, err)
 	must(t, reply.Body.Close())
@@ -120,14 +120,14 @@ func TestCertificatesReloadWithoutDroppingAnyone(t *testing.T) {
 	s.logged("the old certificates stay in force", both)
 	s.logged("need a restart", "tls_client_ca")
 	s.helloTLS(1, second.ClientConfig(good), "still").Expect("CONNACK 0x00")
-	s.refusesTLS(1, second.ClientConfig(nil), "certificate")
+	s.refusesTLS(second.ClientConfig(nil), "certificate")
 
 	issue(second)
 	write(t, file, config)
 	write(t, authorities, string(first.PEM()))
 	write(t, crl, string(first.CRL()))
 	s.reload()
-	s.refusesTLS(1, goodTicket, "") // its authority is trusted no more
+	s.refusesTLS(goodTicket, "") // its authority is trusted no more
 	old.ExpectNothing()
 }
 

@@ -139,7 +139,9 @@ func (ln *listener) Close() (err error) {
 			return unix.Close(ln.fd)
 		})
 		if a, ok := ln.addr.(*net.UnixAddr); ok && a.Name != "" && a.Name[0] != '@' {
-			err = errors.Join(err, os.Remove(a.Name))
+			if removal := os.Remove(a.Name); !errors.Is(removal, os.ErrNotExist) {
+				err = errors.Join(err, removal)
+			}
 		}
 	})
 	return err

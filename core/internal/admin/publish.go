@@ -31,12 +31,7 @@ func (s *Server) publish(r *request) error {
 	if err != nil {
 		return err
 	}
-	if p.Retain && len(p.Payload) > 0 {
-		err = s.Engine.Ready() // at QoS 0 the engine would forward it, and not say that it is not retained
-	}
-	if err == nil {
-		err = s.Engine.Publish(r.Context(), p)
-	}
+	err = s.Engine.Publish(r.Context(), p)
 	s.audit(r, "publish", err, text("topic", body.Topic), slog.Int("bytes", len(p.Payload)), slog.Int("qos", int(p.QoS)), slog.Bool("retain", p.Retain))
 	return r.conclude(err)
 }

@@ -86,7 +86,7 @@ func (c *conn) admitPublish(p *mqtt.Publish) bool {
 		return true
 	}
 	c.mu.Lock()
-	repeated, open := p.QoS == 2 && c.client.session.Received(p.ID), c.client.session.Open()
+	repeated, open := p.QoS == 2 && c.client.session.Received(p.ID, p.Dup), c.client.session.Open()
 	if repeated {
 		c.ack(0, mqtt.PUBREC, p.ID, mqtt.Success)
 	}

@@ -2,6 +2,7 @@ package broker
 
 import (
 	"context"
+	"slices"
 	"strings"
 	"testing"
 	"time"
@@ -52,7 +53,7 @@ func (t *tracing) expect(starts ...string) {
 
 func (t *tracing) expectNothing() {
 	t.Helper()
-	if rest := append(t.events, t.trace.take()...); len(rest) > 0 {
+	if rest := slices.Concat(t.events, t.trace.take()); len(rest) > 0 {
 		t.Fatalf("got %+v", rest)
 	}
 }

@@ -126,12 +126,12 @@ func (b *Broker) traceDenial(what incident, call *plugins.Call) {
 		}
 		return e
 	}
-	switch {
-	case call.Kind == hook.Authenticate:
+	switch call.Kind {
+	case hook.Authenticate:
 		b.traceClient(id, build(adminapi.StepRefused, "CONNECT"))
-	case call.Kind == hook.AuthorizeSubscribe:
+	case hook.AuthorizeSubscribe:
 		b.traceFilter(id, build(adminapi.StepRefused, "SUBSCRIBE"))
-	case call.Kind == hook.AuthorizeReceive:
+	case hook.AuthorizeReceive:
 		b.traceTo(party{client: id}, a.Topic, func() adminapi.TraceEvent { return build(adminapi.StepRefused, "delivery") })
 	default:
 		step, action := adminapi.StepRefused, "PUBLISH"

@@ -1,29 +1,39 @@
 package session
 
-// Received reports whether a QoS 2 PUBLISH with this id has been taken and not yet released.
-// The ids decide what is a duplicate, never the DUP flag [MQTT-4.3.3-10].
-func (s *Session) Received(id uint16) bool {
-	_, ok := s.received[id]
-	return ok
+// arrival is when an inbound QoS 2 message came.
+type arrival uint8
+
+const (
+	earlier arrival = iota
+	thisLink
+	// beforeBackup is one that the client may have released since, in a past that was not restored.
+	beforeBackup
+)
+
+// Received reports whether a QoS 2 PUBLISH with this id has been taken and not yet released. The
+// ids decide what is a duplicate [MQTT-4.3.3-10], and the DUP flag only where a restore has left doubt.
+func (s *Session) Received(id uint16, dup bool) bool {
+	when, ok := s.received[id]
+	return ok && (dup || when != beforeBackup)
 }
 
 // Receive notes the id of a new QoS 2 PUBLISH. The owner journals it with the message.
 func (s *Session) Receive(id uint16) {
-	s.remember(id, true)
+	s.remember(id, thisLink)
 	s.link.open++
 }
 
-func (s *Session) remember(id uint16, thisLink bool) {
+func (s *Session) remember(id uint16, when arrival) {
 	if s.received == nil {
-		s.received = map[uint16]bool{}
+		s.received = map[uint16]arrival{}
 	}
-	s.received[id] = thisLink
+	s.received[id] = when
 }
 
 // Forget takes a PUBREL, and reports whether the id was known.
 func (s *Session) Forget(id uint16) bool {
-	thisLink, ok := s.received[id]
-	if thisLink {
+	when, ok := s.received[id]
+	if when == thisLink {
 		s.link.open--
 	}
 	delete(s.received, id)

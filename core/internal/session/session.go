@@ -100,9 +100,8 @@ type Session struct {
 	// message overtakes nothing that it must follow.
 	behind int
 
-	// received holds the ids of inbound QoS 2 messages that await their PUBREL. The value
-	// tells whether the message came on the current link.
-	received map[uint16]bool
+	// received holds the ids of inbound QoS 2 messages that await their PUBREL.
+	received map[uint16]arrival
 }
 
 // onDisk is the part that only a persistent session has.
@@ -135,7 +134,10 @@ func (s *Session) Restore(env *Env, owner Owner, stored *store.StoredSession) {
 		s.disk.unsure, s.disk.unsureTo = int(stored.Window)-int(stored.Count), stored.Tail
 	}
 	for _, id := range stored.Received {
-		s.remember(id, false)
+		s.remember(id, earlier)
+	}
+	for _, id := range stored.Doubtful {
+		s.remember(id, beforeBackup)
 	}
 	for _, scan := range stored.Scans {
 		s.addScan(&Scan{Scan: scan, clientID: stored.ClientID, ready: true, begun: true})
@@ -183,8 +185,10 @@ func (s *Session) Detach() (loans []*Loan) {
 	for _, scan := range s.scans {
 		scan.page, scan.pageBytes, scan.exhausted, scan.follows = nil, 0, false, s.taken
 	}
-	for id := range s.received {
-		s.received[id] = false
+	for id, when := range s.received {
+		if when == thisLink {
+			s.received[id] = earlier
+		}
 	}
 	if s.load != nil {
 		s.load.stale = true

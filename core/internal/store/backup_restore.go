@@ -11,6 +11,7 @@ import (
 	"syscall"
 	"time"
 
+	"github.com/cockroachdb/pebble/v2"
 	"github.com/cockroachdb/pebble/v2/vfs"
 
 	"github.com/weirmq/weir/internal/backupfile"
@@ -123,24 +124,43 @@ func (r restoration) handOver(name string) error {
 	})
 }
 
-// survey opens a store as a broker would, and reads all of it.
+// survey opens a store as a broker would, reads all of it, and marks the received ids as doubtful.
 func survey(dir string) (Contents, error) {
 	s, err := Open(Options{Dir: dir, Logger: slog.New(slog.DiscardHandler)})
 	if err != nil {
 		return Contents{}, err
 	}
-	t := &tally{Contents{Retained: s.Retained()}}
+	t := &tally{Contents: Contents{Retained: s.Retained()}}
 	if err = t.countQueued(s); err == nil {
 		err = s.Restore(t)
+	}
+	if err == nil {
+		err = s.guard(func() error { return t.doubt(s.db.NewBatch()) })
 	}
 	return t.Contents, errors.Join(err, s.release()) // Close would leave a failed store open
 }
 
-type tally struct{ Contents }
+type tally struct {
+	Contents
+	received [][]byte // keys
+}
 
-func (t *tally) RestoreGroup(Group, Position)  {}
-func (t *tally) RestoreWill(Will)              {}
-func (t *tally) RestoreSession(*StoredSession) { t.Sessions++ }
+func (t *tally) RestoreGroup(Group, Position) {}
+func (t *tally) RestoreWill(Will)             {}
+
+func (t *tally) RestoreSession(s *StoredSession) {
+	t.Sessions++
+	for _, id := range s.Received {
+		t.received = append(t.received, receivedKey(nil, s.Queue, id))
+	}
+}
+
+func (t *tally) doubt(b *pebble.Batch) (err error) {
+	for _, key := range t.received {
+		err = errors.Join(err, b.Set(key, []byte{1}, nil))
+	}
+	return errors.Join(err, b.Commit(pebble.Sync), b.Close())
+}
 
 // countQueued passes over every key, so that Pebble checks every block.
 func (t *tally) countQueued(s *Store) error {

@@ -10,8 +10,10 @@ type StoredSession struct {
 	Session
 	Position
 	Subscriptions []Subscription
-	Received      []uint16
-	Scans         []Scan
+	// Received has the ids that await a PUBREL. Doubtful has those that did so in a backup, and which
+	// the client may have released since.
+	Received, Doubtful []uint16
+	Scans              []Scan
 }
 
 // Restorer is given the store's contents: all groups, then sessions, then wills.
@@ -59,6 +61,8 @@ func (s *Store) restoreSessions(to Restorer) error {
 			d.fail()
 		case kind == subscriptionRow && len(name) > 0:
 			current.Subscriptions = append(current.Subscriptions, d.subscription(string(name)))
+		case kind == receivedRow && len(name) == 2 && len(d.b) > 0:
+			current.Doubtful = append(current.Doubtful, binary.BigEndian.Uint16(name))
 		case kind == receivedRow && len(name) == 2:
 			current.Received = append(current.Received, binary.BigEndian.Uint16(name))
 		case kind == scanRow && len(name) == 8:

@@ -99,7 +99,11 @@ type Receive struct {
 }
 
 func (r Receive) apply(b *batch) {
-	b.putRow(r.Queue, r.Remove, binary.BigEndian.AppendUint16(rowKey(b.key, r.Queue, receivedRow), r.PacketID), nil)
+	b.putRow(r.Queue, r.Remove, receivedKey(b.key, r.Queue, r.PacketID), nil)
+}
+
+func receivedKey(dst []byte, q QueueID, packetID uint16) []byte {
+	return binary.BigEndian.AppendUint16(rowKey(dst, q, receivedRow), packetID)
 }
 
 // Scan saves, or removes, how far a new subscription has come through the retained messages.

@@ -116,20 +116,27 @@ func (s *Store) open() error {
 	return s.loadState()
 }
 
-// openPebble runs on a goroutine of its own, which a fatal error ends.
 func (s *Store) openPebble(dir string, options *pebble.Options) (*pebble.DB, error) {
-	var db *pebble.DB
-	opened := make(chan error, 1)
-	go func() {
-		var err error
-		db, err = pebble.Open(dir, options)
-		opened <- err
-	}()
+	opened := make(chan *pebble.DB, 1)
+	if err := s.guard(func() error {
+		db, err := pebble.Open(dir, options)
+		opened <- db
+		return err
+	}); err != nil {
+		return nil, err
+	}
+	return <-opened, nil
+}
+
+// guard runs f on a goroutine of its own, which a fatal error in Pebble ends.
+func (s *Store) guard(f func() error) error {
+	done := make(chan error, 1)
+	go func() { done <- f() }()
 	select {
-	case err := <-opened:
-		return db, err
+	case err := <-done:
+		return err
 	case <-s.failed:
-		return nil, s.err
+		return s.err
 	}
 }
 
