@@ -4,10 +4,10 @@ package bench
 
 import (
 	"context"
+	"crypto/tls"
 	"errors"
 	"fmt"
 	"math/rand/v2"
-	"strings"
 	"sync"
 	"sync/atomic"
 	"syscall"
@@ -15,13 +15,15 @@ import (
 
 	"github.com/HdrHistogram/hdrhistogram-go"
 	"golang.org/x/sync/errgroup"
+
+	"github.com/weirmq/weir/internal/dial"
 )
 
 // Options says what to run.
 type Options struct {
 	// Scenario is pairs0, pairs1, durable, fanout, fanin, sparse or idle.
 	Scenario string
-	// Addr is the broker's HOST:PORT.
+	// Addr is the broker's HOST:PORT, or a tcp://, tls://, ws://, wss:// or unix:// URL.
 	Addr string
 	// PID, if not 0, is the broker's process on this machine, whose CPU time and memory are
 	// then measured. That needs Linux.
@@ -33,6 +35,8 @@ type Options struct {
 	Clients int
 	// Username and Password, unless empty, are sent by every client. All topics begin with "site/".
 	Username, Password string
+	// TLS, if not nil, replaces the defaults for tls:// and wss://, and makes HOST:PORT a TLS address.
+	TLS *tls.Config
 }
 
 // run is one scenario under way.
@@ -68,14 +72,18 @@ func Run(ctx context.Context, opts Options) (*Result, error) {
 	if opts.Clients > 0 {
 		s.clients = opts.Clients
 	}
-	r := &run{
-		scenario: s, target: target{strings.TrimPrefix(opts.Addr, "tcp://"), opts.Username, opts.Password},
-		broker: process(opts.PID), tag: rand.Uint32(), started: time.Now(),
-		latency: hdrhistogram.New(1, int64(time.Hour/time.Microsecond), 3),
-	}
-	before, err := r.broker.usage()
+	before, err := process(opts.PID).usage()
 	if err != nil {
 		return nil, err
+	}
+	addr, err := dial.ParseAddress(opts.Addr, opts.TLS != nil)
+	if err != nil {
+		return nil, err
+	}
+	r := &run{
+		scenario: s, target: target{addr, opts.TLS, opts.Username, opts.Password},
+		broker: process(opts.PID), tag: rand.Uint32(), started: time.Now(),
+		latency: hdrhistogram.New(1, int64(time.Hour/time.Microsecond), 3),
 	}
 	result := &Result{Scenario: s.name}
 	if s.shape == loners {

@@ -2,12 +2,14 @@ package bench
 
 import (
 	"context"
+	"crypto/tls"
 	"errors"
 	"fmt"
 	"net"
 	"time"
 
 	"github.com/weirmq/weir/core/mqtt"
+	"github.com/weirmq/weir/internal/dial"
 )
 
 const (
@@ -25,13 +27,18 @@ type client struct {
 }
 
 // target is the broker, and how to log in to it.
-type target struct{ addr, username, password string }
+type target struct {
+	addr               dial.Address
+	tls                *tls.Config
+	username, password string
+}
 
 func (t *target) dial(ctx context.Context, id string, clean bool, bufferSize int) (*client, error) {
-	dialer := net.Dialer{Timeout: setupTimeout, KeepAlive: -1}
-	conn, err := dialer.DialContext(ctx, "tcp", t.addr)
+	ctx, cancel := context.WithTimeout(ctx, setupTimeout)
+	defer cancel()
+	conn, err := t.addr.Dial(ctx, t.tls)
 	if err != nil {
-		return nil, err
+		return nil, fmt.Errorf("connect to %v: %w", t.addr, err)
 	}
 	c := &client{conn, id, mqtt.NewReader(conn, bufferSize)}
 	var connack mqtt.Connack

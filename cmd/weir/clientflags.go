@@ -4,8 +4,6 @@ import (
 	"cmp"
 	"context"
 	"crypto/rand"
-	"crypto/tls"
-	"crypto/x509"
 	"errors"
 	"fmt"
 	"math"
@@ -20,6 +18,7 @@ import (
 
 	"github.com/weirmq/weir/cmd/weir/internal/client"
 	"github.com/weirmq/weir/core/mqtt"
+	"github.com/weirmq/weir/internal/dial"
 	"github.com/weirmq/weir/internal/textfile"
 )
 
@@ -33,9 +32,7 @@ type clientFlags struct {
 	Password     *verbatim `short:"P" env:"WEIR_PASSWORD" placeholder:"TEXT" help:"The password or token. Other users of the machine can see a flag."`
 	PasswordFile string    `placeholder:"FILE" help:"A file that holds only the password. It overrides --password."`
 
-	CA   string `name:"ca" aliases:"cafile" placeholder:"FILE" help:"Trust these certificates, in PEM, and not the system's. Implies TLS."`
-	Cert string `placeholder:"FILE" help:"A client certificate, in PEM. Implies TLS."`
-	Key  string `placeholder:"FILE" help:"Its key, if that is not in the same file."`
+	TLS clientTLS `embed:""`
 
 	ClientID   verbatim `short:"i" name:"client-id" aliases:"id" placeholder:"ID" help:"The client id. Default: a random one."`
 	Persistent bool     `short:"c" aliases:"disable-clean-session" help:"Resume the session of --client-id, and leave it on the broker."`
@@ -47,13 +44,11 @@ func (f *clientFlags) check() error {
 	switch keepAlive := time.Duration(f.KeepAlive); {
 	case f.Persistent && f.ClientID == "":
 		return errors.New("--persistent needs --client-id, by which the session is found again")
-	case f.Key != "" && f.Cert == "":
-		return errors.New("--key needs --cert")
 	case keepAlive%time.Second != 0 || keepAlive > math.MaxUint16*time.Second:
 		return errors.New("--keepalive must be a whole number of seconds, up to 65535")
 	}
 	_, err := f.address()
-	return cmp.Or(err, checkText("--client-id", string(f.ClientID)), checkText("--username", string(f.Username.bytes())))
+	return cmp.Or(f.TLS.check(), err, checkText("--client-id", string(f.ClientID)), checkText("--username", string(f.Username.bytes())))
 }
 
 // checkText reports whether a packet can hold text.
@@ -64,14 +59,14 @@ func checkText(flag, text string) error {
 	return nil
 }
 
-func (f *clientFlags) address() (client.Address, error) {
+func (f *clientFlags) address() (dial.Address, error) {
 	hostPort := net.JoinHostPort(cmp.Or(strings.Trim(f.Host, "[]"), "127.0.0.1"), f.Port)
-	return client.ParseAddress(cmp.Or(f.Addr, hostPort), f.CA != "" || f.Cert != "")
+	return dial.ParseAddress(cmp.Or(f.Addr, hostPort), f.TLS.given())
 }
 
 func (f *clientFlags) dial(ctx context.Context) (*client.Client, error) {
 	address, addressErr := f.address()
-	config, tlsErr := f.tlsConfig()
+	config, tlsErr := f.TLS.config()
 	password, passwordErr := f.password()
 	if err := cmp.Or(addressErr, tlsErr, passwordErr); err != nil {
 		return nil, err
@@ -103,34 +98,6 @@ func (f *clientFlags) password() ([]byte, error) {
 		return nil, errors.New("the password is longer than 65,535 bytes")
 	}
 	return password, nil
-}
-
-func (f *clientFlags) tlsConfig() (*tls.Config, error) {
-	config := new(tls.Config)
-	if f.CA != "" {
-		text, err := textfile.Read("CA file", f.CA, 16)
-		if err != nil {
-			return nil, err
-		}
-		if config.RootCAs = x509.NewCertPool(); !config.RootCAs.AppendCertsFromPEM(text) {
-			return nil, fmt.Errorf("CA file %s has no certificate in PEM", f.CA)
-		}
-	}
-	if f.Cert != "" {
-		keyFile := cmp.Or(f.Key, f.Cert)
-		cert, certErr := textfile.Read("certificate", f.Cert, 1)
-		key, keyErr := textfile.Read("key", keyFile, 1)
-		if err := cmp.Or(certErr, keyErr); err != nil {
-			return nil, err
-		}
-		pair, err := tls.X509KeyPair(cert, key)
-		if err != nil {
-			return nil, fmt.Errorf("certificate %s with the key in %s: %w", f.Cert, keyFile, err)
-		}
-		// It is sent even if the broker names other authorities, so that the broker can say what is wrong with it.
-		config.GetClientCertificate = func(*tls.CertificateRequestInfo) (*tls.Certificate, error) { return &pair, nil }
-	}
-	return config, nil
 }
 
 // respell rewrites two things that users give to pub and sub, and that kong would misread. One is

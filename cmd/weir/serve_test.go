@@ -11,6 +11,7 @@ import (
 
 	"github.com/weirmq/weir/bench"
 	"github.com/weirmq/weir/internal/mqtttest"
+	"github.com/weirmq/weir/internal/testcert"
 )
 
 func TestVersion(t *testing.T) {
@@ -102,9 +103,13 @@ func TestBenchReportsABrokerThatDies(t *testing.T) {
 }
 
 func TestBenchCommand(t *testing.T) {
-	output, status := execute(t, binary, "bench", "durable", "--addr", serve(t).addr, "--duration", "200ms", "--clients", "5", "--json")
-	var result bench.Result
-	if err := json.Unmarshal([]byte(output), &result); err != nil || status != 0 || !result.Valid() || result.Connections != 10 {
-		t.Errorf("%d: %s", status, output)
+	ca := testcert.NewCA(t, "root")
+	s := serve(t, certified(ca, "--listen", "wss://127.0.0.1:0")...)
+	for _, to := range [][]string{{"--addr", s.addr}, {"--addr", "wss://" + s.addrs[1], "--ca", ca.File()}} {
+		output, status := execute(t, binary, append([]string{"bench", "durable", "--duration", "200ms", "--clients", "5", "--json"}, to...)...)
+		var result bench.Result
+		if err := json.Unmarshal([]byte(output), &result); err != nil || status != 0 || !result.Valid() || result.Connections != 10 {
+			t.Errorf("%d: %s", status, output)
+		}
 	}
 }

@@ -11,11 +11,9 @@ const buckets = 25
 
 // Bounds are the buckets' upper bounds: 1, 2.5 and 5 in each decade from 100 ns to 10 s.
 var Bounds = func() (bounds [buckets]time.Duration) {
-	decade := 100 * time.Nanosecond
-	for i := range bounds {
-		if bounds[i] = decade * [...]time.Duration{10, 25, 50}[i%3] / 10; i%3 == 2 {
-			decade *= 10
-		}
+	copy(bounds[:], []time.Duration{100, 250, 500})
+	for i := 3; i < buckets; i++ {
+		bounds[i] = 10 * bounds[i-3]
 	}
 	return bounds
 }()

@@ -11,6 +11,7 @@ import (
 	"time"
 
 	"github.com/weirmq/weir/core/mqtt"
+	"github.com/weirmq/weir/internal/dial"
 )
 
 // farewell is how long the last packets get, once the work is done or interrupted.
@@ -27,13 +28,13 @@ type Client struct {
 
 // Dial connects. With a Version of 0 in connect it speaks MQTT 5, or 3.1.1 if the broker refuses that.
 // Shortly after ctx ends, the connection is cut.
-func Dial(ctx context.Context, address Address, config *tls.Config, connect mqtt.Connect) (*Client, error) {
+func Dial(ctx context.Context, address dial.Address, config *tls.Config, connect mqtt.Connect) (*Client, error) {
 	chosen := connect.Version != 0
 	connect.Version = cmp.Or(connect.Version, mqtt.V5)
-	c, err := dial(ctx, address, config, connect)
+	c, err := attempt(ctx, address, config, connect)
 	if r, ok := errors.AsType[*refusal](err); ok && r.reason == mqtt.UnsupportedProtocolVersion && !chosen {
 		connect.Version = mqtt.V311
-		c, err = dial(ctx, address, config, connect)
+		c, err = attempt(ctx, address, config, connect)
 	}
 	if err != nil {
 		return nil, fmt.Errorf("connect to %v: %w", address, cmp.Or(context.Cause(ctx), err))
@@ -41,10 +42,10 @@ func Dial(ctx context.Context, address Address, config *tls.Config, connect mqtt
 	return c, nil
 }
 
-func dial(ctx context.Context, address Address, config *tls.Config, connect mqtt.Connect) (*Client, error) {
+func attempt(ctx context.Context, address dial.Address, config *tls.Config, connect mqtt.Connect) (*Client, error) {
 	limited, cancel := context.WithTimeout(ctx, patience)
 	defer cancel()
-	conn, err := address.dial(limited, config)
+	conn, err := address.Dial(limited, config)
 	if err != nil {
 		return nil, err
 	}
@@ -64,7 +65,7 @@ func (c *Client) greet(ctx context.Context, connect mqtt.Connect) error {
 	_ = c.link.send(connect.Append(nil)) // if that fails, what there is to read says why
 	p, err := c.next(ctx)
 	switch {
-	case errors.Is(err, errClosed):
+	case errors.Is(err, dial.ErrClosed):
 		return fmt.Errorf("%w without an answer; check that the port is for this scheme and MQTT %v", err, c.version)
 	case err != nil:
 		return err
@@ -132,7 +133,7 @@ func (c *Client) send(p appender) error { return c.lastWord(c.link.send(p.Append
 
 // lastWord replaces the error of a write to a closed connection with the reason that the broker left, if any.
 func (c *Client) lastWord(err error) error {
-	if !errors.Is(err, errClosed) {
+	if !errors.Is(err, dial.ErrClosed) {
 		return err
 	}
 	for {

@@ -2,15 +2,13 @@ package client
 
 import (
 	"context"
-	"io"
 	"net"
 	"path/filepath"
 	"strings"
 	"testing"
 
-	"github.com/gobwas/ws"
-
 	"github.com/weirmq/weir/core/mqtt"
+	"github.com/weirmq/weir/internal/dial"
 	"github.com/weirmq/weir/internal/mqtttest"
 )
 
@@ -21,44 +19,13 @@ func must(t *testing.T, err error) {
 	}
 }
 
-func TestParseAddress(t *testing.T) {
-	for _, c := range []struct {
-		text   string
-		secure bool
-		want   string
-	}{
-		{"example.com", false, "tcp://example.com:1883"},
-		{"example.com:", true, "tls://example.com:8883"},
-		{":1", false, "tcp://localhost:1"},
-		{"MQTT://[::1]:1", false, "tcp://[::1]:1"},
-		{"mqtts://example.com", false, "tls://example.com:8883"},
-		{"wss://example.com/mqtt?token=secret", true, "wss://example.com:443/mqtt"},
-		{"unix://@weir", false, "unix://@weir"},
-		{"unix://", false, "is not an address"},
-		{"http://example.com", false, "is not an address"},
-		{"example.com:port", false, "is not an address"},
-		{"example.com/topic", false, "is not an address"},
-		{"ws://example.com", true, "write tls:// or wss://"},
-		{"mqtt://anna:secret@example.com", false, "--username and --password"},
-	} {
-		address, err := ParseAddress(c.text, c.secure)
-		got := address.String()
-		if err != nil {
-			got = err.Error()
-		}
-		if !strings.Contains(got, c.want) || strings.Contains(got, "secret") {
-			t.Errorf("%s gives %q, want %q", c.text, got, c.want)
-		}
-	}
-}
-
 // scripted runs a client against a broker that the test plays. accept takes the next connection
 // and its CONNECT, and result waits for the client.
 func scripted(t *testing.T, use func(context.Context, *Client) error) (accept func(mqtt.Version) *mqtttest.Client, result func() error) {
 	ln, err := net.Listen("unix", filepath.Join(t.TempDir(), "s"))
 	must(t, err)
 	t.Cleanup(func() { _ = ln.Close() })
-	address, err := ParseAddress("unix://"+ln.Addr().String(), false)
+	address, err := dial.ParseAddress("unix://"+ln.Addr().String(), false)
 	must(t, err)
 	done := make(chan error, 1)
 	go func() {
@@ -143,31 +110,5 @@ func TestPingsWhileItsUserIsBusy(t *testing.T) {
 	broker.Cut()
 	if err := result(); err == nil || !strings.HasSuffix(err.Error(), `0x89 server busy ("\x1b[2J")`) || delivered != 1 {
 		t.Errorf("got %v, after %d deliveries of one QoS 2 message", err, delivered)
-	}
-}
-
-func TestWebSocketFrames(t *testing.T) {
-	near, far := net.Pipe()
-	defer near.Close()
-	answer := make(chan ws.Frame, 1)
-	go func() {
-		defer close(answer)
-		defer far.Close()
-		_, _ = ws.Upgrade(far) // any failure here shows in what the client reads
-		_ = ws.WriteFrame(far, ws.NewFrame(ws.OpBinary, false, []byte("ab")))
-		_ = ws.WriteFrame(far, ws.NewPingFrame([]byte("hello")))
-		header, _ := ws.ReadHeader(far)
-		payload, _ := io.ReadAll(io.LimitReader(far, header.Length))
-		answer <- ws.UnmaskFrame(ws.Frame{Header: header, Payload: payload})
-		_ = ws.WriteFrame(far, ws.NewFrame(ws.OpContinuation, true, []byte("c")))
-		_ = ws.WriteFrame(far, ws.NewCloseFrame([]byte("xx")))
-	}()
-	address, err := ParseAddress("ws://localhost", false)
-	must(t, err)
-	socket, err := upgrade(near, &address.url)
-	must(t, err)
-	data, err := io.ReadAll(socket)
-	if frame := <-answer; err != nil || string(data) != "abc" || frame.Header.OpCode != ws.OpPong || string(frame.Payload) != "hello" {
-		t.Errorf("read %q, %v, and answered %+v", data, err, frame)
 	}
 }

@@ -4,22 +4,18 @@ import (
 	"bytes"
 	"errors"
 	"fmt"
-	"io"
 	"net"
-	"os"
 	"slices"
 	"sync"
 	"sync/atomic"
-	"syscall"
 	"time"
 
 	"github.com/weirmq/weir/core/mqtt"
+	"github.com/weirmq/weir/internal/dial"
 )
 
 // patience is how long a broker may take over a step, beyond the keep alive.
 const patience = 30 * time.Second
-
-var errClosed = errors.New("the broker closed the connection")
 
 // packet is one that was read, or the error that ended the reading.
 type packet struct {
@@ -123,11 +119,5 @@ func explain(err error) error {
 	if _, ok := errors.AsType[*mqtt.Error](err); ok {
 		return fmt.Errorf("the broker broke the protocol: %w", err)
 	}
-	switch {
-	case errors.Is(err, io.EOF), errors.Is(err, io.ErrUnexpectedEOF), errors.Is(err, syscall.ECONNRESET), errors.Is(err, syscall.EPIPE):
-		return errClosed
-	case errors.Is(err, os.ErrDeadlineExceeded):
-		return errors.New("the broker does not answer")
-	}
-	return err
+	return dial.Explain(err)
 }

@@ -1,4 +1,5 @@
-package client
+// Package dial connects a client to a broker over any transport.
+package dial
 
 import (
 	"cmp"
@@ -52,13 +53,13 @@ func ParseAddress(text string, secure bool) (Address, error) {
 // String leaves out a WebSocket's query, which may hold a token.
 func (a Address) String() string { return a.url.Scheme + "://" + a.url.Host + a.url.Path }
 
-// dial returns a stream that is ready for a CONNECT.
-func (a Address) dial(ctx context.Context, config *tls.Config) (net.Conn, error) {
+// Dial returns a stream that is ready for a CONNECT. config may be nil.
+func (a Address) Dial(ctx context.Context, config *tls.Config) (net.Conn, error) {
 	network, address := "tcp", a.url.Host
 	if a.url.Scheme == "unix" {
 		network, address = "unix", a.url.Path
 	}
-	socket, err := new(net.Dialer).DialContext(ctx, network, address)
+	socket, err := (&net.Dialer{KeepAlive: -1}).DialContext(ctx, network, address)
 	if op, ok := errors.AsType[*net.OpError](err); ok {
 		err = op.Err // the rest repeats the address
 	}
@@ -75,7 +76,7 @@ func (a Address) dial(ctx context.Context, config *tls.Config) (net.Conn, error)
 
 func (a Address) handshake(conn net.Conn, config *tls.Config) (net.Conn, error) {
 	if a.url.Scheme == "tls" || a.url.Scheme == "wss" {
-		config = config.Clone()
+		config = cmp.Or(config, new(tls.Config)).Clone()
 		config.ServerName = a.url.Hostname()
 		secured := tls.Client(conn, config)
 		err := secured.Handshake()
@@ -83,7 +84,7 @@ func (a Address) handshake(conn net.Conn, config *tls.Config) (net.Conn, error) 
 			err = fmt.Errorf("%w; give the broker's authority as --ca", err)
 		}
 		if err != nil {
-			return nil, fmt.Errorf("the TLS handshake failed: %w", explain(err))
+			return nil, fmt.Errorf("the TLS handshake failed: %w", Explain(err))
 		}
 		conn = secured
 	}
@@ -92,7 +93,7 @@ func (a Address) handshake(conn net.Conn, config *tls.Config) (net.Conn, error) 
 	}
 	upgraded, err := upgrade(conn, &a.url)
 	if err != nil {
-		return nil, fmt.Errorf("the WebSocket handshake failed: %w", explain(err))
+		return nil, fmt.Errorf("the WebSocket handshake failed: %w", Explain(err))
 	}
 	return upgraded, nil
 }
