@@ -5,7 +5,6 @@ import (
 	"errors"
 	"fmt"
 	"slices"
-	"strings"
 	"time"
 
 	"github.com/weirmq/weir/core/internal/session"
@@ -25,53 +24,7 @@ func noSuch(what, id string) error {
 	return notFound(fmt.Sprintf("the client id %.200q has no %s", id, what))
 }
 
-// Clients returns a page of sessions. There is no index by id, which every connect would pay for: a
-// page is one pass over the registry, which holds each shard only for its 256th of that.
-func (b *Broker) Clients(q adminapi.ClientQuery) adminapi.ClientPage {
-	want := q.Limit + 1 // the one more tells that there is a next page
-	var ids []string
-	var beyond string // unless empty, an id that is too high for the page
-	prune := func() {
-		if slices.Sort(ids); len(ids) > want {
-			ids, beyond = ids[:want], ids[want]
-		}
-	}
-	for i := range b.clients.shards {
-		sh := &b.clients.shards[i]
-		sh.mu.Lock()
-		for id, cl := range sh.clients {
-			if (beyond == "" || id < beyond) && id > q.After && cl.matches(id, &q) {
-				ids = append(ids, id)
-			}
-		}
-		sh.mu.Unlock()
-		if len(ids) > 2*want {
-			prune()
-		}
-	}
-	prune()
-	page := adminapi.ClientPage{Clients: make([]adminapi.Client, 0, len(ids))}
-	if len(ids) == want {
-		ids = ids[:q.Limit]
-		page.Next = ids[q.Limit-1]
-	}
-	for _, id := range ids {
-		sh := b.clients.lock(id)
-		if cl := sh.clients[id]; cl != nil && cl.matches(id, &q) {
-			cl.mu.Lock()
-			page.Clients = append(page.Clients, cl.summary())
-			cl.mu.Unlock()
-		}
-		sh.mu.Unlock()
-	}
-	return page
-}
-
-// matches and state need the shard's lock. The id is passed in, which spares a scan a cache miss.
-func (cl *client) matches(id string, q *adminapi.ClientQuery) bool {
-	return (strings.Contains(id, q.Search) || strings.Contains(cl.username, q.Search)) && !cl.ended && (q.State == "" || q.State == cl.state())
-}
-
+// state needs the shard's lock.
 func (cl *client) state() string {
 	switch {
 	case cl.conn != nil:

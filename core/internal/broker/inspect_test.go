@@ -33,7 +33,7 @@ func (b *Broker) offlineSessions(n int) (ids []string) {
 	for i := range n {
 		id := fmt.Sprint("device-", i)
 		sh := b.clients.lock(id)
-		b.newClient(sh, id, 0)
+		b.newClient(sh, id, 0).username = fmt.Sprint("user", i%7)
 		sh.mu.Unlock()
 		ids = append(ids, id)
 	}
