@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -133,8 +134,8 @@ func clientsTable(clients []adminapi.Client, header bool) string {
 		if c.Persistent {
 			session = "persistent"
 		}
-		if !c.ConnectedAt.IsZero() {
-			since = spanText(time.Since(c.ConnectedAt))
+		if at := cmp.Or(c.ConnectedAt, c.OfflineSince); !at.IsZero() {
+			since = spanText(time.Since(at))
 		}
 		g.add(word(c.ID), word(c.Username), word(c.State), session, word(c.Protocol), word(c.Address), since,
 			fmt.Sprint(c.SubscriptionCount), fmt.Sprint(c.Queued), fmt.Sprint(c.Inflight), fmt.Sprint(c.Dropped))
@@ -163,9 +164,11 @@ func describeClient(d *adminapi.ClientDetail) string {
 		g.field("queued", fmt.Sprintf("%d; %s on disk, %s in memory", d.Queued, bytesText(d.BacklogBytes), bytesText(d.OutputBytes)))
 		g.field("in flight", fmt.Sprintf("%d of at most %d", d.Inflight, d.ReceiveMaximum))
 	}
-	g.field("dropped", strings.TrimSuffix(fmt.Sprintf("%d: %s", d.Dropped, countsText(d.Drops)), ": "))
+	g.field("dropped", fmt.Sprint(d.Dropped, " since the broker's start"))
+	g.field("not sent", countsText(d.Drops))
 	g.field("last disconnect", departureText(d.LastDisconnect))
 	g.field("last refusal", departureText(d.LastRefusal))
+	g.field("last session", departureText(d.LastSessionEnd))
 	if len(d.Subscriptions) == 0 {
 		g.field("subscriptions", "none")
 		return g.String()

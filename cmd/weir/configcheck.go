@@ -2,7 +2,13 @@ package main
 
 import (
 	"context"
+	"errors"
 	"fmt"
+	"io/fs"
+	"os"
+	"path/filepath"
+	"strings"
+	"syscall"
 
 	"github.com/alecthomas/kong"
 
@@ -14,7 +20,7 @@ type configCommand struct {
 }
 
 type configCheckCommand struct {
-	File  string       `arg:"" optional:"" help:"The config file, as with --config."`
+	File  string       `arg:"" optional:"" help:"The config file, as with --config. Default, with no flag either: /etc/weir/weir.toml, if it exists."`
 	Serve serveCommand `embed:""`
 }
 
@@ -22,12 +28,17 @@ type configCheckCommand struct {
 func (c *configCheckCommand) Run(ctx context.Context, parsed *kong.Context) error {
 	if c.File != "" {
 		c.Serve.Config = c.File
+	} else if len(parsed.Args) == len(strings.Fields(parsed.Command())) && c.Serve.Config == "" && mayExist(packagedConfig) {
+		c.Serve.Config = packagedConfig
 	}
 	s, err := c.Serve.prepare(ctx, parsed, true)
 	if err != nil {
-		return err
+		return suggestSudo(err)
 	}
 	defer s.policy.chain.Close()
+	if err := s.checkFolders(); err != nil {
+		return err
+	}
 	warnOf(s.logger, s.warnings)
 	what := "the settings from flags and variables are good; no config file was named"
 	if c.Serve.Config != "" {
@@ -35,4 +46,23 @@ func (c *configCheckCommand) Run(ctx context.Context, parsed *kong.Context) erro
 	}
 	_, err = fmt.Printf("%s (listeners: %d, plugins: %d)\n", what, len(s.ports), len(s.policy.links))
 	return err
+}
+
+// checkFolders only warns of a socket's folder, which a service manager may make at the start.
+func (s *service) checkFolders() error {
+	for _, p := range s.ports {
+		if _, err := os.Stat(filepath.Dir(p.url.Address)); p.url.Scheme == "unix" && errors.Is(err, fs.ErrNotExist) {
+			s.warnings = append(s.warnings, "the folder of "+p.address+" does not exist now")
+		}
+	}
+	info, err := os.Stat(s.started.Data)
+	switch {
+	case errors.Is(err, syscall.ENOTDIR), err == nil && !info.IsDir():
+		return s.from.blame("data", fmt.Errorf("%s is not a folder", s.started.Data))
+	case err == nil && os.Geteuid() == 0:
+		if owner, ok := info.Sys().(*syscall.Stat_t); ok && owner.Uid != 0 {
+			s.warnings = append(s.warnings, "root can read files that the owner of the data folder may not; check as that user too, with sudo -u")
+		}
+	}
+	return nil
 }

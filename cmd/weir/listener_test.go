@@ -48,6 +48,8 @@ func TestWrongListenersStopTheStartAndTheCheck(t *testing.T) {
 	for want, args := range map[string][]string{
 		"listen on mqtts://x:1: write HOST:PORT":                {"--listen", "mqtts://x:1"},
 		"listen on 127.0.0.1:99999: address 99999: invalid":     {"--listen", "127.0.0.1:99999"},
+		"ws://127.0.0.1:1: another listener has":                {"--listen", "127.0.0.1:1", "--listen", "ws://127.0.0.1:1"},
+		"plugin x.wasm token=…: there is no such file":          {"--plugin", "x.wasm token=secret"},
 		"TLS needs --tls-cert":                                  {"--listen", secure},
 		"certificate file nowhere.pem: no such file":            {"--listen", secure, "--tls-cert", "nowhere.pem"},
 		"certificate file unused.pem: no such file":             {"--tls-cert", "unused.pem"},
@@ -83,6 +85,9 @@ func TestConfigCheckTouchesNothing(t *testing.T) {
 	output, status := execute(t, binary, append([]string{"config", "check", file}, certified(ca, "--tls-client-ca", ca.File())...)...)
 	if _, err := os.Stat(data); err == nil || status != 0 || !strings.Contains(output, "weir.toml is good (listeners: 2") {
 		t.Errorf("%v, status %d: %s", err, status, output)
+	}
+	if output, status := execute(t, binary, "config", "check", "--data", file); status != 1 || !strings.Contains(output, "is not a folder") {
+		t.Errorf("status %d: %s", status, output)
 	}
 }
 

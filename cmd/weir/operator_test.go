@@ -99,7 +99,7 @@ func TestStatusAndClientsShowSessions(t *testing.T) {
 	if status := decoded[adminapi.Status](s.operate("status", "--json")); !status.Ready || status.Counts.Subscriptions != 2 {
 		t.Errorf("%+v", status)
 	}
-	list := s.operate("clients").expect(0, "\n"+tamed+" "+tamed+" connected persistent 5 ", "\naway - offline persistent - - - 1 1 0 1\n", "\nplain - connected clean")
+	list := s.operate("clients").expect(0, "\n"+tamed+" "+tamed+" connected persistent 5 ", "\naway - offline persistent - - ", "s 1 1 0 0\nplain", "\nplain - connected clean")
 	if lines := strings.Count(list.stdout, "\n"); lines != 4 {
 		t.Errorf("%d lines", lines)
 	}
@@ -204,7 +204,7 @@ func TestTrace(t *testing.T) {
 		t.Errorf("%+v", e)
 	}
 	s.operate("trace").expect(2, "name a --client")
-	s.operate("trace", "--topic", "a/#/b").expect(1, "a/#/b")
+	s.operate("trace", "--topic", "a/#/b").expect(2, "a/#/b")
 
 	must(t, byClient.Process.Signal(os.Interrupt))
 	must(t, byClient.Wait())

@@ -41,6 +41,9 @@ func parsePlugin(text string) (*pluginSpec, error) {
 	if s.path == "" {
 		return nil, errors.New("write PATH or PATH,key=value")
 	}
+	if before, _, found := strings.Cut(s.path, "="); found && !mayExist(s.path) { // the rest may be a secret
+		return nil, fmt.Errorf("plugin %s=…: there is no such file; put a comma between the path and its settings", before)
+	}
 	s.name = strings.TrimSuffix(filepath.Base(s.path), ".wasm")
 	seen := map[string]bool{}
 	for i, item := range items[1:] {

@@ -126,7 +126,7 @@ func (r *remote) explain(ctx context.Context, err error) error {
 	case ctx.Err() != nil || os.IsTimeout(err):
 		return fmt.Errorf("%s has not answered within %v; check that it is the broker's admin port, or raise --timeout", host, r.timeout)
 	case untrusted:
-		return fmt.Errorf("%s: %w; name its CA with --admin-ca, and give --admin a host that the certificate has", host, err)
+		return fmt.Errorf("%s: %w; name its CA with --admin-ca, and give --admin a host that the certificate has; if you have just replaced it, send the broker SIGHUP", host, err)
 	case plain:
 		return fmt.Errorf("%s does not speak TLS; pass --admin http://%[1]s", host)
 	case op != nil && op.Op == "dial":

@@ -6,10 +6,12 @@ import (
 	"fmt"
 	"log/slog"
 	"slices"
+	"strings"
 
 	"github.com/alecthomas/kong"
 
 	"github.com/weirmq/weir/core"
+	"github.com/weirmq/weir/internal/listenurl"
 	"github.com/weirmq/weir/plugins"
 	"github.com/weirmq/weir/sdk/go/hook"
 )
@@ -50,7 +52,7 @@ func (c *serveCommand) prepare(ctx context.Context, parsed *kong.Context, dry bo
 		s.policy.data = s.started.Data
 	}
 	if _, err = s.policy.load(ctx, &s.started.Policy, from); err == nil {
-		err = s.checkExposure()
+		err = s.checkAddresses()
 	}
 	if err != nil {
 		s.policy.chain.Close()
@@ -99,14 +101,18 @@ func (s *service) loadListeners() error {
 	return nil
 }
 
-// checkExposure says before any port is bound what core.Broker.Listen would.
-func (s *service) checkExposure() error {
+// checkAddresses says before any port is bound what core.Broker.Listen would.
+func (s *service) checkAddresses() error {
+	taken := map[listenurl.Binding]bool{}
 	for _, e := range s.ports {
 		at, err := e.url.Resolve()
 		if err == nil && at.Exposed && !s.started.AllowAnonymous && !e.options.TLS.certifies() && !s.policy.chain.Has(hook.Authenticate) {
 			err = fmt.Errorf("%w; set --password-file, --tls-client-ca or a plugin, or pass --allow-anonymous to let them", core.ErrExposed)
 		}
-		if err != nil {
+		if err == nil && taken[at] && !strings.HasSuffix(at.Address, ":0") {
+			err = errors.New("another listener has that address")
+		}
+		if taken[at] = true; err != nil {
 			return s.from.blame("listen", fmt.Errorf("listen on %s: %w", e.address, err))
 		}
 	}
@@ -116,6 +122,6 @@ func (s *service) checkExposure() error {
 func warnOf(logger *slog.Logger, warnings []string) {
 	slices.Sort(warnings)
 	for _, warning := range slices.Compact(warnings) {
-		logger.Warn("check the TLS settings", "cause", warning)
+		logger.Warn("check the settings", "cause", warning)
 	}
 }

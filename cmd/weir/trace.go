@@ -11,6 +11,7 @@ import (
 	"os"
 	"strings"
 
+	"github.com/weirmq/weir/core/mqtt"
 	"github.com/weirmq/weir/internal/adminapi"
 	"github.com/weirmq/weir/internal/termtext"
 )
@@ -28,6 +29,9 @@ type traceCommand struct {
 func (c *traceCommand) Validate() error {
 	if c.Client == "" && c.Topic == "" {
 		return errors.New("name a --client, a --topic, or both")
+	}
+	if c.Topic != "" {
+		return plainly(mqtt.CheckFilter(c.Topic))
 	}
 	return nil
 }

@@ -41,13 +41,16 @@ type Client struct {
 	Listener    string    `json:"listener,omitempty"`
 	Protocol    string    `json:"protocol,omitempty"`
 	ConnectedAt time.Time `json:"connected_at,omitzero"`
+	// OfflineSince is when an offline session's connection ended, if that is known.
+	OfflineSince time.Time `json:"offline_since,omitzero"`
 
 	SubscriptionCount int `json:"subscription_count"`
 	// Queued is the messages that wait to be sent, on disk or in memory.
 	Queued int64 `json:"queued"`
 	// Inflight is those that have been sent, and not acknowledged.
 	Inflight int64 `json:"inflight"`
-	Dropped  int64 `json:"dropped"`
+	// Dropped is its part of Counts.MessagesDropped.
+	Dropped int64 `json:"dropped"`
 }
 
 // ClientDetail is all that the broker can tell of one client id.
@@ -68,12 +71,15 @@ type ClientDetail struct {
 	// BacklogBytes is on disk, and OutputBytes in memory on its way to the socket.
 	BacklogBytes int64 `json:"backlog_bytes"`
 	OutputBytes  int64 `json:"output_bytes"`
-	// Drops counts the messages that it was not sent, by incident, since the broker's start.
+	// Drops counts the messages that it was not sent, by incident, since the broker's start. Beyond
+	// Dropped, it has those that it was not meant to get: "receive_denied", and "offline" at QoS 0.
 	Drops map[string]int64 `json:"drops"`
 	// LastDisconnect is how the last connection under this id ended, and LastRefusal why the last
 	// CONNECT that was turned away was.
 	LastDisconnect *Departure `json:"last_disconnect,omitempty"`
 	LastRefusal    *Departure `json:"last_refusal,omitempty"`
+	// LastSessionEnd is how the last persistent session under this id ended.
+	LastSessionEnd *Departure `json:"last_session_end,omitempty"`
 }
 
 // Subscription is one of a session's subscriptions.
@@ -87,7 +93,7 @@ type Subscription struct {
 	GroupQueued int64 `json:"group_queued,omitempty"`
 }
 
-// Departure is the end of a connection.
+// Departure is the end of a connection or a session.
 type Departure struct {
 	Time  time.Time `json:"time"`
 	Cause string    `json:"cause"`

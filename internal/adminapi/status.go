@@ -45,7 +45,7 @@ type Counts struct {
 	// Messages are PUBLISH packets. Bytes are MQTT's, without TLS or WebSocket.
 	MessagesReceived int64 `json:"messages_received"`
 	MessagesSent     int64 `json:"messages_sent"`
-	// MessagesDropped is the deliveries that were given up: shed, trimmed, expired or too large.
+	// MessagesDropped is the deliveries that were given up: shed, trimmed, expired, too large, or discarded with their session.
 	MessagesDropped int64            `json:"messages_dropped"`
 	PacketsReceived int64            `json:"packets_received"`
 	PacketsSent     int64            `json:"packets_sent"`

@@ -17,6 +17,8 @@ const (
 	StepDisconnected Step = "disconnected"
 	StepSubscribed   Step = "subscribed"
 	StepUnsubscribed Step = "unsubscribed"
+	// StepEnded is the end of a persistent session, or of a clean one for which messages were waiting.
+	StepEnded Step = "ended"
 	// StepThrottled is a client that is made to wait for its message or byte rate.
 	StepThrottled Step = "throttled"
 	// StepRefused is a CONNECT, a filter, a publish or a delivery that a rule or a limit has stopped.

@@ -61,7 +61,7 @@ func (c collector) collectCounts(to scrape) {
 		{"sessions_expired_total", "Sessions that expired while offline.", n.SessionsExpired},
 		{"messages_received_total", "PUBLISH packets received.", n.MessagesReceived},
 		{"messages_sent_total", "PUBLISH packets sent.", n.MessagesSent},
-		{"messages_dropped_total", "Deliveries that were given up: shed, trimmed, expired or too large.", n.MessagesDropped},
+		{"messages_dropped_total", "Deliveries that were given up: shed, trimmed, expired, too large, or discarded with their session.", n.MessagesDropped},
 		{"packets_received_total", "MQTT packets received.", n.PacketsReceived},
 		{"packets_sent_total", "MQTT packets sent.", n.PacketsSent},
 		{"received_bytes_total", "MQTT bytes received, without TLS or WebSocket.", n.BytesReceived},

@@ -35,7 +35,15 @@ func refuse(status int, format string, args ...any) error {
 	return refusal{status, fmt.Errorf(format, args...)}
 }
 
-func invalid(format string, args ...any) error { return refuse(http.StatusBadRequest, format, args...) }
+// invalid leaves the reason code out of the codec's complaints, since no packet is at fault.
+func invalid(format string, args ...any) error {
+	for i, arg := range args {
+		if breach, ok := arg.(*mqtt.Error); ok {
+			args[i] = errors.New(breach.Detail)
+		}
+	}
+	return refuse(http.StatusBadRequest, format, args...)
+}
 
 func (r *request) parseQuery(known []string) (err error) {
 	if r.query, err = url.ParseQuery(r.URL.RawQuery); err != nil {

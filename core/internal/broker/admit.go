@@ -186,7 +186,13 @@ func (c *conn) take(sh *shard, old *client) {
 // supersede deals with what the last connection left behind.
 func (c *conn) supersede(old *client) (lsn store.LSN) {
 	if !c.hello.present { // [MQTT-3.1.2-4]
-		lsn = old.endSession()
+		why := "the client connected with a clean start"
+		if old.expiresAt <= c.w.now.wall {
+			why = sessionExpired
+		} else if !c.hello.cleanStart {
+			why = "another user took the client id"
+		}
+		lsn = old.endSession(c.w.now.wall, why)
 	}
 	if c.setsOffWill(old) {
 		return old.releaseWill(c.w.now, trail{})

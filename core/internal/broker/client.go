@@ -15,6 +15,8 @@ import (
 // neverExpires is the Session Expiry Interval of a session that is kept for good.
 const neverExpires = math.MaxUint32
 
+const sessionExpired = "the session expired"
+
 // client is one session and what surrounds it. A new session under the same id is a new
 // client, so whatever still points at an ended one cannot touch its successor.
 type client struct {
@@ -88,15 +90,16 @@ var drops = [...]struct {
 	session.Trimmed:    {backlogTrimmed, "the backlog is full, so its oldest messages are dropped"},
 	session.Expired:    {messageExpired, "they expired before they could be delivered"},
 	session.TooLarge:   {messageTooLarge, "they exceed the receiver's Maximum Packet Size"},
+	session.Discarded:  {incident: sessionDiscarded},
 	session.Denied:     {incident: receiveDenied},
 }
 
 // Dropped implements session.Owner.
 func (cl *client) Dropped(why session.Drop, m *store.Message) {
-	if cl.needPast().count(why); cl.b.tracing() {
+	if cl.needPast().count(why, 1); cl.b.tracing() {
 		cl.b.traceDrop(party{client: cl.id}, why, m)
 	}
-	if why == session.Denied || why == session.Offline { // neither is a loss, and Permit reports its own
+	if !why.Loss() { // Permit reports its own
 		return
 	}
 	if cl.b.hooks.Has(hook.EventDropped) && !cl.own {
@@ -128,10 +131,17 @@ func (cl *client) checkBacklog() {
 	}
 }
 
+// record needs the shard's lock, and not the client's.
 func (cl *client) record() store.Session {
-	return store.Session{
+	r := store.Session{
 		Queue: cl.queue, ClientID: cl.id, Username: cl.username, Expiry: cl.expiry, ExpiresAt: cl.expiresAt, Window: cl.window, Profile: cl.who.Load(),
 	}
+	cl.mu.Lock()
+	defer cl.mu.Unlock()
+	if cl.past != nil {
+		r.LeftAt, r.LeftFor = cl.past.left.at, cl.past.left.cause
+	}
+	return r
 }
 
 // setProfile needs the client's mutex. What the hooks said of the last profile no longer holds.
@@ -146,7 +156,7 @@ func (cl *client) setProfile(who *hook.Client) {
 func (cl *client) goOffline(now instant) store.LSN {
 	switch cl.expiry {
 	case 0:
-		return cl.endSession()
+		return cl.endSession(now.wall, "the client let its session end with the connection")
 	case neverExpires:
 		cl.expiresAt = store.Never
 	default:
@@ -155,12 +165,21 @@ func (cl *client) goOffline(now instant) store.LSN {
 	return cl.b.store.Append(cl.record())
 }
 
-func (cl *client) endSession() store.LSN {
+// endSession is given the cause, for the record of a persistent session.
+func (cl *client) endSession(now store.Time, why string) store.LSN {
 	if cl.ended {
 		return 0
 	}
 	cl.ended = true
 	cl.b.counters.sessions.Add(-1)
+	if cl.doomed {
+		why = "an operator deleted the session"
+	}
+	if cl.queue != 0 {
+		cl.mu.Lock()
+		cl.noteEnd(now, why)
+		cl.mu.Unlock()
+	}
 	cl.stopHolding(true)
 	for filter := range cl.subs {
 		cl.unsubscribe(filter)
@@ -177,7 +196,7 @@ func (cl *client) endSession() store.LSN {
 // settle does what is due, then sets the timer for the rest or forgets the client.
 func (cl *client) settle(sh *shard, now instant) (lsn store.LSN) {
 	if !cl.ended && cl.expiresAt <= now.wall {
-		if lsn = cl.endSession(); !cl.doomed {
+		if lsn = cl.endSession(now.wall, sessionExpired); !cl.doomed {
 			cl.b.counters.expired.Add(1)
 		}
 	}

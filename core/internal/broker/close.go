@@ -197,6 +197,9 @@ func (c *conn) release(will fate, why string) {
 	sh := b.clients.lock(cl.id)
 	defer sh.mu.Unlock()
 	cl.mu.Lock()
+	if cl.queue == 0 { // what it holds is in memory, and goes now
+		cl.noteEnd(now.wall, "the session was a clean one, and its connection ended")
+	}
 	loans := cl.session.Detach()
 	flight := cl.session.Flight()
 	cl.conn = nil

@@ -71,17 +71,19 @@ func (g *group) deliver(m *store.Message, now store.Time) {
 		g.deliverAtMostOnce(m, now)
 		return
 	}
-	if g.b.tracing() {
-		g.traceQueued(m, "in memory, for the next member that has room")
-	}
-	g.changeAt(now, func() { g.push(&g.waiting, session.Loan{Entry: store.Entry{Message: m.Keep()}, Lender: g}) })
+	g.changeAt(now, func() {
+		if g.push(&g.waiting, session.Loan{Entry: store.Entry{Message: m.Keep()}, Lender: g}); g.b.tracing() {
+			g.traceQueued(m, "in memory, for the next member that has room")
+		}
+	})
 }
 
 func (g *group) enqueued(e store.Entry, now store.Time) {
-	if g.b.tracing() {
-		g.traceQueued(e.Message, "on disk, for the next member that has room")
-	}
-	g.changeAt(now, func() { g.pushStored(e, min(len(g.online), 1)*g.b.env.Budget.Page()) })
+	g.changeAt(now, func() {
+		if g.pushStored(e, min(len(g.online), 1)*g.b.env.Budget.Page()); g.b.tracing() {
+			g.traceQueued(e.Message, "on disk, for the next member that has room")
+		}
+	})
 }
 
 func (g *group) pushStored(e store.Entry, keep int) {
@@ -202,7 +204,7 @@ func (g *group) account() {
 
 func (g *group) drop(e store.Entry, why session.Drop) {
 	if g.remove(e.Ref); g.b.tracing() {
-		g.b.traceDrop(party{group: g.filter}, why, e.Message)
+		g.b.traceDrop(party{group: g}, why, e.Message)
 	}
 	if g.b.hooks.Has(hook.EventDropped) {
 		event := dropEvent(drops[why].incident, e.Message)

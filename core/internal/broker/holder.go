@@ -62,7 +62,7 @@ func (t *takeBack) Committed() {
 	})
 	t.client.mu.Lock()
 	defer t.client.mu.Unlock()
-	t.client.session.Returned(size)
+	t.client.session.Returned(len(t.Moved), size)
 	t.client.checkBacklog()
 }
 

@@ -46,6 +46,7 @@ const (
 	connectionRate
 	throttled
 	kicked
+	sessionDiscarded
 	incidentCount
 )
 
@@ -84,12 +85,13 @@ var incidents = [incidentCount]struct {
 	pluginFailed:         {"plugin_failed", "plugin failed", slog.LevelError},
 	eventLost:            {"event_lost", "event not delivered", slog.LevelWarn},
 
-	tlsFailed:       {"tls_failed", "TLS connection failed", slog.LevelWarn},
-	websocketFailed: {"websocket_failed", "WebSocket connection failed", slog.LevelWarn},
-	proxyFailed:     {"proxy_failed", "connection closed for its PROXY header", slog.LevelWarn},
-	connectionRate:  {"connection_rate", "connection refused", slog.LevelWarn},
-	throttled:       {"throttled", "client slowed down", slog.LevelInfo},
-	kicked:          {"kicked", "connection closed by an operator", slog.LevelInfo},
+	tlsFailed:        {"tls_failed", "TLS connection failed", slog.LevelWarn},
+	websocketFailed:  {"websocket_failed", "WebSocket connection failed", slog.LevelWarn},
+	proxyFailed:      {"proxy_failed", "connection closed for its PROXY header", slog.LevelWarn},
+	connectionRate:   {"connection_rate", "connection refused", slog.LevelWarn},
+	throttled:        {"throttled", "client slowed down", slog.LevelInfo},
+	kicked:           {"kicked", "connection closed by an operator", slog.LevelInfo},
+	sessionDiscarded: {"session_discarded", "messages dropped", slog.LevelInfo},
 }
 
 // quietTime is the least time between two lines about one receiver's dropped messages.

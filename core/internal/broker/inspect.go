@@ -44,6 +44,8 @@ func (cl *client) summary() adminapi.Client {
 	}
 	if c := cl.conn; c != nil {
 		s.Address, s.Listener, s.Protocol, s.ConnectedAt = c.nc.RemoteAddr().String(), c.listener.Name, c.link.Version.String(), timeOf(c.since)
+	} else if cl.past != nil && !cl.ended {
+		s.OfflineSince = timeOf(cl.past.left.at)
 	}
 	return s
 }
@@ -114,21 +116,18 @@ func (g *group) queued() int64 {
 
 func (p *past) dropped() (n int64) {
 	if p != nil && p.drops != nil {
-		for _, count := range p.drops {
-			n += count
+		for why, count := range p.drops {
+			if session.Drop(why).Loss() {
+				n += count
+			}
 		}
 	}
 	return n
 }
 
 func (p *past) describe(d *adminapi.ClientDetail) {
-	if p.left.at != 0 {
-		d.LastDisconnect = &adminapi.Departure{Time: timeOf(p.left.at), Cause: p.left.cause}
-	}
-	if p.refused != nil {
-		d.LastRefusal = &adminapi.Departure{Time: timeOf(p.refused.at), Cause: p.refused.cause}
-	}
-	if d.Dropped = p.dropped(); d.Dropped == 0 {
+	d.LastDisconnect, d.LastRefusal, d.LastSessionEnd = p.left.show(), p.refused.show(), p.ended.show()
+	if d.Dropped = p.dropped(); p.drops == nil {
 		return
 	}
 	for why, n := range p.drops {
@@ -136,6 +135,13 @@ func (p *past) describe(d *adminapi.ClientDetail) {
 			d.Drops[dropName(session.Drop(why))] = n
 		}
 	}
+}
+
+func (d *departure) show() *adminapi.Departure {
+	if d == nil || d.at == 0 {
+		return nil
+	}
+	return &adminapi.Departure{Time: timeOf(d.at), Cause: d.cause}
 }
 
 // dropName is the incident of a drop, but for the one that is none.

@@ -103,8 +103,10 @@ func TestASessionInDetail(t *testing.T) {
 		w.equal([]any{d.State, d.ExpiresAt.Sub(d.LastDisconnect.Time), d.Drops}, []any{"offline", time.Minute, map[string]int64{"offline": 1}})
 		w.equal(d.LastDisconnect.Cause, "nothing came for 45s, 1.5 times the keep alive")
 
+		left := d.LastDisconnect
 		restart()
 		d = w.client("c")
+		w.equal([]any{d.LastDisconnect, d.OfflineSince}, []any{left, left.Time})
 		w.equal([]any{d.Queued, d.Inflight, d.Subscriptions, w.b.Stats().Queued}, []any{int64(3), int64(2), subscriptions, int64(8)})
 		c = w.resume("c")
 		for range 8 {

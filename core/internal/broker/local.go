@@ -18,14 +18,13 @@ func (b *Broker) Publish(ctx context.Context, p *mqtt.Publish) error {
 	if size := p.Size(mqtt.V5); size > b.limits.MaxPacketSize {
 		return fmt.Errorf("the message takes %d bytes; the limit is %d", size, b.limits.MaxPacketSize)
 	}
-	if p.Retain && len(p.Payload) > 0 && b.store.Full() { // routing would forward it at QoS 0, without a word
-		b.reporter.report(diskFull, b.refusal(diskFull))
-		return errors.New(b.refusal(diskFull))
-	}
 	m := store.Message{Topic: p.Topic, Payload: p.Payload, QoS: p.QoS, Retain: p.Retain, Properties: p.Properties}
 	lsn, err := b.publishOwn(ctx, &m, new(origin))
 	if err != nil {
 		return err
+	}
+	if p.Retain && len(p.Payload) > 0 && p.QoS == 0 && b.store.Full() {
+		return errors.New("the message was forwarded, but the disk is too full to retain it")
 	}
 	return b.await(ctx, lsn)
 }

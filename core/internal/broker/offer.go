@@ -33,6 +33,9 @@ func (g *group) place(loan *session.Loan, now store.Time) bool {
 		g.turn = (g.turn + 1) % len(g.online)
 		answer := g.offerTo(g.online[g.turn], loan, now)
 		if answer == session.Taken {
+			if g.b.tracing() {
+				g.traceTaken(m, g.online[g.turn].sub.client.id)
+			}
 			return true
 		}
 		answers[answer]++
@@ -149,7 +152,7 @@ func (g *group) deliverAtMostOnce(m *store.Message, now store.Time) {
 	g.mu.Lock()
 	defer g.mu.Unlock()
 	if len(g.online) == 0 && g.b.tracing() {
-		g.b.traceDrop(party{group: g.filter}, session.Offline, m)
+		g.b.traceDrop(party{group: g}, session.Offline, m)
 	}
 	if len(g.online) == 0 || g.undecided.Len() == 0 && g.offer(&session.Loan{Entry: store.Entry{Message: m}}, now) {
 		return

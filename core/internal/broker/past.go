@@ -1,6 +1,7 @@
 package broker
 
 import (
+	"fmt"
 	"slices"
 
 	"github.com/weirmq/weir/core/internal/session"
@@ -8,12 +9,12 @@ import (
 	"github.com/weirmq/weir/internal/asynclog"
 )
 
-// past is what has gone wrong under one client id since the start, for an operator who asks. It
+// past is what has gone wrong under one client id, for an operator who asks. It
 // passes from session to session. Its client's mutex guards it, or else the shard's.
 type past struct {
-	left    departure
-	refused *departure
-	drops   *[session.Drops]int64
+	left           departure
+	refused, ended *departure
+	drops          *[session.Drops]int64
 }
 
 type departure struct {
@@ -36,11 +37,31 @@ func (cl *client) needPast() *past {
 	return cl.past
 }
 
-func (p *past) count(why session.Drop) {
+func (p *past) count(why session.Drop, n int64) {
 	if p.drops == nil {
 		p.drops = new([session.Drops]int64)
 	}
-	p.drops[why]++
+	p.drops[why] += n
+}
+
+// noteEnd accounts for a session that is about to end, and for the messages that go with it. It needs
+// the shard's lock and the client's.
+func (cl *client) noteEnd(now store.Time, why string) {
+	h := cl.session.Holding()
+	lost, r := h.Queued, cl.b.reporter
+	if cl.queue != 0 {
+		lost += h.Inflight
+		cl.needPast().ended = &departure{now, why}
+	}
+	if lost > 0 {
+		why = fmt.Sprintf("%s; messages discarded: %d", why, lost)
+		cl.needPast().count(session.Discarded, lost)
+		r.kinds[sessionDiscarded].count.Add(lost - 1)
+		r.report(sessionDiscarded, why, text("client", cl.id))
+	}
+	if cl.b.tracing() {
+		cl.traceSessionEnd(why, lost > 0)
+	}
 }
 
 // goneClient is the past of an id that has no client.

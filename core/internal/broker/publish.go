@@ -23,7 +23,7 @@ func (c *conn) onPublish(h mqtt.Header, packet, following []byte) error {
 			return err
 		}
 	}
-	if p.QoS == 0 || c.admitPublish(&p) {
+	if p.QoS == 0 || c.admitPublish(&p, m) {
 		c.accept(&p, m, following)
 	}
 	*m = store.Message{}
@@ -80,7 +80,7 @@ func takeProperties(m *store.Message, scratch *mqtt.Properties, props mqtt.Prope
 }
 
 // admitPublish reports whether a QoS 1 or 2 PUBLISH is new and within the client's quota.
-func (c *conn) admitPublish(p *mqtt.Publish) bool {
+func (c *conn) admitPublish(p *mqtt.Publish, m *store.Message) bool {
 	b, v5 := c.w.b, c.link.Version == mqtt.V5
 	if p.QoS == 1 && !v5 {
 		return true
@@ -91,6 +91,9 @@ func (c *conn) admitPublish(p *mqtt.Publish) bool {
 		c.ack(0, mqtt.PUBREC, p.ID, mqtt.Success)
 	}
 	c.mu.Unlock()
+	if repeated && b.tracing() {
+		b.traceRepeat(c.client.id, m, p.ID)
+	}
 	if !repeated && v5 && open+c.unacked.count(b.store.Durable()) >= b.limits.ReceiveMaximum { // [MQTT-3.3.4-7]
 		c.fail(receiveMaximum, mqtt.ReceiveMaximumExceeded, fmt.Sprintf("more than %d messages are unacknowledged", b.limits.ReceiveMaximum))
 		return false

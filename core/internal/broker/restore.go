@@ -29,6 +29,9 @@ func (b *Broker) restore() error {
 
 func (cl *client) resumeTimers(sh *shard, now instant) {
 	if !cl.ended && cl.expiresAt == 0 {
+		cl.mu.Lock()
+		cl.needPast().left = departure{now.wall, "the broker stopped without warning"}
+		cl.mu.Unlock()
 		cl.goOffline(now)
 	}
 	if w := cl.will; w != nil && w.DueAt == 0 {
@@ -53,7 +56,9 @@ func (r restorer) RestoreSession(stored *store.StoredSession) {
 	defer sh.mu.Unlock()
 	cl := r.newClient(sh, stored.ClientID, stored.Queue)
 	cl.username, cl.expiry, cl.expiresAt, cl.window = stored.Username, stored.Expiry, stored.ExpiresAt, stored.Window
-	cl.who.Store(stored.Profile)
+	if cl.who.Store(stored.Profile); stored.LeftAt != 0 {
+		cl.needPast().left = departure{stored.LeftAt, stored.LeftFor}
+	}
 	cl.session.Restore(&r.env, cl, stored)
 	cl.checkBacklog()
 	for _, sub := range stored.Subscriptions {
@@ -69,7 +74,7 @@ func (r restorer) RestoreWill(w store.Will) {
 	if cl == nil {
 		cl = r.newClient(sh, w.ClientID, 0)
 		cl.username = w.Username
-		cl.endSession()
+		cl.endSession(0, "")
 	}
 	cl.will = &w
 }

@@ -76,7 +76,7 @@ func (b *Broker) Stats() adminapi.Counts {
 		Retained: b.store.Retained(), Queued: b.store.Queued(), BufferedBytes: b.env.Budget.Used(),
 		PeakConnections: n.peak.Load(), Connects: n.connects.Load(), SessionsExpired: n.expired.Load(), Incidents: b.reporter.counts(),
 	}
-	for _, what := range []incident{outputShed, outputOverflow, backlogTrimmed, messageExpired, messageTooLarge, groupUnreadable} {
+	for _, what := range []incident{outputShed, outputOverflow, backlogTrimmed, messageExpired, messageTooLarge, groupUnreadable, sessionDiscarded} {
 		c.MessagesDropped += c.Incidents[incidents[what].name]
 	}
 	b.mu.Lock()

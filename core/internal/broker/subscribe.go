@@ -2,6 +2,7 @@ package broker
 
 import (
 	"fmt"
+	"slices"
 	"strings"
 
 	"github.com/weirmq/weir/core/internal/session"
@@ -143,7 +144,8 @@ func (s *subscribing) add(i int, requested mqtt.Subscription, shared bool) bool 
 	if !shared && wanted && (b.retainLSN > b.store.Durable() || b.store.Retained() > 0) {
 		s.scan(sub)
 	}
-	if wanted && topicfilter.Reserved(sub.Filter) {
+	if wanted && topicfilter.Reserved(sub.Filter) && len(s.sys) < maxSysFilters &&
+		!slices.ContainsFunc(s.sys, func(other store.Subscription) bool { return other.Filter == sub.Filter }) {
 		s.sys = append(s.sys, sub)
 	}
 	return true

@@ -111,6 +111,10 @@ func (s *sysTree) measure(c adminapi.Counts, uptime time.Duration) (values []*st
 	return values
 }
 
+// maxSysFilters bounds the filters of one SUBSCRIBE that are sent the current values, all under
+// retainMu. It is several times the number of topics; any further ones wait for the next refresh.
+const maxSysFilters = 256
+
 // send gives a new subscription the current values. It needs retainMu and the client's mutex.
 func (s *sysTree) send(cl *client, sub store.Subscription, now store.Time) {
 	terms := store.Terms{Retain: true}

@@ -31,6 +31,15 @@ func TestSysTopicsAreRetainedAndRefreshed(t *testing.T) {
 	})
 }
 
+func TestARepeatedSysFilterIsAnsweredOnce(t *testing.T) {
+	w := newWorld(t, "memory")
+	w.restartAdjusted(withSys)
+	c := w.connect("c")
+	c.Send(&mqtt.Subscribe{ID: 1, Subscriptions: filters(0, "$SYS/+/uptime", "$SYS/+/uptime")})
+	c.Expect("SUBACK 0x00 0x00", `PUBLISH $SYS/broker/uptime "0 seconds" retain`)
+	c.ExpectNothing()
+}
+
 func TestSysFigures(t *testing.T) {
 	w := newWorld(t, "memory")
 	w.restartAdjusted(withSys)

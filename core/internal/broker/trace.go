@@ -8,6 +8,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/weirmq/weir/core/mqtt"
 	"github.com/weirmq/weir/internal/adminapi"
 	"github.com/weirmq/weir/internal/topicfilter"
 )
@@ -42,6 +43,8 @@ type Trace struct {
 	b     *Broker
 	query adminapi.TraceQuery
 	ready chan struct{}
+	// absent is set while the query's client has no session.
+	absent atomic.Bool
 
 	mu           sync.Mutex
 	events       []adminapi.TraceEvent
@@ -58,7 +61,7 @@ type delivery struct {
 // Trace starts a trace, which the caller must close.
 func (b *Broker) Trace(q adminapi.TraceQuery) (*Trace, error) {
 	t := &Trace{b: b, query: q, ready: make(chan struct{}, 1), awaited: map[delivery]string{}}
-	t.add(adminapi.TraceEvent{Step: adminapi.StepStarted, Client: q.Client, Topic: q.Filter, Detail: b.introduce(q.Client)})
+	t.add(adminapi.TraceEvent{Step: adminapi.StepStarted, Client: q.Client, Topic: q.Filter, Detail: t.introduce()})
 	b.tracer.mu.Lock()
 	defer b.tracer.mu.Unlock()
 	list := b.tracer.open()
@@ -70,12 +73,13 @@ func (b *Broker) Trace(q adminapi.TraceQuery) (*Trace, error) {
 	return t, nil
 }
 
-func (b *Broker) introduce(id string) string {
-	if id == "" {
+func (t *Trace) introduce() string {
+	if t.query.Client == "" {
 		return ""
 	}
-	d, err := b.Client(id)
+	d, err := t.b.Client(t.query.Client)
 	if err != nil || d.State == adminapi.Gone {
+		t.absent.Store(true)
 		return "the client has no session"
 	}
 	return fmt.Sprintf("the client is %s; subscriptions: %d, queued: %d, in flight: %d", d.State, d.SubscriptionCount, d.Queued, d.Inflight)
@@ -180,9 +184,19 @@ func (t *Trace) wantsFrom(publisher, topic string) bool {
 	return t.covers(topic)
 }
 
-// party is a receiver: a client, or a shared group.
-type party struct{ client, group string }
+// party is a receiver: a client, or a shared group, which stands for its members.
+type party struct {
+	client string
+	group  *group // locked
+}
 
 func (t *Trace) wantsTo(to party, topic string) bool {
-	return (t.query.Client == "" || t.query.Client == to.client || to.group != "" && t.query.Filter != "") && t.covers(topic)
+	id := t.query.Client
+	return (id == "" || id == to.client || to.group != nil) && t.covers(topic) && (id == "" || to.group == nil || to.group.includes(id))
+}
+
+// coversFilter is covers for a subscription, which may be a shared one.
+func (t *Trace) coversFilter(subscribed string) bool {
+	_, filter, _ := mqtt.SplitShared(subscribed)
+	return t.covers(filter)
 }

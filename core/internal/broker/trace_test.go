@@ -130,8 +130,13 @@ func TestTraceOfAClientAndAFilterTellsWhyNothingCame(t *testing.T) {
 		c.Subscribe("$share/g/site/2", 1)
 		p.Publish("site/2", "", 1)
 		c.Receive(`site/2 "" qos=1 id=1`)
-		trace.expect("subscribed c", "received p", "routed p", `skipped c site/2 it subscribes only as a member of "$share/g/site/2"`,
-			"queued $share/g/site/2 site/2 in memory", "delivered c site/2", "acknowledged c site/2")
+		trace.expect("subscribed c", "received p", "routed p", "queued $share/g/site/2 site/2 in memory", "delivered c site/2", "acknowledged c site/2")
+		other.Subscribe("$share/g/site/2", 0)
+		p.Publish("site/2", "", 0)
+		trace.expect("received p", "routed p", `skipped c site/2 its group "$share/g/site/2" gave it to "other"`)
+		c.Disconnect()
+		p.Publish("site/1", "", 0)
+		trace.expect("disconnected c", "received p", "routed p", "skipped c site/1 it is not connected")
 		trace.expectNothing()
 	})
 }
@@ -175,4 +180,54 @@ func TestTracesAreBounded(t *testing.T) {
 	if w.b.tracing() {
 		t.Error("the broker still traces")
 	}
+}
+
+func TestMessagesThatGoWithTheirSessionAreAccountedFor(t *testing.T) {
+	run(t, func(w *world) {
+		p := w.connect("p")
+		w.cut(w.subscriber("expires", "t", 1, Expiry(1)), "expires")
+		w.cut(w.subscriber("restarts", "t", 1, Persistent), "restarts")
+		clean := w.subscriber("clean", "t", 1, With(mqtt.ReceiveMaximum, 1))
+		for range 3 {
+			p.Publish("t", "", 1)
+		}
+		trace := w.trace("", "+")
+		w.advance(time.Second)
+		w.connect("restarts")
+		w.cut(clean, "clean")
+		trace.expect("ended expires session_discarded the session expired; messages discarded: 3",
+			"ended restarts session_discarded the client connected with a clean start", "ended clean session_discarded the session was a clean one")
+		d := w.client("restarts")
+		w.equal([]any{d.Dropped, d.Drops, d.LastSessionEnd.Cause}, []any{int64(3), map[string]int64{"session_discarded": 3}, "the client connected with a clean start"})
+		w.equal(w.b.Stats().MessagesDropped, int64(8))
+		w.logged("session_discarded", "client=expires")
+	})
+}
+
+func TestTraceOfReusedPacketIDs(t *testing.T) {
+	run(t, func(w *world) {
+		c, p := w.subscriber("c", "alarm", 1), w.connect("p")
+		trace := w.trace("c", "alarm")
+		twice := p.Message("alarm", "", 2)
+		p.Send(twice, twice)
+		p.Expect("PUBREC 1", "PUBREC 1")
+		c.Expect(`PUBLISH alarm "" qos=1 id=1`)
+		w.cut(c, "c")
+		c = w.subscriber("c", "weather", 1)
+		p.Publish("weather", "", 1)
+		c.Receive(`weather "" qos=1 id=1`)
+		c.ExpectNothing()
+		trace.expect("received p", "routed p", "delivered c alarm", "skipped p alarm a repeat", "disconnected c", "connected c", "subscribed c weather")
+		trace.expectNothing()
+	})
+}
+
+func TestTraceOfAMemberShowsWhatItsGroupDrops(t *testing.T) {
+	run(t, func(w *world) {
+		w.subscriber("small", "$share/g/t", 1, With(mqtt.MaximumPacketSize, 100))
+		member, stranger := w.trace("small", ""), w.trace("stranger", "")
+		w.connect("p").Publish("t", strings.Repeat("x", 100), 1)
+		member.expect("queued $share/g/t t", "dropped $share/g/t t message_too_large")
+		stranger.expectNothing()
+	})
 }

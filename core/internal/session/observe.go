@@ -51,7 +51,7 @@ func (s *Session) Holding() Holding {
 	if s.link != nil {
 		h.MemoryBytes = int64(s.link.Len() + s.held)
 	} else if s.disk != nil && s.disk.Bytes > 0 {
-		h.Inflight = int64(s.disk.flight.Count)
+		h.Inflight = max(int64(s.disk.flight.Count)-int64(s.disk.returned), 0)
 	}
 	return h
 }

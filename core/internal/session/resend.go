@@ -76,6 +76,8 @@ func (s *Session) repeat(i int, permit Permit, now store.Time) (ended bool) {
 		return false
 	case f.group != 0:
 		defer s.Commit(s.owner.GiveBack(held.Message, f.group)) // together with its removal
+	default:
+		s.owner.Dropped(Denied, held.Message)
 	}
 	s.finish(i)
 	return true

@@ -76,9 +76,14 @@ const (
 	Denied
 	// Offline is a QoS 0 message for a persistent session without a connection.
 	Offline
+	// Discarded is a message that the session still held when it ended.
+	Discarded
 	// Drops is the number of causes.
 	Drops
 )
+
+// Loss reports whether the client was meant to get the message.
+func (d Drop) Loss() bool { return d != Denied && d != Offline }
 
 // Session is the state of one session.
 type Session struct {
@@ -115,6 +120,7 @@ type onDisk struct {
 	lastScan uint64
 	// After a crash, the next unsure messages up to unsureTo may have been sent already.
 	unsure   int
+	returned int // of flight.Count, since the session was last attached
 	unsureTo uint64
 }
 
@@ -165,7 +171,9 @@ func (s *Session) BacklogBytes() int64 {
 // Attach puts the session on a link that has been sent its CONNACK. inflight is what
 // store.ReadFlight gave for Flight; it is sent again, before anything else [MQTT-4.4.0-1].
 func (s *Session) Attach(link *Link, inflight []store.Entry, now store.Time) {
-	s.link = link
+	if s.link = link; s.disk != nil {
+		s.disk.returned = 0
+	}
 	for i := range inflight {
 		s.restoreFlight(&inflight[i])
 	}
@@ -199,10 +207,11 @@ func (s *Session) Detach() (loans []*Loan) {
 	return loans
 }
 
-// Returned notes that entries of the given size have gone back to their group.
-func (s *Session) Returned(size int64) {
+// Returned notes that n entries of the given size have gone back to their group.
+func (s *Session) Returned(n int, size int64) {
 	if s.disk != nil {
 		s.disk.Bytes -= size
+		s.disk.returned += n
 	}
 }
 

@@ -2,8 +2,8 @@ package store
 
 import "github.com/weirmq/weir/sdk/go/hook"
 
-// A profile is what hooks know of a client, beyond its id and user name. It ends the rows of
-// sessions and wills, and may be missing from them altogether.
+// A profile is what hooks know of a client, beyond its id and user name. It stands late in the rows
+// of sessions and wills, which may end before it.
 
 func appendProfile(dst []byte, c *hook.Client) []byte {
 	if dst = appendInts(dst, flag(c != nil)); c == nil {

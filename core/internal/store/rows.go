@@ -19,22 +19,28 @@ type Session struct {
 	Window uint16
 	// Profile is nil if no hook has been asked about the client.
 	Profile *hook.Client
+	// LeftAt and LeftFor tell when and why its last connection ended. They stand last, and may be missing.
+	LeftAt  Time
+	LeftFor string
 }
 
 func (r Session) weight() int {
-	return 128 + len(r.ClientID) + len(r.Username) + profileWeight(r.Profile)
+	return 128 + len(r.ClientID) + len(r.Username) + len(r.LeftFor) + profileWeight(r.Profile)
 }
 
 func (r Session) apply(b *batch) {
 	b.create(r.Queue)
 	v := appendBytes(appendBytes(b.value[:0], r.ClientID), r.Username)
 	v = appendInts(v, uint64(r.Expiry), uint64(r.ExpiresAt), uint64(r.Window))
-	b.set(rowKey(b.key, r.Queue, sessionRow), appendProfile(v, r.Profile))
+	v = appendBytes(appendInts(appendProfile(v, r.Profile), uint64(r.LeftAt)), r.LeftFor)
+	b.set(rowKey(b.key, r.Queue, sessionRow), v)
 }
 
 func (d *decoder) session(q QueueID) Session {
-	r := Session{q, d.string(), d.string(), uint32(d.uint()), d.time(), uint16(d.uint()), nil}
-	r.Profile = d.profile(r.ClientID, r.Username)
+	r := Session{q, d.string(), d.string(), uint32(d.uint()), d.time(), uint16(d.uint()), nil, 0, ""}
+	if r.Profile = d.profile(r.ClientID, r.Username); len(d.b) > 0 {
+		r.LeftAt, r.LeftFor = d.time(), d.string()
+	}
 	return r
 }
 

@@ -41,9 +41,11 @@ const departure = (d) => (d ? [h("div", {}, text(d.cause)), muted(moment(d.time)
 const past = (c) => card("History", null, facts([
   ["Last disconnect", departure(c.last_disconnect)],
   ["Last refusal", departure(c.last_refusal)],
+  ["Last session ended", c.last_session_end && departure(c.last_session_end)],
 ]));
 
-const drops = (c) => c.dropped > 0 && card("Drops", muted("messages that it was not sent"), countTable("Cause", Object.entries(c.drops)));
+const drops = (c) => Object.keys(c.drops).length > 0 &&
+  card("Not sent", muted("since the broker's start"), countTable("Cause", Object.entries(c.drops)));
 
 const options = (s) => [
   s.no_local && "No Local",

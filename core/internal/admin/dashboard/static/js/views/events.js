@@ -13,7 +13,7 @@ const tones = new Map(Object.entries({
   good: ["delivered", "acknowledged"],
   info: ["received", "routed"],
   special: ["transformed", "queued"],
-  warn: ["skipped", "throttled", "disconnected", "lost"],
+  warn: ["skipped", "throttled", "disconnected", "ended", "lost"],
   bad: ["refused", "shed", "dropped"],
 }).flatMap(([tone, steps]) => steps.map((step) => [step, tone])));
 

@@ -2,25 +2,25 @@ package broker
 
 import (
 	"fmt"
-	"slices"
 	"strings"
 
 	"github.com/weirmq/weir/core/internal/session"
 	"github.com/weirmq/weir/core/internal/store"
-	"github.com/weirmq/weir/core/mqtt"
 	"github.com/weirmq/weir/internal/adminapi"
 	"github.com/weirmq/weir/plugins"
 	"github.com/weirmq/weir/sdk/go/hook"
 )
 
-// The decisions, in the words of a trace. An event borrows nothing.
+// What happens to messages, in the words of a trace. An event borrows nothing.
 
 const tracedPayload = 128
 
 func about(step adminapi.Step, who party, m *store.Message, detail string) adminapi.TraceEvent {
-	return adminapi.TraceEvent{
-		Step: step, Client: who.client, Group: who.group, Topic: string(m.Topic), QoS: new(uint8(m.QoS)), Retain: m.Retain, Detail: detail,
+	e := adminapi.TraceEvent{Step: step, Client: who.client, Topic: string(m.Topic), QoS: new(uint8(m.QoS)), Retain: m.Retain, Detail: detail}
+	if who.group != nil {
+		e.Group = who.group.filter
 	}
+	return e
 }
 
 func (b *Broker) traceFrom(publisher, topic string, build func() adminapi.TraceEvent) {
@@ -39,55 +39,18 @@ func (b *Broker) traceTo(to party, topic string, build func() adminapi.TraceEven
 	}
 }
 
-// traceClient is for an event without a topic.
-func (b *Broker) traceClient(id string, e adminapi.TraceEvent) {
-	e.Client = id
-	for _, t := range b.tracer.open() {
-		if t.query.Client == id {
-			t.add(e)
-		}
-	}
-}
-
-// traceFilter is for an event whose Topic is a filter. A traced client's are all shown: the one that
-// does not match may be the mistake.
-func (b *Broker) traceFilter(id string, e adminapi.TraceEvent) {
-	e.Client = id
-	_, filter, _ := mqtt.SplitShared(e.Topic)
-	for _, t := range b.tracer.open() {
-		if t.query.Client == id || t.query.Client == "" && t.covers(filter) {
-			t.add(e)
-		}
-	}
-}
-
-func (c *conn) traceConnected() {
-	h, kind := c.hello, "a clean session"
-	if h.present {
-		kind = "its session resumed"
-	} else if h.expiry > 0 {
-		kind = "a new persistent session"
-	}
-	detail := fmt.Sprintf("MQTT %v from %v, with %s", c.link.Version, c.nc.RemoteAddr(), kind)
-	if h.username != "" {
-		detail += fmt.Sprintf(", as %.200q", h.username)
-	}
-	c.w.b.traceClient(h.id, adminapi.TraceEvent{Step: adminapi.StepConnected, Detail: detail})
-}
-
-func (c *conn) traceEnd(why string) {
-	switch {
-	case c.client != nil:
-		c.w.b.traceClient(c.client.id, adminapi.TraceEvent{Step: adminapi.StepDisconnected, Detail: why})
-	case c.hello != nil && c.hello.id != "" && !c.hello.denied:
-		c.w.b.traceClient(c.hello.id, adminapi.TraceEvent{Step: adminapi.StepRefused, Detail: "CONNECT: " + why})
-	}
-}
-
 func (b *Broker) traceReceived(publisher string, m *store.Message, packetID uint16, detail string) {
 	b.traceFrom(publisher, borrowString(m.Topic), func() adminapi.TraceEvent {
 		e := about(adminapi.StepReceived, party{client: publisher}, m, detail)
 		e.PacketID, e.Message = packetID, new(adminapi.NewPayload(m.Payload, tracedPayload))
+		return e
+	})
+}
+
+func (b *Broker) traceRepeat(publisher string, m *store.Message, packetID uint16) {
+	b.traceFrom(publisher, borrowString(m.Topic), func() adminapi.TraceEvent {
+		e := about(adminapi.StepSkipped, party{client: publisher}, m, "a repeat: the client has not released this packet id since it last used it")
+		e.PacketID = packetID
 		return e
 	})
 }
@@ -161,17 +124,17 @@ func (b *Broker) traceRoute(recipients []recipient, m *store.Message, from *orig
 			continue
 		}
 		t.record(func() adminapi.TraceEvent {
-			return about(adminapi.StepRouted, party{client: from.clientID}, m, describeRoute(len(recipients), m))
+			return about(adminapi.StepRouted, party{client: from.clientID}, m, describeRoute(len(recipients), m, b.store.Full() && !from.insist && !from.volatile))
 		})
 		if id := t.query.Client; id != "" && t.query.Filter != "" {
-			if why := passedOver(id, recipients, from.clientID); why != "" {
+			if why := t.passedOver(recipients, from.clientID); why != "" {
 				t.record(func() adminapi.TraceEvent { return about(adminapi.StepSkipped, party{client: id}, m, why) })
 			}
 		}
 	}
 }
 
-func describeRoute(subscribers int, m *store.Message) string {
+func describeRoute(subscribers int, m *store.Message, diskFull bool) string {
 	detail := fmt.Sprintf("%d subscribers", subscribers)
 	if subscribers < 2 {
 		detail = [...]string{"no subscriber", "1 subscriber"}[subscribers]
@@ -179,31 +142,39 @@ func describeRoute(subscribers int, m *store.Message) string {
 	switch {
 	case m.Retain && len(m.Payload) == 0:
 		return detail + "; it clears the retained message"
+	case m.Retain && diskFull:
+		return detail + "; the disk is too full to retain it"
 	case m.Retain:
 		return detail + "; it is retained"
 	}
 	return detail
 }
 
-// passedOver returns why a client is not among the recipients, or "" if it is.
-func passedOver(id string, recipients []recipient, publisher string) string {
-	if slices.ContainsFunc(recipients, func(to recipient) bool { return to.client != nil && to.client.id == id }) {
-		return ""
-	}
+// passedOver returns why the trace's client is not among the recipients, or "" if it or a group of its is.
+func (t *Trace) passedOver(recipients []recipient, publisher string) string {
+	id := t.query.Client
 	for _, to := range recipients {
-		if to.group != nil && to.group.includes(id) {
-			return fmt.Sprintf("it subscribes only as a member of %.1000q, which gives each message to one member", to.group.filter)
+		if g := to.group; g != nil {
+			g.mu.Lock()
+			member := g.includes(id)
+			if g.mu.Unlock(); member {
+				return ""
+			}
+		} else if to.client.id == id {
+			return ""
 		}
 	}
-	if id == publisher {
+	switch {
+	case t.absent.Load():
+		return "it is not connected, and has no session"
+	case id == publisher:
 		return "it has no subscription that matches, or only with No Local"
 	}
 	return "it has no subscription that matches"
 }
 
+// includes and traceTaken need the group's mutex.
 func (g *group) includes(id string) bool {
-	g.mu.Lock()
-	defer g.mu.Unlock()
 	for m := range g.members {
 		if m.sub.client.id == id {
 			return true
@@ -212,8 +183,19 @@ func (g *group) includes(id string) bool {
 	return false
 }
 
+// traceTaken tells the traces of other members where a message has gone.
+func (g *group) traceTaken(m *store.Message, by string) {
+	for _, t := range g.b.tracer.open() {
+		if id := t.query.Client; id != "" && id != by && t.covers(borrowString(m.Topic)) && g.includes(id) {
+			t.record(func() adminapi.TraceEvent {
+				return about(adminapi.StepSkipped, party{client: id}, m, fmt.Sprintf("its group %.1000q gave it to %.200q", g.filter, by))
+			})
+		}
+	}
+}
+
 func (g *group) traceQueued(m *store.Message, where string) {
-	to := party{group: g.filter}
+	to := party{group: g}
 	g.b.traceTo(to, borrowString(m.Topic), func() adminapi.TraceEvent { return about(adminapi.StepQueued, to, m, where) })
 }
 
@@ -267,6 +249,9 @@ func (cl *client) Traced(step session.Step, m *store.Message, terms store.Terms,
 		}
 	}
 	if m != nil {
+		for _, t := range cl.b.tracer.open() { // whatever had this id before will not be acknowledged
+			t.settle(delivery{cl.id, packetID})
+		}
 		cl.b.traceTo(party{client: cl.id}, borrowString(m.Topic), func() adminapi.TraceEvent { return build(string(m.Topic)) })
 		return
 	}
