@@ -48,9 +48,14 @@ func (c *serveCommand) configure(parsed *kong.Context) (sources, error) {
 		}
 	}
 	for _, step := range parsed.Path {
-		if step.Flag != nil {
-			from[step.Flag.Name] = "--" + step.Flag.Name
+		if step.Flag == nil {
+			continue
 		}
+		name := step.Flag.Name
+		if from[name] == "--"+name && (name == "tls-crl" || name == "tls-client-ca") { // the first would be ignored
+			return nil, fmt.Errorf("--%s is given twice; join the files into one", name)
+		}
+		from[name] = "--" + name
 	}
 	if c.Config != "" {
 		entries, err := readConfig(c.Config)

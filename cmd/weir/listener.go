@@ -66,7 +66,11 @@ func (l *listener) parse(text string, from sources) (err error) {
 		return err
 	}
 	var given []string
-	for option := range strings.FieldsFuncSeq(query, func(r rune) bool { return r == '&' }) {
+	options := strings.FieldsFunc(query, func(r rune) bool { return r == '&' })
+	if slices.Contains(options, "tls_client_ca=") { // first, so that it undoes only what is inherited
+		l.options.TLS = l.options.TLS.serverOnly()
+	}
+	for _, option := range options {
 		key, value, hasValue := strings.Cut(option, "=")
 		if err := l.set(key, value, hasValue, slices.Contains(given, key)); err != nil {
 			return fmt.Errorf("%s: %w", key, err)
@@ -94,6 +98,8 @@ func (l *listener) set(key, escaped string, hasValue, again bool) error {
 		return fmt.Errorf("a listener has no such option; %s", suggest(key, slices.Sorted(maps.Keys(fields))))
 	case err != nil:
 		return err
+	case again && fields[key].Kind() != reflect.Slice:
+		return errors.New("it is given twice, and takes one value")
 	case strings.HasPrefix(key, "tls_") && !l.url.TLS():
 		return errors.New("it needs a tls:// or wss:// address")
 	case strings.HasPrefix(key, "ws_") && !l.url.WebSocket():
@@ -114,9 +120,7 @@ func (l *listener) set(key, escaped string, hasValue, again bool) error {
 		*target = *target || !hasValue
 		return nil
 	case *string:
-		if *target = value; key == "tls_client_ca" && value == "" {
-			l.options.TLS = l.options.TLS.serverOnly()
-		}
+		*target = value
 	case encoding.TextUnmarshaler:
 		err = target.UnmarshalText([]byte(value))
 	}

@@ -112,7 +112,7 @@ func TestStatusAndClientsShowSessions(t *testing.T) {
 		}
 	}
 	s.operate("clients", "--limit", "1").expect(0, "there are more")
-	s.operate("clients", "away").expect(0, "state offline\n", "(in ", "queued 1;", "dropped 1: offline 1\n", "last disconnect 20", "\nt 1\n")
+	s.operate("clients", "away").expect(0, "state offline\n", "(in ", "queued 1;", "dropped 0 since", "not sent offline 1\n", "last disconnect 20", "\nt 1\n")
 	s.operate("clients", hostile).expect(0, "id "+tamed+"\n", "\n"+tamed+" 1\n", "never expires")
 	if d := decoded[adminapi.ClientDetail](s.operate("clients", "--json", hostile)); d.Subscriptions[0].Filter != hostile || d.WillTopic != hostile {
 		t.Errorf("%+v", d)

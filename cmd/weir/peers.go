@@ -7,6 +7,7 @@ import (
 	"net/url"
 	"slices"
 	"strings"
+	"unicode"
 )
 
 // The lists of whom a listener believes: web sites, and proxies.
@@ -21,6 +22,9 @@ func parseOrigins(texts []string) (list origins, err error) {
 		valid := err == nil && u.Scheme != "" && origin == u.Scheme+"://"+u.Host && u.Host != "" && !strings.ContainsAny(strings.TrimPrefix(u.Host, "*."), "*,")
 		if !valid && origin != "*" && origin != "null" {
 			return nil, fmt.Errorf("%q is not an origin; write one like https://app.example.com or https://*.example.com, without a path", text)
+		}
+		if strings.ContainsFunc(origin, func(r rune) bool { return r > unicode.MaxASCII }) {
+			return nil, fmt.Errorf("write the origin %q as browsers send it, in the xn-- form", text)
 		}
 		list = append(list, origin)
 	}

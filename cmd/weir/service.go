@@ -107,7 +107,11 @@ func (s *service) checkAddresses() error {
 	for _, e := range s.ports {
 		at, err := e.url.Resolve()
 		if err == nil && at.Exposed && !s.started.AllowAnonymous && !e.options.TLS.certifies() && !s.policy.chain.Has(hook.Authenticate) {
-			err = fmt.Errorf("%w; set --password-file, --tls-client-ca or a plugin, or pass --allow-anonymous to let them", core.ErrExposed)
+			certificates := "--tls-client-ca"
+			if e.options.TLS.ClientCA != "" {
+				certificates = "--tls-client-auth=require"
+			}
+			err = fmt.Errorf("%w; set --password-file, %s or a plugin, or pass --allow-anonymous to let them", core.ErrExposed, certificates)
 		}
 		if err == nil && taken[at] && !strings.HasSuffix(at.Address, ":0") {
 			err = errors.New("another listener has that address")
@@ -115,6 +119,10 @@ func (s *service) checkAddresses() error {
 		if taken[at] = true; err != nil {
 			return s.from.blame("listen", fmt.Errorf("listen on %s: %w", e.address, err))
 		}
+	}
+	admin, _, _ := parseAdmin(s.started.Admin)
+	if at, _ := (listenurl.URL{Address: admin}).Resolve(); taken[at] && s.from["admin"] != "" && !strings.HasSuffix(at.Address, ":0") {
+		return s.from.blame("admin", errors.New("a listener has that address"))
 	}
 	return nil
 }

@@ -130,7 +130,13 @@ func (h *handshake) start(config *tls.Config) {
 	h.pipe = &pipe{below: h.conn, handshake: h, out: &h.out}
 	h.session = tls.Server(h.pipe, config)
 	go func() {
-		if h.compute() {
+		select {
+		case h.limits.starting <- struct{}{}:
+		case <-h.dropped:
+			return
+		}
+		computing := h.compute()
+		if <-h.limits.starting; computing {
 			splitHello(&h.in)
 			h.err = h.session.Handshake()
 			h.done = true

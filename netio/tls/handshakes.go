@@ -28,9 +28,12 @@ const (
 // any wait, a handshake whose peer has kept it waiting for four seconds fails, the slowest first.
 //
 // At most half of GOMAXPROCS handshakes compute at once, which leaves time for the event loops.
+// One that has been answered does not wait behind those that have yet to be.
 type Handshakes struct {
-	limit     int
-	computing chan struct{}
+	limit int
+	// A first step holds a token of starting while it waits for one of computing, which keeps that
+	// queue short. Or else, in a storm, every signature would be made and none used in time.
+	starting, computing chan struct{}
 
 	mu                   sync.Mutex
 	active, fresh, stale list.List // of *ticket
@@ -42,7 +45,8 @@ func NewHandshakes(limit int) *Handshakes {
 	if limit <= 0 {
 		limit = defaultLimit
 	}
-	return &Handshakes{limit: limit, computing: make(chan struct{}, max(runtime.GOMAXPROCS(0)/2, 1))}
+	share := max(runtime.GOMAXPROCS(0)/2, 1)
+	return &Handshakes{limit: limit, starting: make(chan struct{}, share), computing: make(chan struct{}, share)}
 }
 
 // ticket is a connection's place in one of the lists. Setting granted or evicted wakes it.

@@ -171,6 +171,30 @@ func TestHalfOfTheProcessorsCompute(t *testing.T) {
 	})
 }
 
+func TestAnAnsweredHandshakeOvertakesNewOnes(t *testing.T) {
+	share := max(runtime.GOMAXPROCS(0)/2, 1)
+	withCrowd(t, 0, func(c *crowd) {
+		gate := make(chan struct{}, 1)
+		defer close(gate)
+		c.server.GetConfigForClient = func(hello *tls.ClientHelloInfo) (*tls.Config, error) {
+			if hello.Conn.RemoteAddr() == layertest.Peer {
+				<-gate
+			}
+			return nil, nil
+		}
+		gate <- struct{}{}
+		c.arrive(1)
+		c.arrive(10 * share)
+		c.sockets[0].Feed([]byte{22, 3, 3, 0, 1, 99}) // its next step, which will fail
+		c.settle()
+		for range 2 * share {
+			gate <- struct{}{}
+		}
+		c.settle()
+		c.sockets[0].ExpectError("TLS", "")
+	})
+}
+
 func TestAStormPassesThroughFewPlaces(t *testing.T) {
 	eachVersion(t, func(x *site) {
 		x.handshakes = tlslayer.NewHandshakes(2)

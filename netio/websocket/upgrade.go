@@ -89,6 +89,8 @@ func (o *Options) answer(request []byte) (string, *refusal) {
 		return "", &refusal{http.StatusUpgradeRequired, "the HTTP request does not ask for a WebSocket: a proxy must pass on the Upgrade and Connection headers"}
 	case start[2] != "HTTP/1.1":
 		return "", &refusal{http.StatusBadRequest, "the request is not HTTP/1.1"}
+	case len(header["Host"]) != 1:
+		return "", &refusal{http.StatusBadRequest, "the request needs one Host header"}
 	case !slices.Equal(header["Sec-Websocket-Version"], []string{"13"}):
 		return "", &refusal{http.StatusUpgradeRequired, "Sec-WebSocket-Version is not 13"}
 	case len(keys) != 1 || !validKey(keys[0]):

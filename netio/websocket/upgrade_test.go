@@ -92,6 +92,7 @@ var refusals = map[string]struct {
 	"h2c":             {changed("websocket", "h2c"), 426, "does not ask for a WebSocket"},
 	"no Connection":   {changed(": Upgrade", ": keep-alive"), 426, "does not ask for a WebSocket"},
 	"POST":            {changed("GET", "POST"), 400, "not a GET"},
+	"no host":         {changed("Host", "Guest"), 400, "one Host header"},
 	"HTTP/1.0":        {changed("1.1", "1.0"), 400, "not HTTP/1.1"},
 	"an old version":  {changed(": 13", ": 8"), 426, "Version is not 13"},
 	"no key":          {changed("-Key", "-Lock"), 400, "Key"},

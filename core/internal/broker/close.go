@@ -2,6 +2,7 @@ package broker
 
 import (
 	"errors"
+	"io"
 	"time"
 
 	"github.com/weirmq/weir/core/internal/session"
@@ -134,7 +135,7 @@ func (c *conn) OnEOF(err error) {
 	} else if c.phase <= open {
 		if failure, ok := errors.AsType[*netio.LayerError](err); ok {
 			c.report(layerIncidents[failure.Layer], failure.Err.Error())
-		} else if len(c.in.bytes()) > 0 {
+		} else if len(c.in.bytes()) > 0 && errors.Is(err, io.EOF) { // a reset cuts anywhere
 			c.report(badPacket, "the connection ended inside a packet")
 		}
 		c.end(willPublished, "the connection ended: "+err.Error())

@@ -56,7 +56,7 @@ func (c *conn) consume(p []byte) []byte {
 			if h.Size == 0 || h.Size > len(p) {
 				break
 			}
-			if c.mustWait(h.Type) {
+			if c.mustWait(h) {
 				c.park()
 				break
 			}
@@ -97,7 +97,7 @@ func tooLarge(h mqtt.Header, limit int) string {
 const burst = 8 << 20
 
 // mustWait reports whether the next packet has to wait. If so, a wake-up is on its way.
-func (c *conn) mustWait(next mqtt.Type) bool {
+func (c *conn) mustWait(next mqtt.Header) bool {
 	if c.awaited != 0 {
 		if !c.durable(c.awaited) {
 			return true
@@ -112,11 +112,11 @@ func (c *conn) mustWait(next mqtt.Type) bool {
 		return true
 	}
 	// Clients use a ping to learn that all before it has had its effect.
-	if next == mqtt.PINGREQ && !c.durable(c.trail.persistent) {
+	if next.Type == mqtt.PINGREQ && !c.durable(c.trail.persistent) {
 		return true
 	}
 	// What follows a SUBSCRIBE must not overtake, or overwrite, its retained messages.
-	if c.subscribed && next != mqtt.SUBSCRIBE {
+	if c.subscribed && next.Type != mqtt.SUBSCRIBE {
 		c.mu.Lock()
 		c.subscribed = c.client.session.Fetching()
 		c.mu.Unlock()

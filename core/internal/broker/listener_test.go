@@ -80,6 +80,20 @@ func TestAByteRateLetsALargeMessagePassAndThenWaits(t *testing.T) {
 	})
 }
 
+func TestPlainAcknowledgementsAreOutsideTheByteRate(t *testing.T) {
+	run(t, func(w *world) {
+		w.restartAdjusted(func(_ *Options, l *Listener) { l.ByteRate = 100 })
+		c := w.connect("c")
+		for range 100 {
+			c.Send(&mqtt.Ack{Type: mqtt.PUBACK, ID: 1})
+		}
+		c.Publish("t", "", 1)
+		padded := &mqtt.Ack{Type: mqtt.PUBACK, ID: 1, Properties: mqtt.Properties{}.AddString(mqtt.ReasonString, strings.Repeat("x", 300))}
+		c.Send(padded, padded)
+		w.logged("throttled", "100 bytes a second")
+	})
+}
+
 func TestATakeoverLosesNothingThatWasThrottled(t *testing.T) {
 	run(t, func(w *world) {
 		w.restartAdjusted(func(_ *Options, l *Listener) { l.MessageRate = 1 })

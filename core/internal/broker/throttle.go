@@ -34,30 +34,33 @@ func (l *Listener) newThrottle() *throttle {
 	return &throttle{messages: rested, bytes: rested}
 }
 
+// brief reports whether a packet is outside the rates. It would be wrong to hold up a plain
+// acknowledgement or ping, and what is never held must not run up a debt.
+func brief(h mqtt.Header) bool {
+	const plainAck = 6 // with a reason code and no properties
+	return h.Type == mqtt.DISCONNECT || h.Size <= plainAck && h.Type != mqtt.PUBLISH && h.Type != mqtt.AUTH
+}
+
 // charge counts a packet that has been handled.
 func (c *conn) charge(h mqtt.Header) {
 	t, l, now := c.throttle, c.listener, c.w.now.uptime
 	if l.MessageRate > 0 && h.Type == mqtt.PUBLISH {
 		t.messages.take(now, 1, l.MessageRate)
 	}
-	if l.ByteRate > 0 {
+	if l.ByteRate > 0 && !brief(h) {
 		t.bytes.take(now, int64(h.Size), l.ByteRate)
 	}
 }
 
-// throttled reports whether the next packet must wait, and sets the timer if so. Acknowledgements
-// and pings never do, nor does the last input of an evicted connection, which would be lost.
-func (c *conn) throttled(next mqtt.Type) bool {
+// throttled reports whether the next packet must wait, and sets the timer if so. The last input of
+// an evicted connection never does, since it would be lost.
+func (c *conn) throttled(next mqtt.Header) bool {
 	t, now := c.throttle, c.w.now.uptime
 	at := t.bytes.readyAt()
-	switch next {
-	case mqtt.PUBLISH:
+	if next.Type == mqtt.PUBLISH {
 		at = max(at, t.messages.readyAt())
-	case mqtt.SUBSCRIBE, mqtt.UNSUBSCRIBE, mqtt.AUTH:
-	default:
-		return false
 	}
-	if at <= now || c.eviction.Load() != 0 {
+	if at <= now || c.phase != open || brief(next) || c.eviction.Load() != 0 {
 		return false
 	}
 	if at != t.resumeAt {

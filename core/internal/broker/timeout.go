@@ -58,6 +58,8 @@ func (c *conn) checkTimers() {
 	case !c.overdue():
 	case c.phase == authenticating:
 		c.abandon(fmt.Sprintf("no answer to an authentication challenge came within %v", c.patience))
+	case c.phase == greeting && c.listener.Costly && len(c.in.bytes()) == 0:
+		c.abandon(fmt.Sprintf("the TLS handshake, with its wait for a turn, and a CONNECT took more than %v", c.patience))
 	case c.phase == greeting:
 		c.abandon(fmt.Sprintf("no complete CONNECT came within %v", c.patience))
 	case c.phase == open: // [MQTT-3.1.2-22]
