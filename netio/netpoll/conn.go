@@ -12,6 +12,7 @@ import (
 
 	"github.com/weirmq/weir/netio"
 	"github.com/weirmq/weir/netio/internal/runqueue"
+	"github.com/weirmq/weir/netio/internal/socket"
 )
 
 // interest is what the poller watches a connection for.
@@ -32,7 +33,7 @@ type conn struct {
 	runqueue.Entry
 	hungUp atomic.Bool // netpoll has dropped the operator; set from a goroutine of its own
 
-	listener *listener
+	listener *socket.Listener
 	loop     *loop
 	op       *netpoll.FDOperator // nil before the first run, and after the last
 	handler  netio.Handler
@@ -48,14 +49,9 @@ type conn struct {
 	closed   bool
 }
 
-func (c *conn) Loop() int { return c.loop.index }
+func (c *conn) Loop() int { return c.loop.seat.Index }
 
-func (c *conn) RemoteAddr() net.Addr {
-	if !c.peer.IsValid() {
-		return c.listener.addr
-	}
-	return net.TCPAddrFromAddrPort(c.peer)
-}
+func (c *conn) RemoteAddr() net.Addr { return c.listener.RemoteAddr(c.peer) }
 
 func (c *conn) Wake() { c.loop.queue.Push(c) }
 
@@ -83,7 +79,7 @@ func (c *conn) open() {
 	c.op = c.loop.poll.Alloc()
 	c.op.FD, c.op.OnRead, c.op.OnWrite, c.op.OnHup = int(c.fd), c.onReadable, c.onWritable, c.onHangup
 	c.loop.add(c)
-	if c.handler = c.listener.accept(c); c.handler == nil {
+	if c.handler = c.listener.Accept(c); c.handler == nil {
 		c.closed = true
 	}
 }
@@ -176,7 +172,7 @@ func (c *conn) ReadNow() bool {
 	if c.paused || c.eof || c.closed {
 		return false
 	}
-	n, errno := read(int(c.fd), c.loop.buf)
+	n, errno := socket.Read(int(c.fd), c.loop.buf)
 	switch {
 	case errno == unix.EAGAIN || errno == unix.EINTR:
 		return false
@@ -198,28 +194,13 @@ func (c *conn) Write(bufs [][]byte) int {
 	if c.blocked {
 		return 0
 	}
-	written := 0
-	for len(bufs) > 0 {
-		part := bufs[:min(len(bufs), maxVectors)]
-		bufs = bufs[len(part):]
-		size := 0
-		for _, b := range part {
-			size += len(b)
-		}
-		n := size
-		if !c.closed && size > 0 {
-			switch sent, errno := c.loop.writer.write(int(c.fd), part); errno {
-			case 0:
-				n = sent
-			case unix.EAGAIN, unix.EINTR, unix.ENOBUFS, unix.ENOMEM:
-				n = 0
-			}
-		}
-		if written += n; n < size {
-			c.blocked = true
-			c.Wake()
-			break
-		}
+	if c.closed {
+		return socket.Size(bufs)
+	}
+	written, full := c.loop.writer.Write(int(c.fd), bufs)
+	if full {
+		c.blocked = true
+		c.Wake()
 	}
 	return written
 }

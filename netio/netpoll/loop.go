@@ -3,36 +3,36 @@ package netpoll
 import (
 	"errors"
 	"fmt"
-	"sync/atomic"
+	"net/netip"
 
 	"github.com/cloudwego/netpoll"
 	"golang.org/x/sys/unix"
 
 	"github.com/weirmq/weir/netio/internal/runqueue"
+	"github.com/weirmq/weir/netio/internal/socket"
 )
 
 const readSize = 64 << 10
 
-// loop is one poller and its goroutine, which owns every field but queue and assigned.
+// loop is one poller and its goroutine, which owns every field but queue and seat.
 //
 // An operator can be registered or freed only outside its own callback, so callbacks
 // note what they want and queue a task that applies it.
 type loop struct {
-	index    int
-	poll     netpoll.Poll
-	queue    runqueue.Queue
-	done     chan error
-	assigned atomic.Int32 // connections, with those still in the queue
+	seat  *socket.Seat
+	poll  netpoll.Poll
+	queue runqueue.Queue
+	done  chan error
 
 	pipe   [2]int // a byte written here rouses the poller
 	hooked bool
 	buf    []byte
-	writer writer
+	writer socket.Writer
 	conns  []*conn
 }
 
-func startLoop(index int) (*loop, error) {
-	l := &loop{index: index, done: make(chan error, 1), buf: make([]byte, readSize)}
+func startLoop(seat *socket.Seat) (*loop, error) {
+	l := &loop{seat: seat, done: make(chan error, 1), buf: make([]byte, readSize)}
 	var err error
 	if l.pipe, err = openPipe(); err != nil {
 		return nil, err
@@ -54,7 +54,7 @@ func startLoop(index int) (*loop, error) {
 func (l *loop) run() {
 	if err := l.poll.Wait(); err != nil {
 		// Only a bad descriptor or pointer fails a wait, and the loop's connections would hang.
-		panic(fmt.Errorf("netpoll: event loop %d: %w", l.index, err))
+		panic(fmt.Errorf("netpoll: event loop %d: %w", l.seat.Index, err))
 	}
 	l.done <- l.closePipe()
 }
@@ -81,8 +81,13 @@ func (l *loop) call(f func() error) error {
 	return <-result
 }
 
-// stop ends the loop. Its listeners are closed by now, so no connection can still arrive.
-func (l *loop) stop() error {
+// Adopt implements socket.Loop.
+func (l *loop) Adopt(ln *socket.Listener, fd int, peer netip.AddrPort) {
+	l.queue.Push(&conn{listener: ln, loop: l, fd: int32(fd), peer: peer})
+}
+
+// Stop implements socket.Loop.
+func (l *loop) Stop() error {
 	err := l.call(func() error {
 		l.queue.Stop()
 		for len(l.conns) > 0 {
@@ -99,7 +104,7 @@ func (l *loop) add(c *conn) {
 }
 
 func (l *loop) remove(c *conn) {
-	l.assigned.Add(-1)
+	l.seat.Leave()
 	last := len(l.conns) - 1
 	l.conns[c.slot] = l.conns[last]
 	l.conns[c.slot].slot = c.slot

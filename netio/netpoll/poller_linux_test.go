@@ -1,16 +1,20 @@
 package netpoll
 
-import "testing"
+import (
+	"testing"
+
+	"github.com/weirmq/weir/netio/internal/socket"
+)
 
 func TestPollerHooks(t *testing.T) {
-	l, err := startLoop(0)
+	l, err := startLoop(new(socket.Seat))
 	if err != nil {
 		t.Fatal(err)
 	}
 	if !l.hooked {
 		t.Error("netpoll's poller has no Handler and Reset fields of the expected types")
 	}
-	if err := l.stop(); err != nil {
+	if err := l.Stop(); err != nil {
 		t.Error(err)
 	}
 }
