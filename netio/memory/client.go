@@ -4,26 +4,48 @@ import (
 	"io"
 	"net"
 	"os"
+	"sync"
 	"time"
 )
 
-// client is the blocking end of a connection. The pipe's mutex guards its deadlines.
-type client struct {
-	pipe            *conn
+// client is the blocking end of a connection.
+type client struct{ pipe *conn }
+
+// waits exists while a call is blocked or a deadline is set. The pipe's mutex guards it.
+type waits struct {
+	changed         sync.Cond
+	blocked         int
 	readBy, writeBy time.Time
 }
 
-func (c *client) Read(p []byte) (int, error) {
+var waitsPool = sync.Pool{New: func() any { return new(waits) }}
+
+func (c client) needWaits() *waits {
+	if c.pipe.waits == nil {
+		c.pipe.waits, _ = waitsPool.Get().(*waits)
+		c.pipe.waits.changed.L = &c.pipe.mu
+	}
+	return c.pipe.waits
+}
+
+func (c client) tidy() {
+	if w := c.pipe.waits; w.blocked == 0 && w.readBy.IsZero() && w.writeBy.IsZero() {
+		c.pipe.waits, w.changed.L = nil, nil
+		waitsPool.Put(w)
+	}
+}
+
+func (c client) Read(p []byte) (int, error) {
 	pipe := c.pipe
 	pipe.mu.Lock()
 	defer pipe.mu.Unlock()
-	for len(pipe.out.data) == 0 {
+	for pipe.out.Len() == 0 {
 		switch {
-		case pipe.out.deaf:
+		case pipe.outDeaf:
 			return 0, net.ErrClosed
-		case pipe.out.ended:
+		case pipe.outEnded:
 			return 0, io.EOF
-		case !c.wait(c.readBy):
+		case !c.wait(c.needWaits().readBy):
 			return 0, os.ErrDeadlineExceeded
 		}
 	}
@@ -31,33 +53,35 @@ func (c *client) Read(p []byte) (int, error) {
 		pipe.blocked = false
 		pipe.Wake()
 	}
-	return pipe.out.read(p), nil
+	n := copy(p, pipe.out.Bytes())
+	pipe.out.Drop(n)
+	return n, nil
 }
 
-func (c *client) Write(p []byte) (n int, err error) {
+func (c client) Write(p []byte) (n int, err error) {
 	pipe := c.pipe
 	pipe.mu.Lock()
 	defer pipe.mu.Unlock()
 	for {
 		switch {
-		case pipe.in.ended:
+		case pipe.inEnded:
 			return n, net.ErrClosed
-		case pipe.in.deaf:
+		case pipe.released:
 			return n, io.ErrClosedPipe
 		}
-		n += pipe.in.write(p[n:])
+		n += fill(&pipe.in, p[n:])
 		pipe.Wake()
 		if n == len(p) {
 			return n, nil
 		}
-		if !c.wait(c.writeBy) {
+		if !c.wait(c.needWaits().writeBy) {
 			return n, os.ErrDeadlineExceeded
 		}
 	}
 }
 
 // wait sleeps until the pipe changes. It reports false if the deadline has passed.
-func (c *client) wait(deadline time.Time) bool {
+func (c client) wait(deadline time.Time) bool {
 	if !deadline.IsZero() {
 		left := time.Until(deadline)
 		if left <= 0 {
@@ -65,43 +89,54 @@ func (c *client) wait(deadline time.Time) bool {
 		}
 		defer time.AfterFunc(left, func() { c.change(func() {}) }).Stop()
 	}
-	c.pipe.changed.Wait()
+	w := c.pipe.waits
+	w.blocked++
+	w.changed.Wait()
+	w.blocked--
+	c.tidy()
 	return true
 }
 
-func (c *client) change(f func()) {
+func (c client) change(f func()) {
 	c.pipe.mu.Lock()
 	f()
-	c.pipe.mu.Unlock()
-	c.pipe.changed.Broadcast()
+	c.pipe.unlock()
 }
 
 // CloseWrite ends the client's output, as on a TCP connection.
-func (c *client) CloseWrite() error {
-	c.change(func() { c.pipe.in.ended = true })
+func (c client) CloseWrite() error {
+	c.change(func() { c.pipe.inEnded = true })
 	c.pipe.Wake()
 	return nil
 }
 
-func (c *client) Close() error {
-	c.change(func() { c.pipe.out = stream{deaf: true} })
+func (c client) Close() error {
+	c.change(func() {
+		c.pipe.out.Reset()
+		c.pipe.outDeaf = true
+	})
 	return c.CloseWrite()
 }
 
-func (c *client) LocalAddr() net.Addr  { return c.pipe.listener.addr }
-func (c *client) RemoteAddr() net.Addr { return c.pipe.listener.addr }
+func (c client) LocalAddr() net.Addr  { return c.pipe.listener.addr }
+func (c client) RemoteAddr() net.Addr { return c.pipe.listener.addr }
 
-func (c *client) SetDeadline(t time.Time) error {
-	c.change(func() { c.readBy, c.writeBy = t, t })
+func (c client) setDeadlines(set func(*waits)) error {
+	c.change(func() {
+		set(c.needWaits())
+		c.tidy()
+	})
 	return nil
 }
 
-func (c *client) SetReadDeadline(t time.Time) error {
-	c.change(func() { c.readBy = t })
-	return nil
+func (c client) SetDeadline(t time.Time) error {
+	return c.setDeadlines(func(w *waits) { w.readBy, w.writeBy = t, t })
 }
 
-func (c *client) SetWriteDeadline(t time.Time) error {
-	c.change(func() { c.writeBy = t })
-	return nil
+func (c client) SetReadDeadline(t time.Time) error {
+	return c.setDeadlines(func(w *waits) { w.readBy = t })
+}
+
+func (c client) SetWriteDeadline(t time.Time) error {
+	return c.setDeadlines(func(w *waits) { w.writeBy = t })
 }

@@ -6,52 +6,50 @@ import (
 	"sync"
 
 	"github.com/weirmq/weir/netio"
+	"github.com/weirmq/weir/netio/internal/layer"
 	"github.com/weirmq/weir/netio/internal/runqueue"
 )
 
 // pipeSize bounds each direction of a connection, as a socket buffer would.
 const pipeSize = 64 << 10
 
-// stream is one direction of a connection. It holds no memory while empty.
-type stream struct {
-	data  []byte
-	ended bool // the writer has closed
-	deaf  bool // the reader has closed
-}
-
-func (s *stream) write(p []byte) int {
-	n := min(len(p), pipeSize-len(s.data))
-	s.data = append(s.data, p[:n]...)
+func fill(pipe *layer.Buffer, p []byte) int {
+	n := min(len(p), pipeSize-pipe.Len())
+	pipe.Append(p[:n])
 	return n
 }
 
-func (s *stream) read(p []byte) int {
-	n := copy(p, s.data)
-	if s.data = s.data[n:]; len(s.data) == 0 {
-		s.data = nil
-	}
-	return n
-}
-
-// conn is the loop's end of a connection.
+// conn is the loop's end of a connection. It holds no buffer while idle.
 type conn struct {
 	runqueue.Entry
+	slot     int32 // in the loop's conns
 	listener *listener
 	loop     *loop
 
 	mu      sync.Mutex
-	changed sync.Cond
-	in, out stream
-	blocked bool // a write to out fell short
+	in, out layer.Buffer
+	waits   *waits
+	// A direction is ended by its writer, and deaf once its reader has closed.
+	inEnded, outEnded, outDeaf bool
+	blocked                    bool // a write to out fell short
+	released                   bool // in is deaf; only the loop sets it
 
 	// The loop's own.
-	handler                       netio.Handler
-	paused, eof, closed, released bool
+	paused, eof, closed bool
+	handler             netio.Handler
 }
 
 func (c *conn) Loop() int            { return c.loop.index }
 func (c *conn) RemoteAddr() net.Addr { return c.listener.addr }
 func (c *conn) Wake()                { c.loop.queue.Push(c) }
+
+// unlock tells the client's blocked calls of a change.
+func (c *conn) unlock() {
+	if c.waits != nil {
+		c.waits.changed.Broadcast()
+	}
+	c.mu.Unlock()
+}
 
 // Run is the connection's turn on its loop.
 func (c *conn) Run() {
@@ -59,7 +57,7 @@ func (c *conn) Run() {
 		return
 	}
 	if c.handler == nil {
-		c.loop.conns[c] = struct{}{}
+		c.loop.add(c)
 		if c.handler = c.listener.accept(c); c.handler == nil {
 			c.closed = true
 		}
@@ -74,14 +72,14 @@ func (c *conn) Run() {
 }
 
 func (c *conn) release() {
-	c.closed, c.released = true, true
-	delete(c.loop.conns, c)
+	c.loop.remove(c)
 	c.mu.Lock()
-	c.in, c.out.ended = stream{deaf: true}, true
-	c.mu.Unlock()
-	c.changed.Broadcast()
-	if c.handler != nil {
-		c.handler.OnClose()
+	c.closed, c.released, c.outEnded = true, true, true
+	c.in.Reset()
+	c.unlock()
+	if handler := c.handler; handler != nil {
+		c.handler = nil // the client's end may live on
+		handler.OnClose()
 	}
 }
 
@@ -90,30 +88,29 @@ func (c *conn) ReadNow() bool {
 		return false
 	}
 	c.mu.Lock()
-	n, ended := c.in.read(c.loop.buf), c.in.ended
-	c.mu.Unlock()
-	switch {
-	case n > 0:
-		c.changed.Broadcast()
-		if ended {
-			c.Wake()
+	input, ended := c.in.Take(), c.inEnded
+	if input.Len() == 0 {
+		c.mu.Unlock()
+		if c.eof = ended; ended {
+			c.handler.OnEOF(io.EOF)
 		}
-		c.handler.OnData(c.loop.buf[:n])
-	case ended:
-		c.eof = true
-		c.handler.OnEOF(io.EOF)
+		return ended
 	}
-	return n > 0 || ended
+	if c.unlock(); ended {
+		c.Wake()
+	}
+	c.handler.OnData(input.Bytes())
+	input.Reset()
+	return true
 }
 
 func (c *conn) Write(bufs [][]byte) (written int) {
 	c.mu.Lock()
-	defer c.mu.Unlock()
-	defer c.changed.Broadcast()
+	defer c.unlock()
 	for _, b := range bufs {
 		n := len(b)
-		if !c.out.deaf && !c.out.ended {
-			n = c.out.write(b)
+		if !c.outDeaf && !c.outEnded {
+			n = fill(&c.out, b)
 		}
 		if written += n; n < len(b) {
 			c.blocked = true
@@ -134,9 +131,8 @@ func (c *conn) Resume() {
 
 func (c *conn) CloseWrite() {
 	c.mu.Lock()
-	c.out.ended = true
-	c.mu.Unlock()
-	c.changed.Broadcast()
+	c.outEnded = true
+	c.unlock()
 }
 
 func (c *conn) Close() {

@@ -58,9 +58,8 @@ func (d *Driver) Dial(address string) (net.Conn, error) {
 	}
 	d.dialed++
 	c := &conn{listener: ln, loop: d.loops[d.dialed%len(d.loops)]}
-	c.changed.L = &c.mu
 	c.Wake()
-	return &client{pipe: c}, nil
+	return client{c}, nil
 }
 
 // Close closes every listener and connection, and waits for the loops to end.
@@ -99,20 +98,16 @@ func (ln *listener) Close() error {
 	return nil
 }
 
-// loop is one goroutine, which owns buf and conns.
+// loop is one goroutine, which owns conns.
 type loop struct {
 	index      int
 	queue      runqueue.Queue
 	quit, done chan struct{}
-	buf        []byte
-	conns      map[*conn]struct{}
+	conns      []*conn
 }
 
 func startLoop(index int) *loop {
-	l := &loop{
-		index: index, quit: make(chan struct{}), done: make(chan struct{}),
-		buf: make([]byte, pipeSize), conns: map[*conn]struct{}{},
-	}
+	l := &loop{index: index, quit: make(chan struct{}), done: make(chan struct{})}
 	roused := make(chan struct{}, 1)
 	l.queue.Signal = func() {
 		select {
@@ -132,12 +127,23 @@ func (l *loop) run(roused <-chan struct{}) {
 			l.queue.Drain()
 		case <-l.quit:
 			l.queue.Stop()
-			for c := range l.conns {
-				c.release()
+			for len(l.conns) > 0 {
+				l.conns[len(l.conns)-1].release()
 			}
 			return
 		}
 	}
+}
+
+func (l *loop) add(c *conn) {
+	c.slot = int32(len(l.conns))
+	l.conns = append(l.conns, c)
+}
+
+func (l *loop) remove(c *conn) {
+	last := len(l.conns) - 1
+	l.conns[c.slot], l.conns[last].slot = l.conns[last], c.slot
+	l.conns[last], l.conns = nil, l.conns[:last]
 }
 
 func (l *loop) stop() {

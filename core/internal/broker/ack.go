@@ -47,27 +47,3 @@ func (c *conn) onRelease(id uint16) {
 	}
 	c.ack(lsn, mqtt.PUBCOMP, id, reason)
 }
-
-// heldAcks counts the acknowledgements that wait for the disk. At most two batches are ever
-// pending: the one being committed and the open one.
-type heldAcks [2]struct {
-	lsn store.LSN
-	n   int
-}
-
-func (h *heldAcks) add(lsn store.LSN) {
-	slot := &h[lsn%2]
-	if slot.lsn != lsn {
-		slot.lsn, slot.n = lsn, 0
-	}
-	slot.n++
-}
-
-func (h *heldAcks) count(durable store.LSN) (n int) {
-	for _, slot := range h {
-		if slot.lsn > durable {
-			n += slot.n
-		}
-	}
-	return n
-}

@@ -37,7 +37,7 @@ func (c *conn) admit() {
 		return
 	}
 	h, cl := c.hello, c.client
-	if h.reading.Load() || !c.durable(c.lsn) {
+	if h.reading.Load() || !c.durable(c.lsn()) {
 		return
 	}
 	connack := mqtt.Connack{SessionPresent: h.present, Properties: h.properties}
@@ -62,6 +62,8 @@ func (c *conn) admit() {
 		m.group.connected(m)
 	}
 	c.debug("connected", "mqtt", c.link.Version.String())
+	*h = hello{}
+	c.w.spareHello = h
 }
 
 // claim makes the connection the owner of its client id, or asks the present owner to leave.
@@ -103,7 +105,8 @@ func (c *conn) takeOrEvict() (incident, mqtt.Reason, string) {
 		return diskFull, mqtt.QuotaExceeded, "the disk is too full for a new persistent session"
 	case old != nil && old.conn != nil: // after the refusals, which take nothing over [MQTT-3.1.4-3]
 		if h.evicted != old.conn {
-			h.evicted, old.successors = old.conn, append(old.successors, c.nc)
+			h.evicted = old.conn
+			old.precede(c.nc)
 			old.conn.evict(mqtt.SessionTakenOver)
 		}
 	case old != nil && c.setsOffWill(old) && !old.checkWill(c.w.now, trail{}):
@@ -141,10 +144,10 @@ func (c *conn) leavePlace() {
 // take resumes the old session or replaces it. It needs the shard's lock.
 func (c *conn) take(sh *shard, old *client) {
 	b, h, cl := c.w.b, c.hello, old
-	c.lsn = sh.note(h.id, 0, b.store.Durable())
+	c.cover(sh.note(h.id, 0, b.store.Durable()))
 	if old != nil {
-		b.wheel.Stop(&old.timer)
-		c.lsn = max(c.lsn, c.supersede(old))
+		b.wheel.Stop(old)
+		c.cover(c.supersede(old))
 	}
 	if !h.present {
 		var queue store.QueueID
@@ -166,14 +169,14 @@ func (c *conn) take(sh *shard, old *client) {
 	h.scanning = cl.session.Scans() > 0
 	cl.mu.Unlock()
 	if cl.queue != 0 {
-		c.lsn = b.store.Append(cl.record())
+		c.cover(b.store.Append(cl.record()))
 	}
 	if h.will != nil {
-		c.lsn = b.store.Append(*h.will)
+		c.cover(b.store.Append(*h.will))
 	}
 	if flight.Count > 0 {
 		h.reading.Store(true)
-		b.loader.after(c.lsn, func() (err error) {
+		b.loader.after(c.lsn(), func() (err error) {
 			if h.inflight, err = b.store.ReadFlight(cl.queue, flight); err == nil {
 				h.reading.Store(false)
 				c.nc.Wake()

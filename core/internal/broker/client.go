@@ -20,43 +20,38 @@ const sessionExpired = "the session expired"
 // client is one session and what surrounds it. A new session under the same id is a new
 // client, so whatever still points at an ended one cannot touch its successor.
 type client struct {
-	b     *Broker
+	// A delivery touches the fields up to grants, which so share few cache lines.
+	b *Broker
+	// who is the client as hooks see it, or nil; see profile. It is written under mu.
+	who   atomic.Pointer[hook.Client]
+	aside atomic.Pointer[clientAside]
 	id    string
 	queue store.QueueID // 0 for a clean session
-	// backlogFull lets publishers check the backlog without the lock.
-	backlogFull atomic.Bool
-	// who is the client as hooks see it, or nil; see profile. It is written under mu.
-	who atomic.Pointer[hook.Client]
 
-	mu      sync.Mutex
-	session session.Session
-	starved []*member // whose groups found the session busy, and wait to hear otherwise
-	quiet   quiet
-	past    *past
-	// These three are written under both mu and the shard's lock.
-	conn     *conn
+	mu       sync.Mutex
+	conn     *conn // written under the shard's lock too, as are username and own
+	session  session.Session
+	grants   *grants // to receive
+	past     *past
 	username string
 	own      bool // see Access
-	receipts *receipts
-	grants   *grants // to receive
 
 	// The shard guards the rest. While there is a conn, subs belongs to its loop, which writes it under mu.
-	subs       map[string]*subscribed
-	holds      []*group
-	will       *store.Will
-	willCheck  *willCheck
-	successors []store.Waiter
-	timer      wheel.Timer
-	expiresAt  store.Time // 0 while connected
-	expiry     uint32
-	window     uint16
-	doomed     bool // an operator wants the session to end with its connection
-	ended      bool // the session is over; the client may stay on for its will
+	doomed    bool // an operator wants the session to end with its connection
+	ended     bool // the session is over; the client may stay on for its will
+	window    uint16
+	expiry    uint32
+	expiresAt store.Time // 0 while connected
+	subs      subscriptions
+	will      *store.Will
+	wheel.Timer
+
+	// backlogFull lets publishers check the backlog without the lock.
+	backlogFull atomic.Bool
 }
 
 func (b *Broker) newClient(sh *shard, id string, queue store.QueueID) *client {
 	cl := &client{b: b, id: id, queue: queue, past: sh.takePast(id)}
-	cl.timer.Owner = cl
 	cl.session.Init(&b.env, cl, queue)
 	sh.clients[id] = cl
 	b.counters.sessions.Add(1)
@@ -109,7 +104,7 @@ func (cl *client) Dropped(why session.Drop, m *store.Message) {
 		cl.conn.evict(mqtt.QuotaExceeded)
 		return
 	}
-	cl.b.reporter.reportDrop(&cl.quiet, drops[why].incident, drops[why].cause, "client", cl.id)
+	cl.b.reporter.reportDrop(&cl.past.drops.quiet, drops[why].incident, drops[why].cause, "client", cl.id)
 }
 
 func (cl *client) deliver(m *store.Message, t *store.Terms, now store.Time) {
@@ -147,7 +142,8 @@ func (cl *client) record() store.Session {
 // setProfile needs the client's mutex. What the hooks said of the last profile no longer holds.
 func (cl *client) setProfile(who *hook.Client) {
 	cl.who.Store(who)
-	cl.receipts, cl.grants = nil, nil
+	cl.grants = nil
+	cl.dropReceipts()
 }
 
 // The methods below need the shard's lock, and a client without a connection.
@@ -181,8 +177,8 @@ func (cl *client) endSession(now store.Time, why string) store.LSN {
 		cl.mu.Unlock()
 	}
 	cl.stopHolding(true)
-	for filter := range cl.subs {
-		cl.unsubscribe(filter)
+	for sub := range cl.subs.all {
+		cl.unsubscribe(sub)
 	}
 	cl.mu.Lock()
 	cl.session.End()
@@ -204,8 +200,8 @@ func (cl *client) settle(sh *shard, now instant) (lsn store.LSN) {
 	if w := cl.will; w != nil && w.DueAt != 0 {
 		if w.DueAt > now.wall {
 			next = w.DueAt
-		} else if lsn = max(lsn, cl.publishWill(now, trail{})); cl.will != nil && cl.willCheck.failed() {
-			next = cl.willCheck.lapsesAt
+		} else if lsn = max(lsn, cl.publishWill(now, trail{})); cl.will != nil && cl.willCheck().failed() {
+			next = cl.willCheck().lapsesAt
 		}
 	}
 	if !cl.ended {
@@ -213,7 +209,7 @@ func (cl *client) settle(sh *shard, now instant) (lsn store.LSN) {
 	}
 	switch {
 	case next != store.Never:
-		cl.b.wheel.Set(&cl.timer, now.uptimeAt(next))
+		cl.b.wheel.Set(cl, now.uptimeAt(next))
 	case cl.ended && cl.will == nil:
 		sh.forget(cl)
 	}

@@ -47,11 +47,11 @@ func (c *conn) leave(reason mqtt.Reason) {
 	for c.phase == open && c.lastReads < maxLastReads && c.nc.ReadNow() {
 		c.lastReads++
 	}
-	if c.phase == open && c.review != nil && c.leaveBy == store.Never {
-		c.leaveBy = c.w.now.wall.Plus(maxLastReview)
+	if c.phase == open && c.review != nil && c.aside().leaveBy == store.Never {
+		c.needAside().leaveBy = c.w.now.wall.Plus(maxLastReview)
 		c.setTimer()
 	}
-	if c.phase != open || c.parked && !c.clogged && c.lastReads < maxLastReads && c.w.now.wall < c.leaveBy {
+	if c.phase != open || c.parked && !c.clogged && c.lastReads < maxLastReads && c.w.now.wall < c.aside().leaveBy {
 		return
 	}
 	switch reason {
@@ -157,7 +157,7 @@ func (c *conn) OnClose() {
 	}
 	c.phase = closed
 	c.wakeSuccessors()
-	b.wheel.Stop(&c.timer)
+	b.wheel.Stop(c)
 	c.mu.Lock()
 	c.link.Close(b.env.Budget)
 	c.mu.Unlock()
@@ -185,8 +185,10 @@ func (c *conn) end(will fate, why string) {
 	} else if c.hello != nil && c.hello.id != "" {
 		c.w.b.noteRefusal(c.hello.id, newDeparture(c.w.now.wall, why))
 	}
-	c.phase, c.aliases, c.parked, c.retryAt = closing, nil, false, store.Never
-	c.review, c.credentials, c.throttle, c.leaveBy = nil, nil, nil, store.Never
+	c.phase, c.parked, c.review, c.throttle = closing, false, nil, nil
+	if a := c.rest; a != nil {
+		a.credentials, a.aliases, a.retryAt, a.leaveBy = nil, nil, store.Never, store.Never
+	}
 	c.in = saved{} // not recycled: the packet being handled may lie in it
 	c.expect(flushTime)
 	c.nc.Resume()
@@ -213,22 +215,24 @@ func (c *conn) release(will fate, why string) {
 	cl.leaveGroups(loans)
 	cl.hold(flight)
 
-	c.lsn = max(c.lsn, cl.goOffline(now))
+	lsn := max(c.lsn(), cl.goOffline(now))
 	switch {
 	case cl.will == nil, will == willKept:
 	case will == willDiscarded:
-		c.lsn = cl.cancelWill()
+		lsn = max(lsn, cl.cancelWill())
 	default:
-		c.lsn = cl.scheduleWill(now, min(cl.will.Delay, cl.expiry), c.trail)
+		lsn = max(lsn, cl.scheduleWill(now, min(cl.will.Delay, cl.expiry), c.trail()))
 	}
-	c.lsn = sh.note(cl.id, max(c.lsn, cl.settle(sh, now)), b.store.Durable())
-	c.successors, cl.successors = cl.successors, nil
+	c.cover(sh.note(cl.id, max(lsn, cl.settle(sh, now)), b.store.Durable()))
+	if a := cl.aside.Load(); a != nil && a.successors != nil {
+		c.needAside().successors, a.successors = a.successors, nil
+	}
 }
 
 // leaveGroups takes the client out of its groups' rotation, and gives back their messages.
 func (cl *client) leaveGroups(loans []*session.Loan) {
 	cl.mu.Lock()
-	cl.starved = nil
+	cl.takeStarved()
 	cl.mu.Unlock()
 	for m := range cl.memberships {
 		m.group.disconnected(m)
@@ -245,7 +249,7 @@ func (c *conn) finish() {
 	unsent := c.link.Len()
 	c.mu.Unlock()
 	switch {
-	case unsent > 0 || !c.durable(c.lsn):
+	case unsent > 0 || !c.durable(c.lsn()):
 	case c.eof:
 		c.close()
 	default:
@@ -256,10 +260,12 @@ func (c *conn) finish() {
 }
 
 func (c *conn) wakeSuccessors() {
-	for _, next := range c.successors {
-		next.Wake()
+	if a := c.rest; a != nil {
+		for _, next := range a.successors {
+			next.Wake()
+		}
+		a.successors = nil
 	}
-	c.successors = nil
 }
 
 func (c *conn) close() {

@@ -29,7 +29,8 @@ type worker struct {
 	pairs       hook.Pairs
 	transformed mqtt.Properties
 	// unclaimed stands in for the client's mutex on connections that have no client yet.
-	unclaimed sync.Mutex
+	unclaimed  sync.Mutex
+	spareHello *hello
 
 	nextTimed          time.Duration // when a message is next sampled for its latency
 	publishes, packets int64         // not yet added to in
@@ -57,36 +58,27 @@ type conn struct {
 	link   session.Link // guarded by mu
 	hello  *hello       // from the CONNECT to the CONNACK
 
-	listener    *Listener
-	throttle    *throttle
-	review      *review
-	credentials *credentials
-	grants      *grants // to publish
-	// successors wait to take over the client id, and are woken once the last packet is written.
-	successors []store.Waiter
+	listener *Listener
+	throttle *throttle
+	review   *review
+	grants   *grants // to publish
+	ledger   *ledger
+	rest     *connAside
+	in       saved // input that is incomplete, or must wait
 
-	in      saved // input that is incomplete, or must wait
-	aliases map[uint16][]byte
-
-	// lsn covers what this connection has put in the journal. Input waits for awaited; the
-	// journal will wake the connection at notified.
-	lsn, awaited, notified store.LSN
-	trail                  trail
-	unacked                heldAcks
-
-	timer wheel.Timer
+	wheel.Timer
 	// heard is when input last came. The connection ends patience after that, unless it is 0.
-	heard, patience  time.Duration
-	retryAt, leaveBy store.Time
+	heard, patience time.Duration
 	// since and keepAlive are set before the client points here, and then stay.
 	since     store.Time
 	keepAlive uint16
 
+	phase     phase
+	lastReads uint8 // since the eviction
+
 	eviction atomic.Uint32 // a reason to end the connection, set by any goroutine
 	timerDue atomic.Bool   // set by the wheel
 
-	phase      phase
-	lastReads  uint8 // since the eviction
 	parked     bool
 	clogged    bool // the client is not reading its replies
 	subscribed bool // a scan may be about to begin
@@ -98,8 +90,7 @@ type conn struct {
 func newConn(w *worker, nc netio.Conn, listener *Listener) *conn {
 	w.b.counters.sockets.Add(1)
 	listener.sockets.Add(1)
-	c := &conn{w: w, nc: nc, listener: listener, mu: &w.unclaimed, retryAt: store.Never, leaveBy: store.Never}
-	c.timer.Owner = c
+	c := &conn{w: w, nc: nc, listener: listener, mu: &w.unclaimed}
 	w.now = w.b.now()
 	c.expect(w.b.limits.ConnectTimeout)
 	return c
@@ -191,28 +182,14 @@ func (c *conn) refill() (hungry []*member) {
 		c.subscribed = false
 		c.nc.Wake()
 	}
-	if retry := c.w.b.env.Retry; retry > 0 && c.retryAt > now+retry && cl.session.Retrying() {
-		c.retryAt = now + retry
+	if retry := c.w.b.env.Retry; retry > 0 && c.aside().retryAt > now+retry && cl.session.Retrying() {
+		c.needAside().retryAt = now + retry
 		c.setTimer()
 	}
-	if len(cl.starved) > 0 && cl.session.Hungry() {
-		hungry, cl.starved = cl.starved, nil
+	if a := cl.aside.Load(); a != nil && len(a.starved) > 0 && cl.session.Hungry() {
+		hungry = cl.takeStarved()
 	}
 	return hungry
-}
-
-// durable reports whether lsn is on disk. If not, the connection is woken when it is.
-func (c *conn) durable(lsn store.LSN) bool {
-	st := c.w.b.store
-	if lsn <= st.Durable() {
-		return true
-	}
-	// A wake-up for an earlier LSN brings the connection back here.
-	if c.notified <= st.Durable() || lsn < c.notified {
-		c.notified = lsn
-		st.Notify(lsn, c.nc)
-	}
-	return false
 }
 
 // reply queues a control packet, to leave once lsn is durable. The caller holds mu.

@@ -16,7 +16,10 @@ import (
 func (c *conn) onConnect(h mqtt.Header, packet []byte) error {
 	var p mqtt.Connect
 	err := p.Decode(h, packet)
-	c.hello = &hello{id: p.ClientID}
+	if c.hello, c.w.spareHello = c.w.spareHello, nil; c.hello == nil {
+		c.hello = new(hello)
+	}
+	c.hello.id = p.ClientID
 	c.link.Version, c.link.MaxPacket = p.Version, cmp.Or(p.Properties.Int(mqtt.MaximumPacketSize, 0), mqtt.MaxPacketSize)
 	if e, ok := errors.AsType[*mqtt.Error](err); ok && e.Reason == mqtt.UnsupportedProtocolVersion {
 		c.link.Version = mqtt.V311 // the form of CONNACK that every client can read

@@ -133,7 +133,7 @@ func (g *group) disconnected(m *member) {
 
 // memberships returns the client's places in groups.
 func (cl *client) memberships(yield func(*member) bool) {
-	for _, sub := range cl.subs {
+	for sub := range cl.subs.all {
 		if sub.member != nil && !yield(sub.member) {
 			return
 		}

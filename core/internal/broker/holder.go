@@ -15,7 +15,8 @@ func (cl *client) hold(flight store.Flight) {
 		if g == nil {
 			continue
 		}
-		cl.holds = append(cl.holds, g)
+		a := cl.needAside()
+		a.holds = append(a.holds, g)
 		g.change(func() {
 			if g.holders == nil {
 				g.holders = map[*client]struct{}{}
@@ -30,7 +31,11 @@ func (cl *client) hold(flight store.Flight) {
 // stopHolding gives the messages back, or lets the client keep them. Either must come before
 // its flight is next read, or its queue deleted.
 func (cl *client) stopHolding(giveBack bool) {
-	for _, g := range cl.holds {
+	a := cl.aside.Load()
+	if a == nil {
+		return
+	}
+	for _, g := range a.holds {
 		g.change(func() {
 			if _, holds := g.holders[cl]; holds && giveBack {
 				g.takeBack(cl)
@@ -38,7 +43,7 @@ func (cl *client) stopHolding(giveBack bool) {
 			delete(g.holders, cl)
 		})
 	}
-	cl.holds = nil
+	a.holds = nil
 }
 
 func (g *group) takeBack(from *client) {

@@ -98,11 +98,11 @@ const burst = 8 << 20
 
 // mustWait reports whether the next packet has to wait. If so, a wake-up is on its way.
 func (c *conn) mustWait(next mqtt.Header) bool {
-	if c.awaited != 0 {
-		if !c.durable(c.awaited) {
+	if l := c.ledger; l != nil && l.awaited != 0 {
+		if !c.durable(l.awaited) {
 			return true
 		}
-		c.awaited = 0
+		l.awaited = 0
 	}
 	if c.throttle != nil && c.throttled(next) {
 		return true
@@ -112,7 +112,7 @@ func (c *conn) mustWait(next mqtt.Header) bool {
 		return true
 	}
 	// Clients use a ping to learn that all before it has had its effect.
-	if next.Type == mqtt.PINGREQ && !c.durable(c.trail.persistent) {
+	if next.Type == mqtt.PINGREQ && !c.durable(c.trail().persistent) {
 		return true
 	}
 	// What follows a SUBSCRIBE must not overtake, or overwrite, its retained messages.

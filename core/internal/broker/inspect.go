@@ -40,7 +40,7 @@ func (cl *client) summary() adminapi.Client {
 	holding := cl.session.Holding()
 	s := adminapi.Client{
 		ID: cl.id, Username: cl.username, State: cl.state(), Persistent: cl.queue != 0 && !cl.ended,
-		SubscriptionCount: len(cl.subs), Queued: holding.Queued, Inflight: holding.Inflight, Dropped: cl.past.dropped(),
+		SubscriptionCount: cl.subs.len(), Queued: holding.Queued, Inflight: holding.Inflight, Dropped: cl.past.dropped(),
 	}
 	if c := cl.conn; c != nil {
 		s.Address, s.Listener, s.Protocol, s.ConnectedAt = c.nc.RemoteAddr().String(), c.listener.Name, c.link.Version.String(), timeOf(c.since)
@@ -96,13 +96,13 @@ func (cl *client) describe(d *adminapi.ClientDetail) map[int]*group {
 		cl.past.describe(d)
 	}
 	groups := map[int]*group{}
-	for filter, sub := range cl.subs {
+	for sub := range cl.subs.all {
 		if sub.member != nil {
 			groups[len(d.Subscriptions)] = sub.member.group
 		}
 		v := &sub.Value
 		d.Subscriptions = append(d.Subscriptions, adminapi.Subscription{
-			Filter: filter, QoS: uint8(v.qos), ID: v.id[0], NoLocal: v.noLocal, RetainAsPublished: v.retainAsPublished,
+			Filter: sub.filter, QoS: uint8(v.qos), ID: v.id[0], NoLocal: v.noLocal, RetainAsPublished: v.retainAsPublished,
 		})
 	}
 	return groups
@@ -116,7 +116,7 @@ func (g *group) queued() int64 {
 
 func (p *past) dropped() (n int64) {
 	if p != nil && p.drops != nil {
-		for why, count := range p.drops {
+		for why, count := range p.drops.counts {
 			if session.Drop(why).Loss() {
 				n += count
 			}
@@ -130,7 +130,7 @@ func (p *past) describe(d *adminapi.ClientDetail) {
 	if d.Dropped = p.dropped(); p.drops == nil {
 		return
 	}
-	for why, n := range p.drops {
+	for why, n := range p.drops.counts {
 		if n > 0 {
 			d.Drops[dropName(session.Drop(why))] = n
 		}

@@ -24,10 +24,10 @@ type credentials struct {
 const maxRounds = 16
 
 func (c *conn) expiresAt() store.Time {
-	if c.credentials == nil {
-		return store.Never
+	if k := c.aside().credentials; k != nil {
+		return k.expiresAt
 	}
-	return c.credentials.expiresAt
+	return store.Never
 }
 
 // logIn shows a CONNECT to the hooks.
@@ -44,7 +44,7 @@ func (c *conn) logIn(p *mqtt.Connect) {
 	}
 	terms := hook.Login{CleanStart: h.cleanStart, KeepAlive: h.keepAlive, SessionExpiry: h.expiry, Method: string(method.Value)}
 	if enhanced {
-		c.credentials = &credentials{expiresAt: store.Never, terms: terms}
+		c.needAside().credentials = &credentials{expiresAt: store.Never, terms: terms}
 	}
 	terms.Password = bytes.Clone(p.Password)
 	c.authenticate(&plugins.Call{Call: hook.Call{Client: h.who, Login: &terms}}, p.Properties)
@@ -55,7 +55,7 @@ func (c *conn) onAuth(h mqtt.Header, packet []byte) error {
 	if err := p.Decode(c.link.Version, h, packet); err != nil {
 		return err
 	}
-	k := c.credentials
+	k := c.aside().credentials
 	switch method, _ := p.Properties.Get(mqtt.AuthMethod); {
 	case k == nil || k.terms.Method == "": // [MQTT-4.12.0-7]
 		return protocolError("AUTH came, but the CONNECT named no authentication method")
@@ -93,8 +93,8 @@ func (c *conn) authenticate(call *plugins.Call, props mqtt.Properties) {
 		case hook.Allowed:
 			c.welcome(call)
 		case hook.Challenged:
-			c.credentials.challenge = call
-			c.credentials.rounds++
+			c.rest.credentials.challenge = call
+			c.rest.credentials.rounds++
 			c.sendAuth(mqtt.ContinueAuthentication, l)
 		default:
 			c.turnAway(call)
@@ -120,7 +120,7 @@ func (c *conn) judge(call *plugins.Call, anonymous bool) {
 		*v = hook.Deny("the credentials have expired")
 	case allowed && l.Reauthentication && call.Client.Username != c.profile().Username:
 		*v = hook.Deny("a re-authentication cannot change the user")
-	case v.Decision == hook.Challenged && c.credentials.rounds == maxRounds:
+	case v.Decision == hook.Challenged && c.rest.credentials.rounds == maxRounds:
 		*v = hook.Deny(fmt.Sprintf("the authentication took more than %d rounds", maxRounds))
 	}
 }
@@ -153,10 +153,10 @@ func (c *conn) turnAway(call *plugins.Call) {
 }
 
 func (c *conn) welcome(call *plugins.Call) {
-	if at := expiryOf(call.Login); c.credentials != nil {
-		c.credentials.expiresAt = at
+	if at := expiryOf(call.Login); c.aside().credentials != nil {
+		c.rest.credentials.expiresAt = at
 	} else if at != store.Never {
-		c.credentials = &credentials{expiresAt: at}
+		c.needAside().credentials = &credentials{expiresAt: at}
 	}
 	if c.phase == open {
 		c.renew(call)
@@ -210,6 +210,6 @@ func (c *conn) sendAuth(reason mqtt.Reason, l *hook.Login) {
 		return
 	}
 	c.mu.Lock()
-	c.reply(c.lsn, packet)
+	c.reply(c.lsn(), packet)
 	c.mu.Unlock()
 }

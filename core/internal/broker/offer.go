@@ -79,8 +79,8 @@ func (g *group) offerTo(to *member, loan *session.Loan, now store.Time) session.
 
 // starve has the member resume its group when it has news. It needs the client's mutex.
 func (m *member) starve() {
-	if cl := m.sub.client; !slices.Contains(cl.starved, m) {
-		cl.starved = append(cl.starved, m)
+	if a := m.sub.client.needAside(); !slices.Contains(a.starved, m) {
+		a.starved = append(a.starved, m)
 	}
 }
 

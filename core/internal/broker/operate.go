@@ -23,7 +23,7 @@ func (b *Broker) Kick(ctx context.Context, id string) error {
 // kick needs the shard's lock.
 func (cl *client) kick() signal {
 	gone := make(signal)
-	cl.successors = append(cl.successors, gone)
+	cl.precede(gone)
 	cl.conn.evict(mqtt.AdministrativeAction)
 	return gone
 }
@@ -54,7 +54,7 @@ func (b *Broker) DeleteSession(ctx context.Context, id string) error {
 
 // expire brings the end of an offline session forward. It needs the shard's lock.
 func (cl *client) expire(sh *shard, now instant) {
-	cl.b.wheel.Stop(&cl.timer)
+	cl.b.wheel.Stop(cl)
 	if cl.expiresAt = now.wall; cl.will != nil && cl.will.DueAt > now.wall {
 		cl.will.DueAt = now.wall
 	}

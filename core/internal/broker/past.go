@@ -14,7 +14,12 @@ import (
 type past struct {
 	left           departure
 	refused, ended *departure
-	drops          *[session.Drops]int64
+	drops          *dropCounts
+}
+
+type dropCounts struct {
+	counts [session.Drops]int64
+	quiet  quiet
 }
 
 type departure struct {
@@ -39,9 +44,9 @@ func (cl *client) needPast() *past {
 
 func (p *past) count(why session.Drop, n int64) {
 	if p.drops == nil {
-		p.drops = new([session.Drops]int64)
+		p.drops = new(dropCounts)
 	}
-	p.drops[why] += n
+	p.drops.counts[why] += n
 }
 
 // noteEnd accounts for a session that is about to end, and for the messages that go with it. It needs

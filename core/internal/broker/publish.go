@@ -39,14 +39,15 @@ func (c *conn) applyProperties(m *store.Message, props mqtt.Properties) error {
 	case int(alias) > limit: // [MQTT-3.3.2-9]
 		return &mqtt.Error{Reason: mqtt.TopicAliasInvalid, Detail: fmt.Sprintf("alias %d is above the maximum of %d", alias, limit)}
 	case len(m.Topic) == 0:
-		if m.Topic = c.aliases[alias]; m.Topic == nil {
+		if m.Topic = c.aside().aliases[alias]; m.Topic == nil {
 			return protocolError(fmt.Sprintf("topic alias %d has not been set on this connection", alias))
 		}
 	default:
-		if c.aliases == nil {
-			c.aliases = map[uint16][]byte{}
+		a := c.needAside()
+		if a.aliases == nil {
+			a.aliases = map[uint16][]byte{}
 		}
-		c.aliases[alias] = append(c.aliases[alias][:0], m.Topic...)
+		a.aliases[alias] = append(a.aliases[alias][:0], m.Topic...)
 	}
 	return nil
 }
@@ -94,7 +95,7 @@ func (c *conn) admitPublish(p *mqtt.Publish, m *store.Message) bool {
 	if repeated && b.tracing() {
 		b.traceRepeat(c.client.id, m, p.ID)
 	}
-	if !repeated && v5 && open+c.unacked.count(b.store.Durable()) >= b.limits.ReceiveMaximum { // [MQTT-3.3.4-7]
+	if !repeated && v5 && open+c.unacked() >= b.limits.ReceiveMaximum { // [MQTT-3.3.4-7]
 		c.fail(receiveMaximum, mqtt.ReceiveMaximumExceeded, fmt.Sprintf("more than %d messages are unacknowledged", b.limits.ReceiveMaximum))
 		return false
 	}
@@ -120,13 +121,15 @@ func (c *conn) accept(p *mqtt.Publish, m *store.Message, following []byte) {
 // forward routes m, and acknowledges p. After a transform, their QoS may differ.
 func (c *conn) forward(p *mqtt.Publish, m *store.Message) {
 	cl := c.client
-	from := origin{clientID: cl.id, follows: c.trail, exactlyOnce: p.QoS == 2}
+	from := origin{clientID: cl.id, follows: c.trail(), exactlyOnce: p.QoS == 2}
 	if p.QoS == 2 && cl.queue != 0 {
 		from.with = store.Receive{Queue: cl.queue, PacketID: p.ID}
 	}
 	m.Timed = c.w.sample()
 	result := c.w.b.route(&c.w.router, m, &from, c.w.now.wall)
-	c.trail = from.follows
+	if from.follows != c.trail() {
+		c.needLedger().trail = from.follows
+	}
 	if c.journaled(result.lsn); result.reason != mqtt.Success {
 		c.refusePublish(p, m, result)
 	} else if p.QoS > 0 {
@@ -147,8 +150,8 @@ func (c *conn) acknowledge(p *mqtt.Publish, lsn store.LSN) {
 	c.mu.Unlock()
 	// MQTT 5 has Open to count its QoS 2 messages. 3.x has no quota, so it is slowed instead.
 	if v5 := c.link.Version == mqtt.V5; lsn != 0 && (p.QoS == 1 || !v5) {
-		if c.unacked.add(lsn); !v5 && c.unacked.count(b.store.Durable()) >= b.limits.ReceiveMaximum {
-			c.awaited = lsn
+		if c.needLedger().unacked.add(lsn); !v5 && c.unacked() >= b.limits.ReceiveMaximum {
+			c.ledger.awaited = lsn
 		}
 	}
 }
@@ -187,16 +190,6 @@ func (c *conn) nack(p *mqtt.Publish, reason mqtt.Reason, why string) {
 	c.mu.Lock()
 	c.reply(0, packet)
 	c.mu.Unlock()
-}
-
-// journaled notes a change made for this connection, and holds its input back if the disk is behind.
-func (c *conn) journaled(lsn store.LSN) {
-	if lsn == 0 {
-		return
-	}
-	if c.lsn = max(c.lsn, lsn); c.w.b.store.Congested() {
-		c.awaited = lsn
-	}
 }
 
 // vetTopic reports whether clients may publish to a valid topic.

@@ -20,8 +20,8 @@ type receipts struct {
 	bytes      int
 	unsent     []*plugins.Call
 	busy       bool // a batch of calls is under way
-	timer      wheel.Timer
-	timerSet   bool
+	wheel.Timer
+	timerSet bool
 }
 
 type answer uint8
@@ -56,8 +56,8 @@ func (cl *client) askToReceive(topic []byte, assured bool) session.Permit {
 	if cl.grants.has(b, key) {
 		return session.Permitted
 	}
-	if r := cl.receipts; r != nil && r.generation != b.hooks.Generation() {
-		cl.receipts = nil
+	if r := cl.receipts(); r != nil && r.generation != b.hooks.Generation() {
+		cl.dropReceipts()
 	} else if r != nil {
 		if a, known := r.answers[string(topic)]; known {
 			permit := a.permit(assured)
@@ -95,11 +95,11 @@ func (a answer) permit(assured bool) session.Permit {
 }
 
 func (cl *client) needReceipts() *receipts {
-	if cl.receipts == nil {
-		cl.receipts = &receipts{client: cl, generation: cl.b.hooks.Generation(), answers: map[string]answer{}}
-		cl.receipts.timer.Owner = cl.receipts
+	a := cl.needAside()
+	if a.receipts == nil {
+		a.receipts = &receipts{client: cl, generation: cl.b.hooks.Generation(), answers: map[string]answer{}}
 	}
-	return cl.receipts
+	return a.receipts
 }
 
 func (r *receipts) postpone(assured bool) session.Permit {
@@ -151,7 +151,7 @@ func (r *receipts) record(calls []*plugins.Call) {
 func (r *receipts) setTimer() {
 	if b := r.client.b; !r.timerSet {
 		r.timerSet = true
-		b.wheel.Set(&r.timer, b.now().uptime+receiptLife)
+		b.wheel.Set(r, b.now().uptime+receiptLife)
 	}
 }
 
@@ -170,7 +170,7 @@ func (r *receipts) OnTimer() {
 	r.update(func() {
 		r.timerSet = false
 		if r.forget(); !r.busy {
-			r.client.receipts = nil
+			r.client.dropReceipts()
 		}
 	})
 }
@@ -180,12 +180,11 @@ func (r *receipts) update(change func()) {
 	cl := r.client
 	cl.b.whileOpen(func() {
 		cl.mu.Lock()
-		if cl.receipts == r {
+		if cl.receipts() == r {
 			change()
 		}
 		cl.session.Pump(cl.b.now().wall)
-		starved := cl.starved
-		cl.starved = nil
+		starved := cl.takeStarved()
 		cl.mu.Unlock()
 		for _, m := range starved {
 			m.group.resume(m)

@@ -92,7 +92,7 @@ type lookout struct {
 
 // topicOf returns nil if the topic is unknown or will be refused.
 func (a *lookout) topicOf(p *mqtt.Publish) []byte {
-	topic, known := p.Topic, a.aliases[uint16(p.Properties.Int(mqtt.TopicAlias, 0))]
+	topic, known := p.Topic, a.aside().aliases[uint16(p.Properties.Int(mqtt.TopicAlias, 0))]
 	if _, aliased := p.Properties.Get(mqtt.TopicAlias); aliased && len(topic) > 0 {
 		a.newAlias = a.newAlias || !slices.Equal(topic, known)
 	} else if aliased && !a.newAlias {

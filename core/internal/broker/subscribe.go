@@ -85,7 +85,7 @@ func (s *subscribing) apply() {
 	var members []*member
 	for i, sub := range s.wanted {
 		if _, _, shared := mqtt.SplitShared(sub.Filter); shared && s.add(i, sub, true) {
-			members = append(members, cl.subs[sub.Filter].member)
+			members = append(members, cl.subs.get(sub.Filter).member)
 		}
 	}
 
@@ -128,7 +128,7 @@ func (s *subscribing) add(i int, requested mqtt.Subscription, shared bool) bool 
 		return false
 	case strings.Count(filter, "/") >= b.limits.MaxTopicLevels:
 		return s.deny(i, topicLevels, mqtt.TopicFilterInvalid, requested.Filter)
-	case len(cl.subs) >= limit && cl.subs[requested.Filter] == nil, !shared && cl.session.Scans() > limit:
+	case cl.subs.len() >= limit && cl.subs.get(requested.Filter) == nil, !shared && cl.session.Scans() > limit:
 		return s.deny(i, subscriptionLimit, mqtt.QuotaExceeded, requested.Filter)
 	}
 	s.reasons[i] = mqtt.Reason(requested.QoS)
@@ -194,7 +194,8 @@ func (c *conn) onUnsubscribe(h mqtt.Header, packet []byte) error {
 	ack := mqtt.Suback{Type: mqtt.UNSUBACK, ID: p.ID, Reasons: make([]mqtt.Reason, len(p.Filters))}
 	var lsn store.LSN
 	for i, filter := range p.Filters {
-		if cl.subs[filter] == nil {
+		sub := cl.subs.get(filter)
+		if sub == nil {
 			ack.Reasons[i] = mqtt.NoSubscriptionExisted
 			continue
 		}
@@ -206,7 +207,7 @@ func (c *conn) onUnsubscribe(h mqtt.Header, packet []byte) error {
 			lsn = cl.session.Commit(removal)
 		}
 		c.mu.Unlock()
-		if cl.unsubscribe(filter); c.w.b.tracing() {
+		if cl.unsubscribe(sub); c.w.b.tracing() {
 			c.w.b.traceFilter(cl.id, adminapi.TraceEvent{Step: adminapi.StepUnsubscribed, Topic: filter})
 		}
 		c.announce(hook.EventUnsubscribed, hook.Event{Topic: filter})

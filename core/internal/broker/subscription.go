@@ -12,17 +12,19 @@ import (
 type subscribed struct {
 	topic.Entry[subscription]
 	member *member
+	filter string
+	next   *subscribed // in its client's list
 }
 
 // subscribe adds or replaces a subscription, and reports what that changed. For a shared one
 // the client must not be locked; for any other it must be, once it can be seen.
 func (cl *client) subscribe(s store.Subscription) (added, changed bool) {
 	value := subscription{client: cl, id: [1]uint32{s.ID}, qos: s.QoS, noLocal: s.NoLocal, retainAsPublished: s.RetainAsPublished}
-	old := cl.subs[s.Filter]
+	old := cl.subs.get(s.Filter)
 	if old != nil && old.Value == value {
 		return false, false
 	}
-	sub := new(subscribed)
+	sub := &subscribed{filter: s.Filter}
 	sub.Value = value
 	switch _, _, shared := mqtt.SplitShared(s.Filter); {
 	case shared && old != nil:
@@ -39,27 +41,23 @@ func (cl *client) subscribe(s store.Subscription) (added, changed bool) {
 		cl.mu.Lock()
 		defer cl.mu.Unlock()
 	}
-	if cl.subs == nil {
-		cl.subs = map[string]*subscribed{}
-	}
-	cl.subs[s.Filter] = sub
-	if old == nil {
+	if cl.subs.put(sub); old == nil {
 		cl.b.counters.subscriptions.Add(1)
 	}
 	return old == nil, true
 }
 
-// unsubscribe removes a subscription that exists. The client must not be locked.
-func (cl *client) unsubscribe(filter string) {
-	sub := cl.subs[filter]
+// unsubscribe removes a subscription. The client must not be locked.
+func (cl *client) unsubscribe(sub *subscribed) {
 	if sub.member != nil {
 		cl.b.leave(sub.member)
 	} else {
-		cl.b.index.Remove(filter, &sub.Entry)
+		cl.b.index.Remove(sub.filter, &sub.Entry)
 	}
 	cl.mu.Lock()
-	if delete(cl.subs, filter); sub.member != nil {
-		cl.starved = slices.DeleteFunc(cl.starved, func(m *member) bool { return m == sub.member })
+	cl.subs.remove(sub.filter)
+	if a := cl.aside.Load(); a != nil && sub.member != nil {
+		a.starved = slices.DeleteFunc(a.starved, func(m *member) bool { return m == sub.member })
 	}
 	cl.mu.Unlock()
 	cl.b.counters.subscriptions.Add(-1)

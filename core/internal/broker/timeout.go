@@ -30,16 +30,18 @@ func (c *conn) setTimer() {
 	if c.patience != 0 {
 		at = c.heard + c.patience
 	}
-	if other := min(c.retryAt, c.leaveBy, c.expiresAt()); other != store.Never {
-		at = min(at, c.w.now.uptimeAt(other))
+	if a := c.rest; a != nil {
+		if other := min(a.retryAt, a.leaveBy, c.expiresAt()); other != store.Never {
+			at = min(at, c.w.now.uptimeAt(other))
+		}
 	}
 	if t := c.throttle; t != nil && t.resumeAt > c.w.now.uptime {
 		at = min(at, t.resumeAt)
 	}
 	if at == never {
-		c.w.b.wheel.Stop(&c.timer)
+		c.w.b.wheel.Stop(c)
 	} else {
-		c.w.b.wheel.Set(&c.timer, at)
+		c.w.b.wheel.Set(c, at)
 	}
 }
 
@@ -68,9 +70,9 @@ func (c *conn) checkTimers() {
 		c.close()
 		return
 	}
-	if c.phase == open && c.retryAt <= c.w.now.wall {
+	if c.phase == open && c.aside().retryAt <= c.w.now.wall {
 		c.mu.Lock()
-		c.retryAt = c.client.session.Retry(c.w.now.wall)
+		c.rest.retryAt = c.client.session.Retry(c.w.now.wall)
 		c.mu.Unlock()
 	}
 	c.setTimer()

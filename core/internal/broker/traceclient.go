@@ -2,7 +2,6 @@ package broker
 
 import (
 	"fmt"
-	"maps"
 	"slices"
 
 	"github.com/weirmq/weir/internal/adminapi"
@@ -61,7 +60,7 @@ func (cl *client) traceSessionEnd(why string, lost bool) {
 			if t.absent.Store(true); lost || cl.queue != 0 {
 				t.add(e)
 			}
-		} else if lost && t.query.Client == "" && slices.ContainsFunc(slices.Collect(maps.Keys(cl.subs)), t.coversFilter) {
+		} else if lost && t.query.Client == "" && slices.ContainsFunc(slices.Collect(cl.subs.all), func(s *subscribed) bool { return t.coversFilter(s.filter) }) {
 			t.add(e)
 		}
 	}

@@ -38,8 +38,9 @@ func (cl *client) publishWill(now instant, after trail) store.LSN {
 // releaseWill publishes a will that has been checked, behind its client's last messages. It is
 // deleted in the same commit, so a crash cannot double it.
 func (cl *client) releaseWill(now instant, after trail) store.LSN {
-	if k := cl.willCheck; k != nil {
-		if cl.willCheck, after = nil, k.after; k.call.Verdict.Decision == hook.Denied {
+	if k := cl.willCheck(); k != nil {
+		cl.dropWillCheck()
+		if after = k.after; k.call.Verdict.Decision == hook.Denied {
 			cl.b.reportDenial(publishDenied, &k.call)
 			return cl.cancelWill()
 		}
@@ -59,6 +60,7 @@ func (cl *client) cancelWill() store.LSN {
 	if cl.will == nil {
 		return 0
 	}
-	cl.will, cl.willCheck = nil, nil
+	cl.will = nil
+	cl.dropWillCheck()
 	return cl.b.store.Append(store.Will{ClientID: cl.id})
 }

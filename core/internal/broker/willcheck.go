@@ -62,7 +62,7 @@ func (k *willCheck) failed() bool { return k.lapsesAt != 0 && unavailable(&k.cal
 // checkWill reports whether the hooks have had their say on the will. If not, the client is settled
 // when they have, or when it is time to ask again. It needs the shard's lock.
 func (cl *client) checkWill(now instant, after trail) bool {
-	b, k := cl.b, cl.willCheck
+	b, k := cl.b, cl.willCheck()
 	if k != nil {
 		if k.lapsesAt == 0 || now.wall < k.lapsesAt && k.generation == b.hooks.Generation() {
 			return k.lapsesAt != 0 && !k.failed()
@@ -72,7 +72,7 @@ func (cl *client) checkWill(now instant, after trail) bool {
 		return true
 	}
 	k = &willCheck{generation: b.hooks.Generation(), after: after}
-	cl.willCheck, k.call.Call = k, cl.willQuestion()
+	cl.needAside().willCheck, k.call.Call = k, cl.willQuestion()
 	if b.hooks.Try(&k.call) {
 		k.answered(b, now)
 		return !k.failed()
@@ -112,7 +112,7 @@ func (cl *client) willChecked(k *willCheck) {
 	for _, next := range k.waiting {
 		next.Wake()
 	}
-	if cl.willCheck == k {
+	if cl.willCheck() == k {
 		sh.note(cl.id, cl.settle(sh, now), b.store.Durable())
 	}
 }
@@ -120,7 +120,7 @@ func (cl *client) willChecked(k *willCheck) {
 // awaitWill holds a CONNECT back until the will that it sets off has been judged, and returns a
 // refusal if that cannot be done now. It needs the shard's lock.
 func (c *conn) awaitWill(old *client) (incident, mqtt.Reason, string) {
-	k := old.willCheck
+	k := old.willCheck()
 	if k.failed() {
 		return connectRefused, mqtt.ServerUnavailable, "the last connection's will waits for a plugin that is not answering"
 	}

@@ -97,13 +97,13 @@ func (s *Session) invites() bool {
 func (s *Session) Pump(now store.Time) {
 	if l := s.link; l != nil {
 		start := l.Len()
-		room := s.env.Budget.Page() - l.paced
+		room := s.env.Budget.Page() - int(l.paced)
 		s.resend(start+room, now)
 		for more := true; more && l.Len()-start < room; {
 			more = s.step(now)
 		}
 		if l.Len() > start {
-			l.paced += l.Len() - start
+			l.paced += int32(l.Len() - start)
 			s.flush()
 		}
 	}
@@ -113,12 +113,9 @@ func (s *Session) Pump(now store.Time) {
 // step sends one message from the backlog, the waiting list or the first scan. A scan follows
 // what was queued before its SUBSCRIBE, and precedes the rest, so no value overtakes a newer one.
 func (s *Session) step(now store.Time) bool {
-	var scan *Scan
-	if len(s.scans) > 0 {
-		scan = s.scans[0]
-	}
+	scan := s.firstScan()
 	backlog := s.disk != nil && s.disk.Pending() && (scan == nil || !scan.ready || s.disk.head() <= scan.After)
-	waiting := s.waiting.Len() > 0 && (scan == nil || s.taken < scan.follows)
+	waiting := s.waiting.Len() > 0 && (scan == nil || s.aside.taken < scan.follows)
 	// QoS 0 may overtake the backlog, but no stored message overtakes one that waited before it came.
 	if backlog && s.windowOpen() && (!waiting || s.waiting.At(0).Seq >= s.disk.head()) {
 		if s.disk.Peek() == nil {
@@ -144,7 +141,9 @@ func (s *Session) stepWaiting(now store.Time) bool {
 		return false
 	}
 	e := s.waiting.Pop()
-	s.taken++
+	if s.aside != nil {
+		s.aside.taken++
+	}
 	s.held -= e.Weight()
 	if e.QoS == 0 {
 		s.behind--

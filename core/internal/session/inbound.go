@@ -13,7 +13,7 @@ const (
 // Received reports whether a QoS 2 PUBLISH with this id has been taken and not yet released. The
 // ids decide what is a duplicate [MQTT-4.3.3-10], and the DUP flag only where a restore has left doubt.
 func (s *Session) Received(id uint16, dup bool) bool {
-	when, ok := s.received[id]
+	when, ok := s.received()[id]
 	return ok && (dup || when != beforeBackup)
 }
 
@@ -24,19 +24,19 @@ func (s *Session) Receive(id uint16) {
 }
 
 func (s *Session) remember(id uint16, when arrival) {
-	if s.received == nil {
-		s.received = map[uint16]arrival{}
+	if s.received() == nil {
+		s.needAside().received = map[uint16]arrival{}
 	}
-	s.received[id] = when
+	s.aside.received[id] = when
 }
 
 // Forget takes a PUBREL, and reports whether the id was known.
 func (s *Session) Forget(id uint16) bool {
-	when, ok := s.received[id]
+	when, ok := s.received()[id]
 	if when == thisLink {
 		s.link.open--
 	}
-	delete(s.received, id)
+	delete(s.received(), id)
 	return ok
 }
 

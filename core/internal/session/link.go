@@ -1,6 +1,8 @@
 package session
 
 import (
+	"math"
+
 	"github.com/weirmq/weir/core/internal/store"
 	"github.com/weirmq/weir/core/mqtt"
 )
@@ -22,11 +24,11 @@ type Link struct {
 	overflowed bool
 	// paced and replies are how far queued messages, and control packets, are ahead of
 	// the socket. Each has its own count so that a flood of QoS 0 starves neither.
-	paced, replies int
+	paced, replies int32
 	open           int32 // inbound QoS 2 exchanges begun on this link
 	// timed, unless 0, is that of a message which ends timedAhead bytes into the output.
 	timed      uint32
-	timedAhead int
+	timedAhead int32
 	account    Account
 	aliases    map[string]uint16
 }
@@ -40,12 +42,14 @@ func (l *Link) Clean() { l.dirty = false }
 // Wrote drops n bytes that have been written. If that ends a timed message, it returns its Timed.
 func (l *Link) Wrote(n int) (timed uint32) {
 	l.Advance(n)
-	l.paced, l.replies = max(l.paced-n, 0), max(l.replies-n, 0)
-	if l.timedAhead = max(l.timedAhead-n, 0); l.timedAhead == 0 {
+	l.paced, l.replies = less(l.paced, n), less(l.replies, n)
+	if l.timedAhead = less(l.timedAhead, n); l.timedAhead == 0 {
 		timed, l.timed = l.timed, 0
 	}
 	return timed
 }
+
+func less(count int32, n int) int32 { return int32(max(int(count)-n, 0)) }
 
 // Close drops what is left, and gives it back to the budget.
 func (l *Link) Close(b *Budget) {
@@ -55,12 +59,12 @@ func (l *Link) Close(b *Budget) {
 
 // Replies returns by how many bytes control packets are ahead of the socket. They are never
 // shed, so the owner must stop reading from a client that lets them pile up.
-func (l *Link) Replies() int { return l.replies }
+func (l *Link) Replies() int { return int(l.replies) }
 
 // Reply appends an encoded control packet.
 func (l *Link) Reply(packet []byte) {
 	l.write(packet)
-	l.replies += len(packet)
+	l.replies += int32(len(packet))
 	l.Replied++
 }
 
@@ -139,7 +143,7 @@ func (l *Link) encode(p *mqtt.Publish, m *store.Message) bool {
 	}
 	l.Sent++
 	if m.Timed != 0 && l.timed == 0 && !p.Dup {
-		l.timed, l.timedAhead = m.Timed, l.Len()+size
+		l.timed, l.timedAhead = m.Timed, int32(min(l.Len()+size, math.MaxInt32))
 	}
 	if size <= chunkSizes[0]/4 {
 		c := l.reserve(size)

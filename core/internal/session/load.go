@@ -53,22 +53,23 @@ func (l *Load) Run(r Reader) (err error) {
 }
 
 func (s *Session) request(l *Load) {
-	s.load = l
+	s.needAside().load = l
 	s.owner.Load(l)
 }
 
 func (s *Session) requestPage() {
-	if s.load == nil {
+	if !s.loading() {
 		s.request(s.disk.NextPage(s.env.Budget.Page()))
 	}
 }
 
 // Loaded takes the result of a load.
 func (s *Session) Loaded(l *Load, now store.Time) {
-	if s.load != l {
+	if s.aside == nil || s.aside.load != l {
 		return
 	}
-	s.load = nil
+	s.aside.load = nil
+	s.tidy()
 	switch {
 	case l.kind == loadPage:
 		s.disk.Fill(l)

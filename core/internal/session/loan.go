@@ -50,7 +50,7 @@ func (s *Session) Hungry() bool { return s.accepts(1) }
 
 func (s *Session) accepts(qos mqtt.QoS) bool {
 	l := s.link
-	return l != nil && !l.overflowed && !s.full(1) && (qos == 0 || s.invites() && l.paced < s.env.Budget.Page())
+	return l != nil && !l.overflowed && !s.full(1) && (qos == 0 || s.invites() && int(l.paced) < s.env.Budget.Page())
 }
 
 // Offer tries to deliver a group's message. Above QoS 0 it must be a kept one.
@@ -68,7 +68,7 @@ func (s *Session) Offer(loan *Loan, now store.Time) Answer {
 		return Undecided
 	}
 	defer func(start int) {
-		l.paced += l.Len() - start
+		l.paced += int32(l.Len() - start)
 		s.flush()
 	}(l.Len())
 	e := store.Entry{Message: loan.Message, Terms: loan.Terms}

@@ -17,13 +17,13 @@ import (
 type Output struct {
 	head, tail *chunk
 	size       int
-	chunks     int
 	hold       store.LSN
 }
 
 type chunk struct {
 	buf   []byte
 	sent  int
+	place uint32 // counts along the output
 	after store.LSN
 	next  *chunk
 	of    *store.Message // keeps a shared message in the store's cache
@@ -46,7 +46,7 @@ func (o *Output) Hold(lsn store.LSN) {
 	o.hold = lsn
 	// Behind a full socket, a chunk for each LSN would be mostly empty. Holding earlier bytes
 	// longer is harmless there; near the head it could hold them for ever.
-	if o.chunks > 4 {
+	if o.tail != nil && o.tail.place-o.head.place >= 4 {
 		o.tail.after = lsn
 	}
 }
@@ -78,10 +78,9 @@ func (o *Output) link(c *chunk) *chunk {
 	if o.tail == nil {
 		o.head = c
 	} else {
-		o.tail.next = c
+		o.tail.next, c.place = c, o.tail.place+1
 	}
 	o.tail = c
-	o.chunks++
 	return c
 }
 
@@ -131,7 +130,6 @@ func (o *Output) Advance(n int) {
 		}
 		n -= len(c.buf) - c.sent
 		o.head = c.next
-		o.chunks--
 		if c.pool != nil {
 			*c = chunk{buf: c.buf[:0], pool: c.pool}
 			c.pool.Put(c)

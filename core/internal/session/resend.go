@@ -84,7 +84,7 @@ func (s *Session) repeat(i int, permit Permit, now store.Time) (ended bool) {
 }
 
 func (s *Session) requestResends(from int) {
-	if s.load != nil {
+	if s.loading() {
 		return
 	}
 	l := &Load{kind: loadResends, queue: s.disk.Queue, After: s.Commit()}
@@ -126,7 +126,7 @@ func (f *flight) before(r store.Ref) bool {
 func (s *Session) retries() bool { return s.env.Retry > 0 && s.link.Version != mqtt.V5 }
 
 // Retrying reports whether Retry has anything to watch.
-func (s *Session) Retrying() bool { return s.retries() && s.window.Len() > s.window.resends }
+func (s *Session) Retrying() bool { return s.retries() && s.window.Len() > int(s.window.resends) }
 
 // Retry repeats the deliveries that are overdue, and returns when to call it next.
 func (s *Session) Retry(now store.Time) store.Time {

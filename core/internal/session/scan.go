@@ -36,8 +36,8 @@ func (s *Session) AddScan(clientID string, sub store.Subscription, stamp uint64,
 }
 
 func (s *Session) addScan(scan *Scan) {
-	scan.follows = s.taken + uint64(s.waiting.Len())
-	s.scans = append(s.scans, scan)
+	s.setScans(append(s.scans(), scan))
+	scan.follows = s.aside.taken + uint64(s.waiting.Len())
 	s.behind++
 }
 
@@ -50,28 +50,29 @@ func (s *Session) StartScan(scan *Scan, after uint64, now store.Time) {
 
 // ResumeScans tells the scans of a session that is about to be attached what was retained by now.
 func (s *Session) ResumeScans(stamp uint64, lsn store.LSN) {
-	for _, scan := range s.scans {
+	for _, scan := range s.scans() {
 		scan.missed, scan.after = stamp, lsn
 	}
 }
 
 // Scans returns the number of unfinished scans.
-func (s *Session) Scans() int { return len(s.scans) }
+func (s *Session) Scans() int { return len(s.scans()) }
 
 // Fetching reports whether only the disk keeps a scan from beginning.
 func (s *Session) Fetching() bool {
-	return len(s.scans) > 0 && !s.scans[0].begun && (!s.scans[0].ready || s.load != nil)
+	scan := s.firstScan()
+	return scan != nil && !scan.begun && (!scan.ready || s.loading())
 }
 
 // CancelScans ends the scans for a filter.
 func (s *Session) CancelScans(filter string) {
-	s.scans = slices.DeleteFunc(s.scans, func(scan *Scan) bool {
+	s.setScans(slices.DeleteFunc(s.scans(), func(scan *Scan) bool {
 		if scan.Filter != filter {
 			return false
 		}
 		s.endScan(scan)
 		return true
-	})
+	}))
 }
 
 func (s *Session) endScan(scan *Scan) {
@@ -108,9 +109,8 @@ func (s *Session) stepScan(scan *Scan, now store.Time) bool {
 	case len(scan.page) > 0:
 	case scan.exhausted:
 		s.endScan(scan)
-		if s.scans[0], s.scans = nil, s.scans[1:]; len(s.scans) == 0 {
-			s.scans = nil
-		}
+		s.aside.scans[0] = nil
+		s.setScans(s.aside.scans[1:])
 		return true
 	default:
 		s.requestRetained(scan)
@@ -145,7 +145,7 @@ func (s *Session) stepScan(scan *Scan, now store.Time) bool {
 }
 
 func (s *Session) requestRetained(scan *Scan) {
-	if s.load != nil {
+	if s.loading() {
 		return
 	}
 	query := store.RetainedQuery{Filter: scan.Filter, From: scan.From, Stamp: scan.Stamp, Missed: scan.missed, QoS: scan.QoS}

@@ -91,22 +91,17 @@ type Session struct {
 	owner Owner
 	link  *Link   // nil while offline
 	disk  *onDisk // nil for a session that ends with its connection
-	load  *Load   // the one read that is under way
+	aside *aside
 
 	window window
 
 	// waiting holds messages that are not stored and cannot be sent yet; held is their
 	// weight, with that of the copies in the window.
 	waiting fifo.Queue[store.Entry]
-	taken   uint64 // from waiting, ever
 	held    int
-	scans   []*Scan
 	// behind counts the scans, and the QoS 0 messages in waiting. While it is 0, a QoS 0
 	// message overtakes nothing that it must follow.
 	behind int
-
-	// received holds the ids of inbound QoS 2 messages that await their PUBREL.
-	received map[uint16]arrival
 }
 
 // onDisk is the part that only a persistent session has.
@@ -189,17 +184,17 @@ func (s *Session) Detach() (loans []*Loan) {
 	loans = s.loans()
 	s.Commit()
 	s.link.account.Set(s.env.Budget, s.link.Len())
-	s.link, s.window, s.waiting, s.held, s.behind = nil, window{}, fifo.Queue[store.Entry]{}, 0, len(s.scans)
-	for _, scan := range s.scans {
-		scan.page, scan.pageBytes, scan.exhausted, scan.follows = nil, 0, false, s.taken
+	s.link, s.window, s.waiting, s.held, s.behind = nil, window{}, fifo.Queue[store.Entry]{}, 0, len(s.scans())
+	for _, scan := range s.scans() {
+		scan.page, scan.pageBytes, scan.exhausted, scan.follows = nil, 0, false, s.aside.taken
 	}
-	for id, when := range s.received {
+	for id, when := range s.received() {
 		if when == thisLink {
-			s.received[id] = earlier
+			s.aside.received[id] = earlier
 		}
 	}
-	if s.load != nil {
-		s.load.stale = true
+	if s.loading() {
+		s.aside.load.stale = true
 	}
 	if s.disk != nil {
 		s.disk.Release()
@@ -236,8 +231,8 @@ func (s *Session) Commit(others ...store.Record) store.LSN {
 		d.progress.Flight = d.flight
 		records, d.progress, d.ended = append(append(records, d.progress), d.ended...), nil, nil
 	}
-	if len(s.scans) > 0 && s.scans[0].moved {
-		records = append(records, s.scans[0].record(false))
+	if scan := s.firstScan(); scan != nil && scan.moved {
+		records = append(records, scan.record(false))
 	}
 	if len(records) > 0 {
 		d.lsn = s.env.Journal.Append(records...)
@@ -268,8 +263,8 @@ func (s *Session) Account() {
 		if s.disk != nil {
 			n += s.disk.pageBytes
 		}
-		if len(s.scans) > 0 {
-			n += s.scans[0].pageBytes
+		if scan := s.firstScan(); scan != nil {
+			n += scan.pageBytes
 		}
 		s.link.account.Set(s.env.Budget, n)
 	}

@@ -140,7 +140,7 @@ func TestOutputKeepsOrderAndHolds(t *testing.T) {
 		for durable = hold; len(model) > 0; {
 			drain(len(model))
 		}
-		if o.Len() != 0 || o.head != nil || o.chunks != 0 {
+		if o.Len() != 0 || o.head != nil || o.tail != nil {
 			t.Fatal("an empty output holds memory")
 		}
 	})

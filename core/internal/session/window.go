@@ -36,8 +36,8 @@ var flightPool fifo.Pool[flight]
 // window is the deliveries in flight, in the order sent.
 type window struct {
 	fifo.Queue[flight]
-	resends int
 	adopted int // the size of the adopted entries
+	resends int32
 	// lastID is the last id counted out, and the next free ones after it are not in use.
 	lastID, free uint16
 }

@@ -12,53 +12,62 @@ const Tick = 50 * time.Millisecond
 
 const slots = 1 << 13
 
-// Owner is told when its timer is due. A timer that was set again or stopped just as it
-// fired still calls, so the owner checks its own deadline.
-type Owner interface{ OnTimer() }
-
-// Timer is one entry of a wheel, guarded by the wheel's mutex.
-type Timer struct {
-	Owner Owner
-	next  *Timer
-	link  **Timer // what points at this timer; nil while it is not set
-	tick  int64
+// Owner embeds a [Timer], and is told when that is due. A timer that was set again or stopped
+// just as it fired still calls, so the owner checks its own deadline.
+type Owner interface {
+	OnTimer()
+	timer() *Timer
 }
+
+// Timer is an owner's place in a wheel, guarded by the wheel's mutex.
+type Timer struct {
+	tick  uint32 // the low bits, which tell ticks apart for three years either way
+	place uint32 // in its slot, from 1; 0 while it is not set
+}
+
+func (t *Timer) timer() *Timer { return t }
+
+// farthest bounds how many ticks ahead a timer is set. One that is further off fires then.
+const farthest = 1 << 30
 
 // Wheel holds timers. Times are offsets from an origin of the caller's choice.
 type Wheel struct {
 	mu    sync.Mutex
-	slots [slots]*Timer
+	slots [slots][]Owner
 	done  int64 // the last tick that was run
 }
 
-// Set makes t fire at the given time, in place of any earlier setting.
-func (w *Wheel) Set(t *Timer, at time.Duration) {
+// Set makes o's timer fire at the given time, in place of any earlier setting.
+func (w *Wheel) Set(o Owner, at time.Duration) {
+	t := o.timer()
 	w.mu.Lock()
 	defer w.mu.Unlock()
-	t.unlink()
-	t.tick = max(int64((at+Tick-1)/Tick), w.done+1)
-	t.link = &w.slots[t.tick%slots]
-	if t.next = *t.link; t.next != nil {
-		t.next.link = &t.next
-	}
-	*t.link = t
+	w.remove(t)
+	t.tick = uint32(min(max(int64((at+Tick-1)/Tick), w.done+1), w.done+farthest))
+	slot := &w.slots[t.tick%slots]
+	*slot = append(*slot, o)
+	t.place = uint32(len(*slot))
 }
 
-// Stop cancels t, if it is set.
-func (w *Wheel) Stop(t *Timer) {
+// Stop cancels o's timer, if it is set.
+func (w *Wheel) Stop(o Owner) {
 	w.mu.Lock()
 	defer w.mu.Unlock()
-	t.unlink()
+	w.remove(o.timer())
 }
 
-func (t *Timer) unlink() {
-	if t.link == nil {
+func (w *Wheel) remove(t *Timer) {
+	if t.place == 0 {
 		return
 	}
-	if *t.link = t.next; t.next != nil {
-		t.next.link = t.link
+	slot := &w.slots[t.tick%slots]
+	last := len(*slot) - 1
+	moved := (*slot)[last]
+	(*slot)[t.place-1], moved.timer().place = moved, t.place
+	(*slot)[last], t.place = nil, 0
+	if *slot = (*slot)[:last]; last == 0 {
+		*slot = nil
 	}
-	t.next, t.link = nil, nil
 }
 
 // Advance fires the timers due by now, with the wheel unlocked.
@@ -67,18 +76,30 @@ func (w *Wheel) Advance(now time.Duration) {
 	w.mu.Lock()
 	last := int64(now / Tick)
 	for tick := max(w.done, last-slots) + 1; tick <= last; tick++ {
-		for t := w.slots[tick%slots]; t != nil; {
-			next := t.next
-			if t.tick <= last {
-				t.unlink()
-				due = append(due, t.Owner)
-			}
-			t = next
-		}
+		due = takeDue(due, &w.slots[tick%slots], uint32(last))
 	}
 	w.done = max(w.done, last)
 	w.mu.Unlock()
 	for _, owner := range due {
 		owner.OnTimer()
 	}
+}
+
+// takeDue moves to due those of a slot's timers that are not for a later turn of the wheel.
+func takeDue(due []Owner, slot *[]Owner, last uint32) []Owner {
+	var later []Owner
+	all := *slot
+	if due == nil {
+		due = all[:0]
+	}
+	for _, o := range all {
+		if t := o.timer(); int32(t.tick-last) <= 0 {
+			due, t.place = append(due, o), 0
+		} else {
+			later = append(later, o)
+			t.place = uint32(len(later))
+		}
+	}
+	*slot = later
+	return due
 }

@@ -23,13 +23,13 @@ func TestTimersFireWithinATickAndNeverEarly(t *testing.T) {
 		t.Repeat(map[string]func(*rapid.T){
 			"set": func(t *rapid.T) {
 				a := pick(t)
-				a.Owner, a.at = a, now+spans.Draw(t, "in")
-				w.Set(&a.Timer, a.at)
+				a.at = now + spans.Draw(t, "in")
+				w.Set(a, a.at)
 			},
 			"stop": func(t *rapid.T) {
 				a := pick(t)
 				a.at = 0
-				w.Stop(&a.Timer)
+				w.Stop(a)
 			},
 			"advance": func(t *rapid.T) {
 				now += spans.Draw(t, "by")

@@ -1,0 +1,96 @@
+package broker
+
+import "github.com/weirmq/weir/core/internal/store"
+
+// ledger is a connection's dealings with the journal. One that has had none has no ledger.
+type ledger struct {
+	// lsn covers what the connection has put in the journal. Input waits for awaited; the
+	// journal will wake the connection at notified.
+	lsn, awaited, notified store.LSN
+	trail                  trail
+	unacked                heldAcks
+}
+
+func (c *conn) needLedger() *ledger {
+	if c.ledger == nil {
+		c.ledger = new(ledger)
+	}
+	return c.ledger
+}
+
+func (c *conn) lsn() store.LSN {
+	if c.ledger == nil {
+		return 0
+	}
+	return c.ledger.lsn
+}
+
+func (c *conn) trail() trail {
+	if c.ledger == nil {
+		return trail{}
+	}
+	return c.ledger.trail
+}
+
+// cover makes the connection's LSN at least lsn.
+func (c *conn) cover(lsn store.LSN) {
+	if lsn > c.lsn() {
+		c.needLedger().lsn = lsn
+	}
+}
+
+// journaled notes a change made for this connection, and holds its input back if the disk is behind.
+func (c *conn) journaled(lsn store.LSN) {
+	if lsn == 0 {
+		return
+	}
+	if c.cover(lsn); c.w.b.store.Congested() {
+		c.ledger.awaited = lsn
+	}
+}
+
+// durable reports whether lsn is on disk. If not, the connection is woken when it is.
+func (c *conn) durable(lsn store.LSN) bool {
+	st := c.w.b.store
+	if lsn <= st.Durable() {
+		return true
+	}
+	// A wake-up for an earlier LSN brings the connection back here.
+	if l := c.needLedger(); l.notified <= st.Durable() || lsn < l.notified {
+		l.notified = lsn
+		st.Notify(lsn, c.nc)
+	}
+	return false
+}
+
+// unacked returns how many acknowledgements wait for the disk.
+func (c *conn) unacked() int {
+	if c.ledger == nil {
+		return 0
+	}
+	return c.ledger.unacked.count(c.w.b.store.Durable())
+}
+
+// heldAcks counts the acknowledgements that wait for the disk. At most two batches are ever
+// pending: the one being committed and the open one.
+type heldAcks [2]struct {
+	lsn store.LSN
+	n   int
+}
+
+func (h *heldAcks) add(lsn store.LSN) {
+	slot := &h[lsn%2]
+	if slot.lsn != lsn {
+		slot.lsn, slot.n = lsn, 0
+	}
+	slot.n++
+}
+
+func (h *heldAcks) count(durable store.LSN) (n int) {
+	for _, slot := range h {
+		if slot.lsn > durable {
+			n += slot.n
+		}
+	}
+	return n
+}
