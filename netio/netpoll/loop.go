@@ -41,7 +41,7 @@ func startLoop(seat *socket.Seat) (*loop, error) {
 		return nil, errors.Join(err, l.closePipe())
 	}
 	l.queue.Signal = l.signal
-	l.hooked = hookBatches(l.poll, l.queue.Expect, l.queue.Drain)
+	l.hooked = hookBatches(l.poll, l.queue.Expect, l.queue.DrainAfter)
 	op := l.poll.Alloc()
 	op.FD, op.OnRead = l.pipe[0], l.onSignal
 	go l.run()

@@ -20,7 +20,7 @@ const maxBatch = 512
 
 // hookBatches makes the poller call before and after around each batch of events. It
 // reports false where the poller has no such seam, as on kqueue.
-func hookBatches(p netpoll.Poll, before, after func()) bool {
+func hookBatches(p netpoll.Poll, before func(), after func(events int)) bool {
 	fields := reflect.ValueOf(p).Elem()
 	handlerField, resetField := fields.FieldByName("Handler"), fields.FieldByName("Reset")
 	if !handlerField.IsValid() || !resetField.IsValid() {
@@ -38,7 +38,7 @@ func hookBatches(p netpoll.Poll, before, after func()) bool {
 	*handler = func(events []byte) (closed bool) {
 		before()
 		if closed = dispatch(events); !closed {
-			after()
+			after(len(events))
 		}
 		return closed
 	}

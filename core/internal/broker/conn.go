@@ -67,19 +67,20 @@ type conn struct {
 	in       saved // input that is incomplete, or must wait
 
 	wheel.Timer
-	// heard is when input last came. The connection ends patience after that, unless it is 0.
-	heard, patience time.Duration
-	// since and keepAlive are set before the client points here, and then stay.
-	since     store.Time
+	// heard is when input last came. The connection ends patienceMs after that, unless it is 0.
+	heard      time.Duration
+	patienceMs uint32
+	phase      phase
+	lastReads  uint8 // since the eviction
+	// These two are set before the client points here, and then stay.
 	keepAlive uint16
-
-	phase     phase
-	lastReads uint8 // since the eviction
+	since     store.Time
 
 	eviction atomic.Uint32 // a reason to end the connection, set by any goroutine
 	timerDue atomic.Bool   // set by the wheel
 
 	parked     bool
+	burstOver  bool // at its next turn, the outputs that were woken before it have been written
 	clogged    bool // the client is not reading its replies
 	subscribed bool // a scan may be about to begin
 	terse      bool // the client wants no Reason String where it can be left out
@@ -98,7 +99,9 @@ func newConn(w *worker, nc netio.Conn, listener *Listener) *conn {
 
 // OnWake implements netio.Handler.
 func (c *conn) OnWake() {
-	c.w.now, c.w.produced = c.w.b.now(), 0
+	if c.w.now = c.w.b.now(); c.burstOver {
+		c.burstOver, c.w.produced = false, 0
+	}
 	reviewing := c.review != nil && c.reviewing()
 	if c.phase == connecting {
 		c.admit()

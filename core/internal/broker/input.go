@@ -108,6 +108,7 @@ func (c *conn) mustWait(next mqtt.Header) bool {
 		return true
 	}
 	if c.w.produced > burst {
+		c.burstOver = true
 		c.nc.Wake()
 		return true
 	}

@@ -48,7 +48,7 @@ type router struct {
 	sets       []*topic.Set[subscription]
 	recipients []recipient
 	seen       map[*client]int
-	// produced is how many bytes have gone to outputs since the loop last wrote.
+	// produced is how many bytes have gone to outputs since the loop last stopped to write them.
 	produced int
 }
 

@@ -20,15 +20,17 @@ func (c *conn) OnTimer() {
 
 // expect starts a new wait: for the CONNECT, for any packet, or for the close.
 func (c *conn) expect(patience time.Duration) {
-	c.heard, c.patience = c.w.now.uptime, patience
+	c.heard, c.patienceMs = c.w.now.uptime, uint32(patience.Milliseconds())
 	c.setTimer()
 }
+
+func (c *conn) patience() time.Duration { return time.Duration(c.patienceMs) * time.Millisecond }
 
 func (c *conn) setTimer() {
 	const never = time.Duration(math.MaxInt64)
 	at := never
-	if c.patience != 0 {
-		at = c.heard + c.patience
+	if c.patience() != 0 {
+		at = c.heard + c.patience()
 	}
 	if a := c.rest; a != nil {
 		if other := min(a.retryAt, a.leaveBy, c.expiresAt()); other != store.Never {
@@ -45,7 +47,7 @@ func (c *conn) setTimer() {
 	}
 }
 
-func (c *conn) overdue() bool { return c.patience != 0 && c.w.now.uptime >= c.heard+c.patience }
+func (c *conn) overdue() bool { return c.patience() != 0 && c.w.now.uptime >= c.heard+c.patience() }
 
 func (c *conn) checkTimers() {
 	if c.listening() && c.parked && !c.clogged {
@@ -59,13 +61,13 @@ func (c *conn) checkTimers() {
 		c.fail(credentialsExpired, mqtt.MaximumConnectTime, "the credentials have expired")
 	case !c.overdue():
 	case c.phase == authenticating:
-		c.abandon(fmt.Sprintf("no answer to an authentication challenge came within %v", c.patience))
+		c.abandon(fmt.Sprintf("no answer to an authentication challenge came within %v", c.patience()))
 	case c.phase == greeting && c.listener.Costly && len(c.in.bytes()) == 0:
-		c.abandon(fmt.Sprintf("the TLS handshake, with its wait for a turn, and a CONNECT took more than %v", c.patience))
+		c.abandon(fmt.Sprintf("the TLS handshake, with its wait for a turn, and a CONNECT took more than %v", c.patience()))
 	case c.phase == greeting:
-		c.abandon(fmt.Sprintf("no complete CONNECT came within %v", c.patience))
+		c.abandon(fmt.Sprintf("no complete CONNECT came within %v", c.patience()))
 	case c.phase == open: // [MQTT-3.1.2-22]
-		c.fail(keepAliveTimeout, mqtt.KeepAliveTimeout, fmt.Sprintf("nothing came for %v, 1.5 times the keep alive", c.patience))
+		c.fail(keepAliveTimeout, mqtt.KeepAliveTimeout, fmt.Sprintf("nothing came for %v, 1.5 times the keep alive", c.patience()))
 	default:
 		c.close()
 		return

@@ -45,6 +45,9 @@ func (w *Wheel) Set(o Owner, at time.Duration) {
 	w.remove(t)
 	t.tick = uint32(min(max(int64((at+Tick-1)/Tick), w.done+1), w.done+farthest))
 	slot := &w.slots[t.tick%slots]
+	if len(*slot) == cap(*slot) { // append would grow a long one by quarters, and leave four times its size as garbage
+		*slot = append(make([]Owner, 0, 2*len(*slot)+4), *slot...)
+	}
 	*slot = append(*slot, o)
 	t.place = uint32(len(*slot))
 }

@@ -2,6 +2,7 @@
 package runqueue
 
 import (
+	"math"
 	"sync"
 	"sync/atomic"
 )
@@ -36,7 +37,9 @@ type Queue struct {
 	awake   bool // a Drain will come without a further Signal
 	stopped bool
 
-	spare []Task // the loop's own
+	// The loop's own. Those of batch from next on go before tasks.
+	batch []Task
+	next  int
 }
 
 // Push queues t unless it is queued already. It reports false once the queue is stopped.
@@ -48,6 +51,9 @@ func (q *Queue) Push(t Task) bool {
 	defer q.mu.Unlock()
 	if q.stopped {
 		return false
+	}
+	if len(q.tasks) == cap(q.tasks) { // append would grow a long one by quarters
+		q.tasks = append(make([]Task, 0, 2*len(q.tasks)+64), q.tasks...)
 	}
 	q.tasks = append(q.tasks, t)
 	q.rouse()
@@ -70,13 +76,24 @@ func (q *Queue) Expect() {
 
 // Drain runs the queued tasks, then those queued meanwhile. Any beyond that wait for the
 // next signal, so that tasks cannot starve the loop's input.
-func (q *Queue) Drain() {
+func (q *Queue) Drain() { q.drain(math.MaxInt) }
+
+// DrainAfter is Drain for a loop that has just handled so many events. It runs more tasks than
+// those commonly cause, but stops in a long run of them, such as a message to a thousand clients.
+// The loop then looks at its input, and what that adds goes out in the writes that are still to come.
+func (q *Queue) DrainAfter(events int) { q.drain(64 + 4*events) }
+
+func (q *Queue) drain(most int) {
+	most = q.run(most)
 	q.mu.Lock()
-	for round := 0; round < 2 && len(q.tasks) > 0; round++ {
-		q.runLocked()
+	for round := 0; round < 2 && most > 0 && len(q.tasks) > 0; round++ {
+		q.take()
+		q.mu.Unlock()
+		most = q.run(most)
+		q.mu.Lock()
 	}
 	q.awake = false
-	if len(q.tasks) > 0 {
+	if !q.stopped && (len(q.tasks) > 0 || q.next < len(q.batch)) {
 		q.rouse()
 	}
 	q.mu.Unlock()
@@ -86,19 +103,28 @@ func (q *Queue) Drain() {
 func (q *Queue) Stop() {
 	q.mu.Lock()
 	q.stopped = true
-	q.runLocked()
 	q.mu.Unlock()
+	q.drain(math.MaxInt)
 }
 
-func (q *Queue) runLocked() {
-	batch := q.tasks
-	q.tasks = q.spare
-	q.mu.Unlock()
-	for i, t := range batch {
-		batch[i] = nil
+// maxSpare is the longest list that is kept for reuse.
+const maxSpare = 1 << 15
+
+func (q *Queue) take() {
+	if cap(q.batch) > maxSpare {
+		q.batch = nil
+	}
+	q.batch, q.tasks, q.next = q.tasks, q.batch[:0], 0
+}
+
+// run runs up to most tasks of the batch, and returns what is left of most. A task may call Stop.
+func (q *Queue) run(most int) int {
+	for ; most > 0 && q.next < len(q.batch); most-- {
+		t := q.batch[q.next]
+		q.batch[q.next] = nil
+		q.next++
 		t.entry().queued.Store(false)
 		t.Run()
 	}
-	q.mu.Lock()
-	q.spare = batch[:0]
+	return most
 }
