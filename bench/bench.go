@@ -1,5 +1,6 @@
 // Package bench puts a standard load on any MQTT broker, checks that every message arrives
-// once and in order, and measures what that cost the broker.
+// once and in order, and measures what that cost the broker. [Run] does so once, and [Compare]
+// for several brokers in turn.
 package bench
 
 import (
@@ -7,156 +8,124 @@ import (
 	"crypto/tls"
 	"errors"
 	"fmt"
-	"math/rand/v2"
-	"sync"
-	"sync/atomic"
-	"syscall"
+	"io"
+	"math"
+	"strings"
+	"text/tabwriter"
 	"time"
+	"unicode/utf8"
 
-	"github.com/HdrHistogram/hdrhistogram-go"
-	"golang.org/x/sync/errgroup"
-
-	"github.com/weirmq/weir/internal/dial"
+	"github.com/weirmq/weir/bench/internal/load"
+	"github.com/weirmq/weir/bench/internal/proc"
+	"github.com/weirmq/weir/bench/internal/progress"
+	"github.com/weirmq/weir/bench/internal/scenario"
+	"github.com/weirmq/weir/bench/internal/transport"
 )
 
 // Options says what to run.
 type Options struct {
-	// Scenario is pairs0, pairs1, durable, fanout, fanin, sparse or idle.
+	// Scenario is a name from [PrintScenarios], which parameters may follow: "pairs0,protocol=5,payload=4KiB".
+	// They are shape, clients, publishers, subscribers, protocol, qos, payload, rate, window, batch,
+	// persistent, connect-rate, prefix, keepalive, duration and timeout.
 	Scenario string
+	// Parameters are further ones, in the same form, which those in Scenario override.
+	Parameters string
 	// Addr is the broker's HOST:PORT, or a tcp://, tls://, ws://, wss:// or unix:// URL.
 	Addr string
 	// PID, if not 0, is the broker's process on this machine, whose CPU time and memory are
-	// then measured. That needs Linux.
+	// then measured, with those of its descendants. That needs Linux.
 	PID int
-	// Duration is how long to measure, after a warm-up of a sixth of it.
+	// Duration is how long to measure, after a warm-up of a sixth of it, at most 30 seconds.
 	Duration time.Duration
 	// Clients, if not 0, replaces the scenario's number of pairs, subscribers, publishers or
 	// idle clients.
 	Clients int
-	// Username and Password, unless empty, are sent by every client. All topics begin with "site/".
+	// Username and Password, unless empty, are sent by every client.
 	Username, Password string
 	// TLS, if not nil, replaces the defaults for tls:// and wss://, and makes HOST:PORT a TLS address.
 	TLS *tls.Config
-}
-
-// run is one scenario under way.
-type run struct {
-	scenario
-	target  target
-	broker  process
-	tag     uint32 // tells this run's clients and messages from any others
-	started time.Time
-
-	publishers  []*publisher
-	subscribers []*subscriber
-
-	delivered, duplicated, reordered atomic.Int64
-	measuring, stopping, closing     atomic.Bool
-
-	mu      sync.Mutex
-	conns   []*client
-	latency *hdrhistogram.Histogram // in microseconds
-	broken  int                     // connections that the broker ended
+	// Sources, unless empty, is the local addresses to connect from: "127.0.0.2,127.0.1.0/24".
+	Sources string
+	// Threads is the number of the generator's event loops, or 0 for one a CPU.
+	Threads int
+	// CPUs, unless empty, is a list like "0,2-5" to which this whole process is pinned during the call.
+	// That needs Linux.
+	CPUs string
+	// Progress, if not nil, gets a live line if it is a terminal, and otherwise a line now and then.
+	Progress io.Writer
 }
 
 // Run runs one scenario. Losses are in the result, which comes with an error too if the load had
 // begun by then.
 func Run(ctx context.Context, opts Options) (*Result, error) {
-	s, err := findScenario(opts.Scenario)
+	config, err := opts.config()
 	if err != nil {
 		return nil, err
 	}
-	if opts.Duration <= 0 || opts.Duration > keepAlive*time.Second/2 {
-		return nil, fmt.Errorf("the duration must be above 0 and at most %v", keepAlive*time.Second/2)
+	if config.Broker, err = proc.Watch(opts.PID); err != nil {
+		return nil, err
 	}
-	if opts.Clients > 0 {
-		s.clients = opts.Clients
-	}
-	before, err := process(opts.PID).usage()
+	unpin, err := opts.pin()
 	if err != nil {
 		return nil, err
 	}
-	addr, err := dial.ParseAddress(opts.Addr, opts.TLS != nil)
-	if err != nil {
+	defer unpin()
+	config.Progress = progress.New(opts.Progress)
+	config.Progress.Title = config.Name
+	return measure(ctx, config)
+}
+
+func measure(ctx context.Context, config load.Config) (*Result, error) {
+	outcome, err := load.Run(ctx, config)
+	if outcome == nil {
 		return nil, err
 	}
-	r := &run{
-		scenario: s, target: target{addr, opts.TLS, opts.Username, opts.Password},
-		broker: process(opts.PID), tag: rand.Uint32(), started: time.Now(),
-		latency: hdrhistogram.New(1, int64(time.Hour/time.Microsecond), 3),
-	}
-	result := &Result{Scenario: s.name}
-	if s.shape == loners {
-		err = r.idle(ctx, opts.Duration, before, result)
-	} else {
-		err = r.traffic(ctx, opts.Duration, result)
-	}
-	if errors.Is(err, syscall.EMFILE) {
-		err = fmt.Errorf("%w; raise ulimit -n, or ask for fewer clients", err)
-	}
-	if result.Connections == 0 {
-		result = nil
-	}
-	return result, errors.Join(err, r.close(context.WithoutCancel(ctx)))
+	return newResult(&config, outcome), err
 }
 
-func (r *run) elapsed() time.Duration { return time.Since(r.started) }
-
-func (r *run) sample(due time.Duration) {
-	if r.measuring.Load() {
-		delay := r.elapsed() - due
-		r.mu.Lock()
-		_ = r.latency.RecordValue(delay.Microseconds()) // a run is shorter than the range
-		r.mu.Unlock()
+// config checks the options, and completes all but the broker's process and the progress line.
+func (o *Options) config() (load.Config, error) {
+	config := load.Config{Login: load.Login{Username: o.Username, Password: o.Password}, Threads: o.Threads}
+	common := "duration=" + o.Duration.String()
+	if o.Clients > 0 {
+		common += fmt.Sprint(",clients=", o.Clients)
 	}
+	s, err := scenario.Parse(o.Scenario, common+","+o.Parameters)
+	const maxThreads = 1024
+	switch {
+	case err != nil:
+		return config, err
+	case o.Threads < 0 || o.Threads > maxThreads:
+		return config, fmt.Errorf("the generator can have up to %d threads", maxThreads)
+	case len(o.Username) > math.MaxUint16 || len(o.Password) > math.MaxUint16 || !utf8.ValidString(o.Username):
+		return config, errors.New("the user name must be UTF-8, and it and the password at most 65,535 bytes")
+	}
+	config.Scenario = *s
+	config.Target, err = transport.NewTarget(o.Addr, o.TLS, o.Sources)
+	return config, err
 }
 
-// each calls f for 0 to n-1, a few at a time, which stays inside any broker's accept queue.
-func each(ctx context.Context, n int, f func(context.Context, int) error) error {
-	group, groupCtx := errgroup.WithContext(ctx)
-	group.SetLimit(64)
-	for i := 0; i < n && groupCtx.Err() == nil; i++ {
-		group.Go(func() error { return f(groupCtx, i) })
+func (o *Options) pin() (undo func(), err error) {
+	cpus, err := proc.ParseCPUs(o.CPUs)
+	if cpus == nil {
+		return func() {}, err
 	}
-	if err := group.Wait(); err != nil {
-		return err
-	}
-	return ctx.Err()
+	before := proc.Allowed()
+	return func() { _ = before.PinProcess() }, cpus.PinProcess()
 }
 
-func (r *run) connect(ctx context.Context, role string, i, bufferSize int) (*client, error) {
-	c, err := r.target.dial(ctx, fmt.Sprintf("b%08x%s%d", r.tag, role, i), !r.persistent, bufferSize)
-	if err == nil {
-		r.mu.Lock()
-		r.conns = append(r.conns, c)
-		r.mu.Unlock()
-	}
-	return c, err
-}
-
-// close disconnects, and removes the sessions that the broker would otherwise keep.
-func (r *run) close(ctx context.Context) error {
-	for _, c := range r.conns {
-		c.hangUp()
-	}
-	if !r.persistent {
-		return nil
-	}
-	return each(ctx, len(r.conns), func(ctx context.Context, i int) error {
-		c, err := r.target.dial(ctx, r.conns[i].id, true, 0)
+// PrintScenarios writes a table of the scenarios.
+func PrintScenarios(w io.Writer) error {
+	var text strings.Builder
+	table := tabwriter.NewWriter(&text, 0, 0, 2, ' ', 0)
+	for _, name := range scenario.Names() {
+		s, err := scenario.Parse(name, "")
 		if err != nil {
-			return fmt.Errorf("the run's sessions, b%08x…, are left on the broker: %w", r.tag, err)
+			return err
 		}
-		c.hangUp()
-		return nil
-	})
-}
-
-func sleep(ctx context.Context, d time.Duration) error {
-	select {
-	case <-time.After(d):
-		return nil
-	case <-ctx.Done():
-		return ctx.Err()
+		fmt.Fprintf(table, "%s\t%v\n", name, s)
 	}
+	_ = table.Flush() // into memory
+	_, err := io.WriteString(w, text.String())
+	return err
 }

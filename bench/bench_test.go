@@ -10,6 +10,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/weirmq/weir/bench/internal/scenario"
 	"github.com/weirmq/weir/core"
 	"github.com/weirmq/weir/core/mqtt"
 )
@@ -33,8 +34,8 @@ func startBroker(t *testing.T) (*core.Broker, string) {
 
 func TestEveryScenarioRunsAndCleansUp(t *testing.T) {
 	b, addr := startBroker(t)
-	for _, s := range scenarios {
-		opts := Options{Scenario: s.name, Addr: addr, Duration: 100 * time.Millisecond, Clients: 20}
+	for _, name := range scenario.Names() {
+		opts := Options{Scenario: name, Parameters: "connect-rate=0", Addr: addr, Duration: 100 * time.Millisecond, Clients: 20}
 		if runtime.GOOS == "linux" {
 			opts.PID = os.Getpid()
 		}
@@ -96,7 +97,7 @@ func meddle(t *testing.T, broker string) string {
 
 func TestFaultsAreCounted(t *testing.T) {
 	_, addr := startBroker(t)
-	r, err := Run(t.Context(), Options{Scenario: "pairs0", Addr: meddle(t, addr), Duration: 200 * time.Millisecond, Clients: 3})
+	r, err := Run(t.Context(), Options{Scenario: "pairs0", Addr: meddle(t, addr), Parameters: "timeout=1s", Duration: 200 * time.Millisecond, Clients: 3})
 	must(t, err)
 	if r.Valid() || r.Lost != 3 || r.Duplicated != 3 || r.Reordered != 3 {
 		t.Errorf("%+v", r)
@@ -107,7 +108,7 @@ func TestBadOptions(t *testing.T) {
 	for want, opts := range map[string]Options{
 		"choose one of: pairs0": {Scenario: "pairs"},
 		"duration":              {Scenario: "idle"},
-		"process":               {Scenario: "idle", Duration: time.Second, PID: 1 << 30},
+		"process":               {Scenario: "idle", Addr: "127.0.0.1:22000", Duration: time.Second, PID: 1 << 30},
 	} {
 		if _, err := Run(t.Context(), opts); err == nil || !strings.Contains(err.Error(), want) {
 			t.Errorf("want %q, got %v", want, err)

@@ -53,12 +53,20 @@ func ParseAddress(text string, secure bool) (Address, error) {
 // String leaves out a WebSocket's query, which may hold a token.
 func (a Address) String() string { return a.url.Scheme + "://" + a.url.Host + a.url.Path }
 
+// Socket returns what to give net.Dial.
+func (a Address) Socket() (network, address string) {
+	if a.url.Scheme == "unix" {
+		return "unix", a.url.Path
+	}
+	return "tcp", a.url.Host
+}
+
+// PlainTCP reports whether MQTT goes straight over TCP.
+func (a Address) PlainTCP() bool { return a.url.Scheme == "tcp" }
+
 // Dial returns a stream that is ready for a CONNECT. config may be nil.
 func (a Address) Dial(ctx context.Context, config *tls.Config) (net.Conn, error) {
-	network, address := "tcp", a.url.Host
-	if a.url.Scheme == "unix" {
-		network, address = "unix", a.url.Path
-	}
+	network, address := a.Socket()
 	socket, err := (&net.Dialer{KeepAlive: -1}).DialContext(ctx, network, address)
 	if op, ok := errors.AsType[*net.OpError](err); ok {
 		err = op.Err // the rest repeats the address
@@ -67,14 +75,15 @@ func (a Address) Dial(ctx context.Context, config *tls.Config) (net.Conn, error)
 		return nil, err
 	}
 	defer context.AfterFunc(ctx, func() { _ = socket.SetDeadline(time.Now()) })()
-	conn, err := a.handshake(socket, config)
+	conn, err := a.Handshake(socket, config)
 	if err != nil {
 		_ = socket.Close()
 	}
 	return conn, err
 }
 
-func (a Address) handshake(conn net.Conn, config *tls.Config) (net.Conn, error) {
+// Handshake puts the address's TLS and WebSocket, if any, on top of a socket.
+func (a Address) Handshake(conn net.Conn, config *tls.Config) (net.Conn, error) {
 	if a.url.Scheme == "tls" || a.url.Scheme == "wss" {
 		config = cmp.Or(config, new(tls.Config)).Clone()
 		config.ServerName = a.url.Hostname()

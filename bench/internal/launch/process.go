@@ -1,0 +1,171 @@
+// Package launch starts a broker from a command, waits until it answers, and stops it again.
+package launch
+
+import (
+	"context"
+	"crypto/tls"
+	"errors"
+	"fmt"
+	"os"
+	"os/exec"
+	"runtime"
+	"strings"
+	"sync"
+	"syscall"
+	"time"
+
+	"github.com/weirmq/weir/bench/internal/proc"
+)
+
+const (
+	pollInterval = 20 * time.Millisecond
+	// settling lets a broker that answers finish starting, so that none of it is measured.
+	settling = 300 * time.Millisecond
+	// grace is the time between SIGTERM and SIGKILL.
+	grace = 5 * time.Second
+)
+
+// Process is a broker that was started here, in a process group of its own.
+type Process struct {
+	cmd    *exec.Cmd
+	dir    string
+	output tail
+	ended  chan struct{}
+}
+
+// Start runs a command, on the given CPUs unless they are nil, and returns once the broker answers.
+func Start(ctx context.Context, command string, cpus proc.CPUs, probe Probe, patience time.Duration) (*Process, error) {
+	if err := CheckFree(probe.Target.Address); err != nil {
+		return nil, err
+	}
+	dir, err := os.MkdirTemp("", "weir-bench")
+	if err != nil {
+		return nil, err
+	}
+	p := &Process{dir: dir, ended: make(chan struct{})}
+	p.cmd = exec.Command("/bin/sh", "-c", expand(command, dir, probe.Target.Address))
+	p.cmd.Stdout, p.cmd.Stderr, p.cmd.SysProcAttr, p.cmd.WaitDelay = &p.output, &p.output, proc.ChildAttributes(), settling
+	started := make(chan error)
+	go p.run(cpus, started)
+	if err := <-started; err != nil {
+		return nil, errors.Join(err, os.RemoveAll(dir))
+	}
+	if err := p.await(ctx, probe, patience); err != nil {
+		return nil, errors.Join(err, p.Stop())
+	}
+	return p, nil
+}
+
+// run keeps a thread to itself, which ends with it: the child inherits that thread's CPUs, and
+// dies if the thread does.
+func (p *Process) run(cpus proc.CPUs, started chan<- error) {
+	runtime.LockOSThread()
+	err := shareDescriptorLimit()
+	if err == nil && cpus != nil {
+		err = cpus.PinThread()
+	}
+	if err == nil {
+		err = p.cmd.Start()
+	}
+	if started <- err; err == nil {
+		_ = p.cmd.Wait() // its state tells the rest
+		close(p.ended)
+	}
+}
+
+// shareDescriptorLimit lets children have the limit that Go has raised for this process. Go gives
+// them the original, often 1,024, unless the program has set one itself.
+func shareDescriptorLimit() error {
+	var files syscall.Rlimit
+	if err := syscall.Getrlimit(syscall.RLIMIT_NOFILE, &files); err != nil {
+		return err
+	}
+	return syscall.Setrlimit(syscall.RLIMIT_NOFILE, &files)
+}
+
+func (p *Process) await(ctx context.Context, probe Probe, patience time.Duration) error {
+	for deadline := time.Now().Add(patience); ; {
+		err, pause := probe.Answers(ctx, max(time.Until(deadline), time.Second)), pollInterval
+		if err == nil {
+			pause = settling
+		}
+		select {
+		case <-p.ended:
+			return fmt.Errorf("it did not start: %w", p.Ended())
+		case <-ctx.Done():
+			return ctx.Err()
+		case <-time.After(pause):
+		}
+		if _, untrusted := errors.AsType[*tls.CertificateVerificationError](err); err == nil || untrusted {
+			return err
+		}
+		if time.Now().After(deadline) {
+			return fmt.Errorf("it was not ready within %v: %w%s", patience, err, p.output.quote())
+		}
+	}
+}
+
+// MeasurablePID returns the process id, or 0 where processes cannot be measured.
+func (p *Process) MeasurablePID() int {
+	if runtime.GOOS != "linux" {
+		return 0
+	}
+	return p.cmd.Process.Pid
+}
+
+// Ended returns nil while the command runs, and then how it ended, with the last of its output.
+func (p *Process) Ended() error {
+	select {
+	case <-p.ended:
+	default:
+		return nil
+	}
+	if p.cmd.ProcessState.Success() {
+		return fmt.Errorf("its command ended, but must stay in the foreground%s", p.output.quote())
+	}
+	return fmt.Errorf("its command ended with %v%s", p.cmd.ProcessState, p.output.quote())
+}
+
+// Stop ends the process group, and removes the folder.
+func (p *Process) Stop() error {
+	group := -p.cmd.Process.Pid
+	for _, signal := range []syscall.Signal{syscall.SIGTERM, syscall.SIGKILL} {
+		// A group's number is not reused while it has a member, so no signal follows one that found none.
+		err := syscall.Kill(group, signal)
+		for deadline := time.Now().Add(grace); err == nil && !p.gone() && time.Now().Before(deadline); err = syscall.Kill(group, 0) {
+			time.Sleep(pollInterval)
+		}
+		if err != nil || p.gone() {
+			break
+		}
+	}
+	return os.RemoveAll(p.dir)
+}
+
+// gone reports whether the group has ended, though nobody may have reaped its orphans yet.
+func (p *Process) gone() bool { return p.Ended() != nil && !proc.GroupRuns(p.cmd.Process.Pid) }
+
+// tail keeps the end of a process's output.
+type tail struct {
+	mu   sync.Mutex
+	text []byte
+}
+
+const tailSize = 2048
+
+func (t *tail) Write(data []byte) (int, error) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	t.text = append(t.text, data...)
+	t.text = t.text[max(len(t.text)-tailSize, 0):]
+	return len(data), nil
+}
+
+func (t *tail) quote() string {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	if text := strings.TrimSpace(string(t.text)); text != "" {
+		return "; its output: " + text
+	}
+	return ""
+}

@@ -1,0 +1,123 @@
+package load
+
+import (
+	"time"
+
+	"github.com/HdrHistogram/hdrhistogram-go"
+
+	"github.com/weirmq/weir/bench/internal/proc"
+)
+
+// Counts is what has happened so far.
+type Counts struct {
+	Sent, Acknowledged               int64
+	Delivered, Duplicated, Reordered int64
+	Disconnected                     int
+	ConnectFailures, SessionsPresent int
+
+	owed            int64 // messages that have come due
+	pacing          int   // workers for which more will
+	begun, finished int   // turns in the current round
+}
+
+func (c *Counts) add(d Counts) {
+	c.Sent += d.Sent
+	c.Acknowledged += d.Acknowledged
+	c.Delivered += d.Delivered
+	c.Duplicated += d.Duplicated
+	c.Reordered += d.Reordered
+	c.Disconnected += d.Disconnected
+	c.ConnectFailures += d.ConnectFailures
+	c.SessionsPresent += d.SessionsPresent
+	c.owed += d.owed
+	c.pacing += d.pacing
+	c.begun += d.begun
+	c.finished += d.finished
+}
+
+// Outcome is what a run observed.
+type Outcome struct {
+	Counts
+	// Unsent counts the messages that came due and could not be sent in time.
+	Unsent int64
+	// Dropped is why the first connection was lost.
+	Dropped error
+	// ReceiveMaximum is the smallest that the broker gave a publisher.
+	ReceiveMaximum int
+
+	// Measured covers the traffic after the warm-up, the connecting, or the storm.
+	Measured Interval
+	// ResidentBefore and Resident are the broker's memory before the first connection and at the end.
+	ResidentBefore, Resident int64
+
+	// The histograms are in microseconds. Lateness is the generator's own, against its schedule.
+	Latency, ConnackLatency, Lateness *hdrhistogram.Histogram
+}
+
+// Interval is a part of a run.
+type Interval struct {
+	Length                  time.Duration
+	Delivered               int64
+	BrokerCPU, GeneratorCPU time.Duration
+	// Busy, from 0 to 1, is the use of the generator's CPUs, or of its busiest worker if that is more.
+	Busy float64
+}
+
+// reading is the state of all meters at one moment.
+type reading struct {
+	at        time.Duration
+	delivered int64
+	broker    proc.Usage
+	gone      error // the broker's process is
+	ownCPU    time.Duration
+	busy      []time.Duration
+}
+
+func (r *run) read() reading {
+	m := reading{ownCPU: proc.OwnCPU()}
+	r.each(func(w *worker) {
+		m.delivered += w.counts.Delivered
+		m.busy = append(m.busy, w.busy)
+	})
+	m.at = r.elapsed()
+	m.broker, m.gone = r.Broker.Usage()
+	return m
+}
+
+// since also looks for processes that the broker has started meanwhile, so the load should be over.
+func (r *run) since(first, last reading) Interval {
+	i := Interval{Length: last.at - first.at, Delivered: last.delivered - first.delivered, GeneratorCPU: last.ownCPU - first.ownCPU}
+	if last.gone == nil {
+		i.BrokerCPU = last.broker.CPU - first.broker.CPU + r.Broker.Discover().CPU
+	}
+	busiest := i.GeneratorCPU / time.Duration(availableCPUs())
+	for n := range last.busy {
+		busiest = max(busiest, last.busy[n]-first.busy[n])
+	}
+	i.Busy = min(float64(busiest)/float64(max(i.Length, 1)), 1)
+	return i
+}
+
+func (r *run) collect(o *Outcome) {
+	o.Latency, o.ConnackLatency, o.Lateness, o.ReceiveMaximum = newHistogram(), newHistogram(), newHistogram(), packetIDs
+	r.each(func(w *worker) {
+		o.add(w.counts)
+		o.Latency.Merge(w.latency)
+		o.ConnackLatency.Merge(w.connackLatency)
+		o.Lateness.Merge(w.lateness)
+		o.ReceiveMaximum = min(o.ReceiveMaximum, w.smallestQuota)
+		if o.Dropped == nil {
+			o.Dropped = w.dropped
+		}
+	})
+}
+
+const longestDelay = time.Hour
+
+func newHistogram() *hdrhistogram.Histogram {
+	return hdrhistogram.New(1, longestDelay.Microseconds(), 3)
+}
+
+func record(h *hdrhistogram.Histogram, delay time.Duration, n int64) {
+	_ = h.RecordValues(min(max(delay, 0), longestDelay).Microseconds(), n) // which is in range
+}

@@ -1,0 +1,64 @@
+package load
+
+import (
+	"cmp"
+	"context"
+	"math"
+	"runtime"
+	"time"
+)
+
+const longestWarmUp = 30 * time.Second
+
+// traffic has the publishers send, and measures after a warm-up.
+func (r *run) traffic(ctx context.Context, o *Outcome) error {
+	r.Broker.Discover()
+	runtime.GC() // of what connecting left behind; the load itself allocates next to nothing
+
+	began, warmUp := r.elapsed(), min(r.Duration/6, longestWarmUp)
+	r.tell(func(w *worker) { w.beginLoad(began, began+warmUp) })
+	err := r.hold(ctx, "warming up", warmUp)
+	first := r.read()
+	if err == nil {
+		err = r.hold(ctx, "measuring", r.Duration)
+	}
+	last := r.read()
+	r.tell(func(w *worker) { w.endLoad(last.at) })
+	o.Measured, o.Resident = r.since(first, last), last.broker.Resident
+	if err != nil {
+		return cmp.Or(last.gone, err)
+	}
+	err = r.drain(ctx)
+	if r.Rate > 0 {
+		r.each(func(w *worker) { o.Unsent += w.unsent() })
+	}
+	return cmp.Or(last.gone, err)
+}
+
+func (w *worker) beginLoad(began, from time.Duration) {
+	w.began, w.from = began, from
+	for _, p := range w.publishers {
+		if w.run.Rate > 0 {
+			w.counts.pacing = 1
+		} else {
+			p.owed = math.MaxInt64
+			p.nudge(w)
+		}
+	}
+}
+
+// endLoad lets a steady load catch up with what was due, so that a stall at the end is measured too.
+func (w *worker) endLoad(at time.Duration) {
+	w.until, w.muted = at, w.run.Rate == 0
+}
+
+// unsent counts the messages that were due before the end and have not gone out.
+func (w *worker) unsent() (n int64) {
+	r := w.run
+	for _, p := range w.publishers {
+		if behind := w.until - p.dueAt(p.sent); behind > 0 {
+			n += int64(math.Ceil(behind.Seconds() * r.Rate / float64(r.Publishers)))
+		}
+	}
+	return n
+}

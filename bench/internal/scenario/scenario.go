@@ -1,0 +1,150 @@
+// Package scenario names the standard loads, and reads the parameters that vary them.
+package scenario
+
+import (
+	"fmt"
+	"strconv"
+	"time"
+
+	"github.com/weirmq/weir/core/mqtt"
+)
+
+// Shape is who talks to whom.
+type Shape uint8
+
+// The shapes. Up to Shared they carry traffic; the rest are about connections.
+const (
+	Pairs   Shape = iota // each publisher has a subscriber
+	FanOut               // each subscriber subscribes to each publisher's topic
+	FanIn                // each subscriber hears all publishers through one wildcard
+	Shared               // the subscribers share one subscription to all publishers
+	Idle                 // each client subscribes to itself, sends one message, and stays
+	Connect              // each client connects, and stays
+	Storm                // each client subscribes to itself; all drop, return, and send one message
+)
+
+// HasTraffic reports whether there are publishers and subscribers, and not just clients.
+func (s Shape) HasTraffic() bool { return s <= Shared }
+
+// StampSize is the smallest payload that can be numbered and timed.
+const StampSize = 16
+
+// Scenario is a load, complete and checked once Parse has returned it.
+type Scenario struct {
+	Name  string
+	Shape Shape
+	// Without traffic, both counts are the number of clients.
+	Publishers, Subscribers int
+
+	Version    mqtt.Version
+	QoS        mqtt.QoS
+	Payload    int
+	Persistent bool
+	KeepAlive  time.Duration
+	// A topic is Prefix, a slash, the publisher's number and suffix.
+	Prefix, suffix string
+
+	// A publisher writes Batch messages at a time, and stays at most Window, unless that is 0, ahead
+	// of its slowest subscriber and of its acknowledgements.
+	Window, Batch int
+	// Rate is messages a second from all publishers together, or 0 for a closed loop. rateEach
+	// stands for it where it grows with the publishers.
+	Rate, rateEach float64
+	// ConnectRate is connections a second, or 0 for as fast as the broker answers.
+	ConnectRate float64
+
+	Duration time.Duration
+	// Timeout is how long the broker may owe something and deliver nothing.
+	Timeout time.Duration
+}
+
+// Connections returns the number of clients.
+func (s *Scenario) Connections() int {
+	if s.Shape.HasTraffic() {
+		return s.Publishers + s.Subscribers
+	}
+	return s.Publishers
+}
+
+// Copies returns how many subscribers receive each message.
+func (s *Scenario) Copies() int {
+	if s.Shape == FanOut || s.Shape == FanIn {
+		return s.Subscribers
+	}
+	return 1
+}
+
+// Stamped reports whether messages carry a number and a time.
+func (s *Scenario) Stamped() bool { return s.Payload >= StampSize }
+
+// Topic returns a publisher's topic.
+func (s *Scenario) Topic(publisher int) string {
+	return s.Prefix + "/" + strconv.Itoa(publisher) + s.suffix
+}
+
+// Filters returns what a subscriber subscribes to.
+func (s *Scenario) Filters(subscriber int) []string {
+	switch s.Shape {
+	case FanOut:
+		filters := make([]string, s.Publishers)
+		for i := range filters {
+			filters[i] = s.Topic(i)
+		}
+		return filters
+	case FanIn:
+		return []string{s.Prefix + "/+" + s.suffix}
+	case Shared:
+		return []string{"$share/benchmark/" + s.Prefix + "/#"}
+	default:
+		return []string{s.Topic(subscriber)}
+	}
+}
+
+// String describes the load in a line.
+func (s *Scenario) String() string {
+	text := s.cast() + ", MQTT " + s.Version.String()
+	if s.Shape != Connect {
+		text += fmt.Sprintf(", QoS %d, %s", s.QoS, amount(s.Payload, "byte"))
+	}
+	if s.Persistent {
+		text += ", persistent"
+	}
+	if s.Rate > 0 {
+		text += ", " + amount(s.Rate, "message") + "/s"
+	}
+	if s.Window > 0 {
+		text += fmt.Sprintf(", window %d", s.Window)
+	}
+	if s.Window > 0 || s.Batch > 1 {
+		text += fmt.Sprintf(", batch %d", s.Batch)
+	}
+	if s.ConnectRate > 0 {
+		text += ", " + amount(s.ConnectRate, "connection") + "/s"
+	}
+	return text
+}
+
+func (s *Scenario) cast() string {
+	both := amount(s.Publishers, "publisher") + " to " + amount(s.Subscribers, "subscriber")
+	switch s.Shape {
+	case Pairs:
+		return amount(s.Publishers, "pair")
+	case FanOut:
+		return both
+	case FanIn, Shared:
+		return both + " on " + s.Filters(0)[0]
+	case Idle:
+		return amount(s.Publishers, "idle client") + " with a subscription"
+	case Storm:
+		return amount(s.Publishers, "client") + " reconnecting at once"
+	default:
+		return amount(s.Publishers, "client")
+	}
+}
+
+func amount[N int | float64](n N, noun string) string {
+	if n != 1 {
+		noun += "s"
+	}
+	return strconv.FormatFloat(float64(n), 'f', -1, 64) + " " + noun
+}

@@ -1,0 +1,188 @@
+package transport
+
+import (
+	"cmp"
+	"errors"
+	"io"
+	"os"
+	"sync"
+	"time"
+
+	"golang.org/x/sys/unix"
+)
+
+// epollLoop has no goroutine or buffer for a connection. Sockets are level-triggered, so one
+// read an event is enough, and none ends in EAGAIN.
+type epollLoop struct {
+	target *Target
+	mu     *sync.Mutex
+	conns  []epollConn
+	// The timer is a descriptor because epoll's own timeout counts in milliseconds.
+	epoll, timer, bell int
+	armed              time.Time
+	events             [64]unix.EpollEvent // few, so that the owner soon gets its turn
+	input              [256 << 10]byte
+	spare              Buffers
+}
+
+// An event carries a connection's slot, or one of these.
+const timerSlot, bellSlot = -1, -2
+
+func newPlainLoop(t *Target, mu *sync.Mutex, slots int) (Loop, error) {
+	l := &epollLoop{target: t, mu: mu, conns: make([]epollConn, slots)}
+	var errs [3]error
+	l.epoll, errs[0] = unix.EpollCreate1(unix.EPOLL_CLOEXEC)
+	l.timer, errs[1] = unix.TimerfdCreate(unix.CLOCK_MONOTONIC, unix.TFD_CLOEXEC|unix.TFD_NONBLOCK)
+	l.bell, errs[2] = unix.Eventfd(0, unix.EFD_CLOEXEC|unix.EFD_NONBLOCK)
+	// Edge-triggered, these two need not be read.
+	err := cmp.Or(errors.Join(errs[:]...),
+		l.watch(unix.EPOLL_CTL_ADD, l.timer, timerSlot, unix.EPOLLIN|unix.EPOLLET),
+		l.watch(unix.EPOLL_CTL_ADD, l.bell, bellSlot, unix.EPOLLIN|unix.EPOLLET))
+	if err != nil {
+		l.Close()
+		return nil, explain(err)
+	}
+	return l, nil
+}
+
+func (l *epollLoop) watch(op, fd int, slot int32, events uint32) error {
+	return os.NewSyscallError("epoll_ctl", unix.EpollCtl(l.epoll, op, fd, &unix.EpollEvent{Events: events, Fd: slot}))
+}
+
+func (l *epollLoop) Dial(slot, source int, h Handler) (Conn, error) {
+	fd, err := l.target.connect(source)
+	if err != nil {
+		return nil, explain(err)
+	}
+	c := &l.conns[slot]
+	*c = epollConn{loop: l, handler: h, fd: fd, slot: int32(slot), connecting: true}
+	if err := l.watch(unix.EPOLL_CTL_ADD, fd, c.slot, unix.EPOLLOUT); err != nil {
+		c.Close()
+		return nil, errors.Join(ErrLocal, err)
+	}
+	return c, nil
+}
+
+func (l *epollLoop) Wait(deadline time.Time) (slept time.Duration) {
+	timeout, left := 0, time.Until(deadline)
+	if left > 0 {
+		timeout = -1
+		if !deadline.Equal(l.armed) {
+			l.armed = deadline
+			_ = unix.TimerfdSettime(l.timer, 0, &unix.ItimerSpec{Value: unix.NsecToTimespec(int64(left))}, nil) // its arguments are sound
+		}
+	}
+	l.mu.Unlock()
+	n, _ := unix.EpollWait(l.epoll, l.events[:], timeout) // only a signal makes it fail
+	if left > 0 {
+		slept = left - time.Until(deadline)
+	}
+	l.mu.Lock()
+	for _, event := range l.events[:max(n, 0)] {
+		switch event.Fd {
+		case timerSlot:
+			l.armed = time.Time{}
+		case bellSlot:
+		default:
+			l.conns[event.Fd].serve(event.Events)
+		}
+	}
+	return slept
+}
+
+func (l *epollLoop) Wake() {
+	one := [8]byte{1}
+	_, _ = unix.Write(l.bell, one[:])
+}
+
+func (l *epollLoop) Close() {
+	for i := range l.conns {
+		l.conns[i].Close()
+	}
+	for _, fd := range []int{l.epoll, l.timer, l.bell} {
+		_ = unix.Close(fd)
+	}
+}
+
+type epollConn struct {
+	loop       *epollLoop
+	handler    Handler // nil once closed
+	fd         int
+	slot       int32
+	connecting bool
+	// pending[written:] waits for the socket; behind of it came while the connection was blocked.
+	pending         []byte
+	written, behind int
+}
+
+func (c *epollConn) serve(events uint32) {
+	if c.handler != nil && c.connecting && events == unix.EPOLLOUT {
+		c.connecting = false
+		c.await(unix.EPOLLIN)
+		c.handler.OnOpen()
+		return
+	}
+	if c.handler != nil && events&^unix.EPOLLOUT != 0 {
+		c.read()
+	}
+	if c.handler != nil && events&unix.EPOLLOUT != 0 && c.Blocked() {
+		c.flush()
+	}
+}
+
+func (c *epollConn) await(events uint32) {
+	_ = c.loop.watch(unix.EPOLL_CTL_MOD, c.fd, c.slot, events) // a change needs no memory, so it cannot fail
+}
+
+func (c *epollConn) read() {
+	switch n, errno := transfer(unix.SYS_RECVFROM, c.fd, c.loop.input[:]); {
+	case c.behind > maxBehind:
+		c.end(errNotReading)
+	case n > 0:
+		c.handler.OnData(c.loop.input[:n])
+	case errno == 0:
+		c.end(io.EOF)
+	case errno != unix.EAGAIN && errno != unix.EINTR:
+		c.end(errno)
+	}
+}
+
+func (c *epollConn) Write(data []byte) {
+	if c.Blocked() {
+		c.pending, c.behind = append(c.pending, data...), c.behind+len(data)
+		return
+	}
+	// After an error the rest waits too, and the next read finds the connection ended.
+	if n, _ := transfer(unix.SYS_SENDTO, c.fd, data); n < len(data) {
+		c.pending = append(c.loop.spare.Get(), data[n:]...)
+		c.await(unix.EPOLLIN | unix.EPOLLOUT)
+	}
+}
+
+func (c *epollConn) flush() {
+	n, _ := transfer(unix.SYS_SENDTO, c.fd, c.pending[c.written:])
+	if c.written += n; c.written == len(c.pending) {
+		c.loop.spare.Put(c.pending)
+		c.pending, c.written, c.behind = nil, 0, 0
+		c.await(unix.EPOLLIN)
+		c.handler.OnDrain()
+	}
+}
+
+func (c *epollConn) Blocked() bool { return c.pending != nil }
+
+func (c *epollConn) end(err error) {
+	h := c.handler
+	c.Close()
+	h.OnClose(explain(err))
+}
+
+func (c *epollConn) Close() {
+	if c.handler != nil {
+		// A process that is being forked holds the socket too, which would keep it in the set.
+		_ = c.loop.watch(unix.EPOLL_CTL_DEL, c.fd, c.slot, 0)
+		_ = unix.SetsockoptLinger(c.fd, unix.SOL_SOCKET, unix.SO_LINGER, &unix.Linger{Onoff: 1})
+		_ = unix.Close(c.fd)
+		*c = epollConn{}
+	}
+}

@@ -1,0 +1,64 @@
+package bench
+
+import (
+	"slices"
+
+	"github.com/weirmq/weir/bench/internal/report"
+	"github.com/weirmq/weir/bench/internal/scenario"
+)
+
+// metric is a figure of a Result that brokers are compared by. Its key is the field's JSON name.
+type metric struct {
+	report.Metric
+	of func(*Result) float64
+}
+
+func lower(key, name string, format report.Format, of func(*Result) float64) metric {
+	return metric{report.Metric{Key: key, Name: name, Format: format, Better: report.Lower}, of}
+}
+
+func (m metric) better(direction report.Direction) metric {
+	m.Better = direction
+	return m
+}
+
+var (
+	cpuPerDelivery = lower("cpu_ns_per_delivery", "CPU a delivery", report.Nanoseconds, func(r *Result) float64 { return r.CPUPerDelivery })
+	deliveryRate   = lower("deliveries_per_second", "Deliveries a second", report.Count, func(r *Result) float64 { return r.Rate }).better(report.Higher)
+	latencyP50     = lower("latency_p50_us", "Latency p50", report.Microseconds, func(r *Result) float64 { return float64(r.LatencyP50) })
+	latencyP90     = lower("latency_p90_us", "Latency p90", report.Microseconds, func(r *Result) float64 { return float64(r.LatencyP90) })
+	latencyP99     = lower("latency_p99_us", "Latency p99", report.Microseconds, func(r *Result) float64 { return float64(r.LatencyP99) })
+	latencyP999    = lower("latency_p999_us", "Latency p99.9", report.Microseconds, func(r *Result) float64 { return float64(r.LatencyP999) })
+	latencyMax     = lower("latency_max_us", "Latency max", report.Microseconds, func(r *Result) float64 { return float64(r.LatencyMax) })
+
+	memory             = lower("resident_bytes", "Memory", report.Bytes, func(r *Result) float64 { return float64(r.ResidentBytes) })
+	bytesPerConnection = lower("bytes_per_connection", "Memory a connection", report.Bytes, func(r *Result) float64 { return r.BytesPerConnection })
+	cpuPerConnection   = lower("cpu_ns_per_connection", "CPU a connection", report.Nanoseconds, func(r *Result) float64 { return r.CPUPerConnection })
+	connectTime        = lower("connect_seconds", "Until all are connected", report.Seconds, func(r *Result) float64 { return r.ConnectSeconds })
+	connackP50         = lower("connack_p50_us", "CONNACK p50", report.Microseconds, func(r *Result) float64 { return float64(r.ConnackP50) })
+	connackP99         = lower("connack_p99_us", "CONNACK p99", report.Microseconds, func(r *Result) float64 { return float64(r.ConnackP99) })
+	connectFailures    = lower("connect_failures", "Failed attempts", report.Count, func(r *Result) float64 { return float64(r.ConnectFailures) })
+
+	brokerCores   = lower("broker_cores", "Broker CPU use", report.Percent, func(r *Result) float64 { return r.BrokerCores }).better(report.Neither)
+	generatorBusy = lower("generator_busy", "Generator busy", report.Percent, func(r *Result) float64 { return r.GeneratorBusy }).better(report.Neither)
+	generatorLate = lower("generator_late_p99_us", "Generator late p99", report.Microseconds, func(r *Result) float64 { return float64(r.GeneratorLateP99) }).better(report.Neither)
+)
+
+// metricsOf returns a scenario's metrics, the most telling first, and how many of them sum it up.
+func metricsOf(s *scenario.Scenario) (metrics []metric, headlines int) {
+	switch headlines = 1; {
+	case s.Shape == scenario.Idle:
+		metrics = []metric{bytesPerConnection, cpuPerConnection, connectTime, connackP99}
+	case s.Shape == scenario.Connect:
+		metrics = []metric{connackP99, bytesPerConnection, cpuPerConnection, connackP50, connectTime}
+	case s.Shape == scenario.Storm:
+		metrics = []metric{connectTime, connackP99, cpuPerConnection, connackP50, connectFailures}
+	case s.Rate > 0:
+		metrics, headlines = []metric{cpuPerDelivery, latencyP99, latencyP50, latencyP90, latencyP999, latencyMax, deliveryRate.better(report.Neither)}, 2
+	case s.Persistent: // where waiting for the disk takes no CPU
+		metrics = []metric{deliveryRate, cpuPerDelivery, latencyP99, latencyP50}
+	default:
+		metrics = []metric{cpuPerDelivery, deliveryRate, latencyP99, latencyP50}
+	}
+	return slices.Concat(metrics, []metric{memory, brokerCores, generatorBusy, generatorLate}), headlines
+}
