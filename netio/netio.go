@@ -47,8 +47,8 @@ type Conn interface {
 	ReadNow() bool
 	// CloseWrite ends the output; input goes on.
 	CloseWrite()
-	// Close ends the connection. OnClose is the only call that follows. A layer may delay it by up
-	// to a second, for the peer to receive the layer's own last bytes.
+	// Close ends the connection. OnClose is the only call that follows. A layer or a driver may
+	// delay it by a few seconds, for the peer to receive the last bytes.
 	Close()
 }
 

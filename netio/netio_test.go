@@ -7,6 +7,7 @@ import (
 	"math/rand/v2"
 	"net"
 	"os"
+	"path"
 	"path/filepath"
 	"runtime"
 	"testing"
@@ -17,7 +18,6 @@ import (
 	"github.com/weirmq/weir/internal/mqtttest"
 	"github.com/weirmq/weir/netio"
 	"github.com/weirmq/weir/netio/memory"
-	"github.com/weirmq/weir/netio/netpoll"
 )
 
 func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
@@ -49,19 +49,18 @@ type rig struct {
 // eachStack runs a test of the contract that every driver and layer must keep.
 func eachStack(t *testing.T, test func(*rig)) {
 	t.Helper()
-	for _, network := range []string{"memory", "tcp", "unix"} {
+	for _, over := range []string{"memory", "netpoll/tcp", "netpoll/unix", "uring/tcp", "uring/unix"} {
+		driver, network := path.Dir(over), path.Base(over)
 		for _, stack := range stacks {
-			t.Run(network+"/"+stack, func(t *testing.T) {
+			t.Run(over+"/"+stack, func(t *testing.T) {
 				r := &rig{T: t, transport: mqtttest.NewTransport(t, stack), network: network, address: "127.0.0.1:0"}
 				r.connect = func(address string) (net.Conn, error) { return net.Dial(network, address) }
-				var err error
 				if network == "memory" {
 					m := memory.New(2)
 					r.Driver, r.connect = m, m.Dial
-				} else if r.Driver, err = netpoll.New(2); network == "unix" {
+				} else if r.Driver = mqtttest.StartDriver(t, driver, 2); network == "unix" {
 					r.address = filepath.Join(mqtttest.SocketDir(t), "s")
 				}
-				must(t, err)
 				defer func() { r.must(r.Close()) }()
 				test(r)
 			})

@@ -6,7 +6,6 @@ import (
 	"log/slog"
 	"os"
 	"os/signal"
-	"runtime"
 	"syscall"
 	"time"
 
@@ -15,8 +14,6 @@ import (
 
 	"github.com/weirmq/weir/core"
 	"github.com/weirmq/weir/internal/termtext"
-	"github.com/weirmq/weir/netio/netpoll"
-	"github.com/weirmq/weir/plugins"
 )
 
 type serveCommand struct {
@@ -34,7 +31,7 @@ func (c *serveCommand) Run(ctx context.Context, parsed *kong.Context) error {
 		return err
 	}
 	defer s.policy.chain.Close()
-	broker, err := s.started.open(s.policy.chain, s.logger)
+	broker, err := s.open()
 	if err != nil {
 		return err
 	}
@@ -66,20 +63,17 @@ func (jsonLog) Write(line []byte) (int, error) {
 	return len(line), err
 }
 
-func (s *settings) open(chain *plugins.Chain, logger *slog.Logger) (*core.Broker, error) {
-	loops := int(s.EventLoops)
-	if loops == 0 {
-		loops = runtime.GOMAXPROCS(0)
-	}
-	driver, err := netpoll.New(loops)
+func (s *service) open() (*core.Broker, error) {
+	driver, err := s.startDriver()
 	if err != nil {
 		return nil, err
 	}
-	limits := s.Limits.limits()
+	set := &s.started
+	limits := set.Limits.limits()
 	return core.New(core.Config{
-		DataDir: s.Data, Limits: &limits, Logger: logger, Driver: driver,
-		Version: currentVersion(), SysInterval: time.Duration(s.SysInterval), MaxHandshakes: int(s.TLSMaxHandshakes),
-		Plugins: chain, AllowAnonymous: s.AllowAnonymous, ReplaceForeignSessions: s.ForeignSession == "replace", HideDenials: s.HideDenials,
+		DataDir: set.Data, Limits: &limits, Logger: s.logger, Driver: driver,
+		Version: currentVersion(), SysInterval: time.Duration(set.SysInterval), MaxHandshakes: int(set.TLSMaxHandshakes),
+		Plugins: s.policy.chain, AllowAnonymous: set.AllowAnonymous, ReplaceForeignSessions: set.ForeignSession == "replace", HideDenials: set.HideDenials,
 	})
 }
 
@@ -99,12 +93,15 @@ func (s *service) start(broker *core.Broker, requests reloadRequests) error {
 	for _, address := range bound {
 		s.logger.Info("listening", "address", address)
 	}
+	if s.ioRefusal != nil {
+		s.logger.Warn("using netpoll instead of io_uring", "cause", s.ioRefusal)
+	}
 	warnOf(s.logger, s.warnings)
 	for _, l := range s.policy.links {
 		s.logger.Info("plugin loaded", "plugin", l.Name, "hooks", l.Plugin.Manifest().Hooks.String())
 	}
 	stats := broker.Stats()
-	s.logger.Info("ready", "version", currentVersion(), "data", s.started.Data, "sessions", stats.Sessions, "retained", stats.Retained)
+	s.logger.Info("ready", "version", currentVersion(), "io", s.io, "data", s.started.Data, "sessions", stats.Sessions, "retained", stats.Retained)
 	return nil
 }
 

@@ -29,6 +29,9 @@ type service struct {
 	ports      []port
 	adminCerts *certificates
 	warnings   []string
+
+	io        driver // the one that runs
+	ioRefusal error  // why that is not the one in the settings
 }
 
 // port is a listener that is ready to be bound.

@@ -84,7 +84,7 @@ type (
 	level          slog.Level
 )
 
-func (d *driver) UnmarshalText(text []byte) error { return choose(d, text, "netpoll") }
+func (d *driver) UnmarshalText(text []byte) error { return choose(d, text, "netpoll", "uring") }
 func (f *format) UnmarshalText(text []byte) error { return choose(f, text, "text", "json") }
 func (p *fullPolicy) UnmarshalText(text []byte) error {
 	return choose(p, text, "drop-oldest", "refuse")

@@ -109,8 +109,13 @@ func (d *driver) Close() error {
 	for _, ln := range d.listeners {
 		errs = append(errs, ln.Close())
 	}
+	// A loop may wait for its peers, and those waits should not add up.
+	stopped := make(chan error)
 	for _, l := range d.loops {
-		errs = append(errs, l.Stop())
+		go func() { stopped <- l.Stop() }()
+	}
+	for range d.loops {
+		errs = append(errs, <-stopped)
 	}
 	return errors.Join(errs...)
 }

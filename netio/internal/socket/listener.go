@@ -108,6 +108,14 @@ func (ln *Listener) Admit(fd int, peer netip.AddrPort) {
 	ln.driver.assign().Adopt(ln, fd, peer)
 }
 
+// Connections returns the number of connections that the driver has, from all its listeners.
+func (ln *Listener) Connections() (n int) {
+	for _, s := range ln.driver.seats {
+		n += int(s.assigned.Load())
+	}
+	return n
+}
+
 // RemoteAddr is netio.Conn.RemoteAddr for a connection that was admitted with peer.
 func (ln *Listener) RemoteAddr(peer netip.AddrPort) net.Addr {
 	if !peer.IsValid() {

@@ -1,0 +1,24 @@
+package main
+
+import (
+	"runtime"
+
+	"github.com/weirmq/weir/netio"
+	"github.com/weirmq/weir/netio/netpoll"
+	"github.com/weirmq/weir/netio/uring"
+)
+
+// startDriver starts the I/O driver that the settings name, or netpoll if the kernel refuses that.
+func (s *service) startDriver() (d netio.Driver, err error) {
+	loops := int(s.started.EventLoops)
+	if loops == 0 {
+		loops = runtime.GOMAXPROCS(0)
+	}
+	if s.io = s.started.IO; s.io == "uring" {
+		if d, s.ioRefusal = uring.New(loops); s.ioRefusal == nil {
+			return d, nil
+		}
+	}
+	s.io = "netpoll"
+	return netpoll.New(loops)
+}

@@ -1,0 +1,14 @@
+//go:build !linux
+
+package uring
+
+import (
+	"errors"
+	"runtime"
+
+	"github.com/weirmq/weir/netio"
+)
+
+func newDriver(int) (netio.Driver, error) {
+	return nil, errors.New("it needs Linux, and this is " + runtime.GOOS)
+}
