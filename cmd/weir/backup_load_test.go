@@ -99,56 +99,58 @@ type loadedBackup struct {
 var loadFilters = map[string]string{"offline": "t/+", "offline member": "$share/idle/t/+", "reader": "t/+", "member": "$share/busy/t/+"}
 
 func TestABackupUnderLoadHasAllThatWasAcknowledged(t *testing.T) {
-	s := serve(t)
-	ctx, stop := context.WithCancel(t.Context())
-	var clients sync.WaitGroup
-	laggards := map[string]*laggard{}
-	for id, filter := range loadFilters {
-		c := s.connect(id, mqtttest.Persistent)
-		if c.Subscribe(filter, 2); strings.HasPrefix(id, "offline") {
-			c.Disconnect()
-			continue
+	eachDriver(t, func(t *testing.T) {
+		s := serve(t)
+		ctx, stop := context.WithCancel(t.Context())
+		var clients sync.WaitGroup
+		laggards := map[string]*laggard{}
+		for id, filter := range loadFilters {
+			c := s.connect(id, mqtttest.Persistent)
+			if c.Subscribe(filter, 2); strings.HasPrefix(id, "offline") {
+				c.Disconnect()
+				continue
+			}
+			l := &laggard{credit: make(chan struct{}, 1<<30), taken: map[numbered]bool{}}
+			laggards[id] = l
+			clients.Go(func() { l.run(ctx, c) })
 		}
-		l := &laggard{credit: make(chan struct{}, 1<<30), taken: map[numbered]bool{}}
-		laggards[id] = l
-		clients.Go(func() { l.run(ctx, c) })
-	}
-	var acknowledged [loadStreams]atomic.Int64
-	for i := range loadStreams {
-		c := s.connect(fmt.Sprint("publisher ", i), mqtttest.Persistent)
-		clients.Go(func() {
-			stream(c, i, func() {
-				if acknowledged[i].Add(1)%2 == 0 {
-					laggards["reader"].credit <- struct{}{}
-					laggards["member"].credit <- struct{}{}
-				}
+		var acknowledged [loadStreams]atomic.Int64
+		for i := range loadStreams {
+			c := s.connect(fmt.Sprint("publisher ", i), mqtttest.Persistent)
+			clients.Go(func() {
+				stream(c, i, func() {
+					if acknowledged[i].Add(1)%2 == 0 {
+						laggards["reader"].credit <- struct{}{}
+						laggards["member"].credit <- struct{}{}
+					}
+				})
 			})
-		})
-	}
-	backups := make([]loadedBackup, 3)
-	for round := range backups {
-		b := &backups[round]
-		b.file, b.consumed = filepath.Join(t.TempDir(), "b.tar"), map[string]map[numbered]bool{}
-		for i := range loadStreams {
-			more := acknowledged[i].Load() + 200
-			mqtttest.Eventually(t, "the stream goes on", func() bool { return acknowledged[i].Load() > more })
 		}
-		for i := range loadStreams {
-			b.acknowledged[i] = int(acknowledged[i].Load())
+		backups := make([]loadedBackup, 3)
+		for round := range backups {
+			b := &backups[round]
+			b.file, b.consumed = filepath.Join(t.TempDir(), "b.tar"), map[string]map[numbered]bool{}
+			for i := range loadStreams {
+				more := acknowledged[i].Load() + 200
+				mqtttest.Eventually(t, "the stream goes on", func() bool { return acknowledged[i].Load() > more })
+			}
+			for i := range loadStreams {
+				b.acknowledged[i] = int(acknowledged[i].Load())
+			}
+			s.operate("backup", b.file).expect(0)
+			for id, l := range laggards {
+				l.mu.Lock()
+				b.consumed[id] = maps.Clone(l.taken)
+				l.mu.Unlock()
+			}
 		}
-		s.operate("backup", b.file).expect(0)
-		for id, l := range laggards {
-			l.mu.Lock()
-			b.consumed[id] = maps.Clone(l.taken)
-			l.mu.Unlock()
+		stop()
+		s.kill()
+		clients.Wait()
+		for _, b := range backups {
+			b.check(t)
 		}
-	}
-	stop()
-	s.kill()
-	clients.Wait()
-	for _, b := range backups {
-		b.check(t)
-	}
+	})
 }
 
 func (b *loadedBackup) check(t *testing.T) {

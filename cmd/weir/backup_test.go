@@ -29,44 +29,46 @@ func serveFrom(t *testing.T, data string) *server {
 }
 
 func TestBackupAndRestoreThroughFilesAndPipes(t *testing.T) {
-	s, dir := serve(t), t.TempDir()
-	s.connect("device", mqtttest.Persistent, mqtttest.Will("will", "gone", 1, nil))
-	watcher := s.connect("watcher", mqtttest.Persistent)
-	watcher.Subscribe("will", 1)
-	watcher.Retain("r", "kept", 1)
-	watcher.Disconnect()
+	eachDriver(t, func(t *testing.T) {
+		s, dir := serve(t), t.TempDir()
+		s.connect("device", mqtttest.Persistent, mqtttest.Will("will", "gone", 1, nil))
+		watcher := s.connect("watcher", mqtttest.Persistent)
+		watcher.Subscribe("will", 1)
+		watcher.Retain("r", "kept", 1)
+		watcher.Disconnect()
 
-	file := filepath.Join(dir, "b.tar")
-	s.operate("backup", file).expect(0, "wrote ", file)
-	s.operate("backup", file).expect(1, "exists", "--force")
-	summary := decoded[backupSummary](s.operate("backup", file, "--force", "--json"))
-	if info, err := os.Stat(file); err != nil || info.Mode() != 0o600 || info.Size() != summary.Bytes {
-		t.Error(info, summary, err)
-	}
-	s.operate("backup", file+".gz").expect(0)
-	s.operate("backup", dir, "--force").expect(1, "not a plain file")
-	s.operate("backup", filepath.Join(dir, "no", "b.tar")).expect(1, "cannot write in the folder")
-	piped := s.operate("backup", "-")
-	token, err := os.ReadFile(filepath.Join(s.data, "admin-token"))
-	if left := entriesOf(t, dir); err != nil || piped.status != 0 || strings.Contains(piped.stdout, strings.TrimSpace(string(token))) || left != "b.tar b.tar.gz" {
-		t.Fatal(piped.stderr, left, err)
-	}
-	if compressed, err := os.ReadFile(file + ".gz"); err != nil || !bytes.HasPrefix(compressed, []byte("\x1f\x8b")) {
-		t.Error("the .gz is not gzip", err)
-	}
+		file := filepath.Join(dir, "b.tar")
+		s.operate("backup", file).expect(0, "wrote ", file)
+		s.operate("backup", file).expect(1, "exists", "--force")
+		summary := decoded[backupSummary](s.operate("backup", file, "--force", "--json"))
+		if info, err := os.Stat(file); err != nil || info.Mode() != 0o600 || info.Size() != summary.Bytes {
+			t.Error(info, summary, err)
+		}
+		s.operate("backup", file+".gz").expect(0)
+		s.operate("backup", dir, "--force").expect(1, "not a plain file")
+		s.operate("backup", filepath.Join(dir, "no", "b.tar")).expect(1, "cannot write in the folder")
+		piped := s.operate("backup", "-")
+		token, err := os.ReadFile(filepath.Join(s.data, "admin-token"))
+		if left := entriesOf(t, dir); err != nil || piped.status != 0 || strings.Contains(piped.stdout, strings.TrimSpace(string(token))) || left != "b.tar b.tar.gz" {
+			t.Fatal(piped.stderr, left, err)
+		}
+		if compressed, err := os.ReadFile(file + ".gz"); err != nil || !bytes.HasPrefix(compressed, []byte("\x1f\x8b")) {
+			t.Error("the .gz is not gzip", err)
+		}
 
-	outcomeOf(t, weirCommand(t, "restore", file, "--data", s.data)).expect(1, "another broker is using it")
-	for _, source := range []string{file, file + ".gz", "-"} {
-		data := filepath.Join(t.TempDir(), "new")
-		cmd := weirCommand(t, "restore", source, "--data", data)
-		cmd.Stdin = strings.NewReader(piped.stdout)
-		outcomeOf(t, cmd).expect(0, "2 sessions, 0 queued messages, 1 retained message\n")
-		outcomeOf(t, weirCommand(t, "restore", file, "--data", data)).expect(1, "already holds a store")
-		c := serveFrom(t, data).hello("watcher", mqtttest.Persistent)
-		c.Expect("CONNACK 0x00 present", `PUBLISH will "gone" qos=1 id=1`)
-		c.Subscribe("r", 0)
-		c.Expect(`PUBLISH r "kept" retain`)
-	}
+		outcomeOf(t, weirCommand(t, "restore", file, "--data", s.data)).expect(1, "another broker is using it")
+		for _, source := range []string{file, file + ".gz", "-"} {
+			data := filepath.Join(t.TempDir(), "new")
+			cmd := weirCommand(t, "restore", source, "--data", data)
+			cmd.Stdin = strings.NewReader(piped.stdout)
+			outcomeOf(t, cmd).expect(0, "2 sessions, 0 queued messages, 1 retained message\n")
+			outcomeOf(t, weirCommand(t, "restore", file, "--data", data)).expect(1, "already holds a store")
+			c := serveFrom(t, data).hello("watcher", mqtttest.Persistent)
+			c.Expect("CONNACK 0x00 present", `PUBLISH will "gone" qos=1 id=1`)
+			c.Subscribe("r", 0)
+			c.Expect(`PUBLISH r "kept" retain`)
+		}
+	})
 }
 
 func TestABrokenBackupIsNeitherSavedNorRestored(t *testing.T) {

@@ -74,6 +74,18 @@ func execute(t *testing.T, program string, args ...string) (output string, statu
 	return string(text), cmd.ProcessState.ExitCode()
 }
 
+// eachDriver runs a test with every broker that it starts on one I/O driver, and then on the next.
+func eachDriver(t *testing.T, test func(*testing.T)) {
+	t.Helper()
+	for _, name := range mqtttest.Drivers {
+		t.Run(name, func(t *testing.T) {
+			mqtttest.NeedDriver(t, name)
+			t.Setenv("WEIR_IO", name)
+			test(t)
+		})
+	}
+}
+
 // server is a running weir serve.
 type server struct {
 	t     *testing.T
@@ -82,6 +94,8 @@ type server struct {
 	addr  string   // of the plain listener
 	addrs []string // that, and those that args add
 	admin string
+
+	io, ioRefusal string // the driver that runs, and why io_uring does not
 
 	cmd    *exec.Cmd
 	reader sync.WaitGroup
@@ -112,7 +126,7 @@ func (s *server) start() {
 	must(s.t, s.cmd.Start())
 	lines := bufio.NewScanner(stderr)
 	s.addrs = nil
-	for line := (struct{ Msg, Address string }{}); line.Msg != "ready"; {
+	for line := (struct{ Msg, Address, IO, Cause string }{}); line.Msg != "ready"; {
 		if !lines.Scan() || json.Unmarshal(lines.Bytes(), &line) != nil {
 			s.t.Fatalf("the broker did not start: %s", lines.Text())
 		}
@@ -123,7 +137,14 @@ func (s *server) start() {
 			s.addr = s.addrs[0]
 		case "admin listening":
 			s.admin = line.Address
+		case "using netpoll instead of io_uring":
+			s.ioRefusal = line.Cause
+		case "ready":
+			s.io = line.IO
 		}
+	}
+	if want := os.Getenv("WEIR_IO"); want != "" && s.io != want {
+		s.t.Errorf("the broker runs on %s: %s", s.io, s.ioRefusal)
 	}
 	s.reader.Go(func() {
 		for lines.Scan() {

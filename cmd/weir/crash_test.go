@@ -97,43 +97,45 @@ func (r *receiver) run(c *mqtttest.Client, progress func() bool) {
 }
 
 func TestKillAtAnyMomentLosesAndDoublesNothing(t *testing.T) {
-	const kills = 15
-	s := serve(t)
-	senders := []*sender{{qos: 1, target: 1 << 30}, {qos: 2, target: 1 << 30}}
-	direct, shared := &receiver{t: t, held: map[uint16]bool{}}, &receiver{t: t, held: map[uint16]bool{}}
-	connect := func(id string) *mqtttest.Client {
-		c := s.hello(id, mqtttest.Persistent)
-		c.Next()
-		return c
-	}
-	connect("direct").Subscribe("t/+", 2)
-	connect("shared").Subscribe("$share/g/t/+", 2)
-	for round := 0; round <= kills && !t.Failed(); round++ {
-		var clients sync.WaitGroup
-		last := round == kills
-		total := [3]int{0, senders[0].next, senders[1].next}
-		conns := []*mqtttest.Client{connect("p1"), connect("p2"), connect("shared"), connect("direct")}
-		for i, sender := range senders {
-			if last {
-				sender.target = sender.next
-			}
-			clients.Go(func() { sender.run(conns[i]) })
+	eachDriver(t, func(t *testing.T) {
+		const kills = 15
+		s := serve(t)
+		senders := []*sender{{qos: 1, target: 1 << 30}, {qos: 2, target: 1 << 30}}
+		direct, shared := &receiver{t: t, held: map[uint16]bool{}}, &receiver{t: t, held: map[uint16]bool{}}
+		connect := func(id string) *mqtttest.Client {
+			c := s.hello(id, mqtttest.Persistent)
+			c.Next()
+			return c
 		}
-		clients.Go(func() { shared.run(conns[2], func() bool { return !last || shared.next != total }) })
-		fuse := rand.IntN(1500)
-		direct.run(conns[3], func() bool {
-			if fuse--; fuse < 0 && !last {
+		connect("direct").Subscribe("t/+", 2)
+		connect("shared").Subscribe("$share/g/t/+", 2)
+		for round := 0; round <= kills && !t.Failed(); round++ {
+			var clients sync.WaitGroup
+			last := round == kills
+			total := [3]int{0, senders[0].next, senders[1].next}
+			conns := []*mqtttest.Client{connect("p1"), connect("p2"), connect("shared"), connect("direct")}
+			for i, sender := range senders {
+				if last {
+					sender.target = sender.next
+				}
+				clients.Go(func() { sender.run(conns[i]) })
+			}
+			clients.Go(func() { shared.run(conns[2], func() bool { return !last || shared.next != total }) })
+			fuse := rand.IntN(1500)
+			direct.run(conns[3], func() bool {
+				if fuse--; fuse < 0 && !last {
+					s.kill()
+				}
+				return !last || direct.next != total
+			})
+			if t.Failed() {
 				s.kill()
 			}
-			return !last || direct.next != total
-		})
-		if t.Failed() {
-			s.kill()
+			if clients.Wait(); !last {
+				s.start()
+			} else if direct.next != total || shared.next != total {
+				t.Errorf("sent %v; received %v and %v", total, direct.next, shared.next)
+			}
 		}
-		if clients.Wait(); !last {
-			s.start()
-		} else if direct.next != total || shared.next != total {
-			t.Errorf("sent %v; received %v and %v", total, direct.next, shared.next)
-		}
-	}
+	})
 }

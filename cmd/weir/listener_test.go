@@ -97,45 +97,49 @@ func TestConfigCheckTouchesNothing(t *testing.T) {
 }
 
 func TestOrigins(t *testing.T) {
-	s := serve(t, "--listen", "ws://127.0.0.1:0", "--ws-origin", "HTTPS://App.example.com:443/,https://*.example.net,http://localhost:3000")
-	for origin, allowed := range map[string]bool{
-		"": true, "https://app.example.com": true, "https://a.b.example.net": true, "http://localhost:3000": true,
-		"http://app.example.com": false, "https://app.example.com.evil.example": false, "https://evilexample.net": false, "http://localhost": false, "null": false,
-	} {
-		request, err := http.NewRequestWithContext(t.Context(), http.MethodGet, "http://"+s.addrs[1]+"/any/path?x=1", nil)
-		must(t, err)
-		request.Header = http.Header{"Connection": {"Upgrade"}, "Upgrade": {"websocket"}, "Sec-WebSocket-Version": {"13"}, "Sec-WebSocket-Key": {"AAAAAAAAAAAAAAAAAAAAAA=="}}
-		if origin != "" {
-			request.Header.Set("Origin", origin)
+	eachDriver(t, func(t *testing.T) {
+		s := serve(t, "--listen", "ws://127.0.0.1:0", "--ws-origin", "HTTPS://App.example.com:443/,https://*.example.net,http://localhost:3000")
+		for origin, allowed := range map[string]bool{
+			"": true, "https://app.example.com": true, "https://a.b.example.net": true, "http://localhost:3000": true,
+			"http://app.example.com": false, "https://app.example.com.evil.example": false, "https://evilexample.net": false, "http://localhost": false, "null": false,
+		} {
+			request, err := http.NewRequestWithContext(t.Context(), http.MethodGet, "http://"+s.addrs[1]+"/any/path?x=1", nil)
+			must(t, err)
+			request.Header = http.Header{"Connection": {"Upgrade"}, "Upgrade": {"websocket"}, "Sec-WebSocket-Version": {"13"}, "Sec-WebSocket-Key": {"AAAAAAAAAAAAAAAAAAAAAA=="}}
+			if origin != "" {
+				request.Header.Set("Origin", origin)
+			}
+			reply, err := http.DefaultClient.Do(request)
+			must(t, err)
+			if must(t, reply.Body.Close()); reply.StatusCode != map[bool]int{true: 101, false: 403}[allowed] {
+				t.Errorf("%q: %s", origin, reply.Status)
+			}
 		}
-		reply, err := http.DefaultClient.Do(request)
-		must(t, err)
-		if must(t, reply.Body.Close()); reply.StatusCode != map[bool]int{true: 101, false: 403}[allowed] {
-			t.Errorf("%q: %s", origin, reply.Status)
-		}
-	}
+	})
 }
 
 func TestOnlyTrustedProxiesAreBelieved(t *testing.T) {
-	socket := filepath.Join(t.TempDir(), "s")
-	s := serve(t, "--log-level", "debug", "--proxy-from", "192.0.2.0/24", "--listen", "[::1]:0?proxy_from=::1", "--listen", "unix://"+socket+"?proxy_from=unix")
-	header, connect := mqtttest.ProxyV2(netip.MustParseAddrPort("203.0.113.9:4711")), mqtttest.Raw(mqtttest.NewConnect("").Append(nil))
-	send := func(network, address string, packets ...mqtttest.Appender) *mqtttest.Client {
-		conn, err := net.Dial(network, address)
-		must(t, err)
-		c := mqtttest.Wrap(t, conn, mqtt.V311)
-		c.Send(packets...)
-		c.Version = mqtt.V5
-		return c
-	}
-	send("tcp", s.addrs[1], header, connect).Expect("CONNACK 0x00")
-	send("unix", socket, header, connect).Expect("CONNACK 0x00")
-	mqtttest.Eventually(t, "both are logged", func() bool { return s.lines(`"msg":"connected"`, "203.0.113.9:4711") == 2 })
-	send("tcp", s.addrs[1], connect).ExpectEnd()
-	s.logged("proxy_failed")
-	s.connect("direct")
-	send("tcp", s.addr, header, connect).ExpectEnd()
-	s.logged("bad_packet", "PROXY protocol header")
+	eachDriver(t, func(t *testing.T) {
+		socket := filepath.Join(t.TempDir(), "s")
+		s := serve(t, "--log-level", "debug", "--proxy-from", "192.0.2.0/24", "--listen", "[::1]:0?proxy_from=::1", "--listen", "unix://"+socket+"?proxy_from=unix")
+		header, connect := mqtttest.ProxyV2(netip.MustParseAddrPort("203.0.113.9:4711")), mqtttest.Raw(mqtttest.NewConnect("").Append(nil))
+		send := func(network, address string, packets ...mqtttest.Appender) *mqtttest.Client {
+			conn, err := net.Dial(network, address)
+			must(t, err)
+			c := mqtttest.Wrap(t, conn, mqtt.V311)
+			c.Send(packets...)
+			c.Version = mqtt.V5
+			return c
+		}
+		send("tcp", s.addrs[1], header, connect).Expect("CONNACK 0x00")
+		send("unix", socket, header, connect).Expect("CONNACK 0x00")
+		mqtttest.Eventually(t, "both are logged", func() bool { return s.lines(`"msg":"connected"`, "203.0.113.9:4711") == 2 })
+		send("tcp", s.addrs[1], connect).ExpectEnd()
+		s.logged("proxy_failed")
+		s.connect("direct")
+		send("tcp", s.addr, header, connect).ExpectEnd()
+		s.logged("bad_packet", "PROXY protocol header")
+	})
 }
 
 func TestSystemdIsTold(t *testing.T) {

@@ -12,43 +12,47 @@ import (
 )
 
 func TestMosquittoClients(t *testing.T) {
-	host, port, err := net.SplitHostPort(serve(t).addr)
-	must(t, err)
-	client := func(program, version string, args ...string) string {
-		t.Helper()
-		output, status := execute(t, program, append([]string{"-h", host, "-p", port, "-V", version, "-q", "2"}, args...)...)
-		if status != 0 {
-			t.Fatalf("%s -V %s: status %d: %s", program, version, status, output)
+	eachDriver(t, func(t *testing.T) {
+		host, port, err := net.SplitHostPort(serve(t).addr)
+		must(t, err)
+		client := func(program, version string, args ...string) string {
+			t.Helper()
+			output, status := execute(t, program, append([]string{"-h", host, "-p", port, "-V", version, "-q", "2"}, args...)...)
+			if status != 0 {
+				t.Fatalf("%s -V %s: status %d: %s", program, version, status, output)
+			}
+			return output
 		}
-		return output
-	}
-	versions := []string{"mqttv31", "mqttv311", "mqttv5"}
-	for _, v := range versions {
-		client("mosquitto_sub", v, "-i", v, "-c", "-t", "t/#", "-E")
-	}
-	for _, v := range versions {
-		client("mosquitto_pub", v, "-t", "t/"+v, "-m", "hello")
-	}
-	for _, v := range versions {
-		const want = "t/mqttv31 hello\nt/mqttv311 hello\nt/mqttv5 hello\n"
-		if got := client("mosquitto_sub", v, "-i", v, "-c", "-t", "t/#", "-v", "-C", "3"); got != want {
-			t.Errorf("%s got:\n%s", v, got)
+		versions := []string{"mqttv31", "mqttv311", "mqttv5"}
+		for _, v := range versions {
+			client("mosquitto_sub", v, "-i", v, "-c", "-t", "t/#", "-E")
 		}
-	}
+		for _, v := range versions {
+			client("mosquitto_pub", v, "-t", "t/"+v, "-m", "hello")
+		}
+		for _, v := range versions {
+			const want = "t/mqttv31 hello\nt/mqttv311 hello\nt/mqttv5 hello\n"
+			if got := client("mosquitto_sub", v, "-i", v, "-c", "-t", "t/#", "-v", "-C", "3"); got != want {
+				t.Errorf("%s got:\n%s", v, got)
+			}
+		}
+	})
 }
 
 func TestMosquittoClientsOverTLS(t *testing.T) {
-	ca := testcert.NewCA(t, "root")
-	s, device := serve(t, certified(ca, "--listen", "tls://127.0.0.1:0", "--listen", "tls://127.0.0.1:0?tls_client_ca="+ca.File())...), ca.Client("pump")
-	s.connect("p").Retain("t", "hello", 1)
-	for _, version := range []string{"tlsv1.2", "tlsv1.3"} {
-		sub := func(listener int, args ...string) string {
-			_, port, _ := net.SplitHostPort(s.addrs[listener])
-			output, _ := execute(t, "mosquitto_sub", append(args, "-h", "127.0.0.1", "-p", port, "--cafile", ca.File(), "--tls-version", version, "-t", "t", "-C", "1", "-W", "2")...)
-			return output
+	eachDriver(t, func(t *testing.T) {
+		ca := testcert.NewCA(t, "root")
+		s, device := serve(t, certified(ca, "--listen", "tls://127.0.0.1:0", "--listen", "tls://127.0.0.1:0?tls_client_ca="+ca.File())...), ca.Client("pump")
+		s.connect("p").Retain("t", "hello", 1)
+		for _, version := range []string{"tlsv1.2", "tlsv1.3"} {
+			sub := func(listener int, args ...string) string {
+				_, port, _ := net.SplitHostPort(s.addrs[listener])
+				output, _ := execute(t, "mosquitto_sub", append(args, "-h", "127.0.0.1", "-p", port, "--cafile", ca.File(), "--tls-version", version, "-t", "t", "-C", "1", "-W", "2")...)
+				return output
+			}
+			if plain, mutual, without := sub(1), sub(2, "--cert", device.File(), "--key", device.KeyFile()), sub(2); plain != "hello\n" || mutual != plain || without == plain {
+				t.Errorf("%s: %q; with a certificate %q; without %q", version, plain, mutual, without)
+			}
 		}
-		if plain, mutual, without := sub(1), sub(2, "--cert", device.File(), "--key", device.KeyFile()), sub(2); plain != "hello\n" || mutual != plain || without == plain {
-			t.Errorf("%s: %q; with a certificate %q; without %q", version, plain, mutual, without)
-		}
-	}
+	})
 }

@@ -151,19 +151,21 @@ func TestClientsJoinsPages(t *testing.T) {
 }
 
 func TestKick(t *testing.T) {
-	s := serve(t)
-	c := s.connect(hostile, mqtttest.Persistent)
-	s.operate("kick", hostile).expect(0, "disconnected "+tamed+"\n")
-	c.ExpectEnd("DISCONNECT 0x98")
-	s.operate("kick", hostile).expect(1, "has no connection")
-	s.operate("clients").expect(0, "offline")
-	result := decoded[map[string]any](s.operate("kick", "--delete-session", "--json", hostile))
-	if result["id"] != hostile || result["session_deleted"] != true {
-		t.Error(result)
-	}
-	s.connect(hostile, mqtttest.Persistent) // and no session is present
-	s.connect("-x")
-	s.operate("kick", "--", "-x").expect(0, "disconnected -x\n")
+	eachDriver(t, func(t *testing.T) {
+		s := serve(t)
+		c := s.connect(hostile, mqtttest.Persistent)
+		s.operate("kick", hostile).expect(0, "disconnected "+tamed+"\n")
+		c.ExpectEnd("DISCONNECT 0x98")
+		s.operate("kick", hostile).expect(1, "has no connection")
+		s.operate("clients").expect(0, "offline")
+		result := decoded[map[string]any](s.operate("kick", "--delete-session", "--json", hostile))
+		if result["id"] != hostile || result["session_deleted"] != true {
+			t.Error(result)
+		}
+		s.connect(hostile, mqtttest.Persistent) // and no session is present
+		s.connect("-x")
+		s.operate("kick", "--", "-x").expect(0, "disconnected -x\n")
+	})
 }
 
 // follow starts a trace. await reads on to a line that has all the parts.

@@ -103,84 +103,90 @@ func (d *device) use5(addr, id string) {
 }
 
 func TestPahoClientsOfEveryVersionTalkToEachOther(t *testing.T) {
-	s := serve(t)
-	var devices []*device
-	for level := uint(3); level <= 5; level++ {
-		d := s.device(fmt.Sprint("level", level), level)
-		d.subscribe("t/#", 2)
-		devices = append(devices, d)
-	}
-	for i, from := range devices {
-		for qos := range byte(3) {
-			from.publish(fmt.Sprint("t/", i), fmt.Sprint(qos), qos)
-			for _, to := range devices {
-				to.expect(fmt.Sprintf("t/%d %d", i, qos))
+	eachDriver(t, func(t *testing.T) {
+		s := serve(t)
+		var devices []*device
+		for level := uint(3); level <= 5; level++ {
+			d := s.device(fmt.Sprint("level", level), level)
+			d.subscribe("t/#", 2)
+			devices = append(devices, d)
+		}
+		for i, from := range devices {
+			for qos := range byte(3) {
+				from.publish(fmt.Sprint("t/", i), fmt.Sprint(qos), qos)
+				for _, to := range devices {
+					to.expect(fmt.Sprintf("t/%d %d", i, qos))
+				}
 			}
 		}
-	}
+	})
 }
 
 func TestPahoRequestAndResponse(t *testing.T) {
-	s := serve(t, "--max-keepalive", "60s")
-	join := func(filter string) (*paho.Client, chan *paho.Publish) {
-		inbox := make(chan *paho.Publish, 1)
-		c, connack := connect5(t, s.addr, &paho.Connect{CleanStart: true, KeepAlive: 120}, func(p *paho.Publish) { inbox <- p })
-		if p := connack.Properties; p.AssignedClientID == "" || *p.ServerKeepAlive != 60 {
-			t.Errorf("%+v", p)
+	eachDriver(t, func(t *testing.T) {
+		s := serve(t, "--max-keepalive", "60s")
+		join := func(filter string) (*paho.Client, chan *paho.Publish) {
+			inbox := make(chan *paho.Publish, 1)
+			c, connack := connect5(t, s.addr, &paho.Connect{CleanStart: true, KeepAlive: 120}, func(p *paho.Publish) { inbox <- p })
+			if p := connack.Properties; p.AssignedClientID == "" || *p.ServerKeepAlive != 60 {
+				t.Errorf("%+v", p)
+			}
+			_, err := c.Subscribe(t.Context(), &paho.Subscribe{Subscriptions: []paho.SubscribeOptions{{Topic: filter, QoS: 1}}})
+			must(t, err)
+			return c, inbox
 		}
-		_, err := c.Subscribe(t.Context(), &paho.Subscribe{Subscriptions: []paho.SubscribeOptions{{Topic: filter, QoS: 1}}})
+		worker, requests := join("$share/workers/rpc")
+		caller, replies := join("replies/1")
+		_, err := caller.Publish(t.Context(), &paho.Publish{Topic: "rpc", QoS: 1, Properties: &paho.PublishProperties{
+			ResponseTopic: "replies/1", CorrelationData: []byte{0, 42}, User: paho.UserProperties{{Key: "k", Value: "v"}},
+		}})
 		must(t, err)
-		return c, inbox
-	}
-	worker, requests := join("$share/workers/rpc")
-	caller, replies := join("replies/1")
-	_, err := caller.Publish(t.Context(), &paho.Publish{Topic: "rpc", QoS: 1, Properties: &paho.PublishProperties{
-		ResponseTopic: "replies/1", CorrelationData: []byte{0, 42}, User: paho.UserProperties{{Key: "k", Value: "v"}},
-	}})
-	must(t, err)
-	request := await(t, requests).Properties
-	_, err = worker.Publish(t.Context(), &paho.Publish{Topic: request.ResponseTopic, QoS: 1, Properties: request})
-	must(t, err)
-	if reply := await(t, replies).Properties; string(reply.CorrelationData) != "\x00\x2a" || reply.User.Get("k") != "v" {
-		t.Errorf("%+v", reply)
-	}
+		request := await(t, requests).Properties
+		_, err = worker.Publish(t.Context(), &paho.Publish{Topic: request.ResponseTopic, QoS: 1, Properties: request})
+		must(t, err)
+		if reply := await(t, replies).Properties; string(reply.CorrelationData) != "\x00\x2a" || reply.User.Get("k") != "v" {
+			t.Errorf("%+v", reply)
+		}
+	})
 }
 
 // Each device of a user is a persistent session. Conversations are QoS 1 and 2; the lobby is
 // a QoS 0 room, heard only by those who are present.
 func TestChatReachesOfflineDevicesAfterARestart(t *testing.T) {
-	for name, end := range map[string]func(*server){"SIGTERM": (*server).stop, "SIGKILL": (*server).kill} {
-		t.Run(name, func(t *testing.T) {
-			s := serve(t)
-			devices := map[string]uint{"b-phone": 4, "b-laptop": 5}
-			join := func(id, user string, level uint) *device {
-				d := s.device(id, level)
-				d.subscribe("user/"+user+"/#", 2)
-				d.subscribe("group/team", 1)
-				d.subscribe("room/lobby", 0)
-				return d
-			}
-			for id, level := range devices {
-				join(id, "b", level).disconnect()
-			}
-			join("c-phone", "c", 5).disconnect()
-			a := join("a-phone", "a", 5)
-			a.publish("room/lobby", "anyone here?", 1)
-			a.expect("room/lobby anyone here?")
-			a.publish("user/b/from/a", "hello", 2)
-			a.publish("group/team", "stand-up at ten", 1)
-			a.disconnect()
-			end(s)
-
-			s.start()
-			s.device("a-phone", 5).publish("group/team", "that is all", 1)
-			for id, level := range devices {
-				d := s.device(id, level)
-				if d.expect("user/b/from/a hello", "group/team stand-up at ten", "group/team that is all"); !d.present {
-					t.Errorf("%s had no session", id)
+	eachDriver(t, func(t *testing.T) {
+		for name, end := range map[string]func(*server){"SIGTERM": (*server).stop, "SIGKILL": (*server).kill} {
+			t.Run(name, func(t *testing.T) {
+				s := serve(t)
+				devices := map[string]uint{"b-phone": 4, "b-laptop": 5}
+				join := func(id, user string, level uint) *device {
+					d := s.device(id, level)
+					d.subscribe("user/"+user+"/#", 2)
+					d.subscribe("group/team", 1)
+					d.subscribe("room/lobby", 0)
+					return d
 				}
-			}
-			s.device("c-phone", 5).expect("group/team stand-up at ten", "group/team that is all")
-		})
-	}
+				for id, level := range devices {
+					join(id, "b", level).disconnect()
+				}
+				join("c-phone", "c", 5).disconnect()
+				a := join("a-phone", "a", 5)
+				a.publish("room/lobby", "anyone here?", 1)
+				a.expect("room/lobby anyone here?")
+				a.publish("user/b/from/a", "hello", 2)
+				a.publish("group/team", "stand-up at ten", 1)
+				a.disconnect()
+				end(s)
+
+				s.start()
+				s.device("a-phone", 5).publish("group/team", "that is all", 1)
+				for id, level := range devices {
+					d := s.device(id, level)
+					if d.expect("user/b/from/a hello", "group/team stand-up at ten", "group/team that is all"); !d.present {
+						t.Errorf("%s had no session", id)
+					}
+				}
+				s.device("c-phone", 5).expect("group/team stand-up at ten", "group/team that is all")
+			})
+		}
+	})
 }

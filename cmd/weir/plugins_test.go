@@ -50,16 +50,18 @@ func TestAnUnrulyGuestHurtsOnlyItsOwnMessage(t *testing.T) {
 }
 
 func TestAProcessThatDiesOrIsLate(t *testing.T) {
-	s := serve(t, "--plugin", goPlugin(t, "./testdata/unruly", "unruly")+",weir.timeout=3s")
-	c, other := s.connect("c"), s.connect("other")
-	c.Send(c.Message("sleep", "", 1))
-	other.Publish("fine", "", 1)
-	c.Expect("PUBACK * 0x83")
-	c.Send(c.Message("exit", "", 1))
-	c.Expect("PUBACK * 0x83")
-	Eventually(t, "the plugin is back", func() bool {
-		c.Send(c.Message("fine", "", 1))
-		return Matches("PUBACK *", c.Next().Text)
+	eachDriver(t, func(t *testing.T) {
+		s := serve(t, "--plugin", goPlugin(t, "./testdata/unruly", "unruly")+",weir.timeout=3s")
+		c, other := s.connect("c"), s.connect("other")
+		c.Send(c.Message("sleep", "", 1))
+		other.Publish("fine", "", 1)
+		c.Expect("PUBACK * 0x83")
+		c.Send(c.Message("exit", "", 1))
+		c.Expect("PUBACK * 0x83")
+		Eventually(t, "the plugin is back", func() bool {
+			c.Send(c.Message("fine", "", 1))
+			return Matches("PUBACK *", c.Next().Text)
+		})
 	})
 }
 

@@ -206,27 +206,29 @@ func TestSubEnds(t *testing.T) {
 }
 
 func TestPubAndSubOverEachTransport(t *testing.T) {
-	ca := testcert.NewCA(t, "ca")
-	broker, device := ca.Server(), ca.Client("device")
-	trust := " --ca " + ca.File()
-	mutual := trust + " --cert " + device.File() + " --key " + device.KeyFile()
-	payload := strings.Repeat("0123456789", 20_000)
-	file := testcert.File(t, "payload", []byte(payload))
-	for _, c := range []struct{ listen, options string }{
-		{"unix://" + t.TempDir() + "/s", ""},
-		{"ws://127.0.0.1:0", ""},
-		{"wss://127.0.0.1:0", trust},
-		{"tls://127.0.0.1:0?tls_client_ca=" + ca.File(), mutual},
-	} {
-		s := serve(t, "--listen", c.listen, "--tls-cert", broker.File(), "--tls-key", broker.KeyFile())
-		scheme, _, _ := strings.Cut(c.listen, "://")
-		s.addr = scheme + "://" + s.addrs[1]
-		s.prints("", "pub a -r -q 2 -f "+file+c.options)
-		s.prints(payload, "sub a -q 2 -C 1 -N"+c.options)
-		if c.options == mutual {
-			s.fails(1, "unknown authority; give the broker's authority as --ca", "pub a b")
-			s.fails(1, "certificate required", "pub a b"+trust)
-			s.fails(1, "does not match", "pub a b"+trust+" --cert "+device.File()+" --key "+broker.KeyFile())
+	eachDriver(t, func(t *testing.T) {
+		ca := testcert.NewCA(t, "ca")
+		broker, device := ca.Server(), ca.Client("device")
+		trust := " --ca " + ca.File()
+		mutual := trust + " --cert " + device.File() + " --key " + device.KeyFile()
+		payload := strings.Repeat("0123456789", 20_000)
+		file := testcert.File(t, "payload", []byte(payload))
+		for _, c := range []struct{ listen, options string }{
+			{"unix://" + t.TempDir() + "/s", ""},
+			{"ws://127.0.0.1:0", ""},
+			{"wss://127.0.0.1:0", trust},
+			{"tls://127.0.0.1:0?tls_client_ca=" + ca.File(), mutual},
+		} {
+			s := serve(t, "--listen", c.listen, "--tls-cert", broker.File(), "--tls-key", broker.KeyFile())
+			scheme, _, _ := strings.Cut(c.listen, "://")
+			s.addr = scheme + "://" + s.addrs[1]
+			s.prints("", "pub a -r -q 2 -f "+file+c.options)
+			s.prints(payload, "sub a -q 2 -C 1 -N"+c.options)
+			if c.options == mutual {
+				s.fails(1, "unknown authority; give the broker's authority as --ca", "pub a b")
+				s.fails(1, "certificate required", "pub a b"+trust)
+				s.fails(1, "does not match", "pub a b"+trust+" --cert "+device.File()+" --key "+broker.KeyFile())
+			}
 		}
-	}
+	})
 }

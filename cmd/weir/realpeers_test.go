@@ -31,49 +31,53 @@ require("mqtt").connectAsync(url, { ca: require("fs").readFileSync(ca), protocol
 });`
 
 func TestMQTTJS(t *testing.T) {
-	ca := testcert.NewCA(t, "root")
-	s := serve(t, certified(ca, "--listen", "ws://127.0.0.1:0", "--listen", "wss://127.0.0.1:0")...)
-	for _, url := range []string{"ws://" + s.addrs[1], "wss://" + s.addrs[2] + "/mqtt"} {
-		for _, version := range []string{"3", "4", "5"} {
-			if output, status := execute(t, "node", "-e", mqttJS, url, ca.File(), version); status != 0 || output != "true\ntrue\ntrue\n" {
-				t.Errorf("%s, level %s: status %d: %s", url, version, status, output)
+	eachDriver(t, func(t *testing.T) {
+		ca := testcert.NewCA(t, "root")
+		s := serve(t, certified(ca, "--listen", "ws://127.0.0.1:0", "--listen", "wss://127.0.0.1:0")...)
+		for _, url := range []string{"ws://" + s.addrs[1], "wss://" + s.addrs[2] + "/mqtt"} {
+			for _, version := range []string{"3", "4", "5"} {
+				if output, status := execute(t, "node", "-e", mqttJS, url, ca.File(), version); status != 0 || output != "true\ntrue\ntrue\n" {
+					t.Errorf("%s, level %s: status %d: %s", url, version, status, output)
+				}
 			}
 		}
-	}
-	if s.stop(); s.lines("incident") > 0 {
-		t.Error("there were incidents")
-	}
+		if s.stop(); s.lines("incident") > 0 {
+			t.Error("there were incidents")
+		}
+	})
 }
 
 func TestThroughHAProxy(t *testing.T) {
-	ca := testcert.NewCA(t, "root")
-	s := serve(t, certified(ca, "--log-level", "debug", "--proxy-from", "127.0.0.1", "--listen", "tls://127.0.0.1:0")...)
-	config, haproxy := "defaults\n mode tcp\n timeout connect 5s\n timeout client 1m\n timeout server 1m\n", exec.CommandContext(t.Context(), "haproxy", "-db", "-f")
-	behind := s.addrs
-	s.addrs = nil
-	for i, c := range []struct{ to, header string }{{behind[0], "send-proxy-v2"}, {behind[0], "send-proxy"}, {behind[1], "send-proxy-v2"}} {
-		ln, err := net.ListenTCP("tcp", &net.TCPAddr{IP: net.IPv4(127, 0, 0, 1)})
-		must(t, err)
-		file, err := ln.File()
-		must(t, err)
-		t.Cleanup(func() { _, _ = ln.Close(), file.Close() })
-		haproxy.ExtraFiles, s.addrs = append(haproxy.ExtraFiles, file), append(s.addrs, ln.Addr().String())
-		config += fmt.Sprintf("listen l%d\n bind fd@%d\n server weir %s %s check inter 100ms\n", i, 3+i, c.to, c.header)
-	}
-	haproxy.Args, haproxy.Stderr = append(haproxy.Args, write(t, filepath.Join(t.TempDir(), "haproxy.cfg"), "global\n maxconn 50\n"+config)), os.Stderr
-	must(t, haproxy.Start())
-	t.Cleanup(func() { _ = haproxy.Wait() })
+	eachDriver(t, func(t *testing.T) {
+		ca := testcert.NewCA(t, "root")
+		s := serve(t, certified(ca, "--log-level", "debug", "--proxy-from", "127.0.0.1", "--listen", "tls://127.0.0.1:0")...)
+		config, haproxy := "defaults\n mode tcp\n timeout connect 5s\n timeout client 1m\n timeout server 1m\n", exec.CommandContext(t.Context(), "haproxy", "-db", "-f")
+		behind := s.addrs
+		s.addrs = nil
+		for i, c := range []struct{ to, header string }{{behind[0], "send-proxy-v2"}, {behind[0], "send-proxy"}, {behind[1], "send-proxy-v2"}} {
+			ln, err := net.ListenTCP("tcp", &net.TCPAddr{IP: net.IPv4(127, 0, 0, 1)})
+			must(t, err)
+			file, err := ln.File()
+			must(t, err)
+			t.Cleanup(func() { _, _ = ln.Close(), file.Close() })
+			haproxy.ExtraFiles, s.addrs = append(haproxy.ExtraFiles, file), append(s.addrs, ln.Addr().String())
+			config += fmt.Sprintf("listen l%d\n bind fd@%d\n server weir %s %s check inter 100ms\n", i, 3+i, c.to, c.header)
+		}
+		haproxy.Args, haproxy.Stderr = append(haproxy.Args, write(t, filepath.Join(t.TempDir(), "haproxy.cfg"), "global\n maxconn 50\n"+config)), os.Stderr
+		must(t, haproxy.Start())
+		t.Cleanup(func() { _ = haproxy.Wait() })
 
-	clients := []*mqtttest.Client{s.helloTLS(2, ca.ClientConfig(nil), "")}
-	for _, s.addr = range s.addrs[:2] {
-		clients = append(clients, s.hello("", mqtttest.Version(mqtt.V311)))
-	}
-	for _, c := range clients {
-		c.Expect("CONNACK 0x00")
-		c.Publish("t", "", 1)
-		s.logged(`"msg":"connected"`, `"remote":"`+c.LocalAddr().String()+`"`)
-	}
-	if s.lines("incident") > 0 {
-		t.Error("health checks were logged as incidents")
-	}
+		clients := []*mqtttest.Client{s.helloTLS(2, ca.ClientConfig(nil), "")}
+		for _, s.addr = range s.addrs[:2] {
+			clients = append(clients, s.hello("", mqtttest.Version(mqtt.V311)))
+		}
+		for _, c := range clients {
+			c.Expect("CONNACK 0x00")
+			c.Publish("t", "", 1)
+			s.logged(`"msg":"connected"`, `"remote":"`+c.LocalAddr().String()+`"`)
+		}
+		if s.lines("incident") > 0 {
+			t.Error("health checks were logged as incidents")
+		}
+	})
 }

@@ -23,39 +23,41 @@ func addUser(t *testing.T, path, name string) {
 }
 
 func TestReloadOfPasswordsAndACL(t *testing.T) {
-	dir := t.TempDir()
-	passwords, rules := filepath.Join(dir, "passwd"), write(t, filepath.Join(dir, "acl"), "pattern a/#\nuser ann\ntopic b/#\n")
-	addUser(t, passwords, "ann")
-	s := serve(t, "--password-file", passwords, "--acl-file", rules)
-	s.hello("x").Expect("CONNACK 0x87")
-	s.hello("x", User("ben", "pw-ben")).Expect("CONNACK 0x86")
-	c := s.connect("c", User("ann", "pw-ann"))
-	c.Subscribe("#", 0)
-	c.Send(c.Message("b/1", "", 0))
-	c.Receive(`b/1 ""`)
+	eachDriver(t, func(t *testing.T) {
+		dir := t.TempDir()
+		passwords, rules := filepath.Join(dir, "passwd"), write(t, filepath.Join(dir, "acl"), "pattern a/#\nuser ann\ntopic b/#\n")
+		addUser(t, passwords, "ann")
+		s := serve(t, "--password-file", passwords, "--acl-file", rules)
+		s.hello("x").Expect("CONNACK 0x87")
+		s.hello("x", User("ben", "pw-ben")).Expect("CONNACK 0x86")
+		c := s.connect("c", User("ann", "pw-ann"))
+		c.Subscribe("#", 0)
+		c.Send(c.Message("b/1", "", 0))
+		c.Receive(`b/1 ""`)
 
-	addUser(t, passwords, "ben")
-	write(t, rules, "pattern a/#\nuser ben\ntopic b/#\n")
-	s.reload()
-	ben := s.connect("ben", User("ben", "pw-ben"))
-	check := func() {
-		ben.Publish("b/2", "", 1)
-		ben.Publish("a/2", "", 1)
-		c.Receive(`a/2 ""`)
-	}
-	check()
+		addUser(t, passwords, "ben")
+		write(t, rules, "pattern a/#\nuser ben\ntopic b/#\n")
+		s.reload()
+		ben := s.connect("ben", User("ben", "pw-ben"))
+		check := func() {
+			ben.Publish("b/2", "", 1)
+			ben.Publish("a/2", "", 1)
+			c.Receive(`a/2 ""`)
+		}
+		check()
 
-	write(t, rules, "topic readwrite #\nnonsense\n")
-	addUser(t, passwords, "cy")
-	s.reload()
-	s.logged("the old version stays", "acl line 2")
-	check()
-	s.connect("cy", User("cy", "pw-cy"))
+		write(t, rules, "topic readwrite #\nnonsense\n")
+		addUser(t, passwords, "cy")
+		s.reload()
+		s.logged("the old version stays", "acl line 2")
+		check()
+		s.connect("cy", User("cy", "pw-cy"))
 
-	must(t, os.Remove(passwords))
-	s.reload()
-	s.logged("the old version stays", "no such file")
-	s.connect("cy", User("cy", "pw-cy"))
+		must(t, os.Remove(passwords))
+		s.reload()
+		s.logged("the old version stays", "no such file")
+		s.connect("cy", User("cy", "pw-cy"))
+	})
 }
 
 func TestReloadOfTheConfigFile(t *testing.T) {

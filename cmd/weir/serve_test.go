@@ -44,31 +44,35 @@ func TestAFailedStartIsOneLine(t *testing.T) {
 }
 
 func TestSIGTERMTellsClientsAndKeepsTheirState(t *testing.T) {
-	s := serve(t)
-	c := s.hello("a", mqtttest.Persistent, mqtttest.Will("t", "gone", 1, nil))
-	c.Expect("CONNACK 0x00")
-	c.Subscribe("t", 1)
-	must(t, s.cmd.Process.Signal(syscall.SIGHUP))
-	c.ExpectNothing()
-	s.stop() // although the client does not hang up
-	c.ExpectEnd("DISCONNECT 0x8B")
-	s.start()
-	s.hello("a", mqtttest.Persistent).Expect("CONNACK 0x00 present", `PUBLISH t "gone" qos=1 id=1`)
+	eachDriver(t, func(t *testing.T) {
+		s := serve(t)
+		c := s.hello("a", mqtttest.Persistent, mqtttest.Will("t", "gone", 1, nil))
+		c.Expect("CONNACK 0x00")
+		c.Subscribe("t", 1)
+		must(t, s.cmd.Process.Signal(syscall.SIGHUP))
+		c.ExpectNothing()
+		s.stop() // although the client does not hang up
+		c.ExpectEnd("DISCONNECT 0x8B")
+		s.start()
+		s.hello("a", mqtttest.Persistent).Expect("CONNACK 0x00 present", `PUBLISH t "gone" qos=1 id=1`)
+	})
 }
 
 func TestTheLogNamesTheClientAndTheCause(t *testing.T) {
-	s := serve(t)
-	c := s.hello("sensor\n\u202e17")
-	c.Send(mqtttest.Raw{0x30, 3, 0, 1, '#'})
-	c.ExpectEnd("CONNACK 0x00", "DISCONNECT 0x90")
-	s.stop()
-	var line struct{ Client, Cause, Remote string }
-	for lines := json.NewDecoder(strings.NewReader(s.log.String())); line.Client == ""; {
-		must(t, lines.Decode(&line))
-	}
-	if line.Client != "sensor\n\u202e17" || !strings.Contains(line.Cause, "wildcard") || strings.Contains(s.log.String(), "\u202e") || line.Remote != c.LocalAddr().String() {
-		t.Errorf("%+v", line)
-	}
+	eachDriver(t, func(t *testing.T) {
+		s := serve(t)
+		c := s.hello("sensor\n\u202e17")
+		c.Send(mqtttest.Raw{0x30, 3, 0, 1, '#'})
+		c.ExpectEnd("CONNACK 0x00", "DISCONNECT 0x90")
+		s.stop()
+		var line struct{ Client, Cause, Remote string }
+		for lines := json.NewDecoder(strings.NewReader(s.log.String())); line.Client == ""; {
+			must(t, lines.Decode(&line))
+		}
+		if line.Client != "sensor\n\u202e17" || !strings.Contains(line.Cause, "wildcard") || strings.Contains(s.log.String(), "\u202e") || line.Remote != c.LocalAddr().String() {
+			t.Errorf("%+v", line)
+		}
+	})
 }
 
 func TestHealthChecks(t *testing.T) {

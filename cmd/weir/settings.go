@@ -13,7 +13,7 @@ type settings struct {
 	Data           string   `env:"WEIR_DATA" default:"./weir-data" help:"The data folder."`
 	AllowAnonymous bool     `env:"WEIR_ALLOW_ANONYMOUS" help:"Admit clients without a user name, and listen beyond loopback without authentication."`
 	Admin          string   `env:"WEIR_ADMIN" default:"127.0.0.1:9883" help:"Where to serve the dashboard, the admin API, metrics and health checks: HOST:PORT, https://HOST:PORT or off."`
-	IO             driver   `env:"WEIR_IO" name:"io" default:"netpoll" help:"The I/O driver."`
+	IO             driver   `env:"WEIR_IO" name:"io" default:"netpoll" help:"The I/O driver: netpoll, or uring for io_uring where the kernel allows it."`
 	EventLoops     count    `env:"WEIR_EVENT_LOOPS" default:"0" help:"Event loops; 0 is one a core."`
 	SysInterval    duration `env:"WEIR_SYS_INTERVAL" default:"10s" help:"How often the $SYS topics are refreshed; 0 is no such topics."`
 	LogLevel       level    `env:"WEIR_LOG_LEVEL" default:"info" help:"debug, info, warn or error."`

@@ -11,9 +11,11 @@ import (
 )
 
 func TestGoTenants(t *testing.T) {
-	for _, name := range []string{"tenant-go.wasm", "tenant-process"} {
-		t.Run(name, func(t *testing.T) { testTenant(t, goPlugin(t, goTenant, name)) })
-	}
+	eachDriver(t, func(t *testing.T) {
+		for _, name := range []string{"tenant-go.wasm", "tenant-process"} {
+			t.Run(name, func(t *testing.T) { testTenant(t, goPlugin(t, goTenant, name)) })
+		}
+	})
 }
 
 const token = "sésame=1"

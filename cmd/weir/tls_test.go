@@ -40,34 +40,38 @@ func (s *server) refusesTLS(config *tls.Config, cause string) {
 }
 
 func TestAClientsCertificateGivesItsUserName(t *testing.T) {
-	ca, dir := testcert.NewCA(t, "devices"), t.TempDir()
-	users := filepath.Join(dir, "users")
-	addUser(t, users, "pump")
-	s := serve(t, certified(ca, "--tls-client-ca", ca.File(), "--password-file", users, "--acl-file", write(t, filepath.Join(dir, "acl"), "pattern %u/#\n"),
-		"--listen", "tls://127.0.0.1:0?tls_identity_as_username", "--listen", "tls://127.0.0.1:0")...)
-	pump, valve := ca.ClientConfig(ca.Client("pump")), ca.ClientConfig(ca.Client("valve"))
+	eachDriver(t, func(t *testing.T) {
+		ca, dir := testcert.NewCA(t, "devices"), t.TempDir()
+		users := filepath.Join(dir, "users")
+		addUser(t, users, "pump")
+		s := serve(t, certified(ca, "--tls-client-ca", ca.File(), "--password-file", users, "--acl-file", write(t, filepath.Join(dir, "acl"), "pattern %u/#\n"),
+			"--listen", "tls://127.0.0.1:0?tls_identity_as_username", "--listen", "tls://127.0.0.1:0")...)
+		pump, valve := ca.ClientConfig(ca.Client("pump")), ca.ClientConfig(ca.Client("valve"))
 
-	c := s.helloTLS(1, pump, "c", mqtttest.Persistent, mqtttest.User("valve", "ignored"))
-	c.Expect("CONNACK 0x00")
-	c.Send(c.Message("pump/1", "", 1), c.Message("valve/1", "", 1))
-	c.Expect("PUBACK 1", "PUBACK 2 0x87")
-	s.helloTLS(1, valve, "c", mqtttest.Persistent).Expect("CONNACK 0x87") // the session is the pump's
-	s.helloTLS(1, valve, "v").Expect("CONNACK 0x00")
-	s.helloTLS(1, ca.ClientConfig(ca.Client("")), "nameless").Expect("CONNACK 0x87")
+		c := s.helloTLS(1, pump, "c", mqtttest.Persistent, mqtttest.User("valve", "ignored"))
+		c.Expect("CONNACK 0x00")
+		c.Send(c.Message("pump/1", "", 1), c.Message("valve/1", "", 1))
+		c.Expect("PUBACK 1", "PUBACK 2 0x87")
+		s.helloTLS(1, valve, "c", mqtttest.Persistent).Expect("CONNACK 0x87") // the session is the pump's
+		s.helloTLS(1, valve, "v").Expect("CONNACK 0x00")
+		s.helloTLS(1, ca.ClientConfig(ca.Client("")), "nameless").Expect("CONNACK 0x87")
 
-	s.helloTLS(2, pump, "p", mqtttest.User("pump", "wrong")).Expect("CONNACK 0x86") // here a certificate is not enough
-	s.helloTLS(2, pump, "p", mqtttest.User("pump", "pw-pump")).Expect("CONNACK 0x00")
-	s.refusesTLS(ca.ClientConfig(nil), "certificate")
-	s.refusesTLS(ca.ClientConfig(testcert.NewCA(t, "other").Client("pump")), "unknown authority")
-	s.refusesTLS(ca.ClientConfig(ca.Client("pump", testcert.Expired)), "expired")
+		s.helloTLS(2, pump, "p", mqtttest.User("pump", "wrong")).Expect("CONNACK 0x86") // here a certificate is not enough
+		s.helloTLS(2, pump, "p", mqtttest.User("pump", "pw-pump")).Expect("CONNACK 0x00")
+		s.refusesTLS(ca.ClientConfig(nil), "certificate")
+		s.refusesTLS(ca.ClientConfig(testcert.NewCA(t, "other").Client("pump")), "unknown authority")
+		s.refusesTLS(ca.ClientConfig(ca.Client("pump", testcert.Expired)), "expired")
+	})
 }
 
 func TestWithoutACertificateNobodyCanClaimItsName(t *testing.T) {
-	ca := testcert.NewCA(t, "devices")
-	s := serve(t, certified(ca, "--listen", "tls://127.0.0.1:0", "--tls-client-ca", ca.File(), "--tls-client-auth", "optional", "--tls-identity-as-username")...)
-	s.helloTLS(1, ca.ClientConfig(ca.Client("pump")), "c", mqtttest.Persistent).Expect("CONNACK 0x00")
-	s.helloTLS(1, ca.ClientConfig(nil), "c", mqtttest.Persistent, mqtttest.User("pump", "")).Expect("CONNACK 0x87")
-	s.helloTLS(1, ca.ClientConfig(nil), "guest").Expect("CONNACK 0x00")
+	eachDriver(t, func(t *testing.T) {
+		ca := testcert.NewCA(t, "devices")
+		s := serve(t, certified(ca, "--listen", "tls://127.0.0.1:0", "--tls-client-ca", ca.File(), "--tls-client-auth", "optional", "--tls-identity-as-username")...)
+		s.helloTLS(1, ca.ClientConfig(ca.Client("pump")), "c", mqtttest.Persistent).Expect("CONNACK 0x00")
+		s.helloTLS(1, ca.ClientConfig(nil), "c", mqtttest.Persistent, mqtttest.User("pump", "")).Expect("CONNACK 0x87")
+		s.helloTLS(1, ca.ClientConfig(nil), "guest").Expect("CONNACK 0x00")
+	})
 }
 
 func TestIdentities(t *testing.T) {
@@ -85,59 +89,63 @@ func TestIdentities(t *testing.T) {
 }
 
 func TestCertificatesReloadWithoutDroppingAnyone(t *testing.T) {
-	first, second, devices, dir := testcert.NewCA(t, "first"), testcert.NewCA(t, "second"), testcert.NewCA(t, "devices"), t.TempDir()
-	both, authorities, crl := filepath.Join(dir, "both.pem"), filepath.Join(dir, "ca.pem"), filepath.Join(dir, "crl.pem")
-	issue := func(ca *testcert.CA) { cert := ca.Server(); write(t, both, string(cert.PEM())+string(cert.KeyPEM())) }
-	issue(first)
-	config := fmt.Sprintf("tls_cert = %q\ntls_client_ca = %q\ntls_crl = %q\n", both, write(t, authorities, string(devices.PEM())), write(t, crl, string(devices.CRL())))
-	file := write(t, filepath.Join(dir, "weir.toml"), config)
-	s := serve(t, "--config", file, "--listen", "tls://127.0.0.1:0", "--admin", "https://127.0.0.1:0")
-	good, lost := devices.Client("good"), devices.Client("lost")
-	resuming := func(cert *testcert.Cert) *tls.Config {
-		config := first.ClientConfig(cert)
-		config.RootCAs.AddCert(second.Certificate)
-		config.ClientSessionCache = tls.NewLRUClientSessionCache(1)
-		s.helloTLS(1, config, "ticket").Expect("CONNACK 0x00")
-		return config
-	}
-	goodTicket, lostTicket := resuming(good), resuming(lost)
-	old := s.helloTLS(1, first.ClientConfig(lost), "old")
-	old.Expect("CONNACK 0x00")
+	eachDriver(t, func(t *testing.T) {
+		first, second, devices, dir := testcert.NewCA(t, "first"), testcert.NewCA(t, "second"), testcert.NewCA(t, "devices"), t.TempDir()
+		both, authorities, crl := filepath.Join(dir, "both.pem"), filepath.Join(dir, "ca.pem"), filepath.Join(dir, "crl.pem")
+		issue := func(ca *testcert.CA) { cert := ca.Server(); write(t, both, string(cert.PEM())+string(cert.KeyPEM())) }
+		issue(first)
+		config := fmt.Sprintf("tls_cert = %q\ntls_client_ca = %q\ntls_crl = %q\n", both, write(t, authorities, string(devices.PEM())), write(t, crl, string(devices.CRL())))
+		file := write(t, filepath.Join(dir, "weir.toml"), config)
+		s := serve(t, "--config", file, "--listen", "tls://127.0.0.1:0", "--admin", "https://127.0.0.1:0")
+		good, lost := devices.Client("good"), devices.Client("lost")
+		resuming := func(cert *testcert.Cert) *tls.Config {
+			config := first.ClientConfig(cert)
+			config.RootCAs.AddCert(second.Certificate)
+			config.ClientSessionCache = tls.NewLRUClientSessionCache(1)
+			s.helloTLS(1, config, "ticket").Expect("CONNACK 0x00")
+			return config
+		}
+		goodTicket, lostTicket := resuming(good), resuming(lost)
+		old := s.helloTLS(1, first.ClientConfig(lost), "old")
+		old.Expect("CONNACK 0x00")
 
-	issue(second)
-	write(t, crl, string(devices.CRL(lost)))
-	s.reload()
-	s.helloTLS(1, second.ClientConfig(good), "new").Expect("CONNACK 0x00")
-	s.refusesTLS(second.ClientConfig(lost), "is revoked")
-	s.refusesTLS(lostTicket, "is revoked")
-	reply, err := (&http.Client{Transport: &http.Transport{TLSClientConfig: second.ClientConfig(nil), DisableKeepAlives: true}}).Get(s.admin + "/healthz")
-	must(t, err)
-	must(t, reply.Body.Close())
+		issue(second)
+		write(t, crl, string(devices.CRL(lost)))
+		s.reload()
+		s.helloTLS(1, second.ClientConfig(good), "new").Expect("CONNACK 0x00")
+		s.refusesTLS(second.ClientConfig(lost), "is revoked")
+		s.refusesTLS(lostTicket, "is revoked")
+		reply, err := (&http.Client{Transport: &http.Transport{TLSClientConfig: second.ClientConfig(nil), DisableKeepAlives: true}}).Get(s.admin + "/healthz")
+		must(t, err)
+		must(t, reply.Body.Close())
 
-	write(t, both, "half a file")
-	write(t, file, fmt.Sprintf("tls_cert = %q\n", both))
-	s.reload()
-	s.logged("the old certificates stay in force", both)
-	s.logged("need a restart", "tls_client_ca")
-	s.helloTLS(1, second.ClientConfig(good), "still").Expect("CONNACK 0x00")
-	s.refusesTLS(second.ClientConfig(nil), "certificate")
+		write(t, both, "half a file")
+		write(t, file, fmt.Sprintf("tls_cert = %q\n", both))
+		s.reload()
+		s.logged("the old certificates stay in force", both)
+		s.logged("need a restart", "tls_client_ca")
+		s.helloTLS(1, second.ClientConfig(good), "still").Expect("CONNACK 0x00")
+		s.refusesTLS(second.ClientConfig(nil), "certificate")
 
-	issue(second)
-	write(t, file, config)
-	write(t, authorities, string(first.PEM()))
-	write(t, crl, string(first.CRL()))
-	s.reload()
-	s.refusesTLS(goodTicket, "") // its authority is trusted no more
-	old.ExpectNothing()
+		issue(second)
+		write(t, file, config)
+		write(t, authorities, string(first.PEM()))
+		write(t, crl, string(first.CRL()))
+		s.reload()
+		s.refusesTLS(goodTicket, "") // its authority is trusted no more
+		old.ExpectNothing()
+	})
 }
 
 func TestTheLeastTLSVersion(t *testing.T) {
-	ca := testcert.NewCA(t, "root")
-	s := serve(t, certified(ca, "--listen", "tls://127.0.0.1:0", "--listen", "tls://127.0.0.1:0?tls_min_version=1.3")...)
-	config := ca.ClientConfig(nil)
-	config.MaxVersion = tls.VersionTLS12
-	s.helloTLS(1, config, "c").Expect("CONNACK 0x00")
-	if _, err := tls.Dial("tcp", s.addrs[2], config); err == nil {
-		t.Error("TLS 1.2 was accepted")
-	}
+	eachDriver(t, func(t *testing.T) {
+		ca := testcert.NewCA(t, "root")
+		s := serve(t, certified(ca, "--listen", "tls://127.0.0.1:0", "--listen", "tls://127.0.0.1:0?tls_min_version=1.3")...)
+		config := ca.ClientConfig(nil)
+		config.MaxVersion = tls.VersionTLS12
+		s.helloTLS(1, config, "c").Expect("CONNACK 0x00")
+		if _, err := tls.Dial("tcp", s.addrs[2], config); err == nil {
+			t.Error("TLS 1.2 was accepted")
+		}
+	})
 }

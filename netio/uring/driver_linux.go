@@ -28,13 +28,13 @@ func explain(err error, disabled, release string) string {
 	case errors.Is(err, unix.EPERM) && (disabled == "1" || disabled == "2"):
 		return "kernel.io_uring_disabled is " + disabled
 	case errors.Is(err, unix.EPERM):
-		return "a seccomp filter forbids it, as that of a container often does"
+		return "a seccomp filter forbids io_uring, as that of a container often does"
 	case errors.Is(err, unix.EACCES):
-		return "a security module such as SELinux or AppArmor forbids it"
+		return "a security module such as SELinux or AppArmor forbids io_uring"
 	case errors.Is(err, unix.ENOSYS):
-		return "the kernel was built without it, or a seccomp filter hides it"
+		return "the kernel was built without io_uring, or a seccomp filter hides it"
 	case errors.Is(err, unix.EINVAL):
-		return "the kernel is too old or lacks a feature: it needs Linux 6.1, and this is " + release
+		return "the kernel is too old or lacks a feature: the driver needs Linux 6.1, and this is " + release
 	case errors.Is(err, unix.ENOMEM):
 		return "each event loop needs 128 KiB of locked memory; raise RLIMIT_MEMLOCK (ulimit -l) or use fewer loops"
 	}

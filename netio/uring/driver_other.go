@@ -10,5 +10,5 @@ import (
 )
 
 func newDriver(int) (netio.Driver, error) {
-	return nil, errors.New("it needs Linux, and this is " + runtime.GOOS)
+	return nil, errors.New("io_uring needs Linux, and this is " + runtime.GOOS)
 }

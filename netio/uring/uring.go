@@ -5,18 +5,8 @@
 // nothing from that, are read and written directly.
 package uring
 
-import (
-	"fmt"
-
-	"github.com/weirmq/weir/netio"
-)
+import "github.com/weirmq/weir/netio"
 
 // New starts a driver with the given number of event loops. Where io_uring is missing or forbidden,
 // as in many containers, the error says why.
-func New(loops int) (netio.Driver, error) {
-	d, err := newDriver(loops)
-	if err != nil {
-		return nil, fmt.Errorf("io_uring: %w", err)
-	}
-	return d, nil
-}
+func New(loops int) (netio.Driver, error) { return newDriver(loops) }

@@ -12,11 +12,19 @@ import (
 	. "github.com/weirmq/weir/internal/mqtttest"
 )
 
-func runWebSockets(t *testing.T, test func(*world)) {
+// runOver runs a test of one transport on both drivers of sockets.
+func runOver(t *testing.T, transport string, test func(*world)) {
 	t.Helper()
-	for _, over := range []string{"ws", "wss"} {
+	for _, driver := range Drivers {
+		over := driver + "/" + transport
 		t.Run(over, func(t *testing.T) { test(newWorld(t, over)) })
 	}
+}
+
+func runWebSockets(t *testing.T, test func(*world)) {
+	t.Helper()
+	runOver(t, "ws", test)
+	runOver(t, "wss", test)
 }
 
 func (w *world) socketOf(c *Client) *WebSocket {
@@ -131,8 +139,7 @@ func TestPlainMQTTOnAnotherPortIsNamed(t *testing.T) {
 	for over, want := range map[string]string{
 		"tls": "came to a TLS port", "ws": "came to a WebSocket port", "wss": "came to a TLS port", "unix+proxy": "instead of a header",
 	} {
-		t.Run(over, func(t *testing.T) {
-			w := newWorld(t, over)
+		runOver(t, over, func(w *world) {
 			c := w.openBare()
 			c.Send(Raw(NewConnect("a").Append(nil)))
 			c.ExpectEnd()
@@ -143,11 +150,10 @@ func TestPlainMQTTOnAnotherPortIsNamed(t *testing.T) {
 
 func TestTheConnectTimeoutCoversHandshakes(t *testing.T) {
 	for over, start := range map[string]string{"tls": "\x16\x03\x01", "ws": "GET / HTTP/1.1\r\n", "unix+proxy": "PROXY "} {
-		t.Run(over, func(t *testing.T) {
-			w := newWorld(t, over)
+		runOver(t, over, func(w *world) {
 			c := w.openBare()
 			c.Send(Raw(start))
-			Eventually(t, "it is accepted", func() bool { return w.b.counters.sockets.Load() == 1 })
+			Eventually(w.T, "it is accepted", func() bool { return w.b.counters.sockets.Load() == 1 })
 			w.settle()
 			w.advance(11 * time.Second)
 			w.logged("connect_timeout")
@@ -158,7 +164,8 @@ func TestTheConnectTimeoutCoversHandshakes(t *testing.T) {
 }
 
 func TestTheLogHasTheAddressOfAProxiedClient(t *testing.T) {
-	w := newWorld(t, "unix+proxy")
-	w.connect("a").Send(Raw{0x20, 0})
-	w.logged("client=a", "remote="+ProxiedClient.String())
+	runOver(t, "unix+proxy", func(w *world) {
+		w.connect("a").Send(Raw{0x20, 0})
+		w.logged("client=a", "remote="+ProxiedClient.String())
+	})
 }

@@ -4,10 +4,8 @@ import (
 	"bytes"
 	"errors"
 	"log/slog"
-	"maps"
 	"net"
 	"path/filepath"
-	"slices"
 	"strings"
 	"sync"
 	"sync/atomic"
@@ -23,7 +21,6 @@ import (
 	. "github.com/weirmq/weir/internal/mqtttest"
 	"github.com/weirmq/weir/netio"
 	"github.com/weirmq/weir/netio/memory"
-	"github.com/weirmq/weir/netio/netpoll"
 	"github.com/weirmq/weir/plugins"
 	"github.com/weirmq/weir/sdk/go/hook"
 )
@@ -32,28 +29,27 @@ func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
 
 const testLoops = 2
 
-// transports lists the ways in which the tests reach the broker: a network, which decides the
-// driver, and a stack of layers. Package netio tests the other pairs.
+// transports lists the ways in which the tests reach the broker: a network and a stack of layers.
+// A test names one after its driver, as in "uring/tls"; "memory" alone is plain.
 var transports = map[string]struct{ network, stack string }{
-	"memory":     {"memory", ""},
-	"tcp":        {"tcp", ""},
+	"":           {"tcp", ""},
 	"unix+proxy": {"unix", "proxy"},
 	"tls":        {"tcp", "tls"},
-	"ws":         {"memory", "ws"},
-	"wss":        {"memory", "tls12+ws"},
+	"ws":         {"tcp", "ws"},
+	"wss":        {"tcp", "tls12+ws"},
 }
 
-// protocolTransports is those over which run runs a test.
-var protocolTransports = slices.Sorted(maps.Keys(transports))
+// protocolTransports is those over which run runs a test: every driver alone, and every transport
+// on one of them. Package netio tests the other pairs.
+var protocolTransports = []string{"memory", "netpoll", "uring", "netpoll/unix+proxy", "uring/tls", "memory/ws", "netpoll/wss"}
 
-// startDriver returns the driver for a network, and how to reach a listener of it.
-func startDriver(network string) (netio.Driver, func(net.Addr) (net.Conn, error), error) {
-	if network == "memory" {
+// startDriver returns the world's driver, and how to reach a listener of it.
+func (w *world) startDriver() (netio.Driver, func(net.Addr) (net.Conn, error)) {
+	if w.driver == "memory" {
 		d := memory.New(testLoops)
-		return d, func(a net.Addr) (net.Conn, error) { return d.Dial(a.String()) }, nil
+		return d, func(a net.Addr) (net.Conn, error) { return d.Dial(a.String()) }
 	}
-	d, err := netpoll.New(testLoops)
-	return d, func(a net.Addr) (net.Conn, error) { return net.Dial(a.Network(), a.String()) }, err
+	return StartDriver(w.T, w.driver, testLoops), func(a net.Addr) (net.Conn, error) { return net.Dial(a.Network(), a.String()) }
 }
 
 var versions = []mqtt.Version{mqtt.V31, mqtt.V311, mqtt.V5}
@@ -70,8 +66,8 @@ type world struct {
 	disk   *fakeDisk
 	log    logBuffer
 
-	network, address string
-	layers           *Transport
+	driver, network, address string
+	layers                   *Transport
 
 	b      *Broker
 	dial   func() (net.Conn, error)
@@ -99,7 +95,9 @@ func runVersions(t *testing.T, test func(*world, Option), tweaks ...func(*Limits
 
 func newWorld(t *testing.T, over string, tweaks ...func(*Limits)) *world {
 	t.Helper()
-	w := &world{T: t, disk: &fakeDisk{mem: vfs.NewCrashableMem()}, limits: Limits{
+	driver, transport, _ := strings.Cut(over, "/")
+	NeedDriver(t, driver)
+	w := &world{T: t, driver: driver, disk: &fakeDisk{mem: vfs.NewCrashableMem()}, limits: Limits{
 		MaxPacketSize: 16 << 20, MaxConnectSize: 512 << 10, ConnectTimeout: 10 * time.Second, MaxTopicLevels: 200,
 		MaxSubscriptions: 10_000, MaxTopicAliases: 128, ReceiveMaximum: 1024, MaxInflight: 1024, MaxClientOutput: 32 << 20,
 		OutputBudget: 1 << 30, MaxBacklog: 1 << 30, MaxConnections: 10_000, MinFreeDisk: 1,
@@ -107,7 +105,7 @@ func newWorld(t *testing.T, over string, tweaks ...func(*Limits)) *world {
 	for _, tweak := range tweaks {
 		tweak(&w.limits)
 	}
-	w.network, w.address, w.layers = transports[over].network, "127.0.0.1:0", NewTransport(t, transports[over].stack)
+	w.network, w.address, w.layers = transports[transport].network, "127.0.0.1:0", NewTransport(t, transports[transport].stack)
 	if w.network == "unix" {
 		w.address = filepath.Join(SocketDir(t), "s")
 	}
@@ -141,8 +139,7 @@ func (w *world) start() {
 	}
 	b, err := New(opts)
 	w.must(err)
-	d, dial, err := startDriver(w.network)
-	w.must(err)
+	d, dial := w.startDriver()
 	ln, err := d.Listen(w.network, w.address, w.layers.Serve(b.Use(d, Access{})(listener)))
 	w.must(err)
 	w.b, w.dial = b, func() (net.Conn, error) {

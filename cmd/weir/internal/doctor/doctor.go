@@ -175,13 +175,9 @@ func (e *examination) memory() {
 }
 
 func (e *examination) uring() {
-	note := "available; Weir does not need it"
+	note := "available, with --io uring"
 	if e.Uring != nil {
-		cause := e.Uring.Error()
-		if disabled, err := e.sysctl("kernel.io_uring_disabled", 1); err == nil && disabled[0] != 0 {
-			cause = fmt.Sprintf("kernel.io_uring_disabled is %d", disabled[0])
-		}
-		note = "not available (" + cause + "); Weir does not need it"
+		note = "not available, and only --io uring needs it: " + e.Uring.Error()
 	}
 	e.Checks = append(e.Checks, Check{Name: "io_uring", Status: Info, Note: note})
 }

@@ -1,12 +1,12 @@
 package doctor
 
 import (
+	"errors"
 	"io/fs"
 	"maps"
 	"os"
 	"slices"
 	"strings"
-	"syscall"
 	"testing"
 	"testing/fstest"
 
@@ -117,8 +117,8 @@ func TestAdviceMendsEverything(t *testing.T) {
 }
 
 func TestPrintedAdvice(t *testing.T) {
-	m := machine(map[string]string{"kernel.io_uring_disabled": "2", "proc/meminfo": "MemTotal: 4194304 kB"})
-	m.Uring = syscall.EPERM
+	m := machine(map[string]string{"proc/meminfo": "MemTotal: 4194304 kB"})
+	m.Uring = errors.New("kernel.io_uring_disabled is 2")
 	text := Examine(m, 2_000_000).String()
 	for _, want := range []string{
 		"2,004,352", "\nfs.nr_open = 2097152\n", "\nnet.core.somaxconn = 65535\n", "LimitNOFILE=2097152", "modules-load.d",

@@ -3,9 +3,10 @@ package doctor
 import (
 	"fmt"
 	"os"
-	"unsafe"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/weirmq/weir/netio/uring"
 )
 
 // Local returns this machine, as this process sees it.
@@ -17,12 +18,11 @@ func Local() (Machine, error) {
 	return Machine{Root: os.DirFS("/"), PageSize: uint64(os.Getpagesize()), OpenFiles: files.Max, Uring: tryUring()}, nil
 }
 
-// tryUring makes a ring, since a seccomp filter can forbid what the kernel's version and settings allow.
+// tryUring starts the driver, since a seccomp filter can forbid what the kernel's version and settings allow.
 func tryUring() error {
-	var params [15]uint64 // struct io_uring_params
-	fd, _, errno := unix.Syscall(unix.SYS_IO_URING_SETUP, 1, uintptr(unsafe.Pointer(&params)), 0)
-	if errno != 0 {
-		return errno
+	d, err := uring.New(1)
+	if err != nil {
+		return err
 	}
-	return unix.Close(int(fd))
+	return d.Close()
 }

@@ -17,7 +17,7 @@ type Machine struct {
 	PageSize uint64
 	// OpenFiles is the hard RLIMIT_NOFILE, to which the broker raises its soft one.
 	OpenFiles uint64
-	// Uring is the error of io_uring_setup.
+	// Uring is why the io_uring driver does not start, or nil.
 	Uring error
 }
 

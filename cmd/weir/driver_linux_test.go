@@ -1,0 +1,96 @@
+package main
+
+import (
+	"fmt"
+	"os"
+	"runtime"
+	"strconv"
+	"strings"
+	"testing"
+	"unsafe"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/weirmq/weir/internal/mqtttest"
+)
+
+// With forbiddenCall set, the test binary stands in for a container's runtime: it installs a
+// seccomp filter that refuses the system call with that number, and becomes the program named by confinedProgram.
+const forbiddenCall, confinedProgram = "TEST_FORBIDDEN_CALL", "TEST_CONFINED_PROGRAM"
+
+func init() {
+	if call, err := strconv.Atoi(os.Getenv(forbiddenCall)); err == nil {
+		fmt.Fprintln(os.Stderr, execConfined(uint32(call), os.Getenv(confinedProgram)))
+		os.Exit(1)
+	}
+}
+
+func execConfined(call uint32, program string) error {
+	runtime.LockOSThread() // the filter is this thread's
+	filter := []unix.SockFilter{
+		{Code: unix.BPF_LD | unix.BPF_W | unix.BPF_ABS}, // the call's number
+		{Code: unix.BPF_JMP | unix.BPF_JEQ | unix.BPF_K, K: call, Jf: 1},
+		{Code: unix.BPF_RET | unix.BPF_K, K: unix.SECCOMP_RET_ERRNO | uint32(unix.EPERM)},
+		{Code: unix.BPF_RET | unix.BPF_K, K: unix.SECCOMP_RET_ALLOW},
+	}
+	if err := unix.Prctl(unix.PR_SET_NO_NEW_PRIVS, 1, 0, 0, 0); err != nil {
+		return err
+	}
+	compiled := unix.SockFprog{Len: uint16(len(filter)), Filter: &filter[0]}
+	if _, _, errno := unix.Syscall(unix.SYS_PRCTL, unix.PR_SET_SECCOMP, unix.SECCOMP_MODE_FILTER, uintptr(unsafe.Pointer(&compiled))); errno != 0 {
+		return errno
+	}
+	return unix.Exec(program, os.Args, os.Environ())
+}
+
+// forbid has every weir that the test starts run without a system call.
+func forbid(t *testing.T, call int) {
+	t.Helper()
+	self, err := os.Executable()
+	must(t, err)
+	weir := binary
+	t.Setenv(forbiddenCall, strconv.Itoa(call))
+	t.Setenv(confinedProgram, weir)
+	t.Cleanup(func() { binary = weir })
+	binary = self
+}
+
+func TestWhereUringIsForbiddenNetpollServes(t *testing.T) {
+	mqtttest.NeedDriver(t, "uring") // or another cause would be named
+	for name, call := range map[string]int{
+		"io_uring_setup": unix.SYS_IO_URING_SETUP, "io_uring_register": unix.SYS_IO_URING_REGISTER, "io_uring_enter": unix.SYS_IO_URING_ENTER,
+	} {
+		t.Run(name, func(t *testing.T) {
+			forbid(t, call)
+			s := serve(t, "--io", "uring")
+			if s.io != "netpoll" || !strings.Contains(s.ioRefusal, "seccomp") || !strings.Contains(s.ioRefusal, name) {
+				t.Errorf("the broker runs on %s, because of %q", s.io, s.ioRefusal)
+			}
+			s.connect("a").Disconnect()
+			if report, _ := execute(t, binary, "doctor"); !strings.Contains(report, "seccomp") {
+				t.Errorf("the doctor says:\n%s", report)
+			}
+		})
+	}
+}
+
+func TestNetpollIsTheDefault(t *testing.T) {
+	if s := serve(t); s.io != "netpoll" || s.ioRefusal != "" {
+		t.Errorf("the broker runs on %s, because of %q", s.io, s.ioRefusal)
+	}
+}
+
+func TestThePortIsFreeRightAfterAKill(t *testing.T) {
+	eachDriver(t, func(t *testing.T) {
+		socket := "unix://" + mqtttest.SocketDir(t) + "/s"
+		s := serve(t, "--listen", "127.0.0.1:0", "--listen", socket)
+		s.args = []string{"--listen", s.addrs[1], "--listen", socket}
+		for range 5 {
+			for i := range 200 {
+				s.connect(strconv.Itoa(i))
+			}
+			s.kill()
+			s.start()
+		}
+	})
+}

@@ -1,0 +1,34 @@
+package uring
+
+import "github.com/weirmq/weir/netio"
+
+const (
+	BufferSize, FirstBuffers, MaxBuffers = bufferSize, firstBuffers, maxBuffers
+	ReadSize, CQSize                     = readSize, cqSize
+	MaxSend, MaxStalled, OutboxSize      = maxSend, maxStalled, outboxSize
+)
+
+// State is what tests may know of a connection, and of its loop.
+type State struct {
+	Receiving, Staged bool
+	Held, Unsent      int
+	Buffers           int
+	Submissions       uint32
+	Multishot         bool // the first listener's accept
+}
+
+// StateOf is for the connection's loop.
+func StateOf(nc netio.Conn) State {
+	c, _ := nc.(*conn)
+	l := c.loop
+	return State{
+		Receiving: c.flying&receiving != 0, Staged: c.staged != 0, Held: c.held.Len(), Unsent: c.unsent.Len(),
+		Buffers: int(l.buffers.inUse), Submissions: l.ring.pushed, Multishot: l.listeners.owners[0].flying == accepting,
+	}
+}
+
+// Descriptor returns a connection's socket.
+func Descriptor(nc netio.Conn) int {
+	c, _ := nc.(*conn)
+	return int(c.fd)
+}
