@@ -123,7 +123,7 @@ func TestWritesOfOneTurnKeepTheirOrder(t *testing.T) {
 }
 
 // echoing returns a round trip of a message through the loop.
-func (r *rig) echoing(size int) (e *end, roundTrip func()) {
+func (r *rig) echoing(size int) func() {
 	e, bufs, message := r.connect(), make([][]byte, 1), make([]byte, size)
 	r.do(func() {
 		e.onData = e.Wake
@@ -132,7 +132,7 @@ func (r *rig) echoing(size int) (e *end, roundTrip func()) {
 			e.got = append(e.got[:0], e.got[e.Write(bufs):]...)
 		}
 	})
-	return e, func() {
+	return func() {
 		r.send(e, message)
 		if _, err := io.ReadFull(e.client, message); err != nil {
 			r.Fatal(err)
@@ -143,7 +143,7 @@ func (r *rig) echoing(size int) (e *end, roundTrip func()) {
 func TestSteadyTrafficDoesNotAllocate(t *testing.T) {
 	r := newRig(t, "tcp")
 	for _, size := range []int{64, 3000, 32 << 10} {
-		if _, roundTrip := r.echoing(size); testing.AllocsPerRun(500, roundTrip) != 0 {
+		if testing.AllocsPerRun(500, r.echoing(size)) != 0 {
 			r.Errorf("a round trip of %d bytes allocates", size)
 		}
 	}
@@ -151,7 +151,7 @@ func TestSteadyTrafficDoesNotAllocate(t *testing.T) {
 
 func TestSignalsDoNotDisturbTheLoop(t *testing.T) {
 	r := newRig(t, "tcp")
-	_, roundTrip := r.echoing(64)
+	roundTrip := r.echoing(64)
 	var thread int
 	r.do(func() { thread = unix.Gettid() })
 	for range 500 {
