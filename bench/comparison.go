@@ -22,6 +22,12 @@ func (c *Comparison) Valid() bool { return c.report.AllCount() }
 // Print writes a table for each scenario.
 func (c *Comparison) Print(w io.Writer) error { return c.report.WriteText(w) }
 
+// WriteHTML writes a page with charts, which needs no other file and no script.
+func (c *Comparison) WriteHTML(w io.Writer) error { return c.report.WriteHTML(w) }
+
+// WriteSVG writes one picture with the main figure of each scenario.
+func (c *Comparison) WriteSVG(w io.Writer) error { return c.report.WriteSVG(w) }
+
 // MarshalJSON gives the medians, and the [Result] of every run.
 func (c *Comparison) MarshalJSON() ([]byte, error) { return json.Marshal(c.report) }
 

@@ -17,6 +17,12 @@ func lower(key, name string, format report.Format, of func(*Result) float64) met
 	return metric{report.Metric{Key: key, Name: name, Format: format, Better: report.Lower}, of}
 }
 
+func timed(key, name string, format report.Format, of func(*Result) float64) metric {
+	m := lower(key, name, format, of)
+	m.Timed = true
+	return m
+}
+
 func (m metric) better(direction report.Direction) metric {
 	m.Better = direction
 	return m
@@ -24,19 +30,19 @@ func (m metric) better(direction report.Direction) metric {
 
 var (
 	cpuPerDelivery = lower("cpu_ns_per_delivery", "CPU a delivery", report.Nanoseconds, func(r *Result) float64 { return r.CPUPerDelivery })
-	deliveryRate   = lower("deliveries_per_second", "Deliveries a second", report.Count, func(r *Result) float64 { return r.Rate }).better(report.Higher)
-	latencyP50     = lower("latency_p50_us", "Latency p50", report.Microseconds, func(r *Result) float64 { return float64(r.LatencyP50) })
-	latencyP90     = lower("latency_p90_us", "Latency p90", report.Microseconds, func(r *Result) float64 { return float64(r.LatencyP90) })
-	latencyP99     = lower("latency_p99_us", "Latency p99", report.Microseconds, func(r *Result) float64 { return float64(r.LatencyP99) })
-	latencyP999    = lower("latency_p999_us", "Latency p99.9", report.Microseconds, func(r *Result) float64 { return float64(r.LatencyP999) })
-	latencyMax     = lower("latency_max_us", "Latency max", report.Microseconds, func(r *Result) float64 { return float64(r.LatencyMax) })
+	deliveryRate   = timed("deliveries_per_second", "Deliveries a second", report.Count, func(r *Result) float64 { return r.Rate }).better(report.Higher)
+	latencyP50     = timed("latency_p50_us", "Latency p50", report.Microseconds, func(r *Result) float64 { return float64(r.LatencyP50) })
+	latencyP90     = timed("latency_p90_us", "Latency p90", report.Microseconds, func(r *Result) float64 { return float64(r.LatencyP90) })
+	latencyP99     = timed("latency_p99_us", "Latency p99", report.Microseconds, func(r *Result) float64 { return float64(r.LatencyP99) })
+	latencyP999    = timed("latency_p999_us", "Latency p99.9", report.Microseconds, func(r *Result) float64 { return float64(r.LatencyP999) })
+	latencyMax     = timed("latency_max_us", "Latency max", report.Microseconds, func(r *Result) float64 { return float64(r.LatencyMax) })
 
 	memory             = lower("resident_bytes", "Memory", report.Bytes, func(r *Result) float64 { return float64(r.ResidentBytes) })
 	bytesPerConnection = lower("bytes_per_connection", "Memory a connection", report.Bytes, func(r *Result) float64 { return r.BytesPerConnection })
 	cpuPerConnection   = lower("cpu_ns_per_connection", "CPU a connection", report.Nanoseconds, func(r *Result) float64 { return r.CPUPerConnection })
-	connectTime        = lower("connect_seconds", "Until all are connected", report.Seconds, func(r *Result) float64 { return r.ConnectSeconds })
-	connackP50         = lower("connack_p50_us", "CONNACK p50", report.Microseconds, func(r *Result) float64 { return float64(r.ConnackP50) })
-	connackP99         = lower("connack_p99_us", "CONNACK p99", report.Microseconds, func(r *Result) float64 { return float64(r.ConnackP99) })
+	connectTime        = timed("connect_seconds", "Until all are connected", report.Seconds, func(r *Result) float64 { return r.ConnectSeconds })
+	connackP50         = timed("connack_p50_us", "CONNACK p50", report.Microseconds, func(r *Result) float64 { return float64(r.ConnackP50) })
+	connackP99         = timed("connack_p99_us", "CONNACK p99", report.Microseconds, func(r *Result) float64 { return float64(r.ConnackP99) })
 	connectFailures    = lower("connect_failures", "Failed attempts", report.Count, func(r *Result) float64 { return float64(r.ConnectFailures) })
 
 	brokerCores   = lower("broker_cores", "Broker CPU use", report.Percent, func(r *Result) float64 { return r.BrokerCores }).better(report.Neither)

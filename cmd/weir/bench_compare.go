@@ -1,9 +1,11 @@
 package main
 
 import (
+	"bytes"
 	"context"
 	"errors"
 	"fmt"
+	"io"
 	"os"
 	"slices"
 	"strconv"
@@ -23,6 +25,8 @@ type benchCompareCommand struct {
 
 	Rounds   count  `default:"3" help:"How often each broker runs each scenario."`
 	Baseline string `placeholder:"NAME" help:"The broker that ratios refer to. Default: the first."`
+	HTML     string `name:"html" placeholder:"FILE" help:"Write a report with charts, as one page."`
+	SVG      string `name:"svg" placeholder:"FILE" help:"Write a summary chart."`
 }
 
 var usualScenarios = []string{"pairs0", "pairs1", "durable", "fanout", "fanin", "sparse", "idle"}
@@ -50,6 +54,9 @@ func (c *benchCompareCommand) Run(ctx context.Context, common *benchCommand) err
 	if opts.Brokers, err = c.brokers(); err != nil {
 		return err
 	}
+	if err := errors.Join(checkWritable(c.HTML), checkWritable(c.SVG)); err != nil {
+		return err
+	}
 	comparison, err := bench.Compare(ctx, opts)
 	if ctx.Err() != nil {
 		err = errBenchInterrupted
@@ -60,10 +67,38 @@ func (c *benchCompareCommand) Run(ctx context.Context, common *benchCommand) err
 	if !comparison.Valid() {
 		err = errors.Join(err, errors.New("some runs do not count"))
 	}
+	err = errors.Join(err, writeReport(c.HTML, comparison.WriteHTML), writeReport(c.SVG, comparison.WriteSVG))
 	if common.Output.JSON {
 		return errors.Join(err, common.Output.print(os.Stdout, comparison, ""))
 	}
 	return errors.Join(err, comparison.Print(os.Stdout))
+}
+
+// checkWritable finds a bad path before the runs and not after them, and leaves an earlier report as it is.
+func checkWritable(path string) error {
+	if path == "" {
+		return nil
+	}
+	_, missing := os.Lstat(path)
+	f, err := os.OpenFile(path, os.O_WRONLY|os.O_CREATE, 0o666)
+	if err != nil {
+		return err
+	}
+	if missing != nil {
+		err = os.Remove(path)
+	}
+	return errors.Join(err, f.Close())
+}
+
+func writeReport(path string, write func(io.Writer) error) error {
+	if path == "" {
+		return nil
+	}
+	var text bytes.Buffer
+	if err := write(&text); err != nil {
+		return err
+	}
+	return os.WriteFile(path, text.Bytes(), 0o666)
 }
 
 func (c *benchCompareCommand) brokers() (brokers []bench.Broker, err error) {

@@ -48,6 +48,8 @@ type Metric struct {
 	Key, Name string
 	Format    Format
 	Better    Direction
+	// Timed says that it goes by the clock, so a slow generator shows in it.
+	Timed bool
 }
 
 // Direction is the way in which a metric gets better.
