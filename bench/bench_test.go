@@ -1,7 +1,8 @@
 package bench
 
 import (
-	"io"
+	"context"
+	"errors"
 	"log/slog"
 	"net"
 	"os"
@@ -22,6 +23,13 @@ func must(t *testing.T, err error) {
 	}
 }
 
+func wantError(t *testing.T, err error, want string) {
+	t.Helper()
+	if err == nil || !strings.Contains(err.Error(), want) {
+		t.Errorf("want %q, got %v", want, err)
+	}
+}
+
 func startBroker(t *testing.T) (*core.Broker, string) {
 	t.Helper()
 	b, err := core.New(core.Config{DataDir: t.TempDir(), Logger: slog.New(slog.DiscardHandler)})
@@ -32,20 +40,33 @@ func startBroker(t *testing.T) (*core.Broker, string) {
 	return b, addr.String()
 }
 
+// ownPID stands for the embedded broker's, where processes can be measured.
+func ownPID() int {
+	if runtime.GOOS != "linux" {
+		return 0
+	}
+	return os.Getpid()
+}
+
+const brief = 30 * time.Millisecond
+
+// runClean runs a scenario, and holds the result to the broker's own count.
+func runClean(t *testing.T, b *core.Broker, opts Options) *Result {
+	t.Helper()
+	opts.Duration, opts.PID, opts.Threads = brief, ownPID(), 3
+	before := b.Stats()
+	r, err := Run(t.Context(), opts)
+	must(t, err)
+	if received := b.Stats().Received - before.Received; !r.Valid() || r.Sent != received || (r.ResidentBytes > 0) != (opts.PID != 0) {
+		t.Errorf("%+v; the broker received %d", r, received)
+	}
+	return r
+}
+
 func TestEveryScenarioRunsAndCleansUp(t *testing.T) {
 	b, addr := startBroker(t)
 	for _, name := range scenario.Names() {
-		opts := Options{Scenario: name, Parameters: "connect-rate=0", Addr: addr, Duration: 100 * time.Millisecond, Clients: 20}
-		if runtime.GOOS == "linux" {
-			opts.PID = os.Getpid()
-		}
-		before := b.Stats()
-		r, err := Run(t.Context(), opts)
-		must(t, err)
-		after := b.Stats()
-		if !r.Valid() || r.Sent != after.Received-before.Received || (r.ResidentBytes > 0) != (opts.PID != 0) {
-			t.Errorf("%+v; the broker went from %+v to %+v", r, before, after)
-		}
+		runClean(t, b, Options{Scenario: name, Parameters: "connect-rate=10000", Addr: addr, Clients: 20})
 	}
 	must(t, b.Close())
 	if left := b.Stats().Sessions; left != 0 {
@@ -53,65 +74,80 @@ func TestEveryScenarioRunsAndCleansUp(t *testing.T) {
 	}
 }
 
-// meddle is a proxy that loses a connection's 10th delivery, doubles its 20th, and swaps its
-// 30th and 31st.
-func meddle(t *testing.T, broker string) string {
-	t.Helper()
-	ln, err := net.Listen("tcp", "127.0.0.1:0")
+func TestParametersOnBothLoops(t *testing.T) {
+	b, plain := startBroker(t)
+	webSocket, err := b.Listen("ws://127.0.0.1:0")
 	must(t, err)
-	t.Cleanup(func() { _ = ln.Close() })
-	relay := func(client, server net.Conn) {
-		defer client.Close()
-		var held []byte
-		for n, r := 0, mqtt.NewReader(server, 4096); ; {
-			h, packet, err := r.Next()
-			if err != nil {
-				return
-			}
-			if h.Type == mqtt.PUBLISH {
-				n++
-			}
-			switch packet = append([]byte(nil), packet...); n {
-			case 10:
-				packet = nil
-			case 20:
-				packet = append(packet, packet...)
-			case 30:
-				held, packet = packet, nil
-			case 31:
-				packet = append(packet, held...)
-			}
-			_, _ = client.Write(packet)
+	for _, addr := range []string{plain, "ws://" + webSocket.String()} {
+		for _, spec := range []string{
+			"custom,protocol=3.1,qos=2,persistent",
+			"custom,protocol=5,qos=2,prefix=a/b",
+			"custom,protocol=5,qos=1,window=5000,batch=2000",
+			"custom,payload=0,shape=fanin,publishers=12,subscribers=2",
+			"custom,payload=4MiB,qos=1,window=3",
+			"custom,shape=fanout,publishers=3,subscribers=4,rate=900,batch=3,window=6",
+			"custom,shape=shared,publishers=2,subscribers=5,qos=1,protocol=5",
+			"storm,clients=30,protocol=3.1,persistent",
+		} {
+			runClean(t, b, Options{Scenario: spec, Addr: addr})
+		}
+		r := runClean(t, b, Options{Scenario: "storm,clients=30,protocol=5,qos=1,persistent", Addr: addr})
+		if r.SessionsPresent != 30 || r.Delivered != 30 || r.ConnectSeconds <= 0 || r.ConnackMax <= 0 {
+			t.Errorf("%+v", r)
 		}
 	}
-	go func() {
-		for client, err := ln.Accept(); err == nil; client, err = ln.Accept() {
-			if server, err := net.Dial("tcp", broker); err == nil {
-				go relay(client, server)
-				go io.Copy(server, client) //nolint:errcheck // it ends with the connection
-			}
-		}
-	}()
-	return ln.Addr().String()
 }
 
-func TestFaultsAreCounted(t *testing.T) {
-	_, addr := startBroker(t)
-	r, err := Run(t.Context(), Options{Scenario: "pairs0", Addr: meddle(t, addr), Parameters: "timeout=1s", Duration: 200 * time.Millisecond, Clients: 3})
-	must(t, err)
-	if r.Valid() || r.Lost != 3 || r.Duplicated != 3 || r.Reordered != 3 {
-		t.Errorf("%+v", r)
+func TestInterruptedRunRemovesItsSessions(t *testing.T) {
+	b, broker := startBroker(t)
+	ctx, cancel := context.WithCancel(t.Context())
+	defer cancel()
+	addr := meddle(t, broker, nth(mqtt.PUBLISH, 1, func(packet []byte) []byte { cancel(); return packet }))
+	if _, err := Run(ctx, Options{Scenario: "durable", Addr: addr, Duration: time.Hour, Clients: 3}); !errors.Is(err, context.Canceled) {
+		t.Error(err)
+	}
+	must(t, b.Close())
+	if left := b.Stats().Sessions; left != 0 {
+		t.Errorf("%d sessions are left", left)
 	}
 }
 
 func TestBadOptions(t *testing.T) {
+	ln, err := net.Listen("tcp", "127.0.0.1:0")
+	must(t, err)
+	must(t, ln.Close())
 	for want, opts := range map[string]Options{
-		"choose one of: pairs0": {Scenario: "pairs"},
+		"choose one of: pairs0": {Scenario: "pairs", Duration: brief},
 		"duration":              {Scenario: "idle"},
-		"process":               {Scenario: "idle", Addr: "127.0.0.1:22000", Duration: time.Second, PID: 1 << 30},
+		"process":               {Scenario: "custom", Duration: brief, PID: 1 << 30},
+		"connections need":      {Scenario: "pairs0", Duration: brief, Clients: 16_000_000},
+		"connection refused":    {Scenario: "custom", Duration: brief},
+		"neither an IP address": {Scenario: "custom", Duration: brief, Sources: "here"},
+		"the other IPv6":        {Scenario: "custom", Duration: brief, Sources: "::1"},
+		"not a list of CPUs":    {Scenario: "custom", Duration: brief, CPUs: "3-1"},
 	} {
-		if _, err := Run(t.Context(), opts); err == nil || !strings.Contains(err.Error(), want) {
-			t.Errorf("want %q, got %v", want, err)
+		opts.Addr = ln.Addr().String()
+		r, err := Run(t.Context(), opts)
+		if wantError(t, err, want); r != nil {
+			t.Errorf("%s: %+v", want, r)
+		}
+	}
+}
+
+func TestGeneratorLimitIsNoted(t *testing.T) {
+	_, addr := startBroker(t)
+	r, _ := Run(t.Context(), Options{Scenario: "custom,rate=1e9,timeout=300ms", Addr: addr, Duration: brief})
+	if r == nil || r.Valid() || r.Unsent == 0 {
+		t.Errorf("%+v", r)
+	}
+	for want, r := range map[string]Result{
+		"was the bottleneck":  {GeneratorBusy: 0.95, GeneratorLimited: true},
+		"was behind schedule": {GeneratorLateP99: 3000, LatencyP99: 4000, GeneratorLimited: true},
+	} {
+		var text strings.Builder
+		must(t, r.Print(&text))
+		if !r.saturated() && !r.behindSchedule() || !strings.Contains(text.String(), want) {
+			t.Error(text.String())
 		}
 	}
 }

@@ -1,8 +1,8 @@
 package scale
 
 import (
-	"flag"
 	"encoding/binary"
+	"flag"
 	"net"
 	"testing"
 	"time"

@@ -9,9 +9,7 @@ import (
 	"syscall"
 	"testing"
 
-	"github.com/weirmq/weir/bench"
 	"github.com/weirmq/weir/internal/mqtttest"
-	"github.com/weirmq/weir/internal/testcert"
 )
 
 func TestVersion(t *testing.T) {
@@ -89,31 +87,4 @@ func TestHealthChecks(t *testing.T) {
 func TestEmptyVariablesAreUnset(t *testing.T) {
 	t.Setenv("WEIR_MAX_KEEPALIVE", "")
 	serve(t).hello("a").Expect("CONNACK 0x00")
-}
-
-func TestBenchReportsABrokerThatDies(t *testing.T) {
-	s := serve(t)
-	watcher := s.hello("watcher")
-	watcher.Next()
-	watcher.Subscribe("site/0/temp", 0)
-	go func() {
-		_, _ = watcher.TryNext()
-		_ = s.cmd.Process.Kill()
-	}()
-	output, status := execute(t, binary, "bench", "durable", "--addr", "tcp://"+s.addr, "--duration", "1s", "--clients", "1")
-	if s.kill(); status != 1 || !strings.Contains(output, "disconnected    2") || !strings.Contains(output, "dropped connections") {
-		t.Errorf("%d: %s", status, output)
-	}
-}
-
-func TestBenchCommand(t *testing.T) {
-	ca := testcert.NewCA(t, "root")
-	s := serve(t, certified(ca, "--listen", "wss://127.0.0.1:0")...)
-	for _, to := range [][]string{{"--addr", s.addr}, {"--addr", "wss://" + s.addrs[1], "--ca", ca.File()}} {
-		output, status := execute(t, binary, append([]string{"bench", "durable", "--duration", "200ms", "--clients", "5", "--json"}, to...)...)
-		var result bench.Result
-		if err := json.Unmarshal([]byte(output), &result); err != nil || status != 0 || !result.Valid() || result.Connections != 10 {
-			t.Errorf("%d: %s", status, output)
-		}
-	}
 }

@@ -17,7 +17,13 @@ func (r *run) traffic(ctx context.Context, o *Outcome) error {
 
 	began, warmUp := r.elapsed(), min(r.Duration/6, longestWarmUp)
 	r.tell(func(w *worker) { w.beginLoad(began, began+warmUp) })
-	err := r.hold(ctx, "warming up", warmUp)
+	// However short the run, it does not end before the workers have had a turn.
+	err := r.watch(ctx, never, never, func(c Counts) standing {
+		return standing{over: c.Sent > 0 || c.Disconnected > 0, status: "warming up"}
+	})
+	if err == nil {
+		err = r.hold(ctx, "warming up", began+warmUp-r.elapsed())
+	}
 	first := r.read()
 	if err == nil {
 		err = r.hold(ctx, "measuring", r.Duration)

@@ -82,7 +82,7 @@ func (r *run) hold(ctx context.Context, name string, length time.Duration) error
 			first = c.Delivered
 		}
 		passed := r.elapsed() - begun
-		status := fmt.Sprintf("%s, %v of %v", name, passed.Truncate(time.Second), length.Round(time.Millisecond))
+		status := fmt.Sprintf("%s, %v of %v", name, passed.Truncate(time.Second), length.Round(100*time.Millisecond))
 		if c.Delivered > first {
 			status += fmt.Sprintf(", %.0f deliveries/s", float64(c.Delivered-first)/passed.Seconds())
 		}

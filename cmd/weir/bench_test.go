@@ -1,0 +1,65 @@
+package main
+
+import (
+	"encoding/json"
+	"strings"
+	"testing"
+
+	"github.com/weirmq/weir/bench"
+	"github.com/weirmq/weir/internal/testcert"
+)
+
+func TestBenchReportsABrokerThatDies(t *testing.T) {
+	s := serve(t)
+	watcher := s.hello("watcher")
+	watcher.Next()
+	watcher.Subscribe("site/0/temp", 0)
+	go func() {
+		_, _ = watcher.TryNext()
+		_ = s.cmd.Process.Kill()
+	}()
+	output, status := execute(t, binary, "bench", "durable", "--addr", "tcp://"+s.addr, "--duration", "1s", "--clients", "1")
+	if s.kill(); status != 1 || !strings.Contains(output, "disconnected    2") || !strings.Contains(output, "dropped connections") {
+		t.Errorf("%d: %s", status, output)
+	}
+}
+
+func TestBenchCommand(t *testing.T) {
+	ca := testcert.NewCA(t, "root")
+	s := serve(t, certified(ca, "--listen", "wss://127.0.0.1:0")...)
+	for _, to := range [][]string{{"--addr", s.addr}, {"--addr", "wss://" + s.addrs[1], "--ca", ca.File()}} {
+		output, status := execute(t, binary, append([]string{"bench", "durable", "--duration", "200ms", "--clients", "5", "--json"}, to...)...)
+		var result bench.Result
+		if err := json.Unmarshal([]byte(output), &result); err != nil || status != 0 || !result.Valid() || result.Connections != 10 {
+			t.Errorf("%d: %s", status, output)
+		}
+	}
+}
+
+func TestBenchFlags(t *testing.T) {
+	addr := "--addr=" + serve(t).addr
+	for _, c := range []struct {
+		args   string
+		status int
+		want   string
+	}{
+		{"list", 0, "omb-connect-large"},
+		{addr + " durable,qos=2 --qos 0 --no-persistent --protocol 5 --payload 8 --clients 2 --duration 30ms", 0, "2 pairs, MQTT 5, QoS 2, 8 bytes, window"},
+		{"run storm --persistent --clients 3 --duration 30ms " + addr, 0, "3 present, 0 lost"},
+		{"custom --window 2 --batch 3 " + addr, 1, "a batch of 3 does not fit"},
+		{"custom --prefix a,qos=1 " + addr, 1, "--prefix cannot have a comma"},
+		{"compare custom", 2, "--broker"},
+		{"compare custom --broker a", 1, "a name and an address"},
+		{"compare custom --broker a=127.0.0.1:22000 --start b=true", 1, "the name of a --broker"},
+		{"compare custom --broker a=127.0.0.1:22000 --html no/such/report.html", 1, "no such file"},
+	} {
+		output, status := execute(t, binary, strings.Fields("bench "+c.args)...)
+		if status != c.status || !strings.Contains(output, c.want) {
+			t.Errorf("%s: %d: %s", c.args, status, output)
+		}
+	}
+	output, _ := execute(t, "sh", "-c", `ulimit -n 100 && exec "$0" bench pairs0 "$1"`, binary, addr)
+	if !strings.Contains(output, "the limit is 100; raise ulimit -n") {
+		t.Error(output)
+	}
+}
