@@ -113,13 +113,22 @@ func (l *loop) turn() {
 		l.sleep()
 	}
 	l.queue.Expect()
-	// Since Linux 6.13, one call serves only 20 sockets. Flushing after so few would cost writes.
-	for n := l.ring.reap(l.complete); l.ring.overflowed() || n < maxBatch && l.ring.pending(); {
+	events := l.gather()
+	l.roused.Store(false)
+	l.queue.DrainAfter(events)
+}
+
+// gather handles completions, and returns the number of those that were not of sends. It asks for
+// more while there are: since Linux 6.13 one call serves only 20 sockets, and flushing after so few
+// would cost writes.
+func (l *loop) gather() int {
+	sends := l.outbox.flying
+	n := l.ring.reap(l.complete)
+	for l.ring.overflowed() || n < sends+maxBatch && l.ring.pending() {
 		l.ring.submit(enterGetEvents)
 		n += max(l.ring.reap(l.complete), 1)
 	}
-	l.roused.Store(false)
-	l.queue.Drain()
+	return n - sends
 }
 
 // arm submits the requests that connections have come to need.

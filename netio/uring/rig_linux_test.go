@@ -6,6 +6,7 @@ import (
 	"math/rand/v2"
 	"net"
 	"path/filepath"
+	"sync"
 	"testing"
 	"time"
 
@@ -57,7 +58,8 @@ type rig struct {
 	driver   netio.Driver
 	addr     net.Addr
 	accepted chan *end
-	control  *end
+	control  *end // the first connection, in whose OnWake the orders run
+	first    sync.Once
 	orders   chan func()
 }
 
@@ -91,9 +93,7 @@ func (r *rig) must(err error) {
 func (r *rig) listen(network, address string) {
 	ln, err := r.driver.Listen(network, address, func(c netio.Conn) netio.Handler {
 		e := &end{Conn: c}
-		if r.control == nil {
-			e.onWake = r.obey
-		}
+		r.first.Do(func() { e.onWake = r.obey })
 		r.accepted <- e
 		return e
 	})
