@@ -135,8 +135,9 @@ func TestBadOptions(t *testing.T) {
 }
 
 func TestGeneratorLimitIsNoted(t *testing.T) {
+	t.Parallel()
 	_, addr := startBroker(t)
-	r, _ := Run(t.Context(), Options{Scenario: "custom,rate=1e9,timeout=300ms", Addr: addr, Duration: brief})
+	r, _ := Run(t.Context(), Options{Scenario: "custom,rate=1e9,timeout=1s", Addr: addr, Duration: brief})
 	if r == nil || r.Valid() || r.Unsent == 0 {
 		t.Errorf("%+v", r)
 	}

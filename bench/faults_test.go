@@ -51,12 +51,12 @@ func TestEachFaultIsCounted(t *testing.T) {
 		"no PUBCOMP":       {spoilt{"custom,qos=2", nth(mqtt.PUBCOMP, 10, drop)}, "1 unacknowledged"},
 		"two PUBACKs":      {spoilt{"custom,qos=1", nth(mqtt.PUBACK, 10, double)}, ""},
 		"no echo":          {spoilt{"idle,clients=3", nth(mqtt.PUBLISH, 2, drop)}, "1 lost"},
-		"no PINGRESP":      {spoilt{"idle,clients=3", nth(mqtt.PINGRESP, 2, drop)}, "1 dropped connections (a ping had no answer for 3s)"},
+		"no PINGRESP":      {spoilt{"idle,clients=3", nth(mqtt.PINGRESP, 2, drop)}, "1 dropped connection (a ping had no answer for 3s)"},
 		"sessions":         {spoilt{"storm,clients=3,persistent", forgetful}, "3 sessions lost"},
-		"hang-up":          {spoilt{"idle,clients=1", nth(mqtt.PUBLISH, 1, with(hangUp))}, "1 dropped connections (the broker closed the connection), 1 lost"},
+		"hang-up":          {spoilt{"idle,clients=1", nth(mqtt.PUBLISH, 1, with(hangUp))}, "1 dropped connection (the broker closed the connection), 1 lost"},
 		"DISCONNECT": {
 			spoilt{"idle,clients=1,protocol=5", nth(mqtt.PUBLISH, 1, with(goodbye))},
-			"1 dropped connections (the broker ended the connection: " + mqtt.QuotaExceeded.String() + "), 1 lost",
+			"1 dropped connection (the broker ended the connection: " + mqtt.QuotaExceeded.String() + "), 1 lost",
 		},
 	}, func(t *testing.T, _ string, c test) {
 		r, err := runThrough(t, c.spec, c.fault)

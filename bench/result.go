@@ -86,7 +86,9 @@ func (r *Result) Err() error {
 
 func (r *Result) problem() string {
 	var problems []string
-	if r.Disconnected != 0 {
+	if r.Disconnected == 1 {
+		problems = append(problems, fmt.Sprintf("1 dropped connection (%s)", r.DisconnectCause))
+	} else if r.Disconnected != 0 {
 		problems = append(problems, fmt.Sprintf("%d dropped connections (%s)", r.Disconnected, r.DisconnectCause))
 	}
 	note := func(n int64, what string) {

@@ -92,7 +92,7 @@ func (c *client) fail(err error) {
 		}
 	case c.round != nil && c.round.retries && !errors.Is(err, transport.ErrLocal):
 		w.counts.ConnectFailures++
-		w.retryLater(c)
+		w.retryLater(c, err)
 		return
 	default:
 		w.abort(fmt.Errorf("connect to %v: %w", w.run.Target.Address, err))

@@ -56,10 +56,15 @@ func (r *run) storm(ctx context.Context, o *Outcome) error {
 	if err := r.hold(ctx, "staying connected", r.Duration); err != nil {
 		return err
 	}
+	var spoilt bool
 	r.each(func(w *worker) {
+		spoilt = spoilt || w.counts.Disconnected > 0
 		w.connackLatency.Reset()
 		w.lateness.Reset()
 	})
+	if spoilt {
+		return nil
+	}
 	r.Broker.Discover()
 	first := r.read()
 	if _, err := r.complete(ctx, r.instant("dropping", (*client).close)); err != nil {
@@ -67,8 +72,11 @@ func (r *run) storm(ctx context.Context, o *Outcome) error {
 	}
 	n, err := r.complete(ctx, &round{name: "reconnecting", step: (*client).dial, patience: r.setupPatience(), retries: true})
 	if err != nil {
-		o.Disconnected += r.Connections() - n
-		return fmt.Errorf("%d of %d clients came back: %w", n, r.Connections(), err)
+		if errors.Is(err, errSilent) {
+			r.each(func(w *worker) { err = cmp.Or(w.lastFailure, err) })
+		}
+		o.Disconnected, o.Dropped = r.Connections()-n, err
+		return fmt.Errorf("only %d of %d clients came back: %w", n, r.Connections(), err)
 	}
 	o.Measured = r.sinceRound(first)
 

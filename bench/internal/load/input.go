@@ -61,10 +61,10 @@ func (c *client) gather(data []byte) (rest []byte, err error) {
 
 // handle acts on a packet. That of a PUBLISH may lack its end.
 func (c *client) handle(h mqtt.Header, packet []byte) error {
-	switch {
-	case c.state == leaving:
+	if c.state == leaving {
 		return nil
-	case c.state == loggingIn:
+	}
+	if c.state == loggingIn {
 		return c.onConnack(h, packet)
 	}
 	switch h.Type {

@@ -94,7 +94,9 @@ func (r *run) since(first, last reading) Interval {
 	for n := range last.busy {
 		busiest = max(busiest, last.busy[n]-first.busy[n])
 	}
-	i.Busy = min(float64(busiest)/float64(max(i.Length, 1)), 1)
+	if i.Length >= 10*time.Millisecond { // anything less is mostly the readings themselves
+		i.Busy = min(float64(busiest)/float64(i.Length), 1)
+	}
 	return i
 }
 

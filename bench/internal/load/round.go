@@ -25,9 +25,10 @@ const retryDelay = 100 * time.Millisecond
 
 // turns is a worker's part in the current round.
 type turns struct {
-	round      *round
-	lastFinish time.Duration
-	retries    []retry // in order of time, each client at most once
+	round       *round
+	lastFinish  time.Duration
+	retries     []retry // in order of time, each client at most once
+	lastFailure error
 }
 
 type retry struct {
@@ -78,9 +79,9 @@ func (c *client) finishTurn() {
 	c.round = nil
 }
 
-func (w *worker) retryLater(c *client) {
+func (w *worker) retryLater(c *client, cause error) {
 	if c.round == w.round {
-		w.retries = append(w.retries, retry{c, w.now + retryDelay})
+		w.retries, w.lastFailure = append(w.retries, retry{c, w.now + retryDelay}), cause
 	}
 }
 

@@ -35,17 +35,17 @@ var parameters = []parameter{
 	{"shape", Shape.HasTraffic, func(s *Scenario, v string) error {
 		return choose(&s.Shape, v, "pairs, fanout, fanin, shared", Pairs, FanOut, FanIn, Shared)
 	}},
-	{"clients", nil, func(s *Scenario, v string) error { return whole(s.many(), v, 1, maxClients) }},
-	{"publishers", Shape.HasTraffic, func(s *Scenario, v string) error { return whole(&s.Publishers, v, 1, maxClients) }},
-	{"subscribers", Shape.HasTraffic, func(s *Scenario, v string) error { return whole(&s.Subscribers, v, 1, maxClients) }},
+	{"clients", nil, func(s *Scenario, v string) error { return whole(s.many(), v, maxClients) }},
+	{"publishers", Shape.HasTraffic, func(s *Scenario, v string) error { return whole(&s.Publishers, v, maxClients) }},
+	{"subscribers", Shape.HasTraffic, func(s *Scenario, v string) error { return whole(&s.Subscribers, v, maxClients) }},
 	{"protocol", nil, func(s *Scenario, v string) error {
 		return choose(&s.Version, v, "3.1, 3.1.1, 5", mqtt.V31, mqtt.V311, mqtt.V5)
 	}},
 	{"qos", hasMessages, func(s *Scenario, v string) error { return choose(&s.QoS, v, "0, 1, 2", 0, 1, 2) }},
 	{"payload", hasMessages, func(s *Scenario, v string) error { return size(&s.Payload, v) }},
 	{"rate", Shape.HasTraffic, func(s *Scenario, v string) error { s.rateEach = 0; return rate(&s.Rate, v) }},
-	{"window", Shape.HasTraffic, func(s *Scenario, v string) error { return whole(&s.Window, v, 1, maxWindow) }},
-	{"batch", Shape.HasTraffic, func(s *Scenario, v string) error { return whole(&s.Batch, v, 1, maxWindow) }},
+	{"window", Shape.HasTraffic, func(s *Scenario, v string) error { return whole(&s.Window, v, maxWindow) }},
+	{"batch", Shape.HasTraffic, func(s *Scenario, v string) error { return whole(&s.Batch, v, maxWindow) }},
 	{"persistent", nil, func(s *Scenario, v string) error { return choose(&s.Persistent, v, "true, false", true, false) }},
 	{"connect-rate", nil, func(s *Scenario, v string) error { return rate(&s.ConnectRate, v) }},
 	{"prefix", hasMessages, func(s *Scenario, v string) error { return prefix(&s.Prefix, v) }},
@@ -72,10 +72,10 @@ func choose[T any](into *T, text, names string, values ...T) error {
 	return fmt.Errorf("choose one of: %s", names)
 }
 
-func whole(into *int, text string, least, most int) error {
+func whole(into *int, text string, most int) error {
 	n, err := strconv.Atoi(text)
-	if err != nil || n < least || n > most {
-		return fmt.Errorf("write a whole number from %d to %d", least, most)
+	if err != nil || n < 1 || n > most {
+		return fmt.Errorf("write a whole number from 1 to %d", most)
 	}
 	*into = n
 	return nil
