@@ -70,6 +70,9 @@ func (r *Result) notes() (notes []string) {
 	case r.GeneratorLimited:
 		notes = append(notes, "the generator was behind schedule, so much of the p99 is its own")
 	}
+	if r.Delivered > 0 && r.Rate == 0 && r.ConnectSeconds == 0 {
+		notes = append(notes, "no delivery fell in the measured time, so there is no rate or CPU figure; measure for longer")
+	}
 	if r.Unstamped {
 		notes = append(notes, fmt.Sprintf("below %d bytes messages are only counted: latency and order are unknown, and a duplicate can hide a loss", scenario.StampSize))
 	}
