@@ -19,6 +19,41 @@ const (
 
 // Decode parses packet, whose header is h.
 func (p *Publish) Decode(v Version, h Header, packet []byte) error {
+	if p.decodePlain(v, h, packet) {
+		return nil
+	}
+	return p.decode(v, h, packet)
+}
+
+// decodePlain takes a valid packet with an ASCII topic and no properties, and leaves all else to decode.
+func (p *Publish) decodePlain(v Version, h Header, packet []byte) bool {
+	body, qos := packet[h.Len:h.Size], QoS(h.Flags&flagQoS>>1)
+	if len(body) < 3 || qos > 2 || h.Flags&flagDup != 0 || h.Type != PUBLISH {
+		return false
+	}
+	end := 2 + (int(body[0])<<8 | int(body[1]))
+	if end == 2 || end > len(body) || !plainTopic(body[2:end]) {
+		return false
+	}
+	rest, id := body[end:], uint16(0)
+	if qos > 0 {
+		if len(rest) < 2 || rest[0]|rest[1] == 0 {
+			return false
+		}
+		id, rest = uint16(rest[0])<<8|uint16(rest[1]), rest[2:]
+	}
+	if v == V5 {
+		if len(rest) == 0 || rest[0] != 0 || h.Len-1 != varintLen(len(body)) {
+			return false
+		}
+		rest = rest[1:]
+	}
+	p.Topic, p.Payload, p.Properties = body[2:end:end], rest, nil
+	p.ID, p.QoS, p.Retain, p.Dup = id, qos, h.Flags&flagRetain != 0, false
+	return true
+}
+
+func (p *Publish) decode(v Version, h Header, packet []byte) error {
 	var r reader
 	r.open(v, h, packet)
 	p.QoS, p.Retain, p.Dup = QoS(h.Flags&flagQoS>>1), h.Flags&flagRetain != 0, h.Flags&flagDup != 0
@@ -82,6 +117,10 @@ type Ack struct {
 
 // Decode parses packet, whose header is h.
 func (p *Ack) Decode(v Version, h Header, packet []byte) error {
+	if h.Size == 4 && h.Len == 2 && h.Type >= PUBACK && h.Type <= PUBCOMP && h.Flags == h.Type.flags() && packet[2]|packet[3] != 0 {
+		p.Type, p.ID, p.Reason, p.Properties = h.Type, uint16(packet[2])<<8|uint16(packet[3]), Success, nil
+		return nil
+	}
 	var r reader
 	r.open(v, h, packet)
 	p.Type, p.ID = h.Type, r.packetID(h.Type)

@@ -67,14 +67,18 @@ var unusual = func() (table [256]byte) {
 	return table
 }()
 
-// topic reads a topic name, which may be empty.
-func (r *reader) topic(what string) []byte {
-	topic := r.binary(what)
+func plainTopic(topic []byte) bool {
 	var found byte
 	for _, c := range topic {
 		found |= unusual[c]
 	}
-	if found == 0 {
+	return found == 0
+}
+
+// topic reads a topic name, which may be empty.
+func (r *reader) topic(what string) []byte {
+	topic := r.binary(what)
+	if plainTopic(topic) {
 		return topic
 	}
 	if !validText(topic) {

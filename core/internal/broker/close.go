@@ -138,8 +138,16 @@ func (c *conn) OnEOF(err error) {
 		} else if len(c.in.bytes()) > 0 && errors.Is(err, io.EOF) { // a reset cuts anywhere
 			c.report(badPacket, "the connection ended inside a packet")
 		}
-		c.end(willPublished, "the connection ended: "+err.Error())
+		c.end(willPublished, endedBy(err))
 	}
+}
+
+// endedBy allocates nothing for the common cause, which each client id keeps.
+func endedBy(err error) string {
+	if err == io.EOF { //nolint:errorlint // a wrapped one has more to say
+		return "the connection ended: EOF"
+	}
+	return "the connection ended: " + err.Error()
 }
 
 var layerIncidents = map[string]incident{"TLS": tlsFailed, "WebSocket": websocketFailed, "PROXY": proxyFailed}

@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 
+	"github.com/weirmq/weir/core/internal/store"
 	"github.com/weirmq/weir/core/mqtt"
 )
 
@@ -74,7 +75,7 @@ func (c *conn) consume(p []byte) []byte {
 		}
 	}
 	c.w.in.add(c.w.publishes, c.w.packets, 0)
-	c.w.publishes, c.w.packets = 0, 0
+	c.w.publishes, c.w.packets, c.w.message = 0, 0, store.Message{}
 	if c.phase > open {
 		return nil
 	}

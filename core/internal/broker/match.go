@@ -64,7 +64,7 @@ func (r *router) match(index *topic.Index[subscription], m *store.Message, publi
 				continue
 			}
 			if i == 0 || sub.client == nil || !r.merge(earlier, sub, m) {
-				r.recipients = append(r.recipients, recipient{subscription: sub, Terms: sub.terms(m)})
+				r.add(sub, m)
 			}
 		}
 		r.indexed(earlier, i == len(r.sets)-1)
@@ -79,6 +79,14 @@ func (r *router) match(index *topic.Index[subscription], m *store.Message, publi
 		}
 	}
 	return stored
+}
+
+// add fills the recipient in where it lies, which reset has left zero.
+func (r *router) add(sub *subscription, m *store.Message) {
+	n := len(r.recipients)
+	r.recipients = slices.Grow(r.recipients, 1)[:n+1]
+	to := &r.recipients[n]
+	to.subscription, to.Terms = sub, sub.terms(m)
 }
 
 // fewRecipients is how many are searched in turn, before a map becomes cheaper.

@@ -15,9 +15,9 @@ func (c *conn) onPublish(h mqtt.Header, packet, following []byte) error {
 	if err := p.Decode(c.link.Version, h, packet); err != nil {
 		return err
 	}
-	w := c.w
-	m := &w.message
-	*m = store.Message{Topic: p.Topic, Payload: p.Payload, QoS: p.QoS, Retain: p.Retain}
+	m := &c.w.message
+	*m = store.Message{} // here and below, a full literal would be built apart and copied
+	m.Topic, m.Payload, m.QoS, m.Retain = p.Topic, p.Payload, p.QoS, p.Retain
 	if len(p.Properties) > 0 {
 		if err := c.applyProperties(m, p.Properties); err != nil {
 			return err
@@ -26,7 +26,6 @@ func (c *conn) onPublish(h mqtt.Header, packet, following []byte) error {
 	if p.QoS == 0 || c.admitPublish(&p, m) {
 		c.accept(&p, m, following)
 	}
-	*m = store.Message{}
 	return nil
 }
 
@@ -121,7 +120,8 @@ func (c *conn) accept(p *mqtt.Publish, m *store.Message, following []byte) {
 // forward routes m, and acknowledges p. After a transform, their QoS may differ.
 func (c *conn) forward(p *mqtt.Publish, m *store.Message) {
 	cl := c.client
-	from := origin{clientID: cl.id, follows: c.trail(), exactlyOnce: p.QoS == 2}
+	var from origin
+	from.clientID, from.follows, from.exactlyOnce = cl.id, c.trail(), p.QoS == 2
 	if p.QoS == 2 && cl.queue != 0 {
 		from.with = store.Receive{Queue: cl.queue, PacketID: p.ID}
 	}

@@ -39,17 +39,21 @@ type routed struct {
 // from the committer. The rest get it at once, unless that would overtake an earlier message, or
 // it is QoS 2 and in the journal: a crash before the commit would have it published again.
 func (b *Broker) route(r *router, m *store.Message, from *origin, now store.Time) (result routed) {
-	retain := m.Retain && !from.volatile
-	if retain {
+	if !m.Retain || from.volatile {
+		result = b.distribute(r, m, from, false, now)
+	} else {
 		b.retainMu.Lock()
 		shared := &b.retainTrails[maphash.Bytes(b.clients.seed, m.Topic)%uint64(len(b.retainTrails))]
 		from.follows = trail{max(from.follows.all, shared.all), max(from.follows.persistent, shared.persistent)}
-		defer func() {
-			*shared = from.follows
-			b.retainMu.Unlock()
-		}()
+		result = b.distribute(r, m, from, true, now)
+		*shared = from.follows
+		b.retainMu.Unlock()
 	}
-	defer r.reset()
+	r.reset()
+	return result
+}
+
+func (b *Broker) distribute(r *router, m *store.Message, from *origin, retain bool, now store.Time) (result routed) {
 	stored := r.match(b.index, m, from.clientID)
 	if b.tracing() {
 		b.traceRoute(r.recipients, m, from)

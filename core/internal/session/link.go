@@ -86,7 +86,9 @@ type attempt struct {
 // publish appends a PUBLISH. It reports false if the client would refuse it for its size,
 // in which case the message counts as delivered [MQTT-3.1.2-25].
 func (l *Link) publish(m *store.Message, t *store.Terms, a attempt, now store.Time) bool {
-	p := mqtt.Publish{Topic: m.Topic, Payload: m.Payload, Properties: m.Properties, ID: a.id, QoS: t.QoS, Retain: t.Retain, Dup: a.dup}
+	var p mqtt.Publish // a literal would be built apart and copied, which stalls the processor
+	p.Topic, p.Payload, p.Properties = m.Topic, m.Payload, m.Properties
+	p.ID, p.QoS, p.Retain, p.Dup = a.id, t.QoS, t.Retain, a.dup
 	if l.Version == mqtt.V5 && (m.ExpiresAt != 0 || len(t.IDs) > 0 || l.MaxAlias > 0) {
 		return l.publishWithProperties(p, m, t, now)
 	}

@@ -148,24 +148,25 @@ func (x *Index[T]) Match(dst []*Set[T], topic string) []*Set[T] {
 // match descends from n by the levels in rest, of which there is at least one.
 func (x *Index[T]) match(dst []*Set[T], n *node[T], rest string, wildcards bool) []*Set[T] {
 	level, rest, more := strings.Cut(rest, "/")
-	var children [2]*node[T]
 	if wildcards {
 		dst = n.hash.Load().collect(dst)
-		children[0] = n.plus.Load()
+		if child := n.plus.Load(); child != nil {
+			dst = x.enter(dst, child, rest, more)
+		}
 	}
 	if n.named.Load() > 0 {
-		children[1], _ = x.edges.Load(edge[T]{n, level})
-	}
-	for _, child := range children {
-		switch {
-		case child == nil:
-		case more:
-			dst = x.match(dst, child, rest, true)
-		default: // "a/#" also matches "a"
-			dst = child.hash.Load().collect(child.collect(dst))
+		if child, ok := x.edges.Load(edge[T]{n, level}); ok {
+			dst = x.enter(dst, child, rest, more)
 		}
 	}
 	return dst
+}
+
+func (x *Index[T]) enter(dst []*Set[T], n *node[T], rest string, more bool) []*Set[T] {
+	if more {
+		return x.match(dst, n, rest, true)
+	}
+	return n.hash.Load().collect(n.collect(dst)) // "a/#" also matches "a"
 }
 
 func (n *node[T]) collect(dst []*Set[T]) []*Set[T] {
