@@ -2,7 +2,11 @@ package store
 
 import (
 	"encoding/binary"
+	"errors"
 	"fmt"
+	"slices"
+
+	"github.com/weirmq/weir/core/mqtt"
 )
 
 // StoredSession is a session as it was found on disk.
@@ -16,7 +20,8 @@ type StoredSession struct {
 	Scans              []Scan
 }
 
-// Restorer is given the store's contents: all groups, then sessions, then wills.
+// Restorer is given the store's contents, one call at a time: a group before the sessions that
+// refer to it, and wills last. A StoredSession is good only during its call.
 type Restorer interface {
 	RestoreGroup(Group, Position)
 	RestoreSession(*StoredSession)
@@ -25,14 +30,7 @@ type Restorer interface {
 
 // Restore reads everything but the queues' entries and the retained messages.
 func (s *Store) Restore(to Restorer) error {
-	err := s.scanRows(func(q *queue, kind byte, _ []byte, d *decoder) {
-		if kind == groupRow {
-			to.RestoreGroup(Group{q.id, d.string()}, q.Position)
-		}
-	})
-	if err == nil {
-		err = s.restoreSessions(to)
-	}
+	err := s.restoreOwners(to)
 	if err == nil {
 		err = scan(s.db, []byte{willSpace}, []byte{willSpace + 1}, func(key []byte, d *decoder) bool {
 			if w := d.will(string(key[1:])); !d.damaged {
@@ -47,44 +45,112 @@ func (s *Store) Restore(to Restorer) error {
 	return nil
 }
 
-func (s *Store) restoreSessions(to Restorer) error {
-	var current *StoredSession
-	err := s.scanRows(func(q *queue, kind byte, name []byte, d *decoder) {
-		switch {
-		case kind == groupRow:
-		case kind == sessionRow:
-			if current != nil {
-				to.RestoreSession(current)
+// restoreOwners reads on one core while the Restorer works on another.
+func (s *Store) restoreOwners(to Restorer) error {
+	const pages, pageSize = 4, 1024
+	r := ownerReader{full: make(chan []StoredSession, pages), empty: make(chan []StoredSession, pages)}
+	for range pages {
+		r.empty <- make([]StoredSession, 0, pageSize)
+	}
+	err := errors.New("the database has failed") // which ends the goroutine that reads it
+	go func() {
+		defer close(r.full)
+		err = r.read(s)
+	}()
+	var inGroups []StoredSession
+	for page := range r.full {
+		for i := range page {
+			if stored := &page[i]; stored.inGroup() {
+				inGroups, *stored = append(inGroups, *stored), StoredSession{}
+			} else {
+				to.RestoreSession(stored)
 			}
-			current = &StoredSession{Session: d.session(q.id), Position: q.Position}
-		case current == nil || current.Queue != q.id:
-			d.fail()
-		case kind == subscriptionRow && len(name) > 0:
-			current.Subscriptions = append(current.Subscriptions, d.subscription(string(name)))
-		case kind == receivedRow && len(name) == 2 && len(d.b) > 0:
-			current.Doubtful = append(current.Doubtful, binary.BigEndian.Uint16(name))
-		case kind == receivedRow && len(name) == 2:
-			current.Received = append(current.Received, binary.BigEndian.Uint16(name))
-		case kind == scanRow && len(name) == 8:
-			current.Scans = append(current.Scans, d.scan(q.id, binary.BigEndian.Uint64(name)))
-		default:
-			d.fail()
 		}
+		r.empty <- page[:0]
+	}
+	if err != nil {
+		return err
+	}
+	for _, g := range r.groups {
+		to.RestoreGroup(g, s.state.queues[g.Queue].Position)
+	}
+	for i := range inGroups {
+		to.RestoreSession(&inGroups[i])
+	}
+	return nil
+}
+
+func (s *StoredSession) inGroup() bool {
+	return len(s.Groups) > 0 || slices.ContainsFunc(s.Subscriptions, func(sub Subscription) bool {
+		_, _, shared := mqtt.SplitShared(sub.Filter)
+		return shared
 	})
-	if err == nil && current != nil {
-		to.RestoreSession(current)
+}
+
+// ownerReader turns the rows of every session and group that is not garbage into pages of sessions.
+type ownerReader struct {
+	full, empty chan []StoredSession
+	page        []StoredSession
+	groups      []Group
+	causes      map[string]string // one copy of each of the few common LeftFor
+}
+
+func (r *ownerReader) read(s *Store) error {
+	r.page, r.causes = <-r.empty, map[string]string{}
+	var q *queue
+	err := scan(s.db, []byte{ownerSpace}, []byte{ownerSpace + 1}, func(key []byte, d *decoder) bool {
+		if id := QueueID(keyID(key)); q == nil || q.id != id {
+			q = s.state.queues[id]
+		}
+		if len(key) <= idKeyLen {
+			d.fail()
+		} else if q != nil {
+			r.row(q, key[idKeyLen], key[idKeyLen+1:], d)
+		}
+		return true
+	})
+	if err == nil {
+		r.full <- r.page
 	}
 	return err
 }
 
-// scanRows visits the rows of every session and group that is not garbage.
-func (s *Store) scanRows(visit func(q *queue, kind byte, name []byte, d *decoder)) error {
-	return scan(s.db, []byte{ownerSpace}, []byte{ownerSpace + 1}, func(key []byte, d *decoder) bool {
-		if len(key) <= idKeyLen {
-			d.fail()
-		} else if q := s.state.queues[QueueID(keyID(key))]; q != nil {
-			visit(q, key[idKeyLen], key[idKeyLen+1:], d)
-		}
-		return true
-	})
+func (r *ownerReader) row(q *queue, kind byte, name []byte, d *decoder) {
+	var current *StoredSession
+	if len(r.page) > 0 {
+		current = &r.page[len(r.page)-1]
+	}
+	switch {
+	case kind == groupRow:
+		r.groups = append(r.groups, Group{q.id, d.string()})
+	case kind == sessionRow:
+		r.begin(d.session(q.id), q.Position)
+	case current == nil || current.Queue != q.id:
+		d.fail()
+	case kind == subscriptionRow && len(name) > 0:
+		current.Subscriptions = append(current.Subscriptions, d.subscription(string(name)))
+	case kind == receivedRow && len(name) == 2 && len(d.b) > 0:
+		current.Doubtful = append(current.Doubtful, binary.BigEndian.Uint16(name))
+	case kind == receivedRow && len(name) == 2:
+		current.Received = append(current.Received, binary.BigEndian.Uint16(name))
+	case kind == scanRow && len(name) == 8:
+		current.Scans = append(current.Scans, d.scan(q.id, binary.BigEndian.Uint64(name)))
+	default:
+		d.fail()
+	}
+}
+
+func (r *ownerReader) begin(session Session, at Position) {
+	if len(r.page) == cap(r.page) {
+		r.full <- r.page
+		r.page = <-r.empty
+	}
+	if known, ok := r.causes[session.LeftFor]; ok {
+		session.LeftFor = known
+	} else if len(r.causes) < 64 {
+		r.causes[session.LeftFor] = session.LeftFor
+	}
+	r.page = r.page[:len(r.page)+1]
+	next := &r.page[len(r.page)-1]
+	*next = StoredSession{Session: session, Position: at, Subscriptions: next.Subscriptions[:0]}
 }
