@@ -181,6 +181,7 @@ func (c *conn) OnClose() {
 
 // end stops the input and releases the session. The output is still written.
 func (c *conn) end(will fate, why string) {
+	c.w.endRun(c.w.now.wall)
 	if c.phase == open { // before the release, which lets a successor in
 		c.announce(hook.EventDisconnected, hook.Event{Cause: why})
 	}

@@ -74,6 +74,7 @@ func (c *conn) consume(p []byte) []byte {
 			c.reject(err)
 		}
 	}
+	c.w.endRun(c.w.now.wall)
 	c.w.in.add(c.w.publishes, c.w.packets, 0)
 	c.w.publishes, c.w.packets, c.w.message = 0, 0, store.Message{}
 	if c.phase > open {
@@ -108,7 +109,7 @@ func (c *conn) mustWait(next mqtt.Header) bool {
 	if c.throttle != nil && c.throttled(next) {
 		return true
 	}
-	if c.w.produced > burst {
+	if c.w.produced > burst && c.phase == open {
 		c.burstOver = true
 		c.nc.Wake()
 		return true
@@ -147,9 +148,11 @@ func (c *conn) handle(h mqtt.Header, input []byte) error {
 	if c.phase != open {
 		return c.handleEarly(h, packet)
 	}
-	switch h.Type {
-	case mqtt.PUBLISH:
+	if h.Type == mqtt.PUBLISH {
 		return c.onPublish(h, packet, input[h.Size:])
+	}
+	c.w.endRun(c.w.now.wall)
+	switch h.Type {
 	case mqtt.PUBACK, mqtt.PUBREC, mqtt.PUBREL, mqtt.PUBCOMP:
 		return c.onAck(h, packet)
 	case mqtt.SUBSCRIBE:

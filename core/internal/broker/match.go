@@ -45,18 +45,23 @@ type recipient struct {
 
 // router is the scratch space for routing one message at a time.
 type router struct {
-	sets       []*topic.Set[subscription]
-	recipients []recipient
-	seen       map[*client]int
+	// sets are those of the message at hand, and lastSets those of the one before.
+	sets, lastSets []*topic.Set[subscription]
+	run            messageRun
+	recipients     []recipient
+	seen           map[*client]int
 	// produced is how many bytes have gone to outputs since the loop last stopped to write them.
 	produced int
 }
 
-// match finds the recipients of m, and reports whether it is to be stored for any. A client with
-// several matching subscriptions gets one copy, at the highest QoS [MQTT-3.3.4-2] and with all
+func (r *router) lookUp(index *topic.Index[subscription], m *store.Message) {
+	r.sets, r.lastSets = index.Match(r.lastSets[:0], borrowString(m.Topic)), r.sets
+}
+
+// match finds the recipients of m in the sets, and reports whether it is to be stored for any.
+// A client with several matching subscriptions gets one copy, at the highest QoS [MQTT-3.3.4-2] and with all
 // their identifiers [MQTT-3.3.4-4].
-func (r *router) match(index *topic.Index[subscription], m *store.Message, publisher string) (stored bool) {
-	r.sets = index.Match(r.sets[:0], borrowString(m.Topic))
+func (r *router) match(m *store.Message, publisher string) (stored bool) {
 	for i, set := range r.sets {
 		earlier := len(r.recipients)
 		for sub := range set.All() {

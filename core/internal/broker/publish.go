@@ -121,7 +121,7 @@ func (c *conn) accept(p *mqtt.Publish, m *store.Message, following []byte) {
 func (c *conn) forward(p *mqtt.Publish, m *store.Message) {
 	cl := c.client
 	var from origin
-	from.clientID, from.follows, from.exactlyOnce = cl.id, c.trail(), p.QoS == 2
+	from.clientID, from.follows, from.exactlyOnce, from.inPlace = cl.id, c.trail(), p.QoS == 2, inPlace(m, p)
 	if p.QoS == 2 && cl.queue != 0 {
 		from.with = store.Receive{Queue: cl.queue, PacketID: p.ID}
 	}

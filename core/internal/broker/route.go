@@ -22,6 +22,8 @@ type origin struct {
 	exactlyOnce bool
 	// volatile is set for a retained message that its publisher keeps in memory.
 	volatile bool
+	// inPlace is set for a message that lasts until its connection ends the run.
+	inPlace bool
 }
 
 // trail is what a publisher's next message must stay behind to keep its order: the LSN at which
@@ -38,23 +40,38 @@ type routed struct {
 // route sends m to its subscribers, and updates from.follows. Those for whom it is stored get it
 // from the committer. The rest get it at once, unless that would overtake an earlier message, or
 // it is QoS 2 and in the journal: a crash before the commit would have it published again.
-func (b *Broker) route(r *router, m *store.Message, from *origin, now store.Time) (result routed) {
-	if !m.Retain || from.volatile {
-		result = b.distribute(r, m, from, false, now)
-	} else {
-		b.retainMu.Lock()
-		shared := &b.retainTrails[maphash.Bytes(b.clients.seed, m.Topic)%uint64(len(b.retainTrails))]
-		from.follows = trail{max(from.follows.all, shared.all), max(from.follows.persistent, shared.persistent)}
-		result = b.distribute(r, m, from, true, now)
-		*shared = from.follows
-		b.retainMu.Unlock()
+func (b *Broker) route(r *router, m *store.Message, from *origin, now store.Time) routed {
+	if m.Retain && !from.volatile {
+		r.endRun(now)
+		return b.routeRetained(r, m, from, now)
 	}
-	r.reset()
+	r.lookUp(b.index, m)
+	runnable := b.runnable(m, from)
+	if runnable && r.join(m, now) {
+		return routed{}
+	}
+	r.endRun(now)
+	stored := r.match(m, from.clientID)
+	result := b.distribute(r, m, from, stored, now)
+	if r.run.open, r.run.qos = runnable && !stored, m.QoS; !r.run.open {
+		r.reset()
+	}
 	return result
 }
 
-func (b *Broker) distribute(r *router, m *store.Message, from *origin, retain bool, now store.Time) (result routed) {
-	stored := r.match(b.index, m, from.clientID)
+func (b *Broker) routeRetained(r *router, m *store.Message, from *origin, now store.Time) routed {
+	b.retainMu.Lock()
+	defer b.retainMu.Unlock()
+	defer r.reset()
+	shared := &b.retainTrails[maphash.Bytes(b.clients.seed, m.Topic)%uint64(len(b.retainTrails))]
+	from.follows = trail{max(from.follows.all, shared.all), max(from.follows.persistent, shared.persistent)}
+	r.lookUp(b.index, m)
+	result := b.distribute(r, m, from, r.match(m, from.clientID), now)
+	*shared = from.follows
+	return result
+}
+
+func (b *Broker) distribute(r *router, m *store.Message, from *origin, stored bool, now store.Time) (result routed) {
 	if b.tracing() {
 		b.traceRoute(r.recipients, m, from)
 	}
@@ -67,7 +84,7 @@ func (b *Broker) distribute(r *router, m *store.Message, from *origin, retain bo
 	if from.follows.persistent != 0 && from.follows.persistent <= b.store.Durable() {
 		from.follows = trail{}
 	}
-	if changes := stored || retain || from.with != nil; changes || from.follows.persistent != 0 {
+	if changes := stored || m.Retain && !from.volatile || from.with != nil; changes || from.follows.persistent != 0 {
 		if result = b.journal(r, m, from, stored, changes, now); result.reason != mqtt.Success {
 			return result
 		}

@@ -50,11 +50,11 @@ func (c *conn) setTimer() {
 func (c *conn) overdue() bool { return c.patience() != 0 && c.w.now.uptime >= c.heard+c.patience() }
 
 func (c *conn) checkTimers() {
-	if c.listening() && c.parked && !c.clogged {
-		c.heard = c.w.now.uptime // our own pause does not count
-	}
 	if c.overdue() && c.phase <= open {
-		c.nc.ReadNow() // nor does a busy loop
+		c.nc.ReadNow() // a busy loop does not count
+	}
+	if c.listening() && c.parked && !c.clogged {
+		c.heard = c.w.now.uptime // nor does our own pause
 	}
 	switch {
 	case c.phase == open && c.expiresAt() <= c.w.now.wall:

@@ -1,0 +1,65 @@
+package broker
+
+import (
+	"fmt"
+	"strings"
+	"testing"
+
+	"github.com/weirmq/weir/core/mqtt"
+	. "github.com/weirmq/weir/internal/mqtttest"
+)
+
+func TestOneReadKeepsItsOrderWhereverItsRunsEnd(t *testing.T) {
+	run(t, func(w *world) {
+		all, some := w.subscriber("all", "#", 0), w.subscriber("some", "b", 0)
+		c := w.connect("c", Will("will", "last", 0, nil))
+		var packets []Appender
+		var forAll, forSome []string
+		for i := range 3 * maxRun {
+			topic := []string{"a/1", "a/2", "b"}[i%2+i/(2*maxRun)]
+			p := c.Message(topic, fmt.Sprint(i), 0)
+			switch i % 83 {
+			case 70:
+				p = c.Message(topic, fmt.Sprint(i), 1)
+			case 73:
+				p.Retain = true
+			case 76, 77: // the second overwrites the first one's topic where the broker keeps it
+				p.Properties = Int(mqtt.TopicAlias, 1)
+			case 80, 81: // likewise, for what is left of its properties
+				p.Properties = Int(mqtt.TopicAlias, 2).AddUser("n", fmt.Sprint(i))
+			}
+			want := fmt.Sprintf(`%s "%d"`, topic, i)
+			if i%83 == 80 || i%83 == 81 {
+				want += fmt.Sprintf(" user:n=%d", i)
+			}
+			if packets, forAll = append(packets, p), append(forAll, want); topic == "b" {
+				forSome = append(forSome, want)
+			}
+		}
+		c.Send(append(packets, c.Message("a", "x", 0), c.Message("a", "y", 0), c.Message("bad/#", "", 0))...)
+		all.Receive(append(forAll, `a "x"`, `a "y"`, `will "last"`)...)
+		some.Receive(forSome...)
+		some.ExpectNothing()
+	})
+}
+
+func TestASubscriptionTakesEffectInTheMiddleOfARead(t *testing.T) {
+	run(t, func(w *world) {
+		c := w.subscriber("c", "t", 0)
+		c.Send(c.Message("t", "1", 0), c.Message("t", "2", 0), &mqtt.Unsubscribe{ID: 9, Filters: []string{"t"}}, c.Message("t", "3", 0))
+		c.Receive(`t "1"`, `t "2"`)
+		c.Expect("UNSUBACK 9 *")
+		c.ExpectNothing()
+	})
+}
+
+func TestAConnectIsAnsweredRightAfterABurst(t *testing.T) {
+	run(t, func(w *world) {
+		c := w.subscriber("c", "t", 0)
+		c.Send(c.Message("t", strings.Repeat("x", burst+1), 0))
+		c.Next()
+		for i := range 2 { // one on each loop
+			w.connect(fmt.Sprint(i)).ExpectNothing()
+		}
+	})
+}
