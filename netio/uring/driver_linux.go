@@ -41,6 +41,12 @@ func explain(err error, disabled, release string) string {
 	return ""
 }
 
+func atLeast(release string, major, minor int) bool {
+	var has [2]int
+	_, err := fmt.Sscanf(release, "%d.%d", &has[0], &has[1])
+	return err == nil && (has[0] > major || has[0] == major && has[1] >= minor)
+}
+
 // sysctl returns a setting of the kernel, or "" if it cannot be read.
 func sysctl(name string) string {
 	text, _ := os.ReadFile("/proc/sys/" + name)

@@ -44,3 +44,11 @@ func TestRefusalsNameTheirCause(t *testing.T) {
 		}
 	}
 }
+
+func TestKernelReleasesAreCompared(t *testing.T) {
+	for release, want := range map[string]bool{"6.1.0-18-amd64": false, "6.8-rc1": true, "6.18.4": true, "7.0.1": true, "5.15.0": false, "": false} {
+		if atLeast(release, 6, 8) != want {
+			t.Errorf("%q: want %v", release, want)
+		}
+	}
+}

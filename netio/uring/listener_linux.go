@@ -40,6 +40,9 @@ func (l *loop) Watch(s *socket.Listener) (stop func(), err error) {
 		backlog = unix.SOMAXCONN
 	}
 	ln := &listener{Listener: s, loop: l, crowd: int(min(files.Cur, 1<<30))/4*3 - backlog}
+	if !atLeast(sysctl("kernel/osrelease"), 6, 8) { // with a full completion queue, it could report a descriptor that it had not made
+		ln.crowd = 0
+	}
 	if _, ok := s.Addr().(*net.TCPAddr); ok {
 		family, err := unix.GetsockoptInt(s.FD, unix.SOL_SOCKET, unix.SO_DOMAIN)
 		if err != nil {

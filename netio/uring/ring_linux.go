@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"os"
 	"sync/atomic"
+	"syscall"
 	"time"
 	"unsafe"
 
@@ -128,7 +129,7 @@ func (r *ring) overflowed() bool { return r.sqFlags.Load()&sqOverflow != 0 }
 // enter does not wait, so it skips the scheduler's bookkeeping.
 func (r *ring) enter(flags uintptr) unix.Errno {
 	r.sqTail.Store(r.pushed)
-	_, _, errno := unix.RawSyscall6(unix.SYS_IO_URING_ENTER, uintptr(r.fd), uintptr(r.unsubmitted()), 0, flags, 0, 0)
+	_, _, errno := syscall.RawSyscall6(unix.SYS_IO_URING_ENTER, uintptr(r.fd), uintptr(r.unsubmitted()), 0, flags, 0, 0)
 	return errno
 }
 

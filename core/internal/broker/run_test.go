@@ -48,7 +48,7 @@ func TestASubscriptionTakesEffectInTheMiddleOfARead(t *testing.T) {
 		c := w.subscriber("c", "t", 0)
 		c.Send(c.Message("t", "1", 0), c.Message("t", "2", 0), &mqtt.Unsubscribe{ID: 9, Filters: []string{"t"}}, c.Message("t", "3", 0))
 		c.Receive(`t "1"`, `t "2"`)
-		c.Expect("UNSUBACK 9 *")
+		c.Expect("UNSUBACK 0x00")
 		c.ExpectNothing()
 	})
 }

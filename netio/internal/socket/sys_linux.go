@@ -1,13 +1,14 @@
 package socket
 
 import (
+	"syscall"
 	"unsafe"
 
 	"golang.org/x/sys/unix"
 )
 
 // The sockets never block, so reads and writes are raw system calls, which skip the
-// scheduler's bookkeeping.
+// scheduler's bookkeeping. Those of package unix have two more frames to return through.
 
 func accept(fd int) (int, unix.Sockaddr, error) {
 	return unix.Accept4(fd, unix.SOCK_NONBLOCK|unix.SOCK_CLOEXEC)
@@ -15,7 +16,7 @@ func accept(fd int) (int, unix.Sockaddr, error) {
 
 // Read reads what has come.
 func Read(fd int, p []byte) (int, unix.Errno) {
-	n, _, errno := unix.RawSyscall6(unix.SYS_RECVFROM, uintptr(fd), uintptr(unsafe.Pointer(&p[0])), uintptr(len(p)), 0, 0, 0)
+	n, _, errno := syscall.RawSyscall6(unix.SYS_RECVFROM, uintptr(fd), uintptr(unsafe.Pointer(&p[0])), uintptr(len(p)), 0, 0, 0)
 	return int(n), errno
 }
 
@@ -25,7 +26,7 @@ type Writer struct{ vectors [maxVectors]unix.Iovec }
 func (w *Writer) write(fd int, bufs [][]byte) (int, unix.Errno) {
 	if len(bufs) == 1 {
 		p := bufs[0]
-		n, _, errno := unix.RawSyscall6(unix.SYS_SENDTO, uintptr(fd), uintptr(unsafe.Pointer(&p[0])), uintptr(len(p)), unix.MSG_NOSIGNAL, 0, 0)
+		n, _, errno := syscall.RawSyscall6(unix.SYS_SENDTO, uintptr(fd), uintptr(unsafe.Pointer(&p[0])), uintptr(len(p)), unix.MSG_NOSIGNAL, 0, 0)
 		return int(n), errno
 	}
 	for i, b := range bufs {
@@ -34,7 +35,7 @@ func (w *Writer) write(fd int, bufs [][]byte) (int, unix.Errno) {
 	}
 	msg := unix.Msghdr{Iov: &w.vectors[0]}
 	msg.SetIovlen(len(bufs))
-	n, _, errno := unix.RawSyscall(unix.SYS_SENDMSG, uintptr(fd), uintptr(unsafe.Pointer(&msg)), unix.MSG_NOSIGNAL)
+	n, _, errno := syscall.RawSyscall(unix.SYS_SENDMSG, uintptr(fd), uintptr(unsafe.Pointer(&msg)), unix.MSG_NOSIGNAL)
 	clear(w.vectors[:len(bufs)])
 	return int(n), errno
 }
