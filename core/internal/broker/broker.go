@@ -94,7 +94,7 @@ func New(opts Options) (*Broker, error) {
 		Journal: st, Budget: session.NewBudget(opts.OutputBudget), MaxOutput: opts.MaxClientOutput,
 		MaxBacklog: opts.MaxBacklog, Trim: !opts.RefuseWhenFull, Retry: store.Time(opts.RetryInterval.Milliseconds()),
 	}
-	b.routers.New = func() any { return new(router) }
+	b.routers.New = func() any { return new(newRouter()) }
 	b.calls.New = func() any { return new(plugins.Call) }
 	b.clients.init()
 	b.groups.byFilter, b.groups.byQueue = map[string]*group{}, map[store.QueueID]*group{}

@@ -51,7 +51,7 @@ type Acceptor func(*Listener) func(netio.Conn) netio.Handler
 func (b *Broker) Use(d netio.Driver, access Access) Acceptor {
 	workers := make([]*worker, d.Loops())
 	for i := range workers {
-		workers[i] = &worker{b: b, own: access.Own, bufs: make([][]byte, 0, 64)}
+		workers[i] = &worker{b: b, own: access.Own, router: newRouter(), bufs: make([][]byte, 0, 64)}
 	}
 	b.mu.Lock()
 	defer b.mu.Unlock()

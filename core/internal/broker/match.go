@@ -54,6 +54,13 @@ type router struct {
 	produced int
 }
 
+// newRouter gives each list whole cache lines. Short ones would share a line with another loop's.
+func newRouter() router {
+	const room = 16
+	type sets = []*topic.Set[subscription]
+	return router{sets: make(sets, 0, room), lastSets: make(sets, 0, room), recipients: make([]recipient, 0, room)}
+}
+
 func (r *router) lookUp(index *topic.Index[subscription], m *store.Message) {
 	r.sets, r.lastSets = index.Match(r.lastSets[:0], borrowString(m.Topic)), r.sets
 }

@@ -96,7 +96,7 @@ func (s *Store) open() error {
 		FormatMajorVersion: pebble.FormatTableFormatV6, // pinned: raising it changes the store's format
 		MaxOpenFiles:       s.opts.MaxFiles,
 		// Pebble takes the memtables out of the cache's size.
-		CacheSize: 4*memTableSize + 32<<20,
+		CacheSize: 4*memTableSize + 80<<20,
 		// Most queue entries are deleted within one memtable, and so never reach a table.
 		MemTableSize:                memTableSize,
 		MemTableStopWritesThreshold: 4,
