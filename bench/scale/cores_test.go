@@ -14,15 +14,22 @@ import (
 )
 
 // BenchmarkCores runs the pairs0 load on one core and on two, in turns. The clients share those
-// cores, and do little but copy. Every publisher is on another event loop than its subscriber.
+// cores, and do little but copy. With two loops, chance puts half of all publishers on another
+// than their subscriber's.
 func BenchmarkCores(b *testing.B) {
+	for _, apart := range []int{0, 50, 100} {
+		b.Run(fmt.Sprintf("apart=%d%%", apart), func(b *testing.B) { compareCores(b, apart) })
+	}
+}
+
+func compareCores(b *testing.B, apart int) {
 	defer runtime.GOMAXPROCS(runtime.GOMAXPROCS(0))
 	var rates [2][]float64
 	var ratios []float64
 	for round := range 7 {
 		for i := range rates {
 			runtime.GOMAXPROCS(i + 1)
-			rates[i] = append(rates[i], runPairs(b, 500))
+			rates[i] = append(rates[i], runPairs(b, 500, apart))
 		}
 		ratios = append(ratios, rates[1][round]/rates[0][round])
 	}
@@ -33,19 +40,24 @@ func BenchmarkCores(b *testing.B) {
 	b.ReportMetric(median(ratios), "two/one")
 }
 
-func TestCores(t *testing.T) { runPairs(t, 2) }
+func TestCores(t *testing.T) { runPairs(t, 2, 50) }
 
-// runPairs returns deliveries a second.
-func runPairs(tb testing.TB, windows int) float64 {
+// runPairs returns deliveries a second. The driver deals connections out in turn, so neighbours are apart.
+func runPairs(tb testing.TB, windows, apart int) float64 {
 	const pairs, window, perWrite = 50, 512, 128
 	r := newRig(tb)
 	defer r.stop()
-	conns := r.fleet(2*pairs, false)
+	conns := r.fleet(4*pairs, false)
+	defer r.dismiss(conns)
 	began := time.Now()
 	var clients sync.WaitGroup
 	for i := range pairs {
 		clients.Go(func() {
-			s, to := r.speaker(), 2*i+i%2
+			s, to := r.speaker(), 4*i+i%2
+			from := to ^ 2
+			if i*100 < apart*pairs {
+				from = to ^ 1
+			}
 			sent := bytes.Repeat((&mqtt.Publish{Topic: s.topic(to), Payload: reading}).Append(nil, mqtt.V311), perWrite)
 			got := make([]byte, len(sent))
 			for n, writes := 0, windows*window/perWrite; n < writes+window/perWrite; n++ {
@@ -56,7 +68,7 @@ func runPairs(tb testing.TB, windows int) float64 {
 					}
 				}
 				if n < writes {
-					s.write(conns[to^1], sent)
+					s.write(conns[from], sent)
 				}
 			}
 		})

@@ -4,6 +4,7 @@ import (
 	"hash/maphash"
 	"slices"
 
+	"github.com/weirmq/weir/core/internal/session"
 	"github.com/weirmq/weir/core/internal/store"
 	"github.com/weirmq/weir/core/mqtt"
 	"github.com/weirmq/weir/sdk/go/hook"
@@ -89,10 +90,7 @@ func (b *Broker) distribute(r *router, m *store.Message, from *origin, stored bo
 			return result
 		}
 	}
-	if len(r.recipients) > 1 && len(m.Payload) >= store.LargeMessage {
-		m.Keep()
-	}
-	r.produced += len(r.recipients) * m.Size()
+	r.produced += session.Spread(m, len(r.recipients))
 	for i := range r.recipients {
 		if to := &r.recipients[i]; !to.later {
 			to.deliver(m, now)

@@ -3,6 +3,7 @@ package broker
 import (
 	"slices"
 
+	"github.com/weirmq/weir/core/internal/session"
 	"github.com/weirmq/weir/core/internal/store"
 	"github.com/weirmq/weir/core/mqtt"
 )
@@ -48,7 +49,7 @@ func (r *router) join(m *store.Message, now store.Time) bool {
 	r.run.messages = slices.Grow(r.run.messages, 1)[:n+1]
 	to := &r.run.messages[n]
 	to.Topic, to.Payload, to.Properties, to.QoS, to.Timed = m.Topic, m.Payload, m.Properties, m.QoS, m.Timed
-	r.produced += len(r.recipients) * m.Size()
+	r.produced += session.Spread(to, len(r.recipients))
 	return true
 }
 

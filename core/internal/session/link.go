@@ -138,6 +138,18 @@ func (l *Link) fits(m *store.Message, t *store.Terms) bool {
 	return p.Size(l.Version) <= int(l.MaxPacket)
 }
 
+// minShared is the size from which pointing at a payload costs less than copying it.
+const minShared = 512
+
+// Spread prepares m for so many outputs, and returns about how many bytes that will take.
+func Spread(m *store.Message, outputs int) int {
+	if outputs < 2 || len(m.Payload) < minShared || outputs*len(m.Payload) < 2*store.LargeMessage {
+		return outputs * m.Size()
+	}
+	m.Keep()
+	return len(m.Payload) + outputs*(m.Size()-len(m.Payload)+headSize)
+}
+
 func (l *Link) encode(p *mqtt.Publish, m *store.Message) bool {
 	size := p.Size(l.Version)
 	if size > int(l.MaxPacket) {
@@ -154,7 +166,7 @@ func (l *Link) encode(p *mqtt.Publish, m *store.Message) bool {
 	}
 	c := l.reserve(size - len(p.Payload))
 	l.extend(c, p.AppendHead(c.buf, l.Version))
-	if len(m.Payload) >= store.LargeMessage && m.Kept() {
+	if len(m.Payload) >= minShared && m.Kept() {
 		l.share(m.Keep())
 	} else {
 		l.write(m.Payload)

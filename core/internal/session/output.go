@@ -27,12 +27,14 @@ type chunk struct {
 	after store.LSN
 	next  *chunk
 	of    *store.Message // keeps a shared message in the store's cache
-	pool  *sync.Pool     // nil if buf is a message's own memory, or oversized
+	pool  *sync.Pool     // nil if buf is oversized
 }
 
 var (
 	chunkSizes = [...]int{2 << 10, 16 << 10, 64 << 10}
 	chunkPools [len(chunkSizes)]sync.Pool
+	// headPool has the small chunks that stand between shared payloads, and sharedPool those without a buffer.
+	headPool, sharedPool sync.Pool
 )
 
 // Len returns the number of bytes.
@@ -59,16 +61,25 @@ func (o *Output) reserve(n int) *chunk {
 	return o.grow(n)
 }
 
+func newChunk(pool *sync.Pool, size int) *chunk {
+	c, _ := pool.Get().(*chunk)
+	if c == nil {
+		c = &chunk{buf: make([]byte, 0, size), pool: pool}
+	}
+	return c
+}
+
+const headSize = 256
+
 func (o *Output) grow(n int) *chunk {
+	if o.tail != nil && o.tail.of != nil && n <= headSize { // the next payload may be shared too
+		return o.link(newChunk(&headPool, headSize))
+	}
 	for class, size := range chunkSizes {
 		if size < n || 2*size <= o.size && class < len(chunkSizes)-1 {
 			continue
 		}
-		c, _ := chunkPools[class].Get().(*chunk)
-		if c == nil {
-			c = &chunk{buf: make([]byte, 0, size), pool: &chunkPools[class]}
-		}
-		return o.link(c)
+		return o.link(newChunk(&chunkPools[class], size))
 	}
 	return o.link(&chunk{buf: make([]byte, 0, n)})
 }
@@ -104,7 +115,8 @@ func (o *Output) write(p []byte) {
 
 // share appends the payload of a kept message, without copying it.
 func (o *Output) share(m *store.Message) {
-	o.link(&chunk{buf: slices.Clip(m.Payload), of: m})
+	c := o.link(newChunk(&sharedPool, 0))
+	c.buf, c.of = slices.Clip(m.Payload), m
 	o.size += len(m.Payload)
 }
 
@@ -130,6 +142,9 @@ func (o *Output) Advance(n int) {
 		}
 		n -= len(c.buf) - c.sent
 		o.head = c.next
+		if c.of != nil {
+			c.buf = nil
+		}
 		if c.pool != nil {
 			*c = chunk{buf: c.buf[:0], pool: c.pool}
 			c.pool.Put(c)

@@ -15,7 +15,7 @@ const Never Time = math.MaxInt64
 // Plus returns the time a number of seconds later.
 func (t Time) Plus(seconds uint32) Time { return t + 1000*Time(seconds) }
 
-// LargeMessage is the size from which one copy of a message for all receivers beats one each.
+// LargeMessage is the size from which one copy of a message beats one each for as few as two receivers.
 const LargeMessage = 16 << 10
 
 // Message is an application message.
