@@ -63,3 +63,27 @@ func TestAConnectIsAnsweredRightAfterABurst(t *testing.T) {
 		}
 	})
 }
+
+func TestSharedPayloadsOfOneReadArriveWhole(t *testing.T) {
+	run(t, func(w *world) {
+		var subscribers []*Client
+		for i := range 20 {
+			subscribers = append(subscribers, w.subscriber(fmt.Sprint(i), "t", 0))
+		}
+		c := w.connect("c")
+		var packets []Appender
+		var payloads []string
+		for i, size := range []int{2000, 3000, 10, 4000, 4000, 900, 20_000, 2000} {
+			payloads = append(payloads, strings.Repeat(fmt.Sprint(i), size))
+			packets = append(packets, c.Message("t", payloads[i], 0))
+		}
+		c.Send(packets...)
+		for _, s := range subscribers {
+			for i, want := range payloads {
+				if got := s.Next(); string(got.Publish.Payload) != want {
+					w.Fatalf("message %d is %s", i, got.Text)
+				}
+			}
+		}
+	})
+}

@@ -139,7 +139,7 @@ func (l *Link) fits(m *store.Message, t *store.Terms) bool {
 }
 
 // minShared is the size from which pointing at a payload costs less than copying it.
-const minShared = 512
+const minShared = 1 << 10
 
 // Spread prepares m for so many outputs, and returns about how many bytes that will take.
 func Spread(m *store.Message, outputs int) int {

@@ -23,6 +23,7 @@ type Output struct {
 type chunk struct {
 	buf   []byte
 	sent  int
+	warm  uint32 // how much of buf has been brought into the cache
 	place uint32 // counts along the output
 	after store.LSN
 	next  *chunk
@@ -55,10 +56,22 @@ func (o *Output) Hold(lsn store.LSN) {
 
 // reserve returns the last chunk, with room for n more bytes.
 func (o *Output) reserve(n int) *chunk {
-	if c := o.tail; c != nil && cap(c.buf)-len(c.buf) >= n && c.after == o.hold {
-		return c
+	c := o.tail
+	if c == nil || cap(c.buf)-len(c.buf) < n || c.after != o.hold {
+		c = o.grow(n)
 	}
-	return o.grow(n)
+	if len(c.buf)+n > int(c.warm) && o.size > 0 {
+		c.warmUp(n + min(4*o.size, 4<<10))
+	}
+	return c
+}
+
+// warmUp claims the next n bytes for this core's cache at once. Another core may have read them
+// last, and a stream of small packets would wait for one line after the other.
+func (c *chunk) warmUp(n int) {
+	room := c.buf[:min(len(c.buf)+n, cap(c.buf))]
+	clear(room[len(c.buf):])
+	c.warm = uint32(len(room))
 }
 
 func newChunk(pool *sync.Pool, size int) *chunk {
