@@ -21,7 +21,7 @@ func TestCompareRotatesAndLeavesOutSpoiltRuns(t *testing.T) {
 	})
 	must(t, err)
 	var order string
-	for _, line := range regexp.MustCompile(` on (\w): (CPU|Deliveries|Memory|Until|does not)`).FindAllStringSubmatch(progress.String(), -1) {
+	for _, line := range regexp.MustCompile(` on (\w): (CPU|Deliveries|Latency|Memory|Until|does not)`).FindAllStringSubmatch(progress.String(), -1) {
 		order += line[1]
 	}
 	must(t, c.Print(&table))

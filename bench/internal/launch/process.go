@@ -130,12 +130,14 @@ func (p *Process) Ended() error {
 func (p *Process) Stop() error {
 	group := -p.cmd.Process.Pid
 	for _, signal := range []syscall.Signal{syscall.SIGTERM, syscall.SIGKILL} {
-		// A group's number is not reused while it has a member, so no signal follows one that found none.
+		if p.gone() { // a group's number is not reused while it has a member, but may be afterwards
+			break
+		}
 		err := syscall.Kill(group, signal)
 		for deadline := time.Now().Add(grace); err == nil && !p.gone() && time.Now().Before(deadline); err = syscall.Kill(group, 0) {
 			time.Sleep(pollInterval)
 		}
-		if err != nil || p.gone() {
+		if err != nil {
 			break
 		}
 	}

@@ -104,6 +104,11 @@ func (r *run) callRoll(ctx context.Context, o *Outcome) error {
 	r.Broker.Discover()
 	usage, gone := r.Broker.Usage()
 	o.Resident = usage.Resident
+	return cmp.Or(gone, r.pingAll(ctx, o))
+}
+
+// pingAll also brings in whatever the broker has written before the answers, such as a last duplicate.
+func (r *run) pingAll(ctx context.Context, o *Outcome) error {
 	n, err := r.complete(ctx, &round{name: "pinging", patience: r.Timeout, pings: true, step: func(c *client) {
 		if c.state == online {
 			c.ping()
@@ -115,7 +120,7 @@ func (r *run) callRoll(ctx context.Context, o *Outcome) error {
 		o.Disconnected += r.Connections() - n
 		o.Dropped, err = fmt.Errorf("a ping had no answer for %v", r.Timeout), nil
 	}
-	return cmp.Or(gone, err)
+	return err
 }
 
 // leave disconnects, and removes the sessions that the broker would otherwise keep.

@@ -34,7 +34,16 @@ func (r *run) traffic(ctx context.Context, o *Outcome) error {
 	if err != nil {
 		return cmp.Or(last.gone, err)
 	}
-	err = r.drain(ctx)
+	var complete bool
+	if err = r.drain(ctx); err == nil {
+		err = r.watch(ctx, never, never, func(c Counts) standing {
+			complete = c.Disconnected == 0 && !r.outstanding(c)
+			return standing{over: true}
+		})
+	}
+	if complete && err == nil {
+		err = r.pingAll(ctx, o)
+	}
 	if r.Rate > 0 {
 		r.each(func(w *worker) { o.Unsent += w.unsent() })
 	}

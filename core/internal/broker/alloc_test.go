@@ -5,6 +5,7 @@
 package broker
 
 import (
+	"bytes"
 	"context"
 	"fmt"
 	"net"
@@ -35,19 +36,20 @@ func (c *handDriven) Write(bufs [][]byte) int {
 	return len(c.written)
 }
 
+func (w *world) driveByHand(loop *worker, v mqtt.Version, id string, first Appender) *handDriven {
+	c := new(handDriven)
+	c.Handler = newConn(loop, c, &Listener{Name: "test"})
+	w.Cleanup(c.OnClose)
+	c.OnData(first.Append(NewConnect(id, Version(v), With(mqtt.TopicAliasMaximum, 1), User("site", "token")).Append(nil), v))
+	c.OnWake()
+	return c
+}
+
 // steadyDelivery returns a function that takes one message from a publisher to a subscriber.
 func steadyDelivery(w *world, v mqtt.Version, qos mqtt.QoS, topic, wantPayload string) func() {
 	loop := &worker{b: w.b, bufs: make([][]byte, 0, 64)}
-	connect := func(id string, first Appender) *handDriven {
-		c := new(handDriven)
-		c.Handler = newConn(loop, c, &Listener{Name: "test"})
-		w.Cleanup(c.OnClose)
-		c.OnData(first.Append(NewConnect(id, Version(v), With(mqtt.TopicAliasMaximum, 1), User("site", "token")).Append(nil), v))
-		c.OnWake()
-		return c
-	}
-	subscriber := connect("s", &mqtt.Subscribe{ID: 1, Properties: Int(mqtt.SubscriptionID, 1), Subscriptions: filters(qos, "site/+/+")})
-	publisher := connect("p", Ping)
+	subscriber := w.driveByHand(loop, v, "s", &mqtt.Subscribe{ID: 1, Properties: Int(mqtt.SubscriptionID, 1), Subscriptions: filters(qos, "site/+/+")})
+	publisher := w.driveByHand(loop, v, "p", Ping)
 	props := Int(mqtt.MessageExpiry, 60).AddUser("k", "v")
 	packets, sent := make([][]byte, 2*len(grants{}.keys)), 0 // too many topics for a grant to spare a call
 	for i := range packets {
@@ -86,6 +88,36 @@ func expectNoAllocation(t *testing.T, prepare func(*world), topic, wantPayload s
 
 func TestSteadyDeliveryAllocatesNothing(t *testing.T) {
 	expectNoAllocation(t, func(*world) {}, "temp", "21.5")
+}
+
+// fanOut returns a function that takes a read of 100 messages to 40 subscribers, with one turn each.
+func fanOut(w *world, size int) func() {
+	loop := &worker{b: w.b, bufs: make([][]byte, 0, 64)}
+	var subscribers []*handDriven
+	for i := range 40 {
+		subscribers = append(subscribers, w.driveByHand(loop, mqtt.V311, fmt.Sprint(i), &mqtt.Subscribe{ID: 1, Subscriptions: filters(0, "t")}))
+	}
+	publisher := w.driveByHand(loop, mqtt.V311, "p", Ping)
+	read := bytes.Repeat((&mqtt.Publish{Topic: []byte("t"), Payload: make([]byte, size)}).Append(nil, mqtt.V311), 100)
+	return func() {
+		before := loop.out.bytes.Load()
+		loop.produced = 0
+		publisher.OnData(read)
+		for _, s := range subscribers {
+			s.OnWake()
+		}
+		if got, want := loop.out.bytes.Load()-before, int64(len(subscribers)*len(read)); got != want {
+			w.Fatalf("%d of %d bytes were written", got, want)
+		}
+	}
+}
+
+func TestAFanOutAllocatesOnlyWhatItShares(t *testing.T) {
+	for size, want := range map[int]float64{64: 0, 4 << 10: 2 * 100} {
+		if n := testing.AllocsPerRun(50, fanOut(newWorld(t, "memory"), size)); n > want*1.1 { // a collection may empty the pools
+			t.Errorf("%v allocations for 100 messages of %d bytes, want %v", n, size, want)
+		}
+	}
 }
 
 func TestInlineHooksAllocateNothing(t *testing.T) {

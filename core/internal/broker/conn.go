@@ -138,22 +138,33 @@ func (c *conn) flush() {
 	}
 	c.link.Clean()
 	bufs, awaited := c.link.Ready(w.bufs, w.b.store.Durable())
+	owed := c.link.Len()
 	c.mu.Unlock()
 
-	written := 0
-	if len(bufs) > 0 {
-		written = c.nc.Write(bufs)
-		if len(bufs) == cap(bufs) && written > 0 {
-			c.nc.Wake()
+	// All that was there goes now if the socket takes it, or a publisher could outrun the loop.
+	var written, last int
+	var timed uint32
+	for len(bufs) > 0 {
+		last = c.nc.Write(bufs)
+		written += last
+		if clear(bufs); len(bufs) < cap(bufs) || last == 0 {
+			break
 		}
-		clear(bufs)
+		if written >= owed {
+			c.nc.Wake()
+			break
+		}
+		c.mu.Lock()
+		timed, last = max(timed, c.link.Wrote(last)), 0
+		bufs, awaited = c.link.Ready(w.bufs, w.b.store.Durable())
+		c.mu.Unlock()
 	}
 	if awaited != 0 && c.durable(awaited) {
 		c.nc.Wake() // it was committed during the write
 	}
 
 	c.mu.Lock()
-	timed := c.link.Wrote(written)
+	timed = max(timed, c.link.Wrote(last))
 	clogged, sent, replied := c.link.Replies() > maxReplies, int64(c.link.Sent), int64(c.link.Replied)
 	c.link.Sent, c.link.Replied = 0, 0
 	var hungry []*member

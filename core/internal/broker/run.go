@@ -48,7 +48,8 @@ func (r *router) join(m *store.Message, now store.Time) bool {
 	n := len(r.run.messages)
 	r.run.messages = slices.Grow(r.run.messages, 1)[:n+1]
 	to := &r.run.messages[n]
-	to.Topic, to.Payload, to.Properties, to.QoS, to.Timed = m.Topic, m.Payload, m.Properties, m.QoS, m.Timed
+	to.Topic, to.Payload, to.Properties = m.Topic, m.Payload, m.Properties
+	to.ExpiresAt, to.QoS, to.Timed = m.ExpiresAt, m.QoS, m.Timed
 	r.produced += session.Spread(to, len(r.recipients))
 	return true
 }

@@ -1,12 +1,14 @@
 package broker
 
 import (
+	"context"
 	"fmt"
 	"strings"
 	"testing"
 
 	"github.com/weirmq/weir/core/mqtt"
 	. "github.com/weirmq/weir/internal/mqtttest"
+	"github.com/weirmq/weir/sdk/go/hook"
 )
 
 func TestOneReadKeepsItsOrderWhereverItsRunsEnd(t *testing.T) {
@@ -85,5 +87,17 @@ func TestSharedPayloadsOfOneReadArriveWhole(t *testing.T) {
 				}
 			}
 		}
+	})
+}
+
+func TestEveryMessageOfARunKeepsTheExpiryOfItsTransform(t *testing.T) {
+	runHooked(t, func(w *world) {
+		w.install(hook.Hooks{Filters: []string{"#"}, Transform: func(_ context.Context, _ *hook.Client, m *hook.Message) (hook.Verdict, error) {
+			m.Properties.Expires, m.Properties.Expiry = true, 5
+			return hook.Pass(), nil
+		}})
+		watcher, c := w.subscriber("watcher", "#", 0), w.connect("c")
+		c.Send(c.Message("t", "1", 0), c.Message("t", "2", 0))
+		watcher.Receive(`t "1" expiry=5`, `t "2" expiry=5`)
 	})
 }

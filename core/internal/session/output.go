@@ -21,14 +21,15 @@ type Output struct {
 }
 
 type chunk struct {
-	buf   []byte
-	sent  int
-	warm  uint32 // how much of buf has been brought into the cache
-	place uint32 // counts along the output
-	after store.LSN
-	next  *chunk
-	of    *store.Message // keeps a shared message in the store's cache
-	pool  *sync.Pool     // nil if buf is oversized
+	buf    []byte
+	sent   int
+	copied int    // the bytes before it, back to the last shared payload
+	warm   uint32 // how much of buf has been brought into the cache
+	place  uint32 // counts along the output
+	after  store.LSN
+	next   *chunk
+	of     *store.Message // keeps a shared message in the store's cache
+	pool   *sync.Pool     // nil if buf is oversized
 }
 
 var (
@@ -85,11 +86,12 @@ func newChunk(pool *sync.Pool, size int) *chunk {
 const headSize = 256
 
 func (o *Output) grow(n int) *chunk {
-	if o.tail != nil && o.tail.of != nil && n <= headSize { // the next payload may be shared too
+	// A shared payload ends a chunk however empty, so a chunk is only as large as what was copied since the last.
+	if o.tail != nil && o.tail.of != nil && n <= headSize {
 		return o.link(newChunk(&headPool, headSize))
 	}
 	for class, size := range chunkSizes {
-		if size < n || 2*size <= o.size && class < len(chunkSizes)-1 {
+		if size < n || 2*size <= min(o.size, o.copied()) && class < len(chunkSizes)-1 {
 			continue
 		}
 		return o.link(newChunk(&chunkPools[class], size))
@@ -97,8 +99,15 @@ func (o *Output) grow(n int) *chunk {
 	return o.link(&chunk{buf: make([]byte, 0, n)})
 }
 
+func (o *Output) copied() int {
+	if o.tail == nil || o.tail.of != nil {
+		return 0
+	}
+	return o.tail.copied + len(o.tail.buf)
+}
+
 func (o *Output) link(c *chunk) *chunk {
-	c.after = o.hold
+	c.after, c.copied = o.hold, o.copied()
 	if o.tail == nil {
 		o.head = c
 	} else {

@@ -145,3 +145,19 @@ func TestOutputKeepsOrderAndHolds(t *testing.T) {
 		}
 	})
 }
+
+func TestHeadsBetweenSharedPayloadsWasteLittle(t *testing.T) {
+	var o Output
+	m := &store.Message{Payload: make([]byte, minShared)}
+	for i := range 1000 {
+		o.write(make([]byte, 1+i))
+		o.share(m)
+	}
+	held := 0
+	for c := o.head; c != nil; c = c.next {
+		held += cap(c.buf)
+	}
+	if held > 3*o.Len() {
+		t.Errorf("%d bytes take %d", o.Len(), held)
+	}
+}
