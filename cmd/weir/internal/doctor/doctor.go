@@ -57,8 +57,8 @@ func (r *Report) Count(status Status) (n int) {
 }
 
 const (
-	// idleBytes is a plain connection's memory: 2 KiB of the broker's, twice that before a garbage
-	// collection, and 4 KiB for the kernel's socket, file and epoll watch.
+	// idleBytes is a plain connection's memory: 3 KiB for the broker with its garbage, and 5 KiB for
+	// the kernel's socket, file and watch.
 	idleBytes = 8 << 10
 	// queueBytes lets every socket hold a packet at once, as when one message goes to all clients.
 	queueBytes = 4 << 10
