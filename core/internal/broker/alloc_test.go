@@ -9,6 +9,7 @@ import (
 	"context"
 	"fmt"
 	"net"
+	"runtime/debug"
 	"testing"
 
 	"github.com/weirmq/weir/core/mqtt"
@@ -113,8 +114,9 @@ func fanOut(w *world, size int) func() {
 }
 
 func TestAFanOutAllocatesOnlyWhatItShares(t *testing.T) {
+	defer debug.SetGCPercent(debug.SetGCPercent(-1)) // a collection would empty the pools
 	for size, want := range map[int]float64{64: 0, 4 << 10: 2 * 100} {
-		if n := testing.AllocsPerRun(50, fanOut(newWorld(t, "memory"), size)); n > want*1.1 { // a collection may empty the pools
+		if n := testing.AllocsPerRun(50, fanOut(newWorld(t, "memory"), size)); n > want {
 			t.Errorf("%v allocations for 100 messages of %d bytes, want %v", n, size, want)
 		}
 	}
