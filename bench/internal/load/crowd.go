@@ -42,7 +42,7 @@ func (r *run) sinceRound(first reading) Interval {
 // stay measures the connecting, and the broker's memory after the clients have been quiet for a while.
 func (r *run) stay(ctx context.Context, first reading, o *Outcome) error {
 	o.Measured = r.sinceRound(first)
-	if err := r.drain(ctx); err != nil {
+	if _, err := r.drain(ctx); err != nil {
 		return err
 	}
 	if err := r.hold(ctx, "staying connected", r.Duration); err != nil {
@@ -84,7 +84,7 @@ func (r *run) storm(ctx context.Context, o *Outcome) error {
 	if _, err := r.complete(ctx, r.instant("publishing", func(c *client) { c.pub.oweOne() })); err != nil {
 		return err
 	}
-	if err := r.drain(ctx); err != nil {
+	if _, err := r.drain(ctx); err != nil {
 		return err
 	}
 	return r.callRoll(ctx, o)

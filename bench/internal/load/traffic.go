@@ -34,13 +34,7 @@ func (r *run) traffic(ctx context.Context, o *Outcome) error {
 	if err != nil {
 		return cmp.Or(last.gone, err)
 	}
-	var complete bool
-	if err = r.drain(ctx); err == nil {
-		err = r.watch(ctx, never, never, func(c Counts) standing {
-			complete = c.Disconnected == 0 && !r.outstanding(c)
-			return standing{over: true}
-		})
-	}
+	complete, err := r.drain(ctx)
 	if complete && err == nil {
 		err = r.pingAll(ctx, o)
 	}

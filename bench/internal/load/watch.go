@@ -95,10 +95,11 @@ func (r *run) hold(ctx context.Context, name string, length time.Duration) error
 }
 
 // drain waits for the messages that are on their way. What does not come is lost, and no error.
-func (r *run) drain(ctx context.Context) error {
+// complete tells that nothing is owed, and no connection was lost.
+func (r *run) drain(ctx context.Context) (complete bool, err error) {
 	const afterDrop = time.Second // for the other connections to show their fate
 	giveUp, dropped := r.elapsed()+r.Timeout, never
-	err := r.watch(ctx, never, r.Timeout, func(c Counts) standing {
+	err = r.watch(ctx, never, r.Timeout, func(c Counts) standing {
 		now := r.elapsed()
 		sending := c.pacing > 0 || c.Sent < c.owed
 		if sending && now > giveUp {
@@ -108,11 +109,12 @@ func (r *run) drain(ctx context.Context) error {
 		if c.Disconnected > 0 {
 			dropped = min(dropped, now)
 		}
-		over := !sending && !r.outstanding(c) && c.Disconnected == 0 || c.Disconnected == r.Connections() || now-dropped > afterDrop
+		complete = !r.outstanding(c) && c.Disconnected == 0
+		over := !sending && complete || c.Disconnected == r.Connections() || now-dropped > afterDrop
 		return standing{over, true, c.Delivered + c.Acknowledged, "waiting for the last messages"}
 	})
 	if errors.Is(err, errSilent) {
-		return nil
+		return complete, nil
 	}
-	return err
+	return complete, err
 }

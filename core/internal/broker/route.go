@@ -27,6 +27,9 @@ type origin struct {
 	inPlace bool
 }
 
+// retains reports whether m is to be kept in the store as its topic's retained message.
+func (o *origin) retains(m *store.Message) bool { return m.Retain && !o.volatile }
+
 // trail is what a publisher's next message must stay behind to keep its order: the LSN at which
 // the last message goes to everyone, and the one at which the last goes to persistent sessions.
 type trail struct{ all, persistent store.LSN }
@@ -42,7 +45,7 @@ type routed struct {
 // from the committer. The rest get it at once, unless that would overtake an earlier message, or
 // it is QoS 2 and in the journal: a crash before the commit would have it published again.
 func (b *Broker) route(r *router, m *store.Message, from *origin, now store.Time) routed {
-	if m.Retain && !from.volatile {
+	if from.retains(m) {
 		r.endRun(now)
 		return b.routeRetained(r, m, from, now)
 	}
@@ -85,7 +88,7 @@ func (b *Broker) distribute(r *router, m *store.Message, from *origin, stored bo
 	if from.follows.persistent != 0 && from.follows.persistent <= b.store.Durable() {
 		from.follows = trail{}
 	}
-	if changes := stored || m.Retain && !from.volatile || from.with != nil; changes || from.follows.persistent != 0 {
+	if changes := stored || from.retains(m) || from.with != nil; changes || from.follows.persistent != 0 {
 		if result = b.journal(r, m, from, stored, changes, now); result.reason != mqtt.Success {
 			return result
 		}
@@ -125,7 +128,7 @@ func (b *Broker) journal(r *router, m *store.Message, from *origin, stored, chan
 	if !changes && !later {
 		return routed{}
 	}
-	retain := m.Retain && !from.volatile
+	retain := from.retains(m)
 	if grows := stored || retain && len(m.Payload) > 0; grows && !from.insist {
 		switch full := b.store.Full(); {
 		case full && m.QoS > 0:
