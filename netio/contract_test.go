@@ -198,11 +198,19 @@ func (s *speaker) OnWake() {
 func TestWhatWasTakenSurvivesClose(t *testing.T) {
 	text := make([]byte, 8<<20)
 	_, _ = rand.NewChaCha8([32]byte{}).Read(text)
-	eachStack(t, func(r *rig) {
-		r.serve(func(c netio.Conn) netio.Handler {
-			c.Wake() // so that it speaks first, during any handshake
-			return &speaker{c, text, rand.New(rand.NewPCG(1, 2))}
+	for name, begin := range map[string]func(netio.Conn){
+		"reading": func(netio.Conn) {},
+		"paused":  netio.Conn.Pause, // which leaves a PROXY header unread
+	} {
+		t.Run(name, func(t *testing.T) {
+			eachStack(t, func(r *rig) {
+				r.serve(func(c netio.Conn) netio.Handler {
+					begin(c)
+					c.Wake() // so that it speaks first, during any handshake
+					return &speaker{c, text, rand.New(rand.NewPCG(1, 2))}
+				})
+				r.expectAll(r.dial(), text)
+			})
 		})
-		r.expectAll(r.dial(), text)
-	})
+	}
 }

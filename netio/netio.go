@@ -7,7 +7,8 @@ package netio
 
 import "net"
 
-// Driver runs event loops and the connections on them.
+// Driver runs event loops and the connections on them. Those of sockets also have a method
+// LimitReads(bytes int), which makes each read take no more than that, until it is called with 0.
 type Driver interface {
 	// Listen accepts connections at an address, as net.Listen spells it. accept runs on
 	// the new connection's loop, and returns its handler, or nil to close it.
@@ -62,6 +63,7 @@ type Handler interface {
 	OnEOF(err error)
 	// OnWake follows Wake, or room after a short Write. It may also come for no reason.
 	OnWake()
-	// OnClose is the last call, after Conn.Close or Driver.Close.
+	// OnClose is the last call, after Conn.Close or Driver.Close, or when the system has no
+	// means left to watch the connection.
 	OnClose()
 }

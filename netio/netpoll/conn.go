@@ -21,11 +21,10 @@ type interest uint8
 const (
 	watchRead interest = 1 << iota
 	watchWrite
+	// spent marks a watch for writing alone that has had its event. netpoll makes that one
+	// edge-triggered, and no edge follows a write that fell short for another cause than room.
+	spent
 )
-
-// halfClosedRetry paces writes to a full socket whose peer has ended its output, since
-// netpoll stops watching such a socket.
-const halfClosedRetry = 20 * time.Millisecond
 
 // conn is a socket. Its loop owns it, and alone uses and closes the descriptor, so a
 // reused number is never written to by mistake.
@@ -45,6 +44,7 @@ type conn struct {
 	muted    bool // input came during the pause; until then, pausing costs no system call
 	blocked  bool // a write fell short
 	retrying bool
+	backoff  socket.Backoff
 	eof      bool
 	closed   bool
 }
@@ -58,18 +58,22 @@ func (c *conn) Wake() { c.loop.queue.Push(c) }
 // Run is the connection's turn after a batch of events.
 func (c *conn) Run() {
 	if c.op == nil {
-		if c.closed {
-			return
-		}
-		c.open()
-	} else if !c.closed {
-		if c.hungUp.Load() && c.ReadNow() {
-			c.Wake() // no event will announce the rest
-		}
 		if !c.closed {
-			c.handler.OnWake()
+			c.open()
 		}
+		return
 	}
+	if c.hungUp.Load() && c.ReadNow() {
+		c.Wake() // no event will announce the rest
+	}
+	if !c.closed {
+		c.handler.OnWake()
+	}
+	c.settle()
+}
+
+// settle acts on what the handler has asked for.
+func (c *conn) settle() {
 	if c.closed || c.watch() != nil {
 		c.release()
 	}
@@ -77,12 +81,17 @@ func (c *conn) Run() {
 
 func (c *conn) open() {
 	c.op = c.loop.poll.Alloc()
-	c.op.FD, c.op.OnRead, c.op.OnWrite, c.op.OnHup = int(c.fd), c.onReadable, c.onWritable, c.onHangup
+	c.op.FD, c.op.OnRead, c.op.OnHup, c.op.Outputs = int(c.fd), c.onReadable, c.onHangup, noOutput
 	c.loop.add(c)
 	if c.handler = c.listener.Accept(c); c.handler == nil {
 		c.closed = true
 	}
+	c.settle()
+	c.listener.Vetted()
 }
+
+// noOutput answers an event for writing that was in the batch before its watch ended.
+func noOutput([][]byte) ([][]byte, bool) { return nil, false }
 
 func (c *conn) release() {
 	c.closed = true
@@ -114,7 +123,10 @@ func (c *conn) watch() error {
 	}
 	// Registering afresh, not modifying, also holds if netpoll has just dropped the operator.
 	c.unwatch()
-	c.watching = want
+	// At a hangup on kqueue, netpoll removes the write filter if OnWrite is set, and logs if there is none.
+	if c.watching, c.op.OnWrite = want, nil; c.blocked {
+		c.op.OnWrite = c.onWritable
+	}
 	poll := c.loop.poll
 	switch want {
 	case 0:
@@ -135,6 +147,7 @@ func (c *conn) unwatch() {
 	}
 }
 
+// retryWrite stands in for the poller, which stops watching a socket whose peer has ended its output.
 func (c *conn) retryWrite() {
 	if !c.blocked || c.retrying {
 		return
@@ -144,7 +157,7 @@ func (c *conn) retryWrite() {
 		c.retrying, c.blocked = false, false
 		c.Wake()
 	}}
-	time.AfterFunc(halfClosedRetry, func() { c.loop.queue.Push(retry) })
+	time.AfterFunc(c.backoff.Next(), func() { c.loop.queue.Push(retry) })
 }
 
 func (c *conn) onReadable(netpoll.Poll) error {
@@ -157,6 +170,9 @@ func (c *conn) onReadable(netpoll.Poll) error {
 }
 
 func (c *conn) onWritable(netpoll.Poll) error {
+	if c.watching == watchWrite {
+		c.watching |= spent
+	}
 	c.blocked = false
 	c.Wake()
 	return nil
@@ -172,7 +188,7 @@ func (c *conn) ReadNow() bool {
 	if c.paused || c.eof || c.closed {
 		return false
 	}
-	n, errno := socket.Read(int(c.fd), c.loop.buf)
+	n, errno := socket.Read(int(c.fd), c.loop.seat.Limit(c.loop.buf))
 	switch {
 	case errno == unix.EAGAIN || errno == unix.EINTR:
 		return false
@@ -198,6 +214,9 @@ func (c *conn) Write(bufs [][]byte) int {
 		return socket.Size(bufs)
 	}
 	written, full := c.loop.writer.Write(int(c.fd), bufs)
+	if written > 0 {
+		c.backoff = 0
+	}
 	if full {
 		c.blocked = true
 		c.Wake()

@@ -15,6 +15,7 @@ type listener struct {
 	loop         *loop
 	op           *netpoll.FDOperator // nil while resting
 	rest, resume runqueue.Func
+	restFor      time.Duration
 	closed       bool
 }
 
@@ -23,10 +24,11 @@ func (l *loop) Watch(s *socket.Listener) (stop func(), err error) {
 	ln := &listener{Listener: s, loop: l}
 	ln.rest.Do = func() {
 		ln.unwatch()
-		time.AfterFunc(socket.AcceptRest, func() { l.queue.Push(&ln.resume) })
+		time.AfterFunc(ln.restFor, func() { l.queue.Push(&ln.resume) })
 	}
 	ln.resume.Do = func() {
 		if ln.watch() != nil {
+			ln.restFor = socket.AcceptRest
 			ln.rest.Do()
 		}
 	}
@@ -55,7 +57,8 @@ func (ln *listener) unwatch() {
 }
 
 func (ln *listener) onReadable(netpoll.Poll) error {
-	if !ln.AcceptWaiting() {
+	if rest := ln.AcceptWaiting(); rest > 0 {
+		ln.restFor = rest
 		ln.loop.queue.Push(&ln.rest)
 	}
 	return nil

@@ -37,7 +37,7 @@ func startLoop(seat *socket.Seat) (*loop, error) {
 	if l.pipe, err = openPipe(); err != nil {
 		return nil, err
 	}
-	if l.poll, err = openPoll(); err != nil {
+	if l.poll, err = newPoller(); err != nil {
 		return nil, errors.Join(err, l.closePipe())
 	}
 	l.queue.Signal = l.signal

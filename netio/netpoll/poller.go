@@ -2,18 +2,38 @@ package netpoll
 
 import (
 	"reflect"
+	"syscall"
 	_ "unsafe" // for go:linkname
 
 	"github.com/cloudwego/netpoll"
 )
 
-// This file holds all that depends on netpoll's internals. TestPollerHooks fails if an
-// upgrade moves them.
+// This file holds all that depends on netpoll's internals. A test fails if an upgrade
+// moves them.
 
 // openPoll makes a poller. netpoll exports the Poll type but no way to get one.
 //
 //go:linkname openPoll github.com/cloudwego/netpoll.openPoll
 func openPoll() (netpoll.Poll, error)
+
+// newPoller keeps the poller from child processes, such as plugins. netpoll opens its epoll and its
+// eventfd without close-on-exec.
+func newPoller() (netpoll.Poll, error) {
+	syscall.ForkLock.RLock()
+	defer syscall.ForkLock.RUnlock()
+	p, err := openPoll()
+	if err != nil {
+		return nil, err
+	}
+	fields := reflect.ValueOf(p).Elem()
+	if fd := fields.FieldByName("fd"); fd.CanInt() {
+		syscall.CloseOnExec(int(fd.Int()))
+	}
+	if op := fields.FieldByName("wop"); op.IsValid() && op.Type() == reflect.TypeFor[*netpoll.FDOperator]() {
+		syscall.CloseOnExec((*netpoll.FDOperator)(op.UnsafePointer()).FD)
+	}
+	return p, nil
+}
 
 // maxBatch bounds the events handled between two flushes.
 const maxBatch = 512

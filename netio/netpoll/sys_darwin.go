@@ -21,9 +21,9 @@ func openPipe() (fds [2]int, err error) {
 
 // detach removes both kqueue filters. netpoll removes one a call, chosen by OnWrite.
 func detach(poll netpoll.Poll, op *netpoll.FDOperator) {
-	onWrite := op.OnWrite
+	if op.OnWrite != nil {
+		_ = poll.Control(op, netpoll.PollDetach)
+		op.OnWrite = nil
+	}
 	_ = poll.Control(op, netpoll.PollDetach)
-	op.OnWrite = nil
-	_ = poll.Control(op, netpoll.PollDetach)
-	op.OnWrite = onWrite
 }

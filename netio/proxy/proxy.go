@@ -59,11 +59,16 @@ func (c *conn) OnData(p []byte) {
 		p = c.readHeader(p)
 	}
 	n := min(c.skip, len(p))
-	if c.skip -= n; n < len(p) {
+	c.skip -= n
+	c.Ahead = c.Ahead && c.inHeader()
+	if n < len(p) {
 		c.used = true
 		c.Deliver(p[n:])
 	}
 }
+
+// inHeader reports whether any of the header has yet to be read.
+func (c *conn) inHeader() bool { return !c.parsed || c.skip > 0 }
 
 // readHeader returns the input from which skip counts.
 func (c *conn) readHeader(p []byte) []byte {
@@ -96,8 +101,13 @@ func (c *conn) Write(bufs [][]byte) int {
 	if c.Silent() {
 		return layer.NewCursor(bufs).Left
 	}
-	return c.Below.Write(bufs)
+	n := c.Below.Write(bufs)
+	if n > 0 && c.inHeader() {
+		c.Ahead = true
+	}
+	return n
 }
 
-// Farewell has nothing to say, and so nothing to linger for.
-func (*conn) Farewell() bool { return false }
+// Farewell has nothing to say. It lingers only for output that a close over the unread header
+// would destroy.
+func (c *conn) Farewell() bool { return c.Ahead }

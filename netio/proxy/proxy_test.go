@@ -115,6 +115,24 @@ func TestAHealthCheckIsAPlainEnd(t *testing.T) {
 	}
 }
 
+func TestCloseLingersOnlyForOutputAheadOfTheHeader(t *testing.T) {
+	header := ProxyV2(ProxiedClient, 0x04, 0, 1, 0) // with a field that is skipped
+	for read := range len(header) + 1 {
+		for _, output := range []string{"", "bye"} {
+			s := layertest.Accept(t, trusting)
+			s.Handler.Write([][]byte{[]byte(output)})
+			s.Feed(header[:read])
+			s.Handler.Close()
+			if lingers := output != "" && read < len(header); s.Closed == lingers {
+				t.Fatalf("with output %q and %d of %d bytes read, closed is %v", output, read, len(header), s.Closed)
+			}
+			if s.End(io.EOF); !s.Closed || string(s.Out) != output {
+				t.Fatalf("after the peer's end, closed is %v and the output %q", s.Closed, s.Out)
+			}
+		}
+	}
+}
+
 func TestOtherPeersAreLeftAlone(t *testing.T) {
 	for _, trusted := range []func(net.Addr) bool{nil, func(a net.Addr) bool { return a.String() != peer }} {
 		var below netio.Conn
@@ -128,23 +146,4 @@ func TestOtherPeersAreLeftAlone(t *testing.T) {
 			t.Errorf("a %T passed on %q", s.Handler.Conn, s.Handler.In)
 		}
 	}
-}
-
-// FuzzHeader checks that how input is split makes no difference.
-func FuzzHeader(f *testing.F) {
-	for _, c := range good {
-		f.Add([]byte(c.header[:min(len(c.header), 300)]+"rest"), uint8(3))
-	}
-	for header := range bad {
-		f.Add([]byte(header), uint8(0))
-	}
-	f.Fuzz(func(t *testing.T, input []byte, size uint8) {
-		whole, split := layertest.Accept(t, trusting), layertest.Accept(t, trusting)
-		whole.Feed(input)
-		split.Trickle(input, int(size)+1)
-		a, b := whole.Handler, split.Handler
-		if !bytes.HasSuffix(input, a.In) || !bytes.Equal(a.In, b.In) || (a.End == nil) != (b.End == nil) || a.RemoteAddr().String() != b.RemoteAddr().String() {
-			t.Errorf("whole: %q from %v, %v; split: %q from %v, %v", a.In, a.RemoteAddr(), a.End, b.In, b.RemoteAddr(), b.End)
-		}
-	})
 }

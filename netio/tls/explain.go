@@ -13,7 +13,10 @@ import (
 	"github.com/weirmq/weir/netio/internal/layer"
 )
 
-var errStalled = errors.New("the client stalled in the handshake while others waited for theirs")
+var (
+	errStalled     = errors.New("the client stalled in the handshake while others waited for theirs")
+	errLongMessage = errors.New("the client's handshake messages exceed 32 KiB; if that is its chain of certificates, shorten it")
+)
 
 func layerError(err error) error { return &netio.LayerError{Layer: "TLS", Err: err} }
 

@@ -46,10 +46,14 @@ func (c *conn) advance() {
 	if h == nil {
 		if what, sure := layer.Identify(input); what != layer.TLS {
 			if sure {
-				c.End(wrongProtocol(what))
+				c.refuse(wrongProtocol(what))
 			}
 			return
 		}
+	}
+	if len(input) > maxBarren && (h == nil || !h.replied) { // or else it could queue with all that
+		c.refuse(layerError(errLongMessage))
+		return
 	}
 	if recordSize(input) > len(input) {
 		return
@@ -84,9 +88,15 @@ func (c *conn) attend() {
 		c.takeTurn(h)
 	}
 	if h := c.handshake; h != nil && h.phase == waiting && h.evicted.Load() {
-		c.dropHandshake()
-		c.End(layerError(errStalled))
+		c.refuse(layerError(errStalled))
 	}
+}
+
+// refuse ends a connection whose handshake has not succeeded.
+func (c *conn) refuse(err error) {
+	c.partial.Reset()
+	c.dropHandshake()
+	c.End(err)
 }
 
 func (c *conn) takeTurn(h *handshake) {
@@ -100,11 +110,11 @@ func (c *conn) takeTurn(h *handshake) {
 		c.SetBusy(false)
 		return
 	}
-	c.dropHandshake()
 	if h.err != nil {
-		c.End(explainHandshake(h.err, h.alert))
+		c.refuse(explainHandshake(h.err, h.alert))
 		return
 	}
+	c.dropHandshake()
 	c.session, c.pipe = h.session, h.pipe
 	*c.pipe = pipe{below: c.Below, out: &c.Unsent}
 	early := c.partial.Take()

@@ -15,6 +15,9 @@ const (
 	maxPlaintext = 16 << 10
 	maxRecord    = headerSize + maxPlaintext + 2048
 	alertRecord  = 21
+	// maxBarren bounds the input that brings neither a reply in the handshake nor plaintext after it.
+	// crypto/tls would collect a handshake message of 256 KiB at any time, and keep the room for good.
+	maxBarren = 32 << 10
 )
 
 // recordSize returns the size of the record with which p begins, as far as p tells. A header that
@@ -73,6 +76,7 @@ type pipe struct {
 	records []byte // the input: whole records, but for the first rest bytes
 	rest    int
 	given   int // how many records the session may not have handled yet
+	barren  int // see maxBarren
 }
 
 // errNoInput is a temporary error, which leaves a session fit for another Read.
@@ -87,6 +91,9 @@ func (noInput) Temporary() bool { return true }
 // Read stops at the end of a record. The session's buffer, which never shrinks, is then empty
 // before each one, and grows only to the size of the largest.
 func (p *pipe) Read(b []byte) (int, error) {
+	if p.barren > maxBarren && p.rest == 0 {
+		return 0, errLongMessage
+	}
 	if len(p.records) == 0 {
 		if p.handshake == nil {
 			return 0, errNoInput
@@ -107,11 +114,14 @@ func (p *pipe) Read(b []byte) (int, error) {
 		}
 	}
 	n := copy(b, p.records[:p.rest])
-	p.records, p.rest = p.records[n:], p.rest-n
+	p.records, p.rest, p.barren = p.records[n:], p.rest-n, p.barren+n
 	return n, nil
 }
 
 func (p *pipe) Write(b []byte) (int, error) {
+	if p.handshake != nil {
+		p.barren = 0
+	}
 	if p.out != nil {
 		p.out.Append(b)
 	}

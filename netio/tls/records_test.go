@@ -7,6 +7,7 @@ import (
 	"crypto/hkdf"
 	"crypto/sha256"
 	"crypto/tls"
+	"encoding/binary"
 	"encoding/hex"
 	"errors"
 	"fmt"
@@ -117,21 +118,31 @@ func TestNotAllIsTakenUntilAllHasLeft(t *testing.T) {
 // updater writes a TLS 1.3 client's records by hand, since crypto/tls never asks for a key update.
 type updater struct {
 	*site
+	log    bytes.Buffer
 	suite  uint16
+	sealed uint16 // records under the present secret
 	secret []byte
 }
 
-func openUpdater(t *testing.T) (*updater, *layertest.Socket, *tls.Conn) {
-	var log bytes.Buffer
-	u := &updater{site: newSite(t, tls.VersionTLS13)}
-	u.client.KeyLogWriter = &log
+func (x *site) newUpdater() *updater {
+	u := &updater{site: x}
+	u.client.KeyLogWriter = &u.log
+	return u
+}
+
+func (x *site) openUpdater() (*updater, *layertest.Socket, *tls.Conn) {
+	u := x.newUpdater()
 	s, c, _ := u.open()
+	u.learnKeys(c)
+	return u, s, c
+}
+
+func (u *updater) learnKeys(c *tls.Conn) {
 	u.suite = c.ConnectionState().CipherSuite
-	words := strings.Fields(log.String())
+	words := strings.Fields(u.log.String())
 	var err error
 	u.secret, err = hex.DecodeString(words[slices.Index(words, "CLIENT_TRAFFIC_SECRET_0")+2])
 	u.must(err)
-	return u, s, c
 }
 
 func (u *updater) expand(label string, size int) []byte {
@@ -149,21 +160,32 @@ func (u *updater) aead() (cipher.AEAD, error) {
 	return cipher.NewGCM(block)
 }
 
-// next returns a record of text, and one that changes the key and asks the server to do the same.
-func (u *updater) next(text string) (records []byte) {
+// The types that end a record's plaintext, and the message that asks for a key update.
+const (
+	ofHandshake, ofData = "\x16", "\x17"
+	keyUpdate           = "\x18\x00\x00\x01\x01"
+)
+
+func (u *updater) seal(plain string) []byte {
 	aead, err := u.aead()
 	u.must(err)
-	for i, plain := range []string{text + "\x17", "\x18\x00\x00\x01\x01\x16"} {
-		header, nonce := []byte{23, 3, 3, 0, byte(len(plain) + aead.Overhead())}, u.expand("iv", 12)
-		nonce[11] ^= byte(i)
-		records = aead.Seal(append(records, header...), nonce, []byte(plain), header)
-	}
-	u.secret = u.expand("traffic upd", 32)
-	return records
+	header, nonce := binary.BigEndian.AppendUint16([]byte{23, 3, 3}, uint16(len(plain)+aead.Overhead())), u.expand("iv", 12)
+	nonce[10] ^= byte(u.sealed >> 8)
+	nonce[11] ^= byte(u.sealed)
+	u.sealed++
+	return aead.Seal(slices.Clone(header), nonce, []byte(plain), header)
+}
+
+func (u *updater) changeKey() { u.secret, u.sealed = u.expand("traffic upd", 32), 0 }
+
+// next returns a record of text, and one that changes the key and asks the server to do the same.
+func (u *updater) next(text string) []byte {
+	defer u.changeKey()
+	return append(u.seal(text+ofData), u.seal(keyUpdate+ofHandshake)...)
 }
 
 func TestKeyUpdatesAreAnsweredInOrder(t *testing.T) {
-	u, s, c := openUpdater(t)
+	u, s, c := newSite(t, tls.VersionTLS13).openUpdater()
 	s.Feed(u.next("a"))
 	if len(s.Out) == 0 {
 		t.Error("the answer waits for a write")
@@ -179,9 +201,9 @@ func TestKeyUpdatesAreAnsweredInOrder(t *testing.T) {
 }
 
 func TestUnreadAnswersToKeyUpdatesAreBounded(t *testing.T) {
-	u, s, _ := openUpdater(t)
+	u, s, _ := newSite(t, tls.VersionTLS13).openUpdater()
 	s.Room = 0
-	for i := 0; i < 5000 && s.Handler.End == nil; i++ {
+	for i := 0; i < 3000 && s.Handler.End == nil; i++ {
 		s.Feed(u.next("x"))
 	}
 	s.ExpectError("TLS", "does not read the replies")

@@ -40,7 +40,7 @@ const (
 	// maxWrite is how much is encrypted for one write, and so what a full socket leaves in the layer.
 	maxWrite = 64 << 10
 	// maxUnsent leaves room beyond that for the replies to key updates.
-	maxUnsent = maxWrite + 32<<10
+	maxUnsent = maxWrite + 6<<10
 	// overhead is room for the headers and tags of one write's records, if they are of full size.
 	overhead = 256
 )
@@ -104,8 +104,10 @@ func (c *conn) read(records []byte, plain *layer.Buffer) (err error) {
 	// crypto/tls allocates whenever it asks for input, so it is not asked for more than there is.
 	for c.pipe.records = records; err == nil && (len(c.pipe.records) > 0 || c.pipe.given > 0); c.pipe.given-- {
 		var n int
-		n, err = c.session.Read(plain.Room(1))
-		plain.Extend(n)
+		if n, err = c.session.Read(plain.Room(1)); n > 0 {
+			plain.Extend(n)
+			c.pipe.barren = 0
+		}
 	}
 	c.pipe.records, c.pipe.given = nil, 0
 	if errors.Is(err, errNoInput) {

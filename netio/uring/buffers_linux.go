@@ -12,9 +12,10 @@ const (
 // buffers is the memory into which a loop's multishot receives read. A buffer goes back as soon as
 // its completion has been handled: no connection keeps one.
 type buffers struct {
-	entries *[maxBuffers]bufferEntry
-	memory  []byte
-	inUse   uint16
+	entries  *[maxBuffers]bufferEntry
+	memory   []byte
+	inUse    uint16
+	withheld []uint16
 }
 
 func (b *buffers) open(r *ring) error {
@@ -33,6 +34,7 @@ func (b *buffers) open(r *ring) error {
 
 // grow gives the kernel more buffers, up to the bound.
 func (b *buffers) grow() {
+	b.restore()
 	for end := min(b.inUse+firstBuffers, maxBuffers); b.inUse < end; b.inUse++ {
 		b.offer(b.inUse)
 	}
@@ -40,6 +42,20 @@ func (b *buffers) grow() {
 
 func (b *buffers) bytes(id uint16) []byte {
 	return b.memory[int(id)*bufferSize:][:bufferSize:bufferSize]
+}
+
+// giveBack keeps the buffer while reads are limited. A receive takes as many as it finds, and one that finds none gives way to direct reads.
+func (b *buffers) giveBack(id uint16, limited bool) {
+	if b.withheld = append(b.withheld, id); !limited {
+		b.restore()
+	}
+}
+
+func (b *buffers) restore() {
+	for _, id := range b.withheld {
+		b.offer(id)
+	}
+	b.withheld = b.withheld[:0]
 }
 
 // offer needs no barrier, since the kernel reads the entries on this thread.

@@ -78,10 +78,14 @@ func (c *conn) open() {
 	l := c.loop
 	l.generation++
 	c.phase, c.slot, c.generation = open, l.conns.add(c), l.generation
-	if c.handler = c.listener.Accept(c); c.handler == nil || l.stopping {
+	if c.handler = c.listener.Accept(c); c.handler == nil {
+		c.phase = closing
+		c.finish()
+	} else if l.stopping {
 		c.Close()
 	}
 	c.touch()
+	c.listener.Vetted()
 }
 
 // touch has arm called at the start of the next turn.

@@ -32,3 +32,14 @@ func Descriptor(nc netio.Conn) int {
 	c, _ := nc.(*conn)
 	return int(c.fd)
 }
+
+// AssumeBacklog changes what a connection's driver takes the listen backlog to be, and reports
+// whether this kernel's multishot accept is used at all.
+func AssumeBacklog(nc netio.Conn, backlog int) bool {
+	c, _ := nc.(*conn)
+	m := c.loop.multishots
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	m.backlog = backlog
+	return m.usable
+}

@@ -27,7 +27,7 @@ func (c *conn) listening() bool { return c.phase == open && !c.paused && !c.told
 func (c *conn) armInput() {
 	switch {
 	case !c.listening() || c.ended || c.held.Len() > 0 || c.flying&(receiving|awaitingInput) != 0:
-	case c.direct || c.hungUp:
+	case c.direct || c.hungUp || c.loop.seat.Limited():
 		c.await(awaitingInput, unix.POLLIN)
 	default:
 		c.loop.ring.push(sqe{opcode: opRecv, flags: sqeBufferSelect, ioprio: receiveMultishot, fd: c.fd, tag: c.begin(receiving)})
@@ -46,8 +46,9 @@ func (c *conn) onReceived(res int32, p []byte) {
 	case res > 0:
 		c.onData(p)
 	case errno == unix.ENOBUFS:
-		c.direct = true
-		c.loop.buffers.grow()
+		if c.direct = true; !c.loop.seat.Limited() {
+			c.loop.buffers.grow()
+		}
 	case errno == unix.EAGAIN || errno == unix.EINTR || errno == unix.ENOMEM:
 		c.direct = true
 	case errno != unix.ECANCELED:
@@ -86,7 +87,7 @@ func (c *conn) release() bool {
 	case !c.listening():
 		return false
 	case c.held.Len() > 0:
-		n := copy(c.loop.buf, c.held.Bytes())
+		n := copy(c.loop.seat.Limit(c.loop.buf), c.held.Bytes())
 		if c.held.Drop(n); c.held.Len() > 0 || c.ended {
 			c.Wake()
 		}
@@ -110,7 +111,7 @@ func (c *conn) ReadNow() bool {
 	if released := c.release(); released || !c.listening() {
 		return released
 	}
-	n, errno := socket.Read(int(c.fd), c.loop.buf)
+	n, errno := socket.Read(int(c.fd), c.loop.seat.Limit(c.loop.buf))
 	switch {
 	case errno == unix.EAGAIN || errno == unix.EINTR:
 		return false

@@ -4,26 +4,24 @@ import (
 	"encoding/binary"
 	"net"
 	"net/netip"
-	"strconv"
+	"time"
 	"unsafe"
 
 	"golang.org/x/sys/unix"
 
+	"github.com/weirmq/weir/netio/internal/runqueue"
 	"github.com/weirmq/weir/netio/internal/socket"
 )
 
 // listener is a loop's watch on a listening socket. That loop owns it.
-//
-// A multishot accept takes the whole backlog before a handler can refuse anyone, and could so use
-// up the descriptors that the process keeps for its files. Near that limit, the listener is polled
-// and accepts small batches directly.
+// Without a place among the [multishots], it is polled and accepts small batches directly.
 type listener struct {
 	*socket.Listener
 	loop    *loop
 	slot    uint32
-	crowd   int    // the number of connections from which the limit is near
 	addrLen uint32 // of a peer's sockaddr, or 0 on a Unix socket
 
+	calm      runqueue.Func // ends a multishot accept; any goroutine may queue it
 	flying    request
 	cancelled bool
 	stopped   chan struct{} // made when it is to stop, and closed when it has
@@ -31,17 +29,11 @@ type listener struct {
 
 // Watch implements socket.Loop.
 func (l *loop) Watch(s *socket.Listener) (stop func(), err error) {
-	var files unix.Rlimit
-	if err := unix.Getrlimit(unix.RLIMIT_NOFILE, &files); err != nil {
-		return nil, err
-	}
-	backlog, err := strconv.Atoi(sysctl("net/core/somaxconn"))
-	if err != nil {
-		backlog = unix.SOMAXCONN
-	}
-	ln := &listener{Listener: s, loop: l, crowd: int(min(files.Cur, 1<<30))/4*3 - backlog}
-	if !atLeast(sysctl("kernel/osrelease"), 6, 8) { // with a full completion queue, it could report a descriptor that it had not made
-		ln.crowd = 0
+	ln := &listener{Listener: s, loop: l}
+	ln.calm.Do = func() {
+		if ln.flying == accepting {
+			ln.cancel()
+		}
 	}
 	if _, ok := s.Addr().(*net.TCPAddr); ok {
 		family, err := unix.GetsockoptInt(s.FD, unix.SOL_SOCKET, unix.SO_DOMAIN)
@@ -59,14 +51,12 @@ func (l *loop) Watch(s *socket.Listener) (stop func(), err error) {
 	return ln.stop, nil
 }
 
-func (ln *listener) crowded() bool { return ln.Connections() >= ln.crowd }
-
 func (ln *listener) tag() tag { return newTag(ln.flying, ln.slot, 0) }
 
 func (ln *listener) arm() {
 	switch {
 	case ln.stopped != nil:
-	case ln.crowded():
+	case !ln.loop.multishots.join(ln):
 		ln.flying = awaitingCaller
 		ln.loop.ring.poll(ln.tag(), int32(ln.FD), unix.POLLIN, 0)
 	default:
@@ -76,27 +66,33 @@ func (ln *listener) arm() {
 }
 
 func (ln *listener) complete(e cqe) {
-	healthy := true
+	var rest time.Duration
 	switch errno := unix.Errno(-e.res); {
 	case e.res < 0:
-		healthy = errno == unix.ECANCELED || errno == unix.ECONNABORTED || errno == unix.EINTR
+		if errno != unix.ECANCELED && errno != unix.ECONNABORTED && errno != unix.EINTR {
+			rest = socket.AcceptRest
+		}
 	case ln.flying == awaitingCaller:
-		healthy = ln.AcceptWaiting()
+		rest = ln.AcceptWaiting()
 	default:
-		if ln.admit(int(e.res)); !e.last() && ln.crowded() {
+		ln.admit(int(e.res))
+	}
+	if e.last() {
+		ln.loop.multishots.leave(ln)
+	}
+	if crowded := ln.loop.multishots.review(ln.Room()); !e.last() {
+		if crowded {
 			ln.cancel()
 		}
-	}
-	if !e.last() {
 		return
 	}
 	switch ln.flying, ln.cancelled = 0, false; {
 	case ln.stopped != nil:
 		ln.finish()
-	case healthy:
+	case rest == 0:
 		ln.loop.post(ln.arm) // in the next turn, when the handlers have had their say
 	default:
-		ln.loop.after(socket.AcceptRest, ln.arm)
+		ln.loop.after(rest, ln.arm)
 	}
 }
 

@@ -2,30 +2,14 @@ package uring_test
 
 import (
 	"net"
-	"os"
 	"sync"
-	"syscall"
 	"testing"
 	"time"
 
+	"github.com/weirmq/weir/netio/internal/fdtest"
 	"github.com/weirmq/weir/netio/internal/socket"
+	"github.com/weirmq/weir/netio/uring"
 )
-
-// limitFiles sets the process's limit on open files until the test ends.
-func limitFiles(t *testing.T, n uint64) {
-	t.Helper()
-	var old syscall.Rlimit
-	set := func(limit syscall.Rlimit) {
-		if err := syscall.Setrlimit(syscall.RLIMIT_NOFILE, &limit); err != nil {
-			t.Fatal(err)
-		}
-	}
-	if err := syscall.Getrlimit(syscall.RLIMIT_NOFILE, &old); err != nil {
-		t.Fatal(err)
-	}
-	set(syscall.Rlimit{Cur: n, Max: old.Max})
-	t.Cleanup(func() { set(old) })
-}
 
 // hold stops the loop until release.
 func (r *rig) hold() (release func()) {
@@ -59,7 +43,7 @@ func TestThePeersAddressOutlivesAReset(t *testing.T) {
 }
 
 func TestNearTheLimitCallersAreAcceptedInSmallBatches(t *testing.T) {
-	limitFiles(t, 128)
+	fdtest.Limit(t, 128)
 	r := newRig(t, "tcp")
 	e := r.connect()
 	r.await("the accept cannot take the whole backlog", func() bool { return !e.state().Multishot })
@@ -68,24 +52,30 @@ func TestNearTheLimitCallersAreAcceptedInSmallBatches(t *testing.T) {
 	}
 }
 
-func TestAcceptingGoesOnAfterDescriptorsRanOut(t *testing.T) {
+func TestAMultishotAcceptGoesOnAfterDescriptorsRanOut(t *testing.T) {
 	r := newRig(t, "tcp")
 	release := r.hold() // so that the new listener's accept begins under the low limit, which it keeps
-	var files []*os.File
 	r.listen("tcp", "127.0.0.1:0")
 	r.dial()
-	limitFiles(t, 256)
-	for f, err := os.Open(os.DevNull); err == nil; f, err = os.Open(os.DevNull) {
-		files = append(files, f)
-	}
+	fdtest.Limit(t, 256)
+	free := fdtest.Exhaust(t)
 	release()
 	select {
 	case <-r.accepted:
 		r.Error("a connection was accepted without a descriptor")
 	case <-time.After(2 * socket.AcceptRest):
 	}
-	for _, f := range files {
-		r.must(f.Close())
-	}
+	free()
 	r.next()
+}
+
+func TestAnIdleListenerHeedsTheConnectionsOfAnother(t *testing.T) {
+	fdtest.Limit(t, 256) // which is near from 64 connections on
+	r := newRig(t, "tcp")
+	usable := uring.AssumeBacklog(r.control.Conn, 16)
+	r.connect()
+	r.await("the first listener has a multishot accept", func() bool { return r.control.state().Multishot == usable })
+	r.listen("tcp", "127.0.0.1:0")
+	r.connectMany(64 - 16)
+	r.await("the first listener cannot take its whole backlog", func() bool { return !r.control.state().Multishot })
 }

@@ -37,6 +37,8 @@ type loop struct {
 	eventfd  int
 	done     chan error
 
+	multishots *multishots // the driver's
+
 	ring      ring
 	buffers   buffers
 	outbox    outbox
@@ -51,8 +53,8 @@ type loop struct {
 	stopping   bool
 }
 
-func startLoop(seat *socket.Seat) (*loop, error) {
-	l := &loop{seat: seat, done: make(chan error, 1), scheduler: newScheduler(), buf: make([]byte, readSize)}
+func startLoop(seat *socket.Seat, multishots *multishots) (*loop, error) {
+	l := &loop{seat: seat, multishots: multishots, done: make(chan error, 1), scheduler: newScheduler(), buf: make([]byte, readSize)}
 	l.queue.Signal = l.signal
 	started := make(chan error)
 	go func() {
@@ -159,7 +161,7 @@ func (l *loop) complete(e cqe) {
 			c.complete(e, input)
 		}
 		if input != nil {
-			l.buffers.offer(id)
+			l.buffers.giveBack(id, l.seat.Limited())
 		}
 	}
 }

@@ -8,13 +8,8 @@ import (
 	"github.com/weirmq/weir/netio/internal/socket"
 )
 
-const (
-	// closeWait is how long a closed connection waits for its peer to make room for unsent bytes.
-	closeWait = 5 * time.Second
-	// halfClosedRetry paces writes to a full socket whose peer has ended its output. An io_uring
-	// poll always reports that end, and so cannot wait for room.
-	halfClosedRetry = 20 * time.Millisecond
-)
+// closeWait is how long a closed connection waits for its peer to make room for unsent bytes.
+const closeWait = 5 * time.Second
 
 // output is the state of a connection's output. What Write has taken is in the socket, in the
 // loop's outbox, or in conn.unsent, and never in both of the last two.
@@ -23,6 +18,7 @@ type output struct {
 	retrying  bool // a timer stands in for the poll
 	shut      bool // CloseWrite has been called
 	lingering bool // closeWait has begun
+	backoff   socket.Backoff
 }
 
 func (c *conn) Write(bufs [][]byte) int {
@@ -37,11 +33,18 @@ func (c *conn) Write(bufs [][]byte) int {
 	case !c.flush():
 		return 0
 	}
-	written, full := c.loop.writer.Write(int(c.fd), bufs)
+	written, full := c.writeNow(bufs)
 	if full {
 		c.block()
 	}
 	return written
+}
+
+func (c *conn) writeNow(bufs [][]byte) (written int, full bool) {
+	if written, full = c.loop.writer.Write(int(c.fd), bufs); written > 0 {
+		c.backoff = 0
+	}
+	return written, full
 }
 
 // flush writes the staged bytes ahead of their turn, and reports whether nothing is left unsent.
@@ -54,13 +57,14 @@ func (c *conn) flush() bool {
 }
 
 func (c *conn) write(p []byte) int {
-	written, _ := c.loop.writer.Write(int(c.fd), [][]byte{p})
+	written, _ := c.writeNow([][]byte{p})
 	return written
 }
 
 func (c *conn) onSent(res int32) {
 	switch p, errno := c.loop.outbox.completed(c), unix.Errno(-res); {
 	case res >= 0:
+		c.backoff = 0
 		c.keep(p[res:])
 	case errno != unix.EPIPE && errno != unix.ECONNRESET: // a direct write will tell if it is final
 		c.keep(p)
@@ -87,12 +91,14 @@ func (c *conn) armOutput() {
 	}
 }
 
+// onRoom falls back on a timer if the peer has ended its output. An io_uring poll always reports
+// that end, and so cannot wait for room.
 func (c *conn) onRoom(events int32) {
 	if events > 0 && events&(unix.POLLOUT|unix.POLLERR) != 0 {
 		c.unblock()
 	} else if c.phase == open || c.unsent.Len() > 0 {
 		c.retrying = true
-		c.loop.after(halfClosedRetry, func() {
+		c.loop.after(c.backoff.Next(), func() {
 			c.retrying = false
 			c.touch()
 			c.unblock()

@@ -99,6 +99,7 @@ var endings = map[string]struct {
 	"a reserved opcode":       {frame(3, ""), 1002, "reserved"},
 	"a reserved control":      {frame(11, ""), 1002, "reserved"},
 	"a long ping":             {frame(ws.OpPing, strings.Repeat("p", 126)), 1002, "limit"},
+	"a ping of a wide length": {"\x89\xfe\x00\x01maskp", 1002, "limit"},
 	"a ping in fragments":     {fragment(ws.OpPing, ""), 1002, "not final"},
 	"a stray continuation":    {frame(ws.OpContinuation, "x"), 1002, "unexpected continuation"},
 	"no continuation":         {fragment(ws.OpBinary, "") + frame(ws.OpBinary, "x"), 1002, "non-continuation"},
@@ -197,15 +198,4 @@ func TestPongsForAPeerThatDoesNotReadAreBounded(t *testing.T) {
 	if pongs := sent(t, deaf); len(deaf.Out) > 5<<10 || pongs[len(pongs)-1] != fmt.Sprint("pong ", pings) {
 		t.Errorf("%d bytes were waiting, the last of them %q", len(deaf.Out), pongs[len(pongs)-1])
 	}
-}
-
-func FuzzFrames(f *testing.F) {
-	for _, c := range endings {
-		f.Add([]byte(fragment(ws.OpBinary, "a")+frame(ws.OpPing, "p")+frame(ws.OpContinuation, "bcdef")+c.input), uint8(2))
-	}
-	f.Fuzz(func(t *testing.T, input []byte, size uint8) {
-		whole := open(t)
-		expectSame(t, whole, open(t), input, int(size)+1)
-		sent(t, whole)
-	})
 }

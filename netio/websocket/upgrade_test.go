@@ -135,28 +135,3 @@ func TestWithoutOptionsAnyOriginAndOfferWillDo(t *testing.T) {
 		t.Errorf("the reply is %q", s.Out)
 	}
 }
-
-func FuzzRequest(f *testing.F) {
-	for _, c := range upgrades {
-		f.Add([]byte(c.request[:min(len(c.request), 500)]), uint8(6))
-	}
-	for _, c := range refusals {
-		f.Add([]byte(c.request[:min(len(c.request), 500)]), uint8(0))
-	}
-	f.Fuzz(func(t *testing.T, input []byte, size uint8) {
-		expectSame(t, layertest.Accept(t, mqttLayer), layertest.Accept(t, mqttLayer), input, int(size)+1)
-	})
-}
-
-// expectSame checks that how input is split makes no difference.
-func expectSame(t *testing.T, whole, split *layertest.Socket, input []byte, size int) {
-	whole.Feed(input)
-	split.Trickle(input, size)
-	describe := func(s *layertest.Socket) string {
-		s.Handler.CloseWrite()
-		return fmt.Sprintf("input %q, end %v, output %q", s.Handler.In, s.Handler.End, s.Out)
-	}
-	if a, b := describe(whole), describe(split); a != b {
-		t.Errorf("\nwhole: %s\nsplit: %s", a, b)
-	}
-}

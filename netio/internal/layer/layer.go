@@ -26,6 +26,8 @@ type Base struct {
 	Below netio.Conn
 	// Unsent is the layer's bytes that go before any others.
 	Unsent Buffer
+	// Ahead tells that output has gone before bytes that the protocol obliges the peer to send.
+	Ahead bool
 
 	self    Protocol
 	handler netio.Handler

@@ -4,7 +4,7 @@ import "time"
 
 // lingerTime is how long a closed connection may wait for its last bytes to leave, and for a peer
 // that may still be sending to stop. Closing over unread input sends a reset, which can destroy
-// an alert or a close frame before the peer sees it.
+// output, such as an alert or a close frame, before the peer sees it.
 const lingerTime = time.Second
 
 // Flush writes Unsent, and reports whether all of it has gone.
@@ -79,7 +79,7 @@ func (b *Base) Close() {
 
 // tryClose closes the connection below, unless it has to linger.
 func (b *Base) tryClose() {
-	peerMayGoOn := b.end != nil && !b.belowEnded
+	peerMayGoOn := (b.end != nil || b.Ahead) && !b.belowEnded
 	if !b.belowClosed && (b.expired.Load() || b.Unsent.Len() == 0 && !peerMayGoOn) {
 		b.belowClosed = true
 		b.Below.Close()

@@ -19,7 +19,7 @@ type Loop interface {
 	// Watch begins to accept connections, and to pass them to ln.Admit. Once stop has returned,
 	// the loop no longer uses the listener's descriptor.
 	Watch(ln *Listener) (stop func(), err error)
-	// Adopt takes over a new connection. peer is not valid for a Unix socket.
+	// Adopt takes over a new connection, and later calls ln.Vetted. peer is not valid for a Unix socket.
 	Adopt(ln *Listener, fd int, peer netip.AddrPort)
 	// Stop closes the connections and ends the loop. No Adopt comes during or after it.
 	Stop() error
@@ -27,16 +27,29 @@ type Loop interface {
 
 // Seat is a loop's place in its driver.
 type Seat struct {
-	Index    int
-	assigned atomic.Int32 // connections, with those that the loop has yet to open
+	Index     int
+	assigned  atomic.Int32 // connections, with those that the loop has yet to open
+	readLimit atomic.Int32
+}
+
+// Limited reports whether reads are to be small.
+func (s *Seat) Limited() bool { return s.readLimit.Load() != 0 }
+
+// Limit returns as much of a loop's buffer as one read may fill.
+func (s *Seat) Limit(buf []byte) []byte {
+	if limit := int(s.readLimit.Load()); limit != 0 {
+		return buf[:min(limit, len(buf))]
+	}
+	return buf
 }
 
 // Leave tells that an adopted connection has been closed.
 func (s *Seat) Leave() { s.assigned.Add(-1) }
 
 type driver struct {
-	loops []Loop
-	seats []*Seat
+	loops    []Loop
+	seats    []*Seat
+	unvetted atomic.Int32
 
 	mu        sync.Mutex
 	listeners []*Listener
@@ -58,6 +71,14 @@ func NewDriver(loops int, start func(*Seat) (Loop, error)) (netio.Driver, error)
 }
 
 func (d *driver) Loops() int { return len(d.loops) }
+
+// LimitReads bounds the input that is taken from a socket at a time, or with 0 lifts the bound. A handler
+// that pauses has to keep the rest of a read, so a program that is short of memory asks for this.
+func (d *driver) LimitReads(bytes int) {
+	for _, s := range d.seats {
+		s.readLimit.Store(int32(bytes))
+	}
+}
 
 // loopLead is how many connections a loop may have more than the emptiest. A handful of clients
 // so share one loop, which serves them in order of arrival and wakes no other thread.

@@ -1,0 +1,60 @@
+package netpoll
+
+import (
+	"net"
+	"testing"
+	"time"
+
+	"github.com/weirmq/weir/netio"
+)
+
+// refused has its writes fall short although the socket has room, as when the kernel lacks memory.
+type refused struct {
+	*conn
+	left int
+	done chan struct{}
+}
+
+func (*refused) OnData([]byte) {}
+func (*refused) OnEOF(error)   {}
+func (*refused) OnClose()      {}
+
+func (r *refused) OnWake() {
+	if r.blocked || !r.muted || r.left == 0 {
+		return
+	}
+	if r.left--; r.left == 0 {
+		close(r.done)
+	}
+	r.blocked = true
+}
+
+func TestRoomIsAnnouncedAgainToAConnectionThatOnlyWrites(t *testing.T) {
+	d, err := New(1)
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer d.Close()
+	r := &refused{left: 3, done: make(chan struct{})}
+	ln, err := d.Listen("tcp", "127.0.0.1:0", func(c netio.Conn) netio.Handler {
+		r.conn, _ = c.(*conn)
+		c.Pause()
+		return r
+	})
+	if err != nil {
+		t.Fatal(err)
+	}
+	c, err := net.Dial("tcp", ln.Addr().String())
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer c.Close()
+	if _, err := c.Write([]byte("input during the pause")); err != nil {
+		t.Fatal(err)
+	}
+	select {
+	case <-r.done:
+	case <-time.After(30 * time.Second):
+		t.Error("the connection waits for room that it has")
+	}
+}
