@@ -120,7 +120,8 @@ func (ch *Chain) acquire() *lineup {
 	return l
 }
 
-// Close delivers the events that are left, for up to 3 s, and closes the plugins. Close the broker first.
+// Close delivers the events that are left, for up to 3 s, but no more to a plugin that stalls for a
+// second. It then fails the calls that still wait, and closes the plugins. Close the broker first.
 func (ch *Chain) Close() {
 	ch.mu.Lock()
 	defer ch.mu.Unlock()
@@ -130,6 +131,9 @@ func (ch *Chain) Close() {
 	ch.stopped = true
 	ch.stop()
 	ch.running.Wait()
+	for _, l := range ch.current.Load().links {
+		l.interrupt()
+	}
 	ch.replace(&lineup{closed: true, hooks: ch.current.Load().hooks &^ hook.Events})
 	ch.log.Stop()
 }

@@ -4,11 +4,13 @@ import (
 	"context"
 	"errors"
 	"log/slog"
+	"runtime"
 	"strings"
 	"sync/atomic"
 	"testing"
 	"testing/synctest"
 	"time"
+	"weak"
 
 	"go.uber.org/goleak"
 
@@ -124,6 +126,23 @@ func TestSetClosesAPluginAfterItsLastCall(t *testing.T) {
 	})
 }
 
+func TestAnIdleCallDoesNotKeepAReplacedPluginAlive(t *testing.T) {
+	for _, inline := range []hook.Kind{0, hook.AuthorizePublish} {
+		verdict := new(hook.Allow())
+		held := weak.Make(verdict)
+		ch := newChain(t, authorizer("old", NativeOptions{Inline: inline}, func(context.Context, *hook.Access) hook.Verdict { return *verdict }))
+		call := publishCall("t")
+		ch.Try(call)
+		if err := ch.Set(); err != nil {
+			t.Fatal(err)
+		}
+		if runtime.GC(); held.Value() != nil {
+			t.Errorf("with the inline hooks %q, the old plugin is still in memory", inline)
+		}
+		runtime.KeepAlive(call)
+	}
+}
+
 func TestSetRefusesWhatItCannotUse(t *testing.T) {
 	transform := func(context.Context, *hook.Client, *hook.Message) (hook.Verdict, error) { return hook.Pass(), nil }
 	link := func(name string, h hook.Hooks) Link { return Link{Name: name, Plugin: Native(h, NativeOptions{})} }
@@ -180,4 +199,32 @@ func TestCloseDeliversEventsForAWhile(t *testing.T) {
 			t.Errorf("Close took %v, and %d events were delivered", time.Since(start), delivered.Load())
 		}
 	})
+}
+
+func TestCloseDoesNotWaitForAHungPlugin(t *testing.T) {
+	for events, want := range map[int64]time.Duration{0: 0, 100: stall} {
+		synctest.Test(t, func(t *testing.T) {
+			var delivered atomic.Int64
+			thaw := make(chan struct{})
+			defer close(thaw)
+			hung := hook.Hooks{
+				AuthorizePublish: func(context.Context, *hook.Client, *hook.Access) (hook.Verdict, error) {
+					<-thaw
+					return hook.Allow(), nil
+				},
+				Connected: func(context.Context, *hook.Client, *hook.Event) error { <-thaw; return nil },
+			}
+			healthy := hook.Hooks{Connected: func(context.Context, *hook.Client, *hook.Event) error { delivered.Add(1); return nil }}
+			ch := newChain(t, Link{Name: "hung", Plugin: Native(hung, NativeOptions{})}, Link{Name: "healthy", Plugin: Native(healthy, NativeOptions{})})
+			call, start := publishCall("t"), time.Now()
+			ch.Submit([]*Call{call}, func() {})
+			for range events {
+				ch.Notify(hook.EventConnected, new(hook.Client), new(hook.Event))
+			}
+			synctest.Wait()
+			if ch.Close(); time.Since(start) != want || delivered.Load() != events || !errors.Is(call.Err, ErrUnavailable) {
+				t.Errorf("Close took %v, %d of %d events were delivered, and the call ended in %v", time.Since(start), delivered.Load(), events, call.Err)
+			}
+		})
+	}
 }

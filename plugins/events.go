@@ -25,6 +25,8 @@ const (
 	eventPace  = 50 * time.Millisecond
 	// farewell is how long events are still delivered after Close.
 	farewell = 3 * time.Second
+	// stall is how long Close waits for one plugin to take one batch.
+	stall = time.Second
 )
 
 // dispatch delivers one batch at a time, which keeps the events in order, across a Set too.
@@ -45,7 +47,7 @@ func (ch *Chain) dispatch(ctx context.Context) {
 			batch = append(batch, next)
 		}
 		start := time.Now()
-		if ch.deliver(batch); time.Since(start) < eventPace {
+		if ch.deliver(ctx, batch); time.Since(start) < eventPace {
 			limit = min(2*len(batch), eventBatch)
 		} else {
 			limit = max(len(batch)/2, 1)
@@ -53,7 +55,7 @@ func (ch *Chain) dispatch(ctx context.Context) {
 	}
 }
 
-func (ch *Chain) deliver(events []*hook.Call) {
+func (ch *Chain) deliver(ctx context.Context, events []*hook.Call) {
 	lineup := ch.acquire()
 	defer lineup.users.Done()
 	var busy sync.WaitGroup
@@ -69,7 +71,7 @@ func (ch *Chain) deliver(events []*hook.Call) {
 			continue
 		}
 		busy.Go(func() {
-			took := l.runTimed(calls)
+			took := l.runEvents(ctx, calls)
 			for _, c := range calls {
 				m := l.meters.of(c.Kind)
 				m.latency.Observe(took, 1)
@@ -80,4 +82,19 @@ func (ch *Chain) deliver(events []*hook.Call) {
 			}
 		})
 	}
+}
+
+// runEvents is runTimed, but once ctx has ended it gives the plugin up if it stalls. Otherwise one
+// that hangs would hold up both the shutdown and the others' last events.
+func (l *link) runEvents(ctx context.Context, calls []*Call) time.Duration {
+	done := make(chan struct{})
+	defer close(done)
+	defer context.AfterFunc(ctx, func() {
+		select {
+		case <-done:
+		case <-time.After(stall):
+			l.interrupt()
+		}
+	})()
+	return l.runTimed(calls)
 }

@@ -30,6 +30,12 @@ type link struct {
 	meters meters
 }
 
+func (l *link) interrupt() {
+	if p, ok := l.Plugin.(interface{ Interrupt() }); ok {
+		p.Interrupt()
+	}
+}
+
 type step struct {
 	*link
 	kind  hook.Kind

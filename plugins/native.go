@@ -28,8 +28,9 @@ type NativeOptions struct {
 // Native returns a plugin that runs Go hooks in this process.
 func Native(hooks hook.Hooks, options NativeOptions) Plugin {
 	options.Timeout = cmp.Or(options.Timeout, 5*time.Second)
+	life, interrupt := context.WithCancel(context.Background())
 	return &native{
-		hooks: hooks, NativeOptions: options,
+		hooks: hooks, NativeOptions: options, life: life, interrupt: interrupt,
 		slots: make(chan struct{}, cmp.Or(options.Concurrency, 4*runtime.GOMAXPROCS(0))),
 	}
 }
@@ -38,6 +39,9 @@ type native struct {
 	NativeOptions
 	hooks hook.Hooks
 	slots chan struct{}
+	// life is the parent of the contexts of hooks that are not inline.
+	life      context.Context
+	interrupt context.CancelFunc
 	// inline keeps Close from overtaking a Try. It is needed only if there is something to close.
 	inline sync.RWMutex
 	closed bool
@@ -73,8 +77,12 @@ func (n *native) Run(calls []*Call) {
 		if n.Try(c) || n.run(c) {
 			continue
 		}
+		err := fmt.Errorf("%w: no answer within %v", ErrUnavailable, n.Timeout)
+		if n.life.Err() != nil {
+			err = errClosed
+		}
 		for _, late := range calls[i:] { // or a batch could take the time limit many times over
-			late.Err = fmt.Errorf("%w: no answer within %v", ErrUnavailable, n.Timeout)
+			late.Err = err
 		}
 		return
 	}
@@ -82,7 +90,10 @@ func (n *native) Run(calls []*Call) {
 
 // run reports false if the time ran out. A hook that is late keeps its slot until it returns.
 func (n *native) run(c *Call) bool {
-	ctx, cancel := context.WithTimeout(c.Kind.Context(context.Background()), n.Timeout)
+	if n.life.Err() != nil {
+		return false
+	}
+	ctx, cancel := context.WithTimeout(c.Kind.Context(n.life), n.Timeout)
 	defer cancel()
 	select {
 	case n.slots <- struct{}{}:
@@ -111,6 +122,8 @@ func (n *native) run(c *Call) bool {
 	}
 	return err == nil || ctx.Err() == nil
 }
+
+func (n *native) Interrupt() { n.interrupt() }
 
 func (n *native) Close() error {
 	if n.NativeOptions.Close == nil {

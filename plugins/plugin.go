@@ -9,6 +9,9 @@ import "errors"
 // To answer a call is to set its Verdict or its Err, and to make the hook's changes: to Access.QoS,
 // Message, Login, or for Authenticate the Client. Slices in a call are replaced, never written to.
 // The chain checks all of that, and undoes it after a failure.
+//
+// A plugin may also have a method Interrupt(), which [Chain.Close] calls, perhaps more than once, so
+// as not to wait for time limits. From then on, Run should soon fail its calls with [ErrUnavailable].
 type Plugin interface {
 	// Manifest says what the plugin is to be asked. It never changes.
 	Manifest() Manifest

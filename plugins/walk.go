@@ -11,9 +11,10 @@ import (
 
 // progress is how far a call has come through a lineup's steps.
 type progress struct {
-	lineup    *lineup
-	asked     hook.Kind
-	next, end int
+	// generation names the lineup. A pointer would keep replaced plugins alive in every Call that awaits its next use.
+	generation uint64
+	asked      hook.Kind // 0 until the call has begun
+	next, end  int
 	// only names the plugin whose challenge is being answered.
 	only string
 
@@ -30,9 +31,10 @@ type progress struct {
 // Err is set. A call that ended in a challenge is used again for the client's answer, which then goes
 // to the same plugin.
 func (ch *Chain) Try(c *Call) bool {
-	c.begin(ch.current.Load())
+	l := ch.current.Load()
+	c.begin(l)
 	for c.next < c.end {
-		s := c.step()
+		s := c.step(l)
 		if s == nil {
 			break
 		}
@@ -75,7 +77,7 @@ func (ch *Chain) run(calls []*Call) {
 	l := ch.acquire()
 	defer l.users.Done()
 	for _, c := range calls {
-		if c.lineup != l {
+		if c.asked == 0 || c.generation != l.generation {
 			c.rewind()
 			c.begin(l)
 		}
@@ -84,7 +86,7 @@ func (ch *Chain) run(calls []*Call) {
 	for i := range l.steps {
 		s := &l.steps[i]
 		for _, c := range calls {
-			if c.next <= i && c.step() == s {
+			if c.next <= i && c.step(l) == s {
 				batch = append(batch, c)
 			}
 		}
@@ -98,26 +100,28 @@ func (ch *Chain) run(calls []*Call) {
 	}
 }
 
+var errClosed = fmt.Errorf("%w: the plugin chain is closed", ErrUnavailable)
+
 func (c *Call) begin(l *lineup) {
 	if c.only = ""; c.Kind == hook.Authenticate {
 		if c.application = (&application{*c.Client, *c.Login}); c.Verdict.Decision == hook.Challenged {
 			c.only = c.By
 		}
 	}
-	c.lineup, c.asked, c.askedQoS, c.Lasts = l, c.Kind, c.Access.QoS, l.generation
+	c.generation, c.asked, c.askedQoS, c.Lasts = l.generation, c.Kind, c.Access.QoS, l.generation
 	c.next, c.end = l.starts[bits.TrailingZeros16(uint16(c.Kind))], l.starts[bits.Len16(uint16(c.Kind))]
 	c.Verdict, c.Err, c.By, c.Changed, c.Access.Granted = hook.Verdict{}, nil, "", false, false
 	if c.arena = c.arena[:0]; cap(c.arena) > maxArena {
 		c.arena = nil
 	}
 	if l.closed {
-		c.fail(fmt.Errorf("%w: the plugin chain is closed", ErrUnavailable))
+		c.fail(errClosed)
 	}
 }
 
 // rewind undoes what the plugins of a replaced lineup have done.
 func (c *Call) rewind() {
-	if c.lineup == nil {
+	if c.asked == 0 {
 		return
 	}
 	if c.Kind, c.Access.QoS = c.asked, c.askedQoS; c.Changed {
@@ -132,8 +136,8 @@ func (c *Call) rewind() {
 }
 
 // step readies the call for the next step that concerns it, and returns that, or nil at the end.
-func (c *Call) step() *step {
-	for i, steps := c.next, c.lineup.steps[:c.end]; i < len(steps); i++ {
+func (c *Call) step(l *lineup) *step {
+	for i, steps := c.next, l.steps[:c.end]; i < len(steps); i++ {
 		switch s := &steps[i]; {
 		case s.kind&c.asked == 0:
 		case s.kind == hook.Authenticate && !c.concerns(s.link):

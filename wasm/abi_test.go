@@ -10,7 +10,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/weirmq/weir/plugins"
+	"github.com/weirmq/weir/internal/plugintest"
 	"github.com/weirmq/weir/sdk/go/hook"
 	. "github.com/weirmq/weir/wasm/internal/wasmtest"
 )
@@ -18,24 +18,6 @@ import (
 // These tests use the numbers of docs/plugin-abi.md, and not the host's names for them.
 
 const onePair = "\x01\x00\x00\x00k\x02\x00\x00\x00vv"
-
-// fullCall has something in every field.
-func fullCall(kind hook.Kind) *plugins.Call {
-	pairs := hook.Pairs{{Name: "k", Value: "vv"}}
-	return &plugins.Call{Call: hook.Call{
-		Kind:   kind,
-		Client: &hook.Client{ID: "id", Username: "user", Address: "address", Listener: "listener", Certificate: "cn", Version: 5, Attributes: pairs},
-		Login: &hook.Login{
-			Password: []byte("secret"), CleanStart: true, KeepAlive: 60, SessionExpiry: 1 << 31, UserProperties: pairs,
-			Method: "method", Data: []byte("data"), Reauthentication: true, State: []byte("state"), Expires: time.UnixMilli(77),
-		},
-		Access: hook.Access{Topic: "access", Group: "group", QoS: 2, Retain: true, Will: true, Size: 99, Granted: true},
-		Message: hook.Message{Topic: "message", Payload: []byte("payload"), QoS: 1, Retain: true, Properties: hook.Properties{
-			ContentType: "type", ResponseTopic: "reply", CorrelationData: []byte("corr"), User: pairs, Expiry: 30, Expires: true, UTF8: true,
-		}},
-		Event: &hook.Event{Time: time.UnixMilli(88), Resumed: true, Topic: "event", QoS: 1, Cause: "cause", Group: "shared"},
-	}}
-}
 
 func TestFrame(t *testing.T) {
 	for kind, want := range map[hook.Kind]string{
@@ -47,7 +29,7 @@ func TestFrame(t *testing.T) {
 		hook.EventDropped:       `512 192 1 5 0 ["id" "user" "event" ""]`,
 	} {
 		r := load(t, newScript().on(kind, I32(0)).Bytes(), Options{})
-		wantDecision(t, r.do(fullCall(kind)), hook.Passed)
+		wantDecision(t, r.do(plugintest.Call(kind)), hook.Passed)
 		h, u16, u32 := r.peek(bufferAt, 44), binary.LittleEndian.Uint16, binary.LittleEndian.Uint32
 		var spans []string
 		for at := 12; at < 44; at += 8 {
@@ -97,7 +79,7 @@ func TestGet(t *testing.T) {
 			body = Join(body, s.record(s.call("get", I32(field, outAt+16*field, 16)), Extend), s.record(s.call("get_int", I32(field))))
 		}
 		r := load(t, s.on(kind, body, I32(0)).Bytes(), Options{})
-		wantDecision(t, r.do(fullCall(kind)), hook.Passed)
+		wantDecision(t, r.do(plugintest.Call(kind)), hook.Passed)
 		got, results := map[int32]any{}, r.results(2*fields)
 		for field := range int32(fields) {
 			if n := results[2*field]; n != -1 {
@@ -121,7 +103,7 @@ func TestSet(t *testing.T) {
 	s.on(hook.Transform, number(15, 2), number(16, 0), s.set(17, "first"), s.set(17, "topic"), s.set(18, "PAY"), s.set(19, ""),
 		s.set(20, "json"), s.set(21, ""), s.set(22, "C"), number(23, -1), number(24, 0), s.record(s.call("get", I32(20), out), Extend), I32(0))
 	r := load(t, s.Bytes(), Options{})
-	login, subscribe, transform := r.do(fullCall(hook.Authenticate)), r.do(fullCall(hook.AuthorizeSubscribe)), fullCall(hook.Transform)
+	login, subscribe, transform := r.do(plugintest.Call(hook.Authenticate)), r.do(plugintest.Call(hook.AuthorizeSubscribe)), plugintest.Call(hook.Transform)
 	before := transform.Message
 	if r.do(transform); string(r.peek(outAt, 4)) != "json" {
 		t.Error("a get does not see a set")
@@ -140,7 +122,7 @@ func TestSet(t *testing.T) {
 	if !reflect.DeepEqual(transform.Message, want) {
 		t.Errorf("the message is %+v", transform.Message)
 	}
-	if !reflect.DeepEqual(before, fullCall(hook.Transform).Message) {
+	if !reflect.DeepEqual(before, plugintest.Call(hook.Transform).Message) {
 		t.Errorf("the original message was written to: %+v", before)
 	}
 }

@@ -202,7 +202,7 @@ func (in *instance) keep(field uint32, value []byte) []byte {
 		return nil
 	}
 	if in.kind() > hook.Authenticate && in.written&(1<<field) == 0 {
-		in.written |= 1 << field
+		in.written, in.owned = in.written|1<<field, in.owned+len(value)
 		return in.call.Own(value)
 	}
 	in.burn(costCall + len(value))

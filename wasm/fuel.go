@@ -107,8 +107,8 @@ func (in *instance) look() {
 	}
 	// Bulk work has been paid for by now, is still to be done, and takes about a nanosecond a unit.
 	t.looked, t.span, t.nextLook = now, longestPortion+time.Duration(t.spent-t.nextLook), t.spent+portion/2
-	if in.loading != nil && in.loading.Err() != nil {
-		panic(trap{context.Cause(in.loading)})
+	if in.until.Err() != nil {
+		panic(trap{context.Cause(in.until)})
 	}
 }
 

@@ -33,8 +33,9 @@ type instance struct {
 	frameAt uint32
 	stack   [1]uint64
 
-	// While it starts, these are set, and call is nil.
-	loading  context.Context
+	// until ends its calls: the load's context while it starts, and then the plugin's life.
+	until context.Context
+	// While it starts, this is set, and call is nil.
 	manifest *plugins.Manifest
 
 	// The rest is about the call under way.
@@ -42,6 +43,7 @@ type instance struct {
 	reason, note string
 	tank         tank
 	written      uint32 // a bit for each field that was set
+	owned        int    // the bytes that went into its arena
 	naps         int
 	output       output
 }
@@ -59,7 +61,7 @@ func (in *instance) Value(key any) any {
 // instantiate starts an instance, and returns what it declares.
 func (p *plugin) instantiate(ctx context.Context) (*instance, plugins.Manifest, error) {
 	var manifest plugins.Manifest
-	in := &instance{Context: context.Background(), plugin: p, loading: ctx, manifest: &manifest}
+	in := &instance{Context: context.Background(), plugin: p, until: ctx, manifest: &manifest}
 	in.tank = tank{base: max(min(p.Fuel, math.MaxInt64/initFactor), defaultFuel) * initFactor, patience: initTime}
 	if err := in.memory.reserve(p.Memory); err != nil {
 		return nil, manifest, err
@@ -68,7 +70,7 @@ func (p *plugin) instantiate(ctx context.Context) (*instance, plugins.Manifest, 
 	if in.flush(); err != nil {
 		return nil, manifest, errors.Join(err, in.close())
 	}
-	in.loading, in.manifest = nil, nil
+	in.until, in.manifest = p.life, nil
 	return in, manifest, nil
 }
 

@@ -26,6 +26,8 @@ const (
 	turnTime = 2 * time.Millisecond
 	// retryTime is the pause after an instance has failed to start.
 	retryTime = time.Second
+	// maxGrowth bounds what the answers of a batch add to its messages, which are all held until it ends.
+	maxGrowth = 256 << 20
 )
 
 // plugin implements [plugins.Plugin].
@@ -41,6 +43,9 @@ type plugin struct {
 	failure atomic.Pointer[startFailure]
 	closed  atomic.Bool
 	closing sync.Once
+	// life ends at Interrupt.
+	life      context.Context
+	interrupt context.CancelCauseFunc
 }
 
 type startFailure struct {
@@ -89,32 +94,55 @@ func (p *plugin) Try(c *plugins.Call) bool {
 // with a turn for each call, a quick batch would wait behind the slow ones hundreds of times.
 // The client chooses how long a batch is, so the time limit starts anew after a turn without a trap.
 func (p *plugin) Run(calls []*plugins.Call) {
+	room := maxGrowth
 	for start := time.Now(); len(calls) > 0; {
-		s, err := p.acquire(calls[0].Slot, p.Timeout-time.Since(start))
-		if err != nil {
-			err = fmt.Errorf("%w: %w", plugins.ErrUnavailable, err)
-			for _, c := range calls {
-				c.Err = err
-			}
+		if room < 0 {
+			giveUp(calls, fmt.Errorf("the plugin has enlarged the messages before this one by more than %s", size(maxGrowth)))
 			return
 		}
-		n, sound := p.turn(s, calls)
+		s, err := p.acquire(calls[0].Slot, p.Timeout-time.Since(start))
+		if err != nil {
+			giveUp(calls, err)
+			return
+		}
+		n, sound := p.turn(s, calls, &room)
 		if calls = calls[n:]; sound {
 			start = time.Now()
 		}
 	}
 }
 
+func giveUp(calls []*plugins.Call, cause error) {
+	err := fmt.Errorf("%w: %w", plugins.ErrUnavailable, cause)
+	for _, c := range calls {
+		c.Err = err
+	}
+}
+
 // turn answers the first calls, releases the slot, and returns how many it has answered.
-func (p *plugin) turn(s *slot, calls []*plugins.Call) (n int, sound bool) {
-	for start := time.Now(); n == 0 || n < len(calls) && time.Since(start) < turnTime; n++ {
-		if !p.run(s, calls[n]) {
+func (p *plugin) turn(s *slot, calls []*plugins.Call, room *int) (n int, sound bool) {
+	for start := time.Now(); n == 0 || n < len(calls) && *room >= 0 && time.Since(start) < turnTime; n++ {
+		m := &calls[n].Message
+		s.instance.owned = 0
+		before := messageSize(m)
+		sound := p.run(s, calls[n])
+		if *room -= max(messageSize(m), s.instance.owned, before) - before; !sound {
 			p.discard(s)
 			return n + 1, false
 		}
 	}
 	p.pool.release(s)
 	return n, true
+}
+
+// messageSize is about what a message takes in memory.
+func messageSize(m *hook.Message) int {
+	p := &m.Properties
+	n := len(m.Topic) + len(m.Payload) + len(p.ContentType) + len(p.ResponseTopic) + len(p.CorrelationData)
+	for _, pair := range p.User {
+		n += 32 + len(pair.Name) + len(pair.Value)
+	}
+	return n
 }
 
 // run is like ask, for a call that Try has not vetted.
@@ -131,10 +159,12 @@ func (p *plugin) run(s *slot, c *plugins.Call) (sound bool) {
 	return p.ask(s, c, &f, max(p.Timeout, inlinePatience))
 }
 
+var errClosed = errors.New("the plugin is closed")
+
 // acquire returns a slot with an instance in it.
 func (p *plugin) acquire(hint int, left time.Duration) (*slot, error) {
 	if p.closed.Load() {
-		return nil, errors.New("the plugin is closed")
+		return nil, errClosed
 	}
 	var s *slot
 	if left > 0 {
@@ -142,6 +172,10 @@ func (p *plugin) acquire(hint int, left time.Duration) (*slot, error) {
 	}
 	if s == nil {
 		return nil, fmt.Errorf("the call's turn did not come within %v", p.Timeout)
+	}
+	if p.life.Err() != nil {
+		p.pool.release(s)
+		return nil, errClosed
 	}
 	if s.instance != nil {
 		return s, nil
@@ -161,7 +195,7 @@ func (p *plugin) fill(s *slot) (err error) {
 	if last := p.failure.Load(); last != nil && time.Since(last.when) < retryTime {
 		return last.err
 	}
-	if s.instance, _, err = p.instantiate(context.Background()); err != nil {
+	if s.instance, _, err = p.instantiate(p.life); err != nil {
 		p.host.Report("plugin cannot start an instance", err)
 		err = fmt.Errorf("a new instance did not start: %w", err)
 		p.failure.Store(&startFailure{err, time.Now()})
@@ -194,6 +228,9 @@ func (p *plugin) discard(s *slot) {
 	s.instance = nil
 	p.pool.release(s)
 }
+
+// Interrupt has the calls under way trap, and those that wait fail.
+func (p *plugin) Interrupt() { p.interrupt(fmt.Errorf("%w: %w", plugins.ErrUnavailable, errClosed)) }
 
 // Close takes every slot for good, which waits for the calls under way and shuts out later ones.
 func (p *plugin) Close() (err error) {

@@ -2,7 +2,9 @@ package wasm
 
 import (
 	"bytes"
+	"errors"
 	"runtime"
+	"strings"
 	"testing"
 	"time"
 
@@ -93,8 +95,26 @@ func TestTimeBoundsAnyFuel(t *testing.T) {
 	wantError(t, c.Err, "ran for more than 1s")
 }
 
+func TestCloseEndsAnEndlessCall(t *testing.T) {
+	s := newScript()
+	s.on(hook.AuthorizePublish, s.call("count", s.text("entered"), I64(1)), Drop, Forever(), I32(1))
+	r := load(t, s.Bytes(), Options{Fuel: 1 << 62, Timeout: time.Minute, Instances: 1})
+	done := make(chan error)
+	for range 3 {
+		c := newCall(hook.AuthorizePublish, "a")
+		r.chain.Submit([]*plugins.Call{c}, func() { done <- c.Err })
+	}
+	waitFor(func() bool { return r.host.Counters()["entered"] > 0 })
+	r.chain.Close()
+	for range 3 {
+		if err := <-done; !errors.Is(err, plugins.ErrUnavailable) || !strings.Contains(err.Error(), "is closed") {
+			t.Errorf("got %v", err)
+		}
+	}
+}
+
 func TestPauseIsNotRunningTime(t *testing.T) {
-	in := new(instance)
+	in := &instance{until: t.Context()}
 	in.tank.reset(defaultFuel, 0, 0, inlinePatience)
 	in.burn(portion)
 	in.tank.looked = in.tank.looked.Add(-time.Hour)
@@ -131,4 +151,21 @@ func TestLargePayload(t *testing.T) {
 	wantError(t, r.do(c).Err, "raise its memory limit")
 	c.Message.Payload = make([]byte, 500<<10)
 	wantError(t, r.do(c).Err, "weir_buffer returned 0x4000")
+}
+
+func TestABatchCannotGrowWithoutBound(t *testing.T) {
+	const payload = 32 << 20
+	s := newScript()
+	// The call holds the first value, although it is replaced.
+	s.on(hook.Transform, I32(payload/pageSize), MemoryGrow, Drop, s.call("set", I32(fieldPayload, 0, payload)), s.set(fieldPayload, "small"), I32(0))
+	calls := make([]*plugins.Call, maxGrowth/payload+4)
+	for i := range calls {
+		calls[i] = newCall(hook.Transform, "a")
+	}
+	load(t, s.Bytes(), Options{Timeout: time.Hour}).Run(calls)
+	for i, c := range calls {
+		if beyond := i > maxGrowth/payload; errors.Is(c.Err, plugins.ErrUnavailable) != beyond || !beyond && c.Err != nil {
+			t.Errorf("call %d: %v", i, c.Err)
+		}
+	}
 }

@@ -3,6 +3,7 @@
 package wasm
 
 import (
+	"bytes"
 	"os"
 	"os/exec"
 	"path/filepath"
@@ -37,6 +38,12 @@ func TestPluginWithNoSDK(t *testing.T) {
 	source, err := os.ReadFile("testdata/prefix.wat")
 	if page, _ := os.ReadFile("../docs/plugin-abi.md"); err != nil || !strings.Contains(string(page), string(source)) {
 		t.Errorf("docs/plugin-abi.md does not show testdata/prefix.wat as it is (%v)", err)
+	}
+}
+
+func TestCompatBinaryIsItsText(t *testing.T) {
+	if binary, err := os.ReadFile("testdata/compat/abi1.wasm"); err != nil || !bytes.Equal(binary, build(t, "wat2wasm", "testdata/compat/abi1.wat")) {
+		t.Errorf("abi1.wasm is not what wat2wasm makes of abi1.wat (%v)", err)
 	}
 }
 

@@ -81,6 +81,7 @@ func Load(ctx context.Context, binary []byte, host *plugins.Host, options Option
 		host.Report("plugin compiled without its cache", code.cacheTrouble)
 	}
 	p := &plugin{Options: options, host: host, code: code, pool: newPool(options.Instances)}
+	p.life, p.interrupt = context.WithCancelCause(context.Background())
 	if err := p.start(ctx); err != nil {
 		return nil, errors.Join(err, p.Close())
 	}

@@ -30,14 +30,14 @@ func got[T any](value T, err error) T {
 	return value
 }
 
-func write(t *testing.T, content string) string {
+func write(t testing.TB, content string) string {
 	t.Helper()
 	path := filepath.Join(t.TempDir(), "keys")
 	rewrite(t, path, content)
 	return path
 }
 
-func rewrite(t *testing.T, path, content string) {
+func rewrite(t testing.TB, path, content string) {
 	t.Helper()
 	if err := os.WriteFile(path, []byte(content), 0o600); err != nil {
 		t.Fatal(err)

@@ -6,10 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"os"
 	"strings"
-	"unicode"
-	"unicode/utf8"
 
 	"github.com/weirmq/weir/internal/textfile"
 )
@@ -34,7 +31,7 @@ var (
 )
 
 func readSecret(path string, a algorithm) ([]key, error) {
-	secret, err := secretIn(path)
+	secret, err := textfile.Secret("JWT secret file", path)
 	if err != nil {
 		return nil, err
 	}
@@ -48,29 +45,6 @@ func readSecret(path string, a algorithm) ([]key, error) {
 		return []key{{material: []byte(secret)}}, nil
 	}
 	return nil, fmt.Errorf("JWT secret file %s: %w", path, err)
-}
-
-// secretIn returns text without what an editor puts around it. It returns random bytes as they are,
-// even if they happen to begin like a byte-order mark or end like a line.
-func secretIn(path string) (string, error) {
-	file, err := os.Open(path)
-	if err != nil {
-		return "", fmt.Errorf("JWT secret file: %w", err)
-	}
-	defer file.Close()
-	raw, err := readLimited(file)
-	if err != nil {
-		return "", fmt.Errorf("JWT secret file %s: %w", path, err)
-	}
-	text := textfile.DecodeBytes(raw)
-	isUTF16 := !utf8.Valid(raw)
-	if !utf8.ValidString(text) || strings.ContainsFunc(text, func(r rune) bool {
-		// Nearly any bytes are valid UTF-16, but random ones do not stay within the alphabets.
-		return unicode.IsControl(r) && !textfile.IsBlank(r) || isUTF16 && r >= 0x800
-	}) {
-		return string(raw), nil
-	}
-	return textfile.Trim(strings.ReplaceAll(text, "\r\n", "\n")), nil
 }
 
 func readLimited(r io.Reader) ([]byte, error) {

@@ -7,7 +7,6 @@ import (
 	"errors"
 	"fmt"
 	"net/http"
-	"net/netip"
 	"net/url"
 	"slices"
 	"strings"
@@ -15,6 +14,7 @@ import (
 
 	"github.com/lestrrat-go/jwx/v3/jwk"
 
+	"github.com/weirmq/weir/internal/loopback"
 	"github.com/weirmq/weir/internal/textfile"
 )
 
@@ -48,8 +48,7 @@ func newSource(location string, a algorithm) (*source, error) {
 
 // protected reports whether nobody on the network could put in keys of their own.
 func protected(u *url.URL) bool {
-	address, err := netip.ParseAddr(u.Hostname())
-	return u.Scheme == "https" || u.Scheme == "http" && (u.Hostname() == "localhost" || err == nil && address.IsLoopback())
+	return u.Scheme == "https" || u.Scheme == "http" && loopback.Is(u.Hostname())
 }
 
 func checkRedirect(next *http.Request, via []*http.Request) error {

@@ -87,6 +87,9 @@ func (s *session) await(ctx context.Context, b *batch) ([][]byte, error) {
 	return answers, err
 }
 
+// maxPieces bounds what waits to be sent.
+const maxPieces = 1024
+
 // piece is something to send: a batch, a reply, or if it is neither a ping.
 type piece struct {
 	batch *batch

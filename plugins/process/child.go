@@ -27,6 +27,8 @@ type child struct {
 	exited chan struct{}
 
 	client *plugin.Client
+	// link lasts as long as the connection may.
+	link   context.Context
 	hangUp context.CancelFunc
 }
 
@@ -112,10 +114,8 @@ func (c *child) stop(wait time.Duration) (exited bool) {
 			c.kill()
 		}
 	}
-	if c.hangUp != nil {
-		c.hangUp()
-	}
 	if c.client != nil {
+		c.hangUp()
 		c.client.Kill() // only now, since it would wait for ever on a stopped process
 	}
 	return exited

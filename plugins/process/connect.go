@@ -24,16 +24,23 @@ import (
 // window is fixed, which spares the pings with which gRPC would measure the link.
 const window = 4 << 20
 
+// maxReceived is the largest answer, and room for those that go with it. go-plugin would take 2 GiB.
+const maxReceived = wire.MaxMessage + 1<<20
+
 // connect starts the process, and opens the stream. ctx bounds only that. Call stop also after an error.
 func (c *child) connect(ctx context.Context) (wire.Plugin_SessionClient, error) {
 	l := &launcher{child: c, ctx: ctx}
 	// Once it is connected the socket needs no name, so none is left even if the broker is killed.
 	defer func() { os.RemoveAll(l.socketDir) }()
+	c.link, c.hangUp = context.WithCancel(context.Background())
 	c.client = plugin.NewClient(&plugin.ClientConfig{
 		HandshakeConfig: wire.Handshake, Plugins: plugin.PluginSet{}, AllowedProtocols: []plugin.Protocol{plugin.ProtocolGRPC},
 		SkipHostEnv: true, UnixSocketConfig: &plugin.UnixSocketConfig{TempDir: socketRoot()}, Logger: hclog.NewNullLogger(),
 		SyncStdout: &lines{emit: c.output.logAt(hook.Info)}, SyncStderr: &lines{emit: c.output.logAt(hook.Warn)},
-		GRPCDialOptions: []grpc.DialOption{grpc.WithStaticStreamWindowSize(window), grpc.WithStaticConnWindowSize(window)},
+		GRPCDialOptions: []grpc.DialOption{
+			grpc.WithStaticStreamWindowSize(window), grpc.WithStaticConnWindowSize(window), grpc.WithStreamInterceptor(c.tether),
+			grpc.WithDefaultCallOptions(grpc.MaxCallRecvMsgSize(maxReceived)),
+		},
 		RunnerFunc: func(_ hclog.Logger, cmd *exec.Cmd, socketDir string) (runner.Runner, error) {
 			l.env, l.socketDir = cmd.Env, socketDir
 			return l, nil
@@ -48,7 +55,7 @@ func (c *child) connect(ctx context.Context) (wire.Plugin_SessionClient, error) 
 		return nil, err
 	}
 
-	keep := context.AfterFunc(ctx, c.kill) // nothing else interrupts go-plugin
+	keep := context.AfterFunc(ctx, c.hangUp)
 	stream, err := c.dial()
 	if !keep() {
 		return nil, fmt.Errorf("it did not accept a connection: %w", context.Cause(ctx))
@@ -73,9 +80,14 @@ func (c *child) dial() (wire.Plugin_SessionClient, error) {
 	if !ok {
 		return nil, errors.New("it does not speak gRPC")
 	}
-	var ctx context.Context
-	ctx, c.hangUp = context.WithCancel(context.Background())
-	return wire.NewPluginClient(client.Conn).Session(ctx, grpc.ForceCodecV2(wire.Codec))
+	return wire.NewPluginClient(client.Conn).Session(c.link, grpc.ForceCodecV2(wire.Codec))
+}
+
+// tether has hangUp close a stream's connection. go-plugin opens its own streams before it hands the
+// connection over; it cannot be interrupted meanwhile, and does not close the connection if they fail.
+func (c *child) tether(ctx context.Context, desc *grpc.StreamDesc, conn *grpc.ClientConn, method string, open grpc.Streamer, options ...grpc.CallOption) (grpc.ClientStream, error) {
+	context.AfterFunc(c.link, func() { conn.Close() })
+	return open(ctx, desc, conn, method, options...)
 }
 
 // socketRoot avoids a TMPDIR that leaves no room in the hundred bytes of a socket's path.
@@ -102,8 +114,8 @@ func (l *launcher) Start(context.Context) error {
 	}
 	select {
 	case line := <-l.output.handshake:
-		if version := strings.Split(line, "|")[1]; version != strconv.Itoa(int(wire.Handshake.ProtocolVersion)) {
-			return fmt.Errorf("it speaks version %.10s of the plugin protocol, and this Weir speaks version %d", version, wire.Handshake.ProtocolVersion)
+		if err := checkHandshake(line); err != nil {
+			return err
 		}
 		l.handshake = line
 		return nil
@@ -113,6 +125,18 @@ func (l *launcher) Start(context.Context) error {
 		l.kill()
 		return fmt.Errorf("it is not a Weir plugin, or is slow to print its handshake: %w%s", context.Cause(l.ctx), l.output.lastWords())
 	}
+}
+
+func checkHandshake(line string) error {
+	// go-plugin takes a sixth field of over 50 bytes for a certificate, and panics on one that it has not asked for.
+	const certificate, shortest = 5, 51
+	switch fields := strings.Split(line, "|"); {
+	case fields[1] != strconv.Itoa(int(wire.Handshake.ProtocolVersion)):
+		return fmt.Errorf("it speaks version %.10s of the plugin protocol, and this Weir speaks version %d", fields[1], wire.Handshake.ProtocolVersion)
+	case len(fields) > certificate && len(fields[certificate]) >= shortest:
+		return errors.New("its handshake has a certificate; it must serve without TLS")
+	}
+	return nil
 }
 
 func (l *launcher) Stdout() io.ReadCloser { return io.NopCloser(strings.NewReader(l.handshake)) }

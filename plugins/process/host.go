@@ -46,6 +46,20 @@ func (s *session) call(r *wire.Request) *wire.Reply {
 	return reply
 }
 
+// replyBytes bounds the replies that wait to be sent.
+const replyBytes = 16 << 20
+
+// replyWeight is never so little that replies could take more than half of the queue.
+func replyWeight(r *wire.Reply) int { return max(len(r.Value), 2*replyBytes/maxPieces) }
+
+// reply waits for room, so a plugin that does not read is not heard either. It gives up only if
+// nobody is left to reply to.
+func (s *session) reply(r *wire.Reply) {
+	if s.replies.take(s.ctx, replyWeight(r)) == nil {
+		_ = put(s.ctx, s, s.out, piece{reply: r})
+	}
+}
+
 func (s *session) get(key string) ([]byte, error) {
 	value, _ := s.host.Get(key)
 	// Until the plugin is ready, its limit is not known.

@@ -1,7 +1,10 @@
 package process_test
 
 import (
+	"context"
+	"errors"
 	"fmt"
+	"net"
 	"os"
 	"os/exec"
 	"path/filepath"
@@ -9,6 +12,7 @@ import (
 	"strings"
 	"syscall"
 	"testing"
+	"time"
 
 	"go.uber.org/goleak"
 
@@ -19,6 +23,11 @@ import (
 func ended(pid int) bool {
 	stat, err := os.ReadFile(fmt.Sprintf("/proc/%d/stat", pid))
 	return err != nil || strings.Contains(string(stat), ") Z ")
+}
+
+func countFiles(dir string) int {
+	entries, _ := os.ReadDir(dir)
+	return len(entries)
 }
 
 func TestNoOrphanAfterTheBrokerIsKilled(t *testing.T) {
@@ -85,11 +94,7 @@ func TestStartAndCloseLeaveNothing(t *testing.T) {
 	}
 	defer os.RemoveAll(sockets)
 	t.Setenv("TMPDIR", sockets)
-	count := func(dir string) int {
-		entries, _ := os.ReadDir(dir)
-		return len(entries)
-	}
-	goroutines, descriptors := goleak.IgnoreCurrent(), count("/proc/self/fd")
+	goroutines, descriptors := goleak.IgnoreCurrent(), countFiles("/proc/self/fd")
 	for range 200 {
 		r.link(process.Start(t.Context(), good, r.host, process.Options{Timeout: patience, StartTimeout: patience}))
 		r.wantAnswered(r.do("pid"))
@@ -103,13 +108,41 @@ func TestStartAndCloseLeaveNothing(t *testing.T) {
 		t.Fatal(err)
 	}
 	goleak.VerifyNone(t, goroutines)
-	if n := count("/proc/self/fd"); n > descriptors {
+	if n := countFiles("/proc/self/fd"); n > descriptors {
 		t.Errorf("%d descriptors are open; there were %d", n, descriptors)
 	}
-	if n := count(sockets); n > 0 {
+	if n := countFiles(sockets); n > 0 {
 		t.Errorf("%d socket directories are left", n)
 	}
 	if pid, err := syscall.Wait4(-1, nil, syscall.WNOHANG, nil); err == nil {
 		t.Errorf("a child is left (%d)", pid)
 	}
+}
+
+// TestStartIsCancelledWhileConnecting has a socket that outlasts the process, as when a daemon that
+// it started has it.
+func TestStartIsCancelledWhileConnecting(t *testing.T) {
+	const grpcGivesUp = 20 * time.Second
+	silent, err := net.Listen("tcp", "127.0.0.1:0")
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer silent.Close()
+	path, r := script(t, "echo '1|1|tcp|"+silent.Addr().String()+"|grpc'; exec sleep 1000"), newRig(t, nil)
+	goroutines := goleak.IgnoreCurrent()
+	ctx, cancel := context.WithCancel(t.Context())
+	accepted, began := make(chan net.Conn, 1), time.Now()
+	go func() {
+		conn, _ := silent.Accept()
+		accepted <- conn
+		cancel()
+	}()
+	if _, err := process.Start(ctx, path, r.host, process.Options{StartTimeout: patience}); !errors.Is(err, context.Canceled) {
+		t.Fatal(err)
+	}
+	if time.Since(began) >= grpcGivesUp {
+		t.Error("the start ignored its context, and ended at gRPC's own time-out")
+	}
+	defer (<-accepted).Close()
+	goleak.VerifyNone(t, goroutines)
 }

@@ -14,8 +14,6 @@ import (
 	"sync/atomic"
 	"time"
 
-	"golang.org/x/sync/semaphore"
-
 	"github.com/weirmq/weir/plugins"
 )
 
@@ -32,7 +30,7 @@ type Options struct {
 	// MaxCalls bounds the calls that wait or run; more fail at once. The default is 1,048,576.
 	MaxCalls int
 	// MaxBytes bounds the calls of over 64 KiB that are under way; the others wait. One that is
-	// larger still goes alone. The default is 64 MiB.
+	// larger still goes alone. Logins get at most a quarter of it. The default is 64 MiB.
 	MaxBytes int64
 }
 
@@ -53,11 +51,8 @@ func Start(ctx context.Context, path string, host *plugins.Host, options Options
 	if err != nil {
 		return nil, err
 	}
-	p := &supervisor{path: path, host: host, options: options, manifest: first.manifest, large: semaphore.NewWeighted(o.MaxBytes)}
-	p.current.Store(&status{session: first, changed: make(chan struct{})})
-	life, stop := context.WithCancel(context.Background())
-	p.stop = stop
-	p.running.Go(func() { p.supervise(life, first) })
+	p := newSupervisor(path, first)
+	p.running.Go(func() { p.supervise(p.life, first) })
 	return p, nil
 }
 
@@ -69,12 +64,22 @@ type supervisor struct {
 	manifest plugins.Manifest
 
 	current atomic.Pointer[status] // written by supervise alone
+	life    context.Context
 	stop    context.CancelFunc
 	running sync.WaitGroup
 
 	lastBatch atomic.Uint64
 	calls     atomic.Int64
-	large     *semaphore.Weighted
+	// A large login takes room in both.
+	large, largeLogins budget
+}
+
+func newSupervisor(path string, first *session) *supervisor {
+	p := &supervisor{path: path, host: first.host, options: first.options, manifest: first.manifest}
+	p.large, p.largeLogins = newBudget(p.options.MaxBytes), newBudget(max(p.options.MaxBytes/4, 1))
+	p.current.Store(&status{session: first, changed: make(chan struct{})})
+	p.life, p.stop = context.WithCancel(context.Background())
+	return p
 }
 
 // status is the session that serves calls, or why there is none.
@@ -92,6 +97,9 @@ func (p *supervisor) Manifest() plugins.Manifest { return p.manifest }
 
 // Try reports false: an answer takes a trip to another process.
 func (p *supervisor) Try(*plugins.Call) bool { return false }
+
+// Interrupt ends the stream, and with it the calls. Close then only waits for the process to go.
+func (p *supervisor) Interrupt() { p.stop() }
 
 func (p *supervisor) Close() error {
 	p.stop()

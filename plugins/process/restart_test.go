@@ -1,7 +1,9 @@
 package process_test
 
 import (
+	"fmt"
 	"strings"
+	"sync"
 	"syscall"
 	"testing"
 	"time"
@@ -79,12 +81,23 @@ func TestDeadlockedPluginIsRestarted(t *testing.T) {
 	}
 }
 
-func TestCloseEndsAStoppedPlugin(t *testing.T) {
+func TestCloseEndsAStoppedPluginAndItsCalls(t *testing.T) {
 	t.Parallel()
-	r := startPuppet(t, process.Options{Timeout: patience})
+	r := startPuppet(t, process.Options{Timeout: patience, Concurrency: 2})
 	pid := r.pid()
+	var callers sync.WaitGroup
+	for range 10 {
+		callers.Go(func() {
+			c := r.do("wait")
+			if r.wantUnavailable(c, ""); strings.Contains(fmt.Sprint(c.Err), "no answer within") {
+				t.Error("Close waited for a call's time limit")
+			}
+		})
+	}
+	r.awaitCount("waiting", 2)
 	_ = syscall.Kill(pid, syscall.SIGSTOP)
 	r.chain.Close()
+	callers.Wait()
 	if syscall.Kill(pid, 0) == nil {
 		t.Error("the process is still there")
 	}

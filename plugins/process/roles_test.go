@@ -133,12 +133,42 @@ func (foreignServer) Session(stream wire.Plugin_SessionServer) error {
 			line := &wire.Request_Log{Text: fmt.Appendf(nil, "reply %d: %v", reply.Id, reply.Status)}
 			out.Requests = append(out.Requests, &wire.Request{Function: &wire.Request_Log_{Log: line}})
 		}
+		var hang []byte
 		for _, batch := range in.Batches {
 			for _, call := range batch.Calls {
 				foreignAnswer(out, batch.Id, call.Message)
+				if string(call.Message.Topic) == "hang" {
+					hang = call.Message.Payload
+				}
 			}
 		}
 		if err := stream.Send(out); err != nil {
+			return err
+		}
+		if hang != nil {
+			return stopReading(stream, string(hang))
+		}
+	}
+}
+
+// stopReading may go on sending, as a plugin does whose other threads are alive.
+func stopReading(stream wire.Plugin_SessionServer, manner string) error {
+	key := []byte("key")
+	for id := uint64(1); ; id++ {
+		var out wire.ToBroker
+		switch manner {
+		case "logs":
+			time.Sleep(10 * time.Millisecond)
+			out.Requests = []*wire.Request{{Function: &wire.Request_Log_{Log: &wire.Request_Log{Text: key}}}}
+		case "asks":
+			out.Requests = []*wire.Request{
+				{Function: &wire.Request_Set_{Set: &wire.Request_Set{Key: key, Value: make([]byte, 900<<10)}}},
+				{Id: id, Function: &wire.Request_Get_{Get: &wire.Request_Get{Key: key}}},
+			}
+		default:
+			time.Sleep(time.Hour)
+		}
+		if err := stream.Send(&out); err != nil {
 			return err
 		}
 	}
@@ -153,6 +183,10 @@ func foreignAnswer(out *wire.ToBroker, batch uint64, m *wire.Message) {
 		a.Decision = 256 + wire.Decision_DECISION_ALLOW
 	case "qos":
 		m.Qos, a.Message = 256, m
+	case "flood":
+		a.Note = make([]byte, 259<<20)
+	case "ignore":
+		return
 	case "stray":
 		batch = 0
 	case "requests":

@@ -67,6 +67,8 @@ func (p *supervisor) session(ctx context.Context) (*session, error) {
 		}
 		select {
 		case <-now.changed:
+		case <-p.life.Done():
+			return nil, errClosed
 		case <-ctx.Done():
 			if now.cause == nil {
 				return nil, errors.New("the plugin is down")
@@ -100,14 +102,19 @@ func (p *supervisor) exchange(ctx context.Context, s *session, calls []*plugins.
 		calls[0].Err = fmt.Errorf("the call takes %d bytes, and the plugin accepts messages of up to %d", size, s.maxMessage)
 		return 1, nil
 	}
+	b := &batch{id: p.lastBatch.Add(1), calls: len(first), size: size, login: first[0].Kind == hook.Authenticate, done: make(chan struct{})}
 	if size > batchBytes {
-		weight := min(int64(size), p.options.MaxBytes)
-		if err := p.large.Acquire(ctx, weight); err != nil {
+		if b.login {
+			if err := p.largeLogins.take(ctx, size); err != nil {
+				return 0, err
+			}
+			defer p.largeLogins.give(size)
+		}
+		if err := p.large.take(ctx, size); err != nil {
 			return 0, err
 		}
-		defer p.large.Release(weight)
+		defer p.large.give(size)
 	}
-	b := &batch{id: p.lastBatch.Add(1), calls: len(first), size: size, login: first[0].Kind == hook.Authenticate, done: make(chan struct{})}
 	if err := s.admit(ctx, b); err != nil {
 		return 0, err
 	}

@@ -53,17 +53,26 @@ func TestEachCallSeesItsOwnClient(t *testing.T) {
 }
 
 func TestSlowLoginsDelayNobodyElse(t *testing.T) {
-	r := startPuppet(t, process.Options{Timeout: patience, Concurrency: 4})
+	t.Run("in number", func(t *testing.T) { checkSlowLogins(t, process.Options{Concurrency: 4}, nil) })
+	t.Run("in bytes", func(t *testing.T) { checkSlowLogins(t, process.Options{MaxBytes: 1 << 20}, make([]byte, 80<<10)) })
+}
+
+// checkSlowLogins expects the options to leave room for three logins.
+func checkSlowLogins(t *testing.T, options process.Options, password []byte) {
+	options.Timeout = patience
+	r := startPuppet(t, options)
 	var logins sync.WaitGroup
 	for range 10 {
 		logins.Go(func() {
-			c := &plugins.Call{Call: hook.Call{Kind: hook.Authenticate, Client: &hook.Client{}, Login: &hook.Login{}}}
+			c := &plugins.Call{Call: hook.Call{Kind: hook.Authenticate, Client: &hook.Client{}, Login: &hook.Login{Password: password}}}
 			r.submit(c)
 			r.wantAnswered(c)
 		})
 	}
 	r.awaitCount("waiting", 3)
-	r.wantAnswered(r.do("pid"))
+	other := order("pid", make([]byte, 8*len(password)))
+	r.submit(other)
+	r.wantAnswered(other)
 	if n := r.host.Counters()["waiting"]; n != 3 {
 		t.Errorf("%d logins ran at once", n)
 	}
@@ -152,4 +161,6 @@ func TestForeignPlugin(t *testing.T) {
 	if r.pid() == pid {
 		t.Error("the plugin was not restarted")
 	}
+	r.wantUnavailable(r.do("flood"), "stopped")
+	r.awaitLog("received message larger than max")
 }

@@ -36,6 +36,7 @@ type session struct {
 	maxMessage int
 
 	out           chan piece
+	replies       budget // the room for them in out
 	slots, logins chan struct{}
 	heard         atomic.Bool // since the watchdog's last tick
 
@@ -47,14 +48,20 @@ type session struct {
 // streamError is the end of the stream. If the process has died, that is the better explanation.
 type streamError struct{ error }
 
-// open starts a process, and waits for its setup.
-func open(ctx context.Context, path string, host *plugins.Host, options Options) (*session, error) {
+func newSession(host *plugins.Host, options Options) *session {
 	s := &session{
-		host: host, options: options, child: newChild(path, host), ready: make(chan struct{}), out: make(chan piece, 1024),
+		host: host, options: options, ready: make(chan struct{}), out: make(chan piece, maxPieces),
 		slots: make(chan struct{}, options.Concurrency), logins: make(chan struct{}, max(options.Concurrency*3/4, 1)),
-		pending: map[uint64]*batch{},
+		replies: newBudget(replyBytes), pending: map[uint64]*batch{},
 	}
 	s.ctx, s.end = context.WithCancelCause(context.Background())
+	return s
+}
+
+// open starts a process, and waits for its setup.
+func open(ctx context.Context, path string, host *plugins.Host, options Options) (*session, error) {
+	s := newSession(host, options)
+	s.child = newChild(path, host)
 	ctx, cancel := context.WithTimeoutCause(ctx, options.StartTimeout, lateStart(options.StartTimeout))
 	defer cancel()
 	stream, err := s.child.connect(ctx)
@@ -123,9 +130,11 @@ func (s *session) finish() error {
 	return cause
 }
 
+var errClosed = errors.New("the plugin is closed")
+
 // close reports whether the process exited by itself, within the wait.
 func (s *session) close(wait time.Duration) bool {
-	s.end(errors.New("the plugin is closed"))
+	s.end(errClosed)
 	exited := s.child.stop(wait)
 	s.running.Wait()
 	return exited
@@ -153,6 +162,7 @@ func (s *session) encode(p piece) []byte {
 	m := &wire.ToPlugin{Ping: p.reply == nil}
 	if p.reply != nil {
 		m.Replies = []*wire.Reply{p.reply}
+		s.replies.give(replyWeight(p.reply))
 	}
 	encoded, _ := proto.Marshal(m) // only a string can fail to encode, and these hold none
 	return encoded
@@ -166,10 +176,12 @@ func (s *session) receive(stream wire.Plugin_SessionClient) error {
 		} else if err != nil {
 			return streamError{fmt.Errorf("its stream broke: %s", oneLine(err.Error()))}
 		}
-		s.heard.Store(true)
+		if m.Pong || len(answers) > 0 { // requests do not show that it still reads
+			s.heard.Store(true)
+		}
 		for _, request := range m.Requests {
 			if reply := s.call(request); reply != nil {
-				_ = put(s.ctx, s, s.out, piece{reply: reply}) // it fails only if nobody is left to reply to
+				s.reply(reply)
 			}
 		}
 		if m.Ready != nil {

@@ -2,6 +2,10 @@ package process_test
 
 import (
 	"context"
+	"crypto/ed25519"
+	"crypto/rand"
+	"crypto/x509"
+	"encoding/base64"
 	"errors"
 	"os"
 	"path/filepath"
@@ -12,6 +16,16 @@ import (
 
 	"github.com/weirmq/weir/plugins/process"
 )
+
+// certificate returns one as go-plugin's handshake carries it.
+func certificate(t *testing.T) string {
+	public, private, _ := ed25519.GenerateKey(nil)
+	der, err := x509.CreateCertificate(rand.Reader, new(x509.Certificate), new(x509.Certificate), public, private)
+	if err != nil {
+		t.Fatal(err)
+	}
+	return base64.RawStdEncoding.EncodeToString(der)
+}
 
 func TestStartSaysWhyItFailed(t *testing.T) {
 	dir := t.TempDir()
@@ -40,6 +54,7 @@ func TestStartSaysWhyItFailed(t *testing.T) {
 		{name: "version", path: greeting("1|2|unix|s|grpc"), want: "version 2 of the plugin protocol"},
 		{name: "core version", path: greeting("9|1|unix|s|grpc"), want: "its handshake is invalid"},
 		{name: "not gRPC", path: greeting("1|1|unix|s|netrpc"), want: "its handshake is invalid"},
+		{name: "TLS", path: greeting("1|1|unix|s|grpc|" + certificate(t)), want: "without TLS"},
 		{name: "no server", path: greeting("1|1|unix|" + dir + "/none|grpc"), want: "does not serve the address"},
 		{name: "setup fails", path: puppet, setup: "fail", want: "its setup failed: no database at all"},
 		{name: "setup panics", path: puppet, setup: "panic", want: "its setup failed: panic: no luck"},

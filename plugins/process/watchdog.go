@@ -39,10 +39,13 @@ func (w *watchdog) tick() error {
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	w.ticks++
-	stuck, largest := 0, 0
+	stuck, largest, held := 0, 0, int64(0)
 	for _, b := range w.pending {
-		if largest = max(largest, b.size); w.ticks-b.sentAt > patientTicks {
-			stuck++
+		if largest = max(largest, b.size); w.ticks-b.sentAt <= patientTicks {
+			continue
+		}
+		if stuck++; b.size > batchBytes {
+			held += int64(b.size)
 		}
 	}
 	allowed := patientTicks * (1 + largest/bytesPerPatience)
@@ -51,7 +54,9 @@ func (w *watchdog) tick() error {
 	}
 	// A plugin whose hooks are deadlocked still answers pings.
 	idle := w.ticks-w.answeredAt > allowed
-	if idle && stuck >= min(stuckBatches, cap(w.logins)) || stuck >= max(stuckBatches, cap(w.slots)/2) {
+	// Calls that were given up no longer count against MaxBytes, but the plugin still has them.
+	crowded := stuck >= cap(w.slots)/2 || held > w.options.MaxBytes
+	if idle && stuck >= min(stuckBatches, cap(w.logins)) || crowded && stuck >= stuckBatches {
 		return fmt.Errorf("it was killed, because %d of its calls had hung for %v", stuck, w.patience())
 	}
 	return nil

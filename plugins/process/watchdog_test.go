@@ -7,6 +7,7 @@ func TestWatchdog(t *testing.T) {
 		name              string
 		pongs, answers    bool
 		stuck, concurrent int
+		size              int
 		killed            bool
 	}{
 		{name: "idle", pongs: true, concurrent: 16},
@@ -15,12 +16,15 @@ func TestWatchdog(t *testing.T) {
 		{name: "slow calls among quick ones", pongs: true, answers: true, stuck: 7, concurrent: 16},
 		{name: "deadlocked", pongs: true, stuck: 3, concurrent: 16, killed: true},
 		{name: "one hook deadlocked", pongs: true, answers: true, stuck: 8, concurrent: 16, killed: true},
+		{name: "large slow calls", pongs: true, answers: true, stuck: 4, size: 16 << 20, concurrent: 1024},
+		{name: "large calls pile up", pongs: true, answers: true, stuck: 5, size: 16 << 20, concurrent: 1024, killed: true},
 		{name: "the only slot is stuck", pongs: true, stuck: 1, concurrent: 1, killed: true},
 	} {
 		t.Run(tc.name, func(t *testing.T) {
 			s := &session{slots: make(chan struct{}, tc.concurrent), logins: make(chan struct{}, tc.concurrent), pending: map[uint64]*batch{}}
+			s.options.MaxBytes = 64 << 20
 			for id := range tc.stuck {
-				s.pending[uint64(id)] = &batch{}
+				s.pending[uint64(id)] = &batch{size: tc.size}
 			}
 			dog := watchdog{session: s}
 			for tick := range 10 * patientTicks {

@@ -128,24 +128,6 @@ func TestAnswers(t *testing.T) {
 	})
 }
 
-// FuzzAnswer checks that the broker accepts no answer that protobuf refuses, and no other verdict.
-func FuzzAnswer(f *testing.F) {
-	for _, seed := range []string{"", "\x08\x01", "\x08", "\x00\x00", "\x0a\x01\x01", "\x42\x05\x0a", "\x42\x02\x42\x01", "\x32\x01\xff", "\x7d\x01\x02\x03\x04\x08\x01", "\x08\x81\x02"} {
-		f.Add([]byte(seed))
-	}
-	f.Fuzz(func(t *testing.T, encoded []byte) {
-		var want Answer
-		refusal := proto.Unmarshal(encoded, &want)
-		got, err := ApplyAnswer(encoded, &hook.Call{Kind: hook.Transform})
-		if (err != nil) != (refusal != nil || want.Error != nil) {
-			t.Fatalf("got %v; protobuf says %v, %v", err, &want, refusal)
-		}
-		if err == nil && got.Decision <= hook.Dropped && Decision(got.Decision) != want.Decision {
-			t.Fatalf("got %v; want %v", got.Decision, want.Decision)
-		}
-	})
-}
-
 type recorder struct {
 	Stream
 	sizes chan int

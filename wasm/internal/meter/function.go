@@ -47,7 +47,7 @@ func (w *rewriter) body(r *reader, t signature) []byte {
 	if f.locals(r, t); r.err != nil {
 		return nil
 	}
-	code, nests := f.decode(r)
+	code, nests := f.decode(r, t)
 	if r.err != nil {
 		return nil
 	}
@@ -81,9 +81,9 @@ func (f *function) locals(r *reader, t signature) {
 }
 
 // decode returns the instructions, and whether they call a function of the guest's.
-func (f *function) decode(r *reader) (code []instruction, nests bool) {
+func (f *function) decode(r *reader, t signature) (code []instruction, nests bool) {
 	code = f.decoded[:0]
-	w := weight{written: make([]int32, f.scratch)}
+	w, memory := weight{written: make([]int32, f.scratch)}, footprint{rewriter: f.rewriter, widest: int64(len(t.results))}
 	for depth := 1; depth > 0 && r.err == nil; {
 		in := f.instruction(r, f.scratch)
 		switch in.op {
@@ -94,7 +94,7 @@ func (f *function) decode(r *reader) (code []instruction, nests bool) {
 		case opCall, opCallIndirect:
 			nests = nests || in.op == opCallIndirect || in.index >= f.importedFunctions
 		}
-		if code = append(code, in); r.err == nil && w.add(&in) > maxWeight {
+		if code = append(code, in); r.err == nil && (w.add(&in) > maxWeight || !memory.add(&in)) {
 			r.failf("it would take too much memory to compile; build it with optimization, or split it")
 		}
 	}

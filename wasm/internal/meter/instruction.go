@@ -50,6 +50,7 @@ const (
 	opI64Sub       = 0x7D
 	opI64Or        = 0x84
 	opI64ShrU      = 0x88
+	opI64ExtendS   = 0xAC
 	opI64ExtendU   = 0xAD
 	opI64Extend32  = 0xC4
 	opRefNull      = 0xD0
@@ -73,8 +74,10 @@ type instruction struct {
 	code []byte // all of it, as it stood
 	// index is the label of br and br_if, the function of call and ref.func, or a local.
 	index uint32
-	cost  uint8
-	op    byte
+	// values counts the parameters and results of a call, or of a block whose type is an index.
+	values uint16
+	cost   uint8
+	op     byte
 	// bulk marks one whose last operand is a length, which costs length >> shift.
 	bulk  bool
 	shift uint8
@@ -114,10 +117,9 @@ func (w *rewriter) control(r *reader, in *instruction) {
 	case opNop, opElse, opEnd:
 		in.cost = 0
 	case opBlock, opLoop:
-		in.cost = 0
-		w.blockType(r)
+		in.cost, in.values = 0, w.blockType(r)
 	case opIf:
-		w.blockType(r)
+		in.values = w.blockType(r)
 	case opBr, opBrIf:
 		in.index = r.u32()
 	case opBrTable:
@@ -127,24 +129,34 @@ func (w *rewriter) control(r *reader, in *instruction) {
 		}
 	case opCall:
 		in.cost, in.index = costCall, r.index("function", w.functionCount())
+		if r.err == nil {
+			in.values = w.types[w.functions[in.index]].values()
+		}
 	case opCallIndirect:
-		in.cost = 2 * costCall
-		r.index("type", uint32(len(w.types)))
+		in.cost, in.values = 2*costCall, w.typeIndex(r).values()
 		r.u32()
 	default:
 		r.fail(unsupported("the instruction %#02x", in.op))
 	}
 }
 
-func (w *rewriter) blockType(r *reader) {
+func (w *rewriter) blockType(r *reader) (values uint16) {
 	switch {
 	case len(r.rest) > 0 && r.rest[0] == typeNone:
 		r.byte()
 	case len(r.rest) > 0 && r.rest[0]&0xC0 == 0x40: // a negative number of one byte
 		r.valueType()
 	default:
-		r.index("type", uint32(len(w.types)))
+		return w.typeIndex(r).values()
 	}
+	return 0
+}
+
+func (w *rewriter) typeIndex(r *reader) signature {
+	if t := r.index("type", uint32(len(w.types))); r.err == nil {
+		return w.types[t]
+	}
+	return signature{}
 }
 
 func (w *rewriter) other(r *reader, in *instruction) {

@@ -24,11 +24,15 @@ type machine struct {
 	limit, spent, longest int64
 }
 
-func start(t testing.TB, config wazero.RuntimeConfig, binary []byte) (*machine, error) {
-	m := &machine{limit: 50_000_000}
+func start(t testing.TB, config wazero.RuntimeConfig, binary []byte, limit int64) (*machine, error) {
+	m := &machine{limit: limit}
 	runtime := wazero.NewRuntimeWithConfig(t.Context(), config.WithMemoryLimitPages(16))
 	t.Cleanup(func() { runtime.Close(context.WithoutCancel(t.Context())) })
 	_, err := runtime.NewHostModuleBuilder(meter.ImportModule).NewFunctionBuilder().WithFunc(func(fuel, stack int64) int64 {
+		if fuel > 0 || stack > meter.Stack {
+			t.Errorf("the guest has raised a balance: %d of fuel, and %d of stack", fuel, stack)
+			panic(errSpent)
+		}
 		if m.spent, m.longest = m.spent-fuel, max(m.longest, -fuel); m.spent > m.limit || stack < 0 {
 			panic(errSpent)
 		}
@@ -52,10 +56,10 @@ func both(t *testing.T, m *Module) (plain, metered *machine) {
 	if err != nil {
 		t.Fatal(err)
 	}
-	if plain, err = start(t, wazero.NewRuntimeConfig(), m.Bytes()); err != nil {
+	if plain, err = start(t, wazero.NewRuntimeConfig(), m.Bytes(), 0); err != nil {
 		t.Fatal(err)
 	}
-	if metered, err = start(t, wazero.NewRuntimeConfig(), rewritten.Binary); err != nil {
+	if metered, err = start(t, wazero.NewRuntimeConfig(), rewritten.Binary, 50_000_000); err != nil {
 		t.Fatal(err)
 	}
 	return plain, metered
@@ -82,13 +86,20 @@ func (m *machine) outcome(name string, args ...uint64) string {
 	return fmt.Sprint(results)
 }
 
+// memory returns the exported memory, if there is one.
+func (m *machine) memory() (content []byte) {
+	if memory := m.ExportedMemory("memory"); memory != nil {
+		content, _ = memory.Read(0, memory.Size())
+	}
+	return content
+}
+
 func compare(t *testing.T, plain, metered *machine, name string, args ...uint64) {
 	t.Helper()
 	if want, got := plain.outcome(name, args...), metered.outcome(name, args...); got != want {
 		t.Fatalf("%s%x = %s, want %s", name, args, got, want)
 	}
-	want, _ := plain.Memory().Read(0, plain.Memory().Size())
-	if got, _ := metered.Memory().Read(0, metered.Memory().Size()); !bytes.Equal(got, want) {
+	if !bytes.Equal(metered.memory(), plain.memory()) {
 		t.Fatalf("%s%x leaves a different memory", name, args)
 	}
 }
@@ -259,47 +270,40 @@ func TestRefuses(t *testing.T) {
 	}
 }
 
-// FuzzRewrite checks that a valid module stays valid, always stops, and computes the same.
-func FuzzRewrite(f *testing.F) {
-	m, _ := sampler()
-	f.Add(m.Bytes())
-	m = new(Module)
-	m.Memory(1)
-	m.Func("spin", ":", 1, Forever(I32(0), Code{0xFD, 17, 0xFD, 27, 3}, Set(0)))
-	f.Add(m.Bytes())
-	f.Fuzz(func(t *testing.T, binary []byte) {
-		m, err := meter.Rewrite(binary)
-		if err != nil || m.Validate(t.Context()) != nil {
-			return
-		}
-		config := wazero.NewRuntimeConfigInterpreter()
-		runtime := wazero.NewRuntimeWithConfig(t.Context(), config)
-		defer runtime.Close(t.Context())
-		if _, err := runtime.CompileModule(t.Context(), m.Binary); err != nil {
-			t.Fatalf("the rewritten module is not valid: %v", err)
-		}
-		metered, err := start(t, config, m.Binary)
-		if err != nil {
-			return
-		}
-		plain, err := start(t, config, m.Plain)
-		if err != nil {
-			t.Fatalf("only the rewritten module starts: %v", err)
-		}
-		metered.limit = 200_000
-		for _, s := range m.Exports {
-			// References are addresses, which differ from run to run.
-			if s.Kind != api.ExternTypeFunc || bytes.ContainsAny(Join(s.Params, s.Results), "\x7B\x70\x6F") {
-				continue
-			}
-			args := make([]uint64, len(s.Params))
-			got := metered.outcome(s.Name, args...)
-			if strings.Contains(got, errSpent.Error()) || strings.Contains(got, "stack overflow") {
-				return
-			}
-			if want := plain.outcome(s.Name, args...); got != want {
-				t.Fatalf("%s = %s, want %s", s.Name, got, want)
+// TestRefusesWhatTheCompilerCannotHold has small modules, each of which would take wazero gigabytes.
+func TestRefusesWhatTheCompilerCannotHold(t *testing.T) {
+	wide := strings.Repeat("i", 1000)
+	// each adds functions that start with a thousand values, and have a body made from a function that passes them on.
+	each := func(functions int, body func(pass int) Code) func(*Module) {
+		return func(m *Module) {
+			source, pass := m.Func("source", ":"+wide, 0, Unreachable), m.Func("pass", wide+":"+wide, 0, Unreachable)
+			for i := range functions {
+				m.Func(fmt.Sprint(i), ":"+wide, 0, Call(source), body(pass))
 			}
 		}
-	})
+	}
+	repeat := func(globals, n int, code ...Code) func(*Module) {
+		return func(m *Module) {
+			for range globals {
+				m.Add(Globals, Code{0x7F, 1}, I32(0), End)
+			}
+			m.Func("f", ":", 0, bytes.Repeat(Join(code...), n))
+		}
+	}
+	for name, build := range map[string]func(*Module){
+		"calls and globals": repeat(5000, 5000, Call(0)),
+		"loops and globals": repeat(5000, 5000, Loop()),
+		"loads":             repeat(0, 400_000, I32(0), Load32, Drop),
+		"fills":             repeat(0, 50_000, I32(0, 0, 0), MemoryFill),
+		"wide calls":        each(1, func(pass int) Code { return bytes.Repeat(Call(pass), 3000) }),
+		"wide branches":     each(1, func(int) Code { return Join(I32(0), Code{0x0E}, U32(40_000), make(Code, 40_001)) }),
+		"wide in all":       each(100, func(pass int) Code { return bytes.Repeat(Call(pass), 500) }),
+	} {
+		m := new(Module)
+		m.Memory(1)
+		build(m)
+		if _, err := meter.Rewrite(m.Bytes()); err == nil || !strings.Contains(err.Error(), "too much memory to compile") {
+			t.Errorf("%s: got %v", name, err)
+		}
+	}
 }

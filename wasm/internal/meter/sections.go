@@ -17,7 +17,9 @@ type rewriter struct {
 	functions         []uint32 // the type of each, imports first
 	importedFunctions uint32
 	globals           uint32 // imported or defined, but not added
+	mutableGlobals    int64
 	allLocals         uint64
+	allValues         int64 // that calls and branches move
 
 	references map[uint32]uint32 // function → added global
 	referenced vector
@@ -26,6 +28,8 @@ type rewriter struct {
 }
 
 type signature struct{ params, results []byte }
+
+func (t signature) values() uint16 { return uint16(len(t.params) + len(t.results)) }
 
 func (w *rewriter) functionCount() uint32 { return uint32(len(w.functions)) }
 
@@ -58,7 +62,9 @@ func (w *rewriter) entry(id byte, r *reader) []byte {
 		w.Pages, _ = r.limits()
 	case sectionGlobal:
 		defer func() { w.globals++ }()
-		return w.constant(r, []byte{r.valueType(), r.byte()})
+		kind, mutable := r.valueType(), r.byte()
+		w.mutableGlobals += int64(min(mutable, 1))
+		return w.constant(r, []byte{kind, mutable})
 	case sectionExport:
 		return w.exported(r)
 	case sectionElement:
