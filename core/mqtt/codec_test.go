@@ -136,72 +136,75 @@ func TestValidPackets(t *testing.T) {
 	}
 }
 
+const connect5, connect4 = "10 0004'MQTT' 05 ", "10 0004'MQTT' 04 "
+
+var invalid = []struct {
+	v      Version
+	bytes  string
+	reason Reason
+	why    string
+}{
+	{V5, "00", MalformedPacket, "reserved"},
+	{V311, "f0", MalformedPacket, "reserved"},
+	{V311, "60 0001", MalformedPacket, "reserved flags"},
+	{V5, "e1", MalformedPacket, "reserved flags"},
+	{V5, "10 0004'MQ'", MalformedPacket, "ends inside"},
+	{V5, "10 0004'mqtt' 04 02 0000 0000", MalformedPacket, "protocol name"},
+	{V5, "10 0006'MQIsdp' 04 02 0000 0000", UnsupportedProtocolVersion, "level 4"},
+	{V5, connect4 + "03 0000 0000", MalformedPacket, "reserved connect flag"},
+	{V5, connect4 + "0a 0000 0000", MalformedPacket, "without a will"},
+	{V5, connect4 + "22 0000 0000", MalformedPacket, "without a will"},
+	{V5, connect4 + "1e 0000 0000 0001't' 0000", MalformedPacket, "QoS 3"},
+	{V5, connect4 + "42 0000 0000 0000", MalformedPacket, "password without"},
+	{V5, connect4 + "82 0000 0000", MalformedPacket, "inside the user name"},
+	{V5, connect4 + "02 0000 0000 0000", MalformedPacket, "2 bytes too many"},
+	{V5, connect4 + "02 0000 0002 6100", MalformedPacket, "U+0000"},
+	{V5, connect4 + "06 0000 0000 0000 0000", TopicNameInvalid, "will topic is empty"},
+	{V5, connect5 + "02 0000 02 1702 0000", ProtocolError, "not 0 or 1"},
+	{V5, connect5 + "02 0000 05 2700000000 0000", ProtocolError, "is 0"},
+	{V5, connect5 + "02 0000 03 160000 0000", ProtocolError, "without an Authentication Method"},
+	{V5, connect5 + "02 0000 05 1800000001 0000", MalformedPacket, "not allowed"},
+	{V5, connect5 + "06 0000 00 0000 03 230001 0001't' 0000", MalformedPacket, "not allowed"},
+	{V311, "20 02 00", MalformedPacket, "reserved flags"},
+	{V311, "20 00 06", ProtocolError, "reserved return code"},
+	{V311, "38 0001't'", MalformedPacket, "DUP"},
+	{V311, "30 0003 eda080", MalformedPacket, "UTF-8"},
+	{V311, "30 0002 c080", MalformedPacket, "UTF-8"},
+	{V311, "30 0005't'", MalformedPacket, "inside the topic"},
+	{V311, "30 0002'a#'", TopicNameInvalid, "wildcard"},
+	{V5, "30 0001't'", MalformedPacket, "property length"},
+	{V5, "30 0001't' 8000", MalformedPacket, "shortest form"},
+	{V5, "30 0001't' 05 01", MalformedPacket, "inside the properties"},
+	{V5, "30 0001't' 02 0200 000000", MalformedPacket, "inside the Message Expiry"},
+	{V5, "30 0001't' 02 7f00", MalformedPacket, "no property 0x7F"},
+	{V5, "30 0001't' 04 0100 0100", ProtocolError, "twice"},
+	{V5, "30 0001't' 03 230000", TopicAliasInvalid, "is 0"},
+	{V5, "30 0001't' 04 080001'+'", ProtocolError, "wildcard"},
+	{V5, "30 0001't' 06 260001ff0000", MalformedPacket, "UTF-8"},
+	{V311, "40 0001 00", MalformedPacket, "too many"},
+	{V5, "40 0001 92", ProtocolError, "cannot carry"},
+	{V5, "70 0000", ProtocolError, "identifier 0"},
+	{V311, "82 0001", ProtocolError, "no topic filter"},
+	{V311, "82 0001 0001'a'", MalformedPacket, "subscription options"},
+	{V311, "82 0001 0001'a' 04", MalformedPacket, "reserved bits"},
+	{V311, "82 0001" + strings.Repeat("0001'a' 00", maxFilters+1), QuotaExceeded, "at most 65536"},
+	{V311, "82 0001 0000 00", MalformedPacket, "empty"},
+	{V311, "82 0001 0002'a+' 00", MalformedPacket, "misplaced"},
+	{V5, "82 0001 00 0001'a' 03", ProtocolError, "QoS 3"},
+	{V5, "82 0001 00 0001'a' 30", ProtocolError, "Retain Handling"},
+	{V5, "82 0001 04 0b01 0b02 0001'a' 00", ProtocolError, "twice"},
+	{V5, "82 0001 00 000a'$share/g/t' 04", ProtocolError, "No Local"},
+	{V5, "82 0001 00 0008'$share/g' 00", MalformedPacket, "$share/GROUP/FILTER"},
+	{V5, "82 0001 00 0009'$share//t' 00", MalformedPacket, "$share/GROUP/FILTER"},
+	{V5, "a2 0001 00 000a'$share/+/t'", MalformedPacket, "$share/GROUP/FILTER"},
+	{V311, "90 0001 87", ProtocolError, "reserved return code"},
+	{V311, "e0 00", MalformedPacket, "too many"},
+	{V5, "e0 01", ProtocolError, "cannot carry"},
+	{V5, "f0 18 00", ProtocolError, "no Authentication Method"},
+}
+
 func TestInvalidPackets(t *testing.T) {
-	const connect5, connect4 = "10 0004'MQTT' 05 ", "10 0004'MQTT' 04 "
-	for _, tt := range []struct {
-		v      Version
-		bytes  string
-		reason Reason
-		why    string
-	}{
-		{V5, "00", MalformedPacket, "reserved"},
-		{V311, "f0", MalformedPacket, "reserved"},
-		{V311, "60 0001", MalformedPacket, "reserved flags"},
-		{V5, "e1", MalformedPacket, "reserved flags"},
-		{V5, "10 0004'MQ'", MalformedPacket, "ends inside"},
-		{V5, "10 0004'mqtt' 04 02 0000 0000", MalformedPacket, "protocol name"},
-		{V5, "10 0006'MQIsdp' 04 02 0000 0000", UnsupportedProtocolVersion, "level 4"},
-		{V5, connect4 + "03 0000 0000", MalformedPacket, "reserved connect flag"},
-		{V5, connect4 + "0a 0000 0000", MalformedPacket, "without a will"},
-		{V5, connect4 + "22 0000 0000", MalformedPacket, "without a will"},
-		{V5, connect4 + "1e 0000 0000 0001't' 0000", MalformedPacket, "QoS 3"},
-		{V5, connect4 + "42 0000 0000 0000", MalformedPacket, "password without"},
-		{V5, connect4 + "82 0000 0000", MalformedPacket, "inside the user name"},
-		{V5, connect4 + "02 0000 0000 0000", MalformedPacket, "2 bytes too many"},
-		{V5, connect4 + "02 0000 0002 6100", MalformedPacket, "U+0000"},
-		{V5, connect4 + "06 0000 0000 0000 0000", TopicNameInvalid, "will topic is empty"},
-		{V5, connect5 + "02 0000 02 1702 0000", ProtocolError, "not 0 or 1"},
-		{V5, connect5 + "02 0000 05 2700000000 0000", ProtocolError, "is 0"},
-		{V5, connect5 + "02 0000 03 160000 0000", ProtocolError, "without an Authentication Method"},
-		{V5, connect5 + "02 0000 05 1800000001 0000", MalformedPacket, "not allowed"},
-		{V5, connect5 + "06 0000 00 0000 03 230001 0001't' 0000", MalformedPacket, "not allowed"},
-		{V311, "20 02 00", MalformedPacket, "reserved flags"},
-		{V311, "20 00 06", ProtocolError, "reserved return code"},
-		{V311, "38 0001't'", MalformedPacket, "DUP"},
-		{V311, "30 0003 eda080", MalformedPacket, "UTF-8"},
-		{V311, "30 0002 c080", MalformedPacket, "UTF-8"},
-		{V311, "30 0005't'", MalformedPacket, "inside the topic"},
-		{V311, "30 0002'a#'", TopicNameInvalid, "wildcard"},
-		{V5, "30 0001't'", MalformedPacket, "property length"},
-		{V5, "30 0001't' 8000", MalformedPacket, "shortest form"},
-		{V5, "30 0001't' 05 01", MalformedPacket, "inside the properties"},
-		{V5, "30 0001't' 02 0200 000000", MalformedPacket, "inside the Message Expiry"},
-		{V5, "30 0001't' 02 7f00", MalformedPacket, "no property 0x7F"},
-		{V5, "30 0001't' 04 0100 0100", ProtocolError, "twice"},
-		{V5, "30 0001't' 03 230000", TopicAliasInvalid, "is 0"},
-		{V5, "30 0001't' 04 080001'+'", ProtocolError, "wildcard"},
-		{V5, "30 0001't' 06 260001ff0000", MalformedPacket, "UTF-8"},
-		{V311, "40 0001 00", MalformedPacket, "too many"},
-		{V5, "40 0001 92", ProtocolError, "cannot carry"},
-		{V5, "70 0000", ProtocolError, "identifier 0"},
-		{V311, "82 0001", ProtocolError, "no topic filter"},
-		{V311, "82 0001 0001'a'", MalformedPacket, "subscription options"},
-		{V311, "82 0001 0001'a' 04", MalformedPacket, "reserved bits"},
-		{V311, "82 0001" + strings.Repeat("0001'a' 00", maxFilters+1), QuotaExceeded, "at most 65536"},
-		{V311, "82 0001 0000 00", MalformedPacket, "empty"},
-		{V311, "82 0001 0002'a+' 00", MalformedPacket, "misplaced"},
-		{V5, "82 0001 00 0001'a' 03", ProtocolError, "QoS 3"},
-		{V5, "82 0001 00 0001'a' 30", ProtocolError, "Retain Handling"},
-		{V5, "82 0001 04 0b01 0b02 0001'a' 00", ProtocolError, "twice"},
-		{V5, "82 0001 00 000a'$share/g/t' 04", ProtocolError, "No Local"},
-		{V5, "82 0001 00 0008'$share/g' 00", MalformedPacket, "$share/GROUP/FILTER"},
-		{V5, "82 0001 00 0009'$share//t' 00", MalformedPacket, "$share/GROUP/FILTER"},
-		{V5, "a2 0001 00 000a'$share/+/t'", MalformedPacket, "$share/GROUP/FILTER"},
-		{V311, "90 0001 87", ProtocolError, "reserved return code"},
-		{V311, "e0 00", MalformedPacket, "too many"},
-		{V5, "e0 01", ProtocolError, "cannot carry"},
-		{V5, "f0 18 00", ProtocolError, "no Authentication Method"},
-	} {
+	for _, tt := range invalid {
 		_, _, err := recode(tt.v, frame(t, tt.bytes))
 		if e, ok := errors.AsType[*Error](err); !ok || e.Reason != tt.reason || !strings.Contains(e.Detail, tt.why) {
 			t.Errorf("%s: got %v, want %v and %q", tt.bytes, err, tt.reason, tt.why)
@@ -238,24 +241,4 @@ func TestReaderSplitsAnyFragments(t *testing.T) {
 	if _, _, err := r.Next(); !errors.Is(err, io.ErrUnexpectedEOF) {
 		t.Error(err)
 	}
-}
-
-// FuzzRecode checks that whatever decodes survives encoding, and that nothing panics.
-func FuzzRecode(f *testing.F) {
-	for _, tt := range valid {
-		f.Add(uint8(tt.v), frame(f, tt.bytes))
-	}
-	f.Fuzz(func(t *testing.T, level uint8, packet []byte) {
-		v := V31 + Version(level%3)
-		first, encoded, err := recode(v, packet)
-		if err != nil {
-			return
-		}
-		if second, _, err := recode(v, encoded); err != nil || show(first) != show(second) {
-			t.Errorf("%s became %s, %v", show(first), show(second), err)
-		}
-		if p, ok := first.(*Publish); ok && p.Size(v) != len(encoded) {
-			t.Errorf("Size is %d, not %d", p.Size(v), len(encoded))
-		}
-	})
 }

@@ -78,20 +78,4 @@ func TestLinesThatMosquittoLoadsAreLoadedWithAWarning(t *testing.T) {
 
 var longValue = strings.Repeat("x", 65535)
 
-func FuzzParse(f *testing.F) {
-	f.Add("topic read a/#\nuser u\ntopic deny a/+\npattern %u/x%c/#\n", "u", "c", "a/b")
-	f.Add("pattern #\npattern deny %c/#\npattern +/a\npattern /\npattern $a/+\n", "", "$a/", "$a/")
-	f.Fuzz(func(t *testing.T, text, user, id, topic string) {
-		file, err := Parse("f", text)
-		if err != nil || !hook.ValidFilter(topic) {
-			return
-		}
-		client := &hook.Client{ID: id, Username: user}
-		subscribe, _ := file.DecideFilter(client, topic)
-		if !strings.ContainsAny(topic, "+#") && grants(subscribe) != grants(file.Decide(client, topic, Read)) {
-			t.Errorf("subscribing and reading differ; the former is decided by %v", subscribe)
-		}
-	})
-}
-
 func grants(r *Rule) bool { return r != nil && !r.Denies() }

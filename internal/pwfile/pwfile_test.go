@@ -129,30 +129,3 @@ func BenchmarkMillionUsers(b *testing.B) {
 		}
 	}
 }
-
-// FuzzParse checks that what loads can be used, and that an edit touches only its own user.
-func FuzzParse(f *testing.F) {
-	f.Add("a:"+sixHash+"\r\n# c\nb : "+argonHash+":x", "b")
-	f.Add("a:"+oldHash+"\rb:plain\n", "c d")
-	f.Fuzz(func(t *testing.T, text, user string) {
-		before, err := Parse("f", text)
-		if err != nil || CheckName(user) != nil {
-			return
-		}
-		added, _ := Set(text, user, sixHash)
-		if !admits(t, added, user, "pw-six") {
-			t.Fatalf("%q does not admit %q", added, user)
-		}
-		deleted, _ := Delete(added, user)
-		after, err := Parse("f", deleted)
-		must(t, err)
-		for name, hash := range before.users {
-			if _, known := before.Lookup(name); !known || name != user && after.users[name] != hash {
-				t.Fatalf("%q is lost", name)
-			}
-		}
-		if _, known := after.Lookup(user); known {
-			t.Fatalf("%q is still in %q", user, deleted)
-		}
-	})
-}

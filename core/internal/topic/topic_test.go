@@ -27,8 +27,11 @@ func naive(filter, topic string) bool {
 	return len(f) == len(t)
 }
 
+// plainLevels has neighbours of "/" and "$" in the order of bytes, and characters of every length.
+var plainLevels = []string{"", "a", "a-", "a0", "b", "$s", "$", "%", " ", "é", "éa", "温", "😀"}
+
 func names(extra ...string) *rapid.Generator[string] {
-	levels := rapid.SliceOfN(rapid.SampledFrom(append([]string{"", "a", "a-", "a0", "b", "$s", "é"}, extra...)), 1, 4)
+	levels := rapid.SliceOfN(rapid.SampledFrom(slices.Concat(extra, plainLevels)), 1, 4)
 	return rapid.Map(levels, func(levels []string) string {
 		if i := slices.Index(levels, "#"); i >= 0 {
 			levels = levels[:i+1]
@@ -79,6 +82,9 @@ func TestIndexAgreesWithTheNaiveRule(t *testing.T) {
 			},
 			"": func(t *rapid.T) {
 				topic := topics.Draw(t, "topic")
+				if len(entries) > 0 && rapid.Bool().Draw(t, "near") {
+					topic = near(t, entries[pick(t)].Value)
+				}
 				var want []string
 				for _, e := range entries {
 					if naive(e.Value, topic) {
