@@ -32,6 +32,9 @@ type Options struct {
 	Parameters string
 	// Addr is the broker's HOST:PORT, or a tcp://, tls://, ws://, wss:// or unix:// URL.
 	Addr string
+	// OtherAddrs are further nodes of the same cluster. Clients are dealt out over all, and the
+	// subscriber of a pair is at the node after its publisher's.
+	OtherAddrs []string
 	// PID, if not 0, is the broker's process on this machine, whose CPU time and memory are
 	// then measured, with those of its descendants. That needs Linux.
 	PID int
@@ -101,7 +104,18 @@ func (o *Options) config() (load.Config, error) {
 		return config, errors.New("the user name must be UTF-8, and it and the password at most 65,535 bytes")
 	}
 	config.Scenario = *s
-	config.Target, err = transport.NewTarget(o.Addr, o.TLS, o.Sources)
+	if config.Target, err = transport.NewTarget(o.Addr, o.TLS, o.Sources); err != nil {
+		return config, err
+	}
+	config.Target.Place = func(client int) int {
+		if client >= s.Publishers {
+			return client - s.Publishers + 1
+		}
+		return client
+	}
+	for _, address := range o.OtherAddrs {
+		err = errors.Join(err, config.Target.AddNode(address))
+	}
 	return config, err
 }
 

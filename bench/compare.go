@@ -31,7 +31,7 @@ type Broker struct {
 
 // CompareOptions says what to compare.
 type CompareOptions struct {
-	// Common applies to every run. Its Scenario, Addr and PID are ignored.
+	// Common applies to every run. Its Scenario, addresses and PID are ignored.
 	Common  Options
 	Brokers []Broker
 	// Scenarios are as in [Options], each with its own parameters.
@@ -102,7 +102,7 @@ func (c *contest) prepare() (err error) {
 		var row []load.Config
 		for _, b := range c.Brokers {
 			opts := c.Common
-			opts.Scenario, opts.Addr = spec, b.Addr
+			opts.Scenario, opts.Addr, opts.OtherAddrs = spec, b.Addr, nil
 			config, err := opts.config()
 			if err != nil {
 				return err

@@ -95,7 +95,7 @@ func (c *client) fail(err error) {
 		w.retryLater(c, err)
 		return
 	default:
-		w.abort(fmt.Errorf("connect to %v: %w", w.run.Target.Address, err))
+		w.abort(fmt.Errorf("connect to %v: %w", w.run.Target.For(int(c.number)).Address, err))
 	}
 	c.finishTurn()
 }

@@ -50,7 +50,7 @@ func (l *epollLoop) watch(op, fd int, slot int32, events uint32) error {
 }
 
 func (l *epollLoop) Dial(slot, source int, h Handler) (Conn, error) {
-	fd, err := l.target.connect(source)
+	fd, err := l.target.For(source).connect(source)
 	if err != nil {
 		return nil, explain(err)
 	}

@@ -93,7 +93,7 @@ func (c *streamConn) tell(f func()) {
 }
 
 func (c *streamConn) serve(ctx context.Context, source int) error {
-	t := c.loop.target
+	t := c.loop.target.For(source)
 	network, address := t.Address.Socket()
 	if t.remote.IsValid() {
 		address = t.remote.String()

@@ -20,6 +20,32 @@ type Target struct {
 
 	sources []netip.Addr
 	remote  netip.AddrPort // set by Resolve, except for a Unix socket
+
+	// Place says which node a client goes to, by any number; it is needed once there are several.
+	Place  func(client int) int
+	others []*Target
+}
+
+// AddNode adds another node of the same cluster.
+func (t *Target) AddNode(address string) error {
+	parsed, err := dial.ParseAddress(address, t.TLS != nil)
+	if err == nil && parsed.PlainTCP() != t.Address.PlainTCP() {
+		err = fmt.Errorf("%v and %v must have the same transport", t.Address, parsed)
+	}
+	if err == nil {
+		t.others = append(t.others, &Target{Address: parsed, TLS: t.TLS, sources: t.sources})
+	}
+	return err
+}
+
+// For returns the node of a client.
+func (t *Target) For(client int) *Target {
+	if len(t.others) > 0 {
+		if i := t.Place(client) % (1 + len(t.others)); i > 0 {
+			return t.others[i-1]
+		}
+	}
+	return t
 }
 
 const maxSources = 1 << 16
@@ -65,6 +91,11 @@ func (t *Target) addSources(text string) error {
 // Resolve looks the broker's name up, once for all connections. Of several addresses it takes
 // the one that answers.
 func (t *Target) Resolve(ctx context.Context) error {
+	for _, node := range t.others {
+		if err := node.Resolve(ctx); err != nil {
+			return err
+		}
+	}
 	network, address := t.Address.Socket()
 	if network != "tcp" {
 		return nil
