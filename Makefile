@@ -3,7 +3,8 @@ VERSION ?= $(shell git describe --tags --always --dirty 2>/dev/null)
 LINT    := bin/golangci-lint-v2.15.0
 NFPM    := bin/nfpm-v2.48.0
 
-.PHONY: build run plugins go-plugins test race lint dist clean
+.PHONY: build run cluster plugins go-plugins test race lint dist clean
+.PHONY: reliability simulate power-loss kill without-fsync disk-trouble overload fuzz soak compat simulate-cluster node-failures
 
 # The Go build cache makes this quick when nothing changed.
 build:
@@ -11,6 +12,10 @@ build:
 
 run: build
 	bin/weir serve $(ARGS)
+
+# Three nodes on this machine, until Ctrl-C.
+cluster: build
+	sh cmd/weir/packaging/local-cluster.sh $(ARGS)
 
 PLUGINS := bin/plugins
 TENANT  := sdk/examples/tenant
@@ -52,6 +57,52 @@ test:
 # The race detector needs a C compiler.
 race:
 	CGO_ENABLED=1 $(GO) test -race -timeout 60m ./...
+
+# The long forms of the tests in docs/reliability.md. "make test" has the quick ones.
+LONG     := CGO_ENABLED=0 $(GO) test -count=1 -v -timeout 0
+FOR      ?= 10m
+KILLS    ?= 200
+CROWD    ?= 10000
+CAP      ?= 512
+FUZZTIME ?= 1m
+SOAK     ?= 20m
+FAILURES ?= 60
+
+reliability: simulate power-loss kill without-fsync disk-trouble overload fuzz soak compat simulate-cluster node-failures
+
+simulate:
+	$(LONG) ./core/internal/simulation -run TestHistories -simulation.for $(FOR)
+
+power-loss:
+	$(LONG) ./core/internal/simulation -run 'TestPowerLoss$$' -simulation.for $(FOR)
+
+kill:
+	$(LONG) ./cmd/weir -run TestKillAtAnyMoment -kills $(KILLS)
+
+without-fsync:
+	.ci/without-fsync
+
+# It needs strace.
+disk-trouble:
+	$(LONG) -tags peers ./core/internal/store/... ./core/internal/broker ./cmd/weir -run 'Disk|Shortage|FailedWrite|Damage|Salvage|Torn|StoreCheck'
+
+overload:
+	$(LONG) ./cmd/weir -run TestOverload -crowd $(CROWD) -cap $(CAP)
+
+fuzz:
+	GO='$(GO)' .ci/fuzz $(FUZZTIME)
+
+soak:
+	$(LONG) ./cmd/weir -run TestSoak -soak $(SOAK)
+
+compat:
+	$(LONG) ./cmd/weir ./wasm ./sdk/go/wire ./plugins/process -run Compat
+
+simulate-cluster:
+	$(LONG) ./core/internal/simulation -run TestCluster -simulation.for $(FOR)
+
+node-failures:
+	$(LONG) ./cmd/weir -run TestAClusterOutlivesEachNode -failures $(FAILURES)
 
 lint: $(LINT)
 	$(LINT) run ./...

@@ -52,7 +52,12 @@ type Config struct {
 	SysInterval time.Duration
 	// Version is the program's, for those topics, the admin API and the metrics.
 	Version string
+	// Cluster is nil for a single broker.
+	Cluster Cluster
 }
+
+// Cluster is a *natscluster.Config. A program that does not import that package links no NATS.
+type Cluster interface{ Apply(*broker.Options) error }
 
 // Broker is a running broker. Its methods are safe for concurrent use.
 type Broker struct {
@@ -80,7 +85,11 @@ func New(config Config) (_ *Broker, err error) {
 			err = errors.Join(err, b.driver.Close())
 		}
 	}()
-	files, err := shareDescriptors()
+	loops := runtime.GOMAXPROCS(0)
+	if b.driver != nil {
+		loops = b.driver.Loops()
+	}
+	files, err := shareDescriptors(loops)
 	if err != nil {
 		return nil, fmt.Errorf("read the limit on open files: %w", err)
 	}
@@ -89,7 +98,7 @@ func New(config Config) (_ *Broker, err error) {
 		return nil, err
 	}
 	if b.driver == nil {
-		if b.driver, err = netpoll.New(runtime.GOMAXPROCS(0)); err != nil {
+		if b.driver, err = netpoll.New(loops); err != nil {
 			return nil, err
 		}
 	}
@@ -131,10 +140,13 @@ func (c *Config) options(files descriptors) (opts broker.Options, access broker.
 	if opts.Logger == nil {
 		opts.Logger = slog.Default()
 	}
-	return opts, access, nil
+	if c.Cluster != nil {
+		err = c.Cluster.Apply(&opts)
+	}
+	return opts, access, err
 }
 
-// Failed is closed if the store fails. The broker then acknowledges nothing that it would
+// Failed is closed if the store fails, or a node cannot be part of its cluster. The broker then acknowledges nothing that it would
 // have to store; close it, which returns the cause.
 func (b *Broker) Failed() <-chan struct{} { return b.engine.Failed() }
 

@@ -9,12 +9,12 @@ type descriptors struct {
 	connections int
 }
 
-func shareDescriptors() (descriptors, error) {
+func shareDescriptors(loops int) (descriptors, error) {
 	var rlimit syscall.Rlimit
 	if err := syscall.Getrlimit(syscall.RLIMIT_NOFILE, &rlimit); err != nil {
 		return descriptors{}, err
 	}
-	const others = 16 // logs, listeners, pollers
+	others := 24 + 4*loops // logs, listeners, callers that are yet to be refused, and pollers
 	limit := int(min(rlimit.Cur, 1<<30))
 	d := descriptors{store: min(max(limit/40, 80), 4096), admin: min(max(limit/256, 16), 128)}
 	d.sockets = max(limit-d.store-d.admin-others, 2)

@@ -5,6 +5,7 @@ import (
 	"math"
 	"time"
 
+	"github.com/weirmq/weir/core/internal/broker"
 	"github.com/weirmq/weir/core/internal/session"
 	"github.com/weirmq/weir/core/mqtt"
 )
@@ -47,6 +48,9 @@ type Limits struct {
 	MaxConnections int
 	// MinFreeDisk is the free space below which messages that must be stored are refused.
 	MinFreeDisk int64
+	// InputBudget is what all clients together may have in memory of packets that are unfinished, or
+	// wait for the disk or a plugin. 0 is the default.
+	InputBudget int64
 }
 
 // DefaultLimits returns the limits that apply unless others are given.
@@ -64,6 +68,7 @@ func DefaultLimits() Limits {
 		OutputBudget:     1 << 30,
 		MaxBacklog:       1 << 30,
 		MinFreeDisk:      128 << 20,
+		InputBudget:      broker.DefaultInputBudget,
 	}
 }
 
@@ -94,6 +99,7 @@ func (l *Limits) Check() error {
 		within("MaxBacklog", l.MaxBacklog, 1024, math.MaxInt64),
 		within("MaxConnections", l.MaxConnections, 0, math.MaxInt),
 		within("MinFreeDisk", l.MinFreeDisk, 0, math.MaxInt64),
+		offOrWithin("InputBudget", l.InputBudget, 1<<20, math.MaxInt64),
 	} {
 		if err != nil {
 			return err
@@ -112,7 +118,7 @@ func within[T ~int | ~int64](field string, v, least, most T) error {
 	return nil
 }
 
-func offOrWithin(field string, v, least, most time.Duration) error {
+func offOrWithin[T ~int64](field string, v, least, most T) error {
 	if v == 0 {
 		return nil
 	}

@@ -102,9 +102,9 @@ func (c *benchCommand) prepare() (bench.Options, error) {
 var errBenchInterrupted = errors.New("interrupted")
 
 type benchRunCommand struct {
-	Scenario string `arg:"" help:"A name from weir bench list, which parameters may follow: pairs0,qos=2,payload=4KiB."`
-	Addr     string `default:"127.0.0.1:1883" help:"The broker: HOST:PORT, or a tcp://, tls://, ws://, wss:// or unix:// URL."`
-	PID      int    `name:"pid" help:"The broker's process, to measure its CPU time and memory (Linux)."`
+	Scenario string   `arg:"" help:"A name from weir bench list, which parameters may follow: pairs0,qos=2,payload=4KiB."`
+	Addr     []string `default:"127.0.0.1:1883" sep:"none" placeholder:"ADDR" help:"The broker: HOST:PORT, or a tcp://, tls://, ws://, wss:// or unix:// URL. For a cluster, repeat it or give a list with commas. Default: ${default}."`
+	PID      int      `name:"pid" help:"The broker's process, to measure its CPU time and memory (Linux)."`
 }
 
 func (c *benchRunCommand) Run(ctx context.Context, common *benchCommand) error {
@@ -112,7 +112,16 @@ func (c *benchRunCommand) Run(ctx context.Context, common *benchCommand) error {
 	if err != nil {
 		return err
 	}
-	opts.Scenario, opts.Addr, opts.PID = c.Scenario, c.Addr, c.PID
+	var addrs []string
+	for _, addr := range c.Addr {
+		if strings.Contains(addr, "/") { // a path may have a comma
+			addrs = append(addrs, addr)
+		} else {
+			addrs = append(addrs, strings.Split(addr, ",")...)
+		}
+	}
+	opts.OtherAddrs = addrs[1:]
+	opts.Scenario, opts.Addr, opts.PID = c.Scenario, addrs[0], c.PID
 	result, err := bench.Run(ctx, opts)
 	switch {
 	case ctx.Err() != nil:

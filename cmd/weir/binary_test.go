@@ -105,8 +105,14 @@ type server struct {
 
 func serve(t *testing.T, args ...string) *server {
 	t.Helper()
-	s := &server{t: t, data: t.TempDir(), args: args}
+	s := newServer(t, args...)
 	s.start()
+	return s
+}
+
+// newServer returns a broker that has yet to start.
+func newServer(t *testing.T, args ...string) *server {
+	s := &server{t: t, data: t.TempDir(), args: args}
 	t.Cleanup(func() {
 		if s.stop(); t.Failed() {
 			t.Log(s.log.String())
@@ -115,12 +121,17 @@ func serve(t *testing.T, args ...string) *server {
 	return s
 }
 
+func (s *server) prepare() {
+	args := []string{"serve", "--listen", "127.0.0.1:0", "--admin", "127.0.0.1:0", "--data", s.data, "--log-format", "json", "--min-free-disk", "0"}
+	s.cmd = exec.Command(binary, append(args, s.args...)...)
+	// A heap profile at the usual rate is too coarse to show a leak.
+	s.cmd.Env = append(os.Environ(), "GORACE=halt_on_error=1 atexit_sleep_ms=0", "GODEBUG=memprofilerate=16384")
+}
+
 // start starts the broker on a new port, and waits until it is ready.
 func (s *server) start() {
 	s.t.Helper()
-	args := []string{"serve", "--listen", "127.0.0.1:0", "--admin", "127.0.0.1:0", "--data", s.data, "--log-format", "json", "--min-free-disk", "0"}
-	s.cmd = exec.Command(binary, append(args, s.args...)...)
-	s.cmd.Env = append(os.Environ(), "GORACE=halt_on_error=1 atexit_sleep_ms=0")
+	s.prepare()
 	stderr, err := s.cmd.StderrPipe()
 	must(s.t, err)
 	must(s.t, s.cmd.Start())
@@ -157,7 +168,7 @@ func (s *server) start() {
 
 func (s *server) end(signal syscall.Signal, want string) {
 	s.t.Helper()
-	if s.cmd.ProcessState != nil {
+	if s.cmd == nil || s.cmd.Process == nil || s.cmd.ProcessState != nil {
 		return
 	}
 	must(s.t, s.cmd.Process.Signal(signal))

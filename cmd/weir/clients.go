@@ -129,6 +129,9 @@ func clientsJSON(page *adminapi.ClientPage, shown int, first, last bool) string 
 
 func clientsTable(clients []adminapi.Client, header bool) string {
 	g := grid{{"ID", "USER", "STATE", "SESSION", "MQTT", "ADDRESS", "SINCE", "SUBS", "QUEUED", "INFLIGHT", "DROPPED"}}
+	if len(clients) > 0 && clients[0].Node != "" {
+		g[0] = append(g[0], "NODE")
+	}
 	for _, c := range clients {
 		session, since := "clean", "-"
 		if c.Persistent {
@@ -137,8 +140,10 @@ func clientsTable(clients []adminapi.Client, header bool) string {
 		if at := cmp.Or(c.ConnectedAt, c.OfflineSince); !at.IsZero() {
 			since = spanText(time.Since(at))
 		}
-		g.add(word(c.ID), word(c.Username), word(c.State), session, word(c.Protocol), word(c.Address), since,
-			fmt.Sprint(c.SubscriptionCount), fmt.Sprint(c.Queued), fmt.Sprint(c.Inflight), fmt.Sprint(c.Dropped))
+		g.add([]string{
+			word(c.ID), word(c.Username), word(c.State), session, word(c.Protocol), word(c.Address), since,
+			fmt.Sprint(c.SubscriptionCount), fmt.Sprint(c.Queued), fmt.Sprint(c.Inflight), fmt.Sprint(c.Dropped), word(c.Node),
+		}[:len(g[0])]...)
 	}
 	text := g.String()
 	if !header { // which has still set the least widths
@@ -151,6 +156,9 @@ func describeClient(d *adminapi.ClientDetail) string {
 	var g grid
 	g.field("id", word(d.ID))
 	g.field("state", word(d.State))
+	if d.Node != "" {
+		g.field("node", word(d.Node))
+	}
 	g.field("user", termtext.Safe(d.Username))
 	g.field("certificate", termtext.Safe(d.Certificate))
 	if d.State == adminapi.Connected {

@@ -28,6 +28,7 @@ type commands struct {
 	Reload  reloadCommand  `cmd:"" group:"Operate it" help:"Have the broker read its certificates, plugins, password and ACL files again."`
 	Backup  backupCommand  `cmd:"" group:"Operate it" help:"Save a running broker's sessions and messages to a file."`
 	Restore restoreCommand `cmd:"" group:"Operate it" help:"Make a data folder from a backup, while no broker uses it."`
+	Store   storeCommand   `cmd:"" group:"Operate it" help:"Check a data folder, while no broker uses it."`
 
 	Passwd passwdCommand `cmd:"" group:"Control access" help:"Add, change or delete a user in a password file."`
 	ACL    aclCommand    `cmd:"" group:"Control access" name:"acl" help:"Try out an ACL file."`

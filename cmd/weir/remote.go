@@ -17,6 +17,7 @@ import (
 	"strings"
 
 	"github.com/weirmq/weir/internal/adminapi"
+	"github.com/weirmq/weir/internal/loopback"
 	"github.com/weirmq/weir/internal/textfile"
 )
 
@@ -170,10 +171,7 @@ func parseAdminURL(address string) (*url.URL, error) {
 	return u, nil
 }
 
-func isLoopbackHost(host string) bool {
-	ip, _ := netip.ParseAddr(host)
-	return ip.IsLoopback() || strings.EqualFold(host, "localhost")
-}
+func isLoopbackHost(host string) bool { return loopback.Is(strings.ToLower(host)) }
 
 // adminTrust also trusts the broker's own certificate file, if that is known, under the name in it:
 // a certificate is seldom made out to the loopback address.

@@ -69,9 +69,12 @@ func (s *service) open() (*core.Broker, error) {
 		return nil, err
 	}
 	set := &s.started
-	limits := set.Limits.limits()
+	limits, heap := set.Limits.limits(), limitHeap()
+	if fitBudgets(&limits, heap, s.from) {
+		s.fitted = []any{"heap_limit", heap, "output_budget", limits.OutputBudget, "input_budget", limits.InputBudget}
+	}
 	return core.New(core.Config{
-		DataDir: set.Data, Limits: &limits, Logger: s.logger, Driver: driver,
+		DataDir: set.Data, Limits: &limits, Logger: s.logger, Driver: driver, Cluster: s.cluster,
 		Version: currentVersion(), SysInterval: time.Duration(set.SysInterval), MaxHandshakes: int(set.TLSMaxHandshakes),
 		Plugins: s.policy.chain, AllowAnonymous: set.AllowAnonymous, ReplaceForeignSessions: set.ForeignSession == "replace", HideDenials: set.HideDenials,
 	})
@@ -95,6 +98,9 @@ func (s *service) start(broker *core.Broker, requests reloadRequests) error {
 	}
 	if s.ioRefusal != nil {
 		s.logger.Warn("using netpoll instead of io_uring", "cause", s.ioRefusal)
+	}
+	if s.fitted != nil {
+		s.logger.Info("the default budgets are lowered to fit the memory", s.fitted...)
 	}
 	warnOf(s.logger, s.warnings)
 	for _, l := range s.policy.links {

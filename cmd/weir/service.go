@@ -28,10 +28,12 @@ type service struct {
 	policy     policy
 	ports      []port
 	adminCerts *certificates
+	cluster    core.Cluster
 	warnings   []string
 
 	io        driver // the one that runs
 	ioRefusal error  // why that is not the one in the settings
+	fitted    []any  // for the log, if the budgets are below their defaults
 }
 
 // port is a listener that is ready to be bound.
@@ -49,6 +51,9 @@ func (c *serveCommand) prepare(ctx context.Context, parsed *kong.Context, dry bo
 	}
 	s := &service{logger: c.Settings.logger(), args: parsed.Args, started: c.Settings, latest: c.Settings, from: from}
 	if err := s.loadListeners(); err != nil {
+		return nil, err
+	}
+	if s.cluster, err = s.started.Cluster.load(from); err != nil {
 		return nil, err
 	}
 	if s.policy.chain = plugins.NewChain(s.logger); !dry {

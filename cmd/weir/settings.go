@@ -27,6 +27,8 @@ type settings struct {
 	HideDenials    bool           `env:"WEIR_HIDE_DENIALS" group:"Access" help:"Answer a denied PUBLISH or SUBSCRIBE with 0x80 and no reason."`
 
 	Limits limitSettings `embed:"" group:"Limits"`
+
+	Cluster clusterSettings `embed:"" group:"Cluster"`
 }
 
 // limitSettings has the field names of core.Limits, by which its errors are traced back.
@@ -43,7 +45,8 @@ type limitSettings struct {
 	MaxInflight       count      `env:"WEIR_MAX_INFLIGHT" default:"1024" help:"Unacknowledged QoS 1 and 2 messages to a client."`
 	RetryInterval     duration   `env:"WEIR_RETRY_INTERVAL" default:"0" help:"First wait before resending to a connected 3.x client; 0 is never."`
 	MaxClientOutput   size       `env:"WEIR_MAX_CLIENT_OUTPUT" default:"32MiB" help:"Unsent output in memory, for one client."`
-	OutputBudget      size       `env:"WEIR_OUTPUT_BUDGET" default:"1GiB" help:"Unsent output in memory, for all clients."`
+	OutputBudget      size       `env:"WEIR_OUTPUT_BUDGET" default:"1GiB" help:"Unsent output in memory, for all clients. The default is less where memory is small."`
+	InputBudget       size       `env:"WEIR_INPUT_BUDGET" default:"256MiB" help:"Unfinished and waiting packets in memory, for all clients. The default is less where memory is small."`
 	MaxBacklog        size       `env:"WEIR_MAX_BACKLOG" default:"1GiB" help:"Messages on disk for one session or shared group."`
 	BacklogFull       fullPolicy `env:"WEIR_BACKLOG_FULL" default:"drop-oldest" help:"At that size: drop-oldest, or refuse the publisher."`
 	MaxConnections    count      `env:"WEIR_MAX_CONNECTIONS" default:"0" help:"Connected clients; 0 is what the open-file limit allows."`
@@ -65,6 +68,7 @@ func (s *limitSettings) limits() core.Limits {
 		RetryInterval:     time.Duration(s.RetryInterval),
 		MaxClientOutput:   int(s.MaxClientOutput),
 		OutputBudget:      int64(s.OutputBudget),
+		InputBudget:       int64(s.InputBudget),
 		MaxBacklog:        int64(s.MaxBacklog),
 		RefuseWhenFull:    s.BacklogFull == "refuse",
 		MaxConnections:    int(s.MaxConnections),

@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"net/http"
@@ -43,6 +44,14 @@ func describeStatus(s *adminapi.Status) string {
 	g.field("state", state)
 	g.field("version", termtext.Safe(s.Version))
 	g.field("started", momentText(s.Started))
+	if c := s.Cluster; c != nil {
+		g.field("node", word(c.Node))
+		g.field("leader", termtext.Safe(cmp.Or(c.Leader, "none is known")))
+		for _, m := range c.Members {
+			g.field("member", fmt.Sprintf("%s, %s, lag %d", word(m.Name), termtext.Safe(m.State), m.Lag))
+		}
+		g.field("journal", bytesText(c.JournalBytes))
+	}
 	for _, l := range s.Listeners {
 		g.field("listener", word(l.Address)+", "+amount(l.Connections, "connection"))
 	}
@@ -56,7 +65,7 @@ func describeStatus(s *adminapi.Status) string {
 	g.field("dropped", fmt.Sprintf("%s; now %.0f/s", amount(n.MessagesDropped, "message"), now.MessagesDropped))
 	g.field("delivery", latencyText(now.Delivery))
 	g.field("commit", latencyText(now.Commit))
-	g.field("memory", fmt.Sprintf("%s of heap, %s of unsent output", bytesText(s.HeapBytes), bytesText(n.BufferedBytes)))
+	g.field("memory", fmt.Sprintf("%s of heap, %s of unsent output, %s of waiting input", bytesText(s.HeapBytes), bytesText(n.BufferedBytes), bytesText(n.InputBytes)))
 	g.field("disk", bytesText(n.DiskBytes))
 	g.field("incidents", countsText(n.Incidents))
 	return g.String()

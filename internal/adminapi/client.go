@@ -35,6 +35,8 @@ type Client struct {
 	Username   string `json:"username"`
 	State      string `json:"state"`
 	Persistent bool   `json:"persistent"`
+	// Node is the node of a cluster that has the session.
+	Node string `json:"node,omitempty"`
 
 	// Address, Listener, Protocol ("3.1", "3.1.1" or "5") and ConnectedAt are those of the connection.
 	Address     string    `json:"address,omitempty"`

@@ -23,6 +23,8 @@ type Status struct {
 	Now       Sample     `json:"now"`
 	Listeners []Listener `json:"listeners"`
 	HeapBytes int64      `json:"heap_bytes"`
+	// Cluster is left out for a single broker.
+	Cluster *Cluster `json:"cluster,omitempty"`
 }
 
 // Counts are the broker's gauges and counters.
@@ -35,6 +37,7 @@ type Counts struct {
 	// Queued is the messages on disk for sessions and shared groups, one for each that has it.
 	Queued        int64 `json:"queued"`
 	BufferedBytes int64 `json:"buffered_bytes"`
+	InputBytes    int64 `json:"input_bytes"`
 	DiskBytes     int64 `json:"disk_bytes"`
 
 	// The rest count from the start.

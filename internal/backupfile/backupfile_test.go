@@ -15,7 +15,7 @@ import (
 
 var sample = map[string]string{FormatName: "weir store format 1\n", "db/000004.sst": strings.Repeat("table", 300), "db/marker.x.1": ""}
 
-func written(t *testing.T) []byte {
+func written(t testing.TB) []byte {
 	t.Helper()
 	var out bytes.Buffer
 	w := NewWriter(&out, time.Unix(1e9, 0))
@@ -69,7 +69,7 @@ func TestNoCutOrChangedByteGivesOtherFiles(t *testing.T) {
 }
 
 // repack copies the sample, with a header in place of its table's, or after it.
-func repack(t *testing.T, keep bool, odd ...tar.Header) []byte {
+func repack(t testing.TB, keep bool, odd ...tar.Header) []byte {
 	t.Helper()
 	var out bytes.Buffer
 	r, w := tar.NewReader(bytes.NewReader(written(t))), tar.NewWriter(&out)

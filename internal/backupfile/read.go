@@ -13,6 +13,7 @@ import (
 	"fmt"
 	"io"
 	"regexp"
+	"strings"
 )
 
 // The ways in which an archive can be wrong. Read wraps them with the particulars.
@@ -23,9 +24,8 @@ var (
 )
 
 const (
-	maxFiles    = 250_000
-	maxManifest = 64 << 20
-	blockSize   = 512
+	maxFiles  = 250_000
+	blockSize = 512
 )
 
 var dbFile = regexp.MustCompile(`^` + DBName + `/[A-Za-z0-9][A-Za-z0-9._-]{0,99}$`)
@@ -98,7 +98,7 @@ func (r *reader) read(visit func(name string, content io.Reader) error) (*Manife
 			return nil, err
 		}
 		if header.Name == ManifestName {
-			return r.finish()
+			return r.finish(header.Size)
 		}
 		sum := sha256.New()
 		content := io.TeeReader(r.tar, sum)
@@ -127,6 +127,8 @@ func (r *reader) next() (*tar.Header, error) {
 		return nil, fmt.Errorf("%w: it starts with %.100q, not with %s; a copy of a data folder needs only unpacking", ErrForeign, h.Name, FormatName)
 	case h.Typeflag != tar.TypeReg:
 		return nil, fmt.Errorf("%w: %.100q in it is a link, a folder or a device, not a plain file", ErrForeign, h.Name)
+	case isSparse(h): // a few bytes could fill the disk
+		return nil, fmt.Errorf("%w: %.100q in it is a sparse file", ErrForeign, h.Name)
 	case !first && h.Name != ManifestName && !dbFile.MatchString(h.Name):
 		return nil, fmt.Errorf("%w: it has a file %.100q, which no backup has", ErrForeign, h.Name)
 	case r.seen[h.Name]:
@@ -138,9 +140,22 @@ func (r *reader) next() (*tar.Header, error) {
 	return h, nil
 }
 
+func isSparse(h *tar.Header) bool {
+	for key := range h.PAXRecords {
+		if strings.HasPrefix(key, "GNU.sparse.") {
+			return true
+		}
+	}
+	return false
+}
+
 // finish holds the files to the manifest, and reads on to the end.
-func (r *reader) finish() (*Manifest, error) {
-	text, err := io.ReadAll(io.LimitReader(r.tar, maxManifest))
+func (r *reader) finish(size int64) (*Manifest, error) {
+	// A file takes under 300 bytes in it. Decoded, an empty entry takes far more than its text.
+	if size > 64<<10+1<<10*int64(len(r.files)) {
+		return nil, fmt.Errorf("%w: its %s is too large for %d files", ErrDamaged, ManifestName, len(r.files))
+	}
+	text, err := io.ReadAll(r.tar)
 	if err != nil {
 		return nil, err
 	}

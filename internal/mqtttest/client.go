@@ -30,6 +30,11 @@ type Client struct {
 // Wrap wraps a connection, which is closed when the test ends.
 func Wrap(t testing.TB, conn net.Conn, v mqtt.Version) *Client {
 	t.Cleanup(func() { _ = conn.Close() })
+	return Borrow(t, conn, v)
+}
+
+// Borrow wraps a connection that the caller closes, so that a long test does not hold on to it.
+func Borrow(t testing.TB, conn net.Conn, v mqtt.Version) *Client {
 	return &Client{Conn: conn, Version: v, t: t, reader: mqtt.NewReader(conn, 4096)}
 }
 
@@ -221,11 +226,19 @@ func (c *Client) Receive(patterns ...string) {
 // Eventually waits for something that the broker does in the background.
 func Eventually(t testing.TB, what string, done func() bool) {
 	t.Helper()
+	if !Within(done) {
+		t.Fatalf("gave up waiting until %s", what)
+	}
+}
+
+// Within reports whether done comes true within Patience.
+func Within(done func() bool) bool {
 	poll, deadline := time.NewTicker(time.Millisecond), time.Now().Add(Patience)
 	defer poll.Stop()
 	for !done() {
 		if (<-poll.C).After(deadline) {
-			t.Fatalf("gave up waiting until %s", what)
+			return false
 		}
 	}
+	return true
 }

@@ -102,12 +102,13 @@ func describePublish(p *mqtt.Publish) string {
 	return s.String()
 }
 
-// Matches reports whether text is pattern, in which one * may stand for a number.
+// Matches reports whether text is pattern, in which * stands for a number.
 func Matches(pattern, text string) bool {
 	before, after, wild := strings.Cut(pattern, "*")
 	if !wild {
 		return text == pattern
 	}
 	rest, ok := strings.CutPrefix(text, before)
-	return ok && rest != after && strings.TrimLeft(rest, "0123456789") == after
+	trimmed := strings.TrimLeft(rest, "0123456789")
+	return ok && trimmed != rest && Matches(after, trimmed)
 }

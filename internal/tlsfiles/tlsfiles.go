@@ -41,10 +41,7 @@ func Load(f Files, now time.Time) (config *tls.Config, warnings []string, err er
 	if err != nil {
 		return nil, nil, err
 	}
-	config.ClientAuth, config.ClientCAs = tls.RequireAndVerifyClientCert, x509.NewCertPool()
-	for _, ca := range authorities {
-		config.ClientCAs.AddCert(ca)
-	}
+	config.ClientAuth, config.ClientCAs = tls.RequireAndVerifyClientCert, poolOf(authorities)
 	if f.CRL == "" {
 		return config, warnings, nil
 	}
@@ -57,6 +54,20 @@ func Load(f Files, now time.Time) (config *tls.Config, warnings []string, err er
 	}
 	config.VerifyConnection = list.check // which, unlike VerifyPeerCertificate, runs for a resumed session too
 	return config, warnings, nil
+}
+
+// Authorities reads a file of certificates to trust.
+func Authorities(path string) (*x509.CertPool, error) {
+	authorities, err := readCertificates("CA file", path)
+	return poolOf(authorities), err
+}
+
+func poolOf(authorities []*x509.Certificate) *x509.CertPool {
+	pool := x509.NewCertPool()
+	for _, ca := range authorities {
+		pool.AddCert(ca)
+	}
+	return pool
 }
 
 func loadPair(f Files) (tls.Certificate, error) {

@@ -16,7 +16,11 @@ func (s *Server) clients(r *request) (err error) {
 	if q.Limit, err = r.number("limit", defaultPage, 1, maxClientPage); err != nil {
 		return err
 	}
-	return r.reply(s.Engine.Clients(q))
+	page, err := s.Engine.AllClients(r.Context(), q)
+	if err != nil {
+		return err
+	}
+	return r.reply(page)
 }
 
 func (r *request) clientID() (string, error) {
@@ -32,7 +36,7 @@ func (s *Server) client(r *request) error {
 	if err != nil {
 		return err
 	}
-	detail, err := s.Engine.Client(id)
+	detail, err := s.Engine.FindClient(r.Context(), id)
 	if err != nil {
 		return err
 	}

@@ -11,6 +11,7 @@ import (
 	"github.com/prometheus/client_golang/prometheus/collectors"
 	"github.com/prometheus/client_golang/prometheus/promhttp"
 
+	"github.com/weirmq/weir/internal/adminapi"
 	"github.com/weirmq/weir/internal/histogram"
 )
 
@@ -41,6 +42,25 @@ func (c collector) Collect(out chan<- prometheus.Metric) {
 	to.histogram("delivery_duration_seconds", "Time from reading a PUBLISH to writing it to a subscriber, for a sample of the messages.", delivery)
 	to.histogram("commit_duration_seconds", "Time to write one batch of the journal, with its fsync.", commit)
 	c.collectPlugins(to)
+	c.collectCluster(to)
+}
+
+func (c collector) collectCluster(to scrape) {
+	cluster := c.Engine.Cluster()
+	if cluster == nil {
+		return
+	}
+	serving := 0.0
+	for _, m := range cluster.Members {
+		if m.State == adminapi.MemberServing {
+			serving++
+		}
+		to.value("cluster_member_info", "Always 1, for each node that has ever joined, with its state.", 1, "node", m.Name, "state", m.State)
+		to.value("cluster_lag_entries", "Entries of the journal that a node has yet to apply.", float64(m.Lag), "node", m.Name)
+	}
+	to.value("cluster_info", "Always 1, with this node and the journal's leader, which is empty while there is none.", 1, "node", cluster.Node, "leader", cluster.Leader)
+	to.value("cluster_members", "Nodes that are serving.", serving)
+	to.value("cluster_journal_bytes", "Size of the journal.", float64(cluster.JournalBytes))
 }
 
 func (c collector) collectCounts(to scrape) {
@@ -56,6 +76,7 @@ func (c collector) collectCounts(to scrape) {
 		{"retained_messages", "Retained messages.", n.Retained},
 		{"queued_messages", "Messages on disk, once for each session or shared group that has them.", n.Queued},
 		{"buffered_bytes", "Output in memory on its way to clients.", n.BufferedBytes},
+		{"input_bytes", "Input in memory that is unfinished, or waits for the disk or a plugin.", n.InputBytes},
 		{"disk_bytes", "Size of the store.", n.DiskBytes},
 		{"connects_total", "Connections that were admitted.", n.Connects},
 		{"sessions_expired_total", "Sessions that expired while offline.", n.SessionsExpired},

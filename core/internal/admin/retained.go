@@ -27,7 +27,7 @@ func (s *Server) retained(r *request) error {
 	if q.MaxPayload, err = r.number("max_payload", defaultPayload, 0, maxPayload); err != nil {
 		return err
 	}
-	page, err := s.Engine.Retained(q)
+	page, err := s.Engine.Retained(r.Context(), q)
 	if err != nil {
 		return err
 	}
@@ -50,7 +50,7 @@ func (s *Server) retainedTree(r *request) (err error) {
 	if q.Limit, err = r.number("limit", defaultPage, 1, maxRetainedPage); err != nil {
 		return err
 	}
-	page, err := s.Engine.RetainedTree(q)
+	page, err := s.Engine.RetainedTree(r.Context(), q)
 	if err != nil {
 		return err
 	}

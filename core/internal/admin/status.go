@@ -24,7 +24,7 @@ func (s *Server) status(r *request) error {
 	metrics.Read(heap)
 	status := adminapi.Status{
 		Version: s.Version, Started: s.Started.UTC(), Ready: true, Counts: s.Engine.Counts(), Now: s.sampler.latest(),
-		Listeners: s.Engine.Listeners(), HeapBytes: int64(heap[0].Value.Uint64()),
+		Listeners: s.Engine.Listeners(), HeapBytes: int64(heap[0].Value.Uint64()), Cluster: s.Engine.Cluster(),
 	}
 	if err := s.Engine.Ready(); err != nil {
 		status.Ready, status.Problem = false, err.Error()

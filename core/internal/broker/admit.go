@@ -33,7 +33,7 @@ type hello struct {
 // The CONNACK follows the commit of all that the CONNECT and its predecessor did, so the
 // old connection's will has gone out before any packet of the new one is looked at.
 func (c *conn) admit() {
-	if c.client == nil && !c.claim() {
+	if c.gaveUp() || c.turnedAway() || c.client == nil && !c.claim() {
 		return
 	}
 	h, cl := c.hello, c.client
@@ -82,6 +82,8 @@ func (c *conn) claim() bool {
 // accessHooks are those that give user names a meaning. With any, a persistent session is its user's.
 const accessHooks = hook.Authenticate | hook.AuthorizePublish | hook.AuthorizeSubscribe | hook.AuthorizeReceive
 
+func (b *Broker) knowsUsers() bool { return b.hooks.Has(accessHooks) || b.certifies.Load() }
+
 // lasts reports whether there is a client with a persistent session. It needs the shard's lock.
 func (cl *client) lasts(now instant) bool {
 	return cl != nil && !cl.ended && cl.queue != 0 && (cl.conn != nil || cl.expiresAt > now.wall)
@@ -94,15 +96,18 @@ func (c *conn) takeOrEvict() (incident, mqtt.Reason, string) {
 	defer sh.mu.Unlock()
 	old := sh.clients[h.id]
 	lasts := old.lasts(c.w.now)
-	foreign := lasts && old.username != h.username && (b.hooks.Has(accessHooks) || b.certifies.Load())
+	foreign := lasts && old.username != h.username && b.knowsUsers()
 	h.present = lasts && !foreign && !h.cleanStart
 	switch {
 	case b.stopping.Load():
 		return connectRefused, mqtt.ServerUnavailable, "the broker is shutting down"
-	case foreign && old.username != "" && !b.policy.ReplaceForeignSessions:
+	case foreign && old.username != "" && !b.policy.ReplaceForeignSessions, c.foreignElsewhere():
 		return foreignSession, mqtt.NotAuthorized, "the client id has a session of another user"
-	case !h.present && h.expiry > 0 && b.store.Full():
+	case !h.present && h.expiry > 0 && b.full() && !c.resumesElsewhere():
 		return diskFull, mqtt.QuotaExceeded, "the disk is too full for a new persistent session"
+	case old == nil && c.lacksPlace():
+		return connectionLimit, mqtt.QuotaExceeded, "the node has its limit of connections"
+	case !c.holdsID(sh):
 	case old != nil && old.conn != nil: // after the refusals, which take nothing over [MQTT-3.1.4-3]
 		if h.evicted != old.conn {
 			h.evicted = old.conn
@@ -173,6 +178,9 @@ func (c *conn) take(sh *shard, old *client) {
 	}
 	if h.will != nil {
 		c.cover(b.store.Append(*h.will))
+	}
+	if b.node != nil {
+		c.tookID(sh)
 	}
 	if flight.Count > 0 {
 		h.reading.Store(true)

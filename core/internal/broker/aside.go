@@ -9,6 +9,8 @@ import "github.com/weirmq/weir/core/internal/store"
 type connAside struct {
 	credentials *credentials
 	aliases     map[uint16][]byte
+	aliasBytes  int
+	holding     *holding
 	// successors wait to take over the client id, and are woken once the last packet is written.
 	successors       []store.Waiter
 	retryAt, leaveBy store.Time
@@ -37,6 +39,7 @@ type clientAside struct {
 
 	// The shard guards these.
 	holds      []*group
+	holdsAfar  []store.QueueID
 	willCheck  *willCheck
 	successors []store.Waiter
 }

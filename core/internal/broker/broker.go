@@ -4,18 +4,20 @@
 // for it takes its mutex, appends to its output, and wakes its connection, which writes at
 // the end of its loop's batch. Locks are taken in this order:
 //
-//	registry shard → groups → retainMu → group → client → (index, journal, wheel, run queue, hooks, trace)
+//	registry shard → groups → retainMu → group → client → (index, journal, wheel, run queue, hooks, trace, intake)
 //
 // None is held across a read of the disk or a write to a socket.
 package broker
 
 import (
+	"cmp"
 	"errors"
 	"hash/maphash"
 	"sync"
 	"sync/atomic"
 	"time"
 
+	"github.com/weirmq/weir/core/internal/cluster"
 	"github.com/weirmq/weir/core/internal/session"
 	"github.com/weirmq/weir/core/internal/store"
 	"github.com/weirmq/weir/core/internal/topic"
@@ -33,19 +35,23 @@ type Broker struct {
 	started time.Time
 	env     session.Env
 
-	store    *store.Store
-	loader   *loader
-	index    *topic.Index[subscription]
-	clients  registry
-	groups   groups
-	wheel    wheel.Wheel
-	reporter *reporter
+	store        *store.Store
+	node         *cluster.Node // nil for a single broker
+	loader       *loader
+	intake       intake
+	index        *topic.Index[subscription]
+	clients      registry
+	groups       groups
+	fullBacklogs fullBacklogs
+	wheel        wheel.Wheel
+	reporter     *reporter
 
 	// retainMu makes "match and retain" one step, and "subscribe and note the stamp" another,
 	// so that a new subscription gets each retained message either live or from its scan.
 	retainMu    sync.Mutex
 	retainStamp uint64
 	retainLSN   store.LSN
+	unsettled   unsettled
 	// retainTrails keeps a topic's retained messages in one order, live and stored, whoever
 	// publishes them. Topics share a trail by hash.
 	retainTrails [256]trail
@@ -62,6 +68,10 @@ type Broker struct {
 	counters counters
 	tracer   tracer
 	sys      sysTree
+
+	suspended atomic.Bool // the node is not a member of its cluster
+	// lobby has the connections that wait for a node's first term, and departing those of a node that have released their sessions.
+	lobby, departing lobby
 
 	stopTicks  func()
 	maintained time.Duration // the ticker's own
@@ -80,6 +90,9 @@ type Broker struct {
 // New opens the store and restores the sessions in it.
 func New(opts Options) (*Broker, error) {
 	opts.Store.Logger, opts.Store.MinFree = opts.Logger, opts.MinFreeDisk
+	if opts.Cluster != nil {
+		opts.Store.Node = opts.Cluster.Name
+	}
 	st, err := store.Open(opts.Store)
 	if err != nil {
 		return nil, err
@@ -92,15 +105,21 @@ func New(opts Options) (*Broker, error) {
 	}
 	b.env = session.Env{
 		Journal: st, Budget: session.NewBudget(opts.OutputBudget), MaxOutput: opts.MaxClientOutput,
-		MaxBacklog: opts.MaxBacklog, Trim: !opts.RefuseWhenFull, Retry: store.Time(opts.RetryInterval.Milliseconds()),
+		MaxBacklog: opts.MaxBacklog, Trim: !opts.RefuseWhenFull, Retry: store.Time(opts.RetryInterval.Milliseconds()), InTurn: opts.Cluster != nil,
 	}
+	b.intake.limit = cmp.Or(opts.InputBudget, DefaultInputBudget)
 	b.routers.New = func() any { return new(newRouter()) }
 	b.calls.New = func() any { return new(plugins.Call) }
 	b.clients.init()
 	b.groups.byFilter, b.groups.byQueue = map[string]*group{}, map[store.QueueID]*group{}
 	b.reporter = startReporter(opts.Logger, opts.Clock)
 	b.loader = startLoader(st)
-	if err := b.restore(); err != nil {
+	if opts.Cluster == nil {
+		err = b.restore()
+	} else {
+		err = b.becomeNode(*opts.Cluster, opts.Connect)
+	}
+	if err != nil {
 		return nil, errors.Join(err, b.release())
 	}
 	if b.hooks != nil {
@@ -110,7 +129,11 @@ func New(opts Options) (*Broker, error) {
 		}
 		b.detachHooks = detach
 	}
-	st.Start()
+	if b.node == nil {
+		st.Start()
+	} else {
+		b.node.Start()
+	}
 	b.sys.interval, b.sys.version = opts.SysInterval, opts.Version
 	b.refreshSys(b.now())
 	b.stopTicks = b.clock.Every(wheel.Tick, b.tick)
@@ -126,6 +149,13 @@ func (b *Broker) tick() {
 	if now.uptime-b.maintained >= time.Second {
 		b.maintained = now.uptime
 		b.store.Maintain(now.wall)
+		b.fullBacklogs.purge(now.wall)
+		b.retainMu.Lock()
+		b.settleRetained()
+		b.retainMu.Unlock()
+		if b.node != nil {
+			b.tendCluster(now)
+		}
 	}
 }
 
@@ -161,7 +191,9 @@ func (b *Broker) Close() error {
 }
 
 func (b *Broker) release() error {
-	b.detachHooks()
+	if b.detachHooks(); b.node != nil {
+		b.node.Close()
+	}
 	b.life.Lock()
 	b.released = true
 	b.life.Unlock()

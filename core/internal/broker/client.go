@@ -71,6 +71,7 @@ func (cl *client) Load(l *session.Load) {
 		cl.mu.Lock()
 		defer cl.mu.Unlock()
 		cl.session.Loaded(l, now)
+		cl.checkBacklog()
 		return nil
 	})
 }
@@ -113,17 +114,17 @@ func (cl *client) deliver(m *store.Message, t *store.Terms, now store.Time) {
 	cl.mu.Unlock()
 }
 
+func (cl *client) deliverCommitted(m *store.Message, t *store.Terms, now store.Time) {
+	cl.mu.Lock()
+	cl.session.DeliverCommitted(m, t, now)
+	cl.mu.Unlock()
+}
+
 func (cl *client) enqueued(e store.Entry, now store.Time) {
 	cl.mu.Lock()
 	cl.session.Enqueued(e, now)
 	cl.checkBacklog()
 	cl.mu.Unlock()
-}
-
-func (cl *client) checkBacklog() {
-	if cl.b.limits.RefuseWhenFull {
-		cl.backlogFull.Store(cl.session.BacklogBytes() >= cl.b.limits.MaxBacklog)
-	}
 }
 
 // record needs the shard's lock, and not the client's.
@@ -133,7 +134,7 @@ func (cl *client) record() store.Session {
 	}
 	cl.mu.Lock()
 	defer cl.mu.Unlock()
-	if cl.past != nil {
+	if r.Unsure = cl.session.Unsure(); cl.past != nil {
 		r.LeftAt, r.LeftFor = cl.past.left.at, cl.past.left.cause
 	}
 	return r
@@ -162,12 +163,10 @@ func (cl *client) goOffline(now instant) store.LSN {
 }
 
 // endSession is given the cause, for the record of a persistent session.
-func (cl *client) endSession(now store.Time, why string) store.LSN {
+func (cl *client) endSession(now store.Time, why string) (lsn store.LSN) {
 	if cl.ended {
 		return 0
 	}
-	cl.ended = true
-	cl.b.counters.sessions.Add(-1)
 	if cl.doomed {
 		why = "an operator deleted the session"
 	}
@@ -177,16 +176,23 @@ func (cl *client) endSession(now store.Time, why string) store.LSN {
 		cl.mu.Unlock()
 	}
 	cl.stopHolding(true)
+	if cl.queue != 0 { // before its groups go, or a crash could keep the session and lose their messages
+		lsn = cl.b.store.Append(store.DeleteQueue{Queue: cl.queue})
+	}
+	cl.dissolve()
+	return lsn
+}
+
+// dissolve ends the session in memory.
+func (cl *client) dissolve() {
+	cl.ended = true
+	cl.b.counters.sessions.Add(-1)
 	for sub := range cl.subs.all {
 		cl.unsubscribe(sub)
 	}
 	cl.mu.Lock()
 	cl.session.End()
 	cl.mu.Unlock()
-	if cl.queue == 0 {
-		return 0
-	}
-	return cl.b.store.Append(store.DeleteQueue{Queue: cl.queue})
 }
 
 // settle does what is due, then sets the timer for the rest or forgets the client.
@@ -207,7 +213,9 @@ func (cl *client) settle(sh *shard, now instant) (lsn store.LSN) {
 	if !cl.ended {
 		next = min(next, cl.expiresAt)
 	}
-	switch {
+	keepUntil, gone := cl.settleClaim(sh, now)
+	switch next = min(next, keepUntil); {
+	case gone:
 	case next != store.Never:
 		cl.b.wheel.Set(cl, now.uptimeAt(next))
 	case cl.ended && cl.will == nil:

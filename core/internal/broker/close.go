@@ -44,6 +44,11 @@ func (c *conn) evict(reason mqtt.Reason) {
 // leave acts on an eviction. What the client has sent is handled first: its DISCONNECT may
 // be there unread, overtaken by its own next CONNECT on another loop.
 func (c *conn) leave(reason mqtt.Reason) {
+	if c.w.b.suspended.Load() { // nothing more can be committed
+		c.end(willKept, outOfCluster)
+		c.sendDisconnect(mqtt.UseAnotherServer, outOfCluster)
+		return
+	}
 	for c.phase == open && c.lastReads < maxLastReads && c.nc.ReadNow() {
 		c.lastReads++
 	}
@@ -165,7 +170,10 @@ func (c *conn) OnClose() {
 	}
 	c.phase = closed
 	c.wakeSuccessors()
-	b.wheel.Stop(c)
+	if b.wheel.Stop(c); b.node != nil {
+		b.departing.leave(c.nc)
+		b.lobby.leave(c.nc)
+	}
 	c.mu.Lock()
 	c.link.Close(b.env.Budget)
 	c.mu.Unlock()
@@ -198,7 +206,7 @@ func (c *conn) end(will fate, why string) {
 	if a := c.rest; a != nil {
 		a.credentials, a.aliases, a.retryAt, a.leaveBy = nil, nil, store.Never, store.Never
 	}
-	c.in = saved{} // not recycled: the packet being handled may lie in it
+	c.letGo()
 	c.expect(flushTime)
 	c.nc.Resume()
 	c.nc.Wake()
@@ -208,6 +216,9 @@ func (c *conn) release(will fate, why string) {
 	b, cl, now := c.w.b, c.client, c.w.now
 	sh := b.clients.lock(cl.id)
 	defer sh.mu.Unlock()
+	if b.node != nil {
+		b.departing.wait(c.nc)
+	}
 	cl.mu.Lock()
 	if cl.queue == 0 { // what it holds is in memory, and goes now
 		cl.noteEnd(now.wall, "the session was a clean one, and its connection ended")
@@ -258,6 +269,8 @@ func (c *conn) finish() {
 	unsent := c.link.Len()
 	c.mu.Unlock()
 	switch {
+	case c.w.b.suspended.Load() && c.client != nil: // the node cannot rejoin before this
+		c.close()
 	case unsent > 0 || !c.durable(c.lsn()):
 	case c.eof:
 		c.close()

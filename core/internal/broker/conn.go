@@ -109,6 +109,7 @@ func (c *conn) OnWake() {
 	if c.parked && c.listening() && !reviewing {
 		c.unpark()
 	}
+	c.mindInput()
 	if reason := mqtt.Reason(c.eviction.Load()); reason != 0 && c.phase == open {
 		c.leave(reason)
 	}
@@ -126,7 +127,7 @@ func (c *conn) OnWake() {
 // listening reports whether the connection expects packets after its CONNECT.
 func (c *conn) listening() bool { return c.phase == open || c.phase == authenticating }
 
-// maxReplies is how many bytes of unread replies stop a client's input.
+// maxReplies is how many bytes of unread replies stop a client's input, unless memory is short.
 const maxReplies = 64 << 10
 
 // flush writes what is ready, then lets the session fill the room that this made.
@@ -165,14 +166,18 @@ func (c *conn) flush() {
 
 	c.mu.Lock()
 	timed = max(timed, c.link.Wrote(last))
-	clogged, sent, replied := c.link.Replies() > maxReplies, int64(c.link.Sent), int64(c.link.Replied)
+	clogged, sent, replied := c.link.Replies() > min(maxReplies, w.b.env.Budget.Page()), int64(c.link.Sent), int64(c.link.Replied)
 	c.link.Sent, c.link.Replied = 0, 0
 	var hungry []*member
 	if attached {
 		hungry = c.refill()
 	}
+	behind := attached && c.link.Behind() > behindBy
 	c.mu.Unlock()
 
+	if behind || c.holding() != nil {
+		c.needHolding().written += written
+	}
 	if w.out.add(sent, sent+replied, int64(written)); timed != 0 {
 		w.delivered(timed)
 	}

@@ -49,6 +49,10 @@ func (c *conn) onConnect(h mqtt.Header, packet []byte) error {
 	return nil
 }
 
+// maxAdmission bounds the wait for a CONNACK. A parked connection does not notice that its client has
+// given up, so without it a disk that hangs would collect every attempt to connect.
+const maxAdmission = time.Minute
+
 // enter takes an accepted CONNECT on to its session.
 func (c *conn) enter() {
 	if h := c.hello; h.will != nil {
@@ -56,7 +60,7 @@ func (c *conn) enter() {
 	}
 	c.phase = connecting
 	if c.admit(); c.phase == connecting {
-		c.expect(0)
+		c.expect(maxAdmission)
 		c.park()
 	}
 }

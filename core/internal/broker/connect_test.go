@@ -120,7 +120,7 @@ func TestTakeoverNeverTouchesTheNewSession(t *testing.T) {
 			c.Receive(fmt.Sprintf(`t "%d"`, i))
 			old = c
 		}
-		if s := w.b.Stats(); s.Sessions != 2 || s.Subscriptions != 1 || s.Connections != 2 {
+		if s := w.stats(); s.Sessions != 2 || s.Subscriptions != 1 || s.Connections != 2 {
 			w.Errorf("left over: %+v", s)
 		}
 	})
@@ -190,7 +190,7 @@ func TestOurOwnPauseIsNotSilence(t *testing.T) {
 		w.disk.stall()
 		c.Send(c.Message("t", "1", 1), c.Message("t", "2", 1), c.Message("t", "3", 1))
 		w.silent(c)
-		if got := w.b.Stats().MessagesReceived; got != 2 {
+		if got := w.stats().MessagesReceived; got != 2 {
 			w.Fatalf("%d messages were read, want the Receive Maximum of 2", got)
 		}
 		for range 5 {

@@ -6,6 +6,8 @@ import (
 	"testing"
 	"time"
 
+	"github.com/cockroachdb/pebble/v2/vfs"
+
 	"github.com/weirmq/weir/core/mqtt"
 	. "github.com/weirmq/weir/internal/mqtttest"
 )
@@ -90,7 +92,7 @@ func TestOneSyncCoversManyPublishers(t *testing.T) {
 		for _, p := range publishers {
 			p.Send(p.Message("t", "", 1))
 		}
-		Eventually(w.T, "all are read", func() bool { return w.b.Stats().MessagesReceived == 50 })
+		Eventually(w.T, "all are read", func() bool { return w.stats().MessagesReceived == 50 })
 		w.disk.resume()
 		for _, p := range publishers {
 			p.Expect("PUBACK 1")
@@ -144,13 +146,13 @@ func TestAFloodWaitsForTheDisk(t *testing.T) {
 		Eventually(w.T, "the journal is congested", w.b.store.Congested)
 		w.settle()
 		other.Publish("unrelated", "", 2)
-		if got := w.b.Stats().MessagesReceived; got > total/4 {
+		if got := w.stats().MessagesReceived; got > total/4 {
 			w.Errorf("%d messages of 100 KB were taken in with the disk stalled", got)
 		}
 		w.disk.resume()
 		w.must(<-sent)
 		p.ExpectNothing()
-		if got := w.b.Stats().MessagesReceived; got != total+1 {
+		if got := w.stats().MessagesReceived; got != total+1 {
 			w.Errorf("%d messages arrived", got)
 		}
 	})
@@ -226,16 +228,61 @@ func TestRetainedDeliveriesWaitForACongestedDisk(t *testing.T) {
 			received <- n
 		}()
 		Eventually(w.T, "the journal is congested", w.b.store.Congested)
-		before := w.b.Stats().MessagesSent
+		before := w.stats().MessagesSent
 		for range 200 {
 			w.settle()
 		}
-		if more := w.b.Stats().MessagesSent - before; more > 50 {
+		if more := w.stats().MessagesSent - before; more > 50 {
 			w.Errorf("%d more were stored for the session", more)
 		}
 		w.disk.resume()
 		if n := <-received; n != topics {
 			w.Errorf("%d arrived", n)
 		}
+	})
+}
+
+func TestAGroupsQoS2MessageLeavesTheDiskBeforeItGoesAtQoS0(t *testing.T) {
+	run(t, func(w *world) {
+		w.subscriber("offline", share, 2, Persistent).Disconnect()
+		w.connect("p").Publish("t", "once", 2)
+		c := w.connect("c")
+		w.disk.stall()
+		c.Subscribe(share, 0)
+		w.silent(c)
+		w.disk.resume()
+		c.Receive(`t "once"`)
+	})
+}
+
+func TestASessionEndsOnDiskBeforeItsGroups(t *testing.T) {
+	w := newWorld(t, "memory")
+	c := w.subscriber("a", "$share/g/left-last", 1, Persistent)
+	c.Subscribe(share, 1)
+	c.Disconnect()
+	w.connect("p").Publish("t", "x", 1)
+
+	last := w.b.groups.byFilter["$share/g/left-last"]
+	last.mu.Lock() // which stops the clean start halfway
+	w.hello(NewConnect("a"))
+	Eventually(w.T, "the first group is left", func() bool { return w.b.counters.subscriptions.Load() == 1 })
+	w.flush()
+	survivor := w.disk.mem.CrashClone(vfs.CrashCloneCfg{})
+	last.mu.Unlock()
+	w.stop()
+	w.disk = &fakeDisk{mem: survivor}
+	w.start()
+	w.connect("a", Persistent) // which is not present, as its group's message is gone
+}
+
+func TestWhatMayHaveBeenSentIsADuplicateAfterASecondRestartToo(t *testing.T) {
+	runRestarts(t, func(w *world, restart func()) {
+		w.subscriber("c", "t", 1, Persistent)
+		w.connect("p").Publish("t", "1", 1)
+		w.crash()
+		w.start()
+		w.connect("p").Publish("t", "2", 1)
+		restart()
+		w.resume("c").Receive(`t "1" qos=1 id=* dup`, `t "2" qos=1 id=*`)
 	})
 }

@@ -17,6 +17,7 @@ type group struct {
 	b      *Broker
 	filter string
 	entry  topic.Entry[subscription]
+	part   *part // nil outside a cluster
 	// Publishers read these two without the lock. target is the queue to store messages in, or 0.
 	target      atomic.Uint64
 	backlogFull atomic.Bool
@@ -57,7 +58,10 @@ func (g *group) changeAt(now store.Time, f func()) {
 	for more := len(g.online) > 0; more; {
 		more = g.dispatch(now)
 	}
-	g.trim()
+	if g.part != nil {
+		g.passOn(now)
+	}
+	g.trim(now)
 	g.account()
 	if len(g.removed) > 0 {
 		g.b.store.Append(&store.Progress{Queue: g.backlog.Queue, Removed: g.removed})
@@ -68,7 +72,7 @@ func (g *group) changeAt(now store.Time, f func()) {
 // deliver takes a message that is not stored.
 func (g *group) deliver(m *store.Message, now store.Time) {
 	if m.QoS == 0 {
-		g.deliverAtMostOnce(m, now)
+		g.deliverAtMostOnce(store.Entry{Message: m}, now)
 		return
 	}
 	g.changeAt(now, func() {
@@ -96,7 +100,7 @@ func (g *group) Recall(loan *session.Loan) {
 	g.change(func() {
 		if g.persistent > 0 && !loan.Stored() {
 			g.push(&g.waiting, *loan)
-		} else {
+		} else if g.owns(loan) {
 			g.push(&g.returned, *loan)
 		}
 	})
@@ -105,9 +109,16 @@ func (g *group) Recall(loan *session.Loan) {
 // Repay implements session.Lender.
 func (g *group) Repay(loan *session.Loan) {
 	if loan.Stored() {
-		g.change(func() { g.remove(loan.Ref) })
+		g.change(func() {
+			if g.owns(loan) {
+				g.remove(loan.Ref)
+			}
+		})
 	}
 }
+
+// owns reports false for a loan from a queue that a cluster has since deleted.
+func (g *group) owns(loan *session.Loan) bool { return !loan.Stored() || loan.Group == g.backlog.Queue }
 
 // Removal implements session.Lender. The group is locked, in the middle of an offer.
 func (g *group) Removal(ref store.Ref) store.Record {
@@ -130,10 +141,25 @@ func (g *group) pop(lane *fifo.Queue[session.Loan]) session.Loan {
 // persist stores the messages that came before the group had a persistent member.
 func (g *group) persist(now store.Time) {
 	for g.persistent > 0 && g.waiting.Len() > 0 {
-		p := g.b.newPublication(g.pop(&g.waiting).Message, now)
-		p.addTarget(&g.entry.Value, g.backlog.Queue, store.Terms{})
-		g.b.store.Append(p)
+		g.store(g.pop(&g.waiting).Message, now)
 	}
+}
+
+// persistReturned does the same for those that members have given back.
+func (g *group) persistReturned(now store.Time) {
+	for range g.returned.Len() {
+		if loan := g.pop(&g.returned); loan.Stored() {
+			g.push(&g.returned, loan)
+		} else {
+			g.store(loan.Message, now)
+		}
+	}
+}
+
+func (g *group) store(m *store.Message, now store.Time) {
+	p := g.b.newPublication(m, now)
+	p.addTarget(&g.entry.Value, g.backlog.Queue, store.Terms{})
+	g.b.store.Append(p)
 }
 
 // dispatch disposes of the oldest message, and reports whether it could.
@@ -143,6 +169,7 @@ func (g *group) dispatch(now store.Time) bool {
 		lane = &g.waiting
 	}
 	if lane.Len() > 0 {
+		lane.At(0).IDs = nil // the last member's; see refer
 		done := g.offer(lane.At(0), now)
 		if done {
 			g.pop(lane)
@@ -165,13 +192,14 @@ func (g *group) peekStored() *store.Entry {
 	e := g.backlog.Peek()
 	if e == nil && g.backlog.Pending() && !g.loading {
 		g.loading = true
-		l := g.backlog.NextPage(g.b.env.Budget.Page())
+		l, queue := g.backlog.NextPage(g.b.env.Budget.Page()), g.backlog.Queue
 		g.b.loader.after(0, func() error {
 			err := l.Run(g.b.store)
 			if err == nil {
 				g.change(func() {
-					g.backlog.Fill(l)
-					g.loading = false
+					if g.loading = false; g.backlog.Queue == queue {
+						g.backlog.Fill(l)
+					}
 				})
 			}
 			return err
@@ -182,12 +210,15 @@ func (g *group) peekStored() *store.Entry {
 
 // trim drops the oldest messages of a group that holds too much. When publishers are refused
 // instead, they stop at half the bound in memory, which leaves room for those under way.
-func (g *group) trim() {
+func (g *group) trim(now store.Time) {
 	for g.waiting.Len() > 1 && g.overHeld(1) {
 		g.drop(g.pop(&g.waiting).Entry, session.Trimmed)
 	}
 	for g.b.env.Overfull(&g.backlog) && g.peekStored() != nil {
 		g.drop(g.backlog.Take(), session.Trimmed)
+	}
+	for g.backlogFull.Load() && g.peekStored() != nil && g.backlog.Peek().Message.Late(now) {
+		g.drop(g.backlog.Take(), session.Expired)
 	}
 }
 
@@ -197,9 +228,7 @@ func (g *group) overHeld(factor int) bool {
 
 func (g *group) account() {
 	g.charge.Set(g.b.env.Budget, g.held)
-	if g.b.limits.RefuseWhenFull {
-		g.backlogFull.Store(g.backlog.Bytes >= g.b.limits.MaxBacklog || g.overHeld(2))
-	}
+	g.checkBacklog()
 }
 
 func (g *group) drop(e store.Entry, why session.Drop) {

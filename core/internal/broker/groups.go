@@ -18,10 +18,11 @@ type groups struct {
 
 // member is a session's place in a group. The group's mutex guards it.
 type member struct {
-	group *group
-	sub   *subscription
-	slot  int  // in group.online, or -1
-	busy  bool // it refused a message, and will say when it has room
+	group   *group
+	sub     *subscription
+	slot    int  // in group.online, or -1
+	counted bool // among those online, in a cluster
+	busy    bool // it refused a message, and will say when it has room
 	// refused has the numbers of the last placings that hooks denied it.
 	refused [2]uint64
 }
@@ -30,9 +31,18 @@ func (b *Broker) newGroup(filter string) *group {
 	g := &group{b: b, filter: filter, members: map[*member]struct{}{}}
 	g.entry.Value = subscription{group: g, qos: 2, retainAsPublished: true}
 	b.groups.byFilter[filter] = g
-	_, topics, _ := mqtt.SplitShared(filter)
-	b.index.Add(topics, &g.entry)
+	if _, topics, _ := mqtt.SplitShared(filter); b.node == nil {
+		b.index.Add(topics, &g.entry)
+	} else {
+		g.part = new(part)
+	}
 	return g
+}
+
+func (b *Broker) groupOf(queue store.QueueID) *group {
+	b.groups.mu.Lock()
+	defer b.groups.mu.Unlock()
+	return b.groups.byQueue[queue]
 }
 
 // join makes an offline member. With a persistent member, the group stores its messages.
@@ -47,15 +57,16 @@ func (b *Broker) join(filter string, sub *subscription) *member {
 	defer g.mu.Unlock()
 	m := &member{group: g, sub: sub, slot: -1}
 	g.members[m] = struct{}{}
-	if sub.client.queue != 0 {
+	if sub.client.queue != 0 && g.part == nil {
 		if g.backlog.Queue == 0 {
 			g.backlog = session.NewBacklog(b.store.NewQueue(), store.Position{})
 			b.groups.byQueue[g.backlog.Queue] = g
 			b.store.Append(store.Group{Queue: g.backlog.Queue, Filter: filter})
 		}
 		g.persistent++
-		g.target.Store(uint64(g.backlog.Queue))
+		g.persistReturned(b.now().wall)
 		g.persist(b.now().wall)
+		g.target.Store(uint64(g.backlog.Queue)) // last, or a new message could be stored ahead of those
 	}
 	return m
 }
@@ -66,12 +77,12 @@ func (b *Broker) leave(m *member) {
 	b.groups.mu.Lock()
 	defer b.groups.mu.Unlock()
 	g.change(func() {
-		if m.sub.client.queue != 0 {
+		if m.sub.client.queue != 0 && g.part == nil {
 			if g.persistent--; g.persistent == 0 {
 				g.target.Store(0)
 			}
 		}
-		if delete(g.members, m); len(g.members) == 0 {
+		if delete(g.members, m); len(g.members) == 0 && (g.part == nil || g.part.queue == 0) {
 			b.endGroup(g)
 		}
 	})
@@ -79,10 +90,14 @@ func (b *Broker) leave(m *member) {
 
 func (b *Broker) endGroup(g *group) {
 	g.ended = true
-	delete(b.groups.byFilter, g.filter)
+	if b.groups.byFilter[g.filter] == g {
+		delete(b.groups.byFilter, g.filter)
+	}
+	if g.charge.Set(b.env.Budget, 0); g.part != nil {
+		return
+	}
 	_, topics, _ := mqtt.SplitShared(g.filter)
 	b.index.Remove(topics, &g.entry)
-	g.charge.Set(b.env.Budget, 0)
 	if g.backlog.Queue != 0 {
 		delete(b.groups.byQueue, g.backlog.Queue)
 		b.store.Append(store.DeleteQueue{Queue: g.backlog.Queue})
@@ -111,19 +126,24 @@ func (g *group) connected(m *member) {
 		if clear(m.refused[:]); m.slot < 0 {
 			m.busy, m.slot, g.online = false, len(g.online), append(g.online, m)
 		}
-		for holder := range g.holders {
-			g.takeBack(holder)
-		}
+		g.count(m, true)
+		g.eased()
+		g.takeAllBack()
 	})
 }
 
 // resume notes that a busy member has room again.
-func (g *group) resume(m *member) { g.change(func() { m.busy = false }) }
+func (g *group) resume(m *member) {
+	g.change(func() {
+		m.busy = false
+		g.eased()
+	})
+}
 
 // disconnected takes a member out of the rotation.
 func (g *group) disconnected(m *member) {
 	g.change(func() {
-		if m.slot >= 0 {
+		if g.count(m, false); m.slot >= 0 {
 			last := len(g.online) - 1
 			g.online[m.slot], g.online[last].slot = g.online[last], m.slot
 			g.online[last], g.online, m.slot = nil, g.online[:last], -1

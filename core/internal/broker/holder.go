@@ -1,6 +1,9 @@
 package broker
 
-import "github.com/weirmq/weir/core/internal/store"
+import (
+	"github.com/weirmq/weir/core/internal/cluster"
+	"github.com/weirmq/weir/core/internal/store"
+)
 
 // A holder is an offline persistent session with a group's QoS 1 messages in flight, whether or
 // not it is still a member. It keeps them, to resend, only for as long as no member is online.
@@ -9,9 +12,11 @@ import "github.com/weirmq/weir/core/internal/store"
 // hold makes the client a holder in the groups that its flight names.
 func (cl *client) hold(flight store.Flight) {
 	for _, id := range flight.Groups {
-		cl.b.groups.mu.Lock()
-		g := cl.b.groups.byQueue[id]
-		cl.b.groups.mu.Unlock()
+		g := cl.b.groupOf(id)
+		if g == nil && cl.b.node != nil {
+			a := cl.needAside()
+			a.holdsAfar = append(a.holdsAfar, id)
+		}
 		if g == nil {
 			continue
 		}
@@ -21,7 +26,7 @@ func (cl *client) hold(flight store.Flight) {
 			if g.holders == nil {
 				g.holders = map[*client]struct{}{}
 			}
-			if g.holders[cl] = struct{}{}; len(g.online) > 0 {
+			if g.holders[cl] = struct{}{}; g.attended() {
 				g.takeBack(cl)
 			}
 		})
@@ -43,7 +48,26 @@ func (cl *client) stopHolding(giveBack bool) {
 			delete(g.holders, cl)
 		})
 	}
-	a.holds = nil
+	if a.holds = nil; giveBack {
+		cl.giveBackAfar()
+	}
+	a.holdsAfar = nil
+}
+
+// giveBackAfar is for the messages of parts at other nodes, which cannot ask for them.
+func (cl *client) giveBackAfar() {
+	if a := cl.aside.Load(); a != nil {
+		for _, part := range a.holdsAfar {
+			cl.b.store.Append(&takeBack{Return: store.Return{Session: cl.queue, Group: part}, client: cl})
+		}
+		a.holdsAfar = nil
+	}
+}
+
+func (g *group) takeAllBack() {
+	for holder := range g.holders {
+		g.takeBack(holder)
+	}
 }
 
 func (g *group) takeBack(from *client) {
@@ -59,12 +83,16 @@ type takeBack struct {
 
 func (t *takeBack) Committed() {
 	var size int64
-	t.group.change(func() {
-		for _, ref := range t.Moved {
-			t.group.pushStored(store.Entry{Ref: ref}, 0)
-			size += int64(ref.Size)
-		}
-	})
+	for _, ref := range t.Moved {
+		size += int64(ref.Size)
+	}
+	if t.client.b.node == nil { // in a cluster, the directory tells the group
+		t.group.change(func() {
+			for _, ref := range t.Moved {
+				t.group.pushStored(store.Entry{Ref: ref}, 0)
+			}
+		})
+	}
 	t.client.mu.Lock()
 	defer t.client.mu.Unlock()
 	t.client.session.Returned(len(t.Moved), size)
@@ -79,15 +107,15 @@ type giveBack struct {
 
 // GiveBack implements session.Owner.
 func (cl *client) GiveBack(m *store.Message, group store.QueueID) store.Record {
+	if cl.b.node != nil {
+		return cluster.NewForward(group, m, nil)
+	}
 	return &giveBack{store.Publish{Message: m, Targets: []store.Target{{Queue: group}}}, cl.b}
 }
 
 func (r *giveBack) Committed() {
 	to := r.Targets[0]
-	r.b.groups.mu.Lock()
-	g := r.b.groups.byQueue[to.Queue]
-	r.b.groups.mu.Unlock()
-	if g != nil && to.Ref.Stored() {
+	if g := r.b.groupOf(to.Queue); g != nil && to.Ref.Stored() {
 		g.enqueued(store.Entry{Message: r.Message, Ref: to.Ref}, r.b.now().wall)
 	}
 }

@@ -28,11 +28,13 @@ func runHooked(t *testing.T, test func(*world), tweaks ...func(*Limits)) {
 // install replaces the plugins, which are named p1, p2 and so on.
 func (w *world) install(hooks ...hook.Hooks) {
 	w.Helper()
-	var links []plugins.Link
-	for i, h := range hooks {
-		links = append(links, plugins.Link{Name: fmt.Sprint("p", i+1), Plugin: plugins.Native(h, plugins.NativeOptions{Inline: w.inline})})
+	for _, node := range w.nodes() {
+		var links []plugins.Link
+		for i, h := range hooks {
+			links = append(links, plugins.Link{Name: fmt.Sprint("p", i+1), Plugin: plugins.Native(h, plugins.NativeOptions{Inline: w.inline})})
+		}
+		w.must(node.hooks.Set(links...))
 	}
-	w.must(w.hooks.Set(links...))
 }
 
 func (w *world) restartWith(policy Policy) {

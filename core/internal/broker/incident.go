@@ -47,6 +47,9 @@ const (
 	throttled
 	kicked
 	sessionDiscarded
+	inputPaused
+	inputStalled
+	relayShed
 	incidentCount
 )
 
@@ -92,6 +95,9 @@ var incidents = [incidentCount]struct {
 	throttled:        {"throttled", "client slowed down", slog.LevelInfo},
 	kicked:           {"kicked", "connection closed by an operator", slog.LevelInfo},
 	sessionDiscarded: {"session_discarded", "messages dropped", slog.LevelInfo},
+	inputPaused:      {"input_paused", "client slowed down", slog.LevelInfo},
+	inputStalled:     {"input_stalled", "connection closed for holding memory", slog.LevelWarn},
+	relayShed:        {"relay_shed", "messages dropped", slog.LevelWarn},
 }
 
 // quietTime is the least time between two lines about one receiver's dropped messages.

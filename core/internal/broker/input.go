@@ -19,12 +19,20 @@ func (c *conn) OnData(p []byte) {
 	if saved := len(c.in.bytes()); c.phase == open && (saved+len(p))/signOfLife > saved/signOfLife {
 		c.heard = c.w.now.uptime
 	}
+	if c.ledger != nil {
+		c.ledger.current = false
+	}
+	if h := c.holding(); h != nil {
+		if h.received += len(p); len(c.in.bytes()) == 0 { // a packet that has just begun has not stalled
+			h.received = minProgress
+		}
+	}
 	for len(c.in.bytes()) > 0 && len(p) > 0 && !c.parked {
 		n := 1 // while the header is incomplete
 		if h, _ := mqtt.ParseHeader(c.in.bytes()); h.Size > 0 {
 			n = min(h.Size-len(c.in.bytes()), len(p))
 		}
-		c.in.append(p[:n])
+		c.save(p[:n])
 		p = p[n:]
 		c.consumeSaved()
 	}
@@ -32,7 +40,8 @@ func (c *conn) OnData(p []byte) {
 		p = c.consume(p)
 	}
 	if c.phase <= open {
-		c.in.append(p)
+		c.save(p)
+		c.mindInput()
 	}
 }
 
@@ -40,7 +49,15 @@ func (c *conn) OnData(p []byte) {
 // so that a large message can come over a slow link.
 const signOfLife = 1024
 
-func (c *conn) consumeSaved() { c.in.keep(len(c.consume(c.in.bytes()))) }
+func (c *conn) consumeSaved() {
+	rest := len(c.consume(c.in.bytes()))
+	if h := c.holding(); h != nil && rest < len(c.in.bytes()) {
+		if h.received = minProgress; h.ticket != nil {
+			h.ticket.spent = true
+		}
+	}
+	c.in.keep(&c.w.b.intake, rest)
+}
 
 // consume handles packets until it must stop, and returns the rest.
 func (c *conn) consume(p []byte) []byte {
@@ -55,6 +72,9 @@ func (c *conn) consume(p []byte) []byte {
 		}
 		if err == nil {
 			if h.Size == 0 || h.Size > len(p) {
+				if len(p) > smallInput && c.throttle != nil && c.throttled(h) { // it would sit out its wait on a ticket
+					c.park()
+				}
 				break
 			}
 			if c.mustWait(h) {
@@ -62,8 +82,12 @@ func (c *conn) consume(p []byte) []byte {
 				break
 			}
 			c.heard = c.w.now.uptime
-			if err = c.handle(h, p); c.parked && c.review != nil && c.review.then == nil {
-				break // the packet will be handled again
+			if err = c.handle(h, p); c.parked {
+				if c.review != nil && c.review.then == nil {
+					c.pin(0)
+					break // the packet will be handled again
+				}
+				c.pin(h.Size)
 			}
 			if c.w.packets++; c.throttle != nil {
 				c.charge(h)
@@ -106,6 +130,9 @@ func (c *conn) mustWait(next mqtt.Header) bool {
 		}
 		l.awaited = 0
 	}
+	if c.w.b.node != nil && c.phase == open && c.waitsForCluster(next) {
+		return true
+	}
 	if c.throttle != nil && c.throttled(next) {
 		return true
 	}
@@ -136,6 +163,7 @@ func (c *conn) park() {
 
 func (c *conn) unpark() {
 	c.parked = false
+	c.excuse()
 	if c.consumeSaved(); !c.parked && c.listening() {
 		c.heard = c.w.now.uptime
 		c.nc.Resume()

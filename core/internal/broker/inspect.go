@@ -39,7 +39,7 @@ func (cl *client) state() string {
 func (cl *client) summary() adminapi.Client {
 	holding := cl.session.Holding()
 	s := adminapi.Client{
-		ID: cl.id, Username: cl.username, State: cl.state(), Persistent: cl.queue != 0 && !cl.ended,
+		Node: cl.b.nodeName(), ID: cl.id, Username: cl.username, State: cl.state(), Persistent: cl.queue != 0 && !cl.ended,
 		SubscriptionCount: cl.subs.len(), Queued: holding.Queued, Inflight: holding.Inflight, Dropped: cl.past.dropped(),
 	}
 	if c := cl.conn; c != nil {
@@ -59,7 +59,7 @@ func timeOf(t store.Time) time.Time {
 
 // Client returns all that is known of a client id.
 func (b *Broker) Client(id string) (adminapi.ClientDetail, error) {
-	d := adminapi.ClientDetail{Client: adminapi.Client{ID: id, State: adminapi.Gone}, Subscriptions: []adminapi.Subscription{}, Drops: map[string]int64{}}
+	d := adminapi.ClientDetail{Client: adminapi.Client{ID: id, State: adminapi.Gone, Node: b.nodeName()}, Subscriptions: []adminapi.Subscription{}, Drops: map[string]int64{}}
 	sh := b.clients.lock(id)
 	defer sh.mu.Unlock()
 	if cl := sh.clients[id]; cl != nil {

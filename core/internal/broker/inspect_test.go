@@ -16,7 +16,8 @@ import (
 
 func (w *world) client(id string) adminapi.ClientDetail {
 	w.Helper()
-	d, err := w.b.Client(id)
+	w.flush()
+	d, err := w.b.FindClient(w.Context(), id)
 	w.must(err)
 	return d
 }
@@ -107,12 +108,12 @@ func TestASessionInDetail(t *testing.T) {
 		restart()
 		d = w.client("c")
 		w.equal([]any{d.LastDisconnect, d.OfflineSince}, []any{left, left.Time})
-		w.equal([]any{d.Queued, d.Inflight, d.Subscriptions, w.b.Stats().Queued}, []any{int64(3), int64(2), subscriptions, int64(8)})
+		w.equal([]any{d.Queued, d.Inflight, d.Subscriptions, w.stats().Queued}, []any{int64(3), int64(2), subscriptions, int64(8)})
 		c = w.resume("c")
 		for range 8 {
 			c.Ack(mqtt.PUBACK, c.Next().ID)
 		}
-		Eventually(w.T, "nothing is queued", func() bool { return w.b.Stats().Queued == 0 })
+		Eventually(w.T, "nothing is queued", func() bool { return w.stats().Queued == 0 })
 		w.equal(w.client("c").Subscriptions[0].GroupQueued, int64(0))
 	})
 }
@@ -184,7 +185,7 @@ func TestDeleteSession(t *testing.T) {
 			}
 		}
 		online.ExpectEnd("DISCONNECT 0x98")
-		w.equal([]int64{w.b.Stats().Queued, w.b.Stats().SessionsExpired}, []int64{0, 0})
+		w.equal([]int64{w.stats().Queued, w.stats().SessionsExpired}, []int64{0, 0})
 		restart()
 		w.connect("online", Persistent).ExpectNothing()
 		w.connect("offline", Persistent).ExpectNothing()
@@ -200,7 +201,7 @@ func TestBrowseAndDeleteRetained(t *testing.T) {
 	}
 	list := func(filter string) (got []string) {
 		for q := (adminapi.RetainedQuery{Filter: filter, Limit: 2, MaxPayload: 3}); ; {
-			page, err := w.b.Retained(q)
+			page, err := w.b.Retained(w.Context(), q)
 			w.must(err)
 			for _, m := range page.Messages {
 				got = append(got, m.Topic)
@@ -213,7 +214,7 @@ func TestBrowseAndDeleteRetained(t *testing.T) {
 	}
 	level := func(prefix string) (got []string) {
 		for q := (adminapi.TreeQuery{Prefix: prefix, Limit: 2}); ; {
-			page, err := w.b.RetainedTree(q)
+			page, err := w.b.RetainedTree(w.Context(), q)
 			w.must(err)
 			for _, e := range page.Entries {
 				got = append(got, e.Level+":"+e.Prefix)
@@ -234,7 +235,7 @@ func TestBrowseAndDeleteRetained(t *testing.T) {
 	c.ExpectNothing()
 	w.crash()
 	w.start()
-	w.equal([]any{deleted, list("#"), w.b.Stats().Retained}, []any{5, []string{"/a", "a-b", "温度"}, int64(4)})
+	w.equal([]any{deleted, list("#"), w.stats().Retained}, []any{5, []string{"/a", "a-b", "温度"}, int64(4)})
 }
 
 func TestDeliveryLatencyIncludesTheWaitForTheDisk(t *testing.T) {
@@ -242,7 +243,7 @@ func TestDeliveryLatencyIncludesTheWaitForTheDisk(t *testing.T) {
 		s, p := w.subscriber("s", "t", 1, Persistent), w.connect("p")
 		w.disk.stall()
 		p.Send(p.Message("t", "", 1))
-		Eventually(w.T, "the message is read", func() bool { return w.b.Stats().MessagesReceived == 1 })
+		Eventually(w.T, "the message is read", func() bool { return w.stats().MessagesReceived == 1 })
 		w.advance(40 * time.Millisecond)
 		w.disk.resume()
 		s.Receive(`t "" qos=1 id=1`)

@@ -9,6 +9,10 @@ type ledger struct {
 	lsn, awaited, notified store.LSN
 	trail                  trail
 	unacked                heldAcks
+	// In a cluster: crowded holds input back for other nodes, and current says that this one has caught up since the last read.
+	// fenced says that it has published, and resubscribed covers the last change of subscriptions.
+	crowded, current, fenced bool
+	resubscribed             store.LSN
 }
 
 func (c *conn) needLedger() *ledger {

@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"os"
+	"slices"
 	"strconv"
 	"strings"
 	"testing"
@@ -77,7 +78,7 @@ func TestAStalledSubscriberHurtsNobody(t *testing.T) {
 		healthy.Receive(`t "prompt" qos=1 id=*`)
 		w.disk.resume()
 
-		if s := w.b.Stats(); s.BufferedBytes > 1<<20+32<<10 || s.Incidents["output_shed"] == 0 {
+		if s := w.stats(); s.BufferedBytes > 1<<20+32<<10 || s.Incidents["output_shed"] == 0 {
 			w.Errorf("%+v", s)
 		}
 		w.logged("client=stalled", "output_shed")
@@ -95,7 +96,7 @@ func TestACleanSessionThatFallsBehindIsDisconnected(t *testing.T) {
 		w.flood(p, 100, func(int) *mqtt.Publish { return p.Message("t", kilobytes16, 1) })
 		c.ExpectEnd("PUBLISH t (16384 bytes) qos=1 id=1", "DISCONNECT 0x97")
 		w.logged("client=slow", "output_overflow")
-		Eventually(w.T, "its memory is free", func() bool { return w.b.Stats().BufferedBytes == 0 })
+		Eventually(w.T, "its memory is free", func() bool { return w.stats().BufferedBytes == 0 })
 	}, func(l *Limits) { l.MaxClientOutput = 1 << 20 })
 }
 
@@ -110,7 +111,7 @@ func TestTheBudgetBoundsAllClientsTogether(t *testing.T) {
 			p.Publish("t", kilobytes16, 1)
 			healthy.Receive("t (16384 bytes) qos=1 id=*")
 		}
-		if s := w.b.Stats(); s.BufferedBytes > budget || s.Incidents["output_shed"] == 0 {
+		if s := w.stats(); s.BufferedBytes > budget || s.Incidents["output_shed"] == 0 {
 			w.Errorf("%+v", s)
 		}
 	}, func(l *Limits) { l.OutputBudget = budget })
@@ -127,11 +128,11 @@ func TestAClientThatPingsAndNeverReads(t *testing.T) {
 			done <- err
 		}()
 		Eventually(w.T, "it times out", func() bool {
-			if got := w.b.Stats().BufferedBytes; got > 4*maxReplies {
+			if got := w.stats().BufferedBytes; got > 4*maxReplies {
 				w.Fatalf("%d bytes of replies are waiting", got)
 			}
 			w.advance(5 * time.Second)
-			return w.b.Stats().Incidents["keepalive_timeout"] == 1
+			return w.stats().Incidents["keepalive_timeout"] == 1
 		})
 		c.Cut()
 		if err := <-done; errors.Is(err, os.ErrDeadlineExceeded) {
@@ -146,19 +147,25 @@ func TestAFullBacklogLosesItsOldest(t *testing.T) {
 			w.subscriber("a", filter, 1, Persistent).Disconnect()
 			p := w.connect("p")
 			w.flood(p, 100, func(i int) *mqtt.Publish { return p.Message("t", fmt.Sprintf("%035d", i), 1) }) // 100 bytes each
-			Eventually(w.T, "it is trimmed", func() bool { return w.b.Stats().Incidents["backlog_trimmed"] == 90 })
+			Eventually(w.T, "it is trimmed", func() bool { return w.stats().Incidents["backlog_trimmed"] == 90 })
 			w.logged("backlog_trimmed")
 			w.connect("p").Publish("t", fmt.Sprintf("%035d", 100), 1)
-			Eventually(w.T, "it is trimmed again", func() bool { return w.b.Stats().Incidents["backlog_trimmed"] == 91 })
+			Eventually(w.T, "it is trimmed again", func() bool { return w.stats().Incidents["backlog_trimmed"] == 91 })
 			w.resume("a", With(mqtt.ReceiveMaximum, 1)).Receive(fmt.Sprintf(`t "%035d" qos=1 id=*`, 91))
 			w.resume("a", With(mqtt.ReceiveMaximum, 1)).Next()
 			restart()
 			c := w.resume("a")
+			var got, want []string
 			for i := 92; i <= 100; i++ {
-				got := c.Next()
-				if c.Ack(mqtt.PUBACK, got.ID); string(got.Publish.Payload) != fmt.Sprintf("%035d", i) {
-					w.Fatalf("got %s, want %d", got.Text, i)
-				}
+				p := c.Next()
+				c.Ack(mqtt.PUBACK, p.ID)
+				got, want = append(got, string(p.Publish.Payload)), append(want, fmt.Sprintf("%035d", i))
+			}
+			if w.site != nil && filter == share { // a group's order is not kept across nodes
+				slices.Sort(got)
+			}
+			if !slices.Equal(got, want) {
+				w.Fatalf("got %q, want %q", got, want)
 			}
 		}, func(l *Limits) { l.MaxBacklog = 1000 })
 	}
@@ -179,6 +186,7 @@ func TestAFullBacklogCanRefuseThePublisher(t *testing.T) {
 			c := w.resume("a")
 			c.Receive("t (1000 bytes) qos=1 id=*")
 			c.Disconnect()
+			w.flush() // another node learns of the room from the journal
 			v5.Publish("t", "room again", 1)
 		}, func(l *Limits) { l.MaxBacklog, l.RefuseWhenFull = 1000, true })
 	}

@@ -53,6 +53,9 @@ func (b *Broker) Use(d netio.Driver, access Access) Acceptor {
 	for i := range workers {
 		workers[i] = &worker{b: b, own: access.Own, router: newRouter(), bufs: make([][]byte, 0, 64)}
 	}
+	if limiter, ok := d.(readLimiter); ok {
+		b.intake.watch(limiter)
+	}
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	b.drivers, b.workers = append(b.drivers, d), append(b.workers, workers...)

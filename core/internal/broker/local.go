@@ -23,7 +23,7 @@ func (b *Broker) Publish(ctx context.Context, p *mqtt.Publish) error {
 	if err != nil {
 		return err
 	}
-	if p.Retain && len(p.Payload) > 0 && p.QoS == 0 && b.store.Full() {
+	if p.Retain && len(p.Payload) > 0 && p.QoS == 0 && b.full() {
 		return errors.New("the message was forwarded, but the disk is too full to retain it")
 	}
 	return b.await(ctx, lsn)
@@ -31,6 +31,9 @@ func (b *Broker) Publish(ctx context.Context, p *mqtt.Publish) error {
 
 // publishOwn routes a message that no client has sent, with any expiry interval still among its properties.
 func (b *Broker) publishOwn(ctx context.Context, m *store.Message, from *origin) (store.LSN, error) {
+	if b.suspended.Load() {
+		return 0, errOutOfCluster
+	}
 	if b.store.Congested() {
 		if err := b.await(ctx, b.store.Last()); err != nil {
 			return 0, err
@@ -56,12 +59,17 @@ type signal chan struct{}
 func (s signal) Wake() { close(s) }
 
 func (b *Broker) await(ctx context.Context, lsn store.LSN) error {
-	if lsn <= b.store.Durable() {
-		return nil
+	if lsn > b.store.Durable() {
+		done := make(signal)
+		b.store.Notify(lsn, done)
+		if err := b.awaitSignal(ctx, done); err != nil {
+			return err
+		}
 	}
-	done := make(signal)
-	b.store.Notify(lsn, done)
-	return b.awaitSignal(ctx, done)
+	if b.store.Abandoned(lsn) {
+		return errOutOfCluster
+	}
+	return nil
 }
 
 func (b *Broker) awaitSignal(ctx context.Context, done signal) error {
@@ -75,6 +83,14 @@ func (b *Broker) awaitSignal(ctx context.Context, done signal) error {
 	}
 }
 
+// full reports whether a disk that would have to store a message is too full.
+func (b *Broker) full() bool {
+	if b.node != nil {
+		return b.node.Full()
+	}
+	return b.store.Full()
+}
+
 // Ready returns why the broker is refusing some or all work, or nil.
 func (b *Broker) Ready() error {
 	select {
@@ -85,8 +101,12 @@ func (b *Broker) Ready() error {
 	switch {
 	case b.stopping.Load():
 		return errors.New("the broker is shutting down")
+	case b.node != nil && b.node.Ready() != nil:
+		return b.node.Ready()
 	case b.store.Full():
 		return errors.New("the disk is nearly full")
+	case b.store.Stalled():
+		return errors.New("the disk is not answering")
 	}
 	return nil
 }

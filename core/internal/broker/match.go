@@ -3,6 +3,7 @@ package broker
 import (
 	"slices"
 
+	"github.com/weirmq/weir/core/internal/cluster"
 	"github.com/weirmq/weir/core/internal/store"
 	"github.com/weirmq/weir/core/internal/topic"
 	"github.com/weirmq/weir/core/mqtt"
@@ -52,6 +53,7 @@ type router struct {
 	seen           map[*client]int
 	// produced is how many bytes have gone to outputs since the loop last stopped to write them.
 	produced int
+	relay    cluster.Relay
 }
 
 // newRouter gives each list whole cache lines. Short ones would share a line with another loop's.

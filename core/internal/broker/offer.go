@@ -15,14 +15,15 @@ func (g *group) offer(loan *session.Loan, now store.Time) bool {
 	if p.message != loan.Message {
 		p.number++
 	}
-	done := g.place(loan, now)
+	tried := loan.IDs // see refer; an offer overwrites them
+	done := g.place(loan, tried, now)
 	if p.message = nil; !done {
-		p.message = loan.Message.Keep()
+		p.message, loan.IDs = loan.Message.Keep(), tried
 	}
 	return done
 }
 
-func (g *group) place(loan *session.Loan, now store.Time) bool {
+func (g *group) place(loan *session.Loan, tried []uint32, now store.Time) bool {
 	m := loan.Message
 	if m.Late(now) {
 		g.drop(loan.Entry, session.Expired)
@@ -41,7 +42,10 @@ func (g *group) place(loan *session.Loan, now store.Time) bool {
 		answers[answer]++
 	}
 	switch assured := m.QoS > 0; {
-	case answers[session.Undecided] > 0, assured && answers[session.Busy] > 0, assured && answers[session.Forbidden] > 0 && g.awaitsReader(m):
+	case answers[session.Undecided] > 0, assured && answers[session.Busy] > 0:
+		return false
+	case answers[session.Busy] == 0 && g.refer(loan.Entry, tried):
+	case assured && answers[session.Forbidden] > 0 && (g.anyAway() || g.awaitsReader(m)):
 		return false
 	case answers[session.Busy] > 0:
 		g.drop(loan.Entry, session.Shed)
@@ -147,30 +151,42 @@ func (b *Broker) reconsider() {
 	}
 }
 
-// deliverAtMostOnce gives a QoS 0 message to a member now, or to nobody, unless permits are awaited.
-func (g *group) deliverAtMostOnce(m *store.Message, now store.Time) {
+// deliverAtMostOnce gives a QoS 0 message to a member now, or to nobody, unless permits are awaited, or in a cluster a
+// member that is about to be online.
+func (g *group) deliverAtMostOnce(e store.Entry, now store.Time) {
 	g.mu.Lock()
 	defer g.mu.Unlock()
-	if len(g.online) == 0 && g.b.tracing() {
-		g.b.traceDrop(party{group: g}, session.Offline, m)
-	}
-	if len(g.online) == 0 || g.undecided.Len() == 0 && g.offer(&session.Loan{Entry: store.Entry{Message: m}}, now) {
+	m := e.Message
+	if g.undecided.Len() == 0 && g.offerAtMostOnce(&session.Loan{Entry: e}, now) {
 		return
 	}
 	if g.overHeld(4) { // well short of what would cost QoS 1 and 2 their room
 		g.drop(store.Entry{Message: m}, session.Shed)
 		return
 	}
-	g.push(&g.undecided, session.Loan{Entry: store.Entry{Message: m.Keep()}})
+	e.Message = m.Keep()
+	g.push(&g.undecided, session.Loan{Entry: e})
 	g.account()
-	if g.b.hooks.Has(hook.AuthorizeReceive) { // asked now, the answer is there when its turn comes
+	if len(g.online) > 0 && g.b.hooks.Has(hook.AuthorizeReceive) { // asked now, the answer is there when its turn comes
 		g.online[g.undecided.Len()%len(g.online)].permit(m, false)
 	}
 }
 
+func (g *group) offerAtMostOnce(loan *session.Loan, now store.Time) (done bool) {
+	switch {
+	case len(g.online) > 0:
+		return g.offer(loan, now)
+	case g.part != nil && g.part.online > 0:
+		return false
+	case !g.refer(loan.Entry, loan.IDs) && g.b.tracing():
+		g.b.traceDrop(party{group: g}, session.Offline, loan.Message)
+	}
+	return true
+}
+
 // dispatchUndecided runs with the group locked.
 func (g *group) dispatchUndecided(now store.Time) {
-	for g.undecided.Len() > 0 && (len(g.online) == 0 || g.offer(g.undecided.At(0), now)) {
+	for g.undecided.Len() > 0 && g.offerAtMostOnce(g.undecided.At(0), now) {
 		g.pop(&g.undecided)
 	}
 }

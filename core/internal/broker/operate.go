@@ -9,6 +9,10 @@ import (
 // Kick ends a client's connection, as a failure would: its will is published, and a persistent
 // session stays. It returns once the connection has let go of the session.
 func (b *Broker) Kick(ctx context.Context, id string) error {
+	return b.atHolder(ctx, question{Verb: kickClient, ID: id}, b.kickHere)
+}
+
+func (b *Broker) kickHere(ctx context.Context, id string) error {
 	sh := b.clients.lock(id)
 	cl := sh.clients[id]
 	if cl == nil || cl.conn == nil {
@@ -31,6 +35,10 @@ func (cl *client) kick() signal {
 // DeleteSession ends a session, and its connection if it has one. A will that waits is published, as
 // at any session's end. It returns once that is on disk.
 func (b *Broker) DeleteSession(ctx context.Context, id string) error {
+	return b.atHolder(ctx, question{Verb: deleteSession, ID: id}, b.deleteSessionHere)
+}
+
+func (b *Broker) deleteSessionHere(ctx context.Context, id string) error {
 	sh := b.clients.lock(id)
 	cl := sh.clients[id]
 	if cl == nil || cl.ended {

@@ -4,6 +4,7 @@ import (
 	"log/slog"
 	"time"
 
+	"github.com/weirmq/weir/core/internal/cluster"
 	"github.com/weirmq/weir/core/internal/store"
 	"github.com/weirmq/weir/plugins"
 )
@@ -18,6 +19,9 @@ type Options struct {
 	// Hooks may be nil.
 	Hooks *plugins.Chain
 	Policy
+	// Cluster is nil for a single broker. Connect makes its Transport, once the data folder is locked.
+	Cluster *cluster.Config
+	Connect func() (cluster.Transport, error)
 	// SysInterval is how often $SYS/broker is refreshed, or 0 for no such topics. Version is one of them.
 	SysInterval time.Duration
 	Version     string
@@ -47,4 +51,5 @@ type Limits struct {
 	RefuseWhenFull    bool
 	MaxConnections    int
 	MinFreeDisk       int64
+	InputBudget       int64
 }

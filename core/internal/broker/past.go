@@ -111,7 +111,9 @@ func (s *shard) keepPast(id string, p *past) {
 // forget removes a client that has neither a session nor a will.
 func (s *shard) forget(cl *client) {
 	s.keepPast(cl.id, s.takePast(cl.id))
-	delete(s.clients, cl.id)
+	if delete(s.clients, cl.id); cl.b.node != nil {
+		cl.b.releaseID(s, cl.id)
+	}
 }
 
 // noteRefusal remembers why a CONNECT got no session.

@@ -20,18 +20,36 @@ func (b *Broker) newPublication(m *store.Message, now store.Time) *publication {
 	return p
 }
 
+// addRecipients takes those that store the message or get it later. It reports whether a group gets it later, above QoS 0.
+func (p *publication) addRecipients(recipients []recipient) (loose bool) {
+	for _, to := range recipients {
+		if to.queue != 0 {
+			p.addTarget(to.subscription, to.queue, to.Terms)
+		} else if to.later {
+			p.deferred, p.Extra = append(p.deferred, to), p.Extra+64+4*len(to.IDs)
+			loose = loose || to.group != nil && to.QoS > 0
+		}
+	}
+	return loose
+}
+
 func (p *publication) addTarget(to *subscription, queue store.QueueID, terms store.Terms) {
 	p.Targets, p.stored = append(p.Targets, store.Target{Queue: queue, Terms: terms}), append(p.stored, to)
 	p.Extra += 4 * len(terms.IDs)
 }
 
+// afterCommit returns the time for delivering a message that was published at the given one. A commit of
+// ordinary length does not count against an expiry interval, which is in seconds.
+func (b *Broker) afterCommit(at store.Time) store.Time {
+	if now := b.now().wall; now >= at.Plus(1) || now < at {
+		return now
+	}
+	return at
+}
+
 // Committed runs on the committer, before the publisher is acknowledged.
 func (p *publication) Committed() {
-	// A commit of ordinary length does not count against an expiry interval, which is in seconds.
-	now := p.b.now().wall
-	if now < p.at.Plus(1) {
-		now = p.at
-	}
+	now := p.b.afterCommit(p.at)
 	for i, to := range p.stored {
 		switch e := (store.Entry{Message: p.Message, Terms: p.Targets[i].Terms, Ref: p.Targets[i].Ref}); {
 		case !e.Stored():

@@ -42,12 +42,28 @@ func (c *conn) applyProperties(m *store.Message, props mqtt.Properties) error {
 			return protocolError(fmt.Sprintf("topic alias %d has not been set on this connection", alias))
 		}
 	default:
-		a := c.needAside()
-		if a.aliases == nil {
-			a.aliases = map[uint16][]byte{}
-		}
-		a.aliases[alias] = append(a.aliases[alias][:0], m.Topic...)
+		return c.setAlias(alias, m.Topic)
 	}
+	return nil
+}
+
+func (c *conn) setAlias(alias uint16, topic []byte) error {
+	a := c.needAside()
+	old := a.aliases[alias]
+	if bytes.Equal(old, topic) {
+		return nil
+	}
+	a.aliasBytes += len(topic) - len(old)
+	if limit := max(c.w.b.limits.MaxTopicAliases, 128) << 10; a.aliasBytes > limit {
+		return &mqtt.Error{Reason: mqtt.QuotaExceeded, Detail: fmt.Sprintf("the topics of the connection's aliases take more than %d KiB", limit>>10)}
+	}
+	if a.aliases == nil {
+		a.aliases = map[uint16][]byte{}
+	}
+	if cap(old) > max(2*len(topic), 256) {
+		old = nil
+	}
+	a.aliases[alias] = append(old[:0], topic...)
 	return nil
 }
 
@@ -122,13 +138,24 @@ func (c *conn) forward(p *mqtt.Publish, m *store.Message) {
 	cl := c.client
 	var from origin
 	from.clientID, from.follows, from.exactlyOnce, from.inPlace = cl.id, c.trail(), p.QoS == 2, inPlace(m, p)
-	if p.QoS == 2 && cl.queue != 0 {
+	if from.patient = true; p.QoS == 2 && cl.queue != 0 {
 		from.with = store.Receive{Queue: cl.queue, PacketID: p.ID}
+	}
+	if c.w.b.store.Swamped() && c.needsJournal(m, &from) {
+		c.forwardLater(p.QoS, p.ID, *m.Keep())
+		return
 	}
 	m.Timed = c.w.sample()
 	result := c.w.b.route(&c.w.router, m, &from, c.w.now.wall)
+	if result.postponed {
+		c.forwardLater(p.QoS, p.ID, *m.Keep())
+		return
+	}
 	if from.follows != c.trail() {
 		c.needLedger().trail = from.follows
+	}
+	if c.w.b.node != nil {
+		c.routedInCluster(&from)
 	}
 	if c.journaled(result.lsn); result.reason != mqtt.Success {
 		c.refusePublish(p, m, result)

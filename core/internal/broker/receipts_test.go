@@ -3,6 +3,7 @@ package broker
 import (
 	"context"
 	"fmt"
+	"slices"
 	"testing"
 	"time"
 
@@ -172,9 +173,15 @@ func TestASharedQoS0MessageWaitsForAMemberThatMayReadIt(t *testing.T) {
 		insider, outsider := w.subscriber("in", "$share/g/#", 0, spy), w.subscriber("out", "$share/g/#", 0, civilian)
 		p := w.connect("p")
 		w.flood(p, 500, func(i int) *mqtt.Publish { return p.Message(fmt.Sprint("secret/", i), "", 0) })
+		var got, want []string
 		for i := range 500 {
-			insider.Receive(fmt.Sprintf(`secret/%d ""`, i))
+			got, want = append(got, insider.Next().Text), append(want, fmt.Sprintf(`PUBLISH secret/%d ""`, i))
 		}
+		if len(w.nodes()) > 1 { // those that are passed on come later
+			slices.Sort(got)
+			slices.Sort(want)
+		}
+		w.equal(got, want)
 		outsider.ExpectNothing()
 	})
 }

@@ -22,7 +22,8 @@ type shard struct {
 	// under the same id waits for them.
 	pending []change
 	// gone has the last few ids without a client, oldest first.
-	gone []goneClient
+	gone   []goneClient
+	claims map[string]*claim
 }
 
 type change struct {
@@ -60,12 +61,18 @@ func (r *registry) lock(id string) *shard {
 
 // each visits every client with its shard locked.
 func (r *registry) each(visit func(*client)) {
-	for i := range r.shards {
-		s := &r.shards[i]
-		s.mu.Lock()
+	r.eachShard(func(s *shard) {
 		for _, cl := range s.clients {
 			visit(cl)
 		}
+	})
+}
+
+func (r *registry) eachShard(visit func(*shard)) {
+	for i := range r.shards {
+		s := &r.shards[i]
+		s.mu.Lock()
+		visit(s)
 		s.mu.Unlock()
 	}
 }

@@ -16,32 +16,32 @@ func (b *Broker) restore() error {
 	// Every session is back by now, so wills reach them. When a client that was still
 	// connected went away is unknown: its intervals start here.
 	now := b.now()
-	for i := range b.clients.shards {
-		sh := &b.clients.shards[i]
-		sh.mu.Lock()
+	b.clients.eachShard(func(sh *shard) {
 		for _, cl := range sh.clients {
-			cl.resumeTimers(sh, now)
+			cl.resumeTimers(sh, now, "the broker stopped without warning")
 		}
-		sh.mu.Unlock()
-	}
+	})
 	return nil
 }
 
-func (cl *client) resumeTimers(sh *shard, now instant) {
+// resumeTimers is given why a client that is stored as connected is not.
+func (cl *client) resumeTimers(sh *shard, now instant, why string) (lsn store.LSN) {
 	if !cl.ended && cl.expiresAt == 0 {
 		cl.mu.Lock()
-		cl.needPast().left = departure{now.wall, "the broker stopped without warning"}
+		cl.needPast().left = departure{now.wall, why}
 		cl.mu.Unlock()
-		cl.goOffline(now)
+		lsn = cl.goOffline(now)
 	}
 	if w := cl.will; w != nil && w.DueAt == 0 {
 		delay := w.Delay
 		if !cl.ended {
 			delay = min(delay, uint32(min(max(cl.expiresAt-now.wall, 0)/1000, neverExpires)))
+		} else if cl.b.node != nil { // its session has ended [MQTT-3.1.2-8], and here subscribers need no time to come back
+			delay = 0
 		}
-		cl.scheduleWill(now, delay, trail{})
+		lsn = max(lsn, cl.scheduleWill(now, delay, trail{}))
 	}
-	cl.settle(sh, now)
+	return max(lsn, cl.settle(sh, now))
 }
 
 func (r restorer) RestoreGroup(stored store.Group, at store.Position) {
@@ -54,12 +54,16 @@ func (r restorer) RestoreGroup(stored store.Group, at store.Position) {
 func (r restorer) RestoreSession(stored *store.StoredSession) {
 	sh := r.clients.lock(stored.ClientID)
 	defer sh.mu.Unlock()
-	cl := r.newClient(sh, stored.ClientID, stored.Queue)
+	r.restoreSession(sh, stored)
+}
+
+func (b *Broker) restoreSession(sh *shard, stored *store.StoredSession) {
+	cl := b.newClient(sh, stored.ClientID, stored.Queue)
 	cl.username, cl.expiry, cl.expiresAt, cl.window = stored.Username, stored.Expiry, stored.ExpiresAt, stored.Window
 	if cl.who.Store(stored.Profile); stored.LeftAt != 0 {
 		cl.needPast().left = departure{stored.LeftAt, stored.LeftFor}
 	}
-	cl.session.Restore(&r.env, cl, stored)
+	cl.session.Restore(&b.env, cl, stored)
 	cl.checkBacklog()
 	for _, sub := range stored.Subscriptions {
 		cl.subscribe(sub)
@@ -70,9 +74,13 @@ func (r restorer) RestoreSession(stored *store.StoredSession) {
 func (r restorer) RestoreWill(w store.Will) {
 	sh := r.clients.lock(w.ClientID)
 	defer sh.mu.Unlock()
+	r.restoreWill(sh, w)
+}
+
+func (b *Broker) restoreWill(sh *shard, w store.Will) {
 	cl := sh.clients[w.ClientID]
 	if cl == nil {
-		cl = r.newClient(sh, w.ClientID, 0)
+		cl = b.newClient(sh, w.ClientID, 0)
 		cl.username = w.Username
 		cl.endSession(0, "")
 	}

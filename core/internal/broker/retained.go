@@ -26,8 +26,11 @@ func (b *Broker) readRetained(filter, from string) ([]*store.Message, string, er
 }
 
 // Retained returns a page of retained messages.
-func (b *Broker) Retained(q adminapi.RetainedQuery) (adminapi.RetainedPage, error) {
+func (b *Broker) Retained(ctx context.Context, q adminapi.RetainedQuery) (adminapi.RetainedPage, error) {
 	page := adminapi.RetainedPage{Messages: []adminapi.Retained{}, Next: q.From}
+	if err := b.catchUp(ctx); err != nil {
+		return page, err
+	}
 	now, size := b.now().wall, 0
 	for range maxRetainedReads {
 		messages, next, err := b.readRetained(q.Filter, page.Next)
@@ -60,8 +63,11 @@ func showRetained(m *store.Message, maxPayload int) adminapi.Retained {
 }
 
 // RetainedTree returns a page of one level of the retained topics.
-func (b *Broker) RetainedTree(q adminapi.TreeQuery) (adminapi.TreePage, error) {
+func (b *Broker) RetainedTree(ctx context.Context, q adminapi.TreeQuery) (adminapi.TreePage, error) {
 	page, now, size := adminapi.TreePage{Entries: []adminapi.TreeEntry{}}, b.now().wall, 0
+	if err := b.catchUp(ctx); err != nil {
+		return page, err
+	}
 	err := b.store.Browse(q.Prefix, q.From, func(name string, m *store.Message) bool {
 		switch level := name[len(q.Prefix):]; {
 		case len(page.Entries) == q.Limit || size >= maxRetainedPage:
@@ -81,7 +87,13 @@ func (b *Broker) RetainedTree(q adminapi.TreeQuery) (adminapi.TreePage, error) {
 // DeleteRetained deletes the retained messages that match a filter, and returns how many are gone
 // from the disk. Subscribers are not told.
 func (b *Broker) DeleteRetained(ctx context.Context, filter string) (deleted int, err error) {
+	if err := b.catchUp(ctx); err != nil {
+		return 0, err
+	}
 	for from := ""; ; {
+		if b.suspended.Load() {
+			return deleted, errOutOfCluster
+		}
 		messages, next, err := b.readRetained(filter, from)
 		if err == nil {
 			err = b.await(ctx, b.unretain(messages))
@@ -106,9 +118,15 @@ func (b *Broker) unretain(messages []*store.Message) store.LSN {
 	defer b.retainMu.Unlock()
 	records := make([]store.Record, len(messages))
 	for i, m := range messages {
-		b.retainStamp++
-		records[i] = &store.Publish{Message: (&store.Message{Topic: m.Topic}).Keep(), Stamp: b.retainStamp}
+		messages[i] = (&store.Message{Topic: m.Topic}).Keep()
+		records[i] = &store.Publish{Message: messages[i], Stamp: b.retainStamp + 1}
+		if b.node == nil { // a cluster's journal gives the stamps
+			b.retainStamp++
+		}
 	}
-	b.retainLSN = b.store.Append(records...)
-	return b.retainLSN
+	lsn, now := b.store.Append(records...), b.now().wall
+	for _, m := range messages {
+		b.noteRetained(m, lsn, now)
+	}
+	return lsn
 }

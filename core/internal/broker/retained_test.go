@@ -129,6 +129,7 @@ func TestRetainedDeliveryGoesOnAfterAResume(t *testing.T) {
 		c.Receive(`t/00000 "old" qos=1 id=* retain`)
 		id := c.Expect(`PUBLISH t/00001 "old" qos=1 id=* retain`).ID
 		p.Publish("t/00002", "new", 1)
+		w.flush()
 		restart()
 		c = w.resume("a")
 		c.Receive(fmt.Sprintf(`t/00001 "old" qos=1 id=%d dup retain`, id), `t/00002 "old" qos=1 id=* retain`, `t/00002 "new" qos=1 id=*`)
@@ -196,7 +197,24 @@ func TestRetainedExpiry(t *testing.T) {
 		w.advance(500 * time.Millisecond)
 		w.subscriber("c", "t", 0).ExpectNothing()
 		w.advance(time.Second)
-		Eventually(w.T, "it is reclaimed", func() bool { return w.b.Stats().Retained == 1 })
+		Eventually(w.T, "it is reclaimed", func() bool { return w.stats().Retained == 1 })
 		w.subscriber("d", "#", 0).Receive(`renewed "y" retain`)
+	})
+}
+
+func TestASubscribeKeepsTheOrderOfMessagesThatWaitForTheDisk(t *testing.T) {
+	run(t, func(w *world) {
+		c, early, late := w.subscriber("a", "t", 1, Persistent), w.connect("early"), w.connect("late")
+		early.Retain("r", "old", 0)
+		w.flush()
+		w.disk.stall()
+		early.Send(early.Message("t", "1", 1), early.Message("t", "2", 0), early.Message("t", "3", 1))
+		Eventually(w.T, "the messages are routed", func() bool { return w.stats().MessagesReceived == 4 })
+		c.Send(&mqtt.Subscribe{ID: 9, Subscriptions: filters(0, "r")})
+		Eventually(w.T, "the subscription is made", func() bool { return w.stats().Subscriptions == 2 })
+		late.Publish("r", "new", 0)
+		w.disk.resume()
+		c.Expect("SUBACK 0x00")
+		c.Receive(`t "1" qos=1 id=1`, `t "2"`, `t "3" qos=1 id=2`, `r "old" retain`, `r "new"`)
 	})
 }

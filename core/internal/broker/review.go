@@ -13,16 +13,34 @@ import (
 	"github.com/weirmq/weir/sdk/go/hook"
 )
 
-// review is calls to hooks that could not answer on the loop. The connection is parked until they
-// have. Then either a continuation runs, or the packets are handled anew and take their answers.
+// review is calls to hooks that could not answer on the loop, or a wait for the journal. The connection is
+// parked until the end of that. Then either a continuation runs, or the packets are handled anew and take their answers.
 type review struct {
 	calls []*plugins.Call
-	then  func()
-	done  atomic.Bool
+	// weight is taken beforehand, since the calls are the chain's until done.
+	weight int
+	then   func()
+	done   atomic.Bool
 }
 
 // maxReview is how many calls of one connection are made together.
 const maxReview = 256
+
+// maxReviewWeight bounds the memory of those calls but the last. Topic aliases can make them far larger than their packets.
+const maxReviewWeight = 1 << 20
+
+// callWeight is about the memory of a call.
+func callWeight(call *plugins.Call) int {
+	const overhead = 512
+	return overhead + len(call.Access.Topic) + len(call.Message.Payload)
+}
+
+func weigh(calls []*plugins.Call) (n int) {
+	for _, call := range calls {
+		n += callWeight(call)
+	}
+	return n
+}
 
 // hooked reports whether the connection is subject to any of the hooks.
 func (c *conn) hooked(kinds hook.Kind) bool { return c.w.b.hooks.Has(kinds) && !c.w.own }
@@ -37,7 +55,7 @@ func (c *conn) ask(call *plugins.Call, then func()) {
 }
 
 func (c *conn) submit(calls []*plugins.Call, then func()) {
-	r, nc := &review{calls: calls, then: then}, c.nc
+	r, nc := &review{calls: calls, weight: weigh(calls), then: then}, c.nc
 	c.review = r
 	c.park()
 	c.w.b.hooks.Submit(calls, func() {

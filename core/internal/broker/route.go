@@ -21,30 +21,40 @@ type origin struct {
 	insist bool
 	// exactlyOnce is set for a message that came at QoS 2, whatever a transform has made of that.
 	exactlyOnce bool
-	// volatile is set for a retained message that its publisher keeps in memory.
-	volatile bool
+	// local is set for a message that stays at this node, and out of the store if it is a retained one.
+	local bool
+	// crowded comes back set if the publisher is to wait for other nodes.
+	crowded bool
 	// inPlace is set for a message that lasts until its connection ends the run.
 	inPlace bool
+	// patient is set if the publisher can route the message again later.
+	patient bool
 }
 
 // retains reports whether m is to be kept in the store as its topic's retained message.
-func (o *origin) retains(m *store.Message) bool { return m.Retain && !o.volatile }
+func (o *origin) retains(m *store.Message) bool { return m.Retain && !o.local }
 
 // trail is what a publisher's next message must stay behind to keep its order: the LSN at which
 // the last message goes to everyone, and the one at which the last goes to persistent sessions.
-type trail struct{ all, persistent store.LSN }
+// loose is the one at which the last goes to a group that was not storing its messages.
+type trail struct{ all, persistent, loose store.LSN }
 
 // routed is the result of routing. The message may be acknowledged once lsn is durable.
 type routed struct {
 	lsn     store.LSN
 	reason  mqtt.Reason
 	refusal incident
+	// postponed asks a patient publisher to try again after the next commit.
+	postponed bool
 }
 
 // route sends m to its subscribers, and updates from.follows. Those for whom it is stored get it
 // from the committer. The rest get it at once, unless that would overtake an earlier message, or
 // it is QoS 2 and in the journal: a crash before the commit would have it published again.
 func (b *Broker) route(r *router, m *store.Message, from *origin, now store.Time) routed {
+	if b.node != nil && !from.local {
+		return b.routeInCluster(r, m, from, now)
+	}
 	if from.retains(m) {
 		r.endRun(now)
 		return b.routeRetained(r, m, from, now)
@@ -68,7 +78,7 @@ func (b *Broker) routeRetained(r *router, m *store.Message, from *origin, now st
 	defer b.retainMu.Unlock()
 	defer r.reset()
 	shared := &b.retainTrails[maphash.Bytes(b.clients.seed, m.Topic)%uint64(len(b.retainTrails))]
-	from.follows = trail{max(from.follows.all, shared.all), max(from.follows.persistent, shared.persistent)}
+	from.follows = trail{max(from.follows.all, shared.all), max(from.follows.persistent, shared.persistent), max(from.follows.loose, shared.loose)}
 	r.lookUp(b.index, m)
 	result := b.distribute(r, m, from, r.match(m, from.clientID), now)
 	*shared = from.follows
@@ -87,6 +97,10 @@ func (b *Broker) distribute(r *router, m *store.Message, from *origin, stored bo
 	}
 	if from.follows.persistent != 0 && from.follows.persistent <= b.store.Durable() {
 		from.follows = trail{}
+	}
+	// If the group has gained a persistent member since, that earlier message is stored only once it has come.
+	if from.follows.loose != 0 && from.patient && from.follows.loose > b.store.Durable() && slices.ContainsFunc(r.recipients, recipient.storingGroup) {
+		return routed{postponed: true}
 	}
 	if changes := stored || from.retains(m) || from.with != nil; changes || from.follows.persistent != 0 {
 		if result = b.journal(r, m, from, stored, changes, now); result.reason != mqtt.Success {
@@ -109,10 +123,13 @@ func (b *Broker) routeOffLoop(m *store.Message, from *origin, now store.Time) ro
 }
 
 func (to *recipient) deliver(m *store.Message, now store.Time) {
-	if to.client != nil {
-		to.client.deliver(m, &to.Terms, now)
-	} else {
+	switch {
+	case to.client == nil:
 		to.group.deliver(m, now)
+	case to.later:
+		to.client.deliverCommitted(m, &to.Terms, now)
+	default:
+		to.client.deliver(m, &to.Terms, now)
 	}
 }
 
@@ -134,20 +151,24 @@ func (b *Broker) journal(r *router, m *store.Message, from *origin, stored, chan
 		case full && m.QoS > 0:
 			return routed{reason: mqtt.QuotaExceeded, refusal: diskFull}
 		case full:
-			b.reporter.report(diskFull, "a QoS 0 message was forwarded but not retained", text("client", from.clientID))
-			retain = false
+			b.reportNotRetained(from)
+			if retain = false; !later && from.with == nil {
+				return routed{}
+			}
 		}
 	}
 
 	p := b.newPublication(m, now)
-	for _, to := range r.recipients {
-		if to.queue != 0 {
-			p.addTarget(to.subscription, to.queue, to.Terms)
-		} else if to.later {
-			p.deferred, p.Extra = append(p.deferred, to), p.Extra+64+4*len(to.IDs)
-		}
+	loose := p.addRecipients(r.recipients)
+	lsn := b.submit(p, from, retain, all, later)
+	if loose {
+		from.follows.loose = lsn
 	}
-	return routed{lsn: b.submit(p, from, retain, all, later)}
+	return routed{lsn: lsn}
+}
+
+func (b *Broker) reportNotRetained(from *origin) {
+	b.reporter.report(diskFull, "a QoS 0 message was forwarded but not retained", text("client", from.clientID))
 }
 
 func (b *Broker) submit(p *publication, from *origin, retain, all, later bool) (lsn store.LSN) {
@@ -161,7 +182,7 @@ func (b *Broker) submit(p *publication, from *origin, retain, all, later bool) (
 		lsn = b.store.Append(p)
 	}
 	if retain {
-		b.retainLSN = lsn
+		b.noteRetained(p.Message, lsn, p.at)
 	}
 	if later {
 		if from.follows.persistent = lsn; all {
@@ -170,6 +191,8 @@ func (b *Broker) submit(p *publication, from *origin, retain, all, later bool) (
 	}
 	return lsn
 }
+
+func (to recipient) storingGroup() bool { return to.group != nil && to.queue != 0 }
 
 func (to recipient) full() bool {
 	if to.group != nil {

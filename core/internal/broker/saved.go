@@ -5,11 +5,11 @@ import (
 	"sync"
 )
 
-// saved is input that outlasts its read. Its buffer is recycled, is at most twice the size of
-// what has come, and is gone while there is nothing to save.
+// saved is input that outlasts its read. Its buffer follows what has come, is charged to the
+// intake if it is large, and is gone while there is nothing to save.
 type saved struct{ buf *[]byte }
 
-// savedPools holds buffers by the logarithm of their capacity.
+// savedPools holds the buffers whose capacity is a power of two, by its logarithm.
 var savedPools [30]sync.Pool
 
 func (s *saved) bytes() []byte {
@@ -19,31 +19,62 @@ func (s *saved) bytes() []byte {
 	return *s.buf
 }
 
-func (s *saved) append(p []byte) {
+// charge is what the buffer costs the intake.
+func (s *saved) charge() int {
+	if n := cap(s.bytes()); n > smallInput {
+		return n
+	}
+	return 0
+}
+
+func (s *saved) append(in *intake, p []byte) {
 	if len(p) == 0 {
 		return
 	}
 	if need := len(s.bytes()) + len(p); need > cap(s.bytes()) {
-		class := bits.Len(uint(max(need, 256) - 1))
-		grown, _ := savedPools[class].Get().(*[]byte)
-		if grown == nil {
-			grown = new(make([]byte, 0, 1<<class))
-		}
-		*grown = append((*grown)[:0], s.bytes()...)
-		s.keep(0)
-		s.buf = grown
+		s.move(in, s.bytes(), need)
 	}
 	*s.buf = append(*s.buf, p...)
 }
 
+// move puts b in a new buffer with room for size bytes. That doubles, unless memory is short.
+func (s *saved) move(in *intake, b []byte, size int) {
+	var next saved
+	class := bits.Len(uint(max(size, 256) - 1))
+	if size > smallInput && in.tight.Load() {
+		next.buf = new(make([]byte, 0, size))
+	} else if next.buf, _ = savedPools[class].Get().(*[]byte); next.buf == nil {
+		next.buf = new(make([]byte, 0, 1<<class))
+	}
+	*next.buf = append((*next.buf)[:0], b...)
+	in.charge(next.charge() - s.charge())
+	s.recycle()
+	*s = next
+}
+
 // keep drops all but the last n bytes.
-func (s *saved) keep(n int) {
+func (s *saved) keep(in *intake, n int) {
 	switch b := s.bytes(); {
 	case b == nil, n == len(b):
-	case n > 0:
-		*s.buf = b[:copy(b, b[len(b)-n:])]
+	case n == 0:
+		in.charge(-s.charge())
+		s.recycle()
+	case n < s.charge()/4:
+		s.move(in, b[len(b)-n:], n)
 	default:
-		savedPools[bits.Len(uint(cap(b)-1))].Put(s.buf)
-		s.buf = nil
+		*s.buf = b[:copy(b, b[len(b)-n:])]
 	}
+}
+
+func (s *saved) recycle() {
+	if size := uint(cap(s.bytes())); bits.OnesCount(size) == 1 {
+		savedPools[bits.Len(size-1)].Put(s.buf)
+	}
+	s.buf = nil
+}
+
+// abandon does not recycle the buffer, since the packet being handled may lie in it.
+func (s *saved) abandon(in *intake) {
+	in.charge(-s.charge())
+	s.buf = nil
 }

@@ -54,7 +54,14 @@ func (c *conn) lookAhead(first *plugins.Call, after *mqtt.Publish, input []byte)
 	calls := []*plugins.Call{first}
 	a := lookout{conn: c, ids: []uint16{after.ID}}
 	var scratch hook.Pairs
+	room := maxReviewWeight
+	if c.w.b.intake.tight.Load() {
+		room = smallInput
+	}
 	for len(calls) < maxReview {
+		if room -= callWeight(calls[len(calls)-1]); room <= 0 {
+			break
+		}
 		h, err := mqtt.ParseHeader(input)
 		if err != nil || h.Size == 0 || h.Size > min(len(input), c.w.b.limits.MaxPacketSize) {
 			break

@@ -263,7 +263,7 @@ func TestATakeoverDoesNotWaitLongForHooks(t *testing.T) {
 		w.silent(next)
 		Eventually(w.T, "the old connection has gone", func() bool {
 			w.advance(time.Second)
-			return w.b.Stats().Incidents["takeover"] == 1
+			return w.stats().Incidents["takeover"] == 1
 		})
 		old.ExpectEnd("DISCONNECT 0x8E")
 		next.Expect("CONNACK 0x00")

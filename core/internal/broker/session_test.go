@@ -61,11 +61,11 @@ func TestSessionExpiry(t *testing.T) {
 		}
 		w.advance(4 * time.Second)
 		restart()
-		if got := w.b.Stats().Sessions; got != 3 {
+		if got := w.stats().Sessions; got != 3 {
 			w.Fatalf("%d sessions after 4 s", got)
 		}
 		w.advance(time.Second)
-		if got := w.b.Stats().Sessions; got != 2 {
+		if got := w.stats().Sessions; got != 2 {
 			w.Fatalf("%d sessions after 5 s", got)
 		}
 		w.advance(2 * 365 * 24 * time.Hour)
@@ -165,8 +165,9 @@ func TestResendsKeepTheirIDsAndStages(t *testing.T) {
 		}
 		c.Expect(`PUBLISH t "1" qos=1 id=1`, `PUBLISH t "2" qos=1 id=2`, `PUBLISH t "3" qos=2 id=3`, `PUBLISH t "4" qos=2 id=4`)
 		c.Ack(mqtt.PUBACK, 2)
+		c.Expect(`PUBLISH t "5" qos=1 id=5`)
 		c.Ack(mqtt.PUBREC, 3)
-		c.Expect(`PUBLISH t "5" qos=1 id=5`, "PUBREL 3")
+		c.Expect("PUBREL 3")
 		resent := []string{`PUBLISH t "1" qos=1 id=1 dup`, "PUBREL 3", `PUBLISH t "4" qos=2 id=4 dup`, `PUBLISH t "5" qos=1 id=5 dup`}
 		w.resume("a", With(mqtt.ReceiveMaximum, 4)).Expect(resent...)
 		restart()
@@ -242,7 +243,7 @@ func TestBacklogIsPagedFromDisk(t *testing.T) {
 		w.subscriber("stalled", "t", 1, Persistent)
 		p := w.connect("p")
 		w.flood(p, total, func(i int) *mqtt.Publish { return p.Message("t", payload(i), 1) })
-		if got := w.b.Stats().BufferedBytes; got > 512<<10 {
+		if got := w.stats().BufferedBytes; got > 512<<10 {
 			w.Errorf("%d bytes of a 5 MB backlog are in memory", got)
 		}
 		restart()
@@ -255,5 +256,17 @@ func TestBacklogIsPagedFromDisk(t *testing.T) {
 				}
 			}
 		}
+	})
+}
+
+func TestAQoS2ResendThatNoLongerFitsIsReleased(t *testing.T) {
+	run(t, func(w *world) {
+		c := w.subscriber("a", "t", 2, Persistent)
+		w.connect("p").Publish("t", string(make([]byte, 100)), 2)
+		c.Expect("PUBLISH t (100 bytes) qos=2 id=1")
+		c = w.resume("a", With(mqtt.MaximumPacketSize, 50))
+		c.Expect("PUBREL 1") // or the client would take the next message with that id for a duplicate
+		c.Ack(mqtt.PUBCOMP, 1)
+		c.ExpectNothing()
 	})
 }

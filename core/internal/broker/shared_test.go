@@ -266,3 +266,52 @@ func TestAFullGroupOfCleanMembersCanRefuseThePublisher(t *testing.T) {
 		p.Expect("PUBACK 4 0x97")
 	}, func(l *Limits) { l.MaxClientOutput, l.RefuseWhenFull = 64<<10, true })
 }
+
+func TestAResendThatNoLongerFitsGoesBackToItsGroup(t *testing.T) {
+	run(t, func(w *world) {
+		c, p := w.subscriber("a", share, 1, Persistent), w.connect("p")
+		p.Publish("t", "small", 1)
+		p.Publish("t", string(make([]byte, 100)), 1)
+		first := c.Next()
+		c.Expect("PUBLISH t (100 bytes) qos=1 id=*")
+		c = w.resume("a", With(mqtt.MaximumPacketSize, 50), With(mqtt.ReceiveMaximum, 1))
+		c.Expect(first.Text + " dup")
+		other := w.subscriber("other", share, 1)
+		c.Ack(mqtt.PUBACK, first.ID)
+		other.Receive("t (100 bytes) qos=1 id=*")
+	})
+}
+
+func TestAGroupStoresWhatWasGivenBackWhenAPersistentMemberJoins(t *testing.T) {
+	runRestarts(t, func(w *world, restart func()) {
+		one := With(mqtt.ReceiveMaximum, 1)
+		gone, kept, p := w.subscriber("gone", share, 1), w.subscriber("kept", "own", 1, Persistent, one), w.connect("p")
+		p.Publish("t", "given back", 1)
+		w.subscriber("busy", share, 1, one).Subscribe("own", 1)
+		p.Publish("own", "x", 1)
+		kept.Expect(`PUBLISH own "x" qos=1 id=1`)
+		w.cut(gone, "gone")
+		w.settle()
+		kept.Subscribe(share, 1)
+		restart()
+		w.resume("kept").Receive(`own "x" qos=1 id=1 dup`, `t "given back" qos=1 id=*`)
+	})
+}
+
+func TestAGroupKeepsTheOrderWhenAPersistentMemberJoinsDuringACommit(t *testing.T) {
+	run(t, func(w *world) {
+		clean, kept, p := w.subscriber("clean", share, 1), w.connect("kept", Persistent), w.connect("p", Persistent)
+		w.disk.stall()
+		p.Send(p.Message("t", "1", 2))
+		Eventually(w.T, "the first has come", func() bool { return w.b.Stats().MessagesReceived == 1 })
+		kept.Send(&mqtt.Subscribe{ID: 1, Subscriptions: filters(1, share)})
+		Eventually(w.T, "it has joined", func() bool { return w.b.Stats().Subscriptions == 2 })
+		w.cut(clean, "clean")
+		p.Send(p.Message("t", "2", 1))
+		Eventually(w.T, "the second has come", func() bool { return w.b.Stats().MessagesReceived == 2 })
+		w.disk.resume()
+		kept.Expect("SUBACK 0x01")
+		kept.Receive(`t "1" qos=1 id=*`, `t "2" qos=1 id=*`)
+		p.Expect("PUBREC 1", "PUBACK 2")
+	})
+}

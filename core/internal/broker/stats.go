@@ -73,10 +73,10 @@ func (b *Broker) Stats() adminapi.Counts {
 	n := &b.counters
 	c := adminapi.Counts{
 		Connections: n.online.Load(), Sessions: n.sessions.Load(), Subscriptions: n.subscriptions.Load(),
-		Retained: b.store.Retained(), Queued: b.store.Queued(), BufferedBytes: b.env.Budget.Used(),
+		Retained: b.store.Retained(), Queued: b.store.Queued(), BufferedBytes: b.env.Budget.Used(), InputBytes: b.intake.used.Load(),
 		PeakConnections: n.peak.Load(), Connects: n.connects.Load(), SessionsExpired: n.expired.Load(), Incidents: b.reporter.counts(),
 	}
-	for _, what := range []incident{outputShed, outputOverflow, backlogTrimmed, messageExpired, messageTooLarge, groupUnreadable, sessionDiscarded} {
+	for _, what := range []incident{outputShed, outputOverflow, backlogTrimmed, messageExpired, messageTooLarge, groupUnreadable, sessionDiscarded, relayShed} {
 		c.MessagesDropped += c.Incidents[incidents[what].name]
 	}
 	b.mu.Lock()

@@ -24,6 +24,7 @@ type subscribing struct {
 	why      string // the last refusal
 	records  []store.Record
 	sys      []store.Subscription // those that are owed the values of $SYS
+	searched int                  // see retainedBy
 }
 
 func (c *conn) onSubscribe(h mqtt.Header, packet []byte) error {
@@ -85,7 +86,9 @@ func (s *subscribing) apply() {
 	var members []*member
 	for i, sub := range s.wanted {
 		if _, _, shared := mqtt.SplitShared(sub.Filter); shared && s.add(i, sub, true) {
-			members = append(members, cl.subs.get(sub.Filter).member)
+			m := cl.subs.get(sub.Filter).member
+			m.group.expect(m)
+			members = append(members, m)
 		}
 	}
 
@@ -141,7 +144,7 @@ func (s *subscribing) add(i int, requested mqtt.Subscription, shared bool) bool 
 		s.records = append(s.records, store.Subscribe{Queue: cl.queue, Subscription: sub})
 	}
 	wanted := sub.RetainHandling == mqtt.SendRetained || sub.RetainHandling == mqtt.SendRetainedIfNew && added // [MQTT-3.3.1-10]
-	if !shared && wanted && (b.retainLSN > b.store.Durable() || b.store.Retained() > 0) {
+	if !shared && wanted && (b.retainLSN > b.store.Durable() || b.store.Retained() > 0 || b.node != nil && cl.queue != 0) {
 		s.scan(sub)
 	}
 	if wanted && topicfilter.Reserved(sub.Filter) && len(s.sys) < maxSysFilters &&
@@ -162,7 +165,7 @@ func (s *subscribing) deny(i int, what incident, reason mqtt.Reason, filter stri
 
 func (s *subscribing) scan(sub store.Subscription) {
 	b, cl := s.w.b, s.client
-	scan := cl.session.AddScan(cl.id, sub, b.retainStamp, b.retainLSN)
+	scan := cl.session.AddScan(cl.id, sub, b.retainStamp, b.retainedBy(sub.Filter, &s.searched, s.w.now.wall))
 	s.subscribed = true
 	if cl.queue != 0 {
 		start := &scanStart{Scan: scan.Scan, client: cl, scan: scan}
@@ -182,6 +185,7 @@ func (s *scanStart) Committed() {
 	now := s.client.b.now().wall
 	s.client.mu.Lock()
 	defer s.client.mu.Unlock()
+	s.scan.Stamp = s.Stamp // a cluster's journal decides it
 	s.client.session.StartScan(s.scan, s.After, now)
 }
 
@@ -220,6 +224,10 @@ func (c *conn) onUnsubscribe(h mqtt.Header, packet []byte) error {
 
 // answer queues a SUBACK or an UNSUBACK, to leave once lsn is durable. The caller holds mu.
 func (c *conn) answer(ack *mqtt.Suback, why string, lsn store.LSN) {
+	if c.w.b.node != nil { // for the other nodes to have heard of it
+		lsn = c.w.b.store.Last()
+		c.needLedger().resubscribed = lsn
+	}
 	c.journaled(lsn)
 	packet := c.explainReply(why, func(props mqtt.Properties) []byte {
 		ack.Properties = props

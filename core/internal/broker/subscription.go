@@ -35,7 +35,9 @@ func (cl *client) subscribe(s store.Subscription) (added, changed bool) {
 	case old != nil: // the flow must not be interrupted [MQTT-3.8.4-4]
 		cl.b.index.Replace(s.Filter, &old.Entry, &sub.Entry)
 	default:
-		cl.b.index.Add(s.Filter, &sub.Entry)
+		if cl.b.index.Add(s.Filter, &sub.Entry); cl.b.node != nil {
+			cl.b.node.Want(s.Filter, +1)
+		}
 	}
 	if sub.member != nil {
 		cl.mu.Lock()
@@ -51,8 +53,8 @@ func (cl *client) subscribe(s store.Subscription) (added, changed bool) {
 func (cl *client) unsubscribe(sub *subscribed) {
 	if sub.member != nil {
 		cl.b.leave(sub.member)
-	} else {
-		cl.b.index.Remove(sub.filter, &sub.Entry)
+	} else if cl.b.index.Remove(sub.filter, &sub.Entry); cl.b.node != nil {
+		cl.b.node.Want(sub.filter, -1)
 	}
 	cl.mu.Lock()
 	cl.subs.remove(sub.filter)

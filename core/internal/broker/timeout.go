@@ -36,6 +36,9 @@ func (c *conn) setTimer() {
 		if other := min(a.retryAt, a.leaveBy, c.expiresAt()); other != store.Never {
 			at = min(at, c.w.now.uptimeAt(other))
 		}
+		if a.holding != nil {
+			at = min(at, c.w.now.uptimeAt(a.holding.checkAt))
+		}
 	}
 	if t := c.throttle; t != nil && t.resumeAt > c.w.now.uptime {
 		at = min(at, t.resumeAt)
@@ -53,7 +56,7 @@ func (c *conn) checkTimers() {
 	if c.overdue() && c.phase <= open {
 		c.nc.ReadNow() // a busy loop does not count
 	}
-	if c.listening() && c.parked && !c.clogged {
+	if c.listening() && (c.parked && !c.clogged || c.awaitsTicket()) {
 		c.heard = c.w.now.uptime // nor does our own pause
 	}
 	switch {
@@ -66,11 +69,18 @@ func (c *conn) checkTimers() {
 		c.abandon(fmt.Sprintf("the TLS handshake, with its wait for a turn, and a CONNECT took more than %v", c.patience()))
 	case c.phase == greeting:
 		c.abandon(fmt.Sprintf("no complete CONNECT came within %v", c.patience()))
+	case c.phase == connecting:
+		c.refuse(connectRefused, mqtt.ServerUnavailable, fmt.Sprintf("the disk, or the client's last connection, held up the CONNECT for %v", c.patience()))
 	case c.phase == open: // [MQTT-3.1.2-22]
 		c.fail(keepAliveTimeout, mqtt.KeepAliveTimeout, fmt.Sprintf("nothing came for %v, 1.5 times the keep alive", c.patience()))
 	default:
 		c.close()
 		return
+	}
+	if h := c.holding(); h != nil && h.checkAt <= c.w.now.wall {
+		if c.nc.ReadNow(); c.holding() == h {
+			c.checkProgress(h)
+		}
 	}
 	if c.phase == open && c.aside().retryAt <= c.w.now.wall {
 		c.mu.Lock()

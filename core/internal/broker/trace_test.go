@@ -145,11 +145,11 @@ func TestTraceOfShedMessagesAndRefusedConnections(t *testing.T) {
 	run(t, func(w *world) {
 		w.subscriber("stalled", "t", 0)
 		p := w.connect("p")
-		for w.b.Stats().Incidents["output_shed"] == 0 {
+		for w.stats().Incidents["output_shed"] == 0 {
 			p.Publish("t", strings.Repeat("x", 60_000), 0)
 		}
 		stalled, long := w.trace("stalled", ""), w.trace("far-too-long", "")
-		for before := w.b.Stats().Incidents["output_shed"]; w.b.Stats().Incidents["output_shed"] == before; {
+		for before := w.stats().Incidents["output_shed"]; w.stats().Incidents["output_shed"] == before; {
 			stalled.trace.take() // the socket may still have taken some
 			p.Publish("t", strings.Repeat("x", 60_000), 0)
 		}
@@ -199,7 +199,7 @@ func TestMessagesThatGoWithTheirSessionAreAccountedFor(t *testing.T) {
 			"ended restarts session_discarded the client connected with a clean start", "ended clean session_discarded the session was a clean one")
 		d := w.client("restarts")
 		w.equal([]any{d.Dropped, d.Drops, d.LastSessionEnd.Cause}, []any{int64(3), map[string]int64{"session_discarded": 3}, "the client connected with a clean start"})
-		w.equal(w.b.Stats().MessagesDropped, int64(8))
+		w.equal(w.stats().MessagesDropped, int64(8))
 		w.logged("session_discarded", "client=expires")
 	})
 }

@@ -124,7 +124,7 @@ func (b *Broker) traceRoute(recipients []recipient, m *store.Message, from *orig
 			continue
 		}
 		t.record(func() adminapi.TraceEvent {
-			return about(adminapi.StepRouted, party{client: from.clientID}, m, describeRoute(len(recipients), m, b.store.Full() && !from.insist && !from.volatile))
+			return about(adminapi.StepRouted, party{client: from.clientID}, m, describeRoute(len(recipients), m, b.store.Full() && !from.insist && !from.local))
 		})
 		if id := t.query.Client; id != "" && t.query.Filter != "" {
 			if why := t.passedOver(recipients, from.clientID); why != "" {

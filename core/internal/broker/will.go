@@ -45,6 +45,10 @@ func (cl *client) releaseWill(now instant, after trail) store.LSN {
 			return cl.cancelWill()
 		}
 	}
+	if cl.will.DueAt != 0 { // its connection is gone, with the record of what that had under way
+		last := cl.b.store.Last()
+		after.all, after.persistent = last, last
+	}
 	stored := cl.will.Message
 	cl.will = nil
 	m := store.Message{Topic: stored.Topic, Payload: stored.Payload, QoS: stored.QoS, Retain: stored.Retain}

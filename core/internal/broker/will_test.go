@@ -59,7 +59,7 @@ func TestDisconnectAndCloseInOneGoLeavesNoWill(t *testing.T) {
 			}
 			seen[p.Text] = true
 		}
-		Eventually(w.T, "all have gone", func() bool { return w.b.Stats().Connections == 1 })
+		Eventually(w.T, "all have gone", func() bool { return w.stats().Connections == 1 })
 		watcher.ExpectNothing()
 	})
 }
@@ -123,7 +123,10 @@ func TestWillsOutlastTheBroker(t *testing.T) {
 		delayed := Int(mqtt.WillDelay, 10)
 		w.subscriber("watcher", "#", 1, Persistent).Disconnect()
 		w.connect("now", Version(mqtt.V311), Will("now", "", 1, nil))
-		w.connect("clean", Will("clean", "", 1, Int(mqtt.WillDelay, 20)))
+		single := len(w.nodes()) == 1 // a cluster does not delay a clean session's
+		if single {
+			w.connect("clean", Will("clean", "", 1, Int(mqtt.WillDelay, 20)))
+		}
 		w.connect("kept", Persistent, Will("kept", "", 1, delayed))
 		w.connect("back", Persistent, Will("back", "", 1, delayed))
 		w.connect("polite", Will("polite", "", 1, nil)).Disconnect()
@@ -139,9 +142,24 @@ func TestWillsOutlastTheBroker(t *testing.T) {
 		watcher.ExpectNothing()
 		w.advance(time.Second)
 		watcher.Receive(`kept "" qos=1 id=*`)
-		w.advance(10 * time.Second)
-		watcher.Receive(`clean "" qos=1 id=*`)
+		if w.advance(10 * time.Second); single {
+			watcher.Receive(`clean "" qos=1 id=*`)
+		}
 		w.flush()
 		watcher.ExpectNothing()
+	})
+}
+
+func TestADelayedWillFollowsItsClientsLastMessage(t *testing.T) {
+	run(t, func(w *world) {
+		watcher := w.subscriber("watcher", "t", 1, Persistent)
+		c := w.connect("c", Persistent, Will("t", "will", 0, Int(mqtt.WillDelay, 5)))
+		w.disk.stall()
+		c.Send(c.Message("t", "last", 1))
+		Eventually(w.T, "it has come", func() bool { return w.b.Stats().MessagesReceived == 1 })
+		w.cut(c, "c")
+		w.advance(6 * time.Second)
+		w.disk.resume()
+		watcher.Receive(`t "last" qos=1 id=1`, `t "will"`)
 	})
 }

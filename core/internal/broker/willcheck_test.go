@@ -35,7 +35,7 @@ func TestAStoredWillKeepsItsProfileAndWhatWasAskedFor(t *testing.T) {
 		}})
 		w.subscriber("watcher", "#", 1, Persistent).Disconnect()
 		w.connect("spy", spy, Will("secret/spy", "", 1, nil))
-		w.connect("moved", Will("move", "only", 1, Int(mqtt.WillDelay, 5)))
+		w.connect("moved", Persistent, Will("move", "only", 1, Int(mqtt.WillDelay, 5)))
 		restarts["crash"](w)
 		watcher := w.resume("watcher")
 		watcher.Receive(`secret/spy "" qos=1 id=1`)

@@ -6,6 +6,7 @@ import (
 	"log/slog"
 	"net"
 	"path/filepath"
+	"slices"
 	"strings"
 	"sync"
 	"sync/atomic"
@@ -37,6 +38,7 @@ var transports = map[string]struct{ network, stack string }{
 	"tls":        {"tcp", "tls"},
 	"ws":         {"tcp", "ws"},
 	"wss":        {"tcp", "tls12+ws"},
+	"cluster":    {"tcp", ""},
 }
 
 // protocolTransports is those over which run runs a test: every driver alone, and every transport
@@ -72,12 +74,18 @@ type world struct {
 	b      *Broker
 	dial   func() (net.Conn, error)
 	probes map[byte]net.Conn
+
+	*site // nil unless the world is the first node of a cluster
 }
 
 // run runs a test over every transport, in parallel, once its caller has returned.
 func run(t *testing.T, test func(*world), tweaks ...func(*Limits)) {
 	t.Helper()
-	for _, over := range protocolTransports {
+	overs := protocolTransports
+	if name, _, _ := strings.Cut(t.Name(), "/"); !slices.Contains(singleNodeTests, name) {
+		overs = append(slices.Clip(overs), "memory/cluster")
+	}
+	for _, over := range overs {
 		t.Run(over, func(t *testing.T) {
 			t.Parallel()
 			test(newWorld(t, over, tweaks...))
@@ -110,12 +118,17 @@ func newWorld(t *testing.T, over string, tweaks ...func(*Limits)) *world {
 		w.address = filepath.Join(SocketDir(t), "s")
 	}
 	w.hooks = plugins.NewChain(slog.New(slog.NewTextHandler(&w.log, nil)))
+	if transport == "cluster" {
+		w.buildSite()
+	}
 	w.start()
 	t.Cleanup(func() {
 		w.stop()
-		w.hooks.Close()
+		for _, node := range w.nodes() {
+			node.hooks.Close()
+		}
 		if t.Failed() {
-			t.Log(w.log.String())
+			t.Log(w.logs())
 		}
 	})
 	return w
@@ -130,12 +143,21 @@ func (w *world) must(err error) {
 
 func (w *world) start() {
 	w.Helper()
+	if w.site != nil {
+		w.startSite()
+	} else {
+		w.startBroker(w.adjust)
+	}
+}
+
+func (w *world) startBroker(adjust func(*Options, *Listener)) {
+	w.Helper()
 	opts, listener := Options{
 		Store: store.Options{Dir: "/data", FS: w.disk.fs()}, Logger: slog.New(slog.NewTextHandler(&w.log, nil)), Clock: &w.clock, Limits: w.limits,
 		Hooks: w.hooks, Policy: w.policy,
 	}, &Listener{Name: "test"}
-	if w.adjust != nil {
-		w.adjust(&opts, listener)
+	if adjust != nil {
+		adjust(&opts, listener)
 	}
 	b, err := New(opts)
 	w.must(err)
@@ -154,6 +176,12 @@ func (w *world) start() {
 
 // stop shuts down without waiting for clients to hang up, which they would only on a real clock.
 func (w *world) stop() {
+	for _, node := range w.nodes() {
+		node.stopBroker()
+	}
+}
+
+func (w *world) stopBroker() {
 	if w.b == nil {
 		return
 	}
@@ -166,8 +194,19 @@ func (w *world) stop() {
 
 // crash cuts the power: what was not synced is gone.
 func (w *world) crash() {
+	if w.site != nil {
+		for i := range w.members {
+			w.sever(i)
+		}
+	}
+	for _, node := range w.nodes() {
+		node.crashBroker()
+	}
+}
+
+func (w *world) crashBroker() {
 	survivor := w.disk.mem.CrashClone(vfs.CrashCloneCfg{})
-	w.stop()
+	w.stopBroker()
 	w.disk = &fakeDisk{mem: survivor}
 }
 
@@ -187,13 +226,18 @@ func runRestarts(t *testing.T, test func(w *world, restart func()), tweaks ...fu
 // flush waits for changes that no acknowledgement waits for.
 func (w *world) flush() {
 	w.Helper()
+	if w.site != nil {
+		w.converge()
+	}
 	w.must(w.b.await(w.Context(), w.b.store.Last()))
 }
 
 // advance lets time pass, and returns when the loops have acted on it.
 func (w *world) advance(d time.Duration) {
 	w.Helper()
-	w.clock.advance(d)
+	for _, node := range w.nodes() {
+		node.clock.advance(d)
+	}
 	if w.b != nil {
 		w.settle()
 	}
@@ -201,6 +245,16 @@ func (w *world) advance(d time.Duration) {
 
 // settle sends a byte through each loop, behind whatever was waiting there.
 func (w *world) settle() {
+	w.Helper()
+	if w.site != nil {
+		w.converge()
+	}
+	for _, node := range w.nodes() {
+		node.settleLoops()
+	}
+}
+
+func (w *world) settleLoops() {
 	w.Helper()
 	for _, probe := range w.probes {
 		_, err := probe.Write([]byte{0})
@@ -245,7 +299,11 @@ func (w *world) placeProbes(d netio.Driver, dial func(net.Addr) (net.Conn, error
 
 func (w *world) open(v mqtt.Version) *Client {
 	w.Helper()
-	conn, err := w.dial()
+	at := w
+	if w.site != nil {
+		at = w.nextNode()
+	}
+	conn, err := at.dial()
 	w.must(err)
 	return Wrap(w.T, conn, v)
 }
@@ -294,11 +352,16 @@ func (w *world) subscriber(id, filter string, qos mqtt.QoS, options ...Option) *
 func (w *world) cut(c *Client, id string) {
 	w.Helper()
 	c.Cut()
-	Eventually(w.T, id+" is offline", func() bool {
-		sh := w.b.clients.lock(id)
-		defer sh.mu.Unlock()
-		return sh.clients[id] == nil || sh.clients[id].conn == nil
-	})
+	for _, node := range w.nodes() {
+		Eventually(w.T, id+" is offline", func() bool {
+			sh := node.b.clients.lock(id)
+			defer sh.mu.Unlock()
+			return sh.clients[id] == nil || sh.clients[id].conn == nil
+		})
+	}
+	if w.site != nil {
+		w.converge()
+	}
 }
 
 // logged waits for a log line with all the parts.
@@ -306,7 +369,7 @@ func (w *world) logged(parts ...string) {
 	w.Helper()
 	Eventually(w.T, "the log has "+strings.Join(parts, " and "), func() bool {
 	lines:
-		for line := range strings.Lines(w.log.String()) {
+		for line := range strings.Lines(w.logs()) {
 			for _, part := range parts {
 				if !strings.Contains(line, part) {
 					continue lines
@@ -320,7 +383,7 @@ func (w *world) logged(parts ...string) {
 
 func (w *world) counted(incident string, want int64) {
 	w.Helper()
-	if got := w.b.Stats().Incidents[incident]; got != want {
+	if got := w.stats().Incidents[incident]; got != want {
 		w.Fatalf("%s was counted %d times, want %d", incident, got, want)
 	}
 }

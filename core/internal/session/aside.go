@@ -5,6 +5,10 @@ type aside struct {
 	load  *Load // the one read that is under way
 	scans []*Scan
 	taken uint64 // from the waiting list, since the scans began
+	// starting counts the scans, cancelled or not, whose records are not committed yet. Meanwhile the
+	// journal may still bring messages that precede them, so the others wait in late.
+	starting int
+	late     []lateEntry
 	// received holds the ids of inbound QoS 2 messages that await their PUBREL.
 	received map[uint16]arrival
 }
@@ -17,12 +21,19 @@ func (s *Session) needAside() *aside {
 }
 
 func (s *Session) tidy() {
-	if a := s.aside; a.load == nil && a.scans == nil && a.received == nil {
+	if a := s.aside; a.load == nil && a.scans == nil && a.starting == 0 && a.received == nil {
 		s.aside = nil
 	}
 }
 
 func (s *Session) loading() bool { return s.aside != nil && s.aside.load != nil }
+
+func (s *Session) starting() int {
+	if s.aside == nil {
+		return 0
+	}
+	return s.aside.starting
+}
 
 func (s *Session) scans() []*Scan {
 	if s.aside == nil {

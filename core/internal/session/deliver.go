@@ -1,10 +1,23 @@
 package session
 
-import "github.com/weirmq/weir/core/internal/store"
+import (
+	"cmp"
+
+	"github.com/weirmq/weir/core/internal/store"
+)
 
 // Deliver takes a message that is not stored for the session: any for a clean session, or
 // one at QoS 0. m may be borrowed.
 func (s *Session) Deliver(m *store.Message, t *store.Terms, now store.Time) {
+	s.deliver(m, t, false, now)
+}
+
+// DeliverCommitted is Deliver for a message that has waited for its turn in the journal.
+func (s *Session) DeliverCommitted(m *store.Message, t *store.Terms, now store.Time) {
+	s.deliver(m, t, true, now)
+}
+
+func (s *Session) deliver(m *store.Message, t *store.Terms, committed bool, now store.Time) {
 	l := s.link
 	if l == nil && s.disk != nil {
 		s.owner.Dropped(Offline, m)
@@ -24,7 +37,7 @@ func (s *Session) Deliver(m *store.Message, t *store.Terms, now store.Time) {
 			s.owner.Dropped(Overflow, m)
 		}
 	case permit != Permitted:
-		s.wait(m, t, AwaitsPermit)
+		s.wait(m, t, committed, AwaitsPermit)
 	case s.behind == 0 && t.QoS == 0:
 		if l.publish(m, t, attempt{}, now) {
 			s.trace(Sent, m, t, 0)
@@ -34,24 +47,32 @@ func (s *Session) Deliver(m *store.Message, t *store.Terms, now store.Time) {
 	case s.behind == 0 && s.waiting.Len() == 0 && s.windowOpen():
 		s.send(&store.Entry{Message: m, Terms: *t}, now)
 	case t.QoS > 0 && !s.windowOpen():
-		s.wait(m, t, AwaitsWindow)
+		s.wait(m, t, committed, AwaitsWindow)
 	default:
-		s.wait(m, t, AwaitsTurn)
+		s.wait(m, t, committed, AwaitsTurn)
 	}
 	s.flush()
 }
 
-func (s *Session) wait(m *store.Message, t *store.Terms, why Step) {
+func (s *Session) wait(m *store.Message, t *store.Terms, committed bool, why Step) {
 	s.trace(why, m, t, 0)
 	e := store.Entry{Message: m.Keep(), Terms: *t}
-	if s.disk != nil {
-		e.Seq = s.disk.tail // see step
+	if s.starting() > 0 && !committed && !s.env.InTurn {
+		s.aside.late = append(s.aside.late, lateEntry{e, s.disk.lastScan})
+	} else {
+		s.pushWaiting(e)
 	}
-	s.waiting.Push(&entryPool, e)
 	s.held += e.Weight()
 	if t.QoS == 0 {
 		s.behind++
 	}
+}
+
+func (s *Session) pushWaiting(e store.Entry) {
+	if s.disk != nil {
+		e.Seq = s.disk.tail // see step
+	}
+	s.waiting.Push(&entryPool, e)
 }
 
 // Enqueued takes a message that has been committed to the session's queue.
@@ -71,15 +92,22 @@ func (s *Session) Enqueued(e store.Entry, now store.Time) {
 	s.flush()
 }
 
+// maxUncharged is by how much an output may grow before the charge that follows each write, for which a busy loop may be late.
+const maxUncharged = 256 << 10
+
 // full reports whether the session holds all that it may in memory, or the given fraction of it.
 func (s *Session) full(divisor int) bool {
-	n := divisor * (s.link.Len() + s.held)
-	return n >= s.env.MaxOutput || s.link.account.Exceeds(s.env.Budget, n)
+	n, account := s.link.Len()+s.held, &s.link.account
+	if n > int(account.charged)+maxUncharged {
+		account.Set(s.env.Budget, n)
+	}
+	return divisor*n >= s.env.MaxOutput || account.Exceeds(s.env.Budget, divisor*n)
 }
 
 // windowOpen reports whether a new QoS 1 or 2 delivery may begin [MQTT-3.3.4-9].
 func (s *Session) windowOpen() bool {
-	return s.window.resends == 0 && s.window.Len() < int(s.link.Window)
+	n := s.window.Len()
+	return s.window.resends == 0 && n < int(s.link.Window) && (n < freeFlights || s.link.account.mayWiden(s.env.Budget))
 }
 
 // maxAdopted bounds what one commit has to move when a session gives messages back to its groups.
@@ -108,6 +136,7 @@ func (s *Session) Pump(now store.Time) {
 		}
 	}
 	s.trim()
+	s.purge(now)
 }
 
 // step sends one message from the backlog, the waiting list or the first scan. A scan follows
@@ -115,7 +144,7 @@ func (s *Session) Pump(now store.Time) {
 func (s *Session) step(now store.Time) bool {
 	scan := s.firstScan()
 	backlog := s.disk != nil && s.disk.Pending() && (scan == nil || !scan.ready || s.disk.head() <= scan.After)
-	waiting := s.waiting.Len() > 0 && (scan == nil || s.aside.taken < scan.follows)
+	waiting := s.waiting.Len() > 0 && (scan == nil || !scan.ready || s.aside.taken < scan.follows)
 	// QoS 0 may overtake the backlog, but no stored message overtakes one that waited before it came.
 	if backlog && s.windowOpen() && (!waiting || s.waiting.At(0).Seq >= s.disk.head()) {
 		if s.disk.Peek() == nil {
@@ -155,7 +184,7 @@ func (s *Session) stepWaiting(now store.Time) bool {
 func (s *Session) takeStored() store.Entry {
 	e := s.disk.Take()
 	s.progress()
-	s.disk.flight.Sent = e.Seq
+	s.disk.flight.Sent, s.disk.lapses = e.Seq, min(s.disk.lapses, 0)
 	return e
 }
 
@@ -199,4 +228,38 @@ func (s *Session) trim() {
 		s.drop(&e, Trimmed)
 	}
 	s.Commit()
+}
+
+// purging stands in onDisk.lapses from the first expired message of a full backlog until one that is not.
+const purging = -1
+
+func (s *Session) mayPurge(now store.Time) bool {
+	d := s.disk
+	return d != nil && !s.env.Trim && (d.lapses == purging || d.Bytes >= s.env.MaxBacklog && now > d.lapses)
+}
+
+// purge drops the expired messages at the head of a backlog for which publishers are refused.
+func (s *Session) purge(now store.Time) {
+	if !s.mayPurge(now) {
+		return
+	}
+	d := s.disk
+	for d.lapses = purging; d.lapses == purging; {
+		switch next := d.Peek(); {
+		case !d.Pending():
+			d.lapses = 0
+		case next == nil:
+			s.requestPage()
+			s.Commit()
+			return
+		case next.Message.Late(now):
+			e := s.takeStored()
+			s.drop(&e, Expired)
+		default:
+			d.lapses = cmp.Or(next.Message.ExpiresAt, store.Never)
+		}
+	}
+	if s.Commit(); s.link == nil {
+		d.Release()
+	}
 }

@@ -55,7 +55,14 @@ func less(count int32, n int) int32 { return int32(max(int(count)-n, 0)) }
 func (l *Link) Close(b *Budget) {
 	l.Advance(l.Len())
 	l.account.Set(b, 0)
+	l.account.setWindow(b, 0)
 }
+
+// Behind returns what the receiver was charged for, after the last write.
+func (l *Link) Behind() int { return int(l.account.charged) }
+
+// Hogs reports whether the budget is nearly used up, and the receiver has more than its share.
+func (l *Link) Hogs(b *Budget) bool { return b.scarce() && int64(l.account.charged) > b.share() }
 
 // Replies returns by how many bytes control packets are ahead of the socket. They are never
 // shed, so the owner must stop reading from a client that lets them pile up.

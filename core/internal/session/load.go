@@ -73,7 +73,7 @@ func (s *Session) Loaded(l *Load, now store.Time) {
 	switch {
 	case l.kind == loadPage:
 		s.disk.Fill(l)
-		if s.link == nil && !s.env.Overfull(&s.disk.Backlog) {
+		if s.link == nil && !s.env.Overfull(&s.disk.Backlog) && !s.mayPurge(now) {
 			s.disk.Release()
 		}
 	case l.stale:

@@ -84,6 +84,10 @@ func (s *Session) Offer(loan *Loan, now store.Time) Answer {
 	if loan.Stored() {
 		removal = append(removal, loan.Lender.Removal(loan.Ref))
 	}
+	if e.QoS == 0 && e.Message.QoS == 2 { // it may be lost, but a crash must not repeat it
+		l.Hold(s.Commit(removal...))
+		removal = nil
+	}
 	if s.send(&e, now, removal...); e.QoS < 2 {
 		s.Commit(removal...)
 	}

@@ -55,6 +55,9 @@ func (o *Output) Hold(lsn store.LSN) {
 	}
 }
 
+// Held reports whether the next byte waits for the disk.
+func (o *Output) Held(durable store.LSN) bool { return o.head != nil && o.head.after > durable }
+
 // reserve returns the last chunk, with room for n more bytes.
 func (o *Output) reserve(n int) *chunk {
 	c := o.tail

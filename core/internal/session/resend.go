@@ -63,12 +63,17 @@ func (s *Session) resend(limit int, now store.Time) {
 // repeat sends the i'th delivery again if it may, and reports whether it has ended instead.
 func (s *Session) repeat(i int, permit Permit, now store.Time) (ended bool) {
 	f := s.window.At(i)
-	switch held := f.copy; {
-	case permit == Permitted && s.link.publish(held.Message, &held.Terms, attempt{f.PacketID, true}, now):
-		s.trace(Resent, held.Message, &held.Terms, f.PacketID)
-		return false
-	case permit == Permitted:
-		s.owner.Dropped(TooLarge, held.Message)
+	held := f.copy
+	if permit == Permitted {
+		if s.link.publish(held.Message, &held.Terms, attempt{f.PacketID, true}, now) {
+			s.trace(Resent, held.Message, &held.Terms, f.PacketID)
+			return false
+		}
+		if f.group == 0 {
+			s.owner.Dropped(TooLarge, held.Message)
+		}
+	}
+	switch {
 	case f.qos == 2: // the client may hold the id, and must be told to let it go
 		s.release(f, f.PacketID, now)
 		return false
@@ -76,7 +81,7 @@ func (s *Session) repeat(i int, permit Permit, now store.Time) (ended bool) {
 		return false
 	case f.group != 0:
 		defer s.Commit(s.owner.GiveBack(held.Message, f.group)) // together with its removal
-	default:
+	case permit != Permitted:
 		s.owner.Dropped(Denied, held.Message)
 	}
 	s.finish(i)

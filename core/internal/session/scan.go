@@ -30,6 +30,8 @@ func (s *Session) AddScan(clientID string, sub store.Subscription, stamp uint64,
 	if d := s.disk; d != nil {
 		d.lastScan++
 		scan.Queue, scan.Number = d.Queue, d.lastScan
+		s.needAside().starting++
+		s.behind++
 	}
 	s.addScan(scan)
 	return scan
@@ -41,9 +43,28 @@ func (s *Session) addScan(scan *Scan) {
 	s.behind++
 }
 
-// StartScan lets a persistent session's scan begin, once the backlog is sent up to after.
+// lateEntry is a message that is not stored, and follows the scan with the given number.
+type lateEntry struct {
+	store.Entry
+	scan uint64
+}
+
+// StartScan lets a persistent session's scan begin, once the backlog is sent up to after, and
+// the waiting list as far as it is now. Scans start in the order in which they were added.
 func (s *Session) StartScan(scan *Scan, after uint64, now store.Time) {
-	scan.After, scan.ready = after, true
+	if s.starting() == 0 { // the session has ended
+		return
+	}
+	a := s.aside
+	scan.After, scan.follows, scan.ready = after, a.taken+uint64(s.waiting.Len()), true
+	for ; len(a.late) > 0 && a.late[0].scan == scan.Number; a.late = a.late[1:] {
+		s.pushWaiting(a.late[0].Entry)
+	}
+	s.behind--
+	if a.starting--; a.starting == 0 {
+		a.late = nil
+		s.tidy()
+	}
 	s.Pump(now)
 	s.flush()
 }

@@ -32,6 +32,8 @@ type Env struct {
 	// Retry is the first wait, in milliseconds, before a 3.x client is sent an
 	// unacknowledged packet again. 0 means never.
 	Retry store.Time
+	// InTurn says that every message has its place in the journal's order when it is delivered, as in a cluster.
+	InTurn bool
 	// Tracing is set while owners want to be told of every Step.
 	Tracing atomic.Bool
 }
@@ -99,8 +101,8 @@ type Session struct {
 	// weight, with that of the copies in the window.
 	waiting fifo.Queue[store.Entry]
 	held    int
-	// behind counts the scans, and the QoS 0 messages in waiting. While it is 0, a QoS 0
-	// message overtakes nothing that it must follow.
+	// behind counts the scans, those that are starting once more, and the QoS 0 messages that
+	// wait. While it is 0, a QoS 0 message overtakes nothing that it must follow.
 	behind int
 }
 
@@ -113,10 +115,10 @@ type onDisk struct {
 	lsn      store.LSN       // of the last change that is
 	lastSlot uint64
 	lastScan uint64
-	// After a crash, the next unsure messages up to unsureTo may have been sent already.
-	unsure   int
+	unsure   store.Unsure
 	returned int // of flight.Count, since the session was last attached
-	unsureTo uint64
+	// lapses is when the next message expires, if that is known; see purge.
+	lapses store.Time
 }
 
 // Init starts a new session. It is persistent if queue is not 0.
@@ -130,9 +132,9 @@ func (s *Session) Init(env *Env, owner Owner, queue store.QueueID) {
 // Restore starts a session from what the store held.
 func (s *Session) Restore(env *Env, owner Owner, stored *store.StoredSession) {
 	*s = Session{env: env, owner: owner}
-	s.disk = &onDisk{Backlog: NewBacklog(stored.Queue, stored.Position), flight: stored.Flight}
+	s.disk = &onDisk{Backlog: NewBacklog(stored.Queue, stored.Position), flight: stored.Flight, unsure: stored.Unsure}
 	if stored.ExpiresAt == 0 { // it was connected, and a QoS 1 send does not wait for the disk
-		s.disk.unsure, s.disk.unsureTo = int(stored.Window)-int(stored.Count), stored.Tail
+		s.disk.unsure = store.Unsure{Count: max(int(stored.Window)-int(stored.Count), stored.Unsure.Count), To: stored.Tail}
 	}
 	for _, id := range stored.Received {
 		s.remember(id, earlier)
@@ -144,6 +146,14 @@ func (s *Session) Restore(env *Env, owner Owner, stored *store.StoredSession) {
 		s.addScan(&Scan{Scan: scan, clientID: stored.ClientID, ready: true, begun: true})
 		s.disk.lastScan = scan.Number
 	}
+}
+
+// Unsure is for the session's record, since another restart, or another node, may come before the client does.
+func (s *Session) Unsure() store.Unsure {
+	if s.disk == nil {
+		return store.Unsure{}
+	}
+	return s.disk.unsure
 }
 
 // Flight tells which entries to read for Attach, once all that is in the journal is durable.
@@ -184,7 +194,10 @@ func (s *Session) Detach() (loans []*Loan) {
 	loans = s.loans()
 	s.Commit()
 	s.link.account.Set(s.env.Budget, s.link.Len())
-	s.link, s.window, s.waiting, s.held, s.behind = nil, window{}, fifo.Queue[store.Entry]{}, 0, len(s.scans())
+	s.link, s.window, s.waiting, s.held, s.behind = nil, window{}, fifo.Queue[store.Entry]{}, 0, len(s.scans())+s.starting()
+	if s.aside != nil {
+		s.aside.late = nil
+	}
 	for _, scan := range s.scans() {
 		scan.page, scan.pageBytes, scan.exhausted, scan.follows = nil, 0, false, s.aside.taken
 	}
@@ -267,5 +280,6 @@ func (s *Session) Account() {
 			n += scan.pageBytes
 		}
 		s.link.account.Set(s.env.Budget, n)
+		s.link.account.setWindow(s.env.Budget, s.window.Len())
 	}
 }

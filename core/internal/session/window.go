@@ -120,8 +120,8 @@ func (s *Session) send(e *store.Entry, now store.Time, with ...store.Record) {
 	case d == nil:
 		a.id = s.nextID()
 	case e.Stored() && !s.window.clashes(e.Seq):
-		a = attempt{id: derivedID(e.Seq), dup: d.unsure > 0 && e.Seq <= d.unsureTo && e.QoS == 1}
-		d.unsure--
+		a = attempt{id: derivedID(e.Seq), dup: d.unsure.Count > 0 && e.Seq <= d.unsure.To && e.QoS == 1}
+		d.unsure.Count--
 	default:
 		s.adopt(e)
 		a.id = e.PacketID
@@ -206,6 +206,7 @@ func (s *Session) Acked(ack *mqtt.Ack, now store.Time) (repaid *Loan) {
 	if f.copy != nil && f.copy.Lender != nil {
 		repaid = f.copy
 	}
+	s.link.account.acked = true
 	step := Acknowledged
 	if ack.Reason.Failed() {
 		step = Rejected

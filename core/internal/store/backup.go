@@ -38,6 +38,8 @@ type backups struct {
 	mu      sync.Mutex
 	closed  bool
 	running *backup
+	// logs is held during a checkpoint, which copies logs that have been flushed too.
+	logs sync.Mutex
 }
 
 type backup struct {
@@ -167,6 +169,8 @@ func (s *Store) checkpoint(ctx context.Context, dir string) error {
 	}
 	select {
 	case <-flushed:
+		s.backups.logs.Lock()
+		defer s.backups.logs.Unlock()
 		return s.db.Checkpoint(dir)
 	case <-ctx.Done():
 		return context.Cause(ctx)

@@ -15,6 +15,7 @@ import (
 	"testing"
 
 	"github.com/cockroachdb/pebble/v2/vfs"
+	"github.com/cockroachdb/pebble/v2/vfs/errorfs"
 
 	"github.com/weirmq/weir/internal/backupfile"
 	"github.com/weirmq/weir/internal/mqtttest"
@@ -173,6 +174,25 @@ func TestABackupGivesWayToAFullDisk(t *testing.T) {
 	must(t, err)
 }
 
+func TestReclaimingSpaceSparesTheLogsOfACheckpoint(t *testing.T) {
+	var s *Store
+	var once sync.Once
+	s = start(t, errorfs.Wrap(vfs.NewMem(), errorfs.InjectorFunc(func(op errorfs.Op) (err error) {
+		if op.Kind == errorfs.OpCreate && strings.Contains(op.Path, backupName) {
+			once.Do(func() { // the disk was full when the reclaimer looked
+				s.space.full.Store(true)
+				err = s.dropOldLogs(t.Context())
+				s.space.full.Store(false)
+			})
+		}
+		return err
+	})))
+	s.commit(Session{Queue: 1, ClientID: "a"})
+	if found, err := RestoreBackup(bytes.NewReader(s.backUp(t)), t.TempDir()); err != nil || found.Sessions != 1 {
+		t.Fatal(found, err)
+	}
+}
+
 func TestOpenClearsWhatACrashLeftOfABackupOrRestore(t *testing.T) {
 	mem := vfs.NewMem()
 	must(t, errors.Join(mem.MkdirAll("/a/data/backup.tmp/db", 0o700), mem.MkdirAll("/a/data/restore.tmp/db", 0o700)))
@@ -264,7 +284,8 @@ func TestRestoreTakesOnlyAVacantFolder(t *testing.T) {
 		}
 	}
 	refused("already holds a store")
-	must(t, os.Remove(filepath.Join(dir, formatName))) // as after a crash between the two renames
+	// As after a crash between the two renames.
+	must(t, errors.Join(os.Mkdir(filepath.Join(dir, restoreName), 0o700), os.Rename(filepath.Join(dir, formatName), filepath.Join(dir, restoreName, formatName))))
 	refused("already holds a store")
 	s, err := Open(options(nil, dir))
 	must(t, err)

@@ -17,16 +17,20 @@ func (s *Store) Start() {
 // spaceCheckBytes is how much may be written between two looks at the free space.
 const spaceCheckBytes = 8 << 20
 
-func (s *Store) commitLoop() {
-	defer close(s.stopped)
-	b := &batch{
+func (s *Store) newBatch() *batch {
+	return &batch{
 		state: &s.state, saved: s.state.counters, db: s.db, writes: s.db.NewBatch(),
 		bodies: map[uint64]uint64{}, retains: map[string]*Publish{},
 	}
+}
+
+func (s *Store) commitLoop() {
+	defer close(s.stopped)
+	b := s.newBatch()
 	defer b.writes.Close()
 	defer s.reclaimer.stop()
 	var records []Record
-	for written := 0; ; {
+	for unchecked := 0; ; {
 		var lsn LSN
 		if lsn, records = s.take(records[:0], !b.backlogged()); lsn == 0 {
 			return
@@ -44,27 +48,34 @@ func (s *Store) commitLoop() {
 			return
 		default:
 		}
-		s.publishState()
-		if written += n; written > spaceCheckBytes {
-			written = 0
-			s.checkSpace()
-		}
-		if s.reclaimer.request(b.spans); b.removed {
-			s.reclaimer.removed.Store(true)
-		}
-		b.spans, b.removed = b.spans[:0], false
+		unchecked = s.committed(b, unchecked+n)
 		s.announce(lsn, records)
 		clear(records)
 	}
+}
+
+// committed follows each commit. It takes and returns the bytes written since the last look at the free space.
+func (s *Store) committed(b *batch, unchecked int) int {
+	if s.publishState(); unchecked > spaceCheckBytes {
+		unchecked = 0
+		s.checkSpace()
+	}
+	if s.reclaimer.request(b.spans); b.removed {
+		s.reclaimer.removed.Store(true)
+	}
+	b.spans, b.removed = b.spans[:0], false
+	return unchecked
 }
 
 // batch turns records into one Pebble batch. Reads from db do not see its writes, so what
 // needs a read first is gathered in the maps and settled once, at the end.
 type batch struct {
 	*state
-	db     *pebble.DB
+	db     pebble.Reader
 	writes *pebble.Batch
-	err    error
+	// replicated is set if the journal is on disk elsewhere, and commits need no fsync.
+	replicated bool
+	err        error
 
 	key, value []byte // scratch
 
@@ -97,6 +108,9 @@ func (b *batch) commit(records []Record) (int, error) {
 		return 0, b.err
 	}
 	defer b.writes.Reset()
+	if b.replicated {
+		return b.writes.Len(), b.writes.Commit(pebble.NoSync)
+	}
 	return b.writes.Len(), b.writes.Commit(pebble.Sync)
 }
 
@@ -113,12 +127,19 @@ func (b *batch) settle() {
 // reveal lets reads see the records applied so far. Between two Appends that is safe: a crash
 // leaves a prefix of the journal, and the batch's own fsync covers these writes too.
 func (b *batch) reveal() {
+	if b.replicated { // see Replica.Prepare
+		return
+	}
 	if b.settle(); b.err == nil {
 		b.check(b.writes.Commit(pebble.NoSync))
 		b.writes.Reset()
-		b.check(b.writes.LogData(nil, nil)) // so that there is something left to sync
+		b.follow() // which also leaves something to sync
 	}
 }
+
+// follow begins a batch that may be written before the last is on disk. Any other batch in the log proves
+// that all before it was synced, which is how a start tells damage from a power cut; see dbfiles.
+func (b *batch) follow() { b.check(b.writes.LogData(nil, nil)) }
 
 func (b *batch) check(err error) {
 	if b.err == nil {

@@ -3,6 +3,8 @@ package store
 import (
 	"encoding/binary"
 	"fmt"
+
+	"github.com/weirmq/weir/core/mqtt"
 )
 
 // A value is a series of unsigned varints and length-prefixed byte strings. A reader
@@ -45,6 +47,19 @@ func (d *decoder) uint() uint64 {
 func (d *decoder) bool() bool { return d.uint() != 0 }
 func (d *decoder) time() Time { return Time(d.uint()) }
 
+// require marks the value as damaged unless it holds what it must.
+func (d *decoder) require(sound bool) {
+	if !sound {
+		d.fail()
+	}
+}
+
+func (d *decoder) qos() mqtt.QoS {
+	qos := d.uint()
+	d.require(qos <= 2)
+	return mqtt.QoS(qos)
+}
+
 // count reads a number of things to come, each at least a byte long.
 func (d *decoder) count() int {
 	n := d.uint()
@@ -69,7 +84,7 @@ func (d *decoder) fail() { d.b, d.damaged = nil, true }
 
 func (d *decoder) check(key []byte) error {
 	if d.damaged {
-		return fmt.Errorf("the record under key %.80q is damaged", key)
+		return fmt.Errorf("the record under key %.80q is damaged; %s", key, checkAdvice)
 	}
 	return nil
 }

@@ -16,7 +16,7 @@ type Ref struct {
 	Body uint64
 	// Size is what the entry adds to its queue's Bytes. It is 0 if the entry is not stored.
 	Size uint32
-	// PacketID is set for an adopted entry.
+	// PacketID is set for an adopted entry, and may be for a released one.
 	PacketID uint16
 	// Released marks a QoS 2 delivery that the client has received. Its message is gone.
 	Released bool
@@ -58,6 +58,7 @@ func (d *decoder) entry(key []byte) (e Entry) {
 	}
 	e.Body, e.Size, e.PacketID, e.Released = d.uint(), uint32(d.uint()), uint16(d.uint()), d.bool()
 	e.Group, e.Terms = QueueID(d.uint()), d.terms()
+	d.require(e.Stored())
 	return e
 }
 
@@ -73,7 +74,7 @@ func (s *Store) readMessage(from pebble.Reader, e *Entry, d *decoder) error {
 		}
 		found, err := get(from, idKey(nil, bodySpace, e.Body), func(d *decoder) { e.Message = s.bodies.keep(e.Body, d.message()) })
 		if err == nil && !found {
-			err = fmt.Errorf("message body %d is missing", e.Body)
+			err = fmt.Errorf("message body %d is missing; %s", e.Body, checkAdvice)
 		}
 		return err
 	}
@@ -92,6 +93,7 @@ func (s *Store) ReadQueue(q QueueID, first, last uint64, limit int) (entries []E
 		if e.Slot != 0 {
 			return true
 		}
+		d.require(!e.Released) // only what has been sent is, and the caller needs a message
 		bodyErr = s.readMessage(snapshot, &e, d)
 		entries = append(entries, e)
 		if limit -= int(e.Size); limit <= 0 {

@@ -17,8 +17,10 @@ const FormatVersion = 1
 const (
 	formatName = "FORMAT"
 	formatText = "weir store format %d\n"
-	lockName   = "LOCK"
-	dbName     = "db"
+	// replicaText is for a node of a cluster, which a release without clusters must not take for a store of its own.
+	replicaText = "weir replica format %d of node %s\n"
+	lockName    = "LOCK"
+	dbName      = "db"
 )
 
 // folder is the data folder around the database.
@@ -39,9 +41,9 @@ func (f folder) lock() (io.Closer, error) {
 		return nil, fmt.Errorf("it is not writable (%w); fix that, or name another folder", pathErr.Err)
 	}
 	if err != nil {
-		return nil, errors.New("it is locked: another broker is using it; stop that one, or name another folder")
+		return nil, errors.New("it is locked: another broker is using it, or weir store check is; stop that one, or name another folder")
 	}
-	return lock, nil
+	return closers{lock, noteLock(f.dir)}, nil
 }
 
 // create makes dir and its missing parents, so that they outlast a power cut.
@@ -69,34 +71,68 @@ func (f folder) sync(dir string) error {
 
 // checkFormat reports whether the folder holds a store, and refuses one it cannot read.
 func (f folder) checkFormat() (exists bool, err error) {
+	_, exists, err = f.readFormat()
+	return exists, err
+}
+
+// readFormat also returns the node whose replica the store is, if any.
+func (f folder) readFormat() (node string, exists bool, err error) {
 	file, err := f.fs.Open(f.path(formatName))
 	if errors.Is(err, fs.ErrNotExist) {
-		return false, nil
+		return "", false, nil
 	}
 	if err != nil {
-		return false, err
+		return "", false, err
 	}
 	text, err := io.ReadAll(io.LimitReader(file, 256))
 	if err := errors.Join(err, file.Close()); err != nil {
-		return false, err
+		return "", false, err
 	}
 	var version int
-	if _, err := fmt.Sscanf(string(text), strings.TrimSpace(formatText), &version); err != nil || version < 1 {
-		return false, fmt.Errorf("its %s file reads %.40q, which is not a Weir store's; name another folder", formatName, text)
+	if _, err = fmt.Sscanf(string(text), strings.TrimSpace(formatText), &version); err != nil {
+		_, err = fmt.Sscanf(string(text), strings.TrimSpace(replicaText), &version, &node)
+	}
+	if err != nil || version < 1 {
+		return "", false, &Problem{formatName, fmt.Sprintf("reads %.40q, which is not a Weir store's", text)}
 	}
 	if version > FormatVersion {
-		return false, fmt.Errorf("it has store format %d, which is newer than this release's %d; upgrade weir", version, FormatVersion)
+		return "", false, fmt.Errorf("its %s file has store format %d, which is newer than this release's %d; upgrade weir", formatName, version, FormatVersion)
 	}
-	return true, nil
+	return node, true, nil
 }
 
-func (f folder) writeFormat() error {
+// checkOwner refuses a store that is not that of the given node, or if that is empty, of a single broker.
+func (f folder) checkOwner(node string) error {
+	switch owner, exists, _ := f.readFormat(); {
+	case !exists || owner == node:
+		return nil
+	case owner == "":
+		return errors.New("it is a single broker's, and the cluster would not have its sessions and messages; give the node a new folder")
+	case node == "":
+		return fmt.Errorf("it is that of the cluster node %s; start it with the cluster's settings, or make a single broker's folder of it with \"weir store check --salvage\"", owner)
+	default:
+		return fmt.Errorf("it is that of the cluster node %s, not %s; start it under that name, or give this node a new folder", owner, node)
+	}
+}
+
+// amidRestore reports whether a restore has moved db/ into place, and was ended before FORMAT followed.
+func (f folder) amidRestore() bool {
+	_, placed := f.fs.Stat(f.path(formatName))
+	_, staged := f.fs.Stat(f.fs.PathJoin(f.dir, restoreName, formatName))
+	return placed != nil && staged == nil
+}
+
+func (f folder) writeFormat(node string) error {
 	temp := f.path(formatName + ".tmp")
 	file, err := f.fs.Create(temp, vfs.WriteCategoryUnspecified)
 	if err != nil {
 		return err
 	}
-	_, err = fmt.Fprintf(file, formatText, FormatVersion)
+	if node == "" {
+		_, err = fmt.Fprintf(file, formatText, FormatVersion)
+	} else {
+		_, err = fmt.Fprintf(file, replicaText, FormatVersion, node)
+	}
 	if err := errors.Join(err, file.Sync(), file.Close()); err != nil {
 		return err
 	}

@@ -8,6 +8,7 @@ const (
 	bodySpace     = 'b' // body id → a message that several queues refer to
 	refsSpace     = 'c' // body id → how many entries refer to it
 	garbageSpace  = 'g' // queue id → nothing; the queue's rows await deletion
+	clusterSpace  = 'k' // a key of the Replica's owner → its value
 	counterSpace  = 'n' // → counters
 	ownerSpace    = 'o' // queue id, row kind, name → what a session or group is
 	positionSpace = 'p' // queue id → Position

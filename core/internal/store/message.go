@@ -74,7 +74,7 @@ func (m *Message) append(dst []byte) []byte {
 // message returns a message that borrows from the value.
 func (d *decoder) message() *Message {
 	return &Message{
-		ExpiresAt: d.time(), QoS: mqtt.QoS(d.uint()), Retain: d.bool(),
+		ExpiresAt: d.time(), QoS: d.qos(), Retain: d.bool(),
 		Topic: d.bytes(), Properties: d.bytes(), Payload: d.bytes(),
 	}
 }
@@ -96,7 +96,7 @@ func (t *Terms) append(dst []byte) []byte {
 }
 
 func (d *decoder) terms() Terms {
-	t := Terms{QoS: mqtt.QoS(d.uint()), Retain: d.bool()}
+	t := Terms{QoS: d.qos(), Retain: d.bool()}
 	for range d.count() {
 		t.IDs = append(t.IDs, uint32(d.uint()))
 	}

@@ -3,6 +3,9 @@ package store
 import (
 	"bytes"
 	"context"
+	"errors"
+	"os"
+	"strings"
 	"sync"
 	"sync/atomic"
 
@@ -48,10 +51,11 @@ func (b *batch) shrunk(id QueueID, e *extent, size int64) {
 	}
 }
 
-// reclaimer compacts on a goroutine of its own.
+// reclaimer compacts, and renews the reserve, on a goroutine of its own.
 type reclaimer struct {
 	spans      chan span
 	everything chan struct{}
+	reserve    chan struct{}
 	removed    atomic.Bool // messages have been deleted since everything was last asked for
 	cancel     context.CancelFunc
 	wg         sync.WaitGroup
@@ -61,7 +65,7 @@ func (s *Store) startReclaimer() {
 	r := &s.reclaimer
 	var ctx context.Context
 	ctx, r.cancel = context.WithCancel(context.Background())
-	r.spans, r.everything = make(chan span, 256), make(chan struct{}, 1)
+	r.spans, r.everything, r.reserve = make(chan span, 256), make(chan struct{}, 1), make(chan struct{}, 1)
 	r.removed.Store(true) // perhaps, before the start
 	r.wg.Go(func() {
 		for ctx.Err() == nil {
@@ -70,7 +74,12 @@ func (s *Store) startReclaimer() {
 			case keys := <-r.spans:
 				err = s.compact(ctx, keys, func() bool { return true })
 			case <-r.everything:
-				err = s.compact(ctx, span{[]byte{bodySpace}, []byte{retainedSpace + 1}}, s.Full)
+				err = errors.Join(s.compact(ctx, span{[]byte{bodySpace}, []byte{retainedSpace + 1}}, s.Full), s.dropOldLogs(ctx))
+				if err != nil { // it may have lacked room, and no deletion need follow to ask again
+					r.removed.Store(true)
+				}
+			case <-r.reserve:
+				s.takeReserve()
 			case <-ctx.Done():
 			}
 			if err != nil && ctx.Err() == nil {
@@ -101,6 +110,42 @@ func (s *Store) compact(ctx context.Context, keys span, wanted func() bool) erro
 	return err
 }
 
+// dropOldLogs deletes, if the disk is full, the logs that Pebble keeps only to write over them. They
+// take as much as five memtables, which could keep an empty store from ever having room again.
+func (s *Store) dropOldLogs(ctx context.Context) error {
+	if !s.Full() {
+		return nil
+	}
+	fs := s.opts.FS
+	dir := fs.PathJoin(s.opts.Dir, dbName)
+	names, err := fs.List(dir)
+	if err != nil {
+		return err
+	}
+	flushed, err := s.db.AsyncFlush() // it begins a new log, and ends the use of all that were listed
+	if err != nil {
+		return err
+	}
+	select {
+	case <-flushed:
+	case <-ctx.Done():
+		return ctx.Err()
+	}
+	if !s.backups.logs.TryLock() { // the checkpoint may be waiting for the room that compactions make
+		s.reclaimer.removed.Store(true)
+		return nil
+	}
+	defer s.backups.logs.Unlock()
+	for _, name := range names {
+		if strings.HasSuffix(name, ".log") {
+			if removal := fs.Remove(fs.PathJoin(dir, name)); !errors.Is(removal, os.ErrNotExist) {
+				err = errors.Join(err, removal)
+			}
+		}
+	}
+	return err
+}
+
 func (r *reclaimer) request(spans []span) {
 	for _, keys := range spans {
 		select {
@@ -112,10 +157,16 @@ func (r *reclaimer) request(spans []span) {
 
 func (r *reclaimer) requestEverything() {
 	if r.removed.Swap(false) {
-		select {
-		case r.everything <- struct{}{}:
-		default:
-		}
+		nudge(r.everything)
+	}
+}
+
+func (r *reclaimer) requestReserve() { nudge(r.reserve) }
+
+func nudge(requests chan<- struct{}) {
+	select {
+	case requests <- struct{}{}:
+	default:
 	}
 }
 

@@ -102,17 +102,22 @@ func (r *ownerReader) read(s *Store) error {
 		if id := QueueID(keyID(key)); q == nil || q.id != id {
 			q = s.state.queues[id]
 		}
-		if len(key) <= idKeyLen {
-			d.fail()
-		} else if q != nil {
-			r.row(q, key[idKeyLen], key[idKeyLen+1:], d)
-		}
+		r.visit(q, key, d)
 		return true
 	})
 	if err == nil {
 		r.full <- r.page
 	}
 	return err
+}
+
+// visit is given the key's queue, or nil if that has been deleted.
+func (r *ownerReader) visit(q *queue, key []byte, d *decoder) {
+	if len(key) <= idKeyLen {
+		d.fail()
+	} else if q != nil {
+		r.row(q, key[idKeyLen], key[idKeyLen+1:], d)
+	}
 }
 
 func (r *ownerReader) row(q *queue, kind byte, name []byte, d *decoder) {

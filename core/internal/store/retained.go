@@ -37,14 +37,18 @@ func (b *batch) settleRetained() {
 			}
 			continue
 		}
-		b.retained++
-		b.set(textKey(b.key, retainedSpace, name), p.Message.append(appendBytes(appendInts(b.value[:0], p.Stamp), p.Origin)))
-		if at := p.Message.ExpiresAt; at != 0 {
-			b.set(expiryKey(b.key, at, name), nil)
-			b.nextExpiry = min(b.nextExpiry, at)
-		}
+		b.putRetained(name, p)
 	}
 	clear(b.retains)
+}
+
+func (b *batch) putRetained(name string, p *Publish) {
+	b.retained++
+	b.set(textKey(b.key, retainedSpace, name), p.Message.append(appendBytes(appendInts(b.value[:0], p.Stamp), p.Origin)))
+	if at := p.Message.ExpiresAt; at != 0 {
+		b.set(expiryKey(b.key, at, name), nil)
+		b.nextExpiry = min(b.nextExpiry, at)
+	}
 }
 
 // sweep reclaims the retained messages that have expired by now.

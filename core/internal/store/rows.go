@@ -19,9 +19,17 @@ type Session struct {
 	Window uint16
 	// Profile is nil if no hook has been asked about the client.
 	Profile *hook.Client
-	// LeftAt and LeftFor tell when and why its last connection ended. They stand last, and may be missing.
+	// LeftAt and LeftFor tell when and why its last connection ended. They may be missing.
 	LeftAt  Time
 	LeftFor string
+	// Unsure stands after those, unless it is zero.
+	Unsure Unsure
+}
+
+// Unsure says that the next Count messages, up to the sequence number To, may have been sent before a crash.
+type Unsure struct {
+	Count int
+	To    uint64
 }
 
 func (r Session) weight() int {
@@ -30,16 +38,26 @@ func (r Session) weight() int {
 
 func (r Session) apply(b *batch) {
 	b.create(r.Queue)
-	v := appendBytes(appendBytes(b.value[:0], r.ClientID), r.Username)
+	b.set(rowKey(b.key, r.Queue, sessionRow), r.append(b.value[:0]))
+}
+
+func (r *Session) append(dst []byte) []byte {
+	v := appendBytes(appendBytes(dst, r.ClientID), r.Username)
 	v = appendInts(v, uint64(r.Expiry), uint64(r.ExpiresAt), uint64(r.Window))
 	v = appendBytes(appendInts(appendProfile(v, r.Profile), uint64(r.LeftAt)), r.LeftFor)
-	b.set(rowKey(b.key, r.Queue, sessionRow), v)
+	if r.Unsure.Count > 0 {
+		v = appendInts(v, uint64(r.Unsure.Count), r.Unsure.To)
+	}
+	return v
 }
 
 func (d *decoder) session(q QueueID) Session {
-	r := Session{q, d.string(), d.string(), uint32(d.uint()), d.time(), uint16(d.uint()), nil, 0, ""}
+	r := Session{q, d.string(), d.string(), uint32(d.uint()), d.time(), uint16(d.uint()), nil, 0, "", Unsure{}}
 	if r.Profile = d.profile(r.ClientID, r.Username); len(d.b) > 0 {
 		r.LeftAt, r.LeftFor = d.time(), d.string()
+	}
+	if len(d.b) > 0 {
+		r.Unsure = Unsure{int(uint16(d.uint())), d.uint()}
 	}
 	return r
 }
@@ -68,7 +86,7 @@ func (s *Subscription) append(dst []byte) []byte {
 }
 
 func (d *decoder) subscription(filter string) Subscription {
-	s := mqtt.Subscription{Filter: filter, QoS: mqtt.QoS(d.uint()), NoLocal: d.bool(), RetainAsPublished: d.bool()}
+	s := mqtt.Subscription{Filter: filter, QoS: d.qos(), NoLocal: d.bool(), RetainAsPublished: d.bool()}
 	return Subscription{s, uint32(d.uint())}
 }
 
@@ -133,8 +151,11 @@ func (r *Scan) apply(b *batch) {
 	if q := b.queues[r.Queue]; q != nil && r.Start {
 		r.After = q.Tail
 	}
-	v := appendInts(appendBytes(r.append(appendBytes(b.value[:0], r.Filter)), r.From), r.Stamp, r.After)
-	b.putRow(r.Queue, r.Remove, binary.BigEndian.AppendUint64(rowKey(b.key, r.Queue, scanRow), r.Number), v)
+	b.putRow(r.Queue, r.Remove, binary.BigEndian.AppendUint64(rowKey(b.key, r.Queue, scanRow), r.Number), r.appendValue(b.value[:0]))
+}
+
+func (r *Scan) appendValue(dst []byte) []byte {
+	return appendInts(appendBytes(r.append(appendBytes(dst, r.Filter)), r.From), r.Stamp, r.After)
 }
 
 func (d *decoder) scan(q QueueID, number uint64) Scan {

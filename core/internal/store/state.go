@@ -61,6 +61,8 @@ func (c counters) append(dst []byte) []byte {
 	return appendInts(dst, c.lastQueue, c.lastBody, c.lastStamp, c.retained)
 }
 
+func (d *decoder) counters() counters { return counters{d.uint(), d.uint(), d.uint(), d.uint()} }
+
 // state is what the committer knows without reading.
 type state struct {
 	counters
@@ -74,7 +76,7 @@ func (s *Store) loadState() error {
 	st := &s.state
 	*st = state{queues: map[QueueID]*queue{}, nextExpiry: Never}
 	_, err := get(s.db, []byte{counterSpace}, func(d *decoder) {
-		st.counters = counters{d.uint(), d.uint(), d.uint(), d.uint()}
+		st.counters = d.counters()
 	})
 	each := func(space byte, visit func(key []byte, d *decoder) bool) {
 		if err == nil {

@@ -158,10 +158,10 @@ func TestUnusableFolders(t *testing.T) {
 		return func(dir string) { must(t, os.WriteFile(filepath.Join(dir, name), []byte(text), 0o600)) }
 	}
 	for want, prepare := range map[string]func(dir string){
-		"format 2, which is newer":      write(formatName, "weir store format 2\n"),
-		"not a Weir store's":            write(formatName, "something else"),
-		"the database cannot be opened": write(formatName, "weir store format 1\n"), // and its database is gone
-		"not writable":                  func(dir string) { must(t, os.Mkdir(filepath.Join(dir, lockName), 0o700)) },
+		"format 2, which is newer": write(formatName, "weir store format 2\n"),
+		"not a Weir store's":       write(formatName, "something else"),
+		"db is missing":            write(formatName, "weir store format 1\n"),
+		"not writable":             func(dir string) { must(t, os.Mkdir(filepath.Join(dir, lockName), 0o700)) },
 		"another broker is using it": func(dir string) {
 			s, err := Open(options(nil, dir))
 			must(t, err)

@@ -33,12 +33,16 @@ func (r Will) apply(b *batch) {
 		b.delete(key)
 		return
 	}
-	v := r.Message.append(appendInts(b.value[:0], uint64(r.Delay), uint64(r.DueAt)))
+	b.set(key, r.append(b.value[:0]))
+}
+
+func (r *Will) append(dst []byte) []byte {
+	v := r.Message.append(appendInts(dst, uint64(r.Delay), uint64(r.DueAt)))
 	v = appendInts(appendProfile(appendBytes(v, r.Username), r.Profile), flag(r.Original != nil))
 	if a := r.Original; a != nil {
 		v = appendInts(appendBytes(v, a.Topic), uint64(a.QoS), flag(a.Retain), uint64(a.Size))
 	}
-	b.set(key, v)
+	return v
 }
 
 func (d *decoder) will(clientID string) Will {

@@ -78,6 +78,15 @@ func (m *Machine) ram() (uint64, error) {
 	return 0, errors.New("/proc/meminfo has no MemTotal")
 }
 
+// Memory returns the most that this process can have: the machine's, or its cgroup's limit.
+func (m *Machine) Memory() (uint64, error) {
+	most, err := m.ram()
+	if limit, unknown := m.cgroupLimit(); unknown == nil {
+		most = min(most, limit)
+	}
+	return most, err
+}
+
 // unlimited is the least memory limit that means none. Version 1 of cgroups writes a number near 2⁶³.
 const unlimited = 1 << 62
 

@@ -33,6 +33,7 @@ type site struct {
 	t        *testing.T
 	url, dir string
 	limits   core.Limits
+	cluster  core.Cluster
 	broker   *core.Broker
 	listener string
 	admin    atomic.Pointer[url.URL]
@@ -75,7 +76,7 @@ func (s *site) start() {
 	s.t.Cleanup(func() { chain.Close() })
 	hooks := gate(chain.Host(markup, plugins.HostOptions{}))
 	s.check(chain.Set(plugins.Link{Name: markup, Plugin: plugins.Native(hooks, plugins.NativeOptions{Inline: hook.AuthorizePublish})}))
-	broker, err := core.New(core.Config{Version: "1.2.3", DataDir: s.dir, Plugins: chain, Limits: &s.limits, Logger: logger})
+	broker, err := core.New(core.Config{Version: "1.2.3", DataDir: s.dir, Plugins: chain, Limits: &s.limits, Cluster: s.cluster, Logger: logger})
 	s.check(err)
 	s.t.Cleanup(func() { _ = broker.Close() })
 	listener, err := broker.Listen("127.0.0.1:0")

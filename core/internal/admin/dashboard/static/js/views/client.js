@@ -30,6 +30,7 @@ const session = (c) => card("Session", null, facts([
   ["Expires", c.expires_at && moment(c.expires_at)],
   ["Connected", c.connected_at && moment(c.connected_at)],
   ["Address", c.address && code(c.address)],
+  ["Node", c.node && code(c.node)],
   ["Listener", c.listener && code(c.listener)],
   ["Protocol", c.protocol && `MQTT ${c.protocol}`],
   ["Keep alive", c.state === "connected" && (c.keep_alive ? duration(c.keep_alive) : "Off")],

@@ -26,6 +26,8 @@ const columns = [
   ["Dropped", (c) => tally(c.dropped, "bad"), "extra number"],
 ];
 
+const nodeColumn = ["Node", (c) => code(c.node ?? none), "extra tight"];
+
 // The client whose id is the search leads the first page. It may be one that is gone, which no list has.
 async function loadPage(query, signal) {
   const page = await get("clients", { ...query, limit: pageSize }, signal);
@@ -66,7 +68,7 @@ export function clientsView(signal, parameter) {
     const earlier = trail;
     const turn = (label, possible, ...where) => button(label, () => possible && go(...where), { "aria-disabled": String(!possible) });
     return [
-      clients.length ? table(columns, clients, (c) => c.id) : nothing(query),
+      clients.length ? table(clients[0].node ? [...columns, nodeColumn] : columns, clients, (c) => c.id) : nothing(query),
       (clients.length > 0 || after) && h("footer", { class: "pager" },
         muted(plural(clients.length, "client"), (after || next) && " on this page"),
         (after || next) && h("div", { class: "row" },

@@ -2,7 +2,7 @@ import { get, Unreachable } from "../api.js";
 import { Chart } from "../chart.js";
 import { h, patch } from "../dom.js";
 import { age, bytes, compact, count, latency, plural, rate } from "../format.js";
-import { card, choices, countTable, empty, failure, figures, heading, loading, muted, table } from "../parts.js";
+import { badge, card, choices, countTable, empty, failure, figures, heading, loading, muted, table } from "../parts.js";
 import { linear, logarithmic } from "../plot.js";
 import { poll } from "../poll.js";
 import { remember } from "../route.js";
@@ -39,6 +39,16 @@ const keyFigures = ({ counts: c, now }) => figures([
 function listeners(status) {
   const columns = [["Address", (l) => code(l.address)], ["Connections", (l) => count(l.connections), "number"]];
   return card("Listeners", null, status.listeners?.length ? table(columns, status.listeners, (l) => l.address) : empty("No listeners"));
+}
+
+const memberTones = new Map([["serving", "good"], ["joining", "warn"], ["silent", "warn"], ["away", "bad"]]);
+
+function members({ cluster }) {
+  if (!cluster) return null;
+  const name = (m) => [code(m.name), m.name === cluster.node && muted(" this node")];
+  const columns = [["Node", name], ["State", (m) => badge(memberTones.get(m.state), m.state)], ["Lag", (m) => count(m.lag), "number"]];
+  const note = muted(cluster.leader ? ["led by ", text(cluster.leader)] : "no leader", ` · journal ${bytes(cluster.journal_bytes)}`);
+  return card("Cluster", note, table(columns, cluster.members, (m) => m.name));
 }
 
 function incidents(status) {
@@ -80,7 +90,7 @@ export function overview(signal, parameter) {
     };
     patch(head, heading("Overview", summary(status), choices("Time range", ranges, range, choose)));
     patch(top, keyFigures({ ...status, now: samples.at(-1) }));
-    patch(bottom, listeners(status), incidents(status));
+    patch(bottom, members(status), listeners(status), incidents(status));
     grid.hidden = false;
     const to = samples.at(-1).at;
     const from = to - range * 60_000;

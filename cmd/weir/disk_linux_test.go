@@ -1,0 +1,227 @@
+package main
+
+import (
+	"bufio"
+	"errors"
+	"fmt"
+	"math/rand/v2"
+	"net/http"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"strconv"
+	"strings"
+	"syscall"
+	"testing"
+
+	"github.com/weirmq/weir/core/mqtt"
+	. "github.com/weirmq/weir/internal/mqtttest"
+)
+
+// smallDisk returns a folder on a file system of its own. That is mounted in the namespace of a
+// helper process, which takes no privilege, and ends with it.
+func smallDisk(t *testing.T, size string) string {
+	t.Helper()
+	dir := t.TempDir()
+	holder := exec.Command("sh", "-c", `mount -t tmpfs -o size="$1" none "$2" && echo mounted && read -r _`, "sh", size, dir)
+	holder.SysProcAttr = &syscall.SysProcAttr{
+		Cloneflags:  syscall.CLONE_NEWUSER | syscall.CLONE_NEWNS,
+		UidMappings: []syscall.SysProcIDMap{{HostID: os.Getuid(), Size: 1}}, GidMappings: []syscall.SysProcIDMap{{HostID: os.Getgid(), Size: 1}},
+	}
+	input, err := holder.StdinPipe()
+	must(t, err)
+	output, err := holder.StdoutPipe()
+	must(t, err)
+	if err = holder.Start(); err == nil {
+		t.Cleanup(func() { _, _ = input.Close(), holder.Wait() })
+		_, err = bufio.NewReader(output).ReadString('\n')
+	}
+	if err != nil {
+		report := t.Skipf
+		if os.Getenv("CI") == "true" {
+			report = t.Fatalf
+		}
+		report("this machine lets no user mount a file system in a namespace: %v", err)
+	}
+	return fmt.Sprintf("/proc/%d/root%s", holder.Process.Pid, dir)
+}
+
+// serveOn is serve with the data folder on a given disk.
+func serveOn(t *testing.T, disk, minFree string) *server {
+	t.Helper()
+	s := serve(t)
+	s.stop()
+	s.data, s.args = filepath.Join(disk, "data"), []string{"--min-free-disk", minFree}
+	s.start()
+	return s
+}
+
+// fill takes all the room that is left, as another program might.
+func fill(t *testing.T, name string) {
+	t.Helper()
+	file, err := os.OpenFile(name, os.O_WRONLY|os.O_APPEND|os.O_CREATE, 0o600)
+	must(t, err)
+	for block := make([]byte, 1<<20); err == nil; {
+		_, err = file.Write(block)
+	}
+	if must(t, file.Close()); !errors.Is(err, syscall.ENOSPC) {
+		t.Fatal(err)
+	}
+}
+
+// awaitReadiness waits until /readyz answers with the text.
+func (s *server) awaitReadiness(text string) {
+	s.t.Helper()
+	client := &http.Client{Transport: new(http.Transport), Timeout: Patience}
+	defer client.CloseIdleConnections()
+	Eventually(s.t, "/readyz says "+text, func() bool {
+		answer, err := s.request(client, "GET", "/readyz", "")
+		return err == nil && answer == text+"\n" || err != nil && strings.Contains(err.Error(), "503 Service Unavailable: "+text)
+	})
+}
+
+// ledgerTopic has numbered messages that do not compress, for a session that is away.
+type ledgerTopic struct {
+	*server
+	stored int
+}
+
+func newLedgerTopic(s *server) *ledgerTopic {
+	keeper := s.connect("keeper", Persistent)
+	keeper.Subscribe("ledger", 1)
+	keeper.Disconnect()
+	return &ledgerTopic{server: s}
+}
+
+func ledgerPayload(n int) string {
+	payload := make([]byte, 256<<10)
+	_, _ = rand.NewChaCha8([32]byte{byte(n), byte(n >> 8)}).Read(payload)
+	return strconv.Itoa(n) + " " + string(payload)
+}
+
+func (l *ledgerTopic) send(c *Client) { c.Send(c.Message("ledger", ledgerPayload(l.stored), 1)) }
+
+// accepted reads the answer to send.
+func (l *ledgerTopic) accepted(c *Client) bool {
+	l.t.Helper()
+	switch answer := c.Next().Text; {
+	case Matches("PUBACK *", answer):
+		l.stored++
+		return true
+	case !Matches("PUBACK * 0x97", answer):
+		l.t.Fatalf("got %s", answer)
+	}
+	return false
+}
+
+func (l *ledgerTopic) store(c *Client) bool {
+	l.t.Helper()
+	l.send(c)
+	return l.accepted(c)
+}
+
+func (l *ledgerTopic) storeUntilRefused(c *Client) {
+	for l.store(c) {
+		if l.stored > 2000 {
+			l.t.Error("more was stored than the disk holds")
+			return
+		}
+	}
+}
+
+// drain checks that the session has what was acknowledged from a number on, and nothing else.
+func (l *ledgerTopic) drain(from int) {
+	l.t.Helper()
+	keeper := l.hello("keeper", Persistent)
+	keeper.Expect("CONNACK 0x00 present")
+	for n := from; n < l.stored; n++ {
+		p := keeper.Next()
+		if string(p.Publish.Payload) != ledgerPayload(n) {
+			l.t.Fatalf("want message %d, got %.10q", n, p.Publish.Payload)
+		}
+		keeper.Ack(mqtt.PUBACK, p.ID)
+	}
+	keeper.ExpectNothing()
+	keeper.Disconnect()
+}
+
+// refusesOnlyDurableWork is for a broker whose disk is full.
+func (l *ledgerTopic) refusesOnlyDurableWork() {
+	l.t.Helper()
+	l.awaitReadiness("the disk is nearly full")
+	live, v5, v3 := l.connect("live"), l.connect("v5"), l.connect("v3", Version(mqtt.V311))
+	live.Subscribe("ledger", 0)
+	if l.store(v5) {
+		l.t.Fatal("a message was stored")
+	}
+	v3.Send(v3.Message("ledger", "refused", 1))
+	v3.ExpectEnd()
+	for range 40 { // more than the journal would take before it held the publisher back
+		v5.Retain("ledger", strings.Repeat("0", 256<<10), 0)
+		live.Receive("ledger (* bytes)")
+	}
+	v5.Publish("unrelated", "", 2)
+	live.Disconnect()
+}
+
+func TestADiskThatTheBrokerFills(t *testing.T) {
+	s := serveOn(t, smallDisk(t, "200m"), "128MiB")
+	ledger, p := newLedgerTopic(s), s.connect("p")
+	ledger.storeUntilRefused(p)
+	ledger.refusesOnlyDurableWork()
+	ledger.drain(0) // which makes room
+	s.awaitReadiness("ok")
+	Eventually(t, "messages are stored again", func() bool { return ledger.store(p) })
+	s.kill()
+	s.start()
+	ledger.drain(ledger.stored - 1)
+}
+
+func TestADiskThatSomethingElseFills(t *testing.T) {
+	disk := smallDisk(t, "300m")
+	s, filler := serveOn(t, disk, "128MiB"), filepath.Join(disk, "filler")
+	ledger, p := newLedgerTopic(s), s.connect("p")
+	for range 100 {
+		ledger.store(p)
+	}
+	fill(t, filler)
+	ledger.refusesOnlyDurableWork()
+	s.connect("mortal", Will("will", "", 0, nil)).Disconnect()
+	ledger.drain(0)
+
+	must(t, os.Remove(filler))
+	s.awaitReadiness("ok")
+	Eventually(t, "messages are stored again", func() bool { return ledger.store(p) })
+	s.kill()
+	s.start()
+	ledger.drain(ledger.stored - 1)
+}
+
+func TestADiskWithoutAByteToSpare(t *testing.T) {
+	disk := smallDisk(t, "200m")
+	s, filler := serveOn(t, disk, "0"), filepath.Join(disk, "filler")
+	ledger, p := newLedgerTopic(s), s.connect("p")
+	fill(t, filler)
+	// Messages fit in the log that is already allocated, until one has to wait or is refused.
+	answered := make(chan struct{})
+	go func() {
+		defer close(answered)
+		ledger.storeUntilRefused(p)
+	}()
+	s.awaitReadiness("the disk is nearly full")
+	live, other := s.connect("live"), s.connect("other")
+	live.Subscribe("free", 0)
+	other.Send(other.Message("ledger", "refused", 1))
+	other.Expect("PUBACK 1 0x97")
+	other.Publish("free", "passes", 0)
+	live.Receive(`free "passes"`)
+	live.Disconnect()
+
+	must(t, os.Remove(filler))
+	<-answered
+	s.awaitReadiness("ok")
+	Eventually(t, "messages are stored again", func() bool { return ledger.store(p) })
+	s.kill()
+	s.start()
+	ledger.drain(0)
+}

@@ -1,0 +1,72 @@
+//go:build peers
+
+package main
+
+import (
+	"bufio"
+	"os/exec"
+	"strconv"
+	"strings"
+	"syscall"
+	"testing"
+
+	"github.com/weirmq/weir/core/mqtt"
+	. "github.com/weirmq/weir/internal/mqtttest"
+)
+
+// tamper has strace change the broker's fsyncs, until the function that it returns is called.
+func (s *server) tamper(how string) (stop func()) {
+	s.t.Helper()
+	const calls = "fsync,fdatasync"
+	tracer := exec.Command("strace", "-f", "-o", "/dev/null", "-p", strconv.Itoa(s.cmd.Process.Pid), "-e", "trace="+calls, "-e", "inject="+calls+":"+how)
+	stderr, err := tracer.StderrPipe()
+	must(s.t, err)
+	must(s.t, tracer.Start())
+	stop = func() { _, _ = tracer.Process.Signal(syscall.SIGTERM), tracer.Wait() }
+	s.t.Cleanup(stop)
+	if line, _ := bufio.NewReader(stderr).ReadString('\n'); !strings.Contains(line, "attached") {
+		s.t.Fatalf("strace said %q", line)
+	}
+	return stop
+}
+
+func TestADiskWhoseFsyncFails(t *testing.T) {
+	for _, errno := range []string{"EIO", "ENOSPC"} {
+		t.Run(errno, func(t *testing.T) {
+			s := serve(t)
+			ledger, p := newLedgerTopic(s), s.connect("p")
+			ledger.store(p)
+			s.tamper("error=" + errno + ":when=1") // as on Linux, the next one would succeed
+			ledger.send(p)
+			p.ExpectEnd()
+			s.end(syscall.Signal(0), "exit status 1")
+			s.logged("fsync of", ".log")
+
+			s.start()
+			keeper := s.hello("keeper", Persistent)
+			if keeper.Expect("CONNACK 0x00 present"); string(keeper.Next().Publish.Payload) != ledgerPayload(0) {
+				t.Error("the message that was acknowledged is gone")
+			}
+		})
+	}
+}
+
+func TestADiskWhoseFsyncHangs(t *testing.T) {
+	s := serve(t)
+	ledger, p := newLedgerTopic(s), s.connect("p")
+	release := s.tamper("delay_enter=600s")
+	ledger.send(p)
+	s.connect("retainer").Send(&mqtt.Publish{Topic: []byte("retained"), Payload: []byte("r"), Retain: true})
+	s.awaitReadiness("the disk is not answering")
+	live, other := s.connect("live"), s.connect("other")
+	live.Subscribe("free", 2)
+	for qos := range mqtt.QoS(3) {
+		other.Publish("free", "passes", qos)
+		live.Receive([]string{`free "passes"`, `free "passes" qos=1 id=*`, `free "passes" qos=2 id=*`}[qos])
+	}
+	if release(); !ledger.accepted(p) {
+		t.Error("the message was refused")
+	}
+	s.awaitReadiness("ok")
+	ledger.drain(0)
+}

@@ -1,0 +1,196 @@
+package main
+
+import (
+	"errors"
+	"fmt"
+	"os"
+	"path/filepath"
+	"slices"
+	"strconv"
+	"strings"
+	"sync"
+	"syscall"
+	"testing"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/weirmq/weir/core/mqtt"
+	. "github.com/weirmq/weir/internal/mqtttest"
+)
+
+func TestOverloadBySubscribersThatNeverRead(t *testing.T) {
+	overloaded(t, func(s *overload) {
+		for i, c := range s.crowd(*crowdSize, func(i int) []Option { return [][]Option{nil, {Expiry(1)}}[i%20/19] }) {
+			c.Subscribe("news", mqtt.QoS(i%2))
+		}
+		// Small messages are copied for each receiver. They come to twice the cap, more than a window, and more than the kernel takes.
+		p, payload := s.enlist(s.connect("publisher")), strings.Repeat("n", 900)
+		least := max(2*s.cap/int64(*crowdSize*len(payload)), 1100)
+		for sent := int64(0); sent < least || sent < 50_000 && s.lines(`"incident":"output_shed"`) == 0; sent += 10 {
+			var batch []Appender
+			for range 10 {
+				batch = append(batch, p.Message("news", payload, 1))
+			}
+			p.Send(batch...)
+			p.Expect(slices.Repeat([]string{"PUBACK *"}, len(batch))...)
+		}
+		s.counted("output_shed")
+	})
+}
+
+func TestOverloadByPacketsThatNeverEnd(t *testing.T) {
+	overloaded(t, func(s *overload) {
+		packet := (&mqtt.Publish{Topic: []byte("t"), Payload: make([]byte, 15<<20)}).Append(nil, mqtt.V5)
+		for _, c := range s.crowd(*crowdSize, nil) {
+			s.offer(c, packet[:4*s.cap/int64(*crowdSize)], 1)
+		}
+		s.counted("input_paused")
+		s.counted("input_stalled")
+	})
+}
+
+func TestOverloadByAFlood(t *testing.T) {
+	overloaded(t, func(s *overload) {
+		s.enlist(s.connect("deaf")).Subscribe("flood/#", 0)
+		s.enlist(s.connect("keeper", Expiry(1))).Subscribe("flood/stored", 1)
+		var floods sync.WaitGroup
+		batches := s.cap >> 20
+		if raced() { // the store would take minutes to write and clear that much
+			batches = 24
+		}
+		for topic, qos := range map[string]mqtt.QoS{"flood/small": 0, "flood/stored": 1} {
+			c := s.enlist(s.connect(topic, Version(mqtt.V311))) // which has no window to keep to
+			var batch []byte
+			for id := uint16(1); len(batch) < 1<<20; id++ {
+				batch = (&mqtt.Publish{Topic: []byte(topic), Payload: make([]byte, 200+1800*int(qos)), QoS: qos, ID: id * uint16(qos)}).Append(batch, mqtt.V311)
+			}
+			floods.Go(func() {
+				for range batches {
+					if err := c.TrySend(Raw(batch)); err != nil {
+						s.t.Errorf("%s was not just slowed: %v", topic, err)
+						return
+					}
+				}
+				_ = c.TrySend(Ping)
+			})
+			floods.Go(func() {
+				for p, err := c.TryNext(); p.Type != mqtt.PINGRESP; p, err = c.TryNext() {
+					if err != nil && !errors.Is(err, os.ErrDeadlineExceeded) {
+						s.t.Errorf("%s: %v", topic, err)
+						return
+					}
+				}
+			})
+		}
+		floods.Wait()
+		s.counted("output_shed")
+	})
+}
+
+func TestOverloadByClientsThatPingAndNeverRead(t *testing.T) {
+	overloaded(t, func(s *overload) {
+		pings := []byte(strings.Repeat(string(Ping), 32<<10))
+		for _, c := range s.crowd(max(*crowdSize/100, 1), nil) {
+			s.offer(c, pings, int(s.cap)/len(pings))
+		}
+		Eventually(s.t, "replies pile up", func() bool { return s.metric("weir_buffered_bytes") >= 64<<10 })
+	})
+}
+
+func TestOverloadByChurn(t *testing.T) {
+	overloaded(t, func(s *overload) {
+		for round := range 5 {
+			for i, c := range s.crowd(*crowdSize, func(i int) []Option {
+				return [][]Option{nil, {Expiry(1)}, {Will(fmt.Sprint("gone/", round, "/", i), "bye", 1, nil)}}[i%3]
+			}) {
+				filters := []string{fmt.Sprint("a/", round, "/", i), fmt.Sprint("b/", round, "/+/", i, "/#"), fmt.Sprint("$share/", round, "-", i%100, "/c"), "d"}
+				for _, filter := range filters {
+					c.Subscribe(filter, 1)
+				}
+				c.Send(&mqtt.Unsubscribe{ID: 1, Filters: filters[:i%4+1]})
+				c.Expect("UNSUBACK" + strings.Repeat(" 0x00", i%4+1))
+				if i%2 == 0 { // the rest are taken over in the next round
+					c.Cut()
+				}
+			}
+			s.dismiss(*crowdSize / 2)
+		}
+	})
+}
+
+func TestOverloadOfDescriptors(t *testing.T) {
+	const limit = 400
+	// The broker raises its soft limit to the hard one, and a shell lowers both.
+	script := write(t, filepath.Join(t.TempDir(), "weir"), fmt.Sprintf("#!/bin/sh\nulimit -n %d && exec %q \"$@\"\n", limit, binary))
+	defer func(was string) { binary = was }(binary)
+	binary = script
+	overloaded(t, func(s *overload) {
+		for range 2 * limit {
+			s.offer(s.dial(), NewConnect("").Append(nil), 1)
+		}
+		s.counted("connection_limit")
+		// Enough for Pebble to need new files.
+		p, payload := s.resident, strings.Repeat("r", 1<<20)
+		for i := range 40 {
+			p.Retain("r/"+strconv.Itoa(i), payload, 1)
+		}
+
+		// The limit falls under the running broker, so that no connection can be accepted.
+		s.dismiss(0)
+		must(s.t, unix.Prlimit(s.cmd.Process.Pid, unix.RLIMIT_NOFILE, &unix.Rlimit{Cur: 3, Max: limit}, nil))
+		late := s.enlist(s.hello("late"))
+		p.ExpectNothing()
+		must(s.t, unix.Prlimit(s.cmd.Process.Pid, unix.RLIMIT_NOFILE, &unix.Rlimit{Cur: limit, Max: limit}, nil))
+		late.Next()
+	})
+}
+
+func TestOverloadByAHungPlugin(t *testing.T) {
+	overloaded(t, func(s *overload) {
+		clients := s.crowd(*crowdSize, nil)
+		s.publishing(false) // nobody can, without the plugin
+		plugin, err := os.FindProcess(s.child())
+		must(s.t, err)
+		must(s.t, plugin.Signal(syscall.SIGSTOP))
+		total := 2 * s.cap
+		if raced() { // which makes copying that much take a minute
+			total = s.cap / 4
+		}
+		packet := (&mqtt.Publish{Topic: []byte("t"), Payload: make([]byte, total/int64(*crowdSize)), QoS: 1, ID: 1}).Append(nil, mqtt.V5)
+		for _, c := range clients {
+			s.offer(c, packet, 1)
+		}
+		s.counted("input_paused")
+		s.counted("plugin_failed")
+		s.awaitRound()
+		_ = plugin.Signal(syscall.SIGCONT) // the broker may have replaced it
+		for _, c := range clients {
+			p, err := c.TryNext()
+			for tries := 0; errors.Is(err, os.ErrDeadlineExceeded) && tries < 5; tries++ { // its turn may be the last
+				p, err = c.TryNext()
+			}
+			if p.Type != mqtt.PUBACK {
+				s.t.Fatalf("got %q, %v", p.Text, err)
+			}
+		}
+		Eventually(s.t, "the plugin answers", func() bool {
+			s.resident.Send(s.resident.Message("t", "", 1))
+			return Matches("PUBACK *", s.resident.Next().Text)
+		})
+		s.publishing(true)
+	}, "--plugin", goPlugin(t, "./testdata/unruly", "unruly")+",weir.timeout=2s")
+}
+
+// child returns the id of the broker's one child process.
+func (s *server) child() int {
+	threads, err := filepath.Glob(fmt.Sprintf("/proc/%d/task/*/children", s.cmd.Process.Pid))
+	must(s.t, err)
+	for _, name := range threads {
+		text, _ := os.ReadFile(name)
+		if pid, err := strconv.Atoi(strings.TrimSpace(string(text))); err == nil {
+			return pid
+		}
+	}
+	s.t.Fatal("the broker has no child")
+	return 0
+}

@@ -1,0 +1,209 @@
+package main
+
+import (
+	"flag"
+	"fmt"
+	"net"
+	"net/http"
+	"runtime/debug"
+	"slices"
+	"strconv"
+	"strings"
+	"sync"
+	"sync/atomic"
+	"syscall"
+	"testing"
+	"time"
+
+	"github.com/weirmq/weir/core/mqtt"
+	. "github.com/weirmq/weir/internal/mqtttest"
+)
+
+var (
+	crowdSize = flag.Int("crowd", 300, "how many clients misbehave in the overload tests")
+	memoryCap = flag.Int64("cap", 256, "the broker's memory in the overload tests, in MiB")
+)
+
+// overload is a broker with little memory, a healthy client that must be served throughout, and a crowd.
+type overload struct {
+	*server
+	cap      int64
+	resident *Client // connected before the crowd, for the test's own use
+	clients  []*Client
+	offers   sync.WaitGroup
+
+	publishes atomic.Bool
+	rounds    atomic.Int64
+}
+
+// overloaded runs attack on each driver, and checks what holds for any overload.
+func overloaded(t *testing.T, attack func(*overload), args ...string) {
+	eachDriver(t, func(t *testing.T) {
+		s := &overload{cap: *memoryCap << 20}
+		t.Setenv("GOMEMLIMIT", strconv.FormatInt(s.cap/4*3, 10)) // as the broker does under a cgroup's limit
+		s.server = serve(t, args...)
+		s.resident = s.connect("resident")
+		stop := s.keepHealthy()
+		defer stop()
+		before := s.vitals()
+
+		attack(s)
+		s.awaitRound()
+		during := s.vitals()
+		s.dismiss(0)
+		s.offers.Wait()
+		slowest := stop()
+		t.Logf("under load: %v; the healthy client's %d rounds took at most %v", during, s.rounds.Load(), slowest.Round(time.Millisecond))
+		if during.heap > s.cap/2 || during.peakResident > s.cap && !raced() {
+			t.Errorf("the broker is beyond its %d MiB: %v\n%s", *memoryCap, during, during.growthSince(before))
+		}
+		// The pollers' and loops' tables keep their greatest size, and the broker remembers why the last clients left.
+		before.heap += int64(*crowdSize) << 10
+		s.returnsTo(before)
+		if in, out := s.metric("weir_input_bytes"), s.metric("weir_buffered_bytes"); in != 0 || out != 0 {
+			t.Errorf("%d bytes of input and %d of output are still charged", in, out)
+		}
+	})
+}
+
+// raced reports whether the broker has the race detector, whose own memory dwarfs the rest.
+func raced() bool {
+	info, ok := debug.ReadBuildInfo()
+	return ok && slices.Contains(info.Settings, debug.BuildSetting{Key: "-race", Value: "true"})
+}
+
+// keepHealthy has a client send itself small and large messages until stop, which returns the slowest round.
+func (s *overload) keepHealthy() (stop func() time.Duration) {
+	c, quit := s.connect("healthy"), make(chan struct{})
+	c.Subscribe("healthy", 0)
+	s.publishes.Store(true)
+	var slowest time.Duration
+	var running sync.WaitGroup
+	running.Go(func() {
+		for pace := time.Tick(5 * time.Millisecond); ; s.rounds.Add(1) {
+			select {
+			case <-quit:
+				return
+			case <-pace:
+			}
+			began := time.Now()
+			if err := s.round(c); err != nil {
+				s.t.Errorf("the healthy client: %v", err)
+				return
+			}
+			slowest = max(slowest, time.Since(began))
+		}
+	})
+	s.awaitRound()
+	return sync.OnceValue(func() time.Duration {
+		close(quit)
+		running.Wait()
+		return slowest
+	})
+}
+
+func (s *overload) round(c *Client) error {
+	request, answers := Appender(Ping), []mqtt.Type{mqtt.PINGRESP}
+	if s.publishes.Load() {
+		size := []int{100 << 10, 10, 10, 10}[s.rounds.Load()%4]
+		request, answers = c.Message("healthy", strings.Repeat("h", size), 1), []mqtt.Type{mqtt.PUBLISH, mqtt.PUBACK}
+	}
+	if err := c.TrySend(request); err != nil {
+		return err
+	}
+	for _, want := range answers {
+		if p, err := c.TryNext(); err != nil || p.Type != want {
+			return fmt.Errorf("want %v, got %q, %w", want, p.Text, err)
+		}
+	}
+	return nil
+}
+
+// awaitRound waits for rounds of every size that begin after the call.
+func (s *overload) awaitRound() {
+	s.t.Helper()
+	goal := s.rounds.Load() + 5
+	Eventually(s.t, "the healthy client is served", func() bool { return s.rounds.Load() >= goal })
+}
+
+// publishing says whether the healthy client publishes, or only pings.
+func (s *overload) publishing(on bool) {
+	s.publishes.Store(on)
+	s.awaitRound()
+}
+
+func (s *overload) enlist(c *Client) *Client {
+	s.clients = append(s.clients, c)
+	return c
+}
+
+// dial opens a connection with small buffers, so that the kernel does not soak up the load.
+func (s *overload) dial() *Client {
+	dialer := net.Dialer{Control: func(_, _ string, raw syscall.RawConn) error {
+		return raw.Control(func(fd uintptr) {
+			_ = syscall.SetsockoptInt(int(fd), syscall.SOL_SOCKET, syscall.SO_RCVBUF, 8<<10)
+			_ = syscall.SetsockoptInt(int(fd), syscall.SOL_SOCKET, syscall.SO_SNDBUF, 32<<10)
+		})
+	}}
+	conn, err := dialer.Dial("tcp", s.addr)
+	must(s.t, err)
+	return s.enlist(Wrap(s.t, conn, mqtt.V5))
+}
+
+// crowd connects n clients, with the same ids each time.
+func (s *overload) crowd(n int, options func(i int) []Option) (clients []*Client) {
+	for i := range n {
+		connect := NewConnect(fmt.Sprint("crowd", i))
+		if options != nil {
+			connect = NewConnect(connect.ClientID, options(i)...)
+		}
+		c := s.dial()
+		c.Send(Raw(connect.Append(nil)))
+		if p := c.Next(); !strings.HasPrefix(p.Text, "CONNACK 0x00") {
+			s.t.Fatalf("got %s", p.Text)
+		}
+		clients = append(clients, c)
+	}
+	return clients
+}
+
+// offer sends p so many times, or as much of that as the broker takes before the client is dismissed.
+func (s *overload) offer(c *Client, p []byte, times int) {
+	must(s.t, c.SetWriteDeadline(time.Time{}))
+	s.offers.Go(func() {
+		for err := error(nil); err == nil && times > 0; times-- {
+			_, err = c.Write(p)
+		}
+	})
+}
+
+// dismiss cuts off all but the last few of the crowd, with a reset, which overtakes what they have queued.
+func (s *overload) dismiss(but int) {
+	gone := len(s.clients) - but
+	for _, c := range s.clients[:gone] {
+		if conn, ok := c.Conn.(*net.TCPConn); ok {
+			_ = conn.SetLinger(0) // it may be closed already
+		}
+		c.Cut()
+	}
+	s.clients = s.clients[gone:]
+}
+
+func (s *server) metric(name string) int64 {
+	s.t.Helper()
+	client := &http.Client{Transport: new(http.Transport), Timeout: Patience}
+	defer client.CloseIdleConnections()
+	text, err := s.request(client, "GET", "/metrics", "")
+	must(s.t, err)
+	_, rest, _ := strings.Cut(text, "\n"+name+" ")
+	var value float64
+	if _, err := fmt.Sscan(rest, &value); err != nil {
+		s.t.Fatalf("there is no metric %s", name)
+	}
+	return int64(value)
+}
+
+func (s *server) counted(incident string) {
+	s.t.Helper()
+	s.logged(`"incident":"` + incident + `"`)
+}

@@ -1,0 +1,247 @@
+package main
+
+import (
+	"context"
+	"crypto/tls"
+	"encoding/json"
+	"flag"
+	"fmt"
+	"maps"
+	"math/rand/v2"
+	"net"
+	"net/http"
+	"os"
+	"path/filepath"
+	"strings"
+	"sync"
+	"testing"
+	"time"
+
+	"github.com/weirmq/weir/core/mqtt"
+	"github.com/weirmq/weir/internal/adminapi"
+	"github.com/weirmq/weir/internal/mqtttest"
+	"github.com/weirmq/weir/internal/testcert"
+)
+
+var soakTime = flag.Duration("soak", 6*time.Second, "how long TestSoak runs on each driver")
+
+const (
+	reloadEvery = 3 * time.Second
+	// newModuleEvery counts reloads. Most change only the Wasm plugin's settings, since compiling takes seconds.
+	newModuleEvery = 20
+)
+
+// soak is a broker with every kind of listener and policy, and the clients that keep it busy.
+type soak struct {
+	*server
+	dir     string
+	ca      *testcert.CA
+	tls     *tls.Config
+	http    *http.Client
+	edition int // of the files
+
+	// traffic ends when its time is up or an actor has failed, which the next wait of each notices.
+	traffic context.Context
+	halt    context.CancelFunc
+}
+
+func TestSoak(t *testing.T) {
+	eachDriver(t, func(t *testing.T) {
+		s := startSoak(t)
+		if *soakTime >= flatFrom {
+			s.fillMemoryOfIDs()
+		}
+		before, temporary := s.vitals(), entriesOf(t, os.TempDir())
+		var actors sync.WaitGroup
+		defer actors.Wait()
+		defer s.halt()
+		s.startFeeds(&actors)
+		for i := range soakVisitors {
+			s.act(&actors, fmt.Sprint("visitor", i), func(t *testing.T) { s.visit(t, i) })
+		}
+		s.act(&actors, "operator", s.watch)
+
+		var samples []vitals
+		pace := time.NewTicker(reloadEvery)
+		defer pace.Stop()
+		for end := time.Now().Add(*soakTime); time.Now().Before(end) && s.wait(pace.C); {
+			samples = append(samples, s.vitals())
+			s.renew()
+		}
+		s.halt()
+		if actors.Wait(); t.Failed() {
+			return
+		}
+		checkFlat(t, samples)
+		s.checkEmpty()
+		s.renew()
+		s.returnsTo(before)
+		mqtttest.Eventually(t, "the old plugins' files have gone", func() bool {
+			return len(strings.Fields(entriesOf(t, os.TempDir()))) <= len(strings.Fields(temporary))
+		})
+		t.Logf("\nbefore: %v\n after: %v", before, s.vitals())
+	})
+}
+
+func startSoak(t *testing.T) *soak {
+	s := &soak{dir: t.TempDir(), ca: testcert.NewCA(t, "soak"), http: &http.Client{Transport: &http.Transport{DisableKeepAlives: true}, Timeout: mqtttest.Patience}}
+	s.tls = s.ca.ClientConfig(nil)
+	s.traffic, s.halt = context.WithCancel(t.Context())
+	t.Setenv("TMPDIR", mqtttest.SocketDir(t))
+	s.server = newServer(t, "--config", s.file("weir.toml"), "--password-file", s.file("passwd"), "--acl-file", s.file("acl"),
+		"--tls-cert", s.file("cert.pem"), "--listen", "tls://127.0.0.1:0", "--listen", "ws://127.0.0.1:0", "--listen", "wss://127.0.0.1:0", "--sys-interval", "1s")
+	if output, status := execute(t, binary, "passwd", "-b", "--iterations", "101", s.file("passwd"), "soak", "secret"); status != 0 {
+		t.Fatal(output)
+	}
+	s.writeFiles()
+	s.start()
+	return s
+}
+
+// fillMemoryOfIDs brings the broker's list of departed clients to its bound, which the visitors
+// alone would reach only late, and on a slow machine not at all.
+func (s *soak) fillMemoryOfIDs() {
+	const hands, ids = 8, 24_000
+	var all sync.WaitGroup
+	for hand := range hands {
+		s.act(&all, fmt.Sprint("forerunner", hand), func(t *testing.T) {
+			for n := hand; n < ids; n += hands {
+				s.enter(t, passerby(fmt.Sprint("forerunner", n)), overTCP).Disconnect()
+			}
+		})
+	}
+	all.Wait()
+}
+
+func (s *soak) file(name string) string { return filepath.Join(s.dir, name) }
+
+// writeFiles writes the current edition of the certificate, the ACL and the plugins.
+func (s *soak) writeFiles() *testcert.Cert {
+	cert := s.ca.Server()
+	write(s.t, s.file("cert.pem"), string(cert.PEM())+string(cert.KeyPEM()))
+	write(s.t, s.file("acl"), fmt.Sprintf("user soak\ntopic t/#\ntopic v/#\ntopic read $SYS/#\ntopic edition/%d/#\n", s.edition))
+	if s.edition%newModuleEvery == 0 {
+		must(s.t, os.RemoveAll(filepath.Join(s.data, "wasm-cache"))) // it would grow until it has 32 modules
+		module, err := os.ReadFile(goPlugin(s.t, "./testdata/busy", "busy.wasm"))
+		must(s.t, err)
+		write(s.t, s.file("busy.wasm"), fmt.Sprintf("%s\x00\x09\x08%08d", module, s.edition)) // a custom section with that name
+	}
+	settings := fmt.Sprintf(",weir.timeout=%v,edition=%d", mqtttest.Patience, s.edition)
+	write(s.t, s.file("weir.toml"), fmt.Sprintf("plugin = [%q, %q]\n", s.file("busy.wasm")+settings, goPlugin(s.t, "./testdata/busy", "busy-process")+settings))
+	return cert
+}
+
+// renew reloads a new edition, and checks that it is in force and that the log has had no error.
+func (s *soak) renew() {
+	s.edition++
+	cert, before := s.writeFiles(), s.hangUp()
+	for tries := 10; !mqtttest.Within(func() bool { return s.reloads() > before }); { // compiling may outlast one wait
+		if tries--; tries == 0 {
+			s.t.Fatal("the reload does not end")
+		}
+	}
+	c := s.enter(s.t, passerby("inspector"), overTLS)
+	defer c.Cut()
+	if conn, _ := c.Conn.(*tls.Conn); !conn.ConnectionState().PeerCertificates[0].Equal(cert.Certificate) {
+		s.t.Fatal("the new certificate is not in force")
+	}
+	c.Subscribe("edition/#", 0)
+	c.Send(c.Message(fmt.Sprintf("edition/%d/stamp", s.edition-1), "old", 0), c.Message(fmt.Sprintf("edition/%d/stamp", s.edition), "new", 0))
+	c.Receive(fmt.Sprintf(`edition/%[1]d/stamp "new %[1]d %[1]d"`, s.edition))
+	for line := range strings.Lines(s.takeLog()) {
+		if strings.Contains(line, `"level":"ERROR"`) || !json.Valid([]byte(line)) {
+			s.t.Fatalf("the broker logged: %s", line)
+		}
+	}
+}
+
+// takeLog returns the log and empties it, which keeps a long test's memory bounded.
+func (s *server) takeLog() string {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	defer s.log.Reset()
+	return s.log.String()
+}
+
+// act runs an actor beside the others, as a subtest so that it may end itself.
+func (s *soak) act(group *sync.WaitGroup, name string, actor func(*testing.T)) {
+	group.Go(func() {
+		if !s.t.Run(name, actor) {
+			s.halt()
+		}
+	})
+}
+
+// wait reports whether the traffic goes on after the next tick.
+func (s *soak) wait(tick <-chan time.Time) bool {
+	select {
+	case <-tick:
+	case <-s.traffic.Done():
+	}
+	return s.traffic.Err() == nil
+}
+
+// layers is a set, and as a number the index of the listener that has them.
+type layers int
+
+const (
+	overTCP layers = iota
+	overTLS
+	overWebSocket
+)
+
+func anyListener() layers { return rand.N(overTLS | overWebSocket + 1) }
+
+// dial opens a connection, which the caller must cut.
+func (s *soak) dial(t *testing.T, v mqtt.Version, listener layers) *mqtttest.Client {
+	address, _, _ := strings.Cut(s.addrs[listener], "/")
+	conn, err := net.Dial("tcp", address)
+	must(t, err)
+	must(t, conn.SetDeadline(time.Now().Add(mqtttest.Patience)))
+	if listener&overTLS != 0 {
+		conn = tls.Client(conn, s.tls)
+	}
+	if listener&overWebSocket != 0 {
+		conn, err = mqtttest.Upgrade(conn, "mqtt")
+		must(t, err)
+	}
+	return mqtttest.Borrow(t, conn, v)
+}
+
+func (s *soak) enter(t *testing.T, p *party, listener layers) *mqtttest.Client {
+	t.Helper()
+	c := s.dial(t, p.version, listener)
+	must(t, p.join(c, mqtttest.User("soak", "secret")))
+	return c
+}
+
+// watch does what a dashboard and a scraper do.
+func (s *soak) watch(t *testing.T) {
+	paths := []string{"/metrics", "/readyz", "/api/v1/status", "/api/v1/history", "/api/v1/clients", "/api/v1/client?id=away", "/api/v1/retained", "/api/v1/retained/tree", "/api/v1/plugins"}
+	pace := time.NewTicker(250 * time.Millisecond)
+	defer pace.Stop()
+	for n := 0; s.wait(pace.C); n++ {
+		_, err := s.request(s.http, "GET", paths[n%len(paths)], "")
+		must(t, err)
+		_, err = s.request(s.http, "POST", "/api/v1/publish", fmt.Sprintf(`{"topic": "v/operator/%d", "qos": 1}`, n))
+		must(t, err)
+	}
+}
+
+// checkEmpty waits until all that the clients left has been deleted or has expired.
+func (s *soak) checkEmpty() {
+	var status adminapi.Status
+	n := &status.Counts
+	empty := mqtttest.Within(func() bool {
+		text, err := s.request(s.http, "GET", "/api/v1/status", "")
+		must(s.t, err)
+		must(s.t, json.Unmarshal([]byte(text), &status))
+		return n.Connections|n.Sessions|n.Subscriptions|n.Retained|n.Queued|n.BufferedBytes == 0
+	})
+	if !empty {
+		s.t.Errorf("with all clients gone, the broker has %+v", *n)
+	}
+	maps.DeleteFunc(n.Incidents, func(_ string, count int64) bool { return count == 0 })
+	s.t.Logf("%d reloads, %d connections, %d messages in (%.0f MiB) and %d out (%.0f MiB), %d sessions expired, incidents %v",
+		s.edition, n.Connects, n.MessagesReceived, mebibytes(n.BytesReceived), n.MessagesSent, mebibytes(n.BytesSent), n.SessionsExpired, n.Incidents)
+}

@@ -1,0 +1,195 @@
+package main
+
+import (
+	"cmp"
+	"fmt"
+	"io"
+	"io/fs"
+	"maps"
+	"math"
+	"net/http"
+	"os"
+	"path/filepath"
+	"regexp"
+	"slices"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/weirmq/weir/internal/adminapi"
+	"github.com/weirmq/weir/internal/mqtttest"
+)
+
+// heapAllowance is how far the heap may stay above where it was. It covers the profile's sampling,
+// and buffers that are made on first use and kept.
+const heapAllowance = 4 << 20
+
+// profilePatience is long because a heap profile names thousands of stacks, which takes seconds of processor time.
+const profilePatience = 5 * mqtttest.Patience
+
+// storeBuffers matches the functions that allocate Pebble's memtables, block cache, batch and log blocks.
+var storeBuffers = regexp.MustCompile(`pebble/v2/(internal/(manual|cache|rawalloc)|record)\.`)
+
+// vitals is what a running broker holds. Sizes are in bytes.
+type vitals struct {
+	goroutines int64
+	// descriptors leaves out storeFiles, the open files in the data folder, which come and go with Pebble's tables.
+	descriptors, storeFiles int64
+	// heap is live after a collection. It leaves out storeCache, Pebble's bounded buffers,
+	// of which the memtables and the block cache are on the heap only without cgo.
+	heap, storeCache       int64
+	resident, peakResident int64
+	disk                   int64
+
+	heapBy map[string]int64 // by the function that allocated it
+}
+
+func mebibytes(n int64) float64 { return float64(n) / (1 << 20) }
+
+func (v vitals) String() string {
+	return fmt.Sprintf("%d goroutines, %d descriptors and %d store files, heap %.1f MiB and store cache %.1f MiB, resident %.1f MiB (peak %.1f), disk %.1f MiB",
+		v.goroutines, v.descriptors, v.storeFiles, mebibytes(v.heap), mebibytes(v.storeCache), mebibytes(v.resident), mebibytes(v.peakResident), mebibytes(v.disk))
+}
+
+// vitals measures the broker. The figures include the one admin connection that asks for them.
+func (s *server) vitals() (v vitals) {
+	s.t.Helper()
+	client := &http.Client{Transport: &http.Transport{MaxConnsPerHost: 1}, Timeout: profilePatience}
+	defer client.CloseIdleConnections()
+	get := func(path string) string {
+		text, err := s.request(client, "GET", path, "")
+		must(s.t, err)
+		return text
+	}
+	get("/debug/pprof/threadcreate?gc=1") // it takes two collections to empty a sync.Pool
+	must(s.t, v.readHeap(get("/debug/pprof/heap?gc=1&debug=1")))
+	v.goroutines = s.figure(get("/debug/pprof/goroutine?debug=1"), "goroutine profile: total")
+
+	process := "/proc/" + strconv.Itoa(s.cmd.Process.Pid)
+	status, err := os.ReadFile(process + "/status")
+	must(s.t, err)
+	v.resident, v.peakResident = s.figure(string(status), "VmRSS:")<<10, s.figure(string(status), "VmHWM:")<<10
+	v.descriptors, v.storeFiles = s.openFiles(process + "/fd")
+	v.disk = folderSize(s.data)
+	return v
+}
+
+// returnsTo waits until goroutines and descriptors are no more than before, and the heap is within heapAllowance.
+func (s *server) returnsTo(before vitals) {
+	s.t.Helper()
+	poll, deadline := time.NewTicker(100*time.Millisecond), time.Now().Add(mqtttest.Patience)
+	defer poll.Stop()
+	for {
+		now := s.vitals()
+		if now.goroutines <= before.goroutines && now.descriptors <= before.descriptors && now.heap <= before.heap+heapAllowance {
+			return
+		}
+		if (<-poll.C).After(deadline) {
+			stacks, _ := s.request(&http.Client{Timeout: mqtttest.Patience}, "GET", "/debug/pprof/goroutine?debug=1", "")
+			s.t.Fatalf("the broker does not return to where it was\nbefore: %v\n   now: %v\n%s%s", before, now, now.growthSince(before), stacks)
+		}
+	}
+}
+
+// request calls the admin API with the token. Any status but 2xx is an error.
+func (s *server) request(client *http.Client, method, path, body string) (string, error) {
+	secret, err := os.ReadFile(filepath.Join(s.data, adminapi.TokenFile))
+	if err != nil {
+		return "", err
+	}
+	request, err := http.NewRequest(method, "http://"+strings.TrimPrefix(s.admin, "http://")+path, strings.NewReader(body))
+	if err != nil {
+		return "", err
+	}
+	request.Header.Set("Authorization", "Bearer "+strings.TrimSpace(string(secret)))
+	request.Header.Set("Content-Type", "application/json")
+	response, err := client.Do(request)
+	if err != nil {
+		return "", err
+	}
+	defer response.Body.Close()
+	text, err := io.ReadAll(response.Body)
+	if response.StatusCode/100 != 2 {
+		return "", fmt.Errorf("%s %s: %s: %s", method, path, response.Status, text)
+	}
+	return string(text), err
+}
+
+// figure returns the number that follows a label.
+func (s *server) figure(text, label string) (n int64) {
+	s.t.Helper()
+	_, rest, _ := strings.Cut(text, label)
+	if _, err := fmt.Sscan(rest, &n); err != nil {
+		s.t.Fatalf("no number follows %q in %.200q", label, text)
+	}
+	return n
+}
+
+func (s *server) openFiles(dir string) (others, stored int64) {
+	s.t.Helper()
+	entries, err := os.ReadDir(dir)
+	must(s.t, err)
+	data, err := filepath.EvalSymlinks(s.data)
+	must(s.t, err)
+	for _, entry := range entries {
+		switch target, err := os.Readlink(filepath.Join(dir, entry.Name())); {
+		case err != nil: // closed meanwhile
+		case strings.HasPrefix(target, data):
+			stored++
+		default:
+			others++
+		}
+	}
+	return others, stored
+}
+
+// folderSize passes over the files that go while it counts.
+func folderSize(dir string) (size int64) {
+	_ = filepath.Walk(dir, func(_ string, info fs.FileInfo, err error) error {
+		if err == nil && info.Mode().IsRegular() {
+			size += info.Size()
+		}
+		return nil
+	})
+	return size
+}
+
+// readHeap adds up a heap profile in its text form, where each sample is a line of counts and then its stack.
+func (v *vitals) readHeap(profile string) error {
+	header, samples, _ := strings.Cut(profile, "\n")
+	_, period, _ := strings.Cut(header, "@ heap/")
+	twiceRate, err := strconv.ParseFloat(period, 64)
+	if err != nil {
+		return fmt.Errorf("the heap profile begins with %.100q", header)
+	}
+	v.heapBy = map[string]int64{}
+	for sample := range strings.SplitSeq(samples, "\n\n") {
+		var objects, bytes float64
+		if _, err := fmt.Sscanf(sample, "%g: %g", &objects, &bytes); err != nil || objects == 0 {
+			continue
+		}
+		chance := 1 - math.Exp(-bytes/objects/(twiceRate/2)) // that an object of this size is sampled
+		size, function := int64(bytes/chance), ""
+		if fields := strings.SplitN(sample, "\t", 4); len(fields) == 4 {
+			function, _, _ = strings.Cut(fields[2], "+0x")
+		}
+		if storeBuffers.MatchString(function) {
+			v.storeCache += size
+			continue
+		}
+		v.heap += size
+		v.heapBy[function] += size
+	}
+	return nil
+}
+
+// growthSince lists the functions whose share of the heap has grown most.
+func (v vitals) growthSince(before vitals) string {
+	growth := func(function string) int64 { return v.heapBy[function] - before.heapBy[function] }
+	functions := slices.SortedFunc(maps.Keys(v.heapBy), func(a, b string) int { return cmp.Compare(growth(b), growth(a)) })
+	var list strings.Builder
+	for _, function := range functions[:min(len(functions), 5)] {
+		fmt.Fprintf(&list, "%+8d KiB  %s\n", growth(function)>>10, function)
+	}
+	return list.String()
+}

@@ -1,0 +1,182 @@
+package broker
+
+import (
+	"slices"
+
+	"github.com/weirmq/weir/core/internal/cluster"
+	"github.com/weirmq/weir/core/internal/store"
+	"github.com/weirmq/weir/core/mqtt"
+)
+
+// A node holds a client id for as long as its registry has a client for it, if only an ended one. All
+// here needs the shard's lock.
+
+// claim exists while a client id is on its way to this node, or away from it.
+type claim struct {
+	waiting []store.Waiter
+	// keepUntil gives the connections that have waited a moment to take the id, whoever else wants it.
+	keepUntil store.Time
+	wanted    bool // by another node
+}
+
+func (s *shard) needClaim(id string) *claim {
+	if s.claims == nil {
+		s.claims = map[string]*claim{}
+	}
+	if s.claims[id] == nil {
+		s.claims[id] = new(claim)
+	}
+	return s.claims[id]
+}
+
+func (k *claim) wake() {
+	for _, w := range k.waiting {
+		w.Wake()
+	}
+	k.waiting = nil
+}
+
+func (s *shard) endClaim(id string) {
+	if k := s.claims[id]; k != nil {
+		k.wake()
+		delete(s.claims, id)
+	}
+}
+
+// holdsID reports whether the node has the connection's client id to give. If not, the connection is woken when that may have changed.
+func (c *conn) holdsID(sh *shard) bool {
+	b, id := c.w.b, c.hello.id
+	if b.node == nil {
+		return true
+	}
+	k, held := sh.claims[id], sh.clients[id] != nil
+	switch {
+	case b.suspended.Load():
+		c.nc.Wake()
+		return false
+	case held && (k == nil || !k.wanted || k.keepUntil > c.w.now.wall):
+		return true
+	case k == nil:
+		k = sh.needClaim(id)
+		b.store.Append(cluster.Claim{Foreign: store.Foreign{Weight: len(id)}, ClientID: id})
+	}
+	if !slices.Contains(k.waiting, store.Waiter(c.nc)) {
+		k.waiting = append(k.waiting, c.nc)
+	}
+	return false
+}
+
+// foreignElsewhere reports whether the client id has another user's session. Asking for the id would disconnect that user.
+func (c *conn) foreignElsewhere() bool {
+	b := c.w.b
+	if b.node == nil {
+		return false
+	}
+	holder, _ := b.node.Holder(c.hello.id)
+	return holder.Persistent && holder.Node != b.node.Name && holder.Username != "" && holder.Username != c.hello.username &&
+		b.knowsUsers() && !b.policy.ReplaceForeignSessions
+}
+
+// resumesElsewhere reports whether the CONNECT is for a stored session that this node has yet to get.
+func (c *conn) resumesElsewhere() bool {
+	if c.w.b.node == nil || c.hello.cleanStart {
+		return false
+	}
+	holder, _ := c.w.b.node.Holder(c.hello.id)
+	return holder.Persistent
+}
+
+// lacksPlace is asked in a cluster before the id is, since a CONNECT that is refused must take nothing over [MQTT-3.1.4-3].
+func (c *conn) lacksPlace() bool {
+	b, l := c.w.b, c.listener
+	return b.node != nil &&
+		(b.counters.online.Load() >= int64(b.limits.MaxConnections) && !c.w.own || l.MaxConnections > 0 && l.online.Load() >= int64(l.MaxConnections))
+}
+
+// tookID ends what holdsID has begun. The CONNACK follows a commit in any case, so a node that is cut off sends none.
+func (c *conn) tookID(sh *shard) {
+	cl := c.client
+	for m := range cl.memberships {
+		m.group.expect(m)
+	}
+	k := sh.claims[cl.id]
+	if k == nil || k.keepUntil == 0 {
+		c.cover(c.w.b.store.Append(cluster.Mark{}))
+	} else if cl.queue != 0 {
+		c.cover(c.w.b.store.Last())
+	}
+	if k != nil && k.wanted {
+		k.keepUntil = 0
+		c.evict(mqtt.SessionTakenOver)
+	} else {
+		sh.endClaim(cl.id)
+	}
+}
+
+func (h host) Adopt(id string, session *store.StoredSession, will *store.Will) {
+	sh := h.clients.lock(id)
+	defer sh.mu.Unlock()
+	if session != nil {
+		h.restoreSession(sh, session)
+	}
+	if will != nil {
+		h.restoreWill(sh, *will)
+	}
+	if sh.clients[id] == nil {
+		h.newClient(sh, id, 0).endSession(0, "")
+	}
+	now := h.now()
+	if k := sh.claims[id]; k != nil {
+		k.keepUntil = now.wall.Plus(1)
+		k.wake()
+	}
+	sh.note(id, sh.clients[id].resumeTimers(sh, now, "its node left the cluster"), h.store.Durable())
+}
+
+func (h host) Yield(id string) {
+	sh := h.clients.lock(id)
+	defer sh.mu.Unlock()
+	cl := sh.clients[id]
+	if cl == nil { // its Release is on the way
+		return
+	}
+	if sh.needClaim(id).wanted = true; cl.conn != nil {
+		cl.conn.evict(mqtt.SessionTakenOver)
+	} else {
+		cl.settle(sh, h.now())
+	}
+}
+
+// settleClaim is for a client without a connection. It returns until when the client must be kept, or reports that it has been handed over.
+func (cl *client) settleClaim(sh *shard, now instant) (keepUntil store.Time, gone bool) {
+	switch k := sh.claims[cl.id]; {
+	case k == nil:
+		cl.giveBackAfar()
+	case k.keepUntil > now.wall:
+		return k.keepUntil, false
+	case k.wanted:
+		cl.discard(sh)
+		return store.Never, true
+	default:
+		sh.endClaim(cl.id)
+		cl.giveBackAfar()
+	}
+	return store.Never, false
+}
+
+// discard forgets a client that has no connection, and leaves what is stored of it to the next node.
+func (cl *client) discard(sh *shard) {
+	cl.b.wheel.Stop(cl)
+	cl.will = nil
+	if cl.dropWillCheck(); !cl.ended {
+		cl.stopHolding(false)
+		cl.dissolve()
+	}
+	sh.forget(cl)
+}
+
+// releaseID follows the removal of a client from the registry.
+func (b *Broker) releaseID(sh *shard, id string) {
+	b.store.Append(cluster.Release{Foreign: store.Foreign{Weight: len(id)}, ClientID: id})
+	sh.endClaim(id)
+}

@@ -1,0 +1,148 @@
+package broker
+
+import (
+	"context"
+	"errors"
+	"time"
+
+	"github.com/weirmq/weir/core/internal/cluster"
+	"github.com/weirmq/weir/core/mqtt"
+)
+
+// In a cluster, the broker has in memory only the sessions whose ids its node holds, and its parts of
+// the groups. Its node is the journal's committer. See package cluster.
+
+// host implements cluster.Host.
+type host struct{ *Broker }
+
+func (h host) Answer(question []byte) []byte { return h.answerNode(question) }
+
+// startGrace is for how long after its start a node that has not joined yet keeps clients waiting, and
+// does not refuse them.
+const startGrace = 15 * time.Second
+
+func (b *Broker) becomeNode(config cluster.Config, connect func() (cluster.Transport, error)) (err error) {
+	b.suspended.Store(true)
+	if config.Transport, err = connect(); err == nil {
+		b.node, err = cluster.New(config, b.store, host{b})
+	}
+	return err
+}
+
+func (h host) Serve(stamp uint64) {
+	h.retainMu.Lock()
+	h.retainStamp = stamp
+	h.retainMu.Unlock()
+	h.suspended.Store(false)
+	h.lobby.close()
+}
+
+func (h host) Suspend() {
+	h.suspended.Store(true)
+	h.clients.eachShard(func(sh *shard) {
+		for _, cl := range sh.clients {
+			if cl.conn != nil {
+				cl.conn.evict(mqtt.UseAnotherServer)
+			}
+		}
+		for id := range sh.claims {
+			sh.endClaim(id)
+		}
+	})
+	h.departing.wake()
+	// An output may hold acknowledgements for a batch that is about to be abandoned.
+	for h.counters.admitted.Load() > 0 {
+		time.Sleep(5 * time.Millisecond)
+	}
+	h.clients.eachShard(func(sh *shard) {
+		for _, cl := range sh.clients {
+			cl.discard(sh)
+		}
+	})
+	for _, g := range h.parts() {
+		h.EndPart(g.part.queue)
+	}
+}
+
+const outOfCluster = "the node is not in touch with its cluster"
+
+var errOutOfCluster = errors.New(outOfCluster)
+
+// turnedAway deals with a CONNECT at a node that is not a member.
+func (c *conn) turnedAway() bool {
+	b := c.w.b
+	if !b.suspended.Load() {
+		return false
+	}
+	if b.lobby.wait(c.nc) {
+		return true
+	}
+	if !b.suspended.Load() { // the lobby has closed for that reason
+		return false
+	}
+	c.refuse(connectRefused, mqtt.ServerUnavailable, outOfCluster)
+	return true
+}
+
+// gaveUp looks whether the client of a CONNECT that has waited, as during a failover, is still there. Its
+// earlier attempts would otherwise each take the session, from it too, and publish a will.
+func (c *conn) gaveUp() bool {
+	if c.w.b.node == nil || !c.parked || c.client != nil || len(c.in.bytes()) > 0 || c.w.now.uptime-c.heard < longWait {
+		return false
+	}
+	c.nc.Resume()
+	if c.nc.ReadNow(); c.phase != connecting {
+		return true
+	}
+	c.nc.Pause()
+	return false
+}
+
+// longWait is short of any client's patience, and spares one that ends its output right after its CONNECT.
+const longWait = 500 * time.Millisecond
+
+// catchUp returns once the store has all that any node had acknowledged.
+func (b *Broker) catchUp(ctx context.Context) error {
+	switch {
+	case b.node == nil || b.stopping.Load():
+		return nil
+	case b.suspended.Load():
+		return errOutOfCluster
+	}
+	return b.await(ctx, b.store.Append(cluster.Mark{}))
+}
+
+// waitsForCluster is the part of mustWait that only a cluster has.
+func (c *conn) waitsForCluster(next mqtt.Header) bool {
+	if l := c.ledger; l != nil && l.crowded {
+		if l.crowded = !c.w.b.node.HasRoom(c.nc); l.crowded {
+			return true
+		}
+	}
+	// A message finds its receivers only when it is applied. So a change of subscriptions waits for the client's earlier
+	// ones, and for all that any node had acknowledged when it was sent; and its later ones wait for the change.
+	switch {
+	case next.Type == mqtt.PUBLISH:
+		if l := c.needLedger(); !l.fenced {
+			l.fenced = true
+			c.w.b.node.Fence()
+		}
+		return !c.durable(c.ledger.resubscribed)
+	case next.Type != mqtt.SUBSCRIBE && next.Type != mqtt.UNSUBSCRIBE:
+		return false
+	case c.needLedger().current:
+		return !c.durable(c.ledger.trail.all)
+	}
+	c.ledger.current, c.ledger.awaited = true, c.w.b.store.Append(cluster.Mark{})
+	return !c.durable(c.ledger.awaited)
+}
+
+// tendCluster runs once a second.
+func (b *Broker) tendCluster(now instant) {
+	if now.uptime >= startGrace {
+		b.lobby.close()
+	}
+	for _, g := range b.parts() {
+		g.change(g.review)
+	}
+}

@@ -1,0 +1,147 @@
+package broker
+
+import (
+	"cmp"
+	"iter"
+	"slices"
+
+	"github.com/weirmq/weir/core/internal/cluster"
+	"github.com/weirmq/weir/core/internal/store"
+	"github.com/weirmq/weir/core/mqtt"
+)
+
+// In a cluster, a message that is acknowledged or retained goes to the journal as it is, and every node
+// routes it when it applies it. So does one that must not overtake such a message, and from.follows.all is
+// the last of either kind. The rest are relayed.
+
+// logs reports whether m needs the journal for its own sake.
+func (o *origin) logs(m *store.Message) bool {
+	return m.QoS > 0 || o.exactlyOnce || o.with != nil || o.retains(m)
+}
+
+func (b *Broker) routeInCluster(r *router, m *store.Message, from *origin, now store.Time) routed {
+	logs, retain := from.logs(m), from.retains(m)
+	if logs && !from.insist {
+		switch full := b.full(); {
+		case m.QoS > 0 && b.limits.RefuseWhenFull && b.node.Overfull(m, b.limits.MaxBacklog):
+			return routed{reason: mqtt.QuotaExceeded, refusal: backlogFull}
+		case !full || retain && len(m.Payload) == 0:
+		case m.QoS > 0:
+			return routed{reason: mqtt.QuotaExceeded, refusal: diskFull}
+		case retain:
+			b.reportNotRetained(from)
+			logs, retain = from.exactlyOnce, false
+		}
+	}
+	if !logs && from.follows.all <= b.store.Durable() {
+		return b.relay(r, m, from, now)
+	}
+	r.endRun(now)
+	records := []store.Record{cluster.NewPublish(m, from.clientID, retain, now), from.with}
+	if from.with == nil {
+		records = records[:1]
+	}
+	if from.follows.all = b.store.Append(records...); logs {
+		from.follows.persistent = from.follows.all
+	}
+	return routed{lsn: from.follows.all}
+}
+
+func (b *Broker) relay(r *router, m *store.Message, from *origin, now store.Time) routed {
+	relayed := b.node.Relay(&r.relay, m, borrowString(m.Topic), from.follows.all != 0)
+	if from.crowded = relayed.Crowded; relayed.Shed != "" {
+		b.reporter.report(relayShed, "the node is not taking them", text("node", relayed.Shed))
+	}
+	for _, queue := range r.relay.Parts {
+		b.deliverToPart(queue, m, nil, now)
+	}
+	return b.route(r, m, &origin{clientID: from.clientID, local: true, inPlace: from.inPlace}, now)
+}
+
+// routedInCluster slows a publisher that has to be. One whose messages are in the journal only
+// because each follows the last waits once, and so gets back to relaying.
+func (c *conn) routedInCluster(from *origin) {
+	if from.crowded {
+		c.needLedger().crowded = true
+	}
+	if durable := c.w.b.store.Durable(); from.follows.all > durable && from.follows.persistent <= durable {
+		c.needLedger().awaited = from.follows.all
+	}
+}
+
+func (b *Broker) deliverToPart(queue store.QueueID, m *store.Message, tried []uint32, now store.Time) {
+	if g := b.groupOf(queue); g != nil {
+		g.deliverAtMostOnce(store.Entry{Message: m, Terms: store.Terms{IDs: tried}}, now)
+	}
+}
+
+func (h host) Relayed(messages iter.Seq2[*store.Message, store.QueueID]) {
+	r, _ := h.routers.Get().(*router)
+	defer h.routers.Put(r)
+	now := h.now().wall
+	for m, part := range messages {
+		if part != 0 {
+			h.deliverToPart(part, m, nil, now)
+		} else {
+			h.route(r, m, &origin{local: true, inPlace: true}, now)
+		}
+	}
+	r.endRun(now)
+}
+
+func (h host) Deliver(d *cluster.Delivery) {
+	now := h.afterCommit(d.At)
+	if d.Published {
+		h.deliverLive(d, now)
+	}
+	for _, queue := range d.Parts {
+		h.deliverToPart(queue, d.Message, d.Tried, now)
+	}
+	for _, to := range d.Stored {
+		e := store.Entry{Message: d.Message, Terms: to.Terms, Ref: to.Ref}
+		if to.ClientID == "" {
+			if g := h.groupOf(to.Queue); g != nil && e.Message == nil {
+				g.change(func() { g.pushStored(e, 0) })
+			} else if g != nil {
+				g.enqueued(e, now)
+			}
+			continue
+		}
+		sh := h.clients.lock(to.ClientID)
+		if cl := sh.clients[to.ClientID]; cl != nil && cl.queue == to.Queue {
+			cl.enqueued(e, now)
+		}
+		sh.mu.Unlock()
+	}
+}
+
+func compareQueue(s cluster.Stored, queue store.QueueID) int { return cmp.Compare(s.Queue, queue) }
+
+// deliverLive serves the subscribers for whom the directory has not stored the message.
+func (h host) deliverLive(d *cluster.Delivery, now store.Time) {
+	r, _ := h.routers.Get().(*router)
+	defer h.routers.Put(r)
+	defer r.reset()
+	if d.Stamp != 0 {
+		h.retainMu.Lock()
+		defer h.retainMu.Unlock()
+		h.retainStamp = d.Stamp
+	}
+	slices.SortFunc(d.Stored, func(a, b cluster.Stored) int { return compareQueue(a, b.Queue) })
+	r.lookUp(h.index, d.Message)
+	if r.match(d.Message, d.ClientID); h.tracing() {
+		h.traceRoute(r.recipients, d.Message, &origin{clientID: d.ClientID})
+	}
+	for i := range r.recipients {
+		// A persistent subscription changes here before it does in the directory, whose word counts.
+		to := &r.recipients[i]
+		if queue := to.client.queue; queue != 0 {
+			if _, stored := slices.BinarySearchFunc(d.Stored, queue, compareQueue); stored {
+				continue
+			}
+			to.QoS = 0
+		}
+		to.later = true
+		to.deliver(d.Message, now)
+	}
+}

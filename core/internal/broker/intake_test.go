@@ -1,0 +1,26 @@
+package broker
+
+import "testing"
+
+func TestASmallTicketDoesNotWaitBehindLargeOnes(t *testing.T) {
+	in, nobody := intake{limit: 64 << 20}, wakeFunc(func() {})
+	in.charge(40 << 20)
+	var granted []*ticket
+	for size := 8 << 20; size >= 1<<20; size /= 2 {
+		granted = append(granted, in.request(size, nobody))
+	}
+	turn, oldest := in.request(15<<20, nobody), in.request(15<<20, nobody)
+	small, newest := in.request(1<<20, nobody), in.request(15<<20, nobody)
+	if turn.waiting.Load() || !small.waiting.Load() {
+		t.Fatal("the first that does not fit is not alone in having the turn")
+	}
+	if in.giveBack(granted[0]); small.waiting.Load() || !oldest.waiting.Load() {
+		t.Error("the room did not go to the ticket that fits")
+	}
+	if in.giveBack(turn); newest.waiting.Load() || !oldest.waiting.Load() {
+		t.Error("the second turn did not go to the newest")
+	}
+	if in.giveBack(newest); oldest.waiting.Load() {
+		t.Error("the third turn did not go to the oldest")
+	}
+}

@@ -1,0 +1,149 @@
+package broker
+
+import (
+	"fmt"
+	"log/slog"
+	"strings"
+	"time"
+
+	"github.com/cockroachdb/pebble/v2/vfs"
+
+	"github.com/weirmq/weir/core/internal/cluster"
+	"github.com/weirmq/weir/core/internal/cluster/clustertest"
+	"github.com/weirmq/weir/internal/adminapi"
+	. "github.com/weirmq/weir/internal/mqtttest"
+	"github.com/weirmq/weir/plugins"
+)
+
+// singleNodeTests are those that run does not run on a cluster.
+var singleNodeTests = []string{
+	// They stall or fill the one disk. A cluster's commits wait for its log.
+	"TestPacketsBeforeConnack", "TestOurOwnPauseIsNotSilence", "TestAcknowledgementsWaitForTheDisk", "TestQoS2GoesOnwardOnlyFromDisk",
+	"TestCleanTrafficTouchesNoDisk", "TestOneSyncCoversManyPublishers", "TestAFloodWaitsForTheDisk", "TestFullDisk",
+	"TestAReconnectWaitsForWhatItsPredecessorLeft", "TestRetainedMessagesOfTwoPublishersKeepOneOrder", "TestRetainedDeliveriesWaitForACongestedDisk",
+	"TestAGroupsQoS2MessageLeavesTheDiskBeforeItGoesAtQoS0", "TestDeliveryLatencyIncludesTheWaitForTheDisk", "TestADiskThatHangsShowsAndCollectsNoConnections",
+	"TestAPendingRetainedMessageHoldsUpOnlyItsOwnSubscribers", "TestASubscribeKeepsTheOrderOfMessagesThatWaitForTheDisk", "TestAGroupKeepsAPublishersOrder",
+	"TestAGroupKeepsTheOrderWhenAPersistentMemberJoinsDuringACommit", "TestADelayedWillFollowsItsClientsLastMessage",
+	// They are about what each node has for itself: limits, budgets, counts, its log and its stop.
+	"TestClientTextStaysTextInTheLog", "TestShutdownTellsClients", "TestConnectionLimit", "TestAStalledSubscriberHurtsNobody",
+	"TestAClientThatPingsAndNeverReads", "TestAListenersConnectionLimit", "TestAListenersConnectionRate", "TestPacketsThatNeverEndHurtNobody",
+	"TestAClientThatWaitsItsTurnCanBeTakenOver", "TestThePastOutlastsACleanSession", "TestTheBudgetBoundsAllClientsTogether", "TestEventsComeInOrder",
+	"TestAFailedTransformMayPassTheMessageOn", "TestOneReadIsOneBatchAndEachAnswerFindsItsMessage", "TestNoMessageSlipsThroughAReload",
+	"TestAGroupGetsPastAMessageWhoseRefusalsComeSlowly", "TestTheConnectTimeoutCoversHandshakes", "TestAnOldVerdictOnAWillIsNotUsed",
+	"TestTraceOfAClient", "TestTraceNamesTheRuleThatRefused", "TestTraceShowsEachMessageOfABatchOnce", "TestTraceOfAClientAndAFilterTellsWhyNothingCame",
+	"TestTraceOfShedMessagesAndRefusedConnections", "TestTracesAreBounded", "TestMessagesThatGoWithTheirSessionAreAccountedFor",
+	"TestTraceOfReusedPacketIDs", "TestTraceOfAMemberShowsWhatItsGroupDrops", "TestSysTopicsAreRetainedAndRefreshed", "TestSysFigures",
+	// A cluster differs. A ping does not wait for QoS 0 to reach another node, a
+	// group's messages are all stored, may change their order and wait for any offline member, and an
+	// acknowledgement may leave before the delivery to its own client.
+	"TestABacklogOutlastsAPluginThatIsDown", "TestAFullGroupOfCleanMembersCanRefuseThePublisher",
+	"TestSubscribeHooks", "TestAGroupsMessageGoesToAMemberThatMayReadIt", "TestAGroupStoresWhatWasWaitingWhenAPersistentMemberJoins",
+}
+
+// site makes a world a cluster of three, whose log is in memory and has every entry twice. Each new
+// connection goes to the next node, so publishers, subscribers and a client's successor are apart.
+type site struct {
+	members []*world
+	links   []*clustertest.Link
+	cables  clustertest.Network
+	opened  int
+	// beat is the nodes' heartbeat, and keep the bytes that they leave in the log.
+	beat time.Duration
+	keep int64
+}
+
+func (w *world) nodes() []*world {
+	if w.site == nil {
+		return []*world{w}
+	}
+	return w.members
+}
+
+func (w *world) logs() string {
+	var all strings.Builder
+	for _, node := range w.nodes() {
+		all.WriteString(node.log.String())
+	}
+	return all.String()
+}
+
+func (w *world) buildSite() {
+	w.site = &site{members: []*world{w}, links: make([]*clustertest.Link, 3), beat: 2 * time.Second, keep: 1 << 30}
+	w.cables.Repeat = true
+	for range 2 {
+		node := &world{T: w.T, driver: w.driver, network: w.network, address: w.address, layers: w.layers, disk: &fakeDisk{mem: vfs.NewCrashableMem()}}
+		node.hooks = plugins.NewChain(slog.New(slog.NewTextHandler(&node.log, nil)))
+		w.members = append(w.members, node)
+	}
+}
+
+func (w *world) startSite() {
+	w.Helper()
+	for i := range w.members {
+		w.startNode(i)
+	}
+	for i := range w.members {
+		w.awaitNode(i)
+	}
+	w.converge()
+}
+
+func (w *world) startNode(i int) {
+	w.Helper()
+	node := w.members[i]
+	node.limits, node.policy, w.links[i] = w.limits, w.policy, w.cables.Link()
+	node.startBroker(func(opts *Options, l *Listener) {
+		opts.Cluster = &cluster.Config{Name: fmt.Sprint("n", i), Keep: w.keep, Beat: w.beat, Logger: opts.Logger}
+		opts.Connect = func() (cluster.Transport, error) { return w.links[i], nil }
+		if w.adjust != nil {
+			w.adjust(opts, l)
+		}
+	})
+}
+
+func (w *world) awaitNode(i int) {
+	w.Helper()
+	Eventually(w.T, fmt.Sprint("node ", i, " has joined"), func() bool { return w.members[i].b.node.Ready() == nil })
+}
+
+func (w *world) nextNode() *world {
+	for {
+		if w.opened++; w.members[w.opened%len(w.members)].b != nil {
+			return w.members[w.opened%len(w.members)]
+		}
+	}
+}
+
+// sever cuts a node off for good, so that stopping it is like killing it.
+func (w *world) sever(i int) {
+	if w.links[i].Cut(true); w.members[i].b != nil {
+		w.members[i].b.node.LeaveTime = 1
+	}
+}
+
+// stats adds up the nodes' counts of what each has for itself.
+func (w *world) stats() adminapi.Counts {
+	sum := w.b.Stats()
+	for _, node := range w.nodes()[1:] {
+		c := node.b.Stats()
+		sum.Connections, sum.Sessions, sum.Subscriptions = sum.Connections+c.Connections, sum.Sessions+c.Sessions, sum.Subscriptions+c.Subscriptions
+		sum.MessagesReceived, sum.MessagesSent, sum.MessagesDropped = sum.MessagesReceived+c.MessagesReceived, sum.MessagesSent+c.MessagesSent, sum.MessagesDropped+c.MessagesDropped
+		sum.BufferedBytes, sum.InputBytes = sum.BufferedBytes+c.BufferedBytes, sum.InputBytes+c.InputBytes
+		for name, n := range c.Incidents {
+			sum.Incidents[name] += n
+		}
+	}
+	return sum
+}
+
+// converge returns when every node has applied what any had appended, and what that has led to.
+func (w *world) converge() {
+	w.Helper()
+	for range 3 {
+		for _, node := range w.members {
+			if b := node.b; b != nil && b.Ready() == nil {
+				w.must(b.await(w.Context(), b.store.Append(cluster.Mark{})))
+			}
+		}
+	}
+}

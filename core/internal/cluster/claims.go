@@ -1,0 +1,88 @@
+package cluster
+
+import "slices"
+
+// claim is a client id that a node has. Every id with a connection, a session or a will has one.
+type claim struct {
+	owner   *member
+	waiting []*member // in the order of their Claims
+	session *session  // nil unless a persistent one is stored
+	will    bool      // one is stored
+	// adopted is not replicated: it says that this node's host knows that it has the id.
+	adopted bool
+}
+
+func (d *directory) claim(from *member, id string) {
+	switch c := d.claims[id]; {
+	case c == nil:
+		d.give(id, new(claim), from, &d.granted)
+	case c.owner == from: // it has inherited the id
+		if d.local(from) {
+			d.granted = append(d.granted, id)
+		}
+	case !slices.Contains(c.waiting, from):
+		c.waiting = append(c.waiting, from)
+		if d.saveClaim(id, c); d.local(c.owner) {
+			d.granted, d.wanted = append(d.granted, id), append(d.wanted, id)
+		}
+	}
+}
+
+func (d *directory) release(from *member, id string) {
+	if c := d.claims[id]; c != nil && c.owner == from {
+		d.pass(id, c, from)
+	}
+}
+
+// pass gives an id to the first node that waits for it. Without one it goes to heir, if anything is stored for it.
+func (d *directory) pass(id string, c *claim, heir *member) {
+	switch c.owner.ids--; {
+	case len(c.waiting) > 0:
+		next := c.waiting[0]
+		c.waiting = c.waiting[1:]
+		if d.give(id, c, next, &d.granted); d.local(next) && len(c.waiting) > 0 {
+			d.wanted = append(d.wanted, id)
+		}
+	case c.session != nil || c.will:
+		d.give(id, c, heir, &d.inherited)
+	default:
+		d.mu.Lock()
+		delete(d.claims, id)
+		d.mu.Unlock()
+		d.saveClaim(id, nil)
+	}
+}
+
+// give adds the id to a list of those to adopt, if it goes to this node.
+func (d *directory) give(id string, c *claim, to *member, adopt *[]string) {
+	d.mu.Lock()
+	d.claims[id], c.owner, c.adopted = c, to, false
+	d.mu.Unlock()
+	to.ids++
+	if d.saveClaim(id, c); d.local(to) {
+		*adopt = append(*adopt, id)
+	}
+}
+
+// Holder is where a client id is.
+type Holder struct {
+	Node string
+	// Persistent says that the id has a stored session, which is that of Username.
+	Persistent bool
+	Username   string
+}
+
+// Holder returns the node that has a client id, if any has.
+func (n *Node) Holder(clientID string) (h Holder, held bool) {
+	d := n.directory.Load()
+	d.mu.RLock()
+	defer d.mu.RUnlock()
+	c := d.claims[clientID]
+	if c == nil {
+		return h, false
+	}
+	if h.Node = c.owner.name; c.session != nil {
+		h.Persistent, h.Username = true, c.session.username
+	}
+	return h, true
+}

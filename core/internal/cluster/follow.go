@@ -1,0 +1,242 @@
+package cluster
+
+import (
+	"context"
+	"errors"
+	"fmt"
+
+	"github.com/weirmq/weir/core/internal/store"
+)
+
+// follower applies the log.
+type follower struct {
+	*Node
+	d      *directory
+	next   uint64
+	pieces assemblies
+}
+
+// follow returns only with an error.
+func (n *Node) follow() error {
+	f := follower{Node: n}
+	for f.restart(); ; {
+		if err := f.clearUp(); err != nil {
+			return err
+		}
+		encoded, err := f.read()
+		switch {
+		case n.ctx.Err() != nil:
+			return n.ctx.Err()
+		case errors.Is(err, ErrGone):
+			if err := n.installSnapshot(); err != nil {
+				return err
+			}
+			f.restart()
+		case errors.Is(err, context.DeadlineExceeded):
+		case err != nil:
+			n.Logger.Debug("the journal cannot be read", "cause", err)
+			n.pause(n.ctx, 1)
+		default:
+			if err := f.take(encoded); err != nil {
+				return fmt.Errorf("entry %d of the cluster's journal: %w", f.next, err)
+			}
+			f.next++
+		}
+	}
+}
+
+func (f *follower) restart() {
+	f.d = f.directory.Load()
+	f.next, f.pieces = f.d.resume, assemblies{}
+}
+
+// read does not wait for long while there is other work.
+func (f *follower) read() ([]byte, error) {
+	if len(f.d.inherited) == 0 && !f.replica.Busy() {
+		return f.Transport.Read(f.ctx, f.next)
+	}
+	ctx, cancel := context.WithTimeout(f.ctx, f.Beat/256)
+	defer cancel()
+	return f.Transport.Read(ctx, f.next)
+}
+
+// adoptions is how many inherited ids are adopted between two entries.
+const adoptions = 256
+
+func (f *follower) clearUp() error {
+	if f.replica.Busy() {
+		if err := f.replica.Commit(); err != nil {
+			return err
+		}
+	}
+	if len(f.d.inherited) == 0 {
+		return nil
+	}
+	f.hostMu.Lock()
+	defer f.hostMu.Unlock()
+	ids := f.d.inherited[:min(len(f.d.inherited), adoptions)]
+	if f.d.inherited = f.d.inherited[len(ids):]; len(f.d.inherited) == 0 || f.term.Load() == nil {
+		f.d.inherited = nil
+	}
+	if f.term.Load() == nil {
+		return nil
+	}
+	return f.adopt(ids)
+}
+
+func (f *follower) take(encoded []byte) error {
+	e, err := decodeEntry(encoded)
+	if err != nil {
+		return err
+	}
+	d, from := f.d, f.d.sender(&e)
+	whole := e.kind == batchEntry && from != nil && e.number > from.lastBatch && f.pieces.add(&e, f.next)
+	if f.next <= d.applied { // it is read again only for the pieces
+		return nil
+	}
+	d.applied = f.next
+	var own *batch
+	joined := false
+	switch {
+	case e.kind == joinEntry:
+		joined = d.join(&e) && e.node == f.Name
+	case e.kind == endEntry && from != nil:
+		d.end(&e)
+	case whole:
+		if own, err = f.takeBatch(from, &e); err != nil {
+			return err
+		}
+	}
+	d.settleGroups()
+	for name, a := range f.pieces {
+		if d.sender(&a.entry) == nil {
+			delete(f.pieces, name)
+		}
+	}
+	d.resume = f.pieces.resumeAt(d.applied)
+	d.savePlace()
+	if err := f.replica.Commit(); err != nil {
+		return err
+	}
+	return f.conclude(own, joined, e.number)
+}
+
+func (f *follower) takeBatch(from *member, e *entry) (own *batch, err error) {
+	from.lastBatch = e.number
+	f.d.saveMember(from)
+	head := store.NewReader(e.body)
+	relayed := readRelayed(&head, f.Name)
+	t := f.term.Load()
+	if t != nil && t.number == e.term {
+		own = t.sent.Load()
+	}
+	if own != nil && own.number == e.number {
+		f.d.applyBatch(from, own.records, true)
+		return own, nil
+	}
+	records, err := readRecords(head.Rest())
+	if err := errors.Join(err, head.Err()); err != nil {
+		return nil, err
+	}
+	if t != nil && relayed != 0 {
+		f.awaitRelayed(from.peer, e.term, relayed)
+	}
+	f.d.applyBatch(from, records, false)
+	return nil, nil
+}
+
+// conclude acts on an entry that has been committed to the store.
+func (f *follower) conclude(own *batch, joined bool, joinNumber uint64) (err error) {
+	d := f.d
+	f.progress.applying.Store(d.applied)
+	f.hostMu.Lock()
+	if joined && joinNumber == f.joining && f.term.Load() == nil {
+		f.begin()
+	}
+	t := f.term.Load()
+	switch {
+	case t == nil || t.ctx.Err() != nil:
+	case d.sender(&entry{node: f.Name, term: t.number}) == nil:
+		t.end(errExpelled)
+	default:
+		err = f.tellHost()
+	}
+	f.hostMu.Unlock()
+	if d.newMembers {
+		f.showMembers(d)
+	}
+	if f.progress.reach(d.place); own != nil {
+		own.seq, own.confirm = d.applied, d.confirm
+		close(own.applied)
+	} else if t != nil && (d.confirm || joined) { // others may be waiting for an entry from before the term
+		f.sendHeartbeat()
+	}
+	clear(d.steps)
+	d.effects = effects{steps: d.steps[:0], inherited: d.inherited}
+	return err
+}
+
+func (f *follower) begin() {
+	t := &term{number: f.d.applied}
+	t.ctx, t.end = context.WithCancelCause(f.ctx)
+	f.replica.NumberQueuesFrom(f.d.firstQueue())
+	for _, p := range f.peers.list() { // they were absent from the last term, which may have been this node's fault
+		p.absent.Store(0)
+	}
+	f.hosting.Store(true)
+	f.host.Serve(f.replica.LastStamp())
+	f.term.Store(t)
+	nudge(f.joined)
+}
+
+// tellHost gives it new parts and sessions after the deliveries. What it reads of them from the store has those already.
+func (f *follower) tellHost() error {
+	d := f.d
+	for i := range d.steps {
+		if s := &d.steps[i]; s.committed != nil {
+			s.committed.Committed()
+		} else {
+			f.host.Deliver(&s.delivery)
+		}
+	}
+	for _, queue := range d.endedPart {
+		f.host.EndPart(queue)
+	}
+	for _, g := range d.touched {
+		for _, p := range g.parts {
+			if d.local(p.owner) {
+				f.host.Part(d.describe(p))
+			}
+		}
+	}
+	if err := f.adopt(d.granted); err != nil {
+		return err
+	}
+	for _, id := range d.wanted {
+		f.host.Yield(id)
+	}
+	return nil
+}
+
+func (f *follower) adopt(ids []string) (err error) {
+	for _, id := range ids {
+		c := f.d.claims[id]
+		if c == nil || c.adopted || !f.d.local(c.owner) {
+			continue
+		}
+		var session *store.StoredSession
+		var will *store.Will
+		if c.session != nil {
+			session, err = f.replica.Session(c.session.queue)
+		}
+		if c.will && err == nil {
+			will, err = f.replica.Will(id)
+		}
+		if err != nil {
+			return err
+		}
+		c.adopted = true
+		f.host.Adopt(id, session, will)
+	}
+	return nil
+}

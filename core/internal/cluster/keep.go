@@ -1,0 +1,64 @@
+package cluster
+
+import "slices"
+
+// maxKept bounds the entries that are kept, however small, since a node has to apply them one by one.
+const maxKept = 100_000
+
+// keep syncs the store, which lets the log be trimmed, and has the first member trim it.
+func (n *Node) keep() {
+	for n.pause(n.ctx, 4) {
+		if resume := n.progress.resume.Load(); resume != n.progress.synced.Load() {
+			if n.replica.Sync() != nil {
+				return
+			}
+			n.progress.synced.Store(resume)
+		}
+		ctx, cancel := n.within(n.ctx, 8)
+		info, err := n.Transport.Log(ctx)
+		if err != nil {
+			info = *n.log.Load()
+			info.Leader = ""
+		} else if seq := min(n.surplus(info), n.needed(info)); seq > info.First {
+			err = n.Transport.Trim(ctx, seq)
+		}
+		if n.log.Store(&info); err != nil {
+			n.Logger.Debug("the journal cannot be looked at or trimmed", "cause", err)
+		}
+		cancel()
+	}
+}
+
+// surplus returns the entry before which the log has more than is to be kept. It leaves small excesses alone.
+func (n *Node) surplus(info LogInfo) uint64 {
+	entries := info.Last + 1 - info.First
+	kept := float64(min(entries, maxKept))
+	if info.Bytes > uint64(n.Keep) {
+		kept = min(kept, float64(entries)*float64(n.Keep)/float64(info.Bytes))
+	}
+	if kept > 0.9*float64(entries) {
+		return 0
+	}
+	return info.Last + 1 - uint64(kept)
+}
+
+// needed returns the first entry that is to stay, or 0 if it is not for this node to trim. An entry goes
+// only when two stores have it on disk. A node that is behind is waited for, until that would fill the
+// log; then any node trims, even one that is alone, since a full log would take no member's join.
+func (n *Node) needed(info LogInfo) uint64 {
+	roster, synced := *n.roster.Load(), []uint64{n.progress.synced.Load()}
+	for _, p := range n.peers.list() {
+		if p.unheard.Load() < silence {
+			synced = append(synced, p.synced.Load())
+		}
+	}
+	slices.Sort(synced)
+	first := slices.IndexFunc(roster, func(m rosterEntry) bool { return m.active && (m.peer == nil || m.peer.unheard.Load() < silence) })
+	switch copies := min(max(len(roster), 1), 2); {
+	case info.Bytes >= info.Limit/4*3:
+		return synced[max(len(synced)-copies, 0)]
+	case len(synced) < copies || first < 0 || roster[first].peer != nil:
+		return 0
+	}
+	return synced[0]
+}

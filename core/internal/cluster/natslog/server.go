@@ -1,0 +1,121 @@
+package natslog
+
+import (
+	"cmp"
+	"crypto/hmac"
+	"crypto/rand"
+	"crypto/sha256"
+	"encoding/hex"
+	"errors"
+	"fmt"
+	"math"
+	"net"
+	"net/url"
+	"slices"
+	"strconv"
+	"time"
+
+	"github.com/nats-io/nats-server/v2/server"
+	"github.com/nats-io/nats.go/jetstream"
+
+	"github.com/weirmq/weir/core/internal/cluster"
+)
+
+// embedded is the server in this process.
+type embedded struct {
+	*server.Server
+	token string
+	log   *serverLog
+	peers int // other than itself
+}
+
+func startServer(config *Config) (*embedded, error) {
+	others, err := otherPeers(config)
+	if err != nil {
+		return nil, err
+	}
+	e := &embedded{token: rand.Text(), log: newServerLog(config.Logger), peers: len(others)}
+	options, err := serverOptions(config, others, e.token)
+	if err == nil {
+		e.Server, err = server.NewServer(options)
+	}
+	if err != nil {
+		return nil, fmt.Errorf("start NATS: %w", err)
+	}
+	e.SetLogger(e.log, false, false)
+	e.Start()
+	for tries := 0; !e.ReadyForConnections(50 * time.Millisecond); tries++ {
+		if err = e.log.fatal(); err == nil && tries == 1200 {
+			err = errors.New("it was not ready within a minute")
+		}
+		if err != nil {
+			e.Shutdown()
+			return nil, fmt.Errorf("start NATS: %w", err)
+		}
+	}
+	return e, nil
+}
+
+func serverOptions(config *Config, others []string, token string) (*server.Options, error) {
+	host, portText, _ := net.SplitHostPort(config.Listen)
+	port, err := strconv.Atoi(portText)
+	if err != nil || port < 1 || port > math.MaxUint16 {
+		return nil, fmt.Errorf("%q is not HOST:PORT with a port that other nodes can know", config.Listen)
+	}
+	// The secret itself never leaves the process.
+	mac := hmac.New(sha256.New, config.Secret)
+	mac.Write([]byte("weir route password"))
+	const user = "weir"
+	password := hex.EncodeToString(mac.Sum(nil))
+	options := &server.Options{
+		ServerName: config.Node, NoSigs: true, DisableJetStreamBanner: true,
+		// Routes do not start without a port for clients. Nobody else has the token.
+		Host: "127.0.0.1", Port: server.RANDOM_PORT, Authorization: token, MaxPending: 256 << 20,
+		JetStream: true, StoreDir: config.Dir, SyncAlways: true, JetStreamMaxStore: math.MaxInt64 / 2, JetStreamMaxMemory: 1 << 20,
+		Cluster: server.ClusterOpts{
+			Name: config.Cluster, Host: cmp.Or(host, "0.0.0.0"), Port: port, Username: user, Password: password, TLSConfig: config.TLS,
+			Advertise: config.Advertise, NoAdvertise: true, PoolSize: 1, PingInterval: time.Second, MaxPingsOut: 4, WriteDeadline: 5 * time.Second,
+		},
+	}
+	// NATS takes the number of routes for the size of the cluster, so they include the server's own.
+	for _, peer := range append(others, cmp.Or(config.Advertise, net.JoinHostPort(reachable(host), portText))) {
+		options.Routes = append(options.Routes, &url.URL{Scheme: "nats", User: url.UserPassword(user, password), Host: peer})
+	}
+	return options, nil
+}
+
+// refusal returns why a server that has not found the journal yet never will, if that is clear.
+// Of two with one name, a new one gives way.
+func (e *embedded) refusal(isNew bool) error {
+	switch duplicate, refusers := e.log.refusals(); {
+	case duplicate && (isNew || e.NumRemotes() == 0):
+		return cluster.NameTaken(e.Name())
+	case refusers >= min(e.peers, 2) && e.NumRemotes() == 0: // one alone may be the one that is wrong
+		return &cluster.Fatal{Reason: "the other nodes refuse this node's cluster secret; give all nodes the same secret file"}
+	}
+	return nil
+}
+
+// maxCopyLag is how many of NATS's own entries a copy of the stream may trail by, as the slower of two always does.
+const maxCopyLag = 64
+
+// behind needs the leader's word and the server's own. The leader may not know yet that the server has lost its disk,
+// and the server that there is a new leader.
+func (e *embedded) behind(stream string, followers []*jetstream.PeerInfo) bool {
+	i := slices.IndexFunc(followers, func(p *jetstream.PeerInfo) bool { return p.Name == e.Name() })
+	if i < 0 {
+		return false
+	}
+	own := followers[i]
+	return own.Offline || own.Lag > maxCopyLag || own.Active > 2*time.Second || !e.JetStreamIsStreamCurrent(server.DEFAULT_GLOBAL_ACCOUNT, stream)
+}
+
+// stop passes the lead on first, which spares the others an election's wait.
+func (e *embedded) stop(stream string) {
+	if e.JetStreamIsStreamLeader(server.DEFAULT_GLOBAL_ACCOUNT, stream) && e.JetStreamStepdownStream(server.DEFAULT_GLOBAL_ACCOUNT, stream) == nil {
+		time.Sleep(200 * time.Millisecond) // for the message to leave, and this server to vote
+	}
+	e.log.mute()
+	e.Shutdown()
+	e.WaitForShutdown()
+}

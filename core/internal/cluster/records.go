@@ -1,0 +1,181 @@
+package cluster
+
+import (
+	"github.com/weirmq/weir/core/internal/store"
+)
+
+// The cluster's own records. They stand in the journal among the store's; the directory acts on them.
+// Like those, they are a stored format.
+
+const (
+	publishKind = store.FirstForeignKind + iota
+	claimKind
+	releaseKind
+	interestKind
+	shareKind
+	forwardKind
+	retireKind
+	markKind
+)
+
+type record interface {
+	store.Record
+	append(store.Fields) store.Fields
+}
+
+// Publish is a message for all subscribers. Each node finds them when it applies the record.
+type Publish struct {
+	store.Foreign
+	// Message is a kept one.
+	Message  *store.Message
+	ClientID string
+	// Retain says that it is to be kept as its topic's retained message.
+	Retain bool
+	At     store.Time // when it was published
+}
+
+// NewPublish keeps m.
+func NewPublish(m *store.Message, clientID string, retain bool, at store.Time) *Publish {
+	return &Publish{store.Foreign{Weight: 128 + m.Size()}, m.Keep(), clientID, retain, at}
+}
+
+func (r *Publish) append(f store.Fields) store.Fields {
+	return append(f, byte(publishKind)).Message(r.Message).Text(r.ClientID).Bool(r.Retain).Ints(uint64(r.At))
+}
+
+// Claim asks for a client id. Only the node that has an id writes the records of its session and its will.
+type Claim struct {
+	store.Foreign
+	ClientID string
+}
+
+func (r Claim) append(f store.Fields) store.Fields {
+	return append(f, byte(claimKind)).Text(r.ClientID)
+}
+
+// Release gives a client id up, with whatever is stored for it.
+type Release struct {
+	store.Foreign
+	ClientID string
+}
+
+func (r Release) append(f store.Fields) store.Fields {
+	return append(f, byte(releaseKind)).Text(r.ClientID)
+}
+
+// interest says whether the node wants the QoS 0 messages that match a filter.
+type interest struct {
+	store.Foreign
+	filter string
+	wanted bool
+}
+
+func (r interest) append(f store.Fields) store.Fields {
+	return append(f, byte(interestKind)).Text(r.filter).Bool(r.wanted)
+}
+
+// Share tells how many members of a shared group are online at the node.
+type Share struct {
+	store.Foreign
+	Filter string
+	// Persistent is how many of those that are online have a persistent session.
+	Online, Persistent int
+	// Stuck says that they are taking no messages.
+	Stuck bool
+}
+
+func (r Share) append(f store.Fields) store.Fields {
+	return append(f, byte(shareKind)).Text(r.Filter).Ints(uint64(r.Online), uint64(r.Persistent)).Bool(r.Stuck)
+}
+
+// Forward passes a message of a part on to another part of its group. Append it with the entry's removal, if it has one.
+type Forward struct {
+	store.Foreign
+	From    store.QueueID
+	Message *store.Message
+	// Tried are the parts whose members cannot be sent it. They are stored with it, as its Terms.IDs.
+	Tried []uint32
+}
+
+// NewForward is for a kept message.
+func NewForward(from store.QueueID, m *store.Message, tried []uint32) Forward {
+	return Forward{store.Foreign{Weight: m.Size()}, from, m, tried}
+}
+
+func (r Forward) append(f store.Fields) store.Fields {
+	f = append(f, byte(forwardKind)).Ints(uint64(r.From)).Message(r.Message).Ints(uint64(len(r.Tried)))
+	for _, part := range r.Tried {
+		f = f.Ints(uint64(part))
+	}
+	return f
+}
+
+// Retire deletes a part that its node has inherited, if it is empty and the group has another.
+type Retire struct {
+	store.Foreign
+	Part store.QueueID
+}
+
+func (r Retire) append(f store.Fields) store.Fields {
+	return append(f, byte(retireKind)).Ints(uint64(r.Part))
+}
+
+// Mark changes nothing. Once it is durable, the node has applied all that was acknowledged anywhere before it.
+type Mark struct{ store.Foreign }
+
+func (Mark) append(f store.Fields) store.Fields { return append(f, byte(markKind)) }
+
+// appendRecord puts the record's length before it, so that a reader can pass over fields that it does not know.
+func appendRecord(f store.Fields, scratch *store.Fields, r store.Record) store.Fields {
+	if own, ok := r.(record); ok {
+		*scratch = own.append((*scratch)[:0])
+	} else {
+		*scratch = (*scratch)[:0].Record(store.Plain(r))
+	}
+	return f.Bytes(*scratch)
+}
+
+func readRecords(body []byte) (records []store.Record, err error) {
+	for all := store.NewReader(body); all.More(); {
+		encoded := all.Bytes()
+		if len(encoded) == 0 {
+			all.Fail()
+			return nil, all.Err()
+		}
+		r := store.NewReader(encoded[1:])
+		if records = append(records, readRecord(store.Kind(encoded[0]), &r)); r.Err() != nil {
+			return nil, r.Err()
+		}
+	}
+	return records, nil
+}
+
+func readRecord(kind store.Kind, r *store.Reader) store.Record {
+	var m store.Message
+	switch kind {
+	case publishKind:
+		r.Message(&m)
+		return &Publish{Message: m.Keep(), ClientID: r.Text(), Retain: r.Bool(), At: store.Time(r.Int())}
+	case claimKind:
+		return Claim{ClientID: r.Text()}
+	case releaseKind:
+		return Release{ClientID: r.Text()}
+	case interestKind:
+		return interest{filter: r.Text(), wanted: r.Bool()}
+	case shareKind:
+		return Share{Filter: r.Text(), Online: int(r.Int()), Persistent: int(r.Int()), Stuck: r.Bool()}
+	case forwardKind:
+		from := store.QueueID(r.Int())
+		r.Message(&m)
+		forward := Forward{From: from, Message: m.Keep()}
+		for range r.Count() {
+			forward.Tried = append(forward.Tried, uint32(r.Int()))
+		}
+		return forward
+	case retireKind:
+		return Retire{Part: store.QueueID(r.Int())}
+	case markKind:
+		return Mark{}
+	}
+	return r.Record(kind)
+}

@@ -1,0 +1,84 @@
+package cluster
+
+import (
+	"bytes"
+	"encoding/hex"
+	"testing"
+
+	"github.com/weirmq/weir/core/internal/store"
+	"github.com/weirmq/weir/core/mqtt"
+	"github.com/weirmq/weir/sdk/go/hook"
+)
+
+func encodeAll(records []store.Record) (body store.Fields) {
+	var scratch store.Fields
+	for _, r := range records {
+		body = appendRecord(body, &scratch, r)
+	}
+	return body
+}
+
+// everyRecord has each kind, with every field set.
+func everyRecord() []store.Record {
+	m := (&store.Message{Topic: []byte("t"), Payload: []byte("p"), Properties: mqtt.Properties{1, 1}, ExpiresAt: 2, QoS: 1, Retain: true}).Keep()
+	sub := store.Subscription{Subscription: mqtt.Subscription{Filter: "f/#", QoS: 2, NoLocal: true, RetainAsPublished: true}, ID: 3}
+	terms, ref := store.Terms{IDs: []uint32{4}, QoS: 1, Retain: true}, store.Ref{Seq: 5, Slot: 6, Body: 7, Size: 8, PacketID: 9, Released: true}
+	who := &hook.Client{ID: "c", Username: "u", Address: "a", Listener: "l", Version: 5, Attributes: hook.Pairs{{Name: "n", Value: "v"}}}
+	return []store.Record{
+		NewPublish(m, "c", true, 10),
+		Claim{ClientID: "c"},
+		Release{ClientID: "c"},
+		interest{filter: "f", wanted: true},
+		Share{Filter: "$share/g/f", Online: 11, Persistent: 12, Stuck: true},
+		NewForward(13, m, []uint32{14}),
+		Retire{Part: 15},
+		Mark{},
+		&store.Publish{Message: m, Stamp: 1, Origin: "c", Targets: []store.Target{{Queue: 16, Terms: terms}}},
+		&store.Progress{
+			Queue: 17, Flight: store.Flight{Sent: 18, Oldest: 19, Count: 20, Groups: []store.QueueID{21}},
+			Adopted: []store.Entry{{Message: m, Terms: terms, Ref: ref, Group: 22}}, Released: []store.Ref{ref}, Removed: []store.Ref{ref},
+		},
+		store.Session{Queue: 23, ClientID: "c", Username: "u", Expiry: 24, ExpiresAt: 25, Window: 26, Profile: who, LeftAt: 27, LeftFor: "w"},
+		store.Subscribe{Queue: 28, Subscription: sub, Remove: true},
+		store.Receive{Queue: 29, PacketID: 30, Remove: true},
+		&store.Scan{Queue: 31, Number: 32, Subscription: sub, Stamp: 33, From: "f", After: 34, Start: true, Remove: true},
+		&store.Return{Session: 35, Group: 36},
+		store.DeleteQueue{Queue: 37},
+		store.Will{ClientID: "c"},
+		store.Will{ClientID: "c", Message: m, Delay: 38, DueAt: 39, Username: "u", Profile: who, Original: &hook.Access{Topic: "o", QoS: 1, Size: 40}},
+	}
+}
+
+// storedRecords is everyRecord as a journal holds it. Later releases must read it.
+const storedRecords = "0f40020101017402010101700163010a034101630342016304430166010f440a2473686172652f672f660b0c010e450d02010101740201010170010e02460f01" +
+	"471401020101017402010101700101630110010101042e0211000012131401150001050607080901160201010174020101017001010104010506070809010105" +
+	"06070809011803170163017518191a010161016c000501016e01761b01770b041c0103662f230201010304051d1e0111061f20010103662f2302010103016621" +
+	"2203072324020925040801630024080163012627020101017402010101700175010161016c000501016e017601016f010028"
+
+func TestRecordsKeepTheirEncoding(t *testing.T) {
+	stored, err := hex.DecodeString(storedRecords)
+	if err != nil {
+		t.Error(err)
+	}
+	records, err := readRecords(stored)
+	if want := encodeAll(everyRecord()); err != nil || !bytes.Equal(encodeAll(records), want) {
+		t.Errorf("%v; the records are now %x", err, want)
+	}
+}
+
+func FuzzRecords(f *testing.F) {
+	for _, r := range everyRecord() {
+		f.Add([]byte(encodeAll([]store.Record{r})))
+	}
+	f.Fuzz(func(t *testing.T, body []byte) {
+		_, _ = decodeEntry(body) // which must not panic either
+		records, err := readRecords(body)
+		if err != nil {
+			return
+		}
+		once := encodeAll(records)
+		if records, err = readRecords(once); err != nil || !bytes.Equal(encodeAll(records), once) {
+			t.Errorf("%x does not read back: %v", once, err)
+		}
+	})
+}

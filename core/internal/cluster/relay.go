@@ -1,0 +1,131 @@
+package cluster
+
+import (
+	"slices"
+	"sync"
+
+	"github.com/weirmq/weir/core/internal/store"
+	"github.com/weirmq/weir/core/internal/topic"
+)
+
+// A QoS 0 message that is not retained goes straight to the nodes that want it. It keeps its order
+// with its publisher's messages in the log: it names the entry that it must follow, and a batch
+// names how much had been relayed before it.
+
+// Relay is one publishing goroutine's scratch space.
+type Relay struct {
+	sets  []*topic.Set[want]
+	peers []*peer
+	// Parts has the local parts that the last message is for.
+	Parts []store.QueueID
+}
+
+// Relayed is the outcome of relaying a message.
+type Relayed struct {
+	// Crowded asks the publisher to wait; see HasRoom.
+	Crowded bool
+	// Shed names a node that has not been sent the message, since it takes none.
+	Shed string
+}
+
+// Relay sends m to the other nodes with subscribers, and picks a part of each group that it matches. topic is
+// m's. follows says that its publisher has had messages in the log.
+func (n *Node) Relay(r *Relay, m *store.Message, topic string, follows bool) (result Relayed) {
+	after := n.progress.fence.Load()
+	if follows {
+		after = n.progress.applying.Load()
+	}
+	r.sets, r.peers, r.Parts = n.directory.Load().relayed.Match(r.sets[:0], topic), r.peers[:0], r.Parts[:0]
+	for _, set := range r.sets {
+		for w := range set.All() {
+			if w.group == nil {
+				if !slices.Contains(r.peers, w.peer) {
+					r.peers = append(r.peers, w.peer)
+					w.peer.out.add(m, 0, after, &result)
+				}
+			} else if s, ok := w.group.nextSeat(n.progress.applied.Load()); ok && s.peer == nil {
+				r.Parts = append(r.Parts, s.queue)
+			} else if ok {
+				s.peer.out.add(m, s.queue, max(after, s.made), &result)
+			}
+		}
+	}
+	return result
+}
+
+// Fence has all that is relayed from now on follow what the node has applied. It comes before a connection's first
+// message, which must not overtake those of the client's last connection.
+func (n *Node) Fence() {
+	for seq := n.progress.applying.Load(); ; {
+		if fence := n.progress.fence.Load(); fence >= seq || n.progress.fence.CompareAndSwap(fence, seq) {
+			return
+		}
+	}
+}
+
+// nextSeat leaves out the parts whose entry this node has not finished with.
+func (g *group) nextSeat(applied uint64) (seat, bool) {
+	seats := *g.seats.Load()
+	for len(seats) > 0 && seats[len(seats)-1].made > applied {
+		seats = seats[:len(seats)-1]
+	}
+	if len(seats) == 0 {
+		return seat{}, false
+	}
+	turn := g.turn.Add(1) % seats[len(seats)-1].end
+	return seats[slices.IndexFunc(seats, func(s seat) bool { return turn < s.end })], true
+}
+
+// room has the publishers that wait for other nodes to take what has been relayed. Each is there about once.
+type room struct {
+	mu      sync.Mutex
+	waiters map[store.Waiter]struct{}
+}
+
+// HasRoom reports whether a publisher that was told of a crowd may go on. If not, it is woken when it may.
+func (n *Node) HasRoom(w store.Waiter) bool {
+	r := &n.peers.room
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if !slices.ContainsFunc(n.peers.list(), func(p *peer) bool { return p.out.crowded.Load() }) {
+		return true
+	}
+	if r.waiters == nil {
+		r.waiters = map[store.Waiter]struct{}{}
+	}
+	r.waiters[w] = struct{}{}
+	return false
+}
+
+func (r *room) open() {
+	r.mu.Lock()
+	waiters := r.waiters
+	r.waiters = nil
+	r.mu.Unlock()
+	for w := range waiters {
+		w.Wake()
+	}
+}
+
+// interests counts this node's subscriptions outside groups, by filter.
+type interests struct {
+	mu     sync.Mutex
+	counts map[string]int
+}
+
+// Want adds a subscription (+1) or takes one away (-1). Other nodes heed that once the journal's last LSN is durable.
+func (n *Node) Want(filter string, change int) {
+	in := &n.interests
+	in.mu.Lock()
+	defer in.mu.Unlock()
+	if in.counts == nil {
+		in.counts = map[string]int{}
+	}
+	before := in.counts[filter]
+	if in.counts[filter] += change; before+change == 0 {
+		delete(in.counts, filter)
+	}
+	if before == 0 || before+change == 0 {
+		n.store.Append(interest{store.Foreign{Weight: len(filter)}, filter, before == 0})
+	}
+}

@@ -1,0 +1,151 @@
+package cluster
+
+import (
+	"errors"
+	"fmt"
+	"strconv"
+	"strings"
+
+	"github.com/weirmq/weir/core/internal/store"
+)
+
+// The directory's rows in the store, by the first byte of their key. Rows that name a member sort
+// after the members. Sessions and their subscriptions are read from the store's own rows.
+const (
+	placeRow    = "a" // → place
+	memberRow   = "b" // number → a member
+	claimRow    = "c" // client id → its owner, and who waits
+	interestRow = "i" // node, 0, filter → nothing
+	partRow     = "p" // queue → a part
+)
+
+func (d *directory) savePlace() {
+	d.replica.SetRow(placeRow, store.Fields{}.Text(d.log).Ints(d.applied, d.resume, d.joins, uint64(d.lastPart)))
+}
+
+func (d *directory) saveMember(m *member) {
+	for i, other := range d.members {
+		if other == m {
+			d.replica.SetRow(fmt.Sprintf("%s%08d", memberRow, i), store.Fields{}.Text(m.name).Ints(m.term, m.joinNumber, m.lastBatch).Bool(m.active))
+		}
+	}
+}
+
+func (d *directory) saveClaim(id string, c *claim) {
+	var value store.Fields
+	if c != nil {
+		value = value.Text(c.owner.name).Ints(uint64(len(c.waiting)))
+		for _, m := range c.waiting {
+			value = value.Text(m.name)
+		}
+	}
+	d.replica.SetRow(claimRow+id, value)
+}
+
+func (d *directory) saveInterest(m *member, filter string, wanted bool) {
+	var value []byte
+	if wanted {
+		value = []byte{}
+	}
+	d.replica.SetRow(interestRow+m.name+"\x00"+filter, value)
+}
+
+func partKey(queue store.QueueID) string { return fmt.Sprintf("%s%016x", partRow, uint64(queue)) }
+
+func (d *directory) savePart(p *part) {
+	d.needGroup(p.group.filter)
+	d.replica.SetRow(partKey(p.queue), store.Fields{}.Text(p.group.filter).Text(p.owner.name).Bool(p.home).Ints(uint64(p.online), uint64(p.persistent)).Bool(p.stuck))
+}
+
+// loadDirectory reads the directory from a store. One without a place in the log is emptied: it is
+// new, or an installation of a snapshot was cut short.
+func loadDirectory(st *store.Store, replica *store.Replica, self string, peer func(string) *peer) (*directory, error) {
+	d := newDirectory(replica, self, peer)
+	if err := replica.Rows(d.loadRow); err != nil {
+		return nil, err
+	}
+	if d.log == "" {
+		return d, replica.Clear()
+	}
+	loader := restorer{d: d}
+	if err := errors.Join(st.Restore(&loader), loader.err); err != nil {
+		return nil, err
+	}
+	d.settleGroups()
+	d.effects = effects{}
+	return d, nil
+}
+
+func (d *directory) loadRow(key string, r *store.Reader) {
+	known := func(name string) *member {
+		m := d.member(name)
+		if m == nil {
+			r.Fail()
+			return new(member)
+		}
+		return m
+	}
+	switch kind, name := key[:min(len(key), 1)], key[min(len(key), 1):]; kind {
+	case placeRow:
+		d.place = place{r.Text(), r.Int(), r.Int(), r.Int(), store.QueueID(r.Int())}
+	case memberRow:
+		m := d.addMember(r.Text())
+		m.term, m.joinNumber, m.lastBatch, m.active = r.Int(), r.Int(), r.Int(), r.Bool()
+	case claimRow:
+		c := &claim{owner: known(r.Text())}
+		for range r.Count() {
+			c.waiting = append(c.waiting, known(r.Text()))
+		}
+		d.claims[name] = c
+		c.owner.ids++
+	case interestRow:
+		node, filter, _ := strings.Cut(name, "\x00")
+		if m := known(node); r.Err() == nil {
+			d.addInterest(m, filter)
+		}
+	case partRow:
+		queue, err := strconv.ParseUint(name, 16, 64)
+		if err != nil {
+			r.Fail()
+		}
+		p := &part{queue: store.QueueID(queue), group: d.needGroup(r.Text()), owner: known(r.Text()), home: r.Bool()}
+		p.online, p.persistent, p.stuck = int(r.Int()), int(r.Int()), r.Bool()
+		p.group.parts, d.parts[p.queue] = append(p.group.parts, p), p
+		d.measure(p.queue)
+	default:
+		r.Fail()
+	}
+}
+
+// restorer implements store.Restorer.
+type restorer struct {
+	d   *directory
+	err error
+}
+
+func (*restorer) RestoreGroup(store.Group, store.Position) {}
+
+func (r *restorer) RestoreSession(stored *store.StoredSession) {
+	if r.claim(stored.ClientID) == nil {
+		return
+	}
+	r.d.saveSession(&stored.Session)
+	r.d.measure(stored.Queue)
+	for _, sub := range stored.Subscriptions {
+		r.d.subscribe(&store.Subscribe{Queue: stored.Queue, Subscription: sub})
+	}
+}
+
+func (r *restorer) RestoreWill(w store.Will) {
+	if c := r.claim(w.ClientID); c != nil {
+		c.will = true
+	}
+}
+
+func (r *restorer) claim(id string) *claim {
+	c := r.d.claims[id]
+	if c == nil {
+		r.err = fmt.Errorf("the store has a session or a will for the client %.100q, but no node for it; empty the data folder, and the node will catch up from the others", id)
+	}
+	return c
+}

@@ -1,0 +1,220 @@
+package cluster
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"math/rand/v2"
+	"sync/atomic"
+	"time"
+
+	"github.com/weirmq/weir/core/internal/store"
+)
+
+// term is this node's time as a member.
+type term struct {
+	number uint64
+	ctx    context.Context //nolint:containedctx // the term's life
+	end    context.CancelCauseFunc
+	// sent is the batch that is on its way. quiet counts the beats since one was last applied.
+	sent  atomic.Pointer[batch]
+	quiet atomic.Int32
+}
+
+type batch struct {
+	number  uint64
+	records []store.Record
+	applied chan struct{}
+	// These are set before applied is closed.
+	seq     uint64
+	confirm bool
+}
+
+var (
+	errLeft     = errors.New("the node is shutting down")
+	errExpelled = errors.New("the other nodes have ended this node's membership, since they did not hear from it")
+)
+
+// belong keeps the node a member, and commits its journal, until it is closed.
+func (n *Node) belong() {
+	for t := n.join(); t != nil; t = n.join() {
+		n.Logger.Info("joined the cluster", "node", n.Name)
+		wake := context.AfterFunc(t.ctx, func() { n.store.Append(Mark{}) })
+		lsn := n.commitBatches(t)
+		if wake(); lsn == 0 {
+			n.leave(t)
+		}
+		n.because(context.Cause(t.ctx))
+		n.hostMu.Lock()
+		n.term.Store(nil)
+		n.hostMu.Unlock()
+		if lsn == 0 || n.ctx.Err() != nil {
+			return
+		}
+		n.Logger.Error("left the cluster: dropping all clients", "cause", context.Cause(t.ctx))
+		n.host.Suspend()
+		n.hosting.Store(false)
+		n.replica.Abandon(lsn)
+		n.store.Append(Mark{})
+		lsn, _ = n.replica.Take()
+		n.replica.Abandon(lsn)
+	}
+}
+
+// join returns nil if the node is closed first.
+func (n *Node) join() *term {
+	for n.catchUp() {
+		n.hostMu.Lock()
+		t, number := n.term.Load(), rand.Uint64()|1
+		n.joining = number
+		if n.hostMu.Unlock(); t != nil { // the last attempt was only slow
+			return t
+		}
+		ctx, cancel := n.within(n.ctx, patience)
+		if n.append(ctx, &entry{kind: joinEntry, node: n.Name, number: number}) {
+			select {
+			case <-n.joined:
+			case <-ctx.Done():
+			}
+		}
+		if cancel(); n.term.Load() != nil {
+			return n.term.Load()
+		}
+	}
+	return nil
+}
+
+// catchUp waits until the node is so close to the end of the log that no member would have to wait for it. Its
+// copy of the log must be whole as well: whoever restarts the nodes in turn goes on once this one is ready.
+func (n *Node) catchUp() bool {
+	for short := 0; n.term.Load() == nil; {
+		ctx, cancel := n.within(n.ctx, 4)
+		applied := n.progress.applied.Load()
+		info, err := n.Transport.Log(ctx)
+		reached := err == nil && n.progress.await(ctx, info.Last)
+		if short++; err != nil || info.Last >= applied {
+			short = 0
+		}
+		cancel()
+		switch unheard := n.unheardMember(); {
+		case short > 0 && short < patience: // the answer may be that of a leader which has been deposed
+		case short > 0:
+			n.fail(&Fatal{"the cluster's journal ends before what this node has applied, so it has lost entries; see the manual on disaster recovery"})
+			return false
+		case err != nil:
+		case !reached || info.Behind:
+			n.because(errors.New("the node is catching up with the cluster"))
+		case unheard != "":
+			n.because(fmt.Errorf("the node cannot reach %s, a member of the cluster", unheard))
+		default:
+			return true
+		}
+		if !n.pause(n.ctx, 1) {
+			return false
+		}
+	}
+	return true
+}
+
+// append tries until the entry is committed, and reports false if ctx ends first.
+func (n *Node) append(ctx context.Context, e *entry) bool {
+	for encoded := e.append(nil); ; {
+		attempt, cancel := n.within(ctx, 6)
+		err := n.Transport.Append(attempt, encoded)
+		if cancel(); err == nil {
+			return true
+		}
+		n.Logger.Debug("an entry was not committed", "cause", err)
+		if !n.pause(ctx, 1) {
+			return false
+		}
+	}
+}
+
+// commitBatches returns the LSN at which the term ended, or 0 if the journal has been drained.
+func (n *Node) commitBatches(t *term) store.LSN {
+	var body, scratch store.Fields
+	for number := uint64(1); ; number++ {
+		lsn, records := n.replica.Take()
+		if lsn == 0 {
+			return 0
+		}
+		began := time.Now()
+		body = n.peers.appendRelayed(body[:0])
+		for _, r := range records {
+			body = appendRecord(body, &scratch, r)
+		}
+		b := &batch{number: number, records: records, applied: make(chan struct{})}
+		if t.sent.Store(b); !n.commit(t, b, body) || b.confirm && !n.awaitMembers(t, b.seq) {
+			return lsn
+		}
+		t.sent.Store(nil)
+		if n.replica.Announce(lsn, time.Since(began)); cap(body) > MaxMessage {
+			body, scratch = nil, nil
+		}
+	}
+}
+
+// commit reports whether the batch has been applied here within the term.
+func (n *Node) commit(t *term, b *batch, body []byte) bool {
+	for e := (entry{kind: batchEntry, node: n.Name, term: t.number, number: b.number}); !e.last; e.piece++ {
+		size := min(len(body), pieceSize)
+		if e.body, body, e.last = body[:size], body[size:], size == len(body); !n.append(t.ctx, &e) {
+			return false
+		}
+	}
+	select {
+	case <-b.applied:
+		t.quiet.Store(0)
+		return true
+	case <-t.ctx.Done():
+		return false
+	}
+}
+
+// awaitMembers waits until all others have applied an entry, and so relay what it has asked for. It
+// ends the term of one that does not.
+func (n *Node) awaitMembers(t *term, seq uint64) bool {
+	ticker := time.NewTicker(n.Beat)
+	defer ticker.Stop()
+	for beats := 0; ; {
+		waiting := false
+		for _, m := range *n.roster.Load() {
+			if m.active && m.peer != nil && m.peer.applied.Load() < seq {
+				if waiting = true; beats > silence {
+					n.expel(t, m, "it is not keeping up with the journal")
+				}
+			}
+		}
+		if !waiting {
+			return true
+		}
+		select {
+		case <-n.peers.news:
+		case <-ticker.C:
+			if beats++; beats%idle == 0 {
+				n.probe(t)
+			}
+		case <-t.ctx.Done():
+			return false
+		}
+	}
+}
+
+// probe learns that the node can still commit, while its journal waits. The entry passes for the repeat of a batch.
+func (n *Node) probe(t *term) {
+	ctx, cancel := n.within(t.ctx, 2)
+	defer cancel()
+	if n.append(ctx, &entry{kind: batchEntry, node: n.Name, term: t.number}) {
+		t.quiet.Store(0)
+	}
+}
+
+func (n *Node) ending(t *term, name string, term uint64) *entry {
+	return &entry{kind: endEntry, node: n.Name, term: t.number, body: store.Fields{}.Text(name).Ints(term)}
+}
+
+func (n *Node) leave(t *term) {
+	n.append(t.ctx, n.ending(t, n.Name, t.number))
+	t.end(errLeft)
+}

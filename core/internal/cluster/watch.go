@@ -1,0 +1,98 @@
+package cluster
+
+import (
+	"errors"
+	"slices"
+	"time"
+)
+
+// beat sends the heartbeats, and acts on those that do not come.
+func (n *Node) beat() {
+	ticker := time.NewTicker(n.Beat)
+	defer ticker.Stop()
+	for {
+		n.sendHeartbeat()
+		select {
+		case <-n.ctx.Done():
+			return
+		case <-ticker.C:
+		}
+		if t := n.term.Load(); t != nil {
+			n.watch(t)
+		}
+		for _, p := range n.peers.list() {
+			p.unheard.Store(min(p.unheard.Load()+1, silence))
+			p.out.beat()
+		}
+	}
+}
+
+func (n *Node) watch(t *term) {
+	others := slices.DeleteFunc(slices.Clone(*n.roster.Load()), func(m rosterEntry) bool { return !m.active || m.peer == nil })
+	lastHeard := int32(silence)
+	for _, m := range others {
+		lastHeard = min(lastHeard, m.peer.unheard.Load())
+	}
+	// A node that hears nobody, and commits nothing, is itself the one that is cut off. It blames no other, since that
+	// entry could be committed once it is back.
+	quiet := t.quiet.Add(1)
+	alone := lastHeard >= idle && quiet > idle+2
+	for _, m := range others {
+		switch p := m.peer; {
+		case p.unheard.Load() <= 1 && p.term.Load() >= m.term:
+			p.absent.Store(0)
+		case !alone && p.absent.Add(1) >= silence:
+			n.expel(t, m, "it has not been heard from")
+		}
+	}
+	switch {
+	case quiet >= patience:
+		t.end(errors.New("the cluster's journal has taken nothing from this node for too long"))
+	case quiet >= silence && lastHeard >= silence && (len(others) > 0 || n.deserted()):
+		t.end(errors.New("the node is cut off from the cluster"))
+	case quiet == idle:
+		n.store.Append(Mark{})
+	}
+}
+
+// deserted reports whether the node has had others, and hears none of them.
+func (n *Node) deserted() bool {
+	all := n.peers.list()
+	return len(all) > 0 && !slices.ContainsFunc(all, func(p *peer) bool { return p.unheard.Load() < silence })
+}
+
+// unheardMember returns a member that this node does not hear, though it hears one that is serving. Were it to
+// join, it and that member would end each other's terms by turns. If the member has failed, the other ends its term.
+func (n *Node) unheardMember() (name string) {
+	served := false
+	for _, m := range *n.roster.Load() {
+		switch {
+		case !m.active || m.peer == nil:
+		case m.peer.unheard.Load() >= idle:
+			name = m.name
+		case m.peer.term.Load() >= m.term:
+			served = true
+		}
+	}
+	if !served {
+		return ""
+	}
+	return name
+}
+
+// expel sets out to end another member's term, unless that is under way.
+func (n *Node) expel(t *term, m rosterEntry, why string) {
+	if m.peer.expelling.Swap(true) {
+		return
+	}
+	n.wg.Go(func() {
+		defer m.peer.expelling.Store(false)
+		// Briefly, since the member may be back by the time that the log takes entries again.
+		ctx, cancel := n.within(t.ctx, 6)
+		defer cancel()
+		if n.append(ctx, n.ending(t, m.name, m.term)) {
+			n.Logger.Warn("ended the membership of a node", "node", m.name, "cause", why)
+			n.pause(t.ctx, 2) // for the entry to be applied
+		}
+	})
+}

@@ -1,0 +1,67 @@
+package simulation
+
+import (
+	"strings"
+	"testing"
+)
+
+func TestHistories(t *testing.T) {
+	explore(t, 300, theme{}, []string{
+		"a delivery at QoS 0", "a delivery at QoS 1", "a delivery at QoS 2", "a window is full", "a takeover", "a session expires",
+		"a resume in MQTT 3.1", "a resume in MQTT 3.1.1", "a resume in MQTT 5", "a resume with a smaller window than is in flight",
+		"a backlog of several pages is resumed", "a full backlog refuses a message", "an expired message is completed",
+		"a QoS 1 PUBLISH is resent", "a QoS 2 PUBLISH is resent", "a PUBREL is resent", "a QoS 2 PUBLISH is repeated",
+		"a retained message is delivered", "retained messages go on after a resume", "a retained message outlasts an outage",
+		"a will is delivered", "a delayed will is delivered", "a resume cancels a will", "a will waits through an outage",
+		"a message waits in a group", "a group's message goes to a clean member", "a group's message goes to a persistent member",
+		"a group's message goes to a second member", "a group's message outlasts an outage",
+		"a crash", "a clean stop", "a message outlasts an outage",
+	})
+}
+
+func TestPowerLoss(t *testing.T) {
+	explore(t, 80, theme{powerLoss: true}, []string{
+		"a crash while work is in flight", "an outage leaves a message in doubt", "a QoS 2 PUBLISH in doubt is repeated",
+		"an acknowledged message waits through an outage", "a message outlasts an outage", "a retained message outlasts an outage",
+		"a group's message outlasts an outage", "a will waits through an outage",
+		"a power cut during the creation of the folder", "a power cut during a recovery",
+		"a power cut during a flush", "a power cut during a compaction", "a power cut during a stop",
+	})
+}
+
+func TestClusterHistories(t *testing.T) {
+	explore(t, 60, theme{cluster: true}, []string{
+		"a takeover", "a QoS 2 PUBLISH is resent", "a delayed will is delivered", "a group's message goes to a second member", "a crash",
+		"a node loses its power", "a node loses its disk", "a node is cut off", "a node is behind", "a session passes to another node",
+	})
+}
+
+func TestClusterPowerLoss(t *testing.T) {
+	explore(t, 20, theme{cluster: true, powerLoss: true}, []string{
+		"a crash while work is in flight", "a takeover from a node with work in flight", "an acknowledged message waits through an outage",
+	})
+}
+
+// The check is worth something only if it fails on a disk that does lose what it was told to keep.
+func TestPowerLossWithoutSyncIsNoticed(t *testing.T) {
+	for name, skipSync := range map[string]func(string) bool{
+		"any file": func(string) bool { return true },
+		"the log":  func(path string) bool { return strings.HasSuffix(path, ".log") },
+	} {
+		t.Run(name, func(t *testing.T) { inBubble(t, func(t *testing.T) { findLoss(t, skipSync) }) })
+	}
+}
+
+func findLoss(t *testing.T, skipSync func(path string) bool) {
+	t.Helper()
+	const seeds = 50
+	for seed := range uint64(seeds) {
+		p := newPlan(seed, theme{powerLoss: true})
+		p.skipSync = skipSync
+		if o := play(p); o.violation != nil && o.kind == lost {
+			t.Logf("seed %d: %s", seed, o.text)
+			return
+		}
+	}
+	t.Fatalf("none of %d histories has shown a loss", seeds)
+}

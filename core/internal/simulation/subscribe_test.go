@@ -1,0 +1,164 @@
+package simulation
+
+import (
+	"fmt"
+	"slices"
+
+	"github.com/weirmq/weir/core/mqtt"
+	"github.com/weirmq/weir/internal/mqtttest"
+)
+
+// subscription is one filter of one SUBSCRIBE. A later one for the same filter ends it.
+type subscription struct {
+	mqtt.Subscription
+	id      uint32
+	session *session
+	link    *link
+	group   *group
+	// leaving is the first attempt to end it, and left the one that counts.
+	made, leaving, left *event
+	// scanning is set while it may be sent retained messages, and scanOwed if it must be.
+	scanning, scanOwed bool
+}
+
+func (sub *subscription) end(e *event) {
+	if sub.leaving == nil {
+		sub.leaving = e
+	}
+	if sub.left == nil || sub.left.doubtful {
+		sub.left = e
+	}
+}
+
+func (sub *subscription) surelyDuring(e *event) bool {
+	return sub.made.before(e) && e.before(sub.leaving)
+}
+
+func (sub *subscription) possiblyDuring(e *event) bool {
+	return !e.before(sub.made) && !sub.left.before(e)
+}
+
+// wants reports whether msg is for the subscription, if that is not a shared one.
+func (sub *subscription) wants(msg *message) bool {
+	return sub.group == nil && matches(sub.Filter, msg.topic) && (!sub.NoLocal || msg.publisher != sub.session.client)
+}
+
+func (m *model) subscribe(l *link, wanted []mqtt.Subscription) {
+	p, e := mqtt.Subscribe{ID: l.freeID()}, m.begin(l.session.client)
+	var id uint32
+	if l.version == mqtt.V5 {
+		id = uint32(e.from)
+		p.Properties = mqtttest.Int(mqtt.SubscriptionID, id)
+	}
+	granted, text := "SUBACK", ""
+	for _, options := range wanted {
+		if l.version != mqtt.V5 {
+			options = mqtt.Subscription{Filter: options.Filter, QoS: options.QoS}
+		}
+		m.addSubscription(&subscription{Subscription: options, id: id, session: l.session, link: l, group: m.group(options.Filter), made: e})
+		p.Subscriptions = append(p.Subscriptions, options)
+		granted += fmt.Sprintf(" 0x%02X", uint8(options.QoS))
+		text += describeFilter(options)
+	}
+	m.note("%s → SUBSCRIBE%s sub=%d", l.name(), text, id)
+	l.send(&p)
+	l.await(mqtt.SUBACK, p.ID, func(p mqtttest.Packet) {
+		if m.confirm(e); p.Text != granted {
+			fail(protocol, "%s expected %s", l.name(), granted)
+		}
+	})
+}
+
+func (m *model) addSubscription(sub *subscription) {
+	s := sub.session
+	surely, possibly := s.endFilter(sub.Filter, sub.made)
+	s.subscriptions = append(s.subscriptions, sub)
+	switch {
+	case sub.group != nil:
+		sub.group.members = append(sub.group.members, sub)
+	case sub.RetainHandling == mqtt.SendRetained:
+		sub.scanning, sub.scanOwed = true, true
+	case sub.RetainHandling == mqtt.SendRetainedIfNew:
+		sub.scanning, sub.scanOwed = !surely, !possibly
+	}
+	for _, msg := range m.open {
+		m.claimLive(sub, msg)
+	}
+	for _, msg := range m.retained {
+		m.claimRetained(sub, msg)
+	}
+}
+
+// endFilter ends the session's subscription to a filter, and reports whether it had one.
+func (s *session) endFilter(filter string, e *event) (surely, possibly bool) {
+	for _, sub := range s.subscriptions {
+		if sub.Filter == filter {
+			surely = surely || !sub.made.doubtful && sub.leaving == nil
+			possibly = possibly || sub.left == nil || sub.left.doubtful
+			sub.end(e)
+		}
+	}
+	return surely, possibly
+}
+
+func (m *model) unsubscribe(l *link, filter string) {
+	s, e := l.session, m.begin(l.session.client)
+	surely, possibly := s.endFilter(filter, e)
+	for _, sub := range s.subscriptions {
+		sub.scanOwed = sub.scanOwed && sub.Filter != filter
+	}
+	p := mqtt.Unsubscribe{ID: l.freeID(), Filters: []string{filter}}
+	m.note("%s → UNSUBSCRIBE %s", l.name(), filter)
+	l.send(&p)
+	l.await(mqtt.UNSUBACK, p.ID, func(p mqtttest.Packet) {
+		switch m.confirm(e); {
+		case surely && p.Text == "UNSUBACK 0x11":
+			fail(lost, "the subscription of %s to %s is gone", l.name(), filter)
+		case !possibly && p.Text == "UNSUBACK 0x00":
+			fail(unexpected, "%s still had a subscription to %s", l.name(), filter)
+		}
+	})
+}
+
+// terms is how a message is delivered, given some of a session's subscriptions.
+type terms struct {
+	matched bool
+	qos     mqtt.QoS
+	retain  bool
+	ids     []uint32
+}
+
+func (t *terms) add(sub *subscription, msg *message) {
+	t.matched, t.qos, t.retain = true, max(t.qos, min(sub.QoS, msg.qos)), t.retain || msg.retain && sub.RetainAsPublished
+	if sub.id != 0 {
+		t.ids = append(t.ids, sub.id)
+	}
+}
+
+// bounds returns the terms of the subscriptions that surely matched msg, and of those that may have.
+func (s *session) bounds(msg *message) (least, most terms) {
+	for _, sub := range s.subscriptions {
+		if sub.possiblyDuring(msg.event) && sub.wants(msg) {
+			if most.add(sub, msg); sub.surelyDuring(msg.event) {
+				least.add(sub, msg)
+			}
+		}
+	}
+	return least, most
+}
+
+// between reports whether a packet's terms are within the bounds.
+func (l *link) between(p *mqtt.Publish, least, most terms) bool {
+	var ids []uint32
+	for property := range p.Properties.All() {
+		if property.ID == mqtt.SubscriptionID {
+			ids = append(ids, property.Int)
+		}
+	}
+	return most.matched && least.qos <= p.QoS && p.QoS <= most.qos && (p.Retain == least.retain || p.Retain == most.retain) &&
+		(l.version != mqtt.V5 || subset(least.ids, ids) && subset(ids, most.ids))
+}
+
+func subset(some, all []uint32) bool {
+	return !slices.ContainsFunc(some, func(id uint32) bool { return !slices.Contains(all, id) })
+}

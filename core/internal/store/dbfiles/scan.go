@@ -1,0 +1,130 @@
+package dbfiles
+
+import (
+	"bytes"
+	"cmp"
+	"container/heap"
+	"math"
+	"slices"
+)
+
+// item is one version of a key.
+type item struct {
+	key, value []byte
+	seq        uint64
+	deleted    bool
+	file       string
+}
+
+// compare orders by key, and then the newest first.
+func (i item) compare(other item) int {
+	return cmp.Or(bytes.Compare(i.key, other.key), cmp.Compare(other.seq, i.seq))
+}
+
+// cursor has the next items of a table, or all those of the logs.
+type cursor struct {
+	items  []item
+	number uint64
+	table  *table
+	// waiting is set until the scan reaches the table, so that few are open at a time. Its one item is a placeholder.
+	waiting bool
+}
+
+type cursors []*cursor
+
+func (h cursors) Len() int      { return len(h) }
+func (h cursors) Swap(i, j int) { h[i], h[j] = h[j], h[i] }
+func (h *cursors) Push(any)     { panic("a scan only loses cursors") }
+func (h *cursors) Pop() any     { *h = (*h)[:len(*h)-1]; return nil }
+
+// Less lets the newer file decide between two versions whose sequence numbers a compaction has zeroed.
+func (h cursors) Less(i, j int) bool {
+	return cmp.Or(h[i].items[0].compare(h[j].items[0]), cmp.Compare(h[j].number, h[i].number)) < 0
+}
+
+// Scan visits, in order, the newest readable version of each key, unless that deletes it. Without
+// problems, those are the keys that Pebble would find. It holds the logs in memory.
+func (f *Files) Scan(visit func(file string, key, value []byte) error) error {
+	h, err := f.cursors()
+	defer func() {
+		for _, c := range h {
+			if c.table != nil {
+				c.table.close()
+			}
+		}
+	}()
+	heap.Init(&h)
+	for last := (*item)(nil); err == nil && len(h) > 0; {
+		c := h[0]
+		if next := &c.items[0]; !c.waiting && (last == nil || !bytes.Equal(next.key, last.key)) {
+			if last = next; !next.deleted {
+				err = visit(next.file, next.key, next.value)
+			}
+		}
+		if err == nil {
+			err = f.advance(c)
+		}
+		if len(c.items) > 0 {
+			heap.Fix(&h, 0)
+		} else {
+			heap.Pop(&h)
+		}
+	}
+	return err
+}
+
+func (f *Files) advance(c *cursor) (err error) {
+	if c.items = c.items[1:]; c.waiting {
+		c.waiting = false
+		c.table, err = f.openTable(c.number)
+	}
+	if len(c.items) == 0 && c.table != nil {
+		if c.items = c.table.next(); c.items == nil {
+			c.table.close()
+		}
+	}
+	return err
+}
+
+func (f *Files) cursors() (h cursors, err error) {
+	tables, logs := f.liveTables(), f.liveLogs()
+	if f.adrift {
+		tables, logs = f.tables, f.logs
+	}
+	for _, number := range tables {
+		t, err := f.openTable(number)
+		if err != nil {
+			return nil, err
+		}
+		if items := t.next(); items != nil {
+			h = append(h, &cursor{items: []item{{key: items[0].key, seq: math.MaxUint64}}, number: number, waiting: true})
+		}
+		t.close()
+	}
+	logged, err := f.loadLogs(logs)
+	if len(logged) > 0 {
+		h = append(h, &cursor{items: logged})
+	}
+	return h, err
+}
+
+func (f *Files) loadLogs(logs []uint64) (items []item, err error) {
+	for _, number := range logs {
+		name := logName(number)
+		_, _, err := f.readLog(number, func(b logBatch) {
+			// What follows a torn record was never acknowledged, and Pebble leaves it out.
+			if !b.pastBreak || f.damagedLogs[number] || number < f.manifest.firstLog {
+				b.repr = bytes.Clone(b.repr)
+				b.each(func(i item) {
+					i.file = name
+					items = append(items, i)
+				})
+			}
+		})
+		if err != nil {
+			return nil, err
+		}
+	}
+	slices.SortFunc(items, item.compare)
+	return items, nil
+}

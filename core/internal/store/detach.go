@@ -1,0 +1,47 @@
+package store
+
+// detach makes a single broker's store of one that nothing is using, if that is a replica's. It joins
+// the parts of each group into one queue, and drops the cluster's rows.
+func (s *Store) detach() error {
+	if err := s.loadState(); err != nil {
+		return err
+	}
+	var found groupList
+	if err := s.Restore(&found); err != nil {
+		return err
+	}
+	b, first := s.newBatch(), map[string]QueueID{}
+	defer b.writes.Close()
+	for _, g := range found {
+		if first[g.Filter] == 0 {
+			first[g.Filter] = g.Queue
+		} else if err := s.merge(b, g.Queue, first[g.Filter]); err != nil {
+			return err
+		}
+	}
+	return s.deleteAll([]byte{clusterSpace}, []byte{clusterSpace + 1}, congestion)
+}
+
+func (s *Store) merge(b *batch, from, into QueueID) error {
+	for next, last := uint64(1), s.state.queues[from].Tail; next <= last; {
+		entries, rest, err := s.ReadQueue(from, next, last, congestion)
+		var records []Record
+		for _, e := range entries {
+			records = append(records, &Publish{Message: e.Message, Targets: []Target{{Queue: into}}})
+		}
+		if next = rest; err == nil {
+			_, err = b.commit(records)
+		}
+		if err != nil {
+			return err
+		}
+	}
+	_, err := b.commit([]Record{DeleteQueue{Queue: from}})
+	return err
+}
+
+type groupList []Group
+
+func (l *groupList) RestoreGroup(g Group, _ Position) { *l = append(*l, g) }
+func (*groupList) RestoreSession(*StoredSession)      {}
+func (*groupList) RestoreWill(Will)                   {}

@@ -1,0 +1,153 @@
+package store
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"log/slog"
+	"runtime"
+	"syscall"
+
+	"github.com/cockroachdb/pebble/v2"
+	"github.com/cockroachdb/pebble/v2/bloom"
+
+	"github.com/weirmq/weir/core/internal/store/dbfiles"
+)
+
+const memTableSize = 16 << 20
+
+func (s *Store) open() error {
+	folder := folder{s.opts.FS, s.opts.Dir}
+	var err error
+	if s.lock, err = folder.lock(); err != nil {
+		return err
+	}
+	var exists bool
+	if err := s.guard(func() (err error) { // a read that lacks a descriptor never returns
+		exists, err = s.admit(folder)
+		return err
+	}); err != nil {
+		return err
+	}
+	s.clearLeftovers()
+	marker := dbfiles.NewMarker(s.opts.FS, folder.path(dbName))
+	s.lock = closers{marker, s.lock}
+	options := &pebble.Options{
+		FS:                 marker,
+		Logger:             pebbleLogger{s},
+		ErrorIfNotExists:   exists,
+		FormatMajorVersion: dbfiles.Format,
+		MaxOpenFiles:       s.opts.MaxFiles,
+		// Pebble takes the memtables out of the cache's size.
+		CacheSize: 4*memTableSize + 80<<20,
+		// Most queue entries are deleted within one memtable, and so never reach a table.
+		MemTableSize:                memTableSize,
+		MemTableStopWritesThreshold: 4,
+		L0StopWritesThreshold:       24,
+	}
+	// By default a damaged table is fatal, which would end the reader's goroutine in place of its read.
+	options.EventListener = &pebble.EventListener{DataCorruption: func(info pebble.DataCorruptionInfo) {
+		s.Fail(fmt.Errorf("%s/%s is damaged (%w); %s", dbName, s.opts.FS.PathBase(info.Path), info.Details, checkAdvice))
+	}}
+	// Pebble repeats a compaction that cannot read its input for ever, and without a pause.
+	options.EventListener.BackgroundError = func(err error) {
+		if options.Logger.Errorf("background error: %s", err); errors.Is(err, syscall.EIO) {
+			s.Fail(err)
+			select {} // as after a failed write
+		}
+	}
+	options.Levels[0].FilterPolicy = bloom.FilterPolicy(10) // later levels inherit it
+	if s.db, err = s.openPebble(folder.path(dbName), options); err != nil {
+		return fmt.Errorf("the database cannot be opened: %w", err)
+	}
+	if !exists {
+		if err := folder.writeFormat(s.opts.Node); err != nil {
+			return err
+		}
+	}
+	return s.loadState()
+}
+
+// startLimits keep the start of a large store short. What lies beyond them is checked when it is read.
+var startLimits = limits{tables: 256 << 20, records: 32 << 20}
+
+// admit refuses a damaged store before Pebble can write over the evidence. It reports whether there is a store.
+func (s *Store) admit(f folder) (exists bool, err error) {
+	if err := f.checkOwner(s.opts.Node); err != nil {
+		return false, err
+	}
+	found, err := f.examine(context.Background(), startLimits, nil)
+	switch {
+	case errors.Is(err, errNoStore):
+		return false, nil
+	case err != nil:
+		return false, err
+	case found.fatal != nil:
+		return false, fmt.Errorf("%w; nothing was changed; %s", found.fatal, checkAdvice)
+	case len(found.Problems) > 0:
+		s.opts.Logger.Error("the store's records disagree with each other; "+checkAdvice, "dir", f.dir, "cause", found.Problems[0].Error())
+	}
+	if f.amidRestore() {
+		err = errors.Join(f.writeFormat(""), f.checkOwner(s.opts.Node))
+	}
+	return true, err
+}
+
+// openOffline opens a store for a command, which must not wait for room on the disk as a broker does.
+func (f folder) openOffline() (*Store, error) {
+	s, err := Open(Options{FS: f.fs, Dir: f.dir, Logger: slog.New(slog.DiscardHandler)})
+	if err == nil {
+		s.opened.Store(false)
+	}
+	return s, err
+}
+
+type closers []io.Closer
+
+func (all closers) Close() (err error) {
+	for _, c := range all {
+		err = errors.Join(err, c.Close())
+	}
+	return err
+}
+
+func (s *Store) openPebble(dir string, options *pebble.Options) (*pebble.DB, error) {
+	opened := make(chan *pebble.DB, 1)
+	if err := s.guard(func() error {
+		db, err := pebble.Open(dir, options)
+		opened <- db
+		return err
+	}); err != nil {
+		return nil, err
+	}
+	return <-opened, nil
+}
+
+// guard runs f on a goroutine of its own, which a fatal error in Pebble ends.
+func (s *Store) guard(f func() error) error {
+	done := make(chan error, 1)
+	go func() { done <- f() }()
+	select {
+	case err := <-done:
+		return err
+	case <-s.failed:
+		return s.err
+	}
+}
+
+type pebbleLogger struct{ store *Store }
+
+func (l pebbleLogger) Infof(format string, args ...any) {
+	l.store.opts.Logger.Debug("pebble", "detail", fmt.Sprintf(format, args...))
+}
+
+func (l pebbleLogger) Errorf(format string, args ...any) {
+	l.store.opts.Logger.Error("pebble", "detail", fmt.Sprintf(format, args...))
+}
+
+// Fatalf must not return, or Pebble would report the failed commit as done.
+func (l pebbleLogger) Fatalf(format string, args ...any) {
+	l.store.Fail(fmt.Errorf(format, args...))
+	runtime.Goexit()
+}

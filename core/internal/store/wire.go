@@ -1,0 +1,220 @@
+package store
+
+import (
+	"errors"
+	"fmt"
+)
+
+// The records as they travel in a replicated journal. Like the keys and values, this is a stored
+// format: kinds and fields are only ever added.
+
+// Kind is the first byte of an encoded record.
+type Kind byte
+
+const (
+	publishKind Kind = iota + 1
+	progressKind
+	sessionKind
+	subscribeKind
+	receiveKind
+	scanKind
+	returnKind
+	willKind
+	deleteKind
+	sweepKind
+	// FirstForeignKind and those above are for the journal's owner; see Foreign.
+	FirstForeignKind Kind = 64
+)
+
+// Foreign lets a type of another package be a Record, so that it keeps its place in the journal. It
+// changes nothing in the store: the owner of the Replica encodes it, and acts on it.
+type Foreign struct{ Weight int }
+
+func (Foreign) apply(*batch)  {}
+func (f Foreign) weight() int { return 128 + f.Weight }
+
+// Plain returns the store's own record that r is or embeds, or r if it is a foreign one.
+func Plain(r Record) Record {
+	if own, ok := r.(interface{ plain() Record }); ok {
+		return own.plain()
+	}
+	return r
+}
+
+func (p *Publish) plain() Record { return p }
+func (r *Scan) plain() Record    { return r }
+func (r *Return) plain() Record  { return r }
+
+// Fields builds an encoding from the same parts as a stored value.
+type Fields []byte
+
+// Ints appends numbers.
+func (f Fields) Ints(values ...uint64) Fields { return appendInts(f, values...) }
+
+// Bool appends a flag.
+func (f Fields) Bool(set bool) Fields { return appendInts(f, flag(set)) }
+
+// Text appends a string.
+func (f Fields) Text(s string) Fields { return appendBytes(f, s) }
+
+// Bytes appends a byte string.
+func (f Fields) Bytes(b []byte) Fields { return appendBytes(f, b) }
+
+// Message appends a message.
+func (f Fields) Message(m *Message) Fields { return m.append(f) }
+
+// Record appends a record that Plain has returned, and that is not foreign.
+func (f Fields) Record(record Record) Fields {
+	switch r := record.(type) {
+	case *Publish:
+		f = append(f, byte(publishKind)).Message(r.Message).Bool(r.Stamp != 0).Text(r.Origin).Ints(uint64(len(r.Targets)))
+		for i := range r.Targets {
+			f = r.Targets[i].append(f.Ints(uint64(r.Targets[i].Queue)))
+		}
+		return f
+	case *Progress:
+		return r.append(append(f, byte(progressKind)))
+	case Session:
+		return r.append(append(f, byte(sessionKind)).Ints(uint64(r.Queue)))
+	case Subscribe:
+		return r.append(append(f, byte(subscribeKind)).Ints(uint64(r.Queue)).Bool(r.Remove).Text(r.Filter))
+	case Receive:
+		return append(f, byte(receiveKind)).Ints(uint64(r.Queue), uint64(r.PacketID)).Bool(r.Remove)
+	case *Scan:
+		return r.appendValue(append(f, byte(scanKind)).Ints(uint64(r.Queue), r.Number).Bool(r.Start).Bool(r.Remove))
+	case *Return:
+		return append(f, byte(returnKind)).Ints(uint64(r.Session), uint64(r.Group))
+	case Will:
+		if f = append(f, byte(willKind)).Text(r.ClientID).Bool(r.Message != nil); r.Message == nil {
+			return f
+		}
+		return r.append(f)
+	case DeleteQueue:
+		return append(f, byte(deleteKind)).Ints(uint64(r.Queue))
+	case sweep:
+		return append(f, byte(sweepKind)).Ints(uint64(r.now))
+	}
+	panic(fmt.Sprintf("a %T has no place in a replicated journal", record))
+}
+
+func (p *Progress) append(f Fields) Fields {
+	f = (&Position{Flight: p.Flight}).append(f.Ints(uint64(p.Queue)))
+	f = f.Ints(uint64(len(p.Adopted)))
+	for i := range p.Adopted {
+		e := &p.Adopted[i]
+		f = e.Terms.append(e.Ref.append(f).Ints(uint64(e.Group)).Message(e.Message))
+	}
+	for _, refs := range [][]Ref{p.Released, p.Removed} {
+		f = f.Ints(uint64(len(refs)))
+		for _, ref := range refs {
+			f = ref.append(f)
+		}
+	}
+	return f
+}
+
+func (r *Ref) append(f Fields) Fields {
+	return f.Ints(r.Seq, r.Slot, r.Body, uint64(r.Size), uint64(r.PacketID), flag(r.Released))
+}
+
+// Reader reads Fields. After a short read it returns zeros, and Err says so.
+type Reader struct{ d decoder }
+
+// NewReader returns a reader whose bytes and messages borrow from b.
+func NewReader(b []byte) Reader { return Reader{decoder{b: b}} }
+
+// More reports whether anything is left.
+func (r *Reader) More() bool { return len(r.d.b) > 0 }
+
+// Err returns an error if anything that was read was not there, or out of range.
+func (r *Reader) Err() error {
+	if r.d.damaged {
+		return errUnreadable
+	}
+	return nil
+}
+
+var errUnreadable = errors.New("it is damaged, or comes from a newer release")
+
+// Fail marks the input as unreadable.
+func (r *Reader) Fail() { r.d.fail() }
+
+// Int reads a number.
+func (r *Reader) Int() uint64 { return r.d.uint() }
+
+// Count reads the number of things that follow.
+func (r *Reader) Count() int { return r.d.count() }
+
+// Bool reads a flag.
+func (r *Reader) Bool() bool { return r.d.bool() }
+
+// Text reads a string.
+func (r *Reader) Text() string { return r.d.string() }
+
+// Bytes reads a byte string.
+func (r *Reader) Bytes() []byte { return r.d.bytes() }
+
+// Rest returns all that is left.
+func (r *Reader) Rest() (rest []byte) {
+	rest, r.d.b = r.d.b, nil
+	return rest
+}
+
+// Message reads a message into m.
+func (r *Reader) Message(m *Message) { *m = *r.d.message() }
+
+// Record reads the fields of one of the store's own records. It borrows nothing.
+func (r *Reader) Record(kind Kind) Record {
+	switch d := &r.d; kind {
+	case publishKind:
+		p := &Publish{Message: d.message().Keep(), Stamp: d.uint(), Origin: d.string()}
+		for range d.count() {
+			p.Targets = append(p.Targets, Target{Queue: QueueID(d.uint()), Terms: d.terms()})
+		}
+		return p
+	case progressKind:
+		return d.progress()
+	case sessionKind:
+		return d.session(QueueID(d.uint()))
+	case subscribeKind:
+		return Subscribe{Queue: QueueID(d.uint()), Remove: d.bool(), Subscription: d.subscription(d.string())}
+	case receiveKind:
+		return Receive{Queue: QueueID(d.uint()), PacketID: uint16(d.uint()), Remove: d.bool()}
+	case scanKind:
+		queue, number, start, remove := QueueID(d.uint()), d.uint(), d.bool(), d.bool()
+		scan := d.scan(queue, number)
+		scan.Start, scan.Remove = start, remove
+		return &scan
+	case returnKind:
+		return &Return{Session: QueueID(d.uint()), Group: QueueID(d.uint())}
+	case willKind:
+		id := d.string()
+		if !d.bool() {
+			return Will{ClientID: id}
+		}
+		return d.will(id)
+	case deleteKind:
+		return DeleteQueue{Queue: QueueID(d.uint())}
+	case sweepKind:
+		return sweep{d.time()}
+	}
+	r.Fail()
+	return nil
+}
+
+func (d *decoder) progress() *Progress {
+	p := &Progress{Queue: QueueID(d.uint()), Flight: d.position().Flight}
+	for range d.count() {
+		p.Adopted = append(p.Adopted, Entry{Ref: d.ref(), Group: QueueID(d.uint()), Message: d.message().Keep(), Terms: d.terms()})
+	}
+	for _, refs := range []*[]Ref{&p.Released, &p.Removed} {
+		for range d.count() {
+			*refs = append(*refs, d.ref())
+		}
+	}
+	return p
+}
+
+func (d *decoder) ref() Ref {
+	return Ref{d.uint(), d.uint(), d.uint(), uint32(d.uint()), uint16(d.uint()), d.bool()}
+}
