@@ -89,7 +89,7 @@ func New(config Config) (_ *Broker, err error) {
 	if b.driver != nil {
 		loops = b.driver.Loops()
 	}
-	files, err := shareDescriptors(loops)
+	files, err := shareDescriptors(loops, config.Cluster != nil)
 	if err != nil {
 		return nil, fmt.Errorf("read the limit on open files: %w", err)
 	}

@@ -37,7 +37,7 @@ func TestAClusterRefusesANodeThatIsSetUpWrongly(t *testing.T) {
 	}
 
 	c.nodes[2].connect("afar", Persistent)
-	for command, want := range map[string]string{"status": "node2, serving, lag", "clients": "node2"} {
+	for want, command := range map[string]string{"node2, serving, lag": "status", ", on node0": "status", "node2": "clients"} {
 		if output, _ := execute(t, binary, command, "--admin", c.nodes[0].admin, "--data", c.nodes[0].data); !strings.Contains(output, want) {
 			t.Errorf("weir %s lacks %q:\n%s", command, want, output)
 		}

@@ -52,6 +52,12 @@ func freeAddress(t *testing.T, node int) string {
 
 func newTrio(t *testing.T, args ...string) *trio {
 	t.Helper()
+	return planTrio(t, args...).start()
+}
+
+// planTrio returns nodes that have yet to start.
+func planTrio(t *testing.T, args ...string) *trio {
+	t.Helper()
 	c := &trio{t: t, secret: write(t, filepath.Join(t.TempDir(), "secret"), "a secret for tests\n")}
 	var listen [3]string
 	for i := range c.nodes {
@@ -63,7 +69,15 @@ func newTrio(t *testing.T, args ...string) *trio {
 		if i > 0 { // the first must find out for itself
 			own = append(own, "--cluster-advertise", c.peers[i])
 		}
-		c.nodes[i] = serve(t, slices.Concat(c.flags(nodeName(i), listen[i], c.secret), own, args)...)
+		c.nodes[i] = newServer(t, slices.Concat(c.flags(nodeName(i), listen[i], c.secret), own, args)...)
+	}
+	return c
+}
+
+func (c *trio) start() *trio {
+	c.t.Helper()
+	for _, node := range c.nodes {
+		node.start()
 	}
 	c.awaitAll()
 	return c
@@ -73,13 +87,13 @@ func (c *trio) flags(name, listen, secret string) []string {
 	return []string{"--node-name", name, "--cluster-listen", listen, "--cluster-peers", strings.Join(c.peers, ","), "--cluster-secret-file", secret}
 }
 
-// awaitAll waits until each node is ready, and sees all serving and a leader.
+// awaitAll waits until each node is ready, and sees all serving, a leader and three copies of the journal.
 func (c *trio) awaitAll() {
 	c.t.Helper()
 	for _, node := range c.nodes {
 		whole := func() bool {
 			s := node.clusterStatus()
-			return s.Leader != "" && len(s.Members) == 3 && !slices.ContainsFunc(s.Members, func(m adminapi.Member) bool { return m.State != adminapi.MemberServing })
+			return currentCopies(s) == 3 && len(s.Members) == 3 && !slices.ContainsFunc(s.Members, func(m adminapi.Member) bool { return m.State != adminapi.MemberServing })
 		}
 		for tries := 1; !Within(whole); tries++ {
 			if tries == 3 { // NATS may need more than one election
@@ -87,6 +101,10 @@ func (c *trio) awaitAll() {
 			}
 		}
 	}
+}
+
+func currentCopies(s adminapi.Cluster) int {
+	return len(slices.DeleteFunc(s.Copies, func(c adminapi.JournalCopy) bool { return !c.Current }))
 }
 
 func (s *server) clusterStatus() adminapi.Cluster {

@@ -70,3 +70,28 @@ func TestADiskWhoseFsyncHangs(t *testing.T) {
 	s.awaitReadiness("ok")
 	ledger.drain(0)
 }
+
+func TestAClusterOutlivesADiskThatHangsOrFails(t *testing.T) {
+	c := newTrio(t)
+	sick := c.leader()
+	node, healthy := c.nodes[sick], c.nodes[(sick+1)%3]
+	ledger := newLedgerTopic(healthy)
+	release := node.tamper("delay_enter=600s")
+	node.awaitReadiness("the disk is not answering")
+	Eventually(t, "another node leads", func() bool {
+		s := healthy.clusterStatus()
+		return s.Leader != "" && s.Leader != nodeName(sick)
+	})
+	release()
+	c.awaitStoring(ledger)
+	if healthy.lines("the disk is not answering") > 0 {
+		t.Error("a node has blamed its own disk for the wait")
+	}
+
+	node.tamper("error=EIO")
+	node.end(syscall.Signal(0), "exit status 1")
+	node.logged("input/output error")
+	node.start()
+	c.awaitStoring(ledger)
+	ledger.drain(0)
+}

@@ -50,7 +50,7 @@ func describeStatus(s *adminapi.Status) string {
 		for _, m := range c.Members {
 			g.field("member", fmt.Sprintf("%s, %s, lag %d", word(m.Name), termtext.Safe(m.State), m.Lag))
 		}
-		g.field("journal", bytesText(c.JournalBytes))
+		g.field("journal", journalText(c))
 	}
 	for _, l := range s.Listeners {
 		g.field("listener", word(l.Address)+", "+amount(l.Connections, "connection"))
@@ -69,6 +69,16 @@ func describeStatus(s *adminapi.Status) string {
 	g.field("disk", bytesText(n.DiskBytes))
 	g.field("incidents", countsText(n.Incidents))
 	return g.String()
+}
+
+func journalText(c *adminapi.Cluster) string {
+	text, separator := bytesText(c.JournalBytes), ", on "
+	for _, kept := range c.Copies {
+		if text, separator = text+separator+word(kept.Server), ", "; !kept.Current {
+			text += " (behind)"
+		}
+	}
+	return text
 }
 
 func latencyText(l *adminapi.Latency) string {

@@ -7,6 +7,14 @@ type Cluster struct {
 	Leader       string   `json:"leader"`
 	JournalBytes int64    `json:"journal_bytes"`
 	Members      []Member `json:"members"`
+	// Copies is empty while no leader is known.
+	Copies []JournalCopy `json:"copies"`
+}
+
+// JournalCopy is a NATS server that keeps the journal. A current one could stand in for another.
+type JournalCopy struct {
+	Server  string `json:"server"`
+	Current bool   `json:"current"`
 }
 
 // The states of a node.

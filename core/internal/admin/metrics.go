@@ -60,6 +60,13 @@ func (c collector) collectCluster(to scrape) {
 	}
 	to.value("cluster_info", "Always 1, with this node and the journal's leader, which is empty while there is none.", 1, "node", cluster.Node, "leader", cluster.Leader)
 	to.value("cluster_members", "Nodes that are serving.", serving)
+	current := 0.0
+	for _, kept := range cluster.Copies {
+		if kept.Current {
+			current++
+		}
+	}
+	to.value("cluster_journal_copies", "Copies of the journal that are current. With fewer than 3, the next failure stops the cluster.", current)
 	to.value("cluster_journal_bytes", "Size of the journal.", float64(cluster.JournalBytes))
 }
 

@@ -1,6 +1,7 @@
 package broker
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -101,12 +102,12 @@ func (b *Broker) Ready() error {
 	switch {
 	case b.stopping.Load():
 		return errors.New("the broker is shutting down")
-	case b.node != nil && b.node.Ready() != nil:
-		return b.node.Ready()
 	case b.store.Full():
 		return errors.New("the disk is nearly full")
 	case b.store.Stalled():
 		return errors.New("the disk is not answering")
+	case b.node != nil:
+		return cmp.Or(b.node.Fault(), b.node.Ready())
 	}
 	return nil
 }

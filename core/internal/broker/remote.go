@@ -187,7 +187,10 @@ func (b *Broker) Cluster() *adminapi.Cluster {
 		return nil
 	}
 	s := b.node.Status()
-	c := &adminapi.Cluster{Node: s.Node, Leader: s.Leader, JournalBytes: int64(s.Bytes)}
+	c := &adminapi.Cluster{Node: s.Node, Leader: s.Leader, JournalBytes: int64(s.Bytes), Copies: []adminapi.JournalCopy{}}
+	for _, kept := range s.Copies {
+		c.Copies = append(c.Copies, adminapi.JournalCopy(kept))
+	}
 	for _, m := range s.Members {
 		state := adminapi.MemberAway
 		switch {

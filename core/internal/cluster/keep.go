@@ -2,11 +2,15 @@ package cluster
 
 import "slices"
 
-// maxKept bounds the entries that are kept, however small, since a node has to apply them one by one.
-const maxKept = 100_000
+const (
+	// maxKept bounds the entries that are kept, however small, since a node has to apply them one by one.
+	maxKept = 100_000
+	// keptWhenFull takes the place of Keep while a disk is full, or draining the backlogs might not make room.
+	keptWhenFull = 1 << 20
+)
 
-// keep syncs the store, which lets the log be trimmed, and has the first member trim it.
-func (n *Node) keep() {
+// sync puts what has been applied on disk, which lets the log be trimmed.
+func (n *Node) sync() {
 	for n.pause(n.ctx, 4) {
 		if resume := n.progress.resume.Load(); resume != n.progress.synced.Load() {
 			if n.replica.Sync() != nil {
@@ -14,11 +18,17 @@ func (n *Node) keep() {
 			}
 			n.progress.synced.Store(resume)
 		}
+	}
+}
+
+// keep looks at the log, and has the first member trim it.
+func (n *Node) keep() {
+	for n.pause(n.ctx, 4) {
 		ctx, cancel := n.within(n.ctx, 8)
 		info, err := n.Transport.Log(ctx)
 		if err != nil {
 			info = *n.log.Load()
-			info.Leader = ""
+			info.Leader, info.Copies = "", nil
 		} else if seq := min(n.surplus(info), n.needed(info)); seq > info.First {
 			err = n.Transport.Trim(ctx, seq)
 		}
@@ -32,9 +42,12 @@ func (n *Node) keep() {
 // surplus returns the entry before which the log has more than is to be kept. It leaves small excesses alone.
 func (n *Node) surplus(info LogInfo) uint64 {
 	entries := info.Last + 1 - info.First
-	kept := float64(min(entries, maxKept))
-	if info.Bytes > uint64(n.Keep) {
-		kept = min(kept, float64(entries)*float64(n.Keep)/float64(info.Bytes))
+	kept, keep := float64(min(entries, maxKept)), n.Keep
+	if n.Full() {
+		keep = min(keep, keptWhenFull)
+	}
+	if info.Bytes > uint64(keep) {
+		kept = min(kept, float64(entries)*float64(keep)/float64(info.Bytes))
 	}
 	if kept > 0.9*float64(entries) {
 		return 0

@@ -66,6 +66,7 @@ type Node struct {
 	journalDone chan struct{}
 
 	trouble atomic.Pointer[error] // why the node is not serving
+	fault   atomic.Pointer[error] // see Fault
 	log     atomic.Pointer[LogInfo]
 }
 
@@ -97,6 +98,7 @@ func (n *Node) load() error {
 
 // Start connects, catches up and joins, in the background. An error that will not pass fails the store.
 func (n *Node) Start() {
+	n.wg.Go(func() { n.fail(n.mend()) })
 	n.wg.Go(func() {
 		defer close(n.journalDone)
 		if err := n.connect(); err != nil {
@@ -105,6 +107,7 @@ func (n *Node) Start() {
 		}
 		n.wg.Go(func() { n.fail(n.follow()) })
 		n.wg.Go(n.beat)
+		n.wg.Go(n.sync)
 		n.wg.Go(n.keep)
 		n.belong()
 	})
@@ -149,6 +152,7 @@ func (n *Node) Ready() error {
 
 // Close commits what is in the journal, hands the node's sessions to the others, and closes the transport.
 func (n *Node) Close() {
+	defer n.store.Hurry()()
 	if n.replica.Drain(); n.term.Load() != nil {
 		select {
 		case <-n.journalDone:

@@ -12,6 +12,8 @@ type Status struct {
 	Leader string
 	// Last is the newest entry that any node is known to have, and Bytes the size of the log.
 	Last, Bytes uint64
+	// Copies is empty while no leader is known.
+	Copies []Copy
 	// Members has every node that has ever joined, and this one.
 	Members []MemberStatus
 }
@@ -25,10 +27,10 @@ type MemberStatus struct {
 	Lag uint64
 }
 
-// Status reads only memory. The leader and the size are up to a second old.
+// Status reads only memory. The leader, the copies and the size are up to a second old.
 func (n *Node) Status() Status {
 	info, applied := n.log.Load(), n.progress.applied.Load()
-	s := Status{Node: n.Name, Leader: info.Leader, Last: max(info.Last, applied), Bytes: info.Bytes}
+	s := Status{Node: n.Name, Leader: info.Leader, Last: max(info.Last, applied), Bytes: info.Bytes, Copies: info.Copies}
 	for _, p := range n.peers.list() {
 		s.Last = max(s.Last, p.applied.Load())
 	}

@@ -21,6 +21,10 @@ type Transport interface {
 	Log(ctx context.Context) (LogInfo, error)
 	// Trim deletes the entries before seq.
 	Trim(ctx context.Context, seq uint64) error
+	// Fault returns why this node's own copy of the log has stopped, or nil. Unless that is a *Fatal, Repair
+	// may start it again. One goroutine calls both, also before Open has returned.
+	Fault() error
+	Repair() error
 
 	// Listen passes on the messages that are sent to a name, one at a time, until Close.
 	// What is lost on the way is not sent again, but the rest keeps the order of its sender.
@@ -40,8 +44,16 @@ type LogInfo struct {
 	// Limit is the size at which the log takes no more.
 	Bytes, Limit uint64
 	Leader       string
+	// Copies are the servers that keep the log, by name, as the leader sees them.
+	Copies []Copy
 	// Behind says that this node keeps a copy of the log, which could not stand in for another yet.
 	Behind bool
+}
+
+// Copy is one server's copy of the log. A current one could stand in for another.
+type Copy struct {
+	Server  string
+	Current bool
 }
 
 var (

@@ -123,8 +123,10 @@ func (r *Replica) Commit() error {
 	})
 }
 
-// Sync returns once all that has been committed is on disk. Any goroutine may call it.
+// Sync returns once all that has been committed is on disk. It is for one goroutine, which may be a third.
 func (r *Replica) Sync() error {
+	r.s.watch.syncs.Add(1)
+	defer r.s.watch.syncs.Add(1)
 	return r.s.guarded(func() error { return r.s.db.LogData(nil, pebble.Sync) })
 }
 

@@ -41,8 +41,8 @@ func (s *Store) maintainSpace() {
 	}
 }
 
-// ranOut notes that a write has found no room.
-func (s *Store) ranOut() {
+// RanOut notes that a write to the store's disk has found no room.
+func (s *Store) RanOut() {
 	s.space.shortage.Store(shortageChecks + 1) // the next call may come at once
 	s.checkSpace()
 	_ = s.space.reserve.release() // the file is gone whatever it reports

@@ -8,9 +8,11 @@ const stallChecks = 10
 // commitWatch looks out for a disk that has stopped answering.
 type commitWatch struct {
 	stuck atomic.Bool
+	// syncs counts the beginnings and ends of a replica's syncs.
+	syncs atomic.Uint64
 	// These belong to the caller of Maintain.
-	durable LSN
-	checks  int
+	progress uint64
+	checks   int
 }
 
 // Stalled reports whether one commit has been waiting for the disk for ten seconds or more.
@@ -18,8 +20,13 @@ func (s *Store) Stalled() bool { return s.watch.stuck.Load() }
 
 func (s *Store) watchCommits() {
 	w, durable := &s.watch, s.Durable()
-	if w.checks++; durable != w.durable || durable >= s.Last() {
-		w.durable, w.checks = durable, 0
+	progress, waiting := uint64(durable), durable < s.Last()
+	if s.opts.Node != "" { // in a cluster, a commit waits for more than this disk
+		progress = w.syncs.Load()
+		waiting = progress%2 == 1
+	}
+	if w.checks++; progress != w.progress || !waiting {
+		w.progress, w.checks = progress, 0
 	}
 	stuck := w.checks >= stallChecks
 	switch was := w.stuck.Swap(stuck); {

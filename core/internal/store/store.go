@@ -93,9 +93,7 @@ func (s *Store) NewQueue() QueueID { return QueueID(s.lastQueue.Add(1)) }
 // messages that have expired. Call it about once a second.
 func (s *Store) Maintain(now Time) {
 	s.maintainSpace()
-	if s.opts.Node == "" { // in a cluster, a commit waits for more than this disk
-		s.watchCommits()
-	}
+	s.watchCommits()
 	if Time(s.nextExpiry.Load()) <= now && !s.Congested() {
 		s.Append(sweep{now})
 	}
@@ -121,9 +119,7 @@ const closePatience = 2 * time.Second
 // Close commits what has been appended and closes the folder. After a failure it returns
 // that failure, and leaves the files as they are.
 func (s *Store) Close() error {
-	done := make(chan struct{})
-	defer close(done)
-	go s.giveUpOnShortage(done)
+	defer s.Hurry()()
 	s.endBackups()
 	if stopped := s.journal.stop(); stopped != nil {
 		select {
@@ -139,7 +135,13 @@ func (s *Store) Close() error {
 	}
 }
 
-// giveUpOnShortage fails the store if it is still short of room or descriptors after closePatience.
+// Hurry is for the steps of a shutdown. Until end, the store fails if it is short of room or descriptors for closePatience.
+func (s *Store) Hurry() (end func()) {
+	done := make(chan struct{})
+	go s.giveUpOnShortage(done)
+	return func() { close(done) }
+}
+
 func (s *Store) giveUpOnShortage(done <-chan struct{}) {
 	for {
 		s.shortOf.Store(nil)

@@ -38,7 +38,7 @@ func TestACluster(t *testing.T) {
 	b.check(err)
 	t.Cleanup(func() { _ = other.Close() })
 	b.see("tr", "here this nodeserving", "thereserving")
-	b.see("main", "led by ")
+	b.see("main", "led by ", " on memory")
 
 	address, err := other.Listen("127.0.0.1:0")
 	b.check(err)

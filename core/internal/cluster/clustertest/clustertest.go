@@ -150,7 +150,10 @@ func (l *Link) Read(ctx context.Context, seq uint64) (entry []byte, err error) {
 // Log implements cluster.Transport.
 func (l *Link) Log(context.Context) (info cluster.LogInfo, err error) {
 	err = l.use(func(n *Network) {
-		info = cluster.LogInfo{First: n.trimmed + 1, Last: n.trimmed + uint64(len(n.entries)), Bytes: n.bytes, Limit: 1 << 40, Leader: "memory"}
+		info = cluster.LogInfo{
+			First: n.trimmed + 1, Last: n.trimmed + uint64(len(n.entries)), Bytes: n.bytes, Limit: 1 << 40,
+			Leader: "memory", Copies: []cluster.Copy{{Server: "memory", Current: true}},
+		}
 	})
 	return info, err
 }
@@ -164,6 +167,12 @@ func (l *Link) Trim(_ context.Context, seq uint64) error {
 		}
 	})
 }
+
+// Fault implements cluster.Transport. No node has a copy of its own.
+func (*Link) Fault() error { return nil }
+
+// Repair implements cluster.Transport.
+func (*Link) Repair() error { return nil }
 
 // Listen implements cluster.Transport.
 func (l *Link) Listen(name string, receive func([]byte)) error {

@@ -18,6 +18,7 @@ type serverLog struct {
 	mu        sync.Mutex
 	muted     bool
 	failure   error
+	stopped   string // the first line that tells of a write after which JetStream takes no more
 	duplicate bool
 	refusers  map[string]bool // the peers that have refused the password
 	said      map[string]time.Time
@@ -33,6 +34,8 @@ var (
 	numbers = regexp.MustCompile(`\d+`)
 	// A line about a route begins with the address of its other end.
 	routeEnd = regexp.MustCompile(`^"?(\S+?)"? - rid:`)
+	// The server has no other way to give the cause.
+	stopsWrites = regexp.MustCompile(`^(Filestore|RAFT|JetStream) .*([Cc]ritical write error|will be DISABLED)`)
 )
 
 func newServerLog(logger *slog.Logger) *serverLog {
@@ -56,6 +59,9 @@ func (l *serverLog) write(level slog.Level, format string, args []any) {
 	text := fmt.Sprintf(format, args...)
 	message, kind := "NATS", numbers.ReplaceAllString(text, "")
 	l.mu.Lock()
+	if l.stopped == "" && stopsWrites.MatchString(text) {
+		l.stopped = text
+	}
 	if explained := l.note(text); explained != "" {
 		message = explained
 	}
@@ -96,6 +102,12 @@ func (l *serverLog) fatal() error {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	return l.failure
+}
+
+func (l *serverLog) stoppedBy() string {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	return l.stopped
 }
 
 func (l *serverLog) refusals() (duplicate bool, refusers int) {

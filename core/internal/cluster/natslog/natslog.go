@@ -4,6 +4,7 @@ package natslog
 
 import (
 	"context"
+	"crypto/rand"
 	"crypto/tls"
 	"errors"
 	"fmt"
@@ -44,13 +45,14 @@ type Config struct {
 // Transport implements cluster.Transport.
 type Transport struct {
 	Config
-	server *embedded // nil with existing servers
+	server inProcess // empty with existing servers
 	conn   *nats.Conn
 	js     jetstream.JetStream
 	reader reader
 	// forbidden is the first thing that the servers have not permitted.
 	forbidden atomic.Pointer[error]
 
+	restart  sync.Mutex // orders a repair with the stop of the server
 	closing  atomic.Bool
 	handlers sync.WaitGroup
 	admit    sync.Mutex // orders closing with the start of a handler
@@ -75,10 +77,11 @@ func New(config Config) (_ *Transport, err error) {
 	}
 	switch {
 	case len(config.URLs) == 0:
-		if t.server, err = startServer(&config); err != nil {
+		token := rand.Text()
+		if err := t.server.start(&config, token); err != nil {
 			return nil, err
 		}
-		options = append(options, nats.InProcessServer(t.server), nats.Token(t.server.token), nats.MaxPingsOutstanding(1<<20), nats.FlusherTimeout(0))
+		options = append(options, nats.InProcessServer(&t.server), nats.Token(token), nats.MaxPingsOutstanding(1<<20), nats.FlusherTimeout(0))
 	case config.TLS != nil:
 		options = append(options, nats.Secure(config.TLS))
 	}
@@ -177,7 +180,10 @@ func (t *Transport) Close() {
 	if t.conn != nil {
 		t.conn.Close()
 	}
-	if t.handlers.Wait(); t.server != nil {
-		t.server.stop(t.streamName())
+	t.handlers.Wait()
+	t.restart.Lock()
+	defer t.restart.Unlock()
+	if e := t.server.Load(); e != nil {
+		e.stop(t.streamName())
 	}
 }

@@ -18,6 +18,8 @@ const (
 	maxLive                  = 64 << 20
 	// pollPause is how long the reader relies on entries being republished.
 	pollPause = 500 * time.Millisecond
+	// fetchTime is for a request for entries. A poll has less: a replica that hangs would hold up those that are republished.
+	fetchTime, pollTime = 2 * time.Second, 250 * time.Millisecond
 	// maxGaps is after how many answers that skip an entry it counts as lost.
 	maxGaps = 20
 )
@@ -63,9 +65,12 @@ func (t *Transport) Read(ctx context.Context, seq uint64) ([]byte, error) {
 			return r.ahead.data, nil
 		}
 		var err error
-		if r.behind || r.ahead.seq > seq || time.Since(r.heard) >= pollPause {
-			err = t.fetch(context.WithoutCancel(ctx), seq)
-		} else {
+		switch {
+		case r.behind || r.ahead.seq > seq:
+			err = t.fetch(context.WithoutCancel(ctx), seq, fetchTime)
+		case time.Since(r.heard) >= pollPause:
+			err = t.fetch(context.WithoutCancel(ctx), seq, pollTime)
+		default:
 			err = r.next(ctx)
 		}
 		if err != nil {
@@ -92,9 +97,9 @@ func (r *reader) next(ctx context.Context) error {
 var errNotYet = errors.New("the replica that answered does not have the entry yet")
 
 // fetch asks any replica for the entries from seq on.
-func (t *Transport) fetch(ctx context.Context, seq uint64) error {
+func (t *Transport) fetch(ctx context.Context, seq uint64, limit time.Duration) error {
 	r := &t.reader
-	ctx, cancel := context.WithTimeout(ctx, 2*time.Second)
+	ctx, cancel := context.WithTimeout(ctx, limit)
 	defer cancel()
 	entries, err := t.get(ctx, seq)
 	r.heard, r.behind = time.Now(), len(entries) > 0

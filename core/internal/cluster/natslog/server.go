@@ -3,7 +3,6 @@ package natslog
 import (
 	"cmp"
 	"crypto/hmac"
-	"crypto/rand"
 	"crypto/sha256"
 	"encoding/hex"
 	"errors"
@@ -13,6 +12,8 @@ import (
 	"net/url"
 	"slices"
 	"strconv"
+	"strings"
+	"sync/atomic"
 	"time"
 
 	"github.com/nats-io/nats-server/v2/server"
@@ -29,18 +30,23 @@ type embedded struct {
 	peers int // other than itself
 }
 
-func startServer(config *Config) (*embedded, error) {
+// inProcess is the server of the moment. The client connects again by itself when that is replaced.
+type inProcess struct{ atomic.Pointer[embedded] }
+
+func (p *inProcess) InProcessConn() (net.Conn, error) { return p.Load().InProcessConn() }
+
+func (p *inProcess) start(config *Config, token string) error {
 	others, err := otherPeers(config)
 	if err != nil {
-		return nil, err
+		return err
 	}
-	e := &embedded{token: rand.Text(), log: newServerLog(config.Logger), peers: len(others)}
+	e := &embedded{token: token, log: newServerLog(config.Logger), peers: len(others)}
 	options, err := serverOptions(config, others, e.token)
 	if err == nil {
 		e.Server, err = server.NewServer(options)
 	}
 	if err != nil {
-		return nil, fmt.Errorf("start NATS: %w", err)
+		return fmt.Errorf("start NATS: %w", err)
 	}
 	e.SetLogger(e.log, false, false)
 	e.Start()
@@ -49,11 +55,14 @@ func startServer(config *Config) (*embedded, error) {
 			err = errors.New("it was not ready within a minute")
 		}
 		if err != nil {
-			e.Shutdown()
-			return nil, fmt.Errorf("start NATS: %w", err)
+			if e.Shutdown(); strings.Contains(err.Error(), "start JetStream") {
+				return fmt.Errorf("open the node's copy of the journal in %s: %w; if it is damaged, see the manual on replacing a node", config.Dir, err)
+			}
+			return fmt.Errorf("start NATS: %w", err)
 		}
 	}
-	return e, nil
+	p.Store(e)
+	return nil
 }
 
 func serverOptions(config *Config, others []string, token string) (*server.Options, error) {
@@ -96,18 +105,11 @@ func (e *embedded) refusal(isNew bool) error {
 	return nil
 }
 
-// maxCopyLag is how many of NATS's own entries a copy of the stream may trail by, as the slower of two always does.
-const maxCopyLag = 64
-
 // behind needs the leader's word and the server's own. The leader may not know yet that the server has lost its disk,
 // and the server that there is a new leader.
 func (e *embedded) behind(stream string, followers []*jetstream.PeerInfo) bool {
 	i := slices.IndexFunc(followers, func(p *jetstream.PeerInfo) bool { return p.Name == e.Name() })
-	if i < 0 {
-		return false
-	}
-	own := followers[i]
-	return own.Offline || own.Lag > maxCopyLag || own.Active > 2*time.Second || !e.JetStreamIsStreamCurrent(server.DEFAULT_GLOBAL_ACCOUNT, stream)
+	return i >= 0 && (trails(followers[i]) || !e.JetStreamIsStreamCurrent(server.DEFAULT_GLOBAL_ACCOUNT, stream))
 }
 
 // stop passes the lead on first, which spares the others an election's wait.

@@ -5,6 +5,8 @@ import (
 	"crypto/rand"
 	"errors"
 	"fmt"
+	"slices"
+	"strings"
 	"time"
 
 	"github.com/nats-io/nats.go"
@@ -36,8 +38,8 @@ func (t *Transport) Open(ctx context.Context, mayCreate bool) (string, error) {
 		if _, fatal := errors.AsType[*cluster.Fatal](err); err == nil || fatal {
 			return id, err
 		}
-		if t.server != nil {
-			if fatal := t.server.refusal(mayCreate); fatal != nil {
+		if e := t.server.Load(); e != nil {
+			if fatal := e.refusal(mayCreate); fatal != nil {
 				return "", fatal
 			}
 		}
@@ -54,13 +56,13 @@ func (t *Transport) Open(ctx context.Context, mayCreate bool) (string, error) {
 }
 
 func (t *Transport) explain(err error) string {
-	switch {
+	switch e := t.server.Load(); {
 	case errors.Is(err, jetstream.ErrStreamNotFound):
 		return "the other nodes have no journal, though this one has had one; see the manual on disaster recovery"
-	case t.server == nil && errors.Is(err, nats.ErrNoResponders):
+	case e == nil && errors.Is(err, nats.ErrNoResponders):
 		return "no NATS server answers for JetStream; three must have it enabled"
-	case t.server != nil:
-		return fmt.Sprintf("%d other nodes are reached, of %d peers; a new cluster needs all, and a running one a majority (%v)", t.server.NumRemotes(), t.server.peers, err)
+	case e != nil:
+		return fmt.Sprintf("%d other nodes are reached, of %d peers; a new cluster needs all, and a running one a majority (%v)", e.NumRemotes(), e.peers, err)
 	}
 	return err.Error()
 }
@@ -72,7 +74,7 @@ func (t *Transport) find(ctx context.Context, mayCreate bool) (string, error) {
 	if errors.Is(err, jetstream.ErrStreamNotFound) && mayCreate {
 		stream, err = t.js.CreateStream(ctx, t.streamConfig())
 	}
-	if api, ok := errors.AsType[*jetstream.APIError](err); ok && t.server == nil && unfit(api) {
+	if api, ok := errors.AsType[*jetstream.APIError](err); ok && t.server.Load() == nil && unfit(api) {
 		return "", &cluster.Fatal{Reason: fmt.Sprintf("the NATS servers cannot hold the journal, a stream with %d replicas of %d MiB: %s", replicas, t.Limit>>20, api.Description)}
 	}
 	if err != nil {
@@ -127,11 +129,28 @@ func (t *Transport) Log(ctx context.Context) (cluster.LogInfo, error) {
 	if info.Cluster == nil || info.Cluster.Leader == "" { // the answer may then be any replica's
 		return cluster.LogInfo{}, errors.New("the journal has no leader")
 	}
-	state := info.State
+	state, e := info.State, t.server.Load()
 	return cluster.LogInfo{
 		First: max(state.FirstSeq, 1), Last: state.LastSeq, Bytes: state.Bytes, Limit: uint64(info.Config.MaxBytes), Leader: info.Cluster.Leader,
-		Behind: t.server != nil && t.server.behind(t.streamName(), info.Cluster.Replicas),
+		Copies: copies(info.Cluster), Behind: e != nil && e.behind(t.streamName(), info.Cluster.Replicas),
 	}, nil
+}
+
+func copies(group *jetstream.ClusterInfo) []cluster.Copy {
+	all := []cluster.Copy{{Server: group.Leader, Current: true}}
+	for _, follower := range group.Replicas {
+		all = append(all, cluster.Copy{Server: follower.Name, Current: !trails(follower)})
+	}
+	slices.SortFunc(all, func(a, b cluster.Copy) int { return strings.Compare(a.Server, b.Server) })
+	return all
+}
+
+// maxCopyLag is how many of NATS's own entries a copy of the stream may trail by, as the slower of two always does.
+const maxCopyLag = 64
+
+// trails also counts a follower that the leader has never heard, whose Active is 0.
+func trails(follower *jetstream.PeerInfo) bool {
+	return follower.Offline || follower.Lag > maxCopyLag || follower.Active == 0 || follower.Active > 2*time.Second
 }
 
 // Trim implements cluster.Transport.

@@ -47,7 +47,8 @@ function members({ cluster }) {
   if (!cluster) return null;
   const name = (m) => [code(m.name), m.name === cluster.node && muted(" this node")];
   const columns = [["Node", name], ["State", (m) => badge(memberTones.get(m.state), m.state)], ["Lag", (m) => count(m.lag), "number"]];
-  const note = muted(cluster.leader ? ["led by ", text(cluster.leader)] : "no leader", ` · journal ${bytes(cluster.journal_bytes)}`);
+  const copies = cluster.copies.map((c, i) => [i ? ", " : " on ", text(c.server), !c.current && [" ", badge("warn", "behind")]]);
+  const note = muted(cluster.leader ? ["led by ", text(cluster.leader)] : "no leader", ` · journal ${bytes(cluster.journal_bytes)}`, copies);
   return card("Cluster", note, table(columns, cluster.members, (m) => m.name));
 }
 

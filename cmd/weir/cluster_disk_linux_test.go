@@ -1,0 +1,98 @@
+package main
+
+import (
+	"os"
+	"path/filepath"
+	"syscall"
+	"testing"
+	"time"
+
+	. "github.com/weirmq/weir/internal/mqtttest"
+)
+
+func (s *server) copyIsStopped() bool {
+	return s.lines("this node cannot write the journal") > s.lines("this node writes the journal again")
+}
+
+func (c *trio) awaitStoring(ledger *ledgerTopic) {
+	c.t.Helper()
+	for _, node := range c.nodes {
+		node.awaitReadiness("ok")
+	}
+	c.awaitAll()
+	p := c.nodes[0].connect("p")
+	Eventually(c.t, "messages are stored again", func() bool { return ledger.store(p) })
+	p.Disconnect()
+}
+
+// quit stops a broker that may not be able to stop cleanly.
+func (s *server) quit() {
+	s.t.Helper()
+	must(s.t, s.cmd.Process.Signal(syscall.SIGTERM))
+	defer time.AfterFunc(Patience, func() { _ = s.cmd.Process.Kill() }).Stop()
+	s.reader.Wait()
+	if _ = s.cmd.Wait(); !s.cmd.ProcessState.Exited() {
+		s.t.Fatal("the broker does not stop")
+	}
+}
+
+func TestAClusterGetsOverFullDisks(t *testing.T) {
+	var disks, fillers [3]string
+	for i := range disks {
+		disks[i] = smallDisk(t, "300m")
+		fillers[i] = filepath.Join(disks[i], "filler")
+	}
+	c := planTrio(t, "--min-free-disk", "128MiB")
+	for i, node := range c.nodes {
+		node.data = filepath.Join(disks[i], "data")
+	}
+	full := (c.start().leader() + 1) % 3
+	other := c.nodes[(full+1)%3]
+	ledger, p := newLedgerTopic(c.nodes[0]), other.connect("p")
+	for range 16 {
+		ledger.store(p)
+	}
+	Eventually(t, "the journal has the messages", func() bool { return other.clusterStatus().JournalBytes > 4<<20 })
+
+	// One disk is nearly full.
+	must(t, os.WriteFile(fillers[full], make([]byte, 120<<20), 0o600))
+	c.nodes[full].awaitReadiness("the disk is nearly full")
+	ledger.storeUntilRefused(p)
+	p.Disconnect()
+	Eventually(t, "the journal gives its room back", func() bool { return other.clusterStatus().JournalBytes < 2<<20 })
+
+	// It has not a byte left, however often the node gives some up.
+	Eventually(t, "the node's copy is missed", func() bool {
+		fill(t, fillers[full])
+		return c.nodes[full].copyIsStopped() && other.metric("weir_cluster_journal_copies") == 2
+	})
+	must(t, os.Remove(fillers[full]))
+	c.awaitStoring(ledger)
+
+	// Nor have the others, so nothing can be committed.
+	Eventually(t, "two copies have stopped", func() bool {
+		stopped := 0
+		for i, node := range c.nodes {
+			if fill(t, fillers[i]); node.copyIsStopped() {
+				stopped++
+			}
+		}
+		return stopped >= 2
+	})
+	for _, filler := range fillers {
+		must(t, os.Remove(filler))
+	}
+	c.awaitStoring(ledger)
+
+	// A node that waits for room can be stopped.
+	Eventually(t, "the node's copy is missed again", func() bool {
+		fill(t, fillers[full])
+		other.connect("passing").Disconnect()
+		return c.nodes[full].copyIsStopped() && other.metric("weir_cluster_journal_copies") == 2
+	})
+	c.nodes[full].quit()
+	must(t, os.Remove(fillers[full]))
+	c.nodes[full].start()
+	c.awaitStoring(ledger)
+	ledger.drain(0)
+}
