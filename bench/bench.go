@@ -32,9 +32,9 @@ type Options struct {
 	Parameters string
 	// Addr is the broker's HOST:PORT, or a tcp://, tls://, ws://, wss:// or unix:// URL.
 	Addr string
-	// OtherAddrs are further nodes of the same cluster. Clients are dealt out over all, and the
-	// subscriber of a pair is at the node after its publisher's.
-	OtherAddrs []string
+	// OtherAddrs has further nodes of the same cluster, with commas between them. Clients are dealt
+	// out over all, and the subscriber of a pair is at the node after its publisher's.
+	OtherAddrs string
 	// PID, if not 0, is the broker's process on this machine, whose CPU time and memory are
 	// then measured, with those of its descendants. That needs Linux.
 	PID int
@@ -113,8 +113,8 @@ func (o *Options) config() (load.Config, error) {
 		}
 		return client
 	}
-	for _, address := range o.OtherAddrs {
-		err = errors.Join(err, config.Target.AddNode(address))
+	for address := range strings.FieldsFuncSeq(o.OtherAddrs, func(r rune) bool { return r == ',' }) {
+		err = errors.Join(err, config.Target.AddNode(strings.TrimSpace(address)))
 	}
 	return config, err
 }

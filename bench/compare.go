@@ -102,7 +102,7 @@ func (c *contest) prepare() (err error) {
 		var row []load.Config
 		for _, b := range c.Brokers {
 			opts := c.Common
-			opts.Scenario, opts.Addr, opts.OtherAddrs = spec, b.Addr, nil
+			opts.Scenario, opts.Addr, opts.OtherAddrs = spec, b.Addr, ""
 			config, err := opts.config()
 			if err != nil {
 				return err

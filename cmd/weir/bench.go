@@ -112,16 +112,8 @@ func (c *benchRunCommand) Run(ctx context.Context, common *benchCommand) error {
 	if err != nil {
 		return err
 	}
-	var addrs []string
-	for _, addr := range c.Addr {
-		if strings.Contains(addr, "/") { // a path may have a comma
-			addrs = append(addrs, addr)
-		} else {
-			addrs = append(addrs, strings.Split(addr, ",")...)
-		}
-	}
-	opts.OtherAddrs = addrs[1:]
-	opts.Scenario, opts.Addr, opts.PID = c.Scenario, addrs[0], c.PID
+	opts.Scenario, opts.PID = c.Scenario, c.PID
+	opts.Addr, opts.OtherAddrs = splitAddrs(c.Addr)
 	result, err := bench.Run(ctx, opts)
 	switch {
 	case ctx.Err() != nil:
@@ -144,4 +136,13 @@ func (benchListCommand) Run(common *benchCommand) error {
 		return errors.New("the list has no JSON form")
 	}
 	return bench.PrintScenarios(os.Stdout)
+}
+
+// splitAddrs returns the first address, and a list of the others. The first may have a comma in its path.
+func splitAddrs(lists []string) (first, others string) {
+	first, rest := lists[0], lists[1:]
+	if head, tail, isList := strings.Cut(first, ","); isList && (!strings.Contains(head, "/") || strings.Contains(tail, "://")) {
+		first, rest = head, append([]string{tail}, rest...)
+	}
+	return first, strings.Join(rest, ",")
 }
