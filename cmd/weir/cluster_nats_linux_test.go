@@ -78,8 +78,10 @@ func TestAClusterOnExistingServers(t *testing.T) {
 	f := c.load()
 	f.bereave(1, aLostDisk)
 	var leader int
-	_, err := fmt.Sscanf(c.nodes[0].clusterStatus().Leader, "nats%d", &leader)
-	must(t, err)
+	Eventually(t, "a server leads", func() bool {
+		_, err := fmt.Sscanf(c.nodes[0].clusterStatus().Leader, "nats%d", &leader)
+		return err == nil
+	})
 	began := time.Now()
 	stopNATS(servers[leader])
 	f.movesOn("the stop of the leading server", began)

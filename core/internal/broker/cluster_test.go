@@ -97,6 +97,25 @@ func TestANodeThatIsCutOffAcknowledgesNothingAndRejoins(t *testing.T) {
 	w.at(2).subscriber("reader", "r/7", 0).Receive(`r/7 "kept" retain`)
 }
 
+func TestANodeRejoinsOnlyOnceItsCopyOfTheJournalGoesOn(t *testing.T) {
+	w := newCluster(t)
+	node, other := w.members[2].b.node, w.members[0].b.node
+	w.links[2].Copy(node.Status().Last)
+	w.links[2].Cut(true)
+	Eventually(t, "the node has left", func() bool { return node.Ready() != nil && !other.Status().Members[2].Active })
+	w.links[2].Cut(false)
+	Eventually(t, "the node is catching up", func() bool { return fmt.Sprint(node.Ready()) == "the node is catching up with the cluster" })
+	goal := other.Status().Last + 8 // which the others reach within a few seconds
+	Eventually(t, "its store has caught up", func() bool { s := node.Status(); return s.Last >= goal && s.Members[2].Lag == 0 })
+	if node.Ready() == nil {
+		t.Fatal("the node serves, and could not stand in for another")
+	}
+	Eventually(t, "the node has joined", func() bool {
+		w.links[2].Copy(other.Status().Last)
+		return node.Ready() == nil
+	})
+}
+
 func TestANodeThatTheOthersHaveLeftTurnsUnready(t *testing.T) {
 	w := newCluster(t)
 	c := w.at(0).connect("c")

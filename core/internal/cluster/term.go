@@ -87,6 +87,7 @@ func (n *Node) join() *term {
 // catchUp waits until the node is so close to the end of the log that no member would have to wait for it. Its
 // copy of the log must be whole as well: whoever restarts the nodes in turn goes on once this one is ready.
 func (n *Node) catchUp() bool {
+	var before LogInfo // at the last turn
 	for short := 0; n.term.Load() == nil; {
 		ctx, cancel := n.within(n.ctx, 4)
 		applied := n.progress.applied.Load()
@@ -96,13 +97,17 @@ func (n *Node) catchUp() bool {
 			short = 0
 		}
 		cancel()
+		// A copy that is in use always trails a little. That of a deposed leader stands still, while it sheds what was never committed.
+		copied, keeps := n.Transport.Copied()
+		whole := !info.Behind && (!keeps || copied >= info.Last || before.Leader == info.Leader && copied >= before.Last)
+		before = info
 		switch unheard := n.unheardMember(); {
 		case short > 0 && short < patience: // the answer may be that of a leader which has been deposed
 		case short > 0:
 			n.fail(&Fatal{"the cluster's journal ends before what this node has applied, so it has lost entries; see the manual on disaster recovery"})
 			return false
 		case err != nil:
-		case !reached || info.Behind:
+		case !reached || !whole:
 			n.because(errors.New("the node is catching up with the cluster"))
 		case unheard != "":
 			n.because(fmt.Errorf("the node cannot reach %s, a member of the cluster", unheard))

@@ -17,8 +17,10 @@ type Transport interface {
 	Append(ctx context.Context, entry []byte) error
 	// Read waits for the committed entry with a sequence number. One goroutine calls it.
 	Read(ctx context.Context, seq uint64) ([]byte, error)
-	// Log describes the log.
+	// Log describes the log, as a leader does that has just heard from a majority.
 	Log(ctx context.Context) (LogInfo, error)
+	// Copied returns the last entry in this node's own copy of the log, if it keeps one.
+	Copied() (seq uint64, keeps bool)
 	// Trim deletes the entries before seq.
 	Trim(ctx context.Context, seq uint64) error
 	// Fault returns why this node's own copy of the log has stopped, or nil. Unless that is a *Fatal, Repair

@@ -7,6 +7,7 @@ import (
 	"context"
 	"errors"
 	"sync"
+	"sync/atomic"
 
 	"github.com/weirmq/weir/core/internal/cluster"
 )
@@ -34,7 +35,8 @@ type Link struct {
 	servers           map[string]func([]byte) []byte
 	inbox             []func()
 
-	wg sync.WaitGroup
+	copied atomic.Uint64
+	wg     sync.WaitGroup
 }
 
 var errCut = errors.New("the link is cut")
@@ -168,7 +170,16 @@ func (l *Link) Trim(_ context.Context, seq uint64) error {
 	})
 }
 
-// Fault implements cluster.Transport. No node has a copy of its own.
+// Copy gives the node a copy of the log that ends at seq, or with 0 takes it away.
+func (l *Link) Copy(seq uint64) { l.copied.Store(seq) }
+
+// Copied implements cluster.Transport.
+func (l *Link) Copied() (seq uint64, keeps bool) {
+	seq = l.copied.Load()
+	return seq, seq != 0
+}
+
+// Fault implements cluster.Transport.
 func (*Link) Fault() error { return nil }
 
 // Repair implements cluster.Transport.

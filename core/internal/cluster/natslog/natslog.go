@@ -49,6 +49,8 @@ type Transport struct {
 	conn   *nats.Conn
 	js     jetstream.JetStream
 	reader reader
+	// unanswered says that the last append has had no answer.
+	unanswered atomic.Bool
 	// forbidden is the first thing that the servers have not permitted.
 	forbidden atomic.Pointer[error]
 

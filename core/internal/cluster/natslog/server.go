@@ -112,6 +112,26 @@ func (e *embedded) behind(stream string, followers []*jetstream.PeerInfo) bool {
 	return i >= 0 && (trails(followers[i]) || !e.JetStreamIsStreamCurrent(server.DEFAULT_GLOBAL_ACCOUNT, stream))
 }
 
+// Copied implements cluster.Transport.
+func (t *Transport) Copied() (seq uint64, keeps bool) {
+	e := t.server.Load()
+	if e == nil {
+		return 0, false
+	}
+	info, err := e.Jsz(&server.JSzOptions{Accounts: true, Streams: true})
+	if err != nil {
+		return 0, true
+	}
+	for _, account := range info.AccountDetails {
+		for _, stream := range account.Streams {
+			if stream.Name == t.streamName() {
+				return stream.State.LastSeq, true
+			}
+		}
+	}
+	return 0, false
+}
+
 // stop passes the lead on first, which spares the others an election's wait.
 func (e *embedded) stop(stream string) {
 	if e.JetStreamIsStreamLeader(server.DEFAULT_GLOBAL_ACCOUNT, stream) && e.JetStreamStepdownStream(server.DEFAULT_GLOBAL_ACCOUNT, stream) == nil {

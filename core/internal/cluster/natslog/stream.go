@@ -113,9 +113,16 @@ func (t *Transport) streamConfig() jetstream.StreamConfig {
 	}
 }
 
-// Append implements cluster.Transport.
+// Append implements cluster.Transport. It sends no more to a leader that has lost its followers: once deposed,
+// that takes a second or more to shed each such entry, and until then cannot stand in for another.
 func (t *Transport) Append(ctx context.Context, entry []byte) error {
+	if t.unanswered.Load() {
+		if _, err := t.Log(ctx); err != nil {
+			return err
+		}
+	}
 	_, err := t.js.Publish(ctx, t.subject("append"), entry, jetstream.WithRetryAttempts(0))
+	t.unanswered.Store(errors.Is(err, context.DeadlineExceeded))
 	return err
 }
 
@@ -128,6 +135,9 @@ func (t *Transport) Log(ctx context.Context) (cluster.LogInfo, error) {
 	info := stream.CachedInfo()
 	if info.Cluster == nil || info.Cluster.Leader == "" { // the answer may then be any replica's
 		return cluster.LogInfo{}, errors.New("the journal has no leader")
+	}
+	if !slices.ContainsFunc(info.Cluster.Replicas, heard) {
+		return cluster.LogInfo{}, errors.New("the journal's leader has lost its followers")
 	}
 	state, e := info.State, t.server.Load()
 	return cluster.LogInfo{
@@ -148,9 +158,11 @@ func copies(group *jetstream.ClusterInfo) []cluster.Copy {
 // maxCopyLag is how many of NATS's own entries a copy of the stream may trail by, as the slower of two always does.
 const maxCopyLag = 64
 
-// trails also counts a follower that the leader has never heard, whose Active is 0.
-func trails(follower *jetstream.PeerInfo) bool {
-	return follower.Offline || follower.Lag > maxCopyLag || follower.Active == 0 || follower.Active > 2*time.Second
+func trails(follower *jetstream.PeerInfo) bool { return !heard(follower) || follower.Lag > maxCopyLag }
+
+// heard allows for one missed heartbeat. Active is 0 for a follower that the leader has never heard.
+func heard(follower *jetstream.PeerInfo) bool {
+	return !follower.Offline && follower.Active > 0 && follower.Active <= 2*time.Second
 }
 
 // Trim implements cluster.Transport.
