@@ -178,7 +178,7 @@ func (v *vitals) readHeap(profile string) error {
 			continue
 		}
 		v.heap += size
-		v.heapBy[function] += size
+		v.heapBy[strings.Clone(function)] += size // or each sample of a soak would keep its whole profile
 	}
 	return nil
 }
