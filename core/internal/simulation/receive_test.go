@@ -170,9 +170,12 @@ func (m *model) findClaim(l *link, msg *message, p *mqtt.Publish) *claim {
 			continue
 		}
 		rank := 0
-		if c.delivery != nil && c.delivery.id == p.ID && p.Dup {
+		switch resent := c.delivery != nil && c.delivery.id == p.ID && p.Dup; {
+		case resent && c.awaitedAgain(): // one that was given up may have had the same id
+			rank = 3
+		case resent:
 			rank = 2
-		} else if c.group == nil && m.owed(s, c) {
+		case c.group == nil && m.owed(s, c):
 			rank = 1
 		}
 		if rank > bestRank || rank == bestRank && c.likelier(best, l) {
