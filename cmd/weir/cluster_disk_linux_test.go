@@ -55,7 +55,9 @@ func TestAClusterGetsOverFullDisks(t *testing.T) {
 	Eventually(t, "the journal has the messages", func() bool { return other.clusterStatus().JournalBytes > 4<<20 })
 
 	// One disk is nearly full.
-	must(t, os.WriteFile(fillers[full], make([]byte, 120<<20), 0o600))
+	var space syscall.Statfs_t
+	must(t, syscall.Statfs(disks[full], &space))
+	must(t, os.WriteFile(fillers[full], make([]byte, int(space.Bavail)*int(space.Bsize)-56<<20), 0o600))
 	c.nodes[full].awaitReadiness("the disk is nearly full")
 	ledger.storeUntilRefused(p)
 	p.Disconnect()

@@ -4,6 +4,7 @@ import (
 	"errors"
 	"sync"
 	"sync/atomic"
+	"syscall"
 
 	"github.com/cockroachdb/pebble/v2/vfs"
 )
@@ -100,7 +101,7 @@ func (s *Store) takeReserve() {
 		}
 		err = errors.Join(err, file.Close())
 	}
-	if !noRoom(err) && !noDescriptor(err) {
+	if !noRoom(err) && !noDescriptor(err) && !errors.Is(err, syscall.EINTR) { // after those, Maintain tries again
 		r.size.Store(0)
 		s.opts.Logger.Debug("no disk space is kept in reserve", "cause", err)
 	}
