@@ -231,14 +231,15 @@ func Eventually(t testing.TB, what string, done func() bool) {
 	}
 }
 
-// Within reports whether done comes true within Patience.
+// Within reports whether done comes true within Patience. It asks less often the longer it has waited,
+// because done may be an HTTP request, and a long wait should leave the processors to the other tests.
 func Within(done func() bool) bool {
-	poll, deadline := time.NewTicker(time.Millisecond), time.Now().Add(Patience)
-	defer poll.Stop()
-	for !done() {
-		if (<-poll.C).After(deadline) {
+	for start := time.Now(); !done(); {
+		waited := time.Since(start)
+		if waited > Patience {
 			return false
 		}
+		time.Sleep(min(time.Millisecond+waited/16, 50*time.Millisecond))
 	}
 	return true
 }
