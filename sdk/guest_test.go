@@ -40,6 +40,18 @@ type guest struct {
 
 const maxState = 512 << 10
 
+// compiledModules is the code cache of all tests, which load each module several times.
+var compiledModules string
+
+func TestMain(m *testing.M) {
+	var err error
+	if compiledModules, err = os.MkdirTemp("", "weir-sdk"); err != nil {
+		panic(err)
+	}
+	defer os.RemoveAll(compiledModules)
+	m.Run()
+}
+
 func tryLoad(t *testing.T, path string, settings map[string]string) (*guest, error) {
 	t.Helper()
 	binary, err := os.ReadFile(path)
@@ -48,7 +60,7 @@ func tryLoad(t *testing.T, path string, settings map[string]string) (*guest, err
 	g.chain = plugins.NewChain(slog.New(slog.NewTextHandler(&g.log, &slog.HandlerOptions{Level: slog.LevelDebug})))
 	t.Cleanup(g.chain.Close)
 	g.host = g.chain.Host("guest", plugins.HostOptions{Settings: settings, MaxState: maxState})
-	if g.Plugin, err = wasm.Load(t.Context(), binary, g.host, wasm.Options{Instances: 1}); err == nil {
+	if g.Plugin, err = wasm.Load(t.Context(), binary, g.host, wasm.Options{Instances: 1, CacheDir: compiledModules}); err == nil {
 		t.Cleanup(func() { must(t, g.Close()) })
 	}
 	return g, err
