@@ -8,9 +8,9 @@ import (
 )
 
 func TestACLCheck(t *testing.T) {
+	t.Parallel()
 	path := filepath.Join(t.TempDir(), "acl")
 	must(t, os.WriteFile(path, []byte("user anna\ntopic farm/#\ntopic deny farm/vault/#\npattern read dev/%c\npattern $SYS/#\n"), 0o600))
-	t.Setenv("WEIR_ACL_FILE", path)
 	for _, test := range []struct {
 		args   string
 		status int
@@ -31,7 +31,7 @@ func TestACLCheck(t *testing.T) {
 		{"farm/#/a", 2, "not a topic or a filter"},
 		{"--acl-file missing a", 1, "ACL file missing: no such file"},
 	} {
-		output, status := execute(t, binary, append([]string{"acl", "check"}, strings.Fields(test.args)...)...)
+		output, status := execute(t, "env", append([]string{"WEIR_ACL_FILE=" + path, binary, "acl", "check"}, strings.Fields(test.args)...)...)
 		if status != test.status || !strings.Contains(output, test.want) || strings.Contains(output, "\x1b") {
 			t.Errorf("%q: status %d:\n%s", test.args, status, output)
 		}

@@ -3,6 +3,7 @@ package main
 import "testing"
 
 func TestAnArchiveDoesNotPassThroughATerminal(t *testing.T) {
+	t.Parallel()
 	_, terminal := openTerminal(t)
 	backup, restore := serve(t).command("backup", "-"), weirCommand(t, "restore", "-", "--data", t.TempDir())
 	backup.Stdout, restore.Stdin = terminal, terminal

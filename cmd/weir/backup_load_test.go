@@ -99,6 +99,7 @@ type loadedBackup struct {
 var loadFilters = map[string]string{"offline": "t/+", "offline member": "$share/idle/t/+", "reader": "t/+", "member": "$share/busy/t/+"}
 
 func TestABackupUnderLoadHasAllThatWasAcknowledged(t *testing.T) {
+	t.Parallel()
 	eachDriver(t, func(t *testing.T) {
 		s := serve(t)
 		ctx, stop := context.WithCancel(t.Context())

@@ -29,6 +29,7 @@ func serveFrom(t *testing.T, data string) *server {
 }
 
 func TestBackupAndRestoreThroughFilesAndPipes(t *testing.T) {
+	t.Parallel()
 	eachDriver(t, func(t *testing.T) {
 		s, dir := serve(t), t.TempDir()
 		s.connect("device", mqtttest.Persistent, mqtttest.Will("will", "gone", 1, nil))
@@ -72,6 +73,7 @@ func TestBackupAndRestoreThroughFilesAndPipes(t *testing.T) {
 }
 
 func TestABrokenBackupIsNeitherSavedNorRestored(t *testing.T) {
+	t.Parallel()
 	whole := serve(t).operate("backup", "-").stdout
 	dir := t.TempDir()
 	old := write(t, filepath.Join(dir, "b.tar"), "the last good one")
@@ -91,6 +93,7 @@ func TestABrokenBackupIsNeitherSavedNorRestored(t *testing.T) {
 }
 
 func TestARestoreThatIsEndedLeavesNoStore(t *testing.T) {
+	t.Parallel()
 	whole := serve(t).operate("backup", "-").stdout
 	for _, signal := range []os.Signal{os.Interrupt, os.Kill} {
 		data := t.TempDir()

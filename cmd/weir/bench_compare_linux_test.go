@@ -33,6 +33,7 @@ func checkNothingIsLeft(t *testing.T, socket, temp string) {
 }
 
 func TestCompareStartsPinsAndReports(t *testing.T) {
+	t.Parallel()
 	status, err := os.ReadFile("/proc/self/status")
 	must(t, err)
 	cpu := string(regexp.MustCompile(`Cpus_allowed_list:\s+(\d+)`).FindSubmatch(status)[1])
@@ -65,6 +66,7 @@ func TestCompareStartsPinsAndReports(t *testing.T) {
 }
 
 func TestCompareSaysWhyABrokerDidNotStart(t *testing.T) {
+	t.Parallel()
 	for command, want := range map[string]string{
 		"echo no licence; exit 3": "exit status 3; its output: no licence",
 		"true":                    "must stay in the foreground",
@@ -82,6 +84,7 @@ func TestCompareSaysWhyABrokerDidNotStart(t *testing.T) {
 }
 
 func TestInterruptedCompareStopsItsBroker(t *testing.T) {
+	t.Parallel()
 	flags, socket, temp := startedBroker(t, "a", "true; ")
 	cmd := exec.CommandContext(t.Context(), binary, append([]string{"bench", "compare", "custom", "--rate", "10", "--duration", "1h"}, flags...)...)
 	var output strings.Builder

@@ -10,6 +10,7 @@ import (
 )
 
 func TestBenchReportsABrokerThatDies(t *testing.T) {
+	t.Parallel()
 	s := serve(t)
 	watcher := s.hello("watcher")
 	watcher.Next()
@@ -25,6 +26,7 @@ func TestBenchReportsABrokerThatDies(t *testing.T) {
 }
 
 func TestBenchTakesListsOfAddresses(t *testing.T) {
+	t.Parallel()
 	for flags, want := range map[string][2]string{
 		"a:1": {"a:1", ""}, "a:1,b:2 c:3": {"a:1", "b:2,c:3"}, "tls://a:1,tls://b:2": {"tls://a:1", "tls://b:2"}, "unix:///a,b": {"unix:///a,b", ""},
 	} {
@@ -35,6 +37,7 @@ func TestBenchTakesListsOfAddresses(t *testing.T) {
 }
 
 func TestBenchCommand(t *testing.T) {
+	t.Parallel()
 	ca := testcert.NewCA(t, "root")
 	s := serve(t, certified(ca, "--listen", "wss://127.0.0.1:0")...)
 	for _, to := range [][]string{{"--addr", s.addr}, {"--addr", "wss://" + s.addrs[1], "--ca", ca.File()}} {
@@ -47,6 +50,7 @@ func TestBenchCommand(t *testing.T) {
 }
 
 func TestBenchFlags(t *testing.T) {
+	t.Parallel()
 	addr := "--addr=" + serve(t).addr
 	for _, c := range []struct {
 		args   string

@@ -37,6 +37,7 @@ func (s *server) quit() {
 }
 
 func TestAClusterGetsOverFullDisks(t *testing.T) {
+	t.Parallel()
 	var disks, fillers [3]string
 	for i := range disks {
 		disks[i] = smallDisk(t, "300m")

@@ -140,6 +140,7 @@ func (f *fleet) bereave(node int, kind failure) {
 }
 
 func TestAClusterOutlivesEachNode(t *testing.T) {
+	t.Parallel()
 	f := newTrio(t, "--cluster-journal-size", "1MiB").load()
 	f.bereave(f.leader(), aKill)
 	f.bereave(f.leader(), aPartition)

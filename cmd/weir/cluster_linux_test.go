@@ -11,17 +11,18 @@ import (
 )
 
 func TestAClusterRefusesANodeThatIsSetUpWrongly(t *testing.T) {
+	t.Parallel()
 	c := newTrio(t)
 	single := serve(t)
 	single.stop()
 	other := write(t, filepath.Join(t.TempDir(), "secret"), "another secret")
 	for want, args := range map[string][]string{
-		"refuse this node's cluster secret":  c.flags("new", freeAddress(t, 3), other),
-		"running under the name node1":       c.flags("node1", freeAddress(t, 3), c.secret),
-		"it is a single broker's":            append(c.flags("new", freeAddress(t, 3), c.secret), "--data", single.data),
+		"refuse this node's cluster secret":  c.flags("new", freeAddress(t), other),
+		"running under the name node1":       c.flags("node1", freeAddress(t), c.secret),
+		"it is a single broker's":            append(c.flags("new", freeAddress(t), c.secret), "--data", single.data),
 		"pass --cluster-allow-plaintext":     c.flags("new", "0.0.0.0:1", c.secret),
-		"needs --cluster-secret-file":        c.flags("new", freeAddress(t, 3), ""),
-		"cannot name a node":                 c.flags("a b", freeAddress(t, 3), c.secret),
+		"needs --cluster-secret-file":        c.flags("new", freeAddress(t), ""),
+		"cannot name a node":                 c.flags("a b", freeAddress(t), c.secret),
 		"which needs --cluster-listen or --": {"--cluster-peers", "127.0.0.1:1,127.0.0.1:2"},
 	} {
 		output, status := execute(t, binary, append([]string{"serve", "--listen", "127.0.0.1:0", "--admin", "off"}, args...)...)
@@ -31,7 +32,7 @@ func TestAClusterRefusesANodeThatIsSetUpWrongly(t *testing.T) {
 	}
 
 	refused := t.TempDir()
-	execute(t, binary, append([]string{"serve", "--listen", "127.0.0.1:0", "--admin", "off", "--data", refused}, c.flags("node1", freeAddress(t, 3), c.secret)...)...)
+	execute(t, binary, append([]string{"serve", "--listen", "127.0.0.1:0", "--admin", "off", "--data", refused}, c.flags("node1", freeAddress(t), c.secret)...)...)
 	if left := entriesOf(t, refused); left != "" {
 		t.Errorf("a node with a name that is taken has left %s", left)
 	}
@@ -67,6 +68,7 @@ func TestAClusterRefusesANodeThatIsSetUpWrongly(t *testing.T) {
 }
 
 func TestAClusterOverTLS(t *testing.T) {
+	t.Parallel()
 	ca := testcert.NewCA(t, "cluster")
 	c := newTrio(t, clusterCertificates(ca)...)
 	sub := c.nodes[0].connect("sub")
@@ -77,7 +79,7 @@ func TestAClusterOverTLS(t *testing.T) {
 	p.Publish("t", strings.Repeat("2", 3<<20), 0)
 	sub.Receive(`t "0"`, "t (3145728 bytes) qos=1 id=1", "t (3145728 bytes)")
 
-	stranger := serve(t, append(c.flags("stranger", freeAddress(t, 3), c.secret), clusterCertificates(testcert.NewCA(t, "other"))...)...)
+	stranger := serve(t, append(c.flags("stranger", freeAddress(t), c.secret), clusterCertificates(testcert.NewCA(t, "other"))...)...)
 	c.nodes[0].logged("TLS with another node has failed")
 	stranger.awaitReadiness("the node is waiting")
 }

@@ -46,9 +46,10 @@ func stopNATS(s *nats.Server) {
 }
 
 func TestAClusterOnExistingServers(t *testing.T) {
+	t.Parallel()
 	var listen, routes, configs, urls [3]string
 	for i := range routes {
-		listen[i], routes[i] = freeAddress(t, i), freeAddress(t, i+3)
+		listen[i], routes[i] = freeAddress(t), freeAddress(t)
 		urls[i] = "nats://weir:secret@" + listen[i]
 	}
 	var servers [3]*nats.Server
@@ -66,7 +67,7 @@ func TestAClusterOnExistingServers(t *testing.T) {
 	for want, args := range map[string][]string{
 		"running under the name node1": {"--node-name", "node1", "--cluster-nats", all},
 		"Authorization Violation":      {"--cluster-nats", "nats://weir:wrong@" + listen[0]},
-		"no servers available":         {"--cluster-nats", "nats://weir:secret@" + freeAddress(t, 6)},
+		"no servers available":         {"--cluster-nats", "nats://weir:secret@" + freeAddress(t)},
 		"may not use":                  {"--cluster-nats", all, "--cluster-name", "other"},
 	} {
 		output, status := execute(t, binary, append([]string{"serve", "--listen", "127.0.0.1:0", "--admin", "off"}, args...)...)

@@ -41,10 +41,10 @@ func (c *trio) sever(cut bool, node int, from ...int) {
 
 func nodeName(i int) string { return fmt.Sprint("node", i) }
 
-// freeAddress returns one that nothing else will take meanwhile, since it is not on 127.0.0.1.
-func freeAddress(t *testing.T, node int) string {
+// freeAddress returns an address on which nothing listens, and which no other test will take.
+func freeAddress(t *testing.T) string {
 	t.Helper()
-	ln, err := net.Listen("tcp", fmt.Sprintf("127.0.0.%d:0", 11+node))
+	ln, err := net.Listen("tcp", unusedHost()+":0")
 	must(t, err)
 	defer ln.Close()
 	return ln.Addr().String()
@@ -61,7 +61,7 @@ func planTrio(t *testing.T, args ...string) *trio {
 	c := &trio{t: t, secret: write(t, filepath.Join(t.TempDir(), "secret"), "a secret for tests\n")}
 	var listen [3]string
 	for i := range c.nodes {
-		listen[i] = freeAddress(t, i)
+		listen[i] = freeAddress(t)
 		c.peers = append(c.peers, c.proxy(i, listen[i]))
 	}
 	for i := range c.nodes {

@@ -26,6 +26,7 @@ func configured(t *testing.T, file string, flags ...string) (settings, error) {
 }
 
 func TestDefaultsAreThoseOfCore(t *testing.T) {
+	t.Parallel()
 	if s, err := configured(t, ""); err != nil || s.Limits.limits() != core.DefaultLimits() {
 		t.Errorf("%+v, %v", s, err)
 	}
@@ -53,6 +54,7 @@ func TestFlagsOverrideVariablesOverrideTheFile(t *testing.T) {
 }
 
 func TestFilesAsEditorsSaveThem(t *testing.T) {
+	t.Parallel()
 	const file = "# café\nlisten = \"a\"\ndata = \"données\"\n"
 	windows := strings.ReplaceAll(file, "\n", "\r\n")
 	texts := []string{"\ufeff" + windows, strings.ReplaceAll(file, "\n", "\r"), strings.TrimSpace(file)}
@@ -69,6 +71,7 @@ func TestFilesAsEditorsSaveThem(t *testing.T) {
 }
 
 func TestErrorsNameTheLineAndTheKey(t *testing.T) {
+	t.Parallel()
 	for line, want := range map[string]string{
 		`max_keep_alive = 60`:      `unknown key "max_keep_alive"; did you mean "max_keepalive"?`,
 		`colour = "blue"`:          `unknown key "colour"; docs/configuration.md`,
@@ -97,6 +100,7 @@ func TestErrorsNameTheLineAndTheKey(t *testing.T) {
 }
 
 func TestSyntaxErrorsDoNotRepeatSecrets(t *testing.T) {
+	t.Parallel()
 	for _, file := range []string{
 		`plugin = ["a.wasm,token=hunter2]`, "plugin = [\n\"a.wasm,token=hunter2\\,3\"\n]", `jwt_jwks = https://u:hunter2@id.example/keys`,
 	} {
@@ -107,6 +111,7 @@ func TestSyntaxErrorsDoNotRepeatSecrets(t *testing.T) {
 }
 
 func TestEverySettingIsDocumentedWithItsDefault(t *testing.T) {
+	t.Parallel()
 	manual, err := os.ReadFile("../../docs/configuration.md")
 	must(t, err)
 	parsed, err := newParser(new(commands)).Parse([]string{"serve"})

@@ -48,6 +48,7 @@ type siege struct {
 }
 
 func TestKillAtAnyMomentLosesAndDoublesNothing(t *testing.T) {
+	t.Parallel()
 	eachDriver(t, func(t *testing.T) {
 		s := newSiege(t)
 		for s.kills < *killCount && !s.hopeless() {

@@ -165,6 +165,7 @@ func (l *ledgerTopic) refusesOnlyDurableWork() {
 }
 
 func TestADiskThatTheBrokerFills(t *testing.T) {
+	t.Parallel()
 	s := serveOn(t, smallDisk(t, "200m"), "128MiB")
 	ledger, p := newLedgerTopic(s), s.connect("p")
 	ledger.storeUntilRefused(p)
@@ -178,6 +179,7 @@ func TestADiskThatTheBrokerFills(t *testing.T) {
 }
 
 func TestADiskThatSomethingElseFills(t *testing.T) {
+	t.Parallel()
 	disk := smallDisk(t, "300m")
 	s, filler := serveOn(t, disk, "128MiB"), filepath.Join(disk, "filler")
 	ledger, p := newLedgerTopic(s), s.connect("p")
@@ -198,6 +200,7 @@ func TestADiskThatSomethingElseFills(t *testing.T) {
 }
 
 func TestADiskWithoutAByteToSpare(t *testing.T) {
+	t.Parallel()
 	disk := smallDisk(t, "200m")
 	s, filler := serveOn(t, disk, "0"), filepath.Join(disk, "filler")
 	ledger, p := newLedgerTopic(s), s.connect("p")

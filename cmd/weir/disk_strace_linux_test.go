@@ -31,6 +31,7 @@ func (s *server) tamper(how string) (stop func()) {
 }
 
 func TestADiskWhoseFsyncFails(t *testing.T) {
+	t.Parallel()
 	for _, errno := range []string{"EIO", "ENOSPC"} {
 		t.Run(errno, func(t *testing.T) {
 			s := serve(t)
@@ -52,6 +53,7 @@ func TestADiskWhoseFsyncFails(t *testing.T) {
 }
 
 func TestADiskWhoseFsyncHangs(t *testing.T) {
+	t.Parallel()
 	s := serve(t)
 	ledger, p := newLedgerTopic(s), s.connect("p")
 	release := s.tamper("delay_enter=600s")
@@ -72,6 +74,7 @@ func TestADiskWhoseFsyncHangs(t *testing.T) {
 }
 
 func TestAClusterOutlivesADiskThatHangsOrFails(t *testing.T) {
+	t.Parallel()
 	c := newTrio(t)
 	sick := c.leader()
 	node, healthy := c.nodes[sick], c.nodes[(sick+1)%3]

@@ -10,6 +10,7 @@ import (
 )
 
 func TestDoctorSeesThisProcess(t *testing.T) {
+	t.Parallel()
 	output, status := execute(t, "sh", "-c", `ulimit -n 500 && exec "$0" doctor --connections 1000 --json`, binary)
 	var report doctor.Report
 	must(t, json.NewDecoder(strings.NewReader(output)).Decode(&report))

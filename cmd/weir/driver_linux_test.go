@@ -15,17 +15,17 @@ import (
 )
 
 // With forbiddenCall set, the test binary stands in for a container's runtime: it installs a
-// seccomp filter that refuses the system call with that number, and becomes the program named by confinedProgram.
-const forbiddenCall, confinedProgram = "TEST_FORBIDDEN_CALL", "TEST_CONFINED_PROGRAM"
+// seccomp filter that refuses the system call with that number, and executes its arguments.
+const forbiddenCall = "TEST_FORBIDDEN_CALL"
 
 func init() {
 	if call, err := strconv.Atoi(os.Getenv(forbiddenCall)); err == nil {
-		fmt.Fprintln(os.Stderr, execConfined(uint32(call), os.Getenv(confinedProgram)))
+		fmt.Fprintln(os.Stderr, execConfined(uint32(call), os.Args[1:]))
 		os.Exit(1)
 	}
 }
 
-func execConfined(call uint32, program string) error {
+func execConfined(call uint32, command []string) error {
 	runtime.LockOSThread() // the filter is this thread's
 	filter := []unix.SockFilter{
 		{Code: unix.BPF_LD | unix.BPF_W | unix.BPF_ABS}, // the call's number
@@ -40,34 +40,32 @@ func execConfined(call uint32, program string) error {
 	if _, _, errno := unix.Syscall(unix.SYS_PRCTL, unix.PR_SET_SECCOMP, unix.SECCOMP_MODE_FILTER, uintptr(unsafe.Pointer(&compiled))); errno != 0 {
 		return errno
 	}
-	return unix.Exec(program, os.Args, os.Environ())
+	return unix.Exec(command[0], command, os.Environ())
 }
 
-// forbid has every weir that the test starts run without a system call.
-func forbid(t *testing.T, call int) {
+// forbidding returns a command that executes its arguments with a system call forbidden.
+func forbidding(t *testing.T, call int) []string {
 	t.Helper()
 	self, err := os.Executable()
 	must(t, err)
-	weir := binary
-	t.Setenv(forbiddenCall, strconv.Itoa(call))
-	t.Setenv(confinedProgram, weir)
-	t.Cleanup(func() { binary = weir })
-	binary = self
+	return []string{"env", forbiddenCall + "=" + strconv.Itoa(call), self}
 }
 
 func TestWhereUringIsForbiddenNetpollServes(t *testing.T) {
+	t.Parallel()
 	mqtttest.NeedDriver(t, "uring") // or another cause would be named
 	for name, call := range map[string]int{
 		"io_uring_setup": unix.SYS_IO_URING_SETUP, "io_uring_register": unix.SYS_IO_URING_REGISTER, "io_uring_enter": unix.SYS_IO_URING_ENTER,
 	} {
 		t.Run(name, func(t *testing.T) {
-			forbid(t, call)
-			s := serve(t, "--io", "uring")
+			s := newServer(t, "--io", "uring")
+			s.wrapper = forbidding(t, call)
+			s.start()
 			if s.io != "netpoll" || !strings.Contains(s.ioRefusal, "seccomp") || !strings.Contains(s.ioRefusal, name) {
 				t.Errorf("the broker runs on %s, because of %q", s.io, s.ioRefusal)
 			}
 			s.connect("a").Disconnect()
-			if report, _ := execute(t, binary, "doctor"); !strings.Contains(report, "seccomp") {
+			if report, _ := execute(t, s.wrapper[0], append(s.wrapper[1:], binary, "doctor")...); !strings.Contains(report, "seccomp") {
 				t.Errorf("the doctor says:\n%s", report)
 			}
 		})
@@ -75,15 +73,17 @@ func TestWhereUringIsForbiddenNetpollServes(t *testing.T) {
 }
 
 func TestNetpollIsTheDefault(t *testing.T) {
+	t.Parallel()
 	if s := serve(t); s.io != "netpoll" || s.ioRefusal != "" {
 		t.Errorf("the broker runs on %s, because of %q", s.io, s.ioRefusal)
 	}
 }
 
 func TestThePortIsFreeRightAfterAKill(t *testing.T) {
+	t.Parallel()
 	eachDriver(t, func(t *testing.T) {
 		socket := "unix://" + mqtttest.SocketDir(t) + "/s"
-		s := serve(t, "--listen", "127.0.0.1:0", "--listen", socket)
+		s := serve(t, "--listen", unusedHost()+":0", "--listen", socket)
 		s.args = []string{"--listen", s.addrs[1], "--listen", socket}
 		for range 5 {
 			for i := range 200 {

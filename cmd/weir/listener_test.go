@@ -17,6 +17,7 @@ import (
 )
 
 func TestAURLOverridesTheSettings(t *testing.T) {
+	t.Parallel()
 	s, err := configured(t, `
 		tls_cert = "a.pem"
 		tls_client_ca = "ca.pem"
@@ -43,6 +44,7 @@ func TestAURLOverridesTheSettings(t *testing.T) {
 }
 
 func TestWrongListenersStopTheStartAndTheCheck(t *testing.T) {
+	t.Parallel()
 	ca := testcert.NewCA(t, "root")
 	cert, secure := ca.Server(), "tls://127.0.0.1:0"
 	for want, args := range map[string][]string{
@@ -85,6 +87,7 @@ func TestWrongListenersStopTheStartAndTheCheck(t *testing.T) {
 }
 
 func TestConfigCheckTouchesNothing(t *testing.T) {
+	t.Parallel()
 	running, ca, data := serve(t), testcert.NewCA(t, "root"), filepath.Join(t.TempDir(), "data")
 	file := write(t, filepath.Join(t.TempDir(), "weir.toml"), "\ufefflisten = ['"+running.addr+"', 'tls://:8883']\r\ndata = '"+data+"'\r\n")
 	output, status := execute(t, binary, append([]string{"config", "check", file}, certified(ca, "--tls-client-ca", ca.File())...)...)
@@ -97,6 +100,7 @@ func TestConfigCheckTouchesNothing(t *testing.T) {
 }
 
 func TestOrigins(t *testing.T) {
+	t.Parallel()
 	eachDriver(t, func(t *testing.T) {
 		s := serve(t, "--listen", "ws://127.0.0.1:0", "--ws-origin", "HTTPS://App.example.com:443/,https://*.example.net,http://localhost:3000")
 		for origin, allowed := range map[string]bool{
@@ -119,6 +123,7 @@ func TestOrigins(t *testing.T) {
 }
 
 func TestOnlyTrustedProxiesAreBelieved(t *testing.T) {
+	t.Parallel()
 	eachDriver(t, func(t *testing.T) {
 		socket := filepath.Join(t.TempDir(), "s")
 		s := serve(t, "--log-level", "debug", "--proxy-from", "192.0.2.0/24", "--listen", "[::1]:0?proxy_from=::1", "--listen", "unix://"+socket+"?proxy_from=unix")
@@ -143,13 +148,15 @@ func TestOnlyTrustedProxiesAreBelieved(t *testing.T) {
 }
 
 func TestSystemdIsTold(t *testing.T) {
+	t.Parallel()
 	path := filepath.Join(t.TempDir(), "n")
 	socket, err := net.ListenPacket("unixgram", path)
 	must(t, err)
 	defer socket.Close()
 	must(t, socket.SetReadDeadline(time.Now().Add(mqtttest.Patience)))
-	t.Setenv("NOTIFY_SOCKET", path)
-	s := serve(t)
+	s := newServer(t)
+	s.env = []string{"NOTIFY_SOCKET=" + path}
+	s.start()
 	s.reload()
 	s.stop()
 	for _, want := range []string{"READY=1", "RELOADING=1", "READY=1", "STOPPING=1"} {

@@ -12,6 +12,7 @@ import (
 )
 
 func TestMosquittoClients(t *testing.T) {
+	t.Parallel()
 	eachDriver(t, func(t *testing.T) {
 		host, port, err := net.SplitHostPort(serve(t).addr)
 		must(t, err)
@@ -40,6 +41,7 @@ func TestMosquittoClients(t *testing.T) {
 }
 
 func TestMosquittoClientsOverTLS(t *testing.T) {
+	t.Parallel()
 	eachDriver(t, func(t *testing.T) {
 		ca := testcert.NewCA(t, "root")
 		s, device := serve(t, certified(ca, "--listen", "tls://127.0.0.1:0", "--listen", "tls://127.0.0.1:0?tls_client_ca="+ca.File())...), ca.Client("pump")

@@ -35,7 +35,7 @@ func weirCommand(t *testing.T, args ...string) *exec.Cmd {
 	ctx, cancel := context.WithTimeout(t.Context(), 2*mqtttest.Patience)
 	t.Cleanup(cancel)
 	cmd := exec.CommandContext(ctx, binary, args...)
-	cmd.Dir, cmd.Env = t.TempDir(), append(os.Environ(), "GORACE=halt_on_error=1 atexit_sleep_ms=0")
+	cmd.Dir, cmd.Env = t.TempDir(), os.Environ()
 	return cmd
 }
 
@@ -85,6 +85,7 @@ func decoded[T any](o outcome) (value T) {
 }
 
 func TestStatusAndClientsShowSessions(t *testing.T) {
+	t.Parallel()
 	s := serve(t)
 	odd := s.connect(hostile, mqtttest.Persistent, mqtttest.User(hostile, "secret"), mqtttest.Will(hostile, "", 0, nil))
 	odd.Subscribe(hostile, 1)
@@ -133,6 +134,7 @@ func idsOf(page adminapi.ClientPage) (ids []string) {
 }
 
 func TestClientsJoinsPages(t *testing.T) {
+	t.Parallel()
 	s := serve(t)
 	want := []string{"a", "b" + strings.Repeat("\x1b", 65534), "c", "d", "e"}
 	for _, id := range want {
@@ -151,6 +153,7 @@ func TestClientsJoinsPages(t *testing.T) {
 }
 
 func TestKick(t *testing.T) {
+	t.Parallel()
 	eachDriver(t, func(t *testing.T) {
 		s := serve(t)
 		c := s.connect(hostile, mqtttest.Persistent)
@@ -191,6 +194,7 @@ func (s *server) follow(args ...string) (cmd *exec.Cmd, await func(parts ...stri
 }
 
 func TestTrace(t *testing.T) {
+	t.Parallel()
 	s := serve(t)
 	byClient, awaitText := s.follow("--client", hostile)
 	byTopic, awaitJSON := s.follow("--topic", "../#", "--json")

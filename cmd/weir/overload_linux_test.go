@@ -19,6 +19,7 @@ import (
 )
 
 func TestOverloadBySubscribersThatNeverRead(t *testing.T) {
+	t.Parallel()
 	overloaded(t, func(s *overload) {
 		for i, c := range s.crowd(*crowdSize, func(i int) []Option { return [][]Option{nil, {Expiry(1)}}[i%20/19] }) {
 			c.Subscribe("news", mqtt.QoS(i%2))
@@ -39,6 +40,7 @@ func TestOverloadBySubscribersThatNeverRead(t *testing.T) {
 }
 
 func TestOverloadByPacketsThatNeverEnd(t *testing.T) {
+	t.Parallel()
 	overloaded(t, func(s *overload) {
 		packet := (&mqtt.Publish{Topic: []byte("t"), Payload: make([]byte, 15<<20)}).Append(nil, mqtt.V5)
 		for _, c := range s.crowd(*crowdSize, nil) {
@@ -50,6 +52,7 @@ func TestOverloadByPacketsThatNeverEnd(t *testing.T) {
 }
 
 func TestOverloadByAFlood(t *testing.T) {
+	t.Parallel()
 	overloaded(t, func(s *overload) {
 		s.enlist(s.connect("deaf")).Subscribe("flood/#", 0)
 		s.enlist(s.connect("keeper", Expiry(1))).Subscribe("flood/stored", 1)
@@ -88,6 +91,7 @@ func TestOverloadByAFlood(t *testing.T) {
 }
 
 func TestOverloadByClientsThatPingAndNeverRead(t *testing.T) {
+	t.Parallel()
 	overloaded(t, func(s *overload) {
 		pings := []byte(strings.Repeat(string(Ping), 32<<10))
 		for _, c := range s.crowd(max(*crowdSize/100, 1), nil) {
@@ -98,6 +102,7 @@ func TestOverloadByClientsThatPingAndNeverRead(t *testing.T) {
 }
 
 func TestOverloadByChurn(t *testing.T) {
+	t.Parallel()
 	overloaded(t, func(s *overload) {
 		for round := range 5 {
 			for i, c := range s.crowd(*crowdSize, func(i int) []Option {
@@ -119,11 +124,12 @@ func TestOverloadByChurn(t *testing.T) {
 }
 
 func TestOverloadOfDescriptors(t *testing.T) {
+	t.Parallel()
 	const limit = 400
 	// The broker raises its soft limit to the hard one, and a shell lowers both.
-	script := write(t, filepath.Join(t.TempDir(), "weir"), fmt.Sprintf("#!/bin/sh\nulimit -n %d && exec %q \"$@\"\n", limit, binary))
-	defer func(was string) { binary = was }(binary)
-	binary = script
+	lowerLimit := func(s *server) {
+		s.wrapper = []string{"sh", "-c", fmt.Sprintf(`ulimit -n %d && exec "$@"`, limit), "sh"}
+	}
 	overloaded(t, func(s *overload) {
 		for range 2 * limit {
 			s.offer(s.dial(), NewConnect("").Append(nil), 1)
@@ -142,10 +148,11 @@ func TestOverloadOfDescriptors(t *testing.T) {
 		p.ExpectNothing()
 		must(s.t, unix.Prlimit(s.cmd.Process.Pid, unix.RLIMIT_NOFILE, &unix.Rlimit{Cur: limit, Max: limit}, nil))
 		late.Next()
-	})
+	}, lowerLimit)
 }
 
 func TestOverloadByAHungPlugin(t *testing.T) {
+	t.Parallel()
 	overloaded(t, func(s *overload) {
 		clients := s.crowd(*crowdSize, nil)
 		s.publishing(false) // nobody can, without the plugin
@@ -178,7 +185,9 @@ func TestOverloadByAHungPlugin(t *testing.T) {
 			return Matches("PUBACK *", s.resident.Next().Text)
 		})
 		s.publishing(true)
-	}, "--plugin", goPlugin(t, "./testdata/unruly", "unruly")+",weir.timeout=2s")
+	}, func(s *server) {
+		s.args = []string{"--plugin", goPlugin(s.t, "./testdata/unruly", "unruly") + ",weir.timeout=2s"}
+	})
 }
 
 // child returns the id of the broker's one child process.

@@ -5,9 +5,6 @@ import (
 	"fmt"
 	"net"
 	"net/http"
-	"runtime/debug"
-	"slices"
-	"strconv"
 	"strings"
 	"sync"
 	"sync/atomic"
@@ -36,12 +33,15 @@ type overload struct {
 	rounds    atomic.Int64
 }
 
-// overloaded runs attack on each driver, and checks what holds for any overload.
-func overloaded(t *testing.T, attack func(*overload), args ...string) {
+// overloaded runs attack on each driver, and checks what holds for any overload. Each setup is applied to the broker before it starts.
+func overloaded(t *testing.T, attack func(*overload), setups ...func(*server)) {
 	eachDriver(t, func(t *testing.T) {
-		s := &overload{cap: *memoryCap << 20}
-		t.Setenv("GOMEMLIMIT", strconv.FormatInt(s.cap/4*3, 10)) // as the broker does under a cgroup's limit
-		s.server = serve(t, args...)
+		s := &overload{server: newServer(t), cap: *memoryCap << 20}
+		s.env = []string{fineHeapProfile, fmt.Sprint("GOMEMLIMIT=", s.cap/4*3)} // the broker sets that share of a cgroup's limit
+		for _, setup := range setups {
+			setup(s.server)
+		}
+		s.start()
 		s.resident = s.connect("resident")
 		stop := s.keepHealthy()
 		defer stop()
@@ -54,7 +54,7 @@ func overloaded(t *testing.T, attack func(*overload), args ...string) {
 		s.offers.Wait()
 		slowest := stop()
 		t.Logf("under load: %v; the healthy client's %d rounds took at most %v", during, s.rounds.Load(), slowest.Round(time.Millisecond))
-		if during.heap > s.cap/2 || during.peakResident > s.cap && !raced() {
+		if during.heap > s.cap/2 || during.peakResident > s.cap && !raced() { // the race detector takes more memory than the broker
 			t.Errorf("the broker is beyond its %d MiB: %v\n%s", *memoryCap, during, during.growthSince(before))
 		}
 		// The pollers' and loops' tables keep their greatest size, and the broker remembers why the last clients left.
@@ -64,12 +64,6 @@ func overloaded(t *testing.T, attack func(*overload), args ...string) {
 			t.Errorf("%d bytes of input and %d of output are still charged", in, out)
 		}
 	})
-}
-
-// raced reports whether the broker has the race detector, whose own memory dwarfs the rest.
-func raced() bool {
-	info, ok := debug.ReadBuildInfo()
-	return ok && slices.Contains(info.Settings, debug.BuildSetting{Key: "-race", Value: "true"})
 }
 
 // keepHealthy has a client send itself small and large messages until stop, which returns the slowest round.

@@ -22,6 +22,7 @@ func packaged(t *testing.T, name string) string {
 }
 
 func TestPackagedConfigShowsEverySetting(t *testing.T) {
+	t.Parallel()
 	file := packaged(t, "weir.toml")
 	want, err := configured(t, "", "--data", "/var/lib/weir")
 	must(t, err)
@@ -55,12 +56,14 @@ func TestPackagedConfigShowsEverySetting(t *testing.T) {
 }
 
 func TestUnitHasTheLimitThatDoctorPromises(t *testing.T) {
+	t.Parallel()
 	if want := fmt.Sprintf("\nLimitNOFILE=%d\n", doctor.PackagedOpenFiles); !strings.Contains(packaged(t, "weir.service"), want) {
 		t.Errorf("the unit lacks %q", want)
 	}
 }
 
 func TestPackageVersionWithoutGit(t *testing.T) {
+	t.Parallel()
 	script, err := filepath.Abs("packaging/version.sh")
 	must(t, err)
 	for given, want := range map[string]string{"": "0.0.0\n", "v1.2.0": "1.2.0\n", "1.2.0-rc1": "1.2.0~rc1\n", "abc1234": "", "1 2": ""} {

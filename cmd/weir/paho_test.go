@@ -103,6 +103,7 @@ func (d *device) use5(addr, id string) {
 }
 
 func TestPahoClientsOfEveryVersionTalkToEachOther(t *testing.T) {
+	t.Parallel()
 	eachDriver(t, func(t *testing.T) {
 		s := serve(t)
 		var devices []*device
@@ -123,6 +124,7 @@ func TestPahoClientsOfEveryVersionTalkToEachOther(t *testing.T) {
 }
 
 func TestPahoRequestAndResponse(t *testing.T) {
+	t.Parallel()
 	eachDriver(t, func(t *testing.T) {
 		s := serve(t, "--max-keepalive", "60s")
 		join := func(filter string) (*paho.Client, chan *paho.Publish) {
@@ -153,6 +155,7 @@ func TestPahoRequestAndResponse(t *testing.T) {
 // Each device of a user is a persistent session. Conversations are QoS 1 and 2; the lobby is
 // a QoS 0 room, heard only by those who are present.
 func TestChatReachesOfflineDevicesAfterARestart(t *testing.T) {
+	t.Parallel()
 	eachDriver(t, func(t *testing.T) {
 		for name, end := range map[string]func(*server){"SIGTERM": (*server).stop, "SIGKILL": (*server).kill} {
 			t.Run(name, func(t *testing.T) {

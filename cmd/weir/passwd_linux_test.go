@@ -30,6 +30,7 @@ func openTerminal(t *testing.T) (keyboard, terminal *os.File) {
 }
 
 func TestPasswdPrompts(t *testing.T) {
+	t.Parallel()
 	keyboard, terminal := openTerminal(t)
 	echoes := func() bool {
 		state, err := unix.IoctlGetTermios(int(terminal.Fd()), unix.TCGETS)

@@ -37,6 +37,7 @@ func passwordWorks(t *testing.T, path, user, password string) bool {
 }
 
 func TestPasswdEdits(t *testing.T) {
+	t.Parallel()
 	path := filepath.Join(t.TempDir(), "passwd")
 	for _, step := range []struct{ input, args, user, password, form string }{
 		{"", "-c -b FILE anna one", "anna", "one", "anna:$7$10000$"},
@@ -58,6 +59,7 @@ func TestPasswdEdits(t *testing.T) {
 }
 
 func TestPasswdRefusalsLeaveTheFile(t *testing.T) {
+	t.Parallel()
 	const content = "anna:plain\n[section]\n"
 	path := filepath.Join(t.TempDir(), "passwd")
 	must(t, os.WriteFile(path, []byte(content), 0o600))
@@ -90,6 +92,7 @@ func TestPasswdRefusalsLeaveTheFile(t *testing.T) {
 }
 
 func TestPasswdUpgradesPlainText(t *testing.T) {
+	t.Parallel()
 	path := filepath.Join(t.TempDir(), "passwd")
 	must(t, os.WriteFile(path, []byte("anna:plain\n"), 0o600))
 	if output, status := runPasswd(path, "x", "FILE bob"); status != 0 || !strings.Contains(output, "the broker will refuse this file") {
@@ -101,6 +104,7 @@ func TestPasswdUpgradesPlainText(t *testing.T) {
 }
 
 func TestPasswdRunsTakeTurns(t *testing.T) {
+	t.Parallel()
 	path := filepath.Join(t.TempDir(), "passwd")
 	var runs sync.WaitGroup
 	for i := range 8 {

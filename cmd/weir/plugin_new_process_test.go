@@ -12,6 +12,7 @@ import (
 // It is here and not in package sdk because only a real weir knows the versions that it links,
 // and it has the tag because it downloads modules.
 func TestPluginNewBuildsAProcess(t *testing.T) {
+	t.Parallel()
 	dir := t.TempDir()
 	if output, status := execute(t, binary, "plugin", "new", "--lang", "go", dir); status != 0 {
 		t.Fatal(output)

@@ -8,6 +8,7 @@ import (
 )
 
 func TestPluginNew(t *testing.T) {
+	t.Parallel()
 	dir := filepath.Join(t.TempDir(), "My policy")
 	output, status := execute(t, binary, "plugin", "new", "--lang", "go", dir)
 	if want := "  cd '" + dir + "'\n  make\n  weir plugin test plugin.wasm,token=secret\n"; status != 0 || !strings.Contains(output, want) {
@@ -33,6 +34,7 @@ func TestPluginNew(t *testing.T) {
 }
 
 func TestCDLine(t *testing.T) {
+	t.Parallel()
 	for dir, want := range map[string]string{
 		"./": "", "a/b.c": "  cd a/b.c\n", "-x": "  cd ./-x\n", "Zoë's $HOME": `  cd 'Zoë'\''s $HOME'` + "\n",
 	} {

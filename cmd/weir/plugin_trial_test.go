@@ -30,6 +30,7 @@ func eventsOf(t *testing.T, lines ...string) ([]sample, error) {
 }
 
 func TestSamplePayloads(t *testing.T) {
+	t.Parallel()
 	for fields, want := range map[string]payload{
 		`"payload": "a\u0001"`:      "a\x01",
 		`"payload": {"temp": 21.0}`: `{"temp": 21.0}`,
@@ -44,6 +45,7 @@ func TestSamplePayloads(t *testing.T) {
 }
 
 func TestSampleMistakesAreNamed(t *testing.T) {
+	t.Parallel()
 	for line, want := range map[string]string{
 		`{"qos": "1"}`:                          `"qos" needs 0, 1 or 2, and has a JSON string`,
 		`{"retain": 1}`:                         `"retain" needs true or false`,
@@ -62,6 +64,7 @@ func TestSampleMistakesAreNamed(t *testing.T) {
 }
 
 func TestALoginKeepsItsChangesFromRoundToRound(t *testing.T) {
+	t.Parallel()
 	samples, err := eventsOf(t,
 		`{"hook": "authenticate", "method": "M", "password": "p", "expect": "challenge"}`,
 		`{"hook": "authenticate", "data": "proof", "expect": "allow"}`,
@@ -87,6 +90,7 @@ func TestALoginKeepsItsChangesFromRoundToRound(t *testing.T) {
 }
 
 func TestPassCanBeExpected(t *testing.T) {
+	t.Parallel()
 	samples, err := eventsOf(t,
 		`{"hook": "publish", "topic": "other", "expect": "pass"}`,
 		`{"hook": "publish", "topic": "other", "expect": "allow"}`,
@@ -102,6 +106,7 @@ func TestPassCanBeExpected(t *testing.T) {
 }
 
 func TestDefaultSamplesAreOnesThatABrokerCouldAsk(t *testing.T) {
+	t.Parallel()
 	command := pluginTestCommand{User: "a+", Payload: strings.Repeat("x", 31)}
 	output, err := tryHooks(t, hook.Hooks{
 		Authenticate:     func(context.Context, *hook.Client, *hook.Login) (hook.Verdict, error) { return hook.Deny("no"), nil },

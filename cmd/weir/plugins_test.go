@@ -6,38 +6,42 @@ import (
 	"os/exec"
 	"path/filepath"
 	"strings"
+	"sync"
 	"testing"
 
 	. "github.com/weirmq/weir/internal/mqtttest"
 )
 
+// pluginBuilds has a func() error for each plugin's name, which builds the plugin at its first call.
+var pluginBuilds sync.Map
+
 // goPlugin builds a Go plugin beside the binary, once. A name that ends in .wasm is WebAssembly.
 func goPlugin(t *testing.T, source, name string) string {
 	t.Helper()
 	path := filepath.Join(filepath.Dir(binary), name)
-	if _, err := os.Stat(path); err == nil {
-		return path
-	}
-	cmd := exec.Command("go", "build", "-o", path, source)
-	if cmd.Env = append(os.Environ(), "CGO_ENABLED=0"); strings.HasSuffix(name, ".wasm") {
-		cmd.Env, cmd.Args = append(cmd.Env, "GOOS=wasip1", "GOARCH=wasm"), []string{"go", "build", "-buildmode=c-shared", "-o", path, source}
-	}
-	if output, err := cmd.CombinedOutput(); err != nil {
-		t.Fatalf("build %s: %v\n%s", name, err, output)
-	}
+	stored, _ := pluginBuilds.LoadOrStore(name, sync.OnceValue(func() error { return buildPlugin(source, path) }))
+	build, _ := stored.(func() error)
+	must(t, build())
 	return path
+}
+
+func buildPlugin(source, path string) error {
+	args, env := []string{"build", stripped, "-o", path}, append(os.Environ(), "CGO_ENABLED=0")
+	if strings.HasSuffix(path, ".wasm") {
+		args, env = append(args, "-buildmode=c-shared"), append(env, "GOOS=wasip1", "GOARCH=wasm")
+	}
+	cmd := exec.Command("go", append(args, source)...)
+	cmd.Env = env
+	if output, err := cmd.CombinedOutput(); err != nil {
+		return fmt.Errorf("build %s: %w\n%s", source, err, output)
+	}
+	return nil
 }
 
 const goTenant = "../../sdk/examples/tenant/go"
 
-func write(t *testing.T, path, text string) string {
-	t.Helper()
-	must(t, os.WriteFile(path+".new", []byte(text), 0o700))
-	must(t, os.Rename(path+".new", path))
-	return path
-}
-
 func TestAnUnrulyGuestHurtsOnlyItsOwnMessage(t *testing.T) {
+	t.Parallel()
 	s := serve(t, "--plugin", goPlugin(t, "./testdata/unruly", "unruly.wasm"))
 	c, other := s.connect("c"), s.connect("other")
 	other.Subscribe("#", 0)
@@ -50,6 +54,7 @@ func TestAnUnrulyGuestHurtsOnlyItsOwnMessage(t *testing.T) {
 }
 
 func TestAProcessThatDiesOrIsLate(t *testing.T) {
+	t.Parallel()
 	eachDriver(t, func(t *testing.T) {
 		s := serve(t, "--plugin", goPlugin(t, "./testdata/unruly", "unruly")+",weir.timeout=3s")
 		c, other := s.connect("c"), s.connect("other")
@@ -66,6 +71,7 @@ func TestAProcessThatDiesOrIsLate(t *testing.T) {
 }
 
 func TestBadPluginSettingsStopTheStart(t *testing.T) {
+	t.Parallel()
 	dir := t.TempDir()
 	text, tenant := write(t, filepath.Join(dir, "text.wasm"), "hello"), goPlugin(t, goTenant, "tenant-process")
 	for want, args := range map[string][]string{
@@ -91,6 +97,7 @@ func TestBadPluginSettingsStopTheStart(t *testing.T) {
 }
 
 func TestPluginTestAndInspect(t *testing.T) {
+	t.Parallel()
 	tenant := goPlugin(t, goTenant, "tenant-process") + `,token=a\,b`
 	events := func(lines string) []string {
 		return []string{"test", tenant, "--repeat", "3", "--events", write(t, filepath.Join(t.TempDir(), "events"), lines)}

@@ -26,7 +26,7 @@ func (s *server) clientCommand(line string, more ...string) *exec.Cmd {
 		args = append(args, "--addr", s.addr)
 	}
 	cmd := exec.CommandContext(ctx, binary, args...)
-	cmd.Env = append(os.Environ(), "GORACE=halt_on_error=1 atexit_sleep_ms=0")
+	cmd.Env = os.Environ()
 	return cmd
 }
 
@@ -56,6 +56,7 @@ func (s *server) fails(status int, want, line string, more ...string) {
 }
 
 func TestPubPayloads(t *testing.T) {
+	t.Parallel()
 	s := serve(t)
 	c := s.connect("watcher")
 	c.Subscribe("#", 0)
@@ -86,6 +87,7 @@ func TestPubPayloads(t *testing.T) {
 }
 
 func TestSubOutput(t *testing.T) {
+	t.Parallel()
 	s := serve(t)
 	s.prints("", "pub a\u202e -r -q 1 --user-property k=v -m", "\x1b[2J\n\xff")
 	s.prints(`\x1b[2J\n\xff`+"\n", "sub # -C 1")
@@ -105,6 +107,7 @@ func TestSubOutput(t *testing.T) {
 }
 
 func TestSubTakesOnlyItsCountFromASession(t *testing.T) {
+	t.Parallel()
 	s := serve(t, "--receive-maximum", "3")
 	for _, options := range []string{"-q 1 -V 5", "-q 2 -V 5", "-q 2 -V 3.1.1"} {
 		id := strings.ReplaceAll(options, " ", "")[1:]
@@ -125,6 +128,7 @@ func TestSubTakesOnlyItsCountFromASession(t *testing.T) {
 }
 
 func TestPubReleasesAnIDThatItsSessionHasLeft(t *testing.T) {
+	t.Parallel()
 	s := serve(t)
 	watcher, earlier := s.connect("watcher"), s.connect("p", mqtttest.Persistent)
 	watcher.Subscribe("a", 0)
@@ -136,6 +140,7 @@ func TestPubReleasesAnIDThatItsSessionHasLeft(t *testing.T) {
 }
 
 func TestClientRefusals(t *testing.T) {
+	t.Parallel()
 	users := testcert.File(t, "users", nil)
 	if output, status := execute(t, binary, "passwd", "-b", "--", users, "anna", "-secret"); status != 0 {
 		t.Fatal(output)
@@ -160,6 +165,7 @@ func TestClientRefusals(t *testing.T) {
 }
 
 func TestClientUsage(t *testing.T) {
+	t.Parallel()
 	s := &server{t: t, addr: "unix://" + t.TempDir() + "/none"}
 	for line, want := range map[string]string{
 		"pub":                                "name a topic",
@@ -182,6 +188,7 @@ func TestClientUsage(t *testing.T) {
 }
 
 func TestSubEnds(t *testing.T) {
+	t.Parallel()
 	s := serve(t)
 	s.prints("", "pub a ready -r -q 1")
 	start := func() (*exec.Cmd, *strings.Builder) {
@@ -206,6 +213,7 @@ func TestSubEnds(t *testing.T) {
 }
 
 func TestPubAndSubOverEachTransport(t *testing.T) {
+	t.Parallel()
 	eachDriver(t, func(t *testing.T) {
 		ca := testcert.NewCA(t, "ca")
 		broker, device := ca.Server(), ca.Client("device")

@@ -31,6 +31,7 @@ require("mqtt").connectAsync(url, { ca: require("fs").readFileSync(ca), protocol
 });`
 
 func TestMQTTJS(t *testing.T) {
+	t.Parallel()
 	eachDriver(t, func(t *testing.T) {
 		ca := testcert.NewCA(t, "root")
 		s := serve(t, certified(ca, "--listen", "ws://127.0.0.1:0", "--listen", "wss://127.0.0.1:0")...)
@@ -48,6 +49,7 @@ func TestMQTTJS(t *testing.T) {
 }
 
 func TestThroughHAProxy(t *testing.T) {
+	t.Parallel()
 	eachDriver(t, func(t *testing.T) {
 		ca := testcert.NewCA(t, "root")
 		s := serve(t, certified(ca, "--log-level", "debug", "--proxy-from", "127.0.0.1", "--listen", "tls://127.0.0.1:0")...)

@@ -23,6 +23,7 @@ func addUser(t *testing.T, path, name string) {
 }
 
 func TestReloadOfPasswordsAndACL(t *testing.T) {
+	t.Parallel()
 	eachDriver(t, func(t *testing.T) {
 		dir := t.TempDir()
 		passwords, rules := filepath.Join(dir, "passwd"), write(t, filepath.Join(dir, "acl"), "pattern a/#\nuser ann\ntopic b/#\n")
@@ -61,6 +62,7 @@ func TestReloadOfPasswordsAndACL(t *testing.T) {
 }
 
 func TestReloadOfTheConfigFile(t *testing.T) {
+	t.Parallel()
 	dir, tenant := t.TempDir(), goPlugin(t, goTenant, "tenant-process")
 	config, link := filepath.Join(dir, "weir.toml"), filepath.Join(dir, "policy")
 	must(t, os.Symlink(tenant, link))
@@ -103,6 +105,7 @@ func TestReloadOfTheConfigFile(t *testing.T) {
 }
 
 func TestReloadsLeaveNothingBehind(t *testing.T) {
+	t.Parallel()
 	s := serve(t, "--plugin", goPlugin(t, goTenant, "tenant-process")+",token=t")
 	c := s.connect("c", User("u", "t"))
 	descriptors := func() int {
@@ -127,6 +130,7 @@ func signedToken(secret, claims string) string {
 }
 
 func TestTokensBesidePasswordsAndAnACL(t *testing.T) {
+	t.Parallel()
 	dir, secret := t.TempDir(), strings.Repeat("secret", 6)
 	passwords := filepath.Join(dir, "passwd")
 	addUser(t, passwords, "ann")

@@ -10,6 +10,7 @@ import (
 )
 
 func TestReloadCommand(t *testing.T) {
+	t.Parallel()
 	dir := t.TempDir()
 	acl := write(t, filepath.Join(dir, "acl"), "topic a\n")
 	config := write(t, filepath.Join(dir, "weir.toml"), fmt.Sprintf("acl_file = %q\n", acl))

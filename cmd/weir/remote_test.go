@@ -66,6 +66,7 @@ func TestTheBrokerIsFound(t *testing.T) {
 }
 
 func TestTheDefaultsAreThoseOfServe(t *testing.T) {
+	t.Parallel()
 	c := new(commands)
 	_, err := newParser(c).Parse([]string{"serve"})
 	if s := c.Serve.Settings; err != nil || s.Admin != defaultAdminAddress || s.Data != defaultDataFolder {
@@ -96,6 +97,7 @@ func answering(t *testing.T, status int, kind, body string) string {
 }
 
 func TestErrorsSayWhatToDo(t *testing.T) {
+	t.Parallel()
 	s := serve(t)
 	ask(t, s.admin, "status").expect(1, "does not accept the token from WEIR_ADMIN_TOKEN")
 	ask(t, s.addr, "status").expect(1, "not Weir's admin port")
@@ -103,7 +105,7 @@ func TestErrorsSayWhatToDo(t *testing.T) {
 	config := write(t, t.TempDir()+"/weir.toml", fmt.Sprintf("admin = %q\ndata = %q\n", s.admin, s.data))
 	outcomeOf(t, weirCommand(t, "status", "--config", config)).expect(0, "ready")
 
-	silent, err := net.Listen("tcp", "127.0.0.1:0")
+	silent, err := net.Listen("tcp", unusedHost()+":0")
 	must(t, err)
 	ask(t, silent.Addr().String(), "status", "--timeout", "50ms").expect(1, "has not answered within 50ms")
 	ask(t, silent.Addr().String(), "trace", "--client", "c", "--timeout", "50ms").expect(1, "has not answered within 50ms")
@@ -121,6 +123,7 @@ func TestErrorsSayWhatToDo(t *testing.T) {
 }
 
 func TestTheTokenIsNotSentOn(t *testing.T) {
+	t.Parallel()
 	var requests atomic.Int32
 	other := httptest.NewServer(http.HandlerFunc(func(http.ResponseWriter, *http.Request) { requests.Add(1) }))
 	defer other.Close()
@@ -134,6 +137,7 @@ func TestTheTokenIsNotSentOn(t *testing.T) {
 }
 
 func TestAdminOverTLS(t *testing.T) {
+	t.Parallel()
 	ca := testcert.NewCA(t, "operations")
 	start := func(cert *testcert.Cert) string {
 		mock := httptest.NewUnstartedServer(http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) { w.WriteHeader(http.StatusNoContent) }))

@@ -13,12 +13,14 @@ import (
 )
 
 func TestVersion(t *testing.T) {
+	t.Parallel()
 	if output, status := execute(t, binary, "version"); status != 0 || !strings.HasPrefix(output, "weir ") {
 		t.Errorf("%d: %s", status, output)
 	}
 }
 
 func TestAFailedStartIsOneLine(t *testing.T) {
+	t.Parallel()
 	running, newer := serve(t), t.TempDir()
 	must(t, os.WriteFile(filepath.Join(newer, "FORMAT"), []byte("weir store format 7\n"), 0o600))
 	free := []string{"--listen", "127.0.0.1:0"}
@@ -42,6 +44,7 @@ func TestAFailedStartIsOneLine(t *testing.T) {
 }
 
 func TestSIGTERMTellsClientsAndKeepsTheirState(t *testing.T) {
+	t.Parallel()
 	eachDriver(t, func(t *testing.T) {
 		s := serve(t)
 		c := s.hello("a", mqtttest.Persistent, mqtttest.Will("t", "gone", 1, nil))
@@ -57,6 +60,7 @@ func TestSIGTERMTellsClientsAndKeepsTheirState(t *testing.T) {
 }
 
 func TestTheLogNamesTheClientAndTheCause(t *testing.T) {
+	t.Parallel()
 	eachDriver(t, func(t *testing.T) {
 		s := serve(t)
 		c := s.hello("sensor\n\u202e17")
@@ -74,6 +78,7 @@ func TestTheLogNamesTheClientAndTheCause(t *testing.T) {
 }
 
 func TestHealthChecks(t *testing.T) {
+	t.Parallel()
 	healthy, full := serve(t), serve(t, "--min-free-disk", "1000000TB")
 	for url, want := range map[string]int{healthy.admin + "/readyz": 200, full.admin + "/healthz": 200, full.admin + "/readyz": 503} {
 		reply, err := http.Get(url)
@@ -85,6 +90,9 @@ func TestHealthChecks(t *testing.T) {
 }
 
 func TestEmptyVariablesAreUnset(t *testing.T) {
-	t.Setenv("WEIR_MAX_KEEPALIVE", "")
-	serve(t).hello("a").Expect("CONNACK 0x00")
+	t.Parallel()
+	s := newServer(t)
+	s.env = []string{"WEIR_MAX_KEEPALIVE="}
+	s.start()
+	s.hello("a").Expect("CONNACK 0x00")
 }

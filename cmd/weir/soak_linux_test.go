@@ -35,6 +35,7 @@ const (
 type soak struct {
 	*server
 	dir     string
+	temp    string // the broker's TMPDIR
 	ca      *testcert.CA
 	tls     *tls.Config
 	http    *http.Client
@@ -46,12 +47,13 @@ type soak struct {
 }
 
 func TestSoak(t *testing.T) {
+	t.Parallel()
 	eachDriver(t, func(t *testing.T) {
 		s := startSoak(t)
 		if *soakTime >= flatFrom {
 			s.fillMemoryOfIDs()
 		}
-		before, temporary := s.vitals(), entriesOf(t, os.TempDir())
+		before, temporary := s.vitals(), entriesOf(t, s.temp)
 		var actors sync.WaitGroup
 		defer actors.Wait()
 		defer s.halt()
@@ -77,7 +79,7 @@ func TestSoak(t *testing.T) {
 		s.renew()
 		s.returnsTo(before)
 		mqtttest.Eventually(t, "the old plugins' files have gone", func() bool {
-			return len(strings.Fields(entriesOf(t, os.TempDir()))) <= len(strings.Fields(temporary))
+			return len(strings.Fields(entriesOf(t, s.temp))) <= len(strings.Fields(temporary))
 		})
 		t.Logf("\nbefore: %v\n after: %v", before, s.vitals())
 	})
@@ -87,9 +89,10 @@ func startSoak(t *testing.T) *soak {
 	s := &soak{dir: t.TempDir(), ca: testcert.NewCA(t, "soak"), http: &http.Client{Transport: &http.Transport{DisableKeepAlives: true}, Timeout: mqtttest.Patience}}
 	s.tls = s.ca.ClientConfig(nil)
 	s.traffic, s.halt = context.WithCancel(t.Context())
-	t.Setenv("TMPDIR", mqtttest.SocketDir(t))
+	s.temp = mqtttest.SocketDir(t)
 	s.server = newServer(t, "--config", s.file("weir.toml"), "--password-file", s.file("passwd"), "--acl-file", s.file("acl"),
 		"--tls-cert", s.file("cert.pem"), "--listen", "tls://127.0.0.1:0", "--listen", "ws://127.0.0.1:0", "--listen", "wss://127.0.0.1:0", "--sys-interval", "1s")
+	s.env = []string{fineHeapProfile, "TMPDIR=" + s.temp}
 	if output, status := execute(t, binary, "passwd", "-b", "--iterations", "101", s.file("passwd"), "soak", "secret"); status != 0 {
 		t.Fatal(output)
 	}

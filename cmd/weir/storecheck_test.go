@@ -59,6 +59,7 @@ func flipBit(t *testing.T, path string, at func(size int) int) {
 }
 
 func TestStoreCheckCountsASoundFolder(t *testing.T) {
+	t.Parallel()
 	data := compatCopy(t, "data")
 	checkStore(t, data).expect(0, "state sound\n", "sessions 22\n", "shared groups 2\n", "retained 7\n", "wills 4\n")
 	if s := decoded[storeSummary](checkStore(t, data, "--json")); !s.Sound || s.Problems == nil || s.Queued != 29 || s.Subscriptions != 21 {
@@ -72,6 +73,7 @@ func TestStoreCheckCountsASoundFolder(t *testing.T) {
 }
 
 func TestSalvageKeepsAllThatTheDamageHasSpared(t *testing.T) {
+	t.Parallel()
 	for file, harm := range map[string]func(path string){
 		"FORMAT":             func(path string) { must(t, os.Remove(path)) },
 		"db/MANIFEST-000010": func(path string) { must(t, os.Truncate(path, 0)) },
@@ -93,6 +95,7 @@ func TestSalvageKeepsAllThatTheDamageHasSpared(t *testing.T) {
 }
 
 func TestTheLossOfTheLastAcknowledgedMessageIsNoticed(t *testing.T) {
+	t.Parallel()
 	s := serve(t)
 	c := s.connect("c", Persistent)
 	c.Subscribe("t", 1)

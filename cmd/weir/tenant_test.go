@@ -11,6 +11,7 @@ import (
 )
 
 func TestGoTenants(t *testing.T) {
+	t.Parallel()
 	eachDriver(t, func(t *testing.T) {
 		for _, name := range []string{"tenant-go.wasm", "tenant-process"} {
 			t.Run(name, func(t *testing.T) { testTenant(t, goPlugin(t, goTenant, name)) })

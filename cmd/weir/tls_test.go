@@ -40,6 +40,7 @@ func (s *server) refusesTLS(config *tls.Config, cause string) {
 }
 
 func TestAClientsCertificateGivesItsUserName(t *testing.T) {
+	t.Parallel()
 	eachDriver(t, func(t *testing.T) {
 		ca, dir := testcert.NewCA(t, "devices"), t.TempDir()
 		users := filepath.Join(dir, "users")
@@ -65,6 +66,7 @@ func TestAClientsCertificateGivesItsUserName(t *testing.T) {
 }
 
 func TestWithoutACertificateNobodyCanClaimItsName(t *testing.T) {
+	t.Parallel()
 	eachDriver(t, func(t *testing.T) {
 		ca := testcert.NewCA(t, "devices")
 		s := serve(t, certified(ca, "--listen", "tls://127.0.0.1:0", "--tls-client-ca", ca.File(), "--tls-client-auth", "optional", "--tls-identity-as-username")...)
@@ -75,6 +77,7 @@ func TestWithoutACertificateNobodyCanClaimItsName(t *testing.T) {
 }
 
 func TestIdentities(t *testing.T) {
+	t.Parallel()
 	cert := testcert.NewCA(t, "devices").Client("pump", func(c *x509.Certificate) {
 		c.Subject.Organization, c.DNSNames, c.EmailAddresses = []string{"Example"}, []string{"pump.example", "other.example"}, []string{"pump@example.com"}
 		c.URIs = []*url.URL{{Scheme: "spiffe", Host: "example", Path: "/pump"}}
@@ -89,6 +92,7 @@ func TestIdentities(t *testing.T) {
 }
 
 func TestCertificatesReloadWithoutDroppingAnyone(t *testing.T) {
+	t.Parallel()
 	eachDriver(t, func(t *testing.T) {
 		first, second, devices, dir := testcert.NewCA(t, "first"), testcert.NewCA(t, "second"), testcert.NewCA(t, "devices"), t.TempDir()
 		both, authorities, crl := filepath.Join(dir, "both.pem"), filepath.Join(dir, "ca.pem"), filepath.Join(dir, "crl.pem")
@@ -138,6 +142,7 @@ func TestCertificatesReloadWithoutDroppingAnyone(t *testing.T) {
 }
 
 func TestTheLeastTLSVersion(t *testing.T) {
+	t.Parallel()
 	eachDriver(t, func(t *testing.T) {
 		ca := testcert.NewCA(t, "root")
 		s := serve(t, certified(ca, "--listen", "tls://127.0.0.1:0", "--listen", "tls://127.0.0.1:0?tls_min_version=1.3")...)

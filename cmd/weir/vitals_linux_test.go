@@ -27,6 +27,9 @@ const heapAllowance = 4 << 20
 // profilePatience is long because a heap profile names thousands of stacks, which takes seconds of processor time.
 const profilePatience = 5 * mqtttest.Patience
 
+// fineHeapProfile belongs in the environment of a broker whose vitals are read. At the usual rate, a heap profile is too coarse to show a leak.
+const fineHeapProfile = "GODEBUG=memprofilerate=16384"
+
 // storeBuffers matches the functions that allocate Pebble's memtables, block cache, batch and log blocks.
 var storeBuffers = regexp.MustCompile(`pebble/v2/(internal/(manual|cache|rawalloc)|record)\.`)
 
