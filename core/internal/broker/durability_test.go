@@ -134,7 +134,7 @@ func TestAFloodWaitsForTheDisk(t *testing.T) {
 	const total = 400
 	run(t, func(w *world) {
 		p, other := w.connect("p"), w.connect("other")
-		w.disk.stall()
+		w.stallCommitter()
 		sent := make(chan error, 1)
 		go func() {
 			var err error
@@ -216,7 +216,7 @@ func TestRetainedDeliveriesWaitForACongestedDisk(t *testing.T) {
 	run(t, func(w *world) {
 		retainMany(w, w.connect("p"), topics, kilobytes16)
 		c := w.subscriber("a", "#", 1, Persistent)
-		w.disk.stall()
+		w.stallCommitter()
 		received := make(chan int)
 		go func() {
 			n := 0

@@ -141,7 +141,7 @@ func TestManyPublishersDoNotSwampTheJournal(t *testing.T) {
 			}})
 			w.subscriber("keeper", "stored/#", 1, Persistent).Disconnect()
 			live := w.subscriber("live", "free!", 0)
-			w.disk.stall()
+			w.stallCommitter()
 			var clients []*Client
 			for i := range publishers {
 				c := w.connect(strconv.Itoa(i))

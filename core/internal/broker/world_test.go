@@ -408,10 +408,11 @@ func (c *fakeClock) advance(d time.Duration) {
 
 // fakeDisk is a file system in memory that can stall, fill up and lose power.
 type fakeDisk struct {
-	mem   *vfs.MemFS
-	gate  atomic.Pointer[chan struct{}]
-	syncs atomic.Int64
-	full  atomic.Bool
+	mem          *vfs.MemFS
+	gate         atomic.Pointer[chan struct{}]
+	stalledSyncs atomic.Int64 // the fsyncs that wait at the gate
+	syncs        atomic.Int64
+	full         atomic.Bool
 }
 
 type usageFS struct {
@@ -430,7 +431,9 @@ func (d *fakeDisk) fs() vfs.FS {
 	return usageFS{errorfs.Wrap(d.mem, errorfs.InjectorFunc(func(op errorfs.Op) error {
 		if (op.Kind == errorfs.OpFileSync || op.Kind == errorfs.OpFileSyncData) && strings.HasSuffix(op.Path, ".log") {
 			if gate := d.gate.Load(); gate != nil {
+				d.stalledSyncs.Add(1)
 				<-*gate
+				d.stalledSyncs.Add(-1)
 			}
 			d.syncs.Add(1)
 		}
@@ -442,6 +445,15 @@ func (d *fakeDisk) fs() vfs.FS {
 func (d *fakeDisk) stall() {
 	gate := make(chan struct{})
 	d.gate.Store(&gate)
+}
+
+// stallCommitter stalls the disk, and returns once the committer is waiting in an fsync. All that is appended from
+// then on stays in the open batch. An idle committer would still take one batch, of any size, and so end a congestion.
+func (w *world) stallCommitter() {
+	w.Helper()
+	w.disk.stall()
+	w.b.store.Append(store.Will{ClientID: "nobody"}) // deletes a will that does not exist
+	Eventually(w.T, "the committer waits for the disk", func() bool { return w.disk.stalledSyncs.Load() > 0 })
 }
 
 func (d *fakeDisk) resume() {
