@@ -11,6 +11,7 @@ import (
 )
 
 func TestABadPacketClosesOnlyItsConnection(t *testing.T) {
+	t.Parallel()
 	publish := func(topic string, props mqtt.Properties) Appender {
 		return &mqtt.Publish{Topic: []byte(topic), Properties: props}
 	}
@@ -60,6 +61,7 @@ func TestABadPacketClosesOnlyItsConnection(t *testing.T) {
 }
 
 func TestReasonStrings(t *testing.T) {
+	t.Parallel()
 	run(t, func(w *world) {
 		for _, wanted := range []uint32{0, 1} {
 			c := w.connect("", With(mqtt.RequestProblemInfo, wanted))
@@ -75,6 +77,7 @@ func TestReasonStrings(t *testing.T) {
 }
 
 func TestMQTT31MaySetUnusedFlags(t *testing.T) {
+	t.Parallel()
 	flagged := func(first byte, packet []byte) Raw { return append(Raw{first}, packet[1:]...) }
 	subscribe := (&mqtt.Subscribe{ID: 1, Subscriptions: filters(1, "t")}).Append(nil, mqtt.V31)
 	run(t, func(w *world) {
@@ -92,6 +95,7 @@ func TestMQTT31MaySetUnusedFlags(t *testing.T) {
 }
 
 func TestSubscribeRepeatedBeforeItsSuback(t *testing.T) {
+	t.Parallel()
 	sessionKinds(t, func(w *world, kind Option) {
 		c, subscribe := w.connect("a", Version(mqtt.V311), kind), &mqtt.Subscribe{ID: 1, Subscriptions: filters(0, "t")}
 		c.Send(subscribe, subscribe, subscribe)
@@ -103,6 +107,7 @@ func TestSubscribeRepeatedBeforeItsSuback(t *testing.T) {
 }
 
 func TestOtherProtocolsAreNamed(t *testing.T) {
+	t.Parallel()
 	run(t, func(w *world) {
 		for _, tt := range [][2]string{
 			{"GET /mqtt HTTP/1.1\r\nHost: x\r\n\r\n", "HTTP"},
@@ -120,6 +125,7 @@ func TestOtherProtocolsAreNamed(t *testing.T) {
 }
 
 func TestConnectLimits(t *testing.T) {
+	t.Parallel()
 	run(t, func(w *world) {
 		large := w.open(mqtt.V5)
 		large.Send(Raw("\x10\x80\x80\x40\x00\x04MQTT\x05"))
@@ -138,6 +144,7 @@ func TestConnectLimits(t *testing.T) {
 }
 
 func TestClientTextStaysTextInTheLog(t *testing.T) {
+	t.Parallel()
 	run(t, func(w *world) {
 		c := w.connect("a\nlevel=ERROR \x1b[2J" + strings.Repeat("x", 5000))
 		c.Send(Raw{0, 0})
@@ -149,6 +156,7 @@ func TestClientTextStaysTextInTheLog(t *testing.T) {
 }
 
 func TestTheLogIsRateLimited(t *testing.T) {
+	t.Parallel()
 	run(t, func(w *world) {
 		c := w.connect("a")
 		w.flood(c, 1000, func(int) *mqtt.Publish { return c.Message("$SYS/x", "", 0) })

@@ -18,7 +18,6 @@ import (
 // newCluster returns one whose nodes notice a failure within a second or two.
 func newCluster(t *testing.T) *world {
 	t.Helper()
-	t.Parallel()
 	w := newWorld(t, "memory/cluster")
 	w.stop()
 	w.beat, w.keep = 100*time.Millisecond, 1
@@ -38,6 +37,7 @@ func (w *world) kill(node int) {
 }
 
 func TestADeadNodesSessionsAndWillsPassToTheOthers(t *testing.T) {
+	t.Parallel()
 	w := newCluster(t)
 	watcher := w.at(0).subscriber("watcher", "will/#", 2)
 	c := w.at(1).subscriber("c", "t", 2, Persistent, Will("will/c", "gone", 2, nil))
@@ -66,6 +66,7 @@ func TestADeadNodesSessionsAndWillsPassToTheOthers(t *testing.T) {
 }
 
 func TestANodeThatIsCutOffAcknowledgesNothingAndRejoins(t *testing.T) {
+	t.Parallel()
 	w := newCluster(t)
 	w.at(0).subscriber("keeper", "t", 1, Persistent).Disconnect()
 	p, idle := w.at(2).connect("p"), w.at(2).connect("idle")
@@ -98,6 +99,7 @@ func TestANodeThatIsCutOffAcknowledgesNothingAndRejoins(t *testing.T) {
 }
 
 func TestANodeRejoinsOnlyOnceItsCopyOfTheJournalGoesOn(t *testing.T) {
+	t.Parallel()
 	w := newCluster(t)
 	node, other := w.members[2].b.node, w.members[0].b.node
 	w.links[2].Copy(node.Status().Last)
@@ -117,6 +119,7 @@ func TestANodeRejoinsOnlyOnceItsCopyOfTheJournalGoesOn(t *testing.T) {
 }
 
 func TestANodeThatTheOthersHaveLeftTurnsUnready(t *testing.T) {
+	t.Parallel()
 	w := newCluster(t)
 	c := w.at(0).connect("c")
 	w.members[1].stopBroker()
@@ -127,6 +130,7 @@ func TestANodeThatTheOthersHaveLeftTurnsUnready(t *testing.T) {
 }
 
 func TestQoS0GoesOnlyToNodesThatWantIt(t *testing.T) {
+	t.Parallel()
 	w := newWorld(t, "memory/cluster")
 	p := w.at(0).connect("p")
 	for i := range 100 { // each right after its SUBACK
@@ -146,6 +150,7 @@ func TestQoS0GoesOnlyToNodesThatWantIt(t *testing.T) {
 }
 
 func TestANodeThatTakesNothingHoldsUpNoPublisher(t *testing.T) {
+	t.Parallel()
 	w := newCluster(t)
 	w.at(1).subscriber("far", "t", 0)
 	near, p := w.at(0).subscriber("near", "t", 0), w.at(0).connect("p")
@@ -157,6 +162,7 @@ func TestANodeThatTakesNothingHoldsUpNoPublisher(t *testing.T) {
 }
 
 func TestBusyNodesDoNotPassAGroupsMessageToAndFro(t *testing.T) {
+	t.Parallel()
 	w := newWorld(t, "memory/cluster")
 	const group = "$share/g/t"
 	p := w.at(0).connect("p")
@@ -183,6 +189,7 @@ func TestBusyNodesDoNotPassAGroupsMessageToAndFro(t *testing.T) {
 }
 
 func TestOperatorsSeeTheClientsOfAllNodes(t *testing.T) {
+	t.Parallel()
 	w := newWorld(t, "memory/cluster")
 	for i := range 7 {
 		w.at(i % 3).connect(strconv.Itoa(i))

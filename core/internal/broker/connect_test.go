@@ -12,6 +12,7 @@ import (
 )
 
 func TestConnectRefusals(t *testing.T) {
+	t.Parallel()
 	authMethod := func(p *mqtt.Connect) { p.Properties = p.Properties.AddString(mqtt.AuthMethod, "SCRAM-SHA-1") }
 	long := strings.Repeat("x", 24)
 	run(t, func(w *world) {
@@ -44,6 +45,7 @@ func TestConnectRefusals(t *testing.T) {
 }
 
 func TestUnknownProtocolLevel(t *testing.T) {
+	t.Parallel()
 	run(t, func(w *world) {
 		for _, level := range []mqtt.Version{2, 6, 0x84} {
 			c := w.open(mqtt.V311)
@@ -55,10 +57,12 @@ func TestUnknownProtocolLevel(t *testing.T) {
 }
 
 func TestClientIDsOfAnyLengthByDefault(t *testing.T) {
+	t.Parallel()
 	runVersions(t, func(w *world, v Option) { w.connect(strings.Repeat("é", 30_000), v, Persistent).ExpectNothing() })
 }
 
 func TestAssignedClientIDs(t *testing.T) {
+	t.Parallel()
 	run(t, func(w *world) {
 		first, second := w.connect("", Version(mqtt.V311)), w.connect("", Version(mqtt.V311))
 		first.ExpectNothing()
@@ -72,6 +76,7 @@ func TestAssignedClientIDs(t *testing.T) {
 }
 
 func TestConnackAnnouncesTheLimits(t *testing.T) {
+	t.Parallel()
 	run(t, func(w *world) {
 		for keepAlive, want := range map[uint16]uint32{0: 60, 30: 0, 60: 0, 61: 60} {
 			props := w.hello(NewConnect("", KeepAlive(keepAlive))).Expect("CONNACK 0x00").Properties
@@ -88,6 +93,7 @@ func TestConnackAnnouncesTheLimits(t *testing.T) {
 }
 
 func TestPacketsBeforeConnack(t *testing.T) {
+	t.Parallel()
 	pipelined := []Appender{
 		&mqtt.Subscribe{ID: 1, Subscriptions: filters(0, "t")},
 		&mqtt.Publish{Topic: []byte("t"), Payload: []byte("mine"), Retain: true},
@@ -110,6 +116,7 @@ func TestPacketsBeforeConnack(t *testing.T) {
 }
 
 func TestTakeoverNeverTouchesTheNewSession(t *testing.T) {
+	t.Parallel()
 	run(t, func(w *world) {
 		publisher, old := w.connect("publisher"), w.subscriber("a", "t", 0)
 		for i := range 1000 {
@@ -127,6 +134,7 @@ func TestTakeoverNeverTouchesTheNewSession(t *testing.T) {
 }
 
 func TestSimultaneousTakeovers(t *testing.T) {
+	t.Parallel()
 	run(t, func(w *world) {
 		var rivals []*Client
 		for range 50 {
@@ -150,6 +158,7 @@ func TestSimultaneousTakeovers(t *testing.T) {
 }
 
 func TestKeepAlive(t *testing.T) {
+	t.Parallel()
 	runVersions(t, func(w *world, v Option) {
 		c, none := w.connect("a", v, KeepAlive(1)), w.connect("b", v)
 		for range 5 {
@@ -168,6 +177,7 @@ func TestKeepAlive(t *testing.T) {
 }
 
 func TestATrickleIsNoSignOfLife(t *testing.T) {
+	t.Parallel()
 	run(t, func(w *world) {
 		trickle, upload := w.connect("trickle", KeepAlive(1)), w.connect("upload", KeepAlive(1))
 		packet := upload.Message("t", strings.Repeat("x", 4*signOfLife), 1).Append(nil, mqtt.V5)
@@ -184,6 +194,7 @@ func TestATrickleIsNoSignOfLife(t *testing.T) {
 }
 
 func TestOurOwnPauseIsNotSilence(t *testing.T) {
+	t.Parallel()
 	run(t, func(w *world) {
 		w.subscriber("keeper", "t", 1, Persistent).Disconnect()
 		c := w.connect("a", Version(mqtt.V311), KeepAlive(1))
@@ -204,6 +215,7 @@ func TestOurOwnPauseIsNotSilence(t *testing.T) {
 }
 
 func TestShutdownTellsClients(t *testing.T) {
+	t.Parallel()
 	run(t, func(w *world) {
 		v5, v3 := w.connect("a"), w.connect("b", Version(mqtt.V311))
 		b, closed := w.b, make(chan error)

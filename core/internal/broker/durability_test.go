@@ -13,6 +13,7 @@ import (
 )
 
 func TestAcknowledgementsWaitForTheDisk(t *testing.T) {
+	t.Parallel()
 	run(t, func(w *world) {
 		w.subscriber("keeper", "kept", 1, Persistent).Disconnect()
 		clean, c := w.connect("clean"), w.connect("a", Persistent)
@@ -42,6 +43,7 @@ func TestAcknowledgementsWaitForTheDisk(t *testing.T) {
 }
 
 func TestQoS2GoesOnwardOnlyFromDisk(t *testing.T) {
+	t.Parallel()
 	run(t, func(w *world) {
 		clean, kept, p := w.subscriber("clean", "t", 0), w.subscriber("kept", "t", 2, Persistent), w.connect("p", Persistent)
 		w.disk.stall()
@@ -61,6 +63,7 @@ func TestQoS2GoesOnwardOnlyFromDisk(t *testing.T) {
 }
 
 func TestCleanTrafficTouchesNoDisk(t *testing.T) {
+	t.Parallel()
 	run(t, func(w *world) {
 		w.subscriber("bystander", "t", 0, Persistent)
 		w.flush()
@@ -81,6 +84,7 @@ func TestCleanTrafficTouchesNoDisk(t *testing.T) {
 }
 
 func TestOneSyncCoversManyPublishers(t *testing.T) {
+	t.Parallel()
 	run(t, func(w *world) {
 		w.subscriber("keeper", "t", 1, Persistent).Disconnect()
 		var publishers []*Client
@@ -104,6 +108,7 @@ func TestOneSyncCoversManyPublishers(t *testing.T) {
 }
 
 func TestAlternatingQoS2AndQoS0OnASlowDisk(t *testing.T) {
+	t.Parallel()
 	const pairs = 300
 	sessionKinds(t, func(w *world, kind Option) {
 		c, p := w.subscriber("a", "t", 2, kind), w.connect("p", Persistent)
@@ -131,6 +136,7 @@ func TestAlternatingQoS2AndQoS0OnASlowDisk(t *testing.T) {
 }
 
 func TestAFloodWaitsForTheDisk(t *testing.T) {
+	t.Parallel()
 	const total = 400
 	run(t, func(w *world) {
 		p, other := w.connect("p"), w.connect("other")
@@ -159,6 +165,7 @@ func TestAFloodWaitsForTheDisk(t *testing.T) {
 }
 
 func TestFullDisk(t *testing.T) {
+	t.Parallel()
 	run(t, func(w *world) {
 		w.subscriber("keeper", "t", 1, Persistent).Disconnect()
 		live, v5, v3 := w.subscriber("live", "#", 0), w.connect("v5"), w.connect("v3", Version(mqtt.V311))
@@ -184,6 +191,7 @@ func TestFullDisk(t *testing.T) {
 }
 
 func TestAReconnectWaitsForWhatItsPredecessorLeft(t *testing.T) {
+	t.Parallel()
 	run(t, func(w *world) {
 		old := w.subscriber("a", "t", 1, Persistent)
 		w.disk.stall()
@@ -198,6 +206,7 @@ func TestAReconnectWaitsForWhatItsPredecessorLeft(t *testing.T) {
 }
 
 func TestRetainedMessagesOfTwoPublishersKeepOneOrder(t *testing.T) {
+	t.Parallel()
 	run(t, func(w *world) {
 		live, first, second := w.subscriber("live", "t", 0), w.connect("first"), w.connect("second")
 		w.disk.stall()
@@ -212,6 +221,7 @@ func TestRetainedMessagesOfTwoPublishersKeepOneOrder(t *testing.T) {
 }
 
 func TestRetainedDeliveriesWaitForACongestedDisk(t *testing.T) {
+	t.Parallel()
 	const topics = 1000
 	run(t, func(w *world) {
 		retainMany(w, w.connect("p"), topics, kilobytes16)
@@ -243,6 +253,7 @@ func TestRetainedDeliveriesWaitForACongestedDisk(t *testing.T) {
 }
 
 func TestAGroupsQoS2MessageLeavesTheDiskBeforeItGoesAtQoS0(t *testing.T) {
+	t.Parallel()
 	run(t, func(w *world) {
 		w.subscriber("offline", share, 2, Persistent).Disconnect()
 		w.connect("p").Publish("t", "once", 2)
@@ -256,6 +267,7 @@ func TestAGroupsQoS2MessageLeavesTheDiskBeforeItGoesAtQoS0(t *testing.T) {
 }
 
 func TestASessionEndsOnDiskBeforeItsGroups(t *testing.T) {
+	t.Parallel()
 	w := newWorld(t, "memory")
 	c := w.subscriber("a", "$share/g/left-last", 1, Persistent)
 	c.Subscribe(share, 1)
@@ -276,6 +288,7 @@ func TestASessionEndsOnDiskBeforeItsGroups(t *testing.T) {
 }
 
 func TestWhatMayHaveBeenSentIsADuplicateAfterASecondRestartToo(t *testing.T) {
+	t.Parallel()
 	runRestarts(t, func(w *world, restart func()) {
 		w.subscriber("c", "t", 1, Persistent)
 		w.connect("p").Publish("t", "1", 1)

@@ -14,6 +14,7 @@ import (
 )
 
 func TestEventsComeInOrder(t *testing.T) {
+	t.Parallel()
 	run(t, func(w *world) {
 		events := make(chan string, 100)
 		note := func(name string) func(context.Context, *hook.Client, *hook.Event) error {
@@ -56,6 +57,7 @@ func TestEventsComeInOrder(t *testing.T) {
 }
 
 func TestASlowEventHookHoldsUpNoClient(t *testing.T) {
+	t.Parallel()
 	run(t, func(w *world) {
 		g := newGate()
 		defer close(g.opened)
@@ -71,6 +73,7 @@ func TestASlowEventHookHoldsUpNoClient(t *testing.T) {
 }
 
 func TestAPluginsMessagesCannotLoop(t *testing.T) {
+	t.Parallel()
 	runHooked(t, func(w *world) {
 		host := w.hooks.Host("p1", plugins.HostOptions{})
 		w.install(hook.Hooks{

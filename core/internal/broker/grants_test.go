@@ -25,6 +25,7 @@ func counting(calls *atomic.Int64, stable hook.Kind) hook.Hooks {
 }
 
 func TestAStableGrantIsAskedForOnce(t *testing.T) {
+	t.Parallel()
 	runHooked(t, func(w *world) {
 		var calls atomic.Int64
 		w.install(counting(&calls, bothWays))
@@ -55,6 +56,7 @@ func TestAStableGrantIsAskedForOnce(t *testing.T) {
 }
 
 func TestAGrantDoesNotSkipATransform(t *testing.T) {
+	t.Parallel()
 	runHooked(t, func(w *world) {
 		w.install(counting(new(atomic.Int64), bothWays), hook.Hooks{Transform: edit, Filters: []string{"t"}})
 		c, p := w.subscriber("c", "#", 0), w.connect("p")
@@ -66,6 +68,7 @@ func TestAGrantDoesNotSkipATransform(t *testing.T) {
 }
 
 func TestGrantsEndWithTheProfile(t *testing.T) {
+	t.Parallel()
 	runHooked(t, func(w *world) {
 		w.install(riddle(w), anyone, counting(new(atomic.Int64), bothWays))
 		become := func(c *Client, role string) {

@@ -42,6 +42,7 @@ func (b *Broker) offlineSessions(n int) (ids []string) {
 }
 
 func TestClientsComeInPagesByID(t *testing.T) {
+	t.Parallel()
 	w := newWorld(t, "memory")
 	ids := append(w.b.offlineSessions(2000), "here")
 	slices.Sort(ids)
@@ -81,6 +82,7 @@ func BenchmarkClientsOfAMillion(b *testing.B) {
 }
 
 func TestASessionInDetail(t *testing.T) {
+	t.Parallel()
 	runRestarts(t, func(w *world, restart func()) {
 		c := w.subscriber("c", "t", 1, Expiry(60), KeepAlive(30), With(mqtt.ReceiveMaximum, 2), Will("last", "", 0, nil), User("anna", "secret"))
 		c.Subscribe("$share/g/jobs", 1)
@@ -119,6 +121,7 @@ func TestASessionInDetail(t *testing.T) {
 }
 
 func TestThePastOutlastsACleanSession(t *testing.T) {
+	t.Parallel()
 	runHooked(t, func(w *world) {
 		w.install(hook.Hooks{AuthorizeReceive: secrets, Authenticate: onLogin(func(c *hook.Client, _ *hook.Login) hook.Verdict {
 			if c.Username == "mallory" {
@@ -144,6 +147,7 @@ func TestThePastOutlastsACleanSession(t *testing.T) {
 }
 
 func TestThePastOfGoneClientsIsBounded(t *testing.T) {
+	t.Parallel()
 	w := newWorld(t, "memory")
 	for i := range 50_000 {
 		w.b.noteRefusal(fmt.Sprint(i), departure{1, "refused"})
@@ -155,6 +159,7 @@ func TestThePastOfGoneClientsIsBounded(t *testing.T) {
 }
 
 func TestKick(t *testing.T) {
+	t.Parallel()
 	runVersions(t, func(w *world, version Option) {
 		watcher := w.subscriber("watcher", "will", 0)
 		c := w.connect("c", version, Persistent, Will("will", "gone", 0, nil))
@@ -170,6 +175,7 @@ func TestKick(t *testing.T) {
 }
 
 func TestDeleteSession(t *testing.T) {
+	t.Parallel()
 	runRestarts(t, func(w *world, restart func()) {
 		watcher := w.subscriber("watcher", "will", 0)
 		delayed := Will("will", "gone", 0, Int(mqtt.WillDelay, 3600))
@@ -193,6 +199,7 @@ func TestDeleteSession(t *testing.T) {
 }
 
 func TestBrowseAndDeleteRetained(t *testing.T) {
+	t.Parallel()
 	w := newWorld(t, "memory")
 	c := w.connect("c")
 	topics := []string{"$x/1", "/a", "a", "a-b", "a/", "a/1", "a/2/x", "a/2/y", "温度"}
@@ -239,6 +246,7 @@ func TestBrowseAndDeleteRetained(t *testing.T) {
 }
 
 func TestDeliveryLatencyIncludesTheWaitForTheDisk(t *testing.T) {
+	t.Parallel()
 	run(t, func(w *world) {
 		s, p := w.subscriber("s", "t", 1, Persistent), w.connect("p")
 		w.disk.stall()

@@ -3,6 +3,7 @@ package broker
 import "testing"
 
 func TestASmallTicketDoesNotWaitBehindLargeOnes(t *testing.T) {
+	t.Parallel()
 	in, nobody := intake{limit: 64 << 20}, wakeFunc(func() {})
 	in.charge(40 << 20)
 	var granted []*ticket

@@ -15,6 +15,7 @@ import (
 )
 
 func TestSubscriptionAndLevelLimits(t *testing.T) {
+	t.Parallel()
 	run(t, func(w *world) {
 		subscribe := &mqtt.Subscribe{ID: 1, Subscriptions: filters(1, "a/b/c/d", "$share/g/a/b/c", "a", "b", "a")}
 		v5, v3 := w.connect("v5"), w.connect("v3", Version(mqtt.V311))
@@ -29,6 +30,7 @@ func TestSubscriptionAndLevelLimits(t *testing.T) {
 }
 
 func TestInboundReceiveMaximum(t *testing.T) {
+	t.Parallel()
 	run(t, func(w *world) {
 		c := w.connect("qos2")
 		c.Publish("t", "", 2)
@@ -50,6 +52,7 @@ func TestInboundReceiveMaximum(t *testing.T) {
 }
 
 func TestConnectionLimit(t *testing.T) {
+	t.Parallel()
 	run(t, func(w *world) {
 		a, b := w.connect("a"), w.connect("b")
 		w.hello(NewConnect("c")).ExpectEnd("CONNACK 0x97")
@@ -65,6 +68,7 @@ func TestConnectionLimit(t *testing.T) {
 var kilobytes16 = strings.Repeat("x", 16<<10)
 
 func TestAStalledSubscriberHurtsNobody(t *testing.T) {
+	t.Parallel()
 	run(t, func(w *world) {
 		stalled, healthy, p := w.subscriber("stalled", "t", 0), w.subscriber("healthy", "t", 1), w.connect("p")
 		w.subscriber("offline", "t", 1, Persistent).Disconnect()
@@ -91,6 +95,7 @@ func TestAStalledSubscriberHurtsNobody(t *testing.T) {
 }
 
 func TestACleanSessionThatFallsBehindIsDisconnected(t *testing.T) {
+	t.Parallel()
 	run(t, func(w *world) {
 		c, p := w.subscriber("slow", "t", 1, With(mqtt.ReceiveMaximum, 1)), w.connect("p")
 		w.flood(p, 100, func(int) *mqtt.Publish { return p.Message("t", kilobytes16, 1) })
@@ -101,6 +106,7 @@ func TestACleanSessionThatFallsBehindIsDisconnected(t *testing.T) {
 }
 
 func TestTheBudgetBoundsAllClientsTogether(t *testing.T) {
+	t.Parallel()
 	const budget = 4 << 20
 	run(t, func(w *world) {
 		for i := range 10 {
@@ -118,6 +124,7 @@ func TestTheBudgetBoundsAllClientsTogether(t *testing.T) {
 }
 
 func TestAClientThatPingsAndNeverReads(t *testing.T) {
+	t.Parallel()
 	run(t, func(w *world) {
 		c, done := w.connect("deaf", KeepAlive(10)), make(chan error)
 		go func() {
@@ -142,6 +149,7 @@ func TestAClientThatPingsAndNeverReads(t *testing.T) {
 }
 
 func TestAFullBacklogLosesItsOldest(t *testing.T) {
+	t.Parallel()
 	for _, filter := range []string{"t", share} {
 		runRestarts(t, func(w *world, restart func()) {
 			w.subscriber("a", filter, 1, Persistent).Disconnect()
@@ -172,6 +180,7 @@ func TestAFullBacklogLosesItsOldest(t *testing.T) {
 }
 
 func TestAFullBacklogCanRefuseThePublisher(t *testing.T) {
+	t.Parallel()
 	for _, filter := range []string{"t", share} {
 		runRestarts(t, func(w *world, restart func()) {
 			w.subscriber("a", filter, 1, Persistent).Disconnect()
@@ -193,6 +202,7 @@ func TestAFullBacklogCanRefuseThePublisher(t *testing.T) {
 }
 
 func TestOptionalDeliveriesLeaveRoomForTheRest(t *testing.T) {
+	t.Parallel()
 	sessionKinds(t, func(w *world, kind Option) {
 		p := w.connect("p")
 		retainMany(w, p, 40, kilobytes16)
@@ -216,6 +226,7 @@ func TestOptionalDeliveriesLeaveRoomForTheRest(t *testing.T) {
 }
 
 func TestSubscriptionIdentifiersCountAsOutput(t *testing.T) {
+	t.Parallel()
 	run(t, func(w *world) {
 		c, p := w.connect("a", With(mqtt.ReceiveMaximum, 1)), w.connect("p")
 		for i := range 1 << 8 {

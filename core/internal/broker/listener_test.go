@@ -17,6 +17,7 @@ func (w *world) restartAdjusted(adjust func(*Options, *Listener)) {
 }
 
 func TestAListenersConnectionLimit(t *testing.T) {
+	t.Parallel()
 	run(t, func(w *world) {
 		w.restartAdjusted(func(_ *Options, l *Listener) { l.MaxConnections = 2 })
 		a, b := w.connect("a"), w.connect("b")
@@ -30,6 +31,7 @@ func TestAListenersConnectionLimit(t *testing.T) {
 }
 
 func TestAListenersConnectionRate(t *testing.T) {
+	t.Parallel()
 	run(t, func(w *world) {
 		w.restartAdjusted(func(_ *Options, l *Listener) { l.ConnectionRate = 4 })
 		for i := range 4 {
@@ -45,6 +47,7 @@ func TestAListenersConnectionRate(t *testing.T) {
 }
 
 func TestAMessageRateSlowsAndDropsNothing(t *testing.T) {
+	t.Parallel()
 	run(t, func(w *world) {
 		w.restartAdjusted(func(_ *Options, l *Listener) { l.MessageRate = 2 })
 		watcher, c := w.subscriber("watcher", "#", 0), w.connect("fast", KeepAlive(1), Will("will", "", 0, nil))
@@ -66,6 +69,7 @@ func TestAMessageRateSlowsAndDropsNothing(t *testing.T) {
 }
 
 func TestAByteRateLetsALargeMessagePassAndThenWaits(t *testing.T) {
+	t.Parallel()
 	run(t, func(w *world) {
 		w.restartAdjusted(func(_ *Options, l *Listener) { l.ByteRate = 1000 })
 		c := w.connect("fast")
@@ -81,6 +85,7 @@ func TestAByteRateLetsALargeMessagePassAndThenWaits(t *testing.T) {
 }
 
 func TestPlainAcknowledgementsAreOutsideTheByteRate(t *testing.T) {
+	t.Parallel()
 	run(t, func(w *world) {
 		w.restartAdjusted(func(_ *Options, l *Listener) { l.ByteRate = 100 })
 		c := w.connect("c")
@@ -95,6 +100,7 @@ func TestPlainAcknowledgementsAreOutsideTheByteRate(t *testing.T) {
 }
 
 func TestATakeoverLosesNothingThatWasThrottled(t *testing.T) {
+	t.Parallel()
 	run(t, func(w *world) {
 		w.restartAdjusted(func(_ *Options, l *Listener) { l.MessageRate = 1 })
 		watcher, c := w.subscriber("watcher", "#", 0), w.connect("fast")

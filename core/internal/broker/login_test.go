@@ -13,6 +13,7 @@ import (
 )
 
 func TestAuthenticatorsDecideInOrder(t *testing.T) {
+	t.Parallel()
 	first := hook.Hooks{Authenticate: func(_ context.Context, c *hook.Client, l *hook.Login) (hook.Verdict, error) {
 		c.Attributes.Add("seen", "yes")
 		switch c.Username {
@@ -68,6 +69,7 @@ func TestAuthenticatorsDecideInOrder(t *testing.T) {
 }
 
 func TestAnAuthenticatorSeesTheConnect(t *testing.T) {
+	t.Parallel()
 	runHooked(t, func(w *world) {
 		w.install(hook.Hooks{Authenticate: onLogin(func(c *hook.Client, l *hook.Login) hook.Verdict {
 			return hook.Deny(fmt.Sprintln(c.ID, c.Username, c.Address != "", c.Listener, c.Version, string(l.Password), l.CleanStart, l.KeepAlive, l.SessionExpiry, l.UserProperties))
@@ -82,6 +84,7 @@ func TestAnAuthenticatorSeesTheConnect(t *testing.T) {
 }
 
 func TestPacketsBehindASlowAuthentication(t *testing.T) {
+	t.Parallel()
 	run(t, func(w *world) {
 		g := newGate()
 		w.install(hook.Hooks{Authenticate: onLogin(func(c *hook.Client, _ *hook.Login) hook.Verdict {
@@ -145,6 +148,7 @@ func (w *world) solve(id string) *Client {
 }
 
 func TestEnhancedAuthentication(t *testing.T) {
+	t.Parallel()
 	runHooked(t, func(w *world) {
 		w.install(anyone, riddle(w))
 		w.solve("a").ExpectNothing()
@@ -180,6 +184,7 @@ func TestEnhancedAuthentication(t *testing.T) {
 }
 
 func TestReauthenticationAndExpiry(t *testing.T) {
+	t.Parallel()
 	runHooked(t, func(w *world) {
 		w.install(riddle(w), hook.Hooks{AuthorizePublish: secrets})
 		c, lapsing := w.solve("a"), w.solve("b")
@@ -207,6 +212,7 @@ func TestReauthenticationAndExpiry(t *testing.T) {
 }
 
 func TestAPersistentSessionBelongsToItsUser(t *testing.T) {
+	t.Parallel()
 	runRestarts(t, func(w *world, restart func()) {
 		w.install(anyone)
 		alice, bob := User("alice", ""), User("bob", "")
@@ -224,6 +230,7 @@ func TestAPersistentSessionBelongsToItsUser(t *testing.T) {
 }
 
 func TestAForeignSessionIsNeverInherited(t *testing.T) {
+	t.Parallel()
 	for owner, policy := range map[string]Policy{"alice": {ReplaceForeignSessions: true}, "": {}} {
 		run(t, func(w *world) {
 			w.restartWith(policy)

@@ -50,6 +50,7 @@ func (w *world) holdsNoInput() {
 }
 
 func TestPacketsThatNeverEndHurtNobody(t *testing.T) {
+	t.Parallel()
 	run(t, func(w *world) {
 		sub, p := w.subscriber("sub", "t", 0), w.connect("p")
 		stalled := w.stallInPackets()
@@ -74,6 +75,7 @@ func TestPacketsThatNeverEndHurtNobody(t *testing.T) {
 }
 
 func TestAPacketThatHasJustBegunHasNotStalled(t *testing.T) {
+	t.Parallel()
 	w := newWorld(t, "memory", smallIntake)
 	w.b.intake.charge(testInputBudget)
 	c := w.connect("c")
@@ -88,6 +90,7 @@ func TestAPacketThatHasJustBegunHasNotStalled(t *testing.T) {
 }
 
 func TestAStalledPacketIsLeftAloneWhileMemoryIsPlenty(t *testing.T) {
+	t.Parallel()
 	run(t, func(w *world) {
 		c := w.connect("c")
 		packet := c.Message("t", megabyte, 1).Append(nil, mqtt.V5)
@@ -102,6 +105,7 @@ func TestAStalledPacketIsLeftAloneWhileMemoryIsPlenty(t *testing.T) {
 }
 
 func TestLargePacketsTakeTurnsAndAllArrive(t *testing.T) {
+	t.Parallel()
 	runHooked(t, func(w *world) {
 		w.install(hook.Hooks{AuthorizePublish: secrets})
 		var publishers []*Client
@@ -119,6 +123,7 @@ func TestLargePacketsTakeTurnsAndAllArrive(t *testing.T) {
 }
 
 func TestAClientThatWaitsItsTurnCanBeTakenOver(t *testing.T) {
+	t.Parallel()
 	run(t, func(w *world) {
 		for i := range w.stallInPackets() {
 			w.connect(fmt.Sprint("stalled", i)).ExpectNothing()
@@ -128,6 +133,7 @@ func TestAClientThatWaitsItsTurnCanBeTakenOver(t *testing.T) {
 }
 
 func TestManyPublishersDoNotSwampTheJournal(t *testing.T) {
+	t.Parallel()
 	const publishers = 44
 	for name, inline := range map[string]hook.Kind{"inline": ^hook.Events, "blocking": 0} {
 		t.Run(name, func(t *testing.T) {
@@ -172,6 +178,7 @@ func TestManyPublishersDoNotSwampTheJournal(t *testing.T) {
 }
 
 func TestReceiversThatStallOneByOneStayWithinTheBudget(t *testing.T) {
+	t.Parallel()
 	const budget = 4 << 20
 	w := newWorld(t, "memory", func(l *Limits) { l.OutputBudget, l.MaxClientOutput = budget, 1<<20 })
 	p := w.connect("p")
@@ -195,6 +202,7 @@ func TestReceiversThatStallOneByOneStayWithinTheBudget(t *testing.T) {
 }
 
 func TestAliasesCannotHoardMemory(t *testing.T) {
+	t.Parallel()
 	run(t, func(w *world) {
 		c, long := w.connect("c"), megabyte[:60<<10]
 		for range 3 {
@@ -209,6 +217,7 @@ func TestAliasesCannotHoardMemory(t *testing.T) {
 }
 
 func TestADiskThatHangsShowsAndCollectsNoConnections(t *testing.T) {
+	t.Parallel()
 	run(t, func(w *world) {
 		w.disk.stall()
 		c := w.hello(NewConnect("c", Persistent, Will("will", "", 0, nil)))
@@ -230,6 +239,7 @@ func TestADiskThatHangsShowsAndCollectsNoConnections(t *testing.T) {
 }
 
 func TestAPendingRetainedMessageHoldsUpOnlyItsOwnSubscribers(t *testing.T) {
+	t.Parallel()
 	for _, pending := range []int{1, 3 * fewChanges} {
 		run(t, func(w *world) {
 			p, other := w.connect("p"), w.connect("other")
@@ -251,6 +261,7 @@ func TestAPendingRetainedMessageHoldsUpOnlyItsOwnSubscribers(t *testing.T) {
 }
 
 func TestExpiredMessagesDoNotKeepABacklogFull(t *testing.T) {
+	t.Parallel()
 	for _, filter := range []string{"t", share} {
 		runRestarts(t, func(w *world, restart func()) {
 			w.subscriber("a", filter, 1, Persistent).Disconnect()
@@ -272,6 +283,7 @@ func TestExpiredMessagesDoNotKeepABacklogFull(t *testing.T) {
 }
 
 func TestWindowsCountTowardsTheBudget(t *testing.T) {
+	t.Parallel()
 	const budget, clients = 256 << 10, 20
 	w := newWorld(t, "memory", func(l *Limits) { l.OutputBudget = budget })
 	for i := range clients {

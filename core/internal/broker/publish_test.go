@@ -28,6 +28,7 @@ func sessionKinds(t *testing.T, test func(*world, Option), tweaks ...func(*Limit
 }
 
 func TestEveryVersionAndQoSExchangeMessages(t *testing.T) {
+	t.Parallel()
 	sessionKinds(t, func(w *world, kind Option) {
 		var subscribers [3][]*Client
 		for granted := range mqtt.QoS(3) {
@@ -51,6 +52,7 @@ func TestEveryVersionAndQoSExchangeMessages(t *testing.T) {
 }
 
 func TestOnePublishersOrderHoldsAcrossQoS(t *testing.T) {
+	t.Parallel()
 	sessionKinds(t, func(w *world, kind Option) {
 		c := w.subscriber("a", "t", 1, kind)
 		var packets []Appender
@@ -69,6 +71,7 @@ func TestOnePublishersOrderHoldsAcrossQoS(t *testing.T) {
 }
 
 func TestWildcardsAndTheDollarRule(t *testing.T) {
+	t.Parallel()
 	run(t, func(w *world) {
 		all, plus, dollar := w.subscriber("all", "#", 0), w.subscriber("plus", "+/b", 0), w.subscriber("dollar", "$x/#", 0)
 		p := w.connect("p")
@@ -83,6 +86,7 @@ func TestWildcardsAndTheDollarRule(t *testing.T) {
 }
 
 func TestClientsCannotPublishToSYS(t *testing.T) {
+	t.Parallel()
 	run(t, func(w *world) {
 		watcher, v5, v3 := w.subscriber("w", "$SYS/#", 2), w.connect("v5"), w.connect("v3", Version(mqtt.V311))
 		v5.Send(v5.Message("$SYS/a", "", 0), v5.Message("$SYS/a", "", 1), v5.Message("$SYS", "", 2))
@@ -97,6 +101,7 @@ func TestClientsCannotPublishToSYS(t *testing.T) {
 }
 
 func TestOverlappingSubscriptionsGetOneCopy(t *testing.T) {
+	t.Parallel()
 	sessionKinds(t, func(w *world, kind Option) {
 		var clients []*Client
 		for i := range 2 * fewRecipients {
@@ -115,6 +120,7 @@ func TestOverlappingSubscriptionsGetOneCopy(t *testing.T) {
 }
 
 func TestSubscriptionOptions(t *testing.T) {
+	t.Parallel()
 	sessionKinds(t, func(w *world, kind Option) {
 		c, p := w.connect("a", kind), w.connect("p")
 		c.SubscribeWith(mqtt.Subscription{Filter: "t", QoS: 1, NoLocal: true, RetainAsPublished: true}, nil)
@@ -137,6 +143,7 @@ func TestSubscriptionOptions(t *testing.T) {
 }
 
 func TestPropertiesAreForwardedInOrder(t *testing.T) {
+	t.Parallel()
 	props := Int(mqtt.PayloadFormat, 1).AddUser("b", "1").AddString(mqtt.ContentType, "text").AddUser("a", "2").AddUser("b", "3").
 		AddString(mqtt.ResponseTopic, "reply/to").AddString(mqtt.CorrelationData, "42")
 	const text = " format=1 user:b=1 type=text user:a=2 user:b=3 response=reply/to correlation=42"
@@ -153,6 +160,7 @@ func TestPropertiesAreForwardedInOrder(t *testing.T) {
 }
 
 func TestTopicAliases(t *testing.T) {
+	t.Parallel()
 	run(t, func(w *world) {
 		plain, aliased := w.subscriber("plain", "#", 0), w.subscriber("s", "#", 1, Persistent, With(mqtt.TopicAliasMaximum, 1))
 		p := w.connect("p")
@@ -172,6 +180,7 @@ func TestTopicAliases(t *testing.T) {
 }
 
 func TestClientReceiveMaximum(t *testing.T) {
+	t.Parallel()
 	sessionKinds(t, func(w *world, kind Option) {
 		c, p := w.subscriber("a", "t", 2, kind, With(mqtt.ReceiveMaximum, 2)), w.connect("p")
 		for i, qos := range []mqtt.QoS{1, 2, 2, 1, 1, 0} {
@@ -190,6 +199,7 @@ func TestClientReceiveMaximum(t *testing.T) {
 }
 
 func TestClientMaximumPacketSize(t *testing.T) {
+	t.Parallel()
 	sessionKinds(t, func(w *world, kind Option) {
 		c, p := w.subscriber("a", "t", 2, kind, With(mqtt.MaximumPacketSize, 40), With(mqtt.ReceiveMaximum, 1)), w.connect("p")
 		for qos := range mqtt.QoS(3) {
@@ -208,6 +218,7 @@ func TestClientMaximumPacketSize(t *testing.T) {
 }
 
 func TestAcknowledgementsForUnknownIDs(t *testing.T) {
+	t.Parallel()
 	sessionKinds(t, func(w *world, kind Option) {
 		c, p := w.subscriber("a", "t", 1, kind, With(mqtt.ReceiveMaximum, 1)), w.connect("p")
 		p.Publish("t", "1", 1)
@@ -231,6 +242,7 @@ func TestAcknowledgementsForUnknownIDs(t *testing.T) {
 }
 
 func TestPacketIDsWrapAroundOneThatIsHeld(t *testing.T) {
+	t.Parallel()
 	sessionKinds(t, func(w *world, kind Option) {
 		c, p := w.subscriber("a", "t", 1, kind), w.connect("p")
 		p.Publish("t", "held", 1)
@@ -250,6 +262,7 @@ func TestPacketIDsWrapAroundOneThatIsHeld(t *testing.T) {
 }
 
 func TestTimedRetry(t *testing.T) {
+	t.Parallel()
 	sessionKinds(t, func(w *world, kind Option) {
 		old, v5, p := w.subscriber("old", "t", 2, Version(mqtt.V311), kind), w.subscriber("v5", "t", 2, kind), w.connect("p")
 		p.Publish("t", "1", 1)
@@ -275,6 +288,7 @@ func TestTimedRetry(t *testing.T) {
 }
 
 func TestNoRetryByDefault(t *testing.T) {
+	t.Parallel()
 	run(t, func(w *world) {
 		c := w.subscriber("a", "t", 1, Version(mqtt.V311), Persistent)
 		w.connect("p").Publish("t", "1", 1)
@@ -285,6 +299,7 @@ func TestNoRetryByDefault(t *testing.T) {
 }
 
 func TestPayloadsOfAllSizesInAnyFragments(t *testing.T) {
+	t.Parallel()
 	sessionKinds(t, func(w *world, kind Option) {
 		subscribers := []*Client{w.subscriber("a", "t", 1, kind), w.subscriber("b", "t", 0, Version(mqtt.V31))}
 		p, random := w.connect("p"), rand.NewChaCha8([32]byte{})

@@ -19,6 +19,7 @@ var (
 )
 
 func TestLiveAndRetainedMessagesAreCheckedForEachReceiver(t *testing.T) {
+	t.Parallel()
 	runHooked(t, func(w *world) {
 		w.install(anyone, readSecrets)
 		p := w.connect("p")
@@ -46,6 +47,7 @@ func TestLiveAndRetainedMessagesAreCheckedForEachReceiver(t *testing.T) {
 }
 
 func TestManyTopicsKeepTheirOrder(t *testing.T) {
+	t.Parallel()
 	const n = 20_000 // more than one client's answers may hold
 	runHooked(t, func(w *world) {
 		w.install(readSecrets)
@@ -58,6 +60,7 @@ func TestManyTopicsKeepTheirOrder(t *testing.T) {
 }
 
 func TestARestoredSessionIsJudgedByItsStoredProfile(t *testing.T) {
+	t.Parallel()
 	runHooked(t, func(w *world) {
 		w.install(anyone, readSecrets)
 		w.subscriber("in", "#", 1, Persistent, spy).Disconnect()
@@ -74,6 +77,7 @@ func TestARestoredSessionIsJudgedByItsStoredProfile(t *testing.T) {
 }
 
 func TestADeniedMessageIsNotStored(t *testing.T) {
+	t.Parallel()
 	run(t, func(w *world) {
 		w.inline = hook.AuthorizeReceive
 		w.install(readSecrets)
@@ -85,6 +89,7 @@ func TestADeniedMessageIsNotStored(t *testing.T) {
 }
 
 func TestAReloadAppliesToBacklogsResendsAndOldSubscriptions(t *testing.T) {
+	t.Parallel()
 	runHooked(t, func(w *world) {
 		c, p := w.subscriber("c", "#", 2, Persistent), w.connect("p")
 		p.Publish("secret/1", "", 1)
@@ -113,6 +118,7 @@ func TestAReloadAppliesToBacklogsResendsAndOldSubscriptions(t *testing.T) {
 }
 
 func TestABacklogOutlastsAPluginThatIsDown(t *testing.T) {
+	t.Parallel()
 	runHooked(t, func(w *world) {
 		var f flaky
 		w.subscriber("c", "#", 1, Persistent).Disconnect()
@@ -133,6 +139,7 @@ func TestABacklogOutlastsAPluginThatIsDown(t *testing.T) {
 }
 
 func TestAGroupsMessageGoesToAMemberThatMayReadIt(t *testing.T) {
+	t.Parallel()
 	runHooked(t, func(w *world) {
 		w.install(anyone, readSecrets)
 		insider := w.subscriber("in", "$share/g/#", 1, Persistent, spy)
@@ -156,6 +163,7 @@ func TestAGroupsMessageGoesToAMemberThatMayReadIt(t *testing.T) {
 }
 
 func TestAStoredMessageDoesNotOvertakeOneThatWaitsForItsPermit(t *testing.T) {
+	t.Parallel()
 	run(t, func(w *world) {
 		g := newGate()
 		w.install(hook.Hooks{AuthorizeReceive: g.authorize})
@@ -168,6 +176,7 @@ func TestAStoredMessageDoesNotOvertakeOneThatWaitsForItsPermit(t *testing.T) {
 }
 
 func TestASharedQoS0MessageWaitsForAMemberThatMayReadIt(t *testing.T) {
+	t.Parallel()
 	runHooked(t, func(w *world) {
 		w.install(anyone, readSecrets)
 		insider, outsider := w.subscriber("in", "$share/g/#", 0, spy), w.subscriber("out", "$share/g/#", 0, civilian)
@@ -187,6 +196,7 @@ func TestASharedQoS0MessageWaitsForAMemberThatMayReadIt(t *testing.T) {
 }
 
 func TestAGroupGetsPastAMessageWhoseRefusalsComeSlowly(t *testing.T) {
+	t.Parallel()
 	const members = 4
 	run(t, func(w *world) {
 		turns := make(chan struct{})
@@ -221,6 +231,7 @@ func TestAGroupGetsPastAMessageWhoseRefusalsComeSlowly(t *testing.T) {
 }
 
 func TestAReloadLetsAGroupMoveOn(t *testing.T) {
+	t.Parallel()
 	runHooked(t, func(w *world) {
 		w.install(anyone, readSecrets)
 		w.advance(time.Second)
@@ -235,6 +246,7 @@ func TestAReloadLetsAGroupMoveOn(t *testing.T) {
 }
 
 func TestARefusedResendGoesBackToItsGroup(t *testing.T) {
+	t.Parallel()
 	runHooked(t, func(w *world) {
 		w.install(anyone, readSecrets)
 		w.subscriber("other", "$share/g/#", 1, Persistent, spy).Disconnect()

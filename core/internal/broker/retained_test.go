@@ -11,6 +11,7 @@ import (
 )
 
 func TestRetainedMessages(t *testing.T) {
+	t.Parallel()
 	runVersions(t, func(w *world, v Option) {
 		live, p := w.subscriber("live", "t", 0, v), w.connect("p", v)
 		p.Retain("t", "1", 0)
@@ -31,6 +32,7 @@ func TestRetainedMessages(t *testing.T) {
 }
 
 func TestRetainedAndPipelining(t *testing.T) {
+	t.Parallel()
 	sessionKinds(t, func(w *world, kind Option) {
 		c := w.connect("a", kind)
 		retained := func(payload string) *mqtt.Publish {
@@ -42,6 +44,7 @@ func TestRetainedAndPipelining(t *testing.T) {
 }
 
 func TestInputBehindASubscribeAlwaysResumes(t *testing.T) {
+	t.Parallel()
 	run(t, func(w *world) {
 		c := w.connect("a", Persistent)
 		c.Retain("other", "x", 1)
@@ -53,6 +56,7 @@ func TestInputBehindASubscribeAlwaysResumes(t *testing.T) {
 }
 
 func TestUnusualTopicsSurviveARestart(t *testing.T) {
+	t.Parallel()
 	topics := []string{"z/Living Room", "spBv1.0/g", "/a", "a/", "a//b", "温度/室内", "a", "a/b", "/", "a\x01b", "\ufeffa"}
 	slices.Sort(topics)
 	runRestarts(t, func(w *world, restart func()) {
@@ -89,6 +93,7 @@ func retainMany(w *world, p *Client, n int, payload string) {
 }
 
 func TestManyRetainedAtTheClientsPace(t *testing.T) {
+	t.Parallel()
 	const topics = 20_000
 	for qos := range mqtt.QoS(2) {
 		t.Run(fmt.Sprint("QoS ", qos), func(t *testing.T) {
@@ -122,6 +127,7 @@ func TestManyRetainedAtTheClientsPace(t *testing.T) {
 }
 
 func TestRetainedDeliveryGoesOnAfterAResume(t *testing.T) {
+	t.Parallel()
 	runRestarts(t, func(w *world, restart func()) {
 		p := w.connect("p")
 		retainMany(w, p, 3, "old")
@@ -140,6 +146,7 @@ func TestRetainedDeliveryGoesOnAfterAResume(t *testing.T) {
 }
 
 func TestRetainedOverwrittenAtQoS0WhileOffline(t *testing.T) {
+	t.Parallel()
 	runRestarts(t, func(w *world, restart func()) {
 		p := w.connect("p")
 		retainMany(w, p, 2, "old")
@@ -154,6 +161,7 @@ func TestRetainedOverwrittenAtQoS0WhileOffline(t *testing.T) {
 }
 
 func TestRetainedFollowsTheOlderBacklog(t *testing.T) {
+	t.Parallel()
 	run(t, func(w *world) {
 		w.subscriber("a", "t", 1, Persistent).Disconnect()
 		p := w.connect("p")
@@ -169,6 +177,7 @@ func TestRetainedFollowsTheOlderBacklog(t *testing.T) {
 }
 
 func TestUnsubscribeEndsTheRetainedMessages(t *testing.T) {
+	t.Parallel()
 	sessionKinds(t, func(w *world, kind Option) {
 		p := w.connect("p")
 		retainMany(w, p, 3, "x")
@@ -184,6 +193,7 @@ func TestUnsubscribeEndsTheRetainedMessages(t *testing.T) {
 }
 
 func TestRetainedExpiry(t *testing.T) {
+	t.Parallel()
 	runRestarts(t, func(w *world, restart func()) {
 		p := w.connect("p")
 		p.Retain("t", "x", 1, Int(mqtt.MessageExpiry, 10))
@@ -203,6 +213,7 @@ func TestRetainedExpiry(t *testing.T) {
 }
 
 func TestASubscribeKeepsTheOrderOfMessagesThatWaitForTheDisk(t *testing.T) {
+	t.Parallel()
 	run(t, func(w *world) {
 		c, early, late := w.subscriber("a", "t", 1, Persistent), w.connect("early"), w.connect("late")
 		early.Retain("r", "old", 0)

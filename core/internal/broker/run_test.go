@@ -12,6 +12,7 @@ import (
 )
 
 func TestOneReadKeepsItsOrderWhereverItsRunsEnd(t *testing.T) {
+	t.Parallel()
 	run(t, func(w *world) {
 		all, some := w.subscriber("all", "#", 0), w.subscriber("some", "b", 0)
 		c := w.connect("c", Will("will", "last", 0, nil))
@@ -46,6 +47,7 @@ func TestOneReadKeepsItsOrderWhereverItsRunsEnd(t *testing.T) {
 }
 
 func TestASubscriptionTakesEffectInTheMiddleOfARead(t *testing.T) {
+	t.Parallel()
 	run(t, func(w *world) {
 		c := w.subscriber("c", "t", 0)
 		c.Send(c.Message("t", "1", 0), c.Message("t", "2", 0), &mqtt.Unsubscribe{ID: 9, Filters: []string{"t"}}, c.Message("t", "3", 0))
@@ -56,6 +58,7 @@ func TestASubscriptionTakesEffectInTheMiddleOfARead(t *testing.T) {
 }
 
 func TestAConnectIsAnsweredRightAfterABurst(t *testing.T) {
+	t.Parallel()
 	run(t, func(w *world) {
 		c := w.subscriber("c", "t", 0)
 		c.Send(c.Message("t", strings.Repeat("x", burst+1), 0))
@@ -67,6 +70,7 @@ func TestAConnectIsAnsweredRightAfterABurst(t *testing.T) {
 }
 
 func TestSharedPayloadsOfOneReadArriveWhole(t *testing.T) {
+	t.Parallel()
 	run(t, func(w *world) {
 		var subscribers []*Client
 		for i := range 20 {
@@ -91,6 +95,7 @@ func TestSharedPayloadsOfOneReadArriveWhole(t *testing.T) {
 }
 
 func TestEveryMessageOfARunKeepsTheExpiryOfItsTransform(t *testing.T) {
+	t.Parallel()
 	runHooked(t, func(w *world) {
 		w.install(hook.Hooks{Filters: []string{"#"}, Transform: func(_ context.Context, _ *hook.Client, m *hook.Message) (hook.Verdict, error) {
 			m.Properties.Expires, m.Properties.Expiry = true, 5

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"runtime"
 	"slices"
 	"strings"
 	"sync"
@@ -18,6 +19,7 @@ import (
 )
 
 func TestADeniedPublishIsDroppedAndTheConnectionStays(t *testing.T) {
+	t.Parallel()
 	runHooked(t, func(w *world) {
 		w.install(hook.Hooks{AuthorizePublish: secrets})
 		watcher, c := w.subscriber("watcher", "#", 0), w.connect("v5")
@@ -39,6 +41,7 @@ func TestADeniedPublishIsDroppedAndTheConnectionStays(t *testing.T) {
 }
 
 func TestAMessageThatNoPluginJudgedIsNotAcknowledged(t *testing.T) {
+	t.Parallel()
 	runHooked(t, func(w *world) {
 		var f flaky
 		f.down.Store(true)
@@ -87,6 +90,7 @@ func edit(_ context.Context, _ *hook.Client, m *hook.Message) (hook.Verdict, err
 }
 
 func TestTransforms(t *testing.T) {
+	t.Parallel()
 	runHooked(t, func(w *world) {
 		w.install(hook.Hooks{Transform: edit, Filters: []string{"in/+", "#/tail"}})
 		watcher, c := w.subscriber("watcher", "#", 2), w.connect("c")
@@ -112,6 +116,7 @@ func TestTransforms(t *testing.T) {
 }
 
 func TestAFailedTransformMayPassTheMessageOn(t *testing.T) {
+	t.Parallel()
 	runHooked(t, func(w *world) {
 		p := plugins.Native(hook.Hooks{Transform: edit, Filters: []string{"#"}, AuthorizePublish: secrets}, plugins.NativeOptions{Inline: w.inline})
 		w.must(w.hooks.Set(plugins.Link{Name: "p", Plugin: p, PassOnError: true}))
@@ -123,6 +128,7 @@ func TestAFailedTransformMayPassTheMessageOn(t *testing.T) {
 }
 
 func TestATransformRunsOnceBeforeStorage(t *testing.T) {
+	t.Parallel()
 	runHooked(t, func(w *world) {
 		var runs atomic.Int64
 		w.install(hook.Hooks{Filters: []string{"#"}, Transform: func(_ context.Context, _ *hook.Client, m *hook.Message) (hook.Verdict, error) {
@@ -167,6 +173,7 @@ func (b *batches) Run(calls []*plugins.Call) {
 }
 
 func TestOneReadIsOneBatchAndEachAnswerFindsItsMessage(t *testing.T) {
+	t.Parallel()
 	run(t, func(w *world) {
 		var b batches
 		w.must(w.hooks.Set(plugins.Link{Name: "p", Plugin: &b}))
@@ -190,6 +197,7 @@ func TestOneReadIsOneBatchAndEachAnswerFindsItsMessage(t *testing.T) {
 }
 
 func TestNoMessageSlipsThroughAReload(t *testing.T) {
+	t.Parallel()
 	runHooked(t, func(w *world) {
 		stamp := hook.Hooks{Filters: []string{"#"}, Transform: func(_ context.Context, _ *hook.Client, m *hook.Message) (hook.Verdict, error) {
 			m.Payload = append(slices.Clip(m.Payload), '!')
@@ -210,6 +218,7 @@ func TestNoMessageSlipsThroughAReload(t *testing.T) {
 				if err := install(); err != nil {
 					w.Error(err)
 				}
+				runtime.Gosched() // otherwise the broker's goroutines wait for this one to be preempted
 			}
 		})
 		for i := range 100 {
@@ -225,6 +234,7 @@ func TestNoMessageSlipsThroughAReload(t *testing.T) {
 }
 
 func TestSubscribeHooks(t *testing.T) {
+	t.Parallel()
 	runHooked(t, func(w *world) {
 		w.install(hook.Hooks{AuthorizeSubscribe: secrets}, hook.Hooks{AuthorizeSubscribe: func(_ context.Context, _ *hook.Client, a *hook.Access) (hook.Verdict, error) {
 			if a.QoS = 1; a.Group == "closed" {
@@ -252,6 +262,7 @@ func TestSubscribeHooks(t *testing.T) {
 }
 
 func TestATakeoverDoesNotWaitLongForHooks(t *testing.T) {
+	t.Parallel()
 	run(t, func(w *world) {
 		g := newGate()
 		defer close(g.opened)

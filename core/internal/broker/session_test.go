@@ -11,6 +11,7 @@ import (
 )
 
 func TestResumeWithoutSubscribingAcrossARestart(t *testing.T) {
+	t.Parallel()
 	for _, v := range versions {
 		t.Run(v.String(), func(t *testing.T) {
 			runRestarts(t, func(w *world, restart func()) {
@@ -31,6 +32,7 @@ func TestResumeWithoutSubscribingAcrossARestart(t *testing.T) {
 }
 
 func TestCleanStartLeavesNothingOfTheOldSession(t *testing.T) {
+	t.Parallel()
 	runRestarts(t, func(w *world, restart func()) {
 		p := w.connect("p")
 		for _, id := range []string{"again", "gone"} {
@@ -55,6 +57,7 @@ func TestCleanStartLeavesNothingOfTheOldSession(t *testing.T) {
 }
 
 func TestSessionExpiry(t *testing.T) {
+	t.Parallel()
 	runRestarts(t, func(w *world, restart func()) {
 		for _, expiry := range []uint32{5, 0x80000000, 0xFFFFFFFF} {
 			w.connect(fmt.Sprint(expiry), Expiry(expiry)).Disconnect()
@@ -76,6 +79,7 @@ func TestSessionExpiry(t *testing.T) {
 }
 
 func TestSessionExpiresWhileTheBrokerIsDown(t *testing.T) {
+	t.Parallel()
 	run(t, func(w *world) {
 		w.connect("left", Expiry(5)).Disconnect()
 		w.connect("was connected", Expiry(5))
@@ -88,6 +92,7 @@ func TestSessionExpiresWhileTheBrokerIsDown(t *testing.T) {
 }
 
 func TestTheLatestExpiryCounts(t *testing.T) {
+	t.Parallel()
 	run(t, func(w *world) {
 		c := w.connect("a", Expiry(1))
 		w.advance(time.Minute)
@@ -103,6 +108,7 @@ func TestTheLatestExpiryCounts(t *testing.T) {
 }
 
 func TestMessageExpiry(t *testing.T) {
+	t.Parallel()
 	runRestarts(t, func(w *world, restart func()) {
 		w.subscriber("a", "t", 2, Persistent).Disconnect()
 		p := w.connect("p")
@@ -117,6 +123,7 @@ func TestMessageExpiry(t *testing.T) {
 }
 
 func TestExpiryDuringAQoS2Exchange(t *testing.T) {
+	t.Parallel()
 	runRestarts(t, func(w *world, restart func()) {
 		c, p := w.subscriber("a", "t", 2, Persistent), w.connect("p", Persistent)
 		p.Send(p.Message("t", "x", 2, Int(mqtt.MessageExpiry, 1)))
@@ -132,6 +139,7 @@ func TestExpiryDuringAQoS2Exchange(t *testing.T) {
 }
 
 func TestRepeatedQoS2IsDeliveredOnce(t *testing.T) {
+	t.Parallel()
 	runRestarts(t, func(w *world, restart func()) {
 		w.subscriber("a", "t", 1, Persistent).Disconnect()
 		send := func(p *Client, payload string, dup bool) {
@@ -156,6 +164,7 @@ func TestRepeatedQoS2IsDeliveredOnce(t *testing.T) {
 }
 
 func TestResendsKeepTheirIDsAndStages(t *testing.T) {
+	t.Parallel()
 	runRestarts(t, func(w *world, restart func()) {
 		c, p := w.subscriber("a", "t", 2, Persistent, With(mqtt.ReceiveMaximum, 4)), w.connect("p")
 		for i, qos := range []mqtt.QoS{1, 1, 2, 2, 1, 1} {
@@ -184,6 +193,7 @@ func TestResendsKeepTheirIDsAndStages(t *testing.T) {
 }
 
 func TestAcknowledgementsRightBehindTheConnect(t *testing.T) {
+	t.Parallel()
 	run(t, func(w *world) {
 		c := w.subscriber("a", "t", 2, Persistent)
 		w.connect("p").Publish("t", "x", 2)
@@ -202,6 +212,7 @@ func TestAcknowledgementsRightBehindTheConnect(t *testing.T) {
 }
 
 func TestStreamThroughTakeoversAndCuts(t *testing.T) {
+	t.Parallel()
 	const total = 5000
 	run(t, func(w *world) {
 		c, p := w.subscriber("a", "t", 1, Persistent), w.connect("p")
@@ -236,6 +247,7 @@ func TestStreamThroughTakeoversAndCuts(t *testing.T) {
 }
 
 func TestBacklogIsPagedFromDisk(t *testing.T) {
+	t.Parallel()
 	const total = 5000
 	payload := func(i int) string { return fmt.Sprintf("%01000d", i) }
 	runRestarts(t, func(w *world, restart func()) {
@@ -260,6 +272,7 @@ func TestBacklogIsPagedFromDisk(t *testing.T) {
 }
 
 func TestAQoS2ResendThatNoLongerFitsIsReleased(t *testing.T) {
+	t.Parallel()
 	run(t, func(w *world) {
 		c := w.subscriber("a", "t", 2, Persistent)
 		w.connect("p").Publish("t", string(make([]byte, 100)), 2)

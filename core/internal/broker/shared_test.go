@@ -13,6 +13,7 @@ import (
 const share = "$share/g/t"
 
 func TestMembersTakeTurns(t *testing.T) {
+	t.Parallel()
 	sessionKinds(t, func(w *world, kind Option) {
 		p := w.connect("p")
 		p.Retain("t", "not for groups", 1)
@@ -37,6 +38,7 @@ func TestMembersTakeTurns(t *testing.T) {
 }
 
 func TestOnlineMembersComeFirst(t *testing.T) {
+	t.Parallel()
 	run(t, func(w *world) {
 		w.subscriber("offline", share, 1, Persistent).Disconnect()
 		online, p := w.subscriber("online", share, 0), w.connect("p")
@@ -54,6 +56,7 @@ func TestOnlineMembersComeFirst(t *testing.T) {
 }
 
 func TestTheBacklogBelongsToTheGroup(t *testing.T) {
+	t.Parallel()
 	runRestarts(t, func(w *world, restart func()) {
 		w.subscriber("a", share, 2, Persistent).Disconnect()
 		w.subscriber("b", share, 2, Persistent).Disconnect()
@@ -74,6 +77,7 @@ func TestTheBacklogBelongsToTheGroup(t *testing.T) {
 }
 
 func TestQoS1GoesToAnotherMemberWhenItsHolderEnds(t *testing.T) {
+	t.Parallel()
 	sessionKinds(t, func(w *world, kind Option) {
 		holder := w.subscriber("holder", share, 1, kind)
 		w.connect("p").Publish("t", "x", 1)
@@ -86,6 +90,7 @@ func TestQoS1GoesToAnotherMemberWhenItsHolderEnds(t *testing.T) {
 }
 
 func TestALoneMemberGetsItsMessagesBackAsResends(t *testing.T) {
+	t.Parallel()
 	runRestarts(t, func(w *world, restart func()) {
 		c, p := w.subscriber("a", share, 1, Persistent), w.connect("p")
 		c.Subscribe("plain", 1)
@@ -104,6 +109,7 @@ func TestALoneMemberGetsItsMessagesBackAsResends(t *testing.T) {
 }
 
 func TestAnOfflineHolderGivesWay(t *testing.T) {
+	t.Parallel()
 	for name, then := range map[string]func(*world){
 		"to a member that comes online": func(*world) {},
 		"when its session is replaced":  func(w *world) { w.connect("holder") },
@@ -133,6 +139,7 @@ func TestAnOfflineHolderGivesWay(t *testing.T) {
 }
 
 func TestAGroupStoresWhatWasWaitingWhenAPersistentMemberJoins(t *testing.T) {
+	t.Parallel()
 	runRestarts(t, func(w *world, restart func()) {
 		clean, p := w.subscriber("clean", share, 1, With(mqtt.ReceiveMaximum, 1)), w.connect("p")
 		for i := range 3 {
@@ -147,6 +154,7 @@ func TestAGroupStoresWhatWasWaitingWhenAPersistentMemberJoins(t *testing.T) {
 }
 
 func TestQoS2StaysWithItsMember(t *testing.T) {
+	t.Parallel()
 	runRestarts(t, func(w *world, restart func()) {
 		holder := w.subscriber("holder", share, 2, Persistent)
 		w.connect("p").Publish("t", "x", 2)
@@ -161,6 +169,7 @@ func TestQoS2StaysWithItsMember(t *testing.T) {
 }
 
 func TestBusyAndUnfitMembersArePassedOver(t *testing.T) {
+	t.Parallel()
 	sessionKinds(t, func(w *world, kind Option) {
 		busy, p := w.subscriber("busy", share, 1, kind, With(mqtt.ReceiveMaximum, 1)), w.connect("p")
 		p.Publish("t", "held", 1)
@@ -177,6 +186,7 @@ func TestBusyAndUnfitMembersArePassedOver(t *testing.T) {
 }
 
 func TestAGroupEndsWithItsLastMember(t *testing.T) {
+	t.Parallel()
 	run(t, func(w *world) {
 		c, p := w.subscriber("a", share, 1, Persistent, With(mqtt.ReceiveMaximum, 1)), w.connect("p")
 		p.Publish("t", "1", 1)
@@ -191,6 +201,7 @@ func TestAGroupEndsWithItsLastMember(t *testing.T) {
 }
 
 func TestALargeGroupBacklogDrainsOnce(t *testing.T) {
+	t.Parallel()
 	const total = 3000
 	runRestarts(t, func(w *world, restart func()) {
 		w.subscriber("a", share, 1, Persistent).Disconnect()
@@ -209,6 +220,7 @@ func TestALargeGroupBacklogDrainsOnce(t *testing.T) {
 }
 
 func TestAFormerMemberGivesBackWhatItHeld(t *testing.T) {
+	t.Parallel()
 	runRestarts(t, func(w *world, restart func()) {
 		w.subscriber("other", share, 1, Persistent).Disconnect()
 		holder := w.subscriber("holder", share, 1, Persistent)
@@ -222,6 +234,7 @@ func TestAFormerMemberGivesBackWhatItHeld(t *testing.T) {
 }
 
 func TestAMemberAdoptsABoundedAmount(t *testing.T) {
+	t.Parallel()
 	run(t, func(w *world) {
 		holder, p := w.subscriber("holder", share, 1, Persistent), w.connect("p")
 		for i := range 6 {
@@ -234,6 +247,7 @@ func TestAMemberAdoptsABoundedAmount(t *testing.T) {
 }
 
 func TestAGroupKeepsAPublishersOrder(t *testing.T) {
+	t.Parallel()
 	run(t, func(w *world) {
 		kept, p := w.subscriber("kept", share, 1, Persistent), w.connect("p")
 		w.disk.stall()
@@ -256,6 +270,7 @@ func TestAGroupKeepsAPublishersOrder(t *testing.T) {
 }
 
 func TestAFullGroupOfCleanMembersCanRefuseThePublisher(t *testing.T) {
+	t.Parallel()
 	run(t, func(w *world) {
 		w.subscriber("a", share, 1, With(mqtt.ReceiveMaximum, 1))
 		p := w.connect("p")
@@ -268,6 +283,7 @@ func TestAFullGroupOfCleanMembersCanRefuseThePublisher(t *testing.T) {
 }
 
 func TestAResendThatNoLongerFitsGoesBackToItsGroup(t *testing.T) {
+	t.Parallel()
 	run(t, func(w *world) {
 		c, p := w.subscriber("a", share, 1, Persistent), w.connect("p")
 		p.Publish("t", "small", 1)
@@ -283,6 +299,7 @@ func TestAResendThatNoLongerFitsGoesBackToItsGroup(t *testing.T) {
 }
 
 func TestAGroupStoresWhatWasGivenBackWhenAPersistentMemberJoins(t *testing.T) {
+	t.Parallel()
 	runRestarts(t, func(w *world, restart func()) {
 		one := With(mqtt.ReceiveMaximum, 1)
 		gone, kept, p := w.subscriber("gone", share, 1), w.subscriber("kept", "own", 1, Persistent, one), w.connect("p")
@@ -299,6 +316,7 @@ func TestAGroupStoresWhatWasGivenBackWhenAPersistentMemberJoins(t *testing.T) {
 }
 
 func TestAGroupKeepsTheOrderWhenAPersistentMemberJoinsDuringACommit(t *testing.T) {
+	t.Parallel()
 	run(t, func(w *world) {
 		clean, kept, p := w.subscriber("clean", share, 1), w.connect("kept", Persistent), w.connect("p", Persistent)
 		w.disk.stall()

@@ -13,6 +13,7 @@ import (
 func withSys(o *Options, _ *Listener) { o.SysInterval, o.Version = 10*time.Second, "1.2" }
 
 func TestSysTopicsAreRetainedAndRefreshed(t *testing.T) {
+	t.Parallel()
 	run(t, func(w *world) {
 		w.restartAdjusted(withSys)
 		everything := w.subscriber("everything", "#", 0)
@@ -32,6 +33,7 @@ func TestSysTopicsAreRetainedAndRefreshed(t *testing.T) {
 }
 
 func TestARepeatedSysFilterIsAnsweredOnce(t *testing.T) {
+	t.Parallel()
 	w := newWorld(t, "memory")
 	w.restartAdjusted(withSys)
 	c := w.connect("c")
@@ -41,6 +43,7 @@ func TestARepeatedSysFilterIsAnsweredOnce(t *testing.T) {
 }
 
 func TestSysFigures(t *testing.T) {
+	t.Parallel()
 	w := newWorld(t, "memory")
 	w.restartAdjusted(withSys)
 	w.cut(w.subscriber("away", "t", 1, Persistent), "away")
@@ -67,6 +70,7 @@ func TestSysFigures(t *testing.T) {
 }
 
 func TestSysTopicsPassTheReceiveHooks(t *testing.T) {
+	t.Parallel()
 	runHooked(t, func(w *world) {
 		w.restartAdjusted(withSys)
 		w.install(hook.Hooks{AuthorizeReceive: only("$SYS/broker/uptime")})

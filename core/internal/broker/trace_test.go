@@ -59,6 +59,7 @@ func (t *tracing) expectNothing() {
 }
 
 func TestTraceOfAClient(t *testing.T) {
+	t.Parallel()
 	run(t, func(w *world) {
 		trace, p := w.trace("c", ""), w.connect("p")
 		c := w.subscriber("c", "t", 1, Persistent, With(mqtt.ReceiveMaximum, 1), With(mqtt.MaximumPacketSize, 200))
@@ -85,6 +86,7 @@ func TestTraceOfAClient(t *testing.T) {
 }
 
 func TestTraceNamesTheRuleThatRefused(t *testing.T) {
+	t.Parallel()
 	runHooked(t, func(w *world) {
 		w.install(hook.Hooks{AuthorizeSubscribe: secrets, AuthorizeReceive: only("open")}, hook.Hooks{AuthorizePublish: secrets, Transform: edit, Filters: []string{"#"}})
 		trace, c := w.trace("", "#"), w.subscriber("c", "+", 0)
@@ -105,6 +107,7 @@ func TestTraceNamesTheRuleThatRefused(t *testing.T) {
 }
 
 func TestTraceShowsEachMessageOfABatchOnce(t *testing.T) {
+	t.Parallel()
 	runHooked(t, func(w *world) {
 		w.install(hook.Hooks{Filters: []string{"raw/#"}, Transform: func(_ context.Context, _ *hook.Client, m *hook.Message) (hook.Verdict, error) {
 			m.Topic = "cooked"
@@ -120,6 +123,7 @@ func TestTraceShowsEachMessageOfABatchOnce(t *testing.T) {
 }
 
 func TestTraceOfAClientAndAFilterTellsWhyNothingCame(t *testing.T) {
+	t.Parallel()
 	run(t, func(w *world) {
 		trace, p, other := w.trace("c", "site/+"), w.connect("p"), w.subscriber("other", "site/1", 1)
 		c := w.subscriber("c", "Site/1", 0)
@@ -142,6 +146,7 @@ func TestTraceOfAClientAndAFilterTellsWhyNothingCame(t *testing.T) {
 }
 
 func TestTraceOfShedMessagesAndRefusedConnections(t *testing.T) {
+	t.Parallel()
 	run(t, func(w *world) {
 		w.subscriber("stalled", "t", 0)
 		p := w.connect("p")
@@ -160,6 +165,7 @@ func TestTraceOfShedMessagesAndRefusedConnections(t *testing.T) {
 }
 
 func TestTracesAreBounded(t *testing.T) {
+	t.Parallel()
 	w := newWorld(t, "memory")
 	slow, c := w.trace("", "#"), w.connect("c")
 	w.flood(c, 10_000, func(int) *mqtt.Publish { return c.Message("t", "", 0) })
@@ -183,6 +189,7 @@ func TestTracesAreBounded(t *testing.T) {
 }
 
 func TestMessagesThatGoWithTheirSessionAreAccountedFor(t *testing.T) {
+	t.Parallel()
 	run(t, func(w *world) {
 		p := w.connect("p")
 		w.cut(w.subscriber("expires", "t", 1, Expiry(1)), "expires")
@@ -205,6 +212,7 @@ func TestMessagesThatGoWithTheirSessionAreAccountedFor(t *testing.T) {
 }
 
 func TestTraceOfReusedPacketIDs(t *testing.T) {
+	t.Parallel()
 	run(t, func(w *world) {
 		c, p := w.subscriber("c", "alarm", 1), w.connect("p")
 		trace := w.trace("c", "alarm")
@@ -223,6 +231,7 @@ func TestTraceOfReusedPacketIDs(t *testing.T) {
 }
 
 func TestTraceOfAMemberShowsWhatItsGroupDrops(t *testing.T) {
+	t.Parallel()
 	run(t, func(w *world) {
 		w.subscriber("small", "$share/g/t", 1, With(mqtt.MaximumPacketSize, 100))
 		member, stranger := w.trace("small", ""), w.trace("stranger", "")

@@ -51,6 +51,7 @@ func (w *world) expectClose(c *Client, code ws.StatusCode, patterns ...string) {
 }
 
 func TestWebSocketFramesAreOneStream(t *testing.T) {
+	t.Parallel()
 	runWebSockets(t, func(w *world) {
 		c := w.open(mqtt.V5)
 		for _, b := range NewConnect("a").Append(nil) {
@@ -80,6 +81,7 @@ func TestWebSocketFramesAreOneStream(t *testing.T) {
 }
 
 func TestOneWillHoweverAWebSocketEnds(t *testing.T) {
+	t.Parallel()
 	for name, end := range map[string]func(*world, *Client){
 		"close frame": func(w *world, c *Client) {
 			w.sendFrames(c, CloseFrame(ws.StatusGoingAway))
@@ -112,6 +114,7 @@ func TestOneWillHoweverAWebSocketEnds(t *testing.T) {
 }
 
 func TestPacketsAheadOfACloseFrameCount(t *testing.T) {
+	t.Parallel()
 	runWebSockets(t, func(w *world) {
 		watcher := w.subscriber("watcher", "#", 1, Persistent)
 		c := w.connect("device", Will("status", "gone", 1, nil))
@@ -136,6 +139,7 @@ func (w *world) openBare() *Client {
 }
 
 func TestPlainMQTTOnAnotherPortIsNamed(t *testing.T) {
+	t.Parallel()
 	for over, want := range map[string]string{
 		"tls": "came to a TLS port", "ws": "came to a WebSocket port", "wss": "came to a TLS port", "unix+proxy": "instead of a header",
 	} {
@@ -149,6 +153,7 @@ func TestPlainMQTTOnAnotherPortIsNamed(t *testing.T) {
 }
 
 func TestTheConnectTimeoutCoversHandshakes(t *testing.T) {
+	t.Parallel()
 	for over, start := range map[string]string{"tls": "\x16\x03\x01", "ws": "GET / HTTP/1.1\r\n", "unix+proxy": "PROXY "} {
 		runOver(t, over, func(w *world) {
 			c := w.openBare()
@@ -164,6 +169,7 @@ func TestTheConnectTimeoutCoversHandshakes(t *testing.T) {
 }
 
 func TestTheLogHasTheAddressOfAProxiedClient(t *testing.T) {
+	t.Parallel()
 	runOver(t, "unix+proxy", func(w *world) {
 		w.connect("a").Send(Raw{0x20, 0})
 		w.logged("client=a", "remote="+ProxiedClient.String())

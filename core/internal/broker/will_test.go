@@ -12,6 +12,7 @@ import (
 )
 
 func TestOneWillHoweverTheConnectionEnds(t *testing.T) {
+	t.Parallel()
 	for name, end := range map[string]func(*world, *Client){
 		"FIN": func(_ *world, c *Client) { c.Cut() },
 		"RST": func(w *world, c *Client) {
@@ -42,6 +43,7 @@ func TestOneWillHoweverTheConnectionEnds(t *testing.T) {
 }
 
 func TestDisconnectAndCloseInOneGoLeavesNoWill(t *testing.T) {
+	t.Parallel()
 	const rounds = 10_000
 	run(t, func(w *world) {
 		watcher := w.subscriber("watcher", "#", 0)
@@ -65,6 +67,7 @@ func TestDisconnectAndCloseInOneGoLeavesNoWill(t *testing.T) {
 }
 
 func TestWillOfATakeoverPrecedesTheNewConnection(t *testing.T) {
+	t.Parallel()
 	sessionKinds(t, func(w *world, kind Option) {
 		watcher := w.subscriber("watcher", "status", 1, kind)
 		connect := NewConnect("device", Will("status", "off", 1, nil), RetainWill)
@@ -84,6 +87,7 @@ func TestWillOfATakeoverPrecedesTheNewConnection(t *testing.T) {
 }
 
 func TestWillDelay(t *testing.T) {
+	t.Parallel()
 	will := Will("status", "gone", 0, Int(mqtt.WillDelay, 10))
 	for name, tt := range map[string]struct {
 		expiry uint32
@@ -119,6 +123,7 @@ func TestWillDelay(t *testing.T) {
 }
 
 func TestWillsOutlastTheBroker(t *testing.T) {
+	t.Parallel()
 	runRestarts(t, func(w *world, restart func()) {
 		delayed := Int(mqtt.WillDelay, 10)
 		w.subscriber("watcher", "#", 1, Persistent).Disconnect()
@@ -151,6 +156,7 @@ func TestWillsOutlastTheBroker(t *testing.T) {
 }
 
 func TestADelayedWillFollowsItsClientsLastMessage(t *testing.T) {
+	t.Parallel()
 	run(t, func(w *world) {
 		watcher := w.subscriber("watcher", "t", 1, Persistent)
 		c := w.connect("c", Persistent, Will("t", "will", 0, Int(mqtt.WillDelay, 5)))

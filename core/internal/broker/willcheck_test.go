@@ -13,6 +13,7 @@ import (
 var writeSecrets = hook.Hooks{AuthorizePublish: secrets}
 
 func TestWillsAreAuthorizedAtTheConnectAndWhenDue(t *testing.T) {
+	t.Parallel()
 	runHooked(t, func(w *world) {
 		watcher := w.subscriber("watcher", "#", 0)
 		early := w.connect("early", Will("secret/early", "", 0, nil))
@@ -28,6 +29,7 @@ func TestWillsAreAuthorizedAtTheConnectAndWhenDue(t *testing.T) {
 }
 
 func TestAStoredWillKeepsItsProfileAndWhatWasAskedFor(t *testing.T) {
+	t.Parallel()
 	runHooked(t, func(w *world) {
 		w.install(anyone, writeSecrets, hook.Hooks{Filters: []string{"move"}, Transform: func(_ context.Context, _ *hook.Client, m *hook.Message) (hook.Verdict, error) {
 			m.Topic, m.Payload = "secret/moved", append([]byte("once "), m.Payload...)
@@ -45,6 +47,7 @@ func TestAStoredWillKeepsItsProfileAndWhatWasAskedFor(t *testing.T) {
 }
 
 func TestASuccessorWaitsForTheCheckOfTheWill(t *testing.T) {
+	t.Parallel()
 	run(t, func(w *world) {
 		watcher := w.subscriber("watcher", "status", 0)
 		old := w.connect("device", Will("status", "off", 0, nil))
@@ -67,6 +70,7 @@ func TestASuccessorWaitsForTheCheckOfTheWill(t *testing.T) {
 }
 
 func TestAWillOutlastsAPluginThatIsDown(t *testing.T) {
+	t.Parallel()
 	runHooked(t, func(w *world) {
 		var f flaky
 		w.install(hook.Hooks{AuthorizePublish: f.authorize})
@@ -83,6 +87,7 @@ func TestAWillOutlastsAPluginThatIsDown(t *testing.T) {
 }
 
 func TestAnOldVerdictOnAWillIsNotUsed(t *testing.T) {
+	t.Parallel()
 	runHooked(t, func(w *world) {
 		w.install(hook.Hooks{AuthorizePublish: new(flaky).authorize})
 		watcher := w.subscriber("watcher", "#", 0)

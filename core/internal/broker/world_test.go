@@ -78,7 +78,8 @@ type world struct {
 	*site // nil unless the world is the first node of a cluster
 }
 
-// run runs a test over every transport, in parallel, once its caller has returned.
+// run runs a test over every transport, one after the other. Only top-level tests are parallel: package testing
+// keeps the cleanups of a parallel subtest, and with them its broker and disk, until the last parallel test has ended.
 func run(t *testing.T, test func(*world), tweaks ...func(*Limits)) {
 	t.Helper()
 	overs := protocolTransports
@@ -86,10 +87,7 @@ func run(t *testing.T, test func(*world), tweaks ...func(*Limits)) {
 		overs = append(slices.Clip(overs), "memory/cluster")
 	}
 	for _, over := range overs {
-		t.Run(over, func(t *testing.T) {
-			t.Parallel()
-			test(newWorld(t, over, tweaks...))
-		})
+		t.Run(over, func(t *testing.T) { test(newWorld(t, over, tweaks...)) })
 	}
 }
 
