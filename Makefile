@@ -1,14 +1,28 @@
 GO      ?= go
 VERSION ?= $(shell git describe --tags --always --dirty 2>/dev/null)
-LINT    := bin/golangci-lint-v2.15.0
-NFPM    := bin/nfpm-v2.48.0
 
-.PHONY: build run cluster plugins go-plugins test race lint dist clean
+# The binary, the tests, the programs that they build and the linter are all compiled as a release is, so they share
+# the build cache. -trimpath also lets checkouts in different folders share it.
+override GOFLAGS := $(shell $(GO) env GOFLAGS) -trimpath
+export GOFLAGS
+export CGO_ENABLED := 0
+
+# Each version of a tool is installed once, for all checkouts.
+CACHE          ?= $(or $(XDG_CACHE_HOME),$(HOME)/.cache)/weir
+LINT_VERSION   := v2.15.0
+NFPM_VERSION   := v2.48.0
+MQTTJS_VERSION := 5.17.0
+ASC_VERSION    := $(shell sed -n 's/.*"assemblyscript": "\(.*\)".*/\1/p' sdk/assemblyscript/package.json)
+LINT           := $(CACHE)/golangci-lint-$(LINT_VERSION)/golangci-lint
+NFPM           := $(CACHE)/nfpm-$(NFPM_VERSION)/nfpm
+MQTTJS         := $(CACHE)/npm/mqtt@$(MQTTJS_VERSION)
+
+.PHONY: build run cluster plugins go-plugins test test-tools race race-full lint ci-full dist clean
 .PHONY: reliability simulate power-loss kill without-fsync disk-trouble overload fuzz soak compat simulate-cluster node-failures
 
 # The Go build cache makes this quick when nothing changed.
 build:
-	CGO_ENABLED=0 $(GO) build -trimpath -ldflags '-X main.version=$(VERSION)' -o bin/weir ./cmd/weir
+	$(GO) build -ldflags '-X main.version=$(VERSION)' -o bin/weir ./cmd/weir
 
 run: build
 	bin/weir serve $(ARGS)
@@ -22,14 +36,14 @@ TENANT  := sdk/examples/tenant
 # The go command and the linter do not look into a folder whose name begins with a dot.
 TOOLS   := bin/.tools
 ASC     := $(TOOLS)/node_modules/.bin/asc
-GO_WASM := GOOS=wasip1 GOARCH=wasm $(GO) build -trimpath -buildvcs=false -buildmode=c-shared
+GO_WASM := GOOS=wasip1 GOARCH=wasm $(GO) build -buildvcs=false -buildmode=c-shared
 
 plugins: $(PLUGINS)/tenant-rust.wasm $(PLUGINS)/tenant-c.wasm $(PLUGINS)/tenant-assemblyscript.wasm go-plugins
 
 # The examples that need only Go.
 go-plugins: | $(PLUGINS)
 	$(GO_WASM) -o $(PLUGINS)/tenant-go.wasm ./$(TENANT)/go
-	CGO_ENABLED=0 $(GO) build -trimpath -buildvcs=false -o $(PLUGINS)/tenant-process ./$(TENANT)/go
+	$(GO) build -buildvcs=false -o $(PLUGINS)/tenant-process ./$(TENANT)/go
 	$(GO_WASM) -o $(PLUGINS)/ratelimit.wasm ./sdk/examples/ratelimit
 	$(GO_WASM) -o $(PLUGINS)/redact.wasm ./sdk/examples/redact
 
@@ -42,24 +56,48 @@ $(PLUGINS)/tenant-c.wasm: $(TENANT)/c/tenant.c sdk/c/weir.c sdk/c/weir.h sdk/c/b
 $(PLUGINS)/tenant-assemblyscript.wasm: $(TENANT)/assemblyscript/tenant.ts $(wildcard sdk/assemblyscript/*.ts) sdk/assemblyscript/asconfig.json $(ASC) | $(PLUGINS)
 	$(ASC) $< --config sdk/assemblyscript/asconfig.json --outFile $@
 
-$(ASC): sdk/assemblyscript/package.json
-	@command -v npm >/dev/null || { echo "AssemblyScript needs Node.js and npm: apt-get install nodejs npm" >&2; exit 1; }
-	mkdir -p $(TOOLS) && cp $< $(TOOLS)
-	cd $(TOOLS) && npm install --include=dev --no-package-lock --ignore-scripts --no-audit --no-fund
+$(ASC): sdk/assemblyscript/package.json | $(CACHE)/npm/assemblyscript@$(ASC_VERSION)
+	rm -rf $(TOOLS)/node_modules && mkdir -p $(TOOLS)
+	ln -s $|/node_modules $(TOOLS)/node_modules
 	touch $@
+
+# The folder gets its name only once the package is complete.
+$(CACHE)/npm/%:
+	@command -v npm >/dev/null || { echo "$* needs Node.js and npm: apt-get install nodejs npm" >&2; exit 1; }
+	npm install --prefix $@.partial --no-package-lock --ignore-scripts --no-audit --no-fund $*
+	mv $@.partial $@
 
 $(PLUGINS):
 	mkdir -p $@
 
+# TAGS adds the tests that need other programs; see docs/testing.md.
+TAGS ?=
+# Most tests wait for timers and fsyncs more than they compute, so more of them run at once than there are cores.
+# Go cannot see all the inputs of a test that builds a program, so no result is taken from its cache.
+# "make lint" runs vet.
+TEST := $(GO) test -count=1 -vet=off -p 3 -parallel 8 -tags '$(TAGS)'
+
 test:
-	CGO_ENABLED=0 $(GO) test -timeout 30m ./...
+	$(TEST) -timeout 30m ./...
+
+# What the tests with tags need, apart from the system's packages.
+test-tools: plugins $(MQTTJS)
+export NODE_PATH := $(MQTTJS)/node_modules
 
 # The race detector needs a C compiler.
+RACE := CGO_ENABLED=1 $(TEST) -race -timeout 60m
+
 race:
-	CGO_ENABLED=1 $(GO) test -race -timeout 60m ./...
+	$(RACE) $$($(GO) list ./... | grep -v '/cmd/weir$$')
+
+race-full:
+	$(RACE) ./...
+
+ci-full:
+	.ci/run full
 
 # The long forms of the tests in docs/reliability.md. "make test" has the quick ones.
-LONG     := CGO_ENABLED=0 $(GO) test -count=1 -v -timeout 0
+LONG     := $(GO) test -count=1 -v -timeout 0
 FOR      ?= 10m
 KILLS    ?= 200
 CROWD    ?= 10000
@@ -87,7 +125,7 @@ disk-trouble:
 	$(LONG) -tags peers ./core/internal/store/... ./core/internal/broker ./cmd/weir -run 'Disk|Shortage|FailedWrite|Damage|Salvage|Torn|StoreCheck'
 
 overload:
-	$(LONG) ./cmd/weir -run TestOverload -crowd $(CROWD) -cap $(CAP)
+	$(LONG) ./cmd/weir -parallel 1 -run TestOverload -crowd $(CROWD) -cap $(CAP)
 
 fuzz:
 	GO='$(GO)' .ci/fuzz $(FUZZTIME)
@@ -108,18 +146,16 @@ lint: $(LINT)
 	$(LINT) run ./...
 
 $(LINT):
-	CGO_ENABLED=0 GOBIN=$(CURDIR)/bin $(GO) install github.com/golangci/golangci-lint/v2/cmd/golangci-lint@v2.15.0
-	mv bin/golangci-lint $@
+	GOBIN=$(@D) $(GO) install github.com/golangci/golangci-lint/v2/cmd/golangci-lint@$(LINT_VERSION)
 
 ARCHES     ?= amd64 arm64
 MAINTAINER ?= Weir maintainers <>
 
 dist: $(NFPM)
-	GO='$(GO)' NFPM='$(CURDIR)/$(NFPM)' MAINTAINER="$(MAINTAINER)" sh cmd/weir/packaging/dist.sh $(ARCHES)
+	GO='$(GO)' NFPM='$(NFPM)' MAINTAINER="$(MAINTAINER)" sh cmd/weir/packaging/dist.sh $(ARCHES)
 
 $(NFPM):
-	CGO_ENABLED=0 GOBIN=$(CURDIR)/bin $(GO) install github.com/goreleaser/nfpm/v2/cmd/nfpm@v2.48.0
-	mv bin/nfpm $@
+	GOBIN=$(@D) $(GO) install github.com/goreleaser/nfpm/v2/cmd/nfpm@$(NFPM_VERSION)
 
 clean:
 	rm -rf bin dist
