@@ -47,10 +47,10 @@ func (s *Store) Restore(to Restorer) error {
 
 // restoreOwners reads on one core while the Restorer works on another.
 func (s *Store) restoreOwners(to Restorer) error {
-	const pages, pageSize = 4, 1024
+	const pages = 4
 	r := ownerReader{full: make(chan []StoredSession, pages), empty: make(chan []StoredSession, pages)}
 	for range pages {
-		r.empty <- make([]StoredSession, 0, pageSize)
+		r.empty <- nil // a page grows as it is filled, so a small store needs little memory
 	}
 	err := errors.New("the database has failed") // which ends the goroutine that reads it
 	go func() {
@@ -86,6 +86,8 @@ func (s *StoredSession) inGroup() bool {
 		return shared
 	})
 }
+
+const sessionsPerPage = 1024
 
 // ownerReader turns the rows of every session and group that is not garbage into pages of sessions.
 type ownerReader struct {
@@ -146,7 +148,7 @@ func (r *ownerReader) row(q *queue, kind byte, name []byte, d *decoder) {
 }
 
 func (r *ownerReader) begin(session Session, at Position) {
-	if len(r.page) == cap(r.page) {
+	if len(r.page) == sessionsPerPage {
 		r.full <- r.page
 		r.page = <-r.empty
 	}
@@ -155,7 +157,7 @@ func (r *ownerReader) begin(session Session, at Position) {
 	} else if len(r.causes) < 64 {
 		r.causes[session.LeftFor] = session.LeftFor
 	}
-	r.page = r.page[:len(r.page)+1]
+	r.page = slices.Grow(r.page, 1)[:len(r.page)+1]
 	next := &r.page[len(r.page)-1]
 	*next = StoredSession{Session: session, Position: at, Subscriptions: next.Subscriptions[:0]}
 }
