@@ -26,7 +26,7 @@ type Chain struct {
 
 	batches atomic.Int64
 	events  *queue[*hook.Call]
-	outbox  *queue[letter]
+	outbox  *queue[*letter]
 	stop    context.CancelFunc
 	running sync.WaitGroup
 
@@ -63,7 +63,7 @@ func NewChain(logger *slog.Logger) *Chain {
 	ctx, stop := context.WithCancel(context.Background())
 	ch := &Chain{
 		log: asynclog.Start(logger, time.Now), started: time.Now(), stop: stop, tenures: map[string]*tenure{},
-		events: newQueue[*hook.Call](1 << 16), outbox: newQueue[letter](1 << 14),
+		events: newQueue[*hook.Call](1 << 16), outbox: newQueue[*letter](1 << 14),
 	}
 	ch.current.Store(new(lineup))
 	ch.running.Go(func() { ch.dispatch(ctx) })

@@ -161,7 +161,7 @@ func (h *Host) Publish(ctx context.Context, m hook.Message) error {
 	}
 	p := &m.Properties
 	size := len(m.Topic) + len(m.Payload) + len(p.ContentType) + len(p.ResponseTopic) + len(p.CorrelationData) + pairsSize(p.User)
-	if !h.chain.outbox.push(letter{h.tenure, m.Clone()}, size) {
+	if !h.chain.outbox.push(&letter{h.tenure, m.Clone()}, size) {
 		return hook.ErrFull
 	}
 	return nil
