@@ -17,7 +17,7 @@ LINT           := $(CACHE)/golangci-lint-$(LINT_VERSION)/golangci-lint
 NFPM           := $(CACHE)/nfpm-$(NFPM_VERSION)/nfpm
 MQTTJS         := $(CACHE)/npm/mqtt@$(MQTTJS_VERSION)
 
-.PHONY: build run cluster plugins go-plugins test test-tools race race-full lint ci-full dist clean
+.PHONY: build run cluster plugins go-plugins test test-tools race race-in-process race-end-to-end race-full lint ci-full dist clean
 .PHONY: reliability simulate power-loss kill without-fsync disk-trouble overload fuzz soak compat simulate-cluster node-failures
 
 # The Go build cache makes this quick when nothing changed.
@@ -87,8 +87,18 @@ export NODE_PATH := $(MQTTJS)/node_modules
 # The race detector needs a C compiler.
 RACE := CGO_ENABLED=1 $(TEST) -race -timeout 60m
 
+# The end-to-end tests that also run a broker built with the race detector.
+RACE_END_TO_END := TestAClusterOutlivesEachNode|TestSIGTERMTellsClientsAndKeepsTheirState|TestReloadOfPasswordsAndACL|TestCertificatesReloadWithoutDroppingAnyone
+
+# The end-to-end tests mostly wait, so the two parts run side by side.
 race:
-	$(RACE) $$($(GO) list ./... | grep -v '/cmd/weir$$')
+	$(MAKE) --no-print-directory -j 2 race-in-process race-end-to-end TAGS=
+
+race-in-process:
+	$(RACE) -short $$($(GO) list ./... | grep -v '/cmd/weir$$')
+
+race-end-to-end:
+	$(RACE) -short ./cmd/weir -run '^($(RACE_END_TO_END))$$'
 
 race-full:
 	$(RACE) ./...

@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/weirmq/weir/internal/mqtttest"
+	"github.com/weirmq/weir/internal/testsize"
 	"github.com/weirmq/weir/netio"
 )
 
@@ -196,7 +197,7 @@ func (s *speaker) OnWake() {
 }
 
 func TestWhatWasTakenSurvivesClose(t *testing.T) {
-	text := make([]byte, 8<<20)
+	text := make([]byte, testsize.Scaled(8<<20))
 	_, _ = rand.NewChaCha8([32]byte{}).Read(text)
 	for name, begin := range map[string]func(netio.Conn){
 		"reading": func(netio.Conn) {},

@@ -16,6 +16,7 @@ import (
 	"go.uber.org/goleak"
 
 	"github.com/weirmq/weir/internal/mqtttest"
+	"github.com/weirmq/weir/internal/testsize"
 	"github.com/weirmq/weir/netio"
 	"github.com/weirmq/weir/netio/memory"
 )
@@ -192,6 +193,7 @@ func TestInputPrecedesTheEndOfAPausedConnection(t *testing.T) {
 }
 
 func TestConnectionsUseEveryLoopAndNoGoroutine(t *testing.T) {
+	testsize.FullOnly(t)
 	const conns = 300
 	eachStack(t, func(r *rig) {
 		loops, closed := make(chan int, conns), make(chan string, conns)

@@ -7,6 +7,7 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/weirmq/weir/internal/testsize"
 	"github.com/weirmq/weir/sdk"
 	"github.com/weirmq/weir/sdk/go/hook"
 )
@@ -15,6 +16,7 @@ import (
 // that do not list it.
 func checkStarter(t *testing.T, language string, env ...string) {
 	t.Helper()
+	testsize.FullOnly(t)
 	above := t.TempDir()
 	for name, text := range map[string]string{
 		"go.mod":       "module above\n",

@@ -10,6 +10,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/weirmq/weir/internal/testsize"
 	"github.com/weirmq/weir/plugins"
 	"github.com/weirmq/weir/sdk/go/hook"
 )
@@ -32,6 +33,7 @@ var buildGuest = sync.OnceValues(func() (_ []byte, err error) {
 
 // loadGuest has the default fuel, and time enough for a busy machine.
 func loadGuest(t *testing.T, memory int64) *rig {
+	testsize.FullOnly(t)
 	binary, err := buildGuest()
 	if err != nil {
 		t.Fatal(err)

@@ -143,6 +143,10 @@ func TestAClusterOutlivesEachNode(t *testing.T) {
 	t.Parallel()
 	f := newTrio(t, "--cluster-journal-size", "1MiB").load()
 	f.bereave(f.leader(), aKill)
+	if testing.Short() {
+		f.finish()
+		return
+	}
 	f.bereave(f.leader(), aPartition)
 	f.bereave((f.leader()+1)%3, aPause)
 	f.bereave((f.leader()+1)%3, aBrokenLink)

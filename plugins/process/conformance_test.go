@@ -9,6 +9,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/weirmq/weir/internal/testsize"
 	"github.com/weirmq/weir/plugins"
 	"github.com/weirmq/weir/plugins/process"
 	"github.com/weirmq/weir/plugins/process/internal/probe"
@@ -19,6 +20,7 @@ import (
 // TestConformance runs one Go source in the three ways that there are, and expects one result.
 func TestConformance(t *testing.T) {
 	t.Parallel()
+	testsize.FullOnly(t)
 	// The test cache does not see what "go build" reads, unless the test has looked at it too.
 	for _, dir := range []string{"../../sdk/go/guest", "internal/probe/main"} {
 		if _, err := os.ReadDir(dir); err != nil {

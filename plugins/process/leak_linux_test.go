@@ -16,6 +16,7 @@ import (
 
 	"go.uber.org/goleak"
 
+	"github.com/weirmq/weir/internal/testsize"
 	"github.com/weirmq/weir/plugins/process"
 )
 
@@ -95,7 +96,7 @@ func TestStartAndCloseLeaveNothing(t *testing.T) {
 	defer os.RemoveAll(sockets)
 	t.Setenv("TMPDIR", sockets)
 	goroutines, descriptors := goleak.IgnoreCurrent(), countFiles("/proc/self/fd")
-	for range 200 {
+	for range testsize.Scaled(200) {
 		r.link(process.Start(t.Context(), good, r.host, process.Options{Timeout: patience, StartTimeout: patience}))
 		r.wantAnswered(r.do("pid"))
 		for _, path := range []string{bad, bad + ".missing"} {

@@ -8,6 +8,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/weirmq/weir/internal/testsize"
 	"github.com/weirmq/weir/plugins"
 	"github.com/weirmq/weir/plugins/process"
 	"github.com/weirmq/weir/sdk/go/hook"
@@ -119,6 +120,7 @@ func TestABatchThatMakesProgressOutlastsTheTimeout(t *testing.T) {
 }
 
 func TestLargeMessages(t *testing.T) {
+	testsize.FullOnly(t)
 	r := startPuppet(t, process.Options{Timeout: patience})
 	payload := make([]byte, 256<<20)
 	payload[len(payload)-1] = 1

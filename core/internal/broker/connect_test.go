@@ -9,6 +9,7 @@ import (
 
 	"github.com/weirmq/weir/core/mqtt"
 	. "github.com/weirmq/weir/internal/mqtttest"
+	"github.com/weirmq/weir/internal/testsize"
 )
 
 func TestConnectRefusals(t *testing.T) {
@@ -119,7 +120,7 @@ func TestTakeoverNeverTouchesTheNewSession(t *testing.T) {
 	t.Parallel()
 	run(t, func(w *world) {
 		publisher, old := w.connect("publisher"), w.subscriber("a", "t", 0)
-		for i := range 1000 {
+		for i := range testsize.Scaled(1000) {
 			c := w.hello(NewConnect("a", Expiry(uint32(i%2)), CleanStart), &mqtt.Subscribe{ID: 1, Subscriptions: filters(0, "t")})
 			old.ExpectEnd("DISCONNECT 0x8E")
 			c.Expect("CONNACK 0x00", "SUBACK 0x00")

@@ -10,6 +10,7 @@ import (
 
 	"github.com/weirmq/weir/core/mqtt"
 	. "github.com/weirmq/weir/internal/mqtttest"
+	"github.com/weirmq/weir/internal/testsize"
 )
 
 func TestAcknowledgementsWaitForTheDisk(t *testing.T) {
@@ -222,6 +223,7 @@ func TestRetainedMessagesOfTwoPublishersKeepOneOrder(t *testing.T) {
 
 func TestRetainedDeliveriesWaitForACongestedDisk(t *testing.T) {
 	t.Parallel()
+	testsize.FullOnly(t)
 	const topics = 1000
 	run(t, func(w *world) {
 		retainMany(w, w.connect("p"), topics, kilobytes16)

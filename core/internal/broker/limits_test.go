@@ -12,6 +12,7 @@ import (
 
 	"github.com/weirmq/weir/core/mqtt"
 	. "github.com/weirmq/weir/internal/mqtttest"
+	"github.com/weirmq/weir/internal/testsize"
 )
 
 func TestSubscriptionAndLevelLimits(t *testing.T) {
@@ -69,6 +70,7 @@ var kilobytes16 = strings.Repeat("x", 16<<10)
 
 func TestAStalledSubscriberHurtsNobody(t *testing.T) {
 	t.Parallel()
+	testsize.FullOnly(t)
 	run(t, func(w *world) {
 		stalled, healthy, p := w.subscriber("stalled", "t", 0), w.subscriber("healthy", "t", 1), w.connect("p")
 		w.subscriber("offline", "t", 1, Persistent).Disconnect()
@@ -125,6 +127,7 @@ func TestTheBudgetBoundsAllClientsTogether(t *testing.T) {
 
 func TestAClientThatPingsAndNeverReads(t *testing.T) {
 	t.Parallel()
+	testsize.FullOnly(t)
 	run(t, func(w *world) {
 		c, done := w.connect("deaf", KeepAlive(10)), make(chan error)
 		go func() {

@@ -12,6 +12,7 @@ import (
 
 	"github.com/weirmq/weir/core/mqtt"
 	. "github.com/weirmq/weir/internal/mqtttest"
+	"github.com/weirmq/weir/internal/testsize"
 	"github.com/weirmq/weir/sdk/go/hook"
 )
 
@@ -134,6 +135,7 @@ func TestAClientThatWaitsItsTurnCanBeTakenOver(t *testing.T) {
 
 func TestManyPublishersDoNotSwampTheJournal(t *testing.T) {
 	t.Parallel()
+	testsize.FullOnly(t)
 	const publishers = 44
 	for name, inline := range map[string]hook.Kind{"inline": ^hook.Events, "blocking": 0} {
 		t.Run(name, func(t *testing.T) {

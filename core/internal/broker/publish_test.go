@@ -10,6 +10,7 @@ import (
 
 	"github.com/weirmq/weir/core/mqtt"
 	. "github.com/weirmq/weir/internal/mqtttest"
+	"github.com/weirmq/weir/internal/testsize"
 )
 
 // xAt is the usual test message, as delivered at a QoS.
@@ -243,6 +244,7 @@ func TestAcknowledgementsForUnknownIDs(t *testing.T) {
 
 func TestPacketIDsWrapAroundOneThatIsHeld(t *testing.T) {
 	t.Parallel()
+	testsize.FullOnly(t)
 	sessionKinds(t, func(w *world, kind Option) {
 		c, p := w.subscriber("a", "t", 1, kind), w.connect("p")
 		p.Publish("t", "held", 1)
@@ -300,6 +302,7 @@ func TestNoRetryByDefault(t *testing.T) {
 
 func TestPayloadsOfAllSizesInAnyFragments(t *testing.T) {
 	t.Parallel()
+	testsize.FullOnly(t)
 	sessionKinds(t, func(w *world, kind Option) {
 		subscribers := []*Client{w.subscriber("a", "t", 1, kind), w.subscriber("b", "t", 0, Version(mqtt.V31))}
 		p, random := w.connect("p"), rand.NewChaCha8([32]byte{})

@@ -9,6 +9,7 @@ import (
 
 	"github.com/weirmq/weir/core/mqtt"
 	. "github.com/weirmq/weir/internal/mqtttest"
+	"github.com/weirmq/weir/internal/testsize"
 	"github.com/weirmq/weir/sdk/go/hook"
 )
 
@@ -48,7 +49,7 @@ func TestLiveAndRetainedMessagesAreCheckedForEachReceiver(t *testing.T) {
 
 func TestManyTopicsKeepTheirOrder(t *testing.T) {
 	t.Parallel()
-	const n = 20_000 // more than one client's answers may hold
+	n := testsize.Scaled(20_000) // more than one client's answers may hold
 	runHooked(t, func(w *world) {
 		w.install(readSecrets)
 		c, p := w.subscriber("c", "#", 0), w.connect("p")

@@ -8,6 +8,7 @@ import (
 
 	"github.com/weirmq/weir/core/mqtt"
 	. "github.com/weirmq/weir/internal/mqtttest"
+	"github.com/weirmq/weir/internal/testsize"
 )
 
 func TestRetainedMessages(t *testing.T) {
@@ -48,7 +49,7 @@ func TestInputBehindASubscribeAlwaysResumes(t *testing.T) {
 	run(t, func(w *world) {
 		c := w.connect("a", Persistent)
 		c.Retain("other", "x", 1)
-		for range 3000 {
+		for range testsize.Scaled(3000) {
 			c.Send(&mqtt.Subscribe{ID: 1, Subscriptions: filters(0, "t")}, Ping)
 			c.Expect("SUBACK 0x00", "PINGRESP")
 		}
@@ -94,6 +95,7 @@ func retainMany(w *world, p *Client, n int, payload string) {
 
 func TestManyRetainedAtTheClientsPace(t *testing.T) {
 	t.Parallel()
+	testsize.FullOnly(t)
 	const topics = 20_000
 	for qos := range mqtt.QoS(2) {
 		t.Run(fmt.Sprint("QoS ", qos), func(t *testing.T) {

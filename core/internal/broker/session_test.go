@@ -8,6 +8,7 @@ import (
 
 	"github.com/weirmq/weir/core/mqtt"
 	. "github.com/weirmq/weir/internal/mqtttest"
+	"github.com/weirmq/weir/internal/testsize"
 )
 
 func TestResumeWithoutSubscribingAcrossARestart(t *testing.T) {
@@ -213,7 +214,7 @@ func TestAcknowledgementsRightBehindTheConnect(t *testing.T) {
 
 func TestStreamThroughTakeoversAndCuts(t *testing.T) {
 	t.Parallel()
-	const total = 5000
+	total := testsize.Scaled(5000)
 	run(t, func(w *world) {
 		c, p := w.subscriber("a", "t", 1, Persistent), w.connect("p")
 		sent := make(chan error, 1)
@@ -248,7 +249,7 @@ func TestStreamThroughTakeoversAndCuts(t *testing.T) {
 
 func TestBacklogIsPagedFromDisk(t *testing.T) {
 	t.Parallel()
-	const total = 5000
+	total := testsize.Scaled(5000)
 	payload := func(i int) string { return fmt.Sprintf("%01000d", i) }
 	runRestarts(t, func(w *world, restart func()) {
 		w.subscriber("offline", "t", 1, Persistent).Disconnect()

@@ -8,6 +8,7 @@ import (
 
 	"github.com/weirmq/weir/core/mqtt"
 	. "github.com/weirmq/weir/internal/mqtttest"
+	"github.com/weirmq/weir/internal/testsize"
 )
 
 const share = "$share/g/t"
@@ -202,7 +203,7 @@ func TestAGroupEndsWithItsLastMember(t *testing.T) {
 
 func TestALargeGroupBacklogDrainsOnce(t *testing.T) {
 	t.Parallel()
-	const total = 3000
+	total := testsize.Scaled(3000)
 	runRestarts(t, func(w *world, restart func()) {
 		w.subscriber("a", share, 1, Persistent).Disconnect()
 		p := w.connect("p")

@@ -9,6 +9,7 @@ import (
 
 	"github.com/weirmq/weir/core/mqtt"
 	. "github.com/weirmq/weir/internal/mqtttest"
+	"github.com/weirmq/weir/internal/testsize"
 )
 
 func TestOneWillHoweverTheConnectionEnds(t *testing.T) {
@@ -44,7 +45,7 @@ func TestOneWillHoweverTheConnectionEnds(t *testing.T) {
 
 func TestDisconnectAndCloseInOneGoLeavesNoWill(t *testing.T) {
 	t.Parallel()
-	const rounds = 10_000
+	rounds := testsize.Scaled(10_000)
 	run(t, func(w *world) {
 		watcher := w.subscriber("watcher", "#", 0)
 		seen := map[string]bool{}

@@ -9,6 +9,8 @@ import (
 	"sync/atomic"
 	"testing"
 	"time"
+
+	"github.com/weirmq/weir/internal/testsize"
 )
 
 var (
@@ -25,6 +27,9 @@ func explore(t *testing.T, few int, about theme, states []string) {
 	t.Helper()
 	var more atomic.Bool // the bubble has no real time
 	reached, played, seed := tally{}, 0, uint64(0)
+	if testing.Short() {
+		few, states = testsize.Scaled(few), nil // so few histories do not reach every state
+	}
 	if *duration > 0 {
 		few, seed = 1, rand.Uint64N(1<<40)
 		more.Store(true)

@@ -12,6 +12,8 @@ import (
 	"testing"
 
 	"github.com/cockroachdb/pebble/v2/vfs"
+
+	"github.com/weirmq/weir/internal/testsize"
 )
 
 var (
@@ -149,6 +151,7 @@ func (s sample) judgeUnmarked(t *testing.T, name, how string, at int) {
 }
 
 func TestDamageToAnyFileIsNamedOrHarmless(t *testing.T) {
+	testsize.FullOnly(t)
 	for story := range sampleStories {
 		t.Run(story, func(t *testing.T) {
 			s := newSample(t, story, 1)

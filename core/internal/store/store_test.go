@@ -17,6 +17,7 @@ import (
 	"github.com/cockroachdb/pebble/v2/vfs/errorfs"
 
 	"github.com/weirmq/weir/internal/mqtttest"
+	"github.com/weirmq/weir/internal/testsize"
 )
 
 func must(t *testing.T, err error) {
@@ -202,6 +203,7 @@ func TestReadersShareALargeMessage(t *testing.T) {
 }
 
 func TestADrainedOrDeletedBacklogGivesItsSpaceBack(t *testing.T) {
+	testsize.FullOnly(t)
 	s := start(t, vfs.NewMem())
 	s.commit(Session{Queue: 1}, Session{Queue: 2}, Session{Queue: 3})
 	drain, random := &Progress{Queue: 1}, rand.NewChaCha8([32]byte{})
