@@ -1,6 +1,7 @@
 package main
 
 import (
+	"errors"
 	"os"
 	"path/filepath"
 	"syscall"
@@ -36,6 +37,17 @@ func (s *server) quit() {
 	}
 }
 
+// fillAllBut makes a file longer, until its disk has no more than the given number of bytes free.
+func fillAllBut(t *testing.T, name string, free int) {
+	t.Helper()
+	var space syscall.Statfs_t
+	must(t, syscall.Statfs(filepath.Dir(name), &space))
+	file, err := os.OpenFile(name, os.O_WRONLY|os.O_APPEND|os.O_CREATE, 0o600)
+	must(t, err)
+	_, err = file.Write(make([]byte, max(int(space.Bavail)*int(space.Bsize)-free, 0)))
+	must(t, errors.Join(err, file.Close()))
+}
+
 func TestAClusterGetsOverFullDisks(t *testing.T) {
 	t.Parallel()
 	var disks, fillers [3]string
@@ -55,14 +67,18 @@ func TestAClusterGetsOverFullDisks(t *testing.T) {
 	}
 	Eventually(t, "the journal has the messages", func() bool { return other.clusterStatus().JournalBytes > 4<<20 })
 
-	// One disk is nearly full.
-	var space syscall.Statfs_t
-	must(t, syscall.Statfs(disks[full], &space))
-	must(t, os.WriteFile(fillers[full], make([]byte, int(space.Bavail)*int(space.Bsize)-56<<20), 0o600))
-	c.nodes[full].awaitReadiness("the disk is nearly full")
+	// One disk is nearly full: with the reserve of 64 MiB, it has 120 MiB free. The node then deletes what it can,
+	// which may be enough to pass the minimum again, so the filler takes that room too.
+	Eventually(t, "the node says that its disk is nearly full", func() bool {
+		fillAllBut(t, fillers[full], 56<<20)
+		return c.nodes[full].readinessSays("the disk is nearly full")
+	})
 	ledger.storeUntilRefused(p)
 	p.Disconnect()
-	Eventually(t, "the journal gives its room back", func() bool { return other.clusterStatus().JournalBytes < 2<<20 })
+	Eventually(t, "the journal gives its room back", func() bool {
+		fillAllBut(t, fillers[full], 56<<20)
+		return other.clusterStatus().JournalBytes < 2<<20
+	})
 
 	// It has not a byte left, however often the node gives some up.
 	Eventually(t, "the node's copy is missed", func() bool {

@@ -143,7 +143,7 @@ func TestAClusterOutlivesEachNode(t *testing.T) {
 	t.Parallel()
 	f := newTrio(t, "--cluster-journal-size", "1MiB").load()
 	f.bereave(f.leader(), aKill)
-	if testing.Short() {
+	if testing.Short() { // "make race" has time for one failover
 		f.finish()
 		return
 	}

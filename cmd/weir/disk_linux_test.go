@@ -72,12 +72,14 @@ func fill(t *testing.T, name string) {
 // awaitReadiness waits until /readyz answers with the text.
 func (s *server) awaitReadiness(text string) {
 	s.t.Helper()
+	Eventually(s.t, "/readyz says "+text, func() bool { return s.readinessSays(text) })
+}
+
+func (s *server) readinessSays(text string) bool {
 	client := &http.Client{Transport: new(http.Transport), Timeout: Patience}
 	defer client.CloseIdleConnections()
-	Eventually(s.t, "/readyz says "+text, func() bool {
-		answer, err := s.request(client, "GET", "/readyz", "")
-		return err == nil && answer == text+"\n" || err != nil && strings.Contains(err.Error(), "503 Service Unavailable: "+text)
-	})
+	answer, err := s.request(client, "GET", "/readyz", "")
+	return err == nil && answer == text+"\n" || err != nil && strings.Contains(err.Error(), "503 Service Unavailable: "+text)
 }
 
 // ledgerTopic has numbered messages that do not compress, for a session that is away.
