@@ -100,8 +100,9 @@ race-in-process:
 race-end-to-end:
 	$(RACE) -short ./cmd/weir -run '^($(RACE_END_TO_END))$$'
 
+# A broker built with the race detector needs a core to itself, for example to compile a plugin within its time limit.
 race-full:
-	$(RACE) ./...
+	$(RACE) -p 1 -parallel 2 ./...
 
 ci-full:
 	.ci/run full
