@@ -1,5 +1,5 @@
 // Package testsize makes the largest tests smaller under "go test -short". The race detector runs that way in
-// "make race", because it makes a test about ten times slower. "make test" runs every test at its full size.
+// "make race", because it makes a test several times slower. "make test" runs every test at its full size.
 package testsize
 
 import "testing"
