@@ -72,7 +72,7 @@ $(PLUGINS):
 
 # TAGS adds the tests that need other programs; see docs/testing.md.
 TAGS ?=
-# Most tests wait for timers and fsyncs more than they compute, so more of them run at once than there are cores.
+# Many tests wait for timers and fsyncs, so more tests run at once than there are cores, to keep the cores busy.
 # Go cannot see all the inputs of a test that builds a program, so no result is taken from its cache.
 # "make lint" runs vet.
 TEST := $(GO) test -count=1 -vet=off -p 3 -parallel 8 -tags '$(TAGS)'

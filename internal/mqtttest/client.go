@@ -231,8 +231,8 @@ func Eventually(t testing.TB, what string, done func() bool) {
 	}
 }
 
-// Within reports whether done comes true within Patience. It asks less often the longer it has waited,
-// because done may be an HTTP request, and a long wait should leave the processors to the other tests.
+// Within polls done until it returns true, and reports whether that happened within Patience. The polling interval
+// grows from 1 ms to 50 ms, because a poll may be an HTTP request that takes CPU time from the parallel tests.
 func Within(done func() bool) bool {
 	for start := time.Now(); !done(); {
 		waited := time.Since(start)

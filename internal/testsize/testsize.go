@@ -4,7 +4,7 @@ package testsize
 
 import "testing"
 
-// Scaled returns a test's number of rounds, messages or bytes: n, or a tenth of it under -short.
+// Scaled returns n, or n/10 under -short. A test passes it a size, such as its number of rounds or messages.
 func Scaled(n int) int {
 	if testing.Short() {
 		return n / 10
@@ -12,7 +12,7 @@ func Scaled(n int) int {
 	return n
 }
 
-// FullOnly skips a test under -short. It is for a slow test that would prove nothing at a smaller size.
+// FullOnly skips the test under -short. A slow test calls it if it cannot be made smaller, such as one that must fill a buffer.
 func FullOnly(t testing.TB) {
 	t.Helper()
 	if testing.Short() {

@@ -28,7 +28,7 @@ func explore(t *testing.T, few int, about theme, states []string) {
 	var more atomic.Bool // the bubble has no real time
 	reached, played, seed := tally{}, 0, uint64(0)
 	if testing.Short() {
-		few, states = testsize.Scaled(few), nil // so few histories do not reach every state
+		few, states = testsize.Scaled(few), nil // a tenth of the histories cannot be expected to reach every state
 	}
 	if *duration > 0 {
 		few, seed = 1, rand.Uint64N(1<<40)
