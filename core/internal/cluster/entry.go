@@ -11,11 +11,11 @@ type entryKind uint64
 
 const (
 	// joinEntry begins a term of a node, and ends its last. Its number is chosen by chance, so that a repeat is known.
-	joinEntry entryKind = iota + 1
+	joinEntry entryKind = 1
 	// endEntry ends the term of the node in its body. A node that leaves ends its own.
-	endEntry
+	endEntry entryKind = 2
 	// batchEntry has a batch of a node's records, or a piece of one.
-	batchEntry
+	batchEntry entryKind = 3
 )
 
 // entry is one message in the log, or of those relayed. In the log, any may be there twice, since its sender tries until it hears of a commit.

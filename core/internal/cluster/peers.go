@@ -13,11 +13,11 @@ const everyone = "_all"
 
 // The first byte of a message between nodes.
 const (
-	heartbeatMessage byte = iota + 1
-	relayMessage
-	creditMessage
+	heartbeatMessage byte = 1
+	relayMessage     byte = 2
+	creditMessage    byte = 3
 	// endedMessage tells a node that its term has ended, which it may not be able to read from the log.
-	endedMessage
+	endedMessage byte = 4
 )
 
 // peer is what this node knows of another, beyond the directory.

@@ -7,15 +7,16 @@ import (
 // The cluster's own records. They stand in the journal among the store's; the directory acts on them.
 // Like those, they are a stored format.
 
+// The numbers are stored, so none may change or be reused. Those below 64 are the store's.
 const (
-	publishKind = store.FirstForeignKind + iota
-	claimKind
-	releaseKind
-	interestKind
-	shareKind
-	forwardKind
-	retireKind
-	markKind
+	publishKind  store.Kind = 64
+	claimKind    store.Kind = 65
+	releaseKind  store.Kind = 66
+	interestKind store.Kind = 67
+	shareKind    store.Kind = 68
+	forwardKind  store.Kind = 69
+	retireKind   store.Kind = 70
+	markKind     store.Kind = 71
 )
 
 type record interface {

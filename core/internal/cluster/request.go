@@ -8,9 +8,9 @@ import (
 
 // The first byte of a request. That of an answer is 0, or 1 before the text of an error.
 const (
-	nameRequest byte = iota + 1
-	snapshotRequest
-	hostRequest
+	nameRequest     byte = 1
+	snapshotRequest byte = 2
+	hostRequest     byte = 3
 )
 
 func (n *Node) request(ctx context.Context, node string, request []byte) ([]byte, error) {

@@ -8,22 +8,21 @@ import (
 // The records as they travel in a replicated journal. Like the keys and values, this is a stored
 // format: kinds and fields are only ever added.
 
-// Kind is the first byte of an encoded record.
+// Kind is the first byte of an encoded record. The numbers are stored, so none may change or be reused.
 type Kind byte
 
 const (
-	publishKind Kind = iota + 1
-	progressKind
-	sessionKind
-	subscribeKind
-	receiveKind
-	scanKind
-	returnKind
-	willKind
-	deleteKind
-	sweepKind
-	// FirstForeignKind and those above are for the journal's owner; see Foreign.
-	FirstForeignKind Kind = 64
+	publishKind   Kind = 1
+	progressKind  Kind = 2
+	sessionKind   Kind = 3
+	subscribeKind Kind = 4
+	receiveKind   Kind = 5
+	scanKind      Kind = 6
+	returnKind    Kind = 7
+	willKind      Kind = 8
+	deleteKind    Kind = 9
+	sweepKind     Kind = 10
+	// The kinds from 64 on belong to package cluster.
 )
 
 // Foreign lets a type of another package be a Record, so that it keeps its place in the journal. It
