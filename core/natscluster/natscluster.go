@@ -112,7 +112,7 @@ func beyondLoopback(host string) bool { return !loopback.Is(host) }
 // Apply is for package core.
 func (c *Config) Apply(opts *broker.Options) error {
 	keep := cmp.Or(c.JournalSize, defaultJournalSize)
-	opts.Cluster = &cluster.Config{Name: c.Node, Keep: keep, Logger: opts.Logger}
+	opts.Cluster = &cluster.Config{Name: c.Node, JournalSize: keep, Logger: opts.Logger}
 	config := natslog.Config{
 		Cluster: cmp.Or(c.Name, "weir"), Node: c.Node, Limit: 2*keep + journalHeadroom, TLS: c.TLS, Logger: opts.Logger,
 		URLs: c.NATS, Credentials: c.NATSCredentials,

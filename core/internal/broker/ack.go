@@ -25,7 +25,7 @@ func (c *conn) onAck(h mqtt.Header, packet []byte) error {
 	loan := c.client.session.Acked(&p, c.w.now.wall)
 	c.mu.Unlock()
 	if loan != nil {
-		loan.Lender.Repay(loan)
+		loan.From.Acknowledge(loan)
 	}
 	c.nc.Wake()
 	return nil
@@ -39,7 +39,7 @@ func (c *conn) onRelease(id uint16) {
 	defer c.mu.Unlock()
 	var lsn store.LSN
 	reason := mqtt.Success
-	if !cl.session.Forget(id) {
+	if !cl.session.RemoveReceivedID(id) {
 		reason = mqtt.PacketIDNotFound
 	} else if cl.queue != 0 {
 		lsn = c.w.b.store.Append(store.Receive{Queue: cl.queue, PacketID: id, Remove: true})

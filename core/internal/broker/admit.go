@@ -45,7 +45,7 @@ func (c *conn) admit() {
 	if b := c.w.b; h.scanning {
 		b.retainMu.Lock()
 		cl.mu.Lock()
-		cl.session.ResumeScans(b.retainStamp, b.retainLSN)
+		cl.session.ResumeReplays(b.retainStamp, b.retainLSN)
 		b.retainMu.Unlock()
 	} else {
 		cl.mu.Lock()
@@ -170,8 +170,8 @@ func (c *conn) take(sh *shard, old *client) {
 	cl.conn, c.client, c.mu = c, cl, &cl.mu
 	cl.username, cl.own = h.username, c.w.own
 	cl.setProfile(h.who)
-	flight := cl.session.Flight()
-	h.scanning = cl.session.Scans() > 0
+	flight := cl.session.Inflight()
+	h.scanning = cl.session.Replays() > 0
 	cl.mu.Unlock()
 	if cl.queue != 0 {
 		c.cover(b.store.Append(cl.record()))
@@ -185,7 +185,7 @@ func (c *conn) take(sh *shard, old *client) {
 	if flight.Count > 0 {
 		h.reading.Store(true)
 		b.loader.after(c.lsn(), func() (err error) {
-			if h.inflight, err = b.store.ReadFlight(cl.queue, flight); err == nil {
+			if h.inflight, err = b.store.ReadInflight(cl.queue, flight); err == nil {
 				h.reading.Store(false)
 				c.nc.Wake()
 			}

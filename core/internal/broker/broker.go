@@ -100,12 +100,12 @@ func New(opts Options) (*Broker, error) {
 	b := &Broker{
 		limits: opts.Limits, policy: opts.Policy, hooks: opts.Hooks, detachHooks: func() {}, grantSeed: maphash.MakeSeed(),
 		clock: opts.Clock, started: opts.Clock.Now(),
-		store: st, index: topic.New[subscription](), retainStamp: st.LastStamp(),
+		store: st, index: topic.New[subscription](), retainStamp: st.LastRetainSeq(),
 		farewell: 3 * time.Second, drained: make(chan struct{}, 1),
 	}
 	b.env = session.Env{
 		Journal: st, Budget: session.NewBudget(opts.OutputBudget), MaxOutput: opts.MaxClientOutput,
-		MaxBacklog: opts.MaxBacklog, Trim: !opts.RefuseWhenFull, Retry: store.Time(opts.RetryInterval.Milliseconds()), InTurn: opts.Cluster != nil,
+		MaxBacklog: opts.MaxBacklog, Trim: !opts.RefuseWhenFull, Retry: store.Time(opts.RetryInterval.Milliseconds()), JournalOrdered: opts.Cluster != nil,
 	}
 	b.intake.limit = cmp.Or(opts.InputBudget, DefaultInputBudget)
 	b.routers.New = func() any { return new(newRouter()) }

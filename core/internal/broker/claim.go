@@ -58,7 +58,7 @@ func (c *conn) holdsID(sh *shard) bool {
 		return true
 	case k == nil:
 		k = sh.needClaim(id)
-		b.store.Append(cluster.Claim{Foreign: store.Foreign{Weight: len(id)}, ClientID: id})
+		b.store.Append(cluster.Claim{ExternalRecord: store.ExternalRecord{Weight: len(id)}, ClientID: id})
 	}
 	if !slices.Contains(k.waiting, store.Waiter(c.nc)) {
 		k.waiting = append(k.waiting, c.nc)
@@ -72,7 +72,7 @@ func (c *conn) foreignElsewhere() bool {
 	if b.node == nil {
 		return false
 	}
-	holder, _ := b.node.Holder(c.hello.id)
+	holder, _ := b.node.Owner(c.hello.id)
 	return holder.Persistent && holder.Node != b.node.Name && holder.Username != "" && holder.Username != c.hello.username &&
 		b.knowsUsers() && !b.policy.ReplaceForeignSessions
 }
@@ -82,7 +82,7 @@ func (c *conn) resumesElsewhere() bool {
 	if c.w.b.node == nil || c.hello.cleanStart {
 		return false
 	}
-	holder, _ := c.w.b.node.Holder(c.hello.id)
+	holder, _ := c.w.b.node.Owner(c.hello.id)
 	return holder.Persistent
 }
 
@@ -101,7 +101,7 @@ func (c *conn) tookID(sh *shard) {
 	}
 	k := sh.claims[cl.id]
 	if k == nil || k.keepUntil == 0 {
-		c.cover(c.w.b.store.Append(cluster.Mark{}))
+		c.cover(c.w.b.store.Append(cluster.Barrier{}))
 	} else if cl.queue != 0 {
 		c.cover(c.w.b.store.Last())
 	}
@@ -113,7 +113,7 @@ func (c *conn) tookID(sh *shard) {
 	}
 }
 
-func (h host) Adopt(id string, session *store.StoredSession, will *store.Will) {
+func (h host) Acquired(id string, session *store.StoredSession, will *store.Will) {
 	sh := h.clients.lock(id)
 	defer sh.mu.Unlock()
 	if session != nil {
@@ -133,7 +133,7 @@ func (h host) Adopt(id string, session *store.StoredSession, will *store.Will) {
 	sh.note(id, sh.clients[id].resumeTimers(sh, now, "its node left the cluster"), h.store.Durable())
 }
 
-func (h host) Yield(id string) {
+func (h host) ReleaseRequested(id string) {
 	sh := h.clients.lock(id)
 	defer sh.mu.Unlock()
 	cl := sh.clients[id]
@@ -177,6 +177,6 @@ func (cl *client) discard(sh *shard) {
 
 // releaseID follows the removal of a client from the registry.
 func (b *Broker) releaseID(sh *shard, id string) {
-	b.store.Append(cluster.Release{Foreign: store.Foreign{Weight: len(id)}, ClientID: id})
+	b.store.Append(cluster.Release{ExternalRecord: store.ExternalRecord{Weight: len(id)}, ClientID: id})
 	sh.endClaim(id)
 }

@@ -80,14 +80,14 @@ var drops = [...]struct {
 	incident incident
 	cause    string
 }{
-	session.Shed:       {outputShed, "the receiver is not keeping up, so QoS 0 messages are shed"},
-	session.Overflow:   {incident: outputOverflow},
-	session.Unreadable: {groupUnreadable, "no member of the group may receive them"},
-	session.Trimmed:    {backlogTrimmed, "the backlog is full, so its oldest messages are dropped"},
-	session.Expired:    {messageExpired, "they expired before they could be delivered"},
-	session.TooLarge:   {messageTooLarge, "they exceed the receiver's Maximum Packet Size"},
-	session.Discarded:  {incident: sessionDiscarded},
-	session.Denied:     {incident: receiveDenied},
+	session.Shed:          {outputShed, "the receiver is not keeping up, so QoS 0 messages are shed"},
+	session.Overflow:      {incident: outputOverflow},
+	session.DeniedToGroup: {groupUnreadable, "no member of the group may receive them"},
+	session.Trimmed:       {backlogTrimmed, "the backlog is full, so its oldest messages are dropped"},
+	session.Expired:       {messageExpired, "they expired before they could be delivered"},
+	session.TooLarge:      {messageTooLarge, "they exceed the receiver's Maximum Packet Size"},
+	session.Discarded:     {incident: sessionDiscarded},
+	session.Denied:        {incident: receiveDenied},
 }
 
 // Dropped implements session.Owner.
@@ -108,13 +108,13 @@ func (cl *client) Dropped(why session.Drop, m *store.Message) {
 	cl.b.reporter.reportDrop(&cl.past.drops.quiet, drops[why].incident, drops[why].cause, "client", cl.id)
 }
 
-func (cl *client) deliver(m *store.Message, t *store.Terms, now store.Time) {
+func (cl *client) deliver(m *store.Message, t *store.DeliveryOptions, now store.Time) {
 	cl.mu.Lock()
 	cl.session.Deliver(m, t, now)
 	cl.mu.Unlock()
 }
 
-func (cl *client) deliverCommitted(m *store.Message, t *store.Terms, now store.Time) {
+func (cl *client) deliverCommitted(m *store.Message, t *store.DeliveryOptions, now store.Time) {
 	cl.mu.Lock()
 	cl.session.DeliverCommitted(m, t, now)
 	cl.mu.Unlock()
@@ -134,8 +134,8 @@ func (cl *client) record() store.Session {
 	}
 	cl.mu.Lock()
 	defer cl.mu.Unlock()
-	if r.Unsure = cl.session.Unsure(); cl.past != nil {
-		r.LeftAt, r.LeftFor = cl.past.left.at, cl.past.left.cause
+	if r.MaybeSent = cl.session.MaybeSent(); cl.past != nil {
+		r.DisconnectedAt, r.DisconnectCause = cl.past.left.at, cl.past.left.cause
 	}
 	return r
 }

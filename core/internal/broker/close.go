@@ -224,7 +224,7 @@ func (c *conn) release(will fate, why string) {
 		cl.noteEnd(now.wall, "the session was a clean one, and its connection ended")
 	}
 	loans := cl.session.Detach()
-	flight := cl.session.Flight()
+	flight := cl.session.Inflight()
 	cl.conn = nil
 	cl.needPast().left = newDeparture(now.wall, why)
 	cl.checkBacklog()
@@ -250,7 +250,7 @@ func (c *conn) release(will fate, why string) {
 }
 
 // leaveGroups takes the client out of its groups' rotation, and gives back their messages.
-func (cl *client) leaveGroups(loans []*session.Loan) {
+func (cl *client) leaveGroups(loans []*session.SharedDelivery) {
 	cl.mu.Lock()
 	cl.takeStarved()
 	cl.mu.Unlock()
@@ -258,7 +258,7 @@ func (cl *client) leaveGroups(loans []*session.Loan) {
 		m.group.disconnected(m)
 	}
 	for _, loan := range loans {
-		loan.Lender.Recall(loan)
+		loan.From.Requeue(loan)
 	}
 }
 

@@ -15,7 +15,7 @@ import (
 // host implements cluster.Host.
 type host struct{ *Broker }
 
-func (h host) Answer(question []byte) []byte { return h.answerNode(question) }
+func (h host) HandleRequest(question []byte) []byte { return h.answerNode(question) }
 
 // startGrace is for how long after its start a node that has not joined yet keeps clients waiting, and
 // does not refuse them.
@@ -60,7 +60,7 @@ func (h host) Suspend() {
 		}
 	})
 	for _, g := range h.parts() {
-		h.EndPart(g.part.queue)
+		h.PartitionEnded(g.part.queue)
 	}
 }
 
@@ -109,13 +109,13 @@ func (b *Broker) catchUp(ctx context.Context) error {
 	case b.suspended.Load():
 		return errOutOfCluster
 	}
-	return b.await(ctx, b.store.Append(cluster.Mark{}))
+	return b.await(ctx, b.store.Append(cluster.Barrier{}))
 }
 
 // waitsForCluster is the part of mustWait that only a cluster has.
 func (c *conn) waitsForCluster(next mqtt.Header) bool {
 	if l := c.ledger; l != nil && l.crowded {
-		if l.crowded = !c.w.b.node.HasRoom(c.nc); l.crowded {
+		if l.crowded = !c.w.b.node.CanRelay(c.nc); l.crowded {
 			return true
 		}
 	}
@@ -133,7 +133,7 @@ func (c *conn) waitsForCluster(next mqtt.Header) bool {
 	case c.needLedger().current:
 		return !c.durable(c.ledger.trail.all)
 	}
-	c.ledger.current, c.ledger.awaited = true, c.w.b.store.Append(cluster.Mark{})
+	c.ledger.current, c.ledger.awaited = true, c.w.b.store.Append(cluster.Barrier{})
 	return !c.durable(c.ledger.awaited)
 }
 

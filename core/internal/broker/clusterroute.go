@@ -49,10 +49,10 @@ func (b *Broker) routeInCluster(r *router, m *store.Message, from *origin, now s
 
 func (b *Broker) relay(r *router, m *store.Message, from *origin, now store.Time) routed {
 	relayed := b.node.Relay(&r.relay, m, borrowString(m.Topic), from.follows.all != 0)
-	if from.crowded = relayed.Crowded; relayed.Shed != "" {
-		b.reporter.report(relayShed, "the node is not taking them", text("node", relayed.Shed))
+	if from.crowded = relayed.WindowFull; relayed.ShedFor != "" {
+		b.reporter.report(relayShed, "the node is not taking them", text("node", relayed.ShedFor))
 	}
-	for _, queue := range r.relay.Parts {
+	for _, queue := range r.relay.Partitions {
 		b.deliverToPart(queue, m, nil, now)
 	}
 	return b.route(r, m, &origin{clientID: from.clientID, local: true, inPlace: from.inPlace}, now)
@@ -71,7 +71,7 @@ func (c *conn) routedInCluster(from *origin) {
 
 func (b *Broker) deliverToPart(queue store.QueueID, m *store.Message, tried []uint32, now store.Time) {
 	if g := b.groupOf(queue); g != nil {
-		g.deliverAtMostOnce(store.Entry{Message: m, Terms: store.Terms{IDs: tried}}, now)
+		g.deliverAtMostOnce(store.Entry{Message: m, DeliveryOptions: store.DeliveryOptions{IDs: tried}}, now)
 	}
 }
 
@@ -94,11 +94,11 @@ func (h host) Deliver(d *cluster.Delivery) {
 	if d.Published {
 		h.deliverLive(d, now)
 	}
-	for _, queue := range d.Parts {
+	for _, queue := range d.Partitions {
 		h.deliverToPart(queue, d.Message, d.Tried, now)
 	}
 	for _, to := range d.Stored {
-		e := store.Entry{Message: d.Message, Terms: to.Terms, Ref: to.Ref}
+		e := store.Entry{Message: d.Message, DeliveryOptions: to.DeliveryOptions, Ref: to.Ref}
 		if to.ClientID == "" {
 			if g := h.groupOf(to.Queue); g != nil && e.Message == nil {
 				g.change(func() { g.pushStored(e, 0) })
@@ -122,10 +122,10 @@ func (h host) deliverLive(d *cluster.Delivery, now store.Time) {
 	r, _ := h.routers.Get().(*router)
 	defer h.routers.Put(r)
 	defer r.reset()
-	if d.Stamp != 0 {
+	if d.RetainSeq != 0 {
 		h.retainMu.Lock()
 		defer h.retainMu.Unlock()
-		h.retainStamp = d.Stamp
+		h.retainStamp = d.RetainSeq
 	}
 	slices.SortFunc(d.Stored, func(a, b cluster.Stored) int { return compareQueue(a, b.Queue) })
 	r.lookUp(h.index, d.Message)

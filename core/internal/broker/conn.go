@@ -137,7 +137,7 @@ func (c *conn) flush() {
 	if attached {
 		c.client.session.Commit()
 	}
-	c.link.Clean()
+	c.link.ClearDirty()
 	bufs, awaited := c.link.Ready(w.bufs, w.b.store.Durable())
 	owed := c.link.Len()
 	c.mu.Unlock()
@@ -172,7 +172,7 @@ func (c *conn) flush() {
 	if attached {
 		hungry = c.refill()
 	}
-	behind := attached && c.link.Behind() > behindBy
+	behind := attached && c.link.Charged() > behindBy
 	c.mu.Unlock()
 
 	if behind || c.holding() != nil {
@@ -194,10 +194,10 @@ func (c *conn) flush() {
 // refill runs with the client locked. It returns the memberships that can take messages again.
 func (c *conn) refill() (hungry []*member) {
 	cl, now := c.client, c.w.now.wall
-	cl.session.Pump(now)
+	cl.session.SendPending(now)
 	cl.session.Account()
 	cl.checkBacklog()
-	if c.parked && c.subscribed && !cl.session.Fetching() { // its Flush may have been merged with this one
+	if c.parked && c.subscribed && !cl.session.ReplayAwaitsDisk() { // its Flush may have been merged with this one
 		c.subscribed = false
 		c.nc.Wake()
 	}
@@ -205,7 +205,7 @@ func (c *conn) refill() (hungry []*member) {
 		c.needAside().retryAt = now + retry
 		c.setTimer()
 	}
-	if a := cl.aside.Load(); a != nil && len(a.starved) > 0 && cl.session.Hungry() {
+	if a := cl.aside.Load(); a != nil && len(a.starved) > 0 && cl.session.CanTakeShared() {
 		hungry = cl.takeStarved()
 	}
 	return hungry

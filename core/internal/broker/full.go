@@ -49,7 +49,7 @@ func (cl *client) checkBacklog() {
 func (cl *client) purge(now store.Time) {
 	cl.mu.Lock()
 	defer cl.mu.Unlock()
-	cl.session.Pump(now)
+	cl.session.SendPending(now)
 	cl.checkBacklog()
 }
 

@@ -32,7 +32,7 @@ type group struct {
 	// member is persistent. undecided has the QoS 0 messages that wait for permits. held is the
 	// weight of the three that are in memory.
 	placing                      [2]placing
-	returned, waiting, undecided fifo.Queue[session.Loan]
+	returned, waiting, undecided fifo.Queue[session.SharedDelivery]
 	held                         int
 	backlog                      session.Backlog
 	stored                       int64       // the entries of the backlog
@@ -42,7 +42,7 @@ type group struct {
 	loading, ended               bool
 }
 
-var loanPool fifo.Pool[session.Loan]
+var loanPool fifo.Pool[session.SharedDelivery]
 
 // change runs f with the group locked, and then hands out what it can.
 func (g *group) change(f func()) { g.changeAt(g.b.now().wall, f) }
@@ -76,7 +76,7 @@ func (g *group) deliver(m *store.Message, now store.Time) {
 		return
 	}
 	g.changeAt(now, func() {
-		if g.push(&g.waiting, session.Loan{Entry: store.Entry{Message: m.Keep()}, Lender: g}); g.b.tracing() {
+		if g.push(&g.waiting, session.SharedDelivery{Entry: store.Entry{Message: m.Keep()}, From: g}); g.b.tracing() {
 			g.traceQueued(m, "in memory, for the next member that has room")
 		}
 	})
@@ -95,8 +95,8 @@ func (g *group) pushStored(e store.Entry, keep int) {
 	g.stored++
 }
 
-// Recall implements session.Lender.
-func (g *group) Recall(loan *session.Loan) {
+// Requeue implements session.Lender.
+func (g *group) Requeue(loan *session.SharedDelivery) {
 	g.change(func() {
 		if g.persistent > 0 && !loan.Stored() {
 			g.push(&g.waiting, *loan)
@@ -106,8 +106,8 @@ func (g *group) Recall(loan *session.Loan) {
 	})
 }
 
-// Repay implements session.Lender.
-func (g *group) Repay(loan *session.Loan) {
+// Acknowledge implements session.Lender.
+func (g *group) Acknowledge(loan *session.SharedDelivery) {
 	if loan.Stored() {
 		g.change(func() {
 			if g.owns(loan) {
@@ -118,21 +118,23 @@ func (g *group) Repay(loan *session.Loan) {
 }
 
 // owns reports false for a loan from a queue that a cluster has since deleted.
-func (g *group) owns(loan *session.Loan) bool { return !loan.Stored() || loan.Group == g.backlog.Queue }
+func (g *group) owns(loan *session.SharedDelivery) bool {
+	return !loan.Stored() || loan.Group == g.backlog.Queue
+}
 
-// Removal implements session.Lender. The group is locked, in the middle of an offer.
-func (g *group) Removal(ref store.Ref) store.Record {
+// RemovalRecord implements session.Lender. The group is locked, in the middle of an offer.
+func (g *group) RemovalRecord(ref store.Ref) store.Record {
 	g.backlog.Bytes -= int64(ref.Size)
 	g.stored--
 	return &store.Progress{Queue: g.backlog.Queue, Removed: []store.Ref{ref}}
 }
 
-func (g *group) push(lane *fifo.Queue[session.Loan], loan session.Loan) {
+func (g *group) push(lane *fifo.Queue[session.SharedDelivery], loan session.SharedDelivery) {
 	lane.Push(&loanPool, loan)
 	g.held += loan.Message.Weight()
 }
 
-func (g *group) pop(lane *fifo.Queue[session.Loan]) session.Loan {
+func (g *group) pop(lane *fifo.Queue[session.SharedDelivery]) session.SharedDelivery {
 	loan := lane.Pop()
 	g.held -= loan.Message.Weight()
 	return loan
@@ -158,7 +160,7 @@ func (g *group) persistReturned(now store.Time) {
 
 func (g *group) store(m *store.Message, now store.Time) {
 	p := g.b.newPublication(m, now)
-	p.addTarget(&g.entry.Value, g.backlog.Queue, store.Terms{})
+	p.addTarget(&g.entry.Value, g.backlog.Queue, store.DeliveryOptions{})
 	g.b.store.Append(p)
 }
 
@@ -177,7 +179,7 @@ func (g *group) dispatch(now store.Time) bool {
 		return done
 	}
 	e := g.peekStored()
-	if e == nil || !g.offer(&session.Loan{Entry: *e, Lender: g}, now) {
+	if e == nil || !g.offer(&session.SharedDelivery{Entry: *e, From: g}, now) {
 		return false
 	}
 	g.backlog.Take()
@@ -214,10 +216,10 @@ func (g *group) trim(now store.Time) {
 	for g.waiting.Len() > 1 && g.overHeld(1) {
 		g.drop(g.pop(&g.waiting).Entry, session.Trimmed)
 	}
-	for g.b.env.Overfull(&g.backlog) && g.peekStored() != nil {
+	for g.b.env.MustTrim(&g.backlog) && g.peekStored() != nil {
 		g.drop(g.backlog.Take(), session.Trimmed)
 	}
-	for g.backlogFull.Load() && g.peekStored() != nil && g.backlog.Peek().Message.Late(now) {
+	for g.backlogFull.Load() && g.peekStored() != nil && g.backlog.Peek().Message.TooLateToSend(now) {
 		g.drop(g.backlog.Take(), session.Expired)
 	}
 }

@@ -10,7 +10,7 @@ import (
 // The client's methods here need the shard's lock.
 
 // hold makes the client a holder in the groups that its flight names.
-func (cl *client) hold(flight store.Flight) {
+func (cl *client) hold(flight store.Inflight) {
 	for _, id := range flight.Groups {
 		g := cl.b.groupOf(id)
 		if g == nil && cl.b.node != nil {
@@ -105,8 +105,8 @@ type giveBack struct {
 	b *Broker
 }
 
-// GiveBack implements session.Owner.
-func (cl *client) GiveBack(m *store.Message, group store.QueueID) store.Record {
+// RequeueRecord implements session.Owner.
+func (cl *client) RequeueRecord(m *store.Message, group store.QueueID) store.Record {
 	if cl.b.node != nil {
 		return cluster.NewForward(group, m, nil)
 	}

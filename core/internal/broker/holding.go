@@ -133,7 +133,7 @@ func (c *conn) letGo() {
 func (c *conn) checkProgress(h *holding) {
 	b := c.w.b
 	c.mu.Lock()
-	behind, hogs := c.link.Behind() > behindBy, c.link.Hogs(b.env.Budget)
+	behind, hogs := c.link.Charged() > behindBy, c.link.OverShare(b.env.Budget)
 	reading := h.written >= minProgress || c.link.Held(b.store.Durable()) ||
 		c.link.Len() == 0 && (c.awaitsTicket() || c.parked && !c.clogged) // its acknowledgements may be what we are not reading
 	c.mu.Unlock()

@@ -148,7 +148,7 @@ func (c *conn) mustWait(next mqtt.Header) bool {
 	// What follows a SUBSCRIBE must not overtake, or overwrite, its retained messages.
 	if c.subscribed && next.Type != mqtt.SUBSCRIBE {
 		c.mu.Lock()
-		c.subscribed = c.client.session.Fetching()
+		c.subscribed = c.client.session.ReplayAwaitsDisk()
 		c.mu.Unlock()
 		return c.subscribed || c.clogged
 	}

@@ -37,7 +37,7 @@ func (cl *client) state() string {
 
 // summary needs the shard's lock and the client's.
 func (cl *client) summary() adminapi.Client {
-	holding := cl.session.Holding()
+	holding := cl.session.Counts()
 	s := adminapi.Client{
 		Node: cl.b.nodeName(), ID: cl.id, Username: cl.username, State: cl.state(), Persistent: cl.queue != 0 && !cl.ended,
 		SubscriptionCount: cl.subs.len(), Queued: holding.Queued, Inflight: holding.Inflight, Dropped: cl.past.dropped(),
@@ -80,7 +80,7 @@ func (cl *client) describe(d *adminapi.ClientDetail) map[int]*group {
 	cl.mu.Lock()
 	defer cl.mu.Unlock()
 	d.Client, d.SessionExpiry, d.ReceiveMaximum = cl.summary(), cl.expiry, cl.window
-	d.BacklogBytes, d.OutputBytes = cl.session.BacklogBytes(), cl.session.Holding().MemoryBytes
+	d.BacklogBytes, d.OutputBytes = cl.session.BacklogBytes(), cl.session.Counts().MemoryBytes
 	if cl.conn != nil {
 		d.KeepAlive = cl.conn.keepAlive
 	} else if !cl.ended {

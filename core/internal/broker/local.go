@@ -87,9 +87,9 @@ func (b *Broker) awaitSignal(ctx context.Context, done signal) error {
 // full reports whether a disk that would have to store a message is too full.
 func (b *Broker) full() bool {
 	if b.node != nil {
-		return b.node.Full()
+		return b.node.DiskFull()
 	}
-	return b.store.Full()
+	return b.store.DiskFull()
 }
 
 // Ready returns why the broker is refusing some or all work, or nil.
@@ -102,7 +102,7 @@ func (b *Broker) Ready() error {
 	switch {
 	case b.stopping.Load():
 		return errors.New("the broker is shutting down")
-	case b.store.Full():
+	case b.store.DiskFull():
 		return errors.New("the disk is nearly full")
 	case b.store.Stalled():
 		return errors.New("the disk is not answering")

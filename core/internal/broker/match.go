@@ -20,8 +20,8 @@ type subscription struct {
 	retainAsPublished bool
 }
 
-func (s *subscription) terms(m *store.Message) store.Terms {
-	t := store.Terms{QoS: min(m.QoS, s.qos), Retain: m.Retain && s.retainAsPublished} // [MQTT-3.8.4-8], [MQTT-3.3.1-12]
+func (s *subscription) terms(m *store.Message) store.DeliveryOptions {
+	t := store.DeliveryOptions{QoS: min(m.QoS, s.qos), Retain: m.Retain && s.retainAsPublished} // [MQTT-3.8.4-8], [MQTT-3.3.1-12]
 	if s.id[0] != 0 {
 		t.IDs = s.id[:]
 	}
@@ -39,7 +39,7 @@ func (s *subscription) storage() store.QueueID {
 // recipient is a client or a group that a message goes to.
 type recipient struct {
 	*subscription
-	store.Terms
+	store.DeliveryOptions
 	queue store.QueueID // not 0 if the message is stored for it
 	later bool          // it gets the message from the committer
 }
@@ -53,7 +53,7 @@ type router struct {
 	seen           map[*client]int
 	// produced is how many bytes have gone to outputs since the loop last stopped to write them.
 	produced int
-	relay    cluster.Relay
+	relay    cluster.RelayScratch
 }
 
 // newRouter gives each list whole cache lines. Short ones would share a line with another loop's.
@@ -100,7 +100,7 @@ func (r *router) add(sub *subscription, m *store.Message) {
 	n := len(r.recipients)
 	r.recipients = slices.Grow(r.recipients, 1)[:n+1]
 	to := &r.recipients[n]
-	to.subscription, to.Terms = sub, sub.terms(m)
+	to.subscription, to.DeliveryOptions = sub, sub.terms(m)
 }
 
 // fewRecipients is how many are searched in turn, before a map becomes cheaper.

@@ -10,7 +10,7 @@ import (
 
 // offer disposes of a message, or reports false if it has to wait for a member. At QoS 0 it waits
 // only for a member's permit.
-func (g *group) offer(loan *session.Loan, now store.Time) bool {
+func (g *group) offer(loan *session.SharedDelivery, now store.Time) bool {
 	p := &g.placing[min(loan.Message.QoS, 1)]
 	if p.message != loan.Message {
 		p.number++
@@ -23,17 +23,17 @@ func (g *group) offer(loan *session.Loan, now store.Time) bool {
 	return done
 }
 
-func (g *group) place(loan *session.Loan, tried []uint32, now store.Time) bool {
+func (g *group) place(loan *session.SharedDelivery, tried []uint32, now store.Time) bool {
 	m := loan.Message
-	if m.Late(now) {
+	if m.TooLateToSend(now) {
 		g.drop(loan.Entry, session.Expired)
 		return true
 	}
-	var answers [session.Taken]int
+	var answers [session.OfferTaken]int
 	for range g.online {
 		g.turn = (g.turn + 1) % len(g.online)
 		answer := g.offerTo(g.online[g.turn], loan, now)
-		if answer == session.Taken {
+		if answer == session.OfferTaken {
 			if g.b.tracing() {
 				g.traceTaken(m, g.online[g.turn].sub.client.id)
 			}
@@ -42,39 +42,39 @@ func (g *group) place(loan *session.Loan, tried []uint32, now store.Time) bool {
 		answers[answer]++
 	}
 	switch assured := m.QoS > 0; {
-	case answers[session.Undecided] > 0, assured && answers[session.Busy] > 0:
+	case answers[session.OfferPending] > 0, assured && answers[session.OfferBusy] > 0:
 		return false
-	case answers[session.Busy] == 0 && g.refer(loan.Entry, tried):
-	case assured && answers[session.Forbidden] > 0 && (g.anyAway() || g.awaitsReader(m)):
+	case answers[session.OfferBusy] == 0 && g.refer(loan.Entry, tried):
+	case assured && answers[session.OfferDenied] > 0 && (g.anyAway() || g.awaitsReader(m)):
 		return false
-	case answers[session.Busy] > 0:
+	case answers[session.OfferBusy] > 0:
 		g.drop(loan.Entry, session.Shed)
-	case answers[session.Unfit] > 0:
+	case answers[session.OfferTooLarge] > 0:
 		g.drop(loan.Entry, session.TooLarge)
 	default:
-		g.drop(loan.Entry, session.Unreadable)
+		g.drop(loan.Entry, session.DeniedToGroup)
 	}
 	return true
 }
 
-func (g *group) offerTo(to *member, loan *session.Loan, now store.Time) session.Answer {
+func (g *group) offerTo(to *member, loan *session.SharedDelivery, now store.Time) session.OfferResult {
 	m, cl := loan.Message, to.sub.client
 	switch {
 	case g.wasRefused(to, m):
-		return session.Forbidden
+		return session.OfferDenied
 	case to.busy && m.QoS > 0:
-		return session.Busy
+		return session.OfferBusy
 	}
-	loan.Terms, loan.Group = to.sub.terms(m), g.backlog.Queue
+	loan.DeliveryOptions, loan.Group = to.sub.terms(m), g.backlog.Queue
 	cl.mu.Lock()
 	defer cl.mu.Unlock()
 	answer := cl.session.Offer(loan, now)
 	switch {
-	case answer == session.Forbidden:
+	case answer == session.OfferDenied:
 		g.noteRefusal(to, m)
-	case answer == session.Undecided:
+	case answer == session.OfferPending:
 		to.starve()
-	case answer == session.Busy && m.QoS > 0:
+	case answer == session.OfferBusy && m.QoS > 0:
 		to.busy = true
 		to.starve()
 	}
@@ -96,9 +96,9 @@ func (g *group) awaitsReader(m *store.Message) (undecided bool) {
 			continue
 		}
 		switch member.permit(m, true) {
-		case session.Permitted:
+		case session.ReceiveAllowed:
 			return true
-		case session.Refused:
+		case session.ReceiveDenied:
 			g.noteRefusal(member, m)
 		default:
 			undecided = true
@@ -107,12 +107,12 @@ func (g *group) awaitsReader(m *store.Message) (undecided bool) {
 	return undecided
 }
 
-func (m *member) permit(message *store.Message, assured bool) session.Permit {
+func (m *member) permit(message *store.Message, assured bool) session.ReceiveVerdict {
 	cl := m.sub.client
 	cl.mu.Lock()
 	defer cl.mu.Unlock()
-	permit := cl.Permit(message, assured)
-	if permit >= session.Pending {
+	permit := cl.AuthorizeReceive(message, assured)
+	if permit >= session.ReceivePending {
 		m.starve()
 	}
 	return permit
@@ -157,7 +157,7 @@ func (g *group) deliverAtMostOnce(e store.Entry, now store.Time) {
 	g.mu.Lock()
 	defer g.mu.Unlock()
 	m := e.Message
-	if g.undecided.Len() == 0 && g.offerAtMostOnce(&session.Loan{Entry: e}, now) {
+	if g.undecided.Len() == 0 && g.offerAtMostOnce(&session.SharedDelivery{Entry: e}, now) {
 		return
 	}
 	if g.overHeld(4) { // well short of what would cost QoS 1 and 2 their room
@@ -165,14 +165,14 @@ func (g *group) deliverAtMostOnce(e store.Entry, now store.Time) {
 		return
 	}
 	e.Message = m.Keep()
-	g.push(&g.undecided, session.Loan{Entry: e})
+	g.push(&g.undecided, session.SharedDelivery{Entry: e})
 	g.account()
 	if len(g.online) > 0 && g.b.hooks.Has(hook.AuthorizeReceive) { // asked now, the answer is there when its turn comes
 		g.online[g.undecided.Len()%len(g.online)].permit(m, false)
 	}
 }
 
-func (g *group) offerAtMostOnce(loan *session.Loan, now store.Time) (done bool) {
+func (g *group) offerAtMostOnce(loan *session.SharedDelivery, now store.Time) (done bool) {
 	switch {
 	case len(g.online) > 0:
 		return g.offer(loan, now)

@@ -156,7 +156,7 @@ func TestManyPublishersDoNotSwampTheJournal(t *testing.T) {
 				c.Send(c.Message(fmt.Sprint("stored/", i), megabyte, 1), c.Message(fmt.Sprint("stored/", i), "next", 1))
 				clients = append(clients, c)
 			}
-			Eventually(t, "messages wait outside the journal", func() bool { return w.b.store.Swamped() && w.stats().InputBytes > 8<<20 })
+			Eventually(t, "messages wait outside the journal", func() bool { return w.b.store.AtHardLimit() && w.stats().InputBytes > 8<<20 })
 			w.connect("clean").Publish("free", "passes", 1)
 			live.Receive(`free! "passes"`)
 

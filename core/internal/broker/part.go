@@ -44,13 +44,13 @@ func (b *Broker) parts() []*group {
 	return slices.Collect(maps.Values(b.groups.byQueue))
 }
 
-func (h host) Part(p cluster.Part) {
+func (h host) PartitionChanged(p cluster.Partition) {
 	h.groups.mu.Lock()
 	defer h.groups.mu.Unlock()
 	g := h.groups.byQueue[p.Queue]
 	switch {
 	case g != nil:
-	case !p.Home:
+	case !p.Primary:
 		g = &group{b: h.Broker, filter: p.Filter, part: &part{inherited: true}}
 	case h.groups.byFilter[p.Filter] != nil:
 		g = h.groups.byFilter[p.Filter]
@@ -59,20 +59,20 @@ func (h host) Part(p cluster.Part) {
 	}
 	h.groups.byQueue[p.Queue] = g
 	g.change(func() {
-		if p.Arrived || g.part.queue != p.Queue {
+		if p.MemberConnected || g.part.queue != p.Queue {
 			g.part.retryTo = p.Position.Tail
 		}
 		if g.part.queue != p.Queue {
 			g.part.queue, g.backlog, g.stored = p.Queue, session.NewBacklog(p.Queue, p.Position), p.Position.Entries
 		}
-		g.part.others, g.part.takers, g.part.away = p.Others, p.Takers, p.Away
+		g.part.others, g.part.takers, g.part.away = p.Others, p.Accepting, p.Offline
 		if g.attended() {
 			g.takeAllBack()
 		}
 	})
 }
 
-func (h host) EndPart(queue store.QueueID) {
+func (h host) PartitionEnded(queue store.QueueID) {
 	h.groups.mu.Lock()
 	defer h.groups.mu.Unlock()
 	g := h.groups.byQueue[queue]
@@ -118,9 +118,9 @@ func (g *group) count(m *member, online bool) {
 
 func (g *group) share(stuck bool) {
 	g.part.stuck, g.part.waits = stuck, 0
-	g.b.store.Append(cluster.Share{
-		Foreign: store.Foreign{Weight: len(g.filter)}, Filter: g.filter,
-		Online: g.part.online, Persistent: g.part.persistent, Stuck: stuck,
+	g.b.store.Append(cluster.PartitionStatus{
+		ExternalRecord: store.ExternalRecord{Weight: len(g.filter)}, Filter: g.filter,
+		Online: g.part.online, Persistent: g.part.persistent, Stalled: stuck,
 	})
 }
 
@@ -128,7 +128,7 @@ func (g *group) share(stuck bool) {
 func (g *group) review() {
 	p := g.part
 	if p.age++; p.inherited && p.age >= retireAge && p.age%retireAge == 0 && g.stored == 0 && len(g.holders) == 0 {
-		g.b.store.Append(cluster.Retire{Part: p.queue})
+		g.b.store.Append(cluster.DeletePartition{Queue: p.queue})
 	}
 	if !g.allBusy() {
 		return
@@ -171,7 +171,7 @@ func (g *group) passOn(now store.Time) {
 		default:
 			return
 		}
-		if e.Message.Late(now) {
+		if e.Message.TooLateToSend(now) {
 			g.drop(e, session.Expired)
 		} else {
 			g.pass(e, e.IDs)
@@ -207,13 +207,13 @@ func (g *group) pass(e store.Entry, tried []uint32) {
 	size := e.Message.Weight()
 	records := []store.Record{cluster.NewForward(g.part.queue, e.Message.Keep(), tried), passed{group: g, size: size}}
 	if g.part.passing += size; e.Stored() {
-		records = append(records, g.Removal(e.Ref))
+		records = append(records, g.RemovalRecord(e.Ref))
 	}
 	g.b.store.Append(records...)
 }
 
 type passed struct {
-	cluster.Mark
+	cluster.Barrier
 	group *group
 	size  int
 }

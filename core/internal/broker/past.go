@@ -52,7 +52,7 @@ func (p *past) count(why session.Drop, n int64) {
 // noteEnd accounts for a session that is about to end, and for the messages that go with it. It needs
 // the shard's lock and the client's.
 func (cl *client) noteEnd(now store.Time, why string) {
-	h := cl.session.Holding()
+	h := cl.session.Counts()
 	lost, r := h.Queued, cl.b.reporter
 	if cl.queue != 0 {
 		lost += h.Inflight

@@ -24,7 +24,7 @@ func (b *Broker) newPublication(m *store.Message, now store.Time) *publication {
 func (p *publication) addRecipients(recipients []recipient) (loose bool) {
 	for _, to := range recipients {
 		if to.queue != 0 {
-			p.addTarget(to.subscription, to.queue, to.Terms)
+			p.addTarget(to.subscription, to.queue, to.DeliveryOptions)
 		} else if to.later {
 			p.deferred, p.Extra = append(p.deferred, to), p.Extra+64+4*len(to.IDs)
 			loose = loose || to.group != nil && to.QoS > 0
@@ -33,8 +33,8 @@ func (p *publication) addRecipients(recipients []recipient) (loose bool) {
 	return loose
 }
 
-func (p *publication) addTarget(to *subscription, queue store.QueueID, terms store.Terms) {
-	p.Targets, p.stored = append(p.Targets, store.Target{Queue: queue, Terms: terms}), append(p.stored, to)
+func (p *publication) addTarget(to *subscription, queue store.QueueID, terms store.DeliveryOptions) {
+	p.Targets, p.stored = append(p.Targets, store.Target{Queue: queue, DeliveryOptions: terms}), append(p.stored, to)
 	p.Extra += 4 * len(terms.IDs)
 }
 
@@ -51,7 +51,7 @@ func (b *Broker) afterCommit(at store.Time) store.Time {
 func (p *publication) Committed() {
 	now := p.b.afterCommit(p.at)
 	for i, to := range p.stored {
-		switch e := (store.Entry{Message: p.Message, Terms: p.Targets[i].Terms, Ref: p.Targets[i].Ref}); {
+		switch e := (store.Entry{Message: p.Message, DeliveryOptions: p.Targets[i].DeliveryOptions, Ref: p.Targets[i].Ref}); {
 		case !e.Stored():
 		case to.client != nil:
 			to.client.enqueued(e, now)

@@ -102,7 +102,7 @@ func (c *conn) admitPublish(p *mqtt.Publish, m *store.Message) bool {
 		return true
 	}
 	c.mu.Lock()
-	repeated, open := p.QoS == 2 && c.client.session.Received(p.ID, p.Dup), c.client.session.Open()
+	repeated, open := p.QoS == 2 && c.client.session.IsDuplicate(p.ID, p.Dup), c.client.session.UnreleasedCount()
 	if repeated {
 		c.ack(0, mqtt.PUBREC, p.ID, mqtt.Success)
 	}
@@ -141,11 +141,11 @@ func (c *conn) forward(p *mqtt.Publish, m *store.Message) {
 	if from.patient = true; p.QoS == 2 && cl.queue != 0 {
 		from.with = store.Receive{Queue: cl.queue, PacketID: p.ID}
 	}
-	if c.w.b.store.Swamped() && c.needsJournal(m, &from) {
+	if c.w.b.store.AtHardLimit() && c.needsJournal(m, &from) {
 		c.forwardLater(p.QoS, p.ID, *m.Keep())
 		return
 	}
-	m.Timed = c.w.sample()
+	m.SampledAt = c.w.sample()
 	result := c.w.b.route(&c.w.router, m, &from, c.w.now.wall)
 	if result.postponed {
 		c.forwardLater(p.QoS, p.ID, *m.Keep())
@@ -171,7 +171,7 @@ func (c *conn) acknowledge(p *mqtt.Publish, lsn store.LSN) {
 	b := c.w.b
 	c.mu.Lock()
 	if p.QoS == 2 {
-		c.client.session.Receive(p.ID)
+		c.client.session.AddReceivedID(p.ID)
 	}
 	c.ack(lsn, receipt(p.QoS), p.ID, mqtt.Success)
 	c.mu.Unlock()

@@ -42,26 +42,26 @@ const (
 	receiptCost = 64
 )
 
-// Permit implements session.Owner.
-func (cl *client) Permit(m *store.Message, assured bool) session.Permit {
+// AuthorizeReceive implements session.Owner.
+func (cl *client) AuthorizeReceive(m *store.Message, assured bool) session.ReceiveVerdict {
 	if !cl.b.hooks.Has(hook.AuthorizeReceive) || cl.own {
-		return session.Permitted
+		return session.ReceiveAllowed
 	}
 	return cl.askToReceive(m.Topic, assured)
 }
 
-func (cl *client) askToReceive(topic []byte, assured bool) session.Permit {
+func (cl *client) askToReceive(topic []byte, assured bool) session.ReceiveVerdict {
 	b := cl.b
 	key := b.grantKey(topic, 0, false)
 	if cl.grants.has(b, key) {
-		return session.Permitted
+		return session.ReceiveAllowed
 	}
 	if r := cl.receipts(); r != nil && r.generation != b.hooks.Generation() {
 		cl.dropReceipts()
 	} else if r != nil {
 		if a, known := r.answers[string(topic)]; known {
 			permit := a.permit(assured)
-			if permit == session.Refused && b.tracing() {
+			if permit == session.ReceiveDenied && b.tracing() {
 				b.traceDeniedAgain(cl.id, topic)
 			}
 			return permit
@@ -75,23 +75,23 @@ func (cl *client) askToReceive(topic []byte, assured bool) session.Permit {
 		return cl.needReceipts().ask(call)
 	case call.Verdict.Decision != hook.Denied:
 		cl.grants = cl.grants.with(call, key)
-		return session.Permitted
+		return session.ReceiveAllowed
 	}
 	b.reportDenial(receiveDenied, call)
 	if unavailable(call) {
 		return cl.needReceipts().postpone(assured)
 	}
-	return session.Refused
+	return session.ReceiveDenied
 }
 
-func (a answer) permit(assured bool) session.Permit {
+func (a answer) permit(assured bool) session.ReceiveVerdict {
 	switch {
 	case a == allowed:
-		return session.Permitted
+		return session.ReceiveAllowed
 	case a == denied, a == unanswered && !assured:
-		return session.Refused
+		return session.ReceiveDenied
 	}
-	return session.Pending
+	return session.ReceivePending
 }
 
 func (cl *client) needReceipts() *receipts {
@@ -102,15 +102,15 @@ func (cl *client) needReceipts() *receipts {
 	return a.receipts
 }
 
-func (r *receipts) postpone(assured bool) session.Permit {
+func (r *receipts) postpone(assured bool) session.ReceiveVerdict {
 	r.setTimer()
 	return unanswered.permit(assured)
 }
 
-func (r *receipts) ask(call *plugins.Call) session.Permit {
+func (r *receipts) ask(call *plugins.Call) session.ReceiveVerdict {
 	if r.bytes >= maxReceipts || len(r.unsent) >= 4*maxReview {
 		if r.busy { // its answers make the session ask again
-			return session.Pending
+			return session.ReceivePending
 		}
 		r.forget()
 	}
@@ -120,7 +120,7 @@ func (r *receipts) ask(call *plugins.Call) session.Permit {
 	if r.unsent = append(r.unsent, call); !r.busy {
 		r.send()
 	}
-	return session.Asked
+	return session.ReceiveRequested
 }
 
 func (r *receipts) send() {
@@ -183,7 +183,7 @@ func (r *receipts) update(change func()) {
 		if cl.receipts() == r {
 			change()
 		}
-		cl.session.Pump(cl.b.now().wall)
+		cl.session.SendPending(cl.b.now().wall)
 		starved := cl.takeStarved()
 		cl.mu.Unlock()
 		for _, m := range starved {
@@ -199,12 +199,12 @@ func (r *router) dropRefused(m *store.Message) (stored bool) {
 	for _, to := range r.recipients {
 		if cl := to.client; cl != nil && to.queue != 0 {
 			cl.mu.Lock()
-			permit := cl.Permit(m, true)
-			if permit == session.Refused {
+			permit := cl.AuthorizeReceive(m, true)
+			if permit == session.ReceiveDenied {
 				cl.Dropped(session.Denied, m)
 			}
 			cl.mu.Unlock()
-			if permit == session.Refused {
+			if permit == session.ReceiveDenied {
 				continue
 			}
 		}

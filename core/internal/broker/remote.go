@@ -50,7 +50,7 @@ func (b *Broker) holderOf(ctx context.Context, id string) (string, error) {
 	if err := b.catchUp(ctx); err != nil || b.node == nil {
 		return "", err
 	}
-	if holder, _ := b.node.Holder(id); holder.Node != b.node.Name {
+	if holder, _ := b.node.Owner(id); holder.Node != b.node.Name {
 		return holder.Node, nil
 	}
 	return "", nil
@@ -85,7 +85,7 @@ func (b *Broker) askNode(ctx context.Context, node string, q question) (r reply,
 	defer cancel()
 	encoded, err := json.Marshal(q)
 	if err == nil {
-		encoded, err = b.node.Ask(ctx, node, encoded)
+		encoded, err = b.node.Request(ctx, node, encoded)
 	}
 	if err == nil {
 		err = json.NewDecoder(io.LimitReader(flate.NewReader(bytes.NewReader(encoded)), maxReply)).Decode(&r)

@@ -60,15 +60,15 @@ func (r restorer) RestoreSession(stored *store.StoredSession) {
 func (b *Broker) restoreSession(sh *shard, stored *store.StoredSession) {
 	cl := b.newClient(sh, stored.ClientID, stored.Queue)
 	cl.username, cl.expiry, cl.expiresAt, cl.window = stored.Username, stored.Expiry, stored.ExpiresAt, stored.Window
-	if cl.who.Store(stored.Profile); stored.LeftAt != 0 {
-		cl.needPast().left = departure{stored.LeftAt, stored.LeftFor}
+	if cl.who.Store(stored.Profile); stored.DisconnectedAt != 0 {
+		cl.needPast().left = departure{stored.DisconnectedAt, stored.DisconnectCause}
 	}
 	cl.session.Restore(&b.env, cl, stored)
 	cl.checkBacklog()
 	for _, sub := range stored.Subscriptions {
 		cl.subscribe(sub)
 	}
-	cl.hold(stored.Flight)
+	cl.hold(stored.Inflight)
 }
 
 func (r restorer) RestoreWill(w store.Will) {

@@ -22,7 +22,7 @@ const (
 )
 
 func (b *Broker) readRetained(filter, from string) ([]*store.Message, string, error) {
-	return b.store.ReadRetained(store.RetainedQuery{Filter: filter, From: from, Stamp: math.MaxUint64}, retainedRead)
+	return b.store.ReadRetained(store.RetainedQuery{Filter: filter, From: from, RetainSeq: math.MaxUint64}, retainedRead)
 }
 
 // Retained returns a page of retained messages.
@@ -119,7 +119,7 @@ func (b *Broker) unretain(messages []*store.Message) store.LSN {
 	records := make([]store.Record, len(messages))
 	for i, m := range messages {
 		messages[i] = (&store.Message{Topic: m.Topic}).Keep()
-		records[i] = &store.Publish{Message: messages[i], Stamp: b.retainStamp + 1}
+		records[i] = &store.Publish{Message: messages[i], RetainSeq: b.retainStamp + 1}
 		if b.node == nil { // a cluster's journal gives the stamps
 			b.retainStamp++
 		}

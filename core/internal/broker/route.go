@@ -107,7 +107,7 @@ func (b *Broker) distribute(r *router, m *store.Message, from *origin, stored bo
 			return result
 		}
 	}
-	r.produced += session.Spread(m, len(r.recipients))
+	r.produced += session.PrepareFanout(m, len(r.recipients))
 	for i := range r.recipients {
 		if to := &r.recipients[i]; !to.later {
 			to.deliver(m, now)
@@ -127,9 +127,9 @@ func (to *recipient) deliver(m *store.Message, now store.Time) {
 	case to.client == nil:
 		to.group.deliver(m, now)
 	case to.later:
-		to.client.deliverCommitted(m, &to.Terms, now)
+		to.client.deliverCommitted(m, &to.DeliveryOptions, now)
 	default:
-		to.client.deliver(m, &to.Terms, now)
+		to.client.deliver(m, &to.DeliveryOptions, now)
 	}
 }
 
@@ -147,7 +147,7 @@ func (b *Broker) journal(r *router, m *store.Message, from *origin, stored, chan
 	}
 	retain := from.retains(m)
 	if grows := stored || retain && len(m.Payload) > 0; grows && !from.insist {
-		switch full := b.store.Full(); {
+		switch full := b.store.DiskFull(); {
 		case full && m.QoS > 0:
 			return routed{reason: mqtt.QuotaExceeded, refusal: diskFull}
 		case full:
@@ -174,7 +174,7 @@ func (b *Broker) reportNotRetained(from *origin) {
 func (b *Broker) submit(p *publication, from *origin, retain, all, later bool) (lsn store.LSN) {
 	if retain {
 		b.retainStamp++
-		p.Stamp, p.Origin = b.retainStamp, from.clientID
+		p.RetainSeq, p.Origin = b.retainStamp, from.clientID
 	}
 	if from.with != nil {
 		lsn = b.store.Append(p, from.with)

@@ -49,8 +49,8 @@ func (r *router) join(m *store.Message, now store.Time) bool {
 	r.run.messages = slices.Grow(r.run.messages, 1)[:n+1]
 	to := &r.run.messages[n]
 	to.Topic, to.Payload, to.Properties = m.Topic, m.Payload, m.Properties
-	to.ExpiresAt, to.QoS, to.Timed = m.ExpiresAt, m.QoS, m.Timed
-	r.produced += session.Spread(to, len(r.recipients))
+	to.ExpiresAt, to.QoS, to.SampledAt = m.ExpiresAt, m.QoS, m.SampledAt
+	r.produced += session.PrepareFanout(to, len(r.recipients))
 	return true
 }
 
@@ -70,7 +70,7 @@ func (r *router) deliverRun(now store.Time) {
 	for i := range r.recipients {
 		to := &r.recipients[i]
 		if to.client != nil {
-			to.client.deliverAll(messages, &to.Terms, now)
+			to.client.deliverAll(messages, &to.DeliveryOptions, now)
 			continue
 		}
 		for j := range messages {
@@ -81,7 +81,7 @@ func (r *router) deliverRun(now store.Time) {
 	r.run.messages = messages[:0]
 }
 
-func (cl *client) deliverAll(messages []store.Message, t *store.Terms, now store.Time) {
+func (cl *client) deliverAll(messages []store.Message, t *store.DeliveryOptions, now store.Time) {
 	cl.mu.Lock()
 	for i := range messages {
 		cl.session.Deliver(&messages[i], t, now)

@@ -120,7 +120,7 @@ func (a *lookout) isNew(p *mqtt.Publish) bool {
 	}
 	a.mu.Lock()
 	defer a.mu.Unlock()
-	repeated := a.client.session.Received(p.ID, p.Dup) || slices.Contains(a.ids, p.ID)
+	repeated := a.client.session.IsDuplicate(p.ID, p.Dup) || slices.Contains(a.ids, p.ID)
 	a.ids = append(a.ids, p.ID)
 	return !repeated
 }

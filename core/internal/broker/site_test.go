@@ -93,7 +93,7 @@ func (w *world) startNode(i int) {
 	node := w.members[i]
 	node.limits, node.policy, w.links[i] = w.limits, w.policy, w.cables.Link()
 	node.startBroker(func(opts *Options, l *Listener) {
-		opts.Cluster = &cluster.Config{Name: fmt.Sprint("n", i), Keep: w.keep, Beat: w.beat, Logger: opts.Logger}
+		opts.Cluster = &cluster.Config{Name: fmt.Sprint("n", i), JournalSize: w.keep, Heartbeat: w.beat, Logger: opts.Logger}
 		opts.Connect = func() (cluster.Transport, error) { return w.links[i], nil }
 		if w.adjust != nil {
 			w.adjust(opts, l)
@@ -142,7 +142,7 @@ func (w *world) converge() {
 	for range 3 {
 		for _, node := range w.members {
 			if b := node.b; b != nil && b.Ready() == nil {
-				w.must(b.await(w.Context(), b.store.Append(cluster.Mark{})))
+				w.must(b.await(w.Context(), b.store.Append(cluster.Barrier{})))
 			}
 		}
 	}

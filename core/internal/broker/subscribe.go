@@ -109,7 +109,7 @@ func (s *subscribing) apply() {
 		b.sys.send(cl, sub, c.w.now.wall)
 	}
 	b.retainMu.Unlock()
-	cl.session.Pump(c.w.now.wall)
+	cl.session.SendPending(c.w.now.wall)
 	c.mu.Unlock()
 
 	for _, m := range members {
@@ -131,7 +131,7 @@ func (s *subscribing) add(i int, requested mqtt.Subscription, shared bool) bool 
 		return false
 	case strings.Count(filter, "/") >= b.limits.MaxTopicLevels:
 		return s.deny(i, topicLevels, mqtt.TopicFilterInvalid, requested.Filter)
-	case cl.subs.len() >= limit && cl.subs.get(requested.Filter) == nil, !shared && cl.session.Scans() > limit:
+	case cl.subs.len() >= limit && cl.subs.get(requested.Filter) == nil, !shared && cl.session.Replays() > limit:
 		return s.deny(i, subscriptionLimit, mqtt.QuotaExceeded, requested.Filter)
 	}
 	s.reasons[i] = mqtt.Reason(requested.QoS)
@@ -165,10 +165,10 @@ func (s *subscribing) deny(i int, what incident, reason mqtt.Reason, filter stri
 
 func (s *subscribing) scan(sub store.Subscription) {
 	b, cl := s.w.b, s.client
-	scan := cl.session.AddScan(cl.id, sub, b.retainStamp, b.retainedBy(sub.Filter, &s.searched, s.w.now.wall))
+	scan := cl.session.AddReplay(cl.id, sub, b.retainStamp, b.retainedBy(sub.Filter, &s.searched, s.w.now.wall))
 	s.subscribed = true
 	if cl.queue != 0 {
-		start := &scanStart{Scan: scan.Scan, client: cl, scan: scan}
+		start := &scanStart{RetainedReplay: scan.RetainedReplay, client: cl, scan: scan}
 		start.Start = true
 		s.records = append(s.records, start)
 	}
@@ -176,17 +176,17 @@ func (s *subscribing) scan(sub store.Subscription) {
 
 // scanStart stores a persistent session's scan, and learns its place in the queue.
 type scanStart struct {
-	store.Scan
+	store.RetainedReplay
 	client *client
-	scan   *session.Scan
+	scan   *session.Replay
 }
 
 func (s *scanStart) Committed() {
 	now := s.client.b.now().wall
 	s.client.mu.Lock()
 	defer s.client.mu.Unlock()
-	s.scan.Stamp = s.Stamp // a cluster's journal decides it
-	s.client.session.StartScan(s.scan, s.After, now)
+	s.scan.RetainSeq = s.RetainSeq // a cluster's journal decides it
+	s.client.session.StartReplay(s.scan, s.After, now)
 }
 
 func (c *conn) onUnsubscribe(h mqtt.Header, packet []byte) error {
@@ -205,7 +205,7 @@ func (c *conn) onUnsubscribe(h mqtt.Header, packet []byte) error {
 		}
 		// The record goes first, or a crash could keep the subscription and lose its group.
 		c.mu.Lock()
-		if cl.session.CancelScans(filter); cl.queue != 0 {
+		if cl.session.CancelReplays(filter); cl.queue != 0 {
 			removal := store.Subscribe{Queue: cl.queue, Remove: true}
 			removal.Filter = filter
 			lsn = cl.session.Commit(removal)

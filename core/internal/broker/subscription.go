@@ -36,7 +36,7 @@ func (cl *client) subscribe(s store.Subscription) (added, changed bool) {
 		cl.b.index.Replace(s.Filter, &old.Entry, &sub.Entry)
 	default:
 		if cl.b.index.Add(s.Filter, &sub.Entry); cl.b.node != nil {
-			cl.b.node.Want(s.Filter, +1)
+			cl.b.node.CountInterest(s.Filter, +1)
 		}
 	}
 	if sub.member != nil {
@@ -54,7 +54,7 @@ func (cl *client) unsubscribe(sub *subscribed) {
 	if sub.member != nil {
 		cl.b.leave(sub.member)
 	} else if cl.b.index.Remove(sub.filter, &sub.Entry); cl.b.node != nil {
-		cl.b.node.Want(sub.filter, -1)
+		cl.b.node.CountInterest(sub.filter, -1)
 	}
 	cl.mu.Lock()
 	cl.subs.remove(sub.filter)

@@ -17,7 +17,7 @@ func (c *conn) needsJournal(m *store.Message, from *origin) bool {
 	r.endRun(c.w.now.wall)
 	r.lookUp(b.index, m)
 	grows := r.match(m, from.clientID) || m.Retain && len(m.Payload) > 0
-	if r.reset(); grows && b.store.Full() {
+	if r.reset(); grows && b.store.DiskFull() {
 		return false // it is refused, or not retained
 	}
 	return grows || m.Retain || from.with != nil || from.follows.persistent > b.store.Durable()

@@ -117,7 +117,7 @@ const maxSysFilters = 256
 
 // send gives a new subscription the current values. It needs retainMu and the client's mutex.
 func (s *sysTree) send(cl *client, sub store.Subscription, now store.Time) {
-	terms := store.Terms{Retain: true}
+	terms := store.DeliveryOptions{Retain: true}
 	if sub.ID != 0 {
 		terms.IDs = []uint32{sub.ID}
 	}

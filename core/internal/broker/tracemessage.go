@@ -124,7 +124,7 @@ func (b *Broker) traceRoute(recipients []recipient, m *store.Message, from *orig
 			continue
 		}
 		t.record(func() adminapi.TraceEvent {
-			return about(adminapi.StepRouted, party{client: from.clientID}, m, describeRoute(len(recipients), m, b.store.Full() && !from.insist && !from.local))
+			return about(adminapi.StepRouted, party{client: from.clientID}, m, describeRoute(len(recipients), m, b.store.DiskFull() && !from.insist && !from.local))
 		})
 		if id := t.query.Client; id != "" && t.query.Filter != "" {
 			if why := t.passedOver(recipients, from.clientID); why != "" {
@@ -205,13 +205,13 @@ type wording struct {
 }
 
 var tracedDrops = [session.Drops]wording{
-	session.Shed:       {adminapi.StepShed, "the receiver is not keeping up, and its output is full"},
-	session.Overflow:   {adminapi.StepDropped, "its output is full, and a clean session has no queue on disk"},
-	session.Trimmed:    {adminapi.StepDropped, "the backlog is full, and this was its oldest message"},
-	session.Expired:    {adminapi.StepDropped, "it expired before it could be delivered"},
-	session.TooLarge:   {adminapi.StepDropped, "it exceeds the receiver's Maximum Packet Size"},
-	session.Unreadable: {adminapi.StepDropped, "no member of the group may receive it"},
-	session.Offline:    {adminapi.StepSkipped, "the receiver is offline, and the message or the subscription is QoS 0"},
+	session.Shed:          {adminapi.StepShed, "the receiver is not keeping up, and its output is full"},
+	session.Overflow:      {adminapi.StepDropped, "its output is full, and a clean session has no queue on disk"},
+	session.Trimmed:       {adminapi.StepDropped, "the backlog is full, and this was its oldest message"},
+	session.Expired:       {adminapi.StepDropped, "it expired before it could be delivered"},
+	session.TooLarge:      {adminapi.StepDropped, "it exceeds the receiver's Maximum Packet Size"},
+	session.DeniedToGroup: {adminapi.StepDropped, "no member of the group may receive it"},
+	session.Offline:       {adminapi.StepSkipped, "the receiver is offline, and the message or the subscription is QoS 0"},
 }
 
 func (b *Broker) traceDrop(to party, why session.Drop, m *store.Message) {
@@ -232,7 +232,7 @@ var tracedSteps = [...]wording{
 	session.StoredOffline:      {adminapi.StepQueued, "on disk, until the client returns"},
 	session.StoredBehindWindow: {adminapi.StepQueued, "on disk, until the client acknowledges earlier messages"},
 	session.AwaitsWindow:       {adminapi.StepQueued, "in memory, until the client acknowledges earlier messages"},
-	session.AwaitsPermit:       {adminapi.StepQueued, "in memory, until a plugin permits it"},
+	session.AwaitsVerdict:      {adminapi.StepQueued, "in memory, until a plugin permits it"},
 	session.AwaitsTurn:         {adminapi.StepQueued, "in memory, behind earlier or retained messages"},
 	session.Sent:               {adminapi.StepDelivered, ""},
 	session.Resent:             {adminapi.StepDelivered, "again, since it was not acknowledged"},
@@ -241,7 +241,7 @@ var tracedSteps = [...]wording{
 }
 
 // Traced implements session.Owner.
-func (cl *client) Traced(step session.Step, m *store.Message, terms store.Terms, packetID uint16) {
+func (cl *client) Traced(step session.Step, m *store.Message, terms store.DeliveryOptions, packetID uint16) {
 	build := func(topic string) adminapi.TraceEvent {
 		return adminapi.TraceEvent{
 			Step: tracedSteps[step].step, Client: cl.id, Topic: topic, QoS: new(uint8(terms.QoS)), Retain: terms.Retain,

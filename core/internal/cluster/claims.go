@@ -64,16 +64,16 @@ func (d *directory) give(id string, c *claim, to *member, adopt *[]string) {
 	}
 }
 
-// Holder is where a client id is.
-type Holder struct {
+// Owner is where a client id is.
+type Owner struct {
 	Node string
 	// Persistent says that the id has a stored session, which is that of Username.
 	Persistent bool
 	Username   string
 }
 
-// Holder returns the node that has a client id, if any has.
-func (n *Node) Holder(clientID string) (h Holder, held bool) {
+// Owner returns the node that has a client id, if any has.
+func (n *Node) Owner(clientID string) (h Owner, held bool) {
 	d := n.directory.Load()
 	d.mu.RLock()
 	defer d.mu.RUnlock()

@@ -71,12 +71,12 @@ func newDirectory(replica *store.Replica, self string, peer func(string) *peer) 
 // applyBatch applies the records of a member's batch. own says that they are this node's, as it has appended them.
 func (d *directory) applyBatch(from *member, records []store.Record, own bool) {
 	for _, r := range records {
-		if _, reads := store.Plain(r).(*store.Return); reads {
-			d.replica.Prepare()
+		if _, reads := store.Unwrap(r).(*store.Return); reads {
+			d.replica.PrepareForReads()
 		}
 	}
 	for i, r := range records {
-		d.apply(from, store.Plain(r), d.applied+uint64(i))
+		d.apply(from, store.Unwrap(r), d.applied+uint64(i))
 		if observer, ok := r.(interface{ Committed() }); ok && own {
 			d.steps = append(d.steps, step{committed: observer})
 		}
@@ -97,10 +97,10 @@ func (d *directory) apply(from *member, record store.Record, turn uint64) {
 		d.release(from, r.ClientID)
 	case interest:
 		d.setInterest(from, r.filter, r.wanted)
-	case Share:
+	case PartitionStatus:
 		d.share(from, r)
-	case Retire:
-		d.retire(r.Part)
+	case DeletePartition:
+		d.retire(r.Queue)
 	case store.Session:
 		d.saveSession(&r)
 	case store.Subscribe:

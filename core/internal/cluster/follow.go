@@ -52,10 +52,10 @@ func (f *follower) restart() {
 
 // read does not wait for long while there is other work.
 func (f *follower) read() ([]byte, error) {
-	if len(f.d.inherited) == 0 && !f.replica.Busy() {
+	if len(f.d.inherited) == 0 && !f.replica.HasCleanup() {
 		return f.Transport.Read(f.ctx, f.next)
 	}
-	ctx, cancel := context.WithTimeout(f.ctx, f.Beat/256)
+	ctx, cancel := context.WithTimeout(f.ctx, f.Heartbeat/256)
 	defer cancel()
 	return f.Transport.Read(ctx, f.next)
 }
@@ -64,7 +64,7 @@ func (f *follower) read() ([]byte, error) {
 const adoptions = 256
 
 func (f *follower) clearUp() error {
-	if f.replica.Busy() {
+	if f.replica.HasCleanup() {
 		if err := f.replica.Commit(); err != nil {
 			return err
 		}
@@ -184,7 +184,7 @@ func (f *follower) begin() {
 		p.absent.Store(0)
 	}
 	f.hosting.Store(true)
-	f.host.Serve(f.replica.LastStamp())
+	f.host.Serve(f.replica.LastRetainSeq())
 	f.term.Store(t)
 	nudge(f.joined)
 }
@@ -200,12 +200,12 @@ func (f *follower) tellHost() error {
 		}
 	}
 	for _, queue := range d.endedPart {
-		f.host.EndPart(queue)
+		f.host.PartitionEnded(queue)
 	}
 	for _, g := range d.touched {
 		for _, p := range g.parts {
 			if d.local(p.owner) {
-				f.host.Part(d.describe(p))
+				f.host.PartitionChanged(d.describe(p))
 			}
 		}
 	}
@@ -213,7 +213,7 @@ func (f *follower) tellHost() error {
 		return err
 	}
 	for _, id := range d.wanted {
-		f.host.Yield(id)
+		f.host.ReleaseRequested(id)
 	}
 	return nil
 }
@@ -236,7 +236,7 @@ func (f *follower) adopt(ids []string) (err error) {
 			return err
 		}
 		c.adopted = true
-		f.host.Adopt(id, session, will)
+		f.host.Acquired(id, session, will)
 	}
 	return nil
 }

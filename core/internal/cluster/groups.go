@@ -90,7 +90,7 @@ func (d *directory) newPart(g *group, owner *member) *part {
 	return p
 }
 
-func (d *directory) share(from *member, r Share) {
+func (d *directory) share(from *member, r PartitionStatus) {
 	g := d.needGroup(r.Filter)
 	p := g.home(from)
 	if p == nil && r.Online > 0 {
@@ -99,7 +99,7 @@ func (d *directory) share(from *member, r Share) {
 	if p != nil {
 		d.confirm = d.confirm || p.online != r.Online
 		g.arrived = g.arrived || r.Online > p.online
-		p.online, p.persistent, p.stuck = r.Online, r.Persistent, r.Stuck
+		p.online, p.persistent, p.stuck = r.Online, r.Persistent, r.Stalled
 		d.savePart(p)
 	}
 }
@@ -211,13 +211,13 @@ func (d *directory) load(p *part) int64 {
 }
 
 // describe is for the host.
-func (d *directory) describe(p *part) Part {
+func (d *directory) describe(p *part) Partition {
 	at, _ := d.replica.Position(p.queue)
-	state := Part{Queue: p.queue, Filter: p.group.filter, Home: p.home, Position: at, Away: p.group.persistent, Arrived: p.group.arrived}
+	state := Partition{Queue: p.queue, Filter: p.group.filter, Primary: p.home, Position: at, Offline: p.group.persistent, MemberConnected: p.group.arrived}
 	for _, other := range p.group.parts {
-		if state.Away -= other.persistent; other != p && anyOnline(other) {
+		if state.Offline -= other.persistent; other != p && anyOnline(other) {
 			if state.Others = append(state.Others, other.queue); taking(other) {
-				state.Takers = append(state.Takers, other.queue)
+				state.Accepting = append(state.Accepting, other.queue)
 			}
 		}
 	}

@@ -21,17 +21,17 @@ type Host interface {
 	// or if that is 0, for all subscribers outside groups. Their bytes last for the call.
 	Relayed(messages iter.Seq2[*store.Message, store.QueueID])
 
-	// Adopt gives the node a client id, with what is stored for it, if anything.
-	Adopt(clientID string, session *store.StoredSession, will *store.Will)
-	// Yield asks for the Release of an id that another node has claimed.
-	Yield(clientID string)
+	// Acquired gives the node a client id, with what is stored for it, if anything.
+	Acquired(clientID string, session *store.StoredSession, will *store.Will)
+	// ReleaseRequested asks for the Release of an id that another node has claimed.
+	ReleaseRequested(clientID string)
 
-	// Part tells of one of the node's parts that is new, or whose group has changed. EndPart tells that it is gone.
-	Part(Part)
-	EndPart(store.QueueID)
+	// PartitionChanged tells of one of the node's parts that is new, or whose group has changed. EndPart tells that it is gone.
+	PartitionChanged(Partition)
+	PartitionEnded(store.QueueID)
 
-	// Answer answers another node's Ask.
-	Answer(question []byte) []byte
+	// HandleRequest answers another node's Ask.
+	HandleRequest(question []byte) []byte
 }
 
 // Delivery is a message and those of its receivers at this node that the directory has chosen.
@@ -42,12 +42,12 @@ type Delivery struct {
 	At       store.Time
 	// Published is set if the subscribers that do not store the message are to get it as well.
 	Published bool
-	// Stamp is not 0 if the message has been retained.
-	Stamp uint64
+	// RetainSeq is not 0 if the message has been retained.
+	RetainSeq uint64
 	// Stored has an element for each local queue that the message has joined.
 	Stored []Stored
-	// Parts has the local parts that get the message at QoS 0.
-	Parts []store.QueueID
+	// Partitions has the local parts that get the message at QoS 0.
+	Partitions []store.QueueID
 	// Tried has the parts that have passed it on.
 	Tried []uint32
 }
@@ -58,20 +58,20 @@ type Stored struct {
 	store.Target
 }
 
-// Part is a node's share of a group.
-type Part struct {
+// Partition is a node's share of a group.
+type Partition struct {
 	Queue  store.QueueID
 	Filter string
-	// Home is set for the part that the node's own members take from. Any other is inherited, and only passed on.
-	Home bool
+	// Primary is set for the part that the node's own members take from. Any other is inherited, and only passed on.
+	Primary bool
 	// Position is where the queue stands.
 	Position store.Position
 	// Others are the other parts that have members online. Takers are those of them that are not stuck.
-	Others, Takers []store.QueueID
-	// Away counts the persistent members that are online nowhere.
-	Away int
-	// Arrived says that a member has just come online, at any node.
-	Arrived bool
+	Others, Accepting []store.QueueID
+	// Offline counts the persistent members that are online nowhere.
+	Offline int
+	// MemberConnected says that a member has just come online, at any node.
+	MemberConnected bool
 }
 
 func topicsOf(filter string) string {

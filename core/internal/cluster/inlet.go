@@ -99,7 +99,7 @@ func (n *Node) awaitRelayed(p *peer, term, place uint64) {
 			return
 		}
 		if deadline == nil {
-			deadline = time.After(2 * n.Beat)
+			deadline = time.After(2 * n.Heartbeat)
 		}
 		select {
 		case <-in.moved:

@@ -8,13 +8,13 @@ import (
 
 func TestABrokenLinkHoldsUpOnlyOneBatch(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		n, p := &Node{Config: Config{Beat: time.Second}}, new(peer)
+		n, p := &Node{Config: Config{Heartbeat: time.Second}}, new(peer)
 		p.in.init()
 		began := time.Now()
 		for place := range uint64(10) {
 			n.awaitRelayed(p, 1, place+1)
 		}
-		if waited := time.Since(began); waited != 2*n.Beat {
+		if waited := time.Since(began); waited != 2*n.Heartbeat {
 			t.Errorf("ten batches have waited for %v of the bubble's time", waited)
 		}
 	})

@@ -42,8 +42,8 @@ func (n *Node) keep() {
 // surplus returns the entry before which the log has more than is to be kept. It leaves small excesses alone.
 func (n *Node) surplus(info LogInfo) uint64 {
 	entries := info.Last + 1 - info.First
-	kept, keep := float64(min(entries, maxKept)), n.Keep
-	if n.Full() {
+	kept, keep := float64(min(entries, maxKept)), n.JournalSize
+	if n.DiskFull() {
 		keep = min(keep, keptWhenFull)
 	}
 	if info.Bytes > uint64(keep) {

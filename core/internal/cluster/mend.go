@@ -24,7 +24,7 @@ func (n *Node) mend() error {
 			n.fault.Store(new(fault))
 			for range repairPause {
 				if errors.Is(fault, syscall.ENOSPC) || errors.Is(fault, syscall.EDQUOT) {
-					n.store.RanOut() // which it soon forgets
+					n.store.NoteNoSpace() // which it soon forgets
 				}
 				if !n.pause(n.ctx, 1) {
 					return nil

@@ -16,12 +16,12 @@ import (
 type Config struct {
 	Name      string
 	Transport Transport
-	// Keep is about how many bytes of the log are kept once every member has them. A node that has
+	// JournalSize is about how many bytes of the log are kept once every member has them. A node that has
 	// missed more than that needs a snapshot.
-	Keep   int64
-	Logger *slog.Logger
-	// Beat is the time between two heartbeats, of which all other times are multiples; 0 is a quarter of a second.
-	Beat time.Duration
+	JournalSize int64
+	Logger      *slog.Logger
+	// Heartbeat is the time between two heartbeats, of which all other times are multiples; 0 is a quarter of a second.
+	Heartbeat time.Duration
 	// LeaveTime bounds how long Close waits for the last commits; 0 is five seconds.
 	LeaveTime time.Duration
 }
@@ -72,7 +72,7 @@ type Node struct {
 
 // New reads the directory from an open store, of which the node becomes the committer.
 func New(config Config, st *store.Store, host Host) (*Node, error) {
-	config.Beat = cmp.Or(config.Beat, 250*time.Millisecond)
+	config.Heartbeat = cmp.Or(config.Heartbeat, 250*time.Millisecond)
 	n := &Node{Config: config, store: st, replica: st.Replicate(), host: host, joined: make(chan struct{}, 1), journalDone: make(chan struct{})}
 	n.ctx, n.stop = context.WithCancel(context.Background())
 	n.peers.news = make(chan struct{}, 1)
@@ -152,7 +152,7 @@ func (n *Node) Ready() error {
 
 // Close commits what is in the journal, hands the node's sessions to the others, and closes the transport.
 func (n *Node) Close() {
-	defer n.store.Hurry()()
+	defer n.store.BeginShutdown()()
 	if n.replica.Drain(); n.term.Load() != nil {
 		select {
 		case <-n.journalDone:
@@ -177,13 +177,13 @@ func (n *Node) pause(ctx context.Context, beats int) bool {
 	select {
 	case <-ctx.Done():
 		return false
-	case <-time.After(time.Duration(beats) * n.Beat):
+	case <-time.After(time.Duration(beats) * n.Heartbeat):
 		return true
 	}
 }
 
 func (n *Node) within(ctx context.Context, beats int) (context.Context, context.CancelFunc) {
-	return context.WithTimeout(ctx, time.Duration(beats)*n.Beat)
+	return context.WithTimeout(ctx, time.Duration(beats)*n.Heartbeat)
 }
 
 // progress is how far the node has applied the log, for other goroutines.

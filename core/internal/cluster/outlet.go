@@ -40,18 +40,18 @@ type outlet struct {
 
 func (o *outlet) init(n *Node, to *peer) { o.node, o.to, o.work = n, to, make(chan struct{}, 1) }
 
-func (o *outlet) add(m *store.Message, part store.QueueID, after uint64, result *Relayed) {
+func (o *outlet) add(m *store.Message, part store.QueueID, after uint64, result *RelayResult) {
 	o.mu.Lock()
 	defer o.mu.Unlock()
 	if owed := o.added - o.credited; owed >= maxOwed || owed >= window && o.unheard >= deaf {
-		result.Shed = o.to.name
+		result.ShedFor = o.to.name
 		return
 	}
 	before := len(o.pending)
 	o.pending, o.after = o.pending.Ints(uint64(part)).Message(m), max(o.after, after)
 	if o.added += uint64(len(o.pending) - before); o.added-o.credited >= window {
 		o.crowded.Store(true)
-		result.Crowded = true
+		result.WindowFull = true
 	}
 	if before == 0 {
 		nudge(o.work)

@@ -131,7 +131,7 @@ func (n *Node) sendHeartbeat() {
 	if t := n.term.Load(); t != nil {
 		term = t.number
 	}
-	n.Transport.Send(everyone, store.Fields{heartbeatMessage}.Text(n.Name).Ints(term, n.progress.applied.Load(), n.progress.synced.Load()).Bool(n.store.Full()))
+	n.Transport.Send(everyone, store.Fields{heartbeatMessage}.Text(n.Name).Ints(term, n.progress.applied.Load(), n.progress.synced.Load()).Bool(n.store.DiskFull()))
 }
 
 // receive takes a message from another node. It ignores one that it cannot read, which may be a newer release's.
@@ -168,7 +168,7 @@ func (n *Node) receive(message []byte) {
 	}
 }
 
-// Full reports whether the disk of any member is too full for more messages, all of which it would have to store.
-func (n *Node) Full() bool {
-	return n.store.Full() || slices.ContainsFunc(*n.roster.Load(), func(m rosterEntry) bool { return m.active && m.peer != nil && m.peer.full.Load() })
+// DiskFull reports whether the disk of any member is too full for more messages, all of which it would have to store.
+func (n *Node) DiskFull() bool {
+	return n.store.DiskFull() || slices.ContainsFunc(*n.roster.Load(), func(m rosterEntry) bool { return m.active && m.peer != nil && m.peer.full.Load() })
 }

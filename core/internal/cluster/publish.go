@@ -28,7 +28,7 @@ func (d *directory) publish(r *Publish, turn uint64) {
 				x.targets = append(x.targets, store.Target{Queue: d.choose(g, nil, nil).queue})
 			default:
 				if p := g.draw(turn, d.known); p != nil && d.local(p.owner) {
-					delivery.Parts = append(delivery.Parts, p.queue)
+					delivery.Partitions = append(delivery.Partitions, p.queue)
 				}
 			}
 		}
@@ -69,9 +69,9 @@ func (d *directory) forward(r Forward) {
 	}
 	switch to := d.choose(from.group, from, r.Tried); {
 	case r.Message.QoS > 0:
-		d.store(&Delivery{Message: r.Message}, []store.Target{{Queue: to.queue, Terms: store.Terms{IDs: r.Tried}}}, false)
+		d.store(&Delivery{Message: r.Message}, []store.Target{{Queue: to.queue, DeliveryOptions: store.DeliveryOptions{IDs: r.Tried}}}, false)
 	case to != from && d.local(to.owner):
-		d.steps = append(d.steps, step{delivery: Delivery{Message: r.Message, Parts: []store.QueueID{to.queue}, Tried: r.Tried}})
+		d.steps = append(d.steps, step{delivery: Delivery{Message: r.Message, Partitions: []store.QueueID{to.queue}, Tried: r.Tried}})
 	}
 }
 
@@ -93,10 +93,10 @@ func (d *directory) store(delivery *Delivery, targets []store.Target, retain boo
 	if len(targets) > 0 || retain {
 		p := &store.Publish{Message: delivery.Message, Targets: targets, Origin: delivery.ClientID}
 		if retain {
-			p.Stamp = 1
+			p.RetainSeq = 1
 		}
 		d.replica.Apply(p)
-		delivery.Stamp = p.Stamp
+		delivery.RetainSeq = p.RetainSeq
 	}
 	for _, t := range targets {
 		d.measure(t.Queue)

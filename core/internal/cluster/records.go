@@ -9,14 +9,14 @@ import (
 
 // The numbers are stored, so none may change or be reused. Those below 64 are the store's.
 const (
-	publishKind  store.Kind = 64
-	claimKind    store.Kind = 65
-	releaseKind  store.Kind = 66
-	interestKind store.Kind = 67
-	shareKind    store.Kind = 68
-	forwardKind  store.Kind = 69
-	retireKind   store.Kind = 70
-	markKind     store.Kind = 71
+	publishKind         store.Kind = 64
+	claimKind           store.Kind = 65
+	releaseKind         store.Kind = 66
+	interestKind        store.Kind = 67
+	partitionStatusKind store.Kind = 68
+	forwardKind         store.Kind = 69
+	deletePartitionKind store.Kind = 70
+	barrierKind         store.Kind = 71
 )
 
 type record interface {
@@ -26,7 +26,7 @@ type record interface {
 
 // Publish is a message for all subscribers. Each node finds them when it applies the record.
 type Publish struct {
-	store.Foreign
+	store.ExternalRecord
 	// Message is a kept one.
 	Message  *store.Message
 	ClientID string
@@ -37,7 +37,7 @@ type Publish struct {
 
 // NewPublish keeps m.
 func NewPublish(m *store.Message, clientID string, retain bool, at store.Time) *Publish {
-	return &Publish{store.Foreign{Weight: 128 + m.Size()}, m.Keep(), clientID, retain, at}
+	return &Publish{store.ExternalRecord{Weight: 128 + m.Size()}, m.Keep(), clientID, retain, at}
 }
 
 func (r *Publish) append(f store.Fields) store.Fields {
@@ -46,7 +46,7 @@ func (r *Publish) append(f store.Fields) store.Fields {
 
 // Claim asks for a client id. Only the node that has an id writes the records of its session and its will.
 type Claim struct {
-	store.Foreign
+	store.ExternalRecord
 	ClientID string
 }
 
@@ -56,7 +56,7 @@ func (r Claim) append(f store.Fields) store.Fields {
 
 // Release gives a client id up, with whatever is stored for it.
 type Release struct {
-	store.Foreign
+	store.ExternalRecord
 	ClientID string
 }
 
@@ -66,7 +66,7 @@ func (r Release) append(f store.Fields) store.Fields {
 
 // interest says whether the node wants the QoS 0 messages that match a filter.
 type interest struct {
-	store.Foreign
+	store.ExternalRecord
 	filter string
 	wanted bool
 }
@@ -75,23 +75,23 @@ func (r interest) append(f store.Fields) store.Fields {
 	return append(f, byte(interestKind)).Text(r.filter).Bool(r.wanted)
 }
 
-// Share tells how many members of a shared group are online at the node.
-type Share struct {
-	store.Foreign
+// PartitionStatus tells how many members of a shared group are online at the node.
+type PartitionStatus struct {
+	store.ExternalRecord
 	Filter string
 	// Persistent is how many of those that are online have a persistent session.
 	Online, Persistent int
-	// Stuck says that they are taking no messages.
-	Stuck bool
+	// Stalled says that they are taking no messages.
+	Stalled bool
 }
 
-func (r Share) append(f store.Fields) store.Fields {
-	return append(f, byte(shareKind)).Text(r.Filter).Ints(uint64(r.Online), uint64(r.Persistent)).Bool(r.Stuck)
+func (r PartitionStatus) append(f store.Fields) store.Fields {
+	return append(f, byte(partitionStatusKind)).Text(r.Filter).Ints(uint64(r.Online), uint64(r.Persistent)).Bool(r.Stalled)
 }
 
 // Forward passes a message of a part on to another part of its group. Append it with the entry's removal, if it has one.
 type Forward struct {
-	store.Foreign
+	store.ExternalRecord
 	From    store.QueueID
 	Message *store.Message
 	// Tried are the parts whose members cannot be sent it. They are stored with it, as its Terms.IDs.
@@ -100,7 +100,7 @@ type Forward struct {
 
 // NewForward is for a kept message.
 func NewForward(from store.QueueID, m *store.Message, tried []uint32) Forward {
-	return Forward{store.Foreign{Weight: m.Size()}, from, m, tried}
+	return Forward{store.ExternalRecord{Weight: m.Size()}, from, m, tried}
 }
 
 func (r Forward) append(f store.Fields) store.Fields {
@@ -111,27 +111,27 @@ func (r Forward) append(f store.Fields) store.Fields {
 	return f
 }
 
-// Retire deletes a part that its node has inherited, if it is empty and the group has another.
-type Retire struct {
-	store.Foreign
-	Part store.QueueID
+// DeletePartition deletes a part that its node has inherited, if it is empty and the group has another.
+type DeletePartition struct {
+	store.ExternalRecord
+	Queue store.QueueID
 }
 
-func (r Retire) append(f store.Fields) store.Fields {
-	return append(f, byte(retireKind)).Ints(uint64(r.Part))
+func (r DeletePartition) append(f store.Fields) store.Fields {
+	return append(f, byte(deletePartitionKind)).Ints(uint64(r.Queue))
 }
 
-// Mark changes nothing. Once it is durable, the node has applied all that was acknowledged anywhere before it.
-type Mark struct{ store.Foreign }
+// Barrier changes nothing. Once it is durable, the node has applied all that was acknowledged anywhere before it.
+type Barrier struct{ store.ExternalRecord }
 
-func (Mark) append(f store.Fields) store.Fields { return append(f, byte(markKind)) }
+func (Barrier) append(f store.Fields) store.Fields { return append(f, byte(barrierKind)) }
 
 // appendRecord puts the record's length before it, so that a reader can pass over fields that it does not know.
 func appendRecord(f store.Fields, scratch *store.Fields, r store.Record) store.Fields {
 	if own, ok := r.(record); ok {
 		*scratch = own.append((*scratch)[:0])
 	} else {
-		*scratch = (*scratch)[:0].Record(store.Plain(r))
+		*scratch = (*scratch)[:0].Record(store.Unwrap(r))
 	}
 	return f.Bytes(*scratch)
 }
@@ -163,8 +163,8 @@ func readRecord(kind store.Kind, r *store.Reader) store.Record {
 		return Release{ClientID: r.Text()}
 	case interestKind:
 		return interest{filter: r.Text(), wanted: r.Bool()}
-	case shareKind:
-		return Share{Filter: r.Text(), Online: int(r.Int()), Persistent: int(r.Int()), Stuck: r.Bool()}
+	case partitionStatusKind:
+		return PartitionStatus{Filter: r.Text(), Online: int(r.Int()), Persistent: int(r.Int()), Stalled: r.Bool()}
 	case forwardKind:
 		from := store.QueueID(r.Int())
 		r.Message(&m)
@@ -173,10 +173,10 @@ func readRecord(kind store.Kind, r *store.Reader) store.Record {
 			forward.Tried = append(forward.Tried, uint32(r.Int()))
 		}
 		return forward
-	case retireKind:
-		return Retire{Part: store.QueueID(r.Int())}
-	case markKind:
-		return Mark{}
+	case deletePartitionKind:
+		return DeletePartition{Queue: store.QueueID(r.Int())}
+	case barrierKind:
+		return Barrier{}
 	}
 	return r.Record(kind)
 }

@@ -22,26 +22,26 @@ func encodeAll(records []store.Record) (body store.Fields) {
 func everyRecord() []store.Record {
 	m := (&store.Message{Topic: []byte("t"), Payload: []byte("p"), Properties: mqtt.Properties{1, 1}, ExpiresAt: 2, QoS: 1, Retain: true}).Keep()
 	sub := store.Subscription{Subscription: mqtt.Subscription{Filter: "f/#", QoS: 2, NoLocal: true, RetainAsPublished: true}, ID: 3}
-	terms, ref := store.Terms{IDs: []uint32{4}, QoS: 1, Retain: true}, store.Ref{Seq: 5, Slot: 6, Body: 7, Size: 8, PacketID: 9, Released: true}
+	terms, ref := store.DeliveryOptions{IDs: []uint32{4}, QoS: 1, Retain: true}, store.Ref{Seq: 5, Slot: 6, Body: 7, Size: 8, PacketID: 9, Released: true}
 	who := &hook.Client{ID: "c", Username: "u", Address: "a", Listener: "l", Version: 5, Attributes: hook.Pairs{{Name: "n", Value: "v"}}}
 	return []store.Record{
 		NewPublish(m, "c", true, 10),
 		Claim{ClientID: "c"},
 		Release{ClientID: "c"},
 		interest{filter: "f", wanted: true},
-		Share{Filter: "$share/g/f", Online: 11, Persistent: 12, Stuck: true},
+		PartitionStatus{Filter: "$share/g/f", Online: 11, Persistent: 12, Stalled: true},
 		NewForward(13, m, []uint32{14}),
-		Retire{Part: 15},
-		Mark{},
-		&store.Publish{Message: m, Stamp: 1, Origin: "c", Targets: []store.Target{{Queue: 16, Terms: terms}}},
+		DeletePartition{Queue: 15},
+		Barrier{},
+		&store.Publish{Message: m, RetainSeq: 1, Origin: "c", Targets: []store.Target{{Queue: 16, DeliveryOptions: terms}}},
 		&store.Progress{
-			Queue: 17, Flight: store.Flight{Sent: 18, Oldest: 19, Count: 20, Groups: []store.QueueID{21}},
-			Adopted: []store.Entry{{Message: m, Terms: terms, Ref: ref, Group: 22}}, Released: []store.Ref{ref}, Removed: []store.Ref{ref},
+			Queue: 17, Inflight: store.Inflight{Sent: 18, Oldest: 19, Count: 20, Groups: []store.QueueID{21}},
+			Adopted: []store.Entry{{Message: m, DeliveryOptions: terms, Ref: ref, Group: 22}}, Released: []store.Ref{ref}, Removed: []store.Ref{ref},
 		},
-		store.Session{Queue: 23, ClientID: "c", Username: "u", Expiry: 24, ExpiresAt: 25, Window: 26, Profile: who, LeftAt: 27, LeftFor: "w"},
+		store.Session{Queue: 23, ClientID: "c", Username: "u", Expiry: 24, ExpiresAt: 25, Window: 26, Profile: who, DisconnectedAt: 27, DisconnectCause: "w"},
 		store.Subscribe{Queue: 28, Subscription: sub, Remove: true},
 		store.Receive{Queue: 29, PacketID: 30, Remove: true},
-		&store.Scan{Queue: 31, Number: 32, Subscription: sub, Stamp: 33, From: "f", After: 34, Start: true, Remove: true},
+		&store.RetainedReplay{Queue: 31, Number: 32, Subscription: sub, RetainSeq: 33, From: "f", After: 34, Start: true, Remove: true},
 		&store.Return{Session: 35, Group: 36},
 		store.DeleteQueue{Queue: 37},
 		store.Will{ClientID: "c"},

@@ -12,30 +12,30 @@ import (
 // with its publisher's messages in the log: it names the entry that it must follow, and a batch
 // names how much had been relayed before it.
 
-// Relay is one publishing goroutine's scratch space.
-type Relay struct {
+// RelayScratch is one publishing goroutine's scratch space.
+type RelayScratch struct {
 	sets  []*topic.Set[want]
 	peers []*peer
-	// Parts has the local parts that the last message is for.
-	Parts []store.QueueID
+	// Partitions has the local parts that the last message is for.
+	Partitions []store.QueueID
 }
 
-// Relayed is the outcome of relaying a message.
-type Relayed struct {
-	// Crowded asks the publisher to wait; see HasRoom.
-	Crowded bool
-	// Shed names a node that has not been sent the message, since it takes none.
-	Shed string
+// RelayResult is the outcome of relaying a message.
+type RelayResult struct {
+	// WindowFull asks the publisher to wait; see HasRoom.
+	WindowFull bool
+	// ShedFor names a node that has not been sent the message, since it takes none.
+	ShedFor string
 }
 
 // Relay sends m to the other nodes with subscribers, and picks a part of each group that it matches. topic is
 // m's. follows says that its publisher has had messages in the log.
-func (n *Node) Relay(r *Relay, m *store.Message, topic string, follows bool) (result Relayed) {
+func (n *Node) Relay(r *RelayScratch, m *store.Message, topic string, follows bool) (result RelayResult) {
 	after := n.progress.fence.Load()
 	if follows {
 		after = n.progress.applying.Load()
 	}
-	r.sets, r.peers, r.Parts = n.directory.Load().relayed.Match(r.sets[:0], topic), r.peers[:0], r.Parts[:0]
+	r.sets, r.peers, r.Partitions = n.directory.Load().relayed.Match(r.sets[:0], topic), r.peers[:0], r.Partitions[:0]
 	for _, set := range r.sets {
 		for w := range set.All() {
 			if w.group == nil {
@@ -44,7 +44,7 @@ func (n *Node) Relay(r *Relay, m *store.Message, topic string, follows bool) (re
 					w.peer.out.add(m, 0, after, &result)
 				}
 			} else if s, ok := w.group.nextSeat(n.progress.applied.Load()); ok && s.peer == nil {
-				r.Parts = append(r.Parts, s.queue)
+				r.Partitions = append(r.Partitions, s.queue)
 			} else if ok {
 				s.peer.out.add(m, s.queue, max(after, s.made), &result)
 			}
@@ -82,8 +82,8 @@ type room struct {
 	waiters map[store.Waiter]struct{}
 }
 
-// HasRoom reports whether a publisher that was told of a crowd may go on. If not, it is woken when it may.
-func (n *Node) HasRoom(w store.Waiter) bool {
+// CanRelay reports whether a publisher that was told of a crowd may go on. If not, it is woken when it may.
+func (n *Node) CanRelay(w store.Waiter) bool {
 	r := &n.peers.room
 	r.mu.Lock()
 	defer r.mu.Unlock()
@@ -113,8 +113,8 @@ type interests struct {
 	counts map[string]int
 }
 
-// Want adds a subscription (+1) or takes one away (-1). Other nodes heed that once the journal's last LSN is durable.
-func (n *Node) Want(filter string, change int) {
+// CountInterest adds a subscription (+1) or takes one away (-1). Other nodes heed that once the journal's last LSN is durable.
+func (n *Node) CountInterest(filter string, change int) {
 	in := &n.interests
 	in.mu.Lock()
 	defer in.mu.Unlock()
@@ -126,6 +126,6 @@ func (n *Node) Want(filter string, change int) {
 		delete(in.counts, filter)
 	}
 	if before == 0 || before+change == 0 {
-		n.store.Append(interest{store.Foreign{Weight: len(filter)}, filter, before == 0})
+		n.store.Append(interest{store.ExternalRecord{Weight: len(filter)}, filter, before == 0})
 	}
 }

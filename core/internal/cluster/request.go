@@ -33,7 +33,7 @@ func (n *Node) serve(request []byte) []byte {
 	case request[0] == snapshotRequest:
 		answer, err = n.donate(request[1:])
 	case request[0] == hostRequest:
-		answer, err = n.host.Answer(request[1:]), nil
+		answer, err = n.host.HandleRequest(request[1:]), nil
 	}
 	if len(answer) >= MaxMessage {
 		err = errors.New("the answer is too large")
@@ -52,8 +52,8 @@ func (n *Node) nameTaken() bool {
 	return err == nil
 }
 
-// Ask puts a question to the host of another node. Neither that nor the answer may reach MaxMessage.
-func (n *Node) Ask(ctx context.Context, node string, question []byte) ([]byte, error) {
+// Request puts a question to the host of another node. Neither that nor the answer may reach MaxMessage.
+func (n *Node) Request(ctx context.Context, node string, question []byte) ([]byte, error) {
 	if err := n.Ready(); err != nil {
 		return nil, err
 	}

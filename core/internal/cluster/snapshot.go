@@ -111,7 +111,7 @@ func (n *Node) donation(node string, number, offset uint64) (*donation, error) {
 	all := &n.donations
 	all.mu.Lock()
 	defer all.mu.Unlock()
-	d, lapse := all.byNode[node], patience*n.Beat
+	d, lapse := all.byNode[node], patience*n.Heartbeat
 	switch {
 	case all.refused:
 		return nil, errors.New("it has no whole store to give")

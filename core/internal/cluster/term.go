@@ -39,7 +39,7 @@ var (
 func (n *Node) belong() {
 	for t := n.join(); t != nil; t = n.join() {
 		n.Logger.Info("joined the cluster", "node", n.Name)
-		wake := context.AfterFunc(t.ctx, func() { n.store.Append(Mark{}) })
+		wake := context.AfterFunc(t.ctx, func() { n.store.Append(Barrier{}) })
 		lsn := n.commitBatches(t)
 		if wake(); lsn == 0 {
 			n.leave(t)
@@ -55,7 +55,7 @@ func (n *Node) belong() {
 		n.host.Suspend()
 		n.hosting.Store(false)
 		n.replica.Abandon(lsn)
-		n.store.Append(Mark{})
+		n.store.Append(Barrier{})
 		lsn, _ = n.replica.Take()
 		n.replica.Abandon(lsn)
 	}
@@ -154,7 +154,7 @@ func (n *Node) commitBatches(t *term) store.LSN {
 			return lsn
 		}
 		t.sent.Store(nil)
-		if n.replica.Announce(lsn, time.Since(began)); cap(body) > MaxMessage {
+		if n.replica.MarkDurable(lsn, time.Since(began)); cap(body) > MaxMessage {
 			body, scratch = nil, nil
 		}
 	}
@@ -180,7 +180,7 @@ func (n *Node) commit(t *term, b *batch, body []byte) bool {
 // awaitMembers waits until all others have applied an entry, and so relay what it has asked for. It
 // ends the term of one that does not.
 func (n *Node) awaitMembers(t *term, seq uint64) bool {
-	ticker := time.NewTicker(n.Beat)
+	ticker := time.NewTicker(n.Heartbeat)
 	defer ticker.Stop()
 	for beats := 0; ; {
 		waiting := false

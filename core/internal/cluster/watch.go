@@ -8,7 +8,7 @@ import (
 
 // beat sends the heartbeats, and acts on those that do not come.
 func (n *Node) beat() {
-	ticker := time.NewTicker(n.Beat)
+	ticker := time.NewTicker(n.Heartbeat)
 	defer ticker.Stop()
 	for {
 		n.sendHeartbeat()
@@ -51,7 +51,7 @@ func (n *Node) watch(t *term) {
 	case quiet >= silence && lastHeard >= silence && (len(others) > 0 || n.deserted()):
 		t.end(errors.New("the node is cut off from the cluster"))
 	case quiet == idle:
-		n.store.Append(Mark{})
+		n.store.Append(Barrier{})
 	}
 }
 

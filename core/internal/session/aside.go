@@ -3,7 +3,7 @@ package session
 // aside is what a session needs only now and then. It exists while any of it is in use.
 type aside struct {
 	load  *Load // the one read that is under way
-	scans []*Scan
+	scans []*Replay
 	taken uint64 // from the waiting list, since the scans began
 	// starting counts the scans, cancelled or not, whose records are not committed yet. Meanwhile the
 	// journal may still bring messages that precede them, so the others wait in late.
@@ -35,7 +35,7 @@ func (s *Session) starting() int {
 	return s.aside.starting
 }
 
-func (s *Session) scans() []*Scan {
+func (s *Session) scans() []*Replay {
 	if s.aside == nil {
 		return nil
 	}
@@ -43,14 +43,14 @@ func (s *Session) scans() []*Scan {
 }
 
 // firstScan returns the scan whose turn it is, or nil.
-func (s *Session) firstScan() *Scan {
+func (s *Session) firstScan() *Replay {
 	if scans := s.scans(); len(scans) > 0 {
 		return scans[0]
 	}
 	return nil
 }
 
-func (s *Session) setScans(scans []*Scan) {
+func (s *Session) setScans(scans []*Replay) {
 	if s.needAside().scans = scans; len(scans) == 0 {
 		s.aside.scans = nil
 		s.tidy()

@@ -8,16 +8,16 @@ import (
 
 // Deliver takes a message that is not stored for the session: any for a clean session, or
 // one at QoS 0. m may be borrowed.
-func (s *Session) Deliver(m *store.Message, t *store.Terms, now store.Time) {
+func (s *Session) Deliver(m *store.Message, t *store.DeliveryOptions, now store.Time) {
 	s.deliver(m, t, false, now)
 }
 
 // DeliverCommitted is Deliver for a message that has waited for its turn in the journal.
-func (s *Session) DeliverCommitted(m *store.Message, t *store.Terms, now store.Time) {
+func (s *Session) DeliverCommitted(m *store.Message, t *store.DeliveryOptions, now store.Time) {
 	s.deliver(m, t, true, now)
 }
 
-func (s *Session) deliver(m *store.Message, t *store.Terms, committed bool, now store.Time) {
+func (s *Session) deliver(m *store.Message, t *store.DeliveryOptions, committed bool, now store.Time) {
 	l := s.link
 	if l == nil && s.disk != nil {
 		s.owner.Dropped(Offline, m)
@@ -25,8 +25,8 @@ func (s *Session) deliver(m *store.Message, t *store.Terms, committed bool, now 
 	if l == nil || l.overflowed {
 		return
 	}
-	switch permit := s.owner.Permit(m, t.QoS > 0); {
-	case permit == Refused:
+	switch permit := s.owner.AuthorizeReceive(m, t.QoS > 0); {
+	case permit == ReceiveDenied:
 		s.owner.Dropped(Denied, m)
 		return
 	case s.full(1):
@@ -36,8 +36,8 @@ func (s *Session) deliver(m *store.Message, t *store.Terms, committed bool, now 
 			l.overflowed = true
 			s.owner.Dropped(Overflow, m)
 		}
-	case permit != Permitted:
-		s.wait(m, t, committed, AwaitsPermit)
+	case permit != ReceiveAllowed:
+		s.wait(m, t, committed, AwaitsVerdict)
 	case s.behind == 0 && t.QoS == 0:
 		if l.publish(m, t, attempt{}, now) {
 			s.trace(Sent, m, t, 0)
@@ -45,7 +45,7 @@ func (s *Session) deliver(m *store.Message, t *store.Terms, committed bool, now 
 			s.owner.Dropped(TooLarge, m)
 		}
 	case s.behind == 0 && s.waiting.Len() == 0 && s.windowOpen():
-		s.send(&store.Entry{Message: m, Terms: *t}, now)
+		s.send(&store.Entry{Message: m, DeliveryOptions: *t}, now)
 	case t.QoS > 0 && !s.windowOpen():
 		s.wait(m, t, committed, AwaitsWindow)
 	default:
@@ -54,10 +54,10 @@ func (s *Session) deliver(m *store.Message, t *store.Terms, committed bool, now 
 	s.flush()
 }
 
-func (s *Session) wait(m *store.Message, t *store.Terms, committed bool, why Step) {
+func (s *Session) wait(m *store.Message, t *store.DeliveryOptions, committed bool, why Step) {
 	s.trace(why, m, t, 0)
-	e := store.Entry{Message: m.Keep(), Terms: *t}
-	if s.starting() > 0 && !committed && !s.env.InTurn {
+	e := store.Entry{Message: m.Keep(), DeliveryOptions: *t}
+	if s.starting() > 0 && !committed && !s.env.JournalOrdered {
 		s.aside.late = append(s.aside.late, lateEntry{e, s.disk.lastScan})
 	} else {
 		s.pushWaiting(e)
@@ -86,9 +86,9 @@ func (s *Session) Enqueued(e store.Entry, now store.Time) {
 			step = StoredBehindWindow
 		}
 	}
-	s.trace(step, e.Message, &e.Terms, 0)
+	s.trace(step, e.Message, &e.DeliveryOptions, 0)
 	s.disk.Push(e, keep)
-	s.Pump(now)
+	s.SendPending(now)
 	s.flush()
 }
 
@@ -120,9 +120,9 @@ func (s *Session) invites() bool {
 	return s.windowOpen() && (!crowded || s.window.Len() == 0)
 }
 
-// Pump sends what has become possible, no faster than the socket takes it. The owner calls
+// SendPending sends what has become possible, no faster than the socket takes it. The owner calls
 // it after a write.
-func (s *Session) Pump(now store.Time) {
+func (s *Session) SendPending(now store.Time) {
 	if l := s.link; l != nil {
 		start := l.Len()
 		room := s.env.Budget.Page() - int(l.paced)
@@ -149,7 +149,7 @@ func (s *Session) step(now store.Time) bool {
 	if backlog && s.windowOpen() && (!waiting || s.waiting.At(0).Seq >= s.disk.head()) {
 		if s.disk.Peek() == nil {
 			s.requestPage()
-		} else if permit := s.permitFirst(&s.disk.page); permit != Pending {
+		} else if permit := s.permitFirst(&s.disk.page); permit != ReceivePending {
 			e := s.takeStored()
 			s.sendQueued(&e, permit, now)
 			return true
@@ -166,7 +166,7 @@ func (s *Session) stepWaiting(now store.Time) bool {
 		return false
 	}
 	permit := s.permitFirst(&s.waiting)
-	if permit == Pending {
+	if permit == ReceivePending {
 		return false
 	}
 	e := s.waiting.Pop()
@@ -188,11 +188,11 @@ func (s *Session) takeStored() store.Entry {
 	return e
 }
 
-func (s *Session) sendQueued(e *store.Entry, permit Permit, now store.Time) {
+func (s *Session) sendQueued(e *store.Entry, permit ReceiveVerdict, now store.Time) {
 	switch {
-	case permit == Refused:
+	case permit == ReceiveDenied:
 		s.drop(e, Denied)
-	case e.Message.Late(now): // [MQTT-3.3.2-5]
+	case e.Message.TooLateToSend(now): // [MQTT-3.3.2-5]
 		s.drop(e, Expired)
 	default:
 		s.send(e, now)
@@ -216,10 +216,10 @@ func (s *Session) remove(ref store.Ref) {
 // trim drops the oldest unsent messages of a backlog that is too large.
 func (s *Session) trim() {
 	d := s.disk
-	if d == nil || !s.env.Overfull(&d.Backlog) {
+	if d == nil || !s.env.MustTrim(&d.Backlog) {
 		return
 	}
-	for s.env.Overfull(&d.Backlog) && d.Pending() {
+	for s.env.MustTrim(&d.Backlog) && d.Pending() {
 		if d.Peek() == nil {
 			s.requestPage()
 			break
@@ -252,7 +252,7 @@ func (s *Session) purge(now store.Time) {
 			s.requestPage()
 			s.Commit()
 			return
-		case next.Message.Late(now):
+		case next.Message.TooLateToSend(now):
 			e := s.takeStored()
 			s.drop(&e, Expired)
 		default:

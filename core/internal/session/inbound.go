@@ -10,15 +10,15 @@ const (
 	beforeBackup
 )
 
-// Received reports whether a QoS 2 PUBLISH with this id has been taken and not yet released. The
+// IsDuplicate reports whether a QoS 2 PUBLISH with this id has been taken and not yet released. The
 // ids decide what is a duplicate [MQTT-4.3.3-10], and the DUP flag only where a restore has left doubt.
-func (s *Session) Received(id uint16, dup bool) bool {
+func (s *Session) IsDuplicate(id uint16, dup bool) bool {
 	when, ok := s.received()[id]
 	return ok && (dup || when != beforeBackup)
 }
 
-// Receive notes the id of a new QoS 2 PUBLISH. The owner journals it with the message.
-func (s *Session) Receive(id uint16) {
+// AddReceivedID notes the id of a new QoS 2 PUBLISH. The owner journals it with the message.
+func (s *Session) AddReceivedID(id uint16) {
 	s.remember(id, thisLink)
 	s.link.open++
 }
@@ -30,8 +30,8 @@ func (s *Session) remember(id uint16, when arrival) {
 	s.aside.received[id] = when
 }
 
-// Forget takes a PUBREL, and reports whether the id was known.
-func (s *Session) Forget(id uint16) bool {
+// RemoveReceivedID takes a PUBREL, and reports whether the id was known.
+func (s *Session) RemoveReceivedID(id uint16) bool {
 	when, ok := s.received()[id]
 	if when == thisLink {
 		s.link.open--
@@ -40,6 +40,6 @@ func (s *Session) Forget(id uint16) bool {
 	return ok
 }
 
-// Open returns how much of the client's quota its QoS 2 messages use. The quota starts
+// UnreleasedCount returns how much of the client's quota its QoS 2 messages use. The quota starts
 // afresh with each connection.
-func (s *Session) Open() int { return int(s.link.open) }
+func (s *Session) UnreleasedCount() int { return int(s.link.open) }

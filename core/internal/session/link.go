@@ -36,8 +36,8 @@ type Link struct {
 // maxAliased bounds the memory of the alias table.
 const maxAliased = 256
 
-// Clean notes that the owner is acting on a Flush; the next change asks for another.
-func (l *Link) Clean() { l.dirty = false }
+// ClearDirty notes that the owner is acting on a Flush; the next change asks for another.
+func (l *Link) ClearDirty() { l.dirty = false }
 
 // Wrote drops n bytes that have been written. If that ends a timed message, it returns its Timed.
 func (l *Link) Wrote(n int) (timed uint32) {
@@ -58,11 +58,11 @@ func (l *Link) Close(b *Budget) {
 	l.account.setWindow(b, 0)
 }
 
-// Behind returns what the receiver was charged for, after the last write.
-func (l *Link) Behind() int { return int(l.account.charged) }
+// Charged returns what the receiver was charged for, after the last write.
+func (l *Link) Charged() int { return int(l.account.charged) }
 
-// Hogs reports whether the budget is nearly used up, and the receiver has more than its share.
-func (l *Link) Hogs(b *Budget) bool { return b.scarce() && int64(l.account.charged) > b.share() }
+// OverShare reports whether the budget is nearly used up, and the receiver has more than its share.
+func (l *Link) OverShare(b *Budget) bool { return b.scarce() && int64(l.account.charged) > b.share() }
 
 // Replies returns by how many bytes control packets are ahead of the socket. They are never
 // shed, so the owner must stop reading from a client that lets them pile up.
@@ -92,7 +92,7 @@ type attempt struct {
 
 // publish appends a PUBLISH. It reports false if the client would refuse it for its size,
 // in which case the message counts as delivered [MQTT-3.1.2-25].
-func (l *Link) publish(m *store.Message, t *store.Terms, a attempt, now store.Time) bool {
+func (l *Link) publish(m *store.Message, t *store.DeliveryOptions, a attempt, now store.Time) bool {
 	var p mqtt.Publish // a literal would be built apart and copied, which stalls the processor
 	p.Topic, p.Payload, p.Properties = m.Topic, m.Payload, m.Properties
 	p.ID, p.QoS, p.Retain, p.Dup = a.id, t.QoS, t.Retain, a.dup
@@ -102,7 +102,7 @@ func (l *Link) publish(m *store.Message, t *store.Terms, a attempt, now store.Ti
 	return l.encode(&p, m)
 }
 
-func (l *Link) publishWithProperties(p mqtt.Publish, m *store.Message, t *store.Terms, now store.Time) bool {
+func (l *Link) publishWithProperties(p mqtt.Publish, m *store.Message, t *store.DeliveryOptions, now store.Time) bool {
 	p.Properties = ownProperties(append(make([]byte, 0, 512), m.Properties...), m, t, now)
 	if l.MaxAlias == 0 || p.Dup || len(m.Topic) > maxAliased {
 		return l.encode(&p, m)
@@ -128,7 +128,7 @@ func (l *Link) publishWithProperties(p mqtt.Publish, m *store.Message, t *store.
 }
 
 // ownProperties appends the properties that depend on the receiver and the time.
-func ownProperties(props mqtt.Properties, m *store.Message, t *store.Terms, now store.Time) mqtt.Properties {
+func ownProperties(props mqtt.Properties, m *store.Message, t *store.DeliveryOptions, now store.Time) mqtt.Properties {
 	if m.ExpiresAt != 0 { // [MQTT-3.3.2-6]
 		props = props.AddInt(mqtt.MessageExpiry, uint32(min(max(m.ExpiresAt-now+999, 0)/1000, 1<<32-1)))
 	}
@@ -139,7 +139,7 @@ func ownProperties(props mqtt.Properties, m *store.Message, t *store.Terms, now 
 }
 
 // fits reports whether publish would send the message.
-func (l *Link) fits(m *store.Message, t *store.Terms) bool {
+func (l *Link) fits(m *store.Message, t *store.DeliveryOptions) bool {
 	p := mqtt.Publish{Topic: m.Topic, Payload: m.Payload, QoS: t.QoS}
 	p.Properties = ownProperties(append(make([]byte, 0, 512), m.Properties...), m, t, 0)
 	return p.Size(l.Version) <= int(l.MaxPacket)
@@ -148,8 +148,8 @@ func (l *Link) fits(m *store.Message, t *store.Terms) bool {
 // minShared is the size from which pointing at a payload costs less than copying it.
 const minShared = 1 << 10
 
-// Spread prepares m for so many outputs, and returns about how many bytes that will take.
-func Spread(m *store.Message, outputs int) int {
+// PrepareFanout prepares m for so many outputs, and returns about how many bytes that will take.
+func PrepareFanout(m *store.Message, outputs int) int {
 	if outputs < 2 || len(m.Payload) < minShared || outputs*len(m.Payload) < 2*store.LargeMessage {
 		return outputs * m.Size()
 	}
@@ -163,8 +163,8 @@ func (l *Link) encode(p *mqtt.Publish, m *store.Message) bool {
 		return false
 	}
 	l.Sent++
-	if m.Timed != 0 && l.timed == 0 && !p.Dup {
-		l.timed, l.timedAhead = m.Timed, int32(min(l.Len()+size, math.MaxInt32))
+	if m.SampledAt != 0 && l.timed == 0 && !p.Dup {
+		l.timed, l.timedAhead = m.SampledAt, int32(min(l.Len()+size, math.MaxInt32))
 	}
 	if size <= chunkSizes[0]/4 {
 		c := l.reserve(size)

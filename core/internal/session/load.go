@@ -35,7 +35,7 @@ type Load struct {
 	nextTopic string
 
 	// The session's own.
-	scan  *Scan
+	scan  *Replay
 	stale bool // the link that needed it has gone
 }
 
@@ -73,7 +73,7 @@ func (s *Session) Loaded(l *Load, now store.Time) {
 	switch {
 	case l.kind == loadPage:
 		s.disk.Fill(l)
-		if s.link == nil && !s.env.Overfull(&s.disk.Backlog) && !s.mayPurge(now) {
+		if s.link == nil && !s.env.MustTrim(&s.disk.Backlog) && !s.mayPurge(now) {
 			s.disk.Release()
 		}
 	case l.stale:
@@ -82,6 +82,6 @@ func (s *Session) Loaded(l *Load, now store.Time) {
 	default:
 		l.scan.fill(l)
 	}
-	s.Pump(now)
+	s.SendPending(now)
 	s.flush()
 }

@@ -14,8 +14,8 @@ const (
 	StoredBehindWindow
 	// AwaitsWindow is a message that waits in memory for that reason.
 	AwaitsWindow
-	// AwaitsPermit is one that waits for its Permit.
-	AwaitsPermit
+	// AwaitsVerdict is one that waits for its Permit.
+	AwaitsVerdict
 	// AwaitsTurn is one that waits for earlier messages.
 	AwaitsTurn
 	// Sent is a PUBLISH that has gone to the output.
@@ -28,23 +28,23 @@ const (
 	Rejected
 )
 
-func (s *Session) trace(step Step, m *store.Message, t *store.Terms, packetID uint16) {
+func (s *Session) trace(step Step, m *store.Message, t *store.DeliveryOptions, packetID uint16) {
 	if s.env.Tracing.Load() {
 		s.owner.Traced(step, m, *t, packetID)
 	}
 }
 
-// Holding is what a session has for its client.
-type Holding struct {
+// Counts is what a session has for its client.
+type Counts struct {
 	// Queued messages have not been sent, and Inflight ones not acknowledged.
 	Queued, Inflight int64
 	// MemoryBytes is what waits in memory, the output included.
 	MemoryBytes int64
 }
 
-// Holding returns the session's counts.
-func (s *Session) Holding() Holding {
-	h := Holding{Queued: int64(s.waiting.Len()), Inflight: int64(s.window.Len())}
+// Counts returns the session's counts.
+func (s *Session) Counts() Counts {
+	h := Counts{Queued: int64(s.waiting.Len()), Inflight: int64(s.window.Len())}
 	if s.disk != nil {
 		h.Queued += s.disk.left()
 	}

@@ -43,8 +43,8 @@ func (s *Session) resend(limit int, now store.Time) {
 			s.requestResends(i)
 			return
 		default:
-			permit := s.owner.Permit(f.copy.Message, true)
-			if permit >= Pending {
+			permit := s.owner.AuthorizeReceive(f.copy.Message, true)
+			if permit >= ReceivePending {
 				return
 			}
 			if s.repeat(i, permit, now) {
@@ -61,12 +61,12 @@ func (s *Session) resend(limit int, now store.Time) {
 }
 
 // repeat sends the i'th delivery again if it may, and reports whether it has ended instead.
-func (s *Session) repeat(i int, permit Permit, now store.Time) (ended bool) {
+func (s *Session) repeat(i int, permit ReceiveVerdict, now store.Time) (ended bool) {
 	f := s.window.At(i)
 	held := f.copy
-	if permit == Permitted {
-		if s.link.publish(held.Message, &held.Terms, attempt{f.PacketID, true}, now) {
-			s.trace(Resent, held.Message, &held.Terms, f.PacketID)
+	if permit == ReceiveAllowed {
+		if s.link.publish(held.Message, &held.DeliveryOptions, attempt{f.PacketID, true}, now) {
+			s.trace(Resent, held.Message, &held.DeliveryOptions, f.PacketID)
 			return false
 		}
 		if f.group == 0 {
@@ -77,11 +77,11 @@ func (s *Session) repeat(i int, permit Permit, now store.Time) (ended bool) {
 	case f.qos == 2: // the client may hold the id, and must be told to let it go
 		s.release(f, f.PacketID, now)
 		return false
-	case held.Lender != nil: // it was sent on this link, and its PUBACK repays it
+	case held.From != nil: // it was sent on this link, and its PUBACK repays it
 		return false
 	case f.group != 0:
-		defer s.Commit(s.owner.GiveBack(held.Message, f.group)) // together with its removal
-	case permit != Permitted:
+		defer s.Commit(s.owner.RequeueRecord(held.Message, f.group)) // together with its removal
+	case permit != ReceiveAllowed:
 		s.owner.Dropped(Denied, held.Message)
 	}
 	s.finish(i)
@@ -118,7 +118,7 @@ func (s *Session) fillResends(entries []store.Entry) {
 		case e.Message == nil: // gone from the disk, so asking again would never end
 			s.finish(i)
 		default:
-			s.hold(f, &Loan{Entry: e})
+			s.hold(f, &SharedDelivery{Entry: e})
 		}
 	}
 }
@@ -146,7 +146,7 @@ func (s *Session) Retry(now store.Time) store.Time {
 			s.window.resends++
 		}
 	}
-	s.Pump(now)
+	s.SendPending(now)
 	for i := range s.window.Len() {
 		if f := s.window.At(i); !f.resend {
 			next = min(next, f.due)

@@ -6,10 +6,10 @@ import (
 	"github.com/weirmq/weir/core/internal/store"
 )
 
-// Scan sends a new subscription its retained messages, a page at a time. It leaves out those
+// Replay sends a new subscription its retained messages, a page at a time. It leaves out those
 // retained after its Stamp, which reach the subscription live.
-type Scan struct {
-	store.Scan
+type Replay struct {
+	store.RetainedReplay
 	clientID string
 	follows  uint64    // how many must have been taken from the waiting list before it
 	missed   uint64    // see store.RetainedQuery
@@ -23,10 +23,10 @@ type Scan struct {
 	ready, begun, exhausted, moved bool
 }
 
-// AddScan queues a scan of the retained messages up to stamp, all of which lsn covers. For a
+// AddReplay queues a scan of the retained messages up to stamp, all of which lsn covers. For a
 // persistent session, the owner must commit the scan's record and then call StartScan.
-func (s *Session) AddScan(clientID string, sub store.Subscription, stamp uint64, lsn store.LSN) *Scan {
-	scan := &Scan{Scan: store.Scan{Subscription: sub, Stamp: stamp}, clientID: clientID, after: lsn, ready: s.disk == nil}
+func (s *Session) AddReplay(clientID string, sub store.Subscription, stamp uint64, lsn store.LSN) *Replay {
+	scan := &Replay{RetainedReplay: store.RetainedReplay{Subscription: sub, RetainSeq: stamp}, clientID: clientID, after: lsn, ready: s.disk == nil}
 	if d := s.disk; d != nil {
 		d.lastScan++
 		scan.Queue, scan.Number = d.Queue, d.lastScan
@@ -37,7 +37,7 @@ func (s *Session) AddScan(clientID string, sub store.Subscription, stamp uint64,
 	return scan
 }
 
-func (s *Session) addScan(scan *Scan) {
+func (s *Session) addScan(scan *Replay) {
 	s.setScans(append(s.scans(), scan))
 	scan.follows = s.aside.taken + uint64(s.waiting.Len())
 	s.behind++
@@ -49,9 +49,9 @@ type lateEntry struct {
 	scan uint64
 }
 
-// StartScan lets a persistent session's scan begin, once the backlog is sent up to after, and
+// StartReplay lets a persistent session's scan begin, once the backlog is sent up to after, and
 // the waiting list as far as it is now. Scans start in the order in which they were added.
-func (s *Session) StartScan(scan *Scan, after uint64, now store.Time) {
+func (s *Session) StartReplay(scan *Replay, after uint64, now store.Time) {
 	if s.starting() == 0 { // the session has ended
 		return
 	}
@@ -65,29 +65,29 @@ func (s *Session) StartScan(scan *Scan, after uint64, now store.Time) {
 		a.late = nil
 		s.tidy()
 	}
-	s.Pump(now)
+	s.SendPending(now)
 	s.flush()
 }
 
-// ResumeScans tells the scans of a session that is about to be attached what was retained by now.
-func (s *Session) ResumeScans(stamp uint64, lsn store.LSN) {
+// ResumeReplays tells the scans of a session that is about to be attached what was retained by now.
+func (s *Session) ResumeReplays(stamp uint64, lsn store.LSN) {
 	for _, scan := range s.scans() {
 		scan.missed, scan.after = stamp, lsn
 	}
 }
 
-// Scans returns the number of unfinished scans.
-func (s *Session) Scans() int { return len(s.scans()) }
+// Replays returns the number of unfinished scans.
+func (s *Session) Replays() int { return len(s.scans()) }
 
-// Fetching reports whether only the disk keeps a scan from beginning.
-func (s *Session) Fetching() bool {
+// ReplayAwaitsDisk reports whether only the disk keeps a scan from beginning.
+func (s *Session) ReplayAwaitsDisk() bool {
 	scan := s.firstScan()
 	return scan != nil && !scan.begun && (!scan.ready || s.loading())
 }
 
-// CancelScans ends the scans for a filter.
-func (s *Session) CancelScans(filter string) {
-	s.setScans(slices.DeleteFunc(s.scans(), func(scan *Scan) bool {
+// CancelReplays ends the scans for a filter.
+func (s *Session) CancelReplays(filter string) {
+	s.setScans(slices.DeleteFunc(s.scans(), func(scan *Replay) bool {
 		if scan.Filter != filter {
 			return false
 		}
@@ -96,7 +96,7 @@ func (s *Session) CancelScans(filter string) {
 	}))
 }
 
-func (s *Session) endScan(scan *Scan) {
+func (s *Session) endScan(scan *Replay) {
 	s.behind--
 	if scan.moved = false; s.disk != nil {
 		s.disk.ended = append(s.disk.ended, scan.record(true))
@@ -104,13 +104,13 @@ func (s *Session) endScan(scan *Scan) {
 	}
 }
 
-func (scan *Scan) record(remove bool) *store.Scan {
-	r := scan.Scan
+func (scan *Replay) record(remove bool) *store.RetainedReplay {
+	r := scan.RetainedReplay
 	r.Remove, scan.moved = remove, false
 	return &r
 }
 
-func (scan *Scan) fill(l *Load) {
+func (scan *Replay) fill(l *Load) {
 	scan.page, scan.next, scan.exhausted, scan.begun = l.retained, l.nextTopic, l.nextTopic == "", true
 	for _, m := range scan.page {
 		scan.pageBytes += m.Weight()
@@ -119,13 +119,13 @@ func (scan *Scan) fill(l *Load) {
 }
 
 // skipAhead moves the cursor past topics that did not match, once the page is sent.
-func (scan *Scan) skipAhead() {
+func (scan *Replay) skipAhead() {
 	if len(scan.page) == 0 && !scan.exhausted {
 		scan.From = scan.next
 	}
 }
 
-func (s *Session) stepScan(scan *Scan, now store.Time) bool {
+func (s *Session) stepScan(scan *Replay, now store.Time) bool {
 	switch {
 	case len(scan.page) > 0:
 	case scan.exhausted:
@@ -138,14 +138,14 @@ func (s *Session) stepScan(scan *Scan, now store.Time) bool {
 		return false
 	}
 	m := scan.page[0]
-	e := store.Entry{Message: m, Terms: store.Terms{QoS: min(m.QoS, scan.QoS), Retain: true}} // 3.1.1 [MQTT-3.3.1-8]
+	e := store.Entry{Message: m, DeliveryOptions: store.DeliveryOptions{QoS: min(m.QoS, scan.QoS), Retain: true}} // 3.1.1 [MQTT-3.3.1-8]
 	if e.QoS > 0 && !s.invites() {
 		return false
 	}
 	permit := s.permitAhead(len(scan.page), func(i int) (*store.Message, bool) {
 		return scan.page[i], min(scan.page[i].QoS, scan.QoS) > 0
 	})
-	if permit == Pending {
+	if permit == ReceivePending {
 		return false
 	}
 	if scan.ID != 0 {
@@ -157,7 +157,7 @@ func (s *Session) stepScan(scan *Scan, now store.Time) bool {
 	scan.skipAhead()
 	switch {
 	case m.Expired(now):
-	case permit == Permitted:
+	case permit == ReceiveAllowed:
 		s.send(&e, now)
 	default:
 		s.owner.Dropped(Denied, m)
@@ -165,11 +165,11 @@ func (s *Session) stepScan(scan *Scan, now store.Time) bool {
 	return true
 }
 
-func (s *Session) requestRetained(scan *Scan) {
+func (s *Session) requestRetained(scan *Replay) {
 	if s.loading() {
 		return
 	}
-	query := store.RetainedQuery{Filter: scan.Filter, From: scan.From, Stamp: scan.Stamp, Missed: scan.missed, QoS: scan.QoS}
+	query := store.RetainedQuery{Filter: scan.Filter, From: scan.From, RetainSeq: scan.RetainSeq, Missed: scan.missed, QoS: scan.QoS}
 	if scan.NoLocal { // [MQTT-3.8.3-3]
 		query.Except = scan.clientID
 	}

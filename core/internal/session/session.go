@@ -32,29 +32,29 @@ type Env struct {
 	// Retry is the first wait, in milliseconds, before a 3.x client is sent an
 	// unacknowledged packet again. 0 means never.
 	Retry store.Time
-	// InTurn says that every message has its place in the journal's order when it is delivered, as in a cluster.
-	InTurn bool
+	// JournalOrdered says that every message has its place in the journal's order when it is delivered, as in a cluster.
+	JournalOrdered bool
 	// Tracing is set while owners want to be told of every Step.
 	Tracing atomic.Bool
 }
 
-// Overfull reports whether a backlog must lose its oldest messages.
-func (e *Env) Overfull(b *Backlog) bool { return e.Trim && b.Bytes > e.MaxBacklog }
+// MustTrim reports whether a backlog must lose its oldest messages.
+func (e *Env) MustTrim(b *Backlog) bool { return e.Trim && b.Bytes > e.MaxBacklog }
 
-// Owner carries out a session's effects. Its methods are called with the session locked.
-type Owner interface {
+// Host carries out a session's effects. Its methods are called with the session locked.
+type Host interface {
 	// Flush asks for a call of Commit, and for the link's output to be written.
 	Flush()
 	// Load asks for l to be run and handed to Loaded.
 	Load(l *Load)
-	// Permit tells whether the client may be sent m. assured is set if that would be at QoS 1 or 2.
-	Permit(m *store.Message, assured bool) Permit
-	// GiveBack returns the record that puts a kept message at the end of a group's queue.
-	GiveBack(m *store.Message, group store.QueueID) store.Record
+	// AuthorizeReceive tells whether the client may be sent m. assured is set if that would be at QoS 1 or 2.
+	AuthorizeReceive(m *store.Message, assured bool) ReceiveVerdict
+	// RequeueRecord returns the record that puts a kept message at the end of a group's queue.
+	RequeueRecord(m *store.Message, group store.QueueID) store.Record
 	// Dropped reports a message that will not be delivered.
 	Dropped(Drop, *store.Message)
 	// Traced reports a step of a delivery while Env.Tracing is set. m is nil for an acknowledgement.
-	Traced(step Step, m *store.Message, t store.Terms, packetID uint16)
+	Traced(step Step, m *store.Message, t store.DeliveryOptions, packetID uint16)
 }
 
 // Drop is why a message was not delivered.
@@ -72,8 +72,8 @@ const (
 	Expired
 	// TooLarge is a message beyond the client's Maximum Packet Size.
 	TooLarge
-	// Unreadable is a group's message that no member may be sent.
-	Unreadable
+	// DeniedToGroup is a group's message that no member may be sent.
+	DeniedToGroup
 	// Denied is a message whose Permit was Refused.
 	Denied
 	// Offline is a QoS 0 message for a persistent session without a connection.
@@ -90,7 +90,7 @@ func (d Drop) Loss() bool { return d != Denied && d != Offline }
 // Session is the state of one session.
 type Session struct {
 	env   *Env
-	owner Owner
+	owner Host
 	link  *Link   // nil while offline
 	disk  *onDisk // nil for a session that ends with its connection
 	aside *aside
@@ -109,20 +109,20 @@ type Session struct {
 // onDisk is the part that only a persistent session has.
 type onDisk struct {
 	Backlog
-	flight   store.Flight
+	flight   store.Inflight
 	progress *store.Progress // changes not yet in the journal
 	ended    []store.Record  // likewise, for scans
 	lsn      store.LSN       // of the last change that is
 	lastSlot uint64
 	lastScan uint64
-	unsure   store.Unsure
+	unsure   store.MaybeSent
 	returned int // of flight.Count, since the session was last attached
 	// lapses is when the next message expires, if that is known; see purge.
 	lapses store.Time
 }
 
 // Init starts a new session. It is persistent if queue is not 0.
-func (s *Session) Init(env *Env, owner Owner, queue store.QueueID) {
+func (s *Session) Init(env *Env, owner Host, queue store.QueueID) {
 	*s = Session{env: env, owner: owner}
 	if queue != 0 {
 		s.disk = &onDisk{Backlog: NewBacklog(queue, store.Position{})}
@@ -130,36 +130,36 @@ func (s *Session) Init(env *Env, owner Owner, queue store.QueueID) {
 }
 
 // Restore starts a session from what the store held.
-func (s *Session) Restore(env *Env, owner Owner, stored *store.StoredSession) {
+func (s *Session) Restore(env *Env, owner Host, stored *store.StoredSession) {
 	*s = Session{env: env, owner: owner}
-	s.disk = &onDisk{Backlog: NewBacklog(stored.Queue, stored.Position), flight: stored.Flight, unsure: stored.Unsure}
+	s.disk = &onDisk{Backlog: NewBacklog(stored.Queue, stored.Position), flight: stored.Inflight, unsure: stored.MaybeSent}
 	if stored.ExpiresAt == 0 { // it was connected, and a QoS 1 send does not wait for the disk
-		s.disk.unsure = store.Unsure{Count: max(int(stored.Window)-int(stored.Count), stored.Unsure.Count), To: stored.Tail}
+		s.disk.unsure = store.MaybeSent{Count: max(int(stored.Window)-int(stored.Count), stored.MaybeSent.Count), To: stored.Tail}
 	}
 	for _, id := range stored.Received {
 		s.remember(id, earlier)
 	}
-	for _, id := range stored.Doubtful {
+	for _, id := range stored.ReceivedBeforeBackup {
 		s.remember(id, beforeBackup)
 	}
-	for _, scan := range stored.Scans {
-		s.addScan(&Scan{Scan: scan, clientID: stored.ClientID, ready: true, begun: true})
+	for _, scan := range stored.Replays {
+		s.addScan(&Replay{RetainedReplay: scan, clientID: stored.ClientID, ready: true, begun: true})
 		s.disk.lastScan = scan.Number
 	}
 }
 
-// Unsure is for the session's record, since another restart, or another node, may come before the client does.
-func (s *Session) Unsure() store.Unsure {
+// MaybeSent is for the session's record, since another restart, or another node, may come before the client does.
+func (s *Session) MaybeSent() store.MaybeSent {
 	if s.disk == nil {
-		return store.Unsure{}
+		return store.MaybeSent{}
 	}
 	return s.disk.unsure
 }
 
-// Flight tells which entries to read for Attach, once all that is in the journal is durable.
-func (s *Session) Flight() store.Flight {
+// Inflight tells which entries to read for Attach, once all that is in the journal is durable.
+func (s *Session) Inflight() store.Inflight {
 	if s.disk == nil {
-		return store.Flight{}
+		return store.Inflight{}
 	}
 	s.Commit()
 	return s.disk.flight
@@ -182,12 +182,12 @@ func (s *Session) Attach(link *Link, inflight []store.Entry, now store.Time) {
 	for i := range inflight {
 		s.restoreFlight(&inflight[i])
 	}
-	s.Pump(now)
+	s.SendPending(now)
 }
 
 // Detach takes the session off its link, and returns its loans. An offline session holds no
 // message in memory.
-func (s *Session) Detach() (loans []*Loan) {
+func (s *Session) Detach() (loans []*SharedDelivery) {
 	if s.link == nil {
 		return nil
 	}
@@ -241,7 +241,7 @@ func (s *Session) Commit(others ...store.Record) store.LSN {
 		if s.link != nil {
 			s.window.describe(&d.flight)
 		}
-		d.progress.Flight = d.flight
+		d.progress.Inflight = d.flight
 		records, d.progress, d.ended = append(append(records, d.progress), d.ended...), nil, nil
 	}
 	if scan := s.firstScan(); scan != nil && scan.moved {

@@ -39,10 +39,10 @@ func (r *rig) Congested() bool { return false }
 func (r *rig) Flush()          {}
 func (r *rig) Load(l *Load)    { r.loads = append(r.loads, l) }
 
-func (r *rig) GiveBack(*store.Message, store.QueueID) store.Record { return nil }
-func (r *rig) Permit(*store.Message, bool) Permit                  { return Permitted }
-func (r *rig) Dropped(why Drop, _ *store.Message)                  { r.t.Errorf("dropped for reason %d", why) }
-func (r *rig) Traced(Step, *store.Message, store.Terms, uint16)    {}
+func (r *rig) RequeueRecord(*store.Message, store.QueueID) store.Record   { return nil }
+func (r *rig) AuthorizeReceive(*store.Message, bool) ReceiveVerdict       { return ReceiveAllowed }
+func (r *rig) Dropped(why Drop, _ *store.Message)                         { r.t.Errorf("dropped for reason %d", why) }
+func (r *rig) Traced(Step, *store.Message, store.DeliveryOptions, uint16) {}
 
 // expect checks what may be written once the journal is durable up to an LSN.
 func (r *rig) expect(durable store.LSN, want ...string) {
@@ -65,13 +65,13 @@ func (r *rig) expect(durable store.LSN, want ...string) {
 }
 
 func entry(seq uint64, qos mqtt.QoS) store.Entry {
-	return store.Entry{Message: (&store.Message{Topic: []byte("t")}).Keep(), Terms: store.Terms{QoS: qos}, Ref: store.Ref{Seq: seq, Size: 65}}
+	return store.Entry{Message: (&store.Message{Topic: []byte("t")}).Keep(), DeliveryOptions: store.DeliveryOptions{QoS: qos}, Ref: store.Ref{Seq: seq, Size: 65}}
 }
 
 func at(tail, sent uint64, expiresAt store.Time) *store.StoredSession {
 	return &store.StoredSession{
 		Session:  store.Session{Queue: 1, ExpiresAt: expiresAt, Window: 2},
-		Position: store.Position{Tail: tail, Flight: store.Flight{Sent: sent}},
+		Position: store.Position{Tail: tail, Inflight: store.Inflight{Sent: sent}},
 	}
 }
 
@@ -84,7 +84,7 @@ func TestEachStepOfQoS2WaitsForItsRecord(t *testing.T) {
 	r.Acked(&mqtt.Ack{Type: mqtt.PUBREC, ID: 2}, 0)
 	r.expect(1)
 	r.expect(2, "PUBREL 2")
-	if p, _ := r.records[1][0].(*store.Progress); len(p.Released) != 1 || !reflect.DeepEqual(p.Flight, store.Flight{Sent: 2, Oldest: 1, Count: 2}) || len(r.loads) > 0 {
+	if p, _ := r.records[1][0].(*store.Progress); len(p.Released) != 1 || !reflect.DeepEqual(p.Inflight, store.Inflight{Sent: 2, Oldest: 1, Count: 2}) || len(r.loads) > 0 {
 		t.Errorf("%+v, %d loads", p, len(r.loads))
 	}
 }

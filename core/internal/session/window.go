@@ -23,7 +23,7 @@ func derivedID(seq uint64) uint16 { return uint16((seq-1)%derivedIDs) + 1 }
 // clean session never sends it again, and a persistent one reads it back.
 type flight struct {
 	store.Ref
-	copy   *Loan // the message, if it is held
+	copy   *SharedDelivery // the message, if it is held
 	group  store.QueueID
 	due    store.Time
 	qos    mqtt.QoS
@@ -59,7 +59,7 @@ func (w *window) add(f flight) {
 }
 
 // describe brings at up to date, but for Sent. Groups is pruned only when that is cheap in the long run.
-func (w *window) describe(at *store.Flight) {
+func (w *window) describe(at *store.Inflight) {
 	if at.Oldest, at.Count = 0, uint64(w.Len()); w.Len() > 0 {
 		at.Oldest = w.At(0).Seq
 	}
@@ -131,22 +131,22 @@ func (s *Session) send(e *store.Entry, now store.Time, with ...store.Record) {
 		s.sendHeld(e, a, now, with)
 		return
 	}
-	if !s.link.publish(e.Message, &e.Terms, a, now) {
+	if !s.link.publish(e.Message, &e.DeliveryOptions, a, now) {
 		s.drop(e, TooLarge)
-	} else if s.trace(Sent, e.Message, &e.Terms, a.id); e.QoS > 0 {
+	} else if s.trace(Sent, e.Message, &e.DeliveryOptions, a.id); e.QoS > 0 {
 		s.track(e, a.id, now)
 	}
 }
 
 func (s *Session) sendHeld(e *store.Entry, a attempt, now store.Time, with []store.Record) {
-	if !s.link.fits(e.Message, &e.Terms) {
+	if !s.link.fits(e.Message, &e.DeliveryOptions) {
 		s.drop(e, TooLarge)
 		return
 	}
 	s.track(e, a.id, now)
 	s.link.Hold(s.Commit(with...))
-	s.link.publish(e.Message, &e.Terms, a, now)
-	s.trace(Sent, e.Message, &e.Terms, a.id)
+	s.link.publish(e.Message, &e.DeliveryOptions, a, now)
+	s.trace(Sent, e.Message, &e.DeliveryOptions, a.id)
 }
 
 // adopt stores e in the session's queue as in flight, with an id of its own.
@@ -169,12 +169,12 @@ func (s *Session) track(e *store.Entry, id uint16, now store.Time) {
 	f := flight{Ref: e.Ref, group: e.Group, qos: e.QoS, due: now + s.env.Retry}
 	f.PacketID = id
 	if s.disk == nil && s.retries() {
-		s.hold(&f, &Loan{Entry: store.Entry{Message: e.Message.Keep(), Terms: e.Terms}})
+		s.hold(&f, &SharedDelivery{Entry: store.Entry{Message: e.Message.Keep(), DeliveryOptions: e.DeliveryOptions}})
 	}
 	s.window.add(f)
 }
 
-func (s *Session) hold(f *flight, message *Loan) {
+func (s *Session) hold(f *flight, message *SharedDelivery) {
 	s.unhold(f)
 	f.copy = message
 	s.held += message.Weight()
@@ -189,7 +189,7 @@ func (s *Session) unhold(f *flight) {
 
 // Acked takes a PUBACK, PUBREC or PUBCOMP. If that ends the delivery of a loan, it returns
 // the loan. An id that is not in flight at that stage changes nothing.
-func (s *Session) Acked(ack *mqtt.Ack, now store.Time) (repaid *Loan) {
+func (s *Session) Acked(ack *mqtt.Ack, now store.Time) (repaid *SharedDelivery) {
 	var f *flight
 	i := s.window.find(ack.ID)
 	if i >= 0 {
@@ -203,7 +203,7 @@ func (s *Session) Acked(ack *mqtt.Ack, now store.Time) (repaid *Loan) {
 		ack.Type == mqtt.PUBREC && (f.qos != 2 || f.Released):
 		return nil
 	}
-	if f.copy != nil && f.copy.Lender != nil {
+	if f.copy != nil && f.copy.From != nil {
 		repaid = f.copy
 	}
 	s.link.account.acked = true
@@ -211,10 +211,10 @@ func (s *Session) Acked(ack *mqtt.Ack, now store.Time) (repaid *Loan) {
 	if ack.Reason.Failed() {
 		step = Rejected
 	}
-	s.trace(step, nil, &store.Terms{QoS: f.qos}, ack.ID)
+	s.trace(step, nil, &store.DeliveryOptions{QoS: f.qos}, ack.ID)
 	s.finish(i)
 	if s.disk != nil || s.waiting.Len() > 0 || s.behind > 0 || s.window.resends > 0 {
-		s.Pump(now)
+		s.SendPending(now)
 	}
 	return repaid
 }

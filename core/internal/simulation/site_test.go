@@ -41,7 +41,7 @@ func (r *rig) asNode(i int, opts *broker.Options) {
 	r.mu.Lock()
 	r.links[i] = link
 	r.mu.Unlock()
-	opts.Cluster = &cluster.Config{Name: fmt.Sprint("n", i), Keep: r.limits.journal, Beat: beat, Logger: opts.Logger, LeaveTime: beat}
+	opts.Cluster = &cluster.Config{Name: fmt.Sprint("n", i), JournalSize: r.limits.journal, Heartbeat: beat, Logger: opts.Logger, LeaveTime: beat}
 	opts.Connect = func() (cluster.Transport, error) { return link, nil }
 }
 

@@ -104,7 +104,7 @@ func (a *audit) cluster([]byte, *decoder) bool {
 
 func (a *audit) counters(key []byte, d *decoder) bool {
 	c := d.counters()
-	if d.require(len(key) == 1 && max(c.lastQueue, c.lastBody, c.lastStamp) < maxID); !d.damaged {
+	if d.require(len(key) == 1 && max(c.lastQueue, c.lastBody, c.lastRetainSeq) < maxID); !d.damaged {
 		a.stored = c
 	}
 	return false
@@ -118,7 +118,7 @@ func (a *audit) retained(key []byte, d *decoder) bool {
 		return false
 	}
 	a.Retained++
-	if a.seen.lastStamp = max(a.seen.lastStamp, stamp); m.ExpiresAt != 0 {
+	if a.seen.lastRetainSeq = max(a.seen.lastRetainSeq, stamp); m.ExpiresAt != 0 {
 		expiry := expiryKey(nil, m.ExpiresAt, string(m.Topic))
 		a.expiries[string(expiry)] = struct{}{}
 		a.to.set(expiry, nil)
@@ -160,13 +160,13 @@ func (a *audit) finish() {
 	if a.stored.retained != uint64(a.Retained) {
 		a.warn(dbName, "counts %d retained messages, and has %d", a.stored.retained, a.Retained)
 	}
-	if a.stored.lastQueue < a.seen.lastQueue || a.stored.lastBody < a.seen.lastBody || a.stored.lastStamp < a.seen.lastStamp {
+	if a.stored.lastQueue < a.seen.lastQueue || a.stored.lastBody < a.seen.lastBody || a.stored.lastRetainSeq < a.seen.lastRetainSeq {
 		a.condemn(dbName, "has lost track of the ids that are in use")
 	}
 	a.to.set([]byte{counterSpace}, counters{
-		lastQueue: max(a.stored.lastQueue, a.seen.lastQueue, a.named.lastQueue),
-		lastBody:  max(a.stored.lastBody, a.seen.lastBody),
-		lastStamp: max(a.stored.lastStamp, a.seen.lastStamp, a.named.lastStamp),
-		retained:  uint64(a.Retained),
+		lastQueue:     max(a.stored.lastQueue, a.seen.lastQueue, a.named.lastQueue),
+		lastBody:      max(a.stored.lastBody, a.seen.lastBody),
+		lastRetainSeq: max(a.stored.lastRetainSeq, a.seen.lastRetainSeq, a.named.lastRetainSeq),
+		retained:      uint64(a.Retained),
 	}.append(nil))
 }

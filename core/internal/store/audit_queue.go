@@ -100,10 +100,10 @@ func (a *audit) decodeRow(kind byte, name []byte, d *decoder) (who owner) {
 		d.require(mqtt.CheckFilter(d.subscription(string(name)).Filter) == nil)
 	case receivedRow:
 		d.require(len(name) == 2)
-	case scanRow:
+	case replayRow:
 		scan := d.scan(0, 0)
-		if d.require(len(name) == 8 && scan.Stamp < maxID && mqtt.CheckFilter(scan.Filter) == nil); !d.damaged {
-			a.named.lastStamp = max(a.named.lastStamp, scan.Stamp)
+		if d.require(len(name) == 8 && scan.RetainSeq < maxID && mqtt.CheckFilter(scan.Filter) == nil); !d.damaged {
+			a.named.lastRetainSeq = max(a.named.lastRetainSeq, scan.RetainSeq)
 		}
 	default:
 		d.fail()

@@ -50,7 +50,7 @@ func (d *disk) wait(err error, pause time.Duration) {
 		d.halt(explainShortage(err))
 	}
 	if noRoom(err) {
-		d.store.RanOut()
+		d.store.NoteNoSpace()
 	}
 	d.store.shortOf.Store(&err)
 	select {

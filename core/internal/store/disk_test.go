@@ -44,7 +44,7 @@ func feed(s *Store, done func() bool) (n int64, last LSN) {
 	for !done() {
 		if s.Durable() >= last && n < 100 {
 			n++
-			last = s.Append(&Publish{Message: message(fmt.Sprint("t/", n), 1<<20), Stamp: uint64(n)})
+			last = s.Append(&Publish{Message: message(fmt.Sprint("t/", n), 1<<20), RetainSeq: uint64(n)})
 		}
 		select {
 		case <-s.Failed():
@@ -69,13 +69,13 @@ func TestAShortageAnywhereIsWaitedOut(t *testing.T) {
 			s := start(t, d.fs)
 			d.on.Store(true)
 			n, last := feed(s, func() bool { return d.hits.Load() >= 2 })
-			if s.Maintain(0); s.Full() == (name == "a descriptor") {
-				t.Errorf("Full is %v", s.Full())
+			if s.Maintain(0); s.DiskFull() == (name == "a descriptor") {
+				t.Errorf("Full is %v", s.DiskFull())
 			}
 			d.on.Store(false)
 			mqtttest.Eventually(t, "all is committed, and the disk has room", func() bool {
 				s.Maintain(0)
-				return s.Durable() >= last && !s.Full()
+				return s.Durable() >= last && !s.DiskFull()
 			})
 			if got := start(t, d.mem.CrashClone(vfs.CrashCloneCfg{})).Retained(); got != n {
 				t.Errorf("%d of %d messages are there after a power cut", got, n)

@@ -28,7 +28,7 @@ func (r *Ref) Stored() bool { return r.Size != 0 }
 // Entry is a message on its way to one session or group.
 type Entry struct {
 	Message *Message
-	Terms
+	DeliveryOptions
 	Ref
 	// Group is set on an adopted entry that may go back to the group that it came from.
 	Group QueueID
@@ -38,7 +38,7 @@ type Entry struct {
 func (e *Entry) Weight() int { return e.Message.Weight() + 4*len(e.IDs) }
 
 func (b *batch) putEntry(q QueueID, e *Entry) {
-	v := e.Terms.append(appendInts(b.value[:0], e.Body, uint64(e.Size), uint64(e.PacketID), flag(e.Released), uint64(e.Group)))
+	v := e.DeliveryOptions.append(appendInts(b.value[:0], e.Body, uint64(e.Size), uint64(e.PacketID), flag(e.Released), uint64(e.Group)))
 	if e.Body == 0 && !e.Released {
 		v = e.Message.append(v)
 	}
@@ -57,7 +57,7 @@ func (d *decoder) entry(key []byte) (e Entry) {
 		d.fail()
 	}
 	e.Body, e.Size, e.PacketID, e.Released = d.uint(), uint32(d.uint()), uint16(d.uint()), d.bool()
-	e.Group, e.Terms = QueueID(d.uint()), d.terms()
+	e.Group, e.DeliveryOptions = QueueID(d.uint()), d.terms()
 	d.require(e.Stored())
 	return e
 }
@@ -107,8 +107,8 @@ func (s *Store) ReadQueue(q QueueID, first, last uint64, limit int) (entries []E
 	return entries, next, err
 }
 
-// ReadFlight returns a session's entries in flight, in the order sent, without their messages.
-func (s *Store) ReadFlight(q QueueID, f Flight) (entries []Entry, err error) {
+// ReadInflight returns a session's entries in flight, in the order sent, without their messages.
+func (s *Store) ReadInflight(q QueueID, f Inflight) (entries []Entry, err error) {
 	err = scan(s.db, entryKey(nil, q, f.Oldest, 0), entryKey(nil, q, f.Sent+1, 0), func(key []byte, d *decoder) bool {
 		entries = append(entries, d.entry(key))
 		return true

@@ -37,7 +37,7 @@ func recode(key []byte, d *decoder) (meaning any, written rows) {
 		return e, b.written()
 	case key[0] == retainedSpace:
 		stamp, origin := d.retainedHead()
-		p := &Publish{Stamp: stamp, Origin: string(origin), Message: d.message()}
+		p := &Publish{RetainSeq: stamp, Origin: string(origin), Message: d.message()}
 		b.putRetained(string(key[1:]), p)
 		return p, b.written()
 	case key[0] == willSpace:
@@ -50,7 +50,7 @@ func recode(key []byte, d *decoder) (meaning any, written rows) {
 		record = Group{id, d.string()}
 	case key[idKeyLen] == subscriptionRow:
 		record = Subscribe{Queue: id, Subscription: d.subscription(string(name))}
-	case key[idKeyLen] == scanRow && len(name) == 8:
+	case key[idKeyLen] == replayRow && len(name) == 8:
 		record = new(d.scan(id, binary.BigEndian.Uint64(name)))
 	default:
 		return nil, nil
@@ -151,7 +151,7 @@ func (s *Store) useAll() error {
 		for _, e := range queued {
 			e.Weight() // which needs its message
 		}
-		sent, err := s.ReadFlight(id, q.Flight)
+		sent, err := s.ReadInflight(id, q.Inflight)
 		for _, e := range sent {
 			if err == nil {
 				_, err = s.ReadEntries(id, []Ref{e.Ref})
@@ -163,7 +163,7 @@ func (s *Store) useAll() error {
 		}
 		records = append(records, DeleteQueue{Queue: id})
 	}
-	if _, _, err := s.ReadRetained(RetainedQuery{Filter: "+/#", Stamp: maxID}, 1<<20); err != nil {
+	if _, _, err := s.ReadRetained(RetainedQuery{Filter: "+/#", RetainSeq: maxID}, 1<<20); err != nil {
 		return err
 	}
 	if err := s.Browse("", "", func(string, *Message) bool { return true }); err != nil {

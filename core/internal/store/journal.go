@@ -27,14 +27,14 @@ type Waiter interface{ Wake() }
 // also bounds how long one commit, and so one acknowledgement, can take.
 const congestion = 4 << 20
 
-// swamp is the weight beyond which a writer should not even add its first record: with enough
+// journalHardLimit is the weight beyond which a writer should not even add its first record: with enough
 // writers, one each would fill the memory.
-const swamp = 8 * congestion
+const journalHardLimit = 8 * congestion
 
 type journal struct {
-	durable   atomic.Uint64
-	congested atomic.Bool
-	swamped   atomic.Bool
+	durable     atomic.Uint64
+	congested   atomic.Bool
+	atHardLimit atomic.Bool
 
 	mu       sync.Mutex
 	work     sync.Cond
@@ -62,7 +62,7 @@ func (j *journal) Append(records ...Record) LSN {
 	}
 	if j.weight >= congestion {
 		j.congested.Store(true)
-		j.swamped.Store(j.weight >= swamp)
+		j.atHardLimit.Store(j.weight >= journalHardLimit)
 	}
 	j.work.Signal()
 	return j.open
@@ -74,8 +74,8 @@ func (j *journal) Durable() LSN { return LSN(j.durable.Load()) }
 // Congested reports whether the disk has fallen behind.
 func (j *journal) Congested() bool { return j.congested.Load() }
 
-// Swamped reports whether it is so far behind that new messages should wait outside the journal.
-func (j *journal) Swamped() bool { return j.swamped.Load() }
+// AtHardLimit reports whether it is so far behind that new messages should wait outside the journal.
+func (j *journal) AtHardLimit() bool { return j.atHardLimit.Load() }
 
 // Last returns the LSN that covers everything appended so far.
 func (j *journal) Last() LSN {
@@ -114,7 +114,7 @@ func (j *journal) take(spare []Record, wait bool) (LSN, []Record) {
 	records := j.records
 	j.records, j.weight = spare, 0
 	j.congested.Store(false)
-	j.swamped.Store(false)
+	j.atHardLimit.Store(false)
 	j.open++
 	return j.open - 1, records
 }

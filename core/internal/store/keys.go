@@ -24,7 +24,7 @@ const (
 	groupRow        = 1
 	subscriptionRow = 2 // filter
 	receivedRow     = 3 // packet id
-	scanRow         = 4 // scan number
+	replayRow       = 4 // scan number
 )
 
 // idKeyLen is the length of a space and an id.

@@ -30,9 +30,9 @@ type Message struct {
 	ExpiresAt Time
 	QoS       mqtt.QoS
 	Retain    bool
-	// Timed, unless 0, is when the message was read, in microseconds of uptime that wrap around.
+	// SampledAt, unless 0, is when the message was read, in microseconds of uptime that wrap around.
 	// Only a sample has it, and it is not stored.
-	Timed uint32
+	SampledAt uint32
 
 	kept *Message
 }
@@ -41,7 +41,7 @@ type Message struct {
 // many ask.
 func (m *Message) Keep() *Message {
 	if m.kept == nil {
-		k := &Message{ExpiresAt: m.ExpiresAt, QoS: m.QoS, Retain: m.Retain, Timed: m.Timed}
+		k := &Message{ExpiresAt: m.ExpiresAt, QoS: m.QoS, Retain: m.Retain, SampledAt: m.SampledAt}
 		t, p := len(m.Topic), len(m.Topic)+len(m.Properties)
 		b := append(append(append(make([]byte, 0, m.Size()), m.Topic...), m.Properties...), m.Payload...)
 		k.Topic, k.Properties, k.Payload = b[:t:t], b[t:p:p], b[p:]
@@ -62,9 +62,9 @@ func (m *Message) Weight() int { return m.Size() + 64 }
 // Expired reports whether the message's lifetime is over.
 func (m *Message) Expired(now Time) bool { return m.ExpiresAt != 0 && now >= m.ExpiresAt }
 
-// Late reports whether it is too late to begin a delivery. Unlike Expired it allows the last
+// TooLateToSend reports whether it is too late to begin a delivery. Unlike Expired it allows the last
 // instant, so an expiry interval of 0 reaches the subscribers that are ready.
-func (m *Message) Late(now Time) bool { return m.Expired(now - 1) }
+func (m *Message) TooLateToSend(now Time) bool { return m.Expired(now - 1) }
 
 func (m *Message) append(dst []byte) []byte {
 	dst = appendInts(dst, uint64(m.ExpiresAt), uint64(m.QoS), flag(m.Retain))
@@ -79,15 +79,15 @@ func (d *decoder) message() *Message {
 	}
 }
 
-// Terms say how a message is delivered to one session.
-type Terms struct {
+// DeliveryOptions say how a message is delivered to one session.
+type DeliveryOptions struct {
 	// IDs are the identifiers of the subscriptions that matched. The slice is immutable.
 	IDs    []uint32
 	QoS    mqtt.QoS
 	Retain bool
 }
 
-func (t *Terms) append(dst []byte) []byte {
+func (t *DeliveryOptions) append(dst []byte) []byte {
 	dst = appendInts(dst, uint64(t.QoS), flag(t.Retain), uint64(len(t.IDs)))
 	for _, id := range t.IDs {
 		dst = appendInts(dst, uint64(id))
@@ -95,8 +95,8 @@ func (t *Terms) append(dst []byte) []byte {
 	return dst
 }
 
-func (d *decoder) terms() Terms {
-	t := Terms{QoS: d.qos(), Retain: d.bool()}
+func (d *decoder) terms() DeliveryOptions {
+	t := DeliveryOptions{QoS: d.qos(), Retain: d.bool()}
 	for range d.count() {
 		t.IDs = append(t.IDs, uint32(d.uint()))
 	}

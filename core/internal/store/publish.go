@@ -5,10 +5,10 @@ type Publish struct {
 	// Message is a kept one.
 	Message *Message
 	Targets []Target
-	// Stamp, if not 0, retains the message, or deletes the retained one if the payload is
+	// RetainSeq, if not 0, retains the message, or deletes the retained one if the payload is
 	// empty. Stamps rise in journal order. Origin is the publisher's client id.
-	Stamp  uint64
-	Origin string
+	RetainSeq uint64
+	Origin    string
 	// Extra is the weight of what an embedding record holds besides.
 	Extra int
 }
@@ -16,7 +16,7 @@ type Publish struct {
 // Target is one queue that a message goes to.
 type Target struct {
 	Queue QueueID
-	Terms
+	DeliveryOptions
 	// Ref is filled in by the commit. It stays zero if the queue has been deleted.
 	Ref Ref
 }
@@ -24,9 +24,9 @@ type Target struct {
 func (p *Publish) weight() int { return 256 + p.Extra + p.Message.Size() + 128*len(p.Targets) }
 
 func (p *Publish) apply(b *batch) {
-	if p.Stamp != 0 {
+	if p.RetainSeq != 0 {
 		b.retains[string(p.Message.Topic)] = p
-		b.lastStamp = p.Stamp
+		b.lastRetainSeq = p.RetainSeq
 	}
 	var body, refs uint64
 	if len(p.Targets) > 1 {
@@ -39,7 +39,7 @@ func (p *Publish) apply(b *batch) {
 		if q == nil {
 			continue
 		}
-		t.Ref = b.enqueue(q, p.Message, t.Terms, body)
+		t.Ref = b.enqueue(q, p.Message, t.DeliveryOptions, body)
 		refs++
 	}
 	if body != 0 && refs > 0 {
@@ -48,9 +48,9 @@ func (p *Publish) apply(b *batch) {
 	}
 }
 
-func (b *batch) enqueue(q *queue, m *Message, t Terms, body uint64) Ref {
+func (b *batch) enqueue(q *queue, m *Message, t DeliveryOptions, body uint64) Ref {
 	q.Tail++
-	e := Entry{Message: m, Terms: t}
+	e := Entry{Message: m, DeliveryOptions: t}
 	e.Ref = Ref{Seq: q.Tail, Body: body, Size: uint32(e.Weight())}
 	b.account(q, e.Size, +1)
 	b.putEntry(q.id, &e)
@@ -61,8 +61,8 @@ func (b *batch) enqueue(q *queue, m *Message, t Terms, body uint64) Ref {
 // entries, and each just once: bodies are reference-counted.
 type Progress struct {
 	Queue QueueID
-	// Flight is the new state of a session's deliveries. A group leaves it zero.
-	Flight Flight
+	// Inflight is the new state of a session's deliveries. A group leaves it zero.
+	Inflight Inflight
 	// Adopted entries came from elsewhere (a retained message, a group) and are now in flight.
 	Adopted []Entry
 	// Released entries lose their message and stay, as markers, until they are removed.
@@ -83,15 +83,15 @@ func (p *Progress) apply(b *batch) {
 	if q == nil {
 		return
 	}
-	p.Flight.Sent = max(p.Flight.Sent, q.Sent)
-	q.Flight = p.Flight
+	p.Inflight.Sent = max(p.Inflight.Sent, q.Sent)
+	q.Inflight = p.Inflight
 	for i := range p.Adopted {
 		b.putEntry(q.id, &p.Adopted[i])
 		b.account(q, p.Adopted[i].Size, +1)
 	}
 	for _, ref := range p.Released {
 		b.dropBody(&q.extent, ref.Body)
-		b.putEntry(q.id, &Entry{Terms: Terms{QoS: 2}, Ref: ref.AfterRelease()})
+		b.putEntry(q.id, &Entry{DeliveryOptions: DeliveryOptions{QoS: 2}, Ref: ref.AfterRelease()})
 	}
 	for _, ref := range p.Removed {
 		b.dropBody(&q.extent, ref.Body)

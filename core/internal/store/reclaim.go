@@ -74,7 +74,7 @@ func (s *Store) startReclaimer() {
 			case keys := <-r.spans:
 				err = s.compact(ctx, keys, func() bool { return true })
 			case <-r.everything:
-				err = errors.Join(s.compact(ctx, span{[]byte{bodySpace}, []byte{retainedSpace + 1}}, s.Full), s.dropOldLogs(ctx))
+				err = errors.Join(s.compact(ctx, span{[]byte{bodySpace}, []byte{retainedSpace + 1}}, s.DiskFull), s.dropOldLogs(ctx))
 				if err != nil { // it may have lacked room, and no deletion need follow to ask again
 					r.removed.Store(true)
 				}
@@ -113,7 +113,7 @@ func (s *Store) compact(ctx context.Context, keys span, wanted func() bool) erro
 // dropOldLogs deletes, if the disk is full, the logs that Pebble keeps only to write over them. They
 // take as much as five memtables, which could keep an empty store from ever having room again.
 func (s *Store) dropOldLogs(ctx context.Context) error {
-	if !s.Full() {
+	if !s.DiskFull() {
 		return nil
 	}
 	fs := s.opts.FS

@@ -38,8 +38,8 @@ func (r *Replica) Take() (LSN, []Record) { return r.s.take(nil, true) }
 // Drain makes Take return 0 in place of waiting.
 func (r *Replica) Drain() { r.s.stop() }
 
-// Announce makes a batch durable, which took so long to commit.
-func (r *Replica) Announce(lsn LSN, took time.Duration) {
+// MarkDurable makes a batch durable, which took so long to commit.
+func (r *Replica) MarkDurable(lsn LSN, took time.Duration) {
 	r.s.commits.Observe(took, 1)
 	r.s.announce(lsn, nil)
 }
@@ -57,9 +57,9 @@ func (s *Store) Abandoned(lsn LSN) bool { return lsn != 0 && uint64(lsn) <= s.ab
 // NumberQueuesFrom makes NewQueue go on from an id that no other node uses.
 func (r *Replica) NumberQueuesFrom(id QueueID) { r.s.lastQueue.Store(uint64(id)) }
 
-// Prepare comes before a batch in which there is a Return. That reads what the records before it have
+// PrepareForReads comes before a batch in which there is a Return. That reads what the records before it have
 // written, and they cannot be committed first: a replay would repeat them.
-func (r *Replica) Prepare() {
+func (r *Replica) PrepareForReads() {
 	if !r.b.writes.Indexed() {
 		r.b.writes = r.s.db.NewIndexedBatch()
 		r.b.db = r.b.writes
@@ -72,12 +72,12 @@ func (r *Replica) Prepare() {
 func (r *Replica) Apply(record Record) {
 	switch record := record.(type) {
 	case *Publish:
-		if record.Stamp != 0 {
-			record.Stamp = r.b.lastStamp + 1
+		if record.RetainSeq != 0 {
+			record.RetainSeq = r.b.lastRetainSeq + 1
 		}
-	case *Scan:
+	case *RetainedReplay:
 		if record.Start {
-			record.Stamp = r.b.lastStamp
+			record.RetainSeq = r.b.lastRetainSeq
 		}
 	}
 	record.apply(r.b)
@@ -100,11 +100,11 @@ func (r *Replica) Position(id QueueID) (Position, bool) {
 	return Position{}, false
 }
 
-// LastStamp returns the stamp of the last retained message.
-func (r *Replica) LastStamp() uint64 { return r.b.lastStamp }
+// LastRetainSeq returns the stamp of the last retained message.
+func (r *Replica) LastRetainSeq() uint64 { return r.b.lastRetainSeq }
 
-// Busy reports whether there is clearing up that further commits would go on with.
-func (r *Replica) Busy() bool { return r.b.backlogged() }
+// HasCleanup reports whether there is clearing up that further commits would go on with.
+func (r *Replica) HasCleanup() bool { return r.b.backlogged() }
 
 // Commit writes the batch, as one. It does not wait for the disk, since the journal has the records. An
 // error has failed the store.

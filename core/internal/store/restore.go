@@ -16,8 +16,8 @@ type StoredSession struct {
 	Subscriptions []Subscription
 	// Received has the ids that await a PUBREL. Doubtful has those that did so in a backup, and which
 	// the client may have released since.
-	Received, Doubtful []uint16
-	Scans              []Scan
+	Received, ReceivedBeforeBackup []uint16
+	Replays                        []RetainedReplay
 }
 
 // Restorer is given the store's contents, one call at a time: a group before the sessions that
@@ -137,11 +137,11 @@ func (r *ownerReader) row(q *queue, kind byte, name []byte, d *decoder) {
 	case kind == subscriptionRow && len(name) > 0:
 		current.Subscriptions = append(current.Subscriptions, d.subscription(string(name)))
 	case kind == receivedRow && len(name) == 2 && len(d.b) > 0:
-		current.Doubtful = append(current.Doubtful, binary.BigEndian.Uint16(name))
+		current.ReceivedBeforeBackup = append(current.ReceivedBeforeBackup, binary.BigEndian.Uint16(name))
 	case kind == receivedRow && len(name) == 2:
 		current.Received = append(current.Received, binary.BigEndian.Uint16(name))
-	case kind == scanRow && len(name) == 8:
-		current.Scans = append(current.Scans, d.scan(q.id, binary.BigEndian.Uint64(name)))
+	case kind == replayRow && len(name) == 8:
+		current.Replays = append(current.Replays, d.scan(q.id, binary.BigEndian.Uint64(name)))
 	default:
 		d.fail()
 	}
@@ -152,10 +152,10 @@ func (r *ownerReader) begin(session Session, at Position) {
 		r.full <- r.page
 		r.page = <-r.empty
 	}
-	if known, ok := r.causes[session.LeftFor]; ok {
-		session.LeftFor = known
+	if known, ok := r.causes[session.DisconnectCause]; ok {
+		session.DisconnectCause = known
 	} else if len(r.causes) < 64 {
-		r.causes[session.LeftFor] = session.LeftFor
+		r.causes[session.DisconnectCause] = session.DisconnectCause
 	}
 	r.page = slices.Grow(r.page, 1)[:len(r.page)+1]
 	next := &r.page[len(r.page)-1]

@@ -9,8 +9,8 @@ import (
 	"github.com/weirmq/weir/core/mqtt"
 )
 
-// LastStamp returns the stamp of the last retained message on disk. It is for use before Start.
-func (s *Store) LastStamp() uint64 { return s.state.lastStamp }
+// LastRetainSeq returns the stamp of the last retained message on disk. It is for use before Start.
+func (s *Store) LastRetainSeq() uint64 { return s.state.lastRetainSeq }
 
 func expiryKey(dst []byte, at Time, topic string) []byte {
 	return append(idKey(dst, expirySpace, at), topic...)
@@ -44,7 +44,7 @@ func (b *batch) settleRetained() {
 
 func (b *batch) putRetained(name string, p *Publish) {
 	b.retained++
-	b.set(textKey(b.key, retainedSpace, name), p.Message.append(appendBytes(appendInts(b.value[:0], p.Stamp), p.Origin)))
+	b.set(textKey(b.key, retainedSpace, name), p.Message.append(appendBytes(appendInts(b.value[:0], p.RetainSeq), p.Origin)))
 	if at := p.Message.ExpiresAt; at != 0 {
 		b.set(expiryKey(b.key, at, name), nil)
 		b.nextExpiry = min(b.nextExpiry, at)
@@ -86,8 +86,8 @@ type RetainedQuery struct {
 	Filter string
 	// From is the least topic wanted.
 	From string
-	// Stamp is the newest stamp wanted.
-	Stamp uint64
+	// RetainSeq is the newest stamp wanted.
+	RetainSeq uint64
 	// Missed extends Stamp for messages that would be delivered at QoS 0, given a subscription
 	// at QoS: an offline session was not sent those live.
 	Missed uint64
@@ -135,7 +135,7 @@ func (s *Store) ReadRetained(q RetainedQuery, limit int) (messages []*Message, n
 		if err := errors.Join(iter.Error(), d.check(iter.Key())); err != nil {
 			return nil, "", err
 		}
-		wanted := stamp <= q.Stamp || stamp <= q.Missed && min(m.QoS, q.QoS) == 0
+		wanted := stamp <= q.RetainSeq || stamp <= q.Missed && min(m.QoS, q.QoS) == 0
 		if wanted && (q.Except == "" || q.Except != string(origin)) {
 			messages = append(messages, s.stamps.keep(stamp, m))
 			limit -= m.Weight()

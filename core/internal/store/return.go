@@ -19,7 +19,7 @@ func (r *Return) apply(b *batch) {
 	}
 	b.check(scan(b.db, entryKey(nil, from.id, from.Oldest, 0), entryKey(nil, from.id, from.Sent+1, 0), func(key []byte, d *decoder) bool {
 		if e := d.entry(key); e.Group == r.Group {
-			r.Moved = append(r.Moved, b.enqueue(b.touch(r.Group), d.message(), Terms{}, 0))
+			r.Moved = append(r.Moved, b.enqueue(b.touch(r.Group), d.message(), DeliveryOptions{}, 0))
 			b.delete(append(b.key[:0], key...))
 			b.account(b.touch(from.id), e.Size, -1)
 		}

@@ -19,21 +19,21 @@ type Session struct {
 	Window uint16
 	// Profile is nil if no hook has been asked about the client.
 	Profile *hook.Client
-	// LeftAt and LeftFor tell when and why its last connection ended. They may be missing.
-	LeftAt  Time
-	LeftFor string
-	// Unsure stands after those, unless it is zero.
-	Unsure Unsure
+	// DisconnectedAt and LeftFor tell when and why its last connection ended. They may be missing.
+	DisconnectedAt  Time
+	DisconnectCause string
+	// MaybeSent stands after those, unless it is zero.
+	MaybeSent MaybeSent
 }
 
-// Unsure says that the next Count messages, up to the sequence number To, may have been sent before a crash.
-type Unsure struct {
+// MaybeSent says that the next Count messages, up to the sequence number To, may have been sent before a crash.
+type MaybeSent struct {
 	Count int
 	To    uint64
 }
 
 func (r Session) weight() int {
-	return 128 + len(r.ClientID) + len(r.Username) + len(r.LeftFor) + profileWeight(r.Profile)
+	return 128 + len(r.ClientID) + len(r.Username) + len(r.DisconnectCause) + profileWeight(r.Profile)
 }
 
 func (r Session) apply(b *batch) {
@@ -44,20 +44,20 @@ func (r Session) apply(b *batch) {
 func (r *Session) append(dst []byte) []byte {
 	v := appendBytes(appendBytes(dst, r.ClientID), r.Username)
 	v = appendInts(v, uint64(r.Expiry), uint64(r.ExpiresAt), uint64(r.Window))
-	v = appendBytes(appendInts(appendProfile(v, r.Profile), uint64(r.LeftAt)), r.LeftFor)
-	if r.Unsure.Count > 0 {
-		v = appendInts(v, uint64(r.Unsure.Count), r.Unsure.To)
+	v = appendBytes(appendInts(appendProfile(v, r.Profile), uint64(r.DisconnectedAt)), r.DisconnectCause)
+	if r.MaybeSent.Count > 0 {
+		v = appendInts(v, uint64(r.MaybeSent.Count), r.MaybeSent.To)
 	}
 	return v
 }
 
 func (d *decoder) session(q QueueID) Session {
-	r := Session{q, d.string(), d.string(), uint32(d.uint()), d.time(), uint16(d.uint()), nil, 0, "", Unsure{}}
+	r := Session{q, d.string(), d.string(), uint32(d.uint()), d.time(), uint16(d.uint()), nil, 0, "", MaybeSent{}}
 	if r.Profile = d.profile(r.ClientID, r.Username); len(d.b) > 0 {
-		r.LeftAt, r.LeftFor = d.time(), d.string()
+		r.DisconnectedAt, r.DisconnectCause = d.time(), d.string()
 	}
 	if len(d.b) > 0 {
-		r.Unsure = Unsure{int(uint16(d.uint())), d.uint()}
+		r.MaybeSent = MaybeSent{int(uint16(d.uint())), d.uint()}
 	}
 	return r
 }
@@ -130,34 +130,34 @@ func receivedKey(dst []byte, q QueueID, packetID uint16) []byte {
 	return binary.BigEndian.AppendUint16(rowKey(dst, q, receivedRow), packetID)
 }
 
-// Scan saves, or removes, how far a new subscription has come through the retained messages.
-type Scan struct {
+// RetainedReplay saves, or removes, how far a new subscription has come through the retained messages.
+type RetainedReplay struct {
 	Queue QueueID
 	// Number orders a session's scans.
 	Number uint64
 	Subscription
-	// Stamp and From are as in a RetainedQuery.
-	Stamp uint64
-	From  string
+	// RetainSeq and From are as in a RetainedQuery.
+	RetainSeq uint64
+	From      string
 	// After is the Seq of the last message that the scan follows. If Start is set, the commit
 	// fills it in with the queue's tail.
 	After         uint64
 	Start, Remove bool
 }
 
-func (r *Scan) weight() int { return 192 + len(r.Filter) + len(r.From) }
+func (r *RetainedReplay) weight() int { return 192 + len(r.Filter) + len(r.From) }
 
-func (r *Scan) apply(b *batch) {
+func (r *RetainedReplay) apply(b *batch) {
 	if q := b.queues[r.Queue]; q != nil && r.Start {
 		r.After = q.Tail
 	}
-	b.putRow(r.Queue, r.Remove, binary.BigEndian.AppendUint64(rowKey(b.key, r.Queue, scanRow), r.Number), r.appendValue(b.value[:0]))
+	b.putRow(r.Queue, r.Remove, binary.BigEndian.AppendUint64(rowKey(b.key, r.Queue, replayRow), r.Number), r.appendValue(b.value[:0]))
 }
 
-func (r *Scan) appendValue(dst []byte) []byte {
-	return appendInts(appendBytes(r.append(appendBytes(dst, r.Filter)), r.From), r.Stamp, r.After)
+func (r *RetainedReplay) appendValue(dst []byte) []byte {
+	return appendInts(appendBytes(r.append(appendBytes(dst, r.Filter)), r.From), r.RetainSeq, r.After)
 }
 
-func (d *decoder) scan(q QueueID, number uint64) Scan {
-	return Scan{Queue: q, Number: number, Subscription: d.subscription(d.string()), From: d.string(), Stamp: d.uint(), After: d.uint()}
+func (d *decoder) scan(q QueueID, number uint64) RetainedReplay {
+	return RetainedReplay{Queue: q, Number: number, Subscription: d.subscription(d.string()), From: d.string(), RetainSeq: d.uint(), After: d.uint()}
 }

@@ -157,7 +157,7 @@ func (w *workload) run(steps int) {
 		case n < 6 && len(w.queues[q]) > 0:
 			done := w.queues[q][0]
 			w.queues[q] = w.queues[q][1:]
-			w.do(&Progress{Queue: q, Flight: Flight{Sent: done.Seq}, Removed: []Ref{done}})
+			w.do(&Progress{Queue: q, Inflight: Inflight{Sent: done.Seq}, Removed: []Ref{done}})
 		default:
 			w.publish(ids[:1+n%3])
 		}
@@ -168,17 +168,17 @@ func (w *workload) addSession() {
 	q, sub := w.NewQueue(), Subscription{mqtt.Subscription{Filter: "t/#", QoS: 1}, 7}
 	w.queues[q] = nil
 	w.do(Session{Queue: q, ClientID: fmt.Sprint(q), Profile: &hook.Client{Attributes: hook.Pairs{{Name: "a", Value: "b"}}}},
-		Subscribe{Queue: q, Subscription: sub}, Receive{Queue: q, PacketID: 1}, &Scan{Queue: q, Number: 1, Subscription: sub, From: "t/1"})
+		Subscribe{Queue: q, Subscription: sub}, Receive{Queue: q, PacketID: 1}, &RetainedReplay{Queue: q, Number: 1, Subscription: sub, From: "t/1"})
 }
 
 func (w *workload) publish(to []QueueID) {
 	p := &Publish{Message: w.message()}
 	for _, q := range to {
-		p.Targets = append(p.Targets, Target{Queue: q, Terms: Terms{QoS: 1, IDs: []uint32{7}}})
+		p.Targets = append(p.Targets, Target{Queue: q, DeliveryOptions: DeliveryOptions{QoS: 1, IDs: []uint32{7}}})
 	}
 	if w.random.IntN(3) == 0 {
 		w.stamp++
-		p.Stamp, p.Message.ExpiresAt = w.stamp, Time(w.random.IntN(2))<<50
+		p.RetainSeq, p.Message.ExpiresAt = w.stamp, Time(w.random.IntN(2))<<50
 	}
 	w.do(p)
 	for _, target := range p.Targets {
@@ -189,9 +189,9 @@ func (w *workload) publish(to []QueueID) {
 // giveBack has a new session adopt two of the group's messages and return one, which makes a commit of two batches.
 func (w *workload) giveBack() {
 	q := w.NewQueue()
-	p := &Progress{Queue: q, Flight: Flight{Count: 2, Groups: []QueueID{w.group}}}
+	p := &Progress{Queue: q, Inflight: Inflight{Count: 2, Groups: []QueueID{w.group}}}
 	for i, group := range []QueueID{w.group, 0} {
-		e := Entry{Message: w.message(), Terms: Terms{QoS: 1}, Group: group}
+		e := Entry{Message: w.message(), DeliveryOptions: DeliveryOptions{QoS: 1}, Group: group}
 		e.Ref = Ref{Slot: uint64(i + 1), Size: uint32(e.Weight()), PacketID: uint16(40_000 + i)}
 		p.Adopted = append(p.Adopted, e)
 	}

@@ -28,22 +28,22 @@ type space struct {
 	reserve  reserve
 }
 
-// Full reports whether the disk is too full to take on more messages.
-func (s *Store) Full() bool { return s.space.full.Load() }
+// DiskFull reports whether the disk is too full to take on more messages.
+func (s *Store) DiskFull() bool { return s.space.full.Load() }
 
 func (s *Store) maintainSpace() {
 	if n := s.space.shortage.Load(); n > 0 {
 		s.space.shortage.CompareAndSwap(n, n-1)
 	}
-	if s.checkSpace(); s.Full() {
+	if s.checkSpace(); s.DiskFull() {
 		s.reclaimer.requestEverything()
 	} else if s.space.reserve.wanted() {
 		s.reclaimer.requestReserve()
 	}
 }
 
-// RanOut notes that a write to the store's disk has found no room.
-func (s *Store) RanOut() {
+// NoteNoSpace notes that a write to the store's disk has found no room.
+func (s *Store) NoteNoSpace() {
 	s.space.shortage.Store(shortageChecks + 1) // the next call may come at once
 	s.checkSpace()
 	_ = s.space.reserve.release() // the file is gone whatever it reports
@@ -89,7 +89,7 @@ func (r *reserve) release() error {
 // takeReserve has one caller at a time. The store works without a reserve.
 func (s *Store) takeReserve() {
 	r, fs := &s.space.reserve, s.opts.FS
-	if s.Full() || !r.wanted() {
+	if s.DiskFull() || !r.wanted() {
 		return
 	}
 	name := fs.PathJoin(s.opts.Dir, reserveName)

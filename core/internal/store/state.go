@@ -12,13 +12,13 @@ type Position struct {
 	Bytes int64
 	// Entries is their number.
 	Entries int64
-	Flight
+	Inflight
 }
 
-// Flight tells which entries of a session's queue are in flight: all up to Sent, of which
+// Inflight tells which entries of a session's queue are in flight: all up to Sent, of which
 // there are Count, the first at Oldest. A group has nothing in flight, and its Sent only
 // bounds where to start reading.
-type Flight struct {
+type Inflight struct {
 	Sent, Oldest, Count uint64
 	// Groups has every Entry.Group among them, and perhaps more. The slice is immutable.
 	Groups []QueueID
@@ -36,7 +36,7 @@ func (p *Position) append(dst []byte) []byte {
 const uncounted = -1
 
 func (d *decoder) position() Position {
-	p := Position{d.uint(), int64(d.uint()), uncounted, Flight{Sent: d.uint(), Oldest: d.uint(), Count: d.uint()}}
+	p := Position{d.uint(), int64(d.uint()), uncounted, Inflight{Sent: d.uint(), Oldest: d.uint(), Count: d.uint()}}
 	for range d.count() {
 		p.Groups = append(p.Groups, QueueID(d.uint()))
 	}
@@ -54,11 +54,11 @@ type queue struct {
 }
 
 type counters struct {
-	lastQueue, lastBody, lastStamp, retained uint64
+	lastQueue, lastBody, lastRetainSeq, retained uint64
 }
 
 func (c counters) append(dst []byte) []byte {
-	return appendInts(dst, c.lastQueue, c.lastBody, c.lastStamp, c.retained)
+	return appendInts(dst, c.lastQueue, c.lastBody, c.lastRetainSeq, c.retained)
 }
 
 func (d *decoder) counters() counters { return counters{d.uint(), d.uint(), d.uint(), d.uint()} }
@@ -154,7 +154,7 @@ func (b *batch) settleQueues() {
 	for _, q := range b.touched {
 		q.touched = false
 		if q.Bytes == 0 {
-			q.Flight = Flight{Sent: q.Tail}
+			q.Inflight = Inflight{Sent: q.Tail}
 		}
 		if b.queues[q.id] == q {
 			b.shrunk(q.id, &q.extent, q.Bytes)

@@ -119,7 +119,7 @@ const closePatience = 2 * time.Second
 // Close commits what has been appended and closes the folder. After a failure it returns
 // that failure, and leaves the files as they are.
 func (s *Store) Close() error {
-	defer s.Hurry()()
+	defer s.BeginShutdown()()
 	s.endBackups()
 	if stopped := s.journal.stop(); stopped != nil {
 		select {
@@ -135,8 +135,8 @@ func (s *Store) Close() error {
 	}
 }
 
-// Hurry is for the steps of a shutdown. Until end, the store fails if it is short of room or descriptors for closePatience.
-func (s *Store) Hurry() (end func()) {
+// BeginShutdown is for the steps of a shutdown. Until end, the store fails if it is short of room or descriptors for closePatience.
+func (s *Store) BeginShutdown() (end func()) {
 	done := make(chan struct{})
 	go s.giveUpOnShortage(done)
 	return func() { close(done) }

@@ -115,10 +115,10 @@ func TestExpiredRetainedMessagesLeaveNothing(t *testing.T) {
 	for i := range 3 * choreBatch {
 		m := message(fmt.Sprint("t/", i), 1)
 		m.ExpiresAt = Time(1000 + i%2)
-		records = append(records, &Publish{Message: m, Stamp: uint64(i + 1)})
+		records = append(records, &Publish{Message: m, RetainSeq: uint64(i + 1)})
 	}
 	s.commit(records...)
-	s.commit(sweep{1000}, &Publish{Message: message("t/0", 1), Stamp: 9999})
+	s.commit(sweep{1000}, &Publish{Message: message("t/0", 1), RetainSeq: 9999})
 	s.awaitKeys(t, map[string]int{"n": 1, "r": 3*choreBatch/2 + 1, "x": 3 * choreBatch / 2})
 	s.Maintain(1001)
 	s.awaitKeys(t, map[string]int{"n": 1, "r": 1})
@@ -129,10 +129,10 @@ func TestReadRetainedJumpsOverOtherBranches(t *testing.T) {
 	s := start(t, vfs.NewMem())
 	var records []Record
 	for i := range 3 * maxSteps {
-		records = append(records, &Publish{Message: message(fmt.Sprintf("%d/%d", i%3, i), 1), Stamp: uint64(i + 1)})
+		records = append(records, &Publish{Message: message(fmt.Sprintf("%d/%d", i%3, i), 1), RetainSeq: uint64(i + 1)})
 	}
 	s.commit(records...)
-	found, next, err := s.ReadRetained(RetainedQuery{Filter: "+/5000", Stamp: 1 << 20}, 1<<20)
+	found, next, err := s.ReadRetained(RetainedQuery{Filter: "+/5000", RetainSeq: 1 << 20}, 1<<20)
 	if err != nil || next != "" || len(found) != 1 || string(found[0].Topic) != "2/5000" {
 		t.Errorf("%v, next %q, %v", found, next, err)
 	}
@@ -188,12 +188,12 @@ func TestADamagedRecordIsNamed(t *testing.T) {
 
 func TestReadersShareALargeMessage(t *testing.T) {
 	s := start(t, vfs.NewMem())
-	s.commit(Session{Queue: 1}, Session{Queue: 2}, &Publish{Message: message("t", LargeMessage), Stamp: 1, Targets: []Target{{Queue: 1}, {Queue: 2}}})
+	s.commit(Session{Queue: 1}, Session{Queue: 2}, &Publish{Message: message("t", LargeMessage), RetainSeq: 1, Targets: []Target{{Queue: 1}, {Queue: 2}}})
 	var queued, retained [2]*Message
 	for i := range 2 {
 		entries, _, err := s.ReadQueue(QueueID(i+1), 1, 1, 1)
 		must(t, err)
-		found, _, err := s.ReadRetained(RetainedQuery{Filter: "t", Stamp: 1}, 1)
+		found, _, err := s.ReadRetained(RetainedQuery{Filter: "t", RetainSeq: 1}, 1)
 		must(t, err)
 		queued[i], retained[i] = entries[0].Message, found[0]
 	}
@@ -231,9 +231,9 @@ func TestAFullDiskGetsBackWhatManySmallDeletionsFree(t *testing.T) {
 	for i, random := QueueID(1), rand.NewChaCha8([32]byte{}); i <= 100; i++ {
 		m := message(fmt.Sprint(i), 64<<10)
 		_, _ = random.Read(m.Payload)
-		p := &Publish{Message: m, Stamp: uint64(i), Targets: []Target{{Queue: i}}}
+		p := &Publish{Message: m, RetainSeq: uint64(i), Targets: []Target{{Queue: i}}}
 		s.commit(Session{Queue: i}, p)
-		deletions = append(deletions, &Progress{Queue: i, Removed: []Ref{p.Targets[0].Ref}}, &Publish{Message: message(fmt.Sprint(i), 0), Stamp: 1000})
+		deletions = append(deletions, &Progress{Queue: i, Removed: []Ref{p.Targets[0].Ref}}, &Publish{Message: message(fmt.Sprint(i), 0), RetainSeq: 1000})
 	}
 	must(t, s.db.Flush())
 	s.commit(deletions...)

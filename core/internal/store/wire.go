@@ -17,7 +17,7 @@ const (
 	sessionKind   Kind = 3
 	subscribeKind Kind = 4
 	receiveKind   Kind = 5
-	scanKind      Kind = 6
+	replayKind    Kind = 6
 	returnKind    Kind = 7
 	willKind      Kind = 8
 	deleteKind    Kind = 9
@@ -25,24 +25,24 @@ const (
 	// The kinds from 64 on belong to package cluster.
 )
 
-// Foreign lets a type of another package be a Record, so that it keeps its place in the journal. It
+// ExternalRecord lets a type of another package be a Record, so that it keeps its place in the journal. It
 // changes nothing in the store: the owner of the Replica encodes it, and acts on it.
-type Foreign struct{ Weight int }
+type ExternalRecord struct{ Weight int }
 
-func (Foreign) apply(*batch)  {}
-func (f Foreign) weight() int { return 128 + f.Weight }
+func (ExternalRecord) apply(*batch)  {}
+func (f ExternalRecord) weight() int { return 128 + f.Weight }
 
-// Plain returns the store's own record that r is or embeds, or r if it is a foreign one.
-func Plain(r Record) Record {
+// Unwrap returns the store's own record that r is or embeds, or r if it is a foreign one.
+func Unwrap(r Record) Record {
 	if own, ok := r.(interface{ plain() Record }); ok {
 		return own.plain()
 	}
 	return r
 }
 
-func (p *Publish) plain() Record { return p }
-func (r *Scan) plain() Record    { return r }
-func (r *Return) plain() Record  { return r }
+func (p *Publish) plain() Record        { return p }
+func (r *RetainedReplay) plain() Record { return r }
+func (r *Return) plain() Record         { return r }
 
 // Fields builds an encoding from the same parts as a stored value.
 type Fields []byte
@@ -66,7 +66,7 @@ func (f Fields) Message(m *Message) Fields { return m.append(f) }
 func (f Fields) Record(record Record) Fields {
 	switch r := record.(type) {
 	case *Publish:
-		f = append(f, byte(publishKind)).Message(r.Message).Bool(r.Stamp != 0).Text(r.Origin).Ints(uint64(len(r.Targets)))
+		f = append(f, byte(publishKind)).Message(r.Message).Bool(r.RetainSeq != 0).Text(r.Origin).Ints(uint64(len(r.Targets)))
 		for i := range r.Targets {
 			f = r.Targets[i].append(f.Ints(uint64(r.Targets[i].Queue)))
 		}
@@ -79,8 +79,8 @@ func (f Fields) Record(record Record) Fields {
 		return r.append(append(f, byte(subscribeKind)).Ints(uint64(r.Queue)).Bool(r.Remove).Text(r.Filter))
 	case Receive:
 		return append(f, byte(receiveKind)).Ints(uint64(r.Queue), uint64(r.PacketID)).Bool(r.Remove)
-	case *Scan:
-		return r.appendValue(append(f, byte(scanKind)).Ints(uint64(r.Queue), r.Number).Bool(r.Start).Bool(r.Remove))
+	case *RetainedReplay:
+		return r.appendValue(append(f, byte(replayKind)).Ints(uint64(r.Queue), r.Number).Bool(r.Start).Bool(r.Remove))
 	case *Return:
 		return append(f, byte(returnKind)).Ints(uint64(r.Session), uint64(r.Group))
 	case Will:
@@ -97,11 +97,11 @@ func (f Fields) Record(record Record) Fields {
 }
 
 func (p *Progress) append(f Fields) Fields {
-	f = (&Position{Flight: p.Flight}).append(f.Ints(uint64(p.Queue)))
+	f = (&Position{Inflight: p.Inflight}).append(f.Ints(uint64(p.Queue)))
 	f = f.Ints(uint64(len(p.Adopted)))
 	for i := range p.Adopted {
 		e := &p.Adopted[i]
-		f = e.Terms.append(e.Ref.append(f).Ints(uint64(e.Group)).Message(e.Message))
+		f = e.DeliveryOptions.append(e.Ref.append(f).Ints(uint64(e.Group)).Message(e.Message))
 	}
 	for _, refs := range [][]Ref{p.Released, p.Removed} {
 		f = f.Ints(uint64(len(refs)))
@@ -166,9 +166,9 @@ func (r *Reader) Message(m *Message) { *m = *r.d.message() }
 func (r *Reader) Record(kind Kind) Record {
 	switch d := &r.d; kind {
 	case publishKind:
-		p := &Publish{Message: d.message().Keep(), Stamp: d.uint(), Origin: d.string()}
+		p := &Publish{Message: d.message().Keep(), RetainSeq: d.uint(), Origin: d.string()}
 		for range d.count() {
-			p.Targets = append(p.Targets, Target{Queue: QueueID(d.uint()), Terms: d.terms()})
+			p.Targets = append(p.Targets, Target{Queue: QueueID(d.uint()), DeliveryOptions: d.terms()})
 		}
 		return p
 	case progressKind:
@@ -179,7 +179,7 @@ func (r *Reader) Record(kind Kind) Record {
 		return Subscribe{Queue: QueueID(d.uint()), Remove: d.bool(), Subscription: d.subscription(d.string())}
 	case receiveKind:
 		return Receive{Queue: QueueID(d.uint()), PacketID: uint16(d.uint()), Remove: d.bool()}
-	case scanKind:
+	case replayKind:
 		queue, number, start, remove := QueueID(d.uint()), d.uint(), d.bool(), d.bool()
 		scan := d.scan(queue, number)
 		scan.Start, scan.Remove = start, remove
@@ -202,9 +202,9 @@ func (r *Reader) Record(kind Kind) Record {
 }
 
 func (d *decoder) progress() *Progress {
-	p := &Progress{Queue: QueueID(d.uint()), Flight: d.position().Flight}
+	p := &Progress{Queue: QueueID(d.uint()), Inflight: d.position().Inflight}
 	for range d.count() {
-		p.Adopted = append(p.Adopted, Entry{Ref: d.ref(), Group: QueueID(d.uint()), Message: d.message().Keep(), Terms: d.terms()})
+		p.Adopted = append(p.Adopted, Entry{Ref: d.ref(), Group: QueueID(d.uint()), Message: d.message().Keep(), DeliveryOptions: d.terms()})
 	}
 	for _, refs := range []*[]Ref{&p.Released, &p.Removed} {
 		for range d.count() {

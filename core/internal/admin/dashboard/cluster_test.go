@@ -21,7 +21,7 @@ type node struct {
 }
 
 func (n node) Apply(opts *broker.Options) error {
-	opts.Cluster = &cluster.Config{Name: n.name, Keep: 1 << 20, Logger: opts.Logger}
+	opts.Cluster = &cluster.Config{Name: n.name, JournalSize: 1 << 20, Logger: opts.Logger}
 	opts.Connect = func() (cluster.Transport, error) { return n.network.Link(), nil }
 	return nil
 }
