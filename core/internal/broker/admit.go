@@ -184,7 +184,7 @@ func (c *conn) take(sh *shard, old *client) {
 	}
 	if flight.Count > 0 {
 		h.reading.Store(true)
-		b.loader.after(c.lsn(), func() (err error) {
+		b.reads.After(c.lsn(), func() (err error) {
 			if h.inflight, err = b.store.ReadInflight(cl.queue, flight); err == nil {
 				h.reading.Store(false)
 				c.nc.Wake()

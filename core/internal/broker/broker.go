@@ -37,7 +37,7 @@ type Broker struct {
 
 	store        *store.Store
 	node         *cluster.Node // nil for a single broker
-	loader       *loader
+	reads        *store.ReadPool
 	intake       intake
 	index        *topic.Index[subscription]
 	clients      registry
@@ -71,7 +71,7 @@ type Broker struct {
 
 	suspended atomic.Bool // the node is not a member of its cluster
 	// lobby has the connections that wait for a node's first term, and departing those of a node that have released their sessions.
-	lobby, departing lobby
+	awaitingJoin, closingConns store.WaiterSet
 
 	stopTicks  func()
 	maintained time.Duration // the ticker's own
@@ -113,7 +113,7 @@ func New(opts Options) (*Broker, error) {
 	b.clients.init()
 	b.groups.byFilter, b.groups.byQueue = map[string]*group{}, map[store.QueueID]*group{}
 	b.reporter = startReporter(opts.Logger, opts.Clock)
-	b.loader = startLoader(st)
+	b.reads = st.StartReadPool()
 	if opts.Cluster == nil {
 		err = b.restore()
 	} else {
@@ -197,7 +197,7 @@ func (b *Broker) release() error {
 	b.life.Lock()
 	b.released = true
 	b.life.Unlock()
-	b.loader.stop()
+	b.reads.Stop()
 	defer b.reporter.Stop()
 	return b.store.Close()
 }

@@ -63,7 +63,7 @@ func (cl *client) Flush() { cl.conn.nc.Wake() }
 
 // Load implements session.Owner.
 func (cl *client) Load(l *session.Load) {
-	cl.b.loader.after(l.After, func() error {
+	cl.b.reads.After(l.After, func() error {
 		if err := l.Run(cl.b.store); err != nil {
 			return err
 		}

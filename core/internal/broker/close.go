@@ -171,8 +171,8 @@ func (c *conn) OnClose() {
 	c.phase = closed
 	c.wakeSuccessors()
 	if b.wheel.Stop(c); b.node != nil {
-		b.departing.leave(c.nc)
-		b.lobby.leave(c.nc)
+		b.closingConns.Remove(c.nc)
+		b.awaitingJoin.Remove(c.nc)
 	}
 	c.mu.Lock()
 	c.link.Close(b.env.Budget)
@@ -217,7 +217,7 @@ func (c *conn) release(will fate, why string) {
 	sh := b.clients.lock(cl.id)
 	defer sh.mu.Unlock()
 	if b.node != nil {
-		b.departing.wait(c.nc)
+		b.closingConns.Add(c.nc)
 	}
 	cl.mu.Lock()
 	if cl.queue == 0 { // what it holds is in memory, and goes now

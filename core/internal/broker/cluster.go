@@ -34,7 +34,7 @@ func (h host) Serve(stamp uint64) {
 	h.retainStamp = stamp
 	h.retainMu.Unlock()
 	h.suspended.Store(false)
-	h.lobby.close()
+	h.awaitingJoin.Close()
 }
 
 func (h host) Suspend() {
@@ -49,7 +49,7 @@ func (h host) Suspend() {
 			sh.endClaim(id)
 		}
 	})
-	h.departing.wake()
+	h.closingConns.WakeAll()
 	// An output may hold acknowledgements for a batch that is about to be abandoned.
 	for h.counters.admitted.Load() > 0 {
 		time.Sleep(5 * time.Millisecond)
@@ -74,7 +74,7 @@ func (c *conn) turnedAway() bool {
 	if !b.suspended.Load() {
 		return false
 	}
-	if b.lobby.wait(c.nc) {
+	if b.awaitingJoin.Add(c.nc) {
 		return true
 	}
 	if !b.suspended.Load() { // the lobby has closed for that reason
@@ -140,7 +140,7 @@ func (c *conn) waitsForCluster(next mqtt.Header) bool {
 // tendCluster runs once a second.
 func (b *Broker) tendCluster(now instant) {
 	if now.uptime >= startGrace {
-		b.lobby.close()
+		b.awaitingJoin.Close()
 	}
 	for _, g := range b.parts() {
 		g.change(g.review)

@@ -195,7 +195,7 @@ func (g *group) peekStored() *store.Entry {
 	if e == nil && g.backlog.Pending() && !g.loading {
 		g.loading = true
 		l, queue := g.backlog.NextPage(g.b.env.Budget.Page()), g.backlog.Queue
-		g.b.loader.after(0, func() error {
+		g.b.reads.After(0, func() error {
 			err := l.Run(g.b.store)
 			if err == nil {
 				g.change(func() {

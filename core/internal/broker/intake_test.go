@@ -1,10 +1,14 @@
 package broker
 
-import "testing"
+import (
+	"testing"
+
+	"github.com/weirmq/weir/core/internal/store"
+)
 
 func TestASmallTicketDoesNotWaitBehindLargeOnes(t *testing.T) {
 	t.Parallel()
-	in, nobody := intake{limit: 64 << 20}, wakeFunc(func() {})
+	in, nobody := intake{limit: 64 << 20}, store.WakeFunc(func() {})
 	in.charge(40 << 20)
 	var granted []*ticket
 	for size := 8 << 20; size >= 1<<20; size /= 2 {

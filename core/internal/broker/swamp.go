@@ -32,12 +32,8 @@ func (c *conn) forwardLater(qos mqtt.QoS, id uint16, kept store.Message) {
 	}}
 	c.review = r
 	c.park()
-	c.w.b.store.Notify(c.w.b.store.Last(), wakeFunc(func() {
+	c.w.b.store.Notify(c.w.b.store.Last(), store.WakeFunc(func() {
 		r.done.Store(true)
 		nc.Wake()
 	}))
 }
-
-type wakeFunc func()
-
-func (f wakeFunc) Wake() { f() }

@@ -101,7 +101,7 @@ func (o *outlet) credit(place uint64) {
 	roomy := o.added-o.credited < window/2
 	o.mu.Unlock()
 	if roomy && o.crowded.Swap(false) {
-		o.node.peers.room.open()
+		o.node.peers.pausedPublishers.WakeAll()
 	}
 }
 
@@ -114,7 +114,7 @@ func (o *outlet) beat() {
 	given := o.unheard >= deaf
 	o.mu.Unlock()
 	if (given || !owed) && o.crowded.Swap(false) {
-		o.node.peers.room.open()
+		o.node.peers.pausedPublishers.WakeAll()
 	}
 	if owed {
 		nudge(o.work) // the last load, or its confirmation, may be lost

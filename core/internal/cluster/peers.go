@@ -41,7 +41,8 @@ type peers struct {
 	wg     sync.WaitGroup
 	// news is nudged by each heartbeat, and by a change of the members.
 	news chan struct{}
-	room room
+	// pausedPublishers wait for room in the relay windows.
+	pausedPublishers store.WaiterSet
 	// beating keeps an older heartbeat from following a newer one.
 	beating sync.Mutex
 }

@@ -76,35 +76,15 @@ func (g *group) nextSeat(applied uint64) (seat, bool) {
 	return seats[slices.IndexFunc(seats, func(s seat) bool { return turn < s.end })], true
 }
 
-// room has the publishers that wait for other nodes to take what has been relayed. Each is there about once.
-type room struct {
-	mu      sync.Mutex
-	waiters map[store.Waiter]struct{}
-}
-
-// CanRelay reports whether a publisher that was told of a crowd may go on. If not, it is woken when it may.
+// CanRelay reports whether a publisher that was told WindowFull may go on. If not, w is woken when that may have changed.
 func (n *Node) CanRelay(w store.Waiter) bool {
-	r := &n.peers.room
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	if !slices.ContainsFunc(n.peers.list(), func(p *peer) bool { return p.out.crowded.Load() }) {
-		return true
+	// w is added first, so that it cannot miss a window that opens during the check.
+	n.peers.pausedPublishers.Add(w)
+	if slices.ContainsFunc(n.peers.list(), func(p *peer) bool { return p.out.crowded.Load() }) {
+		return false
 	}
-	if r.waiters == nil {
-		r.waiters = map[store.Waiter]struct{}{}
-	}
-	r.waiters[w] = struct{}{}
-	return false
-}
-
-func (r *room) open() {
-	r.mu.Lock()
-	waiters := r.waiters
-	r.waiters = nil
-	r.mu.Unlock()
-	for w := range waiters {
-		w.Wake()
-	}
+	n.peers.pausedPublishers.Remove(w)
+	return true
 }
 
 // interests counts this node's subscriptions outside groups, by filter.

@@ -20,8 +20,6 @@ type Record interface {
 
 type observer interface{ Committed() }
 
-// Waiter is woken by the committer, and must not block.
-type Waiter interface{ Wake() }
 
 // congestion is the weight of waiting records beyond which writers should hold back. It
 // also bounds how long one commit, and so one acknowledgement, can take.

@@ -1,0 +1,58 @@
+package store
+
+import "sync"
+
+// Waiter is told that what it waited for has happened, such as a commit. Wake must not block.
+type Waiter interface{ Wake() }
+
+// WakeFunc makes a function a Waiter. Functions are not comparable, so a WakeFunc cannot join a WaiterSet.
+type WakeFunc func()
+
+// Wake calls f.
+func (f WakeFunc) Wake() { f() }
+
+// WaiterSet holds waiters that are to be woken together. The zero value is an empty, open set.
+type WaiterSet struct {
+	mu      sync.Mutex
+	closed  bool
+	waiters map[Waiter]struct{}
+}
+
+// Add puts w in the set, and reports true unless the set is closed.
+func (s *WaiterSet) Add(w Waiter) bool {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.closed {
+		return false
+	}
+	if s.waiters == nil {
+		s.waiters = map[Waiter]struct{}{}
+	}
+	s.waiters[w] = struct{}{}
+	return true
+}
+
+// Remove takes w out of the set without waking it.
+func (s *WaiterSet) Remove(w Waiter) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	delete(s.waiters, w)
+}
+
+// WakeAll empties the set, and wakes the waiters that were in it.
+func (s *WaiterSet) WakeAll() {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	for w := range s.waiters {
+		w.Wake()
+	}
+	s.waiters = nil
+}
+
+// Close wakes all waiters, and makes the set refuse new ones.
+func (s *WaiterSet) Close() {
+	s.mu.Lock()
+	s.closed = true
+	s.mu.Unlock()
+	s.WakeAll()
+}
