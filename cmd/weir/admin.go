@@ -24,11 +24,11 @@ func parseAdmin(setting string) (address string, secure bool, err error) {
 }
 
 func (s *service) startAdmin(broker *core.Broker, requests reloadRequests) error {
-	address, secure, err := parseAdmin(s.started.Admin)
+	address, secure, err := parseAdmin(s.initial.Admin)
 	if address == "" {
 		return err
 	}
-	config, scheme := core.AdminConfig{Reload: requests.ask}, "http"
+	config, scheme := core.AdminConfig{Reload: requests.reload}, "http"
 	if secure {
 		config.TLS, scheme = s.adminCerts.config(), "https"
 	}
@@ -38,7 +38,7 @@ func (s *service) startAdmin(broker *core.Broker, requests reloadRequests) error
 		s.logger.Warn("running without the admin port", "cause", err)
 		return nil
 	case unbound:
-		return s.from.blame("admin", fmt.Errorf("%w; choose another admin address, or off", err))
+		return s.from.annotate("admin", fmt.Errorf("%w; choose another admin address, or off", err))
 	case err != nil:
 		return err
 	}
@@ -49,7 +49,7 @@ func (s *service) startAdmin(broker *core.Broker, requests reloadRequests) error
 // reloadRequests leads from the admin port to the goroutine that owns the service.
 type reloadRequests chan chan<- core.ReloadResult
 
-func (r reloadRequests) ask(ctx context.Context) core.ReloadResult {
+func (r reloadRequests) reload(ctx context.Context) core.ReloadResult {
 	result := make(chan core.ReloadResult, 1)
 	select {
 	case r <- result:

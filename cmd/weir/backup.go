@@ -22,7 +22,7 @@ type backupCommand struct {
 	File   string      `arg:"" help:"The archive to write, or - for standard output. A name that ends in .gz or .tgz is compressed."`
 	Force  bool        `help:"Replace the file if it exists."`
 	Output outputFlag  `embed:""`
-	Remote remoteFlags `embed:"" group:"Finding the broker" set:"timeout=5m"`
+	Broker remoteFlags `embed:"" group:"Finding the broker" set:"timeout=5m"`
 }
 
 // backupSummary is what weir backup prints.
@@ -36,7 +36,7 @@ func (c *backupCommand) Run(ctx context.Context) error {
 	if err := c.checkTarget(); err != nil {
 		return err
 	}
-	r, err := c.Remote.connect()
+	r, err := c.Broker.connect()
 	if err != nil {
 		return err
 	}
@@ -57,7 +57,7 @@ func fileText(name, dash string) string {
 	if name == "-" {
 		return dash
 	}
-	return word(name)
+	return nameText(name)
 }
 
 func (c *backupCommand) checkTarget() error {
@@ -78,26 +78,26 @@ func (c *backupCommand) checkTarget() error {
 // save gives the file its name only once it is whole and on disk.
 func (c *backupCommand) save(download func(io.Writer) error) error {
 	folder := filepath.Dir(c.File)
-	draft, err := os.CreateTemp(folder, ".weir-backup-*") // with mode 0600
+	temp, err := os.CreateTemp(folder, ".weir-backup-*") // with mode 0600
 	if pathErr, ok := errors.AsType[*fs.PathError](err); ok {
 		return fmt.Errorf("cannot write in the folder %s: %w", folder, pathErr.Err)
 	} else if err != nil {
 		return err
 	}
-	defer os.Remove(draft.Name())
-	if err = download(draft); err == nil {
-		err = draft.Sync()
+	defer os.Remove(temp.Name())
+	if err = download(temp); err == nil {
+		err = temp.Sync()
 	}
-	if err := errors.Join(err, draft.Close()); err != nil {
+	if err := errors.Join(err, temp.Close()); err != nil {
 		return err
 	}
 	// A link cannot replace a file that has appeared meanwhile, but not every file system has links.
-	if c.Force || os.Link(draft.Name(), c.File) != nil {
+	if c.Force || os.Link(temp.Name(), c.File) != nil {
 		if err = c.checkTarget(); err == nil {
-			err = os.Rename(draft.Name(), c.File)
+			err = os.Rename(temp.Name(), c.File)
 		}
 	} else {
-		err = os.Remove(draft.Name())
+		err = os.Remove(temp.Name())
 	}
 	if err != nil {
 		return err
@@ -118,7 +118,7 @@ func (s *backupSummary) download(ctx context.Context, r *remote, to io.Writer) e
 		return err
 	}
 	defer body.Close()
-	written := &meter{to: to}
+	written := &countingWriter{to: to}
 	to, finish := written, func() error { return nil }
 	if strings.HasSuffix(s.File, ".gz") || strings.HasSuffix(s.File, ".tgz") {
 		compressor := gzip.NewWriter(written)
@@ -140,14 +140,14 @@ func (s *backupSummary) download(ctx context.Context, r *remote, to io.Writer) e
 	return nil
 }
 
-// meter counts what is written, and tells a failure to write from one to read.
-type meter struct {
+// countingWriter counts what is written, and tells a failure to write from one to read.
+type countingWriter struct {
 	to    io.Writer
 	bytes int64
 	err   error
 }
 
-func (m *meter) Write(p []byte) (int, error) {
+func (m *countingWriter) Write(p []byte) (int, error) {
 	n, err := m.to.Write(p)
 	if m.bytes += int64(n); err != nil {
 		m.err = err

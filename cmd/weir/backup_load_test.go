@@ -17,17 +17,17 @@ import (
 
 const loadStreams, loadWindow = 4, 32
 
-// numbered is the nth message of a stream.
-type numbered struct{ stream, n int }
+// streamMessage is the nth message of a stream.
+type streamMessage struct{ stream, n int }
 
-func numberOf(p *mqtt.Publish) (m numbered) {
+func parseStreamMessage(p *mqtt.Publish) (m streamMessage) {
 	_, _ = fmt.Sscan(string(p.Payload), &m.stream, &m.n)
 	return m
 }
 
-// stream publishes a window at a time, at QoS 1 or 2 and retained or not by its number, until the
+// publishStream publishes a window at a time, at QoS 1 or 2 and retained or not by its number, until the
 // connection breaks. It calls acknowledged at each PUBACK or PUBREC, which come in order.
-func stream(c *mqtttest.Client, number int, acknowledged func()) {
+func publishStream(c *mqtttest.Client, number int, acknowledged func()) {
 	for n := 0; ; {
 		for range loadWindow {
 			p := c.Message("t/"+strconv.Itoa(number), fmt.Sprintf("%d %d %s", number, n, strings.Repeat("x", 500)), mqtt.QoS(1+number%2))
@@ -68,14 +68,14 @@ func consume(c *mqtttest.Client, take func(*mqtt.Publish) bool) {
 	}
 }
 
-// laggard takes one message for every two that are acknowledged, so it always has a backlog.
-type laggard struct {
+// slowConsumer takes one message for every two that are acknowledged, so it always has a backlog.
+type slowConsumer struct {
 	credit chan struct{}
 	mu     sync.Mutex
-	taken  map[numbered]bool
+	taken  map[streamMessage]bool
 }
 
-func (l *laggard) run(ctx context.Context, c *mqtttest.Client) {
+func (l *slowConsumer) run(ctx context.Context, c *mqtttest.Client) {
 	consume(c, func(p *mqtt.Publish) bool {
 		select {
 		case <-l.credit:
@@ -84,7 +84,7 @@ func (l *laggard) run(ctx context.Context, c *mqtttest.Client) {
 		}
 		l.mu.Lock()
 		defer l.mu.Unlock()
-		l.taken[numberOf(p)] = true
+		l.taken[parseStreamMessage(p)] = true
 		return true
 	})
 }
@@ -93,7 +93,7 @@ func (l *laggard) run(ctx context.Context, c *mqtttest.Client) {
 type loadedBackup struct {
 	file         string
 	acknowledged [loadStreams]int
-	consumed     map[string]map[numbered]bool
+	consumed     map[string]map[streamMessage]bool
 }
 
 var loadFilters = map[string]string{"offline": "t/+", "offline member": "$share/idle/t/+", "reader": "t/+", "member": "$share/busy/t/+"}
@@ -104,25 +104,25 @@ func TestABackupUnderLoadHasAllThatWasAcknowledged(t *testing.T) {
 		s := serve(t)
 		ctx, stop := context.WithCancel(t.Context())
 		var clients sync.WaitGroup
-		laggards := map[string]*laggard{}
+		slowConsumers := map[string]*slowConsumer{}
 		for id, filter := range loadFilters {
 			c := s.connect(id, mqtttest.Persistent)
 			if c.Subscribe(filter, 2); strings.HasPrefix(id, "offline") {
 				c.Disconnect()
 				continue
 			}
-			l := &laggard{credit: make(chan struct{}, 1<<30), taken: map[numbered]bool{}}
-			laggards[id] = l
+			l := &slowConsumer{credit: make(chan struct{}, 1<<30), taken: map[streamMessage]bool{}}
+			slowConsumers[id] = l
 			clients.Go(func() { l.run(ctx, c) })
 		}
 		var acknowledged [loadStreams]atomic.Int64
 		for i := range loadStreams {
 			c := s.connect(fmt.Sprint("publisher ", i), mqtttest.Persistent)
 			clients.Go(func() {
-				stream(c, i, func() {
+				publishStream(c, i, func() {
 					if acknowledged[i].Add(1)%2 == 0 {
-						laggards["reader"].credit <- struct{}{}
-						laggards["member"].credit <- struct{}{}
+						slowConsumers["reader"].credit <- struct{}{}
+						slowConsumers["member"].credit <- struct{}{}
 					}
 				})
 			})
@@ -130,7 +130,7 @@ func TestABackupUnderLoadHasAllThatWasAcknowledged(t *testing.T) {
 		backups := make([]loadedBackup, 3)
 		for round := range backups {
 			b := &backups[round]
-			b.file, b.consumed = filepath.Join(t.TempDir(), "b.tar"), map[string]map[numbered]bool{}
+			b.file, b.consumed = filepath.Join(t.TempDir(), "b.tar"), map[string]map[streamMessage]bool{}
 			for i := range loadStreams {
 				more := acknowledged[i].Load() + 200
 				mqtttest.Eventually(t, "the stream goes on", func() bool { return acknowledged[i].Load() > more })
@@ -139,7 +139,7 @@ func TestABackupUnderLoadHasAllThatWasAcknowledged(t *testing.T) {
 				b.acknowledged[i] = int(acknowledged[i].Load())
 			}
 			s.operate("backup", b.file).expect(0)
-			for id, l := range laggards {
+			for id, l := range slowConsumers {
 				l.mu.Lock()
 				b.consumed[id] = maps.Clone(l.taken)
 				l.mu.Unlock()
@@ -163,22 +163,22 @@ func (b *loadedBackup) check(t *testing.T) {
 	probe.Publish("t/end", "", 2) // behind all that was restored
 	for i := range 2 {
 		probe.Subscribe("t/"+strconv.Itoa(i), 0)
-		if p := probe.Next(); numberOf(&p.Publish).n < b.acknowledged[i]-1 {
-			t.Errorf("%d were acknowledged, but the retained message is %v", b.acknowledged[i], numberOf(&p.Publish))
+		if p := probe.Next(); parseStreamMessage(&p.Publish).n < b.acknowledged[i]-1 {
+			t.Errorf("%d were acknowledged, but the retained message is %v", b.acknowledged[i], parseStreamMessage(&p.Publish))
 		}
 	}
 	for id := range loadFilters {
-		c, got := s.hello(id, mqtttest.Persistent), map[numbered]int{}
+		c, got := s.hello(id, mqtttest.Persistent), map[streamMessage]int{}
 		c.Next()
 		consume(c, func(p *mqtt.Publish) bool {
 			if len(p.Payload) > 0 {
-				got[numberOf(p)]++
+				got[parseStreamMessage(p)]++
 			}
 			return len(p.Payload) > 0
 		})
 		for i, count := range b.acknowledged {
 			for n := range count {
-				if m := (numbered{i, n}); got[m] > 1 || got[m] == 0 && !b.consumed[id][m] {
+				if m := (streamMessage{i, n}); got[m] > 1 || got[m] == 0 && !b.consumed[id][m] {
 					t.Fatalf("%s got %v %d times; %v were acknowledged", id, m, got[m], b.acknowledged)
 				}
 			}

@@ -80,9 +80,9 @@ func TestABrokenBackupIsNeitherSavedNorRestored(t *testing.T) {
 	for archive, want := range map[string]string{
 		whole[:len(whole)/2]: "cut short",
 		strings.Replace(whole, "[Options]", "[options]", 1): "does not match",
-		strings.Repeat(hostile, 100):                        "not an archive that weir backup made",
+		strings.Repeat(unsafeText, 100):                     "not an archive that weir backup made",
 	} {
-		ask(t, answering(t, 200, "application/x-tar", archive), "backup", old, "--force").expect(1, want)
+		runWithToken(t, mockAdmin(t, 200, "application/x-tar", archive), "backup", old, "--force").expect(1, want)
 		cmd := weirCommand(t, "restore", "-", "--data", filepath.Join(dir, "data"))
 		cmd.Stdin = strings.NewReader(archive)
 		outcomeOf(t, cmd).expect(1, want)

@@ -29,7 +29,7 @@ type benchCompareCommand struct {
 	SVG      string `name:"svg" placeholder:"FILE" help:"Write a summary chart."`
 }
 
-var usualScenarios = []string{"pairs0", "pairs1", "durable", "fanout", "fanin", "sparse", "idle"}
+var defaultScenarios = []string{"pairs0", "pairs1", "durable", "fanout", "fanin", "sparse", "idle"}
 
 func (*benchCompareCommand) Help() string {
 	return `For example:
@@ -45,7 +45,7 @@ func (c *benchCompareCommand) Run(ctx context.Context, common *benchCommand) err
 		CommandLine: append([]string{"weir"}, os.Args[1:]...), Version: "weir " + currentVersion(),
 	}
 	if len(opts.Scenarios) == 0 {
-		opts.Scenarios = usualScenarios
+		opts.Scenarios = defaultScenarios
 	}
 	var err error
 	if opts.Common, err = common.prepare(); err != nil {

@@ -39,7 +39,7 @@ func TestBenchTakesListsOfAddresses(t *testing.T) {
 func TestBenchCommand(t *testing.T) {
 	t.Parallel()
 	ca := testcert.NewCA(t, "root")
-	s := serve(t, certified(ca, "--listen", "wss://127.0.0.1:0")...)
+	s := serve(t, withServerCert(ca, "--listen", "wss://127.0.0.1:0")...)
 	for _, to := range [][]string{{"--addr", s.addr}, {"--addr", "wss://" + s.addrs[1], "--ca", ca.File()}} {
 		output, status := execute(t, binary, append([]string{"bench", "durable", "--duration", "200ms", "--clients", "5", "--json"}, to...)...)
 		var result bench.Result

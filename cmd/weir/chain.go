@@ -10,21 +10,21 @@ import (
 	"github.com/weirmq/weir/plugins"
 )
 
-// policy keeps a broker's chain in line with its settings.
-type policy struct {
+// pluginChain keeps a broker's chain in line with its settings.
+type pluginChain struct {
 	chain *plugins.Chain
 	// data is the data folder, or empty if nothing may be written there.
 	data string
 	// links are in the chain, each loaded from the source at its index.
 	links   []plugins.Link
-	sources []source
+	entries []pluginEntry
 }
 
 // load loads every plugin afresh, and swaps them in together. One that is broken is replaced by
 // its running self, and named in kept. If it has none, nothing changes: to leave it out could open
 // what it was to guard.
-func (p *policy) load(ctx context.Context, wanted *policySettings, from sources) (kept []error, err error) {
-	list, err := wanted.chain(p.cacheDir, from)
+func (p *pluginChain) load(ctx context.Context, wanted *accessSettings, from sources) (kept []error, err error) {
+	list, err := wanted.pluginEntries(p.cacheDir, from)
 	if err != nil {
 		return nil, err
 	}
@@ -39,27 +39,27 @@ func (p *policy) load(ctx context.Context, wanted *policySettings, from sources)
 	}()
 	for _, s := range list {
 		link, err := s.load(ctx, p.chain)
-		switch old := slices.IndexFunc(p.sources, func(o source) bool { return o.name == s.name && o.origin == s.origin }); {
+		switch old := slices.IndexFunc(p.entries, func(o pluginEntry) bool { return o.name == s.name && o.path == s.path }); {
 		case err == nil:
 			fresh = append(fresh, link)
 		case old >= 0:
 			link, kept = p.links[old], append(kept, err)
 		default:
-			return nil, from.blame(s.flag, err)
+			return nil, from.annotate(s.flag, err)
 		}
 		links = append(links, link)
 	}
 	if err := p.chain.Set(links...); err != nil {
 		return nil, err
 	}
-	p.links, p.sources = links, list
+	p.links, p.entries = links, list
 	return kept, nil
 }
 
 // cacheDir returns where compiled modules are kept. It may be the first to make the data folder,
 // which must outlast a power cut as it does when the store makes it. Whatever is wrong with the
 // folder is the store's to report.
-func (p *policy) cacheDir() string {
+func (p *pluginChain) cacheDir() string {
 	if p.data == "" {
 		return ""
 	}

@@ -100,10 +100,10 @@ func (f *clientFlags) password() ([]byte, error) {
 	return password, nil
 }
 
-// respell rewrites two things that users give to pub and sub, and that kong would misread. One is
+// rewriteArgs rewrites two things that users give to pub and sub, and that kong would misread. One is
 // -h HOST: as a request for help, it would let a script for Mosquitto's clients succeed without
 // sending anything. The other is a negative number as the payload.
-func respell(args []string) []string {
+func rewriteArgs(args []string) []string {
 	if args[0] != "pub" && args[0] != "sub" {
 		return args
 	}

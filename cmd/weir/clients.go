@@ -28,7 +28,7 @@ type clientsCommand struct {
 	Limit  count       `placeholder:"N" help:"At most this many. Default: all."`
 	After  string      `placeholder:"ID" help:"Start after this client id."`
 	Output outputFlag  `embed:""`
-	Remote remoteFlags `embed:"" group:"Finding the broker"`
+	Broker remoteFlags `embed:"" group:"Finding the broker"`
 }
 
 type clientState string
@@ -45,7 +45,7 @@ func (c *clientsCommand) Validate() error {
 }
 
 func (c *clientsCommand) Run(ctx context.Context) error {
-	r, err := c.Remote.connect()
+	r, err := c.Broker.connect()
 	if err != nil {
 		return err
 	}
@@ -57,7 +57,7 @@ func (c *clientsCommand) Run(ctx context.Context) error {
 		return err
 	}
 	if d.State == "" {
-		return r.stranger("its JSON is something else")
+		return r.notAdminPort("its JSON is something else")
 	}
 	return c.Output.print(os.Stdout, d, describeClient(&d))
 }
@@ -76,7 +76,7 @@ func (c *clientsCommand) list(ctx context.Context, r *remote, to io.Writer, page
 			return err
 		}
 		if page.Clients == nil || page.Next != "" && page.Next <= query.Get("after") {
-			return r.stranger("its JSON is something else")
+			return r.notAdminPort("its JSON is something else")
 		}
 		last := page.Next == "" || shown+len(page.Clients) >= limit
 		var text string
@@ -128,7 +128,7 @@ func clientsJSON(page *adminapi.ClientPage, shown int, first, last bool) string 
 }
 
 func clientsTable(clients []adminapi.Client, header bool) string {
-	g := grid{{"ID", "USER", "STATE", "SESSION", "MQTT", "ADDRESS", "SINCE", "SUBS", "QUEUED", "INFLIGHT", "DROPPED"}}
+	g := table{{"ID", "USER", "STATE", "SESSION", "MQTT", "ADDRESS", "SINCE", "SUBS", "QUEUED", "INFLIGHT", "DROPPED"}}
 	if len(clients) > 0 && clients[0].Node != "" {
 		g[0] = append(g[0], "NODE")
 	}
@@ -138,11 +138,11 @@ func clientsTable(clients []adminapi.Client, header bool) string {
 			session = "persistent"
 		}
 		if at := cmp.Or(c.ConnectedAt, c.OfflineSince); !at.IsZero() {
-			since = spanText(time.Since(at))
+			since = durationText(time.Since(at))
 		}
 		g.add([]string{
-			word(c.ID), word(c.Username), word(c.State), session, word(c.Protocol), word(c.Address), since,
-			fmt.Sprint(c.SubscriptionCount), fmt.Sprint(c.Queued), fmt.Sprint(c.Inflight), fmt.Sprint(c.Dropped), word(c.Node),
+			nameText(c.ID), nameText(c.Username), nameText(c.State), session, nameText(c.Protocol), nameText(c.Address), since,
+			fmt.Sprint(c.SubscriptionCount), fmt.Sprint(c.Queued), fmt.Sprint(c.Inflight), fmt.Sprint(c.Dropped), nameText(c.Node),
 		}[:len(g[0])]...)
 	}
 	text := g.String()
@@ -153,32 +153,32 @@ func clientsTable(clients []adminapi.Client, header bool) string {
 }
 
 func describeClient(d *adminapi.ClientDetail) string {
-	var g grid
-	g.field("id", word(d.ID))
-	g.field("state", word(d.State))
+	var g table
+	g.addField("id", nameText(d.ID))
+	g.addField("state", nameText(d.State))
 	if d.Node != "" {
-		g.field("node", word(d.Node))
+		g.addField("node", nameText(d.Node))
 	}
-	g.field("user", termtext.Safe(d.Username))
-	g.field("certificate", termtext.Safe(d.Certificate))
+	g.addField("user", termtext.Safe(d.Username))
+	g.addField("certificate", termtext.Safe(d.Certificate))
 	if d.State == adminapi.Connected {
-		g.field("connected", momentText(d.ConnectedAt))
-		g.field("connection", fmt.Sprintf("MQTT %s from %s to %s", word(d.Protocol), word(d.Address), word(d.Listener)))
-		g.field("keep alive", keepAliveText(d.KeepAlive))
+		g.addField("connected", timeText(d.ConnectedAt))
+		g.addField("connection", fmt.Sprintf("MQTT %s from %s to %s", nameText(d.Protocol), nameText(d.Address), nameText(d.Listener)))
+		g.addField("keep alive", keepAliveText(d.KeepAlive))
 	}
-	g.field("will topic", termtext.Safe(d.WillTopic))
+	g.addField("will topic", termtext.Safe(d.WillTopic))
 	if d.State != adminapi.Gone {
-		g.field("session", sessionText(d))
-		g.field("queued", fmt.Sprintf("%d; %s on disk, %s in memory", d.Queued, bytesText(d.BacklogBytes), bytesText(d.OutputBytes)))
-		g.field("in flight", fmt.Sprintf("%d of at most %d", d.Inflight, d.ReceiveMaximum))
+		g.addField("session", sessionText(d))
+		g.addField("queued", fmt.Sprintf("%d; %s on disk, %s in memory", d.Queued, bytesText(d.BacklogBytes), bytesText(d.OutputBytes)))
+		g.addField("in flight", fmt.Sprintf("%d of at most %d", d.Inflight, d.ReceiveMaximum))
 	}
-	g.field("dropped", fmt.Sprint(d.Dropped, " since the broker's start"))
-	g.field("not sent", countsText(d.Drops))
-	g.field("last disconnect", departureText(d.LastDisconnect))
-	g.field("last refusal", departureText(d.LastRefusal))
-	g.field("last session", departureText(d.LastSessionEnd))
+	g.addField("dropped", fmt.Sprint(d.Dropped, " since the broker's start"))
+	g.addField("not sent", namedCountsText(d.Drops))
+	g.addField("last disconnect", eventText(d.LastDisconnect))
+	g.addField("last refusal", eventText(d.LastRefusal))
+	g.addField("last session", eventText(d.LastSessionEnd))
 	if len(d.Subscriptions) == 0 {
-		g.field("subscriptions", "none")
+		g.addField("subscriptions", "none")
 		return g.String()
 	}
 	return g.String() + "\n" + subscriptionsTable(d.Subscriptions)
@@ -196,22 +196,22 @@ func sessionText(d *adminapi.ClientDetail) string {
 	case !d.Persistent:
 		return "clean"
 	case !d.ExpiresAt.IsZero():
-		return "persistent until " + momentText(d.ExpiresAt)
+		return "persistent until " + timeText(d.ExpiresAt)
 	case d.SessionExpiry == math.MaxUint32:
 		return "persistent, never expires"
 	}
-	return "persistent until " + spanText(time.Duration(d.SessionExpiry)*time.Second) + " after it disconnects"
+	return "persistent until " + durationText(time.Duration(d.SessionExpiry)*time.Second) + " after it disconnects"
 }
 
-func departureText(d *adminapi.Departure) string {
+func eventText(d *adminapi.Departure) string {
 	if d == nil {
 		return ""
 	}
-	return momentText(d.Time) + ": " + termtext.Sentence(d.Cause)
+	return timeText(d.Time) + ": " + termtext.Sentence(d.Cause)
 }
 
 func subscriptionsTable(subscriptions []adminapi.Subscription) string {
-	g := grid{{"SUBSCRIPTION", "QOS", "OPTIONS"}}
+	g := table{{"SUBSCRIPTION", "QOS", "OPTIONS"}}
 	for _, s := range subscriptions {
 		var options []string
 		if s.ID != 0 {
@@ -226,7 +226,7 @@ func subscriptionsTable(subscriptions []adminapi.Subscription) string {
 		if s.GroupQueued != 0 {
 			options = append(options, fmt.Sprint(s.GroupQueued, " queued in the group"))
 		}
-		g.add(word(s.Filter), fmt.Sprint(s.QoS), strings.Join(options, ", "))
+		g.add(nameText(s.Filter), fmt.Sprint(s.QoS), strings.Join(options, ", "))
 	}
 	return g.String()
 }

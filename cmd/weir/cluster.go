@@ -36,7 +36,7 @@ func (s *clusterSettings) load(from sources) (core.Cluster, error) {
 	if s.Listen == "" && len(s.NATS) == 0 {
 		for _, flag := range []string{"cluster-advertise", "cluster-peers", "cluster-secret-file", "cluster-nats-credentials", "cluster-tls-cert", "cluster-tls-key", "cluster-tls-ca"} {
 			if from[flag] != "" {
-				return nil, from.blame(flag, errors.New("it is for a cluster, which needs --cluster-listen or --cluster-nats"))
+				return nil, from.annotate(flag, errors.New("it is for a cluster, which needs --cluster-listen or --cluster-nats"))
 			}
 		}
 		return nil, nil //nolint:nilnil // no cluster is no error
@@ -49,7 +49,7 @@ func (s *clusterSettings) load(from sources) (core.Cluster, error) {
 	}
 	var err error
 	if c.Secret, err = s.secret(); err != nil {
-		return nil, from.blame("cluster-secret-file", err)
+		return nil, from.annotate("cluster-secret-file", err)
 	}
 	if c.TLS, err = s.tls(); err != nil {
 		return nil, fmt.Errorf("the cluster's TLS: %w", err)

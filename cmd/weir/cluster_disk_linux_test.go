@@ -15,14 +15,14 @@ func (s *server) copyIsStopped() bool {
 	return s.lines("this node cannot write the journal") > s.lines("this node writes the journal again")
 }
 
-func (c *trio) awaitStoring(ledger *ledgerTopic) {
+func (c *cluster) awaitStoring(backlog *offlineBacklog) {
 	c.t.Helper()
 	for _, node := range c.nodes {
 		node.awaitReadiness("ok")
 	}
-	c.awaitAll()
+	c.awaitHealthy()
 	p := c.nodes[0].connect("p")
-	Eventually(c.t, "messages are stored again", func() bool { return ledger.store(p) })
+	Eventually(c.t, "messages are stored again", func() bool { return backlog.store(p) })
 	p.Disconnect()
 }
 
@@ -55,15 +55,15 @@ func TestAClusterGetsOverFullDisks(t *testing.T) {
 		disks[i] = smallDisk(t, "300m")
 		fillers[i] = filepath.Join(disks[i], "filler")
 	}
-	c := planTrio(t, "--min-free-disk", "128MiB")
+	c := newCluster(t, "--min-free-disk", "128MiB")
 	for i, node := range c.nodes {
 		node.data = filepath.Join(disks[i], "data")
 	}
 	full := (c.start().leader() + 1) % 3
 	other := c.nodes[(full+1)%3]
-	ledger, p := newLedgerTopic(c.nodes[0]), other.connect("p")
+	backlog, p := newOfflineBacklog(c.nodes[0]), other.connect("p")
 	for range 16 {
-		ledger.store(p)
+		backlog.store(p)
 	}
 	Eventually(t, "the journal has the messages", func() bool { return other.clusterStatus().JournalBytes > 4<<20 })
 
@@ -73,7 +73,7 @@ func TestAClusterGetsOverFullDisks(t *testing.T) {
 		fillAllBut(t, fillers[full], 56<<20)
 		return c.nodes[full].readinessSays("the disk is nearly full")
 	})
-	ledger.storeUntilRefused(p)
+	backlog.storeUntilRefused(p)
 	p.Disconnect()
 	Eventually(t, "the journal gives its room back", func() bool {
 		fillAllBut(t, fillers[full], 56<<20)
@@ -86,7 +86,7 @@ func TestAClusterGetsOverFullDisks(t *testing.T) {
 		return c.nodes[full].copyIsStopped() && other.metric("weir_cluster_journal_copies") == 2
 	})
 	must(t, os.Remove(fillers[full]))
-	c.awaitStoring(ledger)
+	c.awaitStoring(backlog)
 
 	// Nor have the others, so nothing can be committed.
 	Eventually(t, "two copies have stopped", func() bool {
@@ -101,7 +101,7 @@ func TestAClusterGetsOverFullDisks(t *testing.T) {
 	for _, filler := range fillers {
 		must(t, os.Remove(filler))
 	}
-	c.awaitStoring(ledger)
+	c.awaitStoring(backlog)
 
 	// A node that waits for room can be stopped.
 	Eventually(t, "the node's copy is missed again", func() bool {
@@ -112,6 +112,6 @@ func TestAClusterGetsOverFullDisks(t *testing.T) {
 	c.nodes[full].quit()
 	must(t, os.Remove(fillers[full]))
 	c.nodes[full].start()
-	c.awaitStoring(ledger)
-	ledger.drain(0)
+	c.awaitStoring(backlog)
+	backlog.drain(0)
 }

@@ -18,161 +18,161 @@ var failureCount = flag.Int("failures", 0, "how many failures TestAClusterOutliv
 // failure befalls one node, at which mortal is connected. It returns once the node is back.
 type failure struct {
 	name   string
-	befall func(f *fleet, node int, mortal *Client, goOn func())
+	inject func(f *loadedCluster, node int, client *Client, awaitRecovery func())
 }
 
 var (
-	aKill = failure{"a kill", func(f *fleet, i int, _ *Client, goOn func()) {
+	killFailure = failure{"a kill", func(f *loadedCluster, i int, _ *Client, awaitRecovery func()) {
 		f.nodes[i].kill()
 		for _, other := range []int{i + 1, i + 2} { // attempts that it gives up have no wills
 			f.nodes[other%3].hello("mortal", Will("will", "given up", 2, nil)).Cut()
 		}
-		goOn()
+		awaitRecovery()
 		f.nodes[i].start()
 	}}
-	aRestart = failure{"a restart", func(f *fleet, i int, _ *Client, goOn func()) {
+	restartFailure = failure{"a restart", func(f *loadedCluster, i int, _ *Client, awaitRecovery func()) {
 		f.nodes[i].stop()
-		goOn()
+		awaitRecovery()
 		f.nodes[i].start()
 	}}
-	aLostDisk = failure{"the loss of the disk", func(f *fleet, i int, _ *Client, goOn func()) {
+	lostDiskFailure = failure{"the loss of the disk", func(f *loadedCluster, i int, _ *Client, awaitRecovery func()) {
 		f.nodes[i].kill()
 		f.nodes[i].data = f.t.TempDir()
-		goOn()
+		awaitRecovery()
 		f.nodes[i].start()
 	}}
-	aPartition = failure{"a partition", func(f *fleet, i int, mortal *Client, goOn func()) {
-		f.sever(true, i, 0, 1, 2)
-		mortal.Send(mortal.Message("unacknowledged", "", 1))
-		f.dropped(mortal)
+	partitionFailure = failure{"a partition", func(f *loadedCluster, i int, client *Client, awaitRecovery func()) {
+		f.setLinksCut(true, i, 0, 1, 2)
+		client.Send(client.Message("unacknowledged", "", 1))
+		f.expectDropped(client)
 		f.nodes[i].awaitReadiness("the")
 		f.nodes[i].hello("late").ExpectEnd("CONNACK 0x88")
-		goOn()
-		f.sever(false, i, 0, 1, 2)
+		awaitRecovery()
+		f.setLinksCut(false, i, 0, 1, 2)
 	}}
-	aPause = failure{"a pause", func(f *fleet, i int, mortal *Client, goOn func()) {
+	pauseFailure = failure{"a pause", func(f *loadedCluster, i int, client *Client, awaitRecovery func()) {
 		resume := f.pause(i)
-		goOn()
+		awaitRecovery()
 		Eventually(f.t, "the others have given it up", func() bool { return f.nodes[(i+1)%3].clusterStatus().Members[i].State == adminapi.MemberAway })
-		mortal.Send(mortal.Message("unacknowledged", "", 1))
+		client.Send(client.Message("unacknowledged", "", 1))
 		resume()
-		f.dropped(mortal)
+		f.expectDropped(client)
 	}}
 	// The others may or may not notice these.
-	aShortPause = failure{"a short pause", func(f *fleet, i int, mortal *Client, goOn func()) {
+	shortPauseFailure = failure{"a short pause", func(f *loadedCluster, i int, client *Client, awaitRecovery func()) {
 		resume := f.pause(i)
 		time.Sleep(rand.N(7 * time.Second))
 		resume()
-		mortal.Cut()
-		goOn()
+		client.Cut()
+		awaitRecovery()
 	}}
-	aShortPartition = failure{"a short partition", func(f *fleet, i int, mortal *Client, goOn func()) {
-		bystander := f.nodes[(i+1)%3].connect("bystander")
-		f.sever(true, i, 0, 1, 2)
+	shortPartitionFailure = failure{"a short partition", func(f *loadedCluster, i int, client *Client, awaitRecovery func()) {
+		otherClient := f.nodes[(i+1)%3].connect("bystander")
+		f.setLinksCut(true, i, 0, 1, 2)
 		time.Sleep(rand.N(8 * time.Second))
-		f.sever(false, i, 0, 1, 2)
-		mortal.Cut()
-		goOn()
-		bystander.Publish("undisturbed", "", 1)
-		bystander.Disconnect()
+		f.setLinksCut(false, i, 0, 1, 2)
+		client.Cut()
+		awaitRecovery()
+		otherClient.Publish("undisturbed", "", 1)
+		otherClient.Disconnect()
 	}}
-	aQuickKill = failure{"a kill with a start at once", func(f *fleet, i int, _ *Client, goOn func()) {
+	quickKillFailure = failure{"a kill with a start at once", func(f *loadedCluster, i int, _ *Client, awaitRecovery func()) {
 		f.nodes[i].kill()
 		f.nodes[i].start()
-		f.announce(i)
-		goOn()
+		f.updateTarget(i)
+		awaitRecovery()
 	}}
 	// Both still reach the third node. One of them must stay out, and not take turns with the other.
-	aBrokenLink = failure{"a broken link", func(f *fleet, i int, mortal *Client, goOn func()) {
+	brokenLinkFailure = failure{"a broken link", func(f *loadedCluster, i int, client *Client, awaitRecovery func()) {
 		other, third := (i+1)%3, f.nodes[(i+2)%3]
-		f.sever(true, i, other)
+		f.setLinksCut(true, i, other)
 		Eventually(f.t, "one of the two has left", func() bool {
 			members := third.clusterStatus().Members
 			return members[i].State == adminapi.MemberJoining || members[other].State == adminapi.MemberJoining
 		})
-		goOn()
-		f.sever(false, i, other)
-		mortal.Cut()
+		awaitRecovery()
+		f.setLinksCut(false, i, other)
+		client.Cut()
 	}}
 )
 
-func (f *fleet) pause(i int) (resume func()) {
+func (f *loadedCluster) pause(i int) (resume func()) {
 	process := f.nodes[i].cmd.Process
 	must(f.t, process.Signal(syscall.SIGSTOP))
 	resume = func() { _ = process.Signal(syscall.SIGCONT) }
 	f.t.Cleanup(resume)
-	f.reach[i].Load().giveUp()
+	f.targets[i].Load().disconnectClients()
 	return resume
 }
 
-// dropped checks that a client's node ends the connection, and acknowledges nothing first.
-func (f *fleet) dropped(c *Client) {
+// expectDropped checks that a client's node ends the connection, and acknowledges nothing first.
+func (f *loadedCluster) expectDropped(c *Client) {
 	f.t.Helper()
 	if p, err := c.TryNext(); err == nil && p.Text != "DISCONNECT 0x9C" || os.IsTimeout(err) {
 		f.t.Fatalf("the node that is out of touch sent %q, %v", p.Text, err)
 	}
 }
 
-// bereave runs a failure of one node, at which a client has a will and has retained a message.
-func (f *fleet) bereave(node int, kind failure) {
+// runFailure runs a failure of one node, at which a client has a will and has retained a message.
+func (f *loadedCluster) runFailure(node int, kind failure) {
 	f.t.Helper()
-	f.scatter()
+	f.reconnectAll()
 	f.awaitProgress("a move")
 	what := fmt.Sprint(kind.name, " of ", map[bool]string{true: "the leader, ", false: "the follower "}[node == f.leader()], nodeName(node))
-	witness := f.nodes[(node+1)%3].connect("witness", Persistent, CleanStart)
-	witness.Subscribe("will", 2)
-	witness.Disconnect()
-	mortal := f.nodes[node].connect("mortal", Will("will", what, 2, nil))
-	mortal.Retain("last", what, 1)
+	willSubscriber := f.nodes[(node+1)%3].connect("witness", Persistent, CleanStart)
+	willSubscriber.Subscribe("will", 2)
+	willSubscriber.Disconnect()
+	client := f.nodes[node].connect("mortal", Will("will", what, 2, nil))
+	client.Retain("last", what, 1)
 	began := time.Now()
 	f.t.Logf("%s: %s", began.Format("15:04:05.000"), what)
-	kind.befall(f, node, mortal, func() { f.movesOn(what, began) })
-	f.announce(node)
-	f.awaitAll()
+	kind.inject(f, node, client, func() { f.awaitRecovery(what, began) })
+	f.updateTarget(node)
+	f.awaitHealthy()
 
-	witness = f.nodes[node].hello("witness", Persistent)
-	witness.Expect("CONNACK 0x00 present")
-	witness.Receive(fmt.Sprintf("will %q qos=2 id=*", what))
-	witness.Subscribe("last", 0)
-	witness.Receive(fmt.Sprintf("last %q retain", what))
-	witness.ExpectNothing()
-	witness.Disconnect()
+	willSubscriber = f.nodes[node].hello("witness", Persistent)
+	willSubscriber.Expect("CONNACK 0x00 present")
+	willSubscriber.Receive(fmt.Sprintf("will %q qos=2 id=*", what))
+	willSubscriber.Subscribe("last", 0)
+	willSubscriber.Receive(fmt.Sprintf("last %q retain", what))
+	willSubscriber.ExpectNothing()
+	willSubscriber.Disconnect()
 }
 
 func TestAClusterOutlivesEachNode(t *testing.T) {
 	t.Parallel()
-	f := newTrio(t, "--cluster-journal-size", "1MiB").load()
-	f.bereave(f.leader(), aKill)
+	f := startCluster(t, "--cluster-journal-size", "1MiB").startLoad()
+	f.runFailure(f.leader(), killFailure)
 	if testing.Short() { // "make race" has time for one failover
 		f.finish()
 		return
 	}
-	f.bereave(f.leader(), aPartition)
-	f.bereave((f.leader()+1)%3, aPause)
-	f.bereave((f.leader()+1)%3, aBrokenLink)
+	f.runFailure(f.leader(), partitionFailure)
+	f.runFailure((f.leader()+1)%3, pauseFailure)
+	f.runFailure((f.leader()+1)%3, brokenLinkFailure)
 	emptied := (f.leader() + 2) % 3
-	f.bereave(emptied, aLostDisk)
+	f.runFailure(emptied, lostDiskFailure)
 	f.nodes[emptied].logged("the snapshot is installed")
 	for i := range f.nodes {
-		f.bereave(i, aRestart)
+		f.runFailure(i, restartFailure)
 	}
-	kinds := []failure{aKill, aRestart, aLostDisk, aPartition, aPause, aShortPause, aShortPartition, aQuickKill, aBrokenLink}
+	kinds := []failure{killFailure, restartFailure, lostDiskFailure, partitionFailure, pauseFailure, shortPauseFailure, shortPartitionFailure, quickKillFailure, brokenLinkFailure}
 	for range *failureCount {
-		f.bereave(rand.IntN(3), kinds[rand.IntN(len(kinds))])
+		f.runFailure(rand.IntN(3), kinds[rand.IntN(len(kinds))])
 	}
 	f.finish()
 	Eventually(t, "the journal is trimmed", func() bool { return f.nodes[0].clusterStatus().JournalBytes < 2<<20 })
 
 	// All go at once.
-	ledger := newLedgerTopic(f.nodes[0])
-	ledger.store(f.nodes[1].connect("p"))
+	backlog := newOfflineBacklog(f.nodes[0])
+	backlog.store(f.nodes[1].connect("p"))
 	for _, node := range f.nodes {
 		node.kill()
 	}
 	for _, node := range f.nodes {
 		node.start()
 	}
-	f.awaitAll()
-	ledger.server = f.nodes[2]
-	ledger.drain(0)
+	f.awaitHealthy()
+	backlog.server = f.nodes[2]
+	backlog.drain(0)
 }

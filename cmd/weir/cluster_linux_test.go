@@ -12,7 +12,7 @@ import (
 
 func TestAClusterRefusesANodeThatIsSetUpWrongly(t *testing.T) {
 	t.Parallel()
-	c := newTrio(t)
+	c := startCluster(t)
 	single := serve(t)
 	single.stop()
 	other := write(t, filepath.Join(t.TempDir(), "secret"), "another secret")
@@ -70,7 +70,7 @@ func TestAClusterRefusesANodeThatIsSetUpWrongly(t *testing.T) {
 func TestAClusterOverTLS(t *testing.T) {
 	t.Parallel()
 	ca := testcert.NewCA(t, "cluster")
-	c := newTrio(t, clusterCertificates(ca)...)
+	c := startCluster(t, clusterCertificates(ca)...)
 	sub := c.nodes[0].connect("sub")
 	sub.Subscribe("t", 1)
 	p := c.nodes[1].connect("p")
@@ -79,9 +79,9 @@ func TestAClusterOverTLS(t *testing.T) {
 	p.Publish("t", strings.Repeat("2", 3<<20), 0)
 	sub.Receive(`t "0"`, "t (3145728 bytes) qos=1 id=1", "t (3145728 bytes)")
 
-	stranger := serve(t, append(c.flags("stranger", freeAddress(t), c.secret), clusterCertificates(testcert.NewCA(t, "other"))...)...)
+	untrusted := serve(t, append(c.flags("stranger", freeAddress(t), c.secret), clusterCertificates(testcert.NewCA(t, "other"))...)...)
 	c.nodes[0].logged("TLS with another node has failed")
-	stranger.awaitReadiness("the node is waiting")
+	untrusted.awaitReadiness("the node is waiting")
 }
 
 func clusterCertificates(ca *testcert.CA) []string {

@@ -15,52 +15,52 @@ import (
 	. "github.com/weirmq/weir/internal/mqtttest"
 )
 
-// fleet is publishers and subscribers of numbered messages, which go to any node whenever they lose one.
-type fleet struct {
-	*trio
-	feeds     []*feed
-	followers []*follower
-	// reach has a node's address, and a context that ends when its clients give up on it.
-	reach [3]atomic.Pointer[reach]
+// loadedCluster is publishers and subscribers of numbered messages, which go to any node whenever they lose one.
+type loadedCluster struct {
+	*cluster
+	feeds       []*feed
+	subscribers []*subscriber
+	// targets has a node's address, and a context that ends when its clients give up on it.
+	targets [3]atomic.Pointer[nodeTarget]
 
 	confirmed  []atomic.Int64 // by feed
 	finishing  atomic.Bool
 	publishers sync.WaitGroup
-	listeners  sync.WaitGroup
+	receivers  sync.WaitGroup
 	stop       context.CancelFunc
 }
 
-type reach struct {
-	address string
-	ctx     context.Context //nolint:containedctx // see fleet
-	giveUp  context.CancelFunc
+type nodeTarget struct {
+	address           string
+	ctx               context.Context //nolint:containedctx // see fleet
+	disconnectClients context.CancelFunc
 }
 
-// sentAway matches what a node that is stopping, or out of touch, tells a client.
-var sentAway = regexp.MustCompile(`got (DISCONNECT 0x(8B|9C)|CONNACK 0x(88|03))`)
+// nodeUnavailable matches what a node that is stopping, or out of touch, tells a client.
+var nodeUnavailable = regexp.MustCompile(`got (DISCONNECT 0x(8B|9C)|CONNACK 0x(88|03))`)
 
-func (c *trio) load() *fleet {
-	f := &fleet{trio: c, feeds: newFeeds(1, 2)}
+func (c *cluster) startLoad() *loadedCluster {
+	f := &loadedCluster{cluster: c, feeds: newFeeds(1, 2)}
 	f.confirmed = make([]atomic.Int64, len(f.feeds))
-	group := newAccount("$share/g/t/+/+", f.feeds)
-	f.followers = []*follower{
-		newFollower(party{id: "direct", version: mqtt.V5}, newAccount("t/#", f.feeds)),
-		newFollower(party{id: "direct3", version: mqtt.V311}, newAccount("t/#", f.feeds)),
-		newFollower(party{id: "member", version: mqtt.V5}, group),
-		newFollower(party{id: "member3", version: mqtt.V311}, group),
+	group := newDeliveries("$share/g/t/+/+", f.feeds)
+	f.subscribers = []*subscriber{
+		newSubscriber(identity{id: "direct", version: mqtt.V5}, newDeliveries("t/#", f.feeds)),
+		newSubscriber(identity{id: "direct3", version: mqtt.V311}, newDeliveries("t/#", f.feeds)),
+		newSubscriber(identity{id: "member", version: mqtt.V5}, group),
+		newSubscriber(identity{id: "member3", version: mqtt.V311}, group),
 	}
 	ctx, stop := context.WithCancel(context.Background())
 	f.stop = stop
-	c.t.Cleanup(f.end)
+	c.t.Cleanup(f.stopClients)
 	for i := range c.nodes {
-		f.announce(i)
+		f.updateTarget(i)
 	}
-	for i, sub := range f.followers {
-		must(c.t, f.visit(ctx, &sub.party, i%3, sub.subscribe))
-		f.listeners.Go(func() {
-			f.roam(ctx, &sub.party, i%3, func(conn *Client) (err error) {
+	for i, sub := range f.subscribers {
+		must(c.t, f.withConnection(ctx, &sub.identity, i%3, sub.subscribe))
+		f.receivers.Go(func() {
+			f.keepReconnecting(ctx, &sub.identity, i%3, func(conn *Client) (err error) {
 				for err == nil {
-					if err = sub.take(conn); sub.account == group && overtaken.MatchString(fmt.Sprint(err)) {
+					if err = sub.receive(conn); sub.deliveries == group && outOfOrder.MatchString(fmt.Sprint(err)) {
 						err = nil
 					}
 				}
@@ -69,31 +69,33 @@ func (c *trio) load() *fleet {
 		})
 	}
 	for i, pub := range f.feeds {
-		f.publishers.Go(func() { f.roam(ctx, &pub.party, i%3, func(conn *Client) error { return f.publish(pub, conn) }) })
+		f.publishers.Go(func() {
+			f.keepReconnecting(ctx, &pub.identity, i%3, func(conn *Client) error { return f.publish(pub, conn) })
+		})
 	}
 	return f
 }
 
-// overtaken matches a lapse of order, which a group's messages may have when they pass between nodes.
-var overtaken = regexp.MustCompile(`^message \d+ of feed \d+ came after`)
+// outOfOrder matches a lapse of order, which a group's messages may have when they pass between nodes.
+var outOfOrder = regexp.MustCompile(`^message \d+ of feed \d+ came after`)
 
-// announce tells the clients where a node is now. Those that are there choose anew.
-func (f *fleet) announce(i int) {
-	r := &reach{address: f.nodes[i].addr}
-	r.ctx, r.giveUp = context.WithCancel(context.Background())
-	if old := f.reach[i].Swap(r); old != nil {
-		old.giveUp()
+// updateTarget tells the clients where a node is now. Those that are there choose anew.
+func (f *loadedCluster) updateTarget(i int) {
+	r := &nodeTarget{address: f.nodes[i].addr}
+	r.ctx, r.disconnectClients = context.WithCancel(context.Background())
+	if old := f.targets[i].Swap(r); old != nil {
+		old.disconnectClients()
 	}
 }
 
-// scatter has every client choose a node anew.
-func (f *fleet) scatter() {
+// reconnectAll has every client choose a node anew.
+func (f *loadedCluster) reconnectAll() {
 	for i := range f.nodes {
-		f.announce(i)
+		f.updateTarget(i)
 	}
 }
 
-func (f *fleet) publish(pub *feed, c *Client) error {
+func (f *loadedCluster) publish(pub *feed, c *Client) error {
 	pace := time.NewTicker(50 * time.Millisecond)
 	defer pace.Stop()
 	for pub.resend(c); ; <-pace.C {
@@ -109,28 +111,28 @@ func (f *fleet) publish(pub *feed, c *Client) error {
 	}
 }
 
-func (f *fleet) visit(ctx context.Context, p *party, node int, use func(*Client) error) error {
-	r := f.reach[node].Load()
+func (f *loadedCluster) withConnection(ctx context.Context, p *identity, node int, use func(*Client) error) error {
+	r := f.targets[node].Load()
 	conn, err := new(net.Dialer).DialContext(r.ctx, "tcp", r.address)
 	if err != nil {
-		return brokenError{err}
+		return connectionError{err}
 	}
 	c := Borrow(f.t, conn, p.version)
 	defer c.Cut()
 	defer context.AfterFunc(ctx, c.Cut)()
 	defer context.AfterFunc(r.ctx, c.Cut)()
-	if err := p.join(c); err != nil {
+	if err := p.connect(c); err != nil {
 		return err
 	}
 	return use(c)
 }
 
-func (f *fleet) roam(ctx context.Context, p *party, node int, use func(*Client) error) {
+func (f *loadedCluster) keepReconnecting(ctx context.Context, p *identity, node int, use func(*Client) error) {
 	for ; ctx.Err() == nil; node = rand.IntN(3) {
-		switch err := f.visit(ctx, p, node, use); {
+		switch err := f.withConnection(ctx, p, node, use); {
 		case err == nil:
 			return
-		case !errors.As(err, new(brokenError)) && !sentAway.MatchString(err.Error()):
+		case !errors.As(err, new(connectionError)) && !nodeUnavailable.MatchString(err.Error()):
 			f.t.Errorf("%s: %v", p.id, err)
 			return
 		}
@@ -138,20 +140,20 @@ func (f *fleet) roam(ctx context.Context, p *party, node int, use func(*Client) 
 	}
 }
 
-func (f *fleet) movesOn(what string, since time.Time) {
+func (f *loadedCluster) awaitRecovery(what string, since time.Time) {
 	f.t.Helper()
 	f.awaitProgress(what)
 	f.t.Logf("all clients went on %v after %s", time.Since(since).Round(100*time.Millisecond), what)
 }
 
 // awaitProgress waits until every publisher has had new messages acknowledged, and every subscription has got them.
-func (f *fleet) awaitProgress(what string) {
+func (f *loadedCluster) awaitProgress(what string) {
 	f.t.Helper()
 	for i, pub := range f.feeds {
 		goal := f.confirmed[i].Load() + 2
 		Eventually(f.t, pub.id+" goes on after "+what, func() bool { return f.confirmed[i].Load() >= goal || f.t.Failed() })
 	}
-	for _, sub := range f.followers {
+	for _, sub := range f.subscribers {
 		goal := int(f.feeds[0].next.Load())
 		Eventually(f.t, sub.id+" goes on after "+what, func() bool {
 			sub.mu.Lock()
@@ -165,16 +167,16 @@ func (f *fleet) awaitProgress(what string) {
 }
 
 // finish checks that every message has reached every subscription.
-func (f *fleet) finish() {
+func (f *loadedCluster) finish() {
 	f.t.Helper()
 	f.finishing.Store(true)
 	f.publishers.Wait()
-	must(f.t, catchUp(f.followers, f.t.Failed))
-	f.end()
+	must(f.t, catchUp(f.subscribers, f.t.Failed))
+	f.stopClients()
 }
 
-func (f *fleet) end() {
+func (f *loadedCluster) stopClients() {
 	f.stop()
 	f.publishers.Wait()
-	f.listeners.Wait()
+	f.receivers.Wait()
 }

@@ -11,7 +11,7 @@ import (
 
 func TestAClusterIsOneBroker(t *testing.T) {
 	t.Parallel()
-	c := newTrio(t, "--plugin", goPlugin(t, goTenant, "tenant-process")+",token=secret")
+	c := startCluster(t, "--plugin", goPlugin(t, goTenant, "tenant-process")+",token=secret")
 	ann := User("ann", "secret")
 	a, b, p := c.nodes[0].connect("a", ann), c.nodes[1].connect("b", ann, Persistent), c.nodes[2].connect("p", ann)
 

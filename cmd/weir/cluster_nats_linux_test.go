@@ -58,11 +58,11 @@ func TestAClusterOnExistingServers(t *testing.T) {
 		configs[i] = write(t, filepath.Join(t.TempDir(), "nats.conf"), text)
 		servers[i] = startNATS(t, configs[i])
 	}
-	c, all := &trio{t: t}, strings.Join(urls[:], ",")
+	c, all := &cluster{t: t}, strings.Join(urls[:], ",")
 	for i := range c.nodes {
 		c.nodes[i] = serve(t, "--node-name", nodeName(i), "--cluster-nats", all, "--cluster-journal-size", "1MiB")
 	}
-	c.awaitAll()
+	c.awaitHealthy()
 
 	for want, args := range map[string][]string{
 		"running under the name node1": {"--node-name", "node1", "--cluster-nats", all},
@@ -76,8 +76,8 @@ func TestAClusterOnExistingServers(t *testing.T) {
 		}
 	}
 
-	f := c.load()
-	f.bereave(1, aLostDisk)
+	f := c.startLoad()
+	f.runFailure(1, lostDiskFailure)
 	var leader int
 	Eventually(t, "a server leads", func() bool {
 		_, err := fmt.Sscanf(c.nodes[0].clusterStatus().Leader, "nats%d", &leader)
@@ -85,7 +85,7 @@ func TestAClusterOnExistingServers(t *testing.T) {
 	})
 	began := time.Now()
 	stopNATS(servers[leader])
-	f.movesOn("the stop of the leading server", began)
+	f.awaitRecovery("the stop of the leading server", began)
 	startNATS(t, configs[leader])
 	f.finish()
 	Eventually(t, "the journal is trimmed", func() bool { return c.nodes[0].clusterStatus().JournalBytes < 2<<20 })

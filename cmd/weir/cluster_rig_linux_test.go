@@ -20,9 +20,9 @@ import (
 	. "github.com/weirmq/weir/internal/mqtttest"
 )
 
-// trio is three nodes, each a process with a loopback address of its own. They reach each other only
+// cluster is three nodes, each a process with a loopback address of its own. They reach each other only
 // through proxies of the test's, which can cut one off.
-type trio struct {
+type cluster struct {
 	t      *testing.T
 	nodes  [3]*server
 	peers  []string // the proxies
@@ -32,7 +32,7 @@ type trio struct {
 	servers sync.Map // the node of each NATS server's id
 }
 
-func (c *trio) sever(cut bool, node int, from ...int) {
+func (c *cluster) setLinksCut(cut bool, node int, from ...int) {
 	for _, other := range from {
 		c.cut[node][other].Store(cut)
 		c.cut[other][node].Store(cut)
@@ -50,15 +50,15 @@ func freeAddress(t *testing.T) string {
 	return ln.Addr().String()
 }
 
-func newTrio(t *testing.T, args ...string) *trio {
+func startCluster(t *testing.T, args ...string) *cluster {
 	t.Helper()
-	return planTrio(t, args...).start()
+	return newCluster(t, args...).start()
 }
 
-// planTrio returns nodes that have yet to start.
-func planTrio(t *testing.T, args ...string) *trio {
+// newCluster returns nodes that have yet to start.
+func newCluster(t *testing.T, args ...string) *cluster {
 	t.Helper()
-	c := &trio{t: t, secret: write(t, filepath.Join(t.TempDir(), "secret"), "a secret for tests\n")}
+	c := &cluster{t: t, secret: write(t, filepath.Join(t.TempDir(), "secret"), "a secret for tests\n")}
 	var listen [3]string
 	for i := range c.nodes {
 		listen[i] = freeAddress(t)
@@ -74,21 +74,21 @@ func planTrio(t *testing.T, args ...string) *trio {
 	return c
 }
 
-func (c *trio) start() *trio {
+func (c *cluster) start() *cluster {
 	c.t.Helper()
 	for _, node := range c.nodes {
 		node.start()
 	}
-	c.awaitAll()
+	c.awaitHealthy()
 	return c
 }
 
-func (c *trio) flags(name, listen, secret string) []string {
+func (c *cluster) flags(name, listen, secret string) []string {
 	return []string{"--node-name", name, "--cluster-listen", listen, "--cluster-peers", strings.Join(c.peers, ","), "--cluster-secret-file", secret}
 }
 
-// awaitAll waits until each node is ready, and sees all serving, a leader and three copies of the journal.
-func (c *trio) awaitAll() {
+// awaitHealthy waits until each node is ready, and sees all serving, a leader and three copies of the journal.
+func (c *cluster) awaitHealthy() {
 	c.t.Helper()
 	for _, node := range c.nodes {
 		whole := func() bool {
@@ -119,22 +119,22 @@ func (s *server) clusterStatus() adminapi.Cluster {
 	return *status.Cluster
 }
 
-func (c *trio) leader() int {
+func (c *cluster) leader() int {
 	c.t.Helper()
-	c.awaitAll()
+	c.awaitHealthy()
 	leader := c.nodes[0].clusterStatus().Leader
 	return max(slices.Index([]string{nodeName(0), nodeName(1), nodeName(2)}, leader), 0)
 }
 
 // proxy returns an address that leads to a node.
-func (c *trio) proxy(node int, to string) string {
+func (c *cluster) proxy(node int, to string) string {
 	ln, err := net.Listen("tcp", "127.0.0.1:0")
 	must(c.t, err)
 	var running sync.WaitGroup
 	ctx, cancel := context.WithCancel(context.Background())
 	running.Go(func() {
 		for in, err := ln.Accept(); err == nil; in, err = ln.Accept() {
-			running.Go(func() { c.carry(ctx, in, node, to) })
+			running.Go(func() { c.forward(ctx, in, node, to) })
 		}
 	})
 	c.t.Cleanup(func() {
@@ -146,9 +146,9 @@ func (c *trio) proxy(node int, to string) string {
 }
 
 // A NATS server greets each caller with its id and name, and gives the id as its name when it calls another.
-var greeting, callerID = regexp.MustCompile(`^INFO {"server_id":"(\w+)","server_name":"(\w+)"`), regexp.MustCompile(`^CONNECT {.*"name":"(\w+)"`)
+var natsInfo, natsConnect = regexp.MustCompile(`^INFO {"server_id":"(\w+)","server_name":"(\w+)"`), regexp.MustCompile(`^CONNECT {.*"name":"(\w+)"`)
 
-func (c *trio) carry(ctx context.Context, in net.Conn, node int, to string) {
+func (c *cluster) forward(ctx context.Context, in net.Conn, node int, to string) {
 	defer in.Close()
 	out, err := net.Dial("tcp", to)
 	if err != nil {
@@ -158,9 +158,9 @@ func (c *trio) carry(ctx context.Context, in net.Conn, node int, to string) {
 	defer context.AfterFunc(ctx, end)()
 	var caller atomic.Value
 	hold := func(p []byte, fromCaller bool) {
-		if id := callerID.FindSubmatch(p); fromCaller && id != nil {
+		if id := natsConnect.FindSubmatch(p); fromCaller && id != nil {
 			caller.CompareAndSwap(nil, string(id[1]))
-		} else if id := greeting.FindSubmatch(p); !fromCaller && id != nil && string(id[2]) == nodeName(node) {
+		} else if id := natsInfo.FindSubmatch(p); !fromCaller && id != nil && string(id[2]) == nodeName(node) {
 			c.servers.Store(string(id[1]), node)
 		}
 		from := node // until it is known

@@ -19,19 +19,19 @@ import (
 // sources tells where each setting that is not at its default came from, by flag name.
 type sources map[string]string
 
-// blame puts the source of a setting before an error about it.
-func (s sources) blame(flag string, err error) error {
+// annotate puts the source of a setting before an error about it.
+func (s sources) annotate(flag string, err error) error {
 	if source := s[flag]; source != "" {
 		return fmt.Errorf("%s: %w", source, err)
 	}
 	return err
 }
 
-// notEmpty refuses an empty value for any of the flags, which would switch a guard off without a word.
-func (s sources) notEmpty(values map[string]string) error {
+// rejectEmpty refuses an empty value for any of the flags, which would switch a guard off without a word.
+func (s sources) rejectEmpty(values map[string]string) error {
 	for flag, value := range values {
 		if value == "" && s[flag] != "" {
-			return s.blame(flag, errors.New("it is empty; give a value, or leave the setting out"))
+			return s.annotate(flag, errors.New("it is empty; give a value, or leave the setting out"))
 		}
 	}
 	return nil
@@ -107,7 +107,7 @@ func changedKeys[T any](a, b T) (keys []string) {
 func (e *configEntry) apply(flags []*kong.Flag, from sources) error {
 	i := slices.IndexFunc(flags, func(f *kong.Flag) bool { return keyOf(f) == e.key })
 	if i < 0 {
-		return fmt.Errorf("%s: unknown key %q; %s", e.place, e.key, suggest(e.key, keysOf(flags)))
+		return fmt.Errorf("%s: unknown key %q; %s", e.place, e.key, suggestKey(e.key, keysOf(flags)))
 	}
 	flag, source := flags[i], e.place+": "+e.key
 	value := reflect.New(flag.Target.Type())
@@ -153,8 +153,8 @@ func assign(target, value any) error {
 	return nil
 }
 
-// suggest names the key that shares the most letter pairs with a wrong one, if any comes close.
-func suggest(wrong string, keys []string) string {
+// suggestKey names the key that shares the most letter pairs with a wrong one, if any comes close.
+func suggestKey(wrong string, keys []string) string {
 	wrong = strings.ReplaceAll(strings.ToLower(wrong), "-", "_")
 	best, bestScore := "docs/configuration.md lists the keys", 0.5
 	for _, key := range keys {
@@ -174,17 +174,17 @@ func suggest(wrong string, keys []string) string {
 func (s *settings) check(flags []*kong.Flag, from sources) error {
 	switch {
 	case len(s.Listen) == 0:
-		return from.blame("listen", errors.New("name at least one address"))
+		return from.annotate("listen", errors.New("name at least one address"))
 	case s.Data == "":
-		return from.blame("data", errors.New("name a folder"))
+		return from.annotate("data", errors.New("name a folder"))
 	case s.Admin == "":
-		return from.blame("admin", errors.New("write HOST:PORT or off"))
+		return from.annotate("admin", errors.New("write HOST:PORT or off"))
 	case s.EventLoops > 1024:
-		return from.blame("event-loops", errors.New("must be at most 1024"))
+		return from.annotate("event-loops", errors.New("must be at most 1024"))
 	case s.SysInterval != 0 && time.Duration(s.SysInterval) < time.Second:
-		return from.blame("sys-interval", errors.New("must be at least 1s, or 0 for no $SYS topics"))
+		return from.annotate("sys-interval", errors.New("must be at least 1s, or 0 for no $SYS topics"))
 	case s.TLSMaxHandshakes == 0:
-		return from.blame("tls-max-handshakes", errors.New("must be at least 1"))
+		return from.annotate("tls-max-handshakes", errors.New("must be at least 1"))
 	}
 	limits := s.Limits.limits()
 	err := limits.Check()
@@ -192,7 +192,7 @@ func (s *settings) check(flags []*kong.Flag, from sources) error {
 		field := reflect.ValueOf(&s.Limits).Elem().FieldByName(bad.Field)
 		for _, flag := range flags {
 			if flag.Target.Addr().Equal(field.Addr()) {
-				return from.blame(flag.Name, errors.New(bad.Problem))
+				return from.annotate(flag.Name, errors.New(bad.Problem))
 			}
 		}
 	}

@@ -13,8 +13,8 @@ import (
 	"github.com/weirmq/weir/core"
 )
 
-// configured returns the settings that a config file and flags give.
-func configured(t *testing.T, file string, flags ...string) (settings, error) {
+// parseConfig returns the settings that a config file and flags give.
+func parseConfig(t *testing.T, file string, flags ...string) (settings, error) {
 	t.Helper()
 	path := filepath.Join(t.TempDir(), "weir.toml")
 	must(t, os.WriteFile(path, []byte(file), 0o600))
@@ -27,7 +27,7 @@ func configured(t *testing.T, file string, flags ...string) (settings, error) {
 
 func TestDefaultsAreThoseOfCore(t *testing.T) {
 	t.Parallel()
-	if s, err := configured(t, ""); err != nil || s.Limits.limits() != core.DefaultLimits() {
+	if s, err := parseConfig(t, ""); err != nil || s.Limits.limits() != core.DefaultLimits() {
 		t.Errorf("%+v, %v", s, err)
 	}
 }
@@ -35,7 +35,7 @@ func TestDefaultsAreThoseOfCore(t *testing.T) {
 func TestFlagsOverrideVariablesOverrideTheFile(t *testing.T) {
 	t.Setenv("WEIR_DATA", "variable")
 	t.Setenv("WEIR_ADMIN", "variable")
-	s, err := configured(t, `
+	s, err := parseConfig(t, `
 		data = "file"
 		admin = "file"
 		listen = ["a", "b"]
@@ -64,7 +64,7 @@ func TestFilesAsEditorsSaveThem(t *testing.T) {
 		texts = append(texts, text)
 	}
 	for _, text := range texts {
-		if s, err := configured(t, text); err != nil || s.Data != "données" || s.Listen[0] != "a" {
+		if s, err := parseConfig(t, text); err != nil || s.Data != "données" || s.Listen[0] != "a" {
 			t.Errorf("%q: %+v, %v", text, s, err)
 		}
 	}
@@ -92,7 +92,7 @@ func TestErrorsNameTheLineAndTheKey(t *testing.T) {
 		`data = "C:\weir"`:         `"data = \"C:\\weir\""`,
 		"data = \"donn\xe9es\"":    `the text is not UTF-8`,
 	} {
-		_, err := configured(t, "# Weir\nadmin = \"off\"\n"+line+"\n")
+		_, err := parseConfig(t, "# Weir\nadmin = \"off\"\n"+line+"\n")
 		if err == nil || !strings.Contains(err.Error(), "weir.toml line 3: ") || !strings.Contains(err.Error(), want) {
 			t.Errorf("%s: want line 3 and %s, got: %v", line, want, err)
 		}
@@ -104,7 +104,7 @@ func TestSyntaxErrorsDoNotRepeatSecrets(t *testing.T) {
 	for _, file := range []string{
 		`plugin = ["a.wasm,token=hunter2]`, "plugin = [\n\"a.wasm,token=hunter2\\,3\"\n]", `jwt_jwks = https://u:hunter2@id.example/keys`,
 	} {
-		if _, err := configured(t, file); err == nil || !strings.Contains(err.Error(), "weir.toml line ") || strings.Contains(err.Error(), "hunter2") {
+		if _, err := parseConfig(t, file); err == nil || !strings.Contains(err.Error(), "weir.toml line ") || strings.Contains(err.Error(), "hunter2") {
 			t.Errorf("%s: got %v", file, err)
 		}
 	}

@@ -35,30 +35,30 @@ func (c *configCheckCommand) Run(ctx context.Context, parsed *kong.Context) erro
 	if err != nil {
 		return suggestSudo(err)
 	}
-	defer s.policy.chain.Close()
+	defer s.plugins.chain.Close()
 	if err := s.checkFolders(); err != nil {
 		return err
 	}
-	warnOf(s.logger, s.warnings)
+	logWarnings(s.logger, s.warnings)
 	what := "the settings from flags and variables are good; no config file was named"
 	if c.Serve.Config != "" {
 		what = termtext.Safe(c.Serve.Config) + " is good"
 	}
-	_, err = fmt.Printf("%s (listeners: %d, plugins: %d)\n", what, len(s.ports), len(s.policy.links))
+	_, err = fmt.Printf("%s (listeners: %d, plugins: %d)\n", what, len(s.listeners), len(s.plugins.links))
 	return err
 }
 
 // checkFolders only warns of a socket's folder, which a service manager may make at the start.
 func (s *service) checkFolders() error {
-	for _, p := range s.ports {
+	for _, p := range s.listeners {
 		if _, err := os.Stat(filepath.Dir(p.url.Address)); p.url.Scheme == "unix" && errors.Is(err, fs.ErrNotExist) {
 			s.warnings = append(s.warnings, "the folder of "+p.address+" does not exist now")
 		}
 	}
-	info, err := os.Stat(s.started.Data)
+	info, err := os.Stat(s.initial.Data)
 	switch {
 	case errors.Is(err, syscall.ENOTDIR), err == nil && !info.IsDir():
-		return s.from.blame("data", fmt.Errorf("%s is not a folder", s.started.Data))
+		return s.from.annotate("data", fmt.Errorf("%s is not a folder", s.initial.Data))
 	case err == nil && os.Geteuid() == 0:
 		if owner, ok := info.Sys().(*syscall.Stat_t); ok && owner.Uid != 0 {
 			s.warnings = append(s.warnings, "root can read files that the owner of the data folder may not; check as that user too, with sudo -u")

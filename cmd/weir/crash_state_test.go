@@ -18,16 +18,16 @@ import (
 // acknowledged and the one change that is in doubt. Their audits follow the restart.
 
 const (
-	keptTopics = 8
+	checkedTopics = 8
 	// retainedSeries tells the retained payloads from those of the feeds.
 	retainedSeries = -1
 )
 
-func passerby(id string) *party { return &party{id: id, version: anyVersion(), clean: true} }
+func cleanIdentity(id string) *identity { return &identity{id: id, version: anyVersion(), clean: true} }
 
 // publishAll publishes an empty message to each topic.
-func (s *siege) publishAll(topics ...string) error {
-	return s.session(passerby("auditor"), func(c *mqtttest.Client) (err error) {
+func (s *crashTest) publishAll(topics ...string) error {
+	return s.withConnection(cleanIdentity("auditor"), func(c *mqtttest.Client) (err error) {
 		for i := 0; i < len(topics) && err == nil; i++ {
 			err = exchange(c, c.Message(topics[i], "", 1), "PUBACK *")
 		}
@@ -59,8 +59,8 @@ func collect(c *mqtttest.Client, take func(*mqtt.Publish) (content bool)) error 
 	return nil
 }
 
-// leave disconnects, and waits for the close that confirms all that the client has sent.
-func leave(c *mqtttest.Client) error {
+// disconnect disconnects, and waits for the close that confirms all that the client has sent.
+func disconnect(c *mqtttest.Client) error {
 	_ = c.TrySend(&mqtt.Disconnect{})
 	p, err := nextPacket(c)
 	switch {
@@ -72,17 +72,17 @@ func leave(c *mqtttest.Client) error {
 	return err
 }
 
-// retainer sets and clears retained messages.
-type retainer struct {
+// retainedChecker sets and clears retained messages.
+type retainedChecker struct {
 	// acknowledged and sent are each topic's payload, which is empty for none.
-	acknowledged, sent [keptTopics][]byte
+	acknowledged, sent [checkedTopics][]byte
 	changes            int
 }
 
-func (k *retainer) run(r *round) error {
-	return r.session(passerby("retainer"), func(c *mqtttest.Client) error {
+func (k *retainedChecker) run(r *round) error {
+	return r.withConnection(cleanIdentity("retainer"), func(c *mqtttest.Client) error {
 		for {
-			i, qos := rand.IntN(keptTopics), 1+rand.N[mqtt.QoS](2)
+			i, qos := rand.IntN(checkedTopics), 1+rand.N[mqtt.QoS](2)
 			if k.changes++; rand.IntN(5) == 0 {
 				k.sent[i] = nil
 			} else {
@@ -103,10 +103,10 @@ func (k *retainer) run(r *round) error {
 	})
 }
 
-func (k *retainer) audit(s *siege) error {
+func (k *retainedChecker) verify(s *crashTest) error {
 	found := map[string][]byte{}
-	err := s.session(passerby("reader"), func(c *mqtttest.Client) error {
-		if err := errors.Join(exchange(c, subscription("r/#", 1), "SUBACK 0x01"), s.publishAll("r/end")); err != nil {
+	err := s.withConnection(cleanIdentity("reader"), func(c *mqtttest.Client) error {
+		if err := errors.Join(exchange(c, subscribePacket("r/#", 1), "SUBACK 0x01"), s.publishAll("r/end")); err != nil {
 			return err
 		}
 		return collect(c, func(p *mqtt.Publish) bool {
@@ -114,7 +114,7 @@ func (k *retainer) audit(s *siege) error {
 			return !p.Retain
 		})
 	})
-	for i := 0; i < keptTopics && err == nil; i++ {
+	for i := 0; i < checkedTopics && err == nil; i++ {
 		got := found[fmt.Sprint("r/", i)]
 		if !bytes.Equal(got, k.acknowledged[i]) && !bytes.Equal(got, k.sent[i]) {
 			err = fmt.Errorf("%w: r/%d was set to %.12q, and has %.12q", errLost, i, k.acknowledged[i], got)
@@ -124,25 +124,25 @@ func (k *retainer) audit(s *siege) error {
 	return err
 }
 
-// switcher subscribes and unsubscribes in a persistent session.
-type switcher struct {
-	party
+// subscriptionChecker subscribes and unsubscribes in a persistent session.
+type subscriptionChecker struct {
+	identity
 	// acknowledged and sent are whether it is subscribed to each topic.
-	acknowledged, sent [keptTopics]bool
+	acknowledged, sent [checkedTopics]bool
 	changes            int
 }
 
-func (w *switcher) enrol(s *siege) error {
-	w.party = party{id: "switcher", version: mqtt.V311}
-	return s.session(&w.party, func(c *mqtttest.Client) error { return exchange(c, subscription("s/end", 1), "SUBACK 0x01") })
+func (w *subscriptionChecker) setUp(s *crashTest) error {
+	w.identity = identity{id: "switcher", version: mqtt.V311}
+	return s.withConnection(&w.identity, func(c *mqtttest.Client) error { return exchange(c, subscribePacket("s/end", 1), "SUBACK 0x01") })
 }
 
-func (w *switcher) run(r *round) error {
-	return r.session(&w.party, func(c *mqtttest.Client) error {
+func (w *subscriptionChecker) run(r *round) error {
+	return r.withConnection(&w.identity, func(c *mqtttest.Client) error {
 		for ; ; w.changes++ {
-			i := rand.IntN(keptTopics)
+			i := rand.IntN(checkedTopics)
 			filter := fmt.Sprint("s/", i)
-			packet, kind, answer := mqtttest.Appender(subscription(filter, 1)), mqtt.SUBACK, "SUBACK 0x01"
+			packet, kind, answer := mqtttest.Appender(subscribePacket(filter, 1)), mqtt.SUBACK, "SUBACK 0x01"
 			if w.sent[i] = !w.sent[i]; !w.sent[i] {
 				packet, kind, answer = &mqtt.Unsubscribe{ID: 1, Filters: []string{filter}}, mqtt.UNSUBACK, "UNSUBACK"
 			}
@@ -155,23 +155,23 @@ func (w *switcher) run(r *round) error {
 	})
 }
 
-// audit publishes to every topic while the session is offline, and sees what was kept for it.
-func (w *switcher) audit(s *siege) error {
+// verify publishes to every topic while the session is offline, and sees what was kept for it.
+func (w *subscriptionChecker) verify(s *crashTest) error {
 	var topics []string
-	for i := range keptTopics {
+	for i := range checkedTopics {
 		topics = append(topics, fmt.Sprint("s/", i))
 	}
 	if err := s.publishAll(append(topics, "s/end")...); err != nil {
 		return err
 	}
 	heard := map[string]int{}
-	err := s.session(&w.party, func(c *mqtttest.Client) error {
+	err := s.withConnection(&w.identity, func(c *mqtttest.Client) error {
 		if err := collect(c, func(p *mqtt.Publish) bool { heard[string(p.Topic)]++; return heard["s/end"] > 0 }); err != nil {
 			return err
 		}
-		return leave(c)
+		return disconnect(c)
 	})
-	for i := 0; i < keptTopics && err == nil; i++ {
+	for i := 0; i < checkedTopics && err == nil; i++ {
 		subscribed := heard[topics[i]] > 0
 		if subscribed != w.acknowledged[i] && subscribed != w.sent[i] {
 			err = fmt.Errorf("%w: the change of %s to subscribed=%t", errLost, topics[i], w.acknowledged[i])
@@ -181,38 +181,38 @@ func (w *switcher) audit(s *siege) error {
 	return err
 }
 
-// testator connects under ever new ids with wills, for which an offline heir is subscribed at QoS 2.
-type testator struct {
-	heir party
+// willChecker connects under ever new ids with wills, for which an offline heir is subscribed at QoS 2.
+type willChecker struct {
+	subscriber identity
 	// open has the wills that may still come, and whether each must.
 	open            map[string]bool
 	made, published int
 }
 
-// lingerers is how many clients with wills are connected at a kill.
-const lingerers = 3
+// willsAtKill is how many clients with wills are connected at a kill.
+const willsAtKill = 3
 
-func (w *testator) enrol(s *siege) error {
-	w.heir, w.open = party{id: "heir", version: mqtt.V5}, map[string]bool{}
-	return s.session(&w.heir, func(c *mqtttest.Client) error { return exchange(c, subscription("w/#", 2), "SUBACK 0x02") })
+func (w *willChecker) setUp(s *crashTest) error {
+	w.subscriber, w.open = identity{id: "heir", version: mqtt.V5}, map[string]bool{}
+	return s.withConnection(&w.subscriber, func(c *mqtttest.Client) error { return exchange(c, subscribePacket("w/#", 2), "SUBACK 0x02") })
 }
 
-func (w *testator) run(r *round) error {
-	for range lingerers {
-		c, _, err := w.arrive(r)
+func (w *willChecker) run(r *round) error {
+	for range willsAtKill {
+		c, _, err := w.connectWithWill(r)
 		if err != nil {
 			return err
 		}
 		defer c.Cut()
 	}
 	for {
-		c, id, err := w.arrive(r)
+		c, id, err := w.connectWithWill(r)
 		if err != nil {
 			return err
 		}
 		if rand.IntN(2) == 0 {
 			w.open[id] = false
-			if err = leave(c); err == nil && !r.ending.Load() { // or it may be the kill that closed it
+			if err = disconnect(c); err == nil && !r.ending.Load() { // or it may be the kill that closed it
 				delete(w.open, id)
 			}
 		}
@@ -222,13 +222,13 @@ func (w *testator) run(r *round) error {
 	}
 }
 
-func (w *testator) arrive(r *round) (c *mqtttest.Client, id string, err error) {
+func (w *willChecker) connectWithWill(r *round) (c *mqtttest.Client, id string, err error) {
 	w.made++
-	who := party{id: "will" + strconv.Itoa(w.made), version: anyVersion(), clean: rand.IntN(2) == 0}
+	who := identity{id: "will" + strconv.Itoa(w.made), version: anyVersion(), clean: rand.IntN(2) == 0}
 	if c, err = r.dial(who.version); err != nil {
 		return nil, "", err
 	}
-	err = who.join(c, mqtttest.Will("w/will", who.id, 2, nil))
+	err = who.connect(c, mqtttest.Will("w/will", who.id, 2, nil))
 	if w.open[who.id] = err == nil; err != nil {
 		c.Cut()
 		return nil, "", err
@@ -237,7 +237,7 @@ func (w *testator) arrive(r *round) (c *mqtttest.Client, id string, err error) {
 	return c, who.id, nil
 }
 
-func (w *testator) owed() (ids []string) {
+func (w *willChecker) due() (ids []string) {
 	for id, due := range w.open {
 		if due {
 			ids = append(ids, id)
@@ -246,13 +246,13 @@ func (w *testator) owed() (ids []string) {
 	return ids
 }
 
-func (w *testator) audit(s *siege) error {
+func (w *willChecker) verify(s *crashTest) error {
 	if err := s.publishAll("w/end"); err != nil {
 		return err
 	}
 	var wrong []string
 	ended := false
-	return s.session(&w.heir, func(c *mqtttest.Client) error {
+	return s.withConnection(&w.subscriber, func(c *mqtttest.Client) error {
 		err := collect(c, func(p *mqtt.Publish) bool {
 			if _, open := w.open[string(p.Payload)]; string(p.Topic) == "w/end" {
 				ended = true
@@ -260,12 +260,12 @@ func (w *testator) audit(s *siege) error {
 				wrong = append(wrong, string(p.Payload))
 			}
 			delete(w.open, string(p.Payload))
-			return ended && len(w.owed()) == 0
+			return ended && len(w.due()) == 0
 		})
 		if err == nil {
-			err = leave(c)
+			err = disconnect(c)
 		} else if ended && errors.Is(err, os.ErrDeadlineExceeded) {
-			err = fmt.Errorf("%w: %s", errLost, strings.Join(w.owed(), " "))
+			err = fmt.Errorf("%w: %s", errLost, strings.Join(w.due(), " "))
 		}
 		if wrong != nil {
 			err = errors.Join(err, fmt.Errorf("these came twice, or after a DISCONNECT: %s", strings.Join(wrong, " ")))

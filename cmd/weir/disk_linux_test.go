@@ -23,17 +23,17 @@ import (
 func smallDisk(t *testing.T, size string) string {
 	t.Helper()
 	dir := t.TempDir()
-	holder := exec.Command("sh", "-c", `mount -t tmpfs -o size="$1" none "$2" && echo mounted && read -r _`, "sh", size, dir)
-	holder.SysProcAttr = &syscall.SysProcAttr{
+	mounter := exec.Command("sh", "-c", `mount -t tmpfs -o size="$1" none "$2" && echo mounted && read -r _`, "sh", size, dir)
+	mounter.SysProcAttr = &syscall.SysProcAttr{
 		Cloneflags:  syscall.CLONE_NEWUSER | syscall.CLONE_NEWNS,
 		UidMappings: []syscall.SysProcIDMap{{HostID: os.Getuid(), Size: 1}}, GidMappings: []syscall.SysProcIDMap{{HostID: os.Getgid(), Size: 1}},
 	}
-	input, err := holder.StdinPipe()
+	input, err := mounter.StdinPipe()
 	must(t, err)
-	output, err := holder.StdoutPipe()
+	output, err := mounter.StdoutPipe()
 	must(t, err)
-	if err = holder.Start(); err == nil {
-		t.Cleanup(func() { _, _ = input.Close(), holder.Wait() })
+	if err = mounter.Start(); err == nil {
+		t.Cleanup(func() { _, _ = input.Close(), mounter.Wait() })
 		_, err = bufio.NewReader(output).ReadString('\n')
 	}
 	if err != nil {
@@ -43,7 +43,7 @@ func smallDisk(t *testing.T, size string) string {
 		}
 		report("this machine lets no user mount a file system in a namespace: %v", err)
 	}
-	return fmt.Sprintf("/proc/%d/root%s", holder.Process.Pid, dir)
+	return fmt.Sprintf("/proc/%d/root%s", mounter.Process.Pid, dir)
 }
 
 // serveOn is serve with the data folder on a given disk.
@@ -82,29 +82,29 @@ func (s *server) readinessSays(text string) bool {
 	return err == nil && answer == text+"\n" || err != nil && strings.Contains(err.Error(), "503 Service Unavailable: "+text)
 }
 
-// ledgerTopic has numbered messages that do not compress, for a session that is away.
-type ledgerTopic struct {
+// offlineBacklog has numbered messages that do not compress, for a session that is away.
+type offlineBacklog struct {
 	*server
 	stored int
 }
 
-func newLedgerTopic(s *server) *ledgerTopic {
-	keeper := s.connect("keeper", Persistent)
-	keeper.Subscribe("ledger", 1)
-	keeper.Disconnect()
-	return &ledgerTopic{server: s}
+func newOfflineBacklog(s *server) *offlineBacklog {
+	subscriber := s.connect("keeper", Persistent)
+	subscriber.Subscribe("ledger", 1)
+	subscriber.Disconnect()
+	return &offlineBacklog{server: s}
 }
 
-func ledgerPayload(n int) string {
+func backlogPayload(n int) string {
 	payload := make([]byte, 256<<10)
 	_, _ = rand.NewChaCha8([32]byte{byte(n), byte(n >> 8)}).Read(payload)
 	return strconv.Itoa(n) + " " + string(payload)
 }
 
-func (l *ledgerTopic) send(c *Client) { c.Send(c.Message("ledger", ledgerPayload(l.stored), 1)) }
+func (l *offlineBacklog) send(c *Client) { c.Send(c.Message("ledger", backlogPayload(l.stored), 1)) }
 
 // accepted reads the answer to send.
-func (l *ledgerTopic) accepted(c *Client) bool {
+func (l *offlineBacklog) accepted(c *Client) bool {
 	l.t.Helper()
 	switch answer := c.Next().Text; {
 	case Matches("PUBACK *", answer):
@@ -116,13 +116,13 @@ func (l *ledgerTopic) accepted(c *Client) bool {
 	return false
 }
 
-func (l *ledgerTopic) store(c *Client) bool {
+func (l *offlineBacklog) store(c *Client) bool {
 	l.t.Helper()
 	l.send(c)
 	return l.accepted(c)
 }
 
-func (l *ledgerTopic) storeUntilRefused(c *Client) {
+func (l *offlineBacklog) storeUntilRefused(c *Client) {
 	for l.store(c) {
 		if l.stored > 2000 {
 			l.t.Error("more was stored than the disk holds")
@@ -132,23 +132,23 @@ func (l *ledgerTopic) storeUntilRefused(c *Client) {
 }
 
 // drain checks that the session has what was acknowledged from a number on, and nothing else.
-func (l *ledgerTopic) drain(from int) {
+func (l *offlineBacklog) drain(from int) {
 	l.t.Helper()
-	keeper := l.hello("keeper", Persistent)
-	keeper.Expect("CONNACK 0x00 present")
+	subscriber := l.hello("keeper", Persistent)
+	subscriber.Expect("CONNACK 0x00 present")
 	for n := from; n < l.stored; n++ {
-		p := keeper.Next()
-		if string(p.Publish.Payload) != ledgerPayload(n) {
+		p := subscriber.Next()
+		if string(p.Publish.Payload) != backlogPayload(n) {
 			l.t.Fatalf("want message %d, got %.10q", n, p.Publish.Payload)
 		}
-		keeper.Ack(mqtt.PUBACK, p.ID)
+		subscriber.Ack(mqtt.PUBACK, p.ID)
 	}
-	keeper.ExpectNothing()
-	keeper.Disconnect()
+	subscriber.ExpectNothing()
+	subscriber.Disconnect()
 }
 
-// refusesOnlyDurableWork is for a broker whose disk is full.
-func (l *ledgerTopic) refusesOnlyDurableWork() {
+// expectOnlyDurableWorkRefused is for a broker whose disk is full.
+func (l *offlineBacklog) expectOnlyDurableWorkRefused() {
 	l.t.Helper()
 	l.awaitReadiness("the disk is nearly full")
 	live, v5, v3 := l.connect("live"), l.connect("v5"), l.connect("v3", Version(mqtt.V311))
@@ -169,49 +169,49 @@ func (l *ledgerTopic) refusesOnlyDurableWork() {
 func TestADiskThatTheBrokerFills(t *testing.T) {
 	t.Parallel()
 	s := serveOn(t, smallDisk(t, "200m"), "128MiB")
-	ledger, p := newLedgerTopic(s), s.connect("p")
-	ledger.storeUntilRefused(p)
-	ledger.refusesOnlyDurableWork()
-	ledger.drain(0) // which makes room
+	backlog, p := newOfflineBacklog(s), s.connect("p")
+	backlog.storeUntilRefused(p)
+	backlog.expectOnlyDurableWorkRefused()
+	backlog.drain(0) // which makes room
 	s.awaitReadiness("ok")
-	Eventually(t, "messages are stored again", func() bool { return ledger.store(p) })
+	Eventually(t, "messages are stored again", func() bool { return backlog.store(p) })
 	s.kill()
 	s.start()
-	ledger.drain(ledger.stored - 1)
+	backlog.drain(backlog.stored - 1)
 }
 
 func TestADiskThatSomethingElseFills(t *testing.T) {
 	t.Parallel()
 	disk := smallDisk(t, "300m")
 	s, filler := serveOn(t, disk, "128MiB"), filepath.Join(disk, "filler")
-	ledger, p := newLedgerTopic(s), s.connect("p")
+	backlog, p := newOfflineBacklog(s), s.connect("p")
 	for range 100 {
-		ledger.store(p)
+		backlog.store(p)
 	}
 	fill(t, filler)
-	ledger.refusesOnlyDurableWork()
+	backlog.expectOnlyDurableWorkRefused()
 	s.connect("mortal", Will("will", "", 0, nil)).Disconnect()
-	ledger.drain(0)
+	backlog.drain(0)
 
 	must(t, os.Remove(filler))
 	s.awaitReadiness("ok")
-	Eventually(t, "messages are stored again", func() bool { return ledger.store(p) })
+	Eventually(t, "messages are stored again", func() bool { return backlog.store(p) })
 	s.kill()
 	s.start()
-	ledger.drain(ledger.stored - 1)
+	backlog.drain(backlog.stored - 1)
 }
 
 func TestADiskWithoutAByteToSpare(t *testing.T) {
 	t.Parallel()
 	disk := smallDisk(t, "200m")
 	s, filler := serveOn(t, disk, "0"), filepath.Join(disk, "filler")
-	ledger, p := newLedgerTopic(s), s.connect("p")
+	backlog, p := newOfflineBacklog(s), s.connect("p")
 	fill(t, filler)
 	// Messages fit in the log that is already allocated, until one has to wait or is refused.
 	answered := make(chan struct{})
 	go func() {
 		defer close(answered)
-		ledger.storeUntilRefused(p)
+		backlog.storeUntilRefused(p)
 	}()
 	s.awaitReadiness("the disk is nearly full")
 	live, other := s.connect("live"), s.connect("other")
@@ -225,8 +225,8 @@ func TestADiskWithoutAByteToSpare(t *testing.T) {
 	must(t, os.Remove(filler))
 	<-answered
 	s.awaitReadiness("ok")
-	Eventually(t, "messages are stored again", func() bool { return ledger.store(p) })
+	Eventually(t, "messages are stored again", func() bool { return backlog.store(p) })
 	s.kill()
 	s.start()
-	ledger.drain(0)
+	backlog.drain(0)
 }

@@ -14,8 +14,8 @@ import (
 	. "github.com/weirmq/weir/internal/mqtttest"
 )
 
-// tamper has strace change the broker's fsyncs, until the function that it returns is called.
-func (s *server) tamper(how string) (stop func()) {
+// injectFsyncFault has strace change the broker's fsyncs, until the function that it returns is called.
+func (s *server) injectFsyncFault(how string) (stop func()) {
 	s.t.Helper()
 	const calls = "fsync,fdatasync"
 	tracer := exec.Command("strace", "-f", "-o", "/dev/null", "-p", strconv.Itoa(s.cmd.Process.Pid), "-e", "trace="+calls, "-e", "inject="+calls+":"+how)
@@ -35,17 +35,17 @@ func TestADiskWhoseFsyncFails(t *testing.T) {
 	for _, errno := range []string{"EIO", "ENOSPC"} {
 		t.Run(errno, func(t *testing.T) {
 			s := serve(t)
-			ledger, p := newLedgerTopic(s), s.connect("p")
-			ledger.store(p)
-			s.tamper("error=" + errno + ":when=1") // as on Linux, the next one would succeed
-			ledger.send(p)
+			backlog, p := newOfflineBacklog(s), s.connect("p")
+			backlog.store(p)
+			s.injectFsyncFault("error=" + errno + ":when=1") // as on Linux, the next one would succeed
+			backlog.send(p)
 			p.ExpectEnd()
 			s.end(syscall.Signal(0), "exit status 1")
 			s.logged("fsync of", ".log")
 
 			s.start()
-			keeper := s.hello("keeper", Persistent)
-			if keeper.Expect("CONNACK 0x00 present"); string(keeper.Next().Publish.Payload) != ledgerPayload(0) {
+			subscriber := s.hello("keeper", Persistent)
+			if subscriber.Expect("CONNACK 0x00 present"); string(subscriber.Next().Publish.Payload) != backlogPayload(0) {
 				t.Error("the message that was acknowledged is gone")
 			}
 		})
@@ -55,9 +55,9 @@ func TestADiskWhoseFsyncFails(t *testing.T) {
 func TestADiskWhoseFsyncHangs(t *testing.T) {
 	t.Parallel()
 	s := serve(t)
-	ledger, p := newLedgerTopic(s), s.connect("p")
-	release := s.tamper("delay_enter=600s")
-	ledger.send(p)
+	backlog, p := newOfflineBacklog(s), s.connect("p")
+	release := s.injectFsyncFault("delay_enter=600s")
+	backlog.send(p)
 	s.connect("retainer").Send(&mqtt.Publish{Topic: []byte("retained"), Payload: []byte("r"), Retain: true})
 	s.awaitReadiness("the disk is not answering")
 	live, other := s.connect("live"), s.connect("other")
@@ -66,35 +66,35 @@ func TestADiskWhoseFsyncHangs(t *testing.T) {
 		other.Publish("free", "passes", qos)
 		live.Receive([]string{`free "passes"`, `free "passes" qos=1 id=*`, `free "passes" qos=2 id=*`}[qos])
 	}
-	if release(); !ledger.accepted(p) {
+	if release(); !backlog.accepted(p) {
 		t.Error("the message was refused")
 	}
 	s.awaitReadiness("ok")
-	ledger.drain(0)
+	backlog.drain(0)
 }
 
 func TestAClusterOutlivesADiskThatHangsOrFails(t *testing.T) {
 	t.Parallel()
-	c := newTrio(t)
-	sick := c.leader()
-	node, healthy := c.nodes[sick], c.nodes[(sick+1)%3]
-	ledger := newLedgerTopic(healthy)
-	release := node.tamper("delay_enter=600s")
+	c := startCluster(t)
+	faulty := c.leader()
+	node, healthy := c.nodes[faulty], c.nodes[(faulty+1)%3]
+	backlog := newOfflineBacklog(healthy)
+	release := node.injectFsyncFault("delay_enter=600s")
 	node.awaitReadiness("the disk is not answering")
 	Eventually(t, "another node leads", func() bool {
 		s := healthy.clusterStatus()
-		return s.Leader != "" && s.Leader != nodeName(sick)
+		return s.Leader != "" && s.Leader != nodeName(faulty)
 	})
 	release()
-	c.awaitStoring(ledger)
+	c.awaitStoring(backlog)
 	if healthy.lines("the disk is not answering") > 0 {
 		t.Error("a node has blamed its own disk for the wait")
 	}
 
-	node.tamper("error=EIO")
+	node.injectFsyncFault("error=EIO")
 	node.end(syscall.Signal(0), "exit status 1")
 	node.logged("input/output error")
 	node.start()
-	c.awaitStoring(ledger)
-	ledger.drain(0)
+	c.awaitStoring(backlog)
+	backlog.drain(0)
 }

@@ -10,12 +10,12 @@ import (
 
 // startDriver starts the I/O driver that the settings name, or netpoll if the kernel refuses that.
 func (s *service) startDriver() (d netio.Driver, err error) {
-	loops := int(s.started.EventLoops)
+	loops := int(s.initial.EventLoops)
 	if loops == 0 {
 		loops = runtime.GOMAXPROCS(0)
 	}
-	if s.io = s.started.IO; s.io == "uring" {
-		if d, s.ioRefusal = uring.New(loops); s.ioRefusal == nil {
+	if s.io = s.initial.IO; s.io == "uring" {
+		if d, s.ioFallback = uring.New(loops); s.ioFallback == nil {
 			return d, nil
 		}
 	}

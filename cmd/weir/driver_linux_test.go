@@ -43,8 +43,8 @@ func execConfined(call uint32, command []string) error {
 	return unix.Exec(command[0], command, os.Environ())
 }
 
-// forbidding returns a command that executes its arguments with a system call forbidden.
-func forbidding(t *testing.T, call int) []string {
+// seccompWrapper returns a command that executes its arguments with a system call forbidden.
+func seccompWrapper(t *testing.T, call int) []string {
 	t.Helper()
 	self, err := os.Executable()
 	must(t, err)
@@ -59,7 +59,7 @@ func TestWhereUringIsForbiddenNetpollServes(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			s := newServer(t, "--io", "uring")
-			s.wrapper = forbidding(t, call)
+			s.wrapper = seccompWrapper(t, call)
 			s.start()
 			if s.io != "netpoll" || !strings.Contains(s.ioRefusal, "seccomp") || !strings.Contains(s.ioRefusal, name) {
 				t.Errorf("the broker runs on %s, because of %q", s.io, s.ioRefusal)

@@ -19,7 +19,7 @@ const (
 	feedIDs = feedWindow + 10
 )
 
-var noise = sync.OnceValue(func() []byte {
+var randomBytes = sync.OnceValue(func() []byte {
 	b := make([]byte, 4<<20)
 	_, _ = rand.NewChaCha8([32]byte{}).Read(b)
 	return b
@@ -34,33 +34,33 @@ func numberedPayload(series, n int) []byte {
 	case percent < 15:
 		limit = 8 << 10
 	}
-	from := r.IntN(len(noise()) - limit)
-	return append(fmt.Appendf(nil, "%d ", n), noise()[from:from+r.IntN(limit)]...)
+	from := r.IntN(len(randomBytes()) - limit)
+	return append(fmt.Appendf(nil, "%d ", n), randomBytes()[from:from+r.IntN(limit)]...)
 }
 
 func anyVersion() mqtt.Version { return mqtt.V31 + rand.N[mqtt.Version](3) }
 
-// party is a client that comes back under one id. One goroutine uses it at a time.
-type party struct {
-	id      string
-	version mqtt.Version
-	clean   bool
-	options []mqtttest.Option
-	known   bool // the broker has acknowledged its session
+// identity is a client that comes back under one id. One goroutine uses it at a time.
+type identity struct {
+	id         string
+	version    mqtt.Version
+	clean      bool
+	options    []mqtttest.Option
+	hasSession bool // the broker has acknowledged its session
 }
 
 // errLost marks a failure that shows acknowledged data to be gone. .ci/without-fsync looks for its text.
 var errLost = errors.New("acknowledged and lost")
 
-// brokenError is the end of a connection, which a kill explains.
-type brokenError struct{ error }
+// connectionError is the end of a connection, which a kill explains.
+type connectionError struct{ error }
 
-func (e brokenError) Unwrap() error { return e.error }
+func (e connectionError) Unwrap() error { return e.error }
 
 func nextPacket(c *mqtttest.Client) (mqtttest.Packet, error) {
 	p, err := c.TryNext()
 	if malformed := (*mqtt.Error)(nil); err != nil && !errors.As(err, &malformed) {
-		return p, brokenError{err}
+		return p, connectionError{err}
 	}
 	return p, err
 }
@@ -75,8 +75,8 @@ func exchange(c *mqtttest.Client, packet mqtttest.Appender, answer string) error
 	return err
 }
 
-// join sends the party's CONNECT, and checks that its session is still there.
-func (p *party) join(c *mqtttest.Client, more ...mqtttest.Option) error {
+// connect sends the party's CONNECT, and checks that its session is still there.
+func (p *identity) connect(c *mqtttest.Client, more ...mqtttest.Option) error {
 	options := slices.Concat([]mqtttest.Option{mqtttest.Version(p.version)}, p.options, more)
 	if !p.clean {
 		options = append(options, mqtttest.Persistent)
@@ -88,16 +88,16 @@ func (p *party) join(c *mqtttest.Client, more ...mqtttest.Option) error {
 	case answer.Text == "CONNACK 0x00 present":
 	case answer.Text != "CONNACK 0x00":
 		return fmt.Errorf("its CONNECT got %s", answer.Text)
-	case p.known && p.version != mqtt.V31: // which has no Session Present
+	case p.hasSession && p.version != mqtt.V31: // which has no Session Present
 		return fmt.Errorf("%w: its session", errLost)
 	}
-	p.known = !p.clean
+	p.hasSession = !p.clean
 	return nil
 }
 
 // feed publishes numbered messages to a topic of its own, and carries its side of the session across connections.
 type feed struct {
-	party
+	identity
 	index   int
 	qos     mqtt.QoS
 	next    atomic.Int64
@@ -115,8 +115,8 @@ func (u unconfirmed) id() uint16 { return uint16(u.number%feedIDs + 1) }
 func newFeeds(levels ...mqtt.QoS) (feeds []*feed) {
 	for _, qos := range levels {
 		for _, v := range []mqtt.Version{mqtt.V31, mqtt.V311, mqtt.V5} {
-			who := party{id: "feed" + strconv.Itoa(len(feeds)), version: v, clean: v == mqtt.V311 && qos < 2}
-			feeds = append(feeds, &feed{party: who, index: len(feeds), qos: qos})
+			who := identity{id: "feed" + strconv.Itoa(len(feeds)), version: v, clean: v == mqtt.V311 && qos < 2}
+			feeds = append(feeds, &feed{identity: who, index: len(feeds), qos: qos})
 		}
 	}
 	return feeds

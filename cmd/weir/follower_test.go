@@ -18,8 +18,8 @@ func (m feedMessage) String() string { return fmt.Sprintf("message %d of feed %d
 // maxAhead bounds what the members of a group may receive while an earlier message is missing.
 const maxAhead = 100_000
 
-// account is what a subscription has received of the feeds. The members of a shared group have one between them.
-type account struct {
+// deliveries is what a subscription has received of the feeds. The members of a shared group have one between them.
+type deliveries struct {
 	filter string
 	feeds  []*feed // those that the filter matches
 
@@ -29,12 +29,12 @@ type account struct {
 	repeats int                  // at QoS 1
 }
 
-func newAccount(filter string, feeds []*feed) *account {
-	return &account{filter: filter, feeds: feeds, next: map[int]int{}, ahead: map[feedMessage]bool{}}
+func newDeliveries(filter string, feeds []*feed) *deliveries {
+	return &deliveries{filter: filter, feeds: feeds, next: map[int]int{}, ahead: map[feedMessage]bool{}}
 }
 
-// enter checks that no message is passed over, and that only those at QoS 1 come twice.
-func (a *account) enter(m feedMessage, qos mqtt.QoS) error {
+// record checks that no message is passed over, and that only those at QoS 1 come twice.
+func (a *deliveries) record(m feedMessage, qos mqtt.QoS) error {
 	a.mu.Lock()
 	defer a.mu.Unlock()
 	_, _, shared := mqtt.SplitShared(a.filter)
@@ -56,8 +56,8 @@ func (a *account) enter(m feedMessage, qos mqtt.QoS) error {
 	return nil
 }
 
-// awaited returns a message that was sent and has not come.
-func (a *account) awaited() (m feedMessage, some bool) {
+// firstMissing returns a message that was sent and has not come.
+func (a *deliveries) firstMissing() (m feedMessage, some bool) {
 	a.mu.Lock()
 	defer a.mu.Unlock()
 	for _, f := range a.feeds {
@@ -68,40 +68,40 @@ func (a *account) awaited() (m feedMessage, some bool) {
 	return m, false
 }
 
-// follower subscribes to feeds, and carries its side of the session across connections.
-type follower struct {
-	party
-	*account
-	held   map[uint16]feedMessage // at QoS 2, until the PUBREL
-	latest map[int]int            // by feed: the last number at QoS 2
+// subscriber subscribes to feeds, and carries its side of the session across connections.
+type subscriber struct {
+	identity
+	*deliveries
+	unreleased map[uint16]feedMessage // at QoS 2, until the PUBREL
+	latest     map[int]int            // by feed: the last number at QoS 2
 }
 
-func newFollower(who party, a *account) *follower {
-	return &follower{party: who, account: a, held: map[uint16]feedMessage{}, latest: map[int]int{}}
+func newSubscriber(who identity, a *deliveries) *subscriber {
+	return &subscriber{identity: who, deliveries: a, unreleased: map[uint16]feedMessage{}, latest: map[int]int{}}
 }
 
-func subscription(filter string, qos mqtt.QoS) *mqtt.Subscribe {
+func subscribePacket(filter string, qos mqtt.QoS) *mqtt.Subscribe {
 	return &mqtt.Subscribe{ID: 1, Subscriptions: []mqtt.Subscription{{Filter: filter, QoS: qos}}}
 }
 
-func (f *follower) subscribe(c *mqtttest.Client) error {
-	return exchange(c, subscription(f.filter, 2), "SUBACK 0x02")
+func (f *subscriber) subscribe(c *mqtttest.Client) error {
+	return exchange(c, subscribePacket(f.filter, 2), "SUBACK 0x02")
 }
 
-// take reads a packet, checks it and answers it.
-func (f *follower) take(c *mqtttest.Client) error {
+// receive reads a packet, checks it and answers it.
+func (f *subscriber) receive(c *mqtttest.Client) error {
 	p, err := nextPacket(c)
 	switch {
 	case err != nil:
 		return err
 	case p.Type == mqtt.PUBREL:
-		delete(f.held, p.ID)
+		delete(f.unreleased, p.ID)
 		_ = c.TrySend(&mqtt.Ack{Type: mqtt.PUBCOMP, ID: p.ID})
 		return nil
 	case p.Type != mqtt.PUBLISH:
 		return errors.New("got " + p.Text)
 	}
-	m, err := identify(&p)
+	m, err := parseFeedMessage(&p)
 	if err != nil {
 		return err
 	}
@@ -114,28 +114,28 @@ func (f *follower) take(c *mqtttest.Client) error {
 		_ = c.TrySend(&mqtt.Ack{Type: mqtt.PUBACK, ID: p.ID})
 	case 2:
 		_ = c.TrySend(&mqtt.Ack{Type: mqtt.PUBREC, ID: p.ID})
-		return f.takeOnce(m, &p.Publish)
+		return f.receiveQoS2(m, &p.Publish)
 	}
-	return f.enter(m, p.Publish.QoS)
+	return f.record(m, p.Publish.QoS)
 }
 
-func (f *follower) takeOnce(m feedMessage, p *mqtt.Publish) error {
-	if held, again := f.held[p.ID]; again {
+func (f *subscriber) receiveQoS2(m feedMessage, p *mqtt.Publish) error {
+	if held, again := f.unreleased[p.ID]; again {
 		if held != m || !p.Dup {
 			return fmt.Errorf("%v came with DUP %t under id %d, which %v holds", m, p.Dup, p.ID, held)
 		}
 		return nil
 	}
 	latest := f.latest[m.feed]
-	f.held[p.ID], f.latest[m.feed] = m, m.number
-	if err := f.enter(m, 2); err != nil || m.number >= latest {
+	f.unreleased[p.ID], f.latest[m.feed] = m, m.number
+	if err := f.record(m, 2); err != nil || m.number >= latest {
 		return err
 	}
 	return fmt.Errorf("%v came after %d", m, latest)
 }
 
-// identify checks that a message is as its feed sent it.
-func identify(p *mqtttest.Packet) (m feedMessage, err error) {
+// parseFeedMessage checks that a message is as its feed sent it.
+func parseFeedMessage(p *mqtttest.Packet) (m feedMessage, err error) {
 	var qos mqtt.QoS
 	payload := p.Publish.Payload
 	_, err = fmt.Sscanf(fmt.Sprintf("%s %s", p.Publish.Topic, payload[:min(len(payload), 20)]), "t/%d/%d %d", &qos, &m.feed, &m.number)
@@ -147,10 +147,10 @@ func identify(p *mqtttest.Packet) (m feedMessage, err error) {
 
 // catchUp waits until the feeds, which have stopped, are in every account. It gives up once nothing
 // has come for a long time, or when failed says so.
-func catchUp(followers []*follower, failed func() bool) error {
-	for _, f := range followers {
-		for m, some := f.awaited(); some && !failed(); m, some = f.awaited() {
-			if !mqtttest.Within(func() bool { now, some := f.awaited(); return !some || now != m || failed() }) {
+func catchUp(subscribers []*subscriber, failed func() bool) error {
+	for _, f := range subscribers {
+		for m, some := f.firstMissing(); some && !failed(); m, some = f.firstMissing() {
+			if !mqtttest.Within(func() bool { now, some := f.firstMissing(); return !some || now != m || failed() }) {
 				return fmt.Errorf("%s waits in vain for %v", f.id, m)
 			}
 		}

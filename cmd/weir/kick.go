@@ -12,14 +12,14 @@ type kickCommand struct {
 	ID            string      `arg:"" help:"The client id."`
 	DeleteSession bool        `help:"Also delete its session, with its subscriptions and queued messages. The client may be offline."`
 	Output        outputFlag  `embed:""`
-	Remote        remoteFlags `embed:"" group:"Finding the broker"`
+	Broker        remoteFlags `embed:"" group:"Finding the broker"`
 }
 
 func (c *kickCommand) Run(ctx context.Context) error {
 	if c.ID == "" {
 		return errors.New("the client id is empty; weir clients lists them")
 	}
-	r, err := c.Remote.connect()
+	r, err := c.Broker.connect()
 	if err != nil {
 		return err
 	}
@@ -33,5 +33,5 @@ func (c *kickCommand) Run(ctx context.Context) error {
 	return c.Output.print(os.Stdout, struct {
 		ID             string `json:"id"`
 		SessionDeleted bool   `json:"session_deleted"`
-	}{c.ID, c.DeleteSession}, text+word(c.ID)+"\n")
+	}{c.ID, c.DeleteSession}, text+nameText(c.ID)+"\n")
 }

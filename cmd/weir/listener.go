@@ -43,7 +43,7 @@ type listenerOptions struct {
 // listeners returns the listeners, checked as far as that needs no file.
 func (s *settings) listeners(from sources) ([]listener, error) {
 	guards := map[string]string{"tls-client-ca": s.Listener.TLS.ClientCA, "tls-crl": s.Listener.TLS.CRL}
-	if err := cmp.Or(from.notEmpty(guards), s.Listener.check(from)); err != nil {
+	if err := cmp.Or(from.rejectEmpty(guards), s.Listener.check(from)); err != nil {
 		return nil, err
 	}
 	list := make([]listener, len(s.Listen))
@@ -51,7 +51,7 @@ func (s *settings) listeners(from sources) ([]listener, error) {
 		l := &list[i]
 		l.options.listenerSettings = s.Listener
 		if err := l.parse(strings.TrimSpace(text), from); err != nil {
-			return nil, from.blame("listen", fmt.Errorf("listen on %s: %w", l.address, err))
+			return nil, from.annotate("listen", fmt.Errorf("listen on %s: %w", l.address, err))
 		}
 	}
 	return list, nil
@@ -95,7 +95,7 @@ func (l *listener) set(key, escaped string, hasValue, again bool) error {
 	value, err := url.PathUnescape(escaped)
 	switch _, known := fields[key]; {
 	case !known:
-		return fmt.Errorf("a listener has no such option; %s", suggest(key, slices.Sorted(maps.Keys(fields))))
+		return fmt.Errorf("a listener has no such option; %s", suggestKey(key, slices.Sorted(maps.Keys(fields))))
 	case err != nil:
 		return err
 	case again && fields[key].Kind() != reflect.Slice:
@@ -132,13 +132,13 @@ func (l *listener) set(key, escaped string, hasValue, again bool) error {
 
 func (s *listenerSettings) check(from sources) error {
 	if _, err := parseOrigins(s.WSOrigin); err != nil {
-		return from.blame("ws-origin", err)
+		return from.annotate("ws-origin", err)
 	}
 	if _, err := parseProxies(s.ProxyFrom); err != nil {
-		return from.blame("proxy-from", err)
+		return from.annotate("proxy-from", err)
 	}
 	if s.ByteRate > 1<<40 {
-		return from.blame("byte-rate", errors.New("must be at most 1TiB"))
+		return from.annotate("byte-rate", errors.New("must be at most 1TiB"))
 	}
 	return nil
 }
@@ -156,7 +156,7 @@ func (l *listener) config(certs *certificates) core.ListenConfig {
 		c.Proxy = list.trust
 	}
 	if certs != nil {
-		c.TLS, c.Identity, c.IdentityAsUsername = certs.config(), o.TLS.Identity.of, o.TLS.IdentityAsUsername
+		c.TLS, c.Identity, c.IdentityAsUsername = certs.config(), o.TLS.Identity.extract, o.TLS.IdentityAsUsername
 	}
 	return c
 }

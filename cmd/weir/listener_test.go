@@ -18,7 +18,7 @@ import (
 
 func TestAURLOverridesTheSettings(t *testing.T) {
 	t.Parallel()
-	s, err := configured(t, `
+	s, err := parseConfig(t, `
 		tls_cert = "a.pem"
 		tls_client_ca = "ca.pem"
 		tls_crl = "crl.pem"
@@ -34,11 +34,11 @@ func TestAURLOverridesTheSettings(t *testing.T) {
 	list, err := s.listeners(sources{})
 	must(t, err)
 	a, b := list[0].options, list[1].options
-	got := []any{list[0].address, a.TLS.Cert, a.TLS.certifies(), a.TLS.CRL, a.ProxyFrom, a.ByteRate, a.MessageRate, a.MaxConnections}
+	got := []any{list[0].address, a.TLS.Cert, a.TLS.requiresClientCert(), a.TLS.CRL, a.ProxyFrom, a.ByteRate, a.MessageRate, a.MaxConnections}
 	if want := []any{"wss://:1/mqtt", "b&c+d.pem", false, "", []string{"unix", "::1"}, size(1024), count(5), count(3)}; !reflect.DeepEqual(got, want) {
 		t.Errorf("got %v, want %v", got, want)
 	}
-	if b.TLS.Cert != "a.pem" || !b.TLS.certifies() || !b.TLS.IdentityAsUsername || b.ProxyFrom != nil || b.MaxConnections != 0 || list[2].url.Address != "/what?" {
+	if b.TLS.Cert != "a.pem" || !b.TLS.requiresClientCert() || !b.TLS.IdentityAsUsername || b.ProxyFrom != nil || b.MaxConnections != 0 || list[2].url.Address != "/what?" {
 		t.Errorf("%+v", list[1:])
 	}
 }
@@ -61,10 +61,10 @@ func TestWrongListenersStopTheStartAndTheCheck(t *testing.T) {
 		"certificate file nowhere.pem: no such file":            {"--listen", secure, "--tls-cert", "nowhere.pem"},
 		"certificate file unused.pem: no such file":             {"--tls-cert", "unused.pem"},
 		"does not go with the first certificate":                {"--listen", secure, "--tls-cert", cert.File(), "--tls-key", ca.KeyFile()},
-		"--tls-crl: a CRL needs --tls-client-ca":                certified(ca, "--listen", secure, "--tls-crl", "x"),
-		"--tls-client-ca: it is empty":                          certified(ca, "--listen", secure, "--tls-client-ca", ""),
-		"tls_identity_as_username: user names from":             certified(ca, "--listen", secure+"?tls_identity_as_username"),
-		"listen on tls://0.0.0.0:0: other machines could":       certified(ca, "--listen", "tls://0.0.0.0:0", "--tls-client-ca", ca.File(), "--tls-client-auth", "optional"),
+		"--tls-crl: a CRL needs --tls-client-ca":                withServerCert(ca, "--listen", secure, "--tls-crl", "x"),
+		"--tls-client-ca: it is empty":                          withServerCert(ca, "--listen", secure, "--tls-client-ca", ""),
+		"tls_identity_as_username: user names from":             withServerCert(ca, "--listen", secure+"?tls_identity_as_username"),
+		"listen on tls://0.0.0.0:0: other machines could":       withServerCert(ca, "--listen", "tls://0.0.0.0:0", "--tls-client-ca", ca.File(), "--tls-client-auth", "optional"),
 		"tls_client_ca: it needs a tls:// or wss:// address":    {"--listen", "ws://127.0.0.1:0?tls_client_ca=x"},
 		`no such option; did you mean "max_connections"?`:       {"--listen", "127.0.0.1:0?max_conections=1"},
 		`message_rate: "fast" is not a whole number`:            {"--listen", "127.0.0.1:0?message_rate=fast"},
@@ -90,7 +90,7 @@ func TestConfigCheckTouchesNothing(t *testing.T) {
 	t.Parallel()
 	running, ca, data := serve(t), testcert.NewCA(t, "root"), filepath.Join(t.TempDir(), "data")
 	file := write(t, filepath.Join(t.TempDir(), "weir.toml"), "\ufefflisten = ['"+running.addr+"', 'tls://:8883']\r\ndata = '"+data+"'\r\n")
-	output, status := execute(t, binary, append([]string{"config", "check", file}, certified(ca, "--tls-client-ca", ca.File())...)...)
+	output, status := execute(t, binary, append([]string{"config", "check", file}, withServerCert(ca, "--tls-client-ca", ca.File())...)...)
 	if _, err := os.Stat(data); err == nil || status != 0 || !strings.Contains(output, "weir.toml is good (listeners: 2") {
 		t.Errorf("%v, status %d: %s", err, status, output)
 	}

@@ -54,13 +54,13 @@ func run(args []string) (status int) {
 			_ = os.Unsetenv(name) // which cannot fail on Unix
 		}
 	}
-	parsed, err := newParser(new(commands)).Parse(respell(args))
+	parsed, err := newParser(new(commands)).Parse(rewriteArgs(args))
 	if err != nil {
 		command := "weir"
 		if parseErr, ok := errors.AsType[*kong.ParseError](err); ok && parseErr.Context.Selected() != nil {
 			command = parseErr.Context.Selected().FullPath()
 		}
-		complain(fmt.Errorf("%w (see %s --help)", err, command))
+		printError(fmt.Errorf("%w (see %s --help)", err, command))
 		return 2
 	}
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
@@ -68,14 +68,14 @@ func run(args []string) (status int) {
 	context.AfterFunc(ctx, stop) // a second signal ends the process at once
 	parsed.BindTo(ctx, (*context.Context)(nil))
 	if err := parsed.Run(); err != nil {
-		complain(err)
+		printError(err)
 		return 1
 	}
 	return 0
 }
 
-// complain prints an error as one line.
-func complain(err error) {
+// printError prints an error as one line.
+func printError(err error) {
 	fmt.Fprintln(os.Stderr, "weir:", termtext.Sentence(oneLine(err)))
 }
 

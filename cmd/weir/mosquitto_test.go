@@ -44,7 +44,7 @@ func TestMosquittoClientsOverTLS(t *testing.T) {
 	t.Parallel()
 	eachDriver(t, func(t *testing.T) {
 		ca := testcert.NewCA(t, "root")
-		s, device := serve(t, certified(ca, "--listen", "tls://127.0.0.1:0", "--listen", "tls://127.0.0.1:0?tls_client_ca="+ca.File())...), ca.Client("pump")
+		s, device := serve(t, withServerCert(ca, "--listen", "tls://127.0.0.1:0", "--listen", "tls://127.0.0.1:0?tls_client_ca="+ca.File())...), ca.Client("pump")
 		s.connect("p").Retain("t", "hello", 1)
 		for _, version := range []string{"tlsv1.2", "tlsv1.3"} {
 			sub := func(listener int, args ...string) string {

@@ -18,10 +18,10 @@ import (
 	"github.com/weirmq/weir/internal/mqtttest"
 )
 
-// hostile would clear the screen, forge a line and turn the text round; tamed is how it must show.
+// unsafeText would clear the screen, forge a line and turn the text round; tamed is how it must show.
 const (
-	hostile = "../a b&\x1b[2J\r\nfake\u009b\x7f\u202e\\"
-	tamed   = `"../a b&\x1b[2J\r\nfake\u009b\x7f\u202e\\"`
+	unsafeText  = "../a b&\x1b[2J\r\nfake\u009b\x7f\u202e\\"
+	escapedText = `"../a b&\x1b[2J\r\nfake\u009b\x7f\u202e\\"`
 )
 
 // outcome is a command that has ended.
@@ -87,8 +87,8 @@ func decoded[T any](o outcome) (value T) {
 func TestStatusAndClientsShowSessions(t *testing.T) {
 	t.Parallel()
 	s := serve(t)
-	odd := s.connect(hostile, mqtttest.Persistent, mqtttest.User(hostile, "secret"), mqtttest.Will(hostile, "", 0, nil))
-	odd.Subscribe(hostile, 1)
+	odd := s.connect(unsafeText, mqtttest.Persistent, mqtttest.User(unsafeText, "secret"), mqtttest.Will(unsafeText, "", 0, nil))
+	odd.Subscribe(unsafeText, 1)
 	away := s.connect("away", mqtttest.Expiry(7200))
 	away.Subscribe("t", 1)
 	away.Disconnect()
@@ -100,13 +100,13 @@ func TestStatusAndClientsShowSessions(t *testing.T) {
 	if status := decoded[adminapi.Status](s.operate("status", "--json")); !status.Ready || status.Counts.Subscriptions != 2 {
 		t.Errorf("%+v", status)
 	}
-	list := s.operate("clients").expect(0, "\n"+tamed+" "+tamed+" connected persistent 5 ", "\naway - offline persistent - - ", "s 1 1 0 0\nplain", "\nplain - connected clean")
+	list := s.operate("clients").expect(0, "\n"+escapedText+" "+escapedText+" connected persistent 5 ", "\naway - offline persistent - - ", "s 1 1 0 0\nplain", "\nplain - connected clean")
 	if lines := strings.Count(list.stdout, "\n"); lines != 4 {
 		t.Errorf("%d lines", lines)
 	}
 	for flags, want := range map[string][]string{
-		"": {hostile, "away", "plain"}, "--state offline": {"away"}, "--search lai": {"plain"}, "--search nobody": nil,
-		"--limit 2": {hostile, "away", "next away"}, "--after away": {"plain"},
+		"": {unsafeText, "away", "plain"}, "--state offline": {"away"}, "--search lai": {"plain"}, "--search nobody": nil,
+		"--limit 2": {unsafeText, "away", "next away"}, "--after away": {"plain"},
 	} {
 		if got := idsOf(decoded[adminapi.ClientPage](s.operate("clients", strings.Fields(flags+" --json")...))); !slices.Equal(got, want) {
 			t.Errorf("%s: got %q, want %q", flags, got, want)
@@ -114,11 +114,11 @@ func TestStatusAndClientsShowSessions(t *testing.T) {
 	}
 	s.operate("clients", "--limit", "1").expect(0, "there are more")
 	s.operate("clients", "away").expect(0, "state offline\n", "(in ", "queued 1;", "dropped 0 since", "not sent offline 1\n", "last disconnect 20", "\nt 1\n")
-	s.operate("clients", hostile).expect(0, "id "+tamed+"\n", "\n"+tamed+" 1\n", "never expires")
-	if d := decoded[adminapi.ClientDetail](s.operate("clients", "--json", hostile)); d.Subscriptions[0].Filter != hostile || d.WillTopic != hostile {
+	s.operate("clients", unsafeText).expect(0, "id "+escapedText+"\n", "\n"+escapedText+" 1\n", "never expires")
+	if d := decoded[adminapi.ClientDetail](s.operate("clients", "--json", unsafeText)); d.Subscriptions[0].Filter != unsafeText || d.WillTopic != unsafeText {
 		t.Errorf("%+v", d)
 	}
-	s.operate("clients", hostile+"2").expect(1, "has no session")
+	s.operate("clients", unsafeText+"2").expect(1, "has no session")
 	s.operate("clients", "away", "--state", "offline").expect(2, "are for the list")
 	s.operate("clients", "--state", "asleep").expect(2, "connected, offline")
 }
@@ -140,7 +140,7 @@ func TestClientsJoinsPages(t *testing.T) {
 	for _, id := range want {
 		s.connect(id)
 	}
-	r, err := (&remoteFlags{Admin: s.admin, Home: homeFlags{Data: s.data}}).connect()
+	r, err := (&remoteFlags{Admin: s.admin, Files: fileFlags{Data: s.data}}).connect()
 	must(t, err)
 	var text, table bytes.Buffer
 	var page adminapi.ClientPage
@@ -156,23 +156,23 @@ func TestKick(t *testing.T) {
 	t.Parallel()
 	eachDriver(t, func(t *testing.T) {
 		s := serve(t)
-		c := s.connect(hostile, mqtttest.Persistent)
-		s.operate("kick", hostile).expect(0, "disconnected "+tamed+"\n")
+		c := s.connect(unsafeText, mqtttest.Persistent)
+		s.operate("kick", unsafeText).expect(0, "disconnected "+escapedText+"\n")
 		c.ExpectEnd("DISCONNECT 0x98")
-		s.operate("kick", hostile).expect(1, "has no connection")
+		s.operate("kick", unsafeText).expect(1, "has no connection")
 		s.operate("clients").expect(0, "offline")
-		result := decoded[map[string]any](s.operate("kick", "--delete-session", "--json", hostile))
-		if result["id"] != hostile || result["session_deleted"] != true {
+		result := decoded[map[string]any](s.operate("kick", "--delete-session", "--json", unsafeText))
+		if result["id"] != unsafeText || result["session_deleted"] != true {
 			t.Error(result)
 		}
-		s.connect(hostile, mqtttest.Persistent) // and no session is present
+		s.connect(unsafeText, mqtttest.Persistent) // and no session is present
 		s.connect("-x")
 		s.operate("kick", "--", "-x").expect(0, "disconnected -x\n")
 	})
 }
 
-// follow starts a trace. await reads on to a line that has all the parts.
-func (s *server) follow(args ...string) (cmd *exec.Cmd, await func(parts ...string) string) {
+// startTrace starts a trace. await reads on to a line that has all the parts.
+func (s *server) startTrace(args ...string) (cmd *exec.Cmd, await func(parts ...string) string) {
 	cmd = s.command("trace", args...)
 	stdout, err := cmd.StdoutPipe()
 	must(s.t, err)
@@ -196,17 +196,17 @@ func (s *server) follow(args ...string) (cmd *exec.Cmd, await func(parts ...stri
 func TestTrace(t *testing.T) {
 	t.Parallel()
 	s := serve(t)
-	byClient, awaitText := s.follow("--client", hostile)
-	byTopic, awaitJSON := s.follow("--topic", "../#", "--json")
-	c := s.connect(hostile)
-	c.Publish(hostile, hostile, 1)
+	byClient, awaitText := s.startTrace("--client", unsafeText)
+	byTopic, awaitJSON := s.startTrace("--topic", "../#", "--json")
+	c := s.connect(unsafeText)
+	c.Publish(unsafeText, unsafeText, 1)
 	c.Publish("t", "\xff\x1b", 0)
-	awaitText("connected", "client="+tamed)
-	awaitText(fmt.Sprintf("received     client=%s topic=%[1]s qos=1 id=1 size=%d payload=%[1]s", tamed, len(hostile)))
+	awaitText("connected", "client="+escapedText)
+	awaitText(fmt.Sprintf("received     client=%s topic=%[1]s qos=1 id=1 size=%d payload=%[1]s", escapedText, len(unsafeText)))
 	awaitText("routed", "(no subscriber)")
 	awaitText(`size=2 base64="/xs="`)
 	var e adminapi.TraceEvent
-	if must(t, json.Unmarshal([]byte(awaitJSON("received")), &e)); e.Client != hostile || e.Topic != hostile || e.Message.Payload != hostile {
+	if must(t, json.Unmarshal([]byte(awaitJSON("received")), &e)); e.Client != unsafeText || e.Topic != unsafeText || e.Message.Payload != unsafeText {
 		t.Errorf("%+v", e)
 	}
 	s.operate("trace").expect(2, "name a --client")

@@ -40,9 +40,9 @@ func jsonText(value any, indent string) string {
 	return string(termtext.SafeJSON(text.Bytes()))
 }
 
-// word makes a client id, a topic or another name one field of a line: "-" if it is empty, and in
+// nameText makes a client id, a topic or another name one field of a line: "-" if it is empty, and in
 // quotes if it could pass for that, or for several.
-func word(s string) string {
+func nameText(s string) string {
 	switch {
 	case s == "":
 		return "-"
@@ -54,26 +54,26 @@ func word(s string) string {
 
 func inQuotes(s string) string { return `"` + strings.ReplaceAll(termtext.Safe(s), `"`, `\"`) + `"` }
 
-// grid is rows of cells that are safe to print.
-type grid [][]string
+// table is rows of cells that are safe to print.
+type table [][]string
 
 // maxColumn keeps one long name from widening every row. It is not cut, but pushes its own row on.
 const maxColumn = 48
 
-func (g *grid) add(cells ...string) { *g = append(*g, cells) }
+func (g *table) add(cells ...string) { *g = append(*g, cells) }
 
-// field adds a label and its value, unless that is empty.
-func (g *grid) field(label, value string) {
+// addField adds a label and its value, unless that is empty.
+func (g *table) addField(label, value string) {
 	if value != "" {
 		g.add(label, value)
 	}
 }
 
-func (g grid) String() string {
+func (g table) String() string {
 	widths := map[int]int{}
 	for _, row := range g {
 		for i, cell := range row {
-			if n := columnsOf(cell); n <= maxColumn {
+			if n := displayWidth(cell); n <= maxColumn {
 				widths[i] = max(widths[i], n)
 			}
 		}
@@ -82,14 +82,14 @@ func (g grid) String() string {
 	for _, row := range g {
 		var line string
 		for i, cell := range row {
-			line += cell + strings.Repeat(" ", max(widths[i]-columnsOf(cell), 0)+2)
+			line += cell + strings.Repeat(" ", max(widths[i]-displayWidth(cell), 0)+2)
 		}
 		text.WriteString(strings.TrimRight(line, " ") + "\n")
 	}
 	return text.String()
 }
 
-func columnsOf(s string) (n int) {
+func displayWidth(s string) (n int) {
 	for _, r := range s {
 		switch kind := width.LookupRune(r).Kind(); {
 		case kind == width.EastAsianWide || kind == width.EastAsianFullwidth:
@@ -112,8 +112,8 @@ func bytesText(n int64) string {
 	return fmt.Sprintf("%.1f %ciB", value, "KMGTPE"[unit])
 }
 
-// spanText is a duration in its two largest units.
-func spanText(d time.Duration) string {
+// durationText is a duration in its two largest units.
+func durationText(d time.Duration) string {
 	s := int64(d.Abs().Round(time.Second).Seconds())
 	switch {
 	case s < 60:
@@ -126,8 +126,8 @@ func spanText(d time.Duration) string {
 	return fmt.Sprintf("%dd%02dh", s/86400, s/3600%24)
 }
 
-// momentText is a local time, and how far off it is. It is empty for the zero time.
-func momentText(t time.Time) string {
+// timeText is a local time, and how far off it is. It is empty for the zero time.
+func timeText(t time.Time) string {
 	form := "%s (%s ago)"
 	switch {
 	case t.IsZero():
@@ -135,21 +135,21 @@ func momentText(t time.Time) string {
 	case time.Until(t) > time.Second:
 		form = "%s (in %s)"
 	}
-	return fmt.Sprintf(form, t.Local().Format("2006-01-02 15:04:05 MST"), spanText(time.Since(t)))
+	return fmt.Sprintf(form, t.Local().Format("2006-01-02 15:04:05 MST"), durationText(time.Since(t)))
 }
 
-// countsText lists the counts that are not 0, by name.
-func countsText(counts map[string]int64) string {
+// namedCountsText lists the counts that are not 0, by name.
+func namedCountsText(counts map[string]int64) string {
 	var parts []string
 	for _, name := range slices.Sorted(maps.Keys(counts)) {
 		if counts[name] != 0 {
-			parts = append(parts, fmt.Sprint(word(name), " ", counts[name]))
+			parts = append(parts, fmt.Sprint(nameText(name), " ", counts[name]))
 		}
 	}
 	return strings.Join(parts, ", ")
 }
 
-func amount(n int64, noun string) string {
+func countText(n int64, noun string) string {
 	if n != 1 {
 		noun += "s"
 	}

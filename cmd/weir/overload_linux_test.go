@@ -20,13 +20,13 @@ import (
 
 func TestOverloadBySubscribersThatNeverRead(t *testing.T) {
 	t.Parallel()
-	overloaded(t, func(s *overload) {
-		for i, c := range s.crowd(*crowdSize, func(i int) []Option { return [][]Option{nil, {Expiry(1)}}[i%20/19] }) {
+	runOverload(t, func(s *overload) {
+		for i, c := range s.connectMany(*overloadClients, func(i int) []Option { return [][]Option{nil, {Expiry(1)}}[i%20/19] }) {
 			c.Subscribe("news", mqtt.QoS(i%2))
 		}
 		// Small messages are copied for each receiver. They come to twice the cap, more than a window, and more than the kernel takes.
-		p, payload := s.enlist(s.connect("publisher")), strings.Repeat("n", 900)
-		least := max(2*s.cap/int64(*crowdSize*len(payload)), 1100)
+		p, payload := s.track(s.connect("publisher")), strings.Repeat("n", 900)
+		least := max(2*s.cap/int64(*overloadClients*len(payload)), 1100)
 		for sent := int64(0); sent < least || sent < 50_000 && s.lines(`"incident":"output_shed"`) == 0; sent += 10 {
 			var batch []Appender
 			for range 10 {
@@ -41,10 +41,10 @@ func TestOverloadBySubscribersThatNeverRead(t *testing.T) {
 
 func TestOverloadByPacketsThatNeverEnd(t *testing.T) {
 	t.Parallel()
-	overloaded(t, func(s *overload) {
+	runOverload(t, func(s *overload) {
 		packet := (&mqtt.Publish{Topic: []byte("t"), Payload: make([]byte, 15<<20)}).Append(nil, mqtt.V5)
-		for _, c := range s.crowd(*crowdSize, nil) {
-			s.offer(c, packet[:4*s.cap/int64(*crowdSize)], 1)
+		for _, c := range s.connectMany(*overloadClients, nil) {
+			s.sendInBackground(c, packet[:4*s.cap/int64(*overloadClients)], 1)
 		}
 		s.counted("input_paused")
 		s.counted("input_stalled")
@@ -53,16 +53,16 @@ func TestOverloadByPacketsThatNeverEnd(t *testing.T) {
 
 func TestOverloadByAFlood(t *testing.T) {
 	t.Parallel()
-	overloaded(t, func(s *overload) {
-		s.enlist(s.connect("deaf")).Subscribe("flood/#", 0)
-		s.enlist(s.connect("keeper", Expiry(1))).Subscribe("flood/stored", 1)
+	runOverload(t, func(s *overload) {
+		s.track(s.connect("deaf")).Subscribe("flood/#", 0)
+		s.track(s.connect("keeper", Expiry(1))).Subscribe("flood/stored", 1)
 		var floods sync.WaitGroup
 		batches := s.cap >> 20
 		if raced() { // the store would take minutes to write and clear that much
 			batches = 24
 		}
 		for topic, qos := range map[string]mqtt.QoS{"flood/small": 0, "flood/stored": 1} {
-			c := s.enlist(s.connect(topic, Version(mqtt.V311))) // which has no window to keep to
+			c := s.track(s.connect(topic, Version(mqtt.V311))) // which has no window to keep to
 			var batch []byte
 			for id := uint16(1); len(batch) < 1<<20; id++ {
 				batch = (&mqtt.Publish{Topic: []byte(topic), Payload: make([]byte, 200+1800*int(qos)), QoS: qos, ID: id * uint16(qos)}).Append(batch, mqtt.V311)
@@ -92,10 +92,10 @@ func TestOverloadByAFlood(t *testing.T) {
 
 func TestOverloadByClientsThatPingAndNeverRead(t *testing.T) {
 	t.Parallel()
-	overloaded(t, func(s *overload) {
+	runOverload(t, func(s *overload) {
 		pings := []byte(strings.Repeat(string(Ping), 32<<10))
-		for _, c := range s.crowd(max(*crowdSize/100, 1), nil) {
-			s.offer(c, pings, int(s.cap)/len(pings))
+		for _, c := range s.connectMany(max(*overloadClients/100, 1), nil) {
+			s.sendInBackground(c, pings, int(s.cap)/len(pings))
 		}
 		Eventually(s.t, "replies pile up", func() bool { return s.metric("weir_buffered_bytes") >= 64<<10 })
 	})
@@ -103,9 +103,9 @@ func TestOverloadByClientsThatPingAndNeverRead(t *testing.T) {
 
 func TestOverloadByChurn(t *testing.T) {
 	t.Parallel()
-	overloaded(t, func(s *overload) {
+	runOverload(t, func(s *overload) {
 		for round := range 5 {
-			for i, c := range s.crowd(*crowdSize, func(i int) []Option {
+			for i, c := range s.connectMany(*overloadClients, func(i int) []Option {
 				return [][]Option{nil, {Expiry(1)}, {Will(fmt.Sprint("gone/", round, "/", i), "bye", 1, nil)}}[i%3]
 			}) {
 				filters := []string{fmt.Sprint("a/", round, "/", i), fmt.Sprint("b/", round, "/+/", i, "/#"), fmt.Sprint("$share/", round, "-", i%100, "/c"), "d"}
@@ -118,7 +118,7 @@ func TestOverloadByChurn(t *testing.T) {
 					c.Cut()
 				}
 			}
-			s.dismiss(*crowdSize / 2)
+			s.cutAllBut(*overloadClients / 2)
 		}
 	})
 }
@@ -130,21 +130,21 @@ func TestOverloadOfDescriptors(t *testing.T) {
 	lowerLimit := func(s *server) {
 		s.wrapper = []string{"sh", "-c", fmt.Sprintf(`ulimit -n %d && exec "$@"`, limit), "sh"}
 	}
-	overloaded(t, func(s *overload) {
+	runOverload(t, func(s *overload) {
 		for range 2 * limit {
-			s.offer(s.dial(), NewConnect("").Append(nil), 1)
+			s.sendInBackground(s.dial(), NewConnect("").Append(nil), 1)
 		}
 		s.counted("connection_limit")
 		// Enough for Pebble to need new files.
-		p, payload := s.resident, strings.Repeat("r", 1<<20)
+		p, payload := s.control, strings.Repeat("r", 1<<20)
 		for i := range 40 {
 			p.Retain("r/"+strconv.Itoa(i), payload, 1)
 		}
 
 		// The limit falls under the running broker, so that no connection can be accepted.
-		s.dismiss(0)
+		s.cutAllBut(0)
 		must(s.t, unix.Prlimit(s.cmd.Process.Pid, unix.RLIMIT_NOFILE, &unix.Rlimit{Cur: 3, Max: limit}, nil))
-		late := s.enlist(s.hello("late"))
+		late := s.track(s.hello("late"))
 		p.ExpectNothing()
 		must(s.t, unix.Prlimit(s.cmd.Process.Pid, unix.RLIMIT_NOFILE, &unix.Rlimit{Cur: limit, Max: limit}, nil))
 		late.Next()
@@ -153,19 +153,19 @@ func TestOverloadOfDescriptors(t *testing.T) {
 
 func TestOverloadByAHungPlugin(t *testing.T) {
 	t.Parallel()
-	overloaded(t, func(s *overload) {
-		clients := s.crowd(*crowdSize, nil)
-		s.publishing(false) // nobody can, without the plugin
-		plugin, err := os.FindProcess(s.child())
+	runOverload(t, func(s *overload) {
+		clients := s.connectMany(*overloadClients, nil)
+		s.setPublishing(false) // nobody can, without the plugin
+		plugin, err := os.FindProcess(s.childPID())
 		must(s.t, err)
 		must(s.t, plugin.Signal(syscall.SIGSTOP))
 		total := 2 * s.cap
 		if raced() { // which makes copying that much take a minute
 			total = s.cap / 4
 		}
-		packet := (&mqtt.Publish{Topic: []byte("t"), Payload: make([]byte, total/int64(*crowdSize)), QoS: 1, ID: 1}).Append(nil, mqtt.V5)
+		packet := (&mqtt.Publish{Topic: []byte("t"), Payload: make([]byte, total/int64(*overloadClients)), QoS: 1, ID: 1}).Append(nil, mqtt.V5)
 		for _, c := range clients {
-			s.offer(c, packet, 1)
+			s.sendInBackground(c, packet, 1)
 		}
 		s.counted("input_paused")
 		s.counted("plugin_failed")
@@ -181,17 +181,17 @@ func TestOverloadByAHungPlugin(t *testing.T) {
 			}
 		}
 		Eventually(s.t, "the plugin answers", func() bool {
-			s.resident.Send(s.resident.Message("t", "", 1))
-			return Matches("PUBACK *", s.resident.Next().Text)
+			s.control.Send(s.control.Message("t", "", 1))
+			return Matches("PUBACK *", s.control.Next().Text)
 		})
-		s.publishing(true)
+		s.setPublishing(true)
 	}, func(s *server) {
 		s.args = []string{"--plugin", goPlugin(s.t, "./testdata/unruly", "unruly") + ",weir.timeout=2s"}
 	})
 }
 
-// child returns the id of the broker's one child process.
-func (s *server) child() int {
+// childPID returns the id of the broker's one child process.
+func (s *server) childPID() int {
 	threads, err := filepath.Glob(fmt.Sprintf("/proc/%d/task/*/children", s.cmd.Process.Pid))
 	must(s.t, err)
 	for _, name := range threads {

@@ -17,24 +17,24 @@ import (
 )
 
 var (
-	crowdSize = flag.Int("crowd", 300, "how many clients misbehave in the overload tests")
-	memoryCap = flag.Int64("cap", 256, "the broker's memory in the overload tests, in MiB")
+	overloadClients = flag.Int("crowd", 300, "how many clients misbehave in the overload tests")
+	memoryCap       = flag.Int64("cap", 256, "the broker's memory in the overload tests, in MiB")
 )
 
 // overload is a broker with little memory, a healthy client that must be served throughout, and a crowd.
 type overload struct {
 	*server
-	cap      int64
-	resident *Client // connected before the crowd, for the test's own use
-	clients  []*Client
-	offers   sync.WaitGroup
+	cap     int64
+	control *Client // connected before the crowd, for the test's own use
+	clients []*Client
+	senders sync.WaitGroup
 
 	publishes atomic.Bool
 	rounds    atomic.Int64
 }
 
-// overloaded runs attack on each driver, and checks what holds for any overload. Each setup is applied to the broker before it starts.
-func overloaded(t *testing.T, attack func(*overload), setups ...func(*server)) {
+// runOverload runs attack on each driver, and checks what holds for any overload. Each setup is applied to the broker before it starts.
+func runOverload(t *testing.T, applyLoad func(*overload), setups ...func(*server)) {
 	eachDriver(t, func(t *testing.T) {
 		s := &overload{server: newServer(t), cap: *memoryCap << 20}
 		s.env = []string{fineHeapProfile, fmt.Sprint("GOMEMLIMIT=", s.cap/4*3)} // the broker sets that share of a cgroup's limit
@@ -42,32 +42,32 @@ func overloaded(t *testing.T, attack func(*overload), setups ...func(*server)) {
 			setup(s.server)
 		}
 		s.start()
-		s.resident = s.connect("resident")
-		stop := s.keepHealthy()
+		s.control = s.connect("resident")
+		stop := s.startHealthyClient()
 		defer stop()
-		before := s.vitals()
+		before := s.usage()
 
-		attack(s)
+		applyLoad(s)
 		s.awaitRound()
-		during := s.vitals()
-		s.dismiss(0)
-		s.offers.Wait()
+		during := s.usage()
+		s.cutAllBut(0)
+		s.senders.Wait()
 		slowest := stop()
 		t.Logf("under load: %v; the healthy client's %d rounds took at most %v", during, s.rounds.Load(), slowest.Round(time.Millisecond))
 		if during.heap > s.cap/2 || during.peakResident > s.cap && !raced() { // the race detector takes more memory than the broker
 			t.Errorf("the broker is beyond its %d MiB: %v\n%s", *memoryCap, during, during.growthSince(before))
 		}
 		// The pollers' and loops' tables keep their greatest size, and the broker remembers why the last clients left.
-		before.heap += int64(*crowdSize) << 10
-		s.returnsTo(before)
+		before.heap += int64(*overloadClients) << 10
+		s.awaitUsage(before)
 		if in, out := s.metric("weir_input_bytes"), s.metric("weir_buffered_bytes"); in != 0 || out != 0 {
 			t.Errorf("%d bytes of input and %d of output are still charged", in, out)
 		}
 	})
 }
 
-// keepHealthy has a client send itself small and large messages until stop, which returns the slowest round.
-func (s *overload) keepHealthy() (stop func() time.Duration) {
+// startHealthyClient has a client send itself small and large messages until stop, which returns the slowest round.
+func (s *overload) startHealthyClient() (stop func() time.Duration) {
 	c, quit := s.connect("healthy"), make(chan struct{})
 	c.Subscribe("healthy", 0)
 	s.publishes.Store(true)
@@ -120,13 +120,13 @@ func (s *overload) awaitRound() {
 	Eventually(s.t, "the healthy client is served", func() bool { return s.rounds.Load() >= goal })
 }
 
-// publishing says whether the healthy client publishes, or only pings.
-func (s *overload) publishing(on bool) {
+// setPublishing says whether the healthy client publishes, or only pings.
+func (s *overload) setPublishing(on bool) {
 	s.publishes.Store(on)
 	s.awaitRound()
 }
 
-func (s *overload) enlist(c *Client) *Client {
+func (s *overload) track(c *Client) *Client {
 	s.clients = append(s.clients, c)
 	return c
 }
@@ -141,11 +141,11 @@ func (s *overload) dial() *Client {
 	}}
 	conn, err := dialer.Dial("tcp", s.addr)
 	must(s.t, err)
-	return s.enlist(Wrap(s.t, conn, mqtt.V5))
+	return s.track(Wrap(s.t, conn, mqtt.V5))
 }
 
-// crowd connects n clients, with the same ids each time.
-func (s *overload) crowd(n int, options func(i int) []Option) (clients []*Client) {
+// connectMany connects n clients, with the same ids each time.
+func (s *overload) connectMany(n int, options func(i int) []Option) (clients []*Client) {
 	for i := range n {
 		connect := NewConnect(fmt.Sprint("crowd", i))
 		if options != nil {
@@ -161,18 +161,18 @@ func (s *overload) crowd(n int, options func(i int) []Option) (clients []*Client
 	return clients
 }
 
-// offer sends p so many times, or as much of that as the broker takes before the client is dismissed.
-func (s *overload) offer(c *Client, p []byte, times int) {
+// sendInBackground sends p so many times, or as much of that as the broker takes before the client is dismissed.
+func (s *overload) sendInBackground(c *Client, p []byte, times int) {
 	must(s.t, c.SetWriteDeadline(time.Time{}))
-	s.offers.Go(func() {
+	s.senders.Go(func() {
 		for err := error(nil); err == nil && times > 0; times-- {
 			_, err = c.Write(p)
 		}
 	})
 }
 
-// dismiss cuts off all but the last few of the crowd, with a reset, which overtakes what they have queued.
-func (s *overload) dismiss(but int) {
+// cutAllBut cuts off all but the last few of the crowd, with a reset, which overtakes what they have queued.
+func (s *overload) cutAllBut(but int) {
 	gone := len(s.clients) - but
 	for _, c := range s.clients[:gone] {
 		if conn, ok := c.Conn.(*net.TCPConn); ok {

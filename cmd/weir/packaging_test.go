@@ -14,7 +14,7 @@ import (
 	"github.com/weirmq/weir/cmd/weir/internal/doctor"
 )
 
-func packaged(t *testing.T, name string) string {
+func readPackagingFile(t *testing.T, name string) string {
 	t.Helper()
 	text, err := os.ReadFile(filepath.Join("packaging", name))
 	must(t, err)
@@ -23,10 +23,10 @@ func packaged(t *testing.T, name string) string {
 
 func TestPackagedConfigShowsEverySetting(t *testing.T) {
 	t.Parallel()
-	file := packaged(t, "weir.toml")
-	want, err := configured(t, "", "--data", "/var/lib/weir")
+	file := readPackagingFile(t, "weir.toml")
+	want, err := parseConfig(t, "", "--data", "/var/lib/weir")
 	must(t, err)
-	if got, err := configured(t, file); err != nil || !reflect.DeepEqual(got, want) {
+	if got, err := parseConfig(t, file); err != nil || !reflect.DeepEqual(got, want) {
 		t.Errorf("as it is, the file gives %+v, %v", got, err)
 	}
 	parsed, err := newParser(new(commands)).Parse([]string{"serve"})
@@ -42,7 +42,7 @@ func TestPackagedConfigShowsEverySetting(t *testing.T) {
 			continue
 		}
 		line, example := lines[i][1], lines[i][3] != ""
-		switch got, err := configured(t, line, "--data", want.Data); {
+		switch got, err := parseConfig(t, line, "--data", want.Data); {
 		case err != nil:
 			t.Errorf("%s: %v", line, err)
 		case example && (flag.HasDefault || flag.IsBool()), !example && !reflect.DeepEqual(got, want):
@@ -57,7 +57,7 @@ func TestPackagedConfigShowsEverySetting(t *testing.T) {
 
 func TestUnitHasTheLimitThatDoctorPromises(t *testing.T) {
 	t.Parallel()
-	if want := fmt.Sprintf("\nLimitNOFILE=%d\n", doctor.PackagedOpenFiles); !strings.Contains(packaged(t, "weir.service"), want) {
+	if want := fmt.Sprintf("\nLimitNOFILE=%d\n", doctor.PackagedOpenFiles); !strings.Contains(readPackagingFile(t, "weir.service"), want) {
 		t.Errorf("the unit lacks %q", want)
 	}
 }

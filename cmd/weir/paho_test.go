@@ -12,8 +12,8 @@ import (
 	"github.com/weirmq/weir/internal/mqtttest"
 )
 
-// device is a Paho client of either library, with a persistent session.
-type device struct {
+// pahoClient is a Paho client of either library, with a persistent session.
+type pahoClient struct {
 	t       *testing.T
 	inbox   chan string
 	present bool
@@ -23,7 +23,7 @@ type device struct {
 	disconnect func()
 }
 
-func (d *device) expect(messages ...string) {
+func (d *pahoClient) expect(messages ...string) {
 	d.t.Helper()
 	for _, want := range messages {
 		if got := await(d.t, d.inbox); got != want {
@@ -43,9 +43,9 @@ func await[T any](t *testing.T, from <-chan T) T {
 	}
 }
 
-// device connects with MQTT 3.1 (level 3), 3.1.1 (4) or 5.
-func (s *server) device(id string, level uint) *device {
-	d := &device{t: s.t, inbox: make(chan string, 100)}
+// connectPaho connects with MQTT 3.1 (level 3), 3.1.1 (4) or 5.
+func (s *server) connectPaho(id string, level uint) *pahoClient {
+	d := &pahoClient{t: s.t, inbox: make(chan string, 100)}
 	if level == 5 {
 		d.use5(s.addr, id)
 	} else {
@@ -55,7 +55,7 @@ func (s *server) device(id string, level uint) *device {
 	return d
 }
 
-func (d *device) use3(addr, id string, level uint) {
+func (d *pahoClient) use3(addr, id string, level uint) {
 	wait := func(token paho3.Token) paho3.Token {
 		await(d.t, token.Done())
 		must(d.t, token.Error())
@@ -87,7 +87,7 @@ func connect5(t *testing.T, addr string, connect *paho.Connect, received func(*p
 	return c, connack
 }
 
-func (d *device) use5(addr, id string) {
+func (d *pahoClient) use5(addr, id string) {
 	connect := &paho.Connect{ClientID: id, KeepAlive: 60, Properties: &paho.ConnectProperties{SessionExpiryInterval: new(uint32(3600))}}
 	c, connack := connect5(d.t, addr, connect, func(p *paho.Publish) { d.inbox <- p.Topic + " " + string(p.Payload) })
 	d.present = connack.SessionPresent
@@ -106,9 +106,9 @@ func TestPahoClientsOfEveryVersionTalkToEachOther(t *testing.T) {
 	t.Parallel()
 	eachDriver(t, func(t *testing.T) {
 		s := serve(t)
-		var devices []*device
+		var devices []*pahoClient
 		for level := uint(3); level <= 5; level++ {
-			d := s.device(fmt.Sprint("level", level), level)
+			d := s.connectPaho(fmt.Sprint("level", level), level)
 			d.subscribe("t/#", 2)
 			devices = append(devices, d)
 		}
@@ -161,8 +161,8 @@ func TestChatReachesOfflineDevicesAfterARestart(t *testing.T) {
 			t.Run(name, func(t *testing.T) {
 				s := serve(t)
 				devices := map[string]uint{"b-phone": 4, "b-laptop": 5}
-				join := func(id, user string, level uint) *device {
-					d := s.device(id, level)
+				join := func(id, user string, level uint) *pahoClient {
+					d := s.connectPaho(id, level)
 					d.subscribe("user/"+user+"/#", 2)
 					d.subscribe("group/team", 1)
 					d.subscribe("room/lobby", 0)
@@ -181,14 +181,14 @@ func TestChatReachesOfflineDevicesAfterARestart(t *testing.T) {
 				end(s)
 
 				s.start()
-				s.device("a-phone", 5).publish("group/team", "that is all", 1)
+				s.connectPaho("a-phone", 5).publish("group/team", "that is all", 1)
 				for id, level := range devices {
-					d := s.device(id, level)
+					d := s.connectPaho(id, level)
 					if d.expect("user/b/from/a hello", "group/team stand-up at ten", "group/team that is all"); !d.present {
 						t.Errorf("%s had no session", id)
 					}
 				}
-				s.device("c-phone", 5).expect("group/team stand-up at ten", "group/team that is all")
+				s.connectPaho("c-phone", 5).expect("group/team stand-up at ten", "group/team that is all")
 			})
 		}
 	})

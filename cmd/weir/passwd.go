@@ -84,7 +84,7 @@ func (c *passwdCommand) Run(ctx context.Context) error {
 		return err
 	}
 	if _, err := pwfile.Parse(c.File, edited); err != nil {
-		complain(fmt.Errorf("warning: the broker will refuse this file: %w", err))
+		printError(fmt.Errorf("warning: the broker will refuse this file: %w", err))
 	}
 	if c.Batch { // scripts expect silence, as from mosquitto_passwd
 		return nil

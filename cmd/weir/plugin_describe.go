@@ -37,9 +37,9 @@ func clip(text string, limit int) string {
 	return quoted
 }
 
-// describeAnswer returns one of outcomes, and that with its details. An access that no plugin
+// describeVerdict returns one of outcomes, and that with its details. An access that no plugin
 // objects to is allowed, so only a login can pass.
-func describeAnswer(s *sample, c *plugins.Call) (outcome, text string) {
+func describeVerdict(s *sample, c *plugins.Call) (outcome, text string) {
 	v := &c.Verdict
 	var details []string
 	note := func(show bool, format string, args ...any) {

@@ -177,20 +177,20 @@ func (s *sample) checkTopic() error {
 	return nil
 }
 
-// answers reports whether the sample goes on with a login that the call before has challenged.
-func (s *sample) answers(last *plugins.Call) bool {
+// continuesLogin reports whether the sample goes on with a login that the call before has challenged.
+func (s *sample) continuesLogin(last *plugins.Call) bool {
 	return s.kind == hook.Authenticate && last != nil && last.Verdict.Decision == hook.Challenged
 }
 
-// dress changes the client as the sample says. A new login starts without attributes.
-func (s *sample) dress(c hook.Client, last *plugins.Call) hook.Client {
+// applyTo changes the client as the sample says. A new login starts without attributes.
+func (s *sample) applyTo(c hook.Client, last *plugins.Call) hook.Client {
 	if s.Client != nil {
 		c.ID = *s.Client
 	}
 	if s.User != nil {
 		c.Username = *s.User
 	}
-	if s.Attributes != nil || s.kind == hook.Authenticate && !s.answers(last) {
+	if s.Attributes != nil || s.kind == hook.Authenticate && !s.continuesLogin(last) {
 		c.Attributes = pairsOf(s.Attributes)
 	}
 	c.Address, c.Listener, c.Certificate = cmp.Or(s.Address, c.Address), cmp.Or(s.Listener, c.Listener), cmp.Or(s.Certificate, c.Certificate)
@@ -204,14 +204,14 @@ func pairsOf(m map[string]string) (pairs hook.Pairs) {
 	return pairs
 }
 
-// question returns a function that makes a call the sample's, as often as it is needed. last is
+// callPreparer returns a function that makes a call the sample's, as often as it is needed. last is
 // the call before, whose challenge the sample may answer.
-func (s *sample) question(client hook.Client, last *plugins.Call) func(*plugins.Call) {
+func (s *sample) callPreparer(client hook.Client, last *plugins.Call) func(*plugins.Call) {
 	template := hook.Call{Kind: s.kind, Client: &client, Access: hook.Access{Topic: s.Topic, QoS: s.QoS}}
 	login := hook.Login{CleanStart: true, KeepAlive: 60, Method: s.Method, Data: []byte(s.Data), UserProperties: pairsOf(s.Properties)}
 	switch {
 	case s.kind == hook.Authenticate:
-		if s.answers(last) {
+		if s.continuesLogin(last) {
 			login.Password, login.State, login.Expires = last.Login.Password, last.Login.State, last.Login.Expires
 		}
 		if s.Password != nil {

@@ -37,16 +37,16 @@ func (c *pluginTestCommand) Validate() error {
 	return nil
 }
 
-// trial is one sample and what came of it.
-type trial struct {
+// sampleResult is one sample and what came of it.
+type sampleResult struct {
 	*sample
-	ask            func(*plugins.Call)
+	prepare        func(*plugins.Call)
 	input, verdict string
 	outcome        string
-	// passed tells that an access is allowed only because the plugin has no opinion.
-	passed  bool
-	failure error
-	cost    time.Duration
+	// noOpinion tells that an access is allowed only because the plugin has no opinion.
+	noOpinion bool
+	failure   error
+	cost      time.Duration
 }
 
 // outcomes are what a sample may expect.
@@ -66,32 +66,32 @@ func (c *pluginTestCommand) Run(ctx context.Context) (err error) {
 		return err
 	}
 	defer chain.Close()
-	var sent mailbox
+	var sent publishRecorder
 	detach, err := chain.Attach(&sent)
 	if err != nil {
 		return err
 	}
-	bench := testBench{chain, p.Plugin}
-	trials := bench.try(samples, hook.Client{ID: c.ClientID, Username: c.User, Address: "192.0.2.1:50000", Listener: "127.0.0.1:1883", Version: 5})
+	bench := sampleRunner{chain, p.Plugin}
+	results := bench.runAll(samples, hook.Client{ID: c.ClientID, Username: c.User, Address: "192.0.2.1:50000", Listener: "127.0.0.1:1883", Version: 5})
 	detach()
 	counters := p.host.Counters()
 
 	level.Set(slog.LevelError + 1)
-	for i := 0; i < len(trials) && c.Repeat > 0 && ctx.Err() == nil; i++ {
-		if t := &trials[i]; t.failure == nil && t.ask != nil {
-			t.cost = bench.time(t.ask, int(c.Repeat))
+	for i := 0; i < len(results) && c.Repeat > 0 && ctx.Err() == nil; i++ {
+		if t := &results[i]; t.failure == nil && t.prepare != nil {
+			t.cost = bench.meanTime(t.prepare, int(c.Repeat))
 		}
 	}
-	return errors.Join(printTrials(os.Stdout, trials, sent.lines, counters), judgeTrials(trials))
+	return errors.Join(printResults(os.Stdout, results, sent.lines, counters), checkResults(results))
 }
 
-// testBench asks one plugin as a broker would.
-type testBench struct {
+// sampleRunner asks one plugin as a broker would.
+type sampleRunner struct {
 	chain  *plugins.Chain
 	plugin plugins.Plugin
 }
 
-func (b testBench) answer(call *plugins.Call) {
+func (b sampleRunner) invoke(call *plugins.Call) {
 	if call.Kind&hook.Events != 0 {
 		call.Err = nil
 		b.plugin.Run([]*plugins.Call{call})
@@ -102,66 +102,66 @@ func (b testBench) answer(call *plugins.Call) {
 	}
 }
 
-// try runs each sample once. The client stays as the samples, and the plugin, have left it. A default
+// runAll runs each sample once. The client stays as the samples, and the plugin, have left it. A default
 // sample for a hook that the plugin lacks is left out.
-func (b testBench) try(samples []sample, client hook.Client) (trials []trial) {
+func (b sampleRunner) runAll(samples []sample, client hook.Client) (results []sampleResult) {
 	var last *plugins.Call
 	for i := range samples {
 		s := &samples[i]
-		if client = s.dress(client, last); s.answers(last) {
+		if client = s.applyTo(client, last); s.continuesLogin(last) {
 			s.Method = last.Login.Method
 		}
-		t := trial{sample: s, ask: s.question(client, last), input: describeSample(s, &client)}
+		t := sampleResult{sample: s, prepare: s.callPreparer(client, last), input: describeSample(s, &client)}
 		if !b.chain.Has(s.kind) && s.place == "" {
 			continue
 		}
 		last = new(plugins.Call)
-		if t.ask(last); b.chain.Has(s.kind) {
-			b.answer(last)
+		if t.prepare(last); b.chain.Has(s.kind) {
+			b.invoke(last)
 		} else {
-			t.ask = nil
+			t.prepare = nil
 		}
-		if t.outcome, t.verdict = describeAnswer(s, last); s.kind != hook.Authenticate {
-			t.passed = t.outcome == "allow" && !last.Access.Granted
+		if t.outcome, t.verdict = describeVerdict(s, last); s.kind != hook.Authenticate {
+			t.noOpinion = t.outcome == "allow" && !last.Access.Granted
 		} else if t.outcome == "allow" || t.outcome == "challenge" {
 			client = *last.Client
 		}
 		t.failure = last.Err
-		trials = append(trials, t)
+		results = append(results, t)
 	}
-	return trials
+	return results
 }
 
-// time returns the mean of up to repeat calls, one after another, or of as many as fit in about 100 ms.
-func (b testBench) time(ask func(*plugins.Call), repeat int) time.Duration {
+// meanTime returns the mean of up to repeat calls, one after another, or of as many as fit in about 100 ms.
+func (b sampleRunner) meanTime(prepare func(*plugins.Call), repeat int) time.Duration {
 	var call plugins.Call
 	n, start := 0, time.Now()
 	for ; n < repeat && (n&(n-1) != 0 || time.Since(start) < 100*time.Millisecond); n++ { // the clock costs more than some calls
-		ask(&call)
-		b.answer(&call)
+		prepare(&call)
+		b.invoke(&call)
 	}
 	return time.Since(start) / time.Duration(max(n, 1))
 }
 
-// mailbox takes a plugin's own messages in place of a broker.
-type mailbox struct{ lines []string }
+// publishRecorder takes a plugin's own messages in place of a broker.
+type publishRecorder struct{ lines []string }
 
-func (*mailbox) Vet(m *hook.Message) error {
+func (*publishRecorder) Vet(m *hook.Message) error {
 	if topicfilter.Reserved(m.Topic) {
 		return errors.New("$SYS is the broker's")
 	}
 	return nil
 }
 
-func (b *mailbox) Publish(_ context.Context, m *hook.Message) error {
+func (b *publishRecorder) Publish(_ context.Context, m *hook.Message) error {
 	b.lines = append(b.lines, describeMessage(m))
 	return nil
 }
 
-func printTrials(to io.Writer, trials []trial, published []string, counters map[string]uint64) error {
+func printResults(to io.Writer, results []sampleResult, published []string, counters map[string]uint64) error {
 	out := tabwriter.NewWriter(to, 0, 0, 2, ' ', 0)
 	fmt.Fprintln(out, "HOOK\tINPUT\tCOST\tVERDICT")
-	for _, t := range trials {
+	for _, t := range results {
 		cost := "-"
 		if t.cost > 0 {
 			cost = t.cost.String()
@@ -174,15 +174,15 @@ func printTrials(to io.Writer, trials []trial, published []string, counters map[
 	for _, name := range slices.Sorted(maps.Keys(counters)) {
 		fmt.Fprintln(out, "counter", name, "=", counters[name])
 	}
-	if refusedSampleClient(trials) {
+	if refusedSampleClient(results) {
 		fmt.Fprintln(out, "note: the sample client was refused, so a broker would ask nothing more; set --user and --password")
 	}
 	return out.Flush()
 }
 
 // refusedSampleClient reports whether the last of the default logins, the one meant to succeed, is denied.
-func refusedSampleClient(trials []trial) (refused bool) {
-	for _, t := range trials {
+func refusedSampleClient(results []sampleResult) (refused bool) {
+	for _, t := range results {
 		if t.kind == hook.Authenticate && t.place == "" {
 			refused = t.outcome == "deny"
 		}
@@ -190,20 +190,20 @@ func refusedSampleClient(trials []trial) (refused bool) {
 	return refused
 }
 
-// judgeTrials fails for a verdict that was not expected, and for a failure that was not.
-func judgeTrials(trials []trial) error {
+// checkResults fails for a verdict that was not expected, and for a failure that was not.
+func checkResults(results []sampleResult) error {
 	var errs []error
 	failures := 0
-	for _, t := range trials {
+	for _, t := range results {
 		switch {
-		case t.Expect != "" && t.Expect != t.outcome && (t.Expect != "pass" || !t.passed):
+		case t.Expect != "" && t.Expect != t.outcome && (t.Expect != "pass" || !t.noOpinion):
 			errs = append(errs, fmt.Errorf("%s: expected %s, got %s", t.place, t.Expect, t.outcome))
 		case t.Expect == "" && t.failure != nil:
 			failures++
 		}
 	}
 	if failures > 0 {
-		errs = append(errs, fmt.Errorf("the plugin failed on %d of %d events", failures, len(trials)))
+		errs = append(errs, fmt.Errorf("the plugin failed on %d of %d events", failures, len(results)))
 	}
 	return errors.Join(errs...)
 }

@@ -15,13 +15,13 @@ import (
 // tryHooks returns what weir plugin test would print and return for Go hooks.
 func tryHooks(t *testing.T, hooks hook.Hooks, samples []sample) (string, error) {
 	t.Helper()
-	bench := testBench{plugins.NewChain(slog.New(slog.DiscardHandler)), plugins.Native(hooks, plugins.NativeOptions{})}
+	bench := sampleRunner{plugins.NewChain(slog.New(slog.DiscardHandler)), plugins.Native(hooks, plugins.NativeOptions{})}
 	defer bench.chain.Close()
 	must(t, bench.chain.Set(plugins.Link{Name: "hooks", Plugin: bench.plugin}))
-	trials := bench.try(samples, hook.Client{ID: "c", Username: "alice"})
+	results := bench.runAll(samples, hook.Client{ID: "c", Username: "alice"})
 	var output strings.Builder
-	must(t, printTrials(&output, trials, nil, nil))
-	return output.String(), judgeTrials(trials)
+	must(t, printResults(&output, results, nil, nil))
+	return output.String(), checkResults(results)
 }
 
 func eventsOf(t *testing.T, lines ...string) ([]sample, error) {

@@ -14,8 +14,8 @@ import (
 	"github.com/weirmq/weir/plugins/passwd"
 )
 
-// policySettings are the settings that a reload reads again.
-type policySettings struct {
+// accessSettings are the settings that a reload reads again.
+type accessSettings struct {
 	PasswordFile string   `env:"WEIR_PASSWORD_FILE" placeholder:"FILE" help:"A password file in Mosquitto's format; see weir passwd."`
 	ACLFile      string   `env:"WEIR_ACL_FILE" name:"acl-file" placeholder:"FILE" help:"An ACL file in Mosquitto's format; see weir acl check."`
 	Plugin       []string `env:"WEIR_PLUGIN" sep:"none" placeholder:"PATH[,key=value…]" help:"A .wasm file or an executable, and its settings. Repeatable; plugins are asked in this order."`
@@ -30,19 +30,19 @@ type policySettings struct {
 	JWTLeeway        duration `env:"WEIR_JWT_LEEWAY" name:"jwt-leeway" default:"0" help:"Allowance for clocks that differ."`
 }
 
-// source is one plugin to be loaded.
-type source struct {
+// pluginEntry is one plugin to be loaded.
+type pluginEntry struct {
 	// name is the link's. origin tells whether an earlier source of that name was the same plugin.
-	name, origin string
-	flag         string
-	load         func(context.Context, *plugins.Chain) (plugins.Link, error)
+	name, path string
+	flag       string
+	load       func(context.Context, *plugins.Chain) (plugins.Link, error)
 }
 
 // builtinPrefix, in place of a plugin's path, moves a built-in hook to that place in the chain.
 const builtinPrefix = "builtin:"
 
-// chain lists the plugins in the order in which they are asked.
-func (p *policySettings) chain(cacheDir func() string, from sources) ([]source, error) {
+// pluginEntries lists the plugins in the order in which they are asked.
+func (p *accessSettings) pluginEntries(cacheDir func() string, from sources) ([]pluginEntry, error) {
 	first, err := p.builtins(from)
 	if err != nil {
 		return nil, err
@@ -51,34 +51,34 @@ func (p *policySettings) chain(cacheDir func() string, from sources) ([]source, 
 	for _, value := range p.Plugin { // a variable has one plugin a line
 		lines = append(lines, strings.Split(strings.Trim(strings.ReplaceAll(value, "\r\n", "\n"), "\n"), "\n")...)
 	}
-	var rest []source
+	var rest []pluginEntry
 	for _, line := range lines {
 		if name, builtin := strings.CutPrefix(strings.TrimSpace(line), builtinPrefix); builtin {
-			i := slices.IndexFunc(first, func(s source) bool { return s.name == name })
+			i := slices.IndexFunc(first, func(s pluginEntry) bool { return s.name == name })
 			if i < 0 {
-				return nil, from.blame("plugin", errors.New("builtin:jwt, builtin:password-file and builtin:acl-file may each stand once, without settings, and only if configured"))
+				return nil, from.annotate("plugin", errors.New("builtin:jwt, builtin:password-file and builtin:acl-file may each stand once, without settings, and only if configured"))
 			}
 			rest, first = append(rest, first[i]), slices.Delete(first, i, i+1)
 			continue
 		}
 		spec, err := parsePlugin(line)
 		if err != nil {
-			return nil, from.blame("plugin", err)
+			return nil, from.annotate("plugin", err)
 		}
 		for base, n := spec.name, 2; hasName(rest, spec.name) || hasName(first, spec.name); n++ {
 			spec.name = fmt.Sprint(base, "-", n)
 		}
-		rest = append(rest, spec.source(cacheDir))
+		rest = append(rest, spec.entry(cacheDir))
 	}
 	return append(first, rest...), nil
 }
 
-func hasName(list []source, name string) bool {
-	return slices.ContainsFunc(list, func(s source) bool { return s.name == name })
+func hasName(list []pluginEntry, name string) bool {
+	return slices.ContainsFunc(list, func(s pluginEntry) bool { return s.name == name })
 }
 
-func (s *pluginSpec) source(cacheDir func() string) source {
-	return source{s.name, s.path, "plugin", func(ctx context.Context, chain *plugins.Chain) (plugins.Link, error) {
+func (s *pluginSpec) entry(cacheDir func() string) pluginEntry {
+	return pluginEntry{s.name, s.path, "plugin", func(ctx context.Context, chain *plugins.Chain) (plugins.Link, error) {
 		p, err := s.load(ctx, chain, cacheDir)
 		if err != nil {
 			return plugins.Link{}, err
@@ -87,9 +87,9 @@ func (s *pluginSpec) source(cacheDir func() string) source {
 	}}
 }
 
-func (p *policySettings) builtins(from sources) (list []source, err error) {
+func (p *accessSettings) builtins(from sources) (list []pluginEntry, err error) {
 	add := func(name, flag string, load func(context.Context, *plugins.Chain) (plugins.Plugin, error)) {
-		list = append(list, source{name, builtinPrefix, flag, func(ctx context.Context, chain *plugins.Chain) (plugins.Link, error) {
+		list = append(list, pluginEntry{name, builtinPrefix, flag, func(ctx context.Context, chain *plugins.Chain) (plugins.Link, error) {
 			plugin, err := load(ctx, chain)
 			return plugins.Link{Name: name, Plugin: plugin}, err
 		}})
@@ -98,7 +98,7 @@ func (p *policySettings) builtins(from sources) (list []source, err error) {
 		Algorithm: p.JWTAlgorithm, SecretFile: p.JWTSecretFile, KeyFile: p.JWTKeyFile, JWKS: p.JWTJWKS,
 		Issuer: p.JWTIssuer, Audience: p.JWTAudience, UsernameClaim: p.JWTUsernameClaim, Leeway: time.Duration(p.JWTLeeway),
 	}
-	if err := from.notEmpty(map[string]string{
+	if err := from.rejectEmpty(map[string]string{
 		"password-file": p.PasswordFile, "acl-file": p.ACLFile, "jwt-secret-file": p.JWTSecretFile, "jwt-key-file": p.JWTKeyFile, "jwt-jwks": p.JWTJWKS,
 		"jwt-issuer": p.JWTIssuer, "jwt-audience": p.JWTAudience,
 	}); err != nil {

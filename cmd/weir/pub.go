@@ -71,13 +71,13 @@ func (c *pubCommand) message() (mqtt.Publish, error) {
 		}
 		m.Properties = m.Properties.AddUser(name, value)
 	}
-	return m, plainly(mqtt.CheckTopic(string(m.Topic)))
+	return m, withoutReasonCode(mqtt.CheckTopic(string(m.Topic)))
 }
 
-// plainly leaves the reason code out of the codec's complaint about a command line.
-func plainly(err error) error {
-	if breach, ok := errors.AsType[*mqtt.Error](err); ok {
-		return errors.New(breach.Detail)
+// withoutReasonCode leaves the reason code out of the codec's complaint about a command line.
+func withoutReasonCode(err error) error {
+	if codecErr, ok := errors.AsType[*mqtt.Error](err); ok {
+		return errors.New(codecErr.Detail)
 	}
 	return err
 }

@@ -30,8 +30,8 @@ func (s *server) clientCommand(line string, more ...string) *exec.Cmd {
 	return cmd
 }
 
-// succeeds runs a command, and returns what it printed.
-func (s *server) succeeds(cmd *exec.Cmd) string {
+// mustSucceed runs a command, and returns what it printed.
+func (s *server) mustSucceed(cmd *exec.Cmd) string {
 	s.t.Helper()
 	output, err := cmd.CombinedOutput()
 	if err != nil {
@@ -40,14 +40,14 @@ func (s *server) succeeds(cmd *exec.Cmd) string {
 	return string(output)
 }
 
-func (s *server) prints(want, line string, more ...string) {
+func (s *server) expectOutput(want, line string, more ...string) {
 	s.t.Helper()
-	if got := s.succeeds(s.clientCommand(line, more...)); got != want {
+	if got := s.mustSucceed(s.clientCommand(line, more...)); got != want {
 		s.t.Errorf("weir %s printed %q, want %q", line, got, want)
 	}
 }
 
-func (s *server) fails(status int, want, line string, more ...string) {
+func (s *server) expectFailure(status int, want, line string, more ...string) {
 	s.t.Helper()
 	cmd := s.clientCommand(line, more...)
 	if output, _ := cmd.CombinedOutput(); cmd.ProcessState.ExitCode() != status || !strings.Contains(string(output), want) {
@@ -74,13 +74,13 @@ func TestPubPayloads(t *testing.T) {
 	} {
 		cmd := s.clientCommand(step.line)
 		cmd.Stdin = strings.NewReader(step.stdin)
-		s.succeeds(cmd)
+		s.mustSucceed(cmd)
 		c.Receive(strings.Split(step.want, "|")...)
 		c.ExpectNothing()
 	}
-	s.prints("", "pub kept x -r -q 1")
-	s.prints("kept x\n", "sub kept -v -C 1")
-	s.prints("", "pub kept -r -q 1 -m", "")
+	s.expectOutput("", "pub kept x -r -q 1")
+	s.expectOutput("kept x\n", "sub kept -v -C 1")
+	s.expectOutput("", "pub kept -r -q 1 -m", "")
 	late := s.connect("late")
 	late.Subscribe("#", 0)
 	late.ExpectNothing()
@@ -89,12 +89,12 @@ func TestPubPayloads(t *testing.T) {
 func TestSubOutput(t *testing.T) {
 	t.Parallel()
 	s := serve(t)
-	s.prints("", "pub a\u202e -r -q 1 --user-property k=v -m", "\x1b[2J\n\xff")
-	s.prints(`\x1b[2J\n\xff`+"\n", "sub # -C 1")
-	s.prints(`a\u202e \x1b[2J\n\xff`+"\n", "sub -t other -t # -C 1 -v")
-	s.prints("\x1b[2J\n\xff", "sub other # -C 1 --raw -N")
+	s.expectOutput("", "pub a\u202e -r -q 1 --user-property k=v -m", "\x1b[2J\n\xff")
+	s.expectOutput(`\x1b[2J\n\xff`+"\n", "sub # -C 1")
+	s.expectOutput(`a\u202e \x1b[2J\n\xff`+"\n", "sub -t other -t # -C 1 -v")
+	s.expectOutput("\x1b[2J\n\xff", "sub other # -C 1 --raw -N")
 
-	line := s.succeeds(s.clientCommand("sub # -C 1 -q 1 --json"))
+	line := s.mustSucceed(s.clientCommand("sub # -C 1 -q 1 --json"))
 	var got receivedMessage
 	must(t, json.Unmarshal([]byte(line), &got))
 	want := receivedMessage{
@@ -120,10 +120,10 @@ func TestSubTakesOnlyItsCountFromASession(t *testing.T) {
 		}
 		pub := s.clientCommand("pub -l " + id + " " + options)
 		pub.Stdin = strings.NewReader(strings.Join(lines, ""))
-		s.succeeds(pub)
+		s.mustSucceed(pub)
 		sub := "sub -c -i " + id + " " + id + " " + options
-		s.prints(strings.Join(lines[:20], ""), sub+" -C 20")
-		s.prints(strings.Join(lines[20:], ""), sub+" -C 30")
+		s.expectOutput(strings.Join(lines[:20], ""), sub+" -C 20")
+		s.expectOutput(strings.Join(lines[20:], ""), sub+" -C 30")
 	}
 }
 
@@ -135,7 +135,7 @@ func TestPubReleasesAnIDThatItsSessionHasLeft(t *testing.T) {
 	earlier.Send(earlier.Message("a", "first", 2))
 	earlier.Expect("PUBREC 1")
 	earlier.Cut()
-	s.prints("", "pub a second -q 2 -c -i p")
+	s.expectOutput("", "pub a second -q 2 -c -i p")
 	watcher.Receive(`a "first"`, `a "second"`)
 }
 
@@ -148,20 +148,20 @@ func TestClientRefusals(t *testing.T) {
 	s := serve(t, "--password-file", users, "--acl-file", testcert.File(t, "acl", []byte("user anna\ntopic ok/#\n")),
 		"--max-packet-size", "1KiB", "--max-connect-size", "1KiB", "--max-topic-levels", "3")
 	const anna = " -u anna -P -secret"
-	s.prints("", "pub ok x -q 1 -u anna --password-file", testcert.File(t, "password", []byte("\ufeff-secret\r\n")))
+	s.expectOutput("", "pub ok x -q 1 -u anna --password-file", testcert.File(t, "password", []byte("\ufeff-secret\r\n")))
 	fromVariable := s.clientCommand("pub ok x -q 1 -u anna")
 	fromVariable.Env = append(fromVariable.Env, "WEIR_PASSWORD=-secret")
-	s.succeeds(fromVariable)
+	s.mustSucceed(fromVariable)
 
-	s.fails(1, "refused the connection: 0x86 bad user name or password", "pub ok x -u anna -P wrong")
-	s.fails(1, "refused the connection: 0x87 not authorized", "sub ok -V 311")
-	s.fails(1, "refused the message: 0x87", "pub no x -q 1"+anna)
-	s.fails(1, "refused the message: 0x87", "pub no x -q 2"+anna)
-	s.fails(1, `refused the filter "no": 0x87`, "sub ok no"+anna)
-	s.fails(1, "ended the connection: 0x90", "pub ok/1/2/3 x"+anna)
-	s.fails(1, "takes at most 1024", "pub ok"+anna, strings.Repeat("x", 2000))
-	s.fails(1, "closed the connection", "pub ok -V 311"+anna, strings.Repeat("x", 2000))
-	s.fails(1, "timed out after 100ms", "sub ok -C 1 -W 100ms"+anna)
+	s.expectFailure(1, "refused the connection: 0x86 bad user name or password", "pub ok x -u anna -P wrong")
+	s.expectFailure(1, "refused the connection: 0x87 not authorized", "sub ok -V 311")
+	s.expectFailure(1, "refused the message: 0x87", "pub no x -q 1"+anna)
+	s.expectFailure(1, "refused the message: 0x87", "pub no x -q 2"+anna)
+	s.expectFailure(1, `refused the filter "no": 0x87`, "sub ok no"+anna)
+	s.expectFailure(1, "ended the connection: 0x90", "pub ok/1/2/3 x"+anna)
+	s.expectFailure(1, "takes at most 1024", "pub ok"+anna, strings.Repeat("x", 2000))
+	s.expectFailure(1, "closed the connection", "pub ok -V 311"+anna, strings.Repeat("x", 2000))
+	s.expectFailure(1, "timed out after 100ms", "sub ok -C 1 -W 100ms"+anna)
 }
 
 func TestClientUsage(t *testing.T) {
@@ -182,15 +182,15 @@ func TestClientUsage(t *testing.T) {
 		"sub":                                "name a topic filter",
 		"sub a/#/b":                          "misplaced wildcard",
 	} {
-		s.fails(2, want, line)
+		s.expectFailure(2, want, line)
 	}
-	s.fails(1, "connect to "+s.addr, "pub a b")
+	s.expectFailure(1, "connect to "+s.addr, "pub a b")
 }
 
 func TestSubEnds(t *testing.T) {
 	t.Parallel()
 	s := serve(t)
-	s.prints("", "pub a ready -r -q 1")
+	s.expectOutput("", "pub a ready -r -q 1")
 	start := func() (*exec.Cmd, *strings.Builder) {
 		cmd, stderr := s.clientCommand("sub a"), new(strings.Builder)
 		cmd.Stderr = stderr
@@ -230,12 +230,12 @@ func TestPubAndSubOverEachTransport(t *testing.T) {
 			s := serve(t, "--listen", c.listen, "--tls-cert", broker.File(), "--tls-key", broker.KeyFile())
 			scheme, _, _ := strings.Cut(c.listen, "://")
 			s.addr = scheme + "://" + s.addrs[1]
-			s.prints("", "pub a -r -q 2 -f "+file+c.options)
-			s.prints(payload, "sub a -q 2 -C 1 -N"+c.options)
+			s.expectOutput("", "pub a -r -q 2 -f "+file+c.options)
+			s.expectOutput(payload, "sub a -q 2 -C 1 -N"+c.options)
 			if c.options == mutual {
-				s.fails(1, "unknown authority; give the broker's authority as --ca", "pub a b")
-				s.fails(1, "certificate required", "pub a b"+trust)
-				s.fails(1, "does not match", "pub a b"+trust+" --cert "+device.File()+" --key "+broker.KeyFile())
+				s.expectFailure(1, "unknown authority; give the broker's authority as --ca", "pub a b")
+				s.expectFailure(1, "certificate required", "pub a b"+trust)
+				s.expectFailure(1, "does not match", "pub a b"+trust+" --cert "+device.File()+" --key "+broker.KeyFile())
 			}
 		}
 	})

@@ -34,7 +34,7 @@ func TestMQTTJS(t *testing.T) {
 	t.Parallel()
 	eachDriver(t, func(t *testing.T) {
 		ca := testcert.NewCA(t, "root")
-		s := serve(t, certified(ca, "--listen", "ws://127.0.0.1:0", "--listen", "wss://127.0.0.1:0")...)
+		s := serve(t, withServerCert(ca, "--listen", "ws://127.0.0.1:0", "--listen", "wss://127.0.0.1:0")...)
 		for _, url := range []string{"ws://" + s.addrs[1], "wss://" + s.addrs[2] + "/mqtt"} {
 			for _, version := range []string{"3", "4", "5"} {
 				if output, status := execute(t, "node", "-e", mqttJS, url, ca.File(), version); status != 0 || output != "true\ntrue\ntrue\n" {
@@ -52,7 +52,7 @@ func TestThroughHAProxy(t *testing.T) {
 	t.Parallel()
 	eachDriver(t, func(t *testing.T) {
 		ca := testcert.NewCA(t, "root")
-		s := serve(t, certified(ca, "--log-level", "debug", "--proxy-from", "127.0.0.1", "--listen", "tls://127.0.0.1:0")...)
+		s := serve(t, withServerCert(ca, "--log-level", "debug", "--proxy-from", "127.0.0.1", "--listen", "tls://127.0.0.1:0")...)
 		config, haproxy := "defaults\n mode tcp\n timeout connect 5s\n timeout client 1m\n timeout server 1m\n", exec.CommandContext(t.Context(), "haproxy", "-db", "-f")
 		behind := s.addrs
 		s.addrs = nil

@@ -13,11 +13,11 @@ import (
 
 type reloadCommand struct {
 	Output outputFlag  `embed:""`
-	Remote remoteFlags `embed:"" group:"Finding the broker" set:"timeout=5m"`
+	Broker remoteFlags `embed:"" group:"Finding the broker" set:"timeout=5m"`
 }
 
 func (c *reloadCommand) Run(ctx context.Context) error {
-	r, err := c.Remote.connect()
+	r, err := c.Broker.connect()
 	if err != nil {
 		return err
 	}
@@ -26,7 +26,7 @@ func (c *reloadCommand) Run(ctx context.Context) error {
 		return err
 	}
 	if result.Problems == nil {
-		return r.stranger("its JSON is something else")
+		return r.notAdminPort("its JSON is something else")
 	}
 	var text strings.Builder
 	if len(result.Problems) == 0 {
@@ -41,5 +41,5 @@ func (c *reloadCommand) Run(ctx context.Context) error {
 	if err := c.Output.print(os.Stdout, result, text.String()); err != nil || len(result.Problems) == 0 {
 		return err
 	}
-	return fmt.Errorf("the reload met %s; what could not be loaded stays as it was", amount(int64(len(result.Problems)), "problem"))
+	return fmt.Errorf("the reload met %s; what could not be loaded stays as it was", countText(int64(len(result.Problems)), "problem"))
 }

@@ -28,20 +28,20 @@ const (
 	packagedConfig      = "/etc/weir/weir.toml"
 )
 
-// homeFlags tell where a broker keeps its files.
-type homeFlags struct {
+// fileFlags tell where a broker keeps its files.
+type fileFlags struct {
 	Data   string `env:"WEIR_DATA" placeholder:"DIR" help:"The broker's data folder."`
 	Config string `env:"WEIR_CONFIG" placeholder:"FILE" help:"The broker's config file, in place of other flags. Default: /etc/weir/weir.toml, unless ./weir-data has a token."`
 }
 
-// brokerHome is what the flags and the config file say of a broker.
-type brokerHome struct {
+// fileSettings is what the flags and the config file say of a broker.
+type fileSettings struct {
 	data, admin, certificate string
 	// adminPlace is the line of the config file that has admin.
 	adminPlace string
 }
 
-func (f *homeFlags) find(fallbackConfig string) (home brokerHome, err error) {
+func (f *fileFlags) find(fallbackConfig string) (home fileSettings, err error) {
 	config := f.Config
 	if config == "" && f.Data == "" && !mayExist(filepath.Join(defaultDataFolder, adminapi.TokenFile)) && mayExist(fallbackConfig) {
 		config = fallbackConfig
@@ -84,7 +84,7 @@ func suggestSudo(err error) error {
 type remoteFlags struct {
 	Admin     string    `env:"WEIR_ADMIN" placeholder:"ADDR" help:"The admin port: HOST:PORT, or an http:// or https:// URL. Default: 127.0.0.1:9883."`
 	TokenFile string    `placeholder:"FILE" help:"A file with the admin token. Default: the variable WEIR_ADMIN_TOKEN, or admin-token in the data folder."`
-	Home      homeFlags `embed:""`
+	Files     fileFlags `embed:""`
 	AdminCA   string    `env:"WEIR_ADMIN_CA" name:"admin-ca" placeholder:"FILE" help:"PEM certificates to trust for https, in place of the system's."`
 	Timeout   duration  `default:"${timeout=10s}" help:"How long to wait for an answer; 0 is for ever."`
 }
@@ -100,9 +100,9 @@ type endpoint struct {
 func (f *remoteFlags) locate(fallbackConfig string) (e endpoint, err error) {
 	e.token, e.tokenSource = os.Getenv("WEIR_ADMIN_TOKEN"), "WEIR_ADMIN_TOKEN"
 	hasToken := e.token != "" || f.TokenFile != ""
-	var home brokerHome
+	var home fileSettings
 	if f.Admin == "" || !hasToken {
-		if home, err = f.Home.find(fallbackConfig); err != nil {
+		if home, err = f.Files.find(fallbackConfig); err != nil {
 			return e, err
 		}
 	}
@@ -114,14 +114,14 @@ func (f *remoteFlags) locate(fallbackConfig string) (e endpoint, err error) {
 		return e, fmt.Errorf("%s: %w", source, err)
 	}
 	local := f.Admin == "" || f.Admin == home.admin || isLoopbackHost(e.url.Hostname())
-	if !local && !hasToken && f.Home == (homeFlags{}) { // this machine's token is not for others to see
+	if !local && !hasToken && f.Files == (fileFlags{}) { // this machine's token is not for others to see
 		return e, fmt.Errorf("name the token for %s with --token-file, --data or WEIR_ADMIN_TOKEN", e.url.Host)
 	}
 	if !local {
 		home.certificate = ""
 	}
 	if e.url.Scheme == "https" {
-		if e.tls, err = adminTrust(f.AdminCA, home.certificate, e.url.Hostname()); err != nil {
+		if e.tls, err = adminTLSConfig(f.AdminCA, home.certificate, e.url.Hostname()); err != nil {
 			return e, err
 		}
 	}
@@ -173,9 +173,9 @@ func parseAdminURL(address string) (*url.URL, error) {
 
 func isLoopbackHost(host string) bool { return loopback.Is(strings.ToLower(host)) }
 
-// adminTrust also trusts the broker's own certificate file, if that is known, under the name in it:
+// adminTLSConfig also trusts the broker's own certificate file, if that is known, under the name in it:
 // a certificate is seldom made out to the loopback address.
-func adminTrust(caFile, ownFile, host string) (*tls.Config, error) {
+func adminTLSConfig(caFile, ownFile, host string) (*tls.Config, error) {
 	config := &tls.Config{RootCAs: x509.NewCertPool()}
 	if caFile != "" {
 		text, err := textfile.Read("CA file", caFile, 16)

@@ -19,8 +19,8 @@ import (
 	"github.com/weirmq/weir/internal/adminapi"
 )
 
-// maxAnswer bounds a JSON reply; a page of the longest client ids fits.
-const maxAnswer = 1 << 30
+// maxResponseSize bounds a JSON reply; a page of the longest client ids fits.
+const maxResponseSize = 1 << 30
 
 var errInterrupted = errors.New("interrupted")
 
@@ -60,12 +60,12 @@ func (r *remote) call(ctx context.Context, method, route string, query url.Value
 		return err
 	}
 	defer body.Close()
-	text, err := io.ReadAll(io.LimitReader(body, maxAnswer))
+	text, err := io.ReadAll(io.LimitReader(body, maxResponseSize))
 	if err != nil {
-		return r.explain(ctx, err)
+		return r.transportError(ctx, err)
 	}
 	if reply != nil && json.Unmarshal(text, reply) != nil {
-		return r.stranger("its JSON is something else")
+		return r.notAdminPort("its JSON is something else")
 	}
 	return nil
 }
@@ -81,26 +81,26 @@ func (r *remote) open(ctx context.Context, method, route string, query url.Value
 	request.Header.Set("Authorization", "Bearer "+r.token)
 	response, err := r.transport.RoundTrip(request)
 	if err != nil {
-		return nil, r.explain(ctx, err)
+		return nil, r.transportError(ctx, err)
 	}
 	kind, _, _ := mime.ParseMediaType(response.Header.Get("Content-Type"))
 	if want == "" && response.StatusCode == http.StatusNoContent || want != "" && response.StatusCode == http.StatusOK && kind == want {
 		return response.Body, nil
 	}
 	defer response.Body.Close()
-	return nil, r.refusal(response)
+	return nil, r.responseError(response)
 }
 
-func (r *remote) refusal(response *http.Response) error {
+func (r *remote) responseError(response *http.Response) error {
 	text, _ := io.ReadAll(io.LimitReader(response.Body, 64<<10))
 	var reply adminapi.Error
 	switch code := response.StatusCode; {
 	case code/100 == 3:
-		return r.stranger("it redirects, and the token is not sent on")
+		return r.notAdminPort("it redirects, and the token is not sent on")
 	case code == http.StatusBadRequest && bytes.Contains(text, []byte("HTTPS")):
 		return fmt.Errorf("%s speaks TLS; pass --admin https://%[1]s", r.url.Host)
 	case code < 400 || json.Unmarshal(text, &reply) != nil || reply.Error == "":
-		return r.stranger(fmt.Sprintf("it answers with a page of its own, status %d", code))
+		return r.notAdminPort(fmt.Sprintf("it answers with a page of its own, status %d", code))
 	case code == http.StatusUnauthorized:
 		return fmt.Errorf("the broker at %s does not accept the token from %s; is that another broker's? The right one is %s in its data folder",
 			r.url.Host, r.tokenSource, adminapi.TokenFile)
@@ -108,12 +108,12 @@ func (r *remote) refusal(response *http.Response) error {
 	return errors.New(reply.Error)
 }
 
-func (r *remote) stranger(why string) error {
+func (r *remote) notAdminPort(why string) error {
 	return fmt.Errorf("%s is not Weir's admin port (%s); pass as --admin the address that the broker logs as \"admin listening\"", r.url.Host, why)
 }
 
-// explain says what to do about a request that got no answer.
-func (r *remote) explain(ctx context.Context, err error) error {
+// transportError says what to do about a request that got no answer.
+func (r *remote) transportError(ctx context.Context, err error) error {
 	host := r.url.Host
 	_, untrusted := errors.AsType[*tls.CertificateVerificationError](err)
 	_, plain := errors.AsType[tls.RecordHeaderError](err)

@@ -43,15 +43,15 @@ func TestTheBrokerIsFound(t *testing.T) {
 	check(remoteFlags{}, "http://127.0.0.1:1 P")
 	check(remoteFlags{Admin: "localhost:3"}, "http://localhost:3 P")
 	check(remoteFlags{TokenFile: "other/admin-token"}, "http://127.0.0.1:1 O")
-	check(remoteFlags{Home: homeFlags{Data: "other"}}, "http://127.0.0.1:9883 O")
-	check(remoteFlags{Home: homeFlags{Config: "other.toml"}}, "https://192.0.2.1:2 O")
-	check(remoteFlags{Admin: "[::]:4", Home: homeFlags{Config: "other.toml", Data: "packaged"}}, "http://127.0.0.1:4 P")
+	check(remoteFlags{Files: fileFlags{Data: "other"}}, "http://127.0.0.1:9883 O")
+	check(remoteFlags{Files: fileFlags{Config: "other.toml"}}, "https://192.0.2.1:2 O")
+	check(remoteFlags{Admin: "[::]:4", Files: fileFlags{Config: "other.toml", Data: "packaged"}}, "http://127.0.0.1:4 P")
 	check(remoteFlags{Admin: ":5"}, "http://127.0.0.1:5 P")
 	check(remoteFlags{Admin: "https://example.test/weir", TokenFile: "other/admin-token"}, "https://example.test/weir O")
 	check(remoteFlags{Admin: "192.0.2.1:2"}, "name the token for 192.0.2.1:2")
-	check(remoteFlags{Home: homeFlags{Config: "off.toml"}}, "off.toml line 2: the admin port is off")
-	check(remoteFlags{Home: homeFlags{Config: "wrong.toml"}}, "wrong.toml line 1: admin: write text")
-	check(remoteFlags{Home: homeFlags{Data: "nowhere"}}, "no admin token at nowhere/admin-token")
+	check(remoteFlags{Files: fileFlags{Config: "off.toml"}}, "off.toml line 2: the admin port is off")
+	check(remoteFlags{Files: fileFlags{Config: "wrong.toml"}}, "wrong.toml line 1: admin: write text")
+	check(remoteFlags{Files: fileFlags{Data: "nowhere"}}, "no admin token at nowhere/admin-token")
 	check(remoteFlags{TokenFile: "etc.toml"}, "does not hold a token")
 	check(remoteFlags{Admin: "http://a:secret@localhost:1"}, "takes no user")
 	check(remoteFlags{Admin: "localhost:0"}, "no port")
@@ -61,7 +61,7 @@ func TestTheBrokerIsFound(t *testing.T) {
 	write(t, "weir-data/admin-token", "L")
 	check(remoteFlags{}, "http://127.0.0.1:9883 L")
 	t.Setenv("WEIR_ADMIN_TOKEN", "E")
-	check(remoteFlags{Home: homeFlags{Data: "other"}}, "http://127.0.0.1:9883 E")
+	check(remoteFlags{Files: fileFlags{Data: "other"}}, "http://127.0.0.1:9883 E")
 	check(remoteFlags{TokenFile: "other/admin-token"}, " O")
 }
 
@@ -74,8 +74,8 @@ func TestTheDefaultsAreThoseOfServe(t *testing.T) {
 	}
 }
 
-// ask runs a command with a made-up token.
-func ask(t *testing.T, admin string, args ...string) outcome {
+// runWithToken runs a command with a made-up token.
+func runWithToken(t *testing.T, admin string, args ...string) outcome {
 	t.Helper()
 	cmd := weirCommand(t, append(args, "--admin", admin)...)
 	cmd.Env = append(cmd.Env, "WEIR_ADMIN_TOKEN=sesame")
@@ -86,7 +86,7 @@ func ask(t *testing.T, admin string, args ...string) outcome {
 	return o
 }
 
-func answering(t *testing.T, status int, kind, body string) string {
+func mockAdmin(t *testing.T, status int, kind, body string) string {
 	mock := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) {
 		w.Header().Set("Content-Type", kind)
 		w.WriteHeader(status)
@@ -99,27 +99,27 @@ func answering(t *testing.T, status int, kind, body string) string {
 func TestErrorsSayWhatToDo(t *testing.T) {
 	t.Parallel()
 	s := serve(t)
-	ask(t, s.admin, "status").expect(1, "does not accept the token from WEIR_ADMIN_TOKEN")
-	ask(t, s.addr, "status").expect(1, "not Weir's admin port")
-	ask(t, strings.Replace(s.admin, "http", "https", 1), "status").expect(1, "does not speak TLS")
+	runWithToken(t, s.admin, "status").expect(1, "does not accept the token from WEIR_ADMIN_TOKEN")
+	runWithToken(t, s.addr, "status").expect(1, "not Weir's admin port")
+	runWithToken(t, strings.Replace(s.admin, "http", "https", 1), "status").expect(1, "does not speak TLS")
 	config := write(t, t.TempDir()+"/weir.toml", fmt.Sprintf("admin = %q\ndata = %q\n", s.admin, s.data))
 	outcomeOf(t, weirCommand(t, "status", "--config", config)).expect(0, "ready")
 
 	silent, err := net.Listen("tcp", unusedHost()+":0")
 	must(t, err)
-	ask(t, silent.Addr().String(), "status", "--timeout", "50ms").expect(1, "has not answered within 50ms")
-	ask(t, silent.Addr().String(), "trace", "--client", "c", "--timeout", "50ms").expect(1, "has not answered within 50ms")
+	runWithToken(t, silent.Addr().String(), "status", "--timeout", "50ms").expect(1, "has not answered within 50ms")
+	runWithToken(t, silent.Addr().String(), "trace", "--client", "c", "--timeout", "50ms").expect(1, "has not answered within 50ms")
 	must(t, silent.Close())
-	ask(t, silent.Addr().String(), "status").expect(1, "nothing listens at", "start the broker")
+	runWithToken(t, silent.Addr().String(), "status").expect(1, "nothing listens at", "start the broker")
 
-	for _, other := range []string{answering(t, 200, "text/html", "<p>"), answering(t, 404, "text/plain", "no"), answering(t, 200, "application/json", "{}")} {
+	for _, other := range []string{mockAdmin(t, 200, "text/html", "<p>"), mockAdmin(t, 404, "text/plain", "no"), mockAdmin(t, 200, "application/json", "{}")} {
 		for _, command := range []string{"status", "clients", "clients c", "kick c", "trace --client c", "reload", "backup b.tar"} {
-			ask(t, other, strings.Fields(command)...).expect(1, "is not Weir's admin port")
+			runWithToken(t, other, strings.Fields(command)...).expect(1, "is not Weir's admin port")
 		}
 	}
-	ask(t, answering(t, 503, "application/json", `{"error": "a\u001b[2Jb"}`), "status").expect(1, `weir: a\x1b[2Jb`)
+	runWithToken(t, mockAdmin(t, 503, "application/json", `{"error": "a\u001b[2Jb"}`), "status").expect(1, `weir: a\x1b[2Jb`)
 	status := `{"started": "2020-01-01T00:00:00Z", "version": "\u001b", "problem": "\u009b", "listeners": [{"address": "\r"}], "counts": {"incidents": {"\u202e": 1}}}`
-	ask(t, answering(t, 200, "application/json", status), "status").expect(0, `not ready: \u009b`, `version \x1b`, `listener \r`, `\u202e 1`)
+	runWithToken(t, mockAdmin(t, 200, "application/json", status), "status").expect(0, `not ready: \u009b`, `version \x1b`, `listener \r`, `\u202e 1`)
 }
 
 func TestTheTokenIsNotSentOn(t *testing.T) {
@@ -129,7 +129,7 @@ func TestTheTokenIsNotSentOn(t *testing.T) {
 	defer other.Close()
 	redirect := httptest.NewServer(http.RedirectHandler(other.URL, http.StatusTemporaryRedirect))
 	defer redirect.Close()
-	ask(t, redirect.URL, "status").expect(1, "it redirects")
+	runWithToken(t, redirect.URL, "status").expect(1, "it redirects")
 	r, err := (&remoteFlags{Admin: other.URL, TokenFile: write(t, t.TempDir()+"/token", "t")}).connect()
 	if err != nil || r.transport.Proxy != nil || requests.Load() != 0 {
 		t.Error(err, requests.Load())
@@ -147,10 +147,10 @@ func TestAdminOverTLS(t *testing.T) {
 		return mock.URL
 	}
 	local := start(ca.Server())
-	ask(t, local, "kick", "c", "--admin-ca", ca.File()).expect(0, "disconnected")
-	ask(t, local, "kick", "c").expect(1, "name its CA with --admin-ca")
-	ask(t, local, "kick", "c", "--admin-ca", ca.Server().KeyFile()).expect(1, "has no PEM certificate")
-	ask(t, strings.TrimPrefix(local, "https://"), "kick", "c").expect(1, "pass --admin "+local)
+	runWithToken(t, local, "kick", "c", "--admin-ca", ca.File()).expect(0, "disconnected")
+	runWithToken(t, local, "kick", "c").expect(1, "name its CA with --admin-ca")
+	runWithToken(t, local, "kick", "c", "--admin-ca", ca.Server().KeyFile()).expect(1, "has no PEM certificate")
+	runWithToken(t, strings.TrimPrefix(local, "https://"), "kick", "c").expect(1, "pass --admin "+local)
 
 	// The broker's config file names its certificate, which is for a public name.
 	public := func(c *x509.Certificate) { c.DNSNames, c.IPAddresses = []string{"*.example.test"}, nil }

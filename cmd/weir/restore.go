@@ -15,7 +15,7 @@ import (
 
 type restoreCommand struct {
 	File   string     `arg:"" help:"An archive of weir backup, perhaps compressed with gzip, or - for standard input."`
-	Home   homeFlags  `embed:""`
+	Files  fileFlags  `embed:""`
 	Output outputFlag `embed:""`
 }
 
@@ -29,7 +29,7 @@ type restoreSummary struct {
 }
 
 func (c *restoreCommand) Run(ctx context.Context) error {
-	home, err := c.Home.find(packagedConfig)
+	home, err := c.Files.find(packagedConfig)
 	if err != nil {
 		return err
 	}
@@ -49,8 +49,8 @@ func (c *restoreCommand) Run(ctx context.Context) error {
 	if err != nil {
 		return fmt.Errorf("cannot restore %s: %w", fileText(c.File, "standard input"), err)
 	}
-	text := fmt.Sprintf("restored the backup of %s to %s: %s, %s, %s\n", momentText(found.Created), word(home.data),
-		amount(found.Sessions, "session"), amount(found.Queued, "queued message"), amount(found.Retained, "retained message"))
+	text := fmt.Sprintf("restored the backup of %s to %s: %s, %s, %s\n", timeText(found.Created), nameText(home.data),
+		countText(found.Sessions, "session"), countText(found.Queued, "queued message"), countText(found.Retained, "retained message"))
 	return c.Output.print(os.Stdout, restoreSummary{home.data, found.Created, found.Sessions, found.Queued, found.Retained}, text)
 }
 

@@ -30,7 +30,7 @@ func (c *serveCommand) Run(ctx context.Context, parsed *kong.Context) error {
 	if err != nil {
 		return err
 	}
-	defer s.policy.chain.Close()
+	defer s.plugins.chain.Close()
 	broker, err := s.open()
 	if err != nil {
 		return err
@@ -42,7 +42,7 @@ func (c *serveCommand) Run(ctx context.Context, parsed *kong.Context) error {
 	if err := errors.Join(err, broker.Close()); err != nil {
 		return err
 	}
-	s.policy.chain.Close()
+	s.plugins.chain.Close()
 	s.logger.Info("stopped")
 	return nil
 }
@@ -68,25 +68,25 @@ func (s *service) open() (*core.Broker, error) {
 	if err != nil {
 		return nil, err
 	}
-	set := &s.started
+	set := &s.initial
 	limits, heap := set.Limits.limits(), limitHeap()
 	if fitBudgets(&limits, heap, s.from) {
-		s.fitted = []any{"heap_limit", heap, "output_budget", limits.OutputBudget, "input_budget", limits.InputBudget}
+		s.loweredBudgets = []any{"heap_limit", heap, "output_budget", limits.OutputBudget, "input_budget", limits.InputBudget}
 	}
 	return core.New(core.Config{
 		DataDir: set.Data, Limits: &limits, Logger: s.logger, Driver: driver, Cluster: s.cluster,
 		Version: currentVersion(), SysInterval: time.Duration(set.SysInterval), MaxHandshakes: int(set.TLSMaxHandshakes),
-		Plugins: s.policy.chain, AllowAnonymous: set.AllowAnonymous, ReplaceForeignSessions: set.ForeignSession == "replace", HideDenials: set.HideDenials,
+		Plugins: s.plugins.chain, AllowAnonymous: set.AllowAnonymous, ReplaceForeignSessions: set.ForeignSession == "replace", HideDenials: set.HideDenials,
 	})
 }
 
 // start logs nothing until every port is bound, so that a failed start is one line.
 func (s *service) start(broker *core.Broker, requests reloadRequests) error {
 	var bound []string
-	for _, e := range s.ports {
+	for _, e := range s.listeners {
 		addr, err := broker.ListenWith(e.address, e.config(e.certs))
 		if err != nil {
-			return s.from.blame("listen", err)
+			return s.from.annotate("listen", err)
 		}
 		bound = append(bound, e.url.Scheme+"://"+addr.String())
 	}
@@ -96,18 +96,18 @@ func (s *service) start(broker *core.Broker, requests reloadRequests) error {
 	for _, address := range bound {
 		s.logger.Info("listening", "address", address)
 	}
-	if s.ioRefusal != nil {
-		s.logger.Warn("using netpoll instead of io_uring", "cause", s.ioRefusal)
+	if s.ioFallback != nil {
+		s.logger.Warn("using netpoll instead of io_uring", "cause", s.ioFallback)
 	}
-	if s.fitted != nil {
-		s.logger.Info("the default budgets are lowered to fit the memory", s.fitted...)
+	if s.loweredBudgets != nil {
+		s.logger.Info("the default budgets are lowered to fit the memory", s.loweredBudgets...)
 	}
-	warnOf(s.logger, s.warnings)
-	for _, l := range s.policy.links {
+	logWarnings(s.logger, s.warnings)
+	for _, l := range s.plugins.links {
 		s.logger.Info("plugin loaded", "plugin", l.Name, "hooks", l.Plugin.Manifest().Hooks.String())
 	}
 	stats := broker.Stats()
-	s.logger.Info("ready", "version", currentVersion(), "io", s.io, "data", s.started.Data, "sessions", stats.Sessions, "retained", stats.Retained)
+	s.logger.Info("ready", "version", currentVersion(), "io", s.io, "data", s.initial.Data, "sessions", stats.Sessions, "retained", stats.Retained)
 	return nil
 }
 

@@ -67,11 +67,11 @@ func TestTheLogNamesTheClientAndTheCause(t *testing.T) {
 		c.Send(mqtttest.Raw{0x30, 3, 0, 1, '#'})
 		c.ExpectEnd("CONNACK 0x00", "DISCONNECT 0x90")
 		s.stop()
-		var line struct{ Client, Cause, Remote string }
+		var line struct{ Client, Cause, Broker string }
 		for lines := json.NewDecoder(strings.NewReader(s.log.String())); line.Client == ""; {
 			must(t, lines.Decode(&line))
 		}
-		if line.Client != "sensor\n\u202e17" || !strings.Contains(line.Cause, "wildcard") || strings.Contains(s.log.String(), "\u202e") || line.Remote != c.LocalAddr().String() {
+		if line.Client != "sensor\n\u202e17" || !strings.Contains(line.Cause, "wildcard") || strings.Contains(s.log.String(), "\u202e") || line.Broker != c.LocalAddr().String() {
 			t.Errorf("%+v", line)
 		}
 	})

@@ -21,23 +21,23 @@ import (
 type service struct {
 	logger *slog.Logger
 	args   []string
-	// started is what the broker began with, and latest and from what the last reload led to.
-	started, latest settings
+	// initial is what the broker began with, and latest and from what the last reload led to.
+	initial, latest settings
 	from            sources
 
-	policy     policy
-	ports      []port
+	plugins    pluginChain
+	listeners  []loadedListener
 	adminCerts *certificates
 	cluster    core.Cluster
 	warnings   []string
 
-	io        driver // the one that runs
-	ioRefusal error  // why that is not the one in the settings
-	fitted    []any  // for the log, if the budgets are below their defaults
+	io             ioDriver // the one that runs
+	ioFallback     error    // why that is not the one in the settings
+	loweredBudgets []any    // for the log, if the budgets are below their defaults
 }
 
-// port is a listener that is ready to be bound.
-type port struct {
+// loadedListener is a listener that is ready to be bound.
+type loadedListener struct {
 	listener
 	certs *certificates // nil without TLS
 }
@@ -49,28 +49,28 @@ func (c *serveCommand) prepare(ctx context.Context, parsed *kong.Context, dry bo
 	if err != nil {
 		return nil, err
 	}
-	s := &service{logger: c.Settings.logger(), args: parsed.Args, started: c.Settings, latest: c.Settings, from: from}
+	s := &service{logger: c.Settings.logger(), args: parsed.Args, initial: c.Settings, latest: c.Settings, from: from}
 	if err := s.loadListeners(); err != nil {
 		return nil, err
 	}
-	if s.cluster, err = s.started.Cluster.load(from); err != nil {
+	if s.cluster, err = s.initial.Cluster.load(from); err != nil {
 		return nil, err
 	}
-	if s.policy.chain = plugins.NewChain(s.logger); !dry {
-		s.policy.data = s.started.Data
+	if s.plugins.chain = plugins.NewChain(s.logger); !dry {
+		s.plugins.data = s.initial.Data
 	}
-	if _, err = s.policy.load(ctx, &s.started.Policy, from); err == nil {
+	if _, err = s.plugins.load(ctx, &s.initial.Access, from); err == nil {
 		err = s.checkAddresses()
 	}
 	if err != nil {
-		s.policy.chain.Close()
+		s.plugins.chain.Close()
 		return nil, err
 	}
 	return s, nil
 }
 
 func (s *service) loadListeners() error {
-	listeners, err := s.started.listeners(s.from)
+	listeners, err := s.initial.listeners(s.from)
 	if err != nil {
 		return err
 	}
@@ -82,20 +82,20 @@ func (s *service) loadListeners() error {
 		return certs, err
 	}
 	for _, l := range listeners {
-		e := port{listener: l}
+		e := loadedListener{listener: l}
 		if l.url.TLS() {
 			if e.certs, err = load(l.options.TLS); err != nil {
 				return err
 			}
 		}
-		s.ports = append(s.ports, e)
+		s.listeners = append(s.listeners, e)
 	}
-	given := s.started.Listener.TLS
-	switch _, secure, err := parseAdmin(s.started.Admin); {
+	given := s.initial.Listener.TLS
+	switch _, secure, err := parseAdmin(s.initial.Admin); {
 	case err != nil:
-		return s.from.blame("admin", err)
+		return s.from.annotate("admin", err)
 	case secure && given.Cert == "":
-		return s.from.blame("admin", errors.New("https needs --tls-cert and --tls-key"))
+		return s.from.annotate("admin", errors.New("https needs --tls-cert and --tls-key"))
 	case secure:
 		s.adminCerts, err = load(given.serverOnly())
 		return err
@@ -112,9 +112,9 @@ func (s *service) loadListeners() error {
 // checkAddresses says before any port is bound what core.Broker.Listen would.
 func (s *service) checkAddresses() error {
 	taken := map[listenurl.Binding]bool{}
-	for _, e := range s.ports {
+	for _, e := range s.listeners {
 		at, err := e.url.Resolve()
-		if err == nil && at.Exposed && !s.started.AllowAnonymous && !e.options.TLS.certifies() && !s.policy.chain.Has(hook.Authenticate) {
+		if err == nil && at.Exposed && !s.initial.AllowAnonymous && !e.options.TLS.requiresClientCert() && !s.plugins.chain.Has(hook.Authenticate) {
 			certificates := "--tls-client-ca"
 			if e.options.TLS.ClientCA != "" {
 				certificates = "--tls-client-auth=require"
@@ -125,17 +125,17 @@ func (s *service) checkAddresses() error {
 			err = errors.New("another listener has that address")
 		}
 		if taken[at] = true; err != nil {
-			return s.from.blame("listen", fmt.Errorf("listen on %s: %w", e.address, err))
+			return s.from.annotate("listen", fmt.Errorf("listen on %s: %w", e.address, err))
 		}
 	}
-	admin, _, _ := parseAdmin(s.started.Admin)
+	admin, _, _ := parseAdmin(s.initial.Admin)
 	if at, _ := (listenurl.URL{Address: admin}).Resolve(); taken[at] && s.from["admin"] != "" && !strings.HasSuffix(at.Address, ":0") {
-		return s.from.blame("admin", errors.New("a listener has that address"))
+		return s.from.annotate("admin", errors.New("a listener has that address"))
 	}
 	return nil
 }
 
-func warnOf(logger *slog.Logger, warnings []string) {
+func logWarnings(logger *slog.Logger, warnings []string) {
 	slices.Sort(warnings)
 	for _, warning := range slices.Compact(warnings) {
 		logger.Warn("check the settings", "cause", warning)

@@ -9,20 +9,20 @@ import (
 // settings is all that configures the broker. Each field is a flag (--max-keepalive), a
 // variable (WEIR_MAX_KEEPALIVE) and a key of the config file (max_keepalive).
 type settings struct {
-	Listen         []string `env:"WEIR_LISTEN" default:"127.0.0.1:1883" placeholder:"ADDR" help:"Where to accept clients: HOST:PORT, or a tcp://, tls://, ws://, wss:// or unix:// URL with optional ?key=value&… for it alone. Repeatable. Default: ${default}."`
-	Data           string   `env:"WEIR_DATA" default:"./weir-data" help:"The data folder."`
-	AllowAnonymous bool     `env:"WEIR_ALLOW_ANONYMOUS" help:"Admit clients without a user name, and listen beyond loopback without authentication."`
-	Admin          string   `env:"WEIR_ADMIN" default:"127.0.0.1:9883" help:"Where to serve the dashboard, the admin API, metrics and health checks: HOST:PORT, https://HOST:PORT or off."`
-	IO             driver   `env:"WEIR_IO" name:"io" default:"netpoll" help:"The I/O driver: netpoll, or uring for io_uring where the kernel allows it."`
-	EventLoops     count    `env:"WEIR_EVENT_LOOPS" default:"0" help:"Event loops; 0 is one a core."`
-	SysInterval    duration `env:"WEIR_SYS_INTERVAL" default:"10s" help:"How often the $SYS topics are refreshed; 0 is no such topics."`
-	LogLevel       level    `env:"WEIR_LOG_LEVEL" default:"info" help:"debug, info, warn or error."`
-	LogFormat      format   `env:"WEIR_LOG_FORMAT" default:"text" help:"text or json."`
+	Listen         []string  `env:"WEIR_LISTEN" default:"127.0.0.1:1883" placeholder:"ADDR" help:"Where to accept clients: HOST:PORT, or a tcp://, tls://, ws://, wss:// or unix:// URL with optional ?key=value&… for it alone. Repeatable. Default: ${default}."`
+	Data           string    `env:"WEIR_DATA" default:"./weir-data" help:"The data folder."`
+	AllowAnonymous bool      `env:"WEIR_ALLOW_ANONYMOUS" help:"Admit clients without a user name, and listen beyond loopback without authentication."`
+	Admin          string    `env:"WEIR_ADMIN" default:"127.0.0.1:9883" help:"Where to serve the dashboard, the admin API, metrics and health checks: HOST:PORT, https://HOST:PORT or off."`
+	IO             ioDriver  `env:"WEIR_IO" name:"io" default:"netpoll" help:"The I/O driver: netpoll, or uring for io_uring where the kernel allows it."`
+	EventLoops     count     `env:"WEIR_EVENT_LOOPS" default:"0" help:"Event loops; 0 is one a core."`
+	SysInterval    duration  `env:"WEIR_SYS_INTERVAL" default:"10s" help:"How often the $SYS topics are refreshed; 0 is no such topics."`
+	LogLevel       logLevel  `env:"WEIR_LOG_LEVEL" default:"info" help:"debug, info, warn or error."`
+	LogFormat      logFormat `env:"WEIR_LOG_FORMAT" default:"text" help:"text or json."`
 
 	Listener         listenerSettings `embed:"" group:"Listeners"`
 	TLSMaxHandshakes count            `env:"WEIR_TLS_MAX_HANDSHAKES" name:"tls-max-handshakes" group:"Listeners" default:"1024" help:"TLS handshakes under way, for all listeners; further ones wait."`
 
-	Policy         policySettings `embed:"" group:"Access"`
+	Access         accessSettings `embed:"" group:"Access"`
 	ForeignSession conflictPolicy `env:"WEIR_FOREIGN_SESSION" group:"Access" default:"refuse" help:"When a client id has another user's persistent session: refuse the client, or replace the session."`
 	HideDenials    bool           `env:"WEIR_HIDE_DENIALS" group:"Access" help:"Answer a denied PUBLISH or SUBSCRIBE with 0x80 and no reason."`
 

@@ -34,12 +34,12 @@ const (
 // soak is a broker with every kind of listener and policy, and the clients that keep it busy.
 type soak struct {
 	*server
-	dir     string
-	temp    string // the broker's TMPDIR
-	ca      *testcert.CA
-	tls     *tls.Config
-	http    *http.Client
-	edition int // of the files
+	dir        string
+	temp       string // the broker's TMPDIR
+	ca         *testcert.CA
+	tls        *tls.Config
+	http       *http.Client
+	generation int // of the files
 
 	// traffic ends when its time is up or an actor has failed, which the next wait of each notices.
 	traffic context.Context
@@ -50,38 +50,38 @@ func TestSoak(t *testing.T) {
 	t.Parallel()
 	eachDriver(t, func(t *testing.T) {
 		s := startSoak(t)
-		if *soakTime >= flatFrom {
-			s.fillMemoryOfIDs()
+		if *soakTime >= minSoakForGrowth {
+			s.fillClientDiagnostics()
 		}
-		before, temporary := s.vitals(), entriesOf(t, s.temp)
+		before, temporary := s.usage(), entriesOf(t, s.temp)
 		var actors sync.WaitGroup
 		defer actors.Wait()
 		defer s.halt()
 		s.startFeeds(&actors)
-		for i := range soakVisitors {
-			s.act(&actors, fmt.Sprint("visitor", i), func(t *testing.T) { s.visit(t, i) })
+		for i := range scenarioRunners {
+			s.startActor(&actors, fmt.Sprint("visitor", i), func(t *testing.T) { s.runScenarios(t, i) })
 		}
-		s.act(&actors, "operator", s.watch)
+		s.startActor(&actors, "operator", s.pollAdminAPI)
 
-		var samples []vitals
+		var samples []resourceUsage
 		pace := time.NewTicker(reloadEvery)
 		defer pace.Stop()
 		for end := time.Now().Add(*soakTime); time.Now().Before(end) && s.wait(pace.C); {
-			samples = append(samples, s.vitals())
-			s.renew()
+			samples = append(samples, s.usage())
+			s.reloadNextGeneration()
 		}
 		s.halt()
 		if actors.Wait(); t.Failed() {
 			return
 		}
-		checkFlat(t, samples)
+		checkGrowth(t, samples)
 		s.checkEmpty()
-		s.renew()
-		s.returnsTo(before)
+		s.reloadNextGeneration()
+		s.awaitUsage(before)
 		mqtttest.Eventually(t, "the old plugins' files have gone", func() bool {
 			return len(strings.Fields(entriesOf(t, s.temp))) <= len(strings.Fields(temporary))
 		})
-		t.Logf("\nbefore: %v\n after: %v", before, s.vitals())
+		t.Logf("\nbefore: %v\n after: %v", before, s.usage())
 	})
 }
 
@@ -101,15 +101,15 @@ func startSoak(t *testing.T) *soak {
 	return s
 }
 
-// fillMemoryOfIDs brings the broker's list of departed clients to its bound, which the visitors
+// fillClientDiagnostics brings the broker's list of departed clients to its bound, which the visitors
 // alone would reach only late, and on a slow machine not at all.
-func (s *soak) fillMemoryOfIDs() {
-	const hands, ids = 8, 24_000
+func (s *soak) fillClientDiagnostics() {
+	const workers, ids = 8, 24_000
 	var all sync.WaitGroup
-	for hand := range hands {
-		s.act(&all, fmt.Sprint("forerunner", hand), func(t *testing.T) {
-			for n := hand; n < ids; n += hands {
-				s.enter(t, passerby(fmt.Sprint("forerunner", n)), overTCP).Disconnect()
+	for worker := range workers {
+		s.startActor(&all, fmt.Sprint("forerunner", worker), func(t *testing.T) {
+			for n := worker; n < ids; n += workers {
+				s.connectAs(t, cleanIdentity(fmt.Sprint("forerunner", n)), overTCP).Disconnect()
 			}
 		})
 	}
@@ -122,35 +122,35 @@ func (s *soak) file(name string) string { return filepath.Join(s.dir, name) }
 func (s *soak) writeFiles() *testcert.Cert {
 	cert := s.ca.Server()
 	write(s.t, s.file("cert.pem"), string(cert.PEM())+string(cert.KeyPEM()))
-	write(s.t, s.file("acl"), fmt.Sprintf("user soak\ntopic t/#\ntopic v/#\ntopic read $SYS/#\ntopic edition/%d/#\n", s.edition))
-	if s.edition%newModuleEvery == 0 {
+	write(s.t, s.file("acl"), fmt.Sprintf("user soak\ntopic t/#\ntopic v/#\ntopic read $SYS/#\ntopic edition/%d/#\n", s.generation))
+	if s.generation%newModuleEvery == 0 {
 		must(s.t, os.RemoveAll(filepath.Join(s.data, "wasm-cache"))) // it would grow until it has 32 modules
 		module, err := os.ReadFile(goPlugin(s.t, "./testdata/busy", "busy.wasm"))
 		must(s.t, err)
-		write(s.t, s.file("busy.wasm"), fmt.Sprintf("%s\x00\x09\x08%08d", module, s.edition)) // a custom section with that name
+		write(s.t, s.file("busy.wasm"), fmt.Sprintf("%s\x00\x09\x08%08d", module, s.generation)) // a custom section with that name
 	}
-	settings := fmt.Sprintf(",weir.timeout=%v,edition=%d", mqtttest.Patience, s.edition)
+	settings := fmt.Sprintf(",weir.timeout=%v,edition=%d", mqtttest.Patience, s.generation)
 	write(s.t, s.file("weir.toml"), fmt.Sprintf("plugin = [%q, %q]\n", s.file("busy.wasm")+settings, goPlugin(s.t, "./testdata/busy", "busy-process")+settings))
 	return cert
 }
 
-// renew reloads a new edition, and checks that it is in force and that the log has had no error.
-func (s *soak) renew() {
-	s.edition++
+// reloadNextGeneration reloads a new edition, and checks that it is in force and that the log has had no error.
+func (s *soak) reloadNextGeneration() {
+	s.generation++
 	cert, before := s.writeFiles(), s.hangUp()
 	for tries := 10; !mqtttest.Within(func() bool { return s.reloads() > before }); { // compiling may outlast one wait
 		if tries--; tries == 0 {
 			s.t.Fatal("the reload does not end")
 		}
 	}
-	c := s.enter(s.t, passerby("inspector"), overTLS)
+	c := s.connectAs(s.t, cleanIdentity("inspector"), overTLS)
 	defer c.Cut()
 	if conn, _ := c.Conn.(*tls.Conn); !conn.ConnectionState().PeerCertificates[0].Equal(cert.Certificate) {
 		s.t.Fatal("the new certificate is not in force")
 	}
 	c.Subscribe("edition/#", 0)
-	c.Send(c.Message(fmt.Sprintf("edition/%d/stamp", s.edition-1), "old", 0), c.Message(fmt.Sprintf("edition/%d/stamp", s.edition), "new", 0))
-	c.Receive(fmt.Sprintf(`edition/%[1]d/stamp "new %[1]d %[1]d"`, s.edition))
+	c.Send(c.Message(fmt.Sprintf("edition/%d/stamp", s.generation-1), "old", 0), c.Message(fmt.Sprintf("edition/%d/stamp", s.generation), "new", 0))
+	c.Receive(fmt.Sprintf(`edition/%[1]d/stamp "new %[1]d %[1]d"`, s.generation))
 	for line := range strings.Lines(s.takeLog()) {
 		if strings.Contains(line, `"level":"ERROR"`) || !json.Valid([]byte(line)) {
 			s.t.Fatalf("the broker logged: %s", line)
@@ -166,8 +166,8 @@ func (s *server) takeLog() string {
 	return s.log.String()
 }
 
-// act runs an actor beside the others, as a subtest so that it may end itself.
-func (s *soak) act(group *sync.WaitGroup, name string, actor func(*testing.T)) {
+// startActor runs an actor beside the others, as a subtest so that it may end itself.
+func (s *soak) startActor(group *sync.WaitGroup, name string, actor func(*testing.T)) {
 	group.Go(func() {
 		if !s.t.Run(name, actor) {
 			s.halt()
@@ -211,15 +211,15 @@ func (s *soak) dial(t *testing.T, v mqtt.Version, listener layers) *mqtttest.Cli
 	return mqtttest.Borrow(t, conn, v)
 }
 
-func (s *soak) enter(t *testing.T, p *party, listener layers) *mqtttest.Client {
+func (s *soak) connectAs(t *testing.T, p *identity, listener layers) *mqtttest.Client {
 	t.Helper()
 	c := s.dial(t, p.version, listener)
-	must(t, p.join(c, mqtttest.User("soak", "secret")))
+	must(t, p.connect(c, mqtttest.User("soak", "secret")))
 	return c
 }
 
-// watch does what a dashboard and a scraper do.
-func (s *soak) watch(t *testing.T) {
+// pollAdminAPI does what a dashboard and a scraper do.
+func (s *soak) pollAdminAPI(t *testing.T) {
 	paths := []string{"/metrics", "/readyz", "/api/v1/status", "/api/v1/history", "/api/v1/clients", "/api/v1/client?id=away", "/api/v1/retained", "/api/v1/retained/tree", "/api/v1/plugins"}
 	pace := time.NewTicker(250 * time.Millisecond)
 	defer pace.Stop()
@@ -246,5 +246,5 @@ func (s *soak) checkEmpty() {
 	}
 	maps.DeleteFunc(n.Incidents, func(_ string, count int64) bool { return count == 0 })
 	s.t.Logf("%d reloads, %d connections, %d messages in (%.0f MiB) and %d out (%.0f MiB), %d sessions expired, incidents %v",
-		s.edition, n.Connects, n.MessagesReceived, mebibytes(n.BytesReceived), n.MessagesSent, mebibytes(n.BytesSent), n.SessionsExpired, n.Incidents)
+		s.generation, n.Connects, n.MessagesReceived, mebibytes(n.BytesReceived), n.MessagesSent, mebibytes(n.BytesSent), n.SessionsExpired, n.Incidents)
 }

@@ -14,11 +14,11 @@ import (
 
 type statusCommand struct {
 	Output outputFlag  `embed:""`
-	Remote remoteFlags `embed:"" group:"Finding the broker"`
+	Broker remoteFlags `embed:"" group:"Finding the broker"`
 }
 
 func (c *statusCommand) Run(ctx context.Context) error {
-	r, err := c.Remote.connect()
+	r, err := c.Broker.connect()
 	if err != nil {
 		return err
 	}
@@ -27,7 +27,7 @@ func (c *statusCommand) Run(ctx context.Context) error {
 		return err
 	}
 	if s.Started.IsZero() {
-		return r.stranger("its JSON is something else")
+		return r.notAdminPort("its JSON is something else")
 	}
 	return c.Output.print(os.Stdout, s, describeStatus(&s))
 }
@@ -38,43 +38,43 @@ func describeStatus(s *adminapi.Status) string {
 		state = "not ready: " + termtext.Sentence(s.Problem)
 	}
 	traffic := func(messages, bytes int64, messageRate, byteRate float64) string {
-		return fmt.Sprintf("%s, %s; now %.0f/s, %s/s", amount(messages, "message"), bytesText(bytes), messageRate, bytesText(int64(byteRate)))
+		return fmt.Sprintf("%s, %s; now %.0f/s, %s/s", countText(messages, "message"), bytesText(bytes), messageRate, bytesText(int64(byteRate)))
 	}
-	var g grid
-	g.field("state", state)
-	g.field("version", termtext.Safe(s.Version))
-	g.field("started", momentText(s.Started))
+	var g table
+	g.addField("state", state)
+	g.addField("version", termtext.Safe(s.Version))
+	g.addField("started", timeText(s.Started))
 	if c := s.Cluster; c != nil {
-		g.field("node", word(c.Node))
-		g.field("leader", termtext.Safe(cmp.Or(c.Leader, "none is known")))
+		g.addField("node", nameText(c.Node))
+		g.addField("leader", termtext.Safe(cmp.Or(c.Leader, "none is known")))
 		for _, m := range c.Members {
-			g.field("member", fmt.Sprintf("%s, %s, lag %d", word(m.Name), termtext.Safe(m.State), m.Lag))
+			g.addField("member", fmt.Sprintf("%s, %s, lag %d", nameText(m.Name), termtext.Safe(m.State), m.Lag))
 		}
-		g.field("journal", journalText(c))
+		g.addField("journal", journalText(c))
 	}
 	for _, l := range s.Listeners {
-		g.field("listener", word(l.Address)+", "+amount(l.Connections, "connection"))
+		g.addField("listener", nameText(l.Address)+", "+countText(l.Connections, "connection"))
 	}
-	g.field("connections", fmt.Sprintf("%d, at most %d", n.Connections, n.PeakConnections))
-	g.field("sessions", fmt.Sprint(n.Sessions))
-	g.field("subscriptions", fmt.Sprint(n.Subscriptions))
-	g.field("retained", fmt.Sprint(n.Retained))
-	g.field("queued", fmt.Sprint(n.Queued))
-	g.field("received", traffic(n.MessagesReceived, n.BytesReceived, now.MessagesReceived, now.BytesReceived))
-	g.field("sent", traffic(n.MessagesSent, n.BytesSent, now.MessagesSent, now.BytesSent))
-	g.field("dropped", fmt.Sprintf("%s; now %.0f/s", amount(n.MessagesDropped, "message"), now.MessagesDropped))
-	g.field("delivery", latencyText(now.Delivery))
-	g.field("commit", latencyText(now.Commit))
-	g.field("memory", fmt.Sprintf("%s of heap, %s of unsent output, %s of waiting input", bytesText(s.HeapBytes), bytesText(n.BufferedBytes), bytesText(n.InputBytes)))
-	g.field("disk", bytesText(n.DiskBytes))
-	g.field("incidents", countsText(n.Incidents))
+	g.addField("connections", fmt.Sprintf("%d, at most %d", n.Connections, n.PeakConnections))
+	g.addField("sessions", fmt.Sprint(n.Sessions))
+	g.addField("subscriptions", fmt.Sprint(n.Subscriptions))
+	g.addField("retained", fmt.Sprint(n.Retained))
+	g.addField("queued", fmt.Sprint(n.Queued))
+	g.addField("received", traffic(n.MessagesReceived, n.BytesReceived, now.MessagesReceived, now.BytesReceived))
+	g.addField("sent", traffic(n.MessagesSent, n.BytesSent, now.MessagesSent, now.BytesSent))
+	g.addField("dropped", fmt.Sprintf("%s; now %.0f/s", countText(n.MessagesDropped, "message"), now.MessagesDropped))
+	g.addField("delivery", latencyText(now.Delivery))
+	g.addField("commit", latencyText(now.Commit))
+	g.addField("memory", fmt.Sprintf("%s of heap, %s of unsent output, %s of waiting input", bytesText(s.HeapBytes), bytesText(n.BufferedBytes), bytesText(n.InputBytes)))
+	g.addField("disk", bytesText(n.DiskBytes))
+	g.addField("incidents", namedCountsText(n.Incidents))
 	return g.String()
 }
 
 func journalText(c *adminapi.Cluster) string {
 	text, separator := bytesText(c.JournalBytes), ", on "
 	for _, kept := range c.Copies {
-		if text, separator = text+separator+word(kept.Server), ", "; !kept.Current {
+		if text, separator = text+separator+nameText(kept.Server), ", "; !kept.Current {
 			text += " (behind)"
 		}
 	}

@@ -16,7 +16,7 @@ type storeCommand struct {
 
 type storeCheckCommand struct {
 	Salvage *string    `placeholder:"NEWDIR" help:"Copy all that is readable into this new data folder."`
-	Home    homeFlags  `embed:""`
+	Files   fileFlags  `embed:""`
 	Output  outputFlag `embed:""`
 }
 
@@ -42,7 +42,7 @@ type storeProblem struct {
 }
 
 func (c *storeCheckCommand) Run(ctx context.Context) error {
-	home, err := c.Home.find(packagedConfig)
+	home, err := c.Files.find(packagedConfig)
 	if err != nil {
 		return err
 	}
@@ -76,7 +76,7 @@ func (s *storeSummary) text() string {
 	if !s.Sound {
 		state = "damaged; these are the counts of what is readable"
 	}
-	g := grid{{"folder", word(s.Data)}, {"state", state}}
+	g := table{{"folder", nameText(s.Data)}, {"state", state}}
 	g.add("sessions", fmt.Sprint(s.Sessions))
 	g.add("subscriptions", fmt.Sprint(s.Subscriptions))
 	g.add("shared groups", fmt.Sprint(s.Groups))
@@ -94,7 +94,7 @@ func (s *storeSummary) text() string {
 		g.add("may come back", "delivered messages (also at QoS 2), ended sessions and subscriptions, old retained messages and wills")
 	}
 	if s.Salvaged != "" {
-		g.add("salvaged to", word(s.Salvaged))
+		g.add("salvaged to", nameText(s.Salvaged))
 	}
 	return g.String()
 }

@@ -41,7 +41,7 @@ func checkStore(t *testing.T, data string, args ...string) outcome {
 	return o
 }
 
-func refusesToServe(t *testing.T, data, file string) {
+func expectServeRefused(t *testing.T, data, file string) {
 	t.Helper()
 	before := fingerprint(t, filepath.Join(data, "db"))
 	outcomeOf(t, weirCommand(t, "serve", "--data", data, "--listen", "127.0.0.1:0", "--admin", "off")).expect(1, file, "weir store check")
@@ -83,7 +83,7 @@ func TestSalvageKeepsAllThatTheDamageHasSpared(t *testing.T) {
 	} {
 		data, saved := compatCopy(t, "data"), filepath.Join(t.TempDir(), "saved")
 		harm(filepath.Join(data, file))
-		refusesToServe(t, data, file)
+		expectServeRefused(t, data, file)
 		checkStore(t, data).expect(1, "state damaged", "problem "+file, "--salvage NEWDIR")
 		checkStore(t, data, "--salvage", saved).expect(0, "problem "+file, "sessions 22\n", "salvaged to "+saved)
 		checkStore(t, saved).expect(0, "state sound\n", "sessions 22\n")
@@ -108,7 +108,7 @@ func TestTheLossOfTheLastAcknowledgedMessageIsNoticed(t *testing.T) {
 	publisher.Publish("t", "last", 1)
 	s.kill()
 	must(t, os.Truncate(log, before.Size()))
-	refusesToServe(t, s.data, "db/000002.log")
+	expectServeRefused(t, s.data, "db/000002.log")
 
 	saved := t.TempDir()
 	var found storeSummary

@@ -36,7 +36,7 @@ func (c *subCommand) Validate() error {
 	}
 	for _, s := range c.subscriptions() {
 		if err := mqtt.CheckFilter(s.Filter); err != nil {
-			return plainly(err)
+			return withoutReasonCode(err)
 		}
 	}
 	return c.Client.check()

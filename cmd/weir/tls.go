@@ -33,8 +33,8 @@ func (f *identityField) UnmarshalText(text []byte) error {
 	return choose(f, text, "cn", "subject", "dns", "uri", "email")
 }
 
-// of returns the identity in a certificate: of several names, the first.
-func (f identityField) of(c *x509.Certificate) string {
+// extract returns the identity in a certificate: of several names, the first.
+func (f identityField) extract(c *x509.Certificate) string {
 	switch {
 	case f == "cn":
 		return c.Subject.CommonName
@@ -55,17 +55,17 @@ func (s *tlsSettings) check(from sources) error {
 	case s.Cert == "":
 		return errors.New("TLS needs --tls-cert and --tls-key")
 	case s.ClientCA == "" && s.CRL != "":
-		return from.blame("tls-crl", errors.New("a CRL needs --tls-client-ca"))
+		return from.annotate("tls-crl", errors.New("a CRL needs --tls-client-ca"))
 	case s.ClientCA == "" && s.IdentityAsUsername:
-		return from.blame("tls-identity-as-username", errors.New("user names from certificates need --tls-client-ca"))
+		return from.annotate("tls-identity-as-username", errors.New("user names from certificates need --tls-client-ca"))
 	case s.ClientCA == "" && s.ClientAuth == "require" && from["tls-client-auth"] != "":
-		return from.blame("tls-client-auth", errors.New("requiring certificates needs --tls-client-ca"))
+		return from.annotate("tls-client-auth", errors.New("requiring certificates needs --tls-client-ca"))
 	}
 	return nil
 }
 
-// certifies reports whether every client must show a certificate.
-func (s *tlsSettings) certifies() bool { return s.ClientCA != "" && s.ClientAuth == "require" }
+// requiresClientCert reports whether every client must show a certificate.
+func (s *tlsSettings) requiresClientCert() bool { return s.ClientCA != "" && s.ClientAuth == "require" }
 
 // serverOnly leaves out what concerns clients' certificates.
 func (s tlsSettings) serverOnly() tlsSettings {
@@ -101,7 +101,7 @@ func (c *certificates) load(s tlsSettings) (warnings []string, err error) {
 	if s.MinVersion == "1.3" {
 		config.MinVersion = tls.VersionTLS13
 	}
-	if s.ClientCA != "" && !s.certifies() {
+	if s.ClientCA != "" && !s.requiresClientCert() {
 		config.ClientAuth = tls.VerifyClientCertIfGiven
 	}
 	c.settings = s

@@ -14,8 +14,8 @@ import (
 	"github.com/weirmq/weir/internal/testcert"
 )
 
-// certified returns the flags for a certificate of ca's.
-func certified(ca *testcert.CA, more ...string) []string {
+// withServerCert returns the flags for a certificate of ca's.
+func withServerCert(ca *testcert.CA, more ...string) []string {
 	cert := ca.Server()
 	return append([]string{"--tls-cert", cert.File(), "--tls-key", cert.KeyFile()}, more...)
 }
@@ -30,7 +30,7 @@ func (s *server) helloTLS(n int, config *tls.Config, id string, options ...mqttt
 	return c
 }
 
-func (s *server) refusesTLS(config *tls.Config, cause string) {
+func (s *server) expectTLSRefused(config *tls.Config, cause string) {
 	s.t.Helper()
 	before := s.lines("tls_failed", cause)
 	if p, err := s.helloTLS(1, config, "refused").TryNext(); err == nil {
@@ -45,7 +45,7 @@ func TestAClientsCertificateGivesItsUserName(t *testing.T) {
 		ca, dir := testcert.NewCA(t, "devices"), t.TempDir()
 		users := filepath.Join(dir, "users")
 		addUser(t, users, "pump")
-		s := serve(t, certified(ca, "--tls-client-ca", ca.File(), "--password-file", users, "--acl-file", write(t, filepath.Join(dir, "acl"), "pattern %u/#\n"),
+		s := serve(t, withServerCert(ca, "--tls-client-ca", ca.File(), "--password-file", users, "--acl-file", write(t, filepath.Join(dir, "acl"), "pattern %u/#\n"),
 			"--listen", "tls://127.0.0.1:0?tls_identity_as_username", "--listen", "tls://127.0.0.1:0")...)
 		pump, valve := ca.ClientConfig(ca.Client("pump")), ca.ClientConfig(ca.Client("valve"))
 
@@ -59,9 +59,9 @@ func TestAClientsCertificateGivesItsUserName(t *testing.T) {
 
 		s.helloTLS(2, pump, "p", mqtttest.User("pump", "wrong")).Expect("CONNACK 0x86") // here a certificate is not enough
 		s.helloTLS(2, pump, "p", mqtttest.User("pump", "pw-pump")).Expect("CONNACK 0x00")
-		s.refusesTLS(ca.ClientConfig(nil), "certificate")
-		s.refusesTLS(ca.ClientConfig(testcert.NewCA(t, "other").Client("pump")), "unknown authority")
-		s.refusesTLS(ca.ClientConfig(ca.Client("pump", testcert.Expired)), "expired")
+		s.expectTLSRefused(ca.ClientConfig(nil), "certificate")
+		s.expectTLSRefused(ca.ClientConfig(testcert.NewCA(t, "other").Client("pump")), "unknown authority")
+		s.expectTLSRefused(ca.ClientConfig(ca.Client("pump", testcert.Expired)), "expired")
 	})
 }
 
@@ -69,7 +69,7 @@ func TestWithoutACertificateNobodyCanClaimItsName(t *testing.T) {
 	t.Parallel()
 	eachDriver(t, func(t *testing.T) {
 		ca := testcert.NewCA(t, "devices")
-		s := serve(t, certified(ca, "--listen", "tls://127.0.0.1:0", "--tls-client-ca", ca.File(), "--tls-client-auth", "optional", "--tls-identity-as-username")...)
+		s := serve(t, withServerCert(ca, "--listen", "tls://127.0.0.1:0", "--tls-client-ca", ca.File(), "--tls-client-auth", "optional", "--tls-identity-as-username")...)
 		s.helloTLS(1, ca.ClientConfig(ca.Client("pump")), "c", mqtttest.Persistent).Expect("CONNACK 0x00")
 		s.helloTLS(1, ca.ClientConfig(nil), "c", mqtttest.Persistent, mqtttest.User("pump", "")).Expect("CONNACK 0x87")
 		s.helloTLS(1, ca.ClientConfig(nil), "guest").Expect("CONNACK 0x00")
@@ -85,7 +85,7 @@ func TestIdentities(t *testing.T) {
 	for field, want := range map[identityField]string{
 		"cn": "pump", "subject": "CN=pump,O=Example", "dns": "pump.example", "uri": "spiffe://example/pump", "email": "pump@example.com",
 	} {
-		if got := field.of(cert.Certificate); got != want || field.of(new(x509.Certificate)) != "" {
+		if got := field.extract(cert.Certificate); got != want || field.extract(new(x509.Certificate)) != "" {
 			t.Errorf("%s is %q, want %q", field, got, want)
 		}
 	}
@@ -117,8 +117,8 @@ func TestCertificatesReloadWithoutDroppingAnyone(t *testing.T) {
 		write(t, crl, string(devices.CRL(lost)))
 		s.reload()
 		s.helloTLS(1, second.ClientConfig(good), "new").Expect("CONNACK 0x00")
-		s.refusesTLS(second.ClientConfig(lost), "is revoked")
-		s.refusesTLS(lostTicket, "is revoked")
+		s.expectTLSRefused(second.ClientConfig(lost), "is revoked")
+		s.expectTLSRefused(lostTicket, "is revoked")
 		reply, err := (&http.Client{Transport: &http.Transport{TLSClientConfig: second.ClientConfig(nil), DisableKeepAlives: true}}).Get(s.admin + "/healthz")
 		must(t, err)
 		must(t, reply.Body.Close())
@@ -129,14 +129,14 @@ func TestCertificatesReloadWithoutDroppingAnyone(t *testing.T) {
 		s.logged("the old certificates stay in force", both)
 		s.logged("need a restart", "tls_client_ca")
 		s.helloTLS(1, second.ClientConfig(good), "still").Expect("CONNACK 0x00")
-		s.refusesTLS(second.ClientConfig(nil), "certificate")
+		s.expectTLSRefused(second.ClientConfig(nil), "certificate")
 
 		issue(second)
 		write(t, file, config)
 		write(t, authorities, string(first.PEM()))
 		write(t, crl, string(first.CRL()))
 		s.reload()
-		s.refusesTLS(goodTicket, "") // its authority is trusted no more
+		s.expectTLSRefused(goodTicket, "") // its authority is trusted no more
 		old.ExpectNothing()
 	})
 }
@@ -145,7 +145,7 @@ func TestTheLeastTLSVersion(t *testing.T) {
 	t.Parallel()
 	eachDriver(t, func(t *testing.T) {
 		ca := testcert.NewCA(t, "root")
-		s := serve(t, certified(ca, "--listen", "tls://127.0.0.1:0", "--listen", "tls://127.0.0.1:0?tls_min_version=1.3")...)
+		s := serve(t, withServerCert(ca, "--listen", "tls://127.0.0.1:0", "--listen", "tls://127.0.0.1:0?tls_min_version=1.3")...)
 		config := ca.ClientConfig(nil)
 		config.MaxVersion = tls.VersionTLS12
 		s.helloTLS(1, config, "c").Expect("CONNACK 0x00")

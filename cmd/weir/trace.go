@@ -23,7 +23,7 @@ type traceCommand struct {
 	Client string      `placeholder:"ID" help:"Show what happens to this client and its messages."`
 	Topic  string      `placeholder:"FILTER" help:"Show what happens to messages on these topics. With --client, also why it does not get one."`
 	Output outputFlag  `embed:""`
-	Remote remoteFlags `embed:"" group:"Finding the broker"`
+	Broker remoteFlags `embed:"" group:"Finding the broker"`
 }
 
 func (c *traceCommand) Validate() error {
@@ -31,13 +31,13 @@ func (c *traceCommand) Validate() error {
 		return errors.New("name a --client, a --topic, or both")
 	}
 	if c.Topic != "" {
-		return plainly(mqtt.CheckFilter(c.Topic))
+		return withoutReasonCode(mqtt.CheckFilter(c.Topic))
 	}
 	return nil
 }
 
 func (c *traceCommand) Run(ctx context.Context) error {
-	r, err := c.Remote.connect()
+	r, err := c.Broker.connect()
 	if err == nil {
 		err = c.follow(ctx, r)
 	}
@@ -76,15 +76,15 @@ func (c *traceCommand) follow(ctx context.Context, r *remote) error {
 
 func describeEvent(e *adminapi.TraceEvent) string {
 	var line strings.Builder
-	fmt.Fprintf(&line, "%s %-12s", e.Time.Local().Format("15:04:05.000"), word(string(e.Step)))
+	fmt.Fprintf(&line, "%s %-12s", e.Time.Local().Format("15:04:05.000"), nameText(string(e.Step)))
 	field := func(name string, present bool, value any) {
 		if present {
 			fmt.Fprintf(&line, " %s=%v", name, value)
 		}
 	}
-	field("client", e.Client != "", word(e.Client))
-	field("group", e.Group != "", word(e.Group))
-	field("topic", e.Topic != "", word(e.Topic))
+	field("client", e.Client != "", nameText(e.Client))
+	field("group", e.Group != "", nameText(e.Group))
+	field("topic", e.Topic != "", nameText(e.Topic))
 	if e.QoS != nil {
 		field("qos", true, *e.QoS)
 	}
@@ -101,8 +101,8 @@ func describeEvent(e *adminapi.TraceEvent) string {
 		field("size", true, m.Size)
 		field(name, true, text)
 	}
-	field("plugin", e.Plugin != "", word(e.Plugin))
-	field("incident", e.Incident != "", word(e.Incident))
+	field("plugin", e.Plugin != "", nameText(e.Plugin))
+	field("incident", e.Incident != "", nameText(e.Incident))
 	if e.Detail != "" {
 		line.WriteString(" (" + termtext.Sentence(e.Detail) + ")")
 	}

@@ -76,16 +76,16 @@ func (d *duration) UnmarshalText(text []byte) error {
 }
 
 type (
-	driver         string
-	format         string
+	ioDriver       string
+	logFormat      string
 	fullPolicy     string
 	errorPolicy    string
 	conflictPolicy string
-	level          slog.Level
+	logLevel       slog.Level
 )
 
-func (d *driver) UnmarshalText(text []byte) error { return choose(d, text, "netpoll", "uring") }
-func (f *format) UnmarshalText(text []byte) error { return choose(f, text, "text", "json") }
+func (d *ioDriver) UnmarshalText(text []byte) error  { return choose(d, text, "netpoll", "uring") }
+func (f *logFormat) UnmarshalText(text []byte) error { return choose(f, text, "text", "json") }
 func (p *fullPolicy) UnmarshalText(text []byte) error {
 	return choose(p, text, "drop-oldest", "refuse")
 }
@@ -95,7 +95,7 @@ func (p *conflictPolicy) UnmarshalText(text []byte) error {
 	return choose(p, text, "refuse", "replace")
 }
 
-func (l *level) UnmarshalText(text []byte) error {
+func (l *logLevel) UnmarshalText(text []byte) error {
 	var name string
 	if err := choose(&name, text, "debug", "info", "warn", "error"); err != nil {
 		return err

@@ -24,8 +24,8 @@ import (
 // and buffers that are made on first use and kept.
 const heapAllowance = 4 << 20
 
-// profilePatience is long because a heap profile names thousands of stacks, which takes seconds of processor time.
-const profilePatience = 5 * mqtttest.Patience
+// profileTimeout is long because a heap profile names thousands of stacks, which takes seconds of processor time.
+const profileTimeout = 5 * mqtttest.Patience
 
 // fineHeapProfile belongs in the environment of a broker whose vitals are read. At the usual rate, a heap profile is too coarse to show a leak.
 const fineHeapProfile = "GODEBUG=memprofilerate=16384"
@@ -33,8 +33,8 @@ const fineHeapProfile = "GODEBUG=memprofilerate=16384"
 // storeBuffers matches the functions that allocate Pebble's memtables, block cache, batch and log blocks.
 var storeBuffers = regexp.MustCompile(`pebble/v2/(internal/(manual|cache|rawalloc)|record)\.`)
 
-// vitals is what a running broker holds. Sizes are in bytes.
-type vitals struct {
+// resourceUsage is what a running broker holds. Sizes are in bytes.
+type resourceUsage struct {
 	goroutines int64
 	// descriptors leaves out storeFiles, the open files in the data folder, which come and go with Pebble's tables.
 	descriptors, storeFiles int64
@@ -49,15 +49,15 @@ type vitals struct {
 
 func mebibytes(n int64) float64 { return float64(n) / (1 << 20) }
 
-func (v vitals) String() string {
+func (v resourceUsage) String() string {
 	return fmt.Sprintf("%d goroutines, %d descriptors and %d store files, heap %.1f MiB and store cache %.1f MiB, resident %.1f MiB (peak %.1f), disk %.1f MiB",
 		v.goroutines, v.descriptors, v.storeFiles, mebibytes(v.heap), mebibytes(v.storeCache), mebibytes(v.resident), mebibytes(v.peakResident), mebibytes(v.disk))
 }
 
-// vitals measures the broker. The figures include the one admin connection that asks for them.
-func (s *server) vitals() (v vitals) {
+// usage measures the broker. The figures include the one admin connection that asks for them.
+func (s *server) usage() (v resourceUsage) {
 	s.t.Helper()
-	client := &http.Client{Transport: &http.Transport{MaxConnsPerHost: 1}, Timeout: profilePatience}
+	client := &http.Client{Transport: &http.Transport{MaxConnsPerHost: 1}, Timeout: profileTimeout}
 	defer client.CloseIdleConnections()
 	get := func(path string) string {
 		text, err := s.request(client, "GET", path, "")
@@ -66,24 +66,24 @@ func (s *server) vitals() (v vitals) {
 	}
 	get("/debug/pprof/threadcreate?gc=1") // it takes two collections to empty a sync.Pool
 	must(s.t, v.readHeap(get("/debug/pprof/heap?gc=1&debug=1")))
-	v.goroutines = s.figure(get("/debug/pprof/goroutine?debug=1"), "goroutine profile: total")
+	v.goroutines = s.numberAfter(get("/debug/pprof/goroutine?debug=1"), "goroutine profile: total")
 
 	process := "/proc/" + strconv.Itoa(s.cmd.Process.Pid)
 	status, err := os.ReadFile(process + "/status")
 	must(s.t, err)
-	v.resident, v.peakResident = s.figure(string(status), "VmRSS:")<<10, s.figure(string(status), "VmHWM:")<<10
+	v.resident, v.peakResident = s.numberAfter(string(status), "VmRSS:")<<10, s.numberAfter(string(status), "VmHWM:")<<10
 	v.descriptors, v.storeFiles = s.openFiles(process + "/fd")
 	v.disk = folderSize(s.data)
 	return v
 }
 
-// returnsTo waits until goroutines and descriptors are no more than before, and the heap is within heapAllowance.
-func (s *server) returnsTo(before vitals) {
+// awaitUsage waits until goroutines and descriptors are no more than before, and the heap is within heapAllowance.
+func (s *server) awaitUsage(before resourceUsage) {
 	s.t.Helper()
 	poll, deadline := time.NewTicker(100*time.Millisecond), time.Now().Add(mqtttest.Patience)
 	defer poll.Stop()
 	for {
-		now := s.vitals()
+		now := s.usage()
 		if now.goroutines <= before.goroutines && now.descriptors <= before.descriptors && now.heap <= before.heap+heapAllowance {
 			return
 		}
@@ -118,8 +118,8 @@ func (s *server) request(client *http.Client, method, path, body string) (string
 	return string(text), err
 }
 
-// figure returns the number that follows a label.
-func (s *server) figure(text, label string) (n int64) {
+// numberAfter returns the number that follows a label.
+func (s *server) numberAfter(text, label string) (n int64) {
 	s.t.Helper()
 	_, rest, _ := strings.Cut(text, label)
 	if _, err := fmt.Sscan(rest, &n); err != nil {
@@ -158,7 +158,7 @@ func folderSize(dir string) (size int64) {
 }
 
 // readHeap adds up a heap profile in its text form, where each sample is a line of counts and then its stack.
-func (v *vitals) readHeap(profile string) error {
+func (v *resourceUsage) readHeap(profile string) error {
 	header, samples, _ := strings.Cut(profile, "\n")
 	_, period, _ := strings.Cut(header, "@ heap/")
 	twiceRate, err := strconv.ParseFloat(period, 64)
@@ -187,7 +187,7 @@ func (v *vitals) readHeap(profile string) error {
 }
 
 // growthSince lists the functions whose share of the heap has grown most.
-func (v vitals) growthSince(before vitals) string {
+func (v resourceUsage) growthSince(before resourceUsage) string {
 	growth := func(function string) int64 { return v.heapBy[function] - before.heapBy[function] }
 	functions := slices.SortedFunc(maps.Keys(v.heapBy), func(a, b string) int { return cmp.Compare(growth(b), growth(a)) })
 	var list strings.Builder
