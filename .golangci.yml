@@ -34,7 +34,7 @@ linters:
     staticcheck:
       # QF1008 would drop embedded field names that say which part of a struct is meant.
       checks: [all, -QF1008]
-      dot-import-whitelist: [github.com/weirmq/weir/internal/mqtttest]
+      dot-import-whitelist: [github.com/weirmq/weir/internal/mqtttest, github.com/weirmq/weir/cmd/weir/internal/weirtest]
   exclusions:
     presets: [std-error-handling]
     rules:

@@ -95,10 +95,10 @@ race:
 	$(MAKE) --no-print-directory -j 2 race-in-process race-end-to-end TAGS=
 
 race-in-process:
-	$(RACE) -short $$($(GO) list ./... | grep -v '/cmd/weir$$')
+	$(RACE) -short $$($(GO) list ./... | grep -Ev '/cmd/weir(/e2e)?$$')
 
 race-end-to-end:
-	$(RACE) -short ./cmd/weir -run '^($(RACE_END_TO_END))$$'
+	$(RACE) -short ./cmd/weir/e2e -run '^($(RACE_END_TO_END))$$'
 
 # A broker built with the race detector needs a core to itself, for example to compile a plugin within its time limit.
 race-full:
@@ -126,23 +126,23 @@ power-loss:
 	$(LONG) ./core/internal/simulation -run 'TestPowerLoss$$' -simulation.for $(FOR)
 
 kill:
-	$(LONG) ./cmd/weir -run TestKillAtAnyMoment -kills $(KILLS)
+	$(LONG) ./cmd/weir/e2e -run TestKillAtAnyMoment -kills $(KILLS)
 
 without-fsync:
 	.ci/without-fsync
 
 # It needs strace.
 disk-trouble:
-	$(LONG) -tags peers ./core/internal/store/... ./core/internal/broker ./cmd/weir -run 'Disk|Shortage|FailedWrite|Damage|Salvage|Torn|StoreCheck'
+	$(LONG) -tags peers ./core/internal/store/... ./core/internal/broker ./cmd/weir ./cmd/weir/e2e -run 'Disk|Shortage|FailedWrite|Damage|Salvage|Torn|StoreCheck'
 
 overload:
-	$(LONG) ./cmd/weir -parallel 1 -run TestOverload -crowd $(CROWD) -cap $(CAP)
+	$(LONG) ./cmd/weir/e2e -parallel 1 -run TestOverload -crowd $(CROWD) -cap $(CAP)
 
 fuzz:
 	GO='$(GO)' .ci/fuzz $(FUZZTIME)
 
 soak:
-	$(LONG) ./cmd/weir -run TestSoak -soak $(SOAK)
+	$(LONG) ./cmd/weir/e2e -run TestSoak -soak $(SOAK)
 
 compat:
 	$(LONG) ./cmd/weir ./wasm ./sdk/go/wire ./plugins/process -run Compat
@@ -151,7 +151,7 @@ simulate-cluster:
 	$(LONG) ./core/internal/simulation -run TestCluster -simulation.for $(FOR)
 
 node-failures:
-	$(LONG) ./cmd/weir -run TestAClusterOutlivesEachNode -failures $(FAILURES)
+	$(LONG) ./cmd/weir/e2e -run TestAClusterOutlivesEachNode -failures $(FAILURES)
 
 lint: $(LINT)
 	$(LINT) run ./...

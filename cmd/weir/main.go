@@ -12,31 +12,38 @@ import (
 
 	"github.com/alecthomas/kong"
 
-	"github.com/weirmq/weir/internal/termtext"
+	"github.com/weirmq/weir/cmd/weir/internal/authcmd"
+	"github.com/weirmq/weir/cmd/weir/internal/benchcmd"
+	"github.com/weirmq/weir/cmd/weir/internal/cli"
+	"github.com/weirmq/weir/cmd/weir/internal/doctor"
+	"github.com/weirmq/weir/cmd/weir/internal/opscmd"
+	"github.com/weirmq/weir/cmd/weir/internal/plugincmd"
+	"github.com/weirmq/weir/cmd/weir/internal/pubsubcmd"
+	"github.com/weirmq/weir/cmd/weir/internal/servecmd"
 )
 
 type commands struct {
-	Serve   serveCommand   `cmd:"" group:"Run a broker" help:"Run the broker."`
-	Config  configCommand  `cmd:"" group:"Run a broker" help:"Check the settings."`
-	Doctor  doctorCommand  `cmd:"" group:"Run a broker" help:"Check this machine's limits against a number of connections."`
-	Version versionCommand `cmd:"" group:"Run a broker" help:"Print the version."`
+	Serve   servecmd.Serve  `cmd:"" group:"Run a broker" help:"Run the broker."`
+	Config  servecmd.Config `cmd:"" group:"Run a broker" help:"Check the settings."`
+	Doctor  doctor.Command  `cmd:"" group:"Run a broker" help:"Check this machine's limits against a number of connections."`
+	Version versionCommand  `cmd:"" group:"Run a broker" help:"Print the version."`
 
-	Status  statusCommand  `cmd:"" group:"Operate it" help:"Show a running broker's state and counts."`
-	Clients clientsCommand `cmd:"" group:"Operate it" help:"List clients and sessions, or show one in detail."`
-	Kick    kickCommand    `cmd:"" group:"Operate it" help:"Disconnect a client, or delete its session."`
-	Trace   traceCommand   `cmd:"" group:"Operate it" help:"Follow each decision about a client or a topic."`
-	Reload  reloadCommand  `cmd:"" group:"Operate it" help:"Have the broker read its certificates, plugins, password and ACL files again."`
-	Backup  backupCommand  `cmd:"" group:"Operate it" help:"Save a running broker's sessions and messages to a file."`
-	Restore restoreCommand `cmd:"" group:"Operate it" help:"Make a data folder from a backup, while no broker uses it."`
-	Store   storeCommand   `cmd:"" group:"Operate it" help:"Check a data folder, while no broker uses it."`
+	Status  opscmd.Status  `cmd:"" group:"Operate it" help:"Show a running broker's state and counts."`
+	Clients opscmd.Clients `cmd:"" group:"Operate it" help:"List clients and sessions, or show one in detail."`
+	Kick    opscmd.Kick    `cmd:"" group:"Operate it" help:"Disconnect a client, or delete its session."`
+	Trace   opscmd.Trace   `cmd:"" group:"Operate it" help:"Follow each decision about a client or a topic."`
+	Reload  opscmd.Reload  `cmd:"" group:"Operate it" help:"Have the broker read its certificates, plugins, password and ACL files again."`
+	Backup  opscmd.Backup  `cmd:"" group:"Operate it" help:"Save a running broker's sessions and messages to a file."`
+	Restore opscmd.Restore `cmd:"" group:"Operate it" help:"Make a data folder from a backup, while no broker uses it."`
+	Store   opscmd.Store   `cmd:"" group:"Operate it" help:"Check a data folder, while no broker uses it."`
 
-	Passwd passwdCommand `cmd:"" group:"Control access" help:"Add, change or delete a user in a password file."`
-	ACL    aclCommand    `cmd:"" group:"Control access" name:"acl" help:"Try out an ACL file."`
-	Plugin pluginCommand `cmd:"" group:"Control access" help:"Write, test and inspect plugins."`
+	Passwd authcmd.Passwd    `cmd:"" group:"Control access" help:"Add, change or delete a user in a password file."`
+	ACL    authcmd.ACL       `cmd:"" group:"Control access" name:"acl" help:"Try out an ACL file."`
+	Plugin plugincmd.Command `cmd:"" group:"Control access" help:"Write, test and inspect plugins."`
 
-	Pub   pubCommand   `cmd:"" group:"Be a client" help:"Publish a message to any MQTT broker."`
-	Sub   subCommand   `cmd:"" group:"Be a client" help:"Subscribe at any MQTT broker, and print its messages."`
-	Bench benchCommand `cmd:"" group:"Be a client" help:"Measure any MQTT broker."`
+	Pub   pubsubcmd.Pub    `cmd:"" group:"Be a client" help:"Publish a message to any MQTT broker."`
+	Sub   pubsubcmd.Sub    `cmd:"" group:"Be a client" help:"Subscribe at any MQTT broker, and print its messages."`
+	Bench benchcmd.Command `cmd:"" group:"Be a client" help:"Measure any MQTT broker."`
 }
 
 func newParser(c *commands) *kong.Kong {
@@ -54,29 +61,23 @@ func run(args []string) (status int) {
 			_ = os.Unsetenv(name) // which cannot fail on Unix
 		}
 	}
-	parsed, err := newParser(new(commands)).Parse(rewriteArgs(args))
+	parsed, err := newParser(new(commands)).Parse(pubsubcmd.RewriteArgs(args))
 	if err != nil {
 		command := "weir"
 		if parseErr, ok := errors.AsType[*kong.ParseError](err); ok && parseErr.Context.Selected() != nil {
 			command = parseErr.Context.Selected().FullPath()
 		}
-		printError(fmt.Errorf("%w (see %s --help)", err, command))
+		cli.PrintError(fmt.Errorf("%w (see %s --help)", err, command))
 		return 2
 	}
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
 	defer stop()
 	context.AfterFunc(ctx, stop) // a second signal ends the process at once
 	parsed.BindTo(ctx, (*context.Context)(nil))
+	parsed.Bind(cli.Version(currentVersion()))
 	if err := parsed.Run(); err != nil {
-		printError(err)
+		cli.PrintError(err)
 		return 1
 	}
 	return 0
 }
-
-// printError prints an error as one line.
-func printError(err error) {
-	fmt.Fprintln(os.Stderr, "weir:", termtext.Sentence(oneLine(err)))
-}
-
-func oneLine(err error) string { return strings.ReplaceAll(err.Error(), "\n", "; ") }

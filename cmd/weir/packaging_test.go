@@ -11,13 +11,15 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/weirmq/weir/cmd/weir/internal/config"
 	"github.com/weirmq/weir/cmd/weir/internal/doctor"
+	"github.com/weirmq/weir/cmd/weir/internal/weirtest"
 )
 
 func readPackagingFile(t *testing.T, name string) string {
 	t.Helper()
 	text, err := os.ReadFile(filepath.Join("packaging", name))
-	must(t, err)
+	weirtest.Must(t, err)
 	return string(text)
 }
 
@@ -25,12 +27,12 @@ func TestPackagedConfigShowsEverySetting(t *testing.T) {
 	t.Parallel()
 	file := readPackagingFile(t, "weir.toml")
 	want, err := parseConfig(t, "", "--data", "/var/lib/weir")
-	must(t, err)
+	weirtest.Must(t, err)
 	if got, err := parseConfig(t, file); err != nil || !reflect.DeepEqual(got, want) {
 		t.Errorf("as it is, the file gives %+v, %v", got, err)
 	}
 	parsed, err := newParser(new(commands)).Parse([]string{"serve"})
-	must(t, err)
+	weirtest.Must(t, err)
 	lines := regexp.MustCompile(`(?m)^#?((\w+) = .*?)( # example)?$`).FindAllStringSubmatch(file, -1)
 	for _, flag := range parsed.Selected().Flags {
 		key := strings.ReplaceAll(flag.Name, "-", "_")
@@ -65,7 +67,7 @@ func TestUnitHasTheLimitThatDoctorPromises(t *testing.T) {
 func TestPackageVersionWithoutGit(t *testing.T) {
 	t.Parallel()
 	script, err := filepath.Abs("packaging/version.sh")
-	must(t, err)
+	weirtest.Must(t, err)
 	for given, want := range map[string]string{"": "0.0.0\n", "v1.2.0": "1.2.0\n", "1.2.0-rc1": "1.2.0~rc1\n", "abc1234": "", "1 2": ""} {
 		cmd := exec.Command("sh", script)
 		cmd.Dir, cmd.Env = t.TempDir(), append(os.Environ(), "VERSION="+given)
@@ -73,4 +75,12 @@ func TestPackageVersionWithoutGit(t *testing.T) {
 			t.Errorf("VERSION=%s gives %q, %v; want %q", given, got, err, want)
 		}
 	}
+}
+
+// parseConfig returns the settings that a config file and flags give.
+func parseConfig(t *testing.T, file string, flags ...string) (config.Settings, error) {
+	t.Helper()
+	path := weirtest.WriteFile(t, filepath.Join(t.TempDir(), "weir.toml"), file)
+	s, _, err := config.Parse(append([]string{"serve", "--config", path}, flags...))
+	return s, err
 }

@@ -9,14 +9,24 @@ import (
 	"path/filepath"
 	"testing"
 
+	"github.com/weirmq/weir/cmd/weir/internal/weirtest"
 	. "github.com/weirmq/weir/internal/mqtttest"
 )
+
+// These tests of weir store check are here, and not in e2e, because they use the Compat tests' data folder and checks.
+
+// storeSummary is the part of the output of weir store check --json that the tests look at.
+type storeSummary struct {
+	Sound, Stale          bool
+	Queued, Subscriptions int64
+	Problems              []struct{ File string }
+}
 
 // fingerprint has the times and contents of all in a folder.
 func fingerprint(t *testing.T, dir string) map[string]string {
 	t.Helper()
 	prints := map[string]string{}
-	must(t, fs.WalkDir(os.DirFS(dir), ".", func(path string, entry fs.DirEntry, err error) error {
+	weirtest.Must(t, fs.WalkDir(os.DirFS(dir), ".", func(path string, entry fs.DirEntry, err error) error {
 		if err != nil {
 			return err
 		}
@@ -31,10 +41,10 @@ func fingerprint(t *testing.T, dir string) map[string]string {
 }
 
 // checkStore runs weir store check, which must leave the folder as it is.
-func checkStore(t *testing.T, data string, args ...string) outcome {
+func checkStore(t *testing.T, data string, args ...string) weirtest.Result {
 	t.Helper()
 	before := fingerprint(t, data)
-	o := outcomeOf(t, weirCommand(t, append([]string{"store", "check", "--data", data}, args...)...))
+	o := weirtest.Run(t, weirtest.Command(t, append([]string{"store", "check", "--data", data}, args...)...))
 	if !maps.Equal(before, fingerprint(t, data)) {
 		t.Error("the check has changed the folder")
 	}
@@ -44,7 +54,7 @@ func checkStore(t *testing.T, data string, args ...string) outcome {
 func expectServeRefused(t *testing.T, data, file string) {
 	t.Helper()
 	before := fingerprint(t, filepath.Join(data, "db"))
-	outcomeOf(t, weirCommand(t, "serve", "--data", data, "--listen", "127.0.0.1:0", "--admin", "off")).expect(1, file, "weir store check")
+	weirtest.Run(t, weirtest.Command(t, "serve", "--data", data, "--listen", "127.0.0.1:0", "--admin", "off")).Expect(1, file, "weir store check")
 	if !maps.Equal(before, fingerprint(t, filepath.Join(data, "db"))) {
 		t.Error("the start has changed the folder")
 	}
@@ -53,30 +63,30 @@ func expectServeRefused(t *testing.T, data, file string) {
 func flipBit(t *testing.T, path string, at func(size int) int) {
 	t.Helper()
 	content, err := os.ReadFile(path)
-	must(t, err)
+	weirtest.Must(t, err)
 	content[at(len(content))] ^= 1
-	write(t, path, string(content))
+	weirtest.WriteFile(t, path, string(content))
 }
 
 func TestStoreCheckCountsASoundFolder(t *testing.T) {
 	t.Parallel()
 	data := compatCopy(t, "data")
-	checkStore(t, data).expect(0, "state sound\n", "sessions 22\n", "shared groups 2\n", "retained 7\n", "wills 4\n")
-	if s := decoded[storeSummary](checkStore(t, data, "--json")); !s.Sound || s.Problems == nil || s.Queued != 29 || s.Subscriptions != 21 {
+	checkStore(t, data).Expect(0, "state sound\n", "sessions 22\n", "shared groups 2\n", "retained 7\n", "wills 4\n")
+	if s := weirtest.DecodeJSON[storeSummary](checkStore(t, data, "--json")); !s.Sound || s.Problems == nil || s.Queued != 29 || s.Subscriptions != 21 {
 		t.Errorf("%+v", s)
 	}
-	checkStore(t, t.TempDir()).expect(1, "holds no store")
-	checkStore(t, data, "--salvage", filepath.Join(data, "new")).expect(1, "inside the data folder")
-	checkStore(t, data, "--salvage", compatCopy(t, "config")).expect(1, "is not empty")
-	checkStore(t, data, "--salvage", "").expect(1, "--salvage is empty")
-	outcomeOf(t, weirCommand(t, "store", "check", "--data", serve(t).data)).expect(1, "a broker is using it")
+	checkStore(t, t.TempDir()).Expect(1, "holds no store")
+	checkStore(t, data, "--salvage", filepath.Join(data, "new")).Expect(1, "inside the data folder")
+	checkStore(t, data, "--salvage", compatCopy(t, "config")).Expect(1, "is not empty")
+	checkStore(t, data, "--salvage", "").Expect(1, "--salvage is empty")
+	weirtest.Run(t, weirtest.Command(t, "store", "check", "--data", weirtest.Serve(t).Data)).Expect(1, "a broker is using it")
 }
 
 func TestSalvageKeepsAllThatTheDamageHasSpared(t *testing.T) {
 	t.Parallel()
 	for file, harm := range map[string]func(path string){
-		"FORMAT":             func(path string) { must(t, os.Remove(path)) },
-		"db/MANIFEST-000010": func(path string) { must(t, os.Truncate(path, 0)) },
+		"FORMAT":             func(path string) { weirtest.Must(t, os.Remove(path)) },
+		"db/MANIFEST-000010": func(path string) { weirtest.Must(t, os.Truncate(path, 0)) },
 		"db/000015.sst":      func(path string) { flipBit(t, path, func(size int) int { return size - 1 }) },
 		// This is among the messages for a session that was deleted.
 		"db/000014.log": func(path string) { flipBit(t, path, func(size int) int { return size - 20_000 }) },
@@ -84,9 +94,9 @@ func TestSalvageKeepsAllThatTheDamageHasSpared(t *testing.T) {
 		data, saved := compatCopy(t, "data"), filepath.Join(t.TempDir(), "saved")
 		harm(filepath.Join(data, file))
 		expectServeRefused(t, data, file)
-		checkStore(t, data).expect(1, "state damaged", "problem "+file, "--salvage NEWDIR")
-		checkStore(t, data, "--salvage", saved).expect(0, "problem "+file, "sessions 22\n", "salvaged to "+saved)
-		checkStore(t, saved).expect(0, "state sound\n", "sessions 22\n")
+		checkStore(t, data).Expect(1, "state damaged", "problem "+file, "--salvage NEWDIR")
+		checkStore(t, data, "--salvage", saved).Expect(0, "problem "+file, "sessions 22\n", "salvaged to "+saved)
+		checkStore(t, saved).Expect(0, "state sound\n", "sessions 22\n")
 		s := compatServe(t, saved)
 		compatSet{s, "table"}.check()
 		compatSet{s, "log"}.check()
@@ -96,28 +106,28 @@ func TestSalvageKeepsAllThatTheDamageHasSpared(t *testing.T) {
 
 func TestTheLossOfTheLastAcknowledgedMessageIsNoticed(t *testing.T) {
 	t.Parallel()
-	s := serve(t)
-	c := s.connect("c", Persistent)
+	s := weirtest.Serve(t)
+	c := s.Connect("c", Persistent)
 	c.Subscribe("t", 1)
 	c.Disconnect()
-	publisher := s.connect("publisher")
+	publisher := s.Connect("publisher")
 	publisher.Publish("t", "first", 1)
-	log := filepath.Join(s.data, "db", "000002.log")
+	log := filepath.Join(s.Data, "db", "000002.log")
 	before, err := os.Stat(log)
-	must(t, err)
+	weirtest.Must(t, err)
 	publisher.Publish("t", "last", 1)
-	s.kill()
-	must(t, os.Truncate(log, before.Size()))
-	expectServeRefused(t, s.data, "db/000002.log")
+	s.Kill()
+	weirtest.Must(t, os.Truncate(log, before.Size()))
+	expectServeRefused(t, s.Data, "db/000002.log")
 
 	saved := t.TempDir()
 	var found storeSummary
-	must(t, json.Unmarshal([]byte(checkStore(t, s.data, "--json").expect(1).stdout), &found))
+	weirtest.Must(t, json.Unmarshal([]byte(checkStore(t, s.Data, "--json").Expect(1).Stdout), &found))
 	if found.Sound || !found.Stale || found.Queued != 1 || found.Problems[0].File != "db/000002.log" {
 		t.Errorf("%+v", found)
 	}
-	checkStore(t, s.data, "--salvage", saved).expect(0, "may be lost", "may come back")
-	c = serveFrom(t, saved).hello("c", Persistent)
+	checkStore(t, s.Data, "--salvage", saved).Expect(0, "may be lost", "may come back")
+	c = weirtest.ServeFrom(t, saved).SendConnect("c", Persistent)
 	c.Expect("CONNACK 0x00 present", `PUBLISH t "first" qos=1 id=1`)
 	c.ExpectNothing()
 }

@@ -1,0 +1,153 @@
+package config
+
+import (
+	"encoding"
+	"errors"
+	"fmt"
+	"reflect"
+	"slices"
+	"strings"
+
+	"github.com/alecthomas/kong"
+	"github.com/pelletier/go-toml/v2"
+	"github.com/pelletier/go-toml/v2/unstable"
+
+	"github.com/weirmq/weir/internal/textfile"
+)
+
+// PackagedFile is the config file that the Debian package installs.
+const PackagedFile = "/etc/weir/weir.toml"
+
+// Entry is one key of the config file.
+type Entry struct {
+	Key   string
+	Place string // "FILE line N"
+	value any
+}
+
+// ReadFile returns the keys of a TOML file, in order.
+func ReadFile(path string) ([]Entry, error) {
+	text, err := textfile.Read("config file", path, 1)
+	if err != nil {
+		return nil, err
+	}
+	var values map[string]any
+	if err := toml.Unmarshal(text, &values); err != nil {
+		return nil, syntaxError(path, text, err)
+	}
+	var entries []Entry
+	var parser unstable.Parser
+	for parser.Reset(text); parser.NextExpression(); {
+		expression := parser.Expression()
+		keys := expression.Key()
+		keys.Next()
+		key := keys.Node()
+		e := Entry{Key: string(key.Data), Place: textfile.Place(path, parser.Shape(key.Raw).Start.Line), value: values[string(key.Data)]}
+		if expression.Kind != unstable.KeyValue || !keys.IsLast() {
+			return nil, fmt.Errorf("%s: %q: there are no sections; write every key at the top level", e.Place, e.Key)
+		}
+		entries = append(entries, e)
+	}
+	return entries, parser.Error()
+}
+
+func syntaxError(path string, text []byte, err error) error {
+	problem := strings.TrimPrefix(err.Error(), "toml: ")
+	decodeErr, ok := errors.AsType[*toml.DecodeError](err)
+	if !ok {
+		return fmt.Errorf("%s: %s", path, problem)
+	}
+	row, _ := decodeErr.Position()
+	lines := strings.Split(string(text), "\n")
+	line := strings.TrimSpace(lines[min(max(row, 1), len(lines))-1])
+	switch _, value, _ := strings.Cut(line, "="); {
+	case strings.ContainsAny(line, "“”‘’„"):
+		problem += "; use straight quotes"
+	case strings.ContainsAny(line, "\u00a0\u200b\ufeff"):
+		problem += "; the line has a no-break or invisible space"
+	case strings.Contains(value, `\`):
+		problem += "; put a value with backslashes in 'single quotes'"
+	case value != "" && !strings.ContainsAny(value, `"'`):
+		problem += `; text, sizes and durations go in "quotes"`
+	}
+	// A plugin's settings and a URL may hold secrets, also on a later line of a list.
+	if key, value, found := strings.Cut(line, "="); strings.Contains(value, "=") || strings.Contains(line, "://") || found && strings.ContainsAny(key, `"',`) {
+		return fmt.Errorf("%s: %s", textfile.Place(path, row), problem)
+	}
+	return fmt.Errorf("%s: %.80q: %s", textfile.Place(path, row), line, problem)
+}
+
+func (e *Entry) apply(flags []*kong.Flag, from Sources) error {
+	i := slices.IndexFunc(flags, func(f *kong.Flag) bool { return keyOf(f) == e.Key })
+	if i < 0 {
+		return fmt.Errorf("%s: unknown key %q; %s", e.Place, e.Key, suggestKey(e.Key, keysOf(flags)))
+	}
+	flag, source := flags[i], e.Place+": "+e.Key
+	value := reflect.New(flag.Target.Type())
+	if err := e.Assign(value.Interface()); err != nil {
+		return err
+	}
+	if from[flag.Name] == "" {
+		from[flag.Name] = source
+		flag.Target.Set(value.Elem())
+	}
+	return nil
+}
+
+// Assign stores the entry's value through a pointer to a setting. An error names the entry's line and key.
+func (e *Entry) Assign(target any) error {
+	if err := assign(target, e.value); err != nil {
+		return fmt.Errorf("%s: %s: %w", e.Place, e.Key, err)
+	}
+	return nil
+}
+
+// assign stores a TOML value through a pointer to a setting.
+func assign(target, value any) error {
+	var ok bool
+	switch target := target.(type) {
+	case *bool:
+		if *target, ok = value.(bool); !ok {
+			return errors.New("write true or false, without quotes")
+		}
+	case *string:
+		if *target, ok = value.(string); !ok {
+			return errors.New("write text in quotes")
+		}
+	case *[]string:
+		list, isList := value.([]any)
+		if !isList {
+			list = []any{value}
+		}
+		*target = make([]string, len(list))
+		for i := range list {
+			if (*target)[i], ok = list[i].(string); !ok {
+				return errors.New("write text in quotes, or a [list] of such")
+			}
+		}
+	case encoding.TextUnmarshaler:
+		if _, isFloat := value.(float64); isFloat { // 10.000 may have meant ten thousand
+			return errors.New("write a whole number, or a value with its unit in quotes")
+		}
+		return target.UnmarshalText(fmt.Append(nil, value))
+	}
+	return nil
+}
+
+// suggestKey names the key that shares the most letter pairs with a wrong one, if any comes close.
+func suggestKey(wrong string, keys []string) string {
+	wrong = strings.ReplaceAll(strings.ToLower(wrong), "-", "_")
+	best, bestScore := "docs/configuration.md lists the keys", 0.5
+	for _, key := range keys {
+		shared := 0
+		for i := range len(key) - 1 {
+			if strings.Contains(wrong, key[i:i+2]) {
+				shared++
+			}
+		}
+		if score := 2 * float64(shared) / float64(len(key)+len(wrong)-2); score > bestScore {
+			best, bestScore = fmt.Sprintf("did you mean %q?", key), score
+		}
+	}
+	return best
+}

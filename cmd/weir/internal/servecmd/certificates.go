@@ -1,0 +1,40 @@
+package servecmd
+
+import (
+	"crypto/tls"
+	"sync/atomic"
+	"time"
+
+	"github.com/weirmq/weir/cmd/weir/internal/config"
+	"github.com/weirmq/weir/cmd/weir/internal/tlsfiles"
+)
+
+// certificates is one listener's TLS configuration. A handshake uses the one that is current when
+// it begins, so a reload disturbs no connection.
+type certificates struct {
+	settings config.TLSSettings
+	current  atomic.Pointer[tls.Config]
+}
+
+// load changes nothing if it fails.
+func (c *certificates) load(s config.TLSSettings) (warnings []string, err error) {
+	config, warnings, err := tlsfiles.Load(tlsfiles.Files{Cert: s.Cert, Key: s.Key, ClientCA: s.ClientCA, CRL: s.CRL}, time.Now())
+	if err != nil {
+		return nil, err
+	}
+	if s.MinVersion == "1.3" {
+		config.MinVersion = tls.VersionTLS13
+	}
+	if s.ClientCA != "" && !s.RequiresClientCert() {
+		config.ClientAuth = tls.VerifyClientCertIfGiven
+	}
+	c.settings = s
+	c.current.Store(config)
+	return warnings, nil
+}
+
+func (c *certificates) config() *tls.Config {
+	config := c.current.Load().Clone()
+	config.GetConfigForClient = func(*tls.ClientHelloInfo) (*tls.Config, error) { return c.current.Load(), nil }
+	return config
+}

@@ -1,0 +1,70 @@
+package servecmd
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"path/filepath"
+	"strings"
+	"syscall"
+
+	"github.com/alecthomas/kong"
+
+	"github.com/weirmq/weir/cmd/weir/internal/cli"
+	"github.com/weirmq/weir/cmd/weir/internal/config"
+	"github.com/weirmq/weir/internal/termtext"
+)
+
+type Config struct {
+	Check configCheckCommand `cmd:"" help:"Check the settings, and load every file that they name, without starting the broker."`
+}
+
+type configCheckCommand struct {
+	File  string       `arg:"" optional:"" help:"The config file, as with --config. Default, with no flag either: /etc/weir/weir.toml, if it exists."`
+	Flags config.Flags `embed:""`
+}
+
+// Run binds no port, and leaves the data folder alone, so it is safe beside a running broker.
+func (c *configCheckCommand) Run(ctx context.Context, parsed *kong.Context) error {
+	if c.File != "" {
+		c.Flags.Config = c.File
+	} else if len(parsed.Args) == len(strings.Fields(parsed.Command())) && c.Flags.Config == "" && cli.MayExist(config.PackagedFile) {
+		c.Flags.Config = config.PackagedFile
+	}
+	s, err := prepare(ctx, &c.Flags, parsed, true)
+	if err != nil {
+		return cli.SuggestSudo(err)
+	}
+	defer s.plugins.chain.Close()
+	if err := s.checkFolders(); err != nil {
+		return err
+	}
+	logWarnings(s.logger, s.warnings)
+	what := "the settings from flags and variables are good; no config file was named"
+	if c.Flags.Config != "" {
+		what = termtext.Safe(c.Flags.Config) + " is good"
+	}
+	_, err = fmt.Printf("%s (listeners: %d, plugins: %d)\n", what, len(s.listeners), len(s.plugins.links))
+	return err
+}
+
+// checkFolders only warns of a socket's folder, which a service manager may make at the start.
+func (s *server) checkFolders() error {
+	for _, p := range s.listeners {
+		if _, err := os.Stat(filepath.Dir(p.URL.Address)); p.URL.Scheme == "unix" && errors.Is(err, fs.ErrNotExist) {
+			s.warnings = append(s.warnings, "the folder of "+p.Address+" does not exist now")
+		}
+	}
+	info, err := os.Stat(s.initial.Data)
+	switch {
+	case errors.Is(err, syscall.ENOTDIR), err == nil && !info.IsDir():
+		return s.from.Annotate("data", fmt.Errorf("%s is not a folder", s.initial.Data))
+	case err == nil && os.Geteuid() == 0:
+		if owner, ok := info.Sys().(*syscall.Stat_t); ok && owner.Uid != 0 {
+			s.warnings = append(s.warnings, "root can read files that the owner of the data folder may not; check as that user too, with sudo -u")
+		}
+	}
+	return nil
+}

@@ -1,0 +1,24 @@
+package servecmd
+
+import (
+	"runtime"
+
+	"github.com/weirmq/weir/netio"
+	"github.com/weirmq/weir/netio/netpoll"
+	"github.com/weirmq/weir/netio/uring"
+)
+
+// startDriver starts the I/O driver that the settings name, or netpoll if the kernel refuses that.
+func (s *server) startDriver() (d netio.Driver, err error) {
+	loops := int(s.initial.EventLoops)
+	if loops == 0 {
+		loops = runtime.GOMAXPROCS(0)
+	}
+	if s.io = string(s.initial.IO); s.io == "uring" {
+		if d, s.ioFallback = uring.New(loops); s.ioFallback == nil {
+			return d, nil
+		}
+	}
+	s.io = "netpoll"
+	return netpoll.New(loops)
+}

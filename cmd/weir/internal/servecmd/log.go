@@ -1,0 +1,33 @@
+package servecmd
+
+import (
+	"log/slog"
+	"os"
+	"slices"
+
+	"github.com/weirmq/weir/cmd/weir/internal/config"
+	"github.com/weirmq/weir/internal/termtext"
+)
+
+func newLogger(s *config.Settings) *slog.Logger {
+	options := &slog.HandlerOptions{Level: slog.Level(s.LogLevel)}
+	if s.LogFormat == "json" {
+		return slog.New(slog.NewJSONHandler(jsonLog{}, options))
+	}
+	return slog.New(slog.NewTextHandler(os.Stderr, options))
+}
+
+// jsonLog escapes the controls and invisible characters that JSON allows as they are.
+type jsonLog struct{}
+
+func (jsonLog) Write(line []byte) (int, error) {
+	_, err := os.Stderr.Write(termtext.SafeJSON(line))
+	return len(line), err
+}
+
+func logWarnings(logger *slog.Logger, warnings []string) {
+	slices.Sort(warnings)
+	for _, warning := range slices.Compact(warnings) {
+		logger.Warn("check the settings", "cause", warning)
+	}
+}

@@ -1,0 +1,101 @@
+package servecmd
+
+import (
+	"context"
+	"slices"
+	"strings"
+
+	"github.com/weirmq/weir/cmd/weir/internal/cli"
+	"github.com/weirmq/weir/cmd/weir/internal/config"
+	"github.com/weirmq/weir/core"
+)
+
+// reloadRun is one reading of the config file, and of all the files that it names.
+type reloadRun struct {
+	*server
+	result core.ReloadResult
+}
+
+func (s *server) reload(ctx context.Context) core.ReloadResult {
+	r := reloadRun{server: s}
+	next, from, listeners, err := s.reconfigure()
+	if err != nil {
+		r.addProblem("reload: the settings stay as they were", err)
+		next, from, listeners = s.latest, s.from, nil
+	}
+	r.renewCertificates(&next, listeners)
+	kept, err := s.plugins.load(ctx, &next.Access, from)
+	if err != nil {
+		r.addProblem("reload failed; the plugins, password file and ACL file stay as they were", err)
+		return r.finish(&next)
+	}
+	s.latest, s.from = next, from
+	for _, err := range kept {
+		r.addProblem("reload: the old version stays in force", err)
+	}
+	result := r.finish(&next)
+	s.logger.Info("reloaded", "plugins", len(s.plugins.links), "problems", len(result.Problems))
+	return result
+}
+
+func (s *server) reconfigure() (config.Settings, config.Sources, []config.Listener, error) {
+	next, from, err := config.Parse(s.args)
+	if err != nil {
+		return config.Settings{}, nil, nil, err
+	}
+	listeners, err := next.Listeners(from)
+	return next, from, listeners, err
+}
+
+func (r *reloadRun) addProblem(message string, err error) {
+	if text := cli.OneLine(err); !slices.Contains(r.result.Problems, text) { // listeners share files
+		r.logger.Error(message, "cause", err)
+		r.result.Problems = append(r.result.Problems, text)
+	}
+}
+
+// renewCertificates reads each listener's files, under their new names if next has any. It notes
+// what else has changed about the listeners.
+func (r *reloadRun) renewCertificates(s *config.Settings, next []config.Listener) {
+	var warnings []string
+	renew := func(c *certificates, wanted config.TLSSettings) config.TLSSettings {
+		wanted = c.settings.WithFilesOf(wanted)
+		more, err := c.load(wanted)
+		if warnings = append(warnings, more...); err != nil {
+			r.addProblem("reload: the old certificates stay in force", err)
+		}
+		return wanted
+	}
+	if next != nil && !slices.EqualFunc(r.listeners, next, func(e loadedListener, l config.Listener) bool { return e.Address == l.Address }) {
+		r.result.NeedRestart = append(r.result.NeedRestart, "listen")
+	}
+	for _, e := range r.listeners {
+		i := slices.IndexFunc(next, func(l config.Listener) bool { return l.Address == e.Address })
+		if i < 0 {
+			if e.certs != nil {
+				renew(e.certs, e.certs.settings)
+			}
+			continue
+		}
+		if e.certs != nil {
+			e.Options.TLS = renew(e.certs, next[i].Options.TLS)
+		}
+		r.result.NeedRestart = append(r.result.NeedRestart, config.ChangedKeys(e.Options, next[i].Options)...)
+		next = slices.Delete(next, i, i+1)
+	}
+	if r.adminCerts != nil {
+		renew(r.adminCerts, s.Listener.TLS)
+	}
+	logWarnings(r.logger, warnings)
+}
+
+func (r *reloadRun) finish(next *config.Settings) core.ReloadResult {
+	running := r.initial
+	running.Access, running.Listen, running.Listener = next.Access, next.Listen, next.Listener
+	keys := slices.Concat(r.result.NeedRestart, config.ChangedKeys(running, *next))
+	slices.Sort(keys)
+	if r.result.NeedRestart = slices.Compact(keys); len(keys) > 0 {
+		r.logger.Warn("reload: some settings need a restart", "keys", strings.Join(r.result.NeedRestart, ","))
+	}
+	return r.result
+}

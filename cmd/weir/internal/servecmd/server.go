@@ -1,0 +1,144 @@
+package servecmd
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"strings"
+
+	"github.com/alecthomas/kong"
+
+	"github.com/weirmq/weir/cmd/weir/internal/config"
+	"github.com/weirmq/weir/core"
+	"github.com/weirmq/weir/internal/listenurl"
+	"github.com/weirmq/weir/plugins"
+	"github.com/weirmq/weir/sdk/go/hook"
+)
+
+// server is the settings, with every file that they name loaded: all that can be had without a
+// port or the data folder. One goroutine uses it.
+type server struct {
+	logger  *slog.Logger
+	version string
+	args    []string
+	// initial is what the broker began with, and latest and from what the last reload led to.
+	initial, latest config.Settings
+	from            config.Sources
+
+	plugins    pluginChain
+	listeners  []loadedListener
+	adminCerts *certificates
+	cluster    core.Cluster
+	warnings   []string
+
+	io             string // the one that runs
+	ioFallback     error  // why that is not the one in the settings
+	loweredBudgets []any  // for the log, if the budgets are below their defaults
+}
+
+// loadedListener is a listener that is ready to be bound.
+type loadedListener struct {
+	config.Listener
+	certs *certificates // nil without TLS
+}
+
+func (l *loadedListener) coreConfig() core.ListenConfig {
+	if l.certs == nil {
+		return l.CoreConfig(nil)
+	}
+	return l.CoreConfig(l.certs.config())
+}
+
+// prepare returns a service whose chain the caller must close. Unless dry, it may cache compiled
+// plugins in the data folder.
+func prepare(ctx context.Context, flags *config.Flags, parsed *kong.Context, dry bool) (*server, error) {
+	from, err := flags.Resolve(parsed)
+	if err != nil {
+		return nil, err
+	}
+	s := &server{logger: newLogger(&flags.Settings), args: parsed.Args, initial: flags.Settings, latest: flags.Settings, from: from}
+	if err := s.loadListeners(); err != nil {
+		return nil, err
+	}
+	if s.cluster, err = s.initial.Cluster.Load(from); err != nil {
+		return nil, err
+	}
+	if s.plugins.chain = plugins.NewChain(s.logger); !dry {
+		s.plugins.data = s.initial.Data
+	}
+	if _, err = s.plugins.load(ctx, &s.initial.Access, from); err == nil {
+		err = s.checkAddresses()
+	}
+	if err != nil {
+		s.plugins.chain.Close()
+		return nil, err
+	}
+	return s, nil
+}
+
+func (s *server) loadListeners() error {
+	listeners, err := s.initial.Listeners(s.from)
+	if err != nil {
+		return err
+	}
+	used := false
+	load := func(settings config.TLSSettings) (*certificates, error) {
+		certs := new(certificates)
+		warnings, err := certs.load(settings)
+		s.warnings, used = append(s.warnings, warnings...), true
+		return certs, err
+	}
+	for _, l := range listeners {
+		e := loadedListener{Listener: l}
+		if l.URL.TLS() {
+			if e.certs, err = load(l.Options.TLS); err != nil {
+				return err
+			}
+		}
+		s.listeners = append(s.listeners, e)
+	}
+	given := s.initial.Listener.TLS
+	switch _, secure, err := parseAdmin(s.initial.Admin); {
+	case err != nil:
+		return s.from.Annotate("admin", err)
+	case secure && given.Cert == "":
+		return s.from.Annotate("admin", errors.New("https needs --tls-cert and --tls-key"))
+	case secure:
+		s.adminCerts, err = load(given.ServerOnly())
+		return err
+	case !used && (given.Cert != "" || given.Key != "" || given.ClientCA != ""):
+		s.warnings = append(s.warnings, "no listener uses TLS; add one such as --listen tls://:8883")
+		if given.Cert != "" {
+			_, err = load(given)
+		}
+		return err
+	}
+	return nil
+}
+
+// checkAddresses says before any port is bound what core.Broker.Listen would.
+func (s *server) checkAddresses() error {
+	taken := map[listenurl.Binding]bool{}
+	for _, e := range s.listeners {
+		at, err := e.URL.Resolve()
+		if err == nil && at.Exposed && !s.initial.AllowAnonymous && !e.Options.TLS.RequiresClientCert() && !s.plugins.chain.Has(hook.Authenticate) {
+			certificates := "--tls-client-ca"
+			if e.Options.TLS.ClientCA != "" {
+				certificates = "--tls-client-auth=require"
+			}
+			err = fmt.Errorf("%w; set --password-file, %s or a plugin, or pass --allow-anonymous to let them", core.ErrExposed, certificates)
+		}
+		if err == nil && taken[at] && !strings.HasSuffix(at.Address, ":0") {
+			err = errors.New("another listener has that address")
+		}
+		if taken[at] = true; err != nil {
+			return s.from.Annotate("listen", fmt.Errorf("listen on %s: %w", e.Address, err))
+		}
+	}
+	admin, _, _ := parseAdmin(s.initial.Admin)
+	if at, _ := (listenurl.URL{Address: admin}).Resolve(); taken[at] && s.from["admin"] != "" && !strings.HasSuffix(at.Address, ":0") {
+		return s.from.Annotate("admin", errors.New("a listener has that address"))
+	}
+	return nil
+}
