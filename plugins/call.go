@@ -7,41 +7,43 @@ import (
 	"github.com/weirmq/weir/sdk/go/hook"
 )
 
-// Call is a question on its way through the chain, and then its answer.
+// Call is one invocation of a hook. It carries the arguments through the chain, and then holds the result.
 type Call struct {
 	hook.Call
-	// The texts of Verdict may be any bytes, and last only until the Call is used again.
+	// The strings in Verdict may hold any bytes, and are valid only until the Call is reused.
 	Verdict hook.Verdict
 	Err     error
-	// By names the plugin that gave the verdict or failed, or else the last that changed Message. The chain sets it.
+	// By names the plugin that gave the verdict or failed. If no plugin did, By names the last
+	// plugin that changed Message. The chain sets it.
 	By string
-	// Changed tells that a transform has changed Message. The chain sets it.
+	// Changed reports that a transform has changed Message. The chain sets it.
 	Changed bool
-	// Lasts, unless 0, is the [Chain.Generation] for which the call stays allowed, as it is: only stable
-	// hooks had a say in it. The chain sets it.
+	// Lasts says whether the result may be cached. If the call was allowed and only stable hooks
+	// ran, Lasts is the [Chain.Generation] in which the result stays valid. Otherwise it is 0. The
+	// chain sets it.
 	Lasts uint64
-	// Slot is for plugins: a number that stays with a Call that is used again, such as which
-	// instance served it last.
+	// Slot is a number that plugins may use freely. It is kept when the Call is reused, so a plugin
+	// can note, for example, which of its instances served the Call last.
 	Slot int
 
 	progress
 	arena []byte
-	// stripe is where meters count the call, or 0 if that is yet to be chosen.
+	// stripe selects the counters of a meter that count this call. It is 0 until a stripe is chosen.
 	stripe uint32
 }
 
-// maxArena is how much memory a Call keeps from one use to the next.
+// maxArena is the largest arena that a Call keeps when it is reused.
 const maxArena = 1 << 20
 
-// Own copies b into memory that lasts as long as the call's answer. A Call that is used again
-// allocates nothing for that.
+// Own copies b into memory that stays valid as long as the call's result does. A reused Call reuses
+// that memory, and so does not allocate.
 func (c *Call) Own(b []byte) []byte {
 	start := len(c.arena)
 	c.arena = append(c.arena, b...)
 	return c.arena[start:len(c.arena):len(c.arena)]
 }
 
-// Keep returns a copy of the call that borrows nothing from its caller, for [Chain.Submit].
+// Keep returns a copy of the call that refers to none of the caller's buffers, as [Chain.Submit] needs.
 func (c *Call) Keep() *Call {
 	k := *c
 	k.arena, k.before, k.stripe = nil, hook.Message{}, 0
@@ -52,7 +54,7 @@ func (c *Call) Keep() *Call {
 	return &k
 }
 
-// isolated returns a copy that a hook can keep, or write to, without touching the original.
+// isolated returns a copy of c that a hook can keep or modify without affecting c.
 func isolated(c *hook.Call) *hook.Call {
 	k := *c
 	client := *c.Client

@@ -14,85 +14,87 @@ import (
 	"github.com/weirmq/weir/sdk/go/hook"
 )
 
-// Chain is the plugins of one broker, in order. They can be replaced while it runs.
+// Chain holds the plugins of one broker, in order. The plugins can be replaced while the broker runs.
 //
 // A program needs [NewChain], [Chain.Host], [Chain.Set] and [Chain.Close]. The other methods are
-// the broker's side.
+// for the broker to call.
 type Chain struct {
-	current atomic.Pointer[lineup]
+	current atomic.Pointer[chainSnapshot]
 	broker  atomic.Pointer[Broker]
 	log     *asynclog.Log
 	started time.Time
 
-	batches atomic.Int64
-	events  *queue[*hook.Call]
-	outbox  *queue[*letter]
-	stop    context.CancelFunc
-	running sync.WaitGroup
+	batches   atomic.Int64
+	events    *queue[*hook.Call]
+	publishes *queue[*queuedPublish]
+	stop      context.CancelFunc
+	running   sync.WaitGroup
 
-	// swap keeps a lineup from gaining a user once it is replaced.
+	// swap ensures that a snapshot gains no new user after it has been replaced.
 	swap sync.RWMutex
 
-	mu               sync.Mutex // serializes Set, and guards the rest
-	tenures          map[string]*tenure
-	exposed, stopped bool
+	mu                          sync.Mutex // serializes Set, and guards the fields below
+	states                      map[string]*pluginState
+	needsAuthenticator, stopped bool
 }
 
 // Link is a plugin's place in a chain.
 type Link struct {
-	// Name stands in the log, and ties the plugin to the state of its [Host].
+	// Name identifies the plugin in the log, and connects the plugin with the state of its [Host].
 	Name   string
 	Plugin Plugin
-	// PassOnError lets a message go on unchanged if the plugin's transform fails.
+	// PassOnError lets a message continue unchanged if the plugin's transform fails.
 	PassOnError bool
 }
 
-// Broker is what a chain needs of the broker that it serves.
+// Broker is the part of a broker that a chain calls.
 type Broker interface {
-	// Vet reports whether a well-formed message is within the broker's limits.
+	// Vet returns an error if a well-formed message exceeds the broker's limits.
 	Vet(*hook.Message) error
-	// Publish routes a plugin's own message.
+	// Publish routes a message that a plugin has published.
 	Publish(context.Context, *hook.Message) error
 }
 
-// NewChain returns an empty chain. logger is nil for slog.Default.
+// NewChain returns an empty chain. If logger is nil, the chain logs to slog.Default.
 func NewChain(logger *slog.Logger) *Chain {
 	if logger == nil {
 		logger = slog.Default()
 	}
 	ctx, stop := context.WithCancel(context.Background())
 	ch := &Chain{
-		log: asynclog.Start(logger, time.Now), started: time.Now(), stop: stop, tenures: map[string]*tenure{},
-		events: newQueue[*hook.Call](1 << 16), outbox: newQueue[*letter](1 << 14),
+		log: asynclog.Start(logger, time.Now), started: time.Now(), stop: stop, states: map[string]*pluginState{},
+		events: newQueue[*hook.Call](1 << 16), publishes: newQueue[*queuedPublish](1 << 14),
 	}
-	ch.current.Store(new(lineup))
-	ch.running.Go(func() { ch.dispatch(ctx) })
+	ch.current.Store(new(chainSnapshot))
+	ch.running.Go(func() { ch.dispatchEvents(ctx) })
 	return ch
 }
 
-// ErrUnguarded is why Set refuses to leave a listener that other machines can reach without an authenticator.
+// ErrUnguarded is returned by Set if the new plugins include no authenticator while other machines
+// can reach a listener.
 var ErrUnguarded = errors.New("other machines can connect, and no plugin would authenticate them")
 
-// Set replaces the chain's plugins in one step: each call is answered by all the old ones or all
-// the new. It then closes those that are no longer in the chain, once their calls have ended.
-// After an error nothing has changed, and the new plugins are still the caller's to close.
+// Set replaces the chain's plugins atomically: each call is answered either by the old plugins or
+// by the new ones, never by a mix. Set then waits for the calls in the old plugins to end, and
+// closes the plugins that are no longer in the chain. If Set returns an error, nothing has changed,
+// and the caller must close the new plugins.
 func (ch *Chain) Set(links ...Link) error {
 	ch.mu.Lock()
 	defer ch.mu.Unlock()
-	next, err := ch.newLineup(links)
+	next, err := ch.newSnapshot(links)
 	switch {
 	case err != nil:
 		return err
 	case ch.stopped:
 		return errors.New("the chain is closed")
-	case ch.exposed && next.hooks&hook.Authenticate == 0:
+	case ch.needsAuthenticator && next.hooks&hook.Authenticate == 0:
 		return ErrUnguarded
 	}
 	ch.replace(next)
 	return nil
 }
 
-func (ch *Chain) replace(next *lineup) {
+func (ch *Chain) replace(next *chainSnapshot) {
 	ch.swap.Lock()
 	old := ch.current.Load()
 	next.generation = old.generation + 1
@@ -105,14 +107,14 @@ func (ch *Chain) replace(next *lineup) {
 			continue
 		}
 		if err := l.Plugin.Close(); err != nil {
-			l.tenure.complain("plugin did not close cleanly", err)
+			l.state.warn("plugin did not close cleanly", err)
 		}
 	}
-	maps.DeleteFunc(ch.tenures, func(name string, _ *tenure) bool { return next.find(name) == nil })
+	maps.DeleteFunc(ch.states, func(name string, _ *pluginState) bool { return next.find(name) == nil })
 }
 
-// acquire returns the lineup, whose plugins stay open until users.Done.
-func (ch *Chain) acquire() *lineup {
+// acquire returns the current snapshot. Its plugins stay open until the caller calls users.Done.
+func (ch *Chain) acquire() *chainSnapshot {
 	ch.swap.RLock()
 	defer ch.swap.RUnlock()
 	l := ch.current.Load()
@@ -120,8 +122,9 @@ func (ch *Chain) acquire() *lineup {
 	return l
 }
 
-// Close delivers the events that are left, for up to 3 s, but no more to a plugin that stalls for a
-// second. It then fails the calls that still wait, and closes the plugins. Close the broker first.
+// Close delivers the remaining events for up to 3 s, and interrupts a plugin that takes more than a
+// second over a batch of them. Close then fails the calls that are still waiting, and closes the
+// plugins. Close the broker first.
 func (ch *Chain) Close() {
 	ch.mu.Lock()
 	defer ch.mu.Unlock()
@@ -134,31 +137,32 @@ func (ch *Chain) Close() {
 	for _, l := range ch.current.Load().links {
 		l.interrupt()
 	}
-	ch.replace(&lineup{closed: true, hooks: ch.current.Load().hooks &^ hook.Events})
+	ch.replace(&chainSnapshot{closed: true, hooks: ch.current.Load().hooks &^ hook.Events})
 	ch.log.Stop()
 }
 
-// Attach starts to serve a broker, until detach returns. A chain serves one at a time.
+// Attach connects the chain to a broker, until detach is called. A chain serves one broker at a time.
 func (ch *Chain) Attach(b Broker) (detach func(), err error) {
 	if !ch.broker.CompareAndSwap(nil, &b) {
 		return nil, errors.New("the plugin chain serves another broker")
 	}
 	ctx, cancel := context.WithCancel(context.Background())
-	var posting sync.WaitGroup
-	posting.Go(func() { ch.post(ctx, b) })
+	var publishing sync.WaitGroup
+	publishing.Go(func() { ch.publishQueued(ctx, b) })
 	return func() {
 		cancel()
-		posting.Wait()
+		publishing.Wait()
 		ch.broker.Store(nil)
 	}, nil
 }
 
-// Guard reports whether a plugin authenticates. If so, Set makes sure from then on that one does.
+// Guard reports whether the chain has an authenticator. If it has, every later Set must include an
+// authenticator too, or fails with [ErrUnguarded].
 func (ch *Chain) Guard() bool {
 	ch.mu.Lock()
 	defer ch.mu.Unlock()
-	ch.exposed = ch.Has(hook.Authenticate)
-	return ch.exposed
+	ch.needsAuthenticator = ch.Has(hook.Authenticate)
+	return ch.needsAuthenticator
 }
 
 // Has reports whether any plugin has any of the hooks. A nil chain has none.

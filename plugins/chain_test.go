@@ -51,7 +51,8 @@ func TestADenialOverridesAGrantWhichLaterPluginsSee(t *testing.T) {
 	var asked int
 	ch := newChain(t,
 		authorizer("first", NativeOptions{Inline: hook.AuthorizePublish}, func(_ context.Context, a *hook.Access) hook.Verdict {
-			if asked++; a.Topic == "other" {
+			asked++
+			if a.Topic == "other" {
 				return hook.Pass()
 			}
 			return hook.Allow()
@@ -88,7 +89,8 @@ func TestALateHookFailsItsBatchOnceAndCannotTouchIt(t *testing.T) {
 			return hook.Allow()
 		}))
 		calls, start := []*Call{publishCall("quick"), publishCall("slow"), publishCall("quick"), publishCall("quick")}, time.Now()
-		if ch.await(calls...); time.Since(start) != time.Second {
+		ch.await(calls...)
+		if time.Since(start) != time.Second {
 			t.Errorf("the batch took %v", time.Since(start))
 		}
 		time.Sleep(time.Hour)
@@ -107,7 +109,8 @@ func TestSetClosesAPluginAfterItsLastCall(t *testing.T) {
 			return NativeOptions{Close: func() error { flag.Store(true); return nil }}
 		}
 		slow := func(context.Context, *hook.Access) hook.Verdict {
-			if time.Sleep(time.Second); closed.Load() {
+			time.Sleep(time.Second)
+			if closed.Load() {
 				return hook.Deny("closed too early")
 			}
 			return hook.Pass()
@@ -136,7 +139,8 @@ func TestAnIdleCallDoesNotKeepAReplacedPluginAlive(t *testing.T) {
 		if err := ch.Set(); err != nil {
 			t.Fatal(err)
 		}
-		if runtime.GC(); held.Value() != nil {
+		runtime.GC()
+		if held.Value() != nil {
 			t.Errorf("with the inline hooks %q, the old plugin is still in memory", inline)
 		}
 		runtime.KeepAlive(call)
@@ -195,14 +199,15 @@ func TestCloseDeliversEventsForAWhile(t *testing.T) {
 			t.Errorf("%d large events were queued", queued)
 		}
 		start := time.Now()
-		if ch.Close(); time.Since(start) > farewell+time.Second/2 || delivered.Load() < 100 {
+		ch.Close()
+		if time.Since(start) > drainTimeout+time.Second/2 || delivered.Load() < 100 {
 			t.Errorf("Close took %v, and %d events were delivered", time.Since(start), delivered.Load())
 		}
 	})
 }
 
 func TestCloseDoesNotWaitForAHungPlugin(t *testing.T) {
-	for events, want := range map[int64]time.Duration{0: 0, 100: stall} {
+	for events, want := range map[int64]time.Duration{0: 0, 100: stallTimeout} {
 		synctest.Test(t, func(t *testing.T) {
 			var delivered atomic.Int64
 			thaw := make(chan struct{})
@@ -222,7 +227,8 @@ func TestCloseDoesNotWaitForAHungPlugin(t *testing.T) {
 				ch.Notify(hook.EventConnected, new(hook.Client), new(hook.Event))
 			}
 			synctest.Wait()
-			if ch.Close(); time.Since(start) != want || delivered.Load() != events || !errors.Is(call.Err, ErrUnavailable) {
+			ch.Close()
+			if time.Since(start) != want || delivered.Load() != events || !errors.Is(call.Err, ErrUnavailable) {
 				t.Errorf("Close took %v, %d of %d events were delivered, and the call ended in %v", time.Since(start), delivered.Load(), events, call.Err)
 			}
 		})

@@ -11,7 +11,7 @@ import (
 	"github.com/weirmq/weir/sdk/go/hook"
 )
 
-// Nothing that a plugin says is trusted. This file has the rules for it.
+// The chain does not trust a plugin's results. This file validates them.
 
 func (ch *Chain) checkMessage(m *hook.Message) error {
 	p := &m.Properties
@@ -64,7 +64,7 @@ func notText(what string) error {
 
 const maxAttributes = 64 << 10
 
-// pairsSize is about what pairs take in memory.
+// pairsSize estimates the memory that pairs take, in bytes.
 func pairsSize(pairs hook.Pairs) (n int) {
 	for _, p := range pairs {
 		n += 32 + len(p.Name) + len(p.Value)
@@ -72,14 +72,14 @@ func pairsSize(pairs hook.Pairs) (n int) {
 	return n
 }
 
-// application is a login as it came to the chain.
-type application struct {
+// originalLogin is the client and the login as they were before any authenticator ran.
+type originalLogin struct {
 	client hook.Client
 	login  hook.Login
 }
 
-// confine puts back what an authenticator has no say in.
-func (a *application) confine(c *Call) {
+// restoreReadOnly undoes an authenticator's changes to the fields that it is not allowed to change.
+func (a *originalLogin) restoreReadOnly(c *Call) {
 	client, login := a.client, a.login
 	client.Username, client.Attributes = c.Client.Username, c.Client.Attributes
 	login.State, login.Reply, login.Expires = c.Login.State, c.Login.Reply, c.Login.Expires

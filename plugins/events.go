@@ -9,8 +9,8 @@ import (
 	"github.com/weirmq/weir/sdk/go/hook"
 )
 
-// Notify queues an event, and reports false if it had no room. Dropped messages may use only half
-// of the queue, so that a flood of them does not crowd out the others.
+// Notify queues an event for the plugins, and reports false if the queue is full. Events about
+// dropped messages may use only half of the queue, so that a flood of them leaves room for other events.
 func (ch *Chain) Notify(kind hook.Kind, client *hook.Client, event *hook.Event) bool {
 	if kind == hook.EventDropped && ch.events.halfFull() {
 		return false
@@ -20,20 +20,21 @@ func (ch *Chain) Notify(kind hook.Kind, client *hook.Client, event *hook.Event) 
 }
 
 const (
-	// A batch grows up to eventBatch while it takes less than eventPace, since Set and Close wait for it.
-	eventBatch = 256
-	eventPace  = 50 * time.Millisecond
-	// farewell is how long events are still delivered after Close.
-	farewell = 3 * time.Second
-	// stall is how long Close waits for one plugin to take one batch.
-	stall = time.Second
+	// A batch grows, up to maxEventBatch events, as long as delivering it takes less than
+	// eventBatchTime. Batches must be short because Set and Close wait for the current batch.
+	maxEventBatch  = 256
+	eventBatchTime = 50 * time.Millisecond
+	// drainTimeout is how long events are still delivered after Close is called.
+	drainTimeout = 3 * time.Second
+	// stallTimeout is how long Close waits for one plugin to handle one batch.
+	stallTimeout = time.Second
 )
 
-// dispatch delivers one batch at a time, which keeps the events in order, across a Set too.
-func (ch *Chain) dispatch(ctx context.Context) {
+// dispatchEvents delivers the queued events one batch at a time. That keeps them in order, even across a Set.
+func (ch *Chain) dispatchEvents(ctx context.Context) {
 	var closedAt time.Time
 	limit := 1
-	for closedAt.IsZero() || time.Since(closedAt) < farewell {
+	for closedAt.IsZero() || time.Since(closedAt) < drainTimeout {
 		first, ok := ch.events.pop(ctx.Done())
 		if !ok {
 			return
@@ -47,20 +48,21 @@ func (ch *Chain) dispatch(ctx context.Context) {
 			batch = append(batch, next)
 		}
 		start := time.Now()
-		if ch.deliver(ctx, batch); time.Since(start) < eventPace {
-			limit = min(2*len(batch), eventBatch)
+		ch.deliverEvents(ctx, batch)
+		if time.Since(start) < eventBatchTime {
+			limit = min(2*len(batch), maxEventBatch)
 		} else {
 			limit = max(len(batch)/2, 1)
 		}
 	}
 }
 
-func (ch *Chain) deliver(ctx context.Context, events []*hook.Call) {
-	lineup := ch.acquire()
-	defer lineup.users.Done()
+func (ch *Chain) deliverEvents(ctx context.Context, events []*hook.Call) {
+	snapshot := ch.acquire()
+	defer snapshot.users.Done()
 	var busy sync.WaitGroup
 	defer busy.Wait()
-	for _, l := range lineup.links {
+	for _, l := range snapshot.links {
 		var calls []*Call
 		for _, e := range events {
 			if l.Hooks&e.Kind != 0 {
@@ -77,22 +79,22 @@ func (ch *Chain) deliver(ctx context.Context, events []*hook.Call) {
 				m.latency.Observe(took, 1)
 				m.count(c)
 				if c.Err != nil {
-					l.tenure.complain("event hook failed", c.Err, slog.String("event", c.Kind.String()), clientAttr(c.Client))
+					l.state.warn("event hook failed", c.Err, slog.String("event", c.Kind.String()), clientAttr(c.Client))
 				}
 			}
 		})
 	}
 }
 
-// runEvents is runTimed, but once ctx has ended it gives the plugin up if it stalls. Otherwise one
-// that hangs would hold up both the shutdown and the others' last events.
+// runEvents is like runTimed, but once ctx has ended it interrupts a plugin that stalls. Otherwise
+// a plugin that hangs would delay both the shutdown and the last events of the other plugins.
 func (l *link) runEvents(ctx context.Context, calls []*Call) time.Duration {
 	done := make(chan struct{})
 	defer close(done)
 	defer context.AfterFunc(ctx, func() {
 		select {
 		case <-done:
-		case <-time.After(stall):
+		case <-time.After(stallTimeout):
 			l.interrupt()
 		}
 	})()

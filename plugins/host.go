@@ -22,38 +22,39 @@ type HostOptions struct {
 	MaxState int64
 }
 
-// Host implements [hook.Host] for one plugin. No method blocks, or keeps its arguments.
+// Host implements [hook.Host] for one plugin. Its methods never block, and never keep their arguments.
 type Host struct {
 	options HostOptions
-	*tenure
+	*pluginState
 }
 
-// tenure is what a plugin keeps for as long as its name is in the chain.
-type tenure struct {
-	chain             *Chain
-	name              string
-	state             *state
-	lines, complaints asynclog.Limit
-	counters          atomic.Pointer[map[string]*atomic.Uint64] // copied on write
-	adding            sync.Mutex
-	meters            meters // guarded by chain.mu; a link has a copy
+// pluginState is the state of a plugin that survives a reload. It is kept as long as the chain has
+// a plugin of that name.
+type pluginState struct {
+	chain                   *Chain
+	name                    string
+	kv                      *kvStore
+	lineLimit, warningLimit asynclog.Limit
+	counters                atomic.Pointer[map[string]*atomic.Uint64] // copied on write
+	adding                  sync.Mutex
+	meters                  meters // guarded by chain.mu; each link has a copy
 }
 
-// Host returns a host for the plugin that will be linked under name. It shares the state and the
-// counters of the one that has that name now.
+// Host returns a host for the plugin that will be linked under name. If the chain already has a
+// plugin of that name, the new host shares that plugin's state and counters.
 func (ch *Chain) Host(name string, options HostOptions) *Host {
 	ch.mu.Lock()
 	defer ch.mu.Unlock()
 	options.Settings, options.MaxState = maps.Clone(options.Settings), cmp.Or(options.MaxState, 64<<20)
-	return &Host{options, ch.tenureOf(name)}
+	return &Host{options, ch.stateOf(name)}
 }
 
-func (ch *Chain) tenureOf(name string) *tenure {
-	t := ch.tenures[name]
+func (ch *Chain) stateOf(name string) *pluginState {
+	t := ch.states[name]
 	if t == nil {
-		t = &tenure{chain: ch, name: name, state: newState(ch.uptime)}
+		t = &pluginState{chain: ch, name: name, kv: newKVStore(ch.uptime)}
 		t.counters.Store(&map[string]*atomic.Uint64{})
-		ch.tenures[name] = t
+		ch.states[name] = t
 	}
 	return t
 }
@@ -74,37 +75,37 @@ const maxLine = 4 << 10
 // Log implements hook.Host.
 func (h *Host) Log(level hook.Level, text string) {
 	severity := [...]slog.Level{slog.LevelDebug, slog.LevelInfo, slog.LevelWarn, slog.LevelError}[min(level, hook.Error)]
-	if log := h.chain.log; log.Enabled(severity) && h.lines.Take(h.chain.uptime()) {
-		h.lines.Write(log, severity, "plugin says", slog.String("plugin", h.name), asynclog.Text("text", text, maxLine))
+	if log := h.chain.log; log.Enabled(severity) && h.lineLimit.Take(h.chain.uptime()) {
+		h.lineLimit.Write(log, severity, "plugin says", slog.String("plugin", h.name), asynclog.Text("text", text, maxLine))
 	}
 }
 
-// Report logs trouble with the plugin that no call's Err tells of, such as a restart.
-func (h *Host) Report(message string, cause error) { h.complain(message, cause) }
+// Report logs a problem with the plugin that appears in no call's Err, such as a restart.
+func (h *Host) Report(message string, cause error) { h.warn(message, cause) }
 
-func (t *tenure) complain(message string, cause error, attrs ...slog.Attr) {
-	if log := t.chain.log; log.Enabled(slog.LevelWarn) && t.complaints.Take(t.chain.uptime()) {
+func (t *pluginState) warn(message string, cause error, attrs ...slog.Attr) {
+	if log := t.chain.log; log.Enabled(slog.LevelWarn) && t.warningLimit.Take(t.chain.uptime()) {
 		attrs = append(attrs, slog.String("plugin", t.name), asynclog.Text("cause", cause.Error(), maxLine))
-		t.complaints.Write(log, slog.LevelWarn, message, attrs...)
+		t.warningLimit.Write(log, slog.LevelWarn, message, attrs...)
 	}
 }
 
 func clientAttr(c *hook.Client) slog.Attr { return asynclog.Text("client", c.ID, 200) }
 
 // Get implements hook.Host.
-func (h *Host) Get(key string) ([]byte, bool) { return h.state.get(key) }
+func (h *Host) Get(key string) ([]byte, bool) { return h.kv.get(key) }
 
 // Set implements hook.Host.
 func (h *Host) Set(key string, value []byte, ttl time.Duration) error {
-	return h.state.set(key, value, ttl, h.options.MaxState)
+	return h.kv.set(key, value, ttl, h.options.MaxState)
 }
 
 // Delete implements hook.Host.
-func (h *Host) Delete(key string) { h.state.delete(key) }
+func (h *Host) Delete(key string) { h.kv.delete(key) }
 
 // Increment implements hook.Host.
 func (h *Host) Increment(key string, delta int64, ttl time.Duration) (int64, error) {
-	return h.state.increment(key, delta, ttl, h.options.MaxState)
+	return h.kv.increment(key, delta, ttl, h.options.MaxState)
 }
 
 const maxCounters = 256
@@ -137,7 +138,7 @@ func (h *Host) Count(name string, delta uint64) error {
 // Counters returns the plugin's counters.
 func (h *Host) Counters() map[string]uint64 { return h.counts() }
 
-func (t *tenure) counts() map[string]uint64 {
+func (t *pluginState) counts() map[string]uint64 {
 	values := map[string]uint64{}
 	for name, counter := range *t.counters.Load() {
 		values[name] = counter.Load()
@@ -145,13 +146,14 @@ func (t *tenure) counts() map[string]uint64 {
 	return values
 }
 
-// letter is a plugin's message on its way to the broker.
-type letter struct {
-	from    *tenure
+// queuedPublish is a message that a plugin has published and the broker has not yet been given.
+type queuedPublish struct {
+	from    *pluginState
 	message hook.Message
 }
 
-// Publish implements hook.Host. The queue holds 16,384 messages or 64 MiB, for all plugins.
+// Publish implements hook.Host. It queues the message. All plugins share the queue, which holds
+// 16,384 messages or 64 MiB.
 func (h *Host) Publish(ctx context.Context, m hook.Message) error {
 	if hook.Muted(ctx) {
 		return hook.ErrForbidden
@@ -161,23 +163,25 @@ func (h *Host) Publish(ctx context.Context, m hook.Message) error {
 	}
 	p := &m.Properties
 	size := len(m.Topic) + len(m.Payload) + len(p.ContentType) + len(p.ResponseTopic) + len(p.CorrelationData) + pairsSize(p.User)
-	if !h.chain.outbox.push(&letter{h.tenure, m.Clone()}, size) {
+	if !h.chain.publishes.push(&queuedPublish{h.pluginState, m.Clone()}, size) {
 		return hook.ErrFull
 	}
 	return nil
 }
 
-func (ch *Chain) post(ctx context.Context, to Broker) {
-	for left := cap(ch.outbox.items); left > 0; {
-		l, ok := ch.outbox.pop(ctx.Done())
+func (ch *Chain) publishQueued(ctx context.Context, to Broker) {
+	for left := cap(ch.publishes.items); left > 0; {
+		l, ok := ch.publishes.pop(ctx.Done())
 		if !ok {
 			return
 		}
-		if ctx.Err() != nil { // what is queued by now still goes, but a plugin cannot keep the broker up
+		// During shutdown the queued messages are still published, but their number is limited, so
+		// that a plugin that keeps publishing cannot delay the shutdown for ever.
+		if ctx.Err() != nil {
 			left--
 		}
 		if err := to.Publish(ctx, &l.message); err != nil {
-			l.from.complain("plugin's message refused", err, asynclog.Text("topic", l.message.Topic, 200))
+			l.from.warn("plugin's message refused", err, asynclog.Text("topic", l.message.Topic, 200))
 		}
 	}
 }

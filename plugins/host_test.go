@@ -54,7 +54,7 @@ func TestStateExpiresAndCounts(t *testing.T) {
 		expectError(t, h.Set("k", nil, -1), hook.ErrInvalid)
 		h.Delete("empty")
 		h.Delete("text")
-		expect(t, h.state.bytes.Load(), 0)
+		expect(t, h.kv.bytes.Load(), 0)
 	})
 }
 
@@ -114,7 +114,7 @@ func TestCountersAndMessagesAreBounded(t *testing.T) {
 	expectError(t, h.Count("more", 1), hook.ErrFull)
 
 	expectError(t, h.Publish(t.Context(), hook.Message{Topic: "a/#"}), hook.ErrInvalid)
-	for range cap(ch.outbox.items) {
+	for range cap(ch.publishes.items) {
 		expectError(t, h.Publish(t.Context(), hook.Message{Topic: "t"}), nil)
 	}
 	expectError(t, h.Publish(t.Context(), hook.Message{Topic: "t"}), hook.ErrFull)

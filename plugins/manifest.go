@@ -14,7 +14,7 @@ type Manifest struct {
 	Filters, Methods []string
 }
 
-// Check reports why a plugin with this manifest cannot be used.
+// Check returns an error if a plugin with this manifest cannot be used.
 func (m *Manifest) Check() error {
 	switch {
 	case m.Hooks == 0:
@@ -31,7 +31,7 @@ func (m *Manifest) Check() error {
 		return errors.New("it declares more than 1,024 topic filters or authentication methods")
 	}
 	for _, filter := range m.Filters {
-		if tail, floats := strings.CutPrefix(filter, "#/"); !hook.ValidFilter(tail) || !isText(filter) || floats && strings.Contains(tail, "#") {
+		if tail, isSuffix := strings.CutPrefix(filter, "#/"); !hook.ValidFilter(tail) || !isText(filter) || isSuffix && strings.Contains(tail, "#") {
 			return fmt.Errorf("it declares %.100q, which is not a topic filter", filter)
 		}
 	}
@@ -43,10 +43,10 @@ func (m *Manifest) Check() error {
 	return nil
 }
 
-// covers reports whether the transform is to see a topic.
+// covers reports whether a topic matches one of the transform's filters.
 func (m *Manifest) covers(topic string) bool {
 	for _, filter := range m.Filters {
-		if tail, floats := strings.CutPrefix(filter, "#/"); floats && endsWith(topic, tail) || !floats && hook.Match(filter, topic) {
+		if tail, isSuffix := strings.CutPrefix(filter, "#/"); isSuffix && endsWith(topic, tail) || !isSuffix && hook.Match(filter, topic) {
 			return true
 		}
 	}

@@ -11,15 +11,16 @@ import (
 	"github.com/weirmq/weir/sdk/go/hook"
 )
 
-// NativeOptions says how Go hooks are run. The zero value is the safe one.
+// NativeOptions says how Go hooks are run. The zero value is safe for any hook.
 type NativeOptions struct {
-	// Inline lists the hooks that run on the event loops, which is far quicker. They must not block,
-	// and must neither keep nor write to the strings and slices that they are given. The others run
-	// on goroutines, and get copies.
+	// Inline lists the hooks that run on the event loops, which is much faster. These hooks must
+	// not block, and must neither keep nor modify the strings and slices that they are given. All
+	// other hooks run on goroutines, and get copies.
 	Inline hook.Kind
-	// Concurrency bounds the goroutines; 0 is four a core.
+	// Concurrency limits the number of those goroutines. The default is four for each core.
 	Concurrency int
-	// Timeout bounds each call on them, with its wait for a turn; 0 is 5 s.
+	// Timeout limits each call on a goroutine, including the time that it waits for a free
+	// goroutine. The default is 5 s.
 	Timeout time.Duration
 	// Close, if not nil, is called when the plugin is closed.
 	Close func() error
@@ -28,9 +29,9 @@ type NativeOptions struct {
 // Native returns a plugin that runs Go hooks in this process.
 func Native(hooks hook.Hooks, options NativeOptions) Plugin {
 	options.Timeout = cmp.Or(options.Timeout, 5*time.Second)
-	life, interrupt := context.WithCancel(context.Background())
+	ctx, interrupt := context.WithCancel(context.Background())
 	return &native{
-		hooks: hooks, NativeOptions: options, life: life, interrupt: interrupt,
+		hooks: hooks, NativeOptions: options, ctx: ctx, interrupt: interrupt,
 		slots: make(chan struct{}, cmp.Or(options.Concurrency, 4*runtime.GOMAXPROCS(0))),
 	}
 }
@@ -39,10 +40,11 @@ type native struct {
 	NativeOptions
 	hooks hook.Hooks
 	slots chan struct{}
-	// life is the parent of the contexts of hooks that are not inline.
-	life      context.Context
+	// ctx is the parent context for the hooks that are not inline. Interrupt cancels it.
+	ctx       context.Context
 	interrupt context.CancelFunc
-	// inline keeps Close from overtaking a Try. It is needed only if there is something to close.
+	// inline makes Close wait for the calls of Try that are running. It is used only if
+	// NativeOptions.Close is set.
 	inline sync.RWMutex
 	closed bool
 }
@@ -78,22 +80,23 @@ func (n *native) Run(calls []*Call) {
 			continue
 		}
 		err := fmt.Errorf("%w: no answer within %v", ErrUnavailable, n.Timeout)
-		if n.life.Err() != nil {
+		if n.ctx.Err() != nil {
 			err = errClosed
 		}
-		for _, late := range calls[i:] { // or a batch could take the time limit many times over
+		for _, late := range calls[i:] { // fail the rest too, or the batch could take one timeout for each call
 			late.Err = err
 		}
 		return
 	}
 }
 
-// run reports false if the time ran out. A hook that is late keeps its slot until it returns.
+// run calls the hook on a goroutine, and reports false if the call timed out or was interrupted. A
+// hook that has timed out keeps its slot until it returns.
 func (n *native) run(c *Call) bool {
-	if n.life.Err() != nil {
+	if n.ctx.Err() != nil {
 		return false
 	}
-	ctx, cancel := context.WithTimeout(c.Kind.Context(n.life), n.Timeout)
+	ctx, cancel := context.WithTimeout(c.Kind.Context(n.ctx), n.Timeout)
 	defer cancel()
 	select {
 	case n.slots <- struct{}{}:

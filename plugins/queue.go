@@ -18,7 +18,7 @@ type sized[T any] struct {
 
 func newQueue[T any](length int) *queue[T] { return &queue[T]{items: make(chan sized[T], length)} }
 
-// push reports false if there is no room. An empty queue takes an item of any size.
+// push adds an item, and reports false if the queue is full. An empty queue accepts an item of any size.
 func (q *queue[T]) push(item T, size int) bool {
 	if total := q.bytes.Add(int64(size)); total <= queueBytes || total == int64(size) {
 		select {
@@ -35,7 +35,8 @@ func (q *queue[T]) halfFull() bool {
 	return len(q.items) >= cap(q.items)/2 || q.bytes.Load() >= queueBytes/2
 }
 
-// pop waits for an item. Once done is closed, it reports false instead of waiting.
+// pop waits for an item. Once done is closed, pop still returns queued items, but reports false if
+// there are none.
 func (q *queue[T]) pop(done <-chan struct{}) (item T, ok bool) {
 	var s sized[T]
 	select {

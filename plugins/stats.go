@@ -11,32 +11,33 @@ import (
 	"github.com/weirmq/weir/sdk/go/hook"
 )
 
-// Stats is the use of one plugin, for as long as its name has been in the chain.
+// Stats holds the statistics of one plugin, counted since its name first appeared in the chain.
 type Stats struct {
 	Name  string
 	Hooks []HookStats
-	// Counters are the plugin's own.
+	// Counters are the counters that the plugin keeps with [Host.Count].
 	Counters map[string]uint64
 }
 
-// HookStats is the use of one hook of a plugin.
+// HookStats holds the statistics of one hook of a plugin.
 type HookStats struct {
 	Kind hook.Kind
 	// Denials includes the messages that a transform has dropped. Errors are not counted as denials.
 	Calls, Denials, Errors uint64
-	// Latency is how long calls waited for their answers; its Quantile method sums that up. A call
-	// in a batch waits for all of it. For those that are answered at once, it is an estimate.
+	// Latency is the distribution of the time that calls waited for their answers. Use its Quantile
+	// method to summarize it. A call in a batch is counted with the time of the whole batch. Calls
+	// that are answered without blocking are only sampled, so their latency is an estimate.
 	Latency histogram.Snapshot
 }
 
-// Stats returns the use of each plugin, in the chain's order. A nil chain has none.
+// Stats returns the statistics of each plugin, in the chain's order. It returns nil for a nil chain.
 func (ch *Chain) Stats() []Stats {
 	if ch == nil {
 		return nil
 	}
 	var all []Stats
 	for _, l := range ch.current.Load().links {
-		s := Stats{Name: l.Name, Counters: l.tenure.counts()}
+		s := Stats{Name: l.Name, Counters: l.state.counts()}
 		for i, m := range l.meters {
 			if kind := hook.Kind(1 << i); l.Hooks&kind != 0 {
 				s.Hooks = append(s.Hooks, m.read(kind))
@@ -60,10 +61,11 @@ func (ms *meters) extend(hooks hook.Kind) {
 	}
 }
 
-// meter counts the calls of one hook. Each event loop uses one Call again and again, and a Call
-// keeps to one stripe until it meets another there, so the loops soon have a stripe each.
+// meter counts the calls of one hook. Its counters are split into stripes to avoid contention. Each
+// event loop reuses one Call, and a Call uses the same stripe until it collides there with another
+// Call. So each loop soon has a stripe to itself.
 type meter struct {
-	stripes []stripe // a power of two of them
+	stripes []stripe // the length is a power of two
 	_       [104]byte
 	latency histogram.Histogram
 }
@@ -80,11 +82,13 @@ func (m *meter) stripe(c *Call) *stripe {
 	return &m.stripes[c.stripe&uint32(len(m.stripes)-1)]
 }
 
-// samplePeriod is prime, so that it does not fall in step with a client's batches.
+// samplePeriod says that one call in so many is timed. It is prime, so that the samples do not line
+// up with a client's batches.
 const samplePeriod = 61
 
-// weight returns how many calls the time of this one is to stand for, which mostly is none.
-// The first calls are all timed, or a hook that is seldom used would have no latency.
+// weight returns the number of calls that this call's latency represents, or 0 if the call is not
+// to be timed, which is the usual case. The first calls are all timed, so that a rarely used hook
+// has a latency too.
 func (m *meter) weight(c *Call) int {
 	switch n := m.stripe(c).calls.Load(); {
 	case n < samplePeriod:
@@ -95,7 +99,7 @@ func (m *meter) weight(c *Call) int {
 	return 0
 }
 
-// count counts a call that has its answer.
+// count records an answered call and its outcome.
 func (m *meter) count(c *Call) {
 	s := m.stripe(c)
 	if n := s.calls.Load(); !s.calls.CompareAndSwap(n, n+1) {
@@ -112,7 +116,7 @@ func (m *meter) count(c *Call) {
 
 func (m *meter) read(kind hook.Kind) HookStats {
 	s := HookStats{Kind: kind, Latency: m.latency.Snapshot()}
-	for i := range m.stripes { // calls last, so that they are never fewer than their outcomes
+	for i := range m.stripes { // load calls last, so that it is never less than denials plus errors
 		s.Denials += m.stripes[i].denials.Load()
 		s.Errors += m.stripes[i].errors.Load()
 		s.Calls += m.stripes[i].calls.Load()
@@ -120,7 +124,7 @@ func (m *meter) read(kind hook.Kind) HookStats {
 	return s
 }
 
-// tryTimed is Plugin.Try for a call that stands for weight calls.
+// tryTimed calls Plugin.Try, and records its latency as that of weight calls.
 func (ch *Chain) tryTimed(c *Call, s *step, weight int) bool {
 	start := ch.uptime()
 	if !s.Plugin.Try(c) {
@@ -130,7 +134,7 @@ func (ch *Chain) tryTimed(c *Call, s *step, weight int) bool {
 	return true
 }
 
-// runTimed is Plugin.Run, and returns how long that took.
+// runTimed calls Plugin.Run, and returns how long it took.
 func (l *link) runTimed(calls []*Call) time.Duration {
 	start := time.Now()
 	l.Plugin.Run(calls)

@@ -10,12 +10,13 @@ import (
 	"github.com/weirmq/weir/sdk/go/hook"
 )
 
-// Load reads an ACL file. The plugin allows what a line grants, and denies what a line denies. It
-// also denies what no line matches, unless an earlier plugin has allowed that. A subscription is
-// denied only if the client may read nothing under its filter, since each message is checked.
+// Load reads an ACL file. The plugin allows an access that a line grants, and denies an access that
+// a line denies. If no line matches, it denies the access unless an earlier plugin has allowed it.
+// A subscription is denied only if the client may read no topic under its filter, since each
+// message is authorized separately.
 //
-// The file is read once: to reload it, call Load again. Lines that look like mistakes are reported to
-// host, if it is not nil.
+// The file is read once: to reload it, call Load again. Lines that look like mistakes are reported
+// to host, if it is not nil.
 func Load(path string, host *plugins.Host) (plugins.Plugin, error) {
 	file, err := aclfile.Load(path)
 	if err != nil {
@@ -48,12 +49,13 @@ func (p *policy) receive(_ context.Context, client *hook.Client, access *hook.Ac
 func (p *policy) subscribe(_ context.Context, client *hook.Client, access *hook.Access) (hook.Verdict, error) {
 	rule, open := p.file.DecideFilter(client, access.Topic)
 	if open && access.Granted && rule != nil && rule.Denies() {
-		rule = nil // the earlier plugin's grant may reach beyond the deny line
+		rule = nil // an earlier plugin may have granted topics that the deny line does not cover
 	}
 	return p.verdict(rule, access)
 }
 
-// verdict gives both kinds of denial one reason, so that a client learns nothing about the file.
+// verdict turns the matching rule, or nil, into a verdict. The client is given the same reason
+// whether a line denies the access or no line matches, so that it learns nothing about the file.
 func (p *policy) verdict(rule *aclfile.Rule, access *hook.Access) (hook.Verdict, error) {
 	note := p.ungranted
 	switch {

@@ -12,13 +12,13 @@ import (
 
 type algorithm struct {
 	jwa.SignatureAlgorithm
-	// keyType is that of the public keys that it takes. Without one it takes a secret of at least
-	// secretSize bytes (RFC 7518, section 3.2).
+	// keyType is the type of public key that the algorithm uses. If keyType is empty, the algorithm
+	// uses a secret of at least secretSize bytes (RFC 7518, section 3.2).
 	keyType    string
 	secretSize int
 }
 
-// algorithms has the default for each type of key first.
+// algorithms lists the supported algorithms. For each type of key, the first entry is the default.
 var algorithms = []algorithm{
 	{jwa.HS256(), "", 32},
 	{jwa.HS384(), "", 48},
@@ -36,8 +36,8 @@ var algorithms = []algorithm{
 	{jwa.EdDSAEd25519(), "Ed25519", 0},
 }
 
-// findAlgorithm looks among those for a secret or among those for public keys, so that a public key
-// can never serve as a secret.
+// findAlgorithm looks up an algorithm by name. It searches either the algorithms for secrets or the
+// algorithms for public keys, so that a public key can never be used as a secret.
 func findAlgorithm(name string, forSecret bool) (algorithm, error) {
 	var names []string
 	for _, a := range algorithms {
@@ -56,12 +56,13 @@ func findAlgorithm(name string, forSecret bool) (algorithm, error) {
 	return algorithm{}, fmt.Errorf("%q is not a JWT algorithm for %s; choose from %s", name, keys, strings.Join(names, ", "))
 }
 
-// defaultAlgorithm returns the algorithm for a public key, or why the key is of no use.
+// defaultAlgorithm returns the default algorithm for a public key, or an error if the key is not supported.
 func defaultAlgorithm(public any) (algorithm, error) {
 	var keyType string
 	switch k := public.(type) {
 	case *rsa.PublicKey:
-		if keyType = "RSA"; k.N.BitLen() < 2048 { // RFC 7518, section 3.3
+		keyType = "RSA"
+		if k.N.BitLen() < 2048 { // RFC 7518, section 3.3
 			return algorithm{}, fmt.Errorf("it is an RSA key of %d bits; use one of at least 2,048", k.N.BitLen())
 		}
 	case *ecdsa.PublicKey:
@@ -77,8 +78,8 @@ func defaultAlgorithm(public any) (algorithm, error) {
 	return algorithm{}, errKeyType
 }
 
-// accepts reports why a public key cannot be used with the algorithm.
-func (a algorithm) accepts(public any) error {
+// checkKey returns an error if a public key cannot be used with the algorithm.
+func (a algorithm) checkKey(public any) error {
 	natural, err := defaultAlgorithm(public)
 	if err == nil && natural.keyType != a.keyType {
 		return fmt.Errorf("its type is %s, but %s needs %s", natural.keyType, a, a.keyType)

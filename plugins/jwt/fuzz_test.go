@@ -42,7 +42,7 @@ func FuzzClaims(f *testing.F) {
 			return
 		}
 		client := &hook.Client{ID: id, Attributes: hook.Pairs{{Name: limitedAttribute}, {Name: publishAttribute, Value: "#"}}}
-		if err := v.admit([]byte(payload), client, new(hook.Login)); err != nil {
+		if err := v.applyClaims([]byte(payload), client, new(hook.Login)); err != nil {
 			if strings.ContainsFunc(strings.ReplaceAll(err.Error(), "\n", ""), unicode.IsControl) || client.Username != "" {
 				t.Errorf("the refusal is %q, for %q", err, client.Username)
 			}
@@ -76,7 +76,7 @@ func FuzzToken(f *testing.F) {
 		f.Add([]byte(seed))
 	}
 	f.Add([]byte(strings.ReplaceAll(token, "-", "+")))
-	v := &verifier{Options: Options{UsernameClaim: "sub", SecretFile: write(f, secret)}, turns: make(chan struct{}, 1)}
+	v := &verifier{Options: Options{UsernameClaim: "sub", SecretFile: write(f, secret)}, slots: make(chan struct{}, 1)}
 	got(0, v.loadKeys(f.Context(), nil))
 	f.Fuzz(func(t *testing.T, password []byte) {
 		client := new(hook.Client)

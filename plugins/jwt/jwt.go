@@ -1,5 +1,5 @@
-// Package jwt authenticates clients by JSON Web Tokens, and holds them to the topics that their
-// tokens list. docs/authentication.md describes the claims.
+// Package jwt authenticates clients by JSON Web Tokens, and restricts each client to the topics
+// that its token lists. docs/authentication.md describes the claims.
 package jwt
 
 import (
@@ -19,19 +19,19 @@ import (
 
 // Options configures [New]. Exactly one of SecretFile, KeyFile and JWKS is set.
 type Options struct {
-	// Algorithm is the only one that tokens may be signed with. If it is empty, it is HS256 for
-	// SecretFile, RS256 for JWKS, and for KeyFile the one that goes with the first key.
+	// Algorithm is the only algorithm that tokens may be signed with. The default is HS256 for
+	// SecretFile and RS256 for JWKS. For KeyFile, the default follows from the type of the first key.
 	Algorithm string
 	// SecretFile holds a shared secret. KeyFile holds public keys or certificates, in PEM.
 	SecretFile, KeyFile string
-	// JWKS is a JSON Web Key Set: a file, an https URL, or an http URL on loopback.
-	// It is read again every five minutes, and when a token names a key that it lacks.
+	// JWKS is a JSON Web Key Set: a file, an https URL, or an http URL on loopback. The set is read
+	// again every five minutes, and whenever a token names a key that is not in the set.
 	JWKS string
 	// Issuer and Audience, unless empty, must be in a token's "iss" and "aud".
 	Issuer, Audience string
-	// UsernameClaim names the claim that becomes the client's user name; empty is "sub".
+	// UsernameClaim names the claim that becomes the client's user name. The default is "sub".
 	UsernameClaim string
-	// Leeway allows for clocks that differ, in "exp" and "nbf".
+	// Leeway is the difference between clocks that is tolerated when "exp" and "nbf" are checked.
 	Leeway time.Duration
 }
 
@@ -39,18 +39,17 @@ type Options struct {
 const method = "JWT"
 
 // New returns a plugin that takes a token from a client's password, or from its Authentication Data
-// under the method "JWT". It passes a client whose password is not a token.
+// under the method "JWT". If the password is not a token, the plugin leaves the decision to the next plugin.
 //
-// New fails if it cannot read the keys, also from a URL, so that a reload never replaces working
-// keys with none. ctx bounds only that first reading. Later failures are reported to host, if it is
-// not nil.
+// New fails if it cannot read the keys, even from a URL, so that a reload never replaces working
+// keys with none. ctx applies only to that first read. Later failures are reported to host, if it is not nil.
 func New(ctx context.Context, options Options, host *plugins.Host) (plugins.Plugin, error) {
 	options.UsernameClaim = cmp.Or(options.UsernameClaim, "sub")
 	if options.Leeway < 0 {
 		return nil, errors.New("the JWT leeway cannot be negative")
 	}
-	cores := max(1, runtime.GOMAXPROCS(0)/2) // the others go on routing messages
-	v := &verifier{Options: options, turns: make(chan struct{}, cores)}
+	cores := max(1, runtime.GOMAXPROCS(0)/2) // leave the other cores for routing messages
+	v := &verifier{Options: options, slots: make(chan struct{}, cores)}
 	if err := v.loadKeys(ctx, host); err != nil {
 		return nil, err
 	}
@@ -60,23 +59,25 @@ func New(ctx context.Context, options Options, host *plugins.Host) (plugins.Plug
 		Stable: hook.AuthorizePublish | hook.AuthorizeReceive,
 	}
 	plugin := plugins.Native(hooks, plugins.NativeOptions{
-		// Those who wait for a key set must leave room for those who need not.
+		// Concurrency exceeds maxWaiting, so that logins that wait for the key set cannot block the
+		// other logins.
 		Inline: hooks.Kinds() &^ hook.Authenticate, Concurrency: maxWaiting + 4*cores, Timeout: 30 * time.Second,
 	})
 	if v.set == nil {
 		return plugin, nil
 	}
-	return &refreshed{plugin, v.set}, nil
+	return &keySetPlugin{plugin, v.set}, nil
 }
 
-// refreshed stops the key set with the plugin. NativeOptions.Close would put a lock before every
-// publish, and the inline hooks have no use for the keys.
-type refreshed struct {
+// keySetPlugin is a plugin that stops refreshing its key set when it is closed. It does not use
+// NativeOptions.Close, which would make every publish take a lock. The inline hooks need no such
+// lock, because they do not use the keys.
+type keySetPlugin struct {
 	plugins.Plugin
 	set *keySet
 }
 
-func (r *refreshed) Close() error {
+func (r *keySetPlugin) Close() error {
 	r.set.close()
 	return r.Plugin.Close()
 }
@@ -84,11 +85,11 @@ func (r *refreshed) Close() error {
 type verifier struct {
 	Options
 	algorithm algorithm
-	// The keys are fixed, or else come from set.
+	// The keys come either from fixed or from set.
 	fixed []key
 	set   *keySet
-	// turns bounds the signatures that are being checked.
-	turns chan struct{}
+	// slots limits how many signatures are checked at the same time.
+	slots chan struct{}
 }
 
 func (v *verifier) loadKeys(ctx context.Context, host *plugins.Host) (err error) {
@@ -114,14 +115,14 @@ func (v *verifier) authenticate(ctx context.Context, client *hook.Client, login 
 	if login.Method == method {
 		token = login.Data
 	}
-	token = bytes.TrimSpace(token) // read from a file, it ends in a newline
+	token = bytes.TrimSpace(token) // a token that was read from a file ends in a newline
 	head, isToken := parseHeader(token)
 	var err error
 	switch {
 	case isToken:
 		var payload []byte
 		if payload, err = v.verify(ctx, token, head); err == nil {
-			err = v.admit(payload, client, login)
+			err = v.applyClaims(payload, client, login)
 		}
 	case login.Method == method:
 		err = errors.New("the authentication data is not a JWT")
@@ -137,7 +138,7 @@ func (v *verifier) authenticate(ctx context.Context, client *hook.Client, login 
 	return hook.Deny("bad user name or password").WithCode(hook.CodeBadCredentials).WithNote(err.Error()), nil
 }
 
-// verify returns the payload of a token that one of the keys has signed.
+// verify checks that one of the keys has signed the token, and returns the token's payload.
 func (v *verifier) verify(ctx context.Context, token []byte, head header) (payload []byte, err error) {
 	switch {
 	case head.algorithm != v.algorithm.String():
@@ -152,8 +153,8 @@ func (v *verifier) verify(ctx context.Context, token []byte, head header) (paylo
 		}
 	}
 	select {
-	case v.turns <- struct{}{}:
-		defer func() { <-v.turns }()
+	case v.slots <- struct{}{}:
+		defer func() { <-v.slots }()
 	case <-ctx.Done():
 		return nil, ctx.Err()
 	}

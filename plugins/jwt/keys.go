@@ -11,16 +11,16 @@ import (
 	"github.com/weirmq/weir/internal/textfile"
 )
 
-// key is a secret or a public key. Only those of a key set have an id.
+// key is a secret or a public key. Only the keys of a key set have an id.
 type key struct {
 	id       string
 	material any
 }
 
 const (
-	// maxKeys bounds the signatures that one token can have checked.
+	// maxKeys limits the number of keys, and so the number of signature checks that one token can cause.
 	maxKeys = 100
-	// maxKeysMiB bounds a file or a response.
+	// maxKeysMiB limits the size of a key file or of a JWKS response.
 	maxKeysMiB = 1
 	pemBegin   = "-----BEGIN "
 )
@@ -55,7 +55,8 @@ func readLimited(r io.Reader) ([]byte, error) {
 	return data, err
 }
 
-// readKeys also returns the algorithm: the one named, or else that of the first key.
+// readKeys reads the public keys in a PEM file. It also returns the algorithm with the given name
+// or, if name is empty, the default algorithm for the first key.
 func readKeys(path, name string) (keys []key, a algorithm, err error) {
 	if name != "" {
 		if a, err = findAlgorithm(name, false); err != nil {
@@ -73,7 +74,7 @@ func readKeys(path, name string) (keys []key, a algorithm, err error) {
 		case a.keyType == "":
 			a, err = defaultAlgorithm(public)
 		default:
-			err = a.accepts(public)
+			err = a.checkKey(public)
 		}
 		if err != nil {
 			return nil, a, fmt.Errorf("%s: this key cannot be used: %w", textfile.Place(path, b.line), err)
@@ -94,8 +95,8 @@ type pemBlock struct {
 	text []byte
 }
 
-// splitPEM cuts before each block, because pem.Decode would skip a damaged one without a word. It
-// also removes indentation, and parts blocks that share a line after files were joined.
+// splitPEM splits text into PEM blocks, because pem.Decode would silently skip a damaged block. It
+// also removes indentation, and separates blocks that share a line because files were concatenated.
 func splitPEM(text string) (blocks []pemBlock) {
 	for line := range textfile.Lines(text) {
 		for i, piece := range strings.Split(line.Text, pemBegin) {
@@ -116,7 +117,8 @@ func parsePEM(text []byte) (public any, err error) {
 	switch {
 	case block == nil:
 		return nil, errors.New("it is cut short or damaged; copy it again")
-	case strings.Contains(block.Type, "PRIVATE"), block.Type == "EC PARAMETERS": // which openssl puts before a private key
+	// openssl writes EC PARAMETERS before a private key.
+	case strings.Contains(block.Type, "PRIVATE"), block.Type == "EC PARAMETERS":
 		return nil, errPrivate
 	case block.Type == "PUBLIC KEY":
 		if public, err = x509.ParsePKIXPublicKey(block.Bytes); err != nil {

@@ -12,31 +12,32 @@ import (
 )
 
 const (
-	// refreshEvery is how long a key that was removed from the set goes on working.
+	// refreshEvery is the time between regular refreshes. A key that was removed from the set keeps
+	// working for up to that long.
 	refreshEvery = 5 * time.Minute
-	// refreshGap is the least time between the readings that unknown key ids set off, since anyone
-	// can make one up. It is also the wait after a failure.
+	// refreshGap is the minimum time between refreshes that are caused by unknown key ids, since
+	// any client can invent a key id. It is also the time until a failed refresh is retried.
 	refreshGap = 10 * time.Second
-	// maxWaiting bounds the clients that wait for such a reading.
+	// maxWaiting limits the number of clients that wait for a refresh.
 	maxWaiting = 1024
 )
 
-// keySet keeps the keys of a JWKS up to date. One goroutine does all the reading.
+// keySet keeps the keys of a JWKS up to date. A single goroutine does all the refreshes.
 type keySet struct {
 	source  *source
 	host    *plugins.Host
 	keys    atomic.Pointer[[]key]
 	waiting atomic.Int32
-	// stale tells that the last reading failed, so the issuer may have keys that are not here.
+	// stale is set if the last refresh failed, so the issuer may have keys that are missing here.
 	stale atomic.Bool
-	// demands takes a channel, to be closed after a reading.
-	demands chan chan struct{}
-	stop    context.CancelFunc
-	stopped chan struct{}
+	// requests carries requests for a refresh. Each request is a channel that is closed when the refresh ends.
+	requests chan chan struct{}
+	stop     context.CancelFunc
+	stopped  chan struct{}
 
-	mu       sync.Mutex // guards the rest
-	demanded time.Time
-	answered chan struct{}
+	mu          sync.Mutex // guards the fields below
+	requestedAt time.Time
+	refreshed   chan struct{}
 }
 
 func openKeySet(ctx context.Context, location string, a algorithm, host *plugins.Host) (*keySet, error) {
@@ -48,7 +49,7 @@ func openKeySet(ctx context.Context, location string, a algorithm, host *plugins
 	if err != nil {
 		return nil, err
 	}
-	s := &keySet{source: from, host: host, demands: make(chan chan struct{}, 1), stopped: make(chan struct{})}
+	s := &keySet{source: from, host: host, requests: make(chan chan struct{}, 1), stopped: make(chan struct{})}
 	s.keys.Store(&keys)
 	ctx, s.stop = context.WithCancel(context.WithoutCancel(ctx))
 	go s.run(ctx)
@@ -63,14 +64,14 @@ func (s *keySet) run(ctx context.Context) {
 			return
 		case <-time.After(wait):
 			wait = s.refresh(ctx)
-		case answered := <-s.demands:
+		case refreshed := <-s.requests:
 			wait = s.refresh(ctx)
-			close(answered)
+			close(refreshed)
 		}
 	}
 }
 
-// refresh returns the time until the next one.
+// refresh reads the key set again, and returns the time until the next refresh.
 func (s *keySet) refresh(ctx context.Context) time.Duration {
 	keys, err := s.source.read(ctx)
 	message := "JWKS not refreshed; its last keys stay in use"
@@ -79,7 +80,8 @@ func (s *keySet) refresh(ctx context.Context) time.Duration {
 		s.keys.Store(&keys)
 		message = "JWKS has no keys left; all tokens are refused"
 	}
-	if s.stale.Store(!read); err == nil {
+	s.stale.Store(!read)
+	if err == nil {
 		return refreshEvery
 	}
 	if s.host != nil && ctx.Err() == nil {
@@ -103,7 +105,7 @@ func (s *keySet) find(ctx context.Context, id string) ([]key, error) {
 		return nil, fmt.Errorf("%w: %d clients are waiting for the JWKS", plugins.ErrUnavailable, maxWaiting)
 	}
 	select {
-	case <-s.demand():
+	case <-s.requestRefresh():
 	case <-s.stopped:
 	case <-ctx.Done():
 		return nil, ctx.Err()
@@ -111,7 +113,7 @@ func (s *keySet) find(ctx context.Context, id string) ([]key, error) {
 	if keys := s.current(id); len(keys) > 0 {
 		return keys, nil
 	}
-	if s.stale.Load() { // a client that is told that its token is bad may never try again
+	if s.stale.Load() { // a client that is told "bad token" may never retry, so say "unavailable"
 		return nil, fmt.Errorf("%w: the JWKS cannot be read, and its last keys lack the token's key id %.100q", plugins.ErrUnavailable, id)
 	}
 	return nil, fmt.Errorf("the JWKS has no %s key with the token's key id %.100q", s.source.algorithm, id)
@@ -126,14 +128,14 @@ func (s *keySet) current(id string) (keys []key) {
 	return keys
 }
 
-// demand asks for a reading, unless that was done lately, and returns a channel that is closed once
-// the latest one that was asked for has ended.
-func (s *keySet) demand() <-chan struct{} {
+// requestRefresh asks for a refresh, unless a refresh was requested recently. It returns a channel
+// that is closed when the most recently requested refresh has ended.
+func (s *keySet) requestRefresh() <-chan struct{} {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if time.Since(s.demanded) >= refreshGap && len(s.demands) == 0 {
-		s.demanded, s.answered = time.Now(), make(chan struct{})
-		s.demands <- s.answered
+	if time.Since(s.requestedAt) >= refreshGap && len(s.requests) == 0 {
+		s.requestedAt, s.refreshed = time.Now(), make(chan struct{})
+		s.requests <- s.refreshed
 	}
-	return s.answered
+	return s.refreshed
 }

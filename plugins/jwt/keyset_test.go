@@ -44,7 +44,8 @@ func serveKeys(t *testing.T, body string) *issuer {
 	i := new(issuer)
 	i.body.Store(body)
 	i.Server = httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
-		switch i.requests.Add(1); r.URL.Path {
+		i.requests.Add(1)
+		switch r.URL.Path {
 		case "/":
 			fmt.Fprint(w, i.body.Load())
 		case "/moved":
@@ -128,7 +129,8 @@ func TestClientsShareOneFetch(t *testing.T) {
 	for range 50 {
 		clients.Go(func() { expect(t, p, tokenOf(secondKey, "2"), "") })
 	}
-	if clients.Wait(); i.requests.Load() != 2 {
+	clients.Wait()
+	if i.requests.Load() != 2 {
 		t.Errorf("got %d requests, want 2", i.requests.Load())
 	}
 }

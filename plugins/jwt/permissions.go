@@ -11,18 +11,20 @@ import (
 	"github.com/weirmq/weir/sdk/go/hook"
 )
 
-// The attributes that carry a token's permissions. They are on disk with sessions, so the names
-// must stay. The last two repeat, once for each filter.
+// These client attributes carry a token's permissions. They are stored on disk with sessions, so
+// their names must not change. A client has one jwt.publish or jwt.subscribe attribute for each filter.
 const (
 	limitedAttribute   = "jwt.limited"
 	publishAttribute   = "jwt.publish"
 	subscribeAttribute = "jwt.subscribe"
 )
 
-// maxPermissions leaves some of a client's 64 KiB of attributes to other plugins.
+// maxPermissions limits the size of the permissions, so that some of a client's 64 KiB of
+// attributes remain for other plugins.
 const maxPermissions = 60 << 10
 
-// withPermissions returns attributes with the token's permissions in place of any others.
+// withPermissions returns a copy of attributes in which the token's permissions replace any earlier
+// permissions.
 func withPermissions(attributes hook.Pairs, claims object, username, clientID string) (hook.Pairs, error) {
 	attributes = slices.DeleteFunc(slices.Clone(attributes), func(p hook.Pair) bool {
 		return p.Name == limitedAttribute || p.Name == publishAttribute || p.Name == subscribeAttribute
@@ -47,7 +49,8 @@ func withPermissions(attributes hook.Pairs, claims object, username, clientID st
 				continue
 			}
 			filter := string(topicfilter.Expand(nil, pattern, username, clientID))
-			if size += len(kind.attribute) + len(filter) + 8; size > maxPermissions {
+			size += len(kind.attribute) + len(filter) + 8
+			if size > maxPermissions {
 				return nil, errors.New("the token's topic filters take more than 60 KiB; use wildcards")
 			}
 			attributes = append(attributes, hook.Pair{Name: kind.attribute, Value: filter})
@@ -69,7 +72,8 @@ func authorizeReceive(_ context.Context, client *hook.Client, access *hook.Acces
 	return authorize(client, subscribeAttribute, access.Topic, hook.Match, noSubscribe), nil
 }
 
-// authorizeSubscribe admits a filter that is wider than the token's, since each message is checked.
+// authorizeSubscribe allows any filter that overlaps one of the token's filters, even a wider
+// filter, since each message is authorized separately.
 func authorizeSubscribe(_ context.Context, client *hook.Client, access *hook.Access) (hook.Verdict, error) {
 	return authorize(client, subscribeAttribute, access.Topic, overlaps, noSubscribe), nil
 }

@@ -20,7 +20,7 @@ import (
 
 const fetchTimeout = 5 * time.Second
 
-// errNoKeys marks a key set that is well formed, but has nothing for the algorithm.
+// errNoKeys is the error for a key set that is well formed, but has no key for the algorithm.
 var errNoKeys = errors.New("it has no signing key")
 
 // source is where a JWKS comes from.
@@ -36,18 +36,18 @@ func newSource(location string, a algorithm) (*source, error) {
 		return &source{name: location, algorithm: a}, nil
 	}
 	u, err := url.Parse(location)
-	if err != nil { // which may quote a part of a password
+	if err != nil { // err is not passed on, because it may quote part of a password
 		return nil, errors.New("the JWKS URL is not valid; in a user name or password, write / as %2F, ? as %3F, # as %23 and % as %25")
 	}
 	s := &source{name: u.Scheme + "://" + u.Host + u.EscapedPath(), url: u, algorithm: a}
-	if !protected(u) {
+	if !tamperProof(u) {
 		return nil, fmt.Errorf("JWKS %s: give a file's path, an https URL, or an http URL on loopback", s.name)
 	}
 	return s, nil
 }
 
-// protected reports whether nobody on the network could put in keys of their own.
-func protected(u *url.URL) bool {
+// tamperProof reports whether the URL is safe from an attacker on the network who would substitute keys.
+func tamperProof(u *url.URL) bool {
 	return u.Scheme == "https" || u.Scheme == "http" && loopback.Is(u.Hostname())
 }
 
@@ -55,7 +55,7 @@ func checkRedirect(next *http.Request, via []*http.Request) error {
 	switch {
 	case len(via) > 5:
 		return errors.New("it redirects more than 5 times")
-	case !protected(next.URL), next.URL.Scheme == "http" && via[len(via)-1].URL.Scheme == "https":
+	case !tamperProof(next.URL), next.URL.Scheme == "http" && via[len(via)-1].URL.Scheme == "https":
 		return errors.New("it redirects to a URL that is not https")
 	}
 	return nil
@@ -83,11 +83,11 @@ func (s *source) fetch(ctx context.Context) ([]byte, error) {
 		return nil, err
 	}
 	request.Header.Set("Accept", "application/jwk-set+json, application/json")
-	request.Close = true // an idle connection would outlast the plugin
+	request.Close = true // an idle connection would stay open after the plugin is closed
 	client := http.Client{Timeout: fetchTimeout, CheckRedirect: checkRedirect}
 	response, err := client.Do(request)
 	if err != nil {
-		return nil, errors.Unwrap(err) // which leaves out the URL
+		return nil, errors.Unwrap(err) // the unwrapped error omits the URL, which may be secret
 	}
 	defer response.Body.Close()
 	if response.StatusCode != http.StatusOK {
@@ -97,7 +97,8 @@ func (s *source) fetch(ctx context.Context) ([]byte, error) {
 	return []byte(textfile.DecodeBytes(body)), err
 }
 
-// parseKeySet leaves out the keys that are for other purposes or not understood (RFC 7517, section 5).
+// parseKeySet parses a JWKS. It skips keys that are meant for other purposes or are not understood
+// (RFC 7517, section 5).
 func parseKeySet(text []byte, a algorithm) (keys []key, err error) {
 	var set struct {
 		Keys []json.RawMessage `json:"keys"`
@@ -134,7 +135,7 @@ func parseKey(entry []byte, a algorithm) (key, error) {
 	if err := json.Unmarshal(entry, &fields); err != nil {
 		return key{}, errors.New("it is not a JSON object")
 	}
-	operations, _ := fields.texts("key_ops") // malformed ones permit nothing
+	operations, _ := fields.texts("key_ops") // a malformed key_ops permits no operation
 	switch {
 	case fields.has("d"):
 		return key{}, errPrivate
@@ -151,5 +152,5 @@ func parseKey(entry []byte, a algorithm) (key, error) {
 	if err := jwk.Export(parsed, &k.material); err != nil {
 		return key{}, err
 	}
-	return k, a.accepts(k.material)
+	return k, a.checkKey(k.material)
 }

@@ -13,14 +13,15 @@ import (
 	"github.com/weirmq/weir/sdk/go/hook"
 )
 
-// header is all that is taken from a token before its signature is checked. Keys and URLs in it are
-// the sender's word, and are never looked at.
+// header holds the only values that are read from a token before its signature is checked. Keys and
+// URLs in a token's header are chosen by the client, and so are ignored.
 type header struct {
 	algorithm, keyID string
 	extended         bool
 }
 
-// parseHeader reports false for what is no JWT, such as a password that has two dots.
+// parseHeader parses a token's header. It reports false if the input is not a JWT, such as a
+// password that happens to contain two dots.
 func parseHeader(token []byte) (h header, isToken bool) {
 	if bytes.Count(token, []byte(".")) != 2 {
 		return h, false
@@ -36,7 +37,8 @@ func parseHeader(token []byte) (h header, isToken bool) {
 	return h, true
 }
 
-// object is a JSON object. A struct would match names whatever their case.
+// object is a JSON object. It is a map because encoding/json matches a struct's field names
+// regardless of case.
 type object map[string]any
 
 func (o object) has(name string) bool {
@@ -44,13 +46,14 @@ func (o object) has(name string) bool {
 	return found
 }
 
-// text returns "" for a member that is missing or not a string.
+// text returns a string member, or "" if the member is missing or not a string.
 func (o object) text(name string) string {
 	s, _ := o[name].(string)
 	return s
 }
 
-// texts returns a member that is a list of strings or one string, and nothing if it is missing.
+// texts returns a member that is either a list of strings or a single string. It returns nil if the
+// member is missing.
 func (o object) texts(name string) ([]string, error) {
 	if !o.has(name) {
 		return nil, nil
@@ -69,21 +72,22 @@ func (o object) texts(name string) ([]string, error) {
 	return texts, nil
 }
 
-// date returns the zero time for a member that is missing.
+// date returns a member that holds seconds since 1970, or the zero time if the member is missing.
 func (o object) date(name string) (time.Time, error) {
 	const year9999 = 253402300799
 	seconds, isNumber := o[name].(float64)
 	switch {
 	case !o.has(name):
 		return time.Time{}, nil
-	case !isNumber || seconds < 0 || seconds > year9999: // milliseconds, taken for seconds, would never come
+	// The upper limit catches a time in milliseconds, which would otherwise mean that the token never expires.
+	case !isNumber || seconds < 0 || seconds > year9999:
 		return time.Time{}, fmt.Errorf("the token's %q is not a number of seconds since 1970", name)
 	}
 	return time.UnixMilli(int64(seconds * 1000)).UTC(), nil
 }
 
-// admit checks the claims of a signed token. Only if all is well does it change client and login.
-func (v *verifier) admit(payload []byte, client *hook.Client, login *hook.Login) error {
+// applyClaims checks the claims of a verified token. Only if all are valid does it update client and login.
+func (v *verifier) applyClaims(payload []byte, client *hook.Client, login *hook.Login) error {
 	var claims object
 	if json.Unmarshal(payload, &claims) != nil {
 		return errors.New("the token's payload is not a JSON object")
@@ -116,7 +120,8 @@ func (v *verifier) admit(payload []byte, client *hook.Client, login *hook.Login)
 	return nil
 }
 
-// checkTimes returns when the token stops being valid, or zero for never.
+// checkTimes checks that the token is valid now. It returns the time when the token expires, or the
+// zero time if it never does.
 func (v *verifier) checkTimes(claims object) (time.Time, error) {
 	from, errFrom := claims.date("nbf")
 	until, errUntil := claims.date("exp")

@@ -15,15 +15,17 @@ import (
 )
 
 const (
-	// timeout is mostly the wait for a turn, when all clients reconnect at once.
+	// timeout is long because, when all clients reconnect at once, a login mostly waits for a free core.
 	timeout = 30 * time.Second
-	// memoryBudget, in KiB, is what concurrent Argon2 hashes may take. A larger one runs alone.
+	// memoryBudget is the memory, in KiB, that concurrent Argon2 hashes may use together. A hash
+	// that needs more runs alone.
 	memoryBudget = 512 << 10
 )
 
-// Load reads a password file. The plugin allows a user with the right password and denies one with
-// a wrong password or none. It passes a client that has no user name, or one that the file lacks. It
-// never denies one whose certificate bears its user name, since that may be enough for its listener.
+// Load reads a password file. The plugin allows a user who sends the right password, and denies a
+// user who sends a wrong password or none. It leaves the decision to the next plugin if the client
+// has no user name, or a name that is not in the file. It never denies a client whose certificate
+// carries the client's user name, since the certificate alone may satisfy the listener.
 //
 // The file is read once: to reload it, call Load again.
 func Load(path string) (plugins.Plugin, error) {
@@ -31,15 +33,15 @@ func Load(path string) (plugins.Plugin, error) {
 	if err != nil {
 		return nil, err
 	}
-	cores := max(1, runtime.GOMAXPROCS(0)/2) // the others go on routing messages
-	a := &authenticator{file: file, cores: cores, turns: semaphore.NewWeighted(int64(cores))}
+	cores := max(1, runtime.GOMAXPROCS(0)/2) // leave the other cores for routing messages
+	a := &authenticator{file: file, cores: cores, freeCores: semaphore.NewWeighted(int64(cores))}
 	return plugins.Native(hook.Hooks{Authenticate: a.authenticate}, plugins.NativeOptions{Concurrency: cores, Timeout: timeout}), nil
 }
 
 type authenticator struct {
-	file  *pwfile.File
-	cores int
-	turns *semaphore.Weighted
+	file      *pwfile.File
+	cores     int
+	freeCores *semaphore.Weighted
 }
 
 func (a *authenticator) authenticate(ctx context.Context, client *hook.Client, login *hook.Login) (hook.Verdict, error) {
@@ -47,16 +49,17 @@ func (a *authenticator) authenticate(ctx context.Context, client *hook.Client, l
 	if client.Username == "" || certified && login.Password == nil {
 		return hook.Pass(), nil
 	}
-	// Every name costs a hash, even without a password, so that the time does not tell which exist.
+	// A hash is computed for every name, even an unknown name or a login without a password, so
+	// that the response time does not reveal which names exist.
 	hash, known := a.file.Lookup(client.Username)
 	if hash == nil {
 		return hook.Pass(), nil
 	}
-	turns := weight(hash.Cost, a.cores)
-	if err := a.turns.Acquire(ctx, turns); err != nil {
+	needed := weight(hash.Cost, a.cores)
+	if err := a.freeCores.Acquire(ctx, needed); err != nil {
 		return hook.Pass(), err
 	}
-	defer a.turns.Release(turns)
+	defer a.freeCores.Release(needed)
 	matches, err := hash.Matches(login.Password)
 
 	refusal := hook.Deny("bad user name or password").WithCode(hook.CodeBadCredentials)
@@ -71,7 +74,8 @@ func (a *authenticator) authenticate(ctx context.Context, client *hook.Client, l
 	return hook.Allow(), nil
 }
 
-// weight is how many of the cores a hash counts for, by its threads or by its share of the memory.
+// weight returns how many cores to reserve for a hash: its number of threads, or its share of the
+// memory budget if that is more.
 func weight(cost pwfile.Cost, cores int) int64 {
 	byMemory := (cost.Memory*cores + memoryBudget - 1) / memoryBudget
 	return int64(min(cores, max(1, cost.Lanes, byMemory)))

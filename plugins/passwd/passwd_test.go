@@ -31,7 +31,8 @@ func login(t *testing.T, p plugins.Plugin, user string, password []byte) hook.Ve
 	if p.Try(c) {
 		t.Error("a password was hashed on the event loop")
 	}
-	if p.Run([]*plugins.Call{c}); c.Err != nil {
+	p.Run([]*plugins.Call{c})
+	if c.Err != nil {
 		t.Fatal(c.Err)
 	}
 	return c.Verdict

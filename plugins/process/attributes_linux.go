@@ -2,8 +2,8 @@ package process
 
 import "syscall"
 
-// attributes gives a plugin a process group of its own, so that Ctrl-C reaches only the broker,
-// and has the kernel kill it when the broker dies.
+// attributes gives a plugin a process group of its own, so that Ctrl-C reaches only the broker. It
+// also makes the kernel kill the plugin when the broker dies.
 func attributes() *syscall.SysProcAttr {
 	return &syscall.SysProcAttr{Setpgid: true, Pdeathsig: syscall.SIGKILL}
 }

@@ -4,6 +4,6 @@ package process
 
 import "syscall"
 
-// attributes gives a plugin a process group of its own, so that Ctrl-C reaches only the broker.
-// If the broker dies, it is up to the plugin to exit at the end of its stream.
+// attributes gives a plugin a process group of its own, so that Ctrl-C reaches only the broker. If
+// the broker dies, the plugin must exit by itself when its stream ends.
 func attributes() *syscall.SysProcAttr { return &syscall.SysProcAttr{Setpgid: true} }

@@ -8,27 +8,30 @@ import (
 	"github.com/weirmq/weir/sdk/go/wire"
 )
 
-// batch is some calls of one Run. It holds a slot of its session from admit until the plugin has
-// answered it, which may be long after the Run has given up, or until it is withdrawn unsent.
+// batch is a group of calls from one Run that are sent together. It takes a slot of its session in
+// acquireSlot. The slot is released when the batch is withdrawn unsent, or when the plugin has
+// answered every call, which may be long after Run has timed out.
 type batch struct {
 	id          uint64
 	calls, size int
 	login       bool
-	done        chan struct{} // closed with the last answer
+	done        chan struct{} // closed when the last answer arrives
 
-	// The session's mutex guards the rest, once the batch is queued.
-	encoded   []byte // nil once it is sent or withdrawn
+	// Once the batch is queued, the session's mutex guards the fields below.
+	encoded   []byte // nil once the batch is sent or withdrawn
 	sentAt    int    // in the watchdog's ticks
 	answered  int
 	answers   [][]byte
 	abandoned bool
 }
 
-// errUnsent tells that a process ended before it got a batch, which so can go to the next one.
+// errUnsent means that the process ended before the batch was sent, so the batch can safely be sent
+// to the next process.
 var errUnsent = errors.New("the batch was not sent")
 
-// admit takes a slot. Logins cannot take all: they are the likeliest to be slow, and anyone can cause them.
-func (s *session) admit(ctx context.Context, b *batch) error {
+// acquireSlot waits for a slot for the batch. Logins may use only some of the slots, because they
+// are the most likely calls to be slow, and any client can cause them.
+func (s *session) acquireSlot(ctx context.Context, b *batch) error {
 	if b.login {
 		if err := put(ctx, s, s.logins, struct{}{}); err != nil {
 			return err
@@ -41,8 +44,9 @@ func (s *session) admit(ctx context.Context, b *batch) error {
 	return err
 }
 
-func (s *session) release(b *batch) {
-	if <-s.slots; b.login {
+func (s *session) releaseSlot(b *batch) {
+	<-s.slots
+	if b.login {
 		<-s.logins
 	}
 }
@@ -58,9 +62,10 @@ func put[T any](ctx context.Context, s *session, queue chan<- T, item T) error {
 	}
 }
 
-// await sends an admitted batch, and returns its answers, or those that have come by an error.
+// await sends a batch that has a slot, and waits for its answers. On an error, it returns the
+// answers that have arrived so far.
 func (s *session) await(ctx context.Context, b *batch) ([][]byte, error) {
-	err := put(ctx, s, s.out, piece{batch: b})
+	err := put(ctx, s, s.out, outgoing{batch: b})
 	if err == nil {
 		select {
 		case <-b.done:
@@ -78,26 +83,27 @@ func (s *session) await(ctx context.Context, b *batch) ([][]byte, error) {
 	switch {
 	case b.encoded != nil:
 		b.encoded = nil
-		s.release(b)
+		s.releaseSlot(b)
 	case len(answers) == b.calls:
 		err = nil
-	case errors.Is(err, errUnsent): // it may have had effects, or be what killed the plugin
+	case errors.Is(err, errUnsent): // do not resend: the batch may have had effects, or have killed the plugin
 		err = errors.New("the plugin stopped before it answered")
 	}
 	return answers, err
 }
 
-// maxPieces bounds what waits to be sent.
-const maxPieces = 1024
+// maxOutgoing is the capacity of a session's send queue.
+const maxOutgoing = 1024
 
-// piece is something to send: a batch, a reply, or if it is neither a ping.
-type piece struct {
+// outgoing is an item in the send queue: a batch, a reply or, if both are nil, a ping.
+type outgoing struct {
 	batch *batch
 	reply *wire.Reply
 }
 
-// take returns a batch's encoding for sending, or nil if it has been withdrawn.
-func (s *session) take(b *batch) (encoded []byte) {
+// markSent records that a batch is being sent, and returns its encoding. It returns nil if the
+// batch has been withdrawn or the session has ended.
+func (s *session) markSent(b *batch) (encoded []byte) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if s.ctx.Err() != nil || b.encoded == nil {
@@ -108,7 +114,7 @@ func (s *session) take(b *batch) (encoded []byte) {
 	return encoded
 }
 
-// collect hands answers to their batch.
+// collect adds the answers in one part of a message to their batch.
 func (s *session) collect(part []byte) error {
 	id, answers, err := wire.SplitAnswers(part)
 	if err != nil {
@@ -130,7 +136,7 @@ func (s *session) collect(part []byte) error {
 	}
 	if b.answered == b.calls {
 		delete(s.pending, b.id)
-		s.release(b)
+		s.releaseSlot(b)
 		close(b.done)
 	}
 	return nil

@@ -20,7 +20,8 @@ func build(tb testing.TB, pkg string, asWasm bool) string {
 	tb.Helper()
 	path := filepath.Join(tb.TempDir(), "plugin")
 	cmd := exec.CommandContext(tb.Context(), "go", "build", "-buildvcs=false", "-o", path)
-	if cmd.Env = append(os.Environ(), "CGO_ENABLED=0"); asWasm {
+	cmd.Env = append(os.Environ(), "CGO_ENABLED=0")
+	if asWasm {
 		cmd.Args, cmd.Env = append(cmd.Args, "-buildmode=c-shared"), append(cmd.Env, "GOOS=wasip1", "GOARCH=wasm")
 	}
 	cmd.Args = append(cmd.Args, pkg)
@@ -79,7 +80,8 @@ func publishRaw(r *rig, messages, perRun int) {
 		for _, c := range calls {
 			*c = plugins.Call{Call: message}
 		}
-		if r.submit(calls...); !calls[perRun-1].Changed {
+		r.submit(calls...)
+		if !calls[perRun-1].Changed {
 			r.Errorf("the message was not transformed: %v", calls[perRun-1].Err)
 			return
 		}

@@ -18,32 +18,33 @@ import (
 	"github.com/weirmq/weir/plugins"
 )
 
-// child is a plugin's process, from its start to its burial. One goroutine drives it.
+// child is a plugin's process, from its start until it has been reaped. Only one goroutine uses it at a time.
 type child struct {
 	path   string
 	output *output
-	cmd    *exec.Cmd // nil until it has started
-	// exited is closed once the process has been reaped, and its output read.
+	cmd    *exec.Cmd // nil until the process has started
+	// exited is closed once the process has been reaped and its output has been read.
 	exited chan struct{}
 
 	client *plugin.Client
-	// link lasts as long as the connection may.
-	link   context.Context
-	hangUp context.CancelFunc
+	// connCtx is the lifetime of the gRPC connection. closeConn ends it.
+	connCtx   context.Context
+	closeConn context.CancelFunc
 }
 
 func newChild(path string, host *plugins.Host) *child {
 	return &child{path: path, output: newOutput(host), exited: make(chan struct{})}
 }
 
-// inherited reports whether a plugin gets a variable of the broker's. The rest may hold secrets.
+// inherited reports whether one of the broker's environment variables is passed to plugins. Most
+// are not, because they may hold secrets.
 func inherited(variable string) bool {
 	name, _, _ := strings.Cut(variable, "=")
 	return strings.HasPrefix(name, "LC_") ||
 		slices.Contains([]string{"PATH", "HOME", "USER", "LOGNAME", "TMPDIR", "TZ", "LANG", "SSL_CERT_FILE", "SSL_CERT_DIR"}, name)
 }
 
-// spawn starts the process, with env added to what it inherits.
+// spawn starts the process. Its environment is env plus the inherited variables.
 func (c *child) spawn(env []string) error {
 	cmd := &exec.Cmd{
 		Path: c.path, Args: []string{c.path}, SysProcAttr: attributes(),
@@ -56,14 +57,16 @@ func (c *child) spawn(env []string) error {
 	cmd.Stdout, cmd.Stderr = stdout, stderr
 	started := make(chan error)
 	go func() {
-		// The signal for the parent's death comes when this thread ends, so nobody else may end it.
+		// The kernel sends Pdeathsig when the thread that started the process ends. Lock the
+		// thread, so that no other goroutine can end it.
 		runtime.LockOSThread()
 		defer runtime.UnlockOSThread()
 		err := cmd.Start()
 		stdout.Close()
 		stderr.Close()
-		if started <- err; err == nil {
-			_ = cmd.Wait() // epitaph reads the status
+		started <- err
+		if err == nil {
+			_ = cmd.Wait() // exitError reads the status
 			killGroup(cmd.Process.Pid)
 		}
 		c.output.close()
@@ -77,7 +80,7 @@ func (c *child) spawn(env []string) error {
 	return nil
 }
 
-// killGroup ends whatever the plugin has started and left behind.
+// killGroup kills any processes that the plugin started and left running.
 func killGroup(leader int) { _ = syscall.Kill(-leader, syscall.SIGKILL) }
 
 func (c *child) whyNotStarted(err error) error {
@@ -98,13 +101,13 @@ func (c *child) whyNotStarted(err error) error {
 	return fmt.Errorf("it cannot be started: %w", err)
 }
 
-// kill returns once the process is gone.
+// kill kills the process, and waits until it has been reaped.
 func (c *child) kill() {
 	_ = c.cmd.Process.Kill()
 	<-c.exited
 }
 
-// stop waits for the process to exit, and reports whether it did; if not, it is killed.
+// stop waits for the process to exit, and reports whether it did so in time. If it did not, stop kills it.
 func (c *child) stop(wait time.Duration) (exited bool) {
 	if c.cmd != nil {
 		select {
@@ -115,13 +118,13 @@ func (c *child) stop(wait time.Duration) (exited bool) {
 		}
 	}
 	if c.client != nil {
-		c.hangUp()
-		c.client.Kill() // only now, since it would wait for ever on a stopped process
+		c.closeConn()
+		c.client.Kill() // not earlier, since Kill would wait for ever on a suspended process
 	}
 	return exited
 }
 
-// epitaph says how a process that has exited ended.
-func (c *child) epitaph() error {
-	return fmt.Errorf("it exited (%v)%s", c.cmd.ProcessState, c.output.lastWords())
+// exitError describes how the process exited. Call it only after exited is closed.
+func (c *child) exitError() error {
+	return fmt.Errorf("it exited (%v)%s", c.cmd.ProcessState, c.output.stderrSummary())
 }

@@ -21,24 +21,28 @@ import (
 	"github.com/weirmq/weir/sdk/go/wire"
 )
 
-// window is fixed, which spares the pings with which gRPC would measure the link.
+// window is the size of gRPC's flow-control window. With a fixed size, gRPC sends no pings to
+// estimate the bandwidth.
 const window = 4 << 20
 
-// maxReceived is the largest answer, and room for those that go with it. go-plugin would take 2 GiB.
+// maxReceived limits a message from the plugin. It fits the largest answer, plus other answers in
+// the same message. go-plugin's default would be 2 GiB.
 const maxReceived = wire.MaxMessage + 1<<20
 
-// connect starts the process, and opens the stream. ctx bounds only that. Call stop also after an error.
+// connect starts the process and opens the stream. ctx applies only to these steps. The caller must
+// call stop even if connect fails.
 func (c *child) connect(ctx context.Context) (wire.Plugin_SessionClient, error) {
 	l := &launcher{child: c, ctx: ctx}
-	// Once it is connected the socket needs no name, so none is left even if the broker is killed.
+	// A connected socket no longer needs its file. Remove the file now, so that it is not left
+	// behind if the broker is killed.
 	defer func() { os.RemoveAll(l.socketDir) }()
-	c.link, c.hangUp = context.WithCancel(context.Background())
+	c.connCtx, c.closeConn = context.WithCancel(context.Background())
 	c.client = plugin.NewClient(&plugin.ClientConfig{
 		HandshakeConfig: wire.Handshake, Plugins: plugin.PluginSet{}, AllowedProtocols: []plugin.Protocol{plugin.ProtocolGRPC},
 		SkipHostEnv: true, UnixSocketConfig: &plugin.UnixSocketConfig{TempDir: socketRoot()}, Logger: hclog.NewNullLogger(),
-		SyncStdout: &lines{emit: c.output.logAt(hook.Info)}, SyncStderr: &lines{emit: c.output.logAt(hook.Warn)},
+		SyncStdout: &lineWriter{emit: c.output.logAt(hook.Info)}, SyncStderr: &lineWriter{emit: c.output.logAt(hook.Warn)},
 		GRPCDialOptions: []grpc.DialOption{
-			grpc.WithStaticStreamWindowSize(window), grpc.WithStaticConnWindowSize(window), grpc.WithStreamInterceptor(c.tether),
+			grpc.WithStaticStreamWindowSize(window), grpc.WithStaticConnWindowSize(window), grpc.WithStreamInterceptor(c.closeOnCancel),
 			grpc.WithDefaultCallOptions(grpc.MaxCallRecvMsgSize(maxReceived)),
 		},
 		RunnerFunc: func(_ hclog.Logger, cmd *exec.Cmd, socketDir string) (runner.Runner, error) {
@@ -55,7 +59,7 @@ func (c *child) connect(ctx context.Context) (wire.Plugin_SessionClient, error) 
 		return nil, err
 	}
 
-	keep := context.AfterFunc(ctx, c.hangUp)
+	keep := context.AfterFunc(ctx, c.closeConn)
 	stream, err := c.dial()
 	if !keep() {
 		return nil, fmt.Errorf("it did not accept a connection: %w", context.Cause(ctx))
@@ -63,8 +67,8 @@ func (c *child) connect(ctx context.Context) (wire.Plugin_SessionClient, error) 
 	if err != nil {
 		select {
 		case <-c.exited:
-			return nil, c.epitaph()
-		case <-time.After(grace):
+			return nil, c.exitError()
+		case <-time.After(exitGrace):
 			return nil, fmt.Errorf("it does not serve the address in its handshake: %s", oneLine(err.Error()))
 		}
 	}
@@ -80,17 +84,19 @@ func (c *child) dial() (wire.Plugin_SessionClient, error) {
 	if !ok {
 		return nil, errors.New("it does not speak gRPC")
 	}
-	return wire.NewPluginClient(client.Conn).Session(c.link, grpc.ForceCodecV2(wire.Codec))
+	return wire.NewPluginClient(client.Conn).Session(c.connCtx, grpc.ForceCodecV2(wire.Codec))
 }
 
-// tether has hangUp close a stream's connection. go-plugin opens its own streams before it hands the
-// connection over; it cannot be interrupted meanwhile, and does not close the connection if they fail.
-func (c *child) tether(ctx context.Context, desc *grpc.StreamDesc, conn *grpc.ClientConn, method string, open grpc.Streamer, options ...grpc.CallOption) (grpc.ClientStream, error) {
-	context.AfterFunc(c.link, func() { conn.Close() })
+// closeOnCancel is a stream interceptor that makes closeConn close the gRPC connection. It is
+// needed because go-plugin opens streams of its own before it returns the connection. During that
+// time go-plugin cannot be interrupted, and it does not close the connection if those streams fail.
+func (c *child) closeOnCancel(ctx context.Context, desc *grpc.StreamDesc, conn *grpc.ClientConn, method string, open grpc.Streamer, options ...grpc.CallOption) (grpc.ClientStream, error) {
+	context.AfterFunc(c.connCtx, func() { conn.Close() })
 	return open(ctx, desc, conn, method, options...)
 }
 
-// socketRoot avoids a TMPDIR that leaves no room in the hundred bytes of a socket's path.
+// socketRoot returns the folder for the plugin's socket. A socket's path is limited to about 100
+// bytes, so a long TMPDIR is not used.
 func socketRoot() string {
 	if dir := os.TempDir(); len(dir) <= 60 {
 		return dir
@@ -98,8 +104,9 @@ func socketRoot() string {
 	return "/tmp"
 }
 
-// launcher is a child as go-plugin's runner. go-plugin's own runner would discard the plugin's
-// output, and could neither start it from a locked thread nor say in a line why a start failed.
+// launcher adapts a child to go-plugin's Runner interface. go-plugin's own runner would discard the
+// plugin's output, could not start the process from a locked thread, and could not explain a failed
+// start in one line.
 type launcher struct {
 	*child
 	ctx                  context.Context
@@ -107,7 +114,8 @@ type launcher struct {
 	socketDir, handshake string
 }
 
-// Start also waits for the handshake, which go-plugin then finds ready.
+// Start starts the process and waits for its handshake line, so that go-plugin can read the line
+// without waiting.
 func (l *launcher) Start(context.Context) error {
 	if err := l.spawn(l.env); err != nil {
 		return err
@@ -120,15 +128,16 @@ func (l *launcher) Start(context.Context) error {
 		l.handshake = line
 		return nil
 	case <-l.exited:
-		return fmt.Errorf("it is not a Weir plugin, or failed before its handshake: %w", l.epitaph())
+		return fmt.Errorf("it is not a Weir plugin, or failed before its handshake: %w", l.exitError())
 	case <-l.ctx.Done():
 		l.kill()
-		return fmt.Errorf("it is not a Weir plugin, or is slow to print its handshake: %w%s", context.Cause(l.ctx), l.output.lastWords())
+		return fmt.Errorf("it is not a Weir plugin, or is slow to print its handshake: %w%s", context.Cause(l.ctx), l.output.stderrSummary())
 	}
 }
 
 func checkHandshake(line string) error {
-	// go-plugin takes a sixth field of over 50 bytes for a certificate, and panics on one that it has not asked for.
+	// go-plugin treats a sixth field of more than 50 bytes as a certificate, and panics if it has
+	// not asked for a certificate.
 	const certificate, shortest = 5, 51
 	switch fields := strings.Split(line, "|"); {
 	case fields[1] != strconv.Itoa(int(wire.Handshake.ProtocolVersion)):
@@ -145,7 +154,7 @@ func (l *launcher) Name() string          { return l.path }
 
 func (l *launcher) Diagnose(context.Context) string { return "" }
 
-// ID is empty if go-plugin has nothing to clean up.
+// ID returns the process id, or "" if there was no handshake, in which case go-plugin has nothing to clean up.
 func (l *launcher) ID() string {
 	if l.handshake == "" {
 		return ""
@@ -163,7 +172,8 @@ func (l *launcher) Kill(context.Context) error {
 	return nil
 }
 
-// PluginToHost keeps the stream, which carries passwords in the clear, on this machine.
+// PluginToHost refuses a TCP address that is not on loopback, because the stream carries
+// unencrypted passwords.
 func (l *launcher) PluginToHost(network, address string) (string, string, error) {
 	if at, err := netip.ParseAddrPort(address); network == "tcp" && (err != nil || !at.Addr().IsLoopback()) {
 		return "", "", fmt.Errorf("%.100q is not a loopback address", address)

@@ -72,7 +72,8 @@ func TestHungPlugins(t *testing.T) {
 		})
 	}
 	peak := peakHeap(&callers) - heap
-	if t.Logf("the heap grew by %d MiB at most", peak>>20); peak > allowed {
+	t.Logf("the heap grew by %d MiB at most", peak>>20)
+	if peak > allowed {
 		t.Errorf("that is more than %d MiB", allowed>>20)
 	}
 	for i, r := range rigs {

@@ -10,9 +10,9 @@ import (
 	"github.com/weirmq/weir/sdk/go/wire"
 )
 
-// call runs a host function, and returns the reply, or nil if the plugin wants none. Like accept,
-// it runs on the goroutine that receives.
-func (s *session) call(r *wire.Request) *wire.Reply {
+// callHost runs a host function for the plugin. It returns the reply, or nil if the plugin wants no
+// reply. Like handleReady, it runs on the goroutine that receives from the stream.
+func (s *session) callHost(r *wire.Request) *wire.Reply {
 	var (
 		value []byte
 		sum   int64
@@ -46,23 +46,24 @@ func (s *session) call(r *wire.Request) *wire.Reply {
 	return reply
 }
 
-// replyBytes bounds the replies that wait to be sent.
+// replyBytes limits the total size of the replies in the send queue.
 const replyBytes = 16 << 20
 
-// replyWeight is never so little that replies could take more than half of the queue.
-func replyWeight(r *wire.Reply) int { return max(len(r.Value), 2*replyBytes/maxPieces) }
+// replyWeight returns how much of replyBytes a reply takes. The weight has a minimum, so that small
+// replies cannot fill more than half of the send queue.
+func replyWeight(r *wire.Reply) int { return max(len(r.Value), 2*replyBytes/maxOutgoing) }
 
-// reply waits for room, so a plugin that does not read is not heard either. It gives up only if
-// nobody is left to reply to.
+// reply queues a reply, and waits for room if necessary. So if a plugin stops reading, the broker
+// stops reading from that plugin too. reply gives up only when the session ends.
 func (s *session) reply(r *wire.Reply) {
-	if s.replies.take(s.ctx, replyWeight(r)) == nil {
-		_ = put(s.ctx, s, s.out, piece{reply: r})
+	if s.replies.acquire(s.ctx, replyWeight(r)) == nil {
+		_ = put(s.ctx, s, s.out, outgoing{reply: r})
 	}
 }
 
 func (s *session) get(key string) ([]byte, error) {
 	value, _ := s.host.Get(key)
-	// Until the plugin is ready, its limit is not known.
+	// maxMessage is 0 until the plugin's setup has ended.
 	if s.maxMessage != 0 && !s.fits(len(value)) {
 		return nil, fmt.Errorf("%w: the value takes %d bytes, and the plugin accepts messages of up to %d", hook.ErrInvalid, len(value), s.maxMessage)
 	}
@@ -76,7 +77,8 @@ func (s *session) publish(p *wire.Request_Publish) error {
 	return s.host.Publish(hook.Kind(p.Hook).Context(s.ctx), wire.DecodeMessage(p.Message))
 }
 
-// duration saturates, and leaves a negative time for the host to refuse.
+// duration converts milliseconds to a Duration without overflow. A negative value stays negative,
+// so that the host refuses it.
 func duration(milliseconds int64) time.Duration {
 	return time.Duration(min(max(milliseconds, -1), math.MaxInt64/int64(time.Millisecond))) * time.Millisecond
 }

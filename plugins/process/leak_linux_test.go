@@ -70,7 +70,8 @@ func TestPluginOutlivesTheThreadThatCalledStart(t *testing.T) {
 	}()
 	id := <-thread
 	eventually(t, "the thread to end", func() bool { return id == os.Getpid() || ended(id) })
-	if r.wantAnswered(r.do("pid")); strings.Contains(r.logged(), "restarted") {
+	r.wantAnswered(r.do("pid"))
+	if strings.Contains(r.logged(), "restarted") {
 		t.Error("the plugin died with the thread")
 	}
 }

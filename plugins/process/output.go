@@ -13,17 +13,17 @@ import (
 	"github.com/weirmq/weir/sdk/go/hook"
 )
 
-// maxLine is how much of a line the broker's log takes.
+// maxLine is the length at which a line of output is cut for the broker's log.
 const maxLine = 4 << 10
 
-// output takes what a process prints to the log, apart from its handshake.
+// output copies a process's standard output and standard error to the log, except for the handshake line.
 type output struct {
 	host      *plugins.Host
 	handshake chan string
 	pipes     []*os.File
 	reading   sync.WaitGroup
 
-	// These belong to the reader of standard error, until close returns.
+	// Until close returns, only the goroutine that reads standard error may use these fields.
 	crash string
 	tail  []string
 }
@@ -34,12 +34,12 @@ func newOutput(host *plugins.Host) *output {
 
 var handshakeLine = regexp.MustCompile(`^\d+\|\d+\|[^|]*\|`)
 
-// open returns the ends for the process to write to, which the caller closes.
+// open creates the pipes, and returns their write ends for the process. The caller must close them.
 func (o *output) open() (stdout, stderr *os.File, err error) {
-	greeted := false
+	sawHandshake := false
 	stdout, err = o.pipe(func(line string) {
-		if !greeted && handshakeLine.MatchString(line) {
-			greeted = true
+		if !sawHandshake && handshakeLine.MatchString(line) {
+			sawHandshake = true
 			o.handshake <- line
 			return
 		}
@@ -48,7 +48,7 @@ func (o *output) open() (stdout, stderr *os.File, err error) {
 	if err != nil {
 		return nil, nil, err
 	}
-	if stderr, err = o.pipe(o.complaint); err != nil {
+	if stderr, err = o.pipe(o.stderrLine); err != nil {
 		stdout.Close()
 		o.close()
 		return nil, nil, err
@@ -64,17 +64,18 @@ func (o *output) pipe(emit func(string)) (*os.File, error) {
 	o.pipes = append(o.pipes, r)
 	o.reading.Go(func() {
 		defer r.Close()
-		l := &lines{emit: emit}
-		_, _ = io.Copy(l, r) // any error is the end
+		l := &lineWriter{emit: emit}
+		_, _ = io.Copy(l, r) // any error ends the output
 		l.flush()
 	})
 	return w, nil
 }
 
-// close reads what is left. The deadline is for a daemon that has inherited the pipes.
+// close waits until the remaining output has been read. The deadline is needed because a daemon
+// that the plugin started may have inherited the pipes, and keep them open.
 func (o *output) close() {
 	for _, r := range o.pipes {
-		_ = r.SetReadDeadline(time.Now().Add(grace))
+		_ = r.SetReadDeadline(time.Now().Add(exitGrace))
 	}
 	o.reading.Wait()
 }
@@ -83,9 +84,9 @@ func (o *output) logAt(level hook.Level) func(string) {
 	return func(line string) { o.host.Log(level, line) }
 }
 
-// complaint takes a line of standard error. Go says why it crashed before its stack trace, and
-// most other languages after it.
-func (o *output) complaint(line string) {
+// stderrLine logs a line of standard error, and remembers the lines that may explain a crash. Go
+// prints the cause before the stack trace. Most other languages print it in the last lines.
+func (o *output) stderrLine(line string) {
 	o.host.Log(hook.Warn, line)
 	if strings.HasPrefix(line, "panic: ") || strings.HasPrefix(line, "fatal error: ") {
 		o.crash = line
@@ -93,8 +94,9 @@ func (o *output) complaint(line string) {
 	o.tail = append(o.tail[max(len(o.tail)-2, 0):], line)
 }
 
-// lastWords returns the end of an error's text, once the output is closed.
-func (o *output) lastWords() string {
+// stderrSummary returns the plugin's crash message or last lines, as a suffix for an error's text.
+// Call it only after close.
+func (o *output) stderrSummary() string {
 	words := o.crash
 	if words == "" {
 		words = strings.Join(o.tail, "\n")
@@ -109,13 +111,13 @@ func oneLine(s string) string {
 	return strings.Join(strings.Fields(strings.ToValidUTF8(s, "\uFFFD")), " ")
 }
 
-// lines is a writer that emits each line that is not blank, cut to maxLine.
-type lines struct {
+// lineWriter passes each line that is written to it to emit, cut to maxLine bytes. It skips blank lines.
+type lineWriter struct {
 	emit func(string)
 	line []byte
 }
 
-func (l *lines) Write(b []byte) (int, error) {
+func (l *lineWriter) Write(b []byte) (int, error) {
 	for part := range bytes.Lines(b) {
 		l.line = append(l.line, part[:min(len(part), maxLine-len(l.line))]...)
 		if part[len(part)-1] == '\n' {
@@ -125,7 +127,7 @@ func (l *lines) Write(b []byte) (int, error) {
 	return len(b), nil
 }
 
-func (l *lines) flush() {
+func (l *lineWriter) flush() {
 	if line := bytes.TrimRight(l.line, " \t\r\n"); len(line) > 0 {
 		l.emit(string(line))
 	}

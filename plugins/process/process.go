@@ -1,6 +1,6 @@
 // Package process runs a plugin as a child process, which speaks the gRPC protocol of
-// sdk/proto/plugin.proto. Such a plugin may use the network and files, and take its time: only the
-// client that it is asked about waits. It is restarted if it dies or hangs.
+// sdk/proto/plugin.proto. Such a plugin may use the network and files, and may be slow: a call
+// delays only the client that it concerns. The process is restarted if it dies or hangs.
 package process
 
 import (
@@ -17,25 +17,28 @@ import (
 	"github.com/weirmq/weir/plugins"
 )
 
-// Options bounds a plugin. A field that is 0 has its default.
+// Options sets a plugin's limits. A field that is 0 takes its default.
 type Options struct {
-	// Timeout bounds a batch, with its wait for a turn or for a restart. If the plugin has answered
-	// some of it by then, the rest is a new batch. The default is 5 s.
+	// Timeout limits a batch of calls, including the time that it waits for a slot or for a
+	// restart. If the plugin has answered some of the calls by then, the remaining calls are sent
+	// as a new batch. The default is 5 s.
 	Timeout time.Duration
-	// StartTimeout bounds a start, with the plugin's setup. The default is 10 s.
+	// StartTimeout limits the time to start the process and run the plugin's setup. The default is 10 s.
 	StartTimeout time.Duration
-	// Concurrency bounds the Runs that the plugin works on at once; the others wait. Logins get at
-	// most three quarters of it. The default is 1,024.
+	// Concurrency limits how many calls of Run the plugin works on at once. Further calls wait.
+	// Logins may use at most three quarters of the limit. The default is 1,024.
 	Concurrency int
-	// MaxCalls bounds the calls that wait or run; more fail at once. The default is 1,048,576.
+	// MaxCalls limits the number of calls that are waiting or running. Further calls fail at once.
+	// The default is 1,048,576.
 	MaxCalls int
-	// MaxBytes bounds the calls of over 64 KiB that are under way; the others wait. One that is
-	// larger still goes alone. Logins get at most a quarter of it. The default is 64 MiB.
+	// MaxBytes limits the total size of the running calls that are larger than 64 KiB. Further
+	// large calls wait, and a call that is larger than MaxBytes runs alone. Logins may use at most
+	// a quarter of the limit. The default is 64 MiB.
 	MaxBytes int64
 }
 
-// Start runs the executable at path, which is never looked up in PATH, and waits until its setup has
-// ended. ctx bounds only that wait. The error is one line, and does not repeat the path.
+// Start runs the executable at path, and waits until the plugin's setup has ended. path is never
+// looked up in PATH. ctx applies only to that wait. An error is one line long, and does not repeat the path.
 func Start(ctx context.Context, path string, host *plugins.Host, options Options) (plugins.Plugin, error) {
 	o := &options
 	if o.Timeout < 0 || o.StartTimeout < 0 || o.Concurrency < 0 || o.MaxCalls < 0 || o.MaxBytes < 0 {
@@ -52,25 +55,26 @@ func Start(ctx context.Context, path string, host *plugins.Host, options Options
 		return nil, err
 	}
 	p := newSupervisor(path, first)
-	p.running.Go(func() { p.supervise(p.life, first) })
+	p.running.Go(func() { p.supervise(p.ctx, first) })
 	return p, nil
 }
 
-// supervisor is the plugin, across the processes that run it one after another.
+// supervisor implements plugins.Plugin. It runs one process at a time, and starts another when the
+// process ends.
 type supervisor struct {
 	path     string
 	host     *plugins.Host
 	options  Options
 	manifest plugins.Manifest
 
-	current atomic.Pointer[status] // written by supervise alone
-	life    context.Context
+	current atomic.Pointer[status] // written only by supervise
+	ctx     context.Context
 	stop    context.CancelFunc
 	running sync.WaitGroup
 
 	lastBatch atomic.Uint64
 	calls     atomic.Int64
-	// A large login takes room in both.
+	// A large login counts against both budgets.
 	large, largeLogins budget
 }
 
@@ -78,27 +82,28 @@ func newSupervisor(path string, first *session) *supervisor {
 	p := &supervisor{path: path, host: first.host, options: first.options, manifest: first.manifest}
 	p.large, p.largeLogins = newBudget(p.options.MaxBytes), newBudget(max(p.options.MaxBytes/4, 1))
 	p.current.Store(&status{session: first, changed: make(chan struct{})})
-	p.life, p.stop = context.WithCancel(context.Background())
+	p.ctx, p.stop = context.WithCancel(context.Background())
 	return p
 }
 
-// status is the session that serves calls, or why there is none.
+// status holds the session that serves calls or, if there is none, the reason.
 type status struct {
 	session *session
 	cause   error
 	changed chan struct{} // closed when this status is replaced
 }
 
-func (p *supervisor) announce(s *session, cause error) {
+func (p *supervisor) setStatus(s *session, cause error) {
 	close(p.current.Swap(&status{s, cause, make(chan struct{})}).changed)
 }
 
 func (p *supervisor) Manifest() plugins.Manifest { return p.manifest }
 
-// Try reports false: an answer takes a trip to another process.
+// Try always reports false, because every answer needs a round trip to the process.
 func (p *supervisor) Try(*plugins.Call) bool { return false }
 
-// Interrupt ends the stream, and with it the calls. Close then only waits for the process to go.
+// Interrupt ends the stream, which fails the pending calls. Close then only has to wait for the
+// process to exit.
 func (p *supervisor) Interrupt() { p.stop() }
 
 func (p *supervisor) Close() error {
@@ -107,49 +112,51 @@ func (p *supervisor) Close() error {
 	return nil
 }
 
-// The first restart is at once. Later ones wait ever longer, until a process has proved steady.
+// The first restart is immediate. The delay before each further restart doubles, from
+// minRestartDelay to maxRestartDelay. It is reset once a process has run for stableUptime.
 const (
-	firstPause   = 100 * time.Millisecond
-	longestPause = 5 * time.Second
-	steady       = 10 * time.Second
+	minRestartDelay = 100 * time.Millisecond
+	maxRestartDelay = 5 * time.Second
+	stableUptime    = 10 * time.Second
 )
 
 func (p *supervisor) supervise(ctx context.Context, s *session) {
-	var pause time.Duration
+	var delay time.Duration
 	for {
 		began := time.Now()
 		cause := s.serve(ctx)
 		if ctx.Err() != nil {
 			return
 		}
-		p.announce(nil, cause)
+		p.setStatus(nil, cause)
 		p.host.Report("plugin stopped, and is being restarted", cause)
-		if time.Since(began) >= steady {
-			pause = 0
+		if time.Since(began) >= stableUptime {
+			delay = 0
 		}
-		for s = nil; s == nil; pause = min(max(2*pause, firstPause), longestPause) {
+		for s = nil; s == nil; delay = min(max(2*delay, minRestartDelay), maxRestartDelay) {
 			select {
-			case <-time.After(pause):
+			case <-time.After(delay):
 			case <-ctx.Done():
 				return
 			}
 			if s, cause = p.reopen(ctx); cause != nil && ctx.Err() == nil {
-				p.announce(nil, cause)
+				p.setStatus(nil, cause)
 				p.host.Report("plugin did not restart, and will be tried again", cause)
 			}
 		}
-		p.announce(s, nil)
+		p.setStatus(s, nil)
 	}
 }
 
-// reopen refuses another manifest, because the chain has been built on the first.
+// reopen starts a new process. It fails if the manifest has changed, because the chain was built
+// from the first manifest.
 func (p *supervisor) reopen(ctx context.Context) (*session, error) {
 	s, err := open(ctx, p.path, p.host, p.options)
 	if err != nil {
 		return nil, err
 	}
 	if was, now := &p.manifest, &s.manifest; was.Hooks != now.Hooks || was.Stable != now.Stable || !sameSet(was.Filters, now.Filters) || !sameSet(was.Methods, now.Methods) {
-		s.close(grace)
+		s.close(exitGrace)
 		return nil, fmt.Errorf("its hooks, filters or methods have changed; reload the broker (SIGHUP) to accept the new %s", p.path)
 	}
 	return s, nil

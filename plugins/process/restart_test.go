@@ -89,7 +89,8 @@ func TestCloseEndsAStoppedPluginAndItsCalls(t *testing.T) {
 	for range 10 {
 		callers.Go(func() {
 			c := r.do("wait")
-			if r.wantUnavailable(c, ""); strings.Contains(fmt.Sprint(c.Err), "no answer within") {
+			r.wantUnavailable(c, "")
+			if strings.Contains(fmt.Sprint(c.Err), "no answer within") {
 				t.Error("Close waited for a call's time limit")
 			}
 		})

@@ -11,8 +11,8 @@ import (
 	"github.com/weirmq/weir/sdk/go/wire"
 )
 
-// Run sends the calls as one batch, or if they are large as one batch after another. No other
-// goroutine sees a call: it is encoded here, and its answer is applied here.
+// Run sends the calls as one batch or, if they are large, as several batches in sequence. It
+// encodes the calls and applies the answers itself, so no other goroutine touches a call.
 func (p *supervisor) Run(calls []*plugins.Call) {
 	n := int64(len(calls))
 	defer p.calls.Add(-n)
@@ -20,7 +20,8 @@ func (p *supervisor) Run(calls []*plugins.Call) {
 		fail(calls, fmt.Errorf("%w: %d calls are waiting for the plugin", plugins.ErrUnavailable, total-n))
 		return
 	}
-	// The client chooses how many calls there are, so time runs out only if none is answered in it.
+	// A client can cause any number of calls, so the timeout restarts as long as each attempt
+	// answers at least one call.
 	left, err := p.attempt(calls)
 	for errors.Is(err, context.DeadlineExceeded) && len(left) < len(calls) {
 		calls = left
@@ -34,7 +35,7 @@ func (p *supervisor) Run(calls []*plugins.Call) {
 	}
 }
 
-// attempt answers calls for as long as the time limit, and returns those that are left.
+// attempt sends calls until all are answered or the timeout expires, and returns the unanswered calls.
 func (p *supervisor) attempt(calls []*plugins.Call) (left []*plugins.Call, err error) {
 	ctx, cancel := context.WithTimeout(context.Background(), p.options.Timeout)
 	defer cancel()
@@ -58,7 +59,7 @@ func fail(calls []*plugins.Call, err error) {
 	}
 }
 
-// session waits for a process to be up.
+// session waits until a process is running, and returns its session.
 func (p *supervisor) session(ctx context.Context) (*session, error) {
 	for {
 		now := p.current.Load()
@@ -67,7 +68,7 @@ func (p *supervisor) session(ctx context.Context) (*session, error) {
 		}
 		select {
 		case <-now.changed:
-		case <-p.life.Done():
+		case <-p.ctx.Done():
 			return nil, errClosed
 		case <-ctx.Done():
 			if now.cause == nil {
@@ -78,11 +79,11 @@ func (p *supervisor) session(ctx context.Context) (*session, error) {
 	}
 }
 
-// batchBytes bounds a batch of more than one call.
+// batchBytes limits the size of a batch, unless the batch has only one call.
 const batchBytes = 64 << 10
 
-// cut returns the first calls that fit a batch, and at least one.
-func cut(calls []*plugins.Call) (first []*hook.Call, size int) {
+// nextBatch returns as many of the first calls as fit in a batch, and always at least one call.
+func nextBatch(calls []*plugins.Call) (first []*hook.Call, size int) {
 	first = make([]*hook.Call, 0, min(len(calls), 256))
 	var previous *hook.Call
 	for _, c := range calls {
@@ -95,9 +96,10 @@ func cut(calls []*plugins.Call) (first []*hook.Call, size int) {
 	return first, size
 }
 
-// exchange answers as many of the first calls as go in one batch, and returns how many it did.
+// exchange sends one batch from the start of calls, applies the answers, and returns the number of
+// calls answered.
 func (p *supervisor) exchange(ctx context.Context, s *session, calls []*plugins.Call) (int, error) {
-	first, size := cut(calls)
+	first, size := nextBatch(calls)
 	if !s.fits(size) {
 		calls[0].Err = fmt.Errorf("the call takes %d bytes, and the plugin accepts messages of up to %d", size, s.maxMessage)
 		return 1, nil
@@ -105,23 +107,23 @@ func (p *supervisor) exchange(ctx context.Context, s *session, calls []*plugins.
 	b := &batch{id: p.lastBatch.Add(1), calls: len(first), size: size, login: first[0].Kind == hook.Authenticate, done: make(chan struct{})}
 	if size > batchBytes {
 		if b.login {
-			if err := p.largeLogins.take(ctx, size); err != nil {
+			if err := p.largeLogins.acquire(ctx, size); err != nil {
 				return 0, err
 			}
-			defer p.largeLogins.give(size)
+			defer p.largeLogins.release(size)
 		}
-		if err := p.large.take(ctx, size); err != nil {
+		if err := p.large.acquire(ctx, size); err != nil {
 			return 0, err
 		}
-		defer p.large.give(size)
+		defer p.large.release(size)
 	}
-	if err := s.admit(ctx, b); err != nil {
+	if err := s.acquireSlot(ctx, b); err != nil {
 		return 0, err
 	}
 	deadline, _ := ctx.Deadline()
 	var err error
 	if b.encoded, err = wire.EncodeBatch(b.id, time.Until(deadline), first, size); err != nil {
-		s.release(b)
+		s.releaseSlot(b)
 		fail(calls[:b.calls], fmt.Errorf("the call cannot be sent: %w", err))
 		return b.calls, nil
 	}
@@ -129,7 +131,7 @@ func (p *supervisor) exchange(ctx context.Context, s *session, calls []*plugins.
 	for i, answer := range answers {
 		c := calls[i]
 		c.Verdict, c.Err = wire.ApplyAnswer(answer, &c.Call)
-		if c.Err != nil && time.Until(deadline) <= 0 { // the hook has only passed on its context's end
+		if c.Err != nil && time.Until(deadline) <= 0 { // the hook failed only because its context expired
 			return i, context.DeadlineExceeded
 		}
 	}

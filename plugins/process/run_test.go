@@ -126,7 +126,8 @@ func TestLargeMessages(t *testing.T) {
 	payload[len(payload)-1] = 1
 	largest := order("move", payload)
 	r.submit(largest)
-	if r.wantAnswered(largest); largest.Message.Topic != "c/moved" || !bytes.Equal(largest.Message.Payload, payload) {
+	r.wantAnswered(largest)
+	if largest.Message.Topic != "c/moved" || !bytes.Equal(largest.Message.Payload, payload) {
 		t.Error("the largest message came back wrong")
 	}
 

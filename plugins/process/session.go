@@ -17,40 +17,41 @@ import (
 	"github.com/weirmq/weir/sdk/go/wire"
 )
 
-// grace is how long a plugin has to exit by itself, once its stream has ended.
-const grace = time.Second
+// exitGrace is how long a plugin has to exit by itself, once its stream has ended.
+const exitGrace = time.Second
 
-// session is one process and the stream to it.
+// session is one run of the plugin's process, and the gRPC stream to that process.
 type session struct {
 	host    *plugins.Host
 	options Options
 	child   *child
-	// ctx ends when the session can serve no more calls, and has the cause.
+	// ctx is cancelled, with the reason as its cause, when the session can serve no more calls.
 	ctx     context.Context
 	end     context.CancelCauseFunc
 	running sync.WaitGroup
 
-	// ready is closed when the setup has ended, and the two fields after it are set.
+	// ready is closed when the plugin's setup has ended. manifest and maxMessage are set by then.
 	ready      chan struct{}
 	manifest   plugins.Manifest
 	maxMessage int
 
-	out           chan piece
-	replies       budget // the room for them in out
+	out           chan outgoing
+	replies       budget // limits the replies in out
 	slots, logins chan struct{}
-	heard         atomic.Bool // since the watchdog's last tick
+	responded     atomic.Bool // whether the plugin has answered since the watchdog's last tick
 
 	mu                sync.Mutex
-	pending           map[uint64]*batch // sent, and not fully answered
+	pending           map[uint64]*batch // batches that are sent and not fully answered
 	ticks, answeredAt int
 }
 
-// streamError is the end of the stream. If the process has died, that is the better explanation.
+// streamError says that the stream has ended. If the process has exited too, finish reports the
+// exit instead, which explains more.
 type streamError struct{ error }
 
 func newSession(host *plugins.Host, options Options) *session {
 	s := &session{
-		host: host, options: options, ready: make(chan struct{}), out: make(chan piece, maxPieces),
+		host: host, options: options, ready: make(chan struct{}), out: make(chan outgoing, maxOutgoing),
 		slots: make(chan struct{}, options.Concurrency), logins: make(chan struct{}, max(options.Concurrency*3/4, 1)),
 		replies: newBudget(replyBytes), pending: map[uint64]*batch{},
 	}
@@ -62,7 +63,7 @@ func newSession(host *plugins.Host, options Options) *session {
 func open(ctx context.Context, path string, host *plugins.Host, options Options) (*session, error) {
 	s := newSession(host, options)
 	s.child = newChild(path, host)
-	ctx, cancel := context.WithTimeoutCause(ctx, options.StartTimeout, lateStart(options.StartTimeout))
+	ctx, cancel := context.WithTimeoutCause(ctx, options.StartTimeout, startTimeoutError(options.StartTimeout))
 	defer cancel()
 	stream, err := s.child.connect(ctx)
 	if err != nil {
@@ -71,7 +72,7 @@ func open(ctx context.Context, path string, host *plugins.Host, options Options)
 	}
 	s.running.Go(func() { s.send(stream) })
 	s.running.Go(func() { s.end(s.receive(stream)) })
-	s.running.Go(s.outlive)
+	s.running.Go(s.endAfterExit)
 	select {
 	case <-s.ready:
 		return s, nil
@@ -83,27 +84,28 @@ func open(ctx context.Context, path string, host *plugins.Host, options Options)
 	}
 }
 
-// outlive lets the stream deliver the last words of a process that has exited. It ends the session
-// only if something else holds the socket open.
-func (s *session) outlive() {
+// endAfterExit ends the session if the stream is still open a while after the process has exited,
+// which happens if another process holds the socket. The delay lets the stream deliver the plugin's
+// last messages.
+func (s *session) endAfterExit() {
 	<-s.child.exited
 	select {
 	case <-s.ctx.Done():
-	case <-time.After(grace):
+	case <-time.After(exitGrace):
 		s.end(streamError{io.EOF})
 	}
 }
 
-// lateStart is the cause of a start's time-out.
-type lateStart time.Duration
+// startTimeoutError is the error for a start that timed out.
+type startTimeoutError time.Duration
 
-func (l lateStart) Error() string { return fmt.Sprintf("timed out after %v", time.Duration(l)) }
-func (lateStart) Unwrap() error   { return context.DeadlineExceeded }
+func (l startTimeoutError) Error() string { return fmt.Sprintf("timed out after %v", time.Duration(l)) }
+func (startTimeoutError) Unwrap() error   { return context.DeadlineExceeded }
 
-// serve returns when ctx or the session has ended, and the process is gone.
+// serve runs the watchdog until ctx or the session ends. When it returns, the process has exited.
 func (s *session) serve(ctx context.Context) error {
 	dog := watchdog{session: s}
-	ticker := time.NewTicker(dog.patience() / patientTicks)
+	ticker := time.NewTicker(dog.timeout() / timeoutTicks)
 	defer ticker.Stop()
 	for {
 		select {
@@ -115,24 +117,24 @@ func (s *session) serve(ctx context.Context) error {
 		case <-s.ctx.Done():
 			return s.finish()
 		case <-ctx.Done():
-			s.close(grace)
+			s.close(exitGrace)
 			return ctx.Err()
 		}
 	}
 }
 
-// finish closes a session that has ended by itself, and says why it has.
+// finish closes a session that has ended by itself, and returns the reason that it ended.
 func (s *session) finish() error {
 	cause := context.Cause(s.ctx)
-	if exited := s.close(grace); exited && errors.As(cause, new(streamError)) {
-		return s.child.epitaph()
+	if exited := s.close(exitGrace); exited && errors.As(cause, new(streamError)) {
+		return s.child.exitError()
 	}
 	return cause
 }
 
 var errClosed = errors.New("the plugin is closed")
 
-// close reports whether the process exited by itself, within the wait.
+// close ends the session and stops the process. It reports whether the process exited by itself within wait.
 func (s *session) close(wait time.Duration) bool {
 	s.end(errClosed)
 	exited := s.child.stop(wait)
@@ -155,16 +157,16 @@ func (s *session) send(stream wire.Plugin_SessionClient) {
 	_ = stream.CloseSend()
 }
 
-func (s *session) encode(p piece) []byte {
+func (s *session) encode(p outgoing) []byte {
 	if p.batch != nil {
-		return s.take(p.batch)
+		return s.markSent(p.batch)
 	}
 	m := &wire.ToPlugin{Ping: p.reply == nil}
 	if p.reply != nil {
 		m.Replies = []*wire.Reply{p.reply}
-		s.replies.give(replyWeight(p.reply))
+		s.replies.release(replyWeight(p.reply))
 	}
-	encoded, _ := proto.Marshal(m) // only a string can fail to encode, and these hold none
+	encoded, _ := proto.Marshal(m) // only a string field can fail to encode, and this message has none
 	return encoded
 }
 
@@ -176,16 +178,16 @@ func (s *session) receive(stream wire.Plugin_SessionClient) error {
 		} else if err != nil {
 			return streamError{fmt.Errorf("its stream broke: %s", oneLine(err.Error()))}
 		}
-		if m.Pong || len(answers) > 0 { // requests do not show that it still reads
-			s.heard.Store(true)
+		if m.Pong || len(answers) > 0 { // a request does not prove that the plugin still reads its stream
+			s.responded.Store(true)
 		}
 		for _, request := range m.Requests {
-			if reply := s.call(request); reply != nil {
+			if reply := s.callHost(request); reply != nil {
 				s.reply(reply)
 			}
 		}
 		if m.Ready != nil {
-			if err := s.accept(m.Ready); err != nil {
+			if err := s.handleReady(m.Ready); err != nil {
 				return err
 			}
 		}
@@ -197,13 +199,13 @@ func (s *session) receive(stream wire.Plugin_SessionClient) error {
 	}
 }
 
-// usualMessage is the limit of a gRPC server that has been told no other.
-const usualMessage = 4 << 20
+// defaultMaxMessage is the default limit of a gRPC server on the size of a message.
+const defaultMaxMessage = 4 << 20
 
-// fits reports whether the plugin can receive so many bytes, with what a message adds to them.
+// fits reports whether the plugin can receive size bytes plus the overhead of a message.
 func (s *session) fits(size int) bool { return size <= s.maxMessage-64 }
 
-func (s *session) accept(ready *wire.Ready) error {
+func (s *session) handleReady(ready *wire.Ready) error {
 	switch {
 	case s.maxMessage != 0:
 		return errors.New("it broke the protocol: it was ready twice")
@@ -220,7 +222,7 @@ func (s *session) accept(ready *wire.Ready) error {
 	if err := s.manifest.Check(); err != nil {
 		return err
 	}
-	s.maxMessage = int(min(max(ready.MaxMessageBytes, usualMessage), math.MaxInt32))
+	s.maxMessage = int(min(max(ready.MaxMessageBytes, defaultMaxMessage), math.MaxInt32))
 	close(s.ready)
 	return nil
 }

@@ -6,32 +6,34 @@ import (
 )
 
 const (
-	// patientTicks is how many ticks make up the watchdog's patience. It counts ticks and not time,
-	// so that a broker that was itself suspended does not blame the plugin.
-	patientTicks = 8
-	// stuckBatches is how many must hang before it is more than a slow call.
+	// timeoutTicks is the number of ticks in the watchdog's timeout. The watchdog counts ticks
+	// instead of reading the clock, so that it does not kill the plugin after the broker itself was suspended.
+	timeoutTicks = 8
+	// stuckBatches is how many batches must be overdue before the plugin counts as hung rather than slow.
 	stuckBatches = 3
-	// bytesPerPatience buys more time for a huge message, which holds up the stream.
-	bytesPerPatience = 32 << 20
+	// bytesPerTimeout extends the watchdog's timeout for a huge message, which blocks the stream:
+	// each bytesPerTimeout bytes add one more timeout.
+	bytesPerTimeout = 32 << 20
 )
 
-// watchdog tells a hung plugin from a slow one.
+// watchdog detects a plugin that hangs, as opposed to a plugin that is only slow.
 type watchdog struct {
 	*session
-	silent int
+	silentTicks int
 }
 
-func (w *watchdog) patience() time.Duration {
+func (w *watchdog) timeout() time.Duration {
 	return max(min(w.options.Timeout, time.Hour)*2, 2*time.Second)
 }
 
-// tick returns why the plugin is to be killed, if it is.
+// tick pings the plugin if it has been silent. It returns an error if the plugin should be killed.
 func (w *watchdog) tick() error {
-	if w.silent++; w.heard.Swap(false) {
-		w.silent = 0
+	w.silentTicks++
+	if w.responded.Swap(false) {
+		w.silentTicks = 0
 	} else {
 		select {
-		case w.out <- piece{}:
+		case w.out <- outgoing{}:
 		default:
 		}
 	}
@@ -41,23 +43,25 @@ func (w *watchdog) tick() error {
 	w.ticks++
 	stuck, largest, held := 0, 0, int64(0)
 	for _, b := range w.pending {
-		if largest = max(largest, b.size); w.ticks-b.sentAt <= patientTicks {
+		largest = max(largest, b.size)
+		if w.ticks-b.sentAt <= timeoutTicks {
 			continue
 		}
-		if stuck++; b.size > batchBytes {
+		stuck++
+		if b.size > batchBytes {
 			held += int64(b.size)
 		}
 	}
-	allowed := patientTicks * (1 + largest/bytesPerPatience)
-	if w.silent > allowed {
-		return fmt.Errorf("it was killed, because it had not answered a ping for %v", w.patience())
+	allowed := timeoutTicks * (1 + largest/bytesPerTimeout)
+	if w.silentTicks > allowed {
+		return fmt.Errorf("it was killed, because it had not answered a ping for %v", w.timeout())
 	}
 	// A plugin whose hooks are deadlocked still answers pings.
 	idle := w.ticks-w.answeredAt > allowed
-	// Calls that were given up no longer count against MaxBytes, but the plugin still has them.
-	crowded := stuck >= cap(w.slots)/2 || held > w.options.MaxBytes
-	if idle && stuck >= min(stuckBatches, cap(w.logins)) || crowded && stuck >= stuckBatches {
-		return fmt.Errorf("it was killed, because %d of its calls had hung for %v", stuck, w.patience())
+	// Calls that timed out no longer count against MaxBytes, but still take memory in the plugin.
+	overloaded := stuck >= cap(w.slots)/2 || held > w.options.MaxBytes
+	if idle && stuck >= min(stuckBatches, cap(w.logins)) || overloaded && stuck >= stuckBatches {
+		return fmt.Errorf("it was killed, because %d of its calls had hung for %v", stuck, w.timeout())
 	}
 	return nil
 }

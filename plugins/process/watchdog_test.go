@@ -27,11 +27,12 @@ func TestWatchdog(t *testing.T) {
 				s.pending[uint64(id)] = &batch{size: tc.size}
 			}
 			dog := watchdog{session: s}
-			for tick := range 10 * patientTicks {
-				if s.heard.Store(tc.pongs); tc.answers {
+			for tick := range 10 * timeoutTicks {
+				s.responded.Store(tc.pongs)
+				if tc.answers {
 					s.answeredAt = s.ticks
 				}
-				if err := dog.tick(); (err != nil) != (tc.killed && tick >= patientTicks) {
+				if err := dog.tick(); (err != nil) != (tc.killed && tick >= timeoutTicks) {
 					t.Fatalf("tick %d: %v", tick, err)
 				}
 			}

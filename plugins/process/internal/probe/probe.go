@@ -15,7 +15,7 @@ import (
 
 type probe struct{ host hook.Host }
 
-// Setup makes the plugin's hooks.
+// Setup returns the plugin's hooks.
 func Setup(host hook.Host) (hook.Hooks, error) {
 	p := probe{host}
 	return hook.Hooks{
@@ -34,7 +34,8 @@ func (p probe) note(format string, args ...any) {
 	}
 }
 
-// Login describes a login, with its time in a form that all builds share.
+// Login formats a login as text. It writes Expires in milliseconds, so that every build of the
+// plugin gives the same text.
 func Login(l hook.Login) string {
 	expires := "never"
 	if !l.Expires.IsZero() {
@@ -44,7 +45,7 @@ func Login(l hook.Login) string {
 	return fmt.Sprintf("%+v password=%t expires=%s", l, l.Password != nil, expires)
 }
 
-// verdict does what a word says.
+// verdict returns the verdict or the error that word names, or panics if word is "panic".
 func verdict(word string) (hook.Verdict, error) {
 	switch word {
 	case "allow":
@@ -183,7 +184,7 @@ func (p probe) useHost(ctx context.Context) {
 	}
 }
 
-// kind leaves out an error's details, which the Wasm ABI does not carry.
+// kind returns an error's text without its details, which the Wasm ABI does not carry.
 func kind(err error) string {
 	for _, sentinel := range []error{hook.ErrFull, hook.ErrInvalid, hook.ErrForbidden} {
 		if errors.Is(err, sentinel) {

@@ -1,4 +1,4 @@
-// Command main is package probe as a plugin.
+// Command main builds package probe as a plugin.
 package main
 
 import (

@@ -9,32 +9,34 @@ import (
 	"github.com/weirmq/weir/sdk/go/hook"
 )
 
-// progress is how far a call has come through a lineup's steps.
+// progress records how far a call has advanced through the steps of a chainSnapshot.
 type progress struct {
-	// generation names the lineup. A pointer would keep replaced plugins alive in every Call that awaits its next use.
+	// generation identifies the snapshot. It is not a pointer, because an idle Call would then keep
+	// replaced plugins in memory.
 	generation uint64
-	asked      hook.Kind // 0 until the call has begun
+	asked      hook.Kind // the hooks that the caller asked for; 0 until the call has begun
 	next, end  int
-	// only names the plugin whose challenge is being answered.
-	only string
+	// challenger names the plugin whose challenge the client is answering. No other plugin gets the call.
+	challenger string
 
-	// What a step may have to undo, and what a start on another lineup must.
+	// These are saved values. qos and before undo the current step. askedQoS, original and
+	// originalLogin undo the whole call, when it has to start again on a new snapshot.
 	qos, askedQoS    uint8
 	before, original hook.Message
-	application      *application
+	originalLogin    *originalLogin
 }
 
-// Try asks the plugins in turn, and reports whether all could answer at once. If not, hand
-// [Call.Keep] to Submit, which goes on from there.
+// Try calls the plugins in order, and reports whether all of them could answer without blocking. If
+// not, pass the result of [Call.Keep] to Submit, which continues from the same plugin.
 //
-// The call's Kind is one hook, or AuthorizePublish with Transform. Its final Verdict is a denial if
-// Err is set. A call that ended in a challenge is used again for the client's answer, which then goes
-// to the same plugin.
+// The call's Kind is one hook, or AuthorizePublish with Transform. If Err is set at the end,
+// Verdict is a denial. If a call ends in a challenge, reuse it for the client's answer, which then
+// goes to the same plugin.
 func (ch *Chain) Try(c *Call) bool {
 	l := ch.current.Load()
 	c.begin(l)
 	for c.next < c.end {
-		s := c.step(l)
+		s := c.nextStep(l)
 		if s == nil {
 			break
 		}
@@ -47,16 +49,16 @@ func (ch *Chain) Try(c *Call) bool {
 		if !answered {
 			return false
 		}
-		ch.settle(c, s)
+		ch.applyAnswer(c, s)
 	}
 	return true
 }
 
-// maxBatches bounds the goroutines that wait for plugins.
+// maxBatches limits the number of goroutines that wait for plugins.
 const maxBatches = 1 << 16
 
-// Submit answers calls, in order, and then calls done from another goroutine. Each call is new, or
-// one for which Try has reported false.
+// Submit answers the calls in order on another goroutine, which then calls done. Each call must be
+// new, or a call for which Try has reported false.
 func (ch *Chain) Submit(calls []*Call, done func()) {
 	admitted := ch.batches.Add(1) <= maxBatches
 	go func() {
@@ -72,7 +74,7 @@ func (ch *Chain) Submit(calls []*Call, done func()) {
 	}()
 }
 
-// run takes the calls through one step at a time, so that a plugin gets them together.
+// run advances all the calls together, one step at a time, so that each plugin gets them as one batch.
 func (ch *Chain) run(calls []*Call) {
 	l := ch.acquire()
 	defer l.users.Done()
@@ -86,7 +88,7 @@ func (ch *Chain) run(calls []*Call) {
 	for i := range l.steps {
 		s := &l.steps[i]
 		for _, c := range calls {
-			if c.next <= i && c.step(l) == s {
+			if c.next <= i && c.nextStep(l) == s {
 				batch = append(batch, c)
 			}
 		}
@@ -94,7 +96,7 @@ func (ch *Chain) run(calls []*Call) {
 			s.meter.latency.Observe(s.runTimed(batch), len(batch))
 		}
 		for _, c := range batch {
-			ch.settle(c, s)
+			ch.applyAnswer(c, s)
 		}
 		batch = batch[:0]
 	}
@@ -102,16 +104,19 @@ func (ch *Chain) run(calls []*Call) {
 
 var errClosed = fmt.Errorf("%w: the plugin chain is closed", ErrUnavailable)
 
-func (c *Call) begin(l *lineup) {
-	if c.only = ""; c.Kind == hook.Authenticate {
-		if c.application = (&application{*c.Client, *c.Login}); c.Verdict.Decision == hook.Challenged {
-			c.only = c.By
+func (c *Call) begin(l *chainSnapshot) {
+	c.challenger = ""
+	if c.Kind == hook.Authenticate {
+		c.originalLogin = (&originalLogin{*c.Client, *c.Login})
+		if c.Verdict.Decision == hook.Challenged {
+			c.challenger = c.By
 		}
 	}
 	c.generation, c.asked, c.askedQoS, c.Lasts = l.generation, c.Kind, c.Access.QoS, l.generation
 	c.next, c.end = l.starts[bits.TrailingZeros16(uint16(c.Kind))], l.starts[bits.Len16(uint16(c.Kind))]
 	c.Verdict, c.Err, c.By, c.Changed, c.Access.Granted = hook.Verdict{}, nil, "", false, false
-	if c.arena = c.arena[:0]; cap(c.arena) > maxArena {
+	c.arena = c.arena[:0]
+	if cap(c.arena) > maxArena {
 		c.arena = nil
 	}
 	if l.closed {
@@ -119,31 +124,34 @@ func (c *Call) begin(l *lineup) {
 	}
 }
 
-// rewind undoes what the plugins of a replaced lineup have done.
+// rewind undoes the changes made by the plugins of a snapshot that has since been replaced.
 func (c *Call) rewind() {
 	if c.asked == 0 {
 		return
 	}
-	if c.Kind, c.Access.QoS = c.asked, c.askedQoS; c.Changed {
+	c.Kind, c.Access.QoS = c.asked, c.askedQoS
+	if c.Changed {
 		c.Message = c.original
 	}
 	if c.Kind == hook.Authenticate {
-		*c.Client, *c.Login = c.application.client, c.application.login
+		*c.Client, *c.Login = c.originalLogin.client, c.originalLogin.login
 	}
-	if c.only != "" {
-		c.Verdict, c.By = hook.Challenge(), c.only
+	if c.challenger != "" {
+		c.Verdict, c.By = hook.Challenge(), c.challenger
 	}
 }
 
-// step readies the call for the next step that concerns it, and returns that, or nil at the end.
-func (c *Call) step(l *lineup) *step {
+// nextStep finds the next step that applies to the call, prepares the call for it, and returns it.
+// It returns nil if no step is left.
+func (c *Call) nextStep(l *chainSnapshot) *step {
 	for i, steps := c.next, l.steps[:c.end]; i < len(steps); i++ {
 		switch s := &steps[i]; {
 		case s.kind&c.asked == 0:
-		case s.kind == hook.Authenticate && !c.concerns(s.link):
+		case s.kind == hook.Authenticate && !c.mayAuthenticate(s.link):
 		case s.kind == hook.Transform && !s.covers(c.Message.Topic):
 		default:
-			if c.next, c.Kind, c.qos = i, s.kind, c.Access.QoS; s.kind == hook.Transform {
+			c.next, c.Kind, c.qos = i, s.kind, c.Access.QoS
+			if s.kind == hook.Transform {
 				c.before = c.Message
 			}
 			return s
@@ -153,17 +161,18 @@ func (c *Call) step(l *lineup) *step {
 	return nil
 }
 
-func (c *Call) concerns(l *link) bool {
-	return (c.Login.Method == "" || slices.Contains(l.Methods, c.Login.Method)) && (c.only == "" || c.only == l.Name)
+func (c *Call) mayAuthenticate(l *link) bool {
+	return (c.Login.Method == "" || slices.Contains(l.Methods, c.Login.Method)) && (c.challenger == "" || c.challenger == l.Name)
 }
 
-// settle checks a plugin's answer, and moves the call on or ends it.
-func (ch *Chain) settle(c *Call, s *step) {
-	if c.next++; s.kind == hook.Authenticate {
-		c.application.confine(c)
+// applyAnswer validates a plugin's answer, and then either advances the call to the next step or ends the call.
+func (ch *Chain) applyAnswer(c *Call, s *step) {
+	c.next++
+	if s.kind == hook.Authenticate {
+		c.originalLogin.restoreReadOnly(c)
 	}
 	if c.Err == nil {
-		c.Err = ch.check(c, s)
+		c.Err = ch.checkAnswer(c, s)
 	}
 	s.meter.count(c)
 	if s.Stable&s.kind == 0 || c.Verdict.Decision > hook.Allowed {
@@ -171,7 +180,7 @@ func (ch *Chain) settle(c *Call, s *step) {
 	}
 	switch {
 	case c.Err != nil && s.kind == hook.Transform && s.PassOnError:
-		s.tenure.complain("transform failed, and the message was passed on", c.Err, clientAttr(c.Client))
+		s.state.warn("transform failed, and the message was passed on", c.Err, clientAttr(c.Client))
 		c.Message, c.Err = c.before, nil
 	case c.Err != nil:
 		c.By = s.Name
@@ -195,7 +204,7 @@ func (c *Call) fail(err error) {
 	c.Verdict, c.Err, c.next, c.Lasts = hook.Verdict{Decision: hook.Denied}, err, c.end, 0
 }
 
-func (ch *Chain) check(c *Call, s *step) error {
+func (ch *Chain) checkAnswer(c *Call, s *step) error {
 	switch d := c.Verdict.Decision; {
 	case d > hook.Dropped, d == hook.Dropped && c.Kind != hook.Transform, d == hook.Challenged && c.Kind != hook.Authenticate:
 		return fmt.Errorf("the %v hook cannot answer %q", c.Kind, d)
@@ -208,7 +217,8 @@ func (ch *Chain) check(c *Call, s *step) error {
 		if err := ch.checkMessage(&c.Message); err != nil {
 			return fmt.Errorf("the transformed message is invalid: %w", err)
 		}
-		if c.By = s.Name; !c.Changed {
+		c.By = s.Name
+		if !c.Changed {
 			c.original, c.Changed = c.before, true
 		}
 	}

@@ -14,15 +14,15 @@ import (
 	"github.com/weirmq/weir/sdk/go/hook"
 )
 
-// state is a plugin's keys and values. Expired keys are reclaimed a few at a time, as new ones come.
-type state struct {
+// kvStore holds a plugin's keys and values. Expired keys are removed a few at a time, when new keys are added.
+type kvStore struct {
 	now    func() time.Duration
 	seed   maphash.Seed
 	bytes  atomic.Int64
-	shards [64]stateShard
+	shards [64]kvShard
 }
 
-type stateShard struct {
+type kvShard struct {
 	mu      sync.Mutex
 	entries map[string]*entry
 }
@@ -33,7 +33,7 @@ type entry struct {
 	expires time.Duration
 }
 
-// entryCost is about what an entry takes beside its key and value.
+// entryCost is the approximate size of an entry, without its key and value.
 const entryCost = 128
 
 var (
@@ -41,10 +41,13 @@ var (
 	errNoNumber  = fmt.Errorf("%w: the value is not a number", hook.ErrInvalid)
 )
 
-func newState(now func() time.Duration) *state { return &state{now: now, seed: maphash.MakeSeed()} }
+func newKVStore(now func() time.Duration) *kvStore {
+	return &kvStore{now: now, seed: maphash.MakeSeed()}
+}
 
-// lock returns the key's shard, locked, and its entry if that is alive.
-func (s *state) lock(key string) (*stateShard, *entry) {
+// lock locks the key's shard. It returns the shard and the key's entry, which is nil if the key is
+// missing or has expired.
+func (s *kvStore) lock(key string) (*kvShard, *entry) {
 	sh := &s.shards[maphash.String(s.seed, key)%uint64(len(s.shards))]
 	sh.mu.Lock()
 	e := sh.entries[key]
@@ -55,26 +58,28 @@ func (s *state) lock(key string) (*stateShard, *entry) {
 	return sh, e
 }
 
-func (s *state) remove(sh *stateShard, key string, e *entry) {
+func (s *kvStore) remove(sh *kvShard, key string, e *entry) {
 	delete(sh.entries, key)
 	s.bytes.Add(-int64(entryCost + len(key) + len(e.value)))
 }
 
-// sweep looks at a few of a shard's entries, from a random place on.
-func (s *state) sweep(sh *stateShard, n int) {
+// sweep examines up to n entries of a shard, from a random position, and removes the expired entries.
+func (s *kvStore) sweep(sh *kvShard, n int) {
 	now := s.now()
 	for key, e := range sh.entries {
 		if e.expires <= now {
 			s.remove(sh, key, e)
 		}
-		if n--; n == 0 {
+		n--
+		if n == 0 {
 			return
 		}
 	}
 }
 
-// reserve takes room for n more bytes. locked is the caller's shard.
-func (s *state) reserve(locked *stateShard, n int, limit int64) bool {
+// reserve adds n bytes to the store's size, and reports false if they would exceed limit. locked is
+// the shard that the caller has locked.
+func (s *kvStore) reserve(locked *kvShard, n int, limit int64) bool {
 	if n > 0 && s.bytes.Load()+int64(n) > limit {
 		s.sweep(locked, 64)
 		for i := range s.shards {
@@ -91,8 +96,8 @@ func (s *state) reserve(locked *stateShard, n int, limit int64) bool {
 	return true
 }
 
-// put replaces old, which may be nil, with a new entry that lives for ttl.
-func (s *state) put(sh *stateShard, key string, old *entry, value []byte, ttl time.Duration, limit int64) (*entry, error) {
+// put replaces old, which may be nil, with a new entry that expires after ttl.
+func (s *kvStore) put(sh *kvShard, key string, old *entry, value []byte, ttl time.Duration, limit int64) (*entry, error) {
 	if ttl < 0 {
 		return nil, fmt.Errorf("%w: the time to live is negative", hook.ErrInvalid)
 	}
@@ -100,7 +105,7 @@ func (s *state) put(sh *stateShard, key string, old *entry, value []byte, ttl ti
 	if old != nil {
 		growth = len(value) - len(old.value)
 		defer func(expires time.Duration) { old.expires = expires }(old.expires)
-		old.expires = math.MaxInt64 // so that no sweep takes it meanwhile
+		old.expires = math.MaxInt64 // so that the sweeps in reserve do not remove old
 	} else {
 		s.sweep(sh, 2)
 	}
@@ -118,7 +123,7 @@ func (s *state) put(sh *stateShard, key string, old *entry, value []byte, ttl ti
 	return e, nil
 }
 
-func (s *state) get(key string) ([]byte, bool) {
+func (s *kvStore) get(key string) ([]byte, bool) {
 	sh, e := s.lock(key)
 	defer sh.mu.Unlock()
 	switch {
@@ -130,7 +135,7 @@ func (s *state) get(key string) ([]byte, bool) {
 	return e.value, true
 }
 
-func (s *state) set(key string, value []byte, ttl time.Duration, limit int64) error {
+func (s *kvStore) set(key string, value []byte, ttl time.Duration, limit int64) error {
 	if value == nil {
 		value = []byte{}
 	}
@@ -140,7 +145,7 @@ func (s *state) set(key string, value []byte, ttl time.Duration, limit int64) er
 	return err
 }
 
-func (s *state) delete(key string) {
+func (s *kvStore) delete(key string) {
 	sh, e := s.lock(key)
 	defer sh.mu.Unlock()
 	if e != nil {
@@ -148,7 +153,7 @@ func (s *state) delete(key string) {
 	}
 }
 
-func (s *state) increment(key string, delta int64, ttl time.Duration, limit int64) (_ int64, err error) {
+func (s *kvStore) increment(key string, delta int64, ttl time.Duration, limit int64) (_ int64, err error) {
 	sh, e := s.lock(key)
 	defer sh.mu.Unlock()
 	switch {

@@ -8,25 +8,26 @@ import (
 	"github.com/weirmq/weir/sdk/go/hook"
 )
 
-// lineup is the chain's plugins at one time. It is immutable.
-type lineup struct {
+// chainSnapshot is the list of the chain's plugins between two calls of Set. It is immutable.
+type chainSnapshot struct {
 	links []*link
-	// steps has each hook of each link, ordered by hook. Those of the i'th begin at starts[i].
+	// steps has an entry for each hook of each link, sorted by hook. The steps of hook i begin at starts[i].
 	steps      []step
-	starts     [kindCount + 1]int
+	starts     [requestHookCount + 1]int
 	hooks      hook.Kind
 	generation uint64
 	closed     bool
 	users      sync.WaitGroup
 }
 
-// kindCount is the number of hooks that are not events, and hookCount that of all.
-const kindCount, hookCount = 5, 10
+// requestHookCount is the number of hooks that are not events. hookCount includes the events.
+const requestHookCount, hookCount = 5, 10
 
+// link is a Link in a snapshot, together with the plugin's manifest and state.
 type link struct {
 	Link
 	Manifest
-	tenure *tenure
+	state  *pluginState
 	meters meters
 }
 
@@ -36,14 +37,15 @@ func (l *link) interrupt() {
 	}
 }
 
+// step is one hook of one plugin.
 type step struct {
 	*link
 	kind  hook.Kind
 	meter *meter
 }
 
-func (ch *Chain) newLineup(links []Link) (*lineup, error) {
-	next := new(lineup)
+func (ch *Chain) newSnapshot(links []Link) (*chainSnapshot, error) {
+	next := new(chainSnapshot)
 	for _, l := range links {
 		manifest := l.Plugin.Manifest()
 		if err := manifest.Check(); err != nil {
@@ -52,11 +54,11 @@ func (ch *Chain) newLineup(links []Link) (*lineup, error) {
 		if l.Name == "" || next.find(l.Name) != nil {
 			return nil, fmt.Errorf("each plugin needs a name of its own, which %q is not", l.Name)
 		}
-		t := ch.tenureOf(l.Name)
+		t := ch.stateOf(l.Name)
 		t.meters.extend(manifest.Hooks)
 		next.links, next.hooks = append(next.links, &link{l, manifest, t, t.meters}), next.hooks|manifest.Hooks
 	}
-	for i := range kindCount {
+	for i := range requestHookCount {
 		for _, l := range next.links {
 			if kind := hook.Kind(1 << i); l.Hooks&kind != 0 {
 				next.steps = append(next.steps, step{l, kind, l.meters.of(kind)})
@@ -67,7 +69,7 @@ func (ch *Chain) newLineup(links []Link) (*lineup, error) {
 	return next, nil
 }
 
-func (l *lineup) find(name string) *link {
+func (l *chainSnapshot) find(name string) *link {
 	if i := slices.IndexFunc(l.links, func(l *link) bool { return l.Name == name }); i >= 0 {
 		return l.links[i]
 	}
