@@ -50,7 +50,8 @@ func TestResult(t *testing.T) {
 		s.on(hook.Transform, s.set(1, "why"), s.set(2, "note"), I32(result)).on(hook.EventConnected, I32(result))
 		r := load(t, s.Bytes(), Options{})
 		c := newCall(hook.Transform, "a")
-		if r.Try(newCall(hook.Transform, "a")); !r.Try(c) {
+		r.Try(newCall(hook.Transform, "a"))
+		if !r.Try(c) {
 			t.Errorf("%d: the instance was not kept", result)
 		}
 		if got := fmt.Sprint(c.Verdict, " ", c.Err); !strings.HasSuffix(got, want) {
@@ -105,7 +106,8 @@ func TestSet(t *testing.T) {
 	r := load(t, s.Bytes(), Options{})
 	login, subscribe, transform := r.do(plugintest.Call(hook.Authenticate)), r.do(plugintest.Call(hook.AuthorizeSubscribe)), plugintest.Call(hook.Transform)
 	before := transform.Message
-	if r.do(transform); string(r.peek(outAt, 4)) != "json" {
+	r.do(transform)
+	if string(r.peek(outAt, 4)) != "json" {
 		t.Error("a get does not see a set")
 	}
 	r.chain.Close() // so that anything that points into the guest would crash

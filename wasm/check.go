@@ -19,13 +19,14 @@ const (
 	exportInit       = "weir_init"
 )
 
-// hookExports is in the order of the bits of [hook.Kind]. The last serves all events.
+// hookExports lists the hooks' export names, in the order of the bits of [hook.Kind]. The last
+// export handles all events.
 var hookExports = [...]string{
 	"weir_authenticate", "weir_authorize_publish", "weir_authorize_subscribe", "weir_authorize_receive", "weir_transform", "weir_event",
 }
 
-// signature is a function's type: a letter for each parameter, a colon, and one for each result.
-// "i" is an i32, and "I" an i64.
+// signature is a function's type: a letter for each parameter, a colon, and a letter for each
+// result. "i" is an i32, and "I" is an i64.
 type signature string
 
 func (s signature) types() (params, results []api.ValueType) {
@@ -43,7 +44,7 @@ func (s signature) types() (params, results []api.ValueType) {
 	return params, results
 }
 
-// check reports whether a symbol is a function of this type.
+// check returns an error unless symbol is a function of this type.
 func (s signature) check(verb string, symbol meter.Symbol) error {
 	params, results := s.types()
 	if symbol.Kind == api.ExternTypeFunc && slices.Equal(params, symbol.Params) && slices.Equal(results, symbol.Results) {
@@ -64,7 +65,7 @@ func typeList(types []api.ValueType) string {
 	return "(" + strings.Join(names, ", ") + ")"
 }
 
-// exportType returns the type of an export that the ABI knows, or "".
+// exportType returns the type that the ABI requires of an export, or "" if the ABI has no such export.
 func exportType(name string) signature {
 	switch {
 	case name == exportVersion, name == exportInitialize:
@@ -77,7 +78,8 @@ func exportType(name string) signature {
 	return ""
 }
 
-// checkFormat names the files that are often taken for a module.
+// checkFormat checks that binary is a WebAssembly module. It has a specific error for each kind of
+// file that is often mistaken for a module.
 func checkFormat(binary []byte) error {
 	version, isWasm := bytes.CutPrefix(binary, []byte("\x00asm"))
 	switch text := bytes.TrimLeft(binary, " \t\r\n\uFEFF"); {
@@ -95,7 +97,7 @@ func checkFormat(binary []byte) error {
 	return nil
 }
 
-// checkModule holds a module against the ABI, before any time is spent on compiling it.
+// checkModule checks a module against the ABI, before any time is spent on compiling it.
 func checkModule(m *meter.Module, memory int64) error {
 	if err := checkPresence(m.Exports); err != nil {
 		return err
@@ -160,9 +162,9 @@ func checkImport(s meter.Symbol) error {
 	return fmt.Errorf("it imports the unknown %s %.200q; %s", api.ExternTypeName(s.Kind), s.Module+"."+s.Name, advice)
 }
 
-// strayExports reports what may be a misspelt hook. That does not stop a load, since a module may
-// be built for a later release.
-func strayExports(m *meter.Module) error {
+// unknownExports returns an error for an export that may be a misspelt hook. The error is only
+// logged, since the module may have been built for a later release of Weir.
+func unknownExports(m *meter.Module) error {
 	for _, s := range m.Exports {
 		if strings.HasPrefix(s.Name, "weir_") && !strings.HasPrefix(s.Name, "weir_abi_") && exportType(s.Name) == "" {
 			return fmt.Errorf("%.100q is not a hook of this version of Weir, and is never called", s.Name)

@@ -13,23 +13,23 @@ import (
 	"github.com/weirmq/weir/wasm/internal/meter"
 )
 
-// code is a compiled module. It shares nothing in memory with another, not even one of the same
-// binary, so a plugin can be closed whatever its replacement does.
+// code is a compiled module with a runtime of its own. It shares no memory with any other code,
+// even of the same binary, so a plugin can be closed without affecting the plugin that replaces it.
 type code struct {
 	runtime wazero.Runtime
 	cache   wazero.CompilationCache // owns the runtime's engine
 	module  wazero.CompiledModule
 
-	cacheTrouble error
+	cacheErr error
 }
 
-const compileTime = 2 * time.Minute
+const compileTimeout = 2 * time.Minute
 
-// await returns what build does, unless ctx ends or compileTime passes first. wazero's compiler
-// cannot be interrupted, so it is then left to finish alone.
+// await runs build and returns its result, unless ctx ends or compileTimeout passes first. wazero's
+// compiler cannot be interrupted, so in that case build finishes in the background.
 func await(ctx context.Context, build func() (*code, error)) (*code, error) {
-	ctx, cancel := context.WithTimeoutCause(ctx, compileTime,
-		fmt.Errorf("it did not compile within %v; build it with optimization, or split its largest functions", compileTime))
+	ctx, cancel := context.WithTimeoutCause(ctx, compileTimeout,
+		fmt.Errorf("it did not compile within %v; build it with optimization, or split its largest functions", compileTimeout))
 	defer cancel()
 	type result struct {
 		code *code
@@ -42,7 +42,7 @@ func await(ctx context.Context, build func() (*code, error)) (*code, error) {
 		case done <- result{c, err}:
 		case <-ctx.Done():
 			if c != nil {
-				_ = c.close() // nobody is left to tell
+				_ = c.close() // await has returned, so the error cannot be reported
 			}
 		}
 	}()
@@ -54,23 +54,24 @@ func await(ctx context.Context, build func() (*code, error)) (*code, error) {
 	}
 }
 
-// compileCached compiles through the cache in dir. Trouble with the cache only costs time.
+// compileCached compiles a module, using the cache in dir. If the cache fails, the module is
+// compiled without it.
 func compileCached(ctx context.Context, m *meter.Module, dir string) (c *code, err error) {
 	var entry *codecache.Entry
-	var trouble error
+	var cacheErr error
 	if dir != "" {
-		if entry, trouble = codecache.Open(dir, m.Plain, m.Binary); entry != nil {
+		if entry, cacheErr = codecache.Open(dir, m.Plain, m.Binary); entry != nil {
 			defer entry.Close()
 		}
 	}
-	if entry == nil || !entry.Hit { // only a valid module gets an entry
+	if entry == nil || !entry.Hit { // a module that is in the cache was validated before
 		if err := m.Validate(ctx); err != nil {
 			return nil, invalid(err)
 		}
 	}
 	if entry != nil {
-		if c, trouble = compile(ctx, m.Binary, entry.Dir); trouble == nil {
-			trouble = entry.Keep()
+		if c, cacheErr = compile(ctx, m.Binary, entry.Dir); cacheErr == nil {
+			cacheErr = entry.Keep()
 		}
 	}
 	if c == nil {
@@ -78,11 +79,11 @@ func compileCached(ctx context.Context, m *meter.Module, dir string) (c *code, e
 			return nil, err
 		}
 	}
-	c.cacheTrouble = trouble
+	c.cacheErr = cacheErr
 	return c, nil
 }
 
-// compile uses one goroutine, so that a panic in the compiler can be caught.
+// compile compiles a module on the calling goroutine only, so that it can recover from a panic in the compiler.
 func compile(ctx context.Context, binary []byte, dir string) (_ *code, err error) {
 	if err := context.Cause(ctx); err != nil {
 		return nil, err
@@ -131,7 +132,7 @@ func (c *code) link(ctx context.Context) error {
 	return nil
 }
 
-// close lets go of the native code, which wazero unmaps after the next garbage collection.
+// close releases the native code, which wazero unmaps after the next garbage collection.
 func (c *code) close() error {
 	ctx := context.Background()
 	return errors.Join(c.runtime.Close(ctx), c.cache.Close(ctx))

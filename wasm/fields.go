@@ -38,7 +38,8 @@ const (
 	fieldTime
 )
 
-// The hooks that may get or set each field, by its form.
+// These tables list the hooks that may access each field. There is a table for each of the host
+// functions get, set, get_int and set_int.
 var (
 	getters = [fieldTime + 1]hook.Kind{
 		fieldAddress: allHooks, fieldListener: allHooks, fieldCertificate: allHooks, fieldAttributes: allHooks,
@@ -64,7 +65,8 @@ var (
 	}
 )
 
-// field returns the field that an argument names, or 0 if the running hook is not listed for it.
+// field returns the field that an argument names, or 0 if the table does not allow the running hook
+// to access that field.
 func (in *instance) field(argument uint64, hooks *[fieldTime + 1]hook.Kind) uint32 {
 	if field := uint32(argument); field <= fieldTime && hooks[field]&in.kind() != 0 {
 		return field
@@ -84,19 +86,19 @@ func get(in *instance, stack []uint64) {
 	switch c, field := in.call, in.field(stack[0], &getters); field {
 	case 0:
 	case fieldAttributes:
-		stack[0] = in.givePairs(stack[1:], c.Client.Attributes)
+		stack[0] = in.copyOutPairs(stack[1:], c.Client.Attributes)
 		return
 	case fieldUserProperties:
 		if c.Kind == hook.Authenticate {
-			stack[0] = in.givePairs(stack[1:], c.Login.UserProperties)
+			stack[0] = in.copyOutPairs(stack[1:], c.Login.UserProperties)
 		} else {
-			stack[0] = in.givePairs(stack[1:], c.Message.Properties.User)
+			stack[0] = in.copyOutPairs(stack[1:], c.Message.Properties.User)
 		}
 		return
 	default:
 		value = textField(&c.Call, field)
 	}
-	stack[0] = in.give(stack[1:], value, value != "")
+	stack[0] = in.copyOut(stack[1:], value, value != "")
 }
 
 func textField(c *hook.Call, field uint32) string {
@@ -131,9 +133,11 @@ func textField(c *hook.Call, field uint32) string {
 
 func getInt(in *instance, stack []uint64) {
 	number := int64(statusAbsent)
-	switch c := in.call; in.field(stack[0], &numberGetters) {
+	c := in.call
+	switch in.field(stack[0], &numberGetters) {
 	case fieldExpires:
-		if number = 0; !c.Login.Expires.IsZero() {
+		number = 0
+		if !c.Login.Expires.IsZero() {
 			number = c.Login.Expires.UnixMilli()
 		}
 	case fieldKeepAlive:
@@ -145,7 +149,8 @@ func getInt(in *instance, stack []uint64) {
 			number = int64(p.Expiry)
 		}
 	case fieldPayloadUTF8:
-		if number = 0; c.Message.Properties.UTF8 {
+		number = 0
+		if c.Message.Properties.UTF8 {
 			number = 1
 		}
 	case fieldTime:
@@ -167,7 +172,9 @@ func set(in *instance, stack []uint64) {
 	case fieldReason, fieldNote:
 		value = value[:min(len(value), maxReason)]
 	}
-	switch c, value := in.call, in.keep(field, value); field {
+	c := in.call
+	value = in.copyIn(field, value)
+	switch field {
 	case fieldReason:
 		in.reason = borrow(value)
 	case fieldNote:
@@ -195,17 +202,18 @@ func set(in *instance, stack []uint64) {
 	}
 }
 
-// keep copies a field's value out of the guest. The call's arena takes only the first value of
-// each, or a guest could grow it without bound, and nothing of a login, which outlives the call.
-func (in *instance) keep(field uint32, value []byte) []byte {
+// copyIn copies a field's value out of the guest's memory. Only the first value of each field goes
+// into the call's arena, or else a guest could grow the arena without limit. The fields of a login
+// never go there, because a login outlives the call.
+func (in *instance) copyIn(field uint32, value []byte) []byte {
 	if len(value) == 0 {
 		return nil
 	}
 	if in.kind() > hook.Authenticate && in.written&(1<<field) == 0 {
-		in.written, in.owned = in.written|1<<field, in.owned+len(value)
+		in.written, in.arenaBytes = in.written|1<<field, in.arenaBytes+len(value)
 		return in.call.Own(value)
 	}
-	in.burn(costCall + len(value))
+	in.charge(costCall + len(value))
 	return bytes.Clone(value)
 }
 
@@ -217,16 +225,19 @@ func setInt(in *instance, stack []uint64) {
 		}
 		return number
 	}
-	switch c := in.call; field {
+	c := in.call
+	switch field {
 	case fieldExpires:
-		if c.Login.Expires = (time.Time{}); number != 0 {
+		c.Login.Expires = (time.Time{})
+		if number != 0 {
 			c.Login.Expires = time.UnixMilli(max(number, 1))
 		}
 	case fieldQoS:
-		if qos := uint8(within(0, math.MaxUint8)); c.Kind == hook.Transform {
+		qos := uint8(within(0, math.MaxUint8))
+		if c.Kind == hook.Transform {
 			c.Message.QoS = qos
 		} else {
-			c.Access.QoS = qos // the chain lets it only fall
+			c.Access.QoS = qos // the chain ignores an increase
 		}
 	case fieldRetain:
 		c.Message.Retain = within(0, 1) == 1
@@ -240,18 +251,18 @@ func setInt(in *instance, stack []uint64) {
 	}
 }
 
-// givePairs is like give.
-func (in *instance) givePairs(args []uint64, pairs hook.Pairs) uint64 {
+// copyOutPairs is like copyOut, for a list of pairs.
+func (in *instance) copyOutPairs(args []uint64, pairs hook.Pairs) uint64 {
 	if len(pairs) == 0 {
-		return in.give(args, "", false)
+		return in.copyOut(args, "", false)
 	}
-	in.burn(costPerPair * len(pairs))
+	in.charge(costPerPair * len(pairs))
 	size := 0
 	for _, p := range pairs {
 		size += 8 + len(p.Name) + len(p.Value)
 	}
 	if out := in.memory.span(args[0], args[1]); size <= len(out) {
-		in.burn(size)
+		in.charge(size)
 		out = out[:0]
 		for _, p := range pairs {
 			out = append(binary.LittleEndian.AppendUint32(out, uint32(len(p.Name))), p.Name...)
@@ -261,10 +272,11 @@ func (in *instance) givePairs(args []uint64, pairs hook.Pairs) uint64 {
 	return uint64(size)
 }
 
-// maxPairs bounds the host's memory for a list, in which an empty pair takes four times its encoding.
+// maxPairs limits the length of a list of pairs, and so the host's memory: a decoded empty pair is
+// four times as large as its encoding.
 const maxPairs = 1 << 16
 
-// pairs decodes a list, whose strings point into b.
+// pairs decodes a list of pairs. The strings in the result point into b.
 func (in *instance) pairs(b []byte) (pairs hook.Pairs) {
 	next := func() string {
 		if len(b) < 4 || uint64(binary.LittleEndian.Uint32(b)) > uint64(len(b)-4) {
@@ -275,7 +287,8 @@ func (in *instance) pairs(b []byte) (pairs hook.Pairs) {
 		return borrow(text)
 	}
 	for len(b) > 0 {
-		if in.burn(2 * costPerPair); len(pairs) == maxPairs {
+		in.charge(2 * costPerPair)
+		if len(pairs) == maxPairs {
 			panic(trapf("it set more than %d pairs", maxPairs))
 		}
 		pairs = append(pairs, hook.Pair{Name: next(), Value: next()})

@@ -21,7 +21,8 @@ const (
 
 const headerSize = 44
 
-// frame is what a hook is given without asking.
+// frame holds the arguments that are written to the guest's memory before every hook. The guest
+// reads any other field by calling a host function.
 type frame struct {
 	client  *hook.Client
 	topic   string
@@ -38,11 +39,12 @@ func (f *frame) flag(flag uint16, set bool) {
 	}
 }
 
-// gather fills an empty frame from a call.
-func (f *frame) gather(c *plugins.Call) {
+// fill fills an empty frame from a call.
+func (f *frame) fill(c *plugins.Call) {
 	f.client, f.kind = c.Client, c.Kind
 	f.flag(flagAttributes, len(c.Client.Attributes) > 0)
-	switch a := &c.Access; c.Kind {
+	a := &c.Access
+	switch c.Kind {
 	case hook.AuthorizePublish:
 		f.payload = a.Size
 		f.flag(flagRetain, a.Retain)
@@ -76,7 +78,7 @@ func (f *frame) size() int {
 	return headerSize + len(f.client.ID) + len(f.client.Username) + len(f.topic) + len(f.data)
 }
 
-// write puts the frame in a buffer that the guest has at address.
+// write encodes the frame into buffer, which is at address in the guest's memory.
 func (f *frame) write(buffer []byte, address uint32) {
 	header := (*[headerSize]byte)(buffer)
 	binary.LittleEndian.PutUint64(header[0:], uint64(f.kind)|uint64(f.flags)<<16|uint64(f.qos)<<32|uint64(f.client.Version)<<40)

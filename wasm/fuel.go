@@ -10,30 +10,34 @@ import (
 
 const (
 	defaultFuel = 200_000_000
-	// portion is how much a guest runs between two returns to Go: some tens of microseconds.
-	portion = 1 << 17
-	// A call gets its fuel once more for each of these: bytes in its frame, and bytes of memory that
-	// its garbage collector may have to trace. Go's encoding/json takes up to 10,000 units a byte.
+	// fuelPerRefill is the fuel that a guest gets at a time. The guest returns to Go when that is
+	// used up, which takes some tens of microseconds.
+	fuelPerRefill = 1 << 17
+	// A call's fuel limit grows by the base amount for every frameAllowance bytes in its frame, and
+	// for every memoryAllowance bytes of memory, which the guest's garbage collector may have to
+	// trace. For comparison, Go's encoding/json uses up to 10,000 units of fuel for each byte.
 	frameAllowance  = 16 << 10
 	memoryAllowance = 4 << 20
 
-	// Starting an instance may take this many times the fuel, and no less than with the default.
-	initFactor = 25
-	initTime   = 30 * time.Second
+	// Starting an instance may use initFactor times the plugin's fuel or the default fuel,
+	// whichever is more.
+	initFactor  = 25
+	initTimeout = 30 * time.Second
 
-	// A hook is too slow for an event loop once its calls have run up slowFuel beyond fairFuel each,
-	// since one read can hold thousands of messages. The time is for code that gets little done for
-	// its fuel, such as a walk through memory that misses every cache.
+	// One read from a socket can hold thousands of messages, so a hook on an event loop must be
+	// quick. Each call may use fairFuel. A hook is too slow once its calls have used slowFuel more
+	// than that in total, or once a single call has taken slowTime. The time limit catches code
+	// that is slow but uses little fuel, such as a walk through memory that misses every cache.
 	fairFuel = 100_000
 	slowFuel = 8_000_000
 	slowTime = 20 * time.Millisecond
 
-	// longestPortion is more than a portion takes at the worst. Beyond it, the call was not running:
-	// the machine was busy or suspended, which is no reason to deny.
-	longestPortion = 25 * time.Millisecond
+	// maxRefillTime is longer than a guest can take to use fuelPerRefill. Any time beyond that is
+	// not counted against the call, because the machine must have been busy or suspended.
+	maxRefillTime = 25 * time.Millisecond
 )
 
-// What the host's work costs, in fuel. Each byte costs 1 more.
+// These are the costs of host functions, in fuel. Each byte that a function handles costs 1 more.
 const (
 	costCall    = 250
 	costState   = 1500
@@ -41,88 +45,92 @@ const (
 	costPerPair = 100
 )
 
-// tank is the account of one call. The guest holds up to a portion of fuel itself, and keeps it
-// from call to call, so that a short call pays nothing for being metered.
-type tank struct {
-	// frame and heap are the sizes that the call's allowances go by.
+// fuelAccount tracks the fuel and the time that one call uses. The guest itself holds up to
+// fuelPerRefill units and keeps them between calls, so that metering adds no cost to a short call.
+type fuelAccount struct {
+	// frame and heap are the sizes, in bytes, from which limit computes the call's allowances.
 	frame, heap int
 	base        int64
-	patience    time.Duration
+	timeout     time.Duration
 
-	spent, nextLook int64
-	refuelled       bool
-	// elapsed is the running time from the first look to the last, which was at looked. The next
-	// adds at most span.
-	looked        time.Time
-	elapsed, span time.Duration
+	spent, nextCheck int64
+	refuelled        bool
+	// elapsed is the running time between the first check of the limits and the latest check, which
+	// was at lastCheck. The next check adds at most maxInterval.
+	lastCheck            time.Time
+	elapsed, maxInterval time.Duration
 
-	// debt is what the calls so far have spent beyond fairFuel.
-	debt int64
+	// excess is the fuel that the calls so far have used beyond fairFuel each.
+	excess int64
 }
 
-// reset opens the account of the next call.
-func (t *tank) reset(base int64, frame, heap int, patience time.Duration) {
-	t.base, t.frame, t.heap, t.patience = base, frame, heap, patience
-	t.spent, t.nextLook, t.refuelled, t.looked, t.elapsed = 0, portion/2, false, time.Time{}, 0
+// reset prepares the account for the next call.
+func (t *fuelAccount) reset(base int64, frame, heap int, timeout time.Duration) {
+	t.base, t.frame, t.heap, t.timeout = base, frame, heap, timeout
+	t.spent, t.nextCheck, t.refuelled, t.lastCheck, t.elapsed = 0, fuelPerRefill/2, false, time.Time{}, 0
 }
 
-func (t *tank) limit() int64 {
+func (t *fuelAccount) limit() int64 {
 	share := 1 + float64(t.frame)/frameAllowance + float64(t.heap)/memoryAllowance
 	return int64(min(float64(t.base)*share, math.MaxInt64/2))
 }
 
-// slow closes the account, and reports whether the hook should leave the event loops.
-func (t *tank) slow() bool {
-	if t.frame > maxInlineFrame { // it says nothing of how long the hook takes on one
+// slow is called after a call. It reports whether the hook is too slow to run on the event loops.
+func (t *fuelAccount) slow() bool {
+	if t.frame > maxInlineFrame { // a frame of this size never runs on an event loop
 		return false
 	}
-	if t.debt = max(t.debt+t.spent-fairFuel, 0); t.refuelled {
-		t.debt += portion
+	t.excess = max(t.excess+t.spent-fairFuel, 0)
+	if t.refuelled {
+		t.excess += fuelPerRefill
 	}
-	if t.debt <= slowFuel && t.elapsed <= slowTime {
+	if t.excess <= slowFuel && t.elapsed <= slowTime {
 		return false
 	}
-	t.debt = 0
+	t.excess = 0
 	return true
 }
 
-// burn charges for work before it is done, and traps if the call cannot afford it.
-func (in *instance) burn(fuel int) {
-	if in.tank.spent += int64(fuel); in.tank.spent > in.tank.nextLook {
-		in.look()
+// charge deducts fuel for work before the work is done. It traps if the call exceeds a limit.
+func (in *instance) charge(fuel int) {
+	in.account.spent += int64(fuel)
+	if in.account.spent > in.account.nextCheck {
+		in.checkLimits()
 	}
 }
 
-func (in *instance) look() {
-	t := &in.tank
+func (in *instance) checkLimits() {
+	t := &in.account
 	if limit := t.limit(); t.spent > limit {
 		panic(trapf("it ran out of fuel after %d units of work; if that is no endless loop, raise the plugin's fuel", limit))
 	}
 	now := time.Now()
-	if !t.looked.IsZero() {
-		t.elapsed += min(now.Sub(t.looked), t.span)
+	if !t.lastCheck.IsZero() {
+		t.elapsed += min(now.Sub(t.lastCheck), t.maxInterval)
 	}
-	if t.elapsed > t.patience {
-		panic(trapf("it ran for more than %v", t.patience))
+	if t.elapsed > t.timeout {
+		panic(trapf("it ran for more than %v", t.timeout))
 	}
-	// Bulk work has been paid for by now, is still to be done, and takes about a nanosecond a unit.
-	t.looked, t.span, t.nextLook = now, longestPortion+time.Duration(t.spent-t.nextLook), t.spent+portion/2
-	if in.until.Err() != nil {
-		panic(trap{context.Cause(in.until)})
+	// Bulk work is charged in advance and is still to be done, so the next interval may be longer,
+	// by about a nanosecond for each unit of fuel.
+	t.lastCheck, t.maxInterval, t.nextCheck = now, maxRefillTime+time.Duration(t.spent-t.nextCheck), t.spent+fuelPerRefill/2
+	if in.cancelCtx.Err() != nil {
+		panic(trap{context.Cause(in.cancelCtx)})
 	}
 }
 
-// refuel is the import that package meter adds.
+// refuel implements the import that package meter adds. The guest calls it when its fuel or its
+// stack runs out.
 func refuel(in *instance, stack []uint64) {
 	fuel, room := int64(stack[0]), int64(stack[1])
 	if room < 0 {
 		panic(trapf("stack overflow: its calls nest deeper than %s allow", size(meter.Stack)))
 	}
 	used := -fuel
-	if in.tank.refuelled { // the first portion was partly spent by earlier calls
-		used += portion
+	if in.account.refuelled { // not on the first refill: earlier calls used part of that fuel
+		used += fuelPerRefill
 	}
-	in.tank.refuelled = true
-	in.burn(int(used))
-	stack[0] = portion
+	in.account.refuelled = true
+	in.charge(int(used))
+	stack[0] = fuelPerRefill
 }

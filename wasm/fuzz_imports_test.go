@@ -166,7 +166,8 @@ func FuzzImports(f *testing.F) {
 			t.Errorf("the call allocated %d bytes", grown)
 		}
 		p.empty() // so that anything that points into the guest would crash
-		if wantOwnError(t, c.Err); c.Kind&hook.Events == 0 {
+		wantOwnError(t, c.Err)
+		if c.Kind&hook.Events == 0 {
 			plugintest.CheckAnswer(t, c)
 		}
 		if len(strings.Clone(c.Verdict.Reason)) > maxReason || len(strings.Clone(c.Verdict.Note)) > maxReason {

@@ -56,7 +56,8 @@ func FuzzFrame(f *testing.F) {
 		_ = r.host.Set("at", binary.LittleEndian.AppendUint32(nil, address), 0) // there is room
 		r.failure.Store(nil)
 		r.empty()
-		if wantOwnError(t, r.do(c).Err); c.Err != nil {
+		wantOwnError(t, r.do(c).Err)
+		if c.Err != nil {
 			if address != 0 && address%4 == 0 && uint64(address)+max(2*size, 1024) <= end {
 				t.Fatalf("%d bytes at %d: %v", size, address, c.Err)
 			}
@@ -73,7 +74,8 @@ func FuzzFrame(f *testing.F) {
 				t.Errorf("span %d has %d bytes at %d; want %.100q", i, n, at, want)
 			}
 		}
-		if clear(memory[address:][:size]); slices.Max(memory[16:]) != 0 {
+		clear(memory[address:][:size])
+		if slices.Max(memory[16:]) != 0 {
 			t.Error("the host wrote outside the frame")
 		}
 	})
@@ -107,7 +109,8 @@ func FuzzLoad(f *testing.F) {
 		ctx, cancel := context.WithTimeout(t.Context(), 3*time.Second) // a start has the fuel for longer
 		defer cancel()
 		p, err := Load(ctx, binary, chain.Host("test", plugins.HostOptions{}), Options{Memory: 1 << 20, Fuel: 1_000_000, Instances: 1})
-		if wantOwnError(t, err); err != nil {
+		wantOwnError(t, err)
+		if err != nil {
 			return
 		}
 		if err := chain.Set(plugins.Link{Name: "test", Plugin: p}); err != nil {
@@ -176,7 +179,8 @@ func FuzzCache(f *testing.F) {
 		}
 		defer p.Close()
 		c := newCall(hook.AuthorizePublish, "a")
-		if p.Run([]*plugins.Call{c}); c.Err != nil || c.Verdict != hook.Deny("").WithCode(0x97) {
+		p.Run([]*plugins.Call{c})
+		if c.Err != nil || c.Verdict != hook.Deny("").WithCode(0x97) {
 			tb.Fatalf("got %+v and %v", c.Verdict, c.Err)
 		}
 	}
@@ -186,7 +190,8 @@ func FuzzCache(f *testing.F) {
 		names = append(names, name)
 		return err
 	})
-	if names = names[1:]; err != nil || len(names) != paths {
+	names = names[1:]
+	if err != nil || len(names) != paths {
 		f.Fatalf("the cache holds %q (%v)", names, err)
 	}
 	f.Fuzz(func(t *testing.T, which, how uint8, at uint16, junk []byte) {

@@ -56,7 +56,8 @@ func TestGoGuestSeesNothingOutside(t *testing.T) {
 	if _, err := fmt.Sscan(string(first), &args, &environment, &noFiles, &now, &random); err != nil || args+environment > 0 || !noFiles || now < start {
 		t.Errorf("it sees %q", first)
 	}
-	if r.send("exit", ""); strings.HasSuffix(string(r.send("world", "").Message.Payload), random) {
+	r.send("exit", "")
+	if strings.HasSuffix(string(r.send("world", "").Message.Payload), random) {
 		t.Error("two instances have the same random bytes")
 	}
 	if log := r.logged(); !strings.Contains(log, `text="hello there"`) {
@@ -92,7 +93,8 @@ func TestGoGuestHasFuelEnough(t *testing.T) {
 		{"hex", strings.Repeat("\xAB", 8<<20), strings.Repeat("ab", 8<<20)},
 	} {
 		answer := r.send(c[0], c[1])
-		if wantDecision(t, answer, hook.Passed); c[2] != "" && string(answer.Message.Payload) != c[2] {
+		wantDecision(t, answer, hook.Passed)
+		if c[2] != "" && string(answer.Message.Payload) != c[2] {
 			t.Errorf("%s gives a wrong result", c[0])
 		}
 		r.send("exit", "")

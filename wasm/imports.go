@@ -19,8 +19,8 @@ const (
 	moduleWASI = "wasi_snapshot_preview1"
 )
 
-// hostFunction is an import. run finds the arguments in stack, and leaves the result in stack[0].
-// The upper half of an i32 argument is undefined.
+// hostFunction is a function that a guest can import. run reads its arguments from stack, and
+// writes its result to stack[0]. The upper half of an i32 argument is undefined.
 type hostFunction struct {
 	signature signature
 	cost      int
@@ -30,10 +30,10 @@ type hostFunction struct {
 // Call implements api.GoFunction.
 func (f hostFunction) Call(ctx context.Context, stack []uint64) {
 	in, ok := ctx.(*instance)
-	if !ok { // in a start function
+	if !ok { // the module's start function runs with a derived context
 		in, _ = ctx.Value(instanceKey{}).(*instance)
 	}
-	in.burn(f.cost)
+	in.charge(f.cost)
 	f.run(in, stack)
 }
 
@@ -81,24 +81,25 @@ func status(err error) uint64 {
 	return api.EncodeI32(statusInvalid)
 }
 
-// bytes returns, and charges for, the guest's memory that the first two of args name.
+// bytes returns the guest's memory at address args[0] with length args[1], and charges fuel for it.
 func (in *instance) bytes(args []uint64) []byte {
 	b := in.memory.span(args[0], args[1])
-	in.burn(len(b))
+	in.charge(len(b))
 	return b
 }
 
-// text is like bytes. The string lasts until the guest runs again.
+// text is like bytes, but returns a string. The string is valid until the guest runs again.
 func (in *instance) text(args []uint64) string { return borrow(in.bytes(args)) }
 
-// give copies a value to the out parameter at the start of args, and returns the import's result.
-func (in *instance) give(args []uint64, value string, found bool) uint64 {
+// copyOut copies value to the guest's buffer at address args[0] with length args[1], if it fits. It
+// returns the host function's result: the value's length, or statusAbsent.
+func (in *instance) copyOut(args []uint64, value string, found bool) uint64 {
 	out := in.memory.span(args[0], args[1])
 	if !found {
 		return api.EncodeI32(statusAbsent)
 	}
 	if len(value) <= len(out) {
-		in.burn(len(value))
+		in.charge(len(value))
 		copy(out, value)
 	}
 	return uint64(len(value))
@@ -110,10 +111,12 @@ func (in *instance) mustBeStarting() {
 	}
 }
 
-// declare keeps no more than it takes for Manifest.Check to refuse the list.
+// declare appends the guest's string to list. To bound memory, it cuts the list and the string just
+// above their limits, so that Manifest.Check still refuses them.
 func (in *instance) declare(list []string, args []uint64) []string {
 	const maxList, maxText = 1024, math.MaxUint16
-	if text := in.bytes(args); len(list) <= maxList {
+	text := in.bytes(args)
+	if len(list) <= maxList {
 		return append(list, string(text[:min(len(text), maxText+1)]))
 	}
 	return list
@@ -143,7 +146,7 @@ func (in *instance) declaredKinds(stack []uint64) hook.Kind {
 
 func setting(in *instance, stack []uint64) {
 	value, found := in.plugin.host.Setting(in.text(stack))
-	stack[0] = in.give(stack[2:], value, found)
+	stack[0] = in.copyOut(stack[2:], value, found)
 }
 
 func logText(in *instance, stack []uint64) {
@@ -156,7 +159,7 @@ func random(in *instance, stack []uint64) {
 	const costPerByte, chunk = 12, 64 << 10
 	for b := in.memory.span(stack[0], stack[1]); len(b) > 0; {
 		n := min(len(b), chunk)
-		in.burn(costPerByte * n)
+		in.charge(costPerByte * n)
 		_, _ = rand.Read(b[:n]) // it cannot fail
 		b = b[n:]
 	}
@@ -164,7 +167,7 @@ func random(in *instance, stack []uint64) {
 
 func stateGet(in *instance, stack []uint64) {
 	value, found := in.plugin.host.Get(in.text(stack))
-	stack[0] = in.give(stack[2:], borrow(value), found)
+	stack[0] = in.copyOut(stack[2:], borrow(value), found)
 }
 
 func stateSet(in *instance, stack []uint64) {
@@ -176,12 +179,13 @@ func stateDelete(in *instance, stack []uint64) { in.plugin.host.Delete(in.text(s
 func stateIncrement(in *instance, stack []uint64) {
 	out := in.memory.span(stack[4], 8)
 	sum, err := in.plugin.host.Increment(in.text(stack), int64(stack[2]), milliseconds(stack[3]))
-	if stack[0] = status(err); err == nil {
+	stack[0] = status(err)
+	if err == nil {
 		binary.LittleEndian.PutUint64(out, uint64(sum))
 	}
 }
 
-// milliseconds saturates, and keeps the sign.
+// milliseconds converts an argument to a Duration without overflow. A negative value stays negative.
 func milliseconds(argument uint64) time.Duration {
 	const most = math.MaxInt64 / int64(time.Millisecond)
 	return time.Duration(min(max(int64(argument), -1), most)) * time.Millisecond

@@ -18,9 +18,9 @@ import (
 	"github.com/weirmq/weir/sdk/go/hook"
 )
 
-// instance is one running copy of a module. It belongs to whoever holds its slot.
+// instance is one running copy of a module. Only the goroutine that has taken its slot may use it.
 type instance struct {
-	// It is the context of its own calls, which is how host functions find it.
+	// An instance is the context of its own calls, so that host functions can find the instance.
 	context.Context
 
 	plugin *plugin
@@ -28,23 +28,24 @@ type instance struct {
 	memory memory
 	hooks  [len(hookExports)]api.Function
 	buffer api.Function
-	// frame is the guest's buffer, and frameAt its address.
+	// frame is the guest's buffer for frames, and frameAt is the buffer's address in the guest.
 	frame   []byte
 	frameAt uint32
 	stack   [1]uint64
 
-	// until ends its calls: the load's context while it starts, and then the plugin's life.
-	until context.Context
-	// While it starts, this is set, and call is nil.
+	// A call traps when cancelCtx ends. It is the context of Load while the first instance starts,
+	// and otherwise the plugin's context.
+	cancelCtx context.Context
+	// manifest is set, and call is nil, only while the instance starts.
 	manifest *plugins.Manifest
 
-	// The rest is about the call under way.
+	// The fields below describe the current call.
 	call         *plugins.Call
 	reason, note string
-	tank         tank
+	account      fuelAccount
 	written      uint32 // a bit for each field that was set
-	owned        int    // the bytes that went into its arena
-	naps         int
+	arenaBytes   int    // the bytes that were copied into the call's arena
+	sleeps       int
 	output       output
 }
 
@@ -58,19 +59,20 @@ func (in *instance) Value(key any) any {
 	return nil
 }
 
-// instantiate starts an instance, and returns what it declares.
+// instantiate starts an instance, and returns it with the manifest that it declares.
 func (p *plugin) instantiate(ctx context.Context) (*instance, plugins.Manifest, error) {
 	var manifest plugins.Manifest
-	in := &instance{Context: context.Background(), plugin: p, until: ctx, manifest: &manifest}
-	in.tank = tank{base: max(min(p.Fuel, math.MaxInt64/initFactor), defaultFuel) * initFactor, patience: initTime}
+	in := &instance{Context: context.Background(), plugin: p, cancelCtx: ctx, manifest: &manifest}
+	in.account = fuelAccount{base: max(min(p.Fuel, math.MaxInt64/initFactor), defaultFuel) * initFactor, timeout: initTimeout}
 	if err := in.memory.reserve(p.Memory); err != nil {
 		return nil, manifest, err
 	}
 	err := in.start()
-	if in.flush(); err != nil {
+	in.flush()
+	if err != nil {
 		return nil, manifest, errors.Join(err, in.close())
 	}
-	in.until, in.manifest = p.life, nil
+	in.cancelCtx, in.manifest = p.ctx, nil
 	return in, manifest, nil
 }
 
@@ -100,7 +102,7 @@ func (in *instance) start() (err error) {
 	if missing := in.manifest.Hooks &^ in.exported() & allHooks; missing != 0 {
 		return fmt.Errorf("it declares hooks that it does not export: %v", missing)
 	}
-	return in.enlarge(firstBuffer)
+	return in.growBuffer(firstBuffer)
 }
 
 const allHooks = hook.EventDropped<<1 - 1
@@ -126,52 +128,55 @@ func (in *instance) close() (err error) {
 	return errors.Join(err, in.memory.release())
 }
 
-// invoke calls the guest. After an error, the instance is not to be used again.
+// invoke calls a function of the guest. After an error, the instance must not be used again.
 func (in *instance) invoke(f api.Function, argument uint32) (uint32, error) {
 	in.stack[0] = uint64(argument)
 	if err := f.CallWithStack(in, in.stack[:]); err != nil {
 		return 0, in.explain(err)
 	}
-	if in.naps > 0 {
+	if in.sleeps > 0 {
 		return 0, errSleep
 	}
 	return uint32(in.stack[0]), nil
 }
 
 // answer runs a hook, and reports whether the instance can be used again.
-func (in *instance) answer(c *plugins.Call, f *frame, patience time.Duration) (sound bool) {
+func (in *instance) answer(c *plugins.Call, f *frame, timeout time.Duration) (reusable bool) {
 	size := f.size()
 	in.call, in.written, in.memory.refused = c, 0, false
 	in.reason, in.note = "", ""
-	in.tank.reset(in.plugin.Fuel, size, len(in.memory.bytes), patience)
+	in.account.reset(in.plugin.Fuel, size, len(in.memory.bytes), timeout)
 
 	var result uint32
 	var err error
 	if size > len(in.frame) {
-		err = in.enlarge(size)
+		err = in.growBuffer(size)
 	}
 	if err == nil {
 		f.write(in.frame, in.frameAt)
 		result, err = in.invoke(in.hooks[hookIndex(c.Kind)], in.frameAt)
 	}
-	if in.call = nil; len(in.output.line) > 0 {
+	in.call = nil
+	if len(in.output.line) > 0 {
 		in.flush()
 	}
 	if err != nil {
 		c.Err = err
 		return false
 	}
-	in.conclude(c, result)
+	in.setResult(c, result)
 	return true
 }
 
-func (in *instance) conclude(c *plugins.Call, result uint32) {
+func (in *instance) setResult(c *plugins.Call, result uint32) {
 	switch decision := hook.Decision(result); {
 	case int32(result) == -1:
 		c.Err = errors.New(strings.Clone(cmp.Or(in.reason, "the hook failed, and set no reason")))
 	case c.Kind&hook.Events != 0:
 	case result <= uint32(hook.Dropped), decision == hook.Denied && result <= math.MaxUint16:
-		v := &c.Verdict // a literal would be built on the stack and copied, which stalls the processor
+		// The fields are set in place. A struct literal would be built on the stack and then
+		// copied, which stalls the processor.
+		v := &c.Verdict
 		v.Decision, v.Code, v.Reason, v.Note = decision, uint8(result>>8), in.reason, in.note
 	default:
 		c.Err = fmt.Errorf("the hook returned %#x, which is no decision", result)
@@ -183,8 +188,9 @@ const (
 	bufferStep  = 1 << 20
 )
 
-// enlarge asks the guest for a buffer, rounding up so that it is not asked often.
-func (in *instance) enlarge(need int) error {
+// growBuffer asks the guest for a buffer of at least need bytes. It rounds the size up, so that the
+// buffer is rarely replaced.
+func (in *instance) growBuffer(need int) error {
 	size := min(1<<bits.Len(uint(need-1)), (need+bufferStep-1)&^(bufferStep-1))
 	address, err := in.invoke(in.buffer, uint32(size))
 	switch end := uint64(address) + uint64(size); {

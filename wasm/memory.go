@@ -8,14 +8,14 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// memory is an instance's linear memory. It is mapped once, at its limit, outside Go's heap: so it
-// never moves, takes only the pages that are touched, and goes back to the system at once.
-// Nothing may point into it after a call, since it can be unmapped.
+// memory is an instance's linear memory. It is mapped once, at its maximum size, outside Go's heap.
+// So it never moves, uses only the pages that are touched, and is returned to the system as soon as
+// it is released. No pointer into it may outlive a call, since it can be unmapped.
 type memory struct {
 	mapping []byte
-	// bytes is the part that the guest has.
+	// bytes is the part of mapping that the guest has grown its memory to.
 	bytes []byte
-	// refused tells that the guest has asked for more than the limit during this call.
+	// refused is set if the guest has asked for more memory than the limit during the current call.
 	refused bool
 }
 
@@ -46,11 +46,11 @@ func (m *memory) Reallocate(size uint64) []byte {
 	return m.bytes
 }
 
-// Free implements experimental.LinearMemory. It leaves the work to release, because wazero does not
-// call it for every instantiation that fails.
+// Free implements experimental.LinearMemory. It does nothing, because wazero does not call it after
+// every failed instantiation. release unmaps the memory instead.
 func (m *memory) Free() {}
 
-// span returns the bytes that two i32 arguments name, or traps.
+// span returns the guest's memory for an i32 address and an i32 length. It traps if they are out of bounds.
 func (m *memory) span(address, length uint64) []byte {
 	start, n := uint64(uint32(address)), uint64(uint32(length))
 	if n == 0 {

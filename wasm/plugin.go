@@ -16,17 +16,18 @@ import (
 const (
 	// maxInlineFrame is the largest frame that is answered on an event loop.
 	maxInlineFrame = 32 << 10
-	// inlinePatience bounds a call on an event loop, however much fuel it has left.
-	inlinePatience = time.Second
-	// After a trap or a slow call, a hook is kept off the event loops for exileTime, and for
-	// exileFactor times as long as the call ran. So it takes at most a hundredth of their time.
-	exileTime   = 3 * time.Second
-	exileFactor = 100
-	// turnTime is how long a batch keeps an instance before it queues again.
-	turnTime = 2 * time.Millisecond
-	// retryTime is the pause after an instance has failed to start.
-	retryTime = time.Second
-	// maxGrowth bounds what the answers of a batch add to its messages, which are all held until it ends.
+	// inlineTimeout limits the duration of a call on an event loop, however much fuel the call has left.
+	inlineTimeout = time.Second
+	// After a trap or a slow call, a hook is kept off the event loops for offLoopTime plus
+	// offLoopFactor times the duration of the call. So such a hook uses at most a hundredth of the loops' time.
+	offLoopTime   = 3 * time.Second
+	offLoopFactor = 100
+	// timeSlice is how long a batch may use an instance before the batch has to queue again.
+	timeSlice = 2 * time.Millisecond
+	// retryDelay is how long the plugin waits before it tries again to start an instance.
+	retryDelay = time.Second
+	// maxGrowth limits the bytes that transforms may add to the messages of one batch, since all
+	// the messages stay in memory until the batch ends.
 	maxGrowth = 256 << 20
 )
 
@@ -38,13 +39,13 @@ type plugin struct {
 	manifest plugins.Manifest
 	pool     *pool
 
-	// exiled holds, for each hook, when it may return to the event loops, or nil.
-	exiled  [len(hookExports)]atomic.Pointer[time.Time]
-	failure atomic.Pointer[startFailure]
-	closed  atomic.Bool
-	closing sync.Once
-	// life ends at Interrupt.
-	life      context.Context
+	// offLoopUntil holds, for each hook, the time when it may run on the event loops again. nil means now.
+	offLoopUntil [len(hookExports)]atomic.Pointer[time.Time]
+	failure      atomic.Pointer[startFailure]
+	closed       atomic.Bool
+	closing      sync.Once
+	// ctx is cancelled by Interrupt.
+	ctx       context.Context
 	interrupt context.CancelCauseFunc
 }
 
@@ -53,7 +54,7 @@ type startFailure struct {
 	when time.Time
 }
 
-// start makes the first instance, whose declarations stand for all.
+// start starts the first instance. Its manifest becomes the plugin's manifest.
 func (p *plugin) start(ctx context.Context) (err error) {
 	s := p.pool.take(vacant, 0)
 	defer p.pool.release(s)
@@ -69,20 +70,21 @@ func (p *plugin) Try(c *plugins.Call) bool {
 	if c.Kind&p.manifest.Hooks&^hook.Events == 0 || p.closed.Load() {
 		return false
 	}
-	exiled := &p.exiled[hookIndex(c.Kind)]
-	if until := exiled.Load(); until != nil && (time.Until(*until) > 0 || !exiled.CompareAndSwap(until, nil)) {
+	offLoop := &p.offLoopUntil[hookIndex(c.Kind)]
+	if until := offLoop.Load(); until != nil && (time.Until(*until) > 0 || !offLoop.CompareAndSwap(until, nil)) {
 		return false
 	}
 	var f frame
-	if f.gather(c); f.size() > maxInlineFrame {
+	f.fill(c)
+	if f.size() > maxInlineFrame {
 		return false
 	}
 	s := p.pool.take(ready, c.Slot)
 	if s == nil {
-		p.pool.short.Store(true)
+		p.pool.needInstance.Store(true)
 		return false
 	}
-	if p.ask(s, c, &f, inlinePatience) {
+	if p.call(s, c, &f, inlineTimeout) {
 		p.pool.release(s)
 	} else {
 		go p.discard(s) // unmapping a full memory takes milliseconds
@@ -90,43 +92,46 @@ func (p *plugin) Try(c *plugins.Call) bool {
 	return true
 }
 
-// Run answers calls in turns. In one turn, a batch would keep other clients from the instance, and
-// with a turn for each call, a quick batch would wait behind the slow ones hundreds of times.
-// The client chooses how long a batch is, so the time limit starts anew after a turn without a trap.
+// Run answers calls in time slices. If a batch kept its instance until it ended, it would block
+// other clients. If it queued again for every call, a quick batch would wait behind slow batches
+// hundreds of times. A client can cause a batch of any length, so the timeout restarts after each
+// slice that has no trap.
 func (p *plugin) Run(calls []*plugins.Call) {
 	room := maxGrowth
 	for start := time.Now(); len(calls) > 0; {
 		if room < 0 {
-			giveUp(calls, fmt.Errorf("the plugin has enlarged the messages before this one by more than %s", size(maxGrowth)))
+			failUnavailable(calls, fmt.Errorf("the plugin has enlarged the messages before this one by more than %s", size(maxGrowth)))
 			return
 		}
 		s, err := p.acquire(calls[0].Slot, p.Timeout-time.Since(start))
 		if err != nil {
-			giveUp(calls, err)
+			failUnavailable(calls, err)
 			return
 		}
-		n, sound := p.turn(s, calls, &room)
-		if calls = calls[n:]; sound {
+		n, reusable := p.runSlice(s, calls, &room)
+		calls = calls[n:]
+		if reusable {
 			start = time.Now()
 		}
 	}
 }
 
-func giveUp(calls []*plugins.Call, cause error) {
+func failUnavailable(calls []*plugins.Call, cause error) {
 	err := fmt.Errorf("%w: %w", plugins.ErrUnavailable, cause)
 	for _, c := range calls {
 		c.Err = err
 	}
 }
 
-// turn answers the first calls, releases the slot, and returns how many it has answered.
-func (p *plugin) turn(s *slot, calls []*plugins.Call, room *int) (n int, sound bool) {
-	for start := time.Now(); n == 0 || n < len(calls) && *room >= 0 && time.Since(start) < turnTime; n++ {
+// runSlice answers calls for one time slice, releases the slot, and returns how many calls it answered.
+func (p *plugin) runSlice(s *slot, calls []*plugins.Call, room *int) (n int, reusable bool) {
+	for start := time.Now(); n == 0 || n < len(calls) && *room >= 0 && time.Since(start) < timeSlice; n++ {
 		m := &calls[n].Message
-		s.instance.owned = 0
+		s.instance.arenaBytes = 0
 		before := messageSize(m)
-		sound := p.run(s, calls[n])
-		if *room -= max(messageSize(m), s.instance.owned, before) - before; !sound {
+		reusable := p.checkAndCall(s, calls[n])
+		*room -= max(messageSize(m), s.instance.arenaBytes, before) - before
+		if !reusable {
 			p.discard(s)
 			return n + 1, false
 		}
@@ -135,7 +140,7 @@ func (p *plugin) turn(s *slot, calls []*plugins.Call, room *int) (n int, sound b
 	return n, true
 }
 
-// messageSize is about what a message takes in memory.
+// messageSize estimates the memory that a message takes, in bytes.
 func messageSize(m *hook.Message) int {
 	p := &m.Properties
 	n := len(m.Topic) + len(m.Payload) + len(p.ContentType) + len(p.ResponseTopic) + len(p.CorrelationData)
@@ -145,23 +150,24 @@ func messageSize(m *hook.Message) int {
 	return n
 }
 
-// run is like ask, for a call that Try has not vetted.
-func (p *plugin) run(s *slot, c *plugins.Call) (sound bool) {
+// checkAndCall is like call, but first makes the checks that Try would have made.
+func (p *plugin) checkAndCall(s *slot, c *plugins.Call) (reusable bool) {
 	if c.Kind&p.manifest.Hooks == 0 {
 		c.Err = fmt.Errorf("the plugin has no %v hook", c.Kind)
 		return true
 	}
 	var f frame
-	if f.gather(c); int64(f.size()) > p.Memory {
+	f.fill(c)
+	if int64(f.size()) > p.Memory {
 		c.Err = fmt.Errorf("%d bytes do not fit in the plugin's memory of %s; raise its memory limit", f.size(), size(p.Memory))
 		return true
 	}
-	return p.ask(s, c, &f, max(p.Timeout, inlinePatience))
+	return p.call(s, c, &f, max(p.Timeout, inlineTimeout))
 }
 
 var errClosed = errors.New("the plugin is closed")
 
-// acquire returns a slot with an instance in it.
+// acquire waits for a slot, and starts an instance in it if it has none.
 func (p *plugin) acquire(hint int, left time.Duration) (*slot, error) {
 	if p.closed.Load() {
 		return nil, errClosed
@@ -173,14 +179,14 @@ func (p *plugin) acquire(hint int, left time.Duration) (*slot, error) {
 	if s == nil {
 		return nil, fmt.Errorf("the call's turn did not come within %v", p.Timeout)
 	}
-	if p.life.Err() != nil {
+	if p.ctx.Err() != nil {
 		p.pool.release(s)
 		return nil, errClosed
 	}
 	if s.instance != nil {
 		return s, nil
 	}
-	err := p.fill(s)
+	err := p.startInstance(s)
 	if err == nil {
 		return s, nil
 	}
@@ -191,11 +197,11 @@ func (p *plugin) acquire(hint int, left time.Duration) (*slot, error) {
 	return nil, err
 }
 
-func (p *plugin) fill(s *slot) (err error) {
-	if last := p.failure.Load(); last != nil && time.Since(last.when) < retryTime {
+func (p *plugin) startInstance(s *slot) (err error) {
+	if last := p.failure.Load(); last != nil && time.Since(last.when) < retryDelay {
 		return last.err
 	}
-	if s.instance, _, err = p.instantiate(p.life); err != nil {
+	if s.instance, _, err = p.instantiate(p.ctx); err != nil {
 		p.host.Report("plugin cannot start an instance", err)
 		err = fmt.Errorf("a new instance did not start: %w", err)
 		p.failure.Store(&startFailure{err, time.Now()})
@@ -203,20 +209,20 @@ func (p *plugin) fill(s *slot) (err error) {
 	return err
 }
 
-// ask has the slot's instance answer a call, and reports whether it can be used again.
-func (p *plugin) ask(s *slot, c *plugins.Call, f *frame, patience time.Duration) (sound bool) {
+// call runs a hook on the slot's instance, and reports whether the instance can be used again.
+func (p *plugin) call(s *slot, c *plugins.Call, f *frame, timeout time.Duration) (reusable bool) {
 	c.Slot = s.index
-	sound = s.instance.answer(c, f, patience)
-	if t := &s.instance.tank; !sound || t.slow() {
-		p.exile(c.Kind, exileTime+exileFactor*min(t.elapsed, inlinePatience))
+	reusable = s.instance.answer(c, f, timeout)
+	if t := &s.instance.account; !reusable || t.slow() {
+		p.keepOffLoop(c.Kind, offLoopTime+offLoopFactor*min(t.elapsed, inlineTimeout))
 	}
-	return sound
+	return reusable
 }
 
-func (p *plugin) exile(kind hook.Kind, term time.Duration) {
-	exiled, until := &p.exiled[hookIndex(kind)], time.Now().Add(term)
-	if was := exiled.Load(); was == nil || was.Before(until) {
-		exiled.Store(&until)
+func (p *plugin) keepOffLoop(kind hook.Kind, duration time.Duration) {
+	offLoop, until := &p.offLoopUntil[hookIndex(kind)], time.Now().Add(duration)
+	if was := offLoop.Load(); was == nil || was.Before(until) {
+		offLoop.Store(&until)
 	}
 }
 
@@ -229,10 +235,10 @@ func (p *plugin) discard(s *slot) {
 	p.pool.release(s)
 }
 
-// Interrupt has the calls under way trap, and those that wait fail.
+// Interrupt makes the running calls trap, and the waiting calls fail.
 func (p *plugin) Interrupt() { p.interrupt(fmt.Errorf("%w: %w", plugins.ErrUnavailable, errClosed)) }
 
-// Close takes every slot for good, which waits for the calls under way and shuts out later ones.
+// Close takes every slot and never releases it. That waits for the running calls, and prevents new calls.
 func (p *plugin) Close() (err error) {
 	p.closing.Do(func() {
 		p.closed.Store(true)

@@ -32,7 +32,8 @@ func TestTryDeclines(t *testing.T) {
 	if r.Try(newCall(hook.EventConnected, "")) {
 		t.Error("an event is taken")
 	}
-	if r.do(c); r.instances() != 1 {
+	r.do(c)
+	if r.instances() != 1 {
 		t.Errorf("there are %d instances, and one would do", r.instances())
 	}
 	busy := r.pool.take(ready, 0)
@@ -40,7 +41,8 @@ func TestTryDeclines(t *testing.T) {
 		t.Error("Try has made an instance")
 	}
 	r.pool.release(busy)
-	if r.do(c); r.instances() != 2 {
+	r.do(c)
+	if r.instances() != 2 {
 		t.Error("Run has made no instance, although Try was short of one")
 	}
 	for _, slot := range []int{1, 0, -5, 99} {
@@ -59,7 +61,7 @@ func TestExile(t *testing.T) {
 			s := newScript().on(hook.AuthorizePublish, ifRetained(misdeed), I32(1)).on(hook.AuthorizeReceive, I32(1))
 			r, c := load(t, s.Bytes(), Options{}), newCall(hook.AuthorizePublish, "a")
 			r.do(retained(hook.AuthorizePublish))
-			until := r.exiled[hookIndex(c.Kind)].Load()
+			until := r.offLoopUntil[hookIndex(c.Kind)].Load()
 			if until == nil {
 				t.Fatal("the hook may stay on the event loops")
 			}
@@ -68,7 +70,8 @@ func TestExile(t *testing.T) {
 			if r.Try(c) || !r.Try(newCall(hook.AuthorizeReceive, "a")) {
 				t.Error("the wrong hook is kept off the event loops")
 			}
-			if *until = time.Now(); !r.Try(c) {
+			*until = time.Now()
+			if !r.Try(c) {
 				t.Error("the hook does not come back")
 			}
 		})
@@ -83,9 +86,10 @@ func TestExileGoesByTheSumOfCalls(t *testing.T) {
 		for range 10_000 {
 			var f frame
 			c := newCall(hook.AuthorizePublish, "a")
-			f.gather(c)
+			f.fill(c)
 			in.answer(c, &f, time.Hour)
-			if in.tank.elapsed = 0; in.tank.slow() {
+			in.account.elapsed = 0
+			if in.account.slow() {
 				slow = true
 				break
 			}
@@ -101,8 +105,8 @@ func TestExileGrowsWithTheStall(t *testing.T) {
 	start := time.Now()
 	r.Try(retained(hook.AuthorizePublish))
 	r.do(newCall(hook.AuthorizePublish, "a"))
-	if term := r.exiled[hookIndex(hook.AuthorizePublish)].Load().Sub(start); term < exileFactor*inlinePatience {
-		t.Errorf("the hook is back after %v", term)
+	if duration := r.offLoopUntil[hookIndex(hook.AuthorizePublish)].Load().Sub(start); duration < offLoopFactor*inlineTimeout {
+		t.Errorf("the hook is back after %v", duration)
 	}
 }
 
@@ -117,7 +121,8 @@ func TestRunIsBounded(t *testing.T) {
 	for i := range batch {
 		batch[i] = newCall(hook.AuthorizePublish, "a")
 	}
-	if r.Run(batch); !errors.Is(batch[255].Err, plugins.ErrUnavailable) {
+	r.Run(batch)
+	if !errors.Is(batch[255].Err, plugins.ErrUnavailable) {
 		t.Errorf("the last call ends in %v", batch[255].Err)
 	}
 }
@@ -128,7 +133,8 @@ func TestABatchThatMakesProgressOutlastsTheTimeout(t *testing.T) {
 	for i := range batch {
 		batch[i] = newCall(hook.AuthorizePublish, "a")
 	}
-	if r.Run(batch); batch[255].Err != nil {
+	r.Run(batch)
+	if batch[255].Err != nil {
 		t.Errorf("the last call ends in %v", batch[255].Err)
 	}
 }
@@ -158,7 +164,7 @@ func TestRunTakesTurns(t *testing.T) {
 	slow := counting(func(s *script) Code {
 		const wrap, less = 0xA7, 0x48
 		now := Join(s.call("now"), Code{wrap})
-		return Join(now, Set(1), Loop(now, Get(1), Sub, I32(int32(turnTime.Milliseconds())+2), Code{less}, BrIf(0)))
+		return Join(now, Set(1), Loop(now, Get(1), Sub, I32(int32(timeSlice.Milliseconds())+2), Code{less}, BrIf(0)))
 	})
 	if got := order(slow); got != [...]uint8{1, 3, 2} {
 		t.Errorf("a slow batch keeps its instance: the order is %d", got)
@@ -184,7 +190,7 @@ func TestReplacementFailsToStart(t *testing.T) {
 		t.Errorf("got %v", c.Err)
 	}
 	r.host.Delete("broken")
-	r.failure.Load().when = time.Now().Add(-retryTime)
+	r.failure.Load().when = time.Now().Add(-retryDelay)
 	wantDecision(t, r.do(newCall(hook.AuthorizePublish, "a")), hook.Allowed)
 }
 
@@ -205,7 +211,7 @@ func TestCrowd(t *testing.T) {
 				c := newCall(hook.Transform, topic)
 				c.Message.Retain = i%100 == 50
 				check(r.do(c))
-				r.exiled[hookIndex(c.Kind)].Store(nil)
+				r.offLoopUntil[hookIndex(c.Kind)].Store(nil)
 			}
 		})
 		trying.Go(func() {
@@ -235,7 +241,8 @@ var hotKinds = []hook.Kind{hook.AuthorizePublish, hook.AuthorizeReceive, hook.Tr
 func asker(t testing.TB, r *rig, kind hook.Kind) func() {
 	c, payload := newCall(kind, "user/sensors/raw"), []byte{0x0A, 0x1B}
 	return func() {
-		if c.Message.Topic, c.Message.Payload = c.Access.Topic, payload; !r.chain.Try(c) || c.Err != nil || c.Verdict.Decision == hook.Denied {
+		c.Message.Topic, c.Message.Payload = c.Access.Topic, payload
+		if !r.chain.Try(c) || c.Err != nil || c.Verdict.Decision == hook.Denied {
 			t.Fatalf("the call was not answered at once, or denied: %v", c.Err)
 		}
 	}

@@ -9,28 +9,30 @@ import (
 
 // The states of a slot.
 const (
-	vacant = iota // it has no instance
+	vacant = iota // the slot has no instance
 	ready
 	taken
 )
 
-// slot is the place of one instance. Whoever changes state to taken owns it until release.
+// slot holds one instance, or none. The goroutine that changes its state to taken owns the slot
+// until it calls release.
 type slot struct {
 	state    atomic.Uint32
 	instance *instance
 	index    int
-	_        [104]byte // event loops must not share a cache line
+	_        [104]byte // so that event loops do not share a cache line
 }
 
-// pool hands out slots: without a lock if one is ready, and otherwise in the order of asking.
+// pool hands out slots. A ready slot is taken without a lock. Goroutines that have to wait are
+// served in order of arrival.
 //
-// A waiter counts itself before it looks at the slots, and release frees a slot before it looks at
-// the count, so one of the two always sees the other.
+// A waiter increments waiting before it checks the slots, and release frees a slot before it checks
+// waiting. So at least one of the two sees the other, and no waiter is missed.
 type pool struct {
 	slots   []slot
 	waiting atomic.Int32
-	// short tells that an event loop has found no instance ready, so another should be made.
-	short atomic.Bool
+	// needInstance is set when an event loop has found no instance ready, so another should be started.
+	needInstance atomic.Bool
 
 	mu    sync.Mutex
 	queue list.List // of chan *slot
@@ -44,7 +46,7 @@ func newPool(size int) *pool {
 	return p
 }
 
-// take returns a slot that is in the given state, or nil. It tries the one at hint first.
+// take takes a slot that is in the given state, or returns nil. It tries the slot at index hint first.
 func (p *pool) take(state uint32, hint int) *slot {
 	for range p.slots {
 		if uint(hint) >= uint(len(p.slots)) {
@@ -58,10 +60,10 @@ func (p *pool) take(state uint32, hint int) *slot {
 	return nil
 }
 
-// takeAny prefers a slot with an instance, unless there are too few of those.
+// takeAny takes any free slot. It prefers a slot that has an instance, unless needInstance is set.
 func (p *pool) takeAny(hint int) *slot {
 	first, second := uint32(ready), uint32(vacant)
-	if p.short.Load() && p.short.Swap(false) {
+	if p.needInstance.Load() && p.needInstance.Swap(false) {
 		first, second = second, first
 	}
 	if s := p.take(first, hint); s != nil {
@@ -70,8 +72,8 @@ func (p *pool) takeAny(hint int) *slot {
 	return p.take(second, hint)
 }
 
-// wait returns a slot, which may be vacant, or nil if it has none after patience.
-func (p *pool) wait(hint int, patience time.Duration) *slot {
+// wait takes a slot, which may be vacant. It returns nil if no slot becomes free within timeout.
+func (p *pool) wait(hint int, timeout time.Duration) *slot {
 	if p.waiting.Load() == 0 {
 		if s := p.takeAny(hint); s != nil {
 			return s
@@ -82,9 +84,9 @@ func (p *pool) wait(hint int, patience time.Duration) *slot {
 	place := p.queue.PushBack(turn)
 	p.waiting.Add(1)
 	p.mu.Unlock()
-	p.serve()
+	p.serveWaiters()
 
-	timer := time.NewTimer(patience)
+	timer := time.NewTimer(timeout)
 	defer timer.Stop()
 	select {
 	case s := <-turn:
@@ -108,12 +110,12 @@ func (p *pool) release(s *slot) {
 		s.state.Store(vacant)
 	}
 	if p.waiting.Load() > 0 {
-		p.serve()
+		p.serveWaiters()
 	}
 }
 
-// serve gives free slots to those who have waited longest.
-func (p *pool) serve() {
+// serveWaiters gives the free slots to the goroutines that have waited longest.
+func (p *pool) serveWaiters() {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	for p.queue.Len() > 0 {

@@ -114,12 +114,13 @@ func TestCloseEndsAnEndlessCall(t *testing.T) {
 }
 
 func TestPauseIsNotRunningTime(t *testing.T) {
-	in := &instance{until: t.Context()}
-	in.tank.reset(defaultFuel, 0, 0, inlinePatience)
-	in.burn(portion)
-	in.tank.looked = in.tank.looked.Add(-time.Hour)
-	if in.burn(portion); in.tank.elapsed > 2*longestPortion {
-		t.Errorf("the call is charged for %v", in.tank.elapsed)
+	in := &instance{cancelCtx: t.Context()}
+	in.account.reset(defaultFuel, 0, 0, inlineTimeout)
+	in.charge(fuelPerRefill)
+	in.account.lastCheck = in.account.lastCheck.Add(-time.Hour)
+	in.charge(fuelPerRefill)
+	if in.account.elapsed > 2*maxRefillTime {
+		t.Errorf("the call is charged for %v", in.account.elapsed)
 	}
 }
 
@@ -143,7 +144,8 @@ func TestGuestYields(t *testing.T) {
 func TestLargePayload(t *testing.T) {
 	r := load(t, newScript().on(hook.Transform, I32(0)).Bytes(), Options{Memory: 1 << 20})
 	c := newCall(hook.Transform, "a")
-	if c.Message.Payload = make([]byte, 100<<10); r.Try(c) {
+	c.Message.Payload = make([]byte, 100<<10)
+	if r.Try(c) {
 		t.Error("a large payload is taken on an event loop")
 	}
 	wantDecision(t, r.do(c), hook.Passed)

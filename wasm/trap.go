@@ -8,14 +8,14 @@ import (
 	"github.com/weirmq/weir/wasm/internal/meter"
 )
 
-// trap is what a host function panics with to end the guest's call. wazero recovers it.
+// trap is the value that a host function panics with to end the guest's call. wazero recovers the panic.
 type trap struct{ error }
 
 func trapf(format string, args ...any) trap { return trap{fmt.Errorf(format, args...)} }
 
 const maxFrames = 8
 
-// explain turns wazero's error into one line: the cause, and the innermost frames.
+// explain turns wazero's error into one line, with the cause and the innermost stack frames.
 func (in *instance) explain(err error) error {
 	text, trace, _ := strings.Cut(err.Error(), "\nwasm stack trace:\n")
 	var cause error
@@ -30,7 +30,7 @@ func (in *instance) explain(err error) error {
 	if in.memory.refused {
 		cause = fmt.Errorf("it ran out of memory, of which it may have %s, and then %w", size(in.plugin.Memory), cause)
 	}
-	if reason := in.reason; reason != "" { // where an SDK leaves the message of a panic
+	if reason := in.reason; reason != "" { // the SDKs put the message of a panic here
 		cause = fmt.Errorf("%w (%.200q)", cause, reason)
 	}
 	if frames := frames(trace); len(frames) > 0 {

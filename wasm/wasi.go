@@ -10,8 +10,8 @@ import (
 	"github.com/weirmq/weir/sdk/go/hook"
 )
 
-// WASI is written here rather than taken from wazero, so that every function is charged for, none
-// can block, and there is no code to reach a file or a socket with.
+// This file implements WASI instead of using wazero's implementation. That way every function is
+// charged fuel, no function can block, and there is no code that could reach a file or a socket.
 
 const (
 	errnoBadFile     = 8
@@ -63,7 +63,7 @@ func (in *instance) put64(address uint64, n int64) {
 	binary.LittleEndian.PutUint64(in.memory.span(address, 8), uint64(n))
 }
 
-// array returns, and charges for, n records.
+// array returns the guest's memory for n records of the given size, and charges fuel for it.
 func (in *instance) array(address, n, size uint64) []byte {
 	return in.bytes([]uint64{address, min(uint64(uint32(n))*size, math.MaxUint32)})
 }
@@ -87,7 +87,7 @@ func clockTime(in *instance, stack []uint64) {
 	case clock == realtime:
 		in.put64(stack[2], time.Now().UnixNano())
 	case clock <= lastClock:
-		in.put64(stack[2], int64(time.Since(boot))+1) // Go's runtime takes 0 for a broken clock
+		in.put64(stack[2], int64(time.Since(boot))+1) // Go's runtime treats 0 as a broken clock
 	default:
 		stack[0] = errnoInvalid
 		return
@@ -99,12 +99,13 @@ func exit(_ *instance, stack []uint64) { panic(trapf("it exited with status %d",
 
 var errSleep = errors.New("it tried to sleep or wait, which a plugin may not")
 
-// poll lets only a wait of no length succeed, which Go's scheduler makes.
+// poll implements poll_oneoff. A plugin may not wait, so only a wait of length zero, which Go's
+// scheduler makes, is allowed.
 //
-// Go also naps a few times between a panic and printing it. So a nap returns at once, and the call
-// fails at its end, if not sooner and for a better reason.
+// Go also sleeps briefly a few times between a panic and printing its message. So a short sleep
+// returns at once. The call then fails when it ends, unless it fails earlier with a more useful error.
 func poll(in *instance, stack []uint64) {
-	const subscriptionSize, eventSize, maxNap, maxNaps = 48, 32, uint64(time.Millisecond), 8
+	const subscriptionSize, eventSize, maxSleep, maxSleeps = 48, 32, uint64(time.Millisecond), 8
 	subscriptions, events := in.array(stack[0], stack[2], subscriptionSize), in.array(stack[1], stack[2], eventSize)
 	if len(subscriptions) == 0 {
 		stack[0] = errnoInvalid
@@ -113,9 +114,9 @@ func poll(in *instance, stack []uint64) {
 	for ; len(subscriptions) > 0; subscriptions, events = subscriptions[subscriptionSize:], events[eventSize:] {
 		userData, timeout := binary.LittleEndian.Uint64(subscriptions), binary.LittleEndian.Uint64(subscriptions[24:])
 		if timeout > 0 {
-			in.naps++
+			in.sleeps++
 		}
-		if isClock := subscriptions[8] == 0; !isClock || timeout > maxNap || in.naps > maxNaps {
+		if isClock := subscriptions[8] == 0; !isClock || timeout > maxSleep || in.sleeps > maxSleeps {
 			panic(trap{errSleep})
 		}
 		clear(events[:eventSize])
@@ -131,7 +132,7 @@ const (
 	stderr
 )
 
-// fdStatus describes a terminal, so that C's stdio flushes each line.
+// fdStatus describes the standard streams as terminals, so that C's stdio flushes each line.
 func fdStatus(in *instance, stack []uint64) {
 	const size, characterDevice, readAndWrite = 24, 2, 1<<1 | 1<<6
 	if uint32(stack[0]) > stderr {
@@ -166,7 +167,7 @@ func fdWrite(in *instance, stack []uint64) {
 	for vectors := in.array(stack[1], stack[2], 8); len(vectors) > 0; vectors = vectors[8:] {
 		vector := binary.LittleEndian.Uint64(vectors)
 		text := in.bytes([]uint64{vector, vector >> 32})
-		in.burn(costPerPair)
+		in.charge(costPerPair)
 		in.print(level, text)
 		total += len(text)
 	}
@@ -174,7 +175,7 @@ func fdWrite(in *instance, stack []uint64) {
 	stack[0] = 0
 }
 
-// output gathers a line of standard output or error, which runtimes write in pieces.
+// output collects a line of standard output or standard error, which a guest's runtime may write in pieces.
 type output struct {
 	line  []byte
 	level hook.Level
@@ -190,8 +191,9 @@ func (in *instance) print(level hook.Level, text []byte) {
 	}
 	for piece := range bytes.Lines(text) {
 		piece, whole := bytes.CutSuffix(piece, []byte("\n"))
-		if o.line = append(o.line, piece[:min(len(piece), maxLine-len(o.line))]...); whole {
-			in.burn(costSystem)
+		o.line = append(o.line, piece[:min(len(piece), maxLine-len(o.line))]...)
+		if whole {
+			in.charge(costSystem)
 			in.flush()
 		}
 	}

@@ -1,5 +1,5 @@
-// Package wasm runs a plugin that is compiled to WebAssembly, in a sandbox with limits on its memory
-// and its work. docs/plugin-abi.md has the contract with the module, and the limits.
+// Package wasm runs a plugin that is compiled to WebAssembly, in a sandbox that limits its memory
+// and its work. docs/plugin-abi.md describes the limits, and what a module must implement.
 package wasm
 
 import (
@@ -17,19 +17,21 @@ import (
 
 // Options are a plugin's limits. A field that is zero takes its default.
 type Options struct {
-	// Memory bounds each instance's memory, in bytes. The default is 64 MiB, and the most is 2 GiB.
+	// Memory limits each instance's memory, in bytes. The default is 64 MiB, and the maximum is 2 GiB.
 	Memory int64
-	// Fuel bounds the work of a call, in units of about one instruction. The default is 200 million,
-	// some tens of milliseconds. A call gets more for a large payload or a large memory.
+	// Fuel limits the work of a call, in units of about one instruction. The default is 200
+	// million, which takes some tens of milliseconds. A call gets more fuel if its payload or the
+	// instance's memory is large.
 	Fuel int64
-	// Instances bounds how many calls run at once. The default is two more than there are cores.
-	// An instance is made when it is first needed.
+	// Instances limits how many calls run at once. The default is the number of cores plus two. An
+	// instance is started when it is first needed.
 	Instances int
-	// Timeout bounds how long a batch may go without an instance, or with nothing but traps, and, if
-	// it is over a second, how long a call may then run with fuel to spare. The default is 5 s.
+	// Timeout limits how long a batch of calls may make no progress, because no instance is free or
+	// its calls keep trapping. It also limits the running time of a call that still has fuel,
+	// though never to less than a second. The default is 5 s.
 	Timeout time.Duration
-	// CacheDir is a folder that keeps compiled modules from one load to the next, or empty for none.
-	// It holds native code, so only the broker's user may be able to write to it.
+	// CacheDir is a folder in which compiled modules are kept between loads. If it is empty, there
+	// is no cache. The folder holds native code, so no user but the broker's must be able to write to it.
 	CacheDir string
 }
 
@@ -39,7 +41,7 @@ const (
 	maxInstances = 1024
 )
 
-func (o *Options) complete() error {
+func (o *Options) applyDefaults() error {
 	o.Memory, o.Fuel, o.Timeout = cmp.Or(o.Memory, 64<<20), cmp.Or(o.Fuel, defaultFuel), cmp.Or(o.Timeout, 5*time.Second)
 	o.Instances = cmp.Or(o.Instances, min(runtime.GOMAXPROCS(0)+2, maxInstances))
 	switch {
@@ -54,10 +56,10 @@ func (o *Options) complete() error {
 	return nil
 }
 
-// Load compiles a module and starts one instance of it, or says why it cannot be a plugin.
-// ctx bounds only the load. The plugin keeps nothing of binary.
+// Load compiles a module and starts one instance of it. If the module cannot be a plugin, the error
+// says why. ctx applies only to the load. The plugin keeps no reference to binary.
 func Load(ctx context.Context, binary []byte, host *plugins.Host, options Options) (plugins.Plugin, error) {
-	if err := options.complete(); err != nil {
+	if err := options.applyDefaults(); err != nil {
 		return nil, err
 	}
 	if err := checkFormat(binary); err != nil {
@@ -70,25 +72,26 @@ func Load(ctx context.Context, binary []byte, host *plugins.Host, options Option
 	if err := checkModule(module, options.Memory); err != nil {
 		return nil, err
 	}
-	if err := strayExports(module); err != nil {
+	if err := unknownExports(module); err != nil {
 		host.Report("plugin has an unknown export", err)
 	}
 	code, err := await(ctx, func() (*code, error) { return compileCached(ctx, module, options.CacheDir) })
 	if err != nil {
 		return nil, err
 	}
-	if code.cacheTrouble != nil {
-		host.Report("plugin compiled without its cache", code.cacheTrouble)
+	if code.cacheErr != nil {
+		host.Report("plugin compiled without its cache", code.cacheErr)
 	}
 	p := &plugin{Options: options, host: host, code: code, pool: newPool(options.Instances)}
-	p.life, p.interrupt = context.WithCancelCause(context.Background())
+	p.ctx, p.interrupt = context.WithCancelCause(context.Background())
 	if err := p.start(ctx); err != nil {
 		return nil, errors.Join(err, p.Close())
 	}
 	return p, nil
 }
 
-// invalid puts the cause on one line, where wazero may use several.
+// invalid returns the error for an invalid module. It puts the cause on one line, since wazero's
+// errors may have several.
 func invalid(cause error) error {
 	return errors.New("the module is not valid: " + strings.ReplaceAll(cause.Error(), "\n\t", "; "))
 }

@@ -1,9 +1,9 @@
-// Package codecache keeps the folders that wazero writes compiled modules to: one for each module,
-// checked before use, and bounded in number and size.
+// Package codecache manages the folders that wazero writes compiled modules to. Each module has one
+// folder, which is verified before use. The number and the total size of the folders are limited.
 //
-// wazero has a checksum for only a part of its file, and would jump to wherever a damaged offset
-// points. So an entry is made under a temporary name, gets a checksum of all its files, and is then
-// renamed. Any number of loads and processes may share a cache.
+// wazero's own checksum covers only part of its file, and a damaged offset would make it jump to an
+// arbitrary address. So an entry is written under a temporary name, gets a checksum of all its
+// files, and is then renamed. Any number of loads and processes may share a cache.
 package codecache
 
 import (
@@ -23,26 +23,27 @@ import (
 const (
 	maxEntries = 32
 	maxBytes   = 512 << 20
-	// abandoned is the age at which a temporary folder is taken for that of a killed process.
-	abandoned = time.Hour
-	sumFile   = "checksum"
+	// abandonedAge is the age at which a temporary folder is assumed to be left over from a killed process.
+	abandonedAge = time.Hour
+	sumFile      = "checksum"
 )
 
-// ours matches an entry or a temporary folder. Nothing else in the cache's folder is touched.
-var ours = regexp.MustCompile(`^wasm-[0-9a-f]{64}(\.[0-9]+)?$`)
+// entryName matches the name of an entry or of a temporary folder. Other files in the cache's
+// folder are never touched.
+var entryName = regexp.MustCompile(`^wasm-[0-9a-f]{64}(\.[0-9]+)?$`)
 
-// Entry is the place for one module.
+// Entry is the cache's folder for one module.
 type Entry struct {
 	// Dir is the folder to give to wazero.
 	Dir string
-	// Hit tells that Dir is intact and from an earlier Keep.
+	// Hit reports that Dir was stored by an earlier Keep, and is intact.
 	Hit bool
 
-	home string
-	kept bool
+	finalDir string
+	kept     bool
 }
 
-// Open returns the entry for a key, which is made of all its parts.
+// Open returns the entry for a key. The key may be given in several parts.
 func Open(root string, key ...[]byte) (*Entry, error) {
 	hash := sha256.New()
 	for _, part := range key {
@@ -50,12 +51,12 @@ func Open(root string, key ...[]byte) (*Entry, error) {
 		hash.Write(sum[:])
 	}
 	name := "wasm-" + hex.EncodeToString(hash.Sum(nil))
-	e := &Entry{home: filepath.Join(root, name)}
-	if intact(e.home) {
-		e.Dir, e.Hit = e.home, true
+	e := &Entry{finalDir: filepath.Join(root, name)}
+	if intact(e.finalDir) {
+		e.Dir, e.Hit = e.finalDir, true
 		return e, nil
 	}
-	_ = os.RemoveAll(e.home) // if it stays, Keep fails
+	_ = os.RemoveAll(e.finalDir) // if a damaged entry cannot be removed, Keep reports an error
 	err := os.MkdirAll(root, 0o700)
 	if err == nil {
 		e.Dir, err = os.MkdirTemp(root, name+".")
@@ -66,31 +67,32 @@ func Open(root string, key ...[]byte) (*Entry, error) {
 	return e, nil
 }
 
-// Keep makes the entry the most recent one, and removes the oldest if there are too many.
+// Keep stores the entry and marks it as the most recently used. If the cache is then over its
+// limits, Keep removes the oldest entries.
 func (e *Entry) Keep() error {
 	if e.Hit {
 		e.kept = true
-		_ = os.Chtimes(e.home, time.Time{}, time.Now()) // a cache that cannot be written is still of use
+		_ = os.Chtimes(e.finalDir, time.Time{}, time.Now()) // a read-only cache is still useful
 		return nil
 	}
-	sum, _, err := survey(e.Dir, true)
+	sum, _, err := scanFiles(e.Dir, true)
 	if err != nil {
 		return err
 	}
 	if err := os.WriteFile(filepath.Join(e.Dir, sumFile), sum, 0o600); err != nil {
 		return err
 	}
-	if err := os.Rename(e.Dir, e.home); err != nil && !intact(e.home) { // another load may have been quicker
+	if err := os.Rename(e.Dir, e.finalDir); err != nil && !intact(e.finalDir) { // another load may have stored the entry first
 		return err
 	}
-	prune(filepath.Dir(e.home))
+	prune(filepath.Dir(e.finalDir))
 	return nil
 }
 
-// Close removes the entry unless it was kept.
+// Close removes the entry's folder, unless Keep has stored the entry.
 func (e *Entry) Close() {
 	if !e.kept {
-		_ = os.RemoveAll(e.Dir) // or prune does, later
+		_ = os.RemoveAll(e.Dir) // if this fails, prune removes the folder later
 	}
 }
 
@@ -99,12 +101,12 @@ func intact(dir string) bool {
 	if err != nil {
 		return false
 	}
-	sum, _, err := survey(dir, true)
+	sum, _, err := scanFiles(dir, true)
 	return err == nil && bytes.Equal(sum, want)
 }
 
-// survey returns the size of wazero's files in dir, and with read, their checksum.
-func survey(dir string, read bool) (sum []byte, size int64, err error) {
+// scanFiles returns the total size of wazero's files in dir. If read is set, it also returns their checksum.
+func scanFiles(dir string, read bool) (sum []byte, size int64, err error) {
 	hash := crc32.New(crc32.MakeTable(crc32.Castagnoli))
 	err = filepath.WalkDir(dir, func(path string, file fs.DirEntry, err error) error {
 		if err != nil || !file.Type().IsRegular() || file.Name() == sumFile {
@@ -114,7 +116,8 @@ func survey(dir string, read bool) (sum []byte, size int64, err error) {
 		if err != nil {
 			return err
 		}
-		if size += info.Size(); !read {
+		size += info.Size()
+		if !read {
 			return nil
 		}
 		f, err := os.Open(path)
@@ -128,17 +131,18 @@ func survey(dir string, read bool) (sum []byte, size int64, err error) {
 	return hex.AppendEncode(nil, hash.Sum(nil)), size, err
 }
 
-// prune ignores errors: another process may be at the same work, and the next load tries again.
+// prune removes abandoned temporary folders, and the oldest entries beyond the limits. It ignores
+// errors, because another process may be pruning too, and the next load tries again.
 func prune(root string) {
 	var entries []fs.FileInfo
 	files, _ := os.ReadDir(root)
 	for _, file := range files {
 		info, err := file.Info()
 		switch {
-		case err != nil || !ours.MatchString(file.Name()):
+		case err != nil || !entryName.MatchString(file.Name()):
 		case filepath.Ext(file.Name()) == "":
 			entries = append(entries, info)
-		case time.Since(info.ModTime()) > abandoned:
+		case time.Since(info.ModTime()) > abandonedAge:
 			_ = os.RemoveAll(filepath.Join(root, file.Name()))
 		}
 	}
@@ -146,8 +150,9 @@ func prune(root string) {
 	var total int64
 	for i, entry := range entries {
 		dir := filepath.Join(root, entry.Name())
-		_, size, _ := survey(dir, false)
-		if total += size; i >= maxEntries || i > 0 && total > maxBytes {
+		_, size, _ := scanFiles(dir, false)
+		total += size
+		if i >= maxEntries || i > 0 && total > maxBytes {
 			_ = os.RemoveAll(dir)
 		}
 	}

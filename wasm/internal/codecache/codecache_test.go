@@ -31,7 +31,7 @@ func use(t *testing.T, root string, key byte) (hit bool, home string) {
 	e := open(t, root, key)
 	defer e.Close()
 	must(t, e.Keep())
-	return e.Hit, e.home
+	return e.Hit, e.finalDir
 }
 
 func TestDamageIsAMiss(t *testing.T) {

@@ -2,29 +2,32 @@ package meter
 
 import "github.com/tetratelabs/wazero/api"
 
-// What the rewriter adds goes at the end of each index space, but for the import, which has to
-// come before the functions that the module defines.
+// The rewriter adds its types, globals and functions at the end of their index spaces, so existing
+// indexes stay valid. The exception is the added import: imports come first, so it shifts every
+// function that the module defines by one.
 
-// moved returns a function's new index.
-func (w *rewriter) moved(function uint32) uint32 {
+// newIndex returns a function's index in the rewritten module.
+func (w *rewriter) newIndex(function uint32) uint32 {
 	if function < w.importedFunctions {
 		return function
 	}
 	return function + 1
 }
 
-// helper is a function that calls the import, which keeps each check short.
+// helper returns the index of an added function that calls the refuel import. Calling it keeps the
+// code of each check short.
 func (w *rewriter) helper() uint32 { return w.functionCount() + 1 }
 
 func (w *rewriter) fuel() uint32  { return w.globals }
 func (w *rewriter) stack() uint32 { return w.globals + 1 }
 
-// reference returns a global that holds a reference to a function. It stands in for ref.func,
-// each run of which allocates memory that wazero keeps for as long as the instance.
+// reference returns the index of an added global that holds a reference to a function. The global
+// replaces ref.func, because wazero allocates memory each time that ref.func runs, and keeps it
+// until the instance is closed.
 func (w *rewriter) reference(function uint32) uint32 {
 	global, found := w.references[function]
 	if !found {
-		entry := appendU32([]byte{typeFuncRef, 0, opRefFunc}, w.moved(function))
+		entry := appendU32([]byte{typeFuncRef, 0, opRefFunc}, w.newIndex(function))
 		global = w.stack() + 1 + w.referenced.add(append(entry, opEnd)...)
 		w.references[function] = global
 	}

@@ -1,34 +1,35 @@
 package meter
 
-// What wazero's compiler takes for each of these, in bytes, as measured on amd64.
+// These are the bytes of memory that wazero's compiler uses for each item, as measured on amd64.
 const (
 	bytesPerValue  = 512      // an instruction, or a value that goes into or out of a call or a block
 	bytesPerGuard  = 4 << 10  // an instruction that may trap
 	bytesPerBlock  = 5 << 10  // a basic block
-	bytesPerBulk   = 45 << 10 // a bulk instruction, with its check of the fuel
+	bytesPerBulk   = 45 << 10 // a bulk instruction, including its fuel check
 	bytesPerEdge   = 80       // a value that a branch carries
-	bytesPerReload = 176      // a mutable global, all of which are loaded again after each call
-	// codePerValue is what stays of a call's value as native code, when the function is done.
+	bytesPerReload = 176      // a mutable global; each is loaded again after every call
+	// codePerValue is the native code for one argument or result, which remains after the function is compiled.
 	codePerValue = 32
 
 	maxFootprint = 1 << 30
 )
 
-// footprint estimates wazero's memory for one function from its instructions, where [weight] goes
-// by its locals. Two bytes of code can move two thousand values, or reload every global.
+// footprint estimates the memory that wazero needs to compile one function, based on its
+// instructions. ([weight] makes an estimate based on its locals.) The size of the code alone is no
+// guide: two bytes can move two thousand values, or reload every global.
 type footprint struct {
 	*rewriter
 	bytes int64
-	// widest is the most values that a branch may carry.
+	// widest is the largest number of values that a branch may carry.
 	widest int64
 }
 
-// add counts an instruction, and reports whether the function and the module are still within bounds.
+// add counts an instruction, and reports whether the function and the module are still within maxFootprint.
 func (f *footprint) add(in *instruction) bool {
 	var blocks, edges, calls int64
 	switch in.op {
 	case opLoop:
-		blocks, calls = 2, 1 // with its check of the fuel
+		blocks, calls = 2, 1 // including its fuel check
 	case opIf, opElse, opEnd, opBrIf:
 		blocks, edges = 1, 1
 	case opBr, opReturn:
@@ -50,7 +51,7 @@ func (f *footprint) add(in *instruction) bool {
 	}
 	reload := f.mutableGlobals * bytesPerReload
 	f.bytes += (1+int64(in.values))*bytesPerValue + blocks*bytesPerBlock + edges*f.widest*bytesPerEdge
-	f.bytes += calls*reload + int64(in.cost)*reload/maxUnchecked // straight code has checks too
+	f.bytes += calls*reload + int64(in.cost)*reload/maxUnchecked // code without loops has fuel checks too
 	f.allValues += int64(in.values) + edges*max(f.widest-1, 0)
 	return f.bytes <= maxFootprint && f.allValues*codePerValue <= maxFootprint
 }
@@ -63,5 +64,5 @@ func mayTrap(in *instruction) bool {
 	case op >= opTableGet && op <= opI64Store32, op >= firstTruncation && op <= lastTruncation && op != opI64ExtendS && op != opI64ExtendU:
 		return true
 	}
-	return in.cost >= costDivide // also call_indirect, and what grows
+	return in.cost >= costDivide // divisions, call_indirect, memory.grow and table.grow
 }

@@ -2,65 +2,71 @@ package meter
 
 import "math"
 
-// A function pays in advance. At each point of its code, the rewriter knows the least credit that
-// any path can arrive with, and inserts a charge where that does not cover the next instruction.
-// So a path pays for at least what it runs, and for little that it skips. That matters for Go,
-// whose compiler makes a whole function the body of one loop.
+// Fuel is charged before the instructions that use it. At each point in a function, the rewriter
+// knows the smallest prepaid credit that any path can arrive with. It inserts a charge wherever
+// that credit does not cover the next instruction. So a path is charged for everything that it
+// runs, and for little that it skips. That matters for Go, whose compiler turns a whole function
+// into the body of one loop.
 const (
-	// slack is added to each charge, so that short branches after it need none of their own.
+	// slack is added to each charge, so that the short branches that follow need no charge of their own.
 	slack = 12
-	// maxRun is the most instructions that one charge looks ahead.
-	maxRun = 96
-	// maxUnchecked is how much a path may be charged before it must look at the balance.
+	// maxLookahead is the largest number of instructions that one charge covers.
+	maxLookahead = 96
+	// maxUnchecked is the most fuel that a path may be charged before it must check the balance.
 	maxUnchecked = 1024
 )
 
-// account is what is known of all the paths to a point.
+// account is the worst case over all paths to a point in the code: the least prepaid credit, and
+// the most fuel charged since the last check.
 type account struct{ credit, unchecked int }
 
-// nowhere is the account of a point that no path reaches.
-var nowhere = account{credit: math.MaxInt32}
+// unreachable is the account of a point that no path reaches.
+var unreachable = account{credit: math.MaxInt32}
 
 func (a *account) merge(b account) {
 	a.credit, a.unchecked = min(a.credit, b.credit), max(a.unchecked, b.unchecked)
 }
 
-// label is an open block. exit is the account after its end, and skip that of an if not taken.
+// label is a block that has begun and not yet ended. exit is the account after the block's end. For
+// an if, skip is the account when the condition is false.
 type label struct {
 	loop       bool
 	exit, skip account
 }
 
-// function is the rewriting of one body.
+// function holds the state for rewriting one function body.
 type function struct {
 	*rewriter
 	account
 	out    []byte
 	labels []label
-	// scratch is an added local.
+	// scratch is the index of a local that the rewriter adds.
 	scratch uint32
 }
 
 // body rewrites one entry of the code section.
 func (w *rewriter) body(r *reader, t signature) []byte {
-	f := function{rewriter: w, labels: []label{{exit: nowhere, skip: nowhere}}}
-	if f.locals(r, t); r.err != nil {
-		return nil
-	}
-	code, nests := f.decode(r, t)
+	f := function{rewriter: w, labels: []label{{exit: unreachable, skip: unreachable}}}
+	f.locals(r, t)
 	if r.err != nil {
 		return nil
 	}
-	if !nests { // it cannot recurse, and its caller looks at the balance
+	code, callsGuest := f.decode(r, t)
+	if r.err != nil {
+		return nil
+	}
+	// The function calls no other guest function, so it cannot recurse, and its caller checks the balance.
+	if !callsGuest {
 		f.instructions(r, code)
 		return f.out
 	}
-	// A guess at the native frame. If it is too low, wazero's own ceiling still holds.
+	// Estimate the size of the native stack frame. If the estimate is too low, wazero's own stack
+	// limit still applies.
 	frame := 64 + 16*int(f.scratch) + len(code)
 	f.adjust(w.stack(), opI64Sub, frame)
 	f.charge(code)
 	f.check(true)
-	f.out = append(append(f.out, opBlock), w.resultType(t)...) // every way out leads to its end
+	f.out = append(append(f.out, opBlock), w.resultType(t)...) // every return becomes a branch to its end
 	f.instructions(r, code)
 	f.adjust(w.stack(), opI64Add, frame)
 	return append(f.out, opEnd)
@@ -73,15 +79,16 @@ func (f *function) locals(r *reader, t signature) {
 		total += uint64(r.u32())
 		r.valueType()
 	}
-	if f.allLocals += total; total > maxLocals || f.allLocals > maxAllLocals {
+	f.allLocals += total
+	if total > maxLocals || f.allLocals > maxAllLocals {
 		r.failf("it has too many locals; the limits are %d a function and %d in all", maxLocals, maxAllLocals)
 	}
 	f.scratch = uint32(total)
 	f.out = append(append(appendU32(nil, groups+1), r.since(mark)...), 1, typeI32)
 }
 
-// decode returns the instructions, and whether they call a function of the guest's.
-func (f *function) decode(r *reader, t signature) (code []instruction, nests bool) {
+// decode returns a function's instructions, and reports whether any of them may call a guest function.
+func (f *function) decode(r *reader, t signature) (code []instruction, callsGuest bool) {
 	code = f.decoded[:0]
 	w, memory := weight{written: make([]int32, f.scratch)}, footprint{rewriter: f.rewriter, widest: int64(len(t.results))}
 	for depth := 1; depth > 0 && r.err == nil; {
@@ -92,21 +99,23 @@ func (f *function) decode(r *reader, t signature) (code []instruction, nests boo
 		case opEnd:
 			depth--
 		case opCall, opCallIndirect:
-			nests = nests || in.op == opCallIndirect || in.index >= f.importedFunctions
+			callsGuest = callsGuest || in.op == opCallIndirect || in.index >= f.importedFunctions
 		}
-		if code = append(code, in); r.err == nil && (w.add(&in) > maxWeight || !memory.add(&in)) {
+		code = append(code, in)
+		if r.err == nil && (w.add(&in) > maxWeight || !memory.add(&in)) {
 			r.failf("it would take too much memory to compile; build it with optimization, or split it")
 		}
 	}
 	f.decoded = code
-	return code, nests
+	return code, callsGuest
 }
 
 func (f *function) instructions(r *reader, code []instruction) {
 	for i := range code {
 		in := &code[i]
 		if int(in.cost) > f.credit {
-			if f.charge(code[i:]); f.unchecked > maxUnchecked {
+			f.charge(code[i:])
+			if f.unchecked > maxUnchecked {
 				f.check(false)
 			}
 		}
@@ -124,7 +133,7 @@ func (f *function) instructions(r *reader, code []instruction) {
 func (f *function) emit(in *instruction) {
 	switch {
 	case in.op == opCall:
-		f.op(opCall, f.moved(in.index))
+		f.op(opCall, f.newIndex(in.index))
 	case in.op == opRefFunc:
 		f.op(opGlobalGet, f.reference(in.index))
 	case in.op == opReturn:
@@ -137,17 +146,17 @@ func (f *function) emit(in *instruction) {
 	}
 }
 
-// follow carries the account along the control flow.
+// follow updates the account for an instruction that changes the control flow.
 func (f *function) follow(r *reader, in *instruction) {
 	top := &f.labels[len(f.labels)-1]
 	switch in.op {
 	case opBlock, opLoop:
-		f.labels = append(f.labels, label{loop: in.op == opLoop, exit: nowhere, skip: nowhere})
+		f.labels = append(f.labels, label{loop: in.op == opLoop, exit: unreachable, skip: unreachable})
 	case opIf:
-		f.labels = append(f.labels, label{exit: nowhere, skip: f.account})
+		f.labels = append(f.labels, label{exit: unreachable, skip: f.account})
 	case opElse:
 		top.exit.merge(f.account)
-		f.account, top.skip = top.skip, nowhere
+		f.account, top.skip = top.skip, unreachable
 	case opEnd:
 		f.merge(top.exit)
 		f.merge(top.skip)
@@ -156,15 +165,15 @@ func (f *function) follow(r *reader, in *instruction) {
 		f.branch(r, in.index)
 	case opBr:
 		f.branch(r, in.index)
-		f.account = nowhere
+		f.account = unreachable
 	case opBrTable:
 		targets := reader{rest: in.code[1:]}
 		for range targets.count() + 1 {
 			f.branch(r, targets.u32())
 		}
-		f.account = nowhere
+		f.account = unreachable
 	case opReturn, opUnreachable:
-		f.account = nowhere
+		f.account = unreachable
 	}
 }
 
@@ -176,11 +185,11 @@ func (f *function) branch(r *reader, depth uint32) {
 	}
 }
 
-// charge pays for the straight run at the start of code.
+// charge emits code that deducts the cost of the straight-line instructions at the start of code.
 func (f *function) charge(code []instruction) {
 	amount := slack
 run:
-	for i := range code[:min(len(code), maxRun)] {
+	for i := range code[:min(len(code), maxLookahead)] {
 		amount += int(code[i].cost)
 		switch code[i].op {
 		case opLoop, opElse, opEnd, opBr, opBrTable, opReturn, opUnreachable:
@@ -191,7 +200,8 @@ run:
 	f.credit, f.unchecked = amount, f.unchecked+amount
 }
 
-// chargeLength pays for the length on top of the operand stack, and leaves it there.
+// chargeLength emits code that deducts fuel in proportion to the length on top of the operand
+// stack. The length stays on the stack.
 func (f *function) chargeLength(shift uint8) {
 	f.op(opLocalSet, f.scratch)
 	f.op(opGlobalGet, f.fuel())
@@ -202,7 +212,8 @@ func (f *function) chargeLength(shift uint8) {
 	f.op(opLocalGet, f.scratch)
 }
 
-// check calls the host if the fuel, or with stack either counter, is below zero.
+// check emits code that calls the host if the fuel is below zero. If stack is set, the code checks
+// the stack counter too.
 func (f *function) check(stack bool) {
 	f.op(opGlobalGet, f.fuel())
 	if stack {

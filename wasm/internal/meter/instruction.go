@@ -60,31 +60,31 @@ const (
 	opVector       = 0xFD
 )
 
-// Costs, in units of about one simple instruction.
+// These are the costs of instructions, in units of about one simple instruction.
 const (
 	costBranchTable = 4
 	costCall        = 8
 	costDivide      = 12
 	costBulk        = 24
-	costGrow        = 200 // wazero leaves native code for it
+	costGrow        = 200 // wazero has to leave native code to grow a memory or a table
 )
 
 // instruction is one decoded instruction.
 type instruction struct {
-	code []byte // all of it, as it stood
-	// index is the label of br and br_if, the function of call and ref.func, or a local.
+	code []byte // the instruction's original bytes, with its operands
+	// index is the label of br and br_if, the function of call and ref.func, or the index of a local.
 	index uint32
 	// values counts the parameters and results of a call, or of a block whose type is an index.
 	values uint16
 	cost   uint8
 	op     byte
-	// bulk marks one whose last operand is a length, which costs length >> shift.
+	// bulk marks an instruction whose last operand is a length. It costs length >> shift more.
 	bulk  bool
 	shift uint8
 }
 
-// instruction decodes any instruction of WebAssembly 2.0, and refuses all others: with an unknown
-// one, the bytes after it could not be told from its operands.
+// instruction decodes any instruction of WebAssembly 2.0. It refuses all others, because it could
+// not tell where the operands of an unknown instruction end.
 func (w *rewriter) instruction(r *reader, locals uint32) instruction {
 	mark := r.rest
 	in := instruction{op: r.byte(), cost: 1}
@@ -153,7 +153,8 @@ func (w *rewriter) blockType(r *reader) (values uint16) {
 }
 
 func (w *rewriter) typeIndex(r *reader) signature {
-	if t := r.index("type", uint32(len(w.types))); r.err == nil {
+	t := r.index("type", uint32(len(w.types)))
+	if r.err == nil {
 		return w.types[t]
 	}
 	return signature{}
@@ -230,7 +231,7 @@ func misc(r *reader, in *instruction) {
 	case 17: // table.fill
 		r.u32()
 		in.cost, in.bulk, in.shift = costBulk, true, perElement
-	case 15: // table.grow, which the table's maximum bounds in all
+	case 15: // table.grow; the table's maximum size limits the total growth
 		r.u32()
 		in.cost = costGrow
 	default:
@@ -247,7 +248,8 @@ func vectorOperands(r *reader) {
 	case op > 255 || slices.Contains(vectorGaps, op):
 		r.fail(unsupported("the instruction 0xfd %d", op))
 	case len(r.since(mark)) > 1+int(op>>7):
-		// wazero reads this number as one byte, and so would see other instructions than we do.
+		// wazero reads this number as one byte, and so would decode different instructions than the
+		// rewriter does.
 		r.failf("it pads the number of the instruction 0xfd %d, which is not supported", op)
 	case op <= 11, op == 92, op == 93: // loads and the store
 		memoryOperand(r)

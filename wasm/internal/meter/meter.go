@@ -1,8 +1,8 @@
-// Package meter rewrites a WebAssembly 2.0 module so that the host can bound its work and its stack.
+// Package meter rewrites a WebAssembly 2.0 module so that the host can limit its work and its stack.
 //
 // The rewritten module counts fuel and stack bytes down in two globals. When either is below zero,
-// it calls an added import, which tops up the fuel or traps. That call is also what lets Go preempt
-// the goroutine: the garbage collector cannot stop one that is in wazero's native code.
+// the module calls an added import, which refills the fuel or traps. That call also lets Go preempt
+// the goroutine, which the garbage collector cannot stop while it runs wazero's native code.
 package meter
 
 import (
@@ -16,20 +16,20 @@ import (
 	"github.com/tetratelabs/wazero/api"
 )
 
-// The added import has the type (fuel, stack i64) → i64. It gets both balances, and returns the
-// new one for fuel, which starts at 0.
+// The added import has the type (fuel, stack i64) → i64. It receives both balances, and returns the
+// new balance of fuel. The fuel starts at 0.
 const (
 	ImportModule = "weir.meter"
 	ImportName   = "refuel"
 )
 
-// Features is what a module may use.
+// Features is the set of WebAssembly features that a module may use.
 const Features = api.CoreFeaturesV2
 
-// Stack is the stack's balance in bytes, when no function is running.
+// Stack is the number of bytes of stack that a guest's calls may use.
 const Stack = 8 << 20
 
-// These bound the host's memory for what a few bytes of a module can declare.
+// A few bytes in a module can declare huge numbers of these items. The limits protect the host's memory.
 const (
 	maxLocals    = 50_000
 	maxAllLocals = 10_000_000
@@ -38,14 +38,14 @@ const (
 	maxElements  = 1 << 18
 )
 
-// Module is a rewritten module, and what the original declares.
+// Module is a rewritten module, together with the declarations of the original.
 type Module struct {
-	// Binary is not to be run until Validate has passed.
+	// Binary is the rewritten module. It must not be run until Validate has succeeded.
 	Binary []byte
-	// Plain is the original, less its custom sections.
+	// Plain is the original module without its custom sections.
 	Plain            []byte
 	Imports, Exports []Symbol
-	// Pages is the initial size of the memory that it defines.
+	// Pages is the initial size of the memory that the module defines.
 	Pages uint32
 }
 
@@ -53,7 +53,7 @@ type Module struct {
 type Symbol struct {
 	Module, Name string
 	Kind         api.ExternType
-	// Params and Results are those of a function.
+	// Params and Results are set only for a function.
 	Params, Results []api.ValueType
 }
 
@@ -82,8 +82,8 @@ var (
 	}
 )
 
-// Rewrite meters a module. It takes any bytes. Of the custom sections it keeps only the names of
-// functions, since debugging information would point at the wrong code.
+// Rewrite adds metering to a module. It is safe to call with arbitrary bytes. From the custom
+// sections it keeps only the function names, since debugging information would no longer match the code.
 func Rewrite(binary []byte) (*Module, error) {
 	if !bytes.HasPrefix(binary, []byte(header)) {
 		return nil, errors.New("it has no WebAssembly header")
@@ -107,7 +107,8 @@ func Rewrite(binary []byte) (*Module, error) {
 			return nil, fmt.Errorf("its %s section is out of order", sectionNames[id])
 		default:
 			ahead, w.Plain = ahead[at+1:], append(w.Plain, r.since(mark)...)
-			if w.section(id, &section); section.finish() != nil {
+			w.section(id, &section)
+			if section.finish() != nil {
 				return nil, fmt.Errorf("in the %s section: %w", sectionNames[id], section.err)
 			}
 		}
@@ -122,14 +123,14 @@ func Rewrite(binary []byte) (*Module, error) {
 	return new(w.Module), nil
 }
 
-// Validate checks the original module. The rewritten one could be valid although that is not.
+// Validate checks the original module, because an invalid module could become valid by being rewritten.
 func (m *Module) Validate(ctx context.Context) (err error) {
 	defer func() {
 		if cause := recover(); cause != nil {
 			err = fmt.Errorf("wazero cannot read it: %v", cause)
 		}
 	}()
-	// wazero validates only on the way to compiling, which its interpreter does soonest.
+	// wazero can validate a module only by compiling it, and its interpreter compiles fastest.
 	runtime := wazero.NewRuntimeWithConfig(ctx, wazero.NewRuntimeConfigInterpreter().WithCoreFeatures(Features))
 	defer runtime.Close(ctx)
 	_, err = runtime.CompileModule(ctx, m.Plain)

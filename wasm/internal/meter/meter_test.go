@@ -33,7 +33,8 @@ func start(t testing.TB, config wazero.RuntimeConfig, binary []byte, limit int64
 			t.Errorf("the guest has raised a balance: %d of fuel, and %d of stack", fuel, stack)
 			panic(errSpent)
 		}
-		if m.spent, m.longest = m.spent-fuel, max(m.longest, -fuel); m.spent > m.limit || stack < 0 {
+		m.spent, m.longest = m.spent-fuel, max(m.longest, -fuel)
+		if m.spent > m.limit || stack < 0 {
 			panic(errSpent)
 		}
 		return 0

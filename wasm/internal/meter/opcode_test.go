@@ -61,7 +61,8 @@ func (f *family) discover(t *testing.T, runtime wazero.Runtime, opcode Code) (si
 	for _, immediate := range f.immediates {
 		for _, result := range f.results {
 			for _, params := range f.params {
-				if signature, code = params+":"+result, Join(opcode, immediate); valid() {
+				signature, code = params+":"+result, Join(opcode, immediate)
+				if valid() {
 					return signature, code
 				}
 			}

@@ -9,22 +9,23 @@ import (
 
 var errShort = errors.New("it is cut short or damaged")
 
-// reader is a cursor over part of a module. After its first error it is empty and returns zeros,
-// so a caller checks once, at the end.
+// reader is a cursor over part of a module. After its first error it is empty and returns zeros, so
+// the caller needs to check for an error only once, at the end.
 type reader struct {
 	rest []byte
 	err  error
 }
 
 func (r *reader) fail(err error) {
-	if r.rest = nil; r.err == nil {
+	r.rest = nil
+	if r.err == nil {
 		r.err = err
 	}
 }
 
 func (r *reader) failf(format string, args ...any) { r.fail(fmt.Errorf(format, args...)) }
 
-// finish returns the reader's error, or one for bytes that are left over.
+// finish returns the reader's first error. Unread bytes are an error too.
 func (r *reader) finish() error {
 	if len(r.rest) > 0 {
 		r.failf("it has %d bytes too many", len(r.rest))
@@ -32,7 +33,7 @@ func (r *reader) finish() error {
 	return r.err
 }
 
-// since returns what was read after r.rest was mark.
+// since returns the bytes that have been read since r.rest was equal to mark.
 func (r *reader) since(mark []byte) []byte { return mark[:len(mark)-len(r.rest)] }
 
 func (r *reader) take(n uint32) []byte {
@@ -62,7 +63,7 @@ func (r *reader) u32() uint32 {
 	return uint32(value)
 }
 
-// skipSigned passes over a signed number of at most n bytes.
+// skipSigned skips a signed number of at most n bytes.
 func (r *reader) skipSigned(n int) {
 	for range n {
 		if r.byte() < 0x80 {
@@ -72,8 +73,8 @@ func (r *reader) skipSigned(n int) {
 	r.fail(errShort)
 }
 
-// count reads a vector's length. wazero allocates by that number, so it has to be one that the
-// remaining bytes can hold.
+// count reads a vector's length. wazero allocates memory for that many entries, so count refuses a
+// length that exceeds the remaining bytes.
 func (r *reader) count() uint32 {
 	n := r.u32()
 	if uint64(n) > uint64(len(r.rest)) {
@@ -83,7 +84,8 @@ func (r *reader) count() uint32 {
 	return n
 }
 
-// index reads a number below limit. What the rewriter adds lies beyond, out of a guest's reach.
+// index reads an index, which must be below limit. The items that the rewriter adds have higher
+// indexes, so a guest cannot refer to them.
 func (r *reader) index(what string, limit uint32) uint32 {
 	i := r.u32()
 	if i >= limit {
@@ -93,7 +95,7 @@ func (r *reader) index(what string, limit uint32) uint32 {
 	return i
 }
 
-// sized reads bytes that follow their length.
+// sized reads a length, and then that many bytes.
 func (r *reader) sized() []byte { return r.take(r.u32()) }
 
 func (r *reader) valueType() byte {
@@ -107,7 +109,8 @@ func (r *reader) valueType() byte {
 func (r *reader) valueTypes() []byte {
 	types := r.sized()
 	for each := (reader{rest: types}); len(each.rest) > 0; {
-		if each.valueType(); each.err != nil {
+		each.valueType()
+		if each.err != nil {
 			r.fail(each.err)
 		}
 	}
@@ -138,7 +141,7 @@ func unsupported(format string, args ...any) error {
 
 func appendU32(b []byte, n uint32) []byte { return binary.AppendUvarint(b, uint64(n)) }
 
-// appendPositive appends a signed number that is not negative.
+// appendPositive appends n, which must not be negative, in the encoding for signed numbers.
 func appendPositive(b []byte, n int) []byte {
 	for ; n >= 0x40; n >>= 7 {
 		b = append(b, byte(n)|0x80)
@@ -150,7 +153,7 @@ func appendSized(b, content []byte) []byte {
 	return append(appendU32(b, uint32(len(content))), content...)
 }
 
-// vector is a section's entries, encoded.
+// vector holds the encoded entries of a section.
 type vector struct {
 	n       uint32
 	entries []byte

@@ -6,25 +6,25 @@ import (
 	"github.com/tetratelabs/wazero/api"
 )
 
-// rewriter holds what the sections so far have declared, and their new form.
+// rewriter holds the declarations of the sections that have been read so far, and the rewritten sections.
 type rewriter struct {
 	Module
 	sections [sectionDataCount + 1]vector
-	// scalars holds the two sections that are a number and not a vector.
+	// scalars holds the start and data count sections, which are each a single number instead of a vector.
 	scalars [sectionDataCount + 1][]byte
 
 	types             []signature
-	functions         []uint32 // the type of each, imports first
+	functions         []uint32 // the type index of each function, imports first
 	importedFunctions uint32
-	globals           uint32 // imported or defined, but not added
+	globals           uint32 // the original module's globals, including imported ones
 	mutableGlobals    int64
 	allLocals         uint64
-	allValues         int64 // that calls and branches move
+	allValues         int64 // the values that all calls and branches move
 
 	references map[uint32]uint32 // function → added global
 	referenced vector
 	blockTypes map[string]uint32 // results → added type
-	decoded    []instruction     // reused from body to body
+	decoded    []instruction     // reused for each function body
 }
 
 type signature struct{ params, results []byte }
@@ -46,7 +46,7 @@ func (w *rewriter) section(id byte, r *reader) {
 	}
 }
 
-// entry reads one entry of a section, and returns its new form.
+// entry reads one entry of a section, and returns the rewritten entry.
 func (w *rewriter) entry(id byte, r *reader) []byte {
 	mark := r.rest
 	switch id {
@@ -130,7 +130,8 @@ func (w *rewriter) exported(r *reader) []byte {
 	switch s.Kind {
 	case api.ExternTypeFunc:
 		i := r.index("function", w.functionCount())
-		if out = appendU32(out, w.moved(i)); r.err == nil {
+		out = appendU32(out, w.newIndex(i))
+		if r.err == nil {
 			t := w.types[w.functions[i]]
 			s.Params, s.Results = t.params, t.results
 		}
@@ -143,7 +144,8 @@ func (w *rewriter) exported(r *reader) []byte {
 	return out
 }
 
-// table gives a table a maximum, since it lives outside the guest's memory.
+// table rewrites a table so that it has a maximum size. A table is stored outside the guest's
+// memory, so the memory limit does not cover it.
 func (w *rewriter) table(r *reader) []byte {
 	kind := r.valueType()
 	least, most := r.limits()
@@ -211,7 +213,7 @@ func (w *rewriter) code(r *reader) []byte {
 func (w *rewriter) constant(r *reader, out []byte) []byte {
 	switch in := w.instruction(r, 0); in.op {
 	case opRefFunc:
-		out = appendU32(append(out, opRefFunc), w.moved(in.index))
+		out = appendU32(append(out, opRefFunc), w.newIndex(in.index))
 	case opI32Const, opI64Const, opF32Const, opF64Const, opVector, opRefNull, opGlobalGet:
 		out = append(out, in.code...)
 	default:
@@ -224,10 +226,10 @@ func (w *rewriter) constant(r *reader, out []byte) []byte {
 }
 
 func (w *rewriter) functionIndex(r *reader, out []byte) []byte {
-	return appendU32(out, w.moved(r.index("function", w.functionCount())))
+	return appendU32(out, w.newIndex(r.index("function", w.functionCount())))
 }
 
-// names returns a name section with the functions of the original, as far as that can be read.
+// names returns a name section with as many of the original's function names as can be parsed.
 func (w *rewriter) names(original []byte) []byte {
 	const functionNames, maxName = 1, 200
 	var names vector
@@ -238,7 +240,7 @@ func (w *rewriter) names(original []byte) []byte {
 		}
 		for range list.count() {
 			if i, name := list.u32(), list.sized(); list.err == nil && i < w.functionCount() {
-				names.add(appendSized(appendU32(nil, w.moved(i)), printable(name[:min(len(name), maxName)]))...)
+				names.add(appendSized(appendU32(nil, w.newIndex(i)), printable(name[:min(len(name), maxName)]))...)
 			}
 		}
 	}
@@ -246,11 +248,12 @@ func (w *rewriter) names(original []byte) []byte {
 	return appendSized(append(appendSized(nil, []byte("name")), functionNames), names.bytes())
 }
 
-// printable makes a name fit for a line of the log.
+// printable replaces the bytes of a name that are not printable ASCII, so that the name can be logged.
 func printable(name []byte) []byte {
 	out := make([]byte, len(name))
 	for i, c := range name {
-		if out[i] = c; c < ' ' || c > '~' {
+		out[i] = c
+		if c < ' ' || c > '~' {
 			out[i] = '?'
 		}
 	}

@@ -1,14 +1,16 @@
 package meter
 
-// maxWeight is about 1 GiB of the compiler's memory. Running out of memory would end the broker, and
-// 50 KB of code are enough for that.
+// maxWeight corresponds to about 1 GiB of memory in the compiler. Without a limit, 50 KB of code
+// could make the broker run out of memory.
 const maxWeight = 1 << 23
 
-// weight estimates wazero's memory for compiling a function. It grows with the instructions, and with
-// the basic blocks times the locals that are carried from one block to another.
+// weight estimates the memory that wazero needs to compile a function. The memory grows with the
+// number of instructions, and with the number of basic blocks times the number of locals that are
+// carried between blocks.
 type weight struct {
 	instructions, blocks, carried int64
-	// written has, for each local, the block that last set it plus 1, or isCarried.
+	// written has an entry for each local: 1 plus the number of the block that last set the local,
+	// or isCarried.
 	written []int32
 }
 
@@ -17,7 +19,8 @@ const isCarried = -1
 // add counts an instruction, and returns the weight so far.
 func (w *weight) add(in *instruction) int64 {
 	w.instructions++
-	switch here := int32(w.blocks + 1); in.op {
+	here := int32(w.blocks + 1)
+	switch in.op {
 	case opLoop, opIf, opElse, opEnd, opBrIf:
 		w.blocks++
 	case opBrTable:

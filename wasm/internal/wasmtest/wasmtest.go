@@ -23,10 +23,10 @@ func signed(n int64) (b Code) {
 	return append(b, byte(n)&0x7F)
 }
 
-// Sized puts content after its length.
+// Sized prefixes content with its length.
 func Sized(content Code) Code { return Join(U32(len(content)), content) }
 
-// Vector puts entries after their number.
+// Vector prefixes entries with their count.
 func Vector(entries ...Code) Code { return Join(U32(len(entries)), Join(entries...)) }
 
 // Instructions without operands.
@@ -86,7 +86,7 @@ func If(body ...Code) Code { return Join(Code{0x04, 0x40}, Join(body...), End) }
 // Forever repeats its body without end.
 func Forever(body ...Code) Code { return Loop(Join(body...), Br(0)) }
 
-// Countdown repeats its body until a local, which loses 1 each round, is 0.
+// Countdown repeats its body and decrements a local, until the local is 0.
 func Countdown(local int, body ...Code) Code {
 	return Loop(Join(body...), Get(local), I32(1), Sub, Set(local), Get(local), BrIf(0))
 }
@@ -107,7 +107,7 @@ const (
 	dataCount
 )
 
-// Module is a module in the making. Imports must come before functions.
+// Module is a module under construction. Add all imports before any function.
 type Module struct {
 	// Start is the content of the start section, if any.
 	Start    Code
@@ -138,7 +138,8 @@ func (m *Module) Import(module, name, signature string) int {
 // Next returns the index that the next function will have.
 func (m *Module) Next() int { return len(m.sections[Imports]) + len(m.sections[functions]) }
 
-// Func adds an exported function with some more locals of type i32, and returns its index.
+// Func adds an exported function, and returns its index. locals is the number of i32 locals besides
+// the parameters.
 func (m *Module) Func(name, signature string, locals int, body ...Code) int {
 	index := m.Next()
 	m.Add(functions, U32(m.Type(signature)))

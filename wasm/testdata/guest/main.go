@@ -47,7 +47,7 @@ func transform(_ context.Context, _ *hook.Client, m *hook.Message) (hook.Verdict
 		_, err := os.ReadFile("/plugin.wasm")
 		m.Payload = fmt.Appendf(nil, "%d %d %t %d %s", len(os.Args), len(os.Environ()), err != nil, time.Now().Unix(), rand.Text())
 		fmt.Println("hello", "there")
-	case "link": // 64 KiB of the kind that is dearest to trace
+	case "link": // 64 KiB of pointers, the most work for the garbage collector
 		for range 1 << 12 {
 			live = &node{live, live}
 		}
