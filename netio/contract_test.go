@@ -47,7 +47,8 @@ func (p *puppet) resume() { p.paused = false; p.Resume() }
 func (p *puppet) close()  { p.closed = true; p.Close() }
 
 func (p *puppet) input() {
-	if p.calls++; p.paused || p.closed || p.end != nil {
+	p.calls++
+	if p.paused || p.closed || p.end != nil {
 		p.t.Errorf("input came with paused %v, closed %v and end %v", p.paused, p.closed, p.end)
 	}
 }
@@ -100,7 +101,8 @@ func (r *rig) sendLast(c client, text string) {
 func (r *rig) expectAll(c client, want []byte) {
 	r.Helper()
 	got, err := io.ReadAll(c)
-	if r.must(err); !bytes.Equal(got, want) {
+	r.must(err)
+	if !bytes.Equal(got, want) {
 		r.Errorf("the client read %d bytes of %d, or others", len(got), len(want))
 	}
 }
@@ -142,7 +144,8 @@ func TestReadNowTellsWhetherItCalled(t *testing.T) {
 			return p.end != nil
 		})
 		p.do(func() {
-			if p.resume(); p.ReadNow() || string(p.got) != "all" {
+			p.resume()
+			if p.ReadNow() || string(p.got) != "all" {
 				r.Errorf("got %q, or more after the end", p.got)
 			}
 		})
@@ -189,7 +192,8 @@ func (s *speaker) OnWake() {
 	for len(s.text) > 0 {
 		offer := s.text[:min(len(s.text), 1+s.random.IntN(1<<s.random.IntN(20)))]
 		n := s.Write(append(slices.Collect(slices.Chunk(offer, 1+s.random.IntN(len(offer)))), nil))
-		if s.text = s.text[n:]; n < len(offer) {
+		s.text = s.text[n:]
+		if n < len(offer) {
 			return
 		}
 	}

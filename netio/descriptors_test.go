@@ -95,7 +95,8 @@ func TestCallersThatAreRefusedLeaveTheLastDescriptorsAlone(t *testing.T) {
 		p, _ := r.puppet(func(*puppet) {})
 		var count, most int // the loop's own
 		r.another(func(c netio.Conn) netio.Handler {
-			if count++; count > admitted {
+			count++
+			if count > admitted {
 				most = max(most, len(fdtest.Open(limit)))
 				return nil
 			}
@@ -112,7 +113,8 @@ func TestCallersThatAreRefusedLeaveTheLastDescriptorsAlone(t *testing.T) {
 		}
 		before := len(fdtest.Open(limit))
 		release()
-		if p.await("the others are refused", func() bool { return count == admitted+callers }); most > before+8 {
+		p.await("the others are refused", func() bool { return count == admitted+callers })
+		if most > before+8 {
 			r.Errorf("they took %d descriptors of the last %d", most-before, limit-before)
 		}
 	})

@@ -23,7 +23,8 @@ func TestLimitedReadsLeaveInputInTheSocket(t *testing.T) {
 			p.await("all has come", func() bool { return len(p.got) == upTo })
 		}
 		limiter.LimitReads(limit)
-		if send(total); largest > limit+16<<10 { // TLS passes on a whole record
+		send(total)
+		if largest > limit+16<<10 { // TLS passes on a whole record
 			r.Errorf("%d bytes came at once", largest)
 		}
 		limiter.LimitReads(0)

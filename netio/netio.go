@@ -1,17 +1,17 @@
-// Package netio moves bytes between connections and handlers on a few event loops. It
-// knows nothing of MQTT. The drivers and the layers are in the packages below it.
+// Package netio moves bytes between connections and handlers on a few event loops. It has no
+// knowledge of MQTT. Its subpackages hold the drivers and the layers.
 //
-// Each connection belongs to one loop for life. That loop makes every call to the
-// connection's [Handler], one at a time, and a handler must not block.
+// Each connection belongs to one loop for its whole life. That loop makes every call to the
+// connection's [Handler], one at a time, so a handler must not block.
 package netio
 
 import "net"
 
-// Driver runs event loops and the connections on them. Those of sockets also have a method
-// LimitReads(bytes int), which makes each read take no more than that, until it is called with 0.
+// Driver runs event loops and the connections on them. The drivers for sockets also have a method
+// LimitReads(bytes int), which limits the size of each read until it is called with 0.
 type Driver interface {
-	// Listen accepts connections at an address, as net.Listen spells it. accept runs on
-	// the new connection's loop, and returns its handler, or nil to close it.
+	// Listen accepts connections at an address in the format of net.Listen. accept runs on each new
+	// connection's loop. It returns the connection's handler, or nil to close the connection.
 	Listen(network, address string, accept func(Conn) Handler) (Listener, error)
 	// Loops returns the number of event loops.
 	Loops() int
@@ -26,44 +26,46 @@ type Listener interface {
 	Close() error
 }
 
-// Conn is a non-blocking connection. Any goroutine may call Wake, Loop and RemoteAddr;
-// the other methods are for its handler's calls.
+// Conn is a non-blocking connection. Any goroutine may call Wake, Loop and RemoteAddr. The other
+// methods may be called only from within the methods of the connection's handler.
 type Conn interface {
 	// Loop returns the index of the loop that owns the connection.
 	Loop() int
 	RemoteAddr() net.Addr
-	// Wake asks for one OnWake, after the loop's current batch of input. Calls made before
-	// then are merged, which is what lets a handler write once a batch.
+	// Wake asks for a call of OnWake after the loop's current batch of input. Several calls of Wake
+	// before then cause only one OnWake, which lets a handler write once for each batch.
 	Wake()
-	// Write takes as much of bufs as fits and returns the count. After a short count, OnWake
-	// tells when there is room, and the next Write must begin with the bytes that were not taken:
-	// a layer may be committed to them already. A broken connection swallows everything: its
-	// failure comes through OnEOF, after the input that preceded it.
+	// Write takes as much of bufs as fits, and returns the number of bytes taken. If it takes only
+	// a part, OnWake is called when there is room again. The next Write must then begin with the
+	// bytes that were not taken, because a layer may already have framed or encrypted them. On a
+	// broken connection, Write takes and discards everything. The failure is reported through
+	// OnEOF, after the input that preceded it.
 	Write(bufs [][]byte) int
-	// Pause stops OnData and OnEOF until Resume, so that the peer's writes back up.
+	// Pause stops the calls of OnData and OnEOF until Resume is called, which applies backpressure to the peer.
 	Pause()
 	Resume()
-	// ReadNow passes on input that has already arrived, without waiting for the loop to
-	// notice it, and reports whether it called OnData or OnEOF. It is for OnWake only.
+	// ReadNow delivers input that has already arrived, without waiting for the loop to poll it. It
+	// reports whether it called OnData or OnEOF. Call it only from OnWake.
 	ReadNow() bool
-	// CloseWrite ends the output; input goes on.
+	// CloseWrite ends the output. The input stays open.
 	CloseWrite()
-	// Close ends the connection. OnClose is the only call that follows. A layer or a driver may
-	// delay it by a few seconds, for the peer to receive the last bytes.
+	// Close ends the connection. After Close, the handler gets no call but OnClose. A layer or a
+	// driver may delay OnClose by a few seconds, so that the peer can receive the last bytes.
 	Close()
 }
 
 // Handler receives the events of one connection.
 type Handler interface {
-	// OnData passes input. p is the loop's buffer, valid until the call returns. The handler may
-	// overwrite it, as a layer does to decode in place.
+	// OnData delivers input. p is the loop's buffer, and is valid only until OnData returns. The
+	// handler may overwrite p, as a layer does to decode in place.
 	OnData(p []byte)
-	// OnEOF follows the last input, with io.EOF or the failure that ended it. The
+	// OnEOF is called after the last input, with io.EOF or the error that ended the input. The
 	// connection stays open for writing until the handler closes it.
 	OnEOF(err error)
-	// OnWake follows Wake, or room after a short Write. It may also come for no reason.
+	// OnWake is called after Wake, and when there is room again after a partial Write. It may also
+	// be called spuriously.
 	OnWake()
-	// OnClose is the last call, after Conn.Close or Driver.Close, or when the system has no
-	// means left to watch the connection.
+	// OnClose is the last call. It follows Conn.Close or Driver.Close. It is also called if the
+	// system lacks the resources to keep polling the connection.
 	OnClose()
 }

@@ -59,7 +59,10 @@ func eachStack(t *testing.T, test func(*rig)) {
 				if network == "memory" {
 					m := memory.New(2)
 					r.Driver, r.connect = m, m.Dial
-				} else if r.Driver = mqtttest.StartDriver(t, driver, 2); network == "unix" {
+				} else {
+					r.Driver = mqtttest.StartDriver(t, driver, 2)
+				}
+				if network == "unix" {
 					r.address = filepath.Join(mqtttest.SocketDir(t), "s")
 				}
 				defer func() { r.must(r.Close()) }()
@@ -111,7 +114,8 @@ func (s *stalling) Write(p []byte) (written int, err error) {
 			return written, err
 		}
 		n, err := s.client.Write(p[written:])
-		if written += n; !errors.Is(err, os.ErrDeadlineExceeded) {
+		written += n
+		if !errors.Is(err, os.ErrDeadlineExceeded) {
 			return written, err
 		}
 		if !s.hasStalled() {
@@ -151,7 +155,8 @@ func TestAFastWriterIsSlowedAndLosesNothing(t *testing.T) {
 			r.Fatalf("all was taken, with nobody reading: %v", err)
 		}
 		got, err := io.ReadAll(c)
-		if r.must(errors.Join(err, <-done)); !bytes.Equal(got, sent) {
+		r.must(errors.Join(err, <-done))
+		if !bytes.Equal(got, sent) {
 			r.Errorf("%d of %d bytes came back, or others", len(got), len(sent))
 		}
 	})

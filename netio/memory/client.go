@@ -11,7 +11,8 @@ import (
 // client is the blocking end of a connection.
 type client struct{ pipe *conn }
 
-// waits exists while a call is blocked or a deadline is set. The pipe's mutex guards it.
+// waits is the state for blocking calls. A connection has one only while a call is blocked or a
+// deadline is set. The pipe's mutex guards it.
 type waits struct {
 	changed         sync.Cond
 	blocked         int
@@ -28,7 +29,7 @@ func (c client) needWaits() *waits {
 	return c.pipe.waits
 }
 
-func (c client) tidy() {
+func (c client) releaseWaits() {
 	if w := c.pipe.waits; w.blocked == 0 && w.readBy.IsZero() && w.writeBy.IsZero() {
 		c.pipe.waits, w.changed.L = nil, nil
 		waitsPool.Put(w)
@@ -41,7 +42,7 @@ func (c client) Read(p []byte) (int, error) {
 	defer pipe.mu.Unlock()
 	for pipe.out.Len() == 0 {
 		switch {
-		case pipe.outDeaf:
+		case pipe.outReaderClosed:
 			return 0, net.ErrClosed
 		case pipe.outEnded:
 			return 0, io.EOF
@@ -93,7 +94,7 @@ func (c client) wait(deadline time.Time) bool {
 	w.blocked++
 	w.changed.Wait()
 	w.blocked--
-	c.tidy()
+	c.releaseWaits()
 	return true
 }
 
@@ -113,7 +114,7 @@ func (c client) CloseWrite() error {
 func (c client) Close() error {
 	c.change(func() {
 		c.pipe.out.Reset()
-		c.pipe.outDeaf = true
+		c.pipe.outReaderClosed = true
 	})
 	return c.CloseWrite()
 }
@@ -124,7 +125,7 @@ func (c client) RemoteAddr() net.Addr { return c.pipe.listener.addr }
 func (c client) setDeadlines(set func(*waits)) error {
 	c.change(func() {
 		set(c.needWaits())
-		c.tidy()
+		c.releaseWaits()
 	})
 	return nil
 }

@@ -22,19 +22,19 @@ func fill(pipe *layer.Buffer, p []byte) int {
 // conn is the loop's end of a connection. It holds no buffer while idle.
 type conn struct {
 	runqueue.Entry
-	slot     int32 // in the loop's conns
+	slot     int32 // the index in loop.conns
 	listener *listener
 	loop     *loop
 
 	mu      sync.Mutex
 	in, out layer.Buffer
 	waits   *waits
-	// A direction is ended by its writer, and deaf once its reader has closed.
-	inEnded, outEnded, outDeaf bool
-	blocked                    bool // a write to out fell short
-	released                   bool // in is deaf; only the loop sets it
+	// A direction has ended when its writer has closed it. outReaderClosed is set when the client has closed.
+	inEnded, outEnded, outReaderClosed bool
+	blocked                            bool // out was too full for a whole write
+	released                           bool // the loop's end is closed; only the loop sets it
 
-	// The loop's own.
+	// Only the loop uses the fields below.
 	paused, eof, closed bool
 	handler             netio.Handler
 }
@@ -43,7 +43,7 @@ func (c *conn) Loop() int            { return c.loop.index }
 func (c *conn) RemoteAddr() net.Addr { return c.listener.addr }
 func (c *conn) Wake()                { c.loop.queue.Push(c) }
 
-// unlock tells the client's blocked calls of a change.
+// unlock wakes the client's blocked calls, and unlocks the mutex.
 func (c *conn) unlock() {
 	if c.waits != nil {
 		c.waits.changed.Broadcast()
@@ -51,7 +51,7 @@ func (c *conn) unlock() {
 	c.mu.Unlock()
 }
 
-// Run is the connection's turn on its loop.
+// Run implements runqueue.Task. It handles the connection's pending work on its loop.
 func (c *conn) Run() {
 	if c.released {
 		return
@@ -78,7 +78,7 @@ func (c *conn) release() {
 	c.in.Reset()
 	c.unlock()
 	if handler := c.handler; handler != nil {
-		c.handler = nil // the client's end may live on
+		c.handler = nil // the client's end may keep c in memory for longer
 		handler.OnClose()
 	}
 }
@@ -91,12 +91,14 @@ func (c *conn) ReadNow() bool {
 	input, ended := c.in.Take(), c.inEnded
 	if input.Len() == 0 {
 		c.mu.Unlock()
-		if c.eof = ended; ended {
+		c.eof = ended
+		if ended {
 			c.handler.OnEOF(io.EOF)
 		}
 		return ended
 	}
-	if c.unlock(); ended {
+	c.unlock()
+	if ended {
 		c.Wake()
 	}
 	c.handler.OnData(input.Bytes())
@@ -109,10 +111,11 @@ func (c *conn) Write(bufs [][]byte) (written int) {
 	defer c.unlock()
 	for _, b := range bufs {
 		n := len(b)
-		if !c.outDeaf && !c.outEnded {
+		if !c.outReaderClosed && !c.outEnded {
 			n = fill(&c.out, b)
 		}
-		if written += n; n < len(b) {
+		written += n
+		if n < len(b) {
 			c.blocked = true
 			break
 		}

@@ -1,5 +1,5 @@
-// Package memory is a driver without sockets. Its connections are bounded pipes inside
-// the process, for tests, in-process clients, and scale beyond the descriptor limit.
+// Package memory is a driver without sockets. Its connections are bounded pipes inside the process.
+// It is for tests, for in-process clients, and for more connections than the limit on open files allows.
 package memory
 
 import (
@@ -108,22 +108,22 @@ type loop struct {
 
 func startLoop(index int) *loop {
 	l := &loop{index: index, quit: make(chan struct{}), done: make(chan struct{})}
-	roused := make(chan struct{}, 1)
+	wakeup := make(chan struct{}, 1)
 	l.queue.Signal = func() {
 		select {
-		case roused <- struct{}{}:
+		case wakeup <- struct{}{}:
 		default:
 		}
 	}
-	go l.run(roused)
+	go l.run(wakeup)
 	return l
 }
 
-func (l *loop) run(roused <-chan struct{}) {
+func (l *loop) run(wakeup <-chan struct{}) {
 	defer close(l.done)
 	for {
 		select {
-		case <-roused:
+		case <-wakeup:
 			l.queue.Drain()
 		case <-l.quit:
 			l.queue.Stop()

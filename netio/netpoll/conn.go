@@ -15,47 +15,50 @@ import (
 	"github.com/weirmq/weir/netio/internal/socket"
 )
 
-// interest is what the poller watches a connection for.
+// interest is the set of events that the poller watches a connection for.
 type interest uint8
 
 const (
 	watchRead interest = 1 << iota
 	watchWrite
-	// spent marks a watch for writing alone that has had its event. netpoll makes that one
-	// edge-triggered, and no edge follows a write that fell short for another cause than room.
-	spent
+	// edgeConsumed marks a write-only watch whose event has fired, so that it must be registered
+	// again. netpoll makes a write-only watch edge-triggered, and there is no new edge if a write
+	// was partial for a reason other than a full socket.
+	edgeConsumed
 )
 
-// conn is a socket. Its loop owns it, and alone uses and closes the descriptor, so a
-// reused number is never written to by mistake.
+// conn is a socket. Only its loop uses and closes the descriptor, so a descriptor number that the
+// system has reused is never written to by mistake.
 type conn struct {
 	runqueue.Entry
-	hungUp atomic.Bool // netpoll has dropped the operator; set from a goroutine of its own
+	hungUp atomic.Bool // netpoll has removed the operator; set on one of netpoll's goroutines
 
 	listener *socket.Listener
 	loop     *loop
-	op       *netpoll.FDOperator // nil before the first run, and after the last
+	op       *netpoll.FDOperator // nil before the connection is opened, and after it is released
 	handler  netio.Handler
 	peer     netip.AddrPort
 	fd, slot int32
 
 	watching interest
 	paused   bool
-	muted    bool // input came during the pause; until then, pausing costs no system call
-	blocked  bool // a write fell short
-	retrying bool
-	backoff  socket.Backoff
-	eof      bool
-	closed   bool
+	// readUnwatched is set once input arrives during a pause. Until then the poller keeps watching,
+	// so a pause costs no system call.
+	readUnwatched bool
+	blocked       bool // a write was partial
+	retrying      bool
+	backoff       socket.Backoff
+	eof           bool
+	closed        bool
 }
 
-func (c *conn) Loop() int { return c.loop.seat.Index }
+func (c *conn) Loop() int { return c.loop.state.Index }
 
 func (c *conn) RemoteAddr() net.Addr { return c.listener.RemoteAddr(c.peer) }
 
 func (c *conn) Wake() { c.loop.queue.Push(c) }
 
-// Run is the connection's turn after a batch of events.
+// Run implements runqueue.Task. It handles the connection's pending work after a batch of events.
 func (c *conn) Run() {
 	if c.op == nil {
 		if !c.closed {
@@ -64,16 +67,16 @@ func (c *conn) Run() {
 		return
 	}
 	if c.hungUp.Load() && c.ReadNow() {
-		c.Wake() // no event will announce the rest
+		c.Wake() // the poller sends no more events, so keep reading
 	}
 	if !c.closed {
 		c.handler.OnWake()
 	}
-	c.settle()
+	c.applyChanges()
 }
 
-// settle acts on what the handler has asked for.
-func (c *conn) settle() {
+// applyChanges releases the connection if the handler has closed it, and otherwise updates the poller.
+func (c *conn) applyChanges() {
 	if c.closed || c.watch() != nil {
 		c.release()
 	}
@@ -86,11 +89,11 @@ func (c *conn) open() {
 	if c.handler = c.listener.Accept(c); c.handler == nil {
 		c.closed = true
 	}
-	c.settle()
-	c.listener.Vetted()
+	c.applyChanges()
+	c.listener.AcceptDone()
 }
 
-// noOutput answers an event for writing that was in the batch before its watch ended.
+// noOutput handles a write event that was already in the current batch when its watch was removed.
 func noOutput([][]byte) ([][]byte, bool) { return nil, false }
 
 func (c *conn) release() {
@@ -105,10 +108,10 @@ func (c *conn) release() {
 	}
 }
 
-// watch brings the poller's interest in line with the connection's state.
+// watch updates the poller's interest to match the connection's state.
 func (c *conn) watch() error {
 	var want interest
-	if !c.muted && !c.eof {
+	if !c.readUnwatched && !c.eof {
 		want |= watchRead
 	}
 	if c.blocked {
@@ -121,10 +124,13 @@ func (c *conn) watch() error {
 	if want == c.watching {
 		return nil
 	}
-	// Registering afresh, not modifying, also holds if netpoll has just dropped the operator.
+	// Register again instead of modifying the registration, which also works if netpoll has just
+	// removed the operator.
 	c.unwatch()
-	// At a hangup on kqueue, netpoll removes the write filter if OnWrite is set, and logs if there is none.
-	if c.watching, c.op.OnWrite = want, nil; c.blocked {
+	// On kqueue, netpoll removes the write filter at a hangup if OnWrite is set, and logs an error
+	// if there is no such filter. So OnWrite is set only while writes are watched.
+	c.watching, c.op.OnWrite = want, nil
+	if c.blocked {
 		c.op.OnWrite = c.onWritable
 	}
 	poll := c.loop.poll
@@ -147,7 +153,8 @@ func (c *conn) unwatch() {
 	}
 }
 
-// retryWrite stands in for the poller, which stops watching a socket whose peer has ended its output.
+// retryWrite retries a blocked write from a timer, because the poller stops watching a socket whose
+// peer has ended its output.
 func (c *conn) retryWrite() {
 	if !c.blocked || c.retrying {
 		return
@@ -162,7 +169,7 @@ func (c *conn) retryWrite() {
 
 func (c *conn) onReadable(netpoll.Poll) error {
 	if c.paused {
-		c.muted = true
+		c.readUnwatched = true
 		c.Wake()
 	}
 	c.ReadNow()
@@ -171,7 +178,7 @@ func (c *conn) onReadable(netpoll.Poll) error {
 
 func (c *conn) onWritable(netpoll.Poll) error {
 	if c.watching == watchWrite {
-		c.watching |= spent
+		c.watching |= edgeConsumed
 	}
 	c.blocked = false
 	c.Wake()
@@ -188,7 +195,7 @@ func (c *conn) ReadNow() bool {
 	if c.paused || c.eof || c.closed {
 		return false
 	}
-	n, errno := socket.Read(int(c.fd), c.loop.seat.Limit(c.loop.buf))
+	n, errno := socket.Read(int(c.fd), c.loop.state.Limit(c.loop.buf))
 	switch {
 	case errno == unix.EAGAIN || errno == unix.EINTR:
 		return false
@@ -228,7 +235,7 @@ func (c *conn) Pause() { c.paused = true }
 
 func (c *conn) Resume() {
 	if c.paused {
-		c.paused, c.muted = false, false
+		c.paused, c.readUnwatched = false, false
 		c.Wake()
 	}
 }

@@ -20,10 +20,11 @@ func (*refused) OnEOF(error)   {}
 func (*refused) OnClose()      {}
 
 func (r *refused) OnWake() {
-	if r.blocked || !r.muted || r.left == 0 {
+	if r.blocked || !r.readUnwatched || r.left == 0 {
 		return
 	}
-	if r.left--; r.left == 0 {
+	r.left--
+	if r.left == 0 {
 		close(r.done)
 	}
 	r.blocked = true

@@ -1,8 +1,8 @@
-// Package netpoll is the default driver: one cloudwego/netpoll poller (epoll or kqueue) a loop.
+// Package netpoll is the default driver. Each event loop is one cloudwego/netpoll poller (epoll or kqueue).
 //
-// It works with netpoll's pollers and descriptor operators, below its Connection type.
-// A Connection has buffers of its own, reads without limit and blocks on a full socket;
-// here a loop's connections share one read buffer, and reading can pause.
+// The driver uses netpoll's pollers and descriptor operators, but not its Connection type. A
+// Connection has buffers of its own, reads without limit, and blocks on a full socket. Here, a
+// loop's connections share one read buffer, and reading can be paused.
 package netpoll
 
 import (
@@ -12,5 +12,5 @@ import (
 
 // New starts a driver with the given number of event loops.
 func New(loops int) (netio.Driver, error) {
-	return socket.NewDriver(loops, func(seat *socket.Seat) (socket.Loop, error) { return startLoop(seat) })
+	return socket.NewDriver(loops, func(state *socket.LoopState) (socket.Loop, error) { return startLoop(state) })
 }

@@ -9,27 +9,27 @@ import (
 	"github.com/weirmq/weir/netio/internal/socket"
 )
 
-// listener is a loop's watch on a listening socket. That loop owns it.
+// listener polls a listening socket on one loop. Only that loop may use it.
 type listener struct {
 	*socket.Listener
-	loop         *loop
-	op           *netpoll.FDOperator // nil while resting
-	rest, resume runqueue.Func
-	restFor      time.Duration
-	closed       bool
+	loop            *loop
+	op              *netpoll.FDOperator // nil while accepting is suspended
+	suspend, resume runqueue.Func
+	suspendFor      time.Duration
+	closed          bool
 }
 
 // Watch implements socket.Loop.
 func (l *loop) Watch(s *socket.Listener) (stop func(), err error) {
 	ln := &listener{Listener: s, loop: l}
-	ln.rest.Do = func() {
+	ln.suspend.Do = func() {
 		ln.unwatch()
-		time.AfterFunc(ln.restFor, func() { l.queue.Push(&ln.resume) })
+		time.AfterFunc(ln.suspendFor, func() { l.queue.Push(&ln.resume) })
 	}
 	ln.resume.Do = func() {
 		if ln.watch() != nil {
-			ln.restFor = socket.AcceptRest
-			ln.rest.Do()
+			ln.suspendFor = socket.AcceptRetryDelay
+			ln.suspend.Do()
 		}
 	}
 	if err := l.call(ln.watch); err != nil {
@@ -57,9 +57,9 @@ func (ln *listener) unwatch() {
 }
 
 func (ln *listener) onReadable(netpoll.Poll) error {
-	if rest := ln.AcceptWaiting(); rest > 0 {
-		ln.restFor = rest
-		ln.loop.queue.Push(&ln.rest)
+	if delay := ln.AcceptWaiting(); delay > 0 {
+		ln.suspendFor = delay
+		ln.loop.queue.Push(&ln.suspend)
 	}
 	return nil
 }

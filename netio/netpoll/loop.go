@@ -14,25 +14,25 @@ import (
 
 const readSize = 64 << 10
 
-// loop is one poller and its goroutine, which owns every field but queue and seat.
+// loop is one poller and its goroutine. Only that goroutine uses the fields, except for queue and state.
 //
-// An operator can be registered or freed only outside its own callback, so callbacks
-// note what they want and queue a task that applies it.
+// An operator cannot be registered or freed from within its own callback. So a callback records the
+// change that it wants, and queues a task that applies the change.
 type loop struct {
-	seat  *socket.Seat
+	state *socket.LoopState
 	poll  netpoll.Poll
 	queue runqueue.Queue
 	done  chan error
 
-	pipe   [2]int // a byte written here rouses the poller
-	hooked bool
-	buf    []byte
-	writer socket.Writer
-	conns  []*conn
+	pipe    [2]int // writing a byte to the pipe wakes the poller
+	wrapped bool
+	buf     []byte
+	writer  socket.Writer
+	conns   []*conn
 }
 
-func startLoop(seat *socket.Seat) (*loop, error) {
-	l := &loop{seat: seat, done: make(chan error, 1), buf: make([]byte, readSize)}
+func startLoop(state *socket.LoopState) (*loop, error) {
+	l := &loop{state: state, done: make(chan error, 1), buf: make([]byte, readSize)}
 	var err error
 	if l.pipe, err = openPipe(); err != nil {
 		return nil, err
@@ -41,7 +41,7 @@ func startLoop(seat *socket.Seat) (*loop, error) {
 		return nil, errors.Join(err, l.closePipe())
 	}
 	l.queue.Signal = l.signal
-	l.hooked = hookBatches(l.poll, l.queue.Expect, l.queue.DrainAfter)
+	l.wrapped = wrapBatches(l.poll, l.queue.ExpectDrain, l.queue.DrainAfter)
 	op := l.poll.Alloc()
 	op.FD, op.OnRead = l.pipe[0], l.onSignal
 	go l.run()
@@ -53,8 +53,8 @@ func startLoop(seat *socket.Seat) (*loop, error) {
 
 func (l *loop) run() {
 	if err := l.poll.Wait(); err != nil {
-		// Only a bad descriptor or pointer fails a wait, and the loop's connections would hang.
-		panic(fmt.Errorf("netpoll: event loop %d: %w", l.seat.Index, err))
+		// Wait fails only for a bad descriptor or pointer. Without a panic, the loop's connections would hang.
+		panic(fmt.Errorf("netpoll: event loop %d: %w", l.state.Index, err))
 	}
 	l.done <- l.closePipe()
 }
@@ -63,12 +63,12 @@ func (l *loop) closePipe() error { return errors.Join(unix.Close(l.pipe[0]), uni
 
 var oneByte = []byte{0}
 
-// signal ignores a full pipe, which has roused the poller already.
+// signal wakes the poller. It ignores a full pipe, since the poller will then wake anyway.
 func (l *loop) signal() { _, _ = unix.Write(l.pipe[1], oneByte) }
 
 func (l *loop) onSignal(netpoll.Poll) error {
 	_, _ = unix.Read(l.pipe[0], l.buf)
-	if !l.hooked {
+	if !l.wrapped {
 		l.queue.Drain()
 	}
 	return nil
@@ -104,7 +104,7 @@ func (l *loop) add(c *conn) {
 }
 
 func (l *loop) remove(c *conn) {
-	l.seat.Leave()
+	l.state.ConnClosed()
 	last := len(l.conns) - 1
 	l.conns[c.slot] = l.conns[last]
 	l.conns[c.slot].slot = c.slot

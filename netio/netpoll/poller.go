@@ -8,16 +8,16 @@ import (
 	"github.com/cloudwego/netpoll"
 )
 
-// This file holds all that depends on netpoll's internals. A test fails if an upgrade
-// moves them.
+// This file holds all the code that depends on netpoll's internals. A test fails if an upgrade of
+// netpoll changes them.
 
 // openPoll makes a poller. netpoll exports the Poll type but no way to get one.
 //
 //go:linkname openPoll github.com/cloudwego/netpoll.openPoll
 func openPoll() (netpoll.Poll, error)
 
-// newPoller keeps the poller from child processes, such as plugins. netpoll opens its epoll and its
-// eventfd without close-on-exec.
+// newPoller creates a poller that child processes, such as plugins, do not inherit. netpoll itself
+// opens its epoll and its eventfd without close-on-exec.
 func newPoller() (netpoll.Poll, error) {
 	syscall.ForkLock.RLock()
 	defer syscall.ForkLock.RUnlock()
@@ -35,12 +35,12 @@ func newPoller() (netpoll.Poll, error) {
 	return p, nil
 }
 
-// maxBatch bounds the events handled between two flushes.
+// maxBatch limits the number of events that are handled before the queued writes run.
 const maxBatch = 512
 
-// hookBatches makes the poller call before and after around each batch of events. It
-// reports false where the poller has no such seam, as on kqueue.
-func hookBatches(p netpoll.Poll, before func(), after func(events int)) bool {
+// wrapBatches makes the poller call the functions before and after around each batch of events. It
+// reports false if the poller does not allow that, as on kqueue.
+func wrapBatches(p netpoll.Poll, before func(), after func(events int)) bool {
 	fields := reflect.ValueOf(p).Elem()
 	handlerField, resetField := fields.FieldByName("Handler"), fields.FieldByName("Reset")
 	if !handlerField.IsValid() || !resetField.IsValid() {
@@ -52,7 +52,8 @@ func hookBatches(p netpoll.Poll, before func(), after func(events int)) bool {
 		return false
 	}
 
-	// The events' type is private, but the slice only passes through.
+	// The events' type is unexported. The wrong element type is harmless, because the elements are
+	// not accessed here.
 	handler := (*func([]byte) bool)(handlerField.Addr().UnsafePointer())
 	dispatch := *handler
 	*handler = func(events []byte) (closed bool) {
@@ -63,8 +64,8 @@ func hookBatches(p netpoll.Poll, before func(), after func(events int)) bool {
 		return closed
 	}
 
-	// Reset doubles the batch whenever it was full, and gives each event 1.3 KB of I/O
-	// vectors, which operators that read for themselves do not use.
+	// netpoll calls Reset to double the batch size whenever a batch was full. Reset also gives each
+	// event 1.3 KB of I/O vectors, which this driver does not need, because it does its own reads.
 	grow := *reset
 	*reset = func(events, _ int) {
 		if events <= maxBatch {

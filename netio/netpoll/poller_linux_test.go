@@ -7,11 +7,11 @@ import (
 )
 
 func TestPollerHooks(t *testing.T) {
-	l, err := startLoop(new(socket.Seat))
+	l, err := startLoop(new(socket.LoopState))
 	if err != nil {
 		t.Fatal(err)
 	}
-	if !l.hooked {
+	if !l.wrapped {
 		t.Error("netpoll's poller has no Handler and Reset fields of the expected types")
 	}
 	if err := l.Stop(); err != nil {

@@ -19,7 +19,8 @@ func openPipe() (fds [2]int, err error) {
 	return fds, errors.Join(socket.Prepare(fds[0]), socket.Prepare(fds[1]))
 }
 
-// detach removes both kqueue filters. netpoll removes one a call, chosen by OnWrite.
+// detach removes both kqueue filters. netpoll removes only one filter in each call, and chooses it
+// by whether OnWrite is set.
 func detach(poll netpoll.Poll, op *netpoll.FDOperator) {
 	if op.OnWrite != nil {
 		_ = poll.Control(op, netpoll.PollDetach)

@@ -11,5 +11,5 @@ func openPipe() (fds [2]int, err error) {
 }
 
 func detach(poll netpoll.Poll, op *netpoll.FDOperator) {
-	_ = poll.Control(op, netpoll.PollDetach) // fails if netpoll did it first
+	_ = poll.Control(op, netpoll.PollDetach) // fails if netpoll has already detached the operator
 }

@@ -15,12 +15,14 @@ import (
 const (
 	signature1 = "PROXY "
 	signature2 = "\r\n\r\n\x00\r\nQUIT\n"
-	// maxLine is the size of the longest version 1 header. The addresses of version 2 end sooner.
+	// maxLine is the size of the longest version 1 header. The addresses of a version 2 header also
+	// lie within that many bytes.
 	maxLine = 107
 )
 
-// parse reads the header with which p begins. The size is 0 if more bytes are needed, and may be
-// beyond p if the rest does not matter. The address is the zero value if the header gives none.
+// parse parses the header at the start of p. size is the header's length, or 0 if more bytes are
+// needed. size may exceed len(p) if the rest of the header can be skipped. client is the zero value
+// if the header has no address.
 func parse(p []byte) (client netip.AddrPort, size int, err error) {
 	agrees := func(signature string) bool {
 		n := min(len(p), len(signature))

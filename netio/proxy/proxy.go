@@ -1,5 +1,5 @@
-// Package proxy is the layer for the PROXY protocol, versions 1 and 2, by which a load balancer
-// tells the address of the client that it connects for.
+// Package proxy is the layer for the PROXY protocol, versions 1 and 2. A load balancer uses that
+// protocol to pass on the address of the client that it connects for.
 package proxy
 
 import (
@@ -14,13 +14,14 @@ import (
 
 // Options configures the layer.
 type Options struct {
-	// Trusted tells the proxies from other peers. It runs on the event loops. Nil trusts nobody.
+	// Trusted reports whether a peer is a trusted proxy. It runs on the event loops. If it is nil,
+	// no peer is trusted.
 	Trusted func(net.Addr) bool
 }
 
-// Layer returns a layer that requires a header from trusted peers, and leaves the connections of
-// all others as they are. RemoteAddr gives the proxy's address until the header has come, and then
-// the client's, if the header has one.
+// Layer returns a layer that requires a header from trusted peers, and passes all other connections
+// through unchanged. RemoteAddr returns the proxy's address until the header has been read. After
+// that it returns the client's address, if the header has one.
 func Layer(o Options) netio.Layer {
 	return func(accept func(netio.Conn) netio.Handler) func(netio.Conn) netio.Handler {
 		return func(below netio.Conn) netio.Handler {
@@ -39,7 +40,7 @@ type conn struct {
 	layer.Base
 	client  atomic.Pointer[netip.AddrPort]
 	partial layer.Buffer // the start of the header
-	skip    int          // what is left of a header whose start has been parsed
+	skip    int          // the bytes of the parsed header that are still to be skipped
 	parsed  bool
 	used    bool // input has followed the header
 }
@@ -52,7 +53,7 @@ func (c *conn) RemoteAddr() net.Addr {
 }
 
 func (c *conn) OnData(p []byte) {
-	if c.Ended() {
+	if c.InputEnded() {
 		return
 	}
 	if !c.parsed {
@@ -60,7 +61,7 @@ func (c *conn) OnData(p []byte) {
 	}
 	n := min(c.skip, len(p))
 	c.skip -= n
-	c.Ahead = c.Ahead && c.inHeader()
+	c.InputExpected = c.InputExpected && c.inHeader()
 	if n < len(p) {
 		c.used = true
 		c.Deliver(p[n:])
@@ -70,7 +71,8 @@ func (c *conn) OnData(p []byte) {
 // inHeader reports whether any of the header has yet to be read.
 func (c *conn) inHeader() bool { return !c.parsed || c.skip > 0 }
 
-// readHeader returns the input from which skip counts.
+// readHeader collects and parses the header. Once that succeeds, it sets skip to the number of
+// header bytes from the start of p, and returns p. Otherwise it returns nil.
 func (c *conn) readHeader(p []byte) []byte {
 	before := c.partial.Len()
 	c.partial.Append(p[:min(len(p), maxLine-before)])
@@ -92,22 +94,22 @@ func (c *conn) readHeader(p []byte) []byte {
 
 func (c *conn) OnEOF(err error) {
 	if !c.used {
-		err = io.EOF // a health check, which often ends with a reset
+		err = io.EOF // probably a health check, which often ends with a reset
 	}
 	c.Base.OnEOF(err)
 }
 
 func (c *conn) Write(bufs [][]byte) int {
-	if c.Silent() {
+	if c.OutputEnded() {
 		return layer.NewCursor(bufs).Left
 	}
 	n := c.Below.Write(bufs)
 	if n > 0 && c.inHeader() {
-		c.Ahead = true
+		c.InputExpected = true
 	}
 	return n
 }
 
-// Farewell has nothing to say. It lingers only for output that a close over the unread header
-// would destroy.
-func (c *conn) Farewell() bool { return c.Ahead }
+// FinishOutput adds no bytes. The connection has to linger only if output was written before the
+// header was read, because closing with unread input could destroy that output.
+func (c *conn) FinishOutput() bool { return c.InputExpected }

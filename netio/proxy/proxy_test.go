@@ -95,7 +95,8 @@ func TestBadHeaders(t *testing.T) {
 			s := layertest.Accept(t, trusting)
 			s.Trickle([]byte(header), size)
 			s.ExpectError("PROXY", want)
-			if s.Feed([]byte("PROXY UNKNOWN\r\nmore")); len(s.Handler.In) > 0 || s.Handler.RemoteAddr().String() != peer {
+			s.Feed([]byte("PROXY UNKNOWN\r\nmore"))
+			if len(s.Handler.In) > 0 || s.Handler.RemoteAddr().String() != peer {
 				t.Errorf("after %q came %q from %v", header, s.Handler.In, s.Handler.RemoteAddr())
 			}
 		}
@@ -109,7 +110,8 @@ func TestAHealthCheckIsAPlainEnd(t *testing.T) {
 	} {
 		s := layertest.Accept(t, trusting)
 		s.Feed([]byte(input))
-		if s.End(syscall.ECONNRESET); !errors.Is(s.Handler.End, want) {
+		s.End(syscall.ECONNRESET)
+		if !errors.Is(s.Handler.End, want) {
 			t.Errorf("%q ended with %v", input, s.Handler.End)
 		}
 	}
@@ -126,7 +128,8 @@ func TestCloseLingersOnlyForOutputAheadOfTheHeader(t *testing.T) {
 			if lingers := output != "" && read < len(header); s.Closed == lingers {
 				t.Fatalf("with output %q and %d of %d bytes read, closed is %v", output, read, len(header), s.Closed)
 			}
-			if s.End(io.EOF); !s.Closed || string(s.Out) != output {
+			s.End(io.EOF)
+			if !s.Closed || string(s.Out) != output {
 				t.Fatalf("after the peer's end, closed is %v and the output %q", s.Closed, s.Out)
 			}
 		}
@@ -142,7 +145,8 @@ func TestOtherPeersAreLeftAlone(t *testing.T) {
 				return proxy.Layer(proxy.Options{Trusted: trusted})(accept)(c)
 			}
 		})
-		if s.Feed(ProxyV1(ProxiedClient)); s.Handler.Conn != below || !bytes.Equal(s.Handler.In, ProxyV1(ProxiedClient)) {
+		s.Feed(ProxyV1(ProxiedClient))
+		if s.Handler.Conn != below || !bytes.Equal(s.Handler.In, ProxyV1(ProxiedClient)) {
 			t.Errorf("a %T passed on %q", s.Handler.Conn, s.Handler.In)
 		}
 	}

@@ -20,23 +20,23 @@ var (
 
 func layerError(err error) error { return &netio.LayerError{Layer: "TLS", Err: err} }
 
-func wrongProtocol(what layer.Stranger) error {
+func wrongProtocol(what layer.ProtocolName) error {
 	if what == layer.Unknown {
 		return layerError(errors.New("the connection does not begin with a TLS handshake"))
 	}
 	return layerError(fmt.Errorf("%s came to a TLS port", what))
 }
 
-// hungUp is for a client that leaves after seeing the server's certificate. Many reject one so,
-// without an alert.
-func hungUp(err error) error {
+// closedInHandshake returns the error for a client that disconnects after it has received the
+// server's certificate. Many clients reject a certificate that way, without sending an alert.
+func closedInHandshake(err error) error {
 	if _, ok := errors.AsType[*netio.LayerError](err); ok {
 		return err
 	}
 	return layerError(errors.New("the client closed the connection during the handshake: it may not trust the server's certificate, or expect another name in it"))
 }
 
-// explained is an error of crypto/tls in an operator's words.
+// explained wraps an error of crypto/tls with a text that an operator can understand.
 type explained struct {
 	text  string
 	cause error
@@ -45,8 +45,9 @@ type explained struct {
 func (e *explained) Error() string { return e.text }
 func (e *explained) Unwrap() error { return e.cause }
 
-// explainHandshake prefers an alert that came unencrypted. OpenSSL rejects a certificate so in
-// TLS 1.3, which crypto/tls takes for a damaged record.
+// explainHandshake explains a failed handshake. If the client sent an unencrypted alert, that alert
+// is the explanation. OpenSSL rejects a certificate that way in TLS 1.3, and crypto/tls mistakes
+// the alert for a damaged record.
 func explainHandshake(err error, alert tls.AlertError) error {
 	if alert != 0 {
 		return layerError(&explained{explainAlert(alert), err})
@@ -55,7 +56,7 @@ func explainHandshake(err error, alert tls.AlertError) error {
 }
 
 func explain(err error) error {
-	text := fmt.Sprintf("%.300s", plain(err)) // it may list whatever the client offered
+	text := fmt.Sprintf("%.300s", plain(err)) // cut, because it may list everything that the client offered
 	if bad, ok := errors.AsType[*tls.CertificateVerificationError](err); ok && len(bad.UnverifiedCertificates) > 0 {
 		text = explainCertificate(bad.UnverifiedCertificates[0], bad.Err)
 	} else if op, ok := errors.AsType[*net.OpError](err); ok && op.Op == "remote error" {

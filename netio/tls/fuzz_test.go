@@ -135,7 +135,8 @@ func FuzzHello(f *testing.F) {
 		answer := func(size int) (ended bool, firstRecord []byte) {
 			s := x.accept()
 			s.Trickle(input[:min(len(input), fullRecord)], size)
-			if s.Feed(nil); len(s.Handler.In) > 0 || s.Handler.Say("secret") > 0 && s.Handler.End == nil {
+			s.Feed(nil)
+			if len(s.Handler.In) > 0 || s.Handler.Say("secret") > 0 && s.Handler.End == nil {
 				t.Fatal("the connection is open without a handshake")
 			}
 			return s.Handler.End != nil, s.Out[:min(len(s.Out), 1)]

@@ -10,37 +10,38 @@ import (
 type phase uint8
 
 const (
-	queued   phase = iota // for a place among the Handshakes; the input is paused
-	admitted              // the goroutine has yet to start
-	running               // it is the goroutine's turn; the input is paused
-	waiting               // the goroutine waits for the peer's next record
+	queued  phase = iota // waiting for a slot in Handshakes; the input is paused
+	granted              // has a slot; the goroutine has not started yet
+	running              // the goroutine has control; the input is paused
+	waiting              // the goroutine waits for the peer's next record
 )
 
-// handshake is the work of one goroutine, which takes turns with the connection's loop.
+// handshake is a TLS handshake in progress. It runs on its own goroutine, which passes control back
+// and forth with the connection's loop, so that only one of the two works on it at a time.
 type handshake struct {
-	ticket
+	queueEntry
 	limits *Handshakes
 
-	// The loop's own.
+	// Only the loop uses these fields.
 	phase   phase
-	replied bool // the peer has been sent something
+	replied bool // the server has sent something to the peer
 
-	resume  chan struct{} // passes the turn to the goroutine
-	yielded atomic.Bool   // passes it back
-	dropped chan struct{} // closed when the loop has lost interest
+	resume  chan struct{} // passes control to the goroutine
+	yielded atomic.Bool   // passes control back to the loop
+	dropped chan struct{} // closed when the loop abandons the handshake
 
-	// These belong to whoever has the turn.
+	// These fields belong to the side that has control.
 	session   *tls.Conn
 	pipe      *pipe
 	in, out   layer.Buffer
-	read      int // how much of in the session has been given
+	read      int // how many bytes of in have been given to the session
 	alert     tls.AlertError
-	computing bool // it holds a token of limits.computing
+	computing bool // the goroutine holds a token of limits.computing
 	done      bool
 	err       error
 }
 
-// advance acts on input that has come during the handshake.
+// advance handles input that has arrived during the handshake.
 func (c *conn) advance() {
 	h, input := c.handshake, c.partial.Bytes()
 	if h == nil {
@@ -51,7 +52,7 @@ func (c *conn) advance() {
 			return
 		}
 	}
-	if len(input) > maxBarren && (h == nil || !h.replied) { // or else it could queue with all that
+	if len(input) > maxUnproductive && (h == nil || !h.replied) { // or a queued connection could hold any amount of input
 		c.refuse(layerError(errLongMessage))
 		return
 	}
@@ -60,8 +61,9 @@ func (c *conn) advance() {
 	}
 	c.SetBusy(true)
 	if h == nil {
-		h = &handshake{ticket: ticket{conn: c.Below}, limits: c.options.Handshakes}
-		if c.handshake = h; !h.limits.join(&h.ticket) {
+		h = &handshake{queueEntry: queueEntry{conn: c.Below}, limits: c.options.Handshakes}
+		c.handshake = h
+		if !h.limits.join(&h.queueEntry) {
 			return
 		}
 	}
@@ -75,17 +77,17 @@ func (c *conn) advance() {
 	h.phase = running
 }
 
-// attend acts on what the goroutine, or the Handshakes, woke the connection for.
-func (c *conn) attend() {
+// onHandshakeWake handles a wake-up from the handshake's goroutine or from Handshakes.
+func (c *conn) onHandshakeWake() {
 	switch h := c.handshake; {
 	case h.phase == queued && h.granted.Load():
-		h.phase = admitted
+		h.phase = granted
 		c.SetBusy(false)
-		if !c.Below.ReadNow() { // spares the work for a peer that has given up meanwhile
+		if !c.Below.ReadNow() { // read first, in case the peer has given up while it was queued
 			c.advance()
 		}
 	case h.yielded.Swap(false):
-		c.takeTurn(h)
+		c.handleYield(h)
 	}
 	if h := c.handshake; h != nil && h.phase == waiting && h.evicted.Load() {
 		c.refuse(layerError(errStalled))
@@ -99,7 +101,7 @@ func (c *conn) refuse(err error) {
 	c.End(err)
 }
 
-func (c *conn) takeTurn(h *handshake) {
+func (c *conn) handleYield(h *handshake) {
 	h.phase, h.replied = waiting, h.replied || h.out.Len() > 0
 	c.Unsent.Append(h.out.Bytes())
 	h.out.Reset()
@@ -123,11 +125,11 @@ func (c *conn) takeTurn(h *handshake) {
 	early.Reset()
 }
 
-// dropHandshake gives up the connection's place, and ends its goroutine, if it has either.
+// dropHandshake releases the connection's slot in Handshakes and ends its goroutine, if it has them.
 func (c *conn) dropHandshake() {
 	if h := c.handshake; h != nil {
 		c.handshake = nil
-		h.limits.leave(&h.ticket)
+		h.limits.leave(&h.queueEntry)
 		if h.dropped != nil {
 			close(h.dropped)
 		}
@@ -146,7 +148,8 @@ func (h *handshake) start(config *tls.Config) {
 			return
 		}
 		computing := h.compute()
-		if <-h.limits.starting; computing {
+		<-h.limits.starting
+		if computing {
 			splitHello(&h.in)
 			h.err = h.session.Handshake()
 			h.done = true
@@ -155,7 +158,8 @@ func (h *handshake) start(config *tls.Config) {
 	}()
 }
 
-// compute waits for a share of the processors. It reports false if the handshake was dropped.
+// compute waits for a token that allows the handshake to use a processor. It reports false if the
+// handshake was dropped.
 func (h *handshake) compute() bool {
 	select {
 	case h.limits.computing <- struct{}{}:
@@ -165,7 +169,7 @@ func (h *handshake) compute() bool {
 	return h.computing
 }
 
-// yield passes the turn to the loop.
+// yield passes control to the loop.
 func (h *handshake) yield() {
 	if h.computing {
 		h.computing = false
@@ -181,12 +185,14 @@ func (h *handshake) discardRead() {
 	h.read = 0
 }
 
-// nextRecord runs on the goroutine. It returns nil if the handshake was dropped.
+// nextRecord waits for the peer's next record. It runs on the handshake's goroutine, and returns
+// nil if the handshake was dropped.
 func (h *handshake) nextRecord() []byte {
 	if !h.computing {
 		return nil
 	}
-	if h.discardRead(); recordSize(h.in.Bytes()) > h.in.Len() {
+	h.discardRead()
+	if recordSize(h.in.Bytes()) > h.in.Len() {
 		h.yield()
 		select {
 		case <-h.resume:

@@ -119,7 +119,7 @@ func (x *site) expect(c io.Reader, want string) {
 // hello returns a client's first flight.
 func (x *site) hello() []byte {
 	s := x.accept()
-	s.Shut = true
+	s.WriteClosed = true
 	c, w := x.dial(s)
 	return w.gather(func() { _ = c.Handshake() })
 }
@@ -130,7 +130,8 @@ func TestAHandshakeByteByByte(t *testing.T) {
 		s := x.accept()
 		c, w := x.dial(s)
 		w.size = 1
-		if x.send(c, "hello"); string(s.Handler.In) != "hello" {
+		x.send(c, "hello")
+		if string(s.Handler.In) != "hello" {
 			x.Errorf("got %q, then %v", s.Handler.In, s.Handler.End)
 		}
 	})
@@ -161,7 +162,8 @@ func TestInputThatComesWithTheLastFlightHeedsAPause(t *testing.T) {
 		t.Fatalf("during the pause came %q and %v", h.In, h.End)
 	}
 	s.Handler.Resume()
-	if s.Await(func() bool { return s.Handler.End != nil }); string(s.Handler.In) != "onetwo" || !errors.Is(s.Handler.End, io.EOF) {
+	s.Await(func() bool { return s.Handler.End != nil })
+	if string(s.Handler.In) != "onetwo" || !errors.Is(s.Handler.End, io.EOF) {
 		t.Errorf("got %q, then %v", s.Handler.In, s.Handler.End)
 	}
 }
@@ -217,7 +219,8 @@ func TestAFailedHandshakeIsExplainedToBothEnds(t *testing.T) {
 					x.Errorf("the client got %v, want %q", err, c.client)
 				}
 				s.ExpectError("TLS", c.server)
-				if s.Handler.Close(); netio.PeerCertificate(s.Handler.Conn) != nil || !s.Shut || s.Closed {
+				s.Handler.Close()
+				if netio.PeerCertificate(s.Handler.Conn) != nil || !s.WriteClosed || s.Closed {
 					x.Error("it has a certificate, or does not linger for the alert")
 				}
 			})
@@ -236,7 +239,8 @@ func TestClientsThatRejectTheCertificateInOtherWays(t *testing.T) {
 		openSSL.Feed([]byte{21, 3, 3, 0, 2, 2, 48})
 		openSSL.ExpectError("TLS", "rejects the server's certificate: unknown certificate authority")
 
-		if check.End(io.EOF); !errors.Is(check.Handler.End, io.EOF) {
+		check.End(io.EOF)
+		if !errors.Is(check.Handler.End, io.EOF) {
 			x.Errorf("a check of the port ended with %v", check.Handler.End)
 		}
 	})

@@ -15,13 +15,14 @@ const (
 	maxPlaintext = 16 << 10
 	maxRecord    = headerSize + maxPlaintext + 2048
 	alertRecord  = 21
-	// maxBarren bounds the input that brings neither a reply in the handshake nor plaintext after it.
-	// crypto/tls would collect a handshake message of 256 KiB at any time, and keep the room for good.
-	maxBarren = 32 << 10
+	// maxUnproductive limits how much input may arrive without producing anything: a reply during
+	// the handshake, or plaintext after it. Without the limit, crypto/tls would buffer a handshake
+	// message of up to 256 KiB at any time, and never free the memory.
+	maxUnproductive = 32 << 10
 )
 
-// recordSize returns the size of the record with which p begins, as far as p tells. A header that
-// cannot be right counts as a whole record, for crypto/tls to refuse at once.
+// recordSize returns the size of the record at the start of p, or the size of a header if p is
+// shorter than that. An invalid header counts as a whole record, so that crypto/tls refuses it at once.
 func recordSize(p []byte) int {
 	if len(p) >= headerSize && p[1] == 3 {
 		if size := headerSize + int(binary.BigEndian.Uint16(p[3:])); size <= maxRecord {
@@ -31,7 +32,7 @@ func recordSize(p []byte) int {
 	return headerSize
 }
 
-// wholeRecords returns the size of the whole records with which p begins.
+// wholeRecords returns the total size of the complete records at the start of p.
 func wholeRecords(p []byte) (size int) {
 	for {
 		next := size + recordSize(p[size:])
@@ -42,12 +43,13 @@ func wholeRecords(p []byte) (size int) {
 	}
 }
 
-// smallRecord is what fits the smallest input buffer that crypto/tls makes.
+// smallRecord is the largest record that fits in the smallest input buffer of crypto/tls.
 const smallRecord = 576
 
-// splitHello cuts the first record of input into small ones. A hello with a post-quantum key would
-// otherwise leave a buffer of four times that size for the life of the connection. The pieces are
-// equal and a power of two, since the buffer in which they are joined grows by doubling.
+// splitHello splits the first record of input into small records. A ClientHello with a post-quantum
+// key would otherwise make crypto/tls keep a buffer of four times smallRecord for the life of the
+// connection. The number of pieces is a power of two and their sizes are equal, since the buffer in
+// which crypto/tls joins them grows by doubling.
 func splitHello(input *layer.Buffer) {
 	whole := input.Take()
 	defer whole.Reset()
@@ -67,19 +69,20 @@ func splitHello(input *layer.Buffer) {
 	input.Append(p)
 }
 
-// pipe is the net.Conn that crypto/tls sees. It belongs to whoever runs the session.
+// pipe is the net.Conn that crypto/tls reads and writes. During the handshake, the handshake's
+// goroutine uses it. After that, the loop does.
 type pipe struct {
 	below     netio.Conn
-	handshake *handshake    // nil once it is over
-	out       *layer.Buffer // nil once the output is over
+	handshake *handshake    // nil once the handshake is over
+	out       *layer.Buffer // nil once the output has ended
 
-	records []byte // the input: whole records, but for the first rest bytes
-	rest    int
-	given   int // how many records the session may not have handled yet
-	barren  int // see maxBarren
+	records      []byte // the input: rest bytes that are due next, and then whole records
+	rest         int
+	given        int // records that the session has read, but may not have handled yet
+	unproductive int // see maxUnproductive
 }
 
-// errNoInput is a temporary error, which leaves a session fit for another Read.
+// errNoInput is a temporary error, so the session remains usable for another Read.
 var errNoInput net.Error = noInput{}
 
 type noInput struct{}
@@ -88,17 +91,17 @@ func (noInput) Error() string   { return "no input yet" }
 func (noInput) Timeout() bool   { return true }
 func (noInput) Temporary() bool { return true }
 
-// Read stops at the end of a record. The session's buffer, which never shrinks, is then empty
-// before each one, and grows only to the size of the largest.
+// Read always stops at the end of a record. The session's input buffer never shrinks. This way it
+// is empty before each record, and so grows only to the size of the largest record.
 func (p *pipe) Read(b []byte) (int, error) {
-	if p.barren > maxBarren && p.rest == 0 {
+	if p.unproductive > maxUnproductive && p.rest == 0 {
 		return 0, errLongMessage
 	}
 	if len(p.records) == 0 {
 		if p.handshake == nil {
 			return 0, errNoInput
 		}
-		// One record at a time, so that what follows the handshake stays with the loop.
+		// Take one record at a time, so that any input after the handshake is left for the loop.
 		if p.records = p.handshake.nextRecord(); p.records == nil {
 			return 0, net.ErrClosed
 		}
@@ -114,13 +117,13 @@ func (p *pipe) Read(b []byte) (int, error) {
 		}
 	}
 	n := copy(b, p.records[:p.rest])
-	p.records, p.rest, p.barren = p.records[n:], p.rest-n, p.barren+n
+	p.records, p.rest, p.unproductive = p.records[n:], p.rest-n, p.unproductive+n
 	return n, nil
 }
 
 func (p *pipe) Write(b []byte) (int, error) {
 	if p.handshake != nil {
-		p.barren = 0
+		p.unproductive = 0
 	}
 	if p.out != nil {
 		p.out.Append(b)

@@ -48,7 +48,8 @@ func TestAnEndWithoutCloseNotifyIsAnOrdinaryOne(t *testing.T) {
 		s, c, w := x.open()
 		x.send(c, "whole")
 		s.Feed(w.gather(func() { x.send(c, "cut") })[:10])
-		if s.End(io.EOF); string(s.Handler.In) != "whole" || !errors.Is(s.Handler.End, io.EOF) {
+		s.End(io.EOF)
+		if string(s.Handler.In) != "whole" || !errors.Is(s.Handler.End, io.EOF) {
 			x.Errorf("got %q, then %v", s.Handler.In, s.Handler.End)
 		}
 		s.Handler.Say("last")
@@ -98,17 +99,20 @@ func TestNotAllIsTakenUntilAllHasLeft(t *testing.T) {
 			for taken := 0; taken < size; {
 				s.Room = room
 				s.Wake()
-				if taken += s.Handler.Say(text[taken:]); taken > len(s.Out)+64<<10 {
+				taken += s.Handler.Say(text[taken:])
+				if taken > len(s.Out)+64<<10 {
 					x.Fatalf("%d bytes were taken, and %d have left", taken, len(s.Out))
 				}
 			}
 			s.Room = 0
 			s.Handler.CloseWrite()
-			if x.expect(c, text); s.Shut || len(s.Out) > 0 {
+			x.expect(c, text)
+			if s.WriteClosed || len(s.Out) > 0 {
 				x.Fatal("the output ended before the close_notify had left")
 			}
 			s.Room = math.MaxInt
-			if s.Wake(); !s.Shut || len(s.Out) == 0 {
+			s.Wake()
+			if !s.WriteClosed || len(s.Out) == 0 {
 				x.Fatal("no close_notify came, or no end after it")
 			}
 		}
@@ -195,7 +199,8 @@ func TestKeyUpdatesAreAnsweredInOrder(t *testing.T) {
 	s.Feed(append(u.next("b"), u.next("c")...))
 	s.Room = math.MaxInt
 	s.Handler.Say("before, after"[n:])
-	if u.expect(c, "before, after"); string(s.Handler.In) != "abc" || s.Handler.End != nil {
+	u.expect(c, "before, after")
+	if string(s.Handler.In) != "abc" || s.Handler.End != nil {
 		t.Errorf("got %q, then %v", s.Handler.In, s.Handler.End)
 	}
 }

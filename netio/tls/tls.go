@@ -1,5 +1,5 @@
-// Package tls is the layer for the server's side of TLS, through crypto/tls. A connection has a
-// goroutine only during its handshake; after that, its event loop feeds it records.
+// Package tls is the layer for the server's side of TLS, based on crypto/tls. A connection has a
+// goroutine only during its handshake. After that, its event loop passes records to crypto/tls.
 package tls
 
 import (
@@ -15,15 +15,16 @@ import (
 // Options configures the layer.
 type Options struct {
 	// Config is required. To change certificates while listening, set its GetConfigForClient. Its
-	// callbacks count as computing (see [Handshakes]), and so should not wait for long.
+	// callbacks run while the handshake counts as computing (see [Handshakes]), so they should not
+	// block for long.
 	Config *tls.Config
-	// Handshakes may be shared by layers. Nil gives this one its own, with the default limit.
+	// Handshakes may be shared by several layers. If it is nil, the layer gets its own, with the default limit.
 	Handshakes *Handshakes
 }
 
-// Layer returns the layer. To the handler, the end of the peer's input is an ordinary one with or
-// without a close_notify alert. [netio.PeerCertificate] gives a certificate only if it was verified
-// against Config.ClientCAs.
+// Layer returns the TLS layer. When the peer ends its output, the handler gets io.EOF whether or
+// not the peer sent a close_notify alert. [netio.PeerCertificate] returns a certificate only if it
+// was verified against Config.ClientCAs.
 func Layer(o Options) netio.Layer {
 	if o.Handshakes == nil {
 		o.Handshakes = NewHandshakes(0)
@@ -37,9 +38,10 @@ func Layer(o Options) netio.Layer {
 }
 
 const (
-	// maxWrite is how much is encrypted for one write, and so what a full socket leaves in the layer.
+	// maxWrite is the most plaintext that is encrypted at once, and so the most that stays in the
+	// layer when the socket is full.
 	maxWrite = 64 << 10
-	// maxUnsent leaves room beyond that for the replies to key updates.
+	// maxUnsent limits Unsent. It exceeds maxWrite to leave room for the replies to key updates.
 	maxUnsent = maxWrite + 6<<10
 	// overhead is room for the headers and tags of one write's records, if they are of full size.
 	overhead = 256
@@ -48,18 +50,19 @@ const (
 type conn struct {
 	layer.Base
 	options   *Options
-	handshake *handshake // from the first whole record until it is over
-	session   *tls.Conn  // after that, if it succeeded
+	handshake *handshake // set from the first whole record until the handshake is over
+	session   *tls.Conn  // set once the handshake has succeeded
 	pipe      *pipe      // the session's transport
 	partial   layer.Buffer
-	// withheld is set while the last byte that was encrypted has not been counted as taken. The
-	// handler so keeps writing until Unsent is empty, and does not close over it.
+	// withheld is set while Write has encrypted one more byte than it has reported as taken. That
+	// makes the handler call Write again until Unsent is empty, instead of closing while bytes are
+	// still unsent.
 	withheld bool
 }
 
 func (c *conn) OnData(p []byte) {
 	switch {
-	case c.Ended():
+	case c.InputEnded():
 	case c.Opened():
 		c.decrypt(p)
 	default:
@@ -68,8 +71,9 @@ func (c *conn) OnData(p []byte) {
 	}
 }
 
-// decrypt delivers the whole records of one read together. The start of another is kept here, in
-// pooled memory, since crypto/tls would make room for its declared size and never give that back.
+// decrypt decrypts the complete records of one read, and delivers their plaintext together. It
+// keeps an incomplete record in pooled memory, because crypto/tls would allocate the record's
+// declared size and never free that memory.
 func (c *conn) decrypt(p []byte) {
 	var plain layer.Buffer
 	var err error
@@ -77,12 +81,14 @@ func (c *conn) decrypt(p []byte) {
 	for c.partial.Len() > 0 && len(p) > 0 {
 		n := min(recordSize(c.partial.Bytes())-c.partial.Len(), len(p))
 		c.partial.Append(p[:n])
-		if p = p[n:]; wholeRecords(c.partial.Bytes()) > 0 {
+		p = p[n:]
+		if wholeRecords(c.partial.Bytes()) > 0 {
 			err = c.read(c.partial.Bytes(), &plain)
 			c.partial.Reset()
 		}
 	}
-	if whole := wholeRecords(p); err == nil {
+	whole := wholeRecords(p)
+	if err == nil {
 		err = c.read(p[:whole], &plain)
 		c.partial.Append(p[whole:])
 	}
@@ -101,12 +107,12 @@ func (c *conn) decrypt(p []byte) {
 
 // read decrypts whole records into plain, which has room for them.
 func (c *conn) read(records []byte, plain *layer.Buffer) (err error) {
-	// crypto/tls allocates whenever it asks for input, so it is not asked for more than there is.
+	// crypto/tls allocates whenever it asks for input, so call Read only while there are records.
 	for c.pipe.records = records; err == nil && (len(c.pipe.records) > 0 || c.pipe.given > 0); c.pipe.given-- {
 		var n int
 		if n, err = c.session.Read(plain.Room(1)); n > 0 {
 			plain.Extend(n)
-			c.pipe.barren = 0
+			c.pipe.unproductive = 0
 		}
 	}
 	c.pipe.records, c.pipe.given = nil, 0
@@ -131,7 +137,7 @@ func (c *conn) Write(bufs [][]byte) int {
 	}
 	for input.Left > 0 {
 		if c.encrypt(&input) != nil {
-			return size // the session has failed, which OnEOF tells
+			return size // the session has failed, which OnEOF reports
 		}
 		if !c.Flush() {
 			c.withheld = true
@@ -159,9 +165,9 @@ func (c *conn) encrypt(input *layer.Cursor) error {
 	return err
 }
 
-// Farewell adds the close_notify alert.
-func (c *conn) Farewell() bool {
-	_ = c.session.CloseWrite() // the pipe takes everything
+// FinishOutput adds the close_notify alert.
+func (c *conn) FinishOutput() bool {
+	_ = c.session.CloseWrite() // a write to the pipe cannot fail
 	c.pipe.out = nil
 	return !c.withheld
 }
@@ -177,7 +183,7 @@ func (c *conn) PeerCertificate() *x509.Certificate {
 
 func (c *conn) OnWake() {
 	if c.handshake != nil {
-		c.attend()
+		c.onHandshakeWake()
 	}
 	c.Base.OnWake()
 }
@@ -185,7 +191,7 @@ func (c *conn) OnWake() {
 func (c *conn) OnEOF(err error) {
 	if h := c.handshake; h != nil {
 		if h.phase == waiting && h.replied {
-			err = hungUp(err)
+			err = closedInHandshake(err)
 		}
 		c.dropHandshake()
 	}

@@ -88,5 +88,5 @@ type bufferEntry struct {
 	addr uint64
 	len  uint32
 	id   uint16
-	tail uint16 // of the ring, in its first entry
+	tail uint16 // the ring's tail; valid only in the first entry
 }

@@ -15,13 +15,14 @@ import (
 type phase uint8
 
 const (
-	adopted  phase = iota // it has yet to run
-	open                  // it has a slot and a handler
-	closing               // its output is being written, and its requests are ending
-	released              // it has had its OnClose
+	adopted  phase = iota // assigned to the loop, but not yet opened
+	open                  // has a slot and a handler
+	closing               // the last output is being written, and the requests are ending
+	released              // the handler's OnClose has been called
 )
 
-// conn is a socket. Its loop owns it, and closes the descriptor only when no request is in flight.
+// conn is a socket. Only its loop uses it. The loop closes the descriptor only when no request for
+// it is in flight.
 type conn struct {
 	runqueue.Entry
 	fd int32
@@ -29,26 +30,26 @@ type conn struct {
 	listener *socket.Listener
 	loop     *loop
 	handler  netio.Handler
-	held     layer.Buffer // input that completed during a pause
-	unsent   layer.Buffer // what a send left over
+	held     layer.Buffer // input that was received during a pause
+	unsent   layer.Buffer // output that a send could not write
 
 	ip   [16]byte
 	port uint16 // 0 on a Unix socket
 
 	generation uint16
 	slot       uint32
-	flying     request
-	cancelled  request // the part of flying that has been asked to end
-	staged     uint16  // its place in the outbox, counted from 1
+	inflight   request
+	cancelled  request // the requests of inflight that are being cancelled
+	staged     uint16  // 1 plus the index of its send in the outbox, or 0
 	failure    uint16  // the errno that ended the input, if any
 
 	phase  phase
-	listed bool // in loop.changed
+	listed bool // whether it is in loop.changed
 	input
 	output
 }
 
-func (c *conn) Loop() int { return c.loop.seat.Index }
+func (c *conn) Loop() int { return c.loop.state.Index }
 
 func (c *conn) RemoteAddr() net.Addr {
 	var peer netip.AddrPort
@@ -60,13 +61,14 @@ func (c *conn) RemoteAddr() net.Addr {
 
 func (c *conn) Wake() { c.loop.queue.Push(c) }
 
-// Run is the connection's turn after a batch of completions.
+// Run implements runqueue.Task. It handles the connection's pending work after a batch of completions.
 func (c *conn) Run() {
 	switch c.phase {
 	case adopted:
 		c.open()
 	case open:
-		if c.release(); c.phase == open {
+		c.deliverHeld()
+		if c.phase == open {
 			c.handler.OnWake()
 		}
 	case closing:
@@ -84,12 +86,12 @@ func (c *conn) open() {
 	} else if l.stopping {
 		c.Close()
 	}
-	c.touch()
-	c.listener.Vetted()
+	c.markChanged()
+	c.listener.AcceptDone()
 }
 
-// touch has arm called at the start of the next turn.
-func (c *conn) touch() {
+// markChanged makes the loop call arm at the start of its next iteration.
+func (c *conn) markChanged() {
 	if !c.listed {
 		c.listed = true
 		c.loop.changed = append(c.loop.changed, c)
@@ -101,36 +103,36 @@ func (c *conn) arm() {
 	c.armOutput()
 }
 
-// begin notes a request as in flight, and returns its tag.
+// begin marks a request as in flight, and returns its tag.
 func (c *conn) begin(r request) tag {
-	c.flying |= r
+	c.inflight |= r
 	return newTag(r, c.slot, c.generation)
 }
 
-// await begins a poll, unless it is in flight.
+// await starts a poll, unless that poll is already in flight.
 func (c *conn) await(r request, events uint32) {
-	if c.flying&r == 0 {
+	if c.inflight&r == 0 {
 		c.loop.ring.poll(c.begin(r), c.fd, events, 0)
 	}
 }
 
-// cancel ends those of the requests that are in flight.
+// cancel cancels the given requests, if they are in flight.
 func (c *conn) cancel(requests request) {
-	for left := requests & c.flying &^ c.cancelled; left != 0; left &= left - 1 {
+	for left := requests & c.inflight &^ c.cancelled; left != 0; left &= left - 1 {
 		r := left & -left
 		c.cancelled |= r
 		c.loop.ring.cancel(newTag(r, c.slot, c.generation))
 	}
 }
 
-// complete handles a completion. p is what a receive has read.
+// complete handles a completion. For a receive, p is the input.
 func (c *conn) complete(e cqe, p []byte) {
 	r := e.tag.request()
 	if e.last() {
-		c.flying &^= r
+		c.inflight &^= r
 		c.cancelled &^= r
 		if r != sending {
-			c.touch()
+			c.markChanged()
 		}
 		if c.phase == closing {
 			c.Wake()
@@ -157,19 +159,21 @@ func (c *conn) Close() {
 	}
 }
 
-// finish runs whenever a closing connection may have nothing more to wait for.
+// finish releases a closing connection once its output is written and its requests have ended. It
+// is called again whenever that may have become true.
 func (c *conn) finish() {
 	c.cancel(receiving | awaitingInput | awaitingHangup)
 	if !c.drained() {
 		return
 	}
-	if c.cancel(awaitingRoom); c.flying != 0 {
+	c.cancel(awaitingRoom)
+	if c.inflight != 0 {
 		return
 	}
 	c.phase = released
 	c.held.Reset()
 	c.loop.conns.remove(c.slot)
-	c.loop.seat.Leave()
+	c.loop.state.ConnClosed()
 	_ = unix.Close(int(c.fd)) // the descriptor is gone whatever it reports
 	if c.handler != nil {
 		c.handler.OnClose()

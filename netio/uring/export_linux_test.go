@@ -22,8 +22,8 @@ func StateOf(nc netio.Conn) State {
 	c, _ := nc.(*conn)
 	l := c.loop
 	return State{
-		Receiving: c.flying&receiving != 0, Staged: c.staged != 0, Held: c.held.Len(), Unsent: c.unsent.Len(),
-		Buffers: int(l.buffers.inUse), Submissions: l.ring.pushed, Multishot: l.listeners.owners[0].flying == accepting,
+		Receiving: c.inflight&receiving != 0, Staged: c.staged != 0, Held: c.held.Len(), Unsent: c.unsent.Len(),
+		Buffers: int(l.buffers.inUse), Submissions: l.ring.pushed, Multishot: l.listeners.owners[0].inflight == accepting,
 	}
 }
 

@@ -8,30 +8,31 @@ import (
 	"github.com/weirmq/weir/netio/internal/socket"
 )
 
-// input is the state of a connection's input, which comes in one of two ways.
+// input is the state of a connection's input, which is read in one of two ways.
 //
-// A multishot receive costs no system call, but takes whatever comes. So a connection that fills
-// a buffer, or finds none, is polled and read directly instead, once a turn, until a read is small
-// again. A flood then gets the share that it would with epoll, and leaves the buffers to others.
+// A multishot receive costs no system call, but takes all the input that arrives. So a connection
+// that fills a buffer, or finds no free buffer, switches to direct reads: it is polled, and read
+// once in each iteration of the loop, until a read is small again. A client that floods then gets
+// the same share as with epoll, and leaves the buffers to other clients.
 type input struct {
-	direct bool
-	hungUp bool // the peer has ended its output; what is left is read directly
-	paused bool
-	ended  bool // the socket has no more
-	told   bool // the handler has had its OnEOF
+	direct       bool
+	hungUp       bool // the peer has ended its output; the remaining input is read directly
+	paused       bool
+	ended        bool // the socket has no more input
+	eofDelivered bool // the handler's OnEOF has been called
 }
 
-// listening reports whether the handler takes input.
-func (c *conn) listening() bool { return c.phase == open && !c.paused && !c.told }
+// wantsInput reports whether input can be delivered to the handler now.
+func (c *conn) wantsInput() bool { return c.phase == open && !c.paused && !c.eofDelivered }
 
 func (c *conn) armInput() {
 	switch {
-	case !c.listening() || c.ended || c.held.Len() > 0 || c.flying&(receiving|awaitingInput) != 0:
-	case c.direct || c.hungUp || c.loop.seat.Limited():
+	case !c.wantsInput() || c.ended || c.held.Len() > 0 || c.inflight&(receiving|awaitingInput) != 0:
+	case c.direct || c.hungUp || c.loop.state.Limited():
 		c.await(awaitingInput, unix.POLLIN)
 	default:
 		c.loop.ring.push(sqe{opcode: opRecv, flags: sqeBufferSelect, ioprio: receiveMultishot, fd: c.fd, tag: c.begin(receiving)})
-		// In many kernels, a multishot receive misses a hangup that comes together with input.
+		// In many kernels, a multishot receive misses a hangup that arrives together with input.
 		c.await(awaitingHangup, unix.POLLRDHUP)
 	}
 }
@@ -46,7 +47,8 @@ func (c *conn) onReceived(res int32, p []byte) {
 	case res > 0:
 		c.onData(p)
 	case errno == unix.ENOBUFS:
-		if c.direct = true; !c.loop.seat.Limited() {
+		c.direct = true
+		if !c.loop.state.Limited() {
 			c.loop.buffers.grow()
 		}
 	case errno == unix.EAGAIN || errno == unix.EINTR || errno == unix.ENOMEM:
@@ -56,9 +58,9 @@ func (c *conn) onReceived(res int32, p []byte) {
 	}
 }
 
-// onData cancels the receive only when a buffer's worth has come, so that a brief pause costs nothing.
-// The cancellation precedes the kernel's next work: what is held is less than that buffer, and
-// what one io_uring_enter has completed.
+// onData handles received input. During a pause, it cancels the receive only once a whole buffer of
+// input is held, so a brief pause costs no request. The cancellation is submitted before the kernel
+// does more work. So the held input is limited to one buffer plus what one io_uring_enter has completed.
 func (c *conn) onData(p []byte) {
 	if c.held.Len()+len(p) >= bufferSize {
 		c.direct = true
@@ -73,32 +75,34 @@ func (c *conn) onData(p []byte) {
 	}
 }
 
-// end ends the input; the first cause counts.
+// end ends the input. Only the first cause is kept.
 func (c *conn) end(errno unix.Errno) {
 	if !c.ended {
 		c.ended, c.failure = true, uint16(errno)
-		c.release()
+		c.deliverHeld()
 	}
 }
 
-// release passes on one read of what has waited for the handler, and reports whether it did.
-func (c *conn) release() bool {
+// deliverHeld passes one read of held input to the handler or, if none is held, the end of the
+// input. It reports whether it called the handler.
+func (c *conn) deliverHeld() bool {
 	switch {
-	case !c.listening():
+	case !c.wantsInput():
 		return false
 	case c.held.Len() > 0:
-		n := copy(c.loop.seat.Limit(c.loop.buf), c.held.Bytes())
-		if c.held.Drop(n); c.held.Len() > 0 || c.ended {
+		n := copy(c.loop.state.Limit(c.loop.buf), c.held.Bytes())
+		c.held.Drop(n)
+		if c.held.Len() > 0 || c.ended {
 			c.Wake()
 		}
-		c.touch()
+		c.markChanged()
 		c.handler.OnData(c.loop.buf[:n])
 	case c.ended:
 		err := io.EOF
 		if c.failure != 0 {
 			err = unix.Errno(c.failure)
 		}
-		c.told = true
+		c.eofDelivered = true
 		c.handler.OnEOF(err)
 	default:
 		return false
@@ -106,12 +110,13 @@ func (c *conn) release() bool {
 	return true
 }
 
-// ReadNow may read past a receive that is in flight, for the reason that loop gives.
+// ReadNow may read from the socket even while a receive is in flight. The comment on loop explains
+// why that keeps the input in order.
 func (c *conn) ReadNow() bool {
-	if released := c.release(); released || !c.listening() {
-		return released
+	if delivered := c.deliverHeld(); delivered || !c.wantsInput() {
+		return delivered
 	}
-	n, errno := socket.Read(int(c.fd), c.loop.seat.Limit(c.loop.buf))
+	n, errno := socket.Read(int(c.fd), c.loop.state.Limit(c.loop.buf))
 	switch {
 	case errno == unix.EAGAIN || errno == unix.EINTR:
 		return false
@@ -129,7 +134,7 @@ func (c *conn) Pause() { c.paused = true }
 func (c *conn) Resume() {
 	if c.paused {
 		c.paused = false
-		c.touch()
+		c.markChanged()
 		c.Wake()
 	}
 }

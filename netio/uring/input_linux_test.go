@@ -67,7 +67,8 @@ func TestAFloodGetsOneReadATurn(t *testing.T) {
 	r.do(func() {
 		e.onData = e.Wake
 		e.onWake = func() { // the socket never runs dry
-			if turns = append(turns, len(e.got)); len(turns) < 100 {
+			turns = append(turns, len(e.got))
+			if len(turns) < 100 {
 				r.send(e, make([]byte, len(e.got)))
 			}
 			e.got = nil
@@ -77,7 +78,8 @@ func TestAFloodGetsOneReadATurn(t *testing.T) {
 	})
 	r.await("the flood has lasted", func() bool { return len(turns) >= 100 })
 	r.do(func() {
-		if e.onWake = nil; slices.Max(turns[1:]) > uring.ReadSize || e.state().Receiving {
+		e.onWake = nil
+		if slices.Max(turns[1:]) > uring.ReadSize || e.state().Receiving {
 			r.Errorf("the turns had %v bytes, and the state is %+v", turns, e.state())
 		}
 	})
@@ -102,7 +104,8 @@ func TestReadNowPassesAReceiveWithoutReordering(t *testing.T) {
 			r.send(e, late)
 			e.Resume()
 			e.ReadNow() // what is held, if anything
-			if e.ReadNow(); !bytes.Equal(e.got, want) {
+			e.ReadNow()
+			if !bytes.Equal(e.got, want) {
 				r.Errorf("the handler has %d bytes of %d, or others", len(e.got), len(want))
 			}
 		})

@@ -13,25 +13,26 @@ import (
 	"github.com/weirmq/weir/netio/internal/socket"
 )
 
-// listener is a loop's watch on a listening socket. That loop owns it.
-// Without a place among the [multishots], it is polled and accepts small batches directly.
+// listener accepts on a listening socket for one loop. Only that loop may use it. If
+// [multishotAccepts] does not allow it a multishot accept, it polls the socket and accepts small
+// batches directly.
 type listener struct {
 	*socket.Listener
 	loop    *loop
 	slot    uint32
-	addrLen uint32 // of a peer's sockaddr, or 0 on a Unix socket
+	addrLen uint32 // the size of a peer's sockaddr, or 0 on a Unix socket
 
-	calm      runqueue.Func // ends a multishot accept; any goroutine may queue it
-	flying    request
-	cancelled bool
-	stopped   chan struct{} // made when it is to stop, and closed when it has
+	cancelAccept runqueue.Func // cancels a multishot accept; any goroutine may queue it
+	inflight     request
+	cancelled    bool
+	stopped      chan struct{} // non-nil once stop is called, and closed when the listener has stopped
 }
 
 // Watch implements socket.Loop.
 func (l *loop) Watch(s *socket.Listener) (stop func(), err error) {
 	ln := &listener{Listener: s, loop: l}
-	ln.calm.Do = func() {
-		if ln.flying == accepting {
+	ln.cancelAccept.Do = func() {
+		if ln.inflight == accepting {
 			ln.cancel()
 		}
 	}
@@ -40,7 +41,8 @@ func (l *loop) Watch(s *socket.Listener) (stop func(), err error) {
 		if err != nil {
 			return nil, err
 		}
-		if ln.addrLen = unix.SizeofSockaddrInet4; family == unix.AF_INET6 {
+		ln.addrLen = unix.SizeofSockaddrInet4
+		if family == unix.AF_INET6 {
 			ln.addrLen = unix.SizeofSockaddrInet6
 		}
 	}
@@ -51,70 +53,74 @@ func (l *loop) Watch(s *socket.Listener) (stop func(), err error) {
 	return ln.stop, nil
 }
 
-func (ln *listener) tag() tag { return newTag(ln.flying, ln.slot, 0) }
+func (ln *listener) tag() tag { return newTag(ln.inflight, ln.slot, 0) }
 
 func (ln *listener) arm() {
 	switch {
 	case ln.stopped != nil:
 	case !ln.loop.multishots.join(ln):
-		ln.flying = awaitingCaller
+		ln.inflight = awaitingConnection
 		ln.loop.ring.poll(ln.tag(), int32(ln.FD), unix.POLLIN, 0)
 	default:
-		ln.flying = accepting
+		ln.inflight = accepting
 		ln.loop.ring.push(sqe{opcode: opAccept, ioprio: acceptMultishot, fd: int32(ln.FD), opFlags: unix.SOCK_NONBLOCK | unix.SOCK_CLOEXEC, tag: ln.tag()})
 	}
 }
 
 func (ln *listener) complete(e cqe) {
-	var rest time.Duration
-	switch errno := unix.Errno(-e.res); {
+	var delay time.Duration
+	errno := unix.Errno(-e.res)
+	switch {
 	case e.res < 0:
 		if errno != unix.ECANCELED && errno != unix.ECONNABORTED && errno != unix.EINTR {
-			rest = socket.AcceptRest
+			delay = socket.AcceptRetryDelay
 		}
-	case ln.flying == awaitingCaller:
-		rest = ln.AcceptWaiting()
+	case ln.inflight == awaitingConnection:
+		delay = ln.AcceptWaiting()
 	default:
-		ln.admit(int(e.res))
+		ln.assign(int(e.res))
 	}
 	if e.last() {
 		ln.loop.multishots.leave(ln)
 	}
-	if crowded := ln.loop.multishots.review(ln.Room()); !e.last() {
-		if crowded {
+	tooMany := ln.loop.multishots.cancelIfTooMany(ln.Headroom())
+	if !e.last() {
+		if tooMany {
 			ln.cancel()
 		}
 		return
 	}
-	switch ln.flying, ln.cancelled = 0, false; {
+	ln.inflight, ln.cancelled = 0, false
+	switch {
 	case ln.stopped != nil:
 		ln.finish()
-	case rest == 0:
-		ln.loop.post(ln.arm) // in the next turn, when the handlers have had their say
+	case delay == 0:
+		ln.loop.post(ln.arm) // in the next iteration, after the new connections have their handlers
 	default:
-		ln.loop.after(rest, ln.arm)
+		ln.loop.after(delay, ln.arm)
 	}
 }
 
-// admit has to ask for the peer's address, since a multishot accept has one place for all.
-// Unlike getpeername, SO_PEERNAME still answers after a reset.
-func (ln *listener) admit(fd int) {
+// assign gives a socket from a multishot accept to a loop. It has to ask for the peer's address,
+// because a multishot accept writes every address to the same place. It uses SO_PEERNAME, which,
+// unlike getpeername, still works after a reset.
+func (ln *listener) assign(fd int) {
 	if ln.addrLen == 0 {
-		ln.Admit(fd, netip.AddrPort{})
+		ln.Assign(fd, netip.AddrPort{})
 		return
 	}
 	var raw [unix.SizeofSockaddrInet6]byte
 	size := ln.addrLen
 	_, _, errno := unix.RawSyscall6(unix.SYS_GETSOCKOPT, uintptr(fd), unix.SOL_SOCKET, unix.SO_PEERNAME, uintptr(unsafe.Pointer(&raw)), uintptr(unsafe.Pointer(&size)), 0)
 	if errno != 0 {
-		_ = unix.Close(fd) // handlers decide by the address, and must not be given another
+		_ = unix.Close(fd) // handlers make decisions by address, so it must not be missing
 		return
 	}
 	ip := netip.AddrFrom4([4]byte(raw[4:]))
 	if size == unix.SizeofSockaddrInet6 {
 		ip = netip.AddrFrom16([16]byte(raw[8:])).Unmap()
 	}
-	ln.Admit(fd, netip.AddrPortFrom(ip, binary.BigEndian.Uint16(raw[2:])))
+	ln.Assign(fd, netip.AddrPortFrom(ip, binary.BigEndian.Uint16(raw[2:])))
 }
 
 func (ln *listener) cancel() {
@@ -127,7 +133,8 @@ func (ln *listener) cancel() {
 func (ln *listener) stop() {
 	stopped := make(chan struct{})
 	ln.loop.post(func() {
-		if ln.stopped = stopped; ln.flying == 0 {
+		ln.stopped = stopped
+		if ln.inflight == 0 {
 			ln.finish()
 		} else {
 			ln.cancel()

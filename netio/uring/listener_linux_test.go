@@ -13,11 +13,11 @@ import (
 
 // hold stops the loop until release.
 func (r *rig) hold() (release func()) {
-	holding, released := make(chan struct{}), make(chan struct{})
-	r.orders <- func() { close(holding); <-released }
+	holding, delivered := make(chan struct{}), make(chan struct{})
+	r.orders <- func() { close(holding); <-delivered }
 	r.control.Wake()
 	<-holding
-	release = sync.OnceFunc(func() { close(released) })
+	release = sync.OnceFunc(func() { close(delivered) })
 	r.Cleanup(release)
 	return release
 }
@@ -36,7 +36,8 @@ func TestThePeersAddressOutlivesAReset(t *testing.T) {
 		release, c := r.hold(), r.dial()
 		err = reset(c)
 		release()
-		if r.must(err); r.next().RemoteAddr().String() != c.LocalAddr().String() {
+		r.must(err)
+		if r.next().RemoteAddr().String() != c.LocalAddr().String() {
 			r.Errorf("the peer is not %v", c.LocalAddr())
 		}
 	}
@@ -63,7 +64,7 @@ func TestAMultishotAcceptGoesOnAfterDescriptorsRanOut(t *testing.T) {
 	select {
 	case <-r.accepted:
 		r.Error("a connection was accepted without a descriptor")
-	case <-time.After(2 * socket.AcceptRest):
+	case <-time.After(2 * socket.AcceptRetryDelay):
 	}
 	free()
 	r.next()

@@ -17,27 +17,27 @@ import (
 
 const (
 	readSize = 64 << 10
-	// maxBatch is the number of completions after which a turn asks for no more.
+	// maxBatch is the number of completions after which an iteration stops asking the kernel for more.
 	maxBatch = 512
-	// stopWait is how long a driver that closes waits for peers to take what Write has taken.
+	// stopWait is how long a closing driver waits for peers to read the bytes that Write has accepted.
 	stopWait = time.Second
 )
 
-// loop is one ring and its thread, which owns every field that is not marked.
+// loop is one ring and its thread. Only that thread uses the fields, unless a comment says otherwise.
 //
-// A turn submits, handles completions, and then runs the queue. Sends and receives are submitted
-// only at its start, and in that order. So no send is in flight during a call to a handler, and
-// while the queue runs, no input has left a socket without having been handled: a direct write or
-// read cannot overtake anything.
+// Each iteration submits requests, handles completions, and then runs the queue. Sends and receives
+// are submitted only at the start of an iteration, sends first. So no send is in flight while a
+// handler is called. And while the queue runs, all the input that has left a socket has been
+// handled. A direct write or read therefore cannot overtake a request.
 type loop struct {
-	seat     *socket.Seat
-	queue    runqueue.Queue // for any goroutine
-	roused   atomic.Bool    // the queue wants a Drain
-	sleeping atomic.Bool    // only a write to the eventfd will get it one
-	eventfd  int
-	done     chan error
+	state          *socket.LoopState
+	queue          runqueue.Queue // any goroutine may push to it
+	drainRequested atomic.Bool    // the queue has asked for a Drain; set by any goroutine
+	sleeping       atomic.Bool    // only a write to the eventfd wakes the loop; read by any goroutine
+	eventfd        int
+	done           chan error
 
-	multishots *multishots // the driver's
+	multishots *multishotAccepts // shared by the driver's loops
 
 	ring      ring
 	buffers   buffers
@@ -49,28 +49,30 @@ type loop struct {
 	conns      slots[conn]
 	listeners  slots[listener]
 	generation uint16
-	changed    []*conn // those that may need a request, each once
+	changed    []*conn // the connections that may need a new request, each listed once
 	stopping   bool
 }
 
-func startLoop(seat *socket.Seat, multishots *multishots) (*loop, error) {
-	l := &loop{seat: seat, multishots: multishots, done: make(chan error, 1), scheduler: newScheduler(), buf: make([]byte, readSize)}
+func startLoop(state *socket.LoopState, multishots *multishotAccepts) (*loop, error) {
+	l := &loop{state: state, multishots: multishots, done: make(chan error, 1), scheduler: newScheduler(), buf: make([]byte, readSize)}
 	l.queue.Signal = l.signal
 	started := make(chan error)
 	go func() {
 		runtime.LockOSThread()
-		// A goroutine that ends locked takes its thread along, and with it any child process
-		// that the thread once started with a parent-death signal.
+		// If a goroutine ends while it is locked to a thread, the thread ends too. That would kill
+		// any child process that the thread once started with a parent-death signal.
 		defer runtime.UnlockOSThread()
 		err := l.open()
-		if started <- err; err == nil {
+		started <- err
+		if err == nil {
 			l.done <- l.run()
 		}
 	}()
 	return l, <-started
 }
 
-// open makes every kind of io_uring system call once, since a filter may forbid any.
+// open sets up the ring. It makes each io_uring system call once, so that it fails now if a seccomp
+// filter forbids any of them.
 func (l *loop) open() (err error) {
 	if err := l.ring.open(); err != nil {
 		return err
@@ -94,37 +96,37 @@ func (l *loop) close() error { return errors.Join(l.ring.close(), unix.Close(l.e
 
 func (l *loop) run() error {
 	for !l.stopping || l.conns.len() > 0 {
-		l.turn()
+		l.iterate()
 	}
 	l.queue.Stop()
 	return l.close()
 }
 
-func (l *loop) turn() {
+func (l *loop) iterate() {
 	l.outbox.submit(&l.ring)
-	if l.outbox.flying > 0 && len(l.changed) > 0 {
-		l.ring.submit(0) // in one batch, a new receive's completions could overtake those of the sends
+	if l.outbox.inflight > 0 && len(l.changed) > 0 {
+		l.ring.submit(0) // submit the sends first, or a new receive could complete before them
 	}
 	l.arm()
 	if l.ring.unsubmitted() > 0 || l.ring.pending() {
 		l.ring.submit(enterGetEvents)
 	}
-	if l.ring.completed() || l.ring.pending() || l.roused.Load() {
-		l.scheduler.share()
+	if l.ring.completed() || l.ring.pending() || l.drainRequested.Load() {
+		l.scheduler.maybeYield()
 	} else {
 		l.sleep()
 	}
-	l.queue.Expect()
-	events := l.gather()
-	l.roused.Store(false)
+	l.queue.ExpectDrain()
+	events := l.reapAll()
+	l.drainRequested.Store(false)
 	l.queue.DrainAfter(events)
 }
 
-// gather handles completions, and returns the number of those that were not of sends. It asks for
-// more while there are: since Linux 6.13 one call serves only 20 sockets, and flushing after so few
-// would cost writes.
-func (l *loop) gather() int {
-	sends := l.outbox.flying
+// reapAll handles completions, and returns how many there were, not counting sends. It enters the
+// kernel again while more work is pending: since Linux 6.13, one call serves only 20 sockets, and
+// writing after so few would cause more, smaller writes.
+func (l *loop) reapAll() int {
+	sends := l.outbox.inflight
 	n := l.ring.reap(l.complete)
 	for l.ring.overflowed() || n < sends+maxBatch && l.ring.pending() {
 		l.ring.submit(enterGetEvents)
@@ -133,7 +135,7 @@ func (l *loop) gather() int {
 	return n - sends
 }
 
-// arm submits the requests that connections have come to need.
+// arm queues the requests that the changed connections need.
 func (l *loop) arm() {
 	for i, c := range l.changed {
 		l.changed[i], c.listed = nil, false
@@ -143,13 +145,14 @@ func (l *loop) arm() {
 }
 
 func (l *loop) complete(e cqe) {
-	switch slot := e.tag.slot(); e.tag.request() {
-	case cancelling: // the request had ended by itself
+	slot := e.tag.slot()
+	switch e.tag.request() {
+	case cancelling: // a cancellation failed, because its request had already ended
 	case awaitingSignal:
 		if e.last() {
 			l.awaitSignal()
 		}
-	case accepting, awaitingCaller:
+	case accepting, awaitingConnection:
 		l.listeners.owners[slot].complete(e)
 	default:
 		var input []byte
@@ -161,19 +164,21 @@ func (l *loop) complete(e cqe) {
 			c.complete(e, input)
 		}
 		if input != nil {
-			l.buffers.giveBack(id, l.seat.Limited())
+			l.buffers.giveBack(id, l.state.Limited())
 		}
 	}
 }
 
 func (l *loop) sleep() {
-	if l.sleeping.Store(true); !l.roused.Load() {
+	l.sleeping.Store(true)
+	if !l.drainRequested.Load() {
 		l.scheduler.wait(&l.ring)
 	}
 	l.sleeping.Store(false)
 }
 
-// awaitSignal has every write to the eventfd complete, so its counter need never be read.
+// awaitSignal starts a multishot poll of the eventfd. Every write to the eventfd causes a
+// completion, so its counter never has to be read.
 func (l *loop) awaitSignal() {
 	l.ring.poll(tag(awaitingSignal), int32(l.eventfd), unix.POLLIN, pollMultishot)
 }
@@ -181,15 +186,16 @@ func (l *loop) awaitSignal() {
 var one = binary.NativeEndian.AppendUint64(nil, 1)
 
 func (l *loop) signal() {
-	if l.roused.Store(true); l.sleeping.Load() {
+	l.drainRequested.Store(true)
+	if l.sleeping.Load() {
 		_, _ = unix.Write(l.eventfd, one) // fails only after 2^64 writes
 	}
 }
 
-// post has the loop run f.
+// post queues f to run on the loop.
 func (l *loop) post(f func()) { l.queue.Push(&runqueue.Func{Do: f}) }
 
-// after has the loop run f after a while, unless it has ended by then.
+// after runs f on the loop after the delay d, unless the loop has ended by then.
 func (l *loop) after(d time.Duration, f func()) { time.AfterFunc(d, func() { l.post(f) }) }
 
 // Adopt implements socket.Loop.
@@ -202,7 +208,7 @@ func (l *loop) Stop() error {
 	l.post(func() {
 		l.stopping = true
 		l.each((*conn).Close)
-		l.after(stopWait, func() { l.each((*conn).abandon) })
+		l.after(stopWait, func() { l.each((*conn).stopLingering) })
 	})
 	return <-l.done
 }

@@ -3,24 +3,25 @@ package uring
 import "golang.org/x/sys/unix"
 
 const (
-	// maxSend is the most that is copied for one connection. Beyond it, a system call costs less.
+	// maxSend is the most that is copied to the outbox for one connection. For more bytes, a direct
+	// system call is cheaper than the copy.
 	maxSend    = 8 << 10
 	outboxSize = 1 << 20
-	// maxSends keeps a turn's sends from overflowing the completion queue.
+	// maxSends keeps the sends of one iteration from overflowing the completion queue.
 	maxSends = cqSize / 2
-	// maxStalled is the number of connections with unsent bytes at which a loop stops copying. It so
-	// never has more of those bytes than maxStalled*maxSend + outboxSize.
+	// maxStalled is the number of connections with unsent bytes at which a loop stops using the
+	// outbox. So a loop never holds more than maxStalled*maxSend + outboxSize unsent bytes.
 	maxStalled = 256
 )
 
-// outbox holds the small writes of one turn. Its sends do not wait for room, so each completes as it
-// is submitted, and the next turn has the whole memory again.
+// outbox holds copies of the small writes of one iteration. Its sends do not wait for room in the
+// socket, so each completes as soon as it is submitted, and the next iteration can reuse all the memory.
 type outbox struct {
-	memory  []byte
-	used    int
-	sends   []send
-	flying  int
-	stalled int
+	memory   []byte
+	used     int
+	sends    []send
+	inflight int
+	stalled  int
 }
 
 type send struct {
@@ -51,7 +52,8 @@ func (o *outbox) stage(c *conn, bufs [][]byte, size int) bool {
 	return true
 }
 
-// withdraw returns the bytes that the connection has staged, which stay valid until the next stage.
+// withdraw cancels the connection's staged send, and returns its bytes. They stay valid until the
+// next call of stage.
 func (o *outbox) withdraw(c *conn) []byte {
 	s := &o.sends[c.staged-1]
 	s.conn, c.staged = nil, 0
@@ -62,7 +64,7 @@ func (o *outbox) submit(r *ring) {
 	for _, s := range o.sends {
 		if c := s.conn; c != nil {
 			p := o.memory[s.start:s.end]
-			o.flying++
+			o.inflight++
 			r.push(sqe{opcode: opSend, fd: c.fd, addr: address(p), len: uint32(len(p)), opFlags: unix.MSG_DONTWAIT | unix.MSG_NOSIGNAL, tag: c.begin(sending)})
 		}
 	}
@@ -72,14 +74,14 @@ func (o *outbox) submit(r *ring) {
 // completed ends a send, and returns its bytes as withdraw does.
 func (o *outbox) completed(c *conn) []byte {
 	p := o.withdraw(c)
-	o.flying--
+	o.inflight--
 	o.recycle()
 	return p
 }
 
-// recycle frees the memory after the turn's last send.
+// recycle makes the memory available again once the iteration's last send has completed.
 func (o *outbox) recycle() {
-	if o.flying == 0 {
+	if o.inflight == 0 {
 		o.sends, o.used = o.sends[:0], 0
 	}
 }

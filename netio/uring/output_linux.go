@@ -8,23 +8,23 @@ import (
 	"github.com/weirmq/weir/netio/internal/socket"
 )
 
-// closeWait is how long a closed connection waits for its peer to make room for unsent bytes.
+// closeWait is how long a closed connection waits for room to write its unsent bytes.
 const closeWait = 5 * time.Second
 
-// output is the state of a connection's output. What Write has taken is in the socket, in the
-// loop's outbox, or in conn.unsent, and never in both of the last two.
+// output is the state of a connection's output. The bytes that Write has taken are in the socket,
+// in the loop's outbox, or in conn.unsent. A connection never has bytes in both the outbox and conn.unsent.
 type output struct {
-	blocked   bool // the socket is full; always so while there are unsent bytes
-	retrying  bool // a timer stands in for the poll
-	shut      bool // CloseWrite has been called
-	lingering bool // closeWait has begun
-	backoff   socket.Backoff
+	blocked     bool // the socket is full; always true while there are unsent bytes
+	retrying    bool // a timer is used instead of the poll for room
+	writeClosed bool // CloseWrite has been called
+	lingering   bool // closeWait has begun
+	backoff     socket.Backoff
 }
 
 func (c *conn) Write(bufs [][]byte) int {
 	size := socket.Size(bufs)
 	switch {
-	case size == 0 || c.phase != open || c.shut:
+	case size == 0 || c.phase != open || c.writeClosed:
 		return size
 	case c.blocked:
 		return 0
@@ -47,11 +47,12 @@ func (c *conn) writeNow(bufs [][]byte) (written int, full bool) {
 	return written, full
 }
 
-// flush writes the staged bytes ahead of their turn, and reports whether nothing is left unsent.
+// flush writes the connection's staged bytes now, instead of at the next submission. It reports
+// whether everything has been written.
 func (c *conn) flush() bool {
 	if c.staged != 0 {
 		p := c.loop.outbox.withdraw(c)
-		c.keep(p[c.write(p):])
+		c.saveUnsent(p[c.write(p):])
 	}
 	return c.unsent.Len() == 0
 }
@@ -65,14 +66,14 @@ func (c *conn) onSent(res int32) {
 	switch p, errno := c.loop.outbox.completed(c), unix.Errno(-res); {
 	case res >= 0:
 		c.backoff = 0
-		c.keep(p[res:])
-	case errno != unix.EPIPE && errno != unix.ECONNRESET: // a direct write will tell if it is final
-		c.keep(p)
+		c.saveUnsent(p[res:])
+	case errno != unix.EPIPE && errno != unix.ECONNRESET: // a direct write will show whether the error is permanent
+		c.saveUnsent(p)
 	}
 }
 
-// keep saves what the socket had no room for.
-func (c *conn) keep(p []byte) {
+// saveUnsent keeps the bytes that the socket had no room for.
+func (c *conn) saveUnsent(p []byte) {
 	if len(p) > 0 {
 		c.unsent.Append(p)
 		c.loop.outbox.stalled++
@@ -82,7 +83,7 @@ func (c *conn) keep(p []byte) {
 
 func (c *conn) block() {
 	c.blocked = true
-	c.touch()
+	c.markChanged()
 }
 
 func (c *conn) armOutput() {
@@ -91,8 +92,8 @@ func (c *conn) armOutput() {
 	}
 }
 
-// onRoom falls back on a timer if the peer has ended its output. An io_uring poll always reports
-// that end, and so cannot wait for room.
+// onRoom handles the completion of a poll for room. If the peer has ended its output, an io_uring
+// poll always completes at once to report that, and so cannot wait for room. onRoom then retries from a timer.
 func (c *conn) onRoom(events int32) {
 	if events > 0 && events&(unix.POLLOUT|unix.POLLERR) != 0 {
 		c.unblock()
@@ -100,7 +101,7 @@ func (c *conn) onRoom(events int32) {
 		c.retrying = true
 		c.loop.after(c.backoff.Next(), func() {
 			c.retrying = false
-			c.touch()
+			c.markChanged()
 			c.unblock()
 		})
 	}
@@ -108,10 +109,12 @@ func (c *conn) onRoom(events int32) {
 
 func (c *conn) unblock() {
 	if c.unsent.Len() > 0 {
-		if c.unsent.Drop(c.write(c.unsent.Bytes())); c.unsent.Len() > 0 {
+		c.unsent.Drop(c.write(c.unsent.Bytes()))
+		if c.unsent.Len() > 0 {
 			return
 		}
-		if c.loop.outbox.stalled--; c.shut {
+		c.loop.outbox.stalled--
+		if c.writeClosed {
 			c.shutdown()
 		}
 	}
@@ -120,8 +123,9 @@ func (c *conn) unblock() {
 }
 
 func (c *conn) CloseWrite() {
-	if c.phase == open && !c.shut {
-		if c.shut = true; c.flush() {
+	if c.phase == open && !c.writeClosed {
+		c.writeClosed = true
+		if c.flush() {
 			c.shutdown()
 		}
 	}
@@ -131,22 +135,24 @@ func (c *conn) shutdown() {
 	_ = unix.Shutdown(int(c.fd), unix.SHUT_WR) // a failure shows in the next read
 }
 
-// drained reports whether a closing connection's output has left. If not, it is woken when it has.
+// drained reports whether a closing connection has written all its output. If not, the connection
+// is woken when it has.
 func (c *conn) drained() bool {
 	if c.flush() {
 		return true
 	}
 	if !c.lingering {
 		c.lingering = true
-		c.loop.after(closeWait, c.abandon)
+		c.loop.after(closeWait, c.stopLingering)
 	}
 	return false
 }
 
-// abandon ends a closing connection's wait. It writes once more, since a socket has room long before
-// a poll says so.
-func (c *conn) abandon() {
-	if c.unblock(); c.unsent.Len() > 0 {
+// stopLingering discards a closing connection's unsent bytes. It first tries to write them once
+// more, since a socket has some room long before a poll reports it.
+func (c *conn) stopLingering() {
+	c.unblock()
+	if c.unsent.Len() > 0 {
 		c.unsent.Reset()
 		c.loop.outbox.stalled--
 		c.Wake()

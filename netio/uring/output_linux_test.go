@@ -65,7 +65,8 @@ func TestAPeerThatNeverReadsCannotHoldAClose(t *testing.T) {
 	r.await("it is closed", func() bool { return e.closed })
 
 	e, _ = r.stalled()
-	if r.must(r.driver.Close()); !e.closed {
+	r.must(r.driver.Close())
+	if !e.closed {
 		r.Error("the driver has closed without the connection")
 	}
 }
@@ -86,7 +87,8 @@ func TestStalledPeersHaveBoundedMemory(t *testing.T) {
 	r.do(func() {
 		for _, e := range ends {
 			unsent := e.state().Unsent
-			if total += unsent; unsent > uring.MaxSend {
+			total += unsent
+			if unsent > uring.MaxSend {
 				r.Errorf("a connection has %d unsent bytes", unsent)
 			}
 		}

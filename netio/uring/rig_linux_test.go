@@ -37,7 +37,8 @@ type end struct {
 }
 
 func (e *end) OnData(p []byte) {
-	if e.got = append(e.got, p...); e.onData != nil {
+	e.got = append(e.got, p...)
+	if e.onData != nil {
 		e.onData()
 	}
 }
@@ -176,15 +177,16 @@ func (r *rig) expect(e *end, want []byte) {
 	r.Helper()
 	got := make([]byte, len(want))
 	_, err := io.ReadFull(e.client, got)
-	if r.must(err); !bytes.Equal(got, want) {
+	r.must(err)
+	if !bytes.Equal(got, want) {
 		r.Fatal("the client read other bytes than were written")
 	}
 }
 
 func (r *rig) expectEnd(e *end) {
 	r.Helper()
-	if rest, err := io.ReadAll(e.client); len(rest) > 0 || err != nil {
-		r.Fatalf("the client read %d more bytes, and %v", len(rest), err)
+	if delay, err := io.ReadAll(e.client); len(delay) > 0 || err != nil {
+		r.Fatalf("the client read %d more bytes, and %v", len(delay), err)
 	}
 }
 

@@ -13,7 +13,8 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// Both are powers of two. Newer kernels count the queues against RLIMIT_MEMLOCK.
+// The sizes of the submission and completion queues are powers of two. Newer kernels count the
+// queues against RLIMIT_MEMLOCK.
 const (
 	sqSize = 512
 	cqSize = 4096
@@ -21,8 +22,8 @@ const (
 
 // ring is an io_uring. Only the thread that opened it may use it.
 //
-// With DEFER_TASKRUN the kernel works on requests only inside that thread's io_uring_enter. Between
-// two of those, it takes no byte from a socket and touches no buffer.
+// With DEFER_TASKRUN, the kernel works on requests only while that thread is in io_uring_enter.
+// Between two such calls, the kernel takes no bytes from a socket and touches no buffer.
 type ring struct {
 	fd       int
 	mappings [][]byte
@@ -31,7 +32,7 @@ type ring struct {
 	cqHead, cqTail          *atomic.Uint32
 	sqes                    *[sqSize]sqe
 	cqes                    *[cqSize]cqe
-	pushed                  uint32 // the tail, ahead of what the kernel has been told
+	pushed                  uint32 // the submission queue's tail, which enter publishes to the kernel
 }
 
 func (r *ring) open() error {
@@ -60,7 +61,8 @@ func (r *ring) open() error {
 
 func view[T any](memory []byte) *T { return (*T)(unsafe.Pointer(&memory[0])) }
 
-// address is for memory of the ring's own, which the Go runtime neither moves nor frees.
+// address returns the address of memory, for the kernel. Use it only for memory that the ring has
+// mapped, which the Go runtime neither moves nor frees.
 func address(memory []byte) uint64 { return uint64(uintptr(unsafe.Pointer(&memory[0]))) }
 
 func (r *ring) mmap(fd int, offset int64, size, flags int) ([]byte, error) {
@@ -89,7 +91,7 @@ func (r *ring) registerBuffers(entries []byte, count uint32) error {
 	return nil
 }
 
-// close needs every request that uses the ring's memory to have ended.
+// close closes the ring and unmaps its memory. Every request that uses that memory must have ended.
 func (r *ring) close() error {
 	err := unix.Close(r.fd)
 	for _, memory := range r.mappings {
@@ -98,7 +100,7 @@ func (r *ring) close() error {
 	return err
 }
 
-// push queues a request. If the queue is full, it submits that first.
+// push queues a request. If the queue is full, push first submits the queued requests.
 func (r *ring) push(e sqe) {
 	if r.unsubmitted() == sqSize {
 		r.submit(0)
@@ -114,7 +116,7 @@ func (r *ring) poll(t tag, fd int32, events, flags uint32) {
 	r.push(sqe{opcode: opPollAdd, fd: fd, opFlags: events, len: flags, tag: t})
 }
 
-// cancel asks for a request to end, which its last completion confirms.
+// cancel asks the kernel to end a request. The request's last completion confirms that it has ended.
 func (r *ring) cancel(t tag) {
 	r.push(sqe{opcode: opAsyncCancel, flags: sqeSkipSuccess, addr: uint64(t), tag: tag(cancelling)})
 }
@@ -126,21 +128,21 @@ func (r *ring) pending() bool { return r.sqFlags.Load()&(sqTaskrun|sqOverflow) !
 
 func (r *ring) overflowed() bool { return r.sqFlags.Load()&sqOverflow != 0 }
 
-// enter does not wait, so it skips the scheduler's bookkeeping.
+// enter calls io_uring_enter without waiting, so it can skip the Go scheduler's bookkeeping.
 func (r *ring) enter(flags uintptr) unix.Errno {
 	r.sqTail.Store(r.pushed)
 	_, _, errno := syscall.RawSyscall6(unix.SYS_IO_URING_ENTER, uintptr(r.fd), uintptr(r.unsubmitted()), 0, flags, 0, 0)
 	return errno
 }
 
-// submit passes on every queued request. With enterGetEvents, it also has the kernel do pending work.
+// submit submits every queued request. With enterGetEvents, it also makes the kernel do its pending work.
 func (r *ring) submit(flags uintptr) {
 	for check(r.enter(flags)); r.unsubmitted() > 0; check(r.enter(flags)) {
 		time.Sleep(time.Millisecond) // the kernel is short of memory
 	}
 }
 
-// check lets those failures of io_uring_enter pass that a later call makes up for.
+// check panics on an error of io_uring_enter, unless the error is temporary.
 func check(errno unix.Errno) {
 	switch errno {
 	case 0, unix.EINTR, unix.EAGAIN, unix.EBUSY, unix.ENOMEM, unix.ETIME:
@@ -149,10 +151,10 @@ func check(errno unix.Errno) {
 	}
 }
 
-// completed reports whether there is something to reap.
+// completed reports whether the completion queue has entries.
 func (r *ring) completed() bool { return r.cqHead.Load() != r.cqTail.Load() }
 
-// reap passes on every completion that is in the queue, and returns their number.
+// reap calls complete for every entry in the completion queue, and returns the number of entries.
 func (r *ring) reap(complete func(cqe)) (n int) {
 	for r.completed() {
 		head, tail := r.cqHead.Load(), r.cqTail.Load()

@@ -11,22 +11,24 @@ import (
 )
 
 const (
-	// fewProcs is the GOMAXPROCS up to which a loop looks for waiting goroutines. With more, they find
-	// another processor, and the look, which takes the runtime's lock, would cost too much.
+	// fewProcs is the largest GOMAXPROCS at which a loop checks for runnable goroutines. With more
+	// processors, those goroutines find another one, and the check, which takes the runtime's lock,
+	// would cost too much.
 	fewProcs = 4
-	// shareEvery is how often a loop that never sleeps looks for them.
-	shareEvery = time.Millisecond
+	// yieldEvery is how often a loop that never sleeps makes that check.
+	yieldEvery = time.Millisecond
 )
 
-// scheduler keeps a loop from holding the Go processor that other goroutines need.
+// scheduler prevents a loop from holding a Go processor that other goroutines need.
 //
-// A goroutine that is in a system call keeps its processor until the runtime's monitor notices,
-// which takes from 20 µs to 10 ms. With one processor, the goroutine that a handler has just woken
-// would wait that long. Yielding at every turn is no cure: a locked thread pays two context
-// switches for it, even if nothing else wants to run. So the loop asks first.
+// A goroutine in a system call keeps its processor until the runtime's monitor notices, which takes
+// from 20 µs to 10 ms. With one processor, a goroutine that a handler has just woken would wait
+// that long. Yielding in every iteration would be too slow: a locked thread pays two context
+// switches for a yield, even if nothing else is runnable. So the loop yields only if another
+// goroutine is runnable.
 type scheduler struct {
-	runnable [1]metrics.Sample // has no name if the loop does not ask
-	shared   time.Time
+	runnable  [1]metrics.Sample // its Name is empty if the loop does not check
+	checkedAt time.Time
 }
 
 func newScheduler() (s scheduler) {
@@ -36,7 +38,7 @@ func newScheduler() (s scheduler) {
 	return s
 }
 
-func (s *scheduler) othersWait() bool {
+func (s *scheduler) othersRunnable() bool {
 	if s.runnable[0].Name == "" {
 		return false
 	}
@@ -44,20 +46,21 @@ func (s *scheduler) othersWait() bool {
 	return s.runnable[0].Value.Uint64() > 0
 }
 
-// share is for a turn that does not wait.
-func (s *scheduler) share() {
-	if time.Since(s.shared) < shareEvery {
+// maybeYield lets runnable goroutines run, at most once every yieldEvery. It is for an iteration
+// that does not sleep.
+func (s *scheduler) maybeYield() {
+	if time.Since(s.checkedAt) < yieldEvery {
 		return
 	}
-	if s.othersWait() {
+	if s.othersRunnable() {
 		runtime.Gosched()
 	}
-	s.shared = time.Now()
+	s.checkedAt = time.Now()
 }
 
-// wait returns when the ring has a completion, or for no reason.
+// wait blocks until the ring has a completion. It may also return spuriously.
 func (s *scheduler) wait(r *ring) {
-	if s.othersWait() {
+	if s.othersRunnable() {
 		check(handOverAndWait(uintptr(r.fd)))
 		return
 	}
@@ -76,7 +79,7 @@ func handOverAndWait(ring uintptr) syscall.Errno {
 	return errno
 }
 
-// The runtime promises to keep these two for such use; see go.dev/issue/67401.
+// The runtime promises to keep these two functions available to linkname; see go.dev/issue/67401.
 
 //go:linkname entersyscallblock runtime.entersyscallblock
 func entersyscallblock()

@@ -1,25 +1,25 @@
 package uring
 
-// request is a kind of submission. A connection has at most one of each in flight, and as each
-// is a bit, a value is also a set of them.
+// request is a kind of submission. A connection has at most one request of each kind in flight.
+// Each kind is a bit, so a value can also be a set of kinds.
 type request uint16
 
 const (
 	receiving      request = 1 << iota // a multishot receive
-	awaitingInput                      // a poll, ahead of a direct read
-	awaitingHangup                     // a poll that backs up the receive
-	awaitingRoom                       // a poll, ahead of a direct write
+	awaitingInput                      // a poll before a direct read
+	awaitingHangup                     // a poll for a hangup that the receive may miss
+	awaitingRoom                       // a poll before a direct write
 	sending
 
-	accepting      // a listener's multishot accept
-	awaitingCaller // a listener's poll, ahead of direct accepts
-	awaitingSignal // the loop's poll of its eventfd
+	accepting          // a listener's multishot accept
+	awaitingConnection // a listener's poll before direct accepts
+	awaitingSignal     // the loop's poll of its eventfd
 	cancelling
 )
 
-// tag is the user_data of a request: its kind, and the slot and generation of its owner. An owner
-// keeps its slot until its last completion. Should one come later still, the generation keeps
-// it from the slot's next owner.
+// tag is the user_data of a request. It holds the request's kind, and the slot and generation of
+// its owner. An owner keeps its slot until its last completion. If a completion nevertheless
+// arrives later, the generation prevents it from reaching the slot's next owner.
 type tag uint64
 
 func newTag(r request, slot uint32, generation uint16) tag {
@@ -30,7 +30,7 @@ func (t tag) request() request   { return request(t) }
 func (t tag) generation() uint16 { return uint16(t >> 16) }
 func (t tag) slot() uint32       { return uint32(t >> 32) }
 
-// slots finds an owner by the number in its tags. It is as long as the most that it ever held.
+// slots maps the slot number in a tag to the request's owner. It never shrinks.
 type slots[T any] struct {
 	owners []*T
 	free   []uint32

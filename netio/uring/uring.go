@@ -1,8 +1,11 @@
-// Package uring is a driver for Linux 6.1 and later: one io_uring a loop, through plain system calls.
+// Package uring is a driver for Linux 6.1 and later. Each event loop has one io_uring, which it
+// uses through plain system calls.
 //
-// A loop learns of input through multishot receives into buffers that its connections share, and
-// hands all the small writes of a turn to the kernel in one system call. Streams, which gain
-// nothing from that, are read and written directly.
+// A loop gets input from multishot receives, into buffers that its connections share. It submits
+// all the small writes of one iteration in a single system call. Bulk transfers gain nothing from
+// either, and are read and written directly.
+//
+// README.md in this folder describes how the driver handles each case, and how much memory it uses.
 package uring
 
 import "github.com/weirmq/weir/netio"

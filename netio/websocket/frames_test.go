@@ -38,7 +38,8 @@ func sent(t *testing.T, s *layertest.Socket) (frames []string) {
 			t.Fatalf("after %.100q: %+v, %v", frames, h, err)
 		}
 		payload := r.Next(int(h.Length))
-		if code, _ := ws.ParseCloseFrameData(payload); h.OpCode == ws.OpClose {
+		code, _ := ws.ParseCloseFrameData(payload)
+		if h.OpCode == ws.OpClose {
 			payload = fmt.Append(nil, code)
 		}
 		frames = append(frames, map[ws.OpCode]string{ws.OpBinary: "data ", ws.OpPong: "pong ", ws.OpClose: "close "}[h.OpCode]+string(payload))
@@ -76,7 +77,8 @@ func TestAnyFramingIsOneStream(t *testing.T) {
 
 func TestAPayloadDoesNotWaitForTheEndOfItsFrame(t *testing.T) {
 	s := open(t)
-	if s.Feed([]byte("\x82\xff\x7f\xff\xff\xff\xff\xff\xff\xff\x00\x00\x00\x00start")); string(s.Handler.In) != "start" {
+	s.Feed([]byte("\x82\xff\x7f\xff\xff\xff\xff\xff\xff\xff\x00\x00\x00\x00start"))
+	if string(s.Handler.In) != "start" {
 		t.Errorf("got %q", s.Handler.In)
 	}
 }
@@ -121,10 +123,11 @@ func TestTheCloseFrameFollowsTheHandlersLastBytes(t *testing.T) {
 				s.Handler.Say("last")
 				s.Handler.Close()
 				expectSent(t, s, "data last", fmt.Sprint("close ", c.code))
-				if !s.Shut || s.Closed {
+				if !s.WriteClosed || s.Closed {
 					t.Error("it does not wait for the peer to stop sending")
 				}
-				if s.End(io.EOF); !s.Closed {
+				s.End(io.EOF)
+				if !s.Closed {
 					t.Error("it waits for a peer that has gone")
 				}
 			})
@@ -176,7 +179,8 @@ func TestGivingUpInsideAFrameSendsNoCloseFrame(t *testing.T) {
 	s.Room = 4
 	s.Handler.Say("first")
 	s.Room = math.MaxInt
-	if s.Handler.Close(); string(s.Out) != "\x82\x05fi" || !s.Closed {
+	s.Handler.Close()
+	if string(s.Out) != "\x82\x05fi" || !s.Closed {
 		t.Errorf("wrote %q; closed: %v", s.Out, s.Closed)
 	}
 }
@@ -188,7 +192,8 @@ func TestPongsForAPeerThatDoesNotReadAreBounded(t *testing.T) {
 		input = append(input, frame(ws.OpPing, fmt.Sprint(i+1))...)
 	}
 	reading, deaf := open(t), open(t)
-	if reading.Feed(input); len(sent(t, reading)) != pings {
+	reading.Feed(input)
+	if len(sent(t, reading)) != pings {
 		t.Errorf("a peer that reads got %d pongs", len(sent(t, reading)))
 	}
 	deaf.Room = 1

@@ -111,7 +111,8 @@ func FuzzRequest(f *testing.F) {
 	}
 	f.Fuzz(func(t *testing.T, input []byte, size uint8) {
 		s := layertest.Accept(t, mqttLayer)
-		if expectSame(t, s, layertest.Accept(t, mqttLayer), input, int(size)+1); len(s.Out) == 0 {
+		expectSame(t, s, layertest.Accept(t, mqttLayer), input, int(size)+1)
+		if len(s.Out) == 0 {
 			return
 		}
 		if status, answer := reply(t, s); status == http.StatusSwitchingProtocols {

@@ -10,11 +10,11 @@ import (
 	"github.com/gobwas/ws"
 )
 
-// maxHead is the most that parseHead asks for.
+// maxHead is the most bytes that parseHead can need: a header and the payload of a control frame.
 const maxHead = ws.MaxHeaderSize + ws.MaxControlFramePayloadSize
 
-// decode unmasks the payloads in p, moves them together, and returns them with what ended the
-// input, if anything did.
+// decode unmasks the payloads of the frames in p, joins them in place, and returns the result. err
+// is set if a close frame or a protocol error ended the input.
 func (c *conn) decode(p []byte) (payload []byte, err error) {
 	for len(p) > 0 && err == nil {
 		if c.unread == 0 {
@@ -26,7 +26,7 @@ func (c *conn) decode(p []byte) (payload []byte, err error) {
 		if payload == nil {
 			payload = p[:n]
 		} else {
-			payload = append(payload, p[:n]...) // in place, over input that has been read
+			payload = append(payload, p[:n]...) // in place, over input that has already been decoded
 		}
 		m := c.mask
 		c.mask = [4]byte{m[n%4], m[(n+1)%4], m[(n+2)%4], m[(n+3)%4]}
@@ -62,8 +62,8 @@ func (c *conn) readHead(p []byte) ([]byte, error) {
 	return p[size-before:], err
 }
 
-// parseHead parses a header (RFC 6455, section 5.2). The size includes the payload of a control
-// frame. If it is beyond p, more bytes are needed.
+// parseHead parses a frame header (RFC 6455, section 5.2). For a control frame, size includes the
+// payload. If size exceeds len(p), more bytes are needed.
 func (c *conn) parseHead(p []byte) (h ws.Header, size int, err error) {
 	if len(p) < 2 {
 		return h, 2, nil
@@ -74,23 +74,26 @@ func (c *conn) parseHead(p []byte) (h ws.Header, size int, err error) {
 		state = state.Set(ws.StateFragmented)
 	}
 	if err := ws.CheckHeader(h, state); err != nil {
-		return h, 0, c.breach(ws.StatusProtocolError, fmt.Errorf("a bad frame came: %w", err))
+		return h, 0, c.protocolError(ws.StatusProtocolError, fmt.Errorf("a bad frame came: %w", err))
 	}
 	if h.OpCode == ws.OpText {
-		return h, 0, c.breach(ws.StatusUnsupportedData, errors.New("a text frame came: the client must send binary frames"))
+		return h, 0, c.protocolError(ws.StatusUnsupportedData, errors.New("a text frame came: the client must send binary frames"))
 	}
-	switch size = 6; h.Length {
+	size = 6
+	switch h.Length {
 	case 126:
-		if size += 2; size <= len(p) {
+		size += 2
+		if size <= len(p) {
 			h.Length = int64(binary.BigEndian.Uint16(p[2:]))
 		}
 	case 127:
-		if size += 8; size <= len(p) {
+		size += 8
+		if size <= len(p) {
 			h.Length = int64(binary.BigEndian.Uint64(p[2:]))
 		}
 	}
 	if h.Length < 0 {
-		return h, 0, c.breach(ws.StatusProtocolError, errors.New("a bad frame came: its length has the top bit set"))
+		return h, 0, c.protocolError(ws.StatusProtocolError, errors.New("a bad frame came: its length has the top bit set"))
 	}
 	if size <= len(p) {
 		h.Mask = [4]byte(p[size-4:])
@@ -112,9 +115,9 @@ func (c *conn) control(op ws.OpCode, body []byte) error {
 		c.status = 0
 		return io.EOF
 	case len(body) == 1 || !sendable(binary.BigEndian.Uint16(body)):
-		return c.breach(ws.StatusProtocolError, errors.New("a close frame came with a bad status code"))
+		return c.protocolError(ws.StatusProtocolError, errors.New("a close frame came with a bad status code"))
 	case !utf8.Valid(body[2:]):
-		return c.breach(ws.StatusInvalidFramePayloadData, errors.New("a close frame came with a reason that is not UTF-8"))
+		return c.protocolError(ws.StatusInvalidFramePayloadData, errors.New("a close frame came with a reason that is not UTF-8"))
 	}
 	c.status = ws.StatusCode(binary.BigEndian.Uint16(body))
 	return io.EOF
@@ -126,7 +129,7 @@ func sendable(code uint16) bool {
 	return 1000 <= code && code <= 1003 || 1007 <= code && code <= 1014 || 3000 <= code && code <= 4999
 }
 
-func (c *conn) breach(status ws.StatusCode, err error) error {
+func (c *conn) protocolError(status ws.StatusCode, err error) error {
 	c.status = status
 	return layerError(err)
 }

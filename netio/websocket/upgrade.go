@@ -18,8 +18,8 @@ import (
 // maxRequest leaves room for the cookies that a browser sends to every port of a host.
 const maxRequest = 32 << 10
 
-// refusal is why a request is not upgraded. Of the request it may quote only the origin, since
-// the URL and the other headers can hold secrets.
+// refusal is the reason that a request is not upgraded. Its text may quote only the request's
+// origin, since the URL and the other headers can hold secrets.
 type refusal struct {
 	status int // 0 if the peer would not understand a reply
 	why    string
@@ -31,7 +31,7 @@ func (c *conn) readRequest(p []byte) []byte {
 	c.partial.Append(p[:min(len(p), maxRequest-before)])
 	request := c.partial.Bytes()
 	size, reply := requestSize(request, before), ""
-	refused := vetStart(request)
+	refused := checkStart(request)
 	switch {
 	case refused != nil:
 	case size > 0:
@@ -52,7 +52,8 @@ func (c *conn) readRequest(p []byte) []byte {
 	return p[size-before:]
 }
 
-// requestSize finds the empty line, which is not within the first searched bytes, or returns 0.
+// requestSize returns the size of the request up to and including its empty line, or 0 if that line
+// has not arrived. It skips the first searched bytes, which an earlier call has searched.
 func requestSize(p []byte, searched int) int {
 	for i := searched; i < len(p); i++ {
 		if p[i] == '\n' && (bytes.HasSuffix(p[:i], []byte("\n\r")) || bytes.HasSuffix(p[:i], []byte("\n"))) {
@@ -62,8 +63,9 @@ func requestSize(p []byte, searched int) int {
 	return 0
 }
 
-// vetStart refuses other protocols from their first bytes, since no empty line may ever come.
-func vetStart(p []byte) *refusal {
+// checkStart refuses other protocols by their first bytes, since they may never send the empty line
+// that ends a request.
+func checkStart(p []byte) *refusal {
 	switch what, sure := layer.Identify(p); {
 	case !sure || what == layer.HTTP:
 		return nil
@@ -119,7 +121,7 @@ func validKey(key string) bool {
 	return err == nil && len(nonce) == 16
 }
 
-// tokens splits the lines of a header that is a list.
+// tokens splits the values of a comma-separated header.
 func tokens(lines []string) []string {
 	return strings.FieldsFunc(strings.Join(lines, ","), func(r rune) bool { return r == ',' || r == ' ' || r == '\t' })
 }

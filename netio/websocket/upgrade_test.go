@@ -114,8 +114,8 @@ func TestRefusals(t *testing.T) {
 				s.Trickle([]byte(c.request), size)
 				s.ExpectError("WebSocket", c.cause)
 				s.Feed([]byte(request))
-				if s.Handler.Say("lost") != 4 || !s.Shut || strings.Contains(string(s.Out)+s.Handler.End.Error(), "secret") {
-					t.Fatalf("the reply is %q (ended: %v), and the error %v", s.Out, s.Shut, s.Handler.End)
+				if s.Handler.Say("lost") != 4 || !s.WriteClosed || strings.Contains(string(s.Out)+s.Handler.End.Error(), "secret") {
+					t.Fatalf("the reply is %q (ended: %v), and the error %v", s.Out, s.WriteClosed, s.Handler.End)
 				}
 				if c.status == 0 && len(s.Out) == 0 {
 					return

@@ -1,6 +1,6 @@
 // Package websocket is the layer for the server's side of WebSocket (RFC 6455). It accepts an
-// upgrade on any path, and carries one stream of bytes in binary frames, whatever their bounds.
-// It has no extensions.
+// upgrade on any path. It carries one stream of bytes in binary frames, and ignores the boundaries
+// between frames. It supports no extensions.
 package websocket
 
 import (
@@ -12,17 +12,17 @@ import (
 
 // Options configures the layer.
 type Options struct {
-	// Subprotocols is what the handlers speak. The first of a client's offers that is among them
-	// is chosen. A client that offers none is accepted, and one that offers only others is refused.
-	// With an empty list, offers are ignored.
+	// Subprotocols lists the subprotocols that the handlers speak. The layer chooses the first of a
+	// client's offers that is in the list. It accepts a client that makes no offer, and refuses a
+	// client that offers only other subprotocols. If the list is empty, offers are ignored.
 	Subprotocols []string
 	// Origin reports whether pages of an origin may connect. It runs on the event loops, and only
-	// for requests with an Origin header, which browsers always send. Nil allows all.
+	// for requests with an Origin header, which browsers always send. If it is nil, all origins are allowed.
 	Origin func(origin string) bool
 }
 
-// Layer returns the layer. A client's close frame is io.EOF to the handler. The answer follows the
-// handler's last bytes, when it calls CloseWrite or Close.
+// Layer returns the WebSocket layer. A client's close frame reaches the handler as io.EOF. The
+// layer sends its own close frame after the handler's last bytes, when the handler calls CloseWrite or Close.
 func Layer(o Options) netio.Layer {
 	return func(accept func(netio.Conn) netio.Handler) func(netio.Conn) netio.Handler {
 		return func(below netio.Conn) netio.Handler {
@@ -37,25 +37,26 @@ type conn struct {
 	options *Options
 
 	partial    layer.Buffer // the start of the request, of a frame's header or of a control frame
-	unread     int64        // what is left of the payload of the data frame that is coming in
-	mask       [4]byte      // turned to fit the next byte of that payload
+	unread     int64        // payload bytes of the incoming data frame that are still to be read
+	mask       [4]byte      // rotated to align with the next byte of that payload
 	fragmented bool
 
-	status ws.StatusCode // for the close frame; 0 for one without
-	owed   int           // what is left of the payload of the frame that is going out
-	pongs  layer.Buffer  // frames that wait for the end of that one
+	status    ws.StatusCode // the status for the close frame; 0 sends none
+	unwritten int           // payload bytes of the outgoing frame that are still to be written
+	pongs     layer.Buffer  // pongs that wait for the end of the outgoing frame
 }
 
 func (c *conn) OnData(p []byte) {
-	if !c.Ended() && !c.Opened() {
+	if !c.InputEnded() && !c.Opened() {
 		p = c.readRequest(p)
 	}
-	if c.Ended() || len(p) == 0 {
+	if c.InputEnded() || len(p) == 0 {
 		return
 	}
 	payload, err := c.decode(p)
 	c.sendPongs()
-	if c.Deliver(payload); err != nil {
+	c.Deliver(payload)
+	if err != nil {
 		c.partial.Reset()
 		c.End(err)
 	}

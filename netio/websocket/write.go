@@ -10,31 +10,33 @@ import (
 )
 
 const (
-	// maxFrame stays below the limits that clients set on a message, which they buffer whole.
+	// maxFrame is the largest payload of an outgoing frame. Clients buffer a whole message and
+	// limit its size, and maxFrame is below those limits.
 	maxFrame = 256 << 10
-	// maxPongs bounds the bytes of the pongs that wait.
+	// maxPongs limits the total bytes of the waiting pongs.
 	maxPongs = 2 << 10
 	final    = 0x80
 )
 
-// Write copies and keeps no payload. After a short write the frame stays open, and the handler's
-// next bytes fill it.
+// Write neither copies nor keeps the payload. After a partial write the frame remains unfinished,
+// and the handler's next bytes complete it.
 func (c *conn) Write(bufs [][]byte) (taken int) {
 	input := layer.NewCursor(bufs)
 	if n, intercepted := c.Intercept(input.Left); intercepted {
 		return n
 	}
 	for input.Left > 0 {
-		if c.owed == 0 {
+		if c.unwritten == 0 {
 			if !c.Flush() {
 				break
 			}
-			c.owed = min(input.Left, maxFrame)
-			c.Unsent.Extend(len(appendHeader(c.Unsent.Room(ws.MaxHeaderSize)[:0], c.owed)))
+			c.unwritten = min(input.Left, maxFrame)
+			c.Unsent.Extend(len(appendHeader(c.Unsent.Room(ws.MaxHeaderSize)[:0], c.unwritten)))
 		}
-		size := min(input.Left, c.owed)
+		size := min(input.Left, c.unwritten)
 		n := c.writePayload(&input, size)
-		if taken, c.owed = taken+n, c.owed-n; n < size {
+		taken, c.unwritten = taken+n, c.unwritten-n
+		if n < size {
 			break
 		}
 		c.sendPongs()
@@ -42,7 +44,8 @@ func (c *conn) Write(bufs [][]byte) (taken int) {
 	return taken
 }
 
-// writePayload writes Unsent and size bytes of input together, and returns how many of those went.
+// writePayload writes Unsent and size bytes of input in one call, and returns how many bytes of
+// input were written.
 func (c *conn) writePayload(input *layer.Cursor, size int) int {
 	v, own := layer.NewVector(), c.Unsent.Len()
 	if own > 0 {
@@ -79,23 +82,23 @@ func (c *conn) queuePong(body []byte) {
 		c.sendPongs()
 		c.pongs.Reset() // only the latest ping needs an answer (RFC 6455, section 5.5.3)
 	}
-	if !c.Silent() {
+	if !c.OutputEnded() {
 		addControl(&c.pongs, ws.OpPong, body)
 	}
 }
 
-// sendPongs sends those that wait, unless a frame is open or earlier bytes are stuck.
+// sendPongs sends the waiting pongs, unless a frame is unfinished or earlier bytes are still unsent.
 func (c *conn) sendPongs() {
-	if c.pongs.Len() > 0 && c.owed == 0 && !c.Silent() && c.Flush() {
+	if c.pongs.Len() > 0 && c.unwritten == 0 && !c.OutputEnded() && c.Flush() {
 		c.Unsent = c.pongs.Take()
 		c.Flush()
 	}
 }
 
-// Farewell adds the close frame, which cannot go inside another.
-func (c *conn) Farewell() bool {
+// FinishOutput adds the close frame. It cannot do so, and reports false, while a data frame is unfinished.
+func (c *conn) FinishOutput() bool {
 	defer c.pongs.Reset()
-	if c.owed > 0 {
+	if c.unwritten > 0 {
 		return false
 	}
 	var body []byte

@@ -1,5 +1,5 @@
-// Package fdtest lets a test run short of descriptors. The limit is the process's, so such a test
-// cannot be a parallel one.
+// Package fdtest lets a test run out of file descriptors. The limit applies to the whole process,
+// so such a test must not run in parallel with others.
 package fdtest
 
 import (
@@ -25,7 +25,7 @@ func Limit(t testing.TB, n uint64) {
 	t.Cleanup(func() { set(old) })
 }
 
-// Exhaust takes every descriptor that is left, until release.
+// Exhaust opens files until no descriptor is left. release closes them.
 func Exhaust(t testing.TB) (release func()) {
 	var files []*os.File
 	for f, err := os.Open(os.DevNull); err == nil; f, err = os.Open(os.DevNull) {
@@ -40,7 +40,7 @@ func Exhaust(t testing.TB) (release func()) {
 	return release
 }
 
-// Open returns the open descriptors among the first n. It needs none of its own.
+// Open returns the open descriptors among the first n. It works even when no descriptor is free.
 func Open(n int) (fds []int) {
 	for fd := range n {
 		if syscall.Fstat(fd, new(syscall.Stat_t)) == nil {

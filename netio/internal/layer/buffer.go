@@ -13,8 +13,8 @@ type block struct {
 	start int
 }
 
-// The block sizes are smallest times a power of two: a little over 16 KiB and 64 KiB among them,
-// which fits records and reads with their overhead.
+// Block sizes are smallest times a power of two. Two of the sizes are a little over 16 KiB and 64
+// KiB, which fit a TLS record and a socket read with their overhead.
 const smallest = 288
 
 var pools [10]sync.Pool
@@ -32,7 +32,7 @@ func (b *Buffer) Bytes() []byte {
 // Len returns the size of the content.
 func (b *Buffer) Len() int { return len(b.Bytes()) }
 
-// Room returns at least n bytes of space behind the content. Extend adds what was put there.
+// Room returns at least n bytes of free space after the content. Write to that space, and then call Extend.
 func (b *Buffer) Room(n int) []byte {
 	if b.block == nil || cap(b.block.data)-len(b.block.data) < n {
 		content, c := b.Bytes(), class(b.Len()+n)
@@ -70,7 +70,7 @@ func (b *Buffer) Drop(n int) {
 	}
 }
 
-// Take moves the content to a buffer of its own.
+// Take moves the content to a new buffer, and leaves b empty.
 func (b *Buffer) Take() (taken Buffer) {
 	taken, *b = *b, Buffer{}
 	return taken

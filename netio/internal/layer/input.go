@@ -1,43 +1,47 @@
 package layer
 
-// Deliver passes decoded input to the handler, or keeps it for the end of a pause.
+// Deliver passes decoded input to the handler. If the handler has paused, Deliver keeps the input
+// until the handler resumes.
 func (b *Base) Deliver(p []byte) {
 	switch {
 	case len(p) == 0 || b.closed:
 	case b.paused || b.held.Len() > 0:
 		b.held.Append(p)
-		b.release()
+		b.deliverHeld()
 	default:
-		b.called = true
+		b.delivered = true
 		b.handler.OnData(p)
 	}
 }
 
-// End ends the input; the first cause counts. During the handshake it ends the output too, after
-// what is in Unsent.
+// End ends the input with the given cause. Later calls do nothing. During the handshake, End also
+// ends the output once Unsent has been written.
 func (b *Base) End(err error) {
-	if b.Ended() {
+	if b.InputEnded() {
 		return
 	}
-	if b.end = err; !b.opened {
-		b.silent = true
-		b.settleHandshake()
+	b.end = err
+	if !b.opened {
+		b.outputEnded = true
+		b.afterHandshake()
 	}
-	b.release()
+	b.deliverHeld()
 }
 
-// Ended reports whether further input is of no use.
-func (b *Base) Ended() bool { return b.end != nil || b.closed }
+// InputEnded reports whether the input has ended or the handler has closed, so that further input
+// can be discarded.
+func (b *Base) InputEnded() bool { return b.end != nil || b.closed }
 
-// release gives the handler what has waited for it.
-func (b *Base) release() {
+// deliverHeld passes the input that was held during a pause to the handler, and then the end of the
+// input, if it has ended.
+func (b *Base) deliverHeld() {
 	if b.held.Len() > 0 && !b.paused && !b.closed {
 		held := b.held.Take()
 		b.Deliver(held.Bytes())
 		held.Reset()
 	}
-	if b.end != nil && !b.told && !b.paused && !b.closed {
-		b.told, b.called = true, true
+	if b.end != nil && !b.eofDelivered && !b.paused && !b.closed {
+		b.eofDelivered, b.delivered = true, true
 		b.handler.OnEOF(b.end)
 	}
 }
@@ -51,50 +55,52 @@ func (b *Base) OnEOF(err error) {
 	b.End(err)
 }
 
-// Pause implements netio.Conn. The handshake goes on.
+// Pause implements netio.Conn. It does not pause the handshake.
 func (b *Base) Pause() {
 	b.paused = true
-	b.pace()
+	b.updatePause()
 }
 
 // Resume implements netio.Conn.
 func (b *Base) Resume() {
-	if b.paused && (b.held.Len() > 0 || b.end != nil && !b.told) {
+	if b.paused && (b.held.Len() > 0 || b.end != nil && !b.eofDelivered) {
 		b.Below.Wake()
 	}
 	b.paused = false
-	b.pace()
+	b.updatePause()
 }
 
-// SetBusy stops or restarts the input for the protocol's own reasons.
+// SetBusy pauses or resumes the input on behalf of the protocol, independently of the handler's Pause.
 func (b *Base) SetBusy(busy bool) {
 	b.busy = busy
-	b.pace()
+	b.updatePause()
 }
 
-func (b *Base) pace() {
+func (b *Base) updatePause() {
 	stop := !b.closed && (b.busy || b.paused && b.opened)
 	if stop == b.belowPaused || b.belowClosed {
 		return
 	}
-	if b.belowPaused = stop; stop {
+	b.belowPaused = stop
+	if stop {
 		b.Below.Pause()
 	} else {
 		b.Below.Resume()
 	}
 }
 
-// maxEmptyReads bounds the reads of one ReadNow that hold nothing for the handler, such as pings.
+// maxEmptyReads limits how many reads ReadNow makes that yield nothing for the handler, such as
+// WebSocket pings.
 const maxEmptyReads = 16
 
 // ReadNow implements netio.Conn.
 func (b *Base) ReadNow() bool {
-	b.called = false
-	b.release()
+	b.delivered = false
+	b.deliverHeld()
 	for range maxEmptyReads {
-		if b.called || b.paused || b.Ended() || !b.Below.ReadNow() {
+		if b.delivered || b.paused || b.InputEnded() || !b.Below.ReadNow() {
 			break
 		}
 	}
-	return b.called
+	return b.delivered
 }

@@ -1,5 +1,5 @@
-// Package layer holds what the layers share: the part of the netio.Conn contract that does not
-// depend on the protocol, and pooled buffers.
+// Package layer holds the code that the PROXY, TLS and WebSocket layers share: the part of the
+// netio.Conn contract that does not depend on the protocol, and pooled buffers.
 package layer
 
 import (
@@ -11,46 +11,48 @@ import (
 	"github.com/weirmq/weir/netio"
 )
 
-// Protocol is one connection of a layer: a handler to the connection below, and a connection to
-// the handler above. It embeds a [Base], and adds at least OnData, Write and Farewell.
+// Protocol is one connection of a layer. It is the netio.Handler of the connection below it, and
+// the netio.Conn of the handler above it. An implementation embeds a [Base], and adds at least
+// OnData, Write and FinishOutput.
 type Protocol interface {
 	netio.Conn
 	netio.Handler
-	// Farewell adds the protocol's last bytes to Unsent. It reports false if the handler is
-	// giving up in the middle of its output.
-	Farewell() bool
+	// FinishOutput appends the protocol's closing bytes to Unsent. It reports false if the
+	// connection need not linger, as when the handler closes in the middle of a write.
+	FinishOutput() bool
 }
 
-// Base is the state that every layer has. The connection's loop owns it.
+// Base is the state that every layer has. Only the connection's event loop may use it.
 type Base struct {
 	Below netio.Conn
-	// Unsent is the layer's bytes that go before any others.
+	// Unsent holds bytes that the layer has produced and not yet written. They are written before any others.
 	Unsent Buffer
-	// Ahead tells that output has gone before bytes that the protocol obliges the peer to send.
-	Ahead bool
+	// InputExpected is set if output has been written while the peer must still send bytes that the
+	// protocol requires. Close then lingers, so that those bytes do not cause a reset.
+	InputExpected bool
 
 	self    Protocol
 	handler netio.Handler
 	held    Buffer // input that was decoded during a pause: at most one read
-	end     error  // what follows the input
+	end     error  // why the input ended, or nil
 
 	linger  *time.Timer
-	expired atomic.Bool // set by linger
+	expired atomic.Bool // the linger time is over; set by the timer
 
-	opened   bool // the handshake has succeeded
-	owesWake bool // a Write came before that
-	paused   bool // by the handler
-	busy     bool // paused by the protocol
-	told     bool // the handler has had its OnEOF
-	called   bool // it has had input since ReadNow began
-	shut     bool // it has ended its output
-	silent   bool // nothing more is added to Unsent
-	closed   bool // the handler has closed
+	opened       bool // the handshake has succeeded
+	wakePending  bool // a Write was refused during the handshake
+	paused       bool // paused by the handler
+	busy         bool // paused by the protocol
+	eofDelivered bool // the handler's OnEOF has been called
+	delivered    bool // the handler has been given input since ReadNow began
+	writeClosed  bool // the handler has called CloseWrite
+	outputEnded  bool // nothing more is added to Unsent
+	closed       bool // the handler has called Close
 
-	belowPaused, belowEnded, belowShut, belowClosed bool
+	belowPaused, belowEnded, belowWriteClosed, belowClosed bool
 }
 
-// Accept makes the handler, and returns what the layer's accept function must.
+// Accept creates the handler above the layer. Its result is what the layer's own accept function must return.
 func (b *Base) Accept(self Protocol, below netio.Conn, accept func(netio.Conn) netio.Handler) netio.Handler {
 	b.self, b.Below = self, below
 	if b.handler = accept(self); b.handler == nil {
@@ -59,19 +61,19 @@ func (b *Base) Accept(self Protocol, below netio.Conn, accept func(netio.Conn) n
 	return self
 }
 
-// Open ends the handshake, and lets the handler's output through.
+// Open records that the handshake has succeeded. From then on, the handler's output is written.
 func (b *Base) Open() {
 	b.opened = true
-	if b.shut {
-		b.farewell()
+	if b.writeClosed {
+		b.endOutput()
 	}
-	b.settleHandshake()
+	b.afterHandshake()
 }
 
-func (b *Base) settleHandshake() {
+func (b *Base) afterHandshake() {
 	b.Flush()
-	b.pace()
-	if b.owesWake {
+	b.updatePause()
+	if b.wakePending {
 		b.Below.Wake()
 	}
 }
@@ -88,7 +90,7 @@ func (b *Base) RemoteAddr() net.Addr { return b.Below.RemoteAddr() }
 // Wake implements netio.Conn.
 func (b *Base) Wake() { b.Below.Wake() }
 
-// PeerCertificate passes netio.PeerCertificate on.
+// PeerCertificate returns the peer certificate of the connection below, for netio.PeerCertificate.
 func (b *Base) PeerCertificate() *x509.Certificate { return netio.PeerCertificate(b.Below) }
 
 // OnWake implements netio.Handler.
@@ -98,14 +100,15 @@ func (b *Base) OnWake() {
 		b.tryClose()
 		return
 	}
-	if b.release(); !b.closed {
+	b.deliverHeld()
+	if !b.closed {
 		b.handler.OnWake()
 	}
 }
 
 // OnClose implements netio.Handler.
 func (b *Base) OnClose() {
-	b.closed, b.silent, b.belowClosed = true, true, true
+	b.closed, b.outputEnded, b.belowClosed = true, true, true
 	if b.linger != nil {
 		b.linger.Stop()
 	}

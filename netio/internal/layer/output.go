@@ -2,12 +2,12 @@ package layer
 
 import "time"
 
-// lingerTime is how long a closed connection may wait for its last bytes to leave, and for a peer
-// that may still be sending to stop. Closing over unread input sends a reset, which can destroy
-// output, such as an alert or a close frame, before the peer sees it.
+// lingerTime is how long a closed connection may wait for its last bytes to be written, and for the
+// peer to stop sending. Closing a socket that has unread input sends a reset, which can destroy
+// output, such as a TLS alert or a close frame, before the peer has read it.
 const lingerTime = time.Second
 
-// Flush writes Unsent, and reports whether all of it has gone.
+// Flush writes Unsent, and reports whether all of it was written.
 func (b *Base) Flush() bool {
 	if b.belowClosed {
 		return false
@@ -21,40 +21,42 @@ func (b *Base) Flush() bool {
 	if b.Unsent.Len() > 0 {
 		return false
 	}
-	if b.silent && !b.belowShut {
-		b.belowShut = true
+	if b.outputEnded && !b.belowWriteClosed {
+		b.belowWriteClosed = true
 		b.Below.CloseWrite()
 	}
 	return true
 }
 
-// Silent reports whether the output is over. Nothing may be added to Unsent then.
-func (b *Base) Silent() bool { return b.silent }
+// OutputEnded reports whether the output has ended. After that, nothing may be added to Unsent.
+func (b *Base) OutputEnded() bool { return b.outputEnded }
 
-// Intercept answers a Write of size bytes that cannot go through: nothing is taken before the
-// handshake has succeeded, and everything once the output is over.
+// Intercept handles a Write of size bytes that the layer must not pass on. Before the handshake has
+// succeeded, the Write takes no bytes. After the output has ended, it takes and discards them all.
 func (b *Base) Intercept(size int) (taken int, intercepted bool) {
 	switch {
-	case b.silent || b.shut:
+	case b.outputEnded || b.writeClosed:
 		return size, true
 	case !b.opened:
-		b.owesWake = b.owesWake || size > 0
+		b.wakePending = b.wakePending || size > 0
 		return 0, true
 	}
 	return 0, false
 }
 
-// CloseWrite implements netio.Conn. During the handshake, it takes effect after it.
+// CloseWrite implements netio.Conn. If it is called during the handshake, it takes effect when the
+// handshake has succeeded.
 func (b *Base) CloseWrite() {
-	if b.shut = true; b.opened {
-		b.farewell()
+	b.writeClosed = true
+	if b.opened {
+		b.endOutput()
 		b.Flush()
 	}
 }
 
-func (b *Base) farewell() (whole bool) {
-	whole = b.silent || b.opened && b.self.Farewell()
-	b.silent = true
+func (b *Base) endOutput() (whole bool) {
+	whole = b.outputEnded || b.opened && b.self.FinishOutput()
+	b.outputEnded = true
 	return whole
 }
 
@@ -64,12 +66,13 @@ func (b *Base) Close() {
 		return
 	}
 	b.closed = true
-	if !b.farewell() {
+	if !b.endOutput() {
 		b.expired.Store(true)
 	}
 	b.Flush()
-	if b.tryClose(); !b.belowClosed {
-		b.pace()
+	b.tryClose()
+	if !b.belowClosed {
+		b.updatePause()
 		b.linger = time.AfterFunc(lingerTime, func() {
 			b.expired.Store(true)
 			b.Below.Wake()
@@ -79,7 +82,7 @@ func (b *Base) Close() {
 
 // tryClose closes the connection below, unless it has to linger.
 func (b *Base) tryClose() {
-	peerMayGoOn := (b.end != nil || b.Ahead) && !b.belowEnded
+	peerMayGoOn := (b.end != nil || b.InputExpected) && !b.belowEnded
 	if !b.belowClosed && (b.expired.Load() || b.Unsent.Len() == 0 && !peerMayGoOn) {
 		b.belowClosed = true
 		b.Below.Close()

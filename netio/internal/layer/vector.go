@@ -2,7 +2,8 @@ package layer
 
 import "sync"
 
-// Vector is a pooled argument for netio.Conn.Write. One on the stack would escape to the heap.
+// Vector is a pooled argument for netio.Conn.Write. A slice on the stack would escape to the heap,
+// and so allocate.
 type Vector struct{ Bufs [][]byte }
 
 var vectors = sync.Pool{New: func() any { return new(Vector) }}
@@ -13,14 +14,14 @@ func NewVector() *Vector {
 	return v
 }
 
-// Release ends the use of v.
+// Release returns v to the pool.
 func (v *Vector) Release() {
 	clear(v.Bufs)
 	v.Bufs = v.Bufs[:0]
 	vectors.Put(v)
 }
 
-// Cursor goes through the argument of a Write without changing it.
+// Cursor iterates over the buffers of a Write without changing them.
 type Cursor struct {
 	head []byte
 	rest [][]byte
@@ -37,7 +38,7 @@ func NewCursor(bufs [][]byte) Cursor {
 	return c
 }
 
-// Next returns the next bytes that lie together, from 1 to limit of them. Some must be left.
+// Next returns the next contiguous bytes: at least one, and at most limit. Left must not be 0.
 func (c *Cursor) Next(limit int) []byte {
 	for len(c.head) == 0 {
 		c.head, c.rest = c.rest[0], c.rest[1:]

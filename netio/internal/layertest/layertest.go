@@ -1,5 +1,5 @@
-// Package layertest runs a layer on the test's goroutine, between a socket and a handler that the
-// test controls to the byte.
+// Package layertest runs a layer on the test's goroutine, between a fake socket and a fake handler.
+// The test controls every read and write.
 package layertest
 
 import (
@@ -20,11 +20,12 @@ var Peer = &net.TCPAddr{IP: net.IPv4(10, 0, 0, 1), Port: 5000}
 
 // Socket is the connection below a layer.
 type Socket struct {
-	// Out is what was written, and Room how much more fits.
-	Out                  []byte
-	Room, Writes         int
-	Paused, Shut, Closed bool
-	// Handler is the one above the layer.
+	// Out is what the layer has written. Room is how many more bytes the socket takes. Writes
+	// counts the calls of Write.
+	Out                         []byte
+	Room, Writes                int
+	Paused, WriteClosed, Closed bool
+	// Handler is the handler above the layer.
 	Handler *Handler
 
 	t     testing.TB
@@ -52,7 +53,7 @@ func Accept(t testing.TB, layer netio.Layer) *Socket {
 	return s
 }
 
-// Drop closes the connection as a driver that stops does, and forgets the layer.
+// Drop closes the connection as a stopping driver would, and drops the references to the layer.
 func (s *Socket) Drop() {
 	if s.layer != nil {
 		s.layer.OnClose()
@@ -60,23 +61,24 @@ func (s *Socket) Drop() {
 	}
 }
 
-// Feed passes p on in one read, once the layer takes input.
+// Feed waits until the layer is not paused, and then passes p to it in one read.
 func (s *Socket) Feed(p []byte) {
-	if s.Await(func() bool { return !s.Paused }); len(p) > 0 && !s.Closed {
+	s.Await(func() bool { return !s.Paused })
+	if len(p) > 0 && !s.Closed {
 		s.buf = append(s.buf[:0], p...)
 		s.layer.OnData(s.buf)
-		clear(s.buf) // a layer must not have kept it
+		clear(s.buf) // exposes a layer that has kept the buffer
 	}
 }
 
-// Trickle passes p on in reads of a size.
+// Trickle passes p to the layer in reads of size bytes.
 func (s *Socket) Trickle(p []byte, size int) {
 	for ; len(p) > 0; p = p[min(size, len(p)):] {
 		s.Feed(p[:min(size, len(p))])
 	}
 }
 
-// End ends the input, once the layer takes input.
+// End waits until the layer is not paused, and then ends the input.
 func (s *Socket) End(err error) {
 	s.Await(func() bool { return !s.Paused })
 	s.layer.OnEOF(err)
@@ -85,10 +87,10 @@ func (s *Socket) End(err error) {
 // Forget frees what the socket and the handler have recorded.
 func (s *Socket) Forget() { s.Out, s.buf, s.Handler.In = nil, nil, nil }
 
-// Wake gives the layer a turn.
+// Wake calls the layer's OnWake.
 func (s *Socket) Wake() { s.layer.OnWake() }
 
-// Await gives the layer the turns that it asks for, until done.
+// Await calls OnWake whenever the layer asks for it, until done reports true.
 func (s *Socket) Await(done func() bool) {
 	for !done() {
 		select {
@@ -100,7 +102,7 @@ func (s *Socket) Await(done func() bool) {
 	}
 }
 
-// ExpectError checks that the handler's input ends with an error of a layer that mentions text.
+// ExpectError checks that the handler's input ends with a LayerError of the given layer that contains text.
 func (s *Socket) ExpectError(layer, text string) {
 	s.t.Helper()
 	s.Await(func() bool { return s.Handler.End != nil || !s.Paused })
@@ -109,7 +111,7 @@ func (s *Socket) ExpectError(layer, text string) {
 	}
 }
 
-// Client returns the peer's end, for a blocking client on the test's goroutine.
+// Client returns the peer's end of the connection, for a blocking client that runs on the test's goroutine.
 func (s *Socket) Client() net.Conn { return client{s: s} }
 
 type client struct {
@@ -124,7 +126,8 @@ func (c client) Write(p []byte) (int, error) {
 
 func (c client) Read(p []byte) (int, error) {
 	s := c.s
-	if s.Await(func() bool { return len(s.Out) > 0 || s.Shut || s.Closed }); len(s.Out) == 0 {
+	s.Await(func() bool { return len(s.Out) > 0 || s.WriteClosed || s.Closed })
+	if len(s.Out) == 0 {
 		return 0, io.EOF
 	}
 	n := copy(p, s.Out)
@@ -142,7 +145,7 @@ func (below) RemoteAddr() net.Addr { return Peer }
 func (below) ReadNow() bool        { return false }
 func (b below) Pause()             { b.Paused = true }
 func (b below) Resume()            { b.Paused = false }
-func (b below) CloseWrite()        { b.Shut = true }
+func (b below) CloseWrite()        { b.WriteClosed = true }
 func (b below) Close()             { b.Closed = true }
 
 func (b below) Wake() {
@@ -153,7 +156,8 @@ func (b below) Wake() {
 }
 
 func (b below) Write(bufs [][]byte) (taken int) {
-	if b.Writes++; b.Shut || b.Closed {
+	b.Writes++
+	if b.WriteClosed || b.Closed {
 		b.t.Errorf("%q was written after the end", bytes.Join(bufs, nil))
 	}
 	for _, p := range bufs {
@@ -170,5 +174,5 @@ func (r recorder) OnEOF(err error) { r.End = err }
 func (recorder) OnWake()           {}
 func (recorder) OnClose()          {}
 
-// Say writes text, and returns how much was taken.
+// Say writes text, and returns how many bytes the layer took.
 func (h *Handler) Say(text string) int { return h.Write([][]byte{[]byte(text)}) }

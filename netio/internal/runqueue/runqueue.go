@@ -13,7 +13,7 @@ type Task interface {
 	entry() *Entry
 }
 
-// Entry keeps a task from being queued twice, which bounds the queue by the number of tasks.
+// Entry prevents a task from being queued twice, so the queue is never longer than the number of tasks.
 type Entry struct{ queued atomic.Bool }
 
 func (e *Entry) entry() *Entry { return e }
@@ -29,15 +29,15 @@ func (f *Func) Run() { f.Do() }
 
 // Queue is the run queue of one loop.
 type Queue struct {
-	// Signal rouses the loop, which must then call Drain. It must not block.
+	// Signal wakes the loop, which must then call Drain. Signal must not block.
 	Signal func()
 
 	mu      sync.Mutex
 	tasks   []Task
-	awake   bool // a Drain will come without a further Signal
+	awake   bool // the loop will call Drain without a further Signal
 	stopped bool
 
-	// The loop's own. Those of batch from next on go before tasks.
+	// Only the loop uses these fields. The tasks in batch[next:] run before the tasks in tasks.
 	batch []Task
 	next  int
 }
@@ -52,35 +52,36 @@ func (q *Queue) Push(t Task) bool {
 	if q.stopped {
 		return false
 	}
-	if len(q.tasks) == cap(q.tasks) { // append would grow a long one by quarters
+	if len(q.tasks) == cap(q.tasks) { // double it: append grows a long slice by only a quarter
 		q.tasks = append(make([]Task, 0, 2*len(q.tasks)+64), q.tasks...)
 	}
 	q.tasks = append(q.tasks, t)
-	q.rouse()
+	q.signalOnce()
 	return true
 }
 
-func (q *Queue) rouse() {
+func (q *Queue) signalOnce() {
 	if !q.awake {
 		q.awake = true
 		q.Signal()
 	}
 }
 
-// Expect promises a Drain, which spares pushes until then the cost of a signal.
-func (q *Queue) Expect() {
+// ExpectDrain tells the queue that the loop will soon call Drain. Until then, Push does not call Signal.
+func (q *Queue) ExpectDrain() {
 	q.mu.Lock()
 	q.awake = true
 	q.mu.Unlock()
 }
 
-// Drain runs the queued tasks, then those queued meanwhile. Any beyond that wait for the
-// next signal, so that tasks cannot starve the loop's input.
+// Drain runs the queued tasks, and then the tasks that were queued while those ran. Tasks that are
+// queued later still wait for the next signal, so that tasks cannot keep the loop from reading input.
 func (q *Queue) Drain() { q.drain(math.MaxInt) }
 
-// DrainAfter is Drain for a loop that has just handled so many events. It runs more tasks than
-// those commonly cause, but stops in a long run of them, such as a message to a thousand clients.
-// The loop then looks at its input, and what that adds goes out in the writes that are still to come.
+// DrainAfter is like Drain, for a loop that has just handled the given number of events. It runs
+// more tasks than that many events usually cause, but stops partway through a long queue, such as
+// the writes of one message to a thousand clients. The loop then reads its input again, and any new
+// output is combined with the writes that are still queued.
 func (q *Queue) DrainAfter(events int) { q.drain(64 + 4*events) }
 
 func (q *Queue) drain(most int) {
@@ -94,12 +95,12 @@ func (q *Queue) drain(most int) {
 	}
 	q.awake = false
 	if !q.stopped && (len(q.tasks) > 0 || q.next < len(q.batch)) {
-		q.rouse()
+		q.signalOnce()
 	}
 	q.mu.Unlock()
 }
 
-// Stop runs what is queued and refuses the rest. Signal is not called after it.
+// Stop runs the queued tasks and refuses new ones. Signal is not called after Stop.
 func (q *Queue) Stop() {
 	q.mu.Lock()
 	q.stopped = true
@@ -107,7 +108,7 @@ func (q *Queue) Stop() {
 	q.drain(math.MaxInt)
 }
 
-// maxSpare is the longest list that is kept for reuse.
+// maxSpare is the capacity of the longest slice of tasks that is kept for reuse.
 const maxSpare = 1 << 15
 
 func (q *Queue) take() {
@@ -117,7 +118,8 @@ func (q *Queue) take() {
 	q.batch, q.tasks, q.next = q.tasks, q.batch[:0], 0
 }
 
-// run runs up to most tasks of the batch, and returns what is left of most. A task may call Stop.
+// run runs tasks of the batch, no more than most, and returns most minus the number that it ran. A
+// task may call Stop.
 func (q *Queue) run(most int) int {
 	for ; most > 0 && q.next < len(q.batch); most-- {
 		t := q.batch[q.next]

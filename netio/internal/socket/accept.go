@@ -11,18 +11,20 @@ import (
 
 const (
 	acceptBatch = 64
-	// AcceptRest is the wait after running out of descriptors. The backlog keeps the callers.
-	AcceptRest = 50 * time.Millisecond
+	// AcceptRetryDelay is how long a listener waits after accept has failed, as when the process is
+	// out of descriptors. New connections wait in the listen backlog meanwhile.
+	AcceptRetryDelay = 50 * time.Millisecond
 
-	// A connection is unvetted until its loop has asked for its handler, which is where a program
-	// refuses callers in order to keep descriptors for its files. A busy loop may take a while to ask,
-	// so near the limit there are at most maxUnvetted, and the listeners then wait for vettingRest.
-	maxUnvetted = 8
-	vettingRest = time.Millisecond
+	// A program that wants to keep descriptors for its files refuses a connection when the loop
+	// asks it for a handler. A busy loop may take a while to ask. So near the limit on open files,
+	// at most maxAwaitingHandler connections may be waiting for their handlers. Beyond that, the
+	// listeners stop accepting for handlerWaitDelay.
+	maxAwaitingHandler = 8
+	handlerWaitDelay   = time.Millisecond
 )
 
-// crowd returns the number of connections from which the limit on open files is near.
-func crowd() (int, error) {
+// softConnLimit returns the number of connections at which the process counts as near its limit on open files.
+func softConnLimit() (int, error) {
 	var files unix.Rlimit
 	if err := unix.Getrlimit(unix.RLIMIT_NOFILE, &files); err != nil {
 		return 0, os.NewSyscallError("getrlimit", err)
@@ -30,34 +32,34 @@ func crowd() (int, error) {
 	return int(min(files.Cur, 1<<30))/4*3 - 128, nil
 }
 
-// Room returns how many more connections the driver may take, from all its listeners, before the
-// limit on open files is near. It may be negative.
-func (ln *Listener) Room() int {
-	room := ln.crowd
-	for _, s := range ln.driver.seats {
+// Headroom returns how many more connections the driver, with all its listeners, may accept before
+// the process is near its limit on open files. The result may be negative.
+func (ln *Listener) Headroom() int {
+	room := ln.softLimit
+	for _, s := range ln.driver.states {
 		room -= int(s.assigned.Load())
 	}
 	return room
 }
 
-// AcceptWaiting admits a batch of the callers that wait. It returns how long the listener should
-// then rest, or 0.
-func (ln *Listener) AcceptWaiting() (rest time.Duration) {
+// AcceptWaiting accepts a batch of connections from the listen backlog. It returns how long the
+// listener should wait before it accepts more, or 0.
+func (ln *Listener) AcceptWaiting() (delay time.Duration) {
 	for i := range acceptBatch {
-		if ln.driver.unvetted.Load() >= maxUnvetted && ln.Room() <= 0 {
+		if ln.driver.awaitingHandler.Load() >= maxAwaitingHandler && ln.Headroom() <= 0 {
 			if i == 0 {
-				return vettingRest
+				return handlerWaitDelay
 			}
 			return 0
 		}
 		fd, peer, err := accept(ln.FD)
 		switch {
 		case err == nil:
-			ln.Admit(fd, addrPort(peer))
+			ln.Assign(fd, addrPort(peer))
 		case errors.Is(err, unix.EAGAIN):
 			return 0
 		case !errors.Is(err, unix.ECONNABORTED) && !errors.Is(err, unix.EINTR):
-			return AcceptRest
+			return AcceptRetryDelay
 		}
 	}
 	return 0
@@ -73,14 +75,14 @@ func addrPort(peer unix.Sockaddr) netip.AddrPort {
 	return netip.AddrPort{}
 }
 
-// Admit gives an accepted socket to a loop. peer is not valid for a Unix socket.
-func (ln *Listener) Admit(fd int, peer netip.AddrPort) {
+// Assign gives an accepted socket to a loop. For a Unix socket, peer is the zero value.
+func (ln *Listener) Assign(fd int, peer netip.AddrPort) {
 	if peer.IsValid() {
 		_ = unix.SetsockoptInt(fd, unix.IPPROTO_TCP, unix.TCP_NODELAY, 1) // fails only on a dead socket
 	}
-	ln.driver.unvetted.Add(1)
-	ln.driver.assign().Adopt(ln, fd, peer)
+	ln.driver.awaitingHandler.Add(1)
+	ln.driver.pickLoop().Adopt(ln, fd, peer)
 }
 
-// Vetted tells that an admitted connection has its handler, or was refused and is closed.
-func (ln *Listener) Vetted() { ln.driver.unvetted.Add(-1) }
+// AcceptDone records that an assigned connection has its handler, or has been refused and closed.
+func (ln *Listener) AcceptDone() { ln.driver.awaitingHandler.Add(-1) }

@@ -2,11 +2,11 @@ package socket
 
 import "time"
 
-// Backoff paces the writes to a full socket whose peer has ended its output, for which neither
-// driver can await room. Set it to 0 when a write makes progress.
+// Backoff spaces out the attempts to write to a full socket whose peer has ended its output.
+// Neither driver can poll such a socket for room. Set the Backoff to 0 when a write makes progress.
 type Backoff uint8
 
-// Next returns the wait before another try: 20 ms at first, and twice the last up to 640 ms.
+// Next returns the delay before the next attempt. The delay starts at 20 ms, and doubles up to 640 ms.
 func (b *Backoff) Next() time.Duration {
 	wait := 20 * time.Millisecond << *b
 	*b = min(*b+1, 5)

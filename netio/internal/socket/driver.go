@@ -1,5 +1,5 @@
-// Package socket holds what the drivers of real sockets share: listening, dealing connections out
-// to the loops, and the system calls that never block.
+// Package socket holds the code that the drivers for real sockets share: listening, assigning
+// connections to loops, and non-blocking system calls.
 package socket
 
 import (
@@ -14,42 +14,44 @@ import (
 	"github.com/weirmq/weir/netio"
 )
 
-// Loop is an event loop. Any goroutine may call its methods; only Adopt may be called on a loop.
+// Loop is an event loop. Its methods are safe for concurrent use, but only Adopt may be called from
+// an event loop.
 type Loop interface {
-	// Watch begins to accept connections, and to pass them to ln.Admit. Once stop has returned,
-	// the loop no longer uses the listener's descriptor.
+	// Watch starts to accept connections, and passes them to ln.Assign. Once stop has returned, the
+	// loop no longer uses the listener's descriptor.
 	Watch(ln *Listener) (stop func(), err error)
-	// Adopt takes over a new connection, and later calls ln.Vetted. peer is not valid for a Unix socket.
+	// Adopt takes ownership of a new connection, and later calls ln.AcceptDone. For a Unix socket,
+	// peer is the zero value.
 	Adopt(ln *Listener, fd int, peer netip.AddrPort)
-	// Stop closes the connections and ends the loop. No Adopt comes during or after it.
+	// Stop closes the connections and ends the loop. Adopt is not called during or after Stop.
 	Stop() error
 }
 
-// Seat is a loop's place in its driver.
-type Seat struct {
+// LoopState is the state that a loop shares with its driver.
+type LoopState struct {
 	Index     int
-	assigned  atomic.Int32 // connections, with those that the loop has yet to open
+	assigned  atomic.Int32 // the loop's connections, including those that it has not opened yet
 	readLimit atomic.Int32
 }
 
-// Limited reports whether reads are to be small.
-func (s *Seat) Limited() bool { return s.readLimit.Load() != 0 }
+// Limited reports whether LimitReads is in effect.
+func (s *LoopState) Limited() bool { return s.readLimit.Load() != 0 }
 
-// Limit returns as much of a loop's buffer as one read may fill.
-func (s *Seat) Limit(buf []byte) []byte {
+// Limit shortens a loop's read buffer to the limit that LimitReads has set, if any.
+func (s *LoopState) Limit(buf []byte) []byte {
 	if limit := int(s.readLimit.Load()); limit != 0 {
 		return buf[:min(limit, len(buf))]
 	}
 	return buf
 }
 
-// Leave tells that an adopted connection has been closed.
-func (s *Seat) Leave() { s.assigned.Add(-1) }
+// ConnClosed records that one of the loop's connections has been closed.
+func (s *LoopState) ConnClosed() { s.assigned.Add(-1) }
 
 type driver struct {
-	loops    []Loop
-	seats    []*Seat
-	unvetted atomic.Int32
+	loops           []Loop
+	states          []*LoopState
+	awaitingHandler atomic.Int32
 
 	mu        sync.Mutex
 	listeners []*Listener
@@ -57,42 +59,42 @@ type driver struct {
 }
 
 // NewDriver starts a driver with the given number of event loops.
-func NewDriver(loops int, start func(*Seat) (Loop, error)) (netio.Driver, error) {
+func NewDriver(loops int, start func(*LoopState) (Loop, error)) (netio.Driver, error) {
 	d := new(driver)
 	for i := range max(loops, 1) {
-		seat := &Seat{Index: i}
-		l, err := start(seat)
+		state := &LoopState{Index: i}
+		l, err := start(state)
 		if err != nil {
 			return nil, errors.Join(fmt.Errorf("start event loop %d: %w", i, err), d.Close())
 		}
-		d.loops, d.seats = append(d.loops, l), append(d.seats, seat)
+		d.loops, d.states = append(d.loops, l), append(d.states, state)
 	}
 	return d, nil
 }
 
 func (d *driver) Loops() int { return len(d.loops) }
 
-// LimitReads bounds the input that is taken from a socket at a time, or with 0 lifts the bound. A handler
-// that pauses has to keep the rest of a read, so a program that is short of memory asks for this.
+// LimitReads limits the bytes that one read takes from a socket. 0 removes the limit. A handler
+// that pauses has to keep the rest of the current read, so a program that is short of memory calls LimitReads.
 func (d *driver) LimitReads(bytes int) {
-	for _, s := range d.seats {
+	for _, s := range d.states {
 		s.readLimit.Store(int32(bytes))
 	}
 }
 
-// loopLead is how many connections a loop may have more than the emptiest. A handful of clients
-// so share one loop, which serves them in order of arrival and wakes no other thread.
-const loopLead = 8
+// maxImbalance is how many more connections a loop may have than the loop with the fewest. So a
+// handful of clients share one loop, which serves them in order of arrival and wakes no other thread.
+const maxImbalance = 8
 
-// assign picks the loop for a new connection.
-func (d *driver) assign() Loop {
+// pickLoop chooses the loop for a new connection.
+func (d *driver) pickLoop() Loop {
 	least := int32(math.MaxInt32)
-	for _, s := range d.seats {
+	for _, s := range d.states {
 		least = min(least, s.assigned.Load())
 	}
-	chosen := d.seats[0]
-	for _, s := range d.seats {
-		if s.assigned.Load() < least+loopLead {
+	chosen := d.states[0]
+	for _, s := range d.states {
+		if s.assigned.Load() < least+maxImbalance {
 			chosen = s
 			break
 		}
@@ -130,7 +132,7 @@ func (d *driver) Close() error {
 	for _, ln := range d.listeners {
 		errs = append(errs, ln.Close())
 	}
-	// A loop may wait for its peers, and those waits should not add up.
+	// Stop the loops concurrently, because each may wait for its peers, and the waits should not add up.
 	stopped := make(chan error)
 	for _, l := range d.loops {
 		go func() { stopped <- l.Stop() }()

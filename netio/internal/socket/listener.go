@@ -14,25 +14,25 @@ import (
 	"github.com/weirmq/weir/netio"
 )
 
-// Listener is a listening socket. One loop accepts on it, and deals the connections out to all.
+// Listener is a listening socket. One loop accepts its connections, and distributes them over all the loops.
 type Listener struct {
 	FD int
-	// Accept makes the handler of a connection, on its loop.
+	// Accept creates a connection's handler. It is called on the connection's loop.
 	Accept func(netio.Conn) netio.Handler
 
-	driver *driver
-	crowd  int // the number of connections from which descriptors may be short
-	addr   net.Addr
-	stop   func()
-	once   sync.Once
+	driver    *driver
+	softLimit int // the result of softConnLimit
+	addr      net.Addr
+	stop      func()
+	once      sync.Once
 }
 
 func (ln *Listener) bind(network, address string) (err error) {
-	if ln.crowd, err = crowd(); err != nil {
+	if ln.softLimit, err = softConnLimit(); err != nil {
 		return err
 	}
 	var config net.ListenConfig
-	config.SetMultipathTCP(false) // a fallback socket costs more kernel memory than plain TCP
+	config.SetMultipathTCP(false) // MPTCP that falls back to TCP uses more kernel memory than plain TCP
 	std, err := config.Listen(context.Background(), network, address)
 	if err != nil {
 		return err
@@ -74,7 +74,7 @@ func (ln *Listener) unbind() error {
 	return err
 }
 
-// RemoteAddr is netio.Conn.RemoteAddr for a connection that was admitted with peer.
+// RemoteAddr returns the result of netio.Conn.RemoteAddr for a connection that was assigned with peer.
 func (ln *Listener) RemoteAddr(peer netip.AddrPort) net.Addr {
 	if !peer.IsValid() {
 		return ln.addr

@@ -7,7 +7,7 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// Prepare makes a new descriptor non-blocking, and keeps it from child processes.
+// Prepare makes a new descriptor non-blocking, and prevents child processes from inheriting it.
 func Prepare(fd int) error {
 	unix.CloseOnExec(fd)
 	return unix.SetNonblock(fd, true)
@@ -31,10 +31,10 @@ func result(n int, err error) (int, unix.Errno) {
 	return n, errno
 }
 
-// Read reads what has come.
+// Read reads the available input, without blocking.
 func Read(fd int, p []byte) (int, unix.Errno) { return result(unix.Read(fd, p)) }
 
-// Writer writes to sockets, for one goroutine.
+// Writer writes to sockets. It is not safe for concurrent use.
 type Writer struct{}
 
 func (*Writer) write(fd int, bufs [][]byte) (int, unix.Errno) { return result(unix.Writev(fd, bufs)) }

@@ -7,20 +7,20 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// The sockets never block, so reads and writes are raw system calls, which skip the
-// scheduler's bookkeeping. Those of package unix have two more frames to return through.
+// The sockets never block, so reads and writes use raw system calls, which skip the Go scheduler's
+// bookkeeping. They use package syscall because the raw calls in package unix add two stack frames.
 
 func accept(fd int) (int, unix.Sockaddr, error) {
 	return unix.Accept4(fd, unix.SOCK_NONBLOCK|unix.SOCK_CLOEXEC)
 }
 
-// Read reads what has come.
+// Read reads the available input, without blocking.
 func Read(fd int, p []byte) (int, unix.Errno) {
 	n, _, errno := syscall.RawSyscall6(unix.SYS_RECVFROM, uintptr(fd), uintptr(unsafe.Pointer(&p[0])), uintptr(len(p)), 0, 0, 0)
 	return int(n), errno
 }
 
-// Writer writes to sockets, for one goroutine.
+// Writer writes to sockets. It is not safe for concurrent use.
 type Writer struct{ vectors [maxVectors]unix.Iovec }
 
 func (w *Writer) write(fd int, bufs [][]byte) (int, unix.Errno) {

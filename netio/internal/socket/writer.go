@@ -12,8 +12,8 @@ func Size(bufs [][]byte) (size int) {
 	return size
 }
 
-// Write writes as much of bufs as fits, and reports whether that fell short. A broken socket
-// swallows everything.
+// Write writes as much of bufs as the socket takes, and reports whether the socket was full. If the
+// connection is broken, Write discards the bytes and counts them as written.
 func (w *Writer) Write(fd int, bufs [][]byte) (written int, full bool) {
 	for len(bufs) > 0 {
 		part := bufs[:min(len(bufs), maxVectors)]
@@ -28,7 +28,8 @@ func (w *Writer) Write(fd int, bufs [][]byte) (written int, full bool) {
 				n = 0
 			}
 		}
-		if written += n; n < size {
+		written += n
+		if n < size {
 			return written, true
 		}
 	}

@@ -81,7 +81,8 @@ func TestHandshakesBeyondTheLimitWaitInOrderWithoutAGoroutine(t *testing.T) {
 		c.arrive(2)
 		before := runtime.NumGoroutine()
 		c.arrive(4)
-		if c.expectStates("aaqqqq"); runtime.NumGoroutine() > before {
+		c.expectStates("aaqqqq")
+		if runtime.NumGoroutine() > before {
 			c.Error("those that wait have goroutines")
 		}
 		c.sockets[2].Drop()
@@ -159,13 +160,15 @@ func TestHalfOfTheProcessorsCompute(t *testing.T) {
 			return nil, nil
 		}
 		c.arrive(share)
-		if c.arrive(3); computing.Load() != int64(share) {
+		c.arrive(3)
+		if computing.Load() != int64(share) {
 			c.Errorf("%d compute, want %d", computing.Load(), share)
 		}
 		c.sockets[0].Drop()
 		c.sockets[share].Drop()
 		close(gate)
-		if c.settle(); computing.Load() != int64(share+2) {
+		c.settle()
+		if computing.Load() != int64(share+2) {
 			c.Errorf("%d have computed, want all but the one that left before its turn", computing.Load())
 		}
 	})
