@@ -5,8 +5,8 @@ import "slices"
 // Connack is a CONNACK packet.
 type Connack struct {
 	SessionPresent bool
-	// Reason stands for the return code in 3.x. One without a counterpart there is
-	// encoded as "server unavailable".
+	// In MQTT 3.x, Reason is translated to and from the return code. A reason that has no return
+	// code is encoded as "server unavailable".
 	Reason     Reason
 	Properties Properties
 }

@@ -13,7 +13,7 @@ type Connect struct {
 	Username, Password []byte
 }
 
-// Will is the message that a CONNECT leaves behind.
+// Will is the will message of a CONNECT.
 type Will struct {
 	Topic, Payload []byte
 	QoS            QoS
@@ -76,14 +76,15 @@ func (p *Connect) Decode(h Header, packet []byte) error {
 	p.CleanStart = flags&flagCleanStart != 0
 	p.KeepAlive = r.uint16("keep alive")
 	p.Properties = r.properties(v, inConnect)
-	if id := r.text("client identifier"); r.err == nil {
+	id := r.text("client identifier")
+	if r.err == nil {
 		p.ClientID = string(id)
 	}
 	r.checkConnectFlags(v, flags)
 	if flags&flagWill != 0 {
 		p.Will = r.will(v, flags)
 	}
-	// MQTT 3.1 lets the packet end where a flag announces a user name or password.
+	// MQTT 3.1 allows the packet to end even though a flag announces a user name or password.
 	if flags&flagUsername != 0 && (v != V31 || len(r.b) > 0) {
 		p.Username = r.text("user name")
 	}
@@ -97,7 +98,7 @@ func (r *reader) checkConnectFlags(v Version, flags byte) {
 	switch {
 	case flags&flagWill != 0 && flags&flagWillQoS == flagWillQoS: // [MQTT-3.1.2-12]
 		r.fail(MalformedPacket, "the will has QoS 3")
-	case v == V31: // has no rule for unused bits
+	case v == V31: // MQTT 3.1 has no rule for unused bits
 	case flags&flagReserved != 0: // [MQTT-3.1.2-3]
 		r.fail(MalformedPacket, "the reserved connect flag is set")
 	case flags&flagWill == 0 && flags&(flagWillQoS|flagWillRetain) != 0: // [MQTT-3.1.2-11], [MQTT-3.1.2-13]

@@ -84,7 +84,8 @@ type choppy struct {
 
 func (c *choppy) Read(p []byte) (int, error) {
 	size := int(c.sizes[c.reads%len(c.sizes)])
-	switch c.reads++; {
+	c.reads++
+	switch {
 	case len(c.rest) == 0:
 		return 0, io.EOF
 	case size == 0:
@@ -140,7 +141,8 @@ func FuzzStream(f *testing.F) {
 			if err != nil {
 				return
 			}
-			if rest = rest[h.Size:]; h.Size == h.Len+1 || h.Size == h.Len { // with a length in any form
+			rest = rest[h.Size:]
+			if h.Size == h.Len+1 || h.Size == h.Len { // with a length in any form
 				for _, v := range versions {
 					checkRecode(t, v, bytes.Clone(packet))
 				}
@@ -163,7 +165,8 @@ func FuzzTopic(f *testing.F) {
 	f.Fuzz(func(t *testing.T, s string) {
 		text := s != "" && len(s) <= 65535 && utf8.ValidString(s)
 		isTopic, isFilter := text && topicGrammar.MatchString(s), text && filterGrammar.MatchString(s)
-		if parts := sharedGrammar.FindStringSubmatch(s); strings.HasPrefix(s, "$share/") {
+		parts := sharedGrammar.FindStringSubmatch(s)
+		if strings.HasPrefix(s, "$share/") {
 			group, rest, shared := SplitShared(s)
 			if isFilter = isFilter && parts != nil; isFilter && (!shared || group != parts[1] || rest != parts[2]) {
 				t.Errorf("it is split into %q and %q", group, rest)

@@ -56,7 +56,7 @@ var typeNames = [...]string{
 
 func (t Type) String() string { return typeNames[t&0x0F] }
 
-// flags returns the fixed flags of every type but PUBLISH.
+// flags returns the flags that the specification fixes for a packet type. It does not apply to PUBLISH.
 func (t Type) flags() byte {
 	if t == PUBREL || t == SUBSCRIBE || t == UNSUBSCRIBE {
 		return 0x02
@@ -71,7 +71,7 @@ const MaxPacketSize = 5 + maxVarint
 type Header struct {
 	Type  Type
 	Flags byte
-	// Len is the length of the header itself, and Size that of the whole packet.
+	// Len is the length of the header itself. Size is the length of the whole packet.
 	Len, Size int
 }
 
@@ -91,8 +91,8 @@ func ParseHeader(b []byte) (Header, error) {
 	return Header{}, nil
 }
 
-// Check reports whether version v allows the header. The Decode methods call it, so
-// only PINGREQ and PINGRESP, which have no body to decode, need a call of their own.
+// Check returns an error if version v does not allow the header. The Decode methods call it.
+// Callers need it only for PINGREQ and PINGRESP, which have no body to decode.
 func (h Header) Check(v Version) error {
 	switch {
 	case h.Type == 0 || h.Type == AUTH && v != V5:
@@ -110,7 +110,7 @@ func (h Header) Check(v Version) error {
 // AppendPing appends a PINGREQ or a PINGRESP.
 func AppendPing(dst []byte, t Type) []byte { return append(dst, byte(t)<<4, 0) }
 
-// appendPacket appends a packet of type t around an encoded body.
+// appendPacket appends a packet of type t with an already encoded body.
 func appendPacket(dst []byte, t Type, body []byte) []byte {
 	dst = append(dst, byte(t)<<4|t.flags())
 	return append(appendVarint(dst, len(body)), body...)

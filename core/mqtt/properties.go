@@ -64,7 +64,7 @@ var properties = [256]struct {
 	ResponseTopic:            {"Response Topic", formText, inPublish | inWill},
 	CorrelationData:          {"Correlation Data", formBinary, inPublish | inWill},
 	SubscriptionID:           {"Subscription Identifier", formVarint, inPublish | inSubscribe},
-	SessionExpiry:            {"Session Expiry Interval", formUint32, inConnect | inFarewell},
+	SessionExpiry:            {"Session Expiry Interval", formUint32, inConnect | inConnackOrDisconnect},
 	AssignedClientID:         {"Assigned Client Identifier", formText, inConnack},
 	ServerKeepAlive:          {"Server Keep Alive", formUint16, inConnack},
 	AuthMethod:               {"Authentication Method", formText, inConnect | inConnack | inAuth},
@@ -73,28 +73,28 @@ var properties = [256]struct {
 	WillDelay:                {"Will Delay Interval", formUint32, inWill},
 	RequestResponseInfo:      {"Request Response Information", formFlag, inConnect},
 	ResponseInfo:             {"Response Information", formText, inConnack},
-	ServerReference:          {"Server Reference", formText, inFarewell},
-	ReasonString:             {"Reason String", formText, inResult},
+	ServerReference:          {"Server Reference", formText, inConnackOrDisconnect},
+	ReasonString:             {"Reason String", formText, inAnyWithReason},
 	ReceiveMaximum:           {"Receive Maximum", formUint16, inConnect | inConnack},
 	TopicAliasMaximum:        {"Topic Alias Maximum", formUint16, inConnect | inConnack},
 	TopicAlias:               {"Topic Alias", formUint16, inPublish},
 	MaximumQoS:               {"Maximum QoS", formFlag, inConnack},
 	RetainAvailable:          {"Retain Available", formFlag, inConnack},
-	UserProperty:             {"User Property", formPair, inResult | inWill | inConnect | inPublish | inSubscribe | inUnsubscribe},
+	UserProperty:             {"User Property", formPair, inAnyWithReason | inWill | inConnect | inPublish | inSubscribe | inUnsubscribe},
 	MaximumPacketSize:        {"Maximum Packet Size", formUint32, inConnect | inConnack},
 	WildcardsAvailable:       {"Wildcard Subscription Available", formFlag, inConnack},
 	SubscriptionIDsAvailable: {"Subscription Identifier Available", formFlag, inConnack},
 	SharedAvailable:          {"Shared Subscription Available", formFlag, inConnack},
 }
 
-// Properties is a list of MQTT 5 properties as they stand on the wire, without the
-// length before them, so forwarding them is a copy. Older versions ignore it.
+// Properties is a list of MQTT 5 properties in their wire format, without the length that precedes
+// them. Forwarding them is therefore a plain copy. The encoders ignore Properties for older versions.
 type Properties []byte
 
 // Property is one entry of [Properties].
 type Property struct {
 	ID PropertyID
-	// Int is the value of an integer property, and Value that of any other.
+	// Int is the value of an integer property. Value is the value of any other property.
 	Int   uint32
 	Value []byte
 	// Name is the name of a user property.
@@ -122,7 +122,7 @@ func (p Properties) Get(id PropertyID) (Property, bool) {
 	return Property{}, false
 }
 
-// Int returns the value of an integer property, or absent if there is none.
+// Int returns the value of an integer property, or the argument absent if p lacks the property.
 func (p Properties) Int(id PropertyID, absent uint32) uint32 {
 	if prop, ok := p.Get(id); ok {
 		return prop.Int
@@ -155,7 +155,7 @@ func (p Properties) AddUser(name, value string) Properties {
 	return appendField(p.AddString(UserProperty, name), value)
 }
 
-// AddExcept appends the properties of src, less those with the given ids.
+// AddExcept appends the properties of src, except for those with the given ids.
 func (p Properties) AddExcept(src Properties, ids ...PropertyID) Properties {
 	for r := (reader{b: src}); len(r.b) > 0; {
 		rest := r.b

@@ -2,7 +2,7 @@ package mqtt
 
 // Publish is a PUBLISH packet.
 type Publish struct {
-	// Topic is empty where a Topic Alias property stands for it.
+	// Topic is empty if a Topic Alias property replaces it.
 	Topic, Payload []byte
 	Properties     Properties
 	// ID is 0 at QoS 0.
@@ -25,7 +25,8 @@ func (p *Publish) Decode(v Version, h Header, packet []byte) error {
 	return p.decode(v, h, packet)
 }
 
-// decodePlain takes a valid packet with an ASCII topic and no properties, and leaves all else to decode.
+// decodePlain is the fast path for a valid packet with an ASCII topic and no properties. It reports
+// false for any other packet, which decode must then handle.
 func (p *Publish) decodePlain(v Version, h Header, packet []byte) bool {
 	body, qos := packet[h.Len:h.Size], QoS(h.Flags&flagQoS>>1)
 	if len(body) < 3 || qos > 2 || h.Flags&flagDup != 0 || h.Type != PUBLISH {
@@ -92,7 +93,7 @@ func (p *Publish) Size(v Version) int {
 	return 1 + varintLen(n) + n
 }
 
-// AppendHead appends all of the packet but its payload, for the caller to send after it.
+// AppendHead appends the packet without its payload. The caller must send the payload next.
 func (p *Publish) AppendHead(dst []byte, v Version) []byte {
 	dst = append(dst, byte(PUBLISH)<<4|bit(p.Dup, flagDup)|byte(p.QoS)<<1|bit(p.Retain, flagRetain))
 	dst = appendField(appendVarint(dst, p.remaining(v)), p.Topic)

@@ -20,7 +20,8 @@ func TestTheShortWayToDecodeAgreesWithTheFullOne(t *testing.T) {
 				var short, full Publish
 				if h, err := ParseHeader(packet); err == nil && h.Size > 0 && h.Size <= len(packet) && short.decodePlain(v, h, packet) {
 					err = full.decode(v, h, packet)
-					if full.Properties = append(Properties(nil), full.Properties...); err != nil || !reflect.DeepEqual(short, full) {
+					full.Properties = append(Properties(nil), full.Properties...)
+					if err != nil || !reflect.DeepEqual(short, full) {
 						t.Fatalf("% x: %+v, but %+v, %v", packet, short, full, err)
 					}
 					taken++

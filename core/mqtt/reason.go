@@ -50,72 +50,72 @@ const (
 	WildcardsNotSupported       Reason = 0xA2
 )
 
-// places is a set of packet types. Bit 0, which no type has, stands for a will.
+// places is a set of packet types. Bit 0, which no packet type uses, stands for a will.
 type places uint16
 
 const (
-	inWill        places = 1
-	inConnect     places = 1 << CONNECT
-	inConnack     places = 1 << CONNACK
-	inPublish     places = 1 << PUBLISH
-	inReceipt     places = 1<<PUBACK | 1<<PUBREC
-	inRelease     places = 1<<PUBREL | 1<<PUBCOMP
-	inSubscribe   places = 1 << SUBSCRIBE
-	inSuback      places = 1 << SUBACK
-	inUnsubscribe places = 1 << UNSUBSCRIBE
-	inUnsuback    places = 1 << UNSUBACK
-	inDisconnect  places = 1 << DISCONNECT
-	inAuth        places = 1 << AUTH
+	inWill            places = 1
+	inConnect         places = 1 << CONNECT
+	inConnack         places = 1 << CONNACK
+	inPublish         places = 1 << PUBLISH
+	inPubackOrPubrec  places = 1<<PUBACK | 1<<PUBREC
+	inPubrelOrPubcomp places = 1<<PUBREL | 1<<PUBCOMP
+	inSubscribe       places = 1 << SUBSCRIBE
+	inSuback          places = 1 << SUBACK
+	inUnsubscribe     places = 1 << UNSUBSCRIBE
+	inUnsuback        places = 1 << UNSUBACK
+	inDisconnect      places = 1 << DISCONNECT
+	inAuth            places = 1 << AUTH
 
-	inFarewell = inConnack | inDisconnect
-	inVerdict  = inFarewell | inReceipt | inSuback | inUnsuback
-	inResult   = inVerdict | inRelease | inAuth
+	inConnackOrDisconnect = inConnack | inDisconnect
+	inAnyRefusal          = inConnackOrDisconnect | inPubackOrPubrec | inSuback | inUnsuback
+	inAnyWithReason       = inAnyRefusal | inPubrelOrPubcomp | inAuth
 )
 
 var reasons = [256]struct {
 	name  string
 	where places
 }{
-	Success:                     {"success", inResult},
+	Success:                     {"success", inAnyWithReason},
 	1:                           {"granted QoS 1", inSuback},
 	2:                           {"granted QoS 2", inSuback},
 	DisconnectWithWill:          {"disconnect with will", inDisconnect},
-	NoMatchingSubscribers:       {"no matching subscribers", inReceipt},
+	NoMatchingSubscribers:       {"no matching subscribers", inPubackOrPubrec},
 	NoSubscriptionExisted:       {"no subscription existed", inUnsuback},
 	ContinueAuthentication:      {"continue authentication", inAuth},
 	ReAuthenticate:              {"re-authenticate", inAuth},
-	UnspecifiedError:            {"unspecified error", inVerdict},
-	MalformedPacket:             {"malformed packet", inFarewell},
-	ProtocolError:               {"protocol error", inFarewell},
-	ImplementationSpecificError: {"implementation specific error", inVerdict},
+	UnspecifiedError:            {"unspecified error", inAnyRefusal},
+	MalformedPacket:             {"malformed packet", inConnackOrDisconnect},
+	ProtocolError:               {"protocol error", inConnackOrDisconnect},
+	ImplementationSpecificError: {"implementation specific error", inAnyRefusal},
 	UnsupportedProtocolVersion:  {"unsupported protocol version", inConnack},
 	ClientIDNotValid:            {"client identifier not valid", inConnack},
 	BadUserNameOrPassword:       {"bad user name or password", inConnack},
-	NotAuthorized:               {"not authorized", inVerdict},
+	NotAuthorized:               {"not authorized", inAnyRefusal},
 	ServerUnavailable:           {"server unavailable", inConnack},
-	ServerBusy:                  {"server busy", inFarewell},
+	ServerBusy:                  {"server busy", inConnackOrDisconnect},
 	Banned:                      {"banned", inConnack},
 	ServerShuttingDown:          {"server shutting down", inDisconnect},
-	BadAuthenticationMethod:     {"bad authentication method", inFarewell},
+	BadAuthenticationMethod:     {"bad authentication method", inConnackOrDisconnect},
 	KeepAliveTimeout:            {"keep alive timeout", inDisconnect},
 	SessionTakenOver:            {"session taken over", inDisconnect},
 	TopicFilterInvalid:          {"topic filter invalid", inSuback | inUnsuback | inDisconnect},
-	TopicNameInvalid:            {"topic name invalid", inFarewell | inReceipt},
-	PacketIDInUse:               {"packet identifier in use", inReceipt | inSuback | inUnsuback},
-	PacketIDNotFound:            {"packet identifier not found", inRelease},
+	TopicNameInvalid:            {"topic name invalid", inConnackOrDisconnect | inPubackOrPubrec},
+	PacketIDInUse:               {"packet identifier in use", inPubackOrPubrec | inSuback | inUnsuback},
+	PacketIDNotFound:            {"packet identifier not found", inPubrelOrPubcomp},
 	ReceiveMaximumExceeded:      {"receive maximum exceeded", inDisconnect},
 	TopicAliasInvalid:           {"topic alias invalid", inDisconnect},
-	PacketTooLarge:              {"packet too large", inFarewell},
+	PacketTooLarge:              {"packet too large", inConnackOrDisconnect},
 	MessageRateTooHigh:          {"message rate too high", inDisconnect},
-	QuotaExceeded:               {"quota exceeded", inFarewell | inReceipt | inSuback},
+	QuotaExceeded:               {"quota exceeded", inConnackOrDisconnect | inPubackOrPubrec | inSuback},
 	AdministrativeAction:        {"administrative action", inDisconnect},
-	PayloadFormatInvalid:        {"payload format invalid", inFarewell | inReceipt},
-	RetainNotSupported:          {"retain not supported", inFarewell},
-	QoSNotSupported:             {"QoS not supported", inFarewell},
-	UseAnotherServer:            {"use another server", inFarewell},
-	ServerMoved:                 {"server moved", inFarewell},
+	PayloadFormatInvalid:        {"payload format invalid", inConnackOrDisconnect | inPubackOrPubrec},
+	RetainNotSupported:          {"retain not supported", inConnackOrDisconnect},
+	QoSNotSupported:             {"QoS not supported", inConnackOrDisconnect},
+	UseAnotherServer:            {"use another server", inConnackOrDisconnect},
+	ServerMoved:                 {"server moved", inConnackOrDisconnect},
 	SharedNotSupported:          {"shared subscriptions not supported", inSuback | inDisconnect},
-	ConnectionRateExceeded:      {"connection rate exceeded", inFarewell},
+	ConnectionRateExceeded:      {"connection rate exceeded", inConnackOrDisconnect},
 	MaximumConnectTime:          {"maximum connect time", inDisconnect},
 	SubscriptionIDsNotSupported: {"subscription identifiers not supported", inSuback | inDisconnect},
 	WildcardsNotSupported:       {"wildcard subscriptions not supported", inSuback | inDisconnect},
@@ -134,7 +134,7 @@ func (r Reason) String() string {
 	return fmt.Sprintf("0x%02X %s", uint8(r), reasons[r].name)
 }
 
-// Error is a breach of the protocol. Detail quotes whatever it repeats of the input.
+// Error is a violation of the protocol. Any input that Detail repeats is quoted.
 type Error struct {
 	Reason Reason
 	Detail string

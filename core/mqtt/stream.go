@@ -18,7 +18,7 @@ func NewReader(src io.Reader, size int) *Reader {
 	return &Reader{src: src, buf: make([]byte, max(size, 16))}
 }
 
-// Next returns the next packet, whole, which is valid until the next call.
+// Next returns the next whole packet, which is valid until the next call.
 func (r *Reader) Next() (Header, []byte, error) {
 	for {
 		data := r.buf[r.start:r.end]
@@ -37,7 +37,8 @@ func (r *Reader) Next() (Header, []byte, error) {
 			r.buf = slices.Grow(r.buf, len(r.buf))[:2*len(r.buf)]
 		}
 		n, err := r.src.Read(r.buf[r.end:])
-		if r.end += n; n == 0 && err != nil {
+		r.end += n
+		if n == 0 && err != nil {
 			if errors.Is(err, io.EOF) && r.end > 0 {
 				err = io.ErrUnexpectedEOF
 			}

@@ -10,7 +10,7 @@ const (
 	SendNoRetained
 )
 
-// Subscription is one filter of a SUBSCRIBE with its options. 3.x has only QoS.
+// Subscription is one filter of a SUBSCRIBE with its options. In MQTT 3.x, the only option is QoS.
 type Subscription struct {
 	Filter            string
 	QoS               QoS
@@ -49,7 +49,8 @@ func (p *Subscribe) Decode(v Version, h Header, packet []byte) error {
 	return r.err
 }
 
-// maxFilters bounds the memory, and the receiver's time, that one packet can take.
+// maxFilters limits the filters in one packet, and so the memory and the time that handling the
+// packet can take.
 const maxFilters = 1 << 16
 
 func (r *reader) limitFilters(n int) {
@@ -132,7 +133,7 @@ type Suback struct {
 	Type       Type
 	ID         uint16
 	Properties Properties
-	// Reasons has one code a filter. In 3.x every failure is encoded as 0x80, and an
+	// Reasons has one code for each filter. In MQTT 3.x, every failure is encoded as 0x80, and an
 	// UNSUBACK has no codes.
 	Reasons []Reason
 }

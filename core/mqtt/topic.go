@@ -8,7 +8,7 @@ import (
 
 const sharePrefix = "$share/"
 
-// CheckTopic reports whether a message may be published to topic.
+// CheckTopic returns an error unless topic is a valid topic name for a PUBLISH.
 func CheckTopic(topic string) error {
 	if problem := textProblem(topic); problem != "" {
 		return errorf(TopicNameInvalid, "the topic %s", problem)
@@ -19,7 +19,7 @@ func CheckTopic(topic string) error {
 	return nil
 }
 
-// CheckFilter reports whether filter is a valid topic filter, shared or not.
+// CheckFilter returns an error unless filter is a valid topic filter, which may be a shared one.
 func CheckFilter(filter string) error {
 	if problem := textProblem(filter); problem != "" {
 		return malformed("a topic filter %s", problem)
@@ -38,7 +38,8 @@ func CheckFilter(filter string) error {
 	return nil
 }
 
-// SplitShared takes $share/GROUP/FILTER apart. Any other filter is returned whole.
+// SplitShared splits $share/GROUP/FILTER into its group and its filter. Any other filter is
+// returned unchanged as rest.
 func SplitShared(filter string) (group, rest string, shared bool) {
 	rest, shared = strings.CutPrefix(filter, sharePrefix)
 	if shared {
@@ -59,8 +60,8 @@ func textProblem(s string) string {
 	return ""
 }
 
-// unusual marks the bytes whose presence in a topic calls for the full check.
-var unusual = func() (table [256]byte) {
+// needsCheck marks the bytes that make a topic need the full validation.
+var needsCheck = func() (table [256]byte) {
 	for c := range table {
 		table[c] = bit(c == 0 || c == '+' || c == '#' || c >= utf8.RuneSelf, 1)
 	}
@@ -70,7 +71,7 @@ var unusual = func() (table [256]byte) {
 func plainTopic(topic []byte) bool {
 	var found byte
 	for _, c := range topic {
-		found |= unusual[c]
+		found |= needsCheck[c]
 	}
 	return found == 0
 }

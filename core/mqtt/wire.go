@@ -8,14 +8,14 @@ import (
 
 const maxVarint = 1<<28 - 1
 
-// reader consumes the fields of a body. The first error sticks, and every read after
-// it returns zero, so a decoder checks once, at the end.
+// reader consumes the fields of a packet's body. It keeps the first error, and every later read
+// returns zero, so a decoder needs to check for an error only once, at the end.
 type reader struct {
 	b   []byte
 	err error
 }
 
-// open starts on the body of packet, whose header is h.
+// open checks the header h, and positions the reader at the start of the packet's body.
 func (r *reader) open(v Version, h Header, packet []byte) {
 	if r.err = h.Check(v); r.err == nil {
 		r.b = packet[h.Len:h.Size]
@@ -101,7 +101,7 @@ func (r *reader) outcome(v Version, t Type) (code Reason, props Properties) {
 	return code, props
 }
 
-// close returns the first error, or one for bytes left over.
+// close returns the first error. Unread bytes are an error too.
 func (r *reader) close(t Type) error {
 	if len(r.b) > 0 {
 		r.fail(MalformedPacket, "%v has %d bytes too many", t, len(r.b))

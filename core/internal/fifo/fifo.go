@@ -1,14 +1,14 @@
-// Package fifo is a queue that holds no memory while it is empty, and allocates none
-// while it is in steady use. A million idle sessions each have several.
+// Package fifo is a queue that holds no memory while it is empty, and does not allocate while it is
+// in steady use. That matters because a broker may have a million idle sessions, with several queues each.
 package fifo
 
 import "sync"
 
-// maxPooled is the longest ring worth keeping.
+// maxPooled is the length of the longest ring that is returned to the pool.
 const maxPooled = 2048
 
 type ring[T any] struct {
-	slots   []T // a power of two long
+	slots   []T // the length is a power of two
 	head, n int
 	pool    *Pool[T]
 }
@@ -27,7 +27,7 @@ func (q *Queue[T]) Len() int {
 	return q.ring.n
 }
 
-// At returns the i'th oldest item. The pointer is good until the queue next changes.
+// At returns a pointer to the i'th oldest item. The pointer is valid until the queue changes.
 func (q *Queue[T]) At(i int) *T { return &q.ring.slots[(q.ring.head+i)&(len(q.ring.slots)-1)] }
 
 // Push adds v at the end, taking memory from pool if the queue has none.
@@ -53,7 +53,8 @@ func (q *Queue[T]) Pop() T {
 	var v T
 	v, r.slots[r.head] = r.slots[r.head], v
 	r.head = (r.head + 1) & (len(r.slots) - 1)
-	if r.n--; r.n == 0 {
+	r.n--
+	if r.n == 0 {
 		q.ring = nil
 		if len(r.slots) <= maxPooled {
 			r.pool.rings.Put(r)

@@ -10,11 +10,12 @@ import (
 	"github.com/puzpuzpuz/xsync/v4"
 )
 
-// Index maps topic filters to values. Match takes no lock and writes to no shared memory;
-// changes take one mutex, and cost the same whatever the size of the index.
+// Index maps topic filters to values. Match takes no lock and writes to no shared memory. Changes
+// take one mutex, and their cost does not depend on the size of the index.
 //
-// Filters without wildcards are found by one lookup. The rest form a tree by level, whose
-// named edges all live in one table, so that a node needs no map of its own.
+// Filters without wildcards are found by one hash lookup. The other filters form a tree with a node
+// for each level. All the edges that are not wildcards are kept in one table, so that a node needs
+// no map of its own.
 type Index[T any] struct {
 	mu    sync.Mutex
 	exact *xsync.Map[string, *Set[T]]
@@ -31,7 +32,7 @@ type node[T any] struct {
 	edge[T]
 	values     Set[T]
 	plus, hash atomic.Pointer[node[T]]
-	named      atomic.Int32 // children in Index.edges
+	named      atomic.Int32 // the number of its children in Index.edges
 }
 
 // New returns an empty index.
@@ -39,29 +40,31 @@ func New[T any]() *Index[T] {
 	return &Index[T]{exact: xsync.NewMap[string, *Set[T]](), edges: xsync.NewMap[edge[T], *node[T]]()}
 }
 
-func wild(filter string) bool { return strings.ContainsAny(filter, "+#") }
+func hasWildcard(filter string) bool { return strings.ContainsAny(filter, "+#") }
 
-// Add puts e under a valid filter. An entry is added once, and its Value is fixed from then on.
+// Add adds e under filter, which must be valid. An entry may be added only once, and its Value must
+// not change after that.
 func (x *Index[T]) Add(filter string, e *Entry[T]) {
 	x.mu.Lock()
 	defer x.mu.Unlock()
 	x.set(filter).add(e)
 }
 
-// Replace puts e in the place of old, so that a concurrent Match sees exactly one of them.
+// Replace replaces old with e, so that a concurrent Match sees exactly one of the two.
 func (x *Index[T]) Replace(filter string, old, e *Entry[T]) {
 	x.mu.Lock()
 	defer x.mu.Unlock()
 	x.set(filter).replace(old, e)
 }
 
-// Remove takes e from under filter.
+// Remove removes e from the values of filter.
 func (x *Index[T]) Remove(filter string, e *Entry[T]) {
 	x.mu.Lock()
 	defer x.mu.Unlock()
-	if !wild(filter) {
+	if !hasWildcard(filter) {
 		set := x.set(filter)
-		if set.remove(e); set.empty() {
+		set.remove(e)
+		if set.empty() {
 			x.exact.Delete(filter)
 		}
 		return
@@ -79,7 +82,7 @@ func (x *Index[T]) Remove(filter string, e *Entry[T]) {
 }
 
 func (x *Index[T]) set(filter string) *Set[T] {
-	if wild(filter) {
+	if hasWildcard(filter) {
 		return &x.walk(filter).values
 	}
 	set, ok := x.exact.Load(filter)
@@ -90,7 +93,7 @@ func (x *Index[T]) set(filter string) *Set[T] {
 	return set
 }
 
-// walk returns the node of filter, making the path to it as needed.
+// walk returns the node for filter, and creates any missing nodes on the path to it.
 func (x *Index[T]) walk(filter string) *node[T] {
 	n := &x.root
 	for level := range strings.SplitSeq(filter, "/") {
@@ -134,7 +137,7 @@ func (n *node[T]) leaf() bool {
 	return n.named.Load() == 0 && n.plus.Load() == nil && n.hash.Load() == nil
 }
 
-// Match appends to dst the set of each filter that matches topic. It keeps no reference to topic.
+// Match appends to dst the set of values of each filter that matches topic. It keeps no reference to topic.
 func (x *Index[T]) Match(dst []*Set[T], topic string) []*Set[T] {
 	if set, ok := x.exact.Load(topic); ok {
 		dst = append(dst, set)
@@ -145,7 +148,7 @@ func (x *Index[T]) Match(dst []*Set[T], topic string) []*Set[T] {
 	return x.match(dst, &x.root, topic, !strings.HasPrefix(topic, "$")) // [MQTT-4.7.2-1]
 }
 
-// match descends from n by the levels in rest, of which there is at least one.
+// match appends the sets below n that match rest, which has at least one level.
 func (x *Index[T]) match(dst []*Set[T], n *node[T], rest string, wildcards bool) []*Set[T] {
 	level, rest, more := strings.Cut(rest, "/")
 	if wildcards {

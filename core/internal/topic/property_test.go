@@ -115,7 +115,8 @@ func TestReadersSeeWhatStaysWhileTheTreeChanges(t *testing.T) {
 							got = append(got, v.filter)
 						}
 					}
-					if slices.Sort(got); !slices.Equal(got, want) {
+					slices.Sort(got)
+					if !slices.Equal(got, want) {
 						t.Errorf("%q matched %q, want %q", topic, got, want)
 						return
 					}

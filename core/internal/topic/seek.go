@@ -2,9 +2,9 @@ package topic
 
 import "strings"
 
-// Seek reports whether topic matches filter. If not, next is a string above topic such
-// that nothing between the two matches, or "" if nothing above topic does. A scan of
-// sorted topics can so jump over whole branches.
+// Seek reports whether topic matches filter. If it does not, next tells a scan of sorted topics
+// where to continue: next sorts after topic, and no topic between the two matches. next is "" if no
+// later topic can match. The scan can therefore skip whole branches.
 func Seek(filter, topic string) (matches bool, next string) {
 	if strings.HasPrefix(topic, "$") && (filter[0] == '+' || filter[0] == '#') { // [MQTT-4.7.2-1]
 		return false, above("$")
@@ -29,8 +29,8 @@ func Seek(filter, topic string) (matches bool, next string) {
 	}
 }
 
-// seekLevel returns the next place under parent where the level want can stand, given
-// that rest does not begin with it. "a" and "a/…" need not be neighbours: "a-b" sorts between.
+// seekLevel returns the next possible topic under parent whose next level is want, given that rest
+// does not begin with that level. "a" and "a/…" need not be adjacent in sorted order: "a-b" sorts between them.
 func seekLevel(parent, rest, want string) string {
 	switch {
 	case rest < want:
@@ -41,8 +41,8 @@ func seekLevel(parent, rest, want string) string {
 	return above(parent)
 }
 
-// above returns the least string above all that have the prefix, or "" if there is none.
-// Every prefix given ends in an ASCII byte.
+// above returns the smallest string that sorts after every string with the prefix, or "" if there
+// is none. The prefix must be empty or end in an ASCII byte.
 func above(prefix string) string {
 	if prefix == "" {
 		return ""
@@ -50,7 +50,7 @@ func above(prefix string) string {
 	return prefix[:len(prefix)-1] + string(rune(prefix[len(prefix)-1]+1))
 }
 
-// Prefix returns a string with which every topic that matches filter begins.
+// Prefix returns a prefix that all the topics that match filter have in common.
 func Prefix(filter string) string {
 	if i := strings.IndexAny(filter, "+#"); i >= 0 {
 		return strings.TrimSuffix(filter[:i], "/")

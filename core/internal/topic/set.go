@@ -5,23 +5,23 @@ import (
 	"sync/atomic"
 )
 
-// Entry is a value's place in an [Index].
+// Entry holds a value in an [Index].
 type Entry[T any] struct {
 	Value T
 	slot  int32
 }
 
-// Set is the values under one filter.
+// Set holds the values of one filter.
 //
-// A removal leaves a hole and an addition goes at the end, so no value moves under a
-// reader. When the slots are full, or mostly holes, a copy takes their place. Most sets
-// never have a second value, and so need no table.
+// A removal leaves a hole and an addition goes at the end, so no value moves while a reader
+// iterates. When the table is full, or consists mostly of holes, it is replaced by a compacted
+// copy. Most sets only ever have one value, which is kept in first, and so need no table.
 type Set[T any] struct {
 	first atomic.Pointer[Entry[T]]
 	table atomic.Pointer[table[T]]
 }
 
-// inFirst is the slot of an entry that is not in the table.
+// inFirst is the slot of an entry that is in Set.first instead of the table.
 const inFirst = -1
 
 type table[T any] struct {
@@ -30,8 +30,8 @@ type table[T any] struct {
 	live  int32
 }
 
-// All returns every value that is in the set throughout the iteration, once, and perhaps
-// some that are added or removed meanwhile.
+// All iterates over the values. A value that is in the set during the whole iteration is returned
+// exactly once. A value that is added or removed meanwhile may or may not be returned.
 func (s *Set[T]) All() iter.Seq[*T] {
 	return func(yield func(*T) bool) {
 		first, slots := s.view()
@@ -46,14 +46,17 @@ func (s *Set[T]) All() iter.Seq[*T] {
 	}
 }
 
-// view reads both parts as of one moment, so that a value which leaves and comes back is not seen twice.
+// view reads first and the table consistently, so that a value that is removed and added again is
+// not seen twice.
 func (s *Set[T]) view() (first *Entry[T], slots []atomic.Pointer[Entry[T]]) {
 	for {
 		t := s.table.Load()
-		if slots = nil; t != nil {
+		slots = nil
+		if t != nil {
 			slots = t.slots[:t.used.Load()]
 		}
-		if first = s.first.Load(); s.table.Load() == t {
+		first = s.first.Load()
+		if s.table.Load() == t {
 			return first, slots
 		}
 	}
@@ -90,7 +93,8 @@ func (s *Set[T]) remove(e *Entry[T]) {
 	}
 	t := s.table.Load()
 	t.slots[e.slot].Store(nil)
-	switch t.live--; {
+	t.live--
+	switch {
 	case t.live == 0:
 		s.table.Store(nil)
 	case t.live < t.used.Load()/4:

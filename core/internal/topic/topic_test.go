@@ -92,7 +92,8 @@ func TestIndexAgreesWithTheNaiveRule(t *testing.T) {
 					}
 				}
 				got := matches(x, topic)
-				if slices.Sort(got); !slices.Equal(got, slices.Sorted(slices.Values(want))) {
+				slices.Sort(got)
+				if !slices.Equal(got, slices.Sorted(slices.Values(want))) {
 					t.Fatalf("%q matched %q, want %q", topic, got, want)
 				}
 			},

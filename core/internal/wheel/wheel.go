@@ -1,5 +1,5 @@
-// Package wheel is a hashed timing wheel: a timer is a field of its owner, and setting
-// one costs the same among a million as among ten. It reads no clock.
+// Package wheel is a hashed timing wheel. A timer is a field of its owner, and the cost of setting
+// a timer does not depend on how many there are. The package reads no clock: the caller passes the time.
 package wheel
 
 import (
@@ -12,23 +12,23 @@ const Tick = 50 * time.Millisecond
 
 const slots = 1 << 13
 
-// Owner embeds a [Timer], and is told when that is due. A timer that was set again or stopped
-// just as it fired still calls, so the owner checks its own deadline.
+// Owner is a type that embeds a [Timer]. Its OnTimer is called when the timer is due. OnTimer may
+// still be called if the timer was reset or stopped just as it fired, so the owner must check its own deadline.
 type Owner interface {
 	OnTimer()
 	timer() *Timer
 }
 
-// Timer is an owner's place in a wheel, guarded by the wheel's mutex.
+// Timer records an owner's position in a wheel. The wheel's mutex guards it.
 type Timer struct {
-	tick  uint32 // the low bits, which tell ticks apart for three years either way
-	place uint32 // in its slot, from 1; 0 while it is not set
+	tick     uint32 // the low bits of the tick when it is due; enough for three years either way
+	position uint32 // 1 plus its index in its slot, or 0 if it is not set
 }
 
 func (t *Timer) timer() *Timer { return t }
 
-// farthest bounds how many ticks ahead a timer is set. One that is further off fires then.
-const farthest = 1 << 30
+// maxTicksAhead limits how far ahead a timer can be set. A timer for a later time fires at that limit instead.
+const maxTicksAhead = 1 << 30
 
 // Wheel holds timers. Times are offsets from an origin of the caller's choice.
 type Wheel struct {
@@ -37,19 +37,21 @@ type Wheel struct {
 	done  int64 // the last tick that was run
 }
 
-// Set makes o's timer fire at the given time, in place of any earlier setting.
+// Set makes o's timer fire at the given time. It replaces any earlier setting.
 func (w *Wheel) Set(o Owner, at time.Duration) {
 	t := o.timer()
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	w.remove(t)
-	t.tick = uint32(min(max(int64((at+Tick-1)/Tick), w.done+1), w.done+farthest))
+	t.tick = uint32(min(max(int64((at+Tick-1)/Tick), w.done+1), w.done+maxTicksAhead))
 	slot := &w.slots[t.tick%slots]
-	if len(*slot) == cap(*slot) { // append would grow a long one by quarters, and leave four times its size as garbage
+	// Double the slice. append would grow a long slice by a quarter at a time, and leave four times
+	// its size as garbage.
+	if len(*slot) == cap(*slot) {
 		*slot = append(make([]Owner, 0, 2*len(*slot)+4), *slot...)
 	}
 	*slot = append(*slot, o)
-	t.place = uint32(len(*slot))
+	t.position = uint32(len(*slot))
 }
 
 // Stop cancels o's timer, if it is set.
@@ -60,20 +62,21 @@ func (w *Wheel) Stop(o Owner) {
 }
 
 func (w *Wheel) remove(t *Timer) {
-	if t.place == 0 {
+	if t.position == 0 {
 		return
 	}
 	slot := &w.slots[t.tick%slots]
 	last := len(*slot) - 1
 	moved := (*slot)[last]
-	(*slot)[t.place-1], moved.timer().place = moved, t.place
-	(*slot)[last], t.place = nil, 0
-	if *slot = (*slot)[:last]; last == 0 {
+	(*slot)[t.position-1], moved.timer().position = moved, t.position
+	(*slot)[last], t.position = nil, 0
+	*slot = (*slot)[:last]
+	if last == 0 {
 		*slot = nil
 	}
 }
 
-// Advance fires the timers due by now, with the wheel unlocked.
+// Advance fires the timers that are due by now. It calls their owners without holding the wheel's mutex.
 func (w *Wheel) Advance(now time.Duration) {
 	var due []Owner
 	w.mu.Lock()
@@ -88,7 +91,8 @@ func (w *Wheel) Advance(now time.Duration) {
 	}
 }
 
-// takeDue moves to due those of a slot's timers that are not for a later turn of the wheel.
+// takeDue moves a slot's due timers to due. It leaves the timers that belong to a later revolution
+// of the wheel.
 func takeDue(due []Owner, slot *[]Owner, last uint32) []Owner {
 	var later []Owner
 	all := *slot
@@ -97,10 +101,10 @@ func takeDue(due []Owner, slot *[]Owner, last uint32) []Owner {
 	}
 	for _, o := range all {
 		if t := o.timer(); int32(t.tick-last) <= 0 {
-			due, t.place = append(due, o), 0
+			due, t.position = append(due, o), 0
 		} else {
 			later = append(later, o)
-			t.place = uint32(len(later))
+			t.position = uint32(len(later))
 		}
 	}
 	*slot = later
