@@ -10,16 +10,18 @@ import (
 )
 
 func (s *Server) backup(r *request) error {
-	done, err := s.stream()
+	done, err := s.acquireStream()
 	if err != nil {
 		return err
 	}
 	defer done()
-	out := &archive{w: r.w}
+	out := &archiveWriter{w: r.w}
 	err = s.Engine.Backup(r.Context(), out)
-	switch s.audit(r, "backup", err, slog.Int64("bytes", out.size)); {
+	s.audit(r, "backup", err, slog.Int64("bytes", out.size))
+	switch {
 	case err != nil && out.begun:
-		// Not even an HTTP/1.0 client, whose reply ends with its connection, may take it for whole.
+		// Reset the connection, so that no client mistakes the partial archive for a whole one. For
+		// an HTTP/1.0 client, a normal close would mark the end of the reply.
 		connOf(r.Context()).reset()
 		panic(http.ErrAbortHandler)
 	case errors.Is(err, store.ErrBackupRunning):
@@ -28,14 +30,15 @@ func (s *Server) backup(r *request) error {
 	return err
 }
 
-// archive sets its headers at the first write, since until then the reply may become an error.
-type archive struct {
+// archiveWriter writes a backup as the body of a reply. It sets the headers at the first write,
+// because until then the reply may still become an error.
+type archiveWriter struct {
 	w     http.ResponseWriter
 	begun bool
 	size  int64
 }
 
-func (a *archive) Write(p []byte) (int, error) {
+func (a *archiveWriter) Write(p []byte) (int, error) {
 	if !a.begun {
 		a.begun = true
 		a.w.Header().Set("Content-Type", "application/x-tar")

@@ -56,5 +56,5 @@ func (s *Server) actOnClient(r *request, action string, act func(context.Context
 	}
 	err = act(r.Context(), id)
 	s.audit(r, action, err, text("client", id))
-	return r.conclude(err)
+	return r.replyEmpty(err)
 }

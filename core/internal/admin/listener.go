@@ -11,18 +11,20 @@ import (
 )
 
 const (
-	// grace is how long a connection keeps its place in a full listener without showing the token.
-	grace = 250 * time.Millisecond
-	// stallTimeout is how long a reader may take nothing. A reply as a whole has no time limit.
+	// evictAfter is how long a connection may go without an authorized request before a full
+	// listener may close it.
+	evictAfter = 250 * time.Millisecond
+	// stallTimeout is how long a write may make no progress. A reply as a whole has no time limit.
 	stallTimeout = 30 * time.Second
 )
 
-// listener bounds its connections. When it is full it closes the one that has gone longest without
-// an authorized request, so that those who only hold a socket cannot lock a health check out.
+// listener limits the number of its connections. When it is full, it closes the connection that has
+// gone longest without an authorized request. So clients that only hold a socket open cannot lock
+// out a health check.
 type listener struct {
 	net.Listener
 	limit int
-	// changed is told when there may be room, or an end to the waiting for it.
+	// changed wakes Accept when there may be room, or when the listener is closed.
 	changed chan struct{}
 
 	mu     sync.Mutex
@@ -36,9 +38,9 @@ func newListener(ln net.Listener, limit int) *listener {
 
 func (l *listener) Accept() (net.Conn, error) {
 	for {
-		oldest, wait := l.plan()
+		oldest, wait := l.planRoom()
 		if oldest != nil {
-			_ = oldest.Close() // it is gone in any case
+			_ = oldest.Close() // the connection is gone even if Close fails
 		}
 		if wait == 0 {
 			break
@@ -62,8 +64,9 @@ func (l *listener) Accept() (net.Conn, error) {
 	return c, nil
 }
 
-// plan says how to get room for one more: by closing a connection, by waiting, or, with neither, at once.
-func (l *listener) plan() (oldest *conn, wait time.Duration) {
+// planRoom says how to make room for one more connection: by closing oldest, or by waiting. If it
+// returns neither, there is room already.
+func (l *listener) planRoom() (oldest *conn, wait time.Duration) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	if len(l.conns) < l.limit || l.closed {
@@ -75,9 +78,9 @@ func (l *listener) plan() (oldest *conn, wait time.Duration) {
 		}
 	}
 	if oldest == nil {
-		return nil, grace
+		return nil, evictAfter
 	}
-	if left := grace - time.Since(oldest.since); left > 0 {
+	if left := evictAfter - time.Since(oldest.since); left > 0 {
 		return nil, left
 	}
 	return oldest, 0
@@ -98,15 +101,15 @@ func (l *listener) Close() error {
 	return l.Listener.Close()
 }
 
-// cut closes every socket, beneath TLS, whose own Close may wait for the peer.
-func (l *listener) cut() {
+// closeAll closes every socket directly. It bypasses TLS, whose Close may wait for the peer.
+func (l *listener) closeAll() {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	for c := range l.conns {
-		if c.authorized { // its reply is not complete
+		if c.authorized { // a reply is in progress, and must not look complete
 			c.reset()
 		} else {
-			_ = c.Conn.Close() // its goroutine may have been first
+			_ = c.Conn.Close() // the connection's goroutine may have closed it already
 		}
 	}
 }
@@ -114,31 +117,33 @@ func (l *listener) cut() {
 type conn struct {
 	net.Conn
 	l *listener
-	// l.mu guards these. since is when it was accepted, or last authorized.
+	// l.mu guards these fields. since is when the connection was accepted, or when its last
+	// authorized request ended.
 	authorized bool
 	since      time.Time
 }
 
-// authorize keeps the connection from being closed to make room, until done is called.
+// authorize protects the connection from being closed to make room, until done is called.
 func (c *conn) authorize() (done func()) {
 	c.l.change(func() { c.authorized = true })
 	return func() { c.l.change(func() { c.authorized, c.since = false, time.Now() }) }
 }
 
-// Write fails if the peer takes nothing for stallTimeout.
+// Write fails if the peer reads nothing for stallTimeout.
 func (c *conn) Write(p []byte) (written int, err error) {
 	for {
 		if err := c.SetWriteDeadline(time.Now().Add(stallTimeout)); err != nil {
 			return written, err
 		}
 		n, err := c.Conn.Write(p[written:])
-		if written += n; n == 0 || !errors.Is(err, os.ErrDeadlineExceeded) {
+		written += n
+		if n == 0 || !errors.Is(err, os.ErrDeadlineExceeded) {
 			return written, err
 		}
 	}
 }
 
-// CloseWrite lets net/http get a refusal across to a client that is still sending.
+// CloseWrite lets net/http deliver an error reply to a client that is still sending.
 func (c *conn) CloseWrite() error {
 	if tcp, ok := c.Conn.(*net.TCPConn); ok {
 		return tcp.CloseWrite()

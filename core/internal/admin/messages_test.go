@@ -127,7 +127,8 @@ func TestTheRetainedTree(t *testing.T) {
 			walk(prefix, page.Next)
 		}
 	}
-	if walk("", ""); !slices.Equal(got, want) {
+	walk("", "")
+	if !slices.Equal(got, want) {
 		t.Errorf("%q", got)
 	}
 }

@@ -21,10 +21,12 @@ func (s *Server) metrics() http.Handler {
 	return promhttp.HandlerFor(registry, promhttp.HandlerOpts{})
 }
 
-// collector reads the broker at each scrape. The metrics' names are a promise to users.
+// collector reads the broker's figures at each scrape. Users rely on the metrics' names, so the
+// names must not change.
 type collector struct{ *Server }
 
-// Describe is empty, which tells the registry that the metrics come and go, as plugins do.
+// Describe sends nothing, which tells the registry that the set of metrics can change, as it does
+// with the plugins.
 func (collector) Describe(chan<- *prometheus.Desc) {}
 
 func (c collector) Collect(out chan<- prometheus.Metric) {
@@ -117,7 +119,7 @@ func (c collector) collectPlugins(to scrape) {
 	}
 }
 
-// scrape takes metrics. Its methods take labels as a name and a value in turn.
+// scrape receives the metrics of one scrape. Its methods take labels as alternating names and values.
 type scrape chan<- prometheus.Metric
 
 func (to scrape) value(name, help string, value float64, labels ...string) {
@@ -145,7 +147,8 @@ func newDesc(name, help string, pairs []string) *prometheus.Desc {
 	return prometheus.NewDesc("weir_"+name, help, nil, labels)
 }
 
-// labelValue quotes what is not UTF-8, such as a file's name may be, and keeps different texts apart.
+// labelValue quotes a string that is not UTF-8, as a file name may be. It also quotes a string that
+// begins with a quote, so that different strings never get the same label.
 func labelValue(s string) string {
 	if !utf8.ValidString(s) || strings.HasPrefix(s, `"`) {
 		return strconv.Quote(s)

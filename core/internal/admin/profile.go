@@ -11,8 +11,8 @@ import (
 	"time"
 )
 
-// These stand in for net/http/pprof. To import that would put the profiles, and the command line with
-// its secrets, on the default mux of every program that embeds the broker.
+// These handlers replace net/http/pprof. Importing that package would serve the profiles, and the
+// command line with its secrets, on the default mux of every program that embeds the broker.
 
 const profileRoot = "/debug/pprof"
 
@@ -36,7 +36,7 @@ func (s *Server) record(r *request, usual int, start func(io.Writer) error, stop
 	if err != nil {
 		return err
 	}
-	done, err := s.stream()
+	done, err := s.acquireStream()
 	if err != nil {
 		return err
 	}
@@ -70,9 +70,10 @@ func (s *Server) namedProfile(r *request) error {
 	if gc == 1 {
 		runtime.GC()
 	}
-	if r.w.Header().Set("Content-Type", "application/octet-stream"); debug > 0 {
+	r.w.Header().Set("Content-Type", "application/octet-stream")
+	if debug > 0 {
 		r.w.Header().Set("Content-Type", "text/plain; charset=utf-8")
 	}
-	_ = profile.WriteTo(r.w, debug) // it fails only if the client has gone
+	_ = profile.WriteTo(r.w, debug) // fails only if the client has disconnected
 	return nil
 }

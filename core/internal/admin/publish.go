@@ -23,7 +23,7 @@ const uploadTimeout = 2 * time.Minute
 
 func (s *Server) publish(r *request) error {
 	var body adminapi.Publish
-	// Twice the largest packet is room for any payload in base64.
+	// Twice the size of the largest packet is enough for any payload in base64.
 	if err := r.decode(&body, 2*int64(s.Limits.MaxPacketSize)+4096); err != nil {
 		return err
 	}
@@ -33,7 +33,7 @@ func (s *Server) publish(r *request) error {
 	}
 	err = s.Engine.Publish(r.Context(), p)
 	s.audit(r, "publish", err, text("topic", body.Topic), slog.Int("bytes", len(p.Payload)), slog.Int("qos", int(p.QoS)), slog.Bool("retain", p.Retain))
-	return r.conclude(err)
+	return r.replyEmpty(err)
 }
 
 func (r *request) decode(body any, limit int64) error {
@@ -47,7 +47,7 @@ func (r *request) decode(body any, limit int64) error {
 		return invalid("the body did not arrive: %w", err)
 	}
 	source := textfile.DecodeBytes(raw)
-	if !utf8.ValidString(source) { // the decoder would replace the bytes without a word
+	if !utf8.ValidString(source) { // the JSON decoder would silently replace invalid bytes
 		return invalid(`the body is not UTF-8; send a binary payload with "encoding": "base64"`)
 	}
 	decoder := json.NewDecoder(strings.NewReader(source))

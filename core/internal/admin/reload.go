@@ -18,7 +18,7 @@ func (s *Server) reload(r *request) error {
 	}
 	result := func() adminapi.Reload {
 		defer func() { <-s.reloading }()
-		return s.Reload(s.ctx) // a client that hangs up must not leave it half done
+		return s.Reload(s.ctx) // not the request's context: a disconnect must not interrupt a reload
 	}()
 	s.audit(r, "reload", nil, slog.Int("problems", len(result.Problems)))
 	return r.reply(adminapi.Reload{Problems: append([]string{}, result.Problems...), NeedRestart: append([]string{}, result.NeedRestart...)})

@@ -18,7 +18,7 @@ import (
 	"github.com/weirmq/weir/internal/asynclog"
 )
 
-// request is an authorized request, and its reply. An empty parameter is the same as none.
+// request is an authorized request and its response writer. An empty query parameter counts as absent.
 type request struct {
 	*http.Request
 	w     http.ResponseWriter
@@ -35,11 +35,12 @@ func refuse(status int, format string, args ...any) error {
 	return refusal{status, fmt.Errorf(format, args...)}
 }
 
-// invalid leaves the reason code out of the codec's complaints, since no packet is at fault.
+// invalid returns an error with status 400. It omits the reason code from the codec's errors, since
+// the request is not an MQTT packet.
 func invalid(format string, args ...any) error {
 	for i, arg := range args {
-		if breach, ok := arg.(*mqtt.Error); ok {
-			args[i] = errors.New(breach.Detail)
+		if violation, ok := arg.(*mqtt.Error); ok {
+			args[i] = errors.New(violation.Detail)
 		}
 	}
 	return refuse(http.StatusBadRequest, format, args...)
@@ -74,7 +75,7 @@ func (r *request) number(name string, absent, least, most int) (int, error) {
 	return n, nil
 }
 
-// filter returns the parameter of that name, which may be empty.
+// filter validates and returns the parameter "filter", which may be empty.
 func (r *request) filter() (string, error) {
 	filter := r.query.Get("filter")
 	if filter == "" {
@@ -91,23 +92,24 @@ func (r *request) filter() (string, error) {
 
 func (r *request) reply(body any) error { return r.write(http.StatusOK, body) }
 
-// write returns nil, so that a handler can end with it.
+// write sends a JSON reply. It always returns nil, so that a handler can return its result.
 func (r *request) write(status int, body any) error {
 	r.w.Header().Set("Content-Type", "application/json")
 	r.w.WriteHeader(status)
-	_ = json.NewEncoder(r.w).Encode(body) // it fails only if the client has gone
+	_ = json.NewEncoder(r.w).Encode(body) // fails only if the client has disconnected
 	return nil
 }
 
-// conclude answers an action that has no result, unless it has failed.
-func (r *request) conclude(err error) error {
+// replyEmpty replies with 204 No Content if err is nil, and otherwise returns err.
+func (r *request) replyEmpty(err error) error {
 	if err == nil {
 		r.w.WriteHeader(http.StatusNoContent)
 	}
 	return err
 }
 
-// fail answers with an error. One that is no refusal is the broker's, and may pass.
+// fail replies with an error. An error that has no status of its own comes from the broker and may
+// be temporary, so its status is 503.
 func (r *request) fail(err error) {
 	status := http.StatusServiceUnavailable
 	if refused, ok := errors.AsType[refusal](err); ok {
@@ -120,7 +122,7 @@ func (r *request) fail(err error) {
 	_ = r.write(status, adminapi.Error{Error: err.Error()})
 }
 
-// audit logs an action, also one that has failed: it may have had part of its effect.
+// audit logs an action. A failed action is logged too, because it may have taken effect in part.
 func (s *Server) audit(r *request, action string, err error, attrs ...slog.Attr) {
 	attrs = append([]slog.Attr{slog.String("action", action), slog.String("remote", r.RemoteAddr)}, attrs...)
 	if err != nil {
@@ -129,5 +131,5 @@ func (s *Server) audit(r *request, action string, err error, attrs ...slog.Attr)
 	s.Logger.LogAttrs(r.Context(), slog.LevelInfo, "admin action", attrs...)
 }
 
-// text is an attribute for a user's text, cut to a length fit for a log.
+// text returns a log attribute for text from a user, cut to 200 bytes.
 func text(key, value string) slog.Attr { return asynclog.Text(key, value, 200) }

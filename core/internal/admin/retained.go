@@ -11,7 +11,7 @@ import (
 
 const (
 	maxRetainedPage = 1000
-	// maxPayload is beyond any that MQTT can carry.
+	// maxPayload is larger than any payload that MQTT can carry.
 	defaultPayload, maxPayload = 1024, 256 << 20
 )
 
@@ -57,7 +57,8 @@ func (s *Server) retainedTree(r *request) (err error) {
 	return r.reply(page)
 }
 
-// deleteRetained has a parameter for a topic, so that a wildcard by mistake deletes nothing.
+// deleteRetained has separate parameters for a topic and a filter, so that an accidental wildcard
+// in a topic deletes nothing.
 func (s *Server) deleteRetained(r *request) error {
 	topic := r.query.Get("topic")
 	filter, err := r.filter()
@@ -73,7 +74,8 @@ func (s *Server) deleteRetained(r *request) error {
 		filter = topic
 	}
 	n, err := s.Engine.DeleteRetained(r.Context(), filter)
-	if s.audit(r, "delete_retained", err, text("filter", filter), slog.Int("deleted", n)); err != nil {
+	s.audit(r, "delete_retained", err, text("filter", filter), slog.Int("deleted", n))
+	if err != nil {
 		return err
 	}
 	return r.reply(adminapi.Deleted{Deleted: n})

@@ -11,7 +11,7 @@ import (
 // route is an operation that needs the token.
 type route struct {
 	method, path string
-	// parameters are all that its query may have.
+	// parameters lists the query parameters that the route accepts.
 	parameters []string
 	handle     func(*Server, *request) error
 }
@@ -37,13 +37,13 @@ var routes = []route{
 	{"GET", profileRoot + "/{name}", []string{"debug", "gc"}, (*Server).namedProfile},
 }
 
-// publicHandlers are for GET, and need no token.
+// publicHandlers returns the GET handlers that need no token.
 func (s *Server) publicHandlers() map[string]http.Handler {
 	return map[string]http.Handler{
 		"/healthz":      http.HandlerFunc(healthy),
 		"/readyz":       http.HandlerFunc(s.ready),
 		"/metrics":      s.metrics(),
-		"/openapi.json": http.HandlerFunc(describe),
+		"/openapi.json": http.HandlerFunc(serveOpenAPI),
 	}
 }
 
@@ -58,7 +58,8 @@ func (s *Server) publicRoutes() http.Handler {
 
 func within(path, root string) bool { return path == root || strings.HasPrefix(path, root+"/") }
 
-// serve asks for the token before it looks for a route, so that none can be added without it.
+// serve handles every request. Under /api and /debug, the token is checked before the route is
+// looked up, so that a new route cannot be left unprotected.
 func (s *Server) serve(w http.ResponseWriter, r *http.Request) {
 	w.Header().Set("X-Content-Type-Options", "nosniff")
 	w.Header().Set("Cache-Control", "no-store")
@@ -73,7 +74,7 @@ func (s *Server) serve(w http.ResponseWriter, r *http.Request) {
 }
 
 func (s *Server) dispatch(r *request) error {
-	if !s.token.admits(r.Request) {
+	if !s.token.authorizes(r.Request) {
 		r.w.Header().Set("WWW-Authenticate", `Bearer realm="weir"`)
 		return refuse(http.StatusUnauthorized, `the token is missing or wrong; send "Authorization: Bearer TOKEN", with the token from the file admin-token in the broker's data folder`)
 	}
@@ -105,8 +106,8 @@ func (r *route) covers(path string) bool {
 	return path == r.path
 }
 
-// stream takes one of the places for a reply that lasts, until done is called.
-func (s *Server) stream() (done func(), err error) {
+// acquireStream takes one of the slots for long-running replies. Call done to release the slot.
+func (s *Server) acquireStream() (done func(), err error) {
 	select {
 	case s.streams <- struct{}{}:
 		return func() { <-s.streams }, nil

@@ -11,7 +11,7 @@ import (
 
 const samplePeriod, historyLength = time.Second, 600
 
-// reading is the broker's totals at one moment.
+// reading holds the broker's totals at one moment.
 type reading struct {
 	at               time.Time
 	counts           adminapi.Counts
@@ -24,17 +24,17 @@ func (s *Server) read() reading {
 	return r
 }
 
-// sampler keeps the differences between readings.
+// sampler keeps a history of samples. Each sample is the difference between two readings.
 type sampler struct {
 	read func() reading
-	last reading // run's own
+	last reading // used only by run, once that has started
 
 	mu    sync.Mutex
 	ring  [historyLength]adminapi.Sample
 	taken int
 }
 
-// newSampler starts with a sample that has no rates, so that there always is a latest.
+// newSampler adds a first sample, with rates of zero, so that there is always a latest sample.
 func newSampler(read func() reading) *sampler {
 	s := &sampler{read: read, last: read()}
 	s.add(s.last)
@@ -59,7 +59,8 @@ func (s *sampler) add(r reading) {
 	seconds := max(r.at.Sub(s.last.at), time.Millisecond).Seconds()
 	rate := func(now, was int64) float64 { return float64(now-was) / seconds }
 	sample := adminapi.Sample{
-		// A time that has been through JavaScript, which has only milliseconds, must still name its sample.
+		// JavaScript's times have only milliseconds, and a time that the dashboard sends back must
+		// still identify its sample.
 		Time:             r.at.UTC().Truncate(time.Millisecond),
 		Connections:      now.Connections,
 		Queued:           now.Queued,

@@ -1,4 +1,4 @@
-// Package admin is the broker's HTTP side: the JSON API, health checks, metrics and profiles.
+// Package admin is the broker's HTTP server: the JSON API, health checks, metrics and profiles.
 package admin
 
 import (
@@ -19,7 +19,7 @@ import (
 	"github.com/weirmq/weir/plugins"
 )
 
-// Config is what a server needs of its broker.
+// Config holds a server's settings, and the broker that it serves.
 type Config struct {
 	Engine  *broker.Broker
 	Limits  broker.Limits
@@ -27,17 +27,17 @@ type Config struct {
 	DataDir string
 	Version string
 	Logger  *slog.Logger
-	// MaxConnections bounds the sockets. Half of them may be traces, backups and profiles.
+	// MaxConnections limits the open connections. At most half of them may run traces, backups and profiles.
 	MaxConnections int
 
-	// The rest may be nil.
+	// The fields below may be nil.
 
 	Plugins *plugins.Chain
 	TLS     *tls.Config
 	Reload  func(context.Context) adminapi.Reload
 }
 
-// Server serves one broker, and must be closed before it.
+// Server serves one broker. Close the server before the broker.
 type Server struct {
 	Config
 	token    token
@@ -50,23 +50,23 @@ type Server struct {
 
 	ctx  context.Context
 	stop context.CancelCauseFunc
-	// running counts every goroutine that may use the engine, those of the connections too.
+	// running counts every goroutine that may use the engine, including the goroutines of the connections.
 	running sync.WaitGroup
 }
 
 const (
-	// requestTimeout is for a TLS handshake, and for a request up to its last byte.
+	// requestTimeout limits a TLS handshake, and the time to read a whole request.
 	requestTimeout = 5 * time.Second
 	idleTimeout    = 2 * time.Minute
-	// maxHeader has room for the longest id or topic with every byte escaped.
+	// maxHeader fits the longest client id or topic, even with every byte escaped.
 	maxHeader = 256 << 10
-	// farewell is how long Close lets the last replies be written.
-	farewell = 250 * time.Millisecond
+	// closeTimeout is how long Close lets the last replies be written.
+	closeTimeout = 250 * time.Millisecond
 )
 
 var errStopping = errors.New("the broker is shutting down")
 
-// Start serves on ln, which it will close unless it returns an error.
+// Start serves on ln. If Start succeeds, the server owns ln and closes it.
 func Start(ln net.Listener, config Config) (*Server, error) {
 	secret, err := loadToken(config.DataDir, config.Logger)
 	if err != nil {
@@ -82,23 +82,26 @@ func Start(ln net.Listener, config Config) (*Server, error) {
 		Handler: http.HandlerFunc(s.serve), ReadTimeout: requestTimeout, IdleTimeout: idleTimeout, MaxHeaderBytes: maxHeader,
 		BaseContext: func(net.Listener) context.Context { return s.ctx }, ConnContext: withConn, ConnState: s.track,
 		ErrorLog: log.New(&errorLog{logger: s.Logger, started: time.Now()}, "", 0),
-		// HTTP/2 would put any number of requests inside the bound on connections.
+		// HTTP/2 is off, because it allows many requests on one connection, which would defeat
+		// MaxConnections.
 		Protocols: new(http.Protocols),
 	}
 	s.http.Protocols.SetHTTP1(true)
-	if ln = s.listener; s.TLS != nil {
+	ln = s.listener
+	if s.TLS != nil {
 		ln = tls.NewListener(ln, forHTTP1(s.TLS))
 	}
 	s.running.Go(func() { s.sampler.run(s.ctx) })
 	s.running.Go(func() {
-		if err := s.http.Serve(ln); s.ctx.Err() == nil {
+		err := s.http.Serve(ln)
+		if s.ctx.Err() == nil {
 			s.Logger.Error("the admin port has failed", "cause", err)
 		}
 	})
 	return s, nil
 }
 
-// forHTTP1 returns a copy that offers no other protocol, whatever else config is used for.
+// forHTTP1 returns a copy of config that offers only HTTP/1.1, whatever protocols config itself offers.
 func forHTTP1(config *tls.Config) *tls.Config {
 	own := config.Clone()
 	own.NextProtos = []string{"http/1.1"}
@@ -116,23 +119,24 @@ func forHTTP1(config *tls.Config) *tls.Config {
 
 func (s *Server) track(_ net.Conn, state http.ConnState) {
 	switch state {
-	case http.StateNew: // on the goroutine of Serve, which running counts already
+	case http.StateNew: // runs on the goroutine of Serve, so running is not zero
 		s.running.Add(1)
 	case http.StateClosed:
 		s.running.Done()
 	}
 }
 
-// Close ends all requests, and returns when no handler is left.
+// Close ends all requests, and waits for their handlers to return.
 func (s *Server) Close() {
 	s.stop(errStopping)
-	cut := time.AfterFunc(farewell, s.listener.cut)
-	defer cut.Stop()
-	_ = s.http.Shutdown(s.ctx) // with a context that has ended, it closes the port and the idle connections
+	forceClose := time.AfterFunc(closeTimeout, s.listener.closeAll)
+	defer forceClose.Stop()
+	_ = s.http.Shutdown(s.ctx) // with an ended context, this closes the port and idle connections
 	s.running.Wait()
 }
 
-// errorLog takes net/http's complaints, such as failed handshakes, which anyone can cause.
+// errorLog receives the errors that net/http logs. It limits their rate, because any client can
+// cause one, for example with a failed handshake.
 type errorLog struct {
 	logger  *slog.Logger
 	started time.Time

@@ -96,7 +96,8 @@ func TestMetrics(t *testing.T) {
 	w := busy(t, "p", "new\nline\\", "\xff", "\xfe", `"\xff"`)
 	text := string(w.expect(200, "GET /metrics", "").body)
 	problems, err := promlint.New(strings.NewReader(text)).Lint()
-	if must(t, err); len(problems) > 0 {
+	must(t, err)
+	if len(problems) > 0 {
 		t.Error(problems)
 	}
 	for _, want := range []string{

@@ -107,7 +107,8 @@ func TestABackupThatIsCutShortIsAnError(t *testing.T) {
 		w.refused(409, "GET /api/v1/backup", "", "another backup")
 		closed := make(chan error, 1)
 		go func() { closed <- w.broker.Close() }()
-		if _, _ = io.Copy(io.Discard, trace); c.stalls { // the trace ends when Close has begun
+		_, _ = io.Copy(io.Discard, trace)
+		if c.stalls { // the trace ends when Close has begun
 			closed <- <-closed
 		}
 		if n, err := io.Copy(io.Discard, response.Body); err == nil {
@@ -150,7 +151,8 @@ func TestIdleConnectionsDoNotLockOthersOut(t *testing.T) {
 	trace := bufio.NewScanner(w.open("GET /api/v1/trace?client=c"))
 	first := w.dial(w.url)
 	for i := range 140 { // more than any descriptor limit allows
-		if conn := w.dial(w.url); i%2 == 0 {
+		conn := w.dial(w.url)
+		if i%2 == 0 {
 			fmt.Fprint(conn, "POST /api/v1/publish HTTP/1.1\r\nHost: weir\r\nContent-Length: 9\r\n\r\n")
 		}
 	}

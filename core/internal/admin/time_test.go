@@ -46,7 +46,7 @@ func TestAQuietTraceSendsEmptyLines(t *testing.T) {
 		ctx, cancel := context.WithTimeout(t.Context(), 3*heartbeat+time.Second)
 		defer cancel()
 		w := httptest.NewRecorder()
-		relay(ctx, w, func(ctx context.Context) ([]adminapi.TraceEvent, error) {
+		streamEvents(ctx, w, func(ctx context.Context) ([]adminapi.TraceEvent, error) {
 			<-ctx.Done()
 			return nil, ctx.Err()
 		})
@@ -95,7 +95,7 @@ func TestAFullListenerClosesItsOldestUnauthorizedConnection(t *testing.T) {
 		closed := func(c *conn) bool { return errors.Is(c.SetDeadline(time.Time{}), io.ErrClosedPipe) }
 		a, b, c := accept(0), accept(time.Millisecond), accept(2*time.Millisecond)
 		done := a.authorize()
-		d := accept(time.Millisecond + grace)
+		d := accept(time.Millisecond + evictAfter)
 		if closed(a) || !closed(b) || closed(c) {
 			t.Errorf("closed: %v, %v, %v", closed(a), closed(b), closed(c))
 		}
@@ -103,7 +103,8 @@ func TestAFullListenerClosesItsOldestUnauthorizedConnection(t *testing.T) {
 		c.authorize()
 		d.authorize()
 		time.AfterFunc(time.Hour-time.Since(start), done)
-		if accept(time.Hour + grace).authorize(); !closed(a) || closed(c) || closed(d) {
+		accept(time.Hour + evictAfter).authorize()
+		if !closed(a) || closed(c) || closed(d) {
 			t.Errorf("closed: %v, %v, %v", closed(a), closed(c), closed(d))
 		}
 

@@ -18,7 +18,7 @@ import (
 	"github.com/weirmq/weir/internal/textfile"
 )
 
-// token is the hash of the secret, so that a comparison does not even tell its length.
+// token is the hash of the secret. Comparing hashes does not reveal even the secret's length.
 type token [sha256.Size]byte
 
 const minToken, maxToken = 16, 1024
@@ -28,9 +28,10 @@ func (t *token) matches(secret string) bool {
 	return subtle.ConstantTimeCompare(sum[:], t[:]) == 1
 }
 
-// admits looks only at the Authorization header. A profile's may also be Basic, with the token as the
-// password, which is all that go tool pprof can send. No reply asks for that, so no browser learns it.
-func (t *token) admits(r *http.Request) bool {
+// authorizes reports whether a request's Authorization header has the token. A request for a
+// profile may also use Basic authentication with the token as the password, because go tool pprof
+// can send nothing else. No reply asks for Basic authentication, so no browser stores the token as a password.
+func (t *token) authorizes(r *http.Request) bool {
 	if _, password, ok := r.BasicAuth(); ok {
 		return within(r.URL.Path, profileRoot) && t.matches(password)
 	}
@@ -38,7 +39,8 @@ func (t *token) admits(r *http.Request) bool {
 	return strings.EqualFold(scheme, "Bearer") && t.matches(strings.TrimSpace(secret))
 }
 
-// loadToken reads the token of a data folder, which the caller has locked, and first makes one if need be.
+// loadToken reads the token from a data folder, which the caller has locked. It creates the token
+// if there is none.
 func loadToken(dir string, logger *slog.Logger) (token, error) {
 	path := filepath.Join(dir, adminapi.TokenFile)
 	if _, err := os.Lstat(path); errors.Is(err, fs.ErrNotExist) {
@@ -54,7 +56,7 @@ func loadToken(dir string, logger *slog.Logger) (token, error) {
 	if problem := tokenProblem(secret); problem != "" {
 		return token{}, fmt.Errorf("admin token %s %s; delete the file, and a new one is made", path, problem)
 	}
-	return sha256.Sum256([]byte(secret)), tighten(path, logger)
+	return sha256.Sum256([]byte(secret)), restrictMode(path, logger)
 }
 
 func tokenProblem(secret string) string {
@@ -71,7 +73,7 @@ func tokenProblem(secret string) string {
 	return ""
 }
 
-func tighten(path string, logger *slog.Logger) error {
+func restrictMode(path string, logger *slog.Logger) error {
 	info, err := os.Stat(path)
 	if err != nil || info.Mode().Perm()&0o077 == 0 {
 		return err
@@ -86,7 +88,7 @@ func tighten(path string, logger *slog.Logger) error {
 func createToken(path string) error {
 	secret, temp := make([]byte, 32), path+".tmp"
 	rand.Read(secret)
-	_ = os.Remove(temp) // a crash may have left it; if it stays, O_EXCL says so
+	_ = os.Remove(temp) // left by a crash, perhaps; if it remains, O_EXCL reports that
 	file, err := os.OpenFile(temp, os.O_WRONLY|os.O_CREATE|os.O_EXCL, 0o600)
 	if err != nil {
 		return err

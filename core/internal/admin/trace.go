@@ -10,7 +10,8 @@ import (
 	"github.com/weirmq/weir/internal/adminapi"
 )
 
-// heartbeat is how long a trace may be silent: less than proxies wait, and it finds a reader that has gone.
+// heartbeat is the longest time that a trace stays silent. The empty line that it then sends keeps
+// proxies from timing out, and detects a client that has disconnected.
 const heartbeat = 10 * time.Second
 
 func (s *Server) trace(r *request) (err error) {
@@ -21,7 +22,7 @@ func (s *Server) trace(r *request) (err error) {
 	if q.Client == "" && q.Filter == "" {
 		return invalid("give client, filter or both; in a URL, # is written %%23 and + is %%2B")
 	}
-	done, err := s.stream()
+	done, err := s.acquireStream()
 	if err != nil {
 		return err
 	}
@@ -32,24 +33,25 @@ func (s *Server) trace(r *request) (err error) {
 	}
 	defer t.Close()
 	r.w.Header().Set("Content-Type", "application/x-ndjson")
-	r.w.Header().Set("X-Accel-Buffering", "no") // or nginx holds the events back
-	relay(r.Context(), r.w, t.Next)
+	r.w.Header().Set("X-Accel-Buffering", "no") // or nginx buffers the events
+	streamEvents(r.Context(), r.w, t.Next)
 	return nil
 }
 
-// relay writes events until ctx ends or the reader has gone.
-func relay(ctx context.Context, w http.ResponseWriter, next func(context.Context) ([]adminapi.TraceEvent, error)) {
+// streamEvents writes events until ctx ends or the client disconnects.
+func streamEvents(ctx context.Context, w http.ResponseWriter, next func(context.Context) ([]adminapi.TraceEvent, error)) {
 	encoder, control := json.NewEncoder(w), http.NewResponseController(w)
 	for ctx.Err() == nil {
 		wait, cancel := context.WithTimeout(ctx, heartbeat)
 		events, err := next(wait)
-		if cancel(); err != nil && ctx.Err() == nil {
+		cancel()
+		if err != nil && ctx.Err() == nil {
 			_, _ = io.WriteString(w, "\n")
 		}
 		for i := range events {
 			_ = encoder.Encode(&events[i])
 		}
-		if control.Flush() != nil { // it reports the writes' errors too
+		if control.Flush() != nil { // Flush also reports the errors of the writes
 			return
 		}
 	}

@@ -167,7 +167,8 @@ func (w *world) refused(status int, line, body, why string) {
 	w.t.Helper()
 	var e adminapi.Error
 	got := w.expect(status, line, body)
-	if must(w.t, json.Unmarshal(got.body, &e)); !strings.Contains(e.Error, why) || got.header.Get("Content-Type") != "application/json" {
+	must(w.t, json.Unmarshal(got.body, &e))
+	if !strings.Contains(e.Error, why) || got.header.Get("Content-Type") != "application/json" {
 		w.t.Errorf("%.200s: want an error with %q, got %s", line, why, got.body)
 	}
 }

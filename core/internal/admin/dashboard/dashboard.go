@@ -1,5 +1,5 @@
-// Package dashboard serves the broker's web page. Its files hold nothing secret: the page asks for
-// the admin token, and gets all that it shows from the admin API.
+// Package dashboard serves the broker's web page. Its files contain no secrets: the page asks the
+// user for the admin token, and gets all its data from the admin API.
 package dashboard
 
 import (
@@ -15,12 +15,12 @@ import (
 //go:embed static
 var files embed.FS
 
-// policy admits only the page's own files. With Trusted Types and no policy for them, the browser
-// refuses to make markup of any string.
+// policy is the Content Security Policy. It allows only the page's own files. It also requires
+// Trusted Types and allows no policy for them, so the browser refuses to parse any string as markup.
 const policy = "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; connect-src 'self'; " +
 	"base-uri 'none'; form-action 'none'; frame-ancestors 'none'; require-trusted-types-for 'script'; trusted-types 'none'"
 
-// contentTypes stands in for package mime, whose answers depend on the machine's files.
+// contentTypes is used instead of package mime, whose results depend on files of the machine.
 var contentTypes = map[string]string{
 	".html": "text/html; charset=utf-8",
 	".css":  "text/css; charset=utf-8",
@@ -46,7 +46,8 @@ func serve(w http.ResponseWriter, r *http.Request) {
 	header.Set("Content-Security-Policy", policy)
 	header.Set("X-Content-Type-Options", "nosniff")
 	header.Set("Referrer-Policy", "no-referrer")
-	// A browser asks each time whether its copy is current, so an upgrade never leaves it old scripts.
+	// With no-cache, a browser revalidates its copy on every load, so it never runs old scripts
+	// after an upgrade.
 	header.Set("Cache-Control", "no-cache")
 	header.Set("ETag", fmt.Sprintf(`"%.12x"`, sha256.Sum256(content)))
 	http.ServeContent(w, r, name, time.Time{}, bytes.NewReader(content))

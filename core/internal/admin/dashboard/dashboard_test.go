@@ -100,7 +100,8 @@ func TestFilesReferToEachOtherByRelativeURLs(t *testing.T) {
 	for name, content := range all {
 		for _, match := range reference.FindAllStringSubmatch(content, -1) {
 			target := path.Join(path.Dir(name), match[1])
-			if used[target] = true; path.IsAbs(match[1]) || all[target] == "" {
+			used[target] = true
+			if path.IsAbs(match[1]) || all[target] == "" {
 				t.Errorf("%s refers to %s", name, match[1])
 			}
 		}

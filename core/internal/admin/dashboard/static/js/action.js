@@ -1,4 +1,4 @@
-// Asks before an action, and tells how it went.
+// Asks the user to confirm an action, and shows the action's result.
 import { h, patch } from "./dom.js";
 import { button, failure, notice } from "./parts.js";
 
@@ -19,7 +19,7 @@ function confirmed({ verb, subject, consequence }) {
     h("div", { class: "row" },
       button("Cancel", () => dialog.close(), { autofocus: true }),
       button(verb, () => dialog.close("yes"), { class: "primary danger" })));
-  // Inside the view, so that it goes when that does.
+  // The dialog is placed inside the view, so that it is removed with the view.
   document.getElementById("view").append(dialog);
   dialog.showModal();
   return new Promise((resolve) => {
@@ -30,15 +30,18 @@ function confirmed({ verb, subject, consequence }) {
   });
 }
 
-/** Runs action if the user agrees to the question, and shows the sentence that it returns. */
+/** Runs action if the user confirms the question, and shows the sentence that action returns. */
 export async function confirmThen(question, action) {
   if (await confirmed(question)) toast(await action().then((result) => notice("good", result), failure));
 }
 
-/** Runs action for a press of control, unless the last is still running, and shows its result in place. */
+/**
+ * Runs action when control is pressed, unless the previous run has not ended. Shows the result in
+ * the element place.
+ */
 export async function perform(control, place, action) {
   if (control.ariaDisabled) return;
-  control.ariaDisabled = "true"; // unlike disabled, this leaves it the focus
+  control.ariaDisabled = "true"; // unlike disabled, this lets the control keep the focus
   patch(place);
   patch(place, await action().catch(failure));
   control.ariaDisabled = null;

@@ -1,13 +1,14 @@
-// The admin API. Its URLs are relative, so a proxy may serve the page under any path.
+// The client of the admin API. Its URLs are relative, so a proxy may serve the page under any path.
 import { stored } from "./stored.js";
 
-// Brokers behind one proxy share an origin, and must not be sent each other's tokens.
+// Brokers behind one proxy share an origin. The key includes the path, so that no broker is sent
+// another's token.
 export const token = stored("sessionStorage", `weir-token ${new URL(".", location.href).pathname}`);
 
-/** Fires "refused" when the broker no longer takes the token. */
+/** Fires "refused" when the broker no longer accepts the token. */
 export const session = new EventTarget();
 
-/** The broker's own answer to a request that failed. */
+/** An error reply from the broker. */
 export class Refusal extends Error {
   constructor(status, message) {
     super(message.charAt(0).toUpperCase() + message.slice(1));
@@ -38,18 +39,18 @@ async function request(method, path, query, { body, signal, secret = token.get()
   if (response.ok) return response;
   if (response.status === 401 && secret === token.get()) session.dispatchEvent(new Event("refused"));
   const reply = await response.json().catch(() => null);
-  // A reply without an error of the broker's is a proxy's.
+  // A reply that is not in the broker's format for errors comes from a proxy.
   if (typeof reply?.error === "string") throw new Refusal(response.status, reply.error);
   throw response.status >= 500 ? new Unreachable() : new Refusal(response.status, `the request failed with HTTP status ${response.status}`);
 }
 
-/** Parameters that are empty are left out. */
+/** Sends a GET request, and returns the JSON reply. Empty parameters are omitted. */
 export async function get(path, query, signal, secret) {
   const response = await request("GET", path, query, { signal: AbortSignal.any([signal, AbortSignal.timeout(readTimeout)]), secret });
   return response.json().catch(unreachable);
 }
 
-/** As get, but null for what does not exist. */
+/** Like get, but returns null if the resource does not exist. */
 export function find(path, query, signal) {
   return get(path, query, signal).catch((error) => {
     if (error.status === 404) return null;
@@ -62,7 +63,7 @@ export async function send(method, path, query, body) {
   return response.status === 204 ? null : response.json().catch(unreachable);
 }
 
-/** Hands the lines of a streamed reply to take, as many at a time as have arrived, until it ends. */
+/** Reads a streamed reply until it ends, and calls take with each batch of lines that has arrived. */
 export async function stream(path, query, signal, take) {
   const response = await request("GET", path, query, { signal });
   const reader = response.body.pipeThrough(new TextDecoderStream()).getReader();

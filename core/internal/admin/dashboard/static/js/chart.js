@@ -1,19 +1,21 @@
-// A live chart with a legend, and a read-out that follows the pointer or the arrow keys.
+// A live chart with a legend, and a read-out of the values at the pointer. The arrow keys also move
+// the read-out.
 import { h, patch, svg } from "./dom.js";
 import { clock, none } from "./format.js";
 import { card, muted } from "./parts.js";
 import { axes, curve, gap, scales } from "./plot.js";
 
 /**
- * spec has a title, a note that names the unit, series of {name, colour, read(sample)}, an axis, the
- * functions format and tick, which write values, and as blank what to say if there are none.
+ * A chart. Its spec has: title; note, which names the unit; series, a list of {name, colour,
+ * read(sample)}; axis, a function from plot.js; format and tick, which format a value for the
+ * legend and for the axis; and blank, the text to show if there are no values.
  */
 export class Chart {
   #spec;
   #data = null;
   #scales = null;
   #size = null;
-  /** The time that is being read out. */
+  /** The time that the arrow keys have selected for the read-out, or null. */
   #cursor = null;
   #pointer = null;
   #legend = h("div", { class: "legend" });

@@ -1,4 +1,4 @@
-// Builds and updates elements. A string is only ever a text node or an attribute's value.
+// Builds and updates elements. A string always becomes a text node or an attribute's value, never markup.
 
 const nodes = (children) => children.flat(Infinity).filter((child) => child || child === 0);
 
@@ -19,14 +19,14 @@ export const svg = (tag, attributes = {}, ...children) =>
   fill(document.createElementNS("http://www.w3.org/2000/svg", tag), attributes, children);
 
 /**
- * Gives parent the likeness of these children while keeping the nodes that it has, and with them the
- * focus, the selection and the scroll position. Of the handlers, only onclick is brought up to date.
+ * Updates parent's content to match children. Existing nodes are reused, which preserves the focus,
+ * the selection and the scroll position. onclick is the only event handler that is updated.
  */
 export function patch(parent, ...children) {
   reconcile(parent, h("div", {}, children));
 }
 
-// A node is known by its data-key, or else by its place among the siblings of its tag and class.
+// A node is identified by its data-key, or else by its position among the siblings with the same tag and class.
 function byIdentity(parent) {
   const known = new Map();
   const counts = new Map();
@@ -68,7 +68,7 @@ function update(node, model) {
   reconcile(node, model);
 }
 
-// Reading the selection makes the browser lay out the page, so it is read only when it changes.
+// Reading the selection forces the browser to lay out the page, so the selection is read only when it changes.
 let selected = [];
 document.addEventListener("selectionchange", () => {
   const selection = getSelection();

@@ -1,4 +1,4 @@
-// Numbers and times, in words for people.
+// Formats numbers and times for display.
 
 const whole = new Intl.NumberFormat("en");
 const threeDigits = new Intl.NumberFormat("en", { maximumSignificantDigits: 3 });
@@ -43,7 +43,7 @@ export function clock(time) {
 
 export const preciseClock = (time) => `${clock(time)}.${pad(new Date(time).getMilliseconds(), 3)}`;
 
-// Ages go by the broker's clock, which the browser's need not agree with.
+// Ages are computed with the broker's clock, which may differ from the browser's.
 let skew = 0;
 
 export function setBrokerTime(time) {
@@ -55,7 +55,7 @@ const secondsSince = (time) => (Date.now() + skew - Date.parse(time)) / 1000;
 
 export const age = (time) => duration(secondsSince(time));
 
-/** A local date and time, and how far off it is. */
+/** Formats a local date and time, followed by its distance from now. */
 export function moment(time) {
   const t = new Date(time);
   const seconds = secondsSince(time);

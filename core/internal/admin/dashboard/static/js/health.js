@@ -1,4 +1,4 @@
-// The broker's readiness, in the bar and the banner above every view.
+// Shows whether the broker is ready, in the top bar and in the banner above every view.
 import { get, Unreachable } from "./api.js";
 import { h, patch } from "./dom.js";
 import { setBrokerTime } from "./format.js";

@@ -1,4 +1,4 @@
-// Opens the view that the address names, or the token form.
+// Opens the view that the URL names, or the sign-in form.
 import { session, token } from "./api.js";
 import { h } from "./dom.js";
 import { watchHealth } from "./health.js";
@@ -12,7 +12,8 @@ import { retainedView } from "./views/retained.js";
 import { signInView } from "./views/signin.js";
 import { traceView } from "./views/trace.js";
 
-// A view takes a signal, which aborts when it is left, and the route's parameters. It returns its elements.
+// A view is a function that returns its elements. It takes a signal, which aborts when the user
+// leaves the view, and a function that returns the route's parameters.
 const views = new Map([
   ["", { title: "Overview", open: overview }],
   ["clients", { title: "Clients", open: clientsView }],

@@ -21,11 +21,11 @@ export const icon = (path) => svg("svg", { class: "icon", viewBox: "0 0 16 16", 
 
 export const field = (label, control) => h("label", { class: "field" }, h("span", {}, label), control);
 
-/** A box for an id or a topic, which the browser must not correct. */
+/** A text input for a client id or a topic, with the browser's corrections turned off. */
 export const input = (attributes) =>
   h("input", { type: "text", autocomplete: "off", autocapitalize: "off", autocorrect: "off", spellcheck: "false", ...attributes });
 
-/** Buttons of which one is pressed. options is a list of [value, label]. */
+/** A group of buttons, of which one is selected. options is a list of [value, label]. */
 export const choices = (name, options, chosen, choose) =>
   h("div", { class: "choices", role: "group", "aria-label": name },
     options.map(([value, label]) => button(label, () => choose(value), { value, "aria-pressed": String(value === chosen) })));
@@ -38,25 +38,28 @@ export const empty = (title, hint) => h("div", { class: "empty" }, h("strong", {
 
 export const loading = () => h("div", { class: "empty loading", role: "status" }, "Loading…");
 
-/** A list of [label, value, note]. */
+/** A row of key figures. list holds entries of [label, value, note]. */
 export const figures = (list) =>
   h("dl", { class: "figures" }, list.map(([label, value, note]) =>
     h("div", {}, h("dt", {}, label), h("dd", { class: "figure" }, value), h("dd", { class: "muted" }, note))));
 
-/** A list of [label, value]; those without a value are left out. */
+/** A list of facts. list holds entries of [label, value]. Entries without a value are omitted. */
 export const facts = (list) =>
   h("dl", { class: "facts" }, list.map(([label, value]) => value && h("div", { "data-key": label }, h("dt", {}, label), h("dd", {}, value))));
 
-/** A count that stands out, in a tone, unless it is zero. */
+/** A count that is highlighted in a tone, unless it is zero. */
 export const tally = (n, tone = "") => h("span", { class: n ? `tally ${tone}` : "muted" }, count(n));
 
-/** columns is a list of [title, cell, class]. The class "number" aligns right, and "extra" is for wide screens. */
+/**
+ * A table. columns is a list of [title, cell, class]. The class "number" aligns a column right, and
+ * "extra" shows it only on wide screens.
+ */
 export const table = (columns, rows, key) =>
   h("div", { class: "scroll" }, h("table", {},
     h("thead", {}, h("tr", {}, columns.map(([title, , kind]) => h("th", { scope: "col", class: kind }, title)))),
     h("tbody", {}, rows.map((row) =>
       h("tr", { "data-key": key(row) }, columns.map(([, cell, kind]) => h("td", { class: kind }, cell(row))))))));
 
-/** A table of the entries of an object of counts. */
+/** A table of names and counts. entries is a list of [name, count]. */
 export const countTable = (title, entries) =>
   table([[title, ([name]) => code(name)], ["Count", ([, n]) => count(n), "number"]], entries, ([name]) => name);

@@ -1,4 +1,4 @@
-// The ways to show a payload of the admin API.
+// Formats a payload from the admin API for display.
 import { h } from "./dom.js";
 import { block, text } from "./text.js";
 
@@ -27,7 +27,8 @@ function isJSON(source) {
   }
 }
 
-// Only white space changes. Parsing and printing would round long numbers and drop repeated keys.
+// Indents JSON by changing only its white space. Parsing and printing it would round long numbers
+// and drop repeated keys.
 function indent(json) {
   const deepest = 20;
   let depth = 0;

@@ -1,13 +1,14 @@
-// Draws series of samples on axes. Each sample has its time, in ms, as "at".
+// Draws series of samples on axes. A sample's time, in ms, is in its field "at".
 import { svg } from "./dom.js";
 import { clock } from "./format.js";
 
 const margin = { top: 10, right: 14, bottom: 24, left: 58 };
 
-/** Samples come a second apart. Two that are further apart than this, in ms, are not joined. */
+/** Samples are a second apart. Two samples that are more than gap ms apart are not joined by a line. */
 export const gap = 2500;
 
-// An axis is made for some values. It has round ticks, and tells the share of its height at which a value lies.
+// An axis function takes the values to plot. It returns round ticks, and share(value), the fraction
+// of the axis's height at which a value lies.
 
 export function linear(values) {
   const most = Math.max(2, ...values);
@@ -18,7 +19,7 @@ export function linear(values) {
   return { ticks, share: (value) => value / ticks.at(-1) };
 }
 
-/** For seconds. A median and a 99th percentile are often powers of ten apart. */
+/** An axis for durations in seconds. A median and a 99th percentile are often several powers of ten apart. */
 export function logarithmic(values) {
   const exponent = (value) => Math.log10(Math.max(value, 1e-6));
   const exponents = values.length ? values.map(exponent) : [-4, -2];
@@ -37,7 +38,7 @@ function timeTicks(from, to, room) {
   return ticks;
 }
 
-/** The stretches of a series that have no gap, as lists of [time, value]. */
+/** Splits a series at its gaps. Returns a list of [time, value] for each part. */
 function stretches(samples, read) {
   const all = [];
   let last = -Infinity;
@@ -83,7 +84,7 @@ export function curve({ read, colour }, { samples }, { x, y, bottom }) {
   let area = "";
   for (const stretch of stretches(samples, read)) {
     const path = "M" + stretch.map(([at, value]) => `${x(at).toFixed(1)} ${y(value).toFixed(1)}`).join("L");
-    line += `${path}h0.1`; // which makes a dot of a lone sample
+    line += `${path}h0.1`; // h0.1 makes a single sample visible as a dot
     area += `${path}V${bottom}H${x(stretch[0][0]).toFixed(1)}Z`;
   }
   return svg("g", { class: colour }, svg("path", { class: "area", d: area }), svg("path", { class: "line", d: line }));

@@ -1,12 +1,12 @@
-// Keeps what is shown up to date.
+// Polls the admin API to keep a view up to date.
 import { Unreachable } from "./api.js";
 import { patch } from "./dom.js";
 import { failure, loading } from "./parts.js";
 
 /**
- * Calls load now and then period ms after each result, while the tab is visible and until signal
- * aborts. The function that it returns starts afresh at once; a load that this overtakes is aborted,
- * and neither show nor fail hears of it.
+ * Calls load now, and again period ms after each result, while the tab is visible and until signal
+ * aborts. Returns a function that starts a new load at once. A load that is still running is then
+ * aborted, and neither show nor fail is called for it.
  */
 export function poll(signal, period, { load, show, fail }) {
   let round, timer;
@@ -29,7 +29,10 @@ export function poll(signal, period, { load, show, fail }) {
   return refresh;
 }
 
-/** Polls into container. While the broker is away, which the banner tells, the last result stays. */
+/**
+ * Polls, and renders each result into container. While the broker is unreachable, the last result
+ * stays, and the banner reports the problem.
+ */
 export function live(container, signal, period, load, render) {
   let shown = false;
   patch(container, loading());

@@ -1,4 +1,5 @@
-// A route is #/VIEW?PARAMETERS. Ids and topics are parameters, since they may hold anything.
+// A route is #/VIEW?PARAMETERS. Client ids and topics are passed as parameters, since they may
+// contain any character.
 
 export function href(view, parameters = {}) {
   const query = String(new URLSearchParams(Object.entries(parameters).filter(([, value]) => value)));
@@ -11,7 +12,7 @@ export function currentRoute() {
   return { view, parameter: (name) => parameters.get(name) ?? "" };
 }
 
-/** Records the state of the open view for a reload, without opening it anew. */
+/** Records the current view's state in the URL, so that it survives a reload. The view is not reopened. */
 export function remember(parameters, state = null) {
   history.replaceState(state, "", href(currentRoute().view, parameters));
 }

@@ -1,11 +1,14 @@
-/** A string in "sessionStorage" or "localStorage". Where the browser forbids those, it lasts as long as the page. */
+/**
+ * A string that is kept in "sessionStorage" or "localStorage". If the browser forbids storage, the
+ * string is kept in memory until the page is closed.
+ */
 export function stored(area, key) {
   let value = null;
   const attempt = (use) => {
     try {
       use(window[area]);
     } catch {
-      // The copy in memory serves.
+      // Storage is forbidden, so only the copy in memory is used.
     }
   };
   attempt((storage) => (value = storage.getItem(key)));

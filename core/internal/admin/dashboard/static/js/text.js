@@ -1,8 +1,9 @@
-// Shows text that users chose, so that every character can be seen and none affects its neighbours.
+// Shows text that comes from users so that every character is visible, and no character affects the
+// text around it.
 import { h } from "./dom.js";
 
-// Controls, formats, unassigned code points, odd spaces, and letters and marks that are blank.
-// The two selectors that choose between a symbol and its emoji are ordinary text.
+// Matches control and format characters, unassigned code points, unusual spaces, and blank letters
+// and marks. The two variation selectors that choose between a symbol and its emoji count as ordinary text.
 const unseen = String.raw`(?![ \ufe0e\ufe0f])[\p{C}\p{Z}\p{Default_Ignorable_Code_Point}\u2800]`;
 const inLine = new RegExp(`((?:${unseen})+|^ +|(?<! ) +$)`, "u");
 const inBlock = new RegExp(`((?:(?![\\n\\t])${unseen})+)`, "u");
@@ -15,7 +16,7 @@ function escape(character) {
   return short.get(character) ?? prefix + code.toString(16).padStart(digits, "0");
 }
 
-// An escape has a style of its own, which tells it from the same letters typed out.
+// An escape has its own style, which distinguishes it from the same characters in the text itself.
 const reveal = (value, pattern) =>
   value.split(pattern).map((part, i) => (i % 2 ? h("span", { class: "escape" }, Array.from(part, escape).join("")) : part));
 
@@ -25,8 +26,8 @@ export function text(value, limit = 2000) {
   return h("bdi", { class: "text", dir: "ltr" }, reveal(part, inLine));
 }
 
-/** As text, for an id, a topic or an address. */
+/** Like text, but styled as code, for a client id, a topic or an address. */
 export const code = (value, limit) => h("code", {}, text(value, limit));
 
-/** A user's text with its lines and tabs. */
+/** A user's text, with its line breaks and tabs preserved. */
 export const block = (value) => h("bdi", { class: "text", dir: "ltr" }, reveal(value, inBlock));

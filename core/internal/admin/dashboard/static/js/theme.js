@@ -1,4 +1,4 @@
-// The colours follow the system, until the button chooses the others.
+// The theme follows the system's light or dark setting, unless the user has chosen the other theme.
 import { stored } from "./stored.js";
 
 const choice = stored("localStorage", "weir-theme");

@@ -9,9 +9,9 @@ import { code, text } from "../text.js";
 import { stateBadge } from "./clients.js";
 
 const never = 0xffffffff;
-const mostSubscriptions = 500;
+const maxSubscriptions = 500;
 
-const holdings = (c) => figures([
+const queueFigures = (c) => figures([
   ["Queued", count(c.queued), `${bytes(c.backlog_bytes)} on disk`],
   ["In flight", count(c.inflight), c.receive_maximum > 0 && `of ${count(c.receive_maximum)} allowed`],
   ["Output", bytes(c.output_bytes), "on its way to the socket"],
@@ -37,12 +37,12 @@ const session = (c) => card("Session", null, facts([
   ["Will topic", c.will_topic && code(c.will_topic)],
 ]));
 
-const departure = (d) => (d ? [h("div", {}, text(d.cause)), muted(moment(d.time))] : muted("None on record"));
+const causeAndTime = (d) => (d ? [h("div", {}, text(d.cause)), muted(moment(d.time))] : muted("None on record"));
 
-const past = (c) => card("History", null, facts([
-  ["Last disconnect", departure(c.last_disconnect)],
-  ["Last refusal", departure(c.last_refusal)],
-  ["Last session ended", c.last_session_end && departure(c.last_session_end)],
+const historyCard = (c) => card("History", null, facts([
+  ["Last disconnect", causeAndTime(c.last_disconnect)],
+  ["Last refusal", causeAndTime(c.last_refusal)],
+  ["Last session ended", c.last_session_end && causeAndTime(c.last_session_end)],
 ]));
 
 const drops = (c) => Object.keys(c.drops).length > 0 &&
@@ -57,15 +57,15 @@ const options = (s) => [
 
 function subscriptions({ subscriptions: all }) {
   const columns = [["Filter", (s) => code(s.filter), "name"], ["QoS", (s) => s.qos], ["Options", (s) => options(s) || muted(none)]];
-  const note = all.length > mostSubscriptions ? `the first ${mostSubscriptions} of ${count(all.length)}` : count(all.length);
+  const note = all.length > maxSubscriptions ? `the first ${maxSubscriptions} of ${count(all.length)}` : count(all.length);
   return card("Subscriptions", muted(note),
-    all.length ? table(columns, all.slice(0, mostSubscriptions), (s) => s.filter) : empty("No subscriptions", "No message is routed to this client."));
+    all.length ? table(columns, all.slice(0, maxSubscriptions), (s) => s.filter) : empty("No subscriptions", "No message is routed to this client."));
 }
 
 function details(c) {
   if (!c) return h("div", { class: "card" }, empty("This client id is unknown", "It has no session, and has not been seen lately. A trace shows what happens when it next connects."));
-  if (c.state === "gone") return [past(c), drops(c)];
-  return [holdings(c), h("div", { class: "columns" }, session(c), h("div", { class: "stack" }, past(c), drops(c))), subscriptions(c)];
+  if (c.state === "gone") return [historyCard(c), drops(c)];
+  return [queueFigures(c), h("div", { class: "columns" }, session(c), h("div", { class: "stack" }, historyCard(c), drops(c))), subscriptions(c)];
 }
 
 export function clientView(signal, parameter) {

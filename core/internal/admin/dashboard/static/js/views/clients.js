@@ -28,7 +28,8 @@ const columns = [
 
 const nodeColumn = ["Node", (c) => code(c.node ?? none), "extra tight"];
 
-// The client whose id is the search leads the first page. It may be one that is gone, which no list has.
+// A client whose id equals the search is shown first on the first page. It is fetched separately,
+// because it may be in the state "gone", which the list never includes.
 async function loadPage(query, signal) {
   const page = await get("clients", { ...query, limit: pageSize }, signal);
   const { search, state, after } = query;
@@ -47,15 +48,15 @@ function nothing({ search, state, after }) {
 
 export function clientsView(signal, parameter) {
   const query = { search: parameter("search"), state: parameter("state"), after: parameter("after") };
-  // The value of after for each page before this one.
-  let trail = history.state?.trail ?? [];
+  // The value of the parameter "after" for each earlier page.
+  let earlierPages = history.state?.earlierPages ?? [];
   let typing;
   const search = input({ type: "search", value: query.search, placeholder: "Search by client id or user name", "aria-label": "Search clients" });
   const [filter, list] = [h("div"), h("div", { class: "card" })];
 
   function go(changes, earlier = []) {
     Object.assign(query, { after: "" }, changes);
-    remember(query, { trail: (trail = earlier) });
+    remember(query, { earlierPages: (earlierPages = earlier) });
     showFilter();
     scrollTo(0, 0);
     refresh();
@@ -65,15 +66,15 @@ export function clientsView(signal, parameter) {
 
   function render({ clients, next }) {
     const { after } = query;
-    const earlier = trail;
-    const turn = (label, possible, ...where) => button(label, () => possible && go(...where), { "aria-disabled": String(!possible) });
+    const earlier = earlierPages;
+    const pageButton = (label, possible, ...where) => button(label, () => possible && go(...where), { "aria-disabled": String(!possible) });
     return [
       clients.length ? table(clients[0].node ? [...columns, nodeColumn] : columns, clients, (c) => c.id) : nothing(query),
       (clients.length > 0 || after) && h("footer", { class: "pager" },
         muted(plural(clients.length, "client"), (after || next) && " on this page"),
         (after || next) && h("div", { class: "row" },
-          turn("Previous", after, { after: earlier.at(-1) ?? "" }, earlier.slice(0, -1)),
-          turn("Next", next, { after: next }, [...earlier, after]))),
+          pageButton("Previous", after, { after: earlier.at(-1) ?? "" }, earlier.slice(0, -1)),
+          pageButton("Next", next, { after: next }, [...earlier, after]))),
     ];
   }
 

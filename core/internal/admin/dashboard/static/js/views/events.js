@@ -1,4 +1,5 @@
-// The list of a trace's events. However fast they come, it holds the latest few and redraws at its own pace.
+// The list of a trace's events. However fast events arrive, it keeps only the latest, and redraws
+// at a limited rate.
 import { h } from "../dom.js";
 import { preciseClock } from "../format.js";
 import { badge, muted } from "../parts.js";
@@ -6,7 +7,7 @@ import { preview } from "../payload.js";
 import { href } from "../route.js";
 import { code, text } from "../text.js";
 
-export const mostEvents = 500;
+export const maxEvents = 500;
 const redrawPause = 200;
 
 const tones = new Map(Object.entries({
@@ -36,12 +37,12 @@ const row = (e) => h("div", { role: "row", class: "event" },
 export class EventList {
   total = 0;
   paused = false;
-  /** The lines that are not shown yet. Those that never will be are never parsed. */
+  /** The lines that are not shown yet. A line is parsed only when it is shown. */
   #waiting = [];
   #timer = null;
   #changed;
   #rows = h("div", { role: "rowgroup" });
-  // Laid out from the bottom, it follows the newest event unless the user has scrolled up.
+  // The scroller is laid out from the bottom, so it shows the newest event unless the user has scrolled up.
   #scroller = h("div", { class: "events", tabindex: 0 }, this.#rows);
   element = h("div", { role: "table", "aria-label": "Events" },
     h("div", { role: "row", class: "event titles" },
@@ -55,7 +56,7 @@ export class EventList {
 
   add(lines) {
     this.total += lines.length;
-    this.#waiting = this.#waiting.concat(lines).slice(-mostEvents);
+    this.#waiting = this.#waiting.concat(lines).slice(-maxEvents);
     this.#schedule();
   }
 
@@ -71,7 +72,7 @@ export class EventList {
     this.#rows.replaceChildren();
   }
 
-  // The browser gives a hidden tab no frames.
+  // The browser runs no animation frames for a hidden tab, so a hidden tab does not redraw.
   #schedule() {
     this.#timer ??= setTimeout(() => requestAnimationFrame(() => this.#draw()), redrawPause);
   }
@@ -80,7 +81,7 @@ export class EventList {
     this.#timer = null;
     if (!this.paused) {
       this.#rows.append(...this.#waiting.splice(0).map((line) => row(JSON.parse(line))));
-      for (let excess = this.#rows.childElementCount - mostEvents; excess > 0; excess--) this.#rows.firstChild.remove();
+      for (let excess = this.#rows.childElementCount - maxEvents; excess > 0; excess--) this.#rows.firstChild.remove();
     }
     this.#changed();
   }

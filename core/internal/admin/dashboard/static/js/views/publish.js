@@ -6,7 +6,7 @@ import { code } from "../text.js";
 
 const select = (name, options) => h("select", { name }, options.map(([value, label]) => h("option", { value }, label)));
 
-/** A form that sends a message, and then calls published with it. */
+/** A form that publishes a message, and then calls published with the message. */
 export function publishForm(published) {
   const topic = input({ name: "topic", required: true, placeholder: "plant/hall-1/setpoint" });
   const payload = h("textarea", { name: "payload", rows: 3, spellcheck: "false" });

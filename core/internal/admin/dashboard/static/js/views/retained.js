@@ -10,7 +10,7 @@ import { code } from "../text.js";
 import { publishForm } from "./publish.js";
 import { Tree } from "./tree.js";
 
-const mostShown = 64_000;
+const maxShown = 64_000;
 
 function messageCard(message, preferred, { choose, remove }) {
   const formats = formatsOf(message);
@@ -22,7 +22,7 @@ function messageCard(message, preferred, { choose, remove }) {
     facts([
       ["Topic", code(message.topic)],
       ["QoS", String(message.qos)],
-      ["Size", [bytes(message.size), message.truncated && muted(`, of which the first ${bytes(mostShown)} are shown`)]],
+      ["Size", [bytes(message.size), message.truncated && muted(`, of which the first ${bytes(maxShown)} are shown`)]],
       ["Content type", message.content_type && code(message.content_type)],
       ["Expires", message.expires_at && moment(message.expires_at)],
     ]),
@@ -64,11 +64,11 @@ export function retainedView(signal, parameter) {
       select(topic);
       pane.scrollIntoView({ block: "nearest" });
     },
-    // The filter a/# would also take the message of a, which the tree shows beside the branch.
+    // The filter a/# would also match the topic a, which the tree shows next to the branch and not in it.
     deleteBranch: (prefix) => remove("Delete branch", ["Every retained message under ", code(prefix, 300)], { filter: `${prefix}+/#` }),
   });
 
-  const load = async (round) => state.topic && (await get("retained", { filter: state.topic, limit: 1, max_payload: mostShown }, round)).messages[0];
+  const load = async (round) => state.topic && (await get("retained", { filter: state.topic, limit: 1, max_payload: maxShown }, round)).messages[0];
 
   function render(message) {
     if (!state.topic) return card("Message", null, empty("No message is chosen", "Choose a topic to see its payload."));

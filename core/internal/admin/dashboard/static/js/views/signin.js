@@ -3,7 +3,7 @@ import { perform } from "../action.js";
 import { h } from "../dom.js";
 import { field, input, notice } from "../parts.js";
 
-/** Asks for the token, and calls done once the broker has taken it. */
+/** Asks for the token, and calls done once the broker has accepted it. */
 export function signInView(signal, reason, done) {
   const secret = input({ type: "password", name: "token", required: true, autocomplete: "current-password" });
   const submit = h("button", { class: "primary" }, "Sign in");
@@ -12,7 +12,7 @@ export function signInView(signal, reason, done) {
 
   async function check() {
     const candidate = secret.value.trim();
-    if (!/^[!-~]+$/.test(candidate)) return wrong(); // no header could carry it
+    if (!/^[!-~]+$/.test(candidate)) return wrong(); // an HTTP header could not carry this token
     try {
       await get("status", {}, signal, candidate);
     } catch (error) {

@@ -3,18 +3,24 @@ import { h, patch } from "../dom.js";
 import { plural } from "../format.js";
 import { badge, button, empty, failure, field, heading, input, muted, notice } from "../parts.js";
 import { remember } from "../route.js";
-import { EventList, mostEvents } from "./events.js";
+import { EventList, maxEvents } from "./events.js";
 
 const retryPause = 2000;
 
-/** A box drops line breaks, which an id may have, so until it is edited it stands for the value that it was given. */
+/**
+ * A text input that keeps its initial value until the user edits it. An input element itself would
+ * drop line breaks, which a client id may contain.
+ */
 function box(name, value, placeholder) {
   const element = input({ name, value, placeholder });
   element.oninput = () => (value = element.value);
   return { element, value: () => value };
 }
 
-/** Streams a trace until signal aborts or the broker refuses. If the stream breaks, it calls broken and begins again. */
+/**
+ * Streams a trace until signal aborts or the broker refuses the request. If the stream breaks,
+ * calls broken and reconnects.
+ */
 async function follow(query, signal, take, broken) {
   while (!signal.aborted) {
     await stream("trace", query, signal, take).catch((error) => {
@@ -47,7 +53,7 @@ export function traceView(signal, parameter) {
       render();
     }, { "aria-disabled": String(!possible) });
     patch(controls,
-      h("div", { class: "row" }, state(), muted(plural(list.total, "event"), list.total > mostEvents && `; the last ${mostEvents} are kept`)),
+      h("div", { class: "row" }, state(), muted(plural(list.total, "event"), list.total > maxEvents && `; the last ${maxEvents} are kept`)),
       h("div", { class: "row" },
         control(list.paused ? "Resume" : "Pause", running || list.paused, () => list.setPaused(!list.paused)),
         control("Stop", running, stop),

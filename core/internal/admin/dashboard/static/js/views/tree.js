@@ -44,7 +44,7 @@ export class Tree {
     });
   }
 
-  /** Loads all that is open anew, with the way to topic. */
+  /** Reloads all open levels. If topic is given, first opens the levels that lead to it. */
   refresh(topic) {
     if (topic) this.#open(topic);
     for (const level of this.#levels.values()) level.due = true;
@@ -66,7 +66,7 @@ export class Tree {
     }
   }
 
-  // Levels that the user is waiting for are loaded alone; if there are none, it is the turn of all.
+  // If the user is waiting for some levels, only those are loaded. Otherwise all open levels are reloaded.
   async #load(signal) {
     const open = [...this.#levels];
     const due = open.filter(([, level]) => level.due);
