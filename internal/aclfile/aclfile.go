@@ -1,5 +1,5 @@
-// Package aclfile reads Mosquitto's ACL files and finds the line that decides an access, for the
-// broker and for weir acl check.
+// Package aclfile parses ACL files in Mosquitto's format, and finds the line that decides an
+// access. The broker and weir acl check both use it.
 package aclfile
 
 import (
@@ -14,16 +14,17 @@ import (
 
 // File is a parsed ACL file. It never changes.
 type File struct {
-	// users has the topic lines by user name, which is empty for those before the first user line.
+	// users holds the topic lines of each user name. The lines before the first user line are under
+	// the empty name.
 	users    map[string]*index
 	patterns *index
-	// Warnings are about the first lines that are taken literally, but look like mistakes.
+	// Warnings describe lines that are taken literally, but look like mistakes. There are at most maxWarnings.
 	Warnings []error
 }
 
 const maxWarnings = 100
 
-// HasUser reports whether any topic line is for a user.
+// HasUser reports whether the file has any topic line for the user.
 func (f *File) HasUser(name string) bool { return f.users[name] != nil }
 
 // HasPatterns reports whether there is any pattern line.
@@ -44,13 +45,13 @@ var accessWords = map[string]Access{"read": Read, "write": Write, "readwrite": R
 type Rule struct {
 	Line int
 	Text string
-	// Denial names a deny line in the log, and is empty for the others.
+	// Denial is the text that the log shows when this deny line applies. It is empty for other lines.
 	Denial string
 
 	filter string
-	// reach matches all that the rule can match for any client: it is the filter, with "#" from the
-	// first level that holds a placeholder.
-	reach   string
+	// widest is a filter that matches every topic that the rule can match for any client. It is the
+	// rule's filter, with "#" in place of the first level that has a placeholder and all later levels.
+	widest  string
 	grants  Access
 	pattern bool
 }
@@ -67,7 +68,7 @@ func Load(path string) (*File, error) {
 	return Parse(path, text)
 }
 
-// Parse is Load for text. path is for errors and denials.
+// Parse is like Load, but takes the file's text. path is used only in errors and denials.
 func Parse(path, text string) (*File, error) {
 	var (
 		user     string
@@ -80,7 +81,7 @@ func Parse(path, text string) (*File, error) {
 		if err != nil {
 			return nil, fmt.Errorf("%s: %w", textfile.Place(path, line.Number), err)
 		}
-		if err := doubt(name, rule); err != nil && len(warnings) < maxWarnings {
+		if err := lint(name, rule); err != nil && len(warnings) < maxWarnings {
 			warnings = append(warnings, fmt.Errorf("%s: %w", textfile.Place(path, line.Number), err))
 		}
 		switch {
@@ -103,7 +104,7 @@ func Parse(path, text string) (*File, error) {
 	return f, nil
 }
 
-// parseLine returns the name on a user line, or else a rule.
+// parseLine returns the user name of a user line, or the rule of a topic or pattern line.
 func parseLine(line textfile.Line) (user string, rule *Rule, err error) {
 	keyword, rest := textfile.Word(line.Text)
 	switch {
@@ -112,7 +113,8 @@ func parseLine(line textfile.Line) (user string, rule *Rule, err error) {
 	case keyword == "user":
 		return rest, nil, checkValue("user name", rest)
 	case keyword != "topic" && keyword != "pattern":
-		// The line is not quoted: it would show a hash if this were the password file.
+		// The error does not quote the line, which would reveal a hash if a password file were
+		// given by mistake.
 		return "", nil, errors.New("a line must begin with the word user, topic or pattern, in lower case, or with # for a comment")
 	}
 	word, filter := textfile.Word(rest)
@@ -128,17 +130,18 @@ func parseLine(line textfile.Line) (user string, rule *Rule, err error) {
 	if err := checkFilter(filter); err != nil {
 		return "", nil, err
 	}
-	rule = &Rule{Line: line.Number, Text: line.Text, filter: filter, reach: filter, grants: grants, pattern: keyword == "pattern"}
+	rule = &Rule{Line: line.Number, Text: line.Text, filter: filter, widest: filter, grants: grants, pattern: keyword == "pattern"}
 	if i := topicfilter.Placeholder(filter); rule.pattern && i >= 0 {
-		rule.reach = filter[:strings.LastIndexByte(filter[:i], '/')+1] + "#"
+		rule.widest = filter[:strings.LastIndexByte(filter[:i], '/')+1] + "#"
 	}
 	return "", rule, nil
 }
 
-// doubt takes the results of parseLine.
-func doubt(user string, rule *Rule) error {
+// lint returns a warning for a line that is valid but looks like a mistake. Its arguments are the
+// results of parseLine.
+func lint(user string, rule *Rule) error {
 	if rule == nil {
-		return doubtValue("user name", user)
+		return lintValue("user name", user)
 	}
 	keyword, rest := textfile.Word(rule.Text)
 	switch _, isAccess := accessWords[rest]; {
@@ -149,5 +152,5 @@ func doubt(user string, rule *Rule) error {
 	case strings.HasPrefix(rule.filter, "$share/"):
 		return errors.New("a shared subscription is judged by its filter alone; leave out $share/GROUP/")
 	}
-	return doubtFilter(rule.filter)
+	return lintFilter(rule.filter)
 }

@@ -34,11 +34,12 @@ func checkValue(what, value string) error {
 	return nil
 }
 
-// A doubt is about a line that Mosquitto loads, and so Weir must, but that may not mean what it
-// seems to. Without a warning, a deny line that matches nothing goes unnoticed.
+// lintFilter returns a warning for a filter that may not mean what it seems to. Mosquitto loads
+// such a line, so Weir must load it too. Without a warning, a deny line that matches nothing would
+// go unnoticed.
 
-func doubtFilter(filter string) error {
-	if err := doubtValue("topic filter", filter); err != nil {
+func lintFilter(filter string) error {
+	if err := lintValue("topic filter", filter); err != nil {
 		return err
 	}
 	word, rest := textfile.Word(filter)
@@ -53,7 +54,7 @@ func doubtFilter(filter string) error {
 	return nil
 }
 
-func doubtValue(what, value string) error {
+func lintValue(what, value string) error {
 	const quotes = "\"'`‘’‚“”„«»"
 	first, _ := utf8.DecodeRuneInString(value)
 	last, _ := utf8.DecodeLastRuneInString(value)
@@ -72,7 +73,8 @@ func doubtValue(what, value string) error {
 	return nil
 }
 
-// hasComment reports whether a later word begins like a comment. "Pump #2" is a name.
+// hasComment reports whether any word after the first begins like a comment. "Pump #2" does not
+// count, because it is a plausible name.
 func hasComment(value string) bool {
 	for _, rest := textfile.Word(value); rest != ""; _, rest = textfile.Word(rest) {
 		numbered := len(rest) > 1 && '0' <= rest[1] && rest[1] <= '9'

@@ -9,8 +9,9 @@ import (
 	"github.com/weirmq/weir/sdk/go/hook"
 )
 
-// Decide returns the line that grants or denies one access to a topic, or nil if there is none.
-// The order is the user's deny lines, the user's grants, pattern deny lines, pattern grants.
+// Decide returns the line that grants or denies an access to a topic, or nil if no line does. In
+// order of precedence, the lines are the user's deny lines, the user's grants, the pattern deny
+// lines, and the pattern grants.
 func (f *File) Decide(client *hook.Client, topic string, access Access) *Rule {
 	if r := f.users[client.Username].decide(client, topic, access); r != nil {
 		return r
@@ -44,8 +45,8 @@ func (r *Rule) matches(client *hook.Client, topic string) bool {
 	return filter != "" && hook.Match(filter, topic)
 }
 
-// filterFor returns the filter that the rule is for a client, in buf if need be, or "" if the rule
-// does not apply.
+// filterFor returns the rule's filter with the client's name and id filled in, or "" if the rule
+// does not apply to the client. The result may point into buf.
 func (r *Rule) filterFor(client *hook.Client, buf []byte) string {
 	if !r.pattern {
 		return r.filter
@@ -57,25 +58,26 @@ func (r *Rule) filterFor(client *hook.Client, buf []byte) string {
 		case usesName && name == "", usesID && id == "":
 			return ""
 		case usesName && topicfilter.HasWildcard(name), usesID && topicfilter.HasWildcard(id):
-			return r.reach // taken literally, it would match no topic
+			return r.widest // with the wildcard taken literally, the line would deny no topic
 		}
-	} else if topicfilter.HasWildcard(name) || topicfilter.HasWildcard(id) || // as in Mosquitto, even if it is not used
+	} else if topicfilter.HasWildcard(name) || topicfilter.HasWildcard(id) || // as in Mosquitto, even if unused
 		!topicfilter.Fits(r.filter, "%u", name) || !topicfilter.Fits(r.filter, "%c", id) {
 		return ""
 	}
 	return view(topicfilter.Expand(buf, r.filter, name, id))
 }
 
-// DecideFilter returns a line that lets the client read some topic under a filter. Failing that it
-// returns a deny line that is in the way, or nil if there is none. open tells that deny lines leave
-// some topic under the filter, which another plugin could grant.
+// DecideFilter returns a line that lets the client read at least one topic under filter. If there
+// is no such line, it returns a deny line that applies, or else nil. open reports whether any topic
+// under filter is not denied, so that another plugin could grant it.
 func (f *File) DecideFilter(client *hook.Client, filter string) (rule *Rule, open bool) {
 	var whole scratch
 	rule = f.probe(client, append(whole[:0], filter...))
 	if open = rule == nil || !rule.Denies(); rule != nil && (open || !rule.pattern) {
 		return rule, open
 	}
-	// A grant may still cover a part of the filter, and the user's own go before a pattern's deny.
+	// A grant may still cover a part of the filter. The user's own grants take precedence over a
+	// pattern's deny.
 	try := func(r *Rule) (more bool) {
 		var expanded, common scratch
 		granted := r.filterFor(client, expanded[:0])
@@ -98,12 +100,13 @@ func (f *File) DecideFilter(client *hook.Client, filter string) (rule *Rule, ope
 	return rule, open || !rule.Denies()
 }
 
-// probe decides on reading the topics under a filter that are hardest to deny, and returns a deny
-// line only if all of them are denied: a pattern, if any of them takes one. It writes to filter.
+// probe decides read access for those topics under filter that are the hardest to deny. It returns
+// a deny line only if all of them are denied, and prefers a pattern line. It overwrites filter.
 //
-// Those topics have, for each wildcard, a level that no rule names, and "+" itself is such a level.
-// A line that matches one of them matches all the filter's topics of that length. So it is enough
-// to try each length, until a deny line that ends in "#" covers all the longer ones.
+// In those topics, each wildcard is replaced by a level that no rule names. "+" itself is such a
+// level. A line that matches one of the topics matches all the filter's topics with that number of
+// levels. So it is enough to try each number of levels, until a deny line that ends in "#" covers
+// all longer topics.
 func (f *File) probe(client *hook.Client, filter []byte) (denial *Rule) {
 	topic, endless := bytes.CutSuffix(filter, []byte("#"))
 	switch {
@@ -112,7 +115,7 @@ func (f *File) probe(client *hook.Client, filter []byte) (denial *Rule) {
 	case len(topic) > 1:
 		topic = topic[:len(topic)-1] // "a/#" matches "a"
 	default:
-		topic = append(topic, '+') // no topic is empty
+		topic = append(topic, '+') // a topic cannot be empty
 	}
 	for ; ; topic = append(topic, "/+"...) {
 		r := f.Decide(client, view(topic), Read)
@@ -129,7 +132,7 @@ func (f *File) probe(client *hook.Client, filter []byte) (denial *Rule) {
 	}
 }
 
-// scratch holds a filter on the stack. Only a longer one allocates.
+// scratch holds a filter on the stack. Only a filter that is longer needs an allocation.
 type scratch [512]byte
 
 // view returns b as a string, which must not be used once b changes.

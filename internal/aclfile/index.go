@@ -2,34 +2,36 @@ package aclfile
 
 import "strings"
 
-// index narrows rules down to those that may match. It is a tree of topic levels that branches only
-// where there are many rules, so that a user with a few costs one node.
+// index finds the rules that may match a topic. It is a tree of topic levels that branches only
+// where there are many rules, so a user with few rules needs only one node.
 type index struct {
-	// rules may match whatever comes this far.
+	// rules may match any topic that reaches this node.
 	rules []*Rule
 	named map[string]*index
 	plus  *index
 }
 
-// fewRules are quicker to try in turn than to look up.
+// fewRules is the number of rules up to which trying each rule is faster than a lookup.
 const fewRules = 4
 
-// newIndex takes rules whose reach is the same up to the offset at, where a level begins.
+// newIndex builds a node for rules whose widest filters are equal up to the offset at, which is the
+// start of a level.
 func newIndex(rules []*Rule, at int) *index {
 	if len(rules) <= fewRules {
 		return &index{rules: rules}
 	}
 	x, byLevel := &index{named: map[string]*index{}}, map[string][]*Rule{}
 	for _, r := range rules {
-		if at > len(r.reach) || r.reach[at:] == "#" {
+		if at > len(r.widest) || r.widest[at:] == "#" {
 			x.rules = append(x.rules, r)
 		} else {
-			level, _, _ := strings.Cut(r.reach[at:], "/")
+			level, _, _ := strings.Cut(r.widest[at:], "/")
 			byLevel[level] = append(byLevel[level], r)
 		}
 	}
 	for level, rules := range byLevel {
-		if child := newIndex(rules, at+len(level)+1); level == "+" {
+		child := newIndex(rules, at+len(level)+1)
+		if level == "+" {
 			x.plus = child
 		} else {
 			x.named[level] = child
@@ -38,9 +40,9 @@ func newIndex(rules []*Rule, at int) *index {
 	return x
 }
 
-// visit calls f with every rule that matches a topic, and some others, until f returns false. If
-// wild is set, the topic is a filter, and those are the rules that overlap it. more is false once
-// the topic's levels are used up.
+// visit calls f with every rule that matches topic, and possibly with other rules, until f returns
+// false. If wild is set, topic is a filter, and f is called with every rule that overlaps it. more
+// is false once all the topic's levels have been consumed.
 func (x *index) visit(topic string, more, wild bool, f func(*Rule) bool) bool {
 	if x == nil {
 		return true

@@ -7,7 +7,7 @@ const (
 	Connected = "connected"
 	// Offline is a persistent session without a connection.
 	Offline = "offline"
-	// Gone is a client without a session, of which the broker still knows how it left or was refused.
+	// Gone is a client that has no session, but whose last disconnect or refusal the broker still remembers.
 	Gone = "gone"
 )
 
@@ -17,7 +17,7 @@ type ClientQuery struct {
 	Search string
 	// State is Connected, Offline, or empty for both.
 	State string
-	// After is the Next of the page before.
+	// After is the Next of the previous page.
 	After string
 	Limit int
 }
@@ -25,7 +25,7 @@ type ClientQuery struct {
 // ClientPage is one page of a ClientQuery.
 type ClientPage struct {
 	Clients []Client `json:"clients"`
-	// Next is left out of the last page.
+	// Next is omitted on the last page.
 	Next string `json:"next,omitempty"`
 }
 
@@ -35,10 +35,10 @@ type Client struct {
 	Username   string `json:"username"`
 	State      string `json:"state"`
 	Persistent bool   `json:"persistent"`
-	// Node is the node of a cluster that has the session.
+	// In a cluster, Node names the node that has the session.
 	Node string `json:"node,omitempty"`
 
-	// Address, Listener, Protocol ("3.1", "3.1.1" or "5") and ConnectedAt are those of the connection.
+	// Address, Listener, Protocol ("3.1", "3.1.1" or "5") and ConnectedAt describe the connection.
 	Address     string    `json:"address,omitempty"`
 	Listener    string    `json:"listener,omitempty"`
 	Protocol    string    `json:"protocol,omitempty"`
@@ -47,40 +47,42 @@ type Client struct {
 	OfflineSince time.Time `json:"offline_since,omitzero"`
 
 	SubscriptionCount int `json:"subscription_count"`
-	// Queued is the messages that wait to be sent, on disk or in memory.
+	// Queued is the number of messages that wait to be sent, on disk or in memory.
 	Queued int64 `json:"queued"`
-	// Inflight is those that have been sent, and not acknowledged.
+	// Inflight is the number of messages that have been sent and not yet acknowledged.
 	Inflight int64 `json:"inflight"`
-	// Dropped is its part of Counts.MessagesDropped.
+	// Dropped is this client's share of Counts.MessagesDropped.
 	Dropped int64 `json:"dropped"`
 }
 
-// ClientDetail is all that the broker can tell of one client id.
+// ClientDetail is everything that the broker knows about one client id.
 type ClientDetail struct {
 	Client
-	// Certificate is the identity in its TLS certificate.
+	// Certificate is the identity in the client's TLS certificate.
 	Certificate string `json:"certificate,omitempty"`
 	// KeepAlive and SessionExpiry are in seconds.
 	KeepAlive     uint16 `json:"keep_alive"`
 	SessionExpiry uint32 `json:"session_expiry"`
-	// ExpiresAt is when an offline session ends, unless it never does.
+	// ExpiresAt is when an offline session expires. It is omitted if the session never expires.
 	ExpiresAt time.Time `json:"expires_at,omitzero"`
-	// ReceiveMaximum is how many messages may be in flight to it.
+	// ReceiveMaximum is how many messages may be in flight to the client.
 	ReceiveMaximum uint16 `json:"receive_maximum"`
 	WillTopic      string `json:"will_topic,omitempty"`
 
 	Subscriptions []Subscription `json:"subscriptions"`
-	// BacklogBytes is on disk, and OutputBytes in memory on its way to the socket.
+	// BacklogBytes is the size of the backlog on disk. OutputBytes is the output in memory that
+	// waits to be written to the socket.
 	BacklogBytes int64 `json:"backlog_bytes"`
 	OutputBytes  int64 `json:"output_bytes"`
-	// Drops counts the messages that it was not sent, by incident, since the broker's start. Beyond
-	// Dropped, it has those that it was not meant to get: "receive_denied", and "offline" at QoS 0.
+	// Drops counts the messages that were not sent to the client since the broker started, by
+	// incident. Besides the messages in Dropped, it counts messages that the client was not meant
+	// to get: "receive_denied", and "offline" at QoS 0.
 	Drops map[string]int64 `json:"drops"`
-	// LastDisconnect is how the last connection under this id ended, and LastRefusal why the last
-	// CONNECT that was turned away was.
+	// LastDisconnect says how the last connection with this id ended. LastRefusal says why the last
+	// refused CONNECT with this id was refused.
 	LastDisconnect *Departure `json:"last_disconnect,omitempty"`
 	LastRefusal    *Departure `json:"last_refusal,omitempty"`
-	// LastSessionEnd is how the last persistent session under this id ended.
+	// LastSessionEnd says how the last persistent session with this id ended.
 	LastSessionEnd *Departure `json:"last_session_end,omitempty"`
 }
 
@@ -91,11 +93,11 @@ type Subscription struct {
 	ID                uint32 `json:"id,omitempty"`
 	NoLocal           bool   `json:"no_local"`
 	RetainAsPublished bool   `json:"retain_as_published"`
-	// GroupQueued is the messages that wait in the group of a shared subscription.
+	// For a shared subscription, GroupQueued is the number of messages that wait in its group.
 	GroupQueued int64 `json:"group_queued,omitempty"`
 }
 
-// Departure is the end of a connection or a session.
+// Departure says when and why a connection or a session ended, or a CONNECT was refused.
 type Departure struct {
 	Time  time.Time `json:"time"`
 	Cause string    `json:"cause"`

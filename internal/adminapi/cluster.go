@@ -3,7 +3,8 @@ package adminapi
 // Cluster is a cluster as one of its nodes sees it.
 type Cluster struct {
 	Node string `json:"node"`
-	// Leader is the NATS server that leads the journal: a node, unless existing servers are used. It is empty while none is known.
+	// Leader is the NATS server that leads the journal. It is one of the nodes, unless the cluster
+	// uses external NATS servers. It is empty while no leader is known.
 	Leader       string   `json:"leader"`
 	JournalBytes int64    `json:"journal_bytes"`
 	Members      []Member `json:"members"`
@@ -11,7 +12,8 @@ type Cluster struct {
 	Copies []JournalCopy `json:"copies"`
 }
 
-// JournalCopy is a NATS server that keeps the journal. A current one could stand in for another.
+// JournalCopy is a NATS server that stores a copy of the journal. If the copy is Current, the
+// server can take over when another server fails.
 type JournalCopy struct {
 	Server  string `json:"server"`
 	Current bool   `json:"current"`
@@ -20,17 +22,17 @@ type JournalCopy struct {
 // The states of a node.
 const (
 	MemberServing = "serving"
-	// MemberSilent is a member that is not heard, and is about to be away.
+	// MemberSilent is a member whose heartbeats are missing. Unless they resume, it soon becomes MemberAway.
 	MemberSilent = "silent"
-	// MemberJoining is a node that is heard, and is not a member yet.
+	// MemberJoining is a node that sends heartbeats, but is not a member yet.
 	MemberJoining = "joining"
 	MemberAway    = "away"
 )
 
-// Member is a node that has ever joined.
+// Member is a node that has joined the cluster at any time.
 type Member struct {
 	Name  string `json:"name"`
 	State string `json:"state"`
-	// Lag is how many entries of the journal it had yet to apply at its last heartbeat.
+	// Lag is how many entries of the journal the node had yet to apply at its last heartbeat.
 	Lag int64 `json:"lag"`
 }

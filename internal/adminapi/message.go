@@ -6,12 +6,12 @@ import (
 	"unicode/utf8"
 )
 
-// Payload is a message's bytes, or the first of them.
+// Payload is a message's payload, or the start of it.
 type Payload struct {
 	Payload string `json:"payload"`
-	// Encoding is "base64", or left out for UTF-8 text.
+	// Encoding is "base64", or is omitted for UTF-8 text.
 	Encoding string `json:"encoding,omitempty"`
-	// Size is that of the whole payload, in bytes. Truncated tells that Payload has fewer.
+	// Size is the size of the whole payload, in bytes. Truncated is set if Payload holds only a part of it.
 	Size      int  `json:"size"`
 	Truncated bool `json:"truncated,omitempty"`
 }
@@ -45,14 +45,14 @@ type Retained struct {
 type RetainedQuery struct {
 	// Filter is a topic or a topic filter.
 	Filter string
-	// From is the Next of the page before.
+	// From is the Next of the previous page.
 	From  string
 	Limit int
 	// MaxPayload is how many bytes of each payload are wanted.
 	MaxPayload int
 }
 
-// RetainedPage is one page of a RetainedQuery. It may be short, or empty, and still have a Next.
+// RetainedPage is one page of a RetainedQuery. A page may have a Next even if it is short or empty.
 type RetainedPage struct {
 	Messages []Retained `json:"messages"`
 	Next     string     `json:"next,omitempty"`
@@ -60,9 +60,9 @@ type RetainedPage struct {
 
 // TreeQuery selects one level of the tree of retained topics.
 type TreeQuery struct {
-	// Prefix is empty for the top, or else the Prefix of a branch.
+	// Prefix is empty for the top level, and otherwise the Prefix of a branch.
 	Prefix string
-	// From is the Next of the page before.
+	// From is the Next of the previous page.
 	From  string
 	Limit int
 }
@@ -73,33 +73,34 @@ type TreePage struct {
 	Next    string      `json:"next,omitempty"`
 }
 
-// TreeEntry is a branch or a message. A topic that has a message and more below it is one of each.
+// TreeEntry is either a branch or a message. A topic that has both a message and topics below it
+// appears as two entries.
 type TreeEntry struct {
 	// Level is the last level of the topic, and may be empty.
 	Level string `json:"level"`
-	// Prefix, which ends in "/", is that of a branch.
+	// Prefix is set for a branch, and ends in "/".
 	Prefix string `json:"prefix,omitempty"`
-	// Message has the first 256 bytes of its payload.
+	// Message is set for a message, and has the first 256 bytes of its payload.
 	Message *Retained `json:"message,omitempty"`
 }
 
-// Deleted tells how many retained messages are gone.
+// Deleted says how many retained messages were deleted.
 type Deleted struct {
 	Deleted int `json:"deleted"`
 }
 
-// Publish is a message for the broker to send.
+// Publish is a message for the broker to publish.
 type Publish struct {
 	Topic   string `json:"topic"`
 	Payload string `json:"payload"`
-	// Encoding is as in Payload.
+	// Encoding has the same meaning as Payload.Encoding.
 	Encoding string `json:"encoding,omitempty"`
 	QoS      uint8  `json:"qos"`
 	Retain   bool   `json:"retain"`
 
 	ContentType   string `json:"content_type,omitempty"`
 	ResponseTopic string `json:"response_topic,omitempty"`
-	// Expiry is in seconds; 0 is none.
+	// Expiry is in seconds. 0 means that the message does not expire.
 	Expiry         uint32         `json:"expiry,omitempty"`
 	UserProperties []UserProperty `json:"user_properties,omitempty"`
 }

@@ -1,18 +1,19 @@
-// Package adminapi has the bodies of the admin API, which the broker fills and the command line
-// reads. Their JSON names are a promise to users; core/internal/admin/openapi.json describes them.
+// Package adminapi defines the request and reply bodies of the admin API, which the broker and the
+// command line share. Users rely on the JSON names, so the names must not change.
+// core/internal/admin/openapi.json describes them.
 package adminapi
 
 import "time"
 
-// TokenFile is the name of the admin token in the data folder.
+// TokenFile is the name of the file in the data folder that holds the admin token.
 const TokenFile = "admin-token"
 
-// Error is the body of every failed request.
+// Error is the body of the reply to every failed request.
 type Error struct {
 	Error string `json:"error"`
 }
 
-// Status is the broker at one moment.
+// Status is the broker's state at one moment.
 type Status struct {
 	Version string    `json:"version"`
 	Started time.Time `json:"started"`
@@ -23,32 +24,34 @@ type Status struct {
 	Now       Sample     `json:"now"`
 	Listeners []Listener `json:"listeners"`
 	HeapBytes int64      `json:"heap_bytes"`
-	// Cluster is left out for a single broker.
+	// Cluster is omitted for a single broker.
 	Cluster *Cluster `json:"cluster,omitempty"`
 }
 
 // Counts are the broker's gauges and counters.
 type Counts struct {
 	Connections int64 `json:"connections"`
-	// Sessions includes those that are offline.
+	// Sessions includes offline sessions.
 	Sessions      int64 `json:"sessions"`
 	Subscriptions int64 `json:"subscriptions"`
 	Retained      int64 `json:"retained"`
-	// Queued is the messages on disk for sessions and shared groups, one for each that has it.
+	// Queued is the number of messages on disk for sessions and shared groups. A message counts
+	// once for each session or group that has it.
 	Queued        int64 `json:"queued"`
 	BufferedBytes int64 `json:"buffered_bytes"`
 	InputBytes    int64 `json:"input_bytes"`
 	DiskBytes     int64 `json:"disk_bytes"`
 
-	// The rest count from the start.
+	// The fields below count from the broker's start.
 
 	PeakConnections int64 `json:"peak_connections"`
 	Connects        int64 `json:"connects"`
 	SessionsExpired int64 `json:"sessions_expired"`
-	// Messages are PUBLISH packets. Bytes are MQTT's, without TLS or WebSocket.
+	// The message counters count PUBLISH packets. The byte counters count MQTT bytes, without TLS or WebSocket.
 	MessagesReceived int64 `json:"messages_received"`
 	MessagesSent     int64 `json:"messages_sent"`
-	// MessagesDropped is the deliveries that were given up: shed, trimmed, expired, too large, or discarded with their session.
+	// MessagesDropped counts the deliveries that were abandoned because the message was shed,
+	// trimmed, expired, too large, or discarded with its session.
 	MessagesDropped int64            `json:"messages_dropped"`
 	PacketsReceived int64            `json:"packets_received"`
 	PacketsSent     int64            `json:"packets_sent"`
@@ -61,11 +64,11 @@ type Counts struct {
 type Listener struct {
 	// Address is a URL with the port that was bound.
 	Address string `json:"address"`
-	// Connections includes those that are still in their handshake.
+	// Connections includes connections that are still in their handshake.
 	Connections int64 `json:"connections"`
 }
 
-// Sample is one second of the broker's life. The rates are for a second.
+// Sample describes one second of the broker's activity. The rates are per second.
 type Sample struct {
 	Time             time.Time `json:"time"`
 	Connections      int64     `json:"connections"`
@@ -76,13 +79,13 @@ type Sample struct {
 	MessagesDropped  float64   `json:"messages_dropped"`
 	BytesReceived    float64   `json:"bytes_received"`
 	BytesSent        float64   `json:"bytes_sent"`
-	// Delivery is from reading a PUBLISH to writing it to a subscriber, and Commit is one batch of
-	// the journal with its fsync. Each is left out if there was none.
+	// Delivery is the time from reading a PUBLISH to writing it to a subscriber. Commit is the time
+	// to write one batch of the journal, including its fsync. Each is omitted if there was nothing to measure.
 	Delivery *Latency `json:"delivery,omitempty"`
 	Commit   *Latency `json:"commit,omitempty"`
 }
 
-// History is the last ten minutes, oldest first.
+// History holds the samples of the last ten minutes, oldest first.
 type History struct {
 	Samples []Sample `json:"samples"`
 }
@@ -93,20 +96,21 @@ type Latency struct {
 	P99 float64 `json:"p99"`
 }
 
-// PluginList is the chain, in the order in which it is asked.
+// PluginList lists the plugins in the order in which they are called.
 type PluginList struct {
 	Plugins []Plugin `json:"plugins"`
 }
 
-// Plugin is one link of the chain. Its settings may be secret, and are left out.
+// Plugin describes one plugin of the chain. Its settings are omitted, because they may be secret.
 type Plugin struct {
 	Name  string `json:"name"`
 	Hooks []Hook `json:"hooks"`
-	// Counters are the plugin's own.
+	// Counters are the counters that the plugin itself keeps.
 	Counters map[string]uint64 `json:"counters"`
 }
 
-// Hook is the use of one of a plugin's hooks, for as long as the plugin's name has been in the chain.
+// Hook holds the statistics of one hook of a plugin, counted since the plugin's name first appeared
+// in the chain.
 type Hook struct {
 	Name    string   `json:"name"`
 	Calls   uint64   `json:"calls"`
@@ -117,8 +121,8 @@ type Hook struct {
 
 // Reload is the result of reading the settings and their files again.
 type Reload struct {
-	// Problems are what could not be loaded, and so stays as it was.
+	// Problems lists what could not be loaded, and therefore stays as it was.
 	Problems []string `json:"problems"`
-	// NeedRestart are the keys that have changed, and take effect only at the next start.
+	// NeedRestart lists the keys that have changed, but take effect only at the next start.
 	NeedRestart []string `json:"need_restart"`
 }

@@ -2,8 +2,9 @@ package adminapi
 
 import "time"
 
-// TraceQuery selects decisions: those about a client, those about the topics of a filter, or, with
-// both, what becomes of those topics' messages on their way to and from that client.
+// TraceQuery selects the decisions to trace. Client alone selects the decisions about that client.
+// Filter alone selects the decisions about the matching topics. Both together select the decisions
+// about matching messages to and from that client.
 type TraceQuery struct {
 	Client, Filter string
 }
@@ -17,47 +18,50 @@ const (
 	StepDisconnected Step = "disconnected"
 	StepSubscribed   Step = "subscribed"
 	StepUnsubscribed Step = "unsubscribed"
-	// StepEnded is the end of a persistent session, or of a clean one for which messages were waiting.
+	// StepEnded is the end of a persistent session, or of a clean session that had messages waiting.
 	StepEnded Step = "ended"
-	// StepThrottled is a client that is made to wait for its message or byte rate.
+	// StepThrottled means that a client is paused because it has exceeded its message or byte rate.
 	StepThrottled Step = "throttled"
-	// StepRefused is a CONNECT, a filter, a publish or a delivery that a rule or a limit has stopped.
+	// StepRefused means that a rule or a limit has refused a CONNECT, a filter, a publish or a delivery.
 	StepRefused Step = "refused"
 )
 
-// The steps of a message. Up to StepRouted the client is its publisher, and then a receiver.
+// The steps of a message. Up to and including StepRouted, the event's client is the publisher. In
+// the later steps it is a receiver.
 const (
 	StepReceived    Step = "received"
 	StepTransformed Step = "transformed"
-	// StepRouted tells how many subscribers the topic has, which may be none.
+	// StepRouted says how many subscribers the topic has, which may be none.
 	StepRouted Step = "routed"
-	// StepSkipped is a client that the message is not for: it is not subscribed, or offline at QoS 0.
+	// StepSkipped means that a client does not get the message, because it is not subscribed, or is
+	// offline and the QoS is 0.
 	StepSkipped Step = "skipped"
 	StepQueued  Step = "queued"
-	// StepShed is a QoS 0 message for a receiver that is behind; StepDropped is any other loss.
+	// StepShed means that a QoS 0 message was dropped because the receiver is too slow. StepDropped
+	// is any other loss.
 	StepShed    Step = "shed"
 	StepDropped Step = "dropped"
-	// StepDelivered is a PUBLISH that has been put in the connection's output.
+	// StepDelivered means that a PUBLISH has been added to the connection's output.
 	StepDelivered    Step = "delivered"
 	StepAcknowledged Step = "acknowledged"
 )
 
 // The steps of the trace itself.
 const (
-	// StepStarted is the first event; all that happens from then on is seen.
+	// StepStarted is the first event. The trace includes everything that happens after it.
 	StepStarted Step = "started"
-	// StepLost stands for events that the reader was too slow for.
+	// StepLost replaces events that were lost because the trace's reader was too slow.
 	StepLost Step = "lost"
 )
 
-// TraceEvent is one decision. A trace is a stream of them, one a line.
+// TraceEvent is one decision. A trace is a stream of events, one on each line.
 type TraceEvent struct {
 	Time   time.Time `json:"time"`
 	Step   Step      `json:"step"`
 	Client string    `json:"client,omitempty"`
-	// Group is the filter of a shared subscription that stands in place of a client.
+	// Group is the filter of a shared subscription, if the event concerns a group instead of a client.
 	Group string `json:"group,omitempty"`
-	// Topic is a message's, or the filter of a subscription.
+	// Topic is the topic of a message, or the filter of a subscription.
 	Topic    string `json:"topic,omitempty"`
 	QoS      *uint8 `json:"qos,omitempty"`
 	Retain   bool   `json:"retain,omitempty"`
@@ -66,8 +70,8 @@ type TraceEvent struct {
 	Message *Payload `json:"message,omitempty"`
 	// Incident is the name under which a refusal or a loss is counted.
 	Incident string `json:"incident,omitempty"`
-	// Plugin is the one that decided.
+	// Plugin names the plugin that made the decision.
 	Plugin string `json:"plugin,omitempty"`
-	// Detail is a sentence for people, such as the rule that refused.
+	// Detail explains the event in a sentence, for example by naming the rule that refused.
 	Detail string `json:"detail,omitempty"`
 }

@@ -1,4 +1,4 @@
-// Package asynclog writes log lines from a goroutine of its own, since a log that blocks must not
+// Package asynclog writes log lines on a goroutine of its own, so that a log that blocks cannot
 // stop an event loop.
 package asynclog
 
@@ -18,7 +18,7 @@ type Log struct {
 	quit, done chan struct{}
 }
 
-// Start starts the goroutine.
+// Start returns a Log, and starts its goroutine.
 func Start(logger *slog.Logger, now func() time.Time) *Log {
 	l := &Log{logger.Handler(), now, make(chan slog.Record, 1024), make(chan struct{}), make(chan struct{})}
 	go l.run()
@@ -37,7 +37,7 @@ func (l *Log) run() {
 	}
 }
 
-// Stop gives the queue a second to drain.
+// Stop ends the goroutine, and waits up to a second for the queued lines to be written.
 func (l *Log) Stop() {
 	close(l.quit)
 	select {
@@ -61,21 +61,21 @@ func (l *Log) Write(level slog.Level, message string, attrs ...slog.Attr) bool {
 	}
 }
 
-// A Limit lets through burst lines at once, then one every interval.
+// A Limit allows burst lines at once, and after that one line every interval.
 const (
 	burst    = 200
 	interval = 100 * time.Millisecond
 )
 
-// Limit keeps one source of lines from flooding the log. The zero value is ready.
+// Limit prevents one source of lines from flooding the log. The zero value is ready for use.
 type Limit struct {
 	mu         sync.Mutex
 	spentUntil time.Duration
 	suppressed int
 }
 
-// Take reports whether a line may be written, before the work of making it. uptime is any steady
-// clock that starts at 0.
+// Take reports whether a line may be written. Call it before doing the work of building the line.
+// uptime is the reading of any monotonic clock that starts at 0.
 func (r *Limit) Take(uptime time.Duration) bool {
 	r.mu.Lock()
 	defer r.mu.Unlock()
@@ -87,19 +87,21 @@ func (r *Limit) Take(uptime time.Duration) bool {
 	return true
 }
 
-// Write writes a line that Take has allowed, and says in it how many were left out before.
+// Write writes a line that Take has allowed. If earlier lines were suppressed, it adds their number
+// to the line.
 func (r *Limit) Write(l *Log, level slog.Level, message string, attrs ...slog.Attr) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	if r.suppressed > 0 {
 		attrs = append(attrs, slog.Int("suppressed", r.suppressed))
 	}
-	if r.suppressed++; l.Write(level, message, attrs...) {
+	r.suppressed++
+	if l.Write(level, message, attrs...) {
 		r.suppressed = 0
 	}
 }
 
-// Cut returns a copy of somebody else's text, cut to limit bytes.
+// Cut returns a copy of untrusted text, cut to limit bytes.
 func Cut(text string, limit int) string {
 	if len(text) > limit {
 		return text[:limit] + "…"
@@ -107,5 +109,5 @@ func Cut(text string, limit int) string {
 	return strings.Clone(text)
 }
 
-// Text is an attribute for such text.
+// Text returns a log attribute for untrusted text, cut to limit bytes.
 func Text(key, text string, limit int) slog.Attr { return slog.String(key, Cut(text, limit)) }

@@ -1,5 +1,6 @@
-// Package backupfile writes and checks the archive that holds a backup: a tar of FORMAT, the files
-// of db/, and a closing manifest. docs/durability.md describes it, and it is a promise to users.
+// Package backupfile writes and checks the archive that holds a backup. The archive is a tar of
+// FORMAT, the files of db/, and finally a manifest. docs/durability.md describes the format. Users
+// rely on it, so it must not change.
 package backupfile
 
 import (
@@ -11,14 +12,14 @@ import (
 	"time"
 )
 
-// The names in an archive. The first two are those in a data folder.
+// The names in an archive. FormatName and DBName are the same as in a data folder.
 const (
 	FormatName   = "FORMAT"
 	DBName       = "db"
 	ManifestName = "MANIFEST.json"
 )
 
-// Manifest is the last entry, and lists the files before it in their order.
+// Manifest is the archive's last entry. It lists the files that precede it, in order.
 type Manifest struct {
 	// Created is when the backup began.
 	Created time.Time `json:"created"`
@@ -32,7 +33,7 @@ type File struct {
 	SHA256 string `json:"sha256"`
 }
 
-// Writer writes an archive. One that is not finished is refused by Read.
+// Writer writes an archive. Read refuses the archive unless Finish has been called.
 type Writer struct {
 	tar      *tar.Writer
 	manifest Manifest

@@ -16,7 +16,7 @@ import (
 	"strings"
 )
 
-// The ways in which an archive can be wrong. Read wraps them with the particulars.
+// The ways in which an archive can be invalid. Read wraps these errors with the details.
 var (
 	ErrForeign   = errors.New("it is not an archive that weir backup made")
 	ErrTruncated = errors.New("the archive is cut short")
@@ -30,8 +30,9 @@ const (
 
 var dbFile = regexp.MustCompile(`^` + DBName + `/[A-Za-z0-9][A-Za-z0-9._-]{0,99}$`)
 
-// Read passes each file of an archive, which may be compressed with gzip, to visit. The names are
-// FORMAT and then plain ones in db/, none twice. The contents hold only if Read returns no error.
+// Read calls visit for each file of an archive, which may be compressed with gzip. The first name
+// is FORMAT, the others are simple names in db/, and no name occurs twice. The contents are
+// verified only at the end, so they must not be trusted unless Read returns no error.
 func Read(archive io.Reader, visit func(name string, content io.Reader) error) (*Manifest, error) {
 	plain, err := uncompress(bufio.NewReaderSize(archive, 64<<10))
 	if err != nil {
@@ -61,7 +62,7 @@ func uncompress(r *bufio.Reader) (io.Reader, error) {
 	return r, nil
 }
 
-// explain puts the errors of tar and gzip in an operator's terms.
+// explain rewords the errors of tar and gzip for an operator.
 func explain(err error) error {
 	_, corrupt := errors.AsType[flate.CorruptInputError](err)
 	switch {
@@ -112,7 +113,7 @@ func (r *reader) read(visit func(name string, content io.Reader) error) (*Manife
 	}
 }
 
-// next returns an entry that may stand at this place.
+// next returns the next entry, after checking that such an entry is allowed at this position.
 func (r *reader) next() (*tar.Header, error) {
 	first := len(r.files) == 0
 	h, err := r.tar.Next()
@@ -127,7 +128,7 @@ func (r *reader) next() (*tar.Header, error) {
 		return nil, fmt.Errorf("%w: it starts with %.100q, not with %s; a copy of a data folder needs only unpacking", ErrForeign, h.Name, FormatName)
 	case h.Typeflag != tar.TypeReg:
 		return nil, fmt.Errorf("%w: %.100q in it is a link, a folder or a device, not a plain file", ErrForeign, h.Name)
-	case isSparse(h): // a few bytes could fill the disk
+	case isSparse(h): // a few bytes of archive could expand to fill the disk
 		return nil, fmt.Errorf("%w: %.100q in it is a sparse file", ErrForeign, h.Name)
 	case !first && h.Name != ManifestName && !dbFile.MatchString(h.Name):
 		return nil, fmt.Errorf("%w: it has a file %.100q, which no backup has", ErrForeign, h.Name)
@@ -149,9 +150,10 @@ func isSparse(h *tar.Header) bool {
 	return false
 }
 
-// finish holds the files to the manifest, and reads on to the end.
+// finish compares the files with the manifest, and reads the rest of the archive.
 func (r *reader) finish(size int64) (*Manifest, error) {
-	// A file takes under 300 bytes in it. Decoded, an empty entry takes far more than its text.
+	// A file's entry in the manifest takes less than 300 bytes. The size is limited because a
+	// decoded empty entry takes far more memory than its text.
 	if size > 64<<10+1<<10*int64(len(r.files)) {
 		return nil, fmt.Errorf("%w: its %s is too large for %d files", ErrDamaged, ManifestName, len(r.files))
 	}
@@ -177,8 +179,8 @@ func (r *reader) finish(size int64) (*Manifest, error) {
 	return &m, r.readEnd()
 }
 
-// readEnd expects the zeros that end a tar: up to the next block, then two blocks or more. It is
-// at the end of its input, too, that gzip compares its checksum.
+// readEnd reads the zeros that end a tar: padding to the next block, and then at least two blocks.
+// It reads to the end of the input, because gzip verifies its checksum only there.
 func (r *reader) readEnd() error {
 	end := (r.source.n+blockSize-1)/blockSize*blockSize + 2*blockSize
 	buf := make([]byte, 8*blockSize)

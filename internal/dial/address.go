@@ -22,18 +22,20 @@ var (
 	usualPorts    = map[string]string{"tcp": "1883", "tls": "8883", "ws": "80", "wss": "443"}
 )
 
-// ParseAddress reads HOST:PORT or a URL. A missing port is the scheme's usual one. With secure, an
-// address without a scheme is a TLS one, and a scheme without TLS is an error.
+// ParseAddress parses HOST:PORT or a URL. If the port is missing, the scheme's default port is
+// used. If secure is set, an address without a scheme uses TLS, and a scheme without TLS is an error.
 func ParseAddress(text string, secure bool) (Address, error) {
 	if path, ok := strings.CutPrefix(text, "unix://"); ok && path != "" && !secure {
 		return Address{url.URL{Scheme: "unix", Path: path}}, nil
 	}
-	if strings.Contains(text, "@") && !strings.HasPrefix(text, "unix://") { // not quoted, since it may hold a password
+	// The error does not quote the address, since it may hold a password.
+	if strings.Contains(text, "@") && !strings.HasPrefix(text, "unix://") {
 		return Address{}, errors.New("the address has a user name or password; give them as --username and --password")
 	}
 	scheme, rest, found := strings.Cut(text, "://")
 	if !found {
-		if scheme, rest = "tcp", text; secure {
+		scheme, rest = "tcp", text
+		if secure {
 			scheme = "tls"
 		}
 	}
@@ -50,10 +52,10 @@ func ParseAddress(text string, secure bool) (Address, error) {
 	return Address{*u}, nil
 }
 
-// String leaves out a WebSocket's query, which may hold a token.
+// String omits the query of a WebSocket URL, which may hold a token.
 func (a Address) String() string { return a.url.Scheme + "://" + a.url.Host + a.url.Path }
 
-// Socket returns what to give net.Dial.
+// Socket returns the arguments for net.Dial.
 func (a Address) Socket() (network, address string) {
 	if a.url.Scheme == "unix" {
 		return "unix", a.url.Path
@@ -61,7 +63,7 @@ func (a Address) Socket() (network, address string) {
 	return "tcp", a.url.Host
 }
 
-// PlainTCP reports whether MQTT goes straight over TCP.
+// PlainTCP reports whether MQTT runs directly over TCP, without TLS or WebSocket.
 func (a Address) PlainTCP() bool { return a.url.Scheme == "tcp" }
 
 // Dial returns a stream that is ready for a CONNECT. config may be nil.
@@ -69,7 +71,7 @@ func (a Address) Dial(ctx context.Context, config *tls.Config) (net.Conn, error)
 	network, address := a.Socket()
 	socket, err := (&net.Dialer{KeepAlive: -1}).DialContext(ctx, network, address)
 	if op, ok := errors.AsType[*net.OpError](err); ok {
-		err = op.Err // the rest repeats the address
+		err = op.Err // the OpError would repeat the address
 	}
 	if err != nil {
 		return nil, err
@@ -82,7 +84,8 @@ func (a Address) Dial(ctx context.Context, config *tls.Config) (net.Conn, error)
 	return conn, err
 }
 
-// Handshake puts the address's TLS and WebSocket, if any, on top of a socket.
+// Handshake performs the TLS and WebSocket handshakes that the address needs, if any, on a
+// connected socket.
 func (a Address) Handshake(conn net.Conn, config *tls.Config) (net.Conn, error) {
 	if a.url.Scheme == "tls" || a.url.Scheme == "wss" {
 		config = cmp.Or(config, new(tls.Config)).Clone()

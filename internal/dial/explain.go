@@ -7,10 +7,10 @@ import (
 	"syscall"
 )
 
-// ErrClosed is any of the ways in which a broker's hanging up shows.
+// ErrClosed replaces the various errors that mean that the broker has closed the connection.
 var ErrClosed = errors.New("the broker closed the connection")
 
-// Explain puts an error from a connection into a user's words.
+// Explain rewords an error from a connection for a user.
 func Explain(err error) error {
 	switch {
 	case errors.Is(err, io.EOF), errors.Is(err, io.ErrUnexpectedEOF), errors.Is(err, syscall.ECONNRESET), errors.Is(err, syscall.EPIPE):

@@ -9,11 +9,11 @@ import (
 	"github.com/gobwas/ws"
 )
 
-// webSocket is the bytes of a connection's data frames, as one stream.
+// webSocket presents the payloads of a connection's data frames as one stream.
 type webSocket struct {
 	net.Conn
 	in   *bufio.Reader
-	left int64 // of the current frame
+	left int64 // unread bytes of the current frame
 }
 
 func upgrade(conn net.Conn, u *url.URL) (*webSocket, error) {
@@ -62,7 +62,7 @@ func (w *webSocket) Write(p []byte) (int, error) {
 	return len(p), nil
 }
 
-// send writes a frame in one call, so that a pong cannot land inside another frame.
+// send writes a frame in one call, so that a concurrent pong cannot end up inside another frame.
 func (w *webSocket) send(frame ws.Frame) error {
 	encoded, err := ws.CompileFrame(ws.MaskFrame(frame))
 	if err == nil {

@@ -18,7 +18,7 @@ var Bounds = func() (bounds [buckets]time.Duration) {
 	return bounds
 }()
 
-// Histogram is ready for use, and safe for concurrent use.
+// Histogram counts durations. Its zero value is ready for use, and it is safe for concurrent use.
 type Histogram struct {
 	counts [buckets + 1]atomic.Uint64
 	sum    atomic.Int64
@@ -31,7 +31,8 @@ func (h *Histogram) Observe(d time.Duration, n int) {
 	h.sum.Add(int64(d) * int64(n))
 }
 
-// Snapshot is a histogram at one moment. Its last count is of what exceeds every bound.
+// Snapshot is a copy of a histogram at one moment. The last element of Counts is for durations
+// above the highest bound.
 type Snapshot struct {
 	Counts [buckets + 1]uint64
 	Sum    time.Duration
@@ -63,8 +64,8 @@ func (s Snapshot) Count() (n uint64) {
 	return n
 }
 
-// Quantile estimates the duration that the share q of events stayed within. Like Prometheus, it
-// takes a bucket's events to be spread evenly. It is 0 if there are none.
+// Quantile estimates the duration that the fraction q of the events did not exceed. Like
+// Prometheus, it assumes that the events in a bucket are spread evenly. It returns 0 if there are no events.
 func (s Snapshot) Quantile(q float64) time.Duration {
 	rank, lower := q*float64(s.Count()), time.Duration(0)
 	if rank == 0 {

@@ -1,4 +1,4 @@
-// Package listenurl reads the addresses at which a broker listens.
+// Package listenurl parses the addresses at which a broker listens.
 package listenurl
 
 import (
@@ -18,7 +18,8 @@ type URL struct {
 
 var errForm = errors.New("write HOST:PORT, tcp://HOST:PORT or unix://PATH, or tls://, ws:// or wss:// with HOST:PORT")
 
-// Parse reads HOST:PORT or a URL. A WebSocket's path is ignored, since every path is served.
+// Parse parses HOST:PORT or a URL. It ignores the path of a WebSocket URL, since the listener
+// serves every path.
 func Parse(text string) (URL, error) {
 	scheme, address, found := strings.Cut(text, "://")
 	if !found {
@@ -57,14 +58,15 @@ func (u URL) TLS() bool { return u.Scheme == "tls" || u.Scheme == "wss" }
 // WebSocket reports whether the listener speaks WebSocket.
 func (u URL) WebSocket() bool { return u.Scheme == "ws" || u.Scheme == "wss" }
 
-// Binding is what to bind, so that the address that is checked is the one that is used.
+// Binding is a resolved address to bind. The name is resolved only once, so that the address that
+// is checked for exposure is the address that is bound.
 type Binding struct {
 	Network, Address string
-	// Exposed tells that other machines can reach it.
+	// Exposed reports that other machines can reach the address.
 	Exposed bool
 }
 
-// Resolve looks the host up.
+// Resolve resolves the URL's host name.
 func (u URL) Resolve() (Binding, error) {
 	if u.Scheme == "unix" {
 		return Binding{Network: "unix", Address: u.Address}, nil
@@ -74,7 +76,7 @@ func (u URL) Resolve() (Binding, error) {
 		return Binding{}, err
 	}
 	b := Binding{"tcp", addr.String(), !addr.IP.IsLoopback()}
-	if addr.IP.To4() != nil { // or else 0.0.0.0 would take IPv6 too
+	if addr.IP.To4() != nil { // with "tcp", 0.0.0.0 would accept IPv6 too
 		b.Network = "tcp4"
 	}
 	return b, nil

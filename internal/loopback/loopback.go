@@ -1,9 +1,9 @@
-// Package loopback tells which hosts may be sent secrets without TLS.
+// Package loopback recognizes the hosts that secrets may be sent to without TLS.
 package loopback
 
 import "net/netip"
 
-// Is reports whether a host is "localhost" or a loopback address. It looks no name up.
+// Is reports whether host is "localhost" or a loopback address. It does not resolve names.
 func Is(host string) bool {
 	address, err := netip.ParseAddr(host)
 	return host == "localhost" || err == nil && address.IsLoopback()

@@ -1,5 +1,5 @@
-// Package mqtttest is a client for tests that read as transcripts. It sends only what it is
-// told to, and fails the test on anything that it was not told to expect.
+// Package mqtttest is an MQTT client for tests that read as transcripts. It sends only the packets
+// that the test specifies, and fails the test on any packet that the test does not expect.
 package mqtttest
 
 import (
@@ -33,7 +33,8 @@ func Wrap(t testing.TB, conn net.Conn, v mqtt.Version) *Client {
 	return Borrow(t, conn, v)
 }
 
-// Borrow wraps a connection that the caller closes, so that a long test does not hold on to it.
+// Borrow is like Wrap, but the caller closes the connection. A long test uses it so that closed
+// connections can be freed.
 func Borrow(t testing.TB, conn net.Conn, v mqtt.Version) *Client {
 	return &Client{Conn: conn, Version: v, t: t, reader: mqtt.NewReader(conn, 4096)}
 }
@@ -65,7 +66,7 @@ func (c *Client) TrySend(packets ...Appender) error {
 	return err
 }
 
-// Send is TrySend that must succeed.
+// Send is like TrySend, but fails the test on an error.
 func (c *Client) Send(packets ...Appender) {
 	c.t.Helper()
 	if err := c.TrySend(packets...); err != nil {
@@ -87,7 +88,7 @@ func (c *Client) TryNext() (Packet, error) {
 	return Decode(c.Version, h, bytes.Clone(packet))
 }
 
-// Next is TryNext that must succeed.
+// Next is like TryNext, but fails the test on an error.
 func (c *Client) Next() Packet {
 	c.t.Helper()
 	p, err := c.TryNext()
@@ -112,15 +113,15 @@ func (c *Client) Expect(patterns ...string) (p Packet) {
 	return p
 }
 
-// ExpectNothing checks that the broker has nothing to send ahead of a PINGRESP.
+// ExpectNothing sends a PINGREQ, and checks that the PINGRESP is the next packet.
 func (c *Client) ExpectNothing() {
 	c.t.Helper()
 	c.Send(Ping)
 	c.Expect("PINGRESP")
 }
 
-// ExpectEnd checks that the broker closes the connection, after telling an MQTT 5 client
-// what the patterns say.
+// ExpectEnd checks that the broker closes the connection. An MQTT 5 client must first receive
+// packets that match the patterns.
 func (c *Client) ExpectEnd(patterns ...string) {
 	c.t.Helper()
 	if c.Version == mqtt.V5 {
@@ -135,7 +136,7 @@ func (c *Client) ExpectEnd(patterns ...string) {
 // Cut closes the connection without a DISCONNECT.
 func (c *Client) Cut() { _ = c.Close() }
 
-// Disconnect says goodbye, and waits for the broker to close.
+// Disconnect sends a DISCONNECT, and waits for the broker to close the connection.
 func (c *Client) Disconnect() {
 	c.t.Helper()
 	c.Send(&mqtt.Disconnect{})
@@ -148,7 +149,7 @@ func (c *Client) NewID() uint16 {
 	return c.lastID
 }
 
-// Subscribe subscribes, and checks that it was granted.
+// Subscribe subscribes, and checks that the broker grants the QoS.
 func (c *Client) Subscribe(filter string, qos mqtt.QoS) {
 	c.t.Helper()
 	c.SubscribeWith(mqtt.Subscription{Filter: filter, QoS: qos}, nil)
@@ -184,7 +185,7 @@ func (c *Client) Retain(topic, payload string, qos mqtt.QoS, props ...mqtt.Prope
 	c.Complete(p)
 }
 
-// Complete sends p and goes through its acknowledgements.
+// Complete sends p and completes its acknowledgement flow.
 func (c *Client) Complete(p *mqtt.Publish) {
 	c.t.Helper()
 	c.Send(p)

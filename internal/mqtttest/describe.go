@@ -14,7 +14,7 @@ import (
 //	PUBACK 7 0x87
 //	AUTH 0x18 "data"
 //
-// It leaves out a reason of 0 in an acknowledgement, Reason Strings, and CONNACK's properties.
+// Text omits a reason code of 0 in an acknowledgement, Reason Strings, and the properties of a CONNACK.
 type Packet struct {
 	Type       mqtt.Type
 	Text       string
@@ -41,7 +41,8 @@ func Decode(v mqtt.Version, h mqtt.Header, packet []byte) (Packet, error) {
 		var ack mqtt.Ack
 		err = ack.Decode(v, h, packet)
 		p.ID, p.Properties = ack.ID, ack.Properties
-		if p.Text += fmt.Sprintf(" %d", ack.ID); ack.Reason != mqtt.Success {
+		p.Text += fmt.Sprintf(" %d", ack.ID)
+		if ack.Reason != mqtt.Success {
 			p.Text += code(ack.Reason)
 		}
 	case mqtt.SUBACK, mqtt.UNSUBACK:
@@ -95,14 +96,15 @@ func describePublish(p *mqtt.Publish) string {
 	}
 	s.WriteString(word(p.Dup, "dup") + word(p.Retain, "retain"))
 	for prop := range p.Properties.All() {
-		if fmt.Fprintf(&s, " %s%s=%s", propertyNames[prop.ID], prop.Name, prop.Value); prop.Value == nil {
+		fmt.Fprintf(&s, " %s%s=%s", propertyNames[prop.ID], prop.Name, prop.Value)
+		if prop.Value == nil {
 			fmt.Fprint(&s, prop.Int)
 		}
 	}
 	return s.String()
 }
 
-// Matches reports whether text is pattern, in which * stands for a number.
+// Matches reports whether text equals pattern, in which * stands for any number.
 func Matches(pattern, text string) bool {
 	before, after, wild := strings.Cut(pattern, "*")
 	if !wild {

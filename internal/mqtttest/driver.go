@@ -13,10 +13,10 @@ import (
 
 var drivers = map[string]func(loops int) (netio.Driver, error){"netpoll": netpoll.New, "uring": uring.New}
 
-// Drivers names the drivers of real sockets, as --io does.
+// Drivers lists the drivers for real sockets, by their names for --io.
 var Drivers = []string{"netpoll", "uring"}
 
-var uringRefusal = sync.OnceValue(func() error {
+var uringError = sync.OnceValue(func() error {
 	d, err := uring.New(1)
 	if err != nil {
 		return err
@@ -28,11 +28,11 @@ var uringRefusal = sync.OnceValue(func() error {
 func NeedDriver(t testing.TB, name string) {
 	t.Helper()
 	switch {
-	case name != "uring" || uringRefusal() == nil:
+	case name != "uring" || uringError() == nil:
 	case os.Getenv("CI") == "true" && runtime.GOOS == "linux":
-		t.Fatalf("CI must test every driver: %v", uringRefusal())
+		t.Fatalf("CI must test every driver: %v", uringError())
 	default:
-		t.Skip(uringRefusal())
+		t.Skip(uringError())
 	}
 }
 

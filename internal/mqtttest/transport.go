@@ -19,10 +19,10 @@ import (
 	"github.com/weirmq/weir/netio/websocket"
 )
 
-// ProxiedClient is the address for which a Transport's proxy connects.
+// ProxiedClient is the client address in the PROXY header that a Transport sends.
 var ProxiedClient = netip.MustParseAddrPort("192.0.2.7:40000")
 
-// ProxyV1 returns the line with which a proxy connects for a client.
+// ProxyV1 returns a version 1 PROXY header for a client.
 func ProxyV1(client netip.AddrPort) Raw {
 	if client.Addr().Is4() {
 		return fmt.Appendf(nil, "PROXY TCP4 %v 127.0.0.1 %d 1883\r\n", client.Addr(), client.Port())
@@ -30,7 +30,7 @@ func ProxyV1(client netip.AddrPort) Raw {
 	return fmt.Appendf(nil, "PROXY TCP6 %v ::1 %d 1883\r\n", client.Addr(), client.Port())
 }
 
-// ProxyV2 is ProxyV1 in binary, with any further fields.
+// ProxyV2 returns a version 2 PROXY header for a client. fields is appended after the addresses.
 func ProxyV2(client netip.AddrPort, fields ...byte) Raw {
 	family, server := byte(0x11), netip.AddrFrom4([4]byte{127, 0, 0, 1})
 	if !client.Addr().Is4() {
@@ -41,14 +41,14 @@ func ProxyV2(client netip.AddrPort, fields ...byte) Raw {
 	return slices.Concat(binary.BigEndian.AppendUint16(header, uint16(len(body)+len(fields))), body, fields)
 }
 
-// Transport is both ends of a stack of layers.
+// Transport holds the server's and the client's side of a stack of layers.
 type Transport struct {
 	layers  []netio.Layer
 	clients []func(net.Conn) (net.Conn, error)
 }
 
-// NewTransport makes a stack from names joined by "+", the socket's end first: proxy, tls (1.3),
-// tls12 and ws. The empty stack is the plain connection.
+// NewTransport builds a stack from layer names joined by "+", starting at the socket. The names are
+// proxy, tls (1.3), tls12 and ws. The empty string gives a plain connection.
 func NewTransport(t testing.TB, stack string) *Transport {
 	tr := new(Transport)
 	for _, name := range strings.FieldsFunc(stack, func(r rune) bool { return r == '+' }) {
@@ -81,14 +81,16 @@ func (tr *Transport) addTLS(t testing.TB, version uint16) {
 	ca := testcert.NewCA(t, "transport")
 	server := &tls.Config{Certificates: []tls.Certificate{ca.Server().TLS()}, MaxVersion: version, CurvePreferences: []tls.CurveID{tls.CurveP256}}
 	client := ca.ClientConfig(nil)
-	client.CurvePreferences, client.ClientSessionCache = server.CurvePreferences, tls.NewLRUClientSessionCache(1) // both save time
+	// A single curve and session resumption both make the handshakes faster.
+	client.CurvePreferences, client.ClientSessionCache = server.CurvePreferences, tls.NewLRUClientSessionCache(1)
 	tr.add(tlslayer.Layer(tlslayer.Options{Config: server}), func(c net.Conn) (net.Conn, error) {
 		conn := tls.Client(c, client)
 		return abrupt{conn}, conn.Handshake()
 	})
 }
 
-// abrupt closes without a close_notify, which could wait for a full socket. CloseWrite sends one.
+// abrupt is a TLS connection whose Close sends no close_notify, because that could block on a full
+// socket. CloseWrite does send a close_notify.
 type abrupt struct{ *tls.Conn }
 
 func (a abrupt) Close() error { return a.NetConn().Close() }
@@ -101,8 +103,9 @@ func (tr *Transport) Serve(accept func(netio.Conn) netio.Handler) func(netio.Con
 	return accept
 }
 
-// Open makes the client's handshakes over a new connection, which it closes if they fail. The
-// result's Close just cuts that connection; its CloseWrite takes leave as the top layer does.
+// Open performs the client's handshakes on a new connection, and closes the connection if they
+// fail. The result's Close just closes the socket. Its CloseWrite ends the output in the way that
+// the top layer's protocol defines.
 func (tr *Transport) Open(raw net.Conn) (net.Conn, error) {
 	conn, err := raw, raw.SetDeadline(time.Now().Add(Patience))
 	for _, client := range tr.clients {
@@ -117,7 +120,7 @@ func (tr *Transport) Open(raw net.Conn) (net.Conn, error) {
 	return conn, raw.SetDeadline(time.Time{})
 }
 
-// SocketDir is t.TempDir without the test's name, which could make a Unix socket's path too long.
+// SocketDir is like t.TempDir, but omits the test's name, which could make a Unix socket's path too long.
 func SocketDir(t testing.TB) string {
 	dir, err := os.MkdirTemp("", "weir") //nolint:usetesting // see above
 	if err != nil {

@@ -12,11 +12,11 @@ import (
 
 // WebSocket is the client's end of a WebSocket, as a stream. A Read that times out can be repeated.
 type WebSocket struct {
-	// Conn takes frames as they are, such as those of Frame.
+	// Conn is the connection below. Write to it to send raw frames, such as the results of Frame.
 	net.Conn
-	// Subprotocol is the one that the server chose.
+	// Subprotocol is the subprotocol that the server chose.
 	Subprotocol string
-	// Controls holds the control frames that Read has come across. A close frame is io.EOF.
+	// Controls holds the control frames that Read has seen. Read returns io.EOF for a close frame.
 	Controls []ws.Frame
 
 	in     *bufio.Reader
@@ -71,7 +71,8 @@ func (w *WebSocket) Read(p []byte) (int, error) {
 	return n, err
 }
 
-// nextFrame consumes a header, with the payload of a control frame, or nothing.
+// nextFrame consumes a frame's header and, for a control frame, its payload. On an error it
+// consumes nothing.
 func (w *WebSocket) nextFrame() error {
 	for size := 2; ; size++ {
 		head, err := w.in.Peek(size)
@@ -100,7 +101,7 @@ func (w *WebSocket) nextFrame() error {
 	}
 }
 
-// CloseCode returns the status code of the close frame that Read has come to, or 0.
+// CloseCode returns the status code of the close frame, or 0 if Read has not seen a close frame.
 func (w *WebSocket) CloseCode() ws.StatusCode {
 	if !w.ended {
 		return 0

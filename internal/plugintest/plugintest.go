@@ -1,5 +1,5 @@
-// Package plugintest says what a chain may hand to the broker, whatever a plugin has done. It shares
-// no code with the chain's own checks.
+// Package plugintest checks that the results which a chain gives to the broker are valid, whatever
+// a plugin has done. It shares no code with the chain's own validation.
 package plugintest
 
 import (
@@ -18,17 +18,17 @@ import (
 	"github.com/weirmq/weir/sdk/go/hook"
 )
 
-// NewChain returns a chain whose log is written, but nowhere.
+// NewChain returns a chain that formats its log lines and then discards them.
 func NewChain(tb testing.TB) *plugins.Chain {
-	chain := plugins.NewChain(slog.New(slog.NewTextHandler(io.Discard, &slog.HandlerOptions{Level: slog.LevelDebug}))) //nolint:sloglint // the lines are to be read
+	chain := plugins.NewChain(slog.New(slog.NewTextHandler(io.Discard, &slog.HandlerOptions{Level: slog.LevelDebug}))) //nolint:sloglint // the lines must be formatted
 	tb.Cleanup(chain.Close)
 	return chain
 }
 
-// Kind makes any number one hook.
+// Kind maps any number to a single hook.
 func Kind(n uint8) hook.Kind { return 1 << (n % 10) }
 
-// Call has something in every field.
+// Call returns a call in which every field is set.
 func Call(kind hook.Kind) *plugins.Call {
 	pairs := hook.Pairs{{Name: "k", Value: "vv"}}
 	return &plugins.Call{Call: hook.Call{
@@ -46,7 +46,7 @@ func Call(kind hook.Kind) *plugins.Call {
 	}}
 }
 
-// Ask takes calls through a chain.
+// Ask submits calls to a chain, and waits for the answers.
 func Ask(chain *plugins.Chain, calls ...*plugins.Call) {
 	done := make(chan struct{})
 	chain.Submit(calls, func() { close(done) })
@@ -63,7 +63,8 @@ func CheckAnswer(tb testing.TB, c *plugins.Call) {
 		return
 	}
 	want := Call(c.Kind).Call
-	switch want.Access.Granted = c.Access.Granted; c.Kind {
+	want.Access.Granted = c.Access.Granted
+	switch c.Kind {
 	case hook.Authenticate:
 		want.Client.Username, want.Client.Attributes = c.Client.Username, c.Client.Attributes
 		want.Login.State, want.Login.Reply, want.Login.Expires = c.Login.State, c.Login.Reply, c.Login.Expires
@@ -106,7 +107,7 @@ func checkMessage(tb testing.TB, m *hook.Message) {
 
 const maxPayload = 100_000
 
-// broker keeps what plugins publish.
+// broker records the messages that plugins publish.
 type broker struct{ messages []*hook.Message }
 
 // Vet implements plugins.Broker.
@@ -123,7 +124,8 @@ func (b *broker) Publish(_ context.Context, m *hook.Message) error {
 	return nil
 }
 
-// Attach has a chain serve a new broker. The function that it returns detaches that, and checks its messages.
+// Attach attaches a fake broker to a chain. The function that it returns detaches the broker, and
+// checks the messages that plugins have published.
 func Attach(tb testing.TB, chain *plugins.Chain) (check func()) {
 	tb.Helper()
 	b := new(broker)

@@ -11,9 +11,9 @@ import (
 	"github.com/weirmq/weir/internal/textfile"
 )
 
-// The edits work on a file that would not load, since they are how it gets repaired.
+// The edits in this file work even on a password file that would not load, since they are the way to repair it.
 
-// CheckName reports why a file cannot hold a user name.
+// CheckName returns an error if a user name cannot be stored in a password file.
 func CheckName(name string) error {
 	var problem string
 	switch {
@@ -37,7 +37,8 @@ func CheckName(name string) error {
 	return fmt.Errorf("the user name %.100q %s, so a password file cannot hold it; choose another", name, problem)
 }
 
-// Set gives a user a hash: on the user's first line, and without any later ones, or on a new line.
+// Set sets a user's hash. It replaces the user's first line and removes any later lines of that
+// user. If the user has no line, Set adds one.
 func Set(text, user, hash string) (edited string, existed bool) {
 	if edited, existed = replace(text, user, hash); existed {
 		return edited, true
@@ -65,8 +66,9 @@ func replace(text, user, hash string) (edited string, existed bool) {
 			continue
 		}
 		out.WriteString(text[copied:line.Start])
-		if copied = line.Next; hash != "" && !existed {
-			out.WriteString(user + ":" + hash + remark(secret))
+		copied = line.Next
+		if hash != "" && !existed {
+			out.WriteString(user + ":" + hash + afterHash(secret))
 			copied = line.End
 		}
 		existed = true
@@ -75,8 +77,9 @@ func replace(text, user, hash string) (edited string, existed bool) {
 	return out.String(), existed
 }
 
-// remark returns what follows a hash. After a plain-text password there is none: it would be part of it.
-func remark(secret string) string {
+// afterHash returns the text that follows the hash on a line, such as a comment. For a plain-text
+// password it returns "", because such text would be part of the password.
+func afterHash(secret string) string {
 	hash := hashIn(secret)
 	if _, err := ParseHash(hash); err != nil {
 		return ""
@@ -85,8 +88,8 @@ func remark(secret string) string {
 	return rest
 }
 
-// Upgrade hashes the plain-text passwords, and leaves the hashes as they are. That cannot be undone,
-// so it refuses a file of which it does not understand every line. path is for errors.
+// Upgrade hashes the plain-text passwords, and leaves existing hashes unchanged. Hashing cannot be
+// undone, so Upgrade refuses a file unless it understands every line. path is used only in errors.
 func Upgrade(path, text string, hash func(password []byte) (string, error)) (edited string, hashed int, err error) {
 	var out strings.Builder
 	copied := 0

@@ -48,7 +48,8 @@ func FuzzParse(f *testing.F) {
 func expectUsers(t *testing.T, text string, want map[string]string) {
 	t.Helper()
 	f, err := Parse("f", text)
-	if must(t, err); !maps.Equal(f.users, want) {
+	must(t, err)
+	if !maps.Equal(f.users, want) {
 		t.Fatalf("%q has %q, want %q", text, f.users, want)
 	}
 }

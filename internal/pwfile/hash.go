@@ -16,7 +16,7 @@ import (
 	"golang.org/x/crypto/argon2"
 )
 
-// Scheme is a way of hashing, by the name that it has between the first two dollar signs.
+// Scheme is a hash algorithm. Its value is the name between the first two dollar signs of a hash.
 type Scheme string
 
 // The schemes.
@@ -26,7 +26,7 @@ const (
 	Argon2id Scheme = "argon2id"
 )
 
-// Beyond these, one login would take many seconds or the machine's memory.
+// Above these limits, one login would take many seconds, or all the machine's memory.
 const (
 	MaxIterations = 10_000_000
 	maxMemory     = 1 << 20 // KiB
@@ -34,7 +34,7 @@ const (
 	maxLanes      = 255
 )
 
-// Cost is all that decides how long hashing takes.
+// Cost holds the parameters that determine how long hashing takes.
 type Cost struct {
 	Scheme     Scheme
 	Iterations int
@@ -51,9 +51,9 @@ type Hash struct {
 	salt, sum []byte
 }
 
-// Hash hashes a password with a new salt, and returns it as it stands in a file.
+// Hash hashes a password with a new salt, and returns the hash in the format of a password file.
 func (c Cost) Hash(password []byte) (string, error) {
-	saltSize := 12 // the only one that Mosquitto 2.0 reads
+	saltSize := 12 // the only size that Mosquitto 2.0 reads
 	if c.Scheme == Argon2id {
 		saltSize = 16
 	}
@@ -85,7 +85,7 @@ func (c Cost) sum(password, salt []byte, size int) ([]byte, error) {
 	}
 }
 
-// Matches reports whether the hash is that of password, in a time that does not depend on the answer.
+// Matches reports whether password matches the hash. The time that it takes does not depend on the result.
 func (h *Hash) Matches(password []byte) (bool, error) {
 	sum, err := h.Cost.sum(password, h.salt, len(h.sum))
 	return subtle.ConstantTimeCompare(sum, h.sum) == 1, err
@@ -96,7 +96,7 @@ const (
 	setAgain   = "; set the password again with weir passwd"
 )
 
-// No error quotes the text, which may be a password.
+// These errors do not quote the text, which may be a password.
 var (
 	errPlain   = errors.New("the password is not hashed; weir passwd -U FILE hashes all plain-text passwords")
 	errForeign = errors.New("the hash is not of the kind $6$, $7$ or $argon2id$" + setAgain)
@@ -106,7 +106,7 @@ var (
 // foreign matches the hashes of crypt(3), htpasswd and LDAP.
 var foreign = regexp.MustCompile(`^(\$[a-z0-9-]+\$.{16}|\{[A-Z0-9-]+\}.{16})`)
 
-// ParseHash reads a hash as it stands in a file.
+// ParseHash parses a hash in the format of a password file.
 func ParseHash(text string) (h Hash, err error) {
 	fields := strings.Split(text, "$")
 	if len(fields) > 2 && fields[0] == "" {
@@ -149,7 +149,7 @@ func (c *Cost) parseArgon2(version, cost string) error {
 	return nil
 }
 
-// decode returns nil for what is not base64.
+// decode decodes base64, and returns nil if text is not valid.
 func decode(text string) []byte {
 	b, err := base64.RawStdEncoding.DecodeString(strings.TrimRight(text, "="))
 	if err != nil {

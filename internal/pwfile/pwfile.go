@@ -10,11 +10,12 @@ import (
 	"github.com/weirmq/weir/internal/textfile"
 )
 
-// File is a checked password file. It never changes.
+// File is a validated password file. It never changes.
 type File struct {
-	// users holds slices of the file's text, which is less than parsed hashes would take.
+	// users maps each name to its hash. The hashes are slices of the file's text, which take less
+	// memory than parsed hashes.
 	users map[string]string
-	// decoy is a hash of the commonest cost.
+	// decoy is a hash with the most common cost in the file. Lookup returns it for unknown users.
 	decoy string
 }
 
@@ -29,13 +30,13 @@ func Load(path string) (*File, error) {
 
 func read(path string) (string, error) { return textfile.Decode("password file", path, 1024) }
 
-// Parse is Load for text. path is for errors.
+// Parse is like Load, but takes the file's text. path is used only in errors.
 func Parse(path, text string) (*File, error) {
 	f := &File{users: map[string]string{}}
 	counts, most := map[Cost]int{}, 0
 	for line := range textfile.Lines(text) {
 		name, secret, found := split(line)
-		if !found { // as Mosquitto does
+		if !found { // Mosquitto also skips a line without a colon
 			continue
 		}
 		encoded := hashIn(secret)
@@ -54,16 +55,17 @@ func Parse(path, text string) (*File, error) {
 			return nil, fmt.Errorf("%s: %w", textfile.Place(path, line.Number), err)
 		}
 		f.users[name] = encoded
-		if counts[hash.Cost]++; counts[hash.Cost] > most {
+		counts[hash.Cost]++
+		if counts[hash.Cost] > most {
 			f.decoy, most = encoded, counts[hash.Cost]
 		}
 	}
 	return f, nil
 }
 
-// Lookup returns a user's hash. For an unknown user it returns one of the file's commonest cost, to
-// be checked for the time that takes; it is someone else's, so the outcome must not count. The hash
-// is nil only if the file has no users.
+// Lookup returns a user's hash. For an unknown user it returns a hash with the file's most common
+// cost, so that the caller can spend the same time on checking the password. That hash belongs to
+// another user, so the caller must ignore the result. hash is nil only if the file has no users.
 func (f *File) Lookup(name string) (hash *Hash, known bool) {
 	encoded, known := f.users[name]
 	if !known {
@@ -81,7 +83,7 @@ func split(line textfile.Line) (name, secret string, found bool) {
 	return textfile.Trim(name), textfile.Trim(secret), found
 }
 
-// hashIn leaves out what may follow a hash: further fields, which Mosquitto ignores, or a comment.
+// hashIn returns the hash without what may follow it: further fields, which Mosquitto ignores, or a comment.
 func hashIn(secret string) string {
 	secret = strings.TrimLeft(secret, ":")
 	for _, mark := range [...]string{":", "#"} {

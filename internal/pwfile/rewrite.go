@@ -9,9 +9,10 @@ import (
 	"syscall"
 )
 
-// Rewrite replaces a file's text with what edit makes of it, as UTF-8. A reader sees the old file or
-// the new one, and concurrent calls take turns, also from other processes. The mode and the owner
-// stay, and so does a symbolic link. If create is set, a missing file is made with mode 0600.
+// Rewrite replaces a file's text with the result of edit, encoded as UTF-8. A reader sees either
+// the old file or the new one. Concurrent calls run one after another, even from different
+// processes. The file's mode and owner are preserved, and so is a symbolic link to it. If create is
+// set, a missing file is created with mode 0600.
 func Rewrite(path string, create bool, edit func(text string) (string, error)) error {
 	file, info, err := lock(path, create)
 	if err != nil {
@@ -32,7 +33,7 @@ func Rewrite(path string, create bool, edit func(text string) (string, error)) e
 	return nil
 }
 
-// lock holds the file until it is closed.
+// lock opens the file and locks it. Closing the file releases the lock.
 func lock(path string, create bool) (*os.File, fs.FileInfo, error) {
 	flags := os.O_RDWR
 	if create {
@@ -52,7 +53,7 @@ func lock(path string, create bool) (*os.File, fs.FileInfo, error) {
 			file.Close()
 			return nil, nil, err
 		}
-		// Whoever had the lock before has probably put another file in this one's place.
+		// The previous holder of the lock has probably replaced the file. If so, lock the new file.
 		if current, err := os.Stat(path); err == nil && os.SameFile(held, current) {
 			return file, held, nil
 		}
@@ -66,18 +67,18 @@ func swap(path, text string, old fs.FileInfo) error {
 		return err
 	}
 	folder := filepath.Dir(target)
-	draft, err := os.CreateTemp(folder, ".weir-passwd-*")
+	temp, err := os.CreateTemp(folder, ".weir-passwd-*")
 	if err != nil {
 		return fmt.Errorf("cannot write its replacement in the folder %s: %w", folder, cause(err))
 	}
-	if err = errors.Join(fill(draft, text, old), draft.Close()); err == nil {
-		err = os.Rename(draft.Name(), target)
+	if err = errors.Join(fill(temp, text, old), temp.Close()); err == nil {
+		err = os.Rename(temp.Name(), target)
 	}
 	if errors.Is(err, syscall.EBUSY) {
 		err = errors.New("it is mounted by itself, so it cannot be replaced in one step; mount its folder instead")
 	}
 	if err != nil {
-		return errors.Join(err, os.Remove(draft.Name()))
+		return errors.Join(err, os.Remove(temp.Name()))
 	}
 	entries, err := os.Open(folder)
 	if err != nil {
@@ -87,22 +88,22 @@ func swap(path, text string, old fs.FileInfo) error {
 	return entries.Sync()
 }
 
-func fill(draft *os.File, text string, old fs.FileInfo) error {
+func fill(temp *os.File, text string, old fs.FileInfo) error {
 	if owner, ok := old.Sys().(*syscall.Stat_t); ok {
-		if err := draft.Chown(int(owner.Uid), int(owner.Gid)); err != nil {
+		if err := temp.Chown(int(owner.Uid), int(owner.Gid)); err != nil {
 			return fmt.Errorf("cannot keep its owner and group: %w; run this as its owner, or as root", cause(err))
 		}
 	}
-	if err := draft.Chmod(old.Mode().Perm()); err != nil {
+	if err := temp.Chmod(old.Mode().Perm()); err != nil {
 		return err
 	}
-	if _, err := draft.WriteString(text); err != nil {
+	if _, err := temp.WriteString(text); err != nil {
 		return err
 	}
-	return draft.Sync()
+	return temp.Sync()
 }
 
-// cause leaves out the operation and the path.
+// cause strips the operation and the path from an error.
 func cause(err error) error {
 	if pathErr, ok := errors.AsType[*fs.PathError](err); ok {
 		return pathErr.Err

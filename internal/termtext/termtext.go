@@ -1,5 +1,5 @@
-// Package termtext makes text that users chose, such as client ids, topics and payloads, safe to
-// print: it can neither command a terminal, nor start a line, nor hide among other text.
+// Package termtext escapes untrusted text, such as client ids, topics and payloads, for printing.
+// Escaped text cannot control a terminal, start a new line, or be invisible.
 package termtext
 
 import (
@@ -10,12 +10,13 @@ import (
 	"unicode/utf8"
 )
 
-// Safe returns s as one line in which every character shows. Those that would not, and the
-// backslash, are escaped as in Go: \n, \x1b, \u202e, \\. A byte that is not UTF-8 is \x80 to \xff.
-// No two strings give the same result.
+// Safe returns s as one line in which every character is visible. Invisible characters and the
+// backslash are escaped as in Go: \n, \x1b, \u202e, \\. A byte that is not UTF-8 becomes \x80 to
+// \xff. Different strings always give different results.
 func Safe(s string) string { return escape(s, true) }
 
-// Sentence is Safe for a message that may already have quoted what it is about: backslashes stay single.
+// Sentence is like Safe, but does not escape backslashes. It is for a message that may already
+// contain quoted text.
 func Sentence(s string) string { return escape(s, false) }
 
 func escape(s string, backslashes bool) string {
@@ -24,7 +25,7 @@ func escape(s string, backslashes bool) string {
 	for i := 0; i < len(s); {
 		r, size := utf8.DecodeRuneInString(s[i:])
 		invalid := r == utf8.RuneError && size == 1
-		if invalid || !shows(r) || r == '\\' && backslashes {
+		if invalid || !visible(r) || r == '\\' && backslashes {
 			out = append(out, s[kept:i]...)
 			switch short := strings.IndexRune("\\\n\r\t", r); {
 			case short >= 0:
@@ -46,12 +47,12 @@ func escape(s string, backslashes bool) string {
 	return string(append(out, s[kept:]...))
 }
 
-// SafeJSON takes the output of encoding/json, and writes as \u escapes the characters that Safe
-// would not print. It decodes to the same values.
+// SafeJSON takes the output of encoding/json, and replaces the characters that Safe would escape
+// with \u escapes. The result decodes to the same values.
 func SafeJSON(encoded []byte) []byte {
 	out := make([]byte, 0, len(encoded))
 	for _, r := range string(encoded) {
-		if r < ' ' || shows(r) { // in JSON, a raw control character is white space between values
+		if r < ' ' || visible(r) { // in JSON, a raw control character is white space between values
 			out = utf8.AppendRune(out, r)
 			continue
 		}
@@ -62,10 +63,10 @@ func SafeJSON(encoded []byte) []byte {
 	return out
 }
 
-// shows reports whether r leaves a mark, or is the plain space. Unicode counts some blanks as
-// letters or marks, such as the Hangul fillers and the variation selectors. The two selectors
-// that choose between a symbol and its emoji are ordinary text.
-func shows(r rune) bool {
+// visible reports whether r is visible when printed, or is the ordinary space. Unicode classes some
+// blank characters as letters or marks, such as the Hangul fillers and the variation selectors.
+// They count as invisible, except for the two selectors that choose between a symbol and its emoji.
+func visible(r rune) bool {
 	const blankBraille, asText, asEmoji = 0x2800, 0xfe0e, 0xfe0f
 	switch {
 	case r < utf8.RuneSelf:

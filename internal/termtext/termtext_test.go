@@ -34,7 +34,7 @@ func TestSafe(t *testing.T) {
 	}
 }
 
-func hides(r rune) bool { return !shows(r) }
+func hides(r rune) bool { return !visible(r) }
 
 func TestSafeCanBeUndone(t *testing.T) {
 	anyBytes := rapid.Map(rapid.SliceOf(rapid.Byte()), func(b []byte) string { return string(b) })

@@ -24,7 +24,7 @@ type Cert struct {
 	Key *ecdsa.PrivateKey
 
 	t     testing.TB
-	chain [][]byte // itself and its intermediates; empty for a root
+	chain [][]byte // the certificate and its intermediates; empty for a root
 }
 
 // CA is a certificate authority.
@@ -33,7 +33,7 @@ type CA struct{ *Cert }
 // Option changes a certificate before it is signed.
 type Option func(*x509.Certificate)
 
-// Expired makes a certificate that ran out an hour ago.
+// Expired makes a certificate that expired an hour ago.
 func Expired(c *x509.Certificate) { c.NotAfter = time.Now().Add(-time.Hour) }
 
 // NewCA makes a root authority.
@@ -65,8 +65,8 @@ func (ca *CA) Pool() *x509.CertPool {
 	return pool
 }
 
-// ClientConfig trusts ca for localhost. It presents cert, if there is one, whichever authorities
-// the server asks for.
+// ClientConfig returns a client's configuration that trusts ca and expects the name localhost. If
+// cert is not nil, the client presents it, whichever authorities the server asks for.
 func (ca *CA) ClientConfig(cert *Cert) *tls.Config {
 	config := &tls.Config{RootCAs: ca.Pool(), ServerName: "localhost"}
 	if cert != nil {
@@ -76,12 +76,12 @@ func (ca *CA) ClientConfig(cert *Cert) *tls.Config {
 	return config
 }
 
-// CRL returns a revocation list, as PEM, that is good for a day.
+// CRL returns a revocation list, as PEM, that is valid for a day.
 func (ca *CA) CRL(revoked ...*Cert) []byte {
 	return ca.CRLUntil(time.Now().Add(24*time.Hour), revoked...)
 }
 
-// CRLUntil is CRL with the time of the next update.
+// CRLUntil is like CRL, but takes the time of the next update.
 func (ca *CA) CRLUntil(next time.Time, revoked ...*Cert) []byte {
 	list := &x509.RevocationList{Number: big.NewInt(time.Now().UnixNano()), ThisUpdate: next.Add(-48 * time.Hour), NextUpdate: next}
 	for _, c := range revoked {
@@ -119,7 +119,7 @@ func (c *Cert) File() string { return File(c.t, "cert.pem", c.PEM()) }
 // KeyFile writes KeyPEM to a new file, and returns its path.
 func (c *Cert) KeyFile() string { return File(c.t, "key.pem", c.KeyPEM()) }
 
-// File writes a file in a new folder that goes when the test ends, and returns its path.
+// File writes a file in a new folder, which is removed when the test ends, and returns the file's path.
 func File(t testing.TB, name string, content []byte) string {
 	path := filepath.Join(t.TempDir(), name)
 	must(t, os.WriteFile(path, content, 0o600))

@@ -9,8 +9,9 @@ import (
 	"unicode/utf8"
 )
 
-// Secret returns text without what an editor puts around it. It returns random bytes as they are,
-// even if they happen to begin like a byte-order mark or end like a line.
+// Secret reads a secret from a file. If the file is text, Secret removes what an editor may add,
+// such as a byte-order mark and a final newline. If the file is random bytes, Secret returns them
+// unchanged, even if they happen to begin like a byte-order mark or end like a line.
 func Secret(what, path string) (string, error) {
 	const limit = 1 << 20
 	file, err := os.Open(path)
@@ -28,7 +29,8 @@ func Secret(what, path string) (string, error) {
 	text := DecodeBytes(raw)
 	isUTF16 := !utf8.Valid(raw)
 	if !utf8.ValidString(text) || strings.ContainsFunc(text, func(r rune) bool {
-		// Nearly any bytes are valid UTF-16, but random ones do not stay within the alphabets.
+		// Nearly any bytes are valid UTF-16, but random bytes soon decode to a character beyond the
+		// alphabets below U+0800.
 		return unicode.IsControl(r) && !IsBlank(r) || isUTF16 && r >= 0x800
 	}) {
 		return string(raw), nil

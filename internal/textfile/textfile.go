@@ -1,4 +1,4 @@
-// Package textfile reads text files as editors save them.
+// Package textfile reads text files in the encodings, and with the line endings, that common editors use.
 package textfile
 
 import (
@@ -26,17 +26,18 @@ func Read(what, path string, limitMiB int) ([]byte, error) {
 	text := []byte(strings.ReplaceAll(strings.ReplaceAll(raw, "\r\n", "\n"), "\r", "\n"))
 	number := 0
 	for line := range bytes.Lines(text) {
-		if number++; !utf8.Valid(line) {
+		number++
+		if !utf8.Valid(line) {
 			return nil, fmt.Errorf("%s: %w", Place(path, number), ErrNotUTF8)
 		}
 	}
 	return text, nil
 }
 
-// ErrNotUTF8 is what to say of a line that is not.
+// ErrNotUTF8 is the error for a line that is not valid UTF-8.
 var ErrNotUTF8 = errors.New("the text is not UTF-8, but probably a legacy code page; save the file as UTF-8")
 
-// Decode is the first half of [Read]: it leaves line endings, and bytes that are not UTF-8, as they are.
+// Decode is like [Read], but leaves line endings, and bytes that are not UTF-8, unchanged.
 func Decode(what, path string, limitMiB int) (string, error) {
 	text, err := decode(path, int64(limitMiB)<<20+1)
 	if pathErr, ok := errors.AsType[*fs.PathError](err); ok {
@@ -60,20 +61,20 @@ func decode(path string, limit int64) (string, error) {
 	}
 	defer file.Close()
 	var text strings.Builder
-	if info, err := file.Stat(); err == nil { // growing by steps would take several times the size
+	if info, err := file.Stat(); err == nil { // growing in steps would allocate several times the size
 		text.Grow(int(min(info.Size(), limit)))
 	}
 	_, err = io.Copy(&text, io.LimitReader(transform.NewReader(file, decoder()), limit))
 	return text.String(), err
 }
 
-// DecodeBytes is [Decode] for what has been read already, without the checks.
+// DecodeBytes is like [Decode], but takes bytes that have already been read, and does not check them.
 func DecodeBytes(raw []byte) string {
-	text, _, _ := transform.Bytes(decoder(), raw) // it replaces what it cannot decode
+	text, _, _ := transform.Bytes(decoder(), raw) // never fails: it replaces what it cannot decode
 	return string(text)
 }
 
 func decoder() transform.Transformer { return unicode.BOMOverride(encoding.Nop.NewDecoder()) }
 
-// Place names a line of a file in an error.
+// Place formats a file's path and a line number for an error.
 func Place(path string, line int) string { return fmt.Sprintf("%s line %d", path, line) }

@@ -1,10 +1,10 @@
-// Package topicfilter has the operations on topic filters that access rules need. Filters are
-// valid. The functions append to a buffer, so that a caller on the hot path can use its stack.
+// Package topicfilter has the operations on topic filters that access rules need. The filters must
+// be valid. The functions append to a buffer, so that a caller on the hot path can use a buffer on its stack.
 package topicfilter
 
 import "strings"
 
-// Expand appends a pattern with its %u and %c replaced. The values are not searched again.
+// Expand appends pattern with each %u and %c replaced. Placeholders within the values are not replaced.
 func Expand(dst []byte, pattern, username, clientID string) []byte {
 	for {
 		i := Placeholder(pattern)
@@ -29,9 +29,9 @@ func Placeholder(pattern string) int {
 	return -1
 }
 
-// Fits reports whether a value can stand for a placeholder in a pattern that grants access. One that
-// is empty, holds a wildcard or a separator, or turns the pattern into a "$" filter would reach
-// topics that are not the client's own.
+// Fits reports whether a value may replace a placeholder in a pattern that grants access. It may
+// not if it is empty, holds a wildcard or a "/", or would make the filter begin with "$". Such a
+// value would grant topics that are not the client's own.
 func Fits(pattern, placeholder, value string) bool {
 	if !strings.Contains(pattern, placeholder) {
 		return true
@@ -48,8 +48,8 @@ func HasWildcard(s string) bool {
 	return strings.IndexByte(s, '+') >= 0 || strings.IndexByte(s, '#') >= 0
 }
 
-// Intersect appends the filter that matches just the topics that both a and b match, or reports
-// that there are none.
+// Intersect appends the filter that matches exactly the topics that both a and b match. It reports
+// false if there are no such topics.
 func Intersect(dst []byte, a, b string) (both []byte, overlap bool) {
 	if strings.HasPrefix(a, "$") != strings.HasPrefix(b, "$") { // [MQTT-4.7.2-1]
 		return dst, false
