@@ -7,16 +7,17 @@ import (
 
 var entryPool fifo.Pool[store.Entry]
 
-// Backlog is a cursor over a queue on disk, with at most one page of it in memory. While
-// its owner keeps up, committed messages pass straight through, and nothing is read.
+// Backlog is a cursor over a stored queue, with at most one page of the queue in memory. While the receiver keeps up,
+// newly committed messages go straight into the page, and the disk is never read.
 type Backlog struct {
 	Queue store.QueueID
-	// Bytes is the size of the queue's entries, taken or not, until they are removed.
+	// Bytes is the size of all entries in the queue. An entry that has been taken counts until it is removed.
 	Bytes int64
 
-	page       fifo.Queue[store.Entry]
-	pageBytes  int
-	next, tail uint64 // the first Seq that is on disk only, and the last committed
+	page      fifo.Queue[store.Entry]
+	pageBytes int
+	// next is the Seq of the first entry after the page, and tail is the Seq of the last committed entry.
+	next, tail uint64
 }
 
 // NewBacklog returns a cursor at the first entry that has not been sent.
@@ -24,12 +25,12 @@ func NewBacklog(queue store.QueueID, at store.Position) Backlog {
 	return Backlog{Queue: queue, Bytes: at.Bytes, next: at.Sent + 1, tail: at.Tail}
 }
 
-// Push notes a newly committed entry. It stays in memory if all before it are there, and
-// they are less than keep bytes.
-func (b *Backlog) Push(e store.Entry, keep int) {
+// Push records a newly committed entry. The entry is added to the page if it directly follows the page and the page
+// is smaller than pageLimit bytes. Otherwise it will be read from disk later.
+func (b *Backlog) Push(e store.Entry, pageLimit int) {
 	b.tail = e.Seq
 	b.Bytes += int64(e.Size)
-	if b.next == e.Seq && b.pageBytes < keep {
+	if b.next == e.Seq && b.pageBytes < pageLimit {
 		b.add(e)
 		b.next++
 	}
@@ -43,8 +44,8 @@ func (b *Backlog) add(e store.Entry) {
 // Pending reports whether there may be entries left to take.
 func (b *Backlog) Pending() bool { return b.head() <= b.tail }
 
-// left returns how many entries are still to be taken. A group's may have gaps, which it counts too.
-func (b *Backlog) left() int64 { return int64(b.tail + 1 - min(b.head(), b.tail+1)) }
+// remaining returns how many entries are still to be taken. A group's queue may have gaps, and those are counted too.
+func (b *Backlog) remaining() int64 { return int64(b.tail + 1 - min(b.head(), b.tail+1)) }
 
 func (b *Backlog) head() uint64 {
 	if b.page.Len() > 0 {
@@ -61,22 +62,22 @@ func (b *Backlog) Peek() *store.Entry {
 	return b.page.At(0)
 }
 
-// Take moves past the entry that Peek returns.
+// Take removes and returns the entry that Peek returns.
 func (b *Backlog) Take() store.Entry {
 	e := b.page.Pop()
 	b.pageBytes -= int(e.Size)
 	return e
 }
 
-// Release frees the page; its entries will be read again.
+// Release frees the page. Its entries will be read from disk again.
 func (b *Backlog) Release() { b.next, b.page, b.pageBytes = b.head(), fifo.Queue[store.Entry]{}, 0 }
 
-// NextPage returns the read that Peek needs. Only one may be under way.
+// NextPage returns the read that fetches the next page, for when Peek returns nil. Only one may be under way.
 func (b *Backlog) NextPage(size int) *Load {
 	return &Load{kind: loadPage, queue: b.Queue, first: b.next, last: b.tail, size: size}
 }
 
-// Fill takes the result of NextPage.
+// Fill adds the entries that a read from NextPage has fetched.
 func (b *Backlog) Fill(l *Load) {
 	for _, e := range l.entries {
 		b.add(e)

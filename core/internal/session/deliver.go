@@ -6,98 +6,101 @@ import (
 	"github.com/weirmq/weir/core/internal/store"
 )
 
-// Deliver takes a message that is not stored for the session: any for a clean session, or
-// one at QoS 0. m may be borrowed.
-func (s *Session) Deliver(m *store.Message, t *store.DeliveryOptions, now store.Time) {
-	s.deliver(m, t, false, now)
+// Deliver sends or queues a message that is not stored for this session: any message for a clean session, or a QoS 0
+// message for a persistent one. m may borrow its bytes.
+func (s *Session) Deliver(m *store.Message, opts *store.DeliveryOptions, now store.Time) {
+	s.deliver(m, opts, false, now)
 }
 
-// DeliverCommitted is Deliver for a message that has waited for its turn in the journal.
-func (s *Session) DeliverCommitted(m *store.Message, t *store.DeliveryOptions, now store.Time) {
-	s.deliver(m, t, true, now)
+// DeliverCommitted is Deliver for a message that went through the journal to keep its order.
+func (s *Session) DeliverCommitted(m *store.Message, opts *store.DeliveryOptions, now store.Time) {
+	s.deliver(m, opts, true, now)
 }
 
-func (s *Session) deliver(m *store.Message, t *store.DeliveryOptions, committed bool, now store.Time) {
+func (s *Session) deliver(m *store.Message, opts *store.DeliveryOptions, committed bool, now store.Time) {
 	l := s.link
 	if l == nil && s.disk != nil {
-		s.owner.Dropped(Offline, m)
+		s.host.Dropped(Offline, m)
 	}
 	if l == nil || l.overflowed {
 		return
 	}
-	switch permit := s.owner.AuthorizeReceive(m, t.QoS > 0); {
-	case permit == ReceiveDenied:
-		s.owner.Dropped(Denied, m)
+	switch verdict := s.host.AuthorizeReceive(m, opts.QoS > 0); {
+	case verdict == ReceiveDenied:
+		s.host.Dropped(Denied, m)
 		return
 	case s.full(1):
-		if t.QoS == 0 {
-			s.owner.Dropped(Shed, m)
+		if opts.QoS == 0 {
+			s.host.Dropped(Shed, m)
 		} else {
 			l.overflowed = true
-			s.owner.Dropped(Overflow, m)
+			s.host.Dropped(Overflow, m)
 		}
-	case permit != ReceiveAllowed:
-		s.wait(m, t, committed, AwaitsVerdict)
-	case s.behind == 0 && t.QoS == 0:
-		if l.publish(m, t, attempt{}, now) {
-			s.trace(Sent, m, t, 0)
+	case verdict != ReceiveAllowed:
+		s.addWaiting(m, opts, committed, AwaitsVerdict)
+	case s.qos0Blockers == 0 && opts.QoS == 0:
+		if l.publish(m, opts, attempt{}, now) {
+			s.trace(Sent, m, opts, 0)
 		} else {
-			s.owner.Dropped(TooLarge, m)
+			s.host.Dropped(TooLarge, m)
 		}
-	case s.behind == 0 && s.waiting.Len() == 0 && s.windowOpen():
-		s.send(&store.Entry{Message: m, DeliveryOptions: *t}, now)
-	case t.QoS > 0 && !s.windowOpen():
-		s.wait(m, t, committed, AwaitsWindow)
+	case s.qos0Blockers == 0 && s.waiting.Len() == 0 && s.windowOpen():
+		s.send(&store.Entry{Message: m, DeliveryOptions: *opts}, now)
+	case opts.QoS > 0 && !s.windowOpen():
+		s.addWaiting(m, opts, committed, AwaitsWindow)
 	default:
-		s.wait(m, t, committed, AwaitsTurn)
+		s.addWaiting(m, opts, committed, AwaitsTurn)
 	}
-	s.flush()
+	s.requestFlush()
 }
 
-func (s *Session) wait(m *store.Message, t *store.DeliveryOptions, committed bool, why Step) {
-	s.trace(why, m, t, 0)
-	e := store.Entry{Message: m.Keep(), DeliveryOptions: *t}
-	if s.starting() > 0 && !committed && !s.env.JournalOrdered {
-		s.aside.late = append(s.aside.late, lateEntry{e, s.disk.lastScan})
+// addWaiting queues a message in memory. why is the step to trace.
+func (s *Session) addWaiting(m *store.Message, opts *store.DeliveryOptions, committed bool, why Step) {
+	s.trace(why, m, opts, 0)
+	e := store.Entry{Message: m.Keep(), DeliveryOptions: *opts}
+	if s.uncommittedReplays() > 0 && !committed && !s.env.JournalOrdered {
+		s.extra.deferred = append(s.extra.deferred, deferredEntry{e, s.disk.lastReplay})
 	} else {
 		s.pushWaiting(e)
 	}
-	s.held += e.Weight()
-	if t.QoS == 0 {
-		s.behind++
+	s.messageBytes += e.Weight()
+	if opts.QoS == 0 {
+		s.qos0Blockers++
 	}
 }
 
 func (s *Session) pushWaiting(e store.Entry) {
 	if s.disk != nil {
-		e.Seq = s.disk.tail // see step
+		e.Seq = s.disk.tail // the last stored message that came before e; see sendNext
 	}
 	s.waiting.Push(&entryPool, e)
 }
 
-// Enqueued takes a message that has been committed to the session's queue.
+// Enqueued tells the session that an entry has been committed to its stored queue.
 func (s *Session) Enqueued(e store.Entry, now store.Time) {
 	if s.disk == nil {
 		return
 	}
-	keep, step := 0, StoredOffline
+	pageLimit, step := 0, StoredOffline
 	if s.link != nil {
-		if keep, step = s.env.Budget.Page(), Stored; !s.windowOpen() {
+		pageLimit, step = s.env.Budget.Page(), Stored
+		if !s.windowOpen() {
 			step = StoredBehindWindow
 		}
 	}
 	s.trace(step, e.Message, &e.DeliveryOptions, 0)
-	s.disk.Push(e, keep)
+	s.disk.Push(e, pageLimit)
 	s.SendPending(now)
-	s.flush()
+	s.requestFlush()
 }
 
-// maxUncharged is by how much an output may grow before the charge that follows each write, for which a busy loop may be late.
+// maxUncharged is how many bytes an output may grow before it is charged to the budget. The host normally charges it
+// after each write, but a busy event loop may write late.
 const maxUncharged = 256 << 10
 
-// full reports whether the session holds all that it may in memory, or the given fraction of it.
+// full reports whether the session has used 1/divisor of the memory that it is allowed.
 func (s *Session) full(divisor int) bool {
-	n, account := s.link.Len()+s.held, &s.link.account
+	n, account := s.link.Len()+s.messageBytes, &s.link.account
 	if n > int(account.charged)+maxUncharged {
 		account.Set(s.env.Budget, n)
 	}
@@ -107,90 +110,94 @@ func (s *Session) full(divisor int) bool {
 // windowOpen reports whether a new QoS 1 or 2 delivery may begin [MQTT-3.3.4-9].
 func (s *Session) windowOpen() bool {
 	n := s.window.Len()
-	return s.window.resends == 0 && n < int(s.link.Window) && (n < freeFlights || s.link.account.mayWiden(s.env.Budget))
+	return s.window.resends == 0 && n < int(s.link.Window) && (n < windowStep || s.link.account.mayGrowWindow(s.env.Budget))
 }
 
-// maxAdopted bounds what one commit has to move when a session gives messages back to its groups.
+// maxAdopted limits the bytes of adopted entries in a window. That bounds how much one commit has to move when a
+// session returns its messages to their groups.
 const maxAdopted = 4 << 20
 
-// invites reports whether the session can begin a delivery that it is free to put off: of a
-// retained message, or a group's. Those leave half of each limit to messages that cannot wait.
-func (s *Session) invites() bool {
-	crowded := s.full(2) || s.window.adopted >= maxAdopted || s.disk != nil && s.disk.Bytes >= s.env.MaxBacklog/2
-	return s.windowOpen() && (!crowded || s.window.Len() == 0)
+// canSendDeferrable reports whether the session can begin a delivery that could also wait: that of a retained message
+// or of a shared subscription. Such deliveries use only half of each limit, and leave the rest to messages that
+// cannot wait.
+func (s *Session) canSendDeferrable() bool {
+	halfFull := s.full(2) || s.window.adopted >= maxAdopted || s.disk != nil && s.disk.Bytes >= s.env.MaxBacklog/2
+	return s.windowOpen() && (!halfFull || s.window.Len() == 0)
 }
 
-// SendPending sends what has become possible, no faster than the socket takes it. The owner calls
-// it after a write.
+// SendPending sends the resends and queued messages that can be sent now. It stays at most a page ahead of the
+// socket, so the host calls it again after each write.
 func (s *Session) SendPending(now store.Time) {
 	if l := s.link; l != nil {
 		start := l.Len()
 		room := s.env.Budget.Page() - int(l.paced)
 		s.resend(start+room, now)
 		for more := true; more && l.Len()-start < room; {
-			more = s.step(now)
+			more = s.sendNext(now)
 		}
 		if l.Len() > start {
 			l.paced += int32(l.Len() - start)
-			s.flush()
+			s.requestFlush()
 		}
 	}
 	s.trim()
 	s.purge(now)
 }
 
-// step sends one message from the backlog, the waiting list or the first scan. A scan follows
-// what was queued before its SUBSCRIBE, and precedes the rest, so no value overtakes a newer one.
-func (s *Session) step(now store.Time) bool {
-	scan := s.firstScan()
-	backlog := s.disk != nil && s.disk.Pending() && (scan == nil || !scan.ready || s.disk.head() <= scan.After)
-	waiting := s.waiting.Len() > 0 && (scan == nil || !scan.ready || s.aside.taken < scan.follows)
-	// QoS 0 may overtake the backlog, but no stored message overtakes one that waited before it came.
+// sendNext sends one message from the backlog, the waiting list or the first replay, and reports whether it made
+// progress. A replay comes after the messages that were queued before its SUBSCRIBE and before all later ones, so a
+// client never gets an older value of a topic after a newer one.
+func (s *Session) sendNext(now store.Time) bool {
+	replay := s.firstReplay()
+	backlog := s.disk != nil && s.disk.Pending() && (replay == nil || !replay.ready || s.disk.head() <= replay.After)
+	waiting := s.waiting.Len() > 0 && (replay == nil || !replay.ready || s.extra.waitingTaken < replay.afterWaiting)
+	// A QoS 0 message may overtake the backlog, but a stored message never overtakes an earlier waiting one.
 	if backlog && s.windowOpen() && (!waiting || s.waiting.At(0).Seq >= s.disk.head()) {
 		if s.disk.Peek() == nil {
 			s.requestPage()
-		} else if permit := s.permitFirst(&s.disk.page); permit != ReceivePending {
+		} else if verdict := s.authorizeFirst(&s.disk.page); verdict != ReceivePending {
 			e := s.takeStored()
-			s.sendQueued(&e, permit, now)
+			s.sendQueued(&e, verdict, now)
 			return true
 		}
 	}
 	if waiting {
-		return s.stepWaiting(now)
+		return s.sendNextWaiting(now)
 	}
-	return scan != nil && scan.ready && !backlog && s.stepScan(scan, now)
+	return replay != nil && replay.ready && !backlog && s.sendNextRetained(replay, now)
 }
 
-func (s *Session) stepWaiting(now store.Time) bool {
+func (s *Session) sendNextWaiting(now store.Time) bool {
 	if s.waiting.At(0).QoS > 0 && !s.windowOpen() {
 		return false
 	}
-	permit := s.permitFirst(&s.waiting)
-	if permit == ReceivePending {
+	verdict := s.authorizeFirst(&s.waiting)
+	if verdict == ReceivePending {
 		return false
 	}
 	e := s.waiting.Pop()
-	if s.aside != nil {
-		s.aside.taken++
+	if s.extra != nil {
+		s.extra.waitingTaken++
 	}
-	s.held -= e.Weight()
+	s.messageBytes -= e.Weight()
 	if e.QoS == 0 {
-		s.behind--
+		s.qos0Blockers--
 	}
-	s.sendQueued(&e, permit, now)
+	s.sendQueued(&e, verdict, now)
 	return true
 }
 
+// takeStored takes the next entry of the backlog, and records it as sent.
 func (s *Session) takeStored() store.Entry {
 	e := s.disk.Take()
 	s.progress()
-	s.disk.flight.Sent, s.disk.lapses = e.Seq, min(s.disk.lapses, 0)
+	s.disk.inflight.Sent, s.disk.headExpiresAt = e.Seq, min(s.disk.headExpiresAt, 0)
 	return e
 }
 
-func (s *Session) sendQueued(e *store.Entry, permit ReceiveVerdict, now store.Time) {
+func (s *Session) sendQueued(e *store.Entry, verdict ReceiveVerdict, now store.Time) {
 	switch {
-	case permit == ReceiveDenied:
+	case verdict == ReceiveDenied:
 		s.drop(e, Denied)
 	case e.Message.TooLateToSend(now): // [MQTT-3.3.2-5]
 		s.drop(e, Expired)
@@ -201,7 +208,7 @@ func (s *Session) sendQueued(e *store.Entry, permit ReceiveVerdict, now store.Ti
 
 func (s *Session) drop(e *store.Entry, why Drop) {
 	s.remove(e.Ref)
-	s.owner.Dropped(why, e.Message)
+	s.host.Dropped(why, e.Message)
 }
 
 // remove deletes an entry from the session's queue, if it is stored.
@@ -213,7 +220,7 @@ func (s *Session) remove(ref store.Ref) {
 	}
 }
 
-// trim drops the oldest unsent messages of a backlog that is too large.
+// trim drops the oldest unsent messages of a backlog that is over its limit.
 func (s *Session) trim() {
 	d := s.disk
 	if d == nil || !s.env.MustTrim(&d.Backlog) {
@@ -230,24 +237,25 @@ func (s *Session) trim() {
 	s.Commit()
 }
 
-// purging stands in onDisk.lapses from the first expired message of a full backlog until one that is not.
+// purging is the value of persistentState.headExpiresAt during a purge, which may have to wait for several pages.
 const purging = -1
 
 func (s *Session) mayPurge(now store.Time) bool {
 	d := s.disk
-	return d != nil && !s.env.Trim && (d.lapses == purging || d.Bytes >= s.env.MaxBacklog && now > d.lapses)
+	return d != nil && !s.env.Trim && (d.headExpiresAt == purging || d.Bytes >= s.env.MaxBacklog && now > d.headExpiresAt)
 }
 
-// purge drops the expired messages at the head of a backlog for which publishers are refused.
+// purge drops the expired messages at the head of a full backlog. It applies only when a full backlog makes the
+// broker refuse publishers, who would otherwise be refused because of messages that will never be sent.
 func (s *Session) purge(now store.Time) {
 	if !s.mayPurge(now) {
 		return
 	}
 	d := s.disk
-	for d.lapses = purging; d.lapses == purging; {
+	for d.headExpiresAt = purging; d.headExpiresAt == purging; {
 		switch next := d.Peek(); {
 		case !d.Pending():
-			d.lapses = 0
+			d.headExpiresAt = 0
 		case next == nil:
 			s.requestPage()
 			s.Commit()
@@ -256,10 +264,11 @@ func (s *Session) purge(now store.Time) {
 			e := s.takeStored()
 			s.drop(&e, Expired)
 		default:
-			d.lapses = cmp.Or(next.Message.ExpiresAt, store.Never)
+			d.headExpiresAt = cmp.Or(next.Message.ExpiresAt, store.Never)
 		}
 	}
-	if s.Commit(); s.link == nil {
+	s.Commit()
+	if s.link == nil {
 		d.Release()
 	}
 }

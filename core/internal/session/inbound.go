@@ -1,45 +1,48 @@
 package session
 
-// arrival is when an inbound QoS 2 message came.
+// arrival tells when an inbound QoS 2 message arrived.
 type arrival uint8
 
 const (
-	earlier arrival = iota
+	// earlierLink means that it arrived on an earlier connection.
+	earlierLink arrival = iota
+	// thisLink means that it arrived on the current connection.
 	thisLink
-	// beforeBackup is one that the client may have released since, in a past that was not restored.
+	// beforeBackup means that the packet id was restored from a backup. The client may have released the id after the
+	// backup was made.
 	beforeBackup
 )
 
-// IsDuplicate reports whether a QoS 2 PUBLISH with this id has been taken and not yet released. The
-// ids decide what is a duplicate [MQTT-4.3.3-10], and the DUP flag only where a restore has left doubt.
+// IsDuplicate reports whether a QoS 2 PUBLISH with this packet id has been accepted and not yet released. The id
+// alone decides [MQTT-4.3.3-10]. The DUP flag matters only for an id that was restored from a backup.
 func (s *Session) IsDuplicate(id uint16, dup bool) bool {
 	when, ok := s.received()[id]
 	return ok && (dup || when != beforeBackup)
 }
 
-// AddReceivedID notes the id of a new QoS 2 PUBLISH. The owner journals it with the message.
+// AddReceivedID records the packet id of a new QoS 2 PUBLISH. The host journals the id together with the message.
 func (s *Session) AddReceivedID(id uint16) {
-	s.remember(id, thisLink)
-	s.link.open++
+	s.setReceived(id, thisLink)
+	s.link.unreleased++
 }
 
-func (s *Session) remember(id uint16, when arrival) {
+func (s *Session) setReceived(id uint16, when arrival) {
 	if s.received() == nil {
-		s.needAside().received = map[uint16]arrival{}
+		s.ensureExtra().received = map[uint16]arrival{}
 	}
-	s.aside.received[id] = when
+	s.extra.received[id] = when
 }
 
-// RemoveReceivedID takes a PUBREL, and reports whether the id was known.
+// RemoveReceivedID handles a PUBREL, and reports whether its packet id was known.
 func (s *Session) RemoveReceivedID(id uint16) bool {
 	when, ok := s.received()[id]
 	if when == thisLink {
-		s.link.open--
+		s.link.unreleased--
 	}
 	delete(s.received(), id)
 	return ok
 }
 
-// UnreleasedCount returns how much of the client's quota its QoS 2 messages use. The quota starts
-// afresh with each connection.
-func (s *Session) UnreleasedCount() int { return int(s.link.open) }
+// UnreleasedCount returns how many inbound QoS 2 messages count against the broker's Receive Maximum. Only those of
+// the current connection do, since the client's send quota restarts with each connection.
+func (s *Session) UnreleasedCount() int { return int(s.link.unreleased) }

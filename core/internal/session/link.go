@@ -7,65 +7,71 @@ import (
 	"github.com/weirmq/weir/core/mqtt"
 )
 
-// Link is the sending side of one connection: what the client asked for in its CONNECT,
-// and the bytes on their way to it. None of it outlasts the connection.
+// Link is the sending side of one connection: the limits that the client set in its CONNECT, and the bytes that wait
+// to be written to it. Nothing in a Link outlives the connection.
 type Link struct {
 	Output
-	// Sent counts PUBLISH packets and Replied the others, for the owner to read and reset.
+	// Sent counts PUBLISH packets, and Replied counts all other packets. The host reads and resets both.
 	Sent, Replied uint32
 
-	// MaxPacket, Window and MaxAlias are the client's Maximum Packet Size, Receive Maximum
-	// and Topic Alias Maximum, within the broker's own limits.
+	// MaxPacket, Window and MaxAlias are the client's Maximum Packet Size, Receive Maximum and Topic Alias Maximum,
+	// capped at the broker's own limits.
 	MaxPacket        uint32
 	Window, MaxAlias uint16
 	Version          mqtt.Version
 
+	// dirty is set from a call of Host.Flush until ClearDirty. overflowed is set after an Overflow.
 	dirty      bool
 	overflowed bool
-	// paced and replies are how far queued messages, and control packets, are ahead of
-	// the socket. Each has its own count so that a flood of QoS 0 starves neither.
+	// paced counts the bytes of queued messages that are not yet written to the socket, and replies does the same for
+	// control packets. They are counted apart from the output's length so that a flood of QoS 0 messages starves
+	// neither.
 	paced, replies int32
-	open           int32 // inbound QoS 2 exchanges begun on this link
-	// timed, unless 0, is that of a message which ends timedAhead bytes into the output.
-	timed      uint32
-	timedAhead int32
-	account    Account
-	aliases    map[string]uint16
+	unreleased     int32 // inbound QoS 2 messages of this connection that await their PUBREL
+	// sampledAt, unless 0, is the Message.SampledAt of a latency sample that ends sampleEnd bytes into the output.
+	sampledAt uint32
+	sampleEnd int32
+	account   Account
+	aliases   map[string]uint16
 }
 
-// maxAliased bounds the memory of the alias table.
-const maxAliased = 256
+// maxAliasedTopic is the length of the longest topic that gets an alias. It bounds the memory of the alias table.
+const maxAliasedTopic = 256
 
-// ClearDirty notes that the owner is acting on a Flush; the next change asks for another.
+// ClearDirty records that the host is handling a Flush, so that the next change calls Host.Flush again.
 func (l *Link) ClearDirty() { l.dirty = false }
 
-// Wrote drops n bytes that have been written. If that ends a timed message, it returns its Timed.
-func (l *Link) Wrote(n int) (timed uint32) {
+// Wrote removes n bytes that were written to the socket from the output. If they complete a message that is a latency
+// sample, Wrote returns that message's SampledAt, and otherwise 0.
+func (l *Link) Wrote(n int) (sampledAt uint32) {
 	l.Advance(n)
-	l.paced, l.replies = less(l.paced, n), less(l.replies, n)
-	if l.timedAhead = less(l.timedAhead, n); l.timedAhead == 0 {
-		timed, l.timed = l.timed, 0
+	l.paced, l.replies = subtractToZero(l.paced, n), subtractToZero(l.replies, n)
+	l.sampleEnd = subtractToZero(l.sampleEnd, n)
+	if l.sampleEnd == 0 {
+		sampledAt, l.sampledAt = l.sampledAt, 0
 	}
-	return timed
+	return sampledAt
 }
 
-func less(count int32, n int) int32 { return int32(max(int(count)-n, 0)) }
+func subtractToZero(count int32, n int) int32 { return int32(max(int(count)-n, 0)) }
 
-// Close drops what is left, and gives it back to the budget.
+// Close discards the unwritten output and releases the link's charge on the budget.
 func (l *Link) Close(b *Budget) {
 	l.Advance(l.Len())
 	l.account.Set(b, 0)
 	l.account.setWindow(b, 0)
 }
 
-// Charged returns what the receiver was charged for, after the last write.
+// Charged returns the bytes that the budget was charged for this client after the last write.
 func (l *Link) Charged() int { return int(l.account.charged) }
 
-// OverShare reports whether the budget is nearly used up, and the receiver has more than its share.
-func (l *Link) OverShare(b *Budget) bool { return b.scarce() && int64(l.account.charged) > b.share() }
+// OverShare reports whether three quarters of the budget are used and this client uses more than its fair share.
+func (l *Link) OverShare(b *Budget) bool {
+	return b.threeQuartersUsed() && int64(l.account.charged) > b.fairShare()
+}
 
-// Replies returns by how many bytes control packets are ahead of the socket. They are never
-// shed, so the owner must stop reading from a client that lets them pile up.
+// Replies returns the bytes of control packets that are not yet written to the socket. Control packets are never
+// shed, so the host must stop reading from a client that lets them pile up.
 func (l *Link) Replies() int { return int(l.replies) }
 
 // Reply appends an encoded control packet.
@@ -84,35 +90,39 @@ func (l *Link) Ack(t mqtt.Type, id uint16, reason mqtt.Reason) {
 	l.Replied++
 }
 
-// attempt is what differs between sendings of one entry.
+// attempt holds the fields of a PUBLISH that depend on the transmission, not on the entry.
 type attempt struct {
 	id  uint16
 	dup bool
 }
 
-// publish appends a PUBLISH. It reports false if the client would refuse it for its size,
-// in which case the message counts as delivered [MQTT-3.1.2-25].
-func (l *Link) publish(m *store.Message, t *store.DeliveryOptions, a attempt, now store.Time) bool {
-	var p mqtt.Publish // a literal would be built apart and copied, which stalls the processor
+// publish appends a PUBLISH. It reports false, and appends nothing, if the packet exceeds the client's Maximum Packet
+// Size. The message then counts as delivered [MQTT-3.1.2-25].
+func (l *Link) publish(m *store.Message, opts *store.DeliveryOptions, a attempt, now store.Time) bool {
+	// A composite literal would be built in a temporary and then copied, which stalls the processor.
+	var p mqtt.Publish
 	p.Topic, p.Payload, p.Properties = m.Topic, m.Payload, m.Properties
-	p.ID, p.QoS, p.Retain, p.Dup = a.id, t.QoS, t.Retain, a.dup
-	if l.Version == mqtt.V5 && (m.ExpiresAt != 0 || len(t.IDs) > 0 || l.MaxAlias > 0) {
-		return l.publishWithProperties(p, m, t, now)
+	p.ID, p.QoS, p.Retain, p.Dup = a.id, opts.QoS, opts.Retain, a.dup
+	if l.Version == mqtt.V5 && (m.ExpiresAt != 0 || len(opts.IDs) > 0 || l.MaxAlias > 0) {
+		return l.publishWithProperties(p, m, opts, now)
 	}
 	return l.encode(&p, m)
 }
 
-func (l *Link) publishWithProperties(p mqtt.Publish, m *store.Message, t *store.DeliveryOptions, now store.Time) bool {
-	p.Properties = ownProperties(append(make([]byte, 0, 512), m.Properties...), m, t, now)
-	if l.MaxAlias == 0 || p.Dup || len(m.Topic) > maxAliased {
+func (l *Link) publishWithProperties(p mqtt.Publish, m *store.Message, opts *store.DeliveryOptions, now store.Time) bool {
+	p.Properties = receiverProperties(append(make([]byte, 0, 512), m.Properties...), m, opts, now)
+	if l.MaxAlias == 0 || p.Dup || len(m.Topic) > maxAliasedTopic {
 		return l.encode(&p, m)
 	}
 	aliased := p
 	alias, known := l.aliases[string(m.Topic)]
 	if known {
 		aliased.Topic = nil
-	} else if alias = uint16(len(l.aliases) + 1); len(l.aliases) == int(l.MaxAlias) {
-		return l.encode(&p, m)
+	} else {
+		if len(l.aliases) == int(l.MaxAlias) {
+			return l.encode(&p, m)
+		}
+		alias = uint16(len(l.aliases) + 1)
 	}
 	aliased.Properties = p.Properties.AddInt(mqtt.TopicAlias, uint32(alias))
 	if !l.encode(&aliased, m) {
@@ -127,30 +137,31 @@ func (l *Link) publishWithProperties(p mqtt.Publish, m *store.Message, t *store.
 	return true
 }
 
-// ownProperties appends the properties that depend on the receiver and the time.
-func ownProperties(props mqtt.Properties, m *store.Message, t *store.DeliveryOptions, now store.Time) mqtt.Properties {
+// receiverProperties appends the properties that depend on the receiver or on the time.
+func receiverProperties(props mqtt.Properties, m *store.Message, opts *store.DeliveryOptions, now store.Time) mqtt.Properties {
 	if m.ExpiresAt != 0 { // [MQTT-3.3.2-6]
 		props = props.AddInt(mqtt.MessageExpiry, uint32(min(max(m.ExpiresAt-now+999, 0)/1000, 1<<32-1)))
 	}
-	for _, id := range t.IDs { // [MQTT-3.3.4-4]
+	for _, id := range opts.IDs { // [MQTT-3.3.4-4]
 		props = props.AddInt(mqtt.SubscriptionID, id)
 	}
 	return props
 }
 
-// fits reports whether publish would send the message.
-func (l *Link) fits(m *store.Message, t *store.DeliveryOptions) bool {
-	p := mqtt.Publish{Topic: m.Topic, Payload: m.Payload, QoS: t.QoS}
-	p.Properties = ownProperties(append(make([]byte, 0, 512), m.Properties...), m, t, 0)
+// fits reports whether the message is within the client's Maximum Packet Size, so that publish would send it.
+func (l *Link) fits(m *store.Message, opts *store.DeliveryOptions) bool {
+	p := mqtt.Publish{Topic: m.Topic, Payload: m.Payload, QoS: opts.QoS}
+	p.Properties = receiverProperties(append(make([]byte, 0, 512), m.Properties...), m, opts, 0)
 	return p.Size(l.Version) <= int(l.MaxPacket)
 }
 
-// minShared is the size from which pointing at a payload costs less than copying it.
-const minShared = 1 << 10
+// minSharedPayload is the payload size from which an output refers to a payload, since that is cheaper than a copy.
+const minSharedPayload = 1 << 10
 
-// PrepareFanout prepares m for so many outputs, and returns about how many bytes that will take.
+// PrepareFanout prepares m to be sent to the given number of outputs. If copies of the payload would be expensive, it
+// keeps m, so that the outputs share one payload. It returns roughly how much memory the outputs will need.
 func PrepareFanout(m *store.Message, outputs int) int {
-	if outputs < 2 || len(m.Payload) < minShared || outputs*len(m.Payload) < 2*store.LargeMessage {
+	if outputs < 2 || len(m.Payload) < minSharedPayload || outputs*len(m.Payload) < 2*store.LargeMessage {
 		return outputs * m.Size()
 	}
 	m.Keep()
@@ -163,8 +174,8 @@ func (l *Link) encode(p *mqtt.Publish, m *store.Message) bool {
 		return false
 	}
 	l.Sent++
-	if m.SampledAt != 0 && l.timed == 0 && !p.Dup {
-		l.timed, l.timedAhead = m.SampledAt, int32(min(l.Len()+size, math.MaxInt32))
+	if m.SampledAt != 0 && l.sampledAt == 0 && !p.Dup {
+		l.sampledAt, l.sampleEnd = m.SampledAt, int32(min(l.Len()+size, math.MaxInt32))
 	}
 	if size <= chunkSizes[0]/4 {
 		c := l.reserve(size)
@@ -173,8 +184,8 @@ func (l *Link) encode(p *mqtt.Publish, m *store.Message) bool {
 	}
 	c := l.reserve(size - len(p.Payload))
 	l.extend(c, p.AppendHead(c.buf, l.Version))
-	if len(m.Payload) >= minShared && m.Kept() {
-		l.share(m.Keep())
+	if len(m.Payload) >= minSharedPayload && m.Kept() {
+		l.appendShared(m.Keep())
 	} else {
 		l.write(m.Payload)
 	}

@@ -2,7 +2,7 @@ package session
 
 import "github.com/weirmq/weir/core/internal/store"
 
-// Reader is the part of the store that loads use.
+// Reader is the part of the store that a Load reads from.
 type Reader interface {
 	ReadQueue(q store.QueueID, first, last uint64, limit int) ([]store.Entry, uint64, error)
 	ReadEntries(q store.QueueID, refs []store.Ref) ([]store.Entry, error)
@@ -17,9 +17,9 @@ const (
 	loadRetained
 )
 
-// Load is a read that a session or a backlog needs, and then its result.
+// Load describes a disk read that a session or a backlog needs. After Run, it also holds the result.
 type Load struct {
-	// After must be durable before the read begins.
+	// After is the batch that must be durable before the read begins.
 	After store.LSN
 
 	kind        loadKind
@@ -34,12 +34,12 @@ type Load struct {
 	retained  []*store.Message
 	nextTopic string
 
-	// The session's own.
-	scan  *Replay
-	stale bool // the link that needed it has gone
+	// Only the session uses the remaining fields; Run does not.
+	replay *Replay
+	stale  bool // the connection that needed the read has ended
 }
 
-// Run does the read. It blocks, and needs no lock.
+// Run does the read. It blocks on the disk, and does not need the session's lock.
 func (l *Load) Run(r Reader) (err error) {
 	switch l.kind {
 	case loadPage:
@@ -53,8 +53,8 @@ func (l *Load) Run(r Reader) (err error) {
 }
 
 func (s *Session) request(l *Load) {
-	s.needAside().load = l
-	s.owner.Load(l)
+	s.ensureExtra().load = l
+	s.host.Load(l)
 }
 
 func (s *Session) requestPage() {
@@ -63,13 +63,13 @@ func (s *Session) requestPage() {
 	}
 }
 
-// Loaded takes the result of a load.
+// Loaded gives the session the result of a load that it requested, and sends the messages that waited for it.
 func (s *Session) Loaded(l *Load, now store.Time) {
-	if s.aside == nil || s.aside.load != l {
+	if s.extra == nil || s.extra.load != l {
 		return
 	}
-	s.aside.load = nil
-	s.tidy()
+	s.extra.load = nil
+	s.freeExtraIfUnused()
 	switch {
 	case l.kind == loadPage:
 		s.disk.Fill(l)
@@ -80,8 +80,8 @@ func (s *Session) Loaded(l *Load, now store.Time) {
 	case l.kind == loadResends:
 		s.fillResends(l.entries)
 	default:
-		l.scan.fill(l)
+		l.replay.fill(l)
 	}
 	s.SendPending(now)
-	s.flush()
+	s.requestFlush()
 }

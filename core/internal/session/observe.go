@@ -2,56 +2,56 @@ package session
 
 import "github.com/weirmq/weir/core/internal/store"
 
-// Step is what has become of a message that is not dropped.
+// Step is an event in the delivery of a message, for tracing. Dropped messages are reported with a Drop instead.
 type Step uint8
 
 const (
-	// Stored is a message that has joined the queue on disk, of a session that can send.
+	// Stored means that the message joined the stored queue of a session that can send.
 	Stored Step = iota
-	// StoredOffline is the same without a connection.
+	// StoredOffline means that the message joined the stored queue of an offline session.
 	StoredOffline
-	// StoredBehindWindow is the same while too many messages are unacknowledged.
+	// StoredBehindWindow means that the message joined the stored queue of a session whose window is full.
 	StoredBehindWindow
-	// AwaitsWindow is a message that waits in memory for that reason.
+	// AwaitsWindow means that the message waits in memory because the window is full.
 	AwaitsWindow
-	// AwaitsVerdict is one that waits for its Permit.
+	// AwaitsVerdict means that the message waits in memory for its ReceiveVerdict.
 	AwaitsVerdict
-	// AwaitsTurn is one that waits for earlier messages.
+	// AwaitsTurn means that the message waits in memory behind earlier messages.
 	AwaitsTurn
-	// Sent is a PUBLISH that has gone to the output.
+	// Sent means that the PUBLISH was appended to the output.
 	Sent
-	// Resent is one that has done so again.
+	// Resent means that the PUBLISH was appended to the output again.
 	Resent
-	// Acknowledged is the end of a delivery at QoS 1 or 2.
+	// Acknowledged means that the client completed a QoS 1 or 2 delivery.
 	Acknowledged
-	// Rejected is such an end with an error code.
+	// Rejected means that the client ended a QoS 1 or 2 delivery with an error code.
 	Rejected
 )
 
-func (s *Session) trace(step Step, m *store.Message, t *store.DeliveryOptions, packetID uint16) {
+func (s *Session) trace(step Step, m *store.Message, opts *store.DeliveryOptions, packetID uint16) {
 	if s.env.Tracing.Load() {
-		s.owner.Traced(step, m, *t, packetID)
+		s.host.Traced(step, m, *opts, packetID)
 	}
 }
 
-// Counts is what a session has for its client.
+// Counts sums up the messages that a session has for its client.
 type Counts struct {
-	// Queued messages have not been sent, and Inflight ones not acknowledged.
+	// Queued counts the messages that are not sent yet, and Inflight those that are sent but not acknowledged.
 	Queued, Inflight int64
-	// MemoryBytes is what waits in memory, the output included.
+	// MemoryBytes is the size of the session's messages in memory, including the output.
 	MemoryBytes int64
 }
 
 // Counts returns the session's counts.
 func (s *Session) Counts() Counts {
-	h := Counts{Queued: int64(s.waiting.Len()), Inflight: int64(s.window.Len())}
+	c := Counts{Queued: int64(s.waiting.Len()), Inflight: int64(s.window.Len())}
 	if s.disk != nil {
-		h.Queued += s.disk.left()
+		c.Queued += s.disk.remaining()
 	}
 	if s.link != nil {
-		h.MemoryBytes = int64(s.link.Len() + s.held)
+		c.MemoryBytes = int64(s.link.Len() + s.messageBytes)
 	} else if s.disk != nil && s.disk.Bytes > 0 {
-		h.Inflight = max(int64(s.disk.flight.Count)-int64(s.disk.returned), 0)
+		c.Inflight = max(int64(s.disk.inflight.Count)-int64(s.disk.returned), 0)
 	}
-	return h
+	return c
 }

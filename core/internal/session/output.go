@@ -7,55 +7,59 @@ import (
 	"github.com/weirmq/weir/core/internal/store"
 )
 
-// Output is the bytes that await writing to a connection. It holds no memory when empty.
+// Output holds the bytes that wait to be written to a connection. It uses no memory when empty.
 //
-// It is also the one place where "not before it is on disk" is enforced: Hold ties all
-// later bytes to an LSN, and Ready stops at the first that is not yet durable.
+// Output is also the only place that keeps a packet from being sent before a record is on disk: Hold ties all later
+// bytes to an LSN, and Ready stops at the first byte whose LSN is not durable yet.
 //
-// Bytes returned by Ready stay in place until Advance, so they can be written unlocked
-// while others append.
+// The bytes that Ready returns do not move until Advance, so the caller can write them without the lock while other
+// goroutines append.
 type Output struct {
 	head, tail *chunk
 	size       int
 	hold       store.LSN
 }
 
+// chunk is one buffer in an Output's linked list.
 type chunk struct {
 	buf    []byte
 	sent   int
-	copied int    // the bytes before it, back to the last shared payload
-	warm   uint32 // how much of buf has been brought into the cache
-	place  uint32 // counts along the output
-	after  store.LSN
-	next   *chunk
-	of     *store.Message // keeps a shared message in the store's cache
-	pool   *sync.Pool     // nil if buf is oversized
+	copied int    // the bytes in earlier chunks, counted from the last shared payload
+	warm   uint32 // how many bytes of buf have been brought into the CPU cache
+	index  uint32 // one more than the previous chunk's
+	// after must be durable before the chunk is written.
+	after   store.LSN
+	next    *chunk
+	message *store.Message // set if buf is this message's payload; keeps it in the store's cache
+	pool    *sync.Pool     // nil if buf is oversized
 }
 
 var (
 	chunkSizes = [...]int{2 << 10, 16 << 10, 64 << 10}
 	chunkPools [len(chunkSizes)]sync.Pool
-	// headPool has the small chunks that stand between shared payloads, and sharedPool those without a buffer.
+	// headPool has the small chunks for the packet headers between shared payloads. sharedPool has chunks without a
+	// buffer of their own, which point at a shared payload.
 	headPool, sharedPool sync.Pool
 )
 
-// Len returns the number of bytes.
+// Len returns the number of unwritten bytes.
 func (o *Output) Len() int { return o.size }
 
-// Hold keeps what is appended from now on until lsn is durable.
+// Hold keeps the bytes that are appended from now on from being written until lsn is durable.
 func (o *Output) Hold(lsn store.LSN) {
 	if lsn <= o.hold {
 		return
 	}
 	o.hold = lsn
-	// Behind a full socket, a chunk for each LSN would be mostly empty. Holding earlier bytes
-	// longer is harmless there; near the head it could hold them for ever.
-	if o.tail != nil && o.tail.place-o.head.place >= 4 {
+	// Each new LSN normally starts a new chunk. Behind a full socket, that would make many nearly empty chunks, so
+	// the last chunk is held for the new LSN too. This delays bytes that could not be written yet anyway. Near the
+	// head of the list, the same trick could delay them for ever.
+	if o.tail != nil && o.tail.index-o.head.index >= 4 {
 		o.tail.after = lsn
 	}
 }
 
-// Held reports whether the next byte waits for the disk.
+// Held reports whether the first unwritten byte waits for an LSN that is not durable yet.
 func (o *Output) Held(durable store.LSN) bool { return o.head != nil && o.head.after > durable }
 
 // reserve returns the last chunk, with room for n more bytes.
@@ -70,8 +74,8 @@ func (o *Output) reserve(n int) *chunk {
 	return c
 }
 
-// warmUp claims the next n bytes for this core's cache at once. Another core may have read them
-// last, and a stream of small packets would wait for one line after the other.
+// warmUp clears the next n bytes, which brings them into this core's cache in one go. Another core may have read them
+// last, and a stream of small packets would otherwise stall on each cache line in turn.
 func (c *chunk) warmUp(n int) {
 	room := c.buf[:min(len(c.buf)+n, cap(c.buf))]
 	clear(room[len(c.buf):])
@@ -86,41 +90,44 @@ func newChunk(pool *sync.Pool, size int) *chunk {
 	return c
 }
 
+// headSize is the size of the chunks in headPool.
 const headSize = 256
 
+// grow appends a chunk with room for at least n bytes.
 func (o *Output) grow(n int) *chunk {
-	// A shared payload ends a chunk however empty, so a chunk is only as large as what was copied since the last.
-	if o.tail != nil && o.tail.of != nil && n <= headSize {
-		return o.link(newChunk(&headPool, headSize))
+	// A shared payload ends the current chunk, however empty that is. To waste little, the size of a new chunk
+	// depends only on the bytes that were copied since the last shared payload.
+	if o.tail != nil && o.tail.message != nil && n <= headSize {
+		return o.appendChunk(newChunk(&headPool, headSize))
 	}
 	for class, size := range chunkSizes {
 		if size < n || 2*size <= min(o.size, o.copied()) && class < len(chunkSizes)-1 {
 			continue
 		}
-		return o.link(newChunk(&chunkPools[class], size))
+		return o.appendChunk(newChunk(&chunkPools[class], size))
 	}
-	return o.link(&chunk{buf: make([]byte, 0, n)})
+	return o.appendChunk(&chunk{buf: make([]byte, 0, n)})
 }
 
 func (o *Output) copied() int {
-	if o.tail == nil || o.tail.of != nil {
+	if o.tail == nil || o.tail.message != nil {
 		return 0
 	}
 	return o.tail.copied + len(o.tail.buf)
 }
 
-func (o *Output) link(c *chunk) *chunk {
+func (o *Output) appendChunk(c *chunk) *chunk {
 	c.after, c.copied = o.hold, o.copied()
 	if o.tail == nil {
 		o.head = c
 	} else {
-		o.tail.next, c.place = c, o.tail.place+1
+		o.tail.next, c.index = c, o.tail.index+1
 	}
 	o.tail = c
 	return c
 }
 
-// extend takes the result of appending to the reserved chunk's buffer.
+// extend updates c, a chunk from reserve, after the caller has appended to its buffer.
 func (o *Output) extend(c *chunk, buf []byte) {
 	o.size += len(buf) - len(c.buf)
 	c.buf = buf
@@ -138,15 +145,15 @@ func (o *Output) write(p []byte) {
 	}
 }
 
-// share appends the payload of a kept message, without copying it.
-func (o *Output) share(m *store.Message) {
-	c := o.link(newChunk(&sharedPool, 0))
-	c.buf, c.of = slices.Clip(m.Payload), m
+// appendShared appends the payload of a kept message without copying it.
+func (o *Output) appendShared(m *store.Message) {
+	c := o.appendChunk(newChunk(&sharedPool, 0))
+	c.buf, c.message = slices.Clip(m.Payload), m
 	o.size += len(m.Payload)
 }
 
-// Ready fills dst, up to its capacity, with the bytes that may be written. If it stops at
-// bytes that are held, it returns the LSN that they wait for.
+// Ready fills dst, up to its capacity, with the bytes that may be written. If it stops at bytes that are held, it
+// also returns the LSN that those bytes wait for.
 func (o *Output) Ready(dst [][]byte, durable store.LSN) (ready [][]byte, awaited store.LSN) {
 	for c := o.head; c != nil && len(dst) < cap(dst); c = c.next {
 		if c.after > durable {
@@ -167,7 +174,7 @@ func (o *Output) Advance(n int) {
 		}
 		n -= len(c.buf) - c.sent
 		o.head = c.next
-		if c.of != nil {
+		if c.message != nil {
 			c.buf = nil
 		}
 		if c.pool != nil {

@@ -5,11 +5,12 @@ import (
 	"github.com/weirmq/weir/core/mqtt"
 )
 
-// maxBackoff caps the wait between retries at 64 times the first.
+// maxBackoff is how often the wait between retries doubles, so the longest wait is 64 times the first.
 const maxBackoff = 6
 
-func (s *Session) restoreFlight(e *store.Entry) {
-	f := flight{Ref: e.Ref, group: e.Group, qos: e.QoS, resend: true}
+// restoreInflight adds a stored inflight entry to the window, and marks it to be resent.
+func (s *Session) restoreInflight(e *store.Entry) {
+	f := inflightDelivery{Ref: e.Ref, group: e.Group, qos: e.QoS, resend: true}
 	if e.Slot == 0 {
 		f.PacketID = derivedID(e.Seq)
 	}
@@ -18,16 +19,17 @@ func (s *Session) restoreFlight(e *store.Entry) {
 	s.window.resends++
 }
 
-// sent notes that f no longer awaits a resend.
-func (s *Session) sent(f *flight) {
+// clearResend records that f no longer needs to be resent.
+func (s *Session) clearResend(f *inflightDelivery) {
 	if f.resend {
 		f.resend = false
 		s.window.resends--
 	}
 }
 
-// resend repeats the marked deliveries in their first order (3.1.1 [MQTT-4.6.0-1]), until the output
-// reaches limit. A smaller window than before holds back PUBLISH, but never PUBREL.
+// resend sends the marked deliveries again, in their original order (3.1.1 [MQTT-4.6.0-1]), until the output reaches
+// limit bytes. If the client's Receive Maximum is smaller than on its last connection, a PUBLISH beyond it waits, but
+// a PUBREL never does.
 func (s *Session) resend(limit int, now store.Time) {
 	w, l := &s.window, s.link
 	for i := 0; w.resends > 0 && i < w.Len() && l.Len() < limit; i++ {
@@ -37,52 +39,53 @@ func (s *Session) resend(limit int, now store.Time) {
 			continue
 		case f.Released:
 			l.Ack(mqtt.PUBREL, f.PacketID, mqtt.Success)
-		case i >= int(l.Window): // resends go in order, so all before this one use up the window
+		case i >= int(l.Window): // resends go in order, so the deliveries before this one fill the window
 			continue
-		case f.copy == nil:
+		case f.inMemory == nil:
 			s.requestResends(i)
 			return
 		default:
-			permit := s.owner.AuthorizeReceive(f.copy.Message, true)
-			if permit >= ReceivePending {
+			verdict := s.host.AuthorizeReceive(f.inMemory.Message, true)
+			if verdict >= ReceivePending {
 				return
 			}
-			if s.repeat(i, permit, now) {
+			if s.resendOne(i, verdict, now) {
 				i--
 				continue
 			}
 		}
-		s.sent(f)
+		s.clearResend(f)
 		f.due = now + s.env.Retry<<f.tries
 		if f.Stored() {
-			s.unhold(f)
+			s.clearMessage(f)
 		}
 	}
 }
 
-// repeat sends the i'th delivery again if it may, and reports whether it has ended instead.
-func (s *Session) repeat(i int, permit ReceiveVerdict, now store.Time) (ended bool) {
+// resendOne resends the PUBLISH of the i'th delivery, unless the message is now denied or too large. It reports
+// whether it removed the delivery from the window instead.
+func (s *Session) resendOne(i int, verdict ReceiveVerdict, now store.Time) (ended bool) {
 	f := s.window.At(i)
-	held := f.copy
-	if permit == ReceiveAllowed {
-		if s.link.publish(held.Message, &held.DeliveryOptions, attempt{f.PacketID, true}, now) {
-			s.trace(Resent, held.Message, &held.DeliveryOptions, f.PacketID)
+	loaded := f.inMemory
+	if verdict == ReceiveAllowed {
+		if s.link.publish(loaded.Message, &loaded.DeliveryOptions, attempt{f.PacketID, true}, now) {
+			s.trace(Resent, loaded.Message, &loaded.DeliveryOptions, f.PacketID)
 			return false
 		}
 		if f.group == 0 {
-			s.owner.Dropped(TooLarge, held.Message)
+			s.host.Dropped(TooLarge, loaded.Message)
 		}
 	}
 	switch {
-	case f.qos == 2: // the client may hold the id, and must be told to let it go
+	case f.qos == 2: // the client may have recorded the packet id, so a PUBREL must free it
 		s.release(f, f.PacketID, now)
 		return false
-	case held.From != nil: // it was sent on this link, and its PUBACK repays it
+	case loaded.From != nil: // it was first sent on this connection, so its PUBACK can still end it
 		return false
 	case f.group != 0:
-		defer s.Commit(s.owner.RequeueRecord(held.Message, f.group)) // together with its removal
-	case permit != ReceiveAllowed:
-		s.owner.Dropped(Denied, held.Message)
+		defer s.Commit(s.host.RequeueRecord(loaded.Message, f.group)) // commits atomically with the removal by finish
+	case verdict != ReceiveAllowed:
+		s.host.Dropped(Denied, loaded.Message)
 	}
 	s.finish(i)
 	return true
@@ -94,7 +97,7 @@ func (s *Session) requestResends(from int) {
 	}
 	l := &Load{kind: loadResends, queue: s.disk.Queue, After: s.Commit()}
 	for i, size := from, s.env.Budget.Page(); i < s.window.Len() && size > 0; i++ {
-		if f := s.window.At(i); f.resend && !f.Released && f.copy == nil {
+		if f := s.window.At(i); f.resend && !f.Released && f.inMemory == nil {
 			l.refs = append(l.refs, f.Ref)
 			size -= int(f.Size)
 		}
@@ -102,8 +105,8 @@ func (s *Session) requestResends(from int) {
 	s.request(l)
 }
 
-// fillResends gives the window the messages that were read. Both are in the same order,
-// but entries may have been acknowledged meanwhile.
+// fillResends gives the inflight deliveries the messages that were read for them. The entries are in the window's
+// order, but some may have been acknowledged during the read.
 func (s *Session) fillResends(entries []store.Entry) {
 	i := 0
 	for _, e := range entries {
@@ -115,25 +118,25 @@ func (s *Session) fillResends(entries []store.Entry) {
 		}
 		switch f := s.window.At(i); {
 		case f.Seq != e.Seq || f.Slot != e.Slot || f.Released:
-		case e.Message == nil: // gone from the disk, so asking again would never end
+		case e.Message == nil: // the message is no longer on disk, so another read would fail too
 			s.finish(i)
 		default:
-			s.hold(f, &SharedDelivery{Entry: e})
+			s.setMessage(f, &SharedDelivery{Entry: e})
 		}
 	}
 }
 
-func (f *flight) before(r store.Ref) bool {
+func (f *inflightDelivery) before(r store.Ref) bool {
 	return f.Seq < r.Seq || f.Seq == r.Seq && f.Slot < r.Slot
 }
 
-// retries reports whether deliveries are repeated on a timer, which MQTT 5 forbids [MQTT-4.4.0-1].
+// retries reports whether unacknowledged packets are resent on a timer, which MQTT 5 forbids [MQTT-4.4.0-1].
 func (s *Session) retries() bool { return s.env.Retry > 0 && s.link.Version != mqtt.V5 }
 
-// Retrying reports whether Retry has anything to watch.
+// Retrying reports whether any inflight delivery can become overdue, so that the host needs to call Retry.
 func (s *Session) Retrying() bool { return s.retries() && s.window.Len() > int(s.window.resends) }
 
-// Retry repeats the deliveries that are overdue, and returns when to call it next.
+// Retry resends the deliveries that are overdue, and returns the time at which to call it next.
 func (s *Session) Retry(now store.Time) store.Time {
 	next := store.Never
 	if s.link == nil || !s.retries() {

@@ -1,9 +1,12 @@
-// Package session is the state machine of one MQTT session: what is in flight, what waits,
-// and what goes on the wire next. It does no I/O and reads no clock. Events and the time
-// come in through methods; bytes go out to a [Link], records to a [Journal], and everything
-// else to an [Owner].
+// Package session is the state machine of one MQTT session: which messages are inflight, which are queued, and which
+// packet is sent next. It does no I/O and reads no clock. Events and the time come in as method calls. Outgoing bytes
+// go to a [Link], durable changes to a [Journal], and all other effects to a [Host].
 //
-// A session is not safe for concurrent use. Its owner's mutex guards it and its link.
+// A persistent session has a queue in the store, which it reads through a [Backlog]. Messages that are not stored
+// (all messages of a clean session, and QoS 0 messages) are sent at once if possible, and otherwise join the waiting
+// list in memory. The window holds the QoS 1 and 2 deliveries that are inflight.
+//
+// A session is not safe for concurrent use. The host's mutex guards the session and its link.
 package session
 
 import (
@@ -14,155 +17,164 @@ import (
 	"github.com/weirmq/weir/core/internal/store"
 )
 
-// Journal takes a session's durable changes. The records of one call commit together.
+// Journal receives a session's durable changes. The records of one Append are committed atomically.
 type Journal interface {
 	Append(...store.Record) store.LSN
 	Congested() bool
 }
 
-// Env is what all the sessions of a broker share.
+// Env holds the settings and resources that all sessions of a broker share.
 type Env struct {
 	Journal Journal
 	Budget  *Budget
-	// MaxOutput bounds the bytes that one session holds in memory.
+	// MaxOutput limits the bytes that one session may have in memory.
 	MaxOutput int
-	// MaxBacklog bounds the bytes of one queue. If Trim is set, the oldest messages go beyond it.
+	// MaxBacklog limits the bytes of one stored queue. If Trim is set, a queue over the limit drops its oldest messages.
 	MaxBacklog int64
 	Trim       bool
-	// Retry is the first wait, in milliseconds, before a 3.x client is sent an
-	// unacknowledged packet again. 0 means never.
+	// Retry is how many milliseconds pass before an unacknowledged packet is first resent to an MQTT 3.x client. 0
+	// means that it is never resent on a timer.
 	Retry store.Time
-	// JournalOrdered says that every message has its place in the journal's order when it is delivered, as in a cluster.
+	// JournalOrdered is set if messages always reach the sessions in journal order, as they do in a cluster.
 	JournalOrdered bool
-	// Tracing is set while owners want to be told of every Step.
+	// Tracing is set while hosts want a call of Host.Traced for every Step.
 	Tracing atomic.Bool
 }
 
-// MustTrim reports whether a backlog must lose its oldest messages.
+// MustTrim reports whether a backlog is over its limit and must drop its oldest messages.
 func (e *Env) MustTrim(b *Backlog) bool { return e.Trim && b.Bytes > e.MaxBacklog }
 
-// Host carries out a session's effects. Its methods are called with the session locked.
+// Host is the caller of a session, and does the session's I/O. Its methods are called with the session locked.
 type Host interface {
-	// Flush asks for a call of Commit, and for the link's output to be written.
+	// Flush asks the host to call Commit soon, and to write the link's output.
 	Flush()
-	// Load asks for l to be run and handed to Loaded.
+	// Load asks the host to run the read l and then pass it to Loaded.
 	Load(l *Load)
-	// AuthorizeReceive tells whether the client may be sent m. assured is set if that would be at QoS 1 or 2.
+	// AuthorizeReceive decides whether the client may receive m. assured is set if the delivery is at QoS 1 or 2.
 	AuthorizeReceive(m *store.Message, assured bool) ReceiveVerdict
-	// RequeueRecord returns the record that puts a kept message at the end of a group's queue.
+	// RequeueRecord returns the record that appends m, a kept message, to a shared subscription group's queue.
 	RequeueRecord(m *store.Message, group store.QueueID) store.Record
 	// Dropped reports a message that will not be delivered.
 	Dropped(Drop, *store.Message)
-	// Traced reports a step of a delivery while Env.Tracing is set. m is nil for an acknowledgement.
-	Traced(step Step, m *store.Message, t store.DeliveryOptions, packetID uint16)
+	// Traced reports a step of a delivery while Env.Tracing is set. m is nil if the step is an acknowledgement.
+	Traced(step Step, m *store.Message, opts store.DeliveryOptions, packetID uint16)
 }
 
-// Drop is why a message was not delivered.
+// Drop is the reason why a message was not delivered.
 type Drop uint8
 
 const (
-	// Shed is a QoS 0 message for a client whose output is full.
+	// Shed means that a QoS 0 message found the client's output full.
 	Shed Drop = iota
-	// Overflow is a QoS 1 or 2 message for a clean session whose output is full. The
-	// session takes nothing after it, and the owner must end it.
+	// Overflow means that a QoS 1 or 2 message found a clean session's output full. The session accepts no more
+	// messages after that, and the host must end it.
 	Overflow
-	// Trimmed is the oldest message of a full backlog.
+	// Trimmed means that the message was the oldest in a full backlog.
 	Trimmed
-	// Expired is a message whose lifetime ended before its delivery began.
+	// Expired means that the message expired before its delivery began.
 	Expired
-	// TooLarge is a message beyond the client's Maximum Packet Size.
+	// TooLarge means that the message exceeds the client's Maximum Packet Size.
 	TooLarge
-	// DeniedToGroup is a group's message that no member may be sent.
+	// DeniedToGroup means that no member of a shared subscription group is authorized to receive the message.
 	DeniedToGroup
-	// Denied is a message whose Permit was Refused.
+	// Denied means that the client is not authorized to receive the message.
 	Denied
-	// Offline is a QoS 0 message for a persistent session without a connection.
+	// Offline means that a QoS 0 message arrived for a persistent session that has no connection.
 	Offline
-	// Discarded is a message that the session still held when it ended.
+	// Discarded means that the session ended while the message was still queued or inflight.
 	Discarded
-	// Drops is the number of causes.
+	// Drops is the number of reasons.
 	Drops
 )
 
-// Loss reports whether the client was meant to get the message.
+// Loss reports whether the drop is a loss, that is, whether the client should have received the message.
 func (d Drop) Loss() bool { return d != Denied && d != Offline }
 
 // Session is the state of one session.
 type Session struct {
 	env   *Env
-	owner Host
-	link  *Link   // nil while offline
-	disk  *onDisk // nil for a session that ends with its connection
-	aside *aside
+	host  Host
+	link  *Link            // nil while offline
+	disk  *persistentState // nil for a session that ends with its connection
+	extra *sessionExtra
 
 	window window
 
-	// waiting holds messages that are not stored and cannot be sent yet; held is their
-	// weight, with that of the copies in the window.
-	waiting fifo.Queue[store.Entry]
-	held    int
-	// behind counts the scans, those that are starting once more, and the QoS 0 messages that
-	// wait. While it is 0, a QoS 0 message overtakes nothing that it must follow.
-	behind int
+	// waiting is the waiting list: messages that are not stored and cannot be sent yet. messageBytes is their weight,
+	// plus the weight of the inflight messages that are in memory.
+	waiting      fifo.Queue[store.Entry]
+	messageBytes int
+	// qos0Blockers counts what a new QoS 0 message must not overtake: the QoS 0 messages in the waiting list, and the
+	// retained replays. A replay counts twice until its record is committed. While the count is 0, a QoS 0 message
+	// can be sent at once.
+	qos0Blockers int
 }
 
-// onDisk is the part that only a persistent session has.
-type onDisk struct {
+// persistentState is the state that only a persistent session has.
+type persistentState struct {
 	Backlog
-	flight   store.Inflight
-	progress *store.Progress // changes not yet in the journal
-	ended    []store.Record  // likewise, for scans
-	lsn      store.LSN       // of the last change that is
-	lastSlot uint64
-	lastScan uint64
-	unsure   store.MaybeSent
-	returned int // of flight.Count, since the session was last attached
-	// lapses is when the next message expires, if that is known; see purge.
-	lapses store.Time
+	inflight     store.Inflight
+	progress     *store.Progress // changes that are not in the journal yet
+	endedReplays []store.Record  // removals of finished replays that are not in the journal yet
+	lsn          store.LSN       // the batch with the last change that is in the journal
+	lastSlot     uint64
+	lastReplay   uint64
+	maybeSent    store.MaybeSent
+	returned     int // how many of inflight.Count went back to their groups since the last Attach
+	// headExpiresAt is when the first unsent message expires, or 0 if that is unknown. It is purging while a purge is
+	// under way.
+	headExpiresAt store.Time
 }
 
 // Init starts a new session. It is persistent if queue is not 0.
-func (s *Session) Init(env *Env, owner Host, queue store.QueueID) {
-	*s = Session{env: env, owner: owner}
+func (s *Session) Init(env *Env, host Host, queue store.QueueID) {
+	*s = Session{env: env, host: host}
 	if queue != 0 {
-		s.disk = &onDisk{Backlog: NewBacklog(queue, store.Position{})}
+		s.disk = &persistentState{Backlog: NewBacklog(queue, store.Position{})}
 	}
 }
 
-// Restore starts a session from what the store held.
-func (s *Session) Restore(env *Env, owner Host, stored *store.StoredSession) {
-	*s = Session{env: env, owner: owner}
-	s.disk = &onDisk{Backlog: NewBacklog(stored.Queue, stored.Position), flight: stored.Inflight, unsure: stored.MaybeSent}
-	if stored.ExpiresAt == 0 { // it was connected, and a QoS 1 send does not wait for the disk
-		s.disk.unsure = store.MaybeSent{Count: max(int(stored.Window)-int(stored.Count), stored.MaybeSent.Count), To: stored.Tail}
+// Restore starts a persistent session from its stored state.
+func (s *Session) Restore(env *Env, host Host, stored *store.StoredSession) {
+	*s = Session{env: env, host: host}
+	s.disk = &persistentState{
+		Backlog: NewBacklog(stored.Queue, stored.Position), inflight: stored.Inflight, maybeSent: stored.MaybeSent,
+	}
+	if stored.ExpiresAt == 0 {
+		// The client was connected when the broker stopped. A QoS 1 PUBLISH does not wait for its record to reach the
+		// disk, so up to a full window of messages may have been sent without a record.
+		count := max(int(stored.Window)-int(stored.Count), stored.MaybeSent.Count)
+		s.disk.maybeSent = store.MaybeSent{Count: count, To: stored.Tail}
 	}
 	for _, id := range stored.Received {
-		s.remember(id, earlier)
+		s.setReceived(id, earlierLink)
 	}
 	for _, id := range stored.ReceivedBeforeBackup {
-		s.remember(id, beforeBackup)
+		s.setReceived(id, beforeBackup)
 	}
-	for _, scan := range stored.Replays {
-		s.addScan(&Replay{RetainedReplay: scan, clientID: stored.ClientID, ready: true, begun: true})
-		s.disk.lastScan = scan.Number
+	for _, replay := range stored.Replays {
+		s.appendReplay(&Replay{RetainedReplay: replay, clientID: stored.ClientID, ready: true, begun: true})
+		s.disk.lastReplay = replay.Number
 	}
 }
 
-// MaybeSent is for the session's record, since another restart, or another node, may come before the client does.
+// MaybeSent returns the messages that may have been sent before a crash. The host saves it in the session's record,
+// because the broker may restart again, or another node take the session, before the client reconnects.
 func (s *Session) MaybeSent() store.MaybeSent {
 	if s.disk == nil {
 		return store.MaybeSent{}
 	}
-	return s.disk.unsure
+	return s.disk.maybeSent
 }
 
-// Inflight tells which entries to read for Attach, once all that is in the journal is durable.
+// Inflight commits pending changes and returns the range of inflight entries. The host reads that range for Attach,
+// after everything in the journal has become durable.
 func (s *Session) Inflight() store.Inflight {
 	if s.disk == nil {
 		return store.Inflight{}
 	}
 	s.Commit()
-	return s.disk.flight
+	return s.disk.inflight
 }
 
 // BacklogBytes returns the size of the session's stored messages.
@@ -173,49 +185,51 @@ func (s *Session) BacklogBytes() int64 {
 	return s.disk.Bytes
 }
 
-// Attach puts the session on a link that has been sent its CONNACK. inflight is what
-// store.ReadFlight gave for Flight; it is sent again, before anything else [MQTT-4.4.0-1].
+// Attach connects the session to a link whose CONNACK has been sent. inflight is the result of Store.ReadInflight for
+// the range that Inflight returned. Those entries are resent before anything else [MQTT-4.4.0-1].
 func (s *Session) Attach(link *Link, inflight []store.Entry, now store.Time) {
-	if s.link = link; s.disk != nil {
+	s.link = link
+	if s.disk != nil {
 		s.disk.returned = 0
 	}
 	for i := range inflight {
-		s.restoreFlight(&inflight[i])
+		s.restoreInflight(&inflight[i])
 	}
 	s.SendPending(now)
 }
 
-// Detach takes the session off its link, and returns its loans. An offline session holds no
-// message in memory.
-func (s *Session) Detach() (loans []*SharedDelivery) {
+// Detach disconnects the session from its link, and frees all the messages that it has in memory. It returns the
+// unacknowledged shared deliveries, which the host must give back to their groups.
+func (s *Session) Detach() (shared []*SharedDelivery) {
 	if s.link == nil {
 		return nil
 	}
-	loans = s.loans()
+	shared = s.sharedDeliveries()
 	s.Commit()
 	s.link.account.Set(s.env.Budget, s.link.Len())
-	s.link, s.window, s.waiting, s.held, s.behind = nil, window{}, fifo.Queue[store.Entry]{}, 0, len(s.scans())+s.starting()
-	if s.aside != nil {
-		s.aside.late = nil
+	s.link, s.window, s.waiting, s.messageBytes = nil, window{}, fifo.Queue[store.Entry]{}, 0
+	s.qos0Blockers = len(s.replays()) + s.uncommittedReplays()
+	if s.extra != nil {
+		s.extra.deferred = nil
 	}
-	for _, scan := range s.scans() {
-		scan.page, scan.pageBytes, scan.exhausted, scan.follows = nil, 0, false, s.aside.taken
+	for _, replay := range s.replays() {
+		replay.page, replay.pageBytes, replay.exhausted, replay.afterWaiting = nil, 0, false, s.extra.waitingTaken
 	}
 	for id, when := range s.received() {
 		if when == thisLink {
-			s.aside.received[id] = earlier
+			s.extra.received[id] = earlierLink
 		}
 	}
 	if s.loading() {
-		s.aside.load.stale = true
+		s.extra.load.stale = true
 	}
 	if s.disk != nil {
 		s.disk.Release()
 	}
-	return loans
+	return shared
 }
 
-// Returned notes that n entries of the given size have gone back to their group.
+// Returned records that n inflight entries, of size bytes in total, were moved back to their group's queue.
 func (s *Session) Returned(n int, size int64) {
 	if s.disk != nil {
 		s.disk.Bytes -= size
@@ -223,11 +237,11 @@ func (s *Session) Returned(n int, size int64) {
 	}
 }
 
-// End makes an offline session ignore what is still on its way to it.
-func (s *Session) End() { *s = Session{env: s.env, owner: s.owner} }
+// End resets an offline session, so that it ignores messages and loads that arrive later.
+func (s *Session) End() { *s = Session{env: s.env, host: s.host} }
 
-// Commit appends the session's pending changes to the journal, together with any others
-// given. It returns the LSN that covers all of the session's changes so far.
+// Commit appends the session's pending changes to the journal, atomically with the other records given. It returns
+// the LSN that covers all of the session's changes so far.
 func (s *Session) Commit(others ...store.Record) store.LSN {
 	d := s.disk
 	if d == nil {
@@ -239,13 +253,13 @@ func (s *Session) Commit(others ...store.Record) store.LSN {
 	records := slices.Clip(others)
 	if d.progress != nil {
 		if s.link != nil {
-			s.window.describe(&d.flight)
+			s.window.summarize(&d.inflight)
 		}
-		d.progress.Inflight = d.flight
-		records, d.progress, d.ended = append(append(records, d.progress), d.ended...), nil, nil
+		d.progress.Inflight = d.inflight
+		records, d.progress, d.endedReplays = append(append(records, d.progress), d.endedReplays...), nil, nil
 	}
-	if scan := s.firstScan(); scan != nil && scan.moved {
-		records = append(records, scan.record(false))
+	if replay := s.firstReplay(); replay != nil && replay.unsaved {
+		records = append(records, replay.record(false))
 	}
 	if len(records) > 0 {
 		d.lsn = s.env.Journal.Append(records...)
@@ -253,31 +267,32 @@ func (s *Session) Commit(others ...store.Record) store.LSN {
 	return d.lsn
 }
 
-// progress returns the record that gathers changes until the next Commit.
+// progress returns the record that collects changes until the next Commit.
 func (s *Session) progress() *store.Progress {
 	if s.disk.progress == nil {
 		s.disk.progress = &store.Progress{Queue: s.disk.Queue}
-		s.flush()
+		s.requestFlush()
 	}
 	return s.disk.progress
 }
 
-func (s *Session) flush() {
+// requestFlush calls Host.Flush, unless an earlier call is still outstanding.
+func (s *Session) requestFlush() {
 	if s.link != nil && !s.link.dirty {
 		s.link.dirty = true
-		s.owner.Flush()
+		s.host.Flush()
 	}
 }
 
-// Account charges the budget with what the session still holds after a write.
+// Account charges the budget for the memory that the session still uses. The host calls it after each write.
 func (s *Session) Account() {
 	if s.link != nil {
-		n := s.link.Len() + s.held
+		n := s.link.Len() + s.messageBytes
 		if s.disk != nil {
 			n += s.disk.pageBytes
 		}
-		if scan := s.firstScan(); scan != nil {
-			n += scan.pageBytes
+		if replay := s.firstReplay(); replay != nil {
+			n += replay.pageBytes
 		}
 		s.link.account.Set(s.env.Budget, n)
 		s.link.account.setWindow(s.env.Budget, s.window.Len())

@@ -13,8 +13,8 @@ import (
 	"github.com/weirmq/weir/internal/mqtttest"
 )
 
-// rig drives a session by hand. Each Append is a batch of its own.
-type rig struct {
+// fixture is a session together with a fake Host and Journal. Each Append is a batch of its own.
+type fixture struct {
 	Session
 	t       *testing.T
 	link    Link
@@ -22,34 +22,34 @@ type rig struct {
 	loads   []*Load
 }
 
-func newRig(t *testing.T, stored *store.StoredSession, window uint16, inflight ...store.Entry) *rig {
+func newFixture(t *testing.T, stored *store.StoredSession, window uint16, inflight ...store.Entry) *fixture {
 	t.Helper()
-	r := &rig{t: t, link: Link{Version: mqtt.V5, Window: window, MaxPacket: mqtt.MaxPacketSize}}
-	r.Restore(&Env{Journal: r, Budget: NewBudget(1 << 30), MaxOutput: 1 << 20, MaxBacklog: 1 << 30}, r, stored)
-	r.Attach(&r.link, inflight, 0)
-	return r
+	f := &fixture{t: t, link: Link{Version: mqtt.V5, Window: window, MaxPacket: mqtt.MaxPacketSize}}
+	f.Restore(&Env{Journal: f, Budget: NewBudget(1 << 30), MaxOutput: 1 << 20, MaxBacklog: 1 << 30}, f, stored)
+	f.Attach(&f.link, inflight, 0)
+	return f
 }
 
-func (r *rig) Append(records ...store.Record) store.LSN {
-	r.records = append(r.records, records)
-	return store.LSN(len(r.records))
+func (f *fixture) Append(records ...store.Record) store.LSN {
+	f.records = append(f.records, records)
+	return store.LSN(len(f.records))
 }
 
-func (r *rig) Congested() bool { return false }
-func (r *rig) Flush()          {}
-func (r *rig) Load(l *Load)    { r.loads = append(r.loads, l) }
+func (f *fixture) Congested() bool { return false }
+func (f *fixture) Flush()          {}
+func (f *fixture) Load(l *Load)    { f.loads = append(f.loads, l) }
 
-func (r *rig) RequeueRecord(*store.Message, store.QueueID) store.Record   { return nil }
-func (r *rig) AuthorizeReceive(*store.Message, bool) ReceiveVerdict       { return ReceiveAllowed }
-func (r *rig) Dropped(why Drop, _ *store.Message)                         { r.t.Errorf("dropped for reason %d", why) }
-func (r *rig) Traced(Step, *store.Message, store.DeliveryOptions, uint16) {}
+func (f *fixture) RequeueRecord(*store.Message, store.QueueID) store.Record   { return nil }
+func (f *fixture) AuthorizeReceive(*store.Message, bool) ReceiveVerdict       { return ReceiveAllowed }
+func (f *fixture) Dropped(why Drop, _ *store.Message)                         { f.t.Errorf("dropped for reason %d", why) }
+func (f *fixture) Traced(Step, *store.Message, store.DeliveryOptions, uint16) {}
 
-// expect checks what may be written once the journal is durable up to an LSN.
-func (r *rig) expect(durable store.LSN, want ...string) {
-	r.t.Helper()
-	bufs, _ := r.link.Ready(make([][]byte, 0, 64), durable)
+// expect checks which packets may be written once the journal is durable up to the given LSN.
+func (f *fixture) expect(durable store.LSN, want ...string) {
+	f.t.Helper()
+	bufs, _ := f.link.Ready(make([][]byte, 0, 64), durable)
 	wire := bytes.Join(bufs, nil)
-	r.link.Wrote(len(wire))
+	f.link.Wrote(len(wire))
 	var got []string
 	for reader := mqtt.NewReader(bytes.NewReader(wire), len(wire)); ; {
 		h, packet, err := reader.Next()
@@ -60,7 +60,7 @@ func (r *rig) expect(durable store.LSN, want ...string) {
 		got = append(got, p.Text)
 	}
 	if !slices.Equal(got, want) {
-		r.t.Fatalf("got %q, want %q", got, want)
+		f.t.Fatalf("got %q, want %q", got, want)
 	}
 }
 
@@ -68,7 +68,8 @@ func entry(seq uint64, qos mqtt.QoS) store.Entry {
 	return store.Entry{Message: (&store.Message{Topic: []byte("t")}).Keep(), DeliveryOptions: store.DeliveryOptions{QoS: qos}, Ref: store.Ref{Seq: seq, Size: 65}}
 }
 
-func at(tail, sent uint64, expiresAt store.Time) *store.StoredSession {
+// storedSession returns a stored session whose queue ends at tail, and has been sent up to sent.
+func storedSession(tail, sent uint64, expiresAt store.Time) *store.StoredSession {
 	return &store.StoredSession{
 		Session:  store.Session{Queue: 1, ExpiresAt: expiresAt, Window: 2},
 		Position: store.Position{Tail: tail, Inflight: store.Inflight{Sent: sent}},
@@ -76,35 +77,35 @@ func at(tail, sent uint64, expiresAt store.Time) *store.StoredSession {
 }
 
 func TestEachStepOfQoS2WaitsForItsRecord(t *testing.T) {
-	r := newRig(t, at(0, 0, store.Never), 10)
-	r.Enqueued(entry(1, 1), 0)
-	r.Enqueued(entry(2, 2), 0)
-	r.expect(0, `PUBLISH t "" qos=1 id=1`)
-	r.expect(1, `PUBLISH t "" qos=2 id=2`)
-	r.Acked(&mqtt.Ack{Type: mqtt.PUBREC, ID: 2}, 0)
-	r.expect(1)
-	r.expect(2, "PUBREL 2")
-	if p, _ := r.records[1][0].(*store.Progress); len(p.Released) != 1 || !reflect.DeepEqual(p.Inflight, store.Inflight{Sent: 2, Oldest: 1, Count: 2}) || len(r.loads) > 0 {
-		t.Errorf("%+v, %d loads", p, len(r.loads))
+	f := newFixture(t, storedSession(0, 0, store.Never), 10)
+	f.Enqueued(entry(1, 1), 0)
+	f.Enqueued(entry(2, 2), 0)
+	f.expect(0, `PUBLISH t "" qos=1 id=1`)
+	f.expect(1, `PUBLISH t "" qos=2 id=2`)
+	f.Acked(&mqtt.Ack{Type: mqtt.PUBREC, ID: 2}, 0)
+	f.expect(1)
+	f.expect(2, "PUBREL 2")
+	if p, _ := f.records[1][0].(*store.Progress); len(p.Released) != 1 || !reflect.DeepEqual(p.Inflight, store.Inflight{Sent: 2, Oldest: 1, Count: 2}) || len(f.loads) > 0 {
+		t.Errorf("%+v, %d loads", p, len(f.loads))
 	}
 }
 
 func TestAfterACrashAWindowOfMessagesCountsAsResent(t *testing.T) {
-	r := newRig(t, at(3, 0, 0), 10)
-	r.loads[0].entries, r.loads[0].nextSeq = []store.Entry{entry(1, 1), entry(2, 1), entry(3, 1)}, 4
-	r.Loaded(r.loads[0], 0)
-	r.expect(0, `PUBLISH t "" qos=1 id=1 dup`, `PUBLISH t "" qos=1 id=2 dup`, `PUBLISH t "" qos=1 id=3`)
+	f := newFixture(t, storedSession(3, 0, 0), 10)
+	f.loads[0].entries, f.loads[0].nextSeq = []store.Entry{entry(1, 1), entry(2, 1), entry(3, 1)}, 4
+	f.Loaded(f.loads[0], 0)
+	f.expect(0, `PUBLISH t "" qos=1 id=1 dup`, `PUBLISH t "" qos=1 id=2 dup`, `PUBLISH t "" qos=1 id=3`)
 }
 
 func TestAMessageWhoseIDIsTakenIsAdopted(t *testing.T) {
 	held := entry(1, 2)
 	held.Released = true
-	r := newRig(t, at(derivedIDs, derivedIDs, store.Never), 10, held)
-	r.Enqueued(entry(derivedIDs+1, 1), 0)
-	r.Enqueued(entry(derivedIDs+2, 1), 0)
-	r.expect(0, "PUBREL 1", `PUBLISH t "" qos=1 id=32769`, `PUBLISH t "" qos=1 id=2`)
-	r.Commit()
-	if p, _ := r.records[0][0].(*store.Progress); len(p.Adopted) != 1 || len(p.Removed) != 1 || p.Adopted[0].PacketID != 32769 {
+	f := newFixture(t, storedSession(derivedIDs, derivedIDs, store.Never), 10, held)
+	f.Enqueued(entry(derivedIDs+1, 1), 0)
+	f.Enqueued(entry(derivedIDs+2, 1), 0)
+	f.expect(0, "PUBREL 1", `PUBLISH t "" qos=1 id=32769`, `PUBLISH t "" qos=1 id=2`)
+	f.Commit()
+	if p, _ := f.records[0][0].(*store.Progress); len(p.Adopted) != 1 || len(p.Removed) != 1 || p.Adopted[0].PacketID != 32769 {
 		t.Errorf("%+v", p)
 	}
 }
@@ -113,7 +114,7 @@ func TestOutputKeepsOrderAndHolds(t *testing.T) {
 	rapid.Check(t, func(t *rapid.T) {
 		var o Output
 		var model []byte
-		var holds []store.LSN // one for each byte of model
+		var holds []store.LSN // the LSN that each byte of model waits for
 		var hold, durable store.LSN
 		add := func(t *rapid.T, to func([]byte)) {
 			p := bytes.Repeat([]byte{rapid.Byte().Draw(t, "byte")}, rapid.SampledFrom([]int{1, 4, 2047, 5000, 70_000}).Draw(t, "size"))
@@ -132,7 +133,7 @@ func TestOutputKeepsOrderAndHolds(t *testing.T) {
 		}
 		t.Repeat(map[string]func(*rapid.T){
 			"write":  func(t *rapid.T) { add(t, o.write) },
-			"share":  func(t *rapid.T) { add(t, func(p []byte) { o.share(&store.Message{Payload: p}) }) },
+			"share":  func(t *rapid.T) { add(t, func(p []byte) { o.appendShared(&store.Message{Payload: p}) }) },
 			"hold":   func(*rapid.T) { hold++; o.Hold(hold) },
 			"commit": func(*rapid.T) { durable = min(durable+1, hold) },
 			"drain":  func(t *rapid.T) { drain(rapid.IntRange(0, 100_000).Draw(t, "room")) },
@@ -148,10 +149,10 @@ func TestOutputKeepsOrderAndHolds(t *testing.T) {
 
 func TestHeadsBetweenSharedPayloadsWasteLittle(t *testing.T) {
 	var o Output
-	m := &store.Message{Payload: make([]byte, minShared)}
+	m := &store.Message{Payload: make([]byte, minSharedPayload)}
 	for i := range 1000 {
 		o.write(make([]byte, 1+i))
-		o.share(m)
+		o.appendShared(m)
 	}
 	held := 0
 	for c := o.head; c != nil; c = c.next {

@@ -9,40 +9,41 @@ import (
 	"github.com/weirmq/weir/core/mqtt"
 )
 
-// A persistent session derives the packet id of a queued message from its Seq, so a resend
-// after a crash has its old id although no send wrote one. Those ids are the lower half; the
-// upper half is for adopted entries. A clean session counts through all of them.
+// A persistent session derives the packet id of a queued message from its Seq. A resend after a crash therefore has
+// the original id, although sending the message did not store one. Derived ids are the lower half of the range, and
+// adopted entries use the upper half. A clean session uses the whole range in turn.
 const derivedIDs = 1 << 15
 
-// MaxWindow is the largest window for which a free id always exists.
+// MaxWindow is the largest window for which a free packet id always exists.
 const MaxWindow = math.MaxUint16 - derivedIDs
 
 func derivedID(seq uint64) uint16 { return uint16((seq-1)%derivedIDs) + 1 }
 
-// flight is one unfinished QoS 1 or 2 delivery. Its message is normally not in memory: a
-// clean session never sends it again, and a persistent one reads it back.
-type flight struct {
+// inflightDelivery is an unfinished QoS 1 or 2 delivery. Its message is normally not in memory: a clean session does
+// not resend it, and a persistent session reads it from disk again.
+type inflightDelivery struct {
 	store.Ref
-	copy   *SharedDelivery // the message, if it is held
-	group  store.QueueID
-	due    store.Time
-	qos    mqtt.QoS
-	tries  uint8
-	resend bool
+	inMemory *SharedDelivery // the message, or nil if it is not in memory
+	group    store.QueueID
+	due      store.Time
+	qos      mqtt.QoS
+	tries    uint8
+	resend   bool
 }
 
-var flightPool fifo.Pool[flight]
+var inflightPool fifo.Pool[inflightDelivery]
 
-// window is the deliveries in flight, in the order sent.
+// window holds the inflight deliveries, in the order in which they were sent.
 type window struct {
-	fifo.Queue[flight]
-	adopted int // the size of the adopted entries
+	fifo.Queue[inflightDelivery]
+	adopted int // the bytes of the adopted entries
 	resends int32
-	// lastID is the last id counted out, and the next free ones after it are not in use.
+	// lastID is the last packet id that nextID returned, and free is how many ids after it are known to be unused.
 	lastID, free uint16
 }
 
-// find returns the position of id, or -1. Clients mostly acknowledge the oldest.
+// find returns the position of the delivery with this packet id, or -1. The search is linear, since clients mostly
+// acknowledge the oldest delivery.
 func (w *window) find(id uint16) int {
 	for i := range w.Len() {
 		if w.At(i).PacketID == id {
@@ -52,15 +53,18 @@ func (w *window) find(id uint16) int {
 	return -1
 }
 
-func (w *window) add(f flight) {
-	if w.Push(&flightPool, f); f.Slot != 0 {
+func (w *window) add(f inflightDelivery) {
+	w.Push(&inflightPool, f)
+	if f.Slot != 0 {
 		w.adopted += int(f.Size)
 	}
 }
 
-// describe brings at up to date, but for Sent. Groups is pruned only when that is cheap in the long run.
-func (w *window) describe(at *store.Inflight) {
-	if at.Oldest, at.Count = 0, uint64(w.Len()); w.Len() > 0 {
+// summarize updates every field of at except Sent. It rebuilds at.Groups only when that is more than twice as long as
+// the window, which keeps the amortized cost low.
+func (w *window) summarize(at *store.Inflight) {
+	at.Oldest, at.Count = 0, uint64(w.Len())
+	if w.Len() > 0 {
 		at.Oldest = w.At(0).Seq
 	}
 	if len(at.Groups) > 2*w.Len() {
@@ -78,7 +82,7 @@ func withGroup(groups []store.QueueID, id store.QueueID) []store.QueueID {
 	return append(slices.Clip(groups), id)
 }
 
-// nextID returns an unused id above floor [MQTT-2.2.1-4].
+// nextID returns an unused packet id above floor [MQTT-2.2.1-4].
 func (w *window) nextID(floor uint16) uint16 {
 	for w.free == 0 {
 		if w.lastID < floor || w.lastID == math.MaxUint16 {
@@ -99,8 +103,9 @@ func (w *window) nextID(floor uint16) uint16 {
 	return w.lastID
 }
 
-// clashes reports whether the id derived from seq is still in use from its last turn.
-func (w *window) clashes(seq uint64) bool {
+// derivedIDInUse reports whether the packet id derived from seq still belongs to an older delivery, which can happen
+// when the ids wrap around.
+func (w *window) derivedIDInUse(seq uint64) bool {
 	return w.Len() > 0 && seq-w.At(0).Seq >= derivedIDs && w.find(derivedID(seq)) >= 0
 }
 
@@ -111,34 +116,38 @@ func (s *Session) nextID() uint16 {
 	return s.window.nextID(0)
 }
 
-// send begins a delivery. The window must be open, unless it is at QoS 0. The records given
-// are committed with the start of a QoS 2 delivery.
+// send begins a delivery. Unless the delivery is at QoS 0, the window must be open. If it is at QoS 2, the records in
+// with are committed atomically with its start; otherwise they are ignored.
 func (s *Session) send(e *store.Entry, now store.Time, with ...store.Record) {
 	var a attempt
 	switch d := s.disk; {
 	case e.QoS == 0:
 	case d == nil:
 		a.id = s.nextID()
-	case e.Stored() && !s.window.clashes(e.Seq):
-		a = attempt{id: derivedID(e.Seq), dup: d.unsure.Count > 0 && e.Seq <= d.unsure.To && e.QoS == 1}
-		d.unsure.Count--
+	case e.Stored() && !s.window.derivedIDInUse(e.Seq):
+		a = attempt{id: derivedID(e.Seq), dup: d.maybeSent.Count > 0 && e.Seq <= d.maybeSent.To && e.QoS == 1}
+		d.maybeSent.Count--
 	default:
 		s.adopt(e)
 		a.id = e.PacketID
 	}
 	if e.QoS == 2 {
-		// Once the client has the id, forgetting that would double or lose a message.
-		s.sendHeld(e, a, now, with)
+		s.sendQoS2(e, a, now, with)
 		return
 	}
 	if !s.link.publish(e.Message, &e.DeliveryOptions, a, now) {
 		s.drop(e, TooLarge)
-	} else if s.trace(Sent, e.Message, &e.DeliveryOptions, a.id); e.QoS > 0 {
+		return
+	}
+	s.trace(Sent, e.Message, &e.DeliveryOptions, a.id)
+	if e.QoS > 0 {
 		s.track(e, a.id, now)
 	}
 }
 
-func (s *Session) sendHeld(e *store.Entry, a attempt, now store.Time, with []store.Record) {
+// sendQoS2 begins a QoS 2 delivery, and holds the PUBLISH until its record is durable. If a crash made the broker
+// forget a packet id that the client has seen, a message would be duplicated or lost.
+func (s *Session) sendQoS2(e *store.Entry, a attempt, now store.Time, with []store.Record) {
 	if !s.link.fits(e.Message, &e.DeliveryOptions) {
 		s.drop(e, TooLarge)
 		return
@@ -149,48 +158,52 @@ func (s *Session) sendHeld(e *store.Entry, a attempt, now store.Time, with []sto
 	s.trace(Sent, e.Message, &e.DeliveryOptions, a.id)
 }
 
-// adopt stores e in the session's queue as in flight, with an id of its own.
+// adopt writes e to the session's stored queue as an inflight entry, with a newly allocated packet id. It is for
+// messages that are not in that queue (retained and shared ones), and for queued messages whose derived id is in use.
+// See [store.Progress].
 func (s *Session) adopt(e *store.Entry) {
 	s.remove(e.Ref)
 	d := s.disk
-	if s.env.Journal.Congested() { // held output stops the session from adopting more
+	if s.env.Journal.Congested() { // backpressure: while its output is held, the session soon stops adopting
 		s.link.Hold(d.lsn)
 	}
 	d.lastSlot++
-	d.flight.Groups = withGroup(d.flight.Groups, e.Group)
+	d.inflight.Groups = withGroup(d.inflight.Groups, e.Group)
 	e.Message = e.Message.Keep()
-	e.Ref = store.Ref{Seq: d.flight.Sent, Slot: d.lastSlot, Size: uint32(e.Weight()), PacketID: s.nextID()}
+	e.Ref = store.Ref{Seq: d.inflight.Sent, Slot: d.lastSlot, Size: uint32(e.Weight()), PacketID: s.nextID()}
 	d.Bytes += int64(e.Size)
 	p := s.progress()
 	p.Adopted = append(p.Adopted, *e)
 }
 
+// track adds a delivery to the window. A clean session that retries on a timer also keeps the message, since it
+// cannot read it from disk.
 func (s *Session) track(e *store.Entry, id uint16, now store.Time) {
-	f := flight{Ref: e.Ref, group: e.Group, qos: e.QoS, due: now + s.env.Retry}
+	f := inflightDelivery{Ref: e.Ref, group: e.Group, qos: e.QoS, due: now + s.env.Retry}
 	f.PacketID = id
 	if s.disk == nil && s.retries() {
-		s.hold(&f, &SharedDelivery{Entry: store.Entry{Message: e.Message.Keep(), DeliveryOptions: e.DeliveryOptions}})
+		s.setMessage(&f, &SharedDelivery{Entry: store.Entry{Message: e.Message.Keep(), DeliveryOptions: e.DeliveryOptions}})
 	}
 	s.window.add(f)
 }
 
-func (s *Session) hold(f *flight, message *SharedDelivery) {
-	s.unhold(f)
-	f.copy = message
-	s.held += message.Weight()
+func (s *Session) setMessage(f *inflightDelivery, message *SharedDelivery) {
+	s.clearMessage(f)
+	f.inMemory = message
+	s.messageBytes += message.Weight()
 }
 
-func (s *Session) unhold(f *flight) {
-	if f.copy != nil {
-		s.held -= f.copy.Weight()
-		f.copy = nil
+func (s *Session) clearMessage(f *inflightDelivery) {
+	if f.inMemory != nil {
+		s.messageBytes -= f.inMemory.Weight()
+		f.inMemory = nil
 	}
 }
 
-// Acked takes a PUBACK, PUBREC or PUBCOMP. If that ends the delivery of a loan, it returns
-// the loan. An id that is not in flight at that stage changes nothing.
-func (s *Session) Acked(ack *mqtt.Ack, now store.Time) (repaid *SharedDelivery) {
-	var f *flight
+// Acked handles a PUBACK, PUBREC or PUBCOMP. If the packet ends a delivery whose message still belongs to a group,
+// Acked returns that SharedDelivery. A packet that does not match the state of an inflight delivery changes no state.
+func (s *Session) Acked(ack *mqtt.Ack, now store.Time) (shared *SharedDelivery) {
+	var f *inflightDelivery
 	i := s.window.find(ack.ID)
 	if i >= 0 {
 		f = s.window.At(i)
@@ -203,8 +216,8 @@ func (s *Session) Acked(ack *mqtt.Ack, now store.Time) (repaid *SharedDelivery) 
 		ack.Type == mqtt.PUBREC && (f.qos != 2 || f.Released):
 		return nil
 	}
-	if f.copy != nil && f.copy.From != nil {
-		repaid = f.copy
+	if f.inMemory != nil && f.inMemory.From != nil {
+		shared = f.inMemory
 	}
 	s.link.account.acked = true
 	step := Acknowledged
@@ -213,26 +226,27 @@ func (s *Session) Acked(ack *mqtt.Ack, now store.Time) (repaid *SharedDelivery) 
 	}
 	s.trace(step, nil, &store.DeliveryOptions{QoS: f.qos}, ack.ID)
 	s.finish(i)
-	if s.disk != nil || s.waiting.Len() > 0 || s.behind > 0 || s.window.resends > 0 {
+	if s.disk != nil || s.waiting.Len() > 0 || s.qos0Blockers > 0 || s.window.resends > 0 {
 		s.SendPending(now)
 	}
-	return repaid
+	return shared
 }
 
+// finish removes the i'th delivery from the window, and its entry from the stored queue.
 func (s *Session) finish(i int) {
 	f := s.window.Remove(i)
 	if f.Slot != 0 {
 		s.window.adopted -= int(f.Size)
 	}
-	s.sent(&f)
-	s.unhold(&f)
+	s.clearResend(&f)
+	s.clearMessage(&f)
 	s.remove(f.Ref)
 }
 
-// release answers a PUBREC. The PUBREL waits for the disk, since the PUBLISH must never be
-// sent again after it [MQTT-4.3.3-6].
-func (s *Session) release(f *flight, id uint16, now store.Time) {
-	defer s.flush()
+// release answers a PUBREC with a PUBREL. The PUBREL is held until the release is on disk, since the PUBLISH must
+// never be resent after it [MQTT-4.3.3-6].
+func (s *Session) release(f *inflightDelivery, id uint16, now store.Time) {
+	defer s.requestFlush()
 	if f == nil || f.qos != 2 {
 		s.link.Ack(mqtt.PUBREL, id, mqtt.PacketIDNotFound)
 		return
@@ -243,7 +257,7 @@ func (s *Session) release(f *flight, id uint16, now store.Time) {
 		s.link.Hold(s.Commit())
 	}
 	f.Ref, f.due, f.tries = f.AfterRelease(), now+s.env.Retry, 0
-	s.sent(f)
-	s.unhold(f)
+	s.clearResend(f)
+	s.clearMessage(f)
 	s.link.Ack(mqtt.PUBREL, id, mqtt.Success)
 }
