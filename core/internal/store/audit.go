@@ -7,72 +7,77 @@ import (
 	"github.com/weirmq/weir/core/mqtt"
 )
 
-// audit takes a store's records in the order of their keys, and holds them to each other. What is sound
-// goes to its salvager, and what can be worked out from the rest, such as counts, is worked out afresh.
+// audit checks a store's records against each other. It must be given them in key order. It passes the valid records
+// to its salvager, and recomputes the derived ones, such as counts and positions.
 //
-// A broker refuses to start on what audit condemns, so that must be nothing that any release has written.
+// A broker refuses to start if the audit finds a fatal problem, so nothing that any release has written may count as one.
 type audit struct {
 	Report
-	to   *salvager // may be nil
-	file string    // of the current record
+	to   *salvager // nil unless the store is being salvaged
+	file string    // the file that the current record came from
 
-	// stored is the counters' record. seen has the highest ids of records, and named those that they refer to.
-	stored, seen, named counters
+	// stored is the record of the counters. seen has the highest ids that records have, and referenced has the
+	// highest ids that records refer to.
+	stored, seen, referenced counters
 
-	bodies   []auditedBody // by id
-	queues   map[QueueID]*auditedQueue
-	owners   map[owner]*auditedQueue
-	expiries map[string]struct{} // the keys that expirySpace should have
+	bodies      []auditedBody // sorted by id
+	queues      map[QueueID]*auditedQueue
+	subscribers map[subscriber]*auditedQueue
+	expiries    map[string]struct{} // the keys that expirySpace should have
 }
 
 type auditedBody struct {
 	id uint64
-	// stored is its reference count. refs and dying count the entries of live and of deleted queues.
-	stored, refs, dying uint64
+	// stored is the body's stored reference count. refs counts the entries of live queues that refer to the body, and
+	// deletedRefs those of deleted queues.
+	stored, refs, deletedRefs uint64
 }
 
-// maxID is beyond any id or sequence number that can be reached, and far from an overflow.
+// maxID is higher than any id or sequence number that a store can reach, and far from overflowing.
 const maxID = 1 << 62
 
 func newAudit(to *salvager) *audit {
-	return &audit{to: to, queues: map[QueueID]*auditedQueue{}, owners: map[owner]*auditedQueue{}, expiries: map[string]struct{}{}}
+	return &audit{to: to, queues: map[QueueID]*auditedQueue{}, subscribers: map[subscriber]*auditedQueue{}, expiries: map[string]struct{}{}}
 }
 
+// auditors has the check for each key space. A check reports whether a salvage should copy the record unchanged.
 var auditors = map[byte]func(a *audit, key []byte, d *decoder) (keep bool){
 	bodySpace: (*audit).body, refsSpace: (*audit).refs, garbageSpace: (*audit).garbage, counterSpace: (*audit).counters,
-	clusterSpace: (*audit).cluster, ownerSpace: (*audit).row, positionSpace: (*audit).position, entrySpace: (*audit).entry,
+	clusterSpace: (*audit).cluster, subscriberSpace: (*audit).row, positionSpace: (*audit).position, entrySpace: (*audit).entry,
 	retainedSpace: (*audit).retained, willSpace: (*audit).will, expirySpace: (*audit).expiry,
 }
 
 func (a *audit) record(file string, key, value []byte) {
-	if a.file = dbName + "/" + file; len(key) == 0 || auditors[key[0]] == nil {
+	a.file = dbName + "/" + file
+	if len(key) == 0 || auditors[key[0]] == nil {
 		a.warn(a.file, "has a record under key %.80q, which is of no known kind", key)
 		return
 	}
 	d := decoder{b: value}
 	switch keep := auditors[key[0]](a, key, &d); {
 	case d.damaged:
-		a.condemn(a.file, "has a record under key %.80q that cannot be decoded", key)
+		a.reportFatal(a.file, "has a record under key %.80q that cannot be decoded", key)
 	case keep:
 		a.to.set(key, value)
 	}
 }
 
-// id reads the id in a key, which has a number of bytes more, or any number if that is negative.
+// id reads the id in a key. It requires exactly more bytes after the id, or any number of them if more is negative.
 func (d *decoder) id(key []byte, more int) uint64 {
 	id := keyID(key)
 	d.require(id != 0 && id < maxID && (more < 0 || len(key) == idKeyLen+more))
 	return id
 }
 
-// requireSendable refuses a message that would make a malformed packet.
+// requireSendable marks the value as damaged if sending m would make a malformed packet.
 func (d *decoder) requireSendable(m *Message) {
 	d.require(mqtt.CheckTopic(string(m.Topic)) == nil && len(mqtt.Properties(nil).AddExcept(m.Properties)) == len(m.Properties))
 }
 
 func (a *audit) body(key []byte, d *decoder) bool {
 	id := d.id(key, 0)
-	if d.requireSendable(d.message()); !d.damaged {
+	d.requireSendable(d.message())
+	if !d.damaged {
 		a.bodies, a.seen.lastBody = append(a.bodies, auditedBody{id: id}), id
 	}
 	return true
@@ -96,7 +101,7 @@ func (a *audit) refs(key []byte, d *decoder) bool {
 	return false
 }
 
-// cluster leaves the rows of a replica's owner to that.
+// cluster notes that the store is a replica. It does not check the row, which only package cluster can decode.
 func (a *audit) cluster([]byte, *decoder) bool {
 	a.replica = true
 	return false
@@ -104,21 +109,24 @@ func (a *audit) cluster([]byte, *decoder) bool {
 
 func (a *audit) counters(key []byte, d *decoder) bool {
 	c := d.counters()
-	if d.require(len(key) == 1 && max(c.lastQueue, c.lastBody, c.lastRetainSeq) < maxID); !d.damaged {
+	d.require(len(key) == 1 && max(c.lastQueue, c.lastBody, c.lastRetainSeq) < maxID)
+	if !d.damaged {
 		a.stored = c
 	}
 	return false
 }
 
 func (a *audit) retained(key []byte, d *decoder) bool {
-	stamp, _ := d.retainedHead()
+	retainSeq, _ := d.retainedHead()
 	m := d.message()
 	d.requireSendable(m)
-	if d.require(stamp < maxID && string(m.Topic) == string(key[1:])); d.damaged {
+	d.require(retainSeq < maxID && string(m.Topic) == string(key[1:]))
+	if d.damaged {
 		return false
 	}
 	a.Retained++
-	if a.seen.lastRetainSeq = max(a.seen.lastRetainSeq, stamp); m.ExpiresAt != 0 {
+	a.seen.lastRetainSeq = max(a.seen.lastRetainSeq, retainSeq)
+	if m.ExpiresAt != 0 {
 		expiry := expiryKey(nil, m.ExpiresAt, string(m.Topic))
 		a.expiries[string(expiry)] = struct{}{}
 		a.to.set(expiry, nil)
@@ -127,7 +135,8 @@ func (a *audit) retained(key []byte, d *decoder) bool {
 }
 
 func (a *audit) will(key []byte, d *decoder) bool {
-	if d.requireSendable(d.will(string(key[1:])).Message); !d.damaged {
+	d.requireSendable(d.will(string(key[1:])).Message)
+	if !d.damaged {
 		a.Wills++
 	}
 	return true
@@ -141,12 +150,12 @@ func (a *audit) expiry(key []byte, _ *decoder) bool {
 	return false
 }
 
-// finish follows the last record.
+// finish makes the checks that need all records. Call it after the last record.
 func (a *audit) finish() {
 	a.finishQueues()
 	for _, b := range a.bodies {
-		if b.stored != b.refs+b.dying || b.stored == 0 {
-			a.warn(dbName, "counts %d references to message body %d, and has %d", b.stored, b.id, b.refs+b.dying)
+		if b.stored != b.refs+b.deletedRefs || b.stored == 0 {
+			a.warn(dbName, "counts %d references to message body %d, and has %d", b.stored, b.id, b.refs+b.deletedRefs)
 		}
 		if b.refs == 0 {
 			a.to.delete(idKey(nil, bodySpace, b.id))
@@ -161,12 +170,12 @@ func (a *audit) finish() {
 		a.warn(dbName, "counts %d retained messages, and has %d", a.stored.retained, a.Retained)
 	}
 	if a.stored.lastQueue < a.seen.lastQueue || a.stored.lastBody < a.seen.lastBody || a.stored.lastRetainSeq < a.seen.lastRetainSeq {
-		a.condemn(dbName, "has lost track of the ids that are in use")
+		a.reportFatal(dbName, "has lost track of the ids that are in use")
 	}
 	a.to.set([]byte{counterSpace}, counters{
-		lastQueue:     max(a.stored.lastQueue, a.seen.lastQueue, a.named.lastQueue),
+		lastQueue:     max(a.stored.lastQueue, a.seen.lastQueue, a.referenced.lastQueue),
 		lastBody:      max(a.stored.lastBody, a.seen.lastBody),
-		lastRetainSeq: max(a.stored.lastRetainSeq, a.seen.lastRetainSeq, a.named.lastRetainSeq),
+		lastRetainSeq: max(a.stored.lastRetainSeq, a.seen.lastRetainSeq, a.referenced.lastRetainSeq),
 		retained:      uint64(a.Retained),
 	}.append(nil))
 }

@@ -8,30 +8,30 @@ import (
 	"github.com/weirmq/weir/core/mqtt"
 )
 
-// owner is a session or a group.
-type owner struct {
-	kind string // "" while its row has not been seen
+// subscriber is the session or group that a queue belongs to.
+type subscriber struct {
+	kind string // "" until its row has been seen
 	name string
 }
 
 const (
-	sessionOwner = "session"
-	groupOwner   = "group"
+	sessionSubscriber = "session"
+	groupSubscriber   = "group"
 )
 
 type auditedQueue struct {
 	id QueueID
-	owner
-	// deleted has a key in garbageSpace. replaced has an owner for which there is a later queue.
+	subscriber
+	// deleted is set if the queue has a key in garbageSpace. replaced is set if its subscriber also has a newer queue.
 	deleted, replaced bool
 
 	stored *Position
-	found  Position // from the entries that are kept
+	found  Position // computed from the entries that are kept
 
 	subscriptions int64
-	// These count what is left out: rows and entries with no owner, entries whose body is missing, and
-	// entries that the position has passed.
-	stray, bodiless, passed int64
+	// These fields count what a salvage leaves out: rows and entries without a fitting subscriber, entries whose body
+	// is missing, and entries that the position shows to be finished.
+	orphaned, missingBodies, finished int64
 }
 
 func (q *auditedQueue) String() string {
@@ -61,54 +61,57 @@ func (a *audit) garbage(key []byte, d *decoder) bool {
 }
 
 func (a *audit) row(key []byte, d *decoder) bool {
-	if d.require(len(key) > idKeyLen); d.damaged {
+	d.require(len(key) > idKeyLen)
+	if d.damaged {
 		return false
 	}
-	kind, who := key[idKeyLen], a.decodeRow(key[idKeyLen], key[idKeyLen+1:], d)
+	kind, sub := key[idKeyLen], a.decodeRow(key[idKeyLen], key[idKeyLen+1:], d)
 	q := a.queue(key, -1, d)
 	switch {
 	case q == nil || q.deleted:
 		return false
-	case who.kind != "" && q.kind == "":
-		if earlier := a.owners[who]; earlier != nil && (who.kind != groupOwner || !a.replica) { // a cluster has a part at each node
+	case sub.kind != "" && q.kind == "":
+		if earlier := a.subscribers[sub]; earlier != nil && (sub.kind != groupSubscriber || !a.replica) {
+			// A later queue replaces an earlier one, except in a cluster, where a group has a partition for each node.
 			earlier.replaced = true
 		}
-		q.owner, a.owners[who] = who, q
-	case who.kind != "" || q.kind != sessionOwner:
-		q.stray++
+		q.subscriber, a.subscribers[sub] = sub, q
+	case sub.kind != "" || q.kind != sessionSubscriber:
+		q.orphaned++
 		return false
 	case kind == subscriptionRow:
 		q.subscriptions++
-	case kind == receivedRow && a.Stale: // its release may be among what is lost
-		a.to.set(key, doubtful)
+	case kind == receivedRow && a.Stale: // the record of its PUBREL may have been lost
+		a.to.set(key, beforeBackup)
 		return false
 	}
 	return true
 }
 
-// decodeRow returns the owner, if the row is that of one.
-func (a *audit) decodeRow(kind byte, name []byte, d *decoder) (who owner) {
+// decodeRow checks a row of subscriberSpace. If it is the row of a session or group itself, it returns that subscriber.
+func (a *audit) decodeRow(kind byte, name []byte, d *decoder) (sub subscriber) {
 	switch kind {
 	case sessionRow:
-		who = owner{sessionOwner, d.session(0).ClientID}
+		sub = subscriber{sessionSubscriber, d.session(0).ClientID}
 		d.require(len(name) == 0)
 	case groupRow:
-		who = owner{groupOwner, d.string()}
-		_, _, shared := mqtt.SplitShared(who.name)
-		d.require(len(name) == 0 && shared && mqtt.CheckFilter(who.name) == nil)
+		sub = subscriber{groupSubscriber, d.string()}
+		_, _, shared := mqtt.SplitShared(sub.name)
+		d.require(len(name) == 0 && shared && mqtt.CheckFilter(sub.name) == nil)
 	case subscriptionRow:
 		d.require(mqtt.CheckFilter(d.subscription(string(name)).Filter) == nil)
 	case receivedRow:
 		d.require(len(name) == 2)
 	case replayRow:
-		scan := d.scan(0, 0)
-		if d.require(len(name) == 8 && scan.RetainSeq < maxID && mqtt.CheckFilter(scan.Filter) == nil); !d.damaged {
-			a.named.lastRetainSeq = max(a.named.lastRetainSeq, scan.RetainSeq)
+		replay := d.replay(0, 0)
+		d.require(len(name) == 8 && replay.RetainSeq < maxID && mqtt.CheckFilter(replay.Filter) == nil)
+		if !d.damaged {
+			a.referenced.lastRetainSeq = max(a.referenced.lastRetainSeq, replay.RetainSeq)
 		}
 	default:
 		d.fail()
 	}
-	return who
+	return sub
 }
 
 func (a *audit) position(key []byte, d *decoder) bool {
@@ -134,27 +137,29 @@ func (a *audit) entry(key []byte, d *decoder) bool {
 	case q == nil:
 	case q.deleted || q.replaced:
 		if body != nil {
-			body.dying++
+			body.deletedRefs++
 		}
-	case q.kind == "", q.kind == groupOwner && (adopted || e.Released):
-		q.stray++
+	case q.kind == "", q.kind == groupSubscriber && (adopted || e.Released):
+		q.orphaned++
 	case e.Body != 0 && body == nil:
-		q.bodiless++
-	case q.hasPassed(&e):
-		q.passed++
+		q.missingBodies++
+	case q.isFinished(&e):
+		q.finished++
 	default:
-		if q.add(&e); body != nil {
+		q.add(&e)
+		if body != nil {
 			body.refs++
 		}
 		a.Queued += int64(flag(!e.Released))
-		a.named.lastQueue = max(a.named.lastQueue, uint64(e.Group))
+		a.referenced.lastQueue = max(a.referenced.lastQueue, uint64(e.Group))
 		return true
 	}
 	return false
 }
 
-// hasPassed reports whether the position proves that an entry was done with. An old position does so too.
-func (q *auditedQueue) hasPassed(e *Entry) bool {
+// isFinished reports whether the stored position proves that the delivery of e has ended. The proof holds even if the
+// position is out of date.
+func (q *auditedQueue) isFinished(e *Entry) bool {
 	switch at := q.stored; {
 	case at == nil:
 		return false
@@ -171,7 +176,7 @@ func (q *auditedQueue) add(e *Entry) {
 		at.Oldest = e.Seq
 	}
 	at.Tail, at.Bytes, at.Entries = max(at.Tail, e.Seq), at.Bytes+int64(e.Size), at.Entries+1
-	if e.Seq <= at.Sent || e.Released || e.Slot != 0 { // it has been sent, and so have all before it
+	if e.Seq <= at.Sent || e.Released || e.Slot != 0 { // e has been sent, so all earlier entries have been too
 		at.Sent, at.Count = max(at.Sent, e.Seq), uint64(at.Entries)
 	}
 	if e.Group != 0 && !slices.Contains(at.Groups, e.Group) {
@@ -183,45 +188,45 @@ func (a *audit) finishQueues() {
 	for _, id := range slices.Sorted(maps.Keys(a.queues)) {
 		switch q := a.queues[id]; {
 		case q.deleted && q.stored != nil:
-			a.condemn(dbName, "has a position for %v, which is deleted", q)
+			a.reportFatal(dbName, "has a position for %v, which is deleted", q)
 		case q.deleted:
 		case q.replaced:
 			a.warn(dbName, "has %v twice; the later one counts", q)
 			a.to.set(idKey(nil, garbageSpace, id), nil)
 		case q.kind == "":
-			a.condemn(dbName, "has lost the session or group of %v, and with it %d subscriptions and messages", q, q.stray)
+			a.reportFatal(dbName, "has lost the session or group of %v, and with it %d subscriptions and messages", q, q.orphaned)
 		default:
 			a.compare(q)
-			a.keep(q)
+			a.salvageQueue(q)
 		}
 	}
 }
 
 func (a *audit) compare(q *auditedQueue) {
-	if q.stray > 0 {
-		a.condemn(dbName, "has %d records for %v that cannot be its own", q.stray, q)
+	if q.orphaned > 0 {
+		a.reportFatal(dbName, "has %d records for %v that cannot be its own", q.orphaned, q)
 	}
-	if q.bodiless > 0 {
-		a.condemn(dbName, "has lost the bodies of %d messages for %v", q.bodiless, q)
+	if q.missingBodies > 0 {
+		a.reportFatal(dbName, "has lost the bodies of %d messages for %v", q.missingBodies, q)
 	}
-	if q.passed > 0 {
-		a.warn(dbName, "still has %d messages that %v is done with", q.passed, q)
+	if q.finished > 0 {
+		a.warn(dbName, "still has %d messages that %v is done with", q.finished, q)
 	}
 	switch at, found := q.stored, &q.found; {
 	case at == nil:
-		a.condemn(dbName, "has lost the position of %v in its queue", q)
+		a.reportFatal(dbName, "has lost the position of %v in its queue", q)
 	case found.Tail != at.Tail || found.Sent != at.Sent:
-		a.condemn(dbName, "has messages for %v that are newer than its position", q)
-	case at.Entries != uncounted && at.Entries != found.Entries+q.bodiless:
-		a.warn(dbName, "counts %d messages for %v, and has %d", at.Entries, q, found.Entries+q.bodiless)
-	case at.Bytes != found.Bytes && q.bodiless == 0:
+		a.reportFatal(dbName, "has messages for %v that are newer than its position", q)
+	case at.Entries != uncounted && at.Entries != found.Entries+q.missingBodies:
+		a.warn(dbName, "counts %d messages for %v, and has %d", at.Entries, q, found.Entries+q.missingBodies)
+	case at.Bytes != found.Bytes && q.missingBodies == 0:
 		a.warn(dbName, "counts %d bytes of messages for %v, and has %d", at.Bytes, q, found.Bytes)
 	}
 }
 
-func (a *audit) keep(q *auditedQueue) {
-	a.Sessions += int64(flag(q.kind == sessionOwner))
-	a.Groups += int64(flag(q.kind == groupOwner))
+func (a *audit) salvageQueue(q *auditedQueue) {
+	a.Sessions += int64(flag(q.kind == sessionSubscriber))
+	a.Groups += int64(flag(q.kind == groupSubscriber))
 	a.Subscriptions += q.subscriptions
 	switch at := &q.found; {
 	case at.Entries == 0:

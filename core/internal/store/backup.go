@@ -13,42 +13,42 @@ import (
 	"github.com/weirmq/weir/internal/backupfile"
 )
 
-// A backup is the database's tables, without its write-ahead log. Checkpoint copies that log while
-// it is being written; in a recycled file, the copy can pass the writer and be passed again, and
-// Pebble refuses the gap as corruption. So the memtables are flushed first. Tables change in whole
-// batches, so they hold a prefix of the journal, as after a crash.
+// A backup holds the database's tables, but not its write-ahead log. Pebble's Checkpoint copies the log while it is
+// being written. In a recycled log file, the copy can overtake the writer and then fall behind again, which leaves a
+// gap that Pebble rejects as corruption. So a backup flushes the memtables first, and leaves the log out. Tables
+// change only by whole batches, so they hold a prefix of the journal, as after a crash.
 
 var (
-	// ErrBackupRunning refuses a backup while there is another.
+	// ErrBackupRunning is returned by Backup while another backup is running.
 	ErrBackupRunning = errors.New("another backup is running; try again when it has ended")
-	// ErrClosed ends a backup because the store is closing.
+	// ErrClosed is returned by Backup if the store is closing.
 	ErrClosed = errors.New("the broker is stopping")
 
 	errFilledUp = errors.New("the data folder's disk is nearly full; make room, or write the archive to another disk")
 )
 
-// The folders in which a backup and a restore are put together, inside the data folder.
+// The subfolders of the data folder in which a backup and a restore are assembled.
 const (
 	backupName  = "backup.tmp"
 	restoreName = "restore.tmp"
 )
 
-// backups admits one backup at a time.
+// backups allows one backup at a time.
 type backups struct {
 	mu      sync.Mutex
 	closed  bool
 	running *backup
-	// logs is held during a checkpoint, which copies logs that have been flushed too.
+	// logs is locked during a checkpoint, to keep dropOldLogs from deleting the flushed logs that the checkpoint copies.
 	logs sync.Mutex
 }
 
 type backup struct {
 	cancel context.CancelCauseFunc
-	done   chan struct{} // closed once it has let go of the database and removed its files
+	done   chan struct{} // closed once the backup has stopped using the database and removed its files
 }
 
-// Backup writes an archive with all that was durable when it was called. Commits go on meanwhile.
-// If it is refused, it has written nothing. Neither Close nor the disk's space waits for w.
+// Backup writes an archive of everything that was durable when it was called. Commits continue meanwhile. A backup
+// that is refused writes nothing to w. If w blocks, that delays neither Close nor the freeing of a full disk.
 func (s *Store) Backup(ctx context.Context, w io.Writer) error {
 	ctx, cancel := context.WithCancelCause(ctx)
 	defer cancel(nil)
@@ -58,20 +58,21 @@ func (s *Store) Backup(ctx context.Context, w io.Writer) error {
 	}
 	out, in := io.Pipe()
 	end := func(err error) {
-		if errors.Is(err, io.EOF) { // which the copy would take for success
+		if errors.Is(err, io.EOF) { // io.Copy would take EOF for success
 			err = io.ErrUnexpectedEOF
 		}
 		in.CloseWithError(err)
 	}
 	context.AfterFunc(ctx, func() { end(context.Cause(ctx)) })
 	go func() {
-		err := errors.New("the store has failed") // if Pebble ends this goroutine
+		err := errors.New("the store has failed") // stays if a fatal error in Pebble ends this goroutine
 		defer func() {
 			s.removeLeftover(backupName)
 			s.backups.end()
 			end(err)
 		}()
-		if err = s.writeBackup(ctx, in); ctx.Err() != nil {
+		err = s.writeBackup(ctx, in)
+		if ctx.Err() != nil {
 			err = context.Cause(ctx)
 		}
 	}()
@@ -112,7 +113,7 @@ func (bs *backups) interrupt(cause error) *backup {
 	return bs.running
 }
 
-// endBackups leaves the database to Close.
+// endBackups cancels the running backup and waits for it, so that Close can close the database.
 func (s *Store) endBackups() {
 	if b := s.backups.interrupt(ErrClosed); b != nil {
 		s.await(b)
@@ -122,7 +123,7 @@ func (s *Store) endBackups() {
 func (s *Store) await(b *backup) {
 	select {
 	case <-b.done:
-	case <-s.failed: // Pebble may never return
+	case <-s.failed: // after a failure, a call into Pebble may never return
 	}
 }
 
@@ -146,7 +147,7 @@ func (s *Store) writeBackup(ctx context.Context, w io.Writer) error {
 		if !strings.HasSuffix(name, ".log") {
 			err = s.archive(archive, dbName+"/"+name, path)
 		}
-		// This may be the last link to a table that has been compacted since.
+		// Remove each file at once: it may be the last hard link to a table that has been compacted since.
 		if err := errors.Join(err, fs.Remove(path)); err != nil {
 			return err
 		}
@@ -160,7 +161,7 @@ func (s *Store) checkpoint(ctx context.Context, dir string) error {
 		return s.err
 	default:
 	}
-	if err := s.checkRoom(); err != nil {
+	if err := s.checkBackupSpace(); err != nil {
 		return err
 	}
 	flushed, err := s.db.AsyncFlush()
@@ -179,16 +180,17 @@ func (s *Store) checkpoint(ctx context.Context, dir string) error {
 	}
 }
 
-// checkRoom makes the backup's folder, and refuses a backup that would bring the disk below MinFree.
-func (s *Store) checkRoom() error {
+// checkBackupSpace creates the backup's subfolder, and refuses a backup that would bring the free space below MinFree.
+func (s *Store) checkBackupSpace() error {
 	fs, f := s.opts.FS, folder{s.opts.FS, s.opts.Dir}
 	if err := errors.Join(fs.RemoveAll(f.path(backupName)), fs.MkdirAll(f.path(backupName), 0o700)); err != nil {
 		return err
 	}
-	// The flush writes tables and starts a new log, the checkpoint copies that, and spaceGuard has a margin.
+	// The flush writes tables and starts a new log, the checkpoint copies that log, and spaceGuard needs its margin.
 	metrics := s.db.Metrics()
 	need := metrics.WAL.Size + 4*memTableSize
-	// Without hard links, it copies the tables too. Pebble has a LOCK of its own, and does not open it again.
+	// If the file system has no hard links, the checkpoint also copies the tables. The probe links Pebble's own LOCK
+	// file, which Pebble does not open again.
 	if fs.Link(fs.PathJoin(f.path(dbName), lockName), fs.PathJoin(f.path(backupName), "link")) != nil {
 		need += metrics.DiskSpaceUsage()
 	}
@@ -199,8 +201,8 @@ func (s *Store) checkRoom() error {
 	return nil
 }
 
-// spaceGuard ends a backup before the store has to refuse messages. The archive may be going to the
-// same disk, and faster than Maintain would notice.
+// spaceGuard ends a backup before the disk is so full that the store refuses messages. The archive may be written to
+// the same disk, and fill it faster than Maintain would notice.
 type spaceGuard struct {
 	io.Writer
 	opts      *Options
@@ -208,7 +210,8 @@ type spaceGuard struct {
 }
 
 func (g *spaceGuard) Write(p []byte) (int, error) {
-	if g.unchecked += len(p); g.unchecked >= 1<<20 {
+	g.unchecked += len(p)
+	if g.unchecked >= 1<<20 {
 		g.unchecked = 0
 		if usage, err := g.opts.FS.GetDiskUsage(g.opts.Dir); err == nil && usage.AvailBytes < uint64(g.opts.MinFree)+memTableSize {
 			return 0, errFilledUp
@@ -230,7 +233,7 @@ func (s *Store) archive(to *backupfile.Writer, name, path string) error {
 	return to.Add(name, info.Size(), file)
 }
 
-// clearLeftovers removes what a crash has left of a backup or a restore. The folder must be locked.
+// clearLeftovers removes the files of a backup or restore that a crash interrupted. The folder must be locked.
 func (s *Store) clearLeftovers() {
 	if _, err := s.opts.FS.Stat(s.opts.FS.PathJoin(s.opts.Dir, restoreName, dbName)); err == nil {
 		s.opts.Logger.Warn("a restore into the data folder did not finish, and is discarded", "dir", s.opts.Dir)

@@ -14,22 +14,22 @@ import (
 	"github.com/weirmq/weir/internal/backupfile"
 )
 
-// Contents mirrors core.Restored, field for field.
+// Contents describes a restored backup. It must have the same fields as core.Restored.
 type Contents struct {
 	Created                    time.Time
 	Sessions, Queued, Retained int64
 }
 
-// RestoreBackup makes a store in dir from an archive. If it fails, dir has no more of a store than before.
+// RestoreBackup creates a store in dir from an archive. If it fails, it leaves no part of the new store in dir.
 func RestoreBackup(archive io.Reader, dir string) (found Contents, err error) {
-	err = buildStore(dir, func(r restoration) error {
-		manifest, err := backupfile.Read(archive, r.unpack)
+	err = buildStore(dir, func(b storeBuilder) error {
+		manifest, err := backupfile.Read(archive, b.unpack)
 		if err != nil {
 			return err
 		}
-		if found, err = r.staged().survey(); err != nil {
+		if found, err = b.staged().prepareRestored(); err != nil {
 			if problem, ok := errors.AsType[*Problem](err); ok {
-				err = problem // without advice on a folder that is about to go
+				err = problem // drop the advice to check a folder that is about to be removed
 			}
 			return fmt.Errorf("the archive is whole, but the store in it cannot be read: %w", err)
 		}
@@ -39,8 +39,8 @@ func RestoreBackup(archive io.Reader, dir string) (found Contents, err error) {
 	return found, err
 }
 
-func (r restoration) unpack(name string, content io.Reader) error {
-	file, err := r.root.OpenFile(filepath.Join(restoreName, name), os.O_WRONLY|os.O_CREATE|os.O_EXCL, 0o600)
+func (b storeBuilder) unpack(name string, content io.Reader) error {
+	file, err := b.root.OpenFile(filepath.Join(restoreName, name), os.O_WRONLY|os.O_CREATE|os.O_EXCL, 0o600)
 	if err != nil {
 		return err
 	}
@@ -48,13 +48,14 @@ func (r restoration) unpack(name string, content io.Reader) error {
 	if err := errors.Join(err, file.Sync(), file.Close()); err != nil || name != formatName {
 		return err
 	}
-	// A newer release's archive may differ in all that follows.
-	_, err = r.staged().checkFormat()
+	// Check the format at once, since the rest of an archive from a newer release may be unreadable.
+	_, err = b.staged().checkFormat()
 	return err
 }
 
-// survey reads all of a store, opens it as a broker would, and marks the received ids as doubtful.
-func (f folder) survey() (Contents, error) {
+// prepareRestored checks all of an unpacked store, and opens it as a broker would. It marks the packet ids of inbound
+// QoS 2 messages as received before the backup, and converts a replica to a single broker's store.
+func (f folder) prepareRestored() (Contents, error) {
 	found, err := f.examine(context.Background(), noLimits, nil)
 	if err != nil {
 		return Contents{}, err
@@ -62,7 +63,7 @@ func (f folder) survey() (Contents, error) {
 	if found.fatal != nil {
 		return Contents{}, found.fatal
 	}
-	if err := f.writeFormat(""); err != nil { // it may be a replica's
+	if err := f.writeFormat(""); err != nil { // the backup may be that of a cluster node
 		return Contents{}, err
 	}
 	s, err := f.openOffline()
@@ -71,18 +72,19 @@ func (f folder) survey() (Contents, error) {
 	}
 	var received receivedKeys
 	if err = s.Restore(&received); err == nil {
-		err = s.guard(func() error { return received.doubt(s.db.NewBatch()) })
+		err = s.guard(func() error { return received.markBeforeBackup(s.db.NewBatch()) })
 	}
 	if err == nil && found.replica {
-		err = s.guard(s.detach)
+		err = s.guard(s.convertReplica)
 	}
 	contents := Contents{Sessions: found.Sessions, Queued: found.Queued, Retained: found.Retained}
-	return contents, errors.Join(err, s.release()) // Close would leave a failed store open
+	return contents, errors.Join(err, s.closeFiles()) // not Close, which leaves a failed store open
 }
 
-// doubtful is the value of a received id that its client may have released.
-var doubtful = []byte{1}
+// beforeBackup is the value of a receivedRow whose packet id the client may have released since.
+var beforeBackup = []byte{1}
 
+// receivedKeys is a Restorer that collects the key of every receivedRow.
 type receivedKeys [][]byte
 
 func (*receivedKeys) RestoreGroup(Group, Position) {}
@@ -94,9 +96,9 @@ func (keys *receivedKeys) RestoreSession(s *StoredSession) {
 	}
 }
 
-func (keys *receivedKeys) doubt(b *pebble.Batch) (err error) {
+func (keys *receivedKeys) markBeforeBackup(b *pebble.Batch) (err error) {
 	for _, key := range *keys {
-		err = errors.Join(err, b.Set(key, doubtful, nil))
+		err = errors.Join(err, b.Set(key, beforeBackup, nil))
 	}
 	return errors.Join(err, b.Commit(pebble.Sync), b.Close())
 }

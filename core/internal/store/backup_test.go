@@ -33,8 +33,8 @@ func (s *Store) hasBackupFolder() bool {
 	return !errors.Is(err, fs.ErrNotExist)
 }
 
-// stall starts a backup whose writer blocks until the result is asked for.
-func (s *Store) stall(ctx context.Context, t *testing.T) (result func() error) {
+// startBlockedBackup starts a backup whose writer blocks until result is called.
+func (s *Store) startBlockedBackup(ctx context.Context, t *testing.T) (result func() error) {
 	t.Helper()
 	out, in := io.Pipe()
 	go func() { in.CloseWithError(s.Backup(ctx, in)) }()
@@ -46,7 +46,7 @@ func (s *Store) stall(ctx context.Context, t *testing.T) (result func() error) {
 	}
 }
 
-func TestABackupAmidCommitsHasAPrefixWithAllThatWasDurable(t *testing.T) {
+func TestABackupDuringCommitsHasAPrefixWithAllThatWasDurable(t *testing.T) {
 	s, err := Open(options(nil, t.TempDir()))
 	must(t, err)
 	s.Start()
@@ -63,7 +63,7 @@ func TestABackupAmidCommitsHasAPrefixWithAllThatWasDurable(t *testing.T) {
 			durable.Add(1)
 		}
 	})
-	for round := range int64(6) { // each starts a log, so the later ones are recycled
+	for round := range int64(6) { // each backup starts a new log, so later rounds use recycled logs
 		mqtttest.Eventually(t, "there is more to back up", func() bool { return durable.Load() > 50*round })
 		before, dir := durable.Load(), t.TempDir()
 		found, err := RestoreBackup(bytes.NewReader(s.backUp(t)), dir)
@@ -79,22 +79,22 @@ func TestABackupAmidCommitsHasAPrefixWithAllThatWasDurable(t *testing.T) {
 	}
 }
 
-func TestAStalledBackupHoldsUpOnlyOtherBackups(t *testing.T) {
+func TestAStalledBackupBlocksOnlyOtherBackups(t *testing.T) {
 	s, err := Open(options(vfs.NewMem(), "/data"))
 	must(t, err)
 	s.Start()
 	ctx, cancel := context.WithCancelCause(t.Context())
-	result := s.stall(ctx, t)
+	result := s.startBlockedBackup(ctx, t)
 	s.commit(Session{Queue: 1})
 	if err := s.Backup(ctx, io.Discard); !errors.Is(err, ErrBackupRunning) {
 		t.Errorf("a second backup: %v", err)
 	}
-	cancel(io.EOF) // a cause that must not pass for the archive's end
+	cancel(io.EOF) // this cause must not be mistaken for the end of the archive
 	if err := result(); !errors.Is(err, io.ErrUnexpectedEOF) {
 		t.Errorf("after the cancellation: %v", err)
 	}
 
-	result = s.stall(t.Context(), t)
+	result = s.startBlockedBackup(t.Context(), t)
 	must(t, s.Close())
 	if s.hasBackupFolder() {
 		t.Error("Close has left the checkpoint")
@@ -116,39 +116,39 @@ func TestABackupReportsItsWritersError(t *testing.T) {
 	s.backUp(t)
 }
 
-// tightDisk has as much room as it is told, and perhaps no hard links.
-type tightDisk struct {
+// fakeSpaceFS reports the free space that the test sets, and can refuse hard links.
+type fakeSpaceFS struct {
 	vfs.FS
 	free    atomic.Uint64
 	noLinks atomic.Bool
 }
 
-func (d *tightDisk) GetDiskUsage(string) (vfs.DiskUsage, error) {
+func (d *fakeSpaceFS) GetDiskUsage(string) (vfs.DiskUsage, error) {
 	return vfs.DiskUsage{AvailBytes: d.free.Load()}, nil
 }
 
-func (d *tightDisk) Link(from, to string) error {
+func (d *fakeSpaceFS) Link(from, to string) error {
 	if d.noLinks.Load() {
 		return errors.ErrUnsupported
 	}
 	return d.FS.Link(from, to)
 }
 
-func TestABackupGivesWayToAFullDisk(t *testing.T) {
-	disk := &tightDisk{FS: vfs.NewMem()}
+func TestABackupStopsBeforeTheDiskIsFull(t *testing.T) {
+	disk := &fakeSpaceFS{FS: vfs.NewMem()}
 	disk.free.Store(1 << 40)
 	s := start(t, disk)
 	noise := message("t", 2<<20)
 	_, _ = rand.Read(noise.Payload)
 	s.commit(Session{Queue: 1}, &Publish{Message: noise, Targets: []Target{{Queue: 1}}})
-	result := s.stall(t.Context(), t)
+	result := s.startBlockedBackup(t.Context(), t)
 	disk.free.Store(memTableSize / 2)
 	if err := result(); !errors.Is(err, errFilledUp) {
 		t.Errorf("on a disk that the archive is filling: %v", err)
 	}
 
 	disk.free.Store(1 << 40)
-	result = s.stall(t.Context(), t)
+	result = s.startBlockedBackup(t.Context(), t)
 	disk.free.Store(0)
 	s.Maintain(0)
 	mqtttest.Eventually(t, "the checkpoint is gone", func() bool { return !s.hasBackupFolder() })
@@ -174,12 +174,12 @@ func TestABackupGivesWayToAFullDisk(t *testing.T) {
 	must(t, err)
 }
 
-func TestReclaimingSpaceSparesTheLogsOfACheckpoint(t *testing.T) {
+func TestReclaimingSpaceKeepsTheLogsOfACheckpoint(t *testing.T) {
 	var s *Store
 	var once sync.Once
 	s = start(t, errorfs.Wrap(vfs.NewMem(), errorfs.InjectorFunc(func(op errorfs.Op) (err error) {
 		if op.Kind == errorfs.OpCreate && strings.Contains(op.Path, backupName) {
-			once.Do(func() { // the disk was full when the reclaimer looked
+			once.Do(func() { // act as if the reclaimer had found the disk full
 				s.space.full.Store(true)
 				err = s.dropOldLogs(t.Context())
 				s.space.full.Store(false)
@@ -209,14 +209,15 @@ func smallBackup(t *testing.T) []byte {
 	return s.backUp(t)
 }
 
-// rewrite changes an archive's files, and gives it a manifest to match.
+// rewrite edits an archive's files, and gives the archive a matching manifest. If edit returns nil, the file is left out.
 func rewrite(t *testing.T, archive []byte, edit func(name string, content []byte) []byte) []byte {
 	t.Helper()
 	var out bytes.Buffer
 	w := backupfile.NewWriter(&out, Contents{}.Created)
 	_, err := backupfile.Read(bytes.NewReader(archive), func(name string, r io.Reader) error {
 		content, err := io.ReadAll(r)
-		if content = edit(name, content); content == nil {
+		content = edit(name, content)
+		if content == nil {
 			return err
 		}
 		return errors.Join(err, w.Add(name, int64(len(content)), bytes.NewReader(content)))
@@ -267,7 +268,7 @@ func TestAFailedRestoreLeavesNoStore(t *testing.T) {
 	}
 }
 
-func TestRestoreTakesOnlyAVacantFolder(t *testing.T) {
+func TestRestoreRefusesAFolderThatHasAStore(t *testing.T) {
 	archive, dir := smallBackup(t), t.TempDir()
 	for _, name := range []string{"lost+found", "wasm-cache", "restore.tmp/db/000001.sst"} {
 		must(t, os.MkdirAll(filepath.Join(dir, name), 0o700))
@@ -284,14 +285,14 @@ func TestRestoreTakesOnlyAVacantFolder(t *testing.T) {
 		}
 	}
 	refused("already holds a store")
-	// As after a crash between the two renames.
+	// Make the folder look as it does after a crash between the restore's two renames.
 	must(t, errors.Join(os.Mkdir(filepath.Join(dir, restoreName), 0o700), os.Rename(filepath.Join(dir, formatName), filepath.Join(dir, restoreName, formatName))))
 	refused("already holds a store")
 	s, err := Open(options(nil, dir))
 	must(t, err)
 	defer s.Close()
 	refused("another broker is using it")
-	if keys, _ := s.census(t); keys["q"] != 1 {
+	if keys, _ := s.countKeys(t); keys["q"] != 1 {
 		t.Error(keys)
 	}
 }

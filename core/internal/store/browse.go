@@ -7,9 +7,9 @@ import (
 	"github.com/cockroachdb/pebble/v2"
 )
 
-// Browse visits one level of the retained topics that begin with prefix, in order from the topic
-// from, until visit returns false. A branch comes once, with no message, as its prefix up to and with
-// its "/". A message is valid during its visit.
+// Browse visits one level of the tree of retained topics: the names that begin with prefix, in order, starting at
+// from, until visit returns false. A subtree is visited once, with a nil message and a name that ends in "/". A
+// message is valid only during its visit.
 func (s *Store) Browse(prefix, from string, visit func(name string, m *Message) bool) (err error) {
 	lower := textKey(nil, retainedSpace, prefix)
 	iter, err := s.db.NewIter(&pebble.IterOptions{LowerBound: lower, UpperBound: textKey(nil, retainedSpace, prefix+"\xff")})

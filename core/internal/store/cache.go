@@ -6,18 +6,18 @@ import (
 	"weak"
 )
 
-// inUse finds the large messages that some reader still holds, so that a fleet fetching the
-// same one costs one copy. It keeps none alive.
-type inUse struct{ messages sync.Map }
+// messageCache finds the large messages that are already in memory, so that many clients that read the same message
+// share one copy. Its pointers are weak, so it keeps no message alive.
+type messageCache struct{ messages sync.Map }
 
-func (c *inUse) get(id uint64) *Message {
+func (c *messageCache) get(id uint64) *Message {
 	found, _ := c.messages.Load(id)
 	pointer, _ := found.(weak.Pointer[Message])
 	return pointer.Value()
 }
 
-// keep is m.Keep, for a message that is known by id.
-func (c *inUse) keep(id uint64, m *Message) *Message {
+// keep is like m.Keep, but for a large message it returns the copy that is cached under id, or caches a new one.
+func (c *messageCache) keep(id uint64, m *Message) *Message {
 	if m.Size() < LargeMessage {
 		return m.Keep()
 	}

@@ -14,40 +14,40 @@ import (
 	"github.com/weirmq/weir/core/internal/store/dbfiles"
 )
 
-// checkAdvice ends every error about damage.
+// checkAdvice is appended to every error about damage.
 const checkAdvice = `run "weir store check" on the folder`
 
 var errNoStore = errors.New("it holds no store; name a broker's data folder")
 
-// Problem is damage to a store.
+// Problem describes damage to a store.
 type Problem struct {
-	// File is a path in the data folder. Text goes on from it to a sentence.
+	// File is a path in the data folder. Text is the rest of a sentence that begins with File.
 	File, Text string
 }
 
 func (p *Problem) Error() string { return p.File + " " + p.Text }
 
-// maxProblems bounds those that a Report lists.
+// maxProblems is the most problems that a Report lists.
 const maxProblems = 1000
 
-// Report is what a data folder holds that can be read, and what is wrong with it.
+// Report counts the readable contents of a data folder, and lists its problems.
 type Report struct {
 	// Queued counts a message once for each session or group that has it.
 	Sessions, Subscriptions, Groups, Queued, Retained, Wills int64
 
 	Problems []Problem
-	// Unlisted counts the problems beyond those.
+	// Unlisted counts the problems that did not fit into Problems.
 	Unlisted int64
-	// Stale is set if deletions and replacements may have been lost, so that older records show again.
+	// Stale is set if deletions and updates may have been lost, so that older records may have reappeared.
 	Stale bool
 
-	// fatal is the first problem that a broker must not start on.
+	// fatal is the first problem that keeps a broker from starting.
 	fatal *Problem
-	// replica is set once a row of a cluster has been seen.
+	// replica is set once a row of package cluster has been seen.
 	replica bool
 }
 
-// warn notes a problem that a broker can run with.
+// warn records a problem that a broker can run with.
 func (r *Report) warn(file, format string, args ...any) {
 	if len(r.Problems) == maxProblems {
 		r.Unlisted++
@@ -56,15 +56,16 @@ func (r *Report) warn(file, format string, args ...any) {
 	r.Problems = append(r.Problems, Problem{file, fmt.Sprintf(format, args...)})
 }
 
-// condemn notes a problem that it cannot.
-func (r *Report) condemn(file, format string, args ...any) {
-	if r.warn(file, format, args...); r.fatal == nil {
+// reportFatal records a problem that keeps a broker from starting.
+func (r *Report) reportFatal(file, format string, args ...any) {
+	r.warn(file, format, args...)
+	if r.fatal == nil {
 		r.fatal = &Problem{file, fmt.Sprintf(format, args...)}
 	}
 }
 
-// Check reads all of a data folder that no broker is using, and changes nothing in it. Unless
-// salvageDir is empty, it copies what is readable into a new store there. Damage is no error.
+// Check reads all of a data folder that no broker is using, and changes nothing in it. Unless salvageDir is empty, it
+// copies the readable records into a new store there. Damage is listed in the report, not returned as an error.
 func Check(ctx context.Context, dir, salvageDir string) (found Report, err error) {
 	defer func() {
 		if err != nil {
@@ -83,8 +84,8 @@ func Check(ctx context.Context, dir, salvageDir string) (found Report, err error
 	if err := f.checkSalvage(salvageDir); err != nil {
 		return found, err
 	}
-	err = buildStore(salvageDir, func(r restoration) (err error) {
-		found, err = f.salvage(ctx, r.staged())
+	err = buildStore(salvageDir, func(b storeBuilder) (err error) {
+		found, err = f.salvage(ctx, b.staged())
 		return err
 	})
 	if err != nil {
@@ -93,33 +94,34 @@ func Check(ctx context.Context, dir, salvageDir string) (found Report, err error
 	return found, nil
 }
 
-// limits bound the reading of a store, in bytes on disk: how much of the tables is held to its
-// checksums, and up to what size of store the records are audited.
+// limits bound how much of a store is checked, in bytes on disk. tables is how much of the tables is verified against
+// checksums. records is the size of the largest store whose records are audited.
 type limits struct{ tables, records int64 }
 
 var noLimits = limits{math.MaxInt64, math.MaxInt64}
 
-// examine checks the folder's files, and then its records, which it passes to a salvager unless that is nil.
-func (f folder) examine(ctx context.Context, most limits, to *salvager) (Report, error) {
+// examine checks the folder's files, and then audits its records. Unless to is nil, it passes the valid records to it.
+func (f folder) examine(ctx context.Context, limit limits, to *salvager) (Report, error) {
 	a := newAudit(to)
 	if err := f.examineFormat(&a.Report); err != nil {
 		return a.Report, err
 	}
 	switch info, err := f.fs.Stat(f.path(dbName)); {
 	case errors.Is(err, fs.ErrNotExist), err == nil && !info.IsDir():
-		a.condemn(dbName, "is missing, and with it all that was stored")
+		a.reportFatal(dbName, "is missing, and with it all that was stored")
 		return a.Report, nil
 	case err != nil:
 		return a.Report, err
 	}
-	files, err := dbfiles.Inspect(f.fs, f.path(dbName), most.tables)
+	files, err := dbfiles.Inspect(f.fs, f.path(dbName), limit.tables)
 	if err != nil {
 		return a.Report, err
 	}
 	for _, p := range files.Problems {
-		a.condemn(dbName+"/"+p.File, "%s%s", p.Text, lossText(p))
+		a.reportFatal(dbName+"/"+p.File, "%s%s", p.Text, lossText(p))
 	}
-	if a.Stale = files.Stale(); files.Bytes > most.records {
+	a.Stale = files.Stale()
+	if files.Bytes > limit.records {
 		return a.Report, nil
 	}
 	whole := a.Report
@@ -130,13 +132,14 @@ func (f folder) examine(ctx context.Context, most limits, to *salvager) (Report,
 	if err == nil {
 		a.finish()
 	}
-	if node, _, _ := f.readFormat(); node != "" && !a.replica && to == nil { // see Replica.Install
+	if node, _, _ := f.readFormat(); node != "" && !a.replica && to == nil {
+		// The installation of a snapshot was interrupted, so the records may disagree; see Replica.Install.
 		return whole, err
 	}
 	return a.Report, err
 }
 
-// examineFormat returns errNoStore for a new folder, and for one whose first start was cut short.
+// examineFormat checks the FORMAT file. It returns errNoStore if the folder is new, or its first start was interrupted.
 func (f folder) examineFormat(r *Report) error {
 	exists, err := f.checkFormat()
 	problem, unreadable := errors.AsType[*Problem](err)
@@ -149,16 +152,16 @@ func (f folder) examineFormat(r *Report) error {
 	case unreadable && !used:
 		return fmt.Errorf("its %w; name another folder", problem)
 	case unreadable:
-		r.condemn(problem.File, "%s", problem.Text)
+		r.reportFatal(problem.File, "%s", problem.Text)
 	case !used:
 		return errNoStore
-	case !f.amidRestore():
-		r.condemn(formatName, "is missing, although %s/ holds data", dbName)
+	case !f.restoreInterrupted():
+		r.reportFatal(formatName, "is missing, although %s/ holds data", dbName)
 	}
 	return nil
 }
 
-// lossText says what kinds of record lie in the range of keys that a problem has taken.
+// lossText names the kinds of record in the range of keys that a problem may have destroyed.
 func lossText(p dbfiles.Problem) string {
 	if len(p.From) == 0 || len(p.To) == 0 {
 		return ""
@@ -169,7 +172,7 @@ func lossText(p dbfiles.Problem) string {
 		name        string
 	}{
 		{bodySpace, refsSpace, "messages for several sessions"},
-		{ownerSpace, ownerSpace, "sessions and subscriptions"},
+		{subscriberSpace, subscriberSpace, "sessions and subscriptions"},
 		{positionSpace, entrySpace, "queues"},
 		{retainedSpace, retainedSpace, "retained messages"},
 		{willSpace, willSpace, "wills"},

@@ -7,20 +7,20 @@ import (
 	"github.com/cockroachdb/pebble/v2"
 )
 
-// Start starts the goroutine that commits the journal.
+// Start starts the committer, the goroutine that commits the journal.
 func (s *Store) Start() {
 	s.stopped = make(chan struct{})
 	s.startReclaimer()
 	go s.commitLoop()
 }
 
-// spaceCheckBytes is how much may be written between two looks at the free space.
+// spaceCheckBytes is how many bytes may be written between two checks of the free space.
 const spaceCheckBytes = 8 << 20
 
 func (s *Store) newBatch() *batch {
 	return &batch{
 		state: &s.state, saved: s.state.counters, db: s.db, writes: s.db.NewBatch(),
-		bodies: map[uint64]uint64{}, retains: map[string]*Publish{},
+		droppedRefs: map[uint64]uint64{}, pendingRetained: map[string]*Publish{},
 	}
 }
 
@@ -32,7 +32,8 @@ func (s *Store) commitLoop() {
 	var records []Record
 	for unchecked := 0; ; {
 		var lsn LSN
-		if lsn, records = s.take(records[:0], !b.backlogged()); lsn == 0 {
+		lsn, records = s.take(records[:0], !b.hasCleanup())
+		if lsn == 0 {
 			return
 		}
 		began := time.Now()
@@ -48,58 +49,62 @@ func (s *Store) commitLoop() {
 			return
 		default:
 		}
-		unchecked = s.committed(b, unchecked+n)
-		s.announce(lsn, records)
+		unchecked = s.afterCommit(b, unchecked+n)
+		s.markDurable(lsn, records)
 		clear(records)
 	}
 }
 
-// committed follows each commit. It takes and returns the bytes written since the last look at the free space.
-func (s *Store) committed(b *batch, unchecked int) int {
-	if s.publishState(); unchecked > spaceCheckBytes {
+// afterCommit does the bookkeeping that follows each commit. unchecked is the number of bytes written since the last
+// check of the free space, and the result is its new value.
+func (s *Store) afterCommit(b *batch, unchecked int) int {
+	s.exportState()
+	if unchecked > spaceCheckBytes {
 		unchecked = 0
 		s.checkSpace()
 	}
-	if s.reclaimer.request(b.spans); b.removed {
+	s.reclaimer.request(b.ranges)
+	if b.removed {
 		s.reclaimer.removed.Store(true)
 	}
-	b.spans, b.removed = b.spans[:0], false
+	b.ranges, b.removed = b.ranges[:0], false
 	return unchecked
 }
 
-// batch turns records into one Pebble batch. Reads from db do not see its writes, so what
-// needs a read first is gathered in the maps and settled once, at the end.
+// batch turns records into one Pebble batch. Reads from db do not see the batch's writes, so changes that need a read
+// first are collected in maps, and writeDeferred applies them once, at the end.
 type batch struct {
 	*state
 	db     pebble.Reader
 	writes *pebble.Batch
-	// replicated is set if the journal is on disk elsewhere, and commits need no fsync.
+	// replicated is set in a cluster. The replicated journal is already durable there, so commits need no fsync.
 	replicated bool
 	err        error
 
-	key, value []byte // scratch
+	key, value []byte // scratch buffers
 
-	saved   counters // as they stand in the store
-	touched []*queue
-	deleted []QueueID
-	removed bool                // a key has been deleted
-	spans   []span              // to compact after the commit
-	bodies  map[uint64]uint64   // references dropped, by body
-	retains map[string]*Publish // the last retained message, by topic
-	sweepTo Time                // nonzero while expired messages remain to be reclaimed
+	saved           counters // the counters as they are stored
+	touched         []*queue
+	deleted         []QueueID
+	removed         bool                // a key has been deleted
+	ranges          []keyRange          // to compact after the commit
+	droppedRefs     map[uint64]uint64   // how many references each body has lost
+	pendingRetained map[string]*Publish // the last retained message of each topic
+	sweepTo         Time                // while nonzero, retained messages that expired by then await deletion
 }
 
-// backlogged reports whether there is work that needs no record to go on.
-func (b *batch) backlogged() bool { return len(b.garbage) > 0 || b.sweepTo != 0 }
+// hasCleanup reports whether deleted queues or expired retained messages remain to be removed. That work goes on even
+// if no records are appended.
+func (b *batch) hasCleanup() bool { return len(b.garbage) > 0 || b.sweepTo != 0 }
 
-// commit makes the records durable and returns the bytes written.
+// commit applies the records, commits the Pebble batch, and returns the bytes written.
 func (b *batch) commit(records []Record) (int, error) {
 	for _, r := range records {
 		r.apply(b)
 	}
 	b.collectGarbage()
 	b.sweepRetained()
-	b.settle()
+	b.writeDeferred()
 	for _, id := range b.deleted {
 		b.garbage = append(b.garbage, garbage{queue: id})
 	}
@@ -114,43 +119,49 @@ func (b *batch) commit(records []Record) (int, error) {
 	return b.writes.Len(), b.writes.Commit(pebble.Sync)
 }
 
-func (b *batch) settle() {
-	b.settleRetained()
-	b.settleBodies()
-	b.settleQueues()
+// writeDeferred adds the changes that were collected in memory to the Pebble batch.
+func (b *batch) writeDeferred() {
+	b.writeRetained()
+	b.writeBodyRefs()
+	b.writePositions()
 	if b.counters != b.saved {
 		b.saved = b.counters
 		b.set([]byte{counterSpace}, b.counters.append(b.value[:0]))
 	}
 }
 
-// reveal lets reads see the records applied so far. Between two Appends that is safe: a crash
-// leaves a prefix of the journal, and the batch's own fsync covers these writes too.
-func (b *batch) reveal() {
-	if b.replicated { // see Replica.Prepare
+// commitUnsynced writes the batch so far without an fsync, so that reads see the records already applied. That is
+// safe between the records of two Appends: a crash leaves a prefix of the journal, and the fsync at the end of the
+// batch covers these writes too.
+func (b *batch) commitUnsynced() {
+	if b.replicated { // see Replica.PrepareForReads
 		return
 	}
-	if b.settle(); b.err == nil {
+	b.writeDeferred()
+	if b.err == nil {
 		b.check(b.writes.Commit(pebble.NoSync))
 		b.writes.Reset()
-		b.follow() // which also leaves something to sync
+		b.markAfterUnsynced() // the marker also gives the final commit something to sync
 	}
 }
 
-// follow begins a batch that may be written before the last is on disk. Any other batch in the log proves
-// that all before it was synced, which is how a start tells damage from a power cut; see dbfiles.
-func (b *batch) follow() { b.check(b.writes.LogData(nil, nil)) }
+// markAfterUnsynced begins a Pebble batch that may be written before the previous batch is synced. A batch without
+// this marker proves that everything before it in the write-ahead log was synced. Package dbfiles relies on that to
+// tell damage from a power cut.
+func (b *batch) markAfterUnsynced() { b.check(b.writes.LogData(nil, nil)) }
 
+// check records the batch's first error.
 func (b *batch) check(err error) {
 	if b.err == nil {
 		b.err = err
 	}
 }
 
-// set and delete keep their arguments as scratch, so that it grows to fit.
+// set writes a key. Like delete, it keeps its arguments as the scratch buffers, so that those grow to the size needed.
 func (b *batch) set(key, value []byte) {
 	b.check(b.writes.Set(key, value, nil))
-	if b.key = key; cap(value) <= 1<<20 && value != nil {
+	b.key = key
+	if cap(value) <= 1<<20 && value != nil {
 		b.value = value
 	}
 }
@@ -160,7 +171,7 @@ func (b *batch) delete(key []byte) {
 	b.key, b.removed = key, true
 }
 
-// get passes the value under key, if there is one, to read.
+// get calls read with the value of key, if the key exists.
 func get(from pebble.Reader, key []byte, read func(*decoder)) (found bool, err error) {
 	value, closer, err := from.Get(key)
 	if errors.Is(err, pebble.ErrNotFound) {
@@ -174,7 +185,7 @@ func get(from pebble.Reader, key []byte, read func(*decoder)) (found bool, err e
 	return true, errors.Join(d.check(key), closer.Close())
 }
 
-// scan visits the keys from lower up to upper, until visit returns false.
+// scan visits the keys from lower up to, but not including, upper, until visit returns false.
 func scan(from pebble.Reader, lower, upper []byte, visit func(key []byte, value *decoder) bool) error {
 	iter, err := from.NewIter(&pebble.IterOptions{LowerBound: lower, UpperBound: upper})
 	if err != nil {

@@ -41,10 +41,10 @@ func eachSeed(t *testing.T, test func(t *testing.T, seed uint64)) {
 	}
 }
 
-// harm is damage to a file, at a place in it. A nil result removes the file.
-type harm func(content []byte, at int) []byte
+// corruption damages a file's content at an offset. A nil result removes the file.
+type corruption func(content []byte, at int) []byte
 
-var harms = map[string]harm{
+var corruptions = map[string]corruption{
 	"missing": func([]byte, int) []byte { return nil },
 	"cut":     func(b []byte, at int) []byte { return b[:at] },
 	"flipped": func(b []byte, at int) []byte { b[at] ^= 1 << (at % 7); return b },
@@ -52,15 +52,16 @@ var harms = map[string]harm{
 	"zeroed":  func(b []byte, at int) []byte { clear(b[at:]); return b },
 }
 
-func (files image) harmed(name, how string, at int) image {
+func (files image) corrupted(name, how string, at int) image {
 	files = maps.Clone(files)
-	if files[name] = harms[how](bytes.Clone(files[name]), at); files[name] == nil {
+	files[name] = corruptions[how](bytes.Clone(files[name]), at)
+	if files[name] == nil {
 		delete(files, name)
 	}
 	return files
 }
 
-// openRows returns what a store holds, or why it does not open.
+// openRows opens a store and returns its rows, or the error from Open.
 func openRows(t *testing.T, f folder) (rows, error) {
 	t.Helper()
 	s, err := Open(options(f.fs, f.dir))
@@ -72,94 +73,101 @@ func openRows(t *testing.T, f folder) (rows, error) {
 	return s.rows(t), nil
 }
 
-// salvaged returns what a salvage of the files holds, which must open.
+// salvaged salvages the files, checks that the new store opens, and returns its rows.
 func salvaged(t *testing.T, files image) (rows, Report) {
 	t.Helper()
 	target := scratchFolder(t)
-	found, err := files.place(t, scratchFolder(t)).salvage(t.Context(), target)
+	found, err := files.writeTo(t, scratchFolder(t)).salvage(t.Context(), target)
 	must(t, err)
 	all, err := openRows(t, target)
 	must(t, err)
 	return all, found
 }
 
-// judge opens damaged files. Either the error names one of them, and then a salvage has only what was
-// once written, or the store is whole. It returns how many steps were lost without a word.
-func (s sample) judge(t *testing.T, files image, harmed ...string) (lost int) {
+// checkOpen opens damaged files. If Open fails, the error must name a damaged file, the folder must be unchanged, and
+// a salvage must hold only values that were once written. If Open succeeds, the rows must be a state from the
+// history, and checkOpen returns how many later steps were silently lost.
+func (s sample) checkOpen(t *testing.T, files image, corrupted ...string) (lost int) {
 	t.Helper()
-	f := files.place(t, scratchFolder(t))
+	f := files.writeTo(t, scratchFolder(t))
 	all, err := openRows(t, f)
 	if err == nil {
-		if lost = s.stepsAfter(all); lost < 0 {
-			t.Errorf("%s: the store opens with %d rows that it never held together", harmed, len(all))
+		lost = s.stepsAfter(all)
+		if lost < 0 {
+			t.Errorf("%s: the store opens with %d rows that it never held together", corrupted, len(all))
 		}
 		return lost
 	}
 	text := err.Error()
-	if strings.Contains(text, "newer than this release") && slices.Contains(harmed, formatName) {
+	if strings.Contains(text, "newer than this release") && slices.Contains(corrupted, formatName) {
 		return 0
 	}
-	named := slices.ContainsFunc(harmed, func(name string) bool {
-		kind, _, _ := strings.Cut(path.Base(name), ".0") // a marker's name is lost with it
+	named := slices.ContainsFunc(corrupted, func(name string) bool {
+		kind, _, _ := strings.Cut(path.Base(name), ".0") // the full name of a missing marker file cannot be known
 		return strings.Contains(text, kind) || files[name] == nil && strings.HasSuffix(name, ".log") && strings.Contains(text, "log is missing")
 	})
 	if !named || !strings.Contains(text, "weir store check") {
-		t.Errorf("%s: %v", harmed, err)
+		t.Errorf("%s: %v", corrupted, err)
 	}
 	after := imageOf(t, f)
-	if after[lockName] = files[lockName]; files[lockName] == nil {
+	after[lockName] = files[lockName]
+	if files[lockName] == nil {
 		delete(after, lockName)
 	}
 	if !maps.EqualFunc(after, files, bytes.Equal) {
-		t.Errorf("%s: the folder has changed", harmed)
+		t.Errorf("%s: the folder has changed", corrupted)
 	}
 	all, _ = salvaged(t, files)
 	for key, value := range all {
-		adopted := key[0] == entrySpace && len(key) > idKeyLen+8 // which may have come and gone within a step
-		if strings.ContainsAny(key[:1], "bqrw") && !adopted && !slices.ContainsFunc(s.history, func(past rows) bool { return past[key] == value }) {
-			t.Errorf("%s: the salvage has made up a value for %q", harmed, key)
+		// an adopted entry may be added and removed within one step
+		adopted := key[0] == entrySpace && len(key) > idKeyLen+8
+		if strings.ContainsAny(key[:1], "bqrw") && !adopted && !slices.ContainsFunc(s.history, func(earlier rows) bool { return earlier[key] == value }) {
+			t.Errorf("%s: the salvage has made up a value for %q", corrupted, key)
 		}
 	}
 	return 0
 }
 
-// stepsAfter returns how many steps followed the one that left these rows, or -1.
+// stepsAfter returns how many steps of the history follow the state with these rows, or -1 if there is no such state.
 func (s sample) stepsAfter(all rows) int {
 	live, states := all.live(), 0
-	for i, past := range slices.Backward(s.history) {
-		if i < len(s.history)-1 && !maps.Equal(past.live(), s.history[i+1].live()) {
+	for i, earlier := range slices.Backward(s.history) {
+		if i < len(s.history)-1 && !maps.Equal(earlier.live(), s.history[i+1].live()) {
 			states++
 		}
-		if maps.Equal(live, past.live()) {
+		if maps.Equal(live, earlier.live()) {
 			return states
 		}
 	}
 	return -1
 }
 
-func (s sample) unmarked() sample { return sample{s.files.harmed(markPath, "missing", 0), s.history} }
+func (s sample) unmarked() sample {
+	return sample{s.files.corrupted(markPath, "missing", 0), s.history}
+}
 
-// judgeUnmarked allows for what cannot be detected without the mark: a newest log that has lost its end.
-func (s sample) judgeUnmarked(t *testing.T, name, how string, at int) {
+// checkOpenUnmarked is checkOpen for a store without a sync mark. It tolerates the one loss that only the mark
+// reveals: a newest log that has lost its end.
+func (s sample) checkOpenUnmarked(t *testing.T, name, how string, at int) {
 	t.Helper()
 	logs := s.files.named(".log")
-	switch lost := s.judge(t, s.files.harmed(name, how, at), name); {
+	switch lost := s.checkOpen(t, s.files.corrupted(name, how, at), name); {
 	case lost <= 0:
 	case name != logs[len(logs)-1], how == "flipped" && lost > 2, how == "missing" && len(logs) == 1:
-		t.Errorf("%s %s at %d: %d steps are lost without a word", name, how, at, lost)
+		t.Errorf("%s %s at %d: %d steps are silently lost", name, how, at, lost)
 	}
 }
 
-func TestDamageToAnyFileIsNamedOrHarmless(t *testing.T) {
+func TestDamageToAnyFileIsReportedOrHarmless(t *testing.T) {
 	testsize.FullOnly(t)
-	for story := range sampleStories {
-		t.Run(story, func(t *testing.T) {
-			s := newSample(t, story, 1)
-			if all, found := salvaged(t, s.files); len(found.Problems) > 0 || !maps.Equal(all.settled(), s.history[len(s.history)-1].settled()) {
+	for scenario := range sampleScenarios {
+		t.Run(scenario, func(t *testing.T) {
+			s := newSample(t, scenario, 1)
+			if all, found := salvaged(t, s.files); len(found.Problems) > 0 || !maps.Equal(all.normalized(), s.history[len(s.history)-1].normalized()) {
 				t.Fatalf("a salvage of the sound store differs from it: %v", found.Problems)
 			}
 			for name, content := range s.files {
-				for how := range harms {
+				for how := range corruptions {
 					places := []int{0, len(content) / 2, len(content) - 1}
 					if how == "missing" {
 						places = places[:1]
@@ -167,11 +175,11 @@ func TestDamageToAnyFileIsNamedOrHarmless(t *testing.T) {
 						continue
 					}
 					for _, at := range places {
-						if lost := s.judge(t, s.files.harmed(name, how, at), name); lost > 0 {
-							t.Errorf("%s %s at %d: %d steps are lost without a word", name, how, at, lost)
+						if lost := s.checkOpen(t, s.files.corrupted(name, how, at), name); lost > 0 {
+							t.Errorf("%s %s at %d: %d steps are silently lost", name, how, at, lost)
 						}
 						if strings.HasSuffix(name, ".log") || strings.Contains(name, "MANIFEST") {
-							s.unmarked().judgeUnmarked(t, name, how, at)
+							s.unmarked().checkOpenUnmarked(t, name, how, at)
 						}
 					}
 				}
@@ -180,55 +188,56 @@ func TestDamageToAnyFileIsNamedOrHarmless(t *testing.T) {
 	}
 }
 
-func TestRandomDamageIsNamedOrHarmless(t *testing.T) {
+func TestRandomDamageIsReportedOrHarmless(t *testing.T) {
 	eachSeed(t, func(t *testing.T, seed uint64) {
-		stories, random := slices.Sorted(maps.Keys(sampleStories)), rand.New(rand.NewPCG(seed, 1))
-		s := newSample(t, stories[seed%uint64(len(stories))], seed)
+		scenarios, random := slices.Sorted(maps.Keys(sampleScenarios)), rand.New(rand.NewPCG(seed, 1))
+		s := newSample(t, scenarios[seed%uint64(len(scenarios))], seed)
 		pick := func(files image) (name, how string, at int) {
 			names := slices.DeleteFunc(files.named(dbName+"/"), func(name string) bool { return len(files[name]) == 0 || name == markPath })
-			name, how = names[random.IntN(len(names))], slices.Sorted(maps.Keys(harms))[random.IntN(len(harms))]
+			name, how = names[random.IntN(len(names))], slices.Sorted(maps.Keys(corruptions))[random.IntN(len(corruptions))]
 			return name, how, random.IntN(len(files[name]))
 		}
 		for range 10 {
-			files, harmed := s.files, []string{}
+			files, corrupted := s.files, []string{}
 			for range 1 + random.IntN(3) {
 				name, how, at := pick(files)
-				files, harmed = files.harmed(name, how, at), append(harmed, name)
+				files, corrupted = files.corrupted(name, how, at), append(corrupted, name)
 			}
-			if lost := s.judge(t, files, harmed...); lost > 0 {
-				t.Errorf("%s: %d steps are lost without a word", harmed, lost)
+			if lost := s.checkOpen(t, files, corrupted...); lost > 0 {
+				t.Errorf("%s: %d steps are silently lost", corrupted, lost)
 			}
 			name, how, at := pick(s.files)
-			s.unmarked().judgeUnmarked(t, name, how, at)
+			s.unmarked().checkOpenUnmarked(t, name, how, at)
 		}
 	})
 }
 
-// No whole commit follows the hole, but the rest of the last one says that the one before was on disk.
-func TestAHoleOverTheStartOfTheLastCommitIsNamed(t *testing.T) {
+// No complete commit follows the hole, but the remaining chunks of the last commit show that the previous one was synced.
+func TestAHoleOverTheStartOfTheLastCommitIsReported(t *testing.T) {
 	mem := vfs.NewMem()
 	w := newWorkload(t, mem, 1)
 	f := folder{mem, w.opts.Dir}
-	w.restart(mem) // a first log has no synced offsets
+	w.restart(mem) // a database's first log has no synced offsets
 	w.run(3)
 	before := imageOf(t, f)
 	w.do(Will{ClientID: "large", Message: message("t", 40_000)})
 	s, log := sample{imageOf(t, f), w.history}.unmarked(), slices.Max(before.named(".log"))
-	files := s.files.harmed(log, "holed", len(before[log])-20)
-	if _, err := openRows(t, files.place(t, scratchFolder(t))); err == nil {
+	files := s.files.corrupted(log, "holed", len(before[log])-20)
+	if _, err := openRows(t, files.writeTo(t, scratchFolder(t))); err == nil {
 		t.Error("the store opens")
 	}
-	s.judge(t, files, log)
+	s.checkOpen(t, files, log)
 }
 
-func TestAManifestCutAnywhereIsNamedOrHarmless(t *testing.T) {
-	for _, story := range []string{"killed with tables and a recycled log", "killed idle after a restart"} {
-		s := newSample(t, story, 2).unmarked()
+func TestAManifestCutAnywhereIsReportedOrHarmless(t *testing.T) {
+	for _, scenario := range []string{"killed with tables and a recycled log", "killed idle after a restart"} {
+		s := newSample(t, scenario, 2).unmarked()
 		manifests := s.files.named(dbName + "/MANIFEST")
 		name := manifests[len(manifests)-1]
-		for at, content := 0, s.files[name]; at < len(content); at += 7 + int(content[at+4]) + int(content[at+5])<<8 { // each record
-			s.judgeUnmarked(t, name, "cut", at)
-			s.judgeUnmarked(t, name, "cut", at+8)
+		for at, content := 0, s.files[name]; at < len(content); at += 7 + int(content[at+4]) + int(content[at+5])<<8 {
+			// step from record to record
+			s.checkOpenUnmarked(t, name, "cut", at)
+			s.checkOpenUnmarked(t, name, "cut", at+8)
 		}
 	}
 }
@@ -244,19 +253,19 @@ func TestAFolderThatHasLostPartsIsNotTakenForNew(t *testing.T) {
 		maps.DeleteFunc(files, func(name string, _ []byte) bool {
 			return slices.ContainsFunc(gone, func(part string) bool { return strings.Contains(name, part) })
 		})
-		f := files.place(t, scratchFolder(t))
+		f := files.writeTo(t, scratchFolder(t))
 		if _, err := openRows(t, f); err == nil || !strings.Contains(err.Error(), want) || !maps.EqualFunc(imageOf(t, f), files, bytes.Equal) {
 			t.Errorf("want %q and no change, got %v", want, err)
 		}
 	}
 }
 
-func TestDamageBeyondWhatTheStartReadsIsNamedByTheRead(t *testing.T) {
+func TestDamageBeyondTheStartLimitsIsReportedByTheRead(t *testing.T) {
 	s := newSample(t, "stopped after a restart", 3)
 	table := s.files.named(".sst")[0]
 	defer func(usual limits) { startLimits = usual }(startLimits)
 	startLimits = limits{}
-	f := s.files.harmed(table, "flipped", 100).place(t, scratchFolder(t))
+	f := s.files.corrupted(table, "flipped", 100).writeTo(t, scratchFolder(t))
 	store, err := Open(options(f.fs, f.dir))
 	if err == nil {
 		_ = scan(store.db, nil, nil, func([]byte, *decoder) bool { return true })

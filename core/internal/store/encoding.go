@@ -7,8 +7,8 @@ import (
 	"github.com/weirmq/weir/core/mqtt"
 )
 
-// A value is a series of unsigned varints and length-prefixed byte strings. A reader
-// ignores what follows the fields it knows.
+// A stored value is a series of unsigned varints and length-prefixed byte strings. A decoder ignores any bytes after
+// the fields that it knows, so new fields can be appended.
 
 func appendInts(dst []byte, values ...uint64) []byte {
 	for _, v := range values {
@@ -28,7 +28,7 @@ func flag(set bool) uint64 {
 	return 0
 }
 
-// decoder reads a value. After a short read it returns zeros, and check reports the damage.
+// decoder decodes a value. After a read past the end, it returns zero values and check returns an error.
 type decoder struct {
 	b       []byte
 	damaged bool
@@ -47,9 +47,9 @@ func (d *decoder) uint() uint64 {
 func (d *decoder) bool() bool { return d.uint() != 0 }
 func (d *decoder) time() Time { return Time(d.uint()) }
 
-// require marks the value as damaged unless it holds what it must.
-func (d *decoder) require(sound bool) {
-	if !sound {
+// require marks the value as damaged unless valid is true.
+func (d *decoder) require(valid bool) {
+	if !valid {
 		d.fail()
 	}
 }
@@ -60,7 +60,7 @@ func (d *decoder) qos() mqtt.QoS {
 	return mqtt.QoS(qos)
 }
 
-// count reads a number of things to come, each at least a byte long.
+// count reads the length of a list. Each element takes at least one byte, so a larger count is damage.
 func (d *decoder) count() int {
 	n := d.uint()
 	if n > uint64(len(d.b)) {
@@ -70,7 +70,7 @@ func (d *decoder) count() int {
 	return int(n)
 }
 
-// bytes returns a part of the value, which is Pebble's memory.
+// bytes reads a byte string. The result points into the value, whose memory may be Pebble's.
 func (d *decoder) bytes() []byte {
 	n := d.count()
 	s := d.b[:n:n]

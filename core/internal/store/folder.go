@@ -10,20 +10,21 @@ import (
 	"github.com/cockroachdb/pebble/v2/vfs"
 )
 
-// FormatVersion covers the keys, the values and Pebble's own format. It stands in a plain
-// file, so that a newer folder is refused before anything in it is touched.
+// FormatVersion is the version of the keys, the values and Pebble's own format. It is stored in a plain file, so that
+// a folder from a newer release is refused before anything in it is changed.
 const FormatVersion = 1
 
 const (
 	formatName = "FORMAT"
 	formatText = "weir store format %d\n"
-	// replicaText is for a node of a cluster, which a release without clusters must not take for a store of its own.
+	// replicaText marks the store of a cluster node. It differs from formatText so that a release without cluster
+	// support refuses the folder.
 	replicaText = "weir replica format %d of node %s\n"
 	lockName    = "LOCK"
 	dbName      = "db"
 )
 
-// folder is the data folder around the database.
+// folder is the data folder, which holds the database in db/, the FORMAT file and the lock file.
 type folder struct {
 	fs  vfs.FS
 	dir string
@@ -43,10 +44,10 @@ func (f folder) lock() (io.Closer, error) {
 	if err != nil {
 		return nil, errors.New("it is locked: another broker is using it, or weir store check is; stop that one, or name another folder")
 	}
-	return closers{lock, noteLock(f.dir)}, nil
+	return closers{lock, registerLock(f.dir)}, nil
 }
 
-// create makes dir and its missing parents, so that they outlast a power cut.
+// create creates dir and its missing parents, and syncs them so that they survive a power cut.
 func (f folder) create(dir string) error {
 	parent := f.fs.PathDir(dir)
 	if _, err := f.fs.Stat(dir); !errors.Is(err, fs.ErrNotExist) || parent == dir {
@@ -69,13 +70,13 @@ func (f folder) sync(dir string) error {
 	return errors.Join(d.Sync(), d.Close())
 }
 
-// checkFormat reports whether the folder holds a store, and refuses one it cannot read.
+// checkFormat reports whether the folder holds a store. It returns an error for a format that this release cannot read.
 func (f folder) checkFormat() (exists bool, err error) {
 	_, exists, err = f.readFormat()
 	return exists, err
 }
 
-// readFormat also returns the node whose replica the store is, if any.
+// readFormat is like checkFormat, and also returns the node's name if the store is a cluster node's replica.
 func (f folder) readFormat() (node string, exists bool, err error) {
 	file, err := f.fs.Open(f.path(formatName))
 	if errors.Is(err, fs.ErrNotExist) {
@@ -101,22 +102,22 @@ func (f folder) readFormat() (node string, exists bool, err error) {
 	return node, true, nil
 }
 
-// checkOwner refuses a store that is not that of the given node, or if that is empty, of a single broker.
-func (f folder) checkOwner(node string) error {
-	switch owner, exists, _ := f.readFormat(); {
-	case !exists || owner == node:
+// checkNode returns an error unless the store belongs to the given cluster node, or to a single broker if node is empty.
+func (f folder) checkNode(node string) error {
+	switch stored, exists, _ := f.readFormat(); {
+	case !exists || stored == node:
 		return nil
-	case owner == "":
+	case stored == "":
 		return errors.New("it is a single broker's, and the cluster would not have its sessions and messages; give the node a new folder")
 	case node == "":
-		return fmt.Errorf("it is that of the cluster node %s; start it with the cluster's settings, or make a single broker's folder of it with \"weir store check --salvage\"", owner)
+		return fmt.Errorf("it is that of the cluster node %s; start it with the cluster's settings, or make a single broker's folder of it with \"weir store check --salvage\"", stored)
 	default:
-		return fmt.Errorf("it is that of the cluster node %s, not %s; start it under that name, or give this node a new folder", owner, node)
+		return fmt.Errorf("it is that of the cluster node %s, not %s; start it under that name, or give this node a new folder", stored, node)
 	}
 }
 
-// amidRestore reports whether a restore has moved db/ into place, and was ended before FORMAT followed.
-func (f folder) amidRestore() bool {
+// restoreInterrupted reports whether a restore stopped after moving db/ into place, but before moving FORMAT.
+func (f folder) restoreInterrupted() bool {
 	_, placed := f.fs.Stat(f.path(formatName))
 	_, staged := f.fs.Stat(f.fs.PathJoin(f.dir, restoreName, formatName))
 	return placed != nil && staged == nil

@@ -12,8 +12,8 @@ import (
 	"github.com/cockroachdb/pebble/v2/vfs"
 )
 
-// recode decodes a record, and returns what it says and how the store writes that. It returns nil for
-// a record that has no decoder.
+// recode decodes a record, and returns the decoded value and the rows that the store would write for it. It returns
+// nil for a record that has no decoder.
 func recode(key []byte, d *decoder) (meaning any, written rows) {
 	id := QueueID(keyID(key))
 	b := &batch{state: &state{queues: map[QueueID]*queue{id: {id: id}}}, writes: new(pebble.Batch)}
@@ -36,13 +36,13 @@ func recode(key []byte, d *decoder) (meaning any, written rows) {
 		b.putEntry(id, &e)
 		return e, b.written()
 	case key[0] == retainedSpace:
-		stamp, origin := d.retainedHead()
-		p := &Publish{RetainSeq: stamp, Origin: string(origin), Message: d.message()}
+		retainSeq, origin := d.retainedHead()
+		p := &Publish{RetainSeq: retainSeq, Origin: string(origin), Message: d.message()}
 		b.putRetained(string(key[1:]), p)
 		return p, b.written()
 	case key[0] == willSpace:
 		record = d.will(string(key[1:]))
-	case key[0] != ownerSpace || len(key) <= idKeyLen:
+	case key[0] != subscriberSpace || len(key) <= idKeyLen:
 		return nil, nil
 	case key[idKeyLen] == sessionRow:
 		record = d.session(id)
@@ -51,7 +51,7 @@ func recode(key []byte, d *decoder) (meaning any, written rows) {
 	case key[idKeyLen] == subscriptionRow:
 		record = Subscribe{Queue: id, Subscription: d.subscription(string(name))}
 	case key[idKeyLen] == replayRow && len(name) == 8:
-		record = new(d.scan(id, binary.BigEndian.Uint64(name)))
+		record = new(d.replay(id, binary.BigEndian.Uint64(name)))
 	default:
 		return nil, nil
 	}
@@ -95,17 +95,17 @@ func FuzzRecord(f *testing.F) {
 	})
 }
 
-// FuzzStore changes two rows of a sound store, and removes some.
+// FuzzStore changes two rows of a valid store, and removes some others.
 func FuzzStore(f *testing.F) {
-	sound := smallRows()
-	keys := slices.Sorted(maps.Keys(sound))
+	valid := smallRows()
+	keys := slices.Sorted(maps.Keys(valid))
 	for i, key := range keys {
 		other := keys[(i+1)%len(keys)]
-		f.Add(key, sound[key], other, sound[other], uint32(i%2)<<i)
+		f.Add(key, valid[key], other, valid[other], uint32(i%2)<<i)
 	}
-	f.Add(string(idKey(nil, garbageSpace, QueueID(1))), "", "n", sound["n"], uint32(1)<<slices.Index(keys, string(idKey(nil, positionSpace, QueueID(1)))))
+	f.Add(string(idKey(nil, garbageSpace, QueueID(1))), "", "n", valid["n"], uint32(1)<<slices.Index(keys, string(idKey(nil, positionSpace, QueueID(1)))))
 	f.Fuzz(func(t *testing.T, key1, value1, key2, value2 string, removed uint32) {
-		all := maps.Clone(sound)
+		all := maps.Clone(valid)
 		for i, key := range keys {
 			if removed>>i&1 != 0 {
 				delete(all, key)
@@ -123,21 +123,22 @@ func FuzzStore(f *testing.F) {
 			must(t, s.Close())
 		}
 
-		// A large store starts without an audit. There a read may fail, but no more than that.
+		// A large store starts without an audit. A read may then return an error, but must not panic or hang.
 		s, err = Open(options(vfs.NewMem(), "/data"))
 		must(t, err)
-		if s.put(t, all); s.loadState() == nil {
+		s.put(t, all)
+		if s.loadState() == nil {
 			_ = s.useAll()
 		}
 		s.journal.stop()
 		if s.stopped != nil {
 			<-s.stopped
 		}
-		_ = s.release()
+		_ = s.closeFiles()
 	})
 }
 
-// useAll reads everything in each way that a broker does, and then deletes it.
+// useAll reads everything in the store in each way that a broker does, and then deletes the queues.
 func (s *Store) useAll() error {
 	if err := s.Restore(new(receivedKeys)); err != nil {
 		return err
@@ -149,7 +150,7 @@ func (s *Store) useAll() error {
 			return err
 		}
 		for _, e := range queued {
-			e.Weight() // which needs its message
+			e.Weight() // panics if the entry has no message
 		}
 		sent, err := s.ReadInflight(id, q.Inflight)
 		for _, e := range sent {

@@ -2,10 +2,10 @@ package store
 
 import "bytes"
 
-// DeleteQueue ends a session or a group. Its rows and entries go in the batches that
-// follow, a few at a time, so that a large backlog holds up no acknowledgement.
+// DeleteQueue ends a session or a group. The following batches delete its rows and entries a few at a time, so that
+// removing a large backlog does not delay acknowledgements.
 type DeleteQueue struct {
-	light
+	fixedWeight
 	Queue QueueID
 }
 
@@ -20,34 +20,34 @@ func (r DeleteQueue) apply(b *batch) {
 	b.deleted = append(b.deleted, r.Queue)
 }
 
-// garbage is a deleted queue, and how far its removal has come.
+// garbage is a deleted queue whose keys are still being removed. Removal continues at the key from.
 type garbage struct {
 	queue  QueueID
 	from   []byte
 	extent extent
 }
 
-// choreBatch bounds the keys that one commit deletes for garbage, and for expiry.
-const choreBatch = 1024
+// cleanupBatch limits the keys that one commit removes for deleted queues, and likewise for expired retained messages.
+const cleanupBatch = 1024
 
 func (b *batch) collectGarbage() {
-	// The allowance outgrows any rate of deletions, which keeps the list short.
-	allowance := choreBatch + 8*len(b.deleted)
+	// The allowance grows with the queues deleted in this batch, so removal keeps up with any rate of deletions.
+	allowance := cleanupBatch + 8*len(b.deleted)
 	for len(b.garbage) > 0 && allowance > 0 && b.err == nil {
 		g := &b.garbage[0]
-		for _, space := range []byte{ownerSpace, entrySpace} {
+		for _, space := range []byte{subscriberSpace, entrySpace} {
 			allowance = b.collect(g, space, allowance)
 		}
 		if allowance > 0 {
 			b.delete(idKey(b.key, garbageSpace, g.queue))
-			b.shrunk(g.queue, &g.extent, 0)
+			b.maybeCompact(g.queue, &g.extent, 0)
 			b.garbage = b.garbage[1:]
 			allowance--
 		}
 	}
 }
 
-// collect deletes g's keys in one space, and returns what is left of the allowance.
+// collect deletes g's keys in one key space, and returns what is left of the allowance.
 func (b *batch) collect(g *garbage, space byte, allowance int) int {
 	lower, upper := idKey(nil, space, g.queue), idKey(nil, space, g.queue+1)
 	if bytes.Compare(g.from, lower) > 0 {
@@ -57,7 +57,7 @@ func (b *batch) collect(g *garbage, space byte, allowance int) int {
 		return allowance
 	}
 	b.check(scan(b.db, lower, upper, func(key []byte, d *decoder) bool {
-		allowance = max(allowance-1-len(d.b)/4096, 0) // reading a large value takes time too
+		allowance = max(allowance-1-len(d.b)/4096, 0) // a large value counts for more, as it takes longer to read
 		if space == entrySpace {
 			e := d.entry(key)
 			b.dropBody(&g.extent, e.Body)

@@ -5,30 +5,30 @@ import (
 	"sync/atomic"
 )
 
-// LSN numbers the journal's batches from 1. The zero LSN is always durable.
+// LSN is a log sequence number. It numbers the journal's batches from 1. The zero LSN is always durable.
 type LSN uint64
 
-// Record is one durable change. The journal owns it from Append on.
+// Record is one durable change. After Append, it belongs to the journal.
 //
-// A record that also has a Committed method gets that call once it is on disk: from the
-// committer, in journal order, and before Durable covers it.
+// If a record also has a Committed method, the committer calls it once the record is on disk. The calls come in
+// journal order, and before Durable reports the record's batch.
 type Record interface {
 	apply(*batch)
-	// weight is roughly the memory that the record holds.
+	// weight is roughly how many bytes of memory the record uses.
 	weight() int
 }
 
-type observer interface{ Committed() }
+type commitObserver interface{ Committed() }
 
+// congestionLimit is the weight of the open batch from which writers should pause. It also bounds how long one
+// commit, and therefore one acknowledgement, can take.
+const congestionLimit = 4 << 20
 
-// congestion is the weight of waiting records beyond which writers should hold back. It
-// also bounds how long one commit, and so one acknowledgement, can take.
-const congestion = 4 << 20
+// journalHardLimit is the weight from which a writer should pause even before its first record. Without it, enough
+// writers could fill the memory with one record each.
+const journalHardLimit = 8 * congestionLimit
 
-// journalHardLimit is the weight beyond which a writer should not even add its first record: with enough
-// writers, one each would fill the memory.
-const journalHardLimit = 8 * congestion
-
+// journal collects records into batches, and wakes the callers that wait for a batch to become durable.
 type journal struct {
 	durable     atomic.Uint64
 	congested   atomic.Bool
@@ -36,10 +36,10 @@ type journal struct {
 
 	mu       sync.Mutex
 	work     sync.Cond
-	open     LSN // the batch that records join; the one before it may be committing
+	open     LSN // the batch that new records join; the previous one may still be committing
 	records  []Record
 	weight   int
-	waiters  [2][]Waiter // by the parity of the LSN awaited
+	waiters  [2][]Waiter // indexed by LSN%2, since at most two batches are not yet durable
 	stopping bool
 	stopped  chan struct{}
 }
@@ -49,8 +49,8 @@ func (j *journal) init() {
 	j.work.L = &j.mu
 }
 
-// Append adds records to the open batch and returns its LSN. It never waits for the disk:
-// a caller that can go on appending must heed Congested.
+// Append adds records to the open batch and returns that batch's LSN. It never waits for the disk, so a caller that
+// could append without limit must check Congested.
 func (j *journal) Append(records ...Record) LSN {
 	j.mu.Lock()
 	defer j.mu.Unlock()
@@ -58,7 +58,7 @@ func (j *journal) Append(records ...Record) LSN {
 		j.records = append(j.records, r)
 		j.weight += r.weight()
 	}
-	if j.weight >= congestion {
+	if j.weight >= congestionLimit {
 		j.congested.Store(true)
 		j.atHardLimit.Store(j.weight >= journalHardLimit)
 	}
@@ -69,10 +69,10 @@ func (j *journal) Append(records ...Record) LSN {
 // Durable returns the last LSN that is on disk.
 func (j *journal) Durable() LSN { return LSN(j.durable.Load()) }
 
-// Congested reports whether the disk has fallen behind.
+// Congested reports whether the disk has fallen behind, so that writers should pause.
 func (j *journal) Congested() bool { return j.congested.Load() }
 
-// AtHardLimit reports whether it is so far behind that new messages should wait outside the journal.
+// AtHardLimit reports whether the disk is so far behind that no new message should be appended.
 func (j *journal) AtHardLimit() bool { return j.atHardLimit.Load() }
 
 // Last returns the LSN that covers everything appended so far.
@@ -85,7 +85,7 @@ func (j *journal) Last() LSN {
 	return j.open
 }
 
-// Notify wakes w once lsn is durable, which may be during the call.
+// Notify wakes w once lsn is durable. If it is durable already, w is woken before Notify returns.
 func (j *journal) Notify(lsn LSN, w Waiter) {
 	j.mu.Lock()
 	pending := lsn > j.Durable()
@@ -98,8 +98,8 @@ func (j *journal) Notify(lsn LSN, w Waiter) {
 	}
 }
 
-// take closes the open batch, waiting for a record first unless told not to. It returns an
-// LSN of 0 when the journal is stopped and empty.
+// take closes the open batch and returns it. If wait is set, it first waits for a record. The next batch reuses
+// spare. The LSN is 0 when the journal is stopped and empty.
 func (j *journal) take(spare []Record, wait bool) (LSN, []Record) {
 	j.mu.Lock()
 	defer j.mu.Unlock()
@@ -117,10 +117,10 @@ func (j *journal) take(spare []Record, wait bool) (LSN, []Record) {
 	return j.open - 1, records
 }
 
-// announce makes a committed batch known.
-func (j *journal) announce(lsn LSN, records []Record) {
+// markDurable calls Committed on the records of a committed batch, advances Durable, and wakes the batch's waiters.
+func (j *journal) markDurable(lsn LSN, records []Record) {
 	for _, r := range records {
-		if o, ok := r.(observer); ok {
+		if o, ok := r.(commitObserver); ok {
 			o.Committed()
 		}
 	}
@@ -134,7 +134,8 @@ func (j *journal) announce(lsn LSN, records []Record) {
 	}
 }
 
-// stop returns a channel that closes when the committer is done, or nil if none was started.
+// stop tells the committer to finish. It returns a channel that is closed when the committer has done so, or nil if
+// no committer was started.
 func (j *journal) stop() <-chan struct{} {
 	j.mu.Lock()
 	defer j.mu.Unlock()
@@ -143,7 +144,7 @@ func (j *journal) stop() <-chan struct{} {
 	return j.stopped
 }
 
-// light gives its weight to a record of small, fixed size.
-type light struct{}
+// fixedWeight is embedded in records of a small, fixed size, and gives them their weight method.
+type fixedWeight struct{}
 
-func (light) weight() int { return 128 }
+func (fixedWeight) weight() int { return 128 }

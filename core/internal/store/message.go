@@ -9,61 +9,64 @@ import (
 // Time is a point on the wall clock, in Unix milliseconds.
 type Time int64
 
-// Never is a time that does not come.
+// Never is later than any real time.
 const Never Time = math.MaxInt64
 
 // Plus returns the time a number of seconds later.
 func (t Time) Plus(seconds uint32) Time { return t + 1000*Time(seconds) }
 
-// LargeMessage is the size from which one copy of a message beats one each for as few as two receivers.
+// LargeMessage is the size from which it is cheaper to share one copy of a message than to copy it, even for two
+// receivers.
 const LargeMessage = 16 << 10
 
-// Message is an application message.
+// Message is an application message. It is either borrowed or kept.
 //
-// One that was just decoded borrows the read buffer, and lasts until its packet is
-// handled. Whoever needs it longer calls Keep. A kept message is immutable and shared.
+// A borrowed message points into a buffer that will be reused. A message that was just decoded, for example, points
+// into the read buffer, and is valid only until its packet has been handled.
+//
+// A kept message owns its bytes. It is immutable, and may be shared and used for any length of time. Keep returns the
+// kept form of a message.
 type Message struct {
 	Topic, Payload []byte
-	// Properties are those that are forwarded unchanged: no alias and no expiry.
+	// Properties are the properties that are forwarded unchanged, so not Topic Alias or Message Expiry Interval.
 	Properties mqtt.Properties
 	// ExpiresAt is 0 for a message without expiry.
 	ExpiresAt Time
 	QoS       mqtt.QoS
 	Retain    bool
-	// SampledAt, unless 0, is when the message was read, in microseconds of uptime that wrap around.
-	// Only a sample has it, and it is not stored.
+	// SampledAt is set on the messages that are sampled to measure latency, and is 0 on the others. It is when the
+	// message was read, in microseconds of uptime, and wraps around. It is not stored.
 	SampledAt uint32
 
 	kept *Message
 }
 
-// Keep returns a message that owns its bytes. A borrowed message is copied once, however
-// many ask.
+// Keep returns the kept form of m, which owns its bytes. A borrowed message is copied only by the first call.
 func (m *Message) Keep() *Message {
 	if m.kept == nil {
 		k := &Message{ExpiresAt: m.ExpiresAt, QoS: m.QoS, Retain: m.Retain, SampledAt: m.SampledAt}
-		t, p := len(m.Topic), len(m.Topic)+len(m.Properties)
+		opts, p := len(m.Topic), len(m.Topic)+len(m.Properties)
 		b := append(append(append(make([]byte, 0, m.Size()), m.Topic...), m.Properties...), m.Payload...)
-		k.Topic, k.Properties, k.Payload = b[:t:t], b[t:p:p], b[p:]
+		k.Topic, k.Properties, k.Payload = b[:opts:opts], b[opts:p:p], b[p:]
 		k.kept, m.kept = k, k
 	}
 	return m.kept
 }
 
-// Kept reports whether Keep would copy nothing.
+// Kept reports whether m has a kept form already, so that Keep would copy nothing.
 func (m *Message) Kept() bool { return m.kept != nil }
 
 // Size returns the message's length in bytes.
 func (m *Message) Size() int { return len(m.Topic) + len(m.Properties) + len(m.Payload) }
 
-// Weight is about what it costs to hold the message in a queue, in bytes.
+// Weight is roughly how many bytes of memory the message uses in a queue.
 func (m *Message) Weight() int { return m.Size() + 64 }
 
-// Expired reports whether the message's lifetime is over.
+// Expired reports whether the message's expiry interval has passed.
 func (m *Message) Expired(now Time) bool { return m.ExpiresAt != 0 && now >= m.ExpiresAt }
 
-// TooLateToSend reports whether it is too late to begin a delivery. Unlike Expired it allows the last
-// instant, so an expiry interval of 0 reaches the subscribers that are ready.
+// TooLateToSend reports whether it is too late to begin a delivery. Unlike Expired, it allows the millisecond of the
+// expiry itself, so that a message with an expiry interval of 0 reaches the subscribers that are ready for it.
 func (m *Message) TooLateToSend(now Time) bool { return m.Expired(now - 1) }
 
 func (m *Message) append(dst []byte) []byte {
@@ -71,7 +74,7 @@ func (m *Message) append(dst []byte) []byte {
 	return appendBytes(appendBytes(appendBytes(dst, m.Topic), m.Properties), m.Payload)
 }
 
-// message returns a message that borrows from the value.
+// message decodes a message that borrows its bytes from the value.
 func (d *decoder) message() *Message {
 	return &Message{
 		ExpiresAt: d.time(), QoS: d.qos(), Retain: d.bool(),
@@ -81,24 +84,24 @@ func (d *decoder) message() *Message {
 
 // DeliveryOptions say how a message is delivered to one session.
 type DeliveryOptions struct {
-	// IDs are the identifiers of the subscriptions that matched. The slice is immutable.
+	// IDs are the Subscription Identifiers of the subscriptions that matched. The slice is immutable.
 	IDs    []uint32
 	QoS    mqtt.QoS
 	Retain bool
 }
 
-func (t *DeliveryOptions) append(dst []byte) []byte {
-	dst = appendInts(dst, uint64(t.QoS), flag(t.Retain), uint64(len(t.IDs)))
-	for _, id := range t.IDs {
+func (opts *DeliveryOptions) append(dst []byte) []byte {
+	dst = appendInts(dst, uint64(opts.QoS), flag(opts.Retain), uint64(len(opts.IDs)))
+	for _, id := range opts.IDs {
 		dst = appendInts(dst, uint64(id))
 	}
 	return dst
 }
 
-func (d *decoder) terms() DeliveryOptions {
-	t := DeliveryOptions{QoS: d.qos(), Retain: d.bool()}
+func (d *decoder) deliveryOptions() DeliveryOptions {
+	opts := DeliveryOptions{QoS: d.qos(), Retain: d.bool()}
 	for range d.count() {
-		t.IDs = append(t.IDs, uint32(d.uint()))
+		opts.IDs = append(opts.IDs, uint32(d.uint()))
 	}
-	return t
+	return opts
 }

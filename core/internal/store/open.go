@@ -24,8 +24,8 @@ func (s *Store) open() error {
 		return err
 	}
 	var exists bool
-	if err := s.guard(func() (err error) { // a read that lacks a descriptor never returns
-		exists, err = s.admit(folder)
+	if err := s.guard(func() (err error) { // guard, because a read never returns if there is no free descriptor
+		exists, err = s.checkBeforeOpen(folder)
 		return err
 	}); err != nil {
 		return err
@@ -39,22 +39,24 @@ func (s *Store) open() error {
 		ErrorIfNotExists:   exists,
 		FormatMajorVersion: dbfiles.Format,
 		MaxOpenFiles:       s.opts.MaxFiles,
-		// Pebble takes the memtables out of the cache's size.
+		// Pebble counts the memtables against the cache's size.
 		CacheSize: 4*memTableSize + 80<<20,
-		// Most queue entries are deleted within one memtable, and so never reach a table.
+		// With a memtable this large, most queue entries are deleted before they are flushed to a table.
 		MemTableSize:                memTableSize,
 		MemTableStopWritesThreshold: 4,
 		L0StopWritesThreshold:       24,
 	}
-	// By default a damaged table is fatal, which would end the reader's goroutine in place of its read.
+	// By default Pebble calls Fatalf for a damaged table, which would end the reading goroutine. With this listener,
+	// the read returns an error instead.
 	options.EventListener = &pebble.EventListener{DataCorruption: func(info pebble.DataCorruptionInfo) {
 		s.Fail(fmt.Errorf("%s/%s is damaged (%w); %s", dbName, s.opts.FS.PathBase(info.Path), info.Details, checkAdvice))
 	}}
-	// Pebble repeats a compaction that cannot read its input for ever, and without a pause.
+	// If a compaction cannot read its input, Pebble retries it for ever, without a pause.
 	options.EventListener.BackgroundError = func(err error) {
-		if options.Logger.Errorf("background error: %s", err); errors.Is(err, syscall.EIO) {
+		options.Logger.Errorf("background error: %s", err)
+		if errors.Is(err, syscall.EIO) {
 			s.Fail(err)
-			select {} // as after a failed write
+			select {} // block Pebble's goroutine, as retryFS.halt does
 		}
 	}
 	options.Levels[0].FilterPolicy = bloom.FilterPolicy(10) // later levels inherit it
@@ -69,12 +71,13 @@ func (s *Store) open() error {
 	return s.loadState()
 }
 
-// startLimits keep the start of a large store short. What lies beyond them is checked when it is read.
+// startLimits keep the checks at the start short for a large store. Data beyond the limits is checked when it is read.
 var startLimits = limits{tables: 256 << 20, records: 32 << 20}
 
-// admit refuses a damaged store before Pebble can write over the evidence. It reports whether there is a store.
-func (s *Store) admit(f folder) (exists bool, err error) {
-	if err := f.checkOwner(s.opts.Node); err != nil {
+// checkBeforeOpen refuses a damaged store before Pebble's recovery can overwrite the signs of the damage. It reports
+// whether the folder holds a store.
+func (s *Store) checkBeforeOpen(f folder) (exists bool, err error) {
+	if err := f.checkNode(s.opts.Node); err != nil {
 		return false, err
 	}
 	found, err := f.examine(context.Background(), startLimits, nil)
@@ -88,13 +91,13 @@ func (s *Store) admit(f folder) (exists bool, err error) {
 	case len(found.Problems) > 0:
 		s.opts.Logger.Error("the store's records disagree with each other; "+checkAdvice, "dir", f.dir, "cause", found.Problems[0].Error())
 	}
-	if f.amidRestore() {
-		err = errors.Join(f.writeFormat(""), f.checkOwner(s.opts.Node))
+	if f.restoreInterrupted() {
+		err = errors.Join(f.writeFormat(""), f.checkNode(s.opts.Node))
 	}
 	return true, err
 }
 
-// openOffline opens a store for a command, which must not wait for room on the disk as a broker does.
+// openOffline opens a store for a command-line tool. Unlike a broker's store, it fails at once when the disk is full.
 func (f folder) openOffline() (*Store, error) {
 	s, err := Open(Options{FS: f.fs, Dir: f.dir, Logger: slog.New(slog.DiscardHandler)})
 	if err == nil {
@@ -124,7 +127,8 @@ func (s *Store) openPebble(dir string, options *pebble.Options) (*pebble.DB, err
 	return <-opened, nil
 }
 
-// guard runs f on a goroutine of its own, which a fatal error in Pebble ends.
+// guard runs f on a new goroutine, and returns early if the store fails. After a fatal error in Pebble, f never
+// returns: its goroutine is ended or blocked.
 func (s *Store) guard(f func() error) error {
 	done := make(chan error, 1)
 	go func() { done <- f() }()

@@ -8,7 +8,7 @@ import (
 	"github.com/cockroachdb/pebble/v2/vfs/errorfs"
 )
 
-func TestAStartWithoutDescriptorsEnds(t *testing.T) {
+func TestAStartWithoutDescriptorsFails(t *testing.T) {
 	d := newFaultyDisk("MANIFEST", syscall.EMFILE, errorfs.OpOpen)
 	newWorkload(t, d.fs, 1).stop()
 	d.on.Store(true)

@@ -2,11 +2,12 @@ package store
 
 import "github.com/weirmq/weir/sdk/go/hook"
 
-// A profile is what hooks know of a client, beyond its id and user name. It stands late in the rows
-// of sessions and wills, which may end before it.
+// A profile is what hooks know about a client, apart from its client id and user name. It is optional in the stored
+// value of a session or will: the value may end before it.
 
 func appendProfile(dst []byte, c *hook.Client) []byte {
-	if dst = appendInts(dst, flag(c != nil)); c == nil {
+	dst = appendInts(dst, flag(c != nil))
+	if c == nil {
 		return dst
 	}
 	dst = appendBytes(appendBytes(appendBytes(dst, c.Address), c.Listener), c.Certificate)

@@ -18,7 +18,7 @@ func TestRowsWithoutAProfileAreRead(t *testing.T) {
 	}
 }
 
-func TestAProfileComesBackWhole(t *testing.T) {
+func TestAProfileRoundTrips(t *testing.T) {
 	want := &hook.Client{
 		ID: "id", Username: "u", Address: "a", Listener: "l", Certificate: "c", Version: 5,
 		Attributes: hook.Pairs{{Name: "k", Value: "1"}, {Name: "k"}},
@@ -28,7 +28,8 @@ func TestAProfileComesBackWhole(t *testing.T) {
 		t.Errorf("got %+v", got)
 	}
 	d := decoder{b: row[:len(row)-1]}
-	if d.profile("id", "u"); !d.damaged {
+	d.profile("id", "u")
+	if !d.damaged {
 		t.Error("a short profile passed")
 	}
 }

@@ -1,19 +1,19 @@
 package store
 
-// Publish adds a message to queues, and retains it.
+// Publish adds a message to queues, and may also retain it.
 type Publish struct {
-	// Message is a kept one.
+	// Message must be a kept message.
 	Message *Message
 	Targets []Target
-	// RetainSeq, if not 0, retains the message, or deletes the retained one if the payload is
-	// empty. Stamps rise in journal order. Origin is the publisher's client id.
+	// RetainSeq, unless 0, makes the message the retained message of its topic, or deletes that if the payload is
+	// empty. It is a sequence number that rises in journal order. Origin is the publisher's client id.
 	RetainSeq uint64
 	Origin    string
-	// Extra is the weight of what an embedding record holds besides.
+	// Extra is the additional weight of a record that embeds this one.
 	Extra int
 }
 
-// Target is one queue that a message goes to.
+// Target is one queue that a message is added to.
 type Target struct {
 	Queue QueueID
 	DeliveryOptions
@@ -25,7 +25,7 @@ func (p *Publish) weight() int { return 256 + p.Extra + p.Message.Size() + 128*l
 
 func (p *Publish) apply(b *batch) {
 	if p.RetainSeq != 0 {
-		b.retains[string(p.Message.Topic)] = p
+		b.pendingRetained[string(p.Message.Topic)] = p
 		b.lastRetainSeq = p.RetainSeq
 	}
 	var body, refs uint64
@@ -48,24 +48,26 @@ func (p *Publish) apply(b *batch) {
 	}
 }
 
-func (b *batch) enqueue(q *queue, m *Message, t DeliveryOptions, body uint64) Ref {
+func (b *batch) enqueue(q *queue, m *Message, opts DeliveryOptions, body uint64) Ref {
 	q.Tail++
-	e := Entry{Message: m, DeliveryOptions: t}
+	e := Entry{Message: m, DeliveryOptions: opts}
 	e.Ref = Ref{Seq: q.Tail, Body: body, Size: uint32(e.Weight())}
-	b.account(q, e.Size, +1)
+	b.adjustSize(q, e.Size, +1)
 	b.putEntry(q.id, &e)
 	return e.Ref
 }
 
-// Progress is what a queue's owner has done with its entries. Only the owner removes
-// entries, and each just once: bodies are reference-counted.
+// Progress records what a session or group has done with the entries of its queue. Only that session or group removes
+// entries, and it must remove each only once, because bodies are reference-counted.
 type Progress struct {
 	Queue QueueID
 	// Inflight is the new state of a session's deliveries. A group leaves it zero.
 	Inflight Inflight
-	// Adopted entries came from elsewhere (a retained message, a group) and are now in flight.
+	// Adopted lists new adopted entries. An adopted entry is a message that was not published to the session's queue,
+	// but came from a retained message or a shared subscription group. The session writes it to its queue when it
+	// sends it, so that it can resend it after a crash. A queued message that needs another packet id is adopted too.
 	Adopted []Entry
-	// Released entries lose their message and stay, as markers, until they are removed.
+	// Released entries lose their message, but stay in the queue until they are removed, so that PUBREL can be resent.
 	Released []Ref
 	Removed  []Ref
 }
@@ -87,7 +89,7 @@ func (p *Progress) apply(b *batch) {
 	q.Inflight = p.Inflight
 	for i := range p.Adopted {
 		b.putEntry(q.id, &p.Adopted[i])
-		b.account(q, p.Adopted[i].Size, +1)
+		b.adjustSize(q, p.Adopted[i].Size, +1)
 	}
 	for _, ref := range p.Released {
 		b.dropBody(&q.extent, ref.Body)
@@ -95,11 +97,12 @@ func (p *Progress) apply(b *batch) {
 	}
 	for _, ref := range p.Removed {
 		b.dropBody(&q.extent, ref.Body)
-		b.account(q, ref.Size, -1)
+		b.adjustSize(q, ref.Size, -1)
 		b.removed = true
 		b.key = entryKey(b.key, q.id, ref.Seq, ref.Slot)
 		if ref.Slot == 0 && !ref.Released {
-			// Written exactly once, so the pair can vanish in the first flush or compaction.
+			// This key was written exactly once, so SingleDelete is safe. It lets the first flush or compaction drop
+			// both the key and its tombstone.
 			b.check(b.writes.SingleDelete(b.key, nil))
 		} else {
 			b.delete(b.key)
@@ -107,21 +110,23 @@ func (p *Progress) apply(b *batch) {
 	}
 }
 
-// AfterRelease returns what r is once its entry is released.
+// AfterRelease returns the Ref that the entry has once it is released.
 func (r Ref) AfterRelease() Ref {
 	r.Body, r.Released = 0, true
 	return r
 }
 
+// dropBody removes one reference to a body. An id of 0 means that the entry has no body.
 func (b *batch) dropBody(from *extent, id uint64) {
 	if id != 0 {
 		from.addBody(id)
-		b.bodies[id]++
+		b.droppedRefs[id]++
 	}
 }
 
-func (b *batch) settleBodies() {
-	for id, dropped := range b.bodies {
+// writeBodyRefs updates the reference counts, and deletes the bodies that no entry refers to any more.
+func (b *batch) writeBodyRefs() {
+	for id, dropped := range b.droppedRefs {
 		var refs uint64
 		b.key = idKey(b.key, refsSpace, id)
 		_, err := get(b.db, b.key, func(d *decoder) { refs = d.uint() })
@@ -133,5 +138,5 @@ func (b *batch) settleBodies() {
 			b.check(b.writes.SingleDelete(idKey(b.key, bodySpace, id), nil))
 		}
 	}
-	clear(b.bodies)
+	clear(b.droppedRefs)
 }

@@ -10,41 +10,42 @@ import (
 	"syscall"
 )
 
-// lockedHere has the folders that this process has locked. To the kernel a process never conflicts
-// with itself, and closing any descriptor of a file gives up its lock.
+// lockedHere has the folders that this process has locked. File locks cannot tell that: a process never conflicts
+// with its own lock, and closing any descriptor of the file releases the lock.
 var lockedHere sync.Map
 
-type lockNote string
+// lockedPath is a key of lockedHere: a folder's absolute path, without symbolic links. Close removes the key.
+type lockedPath string
 
-func noteOf(dir string) lockNote {
+func lockedPathOf(dir string) lockedPath {
 	if resolved, err := filepath.EvalSymlinks(dir); err == nil {
 		dir = resolved
 	}
 	if absolute, err := filepath.Abs(dir); err == nil {
 		dir = absolute
 	}
-	return lockNote(dir)
+	return lockedPath(dir)
 }
 
-func noteLock(dir string) lockNote {
-	note := noteOf(dir)
-	lockedHere.Store(note, nil)
-	return note
+func registerLock(dir string) lockedPath {
+	key := lockedPathOf(dir)
+	lockedHere.Store(key, nil)
+	return key
 }
 
-func (n lockNote) Close() error {
+func (n lockedPath) Close() error {
 	lockedHere.Delete(n)
 	return nil
 }
 
-// lockForReading keeps brokers out of a folder on the real file system, and writes nothing.
+// lockForReading takes a read lock on a folder of the real file system, which keeps brokers out. It writes nothing.
 func (f folder) lockForReading() (io.Closer, error) {
 	inUse := errors.New("a broker is using it; stop that first")
-	if _, locked := lockedHere.Load(noteOf(f.dir)); locked {
+	if _, locked := lockedHere.Load(lockedPathOf(f.dir)); locked {
 		return nil, inUse
 	}
 	file, err := os.Open(f.path(lockName))
-	if errors.Is(err, fs.ErrNotExist) { // a copy, or no data folder
+	if errors.Is(err, fs.ErrNotExist) { // the folder is a copy without a lock file, or is not a data folder
 		return closers{}, nil
 	} else if err != nil {
 		return nil, err

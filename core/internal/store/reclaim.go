@@ -12,51 +12,53 @@ import (
 	"github.com/cockroachdb/pebble/v2"
 )
 
-// Pebble compacts in step with writes. After a deletion there may be none, so the store asks for
-// the compaction that gives the space back: of a large backlog that has drained, and of
-// everything while the disk is full.
+// Pebble compacts only as writes come in, and a deletion may be followed by none. To get the disk space back, the
+// store therefore requests compactions itself: of a large backlog that has drained, and of all message data while the
+// disk is full.
 
 // largeBacklog is the size from which a queue is worth a compaction of its own.
 const largeBacklog = 16 << 20
 
-// span is a range of keys.
-type span struct{ lower, upper []byte }
+// keyRange is the keys from lower up to, but not including, upper.
+type keyRange struct{ lower, upper []byte }
 
-// extent is what a queue has held since it was last compacted.
+// extent records a queue's largest size, and the range of bodies that it has dropped, since its last compaction.
 type extent struct {
 	peak                int64
 	firstBody, lastBody uint64
 }
 
 func (e *extent) addBody(id uint64) {
-	if e.lastBody = max(e.lastBody, id); e.firstBody == 0 || id < e.firstBody {
+	e.lastBody = max(e.lastBody, id)
+	if e.firstBody == 0 || id < e.firstBody {
 		e.firstBody = id
 	}
 }
 
-// shrunk notes that a queue is down to size bytes. It is compacted when it has lost three
-// quarters, which keeps the rewriting in proportion to the space won, and when it is empty.
-func (b *batch) shrunk(id QueueID, e *extent, size int64) {
+// maybeCompact is told a queue's new size. It schedules a compaction of a large queue that is empty, or has shrunk to
+// a quarter of its peak. That ratio keeps the rewriting in proportion to the space that it frees.
+func (b *batch) maybeCompact(id QueueID, e *extent, size int64) {
 	e.peak = max(e.peak, size)
 	emptied := size == 0 && e.peak >= largeBacklog
 	if !emptied && (e.peak <= largeBacklog || size > e.peak/4) {
 		return
 	}
-	b.spans = append(b.spans, span{idKey(nil, entrySpace, id), idKey(nil, entrySpace, id+1)})
+	b.ranges = append(b.ranges, keyRange{idKey(nil, entrySpace, id), idKey(nil, entrySpace, id+1)})
 	if e.lastBody != 0 {
-		b.spans = append(b.spans, span{idKey(nil, bodySpace, e.firstBody), idKey(nil, bodySpace, e.lastBody+1)})
+		b.ranges = append(b.ranges, keyRange{idKey(nil, bodySpace, e.firstBody), idKey(nil, bodySpace, e.lastBody+1)})
 	}
-	if *e = (extent{}); !emptied {
-		e.peak = max(size, largeBacklog) // so that the rest follows when it has gone
+	*e = (extent{})
+	if !emptied {
+		e.peak = max(size, largeBacklog) // so that the queue is compacted again once it is empty
 	}
 }
 
-// reclaimer compacts, and renews the reserve, on a goroutine of its own.
+// reclaimer runs compactions, and renews the reserve, on a goroutine of its own.
 type reclaimer struct {
-	spans      chan span
+	ranges     chan keyRange
 	everything chan struct{}
 	reserve    chan struct{}
-	removed    atomic.Bool // messages have been deleted since everything was last asked for
+	removed    atomic.Bool // keys have been deleted since the last requestEverything
 	cancel     context.CancelFunc
 	wg         sync.WaitGroup
 }
@@ -65,17 +67,17 @@ func (s *Store) startReclaimer() {
 	r := &s.reclaimer
 	var ctx context.Context
 	ctx, r.cancel = context.WithCancel(context.Background())
-	r.spans, r.everything, r.reserve = make(chan span, 256), make(chan struct{}, 1), make(chan struct{}, 1)
-	r.removed.Store(true) // perhaps, before the start
+	r.ranges, r.everything, r.reserve = make(chan keyRange, 256), make(chan struct{}, 1), make(chan struct{}, 1)
+	r.removed.Store(true) // keys may have been deleted before this start
 	r.wg.Go(func() {
 		for ctx.Err() == nil {
 			var err error
 			select {
-			case keys := <-r.spans:
+			case keys := <-r.ranges:
 				err = s.compact(ctx, keys, func() bool { return true })
 			case <-r.everything:
-				err = errors.Join(s.compact(ctx, span{[]byte{bodySpace}, []byte{retainedSpace + 1}}, s.DiskFull), s.dropOldLogs(ctx))
-				if err != nil { // it may have lacked room, and no deletion need follow to ask again
+				err = errors.Join(s.compact(ctx, keyRange{[]byte{bodySpace}, []byte{retainedSpace + 1}}, s.DiskFull), s.dropOldLogs(ctx))
+				if err != nil { // it may have lacked space, so try again even without a new deletion
 					r.removed.Store(true)
 				}
 			case <-r.reserve:
@@ -89,9 +91,9 @@ func (s *Store) startReclaimer() {
 	})
 }
 
-// compact goes one table of the lowest level at a time, since a compaction frees nothing until
-// it has written all of its output.
-func (s *Store) compact(ctx context.Context, keys span, wanted func() bool) error {
+// compact compacts a range of keys while wanted returns true. It takes one table of the lowest level at a time, since
+// a compaction frees no space until it has written all of its output.
+func (s *Store) compact(ctx context.Context, keys keyRange, wanted func() bool) error {
 	levels, err := s.db.SSTables(pebble.WithKeyRangeFilter(keys.lower, keys.upper))
 	if err != nil {
 		return err
@@ -110,8 +112,8 @@ func (s *Store) compact(ctx context.Context, keys span, wanted func() bool) erro
 	return err
 }
 
-// dropOldLogs deletes, if the disk is full, the logs that Pebble keeps only to write over them. They
-// take as much as five memtables, which could keep an empty store from ever having room again.
+// dropOldLogs deletes the write-ahead logs that Pebble keeps for reuse, if the disk is full. They take as much space
+// as five memtables, which could keep the disk full even when the store is empty.
 func (s *Store) dropOldLogs(ctx context.Context) error {
 	if !s.DiskFull() {
 		return nil
@@ -122,7 +124,7 @@ func (s *Store) dropOldLogs(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	flushed, err := s.db.AsyncFlush() // it begins a new log, and ends the use of all that were listed
+	flushed, err := s.db.AsyncFlush() // this starts a new log, so the listed logs become unused
 	if err != nil {
 		return err
 	}
@@ -131,7 +133,8 @@ func (s *Store) dropOldLogs(ctx context.Context) error {
 	case <-ctx.Done():
 		return ctx.Err()
 	}
-	if !s.backups.logs.TryLock() { // the checkpoint may be waiting for the room that compactions make
+	if !s.backups.logs.TryLock() {
+		// Do not wait for a backup's checkpoint: it may itself be waiting for the space that this goroutine frees.
 		s.reclaimer.removed.Store(true)
 		return nil
 	}
@@ -146,24 +149,24 @@ func (s *Store) dropOldLogs(ctx context.Context) error {
 	return err
 }
 
-func (r *reclaimer) request(spans []span) {
-	for _, keys := range spans {
+func (r *reclaimer) request(ranges []keyRange) {
+	for _, keys := range ranges {
 		select {
-		case r.spans <- keys:
-		default: // Pebble will get to it in time
+		case r.ranges <- keys:
+		default: // the channel is full; Pebble's own compactions will free the space later
 		}
 	}
 }
 
 func (r *reclaimer) requestEverything() {
 	if r.removed.Swap(false) {
-		nudge(r.everything)
+		trySend(r.everything)
 	}
 }
 
-func (r *reclaimer) requestReserve() { nudge(r.reserve) }
+func (r *reclaimer) requestReserve() { trySend(r.reserve) }
 
-func nudge(requests chan<- struct{}) {
+func trySend(requests chan<- struct{}) {
 	select {
 	case requests <- struct{}{}:
 	default:

@@ -6,69 +6,71 @@ import (
 	"github.com/cockroachdb/pebble/v2"
 )
 
-// Replica takes the committer's place in a cluster. Its owner takes this node's batches from the
-// journal, has them ordered with the other nodes', and applies all in that order. Equal records
-// lead to equal queues, sequence numbers and body ids on every node.
+// Replica replaces the committer in a cluster. Its caller, package cluster, takes this node's batches from the
+// journal, has them ordered with the other nodes' batches, and applies all of them in that order. The same records
+// produce the same queues, sequence numbers and body ids on every node.
 //
-// Take and Announce are for one goroutine, and the methods that apply and read for one other.
+// One goroutine calls Take and MarkDurable. One other goroutine calls the methods that apply records and read.
 type Replica struct {
-	s     *Store
-	b     *batch
-	plain *pebble.Batch
-	// unchecked is the bytes written since the last look at the free space.
+	s         *Store
+	b         *batch
+	unindexed *pebble.Batch
+	// unchecked is the number of bytes written since the last check of the free space.
 	unchecked int
 }
 
-// Replicate is called in place of Start. Stop the replica before the store is closed.
+// Replicate is called instead of Start. Stop the replica before the store is closed.
 func (s *Store) Replicate() *Replica {
 	s.startReclaimer()
 	b := s.newBatch()
 	b.replicated = true
-	b.follow()
-	return &Replica{s: s, b: b, plain: b.writes}
+	b.markAfterUnsynced()
+	return &Replica{s: s, b: b, unindexed: b.writes}
 }
 
-// Stop ends the replica, once nothing else uses it.
+// Stop ends the replica. Call it when nothing else uses the replica any more.
 func (r *Replica) Stop() { r.s.reclaimer.stop() }
 
-// Take closes the open batch of this node's records, waiting for one if there is none. Its LSN is 0
-// once Drain has been called and all is taken. Announce must come before the next Take.
+// Take closes and returns the open batch of this node's records, and waits for a record if there is none. The LSN is
+// 0 once Drain has been called and all records are taken. Call MarkDurable or Abandon before the next Take.
 func (r *Replica) Take() (LSN, []Record) { return r.s.take(nil, true) }
 
-// Drain makes Take return 0 in place of waiting.
+// Drain makes Take return an LSN of 0 instead of waiting.
 func (r *Replica) Drain() { r.s.stop() }
 
-// MarkDurable makes a batch durable, which took so long to commit.
+// MarkDurable records that the cluster has committed a batch, and wakes its waiters. took is the commit's duration.
 func (r *Replica) MarkDurable(lsn LSN, took time.Duration) {
 	r.s.commits.Observe(took, 1)
-	r.s.announce(lsn, nil)
+	r.s.markDurable(lsn, nil)
 }
 
-// Abandon lets go of those who wait for a batch that may never be committed. Nobody may be acknowledged
-// for it: the owner has ended all connections, and other waiters ask Abandoned.
+// Abandon wakes the waiters of a batch that may never be committed. Nothing in that batch may be acknowledged, so the
+// caller must have closed all connections, and other waiters must check Abandoned.
 func (r *Replica) Abandon(lsn LSN) {
 	r.s.abandoned.Store(uint64(lsn))
-	r.s.announce(lsn, nil)
+	r.s.markDurable(lsn, nil)
 }
 
-// Abandoned reports whether the batch, or a later one, was given up.
+// Abandoned reports whether this batch, or a later one, was abandoned.
 func (s *Store) Abandoned(lsn LSN) bool { return lsn != 0 && uint64(lsn) <= s.abandoned.Load() }
 
-// NumberQueuesFrom makes NewQueue go on from an id that no other node uses.
+// NumberQueuesFrom makes NewQueue continue after id. The caller chooses a range that no other node uses.
 func (r *Replica) NumberQueuesFrom(id QueueID) { r.s.lastQueue.Store(uint64(id)) }
 
-// PrepareForReads comes before a batch in which there is a Return. That reads what the records before it have
-// written, and they cannot be committed first: a replay would repeat them.
+// PrepareForReads must be called before applying a batch that contains a Return. It switches to a Pebble batch that
+// can be read, because a Return reads what earlier records have written. Those records cannot be committed first, as
+// in a single broker: after a crash, the replica would apply them a second time.
 func (r *Replica) PrepareForReads() {
 	if !r.b.writes.Indexed() {
 		r.b.writes = r.s.db.NewIndexedBatch()
 		r.b.db = r.b.writes
-		r.b.check(r.b.writes.Apply(r.plain, nil))
-		r.plain.Reset()
+		r.b.check(r.b.writes.Apply(r.unindexed, nil))
+		r.unindexed.Reset()
 	}
 }
 
-// Apply adds a record to the batch. A message to retain is given its stamp, and a new scan the last stamp.
+// Apply adds a record to the batch. It assigns the next RetainSeq to a message that is retained, and the latest
+// RetainSeq to a new RetainedReplay.
 func (r *Replica) Apply(record Record) {
 	switch record := record.(type) {
 	case *Publish:
@@ -83,16 +85,17 @@ func (r *Replica) Apply(record Record) {
 	record.apply(r.b)
 }
 
-// SetRow adds a row of the owner's own to the batch. A nil value deletes it.
+// SetRow adds a write of one of package cluster's own rows to the batch. A nil value deletes the row.
 func (r *Replica) SetRow(key string, value []byte) {
-	if r.b.key = textKey(r.b.key, clusterSpace, key); value == nil {
+	r.b.key = textKey(r.b.key, clusterSpace, key)
+	if value == nil {
 		r.b.check(r.b.writes.Delete(r.b.key, nil))
 	} else {
 		r.b.check(r.b.writes.Set(r.b.key, value, nil))
 	}
 }
 
-// Position returns where a queue stands, with what the batch has done to it.
+// Position returns a queue's position, including the changes in the current batch, and whether the queue exists.
 func (r *Replica) Position(id QueueID) (Position, bool) {
 	if q := r.b.queues[id]; q != nil {
 		return q.Position, true
@@ -100,38 +103,39 @@ func (r *Replica) Position(id QueueID) (Position, bool) {
 	return Position{}, false
 }
 
-// LastRetainSeq returns the stamp of the last retained message.
+// LastRetainSeq returns the RetainSeq of the last retained message.
 func (r *Replica) LastRetainSeq() uint64 { return r.b.lastRetainSeq }
 
-// HasCleanup reports whether there is clearing up that further commits would go on with.
-func (r *Replica) HasCleanup() bool { return r.b.backlogged() }
+// HasCleanup reports whether deleted queues or expired messages remain, which further commits would remove.
+func (r *Replica) HasCleanup() bool { return r.b.hasCleanup() }
 
-// Commit writes the batch, as one. It does not wait for the disk, since the journal has the records. An
-// error has failed the store.
+// Commit writes the batch atomically. It does not wait for an fsync, since the replicated journal has the records. If
+// it returns an error, the store has failed.
 func (r *Replica) Commit() error {
-	return r.s.guarded(func() error {
+	return r.s.guardOrFail(func() error {
 		n, err := r.b.commit(nil)
-		if r.b.writes != r.plain {
+		if r.b.writes != r.unindexed {
 			r.b.check(r.b.writes.Close())
-			r.b.writes, r.b.db = r.plain, r.s.db
+			r.b.writes, r.b.db = r.unindexed, r.s.db
 		}
-		r.b.follow()
+		r.b.markAfterUnsynced()
 		if err == nil {
-			r.unchecked = r.s.committed(r.b, r.unchecked+n)
+			r.unchecked = r.s.afterCommit(r.b, r.unchecked+n)
 		}
 		return err
 	})
 }
 
-// Sync returns once all that has been committed is on disk. It is for one goroutine, which may be a third.
+// Sync returns once everything committed so far is on disk. Only one goroutine may call it, but that may be another
+// than those that call Take and Apply.
 func (r *Replica) Sync() error {
 	r.s.watch.syncs.Add(1)
 	defer r.s.watch.syncs.Add(1)
-	return r.s.guarded(func() error { return r.s.db.LogData(nil, pebble.Sync) })
+	return r.s.guardOrFail(func() error { return r.s.db.LogData(nil, pebble.Sync) })
 }
 
-// guarded is guard for a call whose failure is the store's.
-func (s *Store) guarded(f func() error) error {
+// guardOrFail is like guard, and also fails the store if f returns an error.
+func (s *Store) guardOrFail(f func() error) error {
 	if err := s.guard(f); err != nil {
 		s.Fail(err)
 		return s.err
@@ -139,7 +143,7 @@ func (s *Store) guarded(f func() error) error {
 	return nil
 }
 
-// Rows visits the owner's rows in the order of their keys.
+// Rows visits the rows that SetRow has written, in key order.
 func (r *Replica) Rows(visit func(key string, value *Reader)) error {
 	return scan(r.s.db, []byte{clusterSpace}, []byte{clusterSpace + 1}, func(key []byte, d *decoder) bool {
 		value := Reader{*d}
@@ -149,10 +153,10 @@ func (r *Replica) Rows(visit func(key string, value *Reader)) error {
 	})
 }
 
-// Session reads a session as it stands after the last commit.
+// Session reads a session as of the last commit. It returns nil if there is none.
 func (r *Replica) Session(id QueueID) (*StoredSession, error) {
-	reader := ownerReader{page: make([]StoredSession, 0, 2), causes: map[string]string{}}
-	err := scan(r.s.db, idKey(nil, ownerSpace, id), idKey(nil, ownerSpace, id+1), func(key []byte, d *decoder) bool {
+	reader := subscriberReader{page: make([]StoredSession, 0, 2), causes: map[string]string{}}
+	err := scan(r.s.db, idKey(nil, subscriberSpace, id), idKey(nil, subscriberSpace, id+1), func(key []byte, d *decoder) bool {
 		reader.visit(r.b.queues[id], key, d)
 		return true
 	})
@@ -162,7 +166,7 @@ func (r *Replica) Session(id QueueID) (*StoredSession, error) {
 	return &reader.page[0], err
 }
 
-// Will reads a client's will, or returns nil.
+// Will reads a client's will. It returns nil if there is none.
 func (r *Replica) Will(clientID string) (will *Will, err error) {
 	_, err = get(r.s.db, textKey(nil, willSpace, clientID), func(d *decoder) { will = new(d.will(clientID)) })
 	return will, err

@@ -9,28 +9,28 @@ import (
 	"github.com/weirmq/weir/core/mqtt"
 )
 
-// StoredSession is a session as it was found on disk.
+// StoredSession is a session as it was read from disk.
 type StoredSession struct {
 	Session
 	Position
 	Subscriptions []Subscription
-	// Received has the ids that await a PUBREL. Doubtful has those that did so in a backup, and which
-	// the client may have released since.
+	// Received has the packet ids of inbound QoS 2 messages that await a PUBREL. ReceivedBeforeBackup has such ids
+	// that were restored from a backup, which the client may have released since.
 	Received, ReceivedBeforeBackup []uint16
 	Replays                        []RetainedReplay
 }
 
-// Restorer is given the store's contents, one call at a time: a group before the sessions that
-// refer to it, and wills last. A StoredSession is good only during its call.
+// Restorer receives the store's contents, one call at a time. A group comes before the sessions that refer to it, and
+// wills come last. A StoredSession is valid only during its call.
 type Restorer interface {
 	RestoreGroup(Group, Position)
 	RestoreSession(*StoredSession)
 	RestoreWill(Will)
 }
 
-// Restore reads everything but the queues' entries and the retained messages.
+// Restore passes all sessions, groups and wills to a Restorer. It does not read queue entries or retained messages.
 func (s *Store) Restore(to Restorer) error {
-	err := s.restoreOwners(to)
+	err := s.restoreSubscribers(to)
 	if err == nil {
 		err = scan(s.db, []byte{willSpace}, []byte{willSpace + 1}, func(key []byte, d *decoder) bool {
 			if w := d.will(string(key[1:])); !d.damaged {
@@ -45,14 +45,15 @@ func (s *Store) Restore(to Restorer) error {
 	return nil
 }
 
-// restoreOwners reads on one core while the Restorer works on another.
-func (s *Store) restoreOwners(to Restorer) error {
+// restoreSubscribers restores the sessions and groups. It reads on a second goroutine, so that reading and the
+// Restorer's work overlap.
+func (s *Store) restoreSubscribers(to Restorer) error {
 	const pages = 4
-	r := ownerReader{full: make(chan []StoredSession, pages), empty: make(chan []StoredSession, pages)}
+	r := subscriberReader{full: make(chan []StoredSession, pages), empty: make(chan []StoredSession, pages)}
 	for range pages {
 		r.empty <- nil // a page grows as it is filled, so a small store needs little memory
 	}
-	err := errors.New("the database has failed") // which ends the goroutine that reads it
+	err := errors.New("the database has failed") // stays if a fatal error in Pebble ends the goroutine
 	go func() {
 		defer close(r.full)
 		err = r.read(s)
@@ -89,18 +90,18 @@ func (s *StoredSession) inGroup() bool {
 
 const sessionsPerPage = 1024
 
-// ownerReader turns the rows of every session and group that is not garbage into pages of sessions.
-type ownerReader struct {
+// subscriberReader decodes the rows of subscriberSpace into groups and pages of sessions. It skips deleted queues.
+type subscriberReader struct {
 	full, empty chan []StoredSession
 	page        []StoredSession
 	groups      []Group
-	causes      map[string]string // one copy of each of the few common LeftFor
+	causes      map[string]string // interns the few common values of DisconnectCause
 }
 
-func (r *ownerReader) read(s *Store) error {
+func (r *subscriberReader) read(s *Store) error {
 	r.page, r.causes = <-r.empty, map[string]string{}
 	var q *queue
-	err := scan(s.db, []byte{ownerSpace}, []byte{ownerSpace + 1}, func(key []byte, d *decoder) bool {
+	err := scan(s.db, []byte{subscriberSpace}, []byte{subscriberSpace + 1}, func(key []byte, d *decoder) bool {
 		if id := QueueID(keyID(key)); q == nil || q.id != id {
 			q = s.state.queues[id]
 		}
@@ -113,8 +114,8 @@ func (r *ownerReader) read(s *Store) error {
 	return err
 }
 
-// visit is given the key's queue, or nil if that has been deleted.
-func (r *ownerReader) visit(q *queue, key []byte, d *decoder) {
+// visit decodes one row. q is the row's queue, or nil if that has been deleted.
+func (r *subscriberReader) visit(q *queue, key []byte, d *decoder) {
 	if len(key) <= idKeyLen {
 		d.fail()
 	} else if q != nil {
@@ -122,7 +123,7 @@ func (r *ownerReader) visit(q *queue, key []byte, d *decoder) {
 	}
 }
 
-func (r *ownerReader) row(q *queue, kind byte, name []byte, d *decoder) {
+func (r *subscriberReader) row(q *queue, kind byte, name []byte, d *decoder) {
 	var current *StoredSession
 	if len(r.page) > 0 {
 		current = &r.page[len(r.page)-1]
@@ -141,13 +142,13 @@ func (r *ownerReader) row(q *queue, kind byte, name []byte, d *decoder) {
 	case kind == receivedRow && len(name) == 2:
 		current.Received = append(current.Received, binary.BigEndian.Uint16(name))
 	case kind == replayRow && len(name) == 8:
-		current.Replays = append(current.Replays, d.scan(q.id, binary.BigEndian.Uint64(name)))
+		current.Replays = append(current.Replays, d.replay(q.id, binary.BigEndian.Uint64(name)))
 	default:
 		d.fail()
 	}
 }
 
-func (r *ownerReader) begin(session Session, at Position) {
+func (r *subscriberReader) begin(session Session, at Position) {
 	if len(r.page) == sessionsPerPage {
 		r.full <- r.page
 		r.page = <-r.empty

@@ -9,18 +9,18 @@ import (
 	"github.com/weirmq/weir/core/mqtt"
 )
 
-// LastRetainSeq returns the stamp of the last retained message on disk. It is for use before Start.
+// LastRetainSeq returns the RetainSeq of the last retained message that was committed. Call it only before Start.
 func (s *Store) LastRetainSeq() uint64 { return s.state.lastRetainSeq }
 
 func expiryKey(dst []byte, at Time, topic string) []byte {
 	return append(idKey(dst, expirySpace, at), topic...)
 }
 
-// retainedHead reads what precedes the message in a retained value.
-func (d *decoder) retainedHead() (stamp uint64, origin []byte) { return d.uint(), d.bytes() }
+// retainedHead decodes the fields that precede the message in the value of a retained topic.
+func (d *decoder) retainedHead() (retainSeq uint64, origin []byte) { return d.uint(), d.bytes() }
 
-func (b *batch) settleRetained() {
-	for name, p := range b.retains {
+func (b *batch) writeRetained() {
+	for name, p := range b.pendingRetained {
 		var oldExpiry Time
 		existed, err := get(b.db, textKey(b.key, retainedSpace, name), func(d *decoder) {
 			d.retainedHead()
@@ -39,7 +39,7 @@ func (b *batch) settleRetained() {
 		}
 		b.putRetained(name, p)
 	}
-	clear(b.retains)
+	clear(b.pendingRetained)
 }
 
 func (b *batch) putRetained(name string, p *Publish) {
@@ -51,25 +51,26 @@ func (b *batch) putRetained(name string, p *Publish) {
 	}
 }
 
-// sweep reclaims the retained messages that have expired by now.
+// sweep is the record that deletes the retained messages that have expired by now.
 type sweep struct{ now Time }
 
 func (r sweep) apply(b *batch) { b.sweepTo = r.now }
-func (sweep) weight() int      { return light{}.weight() }
+func (sweep) weight() int      { return fixedWeight{}.weight() }
 
 func (b *batch) sweepRetained() {
 	if b.sweepTo == 0 {
 		return
 	}
-	allowance, from := choreBatch, b.nextExpiry
+	allowance, from := cleanupBatch, b.nextExpiry
 	b.nextExpiry = Never
 	b.check(scan(b.db, idKey(nil, expirySpace, from), []byte{expirySpace + 1}, func(key []byte, _ *decoder) bool {
 		at, name := Time(keyID(key)), key[min(idKeyLen, len(key)):]
-		if allowance--; at > b.sweepTo || allowance < 0 {
+		allowance--
+		if at > b.sweepTo || allowance < 0 {
 			b.nextExpiry = at
 			return false
 		}
-		if b.retains[string(name)] == nil { // or else this batch replaces the message
+		if b.pendingRetained[string(name)] == nil { // otherwise this batch replaces the message anyway
 			b.delete(append(b.key[:0], key...))
 			b.delete(textKey(b.key, retainedSpace, name))
 			b.retained--
@@ -84,26 +85,26 @@ func (b *batch) sweepRetained() {
 // RetainedQuery selects retained messages.
 type RetainedQuery struct {
 	Filter string
-	// From is the least topic wanted.
+	// From is the first topic to look at, in byte order.
 	From string
-	// RetainSeq is the newest stamp wanted.
+	// RetainSeq is the highest Publish.RetainSeq to return.
 	RetainSeq uint64
-	// Missed extends Stamp for messages that would be delivered at QoS 0, given a subscription
-	// at QoS: an offline session was not sent those live.
+	// Missed is a higher limit than RetainSeq for the messages that a subscription with this QoS would receive at QoS
+	// 0. Those were not queued for the session while it was offline.
 	Missed uint64
 	QoS    mqtt.QoS
-	// Except, if not empty, leaves out the messages that this client id published.
+	// Except, unless empty, is a client id whose own messages are left out.
 	Except string
 }
 
-// maxSteps bounds the keys that one ReadRetained looks at, so that a filter that matches
-// little among many topics does not hold a reader for long.
+// maxSteps limits the keys that one ReadRetained looks at, so that a filter that matches few of many topics does not
+// occupy a goroutine of the ReadPool for long.
 const maxSteps = 4096
 
-// ReadRetained returns matching messages in topic order, stopping once their size reaches
-// limit. next is the From to go on with, or "" at the end.
+// ReadRetained returns matching messages in topic order, and stops once their size reaches limit. next is the From of
+// the following query, or "" at the end.
 func (s *Store) ReadRetained(q RetainedQuery, limit int) (messages []*Message, next string, err error) {
-	// Tight bounds spare a walk over deleted keys on either side. No topic has a byte 0xFF.
+	// Narrow bounds keep the iterator from walking over deleted keys on either side. No topic contains the byte 0xFF.
 	prefix, end := topic.Prefix(q.Filter), byte(0xFF)
 	if prefix == q.Filter {
 		end = 0
@@ -117,27 +118,29 @@ func (s *Store) ReadRetained(q RetainedQuery, limit int) (messages []*Message, n
 	next = max(q.From, prefix)
 	var key []byte
 	for steps := 0; steps < maxSteps && limit > 0; steps++ {
-		if key = textKey(key, retainedSpace, next); !iter.SeekGE(key) {
+		key = textKey(key, retainedSpace, next)
+		if !iter.SeekGE(key) {
 			return messages, "", nil
 		}
 		name := string(iter.Key()[1:])
 		matches, skipTo := topic.Seek(q.Filter, name)
 		if !matches {
-			if next = skipTo; next == "" {
+			next = skipTo
+			if next == "" {
 				break
 			}
 			continue
 		}
 		next = name + "\x00"
 		d := decoder{b: iter.Value()}
-		stamp, origin := d.retainedHead()
+		retainSeq, origin := d.retainedHead()
 		m := d.message()
 		if err := errors.Join(iter.Error(), d.check(iter.Key())); err != nil {
 			return nil, "", err
 		}
-		wanted := stamp <= q.RetainSeq || stamp <= q.Missed && min(m.QoS, q.QoS) == 0
+		wanted := retainSeq <= q.RetainSeq || retainSeq <= q.Missed && min(m.QoS, q.QoS) == 0
 		if wanted && (q.Except == "" || q.Except != string(origin)) {
-			messages = append(messages, s.stamps.keep(stamp, m))
+			messages = append(messages, s.retainedCache.keep(retainSeq, m))
 			limit -= m.Weight()
 		}
 	}

@@ -1,11 +1,11 @@
 package store
 
-// Return moves the entries that an offline session adopted from a group to the end of that
-// group's queue. It must be the only record of its Append.
+// Return moves the entries that an offline session adopted from a group back to the end of that group's queue. It
+// must be the only record of its Append.
 type Return struct {
-	light
+	fixedWeight
 	Session, Group QueueID
-	// Moved is filled in by the commit, with the entries' places in the group's queue.
+	// Moved is filled in by the commit with the entries' new Refs in the group's queue.
 	Moved []Ref
 }
 
@@ -15,17 +15,17 @@ func (r *Return) apply(b *batch) {
 		return
 	}
 	if from.touched {
-		b.reveal()
+		b.commitUnsynced()
 	}
 	b.check(scan(b.db, entryKey(nil, from.id, from.Oldest, 0), entryKey(nil, from.id, from.Sent+1, 0), func(key []byte, d *decoder) bool {
 		if e := d.entry(key); e.Group == r.Group {
 			r.Moved = append(r.Moved, b.enqueue(b.touch(r.Group), d.message(), DeliveryOptions{}, 0))
 			b.delete(append(b.key[:0], key...))
-			b.account(b.touch(from.id), e.Size, -1)
+			b.adjustSize(b.touch(from.id), e.Size, -1)
 		}
 		return true
 	}))
-	if b.writes.Len() > congestion { // many sessions may be returning at once
-		b.reveal()
+	if b.writes.Len() > congestionLimit { // bound the batch, since many sessions may return entries at once
+		b.commitUnsynced()
 	}
 }

@@ -15,18 +15,18 @@ type Session struct {
 	Expiry uint32
 	// ExpiresAt is 0 while the client is connected.
 	ExpiresAt Time
-	// Window is how many deliveries the client's last connection could have in flight.
+	// Window is how many deliveries could be inflight on the client's last connection.
 	Window uint16
-	// Profile is nil if no hook has been asked about the client.
+	// Profile is what hooks know about the client. It is nil if no hook has been called for the client.
 	Profile *hook.Client
-	// DisconnectedAt and LeftFor tell when and why its last connection ended. They may be missing.
+	// DisconnectedAt and DisconnectCause tell when and why the last connection ended. Both may be zero.
 	DisconnectedAt  Time
 	DisconnectCause string
-	// MaybeSent stands after those, unless it is zero.
+	// MaybeSent is the last field of the stored value, and is left out if it is zero.
 	MaybeSent MaybeSent
 }
 
-// MaybeSent says that the next Count messages, up to the sequence number To, may have been sent before a crash.
+// MaybeSent says that the next Count unsent messages, up to the Seq To, may in fact have been sent before a crash.
 type MaybeSent struct {
 	Count int
 	To    uint64
@@ -53,7 +53,8 @@ func (r *Session) append(dst []byte) []byte {
 
 func (d *decoder) session(q QueueID) Session {
 	r := Session{q, d.string(), d.string(), uint32(d.uint()), d.time(), uint16(d.uint()), nil, 0, "", MaybeSent{}}
-	if r.Profile = d.profile(r.ClientID, r.Username); len(d.b) > 0 {
+	r.Profile = d.profile(r.ClientID, r.Username)
+	if len(d.b) > 0 {
 		r.DisconnectedAt, r.DisconnectCause = d.time(), d.string()
 	}
 	if len(d.b) > 0 {
@@ -75,7 +76,7 @@ func (r Group) apply(b *batch) {
 	b.set(rowKey(b.key, r.Queue, groupRow), appendBytes(b.value[:0], r.Filter))
 }
 
-// Subscription is a filter with its options. ID is its Subscription Identifier, or 0.
+// Subscription is a topic filter with its options. ID is its Subscription Identifier, or 0.
 type Subscription struct {
 	mqtt.Subscription
 	ID uint32
@@ -114,9 +115,9 @@ func (r Subscribe) apply(b *batch) {
 	b.putRow(r.Queue, r.Remove, append(rowKey(b.key, r.Queue, subscriptionRow), r.Filter...), r.append(b.value[:0]))
 }
 
-// Receive notes, or forgets, the id of a QoS 2 message that a session's client has published.
+// Receive saves or removes the packet id of a QoS 2 message that a session's client has published.
 type Receive struct {
-	light
+	fixedWeight
 	Queue    QueueID
 	PacketID uint16
 	Remove   bool
@@ -130,17 +131,17 @@ func receivedKey(dst []byte, q QueueID, packetID uint16) []byte {
 	return binary.BigEndian.AppendUint16(rowKey(dst, q, receivedRow), packetID)
 }
 
-// RetainedReplay saves, or removes, how far a new subscription has come through the retained messages.
+// RetainedReplay saves or removes the progress of sending the retained messages to a new subscription.
 type RetainedReplay struct {
 	Queue QueueID
-	// Number orders a session's scans.
+	// Number orders a session's replays.
 	Number uint64
 	Subscription
 	// RetainSeq and From are as in a RetainedQuery.
 	RetainSeq uint64
 	From      string
-	// After is the Seq of the last message that the scan follows. If Start is set, the commit
-	// fills it in with the queue's tail.
+	// After is the Seq of the last queued message that is sent before the replay. If Start is set, the commit sets
+	// After to the queue's tail.
 	After         uint64
 	Start, Remove bool
 }
@@ -158,6 +159,6 @@ func (r *RetainedReplay) appendValue(dst []byte) []byte {
 	return appendInts(appendBytes(r.append(appendBytes(dst, r.Filter)), r.From), r.RetainSeq, r.After)
 }
 
-func (d *decoder) scan(q QueueID, number uint64) RetainedReplay {
+func (d *decoder) replay(q QueueID, number uint64) RetainedReplay {
 	return RetainedReplay{Queue: q, Number: number, Subscription: d.subscription(d.string()), From: d.string(), RetainSeq: d.uint(), After: d.uint()}
 }

@@ -14,7 +14,7 @@ import (
 	"github.com/cockroachdb/pebble/v2"
 )
 
-// salvager writes the records that an audit keeps into a new store. A nil one discards them.
+// salvager writes the records that an audit accepts into a new store. A nil salvager discards them.
 type salvager struct {
 	store  *Store
 	writes *pebble.Batch
@@ -24,20 +24,22 @@ type salvager struct {
 func (s *salvager) set(key, value []byte) {
 	if s != nil && s.err == nil {
 		s.err = s.writes.Set(key, value, nil)
-		s.commitFrom(congestion)
+		s.commitIfAtLeast(congestionLimit)
 	}
 }
 
 func (s *salvager) delete(key []byte) {
 	if s != nil && s.err == nil {
 		s.err = s.writes.Delete(key, nil)
-		s.commitFrom(congestion)
+		s.commitIfAtLeast(congestionLimit)
 	}
 }
 
-func (s *salvager) commitFrom(size int) {
+// commitIfAtLeast commits the pending writes if they have reached size bytes.
+func (s *salvager) commitIfAtLeast(size int) {
 	if s.err == nil && s.writes.Len() >= size {
-		if s.err = s.store.guard(func() error { return s.writes.Commit(pebble.Sync) }); s.err == nil {
+		s.err = s.store.guard(func() error { return s.writes.Commit(pebble.Sync) })
+		if s.err == nil {
 			s.writes.Reset()
 		}
 	}
@@ -50,7 +52,7 @@ func (s *salvager) failure() error {
 	return s.err
 }
 
-// salvage makes a store in target from what is readable in f, and reads that back.
+// salvage creates a store in target from the readable records of f, and then checks the new store.
 func (f folder) salvage(ctx context.Context, target folder) (Report, error) {
 	s, err := target.openOffline()
 	if err != nil {
@@ -59,12 +61,12 @@ func (f folder) salvage(ctx context.Context, target folder) (Report, error) {
 	to := &salvager{store: s, writes: s.db.NewBatch()}
 	found, err := f.examine(ctx, noLimits, to)
 	if err == nil {
-		to.commitFrom(0)
+		to.commitIfAtLeast(0)
 	}
 	if cmp.Or(to.err, err) == nil && found.replica {
-		err = s.guard(s.detach)
+		err = s.guard(s.convertReplica)
 	}
-	if err := cmp.Or(to.err, err, s.release()); err != nil {
+	if err := cmp.Or(to.err, err, s.closeFiles()); err != nil {
 		return found, err
 	}
 	copied, err := target.examine(ctx, noLimits, nil)
@@ -74,15 +76,16 @@ func (f folder) salvage(ctx context.Context, target folder) (Report, error) {
 	return found, err
 }
 
+// checkSalvage returns an error unless f has a database, and dir is an empty or missing folder outside f.
 func (f folder) checkSalvage(dir string) error {
 	if info, err := os.Stat(f.path(dbName)); errors.Is(err, fs.ErrNotExist) || err == nil && !info.IsDir() {
 		return fmt.Errorf("it has no %s/, so there is nothing to salvage", dbName)
 	}
-	existing := dir // the part of the path that links can lead elsewhere
+	existing := dir // only the part of the path that exists can contain symbolic links
 	for !pathExists(existing) && filepath.Dir(existing) != existing {
 		existing = filepath.Dir(existing)
 	}
-	if strings.HasPrefix(string(noteOf(existing))+"/", string(noteOf(f.dir))+"/") {
+	if strings.HasPrefix(string(lockedPathOf(existing))+"/", string(lockedPathOf(f.dir))+"/") {
 		return fmt.Errorf("%s is inside the data folder, which must stay as it is; name a folder outside it", dir)
 	}
 	entries, err := os.ReadDir(dir)
@@ -90,7 +93,7 @@ func (f folder) checkSalvage(dir string) error {
 		return err
 	}
 	for _, entry := range entries {
-		// These are what a new file system has, and what a salvage that was killed leaves.
+		// Allow the lost+found of a new file system, and the files that a killed salvage leaves.
 		if !slices.Contains([]string{"lost+found", lockName, restoreName}, entry.Name()) {
 			return fmt.Errorf("%s is not empty; name a new folder to salvage into", dir)
 		}

@@ -18,7 +18,7 @@ import (
 	"github.com/weirmq/weir/sdk/go/hook"
 )
 
-// stored makes a folder with these rows, under sound checksums.
+// stored creates a data folder with these rows and valid checksums.
 func (all rows) stored(t *testing.T) folder {
 	t.Helper()
 	f := scratchFolder(t)
@@ -38,17 +38,17 @@ func (s *Store) put(t *testing.T, all rows) {
 	must(t, errors.Join(b.Commit(pebble.Sync), b.Close()))
 }
 
-// rowsOf returns what records write into an empty store.
+// rowsOf returns the rows that the records write into an empty store.
 func rowsOf(records ...Record) rows {
-	b := &batch{state: &state{queues: map[QueueID]*queue{}}, writes: new(pebble.Batch), retains: map[string]*Publish{}}
+	b := &batch{state: &state{queues: map[QueueID]*queue{}}, writes: new(pebble.Batch), pendingRetained: map[string]*Publish{}}
 	for _, r := range records {
 		r.apply(b)
 	}
-	for _, p := range b.retains { // settleRetained would read the database
+	for _, p := range b.pendingRetained { // writeRetained would read the database
 		b.putRetained(string(p.Message.Topic), p)
 	}
-	clear(b.retains)
-	b.settle()
+	clear(b.pendingRetained)
+	b.writeDeferred()
 	return b.written()
 }
 
@@ -61,7 +61,7 @@ func (b *batch) written() rows {
 	return all
 }
 
-// smallRows has a record of each kind but garbage: sessions a (1) and b (2), and a group (3).
+// smallRows has a row of each kind except garbage, for the sessions a (queue 1) and b (queue 2) and a group (queue 3).
 func smallRows() rows {
 	sub, expiring := Subscription{Subscription: mqtt.Subscription{Filter: "t"}}, message("r", 1)
 	expiring.ExpiresAt = 1 << 50
@@ -73,9 +73,9 @@ func smallRows() rows {
 		&Publish{Message: expiring, RetainSeq: 1, Targets: []Target{{Queue: 1, DeliveryOptions: DeliveryOptions{IDs: []uint32{7}}}}})
 }
 
-func TestRecordsThatAreWrongAreNamedAndRepaired(t *testing.T) {
+func TestWrongRecordsAreReportedAndRepaired(t *testing.T) {
 	type counts struct{ sessions, queued, retained int64 }
-	sound := smallRows()
+	valid := smallRows()
 	session, entry := string(rowKey(nil, 1, sessionRow)), string(entryKey(nil, 1, 2, 0))
 	id := func(space byte, id uint64) string { return string(idKey(nil, space, id)) }
 	for _, c := range []struct {
@@ -85,25 +85,26 @@ func TestRecordsThatAreWrongAreNamedAndRepaired(t *testing.T) {
 		left       counts
 	}{
 		{"cannot be decoded", session, "\x7f", false, counts{1, 2, 1}},
-		{"cannot be decoded", entry, sound[entry][:9], false, counts{2, 3, 1}},
-		{"cannot be decoded", "rr", strings.Replace(sound["rr"], "\x02\x00\x01r", "\x03\x00\x01r", 1), false, counts{2, 4, 0}}, // QoS 3
+		{"cannot be decoded", entry, valid[entry][:9], false, counts{2, 3, 1}},
+		{"cannot be decoded", "rr", strings.Replace(valid["rr"], "\x02\x00\x01r", "\x03\x00\x01r", 1), false, counts{2, 4, 0}}, // QoS 3
 		{"cannot be decoded", "wa", "\x00", false, counts{2, 4, 1}},
 		{"cannot be decoded", string(rowKey(nil, 1, subscriptionRow)) + "#/t", "\x00\x00\x00\x00", false, counts{2, 4, 1}},
 		{`bodies of 1 messages for session "a"`, id(bodySpace, 1), "", false, counts{2, 1, 1}},
 		{"lost the session or group of queue 1", session, "", false, counts{1, 2, 1}},
 		{`lost the position of session "a"`, id(positionSpace, 1), "", false, counts{2, 4, 1}},
-		{"newer than its position", id(positionSpace, 1), sound[id(positionSpace, 2)], false, counts{2, 4, 1}},
+		{"newer than its position", id(positionSpace, 1), valid[id(positionSpace, 2)], false, counts{2, 4, 1}},
 		{"lost track of the ids", "n", "", false, counts{2, 4, 1}},
 		{"which is deleted", id(garbageSpace, 1), "x", false, counts{1, 2, 1}},
 		{`counts 2 messages for session "a", and has 1`, entry, "", true, counts{2, 3, 1}},
 		{"counts 1 references to message body 1, and has 3", id(refsSpace, 1), "\x01", true, counts{2, 4, 1}},
 		{"counts 1 retained messages, and has 0", "rr", "", true, counts{2, 4, 0}},
 		{"lacks the expiry", string(expiryKey(nil, 1<<50, "r")), "", true, counts{2, 4, 1}},
-		{`has session "b" twice`, session, sound[string(rowKey(nil, 2, sessionRow))], true, counts{1, 2, 1}},
+		{`has session "b" twice`, session, valid[string(rowKey(nil, 2, sessionRow))], true, counts{1, 2, 1}},
 		{"no known kind", "z", "z", true, counts{2, 4, 1}},
 	} {
-		all := maps.Clone(sound)
-		if all[c.key] = c.value; c.value == "" {
+		all := maps.Clone(valid)
+		all[c.key] = c.value
+		if c.value == "" {
 			delete(all, c.key)
 		}
 		f := all.stored(t)
@@ -119,7 +120,7 @@ func TestRecordsThatAreWrongAreNamedAndRepaired(t *testing.T) {
 	}
 }
 
-func TestSalvageLosesOnlyWhatTheDamageHolds(t *testing.T) {
+func TestSalvageLosesOnlyTheDamagedRecords(t *testing.T) {
 	mem := vfs.NewMem()
 	w := newWorkload(t, mem, 1)
 	w.addSession()
@@ -139,7 +140,7 @@ func TestSalvageLosesOnlyWhatTheDamageHolds(t *testing.T) {
 	for _, c := range []struct {
 		name, how   string
 		at          int
-		least, most int64 // of the messages that are lost
+		least, most int64 // bounds on the number of lost messages
 	}{
 		{table, "flipped", len(files[table]) / 2, 1, perBlock},
 		{table, "flipped", len(files[table]) - 1, 0, 0},
@@ -150,18 +151,18 @@ func TestSalvageLosesOnlyWhatTheDamageHolds(t *testing.T) {
 		{manifest, "flipped", 10, 0, 0},
 		{table, "missing", 0, 0, 0}, // its log has not been recycled yet
 	} {
-		_, found := salvaged(t, files.harmed(c.name, c.how, c.at))
+		_, found := salvaged(t, files.corrupted(c.name, c.how, c.at))
 		if lost := 2*each - found.Queued; lost < c.least || lost > c.most || found.Problems[0].File != c.name || lost > 0 && !found.Stale {
 			t.Errorf("%s %s at %d: %d are lost, after %v", c.name, c.how, c.at, lost, found.Problems)
 		}
 	}
-	_, found := salvaged(t, files.harmed(table, "cut", len(files[table])/2))
+	_, found := salvaged(t, files.corrupted(table, "cut", len(files[table])/2))
 	if lost := 2*each - found.Queued; lost < each/4 || lost > 3*each/4 {
 		t.Errorf("half of the table is gone, and %d are lost, after %v", lost, found.Problems)
 	}
 }
 
-func TestCheckKeepsOutOfAFolderThatThisProcessUses(t *testing.T) {
+func TestCheckRefusesAFolderThatThisProcessUses(t *testing.T) {
 	dir := t.TempDir()
 	s, err := Open(options(nil, dir))
 	must(t, err)
@@ -173,8 +174,8 @@ func TestCheckKeepsOutOfAFolderThatThisProcessUses(t *testing.T) {
 	must(t, err)
 }
 
-func TestASalvageThatIsEndedLeavesNoStore(t *testing.T) {
-	dir := imageOf(t, smallRows().stored(t)).place(t, folder{vfs.Default, t.TempDir()}).dir
+func TestASalvageThatIsCancelledLeavesNoStore(t *testing.T) {
+	dir := imageOf(t, smallRows().stored(t)).writeTo(t, folder{vfs.Default, t.TempDir()}).dir
 	ended, cancel := context.WithCancel(t.Context())
 	cancel()
 	parent := t.TempDir()
@@ -186,7 +187,7 @@ func TestASalvageThatIsEndedLeavesNoStore(t *testing.T) {
 	if left := names(t, parent); left != lockName {
 		t.Error(left)
 	}
-	must(t, os.MkdirAll(filepath.Join(parent, restoreName, dbName), 0o700)) // as after a kill
+	must(t, os.MkdirAll(filepath.Join(parent, restoreName, dbName), 0o700)) // as a killed salvage leaves it
 	if found, err := Check(t.Context(), dir, parent); err != nil || found.Queued != 4 || names(t, parent) != "FORMAT LOCK db" {
 		t.Error(found, err, names(t, parent))
 	}

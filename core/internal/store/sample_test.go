@@ -20,7 +20,7 @@ import (
 	"github.com/weirmq/weir/sdk/go/hook"
 )
 
-// image is the files of a data folder, by their paths in it.
+// image holds the contents of a data folder's files, by relative path.
 type image map[string][]byte
 
 func imageOf(t testing.TB, f folder) image {
@@ -29,7 +29,8 @@ func imageOf(t testing.TB, f folder) image {
 	for _, dir := range []string{"", dbName} {
 		names, _ := f.fs.List(f.path(dir)) // db/ may be missing
 		for _, name := range names {
-			if name = path.Join(dir, name); name == dbName {
+			name = path.Join(dir, name)
+			if name == dbName {
 				continue
 			}
 			file, err := f.fs.Open(f.path(name))
@@ -45,7 +46,7 @@ func imageOf(t testing.TB, f folder) image {
 	return files
 }
 
-func (files image) place(t *testing.T, f folder) folder {
+func (files image) writeTo(t *testing.T, f folder) folder {
 	t.Helper()
 	for name, content := range files {
 		must(t, f.fs.MkdirAll(f.path(path.Dir(name)), 0o700))
@@ -61,7 +62,7 @@ func (files image) named(part string) []string {
 	return slices.DeleteFunc(slices.Sorted(maps.Keys(files)), func(name string) bool { return !strings.Contains(name, part) })
 }
 
-// rows is the keys and values of a store.
+// rows holds the keys and values of a store.
 type rows map[string]string
 
 func (s *Store) rows(t *testing.T) rows {
@@ -79,18 +80,18 @@ func readRows(db pebble.Reader) (rows, error) {
 	})
 }
 
-// live leaves out what the removal of garbage changes, which takes commits of its own.
+// live returns the rows without the keys that garbage collection changes, since that happens in separate commits.
 func (all rows) live() rows {
 	live := maps.Clone(all)
 	maps.DeleteFunc(live, func(key, _ string) bool {
-		_, dying := all[string(idKey(nil, garbageSpace, keyID([]byte(key))))]
-		return strings.ContainsAny(key[:1], "bcg") || dying && strings.ContainsAny(key[:1], "oq")
+		_, deleted := all[string(idKey(nil, garbageSpace, keyID([]byte(key))))]
+		return strings.ContainsAny(key[:1], "bcg") || deleted && strings.ContainsAny(key[:1], "oq")
 	})
 	return live
 }
 
-// settled leaves out of each position what a Return leaves too high, and a salvage counts afresh.
-func (all rows) settled() rows {
+// normalized returns the rows without the parts of each position that a Return leaves too high and a salvage recomputes.
+func (all rows) normalized() rows {
 	all = maps.Clone(all)
 	for key, value := range all {
 		if key[0] == positionSpace {
@@ -105,11 +106,11 @@ func (all rows) settled() rows {
 // workload makes random changes of every kind, as a broker would.
 type workload struct {
 	*Store
-	t      *testing.T
-	random *rand.Rand
-	queues map[QueueID][]Ref // of the sessions that are sent messages
-	group  QueueID
-	stamp  uint64
+	t         *testing.T
+	random    *rand.Rand
+	queues    map[QueueID][]Ref // the entries of each session that receives messages
+	group     QueueID
+	retainSeq uint64
 	// history has the rows after each step.
 	history []rows
 }
@@ -142,7 +143,8 @@ func (w *workload) message() *Message {
 func (w *workload) run(steps int) {
 	for range steps {
 		ids := slices.Sorted(maps.Keys(w.queues))
-		if w.random.Shuffle(len(ids), func(i, j int) { ids[i], ids[j] = ids[j], ids[i] }); len(ids) < 3 {
+		w.random.Shuffle(len(ids), func(i, j int) { ids[i], ids[j] = ids[j], ids[i] })
+		if len(ids) < 3 {
 			w.addSession()
 			continue
 		}
@@ -153,7 +155,7 @@ func (w *workload) run(steps int) {
 		case n == 1:
 			w.do(Will{ClientID: fmt.Sprint(q), Message: []*Message{nil, w.message(), w.message()}[w.random.IntN(3)], Original: &hook.Access{Topic: "t"}})
 		case n == 2:
-			w.giveBack()
+			w.adoptAndReturn()
 		case n < 6 && len(w.queues[q]) > 0:
 			done := w.queues[q][0]
 			w.queues[q] = w.queues[q][1:]
@@ -177,8 +179,8 @@ func (w *workload) publish(to []QueueID) {
 		p.Targets = append(p.Targets, Target{Queue: q, DeliveryOptions: DeliveryOptions{QoS: 1, IDs: []uint32{7}}})
 	}
 	if w.random.IntN(3) == 0 {
-		w.stamp++
-		p.RetainSeq, p.Message.ExpiresAt = w.stamp, Time(w.random.IntN(2))<<50
+		w.retainSeq++
+		p.RetainSeq, p.Message.ExpiresAt = w.retainSeq, Time(w.random.IntN(2))<<50
 	}
 	w.do(p)
 	for _, target := range p.Targets {
@@ -186,8 +188,9 @@ func (w *workload) publish(to []QueueID) {
 	}
 }
 
-// giveBack has a new session adopt two of the group's messages and return one, which makes a commit of two batches.
-func (w *workload) giveBack() {
+// adoptAndReturn makes a new session adopt two messages and return one to the group. That commit writes two Pebble
+// batches.
+func (w *workload) adoptAndReturn() {
 	q := w.NewQueue()
 	p := &Progress{Queue: q, Inflight: Inflight{Count: 2, Groups: []QueueID{w.group}}}
 	for i, group := range []QueueID{w.group, 0} {
@@ -195,16 +198,17 @@ func (w *workload) giveBack() {
 		e.Ref = Ref{Slot: uint64(i + 1), Size: uint32(e.Weight()), PacketID: uint16(40_000 + i)}
 		p.Adopted = append(p.Adopted, e)
 	}
-	w.do(Session{Queue: q, ClientID: fmt.Sprint(q)}, p, &Return{Session: q, Group: w.group}, midway{w: w})
+	w.do(Session{Queue: q, ClientID: fmt.Sprint(q)}, p, &Return{Session: q, Group: w.group}, historyProbe{w: w})
 }
 
-// midway is a record that adds the rows between a commit's batches to the history, since a log can end there too.
-type midway struct {
-	light
+// historyProbe is a record that adds the state between a commit's two Pebble batches to the history, since a log can
+// end there too.
+type historyProbe struct {
+	fixedWeight
 	w *workload
 }
 
-func (m midway) apply(b *batch) {
+func (m historyProbe) apply(b *batch) {
 	all, err := readRows(b.db)
 	b.check(err)
 	m.w.history = append(m.w.history, all)
@@ -223,14 +227,14 @@ func (w *workload) restart(fs vfs.FS) {
 	w.Store = start(w.t, fs)
 }
 
-// sample is a data folder, and how it came about.
+// sample is a data folder, together with the history of its rows.
 type sample struct {
 	files   image
 	history []rows
 }
 
-// sampleStories bring a store into each of the states in which a broker can leave it.
-var sampleStories = map[string]func(w *workload, fs vfs.FS){
+// sampleScenarios bring a store into each of the states in which a broker can leave it.
+var sampleScenarios = map[string]func(w *workload, fs vfs.FS){
 	"killed in its first log": func(w *workload, _ vfs.FS) { w.run(40) },
 	"killed with tables and a recycled log": func(w *workload, _ vfs.FS) {
 		w.run(40)
@@ -252,29 +256,29 @@ var sampleStories = map[string]func(w *workload, fs vfs.FS){
 		w.run(20)
 		w.restart(fs)
 	},
-	"killed amid a flush": func(w *workload, fs vfs.FS) {
+	"killed during a flush": func(w *workload, fs vfs.FS) {
 		w.run(20)
 		w.flush()
 		w.run(20)
-		fs.(*heldTables).hold(w.t) //nolint:forcetypeassert // newSample's
+		fs.(*blockingTablesFS).block(w.t) //nolint:forcetypeassert // newSample always passes this type
 		_, err := w.db.AsyncFlush()
 		must(w.t, err)
 		w.run(10)
 	},
 }
 
-// heldTables can keep tables from being made, until the test ends.
-type heldTables struct {
+// blockingTablesFS can block the creation of tables until the test ends.
+type blockingTablesFS struct {
 	vfs.FS
 	gate sync.RWMutex
 }
 
-func (h *heldTables) hold(t *testing.T) {
+func (h *blockingTablesFS) block(t *testing.T) {
 	h.gate.Lock()
 	t.Cleanup(h.gate.Unlock)
 }
 
-func (h *heldTables) Create(name string, category vfs.DiskWriteCategory) (vfs.File, error) {
+func (h *blockingTablesFS) Create(name string, category vfs.DiskWriteCategory) (vfs.File, error) {
 	if isTable(name) {
 		h.gate.RLock()
 		defer h.gate.RUnlock()
@@ -282,13 +286,13 @@ func (h *heldTables) Create(name string, category vfs.DiskWriteCategory) (vfs.Fi
 	return h.FS.Create(name, category)
 }
 
-func newSample(t *testing.T, story string, seed uint64) (s sample) {
+func newSample(t *testing.T, scenario string, seed uint64) (s sample) {
 	t.Helper()
-	t.Run("making", func(t *testing.T) {
+	t.Run("setup", func(t *testing.T) {
 		mem := vfs.NewCrashableMem()
-		fs := &heldTables{FS: mem}
+		fs := &blockingTablesFS{FS: mem}
 		w := newWorkload(t, fs, seed)
-		sampleStories[story](w, fs)
+		sampleScenarios[scenario](w, fs)
 		if w.db != nil {
 			w.db.TestOnlyWaitForCleaning()
 		}
@@ -296,7 +300,7 @@ func newSample(t *testing.T, story string, seed uint64) (s sample) {
 		s = sample{imageOf(t, folder{killed, w.opts.Dir}), w.history}
 	})
 	if s.files == nil {
-		t.Fatal("there is no sample; a -run pattern must not leave out its making")
+		t.Fatal("there is no sample; a -run pattern must not leave out the subtest named setup")
 	}
 	return s
 }

@@ -11,12 +11,12 @@ import (
 	"github.com/cockroachdb/pebble/v2"
 )
 
-// A snapshot is all the keys of a replica with their values, each behind its length, and then an empty key.
+// A snapshot is a series of length-prefixed keys and values, which holds every key of a replica. An empty key ends it.
 
-// maxSnapshotField is above the largest value, which has the largest packet in it.
+// maxSnapshotField is larger than the largest value, which holds a packet of the maximum size.
 const maxSnapshotField = 1 << 29
 
-// WriteSnapshot writes the replica as it is at one commit. Any goroutine may call it.
+// WriteSnapshot writes the replica's contents as of one commit. Any goroutine may call it.
 func (r *Replica) WriteSnapshot(to io.Writer) error {
 	w := bufio.NewWriterSize(to, 256<<10)
 	var head []byte
@@ -34,8 +34,8 @@ func (r *Replica) WriteSnapshot(to io.Writer) error {
 	return errors.Join(w.WriteByte(0), w.Flush())
 }
 
-// Install replaces all that the replica holds by a snapshot. The owner's rows come last, in one commit, so a replica
-// in which an installation was cut short has none, and is as good as empty: install again, or call Clear.
+// Install replaces the replica's contents with a snapshot. The cluster's rows are written last, in one commit. So
+// after an interrupted Install the replica has none of those rows and counts as empty: install again, or call Clear.
 func (r *Replica) Install(snapshot io.Reader) error {
 	if err := r.Clear(); err != nil {
 		return err
@@ -43,42 +43,42 @@ func (r *Replica) Install(snapshot io.Reader) error {
 	from, data, rows := bufio.NewReaderSize(snapshot, 256<<10), r.s.newBatch(), r.s.newBatch()
 	defer data.writes.Close()
 	defer rows.writes.Close()
-	data.follow()
-	rows.follow()
+	data.markAfterUnsynced()
+	rows.markAfterUnsynced()
 	for {
 		key, value, err := readPair(from)
 		switch {
 		case err != nil:
 			return fmt.Errorf("the snapshot broke off: %w", err)
 		case len(key) == 0:
-			return r.s.guarded(func() error { return errors.Join(data.flush(), rows.flush(), r.reload()) })
+			return r.s.guardOrFail(func() error { return errors.Join(data.flush(), rows.flush(), r.reload()) })
 		case key[0] == clusterSpace:
 			rows.set(key, value)
 		default:
 			data.set(key, value)
 		}
-		if data.writes.Len() > congestion {
-			if err := r.s.guarded(data.flush); err != nil {
+		if data.writes.Len() > congestionLimit {
+			if err := r.s.guardOrFail(data.flush); err != nil {
 				return err
 			}
 		}
 	}
 }
 
-// flush commits writes that no record has made.
+// flush commits and syncs writes that were made directly, not by applying records.
 func (b *batch) flush() error {
 	if b.err == nil {
 		b.err = b.writes.Commit(pebble.Sync)
 	}
 	b.writes.Reset()
-	b.follow()
+	b.markAfterUnsynced()
 	return b.err
 }
 
-// Clear empties the replica. The owner's rows go first, in one commit.
+// Clear empties the replica. It deletes the cluster's rows first, in one commit, for the reason given at Install.
 func (r *Replica) Clear() error {
-	return r.s.guarded(func() error {
-		return errors.Join(r.s.deleteAll([]byte{clusterSpace}, []byte{clusterSpace + 1}, math.MaxInt), r.s.deleteAll(nil, nil, congestion), r.reload())
+	return r.s.guardOrFail(func() error {
+		return errors.Join(r.s.deleteAll([]byte{clusterSpace}, []byte{clusterSpace + 1}, math.MaxInt), r.s.deleteAll(nil, nil, congestionLimit), r.reload())
 	})
 }
 
@@ -86,7 +86,7 @@ func (r *Replica) Clear() error {
 func (s *Store) deleteAll(lower, upper []byte, size int) error {
 	b := s.newBatch()
 	defer b.writes.Close()
-	b.follow()
+	b.markAfterUnsynced()
 	err := scan(s.db, lower, upper, func(key []byte, _ *decoder) bool {
 		b.delete(append(b.key[:0], key...))
 		return b.writes.Len() < size || b.flush() == nil

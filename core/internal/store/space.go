@@ -9,50 +9,51 @@ import (
 	"github.com/cockroachdb/pebble/v2/vfs"
 )
 
-// The store refuses new messages while there is still room for all else. If something else fills
-// the disk faster than that, it spends its reserve, and at worst waits; see disk.
+// The store refuses new messages while the disk still has room for its other writes. If another program fills the
+// disk faster than that, the store releases its reserve, and at worst waits for space; see retryFS.
 
 const (
 	reserveName = "RESERVE"
-	// maxReserve has room for a new log, a flush and a small compaction.
+	// maxReserve is enough for a new log, a flush and a small compaction.
 	maxReserve = 4 * memTableSize
-	// shortageChecks is for how many calls of Maintain a write that found no room counts. A quota, or
-	// a lack of inodes, does not show in the free space.
+	// shortageChecks is for how many calls of Maintain the disk counts as full after a write has lacked space. The
+	// free space alone does not show an exhausted quota or a lack of inodes.
 	shortageChecks = 2
 )
 
 type space struct {
 	full     atomic.Bool
 	shortage atomic.Int32 // counts down from shortageChecks
-	verdict  sync.Mutex   // orders the changes of full
+	mu       sync.Mutex   // serializes the changes of full
 	reserve  reserve
 }
 
-// DiskFull reports whether the disk is too full to take on more messages.
+// DiskFull reports whether the disk is too full to accept more messages.
 func (s *Store) DiskFull() bool { return s.space.full.Load() }
 
 func (s *Store) maintainSpace() {
 	if n := s.space.shortage.Load(); n > 0 {
 		s.space.shortage.CompareAndSwap(n, n-1)
 	}
-	if s.checkSpace(); s.DiskFull() {
+	s.checkSpace()
+	if s.DiskFull() {
 		s.reclaimer.requestEverything()
 	} else if s.space.reserve.wanted() {
 		s.reclaimer.requestReserve()
 	}
 }
 
-// NoteNoSpace notes that a write to the store's disk has found no room.
+// NoteNoSpace records that a write to the store's disk has failed for lack of space, and releases the reserve.
 func (s *Store) NoteNoSpace() {
-	s.space.shortage.Store(shortageChecks + 1) // the next call may come at once
+	s.space.shortage.Store(shortageChecks + 1) // one more, since Maintain may be called at once
 	s.checkSpace()
-	_ = s.space.reserve.release() // the file is gone whatever it reports
+	_ = s.space.reserve.release() // the file is deleted even if Close fails
 }
 
 func (s *Store) checkSpace() {
 	usage, err := s.opts.FS.GetDiskUsage(s.opts.Dir)
-	s.space.verdict.Lock()
-	defer s.space.verdict.Unlock()
+	s.space.mu.Lock()
+	defer s.space.mu.Unlock()
 	full := err == nil && usage.AvailBytes < uint64(s.opts.MinFree) || s.space.shortage.Load() > 0
 	switch was := s.space.full.Swap(full); {
 	case full && !was:
@@ -63,10 +64,11 @@ func (s *Store) checkSpace() {
 	}
 }
 
-// reserve is part of Options.MinFree, kept from other programs so that clients can connect and drain
-// their backlogs on a disk that those have filled. Its file has no name, so it ends with the process.
+// reserve is a preallocated file that keeps part of Options.MinFree from other programs. If they fill the disk, the
+// store releases it, so that clients can still connect and drain their backlogs. The file is unlinked, so it
+// disappears with the process.
 type reserve struct {
-	size atomic.Int64 // 0 where the file system cannot allocate ahead
+	size atomic.Int64 // 0 if the file system cannot preallocate
 	held atomic.Pointer[vfs.File]
 }
 
@@ -86,7 +88,7 @@ func (r *reserve) release() error {
 	return nil
 }
 
-// takeReserve has one caller at a time. The store works without a reserve.
+// takeReserve tries to allocate the reserve; the store also works without it. Calls must not overlap.
 func (s *Store) takeReserve() {
 	r, fs := &s.space.reserve, s.opts.FS
 	if s.DiskFull() || !r.wanted() {
@@ -101,7 +103,8 @@ func (s *Store) takeReserve() {
 		}
 		err = errors.Join(err, file.Close())
 	}
-	if !noRoom(err) && !noDescriptor(err) && !errors.Is(err, syscall.EINTR) { // after those, Maintain tries again
+	if !isNoSpace(err) && !isNoDescriptor(err) && !errors.Is(err, syscall.EINTR) {
+		// Maintain tries again after those three errors. Any other error turns the reserve off.
 		r.size.Store(0)
 		s.opts.Logger.Debug("no disk space is kept in reserve", "cause", err)
 	}

@@ -1,26 +1,26 @@
 package store
 
-// QueueID names a persistent session or a shared subscription group, and its queue. It
-// is never reused, so a record for one that has ended cannot reach its successor.
+// QueueID identifies a persistent session or a shared subscription group, and its queue. An id is never reused, so a
+// late record for an ended session cannot affect a new session with the same client id.
 type QueueID uint64
 
-// Position sums up a queue, so that it is known without reading it.
+// Position summarizes a queue, so that its size and progress are known without reading its entries.
 type Position struct {
-	// Tail is the Seq of the newest entry there has been.
+	// Tail is the Seq of the newest entry that was ever added.
 	Tail uint64
-	// Bytes is the Size of all entries.
+	// Bytes is the sum of the Size of all entries.
 	Bytes int64
-	// Entries is their number.
+	// Entries is the number of entries.
 	Entries int64
 	Inflight
 }
 
-// Inflight tells which entries of a session's queue are in flight: all up to Sent, of which
-// there are Count, the first at Oldest. A group has nothing in flight, and its Sent only
-// bounds where to start reading.
+// Inflight tells which entries of a session's queue are inflight: all that remain up to the Seq Sent. There are Count
+// of them, and the first has the Seq Oldest. A group has no inflight entries, and its Sent only tells where reading
+// can start.
 type Inflight struct {
 	Sent, Oldest, Count uint64
-	// Groups has every Entry.Group among them, and perhaps more. The slice is immutable.
+	// Groups has the Entry.Group of every inflight entry, and perhaps other groups too. The slice is immutable.
 	Groups []QueueID
 }
 
@@ -32,7 +32,7 @@ func (p *Position) append(dst []byte) []byte {
 	return appendInts(dst, uint64(p.Entries))
 }
 
-// uncounted stands for the Entries of a position that was stored without them.
+// uncounted is the value of Entries in a Position that was stored without that field.
 const uncounted = -1
 
 func (d *decoder) position() Position {
@@ -63,11 +63,11 @@ func (c counters) append(dst []byte) []byte {
 
 func (d *decoder) counters() counters { return counters{d.uint(), d.uint(), d.uint(), d.uint()} }
 
-// state is what the committer knows without reading.
+// state is the part of the store that the committer keeps in memory.
 type state struct {
 	counters
 	queues     map[QueueID]*queue
-	entries    int64 // of all queues
+	entries    int64 // the number of entries in all queues
 	garbage    []garbage
 	nextExpiry Time
 }
@@ -103,12 +103,13 @@ func (s *Store) loadState() error {
 		return false
 	})
 	s.lastQueue.Store(st.lastQueue)
-	s.publishState()
+	s.exportState()
 	return err
 }
 
 func (s *Store) countEntries(q *queue) error {
-	if q.Entries = 0; q.Bytes == 0 {
+	q.Entries = 0
+	if q.Bytes == 0 {
 		return nil
 	}
 	return scan(s.db, idKey(nil, entrySpace, q.id), idKey(nil, entrySpace, q.id+1), func([]byte, *decoder) bool {
@@ -117,21 +118,21 @@ func (s *Store) countEntries(q *queue) error {
 	})
 }
 
-// publishState shows other goroutines what they need of the state.
-func (s *Store) publishState() {
+// exportState copies the parts of the state that other goroutines read into atomic fields.
+func (s *Store) exportState() {
 	s.retained.Store(int64(s.state.retained))
 	s.queued.Store(s.state.entries)
 	s.nextExpiry.Store(int64(s.state.nextExpiry))
 }
 
-// account notes that an entry of the given size has joined a queue (+1) or left it (-1).
-func (b *batch) account(q *queue, size uint32, sign int64) {
+// adjustSize records that an entry of the given size has joined a queue (sign +1) or left it (sign -1).
+func (b *batch) adjustSize(q *queue, size uint32, sign int64) {
 	q.Bytes += sign * int64(size)
 	q.Entries += sign
 	b.entries += sign
 }
 
-// create makes the queue if it is new.
+// create creates a queue, unless it exists.
 func (b *batch) create(id QueueID) {
 	if b.queues[id] == nil {
 		b.queues[id] = &queue{id: id}
@@ -140,7 +141,7 @@ func (b *batch) create(id QueueID) {
 	}
 }
 
-// touch returns a queue whose position is about to change, or nil if it has been deleted.
+// touch marks a queue's position as changed, and returns the queue. It returns nil if the queue has been deleted.
 func (b *batch) touch(id QueueID) *queue {
 	q := b.queues[id]
 	if q != nil && !q.touched {
@@ -150,14 +151,14 @@ func (b *batch) touch(id QueueID) *queue {
 	return q
 }
 
-func (b *batch) settleQueues() {
+func (b *batch) writePositions() {
 	for _, q := range b.touched {
 		q.touched = false
 		if q.Bytes == 0 {
 			q.Inflight = Inflight{Sent: q.Tail}
 		}
 		if b.queues[q.id] == q {
-			b.shrunk(q.id, &q.extent, q.Bytes)
+			b.maybeCompact(q.id, &q.extent, q.Bytes)
 			b.set(idKey(b.key, positionSpace, q.id), q.Position.append(b.value[:0]))
 		}
 	}

@@ -1,11 +1,18 @@
 // Package store keeps the broker's durable state in Pebble.
 //
-// Every change is a [Record], appended to one ordered journal. One goroutine applies the
-// records in batches, with one fsync a batch, so all the records of one Append are on
-// disk together or not at all. That is the whole write interface: a replicated journal
-// can take its place.
+// Every change is a [Record], and the only way to write is to append records to one ordered journal. The journal is
+// cut into batches, each numbered by an [LSN]. The records of one Append are always in the same batch, so they reach
+// the disk together or not at all.
 //
-// Reads block on the disk, and see what has been committed.
+// In a single broker, one goroutine, the committer, applies each batch to Pebble and commits it with one fsync. In a
+// cluster, a [Replica] replaces the committer: package cluster takes this node's batches from the journal, has them
+// ordered with those of the other nodes, and applies them all. Package cluster also finds the receivers of the
+// messages that are stored, which the broker's router does in a single broker.
+//
+// Each persistent session and each shared subscription group has a queue of entries. An [Entry] holds its message,
+// unless several queues have the same message: that is stored once, as a reference-counted body.
+//
+// Reads block on the disk, and see only what has been committed.
 package store
 
 import (
@@ -29,11 +36,11 @@ type Options struct {
 	// FS is the file system; nil means the real one.
 	FS     vfs.FS
 	Logger *slog.Logger
-	// MinFree is the free space, in bytes, below which Full reports true.
+	// MinFree is the free space, in bytes, below which DiskFull reports true.
 	MinFree int64
-	// MaxFiles bounds the open descriptors; 0 means Pebble's default.
+	// MaxFiles limits the open file descriptors; 0 means Pebble's default.
 	MaxFiles int
-	// Node is the name of the cluster node whose replica the store is, or empty for a single broker's.
+	// Node is the name of the cluster node that uses the store as its replica. It is empty for a single broker.
 	Node string
 }
 
@@ -46,22 +53,24 @@ type Store struct {
 
 	reclaimer reclaimer
 	backups   backups
-	state     state // the committer's own once Start is called
+	state     state // after Start, only the committer may use it
 
-	bodies, stamps inUse // queued messages by body id, and retained ones by stamp
+	// bodyCache finds queued messages by body id, and retainedCache finds retained messages by RetainSeq.
+	bodyCache, retainedCache messageCache
 
 	lastQueue  atomic.Uint64
-	retained   atomic.Int64  // as of the last commit
-	queued     atomic.Int64  // likewise
+	retained   atomic.Int64  // the number of retained messages at the last commit
+	queued     atomic.Int64  // the number of queue entries at the last commit
 	nextExpiry atomic.Int64  // no retained message expires before this
-	abandoned  atomic.Uint64 // see Replica.Abandon
+	abandoned  atomic.Uint64 // the LSN last given to Replica.Abandon
 	commits    histogram.Histogram
 	size       measuredSize
 
-	space   space
-	watch   commitWatch
-	opened  atomic.Bool
-	shortOf atomic.Pointer[error] // the last call that had to wait
+	space  space
+	watch  commitWatch
+	opened atomic.Bool
+	// lastShortage is the error of the last call that had to wait for disk space or a file descriptor.
+	lastShortage atomic.Pointer[error]
 
 	failOnce sync.Once
 	failed   chan struct{}
@@ -74,11 +83,11 @@ func Open(opts Options) (*Store, error) {
 		opts.FS = vfs.Default
 	}
 	s := &Store{opts: opts, failed: make(chan struct{})}
-	s.opts.FS = &disk{FS: opts.FS, store: s, db: opts.FS.PathJoin(opts.Dir, dbName)}
+	s.opts.FS = &retryFS{FS: opts.FS, store: s, db: opts.FS.PathJoin(opts.Dir, dbName)}
 	s.space.reserve.size.Store(min(opts.MinFree/2, maxReserve))
 	s.journal.init()
 	if err := s.open(); err != nil {
-		return nil, errors.Join(fmt.Errorf("data folder %s: %w", opts.Dir, err), s.release())
+		return nil, errors.Join(fmt.Errorf("data folder %s: %w", opts.Dir, err), s.closeFiles())
 	}
 	s.opened.Store(true)
 	s.checkSpace()
@@ -89,8 +98,8 @@ func Open(opts Options) (*Store, error) {
 // NewQueue returns an id that no stored session or group has had.
 func (s *Store) NewQueue() QueueID { return QueueID(s.lastQueue.Add(1)) }
 
-// Maintain looks at the free space and the committer's progress, and reclaims the retained
-// messages that have expired. Call it about once a second.
+// Maintain checks the free space and the committer's progress, and deletes the retained messages that have expired.
+// Call it about once a second.
 func (s *Store) Maintain(now Time) {
 	s.maintainSpace()
 	s.watchCommits()
@@ -99,13 +108,13 @@ func (s *Store) Maintain(now Time) {
 	}
 }
 
-// Failed is closed when a read or a commit has failed. Nothing is committed after that.
+// Failed returns a channel that is closed when a read or a commit has failed. Nothing is committed after that.
 func (s *Store) Failed() <-chan struct{} { return s.failed }
 
-// Fail stops the store for good, because of an error from one of its reads.
+// Fail stops the store permanently because of an error in the data folder, such as a failed read.
 func (s *Store) Fail(err error) { s.Abort(fmt.Errorf("data folder %s failed: %w", s.opts.Dir, err)) }
 
-// Abort is Fail for a cause that lies outside the folder.
+// Abort is like Fail, for an error whose cause is outside the data folder.
 func (s *Store) Abort(err error) {
 	s.failOnce.Do(func() {
 		s.err = err
@@ -113,11 +122,11 @@ func (s *Store) Abort(err error) {
 	})
 }
 
-// closePatience is how long Close goes on waiting for room on the disk.
-const closePatience = 2 * time.Second
+// shutdownShortageTimeout is how long a shutdown waits for disk space or file descriptors.
+const shutdownShortageTimeout = 2 * time.Second
 
-// Close commits what has been appended and closes the folder. After a failure it returns
-// that failure, and leaves the files as they are.
+// Close commits the records that have been appended, and closes the data folder. If the store has failed, Close
+// returns that failure and leaves the files as they are.
 func (s *Store) Close() error {
 	defer s.BeginShutdown()()
 	s.endBackups()
@@ -131,11 +140,12 @@ func (s *Store) Close() error {
 	case <-s.failed:
 		return errors.Join(s.err, s.space.reserve.release())
 	default:
-		return s.release()
+		return s.closeFiles()
 	}
 }
 
-// BeginShutdown is for the steps of a shutdown. Until end, the store fails if it is short of room or descriptors for closePatience.
+// BeginShutdown keeps a shutdown from hanging on a full disk. Until end is called, the store fails if it still lacks
+// disk space or file descriptors after shutdownShortageTimeout.
 func (s *Store) BeginShutdown() (end func()) {
 	done := make(chan struct{})
 	go s.giveUpOnShortage(done)
@@ -144,19 +154,19 @@ func (s *Store) BeginShutdown() (end func()) {
 
 func (s *Store) giveUpOnShortage(done <-chan struct{}) {
 	for {
-		s.shortOf.Store(nil)
+		s.lastShortage.Store(nil)
 		select {
 		case <-done:
 			return
-		case <-time.After(closePatience):
+		case <-time.After(shutdownShortageTimeout):
 		}
-		if err := s.shortOf.Load(); err != nil {
+		if err := s.lastShortage.Load(); err != nil {
 			s.Fail(explainShortage(*err))
 		}
 	}
 }
 
-func (s *Store) release() (err error) {
+func (s *Store) closeFiles() (err error) {
 	err = s.space.reserve.release()
 	if s.db != nil {
 		err = errors.Join(err, s.guard(s.db.Close))

@@ -50,8 +50,8 @@ func (s *Store) commit(records ...Record) {
 	<-done
 }
 
-// census counts the keys in each space, and the bytes of all values.
-func (s *Store) census(t *testing.T) (keys map[string]int, size int) {
+// countKeys counts the keys in each key space, and the bytes of all values.
+func (s *Store) countKeys(t *testing.T) (keys map[string]int, size int) {
 	t.Helper()
 	keys = map[string]int{}
 	must(t, scan(s.db, nil, nil, func(key []byte, d *decoder) bool {
@@ -65,7 +65,7 @@ func (s *Store) census(t *testing.T) (keys map[string]int, size int) {
 func (s *Store) awaitKeys(t *testing.T, want map[string]int) {
 	t.Helper()
 	mqtttest.Eventually(t, fmt.Sprint("the keys are ", want), func() bool {
-		keys, _ := s.census(t)
+		keys, _ := s.countKeys(t)
 		return maps.Equal(keys, want)
 	})
 }
@@ -74,11 +74,11 @@ func message(topic string, size int) *Message {
 	return (&Message{Topic: []byte(topic), Payload: bytes.Repeat([]byte("x"), size), QoS: 2}).Keep()
 }
 
-func TestAFannedOutPayloadIsStoredOnceAndFreedByTheLast(t *testing.T) {
+func TestAFannedOutPayloadIsStoredOnceAndFreedWithItsLastEntry(t *testing.T) {
 	s := start(t, vfs.NewMem())
 	p := &Publish{Message: message("t", 100_000), Targets: []Target{{Queue: 1}, {Queue: 2}, {Queue: 3}, {Queue: 99}}}
 	s.commit(Session{Queue: 1}, Session{Queue: 2}, Group{Queue: 3}, p)
-	if _, size := s.census(t); size > 101_000 || p.Targets[3].Ref.Stored() {
+	if _, size := s.countKeys(t); size > 101_000 || p.Targets[3].Ref.Stored() {
 		t.Fatalf("%d bytes, %+v", size, p.Targets)
 	}
 
@@ -97,7 +97,7 @@ func TestALargeQueueIsDeletedInStepsThatSurviveACrash(t *testing.T) {
 	fs := vfs.NewCrashableMem()
 	s := start(t, fs)
 	records := []Record{Session{Queue: 1}, Session{Queue: 2}, Receive{Queue: 1, PacketID: 1}}
-	for range 5 * choreBatch {
+	for range 5 * cleanupBatch {
 		records = append(records, &Publish{Message: message("t", 1), Targets: []Target{{Queue: 1}, {Queue: 2}}})
 	}
 	s.commit(records...)
@@ -112,14 +112,14 @@ func TestALargeQueueIsDeletedInStepsThatSurviveACrash(t *testing.T) {
 func TestExpiredRetainedMessagesLeaveNothing(t *testing.T) {
 	s := start(t, vfs.NewMem())
 	var records []Record
-	for i := range 3 * choreBatch {
+	for i := range 3 * cleanupBatch {
 		m := message(fmt.Sprint("t/", i), 1)
 		m.ExpiresAt = Time(1000 + i%2)
 		records = append(records, &Publish{Message: m, RetainSeq: uint64(i + 1)})
 	}
 	s.commit(records...)
 	s.commit(sweep{1000}, &Publish{Message: message("t/0", 1), RetainSeq: 9999})
-	s.awaitKeys(t, map[string]int{"n": 1, "r": 3*choreBatch/2 + 1, "x": 3 * choreBatch / 2})
+	s.awaitKeys(t, map[string]int{"n": 1, "r": 3*cleanupBatch/2 + 1, "x": 3 * cleanupBatch / 2})
 	s.Maintain(1001)
 	s.awaitKeys(t, map[string]int{"n": 1, "r": 1})
 	mqtttest.Eventually(t, "the count follows", func() bool { return s.Retained() == 1 })
@@ -177,7 +177,7 @@ func TestUnusableFolders(t *testing.T) {
 	}
 }
 
-func TestADamagedRecordIsNamed(t *testing.T) {
+func TestADamagedRecordIsReported(t *testing.T) {
 	s := start(t, vfs.NewMem())
 	s.commit(Session{Queue: 1})
 	must(t, s.db.Set(entryKey(nil, 1, 1, 0), []byte{0, 9, 0, 0, 0, 1, 0, 200}, nil))
@@ -225,7 +225,7 @@ type fullFS struct{ vfs.FS }
 
 func (fullFS) GetDiskUsage(string) (vfs.DiskUsage, error) { return vfs.DiskUsage{}, nil }
 
-func TestAFullDiskGetsBackWhatManySmallDeletionsFree(t *testing.T) {
+func TestAFullDiskReclaimsTheSpaceOfManySmallDeletions(t *testing.T) {
 	s := start(t, fullFS{vfs.NewMem()})
 	var deletions []Record
 	for i, random := QueueID(1), rand.NewChaCha8([32]byte{}); i <= 100; i++ {
@@ -257,7 +257,8 @@ func TestEntriesAreCountedWhereAPositionLacksTheirNumber(t *testing.T) {
 	before := s.Queued()
 	must(t, s.Close())
 	s.db, s.lock = nil, nil
-	if s = start(t, fs); before != 5 || s.Queued() != 5 {
+	s = start(t, fs)
+	if before != 5 || s.Queued() != 5 {
 		t.Errorf("%d entries before, and %d after", before, s.Queued())
 	}
 }

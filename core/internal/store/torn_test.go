@@ -14,8 +14,8 @@ import (
 	"github.com/weirmq/weir/core/internal/store/dbfiles"
 )
 
-// The power is cut before each sync and each change to a folder, also while the store opens. Any of
-// the blocks that were not synced may survive.
+// The test cuts the power before syncs and changes to a folder, also while the store opens. Any of the unsynced
+// blocks may survive.
 func TestNoPowerCutIsTakenForDamage(t *testing.T) {
 	eachSeed(t, func(t *testing.T, seed uint64) {
 		var mu sync.Mutex
@@ -33,7 +33,7 @@ func TestNoPowerCutIsTakenForDamage(t *testing.T) {
 		w := newWorkload(t, fs, seed)
 		for _, between := range []func(){w.flush, w.flush, w.compact, func() { w.restart(fs) }, w.stop} {
 			w.run(8)
-			w.giveBack()
+			w.adoptAndReturn()
 			between()
 		}
 		for _, cut := range cuts {
@@ -57,7 +57,7 @@ func TestAManifestIsOnDiskBeforeItIsNamed(t *testing.T) {
 	}
 }
 
-// reopenAfterCut also holds the reading of the files to Pebble's own.
+// reopenAfterCut checks that the folder has no problems, and that dbfiles reads the same rows as Pebble.
 func reopenAfterCut(t *testing.T, f folder) {
 	t.Helper()
 	found, err := f.examine(t.Context(), noLimits, nil)
@@ -79,21 +79,21 @@ func reopenAfterCut(t *testing.T, f folder) {
 	}
 }
 
-// Two batches of one commit are not synced apart, so the second may outlast the first.
+// There is no fsync between the two Pebble batches of one commit, so the second may survive a power cut without the first.
 func TestATornCommitOpensAlthoughItsEndHasSurvived(t *testing.T) {
 	mem := vfs.NewMem()
 	w := newWorkload(t, mem, 1)
 	w.run(10)
 	f, acknowledged := folder{mem, w.opts.Dir}, w.last()
 	before := imageOf(t, f)
-	w.giveBack()
+	w.adoptAndReturn()
 	files, log := imageOf(t, f), before.named(".log")[0]
 	files[markPath] = before[markPath]
 	clear(files[log][len(before[log]):][:20])
-	if all, err := openRows(t, files.place(t, scratchFolder(t))); err != nil || !maps.Equal(all, acknowledged) {
+	if all, err := openRows(t, files.writeTo(t, scratchFolder(t))); err != nil || !maps.Equal(all, acknowledged) {
 		t.Fatal(len(all), err)
 	}
-	if all, _ := salvaged(t, files); !maps.Equal(all.settled(), acknowledged.settled()) {
+	if all, _ := salvaged(t, files); !maps.Equal(all.normalized(), acknowledged.normalized()) {
 		t.Error("a salvage has a part of the torn commit")
 	}
 }

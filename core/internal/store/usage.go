@@ -13,7 +13,7 @@ func (s *Store) Retained() int64 { return s.retained.Load() }
 // Queued returns the number of entries in all queues.
 func (s *Store) Queued() int64 { return s.queued.Load() }
 
-// Commits returns how long the journal's batches have taken, each with its fsync.
+// Commits returns a histogram of how long the journal's batches took to commit, including the fsync.
 func (s *Store) Commits() histogram.Snapshot { return s.commits.Snapshot() }
 
 type measuredSize struct {
@@ -22,8 +22,8 @@ type measuredSize struct {
 	bytes int64
 }
 
-// Size returns the bytes in the database's files, as of the last few seconds. It does not ask
-// Pebble, which may never answer after a failure.
+// Size returns the size of the database's files, measured at most five seconds ago. It does not ask Pebble, which may
+// block for ever after a failure.
 func (s *Store) Size() int64 {
 	s.size.mu.Lock()
 	defer s.size.mu.Unlock()
@@ -35,7 +35,7 @@ func (s *Store) Size() int64 {
 	names, _ := fs.List(dir)
 	s.size.at, s.size.bytes = time.Now(), 0
 	for _, name := range names {
-		if info, err := fs.Stat(fs.PathJoin(dir, name)); err == nil { // files come and go
+		if info, err := fs.Stat(fs.PathJoin(dir, name)); err == nil { // the file may have been deleted since it was listed
 			s.size.bytes += info.Size()
 		}
 	}

@@ -2,7 +2,7 @@ package store
 
 import "sync"
 
-// Waiter is told that what it waited for has happened, such as a commit. Wake must not block.
+// Waiter is woken when an event that it waits for, such as a commit, has happened. Wake must not block.
 type Waiter interface{ Wake() }
 
 // WakeFunc makes a function a Waiter. Functions are not comparable, so a WakeFunc cannot join a WaiterSet.

@@ -5,16 +5,16 @@ import "github.com/weirmq/weir/sdk/go/hook"
 // Will saves a client's will, or removes it if Message is nil.
 type Will struct {
 	ClientID string
-	// Message is a kept one. Its Properties still hold the expiry interval, which starts
-	// to run when the will is published.
+	// Message must be a kept message. Its Properties still hold the Message Expiry Interval, which starts to run when
+	// the will is published.
 	Message *Message
-	// Delay is in seconds.
+	// Delay is the Will Delay Interval, in seconds.
 	Delay uint32
-	// DueAt is 0 while the client is connected.
+	// DueAt is when the will is to be published. It is 0 while the client is connected.
 	DueAt Time
 
-	// The rest is for authorizing the will when it is due. Username and Profile are as in a
-	// Session. Original is what the client asked for, if a transform has changed Message.
+	// The remaining fields are for authorizing the will when it is due. Username and Profile are as in a Session.
+	// Original is the will as the client sent it, if a transform hook has changed Message.
 	Username string
 	Profile  *hook.Client
 	Original *hook.Access
@@ -51,7 +51,8 @@ func (d *decoder) will(clientID string) Will {
 		return r
 	}
 	r.Username = d.string()
-	if r.Profile = d.profile(clientID, r.Username); d.bool() {
+	r.Profile = d.profile(clientID, r.Username)
+	if d.bool() {
 		r.Original = &hook.Access{Topic: d.string(), QoS: uint8(d.uint()), Retain: d.bool(), Size: int(d.uint()), Will: true}
 	}
 	return r

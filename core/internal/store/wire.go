@@ -5,8 +5,8 @@ import (
 	"fmt"
 )
 
-// The records as they travel in a replicated journal. Like the keys and values, this is a stored
-// format: kinds and fields are only ever added.
+// This file encodes records for the replicated journal. Like the keys and values, the encoding is a stored format:
+// kinds and fields may be added, but never changed or removed.
 
 // Kind is the first byte of an encoded record. The numbers are stored, so none may change or be reused.
 type Kind byte
@@ -25,26 +25,26 @@ const (
 	// The kinds from 64 on belong to package cluster.
 )
 
-// ExternalRecord lets a type of another package be a Record, so that it keeps its place in the journal. It
-// changes nothing in the store: the owner of the Replica encodes it, and acts on it.
+// ExternalRecord is embedded by a type of another package to make it a Record, so that it keeps its order in the
+// journal. It changes nothing in the store: package cluster encodes the record and acts on it.
 type ExternalRecord struct{ Weight int }
 
 func (ExternalRecord) apply(*batch)  {}
-func (f ExternalRecord) weight() int { return 128 + f.Weight }
+func (r ExternalRecord) weight() int { return 128 + r.Weight }
 
-// Unwrap returns the store's own record that r is or embeds, or r if it is a foreign one.
+// Unwrap returns the record of this package that r embeds. If r embeds none, it returns r.
 func Unwrap(r Record) Record {
-	if own, ok := r.(interface{ plain() Record }); ok {
-		return own.plain()
+	if own, ok := r.(interface{ unwrap() Record }); ok {
+		return own.unwrap()
 	}
 	return r
 }
 
-func (p *Publish) plain() Record        { return p }
-func (r *RetainedReplay) plain() Record { return r }
-func (r *Return) plain() Record         { return r }
+func (p *Publish) unwrap() Record        { return p }
+func (r *RetainedReplay) unwrap() Record { return r }
+func (r *Return) unwrap() Record         { return r }
 
-// Fields builds an encoding from the same parts as a stored value.
+// Fields builds an encoding from the same varints and byte strings as a stored value.
 type Fields []byte
 
 // Ints appends numbers.
@@ -62,7 +62,7 @@ func (f Fields) Bytes(b []byte) Fields { return appendBytes(f, b) }
 // Message appends a message.
 func (f Fields) Message(m *Message) Fields { return m.append(f) }
 
-// Record appends a record that Plain has returned, and that is not foreign.
+// Record appends a record that Unwrap has returned. It must not be an ExternalRecord.
 func (f Fields) Record(record Record) Fields {
 	switch r := record.(type) {
 	case *Publish:
@@ -84,7 +84,8 @@ func (f Fields) Record(record Record) Fields {
 	case *Return:
 		return append(f, byte(returnKind)).Ints(uint64(r.Session), uint64(r.Group))
 	case Will:
-		if f = append(f, byte(willKind)).Text(r.ClientID).Bool(r.Message != nil); r.Message == nil {
+		f = append(f, byte(willKind)).Text(r.ClientID).Bool(r.Message != nil)
+		if r.Message == nil {
 			return f
 		}
 		return r.append(f)
@@ -116,16 +117,16 @@ func (r *Ref) append(f Fields) Fields {
 	return f.Ints(r.Seq, r.Slot, r.Body, uint64(r.Size), uint64(r.PacketID), flag(r.Released))
 }
 
-// Reader reads Fields. After a short read it returns zeros, and Err says so.
+// Reader decodes Fields. After a read past the end, it returns zero values and Err returns an error.
 type Reader struct{ d decoder }
 
-// NewReader returns a reader whose bytes and messages borrow from b.
+// NewReader returns a reader of b. The byte strings and messages that it returns borrow from b.
 func NewReader(b []byte) Reader { return Reader{decoder{b: b}} }
 
-// More reports whether anything is left.
+// More reports whether any input is left.
 func (r *Reader) More() bool { return len(r.d.b) > 0 }
 
-// Err returns an error if anything that was read was not there, or out of range.
+// Err returns an error if a field was missing or out of range.
 func (r *Reader) Err() error {
 	if r.d.damaged {
 		return errUnreadable
@@ -141,7 +142,7 @@ func (r *Reader) Fail() { r.d.fail() }
 // Int reads a number.
 func (r *Reader) Int() uint64 { return r.d.uint() }
 
-// Count reads the number of things that follow.
+// Count reads the length of a list whose elements follow.
 func (r *Reader) Count() int { return r.d.count() }
 
 // Bool reads a flag.
@@ -153,7 +154,7 @@ func (r *Reader) Text() string { return r.d.string() }
 // Bytes reads a byte string.
 func (r *Reader) Bytes() []byte { return r.d.bytes() }
 
-// Rest returns all that is left.
+// Rest returns all the remaining input.
 func (r *Reader) Rest() (rest []byte) {
 	rest, r.d.b = r.d.b, nil
 	return rest
@@ -162,13 +163,13 @@ func (r *Reader) Rest() (rest []byte) {
 // Message reads a message into m.
 func (r *Reader) Message(m *Message) { *m = *r.d.message() }
 
-// Record reads the fields of one of the store's own records. It borrows nothing.
+// Record reads the fields of a record of this package. The result does not borrow from the input.
 func (r *Reader) Record(kind Kind) Record {
 	switch d := &r.d; kind {
 	case publishKind:
 		p := &Publish{Message: d.message().Keep(), RetainSeq: d.uint(), Origin: d.string()}
 		for range d.count() {
-			p.Targets = append(p.Targets, Target{Queue: QueueID(d.uint()), DeliveryOptions: d.terms()})
+			p.Targets = append(p.Targets, Target{Queue: QueueID(d.uint()), DeliveryOptions: d.deliveryOptions()})
 		}
 		return p
 	case progressKind:
@@ -181,9 +182,9 @@ func (r *Reader) Record(kind Kind) Record {
 		return Receive{Queue: QueueID(d.uint()), PacketID: uint16(d.uint()), Remove: d.bool()}
 	case replayKind:
 		queue, number, start, remove := QueueID(d.uint()), d.uint(), d.bool(), d.bool()
-		scan := d.scan(queue, number)
-		scan.Start, scan.Remove = start, remove
-		return &scan
+		replay := d.replay(queue, number)
+		replay.Start, replay.Remove = start, remove
+		return &replay
 	case returnKind:
 		return &Return{Session: QueueID(d.uint()), Group: QueueID(d.uint())}
 	case willKind:
@@ -204,7 +205,7 @@ func (r *Reader) Record(kind Kind) Record {
 func (d *decoder) progress() *Progress {
 	p := &Progress{Queue: QueueID(d.uint()), Inflight: d.position().Inflight}
 	for range d.count() {
-		p.Adopted = append(p.Adopted, Entry{Ref: d.ref(), Group: QueueID(d.uint()), Message: d.message().Keep(), DeliveryOptions: d.terms()})
+		p.Adopted = append(p.Adopted, Entry{Ref: d.ref(), Group: QueueID(d.uint()), Message: d.message().Keep(), DeliveryOptions: d.deliveryOptions()})
 	}
 	for _, refs := range []*[]Ref{&p.Released, &p.Removed} {
 		for range d.count() {

@@ -1,10 +1,11 @@
-// Package dbfiles reads the files of a Pebble database without opening it, and changes none.
+// Package dbfiles reads the files of a Pebble database without opening the database or changing any file.
 //
-// Pebble's own recovery takes much damage for the marks of a crash: it stops at the first bad record
-// of the manifest or the newest log, and does not miss a log. [Inspect] tells the two apart, and
-// [Files.Scan] reads on past the damage.
+// Pebble's own recovery mistakes many kinds of damage for the effects of a crash: it stops at the first bad record of
+// the manifest or the newest write-ahead log, and does not notice a missing log. [Inspect] tells damage from a crash,
+// and [Files.Scan] continues past the damage.
 //
-// It knows what the store writes, and no more: point keys, in the pinned format.
+// The package supports only what package store writes: point keys, in the pinned [Format]. In its comments, a log is
+// a write-ahead log, and a break is a place in a log or manifest where a record cannot be read.
 package dbfiles
 
 import (
@@ -22,19 +23,19 @@ import (
 	"github.com/cockroachdb/pebble/v2/vfs/atomicfs"
 )
 
-// Format is pinned: raising it changes the store's format.
+// Format is the version of Pebble's format that the store uses. Raising it changes the store's format.
 const Format = pebble.FormatTableFormatV6
 
-// Problem is damage to one file.
+// Problem describes damage to one file.
 type Problem struct {
-	// File is a name in the database's folder, or a pattern for one.
+	// File is a name in the database's folder, or a pattern for a name. Text is the rest of a sentence about the file.
 	File, Text string
-	// Lossy is set if changes may have been lost. From and To then bound their keys, if those are known.
+	// Lossy is set if writes may have been lost. From and To are then the bounds of their keys, if those are known.
 	Lossy    bool
 	From, To []byte
 }
 
-// Files is what Inspect has found.
+// Files is the result of Inspect.
 type Files struct {
 	Problems []Problem
 	// Bytes is the size of the tables and log records that are in use.
@@ -43,12 +44,12 @@ type Files struct {
 	fs                    vfs.FS
 	dir                   string
 	names                 []string
-	tables, logs, options []uint64 // the numbers of those on disk, in order
+	tables, logs, options []uint64 // the numbers of the files that exist, in order
 
 	manifest manifest
-	// adrift is set if the manifest cannot say which files are in use, so that all count.
-	adrift      bool
-	damagedLogs map[uint64]bool
+	// manifestUnreliable is set if the manifest cannot tell which files are in use. Scan then reads all files.
+	manifestUnreliable bool
+	damagedLogs        map[uint64]bool
 }
 
 func tableName(number uint64) string   { return fmt.Sprintf("%06d.sst", number) }
@@ -96,8 +97,8 @@ func Used(disk vfs.FS, dir string) (bool, error) {
 	return len(f.tables) > 0, nil
 }
 
-// Inspect checks the database's files against their checksums and each other. Of the tables it reads
-// the newest, up to budget bytes. An error means that it could not look, not that there is damage.
+// Inspect checks the database's files against their checksums and against each other. It reads only the newest
+// tables, up to budget bytes. Damage is listed in Problems; an error means that the files could not be inspected.
 func Inspect(fs vfs.FS, dir string, budget int64) (*Files, error) {
 	f, err := list(fs, dir)
 	if err != nil {
@@ -108,15 +109,16 @@ func Inspect(fs vfs.FS, dir string, budget int64) (*Files, error) {
 			return nil, err
 		}
 	}
-	if f.adrift && f.manifest.torn { // what looked like a crash has had consequences
+	if f.manifestUnreliable && f.manifest.torn {
+		// A file is missing too, so the manifest's incomplete end is damage, and not the effect of a crash.
 		f.Problems = slices.Insert(f.Problems, 0, f.manifest.damage())
 	}
 	return f, nil
 }
 
-// Stale reports whether Scan may bring keys that had been deleted, or values that had been replaced.
+// Stale reports whether Scan may return keys that had been deleted, or values that had been replaced.
 func (f *Files) Stale() bool {
-	return f.adrift || slices.ContainsFunc(f.Problems, func(p Problem) bool { return p.Lossy })
+	return f.manifestUnreliable || slices.ContainsFunc(f.Problems, func(p Problem) bool { return p.Lossy })
 }
 
 func (f *Files) path(name string) string { return f.fs.PathJoin(f.dir, name) }
@@ -127,9 +129,10 @@ func (f *Files) report(file, format string, args ...any) *Problem {
 	return &f.Problems[len(f.Problems)-1]
 }
 
-// reportMissing is for something that is gone, unless the manifest is wrong to expect it.
+// reportMissing reports that a file is missing. The manifest may be wrong to expect the file, so it is no longer trusted.
 func (f *Files) reportMissing(file, what string) *Problem {
-	if f.adrift = true; f.manifest.edits > 0 {
+	f.manifestUnreliable = true
+	if f.manifest.edits > 0 {
 		what += ", or " + f.manifest.name + " has lost its end"
 	}
 	p := f.report(file, "%s", what)
@@ -159,7 +162,8 @@ func (f *Files) checkFormat() error {
 	return err
 }
 
-// checkOptions asks what Pebble will ask. The file holds no data, and Pebble does without it.
+// checkOptions checks the OPTIONS file as Pebble does when it opens the database. The file holds no data, and may be
+// missing.
 func (f *Files) checkOptions() error {
 	if len(f.options) == 0 {
 		return nil
@@ -182,7 +186,7 @@ func (f *Files) checkOptions() error {
 	return nil
 }
 
-// liveTables returns the numbers of the tables that count, whether or not they are there.
+// liveTables returns the numbers of the tables that are in use, whether or not their files exist.
 func (f *Files) liveTables() []uint64 {
 	if f.manifest.edits == 0 {
 		return f.tables

@@ -9,8 +9,8 @@ import (
 	"github.com/cockroachdb/pebble/v2/record"
 )
 
-// FuzzRecords damages a file that Pebble has written. Up to the first break, the reader must agree with
-// Pebble's, and after it bring only records that were written.
+// FuzzRecords damages a log that Pebble has written. Up to the first break, recordReader must agree with Pebble's
+// reader. After the break, it must return only records that were really written.
 func FuzzRecords(f *testing.F) {
 	f.Add([]byte{1, 200, 3}, uint32(20), []byte{0xff}, uint32(1<<20))
 	f.Add([]byte{181, 0, 90, 255}, uint32(blockSize-3), []byte("across a block"), uint32(3*blockSize))
@@ -30,7 +30,7 @@ func FuzzRecords(f *testing.F) {
 		content := file.Bytes()[:min(int(length), file.Len())]
 		copy(content[min(int(at), len(content)):], junk)
 
-		pebbles := record.NewReader(bytes.NewReader(content), 7)
+		pebbleReader := record.NewReader(bytes.NewReader(content), 7)
 		r := &recordReader{log: 7}
 		r.visit = func(got []byte, _ int64) {
 			if !slices.ContainsFunc(written, func(b []byte) bool { return bytes.Equal(b, got) }) && !bytes.Contains(junk, got) {
@@ -39,7 +39,7 @@ func FuzzRecords(f *testing.F) {
 			if r.broken {
 				return
 			}
-			next, err := pebbles.Next()
+			next, err := pebbleReader.Next()
 			if err != nil {
 				t.Fatal("Pebble stops sooner:", err)
 			}
@@ -47,23 +47,26 @@ func FuzzRecords(f *testing.F) {
 				t.Fatal("Pebble reads another record:", err)
 			}
 		}
-		if r.read(bytes.NewReader(content), int64(len(content))); r.sound > int64(len(content)) {
-			t.Fatalf("%d of %d bytes are sound", r.sound, len(content))
+		r.read(bytes.NewReader(content), int64(len(content)))
+		if r.validLength > int64(len(content)) {
+			t.Fatalf("%d of %d bytes are sound", r.validLength, len(content))
 		}
 	})
 }
 
-// FuzzContents gives the decoders of edits and batches any bytes.
+// FuzzContents feeds arbitrary bytes to the decoders of manifest edits and of batches.
 func FuzzContents(f *testing.F) {
 	f.Add([]byte("\x01\x01c\x02\x05\x03\x09\x04\x20\x06\x00\x04\x67\x00\x08\x40\x09a12345678\x09z12345678\x0a\x0b\x06\x01\x05\x01"))
 	f.Add([]byte("\x0a\x00\x00\x00\x00\x00\x00\x00\x02\x00\x00\x00\x03\x00\x01\x01k\x01v\x07\x01k"))
 	f.Fuzz(func(t *testing.T, b []byte) {
 		m := manifest{tables: map[uint64]tableEntry{}}
-		if m.apply(b); len(m.tables) > len(b) {
+		m.apply(b)
+		if len(m.tables) > len(b) {
 			t.Fatalf("%d tables", len(m.tables))
 		}
 		size := 0
-		if (logBatch{repr: b}).each(func(i item) { size += len(i.key) + len(i.value) }); size > len(b) {
+		(logBatch{repr: b}).each(func(i item) { size += len(i.key) + len(i.value) })
+		if size > len(b) {
 			t.Fatalf("%d bytes of changes", size)
 		}
 	})

@@ -11,22 +11,22 @@ import (
 // firstSeq is where Pebble's sequence numbers begin.
 const firstSeq = 10
 
-// logBatch is a record of a log. Its bytes are borrowed.
+// logBatch is a Pebble batch, as one record of a log. It borrows its bytes.
 type logBatch struct {
 	seq, count uint64
 	repr       []byte
-	pastBreak  bool
+	afterBreak bool
 }
 
-// followsSync reports whether all before the batch was on disk when it was written. The store syncs
-// each batch before it writes the next, or else begins that next one with a LogData. The synced
-// offsets in Pebble's chunks mostly say less: they lag by every block that has filled, and a first log has none.
+// followsSync reports whether everything before the batch was on disk when the batch was written. The store either
+// syncs a batch before it writes the next, or begins the next with a LogData. The synced offsets in Pebble's chunks
+// usually prove less: they lag by every block that has been filled, and a database's first log has none.
 func (b logBatch) followsSync() bool {
 	return len(b.repr) > batchrepr.HeaderLen && pebble.InternalKeyKind(b.repr[batchrepr.HeaderLen]) != pebble.InternalKeyKindLogData
 }
 
-// each visits the batch's changes, and reports whether they are all that the store would write.
-// Pebble's reader of batches trusts their lengths, and can panic.
+// each visits the batch's writes, and reports whether all are well-formed and of a kind that the store writes. It
+// does not use Pebble's batch reader, which trusts the lengths in a batch and can panic.
 func (b logBatch) each(visit func(item)) bool {
 	d, seq := fields{rest: b.repr[min(batchrepr.HeaderLen, len(b.repr)):]}, b.seq
 	for len(d.rest) > 0 {
@@ -49,7 +49,7 @@ func (b logBatch) each(visit func(item)) bool {
 	return seq == b.seq+b.count
 }
 
-// readLog visits the whole batches of a log. malformed counts the records that are none.
+// readLog visits the complete batches of a log. malformed counts the records that are not valid batches.
 func (f *Files) readLog(number uint64, visit func(logBatch)) (r *recordReader, malformed int, err error) {
 	var next uint64
 	var lastEnd int64
@@ -57,9 +57,10 @@ func (f *Files) readLog(number uint64, visit func(logBatch)) (r *recordReader, m
 	r.visit = func(record []byte, end int64) {
 		header, ok := batchrepr.ReadHeader(record)
 		b := logBatch{uint64(header.SeqNum), uint64(header.Count), record, r.broken}
-		switch ok = ok && b.each(func(item) {}); {
+		ok = ok && b.each(func(item) {})
+		switch {
 		case r.broken && (!ok || next != 0 && b.seq-next > uint64(end-lastEnd)):
-			// Its number does not fit here, so it is a part of some client's payload.
+			// After a break, a record that is invalid or out of sequence is taken for part of a client's payload.
 		case !ok:
 			malformed++
 		default:
@@ -71,13 +72,13 @@ func (f *Files) readLog(number uint64, visit func(logBatch)) (r *recordReader, m
 	return r, malformed, err
 }
 
-// logCheck follows the sequence numbers from the manifest through the logs.
+// logCheck checks that the sequence numbers continue without a gap from the manifest through the logs.
 type logCheck struct {
 	*Files
-	synced  mark
-	next    uint64
-	batches int
-	gapped  bool // a break explains the next gap
+	synced       syncMark
+	next         uint64
+	batches      int
+	gapExplained bool // damage that was already reported explains the next gap
 }
 
 func (f *Files) checkLogs() error {
@@ -85,10 +86,10 @@ func (f *Files) checkLogs() error {
 	if err != nil {
 		return err
 	}
-	c := logCheck{Files: f, synced: synced, next: max(f.manifest.lastSeq+1, firstSeq), gapped: f.adrift}
+	c := logCheck{Files: f, synced: synced, next: max(f.manifest.lastSeq+1, firstSeq), gapExplained: f.manifestUnreliable}
 	if name := f.missingLog(synced); name != "" {
 		f.reportMissing(name, "is missing")
-		c.gapped = true
+		c.gapExplained = true
 	}
 	live := f.liveLogs()
 	for i, number := range live {
@@ -96,63 +97,66 @@ func (f *Files) checkLogs() error {
 			return err
 		}
 	}
-	if c.batches > 0 || f.adrift {
+	if c.batches > 0 || f.manifestUnreliable {
 		return nil
 	}
-	return f.checkStrayTables()
+	return f.checkUnlistedTables()
 }
 
 func (c *logCheck) check(number uint64, newest bool) error {
-	name, proven := logName(number), false
+	name, laterCommit := logName(number), false
 	r, malformed, err := c.readLog(number, func(b logBatch) {
-		if proven = proven || b.pastBreak && b.followsSync(); !b.pastBreak && b.seq > c.next && !c.gapped {
+		laterCommit = laterCommit || b.afterBreak && b.followsSync()
+		if !b.afterBreak && b.seq > c.next && !c.gapExplained {
 			c.reportMissing(name, fmt.Sprintf("follows %d changes that no file has: an earlier log is missing", b.seq-c.next))
 		}
-		c.next, c.gapped = max(c.next, b.seq+b.count), false
+		c.next, c.gapExplained = max(c.next, b.seq+b.count), false
 		c.batches++
 	})
-	c.Bytes += r.sound
+	c.Bytes += r.validLength
 	switch {
 	case err != nil:
 		return err
 	case malformed > 0:
 		c.report(name, "has %d records that the store did not write", malformed).Lossy = true
-	case proven, r.spoilt:
-		c.report(name, "is damaged at byte %d, and has later commits", r.sound).Lossy = true
-	case number == c.synced.log && r.sound < c.synced.length:
-		c.report(name, "is damaged or cut short at byte %d, of %d that were synced", r.sound, c.synced.length).Lossy = true
-	case !r.closed && (!newest || number < c.synced.log): // a log is closed before the next is made
-		c.report(name, "is damaged or cut short at byte %d, and is not the last log", r.sound).Lossy = true
+	case laterCommit, r.syncedDamage:
+		c.report(name, "is damaged at byte %d, and has later commits", r.validLength).Lossy = true
+	case number == c.synced.log && r.validLength < c.synced.length:
+		c.report(name, "is damaged or cut short at byte %d, of %d that were synced", r.validLength, c.synced.length).Lossy = true
+	case !r.closed && (!newest || number < c.synced.log): // Pebble closes a log before it creates the next
+		c.report(name, "is damaged or cut short at byte %d, and is not the last log", r.validLength).Lossy = true
 	default:
 		return nil
 	}
-	c.damagedLogs[number], c.gapped = true, true
+	c.damagedLogs[number], c.gapExplained = true, true
 	return nil
 }
 
-// missingLog names a log that must be there, and is not.
-func (f *Files) missingLog(synced mark) string {
+// missingLog returns the name of a log that should exist but does not, or "".
+func (f *Files) missingLog(synced syncMark) string {
 	m := &f.manifest
 	if synced.log != 0 && synced.log >= m.firstLog && !f.has(logName(synced.log)) {
 		return logName(synced.log)
 	}
-	// Opening flushes the old logs into a new manifest, makes a log, and then writes OPTIONS. So a crash
-	// there may leave no log. An unpacked backup has none either, and no LOCK.
+	// When Pebble opens a database, it flushes the old logs, writes a new manifest, creates a log, and then writes
+	// OPTIONS. A crash in between may leave no log. An unpacked backup has no log either, and no LOCK.
 	if m.edits == 0 || len(f.options) == 0 || slices.Max(f.options) < m.number || !f.has("LOCK") {
 		return ""
 	}
 	switch opened, live := slices.Max(f.options), f.liveLogs(); {
 	case m.firstLog > opened && !f.has(logName(m.firstLog)):
 		return logName(m.firstLog)
-	case m.firstLog < opened && (len(live) == 0 || live[0] > opened): // here firstLog need not be any file's number
+	case m.firstLog < opened && (len(live) == 0 || live[0] > opened):
+		// in this case, firstLog need not be the number of any file
 		return logName(opened - 1)
 	}
 	return ""
 }
 
-// checkStrayTables finds a manifest that has lost edits, where no log has a sequence number to show
-// it. A crash may leave a table that the manifest lacks, but then its changes are in other files too.
-func (f *Files) checkStrayTables() error {
+// checkUnlistedTables detects a manifest that has lost edits when no log has a sequence number to show that. It looks
+// for a table that the manifest does not list and that has newer writes than the manifest knows. A crash can also
+// leave an unlisted table, but the writes in that table are then in other files too.
+func (f *Files) checkUnlistedTables() error {
 	for _, number := range f.tables {
 		if _, listed := f.manifest.tables[number]; listed {
 			continue
@@ -165,7 +169,8 @@ func (f *Files) checkStrayTables() error {
 		for items := t.next(); items != nil && !newer; items = t.next() {
 			newer = slices.ContainsFunc(items, func(i item) bool { return i.seq > f.manifest.lastSeq || f.manifest.lastSeq == 0 })
 		}
-		if t.close(); newer {
+		t.close()
+		if newer {
 			f.reportMissing(tableName(number), "has changes that no other file knows of: their log is missing")
 			break
 		}

@@ -6,17 +6,18 @@ import (
 	"fmt"
 )
 
-// manifest is the state that the current manifest's edits add up to.
+// manifest is the result of applying all edits in the current manifest file.
 type manifest struct {
 	name   string
 	number uint64
 	edits  int
-	// sound is its length up to a break. torn is set if that may be the mark of a crash.
-	sound int64
-	torn  bool
+	// validLength is the file's length up to its first break. torn is set if there is a break that a crash may have
+	// caused.
+	validLength int64
+	torn        bool
 
-	firstLog uint64 // those before it have been flushed
-	lastSeq  uint64 // when the last edit was made
+	firstLog uint64 // the logs before this one have been flushed
+	lastSeq  uint64 // the last sequence number at the time of the last edit
 	tables   map[uint64]tableEntry
 }
 
@@ -26,42 +27,45 @@ type tableEntry struct {
 }
 
 func (m *manifest) damage() Problem {
-	return Problem{File: m.name, Text: fmt.Sprintf("is damaged or cut short at byte %d", m.sound)}
+	return Problem{File: m.name, Text: fmt.Sprintf("is damaged or cut short at byte %d", m.validLength)}
 }
 
 func (f *Files) readManifest() (err error) {
 	m := &f.manifest
-	if m.name, err = f.marker("manifest"); m.name == "" || err != nil {
-		f.adrift = true
+	m.name, err = f.marker("manifest")
+	if m.name == "" || err != nil {
+		f.manifestUnreliable = true
 		return err
 	}
 	var named bool
-	if m.number, named = numberIn(m.name, "MANIFEST-", ""); !named || !f.has(m.name) {
-		f.adrift = true
+	m.number, named = numberIn(m.name, "MANIFEST-", "")
+	if !named || !f.has(m.name) {
+		f.manifestUnreliable = true
 		f.report(m.name, "is missing")
 		return nil
 	}
 	m.tables = map[uint64]tableEntry{}
 	damaged, r := false, new(recordReader)
 	r.visit = func(edit []byte, _ int64) {
-		// Each edit is synced before the next is written, so none follows a torn one.
-		if damaged = damaged || r.broken || !m.apply(edit); !damaged {
-			m.edits, m.sound = m.edits+1, r.sound
+		// Each edit is synced before the next is written, so an edit after a break proves damage.
+		damaged = damaged || r.broken || !m.apply(edit)
+		if !damaged {
+			m.edits, m.validLength = m.edits+1, r.validLength
 		}
 	}
 	if err := f.readRecords(m.name, r); err != nil {
 		return err
 	}
-	// Any manifest but the first has two edits before the marker names it.
+	// Every manifest but the first has two edits before Pebble's marker file names it.
 	if damaged || m.edits == 0 || m.edits == 1 && m.number != 1 {
-		f.adrift, f.Problems, *m = true, append(f.Problems, m.damage()), manifest{}
+		f.manifestUnreliable, f.Problems, *m = true, append(f.Problems, m.damage()), manifest{}
 	} else {
 		m.torn = r.broken
 	}
 	return nil
 }
 
-// The fields of an edit, and those that may end one of its tables.
+// The tags of the fields of an edit, and of the optional fields at the end of a table's description.
 const (
 	comparerField     = 1
 	firstLogField     = 2
@@ -73,11 +77,11 @@ const (
 	tableField        = 103
 
 	endOfTable = 1
-	// From here on, a table's fields are those of features that the store does not use.
+	// A table's fields from this tag on belong to features that the store does not use.
 	firstRequiredOfTable = 64
 )
 
-// apply reports whether it could read the edit. Pebble's decoder for these is internal.
+// apply applies an edit, and reports whether it could be decoded. Pebble does not export its decoder of edits.
 func (m *manifest) apply(edit []byte) bool {
 	for d := (fields{rest: edit}); !d.bad; {
 		if len(d.rest) == 0 {
@@ -92,11 +96,11 @@ func (m *manifest) apply(edit []byte) bool {
 			d.uint()
 		case lastSeqField:
 			m.lastSeq = max(m.lastSeq, d.uint())
-		case deletedTableField: // these come before the new ones, among which a moved table is again
-			d.uint() // its level
+		case deletedTableField: // deletions come first; a table that moved is then added again
+			d.uint() // the table's level
 			delete(m.tables, d.uint())
 		case plainTableField, tableField:
-			d.uint() // its level
+			d.uint() // the table's level
 			number := d.uint()
 			m.tables[number] = d.table(field == tableField)
 		default:
@@ -106,7 +110,7 @@ func (m *manifest) apply(edit []byte) bool {
 	return false
 }
 
-// fields reads varints and strings. Once it is bad, it returns zeros.
+// fields decodes varints and byte strings. After an error, bad is set and it returns zero values.
 type fields struct {
 	rest []byte
 	bad  bool
@@ -114,7 +118,8 @@ type fields struct {
 
 func (d *fields) uint() uint64 {
 	v, n := binary.Uvarint(d.rest)
-	if d.bad = d.bad || n <= 0; d.bad {
+	d.bad = d.bad || n <= 0
+	if d.bad {
 		return 0
 	}
 	d.rest = d.rest[n:]
@@ -123,13 +128,14 @@ func (d *fields) uint() uint64 {
 
 func (d *fields) bytes() (b []byte) {
 	n := d.uint()
-	if d.bad = d.bad || n > uint64(len(d.rest)); !d.bad {
+	d.bad = d.bad || n > uint64(len(d.rest))
+	if !d.bad {
 		b, d.rest = d.rest[:n], d.rest[n:]
 	}
 	return b
 }
 
-// key leaves out the sequence number and kind.
+// key reads an internal key, and returns it without its sequence number and kind.
 func (d *fields) key() []byte {
 	key := d.bytes()
 	return bytes.Clone(key[:max(len(key)-8, 0)])
@@ -137,7 +143,7 @@ func (d *fields) key() []byte {
 
 func (d *fields) table(extended bool) tableEntry {
 	t := tableEntry{int64(d.uint()), d.key(), d.key()}
-	_, _ = d.uint(), d.uint() // its range of sequence numbers
+	_, _ = d.uint(), d.uint() // the table's range of sequence numbers
 	for extended && !d.bad {
 		field := d.uint()
 		if field == endOfTable {

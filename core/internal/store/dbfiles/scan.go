@@ -16,17 +16,18 @@ type item struct {
 	file       string
 }
 
-// compare orders by key, and then the newest first.
+// compare orders items by key, and the versions of one key from newest to oldest.
 func (i item) compare(other item) int {
 	return cmp.Or(bytes.Compare(i.key, other.key), cmp.Compare(other.seq, i.seq))
 }
 
-// cursor has the next items of a table, or all those of the logs.
+// cursor holds the next items of one table, or all items of the logs.
 type cursor struct {
 	items  []item
 	number uint64
 	table  *table
-	// waiting is set until the scan reaches the table, so that few are open at a time. Its one item is a placeholder.
+	// waiting is set until the scan reaches the table's first key. Until then the table is closed, so that few are
+	// open at a time, and items holds one placeholder.
 	waiting bool
 }
 
@@ -37,13 +38,14 @@ func (h cursors) Swap(i, j int) { h[i], h[j] = h[j], h[i] }
 func (h *cursors) Push(any)     { panic("a scan only loses cursors") }
 func (h *cursors) Pop() any     { *h = (*h)[:len(*h)-1]; return nil }
 
-// Less lets the newer file decide between two versions whose sequence numbers a compaction has zeroed.
+// Less prefers the newer file if two versions have the same sequence number, which happens when a compaction has set
+// both to zero.
 func (h cursors) Less(i, j int) bool {
 	return cmp.Or(h[i].items[0].compare(h[j].items[0]), cmp.Compare(h[j].number, h[i].number)) < 0
 }
 
-// Scan visits, in order, the newest readable version of each key, unless that deletes it. Without
-// problems, those are the keys that Pebble would find. It holds the logs in memory.
+// Scan visits the newest readable version of each key, in key order, and skips deleted keys. If there are no
+// problems, these are the keys that Pebble would find. Scan loads the logs into memory.
 func (f *Files) Scan(visit func(file string, key, value []byte) error) error {
 	h, err := f.cursors()
 	defer func() {
@@ -57,7 +59,8 @@ func (f *Files) Scan(visit func(file string, key, value []byte) error) error {
 	for last := (*item)(nil); err == nil && len(h) > 0; {
 		c := h[0]
 		if next := &c.items[0]; !c.waiting && (last == nil || !bytes.Equal(next.key, last.key)) {
-			if last = next; !next.deleted {
+			last = next
+			if !next.deleted {
 				err = visit(next.file, next.key, next.value)
 			}
 		}
@@ -74,12 +77,14 @@ func (f *Files) Scan(visit func(file string, key, value []byte) error) error {
 }
 
 func (f *Files) advance(c *cursor) (err error) {
-	if c.items = c.items[1:]; c.waiting {
+	c.items = c.items[1:]
+	if c.waiting {
 		c.waiting = false
 		c.table, err = f.openTable(c.number)
 	}
 	if len(c.items) == 0 && c.table != nil {
-		if c.items = c.table.next(); c.items == nil {
+		c.items = c.table.next()
+		if c.items == nil {
 			c.table.close()
 		}
 	}
@@ -88,7 +93,7 @@ func (f *Files) advance(c *cursor) (err error) {
 
 func (f *Files) cursors() (h cursors, err error) {
 	tables, logs := f.liveTables(), f.liveLogs()
-	if f.adrift {
+	if f.manifestUnreliable {
 		tables, logs = f.tables, f.logs
 	}
 	for _, number := range tables {
@@ -112,8 +117,8 @@ func (f *Files) loadLogs(logs []uint64) (items []item, err error) {
 	for _, number := range logs {
 		name := logName(number)
 		_, _, err := f.readLog(number, func(b logBatch) {
-			// What follows a torn record was never acknowledged, and Pebble leaves it out.
-			if !b.pastBreak || f.damagedLogs[number] || number < f.manifest.firstLog {
+			// Batches after a record that a crash has torn were never acknowledged, and Pebble skips them too.
+			if !b.afterBreak || f.damagedLogs[number] || number < f.manifest.firstLog {
 				b.repr = bytes.Clone(b.repr)
 				b.each(func(i item) {
 					i.file = name

@@ -16,7 +16,7 @@ import (
 	"github.com/cockroachdb/pebble/v2/vfs"
 )
 
-// keySchema is Pebble's default.
+// keySchema is Pebble's default key schema.
 var keySchema = colblk.DefaultKeySchema(pebble.DefaultComparer, 16)
 
 func (f *Files) checkTables(budget int64) error {
@@ -34,7 +34,8 @@ func (f *Files) checkTables(budget int64) error {
 		}
 		f.Bytes += info.Size()
 		resized := listed && info.Size() != entry.size
-		if budget -= info.Size(); budget < 0 && !resized {
+		budget -= info.Size()
+		if budget < 0 && !resized {
 			continue
 		}
 		t, err := f.openTable(number)
@@ -55,12 +56,14 @@ func (f *Files) reportTable(t *table, entry tableEntry) {
 	for _, handle := range t.data {
 		switch items := t.decode(handle); {
 		case items == nil:
-			if lost++; lost == 1 {
+			lost++
+			if lost == 1 {
 				from = last
 			}
 			to = nil
 		case len(items) > 0:
-			if last = items[len(items)-1].key; to == nil {
+			last = items[len(items)-1].key
+			if to == nil {
 				to = items[0].key
 			}
 		}
@@ -68,17 +71,19 @@ func (f *Files) reportTable(t *table, entry tableEntry) {
 	var p *Problem
 	switch {
 	case !t.indexed && entry.size != 0 && t.size != entry.size:
-		p, from, to = f.report(t.name, "has %d bytes in place of %d, and is readable up to byte %d", t.size, entry.size, t.carved), last, nil
+		p, from, to = f.report(t.name, "has %d bytes in place of %d, and is readable up to byte %d", t.size, entry.size, t.foundUpTo), last, nil
 	case !t.indexed:
-		p, from, to = f.report(t.name, "has a damaged index or footer, and is readable up to byte %d of %d", t.carved, t.size), last, nil
+		p, from, to = f.report(t.name, "has a damaged index or footer, and is readable up to byte %d of %d", t.foundUpTo, t.size), last, nil
 	case lost > 0:
 		p = f.report(t.name, "has damage in %d of its %d blocks of records", lost, len(t.data))
 	default:
 		f.report(t.name, "has damage outside its blocks of records")
 		return
 	}
-	if p.Lossy = t.indexed || !t.carvedAll; p.Lossy {
-		if p.From, p.To = from, to; from == nil {
+	p.Lossy = t.indexed || !t.foundAll
+	if p.Lossy {
+		p.From, p.To = from, to
+		if from == nil {
 			p.From = entry.smallest
 		}
 		if to == nil {
@@ -87,22 +92,23 @@ func (f *Files) reportTable(t *table, entry tableEntry) {
 	}
 }
 
-// table reads a table a block at a time, since Pebble's iterators end at a bad one.
+// table reads a table file block by block, since Pebble's iterators stop at a damaged block.
 type table struct {
 	name         string
 	file         vfs.File
 	size         int64
 	data, others []block.Handle
 	indexed      bool
-	// Without an index: how far blocks were found, and whether that is past the last with records.
-	carved    uint64
-	carvedAll bool
+	// These fields are set if the index is unreadable. foundUpTo is the offset up to which findBlocks found data
+	// blocks, and foundAll is set if it found the last of them.
+	foundUpTo uint64
+	foundAll  bool
 }
 
-// unowned keeps Pebble's reader from closing the file.
-type unowned struct{ vfs.File }
+// noCloseFile keeps Pebble's reader from closing the file.
+type noCloseFile struct{ vfs.File }
 
-func (unowned) Close() error { return nil }
+func (noCloseFile) Close() error { return nil }
 
 func (f *Files) openTable(number uint64) (*table, error) {
 	file, err := f.fs.Open(f.path(tableName(number)))
@@ -110,7 +116,7 @@ func (f *Files) openTable(number uint64) (*table, error) {
 		return nil, err
 	}
 	t := &table{name: tableName(number), file: file}
-	readable, err := sstable.NewSimpleReadable(unowned{file})
+	readable, err := sstable.NewSimpleReadable(noCloseFile{file})
 	if err != nil {
 		t.close()
 		return nil, err
@@ -118,13 +124,13 @@ func (f *Files) openTable(number uint64) (*table, error) {
 	t.size = readable.Size()
 	options := sstable.ReaderOptions{Comparer: pebble.DefaultComparer, KeySchemas: sstable.MakeKeySchemas(&keySchema)}
 	if reader, err := sstable.NewReader(context.Background(), readable, options); err == nil {
-		if layout, err := reader.Layout(); err == nil { // which has read the other blocks
+		if layout, err := reader.Layout(); err == nil { // Layout has read, and so verified, the remaining blocks
 			t.index(layout)
 		}
 		_ = reader.Close()
 	}
 	if !t.indexed {
-		t.carve()
+		t.findBlocks()
 	}
 	return t, nil
 }
@@ -141,26 +147,28 @@ func (t *table) index(layout *sstable.Layout) {
 	}
 }
 
-// carve finds the blocks of records without the index. They come first, each followed by a byte for
-// its compression and by the checksum of both.
-func (t *table) carve() {
+// findBlocks finds the data blocks without the index. They are at the start of the file, and each is followed by a
+// compression byte and a checksum of the block and that byte. So a block ends where the running checksum matches.
+func (t *table) findBlocks() {
 	r := bufio.NewReaderSize(io.NewSectionReader(t.file, 0, t.size), 64<<10)
 	for length, crc := uint64(0), ^uint32(0); ; {
 		trailer, err := r.Peek(block.TrailerLen)
 		if err != nil {
 			return
 		}
-		if crc = castagnoli[byte(crc)^trailer[0]] ^ crc>>8; masked(^crc) != binary.LittleEndian.Uint32(trailer[1:]) {
+		crc = castagnoli[byte(crc)^trailer[0]] ^ crc>>8
+		if masked(^crc) != binary.LittleEndian.Uint32(trailer[1:]) {
 			_, _ = r.Discard(1)
 			length++
 			continue
 		}
-		handle := block.Handle{Offset: t.carved, Length: length}
-		if t.carvedAll = t.decode(handle) == nil; t.carvedAll {
+		handle := block.Handle{Offset: t.foundUpTo, Length: length}
+		t.foundAll = t.decode(handle) == nil
+		if t.foundAll {
 			return
 		}
 		_, _ = r.Discard(block.TrailerLen)
-		t.data, t.carved, length, crc = append(t.data, handle), t.carved+length+block.TrailerLen, 0, ^uint32(0)
+		t.data, t.foundUpTo, length, crc = append(t.data, handle), t.foundUpTo+length+block.TrailerLen, 0, ^uint32(0)
 	}
 }
 
@@ -168,7 +176,7 @@ func (t *table) intact() bool {
 	return t.indexed && !slices.ContainsFunc(slices.Concat(t.data, t.others), func(h block.Handle) bool { return t.read(h) == nil })
 }
 
-// read returns a block and the byte after it, or nil if they are damaged.
+// read returns a block together with its compression byte, or nil if the checksum does not match.
 func (t *table) read(h block.Handle) []byte {
 	if h.Length > uint64(t.size) {
 		return nil
@@ -181,14 +189,14 @@ func (t *table) read(h block.Handle) []byte {
 	return nil
 }
 
-// decode returns the newest version of each key in a block, or nil if it is damaged or of another kind.
+// decode returns the newest version of each key in a block. It returns nil if the block is damaged or is not a data block.
 func (t *table) decode(h block.Handle) (items []item) {
 	b := t.read(h)
 	if b == nil {
 		return nil
 	}
 	defer func() {
-		if recover() != nil { // which is how Pebble's decoders refuse a block
+		if recover() != nil { // Pebble's decoders panic on a malformed block
 			items = nil
 		}
 	}()
@@ -208,7 +216,7 @@ func (t *table) decode(h block.Handle) (items []item) {
 	var decoder colblk.DataBlockDecoder
 	var iter colblk.DataBlockIter
 	decoder.Init(&keySchema, b)
-	iter.InitOnce(&keySchema, pebble.DefaultComparer, nil) // only obsolete versions have their values elsewhere
+	iter.InitOnce(&keySchema, pebble.DefaultComparer, nil) // only obsolete versions have their values in other blocks
 	if iter.Init(&decoder, block.IterTransforms{HideObsoletePoints: true}) != nil {
 		return nil
 	}
@@ -221,7 +229,7 @@ func (t *table) decode(h block.Handle) (items []item) {
 	return items
 }
 
-// next uses up blocks until one has items. It returns nil at the end.
+// next returns the items of the next block that has any, or nil at the end of the table.
 func (t *table) next() (items []item) {
 	for ; len(items) == 0; t.data = t.data[1:] {
 		if len(t.data) == 0 {

@@ -15,7 +15,7 @@ import (
 	"github.com/weirmq/weir/internal/mqtttest"
 )
 
-// faultyDisk fails one kind of call on the files whose path has a given part, while it is on.
+// faultyDisk fails the given kinds of call on files whose path contains a given string, while on is set.
 type faultyDisk struct {
 	mem  *vfs.MemFS
 	fs   vfs.FS
@@ -39,7 +39,8 @@ func newFaultyDisk(part string, errno syscall.Errno, kinds ...errorfs.OpKind) *f
 
 var syncs = []errorfs.OpKind{errorfs.OpFileSync, errorfs.OpFileSyncData}
 
-// feed appends large retained messages, so that Pebble flushes and begins new logs, until done or a failure.
+// feed appends large retained messages, so that Pebble flushes and starts new logs, until done returns true or the
+// store fails.
 func feed(s *Store, done func() bool) (n int64, last LSN) {
 	for !done() {
 		if s.Durable() >= last && n < 100 {
@@ -69,8 +70,9 @@ func TestAShortageAnywhereIsWaitedOut(t *testing.T) {
 			s := start(t, d.fs)
 			d.on.Store(true)
 			n, last := feed(s, func() bool { return d.hits.Load() >= 2 })
-			if s.Maintain(0); s.DiskFull() == (name == "a descriptor") {
-				t.Errorf("Full is %v", s.DiskFull())
+			s.Maintain(0)
+			if s.DiskFull() == (name == "a descriptor") {
+				t.Errorf("DiskFull is %v", s.DiskFull())
 			}
 			d.on.Store(false)
 			mqtttest.Eventually(t, "all is committed, and the disk has room", func() bool {
@@ -84,7 +86,7 @@ func TestAShortageAnywhereIsWaitedOut(t *testing.T) {
 	}
 }
 
-func TestAnyOtherFailedWriteEndsTheStore(t *testing.T) {
+func TestAnyOtherFailedWriteFailsTheStore(t *testing.T) {
 	for name, d := range map[string]*faultyDisk{
 		"the log":                 newFaultyDisk(".log", syscall.EIO, errorfs.OpFileWrite),
 		"the log's fsync":         newFaultyDisk(".log", syscall.EIO, syncs...),
@@ -113,7 +115,7 @@ func TestAnyOtherFailedWriteEndsTheStore(t *testing.T) {
 	}
 }
 
-func TestAFullDiskHoldsUpNeitherOpenNorClose(t *testing.T) {
+func TestAFullDiskBlocksNeitherOpenNorClose(t *testing.T) {
 	d := newFaultyDisk("db/", syscall.ENOSPC, errorfs.OpFileWrite)
 	s := start(t, d.fs)
 	d.on.Store(true)

@@ -1,8 +1,8 @@
 package store
 
-// detach makes a single broker's store of one that nothing is using, if that is a replica's. It joins
-// the parts of each group into one queue, and drops the cluster's rows.
-func (s *Store) detach() error {
+// convertReplica turns a cluster node's replica into a single broker's store. It merges the partitions of each group
+// into one queue, and deletes the cluster's rows. Nothing else may be using the store.
+func (s *Store) convertReplica() error {
 	if err := s.loadState(); err != nil {
 		return err
 	}
@@ -19,17 +19,19 @@ func (s *Store) detach() error {
 			return err
 		}
 	}
-	return s.deleteAll([]byte{clusterSpace}, []byte{clusterSpace + 1}, congestion)
+	return s.deleteAll([]byte{clusterSpace}, []byte{clusterSpace + 1}, congestionLimit)
 }
 
+// merge appends the messages of one queue to another, and deletes the first.
 func (s *Store) merge(b *batch, from, into QueueID) error {
 	for next, last := uint64(1), s.state.queues[from].Tail; next <= last; {
-		entries, rest, err := s.ReadQueue(from, next, last, congestion)
+		entries, rest, err := s.ReadQueue(from, next, last, congestionLimit)
 		var records []Record
 		for _, e := range entries {
 			records = append(records, &Publish{Message: e.Message, Targets: []Target{{Queue: into}}})
 		}
-		if next = rest; err == nil {
+		next = rest
+		if err == nil {
 			_, err = b.commit(records)
 		}
 		if err != nil {
@@ -40,6 +42,7 @@ func (s *Store) merge(b *batch, from, into QueueID) error {
 	return err
 }
 
+// groupList is a Restorer that collects the groups.
 type groupList []Group
 
 func (l *groupList) RestoreGroup(g Group, _ Position) { *l = append(*l, g) }
