@@ -1,5 +1,5 @@
-// Package clustertest is a cluster's transport in memory, for tests. A node's link can be cut, and it can
-// commit every entry twice, as a retry would.
+// Package clustertest is an in-memory cluster transport for tests. A test can cut a node's link, and can have every
+// entry committed twice, as happens after a retry.
 package clustertest
 
 import (
@@ -12,9 +12,9 @@ import (
 	"github.com/weirmq/weir/core/internal/cluster"
 )
 
-// Network is the log, and the links of all nodes. Its zero value is ready.
+// Network holds the replicated log and the links of all nodes. The zero value is ready to use.
 type Network struct {
-	// Repeat, set before use, commits every entry twice.
+	// Repeat makes the log commit every entry twice. Set it before the network is used.
 	Repeat bool
 
 	mu      sync.Mutex
@@ -29,7 +29,7 @@ type Network struct {
 // Link is one node's transport.
 type Link struct {
 	net *Network
-	// The network's mutex guards these.
+	// The network's mutex guards the fields from cut to inbox.
 	cut, held, closed bool
 	listeners         map[string]func([]byte)
 	servers           map[string]func([]byte) []byte
@@ -41,7 +41,7 @@ type Link struct {
 
 var errCut = errors.New("the link is cut")
 
-// Link adds a node.
+// Link adds a node to the network, and returns its transport.
 func (n *Network) Link() *Link {
 	l := &Link{net: n, listeners: map[string]func([]byte){}, servers: map[string]func([]byte) []byte{}}
 	n.change(func() { n.links = append(n.links, l) })
@@ -60,10 +60,12 @@ func (n *Network) Link() *Link {
 	return l
 }
 
+// change runs f with the network locked, and wakes the callers of await.
 func (n *Network) change(f func()) {
 	n.mu.Lock()
 	defer n.mu.Unlock()
-	if f(); n.changed != nil {
+	f()
+	if n.changed != nil {
 		close(n.changed)
 		n.changed = nil
 	}
@@ -101,18 +103,19 @@ func (n *Network) Sent(name string) (bytes int) {
 	return bytes
 }
 
-// Cut cuts the link, or restores it.
+// Cut disconnects the node from the network, or reconnects it if cut is false.
 func (l *Link) Cut(cut bool) { l.net.change(func() { l.cut = cut }) }
 
-// Hold keeps the node from reading the log, or lets it go on.
+// Hold pauses the node's reading of the log, or resumes it if held is false.
 func (l *Link) Hold(held bool) { l.net.change(func() { l.held = held }) }
 
 func (l *Link) use(f func(*Network)) (err error) {
 	l.net.change(func() {
-		if err = errCut; !l.cut && !l.closed {
-			err = nil
-			f(l.net)
+		if l.cut || l.closed {
+			err = errCut
+			return
 		}
+		f(l.net)
 	})
 	return err
 }
@@ -126,7 +129,8 @@ func (l *Link) Append(_ context.Context, entry []byte) error {
 		panic("the entry is too large")
 	}
 	return l.use(func(n *Network) {
-		if n.entries, n.bytes = append(n.entries, entry), n.bytes+uint64(len(entry)); n.Repeat {
+		n.entries, n.bytes = append(n.entries, entry), n.bytes+uint64(len(entry))
+		if n.Repeat {
 			n.entries, n.bytes = append(n.entries, entry), n.bytes+uint64(len(entry))
 		}
 	})
@@ -170,7 +174,7 @@ func (l *Link) Trim(_ context.Context, seq uint64) error {
 	})
 }
 
-// Copy gives the node a copy of the log that ends at seq, or with 0 takes it away.
+// Copy makes Copied report that the node has a copy of the log that ends at seq. With 0, it reports no copy.
 func (l *Link) Copy(seq uint64) { l.copied.Store(seq) }
 
 // Copied implements cluster.Transport.

@@ -1,5 +1,6 @@
-// Package natslog is the cluster's transport on NATS: a JetStream stream as the log, and core NATS
-// for all else. It runs a server in this process, or uses those of an existing cluster.
+// Package natslog implements the cluster's transport on NATS. A JetStream stream is the replicated log, and core NATS
+// carries the other messages between nodes. The package either runs a NATS server in this process, or connects to
+// existing servers.
 package natslog
 
 import (
@@ -20,60 +21,62 @@ import (
 	"github.com/weirmq/weir/core/internal/cluster"
 )
 
-// Config configures a transport. Either URLs or Listen is set.
+// Config configures a transport. Set either URLs or Listen.
 type Config struct {
-	// Cluster names the stream and the subjects, and Node this node.
+	// Cluster is the cluster's name, which is part of the names of the stream and the subjects. Node is this node's name.
 	Cluster, Node string
-	// Limit is the most bytes that the stream takes.
+	// Limit is the maximum size of the stream, in bytes.
 	Limit  int64
 	TLS    *tls.Config
 	Logger *slog.Logger
 
-	// URLs are those of existing servers. Credentials names a file of them, if any.
+	// URLs are the addresses of existing servers. Credentials is the path of a NATS credentials file, or empty.
 	URLs        []string
 	Credentials string
 
-	// Listen is where the embedded server takes routes, and Peers where all nodes do, with or without this one.
-	// Advertise, if set, is where others reach it.
+	// Listen is the address at which the embedded server accepts routes from other servers. Peers has that address
+	// for the other nodes, and may include this node. Advertise, if set, is the address at which the others reach
+	// this node.
 	Listen, Advertise string
 	Peers             []string
 	Secret            []byte
-	// Dir holds the server's files.
+	// Dir is the folder for the embedded server's files.
 	Dir string
 }
 
 // Transport implements cluster.Transport.
 type Transport struct {
 	Config
-	server inProcess // empty with existing servers
+	server inProcess // holds nil if existing servers are used
 	conn   *nats.Conn
 	js     jetstream.JetStream
 	reader reader
-	// unanswered says that the last append has had no answer.
+	// unanswered is set if the last Append timed out.
 	unanswered atomic.Bool
-	// forbidden is the first thing that the servers have not permitted.
-	forbidden atomic.Pointer[error]
+	// permissionErr is the first permission violation that the servers have reported.
+	permissionErr atomic.Pointer[error]
 
-	restart  sync.Mutex // orders a repair with the stop of the server
-	closing  atomic.Bool
-	handlers sync.WaitGroup
-	admit    sync.Mutex // orders closing with the start of a handler
-	slots    chan struct{}
+	restartMu  sync.Mutex // keeps Repair and Close from overlapping
+	closing    atomic.Bool
+	handlers   sync.WaitGroup
+	handlersMu sync.Mutex // keeps a handler from starting after Close has begun
+	slots      chan struct{}
 }
 
-// maxAnswering bounds the requests that are answered at once.
-const maxAnswering = 64
+// maxConcurrentRequests limits how many requests are handled at once.
+const maxConcurrentRequests = 64
 
-// New starts or connects to a server. It does not wait for other nodes.
+// New starts the embedded server or connects to the existing ones. It does not wait for other nodes.
 func New(config Config) (_ *Transport, err error) {
-	t := &Transport{Config: config, slots: make(chan struct{}, maxAnswering)}
+	t := &Transport{Config: config, slots: make(chan struct{}, maxConcurrentRequests)}
 	options := []nats.Option{
 		nats.Name("weir " + config.Node), nats.MaxReconnects(-1), nats.ReconnectWait(250 * time.Millisecond), nats.NoEcho(),
-		nats.ReconnectBufSize(-1), // what could not be sent is sent anew, if it still matters
+		nats.ReconnectBufSize(-1), // do not buffer while disconnected: callers resend what still matters
 		nats.PingInterval(time.Second), nats.MaxPingsOutstanding(3), nats.FlusherTimeout(5 * time.Second),
 		nats.ErrorHandler(func(_ *nats.Conn, _ *nats.Subscription, err error) {
-			if config.Logger.Warn("NATS reports an error", "cause", err); errors.Is(err, nats.ErrPermissionViolation) {
-				t.forbidden.CompareAndSwap(nil, &err)
+			config.Logger.Warn("NATS reports an error", "cause", err)
+			if errors.Is(err, nats.ErrPermissionViolation) {
+				t.permissionErr.CompareAndSwap(nil, &err)
 			}
 		}),
 	}
@@ -121,7 +124,7 @@ func (t *Transport) subject(parts ...string) string {
 // Listen implements cluster.Transport.
 func (t *Transport) Listen(name string, receive func([]byte)) error {
 	sub, err := t.conn.Subscribe(t.subject("to", name), func(m *nats.Msg) {
-		if t.enter() {
+		if t.beginHandler() {
 			defer t.handlers.Done()
 			receive(m.Data)
 		}
@@ -132,9 +135,10 @@ func (t *Transport) Listen(name string, receive func([]byte)) error {
 	return sub.SetPendingLimits(nats.DefaultSubPendingMsgsLimit, 256<<20)
 }
 
-func (t *Transport) enter() bool {
-	t.admit.Lock()
-	defer t.admit.Unlock()
+// beginHandler registers a running handler for Close to wait for. It reports false if the transport is closing.
+func (t *Transport) beginHandler() bool {
+	t.handlersMu.Lock()
+	defer t.handlersMu.Unlock()
 	if !t.closing.Load() {
 		t.handlers.Add(1)
 	}
@@ -143,19 +147,19 @@ func (t *Transport) enter() bool {
 
 // Send implements cluster.Transport.
 func (t *Transport) Send(name string, message []byte) {
-	_ = t.conn.Publish(t.subject("to", name), message) // like a loss on the way
+	_ = t.conn.Publish(t.subject("to", name), message) // Send may lose messages anyway
 }
 
 // Serve implements cluster.Transport.
 func (t *Transport) Serve(name string, answer func([]byte) []byte) error {
 	_, err := t.conn.Subscribe(t.subject("ask", name), func(m *nats.Msg) {
-		if !t.enter() {
+		if !t.beginHandler() {
 			return
 		}
 		t.slots <- struct{}{}
 		go func() {
 			defer t.handlers.Done()
-			_ = m.Respond(answer(m.Data)) // the asker's time runs out
+			_ = m.Respond(answer(m.Data)) // if this fails, the request times out
 			<-t.slots
 		}()
 	})
@@ -176,15 +180,15 @@ func (t *Transport) Request(ctx context.Context, name string, request []byte) ([
 
 // Close implements cluster.Transport.
 func (t *Transport) Close() {
-	t.admit.Lock()
+	t.handlersMu.Lock()
 	t.closing.Store(true)
-	t.admit.Unlock()
+	t.handlersMu.Unlock()
 	if t.conn != nil {
 		t.conn.Close()
 	}
 	t.handlers.Wait()
-	t.restart.Lock()
-	defer t.restart.Unlock()
+	t.restartMu.Lock()
+	defer t.restartMu.Unlock()
 	if e := t.server.Load(); e != nil {
 		e.stop(t.streamName())
 	}

@@ -12,7 +12,7 @@ import (
 	"time"
 )
 
-// otherPeers returns the peers without this node, and checks that there are enough.
+// otherPeers returns the configured peers without this node. It fails if they are too few for a cluster.
 func otherPeers(config *Config) (others []string, err error) {
 	for _, peer := range config.Peers {
 		if _, _, err := net.SplitHostPort(peer); err != nil {
@@ -47,7 +47,7 @@ func isSelf(listen, peer string) bool {
 	return slices.ContainsFunc(addresses(host), func(a netip.Addr) bool { return slices.Contains(own, a) })
 }
 
-// addresses returns none for a name that does not resolve now.
+// addresses resolves a host name. It returns nothing if the name does not resolve at the moment.
 func addresses(host string) []netip.Addr {
 	ctx, cancel := context.WithTimeout(context.Background(), 2*time.Second)
 	defer cancel()
@@ -58,7 +58,7 @@ func addresses(host string) []netip.Addr {
 	return all
 }
 
-// reachable returns a host at which a listener on the given one can be reached.
+// reachable returns a host to dial in order to reach a listener that is bound to the given host.
 func reachable(host string) string {
 	if a, err := netip.ParseAddr(host); host == "" || err == nil && a.IsUnspecified() {
 		return "127.0.0.1"
@@ -66,7 +66,7 @@ func reachable(host string) string {
 	return host
 }
 
-// PlainHosts checks the URLs of servers, and returns the hosts of those that do not ask for TLS.
+// PlainHosts validates the URLs of NATS servers, and returns the hosts of the URLs that do not ask for TLS.
 func PlainHosts(urls []string) (hosts []string, err error) {
 	for _, text := range urls {
 		if !strings.Contains(text, "://") {
@@ -74,7 +74,8 @@ func PlainHosts(urls []string) (hosts []string, err error) {
 		}
 		u, err := url.Parse(text)
 		if err != nil || u.Hostname() == "" || u.Scheme != "nats" && u.Scheme != "tls" {
-			return nil, errors.New("the address of a NATS server is not nats://HOST:PORT or tls://HOST:PORT") // it may hold a password
+			// The error does not quote the URL, which may contain a password.
+			return nil, errors.New("the address of a NATS server is not nats://HOST:PORT or tls://HOST:PORT")
 		}
 		if u.Scheme == "nats" {
 			hosts = append(hosts, u.Hostname())

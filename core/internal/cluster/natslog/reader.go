@@ -13,35 +13,38 @@ import (
 )
 
 const (
-	// fetchEntries and fetchBytes bound one request for missed entries, and maxLive the republished ones that wait.
+	// fetchEntries and fetchBytes limit one request for missed entries. maxLive limits the bytes of republished
+	// entries that wait to be read.
 	fetchEntries, fetchBytes = 1024, 8 << 20
 	maxLive                  = 64 << 20
-	// pollPause is how long the reader relies on entries being republished.
-	pollPause = 500 * time.Millisecond
-	// fetchTime is for a request for entries. A poll has less: a replica that hangs would hold up those that are republished.
-	fetchTime, pollTime = 2 * time.Second, 250 * time.Millisecond
-	// maxGaps is after how many answers that skip an entry it counts as lost.
+	// pollInterval is how long the reader waits for a republished entry before it asks whether it has missed one.
+	pollInterval = 500 * time.Millisecond
+	// fetchTimeout is the timeout of a request for missed entries. A poll has a shorter one, because republished
+	// entries would have to wait while a replica hangs.
+	fetchTimeout, pollTimeout = 2 * time.Second, 250 * time.Millisecond
+	// maxGaps is how many answers may skip an entry before that entry counts as lost.
 	maxGaps = 20
 )
 
-// reader has the entries in order, from two sources: those that are republished, and those that it asks for.
+// reader merges two sources into the ordered log: the entries that the leader republishes as it commits them, and the
+// entries that the reader fetches because it has missed them.
 type reader struct {
-	live    *nats.Subscription
-	fetched []numbered
-	ahead   numbered  // a republished one whose turn has not come
-	behind  bool      // there may be entries that will not be republished
-	heard   time.Time // when one last came, or was asked for
-	gaps    int
+	live         *nats.Subscription
+	fetched      []logEntry
+	ahead        logEntry  // the last republished entry; earlier ones may have to be fetched first
+	behind       bool      // the log may have entries that this reader will not get by republishing
+	lastActivity time.Time // when an entry last arrived, or the last fetch ended
+	gaps         int
 }
 
-type numbered struct {
+type logEntry struct {
 	seq  uint64
 	data []byte
 }
 
-func number(m *nats.Msg) numbered {
+func toLogEntry(m *nats.Msg) logEntry {
 	seq, _ := strconv.ParseUint(m.Header.Get(nats.JSSequence), 10, 64)
-	return numbered{seq, m.Data}
+	return logEntry{seq, m.Data}
 }
 
 func (r *reader) open(t *Transport) (err error) {
@@ -57,7 +60,8 @@ func (t *Transport) Read(ctx context.Context, seq uint64) ([]byte, error) {
 	for r := &t.reader; ; {
 		for len(r.fetched) > 0 {
 			e := r.fetched[0]
-			if r.fetched[0], r.fetched = (numbered{}), r.fetched[1:]; e.seq == seq {
+			r.fetched[0], r.fetched = (logEntry{}), r.fetched[1:]
+			if e.seq == seq {
 				return e.data, nil
 			}
 		}
@@ -67,9 +71,9 @@ func (t *Transport) Read(ctx context.Context, seq uint64) ([]byte, error) {
 		var err error
 		switch {
 		case r.behind || r.ahead.seq > seq:
-			err = t.fetch(context.WithoutCancel(ctx), seq, fetchTime)
-		case time.Since(r.heard) >= pollPause:
-			err = t.fetch(context.WithoutCancel(ctx), seq, pollTime)
+			err = t.fetch(context.WithoutCancel(ctx), seq, fetchTimeout)
+		case time.Since(r.lastActivity) >= pollInterval:
+			err = t.fetch(context.WithoutCancel(ctx), seq, pollTimeout)
 		default:
 			err = r.next(ctx)
 		}
@@ -79,13 +83,13 @@ func (t *Transport) Read(ctx context.Context, seq uint64) ([]byte, error) {
 	}
 }
 
-// next waits for a republished entry, until it is time to poll.
+// next waits for a republished entry, but only until the next poll is due.
 func (r *reader) next(ctx context.Context) error {
-	poll, cancel := context.WithDeadline(ctx, r.heard.Add(pollPause))
+	poll, cancel := context.WithDeadline(ctx, r.lastActivity.Add(pollInterval))
 	defer cancel()
 	switch m, err := r.live.NextMsgWithContext(poll); {
 	case err == nil:
-		r.ahead, r.heard = number(m), time.Now()
+		r.ahead, r.lastActivity = toLogEntry(m), time.Now()
 	case errors.Is(err, nats.ErrSlowConsumer):
 		r.behind = true
 	case !errors.Is(err, context.DeadlineExceeded) || ctx.Err() != nil:
@@ -96,13 +100,13 @@ func (r *reader) next(ctx context.Context) error {
 
 var errNotYet = errors.New("the replica that answered does not have the entry yet")
 
-// fetch asks any replica for the entries from seq on.
+// fetch requests the entries from seq on. Any replica of the stream may answer.
 func (t *Transport) fetch(ctx context.Context, seq uint64, limit time.Duration) error {
 	r := &t.reader
 	ctx, cancel := context.WithTimeout(ctx, limit)
 	defer cancel()
 	entries, err := t.get(ctx, seq)
-	r.heard, r.behind = time.Now(), len(entries) > 0
+	r.lastActivity, r.behind = time.Now(), len(entries) > 0
 	switch {
 	case len(entries) > 0 && entries[0].seq == seq:
 		for i := range entries {
@@ -125,12 +129,12 @@ func (t *Transport) fetch(ctx context.Context, seq uint64, limit time.Duration) 
 	return errNotYet
 }
 
-func (t *Transport) get(ctx context.Context, seq uint64) (entries []numbered, err error) {
+func (t *Transport) get(ctx context.Context, seq uint64) (entries []logEntry, err error) {
 	answers, err := t.conn.SubscribeSync(t.conn.NewInbox())
 	if err != nil {
 		return nil, err
 	}
-	defer func() { _ = answers.Unsubscribe() }() // it fails only with the connection
+	defer func() { _ = answers.Unsubscribe() }() // it fails only if the connection has failed
 	request := fmt.Appendf(nil, `{"seq":%d,"batch":%d,"max_bytes":%d}`, seq, fetchEntries, fetchBytes)
 	if err := t.conn.PublishRequest("$JS.API.DIRECT.GET."+t.streamName(), answers.Subject, request); err != nil {
 		return nil, err
@@ -142,8 +146,8 @@ func (t *Transport) get(ctx context.Context, seq uint64) (entries []numbered, er
 		}
 		switch status := m.Header.Get("Status"); status {
 		case "":
-			entries = append(entries, number(m))
-		case "204", "404": // the end of the batch, or none
+			entries = append(entries, toLogEntry(m))
+		case "204", "404": // the end of the batch, or no such entry
 			return entries, nil
 		default:
 			return entries, fmt.Errorf("NATS answered %s %s; the servers must be of version 2.11 or later", status, m.Header.Get("Description"))

@@ -14,7 +14,8 @@ import (
 	"github.com/weirmq/weir/core/internal/cluster"
 )
 
-// After one failed write, JetStream writes nothing more until its server is restarted. The server goes on routing.
+// After one failed write, JetStream writes nothing more until its server is restarted, although the server still
+// routes messages. This file detects that state, and restarts the embedded server.
 
 // Fault implements cluster.Transport.
 func (t *Transport) Fault() error {
@@ -22,16 +23,17 @@ func (t *Transport) Fault() error {
 	if e == nil {
 		return nil
 	}
-	enabled := e.JetStreamEnabled() // it logs the cause first
+	enabled := e.JetStreamEnabled() // read this first: the server logs the cause before it disables JetStream
 	if cause := e.log.stoppedBy(); cause != "" || !enabled && !t.closing.Load() {
-		return fault(cmp.Or(cause, "JetStream has been turned off"), false)
+		return classifyFault(cmp.Or(cause, "JetStream has been turned off"), false)
 	}
 	return nil
 }
 
-// fault judges what the server has said. A shortage may pass. A disk that has failed ends the node, as it does a single
-// broker; after a failed fsync, what is read back may not be on it. Any other cause is worth one restart.
-func fault(cause string, restarted bool) error {
+// classifyFault turns the server's reason for stopping into an error. A lack of disk space or file descriptors may
+// pass, so it is not fatal. A failed disk is fatal, as it is for a single broker: after a failed fsync, data that can
+// be read back may not be on the disk. Any other cause is fatal only if it remains after one restart.
+func classifyFault(cause string, restarted bool) error {
 	const stopped = "the node's copy of the journal has stopped"
 	broken := strings.Contains(cause, ": sync ") || strings.Contains(cause, syscall.EIO.Error())
 	for _, shortage := range []syscall.Errno{syscall.ENOSPC, syscall.EDQUOT, syscall.EMFILE, syscall.ENFILE} {
@@ -47,8 +49,8 @@ func fault(cause string, restarted bool) error {
 
 // Repair implements cluster.Transport.
 func (t *Transport) Repair() error {
-	t.restart.Lock()
-	defer t.restart.Unlock()
+	t.restartMu.Lock()
+	defer t.restartMu.Unlock()
 	if t.closing.Load() {
 		return nil
 	}
@@ -59,15 +61,16 @@ func (t *Transport) Repair() error {
 		err = t.server.start(&t.Config, e.token)
 	}
 	if err != nil {
-		return fault(err.Error(), true)
+		return classifyFault(err.Error(), true)
 	}
 	return nil
 }
 
-// trialSize is one of JetStream's blocks.
+// trialSize is the size of one of JetStream's blocks.
 const trialSize = 8 << 20
 
-// tryWrite spares a restart that would fail, and break the routes for nothing. The free space would not show a quota.
+// tryWrite checks that a block can be written in dir. That avoids a restart that would break the routes and then
+// fail. The free space alone would not show an exhausted quota.
 func tryWrite(dir string) error {
 	name := filepath.Join(dir, "TRIAL")
 	file, err := os.Create(name)
@@ -75,7 +78,7 @@ func tryWrite(dir string) error {
 		return err
 	}
 	if err = os.Remove(name); err == nil {
-		_, err = io.CopyN(file, rand.Reader, trialSize) // which no file system compresses
+		_, err = io.CopyN(file, rand.Reader, trialSize) // random, so that no file system can compress it
 	}
 	return errors.Join(err, file.Close())
 }

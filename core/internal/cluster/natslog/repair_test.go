@@ -9,7 +9,7 @@ import (
 	"github.com/weirmq/weir/core/internal/cluster"
 )
 
-func TestWhatAFailedWriteMeans(t *testing.T) {
+func TestFailedWritesAreClassified(t *testing.T) {
 	for _, c := range []struct {
 		line      string
 		restarted bool
@@ -25,13 +25,13 @@ func TestWhatAFailedWriteMeans(t *testing.T) {
 		{line: "Filestore [S] Critical write error: open 1.blk: permission denied", restarted: true, fatal: true},
 	} {
 		log := newServerLog(slog.New(slog.DiscardHandler))
-		log.Warnf("10.0.0.9:1 - rid:7 - Route Error %q", c.line) // another's words are no cause
+		log.Warnf("10.0.0.9:1 - rid:7 - Route Error %q", c.line) // a line that only quotes a peer is not a cause
 		log.Errorf("%s", c.line)
 		log.Errorf("RAFT [a - S] Critical write error: a consequence")
 		if log.stoppedBy() != c.line {
 			t.Errorf("the cause is %q, want %q", log.stoppedBy(), c.line)
 		}
-		err := fault(c.line, c.restarted)
+		err := classifyFault(c.line, c.restarted)
 		if _, fatal := errors.AsType[*cluster.Fatal](err); fatal != c.fatal || !errors.Is(errors.Unwrap(err), c.shortage) {
 			t.Errorf("%q gives %#v", c.line, err)
 		}

@@ -22,15 +22,15 @@ import (
 	"github.com/weirmq/weir/core/internal/cluster"
 )
 
-// embedded is the server in this process.
+// embedded is the NATS server that runs in this process.
 type embedded struct {
 	*server.Server
 	token string
 	log   *serverLog
-	peers int // other than itself
+	peers int // the number of other nodes
 }
 
-// inProcess is the server of the moment. The client connects again by itself when that is replaced.
+// inProcess points at the current embedded server. When Repair replaces the server, the client reconnects by itself.
 type inProcess struct{ atomic.Pointer[embedded] }
 
 func (p *inProcess) InProcessConn() (net.Conn, error) { return p.Load().InProcessConn() }
@@ -55,7 +55,8 @@ func (p *inProcess) start(config *Config, token string) error {
 			err = errors.New("it was not ready within a minute")
 		}
 		if err != nil {
-			if e.Shutdown(); strings.Contains(err.Error(), "start JetStream") {
+			e.Shutdown()
+			if strings.Contains(err.Error(), "start JetStream") {
 				return fmt.Errorf("open the node's copy of the journal in %s: %w; if it is damaged, see the manual on replacing a node", config.Dir, err)
 			}
 			return fmt.Errorf("start NATS: %w", err)
@@ -71,14 +72,14 @@ func serverOptions(config *Config, others []string, token string) (*server.Optio
 	if err != nil || port < 1 || port > math.MaxUint16 {
 		return nil, fmt.Errorf("%q is not HOST:PORT with a port that other nodes can know", config.Listen)
 	}
-	// The secret itself never leaves the process.
+	// Derive the route password from the secret, so that the secret itself never leaves the process.
 	mac := hmac.New(sha256.New, config.Secret)
 	mac.Write([]byte("weir route password"))
 	const user = "weir"
 	password := hex.EncodeToString(mac.Sum(nil))
 	options := &server.Options{
 		ServerName: config.Node, NoSigs: true, DisableJetStreamBanner: true,
-		// Routes do not start without a port for clients. Nobody else has the token.
+		// The server starts its routes only if it has a client port. Only this process has the token for that port.
 		Host: "127.0.0.1", Port: server.RANDOM_PORT, Authorization: token, MaxPending: 256 << 20,
 		JetStream: true, StoreDir: config.Dir, SyncAlways: true, JetStreamMaxStore: math.MaxInt64 / 2, JetStreamMaxMemory: 1 << 20,
 		Cluster: server.ClusterOpts{
@@ -86,30 +87,32 @@ func serverOptions(config *Config, others []string, token string) (*server.Optio
 			Advertise: config.Advertise, NoAdvertise: true, PoolSize: 1, PingInterval: time.Second, MaxPingsOut: 4, WriteDeadline: 5 * time.Second,
 		},
 	}
-	// NATS takes the number of routes for the size of the cluster, so they include the server's own.
+	// NATS takes the number of configured routes as the size of the cluster, so the routes include this server itself.
 	for _, peer := range append(others, cmp.Or(config.Advertise, net.JoinHostPort(reachable(host), portText))) {
 		options.Routes = append(options.Routes, &url.URL{Scheme: "nats", User: url.UserPassword(user, password), Host: peer})
 	}
 	return options, nil
 }
 
-// refusal returns why a server that has not found the journal yet never will, if that is clear.
-// Of two with one name, a new one gives way.
-func (e *embedded) refusal(isNew bool) error {
-	switch duplicate, refusers := e.log.refusals(); {
+// joinError is for a server that has not found the journal yet. It returns an error if the log lines show that the
+// server never will. If two nodes have the same name, the new node is the one that fails.
+func (e *embedded) joinError(isNew bool) error {
+	switch duplicate, refusingPeers := e.log.refusals(); {
 	case duplicate && (isNew || e.NumRemotes() == 0):
 		return cluster.NameTaken(e.Name())
-	case refusers >= min(e.peers, 2) && e.NumRemotes() == 0: // one alone may be the one that is wrong
+	case refusingPeers >= min(e.peers, 2) && e.NumRemotes() == 0:
+		// Two refusals are needed, because a single peer may itself have the wrong secret.
 		return &cluster.Fatal{Reason: "the other nodes refuse this node's cluster secret; give all nodes the same secret file"}
 	}
 	return nil
 }
 
-// behind needs the leader's word and the server's own. The leader may not know yet that the server has lost its disk,
-// and the server that there is a new leader.
+// behind reports whether this server's copy of the stream is not current, according to either the leader or the
+// server itself. Both are asked because the leader may not know yet that the server has lost its disk, and the server
+// may not know yet that there is a new leader.
 func (e *embedded) behind(stream string, followers []*jetstream.PeerInfo) bool {
 	i := slices.IndexFunc(followers, func(p *jetstream.PeerInfo) bool { return p.Name == e.Name() })
-	return i >= 0 && (trails(followers[i]) || !e.JetStreamIsStreamCurrent(server.DEFAULT_GLOBAL_ACCOUNT, stream))
+	return i >= 0 && (isLagging(followers[i]) || !e.JetStreamIsStreamCurrent(server.DEFAULT_GLOBAL_ACCOUNT, stream))
 }
 
 // Copied implements cluster.Transport.
@@ -132,10 +135,11 @@ func (t *Transport) Copied() (seq uint64, keeps bool) {
 	return 0, false
 }
 
-// stop passes the lead on first, which spares the others an election's wait.
+// stop shuts the server down. If it leads the stream, it steps down first, so that the others need not wait for an
+// election timeout.
 func (e *embedded) stop(stream string) {
 	if e.JetStreamIsStreamLeader(server.DEFAULT_GLOBAL_ACCOUNT, stream) && e.JetStreamStepdownStream(server.DEFAULT_GLOBAL_ACCOUNT, stream) == nil {
-		time.Sleep(200 * time.Millisecond) // for the message to leave, and this server to vote
+		time.Sleep(200 * time.Millisecond) // time for the message to leave, and for this server to vote
 	}
 	e.log.mute()
 	e.Shutdown()

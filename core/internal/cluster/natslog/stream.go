@@ -17,9 +17,10 @@ import (
 
 const (
 	replicas = 3
-	// idKey is where the stream's metadata has the log's identity.
+	// idKey is the key of the log's identity in the stream's metadata.
 	idKey = "weir.journal"
-	// openPause is between two looks for the stream, and openReport between two lines that say what is missing.
+	// openPause is the pause between two attempts to find the stream. openReport is the time between two log lines
+	// that say why it has not been found.
 	openPause, openReport = 250 * time.Millisecond, 10 * time.Second
 )
 
@@ -32,14 +33,14 @@ func (t *Transport) Open(ctx context.Context, mayCreate bool) (string, error) {
 	}
 	for reported := time.Now(); ; {
 		id, err := t.find(ctx, mayCreate)
-		if cause := t.forbidden.Load(); cause != nil {
+		if cause := t.permissionErr.Load(); cause != nil {
 			return "", &cluster.Fatal{Reason: fmt.Sprintf("the NATS user may not use all that the cluster needs (%v); see the manual on existing servers", *cause)}
 		}
 		if _, fatal := errors.AsType[*cluster.Fatal](err); err == nil || fatal {
 			return id, err
 		}
 		if e := t.server.Load(); e != nil {
-			if fatal := e.refusal(mayCreate); fatal != nil {
+			if fatal := e.joinError(mayCreate); fatal != nil {
 				return "", fatal
 			}
 		}
@@ -74,7 +75,7 @@ func (t *Transport) find(ctx context.Context, mayCreate bool) (string, error) {
 	if errors.Is(err, jetstream.ErrStreamNotFound) && mayCreate {
 		stream, err = t.js.CreateStream(ctx, t.streamConfig())
 	}
-	if api, ok := errors.AsType[*jetstream.APIError](err); ok && t.server.Load() == nil && unfit(api) {
+	if api, ok := errors.AsType[*jetstream.APIError](err); ok && t.server.Load() == nil && cannotHoldStream(api) {
 		return "", &cluster.Fatal{Reason: fmt.Sprintf("the NATS servers cannot hold the journal, a stream with %d replicas of %d MiB: %s", replicas, t.Limit>>20, api.Description)}
 	}
 	if err != nil {
@@ -93,7 +94,8 @@ func (t *Transport) find(ctx context.Context, mayCreate bool) (string, error) {
 	return config.Metadata[idKey], nil
 }
 
-func unfit(err *jetstream.APIError) bool {
+// cannotHoldStream reports whether an error shows that the servers are not set up to store the stream.
+func cannotHoldStream(err *jetstream.APIError) bool {
 	const noStorage, notClustered = 10047, 10074
 	switch err.ErrorCode {
 	case jetstream.JSErrCodeJetStreamNotEnabled, jetstream.JSErrCodeJetStreamNotEnabledForAccount, noStorage, notClustered:
@@ -102,8 +104,9 @@ func unfit(err *jetstream.APIError) bool {
 	return false
 }
 
-// streamConfig has no consumer in mind: making one needs a second leader, and its failure a second election. The
-// leader republishes each entry as it is committed, and what a node has missed it gets from any replica.
+// streamConfig describes a stream that is read without JetStream consumers. Creating a consumer needs a second
+// leader, and therefore a second election after a failure. Instead, the stream's leader republishes each entry when
+// it is committed, and a node fetches missed entries from any replica.
 func (t *Transport) streamConfig() jetstream.StreamConfig {
 	return jetstream.StreamConfig{
 		Name: t.streamName(), Subjects: []string{t.subject("append")}, Storage: jetstream.FileStorage, Replicas: replicas,
@@ -113,8 +116,9 @@ func (t *Transport) streamConfig() jetstream.StreamConfig {
 	}
 }
 
-// Append implements cluster.Transport. It sends no more to a leader that has lost its followers: once deposed,
-// that takes a second or more to shed each such entry, and until then cannot stand in for another.
+// Append implements cluster.Transport. After an append has timed out, it sends no more entries until the leader has
+// followers again. A leader without followers would store each retry. Once deposed, it needs a second or more to
+// discard each of them, and until then the cluster cannot survive another failure.
 func (t *Transport) Append(ctx context.Context, entry []byte) error {
 	if t.unanswered.Load() {
 		if _, err := t.Log(ctx); err != nil {
@@ -133,10 +137,10 @@ func (t *Transport) Log(ctx context.Context) (cluster.LogInfo, error) {
 		return cluster.LogInfo{}, err
 	}
 	info := stream.CachedInfo()
-	if info.Cluster == nil || info.Cluster.Leader == "" { // the answer may then be any replica's
+	if info.Cluster == nil || info.Cluster.Leader == "" { // without a leader, a replica that is behind may have answered
 		return cluster.LogInfo{}, errors.New("the journal has no leader")
 	}
-	if !slices.ContainsFunc(info.Cluster.Replicas, heard) {
+	if !slices.ContainsFunc(info.Cluster.Replicas, isActive) {
 		return cluster.LogInfo{}, errors.New("the journal's leader has lost its followers")
 	}
 	state, e := info.State, t.server.Load()
@@ -149,19 +153,23 @@ func (t *Transport) Log(ctx context.Context) (cluster.LogInfo, error) {
 func copies(group *jetstream.ClusterInfo) []cluster.Copy {
 	all := []cluster.Copy{{Server: group.Leader, Current: true}}
 	for _, follower := range group.Replicas {
-		all = append(all, cluster.Copy{Server: follower.Name, Current: !trails(follower)})
+		all = append(all, cluster.Copy{Server: follower.Name, Current: !isLagging(follower)})
 	}
 	slices.SortFunc(all, func(a, b cluster.Copy) int { return strings.Compare(a.Server, b.Server) })
 	return all
 }
 
-// maxCopyLag is how many of NATS's own entries a copy of the stream may trail by, as the slower of two always does.
+// maxCopyLag is how many Raft entries a copy of the stream may lag by and still count as current. The slower of the
+// two followers always lags a little.
 const maxCopyLag = 64
 
-func trails(follower *jetstream.PeerInfo) bool { return !heard(follower) || follower.Lag > maxCopyLag }
+func isLagging(follower *jetstream.PeerInfo) bool {
+	return !isActive(follower) || follower.Lag > maxCopyLag
+}
 
-// heard allows for one missed heartbeat. Active is 0 for a follower that the leader has never heard.
-func heard(follower *jetstream.PeerInfo) bool {
+// isActive reports whether the leader has heard from a follower recently, allowing for one missed heartbeat. Active
+// is 0 for a follower that the leader has never heard from.
+func isActive(follower *jetstream.PeerInfo) bool {
 	return !follower.Offline && follower.Active > 0 && follower.Active <= 2*time.Second
 }
 

@@ -13,10 +13,12 @@ import (
 	"github.com/weirmq/weir/core/internal/cluster"
 )
 
-// Survey asks the peers who they are, before the node has touched its data folder. A server greets each caller
-// with its name. If one has this node's, that is an error: this one must never pass for it, with an empty disk.
+// Survey asks the peers for their names, before the node has touched its data folder. A NATS server sends its name to
+// everyone who connects. If a peer has this node's name, Survey returns an error, because a node with an empty disk
+// must never be mistaken for an existing one.
 //
-// A peer that leads back here, through a proxy or NAT, becomes Advertise. NATS would wait for it as for one more node.
+// If a peer's address leads back to this node, through a proxy or NAT, Survey moves it from Peers to Advertise. NATS
+// would otherwise count it as one more node, and wait for it.
 func (config *Config) Survey() error {
 	if len(config.URLs) > 0 {
 		return nil
@@ -25,8 +27,9 @@ func (config *Config) Survey() error {
 	if err != nil {
 		return err
 	}
-	mark := []byte("+OK " + rand.Text() + "\r\n") // which a server that calls meanwhile ignores
-	defer greetWith(mark, config.Listen)()
+	// The node recognizes its own address by this greeting. A NATS server that connects meanwhile ignores "+OK".
+	ownGreeting := []byte("+OK " + rand.Text() + "\r\n")
+	defer greetWith(ownGreeting, config.Listen)()
 	greetings := make([][]byte, len(others))
 	var asked sync.WaitGroup
 	for i, peer := range others {
@@ -37,11 +40,11 @@ func (config *Config) Survey() error {
 		var info struct {
 			Name string `json:"server_name"`
 		}
-		_ = json.Unmarshal(bytes.TrimPrefix(line, []byte("INFO ")), &info) // anything else has no name
+		_ = json.Unmarshal(bytes.TrimPrefix(line, []byte("INFO ")), &info) // a line that is not INFO leaves the name empty
 		if info.Name == config.Node {
 			return cluster.NameTaken(config.Node)
 		}
-		if !bytes.Equal(line, mark) {
+		if !bytes.Equal(line, ownGreeting) {
 			continue
 		}
 		config.Peers = slices.DeleteFunc(slices.Clone(config.Peers), func(peer string) bool { return peer == others[i] })
@@ -52,7 +55,8 @@ func (config *Config) Survey() error {
 	return nil
 }
 
-// greetWith answers callers until stop. An address that cannot be had is for the server to report.
+// greetWith sends line to everyone who connects to address, until stop is called. If the address cannot be bound, it
+// does nothing: the NATS server will report that error.
 func greetWith(line []byte, address string) (stop func()) {
 	ln, err := net.Listen("tcp", address)
 	if err != nil {

@@ -11,35 +11,38 @@ import (
 	"time"
 )
 
-// serverLog passes on what the server logs, and notes what says that it is set up wrongly.
+// serverLog is the embedded server's logger. It forwards the lines to slog, and records those that reveal a wrong
+// configuration or a failed write.
 type serverLog struct {
 	logger *slog.Logger
 
-	mu        sync.Mutex
-	muted     bool
-	failure   error
-	stopped   string // the first line that tells of a write after which JetStream takes no more
-	duplicate bool
-	refusers  map[string]bool // the peers that have refused the password
-	said      map[string]time.Time
+	mu      sync.Mutex
+	muted   bool
+	failure error
+	// stopCause is the first line that reports a write error after which JetStream accepts no more writes.
+	stopCause     string
+	duplicate     bool
+	refusingPeers map[string]bool // the peers that have rejected this node's route password
+	lastLogged    map[string]time.Time
 }
 
 const (
-	// quietTime is the least time between two lines that differ only in their numbers.
-	quietTime = 30 * time.Second
-	maxSaid   = 256
+	// repeatInterval is how long a logged line demotes similar lines to debug level. Lines are similar if they differ
+	// only in their numbers.
+	repeatInterval = 30 * time.Second
+	maxRemembered  = 256
 )
 
 var (
 	numbers = regexp.MustCompile(`\d+`)
-	// A line about a route begins with the address of its other end.
-	routeEnd = regexp.MustCompile(`^"?(\S+?)"? - rid:`)
-	// The server has no other way to give the cause.
+	// routePeer matches the peer's address, with which every line about a route begins.
+	routePeer = regexp.MustCompile(`^"?(\S+?)"? - rid:`)
+	// stopsWrites matches the lines that report a fatal write error. The server has no API that returns the cause.
 	stopsWrites = regexp.MustCompile(`^(Filestore|RAFT|JetStream) .*([Cc]ritical write error|will be DISABLED)`)
 )
 
 func newServerLog(logger *slog.Logger) *serverLog {
-	return &serverLog{logger: logger, refusers: map[string]bool{}, said: map[string]time.Time{}}
+	return &serverLog{logger: logger, refusingPeers: map[string]bool{}, lastLogged: map[string]time.Time{}}
 }
 
 func (l *serverLog) Tracef(string, ...any)              {}
@@ -59,28 +62,29 @@ func (l *serverLog) write(level slog.Level, format string, args []any) {
 	text := fmt.Sprintf(format, args...)
 	message, kind := "NATS", numbers.ReplaceAllString(text, "")
 	l.mu.Lock()
-	if l.stopped == "" && stopsWrites.MatchString(text) {
-		l.stopped = text
+	if l.stopCause == "" && stopsWrites.MatchString(text) {
+		l.stopCause = text
 	}
-	if explained := l.note(text); explained != "" {
+	if explained := l.explain(text); explained != "" {
 		message = explained
 	}
-	if len(l.said) >= maxSaid {
-		clear(l.said)
+	if len(l.lastLogged) >= maxRemembered {
+		clear(l.lastLogged)
 	}
-	if l.muted || time.Since(l.said[kind]) < quietTime {
+	if l.muted || time.Since(l.lastLogged[kind]) < repeatInterval {
 		level = slog.LevelDebug
 	} else if level > slog.LevelDebug {
-		l.said[kind] = time.Now()
+		l.lastLogged[kind] = time.Now()
 	}
 	l.mu.Unlock()
 	l.logger.Log(context.Background(), level, message, "detail", text)
 }
 
-// note returns what a line means, if it is about the settings.
-func (l *serverLog) note(text string) string {
+// explain records a line that reveals a wrong configuration, and returns a message that explains it. For other lines
+// it returns "".
+func (l *serverLog) explain(text string) string {
 	var peer string
-	if match := routeEnd.FindStringSubmatch(text); match != nil && len(l.refusers) < maxSaid {
+	if match := routePeer.FindStringSubmatch(text); match != nil && len(l.refusingPeers) < maxRemembered {
 		peer = match[1]
 	}
 	switch {
@@ -88,7 +92,7 @@ func (l *serverLog) note(text string) string {
 		l.duplicate = true
 		return "two nodes have the same name"
 	case strings.Contains(text, "Route Error") && strings.Contains(text, "Authorization Violation"):
-		l.refusers[peer] = true
+		l.refusingPeers[peer] = true
 		return "another node has refused this node's cluster secret"
 	case strings.Contains(text, "authentication error"):
 		return "a node with another cluster secret has been refused"
@@ -107,13 +111,13 @@ func (l *serverLog) fatal() error {
 func (l *serverLog) stoppedBy() string {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	return l.stopped
+	return l.stopCause
 }
 
-func (l *serverLog) refusals() (duplicate bool, refusers int) {
+func (l *serverLog) refusals() (duplicate bool, refusingPeers int) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	return l.duplicate, len(l.refusers)
+	return l.duplicate, len(l.refusingPeers)
 }
 
 func (l *serverLog) mute() {
