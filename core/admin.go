@@ -12,37 +12,38 @@ import (
 	"github.com/weirmq/weir/internal/adminapi"
 )
 
-// AdminConfig configures [Broker.ListenAdmin]. The zero value will do.
+// AdminConfig configures [Broker.ListenAdmin]. The zero value is valid.
 type AdminConfig struct {
 	// TLS is nil for plain HTTP.
 	TLS *tls.Config
-	// Reload answers a request to reload, one at a time; if it is nil, that is refused.
-	// [Broker.Close] ends its context, and waits for it.
+	// Reload handles a reload request; calls do not overlap. If it is nil, such requests are refused. [Broker.Close]
+	// cancels its context and waits for it to return.
 	Reload func(context.Context) ReloadResult
 }
 
-// ReloadResult is what a reload tells whoever asked for it. It must hold no secret.
+// ReloadResult is the answer to a reload request. It is sent to the requester, so it must not contain secrets.
 type ReloadResult struct {
-	// Problems are what could not be loaded, and so stays as it was.
+	// Problems describes whatever could not be loaded, and therefore stays as it was.
 	Problems []string
-	// NeedRestart are the settings that have changed, and take effect only at the next start.
+	// NeedRestart lists the changed settings that take effect only at the next start.
 	NeedRestart []string
 }
 
-// adminPort has a lock of its own, and is closed without the broker's, for which a reload may be waiting.
+// adminPort is the broker's admin server. It has its own lock, and is closed without the broker's lock, because
+// closing waits for a reload, which may itself be waiting for the broker's lock.
 type adminPort struct {
-	config admin.Config // the part that New knows
+	config admin.Config // the fields that New fills in
 
 	mu     sync.Mutex
 	server *admin.Server
 	closed bool
 }
 
-// ListenAdmin serves the admin API, the dashboard, health checks and metrics at HOST:PORT until the
-// broker is closed, and returns the address that was bound. A broker has one such address.
+// ListenAdmin serves the admin API, the dashboard, health checks and metrics at HOST:PORT until the broker is closed,
+// and returns the address that was bound. A broker can have only one admin address.
 //
-// The API needs the token in the data folder's file admin-token, which is made if there is none.
-// If the address cannot be bound, the error is a [*net.OpError].
+// Requests to the API need the token in the file admin-token in the data folder. The file is created if it is
+// missing. If the address cannot be bound, the error is a [*net.OpError].
 func (b *Broker) ListenAdmin(address string, config AdminConfig) (net.Addr, error) {
 	p := &b.admin
 	p.mu.Lock()

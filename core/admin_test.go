@@ -34,7 +34,7 @@ func TestListenAdminRefusesWhatItCannotServe(t *testing.T) {
 	must(t, os.WriteFile(token, nil, 0o600))
 	wantError(t, listen(taken.String(), core.AdminConfig{}), token+" is empty")
 	must(t, os.Remove(token))
-	must(t, listen(taken.String(), core.AdminConfig{})) // neither Close nor the failure has kept the port
+	must(t, listen(taken.String(), core.AdminConfig{})) // both Close and the failed call have freed the port
 	wantError(t, listen("127.0.0.1:0", core.AdminConfig{}), "already")
 	must(t, b.Close())
 	if err := listen("127.0.0.1:0", core.AdminConfig{}); !errors.Is(err, core.ErrClosed) {

@@ -34,7 +34,7 @@ func TestABackupRestoresAndCloseDoesNotWaitForItsWriter(t *testing.T) {
 	}
 }
 
-func TestARestoredPacketIDSwallowsNoNewMessage(t *testing.T) {
+func TestARestoredPacketIDDoesNotDropANewMessage(t *testing.T) {
 	connect := func(dir string) (*core.Broker, *mqtttest.Client) {
 		driver := memory.New(1)
 		b := start(t, core.Config{Driver: driver, DataDir: dir})

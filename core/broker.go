@@ -1,7 +1,7 @@
 // Package core is the Weir MQTT broker, for programs that embed it.
 //
-// [New] opens a data folder, [Broker.Listen] accepts clients, and [Broker.Publish] and
-// [Broker.Subscribe] take part from inside the process.
+// [New] opens a data folder, and [Broker.Listen] accepts clients. [Broker.Publish] and [Broker.Subscribe] let the
+// program itself send and receive messages.
 package core
 
 import (
@@ -28,35 +28,36 @@ var ErrClosed = errors.New("the broker is closed")
 
 // Config configures a broker. Only DataDir is required.
 type Config struct {
-	// DataDir holds sessions, queues and retained messages. It is created if need be.
+	// DataDir is the folder for sessions, queues and retained messages. It is created if it does not exist.
 	DataDir string
-	// Plugins has the hooks, or is nil for none. Close it after the broker.
+	// Plugins is the chain of hooks, or nil for none. Close it after closing the broker.
 	Plugins *plugins.Chain
-	// AllowAnonymous permits listeners that other machines can reach although no plugin
-	// authenticates. If one does, it admits the clients without a user name that all plugins pass.
+	// AllowAnonymous permits listeners that other machines can reach even if no plugin authenticates. If a plugin
+	// does authenticate, AllowAnonymous admits a client that has no user name and that no plugin allows or denies.
 	AllowAnonymous bool
-	// ReplaceForeignSessions lets a client whose id has another user's persistent session discard
-	// that. By default it is refused. Users matter only if a plugin authenticates or authorizes.
+	// ReplaceForeignSessions lets a client discard another user's persistent session that has the same client id. By
+	// default such a client is refused. Users are compared only if a plugin authenticates or authorizes.
 	ReplaceForeignSessions bool
-	// HideDenials answers a denied PUBLISH or SUBSCRIBE with 0x80 and no Reason String.
+	// HideDenials makes the broker answer a denied PUBLISH or SUBSCRIBE with reason code 0x80 and no Reason String.
 	HideDenials bool
-	// Limits is nil for [DefaultLimits]. To change some, start from those.
+	// Limits is nil for [DefaultLimits]. To change some limits, start from the defaults.
 	Limits *Limits
 	// Logger is nil for slog.Default.
 	Logger *slog.Logger
-	// Driver is nil for netpoll with one loop a core. The broker closes it.
+	// Driver is the network driver, or nil for netpoll with one event loop for each core. The broker closes it.
 	Driver netio.Driver
-	// MaxHandshakes bounds the TLS handshakes that are under way; 0 is 1,024. Further ones wait.
+	// MaxHandshakes limits the TLS handshakes that run at once; further ones wait. 0 means 1,024.
 	MaxHandshakes int
-	// SysInterval is how often the topics below $SYS/broker are refreshed, or 0 for no such topics.
+	// SysInterval is how often the topics below $SYS/broker are refreshed. 0 turns those topics off.
 	SysInterval time.Duration
-	// Version is the program's, for those topics, the admin API and the metrics.
+	// Version is the program's version, as shown in the $SYS topics, the admin API and the metrics.
 	Version string
 	// Cluster is nil for a single broker.
 	Cluster Cluster
 }
 
-// Cluster is a *natscluster.Config. A program that does not import that package links no NATS.
+// Cluster is implemented by *natscluster.Config. It is an interface so that only programs that import that package
+// link NATS.
 type Cluster interface{ Apply(*broker.Options) error }
 
 // Broker is a running broker. Its methods are safe for concurrent use.
@@ -69,12 +70,12 @@ type Broker struct {
 	handshakes     *tls.Handshakes
 	admin          adminPort
 
-	// mu is read-locked by every call that the broker must outlast.
+	// mu is held by every call that must finish before the broker closes. Publish takes only a read lock.
 	mu        sync.RWMutex
 	closed    bool
 	closeErr  error
 	listeners []netio.Listener
-	inProcess *memory.Driver // made by the first Subscribe
+	inProcess *memory.Driver // created by the first Subscribe
 }
 
 // New opens the data folder, restores its sessions, and starts a broker without listeners.
@@ -89,7 +90,7 @@ func New(config Config) (_ *Broker, err error) {
 	if b.driver != nil {
 		loops = b.driver.Loops()
 	}
-	files, err := shareDescriptors(loops, config.Cluster != nil)
+	files, err := divideDescriptors(loops, config.Cluster != nil)
 	if err != nil {
 		return nil, fmt.Errorf("read the limit on open files: %w", err)
 	}
@@ -113,7 +114,7 @@ func New(config Config) (_ *Broker, err error) {
 	return b, nil
 }
 
-func (c *Config) options(files descriptors) (opts broker.Options, access broker.Access, err error) {
+func (c *Config) options(files descriptorLimits) (opts broker.Options, access broker.Access, err error) {
 	limits := DefaultLimits()
 	if c.Limits != nil {
 		limits = *c.Limits
@@ -146,15 +147,15 @@ func (c *Config) options(files descriptors) (opts broker.Options, access broker.
 	return opts, access, err
 }
 
-// Failed is closed if the store fails, or a node cannot be part of its cluster. The broker then acknowledges nothing that it would
-// have to store; close it, which returns the cause.
+// Failed returns a channel that is closed if the store fails, or if the node cannot be part of its cluster. The
+// broker then acknowledges nothing that it would have to store. Call Close, which returns the cause.
 func (b *Broker) Failed() <-chan struct{} { return b.engine.Failed() }
 
-// Ready returns why the broker is refusing some or all work, or nil.
+// Ready returns nil if the broker is fully working, and otherwise the reason why it refuses some or all work.
 func (b *Broker) Ready() error { return b.engine.Ready() }
 
-// Close stops listening, tells MQTT 5 clients that the broker is going, and commits all that
-// is pending. Wills are kept for the next start. Later calls return the same result.
+// Close stops listening, tells MQTT 5 clients that the broker is shutting down, and commits all pending changes.
+// Wills are kept for the next start. Later calls return the same result.
 func (b *Broker) Close() error {
 	b.admin.close()
 	b.mu.Lock()
@@ -172,7 +173,7 @@ func (b *Broker) Close() error {
 
 // Stats is a snapshot of a broker's counts.
 type Stats struct {
-	// Sessions includes those that are offline.
+	// Sessions includes offline sessions.
 	Connections, Sessions, Subscriptions, Retained int64
 	// Received and Sent count PUBLISH packets since the start.
 	Received, Sent int64

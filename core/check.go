@@ -7,21 +7,21 @@ import (
 	"github.com/weirmq/weir/core/internal/store"
 )
 
-// StoreReport is what [CheckStore] could read in a data folder, and what is wrong with it.
+// StoreReport counts what [CheckStore] could read in a data folder, and lists the problems that it found.
 type StoreReport struct {
-	// Queued counts a message once for each session or shared group that has it.
+	// Queued counts a message once for each session or shared subscription group that has it queued.
 	Sessions, Subscriptions, Groups, Queued, Retained, Wills int64
-	// Problems is empty for a sound store. File is a path in the folder, and Text says what is wrong with it.
+	// Problems is empty for an undamaged store. File is a path in the folder, and Text says what is wrong with that file.
 	Problems []struct{ File, Text string }
 	// Unlisted counts the problems beyond the first thousand.
 	Unlisted int64
-	// Stale is set if the damage may have undone deletions and replacements.
+	// Stale is set if the damage may have undone deletions and updates, so that older records may have reappeared.
 	Stale bool
 }
 
-// CheckStore reads all of a data folder that no broker is using, and changes nothing in it. Unless
-// salvageDir is "", it also copies what is readable into a new store there, or on an error, leaves
-// none. Damage is no error: it is in the report.
+// CheckStore reads all of a data folder that no broker is using, and changes nothing in it. Unless salvageDir is "",
+// it also copies the readable records into a new store there; after an error, it leaves no new store behind. Damage
+// is listed in the report, not returned as an error.
 func CheckStore(ctx context.Context, dataDir, salvageDir string) (StoreReport, error) {
 	if dataDir == "" {
 		return StoreReport{}, errors.New("no data folder is named")

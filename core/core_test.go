@@ -31,7 +31,8 @@ func must(t *testing.T, err error) {
 
 func start(t *testing.T, config core.Config) *core.Broker {
 	t.Helper()
-	if config.Logger = slog.New(slog.DiscardHandler); config.DataDir == "" {
+	config.Logger = slog.New(slog.DiscardHandler)
+	if config.DataDir == "" {
 		config.DataDir = t.TempDir()
 	}
 	b, err := core.New(config)
@@ -83,7 +84,7 @@ func TestSubscriptionEnds(t *testing.T) {
 	if _, err := sub.Next(short); !errors.Is(err, context.DeadlineExceeded) {
 		t.Fatal(err)
 	}
-	for range 3000 { // beyond the window, so Next must be acknowledging
+	for range 3000 { // more than the window holds, so this passes only if Next acknowledges
 		must(t, b.Publish(t.Context(), core.Message{Topic: "t", QoS: 1}))
 		_, err = sub.Next(t.Context())
 		must(t, err)

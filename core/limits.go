@@ -10,46 +10,48 @@ import (
 	"github.com/weirmq/weir/core/mqtt"
 )
 
-// Limits bounds what clients can make a broker do. Sizes are in bytes. Start from
-// [DefaultLimits]: later releases may add fields.
+// Limits bounds the resources that clients can make a broker use. Sizes are in bytes. Start from [DefaultLimits],
+// because later releases may add fields.
 type Limits struct {
 	// MaxPacketSize is the largest packet that a client may send.
 	MaxPacketSize int
-	// MaxConnectSize is the largest CONNECT.
+	// MaxConnectSize is the largest CONNECT that a client may send.
 	MaxConnectSize int
-	// ConnectTimeout is the time from accepting a connection to the end of its CONNECT.
+	// ConnectTimeout is how long a client has to send its whole CONNECT after the connection is accepted.
 	ConnectTimeout time.Duration
-	// MaxKeepAlive is imposed on MQTT 5 clients that ask for more, or for none. 0 imposes nothing.
+	// MaxKeepAlive is the keep alive given to MQTT 5 clients that ask for a longer one, or for none. 0 means no limit.
 	MaxKeepAlive time.Duration
-	// MaxClientIDLength is 0 for any length. 23 is the rule of MQTT 3.1.
+	// MaxClientIDLength is the longest client id, or 0 for any length. MQTT 3.1 specifies 23.
 	MaxClientIDLength int
-	// MaxTopicLevels applies to topics and filters.
+	// MaxTopicLevels is the most levels in a topic name or topic filter.
 	MaxTopicLevels int
-	// MaxSubscriptions is for each session.
+	// MaxSubscriptions is the most subscriptions of one session.
 	MaxSubscriptions int
-	// MaxTopicAliases is for each connection and direction. 0 turns aliases off.
+	// MaxTopicAliases is the most topic aliases of one connection, in each direction. 0 turns aliases off.
 	MaxTopicAliases int
-	// ReceiveMaximum is how many QoS 1 and 2 messages a client may have unacknowledged.
+	// ReceiveMaximum is how many unacknowledged QoS 1 and 2 messages a client may have sent to the broker.
 	ReceiveMaximum int
-	// MaxInflight is how many the broker has unacknowledged to a client, unless it asks for fewer.
+	// MaxInflight is how many unacknowledged QoS 1 and 2 messages the broker may have sent to one client. The
+	// client's Receive Maximum can lower it.
 	MaxInflight int
-	// RetryInterval is the first wait before a 3.x client is sent an unacknowledged packet
-	// again; each further wait doubles, up to 64 times. 0 resends only on a reconnect.
+	// RetryInterval is how long the broker waits before it first resends an unacknowledged packet to an MQTT 3.x
+	// client. Each further wait doubles, up to 64 times the first. With 0, packets are resent only after a reconnect.
 	RetryInterval time.Duration
-	// MaxClientOutput is what one client may have unsent in memory.
+	// MaxClientOutput limits the unsent messages that the broker holds in memory for one client.
 	MaxClientOutput int
-	// OutputBudget is the same for all clients together.
+	// OutputBudget limits the unsent messages in memory for all clients together.
 	OutputBudget int64
-	// MaxBacklog is what one persistent session or shared group may have on disk.
+	// MaxBacklog limits the queued messages on disk of one persistent session or shared subscription group.
 	MaxBacklog int64
-	// RefuseWhenFull refuses the publisher at MaxBacklog, instead of dropping the oldest message.
+	// RefuseWhenFull makes the broker refuse a message for a backlog that has reached MaxBacklog, instead of dropping
+	// the backlog's oldest message.
 	RefuseWhenFull bool
-	// MaxConnections is 0 for as many as the limit on open files allows, which also caps it.
+	// MaxConnections limits the client connections. The limit on open files caps it, and 0 means as many as that allows.
 	MaxConnections int
 	// MinFreeDisk is the free space below which messages that must be stored are refused.
 	MinFreeDisk int64
-	// InputBudget is what all clients together may have in memory of packets that are unfinished, or
-	// wait for the disk or a plugin. 0 is the default.
+	// InputBudget limits the memory, for all clients together, of received packets that are incomplete or that wait
+	// for the disk or a plugin. 0 means the default.
 	InputBudget int64
 }
 
@@ -72,7 +74,7 @@ func DefaultLimits() Limits {
 	}
 }
 
-// LimitError is a field of [Limits] that is out of range.
+// LimitError reports a field of [Limits] that is out of range.
 type LimitError struct {
 	Field, Problem string
 }

@@ -21,27 +21,28 @@ import (
 	"github.com/weirmq/weir/netio/websocket"
 )
 
-// ErrExposed is why Listen refuses an address that other machines can reach.
+// ErrExposed is returned by Listen for an address that other machines can reach, if no authentication is configured.
 var ErrExposed = errors.New("other machines could connect, and no authentication is configured")
 
-// ListenConfig is the terms of one listener. The zero value has no limits of its own.
+// ListenConfig configures one listener. The zero value sets no limits beyond the broker's.
 type ListenConfig struct {
-	// TLS is for tls:// and wss://, which need it. To change certificates, use its GetConfigForClient.
-	// If it requires clients to have a certificate from its ClientCAs, that counts as authentication.
+	// TLS is required for tls:// and wss://. To change certificates at run time, use its GetConfigForClient. If it
+	// requires client certificates that its ClientCAs have signed, that counts as authentication.
 	TLS *tls.Config
-	// Identity gives what hooks see of a client's verified certificate. nil gives the common name.
+	// Identity turns a client's verified certificate into the identity that hooks see. nil uses the common name.
 	Identity func(*x509.Certificate) string
-	// IdentityAsUsername makes that the user name, and admits the client unless a hook denies it.
+	// IdentityAsUsername makes that identity the client's user name, and admits the client unless a hook denies it.
 	IdentityAsUsername bool
 
 	// Origin reports whether a WebSocket request with this Origin header may connect. nil allows all.
 	Origin func(origin string) bool
-	// Proxy reports whether a peer is a trusted proxy, which must then begin with a PROXY protocol header.
+	// Proxy reports whether a peer is a trusted proxy. A proxy's connections must begin with a PROXY protocol header.
 	Proxy func(peer net.Addr) bool
 
-	// MaxConnections, and ConnectionRate for a second, refuse what exceeds them. 0 is no limit.
+	// MaxConnections limits the open connections, and ConnectionRate the new connections per second. Connections
+	// beyond either are refused. 0 means no limit.
 	MaxConnections, ConnectionRate int
-	// MessageRate and ByteRate are what each client may send in a second; more has to wait. 0 is no limit.
+	// MessageRate and ByteRate limit what each client may send per second. A faster client is paused. 0 means no limit.
 	MessageRate, ByteRate int64
 }
 
@@ -50,11 +51,11 @@ func (b *Broker) Listen(address string) (net.Addr, error) {
 	return b.ListenWith(address, ListenConfig{})
 }
 
-// ListenWith accepts clients at HOST:PORT, or at a tcp://, tls://, ws://, wss:// or unix:// URL, and
-// returns the address that was bound. With the memory driver, any name will do.
+// ListenWith accepts clients at HOST:PORT, or at a tcp://, tls://, ws://, wss:// or unix:// URL, and returns the
+// address that was bound. With the memory driver, the address can be any name.
 //
-// Without Config.AllowAnonymous, a plugin that authenticates or client certificates, only loopback
-// addresses and Unix sockets are permitted.
+// Only loopback addresses and Unix sockets are permitted, unless Config.AllowAnonymous is set, a plugin
+// authenticates, or the listener requires client certificates.
 func (b *Broker) ListenWith(address string, config ListenConfig) (net.Addr, error) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
@@ -89,15 +90,16 @@ func (b *Broker) listen(address string, config *ListenConfig) (net.Addr, error) 
 			return nil, err
 		}
 	}
-	terms := config.terms(address)
-	ln, err := b.driver.Listen(at.Network, at.Address, config.wrap(b.accept(terms), url, b.handshakes))
+	listener := config.brokerListener(address)
+	ln, err := b.driver.Listen(at.Network, at.Address, config.wrap(b.accept(listener), url, b.handshakes))
 	if err != nil {
 		return nil, err
 	}
-	if b.listeners = append(b.listeners, ln); !inMemory {
+	b.listeners = append(b.listeners, ln)
+	if !inMemory {
 		address = url.Scheme + "://" + ln.Addr().String()
 	}
-	b.engine.Listening(terms, address)
+	b.engine.Listening(listener, address)
 	return ln.Addr(), nil
 }
 
@@ -117,7 +119,7 @@ func hasCertificate(c *tls.Config) bool {
 	return c != nil && (len(c.Certificates) > 0 || c.GetCertificate != nil || c.GetConfigForClient != nil)
 }
 
-func (c *ListenConfig) terms(name string) *broker.Listener {
+func (c *ListenConfig) brokerListener(name string) *broker.Listener {
 	l := &broker.Listener{
 		Name: name, MaxConnections: c.MaxConnections, ConnectionRate: c.ConnectionRate, MessageRate: c.MessageRate, ByteRate: c.ByteRate,
 		Costly: c.TLS != nil, Identity: c.Identity, IdentityAsUsername: c.IdentityAsUsername,
@@ -128,7 +130,7 @@ func (c *ListenConfig) terms(name string) *broker.Listener {
 	return l
 }
 
-// wrap puts the layers around accept, the innermost first.
+// wrap wraps accept in the listener's layers. The innermost is WebSocket, then comes TLS, and then the PROXY protocol.
 func (c *ListenConfig) wrap(accept func(netio.Conn) netio.Handler, url listenurl.URL, handshakes *tlslayer.Handshakes) func(netio.Conn) netio.Handler {
 	if url.WebSocket() { // [MQTT-6.0.0-4]
 		accept = websocket.Layer(websocket.Options{Subprotocols: []string{"mqtt", "mqttv3.1"}, Origin: c.Origin})(accept)
@@ -142,7 +144,7 @@ func (c *ListenConfig) wrap(accept func(netio.Conn) netio.Handler, url listenurl
 	return accept
 }
 
-// prepare returns what to bind, if that is permitted.
+// prepare resolves the address to bind. It returns ErrExposed if that address is not permitted.
 func (b *Broker) prepare(url listenurl.URL, c *ListenConfig) (listenurl.Binding, error) {
 	at, err := url.Resolve()
 	certified := c.TLS != nil && c.TLS.ClientAuth == tls.RequireAndVerifyClientCert && c.TLS.ClientCAs != nil
@@ -154,7 +156,7 @@ func (b *Broker) prepare(url listenurl.URL, c *ListenConfig) (listenurl.Binding,
 	case at.Exposed && !certified && !b.allowAnonymous && (b.plugins == nil || !b.plugins.Guard()):
 		return at, ErrExposed
 	}
-	// [::] takes IPv4 too, unless 0.0.0.0 has that port already.
+	// A listener on [::] accepts IPv4 too, unless another listener has 0.0.0.0 on the same port.
 	if host, port, _ := net.SplitHostPort(at.Address); host == "::" && slices.ContainsFunc(b.listeners, func(ln netio.Listener) bool {
 		return ln.Addr().String() == "0.0.0.0:"+port
 	}) {

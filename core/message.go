@@ -13,13 +13,12 @@ type Message struct {
 	Payload []byte
 	QoS     mqtt.QoS
 	Retain  bool
-	// Properties are the MQTT 5 properties of its PUBLISH.
+	// Properties are the MQTT 5 properties of the message's PUBLISH.
 	Properties mqtt.Properties
 }
 
-// Publish sends a message to the subscribers of its topic. As with an acknowledgement to a
-// client, a nil result means that all that had to be stored is on disk. If ctx ends first,
-// the message may still be delivered.
+// Publish sends a message to the subscribers of its topic. Like an acknowledgement to a client, a nil result means
+// that everything that had to be stored is on disk. If ctx ends first, the message may still be delivered.
 func (b *Broker) Publish(ctx context.Context, m Message) error {
 	p := mqtt.Publish{Topic: []byte(m.Topic), Payload: m.Payload, Properties: m.Properties, QoS: m.QoS, Retain: m.Retain}
 	err := m.check()
@@ -44,7 +43,7 @@ func (m *Message) check() error {
 	if err := mqtt.CheckTopic(m.Topic); err != nil || len(m.Properties) == 0 {
 		return err
 	}
-	// The decoder knows the rules for properties.
+	// Validate the properties by encoding a PUBLISH and decoding it, since the decoder knows the rules.
 	p := mqtt.Publish{Topic: []byte(m.Topic), Properties: m.Properties}
 	packet := p.Append(nil, mqtt.V5)
 	h, err := mqtt.ParseHeader(packet)

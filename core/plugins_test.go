@@ -11,7 +11,7 @@ import (
 	"github.com/weirmq/weir/sdk/go/hook"
 )
 
-func TestHooksGuardListenersButNotTheProgram(t *testing.T) {
+func TestHooksApplyToListenersButNotToTheProgram(t *testing.T) {
 	check := func(err error) {
 		t.Helper()
 		if err != nil {

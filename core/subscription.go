@@ -14,10 +14,10 @@ import (
 	"github.com/weirmq/weir/netio/memory"
 )
 
-// Subscription receives messages inside the process. It is a clean session at QoS 1, with a
-// client's limits: if it falls too far behind, it loses QoS 0 messages, or is ended.
+// Subscription receives messages inside the process. It is a clean session with a QoS 1 subscription, and has the
+// same limits as any client: if it falls too far behind, it loses QoS 0 messages or is disconnected.
 //
-// One goroutine at a time may call Next. Any may call Close.
+// Only one goroutine at a time may call Next. Any goroutine may call Close.
 type Subscription struct {
 	conn   net.Conn
 	reader *mqtt.Reader
@@ -25,7 +25,7 @@ type Subscription struct {
 
 const inProcessAddress = "in-process"
 
-// Subscribe subscribes to a topic filter, which may be a shared one. Retained messages come first.
+// Subscribe subscribes to a topic filter, which may be a shared subscription. Retained messages are delivered first.
 func (b *Broker) Subscribe(ctx context.Context, filter string) (*Subscription, error) {
 	if err := mqtt.CheckFilter(filter); err != nil {
 		return nil, fmt.Errorf("subscribe: %w", err)
@@ -67,20 +67,20 @@ func (s *Subscription) open(ctx context.Context, filter string) error {
 		return err
 	}
 	if connack.Reason.Failed() {
-		return refusal(connack.Reason, connack.Properties)
+		return reasonError(connack.Reason, connack.Properties)
 	}
 	var suback mqtt.Suback
 	if err := s.read(ctx, suback.Decode); err != nil {
 		return err
 	}
 	if suback.Reasons[0].Failed() {
-		return refusal(suback.Reasons[0], suback.Properties)
+		return reasonError(suback.Reasons[0], suback.Properties)
 	}
 	return nil
 }
 
-// Next waits for the next message. After an error other than that of ctx, the subscription
-// is over; it is [ErrClosed] if the broker has been closed.
+// Next waits for the next message. Any error other than that of ctx means that the subscription has ended. The error
+// is [ErrClosed] if the broker has been closed.
 func (s *Subscription) Next(ctx context.Context) (Message, error) {
 	var p mqtt.Publish
 	if err := s.read(ctx, p.Decode); err != nil {
@@ -93,7 +93,7 @@ func (s *Subscription) Next(ctx context.Context) (Message, error) {
 	return Message{string(p.Topic), bytes.Clone(p.Payload), p.QoS, p.Retain, bytes.Clone(p.Properties)}, nil
 }
 
-// read decodes the next packet, unless it is the broker's DISCONNECT.
+// read decodes the next packet. If that is a DISCONNECT from the broker, it returns the reason as an error.
 func (s *Subscription) read(ctx context.Context, decode func(mqtt.Version, mqtt.Header, []byte) error) error {
 	if !s.reader.Ready() {
 		defer context.AfterFunc(ctx, func() { _ = s.conn.SetReadDeadline(time.Unix(1, 0)) })()
@@ -101,21 +101,22 @@ func (s *Subscription) read(ctx context.Context, decode func(mqtt.Version, mqtt.
 	for {
 		h, packet, err := s.reader.Next()
 		switch {
-		case errors.Is(err, os.ErrDeadlineExceeded): // from this context, or from an earlier one
-			if _ = s.conn.SetReadDeadline(time.Time{}); ctx.Err() != nil {
+		case errors.Is(err, os.ErrDeadlineExceeded): // set when this call's context, or an earlier call's, ended
+			_ = s.conn.SetReadDeadline(time.Time{})
+			if ctx.Err() != nil {
 				return ctx.Err()
 			}
 		case err != nil:
 			return fmt.Errorf("the subscription has ended: %w", err)
 		case h.Type == mqtt.DISCONNECT:
-			return s.ended(h, packet)
+			return s.onDisconnect(h, packet)
 		default:
 			return decode(mqtt.V5, h, packet)
 		}
 	}
 }
 
-func (s *Subscription) ended(h mqtt.Header, packet []byte) error {
+func (s *Subscription) onDisconnect(h mqtt.Header, packet []byte) error {
 	var p mqtt.Disconnect
 	if err := errors.Join(p.Decode(mqtt.V5, h, packet), s.Close()); err != nil {
 		return err
@@ -123,10 +124,10 @@ func (s *Subscription) ended(h mqtt.Header, packet []byte) error {
 	if p.Reason == mqtt.ServerShuttingDown {
 		return ErrClosed
 	}
-	return refusal(p.Reason, p.Properties)
+	return reasonError(p.Reason, p.Properties)
 }
 
-func refusal(reason mqtt.Reason, props mqtt.Properties) error {
+func reasonError(reason mqtt.Reason, props mqtt.Properties) error {
 	why, _ := props.Get(mqtt.ReasonString)
 	return &mqtt.Error{Reason: reason, Detail: string(why.Value)}
 }

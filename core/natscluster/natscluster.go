@@ -1,7 +1,7 @@
-// Package natscluster makes a broker a node of a cluster on NATS; give a [Config] as core.Config.Cluster.
+// Package natscluster makes a broker a node of a cluster that runs on NATS. Set core.Config.Cluster to a [Config].
 //
-// It stands apart from package core because it links the NATS server, which imports net/http/pprof. That
-// registers profiles, and the command line, on [net/http.DefaultServeMux]: do not serve that mux.
+// The package is separate from package core because it links the NATS server, which imports net/http/pprof. That
+// import registers the profiles and the command line on [net/http.DefaultServeMux], so do not serve that mux.
 package natscluster
 
 import (
@@ -22,51 +22,51 @@ import (
 	"github.com/weirmq/weir/internal/loopback"
 )
 
-// Config makes a broker a node of a cluster. Set either Listen, Peers and Secret, for a NATS server
-// inside the process, or NATS, for existing servers.
+// Config makes a broker a node of a cluster. Set either Listen, Peers and Secret, to run a NATS server inside the
+// process, or NATS, to use existing servers.
 //
-// core.New returns before the node has joined; the broker's Ready tells when it has. If it never can, as
-// with a wrong secret, its Failed is closed.
+// core.New returns before the node has joined the cluster, and the broker's Ready method returns nil once it has. If
+// the node can never join, for example because of a wrong secret, the broker's Failed channel is closed.
 type Config struct {
-	// Node names this node, and Name the cluster, which is "weir" if empty. Each has up to 63
-	// letters, digits, hyphens and underscores.
+	// Node is this node's name. Name is the cluster's name, and defaults to "weir". Each has up to 63 letters,
+	// digits, hyphens and underscores.
 	Node, Name string
 
-	// Listen is the HOST:PORT at which the other nodes reach this one. Peers are those of the
-	// others, or of all: a cluster has at least three nodes.
+	// Listen is the HOST:PORT at which the other nodes reach this node. Peers has the addresses of the other nodes,
+	// and may include this node's. A cluster has at least three nodes.
 	Listen string
 	Peers  []string
-	// Advertise is the HOST:PORT that reaches Listen from the others, if that differs, as behind NAT.
+	// Advertise is the HOST:PORT that the other nodes dial, if that differs from Listen, for example behind NAT.
 	Advertise string
-	// Secret is the same on all nodes, and has at least 8 bytes.
+	// Secret must be the same on all nodes, and have at least 8 bytes.
 	Secret []byte
 
-	// NATS has the URLs of servers with JetStream, and NATSCredentials may name a credentials file for them.
+	// NATS has the URLs of existing servers with JetStream. NATSCredentials is an optional credentials file for them.
 	NATS            []string
 	NATSCredentials string
 
-	// TLS is for the connections between nodes, at both ends, or for those to the NATS servers.
+	// TLS secures the connections between nodes, as both client and server, or the connections to existing NATS servers.
 	TLS *tls.Config
-	// AllowPlaintext permits a cluster without TLS beyond loopback.
+	// AllowPlaintext permits a cluster without TLS on addresses other than loopback.
 	AllowPlaintext bool
 
-	// JournalSize is about how many bytes of the journal are kept for a node that is away; 0 is 256 MiB.
+	// JournalSize is roughly how many bytes of the journal are kept so that an absent node can catch up. 0 means 256 MiB.
 	JournalSize int64
 }
 
-// ErrPlaintext is the error for a cluster that reaches beyond loopback without TLS.
+// ErrPlaintext is returned for a cluster that uses addresses other than loopback without TLS or AllowPlaintext.
 var ErrPlaintext = errors.New("messages would cross the network between the nodes unencrypted")
 
 const (
 	minSecret          = 8
 	defaultJournalSize = 256 << 20
-	// journalHeadroom is for what cannot be trimmed yet, which may be several of the largest messages.
+	// journalHeadroom is extra space for entries that cannot be trimmed yet, which may be several of the largest messages.
 	journalHeadroom = 1 << 30
 )
 
 var clusterName = regexp.MustCompile(`^[A-Za-z0-9][A-Za-z0-9_-]{0,62}$`)
 
-// Check returns what is wrong with the configuration, as far as that shows without the network.
+// Check returns an error if the configuration is invalid. It does not use the network.
 func (c *Config) Check() error {
 	for _, name := range []string{c.Node, cmp.Or(c.Name, "weir")} {
 		if !clusterName.MatchString(name) {
@@ -83,7 +83,7 @@ func (c *Config) Check() error {
 	return err
 }
 
-// hosts returns those that are reached without TLS, unless that is configured.
+// hosts validates the addresses, and returns the hosts that would be reached in plaintext if c.TLS is nil.
 func (c *Config) hosts() (hosts []string, err error) {
 	switch {
 	case len(c.NATS) > 0 && (c.Listen != "" || len(c.Peers) > 0 || len(c.Secret) > 0):
@@ -109,12 +109,12 @@ func (c *Config) hosts() (hosts []string, err error) {
 
 func beyondLoopback(host string) bool { return !loopback.Is(host) }
 
-// Apply is for package core.
+// Apply is called by core.New. Other programs have no use for it.
 func (c *Config) Apply(opts *broker.Options) error {
-	keep := cmp.Or(c.JournalSize, defaultJournalSize)
-	opts.Cluster = &cluster.Config{Name: c.Node, JournalSize: keep, Logger: opts.Logger}
+	journalSize := cmp.Or(c.JournalSize, defaultJournalSize)
+	opts.Cluster = &cluster.Config{Name: c.Node, JournalSize: journalSize, Logger: opts.Logger}
 	config := natslog.Config{
-		Cluster: cmp.Or(c.Name, "weir"), Node: c.Node, Limit: 2*keep + journalHeadroom, TLS: c.TLS, Logger: opts.Logger,
+		Cluster: cmp.Or(c.Name, "weir"), Node: c.Node, Limit: 2*journalSize + journalHeadroom, TLS: c.TLS, Logger: opts.Logger,
 		URLs: c.NATS, Credentials: c.NATSCredentials,
 		Listen: c.Listen, Advertise: c.Advertise, Peers: c.Peers, Secret: c.Secret, Dir: filepath.Join(opts.Store.Dir, "nats"),
 	}
