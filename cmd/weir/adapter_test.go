@@ -71,7 +71,7 @@ func outcomeOf(t *testing.T, cmd *exec.Cmd) outcome {
 	return outcome{t, result, result.Stdout}
 }
 
-func (o outcome) expect(status int, parts ...string) outcome {
+func (o outcome) expect(status int, parts ...string) outcome { //nolint:unparam // the Compat tests pass the status
 	o.t.Helper()
 	o.result.Expect(status, parts...)
 	return o

@@ -56,9 +56,10 @@ func run(args []string) (status int) {
 	if len(args) == 0 {
 		args = []string{"--help"}
 	}
-	for _, variable := range os.Environ() { // templates and unit files leave empty what they do not set
+	// Templates and unit files often leave a variable empty, so an empty WEIR_* variable counts as unset.
+	for _, variable := range os.Environ() {
 		if name, value, _ := strings.Cut(variable, "="); strings.HasPrefix(name, "WEIR_") && value == "" {
-			_ = os.Unsetenv(name) // which cannot fail on Unix
+			_ = os.Unsetenv(name) // it cannot fail on Unix
 		}
 	}
 	parsed, err := newParser(new(commands)).Parse(pubsubcmd.RewriteArgs(args))

@@ -57,7 +57,7 @@ func TestPackagedConfigShowsEverySetting(t *testing.T) {
 	}
 }
 
-func TestUnitHasTheLimitThatDoctorPromises(t *testing.T) {
+func TestUnitHasTheLimitThatDoctorAssumes(t *testing.T) {
 	t.Parallel()
 	if want := fmt.Sprintf("\nLimitNOFILE=%d\n", doctor.PackagedOpenFiles); !strings.Contains(readPackagingFile(t, "weir.service"), want) {
 		t.Errorf("the unit lacks %q", want)

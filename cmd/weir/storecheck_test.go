@@ -22,7 +22,7 @@ type storeSummary struct {
 	Problems              []struct{ File string }
 }
 
-// fingerprint has the times and contents of all in a folder.
+// fingerprint returns the modification time and the content of everything in a folder.
 func fingerprint(t *testing.T, dir string) map[string]string {
 	t.Helper()
 	prints := map[string]string{}
@@ -82,17 +82,17 @@ func TestStoreCheckCountsASoundFolder(t *testing.T) {
 	weirtest.Run(t, weirtest.Command(t, "store", "check", "--data", weirtest.Serve(t).Data)).Expect(1, "a broker is using it")
 }
 
-func TestSalvageKeepsAllThatTheDamageHasSpared(t *testing.T) {
+func TestSalvageKeepsAllUndamagedData(t *testing.T) {
 	t.Parallel()
-	for file, harm := range map[string]func(path string){
+	for file, damage := range map[string]func(path string){
 		"FORMAT":             func(path string) { weirtest.Must(t, os.Remove(path)) },
 		"db/MANIFEST-000010": func(path string) { weirtest.Must(t, os.Truncate(path, 0)) },
 		"db/000015.sst":      func(path string) { flipBit(t, path, func(size int) int { return size - 1 }) },
-		// This is among the messages for a session that was deleted.
+		// The flipped bit is among the messages for a session that was deleted.
 		"db/000014.log": func(path string) { flipBit(t, path, func(size int) int { return size - 20_000 }) },
 	} {
 		data, saved := compatCopy(t, "data"), filepath.Join(t.TempDir(), "saved")
-		harm(filepath.Join(data, file))
+		damage(filepath.Join(data, file))
 		expectServeRefused(t, data, file)
 		checkStore(t, data).Expect(1, "state damaged", "problem "+file, "--salvage NEWDIR")
 		checkStore(t, data, "--salvage", saved).Expect(0, "problem "+file, "sessions 22\n", "salvaged to "+saved)

@@ -66,7 +66,7 @@ func TestErrorsSayWhatToDo(t *testing.T) {
 	runWithToken(t, mockAdmin(t, 200, "application/json", status), "status").Expect(0, `not ready: \u009b`, `version \x1b`, `listener \r`, `\u202e 1`)
 }
 
-func TestTheTokenIsNotSentOn(t *testing.T) {
+func TestTheTokenDoesNotFollowARedirect(t *testing.T) {
 	t.Parallel()
 	var requests atomic.Int32
 	other := httptest.NewServer(http.HandlerFunc(func(http.ResponseWriter, *http.Request) { requests.Add(1) }))
@@ -95,7 +95,7 @@ func TestAdminOverTLS(t *testing.T) {
 	runWithToken(t, local, "kick", "c", "--admin-ca", ca.Server().KeyFile()).Expect(1, "has no PEM certificate")
 	runWithToken(t, strings.TrimPrefix(local, "https://"), "kick", "c").Expect(1, "pass --admin "+local)
 
-	// The broker's config file names its certificate, which is for a public name.
+	// The broker's config file names its certificate, which is issued for a public name and not for the loopback address.
 	public := func(c *x509.Certificate) { c.DNSNames, c.IPAddresses = []string{"*.example.test"}, nil }
 	cert, data := ca.Server(public), t.TempDir()
 	WriteFile(t, data+"/admin-token", "t")

@@ -26,8 +26,9 @@ func parseStreamMessage(p *mqtt.Publish) (m streamMessage) {
 	return m
 }
 
-// publishStream publishes a window at a time, at QoS 1 or 2 and retained or not by its number, until the
-// connection breaks. It calls acknowledged at each PUBACK or PUBREC, which come in order.
+// publishStream publishes one window of messages after another, until the connection breaks. The stream's number decides
+// between QoS 1 and 2, and whether the messages are retained. It calls acknowledged at each PUBACK or PUBREC, which come
+// in order.
 func publishStream(c *mqtttest.Client, number int, acknowledged func()) {
 	for n := 0; ; {
 		for range loadWindow {
@@ -52,7 +53,7 @@ func publishStream(c *mqtttest.Client, number int, acknowledged func()) {
 	}
 }
 
-// consume acknowledges each message after take has had it, until that declines or the connection breaks.
+// consume passes each message to take and then acknowledges it, until take returns false or the connection breaks.
 func consume(c *mqtttest.Client, take func(*mqtt.Publish) bool) {
 	for {
 		p, err := c.TryNext()
@@ -69,7 +70,7 @@ func consume(c *mqtttest.Client, take func(*mqtt.Publish) bool) {
 	}
 }
 
-// slowConsumer takes one message for every two that are acknowledged, so it always has a backlog.
+// slowConsumer reads one message for every two that the broker acknowledges, so it always has a backlog.
 type slowConsumer struct {
 	credit chan struct{}
 	mu     sync.Mutex
@@ -90,7 +91,8 @@ func (l *slowConsumer) run(ctx context.Context, c *mqtttest.Client) {
 	})
 }
 
-// loadedBackup is an archive, with what was acknowledged before it began and consumed before it ended.
+// loadedBackup is a backup made under load, with the messages acknowledged before it began and those consumed before it
+// ended.
 type loadedBackup struct {
 	file         string
 	acknowledged [loadStreams]int
@@ -108,7 +110,8 @@ func TestABackupUnderLoadHasAllThatWasAcknowledged(t *testing.T) {
 		slowConsumers := map[string]*slowConsumer{}
 		for id, filter := range loadFilters {
 			c := s.Connect(id, mqtttest.Persistent)
-			if c.Subscribe(filter, 2); strings.HasPrefix(id, "offline") {
+			c.Subscribe(filter, 2)
+			if strings.HasPrefix(id, "offline") {
 				c.Disconnect()
 				continue
 			}
@@ -161,7 +164,7 @@ func (b *loadedBackup) check(t *testing.T) {
 	s := ServeFrom(t, data)
 	defer s.Stop()
 	probe := s.Connect("probe")
-	probe.Publish("t/end", "", 2) // behind all that was restored
+	probe.Publish("t/end", "", 2) // this marker is queued after all restored messages
 	for i := range 2 {
 		probe.Subscribe("t/"+strconv.Itoa(i), 0)
 		if p := probe.Next(); parseStreamMessage(&p.Publish).n < b.acknowledged[i]-1 {

@@ -66,13 +66,13 @@ func TestBackupAndRestoreThroughFilesAndPipes(t *testing.T) {
 
 func TestABrokenBackupIsNeitherSavedNorRestored(t *testing.T) {
 	t.Parallel()
-	whole := Serve(t).RunCommand("backup", "-").Stdout
+	complete := Serve(t).RunCommand("backup", "-").Stdout
 	dir := t.TempDir()
 	old := WriteFile(t, filepath.Join(dir, "b.tar"), "the last good one")
 	for archive, want := range map[string]string{
-		whole[:len(whole)/2]: "cut short",
-		strings.Replace(whole, "[Options]", "[options]", 1): "does not match",
-		strings.Repeat(unsafeText, 100):                     "not an archive that weir backup made",
+		complete[:len(complete)/2]:                             "cut short",
+		strings.Replace(complete, "[Options]", "[options]", 1): "does not match",
+		strings.Repeat(unsafeText, 100):                        "not an archive that weir backup made",
 	} {
 		runWithToken(t, mockAdmin(t, 200, "application/x-tar", archive), "backup", old, "--force").Expect(1, want)
 		cmd := Command(t, "restore", "-", "--data", filepath.Join(dir, "data"))
@@ -84,16 +84,16 @@ func TestABrokenBackupIsNeitherSavedNorRestored(t *testing.T) {
 	}
 }
 
-func TestARestoreThatIsEndedLeavesNoStore(t *testing.T) {
+func TestAnInterruptedRestoreLeavesNoStore(t *testing.T) {
 	t.Parallel()
-	whole := Serve(t).RunCommand("backup", "-").Stdout
+	complete := Serve(t).RunCommand("backup", "-").Stdout
 	for _, signal := range []os.Signal{os.Interrupt, os.Kill} {
 		data := t.TempDir()
 		cmd := Command(t, "restore", "-", "--data", data)
 		stdin, err := cmd.StdinPipe()
 		Must(t, err)
 		Must(t, cmd.Start())
-		_, err = stdin.Write([]byte(whole[:len(whole)/2]))
+		_, err = stdin.Write([]byte(complete[:len(complete)/2]))
 		Must(t, err)
 		mqtttest.Eventually(t, "files are being unpacked", func() bool { return entriesOf(t, filepath.Join(data, "restore.tmp", "db")) != "" })
 		Must(t, cmd.Process.Signal(signal))
@@ -101,7 +101,7 @@ func TestARestoreThatIsEndedLeavesNoStore(t *testing.T) {
 			t.Errorf("after %v: %v, and %s", signal, err, left)
 		}
 		cmd = Command(t, "restore", "-", "--data", data)
-		cmd.Stdin = strings.NewReader(whole)
+		cmd.Stdin = strings.NewReader(complete)
 		Run(t, cmd).Expect(0, "0 sessions")
 	}
 }

@@ -14,8 +14,8 @@ import (
 	"github.com/weirmq/weir/internal/mqtttest"
 )
 
-// startedBroker returns the flags for a broker that compare starts. Its folders are made in
-// temp, and it listens on a socket, which no other test can take meanwhile.
+// startedBroker returns the flags for a broker that weir bench compare starts. Its data folders are made in temp. It
+// listens on a Unix socket, because another test could take a port between two runs.
 func startedBroker(t *testing.T, name, before string) (flags []string, socket, temp string) {
 	t.Helper()
 	socket, temp = filepath.Join(t.TempDir(), "s"), t.TempDir()

@@ -21,7 +21,8 @@ func TestBenchReportsABrokerThatDies(t *testing.T) {
 		_ = s.Cmd.Process.Kill()
 	}()
 	output, status := Execute(t, Binary(), "bench", "durable", "--addr", "tcp://"+s.Addr, "--duration", "1s", "--clients", "1")
-	if s.Kill(); status != 1 || !strings.Contains(output, "disconnected    2") || !strings.Contains(output, "dropped connections") {
+	s.Kill()
+	if status != 1 || !strings.Contains(output, "disconnected    2") || !strings.Contains(output, "dropped connections") {
 		t.Errorf("%d: %s", status, output)
 	}
 }

@@ -37,7 +37,7 @@ func fillAllBut(t *testing.T, name string, free int) {
 	Must(t, errors.Join(err, file.Close()))
 }
 
-func TestAClusterGetsOverFullDisks(t *testing.T) {
+func TestAClusterRecoversFromFullDisks(t *testing.T) {
 	t.Parallel()
 	var disks, fillers [3]string
 	for i := range disks {
@@ -69,7 +69,7 @@ func TestAClusterGetsOverFullDisks(t *testing.T) {
 		return other.ClusterStatus().JournalBytes < 2<<20
 	})
 
-	// It has not a byte left, however often the node gives some up.
+	// The disk is completely full, and is filled again whenever the node frees some space.
 	Eventually(t, "the node's copy is missed", func() bool {
 		fill(t, fillers[full])
 		return copyIsStopped(c.nodes[full]) && other.Metric("weir_cluster_journal_copies") == 2
@@ -77,11 +77,12 @@ func TestAClusterGetsOverFullDisks(t *testing.T) {
 	Must(t, os.Remove(fillers[full]))
 	c.awaitStoring(backlog)
 
-	// Nor have the others, so nothing can be committed.
+	// All three disks are full, so nothing can be committed.
 	Eventually(t, "two copies have stopped", func() bool {
 		stopped := 0
 		for i, node := range c.nodes {
-			if fill(t, fillers[i]); copyIsStopped(node) {
+			fill(t, fillers[i])
+			if copyIsStopped(node) {
 				stopped++
 			}
 		}
@@ -92,7 +93,7 @@ func TestAClusterGetsOverFullDisks(t *testing.T) {
 	}
 	c.awaitStoring(backlog)
 
-	// A node that waits for room can be stopped.
+	// A node that is waiting for disk space can be stopped.
 	Eventually(t, "the node's copy is missed again", func() bool {
 		fill(t, fillers[full])
 		other.Connect("passing").Disconnect()

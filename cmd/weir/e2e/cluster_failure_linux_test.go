@@ -16,7 +16,8 @@ import (
 
 var failureCount = flag.Int("failures", 0, "how many failures TestAClusterOutlivesEachNode adds, of random kinds and nodes")
 
-// failure befalls one node, at which mortal is connected. It returns once the node is back.
+// failure is a way for a node to fail. inject makes the node fail while client is connected to it, calls awaitRecovery to
+// check that the other clients go on, and returns once the node is back.
 type failure struct {
 	name   string
 	inject func(f *loadedCluster, node int, client *Client, awaitRecovery func())
@@ -25,8 +26,8 @@ type failure struct {
 var (
 	killFailure = failure{"a kill", func(f *loadedCluster, i int, _ *Client, awaitRecovery func()) {
 		f.nodes[i].Kill()
-		for _, other := range []int{i + 1, i + 2} { // attempts that it gives up have no wills
-			f.nodes[other%3].SendConnect("mortal", Will("will", "given up", 2, nil)).Cut()
+		for _, other := range []int{i + 1, i + 2} { // a CONNECT that is abandoned must not publish its will
+			f.nodes[other%3].SendConnect("with-will", Will("will", "given up", 2, nil)).Cut()
 		}
 		awaitRecovery()
 		f.nodes[i].Start()
@@ -59,7 +60,7 @@ var (
 		resume()
 		f.expectDropped(client)
 	}}
-	// The others may or may not notice these.
+	// The next three failures are so short that the other nodes may not notice them.
 	shortPauseFailure = failure{"a short pause", func(f *loadedCluster, i int, client *Client, awaitRecovery func()) {
 		resume := f.pause(i)
 		time.Sleep(rand.N(7 * time.Second))
@@ -68,7 +69,7 @@ var (
 		awaitRecovery()
 	}}
 	shortPartitionFailure = failure{"a short partition", func(f *loadedCluster, i int, client *Client, awaitRecovery func()) {
-		otherClient := f.nodes[(i+1)%3].Connect("bystander")
+		otherClient := f.nodes[(i+1)%3].Connect("other")
 		f.setLinksCut(true, i, 0, 1, 2)
 		time.Sleep(rand.N(8 * time.Second))
 		f.setLinksCut(false, i, 0, 1, 2)
@@ -83,7 +84,8 @@ var (
 		f.updateTarget(i)
 		awaitRecovery()
 	}}
-	// Both still reach the third node. One of them must stay out, and not take turns with the other.
+	// Two nodes lose the link between them, but both still reach the third. One of the two must leave the cluster and
+	// stay out; they must not keep displacing each other.
 	brokenLinkFailure = failure{"a broken link", func(f *loadedCluster, i int, client *Client, awaitRecovery func()) {
 		other, third := (i+1)%3, f.nodes[(i+2)%3]
 		f.setLinksCut(true, i, other)
@@ -110,20 +112,21 @@ func (f *loadedCluster) pause(i int) (resume func()) {
 func (f *loadedCluster) expectDropped(c *Client) {
 	f.t.Helper()
 	if p, err := c.TryNext(); err == nil && p.Text != "DISCONNECT 0x9C" || os.IsTimeout(err) {
-		f.t.Fatalf("the node that is out of touch sent %q, %v", p.Text, err)
+		f.t.Fatalf("the node that is cut off sent %q, %v", p.Text, err)
 	}
 }
 
-// runFailure runs a failure of one node, at which a client has a will and has retained a message.
+// runFailure injects a failure at a node where a client has a will and has retained a message. It then checks that the
+// will was published once, and that the retained message is still there.
 func (f *loadedCluster) runFailure(node int, kind failure) {
 	f.t.Helper()
 	f.reconnectAll()
 	f.awaitProgress("a move")
 	what := fmt.Sprint(kind.name, " of ", map[bool]string{true: "the leader, ", false: "the follower "}[node == f.leader()], nodeName(node))
-	willSubscriber := f.nodes[(node+1)%3].Connect("witness", Persistent, CleanStart)
+	willSubscriber := f.nodes[(node+1)%3].Connect("will-subscriber", Persistent, CleanStart)
 	willSubscriber.Subscribe("will", 2)
 	willSubscriber.Disconnect()
-	client := f.nodes[node].Connect("mortal", Will("will", what, 2, nil))
+	client := f.nodes[node].Connect("with-will", Will("will", what, 2, nil))
 	client.Retain("last", what, 1)
 	began := time.Now()
 	f.t.Logf("%s: %s", began.Format("15:04:05.000"), what)
@@ -131,7 +134,7 @@ func (f *loadedCluster) runFailure(node int, kind failure) {
 	f.updateTarget(node)
 	f.awaitHealthy()
 
-	willSubscriber = f.nodes[node].SendConnect("witness", Persistent)
+	willSubscriber = f.nodes[node].SendConnect("will-subscriber", Persistent)
 	willSubscriber.Expect("CONNACK 0x00 present")
 	willSubscriber.Receive(fmt.Sprintf("will %q qos=2 id=*", what))
 	willSubscriber.Subscribe("last", 0)
@@ -164,7 +167,7 @@ func TestAClusterOutlivesEachNode(t *testing.T) {
 	f.finish()
 	Eventually(t, "the journal is trimmed", func() bool { return f.nodes[0].ClusterStatus().JournalBytes < 2<<20 })
 
-	// All go at once.
+	// All nodes are killed at once.
 	backlog := newOfflineBacklog(f.nodes[0])
 	backlog.store(f.nodes[1].Connect("p"))
 	for _, node := range f.nodes {

@@ -38,7 +38,7 @@ func TestAClusterRefusesANodeThatIsSetUpWrongly(t *testing.T) {
 		t.Errorf("a node with a name that is taken has left %s", left)
 	}
 
-	c.nodes[2].Connect("afar", Persistent)
+	c.nodes[2].Connect("remote", Persistent)
 	for want, command := range map[string]string{"node2, serving, lag": "status", ", on node0": "status", "node2": "clients"} {
 		if output, _ := Execute(t, Binary(), command, "--admin", c.nodes[0].Admin, "--data", c.nodes[0].Data); !strings.Contains(output, want) {
 			t.Errorf("weir %s lacks %q:\n%s", command, want, output)
@@ -54,7 +54,7 @@ func TestAClusterRefusesANodeThatIsSetUpWrongly(t *testing.T) {
 		t.Errorf("the metrics have %d members", n)
 	}
 
-	// A node's folder is no single broker's, but one can be made of it.
+	// A single broker refuses a node's data folder, but --salvage makes a folder that it accepts.
 	node := c.nodes[2]
 	node.Stop()
 	if output, _ := Execute(t, Binary(), "serve", "--listen", "127.0.0.1:0", "--admin", "off", "--data", node.Data); !strings.Contains(output, "that of the cluster node node2") {
@@ -65,7 +65,7 @@ func TestAClusterRefusesANodeThatIsSetUpWrongly(t *testing.T) {
 		t.Fatal(output)
 	}
 	single.Start()
-	single.SendConnect("afar", Persistent).Expect("CONNACK 0x00 present")
+	single.SendConnect("remote", Persistent).Expect("CONNACK 0x00 present")
 }
 
 func TestAClusterOverTLS(t *testing.T) {
@@ -80,7 +80,7 @@ func TestAClusterOverTLS(t *testing.T) {
 	p.Publish("t", strings.Repeat("2", 3<<20), 0)
 	sub.Receive(`t "0"`, "t (3145728 bytes) qos=1 id=1", "t (3145728 bytes)")
 
-	untrusted := Serve(t, append(c.flags("stranger", FreeAddress(t), c.secret), clusterCertificates(testcert.NewCA(t, "other"))...)...)
+	untrusted := Serve(t, append(c.flags("untrusted", FreeAddress(t), c.secret), clusterCertificates(testcert.NewCA(t, "other"))...)...)
 	c.nodes[0].AwaitLog("TLS with another node has failed")
 	untrusted.AwaitReadiness("the node is waiting")
 }

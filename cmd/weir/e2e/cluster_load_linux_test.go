@@ -16,12 +16,13 @@ import (
 	. "github.com/weirmq/weir/internal/mqtttest"
 )
 
-// loadedCluster is publishers and subscribers of numbered messages, which go to any node whenever they lose one.
+// loadedCluster is a cluster with publishers and subscribers of numbered messages. A client that loses its connection
+// reconnects to a random node.
 type loadedCluster struct {
 	*cluster
 	feeds       []*feed
 	subscribers []*subscriber
-	// targets has a node's address, and a context that ends when its clients give up on it.
+	// targets has each node's current address, and a context whose end disconnects the clients of that node.
 	targets [3]atomic.Pointer[nodeTarget]
 
 	confirmed  []atomic.Int64 // by feed
@@ -33,11 +34,11 @@ type loadedCluster struct {
 
 type nodeTarget struct {
 	address           string
-	ctx               context.Context //nolint:containedctx // see fleet
+	ctx               context.Context //nolint:containedctx // see loadedCluster.targets
 	disconnectClients context.CancelFunc
 }
 
-// nodeUnavailable matches what a node that is stopping, or out of touch, tells a client.
+// nodeUnavailable matches the packets that a client gets from a node that is stopping, or is cut off from the cluster.
 var nodeUnavailable = regexp.MustCompile(`got (DISCONNECT 0x(8B|9C)|CONNACK 0x(88|03))`)
 
 func (c *cluster) startLoad() *loadedCluster {
@@ -61,7 +62,8 @@ func (c *cluster) startLoad() *loadedCluster {
 		f.receivers.Go(func() {
 			f.keepReconnecting(ctx, &sub.identity, i%3, func(conn *Client) (err error) {
 				for err == nil {
-					if err = sub.receive(conn); sub.deliveries == group && outOfOrder.MatchString(fmt.Sprint(err)) {
+					err = sub.receive(conn)
+					if sub.deliveries == group && outOfOrder.MatchString(fmt.Sprint(err)) {
 						err = nil
 					}
 				}
@@ -77,10 +79,11 @@ func (c *cluster) startLoad() *loadedCluster {
 	return f
 }
 
-// outOfOrder matches a lapse of order, which a group's messages may have when they pass between nodes.
+// outOfOrder matches the error for a message out of order. A shared subscription's messages may be reordered when they
+// pass between nodes.
 var outOfOrder = regexp.MustCompile(`^message \d+ of feed \d+ came after`)
 
-// updateTarget tells the clients where a node is now. Those that are there choose anew.
+// updateTarget records a node's current address. The clients at that node disconnect and choose a node again.
 func (f *loadedCluster) updateTarget(i int) {
 	r := &nodeTarget{address: f.nodes[i].Addr}
 	r.ctx, r.disconnectClients = context.WithCancel(context.Background())
@@ -89,7 +92,7 @@ func (f *loadedCluster) updateTarget(i int) {
 	}
 }
 
-// reconnectAll has every client choose a node anew.
+// reconnectAll makes every client disconnect and choose a node again.
 func (f *loadedCluster) reconnectAll() {
 	for i := range f.nodes {
 		f.updateTarget(i)
@@ -99,14 +102,17 @@ func (f *loadedCluster) reconnectAll() {
 func (f *loadedCluster) publish(pub *feed, c *Client) error {
 	pace := time.NewTicker(50 * time.Millisecond)
 	defer pace.Stop()
-	for pub.resend(c); ; <-pace.C {
+	pub.resend(c)
+	for ; ; <-pace.C {
 		last := f.finishing.Load()
-		if pub.send(c, 5); len(pub.pending) > 0 {
+		pub.send(c, 5)
+		if len(pub.pending) > 0 {
 			if err := pub.flush(c); err != nil {
 				return err
 			}
 		}
-		if f.confirmed[pub.index].Add(1); last {
+		f.confirmed[pub.index].Add(1)
+		if last {
 			return nil
 		}
 	}

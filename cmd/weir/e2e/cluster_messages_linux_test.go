@@ -16,7 +16,7 @@ func TestAClusterIsOneBroker(t *testing.T) {
 	ann := User("ann", "secret")
 	a, b, p := c.nodes[0].Connect("a", ann), c.nodes[1].Connect("b", ann, Persistent), c.nodes[2].Connect("p", ann)
 
-	// Each SUBACK is for a filter that the publisher's node has not heard of before.
+	// Each SUBSCRIBE has a filter that is new to the publisher's node, which must know it by the time of the SUBACK.
 	for i := range 30 {
 		topic, qos := fmt.Sprint("ann/fresh/", i), mqtt.QoS(i%3)
 		sub := []*Client{a, b}[i%2]
@@ -62,7 +62,7 @@ func TestAClusterIsOneBroker(t *testing.T) {
 	a.Receive(`ann/json "next" qos=1 id=* sub=7`)
 	moved.Receive(`ann/json "next" qos=1 id=*`)
 
-	// A backup of any node has every session, and makes a single broker.
+	// A backup of any node has every session, and can be restored as a single broker.
 	c.nodes[0].RunCommand("kick", "b").Expect(0)
 	moved.ExpectEnd("DISCONNECT 0x98")
 	a.Retain("ann/json", "kept", 1)

@@ -13,7 +13,7 @@ import (
 	. "github.com/weirmq/weir/internal/mqtttest"
 )
 
-// natsConfig gives Weir's user only what the manual says that it needs.
+// natsConfig gives Weir's NATS user only the permissions that the manual lists.
 const natsConfig = `
 server_name: nats%d
 listen: %q

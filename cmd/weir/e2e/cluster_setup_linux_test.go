@@ -19,16 +19,17 @@ import (
 	. "github.com/weirmq/weir/internal/mqtttest"
 )
 
-// cluster is three nodes, each a process with a loopback address of its own. They reach each other only
-// through proxies of the test's, which can cut one off.
+// cluster is three nodes, each a process with its own loopback address. The nodes reach each other only through the
+// test's proxies, so the test can cut a link.
 type cluster struct {
 	t      *testing.T
 	nodes  [3]*Server
-	peers  []string // the proxies
+	peers  []string // the addresses of the proxies
 	secret string
-	// While the link between two nodes is cut, it carries nothing and nobody is told, as when a network fails.
+	// cut[a][b] is true while the link between two nodes is cut. The proxy then holds back all bytes but closes nothing,
+	// as when a network fails.
 	cut     [3][3]atomic.Bool
-	servers sync.Map // the node of each NATS server's id
+	servers sync.Map // maps a NATS server's id to the index of its node
 }
 
 func (c *cluster) setLinksCut(cut bool, node int, from ...int) {
@@ -45,7 +46,7 @@ func startCluster(t *testing.T, args ...string) *cluster {
 	return newCluster(t, args...).start()
 }
 
-// newCluster returns nodes that have yet to start.
+// newCluster returns a cluster whose nodes are not started yet.
 func newCluster(t *testing.T, args ...string) *cluster {
 	t.Helper()
 	c := &cluster{t: t, secret: WriteFile(t, filepath.Join(t.TempDir(), "secret"), "a secret for tests\n")}
@@ -56,7 +57,7 @@ func newCluster(t *testing.T, args ...string) *cluster {
 	}
 	for i := range c.nodes {
 		own := []string{"--io", Drivers[i%len(Drivers)]}
-		if i > 0 { // the first must find out for itself
+		if i > 0 { // node 0 has to find out for itself which peer address is its own
 			own = append(own, "--cluster-advertise", c.peers[i])
 		}
 		c.nodes[i] = NewServer(t, slices.Concat(c.flags(nodeName(i), listen[i], c.secret), own, args)...)
@@ -77,17 +78,17 @@ func (c *cluster) flags(name, listen, secret string) []string {
 	return []string{"--node-name", name, "--cluster-listen", listen, "--cluster-peers", strings.Join(c.peers, ","), "--cluster-secret-file", secret}
 }
 
-// awaitHealthy waits until each node is ready, and sees all serving, a leader and three copies of the journal.
+// awaitHealthy waits until each node reports three serving members and three current copies of the journal.
 func (c *cluster) awaitHealthy() {
 	c.t.Helper()
 	for _, node := range c.nodes {
-		whole := func() bool {
+		complete := func() bool {
 			s := node.ClusterStatus()
 			return currentCopies(s) == 3 && len(s.Members) == 3 && !slices.ContainsFunc(s.Members, func(m adminapi.Member) bool { return m.State != adminapi.MemberServing })
 		}
-		for tries := 1; !Within(whole); tries++ {
+		for tries := 1; !Within(complete); tries++ {
 			if tries == 3 { // NATS may need more than one election
-				c.t.Fatalf("the cluster does not come together: %+v", node.ClusterStatus())
+				c.t.Fatalf("the cluster does not become healthy: %+v", node.ClusterStatus())
 			}
 		}
 	}
@@ -104,7 +105,7 @@ func (c *cluster) leader() int {
 	return max(slices.Index([]string{nodeName(0), nodeName(1), nodeName(2)}, leader), 0)
 }
 
-// proxy returns an address that leads to a node.
+// proxy starts a TCP proxy in front of a node, and returns its address.
 func (c *cluster) proxy(node int, to string) string {
 	ln, err := net.Listen("tcp", "127.0.0.1:0")
 	Must(c.t, err)
@@ -123,7 +124,8 @@ func (c *cluster) proxy(node int, to string) string {
 	return ln.Addr().String()
 }
 
-// A NATS server greets each caller with its id and name, and gives the id as its name when it calls another.
+// These tell a proxy which node has dialed it. A NATS server sends its id and name in the INFO to each caller, and gives
+// its id as the name in the CONNECT when it dials another server.
 var natsInfo, natsConnect = regexp.MustCompile(`^INFO {"server_id":"(\w+)","server_name":"(\w+)"`), regexp.MustCompile(`^CONNECT {.*"name":"(\w+)"`)
 
 func (c *cluster) forward(ctx context.Context, in net.Conn, node int, to string) {
@@ -135,13 +137,13 @@ func (c *cluster) forward(ctx context.Context, in net.Conn, node int, to string)
 	end := func() { _, _ = in.Close(), out.Close() }
 	defer context.AfterFunc(ctx, end)()
 	var caller atomic.Value
-	hold := func(p []byte, fromCaller bool) {
+	inspect := func(p []byte, fromCaller bool) {
 		if id := natsConnect.FindSubmatch(p); fromCaller && id != nil {
 			caller.CompareAndSwap(nil, string(id[1]))
 		} else if id := natsInfo.FindSubmatch(p); !fromCaller && id != nil && string(id[2]) == nodeName(node) {
 			c.servers.Store(string(id[1]), node)
 		}
-		from := node // until it is known
+		from := node // until the caller is known
 		if known, ok := c.servers.Load(caller.Load()); ok {
 			from, _ = known.(int)
 		}
@@ -154,7 +156,7 @@ func (c *cluster) forward(ctx context.Context, in net.Conn, node int, to string)
 		both.Go(func() {
 			_, _ = io.Copy(ends[1], readerFunc(func(p []byte) (int, error) {
 				n, err := ends[0].Read(p)
-				hold(p[:n], ends[0] == in)
+				inspect(p[:n], ends[0] == in)
 				return n, err
 			}))
 			end()

@@ -14,12 +14,12 @@ import (
 	"github.com/weirmq/weir/internal/mqtttest"
 )
 
-// The clients here change one thing at a time until the kill, so each knows all that was
-// acknowledged and the one change that is in doubt. Their audits follow the restart.
+// Each checker in this file changes one thing at a time until the broker is killed. So it knows all the changes that were
+// acknowledged, and the one change that is in doubt. Its verify method runs after the restart.
 
 const (
 	checkedTopics = 8
-	// retainedSeries tells the retained payloads from those of the feeds.
+	// retainedSeries is the series of the retained payloads, which differs from that of every feed.
 	retainedSeries = -1
 )
 
@@ -27,7 +27,7 @@ func cleanIdentity(id string) *identity { return &identity{id: id, version: anyV
 
 // publishAll publishes an empty message to each topic.
 func (s *crashTest) publishAll(topics ...string) error {
-	return s.withConnection(cleanIdentity("auditor"), func(c *mqtttest.Client) (err error) {
+	return s.withConnection(cleanIdentity("verifier"), func(c *mqtttest.Client) (err error) {
 		for i := 0; i < len(topics) && err == nil; i++ {
 			err = exchange(c, c.Message(topics[i], "", 1), "PUBACK *")
 		}
@@ -35,9 +35,9 @@ func (s *crashTest) publishAll(topics ...string) error {
 	})
 }
 
-// collect completes deliveries, and passes each message to take, until that is content and no PUBREL is due.
-func collect(c *mqtttest.Client, take func(*mqtt.Publish) (content bool)) error {
-	for content, unreleased := false, 0; !content || unreleased > 0; {
+// collect acknowledges each message and passes it to take, until take returns true and no PUBREL is outstanding.
+func collect(c *mqtttest.Client, take func(*mqtt.Publish) (done bool)) error {
+	for done, unreleased := false, 0; !done || unreleased > 0; {
 		p, err := nextPacket(c)
 		switch {
 		case err != nil:
@@ -54,12 +54,13 @@ func collect(c *mqtttest.Client, take func(*mqtt.Publish) (content bool)) error 
 		default:
 			_ = c.TrySend(&mqtt.Ack{Type: mqtt.PUBACK, ID: p.ID})
 		}
-		content = take(&p.Publish)
+		done = take(&p.Publish)
 	}
 	return nil
 }
 
-// disconnect disconnects, and waits for the close that confirms all that the client has sent.
+// disconnect sends a DISCONNECT, and waits for the broker to close the connection. The close confirms all that the client
+// has sent.
 func disconnect(c *mqtttest.Client) error {
 	_ = c.TrySend(&mqtt.Disconnect{})
 	p, err := nextPacket(c)
@@ -74,7 +75,8 @@ func disconnect(c *mqtttest.Client) error {
 
 // retainedChecker sets and clears retained messages.
 type retainedChecker struct {
-	// acknowledged and sent are each topic's payload, which is empty for none.
+	// acknowledged and sent have the last payload of each topic that was acknowledged, and that was sent. An empty
+	// payload clears the topic.
 	acknowledged, sent [checkedTopics][]byte
 	changes            int
 }
@@ -83,7 +85,8 @@ func (k *retainedChecker) run(r *round) error {
 	return r.withConnection(cleanIdentity("retainer"), func(c *mqtttest.Client) error {
 		for {
 			i, qos := rand.IntN(checkedTopics), 1+rand.N[mqtt.QoS](2)
-			if k.changes++; rand.IntN(5) == 0 {
+			k.changes++
+			if rand.IntN(5) == 0 {
 				k.sent[i] = nil
 			} else {
 				k.sent[i] = numberedPayload(retainedSeries, k.changes)
@@ -94,7 +97,8 @@ func (k *retainedChecker) run(r *round) error {
 				return err
 			}
 			k.acknowledged[i] = k.sent[i]
-			if r.acknowledged(answer); qos == 2 {
+			r.acknowledged(answer)
+			if qos == 2 {
 				if err := exchange(c, &mqtt.Ack{Type: mqtt.PUBREL, ID: 1}, "PUBCOMP 1"); err != nil {
 					return err
 				}
@@ -127,13 +131,14 @@ func (k *retainedChecker) verify(s *crashTest) error {
 // subscriptionChecker subscribes and unsubscribes in a persistent session.
 type subscriptionChecker struct {
 	identity
-	// acknowledged and sent are whether it is subscribed to each topic.
+	// acknowledged and sent say whether the client is subscribed to each topic, after the last change that was
+	// acknowledged, and that was sent.
 	acknowledged, sent [checkedTopics]bool
 	changes            int
 }
 
 func (w *subscriptionChecker) setUp(s *crashTest) error {
-	w.identity = identity{id: "switcher", version: mqtt.V311}
+	w.identity = identity{id: "subscriptions", version: mqtt.V311}
 	return s.withConnection(&w.identity, func(c *mqtttest.Client) error { return exchange(c, subscribePacket("s/end", 1), "SUBACK 0x01") })
 }
 
@@ -143,7 +148,8 @@ func (w *subscriptionChecker) run(r *round) error {
 			i := rand.IntN(checkedTopics)
 			filter := fmt.Sprint("s/", i)
 			packet, kind, answer := mqtttest.Appender(subscribePacket(filter, 1)), mqtt.SUBACK, "SUBACK 0x01"
-			if w.sent[i] = !w.sent[i]; !w.sent[i] {
+			w.sent[i] = !w.sent[i]
+			if !w.sent[i] {
 				packet, kind, answer = &mqtt.Unsubscribe{ID: 1, Filters: []string{filter}}, mqtt.UNSUBACK, "UNSUBACK"
 			}
 			if err := exchange(c, packet, answer); err != nil {
@@ -155,7 +161,8 @@ func (w *subscriptionChecker) run(r *round) error {
 	})
 }
 
-// verify publishes to every topic while the session is offline, and sees what was kept for it.
+// verify publishes to every topic while the session is offline, and finds the subscriptions from the messages that were
+// queued.
 func (w *subscriptionChecker) verify(s *crashTest) error {
 	var topics []string
 	for i := range checkedTopics {
@@ -164,15 +171,15 @@ func (w *subscriptionChecker) verify(s *crashTest) error {
 	if err := s.publishAll(append(topics, "s/end")...); err != nil {
 		return err
 	}
-	heard := map[string]int{}
+	received := map[string]int{}
 	err := s.withConnection(&w.identity, func(c *mqtttest.Client) error {
-		if err := collect(c, func(p *mqtt.Publish) bool { heard[string(p.Topic)]++; return heard["s/end"] > 0 }); err != nil {
+		if err := collect(c, func(p *mqtt.Publish) bool { received[string(p.Topic)]++; return received["s/end"] > 0 }); err != nil {
 			return err
 		}
 		return disconnect(c)
 	})
 	for i := 0; i < checkedTopics && err == nil; i++ {
-		subscribed := heard[topics[i]] > 0
+		subscribed := received[topics[i]] > 0
 		if subscribed != w.acknowledged[i] && subscribed != w.sent[i] {
 			err = fmt.Errorf("%w: the change of %s to subscribed=%t", errLost, topics[i], w.acknowledged[i])
 		}
@@ -181,10 +188,11 @@ func (w *subscriptionChecker) verify(s *crashTest) error {
 	return err
 }
 
-// willChecker connects under ever new ids with wills, for which an offline heir is subscribed at QoS 2.
+// willChecker connects clients with wills, each under a new client id. An offline session is subscribed to the wills at
+// QoS 2.
 type willChecker struct {
 	subscriber identity
-	// open has the wills that may still come, and whether each must.
+	// open has the client ids whose will may still be published. The value is true if the will must be published.
 	open            map[string]bool
 	made, published int
 }
@@ -193,7 +201,7 @@ type willChecker struct {
 const willsAtKill = 3
 
 func (w *willChecker) setUp(s *crashTest) error {
-	w.subscriber, w.open = identity{id: "heir", version: mqtt.V5}, map[string]bool{}
+	w.subscriber, w.open = identity{id: "will-subscriber", version: mqtt.V5}, map[string]bool{}
 	return s.withConnection(&w.subscriber, func(c *mqtttest.Client) error { return exchange(c, subscribePacket("w/#", 2), "SUBACK 0x02") })
 }
 
@@ -212,11 +220,12 @@ func (w *willChecker) run(r *round) error {
 		}
 		if rand.IntN(2) == 0 {
 			w.open[id] = false
-			if err = disconnect(c); err == nil && !r.ending.Load() { // or it may be the kill that closed it
+			if err = disconnect(c); err == nil && !r.ending.Load() { // after a kill, the close confirms nothing
 				delete(w.open, id)
 			}
 		}
-		if c.Cut(); err != nil {
+		c.Cut()
+		if err != nil {
 			return err
 		}
 	}
@@ -229,7 +238,8 @@ func (w *willChecker) connectWithWill(r *round) (c *mqtttest.Client, id string, 
 		return nil, "", err
 	}
 	err = who.connect(c, mqtttest.Will("w/will", who.id, 2, nil))
-	if w.open[who.id] = err == nil; err != nil {
+	w.open[who.id] = err == nil
+	if err != nil {
 		c.Cut()
 		return nil, "", err
 	}
@@ -254,10 +264,13 @@ func (w *willChecker) verify(s *crashTest) error {
 	ended := false
 	return s.withConnection(&w.subscriber, func(c *mqtttest.Client) error {
 		err := collect(c, func(p *mqtt.Publish) bool {
-			if _, open := w.open[string(p.Payload)]; string(p.Topic) == "w/end" {
+			if string(p.Topic) == "w/end" {
 				ended = true
-			} else if w.published++; !open {
-				wrong = append(wrong, string(p.Payload))
+			} else {
+				w.published++
+				if _, open := w.open[string(p.Payload)]; !open {
+					wrong = append(wrong, string(p.Payload))
+				}
 			}
 			delete(w.open, string(p.Payload))
 			return ended && len(w.due()) == 0

@@ -30,10 +30,10 @@ const (
 	slowReadLimit = 200
 )
 
-// triggers are the acknowledgements that a kill may follow at once. With 0 it comes at a random time.
+// triggers are the kinds of acknowledgement that a kill may immediately follow. With 0, the kill comes at a random time.
 var triggers = []mqtt.Type{0, 0, 0, mqtt.CONNACK, mqtt.SUBACK, mqtt.UNSUBACK, mqtt.PUBACK, mqtt.PUBREC, mqtt.PUBCOMP}
 
-// crashTest is a broker that is killed again and again, and the clients that remember what it has promised.
+// crashTest is a broker that is killed again and again, and the clients that remember what it has acknowledged.
 type crashTest struct {
 	*Server
 	feeds         []*feed
@@ -42,7 +42,7 @@ type crashTest struct {
 	subscriptions subscriptionChecker
 	wills         willChecker
 
-	startTime                         time.Duration // of the last start
+	startTime                         time.Duration // how long the last start took
 	kills, earlyKills, tablesReplaced int
 	lost                              atomic.Bool
 	faults                            atomic.Int64
@@ -55,7 +55,8 @@ func TestKillAtAnyMomentLosesAndDoublesNothing(t *testing.T) {
 		for s.kills < *killCount && !s.shouldStop() {
 			s.loadAndKill()
 			s.restart()
-			if s.verify(); (s.kills%drainEvery == 0 || s.kills == *killCount) && !s.shouldStop() {
+			s.verify()
+			if (s.kills%drainEvery == 0 || s.kills == *killCount) && !s.shouldStop() {
 				s.drain()
 			}
 		}
@@ -84,7 +85,7 @@ func newCrashTest(t *testing.T) *crashTest {
 		newSubscriber(identity{id: "member3", version: mqtt.V311}, group),
 		newSubscriber(identity{id: "offline member", version: mqtt.V5}, newDeliveries("$share/idle/t/#", s.feeds)),
 	}
-	s.killInStart() // while it makes its data folder, perhaps
+	s.killInStart() // perhaps while the broker creates its data folder
 	s.restart()
 	for _, f := range s.subscribers {
 		Must(t, s.withConnection(&f.identity, f.subscribe))
@@ -94,7 +95,7 @@ func newCrashTest(t *testing.T) *crashTest {
 	return s
 }
 
-// readLimit is how many packets a follower reads before the next kill. With 0 it stays offline.
+// readLimit returns how many packets a subscriber reads before the next kill. With 0, the subscriber stays offline.
 func (f *subscriber) readLimit() int {
 	switch f.id {
 	case "offline", "offline member":
@@ -105,20 +106,22 @@ func (f *subscriber) readLimit() int {
 	return math.MaxInt
 }
 
-// shouldStop ends a test at the first loss. It goes on for a while after other faults, which a loss may explain.
+// shouldStop is true after the first loss of data. After other faults the test goes on for a while, because it may yet
+// find a loss that explains them.
 func (s *crashTest) shouldStop() bool { return s.lost.Load() || s.faults.Load() >= 10 }
 
 func (s *crashTest) report(who string, err error) {
 	if err == nil {
 		return
 	}
-	if s.faults.Add(1); errors.Is(err, errLost) {
+	s.faults.Add(1)
+	if errors.Is(err, errLost) {
 		s.lost.Store(true)
 	}
 	s.T.Errorf("%s: %v", who, err)
 }
 
-// dial opens a connection, which the caller must cut.
+// dial opens a connection, which the caller must close with Cut.
 func (s *crashTest) dial(v mqtt.Version) (*mqtttest.Client, error) {
 	conn, err := net.Dial("tcp", s.Addr)
 	if err != nil {
@@ -127,7 +130,7 @@ func (s *crashTest) dial(v mqtt.Version) (*mqtttest.Client, error) {
 	return mqtttest.Borrow(s.T, conn, v), nil
 }
 
-// withConnection connects a party for as long as use runs.
+// withConnection connects as p, calls use, and closes the connection.
 func (s *crashTest) withConnection(p *identity, use func(*mqtttest.Client) error) error {
 	c, err := s.dial(p.version)
 	if err != nil {
@@ -161,7 +164,7 @@ func (s *crashTest) tables() []string {
 	return names
 }
 
-// round is the time from one start of the clients to the end of their connections.
+// round is one run of the clients, from their CONNECTs to the end of their connections.
 type round struct {
 	*crashTest
 	clients  sync.WaitGroup
@@ -171,7 +174,7 @@ type round struct {
 	end      func()
 }
 
-// run starts a client. Its failure ends the round.
+// run starts a client on its own goroutine. A failure of the client ends the round.
 func (r *round) run(who string, client func() error) {
 	r.clients.Go(func() {
 		if err := client(); err != nil && (!errors.As(err, new(connectionError)) || !r.ending.Load()) {
@@ -181,7 +184,8 @@ func (r *round) run(who string, client func() error) {
 	})
 }
 
-// acknowledged burns the fuse, and then kills at the trigger.
+// acknowledged counts down acksLeft. After that has run out, the next acknowledgement of the trigger's kind kills the
+// broker, or a timer does if there is no trigger.
 func (r *round) acknowledged(kind mqtt.Type) {
 	switch left := r.acksLeft.Add(-1); {
 	case left < 0 && kind == r.trigger:
@@ -191,14 +195,15 @@ func (r *round) acknowledged(kind mqtt.Type) {
 	}
 }
 
-// loadAndKill puts the broker under load, and kills it. Short rounds end while sessions resume.
+// loadAndKill puts the broker under load, and kills it. In a short round, the kill comes while sessions are still
+// resuming.
 func (s *crashTest) loadAndKill() {
 	r, process, tables := &round{crashTest: s, trigger: triggers[rand.IntN(len(triggers))]}, s.Cmd.Process, s.tables()
 	r.acksLeft.Store(int64(maxAcksBeforeKill * min(float64(*killCount)/200, 1) * math.Pow(rand.Float64(), 3)))
 	over := make(chan struct{})
 	r.end = sync.OnceFunc(func() {
 		r.ending.Store(true)
-		_ = process.Kill() // if it has ended by itself, s.kill says so
+		_ = process.Kill() // if the broker has already exited, s.Kill reports that
 		close(over)
 	})
 	for _, f := range s.feeds {
@@ -232,7 +237,8 @@ func (s *crashTest) loadAndKill() {
 }
 
 func (r *round) flood(f *feed, c *mqtttest.Client) error {
-	for f.resend(c); ; {
+	f.resend(c)
+	for {
 		f.send(c, feedWindow)
 		kind, err := f.confirm(c)
 		if err != nil {
@@ -242,16 +248,17 @@ func (r *round) flood(f *feed, c *mqtttest.Client) error {
 	}
 }
 
-// verify checks what a broker that has just started has kept, before anything can overwrite it.
+// verify checks the state of a broker that has just restarted, before any client can overwrite that state.
 func (s *crashTest) verify() {
 	s.report("retained messages", s.retained.verify(s))
 	s.report("subscriptions", s.subscriptions.verify(s))
-	if !s.shouldStop() { // it would wait for those that are lost
+	if !s.shouldStop() { // the check of the wills would wait for any that were lost
 		s.report("wills", s.wills.verify(s))
 	}
 }
 
-// drain has every feed finish with one more message, ahead of which a loss shows, and every follower catch up.
+// drain completes every feed's inflight messages, and waits until every subscriber has caught up. Each feed sends one
+// more message, so that the loss of its previous message shows as a gap.
 func (s *crashTest) drain() {
 	for _, f := range s.feeds {
 		s.report(f.id, s.withConnection(&f.identity, func(c *mqtttest.Client) error {
@@ -271,7 +278,7 @@ func (s *crashTest) drain() {
 		defer c.Cut()
 		r.run(f.id, func() error {
 			err := f.connect(c)
-			for err == nil || errors.Is(err, os.ErrDeadlineExceeded) { // it may be done long before the others
+			for err == nil || errors.Is(err, os.ErrDeadlineExceeded) { // this subscriber may finish long before the others
 				err = f.receive(c)
 			}
 			return err

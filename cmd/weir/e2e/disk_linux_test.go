@@ -18,8 +18,8 @@ import (
 	. "github.com/weirmq/weir/internal/mqtttest"
 )
 
-// smallDisk returns a folder on a file system of its own. That is mounted in the namespace of a
-// helper process, which takes no privilege, and ends with it.
+// smallDisk returns a folder on a tmpfs of the given size. A helper process mounts the tmpfs in its own namespace, which
+// needs no privilege. The mount ends with that process.
 func smallDisk(t *testing.T, size string) string {
 	t.Helper()
 	dir := t.TempDir()
@@ -46,7 +46,7 @@ func smallDisk(t *testing.T, size string) string {
 	return fmt.Sprintf("/proc/%d/root%s", mounter.Process.Pid, dir)
 }
 
-// serveOn is serve with the data folder on a given disk.
+// serveOn is Serve with the data folder on a given disk.
 func serveOn(t *testing.T, disk, minFree string) *Server {
 	t.Helper()
 	s := Serve(t)
@@ -56,7 +56,7 @@ func serveOn(t *testing.T, disk, minFree string) *Server {
 	return s
 }
 
-// fill takes all the room that is left, as another program might.
+// fill appends to a file until its disk is full, as another program might.
 func fill(t *testing.T, name string) {
 	t.Helper()
 	file, err := os.OpenFile(name, os.O_WRONLY|os.O_APPEND|os.O_CREATE, 0o600)
@@ -64,20 +64,21 @@ func fill(t *testing.T, name string) {
 	for block := make([]byte, 1<<20); err == nil; {
 		_, err = file.Write(block)
 	}
-	if Must(t, file.Close()); !errors.Is(err, syscall.ENOSPC) {
+	Must(t, file.Close())
+	if !errors.Is(err, syscall.ENOSPC) {
 		t.Fatal(err)
 	}
 }
 
-// offlineBacklog has numbered messages that do not compress, for a session that is away.
+// offlineBacklog publishes numbered, incompressible messages that are queued for an offline session.
 type offlineBacklog struct {
 	*Server
 	stored int
 }
 
 func newOfflineBacklog(s *Server) *offlineBacklog {
-	subscriber := s.Connect("keeper", Persistent)
-	subscriber.Subscribe("ledger", 1)
+	subscriber := s.Connect("offline", Persistent)
+	subscriber.Subscribe("backlog", 1)
 	subscriber.Disconnect()
 	return &offlineBacklog{Server: s}
 }
@@ -88,9 +89,9 @@ func backlogPayload(n int) string {
 	return strconv.Itoa(n) + " " + string(payload)
 }
 
-func (l *offlineBacklog) send(c *Client) { c.Send(c.Message("ledger", backlogPayload(l.stored), 1)) }
+func (l *offlineBacklog) send(c *Client) { c.Send(c.Message("backlog", backlogPayload(l.stored), 1)) }
 
-// accepted reads the answer to send.
+// accepted reads the PUBACK for a call of send, and reports whether the message was stored.
 func (l *offlineBacklog) accepted(c *Client) bool {
 	l.T.Helper()
 	switch answer := c.Next().Text; {
@@ -118,10 +119,10 @@ func (l *offlineBacklog) storeUntilRefused(c *Client) {
 	}
 }
 
-// drain checks that the session has what was acknowledged from a number on, and nothing else.
+// drain reads the session's backlog, which must be exactly the acknowledged messages from the given number on.
 func (l *offlineBacklog) drain(from int) {
 	l.T.Helper()
-	subscriber := l.SendConnect("keeper", Persistent)
+	subscriber := l.SendConnect("offline", Persistent)
 	subscriber.Expect("CONNACK 0x00 present")
 	for n := from; n < l.stored; n++ {
 		p := subscriber.Next()
@@ -134,20 +135,21 @@ func (l *offlineBacklog) drain(from int) {
 	subscriber.Disconnect()
 }
 
-// expectOnlyDurableWorkRefused is for a broker whose disk is full.
+// expectOnlyDurableWorkRefused checks that a broker with a full disk refuses the messages that it would have to store,
+// and still delivers the others.
 func (l *offlineBacklog) expectOnlyDurableWorkRefused() {
 	l.T.Helper()
 	l.AwaitReadiness("the disk is nearly full")
 	live, v5, v3 := l.Connect("live"), l.Connect("v5"), l.Connect("v3", Version(mqtt.V311))
-	live.Subscribe("ledger", 0)
+	live.Subscribe("backlog", 0)
 	if l.store(v5) {
 		l.T.Fatal("a message was stored")
 	}
-	v3.Send(v3.Message("ledger", "refused", 1))
+	v3.Send(v3.Message("backlog", "refused", 1))
 	v3.ExpectEnd()
-	for range 40 { // more than the journal would take before it held the publisher back
-		v5.Retain("ledger", strings.Repeat("0", 256<<10), 0)
-		live.Receive("ledger (* bytes)")
+	for range 40 { // more than the journal would take before it paused the publisher
+		v5.Retain("backlog", strings.Repeat("0", 256<<10), 0)
+		live.Receive("backlog (* bytes)")
 	}
 	v5.Publish("unrelated", "", 2)
 	live.Disconnect()
@@ -159,7 +161,7 @@ func TestADiskThatTheBrokerFills(t *testing.T) {
 	backlog, p := newOfflineBacklog(s), s.Connect("p")
 	backlog.storeUntilRefused(p)
 	backlog.expectOnlyDurableWorkRefused()
-	backlog.drain(0) // which makes room
+	backlog.drain(0) // this frees disk space
 	s.AwaitReadiness("ok")
 	Eventually(t, "messages are stored again", func() bool { return backlog.store(p) })
 	s.Kill()
@@ -177,7 +179,7 @@ func TestADiskThatSomethingElseFills(t *testing.T) {
 	}
 	fill(t, filler)
 	backlog.expectOnlyDurableWorkRefused()
-	s.Connect("mortal", Will("will", "", 0, nil)).Disconnect()
+	s.Connect("with-will", Will("will", "", 0, nil)).Disconnect()
 	backlog.drain(0)
 
 	Must(t, os.Remove(filler))
@@ -188,13 +190,13 @@ func TestADiskThatSomethingElseFills(t *testing.T) {
 	backlog.drain(backlog.stored - 1)
 }
 
-func TestADiskWithoutAByteToSpare(t *testing.T) {
+func TestADiskWithNoFreeSpace(t *testing.T) {
 	t.Parallel()
 	disk := smallDisk(t, "200m")
 	s, filler := serveOn(t, disk, "0"), filepath.Join(disk, "filler")
 	backlog, p := newOfflineBacklog(s), s.Connect("p")
 	fill(t, filler)
-	// Messages fit in the log that is already allocated, until one has to wait or is refused.
+	// Messages fit in the write-ahead log that is already allocated, until one has to wait or is refused.
 	answered := make(chan struct{})
 	go func() {
 		defer close(answered)
@@ -203,7 +205,7 @@ func TestADiskWithoutAByteToSpare(t *testing.T) {
 	s.AwaitReadiness("the disk is nearly full")
 	live, other := s.Connect("live"), s.Connect("other")
 	live.Subscribe("free", 0)
-	other.Send(other.Message("ledger", "refused", 1))
+	other.Send(other.Message("backlog", "refused", 1))
 	other.Expect("PUBACK 1 0x97")
 	other.Publish("free", "passes", 0)
 	live.Receive(`free "passes"`)

@@ -15,7 +15,7 @@ import (
 	. "github.com/weirmq/weir/internal/mqtttest"
 )
 
-// injectFsyncFault has strace change the broker's fsyncs, until the function that it returns is called.
+// injectFsyncFault has strace inject a fault into the broker's fsync calls, until stop is called.
 func injectFsyncFault(s *Server, how string) (stop func()) {
 	s.T.Helper()
 	const calls = "fsync,fdatasync"
@@ -38,15 +38,16 @@ func TestADiskWhoseFsyncFails(t *testing.T) {
 			s := Serve(t)
 			backlog, p := newOfflineBacklog(s), s.Connect("p")
 			backlog.store(p)
-			injectFsyncFault(s, "error="+errno+":when=1") // as on Linux, the next one would succeed
+			injectFsyncFault(s, "error="+errno+":when=1") // only the first fsync fails, as on Linux
 			backlog.send(p)
 			p.ExpectEnd()
 			s.SignalAndWait(syscall.Signal(0), "exit status 1")
 			s.AwaitLog("fsync of", ".log")
 
 			s.Start()
-			subscriber := s.SendConnect("keeper", Persistent)
-			if subscriber.Expect("CONNACK 0x00 present"); string(subscriber.Next().Publish.Payload) != backlogPayload(0) {
+			subscriber := s.SendConnect("offline", Persistent)
+			subscriber.Expect("CONNACK 0x00 present")
+			if string(subscriber.Next().Publish.Payload) != backlogPayload(0) {
 				t.Error("the message that was acknowledged is gone")
 			}
 		})
@@ -67,7 +68,8 @@ func TestADiskWhoseFsyncHangs(t *testing.T) {
 		other.Publish("free", "passes", qos)
 		live.Receive([]string{`free "passes"`, `free "passes" qos=1 id=*`, `free "passes" qos=2 id=*`}[qos])
 	}
-	if release(); !backlog.accepted(p) {
+	release()
+	if !backlog.accepted(p) {
 		t.Error("the message was refused")
 	}
 	s.AwaitReadiness("ok")

@@ -27,7 +27,7 @@ func init() {
 }
 
 func execConfined(call uint32, command []string) error {
-	runtime.LockOSThread() // the filter is this thread's
+	runtime.LockOSThread() // a seccomp filter applies to one thread
 	filter := []unix.SockFilter{
 		{Code: unix.BPF_LD | unix.BPF_W | unix.BPF_ABS}, // the call's number
 		{Code: unix.BPF_JMP | unix.BPF_JEQ | unix.BPF_K, K: call, Jf: 1},
@@ -52,9 +52,9 @@ func seccompWrapper(t *testing.T, call int) []string {
 	return []string{"env", forbiddenCall + "=" + strconv.Itoa(call), self}
 }
 
-func TestWhereUringIsForbiddenNetpollServes(t *testing.T) {
+func TestNetpollIsUsedWhereUringIsForbidden(t *testing.T) {
 	t.Parallel()
-	mqtttest.NeedDriver(t, "uring") // or another cause would be named
+	mqtttest.NeedDriver(t, "uring") // otherwise the log would name another cause
 	for name, call := range map[string]int{
 		"io_uring_setup": unix.SYS_IO_URING_SETUP, "io_uring_register": unix.SYS_IO_URING_REGISTER, "io_uring_enter": unix.SYS_IO_URING_ENTER,
 	} {

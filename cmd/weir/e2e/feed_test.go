@@ -15,7 +15,8 @@ import (
 
 const (
 	feedWindow = 40
-	// feedIDs come round quickly, so one that is wrongly remembered shows.
+	// feedIDs is the number of packet ids that a feed uses. It is small, so that a broker that wrongly remembers an id
+	// soon gets that id again.
 	feedIDs = feedWindow + 10
 )
 
@@ -25,7 +26,8 @@ var randomBytes = sync.OnceValue(func() []byte {
 	return b
 })
 
-// numberedPayload is a number and bytes that follow from it: mostly few, and now and then up to 256 KiB.
+// numberedPayload returns the number n, then pseudorandom bytes that depend only on series and n. Most payloads are
+// short, and a few have up to 256 KiB.
 func numberedPayload(series, n int) []byte {
 	r, limit := rand.New(rand.NewPCG(uint64(series), uint64(n))), 200
 	switch percent := r.IntN(100); {
@@ -40,7 +42,8 @@ func numberedPayload(series, n int) []byte {
 
 func anyVersion() mqtt.Version { return mqtt.V31 + rand.N[mqtt.Version](3) }
 
-// identity is a client that comes back under one id. One goroutine uses it at a time.
+// identity is a client id with its connect options, for a client that reconnects. Only one goroutine may use it at a
+// time.
 type identity struct {
 	id         string
 	version    mqtt.Version
@@ -49,10 +52,10 @@ type identity struct {
 	hasSession bool // the broker has acknowledged its session
 }
 
-// errLost marks a failure that shows acknowledged data to be gone. .ci/without-fsync looks for its text.
+// errLost marks a failure that shows a loss of acknowledged data. .ci/without-fsync looks for its text.
 var errLost = errors.New("acknowledged and lost")
 
-// connectionError is the end of a connection, which a kill explains.
+// connectionError is a failed or closed connection, which is expected after a kill.
 type connectionError struct{ error }
 
 func (e connectionError) Unwrap() error { return e.error }
@@ -65,7 +68,8 @@ func nextPacket(c *mqtttest.Client) (mqtttest.Packet, error) {
 	return p, err
 }
 
-// exchange sends a packet and expects an answer. Here and below, a write that fails shows in the next read.
+// exchange sends a packet and expects an answer. Like the functions below, it ignores a write error, because the next
+// read fails too.
 func exchange(c *mqtttest.Client, packet mqtttest.Appender, answer string) error {
 	_ = c.TrySend(packet)
 	p, err := nextPacket(c)
@@ -75,7 +79,7 @@ func exchange(c *mqtttest.Client, packet mqtttest.Appender, answer string) error
 	return err
 }
 
-// connect sends the party's CONNECT, and checks that its session is still there.
+// connect sends the CONNECT, and checks that the broker still has the session if it had one.
 func (p *identity) connect(c *mqtttest.Client, more ...mqtttest.Option) error {
 	options := slices.Concat([]mqtttest.Option{mqtttest.Version(p.version)}, p.options, more)
 	if !p.clean {
@@ -88,14 +92,14 @@ func (p *identity) connect(c *mqtttest.Client, more ...mqtttest.Option) error {
 	case answer.Text == "CONNACK 0x00 present":
 	case answer.Text != "CONNACK 0x00":
 		return fmt.Errorf("its CONNECT got %s", answer.Text)
-	case p.hasSession && p.version != mqtt.V31: // which has no Session Present
+	case p.hasSession && p.version != mqtt.V31: // MQTT 3.1 has no Session Present flag
 		return fmt.Errorf("%w: its session", errLost)
 	}
 	p.hasSession = !p.clean
 	return nil
 }
 
-// feed publishes numbered messages to a topic of its own, and carries its side of the session across connections.
+// feed publishes numbered messages to its own topic. It keeps the client's session state across connections.
 type feed struct {
 	identity
 	index   int
@@ -111,7 +115,7 @@ type unconfirmed struct {
 
 func (u unconfirmed) id() uint16 { return uint16(u.number%feedIDs + 1) }
 
-// newFeeds returns one for each protocol version at each QoS. Those of 3.1.1 have a clean session below QoS 2.
+// newFeeds returns a feed for each protocol version at each QoS. The MQTT 3.1.1 feeds use a clean session below QoS 2.
 func newFeeds(levels ...mqtt.QoS) (feeds []*feed) {
 	for _, qos := range levels {
 		for _, v := range []mqtt.Version{mqtt.V31, mqtt.V311, mqtt.V5} {
@@ -133,7 +137,7 @@ func (f *feed) packet(u unconfirmed, dup bool) mqtttest.Appender {
 	return p
 }
 
-// resend begins a connection with what the last one left unconfirmed.
+// resend sends again, on a new connection, the packets that were unacknowledged on the previous connection.
 func (f *feed) resend(c *mqtttest.Client) {
 	for _, u := range f.pending {
 		_ = c.TrySend(f.packet(u, !f.clean))
@@ -144,13 +148,15 @@ func (f *feed) resend(c *mqtttest.Client) {
 func (f *feed) send(c *mqtttest.Client, n int) {
 	for range min(n, feedWindow-len(f.pending)) {
 		u := unconfirmed{number: int(f.next.Add(1) - 1)}
-		if _ = c.TrySend(f.packet(u, false)); f.qos > 0 {
+		_ = c.TrySend(f.packet(u, false))
+		if f.qos > 0 {
 			f.pending = append(f.pending, u)
 		}
 	}
 }
 
-// confirm takes one acknowledgement. Those of a kind must come in the order sent [MQTT-4.6.0-2] [MQTT-4.6.0-3].
+// confirm reads and checks one acknowledgement. Acknowledgements of one kind must come in the order in which the messages
+// were sent [MQTT-4.6.0-2] [MQTT-4.6.0-3].
 func (f *feed) confirm(c *mqtttest.Client) (mqtt.Type, error) {
 	p, err := nextPacket(c)
 	if err != nil {
@@ -179,7 +185,7 @@ func (f *feed) awaits(u unconfirmed, answer string) bool {
 	case !u.received:
 		return mqtttest.Matches("PUBREC *", answer)
 	}
-	// A PUBREL that is sent again may find its id released already.
+	// The broker may already have released the packet id of a PUBREL that is sent again.
 	return mqtttest.Matches("PUBCOMP *", answer) || mqtttest.Matches("PUBCOMP * 0x92", answer)
 }
 

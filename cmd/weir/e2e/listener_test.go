@@ -88,14 +88,15 @@ func TestOrigins(t *testing.T) {
 			}
 			reply, err := http.DefaultClient.Do(request)
 			Must(t, err)
-			if Must(t, reply.Body.Close()); reply.StatusCode != map[bool]int{true: 101, false: 403}[allowed] {
+			Must(t, reply.Body.Close())
+			if reply.StatusCode != map[bool]int{true: 101, false: 403}[allowed] {
 				t.Errorf("%q: %s", origin, reply.Status)
 			}
 		}
 	})
 }
 
-func TestOnlyTrustedProxiesAreBelieved(t *testing.T) {
+func TestOnlyTrustedProxiesMaySendAProxyHeader(t *testing.T) {
 	t.Parallel()
 	EachDriver(t, func(t *testing.T) {
 		socket := filepath.Join(t.TempDir(), "s")
@@ -120,7 +121,7 @@ func TestOnlyTrustedProxiesAreBelieved(t *testing.T) {
 	})
 }
 
-func TestSystemdIsTold(t *testing.T) {
+func TestSystemdIsNotified(t *testing.T) {
 	t.Parallel()
 	path := filepath.Join(t.TempDir(), "n")
 	socket, err := net.ListenPacket("unixgram", path)

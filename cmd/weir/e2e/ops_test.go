@@ -15,7 +15,8 @@ import (
 	"github.com/weirmq/weir/internal/mqtttest"
 )
 
-// unsafeText would clear the screen, forge a line and turn the text round; tamed is how it must show.
+// Printed raw, unsafeText would clear the screen, forge a line and reverse the text. escapedText is how it must be
+// printed.
 const (
 	unsafeText  = "../a b&\x1b[2J\r\nfake\u009b\x7f\u202e\\"
 	escapedText = `"../a b&\x1b[2J\r\nfake\u009b\x7f\u202e\\"`
@@ -83,13 +84,13 @@ func TestKick(t *testing.T) {
 		if result["id"] != unsafeText || result["session_deleted"] != true {
 			t.Error(result)
 		}
-		s.Connect(unsafeText, mqtttest.Persistent) // and no session is present
+		s.Connect(unsafeText, mqtttest.Persistent) // Connect expects that no session is present
 		s.Connect("-x")
 		s.RunCommand("kick", "--", "-x").Expect(0, "disconnected -x\n")
 	})
 }
 
-// startTrace starts a trace. await reads on to a line that has all the parts.
+// startTrace starts weir trace. await reads its output up to a line that has all the parts, and returns that line.
 func startTrace(s *Server, args ...string) (cmd *exec.Cmd, await func(parts ...string) string) {
 	cmd = s.Command("trace", args...)
 	stdout, err := cmd.StdoutPipe()
@@ -124,7 +125,8 @@ func TestTrace(t *testing.T) {
 	awaitText("routed", "(no subscriber)")
 	awaitText(`size=2 base64="/xs="`)
 	var e adminapi.TraceEvent
-	if Must(t, json.Unmarshal([]byte(awaitJSON("received")), &e)); e.Client != unsafeText || e.Topic != unsafeText || e.Message.Payload != unsafeText {
+	Must(t, json.Unmarshal([]byte(awaitJSON("received")), &e))
+	if e.Client != unsafeText || e.Topic != unsafeText || e.Message.Payload != unsafeText {
 		t.Errorf("%+v", e)
 	}
 	s.RunCommand("trace").Expect(2, "name a --client")
@@ -133,7 +135,8 @@ func TestTrace(t *testing.T) {
 	Must(t, byClient.Process.Signal(os.Interrupt))
 	Must(t, byClient.Wait())
 	s.Stop()
-	if _ = byTopic.Wait(); byTopic.ProcessState.ExitCode() != 1 {
+	_ = byTopic.Wait()
+	if byTopic.ProcessState.ExitCode() != 1 {
 		t.Errorf("when the broker stopped, the trace ended with %v", byTopic.ProcessState)
 	}
 }

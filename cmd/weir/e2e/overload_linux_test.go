@@ -25,7 +25,8 @@ func TestOverloadBySubscribersThatNeverRead(t *testing.T) {
 		for i, c := range s.connectMany(*overloadClients, func(i int) []Option { return [][]Option{nil, {Expiry(1)}}[i%20/19] }) {
 			c.Subscribe("news", mqtt.QoS(i%2))
 		}
-		// Small messages are copied for each receiver. They come to twice the cap, more than a window, and more than the kernel takes.
+		// Small messages are copied for each receiver. Send enough of them that the copies exceed twice the memory cap,
+		// the inflight window and the kernel's socket buffers.
 		p, payload := s.track(s.Connect("publisher")), strings.Repeat("n", 900)
 		least := max(2*s.cap/int64(*overloadClients*len(payload)), 1100)
 		for sent := int64(0); sent < least || sent < 50_000 && s.CountLog(`"incident":"output_shed"`) == 0; sent += 10 {
@@ -55,15 +56,15 @@ func TestOverloadByPacketsThatNeverEnd(t *testing.T) {
 func TestOverloadByAFlood(t *testing.T) {
 	t.Parallel()
 	runOverload(t, func(s *overload) {
-		s.track(s.Connect("deaf")).Subscribe("flood/#", 0)
-		s.track(s.Connect("keeper", Expiry(1))).Subscribe("flood/stored", 1)
+		s.track(s.Connect("non-reader")).Subscribe("flood/#", 0)
+		s.track(s.Connect("persistent", Expiry(1))).Subscribe("flood/stored", 1)
 		var floods sync.WaitGroup
 		batches := s.cap >> 20
 		if RaceEnabled() { // the store would take minutes to write and clear that much
 			batches = 24
 		}
 		for topic, qos := range map[string]mqtt.QoS{"flood/small": 0, "flood/stored": 1} {
-			c := s.track(s.Connect(topic, Version(mqtt.V311))) // which has no window to keep to
+			c := s.track(s.Connect(topic, Version(mqtt.V311))) // MQTT 3.1.1 has no Receive Maximum to obey
 			var batch []byte
 			for id := uint16(1); len(batch) < 1<<20; id++ {
 				batch = (&mqtt.Publish{Topic: []byte(topic), Payload: make([]byte, 200+1800*int(qos)), QoS: qos, ID: id * uint16(qos)}).Append(batch, mqtt.V311)
@@ -142,7 +143,7 @@ func TestOverloadOfDescriptors(t *testing.T) {
 			p.Retain("r/"+strconv.Itoa(i), payload, 1)
 		}
 
-		// The limit falls under the running broker, so that no connection can be accepted.
+		// Lower the limit of the running broker, so that it cannot accept any connection.
 		s.cutAllBut(0)
 		Must(s.T, unix.Prlimit(s.Cmd.Process.Pid, unix.RLIMIT_NOFILE, &unix.Rlimit{Cur: 3, Max: limit}, nil))
 		late := s.track(s.SendConnect("late"))
@@ -156,12 +157,12 @@ func TestOverloadByAHungPlugin(t *testing.T) {
 	t.Parallel()
 	runOverload(t, func(s *overload) {
 		clients := s.connectMany(*overloadClients, nil)
-		s.setPublishing(false) // nobody can, without the plugin
+		s.setPublishing(false) // no PUBLISH succeeds while the plugin is stopped
 		plugin, err := os.FindProcess(childPID(s.Server))
 		Must(s.T, err)
 		Must(s.T, plugin.Signal(syscall.SIGSTOP))
 		total := 2 * s.cap
-		if RaceEnabled() { // which makes copying that much take a minute
+		if RaceEnabled() { // with the race detector, copying that much takes a minute
 			total = s.cap / 4
 		}
 		packet := (&mqtt.Publish{Topic: []byte("t"), Payload: make([]byte, total/int64(*overloadClients)), QoS: 1, ID: 1}).Append(nil, mqtt.V5)
@@ -174,7 +175,7 @@ func TestOverloadByAHungPlugin(t *testing.T) {
 		_ = plugin.Signal(syscall.SIGCONT) // the broker may have replaced it
 		for _, c := range clients {
 			p, err := c.TryNext()
-			for tries := 0; errors.Is(err, os.ErrDeadlineExceeded) && tries < 5; tries++ { // its turn may be the last
+			for tries := 0; errors.Is(err, os.ErrDeadlineExceeded) && tries < 5; tries++ { // this client may be the last to get its answer
 				p, err = c.TryNext()
 			}
 			if p.Type != mqtt.PUBACK {
@@ -187,7 +188,7 @@ func TestOverloadByAHungPlugin(t *testing.T) {
 		})
 		s.setPublishing(true)
 	}, func(s *Server) {
-		s.Args = []string{"--plugin", GoPlugin(s.T, "./testdata/unruly", "unruly") + ",weir.timeout=2s"}
+		s.Args = []string{"--plugin", GoPlugin(s.T, "./testdata/faulty", "faulty") + ",weir.timeout=2s"}
 	})
 }
 

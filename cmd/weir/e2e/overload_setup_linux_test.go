@@ -21,11 +21,12 @@ var (
 	memoryCap       = flag.Int64("cap", 256, "the broker's memory in the overload tests, in MiB")
 )
 
-// overload is a broker with little memory, a healthy client that must be served throughout, and a crowd.
+// overload is a broker with little memory, a healthy client that must be served throughout, and the clients that overload
+// the broker.
 type overload struct {
 	*Server
 	cap     int64
-	control *Client // connected before the crowd, for the test's own use
+	control *Client // connected before the load, for the test's own use
 	clients []*Client
 	senders sync.WaitGroup
 
@@ -33,7 +34,8 @@ type overload struct {
 	rounds    atomic.Int64
 }
 
-// runOverload runs attack on each driver, and checks what holds for any overload. Each setup is applied to the broker before it starts.
+// runOverload calls applyLoad on each driver, and makes the checks that apply to every overload. Each setup is applied to
+// the broker before it starts.
 func runOverload(t *testing.T, applyLoad func(*overload), setups ...func(*Server)) {
 	EachDriver(t, func(t *testing.T) {
 		s := &overload{Server: NewServer(t), cap: *memoryCap << 20}
@@ -42,7 +44,7 @@ func runOverload(t *testing.T, applyLoad func(*overload), setups ...func(*Server
 			setup(s.Server)
 		}
 		s.Start()
-		s.control = s.Connect("resident")
+		s.control = s.Connect("control")
 		stop := s.startHealthyClient()
 		defer stop()
 		before := measureUsage(s.Server)
@@ -57,7 +59,8 @@ func runOverload(t *testing.T, applyLoad func(*overload), setups ...func(*Server
 		if during.heap > s.cap/2 || during.peakResident > s.cap && !RaceEnabled() { // the race detector takes more memory than the broker
 			t.Errorf("the broker is beyond its %d MiB: %v\n%s", *memoryCap, during, during.growthSince(before))
 		}
-		// The pollers' and loops' tables keep their greatest size, and the broker remembers why the last clients left.
+		// Allow for two things that stay: the tables of the pollers and event loops keep their greatest size, and the
+		// broker remembers why the last clients disconnected.
 		before.heap += int64(*overloadClients) << 10
 		awaitUsage(s.Server, before)
 		if in, out := s.Metric("weir_input_bytes"), s.Metric("weir_buffered_bytes"); in != 0 || out != 0 {
@@ -66,7 +69,8 @@ func runOverload(t *testing.T, applyLoad func(*overload), setups ...func(*Server
 	})
 }
 
-// startHealthyClient has a client send itself small and large messages until stop, which returns the slowest round.
+// startHealthyClient has a client send itself small and large messages until stop is called. stop returns the time of the
+// slowest round trip.
 func (s *overload) startHealthyClient() (stop func() time.Duration) {
 	c, quit := s.Connect("healthy"), make(chan struct{})
 	c.Subscribe("healthy", 0)
@@ -113,14 +117,14 @@ func (s *overload) round(c *Client) error {
 	return nil
 }
 
-// awaitRound waits for rounds of every size that begin after the call.
+// awaitRound waits until the healthy client has made a new round trip with each size of message.
 func (s *overload) awaitRound() {
 	s.T.Helper()
 	goal := s.rounds.Load() + 5
 	Eventually(s.T, "the healthy client is served", func() bool { return s.rounds.Load() >= goal })
 }
 
-// setPublishing says whether the healthy client publishes, or only pings.
+// setPublishing sets whether the healthy client publishes, or only pings.
 func (s *overload) setPublishing(on bool) {
 	s.publishes.Store(on)
 	s.awaitRound()
@@ -131,7 +135,7 @@ func (s *overload) track(c *Client) *Client {
 	return c
 }
 
-// dial opens a connection with small buffers, so that the kernel does not soak up the load.
+// dial opens a connection with small socket buffers, so that the kernel does not absorb the load.
 func (s *overload) dial() *Client {
 	dialer := net.Dialer{Control: func(_, _ string, raw syscall.RawConn) error {
 		return raw.Control(func(fd uintptr) {
@@ -144,7 +148,7 @@ func (s *overload) dial() *Client {
 	return s.track(Wrap(s.T, conn, mqtt.V5))
 }
 
-// connectMany connects n clients, with the same ids each time.
+// connectMany connects n clients. Every call uses the same client ids.
 func (s *overload) connectMany(n int, options func(i int) []Option) (clients []*Client) {
 	for i := range n {
 		connect := NewConnect(fmt.Sprint("crowd", i))
@@ -161,7 +165,7 @@ func (s *overload) connectMany(n int, options func(i int) []Option) (clients []*
 	return clients
 }
 
-// sendInBackground sends p so many times, or as much of that as the broker takes before the client is dismissed.
+// sendInBackground writes p the given number of times, or until the connection is closed.
 func (s *overload) sendInBackground(c *Client, p []byte, times int) {
 	Must(s.T, c.SetWriteDeadline(time.Time{}))
 	s.senders.Go(func() {
@@ -171,7 +175,8 @@ func (s *overload) sendInBackground(c *Client, p []byte, times int) {
 	})
 }
 
-// cutAllBut cuts off all but the last few of the crowd, with a reset, which overtakes what they have queued.
+// cutAllBut closes all tracked connections except the last few. It sends a TCP reset, which does not wait behind the data
+// that they have queued.
 func (s *overload) cutAllBut(but int) {
 	gone := len(s.clients) - but
 	for _, c := range s.clients[:gone] {

@@ -153,8 +153,8 @@ func TestPahoRequestAndResponse(t *testing.T) {
 	})
 }
 
-// Each device of a user is a persistent session. Conversations are QoS 1 and 2; the lobby is
-// a QoS 0 room, heard only by those who are present.
+// Each device of a user has a persistent session. Conversations use QoS 1 and 2. The subscriptions to room/lobby have QoS
+// 0, so only connected devices get its messages.
 func TestChatReachesOfflineDevicesAfterARestart(t *testing.T) {
 	t.Parallel()
 	EachDriver(t, func(t *testing.T) {
@@ -185,7 +185,8 @@ func TestChatReachesOfflineDevicesAfterARestart(t *testing.T) {
 				connectPaho(s, "a-phone", 5).publish("group/team", "that is all", 1)
 				for id, level := range devices {
 					d := connectPaho(s, id, level)
-					if d.expect("user/b/from/a hello", "group/team stand-up at ten", "group/team that is all"); !d.present {
+					d.expect("user/b/from/a hello", "group/team stand-up at ten", "group/team that is all")
+					if !d.present {
 						t.Errorf("%s had no session", id)
 					}
 				}

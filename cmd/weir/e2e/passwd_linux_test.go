@@ -49,7 +49,8 @@ func TestPasswdPrompts(t *testing.T) {
 		for line := range strings.FieldsSeq(test.typed) {
 			_, err := output.ReadString(':')
 			Must(t, err)
-			for deadline := time.Now().Add(mqtttest.Patience); echoes(); time.Sleep(time.Millisecond) { // no event tells of it
+			// No event signals that the echo has been turned off, so poll for it.
+			for deadline := time.Now().Add(mqtttest.Patience); echoes(); time.Sleep(time.Millisecond) {
 				if time.Now().After(deadline) {
 					t.Fatal("the echo stays on")
 				}
@@ -62,7 +63,8 @@ func TestPasswdPrompts(t *testing.T) {
 			Must(t, err)
 		}
 		rest, _ := output.ReadString(0)
-		if _ = cmd.Wait(); !strings.Contains(rest, test.want) || !echoes() || !passwordWorks(t, path, "anna", "one") {
+		_ = cmd.Wait()
+		if !strings.Contains(rest, test.want) || !echoes() || !passwordWorks(t, path, "anna", "one") {
 			t.Errorf("%s: echo %v, output %q", test.typed, echoes(), rest)
 		}
 	}

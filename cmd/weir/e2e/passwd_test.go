@@ -99,12 +99,13 @@ func TestPasswdUpgradesPlainText(t *testing.T) {
 	if output, status := runPasswd(path, "x", "FILE bob"); status != 0 || !strings.Contains(output, "the broker will refuse this file") {
 		t.Errorf("status %d: %s", status, output)
 	}
-	if output, _ := runPasswd(path, "", "-U FILE"); !passwordWorks(t, path, "anna", "plain") || !passwordWorks(t, path, "bob", "x") {
+	output, _ := runPasswd(path, "", "-U FILE")
+	if !passwordWorks(t, path, "anna", "plain") || !passwordWorks(t, path, "bob", "x") {
 		t.Error(output)
 	}
 }
 
-func TestPasswdRunsTakeTurns(t *testing.T) {
+func TestConcurrentPasswdRunsLoseNoUser(t *testing.T) {
 	t.Parallel()
 	path := filepath.Join(t.TempDir(), "passwd")
 	var runs sync.WaitGroup

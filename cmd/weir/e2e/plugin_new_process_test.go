@@ -11,8 +11,8 @@ import (
 	. "github.com/weirmq/weir/cmd/weir/internal/weirtest"
 )
 
-// It is here and not in package sdk because only a real weir knows the versions that it links,
-// and it has the tag because it downloads modules.
+// This test is not in package sdk, because only a real weir binary knows the versions of the modules that it links. It
+// has the build tag because it downloads modules.
 func TestPluginNewBuildsAProcess(t *testing.T) {
 	t.Parallel()
 	dir := t.TempDir()

@@ -12,23 +12,23 @@ import (
 
 const goTenant = "../../../sdk/examples/tenant/go"
 
-func TestAnUnrulyGuestHurtsOnlyItsOwnMessage(t *testing.T) {
+func TestAFaultyWasmPluginFailsOnlyOneMessage(t *testing.T) {
 	t.Parallel()
-	s := Serve(t, "--plugin", GoPlugin(t, "./testdata/unruly", "unruly.wasm"))
+	s := Serve(t, "--plugin", GoPlugin(t, "./testdata/faulty", "faulty.wasm"))
 	c, other := s.Connect("c"), s.Connect("other")
 	other.Subscribe("#", 0)
 	for _, topic := range []string{"loop", "recursion", "sleep", "memory", "pointer", "panic", "exit"} {
 		c.Send(c.Message(topic, "", 1), c.Message("fine", topic, 1))
 		c.Expect("PUBACK * 0x87", "PUBACK *")
 		other.Receive(fmt.Sprintf("fine %q", topic))
-		s.AwaitLog(`"incident":"plugin_failed"`, `"plugin":"unruly"`, `"topic":"`+topic)
+		s.AwaitLog(`"incident":"plugin_failed"`, `"plugin":"faulty"`, `"topic":"`+topic)
 	}
 }
 
-func TestAProcessThatDiesOrIsLate(t *testing.T) {
+func TestAProcessPluginThatExitsOrTimesOut(t *testing.T) {
 	t.Parallel()
 	EachDriver(t, func(t *testing.T) {
-		s := Serve(t, "--plugin", GoPlugin(t, "./testdata/unruly", "unruly")+",weir.timeout=3s")
+		s := Serve(t, "--plugin", GoPlugin(t, "./testdata/faulty", "faulty")+",weir.timeout=3s")
 		c, other := s.Connect("c"), s.Connect("other")
 		c.Send(c.Message("sleep", "", 1))
 		other.Publish("fine", "", 1)
@@ -87,7 +87,7 @@ func TestPluginTestAndInspect(t *testing.T) {
 		{events(`{"hook":"publish","topik":"x"}`), 1, `events line 1: json: unknown field "topik"`},
 		{[]string{"test", "missing", "--topic", "a/#"}, 2, "wildcard"},
 		{events(`{"hook":"nap"}`), 1, `"nap" is not one of: authenticate,`},
-		{[]string{"test", GoPlugin(t, "./testdata/unruly", "unruly"), "--topic", "panic", "--repeat", "0"}, 1, "on purpose"},
+		{[]string{"test", GoPlugin(t, "./testdata/faulty", "faulty"), "--topic", "panic", "--repeat", "0"}, 1, "on purpose"},
 	} {
 		output, status := Execute(t, Binary(), append([]string{"plugin"}, tt.args...)...)
 		if status != tt.status || !strings.Contains(output, tt.want) || strings.Contains(output, "\x1b") {

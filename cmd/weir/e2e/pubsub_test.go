@@ -19,7 +19,7 @@ import (
 	"github.com/weirmq/weir/internal/testcert"
 )
 
-// clientCommand prepares weir pub or weir sub. The line is split at spaces; more is not.
+// clientCommand returns the command for weir pub or weir sub. line is split at spaces, and the arguments in more are not.
 func clientCommand(s *Server, line string, more ...string) *exec.Cmd {
 	ctx, cancel := context.WithTimeout(s.T.Context(), mqtttest.Patience)
 	s.T.Cleanup(cancel)
@@ -139,7 +139,7 @@ func TestSubTakesOnlyItsCountFromASession(t *testing.T) {
 	}
 }
 
-func TestPubReleasesAnIDThatItsSessionHasLeft(t *testing.T) {
+func TestPubReleasesAPacketIDLeftByAnEarlierRun(t *testing.T) {
 	t.Parallel()
 	s := Serve(t)
 	watcher, earlier := s.Connect("watcher"), s.Connect("p", mqtttest.Persistent)

@@ -43,7 +43,8 @@ func TestMQTTJS(t *testing.T) {
 				}
 			}
 		}
-		if s.Stop(); s.CountLog("incident") > 0 {
+		s.Stop()
+		if s.CountLog("incident") > 0 {
 			t.Error("there were incidents")
 		}
 	})

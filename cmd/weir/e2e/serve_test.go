@@ -53,7 +53,7 @@ func TestSIGTERMTellsClientsAndKeepsTheirState(t *testing.T) {
 		c.Subscribe("t", 1)
 		Must(t, s.Cmd.Process.Signal(syscall.SIGHUP))
 		c.ExpectNothing()
-		s.Stop() // although the client does not hang up
+		s.Stop() // the broker must not wait for the client to close its connection
 		c.ExpectEnd("DISCONNECT 0x8B")
 		s.Start()
 		s.SendConnect("a", mqtttest.Persistent).Expect("CONNACK 0x00 present", `PUBLISH t "gone" qos=1 id=1`)
@@ -84,7 +84,8 @@ func TestHealthChecks(t *testing.T) {
 	for url, want := range map[string]int{healthy.Admin + "/readyz": 200, full.Admin + "/healthz": 200, full.Admin + "/readyz": 503} {
 		reply, err := http.Get(url)
 		Must(t, err)
-		if Must(t, reply.Body.Close()); reply.StatusCode != want {
+		Must(t, reply.Body.Close())
+		if reply.StatusCode != want {
 			t.Errorf("%s: %s", url, reply.Status)
 		}
 	}

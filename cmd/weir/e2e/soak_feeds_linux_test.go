@@ -17,10 +17,12 @@ import (
 // Each feed sends feedBurst messages every feedEvery.
 const feedBurst, feedEvery = 4, 200 * time.Millisecond
 
-// schedule is how long a follower stays at most, and how long it is then away. The zero habit is to stay.
+// schedule is the longest time that a subscriber stays online, and how long it is then offline. With the zero schedule,
+// it stays online.
 type schedule struct{ online, offline time.Duration }
 
-// startFeeds starts the numbered traffic. When that ends, it checks that all has come, and deletes the sessions.
+// startFeeds starts the feeds and their subscribers. When the traffic ends, they check that every message has arrived,
+// and delete their sessions.
 func (s *soak) startFeeds(actors *sync.WaitGroup) {
 	feeds := newFeeds(0, 1, 2)
 	acknowledgedFeeds, absence := feeds[3:], min(*soakTime/4, 30*time.Second)
@@ -54,13 +56,15 @@ func (s *soak) startFeeds(actors *sync.WaitGroup) {
 	})
 }
 
-// publish keeps a feed going. Above QoS 0 it often takes over from itself, with messages in flight.
+// publish runs a feed. Above QoS 0, the feed often takes over its own session from a new connection, with messages
+// inflight.
 func (s *soak) publish(t *testing.T, f *feed) {
 	c := s.connectAs(t, &f.identity, anyListener())
 	pace := time.NewTicker(feedEvery)
 	defer pace.Stop()
 	for s.wait(pace.C) {
-		if f.send(c, feedBurst); f.qos > 0 && rand.IntN(15) == 0 {
+		f.send(c, feedBurst)
+		if f.qos > 0 && rand.IntN(15) == 0 {
 			old := c
 			c = s.connectAs(t, &f.identity, anyListener())
 			old.Cut()
@@ -73,18 +77,21 @@ func (s *soak) publish(t *testing.T, f *feed) {
 	s.deleteSession(t, &f.identity)
 }
 
-// runSubscriber reads until ctx ends. A follower that is never away takes over from itself.
+// runSubscriber reads until ctx ends. If the schedule has no offline time, each new connection takes over the session
+// from the previous one.
 func (s *soak) runSubscriber(ctx context.Context, t *testing.T, f *subscriber, c *mqtttest.Client, h schedule) {
 	for {
 		leave := time.Now().Add(rand.N(h.online + 1))
 		stop := context.AfterFunc(ctx, c.Cut)
 		var err error
 		for err == nil && (h.online == 0 || s.traffic.Err() != nil || time.Now().Before(leave)) {
-			if err = f.receive(c); errors.Is(err, os.ErrDeadlineExceeded) && s.traffic.Err() != nil && !s.T.Failed() {
-				err = nil // it is done long before the others
+			err = f.receive(c)
+			if errors.Is(err, os.ErrDeadlineExceeded) && s.traffic.Err() != nil && !s.T.Failed() {
+				err = nil // this subscriber has finished long before the others
 			}
 		}
-		if stop(); errors.As(err, new(connectionError)) && ctx.Err() != nil {
+		stop()
+		if errors.As(err, new(connectionError)) && ctx.Err() != nil {
 			s.deleteSession(t, &f.identity)
 			return
 		}
@@ -99,7 +106,7 @@ func (s *soak) runSubscriber(ctx context.Context, t *testing.T, f *subscriber, c
 	}
 }
 
-// deleteSession deletes a party's session.
+// deleteSession deletes the session of p, by connecting with a clean session.
 func (s *soak) deleteSession(t *testing.T, p *identity) {
 	s.connectAs(t, &identity{id: p.id, version: p.version, clean: true}, overTCP).Cut()
 }

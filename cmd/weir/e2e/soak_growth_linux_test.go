@@ -11,11 +11,12 @@ import (
 	. "github.com/weirmq/weir/cmd/weir/internal/weirtest"
 )
 
-// minSoakForGrowth is the shortest soak in whose first two fifths the broker's bounded caches fill.
+// minSoakForGrowth is the shortest soak whose growth is judged. The broker's bounded caches must fill in its first two
+// fifths.
 const minSoakForGrowth = 20 * time.Minute
 
-// gauge is a figure that must be flat: its level in the last three tenths of a soak may exceed
-// that in the three tenths before by no more than slack and share of it.
+// gauge is a measurement that must not grow. Its level in the last three tenths of a soak may exceed its level in the
+// three tenths before by at most slack, plus the fraction share of that earlier level.
 type gauge struct {
 	name  string
 	unit  float64
@@ -34,7 +35,8 @@ var gauges = []gauge{
 	{"disk MiB", 1 << 20, func(v resourceUsage) int64 { return v.disk }, 16 << 20, 0.1},
 }
 
-// level is the lower quartile: backlogs, compactions and reloads come and go, but a leak raises the floor.
+// level returns the lower quartile of the samples. Backlogs, compactions and reloads raise some samples, but a leak
+// raises all.
 func (g gauge) level(samples []resourceUsage) float64 {
 	var values []int64
 	for _, v := range samples {

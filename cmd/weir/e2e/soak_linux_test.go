@@ -28,11 +28,12 @@ var soakTime = flag.Duration("soak", 6*time.Second, "how long TestSoak runs on e
 
 const (
 	reloadEvery = 3 * time.Second
-	// newModuleEvery counts reloads. Most change only the Wasm plugin's settings, since compiling takes seconds.
+	// newModuleEvery is the number of reloads between two changes of the Wasm module. The other reloads change only its
+	// settings, because compiling takes seconds.
 	newModuleEvery = 20
 )
 
-// soak is a broker with every kind of listener and policy, and the clients that keep it busy.
+// soak is a broker with every kind of listener, a password file, an ACL and plugins, and the clients that keep it busy.
 type soak struct {
 	*Server
 	dir        string
@@ -40,9 +41,9 @@ type soak struct {
 	ca         *testcert.CA
 	tls        *tls.Config
 	http       *http.Client
-	generation int // of the files
+	generation int // counts the versions of the files that are reloaded
 
-	// traffic ends when its time is up or an actor has failed, which the next wait of each notices.
+	// traffic ends when the soak's time is up or an actor has failed. Each actor notices that in its next call of wait.
 	traffic context.Context
 	halt    context.CancelFunc
 }
@@ -60,7 +61,7 @@ func TestSoak(t *testing.T) {
 		defer s.halt()
 		s.startFeeds(&actors)
 		for i := range scenarioRunners {
-			s.startActor(&actors, fmt.Sprint("visitor", i), func(t *testing.T) { s.runScenarios(t, i) })
+			s.startActor(&actors, fmt.Sprint("scenarios", i), func(t *testing.T) { s.runScenarios(t, i) })
 		}
 		s.startActor(&actors, "operator", s.pollAdminAPI)
 
@@ -72,7 +73,8 @@ func TestSoak(t *testing.T) {
 			s.reloadNextGeneration()
 		}
 		s.halt()
-		if actors.Wait(); t.Failed() {
+		actors.Wait()
+		if t.Failed() {
 			return
 		}
 		checkGrowth(t, samples)
@@ -102,15 +104,15 @@ func startSoak(t *testing.T) *soak {
 	return s
 }
 
-// fillClientDiagnostics brings the broker's list of departed clients to its bound, which the visitors
-// alone would reach only late, and on a slow machine not at all.
+// fillClientDiagnostics fills the broker's bounded list of disconnected clients. The scenarios alone would fill it only
+// late, and on a slow machine not at all.
 func (s *soak) fillClientDiagnostics() {
 	const workers, ids = 8, 24_000
 	var all sync.WaitGroup
 	for worker := range workers {
-		s.startActor(&all, fmt.Sprint("forerunner", worker), func(t *testing.T) {
+		s.startActor(&all, fmt.Sprint("filler", worker), func(t *testing.T) {
 			for n := worker; n < ids; n += workers {
-				s.connectAs(t, cleanIdentity(fmt.Sprint("forerunner", n)), overTCP).Disconnect()
+				s.connectAs(t, cleanIdentity(fmt.Sprint("filler", n)), overTCP).Disconnect()
 			}
 		})
 	}
@@ -119,28 +121,31 @@ func (s *soak) fillClientDiagnostics() {
 
 func (s *soak) file(name string) string { return filepath.Join(s.dir, name) }
 
-// writeFiles writes the current edition of the certificate, the ACL and the plugins.
+// writeFiles writes the current generation of the certificate, the ACL and the plugins.
 func (s *soak) writeFiles() *testcert.Cert {
 	cert := s.ca.Server()
 	WriteFile(s.T, s.file("cert.pem"), string(cert.PEM())+string(cert.KeyPEM()))
-	WriteFile(s.T, s.file("acl"), fmt.Sprintf("user soak\ntopic t/#\ntopic v/#\ntopic read $SYS/#\ntopic edition/%d/#\n", s.generation))
+	WriteFile(s.T, s.file("acl"), fmt.Sprintf("user soak\ntopic t/#\ntopic v/#\ntopic read $SYS/#\ntopic generation/%d/#\n", s.generation))
 	if s.generation%newModuleEvery == 0 {
-		Must(s.T, os.RemoveAll(filepath.Join(s.Data, "wasm-cache"))) // it would grow until it has 32 modules
+		Must(s.T, os.RemoveAll(filepath.Join(s.Data, "wasm-cache"))) // the cache would grow to 32 modules
 		module, err := os.ReadFile(GoPlugin(s.T, "./testdata/busy", "busy.wasm"))
 		Must(s.T, err)
-		WriteFile(s.T, s.file("busy.wasm"), fmt.Sprintf("%s\x00\x09\x08%08d", module, s.generation)) // a custom section with that name
+		// Append a custom section that is named after the generation, so that the module differs from the last.
+		WriteFile(s.T, s.file("busy.wasm"), fmt.Sprintf("%s\x00\x09\x08%08d", module, s.generation))
 	}
-	settings := fmt.Sprintf(",weir.timeout=%v,edition=%d", mqtttest.Patience, s.generation)
+	settings := fmt.Sprintf(",weir.timeout=%v,generation=%d", mqtttest.Patience, s.generation)
 	WriteFile(s.T, s.file("weir.toml"), fmt.Sprintf("plugin = [%q, %q]\n", s.file("busy.wasm")+settings, GoPlugin(s.T, "./testdata/busy", "busy-process")+settings))
 	return cert
 }
 
-// reloadNextGeneration reloads a new edition, and checks that it is in force and that the log has had no error.
+// reloadNextGeneration writes new files and reloads them. It checks that they are in force, and that the log has no
+// error.
 func (s *soak) reloadNextGeneration() {
 	s.generation++
 	cert, before := s.writeFiles(), s.BeginReload()
 	for tries := 10; !mqtttest.Within(func() bool { return s.Reloads() > before }); { // compiling may outlast one wait
-		if tries--; tries == 0 {
+		tries--
+		if tries == 0 {
 			s.T.Fatal("the reload does not end")
 		}
 	}
@@ -149,9 +154,9 @@ func (s *soak) reloadNextGeneration() {
 	if conn, _ := c.Conn.(*tls.Conn); !conn.ConnectionState().PeerCertificates[0].Equal(cert.Certificate) {
 		s.T.Fatal("the new certificate is not in force")
 	}
-	c.Subscribe("edition/#", 0)
-	c.Send(c.Message(fmt.Sprintf("edition/%d/stamp", s.generation-1), "old", 0), c.Message(fmt.Sprintf("edition/%d/stamp", s.generation), "new", 0))
-	c.Receive(fmt.Sprintf(`edition/%[1]d/stamp "new %[1]d %[1]d"`, s.generation))
+	c.Subscribe("generation/#", 0)
+	c.Send(c.Message(fmt.Sprintf("generation/%d/stamp", s.generation-1), "old", 0), c.Message(fmt.Sprintf("generation/%d/stamp", s.generation), "new", 0))
+	c.Receive(fmt.Sprintf(`generation/%[1]d/stamp "new %[1]d %[1]d"`, s.generation))
 	for line := range strings.Lines(s.TakeLog()) {
 		if strings.Contains(line, `"level":"ERROR"`) || !json.Valid([]byte(line)) {
 			s.T.Fatalf("the broker logged: %s", line)
@@ -159,7 +164,7 @@ func (s *soak) reloadNextGeneration() {
 	}
 }
 
-// startActor runs an actor beside the others, as a subtest so that it may end itself.
+// startActor runs a client concurrently with the others. It runs as a subtest, so that it may call t.Fatal.
 func (s *soak) startActor(group *sync.WaitGroup, name string, actor func(*testing.T)) {
 	group.Go(func() {
 		if !s.T.Run(name, actor) {
@@ -168,7 +173,7 @@ func (s *soak) startActor(group *sync.WaitGroup, name string, actor func(*testin
 	})
 }
 
-// wait reports whether the traffic goes on after the next tick.
+// wait waits for the next tick, and reports whether the traffic goes on.
 func (s *soak) wait(tick <-chan time.Time) bool {
 	select {
 	case <-tick:
@@ -177,7 +182,7 @@ func (s *soak) wait(tick <-chan time.Time) bool {
 	return s.traffic.Err() == nil
 }
 
-// layers is a set, and as a number the index of the listener that has them.
+// layers is a bit set of TLS and WebSocket. Its value is also the index of the listener that has those layers.
 type layers int
 
 const (
@@ -188,7 +193,7 @@ const (
 
 func anyListener() layers { return rand.N(overTLS | overWebSocket + 1) }
 
-// dial opens a connection, which the caller must cut.
+// dial opens a connection, which the caller must close with Cut.
 func (s *soak) dial(t *testing.T, v mqtt.Version, listener layers) *mqtttest.Client {
 	address, _, _ := strings.Cut(s.Addrs[listener], "/")
 	conn, err := net.Dial("tcp", address)
@@ -211,7 +216,7 @@ func (s *soak) connectAs(t *testing.T, p *identity, listener layers) *mqtttest.C
 	return c
 }
 
-// pollAdminAPI does what a dashboard and a scraper do.
+// pollAdminAPI makes the requests that a dashboard and a metrics scraper make.
 func (s *soak) pollAdminAPI(t *testing.T) {
 	paths := []string{"/metrics", "/readyz", "/api/v1/status", "/api/v1/history", "/api/v1/clients", "/api/v1/client?id=away", "/api/v1/retained", "/api/v1/retained/tree", "/api/v1/plugins"}
 	pace := time.NewTicker(250 * time.Millisecond)
@@ -224,7 +229,7 @@ func (s *soak) pollAdminAPI(t *testing.T) {
 	}
 }
 
-// checkEmpty waits until all that the clients left has been deleted or has expired.
+// checkEmpty waits until all state of the clients has been deleted or has expired.
 func (s *soak) checkEmpty() {
 	var status adminapi.Status
 	n := &status.Counts

@@ -10,15 +10,16 @@ import (
 	. "github.com/weirmq/weir/internal/mqtttest"
 )
 
-// Each of soakVisitors begins a visit every visitEvery, or when the last has ended. There is one for each listener.
+// Each runner begins a scenario every scenarioEvery, or as soon as its previous scenario has ended. There is one runner
+// for each listener.
 const scenarioRunners, scenarioEvery = 4, 100 * time.Millisecond
 
-// scenario is a short story under a client id and a topic that are never used again.
+// scenario is a short exchange under a client id and a topic that are never used again.
 type scenario struct {
 	*soak
 	t         *testing.T
 	id, topic string
-	// peer outlasts the visits, and receives what is published to wills.
+	// peer stays connected through all the scenarios of a runner, and is subscribed to the topic wills.
 	peer  *Client
 	wills string
 }
@@ -63,7 +64,7 @@ func (v *scenario) subscribeAndLeave() {
 	c.Cut()
 }
 
-// shareAndLeave ends a group that still has a message.
+// shareAndLeave ends a shared subscription that still has an unacknowledged message.
 func (v *scenario) shareAndLeave() {
 	c := v.connectClient(anyVersion())
 	c.Subscribe("$share/"+v.id+"/"+v.topic, 1)
@@ -112,7 +113,7 @@ func (v *scenario) abandonASession() {
 	v.peer.Publish(v.topic, string(randomBytes()[:2000]), 2)
 }
 
-// missAMessage comes back to a queue in which one message has expired.
+// missAMessage resumes a session in whose backlog one message has expired.
 func (v *scenario) missAMessage() {
 	c := v.connectClient(mqtt.V5, Persistent)
 	c.Subscribe(v.topic, 1)

@@ -15,25 +15,28 @@ type feedMessage struct{ feed, number int }
 
 func (m feedMessage) String() string { return fmt.Sprintf("message %d of feed %d", m.number, m.feed) }
 
-// maxAhead bounds what the members of a group may receive while an earlier message is missing.
+// maxAhead limits how many later messages the members of a shared subscription may receive while an earlier message is
+// missing.
 const maxAhead = 100_000
 
-// deliveries is what a subscription has received of the feeds. The members of a shared group have one between them.
+// deliveries records the messages of the feeds that a subscription has received. The members of a shared subscription
+// share one record.
 type deliveries struct {
 	filter string
-	feeds  []*feed // those that the filter matches
+	feeds  []*feed // the feeds that the filter matches
 
 	mu      sync.Mutex
-	next    map[int]int          // by feed: all before this have come
-	ahead   map[feedMessage]bool // and these, in a group
-	repeats int                  // at QoS 1
+	next    map[int]int          // by feed: the lowest number that has not arrived
+	ahead   map[feedMessage]bool // later messages that have arrived, in a shared subscription
+	repeats int                  // duplicates at QoS 1
 }
 
 func newDeliveries(filter string, feeds []*feed) *deliveries {
 	return &deliveries{filter: filter, feeds: feeds, next: map[int]int{}, ahead: map[feedMessage]bool{}}
 }
 
-// record checks that no message is passed over, and that only those at QoS 1 come twice.
+// record notes that a message has arrived. It checks that no message is skipped, and that only QoS 1 messages arrive
+// twice.
 func (a *deliveries) record(m feedMessage, qos mqtt.QoS) error {
 	a.mu.Lock()
 	defer a.mu.Unlock()
@@ -49,14 +52,15 @@ func (a *deliveries) record(m feedMessage, qos mqtt.QoS) error {
 		a.next[m.feed] = m.number + 1
 		return fmt.Errorf("%w: %v, for the next to come was %d", errLost, missing, m.number)
 	}
-	for a.ahead[m] = true; a.ahead[missing]; missing.number++ {
+	a.ahead[m] = true
+	for ; a.ahead[missing]; missing.number++ {
 		delete(a.ahead, missing)
 	}
 	a.next[m.feed] = missing.number
 	return nil
 }
 
-// firstMissing returns a message that was sent and has not come.
+// firstMissing returns a message that was sent and has not arrived.
 func (a *deliveries) firstMissing() (m feedMessage, some bool) {
 	a.mu.Lock()
 	defer a.mu.Unlock()
@@ -68,7 +72,7 @@ func (a *deliveries) firstMissing() (m feedMessage, some bool) {
 	return m, false
 }
 
-// subscriber subscribes to feeds, and carries its side of the session across connections.
+// subscriber subscribes to feeds. It keeps the client's session state across connections.
 type subscriber struct {
 	identity
 	*deliveries
@@ -107,7 +111,7 @@ func (f *subscriber) receive(c *mqtttest.Client) error {
 	}
 	switch p.Publish.QoS {
 	case 0:
-		if !f.clean { // none is kept for it while it is away
+		if !f.clean { // QoS 0 messages are not queued while a persistent session is offline
 			return nil
 		}
 	case 1:
@@ -134,7 +138,7 @@ func (f *subscriber) receiveQoS2(m feedMessage, p *mqtt.Publish) error {
 	return fmt.Errorf("%v came after %d", m, latest)
 }
 
-// parseFeedMessage checks that a message is as its feed sent it.
+// parseFeedMessage identifies a message, and checks that it is exactly as its feed sent it.
 func parseFeedMessage(p *mqtttest.Packet) (m feedMessage, err error) {
 	var qos mqtt.QoS
 	payload := p.Publish.Payload
@@ -145,13 +149,13 @@ func parseFeedMessage(p *mqtttest.Packet) (m feedMessage, err error) {
 	return m, nil
 }
 
-// catchUp waits until the feeds, which have stopped, are in every account. It gives up once nothing
-// has come for a long time, or when failed says so.
+// catchUp waits until every subscriber has all the messages of the feeds, which must have stopped. It gives up if nothing
+// arrives for a long time, or when failed returns true.
 func catchUp(subscribers []*subscriber, failed func() bool) error {
 	for _, f := range subscribers {
 		for m, some := f.firstMissing(); some && !failed(); m, some = f.firstMissing() {
 			if !mqtttest.Within(func() bool { now, some := f.firstMissing(); return !some || now != m || failed() }) {
-				return fmt.Errorf("%s waits in vain for %v", f.id, m)
+				return fmt.Errorf("%s has not received %v", f.id, m)
 			}
 		}
 	}

@@ -116,7 +116,7 @@ func tenantTransform(s *Server) {
 	c.Disconnect()
 }
 
-// tenantStream sends allowed, denied and transformed messages in turn, through reloads.
+// tenantStream sends allowed, denied and transformed messages in turn, while the broker reloads.
 func tenantStream(s *Server) {
 	c, victim, p := s.Connect("c", alice), s.Connect("victim", bob), s.Connect("p", alice)
 	c.Subscribe("alice/#", 0)

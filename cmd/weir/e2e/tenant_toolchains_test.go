@@ -9,7 +9,7 @@ import (
 	. "github.com/weirmq/weir/cmd/weir/internal/weirtest"
 )
 
-// TestOtherTenants needs make plugins.
+// TestOtherTenants needs the files that "make plugins" builds.
 func TestOtherTenants(t *testing.T) {
 	t.Parallel()
 	for _, name := range []string{"tenant-rust.wasm", "tenant-c.wasm", "tenant-assemblyscript.wasm"} {

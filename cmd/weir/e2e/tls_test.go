@@ -12,7 +12,7 @@ import (
 	"github.com/weirmq/weir/internal/testcert"
 )
 
-// withServerCert returns the flags for a certificate of ca's.
+// withServerCert returns the flags for a server certificate from ca, followed by more.
 func withServerCert(ca *testcert.CA, more ...string) []string {
 	cert := ca.Server()
 	return append([]string{"--tls-cert", cert.File(), "--tls-key", cert.KeyFile()}, more...)
@@ -41,7 +41,7 @@ func TestAClientsCertificateGivesItsUserName(t *testing.T) {
 		c.Expect("CONNACK 0x00")
 		c.Send(c.Message("pump/1", "", 1), c.Message("valve/1", "", 1))
 		c.Expect("PUBACK 1", "PUBACK 2 0x87")
-		s.SendConnectTLS(1, valve, "c", mqtttest.Persistent).Expect("CONNACK 0x87") // the session is the pump's
+		s.SendConnectTLS(1, valve, "c", mqtttest.Persistent).Expect("CONNACK 0x87") // the session belongs to the user pump
 		s.SendConnectTLS(1, valve, "v").Expect("CONNACK 0x00")
 		s.SendConnectTLS(1, ca.ClientConfig(ca.Client("")), "nameless").Expect("CONNACK 0x87")
 
@@ -112,12 +112,12 @@ func TestCertificatesReloadWithoutDroppingAnyone(t *testing.T) {
 		WriteFile(t, authorities, string(first.PEM()))
 		WriteFile(t, crl, string(first.CRL()))
 		s.Reload()
-		expectTLSRefused(s, goodTicket, "") // its authority is trusted no more
+		expectTLSRefused(s, goodTicket, "") // its authority is no longer trusted
 		old.ExpectNothing()
 	})
 }
 
-func TestTheLeastTLSVersion(t *testing.T) {
+func TestTheMinimumTLSVersion(t *testing.T) {
 	t.Parallel()
 	EachDriver(t, func(t *testing.T) {
 		ca := testcert.NewCA(t, "root")

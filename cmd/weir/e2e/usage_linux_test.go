@@ -26,19 +26,20 @@ const heapAllowance = 4 << 20
 // profileTimeout is long because a heap profile names thousands of stacks, which takes seconds of processor time.
 const profileTimeout = 5 * mqtttest.Patience
 
-// fineHeapProfile belongs in the environment of a broker whose vitals are read. At the usual rate, a heap profile is too coarse to show a leak.
+// fineHeapProfile must be in the environment of a broker whose usage is measured. At the default sampling rate, a heap
+// profile is too coarse to show a leak.
 const fineHeapProfile = "GODEBUG=memprofilerate=16384"
 
 // storeBuffers matches the functions that allocate Pebble's memtables, block cache, batch and log blocks.
 var storeBuffers = regexp.MustCompile(`pebble/v2/(internal/(manual|cache|rawalloc)|record)\.`)
 
-// resourceUsage is what a running broker holds. Sizes are in bytes.
+// resourceUsage is the resources that a running broker uses. Sizes are in bytes.
 type resourceUsage struct {
 	goroutines int64
 	// descriptors leaves out storeFiles, the open files in the data folder, which come and go with Pebble's tables.
 	descriptors, storeFiles int64
-	// heap is live after a collection. It leaves out storeCache, Pebble's bounded buffers,
-	// of which the memtables and the block cache are on the heap only without cgo.
+	// heap is the live heap after a garbage collection, without storeCache. storeCache is Pebble's bounded buffers; its
+	// memtables and block cache are on the Go heap only in a build without cgo.
 	heap, storeCache       int64
 	resident, peakResident int64
 	disk                   int64
@@ -121,7 +122,7 @@ func openFiles(s *Server, dir string) (others, stored int64) {
 	return others, stored
 }
 
-// folderSize passes over the files that go while it counts.
+// folderSize adds up the sizes of the files below dir. It skips files that are deleted while it counts.
 func folderSize(dir string) (size int64) {
 	_ = filepath.Walk(dir, func(_ string, info fs.FileInfo, err error) error {
 		if err == nil && info.Mode().IsRegular() {
@@ -146,7 +147,7 @@ func (v *resourceUsage) readHeap(profile string) error {
 		if _, err := fmt.Sscanf(sample, "%g: %g", &objects, &bytes); err != nil || objects == 0 {
 			continue
 		}
-		chance := 1 - math.Exp(-bytes/objects/(twiceRate/2)) // that an object of this size is sampled
+		chance := 1 - math.Exp(-bytes/objects/(twiceRate/2)) // the chance that an object of this size is sampled
 		size, function := int64(bytes/chance), ""
 		if fields := strings.SplitN(sample, "\t", 4); len(fields) == 4 {
 			function, _, _ = strings.Cut(fields[2], "+0x")
@@ -156,7 +157,7 @@ func (v *resourceUsage) readHeap(profile string) error {
 			continue
 		}
 		v.heap += size
-		v.heapBy[strings.Clone(function)] += size // or each sample of a soak would keep its whole profile
+		v.heapBy[strings.Clone(function)] += size // without the clone, the key would keep the whole profile alive
 	}
 	return nil
 }

@@ -1,5 +1,5 @@
 #!/bin/sh
-# Runs three nodes of bin/weir on loopback, until it is interrupted. Arguments go to each.
+# Runs three nodes of bin/weir on loopback, until it is interrupted. The arguments are passed to each node.
 set -eu
 dir=${CLUSTER_DIR:-weir-cluster}
 mkdir -p "$dir"
@@ -15,5 +15,5 @@ for i in 1 2 3; do
     --cluster-listen "127.0.0.1:622$i" --cluster-peers 127.0.0.1:6221,127.0.0.1:6222,127.0.0.1:6223 --cluster-secret-file "$dir/secret" "$@" &
   pids="$pids $!"
 done
-# A node that is killed by hand leaves the others running, which is worth trying.
+# If you kill one node by hand, the others keep running, so you can watch a failover.
 wait

@@ -9,26 +9,28 @@ import (
 	"github.com/weirmq/weir/internal/adminapi"
 )
 
-// FileFlags tell where a broker keeps its files.
+// FileFlags say where a broker keeps its data folder and its config file.
 type FileFlags struct {
 	Data   string `env:"WEIR_DATA" placeholder:"DIR" help:"The broker's data folder."`
 	Config string `env:"WEIR_CONFIG" placeholder:"FILE" help:"The broker's config file, in place of other flags. Default: /etc/weir/weir.toml, unless ./weir-data has a token."`
 }
 
-// fileSettings is what the flags and the config file say of a broker.
+// fileSettings are the settings of a broker that this package needs, as the flags and the config file give them.
 type fileSettings struct {
 	data, admin, certificate string
-	// adminPlace is the line of the config file that has admin.
+	// adminPlace names the line of the config file that sets admin, for error messages.
 	adminPlace string
 }
 
 // DataFolder returns the broker's data folder.
 func (f *FileFlags) DataFolder() (string, error) {
-	home, err := f.find(config.PackagedFile)
-	return home.data, err
+	files, err := f.find(config.PackagedFile)
+	return files.data, err
 }
 
-func (f *FileFlags) find(fallbackConfig string) (home fileSettings, err error) {
+// find reads the config file that the flags name. If they name neither that nor a data folder, and the default data
+// folder has no token, it reads fallbackConfig if that exists.
+func (f *FileFlags) find(fallbackConfig string) (files fileSettings, err error) {
 	path := f.Config
 	if path == "" && f.Data == "" && !cli.MayExist(filepath.Join(defaultDataFolder, adminapi.TokenFile)) && cli.MayExist(fallbackConfig) {
 		path = fallbackConfig
@@ -36,20 +38,20 @@ func (f *FileFlags) find(fallbackConfig string) (home fileSettings, err error) {
 	var entries []config.Entry
 	if path != "" {
 		if entries, err = config.ReadFile(path); err != nil {
-			return home, cli.SuggestSudo(err)
+			return files, cli.SuggestSudo(err)
 		}
 	}
-	wanted := map[string]*string{"data": &home.data, "admin": &home.admin, "tls_cert": &home.certificate}
+	wanted := map[string]*string{"data": &files.data, "admin": &files.admin, "tls_cert": &files.certificate}
 	for _, e := range entries {
 		if target := wanted[e.Key]; target != nil {
 			if err := e.Assign(target); err != nil {
-				return home, err
+				return files, err
 			}
 		}
 		if e.Key == "admin" {
-			home.adminPlace = e.Place
+			files.adminPlace = e.Place
 		}
 	}
-	home.data = cmp.Or(f.Data, home.data, defaultDataFolder)
-	return home, nil
+	files.data = cmp.Or(f.Data, files.data, defaultDataFolder)
+	return files, nil
 }

@@ -20,13 +20,13 @@ import (
 	"github.com/weirmq/weir/internal/textfile"
 )
 
-// These are the defaults of weir serve, and so where a broker is when nothing says otherwise.
+// These are the defaults of weir serve. They apply when no flag, variable or config file gives another value.
 const (
 	defaultAdminAddress = "127.0.0.1:9883"
 	defaultDataFolder   = "./weir-data"
 )
 
-// Flags find a running broker. No flag takes the token itself, which ps would show.
+// Flags say how to reach a running broker. No flag takes the token itself, because ps would show it.
 type Flags struct {
 	Admin     string       `env:"WEIR_ADMIN" placeholder:"ADDR" help:"The admin port: HOST:PORT, or an http:// or https:// URL. Default: 127.0.0.1:9883."`
 	TokenFile string       `placeholder:"FILE" help:"A file with the admin token. Default: the variable WEIR_ADMIN_TOKEN, or admin-token in the data folder."`
@@ -35,7 +35,7 @@ type Flags struct {
 	Timeout   cli.Duration `default:"${timeout=10s}" help:"How long to wait for an answer; 0 is for ever."`
 }
 
-// endpoint is a broker's admin port, and what it takes to be let in.
+// endpoint is the address of a broker's admin port, with the TLS configuration and the token that it needs.
 type endpoint struct {
 	url *url.URL
 	tls *tls.Config
@@ -43,41 +43,44 @@ type endpoint struct {
 	token, tokenSource string
 }
 
+// locate works out the endpoint from the flags, the environment and the broker's files.
 func (f *Flags) locate(fallbackConfig string) (e endpoint, err error) {
 	e.token, e.tokenSource = os.Getenv("WEIR_ADMIN_TOKEN"), "WEIR_ADMIN_TOKEN"
 	hasToken := e.token != "" || f.TokenFile != ""
-	var home fileSettings
+	var files fileSettings
 	if f.Admin == "" || !hasToken {
-		if home, err = f.Files.find(fallbackConfig); err != nil {
+		if files, err = f.Files.find(fallbackConfig); err != nil {
 			return e, err
 		}
 	}
-	source := home.adminPlace
+	source := files.adminPlace
 	if f.Admin != "" {
 		source = "--admin or WEIR_ADMIN"
 	}
-	if e.url, err = parseAdminURL(cmp.Or(f.Admin, home.admin, defaultAdminAddress)); err != nil {
+	if e.url, err = parseAdminURL(cmp.Or(f.Admin, files.admin, defaultAdminAddress)); err != nil {
 		return e, fmt.Errorf("%s: %w", source, err)
 	}
-	local := f.Admin == "" || f.Admin == home.admin || isLoopbackHost(e.url.Hostname())
-	if !local && !hasToken && f.Files == (FileFlags{}) { // this machine's token is not for others to see
+	local := f.Admin == "" || f.Admin == files.admin || isLoopbackHost(e.url.Hostname())
+	// The token of a local broker must not be sent to another machine unless the user has asked for that.
+	if !local && !hasToken && f.Files == (FileFlags{}) {
 		return e, fmt.Errorf("name the token for %s with --token-file, --data or WEIR_ADMIN_TOKEN", e.url.Host)
 	}
 	if !local {
-		home.certificate = ""
+		files.certificate = ""
 	}
 	if e.url.Scheme == "https" {
-		if e.tls, err = adminTLSConfig(f.AdminCA, home.certificate, e.url.Hostname()); err != nil {
+		if e.tls, err = adminTLSConfig(f.AdminCA, files.certificate, e.url.Hostname()); err != nil {
 			return e, err
 		}
 	}
 	if f.TokenFile != "" || !hasToken {
-		e.tokenSource = cmp.Or(f.TokenFile, filepath.Join(home.data, adminapi.TokenFile))
+		e.tokenSource = cmp.Or(f.TokenFile, filepath.Join(files.data, adminapi.TokenFile))
 		if e.token, err = readTokenFile(e.tokenSource, f.TokenFile != ""); err != nil {
 			return e, err
 		}
 	}
-	if e.token = strings.TrimSpace(e.token); e.token == "" || strings.ContainsFunc(e.token, func(r rune) bool { return r < ' ' || r > '~' }) {
+	e.token = strings.TrimSpace(e.token)
+	if e.token == "" || strings.ContainsFunc(e.token, func(r rune) bool { return r < ' ' || r > '~' }) {
 		return e, fmt.Errorf("%s does not hold a token, which is one line of ASCII; copy %s from the broker's data folder", e.tokenSource, adminapi.TokenFile)
 	}
 	return e, nil
@@ -91,18 +94,18 @@ func readTokenFile(path string, named bool) (string, error) {
 	return token, cli.SuggestSudo(err)
 }
 
-// parseAdminURL takes what the broker's own admin setting may be, or the URL of a proxy before it.
+// parseAdminURL accepts any value of the broker's admin setting, and also the URL of a reverse proxy in front of it.
 func parseAdminURL(address string) (*url.URL, error) {
 	address = strings.TrimSpace(address)
 	switch {
 	case address == "off":
 		return nil, errors.New("the admin port is off; set admin to an address such as " + defaultAdminAddress + ", and restart the broker")
-	case strings.ContainsAny(address, "@?#"): // not repeated, since it may hold a secret
+	case strings.ContainsAny(address, "@?#"): // the error does not quote the address, which may hold a secret
 		return nil, errors.New("the address takes no user, password or query; the token goes in --token-file or WEIR_ADMIN_TOKEN")
 	}
 	text, bare := address, !strings.Contains(address, "://")
 	if bare {
-		text = "http://" + strings.Replace(address, "%", "%25", 1) // the zone of an IPv6 address
+		text = "http://" + strings.Replace(address, "%", "%25", 1) // escape the % before the zone of an IPv6 address
 	}
 	u, err := url.Parse(text)
 	if err != nil || u.Scheme != "http" && u.Scheme != "https" || u.Port() == "" && (bare || u.Host == "") {
@@ -112,7 +115,7 @@ func parseAdminURL(address string) (*url.URL, error) {
 		return nil, fmt.Errorf("%q has no port from 1 to 65535; pass as --admin the address that the broker logged at its start", address)
 	}
 	if ip, _ := netip.ParseAddr(u.Hostname()); u.Port() != "" && (u.Hostname() == "" || ip.IsUnspecified()) {
-		u.Host = net.JoinHostPort("127.0.0.1", u.Port()) // a listener on [::] takes IPv4 too
+		u.Host = net.JoinHostPort("127.0.0.1", u.Port()) // a listener on [::] accepts IPv4 too
 	}
 	return u, nil
 }

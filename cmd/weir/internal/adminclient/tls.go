@@ -10,8 +10,9 @@ import (
 	"github.com/weirmq/weir/internal/textfile"
 )
 
-// adminTLSConfig also trusts the broker's own certificate file, if that is known, under the name in it:
-// a certificate is seldom made out to the loopback address.
+// adminTLSConfig trusts the certificates in caFile, or else the system's. It also trusts ownFile, the broker's own
+// certificate, if that is known. It then verifies a name from that certificate instead of host, because a certificate is
+// seldom issued for the loopback address.
 func adminTLSConfig(caFile, ownFile, host string) (*tls.Config, error) {
 	config := &tls.Config{RootCAs: x509.NewCertPool()}
 	if caFile != "" {
@@ -25,7 +26,7 @@ func adminTLSConfig(caFile, ownFile, host string) (*tls.Config, error) {
 	} else if system, err := x509.SystemCertPool(); err == nil {
 		config.RootCAs = system
 	}
-	// If this file is wrong, weir reload must still get through, to say so.
+	// An error in this file is ignored, so that weir reload can still reach the broker, which will report the error.
 	if text, err := textfile.Read("certificate", ownFile, 1); err == nil {
 		config.RootCAs.AppendCertsFromPEM(text)
 		config.ServerName = certifiedName(text, host)
@@ -33,11 +34,11 @@ func adminTLSConfig(caFile, ownFile, host string) (*tls.Config, error) {
 	return config, nil
 }
 
-// certifiedName returns a name for which the first certificate holds: host, if it can.
+// certifiedName returns a name for which the first certificate in pemText is valid. It prefers host.
 func certifiedName(pemText []byte, host string) string {
 	for block, rest := pem.Decode(pemText); block != nil; block, rest = pem.Decode(rest) {
 		switch leaf, err := x509.ParseCertificate(block.Bytes); {
-		case err != nil: // the key may come first
+		case err != nil: // the private key may come before the certificate
 			continue
 		case leaf.VerifyHostname(host) == nil:
 		case len(leaf.DNSNames) > 0:

@@ -11,6 +11,7 @@ import (
 	"github.com/weirmq/weir/sdk/go/hook"
 )
 
+// ACL is weir acl.
 type ACL struct {
 	Check aclCheckCommand `cmd:"" help:"Say which line of an ACL file allows or denies a client a topic."`
 }
@@ -24,7 +25,7 @@ type aclCheckCommand struct {
 	ClientID string `name:"client-id" short:"i" placeholder:"ID" help:"The client's id. Without it, patterns with %c do not apply."`
 }
 
-// Validate is called by kong, so that these are usage errors.
+// Validate checks the arguments. Kong calls it, and reports a failure as a usage error.
 func (c *aclCheckCommand) Validate() error {
 	if c.Topic == "" {
 		return errors.New("name a topic or a filter")
@@ -53,7 +54,8 @@ func (c *aclCheckCommand) Run() error {
 	}
 	accesses := []string{c.Access}
 	if c.Access == "all" {
-		if accesses = []string{"read", "write", "subscribe"}; c.isFilter() {
+		accesses = []string{"read", "write", "subscribe"}
+		if c.isFilter() {
 			accesses = []string{"subscribe"}
 		}
 	}
@@ -95,7 +97,7 @@ func (c *aclCheckCommand) decide(file *aclfile.File, access string) *aclfile.Rul
 	return rule
 }
 
-// explain names the usual reasons why a line that seems to grant an access does not.
+// explain prints the usual reasons why a line that seems to grant an access does not apply.
 func (c *aclCheckCommand) explain(file *aclfile.File) {
 	_, filter, _ := mqtt.SplitShared(c.Topic)
 	for _, hint := range []struct {

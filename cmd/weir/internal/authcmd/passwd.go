@@ -21,7 +21,7 @@ import (
 	"github.com/weirmq/weir/internal/textfile"
 )
 
-// Passwd has the short flags of mosquitto_passwd.
+// Passwd is weir passwd. Its short flags are those of mosquitto_passwd.
 type Passwd struct {
 	File     string  `arg:"" help:"The password file. It is created if it is missing."`
 	User     *string `arg:"" optional:"" help:"The user to add, change or delete."`
@@ -35,10 +35,10 @@ type Passwd struct {
 	Iterations *int   `short:"I" placeholder:"10000" help:"The cost of sha512-pbkdf2, which every login pays."`
 }
 
-// defaultIterations takes milliseconds, so that thousands of clients can reconnect at once.
+// defaultIterations makes a password check take milliseconds, so that thousands of clients can reconnect at once.
 const defaultIterations = 10_000
 
-// Validate is called by kong, so that these are usage errors.
+// Validate checks the arguments. Kong calls it, and reports a failure as a usage error.
 func (c *Passwd) Validate() error {
 	switch {
 	case c.File == "":
@@ -61,6 +61,7 @@ func (c *Passwd) Validate() error {
 	return nil
 }
 
+// Run edits the password file.
 func (c *Passwd) Run(ctx context.Context) error {
 	edit := c.upgrade
 	if c.Delete {
@@ -77,7 +78,8 @@ func (c *Passwd) Run(ctx context.Context) error {
 	}
 	var edited, done string
 	err := pwfile.Rewrite(c.File, !c.Delete && !c.Upgrade, func(text string) (_ string, err error) {
-		if edited, done, err = edit(ctx, text); ctx.Err() != nil {
+		edited, done, err = edit(ctx, text)
+		if ctx.Err() != nil {
 			return "", cli.ErrInterrupted
 		}
 		return edited, err
@@ -88,14 +90,14 @@ func (c *Passwd) Run(ctx context.Context) error {
 	if _, err := pwfile.Parse(c.File, edited); err != nil {
 		cli.PrintError(fmt.Errorf("warning: the broker will refuse this file: %w", err))
 	}
-	if c.Batch { // scripts expect silence, as from mosquitto_passwd
+	if c.Batch { // scripts expect no output, as from mosquitto_passwd
 		return nil
 	}
 	_, err = fmt.Println(done)
 	return err
 }
 
-// checkFile finds what stands in the way before anyone has typed a password twice. It changes nothing.
+// checkFile reports any problem with the password file before the user is asked for a password. It changes nothing.
 func (c *Passwd) checkFile() error {
 	err := pwfile.Rewrite(c.File, false, func(text string) (string, error) {
 		_, _, err := c.set(text, "")
@@ -155,7 +157,7 @@ func (c *Passwd) newHash(ctx context.Context) (string, error) {
 		return "", errors.New("the password is empty")
 	case len(password) > math.MaxUint16:
 		return "", errors.New("the password is longer than the 65,535 bytes that MQTT allows")
-	case c.Batch && strings.ContainsRune(password, utf8.RuneError): // kong has replaced the bytes
+	case c.Batch && strings.ContainsRune(password, utf8.RuneError): // kong has already replaced the invalid bytes
 		return "", errors.New("the password is not UTF-8; give it on standard input")
 	}
 	return c.cost().Hash([]byte(password))
@@ -168,7 +170,7 @@ func (c *Passwd) password(ctx context.Context) (string, error) {
 	read, stdin := pipedPassword, int(os.Stdin.Fd())
 	if state, err := term.GetState(stdin); err == nil {
 		read = promptedPassword
-		defer func() { _ = term.Restore(stdin, state) }() // an interrupt leaves the echo off
+		defer func() { _ = term.Restore(stdin, state) }() // after an interrupt, the echo would stay off
 	}
 	var (
 		password string
@@ -192,7 +194,8 @@ func promptedPassword(terminal *os.File) (string, error) {
 	for i, prompt := range []string{"Password: ", "The same again: "} {
 		fmt.Fprint(os.Stderr, prompt)
 		password, err := term.ReadPassword(int(terminal.Fd()))
-		if fmt.Fprintln(os.Stderr); err != nil {
+		fmt.Fprintln(os.Stderr)
+		if err != nil {
 			return "", fmt.Errorf("cannot read the password: %w", err)
 		}
 		typed[i] = string(password)

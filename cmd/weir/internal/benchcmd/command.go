@@ -15,6 +15,7 @@ import (
 	"github.com/weirmq/weir/cmd/weir/internal/cli"
 )
 
+// Command is weir bench, with the flags that its subcommands share.
 type Command struct {
 	One     runCommand     `cmd:"" group:"Measure any broker" name:"run" default:"withargs" help:"Run one scenario against a broker. The word run may be left out."`
 	Compare compareCommand `cmd:"" group:"Measure any broker" help:"Run scenarios against several brokers in turn, and report."`
@@ -32,6 +33,7 @@ type Command struct {
 	Output   cli.OutputFlag `embed:""`
 }
 
+// Help returns the examples for --help.
 func (*Command) Help() string {
 	return `For example:
 
@@ -39,7 +41,8 @@ func (*Command) Help() string {
   weir bench custom --clients 100 --qos 1 --rate 5000 --payload 4KiB`
 }
 
-// loadFlags are text, since a scenario's own parameters are, and package bench reads both.
+// loadFlags override the parameters of a scenario. Most are strings, because package bench parses them in the same way as
+// the parameters that follow a scenario's name.
 type loadFlags struct {
 	Duration    cli.Duration `default:"3s" help:"How long to measure."`
 	Clients     cli.Count    `placeholder:"N" help:"The number of pairs, subscribers, publishers or idle clients, whichever the scenario has many of."`
@@ -93,8 +96,8 @@ func (c *Command) prepare() (bench.Options, error) {
 	if !c.Quiet {
 		opts.Progress = os.Stderr
 	}
-	// Without a processor to spare, the runtime takes one from each event loop that waits, and
-	// must wake a thread to give it back.
+	// Give the Go scheduler one spare processor. Without it, the runtime takes the processor from each event loop that
+	// blocks, and must wake a thread to give it back.
 	if procs := runtime.GOMAXPROCS(0); procs == runtime.NumCPU() {
 		runtime.GOMAXPROCS(procs + 1)
 	}
@@ -138,7 +141,8 @@ func (listCommand) Run(common *Command) error {
 	return bench.PrintScenarios(os.Stdout)
 }
 
-// splitAddrs returns the first address, and a list of the others. The first may have a comma in its path.
+// splitAddrs returns the first address, and the others as a comma-separated list. A comma in the path of the first
+// address does not split it.
 func splitAddrs(lists []string) (first, others string) {
 	first, rest := lists[0], lists[1:]
 	if head, tail, isList := strings.Cut(first, ","); isList && (!strings.Contains(head, "/") || strings.Contains(tail, "://")) {

@@ -75,7 +75,8 @@ func (c *compareCommand) Run(ctx context.Context, common *Command, version cli.V
 	return errors.Join(err, comparison.Print(os.Stdout))
 }
 
-// checkWritable finds a bad path before the runs and not after them, and leaves an earlier report as it is.
+// checkWritable checks that a report can be written, so that a bad path is found before the runs. It does not change a
+// file that exists.
 func checkWritable(path string) error {
 	if path == "" {
 		return nil

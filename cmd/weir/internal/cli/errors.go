@@ -16,16 +16,19 @@ func PrintError(err error) {
 	fmt.Fprintln(os.Stderr, "weir:", termtext.Sentence(OneLine(err)))
 }
 
+// OneLine returns the text of an error, with its lines joined by semicolons.
 func OneLine(err error) string { return strings.ReplaceAll(err.Error(), "\n", "; ") }
 
+// ErrInterrupted is the error of a command that a signal has ended.
 var ErrInterrupted = errors.New("interrupted")
 
-// MayExist is also true of a file in a folder that is closed to this user.
+// MayExist reports whether a file exists, or is in a folder that this user is not permitted to search.
 func MayExist(path string) bool {
 	_, err := os.Stat(path)
 	return err == nil || errors.Is(err, fs.ErrPermission)
 }
 
+// SuggestSudo adds advice to a permission error, and returns any other error as it is.
 func SuggestSudo(err error) error {
 	if errors.Is(err, fs.ErrPermission) {
 		return fmt.Errorf("%w; run this with sudo, or as the broker's user", err)
@@ -33,7 +36,8 @@ func SuggestSudo(err error) error {
 	return err
 }
 
-// WithoutReasonCode leaves the reason code out of the codec's complaint about a command line.
+// WithoutReasonCode removes the MQTT reason code from an error of package mqtt. The code means nothing in an error about
+// a command line.
 func WithoutReasonCode(err error) error {
 	if codecErr, ok := errors.AsType[*mqtt.Error](err); ok {
 		return errors.New(codecErr.Detail)

@@ -8,12 +8,12 @@ import (
 	"github.com/weirmq/weir/internal/termtext"
 )
 
-// OutputFlag is shared by the commands that print for people or for programs.
+// OutputFlag is the --json flag of the commands that can print either text or JSON.
 type OutputFlag struct {
 	JSON bool `name:"json" help:"Print JSON."`
 }
 
-// Print writes value as JSON, or else the text.
+// Print writes value as JSON if --json was given, and otherwise writes text.
 func (o OutputFlag) Print(to io.Writer, value any, text string) error {
 	if o.JSON {
 		text = JSONText(value, "  ")
@@ -22,7 +22,8 @@ func (o OutputFlag) Print(to io.Writer, value any, text string) error {
 	return err
 }
 
-// JSONText ends in a newline, and has no other without an indent.
+// JSONText returns value as JSON that is safe to print on a terminal, followed by a newline. With an empty indent, the
+// JSON is on one line.
 func JSONText(value any, indent string) string {
 	var text bytes.Buffer
 	encoder := json.NewEncoder(&text)

@@ -11,10 +11,12 @@ import (
 	"time"
 )
 
-// The types of setting. Each reads the same text from a flag, a variable or the config file.
+// These are the types of flags and settings. Each parses the same text from a flag, a variable or the config file.
 
+// Count is a whole number from 0 to math.MaxInt32.
 type Count int
 
+// UnmarshalText parses a decimal number.
 func (c *Count) UnmarshalText(text []byte) error {
 	n, err := strconv.ParseUint(strings.TrimSpace(string(text)), 10, 31)
 	if err != nil {
@@ -34,11 +36,12 @@ var (
 	}
 )
 
+// UnmarshalText parses a number with an optional unit, such as 512KiB or 1.5GB.
 func (s *Size) UnmarshalText(text []byte) error {
 	if parts := sizeForm.FindStringSubmatch(strings.ToLower(string(text))); parts != nil {
 		n, err := strconv.ParseFloat(parts[1], 64)
 		unit := sizeUnits[parts[2]]
-		// A fraction of a byte is a thousands separator, misread.
+		// A fraction with no unit is refused, because its point is probably a thousands separator.
 		if err == nil && unit != 0 && n*unit < 1<<62 && (unit > 1 || !strings.Contains(parts[1], ".")) {
 			*s = Size(n * unit)
 			return nil
@@ -47,9 +50,10 @@ func (s *Size) UnmarshalText(text []byte) error {
 	return fmt.Errorf(`%q is not a size; write a number of bytes, or one like "512KiB", "16MiB" or "1GB"`, text)
 }
 
-// Duration takes a bare number as seconds, the unit of MQTT's intervals.
+// Duration is a length of time. A bare number means seconds, the unit of MQTT's intervals.
 type Duration time.Duration
 
+// UnmarshalText parses a number of seconds, or a Go duration such as 500ms.
 func (d *Duration) UnmarshalText(text []byte) error {
 	s := strings.ReplaceAll(string(text), " ", "")
 	if _, err := strconv.Atoi(s); err == nil {
@@ -63,6 +67,7 @@ func (d *Duration) UnmarshalText(text []byte) error {
 	return nil
 }
 
+// Choose stores text in into if it is one of the choices. It ignores case and surrounding space.
 func Choose[T ~string](into *T, text []byte, choices ...string) error {
 	choice := strings.ToLower(strings.TrimSpace(string(text)))
 	if !slices.Contains(choices, choice) {

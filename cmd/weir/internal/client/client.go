@@ -14,20 +14,20 @@ import (
 	"github.com/weirmq/weir/internal/dial"
 )
 
-// farewell is how long the last packets get, once the work is done or interrupted.
-const farewell = 2 * time.Second
+// closeTimeout is how long the last packets may take, after the work is done or interrupted.
+const closeTimeout = 2 * time.Second
 
-// Client is a connection to a broker, for one goroutine.
+// Client is a connection to a broker. Only one goroutine may use it.
 type Client struct {
-	link    *link
-	version mqtt.Version
-	connack mqtt.Connack
-	pongs   int
-	release func() bool
+	link                *link
+	version             mqtt.Version
+	connack             mqtt.Connack
+	pongs               int
+	stopWatchingContext func() bool
 }
 
-// Dial connects. With a Version of 0 in connect it speaks MQTT 5, or 3.1.1 if the broker refuses that.
-// Shortly after ctx ends, the connection is cut.
+// Dial connects to a broker. If connect.Version is 0, it tries MQTT 5, and then 3.1.1 if the broker refuses 5. The
+// connection is closed shortly after ctx ends.
 func Dial(ctx context.Context, address dial.Address, config *tls.Config, connect mqtt.Connect) (*Client, error) {
 	chosen := connect.Version != 0
 	connect.Version = cmp.Or(connect.Version, mqtt.V5)
@@ -43,26 +43,26 @@ func Dial(ctx context.Context, address dial.Address, config *tls.Config, connect
 }
 
 func attempt(ctx context.Context, address dial.Address, config *tls.Config, connect mqtt.Connect) (*Client, error) {
-	limited, cancel := context.WithTimeout(ctx, patience)
+	limited, cancel := context.WithTimeout(ctx, responseTimeout)
 	defer cancel()
 	conn, err := address.Dial(limited, config)
 	if err != nil {
 		return nil, err
 	}
 	c := &Client{link: newLink(conn), version: connect.Version}
-	if err := c.greet(ctx, connect); err != nil {
+	if err := c.handshake(ctx, connect); err != nil {
 		c.link.close()
 		return nil, err
 	}
-	c.release = context.AfterFunc(ctx, func() { time.AfterFunc(farewell, func() { _ = conn.Close() }) })
+	c.stopWatchingContext = context.AfterFunc(ctx, func() { time.AfterFunc(closeTimeout, func() { _ = conn.Close() }) })
 	return c, nil
 }
 
-func (c *Client) greet(ctx context.Context, connect mqtt.Connect) error {
+func (c *Client) handshake(ctx context.Context, connect mqtt.Connect) error {
 	if c.version != mqtt.V5 && connect.Password != nil && connect.Username == nil {
-		connect.Username = []byte{} // 3.x has no password without one
+		connect.Username = []byte{} // MQTT 3.x allows no password without a user name
 	}
-	_ = c.link.send(connect.Append(nil)) // if that fails, what there is to read says why
+	_ = c.link.send(connect.Append(nil)) // if the write fails, the next read gives the reason
 	p, err := c.next(ctx)
 	switch {
 	case errors.Is(err, dial.ErrClosed):
@@ -73,7 +73,7 @@ func (c *Client) greet(ctx context.Context, connect mqtt.Connect) error {
 		return errors.New("the answer is not MQTT; check the port and the scheme")
 	}
 	form := c.version
-	if form == mqtt.V5 && p.Size-p.Len == 2 { // a 3.x broker refuses in its own form
+	if form == mqtt.V5 && p.Size-p.Len == 2 { // a 3.x broker refuses MQTT 5 with a 3.x CONNACK
 		form = mqtt.V311
 	}
 	if err := c.connack.Decode(form, p.Header, p.data); err != nil {
@@ -82,18 +82,19 @@ func (c *Client) greet(ctx context.Context, connect mqtt.Connect) error {
 	if c.connack.Reason.Failed() {
 		return &refusal{"refused the connection", c.connack.Reason, c.connack.Properties}
 	}
-	// [MQTT-3.2.2-21]. Pings also show that the broker is there, so they go on if it needs none.
+	// A Server Keep Alive overrides the client's [MQTT-3.2.2-21]. Pings also detect a dead broker, so the client sends
+	// them even if the keep alive is 0.
 	seconds := cmp.Or(c.connack.Properties.Int(mqtt.ServerKeepAlive, uint32(connect.KeepAlive)), 60)
 	c.link.pingEvery(time.Duration(seconds) * time.Second)
 	return nil
 }
 
-// Close says goodbye and lets the broker close first: a close with input unread is a reset, which can
-// destroy the last acknowledgements on their way.
+// Close sends a DISCONNECT, and waits for the broker to close the connection first. Closing a socket with unread input
+// sends a TCP reset, which could discard the client's last acknowledgements before the broker reads them.
 func (c *Client) Close() {
 	defer c.link.close()
-	c.release()
-	defer time.AfterFunc(farewell, func() { _ = c.link.conn.Close() }).Stop()
+	c.stopWatchingContext()
+	defer time.AfterFunc(closeTimeout, func() { _ = c.link.conn.Close() }).Stop()
 	for err := c.link.send(new(mqtt.Disconnect).Append(nil, c.version)); err == nil; {
 		err = (<-c.link.packets).err
 	}
@@ -102,14 +103,14 @@ func (c *Client) Close() {
 func (c *Client) next(ctx context.Context) (packet, error) {
 	select {
 	case p := <-c.link.packets:
-		return p, c.notice(p)
+		return p, c.handleControl(p)
 	case <-ctx.Done():
 		return packet{}, context.Cause(ctx)
 	}
 }
 
-// notice takes in what a packet says about the connection itself.
-func (c *Client) notice(p packet) error {
+// handleControl handles the input that concerns the connection itself: a read error, a PINGRESP or a DISCONNECT.
+func (c *Client) handleControl(p packet) error {
 	switch {
 	case p.err != nil:
 		return p.err
@@ -129,21 +130,24 @@ type appender interface {
 	Append([]byte, mqtt.Version) []byte
 }
 
-func (c *Client) send(p appender) error { return c.lastWord(c.link.send(p.Append(nil, c.version))) }
+func (c *Client) send(p appender) error {
+	return c.explainWriteError(c.link.send(p.Append(nil, c.version)))
+}
 
-// lastWord replaces the error of a write to a closed connection with the reason that the broker left, if any.
-func (c *Client) lastWord(err error) error {
+// explainWriteError replaces the error of a write to a closed connection with the reason in the broker's DISCONNECT, or
+// else with the error that ended the reading.
+func (c *Client) explainWriteError(err error) error {
 	if !errors.Is(err, dial.ErrClosed) {
 		return err
 	}
 	for {
-		if err := c.notice(<-c.link.packets); err != nil {
+		if err := c.handleControl(<-c.link.packets); err != nil {
 			return err
 		}
 	}
 }
 
-// refusal is a broker's no.
+// refusal is the error for a packet in which the broker refuses a request or ends the connection.
 type refusal struct {
 	action     string
 	reason     mqtt.Reason

@@ -19,8 +19,8 @@ func must(t *testing.T, err error) {
 	}
 }
 
-// scripted runs a client against a broker that the test plays. accept takes the next connection
-// and its CONNECT, and result waits for the client.
+// scripted runs a client against a broker that the test plays. accept accepts the next connection and reads its CONNECT.
+// result waits for the client to finish.
 func scripted(t *testing.T, use func(context.Context, *Client) error) (accept func(mqtt.Version) *mqtttest.Client, result func() error) {
 	ln, err := net.Listen("unix", filepath.Join(t.TempDir(), "s"))
 	must(t, err)
@@ -73,7 +73,7 @@ func TestFallsBackTo311(t *testing.T) {
 	must(t, result())
 }
 
-func TestHeedsTheConnack(t *testing.T) {
+func TestObeysTheLimitsInTheConnack(t *testing.T) {
 	for want, limit := range map[string]mqtt.PropertyID{"no QoS above 0": mqtt.MaximumQoS, "no retained": mqtt.RetainAvailable} {
 		accept, result := scripted(t, publishOne(mqtt.Publish{QoS: 1, Retain: true}))
 		broker := accept(mqtt.V5)
@@ -87,7 +87,7 @@ func TestHeedsTheConnack(t *testing.T) {
 	}
 }
 
-func TestPingsWhileItsUserIsBusy(t *testing.T) {
+func TestPingsWhileTheCallerIsBusy(t *testing.T) {
 	pinged, delivered := make(chan struct{}), 0
 	accept, result := scripted(t, func(ctx context.Context, c *Client) error {
 		return c.Subscribe(ctx, []mqtt.Subscription{{Filter: "a", QoS: 2}}, func(*mqtt.Publish) (bool, error) {

@@ -14,24 +14,24 @@ import (
 	"github.com/weirmq/weir/internal/dial"
 )
 
-// patience is how long a broker may take over a step, beyond the keep alive.
-const patience = 30 * time.Second
+// responseTimeout is how long the broker may take over a read or a write, in addition to the keep alive.
+const responseTimeout = 30 * time.Second
 
-// packet is one that was read, or the error that ended the reading.
+// packet is a packet that was read, or the error that ended the reading.
 type packet struct {
 	mqtt.Header
 	data []byte
 	err  error
 }
 
-// link moves packets over a connection. It reads and pings on goroutines of its own, so that the
-// connection stays alive while its user waits for a terminal or a pipe.
+// link sends and receives packets on a connection. It reads and pings on its own goroutines, so that the connection stays
+// alive while the caller is blocked on a terminal or a pipe.
 type link struct {
-	conn      net.Conn
-	packets   chan packet // an error is repeated for as long as it is asked for
-	closed    chan struct{}
-	workers   sync.WaitGroup
-	keepAlive atomic.Int64 // a time.Duration
+	conn       net.Conn
+	packets    chan packet // after a read error, every receive gets that error
+	closed     chan struct{}
+	goroutines sync.WaitGroup
+	keepAlive  atomic.Int64 // a time.Duration
 
 	writing sync.Mutex
 	pings   int // guarded by writing
@@ -39,14 +39,14 @@ type link struct {
 
 func newLink(conn net.Conn) *link {
 	l := &link{conn: conn, packets: make(chan packet), closed: make(chan struct{})}
-	l.workers.Go(l.receive)
+	l.goroutines.Go(l.receive)
 	return l
 }
 
 func (l *link) close() {
 	close(l.closed)
 	_ = l.conn.Close()
-	l.workers.Wait()
+	l.goroutines.Wait()
 }
 
 func (l *link) receive() {
@@ -64,21 +64,21 @@ func (l *link) receive() {
 	}
 }
 
-// Read gives the broker its time anew whenever bytes have come, however large their packet is.
+// Read extends the deadline before each read, so that a large packet does not time out while its bytes keep arriving.
 func (l *link) Read(p []byte) (int, error) {
-	l.expectAnswer()
+	l.extendReadDeadline()
 	return l.conn.Read(p)
 }
 
-func (l *link) expectAnswer() {
-	_ = l.conn.SetReadDeadline(time.Now().Add(time.Duration(l.keepAlive.Load()) + patience)) // the read reports a closed connection
+func (l *link) extendReadDeadline() {
+	_ = l.conn.SetReadDeadline(time.Now().Add(time.Duration(l.keepAlive.Load()) + responseTimeout)) // if the connection is closed, the read reports that
 }
 
 func (l *link) send(data []byte) error {
 	l.writing.Lock()
 	defer l.writing.Unlock()
 	for part := range slices.Chunk(data, 64<<10) {
-		l.expectAnswer() // no ping can be sent, or answered, in the middle of a packet
+		l.extendReadDeadline() // while a long packet is being written, no ping can be sent or answered
 		if err := l.write(part); err != nil {
 			return err
 		}
@@ -87,12 +87,12 @@ func (l *link) send(data []byte) error {
 }
 
 func (l *link) write(data []byte) error {
-	_ = l.conn.SetWriteDeadline(time.Now().Add(time.Duration(l.keepAlive.Load()) + patience)) // as for reading
+	_ = l.conn.SetWriteDeadline(time.Now().Add(time.Duration(l.keepAlive.Load()) + responseTimeout)) // if it fails, so does the write
 	_, err := l.conn.Write(data)
 	return explain(err)
 }
 
-// ping sends a PINGREQ, and returns its number.
+// ping sends a PINGREQ, and returns how many have been sent.
 func (l *link) ping() (int, error) {
 	l.writing.Lock()
 	defer l.writing.Unlock()
@@ -102,12 +102,12 @@ func (l *link) ping() (int, error) {
 
 func (l *link) pingEvery(interval time.Duration) {
 	l.keepAlive.Store(int64(interval))
-	l.expectAnswer()
-	l.workers.Go(func() {
+	l.extendReadDeadline()
+	l.goroutines.Go(func() {
 		for ticks := time.Tick(interval); ; {
 			select {
 			case <-ticks:
-				_, _ = l.ping() // the reader meets the same trouble
+				_, _ = l.ping() // if this fails, the read fails too, and reports it
 			case <-l.closed:
 				return
 			}

@@ -9,21 +9,21 @@ import (
 	"github.com/weirmq/weir/core/mqtt"
 )
 
-// The most messages that await their acknowledgement. A 3.x broker cannot announce its limit,
-// and may drop QoS 2 messages beyond a small one.
+// These limit the inflight messages in MQTT 3.x and 5. A 3.x broker cannot announce its own limit, and may drop QoS 2
+// messages beyond a small number.
 const window3, window5 = 10, 256
 
 type publisher struct {
 	*Client
-	ctx    context.Context
-	window int
-	lastID uint16
-	open   map[uint16]bool
+	ctx      context.Context
+	window   int
+	lastID   uint16
+	inflight map[uint16]bool
 }
 
-// Publish sends message with each of the payloads, and returns once the broker has taken them all.
+// Publish sends message once with each of the payloads, and returns when the broker has received them all.
 func (c *Client) Publish(ctx context.Context, message mqtt.Publish, payloads <-chan []byte) error {
-	p := &publisher{Client: c, ctx: ctx, window: window3, open: map[uint16]bool{}}
+	p := &publisher{Client: c, ctx: ctx, window: window3, inflight: map[uint16]bool{}}
 	if c.version == mqtt.V5 {
 		p.window = min(int(c.connack.Properties.Int(mqtt.ReceiveMaximum, window5)), window5)
 	}
@@ -37,7 +37,7 @@ func (c *Client) Publish(ctx context.Context, message mqtt.Publish, payloads <-c
 			message.Payload = payload
 			err = p.publish(&message)
 		case in := <-c.link.packets:
-			if err = c.notice(in); err == nil {
+			if err = c.handleControl(in); err == nil {
 				err = p.handle(in)
 			}
 		case <-ctx.Done():
@@ -58,24 +58,25 @@ func (p *publisher) publish(m *mqtt.Publish) error {
 	}
 	p.lastID = p.lastID%math.MaxUint16 + 1
 	m.ID = p.lastID
-	if err := p.await(func() bool { return len(p.open) < p.window && !p.open[m.ID] }); err != nil {
+	if err := p.await(func() bool { return len(p.inflight) < p.window && !p.inflight[m.ID] }); err != nil {
 		return err
 	}
 	if m.QoS == 2 && p.connack.SessionPresent {
-		// An earlier run may have left this id unreleased, and the broker would take the message for a repeat.
-		p.open[m.ID] = true
+		// An earlier run may have ended without the PUBREL for this packet id. The broker would then discard the new
+		// message as a duplicate, so release the id first.
+		p.inflight[m.ID] = true
 		if err := p.send(&mqtt.Ack{Type: mqtt.PUBREL, ID: m.ID}); err != nil {
 			return err
 		}
-		if err := p.await(func() bool { return !p.open[m.ID] }); err != nil {
+		if err := p.await(func() bool { return !p.inflight[m.ID] }); err != nil {
 			return err
 		}
 	}
-	p.open[m.ID] = true
+	p.inflight[m.ID] = true
 	return p.send(m)
 }
 
-// check holds a message to the limits in the CONNACK.
+// check checks a message against the limits in the CONNACK.
 func (p *publisher) check(m *mqtt.Publish) error {
 	limits := p.connack.Properties
 	maxQoS, maxSize := limits.Int(mqtt.MaximumQoS, 2), min(limits.Int(mqtt.MaximumPacketSize, mqtt.MaxPacketSize), mqtt.MaxPacketSize)
@@ -90,13 +91,14 @@ func (p *publisher) check(m *mqtt.Publish) error {
 	return nil
 }
 
-// finish ends with a ping, whose answer shows that the broker has read the QoS 0 messages before it.
+// finish waits for all acknowledgements. It also sends a ping, because the PINGRESP shows that the broker has read the
+// QoS 0 messages before it.
 func (p *publisher) finish() error {
 	number, err := p.link.ping()
 	if err != nil {
-		return p.lastWord(err)
+		return p.explainWriteError(err)
 	}
-	return p.await(func() bool { return len(p.open) == 0 && p.pongs >= number })
+	return p.await(func() bool { return len(p.inflight) == 0 && p.pongs >= number })
 }
 
 func (p *publisher) await(done func() bool) error {
@@ -112,7 +114,8 @@ func (p *publisher) await(done func() bool) error {
 	return nil
 }
 
-// handle leaves unanswered the messages of a resumed session, which so keeps them.
+// handle handles an acknowledgement. It does not acknowledge the messages that a resumed session delivers, so the session
+// keeps them.
 func (p *publisher) handle(in packet) error {
 	if in.Type != mqtt.PUBACK && in.Type != mqtt.PUBREC && in.Type != mqtt.PUBCOMP {
 		return nil
@@ -126,6 +129,6 @@ func (p *publisher) handle(in packet) error {
 	case ack.Type == mqtt.PUBREC:
 		return p.send(&mqtt.Ack{Type: mqtt.PUBREL, ID: ack.ID})
 	}
-	delete(p.open, ack.ID)
+	delete(p.inflight, ack.ID)
 	return nil
 }

@@ -12,16 +12,16 @@ type subscriber struct {
 	subscriptions []mqtt.Subscription
 	deliver       func(*mqtt.Publish) (more bool, err error)
 
-	granted, enough bool
-	unreleased      map[uint16]bool // QoS 2 messages that await their PUBREL
+	granted, done bool
+	unreleased    map[uint16]bool // QoS 2 messages that await their PUBREL
 }
 
-// Subscribe hands each message to deliver, until that wants no more or ctx ends; neither is an error. A message
-// is acknowledged only after deliver has returned, so a persistent session keeps the others.
+// Subscribe subscribes, and passes each message to deliver until deliver returns false or ctx ends; neither is an error.
+// A message is acknowledged only after deliver has returned, so a persistent session keeps all undelivered messages.
 func (c *Client) Subscribe(ctx context.Context, subscriptions []mqtt.Subscription, deliver func(*mqtt.Publish) (more bool, err error)) error {
 	s := &subscriber{Client: c, subscriptions: subscriptions, deliver: deliver, unreleased: map[uint16]bool{}}
 	err := c.send(&mqtt.Subscribe{ID: 1, Subscriptions: subscriptions})
-	for err == nil && (!s.granted || !s.enough || len(s.unreleased) > 0) {
+	for err == nil && (!s.granted || !s.done || len(s.unreleased) > 0) {
 		var in packet
 		switch in, err = c.next(ctx); {
 		case err == nil:
@@ -75,14 +75,14 @@ func (s *subscriber) publish(in packet) error {
 		return explain(err)
 	}
 	if repeat := m.QoS == 2 && s.unreleased[m.ID]; !repeat {
-		if s.enough {
+		if s.done {
 			return nil
 		}
 		more, err := s.deliver(&m)
 		if err != nil {
 			return err
 		}
-		s.enough = !more
+		s.done = !more
 	}
 	switch m.QoS {
 	case 1:

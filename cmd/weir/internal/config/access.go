@@ -16,7 +16,7 @@ import (
 	"github.com/weirmq/weir/plugins/passwd"
 )
 
-// AccessSettings are the settings that a reload reads again.
+// AccessSettings configure the plugins, including the built-in ones. A reload applies them again.
 type AccessSettings struct {
 	PasswordFile string   `env:"WEIR_PASSWORD_FILE" placeholder:"FILE" help:"A password file in Mosquitto's format; see weir passwd."`
 	ACLFile      string   `env:"WEIR_ACL_FILE" name:"acl-file" placeholder:"FILE" help:"An ACL file in Mosquitto's format; see weir acl check."`
@@ -32,25 +32,26 @@ type AccessSettings struct {
 	JWTLeeway        cli.Duration `env:"WEIR_JWT_LEEWAY" name:"jwt-leeway" default:"0" help:"Allowance for clocks that differ."`
 }
 
-// PluginEntry is one plugin to be loaded.
+// PluginEntry is a plugin that the settings ask for, and the function that loads it.
 type PluginEntry struct {
-	// Name is the link's. origin tells whether an earlier source of that name was the same plugin.
+	// Name is the plugin's name in the chain. On a reload, an entry with the same Name and Path is the same plugin.
 	Name, Path string
 	Flag       string
 	Load       func(context.Context, *plugins.Chain) (plugins.Link, error)
 }
 
-// builtinPrefix, in place of a plugin's path, moves a built-in hook to that place in the chain.
+// builtinPrefix begins a --plugin value that names a built-in plugin, which then takes that position in the chain.
+// The other built-in plugins come first.
 const builtinPrefix = "builtin:"
 
-// PluginEntries lists the plugins in the order in which they are asked.
+// PluginEntries lists the plugins in the order in which the chain calls them.
 func (p *AccessSettings) PluginEntries(cacheDir func() string, from Sources) ([]PluginEntry, error) {
 	first, err := p.builtins(from)
 	if err != nil {
 		return nil, err
 	}
 	var lines []string
-	for _, value := range p.Plugin { // a variable has one plugin a line
+	for _, value := range p.Plugin { // WEIR_PLUGIN has one plugin on each line
 		lines = append(lines, strings.Split(strings.Trim(strings.ReplaceAll(value, "\r\n", "\n"), "\n"), "\n")...)
 	}
 	var rest []PluginEntry

@@ -10,9 +10,10 @@ import (
 	"unicode"
 )
 
-// The lists of whom a listener believes: web sites, and proxies.
+// This file has a listener's allowlists: the web sites that may open a WebSocket, and the proxies that send a PROXY
+// protocol header.
 
-// origins holds scheme://host[:port] in a browser's spelling, where a host may begin with "*.".
+// origins is a list of scheme://host[:port], spelled as browsers send it. A host may begin with "*.".
 type origins []string
 
 func parseOrigins(texts []string) (list origins, err error) {

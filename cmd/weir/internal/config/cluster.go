@@ -16,6 +16,7 @@ import (
 	"github.com/weirmq/weir/internal/textfile"
 )
 
+// ClusterSettings make the broker a node of a cluster.
 type ClusterSettings struct {
 	Node            string   `env:"WEIR_NODE_NAME" name:"node-name" placeholder:"NAME" help:"This node's name in its cluster. Default: the host's."`
 	Listen          string   `env:"WEIR_CLUSTER_LISTEN" name:"cluster-listen" placeholder:"HOST:PORT" help:"Where the other nodes reach this one. It makes the broker a node of a cluster."`
@@ -32,7 +33,7 @@ type ClusterSettings struct {
 	JournalSize     cli.Size `env:"WEIR_CLUSTER_JOURNAL_SIZE" name:"cluster-journal-size" default:"256MiB" help:"How much of the journal is kept for a node that is away."`
 }
 
-// Load returns nil for a single broker.
+// Load reads the cluster's secret and certificates, and returns its configuration. It returns nil for a single broker.
 func (s *ClusterSettings) Load(from Sources) (core.Cluster, error) {
 	if s.Listen == "" && len(s.NATS) == 0 {
 		for _, flag := range []string{"cluster-advertise", "cluster-peers", "cluster-secret-file", "cluster-nats-credentials", "cluster-tls-cert", "cluster-tls-key", "cluster-tls-ca"} {
@@ -72,7 +73,8 @@ func (s *ClusterSettings) secret() ([]byte, error) {
 	return []byte(secret), err
 }
 
-// tls returns nil if there is none. Nodes show each other their certificates, and existing servers may do without.
+// tls returns the cluster's TLS configuration, or nil for no TLS. Nodes authenticate each other, so each needs a
+// certificate and the CA. With existing NATS servers, either may be left out.
 func (s *ClusterSettings) tls() (config *tls.Config, err error) {
 	switch {
 	case s.TLSCert == "" && s.TLSKey == "" && s.TLSCA == "":

@@ -37,7 +37,8 @@ func ReadFile(path string) ([]Entry, error) {
 	}
 	var entries []Entry
 	var parser unstable.Parser
-	for parser.Reset(text); parser.NextExpression(); {
+	parser.Reset(text)
+	for parser.NextExpression() {
 		expression := parser.Expression()
 		keys := expression.Key()
 		keys.Next()
@@ -70,7 +71,7 @@ func syntaxError(path string, text []byte, err error) error {
 	case value != "" && !strings.ContainsAny(value, `"'`):
 		problem += `; text, sizes and durations go in "quotes"`
 	}
-	// A plugin's settings and a URL may hold secrets, also on a later line of a list.
+	// Do not quote a line that may hold a secret: a plugin's settings or a URL, also on a later line of a list.
 	if key, value, found := strings.Cut(line, "="); strings.Contains(value, "=") || strings.Contains(line, "://") || found && strings.ContainsAny(key, `"',`) {
 		return fmt.Errorf("%s: %s", textfile.Place(path, row), problem)
 	}
@@ -126,7 +127,7 @@ func assign(target, value any) error {
 			}
 		}
 	case encoding.TextUnmarshaler:
-		if _, isFloat := value.(float64); isFloat { // 10.000 may have meant ten thousand
+		if _, isFloat := value.(float64); isFloat { // the user may have meant 10.000 as ten thousand
 			return errors.New("write a whole number, or a value with its unit in quotes")
 		}
 		return target.UnmarshalText(fmt.Append(nil, value))
@@ -134,7 +135,8 @@ func assign(target, value any) error {
 	return nil
 }
 
-// suggestKey names the key that shares the most letter pairs with a wrong one, if any comes close.
+// suggestKey suggests the key that shares the most letter pairs with an unknown key. If none is close, it points to the
+// manual.
 func suggestKey(wrong string, keys []string) string {
 	wrong = strings.ReplaceAll(strings.ToLower(wrong), "-", "_")
 	best, bestScore := "docs/configuration.md lists the keys", 0.5

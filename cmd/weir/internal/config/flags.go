@@ -52,7 +52,7 @@ func (c *Flags) Resolve(parsed *kong.Context) (Sources, error) {
 			continue
 		}
 		name := step.Flag.Name
-		if from[name] == "--"+name && (name == "tls-crl" || name == "tls-client-ca") { // the first would be ignored
+		if from[name] == "--"+name && (name == "tls-crl" || name == "tls-client-ca") { // the first value would be ignored
 			return nil, fmt.Errorf("--%s is given twice; join the files into one", name)
 		}
 		from[name] = "--" + name

@@ -36,13 +36,14 @@ type Listener struct {
 	Options ListenerOptions
 }
 
+// ListenerOptions are the keys that the URL of a listener may have.
 type ListenerOptions struct {
 	ListenerSettings `embed:""`
-	// As a setting, this key is the limit of the whole broker.
+	// MaxConnections is not inherited, because the setting with the same key is the limit of the whole broker.
 	MaxConnections cli.Count `env:"WEIR_MAX_CONNECTIONS"`
 }
 
-// Listeners returns the listeners, checked as far as that needs no file.
+// Listeners parses the listen addresses with their options, and makes all the checks that need no file.
 func (s *Settings) Listeners(from Sources) ([]Listener, error) {
 	guards := map[string]string{"tls-client-ca": s.Listener.TLS.ClientCA, "tls-crl": s.Listener.TLS.CRL}
 	if err := cmp.Or(from.rejectEmpty(guards), s.Listener.check(from)); err != nil {
@@ -61,15 +62,18 @@ func (s *Settings) Listeners(from Sources) ([]Listener, error) {
 
 func (l *Listener) parse(text string, from Sources) (err error) {
 	var query string
-	if l.Address = text; strings.Contains(text[strings.IndexByte(text, '?')+1:], "=") || !strings.HasPrefix(text, "unix:") {
-		l.Address, query, _ = strings.Cut(text, "?") // a socket's path may have a question mark of its own
+	l.Address = text
+	if strings.Contains(text[strings.IndexByte(text, '?')+1:], "=") || !strings.HasPrefix(text, "unix:") {
+		l.Address, query, _ = strings.Cut(text, "?") // the path of a Unix socket may itself have a "?"
 	}
 	if l.URL, err = listenurl.Parse(l.Address); err != nil {
 		return err
 	}
 	var given []string
 	options := strings.FieldsFunc(query, func(r rune) bool { return r == '&' })
-	if slices.Contains(options, "tls_client_ca=") { // first, so that it undoes only what is inherited
+	// An empty tls_client_ca turns off the inherited settings for client certificates. Apply it first, so that it does
+	// not undo the other options of this URL.
+	if slices.Contains(options, "tls_client_ca=") {
 		l.Options.TLS = l.Options.TLS.ServerOnly()
 	}
 	for _, option := range options {
@@ -91,7 +95,7 @@ func (l *Listener) parse(text string, from Sources) (err error) {
 	return l.Options.check(from)
 }
 
-// set applies an option. A list takes one value for each time that its key is given.
+// set applies an option of the URL. again is true if the URL had the key before, which adds a value to a list.
 func (l *Listener) set(key, escaped string, hasValue, again bool) error {
 	fields := settingFields(reflect.ValueOf(&l.Options).Elem())
 	value, err := url.PathUnescape(escaped)
@@ -145,7 +149,7 @@ func (s *ListenerSettings) check(from Sources) error {
 	return nil
 }
 
-// CoreConfig returns the terms of a listener that has been checked. tlsConfig is nil without TLS.
+// CoreConfig converts the options of a listener that has been checked. tlsConfig is nil without TLS.
 func (l *Listener) CoreConfig(tlsConfig *tls.Config) core.ListenConfig {
 	o := &l.Options
 	c := core.ListenConfig{
@@ -154,7 +158,8 @@ func (l *Listener) CoreConfig(tlsConfig *tls.Config) core.ListenConfig {
 	if list, _ := parseOrigins(o.WSOrigin); len(list) > 0 {
 		c.Origin = list.allow
 	}
-	if list, _ := parseProxies(o.ProxyFrom); len(o.ProxyFrom) > 0 {
+	if len(o.ProxyFrom) > 0 {
+		list, _ := parseProxies(o.ProxyFrom)
 		c.Proxy = list.trust
 	}
 	if tlsConfig != nil {

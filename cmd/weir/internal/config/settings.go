@@ -36,7 +36,8 @@ type Settings struct {
 	Cluster ClusterSettings `embed:"" group:"Cluster"`
 }
 
-// LimitSettings has the field names of core.Limits, by which its errors are traced back.
+// LimitSettings are the settings for core.Limits. The fields have the same names in both, so that a core.LimitError can
+// be traced to its flag.
 type LimitSettings struct {
 	MaxPacketSize     cli.Size     `env:"WEIR_MAX_PACKET_SIZE" default:"16MiB" help:"Largest packet."`
 	MaxConnectSize    cli.Size     `env:"WEIR_MAX_CONNECT_SIZE" default:"512KiB" help:"Largest CONNECT."`
@@ -58,6 +59,7 @@ type LimitSettings struct {
 	MinFreeDisk       cli.Size     `env:"WEIR_MIN_FREE_DISK" default:"128MiB" help:"Free space below which nothing more is stored."`
 }
 
+// Core converts the settings to core.Limits.
 func (s *LimitSettings) Core() core.Limits {
 	return core.Limits{
 		MaxPacketSize:     int(s.MaxPacketSize),

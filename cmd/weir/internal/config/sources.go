@@ -5,10 +5,11 @@ import (
 	"fmt"
 )
 
-// Sources tells where each setting that is not at its default came from, by flag name.
+// Sources maps the name of a flag to where its value came from: the flag, a variable or a line of the config file. A
+// setting that was not given has no entry.
 type Sources map[string]string
 
-// Annotate puts the source of a setting before an error about it.
+// Annotate prefixes an error about a setting with the place where the setting was given.
 func (s Sources) Annotate(flag string, err error) error {
 	if source := s[flag]; source != "" {
 		return fmt.Errorf("%s: %w", source, err)
@@ -16,7 +17,8 @@ func (s Sources) Annotate(flag string, err error) error {
 	return err
 }
 
-// rejectEmpty refuses an empty value for any of the flags, which would switch a guard off without a word.
+// rejectEmpty returns an error if any of the flags was given an empty value, which would silently turn off a security
+// check.
 func (s Sources) rejectEmpty(values map[string]string) error {
 	for flag, value := range values {
 		if value == "" && s[flag] != "" {

@@ -7,6 +7,7 @@ import (
 	"github.com/weirmq/weir/cmd/weir/internal/cli"
 )
 
+// TLSSettings configure the tls:// and wss:// listeners. An https admin port uses the same certificate.
 type TLSSettings struct {
 	Cert               string        `env:"WEIR_TLS_CERT" name:"tls-cert" placeholder:"FILE" help:"The certificate for tls:// and wss://, then its intermediates."`
 	Key                string        `env:"WEIR_TLS_KEY" name:"tls-key" placeholder:"FILE" help:"Its private key, unless that is in the same file."`
@@ -32,7 +33,7 @@ func (f *identityField) UnmarshalText(text []byte) error {
 	return cli.Choose(f, text, "cn", "subject", "dns", "uri", "email")
 }
 
-// extract returns the identity in a certificate: of several names, the first.
+// extract returns the identity in a certificate. If the field has several names, it returns the first.
 func (f identityField) extract(c *x509.Certificate) string {
 	switch {
 	case f == "cn":
@@ -63,19 +64,20 @@ func (s *TLSSettings) check(from Sources) error {
 	return nil
 }
 
-// RequiresClientCert reports whether every client must show a certificate.
+// RequiresClientCert reports whether every client must present a certificate.
 func (s *TLSSettings) RequiresClientCert() bool {
 	return s.ClientCA != "" && s.ClientAuth == "require"
 }
 
-// ServerOnly leaves out what concerns clients' certificates.
+// ServerOnly returns the settings with client certificates turned off.
 func (s TLSSettings) ServerOnly() TLSSettings {
 	s.ClientCA, s.ClientAuth, s.CRL, s.IdentityAsUsername = "", "optional", "", false
 	return s
 }
 
-// WithFilesOf returns the settings with what a reload may change: which files are read, but not
-// whether clients are asked for a certificate, on which the listener's exposure was judged.
+// WithFilesOf returns the settings after a reload, which takes the file names and the minimum version from next. A reload
+// cannot change whether clients are asked for a certificate, because that decided at the start whether the listener may
+// be reachable from other machines.
 func (s TLSSettings) WithFilesOf(next TLSSettings) TLSSettings {
 	if next.Cert != "" {
 		s.Cert, s.Key, s.MinVersion = next.Cert, next.Key, next.MinVersion

@@ -9,12 +9,13 @@ import (
 	"github.com/weirmq/weir/cmd/weir/internal/cli"
 )
 
+// Command is weir doctor.
 type Command struct {
 	Connections cli.Count `default:"1000000" help:"How many connections the machine is to hold."`
 	JSON        bool      `name:"json" help:"Print the checks and the settings as JSON."`
 }
 
-// Validate is called by kong, so that this is a usage error.
+// Validate checks the flags. Kong calls it, and reports a failure as a usage error.
 func (c *Command) Validate() error {
 	if c.Connections < 1 || c.Connections > 100_000_000 {
 		return errors.New("--connections must be from 1 to 100000000")
@@ -22,6 +23,7 @@ func (c *Command) Validate() error {
 	return nil
 }
 
+// Run prints the report, and returns an error if any check has failed.
 func (c *Command) Run() error {
 	machine, err := Local()
 	if err != nil {

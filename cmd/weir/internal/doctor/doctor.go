@@ -1,4 +1,5 @@
-// Package doctor compares a Linux machine's limits with what a number of connections needs. It only reads.
+// Package doctor has weir doctor, which compares a Linux machine's limits with what a number of connections needs. It
+// changes nothing.
 package doctor
 
 import (
@@ -37,7 +38,7 @@ type Setting struct {
 	Value string `json:"value"`
 }
 
-// Report is the checks, and the changes that mend those that settings can.
+// Report has the checks, and the changes of settings that would make the failed ones pass, where there are any.
 type Report struct {
 	Connections uint64    `json:"connections"`
 	Checks      []Check   `json:"checks"`
@@ -57,13 +58,13 @@ func (r *Report) Count(status Status) (n int) {
 }
 
 const (
-	// idleBytes is a plain connection's memory: 3 KiB for the broker with its garbage, and 5 KiB for
-	// the kernel's socket, file and watch.
+	// idleBytes is the memory of an idle TCP connection: 3 KiB in the broker, garbage included, and 5 KiB for the
+	// kernel's socket, file and epoll watch.
 	idleBytes = 8 << 10
 	// queueBytes lets every socket hold a packet at once, as when one message goes to all clients.
 	queueBytes = 4 << 10
 	baseBytes  = 256 << 20
-	// maxBacklog is the longest queue that every kernel's listen can be asked for.
+	// maxBacklog is the longest accept queue that listen(2) supports on every kernel.
 	maxBacklog = 1<<16 - 1
 )
 
@@ -84,7 +85,8 @@ func Examine(m Machine, connections uint64) *Report {
 	return &e.Report
 }
 
-// compare adds a check of a value, or of the error that came in its place, and reports whether it falls short.
+// compare adds the check c with the value have, or with the error from reading that value. It reports whether the value
+// is too low.
 func (e *examination) compare(c Check, have uint64, err error) bool {
 	switch {
 	case err != nil:
@@ -109,7 +111,7 @@ func (e *examination) require(key string, need, advice uint64, note string) {
 func roundUp(n uint64) uint64 { return 1 << bits.Len64(max(n, 1)-1) }
 
 func (e *examination) descriptors() {
-	// A little more than the broker keeps for its store, its listeners and the clients that it refuses.
+	// The margin is a little more than the broker reserves for its store, its listeners and the clients that it refuses.
 	files := e.Connections + min(e.Connections/32, 4096) + 256
 	if e.compare(Check{Name: "open files (hard limit)", Need: files, Note: "this shell's; a service has its unit's LimitNOFILE"}, e.OpenFiles, nil) {
 		e.LimitNOFILE = roundUp(files)
@@ -120,7 +122,7 @@ func (e *examination) descriptors() {
 	e.require("fs.epoll.max_user_watches", files, roundUp(files), "one a connection")
 }
 
-// backlog makes room for a sixteenth of the clients to connect in the same moment, as after a restart.
+// backlog checks that the kernel's queues let a sixteenth of the clients connect at once, as after a restart.
 func (e *examination) backlog() {
 	burst := min(max(e.Connections/16, 128), maxBacklog)
 	advice := min(roundUp(burst), maxBacklog)
@@ -146,18 +148,19 @@ func (e *examination) tcpMemory() {
 	limits, err := e.sysctl(key, 3)
 	pressure, most := limits[1], limits[2]
 	need := (e.Connections*queueBytes + e.PageSize - 1) / e.PageSize
-	mend := e.compare(Check{Name: key, Need: need, Unit: "pages", Note: "its second value, above which TCP is throttled"}, min(pressure, most), err)
+	adviseChange := e.compare(Check{Name: key, Need: need, Unit: "pages", Note: "its second value, above which TCP is throttled"}, min(pressure, most), err)
 	advice := roundUp(need)
 	if ram, ramErr := e.ram(); ramErr == nil {
 		pages := ram / e.PageSize
-		if c := &e.Checks[len(e.Checks)-1]; err == nil && !mend && most > pages {
-			c.Status, c.Have, c.Note, mend = Excess, &most, "its third value is more than all RAM; the unit is pages, not bytes", true
-			advice = max(advice, pages/16) // the kernel's own choice
+		c := &e.Checks[len(e.Checks)-1]
+		if err == nil && !adviseChange && most > pages {
+			c.Status, c.Have, c.Note, adviseChange = Excess, &most, "its third value is more than all RAM; the unit is pages, not bytes", true
+			advice = max(advice, pages/16) // the kernel's default
 		}
-		mend = mend && advice*3/2 <= pages // or else the check of RAM fails, and no setting helps
+		adviseChange = adviseChange && advice*3/2 <= pages // otherwise the RAM check fails, and no sysctl helps
 	}
-	if mend {
-		e.Sysctl = append(e.Sysctl, Setting{key, fmt.Sprint(advice*3/4, advice, advice*3/2)}) // the kernel's own proportions
+	if adviseChange {
+		e.Sysctl = append(e.Sysctl, Setting{key, fmt.Sprint(advice*3/4, advice, advice*3/2)}) // the proportions of the kernel's defaults
 	}
 }
 

@@ -13,10 +13,11 @@ import (
 	"pgregory.net/rapid"
 )
 
-// gone, as a file's content, removes it.
-const gone = "\x00"
+// missingFile is the content that makes machine leave a file out.
+const missingFile = "\x00"
 
-// machine has 32 GiB and a distribution's defaults, apart from the changes, whose keys are sysctls or paths.
+// machine returns a machine with 32 GiB and a distribution's defaults, apart from the changes. The keys of changes are
+// sysctls or paths.
 func machine(changes map[string]string) Machine {
 	files := map[string]string{
 		"fs.nr_open": "1048576", "fs.file-max": "9223372036854775807", "fs.epoll.max_user_watches": "7300000",
@@ -31,15 +32,15 @@ func machine(changes map[string]string) Machine {
 		if !strings.Contains(name, "/") {
 			name = sysctlFile(name)
 		}
-		if text != gone {
+		if text != missingFile {
 			root[name] = &fstest.MapFile{Data: []byte(text + "\n")}
 		}
 	}
 	return Machine{Root: root, PageSize: 4096, OpenFiles: 1 << 20}
 }
 
-// cramped has every limit too low.
-func cramped() map[string]string {
+// lowLimits returns the changes that make every limit too low.
+func lowLimits() map[string]string {
 	return map[string]string{
 		"fs.nr_open": "64", "fs.file-max": "64", "fs.epoll.max_user_watches": "64",
 		"net.core.somaxconn": "1", "net.ipv4.tcp_max_syn_backlog": "1", "net.core.netdev_max_backlog": "1",
@@ -57,16 +58,16 @@ func TestChecks(t *testing.T) {
 		"the default ceiling is enough": {nil, "fs.nr_open", OK},
 		"no room for the reserve":       {map[string]string{"fs.nr_open": "1000000"}, "fs.nr_open", Short},
 		"conntrack loaded":              {nil, conntrackMax, Short},
-		"conntrack not loaded":          {map[string]string{conntrackMax: gone}, conntrackMax, OK},
-		"hidden by a container":         {map[string]string{"net.ipv4.tcp_mem": gone}, "net.ipv4.tcp_mem", Unknown},
+		"conntrack not loaded":          {map[string]string{conntrackMax: missingFile}, conntrackMax, OK},
+		"hidden by a container":         {map[string]string{"net.ipv4.tcp_mem": missingFile}, "net.ipv4.tcp_mem", Unknown},
 		"too few values":                {map[string]string{"net.ipv4.tcp_mem": "1 2"}, "net.ipv4.tcp_mem", Unknown},
 		"not a number":                  {map[string]string{"fs.file-max": "-1"}, "fs.file-max", Unknown},
 		"bytes given for pages":         {map[string]string{"net.ipv4.tcp_mem": "16777216 16777216 16777216"}, "net.ipv4.tcp_mem", Excess},
 		"little RAM":                    {map[string]string{"proc/meminfo": "MemTotal: 8388608 kB"}, "RAM", Short},
 		"no cgroup limit":               {nil, cgroup, OK},
 		"a limit on a parent":           {map[string]string{"sys/fs/cgroup/user.slice/memory.max": "1073741824"}, cgroup, Short},
-		"no memory controller":          {map[string]string{scope + "memory.max": gone, scope + "cgroup.controllers": "pids"}, cgroup, OK},
-		"cgroups not mounted":           {map[string]string{scope + "memory.max": gone}, cgroup, Unknown},
+		"no memory controller":          {map[string]string{scope + "memory.max": missingFile, scope + "cgroup.controllers": "pids"}, cgroup, OK},
+		"cgroups not mounted":           {map[string]string{scope + "memory.max": missingFile}, cgroup, Unknown},
 		"version 1, in a container": {
 			map[string]string{"proc/self/cgroup": "4:cpu,memory:/docker/1\n0::/", "sys/fs/cgroup/memory/memory.limit_in_bytes": "1073741824"}, cgroup, Short,
 		},
@@ -93,11 +94,11 @@ func TestWhatCannotBeReadIsUnknown(t *testing.T) {
 	}
 }
 
-func TestAdviceMendsEverything(t *testing.T) {
+func TestAdviceFixesEveryCheck(t *testing.T) {
 	rapid.Check(t, func(t *rapid.T) {
 		connections := rapid.Uint64Range(1, 100_000_000).Draw(t, "connections")
 		pageSize := rapid.SampledFrom([]uint64{4096, 65536}).Draw(t, "page size")
-		files, openFiles := cramped(), uint64(64)
+		files, openFiles := lowLimits(), uint64(64)
 		files["proc/meminfo"] = "MemTotal: 2147483648 kB"
 		files["net.ipv4.tcp_mem"] = rapid.SampledFrom([]string{"0 0 0", "9999999999 9999999999 9999999999"}).Draw(t, "tcp_mem")
 		examine := func() *Report {
@@ -133,7 +134,8 @@ func TestPrintedAdvice(t *testing.T) {
 	}
 }
 
-// The sample has all that doctor can ask for. What is commented out, a machine with enough RAM has by default.
+// The sample sysctl.conf must have every setting that doctor can ask for. The lines that are commented out are the
+// defaults on a machine with enough RAM.
 func TestSysctlSample(t *testing.T) {
 	sample, err := os.ReadFile("../../packaging/sysctl.conf")
 	if err != nil {
@@ -142,12 +144,13 @@ func TestSysctlSample(t *testing.T) {
 	var all, active []Setting
 	for line := range strings.Lines(string(sample)) {
 		if key, value, found := strings.Cut(strings.TrimSpace(line), " = "); found {
-			if all = append(all, Setting{strings.TrimLeft(key, "#-"), value}); key[0] != '#' {
+			all = append(all, Setting{strings.TrimLeft(key, "#-"), value})
+			if key[0] != '#' {
 				active = append(active, all[len(all)-1])
 			}
 		}
 	}
-	if want := Examine(machine(cramped()), 1_000_000).Sysctl; !slices.Equal(all, want) {
+	if want := Examine(machine(lowLimits()), 1_000_000).Sysctl; !slices.Equal(all, want) {
 		t.Errorf("the sample has %v, want %v", all, want)
 	}
 	if want := Examine(machine(nil), 1_000_000).Sysctl; !slices.Equal(active, want) {

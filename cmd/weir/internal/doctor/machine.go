@@ -10,12 +10,12 @@ import (
 	"strings"
 )
 
-// Machine is what is examined.
+// Machine is the source of the values that Examine checks.
 type Machine struct {
-	// Root has proc and sys.
+	// Root is the file system that has the folders proc and sys.
 	Root     fs.FS
 	PageSize uint64
-	// OpenFiles is the hard RLIMIT_NOFILE, to which the broker raises its soft one.
+	// OpenFiles is the hard RLIMIT_NOFILE. The broker raises its soft limit to that.
 	OpenFiles uint64
 	// Uring is why the io_uring driver does not start, or nil.
 	Uring error
@@ -32,7 +32,7 @@ func (m *Machine) read(name string) (string, error) {
 	return string(text), nil
 }
 
-// numbers reads a file of n numbers. It returns n values also with an error.
+// numbers reads a file of n numbers. The result has n elements even if there is an error.
 func (m *Machine) numbers(name string, n int) ([]uint64, error) {
 	values := make([]uint64, n)
 	text, err := m.read(name)
@@ -57,7 +57,7 @@ func sysctlFile(key string) string { return "proc/sys/" + strings.ReplaceAll(key
 
 func (m *Machine) sysctl(key string, n int) ([]uint64, error) { return m.numbers(sysctlFile(key), n) }
 
-// lacks reports whether the kernel is without a network setting, as opposed to hiding them all.
+// lacks reports whether the kernel does not have a network sysctl. It is false if all network sysctls are hidden.
 func (m *Machine) lacks(key string) bool {
 	_, err := fs.Stat(m.Root, sysctlFile(key))
 	_, hidden := fs.Stat(m.Root, sysctlFile("net.core"))
@@ -78,7 +78,7 @@ func (m *Machine) ram() (uint64, error) {
 	return 0, errors.New("/proc/meminfo has no MemTotal")
 }
 
-// Memory returns the most that this process can have: the machine's, or its cgroup's limit.
+// Memory returns the most memory that this process can use: the machine's RAM or its cgroup's limit, whichever is lower.
 func (m *Machine) Memory() (uint64, error) {
 	most, err := m.ram()
 	if limit, unknown := m.cgroupLimit(); unknown == nil {
@@ -87,7 +87,7 @@ func (m *Machine) Memory() (uint64, error) {
 	return most, err
 }
 
-// unlimited is the least memory limit that means none. Version 1 of cgroups writes a number near 2⁶³.
+// A memory limit of unlimited or more means no limit. For no limit, version 1 of cgroups has a number near 2⁶³.
 const unlimited = 1 << 62
 
 // cgroupLimit returns the lowest memory limit of this process's cgroup and those above it.
@@ -98,7 +98,7 @@ func (m *Machine) cgroupLimit() (uint64, error) {
 	}
 	limit, found := uint64(unlimited), false
 	for dir := group; ; dir = path.Dir(dir) {
-		// A container may see its group by the host's name, but have it mounted as the root.
+		// Inside a container, /proc may give the cgroup's path on the host, while that cgroup is mounted as the root.
 		switch values, err := m.numbers(path.Join(mount, dir, file), 1); {
 		case err == nil:
 			limit, found = min(limit, values[0]), true
@@ -109,7 +109,9 @@ func (m *Machine) cgroupLimit() (uint64, error) {
 			break
 		}
 	}
-	if !found { // there is no limit to be had in the root group, or without the controller
+	// No file with a limit exists in the root cgroup, or without the memory controller. Check only that the cgroup is
+	// readable.
+	if !found {
 		_, err = m.read(path.Join(mount, group, "cgroup.controllers"))
 	}
 	return limit, err

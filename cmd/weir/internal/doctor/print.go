@@ -41,7 +41,7 @@ func amount(n uint64, unit string) string {
 	return strings.TrimSpace(message.NewPrinter(language.English).Sprintf("%d %s", n, unit))
 }
 
-// advise writes what a shell can take as it is, comments and all.
+// advise writes the commands that make the changes. The text can be pasted into a shell, comments included.
 func (r *Report) advise(out *strings.Builder) {
 	if len(r.Sysctl) > 0 {
 		out.WriteString("\n# As root. Restart the broker afterwards.\ncat >> /etc/sysctl.d/90-weir.conf <<EOF\n")

@@ -20,6 +20,7 @@ import (
 	"github.com/weirmq/weir/internal/backupfile"
 )
 
+// Backup is weir backup.
 type Backup struct {
 	File   string            `arg:"" help:"The archive to write, or - for standard output. A name that ends in .gz or .tgz is compressed."`
 	Force  bool              `help:"Replace the file if it exists."`
@@ -34,16 +35,17 @@ type backupSummary struct {
 	Created time.Time `json:"created"`
 }
 
+// Run downloads a backup from the broker.
 func (c *Backup) Run(ctx context.Context) error {
 	if err := c.checkTarget(); err != nil {
 		return err
 	}
-	r, err := c.Broker.Connect()
+	api, err := c.Broker.Connect()
 	if err != nil {
 		return err
 	}
 	summary, report := backupSummary{File: c.File}, os.Stdout
-	download := func(to io.Writer) error { return summary.download(ctx, r, to) }
+	download := func(to io.Writer) error { return summary.download(ctx, api, to) }
 	if c.File == "-" {
 		report, err = os.Stderr, download(os.Stdout)
 	} else {
@@ -70,7 +72,7 @@ func (c *Backup) checkTarget() error {
 	return nil
 }
 
-// save gives the file its name only once it is whole and on disk.
+// save downloads to a temporary file, and gives the file its name only once it is complete and synced.
 func (c *Backup) save(download func(io.Writer) error) error {
 	folder := filepath.Dir(c.File)
 	temp, err := os.CreateTemp(folder, ".weir-backup-*") // with mode 0600
@@ -86,7 +88,8 @@ func (c *Backup) save(download func(io.Writer) error) error {
 	if err := errors.Join(err, temp.Close()); err != nil {
 		return err
 	}
-	// A link cannot replace a file that has appeared meanwhile, but not every file system has links.
+	// Without --force, prefer a hard link, because it cannot replace a file that has appeared meanwhile. Not every file
+	// system has hard links, so fall back to a rename.
 	if c.Force || os.Link(temp.Name(), c.File) != nil {
 		if err = c.checkTarget(); err == nil {
 			err = os.Rename(temp.Name(), c.File)
@@ -98,7 +101,7 @@ func (c *Backup) save(download func(io.Writer) error) error {
 		return err
 	}
 	entries, err := os.Open(folder)
-	if errors.Is(err, fs.ErrPermission) { // a drop box, which may be written but not read
+	if errors.Is(err, fs.ErrPermission) { // the folder may be written but not read, so it cannot be synced
 		return nil
 	} else if err != nil {
 		return err
@@ -106,9 +109,9 @@ func (c *Backup) save(download func(io.Writer) error) error {
 	return errors.Join(entries.Sync(), entries.Close())
 }
 
-// download holds the archive to its manifest as it passes.
-func (s *backupSummary) download(ctx context.Context, r *adminclient.Client, to io.Writer) error {
-	body, err := r.Open(ctx, http.MethodGet, "backup", nil, "application/x-tar")
+// download copies the archive to the writer, and checks it against its manifest on the way.
+func (s *backupSummary) download(ctx context.Context, api *adminclient.Client, to io.Writer) error {
+	body, err := api.Open(ctx, http.MethodGet, "backup", nil, "application/x-tar")
 	if err != nil {
 		return err
 	}
@@ -135,7 +138,7 @@ func (s *backupSummary) download(ctx context.Context, r *adminclient.Client, to 
 	return nil
 }
 
-// countingWriter counts what is written, and tells a failure to write from one to read.
+// countingWriter counts the bytes written. It also keeps a write error, so that the caller can tell it from a read error.
 type countingWriter struct {
 	to    io.Writer
 	bytes int64
@@ -144,7 +147,8 @@ type countingWriter struct {
 
 func (m *countingWriter) Write(p []byte) (int, error) {
 	n, err := m.to.Write(p)
-	if m.bytes += int64(n); err != nil {
+	m.bytes += int64(n)
+	if err != nil {
 		m.err = err
 	}
 	return n, err

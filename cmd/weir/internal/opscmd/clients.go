@@ -20,9 +20,10 @@ import (
 	"github.com/weirmq/weir/internal/termtext"
 )
 
-// clientPageSize is the most that the admin API gives at once.
+// clientPageSize is the most clients that the admin API returns in one response.
 const clientPageSize = 10_000
 
+// Clients is weir clients.
 type Clients struct {
 	ID     string            `arg:"" optional:"" help:"Show this one client in detail."`
 	Search string            `placeholder:"TEXT" help:"Only those with this in their client id or user name."`
@@ -39,6 +40,7 @@ func (s *clientState) UnmarshalText(text []byte) error {
 	return cli.Choose(s, text, adminapi.Connected, adminapi.Offline)
 }
 
+// Validate checks the arguments. Kong calls it, and reports a failure as a usage error.
 func (c *Clients) Validate() error {
 	if c.ID != "" && (c.Search != "" || c.State != "" || c.Limit != 0 || c.After != "") {
 		return errors.New("--search, --state, --limit and --after are for the list; leave them out, or the client id")
@@ -46,26 +48,27 @@ func (c *Clients) Validate() error {
 	return nil
 }
 
+// Run lists the clients, or describes the one that is named.
 func (c *Clients) Run(ctx context.Context) error {
-	r, err := c.Broker.Connect()
+	api, err := c.Broker.Connect()
 	if err != nil {
 		return err
 	}
 	if c.ID == "" {
-		return c.list(ctx, r, os.Stdout, clientPageSize)
+		return c.list(ctx, api, os.Stdout, clientPageSize)
 	}
 	var d adminapi.ClientDetail
-	if err := r.Call(ctx, http.MethodGet, "client", url.Values{"id": {c.ID}}, &d); err != nil {
+	if err := api.Call(ctx, http.MethodGet, "client", url.Values{"id": {c.ID}}, &d); err != nil {
 		return err
 	}
 	if d.State == "" {
-		return r.UnexpectedJSON()
+		return api.UnexpectedJSON()
 	}
 	return c.Output.Print(os.Stdout, d, describeClient(&d))
 }
 
 // list prints each page as it comes, so that a million sessions take no more memory than one page.
-func (c *Clients) list(ctx context.Context, r *adminclient.Client, to io.Writer, pageSize int) error {
+func (c *Clients) list(ctx context.Context, api *adminclient.Client, to io.Writer, pageSize int) error {
 	limit := int(c.Limit)
 	if limit == 0 {
 		limit = math.MaxInt
@@ -74,11 +77,11 @@ func (c *Clients) list(ctx context.Context, r *adminclient.Client, to io.Writer,
 	for shown, first := 0, true; ; first = false {
 		query.Set("limit", strconv.Itoa(min(pageSize, limit-shown)))
 		var page adminapi.ClientPage
-		if err := r.Call(ctx, http.MethodGet, "clients", query, &page); err != nil {
+		if err := api.Call(ctx, http.MethodGet, "clients", query, &page); err != nil {
 			return err
 		}
 		if page.Clients == nil || page.Next != "" && page.Next <= query.Get("after") {
-			return r.UnexpectedJSON()
+			return api.UnexpectedJSON()
 		}
 		last := page.Next == "" || shown+len(page.Clients) >= limit
 		var text string
@@ -108,7 +111,8 @@ func nonEmpty(parameters map[string]string) url.Values {
 	return query
 }
 
-// clientsJSON returns a page's part of one adminapi.ClientPage, with a client on each line.
+// clientsJSON returns the text for one page, with a client on each line. The texts of all pages together are the JSON of
+// one adminapi.ClientPage.
 func clientsJSON(page *adminapi.ClientPage, shown int, first, last bool) string {
 	var text strings.Builder
 	if first {
@@ -130,9 +134,9 @@ func clientsJSON(page *adminapi.ClientPage, shown int, first, last bool) string 
 }
 
 func clientsTable(clients []adminapi.Client, header bool) string {
-	g := table{{"ID", "USER", "STATE", "SESSION", "MQTT", "ADDRESS", "SINCE", "SUBS", "QUEUED", "INFLIGHT", "DROPPED"}}
+	rows := table{{"ID", "USER", "STATE", "SESSION", "MQTT", "ADDRESS", "SINCE", "SUBS", "QUEUED", "INFLIGHT", "DROPPED"}}
 	if len(clients) > 0 && clients[0].Node != "" {
-		g[0] = append(g[0], "NODE")
+		rows[0] = append(rows[0], "NODE")
 	}
 	for _, c := range clients {
 		session, since := "clean", "-"
@@ -142,48 +146,48 @@ func clientsTable(clients []adminapi.Client, header bool) string {
 		if at := cmp.Or(c.ConnectedAt, c.OfflineSince); !at.IsZero() {
 			since = durationText(time.Since(at))
 		}
-		g.add([]string{
+		rows.add([]string{
 			nameText(c.ID), nameText(c.Username), nameText(c.State), session, nameText(c.Protocol), nameText(c.Address), since,
 			fmt.Sprint(c.SubscriptionCount), fmt.Sprint(c.Queued), fmt.Sprint(c.Inflight), fmt.Sprint(c.Dropped), nameText(c.Node),
-		}[:len(g[0])]...)
+		}[:len(rows[0])]...)
 	}
-	text := g.String()
-	if !header { // which has still set the least widths
+	text := rows.String()
+	if !header { // the header is removed only now, so that it still sets the minimum widths
 		_, text, _ = strings.Cut(text, "\n")
 	}
 	return text
 }
 
 func describeClient(d *adminapi.ClientDetail) string {
-	var g table
-	g.addField("id", nameText(d.ID))
-	g.addField("state", nameText(d.State))
+	var rows table
+	rows.addField("id", nameText(d.ID))
+	rows.addField("state", nameText(d.State))
 	if d.Node != "" {
-		g.addField("node", nameText(d.Node))
+		rows.addField("node", nameText(d.Node))
 	}
-	g.addField("user", termtext.Safe(d.Username))
-	g.addField("certificate", termtext.Safe(d.Certificate))
+	rows.addField("user", termtext.Safe(d.Username))
+	rows.addField("certificate", termtext.Safe(d.Certificate))
 	if d.State == adminapi.Connected {
-		g.addField("connected", timeText(d.ConnectedAt))
-		g.addField("connection", fmt.Sprintf("MQTT %s from %s to %s", nameText(d.Protocol), nameText(d.Address), nameText(d.Listener)))
-		g.addField("keep alive", keepAliveText(d.KeepAlive))
+		rows.addField("connected", timeText(d.ConnectedAt))
+		rows.addField("connection", fmt.Sprintf("MQTT %s from %s to %s", nameText(d.Protocol), nameText(d.Address), nameText(d.Listener)))
+		rows.addField("keep alive", keepAliveText(d.KeepAlive))
 	}
-	g.addField("will topic", termtext.Safe(d.WillTopic))
+	rows.addField("will topic", termtext.Safe(d.WillTopic))
 	if d.State != adminapi.Gone {
-		g.addField("session", sessionText(d))
-		g.addField("queued", fmt.Sprintf("%d; %s on disk, %s in memory", d.Queued, bytesText(d.BacklogBytes), bytesText(d.OutputBytes)))
-		g.addField("in flight", fmt.Sprintf("%d of at most %d", d.Inflight, d.ReceiveMaximum))
+		rows.addField("session", sessionText(d))
+		rows.addField("queued", fmt.Sprintf("%d; %s on disk, %s in memory", d.Queued, bytesText(d.BacklogBytes), bytesText(d.OutputBytes)))
+		rows.addField("in flight", fmt.Sprintf("%d of at most %d", d.Inflight, d.ReceiveMaximum))
 	}
-	g.addField("dropped", fmt.Sprint(d.Dropped, " since the broker's start"))
-	g.addField("not sent", namedCountsText(d.Drops))
-	g.addField("last disconnect", eventText(d.LastDisconnect))
-	g.addField("last refusal", eventText(d.LastRefusal))
-	g.addField("last session", eventText(d.LastSessionEnd))
+	rows.addField("dropped", fmt.Sprint(d.Dropped, " since the broker's start"))
+	rows.addField("not sent", namedCountsText(d.Drops))
+	rows.addField("last disconnect", eventText(d.LastDisconnect))
+	rows.addField("last refusal", eventText(d.LastRefusal))
+	rows.addField("last session", eventText(d.LastSessionEnd))
 	if len(d.Subscriptions) == 0 {
-		g.addField("subscriptions", "none")
-		return g.String()
+		rows.addField("subscriptions", "none")
+		return rows.String()
 	}
-	return g.String() + "\n" + subscriptionsTable(d.Subscriptions)
+	return rows.String() + "\n" + subscriptionsTable(d.Subscriptions)
 }
 
 func keepAliveText(seconds uint16) string {
@@ -213,7 +217,7 @@ func eventText(d *adminapi.Departure) string {
 }
 
 func subscriptionsTable(subscriptions []adminapi.Subscription) string {
-	g := table{{"SUBSCRIPTION", "QOS", "OPTIONS"}}
+	rows := table{{"SUBSCRIPTION", "QOS", "OPTIONS"}}
 	for _, s := range subscriptions {
 		var options []string
 		if s.ID != 0 {
@@ -228,7 +232,7 @@ func subscriptionsTable(subscriptions []adminapi.Subscription) string {
 		if s.GroupQueued != 0 {
 			options = append(options, fmt.Sprint(s.GroupQueued, " queued in the group"))
 		}
-		g.add(nameText(s.Filter), fmt.Sprint(s.QoS), strings.Join(options, ", "))
+		rows.add(nameText(s.Filter), fmt.Sprint(s.QoS), strings.Join(options, ", "))
 	}
-	return g.String()
+	return rows.String()
 }

@@ -29,12 +29,12 @@ func TestClientsJoinsPages(t *testing.T) {
 	for _, id := range want {
 		(&weirtest.Server{T: t, Addr: addr.String()}).Connect(id)
 	}
-	r, err := (&adminclient.Flags{Admin: admin.String(), Files: adminclient.FileFlags{Data: data}}).Connect()
+	api, err := (&adminclient.Flags{Admin: admin.String(), Files: adminclient.FileFlags{Data: data}}).Connect()
 	weirtest.Must(t, err)
 	var text, table bytes.Buffer
 	var page adminapi.ClientPage
-	weirtest.Must(t, (&Clients{Output: cli.OutputFlag{JSON: true}}).list(t.Context(), r, &text, 2))
-	weirtest.Must(t, (&Clients{}).list(t.Context(), r, &table, 2))
+	weirtest.Must(t, (&Clients{Output: cli.OutputFlag{JSON: true}}).list(t.Context(), api, &text, 2))
+	weirtest.Must(t, (&Clients{}).list(t.Context(), api, &table, 2))
 	weirtest.Must(t, json.Unmarshal(text.Bytes(), &page))
 	var ids []string
 	for _, c := range page.Clients {

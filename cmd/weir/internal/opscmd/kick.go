@@ -11,6 +11,7 @@ import (
 	"github.com/weirmq/weir/cmd/weir/internal/cli"
 )
 
+// Kick is weir kick.
 type Kick struct {
 	ID            string            `arg:"" help:"The client id."`
 	DeleteSession bool              `help:"Also delete its session, with its subscriptions and queued messages. The client may be offline."`
@@ -18,11 +19,12 @@ type Kick struct {
 	Broker        adminclient.Flags `embed:"" group:"Finding the broker"`
 }
 
+// Run disconnects the client, or deletes its session.
 func (c *Kick) Run(ctx context.Context) error {
 	if c.ID == "" {
 		return errors.New("the client id is empty; weir clients lists them")
 	}
-	r, err := c.Broker.Connect()
+	api, err := c.Broker.Connect()
 	if err != nil {
 		return err
 	}
@@ -30,7 +32,7 @@ func (c *Kick) Run(ctx context.Context) error {
 	if c.DeleteSession {
 		method, route, text = http.MethodDelete, "client", "deleted the session of "
 	}
-	if err := r.Call(ctx, method, route, url.Values{"id": {c.ID}}, nil); err != nil {
+	if err := api.Call(ctx, method, route, url.Values{"id": {c.ID}}, nil); err != nil {
 		return err
 	}
 	return c.Output.Print(os.Stdout, struct {

@@ -13,22 +13,24 @@ import (
 	"github.com/weirmq/weir/internal/termtext"
 )
 
+// Reload is weir reload.
 type Reload struct {
 	Output cli.OutputFlag    `embed:""`
 	Broker adminclient.Flags `embed:"" group:"Finding the broker" set:"timeout=5m"`
 }
 
+// Run has the broker reload, and returns an error if the broker reports a problem.
 func (c *Reload) Run(ctx context.Context) error {
-	r, err := c.Broker.Connect()
+	api, err := c.Broker.Connect()
 	if err != nil {
 		return err
 	}
 	var result adminapi.Reload
-	if err := r.Call(ctx, http.MethodPost, "reload", nil, &result); err != nil {
+	if err := api.Call(ctx, http.MethodPost, "reload", nil, &result); err != nil {
 		return err
 	}
 	if result.Problems == nil {
-		return r.UnexpectedJSON()
+		return api.UnexpectedJSON()
 	}
 	var text strings.Builder
 	if len(result.Problems) == 0 {

@@ -15,6 +15,7 @@ import (
 	"github.com/weirmq/weir/core"
 )
 
+// Restore is weir restore.
 type Restore struct {
 	File   string                `arg:"" help:"An archive of weir backup, perhaps compressed with gzip, or - for standard input."`
 	Files  adminclient.FileFlags `embed:""`
@@ -30,6 +31,7 @@ type restoreSummary struct {
 	Retained int64     `json:"retained"`
 }
 
+// Run unpacks a backup into the data folder.
 func (c *Restore) Run(ctx context.Context) error {
 	data, err := c.Files.DataFolder()
 	if err != nil {
@@ -56,7 +58,7 @@ func (c *Restore) Run(ctx context.Context) error {
 	return c.Output.Print(os.Stdout, restoreSummary{data, found.Created, found.Sessions, found.Queued, found.Retained}, text)
 }
 
-// interruptible fails when ctx ends, even in the middle of a read that a silent pipe holds up.
+// interruptible returns a reader that fails when ctx ends, even during a read that is blocked on a pipe.
 func interruptible(ctx context.Context, from io.Reader) io.ReadCloser {
 	out, in := io.Pipe()
 	context.AfterFunc(ctx, func() { in.CloseWithError(cli.ErrInterrupted) })

@@ -12,6 +12,7 @@ import (
 	"github.com/weirmq/weir/internal/termtext"
 )
 
+// Store is weir store.
 type Store struct {
 	Check storeCheckCommand `cmd:"" help:"Check a stopped broker's data folder for damage, and salvage what is readable."`
 }
@@ -50,7 +51,8 @@ func (c *storeCheckCommand) Run(ctx context.Context) error {
 	}
 	var target string
 	if c.Salvage != nil {
-		if target = *c.Salvage; target == "" {
+		target = *c.Salvage
+		if target == "" {
 			return errors.New("--salvage is empty; name a new folder")
 		}
 	}
@@ -78,25 +80,25 @@ func (s *storeSummary) text() string {
 	if !s.Sound {
 		state = "damaged; these are the counts of what is readable"
 	}
-	g := table{{"folder", nameText(s.Data)}, {"state", state}}
-	g.add("sessions", fmt.Sprint(s.Sessions))
-	g.add("subscriptions", fmt.Sprint(s.Subscriptions))
-	g.add("shared groups", fmt.Sprint(s.Groups))
-	g.add("queued", fmt.Sprint(s.Queued))
-	g.add("retained", fmt.Sprint(s.Retained))
-	g.add("wills", fmt.Sprint(s.Wills))
+	rows := table{{"folder", nameText(s.Data)}, {"state", state}}
+	rows.add("sessions", fmt.Sprint(s.Sessions))
+	rows.add("subscriptions", fmt.Sprint(s.Subscriptions))
+	rows.add("shared groups", fmt.Sprint(s.Groups))
+	rows.add("queued", fmt.Sprint(s.Queued))
+	rows.add("retained", fmt.Sprint(s.Retained))
+	rows.add("wills", fmt.Sprint(s.Wills))
 	for _, p := range s.Problems {
-		g.add("problem", termtext.Sentence(p.File+" "+p.Text))
+		rows.add("problem", termtext.Sentence(p.File+" "+p.Text))
 	}
 	if s.Unlisted > 0 {
-		g.add("problem", fmt.Sprint("and ", s.Unlisted, " more"))
+		rows.add("problem", fmt.Sprint("and ", s.Unlisted, " more"))
 	}
 	if s.Stale {
-		g.add("may be lost", "any change that the damaged parts held, also one that no count above misses")
-		g.add("may come back", "delivered messages (also at QoS 2), ended sessions and subscriptions, old retained messages and wills")
+		rows.add("may be lost", "any change that the damaged parts held, also one that no count above misses")
+		rows.add("may come back", "delivered messages (also at QoS 2), ended sessions and subscriptions, old retained messages and wills")
 	}
 	if s.Salvaged != "" {
-		g.add("salvaged to", nameText(s.Salvaged))
+		rows.add("salvaged to", nameText(s.Salvaged))
 	}
-	return g.String()
+	return rows.String()
 }

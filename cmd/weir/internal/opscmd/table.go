@@ -7,24 +7,25 @@ import (
 	"golang.org/x/text/width"
 )
 
-// table is rows of cells that are safe to print.
+// table is rows of cells, printed in aligned columns. The cells must already be safe to print on a terminal.
 type table [][]string
 
-// maxColumn keeps one long name from widening every row. It is not cut, but pushes its own row on.
+// maxColumn is the widest that a column gets, so that one long name does not widen every row. A longer cell is not
+// truncated, and shifts the rest of its own row.
 const maxColumn = 48
 
-func (g *table) add(cells ...string) { *g = append(*g, cells) }
+func (t *table) add(cells ...string) { *t = append(*t, cells) }
 
-// addField adds a label and its value, unless that is empty.
-func (g *table) addField(label, value string) {
+// addField adds a row with a label and its value, unless the value is empty.
+func (t *table) addField(label, value string) {
 	if value != "" {
-		g.add(label, value)
+		t.add(label, value)
 	}
 }
 
-func (g table) String() string {
+func (t table) String() string {
 	widths := map[int]int{}
-	for _, row := range g {
+	for _, row := range t {
 		for i, cell := range row {
 			if n := displayWidth(cell); n <= maxColumn {
 				widths[i] = max(widths[i], n)
@@ -32,7 +33,7 @@ func (g table) String() string {
 		}
 	}
 	var text strings.Builder
-	for _, row := range g {
+	for _, row := range t {
 		var line string
 		for i, cell := range row {
 			line += cell + strings.Repeat(" ", max(widths[i]-displayWidth(cell), 0)+2)

@@ -10,8 +10,8 @@ import (
 	"github.com/weirmq/weir/internal/termtext"
 )
 
-// nameText makes a client id, a topic or another name one field of a line: "-" if it is empty, and in
-// quotes if it could pass for that, or for several.
+// nameText formats a client id, a topic or another name as one field of a line. An empty name becomes "-". A name is
+// quoted if it could be mistaken for an empty name or for several fields.
 func nameText(s string) string {
 	switch {
 	case s == "":
@@ -35,7 +35,7 @@ func bytesText(n int64) string {
 	return fmt.Sprintf("%.1f %ciB", value, "KMGTPE"[unit])
 }
 
-// durationText is a duration in its two largest units.
+// durationText formats a duration in its two largest units.
 func durationText(d time.Duration) string {
 	s := int64(d.Abs().Round(time.Second).Seconds())
 	switch {
@@ -49,7 +49,7 @@ func durationText(d time.Duration) string {
 	return fmt.Sprintf("%dd%02dh", s/86400, s/3600%24)
 }
 
-// timeText is a local time, and how far off it is. It is empty for the zero time.
+// timeText formats a time in the local zone, with its distance from now. It returns "" for the zero time.
 func timeText(t time.Time) string {
 	form := "%s (%s ago)"
 	switch {

@@ -21,6 +21,7 @@ import (
 // maxTraceLine has room for several of MQTT's longest strings, with every byte escaped.
 const maxTraceLine = 4 << 20
 
+// Trace is weir trace.
 type Trace struct {
 	Client string            `placeholder:"ID" help:"Show what happens to this client and its messages."`
 	Topic  string            `placeholder:"FILTER" help:"Show what happens to messages on these topics. With --client, also why it does not get one."`
@@ -28,6 +29,7 @@ type Trace struct {
 	Broker adminclient.Flags `embed:"" group:"Finding the broker"`
 }
 
+// Validate checks the arguments. Kong calls it, and reports a failure as a usage error.
 func (c *Trace) Validate() error {
 	if c.Client == "" && c.Topic == "" {
 		return errors.New("name a --client, a --topic, or both")
@@ -38,10 +40,11 @@ func (c *Trace) Validate() error {
 	return nil
 }
 
+// Run prints the broker's trace events until it is interrupted.
 func (c *Trace) Run(ctx context.Context) error {
-	r, err := c.Broker.Connect()
+	api, err := c.Broker.Connect()
 	if err == nil {
-		err = c.follow(ctx, r)
+		err = c.follow(ctx, api)
 	}
 	if ctx.Err() != nil {
 		return nil //nolint:nilerr // an interrupt is how a trace ends
@@ -49,8 +52,8 @@ func (c *Trace) Run(ctx context.Context) error {
 	return err
 }
 
-func (c *Trace) follow(ctx context.Context, r *adminclient.Client) error {
-	body, err := r.Open(ctx, http.MethodGet, "trace", nonEmpty(map[string]string{"client": c.Client, "filter": c.Topic}), "application/x-ndjson")
+func (c *Trace) follow(ctx context.Context, api *adminclient.Client) error {
+	body, err := api.Open(ctx, http.MethodGet, "trace", nonEmpty(map[string]string{"client": c.Client, "filter": c.Topic}), "application/x-ndjson")
 	if err != nil {
 		return err
 	}
@@ -63,7 +66,7 @@ func (c *Trace) follow(ctx context.Context, r *adminclient.Client) error {
 		}
 		var e adminapi.TraceEvent
 		if json.Unmarshal(lines.Bytes(), &e) != nil {
-			break // in the middle of a line
+			break // the stream has ended in the middle of a line
 		}
 		text := describeEvent(&e)
 		if c.Output.JSON {

@@ -16,6 +16,7 @@ import (
 	"github.com/weirmq/weir/sdk/go/hook"
 )
 
+// Command is weir plugin.
 type Command struct {
 	New     newCommand     `cmd:"" help:"Write a plugin project."`
 	Test    testCommand    `cmd:"" help:"Run a plugin on sample events, and print its verdicts and their cost."`
@@ -27,7 +28,7 @@ type pluginArgument struct {
 	Plugin string `arg:"" help:"A .wasm file or an executable, with its settings: PATH[,key=value…]."`
 }
 
-// open loads the plugin into a chain of its own, which logs to standard error from level on.
+// open loads the plugin into a new chain, which logs to standard error at the given level and above.
 func (a *pluginArgument) open(ctx context.Context, level slog.Leveler) (*plugins.Chain, *pluginload.Loaded, error) {
 	spec, err := pluginload.Parse(a.Plugin)
 	if err != nil {

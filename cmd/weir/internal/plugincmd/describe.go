@@ -10,7 +10,7 @@ import (
 	"github.com/weirmq/weir/sdk/go/hook"
 )
 
-// The texts of weir plugin test. Whatever a plugin or a file has said is quoted.
+// This file formats the output of weir plugin test. All text from a plugin or a file is quoted.
 
 func describeSample(s *sample, c *hook.Client) string {
 	switch {
@@ -28,7 +28,7 @@ func describeSample(s *sample, c *hook.Client) string {
 	return clip(s.Topic, 40)
 }
 
-// clip quotes up to limit characters, and shows if there are more.
+// clip quotes up to limit characters of text, and adds an ellipsis if there are more.
 func clip(text string, limit int) string {
 	quoted := fmt.Sprintf("%.*q", limit, text)
 	if utf8.RuneCountInString(text) > limit {
@@ -37,8 +37,8 @@ func clip(text string, limit int) string {
 	return quoted
 }
 
-// describeVerdict returns one of outcomes, and that with its details. An access that no plugin
-// objects to is allowed, so only a login can pass.
+// describeVerdict returns the outcome of a call, which is one of outcomes, and a text with the outcome and its details.
+// The broker allows an access that no plugin denies, so a pass on an access is reported as "allow".
 func describeVerdict(s *sample, c *plugins.Call) (outcome, text string) {
 	v := &c.Verdict
 	var details []string
@@ -47,7 +47,8 @@ func describeVerdict(s *sample, c *plugins.Call) (outcome, text string) {
 			details = append(details, fmt.Sprintf(format, args...))
 		}
 	}
-	switch outcome = v.Decision.String(); {
+	outcome = v.Decision.String()
+	switch {
 	case c.Err != nil:
 		return "error", fmt.Sprintf("error, which denies: %q", c.Err)
 	case s.kind&hook.Events != 0:

@@ -27,9 +27,10 @@ func (c *newCommand) Run() error {
 	return err
 }
 
-// cdLine returns a line that can be pasted into a shell to enter dir, or none if that is where it is.
+// cdLine returns a shell command that enters dir, or "" if dir is the current folder.
 func cdLine(dir string) string {
-	switch dir = filepath.Clean(dir); {
+	dir = filepath.Clean(dir)
+	switch {
 	case dir == ".":
 		return ""
 	case strings.HasPrefix(dir, "-"):

@@ -30,7 +30,7 @@ type testCommand struct {
 	Repeat         cli.Count `default:"1000" help:"How often each event is repeated, after all the verdicts, to time it. 0 leaves the cost out."`
 }
 
-// Validate is called by kong, so that this is a usage error.
+// Validate checks the flags. Kong calls it, and reports a failure as a usage error.
 func (c *testCommand) Validate() error {
 	if err := mqtt.CheckTopic(c.Topic); err != nil && c.Topic != "" {
 		return fmt.Errorf("--topic: %w", err)
@@ -38,19 +38,19 @@ func (c *testCommand) Validate() error {
 	return nil
 }
 
-// sampleResult is one sample and what came of it.
+// sampleResult is a sample and the result of running it.
 type sampleResult struct {
 	*sample
 	prepare        func(*plugins.Call)
 	input, verdict string
 	outcome        string
-	// noOpinion tells that an access is allowed only because the plugin has no opinion.
+	// noOpinion is true if an access is allowed only because the plugin has passed on it.
 	noOpinion bool
 	failure   error
 	cost      time.Duration
 }
 
-// outcomes are what a sample may expect.
+// outcomes are the values of a sample's "expect" field.
 var outcomes = []string{"allow", "deny", "pass", "challenge", "drop", "error"}
 
 func (c *testCommand) Run(ctx context.Context) (err error) {
@@ -72,79 +72,83 @@ func (c *testCommand) Run(ctx context.Context) (err error) {
 	if err != nil {
 		return err
 	}
-	bench := sampleRunner{chain, p.Plugin}
-	results := bench.runAll(samples, hook.Client{ID: c.ClientID, Username: c.User, Address: "192.0.2.1:50000", Listener: "127.0.0.1:1883", Version: 5})
+	runner := sampleRunner{chain, p.Plugin}
+	results := runner.runAll(samples, hook.Client{ID: c.ClientID, Username: c.User, Address: "192.0.2.1:50000", Listener: "127.0.0.1:1883", Version: 5})
 	detach()
 	counters := p.Host.Counters()
 
 	level.Set(slog.LevelError + 1)
 	for i := 0; i < len(results) && c.Repeat > 0 && ctx.Err() == nil; i++ {
-		if t := &results[i]; t.failure == nil && t.prepare != nil {
-			t.cost = bench.meanTime(t.prepare, int(c.Repeat))
+		if r := &results[i]; r.failure == nil && r.prepare != nil {
+			r.cost = runner.meanTime(r.prepare, int(c.Repeat))
 		}
 	}
 	return errors.Join(printResults(os.Stdout, results, sent.lines, counters), checkResults(results))
 }
 
-// sampleRunner asks one plugin as a broker would.
+// sampleRunner calls one plugin in the way that a broker would.
 type sampleRunner struct {
 	chain  *plugins.Chain
 	plugin plugins.Plugin
 }
 
-func (b sampleRunner) invoke(call *plugins.Call) {
+func (run sampleRunner) invoke(call *plugins.Call) {
 	if call.Kind&hook.Events != 0 {
 		call.Err = nil
-		b.plugin.Run([]*plugins.Call{call})
-	} else if !b.chain.Try(call) {
+		run.plugin.Run([]*plugins.Call{call})
+	} else if !run.chain.Try(call) {
 		done := make(chan struct{})
-		b.chain.Submit([]*plugins.Call{call}, func() { close(done) })
+		run.chain.Submit([]*plugins.Call{call}, func() { close(done) })
 		<-done
 	}
 }
 
-// runAll runs each sample once. The client stays as the samples, and the plugin, have left it. A default
-// sample for a hook that the plugin lacks is left out.
-func (b sampleRunner) runAll(samples []sample, client hook.Client) (results []sampleResult) {
+// runAll runs each sample once. Changes that a sample or the plugin makes to the client carry over to the next sample. A
+// default sample is skipped if the plugin does not have its hook.
+func (run sampleRunner) runAll(samples []sample, client hook.Client) (results []sampleResult) {
 	var last *plugins.Call
 	for i := range samples {
 		s := &samples[i]
-		if client = s.applyTo(client, last); s.continuesLogin(last) {
+		client = s.applyTo(client, last)
+		if s.continuesLogin(last) {
 			s.Method = last.Login.Method
 		}
-		t := sampleResult{sample: s, prepare: s.callPreparer(client, last), input: describeSample(s, &client)}
-		if !b.chain.Has(s.kind) && s.place == "" {
+		r := sampleResult{sample: s, prepare: s.callPreparer(client, last), input: describeSample(s, &client)}
+		if !run.chain.Has(s.kind) && s.place == "" {
 			continue
 		}
 		last = new(plugins.Call)
-		if t.prepare(last); b.chain.Has(s.kind) {
-			b.invoke(last)
+		r.prepare(last)
+		if run.chain.Has(s.kind) {
+			run.invoke(last)
 		} else {
-			t.prepare = nil
+			r.prepare = nil
 		}
-		if t.outcome, t.verdict = describeVerdict(s, last); s.kind != hook.Authenticate {
-			t.noOpinion = t.outcome == "allow" && !last.Access.Granted
-		} else if t.outcome == "allow" || t.outcome == "challenge" {
+		r.outcome, r.verdict = describeVerdict(s, last)
+		if s.kind != hook.Authenticate {
+			r.noOpinion = r.outcome == "allow" && !last.Access.Granted
+		} else if r.outcome == "allow" || r.outcome == "challenge" {
 			client = *last.Client
 		}
-		t.failure = last.Err
-		results = append(results, t)
+		r.failure = last.Err
+		results = append(results, r)
 	}
 	return results
 }
 
-// meanTime returns the mean of up to repeat calls, one after another, or of as many as fit in about 100 ms.
-func (b sampleRunner) meanTime(prepare func(*plugins.Call), repeat int) time.Duration {
+// meanTime returns the mean time of repeat calls in a row. It stops early after about 100 ms.
+func (run sampleRunner) meanTime(prepare func(*plugins.Call), repeat int) time.Duration {
 	var call plugins.Call
 	n, start := 0, time.Now()
-	for ; n < repeat && (n&(n-1) != 0 || time.Since(start) < 100*time.Millisecond); n++ { // the clock costs more than some calls
+	// Reading the clock takes longer than some calls, so it is read only when n is a power of two.
+	for ; n < repeat && (n&(n-1) != 0 || time.Since(start) < 100*time.Millisecond); n++ {
 		prepare(&call)
-		b.invoke(&call)
+		run.invoke(&call)
 	}
 	return time.Since(start) / time.Duration(max(n, 1))
 }
 
-// publishRecorder takes a plugin's own messages in place of a broker.
+// publishRecorder stands in for the broker, and records the messages that the plugin publishes.
 type publishRecorder struct{ lines []string }
 
 func (*publishRecorder) Vet(m *hook.Message) error {
@@ -154,20 +158,20 @@ func (*publishRecorder) Vet(m *hook.Message) error {
 	return nil
 }
 
-func (b *publishRecorder) Publish(_ context.Context, m *hook.Message) error {
-	b.lines = append(b.lines, describeMessage(m))
+func (p *publishRecorder) Publish(_ context.Context, m *hook.Message) error {
+	p.lines = append(p.lines, describeMessage(m))
 	return nil
 }
 
 func printResults(to io.Writer, results []sampleResult, published []string, counters map[string]uint64) error {
 	out := tabwriter.NewWriter(to, 0, 0, 2, ' ', 0)
 	fmt.Fprintln(out, "HOOK\tINPUT\tCOST\tVERDICT")
-	for _, t := range results {
+	for _, r := range results {
 		cost := "-"
-		if t.cost > 0 {
-			cost = t.cost.String()
+		if r.cost > 0 {
+			cost = r.cost.String()
 		}
-		fmt.Fprintf(out, "%v\t%s\t%s\t%s\n", t.kind&-t.kind, t.input, cost, t.verdict)
+		fmt.Fprintf(out, "%v\t%s\t%s\t%s\n", r.kind&-r.kind, r.input, cost, r.verdict)
 	}
 	for _, line := range published {
 		fmt.Fprintln(out, "published", line)
@@ -181,25 +185,26 @@ func printResults(to io.Writer, results []sampleResult, published []string, coun
 	return out.Flush()
 }
 
-// refusedSampleClient reports whether the last of the default logins, the one meant to succeed, is denied.
+// refusedSampleClient reports whether the plugin denied the last default login, which is meant to succeed.
 func refusedSampleClient(results []sampleResult) (refused bool) {
-	for _, t := range results {
-		if t.kind == hook.Authenticate && t.place == "" {
-			refused = t.outcome == "deny"
+	for _, r := range results {
+		if r.kind == hook.Authenticate && r.place == "" {
+			refused = r.outcome == "deny"
 		}
 	}
 	return refused
 }
 
-// checkResults fails for a verdict that was not expected, and for a failure that was not.
+// checkResults returns an error if an outcome differs from the sample's "expect" field, or if the plugin failed on a
+// sample without that field.
 func checkResults(results []sampleResult) error {
 	var errs []error
 	failures := 0
-	for _, t := range results {
+	for _, r := range results {
 		switch {
-		case t.Expect != "" && t.Expect != t.outcome && (t.Expect != "pass" || !t.noOpinion):
-			errs = append(errs, fmt.Errorf("%s: expected %s, got %s", t.place, t.Expect, t.outcome))
-		case t.Expect == "" && t.failure != nil:
+		case r.Expect != "" && r.Expect != r.outcome && (r.Expect != "pass" || !r.noOpinion):
+			errs = append(errs, fmt.Errorf("%s: expected %s, got %s", r.place, r.Expect, r.outcome))
+		case r.Expect == "" && r.failure != nil:
 			failures++
 		}
 	}

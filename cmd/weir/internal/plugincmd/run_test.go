@@ -16,10 +16,10 @@ import (
 // tryHooks returns what weir plugin test would print and return for Go hooks.
 func tryHooks(t *testing.T, hooks hook.Hooks, samples []sample) (string, error) {
 	t.Helper()
-	bench := sampleRunner{plugins.NewChain(slog.New(slog.DiscardHandler)), plugins.Native(hooks, plugins.NativeOptions{})}
-	defer bench.chain.Close()
-	weirtest.Must(t, bench.chain.Set(plugins.Link{Name: "hooks", Plugin: bench.plugin}))
-	results := bench.runAll(samples, hook.Client{ID: "c", Username: "alice"})
+	runner := sampleRunner{plugins.NewChain(slog.New(slog.DiscardHandler)), plugins.Native(hooks, plugins.NativeOptions{})}
+	defer runner.chain.Close()
+	weirtest.Must(t, runner.chain.Set(plugins.Link{Name: "hooks", Plugin: runner.plugin}))
+	results := runner.runAll(samples, hook.Client{ID: "c", Username: "alice"})
 	var output strings.Builder
 	weirtest.Must(t, printResults(&output, results, nil, nil))
 	return output.String(), checkResults(results)
@@ -106,7 +106,7 @@ func TestPassCanBeExpected(t *testing.T) {
 	}
 }
 
-func TestDefaultSamplesAreOnesThatABrokerCouldAsk(t *testing.T) {
+func TestDefaultSamplesHaveOnlyValidTopics(t *testing.T) {
 	t.Parallel()
 	command := testCommand{User: "a+", Payload: strings.Repeat("x", 31)}
 	output, err := tryHooks(t, hook.Hooks{

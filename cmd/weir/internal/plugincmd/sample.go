@@ -43,7 +43,7 @@ type sample struct {
 	place string
 }
 
-// payload is a JSON string's text, or any other JSON value as it is written.
+// payload is the text of a JSON string, or the source of any other JSON value.
 type payload string
 
 func (p *payload) UnmarshalJSON(value []byte) error {
@@ -54,8 +54,8 @@ func (p *payload) UnmarshalJSON(value []byte) error {
 	return nil
 }
 
-// defaultSamples are a client's day, with some things that it might not be allowed. Topics that
-// the user name makes invalid are left out, since a broker never asks about those.
+// defaultSamples returns the events of a typical connection, and some requests that a plugin might deny. Samples whose
+// topic is invalid with this user name are left out, because a broker never calls a plugin for an invalid topic.
 func (c *testCommand) defaultSamples() []sample {
 	own := cmp.Or(c.Topic, c.User+"/temp")
 	return slices.DeleteFunc([]sample{
@@ -77,17 +77,18 @@ func (c *testCommand) defaultSamples() []sample {
 	}, func(s sample) bool { return s.checkTopic() != nil })
 }
 
-// publishHooks are the hooks that a client's message passes.
+// publishHooks are the hooks that the broker calls for a client's PUBLISH.
 const publishHooks = hook.AuthorizePublish | hook.Transform
 
-// readSamples reads one JSON object a line.
+// readSamples reads a file with one JSON object on each line.
 func readSamples(path string) (samples []sample, err error) {
 	text, err := textfile.Read("events file", path, 64)
 	if err != nil {
 		return nil, err
 	}
 	for i, line := range bytes.Split(text, []byte("\n")) {
-		if line = bytes.TrimSpace(line); len(line) == 0 || line[0] == '#' {
+		line = bytes.TrimSpace(line)
+		if len(line) == 0 || line[0] == '#' {
 			continue
 		}
 		s := sample{place: textfile.Place(path, i+1)}
@@ -115,7 +116,7 @@ func (s *sample) decode(line []byte) error {
 		return fmt.Errorf("%q needs %s, and has a JSON %s", mismatch.Field, forms[mismatch.Type.Kind()], mismatch.Value)
 	case isMismatch:
 		err = fmt.Errorf("it is a JSON %s", mismatch.Value)
-	case err != nil && strings.Contains(err.Error(), "unknown field"): // which has no type of its own
+	case err != nil && strings.Contains(err.Error(), "unknown field"): // package json has no type for this error
 		return fmt.Errorf("%w; the fields are %s", err, strings.Join(sampleFields(), ", "))
 	case err == nil && decoder.InputOffset() < int64(len(line)):
 		err = errors.New("something follows the object")
@@ -134,7 +135,7 @@ func sampleFields() (names []string) {
 	return names
 }
 
-// decodeHex is for binary payloads, since a JSON string holds only UTF-8.
+// decodeHex decodes payload_hex. That field is for binary payloads, since a JSON string holds only UTF-8.
 func (s *sample) decodeHex() error {
 	binary, err := hex.DecodeString(s.PayloadHex)
 	switch {
@@ -177,12 +178,12 @@ func (s *sample) checkTopic() error {
 	return nil
 }
 
-// continuesLogin reports whether the sample goes on with a login that the call before has challenged.
+// continuesLogin reports whether the sample answers a challenge from last, the previous call.
 func (s *sample) continuesLogin(last *plugins.Call) bool {
 	return s.kind == hook.Authenticate && last != nil && last.Verdict.Decision == hook.Challenged
 }
 
-// applyTo changes the client as the sample says. A new login starts without attributes.
+// applyTo returns the client with the sample's changes. A new login starts without attributes.
 func (s *sample) applyTo(c hook.Client, last *plugins.Call) hook.Client {
 	if s.Client != nil {
 		c.ID = *s.Client
@@ -204,8 +205,8 @@ func pairsOf(m map[string]string) (pairs hook.Pairs) {
 	return pairs
 }
 
-// callPreparer returns a function that makes a call the sample's, as often as it is needed. last is
-// the call before, whose challenge the sample may answer.
+// callPreparer returns a function that fills in a call from the sample, and can be used repeatedly. last is the previous
+// call, whose challenge the sample may answer.
 func (s *sample) callPreparer(client hook.Client, last *plugins.Call) func(*plugins.Call) {
 	template := hook.Call{Kind: s.kind, Client: &client, Access: hook.Access{Topic: s.Topic, QoS: s.QoS}}
 	login := hook.Login{CleanStart: true, KeepAlive: 60, Method: s.Method, Data: []byte(s.Data), UserProperties: pairsOf(s.Properties)}
@@ -228,7 +229,8 @@ func (s *sample) callPreparer(client hook.Client, last *plugins.Call) func(*plug
 		template.Message.Properties.User = login.UserProperties
 	}
 	return func(c *plugins.Call) {
-		if c.Call, c.Verdict = template, hook.Pass(); s.kind == hook.Authenticate {
+		c.Call, c.Verdict = template, hook.Pass()
+		if s.kind == hook.Authenticate {
 			c.Client, c.Login = new(client), new(login)
 		}
 	}

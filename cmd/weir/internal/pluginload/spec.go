@@ -2,27 +2,18 @@
 package pluginload
 
 import (
-	"bytes"
-	"context"
 	"encoding"
 	"errors"
 	"fmt"
-	"io"
-	"io/fs"
-	"os"
 	"path/filepath"
 	"strconv"
 	"strings"
-	"time"
 
 	"github.com/weirmq/weir/cmd/weir/internal/cli"
-	"github.com/weirmq/weir/plugins"
-	"github.com/weirmq/weir/plugins/process"
-	"github.com/weirmq/weir/wasm"
 )
 
-// Spec is PATH[,key=value…]. Keys that begin with "weir." are for the broker, and the
-// others are the plugin's settings.
+// Spec is a parsed PATH[,key=value…]. Keys that begin with "weir." are for the broker, and the others are the plugin's
+// settings.
 type Spec struct {
 	Path, Name string
 	settings   map[string]string
@@ -34,7 +25,7 @@ type Spec struct {
 	instances     cli.Count
 }
 
-// Parse never repeats a value in an error, since settings hold secrets.
+// Parse parses PATH[,key=value…]. An error never quotes the value of a plugin's setting, which may be a secret.
 func Parse(text string) (*Spec, error) {
 	items := strings.Split(strings.ReplaceAll(text, `\,`, "\x00"), ",")
 	for i := range items {
@@ -44,14 +35,15 @@ func Parse(text string) (*Spec, error) {
 	if s.Path == "" {
 		return nil, errors.New("write PATH or PATH,key=value")
 	}
-	if before, _, found := strings.Cut(s.Path, "="); found && !cli.MayExist(s.Path) { // the rest may be a secret
+	if before, _, found := strings.Cut(s.Path, "="); found && !cli.MayExist(s.Path) { // the text after "=" may be a secret
 		return nil, fmt.Errorf("plugin %s=…: there is no such file; put a comma between the path and its settings", before)
 	}
 	s.Name = strings.TrimSuffix(filepath.Base(s.Path), ".wasm")
 	seen := map[string]bool{}
 	for i, item := range items[1:] {
 		key, value, found := strings.Cut(item, "=")
-		switch key = strings.TrimSpace(key); {
+		key = strings.TrimSpace(key)
+		switch {
 		case !found || key == "":
 			return nil, fmt.Errorf(`plugin %s: setting %d is not key=value; a comma in a value is written \,`, s.Path, i+1)
 		case seen[key]:
@@ -74,7 +66,8 @@ func (s *Spec) set(key, value string) error {
 	case !ours:
 		s.settings[key] = value
 	case option == "name":
-		if s.Name = strings.TrimSpace(value); s.Name == "" {
+		s.Name = strings.TrimSpace(value)
+		if s.Name == "" {
 			return errors.New("the name is empty")
 		}
 	case options[option] == nil:
@@ -83,70 +76,6 @@ func (s *Spec) set(key, value string) error {
 		return options[option].UnmarshalText([]byte(value))
 	}
 	return nil
-}
-
-const (
-	wasmMagic = "\x00asm"
-	maxModule = 256 << 20
-)
-
-// module returns the file if it is meant as WebAssembly, and otherwise nil.
-func (s *Spec) module() ([]byte, error) {
-	info, err := os.Stat(s.Path)
-	if err == nil && !info.Mode().IsRegular() {
-		return nil, errors.New("it is not a file; name a .wasm file or an executable")
-	}
-	file, err := os.Open(s.Path)
-	if err != nil {
-		return nil, err
-	}
-	defer file.Close()
-	head := make([]byte, len(wasmMagic))
-	n, _ := io.ReadFull(file, head) // a short file is refused below, or as an executable
-	if ext := strings.ToLower(filepath.Ext(s.Path)); string(head) != wasmMagic && ext != ".wasm" && ext != ".wat" {
-		return nil, nil
-	}
-	binary, err := io.ReadAll(io.LimitReader(io.MultiReader(bytes.NewReader(head[:n]), file), maxModule+1))
-	if len(binary) > maxModule {
-		return nil, fmt.Errorf("it is over %d MiB", maxModule>>20)
-	}
-	return binary, err
-}
-
-// Loaded is a plugin that is ready to be linked.
-type Loaded struct {
-	plugins.Link
-	Host *plugins.Host
-	Kind string
-}
-
-// Load starts the plugin. cacheDir, which may return "", is asked only for WebAssembly.
-func (s *Spec) Load(ctx context.Context, chain *plugins.Chain, cacheDir func() string) (*Loaded, error) {
-	p := &Loaded{
-		Link: plugins.Link{Name: s.Name, PassOnError: s.onError == "pass"},
-		Host: chain.Host(s.Name, plugins.HostOptions{Settings: s.settings, MaxState: int64(s.state)}),
-	}
-	binary, err := s.module()
-	switch {
-	case err != nil:
-		if pathErr, ok := errors.AsType[*fs.PathError](err); ok {
-			err = pathErr.Err
-		}
-	case binary != nil:
-		p.Kind = "WebAssembly"
-		p.Plugin, err = wasm.Load(ctx, binary, p.Host, wasm.Options{
-			Memory: int64(s.memory), Fuel: int64(s.fuel), Instances: int(s.instances), Timeout: time.Duration(s.timeout), CacheDir: cacheDir(),
-		})
-	case s.memory != 0 || s.fuel != 0 || s.instances != 0:
-		err = errors.New("weir.memory, weir.fuel and weir.instances cannot limit a process")
-	default:
-		p.Kind = "process"
-		p.Plugin, err = process.Start(ctx, s.Path, p.Host, process.Options{Timeout: time.Duration(s.timeout)})
-	}
-	if err != nil {
-		return nil, fmt.Errorf("plugin %s: %w", s.Path, err)
-	}
-	return p, nil
 }
 
 // fuel is an amount of WebAssembly work.

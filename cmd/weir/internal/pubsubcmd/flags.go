@@ -24,7 +24,7 @@ import (
 	"github.com/weirmq/weir/internal/textfile"
 )
 
-// clientFlags say how weir pub and weir sub connect. The short ones are those of Mosquitto's clients.
+// clientFlags say how weir pub and weir sub connect. The short flags are those of Mosquitto's clients.
 type clientFlags struct {
 	Addr string `xor:"host,port" placeholder:"ADDR" help:"The broker: HOST:PORT, or a tcp://, tls://, ws://, wss:// or unix:// URL. Default: 127.0.0.1:1883."`
 	Host string `xor:"host" placeholder:"HOST" help:"The broker's host, in place of --addr; also -h HOST."`
@@ -53,7 +53,7 @@ func (f *clientFlags) check() error {
 	return cmp.Or(f.TLS.Check(), err, checkText("--client-id", string(f.ClientID)), checkText("--username", string(f.Username.bytes())))
 }
 
-// checkText reports whether a packet can hold text.
+// checkText returns an error if text cannot be a string in an MQTT packet.
 func checkText(flag, text string) error {
 	if len(text) > math.MaxUint16 || !utf8.ValidString(text) {
 		return fmt.Errorf("%s must be UTF-8 of at most 65,535 bytes", flag)
@@ -75,11 +75,11 @@ func (f *clientFlags) dial(ctx context.Context) (*client.Client, error) {
 	}
 	connect := mqtt.Connect{
 		Version: mqtt.Version(f.Protocol), CleanStart: !f.Persistent, KeepAlive: uint16(time.Duration(f.KeepAlive) / time.Second),
-		ClientID: cmp.Or(string(f.ClientID), "weir"+rand.Text()[:16]), // every broker takes 23 letters and digits
+		ClientID: cmp.Or(string(f.ClientID), "weir"+rand.Text()[:16]), // every broker accepts up to 23 letters and digits
 		Username: f.Username.bytes(), Password: password,
 	}
 	if f.Persistent {
-		connect.Properties = connect.Properties.AddInt(mqtt.SessionExpiry, math.MaxUint32) // never, as in 3.x
+		connect.Properties = connect.Properties.AddInt(mqtt.SessionExpiry, math.MaxUint32) // never expire, as in MQTT 3.x
 	}
 	return client.Dial(ctx, address, config, connect)
 }
@@ -91,7 +91,8 @@ func (f *clientFlags) password() ([]byte, error) {
 		if err != nil {
 			return nil, err
 		}
-		if text = strings.TrimRight(text, "\r\n"); text == "" || strings.Contains(text, "\n") {
+		text = strings.TrimRight(text, "\r\n")
+		if text == "" || strings.Contains(text, "\n") {
 			return nil, fmt.Errorf("password file %s must have one line, with only the password", f.PasswordFile)
 		}
 		password = []byte(text)
@@ -102,9 +103,9 @@ func (f *clientFlags) password() ([]byte, error) {
 	return password, nil
 }
 
-// RewriteArgs rewrites two things that users give to pub and sub, and that kong would misread. One is
-// -h HOST: as a request for help, it would let a script for Mosquitto's clients succeed without
-// sending anything. The other is a negative number as the payload.
+// RewriteArgs rewrites two arguments of pub and sub that kong would misread. Kong would take -h HOST as a request for
+// help, so a script written for Mosquitto's clients would succeed without sending anything. And it would take a payload
+// that is a negative number as a flag.
 func RewriteArgs(args []string) []string {
 	if args[0] != "pub" && args[0] != "sub" {
 		return args
@@ -125,7 +126,8 @@ func RewriteArgs(args []string) []string {
 
 var negativeNumber = regexp.MustCompile(`^-\.?\d`)
 
-// verbatim is a value as it was typed. Unlike a string, it may begin with a hyphen, as -5 does, and need not be UTF-8.
+// verbatim is a value exactly as it was typed. Unlike a string that kong parses, it may begin with a hyphen, as -5 does,
+// and need not be UTF-8.
 type verbatim string
 
 func (v *verbatim) Decode(ctx *kong.DecodeContext) error {

@@ -16,6 +16,7 @@ import (
 	"github.com/weirmq/weir/core/mqtt"
 )
 
+// Pub is weir pub.
 type Pub struct {
 	First  *verbatim `arg:"" optional:"" name:"topic" help:"Where to publish."`
 	Second *verbatim `arg:"" optional:"" name:"message" help:"The payload. Give one that begins with a hyphen as -m, or after --."`
@@ -38,7 +39,7 @@ func (c *Pub) given() []*verbatim {
 	return slices.DeleteFunc([]*verbatim{c.Topic, c.First, c.Second, c.Message}, func(v *verbatim) bool { return v == nil })
 }
 
-// Validate is called by kong, so that these are usage errors.
+// Validate checks the arguments. Kong calls it, and reports a failure as a usage error.
 func (c *Pub) Validate() error {
 	if c.Topic == nil && c.First == nil {
 		return errors.New("name a topic and a message")
@@ -56,7 +57,7 @@ func (c *Pub) Validate() error {
 	return cmp.Or(err, c.Client.check())
 }
 
-// message returns all but the payload.
+// message returns the PUBLISH without its payload.
 func (c *Pub) message() (mqtt.Publish, error) {
 	m := mqtt.Publish{Topic: c.given()[0].bytes(), QoS: c.QoS, Retain: c.Retain}
 	for _, property := range c.UserProperty {
@@ -75,13 +76,14 @@ func (c *Pub) message() (mqtt.Publish, error) {
 	return m, cli.WithoutReasonCode(mqtt.CheckTopic(string(m.Topic)))
 }
 
+// Run connects, publishes each payload, and waits until the broker has received them all.
 func (c *Pub) Run(ctx context.Context) error {
 	message, err := c.message()
 	if err != nil {
 		return err
 	}
 	if len(message.Properties) > 0 {
-		c.Client.Protocol = protocol(mqtt.V5) // 3.1.1 would lose them
+		c.Client.Protocol = protocol(mqtt.V5) // a fallback to 3.1.1 would lose the properties
 	}
 	input, err := c.input()
 	if err != nil {

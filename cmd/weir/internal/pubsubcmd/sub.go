@@ -15,6 +15,7 @@ import (
 	"github.com/weirmq/weir/internal/termtext"
 )
 
+// Sub is weir sub.
 type Sub struct {
 	Filters []string `arg:"" optional:"" name:"filter" sep:"none" help:"What to subscribe to. Put # in quotes."`
 
@@ -30,7 +31,7 @@ type Sub struct {
 	Client clientFlags `embed:"" group:"Connection"`
 }
 
-// Validate is called by kong, so that these are usage errors.
+// Validate checks the arguments. Kong calls it, and reports a failure as a usage error.
 func (c *Sub) Validate() error {
 	if len(c.Filters)+len(c.Topic) == 0 {
 		return errors.New("name a topic filter; '#', in quotes, is every topic")
@@ -50,6 +51,7 @@ func (c *Sub) subscriptions() (list []mqtt.Subscription) {
 	return list
 }
 
+// Run subscribes and prints messages, until the count or the timeout is reached or it is interrupted.
 func (c *Sub) Run(ctx context.Context) error {
 	if timeout := time.Duration(c.Timeout); timeout > 0 {
 		var cancel context.CancelFunc
@@ -94,7 +96,7 @@ func (c *Sub) print(m *mqtt.Publish) error {
 	return err
 }
 
-// receivedMessage is a line of weir sub --json. It names things as the admin API does.
+// receivedMessage is a line of weir sub --json. Its fields have the same names as in the admin API.
 type receivedMessage struct {
 	Time   time.Time `json:"time"`
 	Topic  string    `json:"topic"`

@@ -10,7 +10,7 @@ import (
 	"github.com/weirmq/weir/core"
 )
 
-// parseAdmin reads the admin setting. address is empty for "off".
+// parseAdmin parses the admin setting. address is empty for "off".
 func parseAdmin(setting string) (address string, secure bool, err error) {
 	if setting == "off" {
 		return "", false, nil
@@ -34,7 +34,9 @@ func (s *server) startAdmin(broker *core.Broker, requests reloadRequests) error 
 	}
 	addr, err := broker.ListenAdmin(address, config)
 	switch _, unbound := errors.AsType[*net.OpError](err); {
-	case unbound && s.from["admin"] == "": // a second broker on the machine should not fail for a port that it did not ask for
+	case unbound && s.from["admin"] == "":
+		// The default admin address is taken, perhaps by another broker on this machine. The user did not ask for that
+		// address, so the start does not fail.
 		s.logger.Warn("running without the admin port", "cause", err)
 		return nil
 	case unbound:
@@ -46,7 +48,8 @@ func (s *server) startAdmin(broker *core.Broker, requests reloadRequests) error 
 	return nil
 }
 
-// reloadRequests leads from the admin port to the goroutine that owns the service.
+// reloadRequests carries requests from the admin port to the goroutine that owns the server. Each request is the channel
+// for its result.
 type reloadRequests chan chan<- core.ReloadResult
 
 func (r reloadRequests) reload(ctx context.Context) core.ReloadResult {

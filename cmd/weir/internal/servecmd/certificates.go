@@ -9,14 +9,14 @@ import (
 	"github.com/weirmq/weir/cmd/weir/internal/tlsfiles"
 )
 
-// certificates is one listener's TLS configuration. A handshake uses the one that is current when
-// it begins, so a reload disturbs no connection.
+// certificates is one listener's TLS configuration. A handshake uses the configuration that is current when it begins, so
+// a reload disturbs no connection.
 type certificates struct {
 	settings config.TLSSettings
 	current  atomic.Pointer[tls.Config]
 }
 
-// load changes nothing if it fails.
+// load reads the files and makes them the current configuration. It changes nothing if it fails.
 func (c *certificates) load(s config.TLSSettings) (warnings []string, err error) {
 	config, warnings, err := tlsfiles.Load(tlsfiles.Files{Cert: s.Cert, Key: s.Key, ClientCA: s.ClientCA, CRL: s.CRL}, time.Now())
 	if err != nil {

@@ -17,6 +17,7 @@ import (
 	"github.com/weirmq/weir/internal/termtext"
 )
 
+// Config is weir config.
 type Config struct {
 	Check configCheckCommand `cmd:"" help:"Check the settings, and load every file that they name, without starting the broker."`
 }
@@ -26,7 +27,8 @@ type configCheckCommand struct {
 	Flags config.Flags `embed:""`
 }
 
-// Run binds no port, and leaves the data folder alone, so it is safe beside a running broker.
+// Run loads the settings and their files. It binds no port and writes nothing to the data folder, so it is safe beside a
+// running broker.
 func (c *configCheckCommand) Run(ctx context.Context, parsed *kong.Context) error {
 	if c.File != "" {
 		c.Flags.Config = c.File
@@ -50,7 +52,8 @@ func (c *configCheckCommand) Run(ctx context.Context, parsed *kong.Context) erro
 	return err
 }
 
-// checkFolders only warns of a socket's folder, which a service manager may make at the start.
+// checkFolders checks the data folder and the folders of Unix sockets. A missing folder for a socket is only a warning,
+// because a service manager may create it at the start.
 func (s *server) checkFolders() error {
 	for _, p := range s.listeners {
 		if _, err := os.Stat(filepath.Dir(p.URL.Address)); p.URL.Scheme == "unix" && errors.Is(err, fs.ErrNotExist) {

@@ -8,13 +8,14 @@ import (
 	"github.com/weirmq/weir/netio/uring"
 )
 
-// startDriver starts the I/O driver that the settings name, or netpoll if the kernel refuses that.
+// startDriver starts the I/O driver that the settings name. It falls back to netpoll if io_uring cannot start.
 func (s *server) startDriver() (d netio.Driver, err error) {
 	loops := int(s.initial.EventLoops)
 	if loops == 0 {
 		loops = runtime.GOMAXPROCS(0)
 	}
-	if s.io = string(s.initial.IO); s.io == "uring" {
+	s.io = string(s.initial.IO)
+	if s.io == "uring" {
 		if d, s.ioFallback = uring.New(loops); s.ioFallback == nil {
 			return d, nil
 		}

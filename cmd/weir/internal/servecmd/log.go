@@ -17,7 +17,8 @@ func newLogger(s *config.Settings) *slog.Logger {
 	return slog.New(slog.NewTextHandler(os.Stderr, options))
 }
 
-// jsonLog escapes the controls and invisible characters that JSON allows as they are.
+// jsonLog writes JSON lines to standard error. It escapes the control and invisible characters that JSON allows
+// unescaped.
 type jsonLog struct{}
 
 func (jsonLog) Write(line []byte) (int, error) {

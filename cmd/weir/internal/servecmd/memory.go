@@ -10,9 +10,9 @@ import (
 	"github.com/weirmq/weir/core"
 )
 
-// limitHeap returns the memory that the Go runtime is to stay within. Unless GOMEMLIMIT has said, that is
-// three quarters of what the process may have: sockets and plugins count too, and the collector would
-// otherwise let the heap grow to twice what is in use.
+// limitHeap sets the Go runtime's memory limit, and returns it. Without a limit, the collector would let the heap grow to
+// twice what is in use. Unless GOMEMLIMIT is set, the limit is three quarters of the memory that the process may use,
+// which leaves room for sockets and plugins.
 func limitHeap() int64 {
 	if os.Getenv("GOMEMLIMIT") == "" {
 		if most, err := (&doctor.Machine{Root: os.DirFS("/")}).Memory(); err == nil {
@@ -22,7 +22,8 @@ func limitHeap() int64 {
 	return debug.SetMemoryLimit(-1)
 }
 
-// fitBudgets lowers the budgets that are at their defaults to what fits in a heap, and reports whether it had to.
+// fitBudgets lowers the input and output budgets to fit the heap limit, unless the user has set them. It reports whether
+// it has lowered either.
 func fitBudgets(limits *core.Limits, heap int64, from config.Sources) bool {
 	const least = 1 << 20
 	was := *limits

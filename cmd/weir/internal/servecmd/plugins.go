@@ -11,25 +11,25 @@ import (
 	"github.com/weirmq/weir/plugins"
 )
 
-// pluginChain keeps a broker's chain in line with its settings.
+// pluginChain is the broker's chain of plugins, with what a reload needs to update it.
 type pluginChain struct {
 	chain *plugins.Chain
-	// data is the data folder, or empty if nothing may be written there.
+	// data is the data folder, or "" if nothing may be written there.
 	data string
-	// links are in the chain, each loaded from the source at its index.
+	// links are the plugins in the chain. links[i] was loaded from entries[i].
 	links   []plugins.Link
 	entries []config.PluginEntry
 }
 
-// load loads every plugin afresh, and swaps them in together. One that is broken is replaced by
-// its running self, and named in kept. If it has none, nothing changes: to leave it out could open
-// what it was to guard.
+// load loads every plugin again, and replaces the chain's plugins in one step. If a plugin fails to load, its running
+// version stays in the chain, and its error is returned in kept. If it has no running version, load fails and changes
+// nothing, because a chain without that plugin could allow what the plugin was to deny.
 func (p *pluginChain) load(ctx context.Context, wanted *config.AccessSettings, from config.Sources) (kept []error, err error) {
 	list, err := wanted.PluginEntries(p.cacheDir, from)
 	if err != nil {
 		return nil, err
 	}
-	if len(list) == 0 && len(p.links) > 0 { // as from a config file that is empty for a moment
+	if len(list) == 0 && len(p.links) > 0 { // for example, the config file is empty for a moment
 		return nil, errors.New("no plugin, password file, ACL file or JWT key is configured any more; to run without any, restart")
 	}
 	var links, fresh []plugins.Link
@@ -57,9 +57,9 @@ func (p *pluginChain) load(ctx context.Context, wanted *config.AccessSettings, f
 	return kept, nil
 }
 
-// cacheDir returns where compiled modules are kept. It may be the first to make the data folder,
-// which must outlast a power cut as it does when the store makes it. Whatever is wrong with the
-// folder is the store's to report.
+// cacheDir returns the folder for compiled WebAssembly modules. Plugins load before the store opens, so cacheDir may have
+// to create the data folder. It then syncs the parent folders, so that the data folder survives a power cut as it does
+// when the store creates it. It ignores errors, which the store will report.
 func (p *pluginChain) cacheDir() string {
 	if p.data == "" {
 		return ""

@@ -10,12 +10,13 @@ import (
 	"github.com/weirmq/weir/core"
 )
 
-// reloadRun is one reading of the config file, and of all the files that it names.
+// reloadRun is one reload, which reads the config file and all the files that it names again.
 type reloadRun struct {
 	*server
 	result core.ReloadResult
 }
 
+// reload applies the settings that can change while the broker runs: the certificates and the plugins.
 func (s *server) reload(ctx context.Context) core.ReloadResult {
 	r := reloadRun{server: s}
 	next, from, listeners, err := s.reconfigure()
@@ -48,39 +49,41 @@ func (s *server) reconfigure() (config.Settings, config.Sources, []config.Listen
 }
 
 func (r *reloadRun) addProblem(message string, err error) {
-	if text := cli.OneLine(err); !slices.Contains(r.result.Problems, text) { // listeners share files
+	if text := cli.OneLine(err); !slices.Contains(r.result.Problems, text) { // listeners that share a file have the same error
 		r.logger.Error(message, "cause", err)
 		r.result.Problems = append(r.result.Problems, text)
 	}
 }
 
-// renewCertificates reads each listener's files, under their new names if next has any. It notes
-// what else has changed about the listeners.
+// renewCertificates reads each listener's TLS files again, under the names in next if the listener is still there. Other
+// changes to the listeners are added to NeedRestart. next is nil if the new settings could not be read.
 func (r *reloadRun) renewCertificates(s *config.Settings, next []config.Listener) {
 	var warnings []string
 	renew := func(c *certificates, wanted config.TLSSettings) config.TLSSettings {
 		wanted = c.settings.WithFilesOf(wanted)
 		more, err := c.load(wanted)
-		if warnings = append(warnings, more...); err != nil {
+		warnings = append(warnings, more...)
+		if err != nil {
 			r.addProblem("reload: the old certificates stay in force", err)
 		}
 		return wanted
 	}
-	if next != nil && !slices.EqualFunc(r.listeners, next, func(e loadedListener, l config.Listener) bool { return e.Address == l.Address }) {
+	sameAddress := func(a loadedListener, b config.Listener) bool { return a.Address == b.Address }
+	if next != nil && !slices.EqualFunc(r.listeners, next, sameAddress) {
 		r.result.NeedRestart = append(r.result.NeedRestart, "listen")
 	}
-	for _, e := range r.listeners {
-		i := slices.IndexFunc(next, func(l config.Listener) bool { return l.Address == e.Address })
+	for _, ln := range r.listeners {
+		i := slices.IndexFunc(next, func(l config.Listener) bool { return l.Address == ln.Address })
 		if i < 0 {
-			if e.certs != nil {
-				renew(e.certs, e.certs.settings)
+			if ln.certs != nil {
+				renew(ln.certs, ln.certs.settings)
 			}
 			continue
 		}
-		if e.certs != nil {
-			e.Options.TLS = renew(e.certs, next[i].Options.TLS)
+		if ln.certs != nil {
+			ln.Options.TLS = renew(ln.certs, next[i].Options.TLS)
 		}
-		r.result.NeedRestart = append(r.result.NeedRestart, config.ChangedKeys(e.Options, next[i].Options)...)
+		r.result.NeedRestart = append(r.result.NeedRestart, config.ChangedKeys(ln.Options, next[i].Options)...)
 		next = slices.Delete(next, i, i+1)
 	}
 	if r.adminCerts != nil {
@@ -89,12 +92,14 @@ func (r *reloadRun) renewCertificates(s *config.Settings, next []config.Listener
 	logWarnings(r.logger, warnings)
 }
 
+// finish adds the other changed settings to NeedRestart, and returns the result.
 func (r *reloadRun) finish(next *config.Settings) core.ReloadResult {
 	running := r.initial
 	running.Access, running.Listen, running.Listener = next.Access, next.Listen, next.Listener
 	keys := slices.Concat(r.result.NeedRestart, config.ChangedKeys(running, *next))
 	slices.Sort(keys)
-	if r.result.NeedRestart = slices.Compact(keys); len(keys) > 0 {
+	r.result.NeedRestart = slices.Compact(keys)
+	if len(keys) > 0 {
 		r.logger.Warn("reload: some settings need a restart", "keys", strings.Join(r.result.NeedRestart, ","))
 	}
 	return r.result

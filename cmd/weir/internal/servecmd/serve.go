@@ -25,7 +25,8 @@ type Serve struct {
 
 // Run runs the broker until ctx ends or the broker fails.
 func (c *Serve) Run(ctx context.Context, parsed *kong.Context, version cli.Version) error {
-	// A log reader that has gone should not end the broker. Unlike Ignore, Notify is not inherited by plugins.
+	// The broker must not exit when the reader of its log goes away. signal.Ignore would do that too, but plugin
+	// processes would inherit it.
 	signal.Notify(make(chan os.Signal, 1), syscall.SIGPIPE)
 	hangups := make(chan os.Signal, 1)
 	signal.Notify(hangups, syscall.SIGHUP)
@@ -68,15 +69,16 @@ func (s *server) open() (*core.Broker, error) {
 	})
 }
 
-// start logs nothing until every port is bound, so that a failed start is one line.
+// start binds the listeners and the admin port. It logs nothing until all are bound, so that a failed start prints one
+// line.
 func (s *server) start(broker *core.Broker, requests reloadRequests) error {
 	var bound []string
-	for _, e := range s.listeners {
-		addr, err := broker.ListenWith(e.Address, e.coreConfig())
+	for _, ln := range s.listeners {
+		addr, err := broker.ListenWith(ln.Address, ln.coreConfig())
 		if err != nil {
 			return s.from.Annotate("listen", err)
 		}
-		bound = append(bound, e.URL.Scheme+"://"+addr.String())
+		bound = append(bound, ln.URL.Scheme+"://"+addr.String())
 	}
 	if err := s.startAdmin(broker, requests); err != nil {
 		return err
@@ -99,7 +101,7 @@ func (s *server) start(broker *core.Broker, requests reloadRequests) error {
 	return nil
 }
 
-// run returns when it is time to close the broker.
+// run handles reloads until ctx ends or the broker fails.
 func (s *server) run(ctx context.Context, broker *core.Broker, hangups <-chan os.Signal, requests reloadRequests) {
 	reload := func() core.ReloadResult {
 		s.notify(daemon.SdNotifyReloading + "\n" + daemon.SdNotifyMonotonicUsec())
@@ -123,7 +125,7 @@ func (s *server) run(ctx context.Context, broker *core.Broker, hangups <-chan os
 	}
 }
 
-// notify tells systemd, if that has started the broker.
+// notify sends a state to systemd, if systemd has started the broker.
 func (s *server) notify(state string) {
 	if _, err := daemon.SdNotify(false, state); err != nil {
 		s.logger.Warn("the service manager could not be notified", "cause", err)

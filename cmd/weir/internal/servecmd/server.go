@@ -16,13 +16,14 @@ import (
 	"github.com/weirmq/weir/sdk/go/hook"
 )
 
-// server is the settings, with every file that they name loaded: all that can be had without a
-// port or the data folder. One goroutine uses it.
+// server is the state of weir serve: the settings, with every file that they name loaded. Making one needs neither a port
+// nor the store, so weir config check makes one too. Only one goroutine uses it.
 type server struct {
 	logger  *slog.Logger
 	version string
 	args    []string
-	// initial is what the broker began with, and latest and from what the last reload led to.
+	// initial has the settings at the start, and latest those of the last successful reload. from has the sources of
+	// latest.
 	initial, latest config.Settings
 	from            config.Sources
 
@@ -32,12 +33,12 @@ type server struct {
 	cluster    core.Cluster
 	warnings   []string
 
-	io             string // the one that runs
-	ioFallback     error  // why that is not the one in the settings
-	loweredBudgets []any  // for the log, if the budgets are below their defaults
+	io             string // the I/O driver that runs
+	ioFallback     error  // why io_uring does not run, if the settings ask for it
+	loweredBudgets []any  // attributes for the log, if fitBudgets has lowered a budget
 }
 
-// loadedListener is a listener that is ready to be bound.
+// loadedListener is a listener with its certificates loaded, which is ready to be bound.
 type loadedListener struct {
 	config.Listener
 	certs *certificates // nil without TLS
@@ -50,8 +51,8 @@ func (l *loadedListener) coreConfig() core.ListenConfig {
 	return l.CoreConfig(l.certs.config())
 }
 
-// prepare returns a service whose chain the caller must close. Unless dry, it may cache compiled
-// plugins in the data folder.
+// prepare resolves the settings and loads their files. The caller must close the server's plugin chain. Unless dry is
+// set, prepare may cache compiled plugins in the data folder.
 func prepare(ctx context.Context, flags *config.Flags, parsed *kong.Context, dry bool) (*server, error) {
 	from, err := flags.Resolve(parsed)
 	if err != nil {
@@ -64,7 +65,8 @@ func prepare(ctx context.Context, flags *config.Flags, parsed *kong.Context, dry
 	if s.cluster, err = s.initial.Cluster.Load(from); err != nil {
 		return nil, err
 	}
-	if s.plugins.chain = plugins.NewChain(s.logger); !dry {
+	s.plugins.chain = plugins.NewChain(s.logger)
+	if !dry {
 		s.plugins.data = s.initial.Data
 	}
 	if _, err = s.plugins.load(ctx, &s.initial.Access, from); err == nil {
@@ -90,13 +92,13 @@ func (s *server) loadListeners() error {
 		return certs, err
 	}
 	for _, l := range listeners {
-		e := loadedListener{Listener: l}
+		ln := loadedListener{Listener: l}
 		if l.URL.TLS() {
-			if e.certs, err = load(l.Options.TLS); err != nil {
+			if ln.certs, err = load(l.Options.TLS); err != nil {
 				return err
 			}
 		}
-		s.listeners = append(s.listeners, e)
+		s.listeners = append(s.listeners, ln)
 	}
 	given := s.initial.Listener.TLS
 	switch _, secure, err := parseAdmin(s.initial.Admin); {
@@ -117,14 +119,14 @@ func (s *server) loadListeners() error {
 	return nil
 }
 
-// checkAddresses says before any port is bound what core.Broker.Listen would.
+// checkAddresses finds the errors that core.Broker.Listen would report for the addresses, before any port is bound.
 func (s *server) checkAddresses() error {
 	taken := map[listenurl.Binding]bool{}
-	for _, e := range s.listeners {
-		at, err := e.URL.Resolve()
-		if err == nil && at.Exposed && !s.initial.AllowAnonymous && !e.Options.TLS.RequiresClientCert() && !s.plugins.chain.Has(hook.Authenticate) {
+	for _, ln := range s.listeners {
+		at, err := ln.URL.Resolve()
+		if err == nil && at.Exposed && !s.initial.AllowAnonymous && !ln.Options.TLS.RequiresClientCert() && !s.plugins.chain.Has(hook.Authenticate) {
 			certificates := "--tls-client-ca"
-			if e.Options.TLS.ClientCA != "" {
+			if ln.Options.TLS.ClientCA != "" {
 				certificates = "--tls-client-auth=require"
 			}
 			err = fmt.Errorf("%w; set --password-file, %s or a plugin, or pass --allow-anonymous to let them", core.ErrExposed, certificates)
@@ -132,8 +134,9 @@ func (s *server) checkAddresses() error {
 		if err == nil && taken[at] && !strings.HasSuffix(at.Address, ":0") {
 			err = errors.New("another listener has that address")
 		}
-		if taken[at] = true; err != nil {
-			return s.from.Annotate("listen", fmt.Errorf("listen on %s: %w", e.Address, err))
+		taken[at] = true
+		if err != nil {
+			return s.from.Annotate("listen", fmt.Errorf("listen on %s: %w", ln.Address, err))
 		}
 	}
 	admin, _, _ := parseAdmin(s.initial.Admin)

@@ -8,10 +8,10 @@ import (
 	"time"
 )
 
-// revocations is the certificates that their authorities have withdrawn.
+// revocations is the set of certificates that their authorities have revoked.
 type revocations struct {
 	revoked map[serial]struct{}
-	// due is the earliest time by which a list was to be renewed.
+	// due is the earliest nextUpdate time of the lists.
 	due time.Time
 }
 
@@ -43,7 +43,7 @@ func readRevocations(f Files, authorities []*x509.Certificate) (*revocations, er
 	return r, nil
 }
 
-// add takes in one list, and reports whether one of the authorities has signed it.
+// add adds one revocation list, and reports whether one of the authorities has signed it.
 //
 //nolint:staticcheck // the newer functions refuse the version 1 lists that openssl ca writes by default
 func (r *revocations) add(der []byte, authorities []*x509.Certificate) (signed bool, err error) {

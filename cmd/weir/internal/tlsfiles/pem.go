@@ -28,7 +28,7 @@ func readBlocks(what, path, derType string) (blocks []*pem.Block, err error) {
 		return nil, fmt.Errorf("%s %s: %w", what, path, err)
 	}
 	text := textfile.DecodeBytes(raw)
-	// Each block is decoded alone: package pem would skip a damaged one without a word.
+	// Each block is decoded separately, because package pem would silently skip a damaged block.
 	for _, part := range strings.Split(text, begin)[1:] {
 		lines := strings.FieldsFunc(begin+part, func(r rune) bool { return r == '\n' || r == '\r' })
 		for i := range lines {
@@ -47,7 +47,7 @@ func readBlocks(what, path, derType string) (blocks []*pem.Block, err error) {
 	if rest, err := asn1.Unmarshal(raw, &der); err != nil || len(rest) > 0 || der.Tag != asn1.TagSequence {
 		return nil, fmt.Errorf("%s %s is not PEM: it has no line that begins with %s", what, path, strings.TrimSpace(begin))
 	}
-	if len(der.Bytes) > 3 && string(der.Bytes[:3]) == "\x02\x01\x03" { // its version
+	if len(der.Bytes) > 3 && string(der.Bytes[:3]) == "\x02\x01\x03" { // version 3, which begins a PKCS #12 file
 		return nil, fmt.Errorf("%s %s is PKCS #12; convert it with: openssl pkcs12 -nodes -in FILE -out FILE.pem", what, path)
 	}
 	return []*pem.Block{{Type: derType, Bytes: raw}}, nil

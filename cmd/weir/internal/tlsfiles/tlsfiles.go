@@ -1,5 +1,5 @@
-// Package tlsfiles makes a server's TLS configuration from files, as people save them. Every error
-// names the file, and none quotes it.
+// Package tlsfiles makes a server's TLS configuration from PEM or DER files, and tolerates the encodings and white space
+// that editors add. Every error names the file, and none quotes its content.
 package tlsfiles
 
 import (
@@ -12,16 +12,16 @@ import (
 	"time"
 )
 
-// Files names what a server needs. Only Cert is required.
+// Files are the paths of a server's TLS files. Only Cert is required.
 type Files struct {
-	// Cert has the certificate, then its intermediates. Key is empty if the key is there too.
+	// Cert has the certificate, then its intermediates. Key is empty if the private key is in Cert too.
 	Cert, Key string
 	// ClientCA has the authorities of clients' certificates, and CRL their revocation lists.
 	ClientCA, CRL string
 }
 
-// Load reads the files. The configuration requires a client certificate if there is a ClientCA.
-// The warnings are about what is out of date.
+// Load reads the files. The configuration requires a client certificate if there is a ClientCA. The warnings are for a
+// certificate outside its validity period, and for an overdue revocation list.
 func Load(f Files, now time.Time) (config *tls.Config, warnings []string, err error) {
 	pair, err := loadPair(f)
 	if err != nil {
@@ -52,7 +52,7 @@ func Load(f Files, now time.Time) (config *tls.Config, warnings []string, err er
 	if !list.due.IsZero() && now.After(list.due) {
 		warnings = append(warnings, fmt.Sprintf("a list in %s was due for renewal at %s, and still applies", f.CRL, list.due.Format(time.RFC3339)))
 	}
-	config.VerifyConnection = list.check // which, unlike VerifyPeerCertificate, runs for a resumed session too
+	config.VerifyConnection = list.check // unlike VerifyPeerCertificate, this runs for a resumed session too
 	return config, warnings, nil
 }
 

@@ -73,7 +73,7 @@ func TestAWrongFileIsNamed(t *testing.T) {
 	}
 }
 
-// firstVersionCRL is a list as openssl ca writes it without a crlnumber file.
+// firstVersionCRL returns a version 1 revocation list, as openssl ca writes it without a crlnumber file.
 func firstVersionCRL(ca *testcert.CA, revoked *testcert.Cert) []byte {
 	algorithm := pkix.AlgorithmIdentifier{Algorithm: asn1.ObjectIdentifier{1, 2, 840, 10045, 4, 3, 2}}
 	body := must(asn1.Marshal(struct {

@@ -14,7 +14,7 @@ import (
 	"github.com/weirmq/weir/internal/mqtttest"
 )
 
-// Request calls the admin API with the token. Any status but 2xx is an error.
+// Request calls the admin API with the broker's token, and returns the body. Any status but 2xx is an error.
 func (s *Server) Request(client *http.Client, method, path, body string) (string, error) {
 	secret, err := os.ReadFile(filepath.Join(s.Data, adminapi.TokenFile))
 	if err != nil {
@@ -38,6 +38,7 @@ func (s *Server) Request(client *http.Client, method, path, body string) (string
 	return string(text), err
 }
 
+// Metric returns the value of a metric. name includes the labels, if there are any.
 func (s *Server) Metric(name string) int64 {
 	s.T.Helper()
 	client := &http.Client{Transport: new(http.Transport), Timeout: mqtttest.Patience}
@@ -58,6 +59,7 @@ func (s *Server) AwaitReadiness(text string) {
 	mqtttest.Eventually(s.T, "/readyz says "+text, func() bool { return s.ReadinessSays(text) })
 }
 
+// ReadinessSays reports whether /readyz answers with the text, or fails with a reason that begins with the text.
 func (s *Server) ReadinessSays(text string) bool {
 	client := &http.Client{Transport: new(http.Transport), Timeout: mqtttest.Patience}
 	defer client.CloseIdleConnections()
@@ -65,9 +67,10 @@ func (s *Server) ReadinessSays(text string) bool {
 	return err == nil && answer == text+"\n" || err != nil && strings.Contains(err.Error(), "503 Service Unavailable: "+text)
 }
 
+// ClusterStatus returns the cluster's status as this node sees it.
 func (s *Server) ClusterStatus() adminapi.Cluster {
 	s.T.Helper()
-	time.Sleep(20 * time.Millisecond) // it is polled
+	time.Sleep(20 * time.Millisecond) // callers poll, and must not keep the broker busy
 	client := &http.Client{Transport: new(http.Transport), Timeout: mqtttest.Patience}
 	defer client.CloseIdleConnections()
 	text, err := s.Request(client, "GET", "/api/v1/status", "")

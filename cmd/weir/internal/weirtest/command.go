@@ -14,6 +14,7 @@ import (
 	"github.com/weirmq/weir/internal/mqtttest"
 )
 
+// Command returns a weir command that will run in an empty folder, with a time limit.
 func Command(t *testing.T, args ...string) *exec.Cmd {
 	ctx, cancel := context.WithTimeout(t.Context(), 2*mqtttest.Patience)
 	t.Cleanup(cancel)
@@ -22,42 +23,48 @@ func Command(t *testing.T, args ...string) *exec.Cmd {
 	return cmd
 }
 
+// Run runs a command to its end. It captures standard output unless the command already has one.
 func Run(t *testing.T, cmd *exec.Cmd) Result {
 	t.Helper()
 	var stdout, stderr strings.Builder
-	if cmd.Stderr = &stderr; cmd.Stdout == nil {
+	cmd.Stderr = &stderr
+	if cmd.Stdout == nil {
 		cmd.Stdout = &stdout
 	}
-	if err := cmd.Run(); cmd.ProcessState == nil {
+	err := cmd.Run()
+	if cmd.ProcessState == nil {
 		t.Fatal(err)
 	}
 	return Result{t, stdout.String(), stderr.String(), cmd.ProcessState.ExitCode()}
 }
 
-// Result is a command that has ended.
+// Result is the output and the exit status of a command that has ended.
 type Result struct {
 	t              *testing.T
 	Stdout, Stderr string
 	Status         int
 }
 
-// Expect checks the status, and that the output has each part, whatever the widths of its columns.
-func (o Result) Expect(status int, parts ...string) Result {
-	o.t.Helper()
-	CheckPrintable(o.t, o.Stdout+o.Stderr)
-	text := regexp.MustCompile(" +").ReplaceAllString(o.Stdout+o.Stderr, " ")
-	if o.Status != status || slices.ContainsFunc(parts, func(part string) bool { return !strings.Contains(text, part) }) {
-		o.t.Fatalf("want status %d and %q, got %d:\n%s%s", status, parts, o.Status, o.Stdout, o.Stderr)
+// Expect checks the exit status, and that the output is printable and has each of the parts. A run of spaces in the
+// output counts as one, so the widths of columns do not matter.
+func (r Result) Expect(status int, parts ...string) Result {
+	r.t.Helper()
+	CheckPrintable(r.t, r.Stdout+r.Stderr)
+	text := regexp.MustCompile(" +").ReplaceAllString(r.Stdout+r.Stderr, " ")
+	if r.Status != status || slices.ContainsFunc(parts, func(part string) bool { return !strings.Contains(text, part) }) {
+		r.t.Fatalf("want status %d and %q, got %d:\n%s%s", status, parts, r.Status, r.Stdout, r.Stderr)
 	}
-	return o
+	return r
 }
 
-func DecodeJSON[T any](o Result) (value T) {
-	o.t.Helper()
-	Must(o.t, json.Unmarshal([]byte(o.Expect(0).Stdout), &value))
+// DecodeJSON checks that a command has succeeded, and decodes its standard output.
+func DecodeJSON[T any](r Result) (value T) {
+	r.t.Helper()
+	Must(r.t, json.Unmarshal([]byte(r.Expect(0).Stdout), &value))
 	return value
 }
 
+// CheckPrintable fails the test if text has an unprintable character other than a newline.
 func CheckPrintable(t *testing.T, text string) {
 	t.Helper()
 	if strings.ContainsFunc(text, func(r rune) bool { return r != '\n' && !unicode.IsPrint(r) }) {
@@ -65,16 +72,18 @@ func CheckPrintable(t *testing.T, text string) {
 	}
 }
 
+// Command returns a weir command, such as status, with the flags that direct it to this broker.
 func (s *Server) Command(name string, args ...string) *exec.Cmd {
 	return Command(s.T, append([]string{name, "--admin", s.Admin, "--data", s.Data}, args...)...)
 }
 
+// RunCommand runs the command that Command returns.
 func (s *Server) RunCommand(name string, args ...string) Result {
 	s.T.Helper()
 	return Run(s.T, s.Command(name, args...))
 }
 
-// Execute runs a program to its end.
+// Execute runs a program in an empty folder, and returns its standard output and error together.
 func Execute(t *testing.T, program string, args ...string) (output string, status int) {
 	t.Helper()
 	ctx, cancel := context.WithTimeout(t.Context(), mqtttest.Patience)

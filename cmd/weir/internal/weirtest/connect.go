@@ -11,7 +11,7 @@ import (
 	"github.com/weirmq/weir/internal/mqtttest"
 )
 
-// Connect starts a session.
+// Connect connects a client, and expects a CONNACK of success with no session present.
 func (s *Server) Connect(id string, options ...mqtttest.Option) *mqtttest.Client {
 	s.T.Helper()
 	c := s.SendConnect(id, options...)
@@ -19,7 +19,7 @@ func (s *Server) Connect(id string, options ...mqtttest.Option) *mqtttest.Client
 	return c
 }
 
-// SendConnect sends a CONNECT.
+// SendConnect opens a connection and sends a CONNECT. The caller reads the CONNACK.
 func (s *Server) SendConnect(id string, options ...mqtttest.Option) *mqtttest.Client {
 	s.T.Helper()
 	conn, err := net.Dial("tcp", s.Addr)
@@ -30,7 +30,8 @@ func (s *Server) SendConnect(id string, options ...mqtttest.Option) *mqtttest.Cl
 	return c
 }
 
-// SendConnectTLS sends a CONNECT to the n'th listener. With TLS 1.3, a refused certificate shows only in what is read next.
+// SendConnectTLS is SendConnect over TLS, to the listener Addrs[n]. With TLS 1.3, a refused client certificate shows only
+// in the next read.
 func (s *Server) SendConnectTLS(n int, config *tls.Config, id string, options ...mqtttest.Option) *mqtttest.Client {
 	s.T.Helper()
 	conn, err := tls.Dial("tcp", s.Addrs[n], config)
@@ -40,6 +41,7 @@ func (s *Server) SendConnectTLS(n int, config *tls.Config, id string, options ..
 	return c
 }
 
+// SignedToken returns a JSON Web Token with the claims, signed with HS256.
 func SignedToken(secret, claims string) string {
 	encode := base64.RawURLEncoding.EncodeToString
 	text := encode([]byte(`{"alg":"HS256"}`)) + "." + encode([]byte(claims))

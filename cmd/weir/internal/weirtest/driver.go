@@ -21,7 +21,7 @@ func EachDriver(t *testing.T, test func(*testing.T)) {
 	}
 }
 
-// driverOf returns the driver that eachDriver has chosen for a test, or "" outside eachDriver.
+// driverOf returns the driver that EachDriver has chosen for a test, or "" outside EachDriver.
 func driverOf(t *testing.T) string {
 	for name := range strings.SplitSeq(t.Name(), "/") {
 		if slices.Contains(mqtttest.Drivers, name) {

@@ -6,6 +6,7 @@ import (
 	"testing"
 )
 
+// Must ends the test if err is not nil.
 func Must(t *testing.T, err error) {
 	t.Helper()
 	if err != nil {

@@ -8,7 +8,7 @@ import (
 	"github.com/weirmq/weir/internal/mqtttest"
 )
 
-// CountLog counts the lines since "ready" that have all the parts.
+// CountLog counts the lines of Log that have all the parts.
 func (s *Server) CountLog(parts ...string) (n int) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
@@ -20,6 +20,7 @@ func (s *Server) CountLog(parts ...string) (n int) {
 	return n
 }
 
+// AwaitLog waits until the log has a line with all the parts.
 func (s *Server) AwaitLog(parts ...string) {
 	s.T.Helper()
 	mqtttest.Eventually(s.T, "the log has "+strings.Join(parts, " and "), func() bool { return s.CountLog(parts...) > 0 })
@@ -32,7 +33,7 @@ func (s *Server) Reload() {
 	mqtttest.Eventually(s.T, "the reload has ended", func() bool { return s.Reloads() > before })
 }
 
-// BeginReload sends SIGHUP, and returns the number of reloads before it.
+// BeginReload sends SIGHUP, and returns the number of reloads that had ended before.
 func (s *Server) BeginReload() int {
 	s.T.Helper()
 	before := s.Reloads()
@@ -40,10 +41,12 @@ func (s *Server) BeginReload() int {
 	return before
 }
 
+// Reloads returns the number of reloads that have ended, including those that failed.
 func (s *Server) Reloads() int {
 	return s.CountLog(`"msg":"reloaded"`) + s.CountLog(`"msg":"reload failed`)
 }
 
+// AwaitIncident waits until the log has the incident.
 func (s *Server) AwaitIncident(incident string) {
 	s.T.Helper()
 	s.AwaitLog(`"incident":"` + incident + `"`)

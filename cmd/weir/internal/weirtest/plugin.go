@@ -13,7 +13,8 @@ import (
 // pluginBuilds has a func() error for each plugin's name, which builds the plugin at its first call.
 var pluginBuilds sync.Map
 
-// GoPlugin builds a Go plugin beside the binary, once. A name that ends in .wasm is WebAssembly.
+// GoPlugin builds a Go plugin once for each name, and returns its path. A name that ends in .wasm gives WebAssembly, and
+// any other an executable.
 func GoPlugin(t *testing.T, source, name string) string {
 	t.Helper()
 	path := filepath.Join(filepath.Dir(Binary()), name)

@@ -16,7 +16,8 @@ import (
 	"github.com/weirmq/weir/internal/mqtttest"
 )
 
-// Server is a running weir serve.
+// Server is a process of weir serve. A test may change Data, Args, Env and Wrapper before each Start, which sets the
+// other exported fields.
 type Server struct {
 	T    *testing.T
 	Data string
@@ -25,18 +26,19 @@ type Server struct {
 	// Wrapper is a command that is given the broker's command line, and executes it.
 	Wrapper []string
 
-	Addr  string   // of the plain listener
-	Addrs []string // that, and those that args add
+	Addr  string   // the plain TCP listener that every Server has
+	Addrs []string // Addr, then the listeners that Args adds
 	Admin string
 
 	IO, IOFallback string // the driver that runs, and why io_uring does not
 
-	Cmd    *exec.Cmd
-	reader sync.WaitGroup
-	mu     sync.Mutex
-	log    strings.Builder // guarded by mu until reader is done
+	Cmd       *exec.Cmd
+	logReader sync.WaitGroup
+	mu        sync.Mutex
+	log       strings.Builder // guarded by mu while logReader runs
 }
 
+// Serve starts a broker on a new data folder. args are added to its command line.
 func Serve(t *testing.T, args ...string) *Server {
 	t.Helper()
 	s := NewServer(t, args...)
@@ -53,11 +55,13 @@ func ServeFrom(t *testing.T, data string) *Server {
 	return s
 }
 
-// NewServer returns a broker that has yet to start.
+// NewServer returns a broker that is not started yet. The broker is stopped when the test ends, and its log is printed if
+// the test has failed.
 func NewServer(t *testing.T, args ...string) *Server {
 	s := &Server{T: t, Data: t.TempDir(), Args: args}
 	t.Cleanup(func() {
-		if s.Stop(); t.Failed() {
+		s.Stop()
+		if t.Failed() {
 			t.Log(s.log.String())
 		}
 	})
@@ -100,7 +104,7 @@ func (s *Server) Start() {
 	if want := driverOf(s.T); want != "" && s.IO != want {
 		s.T.Errorf("the broker runs on %s: %s", s.IO, s.IOFallback)
 	}
-	s.reader.Go(func() {
+	s.logReader.Go(func() {
 		for lines.Scan() {
 			s.mu.Lock()
 			fmt.Fprintln(&s.log, lines.Text())
@@ -109,28 +113,35 @@ func (s *Server) Start() {
 	})
 }
 
+// SignalAndWait sends a signal, waits for the broker to end, and checks that its os.ProcessState reads as want. Signal 0
+// only waits. It does nothing if the broker is not running.
 func (s *Server) SignalAndWait(signal syscall.Signal, want string) {
 	s.T.Helper()
 	if s.Cmd == nil || s.Cmd.Process == nil || s.Cmd.ProcessState != nil {
 		return
 	}
 	Must(s.T, s.Cmd.Process.Signal(signal))
-	s.reader.Wait()
-	if _ = s.Cmd.Wait(); s.Cmd.ProcessState.String() != want {
+	s.logReader.Wait()
+	_ = s.Cmd.Wait()
+	if s.Cmd.ProcessState.String() != want {
 		s.T.Errorf("the broker ended with %v, want %s", s.Cmd.ProcessState, want)
 	}
 }
 
+// Stop sends SIGTERM, and checks that the broker exits with status 0.
 func (s *Server) Stop() { s.SignalAndWait(syscall.SIGTERM, "exit status 0") }
+
+// Kill sends SIGKILL, and checks that the broker was still running.
 func (s *Server) Kill() { s.SignalAndWait(syscall.SIGKILL, "signal: killed") }
 
-// StopWithAnyStatus stops a broker that may not be able to stop cleanly.
+// StopWithAnyStatus sends SIGTERM to a broker that may be unable to stop cleanly, and checks only that it exits.
 func (s *Server) StopWithAnyStatus() {
 	s.T.Helper()
 	Must(s.T, s.Cmd.Process.Signal(syscall.SIGTERM))
 	defer time.AfterFunc(mqtttest.Patience, func() { _ = s.Cmd.Process.Kill() }).Stop()
-	s.reader.Wait()
-	if _ = s.Cmd.Wait(); !s.Cmd.ProcessState.Exited() {
+	s.logReader.Wait()
+	_ = s.Cmd.Wait()
+	if !s.Cmd.ProcessState.Exited() {
 		s.T.Fatal("the broker does not stop")
 	}
 }

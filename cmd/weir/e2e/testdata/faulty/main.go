@@ -1,4 +1,4 @@
-// Command unruly is a plugin that misbehaves as a message's topic says.
+// Command faulty is a plugin that fails in the way that a message's topic names.
 package main
 
 import (
