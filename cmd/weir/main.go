@@ -47,7 +47,8 @@ type commands struct {
 }
 
 func newParser(c *commands) *kong.Kong {
-	return kong.Must(c, kong.Name("weir"), kong.Description("Weir is an MQTT broker."), kong.ConfigureHelp(kong.HelpOptions{Compact: true}))
+	return kong.Must(c, kong.Name("weir"), kong.Description("Weir is an MQTT broker."),
+		kong.ConfigureHelp(kong.HelpOptions{Compact: true}))
 }
 
 func main() { os.Exit(run(os.Args[1:])) }

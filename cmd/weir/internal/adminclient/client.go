@@ -89,7 +89,8 @@ func (c *Client) Open(ctx context.Context, method, route string, query url.Value
 		return nil, c.transportError(ctx, err)
 	}
 	kind, _, _ := mime.ParseMediaType(response.Header.Get("Content-Type"))
-	if want == "" && response.StatusCode == http.StatusNoContent || want != "" && response.StatusCode == http.StatusOK && kind == want {
+	if want == "" && response.StatusCode == http.StatusNoContent ||
+		want != "" && response.StatusCode == http.StatusOK && kind == want {
 		return response.Body, nil
 	}
 	defer response.Body.Close()
@@ -132,7 +133,8 @@ func (c *Client) transportError(ctx context.Context, err error) error {
 	case errors.Is(err, syscall.ECONNREFUSED):
 		return fmt.Errorf("nothing listens at %s; start the broker, or say where its admin port is with --admin or --config", host)
 	case ctx.Err() != nil || os.IsTimeout(err):
-		return fmt.Errorf("%s has not answered within %v; check that it is the broker's admin port, or raise --timeout", host, c.timeout)
+		return fmt.Errorf("%s has not answered within %v; check that it is the broker's admin port, or raise --timeout",
+			host, c.timeout)
 	case untrusted:
 		return fmt.Errorf("%s: %w; name its CA with --admin-ca, and give --admin a host that the certificate has; if you have just replaced it, send the broker SIGHUP", host, err)
 	case plain:

@@ -32,7 +32,8 @@ func (f *FileFlags) DataFolder() (string, error) {
 // folder has no token, it reads fallbackConfig if that exists.
 func (f *FileFlags) find(fallbackConfig string) (files fileSettings, err error) {
 	path := f.Config
-	if path == "" && f.Data == "" && !cli.MayExist(filepath.Join(defaultDataFolder, adminapi.TokenFile)) && cli.MayExist(fallbackConfig) {
+	if path == "" && f.Data == "" && !cli.MayExist(filepath.Join(defaultDataFolder, adminapi.TokenFile)) &&
+		cli.MayExist(fallbackConfig) {
 		path = fallbackConfig
 	}
 	var entries []config.Entry

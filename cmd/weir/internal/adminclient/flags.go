@@ -81,7 +81,8 @@ func (f *Flags) locate(fallbackConfig string) (e endpoint, err error) {
 	}
 	e.token = strings.TrimSpace(e.token)
 	if e.token == "" || strings.ContainsFunc(e.token, func(r rune) bool { return r < ' ' || r > '~' }) {
-		return e, fmt.Errorf("%s does not hold a token, which is one line of ASCII; copy %s from the broker's data folder", e.tokenSource, adminapi.TokenFile)
+		return e, fmt.Errorf("%s does not hold a token, which is one line of ASCII; copy %s from the broker's data folder",
+			e.tokenSource, adminapi.TokenFile)
 	}
 	return e, nil
 }

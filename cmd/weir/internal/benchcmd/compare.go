@@ -113,7 +113,8 @@ func (c *compareCommand) brokers() (brokers []bench.Broker, err error) {
 	}
 	err = errors.Join(
 		assignToBrokers(brokers, "--start", c.Start, func(b *bench.Broker, text string) bool { b.Command = text; return true }),
-		assignToBrokers(brokers, "--broker-version", c.BrokerVersion, func(b *bench.Broker, text string) bool { b.Version = text; return true }),
+		assignToBrokers(brokers, "--broker-version", c.BrokerVersion,
+			func(b *bench.Broker, text string) bool { b.Version = text; return true }),
 		assignToBrokers(brokers, "--pid", c.PID, func(b *bench.Broker, text string) bool {
 			b.PID, _ = strconv.Atoi(text)
 			return b.PID > 0

@@ -59,7 +59,8 @@ func (p *AccessSettings) PluginEntries(cacheDir func() string, from Sources) ([]
 		if name, builtin := strings.CutPrefix(strings.TrimSpace(line), builtinPrefix); builtin {
 			i := slices.IndexFunc(first, func(s PluginEntry) bool { return s.Name == name })
 			if i < 0 {
-				return nil, from.Annotate("plugin", errors.New("builtin:jwt, builtin:password-file and builtin:acl-file may each stand once, without settings, and only if configured"))
+				return nil, from.Annotate("plugin",
+					errors.New("builtin:jwt, builtin:password-file and builtin:acl-file may each stand once, without settings, and only if configured"))
 			}
 			rest, first = append(rest, first[i]), slices.Delete(first, i, i+1)
 			continue
@@ -102,7 +103,8 @@ func (p *AccessSettings) builtins(from Sources) (list []PluginEntry, err error) 
 		Issuer: p.JWTIssuer, Audience: p.JWTAudience, UsernameClaim: p.JWTUsernameClaim, Leeway: time.Duration(p.JWTLeeway),
 	}
 	if err := from.rejectEmpty(map[string]string{
-		"password-file": p.PasswordFile, "acl-file": p.ACLFile, "jwt-secret-file": p.JWTSecretFile, "jwt-key-file": p.JWTKeyFile, "jwt-jwks": p.JWTJWKS,
+		"password-file": p.PasswordFile, "acl-file": p.ACLFile, "jwt-secret-file": p.JWTSecretFile,
+		"jwt-key-file": p.JWTKeyFile, "jwt-jwks": p.JWTJWKS,
 		"jwt-issuer": p.JWTIssuer, "jwt-audience": p.JWTAudience,
 	}); err != nil {
 		return nil, err
@@ -113,7 +115,9 @@ func (p *AccessSettings) builtins(from Sources) (list []PluginEntry, err error) 
 		})
 	}
 	if p.PasswordFile != "" {
-		add("password-file", "password-file", func(context.Context, *plugins.Chain) (plugins.Plugin, error) { return passwd.Load(p.PasswordFile) })
+		add("password-file", "password-file", func(context.Context, *plugins.Chain) (plugins.Plugin, error) {
+			return passwd.Load(p.PasswordFile)
+		})
 	}
 	if p.ACLFile != "" {
 		add("acl-file", "acl-file", func(_ context.Context, chain *plugins.Chain) (plugins.Plugin, error) {

@@ -20,7 +20,8 @@ func parseOrigins(texts []string) (list origins, err error) {
 	for _, text := range texts {
 		origin := normalOrigin(text)
 		u, err := url.Parse(origin)
-		valid := err == nil && u.Scheme != "" && origin == u.Scheme+"://"+u.Host && u.Host != "" && !strings.ContainsAny(strings.TrimPrefix(u.Host, "*."), "*,")
+		valid := err == nil && u.Scheme != "" && origin == u.Scheme+"://"+u.Host && u.Host != "" &&
+			!strings.ContainsAny(strings.TrimPrefix(u.Host, "*."), "*,")
 		if !valid && origin != "*" && origin != "null" {
 			return nil, fmt.Errorf("%q is not an origin; write one like https://app.example.com or https://*.example.com, without a path", text)
 		}

@@ -46,7 +46,8 @@ func (s *ClusterSettings) Load(from Sources) (core.Cluster, error) {
 	host, _ := os.Hostname()
 	host, _, _ = strings.Cut(host, ".")
 	c := &natscluster.Config{
-		Node: cmp.Or(s.Node, host), Name: s.Name, Listen: s.Listen, Advertise: s.Advertise, Peers: commaSeparated(s.Peers), NATS: commaSeparated(s.NATS),
+		Node: cmp.Or(s.Node, host), Name: s.Name, Listen: s.Listen, Advertise: s.Advertise,
+		Peers: commaSeparated(s.Peers), NATS: commaSeparated(s.NATS),
 		NATSCredentials: s.NATSCredentials, AllowPlaintext: s.AllowPlaintext, JournalSize: int64(s.JournalSize),
 	}
 	var err error

@@ -72,7 +72,8 @@ func syntaxError(path string, text []byte, err error) error {
 		problem += `; text, sizes and durations go in "quotes"`
 	}
 	// Do not quote a line that may hold a secret: a plugin's settings or a URL, also on a later line of a list.
-	if key, value, found := strings.Cut(line, "="); strings.Contains(value, "=") || strings.Contains(line, "://") || found && strings.ContainsAny(key, `"',`) {
+	key, value, found := strings.Cut(line, "=")
+	if strings.Contains(value, "=") || strings.Contains(line, "://") || found && strings.ContainsAny(key, `"',`) {
 		return fmt.Errorf("%s: %s", textfile.Place(path, row), problem)
 	}
 	return fmt.Errorf("%s: %.80q: %s", textfile.Place(path, row), line, problem)

@@ -153,7 +153,8 @@ func (s *ListenerSettings) check(from Sources) error {
 func (l *Listener) CoreConfig(tlsConfig *tls.Config) core.ListenConfig {
 	o := &l.Options
 	c := core.ListenConfig{
-		MaxConnections: int(o.MaxConnections), ConnectionRate: int(o.ConnectionRate), MessageRate: int64(o.MessageRate), ByteRate: int64(o.ByteRate),
+		MaxConnections: int(o.MaxConnections), ConnectionRate: int(o.ConnectionRate),
+		MessageRate: int64(o.MessageRate), ByteRate: int64(o.ByteRate),
 	}
 	if list, _ := parseOrigins(o.WSOrigin); len(list) > 0 {
 		c.Origin = list.allow

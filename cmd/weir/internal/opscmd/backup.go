@@ -54,7 +54,8 @@ func (c *Backup) Run(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	return c.Output.Print(report, summary, fmt.Sprintf("wrote %s to %s\n", bytesText(summary.Bytes), fileText(c.File, "standard output")))
+	text := fmt.Sprintf("wrote %s to %s\n", bytesText(summary.Bytes), fileText(c.File, "standard output"))
+	return c.Output.Print(report, summary, text)
 }
 
 func (c *Backup) checkTarget() error {

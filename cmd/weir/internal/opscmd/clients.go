@@ -169,13 +169,15 @@ func describeClient(d *adminapi.ClientDetail) string {
 	rows.addField("certificate", termtext.Safe(d.Certificate))
 	if d.State == adminapi.Connected {
 		rows.addField("connected", timeText(d.ConnectedAt))
-		rows.addField("connection", fmt.Sprintf("MQTT %s from %s to %s", nameText(d.Protocol), nameText(d.Address), nameText(d.Listener)))
+		rows.addField("connection", fmt.Sprintf("MQTT %s from %s to %s", nameText(d.Protocol), nameText(d.Address),
+			nameText(d.Listener)))
 		rows.addField("keep alive", keepAliveText(d.KeepAlive))
 	}
 	rows.addField("will topic", termtext.Safe(d.WillTopic))
 	if d.State != adminapi.Gone {
 		rows.addField("session", sessionText(d))
-		rows.addField("queued", fmt.Sprintf("%d; %s on disk, %s in memory", d.Queued, bytesText(d.BacklogBytes), bytesText(d.OutputBytes)))
+		rows.addField("queued", fmt.Sprintf("%d; %s on disk, %s in memory", d.Queued, bytesText(d.BacklogBytes),
+			bytesText(d.OutputBytes)))
 		rows.addField("in flight", fmt.Sprintf("%d of at most %d", d.Inflight, d.ReceiveMaximum))
 	}
 	rows.addField("dropped", fmt.Sprint(d.Dropped, " since the broker's start"))

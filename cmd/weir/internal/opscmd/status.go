@@ -44,7 +44,8 @@ func describeStatus(s *adminapi.Status) string {
 		state = "not ready: " + termtext.Sentence(s.Problem)
 	}
 	traffic := func(messages, bytes int64, messageRate, byteRate float64) string {
-		return fmt.Sprintf("%s, %s; now %.0f/s, %s/s", countText(messages, "message"), bytesText(bytes), messageRate, bytesText(int64(byteRate)))
+		return fmt.Sprintf("%s, %s; now %.0f/s, %s/s", countText(messages, "message"), bytesText(bytes), messageRate,
+			bytesText(int64(byteRate)))
 	}
 	var rows table
 	rows.addField("state", state)
@@ -71,7 +72,8 @@ func describeStatus(s *adminapi.Status) string {
 	rows.addField("dropped", fmt.Sprintf("%s; now %.0f/s", countText(n.MessagesDropped, "message"), now.MessagesDropped))
 	rows.addField("delivery", latencyText(now.Delivery))
 	rows.addField("commit", latencyText(now.Commit))
-	rows.addField("memory", fmt.Sprintf("%s of heap, %s of unsent output, %s of waiting input", bytesText(s.HeapBytes), bytesText(n.BufferedBytes), bytesText(n.InputBytes)))
+	rows.addField("memory", fmt.Sprintf("%s of heap, %s of unsent output, %s of waiting input", bytesText(s.HeapBytes),
+		bytesText(n.BufferedBytes), bytesText(n.InputBytes)))
 	rows.addField("disk", bytesText(n.DiskBytes))
 	rows.addField("incidents", namedCountsText(n.Incidents))
 	return rows.String()

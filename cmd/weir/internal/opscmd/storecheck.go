@@ -63,8 +63,10 @@ func (c *storeCheckCommand) Run(ctx context.Context) error {
 		return cli.SuggestSudo(err)
 	}
 	s := storeSummary{
-		Data: data, Sound: len(found.Problems) == 0, Sessions: found.Sessions, Subscriptions: found.Subscriptions, Groups: found.Groups,
-		Queued: found.Queued, Retained: found.Retained, Wills: found.Wills, Problems: []storeProblem{}, Unlisted: found.Unlisted, Stale: found.Stale, Salvaged: target,
+		Data: data, Sound: len(found.Problems) == 0,
+		Sessions: found.Sessions, Subscriptions: found.Subscriptions, Groups: found.Groups,
+		Queued: found.Queued, Retained: found.Retained, Wills: found.Wills,
+		Problems: []storeProblem{}, Unlisted: found.Unlisted, Stale: found.Stale, Salvaged: target,
 	}
 	for _, p := range found.Problems {
 		s.Problems = append(s.Problems, storeProblem(p))

@@ -53,7 +53,8 @@ func (c *Trace) Run(ctx context.Context) error {
 }
 
 func (c *Trace) follow(ctx context.Context, api *adminclient.Client) error {
-	body, err := api.Open(ctx, http.MethodGet, "trace", nonEmpty(map[string]string{"client": c.Client, "filter": c.Topic}), "application/x-ndjson")
+	body, err := api.Open(ctx, http.MethodGet, "trace", nonEmpty(map[string]string{"client": c.Client, "filter": c.Topic}),
+		"application/x-ndjson")
 	if err != nil {
 		return err
 	}

@@ -73,7 +73,8 @@ func (c *testCommand) Run(ctx context.Context) (err error) {
 		return err
 	}
 	runner := sampleRunner{chain, p.Plugin}
-	results := runner.runAll(samples, hook.Client{ID: c.ClientID, Username: c.User, Address: "192.0.2.1:50000", Listener: "127.0.0.1:1883", Version: 5})
+	client := hook.Client{ID: c.ClientID, Username: c.User, Address: "192.0.2.1:50000", Listener: "127.0.0.1:1883", Version: 5}
+	results := runner.runAll(samples, client)
 	detach()
 	counters := p.Host.Counters()
 

@@ -194,7 +194,9 @@ func (s *sample) applyTo(c hook.Client, last *plugins.Call) hook.Client {
 	if s.Attributes != nil || s.kind == hook.Authenticate && !s.continuesLogin(last) {
 		c.Attributes = pairsOf(s.Attributes)
 	}
-	c.Address, c.Listener, c.Certificate = cmp.Or(s.Address, c.Address), cmp.Or(s.Listener, c.Listener), cmp.Or(s.Certificate, c.Certificate)
+	c.Address = cmp.Or(s.Address, c.Address)
+	c.Listener = cmp.Or(s.Listener, c.Listener)
+	c.Certificate = cmp.Or(s.Certificate, c.Certificate)
 	return c
 }
 

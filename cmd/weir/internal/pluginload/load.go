@@ -40,7 +40,8 @@ func (s *Spec) Load(ctx context.Context, chain *plugins.Chain, cacheDir func() s
 	case binary != nil:
 		p.Kind = "WebAssembly"
 		p.Plugin, err = wasm.Load(ctx, binary, p.Host, wasm.Options{
-			Memory: int64(s.memory), Fuel: int64(s.fuel), Instances: int(s.instances), Timeout: time.Duration(s.timeout), CacheDir: cacheDir(),
+			Memory: int64(s.memory), Fuel: int64(s.fuel), Instances: int(s.instances),
+			Timeout: time.Duration(s.timeout), CacheDir: cacheDir(),
 		})
 	case s.memory != 0 || s.fuel != 0 || s.instances != 0:
 		err = errors.New("weir.memory, weir.fuel and weir.instances cannot limit a process")

@@ -60,7 +60,8 @@ func Parse(text string) (*Spec, error) {
 func (s *Spec) set(key, value string) error {
 	option, ours := strings.CutPrefix(key, "weir.")
 	options := map[string]encoding.TextUnmarshaler{
-		"on_error": &s.onError, "timeout": &s.timeout, "memory": &s.memory, "state": &s.state, "fuel": &s.fuel, "instances": &s.instances,
+		"on_error": &s.onError, "timeout": &s.timeout, "state": &s.state,
+		"memory": &s.memory, "fuel": &s.fuel, "instances": &s.instances,
 	}
 	switch {
 	case !ours:

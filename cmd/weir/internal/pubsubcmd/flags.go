@@ -50,7 +50,8 @@ func (f *clientFlags) check() error {
 		return errors.New("--keepalive must be a whole number of seconds, up to 65535")
 	}
 	_, err := f.address()
-	return cmp.Or(f.TLS.Check(), err, checkText("--client-id", string(f.ClientID)), checkText("--username", string(f.Username.bytes())))
+	return cmp.Or(f.TLS.Check(), err, checkText("--client-id", string(f.ClientID)),
+		checkText("--username", string(f.Username.bytes())))
 }
 
 // checkText returns an error if text cannot be a string in an MQTT packet.

@@ -65,7 +65,8 @@ func (s *server) open() (*core.Broker, error) {
 	return core.New(core.Config{
 		DataDir: set.Data, Limits: &limits, Logger: s.logger, Driver: driver, Cluster: s.cluster,
 		Version: s.version, SysInterval: time.Duration(set.SysInterval), MaxHandshakes: int(set.TLSMaxHandshakes),
-		Plugins: s.plugins.chain, AllowAnonymous: set.AllowAnonymous, ReplaceForeignSessions: set.ForeignSession == "replace", HideDenials: set.HideDenials,
+		Plugins: s.plugins.chain, AllowAnonymous: set.AllowAnonymous,
+		ReplaceForeignSessions: set.ForeignSession == "replace", HideDenials: set.HideDenials,
 	})
 }
 
@@ -97,7 +98,8 @@ func (s *server) start(broker *core.Broker, requests reloadRequests) error {
 		s.logger.Info("plugin loaded", "plugin", l.Name, "hooks", l.Plugin.Manifest().Hooks.String())
 	}
 	stats := broker.Stats()
-	s.logger.Info("ready", "version", s.version, "io", s.io, "data", s.initial.Data, "sessions", stats.Sessions, "retained", stats.Retained)
+	s.logger.Info("ready", "version", s.version, "io", s.io, "data", s.initial.Data, "sessions", stats.Sessions,
+		"retained", stats.Retained)
 	return nil
 }
 

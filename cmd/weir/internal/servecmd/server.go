@@ -124,12 +124,14 @@ func (s *server) checkAddresses() error {
 	taken := map[listenurl.Binding]bool{}
 	for _, ln := range s.listeners {
 		at, err := ln.URL.Resolve()
-		if err == nil && at.Exposed && !s.initial.AllowAnonymous && !ln.Options.TLS.RequiresClientCert() && !s.plugins.chain.Has(hook.Authenticate) {
+		if err == nil && at.Exposed && !s.initial.AllowAnonymous && !ln.Options.TLS.RequiresClientCert() &&
+			!s.plugins.chain.Has(hook.Authenticate) {
 			certificates := "--tls-client-ca"
 			if ln.Options.TLS.ClientCA != "" {
 				certificates = "--tls-client-auth=require"
 			}
-			err = fmt.Errorf("%w; set --password-file, %s or a plugin, or pass --allow-anonymous to let them", core.ErrExposed, certificates)
+			err = fmt.Errorf("%w; set --password-file, %s or a plugin, or pass --allow-anonymous to let them",
+				core.ErrExposed, certificates)
 		}
 		if err == nil && taken[at] && !strings.HasSuffix(at.Address, ":0") {
 			err = errors.New("another listener has that address")

@@ -31,7 +31,8 @@ func Load(f Files, now time.Time) (config *tls.Config, warnings []string, err er
 	case now.After(leaf.NotAfter):
 		warnings = append(warnings, fmt.Sprintf("the certificate in %s expired at %s", f.Cert, leaf.NotAfter.Format(time.RFC3339)))
 	case now.Before(leaf.NotBefore):
-		warnings = append(warnings, fmt.Sprintf("the certificate in %s is not valid before %s", f.Cert, leaf.NotBefore.Format(time.RFC3339)))
+		warnings = append(warnings, fmt.Sprintf("the certificate in %s is not valid before %s", f.Cert,
+			leaf.NotBefore.Format(time.RFC3339)))
 	}
 	config = &tls.Config{Certificates: []tls.Certificate{pair}, MinVersion: tls.VersionTLS12}
 	if f.ClientCA == "" {
@@ -50,7 +51,8 @@ func Load(f Files, now time.Time) (config *tls.Config, warnings []string, err er
 		return nil, nil, err
 	}
 	if !list.due.IsZero() && now.After(list.due) {
-		warnings = append(warnings, fmt.Sprintf("a list in %s was due for renewal at %s, and still applies", f.CRL, list.due.Format(time.RFC3339)))
+		warnings = append(warnings, fmt.Sprintf("a list in %s was due for renewal at %s, and still applies", f.CRL,
+			list.due.Format(time.RFC3339)))
 	}
 	config.VerifyConnection = list.check // unlike VerifyPeerCertificate, this runs for a resumed session too
 	return config, warnings, nil
@@ -98,7 +100,8 @@ func loadPair(f Files) (tls.Certificate, error) {
 	}
 	pair, err := tls.X509KeyPair(chainPEM, pem.EncodeToMemory(blocks[i]))
 	if err != nil {
-		return pair, fmt.Errorf("key file %s does not go with the first certificate in %s: %s", keyFile, f.Cert, strings.TrimPrefix(err.Error(), "tls: "))
+		return pair, fmt.Errorf("key file %s does not go with the first certificate in %s: %s", keyFile, f.Cert,
+			strings.TrimPrefix(err.Error(), "tls: "))
 	}
 	pair.Leaf = chain[0]
 	return pair, nil
