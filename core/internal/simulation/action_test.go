@@ -5,16 +5,16 @@ import (
 	"github.com/weirmq/weir/internal/mqtttest"
 )
 
-// action is what a step does. Each can be done in any state, if only by doing nothing, so a plan
-// stays valid when steps are taken out.
+// action is what a step does. Every action is valid in every state, though it may do nothing, so a plan stays valid
+// when shrinking removes steps.
 type action interface{ do(*run, *client) }
 
 type connectOptions struct {
-	version          mqtt.Version
-	clean, narrow    bool
-	interval, window int
-	node             int
-	will             *willOptions
+	version             mqtt.Version
+	clean, smallPackets bool
+	interval, window    int
+	node                int
+	will                *willOptions
 }
 
 type willOptions struct {
@@ -23,19 +23,20 @@ type willOptions struct {
 }
 
 func (o connectOptions) do(r *run, c *client) {
-	if c.last != nil && !c.last.latest.connected.confirmed() && !c.last.latest.connected.doubtful {
-		r.settle() // two CONNECTs under way would have no order
+	if c.last != nil && !c.last.latest.connected.confirmed() && !c.last.latest.connected.inDoubt {
+		r.unstallAndWait() // two concurrent CONNECTs would have no defined order
 	}
 	r.write()
 	r.connect(c, r.dial(o.node), o)
 }
 
-// within leaves out what the version cannot say.
-func (o connectOptions) within() connectOptions {
+// forVersion returns the options without those that the protocol version cannot express.
+func (o connectOptions) forVersion() connectOptions {
 	if o.version == mqtt.V5 {
 		return o
 	}
-	if o.narrow, o.window, o.interval = false, never, never; o.clean {
+	o.smallPackets, o.window, o.interval = false, never, never
+	if o.clean {
 		o.interval = 0
 	}
 	if o.will != nil {
@@ -46,13 +47,14 @@ func (o connectOptions) within() connectOptions {
 
 func (o connectOptions) packet(id string) *mqtt.Connect {
 	p := mqtttest.NewConnect(id, mqtttest.Version(o.version), mqtttest.Expiry(wireInterval(o.interval)), mqtttest.With(mqtt.ReceiveMaximum, uint32(o.window)))
-	if p.CleanStart = o.clean; o.narrow {
-		mqtttest.With(mqtt.MaximumPacketSize, narrowLimit)(p)
+	p.CleanStart = o.clean
+	if o.smallPackets {
+		mqtttest.With(mqtt.MaximumPacketSize, smallPacketLimit)(p)
 	}
 	return p
 }
 
-// online is an action that needs a connection. It makes one first, if there is none.
+// online wraps an action that needs a connection. It connects first if the client has none.
 type online struct {
 	connect connectOptions
 	then    action
@@ -65,9 +67,10 @@ func (a online) do(r *run, c *client) {
 	a.then.do(r, c)
 }
 
-type cut struct{}
+// dropConnection closes the client's connection without a DISCONNECT.
+type dropConnection struct{}
 
-func (cut) do(r *run, c *client) {
+func (dropConnection) do(r *run, c *client) {
 	if l := c.link(); l != nil {
 		r.write()
 		r.note("%s is cut off", c.name)
@@ -95,19 +98,19 @@ type unsubscribe string
 
 func (a unsubscribe) do(r *run, c *client) { r.unsubscribe(c.link(), string(a)) }
 
-// content is a message apart from its number.
+// content describes a message, apart from its number.
 type content struct {
 	topic         string
 	qos           mqtt.QoS
 	retain, empty bool
-	size          int // of the padding
+	size          int // bytes of padding in the payload
 	lifetime      int
 }
 
-// narrowLimit is the Maximum Packet Size of a narrow link. No message is near it.
-const narrowLimit = 500
+// smallPacketLimit is the Maximum Packet Size of a link that has one. Every message is far below or far above it.
+const smallPacketLimit = 500
 
-func (c content) large() bool { return c.size > narrowLimit }
+func (c content) large() bool { return c.size > smallPacketLimit }
 
 type publish []content
 
@@ -125,22 +128,22 @@ func (repeatPublish) do(r *run, c *client) {
 	}
 }
 
-// withhold sets which acknowledgements the client keeps back.
+// withhold sets the types of acknowledgement that the client does not send at once.
 type withhold []mqtt.Type
 
 func (a withhold) do(_ *run, c *client) { c.withheld = a }
 
-// acknowledge sends some of those that were kept back.
+// acknowledge sends some of the withheld acknowledgements.
 type acknowledge struct {
 	count          int
 	newest, refuse bool
 }
 
 func (a acknowledge) do(r *run, c *client) {
-	for n, l := 0, c.link(); l != nil && n < a.count && len(l.duties) > 0; n++ {
+	for n, l := 0, c.link(); l != nil && n < a.count && len(l.pendingAcks) > 0; n++ {
 		i := 0
 		if a.newest {
-			i = len(l.duties) - 1
+			i = len(l.pendingAcks) - 1
 		}
 		r.acknowledge(l, i, a.refuse)
 	}
@@ -149,7 +152,7 @@ func (a acknowledge) do(r *run, c *client) {
 type passTime int
 
 func (a passTime) do(r *run, _ *client) {
-	r.settle()
+	r.unstallAndWait()
 	r.note("%d s pass", a)
 	r.pass(int(a))
 	r.seconds.Store(int64(r.now))
@@ -161,30 +164,31 @@ func (a passTime) do(r *run, _ *client) {
 type stall bool
 
 func (a stall) do(r *run, _ *client) {
-	// A node's commits do not wait for its disk, and its own fsync may wait for a mutex, which a bubble takes for work.
-	if r.site == nil && r.disk.stalled() != bool(a) {
+	// A cluster's disk is never stalled. A node's commits do not wait for its disk, and its fsync may block on a
+	// mutex, which synctest does not count as idle.
+	if r.clusterNodes == nil && r.disk.stalled() != bool(a) {
 		r.note("the disk %s", map[stall]string{true: "stalls", false: "goes on"}[a])
 		r.disk.stall(bool(a))
 	}
 }
 
-// outage takes the broker down: at once, or when its fuse blows.
+// outage takes the broker down, either at once or when its trigger fires.
 type outage struct {
 	orderly  bool
-	fuse     *fuse
+	trigger  *trigger
 	unsynced int
 	seconds  int
-	recovery []fuse
-	survived bool // by the other nodes of a cluster, for a while
+	recovery []trigger
+	survived bool // the other nodes of a cluster keep running for a while
 }
 
 func (a outage) do(r *run, _ *client) {
 	r.write()
 	r.next = a
-	if a.fuse != nil {
-		r.disk.light(a.fuse)
+	if a.trigger != nil {
+		r.disk.arm(a.trigger)
 	}
-	if a.fuse == nil || a.orderly {
+	if a.trigger == nil || a.orderly {
 		r.restart(a.orderly)
 	}
 }

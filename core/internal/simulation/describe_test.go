@@ -53,7 +53,7 @@ func (c content) String() string {
 
 func (o connectOptions) String() string {
 	return words(o.version.String(), word(o.clean, "clean"), "expiry="+seconds(o.interval),
-		word(o.window != never, fmt.Sprintf("receive-maximum=%d", o.window)), word(o.narrow, fmt.Sprintf("maximum-packet-size=%d", narrowLimit)),
+		word(o.window != never, fmt.Sprintf("receive-maximum=%d", o.window)), word(o.smallPackets, fmt.Sprintf("maximum-packet-size=%d", smallPacketLimit)),
 		word(o.node > 0, fmt.Sprint("at node ", o.node)))
 }
 

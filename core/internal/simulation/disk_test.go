@@ -10,8 +10,8 @@ import (
 	"github.com/cockroachdb/pebble/v2/vfs/errorfs"
 )
 
-// disk is a file system in memory, for one life of the broker. When its power is cut, a copy is
-// made of what would be left. The broker goes on with the original, but nothing that it does counts.
+// disk is an in-memory file system for one incarnation of the broker. When the power is cut, disk makes a copy of
+// what would survive. The broker keeps running on the original, but its later writes are discarded.
 type disk struct {
 	vfs.FS
 	mem      *vfs.MemFS
@@ -20,18 +20,18 @@ type disk struct {
 	onCut    func()                 // runs just before the copy is made
 
 	mu       sync.Mutex
-	gate     chan struct{} // while it is set, the log cannot be synced
-	fuse     *fuse
-	tables   map[string]vfs.DiskWriteCategory // those that are being written
+	gate     chan struct{} // while it is set, syncs of the write-ahead log block
+	trigger  *trigger
+	tables   map[string]vfs.DiskWriteCategory // the tables that are being written
 	survivor *vfs.MemFS
 	cutIn    []vfs.DiskWriteCategory
 }
 
-// fuse cuts the power in place of a write, a sync or another change to the file system.
-type fuse struct {
-	after    vfs.DiskWriteCategory // if set, it is lit by the next file of this kind
-	changes  int                   // how many it lets through
-	unsynced int                   // the percentage of what was not synced that survives
+// trigger cuts the power just before a chosen write, sync or other change to the file system.
+type trigger struct {
+	after    vfs.DiskWriteCategory // if set, counting starts when a file of this kind is created
+	changes  int                   // how many changes succeed before the cut
+	unsynced int                   // the percentage of unsynced data that survives
 }
 
 const (
@@ -51,9 +51,10 @@ func (d *disk) before(op errorfs.Op) error {
 	}
 	syncs := op.Kind == errorfs.OpFileSync || op.Kind == errorfs.OpFileSyncData
 	d.mu.Lock()
-	if f := d.fuse; f != nil && f.after == "" {
-		if f.changes--; f.changes < 0 {
-			for range 20 { // an acknowledgement that does not wait for this change gets its chance
+	if f := d.trigger; f != nil && f.after == "" {
+		f.changes--
+		if f.changes < 0 {
+			for range 20 { // let an acknowledgement that wrongly does not wait for this change go out
 				runtime.Gosched()
 			}
 			d.cutLocked(f.unsynced)
@@ -77,10 +78,11 @@ func (d *disk) cut(unsynced int) {
 }
 
 func (d *disk) cutLocked(unsynced int) {
-	if d.fuse = nil; d.survivor != nil {
+	d.trigger = nil
+	if d.survivor != nil {
 		return
 	}
-	if d.skipSync != nil { // Pebble need not cope with shreds of its tables
+	if d.skipSync != nil { // Pebble believes its tables are synced, and need not cope with partial ones
 		unsynced = 0
 	}
 	d.onCut()
@@ -96,24 +98,25 @@ func (d *disk) dead() bool {
 	return d.survivor != nil
 }
 
-// remains returns what the next broker will find.
-func (d *disk) remains() *vfs.MemFS {
+// afterRestart returns the file system that the next broker will find.
+func (d *disk) afterRestart() *vfs.MemFS {
 	if d.dead() {
 		return d.survivor
 	}
 	return d.mem
 }
 
-// light sets the fuse, or with nil removes it.
-func (d *disk) light(f *fuse) {
+// arm sets the trigger, or removes it if f is nil.
+func (d *disk) arm(f *trigger) {
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	if d.fuse = nil; f != nil {
-		d.fuse = new(*f)
+	d.trigger = nil
+	if f != nil {
+		d.trigger = new(*f)
 	}
 }
 
-// stall holds up, or lets go on, the syncs of the log.
+// stall blocks the syncs of the write-ahead log, or unblocks them.
 func (d *disk) stall(stalled bool) {
 	d.mu.Lock()
 	defer d.mu.Unlock()
@@ -125,7 +128,7 @@ func (d *disk) stall(stalled bool) {
 	}
 }
 
-// stalled is for the goroutine that calls stall.
+// stalled takes no lock, so only the goroutine that calls stall may call it.
 func (d *disk) stalled() bool { return d.gate != nil }
 
 func (d *disk) GetDiskUsage(string) (vfs.DiskUsage, error) {
@@ -137,8 +140,8 @@ func (d *disk) Create(name string, kind vfs.DiskWriteCategory) (vfs.File, error)
 	if kind == flushing || kind == compacting {
 		d.tables[name] = kind
 	}
-	if d.fuse != nil && d.fuse.after == kind {
-		d.fuse.after = ""
+	if d.trigger != nil && d.trigger.after == kind {
+		d.trigger.after = ""
 	}
 	d.mu.Unlock()
 	f, err := d.FS.Create(name, kind)

@@ -5,21 +5,21 @@ import (
 	"strings"
 )
 
-// never is a moment, or a second on the clock, that does not come.
+// never is later than any logical time and any second on the fake clock.
 const never = math.MaxInt32
 
-// event is something that takes effect between two moments. Until it is confirmed, the second is
-// never. A nil event has not been asked for.
+// event is something that takes effect between the logical times from and to. Until the event is confirmed, to is
+// never. A nil event has not been started.
 type event struct {
 	actor    actor
 	from, to int
-	doubtful bool // the broker went down first, so it may not have happened
+	inDoubt bool // the broker went down before confirming it, so it may not have happened
 }
 
-// actor is a client during one life of the broker, which handles all its packets in order.
+// actor is a client during one incarnation of the broker. The broker handles the packets of one actor in order.
 type actor struct {
-	client *client
-	life   int
+	client      *client
+	incarnation int
 }
 
 // before reports whether e is certain to precede other.
@@ -32,29 +32,30 @@ func (e *event) before(other *event) bool {
 
 func (e *event) confirmed() bool { return e != nil && e.to != never }
 
-func (m *model) moment() int {
-	m.moments++
-	return m.moments
+// tick advances the logical time, and returns it.
+func (m *model) tick() int {
+	m.logicalTime++
+	return m.logicalTime
 }
 
-// begin starts an event that the end of the round confirms, if nothing does earlier. c is nil
-// for one of the broker's own.
+// begin starts an event. The end of the round confirms it, unless something does so earlier. c is nil for an event
+// that the broker itself causes.
 func (m *model) begin(c *client) *event {
-	e := &event{actor: actor{c, m.life}, from: m.moment(), to: never}
+	e := &event{actor: actor{c, m.incarnation}, from: m.tick(), to: never}
 	m.round.events = append(m.round.events, e)
 	return e
 }
 
-// fact returns an event that no crash can undo.
-func (m *model) fact() *event { return &event{from: m.moment(), to: m.moment()} }
+// certainEvent returns an event that is already confirmed, so that no crash can undo it.
+func (m *model) certainEvent() *event { return &event{from: m.tick(), to: m.tick()} }
 
 func (m *model) confirm(e *event) {
 	if !e.confirmed() {
-		e.to = m.moment()
+		e.to = m.tick()
 	}
 }
 
-// matches is section 4.7 of the specification.
+// matches reports whether a topic filter matches a topic name, by section 4.7 of the MQTT specification.
 func matches(filter, topic string) bool {
 	if topic[0] == '$' && filter[0] != '$' {
 		return false

@@ -21,12 +21,12 @@ var (
 	shrinkRuns = flag.Int("simulation.shrink", 1000, "how many runs may go into shrinking a failure")
 )
 
-// explore plays the histories of the first few seeds, or those that the flags ask for. Between
-// them they must reach every one of the states.
-func explore(t *testing.T, few int, about theme, states []string) {
+// explore plays the histories of the first few seeds, or those that the flags select. Together, the histories must
+// reach every one of the given states.
+func explore(t *testing.T, few int, about scenario, states []string) {
 	t.Helper()
-	var more atomic.Bool // the bubble has no real time
-	reached, played, seed := tally{}, 0, uint64(0)
+	var more atomic.Bool // set from outside, since the bubble has no real time
+	reached, played, seed := stateCounts{}, 0, uint64(0)
 	if testing.Short() {
 		few, states = testsize.Scaled(few), nil // a tenth of the histories cannot be expected to reach every state
 	}
@@ -37,7 +37,8 @@ func explore(t *testing.T, few int, about theme, states []string) {
 	}
 	inBubble(t, func(t *testing.T) {
 		for ; played < few || more.Load(); played++ {
-			if seed++; *onlySeed != 0 {
+			seed++
+			if *onlySeed != 0 {
 				seed, few, states = *onlySeed, 1, nil
 			}
 			for state, n := range mustPass(t, newPlan(seed, about)) {
@@ -56,7 +57,7 @@ func explore(t *testing.T, few int, about theme, states []string) {
 	}
 }
 
-func mustPass(t *testing.T, p plan) tally {
+func mustPass(t *testing.T, p plan) stateCounts {
 	t.Helper()
 	o := play(p)
 	if o.violation != nil {
@@ -70,18 +71,18 @@ func mustPass(t *testing.T, p plan) tally {
 	return o.reached
 }
 
-// shrink leaves out steps, and the races between them, for as long as the plan fails in the same
-// way. The broker's goroutines make some failures come and go, so each candidate gets a second try.
+// shrink removes steps, and the races between steps, as long as the plan still fails in the same way. Some failures
+// depend on how the broker's goroutines are scheduled, so each smaller plan gets two tries.
 func shrink(p plan, o outcome) (plan, outcome) {
 	const tries = 2
 	left := *shrinkRuns
-	adopt := func(steps []step) bool {
-		candidate := p
-		candidate.steps = steps
+	try := func(steps []step) bool {
+		smaller := p
+		smaller.steps = steps
 		for i := 0; i < tries && left > 0; i++ {
 			left--
-			if again := play(candidate); again.violation != nil && again.kind == o.kind {
-				p, o = candidate, again
+			if again := play(smaller); again.violation != nil && again.kind == o.kind {
+				p, o = smaller, again
 				return true
 			}
 		}
@@ -91,13 +92,14 @@ func shrink(p plan, o outcome) (plan, outcome) {
 		before = len(p.steps)
 		for size := before / 2; size > 0; size /= 2 {
 			for at := len(p.steps) - size; at >= 0; at -= size {
-				adopt(slices.Concat(p.steps[:at], p.steps[at+size:]))
+				try(slices.Concat(p.steps[:at], p.steps[at+size:]))
 			}
 		}
 		for i := range p.steps {
 			for _, simpler := range p.steps[i].simpler() {
 				steps := slices.Clone(p.steps)
-				if steps[i] = simpler; adopt(steps) {
+				steps[i] = simpler
+				if try(steps) {
 					break
 				}
 			}
@@ -106,7 +108,7 @@ func shrink(p plan, o outcome) (plan, outcome) {
 	return p, o
 }
 
-// simpler returns what might stand in for the step, simplest first.
+// simpler returns simpler steps that could replace s, simplest first.
 func (s step) simpler() (steps []step) {
 	if a, ok := s.action.(online); ok {
 		if messages, ok := a.then.(publish); ok && len(messages) > 1 {
@@ -115,8 +117,8 @@ func (s step) simpler() (steps []step) {
 			}
 		}
 	}
-	if s.pace != patient {
-		steps = append(steps, step{s.client, s.action, patient})
+	if s.pace != sequential {
+		steps = append(steps, step{s.client, s.action, sequential})
 	}
 	return steps
 }

@@ -13,26 +13,26 @@ type link struct {
 	session          *session
 	version          mqtt.Version
 	window           int
-	narrow           bool // its Maximum Packet Size shuts out large messages
+	smallPackets     bool // its Maximum Packet Size excludes large messages
 	resumed          bool
 	connected, ended *event
-	since            *event // the end of the session's last connection
+	since            *event // the end of the session's previous connection
 	load             load
 
-	requests   []request
-	duties     []duty
-	unfinished map[uint16]*delivery
+	requests    []request
+	pendingAcks []pendingAck
+	unfinished  map[uint16]*delivery
 }
 
-// request is a packet that awaits an answer.
+// request is a packet of the client that awaits the broker's answer.
 type request struct {
 	answer mqtt.Type
 	id     uint16
 	then   func(mqtttest.Packet)
 }
 
-// duty is an acknowledgement that the client has yet to send.
-type duty struct {
+// pendingAck is an acknowledgement that the client has not sent yet.
+type pendingAck struct {
 	mqtt.Ack
 	sent func(refused bool)
 }
@@ -45,11 +45,11 @@ func (l *link) await(answer mqtt.Type, id uint16, then func(mqtttest.Packet)) {
 	l.requests = append(l.requests, request{answer, id, then})
 }
 
-func (l *link) owe(t mqtt.Type, id uint16, sent func(refused bool)) {
-	l.duties = append(l.duties, duty{mqtt.Ack{Type: t, ID: id}, sent})
+func (l *link) queueAck(t mqtt.Type, id uint16, sent func(refused bool)) {
+	l.pendingAcks = append(l.pendingAcks, pendingAck{mqtt.Ack{Type: t, ID: id}, sent})
 }
 
-// freeID returns the lowest packet id that the client may use, so that ids are reused at once.
+// freeID returns the lowest packet id that the client may use, so that ids are reused as soon as possible.
 func (l *link) freeID() (id uint16) {
 	for id = 1; ; id++ {
 		if !slices.ContainsFunc(l.requests, func(r request) bool { return r.id == id }) &&
@@ -59,11 +59,12 @@ func (l *link) freeID() (id uint16) {
 	}
 }
 
-// acknowledge does the i'th duty. An MQTT 5 client may refuse a message with it.
+// acknowledge sends the i'th pending acknowledgement. If refuse is set, an MQTT 5 client sends it with an error code.
 func (m *model) acknowledge(l *link, i int, refuse bool) {
-	d := l.duties[i]
-	l.duties = slices.Delete(l.duties, i, i+1)
-	if refuse = refuse && l.version == mqtt.V5 && (d.Type == mqtt.PUBACK || d.Type == mqtt.PUBREC); refuse {
+	d := l.pendingAcks[i]
+	l.pendingAcks = slices.Delete(l.pendingAcks, i, i+1)
+	refuse = refuse && l.version == mqtt.V5 && (d.Type == mqtt.PUBACK || d.Type == mqtt.PUBREC)
+	if refuse {
 		d.Reason = mqtt.UnspecifiedError
 	}
 	m.note("%s → %v %d %s", l.name(), d.Type, d.ID, word(refuse, "0x80"))
@@ -71,11 +72,11 @@ func (m *model) acknowledge(l *link, i int, refuse bool) {
 	d.sent(refuse)
 }
 
-// acknowledgePromptly does all the duties that are not withheld, and reports whether there were any.
+// acknowledgePromptly sends all acknowledgements that are not withheld, and reports whether there were any.
 func (m *model) acknowledgePromptly() (did bool) {
 	for s := range m.sessions {
-		for i, l := 0, s.link; l != nil && i < len(l.duties); {
-			if slices.Contains(s.client.withheld, l.duties[i].Type) {
+		for i, l := 0, s.link; l != nil && i < len(l.pendingAcks); {
+			if slices.Contains(s.client.withheld, l.pendingAcks[i].Type) {
 				i++
 				continue
 			}
@@ -87,7 +88,7 @@ func (m *model) acknowledgePromptly() (did bool) {
 	return did
 }
 
-// receive takes a packet from the broker.
+// receive handles a packet from the broker.
 func (m *model) receive(l *link, p mqtttest.Packet) {
 	m.note("    %s ← %s", l.name(), describe(p))
 	greeted := len(l.requests) == 0 || l.requests[0].answer != mqtt.CONNACK

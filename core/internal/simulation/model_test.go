@@ -6,54 +6,54 @@ import (
 	"strings"
 )
 
-// model is the clients, and what they can know of the broker.
+// model holds the clients, and what they can know about the broker's state.
 type model struct {
 	limits
-	now     int // in seconds
-	moments int
-	life    int // how often the broker has gone down
-	round   round
+	now         int // in seconds
+	logicalTime int
+	incarnation int // how many times the broker has gone down
+	round       round
 
 	clients  []*client
 	groups   []*group
-	messages []*message // by number
-	open     []*message // those that the broker may have yet to route
-	retained []*message // every message that was published to be retained
+	messages []*message // indexed by number
+	open     []*message // the messages that the broker may not have routed yet
+	retained []*message // every message that was published with RETAIN
 	wills    []*will
 
 	history []string
-	reached tally
+	reached stateCounts
 }
 
-// round is what has happened since the broker was last at rest.
+// round records what has happened since the broker was last idle.
 type round struct {
 	start   int
-	actions int // by the clients
+	actions int // how many actions the clients took
 	events  []*event
 	ended   []*link
 }
 
-// tally counts how often histories have reached each state of interest.
-type tally map[string]int
+// stateCounts counts how often histories have reached each state of interest.
+type stateCounts map[string]int
 
-// breach is the kind of a violation.
-type breach string
+// violationKind classifies a violation.
+type violationKind string
 
 const (
-	lost       breach = "loss"
-	unexpected breach = "unexpected packet"
-	disorder   breach = "wrong order"
-	protocol   breach = "breach of the protocol"
-	broken     breach = "broken broker"
+	lost       violationKind = "loss"
+	unexpected violationKind = "unexpected packet"
+	disorder   violationKind = "wrong order"
+	protocol   violationKind = "protocol violation"
+	broken     violationKind = "broken broker"
 )
 
-// violation is what the model panics with.
+// violation is a misbehaviour of the broker. The model panics with it.
 type violation struct {
-	kind breach
+	kind violationKind
 	text string
 }
 
-func fail(kind breach, format string, args ...any) {
+func fail(kind violationKind, format string, args ...any) {
 	panic(&violation{kind, fmt.Sprintf(format, args...)})
 }
 
@@ -67,7 +67,7 @@ func (m *model) reach(state string, reached bool) {
 	}
 }
 
-// sessions yields those that have not been asked to end.
+// sessions yields the clients' current sessions, that is, those that nothing has ended or asked to end.
 func (m *model) sessions(yield func(*session) bool) {
 	for _, c := range m.clients {
 		if c.session != nil && !yield(c.session) {
@@ -76,25 +76,25 @@ func (m *model) sessions(yield func(*session) bool) {
 	}
 }
 
-// rest ends a round: the broker has handled, stored and sent all that it can.
-func (m *model) rest() {
+// endRound checks the model once the broker is idle: it has handled, stored and sent all that it can.
+func (m *model) endRound() {
 	for _, e := range m.round.events {
 		m.confirm(e)
 	}
 	m.closeMessages(false)
 	m.wills = slices.DeleteFunc(m.wills, (*will).decided)
-	m.excuse(m.round.actions > 1)
+	m.markOptional(m.round.actions > 1)
 	for s := range m.sessions {
-		s.floor = never
+		s.earliestExpiry = never
 		m.checkSession(s)
 	}
 	for _, g := range m.groups {
 		m.checkGroup(g)
 	}
-	m.round = round{start: m.moment()}
+	m.round = round{start: m.tick()}
 }
 
-// pass lets time go by.
+// pass advances the clock, which expires sessions and publishes delayed wills.
 func (m *model) pass(seconds int) {
 	m.now += seconds
 	for s := range m.sessions {
@@ -106,27 +106,27 @@ func (m *model) pass(seconds int) {
 	m.fireWills()
 }
 
-// downfall is how the broker goes down.
-type downfall string
+// shutdownKind is how the broker goes down.
+type shutdownKind string
 
 const (
-	crashed downfall = "a crash"
-	stopped downfall = "a clean stop"
-	// halfStopped may have stored the end of any connection, or of none.
-	halfStopped downfall = "a power cut during a stop"
+	crashed shutdownKind = "a crash"
+	stopped shutdownKind = "a clean stop"
+	// halfStopped is an interrupted stop. The end of each connection may or may not have been stored.
+	halfStopped shutdownKind = "a power cut during a stop"
 )
 
-// outage is the broker going down, and starting so many seconds later.
-func (m *model) outage(how downfall, seconds int) {
+// outage updates the model for a broker that goes down, and starts again the given number of seconds later.
+func (m *model) outage(how shutdownKind, seconds int) {
 	m.note("%s, and a start after %d s", how, seconds)
 	m.reach(string(how), true)
-	m.reach("a crash while work is in flight", how == crashed && m.round.actions > 0)
+	m.reach("a crash while work is in progress", how == crashed && m.round.actions > 0)
 	busy := how != crashed || m.round.actions > 0
 	for _, e := range m.round.events {
-		e.doubtful = !e.confirmed()
+		e.inDoubt = !e.confirmed()
 	}
-	m.life++
-	// In a cluster, one node's wills can come before the messages that the others are still taking.
+	m.incarnation++
+	// In a cluster, the wills of one node's clients can be routed before messages that other nodes are still accepting.
 	if !m.clustered() {
 		m.closeMessages(true)
 	}
@@ -135,21 +135,21 @@ func (m *model) outage(how downfall, seconds int) {
 	for s := range m.sessions {
 		m.interruptSession(s, how, m.now+seconds)
 	}
-	m.excuse(busy)
+	m.markOptional(busy)
 	for s := range m.sessions {
-		m.reopen(s.claims)
+		m.reopen(s.candidates)
 	}
 	for _, g := range m.groups {
-		m.reopen(g.claims)
-		g.forgetMemory()
+		m.reopen(g.candidates)
+		g.markUnstoredOptional()
 	}
-	m.round = round{start: m.moment()}
+	m.round = round{start: m.tick()}
 	m.pass(seconds)
 }
 
-// excuse notes what the round may have cost without any fault. unseen is set if the connections
-// that ended in it may have been sent more than their clients read.
-func (m *model) excuse(unseen bool) {
+// markOptional marks the candidates that the broker may rightly have dropped in this round. unseen is set if the
+// connections that ended in the round may have been sent more than their clients read.
+func (m *model) markOptional(unseen bool) {
 	links := slices.Clone(m.round.ended)
 	for s := range m.sessions {
 		if s.link != nil {
@@ -157,11 +157,11 @@ func (m *model) excuse(unseen bool) {
 		}
 	}
 	for _, l := range links {
-		if l.narrow {
-			l.session.excuseLarge()
+		if l.smallPackets {
+			l.session.markLargeOptional()
 		}
 	}
 	for _, g := range m.groups {
-		m.excuseGroup(g, links, unseen)
+		m.markGroupOptional(g, links, unseen)
 	}
 }

@@ -12,18 +12,18 @@ import (
 const (
 	clientCount  = 5
 	longestDelay = 20
-	// page is how much of a backlog the broker reads at a time.
+	// page is how many bytes of a backlog the broker reads at a time.
 	page = 128 << 10
 	// memtableFiller is the size of a message that makes Pebble flush.
 	memtableFiller = 9 << 20
-	roomyBacklog   = 1 << 30
+	largeBacklog   = 1 << 30
 )
 
-// plan is a history before it is played.
+// plan is the input of a history: the broker's limits and the steps to play.
 type plan struct {
 	seed uint64
 	limits
-	creation []fuse
+	creation []trigger
 	steps    []step
 	skipSync func(path string) bool
 }
@@ -31,16 +31,16 @@ type plan struct {
 type limits struct {
 	loops, maxInflight, receiveMaximum int
 	maxBacklog                         int64
-	journal                            int64 // what a cluster keeps of its log; 0 for a single broker
+	journal                            int64 // the cluster's journal size; 0 for a single broker
 }
 
 func (l limits) clustered() bool { return l.journal > 0 }
 
-// theme is what the plans of one test are about.
-type theme struct{ powerLoss, cluster bool }
+// scenario selects the kinds of failure and deployment that the plans of one test use.
+type scenario struct{ powerLoss, cluster bool }
 
-// refusing reports whether backlogs can fill up, and publishers are then refused.
-func (l limits) refusing() bool { return l.maxBacklog < roomyBacklog }
+// refusing reports whether backlogs are small enough to fill up, in which case the broker refuses publishers.
+func (l limits) refusing() bool { return l.maxBacklog < largeBacklog }
 
 type step struct {
 	client int
@@ -48,46 +48,46 @@ type step struct {
 	pace   pace
 }
 
-// pace is what comes between a step and the next.
+// pace says what happens between a step and the next step.
 type pace uint8
 
 const (
-	patient   pace = iota // the broker does all that it can
-	hasty                 // nothing, so the two race
-	pipelined             // not even a write
+	sequential pace = iota // wait until the broker is idle
+	racing                 // write the packets but do not wait, so the two steps race
+	pipelined              // do not even write, so both steps' packets go in one write
 )
 
-// planner draws a plan. Each plan has its own odds, and lacks some features altogether, since an
-// even mix seldom gets deep into any one state.
+// planner generates a random plan. Each plan has its own probabilities, and leaves some features out altogether,
+// because an even mix seldom reaches the deeper states of any one feature.
 type planner struct {
 	*rand.Rand
-	theme
+	scenario
 	versions []mqtt.Version
-	client   int  // whose step is being drawn
+	client   int  // the client whose step is being generated
 	roles    bool // every second client has only clean sessions
-	// These are percentages.
-	haste, shared, retained, large, narrow, wills, clean, expiring, asPublished int
+	// These are probabilities, in percent.
+	racing, shared, retained, large, smallPackets, wills, clean, expiring, asPublished int
 }
 
 func pick[T any](p *planner, among ...T) T { return among[p.IntN(len(among))] }
 
 func (p *planner) chance(percent int) bool { return p.IntN(100) < percent }
 
-func newPlan(seed uint64, about theme) plan {
-	p := &planner{Rand: rand.New(rand.NewPCG(seed, 0)), theme: about, versions: []mqtt.Version{mqtt.V31, mqtt.V311, mqtt.V5, mqtt.V5, mqtt.V5}}
-	p.haste, p.shared, p.retained = pick(p, 0, 0, 20, 50, 85), pick(p, 0, 30, 60, 100), pick(p, 0, 20, 60)
-	p.large, p.narrow, p.wills = pick(p, 0, 0, 10, 50), pick(p, 0, 0, 20), pick(p, 0, 30, 80)
+func newPlan(seed uint64, about scenario) plan {
+	p := &planner{Rand: rand.New(rand.NewPCG(seed, 0)), scenario: about, versions: []mqtt.Version{mqtt.V31, mqtt.V311, mqtt.V5, mqtt.V5, mqtt.V5}}
+	p.racing, p.shared, p.retained = pick(p, 0, 0, 20, 50, 85), pick(p, 0, 30, 60, 100), pick(p, 0, 20, 60)
+	p.large, p.smallPackets, p.wills = pick(p, 0, 0, 10, 50), pick(p, 0, 0, 20), pick(p, 0, 30, 80)
 	p.clean, p.expiring = pick(p, 0, 10, 40), pick(p, 0, 10, 50)
 	p.asPublished, p.roles = pick(p, 0, 30), p.chance(30)
-	result := plan{seed: seed, limits: limits{pick(p, 1, 2, 3), pick(p, 1, 2, 3, 8, 1024), pick(p, 3, 16, 1024), roomyBacklog, 0}}
+	result := plan{seed: seed, limits: limits{pick(p, 1, 2, 3), pick(p, 1, 2, 3, 8, 1024), pick(p, 3, 16, 1024), largeBacklog, 0}}
 	if p.cluster {
 		result.journal = pick[int64](p, 1, 1<<30)
 	}
-	if p.chance(15) { // only MQTT 5 can be told of a refusal
+	if p.chance(15) { // only an MQTT 5 client can be told of a refusal
 		result.maxBacklog, p.versions = pick[int64](p, 500, 100<<10), []mqtt.Version{mqtt.V5}
 	}
 	if p.powerLoss {
-		result.creation = p.fuses(45)
+		result.creation = p.triggers(45)
 	}
 	kinds, clients := p.kinds(), 2+p.IntN(clientCount-1)
 	for p.client = range clients {
@@ -101,20 +101,20 @@ func newPlan(seed uint64, about theme) plan {
 	for range 40 + p.IntN(120) {
 		p.client = p.IntN(clients)
 		s := step{client: p.client, action: pick(p, kinds...)()}
-		if p.chance(p.haste) {
-			s.pace = pick(p, hasty, hasty, pipelined)
+		if p.chance(p.racing) {
+			s.pace = pick(p, racing, racing, pipelined)
 		}
 		result.steps = append(result.steps, s)
 	}
 	if p.powerLoss && p.chance(8) {
 		filler := online{p.connect(), publish{{topic: "$filler", qos: 1, retain: true, size: memtableFiller, lifetime: never}}}
-		fuse := outage{fuse: &fuse{pick(p, flushing, compacting), p.IntN(12), p.unsynced()}}
-		result.steps = slices.Insert(result.steps, p.IntN(len(result.steps)), step{action: fuse}, step{action: filler, pace: hasty})
+		cutPower := outage{trigger: &trigger{pick(p, flushing, compacting), p.IntN(12), p.unsynced()}}
+		result.steps = slices.Insert(result.steps, p.IntN(len(result.steps)), step{action: cutPower}, step{action: filler, pace: racing})
 	}
 	return result
 }
 
-// kinds returns the makers of actions, each as often as it is likely.
+// kinds returns the generators of actions. Each is repeated in proportion to its probability.
 func (p *planner) kinds() (kinds []func() action) {
 	add := func(weight int, kind func() action) {
 		for range weight {
@@ -125,7 +125,7 @@ func (p *planner) kinds() (kinds []func() action) {
 	add(pick(p, 4, 12), p.subscribe)
 	add(pick(p, 0, 2, 6), func() action { return online{p.connect(), unsubscribe(p.filter())} })
 	add(pick(p, 4, 12), func() action { return p.connect() })
-	add(pick(p, 2, 10), func() action { return cut{} })
+	add(pick(p, 2, 10), func() action { return dropConnection{} })
 	add(pick(p, 0, 4), func() action { return disconnect{p.chance(30), pick(p, nil, nil, nil, new(0), new(3), new(never))} })
 	add(pick(p, 0, 6, 12), func() action { return p.withhold() })
 	add(pick(p, 2, 10), func() action { return acknowledge{1 + p.IntN(3), p.chance(20), p.chance(10)} })
@@ -148,7 +148,7 @@ func (p *planner) kinds() (kinds []func() action) {
 
 func (p *planner) connect() connectOptions {
 	o := connectOptions{
-		version: pick(p, p.versions...), clean: p.chance(p.clean), narrow: p.chance(p.narrow), interval: never, window: pick(p, 1, 1, 2, 3, 10, 1000),
+		version: pick(p, p.versions...), clean: p.chance(p.clean), smallPackets: p.chance(p.smallPackets), interval: never, window: pick(p, 1, 1, 2, 3, 10, 1000),
 	}
 	switch {
 	case p.roles && p.client%2 == 1:
@@ -176,7 +176,8 @@ func (p *planner) topic() string {
 	return pick(p, "a", "a/1", "a/2", "b/1", "b/2")
 }
 
-// filter gives each client one way at most to a topic of a group, as 3.x could not tell two apart.
+// filter picks a topic filter. A client never gets two filters that match the same topic of a group, because an MQTT
+// 3.x client could not tell which of them a message came through.
 func (p *planner) filter() string {
 	switch {
 	case !p.chance(p.shared):
@@ -203,7 +204,7 @@ func (p *planner) publish() (a publish) {
 	for range pick(p, 1, 1, 1, 2, 3, 6) {
 		c := content{topic: p.topic(), qos: p.qos(), retain: p.chance(p.retained), lifetime: never}
 		switch {
-		case len(a) > 0 && p.chance(50): // the broker takes a short way with a run of the like
+		case len(a) > 0 && p.chance(50): // identical consecutive messages exercise the broker's batched fan-out
 			c = a[len(a)-1]
 		case c.retain && c.topic[0] != '$' && p.chance(10):
 			c.empty = true
@@ -227,7 +228,7 @@ func (p *planner) withhold() (a withhold) {
 	return a
 }
 
-// outage is a clean restart, a kill, or a power cut between two steps.
+// outage generates a clean restart, a kill, or a power cut between two steps.
 func (p *planner) outage() outage {
 	return outage{orderly: p.chance(40), unsynced: pick(p, 0, 100), seconds: pick(p, 0, 0, 1, 4), survived: p.cluster && p.chance(60)}
 }
@@ -235,21 +236,22 @@ func (p *planner) outage() outage {
 func (p *planner) unsynced() int { return pick(p, 0, 0, p.IntN(101), p.IntN(101), 100) }
 
 func (p *planner) powerCut() outage {
-	a := outage{orderly: p.chance(10), unsynced: p.unsynced(), seconds: pick(p, 0, 0, 1, 4), recovery: p.fuses(40), survived: p.cluster && p.chance(60)}
+	a := outage{orderly: p.chance(10), unsynced: p.unsynced(), seconds: pick(p, 0, 0, 1, 4), recovery: p.triggers(40), survived: p.cluster && p.chance(60)}
 	if p.chance(80) {
-		a.fuse = &fuse{changes: p.IntN(pick(p, 4, 16)), unsynced: a.unsynced}
+		a.trigger = &trigger{changes: p.IntN(pick(p, 4, 16)), unsynced: a.unsynced}
 	}
 	return a
 }
 
-// fuses returns the power cuts of a start, which makes about so many changes.
-func (p *planner) fuses(changes int) (fuses []fuse) {
+// triggers generates the power cuts for one start of the broker. changes is roughly how many changes to the file
+// system a start makes.
+func (p *planner) triggers(changes int) (triggers []trigger) {
 	for p.chance(35) {
-		f := fuse{after: pick[vfs.DiskWriteCategory](p, "", "", "", flushing, compacting), changes: p.IntN(changes), unsynced: p.unsynced()}
+		f := trigger{after: pick[vfs.DiskWriteCategory](p, "", "", "", flushing, compacting), changes: p.IntN(changes), unsynced: p.unsynced()}
 		if f.after != "" {
 			f.changes = p.IntN(8)
 		}
-		fuses = append(fuses, f)
+		triggers = append(triggers, f)
 	}
-	return fuses
+	return triggers
 }

@@ -10,27 +10,28 @@ import (
 	"github.com/weirmq/weir/internal/mqtttest"
 )
 
-// message is one PUBLISH, or a will. Its payload starts with its number, unless it is empty.
+// message is one PUBLISH or one will. Its payload starts with its number, unless the payload is empty.
 type message struct {
 	content
-	*event    // its routing; nil for a will that is not due
+	*event    // the routing of the message; nil for a will that is not due
 	number    int
 	publisher *client
 	expires   int
-	fate      fate
+	status    status
 	exchange  *exchange
 	will      *will
-	// successors are retained messages of its topic that a subscriber has got after it.
+	// successors are the retained messages of the same topic that some subscriber received after this one.
 	successors []*message
 }
 
-type fate uint8
+// status is whether the broker has accepted a message, as far as the model knows.
+type status uint8
 
 const (
-	pending fate = iota
-	taken
+	pending status = iota
+	accepted
 	uncertain
-	void // it must reach nobody
+	rejected // the message must reach nobody
 )
 
 func (msg *message) String() string { return fmt.Sprintf("m%d", msg.number) }
@@ -44,30 +45,30 @@ func (msg *message) payload() []byte {
 
 func (msg *message) closed() bool { return msg.confirmed() }
 
-// exchange is a QoS 2 message of a client, until its PUBCOMP. A repeated PUBLISH has a payload of
-// its own, which shows which one the broker has taken: it must take exactly one.
+// exchange is a QoS 2 message that a client publishes, until its PUBCOMP. Each repeated PUBLISH has a different
+// payload, which shows which attempt the broker accepted. The broker must accept exactly one.
 type exchange struct {
 	id                 uint16
-	attempts           []*message // without those that are void from the start
-	winner             *message
-	node               int // that has been sent the last of the attempts
+	attempts           []*message // except the repeats that are certain to be duplicates
+	acceptedAttempt    *message
+	node               int // the node that was sent the last attempt
 	received, released bool
-	// tooLargeFor has the sessions for which the winner may have been dropped, whichever it is.
+	// tooLargeFor lists the sessions for which the accepted attempt may have been dropped as too large.
 	tooLargeFor []*session
 }
 
-// decide draws the conclusions from a PUBREC, and from what has arrived.
+// decide updates the status of each attempt from the PUBREC, and from which attempt a subscriber has received.
 func (x *exchange) decide() {
 	if x.received && len(x.attempts) == 1 {
-		x.winner = x.attempts[0]
+		x.acceptedAttempt = x.attempts[0]
 	}
 	for _, msg := range x.attempts {
 		switch {
-		case x.winner == nil:
-		case msg != x.winner:
-			msg.fate = void
+		case x.acceptedAttempt == nil:
+		case msg != x.acceptedAttempt:
+			msg.status = rejected
 		case x.received:
-			msg.fate = taken
+			msg.status = accepted
 		}
 	}
 }
@@ -78,48 +79,52 @@ func (m *model) newMessage(c *client, what content) *message {
 	return msg
 }
 
-// route notes that from now on the broker may pass msg on.
+// route records that the broker may deliver msg from now on, and adds its candidates.
 func (m *model) route(msg *message, by *client) {
-	msg.event = &event{actor: actor{by, m.life}, from: m.moment(), to: never}
-	if m.open = append(m.open, msg); msg.retain {
+	msg.event = &event{actor: actor{by, m.incarnation}, from: m.tick(), to: never}
+	m.open = append(m.open, msg)
+	if msg.retain {
 		m.retained = append(m.retained, msg)
 	}
 	for s := range m.sessions {
 		for _, sub := range s.subscriptions {
-			if m.claimLive(sub, msg); msg.retain {
-				m.claimRetained(sub, msg)
+			m.addLiveCandidate(sub, msg)
+			if msg.retain {
+				m.addRetainedCandidate(sub, msg)
 			}
 		}
 	}
 	for _, g := range m.groups {
-		for _, sub := range g.members { // also those whose sessions are ending
-			m.claimLive(sub, msg)
+		for _, sub := range g.members { // including members whose sessions are ending
+			m.addLiveCandidate(sub, msg)
 		}
 	}
 }
 
-// closeMessages ends the routing of the messages of a round.
+// closeMessages ends the routing of the round's messages, and gives each its status.
 func (m *model) closeMessages(outage bool) {
 	m.open = slices.DeleteFunc(m.open, func(msg *message) bool {
 		if msg.will != nil && (outage || m.now < msg.will.latest) {
 			return false
 		}
-		if m.confirm(msg.event); msg.fate != pending {
+		m.confirm(msg.event)
+		if msg.status != pending {
 			return true
 		}
-		// A refusal may have gone unread.
-		if msg.fate = taken; outage || m.refusing() && msg.will == nil && msg.qos > 0 {
-			msg.fate = uncertain
+		// The broker may have refused the message without the client reading that.
+		msg.status = accepted
+		if outage || m.refusing() && msg.will == nil && msg.qos > 0 {
+			msg.status = uncertain
 		}
 		m.reach("an outage leaves a message in doubt", outage)
 		if msg.exchange != nil && len(msg.exchange.attempts) > 1 {
-			msg.fate = uncertain
+			msg.status = uncertain
 		}
 		return true
 	})
 }
 
-// publish sends a new message, if the broker's Receive Maximum allows.
+// publish sends a new message, unless that would exceed the broker's Receive Maximum.
 func (m *model) publish(l *link, what content) {
 	unanswered := len(l.session.exchanges)
 	for _, r := range l.requests {
@@ -138,8 +143,9 @@ func (m *model) publish(l *link, what content) {
 	case 1:
 		m.transmit(l, msg, id, false)
 		l.await(mqtt.PUBACK, id, func(p mqtttest.Packet) {
-			if m.confirm(msg.event); m.accepted(msg, p) {
-				msg.fate = taken
+			m.confirm(msg.event)
+			if m.checkReason(msg, p) {
+				msg.status = accepted
 			}
 		})
 	default:
@@ -159,16 +165,16 @@ func (m *model) transmit(l *link, msg *message, id uint16, dup bool) {
 	l.send(&p)
 }
 
-// accepted reads the reason in a PUBACK or PUBREC.
-func (m *model) accepted(msg *message, p mqtttest.Packet) bool {
+// checkReason checks the reason code of a PUBACK or PUBREC, and reports whether the broker accepted the message.
+func (m *model) checkReason(msg *message, p mqtttest.Packet) bool {
 	switch {
 	case !strings.Contains(p.Text, "0x"):
 		return true
-	case !m.refusing() || !strings.HasSuffix(p.Text, "0x97") || msg.fate == void:
+	case !m.refusing() || !strings.HasSuffix(p.Text, "0x97") || msg.status == rejected:
 		fail(protocol, "%v is refused", msg)
 	}
 	m.reach("a full backlog refuses a message", true)
-	msg.fate = void
+	msg.status = rejected
 	return false
 }
 
@@ -177,10 +183,10 @@ func (m *model) repeat(l *link, x *exchange) {
 	last := x.attempts[len(x.attempts)-1]
 	msg := m.newMessage(last.publisher, last.content)
 	msg.exchange = x
-	// Another node may fail before it has taken the last attempt, and this one outlive it.
-	if x.received || last.fate == taken || last.fate == pending && !m.refusing() && x.node == l.wire.node {
+	// The repeat is a certain duplicate only at the same node. Another node may fail before it accepts the last attempt.
+	if x.received || last.status == accepted || last.status == pending && !m.refusing() && x.node == l.wire.node {
 		m.reach("a QoS 2 PUBLISH is repeated", true)
-		msg.fate = void
+		msg.status = rejected
 	} else {
 		m.reach("a QoS 2 PUBLISH in doubt is repeated", true)
 		x.attempts, x.node = append(x.attempts, msg), l.wire.node
@@ -191,7 +197,7 @@ func (m *model) repeat(l *link, x *exchange) {
 	l.await(mqtt.PUBREC, x.id, func(p mqtttest.Packet) { m.onPubrec(l, msg, p) })
 }
 
-// repeatAny repeats a PUBLISH on the connection that has sent it.
+// repeatAny repeats one of the client's unreleased QoS 2 messages on its current connection.
 func (m *model) repeatAny(l *link) {
 	i := slices.IndexFunc(l.session.exchanges, func(x *exchange) bool { return !x.released && (x.received || !m.refusing()) })
 	if i >= 0 {
@@ -202,7 +208,7 @@ func (m *model) repeatAny(l *link) {
 func (m *model) repeatExchanges(l *link) {
 	for _, x := range l.session.exchanges {
 		if x.received {
-			m.oweRelease(l, x)
+			m.queuePubrel(l, x)
 		} else {
 			m.repeat(l, x)
 		}
@@ -214,21 +220,22 @@ func (m *model) onPubrec(l *link, msg *message, p mqtttest.Packet) {
 	for _, attempt := range x.attempts {
 		m.confirm(attempt.event)
 	}
-	if !m.accepted(msg, p) {
+	if !m.checkReason(msg, p) {
 		l.session.forget(x)
 	} else if !x.received {
 		x.received = true
 		x.decide()
-		m.oweRelease(l, x)
+		m.queuePubrel(l, x)
 	}
 }
 
-func (m *model) oweRelease(l *link, x *exchange) {
-	l.owe(mqtt.PUBREL, x.id, func(bool) {
+func (m *model) queuePubrel(l *link, x *exchange) {
+	l.queueAck(mqtt.PUBREL, x.id, func(bool) {
 		again := x.released
 		x.released = true
 		l.await(mqtt.PUBCOMP, x.id, func(p mqtttest.Packet) {
-			if l.session.forget(x); !again && strings.HasSuffix(p.Text, "0x92") {
+			l.session.forget(x)
+			if !again && strings.HasSuffix(p.Text, "0x92") {
 				fail(lost, "the broker has forgotten packet id %d of %s", x.id, l.name())
 			}
 		})

@@ -17,21 +17,22 @@ import (
 // run plays one plan.
 type run struct {
 	model
-	rig
-	next outage // what follows if the power goes
+	harness
+	next outage // the outage to carry out when the power is cut
 }
 
-// outcome is the result of a run. Its violation is nil if the broker has behaved.
+// outcome is the result of a run. Its violation is nil if the broker behaved correctly.
 type outcome struct {
 	*violation
 	history []string
-	reached tally
+	reached stateCounts
 }
 
-// inBubble runs f where plans can be played.
+// inBubble runs f in a synctest bubble, which play needs.
 func inBubble(t *testing.T, f func(*testing.T)) {
 	t.Helper()
-	// Pebble pools channels, which must not pass from one bubble to the next. This empties the pools.
+	// Pebble keeps channels in sync.Pools, and a channel must not pass from one bubble to the next. Two collections
+	// empty the pools.
 	runtime.GC()
 	runtime.GC()
 	synctest.Test(t, f)
@@ -39,11 +40,11 @@ func inBubble(t *testing.T, f func(*testing.T)) {
 
 func play(p plan) (o outcome) {
 	r := &run{
-		model: model{limits: p.limits, reached: tally{}},
-		rig:   rig{limits: p.limits, random: rand.New(rand.NewPCG(p.seed, 1)), skipSync: p.skipSync},
+		model:   model{limits: p.limits, reached: stateCounts{}},
+		harness: harness{limits: p.limits, random: rand.New(rand.NewPCG(p.seed, 1)), skipSync: p.skipSync},
 	}
 	if p.clustered() {
-		r.site = &site{log: clustertest.Network{Repeat: p.seed%2 == 0}}
+		r.clusterNodes = &clusterNodes{log: clustertest.Network{Repeat: p.seed%2 == 0}}
 	}
 	defer func() {
 		cause := recover()
@@ -68,21 +69,21 @@ func (r *run) play(p plan) {
 	r.boot(vfs.NewCrashableMem(), p.creation, "the creation of the folder")
 	for _, s := range p.steps {
 		if r.disk.dead() {
-			r.settle()
+			r.unstallAndWait()
 		}
 		s.action.do(r, r.clients[s.client])
 		r.round.actions++
 		if s.pace != pipelined {
 			r.write()
 		}
-		if s.pace == patient {
+		if s.pace == sequential {
 			r.wait()
 		}
 	}
 	r.drain()
 }
 
-// wait lets the broker and the clients go on until they are at rest, or wait for a stalled disk.
+// wait lets the broker and the clients run until they are idle, or blocked by a stalled disk.
 func (r *run) wait() {
 	for more := true; more; {
 		r.write()
@@ -95,7 +96,7 @@ func (r *run) wait() {
 		}
 		if !r.stalled() {
 			r.checkWires()
-			r.rest()
+			r.endRound()
 		}
 		more = r.acknowledgePromptly()
 	}
@@ -109,32 +110,33 @@ func (r *run) checkWires() {
 	}
 }
 
-// settle is wait, with a disk that works.
-func (r *run) settle() {
+// unstallAndWait ends any stall, and then waits until everything is idle.
+func (r *run) unstallAndWait() {
 	if r.stalled() {
 		r.note("the disk goes on")
-		r.goOn()
+		r.unstall()
 	}
 	r.wait()
 }
 
-// restart takes the broker down, unless it has lost its power, and starts the next.
+// restart takes the broker down, unless it has already lost power, and starts a new one.
 func (r *run) restart(orderly bool) {
 	if !orderly {
 		r.disk.cut(r.next.unsynced)
 	}
 	r.write()
-	r.sever()
+	r.muteBrokers()
 	r.read(&r.model)
 	how, next := crashed, r.next
 	if !r.disk.dead() {
 		how = stopped
 	}
 	mem := r.shutDown()
-	if r.next = (outage{}); how == stopped && r.disk.dead() {
+	r.next = (outage{})
+	if how == stopped && r.disk.dead() {
 		how = halfStopped
 	}
-	if r.site != nil {
+	if r.clusterNodes != nil {
 		how = r.takeOthersDown(how, next)
 	}
 	r.model.outage(how, next.seconds)
@@ -142,38 +144,39 @@ func (r *run) restart(orderly bool) {
 	r.boot(mem, next.recovery, "a recovery")
 }
 
-// shutDown returns what the next broker will find.
+// shutDown stops the broker, and returns the file system that the next broker will find.
 func (r *run) shutDown() *vfs.MemFS {
-	r.sever()
+	r.muteBrokers()
 	r.mustStop(&r.machine)
 	r.reach("a power cut during a flush", slices.Contains(r.disk.cutIn, flushing))
 	r.reach("a power cut during a compaction", slices.Contains(r.disk.cutIn, compacting))
-	return r.disk.remains()
+	return r.disk.afterRestart()
 }
 
-// boot starts a broker, and another for each of the fuses that blows before it is at rest.
-func (r *run) boot(mem *vfs.MemFS, fuses []fuse, during string) {
+// boot starts a broker. Each trigger that fires before the broker is idle cuts the power, and boot starts again.
+func (r *run) boot(mem *vfs.MemFS, triggers []trigger, during string) {
 	for i := 0; ; i++ {
-		var f *fuse
-		if i < len(fuses) {
-			f = &fuses[i]
+		var f *trigger
+		if i < len(triggers) {
+			f = &triggers[i]
 		}
 		r.start(mem, f)
-		if r.quiesce(); !r.disk.dead() {
+		r.quiesce()
+		if !r.disk.dead() {
 			break
 		}
 		r.note("the power is cut during %s", during)
 		r.reach("a power cut during "+during, true)
 		mem = r.shutDown()
 	}
-	r.disk.light(nil)
-	r.rest()
+	r.disk.arm(nil)
+	r.endRound()
 }
 
-// drain ends a history: every session comes back and takes all that it is owed.
+// drain ends a history: every client reconnects and receives all its outstanding messages.
 func (r *run) drain() {
-	r.disk.light(nil)
-	r.settle()
+	r.disk.arm(nil)
+	r.unstallAndWait()
 	r.note("every client comes back, and acknowledges everything")
 	for _, c := range r.clients {
 		c.withheld = nil
@@ -181,12 +184,12 @@ func (r *run) drain() {
 	for _, c := range r.clients {
 		connectOptions{version: mqtt.V5, interval: never, window: 1000}.do(r, c)
 		r.round.actions++
-		r.settle()
+		r.unstallAndWait()
 	}
 	passTime(longestDelay).do(r, nil)
-	r.settle()
+	r.unstallAndWait()
 	subscribe{{Filter: "#", QoS: 1}}.do(r, r.clients[0])
-	r.settle()
+	r.unstallAndWait()
 	for s := range r.sessions {
 		if !s.idle() {
 			fail(protocol, "the deliveries to %s are never completed", s.client.name)

@@ -6,9 +6,9 @@ import (
 )
 
 func TestHistories(t *testing.T) {
-	explore(t, 300, theme{}, []string{
+	explore(t, 300, scenario{}, []string{
 		"a delivery at QoS 0", "a delivery at QoS 1", "a delivery at QoS 2", "a window is full", "a takeover", "a session expires",
-		"a resume in MQTT 3.1", "a resume in MQTT 3.1.1", "a resume in MQTT 5", "a resume with a smaller window than is in flight",
+		"a resume in MQTT 3.1", "a resume in MQTT 3.1.1", "a resume in MQTT 5", "a resume with a smaller window than is inflight",
 		"a backlog of several pages is resumed", "a full backlog refuses a message", "an expired message is completed",
 		"a QoS 1 PUBLISH is resent", "a QoS 2 PUBLISH is resent", "a PUBREL is resent", "a QoS 2 PUBLISH is repeated",
 		"a retained message is delivered", "retained messages go on after a resume", "a retained message outlasts an outage",
@@ -20,8 +20,8 @@ func TestHistories(t *testing.T) {
 }
 
 func TestPowerLoss(t *testing.T) {
-	explore(t, 80, theme{powerLoss: true}, []string{
-		"a crash while work is in flight", "an outage leaves a message in doubt", "a QoS 2 PUBLISH in doubt is repeated",
+	explore(t, 80, scenario{powerLoss: true}, []string{
+		"a crash while work is in progress", "an outage leaves a message in doubt", "a QoS 2 PUBLISH in doubt is repeated",
 		"an acknowledged message waits through an outage", "a message outlasts an outage", "a retained message outlasts an outage",
 		"a group's message outlasts an outage", "a will waits through an outage",
 		"a power cut during the creation of the folder", "a power cut during a recovery",
@@ -30,19 +30,19 @@ func TestPowerLoss(t *testing.T) {
 }
 
 func TestClusterHistories(t *testing.T) {
-	explore(t, 60, theme{cluster: true}, []string{
+	explore(t, 60, scenario{cluster: true}, []string{
 		"a takeover", "a QoS 2 PUBLISH is resent", "a delayed will is delivered", "a group's message goes to a second member", "a crash",
 		"a node loses its power", "a node loses its disk", "a node is cut off", "a node is behind", "a session passes to another node",
 	})
 }
 
 func TestClusterPowerLoss(t *testing.T) {
-	explore(t, 20, theme{cluster: true, powerLoss: true}, []string{
-		"a crash while work is in flight", "a takeover from a node with work in flight", "an acknowledged message waits through an outage",
+	explore(t, 20, scenario{cluster: true, powerLoss: true}, []string{
+		"a crash while work is in progress", "a takeover from a node with work in progress", "an acknowledged message waits through an outage",
 	})
 }
 
-// The check is worth something only if it fails on a disk that does lose what it was told to keep.
+// TestPowerLoss proves something only if it can fail. This test checks that it does on a disk that ignores fsync.
 func TestPowerLossWithoutSyncIsNoticed(t *testing.T) {
 	for name, skipSync := range map[string]func(string) bool{
 		"any file": func(string) bool { return true },
@@ -56,7 +56,7 @@ func findLoss(t *testing.T, skipSync func(path string) bool) {
 	t.Helper()
 	const seeds = 50
 	for seed := range uint64(seeds) {
-		p := newPlan(seed, theme{powerLoss: true})
+		p := newPlan(seed, scenario{powerLoss: true})
 		p.skipSync = skipSync
 		if o := play(p); o.violation != nil && o.kind == lost {
 			t.Logf("seed %d: %s", seed, o.text)

@@ -8,24 +8,25 @@ import (
 	"github.com/weirmq/weir/internal/mqtttest"
 )
 
-// subscription is one filter of one SUBSCRIBE. A later one for the same filter ends it.
+// subscription is one topic filter of one SUBSCRIBE. A later SUBSCRIBE for the same filter ends it.
 type subscription struct {
 	mqtt.Subscription
 	id      uint32
 	session *session
 	link    *link
 	group   *group
-	// leaving is the first attempt to end it, and left the one that counts.
+	// made creates the subscription. leaving is the first event that may have ended it. left is the first such event
+	// that is not in doubt, or else the latest.
 	made, leaving, left *event
-	// scanning is set while it may be sent retained messages, and scanOwed if it must be.
-	scanning, scanOwed bool
+	// mayReplay is set while the subscription may be sent retained messages, and mustReplay if it must be.
+	mayReplay, mustReplay bool
 }
 
 func (sub *subscription) end(e *event) {
 	if sub.leaving == nil {
 		sub.leaving = e
 	}
-	if sub.left == nil || sub.left.doubtful {
+	if sub.left == nil || sub.left.inDoubt {
 		sub.left = e
 	}
 }
@@ -38,7 +39,7 @@ func (sub *subscription) possiblyDuring(e *event) bool {
 	return !e.before(sub.made) && !sub.left.before(e)
 }
 
-// wants reports whether msg is for the subscription, if that is not a shared one.
+// wants reports whether the subscription matches msg. It is always false for a shared subscription.
 func (sub *subscription) wants(msg *message) bool {
 	return sub.group == nil && matches(sub.Filter, msg.topic) && (!sub.NoLocal || msg.publisher != sub.session.client)
 }
@@ -63,7 +64,8 @@ func (m *model) subscribe(l *link, wanted []mqtt.Subscription) {
 	m.note("%s → SUBSCRIBE%s sub=%d", l.name(), text, id)
 	l.send(&p)
 	l.await(mqtt.SUBACK, p.ID, func(p mqtttest.Packet) {
-		if m.confirm(e); p.Text != granted {
+		m.confirm(e)
+		if p.Text != granted {
 			fail(protocol, "%s expected %s", l.name(), granted)
 		}
 	})
@@ -77,24 +79,24 @@ func (m *model) addSubscription(sub *subscription) {
 	case sub.group != nil:
 		sub.group.members = append(sub.group.members, sub)
 	case sub.RetainHandling == mqtt.SendRetained:
-		sub.scanning, sub.scanOwed = true, true
+		sub.mayReplay, sub.mustReplay = true, true
 	case sub.RetainHandling == mqtt.SendRetainedIfNew:
-		sub.scanning, sub.scanOwed = !surely, !possibly
+		sub.mayReplay, sub.mustReplay = !surely, !possibly
 	}
 	for _, msg := range m.open {
-		m.claimLive(sub, msg)
+		m.addLiveCandidate(sub, msg)
 	}
 	for _, msg := range m.retained {
-		m.claimRetained(sub, msg)
+		m.addRetainedCandidate(sub, msg)
 	}
 }
 
-// endFilter ends the session's subscription to a filter, and reports whether it had one.
+// endFilter ends the session's subscription to a filter, and reports whether the session surely or possibly had one.
 func (s *session) endFilter(filter string, e *event) (surely, possibly bool) {
 	for _, sub := range s.subscriptions {
 		if sub.Filter == filter {
-			surely = surely || !sub.made.doubtful && sub.leaving == nil
-			possibly = possibly || sub.left == nil || sub.left.doubtful
+			surely = surely || !sub.made.inDoubt && sub.leaving == nil
+			possibly = possibly || sub.left == nil || sub.left.inDoubt
 			sub.end(e)
 		}
 	}
@@ -105,13 +107,14 @@ func (m *model) unsubscribe(l *link, filter string) {
 	s, e := l.session, m.begin(l.session.client)
 	surely, possibly := s.endFilter(filter, e)
 	for _, sub := range s.subscriptions {
-		sub.scanOwed = sub.scanOwed && sub.Filter != filter
+		sub.mustReplay = sub.mustReplay && sub.Filter != filter
 	}
 	p := mqtt.Unsubscribe{ID: l.freeID(), Filters: []string{filter}}
 	m.note("%s → UNSUBSCRIBE %s", l.name(), filter)
 	l.send(&p)
 	l.await(mqtt.UNSUBACK, p.ID, func(p mqtttest.Packet) {
-		switch m.confirm(e); {
+		m.confirm(e)
+		switch {
 		case surely && p.Text == "UNSUBACK 0x11":
 			fail(lost, "the subscription of %s to %s is gone", l.name(), filter)
 		case !possibly && p.Text == "UNSUBACK 0x00":
@@ -120,26 +123,27 @@ func (m *model) unsubscribe(l *link, filter string) {
 	})
 }
 
-// terms is how a message is delivered, given some of a session's subscriptions.
-type terms struct {
+// deliveryOptions is the QoS, retain flag and subscription identifiers that a set of subscriptions gives a message.
+type deliveryOptions struct {
 	matched bool
 	qos     mqtt.QoS
 	retain  bool
 	ids     []uint32
 }
 
-func (t *terms) add(sub *subscription, msg *message) {
+func (t *deliveryOptions) add(sub *subscription, msg *message) {
 	t.matched, t.qos, t.retain = true, max(t.qos, min(sub.QoS, msg.qos)), t.retain || msg.retain && sub.RetainAsPublished
 	if sub.id != 0 {
 		t.ids = append(t.ids, sub.id)
 	}
 }
 
-// bounds returns the terms of the subscriptions that surely matched msg, and of those that may have.
-func (s *session) bounds(msg *message) (least, most terms) {
+// bounds returns the options from the subscriptions that surely matched msg, and from those that may have matched.
+func (s *session) bounds(msg *message) (least, most deliveryOptions) {
 	for _, sub := range s.subscriptions {
 		if sub.possiblyDuring(msg.event) && sub.wants(msg) {
-			if most.add(sub, msg); sub.surelyDuring(msg.event) {
+			most.add(sub, msg)
+			if sub.surelyDuring(msg.event) {
 				least.add(sub, msg)
 			}
 		}
@@ -147,8 +151,8 @@ func (s *session) bounds(msg *message) (least, most terms) {
 	return least, most
 }
 
-// between reports whether a packet's terms are within the bounds.
-func (l *link) between(p *mqtt.Publish, least, most terms) bool {
+// between reports whether a packet's options lie between least and most.
+func (l *link) between(p *mqtt.Publish, least, most deliveryOptions) bool {
 	var ids []uint32
 	for property := range p.Properties.All() {
 		if property.ID == mqtt.SubscriptionID {

@@ -7,12 +7,12 @@ import (
 	"github.com/weirmq/weir/internal/mqtttest"
 )
 
-// will is a will that is neither published nor discarded for certain.
+// will is a will that is not yet certain to have been published or discarded.
 type will struct {
 	*message
 	link  *link
 	delay int
-	// It is published at due. After a crash at a bad moment, that is any time until latest.
+	// The will is published at due. After a crash at a bad moment, it may be published at any time until latest.
 	due, latest int
 	cancelled   *event
 }
@@ -28,7 +28,7 @@ func (m *model) newWill(l *link, o willOptions) *mqtt.Will {
 	}
 }
 
-// releaseWill acts on the end of a connection [MQTT-3.1.2-8].
+// releaseWill schedules or cancels the will of a connection that has ended [MQTT-3.1.2-8].
 func (m *model) releaseWill(l *link, discard bool) {
 	for _, w := range m.wills {
 		if w.link == l && discard {
@@ -54,15 +54,15 @@ func (m *model) fire(w *will) {
 	}
 }
 
-// supersedeWills acts on a CONNECT: a resume cancels a will that waits [MQTT-3.1.3-9], and a new
-// session sets it off.
+// supersedeWills handles a CONNECT. A resumed session cancels a delayed will [MQTT-3.1.3-9], and a new session makes
+// the broker publish it.
 func (m *model) supersedeWills(c *client, resumed bool, e *event) {
 	for _, w := range m.wills {
 		switch {
 		case w.publisher != c:
 		case w.event != nil:
 			if resumed && m.now < w.latest {
-				w.fate = uncertain
+				w.status = uncertain
 			}
 			w.latest = m.now
 		case w.cancelled != nil:
@@ -75,21 +75,21 @@ func (m *model) supersedeWills(c *client, resumed bool, e *event) {
 	}
 }
 
-// interruptWills is the broker going down. It starts again at start.
-func (m *model) interruptWills(how downfall, start int) {
+// interruptWills updates the wills for a broker that goes down, and starts again at the time start.
+func (m *model) interruptWills(how shutdownKind, start int) {
 	m.wills = slices.DeleteFunc(m.wills, (*will).decided)
 	for _, w := range m.wills {
 		switch l := w.link; {
-		case l.connected.doubtful || w.cancelled != nil || w.fate == uncertain:
+		case l.connected.inDoubt || w.cancelled != nil || w.status == uncertain:
 			m.fire(w)
-			w.fate, w.latest = uncertain, never
-		case w.event != nil || l.ended != nil && l.ended.doubtful || l.ended == nil && how == halfStopped:
+			w.status, w.latest = uncertain, never
+		case w.event != nil || l.ended != nil && l.ended.inDoubt || l.ended == nil && how == halfStopped:
 			m.fire(w)
 			w.latest = start + w.delay
 		case l.ended == nil:
 			m.reach("a will waits through an outage", true)
 			left := l.session.interval
-			if left == 0 && !m.clustered() { // the delay counts for clean sessions too
+			if left == 0 && !m.clustered() { // the delay applies to clean sessions too
 				left = never
 			} else if how == stopped {
 				left = max(m.after(left)-start, 0)

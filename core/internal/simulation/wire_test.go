@@ -11,19 +11,19 @@ import (
 	"github.com/weirmq/weir/internal/mqtttest"
 )
 
-// wire is the bytes of one connection.
+// wire is the byte stream of one connection.
 type wire struct {
 	conn   net.Conn
 	node   int
 	link   *link
 	unsent []byte
-	// The rig's mutex guards these two.
+	// The harness's mutex guards unread and eof.
 	unread []byte
 	eof    bool
 
-	// Once the broker is to close it, packets are no longer passed to the model.
+	// ending is set once the broker is expected to close the connection. Packets are then no longer passed to the model.
 	ending    bool
-	takenOver bool // a DISCONNECT has yet to say so
+	takenOver bool // a DISCONNECT with "Session taken over" is still expected
 	onEnd     func()
 }
 
@@ -31,31 +31,32 @@ func (w *wire) expectEnd(takenOver bool, then func()) {
 	w.ending, w.takenOver, w.onEnd = true, takenOver, then
 }
 
-// collect reads what has come, without waiting, and reports whether that was anything.
+// collect reads the available bytes without waiting, and reports whether there were any.
 func (w *wire) collect(buf []byte) (got bool) {
 	_ = w.conn.SetReadDeadline(time.Now())
 	for !w.eof {
 		n, err := w.conn.Read(buf)
 		w.unread, w.eof = append(w.unread, buf[:n]...), errors.Is(err, io.EOF)
-		if got = got || n > 0; err != nil {
+		got = got || n > 0
+		if err != nil {
 			break
 		}
 	}
 	return got
 }
 
-// flush writes for as long as patience allows, and reports whether all is written.
-func (w *wire) flush(patience time.Duration) bool {
+// flush writes the unsent bytes until the timeout, and reports whether all are written.
+func (w *wire) flush(timeout time.Duration) bool {
 	if len(w.unsent) > 0 {
-		_ = w.conn.SetWriteDeadline(time.Now().Add(patience))
+		_ = w.conn.SetWriteDeadline(time.Now().Add(timeout))
 		n, _ := w.conn.Write(w.unsent)
 		w.unsent = w.unsent[n:]
 	}
 	return len(w.unsent) == 0
 }
 
-// handOver gives the model the whole packets that have been collected.
-func (w *wire) handOver(m *model) {
+// dispatch passes the complete packets that have been collected to the model.
+func (w *wire) dispatch(m *model) {
 	for {
 		h, err := mqtt.ParseHeader(w.unread)
 		if err == nil && (h.Size == 0 || h.Size > len(w.unread)) {
@@ -68,7 +69,8 @@ func (w *wire) handOver(m *model) {
 		if err != nil {
 			fail(protocol, "%s cannot decode a packet: %v", w.link.name(), err)
 		}
-		if w.unread = w.unread[h.Size:]; !w.ending {
+		w.unread = w.unread[h.Size:]
+		if !w.ending {
 			m.receive(w.link, p)
 		} else if p.Text == "DISCONNECT 0x8E" {
 			w.takenOver = false

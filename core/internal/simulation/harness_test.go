@@ -17,23 +17,23 @@ import (
 	"github.com/weirmq/weir/netio/memory"
 )
 
-// rig is the real broker, and all that surrounds it.
-type rig struct {
+// harness is the real broker, with its fake clock, disk and connections.
+type harness struct {
 	limits   limits
 	random   *rand.Rand
 	skipSync func(path string) bool
 	seconds  atomic.Int64
 	machine
-	*site   // nil unless it is a cluster
-	lagging bool
+	*clusterNodes // nil for a single broker
+	lagging       bool
 
-	mu      sync.Mutex
-	wires   []*wire
-	severed bool // nothing more gets through to the clients
-	buf     [16 << 10]byte
+	mu    sync.Mutex
+	wires []*wire
+	muted bool // the clients receive nothing more
+	buf   [16 << 10]byte
 }
 
-// machine is a broker, which is nil while it is down, and what it runs on.
+// machine is a broker with its clock, disk and driver. broker is nil while the machine is down.
 type machine struct {
 	clock  clock
 	disk   *disk
@@ -41,7 +41,7 @@ type machine struct {
 	broker *broker.Broker
 }
 
-// clock moves only when it is told to.
+// clock is a fake clock that only the test advances.
 type clock struct {
 	seconds *atomic.Int64
 	tick    func()
@@ -63,23 +63,24 @@ func logger(node int) *slog.Logger {
 	return slog.New(slog.NewTextHandler(os.Stderr, nil)).With("at", node)
 }
 
-// start starts a broker on mem, with a fuse that may be nil.
-func (r *rig) start(mem *vfs.MemFS, f *fuse) {
-	r.wires, r.severed = nil, false
+// start starts a broker on mem. The trigger f may be nil.
+func (r *harness) start(mem *vfs.MemFS, f *trigger) {
+	r.wires, r.muted = nil, false
 	r.disk = r.newDisk(0, mem)
-	r.disk.light(f)
-	if r.startBroker(0); r.site != nil {
+	r.disk.arm(f)
+	r.startBroker(0)
+	if r.clusterNodes != nil {
 		r.startOthers()
 		r.awaitNodes()
 	}
 }
 
-func (r *rig) newDisk(node int, mem *vfs.MemFS) *disk {
+func (r *harness) newDisk(node int, mem *vfs.MemFS) *disk {
 	return newDisk(mem, r.random, r.skipSync, func() {
 		if node == 0 {
-			r.sever()
+			r.muteBrokers()
 		}
-		if r.site != nil {
+		if r.clusterNodes != nil {
 			r.mu.Lock()
 			defer r.mu.Unlock()
 			r.links[node].Cut(true)
@@ -87,7 +88,7 @@ func (r *rig) newDisk(node int, mem *vfs.MemFS) *disk {
 	})
 }
 
-func (r *rig) startBroker(node int) {
+func (r *harness) startBroker(node int) {
 	m := r.machines()[node]
 	m.clock.seconds = &r.seconds
 	opts := broker.Options{
@@ -99,7 +100,7 @@ func (r *rig) startBroker(node int) {
 			MaxBacklog: r.limits.maxBacklog, RefuseWhenFull: r.limits.refusing(),
 		},
 	}
-	if r.site != nil {
+	if r.clusterNodes != nil {
 		r.asNode(node, &opts)
 	}
 	b, err := broker.New(opts)
@@ -112,32 +113,32 @@ func (r *rig) startBroker(node int) {
 	}
 }
 
-// stop shuts all brokers down, unheard by their clients.
-func (r *rig) stop() (err error) {
-	r.sever()
+// stop shuts all brokers down. Their clients receive nothing more.
+func (r *harness) stop() (err error) {
+	r.muteBrokers()
 	for _, m := range r.machines() {
 		err = errors.Join(err, r.stopBroker(m))
 	}
 	return err
 }
 
-func (r *rig) stopBroker(m *machine) error {
+func (r *harness) stopBroker(m *machine) error {
 	if m.broker == nil {
 		return nil
 	}
-	r.goOn()
+	r.unstall()
 	b := m.broker
 	m.broker = nil
 	return b.Close()
 }
 
-func (r *rig) mustStop(m *machine) {
+func (r *harness) mustStop(m *machine) {
 	if err := r.stopBroker(m); err != nil {
 		fail(broken, "the broker has failed: %v", err)
 	}
 }
 
-func (r *rig) dial(node int) *wire {
+func (r *harness) dial(node int) *wire {
 	conn, err := r.machines()[node].driver.Dial(address)
 	if err != nil {
 		fail(broken, "the broker cannot be reached: %v", err)
@@ -148,35 +149,35 @@ func (r *rig) dial(node int) *wire {
 	return r.wires[len(r.wires)-1]
 }
 
-func (r *rig) hangUp(w *wire) {
+func (r *harness) hangUp(w *wire) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	_ = w.conn.Close()
 	r.wires = slices.DeleteFunc(r.wires, func(other *wire) bool { return other == w })
 }
 
-// sever lets the clients have what was sent up to now, and nothing after it. Any goroutine may call it.
-func (r *rig) sever() {
+// muteBrokers lets the clients receive the bytes that were sent up to now, and no later ones. Any goroutine may call it.
+func (r *harness) muteBrokers() {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	r.collect()
-	r.severed = true
+	r.muted = true
 }
 
-func (r *rig) collect() (got bool) {
+func (r *harness) collect() (got bool) {
 	for _, w := range r.wires {
-		got = !r.severed && w.collect(r.buf[:]) || got
+		got = !r.muted && w.collect(r.buf[:]) || got
 	}
 	return got
 }
 
-// read passes what has come to the model, and reports whether that was anything.
-func (r *rig) read(m *model) (got bool) {
+// read passes the received packets to the model, and reports whether any bytes arrived.
+func (r *harness) read(m *model) (got bool) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	got = r.collect()
 	for _, w := range r.wires {
-		w.handOver(m)
+		w.dispatch(m)
 	}
 	r.wires = slices.DeleteFunc(r.wires, func(w *wire) bool {
 		if w.eof {
@@ -187,15 +188,15 @@ func (r *rig) read(m *model) (got bool) {
 	return got
 }
 
-// write sends what the clients have to say, in one piece for each if it fits.
-func (r *rig) write() {
+// write sends each client's pending packets, in a single write if they fit.
+func (r *harness) write() {
 	for _, w := range r.wires {
 		if w.flush(0) {
 			continue
 		}
-		r.goOn()
-		// A cluster's node that has lost its power commits nothing, and so stops reading.
-		for start := time.Now(); !w.flush(beat/64) && !r.disk.dead(); {
+		r.unstall()
+		// A cluster node that has lost power commits nothing, and therefore stops reading.
+		for start := time.Now(); !w.flush(heartbeat/64) && !r.disk.dead(); {
 			if time.Since(start) > time.Minute {
 				fail(broken, "the broker does not read from %s", w.link.name())
 			}
