@@ -31,7 +31,7 @@ type chunk struct {
 	after   store.LSN
 	next    *chunk
 	message *store.Message // set if buf is this message's payload; keeps it in the store's cache
-	pool    *sync.Pool     // nil if buf is oversized
+	pool    *sync.Pool     // nil if buf is larger than any of chunkSizes
 }
 
 var (

@@ -116,9 +116,9 @@ func (s *Session) nextID() uint16 {
 	return s.window.nextID(0)
 }
 
-// send begins a delivery. Unless the delivery is at QoS 0, the window must be open. If it is at QoS 2, the records in
-// with are committed atomically with its start; otherwise they are ignored.
-func (s *Session) send(e *store.Entry, now store.Time, with ...store.Record) {
+// send begins a delivery. Unless the delivery is at QoS 0, the window must be open. The given records are committed
+// atomically with the start of a QoS 2 delivery, and are ignored at a lower QoS.
+func (s *Session) send(e *store.Entry, now store.Time, records ...store.Record) {
 	var a attempt
 	switch d := s.disk; {
 	case e.QoS == 0:
@@ -132,7 +132,7 @@ func (s *Session) send(e *store.Entry, now store.Time, with ...store.Record) {
 		a.id = e.PacketID
 	}
 	if e.QoS == 2 {
-		s.sendQoS2(e, a, now, with)
+		s.sendQoS2(e, a, now, records)
 		return
 	}
 	if !s.link.publish(e.Message, &e.DeliveryOptions, a, now) {
@@ -147,13 +147,13 @@ func (s *Session) send(e *store.Entry, now store.Time, with ...store.Record) {
 
 // sendQoS2 begins a QoS 2 delivery, and holds the PUBLISH until its record is durable. If a crash made the broker
 // forget a packet id that the client has seen, a message would be duplicated or lost.
-func (s *Session) sendQoS2(e *store.Entry, a attempt, now store.Time, with []store.Record) {
+func (s *Session) sendQoS2(e *store.Entry, a attempt, now store.Time, records []store.Record) {
 	if !s.link.fits(e.Message, &e.DeliveryOptions) {
 		s.drop(e, TooLarge)
 		return
 	}
 	s.track(e, a.id, now)
-	s.link.Hold(s.Commit(with...))
+	s.link.Hold(s.Commit(records...))
 	s.link.publish(e.Message, &e.DeliveryOptions, a, now)
 	s.trace(Sent, e.Message, &e.DeliveryOptions, a.id)
 }

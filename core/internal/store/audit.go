@@ -62,10 +62,10 @@ func (a *audit) record(file string, key, value []byte) {
 	}
 }
 
-// id reads the id in a key. It requires exactly more bytes after the id, or any number of them if more is negative.
-func (d *decoder) id(key []byte, more int) uint64 {
+// id reads the id in a key. Exactly suffixLen bytes must follow the id, unless suffixLen is negative.
+func (d *decoder) id(key []byte, suffixLen int) uint64 {
 	id := keyID(key)
-	d.require(id != 0 && id < maxID && (more < 0 || len(key) == idKeyLen+more))
+	d.require(id != 0 && id < maxID && (suffixLen < 0 || len(key) == idKeyLen+suffixLen))
 	return id
 }
 

@@ -42,8 +42,8 @@ func (q *auditedQueue) String() string {
 }
 
 // queue returns the queue that a key belongs to, or nil if the record is damaged.
-func (a *audit) queue(key []byte, more int, d *decoder) *auditedQueue {
-	id := QueueID(d.id(key, more))
+func (a *audit) queue(key []byte, suffixLen int, d *decoder) *auditedQueue {
+	id := QueueID(d.id(key, suffixLen))
 	if d.damaged {
 		return nil
 	}

@@ -65,7 +65,7 @@ func (s *Store) Backup(ctx context.Context, w io.Writer) error {
 	}
 	context.AfterFunc(ctx, func() { end(context.Cause(ctx)) })
 	go func() {
-		err := errors.New("the store has failed") // stays if a fatal error in Pebble ends this goroutine
+		err := errors.New("the store has failed") // the result if a fatal error in Pebble ends this goroutine
 		defer func() {
 			s.removeLeftover(backupName)
 			s.backups.end()

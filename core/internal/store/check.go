@@ -100,7 +100,7 @@ type limits struct{ tables, records int64 }
 
 var noLimits = limits{math.MaxInt64, math.MaxInt64}
 
-// examine checks the folder's files, and then audits its records. Unless to is nil, it passes the valid records to it.
+// examine checks the folder's files, and then audits its records. If a salvager is given, it receives the valid records.
 func (f folder) examine(ctx context.Context, limit limits, to *salvager) (Report, error) {
 	a := newAudit(to)
 	if err := f.examineFormat(&a.Report); err != nil {

@@ -164,7 +164,7 @@ func TestDamageToAnyFileIsReportedOrHarmless(t *testing.T) {
 		t.Run(scenario, func(t *testing.T) {
 			s := newSample(t, scenario, 1)
 			if all, found := salvaged(t, s.files); len(found.Problems) > 0 || !maps.Equal(all.normalized(), s.history[len(s.history)-1].normalized()) {
-				t.Fatalf("a salvage of the sound store differs from it: %v", found.Problems)
+				t.Fatalf("a salvage of the undamaged store differs from it: %v", found.Problems)
 			}
 			for name, content := range s.files {
 				for how := range corruptions {

@@ -24,7 +24,8 @@ func (s *Store) open() error {
 		return err
 	}
 	var exists bool
-	if err := s.guard(func() (err error) { // guard, because a read never returns if there is no free descriptor
+	// The check needs guard, because its reads never return if there is no free file descriptor.
+	if err := s.guard(func() (err error) {
 		exists, err = s.checkBeforeOpen(folder)
 		return err
 	}); err != nil {
@@ -59,7 +60,7 @@ func (s *Store) open() error {
 			select {} // block Pebble's goroutine, as retryFS.halt does
 		}
 	}
-	options.Levels[0].FilterPolicy = bloom.FilterPolicy(10) // later levels inherit it
+	options.Levels[0].FilterPolicy = bloom.FilterPolicy(10) // the deeper levels inherit the filter
 	if s.db, err = s.openPebble(folder.path(dbName), options); err != nil {
 		return fmt.Errorf("the database cannot be opened: %w", err)
 	}

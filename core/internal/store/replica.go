@@ -58,8 +58,8 @@ func (s *Store) Abandoned(lsn LSN) bool { return lsn != 0 && uint64(lsn) <= s.ab
 func (r *Replica) NumberQueuesFrom(id QueueID) { r.s.lastQueue.Store(uint64(id)) }
 
 // PrepareForReads must be called before applying a batch that contains a Return. It switches to a Pebble batch that
-// can be read, because a Return reads what earlier records have written. Those records cannot be committed first, as
-// in a single broker: after a crash, the replica would apply them a second time.
+// can be read, because a Return reads what earlier records have written. A single broker commits those records first.
+// A replica must not, since it would apply them a second time after a crash.
 func (r *Replica) PrepareForReads() {
 	if !r.b.writes.Indexed() {
 		r.b.writes = r.s.db.NewIndexedBatch()
@@ -126,8 +126,8 @@ func (r *Replica) Commit() error {
 	})
 }
 
-// Sync returns once everything committed so far is on disk. Only one goroutine may call it, but that may be another
-// than those that call Take and Apply.
+// Sync returns once everything committed so far is on disk. Only one goroutine may call Sync, and it need not be the
+// goroutine that calls Take or Apply.
 func (r *Replica) Sync() error {
 	r.s.watch.syncs.Add(1)
 	defer r.s.watch.syncs.Add(1)

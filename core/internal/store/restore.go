@@ -53,7 +53,7 @@ func (s *Store) restoreSubscribers(to Restorer) error {
 	for range pages {
 		r.empty <- nil // a page grows as it is filled, so a small store needs little memory
 	}
-	err := errors.New("the database has failed") // stays if a fatal error in Pebble ends the goroutine
+	err := errors.New("the database has failed") // the result if a fatal error in Pebble ends the goroutine below
 	go func() {
 		defer close(r.full)
 		err = r.read(s)

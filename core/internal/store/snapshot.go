@@ -20,16 +20,17 @@ const maxSnapshotField = 1 << 29
 func (r *Replica) WriteSnapshot(to io.Writer) error {
 	w := bufio.NewWriterSize(to, 256<<10)
 	var head []byte
-	var failed error
+	var writeErr error
 	err := scan(r.s.db, nil, nil, func(key []byte, value *decoder) bool {
 		head = appendInts(appendBytes(head[:0], key), uint64(len(value.b)))
-		if _, failed = w.Write(head); failed == nil {
-			_, failed = w.Write(value.b)
+		_, writeErr = w.Write(head)
+		if writeErr == nil {
+			_, writeErr = w.Write(value.b)
 		}
-		return failed == nil
+		return writeErr == nil
 	})
-	if err != nil || failed != nil {
-		return errors.Join(err, failed)
+	if err != nil || writeErr != nil {
+		return errors.Join(err, writeErr)
 	}
 	return errors.Join(w.WriteByte(0), w.Flush())
 }

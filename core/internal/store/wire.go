@@ -136,7 +136,7 @@ func (r *Reader) Err() error {
 
 var errUnreadable = errors.New("it is damaged, or comes from a newer release")
 
-// Fail marks the input as unreadable.
+// Fail marks the input as unreadable, so that Err returns an error.
 func (r *Reader) Fail() { r.d.fail() }
 
 // Int reads a number.

@@ -49,7 +49,7 @@ func FuzzRecords(f *testing.F) {
 		}
 		r.read(bytes.NewReader(content), int64(len(content)))
 		if r.validLength > int64(len(content)) {
-			t.Fatalf("%d of %d bytes are sound", r.validLength, len(content))
+			t.Fatalf("%d of %d bytes are valid", r.validLength, len(content))
 		}
 	})
 }
