@@ -80,7 +80,10 @@ type Broker struct {
 
 // New opens the data folder, restores its sessions, and starts a broker without listeners.
 func New(config Config) (_ *Broker, err error) {
-	b := &Broker{allowAnonymous: config.AllowAnonymous, plugins: config.Plugins, driver: config.Driver, handshakes: tls.NewHandshakes(config.MaxHandshakes)}
+	b := &Broker{
+		allowAnonymous: config.AllowAnonymous, plugins: config.Plugins, driver: config.Driver,
+		handshakes: tls.NewHandshakes(config.MaxHandshakes),
+	}
 	defer func() {
 		if err != nil && b.driver != nil {
 			err = errors.Join(err, b.driver.Close())
@@ -187,5 +190,8 @@ type Stats struct {
 // Stats returns the current counts.
 func (b *Broker) Stats() Stats {
 	c := b.engine.Stats()
-	return Stats{c.Connections, c.Sessions, c.Subscriptions, c.Retained, c.MessagesReceived, c.MessagesSent, c.BufferedBytes, c.Incidents}
+	return Stats{
+		c.Connections, c.Sessions, c.Subscriptions, c.Retained, c.MessagesReceived, c.MessagesSent,
+		c.BufferedBytes, c.Incidents,
+	}
 }

@@ -150,7 +150,10 @@ func TestListen(t *testing.T) {
 
 func TestListenWith(t *testing.T) {
 	b, ca := start(t, core.Config{SysInterval: time.Hour, Version: "7"}), testcert.NewCA(t, "root")
-	secure := &tls.Config{Certificates: []tls.Certificate{ca.Server().TLS()}, ClientCAs: ca.Pool(), ClientAuth: tls.VerifyClientCertIfGiven}
+	secure := &tls.Config{
+		Certificates: []tls.Certificate{ca.Server().TLS()}, ClientCAs: ca.Pool(),
+		ClientAuth: tls.VerifyClientCertIfGiven,
+	}
 	for _, c := range []struct {
 		address string
 		config  core.ListenConfig

@@ -39,8 +39,9 @@ func (f *fixture) Congested() bool { return false }
 func (f *fixture) Flush()          {}
 func (f *fixture) Load(l *Load)    { f.loads = append(f.loads, l) }
 
-func (f *fixture) RequeueRecord(*store.Message, store.QueueID) store.Record   { return nil }
-func (f *fixture) AuthorizeReceive(*store.Message, bool) ReceiveVerdict       { return ReceiveAllowed }
+func (f *fixture) RequeueRecord(*store.Message, store.QueueID) store.Record { return nil }
+func (f *fixture) AuthorizeReceive(*store.Message, bool) ReceiveVerdict     { return ReceiveAllowed }
+
 func (f *fixture) Dropped(why Drop, _ *store.Message)                         { f.t.Errorf("dropped for reason %d", why) }
 func (f *fixture) Traced(Step, *store.Message, store.DeliveryOptions, uint16) {}
 
@@ -65,7 +66,10 @@ func (f *fixture) expect(durable store.LSN, want ...string) {
 }
 
 func entry(seq uint64, qos mqtt.QoS) store.Entry {
-	return store.Entry{Message: (&store.Message{Topic: []byte("t")}).Keep(), DeliveryOptions: store.DeliveryOptions{QoS: qos}, Ref: store.Ref{Seq: seq, Size: 65}}
+	return store.Entry{
+		Message:         (&store.Message{Topic: []byte("t")}).Keep(),
+		DeliveryOptions: store.DeliveryOptions{QoS: qos}, Ref: store.Ref{Seq: seq, Size: 65},
+	}
 }
 
 // storedSession returns a stored session whose queue ends at tail, and has been sent up to sent.
@@ -124,7 +128,8 @@ func TestOutputKeepsOrderAndHolds(t *testing.T) {
 		drain := func(limit int) {
 			bufs, _ := o.Ready(make([][]byte, 0, 4), durable)
 			got := bytes.Join(bufs, nil)
-			if !bytes.HasPrefix(model, got) || len(got) > 0 && holds[len(got)-1] > durable || len(got) == 0 && len(model) > 0 && durable == hold {
+			if !bytes.HasPrefix(model, got) || len(got) > 0 && holds[len(got)-1] > durable ||
+				len(got) == 0 && len(model) > 0 && durable == hold {
 				t.Fatalf("%d of %d bytes are ready at LSN %d", len(got), len(model), durable)
 			}
 			n := min(limit, len(got))

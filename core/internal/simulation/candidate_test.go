@@ -111,7 +111,8 @@ func (m *model) fits(c *candidate, l *link, p *mqtt.Publish) bool {
 		t.add(c.replay, msg)
 		t.retain = true
 		missed := t.qos == 0 && l != c.replay.link // a QoS 0 message is not queued for an offline session
-		return l.between(p, t, t) && (!p.Dup || l != c.replay.link) && !m.replaced(msg, c.replay.made) && (missed || !c.replay.made.before(msg.event))
+		return l.between(p, t, t) && (!p.Dup || l != c.replay.link) && !m.replaced(msg, c.replay.made) &&
+			(missed || !c.replay.made.before(msg.event))
 	}
 	least, most := s.bounds(msg)
 	return l.between(p, least, most) && (p.QoS > 0 || msg.to > l.connected.from) // QoS 0 is not queued
@@ -147,8 +148,8 @@ func (m *model) mustReceiveRetained(sub *subscription, msg *message) bool {
 	// If a QoS 0 message replaced msg while the session was offline, that message was not queued. The replay must
 	// then send it in place of msg.
 	next := later[0]
-	return next.status == accepted && next.qos == 0 && !next.empty && !s.link.smallPackets && m.now < next.expires && sub.wants(next) &&
-		s.link.since.before(next.event) && next.before(s.link.connected) &&
+	return next.status == accepted && next.qos == 0 && !next.empty && !s.link.smallPackets && m.now < next.expires &&
+		sub.wants(next) && s.link.since.before(next.event) && next.before(s.link.connected) &&
 		!slices.ContainsFunc(s.arrivals, func(a arrival) bool { return a.message == next })
 }
 

@@ -43,7 +43,10 @@ func (r *harness) asNode(i int, opts *broker.Options) {
 	r.mu.Lock()
 	r.links[i] = link
 	r.mu.Unlock()
-	opts.Cluster = &cluster.Config{Name: fmt.Sprint("n", i), JournalSize: r.limits.journal, Heartbeat: heartbeat, Logger: opts.Logger, LeaveTime: heartbeat}
+	opts.Cluster = &cluster.Config{
+		Name: fmt.Sprint("n", i), JournalSize: r.limits.journal, Heartbeat: heartbeat,
+		Logger: opts.Logger, LeaveTime: heartbeat,
+	}
 	opts.Connect = func() (cluster.Transport, error) { return link, nil }
 }
 

@@ -13,7 +13,7 @@ const never = math.MaxInt32
 type event struct {
 	actor    actor
 	from, to int
-	inDoubt bool // the broker went down before confirming it, so it may not have happened
+	inDoubt  bool // the broker went down before confirming it, so it may not have happened
 }
 
 // actor is a client during one incarnation of the broker. The broker handles the packets of one actor in order.

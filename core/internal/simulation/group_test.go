@@ -54,7 +54,8 @@ func (m *model) markGroupOptional(g *group, links []*link, unseen bool) {
 		for _, sub := range g.members {
 			if unseen && c.available() && slices.ContainsFunc(m.round.ended, func(l *link) bool { return l.session == sub.session }) {
 				qos := min(sub.QoS, msg.qos)
-				c.moved, c.optional, c.pastReceivers = true, c.optional || qos == 0, append(c.pastReceivers, pastReceiver{sub.session, qos == 2})
+				c.moved, c.optional = true, c.optional || qos == 0
+				c.pastReceivers = append(c.pastReceivers, pastReceiver{sub.session, qos == 2})
 			}
 		}
 	}

@@ -107,7 +107,8 @@ func (a arrival) mayOvertake(other arrival, l *link) bool {
 // replaced reports whether a retained message had certainly been replaced before an event.
 func (m *model) replaced(msg *message, by *event) bool {
 	return slices.ContainsFunc(m.retained, func(next *message) bool {
-		return next.status == accepted && next.topic == msg.topic && next.before(by) && (msg.before(next.event) || slices.Contains(msg.successors, next))
+		return next.status == accepted && next.topic == msg.topic && next.before(by) &&
+			(msg.before(next.event) || slices.Contains(msg.successors, next))
 	})
 }
 

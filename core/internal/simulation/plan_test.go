@@ -74,7 +74,10 @@ func pick[T any](p *planner, among ...T) T { return among[p.IntN(len(among))] }
 func (p *planner) chance(percent int) bool { return p.IntN(100) < percent }
 
 func newPlan(seed uint64, about scenario) plan {
-	p := &planner{Rand: rand.New(rand.NewPCG(seed, 0)), scenario: about, versions: []mqtt.Version{mqtt.V31, mqtt.V311, mqtt.V5, mqtt.V5, mqtt.V5}}
+	p := &planner{
+		Rand: rand.New(rand.NewPCG(seed, 0)), scenario: about,
+		versions: []mqtt.Version{mqtt.V31, mqtt.V311, mqtt.V5, mqtt.V5, mqtt.V5},
+	}
 	p.racing, p.shared, p.retained = pick(p, 0, 0, 20, 50, 85), pick(p, 0, 30, 60, 100), pick(p, 0, 20, 60)
 	p.large, p.smallPackets, p.wills = pick(p, 0, 0, 10, 50), pick(p, 0, 0, 20), pick(p, 0, 30, 80)
 	p.clean, p.expiring = pick(p, 0, 10, 40), pick(p, 0, 10, 50)
@@ -159,7 +162,10 @@ func (p *planner) connect() connectOptions {
 		o.interval = pick(p, 1, 3, 10)
 	}
 	if p.chance(p.wills) {
-		o.will = &willOptions{content{topic: p.topic(), qos: p.qos(), retain: p.chance(p.retained), lifetime: never}, pick(p, 0, 0, 2, 5, longestDelay)}
+		o.will = &willOptions{
+			content{topic: p.topic(), qos: p.qos(), retain: p.chance(p.retained), lifetime: never},
+			pick(p, 0, 0, 2, 5, longestDelay),
+		}
 	}
 	if p.cluster {
 		o.node = p.IntN(nodeCount)
@@ -191,7 +197,10 @@ func (p *planner) filter() string {
 func (p *planner) subscribe() action {
 	var a subscribe
 	for range pick(p, 1, 1, 1, 2) {
-		s := mqtt.Subscription{Filter: p.filter(), QoS: p.qos(), RetainAsPublished: p.chance(p.asPublished), RetainHandling: pick[mqtt.RetainHandling](p, 0, 0, 0, 1, 2)}
+		s := mqtt.Subscription{
+			Filter: p.filter(), QoS: p.qos(), RetainAsPublished: p.chance(p.asPublished),
+			RetainHandling: pick[mqtt.RetainHandling](p, 0, 0, 0, 1, 2),
+		}
 		s.NoLocal = s.Filter[0] != '$' && p.chance(15)
 		if len(a) == 0 || a[0].Filter != s.Filter {
 			a = append(a, s)
@@ -230,13 +239,19 @@ func (p *planner) withhold() (a withhold) {
 
 // outage generates a clean restart, a kill, or a power cut between two steps.
 func (p *planner) outage() outage {
-	return outage{orderly: p.chance(40), unsynced: pick(p, 0, 100), seconds: pick(p, 0, 0, 1, 4), survived: p.cluster && p.chance(60)}
+	return outage{
+		orderly: p.chance(40), unsynced: pick(p, 0, 100), seconds: pick(p, 0, 0, 1, 4),
+		survived: p.cluster && p.chance(60),
+	}
 }
 
 func (p *planner) unsynced() int { return pick(p, 0, 0, p.IntN(101), p.IntN(101), 100) }
 
 func (p *planner) powerCut() outage {
-	a := outage{orderly: p.chance(10), unsynced: p.unsynced(), seconds: pick(p, 0, 0, 1, 4), recovery: p.triggers(40), survived: p.cluster && p.chance(60)}
+	a := outage{
+		orderly: p.chance(10), unsynced: p.unsynced(), seconds: pick(p, 0, 0, 1, 4), recovery: p.triggers(40),
+		survived: p.cluster && p.chance(60),
+	}
 	if p.chance(80) {
 		a.trigger = &trigger{changes: p.IntN(pick(p, 4, 16)), unsynced: a.unsynced}
 	}
@@ -247,7 +262,10 @@ func (p *planner) powerCut() outage {
 // system a start makes.
 func (p *planner) triggers(changes int) (triggers []trigger) {
 	for p.chance(35) {
-		f := trigger{after: pick[vfs.DiskWriteCategory](p, "", "", "", flushing, compacting), changes: p.IntN(changes), unsynced: p.unsynced()}
+		f := trigger{
+			after: pick[vfs.DiskWriteCategory](p, "", "", "", flushing, compacting), changes: p.IntN(changes),
+			unsynced: p.unsynced(),
+		}
 		if f.after != "" {
 			f.changes = p.IntN(8)
 		}

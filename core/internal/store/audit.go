@@ -37,7 +37,10 @@ type auditedBody struct {
 const maxID = 1 << 62
 
 func newAudit(to *salvager) *audit {
-	return &audit{to: to, queues: map[QueueID]*auditedQueue{}, subscribers: map[subscriber]*auditedQueue{}, expiries: map[string]struct{}{}}
+	return &audit{
+		to: to, queues: map[QueueID]*auditedQueue{}, subscribers: map[subscriber]*auditedQueue{},
+		expiries: map[string]struct{}{},
+	}
 }
 
 // auditors has the check for each key space. A check reports whether a salvage should copy the record unchanged.
@@ -169,7 +172,8 @@ func (a *audit) finish() {
 	if a.stored.retained != uint64(a.Retained) {
 		a.warn(dbName, "counts %d retained messages, and has %d", a.stored.retained, a.Retained)
 	}
-	if a.stored.lastQueue < a.seen.lastQueue || a.stored.lastBody < a.seen.lastBody || a.stored.lastRetainSeq < a.seen.lastRetainSeq {
+	if a.stored.lastQueue < a.seen.lastQueue || a.stored.lastBody < a.seen.lastBody ||
+		a.stored.lastRetainSeq < a.seen.lastRetainSeq {
 		a.reportFatal(dbName, "has lost track of the ids that are in use")
 	}
 	a.to.set([]byte{counterSpace}, counters{

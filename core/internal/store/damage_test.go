@@ -104,7 +104,8 @@ func (s sample) checkOpen(t *testing.T, files image, corrupted ...string) (lost 
 	}
 	named := slices.ContainsFunc(corrupted, func(name string) bool {
 		kind, _, _ := strings.Cut(path.Base(name), ".0") // the full name of a missing marker file cannot be known
-		return strings.Contains(text, kind) || files[name] == nil && strings.HasSuffix(name, ".log") && strings.Contains(text, "log is missing")
+		return strings.Contains(text, kind) || files[name] == nil && strings.HasSuffix(name, ".log") &&
+			strings.Contains(text, "log is missing")
 	})
 	if !named || !strings.Contains(text, "weir store check") {
 		t.Errorf("%s: %v", corrupted, err)
@@ -121,7 +122,8 @@ func (s sample) checkOpen(t *testing.T, files image, corrupted ...string) (lost 
 	for key, value := range all {
 		// an adopted entry may be added and removed within one step
 		adopted := key[0] == entrySpace && len(key) > idKeyLen+8
-		if strings.ContainsAny(key[:1], "bqrw") && !adopted && !slices.ContainsFunc(s.history, func(earlier rows) bool { return earlier[key] == value }) {
+		if strings.ContainsAny(key[:1], "bqrw") && !adopted &&
+			!slices.ContainsFunc(s.history, func(earlier rows) bool { return earlier[key] == value }) {
 			t.Errorf("%s: the salvage has made up a value for %q", corrupted, key)
 		}
 	}

@@ -22,7 +22,10 @@ func (d *decoder) profile(id, username string) *hook.Client {
 	if len(d.b) == 0 || !d.bool() {
 		return nil
 	}
-	c := &hook.Client{ID: id, Username: username, Address: d.string(), Listener: d.string(), Certificate: d.string(), Version: uint8(d.uint())}
+	c := &hook.Client{
+		ID: id, Username: username, Address: d.string(), Listener: d.string(), Certificate: d.string(),
+		Version: uint8(d.uint()),
+	}
 	for range d.count() {
 		c.Attributes = append(c.Attributes, hook.Pair{Name: d.string(), Value: d.string()})
 	}

@@ -109,7 +109,10 @@ func (s *Store) ReadRetained(q RetainedQuery, limit int) (messages []*Message, n
 	if prefix == q.Filter {
 		end = 0
 	}
-	bounds := pebble.IterOptions{LowerBound: textKey(nil, retainedSpace, prefix), UpperBound: append(textKey(nil, retainedSpace, prefix), end)}
+	bounds := pebble.IterOptions{
+		LowerBound: textKey(nil, retainedSpace, prefix),
+		UpperBound: append(textKey(nil, retainedSpace, prefix), end),
+	}
 	iter, err := s.db.NewIter(&bounds)
 	if err != nil {
 		return nil, "", err

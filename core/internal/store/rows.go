@@ -160,5 +160,8 @@ func (r *RetainedReplay) appendValue(dst []byte) []byte {
 }
 
 func (d *decoder) replay(q QueueID, number uint64) RetainedReplay {
-	return RetainedReplay{Queue: q, Number: number, Subscription: d.subscription(d.string()), From: d.string(), RetainSeq: d.uint(), After: d.uint()}
+	return RetainedReplay{
+		Queue: q, Number: number, Subscription: d.subscription(d.string()), From: d.string(),
+		RetainSeq: d.uint(), After: d.uint(),
+	}
 }

@@ -116,7 +116,10 @@ type workload struct {
 }
 
 func newWorkload(t *testing.T, fs vfs.FS, seed uint64) *workload {
-	w := &workload{Store: start(t, fs), t: t, random: rand.New(rand.NewPCG(seed, 0)), queues: map[QueueID][]Ref{}, history: []rows{{}}}
+	w := &workload{
+		Store: start(t, fs), t: t, random: rand.New(rand.NewPCG(seed, 0)), queues: map[QueueID][]Ref{},
+		history: []rows{{}},
+	}
 	w.group = w.NewQueue()
 	w.do(Group{w.group, "$share/g/t"})
 	return w

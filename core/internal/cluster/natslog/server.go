@@ -138,7 +138,8 @@ func (t *Transport) Copied() (seq uint64, keeps bool) {
 // stop shuts the server down. If it leads the stream, it steps down first, so that the others need not wait for an
 // election timeout.
 func (e *embedded) stop(stream string) {
-	if e.JetStreamIsStreamLeader(server.DEFAULT_GLOBAL_ACCOUNT, stream) && e.JetStreamStepdownStream(server.DEFAULT_GLOBAL_ACCOUNT, stream) == nil {
+	if e.JetStreamIsStreamLeader(server.DEFAULT_GLOBAL_ACCOUNT, stream) &&
+		e.JetStreamStepdownStream(server.DEFAULT_GLOBAL_ACCOUNT, stream) == nil {
 		time.Sleep(200 * time.Millisecond) // time for the message to leave, and for this server to vote
 	}
 	e.log.mute()
