@@ -10,8 +10,8 @@ import (
 	"github.com/weirmq/weir/sdk/go/hook"
 )
 
-// hello is an accepted CONNECT on the way to its CONNACK.
-type hello struct {
+// pendingConnect is an accepted CONNECT on the way to its CONNACK.
+type pendingConnect struct {
 	id, username string
 	cleanStart   bool
 	certified    bool // the user name is that of its certificate
@@ -19,30 +19,30 @@ type hello struct {
 	expiry       uint32
 	keepAlive    uint16
 	will         *store.Will
-	who          *hook.Client    // nil if there are no hooks, and no certificate
+	profile      *hook.Client    // nil if there are no hooks, and no certificate
 	properties   mqtt.Properties // for the CONNACK
 
-	evicted           *conn
-	present, scanning bool
-	reading           atomic.Bool
-	inflight          []store.Entry // the loader's while reading is set
+	evicted                    *conn
+	sessionPresent, hasReplays bool
+	readingInflight            atomic.Bool
+	inflight                   []store.Entry // the loader's while reading is set
 }
 
-// admit takes a CONNECT as far as it can go. The connection is woken for each further step.
+// continueConnect takes a CONNECT as far as it can go. The connection is woken for each further step.
 //
 // The CONNACK follows the commit of all that the CONNECT and its predecessor did, so the
 // old connection's will has gone out before any packet of the new one is looked at.
-func (c *conn) admit() {
-	if c.gaveUp() || c.turnedAway() || c.client == nil && !c.claim() {
+func (c *conn) continueConnect() {
+	if c.gaveUp() || c.turnedAway() || c.client == nil && !c.takeClientID() {
 		return
 	}
-	h, cl := c.hello, c.client
-	if h.reading.Load() || !c.durable(c.lsn()) {
+	h, cl := c.connect, c.client
+	if h.readingInflight.Load() || !c.checkDurable(c.lsn()) {
 		return
 	}
-	connack := mqtt.Connack{SessionPresent: h.present, Properties: h.properties}
-	c.say(connack.Append(make([]byte, 0, 64), c.link.Version))
-	if b := c.w.b; h.scanning {
+	connack := mqtt.Connack{SessionPresent: h.sessionPresent, Properties: h.properties}
+	c.sendIfItFits(connack.Append(make([]byte, 0, 64), c.link.Version))
+	if b := c.w.b; h.hasReplays {
 		b.retainMu.Lock()
 		cl.mu.Lock()
 		cl.session.ResumeReplays(b.retainStamp, b.retainLSN)
@@ -55,26 +55,26 @@ func (c *conn) admit() {
 	}
 	cl.session.Attach(&c.link, h.inflight, c.w.now.wall)
 	cl.mu.Unlock()
-	c.phase, c.hello, c.throttle = open, nil, c.listener.newThrottle()
-	c.announce(hook.EventConnected, hook.Event{Resumed: h.present})
-	c.expect(time.Duration(h.keepAlive) * 1500 * time.Millisecond)
+	c.phase, c.connect, c.throttle = open, nil, c.listener.newThrottle()
+	c.emitEvent(hook.EventConnected, hook.Event{Resumed: h.sessionPresent})
+	c.startTimeout(time.Duration(h.keepAlive) * 1500 * time.Millisecond)
 	for m := range cl.memberships {
 		m.group.connected(m)
 	}
 	c.debug("connected", "mqtt", c.link.Version.String())
-	*h = hello{}
-	c.w.spareHello = h
+	*h = pendingConnect{}
+	c.w.spareConnect = h
 }
 
-// claim makes the connection the owner of its client id, or asks the present owner to leave.
-func (c *conn) claim() bool {
-	b, h := c.w.b, c.hello
+// takeClientID makes the connection the owner of its client id, or asks the present owner to leave.
+func (c *conn) takeClientID() bool {
+	b, h := c.w.b, c.connect
 	stored := h.will != nil || h.expiry > 0
-	if stored && b.store.Congested() && !c.durable(b.store.Last()) {
+	if stored && b.store.Congested() && !c.checkDurable(b.store.Last()) {
 		return false
 	}
 	if what, reason, why := c.takeOrEvict(); reason != mqtt.Success {
-		c.refuse(what, reason, why)
+		c.refuseConnect(what, reason, why)
 	}
 	return c.client != nil
 }
@@ -82,28 +82,30 @@ func (c *conn) claim() bool {
 // accessHooks are those that give user names a meaning. With any, a persistent session is its user's.
 const accessHooks = hook.Authenticate | hook.AuthorizePublish | hook.AuthorizeSubscribe | hook.AuthorizeReceive
 
-func (b *Broker) knowsUsers() bool { return b.hooks.Has(accessHooks) || b.certifies.Load() }
+func (b *Broker) sessionsBelongToUsers() bool {
+	return b.hooks.Has(accessHooks) || b.certificateUsers.Load()
+}
 
-// lasts reports whether there is a client with a persistent session. It needs the shard's lock.
-func (cl *client) lasts(now instant) bool {
+// hasLiveSession reports whether there is a client with a persistent session. It needs the shard's lock.
+func (cl *client) hasLiveSession(now instant) bool {
 	return cl != nil && !cl.ended && cl.queue != 0 && (cl.conn != nil || cl.expiresAt > now.wall)
 }
 
 // takeOrEvict is the part of claim that holds the shard's lock. It returns a refusal, if any.
 func (c *conn) takeOrEvict() (incident, mqtt.Reason, string) {
-	b, h := c.w.b, c.hello
+	b, h := c.w.b, c.connect
 	sh := b.clients.lock(h.id)
 	defer sh.mu.Unlock()
 	old := sh.clients[h.id]
-	lasts := old.lasts(c.w.now)
-	foreign := lasts && old.username != h.username && b.knowsUsers()
-	h.present = lasts && !foreign && !h.cleanStart
+	lasts := old.hasLiveSession(c.w.now)
+	foreign := lasts && old.username != h.username && b.sessionsBelongToUsers()
+	h.sessionPresent = lasts && !foreign && !h.cleanStart
 	switch {
 	case b.stopping.Load():
 		return connectRefused, mqtt.ServerUnavailable, "the broker is shutting down"
 	case foreign && old.username != "" && !b.policy.ReplaceForeignSessions, c.foreignElsewhere():
 		return foreignSession, mqtt.NotAuthorized, "the client id has a session of another user"
-	case !h.present && h.expiry > 0 && b.full() && !c.resumesElsewhere():
+	case !h.sessionPresent && h.expiry > 0 && b.full() && !c.resumesElsewhere():
 		return diskFull, mqtt.QuotaExceeded, "the disk is too full for a new persistent session"
 	case old == nil && c.lacksPlace():
 		return connectionLimit, mqtt.QuotaExceeded, "the node has its limit of connections"
@@ -111,25 +113,25 @@ func (c *conn) takeOrEvict() (incident, mqtt.Reason, string) {
 	case old != nil && old.conn != nil: // after the refusals, which take nothing over [MQTT-3.1.4-3]
 		if h.evicted != old.conn {
 			h.evicted = old.conn
-			old.precede(c.nc)
+			old.notifyOnClose(c.nc)
 			old.conn.evict(mqtt.SessionTakenOver)
 		}
-	case old != nil && c.setsOffWill(old) && !old.checkWill(c.w.now, trail{}):
+	case old != nil && c.triggersWill(old) && !old.checkWill(c.w.now, orderBarrier{}):
 		return c.awaitWill(old)
 	default:
-		if why := c.takePlace(); why != "" { // a takeover has freed one by now
+		if why := c.countOnline(); why != "" { // a takeover has freed one by now
 			return connectionLimit, mqtt.QuotaExceeded, why
 		}
-		c.take(sh, old)
+		c.takeSession(sh, old)
 	}
 	return 0, mqtt.Success, ""
 }
 
-// takePlace counts the connection as online, or returns which limit forbids that.
-func (c *conn) takePlace() (why string) {
+// countOnline counts the connection as online, or returns which limit forbids that.
+func (c *conn) countOnline() (why string) {
 	b, l := c.w.b, c.listener
 	switch all, here := b.counters.online.Add(1), l.online.Add(1); {
-	case all > int64(b.limits.MaxConnections) && !c.w.own:
+	case all > int64(b.limits.MaxConnections) && !c.w.embedded:
 		why = fmt.Sprintf("the broker has its limit of %d connections", b.limits.MaxConnections)
 	case l.MaxConnections > 0 && here > int64(l.MaxConnections):
 		why = l.tooMany()
@@ -137,56 +139,56 @@ func (c *conn) takePlace() (why string) {
 		b.counters.connected(all)
 		return ""
 	}
-	c.leavePlace()
+	c.countOffline()
 	return why
 }
 
-func (c *conn) leavePlace() {
+func (c *conn) countOffline() {
 	c.w.b.counters.online.Add(-1)
 	c.listener.online.Add(-1)
 }
 
-// take resumes the old session or replaces it. It needs the shard's lock.
-func (c *conn) take(sh *shard, old *client) {
-	b, h, cl := c.w.b, c.hello, old
-	c.cover(sh.note(h.id, 0, b.store.Durable()))
+// takeSession resumes the old session or replaces it. It needs the shard's lock.
+func (c *conn) takeSession(sh *shard, old *client) {
+	b, h, cl := c.w.b, c.connect, old
+	c.raiseLSN(sh.trackChange(h.id, 0, b.store.Durable()))
 	if old != nil {
 		b.wheel.Stop(old)
-		c.cover(c.supersede(old))
+		c.raiseLSN(c.replacePredecessor(old))
 	}
-	if !h.present {
+	if !h.sessionPresent {
 		var queue store.QueueID
 		if h.expiry > 0 {
 			queue = b.store.NewQueue()
 		}
 		cl = b.newClient(sh, h.id, queue)
 	}
-	cl.expiry, cl.expiresAt, cl.window, cl.will = h.expiry, 0, c.link.Window, h.will
-	b.counters.admitted.Add(1)
+	cl.expiry, cl.expiresAt, cl.inflightLimit, cl.will = h.expiry, 0, c.link.Window, h.will
+	b.counters.withSession.Add(1)
 	cl.stopHolding(false)
-	c.since, c.keepAlive = c.w.now.wall, h.keepAlive
+	c.connectedAt, c.keepAlive = c.w.now.wall, h.keepAlive
 
 	cl.mu.Lock()
 	cl.conn, c.client, c.mu = c, cl, &cl.mu
-	cl.username, cl.own = h.username, c.w.own
-	cl.setProfile(h.who)
+	cl.username, cl.embedded = h.username, c.w.embedded
+	cl.setProfile(h.profile)
 	flight := cl.session.Inflight()
-	h.scanning = cl.session.Replays() > 0
+	h.hasReplays = cl.session.Replays() > 0
 	cl.mu.Unlock()
 	if cl.queue != 0 {
-		c.cover(b.store.Append(cl.record()))
+		c.raiseLSN(b.store.Append(cl.record()))
 	}
 	if h.will != nil {
-		c.cover(b.store.Append(*h.will))
+		c.raiseLSN(b.store.Append(*h.will))
 	}
 	if b.node != nil {
 		c.tookID(sh)
 	}
 	if flight.Count > 0 {
-		h.reading.Store(true)
+		h.readingInflight.Store(true)
 		b.reads.After(c.lsn(), func() (err error) {
 			if h.inflight, err = b.store.ReadInflight(cl.queue, flight); err == nil {
-				h.reading.Store(false)
+				h.readingInflight.Store(false)
 				c.nc.Wake()
 			}
 			return err
@@ -194,23 +196,23 @@ func (c *conn) take(sh *shard, old *client) {
 	}
 }
 
-// supersede deals with what the last connection left behind.
-func (c *conn) supersede(old *client) (lsn store.LSN) {
-	if !c.hello.present { // [MQTT-3.1.2-4]
+// replacePredecessor deals with what the last connection left behind.
+func (c *conn) replacePredecessor(old *client) (lsn store.LSN) {
+	if !c.connect.sessionPresent { // [MQTT-3.1.2-4]
 		why := "the client connected with a clean start"
 		if old.expiresAt <= c.w.now.wall {
 			why = sessionExpired
-		} else if !c.hello.cleanStart {
+		} else if !c.connect.cleanStart {
 			why = "another user took the client id"
 		}
 		lsn = old.endSession(c.w.now.wall, why)
 	}
-	if c.setsOffWill(old) {
-		return old.releaseWill(c.w.now, trail{})
+	if c.triggersWill(old) {
+		return old.routeWill(c.w.now, orderBarrier{})
 	}
 	return max(lsn, old.cancelWill()) // [MQTT-3.1.3-9]
 }
 
-func (c *conn) setsOffWill(old *client) bool {
-	return old.will != nil && (!c.hello.present || old.will.DueAt <= c.w.now.wall)
+func (c *conn) triggersWill(old *client) bool {
+	return old.will != nil && (!c.connect.sessionPresent || old.will.DueAt <= c.w.now.wall)
 }

@@ -102,7 +102,7 @@ func fanOut(w *world, size int) func() {
 	read := bytes.Repeat((&mqtt.Publish{Topic: []byte("t"), Payload: make([]byte, size)}).Append(nil, mqtt.V311), 100)
 	return func() {
 		before := loop.out.bytes.Load()
-		loop.produced = 0
+		loop.unwrittenOutput = 0
 		publisher.OnData(read)
 		for _, s := range subscribers {
 			s.OnWake()

@@ -54,15 +54,15 @@ type Broker struct {
 	unsettled   unsettled
 	// retainTrails keeps a topic's retained messages in one order, live and stored, whoever
 	// publishes them. Topics share a trail by hash.
-	retainTrails [256]trail
+	retainTrails [256]orderBarrier
 
 	hooks       *plugins.Chain // may be nil
 	detachHooks func()
 	grantSeed   maphash.Seed
 	calls       sync.Pool // for receive hooks
-	// life keeps the store open under a plugin's late answer.
-	life     sync.RWMutex
-	released bool
+	// storeMu keeps the store open under a plugin's late answer.
+	storeMu     sync.RWMutex
+	storeClosed bool
 
 	routers  sync.Pool // for publishers that are not on a loop
 	counters counters
@@ -73,18 +73,18 @@ type Broker struct {
 	// lobby has the connections that wait for a node's first term, and departing those of a node that have released their sessions.
 	awaitingJoin, closingConns store.WaiterSet
 
-	stopTicks  func()
-	maintained time.Duration // the ticker's own
-	considered uint64        // likewise: the generation of the hooks that the groups have seen
-	stopping   atomic.Bool
-	farewell   time.Duration // how long Close waits for clients to take their last packets
-	drained    chan struct{} // told when a socket closes while stopping
+	stopTicks       func()
+	lastMaintenance time.Duration // the ticker's own
+	considered      uint64        // likewise: the generation of the hooks that the groups have seen
+	stopping        atomic.Bool
+	closeTimeout    time.Duration // how long Close waits for clients to take their last packets
+	allClosed       chan struct{} // told when a socket closes while stopping
 
-	mu        sync.Mutex
-	drivers   []netio.Driver
-	workers   []*worker
-	listeners []*Listener
-	certifies atomic.Bool // a listener takes user names from certificates
+	mu               sync.Mutex
+	drivers          []netio.Driver
+	workers          []*worker
+	listeners        []*Listener
+	certificateUsers atomic.Bool // a listener takes user names from certificates
 }
 
 // New opens the store and restores the sessions in it.
@@ -101,7 +101,7 @@ func New(opts Options) (*Broker, error) {
 		limits: opts.Limits, policy: opts.Policy, hooks: opts.Hooks, detachHooks: func() {}, grantSeed: maphash.MakeSeed(),
 		clock: opts.Clock, started: opts.Clock.Now(),
 		store: st, index: topic.New[subscription](), retainStamp: st.LastRetainSeq(),
-		farewell: 3 * time.Second, drained: make(chan struct{}, 1),
+		closeTimeout: 3 * time.Second, allClosed: make(chan struct{}, 1),
 	}
 	b.env = session.Env{
 		Journal: st, Budget: session.NewBudget(opts.OutputBudget), MaxOutput: opts.MaxClientOutput,
@@ -120,12 +120,12 @@ func New(opts Options) (*Broker, error) {
 		err = b.becomeNode(*opts.Cluster, opts.Connect)
 	}
 	if err != nil {
-		return nil, errors.Join(err, b.release())
+		return nil, errors.Join(err, b.closeStore())
 	}
 	if b.hooks != nil {
-		detach, err := b.hooks.Attach(&outlet{b: b})
+		detach, err := b.hooks.Attach(&pluginPublisher{b: b})
 		if err != nil {
-			return nil, errors.Join(err, b.release())
+			return nil, errors.Join(err, b.closeStore())
 		}
 		b.detachHooks = detach
 	}
@@ -146,8 +146,8 @@ func (b *Broker) tick() {
 	b.wheel.Advance(now.uptime)
 	b.reconsider()
 	b.refreshSys(now)
-	if now.uptime-b.maintained >= time.Second {
-		b.maintained = now.uptime
+	if now.uptime-b.lastMaintenance >= time.Second {
+		b.lastMaintenance = now.uptime
 		b.store.Maintain(now.wall)
 		b.fullBacklogs.purge(now.wall)
 		b.retainMu.Lock()
@@ -170,11 +170,11 @@ func (b *Broker) Close() error {
 			cl.conn.evict(mqtt.ServerShuttingDown)
 		}
 	})
-	deadline := time.NewTimer(b.farewell)
+	deadline := time.NewTimer(b.closeTimeout)
 	defer deadline.Stop()
-	for waiting := true; waiting && b.counters.admitted.Load() > 0; {
+	for waiting := true; waiting && b.counters.withSession.Load() > 0; {
 		select {
-		case <-b.drained:
+		case <-b.allClosed:
 		case <-deadline.C:
 			waiting = false
 		}
@@ -187,16 +187,16 @@ func (b *Broker) Close() error {
 		errs = append(errs, d.Close())
 	}
 	b.stopTicks()
-	return errors.Join(append(errs, b.release())...)
+	return errors.Join(append(errs, b.closeStore())...)
 }
 
-func (b *Broker) release() error {
+func (b *Broker) closeStore() error {
 	if b.detachHooks(); b.node != nil {
 		b.node.Close()
 	}
-	b.life.Lock()
-	b.released = true
-	b.life.Unlock()
+	b.storeMu.Lock()
+	b.storeClosed = true
+	b.storeMu.Unlock()
 	b.reads.Stop()
 	defer b.reporter.Stop()
 	return b.store.Close()

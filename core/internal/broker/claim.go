@@ -11,45 +11,45 @@ import (
 // A node holds a client id for as long as its registry has a client for it, if only an ended one. All
 // here needs the shard's lock.
 
-// claim exists while a client id is on its way to this node, or away from it.
-type claim struct {
+// idTransfer exists while a client id is on its way to this node, or away from it.
+type idTransfer struct {
 	waiting []store.Waiter
 	// keepUntil gives the connections that have waited a moment to take the id, whoever else wants it.
 	keepUntil store.Time
 	wanted    bool // by another node
 }
 
-func (s *shard) needClaim(id string) *claim {
-	if s.claims == nil {
-		s.claims = map[string]*claim{}
+func (s *shard) ensureTransfer(id string) *idTransfer {
+	if s.transfers == nil {
+		s.transfers = map[string]*idTransfer{}
 	}
-	if s.claims[id] == nil {
-		s.claims[id] = new(claim)
+	if s.transfers[id] == nil {
+		s.transfers[id] = new(idTransfer)
 	}
-	return s.claims[id]
+	return s.transfers[id]
 }
 
-func (k *claim) wake() {
+func (k *idTransfer) wake() {
 	for _, w := range k.waiting {
 		w.Wake()
 	}
 	k.waiting = nil
 }
 
-func (s *shard) endClaim(id string) {
-	if k := s.claims[id]; k != nil {
+func (s *shard) endTransfer(id string) {
+	if k := s.transfers[id]; k != nil {
 		k.wake()
-		delete(s.claims, id)
+		delete(s.transfers, id)
 	}
 }
 
 // holdsID reports whether the node has the connection's client id to give. If not, the connection is woken when that may have changed.
 func (c *conn) holdsID(sh *shard) bool {
-	b, id := c.w.b, c.hello.id
+	b, id := c.w.b, c.connect.id
 	if b.node == nil {
 		return true
 	}
-	k, held := sh.claims[id], sh.clients[id] != nil
+	k, held := sh.transfers[id], sh.clients[id] != nil
 	switch {
 	case b.suspended.Load():
 		c.nc.Wake()
@@ -57,7 +57,7 @@ func (c *conn) holdsID(sh *shard) bool {
 	case held && (k == nil || !k.wanted || k.keepUntil > c.w.now.wall):
 		return true
 	case k == nil:
-		k = sh.needClaim(id)
+		k = sh.ensureTransfer(id)
 		b.store.Append(cluster.Claim{ExternalRecord: store.ExternalRecord{Weight: len(id)}, ClientID: id})
 	}
 	if !slices.Contains(k.waiting, store.Waiter(c.nc)) {
@@ -72,17 +72,17 @@ func (c *conn) foreignElsewhere() bool {
 	if b.node == nil {
 		return false
 	}
-	holder, _ := b.node.Owner(c.hello.id)
-	return holder.Persistent && holder.Node != b.node.Name && holder.Username != "" && holder.Username != c.hello.username &&
-		b.knowsUsers() && !b.policy.ReplaceForeignSessions
+	holder, _ := b.node.Owner(c.connect.id)
+	return holder.Persistent && holder.Node != b.node.Name && holder.Username != "" && holder.Username != c.connect.username &&
+		b.sessionsBelongToUsers() && !b.policy.ReplaceForeignSessions
 }
 
 // resumesElsewhere reports whether the CONNECT is for a stored session that this node has yet to get.
 func (c *conn) resumesElsewhere() bool {
-	if c.w.b.node == nil || c.hello.cleanStart {
+	if c.w.b.node == nil || c.connect.cleanStart {
 		return false
 	}
-	holder, _ := c.w.b.node.Owner(c.hello.id)
+	holder, _ := c.w.b.node.Owner(c.connect.id)
 	return holder.Persistent
 }
 
@@ -90,7 +90,7 @@ func (c *conn) resumesElsewhere() bool {
 func (c *conn) lacksPlace() bool {
 	b, l := c.w.b, c.listener
 	return b.node != nil &&
-		(b.counters.online.Load() >= int64(b.limits.MaxConnections) && !c.w.own || l.MaxConnections > 0 && l.online.Load() >= int64(l.MaxConnections))
+		(b.counters.online.Load() >= int64(b.limits.MaxConnections) && !c.w.embedded || l.MaxConnections > 0 && l.online.Load() >= int64(l.MaxConnections))
 }
 
 // tookID ends what holdsID has begun. The CONNACK follows a commit in any case, so a node that is cut off sends none.
@@ -99,17 +99,17 @@ func (c *conn) tookID(sh *shard) {
 	for m := range cl.memberships {
 		m.group.expect(m)
 	}
-	k := sh.claims[cl.id]
+	k := sh.transfers[cl.id]
 	if k == nil || k.keepUntil == 0 {
-		c.cover(c.w.b.store.Append(cluster.Barrier{}))
+		c.raiseLSN(c.w.b.store.Append(cluster.Barrier{}))
 	} else if cl.queue != 0 {
-		c.cover(c.w.b.store.Last())
+		c.raiseLSN(c.w.b.store.Last())
 	}
 	if k != nil && k.wanted {
 		k.keepUntil = 0
 		c.evict(mqtt.SessionTakenOver)
 	} else {
-		sh.endClaim(cl.id)
+		sh.endTransfer(cl.id)
 	}
 }
 
@@ -126,11 +126,11 @@ func (h host) Acquired(id string, session *store.StoredSession, will *store.Will
 		h.newClient(sh, id, 0).endSession(0, "")
 	}
 	now := h.now()
-	if k := sh.claims[id]; k != nil {
+	if k := sh.transfers[id]; k != nil {
 		k.keepUntil = now.wall.Plus(1)
 		k.wake()
 	}
-	sh.note(id, sh.clients[id].resumeTimers(sh, now, "its node left the cluster"), h.store.Durable())
+	sh.trackChange(id, sh.clients[id].resumeTimers(sh, now, "its node left the cluster"), h.store.Durable())
 }
 
 func (h host) ReleaseRequested(id string) {
@@ -140,16 +140,16 @@ func (h host) ReleaseRequested(id string) {
 	if cl == nil { // its Release is on the way
 		return
 	}
-	if sh.needClaim(id).wanted = true; cl.conn != nil {
+	if sh.ensureTransfer(id).wanted = true; cl.conn != nil {
 		cl.conn.evict(mqtt.SessionTakenOver)
 	} else {
-		cl.settle(sh, h.now())
+		cl.runDueActions(sh, h.now())
 	}
 }
 
-// settleClaim is for a client without a connection. It returns until when the client must be kept, or reports that it has been handed over.
-func (cl *client) settleClaim(sh *shard, now instant) (keepUntil store.Time, gone bool) {
-	switch k := sh.claims[cl.id]; {
+// advanceTransfer is for a client without a connection. It returns until when the client must be kept, or reports that it has been handed over.
+func (cl *client) advanceTransfer(sh *shard, now instant) (keepUntil store.Time, gone bool) {
+	switch k := sh.transfers[cl.id]; {
 	case k == nil:
 		cl.giveBackAfar()
 	case k.keepUntil > now.wall:
@@ -158,7 +158,7 @@ func (cl *client) settleClaim(sh *shard, now instant) (keepUntil store.Time, gon
 		cl.discard(sh)
 		return store.Never, true
 	default:
-		sh.endClaim(cl.id)
+		sh.endTransfer(cl.id)
 		cl.giveBackAfar()
 	}
 	return store.Never, false
@@ -170,13 +170,13 @@ func (cl *client) discard(sh *shard) {
 	cl.will = nil
 	if cl.dropWillCheck(); !cl.ended {
 		cl.stopHolding(false)
-		cl.dissolve()
+		cl.endInMemory()
 	}
-	sh.forget(cl)
+	sh.remove(cl)
 }
 
 // releaseID follows the removal of a client from the registry.
 func (b *Broker) releaseID(sh *shard, id string) {
 	b.store.Append(cluster.Release{ExternalRecord: store.ExternalRecord{Weight: len(id)}, ClientID: id})
-	sh.endClaim(id)
+	sh.endTransfer(id)
 }

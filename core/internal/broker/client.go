@@ -22,28 +22,28 @@ const sessionExpired = "the session expired"
 type client struct {
 	// A delivery touches the fields up to grants, which so share few cache lines.
 	b *Broker
-	// who is the client as hooks see it, or nil; see profile. It is written under mu.
-	who   atomic.Pointer[hook.Client]
-	aside atomic.Pointer[clientAside]
-	id    string
-	queue store.QueueID // 0 for a clean session
+	// hookProfile is the client as hooks see it, or nil; see profile. It is written under mu.
+	hookProfile atomic.Pointer[hook.Client]
+	extra       atomic.Pointer[clientExtra]
+	id          string
+	queue       store.QueueID // 0 for a clean session
 
-	mu       sync.Mutex
-	conn     *conn // written under the shard's lock too, as are username and own
-	session  session.Session
-	grants   *grants // to receive
-	past     *past
-	username string
-	own      bool // see Access
+	mu          sync.Mutex
+	conn        *conn // written under the shard's lock too, as are username and own
+	session     session.Session
+	grants      *grants // to receive
+	diagnostics *clientDiagnostics
+	username    string
+	embedded    bool // see Access
 
 	// The shard guards the rest. While there is a conn, subs belongs to its loop, which writes it under mu.
-	doomed    bool // an operator wants the session to end with its connection
-	ended     bool // the session is over; the client may stay on for its will
-	window    uint16
-	expiry    uint32
-	expiresAt store.Time // 0 while connected
-	subs      subscriptions
-	will      *store.Will
+	deleteOnClose bool // an operator wants the session to end with its connection
+	ended         bool // the session is over; the client may stay on for its will
+	inflightLimit uint16
+	expiry        uint32
+	expiresAt     store.Time // 0 while connected
+	subs          subscriptionSet
+	will          *store.Will
 	wheel.Timer
 
 	// backlogFull lets publishers check the backlog without the lock.
@@ -51,7 +51,7 @@ type client struct {
 }
 
 func (b *Broker) newClient(sh *shard, id string, queue store.QueueID) *client {
-	cl := &client{b: b, id: id, queue: queue, past: sh.takePast(id)}
+	cl := &client{b: b, id: id, queue: queue, diagnostics: sh.takeDiagnostics(id)}
 	cl.session.Init(&b.env, cl, queue)
 	sh.clients[id] = cl
 	b.counters.sessions.Add(1)
@@ -92,20 +92,20 @@ var drops = [...]struct {
 
 // Dropped implements session.Owner.
 func (cl *client) Dropped(why session.Drop, m *store.Message) {
-	if cl.needPast().count(why, 1); cl.b.tracing() {
+	if cl.ensureDiagnostics().count(why, 1); cl.b.tracing() {
 		cl.b.traceDrop(party{client: cl.id}, why, m)
 	}
 	if !why.Loss() { // Permit reports its own
 		return
 	}
-	if cl.b.hooks.Has(hook.EventDropped) && !cl.own {
-		cl.b.announce(hook.EventDropped, cl.profile(), dropEvent(drops[why].incident, m))
+	if cl.b.hooks.Has(hook.EventDropped) && !cl.embedded {
+		cl.b.emitEvent(hook.EventDropped, cl.profile(), dropEvent(drops[why].incident, m))
 	}
 	if why == session.Overflow {
 		cl.conn.evict(mqtt.QuotaExceeded)
 		return
 	}
-	cl.b.reporter.reportDrop(&cl.past.drops.quiet, drops[why].incident, drops[why].cause, "client", cl.id)
+	cl.b.reporter.reportDrop(&cl.diagnostics.drops.quiet, drops[why].incident, drops[why].cause, "client", cl.id)
 }
 
 func (cl *client) deliver(m *store.Message, t *store.DeliveryOptions, now store.Time) {
@@ -130,19 +130,19 @@ func (cl *client) enqueued(e store.Entry, now store.Time) {
 // record needs the shard's lock, and not the client's.
 func (cl *client) record() store.Session {
 	r := store.Session{
-		Queue: cl.queue, ClientID: cl.id, Username: cl.username, Expiry: cl.expiry, ExpiresAt: cl.expiresAt, Window: cl.window, Profile: cl.who.Load(),
+		Queue: cl.queue, ClientID: cl.id, Username: cl.username, Expiry: cl.expiry, ExpiresAt: cl.expiresAt, Window: cl.inflightLimit, Profile: cl.hookProfile.Load(),
 	}
 	cl.mu.Lock()
 	defer cl.mu.Unlock()
-	if r.MaybeSent = cl.session.MaybeSent(); cl.past != nil {
-		r.DisconnectedAt, r.DisconnectCause = cl.past.left.at, cl.past.left.cause
+	if r.MaybeSent = cl.session.MaybeSent(); cl.diagnostics != nil {
+		r.DisconnectedAt, r.DisconnectCause = cl.diagnostics.lastDisconnect.at, cl.diagnostics.lastDisconnect.cause
 	}
 	return r
 }
 
 // setProfile needs the client's mutex. What the hooks said of the last profile no longer holds.
 func (cl *client) setProfile(who *hook.Client) {
-	cl.who.Store(who)
+	cl.hookProfile.Store(who)
 	cl.grants = nil
 	cl.dropReceipts()
 }
@@ -167,24 +167,24 @@ func (cl *client) endSession(now store.Time, why string) (lsn store.LSN) {
 	if cl.ended {
 		return 0
 	}
-	if cl.doomed {
+	if cl.deleteOnClose {
 		why = "an operator deleted the session"
 	}
 	if cl.queue != 0 {
 		cl.mu.Lock()
-		cl.noteEnd(now, why)
+		cl.recordSessionEnd(now, why)
 		cl.mu.Unlock()
 	}
 	cl.stopHolding(true)
 	if cl.queue != 0 { // before its groups go, or a crash could keep the session and lose their messages
 		lsn = cl.b.store.Append(store.DeleteQueue{Queue: cl.queue})
 	}
-	cl.dissolve()
+	cl.endInMemory()
 	return lsn
 }
 
-// dissolve ends the session in memory.
-func (cl *client) dissolve() {
+// endInMemory ends the session in memory.
+func (cl *client) endInMemory() {
 	cl.ended = true
 	cl.b.counters.sessions.Add(-1)
 	for sub := range cl.subs.all {
@@ -195,10 +195,10 @@ func (cl *client) dissolve() {
 	cl.mu.Unlock()
 }
 
-// settle does what is due, then sets the timer for the rest or forgets the client.
-func (cl *client) settle(sh *shard, now instant) (lsn store.LSN) {
+// runDueActions does what is due, then sets the timer for the rest or forgets the client.
+func (cl *client) runDueActions(sh *shard, now instant) (lsn store.LSN) {
 	if !cl.ended && cl.expiresAt <= now.wall {
-		if lsn = cl.endSession(now.wall, sessionExpired); !cl.doomed {
+		if lsn = cl.endSession(now.wall, sessionExpired); !cl.deleteOnClose {
 			cl.b.counters.expired.Add(1)
 		}
 	}
@@ -206,20 +206,20 @@ func (cl *client) settle(sh *shard, now instant) (lsn store.LSN) {
 	if w := cl.will; w != nil && w.DueAt != 0 {
 		if w.DueAt > now.wall {
 			next = w.DueAt
-		} else if lsn = max(lsn, cl.publishWill(now, trail{})); cl.will != nil && cl.willCheck().failed() {
-			next = cl.willCheck().lapsesAt
+		} else if lsn = max(lsn, cl.publishWill(now, orderBarrier{})); cl.will != nil && cl.willCheck().failed() {
+			next = cl.willCheck().validUntil
 		}
 	}
 	if !cl.ended {
 		next = min(next, cl.expiresAt)
 	}
-	keepUntil, gone := cl.settleClaim(sh, now)
+	keepUntil, gone := cl.advanceTransfer(sh, now)
 	switch next = min(next, keepUntil); {
 	case gone:
 	case next != store.Never:
 		cl.b.wheel.Set(cl, now.uptimeAt(next))
 	case cl.ended && cl.will == nil:
-		sh.forget(cl)
+		sh.remove(cl)
 	}
 	return lsn
 }
@@ -229,6 +229,6 @@ func (cl *client) OnTimer() {
 	sh := cl.b.clients.lock(cl.id)
 	defer sh.mu.Unlock()
 	if sh.clients[cl.id] == cl && cl.conn == nil {
-		sh.note(cl.id, cl.settle(sh, cl.b.now()), cl.b.store.Durable())
+		sh.trackChange(cl.id, cl.runDueActions(sh, cl.b.now()), cl.b.store.Durable())
 	}
 }

@@ -22,15 +22,15 @@ const (
 	lingerTime = time.Second
 	// maxLastReads bounds the input that an evicted connection still has handled.
 	maxLastReads = 16
-	// maxLastReview bounds, in seconds, how long that input may wait for hooks.
-	maxLastReview = 2
+	// maxLastHookWait bounds, in seconds, how long that input may wait for hooks.
+	maxLastHookWait = 2
 )
 
-// fate is what becomes of the will.
-type fate uint8
+// willAction is what becomes of the will.
+type willAction uint8
 
 const (
-	willPublished fate = iota
+	willPublished willAction = iota
 	willDiscarded
 	willKept // for the next start
 )
@@ -41,9 +41,9 @@ func (c *conn) evict(reason mqtt.Reason) {
 	c.nc.Wake()
 }
 
-// leave acts on an eviction. What the client has sent is handled first: its DISCONNECT may
+// handleEviction acts on an eviction. What the client has sent is handled first: its DISCONNECT may
 // be there unread, overtaken by its own next CONNECT on another loop.
-func (c *conn) leave(reason mqtt.Reason) {
+func (c *conn) handleEviction(reason mqtt.Reason) {
 	if c.w.b.suspended.Load() { // nothing more can be committed
 		c.end(willKept, outOfCluster)
 		c.sendDisconnect(mqtt.UseAnotherServer, outOfCluster)
@@ -52,11 +52,11 @@ func (c *conn) leave(reason mqtt.Reason) {
 	for c.phase == open && c.lastReads < maxLastReads && c.nc.ReadNow() {
 		c.lastReads++
 	}
-	if c.phase == open && c.review != nil && c.aside().leaveBy == store.Never {
-		c.needAside().leaveBy = c.w.now.wall.Plus(maxLastReview)
+	if c.phase == open && c.pending != nil && c.readExtra().evictBy == store.Never {
+		c.ensureExtra().evictBy = c.w.now.wall.Plus(maxLastHookWait)
 		c.setTimer()
 	}
-	if c.phase != open || c.parked && !c.clogged && c.lastReads < maxLastReads && c.w.now.wall < c.aside().leaveBy {
+	if c.phase != open || c.paused && !c.repliesUnread && c.lastReads < maxLastReads && c.w.now.wall < c.readExtra().evictBy {
 		return
 	}
 	switch reason {
@@ -77,11 +77,11 @@ func (c *conn) leave(reason mqtt.Reason) {
 // fail ends the connection for an incident, and tells an MQTT 5 client why.
 func (c *conn) fail(what incident, reason mqtt.Reason, why string) {
 	c.report(what, why)
-	c.expel(reason, why, why)
+	c.closeWithReason(reason, why, why)
 }
 
-// expel ends the connection for a cause that has been reported. why is what the client is told.
-func (c *conn) expel(reason mqtt.Reason, why, cause string) {
+// closeWithReason ends the connection for a cause that has been reported. why is what the client is told.
+func (c *conn) closeWithReason(reason mqtt.Reason, why, cause string) {
 	was := c.phase
 	c.end(willPublished, cause)
 	if was == open {
@@ -90,20 +90,20 @@ func (c *conn) expel(reason mqtt.Reason, why, cause string) {
 		if !reason.ValidIn(mqtt.CONNACK) {
 			reason = mqtt.MalformedPacket
 		}
-		c.sendRefusal(reason, why)
+		c.sendFailedConnack(reason, why)
 	}
 }
 
 func (c *conn) sendDisconnect(reason mqtt.Reason, why string) {
 	if c.link.Version == mqtt.V5 {
-		c.say(c.explain(why, func(props mqtt.Properties) []byte {
+		c.sendIfItFits(c.withReasonString(why, func(props mqtt.Properties) []byte {
 			return (&mqtt.Disconnect{Reason: reason, Properties: props}).Append(nil, mqtt.V5)
 		}))
 	}
 }
 
-// say queues a CONNACK or a DISCONNECT, if the client can take it.
-func (c *conn) say(packet []byte) {
+// sendIfItFits queues a CONNACK or a DISCONNECT, if the client can take it.
+func (c *conn) sendIfItFits(packet []byte) {
 	if len(packet) <= int(c.link.MaxPacket) {
 		c.mu.Lock()
 		c.reply(0, packet)
@@ -143,12 +143,12 @@ func (c *conn) OnEOF(err error) {
 		} else if len(c.in.bytes()) > 0 && errors.Is(err, io.EOF) { // a reset cuts anywhere
 			c.report(badPacket, "the connection ended inside a packet")
 		}
-		c.end(willPublished, endedBy(err))
+		c.end(willPublished, describeEOF(err))
 	}
 }
 
-// endedBy allocates nothing for the common cause, which each client id keeps.
-func endedBy(err error) string {
+// describeEOF allocates nothing for the common cause, which each client id keeps.
+func describeEOF(err error) string {
 	if err == io.EOF { //nolint:errorlint // a wrapped one has more to say
 		return "the connection ended: EOF"
 	}
@@ -169,7 +169,7 @@ func (c *conn) OnClose() {
 		c.end(will, "the connection was closed")
 	}
 	c.phase = closed
-	c.wakeSuccessors()
+	c.wakeCloseWaiters()
 	if b.wheel.Stop(c); b.node != nil {
 		b.closingConns.Remove(c.nc)
 		b.awaitingJoin.Remove(c.nc)
@@ -179,40 +179,40 @@ func (c *conn) OnClose() {
 	c.mu.Unlock()
 	b.counters.sockets.Add(-1)
 	c.listener.sockets.Add(-1)
-	if c.client != nil && b.counters.admitted.Add(-1) == 0 {
+	if c.client != nil && b.counters.withSession.Add(-1) == 0 {
 		select {
-		case b.drained <- struct{}{}:
+		case b.allClosed <- struct{}{}:
 		default:
 		}
 	}
 }
 
 // end stops the input and releases the session. The output is still written.
-func (c *conn) end(will fate, why string) {
-	c.w.endRun(c.w.now.wall)
+func (c *conn) end(will willAction, why string) {
+	c.w.endBatch(c.w.now.wall)
 	if c.phase == open { // before the release, which lets a successor in
-		c.announce(hook.EventDisconnected, hook.Event{Cause: why})
+		c.emitEvent(hook.EventDisconnected, hook.Event{Cause: why})
 	}
 	if c.w.b.tracing() {
 		c.traceEnd(why)
 	}
 	if c.client != nil {
-		c.release(will, why)
+		c.releaseSession(will, why)
 		c.debug("disconnected", "cause", why)
-	} else if c.hello != nil && c.hello.id != "" {
-		c.w.b.noteRefusal(c.hello.id, newDeparture(c.w.now.wall, why))
+	} else if c.connect != nil && c.connect.id != "" {
+		c.w.b.recordRefusal(c.connect.id, newDisconnectInfo(c.w.now.wall, why))
 	}
-	c.phase, c.parked, c.review, c.throttle = closing, false, nil, nil
-	if a := c.rest; a != nil {
-		a.credentials, a.aliases, a.retryAt, a.leaveBy = nil, nil, store.Never, store.Never
+	c.phase, c.paused, c.pending, c.throttle = closing, false, nil, nil
+	if a := c.extra; a != nil {
+		a.credentials, a.aliases, a.retryAt, a.evictBy = nil, nil, store.Never, store.Never
 	}
-	c.letGo()
-	c.expect(flushTime)
+	c.releaseInput()
+	c.startTimeout(flushTime)
 	c.nc.Resume()
 	c.nc.Wake()
 }
 
-func (c *conn) release(will fate, why string) {
+func (c *conn) releaseSession(will willAction, why string) {
 	b, cl, now := c.w.b, c.client, c.w.now
 	sh := b.clients.lock(cl.id)
 	defer sh.mu.Unlock()
@@ -221,15 +221,15 @@ func (c *conn) release(will fate, why string) {
 	}
 	cl.mu.Lock()
 	if cl.queue == 0 { // what it holds is in memory, and goes now
-		cl.noteEnd(now.wall, "the session was a clean one, and its connection ended")
+		cl.recordSessionEnd(now.wall, "the session was a clean one, and its connection ended")
 	}
 	loans := cl.session.Detach()
 	flight := cl.session.Inflight()
 	cl.conn = nil
-	cl.needPast().left = newDeparture(now.wall, why)
+	cl.ensureDiagnostics().lastDisconnect = newDisconnectInfo(now.wall, why)
 	cl.checkBacklog()
 	cl.mu.Unlock()
-	if c.leavePlace(); cl.doomed {
+	if c.countOffline(); cl.deleteOnClose {
 		cl.expiry = 0
 	}
 	cl.leaveGroups(loans)
@@ -241,11 +241,11 @@ func (c *conn) release(will fate, why string) {
 	case will == willDiscarded:
 		lsn = max(lsn, cl.cancelWill())
 	default:
-		lsn = max(lsn, cl.scheduleWill(now, min(cl.will.Delay, cl.expiry), c.trail()))
+		lsn = max(lsn, cl.scheduleWill(now, min(cl.will.Delay, cl.expiry), c.orderBarrier()))
 	}
-	c.cover(sh.note(cl.id, max(lsn, cl.settle(sh, now)), b.store.Durable()))
-	if a := cl.aside.Load(); a != nil && a.successors != nil {
-		c.needAside().successors, a.successors = a.successors, nil
+	c.raiseLSN(sh.trackChange(cl.id, max(lsn, cl.runDueActions(sh, now)), b.store.Durable()))
+	if a := cl.extra.Load(); a != nil && a.closeWaiters != nil {
+		c.ensureExtra().closeWaiters, a.closeWaiters = a.closeWaiters, nil
 	}
 }
 
@@ -262,31 +262,31 @@ func (cl *client) leaveGroups(loans []*session.SharedDelivery) {
 	}
 }
 
-// finish closes the write side once everything has been written and stored.
-func (c *conn) finish() {
-	c.wakeSuccessors()
+// finishClose closes the write side once everything has been written and stored.
+func (c *conn) finishClose() {
+	c.wakeCloseWaiters()
 	c.mu.Lock()
 	unsent := c.link.Len()
 	c.mu.Unlock()
 	switch {
 	case c.w.b.suspended.Load() && c.client != nil: // the node cannot rejoin before this
 		c.close()
-	case unsent > 0 || !c.durable(c.lsn()):
+	case unsent > 0 || !c.checkDurable(c.lsn()):
 	case c.eof:
 		c.close()
 	default:
 		c.nc.CloseWrite()
 		c.phase = lingering
-		c.expect(lingerTime)
+		c.startTimeout(lingerTime)
 	}
 }
 
-func (c *conn) wakeSuccessors() {
-	if a := c.rest; a != nil {
-		for _, next := range a.successors {
+func (c *conn) wakeCloseWaiters() {
+	if a := c.extra; a != nil {
+		for _, next := range a.closeWaiters {
 			next.Wake()
 		}
-		a.successors = nil
+		a.closeWaiters = nil
 	}
 }
 

@@ -45,13 +45,13 @@ func (h host) Suspend() {
 				cl.conn.evict(mqtt.UseAnotherServer)
 			}
 		}
-		for id := range sh.claims {
-			sh.endClaim(id)
+		for id := range sh.transfers {
+			sh.endTransfer(id)
 		}
 	})
 	h.closingConns.WakeAll()
 	// An output may hold acknowledgements for a batch that is about to be abandoned.
-	for h.counters.admitted.Load() > 0 {
+	for h.counters.withSession.Load() > 0 {
 		time.Sleep(5 * time.Millisecond)
 	}
 	h.clients.eachShard(func(sh *shard) {
@@ -80,14 +80,14 @@ func (c *conn) turnedAway() bool {
 	if !b.suspended.Load() { // the lobby has closed for that reason
 		return false
 	}
-	c.refuse(connectRefused, mqtt.ServerUnavailable, outOfCluster)
+	c.refuseConnect(connectRefused, mqtt.ServerUnavailable, outOfCluster)
 	return true
 }
 
 // gaveUp looks whether the client of a CONNECT that has waited, as during a failover, is still there. Its
 // earlier attempts would otherwise each take the session, from it too, and publish a will.
 func (c *conn) gaveUp() bool {
-	if c.w.b.node == nil || !c.parked || c.client != nil || len(c.in.bytes()) > 0 || c.w.now.uptime-c.heard < longWait {
+	if c.w.b.node == nil || !c.paused || c.client != nil || len(c.in.bytes()) > 0 || c.w.now.uptime-c.lastInput < longWait {
 		return false
 	}
 	c.nc.Resume()
@@ -109,13 +109,13 @@ func (b *Broker) catchUp(ctx context.Context) error {
 	case b.suspended.Load():
 		return errOutOfCluster
 	}
-	return b.await(ctx, b.store.Append(cluster.Barrier{}))
+	return b.awaitDurable(ctx, b.store.Append(cluster.Barrier{}))
 }
 
 // waitsForCluster is the part of mustWait that only a cluster has.
 func (c *conn) waitsForCluster(next mqtt.Header) bool {
-	if l := c.ledger; l != nil && l.crowded {
-		if l.crowded = !c.w.b.node.CanRelay(c.nc); l.crowded {
+	if l := c.commits; l != nil && l.relayFull {
+		if l.relayFull = !c.w.b.node.CanRelay(c.nc); l.relayFull {
 			return true
 		}
 	}
@@ -123,18 +123,18 @@ func (c *conn) waitsForCluster(next mqtt.Header) bool {
 	// ones, and for all that any node had acknowledged when it was sent; and its later ones wait for the change.
 	switch {
 	case next.Type == mqtt.PUBLISH:
-		if l := c.needLedger(); !l.fenced {
+		if l := c.ensureCommits(); !l.fenced {
 			l.fenced = true
 			c.w.b.node.Fence()
 		}
-		return !c.durable(c.ledger.resubscribed)
+		return !c.checkDurable(c.commits.subscribeLSN)
 	case next.Type != mqtt.SUBSCRIBE && next.Type != mqtt.UNSUBSCRIBE:
 		return false
-	case c.needLedger().current:
-		return !c.durable(c.ledger.trail.all)
+	case c.ensureCommits().caughtUp:
+		return !c.checkDurable(c.commits.barrier.all)
 	}
-	c.ledger.current, c.ledger.awaited = true, c.w.b.store.Append(cluster.Barrier{})
-	return !c.durable(c.ledger.awaited)
+	c.commits.caughtUp, c.commits.awaited = true, c.w.b.store.Append(cluster.Barrier{})
+	return !c.checkDurable(c.commits.awaited)
 }
 
 // tendCluster runs once a second.

@@ -14,58 +14,58 @@ import (
 // routes it when it applies it. So does one that must not overtake such a message, and from.follows.all is
 // the last of either kind. The rest are relayed.
 
-// logs reports whether m needs the journal for its own sake.
-func (o *origin) logs(m *store.Message) bool {
-	return m.QoS > 0 || o.exactlyOnce || o.with != nil || o.retains(m)
+// needsJournal reports whether m needs the journal for its own sake.
+func (o *origin) needsJournal(m *store.Message) bool {
+	return m.QoS > 0 || o.exactlyOnce || o.commitWith != nil || o.retains(m)
 }
 
-func (b *Broker) routeInCluster(r *router, m *store.Message, from *origin, now store.Time) routed {
-	logs, retain := from.logs(m), from.retains(m)
-	if logs && !from.insist {
+func (b *Broker) routeInCluster(r *router, m *store.Message, from *origin, now store.Time) routeResult {
+	logs, retain := from.needsJournal(m), from.retains(m)
+	if logs && !from.ignoreQuotas {
 		switch full := b.full(); {
 		case m.QoS > 0 && b.limits.RefuseWhenFull && b.node.Overfull(m, b.limits.MaxBacklog):
-			return routed{reason: mqtt.QuotaExceeded, refusal: backlogFull}
+			return routeResult{reason: mqtt.QuotaExceeded, refusal: backlogFull}
 		case !full || retain && len(m.Payload) == 0:
 		case m.QoS > 0:
-			return routed{reason: mqtt.QuotaExceeded, refusal: diskFull}
+			return routeResult{reason: mqtt.QuotaExceeded, refusal: diskFull}
 		case retain:
 			b.reportNotRetained(from)
 			logs, retain = from.exactlyOnce, false
 		}
 	}
-	if !logs && from.follows.all <= b.store.Durable() {
+	if !logs && from.barrier.all <= b.store.Durable() {
 		return b.relay(r, m, from, now)
 	}
-	r.endRun(now)
-	records := []store.Record{cluster.NewPublish(m, from.clientID, retain, now), from.with}
-	if from.with == nil {
+	r.endBatch(now)
+	records := []store.Record{cluster.NewPublish(m, from.clientID, retain, now), from.commitWith}
+	if from.commitWith == nil {
 		records = records[:1]
 	}
-	if from.follows.all = b.store.Append(records...); logs {
-		from.follows.persistent = from.follows.all
+	if from.barrier.all = b.store.Append(records...); logs {
+		from.barrier.persistent = from.barrier.all
 	}
-	return routed{lsn: from.follows.all}
+	return routeResult{lsn: from.barrier.all}
 }
 
-func (b *Broker) relay(r *router, m *store.Message, from *origin, now store.Time) routed {
-	relayed := b.node.Relay(&r.relay, m, borrowString(m.Topic), from.follows.all != 0)
-	if from.crowded = relayed.WindowFull; relayed.ShedFor != "" {
+func (b *Broker) relay(r *router, m *store.Message, from *origin, now store.Time) routeResult {
+	relayed := b.node.Relay(&r.relay, m, borrowString(m.Topic), from.barrier.all != 0)
+	if from.relayFull = relayed.WindowFull; relayed.ShedFor != "" {
 		b.reporter.report(relayShed, "the node is not taking them", text("node", relayed.ShedFor))
 	}
 	for _, queue := range r.relay.Partitions {
 		b.deliverToPart(queue, m, nil, now)
 	}
-	return b.route(r, m, &origin{clientID: from.clientID, local: true, inPlace: from.inPlace}, now)
+	return b.route(r, m, &origin{clientID: from.clientID, nodeLocal: true, inPlace: from.inPlace}, now)
 }
 
 // routedInCluster slows a publisher that has to be. One whose messages are in the journal only
 // because each follows the last waits once, and so gets back to relaying.
 func (c *conn) routedInCluster(from *origin) {
-	if from.crowded {
-		c.needLedger().crowded = true
+	if from.relayFull {
+		c.ensureCommits().relayFull = true
 	}
-	if durable := c.w.b.store.Durable(); from.follows.all > durable && from.follows.persistent <= durable {
-		c.needLedger().awaited = from.follows.all
+	if durable := c.w.b.store.Durable(); from.barrier.all > durable && from.barrier.persistent <= durable {
+		c.ensureCommits().awaited = from.barrier.all
 	}
 }
 
@@ -83,10 +83,10 @@ func (h host) Relayed(messages iter.Seq2[*store.Message, store.QueueID]) {
 		if part != 0 {
 			h.deliverToPart(part, m, nil, now)
 		} else {
-			h.route(r, m, &origin{local: true, inPlace: true}, now)
+			h.route(r, m, &origin{nodeLocal: true, inPlace: true}, now)
 		}
 	}
-	r.endRun(now)
+	r.endBatch(now)
 }
 
 func (h host) Deliver(d *cluster.Delivery) {
@@ -128,7 +128,7 @@ func (h host) deliverLive(d *cluster.Delivery, now store.Time) {
 		h.retainStamp = d.RetainSeq
 	}
 	slices.SortFunc(d.Stored, func(a, b cluster.Stored) int { return compareQueue(a, b.Queue) })
-	r.lookUp(h.index, d.Message)
+	r.findSets(h.index, d.Message)
 	if r.match(d.Message, d.ClientID); h.tracing() {
 		h.traceRoute(r.recipients, d.Message, &origin{clientID: d.ClientID})
 	}
@@ -141,7 +141,7 @@ func (h host) deliverLive(d *cluster.Delivery, now store.Time) {
 			}
 			to.QoS = 0
 		}
-		to.later = true
+		to.afterCommit = true
 		to.deliver(d.Message, now)
 	}
 }

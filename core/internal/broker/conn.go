@@ -17,9 +17,9 @@ import (
 
 // worker is what the connections of one event loop share. That loop owns it.
 type worker struct {
-	b   *Broker
-	own bool    // see Access
-	now instant // read once an event
+	b        *Broker
+	embedded bool    // see Access
+	now      instant // read once an event
 	router
 	message    store.Message
 	properties mqtt.Properties
@@ -28,11 +28,11 @@ type worker struct {
 	call        plugins.Call
 	pairs       hook.Pairs
 	transformed mqtt.Properties
-	// unclaimed stands in for the client's mutex on connections that have no client yet.
-	unclaimed  sync.Mutex
-	spareHello *hello
+	// noClientMu stands in for the client's mutex on connections that have no client yet.
+	noClientMu   sync.Mutex
+	spareConnect *pendingConnect
 
-	nextTimed          time.Duration // when a message is next sampled for its latency
+	nextSample         time.Duration // when a message is next sampled for its latency
 	publishes, packets int64         // not yet added to in
 	in, out            traffic
 }
@@ -40,9 +40,9 @@ type worker struct {
 type phase uint8
 
 const (
-	greeting       phase = iota // no CONNECT yet
-	authenticating              // the CONNECT waits for the hooks, or for the client's AUTH
-	connecting                  // the CONNECT waits for a takeover or the disk
+	awaitingConnect phase = iota // no CONNECT yet
+	authenticating               // the CONNECT waits for the hooks, or for the client's AUTH
+	connecting                   // the CONNECT waits for a takeover or the disk
 	open
 	closing   // the session is released; the last bytes are being written
 	lingering // all is written; the client has a moment to read it and close
@@ -51,67 +51,67 @@ const (
 
 // conn is one network connection. Its loop owns every field that is not marked.
 type conn struct {
-	w      *worker
-	nc     netio.Conn
-	client *client // from the claim on; its session is this connection's only while open
-	mu     *sync.Mutex
-	link   session.Link // guarded by mu
-	hello  *hello       // from the CONNECT to the CONNACK
+	w       *worker
+	nc      netio.Conn
+	client  *client // from the claim on; its session is this connection's only while open
+	mu      *sync.Mutex
+	link    session.Link    // guarded by mu
+	connect *pendingConnect // from the CONNECT to the CONNACK
 
-	listener *Listener
-	throttle *throttle
-	review   *review
-	grants   *grants // to publish
-	ledger   *ledger
-	rest     *connAside
-	in       saved // input that is incomplete, or must wait
+	listener     *Listener
+	throttle     *throttle
+	pending      *pendingCalls
+	publishAuthz *grants // to publish
+	commits      *commitState
+	extra        *connExtra
+	in           saved // input that is incomplete, or must wait
 
 	wheel.Timer
-	// heard is when input last came. The connection ends patienceMs after that, unless it is 0.
-	heard      time.Duration
-	patienceMs uint32
-	phase      phase
-	lastReads  uint8 // since the eviction
+	// lastInput is when input last came. The connection ends patienceMs after that, unless it is 0.
+	lastInput time.Duration
+	timeoutMs uint32
+	phase     phase
+	lastReads uint8 // since the eviction
 	// These two are set before the client points here, and then stay.
-	keepAlive uint16
-	since     store.Time
+	keepAlive   uint16
+	connectedAt store.Time
 
 	eviction atomic.Uint32 // a reason to end the connection, set by any goroutine
 	timerDue atomic.Bool   // set by the wheel
 
-	parked     bool
-	burstOver  bool // at its next turn, the outputs that were woken before it have been written
-	clogged    bool // the client is not reading its replies
-	subscribed bool // a scan may be about to begin
-	terse      bool // the client wants no Reason String where it can be left out
-	eof        bool
-	tooSoon    bool // it came beyond the listener's connection rate
+	paused        bool
+	outputWritten bool // at its next turn, the outputs that were woken before it have been written
+	repliesUnread bool // the client is not reading its replies
+	replayPending bool // a scan may be about to begin
+	noProblemInfo bool // the client wants no Reason String where it can be left out
+	eof           bool
+	overRate      bool // it came beyond the listener's connection rate
 }
 
 func newConn(w *worker, nc netio.Conn, listener *Listener) *conn {
 	w.b.counters.sockets.Add(1)
 	listener.sockets.Add(1)
-	c := &conn{w: w, nc: nc, listener: listener, mu: &w.unclaimed}
+	c := &conn{w: w, nc: nc, listener: listener, mu: &w.noClientMu}
 	w.now = w.b.now()
-	c.expect(w.b.limits.ConnectTimeout)
+	c.startTimeout(w.b.limits.ConnectTimeout)
 	return c
 }
 
 // OnWake implements netio.Handler.
 func (c *conn) OnWake() {
-	if c.w.now = c.w.b.now(); c.burstOver {
-		c.burstOver, c.w.produced = false, 0
+	if c.w.now = c.w.b.now(); c.outputWritten {
+		c.outputWritten, c.w.unwrittenOutput = false, 0
 	}
-	reviewing := c.review != nil && c.reviewing()
+	reviewing := c.pending != nil && c.awaitsCalls()
 	if c.phase == connecting {
-		c.admit()
+		c.continueConnect()
 	}
-	if c.parked && c.listening() && !reviewing {
-		c.unpark()
+	if c.paused && c.expectsPackets() && !reviewing {
+		c.resume()
 	}
-	c.mindInput()
+	c.updateReservation()
 	if reason := mqtt.Reason(c.eviction.Load()); reason != 0 && c.phase == open {
-		c.leave(reason)
+		c.handleEviction(reason)
 	}
 	if c.timerDue.Load() && c.timerDue.Swap(false) {
 		c.checkTimers()
@@ -120,12 +120,12 @@ func (c *conn) OnWake() {
 		c.flush()
 	}
 	if c.phase == closing {
-		c.finish()
+		c.finishClose()
 	}
 }
 
-// listening reports whether the connection expects packets after its CONNECT.
-func (c *conn) listening() bool { return c.phase == open || c.phase == authenticating }
+// expectsPackets reports whether the connection expects packets after its CONNECT.
+func (c *conn) expectsPackets() bool { return c.phase == open || c.phase == authenticating }
 
 // maxReplies is how many bytes of unread replies stop a client's input, unless memory is short.
 const maxReplies = 64 << 10
@@ -160,7 +160,7 @@ func (c *conn) flush() {
 		bufs, awaited = c.link.Ready(w.bufs, w.b.store.Durable())
 		c.mu.Unlock()
 	}
-	if awaited != 0 && c.durable(awaited) {
+	if awaited != 0 && c.checkDurable(awaited) {
 		c.nc.Wake() // it was committed during the write
 	}
 
@@ -172,20 +172,20 @@ func (c *conn) flush() {
 	if attached {
 		hungry = c.refill()
 	}
-	behind := attached && c.link.Charged() > behindBy
+	behind := attached && c.link.Charged() > watchedOutput
 	c.mu.Unlock()
 
-	if behind || c.holding() != nil {
-		c.needHolding().written += written
+	if behind || c.watch() != nil {
+		c.ensureWatch().written += written
 	}
 	if w.out.add(sent, sent+replied, int64(written)); timed != 0 {
-		w.delivered(timed)
+		w.recordLatency(timed)
 	}
-	if c.clogged && written > 0 && attached {
-		c.heard = w.now.uptime // it cannot be heard, but it is reading
+	if c.repliesUnread && written > 0 && attached {
+		c.lastInput = w.now.uptime // it cannot be heard, but it is reading
 		c.nc.Wake()
 	}
-	c.clogged = clogged
+	c.repliesUnread = clogged
 	for _, m := range hungry {
 		m.group.resume(m)
 	}
@@ -197,15 +197,15 @@ func (c *conn) refill() (hungry []*member) {
 	cl.session.SendPending(now)
 	cl.session.Account()
 	cl.checkBacklog()
-	if c.parked && c.subscribed && !cl.session.ReplayAwaitsDisk() { // its Flush may have been merged with this one
-		c.subscribed = false
+	if c.paused && c.replayPending && !cl.session.ReplayAwaitsDisk() { // its Flush may have been merged with this one
+		c.replayPending = false
 		c.nc.Wake()
 	}
-	if retry := c.w.b.env.Retry; retry > 0 && c.aside().retryAt > now+retry && cl.session.Retrying() {
-		c.needAside().retryAt = now + retry
+	if retry := c.w.b.env.Retry; retry > 0 && c.readExtra().retryAt > now+retry && cl.session.Retrying() {
+		c.ensureExtra().retryAt = now + retry
 		c.setTimer()
 	}
-	if a := cl.aside.Load(); a != nil && len(a.starved) > 0 && cl.session.CanTakeShared() {
+	if a := cl.extra.Load(); a != nil && len(a.starved) > 0 && cl.session.CanTakeShared() {
 		hungry = cl.takeStarved()
 	}
 	return hungry
@@ -218,9 +218,9 @@ func (c *conn) reply(lsn store.LSN, packet []byte) {
 	c.nc.Wake()
 }
 
-// explain adds a Reason String to a packet, unless that makes it too large for the client
+// withReasonString adds a Reason String to a packet, unless that makes it too large for the client
 // [MQTT-3.2.2-19], [MQTT-3.14.2-3].
-func (c *conn) explain(why string, encode func(mqtt.Properties) []byte) []byte {
+func (c *conn) withReasonString(why string, encode func(mqtt.Properties) []byte) []byte {
 	if why != "" {
 		if packet := encode(mqtt.Properties{}.AddString(mqtt.ReasonString, why)); len(packet) <= int(c.link.MaxPacket) {
 			return packet
@@ -229,31 +229,31 @@ func (c *conn) explain(why string, encode func(mqtt.Properties) []byte) []byte {
 	return encode(nil)
 }
 
-// explainReply is explain for packets other than CONNACK and DISCONNECT [MQTT-3.1.2-29].
-func (c *conn) explainReply(why string, encode func(mqtt.Properties) []byte) []byte {
-	if c.terse {
+// replyWithReasonString is explain for packets other than CONNACK and DISCONNECT [MQTT-3.1.2-29].
+func (c *conn) replyWithReasonString(why string, encode func(mqtt.Properties) []byte) []byte {
+	if c.noProblemInfo {
 		why = ""
 	}
-	return c.explain(why, encode)
+	return c.withReasonString(why, encode)
 }
 
-func (c *conn) identity() []slog.Attr {
+func (c *conn) logAttrs() []slog.Attr {
 	remote := slog.String("remote", c.nc.RemoteAddr().String())
 	switch {
 	case c.client != nil:
 		return []slog.Attr{text("client", c.client.id), remote}
-	case c.hello != nil && c.hello.id != "":
-		return []slog.Attr{text("client", c.hello.id), remote}
+	case c.connect != nil && c.connect.id != "":
+		return []slog.Attr{text("client", c.connect.id), remote}
 	}
 	return []slog.Attr{remote}
 }
 
 func (c *conn) report(what incident, cause string) {
-	c.w.b.reporter.report(what, cause, c.identity()...)
+	c.w.b.reporter.report(what, cause, c.logAttrs()...)
 }
 
 func (c *conn) debug(message, key, value string) {
 	if r := c.w.b.reporter; r.Enabled(slog.LevelDebug) {
-		r.Write(slog.LevelDebug, message, append(c.identity(), slog.String(key, value))...)
+		r.Write(slog.LevelDebug, message, append(c.logAttrs(), slog.String(key, value))...)
 	}
 }

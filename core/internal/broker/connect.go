@@ -16,60 +16,60 @@ import (
 func (c *conn) onConnect(h mqtt.Header, packet []byte) error {
 	var p mqtt.Connect
 	err := p.Decode(h, packet)
-	if c.hello, c.w.spareHello = c.w.spareHello, nil; c.hello == nil {
-		c.hello = new(hello)
+	if c.connect, c.w.spareConnect = c.w.spareConnect, nil; c.connect == nil {
+		c.connect = new(pendingConnect)
 	}
-	c.hello.id = p.ClientID
+	c.connect.id = p.ClientID
 	c.link.Version, c.link.MaxPacket = p.Version, cmp.Or(p.Properties.Int(mqtt.MaximumPacketSize, 0), mqtt.MaxPacketSize)
 	if e, ok := errors.AsType[*mqtt.Error](err); ok && e.Reason == mqtt.UnsupportedProtocolVersion {
 		c.link.Version = mqtt.V311 // the form of CONNACK that every client can read
-		c.refuse(connectRefused, e.Reason, e.Detail)
+		c.refuseConnect(connectRefused, e.Reason, e.Detail)
 		return nil
 	}
 	if err != nil {
 		return err
 	}
 	c.negotiate(&p)
-	what, reason, why := c.vetConnect(&p)
+	what, reason, why := c.checkConnect(&p)
 	if reason == mqtt.Success {
-		what, reason, why = c.certify()
+		what, reason, why = c.applyCertificate()
 	}
 	if reason != mqtt.Success {
-		c.refuse(what, reason, why)
+		c.refuseConnect(what, reason, why)
 		return nil
 	}
 	if p.Will != nil {
-		c.hello.will = newWill(c.hello.id, p.Will)
+		c.connect.will = newWill(c.connect.id, p.Will)
 	}
 	if c.hooked(^hook.Kind(0)) {
-		c.logIn(&p)
+		c.beginAuth(&p)
 	} else {
-		c.enter()
+		c.beginSession()
 	}
 	return nil
 }
 
-// maxAdmission bounds the wait for a CONNACK. A parked connection does not notice that its client has
+// maxConnackWait bounds the wait for a CONNACK. A parked connection does not notice that its client has
 // given up, so without it a disk that hangs would collect every attempt to connect.
-const maxAdmission = time.Minute
+const maxConnackWait = time.Minute
 
-// enter takes an accepted CONNECT on to its session.
-func (c *conn) enter() {
-	if h := c.hello; h.will != nil {
-		h.will.Username, h.will.Profile = h.username, h.who
+// beginSession takes an accepted CONNECT on to its session.
+func (c *conn) beginSession() {
+	if h := c.connect; h.will != nil {
+		h.will.Username, h.will.Profile = h.username, h.profile
 	}
 	c.phase = connecting
-	if c.admit(); c.phase == connecting {
-		c.expect(maxAdmission)
-		c.park()
+	if c.continueConnect(); c.phase == connecting {
+		c.startTimeout(maxConnackWait)
+		c.pause()
 	}
 }
 
-func (c *conn) vetConnect(p *mqtt.Connect) (incident, mqtt.Reason, string) {
+func (c *conn) checkConnect(p *mqtt.Connect) (incident, mqtt.Reason, string) {
 	limits := &c.w.b.limits
 	method, enhanced := p.Properties.Get(mqtt.AuthMethod)
 	switch {
-	case c.tooSoon:
+	case c.overRate:
 		return connectionRate, mqtt.ConnectionRateExceeded, c.listener.tooFast()
 	case p.ClientID == "" && p.Version == mqtt.V31:
 		return connectRefused, mqtt.ClientIDNotValid, "MQTT 3.1 needs a client id"
@@ -79,15 +79,15 @@ func (c *conn) vetConnect(p *mqtt.Connect) (incident, mqtt.Reason, string) {
 		return connectRefused, mqtt.ClientIDNotValid, fmt.Sprintf("the client id has %d bytes; the limit is %d", len(p.ClientID), limits.MaxClientIDLength)
 	case enhanced && (len(method.Value) == 0 || !c.hooked(hook.Authenticate)): // [MQTT-4.12.0-1]
 		return connectRefused, mqtt.BadAuthenticationMethod, "no plugin accepts the authentication method"
-	case c.link.MaxPacket < 128 && len((&mqtt.Connack{Properties: c.hello.properties}).Append(nil, mqtt.V5)) > int(c.link.MaxPacket):
+	case c.link.MaxPacket < 128 && len((&mqtt.Connack{Properties: c.connect.properties}).Append(nil, mqtt.V5)) > int(c.link.MaxPacket):
 		return connectRefused, mqtt.ImplementationSpecificError, "the Maximum Packet Size is too small for a CONNACK"
 	case p.Will != nil:
 		// A will for $SYS is dropped as a message would be: Mosquitto's bridges set one by default.
-		if what, reason := c.w.b.vetTopic(p.Will.Topic); what == reservedTopic {
-			c.report(what, "the will is dropped: "+c.w.b.refusal(what))
+		if what, reason := c.w.b.checkTopic(p.Will.Topic); what == reservedTopic {
+			c.report(what, "the will is dropped: "+c.w.b.explainRefusal(what))
 			p.Will = nil
 		} else if reason != mqtt.Success {
-			return what, reason, "the will: " + c.w.b.refusal(what)
+			return what, reason, "the will: " + c.w.b.explainRefusal(what)
 		}
 	}
 	return 0, mqtt.Success, ""
@@ -95,10 +95,10 @@ func (c *conn) vetConnect(p *mqtt.Connect) (incident, mqtt.Reason, string) {
 
 // negotiate settles the terms of the connection, and the properties that announce them.
 func (c *conn) negotiate(p *mqtt.Connect) {
-	limits, hello, props := &c.w.b.limits, c.hello, p.Properties
+	limits, hello, props := &c.w.b.limits, c.connect, p.Properties
 	c.link.Window = uint16(min(props.Int(mqtt.ReceiveMaximum, math.MaxUint16), uint32(limits.MaxInflight)))
 	c.link.MaxAlias = uint16(min(props.Int(mqtt.TopicAliasMaximum, 0), uint32(limits.MaxTopicAliases)))
-	c.terse = props.Int(mqtt.RequestProblemInfo, 1) == 0
+	c.noProblemInfo = props.Int(mqtt.RequestProblemInfo, 1) == 0
 	hello.username, hello.cleanStart, hello.keepAlive = string(p.Username), p.CleanStart, p.KeepAlive
 	if hello.id == "" { // [MQTT-3.1.3-6]; 23 characters, which every server must take back
 		hello.id = ("weir" + rand.Text())[:23]
@@ -118,22 +118,22 @@ func (c *conn) negotiate(p *mqtt.Connect) {
 		reply = reply.AddString(mqtt.AssignedClientID, hello.id)
 	}
 	// A 3.x client cannot be told of another keep alive, so it keeps its own.
-	if limit := uint16(limits.MaxKeepAlive / time.Second); limit > 0 && !c.w.own && (p.KeepAlive == 0 || p.KeepAlive > limit) {
+	if limit := uint16(limits.MaxKeepAlive / time.Second); limit > 0 && !c.w.embedded && (p.KeepAlive == 0 || p.KeepAlive > limit) {
 		hello.keepAlive = limit
 		reply = reply.AddInt(mqtt.ServerKeepAlive, uint32(limit))
 	}
 	hello.properties = reply
 }
 
-// refuse answers a well-formed CONNECT with an error.
-func (c *conn) refuse(what incident, reason mqtt.Reason, why string) {
+// refuseConnect answers a well-formed CONNECT with an error.
+func (c *conn) refuseConnect(what incident, reason mqtt.Reason, why string) {
 	c.report(what, why)
-	c.sendRefusal(reason, why)
+	c.sendFailedConnack(reason, why)
 	c.end(willDiscarded, why)
 }
 
-func (c *conn) sendRefusal(reason mqtt.Reason, why string) {
-	c.say(c.explain(why, func(props mqtt.Properties) []byte {
+func (c *conn) sendFailedConnack(reason mqtt.Reason, why string) {
+	c.sendIfItFits(c.withReasonString(why, func(props mqtt.Properties) []byte {
 		return (&mqtt.Connack{Reason: reason, Properties: props}).Append(nil, c.link.Version)
 	}))
 }

@@ -181,15 +181,15 @@ func TestATrickleIsNoSignOfLife(t *testing.T) {
 	t.Parallel()
 	run(t, func(w *world) {
 		trickle, upload := w.connect("trickle", KeepAlive(1)), w.connect("upload", KeepAlive(1))
-		packet := upload.Message("t", strings.Repeat("x", 4*signOfLife), 1).Append(nil, mqtt.V5)
+		packet := upload.Message("t", strings.Repeat("x", 4*keepAliveBytes), 1).Append(nil, mqtt.V5)
 		for i := range 3 {
 			trickle.Send(Raw(packet[i : i+1]))
-			upload.Send(Raw(packet[i*signOfLife:][:signOfLife]))
+			upload.Send(Raw(packet[i*keepAliveBytes:][:keepAliveBytes]))
 			w.settle()
 			w.advance(700 * time.Millisecond)
 		}
 		trickle.ExpectEnd("DISCONNECT 0x8D")
-		upload.Send(Raw(packet[3*signOfLife:]))
+		upload.Send(Raw(packet[3*keepAliveBytes:]))
 		upload.Expect("PUBACK 1")
 	})
 }
@@ -220,7 +220,7 @@ func TestShutdownTellsClients(t *testing.T) {
 	run(t, func(w *world) {
 		v5, v3 := w.connect("a"), w.connect("b", Version(mqtt.V311))
 		b, closed := w.b, make(chan error)
-		w.b, b.farewell = nil, Patience
+		w.b, b.closeTimeout = nil, Patience
 		go func() { closed <- b.Close() }()
 		v5.ExpectEnd("DISCONNECT 0x8B")
 		v3.ExpectEnd()

@@ -7,18 +7,18 @@ import (
 	"github.com/weirmq/weir/core/mqtt"
 )
 
-// strangers lists how other protocols begin.
-var strangers = []struct{ name, starts string }{
+// otherProtocols lists how other protocols begin.
+var otherProtocols = []struct{ name, starts string }{
 	{"a TLS handshake", "\x16\x03"},
 	{"a PROXY protocol header", "PROXY ,\r\n\r\n"},
 	{"an HTTP or WebSocket request", "GET ,POST,PUT ,HEAD,OPTI,DELE,PATC,CONN,TRAC,PRI "},
 }
 
-// vetGreeting looks at the first bytes of a connection, however few, and reports whether they
+// checkFirstBytes looks at the first bytes of a connection, however few, and reports whether they
 // can be the start of a CONNECT.
-func (c *conn) vetGreeting(h mqtt.Header, p []byte) bool {
+func (c *conn) checkFirstBytes(h mqtt.Header, p []byte) bool {
 	if first := mqtt.Type(p[0] >> 4); first != mqtt.CONNECT || p[0] == 0x16 {
-		for _, s := range strangers {
+		for _, s := range otherProtocols {
 			for start := range bytes.SplitSeq([]byte(s.starts), []byte(",")) {
 				if bytes.HasPrefix(p, start) {
 					c.fail(badPacket, 0, s.name+" came to a plain MQTT port")

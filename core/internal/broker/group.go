@@ -240,7 +240,7 @@ func (g *group) drop(e store.Entry, why session.Drop) {
 	if g.b.hooks.Has(hook.EventDropped) {
 		event := dropEvent(drops[why].incident, e.Message)
 		event.Group = g.filter
-		g.b.announce(hook.EventDropped, new(hook.Client), event)
+		g.b.emitEvent(hook.EventDropped, new(hook.Client), event)
 	}
 	g.b.reporter.reportDrop(&g.quiet, drops[why].incident, drops[why].cause, "group", g.filter)
 }

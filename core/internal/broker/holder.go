@@ -14,13 +14,13 @@ func (cl *client) hold(flight store.Inflight) {
 	for _, id := range flight.Groups {
 		g := cl.b.groupOf(id)
 		if g == nil && cl.b.node != nil {
-			a := cl.needAside()
+			a := cl.ensureExtra()
 			a.holdsAfar = append(a.holdsAfar, id)
 		}
 		if g == nil {
 			continue
 		}
-		a := cl.needAside()
+		a := cl.ensureExtra()
 		a.holds = append(a.holds, g)
 		g.change(func() {
 			if g.holders == nil {
@@ -36,7 +36,7 @@ func (cl *client) hold(flight store.Inflight) {
 // stopHolding gives the messages back, or lets the client keep them. Either must come before
 // its flight is next read, or its queue deleted.
 func (cl *client) stopHolding(giveBack bool) {
-	a := cl.aside.Load()
+	a := cl.extra.Load()
 	if a == nil {
 		return
 	}
@@ -56,7 +56,7 @@ func (cl *client) stopHolding(giveBack bool) {
 
 // giveBackAfar is for the messages of parts at other nodes, which cannot ask for them.
 func (cl *client) giveBackAfar() {
-	if a := cl.aside.Load(); a != nil {
+	if a := cl.extra.Load(); a != nil {
 		for _, part := range a.holdsAfar {
 			cl.b.store.Append(&takeBack{Return: store.Return{Session: cl.queue, Group: part}, client: cl})
 		}

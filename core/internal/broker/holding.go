@@ -8,150 +8,150 @@ import (
 	"github.com/weirmq/weir/core/mqtt"
 )
 
-// holding is the state of a connection that has much input or output in memory. While memory is
+// slowClientWatch is the state of a connection that has much input or output in memory. While memory is
 // short, such a connection waits its turn, and must then keep moving.
-type holding struct {
-	ticket *ticket
-	pinned int // charged for the copies of a packet that is being handled
+type slowClientWatch struct {
+	reservation *ticket
+	copiedBytes int // charged for the copies of a packet that is being handled
 	// The connection is looked at again at checkAt. Since the last look, it has moved these bytes.
 	checkAt           store.Time
 	received, written int
-	deaf              int // the looks in a row at which it had read too little
+	stalledChecks     int // the looks in a row at which it had read too little
 }
 
 const (
-	stallTime = 3 * time.Second
+	progressInterval = 3 * time.Second
 	// minProgress, in stallTime, is 32 kbit/s.
 	minProgress = 12 << 10
-	// deafLooks allows for a socket that tells of room only when a third of its buffer is free.
-	deafLooks = 5
-	// behindBy is the output from which a connection is watched.
-	behindBy = 16 << 10
+	// maxStalledChecks allows for a socket that tells of room only when a third of its buffer is free.
+	maxStalledChecks = 5
+	// watchedOutput is the output from which a connection is watched.
+	watchedOutput = 16 << 10
 )
 
-func (c *conn) holding() *holding {
-	if c.rest == nil {
+func (c *conn) watch() *slowClientWatch {
+	if c.extra == nil {
 		return nil
 	}
-	return c.rest.holding
+	return c.extra.watch
 }
 
-func (c *conn) needHolding() *holding {
-	a := c.needAside()
-	if a.holding == nil {
-		a.holding = &holding{received: minProgress, checkAt: c.w.now.wall + store.Time(stallTime.Milliseconds())}
+func (c *conn) ensureWatch() *slowClientWatch {
+	a := c.ensureExtra()
+	if a.watch == nil {
+		a.watch = &slowClientWatch{received: minProgress, checkAt: c.w.now.wall + store.Time(progressInterval.Milliseconds())}
 		c.setTimer()
 	}
-	return a.holding
+	return a.watch
 }
 
-// awaitsTicket reports whether the intake has paused the connection.
-func (c *conn) awaitsTicket() bool {
-	h := c.holding()
-	return h != nil && h.ticket != nil && h.ticket.paused
+// awaitsReservation reports whether the intake has paused the connection.
+func (c *conn) awaitsReservation() bool {
+	h := c.watch()
+	return h != nil && h.reservation != nil && h.reservation.paused
 }
 
-// pin charges for what a parked connection has copied: size bytes, and its review.
-func (c *conn) pin(size int) {
-	if c.review != nil {
-		size += c.review.weight
+// chargeCopies charges for what a parked connection has copied: size bytes, and its review.
+func (c *conn) chargeCopies(size int) {
+	if c.pending != nil {
+		size += c.pending.weight
 	}
 	if size > smallInput {
-		c.needHolding().pinned += size
+		c.ensureWatch().copiedBytes += size
 		c.w.b.intake.charge(size)
 	}
 }
 
-// excuse is for the end of a pause, during which the client could not have made progress.
-func (c *conn) excuse() {
-	if h := c.holding(); h != nil {
-		c.w.b.intake.charge(-h.pinned)
-		h.pinned, h.received = 0, minProgress
+// resetWatch is for the end of a pause, during which the client could not have made progress.
+func (c *conn) resetWatch() {
+	if h := c.watch(); h != nil {
+		c.w.b.intake.charge(-h.copiedBytes)
+		h.copiedBytes, h.received = 0, minProgress
 	}
 }
 
-// mindInput gets, uses or gives back the connection's ticket, after its input has changed or it has been woken.
-func (c *conn) mindInput() {
-	if c.phase > open || c.in.charge() == 0 && c.holding() == nil {
+// updateReservation gets, uses or gives back the connection's ticket, after its input has changed or it has been woken.
+func (c *conn) updateReservation() {
+	if c.phase > open || c.in.charge() == 0 && c.watch() == nil {
 		return
 	}
-	h, in := c.needHolding(), &c.w.b.intake
-	if t := h.ticket; t != nil {
-		if t.waiting.Load() || !c.useTicket(t) {
+	h, in := c.ensureWatch(), &c.w.b.intake
+	if t := h.reservation; t != nil {
+		if t.waiting.Load() || !c.useReservation(t) {
 			return
 		}
 		in.giveBack(t)
-		h.ticket = nil
+		h.reservation = nil
 	}
-	if c.parked || c.in.charge() == 0 || !in.tight.Load() {
+	if c.paused || c.in.charge() == 0 || !in.tight.Load() {
 		return
 	}
 	if next, _ := mqtt.ParseHeader(c.in.bytes()); next.Size > c.in.charge() {
-		if h.ticket = in.request(next.Size, c.nc); !h.ticket.waiting.Load() {
-			c.mindInput()
+		if h.reservation = in.request(next.Size, c.nc); !h.reservation.waiting.Load() {
+			c.updateReservation()
 			return
 		}
-		h.ticket.paused = true
+		h.reservation.paused = true
 		c.nc.Pause()
 		c.report(inputPaused, fmt.Sprintf("the input budget is in use, so a %v of %d bytes waits its turn", next.Type, next.Size))
 	}
 }
 
-// useTicket acts on a ticket that does not wait, and reports whether it is finished with.
-func (c *conn) useTicket(t *ticket) bool {
+// useReservation acts on a ticket that does not wait, and reports whether it is finished with.
+func (c *conn) useReservation(t *ticket) bool {
 	if t.paused {
-		if t.paused = false; c.listening() {
-			c.heard = c.w.now.uptime
+		if t.paused = false; c.expectsPackets() {
+			c.lastInput = c.w.now.uptime
 		}
-		c.excuse()
+		c.resetWatch()
 		c.nc.Resume()
 	}
-	return !t.granted || t.spent && !c.parked
+	return !t.granted || t.spent && !c.paused
 }
 
-// save adds to the saved input. With a ticket the buffer doubles although memory is short, up to the packet's size.
-func (c *conn) save(p []byte) {
+// bufferInput adds to the saved input. With a ticket the buffer doubles although memory is short, up to the packet's size.
+func (c *conn) bufferInput(p []byte) {
 	in, need := &c.w.b.intake, len(c.in.bytes())+len(p)
-	if h := c.holding(); h != nil && h.ticket != nil && !h.ticket.spent && need > cap(c.in.bytes()) {
-		c.in.move(in, c.in.bytes(), max(need, min(2*need, int(h.ticket.size))))
+	if h := c.watch(); h != nil && h.reservation != nil && !h.reservation.spent && need > cap(c.in.bytes()) {
+		c.in.move(in, c.in.bytes(), max(need, min(2*need, int(h.reservation.size))))
 	}
 	c.in.append(in, p)
 }
 
-// letGo gives back all the input of a connection that has ended.
-func (c *conn) letGo() {
-	c.excuse()
-	if h := c.holding(); h != nil && h.ticket != nil {
-		c.w.b.intake.giveBack(h.ticket)
+// releaseInput gives back all the input of a connection that has ended.
+func (c *conn) releaseInput() {
+	c.resetWatch()
+	if h := c.watch(); h != nil && h.reservation != nil {
+		c.w.b.intake.giveBack(h.reservation)
 	}
-	if c.in.abandon(&c.w.b.intake); c.rest != nil {
-		c.rest.holding = nil
+	if c.in.abandon(&c.w.b.intake); c.extra != nil {
+		c.extra.watch = nil
 	}
 }
 
 // checkProgress ends a connection that sits on memory which others need.
-func (c *conn) checkProgress(h *holding) {
+func (c *conn) checkProgress(h *slowClientWatch) {
 	b := c.w.b
 	c.mu.Lock()
-	behind, hogs := c.link.Charged() > behindBy, c.link.OverShare(b.env.Budget)
+	behind, hogs := c.link.Charged() > watchedOutput, c.link.OverShare(b.env.Budget)
 	reading := h.written >= minProgress || c.link.Held(b.store.Durable()) ||
-		c.link.Len() == 0 && (c.awaitsTicket() || c.parked && !c.clogged) // its acknowledgements may be what we are not reading
+		c.link.Len() == 0 && (c.awaitsReservation() || c.paused && !c.repliesUnread) // its acknowledgements may be what we are not reading
 	c.mu.Unlock()
 	short := c.in.charge() > 0 && b.intake.tight.Load()
-	if h.deaf++; reading {
-		h.deaf = 0
+	if h.stalledChecks++; reading {
+		h.stalledChecks = 0
 	}
 	switch {
-	case short && c.parked && c.clogged && !reading:
+	case short && c.paused && c.repliesUnread && !reading:
 		c.fail(inputStalled, mqtt.QuotaExceeded, "the input budget is in use, and the client does not read its replies")
-	case short && !c.parked && !c.awaitsTicket() && h.received < minProgress:
-		c.fail(inputStalled, mqtt.QuotaExceeded, fmt.Sprintf("the input budget is in use, and less than %d KiB of a packet came in %v", minProgress>>10, stallTime))
-	case hogs && h.deaf >= deafLooks:
-		c.fail(outputOverflow, mqtt.QuotaExceeded, fmt.Sprintf("the output budget is nearly used up, and the client has more than its share and has taken next to nothing for %v", deafLooks*stallTime))
-		c.expect(lingerTime)
-	case behind || c.in.charge() > 0 || h.ticket != nil || h.pinned > 0:
-		h.checkAt, h.received, h.written = c.w.now.wall+store.Time(stallTime.Milliseconds()), 0, 0
+	case short && !c.paused && !c.awaitsReservation() && h.received < minProgress:
+		c.fail(inputStalled, mqtt.QuotaExceeded, fmt.Sprintf("the input budget is in use, and less than %d KiB of a packet came in %v", minProgress>>10, progressInterval))
+	case hogs && h.stalledChecks >= maxStalledChecks:
+		c.fail(outputOverflow, mqtt.QuotaExceeded, fmt.Sprintf("the output budget is nearly used up, and the client has more than its share and has taken next to nothing for %v", maxStalledChecks*progressInterval))
+		c.startTimeout(lingerTime)
+	case behind || c.in.charge() > 0 || h.reservation != nil || h.copiedBytes > 0:
+		h.checkAt, h.received, h.written = c.w.now.wall+store.Time(progressInterval.Milliseconds()), 0, 0
 	default:
-		c.rest.holding = nil
+		c.extra.watch = nil
 	}
 }

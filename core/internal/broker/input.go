@@ -16,44 +16,44 @@ func (c *conn) OnData(p []byte) {
 	}
 	c.w.now = c.w.b.now()
 	c.w.in.bytes.Add(int64(len(p)))
-	if saved := len(c.in.bytes()); c.phase == open && (saved+len(p))/signOfLife > saved/signOfLife {
-		c.heard = c.w.now.uptime
+	if saved := len(c.in.bytes()); c.phase == open && (saved+len(p))/keepAliveBytes > saved/keepAliveBytes {
+		c.lastInput = c.w.now.uptime
 	}
-	if c.ledger != nil {
-		c.ledger.current = false
+	if c.commits != nil {
+		c.commits.caughtUp = false
 	}
-	if h := c.holding(); h != nil {
+	if h := c.watch(); h != nil {
 		if h.received += len(p); len(c.in.bytes()) == 0 { // a packet that has just begun has not stalled
 			h.received = minProgress
 		}
 	}
-	for len(c.in.bytes()) > 0 && len(p) > 0 && !c.parked {
+	for len(c.in.bytes()) > 0 && len(p) > 0 && !c.paused {
 		n := 1 // while the header is incomplete
 		if h, _ := mqtt.ParseHeader(c.in.bytes()); h.Size > 0 {
 			n = min(h.Size-len(c.in.bytes()), len(p))
 		}
-		c.save(p[:n])
+		c.bufferInput(p[:n])
 		p = p[n:]
-		c.consumeSaved()
+		c.consumeBuffered()
 	}
 	if len(c.in.bytes()) == 0 {
 		p = c.consume(p)
 	}
 	if c.phase <= open {
-		c.save(p)
-		c.mindInput()
+		c.bufferInput(p)
+		c.updateReservation()
 	}
 }
 
-// signOfLife is how much of an unfinished packet counts for the keep alive as a whole one does,
+// keepAliveBytes is how much of an unfinished packet counts for the keep alive as a whole one does,
 // so that a large message can come over a slow link.
-const signOfLife = 1024
+const keepAliveBytes = 1024
 
-func (c *conn) consumeSaved() {
+func (c *conn) consumeBuffered() {
 	rest := len(c.consume(c.in.bytes()))
-	if h := c.holding(); h != nil && rest < len(c.in.bytes()) {
-		if h.received = minProgress; h.ticket != nil {
-			h.ticket.spent = true
+	if h := c.watch(); h != nil && rest < len(c.in.bytes()) {
+		if h.received = minProgress; h.reservation != nil {
+			h.reservation.spent = true
 		}
 	}
 	c.in.keep(&c.w.b.intake, rest)
@@ -61,9 +61,9 @@ func (c *conn) consumeSaved() {
 
 // consume handles packets until it must stop, and returns the rest.
 func (c *conn) consume(p []byte) []byte {
-	for len(p) > 0 && !c.parked && c.phase <= open {
+	for len(p) > 0 && !c.paused && c.phase <= open {
 		h, err := mqtt.ParseHeader(p)
-		if c.phase == greeting && !c.vetGreeting(h, p) {
+		if c.phase == awaitingConnect && !c.checkFirstBytes(h, p) {
 			break
 		}
 		if limit := c.packetLimit(); err == nil && h.Size > limit {
@@ -73,32 +73,32 @@ func (c *conn) consume(p []byte) []byte {
 		if err == nil {
 			if h.Size == 0 || h.Size > len(p) {
 				if len(p) > smallInput && c.throttle != nil && c.throttled(h) { // it would sit out its wait on a ticket
-					c.park()
+					c.pause()
 				}
 				break
 			}
 			if c.mustWait(h) {
-				c.park()
+				c.pause()
 				break
 			}
-			c.heard = c.w.now.uptime
-			if err = c.handle(h, p); c.parked {
-				if c.review != nil && c.review.then == nil {
-					c.pin(0)
+			c.lastInput = c.w.now.uptime
+			if err = c.handle(h, p); c.paused {
+				if c.pending != nil && c.pending.then == nil {
+					c.chargeCopies(0)
 					break // the packet will be handled again
 				}
-				c.pin(h.Size)
+				c.chargeCopies(h.Size)
 			}
 			if c.w.packets++; c.throttle != nil {
-				c.charge(h)
+				c.chargeRates(h)
 			}
 			p = p[h.Size:]
 		}
 		if err != nil {
-			c.reject(err)
+			c.failProtocol(err)
 		}
 	}
-	c.w.endRun(c.w.now.wall)
+	c.w.endBatch(c.w.now.wall)
 	c.w.in.add(c.w.publishes, c.w.packets, 0)
 	c.w.publishes, c.w.packets, c.w.message = 0, 0, store.Message{}
 	if c.phase > open {
@@ -119,13 +119,13 @@ func tooLarge(h mqtt.Header, limit int) string {
 	return fmt.Sprintf("a %v of %d bytes exceeds the limit of %d", h.Type, h.Size, limit)
 }
 
-// burst is how many bytes a loop may add to outputs before it stops to write them.
-const burst = 8 << 20
+// maxUnwrittenOutput is how many bytes a loop may add to outputs before it stops to write them.
+const maxUnwrittenOutput = 8 << 20
 
 // mustWait reports whether the next packet has to wait. If so, a wake-up is on its way.
 func (c *conn) mustWait(next mqtt.Header) bool {
-	if l := c.ledger; l != nil && l.awaited != 0 {
-		if !c.durable(l.awaited) {
+	if l := c.commits; l != nil && l.awaited != 0 {
+		if !c.checkDurable(l.awaited) {
 			return true
 		}
 		l.awaited = 0
@@ -136,36 +136,36 @@ func (c *conn) mustWait(next mqtt.Header) bool {
 	if c.throttle != nil && c.throttled(next) {
 		return true
 	}
-	if c.w.produced > burst && c.phase == open {
-		c.burstOver = true
+	if c.w.unwrittenOutput > maxUnwrittenOutput && c.phase == open {
+		c.outputWritten = true
 		c.nc.Wake()
 		return true
 	}
 	// Clients use a ping to learn that all before it has had its effect.
-	if next.Type == mqtt.PINGREQ && !c.durable(c.trail().persistent) {
+	if next.Type == mqtt.PINGREQ && !c.checkDurable(c.orderBarrier().persistent) {
 		return true
 	}
 	// What follows a SUBSCRIBE must not overtake, or overwrite, its retained messages.
-	if c.subscribed && next.Type != mqtt.SUBSCRIBE {
+	if c.replayPending && next.Type != mqtt.SUBSCRIBE {
 		c.mu.Lock()
-		c.subscribed = c.client.session.ReplayAwaitsDisk()
+		c.replayPending = c.client.session.ReplayAwaitsDisk()
 		c.mu.Unlock()
-		return c.subscribed || c.clogged
+		return c.replayPending || c.repliesUnread
 	}
-	return c.clogged
+	return c.repliesUnread
 }
 
-// park stops the input. At most one read is saved; the rest backs up to the client.
-func (c *conn) park() {
-	c.parked = true
+// pause stops the input. At most one read is saved; the rest backs up to the client.
+func (c *conn) pause() {
+	c.paused = true
 	c.nc.Pause()
 }
 
-func (c *conn) unpark() {
-	c.parked = false
-	c.excuse()
-	if c.consumeSaved(); !c.parked && c.listening() {
-		c.heard = c.w.now.uptime
+func (c *conn) resume() {
+	c.paused = false
+	c.resetWatch()
+	if c.consumeBuffered(); !c.paused && c.expectsPackets() {
+		c.lastInput = c.w.now.uptime
 		c.nc.Resume()
 	}
 }
@@ -179,7 +179,7 @@ func (c *conn) handle(h mqtt.Header, input []byte) error {
 	if h.Type == mqtt.PUBLISH {
 		return c.onPublish(h, packet, input[h.Size:])
 	}
-	c.w.endRun(c.w.now.wall)
+	c.w.endBatch(c.w.now.wall)
 	switch h.Type {
 	case mqtt.PUBACK, mqtt.PUBREC, mqtt.PUBREL, mqtt.PUBCOMP:
 		return c.onAck(h, packet)
@@ -211,7 +211,7 @@ func (c *conn) handle(h mqtt.Header, input []byte) error {
 // handleEarly handles a packet before the CONNACK.
 func (c *conn) handleEarly(h mqtt.Header, packet []byte) error {
 	switch {
-	case c.phase == greeting:
+	case c.phase == awaitingConnect:
 		return c.onConnect(h, packet)
 	case h.Type == mqtt.AUTH:
 		return c.onAuth(h, packet)
@@ -228,8 +228,8 @@ func protocolError(detail string) error {
 	return &mqtt.Error{Reason: mqtt.ProtocolError, Detail: detail}
 }
 
-// reject ends the connection for a breach of the protocol.
-func (c *conn) reject(err error) {
+// failProtocol ends the connection for a breach of the protocol.
+func (c *conn) failProtocol(err error) {
 	reason := mqtt.UnspecifiedError
 	if e, ok := errors.AsType[*mqtt.Error](err); ok {
 		reason = e.Reason

@@ -40,12 +40,12 @@ func (cl *client) summary() adminapi.Client {
 	holding := cl.session.Counts()
 	s := adminapi.Client{
 		Node: cl.b.nodeName(), ID: cl.id, Username: cl.username, State: cl.state(), Persistent: cl.queue != 0 && !cl.ended,
-		SubscriptionCount: cl.subs.len(), Queued: holding.Queued, Inflight: holding.Inflight, Dropped: cl.past.dropped(),
+		SubscriptionCount: cl.subs.len(), Queued: holding.Queued, Inflight: holding.Inflight, Dropped: cl.diagnostics.dropped(),
 	}
 	if c := cl.conn; c != nil {
-		s.Address, s.Listener, s.Protocol, s.ConnectedAt = c.nc.RemoteAddr().String(), c.listener.Name, c.link.Version.String(), timeOf(c.since)
-	} else if cl.past != nil && !cl.ended {
-		s.OfflineSince = timeOf(cl.past.left.at)
+		s.Address, s.Listener, s.Protocol, s.ConnectedAt = c.nc.RemoteAddr().String(), c.listener.Name, c.link.Version.String(), timeOf(c.connectedAt)
+	} else if cl.diagnostics != nil && !cl.ended {
+		s.OfflineSince = timeOf(cl.diagnostics.lastDisconnect.at)
 	}
 	return s
 }
@@ -68,7 +68,7 @@ func (b *Broker) Client(id string) (adminapi.ClientDetail, error) {
 		}
 		slices.SortFunc(d.Subscriptions, func(a, b adminapi.Subscription) int { return cmp.Compare(a.Filter, b.Filter) })
 	} else if i := sh.findGone(id); i >= 0 {
-		sh.gone[i].past.describe(&d)
+		sh.gone[i].diagnostics.describe(&d)
 	} else {
 		return d, noSuch("session, and has not been seen lately", id)
 	}
@@ -79,21 +79,21 @@ func (b *Broker) Client(id string) (adminapi.ClientDetail, error) {
 func (cl *client) describe(d *adminapi.ClientDetail) map[int]*group {
 	cl.mu.Lock()
 	defer cl.mu.Unlock()
-	d.Client, d.SessionExpiry, d.ReceiveMaximum = cl.summary(), cl.expiry, cl.window
+	d.Client, d.SessionExpiry, d.ReceiveMaximum = cl.summary(), cl.expiry, cl.inflightLimit
 	d.BacklogBytes, d.OutputBytes = cl.session.BacklogBytes(), cl.session.Counts().MemoryBytes
 	if cl.conn != nil {
 		d.KeepAlive = cl.conn.keepAlive
 	} else if !cl.ended {
 		d.ExpiresAt = timeOf(cl.expiresAt)
 	}
-	if who := cl.who.Load(); who != nil {
+	if who := cl.hookProfile.Load(); who != nil {
 		d.Certificate = who.Certificate
 	}
 	if cl.will != nil {
 		d.WillTopic = string(cl.will.Message.Topic)
 	}
-	if cl.past != nil {
-		cl.past.describe(d)
+	if cl.diagnostics != nil {
+		cl.diagnostics.describe(d)
 	}
 	groups := map[int]*group{}
 	for sub := range cl.subs.all {
@@ -114,7 +114,7 @@ func (g *group) queued() int64 {
 	return g.stored + int64(g.waiting.Len())
 }
 
-func (p *past) dropped() (n int64) {
+func (p *clientDiagnostics) dropped() (n int64) {
 	if p != nil && p.drops != nil {
 		for why, count := range p.drops.counts {
 			if session.Drop(why).Loss() {
@@ -125,8 +125,8 @@ func (p *past) dropped() (n int64) {
 	return n
 }
 
-func (p *past) describe(d *adminapi.ClientDetail) {
-	d.LastDisconnect, d.LastRefusal, d.LastSessionEnd = p.left.show(), p.refused.show(), p.ended.show()
+func (p *clientDiagnostics) describe(d *adminapi.ClientDetail) {
+	d.LastDisconnect, d.LastRefusal, d.LastSessionEnd = p.lastDisconnect.show(), p.lastRefusal.show(), p.lastSessionEnd.show()
 	if d.Dropped = p.dropped(); p.drops == nil {
 		return
 	}
@@ -137,7 +137,7 @@ func (p *past) describe(d *adminapi.ClientDetail) {
 	}
 }
 
-func (d *departure) show() *adminapi.Departure {
+func (d *disconnectInfo) show() *adminapi.Departure {
 	if d == nil || d.at == 0 {
 		return nil
 	}

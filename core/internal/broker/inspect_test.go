@@ -150,7 +150,7 @@ func TestThePastOfGoneClientsIsBounded(t *testing.T) {
 	t.Parallel()
 	w := newWorld(t, "memory")
 	for i := range 50_000 {
-		w.b.noteRefusal(fmt.Sprint(i), departure{1, "refused"})
+		w.b.recordRefusal(fmt.Sprint(i), disconnectInfo{1, "refused"})
 	}
 	for i := range w.b.clients.shards {
 		w.equal(len(w.b.clients.shards[i].gone), maxGone)

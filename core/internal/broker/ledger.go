@@ -2,44 +2,44 @@ package broker
 
 import "github.com/weirmq/weir/core/internal/store"
 
-// ledger is a connection's dealings with the journal. One that has had none has no ledger.
-type ledger struct {
+// commitState is a connection's dealings with the journal. One that has had none has no ledger.
+type commitState struct {
 	// lsn covers what the connection has put in the journal. Input waits for awaited; the
 	// journal will wake the connection at notified.
 	lsn, awaited, notified store.LSN
-	trail                  trail
+	barrier                orderBarrier
 	unacked                heldAcks
 	// In a cluster: crowded holds input back for other nodes, and current says that this one has caught up since the last read.
 	// fenced says that it has published, and resubscribed covers the last change of subscriptions.
-	crowded, current, fenced bool
-	resubscribed             store.LSN
+	relayFull, caughtUp, fenced bool
+	subscribeLSN                store.LSN
 }
 
-func (c *conn) needLedger() *ledger {
-	if c.ledger == nil {
-		c.ledger = new(ledger)
+func (c *conn) ensureCommits() *commitState {
+	if c.commits == nil {
+		c.commits = new(commitState)
 	}
-	return c.ledger
+	return c.commits
 }
 
 func (c *conn) lsn() store.LSN {
-	if c.ledger == nil {
+	if c.commits == nil {
 		return 0
 	}
-	return c.ledger.lsn
+	return c.commits.lsn
 }
 
-func (c *conn) trail() trail {
-	if c.ledger == nil {
-		return trail{}
+func (c *conn) orderBarrier() orderBarrier {
+	if c.commits == nil {
+		return orderBarrier{}
 	}
-	return c.ledger.trail
+	return c.commits.barrier
 }
 
-// cover makes the connection's LSN at least lsn.
-func (c *conn) cover(lsn store.LSN) {
+// raiseLSN makes the connection's LSN at least lsn.
+func (c *conn) raiseLSN(lsn store.LSN) {
 	if lsn > c.lsn() {
-		c.needLedger().lsn = lsn
+		c.ensureCommits().lsn = lsn
 	}
 }
 
@@ -48,19 +48,19 @@ func (c *conn) journaled(lsn store.LSN) {
 	if lsn == 0 {
 		return
 	}
-	if c.cover(lsn); c.w.b.store.Congested() {
-		c.ledger.awaited = lsn
+	if c.raiseLSN(lsn); c.w.b.store.Congested() {
+		c.commits.awaited = lsn
 	}
 }
 
-// durable reports whether lsn is on disk. If not, the connection is woken when it is.
-func (c *conn) durable(lsn store.LSN) bool {
+// checkDurable reports whether lsn is on disk. If not, the connection is woken when it is.
+func (c *conn) checkDurable(lsn store.LSN) bool {
 	st := c.w.b.store
 	if lsn <= st.Durable() {
 		return true
 	}
 	// A wake-up for an earlier LSN brings the connection back here.
-	if l := c.needLedger(); l.notified <= st.Durable() || lsn < l.notified {
+	if l := c.ensureCommits(); l.notified <= st.Durable() || lsn < l.notified {
 		l.notified = lsn
 		st.Notify(lsn, c.nc)
 	}
@@ -69,10 +69,10 @@ func (c *conn) durable(lsn store.LSN) bool {
 
 // unacked returns how many acknowledgements wait for the disk.
 func (c *conn) unacked() int {
-	if c.ledger == nil {
+	if c.commits == nil {
 		return 0
 	}
-	return c.ledger.unacked.count(c.w.b.store.Durable())
+	return c.commits.unacked.count(c.w.b.store.Durable())
 }
 
 // heldAcks counts the acknowledgements that wait for the disk. At most two batches are ever

@@ -41,7 +41,7 @@ type Listener struct {
 	address         string
 	sockets, online atomic.Int64
 	mu              sync.Mutex
-	arrivals        pace
+	connectionRate  rateLimiter
 }
 
 // Acceptor returns the function with which a listener accepts.
@@ -51,7 +51,7 @@ type Acceptor func(*Listener) func(netio.Conn) netio.Handler
 func (b *Broker) Use(d netio.Driver, access Access) Acceptor {
 	workers := make([]*worker, d.Loops())
 	for i := range workers {
-		workers[i] = &worker{b: b, own: access.Own, router: newRouter(), bufs: make([][]byte, 0, 64)}
+		workers[i] = &worker{b: b, embedded: access.Own, router: newRouter(), bufs: make([][]byte, 0, 64)}
 	}
 	if limiter, ok := d.(readLimiter); ok {
 		b.intake.watch(limiter)
@@ -60,8 +60,8 @@ func (b *Broker) Use(d netio.Driver, access Access) Acceptor {
 	defer b.mu.Unlock()
 	b.drivers, b.workers = append(b.drivers, d), append(b.workers, workers...)
 	return func(l *Listener) func(netio.Conn) netio.Handler {
-		if l.arrivals = rested; l.IdentityAsUsername {
-			b.certifies.Store(true)
+		if l.connectionRate = fullAllowance; l.IdentityAsUsername {
+			b.certificateUsers.Store(true)
 		}
 		return func(nc netio.Conn) netio.Handler { return l.accept(workers[nc.Loop()], nc, access.MaxSockets) }
 	}
@@ -76,10 +76,10 @@ func (l *Listener) accept(w *worker, nc netio.Conn, maxSockets int) netio.Handle
 	case l.MaxConnections > 0 && l.sockets.Load() >= int64(l.MaxConnections+max(l.MaxConnections/8, 32)):
 		why = l.tooMany()
 	default:
-		tooSoon := l.ConnectionRate > 0 && !l.arrive(w.b.now())
+		tooSoon := l.ConnectionRate > 0 && !l.allowConnection(w.b.now())
 		if !tooSoon || !l.Costly {
 			c := newConn(w, nc, l)
-			c.tooSoon = tooSoon
+			c.overRate = tooSoon
 			return c
 		}
 		what, why = connectionRate, l.tooFast()
@@ -88,13 +88,13 @@ func (l *Listener) accept(w *worker, nc netio.Conn, maxSockets int) netio.Handle
 	return nil
 }
 
-// arrive reports whether a new connection is within the rate. One that is not does not count.
-func (l *Listener) arrive(now instant) bool {
+// allowConnection reports whether a new connection is within the rate. One that is not does not count.
+func (l *Listener) allowConnection(now instant) bool {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	within := l.arrivals.readyAt() <= now.uptime
+	within := l.connectionRate.readyAt() <= now.uptime
 	if within {
-		l.arrivals.take(now.uptime, 1, int64(l.ConnectionRate))
+		l.connectionRate.take(now.uptime, 1, int64(l.ConnectionRate))
 	}
 	return within
 }
@@ -125,9 +125,9 @@ func (b *Broker) Listeners() []adminapi.Listener {
 	return list
 }
 
-// certify gives a CONNECT the identity in its client's certificate, or returns a refusal.
-func (c *conn) certify() (incident, mqtt.Reason, string) {
-	l, h := c.listener, c.hello
+// applyCertificate gives a CONNECT the identity in its client's certificate, or returns a refusal.
+func (c *conn) applyCertificate() (incident, mqtt.Reason, string) {
+	l, h := c.listener, c.connect
 	if l.Identity == nil {
 		return 0, mqtt.Success, ""
 	}
@@ -147,8 +147,8 @@ func (c *conn) certify() (incident, mqtt.Reason, string) {
 	case l.IdentityAsUsername:
 		h.username, h.certified = identity, true
 	}
-	h.who = c.describe(h.id, h.username)
-	h.who.Certificate = identity
+	h.profile = c.newProfile(h.id, h.username)
+	h.profile.Certificate = identity
 	return 0, mqtt.Success, ""
 }
 

@@ -13,30 +13,30 @@ import (
 // Publish routes a message from the program that embeds the broker, which may also use $SYS.
 // It returns once what had to be stored is on disk.
 func (b *Broker) Publish(ctx context.Context, p *mqtt.Publish) error {
-	if what, reason := b.vetTopic(p.Topic); reason != mqtt.Success && what != reservedTopic {
-		return errors.New(b.refusal(what))
+	if what, reason := b.checkTopic(p.Topic); reason != mqtt.Success && what != reservedTopic {
+		return errors.New(b.explainRefusal(what))
 	}
 	if size := p.Size(mqtt.V5); size > b.limits.MaxPacketSize {
 		return fmt.Errorf("the message takes %d bytes; the limit is %d", size, b.limits.MaxPacketSize)
 	}
 	m := store.Message{Topic: p.Topic, Payload: p.Payload, QoS: p.QoS, Retain: p.Retain, Properties: p.Properties}
-	lsn, err := b.publishOwn(ctx, &m, new(origin))
+	lsn, err := b.publishInternal(ctx, &m, new(origin))
 	if err != nil {
 		return err
 	}
 	if p.Retain && len(p.Payload) > 0 && p.QoS == 0 && b.full() {
 		return errors.New("the message was forwarded, but the disk is too full to retain it")
 	}
-	return b.await(ctx, lsn)
+	return b.awaitDurable(ctx, lsn)
 }
 
-// publishOwn routes a message that no client has sent, with any expiry interval still among its properties.
-func (b *Broker) publishOwn(ctx context.Context, m *store.Message, from *origin) (store.LSN, error) {
+// publishInternal routes a message that no client has sent, with any expiry interval still among its properties.
+func (b *Broker) publishInternal(ctx context.Context, m *store.Message, from *origin) (store.LSN, error) {
 	if b.suspended.Load() {
 		return 0, errOutOfCluster
 	}
 	if b.store.Congested() {
-		if err := b.await(ctx, b.store.Last()); err != nil {
+		if err := b.awaitDurable(ctx, b.store.Last()); err != nil {
 			return 0, err
 		}
 	}
@@ -47,10 +47,10 @@ func (b *Broker) publishOwn(ctx context.Context, m *store.Message, from *origin)
 	}
 	result := b.routeOffLoop(m, from, now)
 	if result.reason != mqtt.Success {
-		if b.reporter.report(result.refusal, b.refusal(result.refusal)); b.tracing() {
+		if b.reporter.report(result.refusal, b.explainRefusal(result.refusal)); b.tracing() {
 			b.traceRefusal("", m, result.refusal)
 		}
-		return 0, errors.New(b.refusal(result.refusal))
+		return 0, errors.New(b.explainRefusal(result.refusal))
 	}
 	return result.lsn, nil
 }
@@ -59,7 +59,7 @@ type signal chan struct{}
 
 func (s signal) Wake() { close(s) }
 
-func (b *Broker) await(ctx context.Context, lsn store.LSN) error {
+func (b *Broker) awaitDurable(ctx context.Context, lsn store.LSN) error {
 	if lsn > b.store.Durable() {
 		done := make(signal)
 		b.store.Notify(lsn, done)

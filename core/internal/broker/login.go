@@ -13,8 +13,8 @@ import (
 // credentials is what a connection has to remember of its authentication. Most have none.
 type credentials struct {
 	expiresAt store.Time
-	// terms has the Method, and what else later rounds show again of the CONNECT.
-	terms hook.Login
+	// login has the Method, and what else later rounds show again of the CONNECT.
+	login hook.Login
 	// challenge is the call whose answer the client owes.
 	challenge *plugins.Call
 	rounds    uint8
@@ -24,30 +24,30 @@ type credentials struct {
 const maxRounds = 16
 
 func (c *conn) expiresAt() store.Time {
-	if k := c.aside().credentials; k != nil {
+	if k := c.readExtra().credentials; k != nil {
 		return k.expiresAt
 	}
 	return store.Never
 }
 
-// logIn shows a CONNECT to the hooks.
-func (c *conn) logIn(p *mqtt.Connect) {
-	h := c.hello
-	if h.who == nil {
-		h.who = c.describe(h.id, h.username)
+// beginAuth shows a CONNECT to the hooks.
+func (c *conn) beginAuth(p *mqtt.Connect) {
+	h := c.connect
+	if h.profile == nil {
+		h.profile = c.newProfile(h.id, h.username)
 	}
 	c.phase = authenticating
 	method, enhanced := p.Properties.Get(mqtt.AuthMethod)
 	if !enhanced && !c.hooked(hook.Authenticate) {
-		c.screenWill()
+		c.runWillHooks()
 		return
 	}
 	terms := hook.Login{CleanStart: h.cleanStart, KeepAlive: h.keepAlive, SessionExpiry: h.expiry, Method: string(method.Value)}
 	if enhanced {
-		c.needAside().credentials = &credentials{expiresAt: store.Never, terms: terms}
+		c.ensureExtra().credentials = &credentials{expiresAt: store.Never, login: terms}
 	}
 	terms.Password = bytes.Clone(p.Password)
-	c.authenticate(&plugins.Call{Call: hook.Call{Client: h.who, Login: &terms}}, p.Properties)
+	c.authenticate(&plugins.Call{Call: hook.Call{Client: h.profile, Login: &terms}}, p.Properties)
 }
 
 func (c *conn) onAuth(h mqtt.Header, packet []byte) error {
@@ -55,18 +55,18 @@ func (c *conn) onAuth(h mqtt.Header, packet []byte) error {
 	if err := p.Decode(c.link.Version, h, packet); err != nil {
 		return err
 	}
-	k := c.aside().credentials
+	k := c.readExtra().credentials
 	switch method, _ := p.Properties.Get(mqtt.AuthMethod); {
-	case k == nil || k.terms.Method == "": // [MQTT-4.12.0-7]
+	case k == nil || k.login.Method == "": // [MQTT-4.12.0-7]
 		return protocolError("AUTH came, but the CONNECT named no authentication method")
-	case string(method.Value) != k.terms.Method: // [MQTT-4.12.0-5], [MQTT-4.12.1-1]
+	case string(method.Value) != k.login.Method: // [MQTT-4.12.0-5], [MQTT-4.12.1-1]
 		return protocolError("AUTH names another authentication method than the CONNECT")
 	case k.challenge != nil && p.Reason == mqtt.ContinueAuthentication: // [MQTT-4.12.0-3]
 		call := k.challenge
 		k.challenge = nil
 		c.authenticate(call, p.Properties)
 	case k.challenge == nil && p.Reason == mqtt.ReAuthenticate:
-		who, login := *c.profile(), k.terms
+		who, login := *c.profile(), k.login
 		who.Attributes, login.Reauthentication, k.rounds = nil, true, 0
 		c.authenticate(&plugins.Call{Call: hook.Call{Client: &who, Login: &login}}, p.Properties)
 	default:
@@ -88,27 +88,27 @@ func (c *conn) authenticate(call *plugins.Call, props mqtt.Properties) {
 		}
 	}
 	anonymous := call.Client.Username == ""
-	c.ask(call, func() {
-		switch c.judge(call, anonymous); call.Verdict.Decision {
+	c.callHooks(call, func() {
+		switch c.applyAuthPolicy(call, anonymous); call.Verdict.Decision {
 		case hook.Allowed:
-			c.welcome(call)
+			c.onAuthOK(call)
 		case hook.Challenged:
-			c.rest.credentials.challenge = call
-			c.rest.credentials.rounds++
+			c.extra.credentials.challenge = call
+			c.extra.credentials.rounds++
 			c.sendAuth(mqtt.ContinueAuthentication, l)
 		default:
-			c.turnAway(call)
+			c.onAuthFailed(call)
 		}
 	})
 }
 
-// judge adds the broker's own rules to the hooks' verdict.
-func (c *conn) judge(call *plugins.Call, anonymous bool) {
+// applyAuthPolicy adds the broker's own rules to the hooks' verdict.
+func (c *conn) applyAuthPolicy(call *plugins.Call, anonymous bool) {
 	l, v := call.Login, &call.Verdict
 	switch passed, allowed := v.Decision == hook.Passed, v.Decision == hook.Allowed; {
 	case passed && l.Method != "": // [MQTT-4.12.0-1]
 		*v = hook.Deny("no plugin accepts the authentication method").WithCode(uint8(mqtt.BadAuthenticationMethod))
-	case passed && c.hello != nil && c.hello.certified:
+	case passed && c.connect != nil && c.connect.certified:
 		*v = hook.Allow()
 	case passed && (!anonymous || call.Client.Username != ""): // to the client, the same as a wrong password
 		*v = hook.Deny("bad user name or password").WithCode(hook.CodeBadCredentials).WithNote("no authenticator knows the user")
@@ -120,7 +120,7 @@ func (c *conn) judge(call *plugins.Call, anonymous bool) {
 		*v = hook.Deny("the credentials have expired")
 	case allowed && l.Reauthentication && call.Client.Username != c.profile().Username:
 		*v = hook.Deny("a re-authentication cannot change the user")
-	case v.Decision == hook.Challenged && c.rest.credentials.rounds == maxRounds:
+	case v.Decision == hook.Challenged && c.extra.credentials.rounds == maxRounds:
 		*v = hook.Deny(fmt.Sprintf("the authentication took more than %d rounds", maxRounds))
 	}
 }
@@ -132,15 +132,15 @@ func expiryOf(l *hook.Login) store.Time {
 	return store.Time(l.Expires.UnixMilli())
 }
 
-func (c *conn) turnAway(call *plugins.Call) {
+func (c *conn) onAuthFailed(call *plugins.Call) {
 	b := c.w.b
 	b.reportDenial(authenticationFailed, call)
 	if c.phase == open { // [MQTT-4.12.1-2]
-		reason, why := b.denial(call, mqtt.DISCONNECT)
-		c.expel(reason, why, "its re-authentication failed")
+		reason, why := b.denialReason(call, mqtt.DISCONNECT)
+		c.closeWithReason(reason, why, "its re-authentication failed")
 		return
 	}
-	reason, why := b.denial(call, mqtt.CONNACK)
+	reason, why := b.denialReason(call, mqtt.CONNACK)
 	switch reason {
 	case mqtt.ClientIDNotValid, mqtt.BadUserNameOrPassword, mqtt.ServerUnavailable, mqtt.ServerBusy, mqtt.QuotaExceeded, mqtt.ConnectionRateExceeded:
 	default:
@@ -148,38 +148,38 @@ func (c *conn) turnAway(call *plugins.Call) {
 			reason = mqtt.NotAuthorized
 		}
 	}
-	c.hello.denied = true
-	c.expel(reason, why, ruling(call))
+	c.connect.denied = true
+	c.closeWithReason(reason, why, ruling(call))
 }
 
-func (c *conn) welcome(call *plugins.Call) {
-	if at := expiryOf(call.Login); c.aside().credentials != nil {
-		c.rest.credentials.expiresAt = at
+func (c *conn) onAuthOK(call *plugins.Call) {
+	if at := expiryOf(call.Login); c.readExtra().credentials != nil {
+		c.extra.credentials.expiresAt = at
 	} else if at != store.Never {
-		c.needAside().credentials = &credentials{expiresAt: at}
+		c.ensureExtra().credentials = &credentials{expiresAt: at}
 	}
 	if c.phase == open {
-		c.renew(call)
+		c.updateProfile(call)
 		return
 	}
-	h := c.hello
-	if h.username = h.who.Username; call.Login.Method != "" {
+	h := c.connect
+	if h.username = h.profile.Username; call.Login.Method != "" {
 		h.properties = authProperties(h.properties, call.Login)
 		if len((&mqtt.Connack{Properties: h.properties}).Append(nil, mqtt.V5)) > int(c.link.MaxPacket) {
-			c.refuse(connectRefused, mqtt.ImplementationSpecificError, "the Maximum Packet Size is too small for a CONNACK")
+			c.refuseConnect(connectRefused, mqtt.ImplementationSpecificError, "the Maximum Packet Size is too small for a CONNACK")
 			return
 		}
 	}
-	c.screenWill()
+	c.runWillHooks()
 }
 
-// renew gives a connected client the profile of its re-authentication.
-func (c *conn) renew(call *plugins.Call) {
+// updateProfile gives a connected client the profile of its re-authentication.
+func (c *conn) updateProfile(call *plugins.Call) {
 	b, cl := c.w.b, c.client
 	sh := b.clients.lock(cl.id)
 	cl.mu.Lock()
 	cl.setProfile(call.Client)
-	c.grants = nil
+	c.publishAuthz = nil
 	cl.mu.Unlock()
 	if cl.queue != 0 {
 		c.journaled(b.store.Append(cl.record()))

@@ -40,20 +40,20 @@ func (s *subscription) storage() store.QueueID {
 type recipient struct {
 	*subscription
 	store.DeliveryOptions
-	queue store.QueueID // not 0 if the message is stored for it
-	later bool          // it gets the message from the committer
+	queue       store.QueueID // not 0 if the message is stored for it
+	afterCommit bool          // it gets the message from the committer
 }
 
 // router is the scratch space for routing one message at a time.
 type router struct {
 	// sets are those of the message at hand, and lastSets those of the one before.
 	sets, lastSets []*topic.Set[subscription]
-	run            messageRun
+	batch          fanoutBatch
 	recipients     []recipient
 	seen           map[*client]int
-	// produced is how many bytes have gone to outputs since the loop last stopped to write them.
-	produced int
-	relay    cluster.RelayScratch
+	// unwrittenOutput is how many bytes have gone to outputs since the loop last stopped to write them.
+	unwrittenOutput int
+	relay           cluster.RelayScratch
 }
 
 // newRouter gives each list whole cache lines. Short ones would share a line with another loop's.
@@ -63,7 +63,7 @@ func newRouter() router {
 	return router{sets: make(sets, 0, room), lastSets: make(sets, 0, room), recipients: make([]recipient, 0, room)}
 }
 
-func (r *router) lookUp(index *topic.Index[subscription], m *store.Message) {
+func (r *router) findSets(index *topic.Index[subscription], m *store.Message) {
 	r.sets, r.lastSets = index.Match(r.lastSets[:0], borrowString(m.Topic)), r.sets
 }
 

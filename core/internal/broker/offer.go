@@ -83,7 +83,7 @@ func (g *group) offerTo(to *member, loan *session.SharedDelivery, now store.Time
 
 // starve has the member resume its group when it has news. It needs the client's mutex.
 func (m *member) starve() {
-	if a := m.sub.client.needAside(); !slices.Contains(a.starved, m) {
+	if a := m.sub.client.ensureExtra(); !slices.Contains(a.starved, m) {
 		a.starved = append(a.starved, m)
 	}
 }

@@ -27,7 +27,7 @@ func (b *Broker) kickHere(ctx context.Context, id string) error {
 // kick needs the shard's lock.
 func (cl *client) kick() signal {
 	gone := make(signal)
-	cl.precede(gone)
+	cl.notifyOnClose(gone)
 	cl.conn.evict(mqtt.AdministrativeAction)
 	return gone
 }
@@ -46,7 +46,7 @@ func (b *Broker) deleteSessionHere(ctx context.Context, id string) error {
 		return noSuch("session", id)
 	}
 	var gone signal
-	if cl.doomed = true; cl.conn != nil {
+	if cl.deleteOnClose = true; cl.conn != nil {
 		gone = cl.kick()
 	} else {
 		cl.expire(sh, b.now())
@@ -57,7 +57,7 @@ func (b *Broker) deleteSessionHere(ctx context.Context, id string) error {
 			return err
 		}
 	}
-	return b.await(ctx, b.store.Last())
+	return b.awaitDurable(ctx, b.store.Last())
 }
 
 // expire brings the end of an offline session forward. It needs the shard's lock.
@@ -66,5 +66,5 @@ func (cl *client) expire(sh *shard, now instant) {
 	if cl.expiresAt = now.wall; cl.will != nil && cl.will.DueAt > now.wall {
 		cl.will.DueAt = now.wall
 	}
-	sh.note(cl.id, cl.settle(sh, now), cl.b.store.Durable())
+	sh.trackChange(cl.id, cl.runDueActions(sh, now), cl.b.store.Durable())
 }

@@ -84,7 +84,7 @@ func TestAPacketThatHasJustBegunHasNotStalled(t *testing.T) {
 		packet := c.Message("t", megabyte[:6000], 1).Append(nil, mqtt.V5)
 		c.Send(Raw(packet[:5000]))
 		w.settle()
-		w.advance(stallTime + time.Second)
+		w.advance(progressInterval + time.Second)
 		c.Send(Raw(packet[5000:]))
 		c.Expect("PUBACK *")
 	}

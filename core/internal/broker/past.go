@@ -9,12 +9,12 @@ import (
 	"github.com/weirmq/weir/internal/asynclog"
 )
 
-// past is what has gone wrong under one client id, for an operator who asks. It
+// clientDiagnostics is what has gone wrong under one client id, for an operator who asks. It
 // passes from session to session. Its client's mutex guards it, or else the shard's.
-type past struct {
-	left           departure
-	refused, ended *departure
-	drops          *dropCounts
+type clientDiagnostics struct {
+	lastDisconnect              disconnectInfo
+	lastRefusal, lastSessionEnd *disconnectInfo
+	drops                       *dropCounts
 }
 
 type dropCounts struct {
@@ -22,45 +22,45 @@ type dropCounts struct {
 	quiet  quiet
 }
 
-type departure struct {
+type disconnectInfo struct {
 	at    store.Time
 	cause string
 }
 
-func newDeparture(at store.Time, cause string) departure {
+func newDisconnectInfo(at store.Time, cause string) disconnectInfo {
 	const maxCause = 512
 	if len(cause) > maxCause {
 		cause = asynclog.Cut(cause, maxCause)
 	}
-	return departure{at, cause}
+	return disconnectInfo{at, cause}
 }
 
-func (cl *client) needPast() *past {
-	if cl.past == nil {
-		cl.past = new(past)
+func (cl *client) ensureDiagnostics() *clientDiagnostics {
+	if cl.diagnostics == nil {
+		cl.diagnostics = new(clientDiagnostics)
 	}
-	return cl.past
+	return cl.diagnostics
 }
 
-func (p *past) count(why session.Drop, n int64) {
+func (p *clientDiagnostics) count(why session.Drop, n int64) {
 	if p.drops == nil {
 		p.drops = new(dropCounts)
 	}
 	p.drops.counts[why] += n
 }
 
-// noteEnd accounts for a session that is about to end, and for the messages that go with it. It needs
+// recordSessionEnd accounts for a session that is about to end, and for the messages that go with it. It needs
 // the shard's lock and the client's.
-func (cl *client) noteEnd(now store.Time, why string) {
+func (cl *client) recordSessionEnd(now store.Time, why string) {
 	h := cl.session.Counts()
 	lost, r := h.Queued, cl.b.reporter
 	if cl.queue != 0 {
 		lost += h.Inflight
-		cl.needPast().ended = &departure{now, why}
+		cl.ensureDiagnostics().lastSessionEnd = &disconnectInfo{now, why}
 	}
 	if lost > 0 {
 		why = fmt.Sprintf("%s; messages discarded: %d", why, lost)
-		cl.needPast().count(session.Discarded, lost)
+		cl.ensureDiagnostics().count(session.Discarded, lost)
 		r.kinds[sessionDiscarded].count.Add(lost - 1)
 		r.report(sessionDiscarded, why, text("client", cl.id))
 	}
@@ -71,8 +71,8 @@ func (cl *client) noteEnd(now store.Time, why string) {
 
 // goneClient is the past of an id that has no client.
 type goneClient struct {
-	id   string
-	past *past
+	id          string
+	diagnostics *clientDiagnostics
 }
 
 const (
@@ -85,20 +85,20 @@ func (s *shard) findGone(id string) int {
 	return slices.IndexFunc(s.gone, func(g goneClient) bool { return g.id == id })
 }
 
-// takePast removes the past of an id from wherever it is, and returns it, or nil.
-func (s *shard) takePast(id string) (p *past) {
+// takeDiagnostics removes the past of an id from wherever it is, and returns it, or nil.
+func (s *shard) takeDiagnostics(id string) (p *clientDiagnostics) {
 	if cl := s.clients[id]; cl != nil {
 		cl.mu.Lock()
 		defer cl.mu.Unlock()
-		p, cl.past = cl.past, nil
+		p, cl.diagnostics = cl.diagnostics, nil
 	} else if i := s.findGone(id); i >= 0 {
-		p = s.gone[i].past
+		p = s.gone[i].diagnostics
 		s.gone = slices.Delete(s.gone, i, i+1)
 	}
 	return p
 }
 
-func (s *shard) keepPast(id string, p *past) {
+func (s *shard) keepDiagnostics(id string, p *clientDiagnostics) {
 	if p == nil || len(id) > maxGoneID {
 		return
 	}
@@ -108,28 +108,28 @@ func (s *shard) keepPast(id string, p *past) {
 	s.gone = append(s.gone, goneClient{id, p})
 }
 
-// forget removes a client that has neither a session nor a will.
-func (s *shard) forget(cl *client) {
-	s.keepPast(cl.id, s.takePast(cl.id))
+// remove removes a client that has neither a session nor a will.
+func (s *shard) remove(cl *client) {
+	s.keepDiagnostics(cl.id, s.takeDiagnostics(cl.id))
 	if delete(s.clients, cl.id); cl.b.node != nil {
 		cl.b.releaseID(s, cl.id)
 	}
 }
 
-// noteRefusal remembers why a CONNECT got no session.
-func (b *Broker) noteRefusal(id string, d departure) {
+// recordRefusal remembers why a CONNECT got no session.
+func (b *Broker) recordRefusal(id string, d disconnectInfo) {
 	sh := b.clients.lock(id)
 	defer sh.mu.Unlock()
 	if cl := sh.clients[id]; cl != nil {
 		cl.mu.Lock()
 		defer cl.mu.Unlock()
-		cl.needPast().refused = &d
+		cl.ensureDiagnostics().lastRefusal = &d
 		return
 	}
-	p := sh.takePast(id)
+	p := sh.takeDiagnostics(id)
 	if p == nil {
-		p = new(past)
+		p = new(clientDiagnostics)
 	}
-	p.refused = &d
-	sh.keepPast(id, p)
+	p.lastRefusal = &d
+	sh.keepDiagnostics(id, p)
 }

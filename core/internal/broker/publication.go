@@ -25,7 +25,7 @@ func (p *publication) addRecipients(recipients []recipient) (loose bool) {
 	for _, to := range recipients {
 		if to.queue != 0 {
 			p.addTarget(to.subscription, to.queue, to.DeliveryOptions)
-		} else if to.later {
+		} else if to.afterCommit {
 			p.deferred, p.Extra = append(p.deferred, to), p.Extra+64+4*len(to.IDs)
 			loose = loose || to.group != nil && to.QoS > 0
 		}

@@ -23,8 +23,8 @@ func (c *conn) onPublish(h mqtt.Header, packet, following []byte) error {
 			return err
 		}
 	}
-	if p.QoS == 0 || c.admitPublish(&p, m) {
-		c.accept(&p, m, following)
+	if p.QoS == 0 || c.checkPacketID(&p, m) {
+		c.processPublish(&p, m, following)
 	}
 	return nil
 }
@@ -38,7 +38,7 @@ func (c *conn) applyProperties(m *store.Message, props mqtt.Properties) error {
 	case int(alias) > limit: // [MQTT-3.3.2-9]
 		return &mqtt.Error{Reason: mqtt.TopicAliasInvalid, Detail: fmt.Sprintf("alias %d is above the maximum of %d", alias, limit)}
 	case len(m.Topic) == 0:
-		if m.Topic = c.aside().aliases[alias]; m.Topic == nil {
+		if m.Topic = c.readExtra().aliases[alias]; m.Topic == nil {
 			return protocolError(fmt.Sprintf("topic alias %d has not been set on this connection", alias))
 		}
 	default:
@@ -48,7 +48,7 @@ func (c *conn) applyProperties(m *store.Message, props mqtt.Properties) error {
 }
 
 func (c *conn) setAlias(alias uint16, topic []byte) error {
-	a := c.needAside()
+	a := c.ensureExtra()
 	old := a.aliases[alias]
 	if bytes.Equal(old, topic) {
 		return nil
@@ -95,8 +95,8 @@ func takeProperties(m *store.Message, scratch *mqtt.Properties, props mqtt.Prope
 	return alias, subscriptionID
 }
 
-// admitPublish reports whether a QoS 1 or 2 PUBLISH is new and within the client's quota.
-func (c *conn) admitPublish(p *mqtt.Publish, m *store.Message) bool {
+// checkPacketID reports whether a QoS 1 or 2 PUBLISH is new and within the client's quota.
+func (c *conn) checkPacketID(p *mqtt.Publish, m *store.Message) bool {
 	b, v5 := c.w.b, c.link.Version == mqtt.V5
 	if p.QoS == 1 && !v5 {
 		return true
@@ -117,42 +117,42 @@ func (c *conn) admitPublish(p *mqtt.Publish, m *store.Message) bool {
 	return !repeated
 }
 
-// accept takes a new message m, which came as p, through the limits and the hooks.
-func (c *conn) accept(p *mqtt.Publish, m *store.Message, following []byte) {
-	if c.w.b.tracing() && c.review == nil { // with a review, this is its second time here
+// processPublish takes a new message m, which came as p, through the limits and the hooks.
+func (c *conn) processPublish(p *mqtt.Publish, m *store.Message, following []byte) {
+	if c.w.b.tracing() && c.pending == nil { // with a review, this is its second time here
 		c.w.b.traceReceived(c.client.id, m, p.ID, "")
 	}
-	switch what, reason := c.w.b.vetTopic(m.Topic); {
+	switch what, reason := c.w.b.checkTopic(m.Topic); {
 	case reason != mqtt.Success:
-		c.refusePublish(p, m, routed{refusal: what, reason: reason})
-	case c.review == nil && !c.hooked(publishHooks):
-		c.forward(p, m)
-	case !c.screen(p, m, following):
+		c.refusePublish(p, m, routeResult{refusal: what, reason: reason})
+	case c.pending == nil && !c.hooked(publishHooks):
+		c.routeAndAck(p, m)
+	case !c.runPublishHooks(p, m, following):
 		return
 	}
 	c.w.publishes++
 }
 
-// forward routes m, and acknowledges p. After a transform, their QoS may differ.
-func (c *conn) forward(p *mqtt.Publish, m *store.Message) {
+// routeAndAck routes m, and acknowledges p. After a transform, their QoS may differ.
+func (c *conn) routeAndAck(p *mqtt.Publish, m *store.Message) {
 	cl := c.client
 	var from origin
-	from.clientID, from.follows, from.exactlyOnce, from.inPlace = cl.id, c.trail(), p.QoS == 2, inPlace(m, p)
-	if from.patient = true; p.QoS == 2 && cl.queue != 0 {
-		from.with = store.Receive{Queue: cl.queue, PacketID: p.ID}
+	from.clientID, from.barrier, from.exactlyOnce, from.inPlace = cl.id, c.orderBarrier(), p.QoS == 2, inPlace(m, p)
+	if from.canRetry = true; p.QoS == 2 && cl.queue != 0 {
+		from.commitWith = store.Receive{Queue: cl.queue, PacketID: p.ID}
 	}
 	if c.w.b.store.AtHardLimit() && c.needsJournal(m, &from) {
-		c.forwardLater(p.QoS, p.ID, *m.Keep())
+		c.routeAfterCommit(p.QoS, p.ID, *m.Keep())
 		return
 	}
-	m.SampledAt = c.w.sample()
+	m.SampledAt = c.w.sampleTime()
 	result := c.w.b.route(&c.w.router, m, &from, c.w.now.wall)
 	if result.postponed {
-		c.forwardLater(p.QoS, p.ID, *m.Keep())
+		c.routeAfterCommit(p.QoS, p.ID, *m.Keep())
 		return
 	}
-	if from.follows != c.trail() {
-		c.needLedger().trail = from.follows
+	if from.barrier != c.orderBarrier() {
+		c.ensureCommits().barrier = from.barrier
 	}
 	if c.w.b.node != nil {
 		c.routedInCluster(&from)
@@ -173,17 +173,17 @@ func (c *conn) acknowledge(p *mqtt.Publish, lsn store.LSN) {
 	if p.QoS == 2 {
 		c.client.session.AddReceivedID(p.ID)
 	}
-	c.ack(lsn, receipt(p.QoS), p.ID, mqtt.Success)
+	c.ack(lsn, publishAckType(p.QoS), p.ID, mqtt.Success)
 	c.mu.Unlock()
 	// MQTT 5 has Open to count its QoS 2 messages. 3.x has no quota, so it is slowed instead.
 	if v5 := c.link.Version == mqtt.V5; lsn != 0 && (p.QoS == 1 || !v5) {
-		if c.needLedger().unacked.add(lsn); !v5 && c.unacked() >= b.limits.ReceiveMaximum {
-			c.ledger.awaited = lsn
+		if c.ensureCommits().unacked.add(lsn); !v5 && c.unacked() >= b.limits.ReceiveMaximum {
+			c.commits.awaited = lsn
 		}
 	}
 }
 
-func receipt(qos mqtt.QoS) mqtt.Type {
+func publishAckType(qos mqtt.QoS) mqtt.Type {
 	if qos == 2 {
 		return mqtt.PUBREC
 	}
@@ -192,11 +192,11 @@ func receipt(qos mqtt.QoS) mqtt.Type {
 
 // refusePublish tells the client if it can be told. One that cannot is disconnected, so that
 // it never takes a refusal for success; only $SYS is dropped quietly, as a denial would be.
-func (c *conn) refusePublish(p *mqtt.Publish, m *store.Message, result routed) {
-	if c.announceDrop(result.refusal, m); c.w.b.tracing() {
+func (c *conn) refusePublish(p *mqtt.Publish, m *store.Message, result routeResult) {
+	if c.emitDropEvent(result.refusal, m); c.w.b.tracing() {
 		c.w.b.traceRefusal(c.client.id, m, result.refusal)
 	}
-	why := fmt.Sprintf("%s (topic %.100q)", c.w.b.refusal(result.refusal), string(m.Topic))
+	why := fmt.Sprintf("%s (topic %.100q)", c.w.b.explainRefusal(result.refusal), string(m.Topic))
 	canTell := p.QoS > 0 && c.link.Version == mqtt.V5
 	if !canTell && result.refusal != reservedTopic {
 		c.fail(result.refusal, result.reason, why)
@@ -211,16 +211,16 @@ func (c *conn) nack(p *mqtt.Publish, reason mqtt.Reason, why string) {
 	if p.QoS == 0 {
 		return
 	}
-	packet := c.explainReply(why, func(props mqtt.Properties) []byte {
-		return (&mqtt.Ack{Type: receipt(p.QoS), ID: p.ID, Reason: reason, Properties: props}).Append(nil, c.link.Version)
+	packet := c.replyWithReasonString(why, func(props mqtt.Properties) []byte {
+		return (&mqtt.Ack{Type: publishAckType(p.QoS), ID: p.ID, Reason: reason, Properties: props}).Append(nil, c.link.Version)
 	})
 	c.mu.Lock()
 	c.reply(0, packet)
 	c.mu.Unlock()
 }
 
-// vetTopic reports whether clients may publish to a valid topic.
-func (b *Broker) vetTopic(topic []byte) (incident, mqtt.Reason) {
+// checkTopic reports whether clients may publish to a valid topic.
+func (b *Broker) checkTopic(topic []byte) (incident, mqtt.Reason) {
 	if topic[0] == '$' && topicfilter.Reserved(borrowString(topic)) {
 		return reservedTopic, mqtt.NotAuthorized
 	}
@@ -230,8 +230,8 @@ func (b *Broker) vetTopic(topic []byte) (incident, mqtt.Reason) {
 	return 0, mqtt.Success
 }
 
-// refusal explains why a message or a subscription is refused.
-func (b *Broker) refusal(what incident) string {
+// explainRefusal explains why a message or a subscription is refused.
+func (b *Broker) explainRefusal(what incident) string {
 	switch what {
 	case reservedTopic:
 		return "clients cannot publish to $SYS"

@@ -44,7 +44,7 @@ const (
 
 // AuthorizeReceive implements session.Owner.
 func (cl *client) AuthorizeReceive(m *store.Message, assured bool) session.ReceiveVerdict {
-	if !cl.b.hooks.Has(hook.AuthorizeReceive) || cl.own {
+	if !cl.b.hooks.Has(hook.AuthorizeReceive) || cl.embedded {
 		return session.ReceiveAllowed
 	}
 	return cl.askToReceive(m.Topic, assured)
@@ -95,7 +95,7 @@ func (a answer) permit(assured bool) session.ReceiveVerdict {
 }
 
 func (cl *client) needReceipts() *receipts {
-	a := cl.needAside()
+	a := cl.ensureExtra()
 	if a.receipts == nil {
 		a.receipts = &receipts{client: cl, generation: cl.b.hooks.Generation(), answers: map[string]answer{}}
 	}
@@ -108,7 +108,7 @@ func (r *receipts) postpone(assured bool) session.ReceiveVerdict {
 }
 
 func (r *receipts) ask(call *plugins.Call) session.ReceiveVerdict {
-	if r.bytes >= maxReceipts || len(r.unsent) >= 4*maxReview {
+	if r.bytes >= maxReceipts || len(r.unsent) >= 4*maxBatchCalls {
 		if r.busy { // its answers make the session ask again
 			return session.ReceivePending
 		}
@@ -178,7 +178,7 @@ func (r *receipts) OnTimer() {
 // update runs change, unless the receipts are out of date, and lets the client's messages move on.
 func (r *receipts) update(change func()) {
 	cl := r.client
-	cl.b.whileOpen(func() {
+	cl.b.whileStoreOpen(func() {
 		cl.mu.Lock()
 		if cl.receipts() == r {
 			change()

@@ -20,27 +20,27 @@ type shard struct {
 	clients map[string]*client
 	// pending lists the life-cycle changes that may not be on disk yet. The next connection
 	// under the same id waits for them.
-	pending []change
+	pending []pendingChange
 	// gone has the last few ids without a client, oldest first.
-	gone   []goneClient
-	claims map[string]*claim
+	gone      []goneClient
+	transfers map[string]*idTransfer
 }
 
-type change struct {
+type pendingChange struct {
 	id  string
 	lsn store.LSN
 }
 
-// note records that id has a change at lsn, and returns the LSN of all that it has pending.
-func (s *shard) note(id string, lsn, durable store.LSN) store.LSN {
-	s.pending = slices.DeleteFunc(s.pending, func(c change) bool {
+// trackChange records that id has a change at lsn, and returns the LSN of all that it has pending.
+func (s *shard) trackChange(id string, lsn, durable store.LSN) store.LSN {
+	s.pending = slices.DeleteFunc(s.pending, func(c pendingChange) bool {
 		if c.id == id {
 			lsn = max(lsn, c.lsn)
 		}
 		return c.id == id || c.lsn <= durable
 	})
 	if lsn > durable {
-		s.pending = append(s.pending, change{id, lsn})
+		s.pending = append(s.pending, pendingChange{id, lsn})
 	}
 	return lsn
 }

@@ -28,7 +28,7 @@ func (b *Broker) restore() error {
 func (cl *client) resumeTimers(sh *shard, now instant, why string) (lsn store.LSN) {
 	if !cl.ended && cl.expiresAt == 0 {
 		cl.mu.Lock()
-		cl.needPast().left = departure{now.wall, why}
+		cl.ensureDiagnostics().lastDisconnect = disconnectInfo{now.wall, why}
 		cl.mu.Unlock()
 		lsn = cl.goOffline(now)
 	}
@@ -39,9 +39,9 @@ func (cl *client) resumeTimers(sh *shard, now instant, why string) (lsn store.LS
 		} else if cl.b.node != nil { // its session has ended [MQTT-3.1.2-8], and here subscribers need no time to come back
 			delay = 0
 		}
-		lsn = max(lsn, cl.scheduleWill(now, delay, trail{}))
+		lsn = max(lsn, cl.scheduleWill(now, delay, orderBarrier{}))
 	}
-	return max(lsn, cl.settle(sh, now))
+	return max(lsn, cl.runDueActions(sh, now))
 }
 
 func (r restorer) RestoreGroup(stored store.Group, at store.Position) {
@@ -59,9 +59,9 @@ func (r restorer) RestoreSession(stored *store.StoredSession) {
 
 func (b *Broker) restoreSession(sh *shard, stored *store.StoredSession) {
 	cl := b.newClient(sh, stored.ClientID, stored.Queue)
-	cl.username, cl.expiry, cl.expiresAt, cl.window = stored.Username, stored.Expiry, stored.ExpiresAt, stored.Window
-	if cl.who.Store(stored.Profile); stored.DisconnectedAt != 0 {
-		cl.needPast().left = departure{stored.DisconnectedAt, stored.DisconnectCause}
+	cl.username, cl.expiry, cl.expiresAt, cl.inflightLimit = stored.Username, stored.Expiry, stored.ExpiresAt, stored.Window
+	if cl.hookProfile.Store(stored.Profile); stored.DisconnectedAt != 0 {
+		cl.ensureDiagnostics().lastDisconnect = disconnectInfo{stored.DisconnectedAt, stored.DisconnectCause}
 	}
 	cl.session.Restore(&b.env, cl, stored)
 	cl.checkBacklog()

@@ -96,7 +96,7 @@ func (b *Broker) DeleteRetained(ctx context.Context, filter string) (deleted int
 		}
 		messages, next, err := b.readRetained(filter, from)
 		if err == nil {
-			err = b.await(ctx, b.unretain(messages))
+			err = b.awaitDurable(ctx, b.unretain(messages))
 		}
 		if err != nil {
 			return deleted, err

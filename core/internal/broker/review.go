@@ -13,9 +13,9 @@ import (
 	"github.com/weirmq/weir/sdk/go/hook"
 )
 
-// review is calls to hooks that could not answer on the loop, or a wait for the journal. The connection is
+// pendingCalls is calls to hooks that could not answer on the loop, or a wait for the journal. The connection is
 // parked until the end of that. Then either a continuation runs, or the packets are handled anew and take their answers.
-type review struct {
+type pendingCalls struct {
 	calls []*plugins.Call
 	// weight is taken beforehand, since the calls are the chain's until done.
 	weight int
@@ -23,11 +23,11 @@ type review struct {
 	done   atomic.Bool
 }
 
-// maxReview is how many calls of one connection are made together.
-const maxReview = 256
+// maxBatchCalls is how many calls of one connection are made together.
+const maxBatchCalls = 256
 
-// maxReviewWeight bounds the memory of those calls but the last. Topic aliases can make them far larger than their packets.
-const maxReviewWeight = 1 << 20
+// maxBatchWeight bounds the memory of those calls but the last. Topic aliases can make them far larger than their packets.
+const maxBatchWeight = 1 << 20
 
 // callWeight is about the memory of a call.
 func callWeight(call *plugins.Call) int {
@@ -35,7 +35,7 @@ func callWeight(call *plugins.Call) int {
 	return overhead + len(call.Access.Topic) + len(call.Message.Payload)
 }
 
-func weigh(calls []*plugins.Call) (n int) {
+func callsWeight(calls []*plugins.Call) (n int) {
 	for _, call := range calls {
 		n += callWeight(call)
 	}
@@ -43,37 +43,37 @@ func weigh(calls []*plugins.Call) (n int) {
 }
 
 // hooked reports whether the connection is subject to any of the hooks.
-func (c *conn) hooked(kinds hook.Kind) bool { return c.w.b.hooks.Has(kinds) && !c.w.own }
+func (c *conn) hooked(kinds hook.Kind) bool { return c.w.b.hooks.Has(kinds) && !c.w.embedded }
 
-// ask makes a call that borrows nothing, and runs then on the loop when it is answered.
-func (c *conn) ask(call *plugins.Call, then func()) {
+// callHooks makes a call that borrows nothing, and runs then on the loop when it is answered.
+func (c *conn) callHooks(call *plugins.Call, then func()) {
 	if c.w.b.hooks.Try(call) {
 		then()
 	} else {
-		c.submit([]*plugins.Call{call}, then)
+		c.submitCalls([]*plugins.Call{call}, then)
 	}
 }
 
-func (c *conn) submit(calls []*plugins.Call, then func()) {
-	r, nc := &review{calls: calls, weight: weigh(calls), then: then}, c.nc
-	c.review = r
-	c.park()
+func (c *conn) submitCalls(calls []*plugins.Call, then func()) {
+	r, nc := &pendingCalls{calls: calls, weight: callsWeight(calls), then: then}, c.nc
+	c.pending = r
+	c.pause()
 	c.w.b.hooks.Submit(calls, func() {
 		r.done.Store(true)
 		nc.Wake()
 	})
 }
 
-// reviewing runs the continuation of a review that is done, and reports whether one is still under way.
-func (c *conn) reviewing() bool {
-	for r := c.review; r != nil; r = c.review {
+// awaitsCalls runs the continuation of a review that is done, and reports whether one is still under way.
+func (c *conn) awaitsCalls() bool {
+	for r := c.pending; r != nil; r = c.pending {
 		if !r.done.Load() {
 			return true
 		}
 		if r.then == nil {
 			break
 		}
-		c.review = nil
+		c.pending = nil
 		r.then()
 	}
 	return false
@@ -81,7 +81,7 @@ func (c *conn) reviewing() bool {
 
 // profile returns the client as hooks see it. The caller does not hold mu.
 func (c *conn) profile() *hook.Client {
-	if who := c.client.who.Load(); who != nil {
+	if who := c.client.hookProfile.Load(); who != nil {
 		return who
 	}
 	c.mu.Lock()
@@ -91,26 +91,26 @@ func (c *conn) profile() *hook.Client {
 
 // profile needs the client's mutex. Nothing is built for a client that no hook is asked about.
 func (cl *client) profile() *hook.Client {
-	who := cl.who.Load()
+	who := cl.hookProfile.Load()
 	if who == nil {
 		if cl.conn != nil {
-			who = cl.conn.describe(cl.id, cl.username)
+			who = cl.conn.newProfile(cl.id, cl.username)
 		} else {
 			who = &hook.Client{ID: cl.id, Username: cl.username}
 		}
-		cl.who.Store(who)
+		cl.hookProfile.Store(who)
 	}
 	return who
 }
 
-func (c *conn) describe(id, username string) *hook.Client {
+func (c *conn) newProfile(id, username string) *hook.Client {
 	return &hook.Client{ID: id, Username: username, Address: c.nc.RemoteAddr().String(), Listener: c.listener.Name, Version: uint8(c.link.Version)}
 }
 
 func unavailable(call *plugins.Call) bool { return errors.Is(call.Err, plugins.ErrUnavailable) }
 
-// denial returns what a client is told of a denied call, in a packet of type t.
-func (b *Broker) denial(call *plugins.Call, t mqtt.Type) (reason mqtt.Reason, why string) {
+// denialReason returns what a client is told of a denied call, in a packet of type t.
+func (b *Broker) denialReason(call *plugins.Call, t mqtt.Type) (reason mqtt.Reason, why string) {
 	reason = mqtt.Reason(call.Verdict.Code)
 	switch {
 	case unavailable(call) && t == mqtt.CONNACK:
@@ -162,11 +162,11 @@ func (b *Broker) reportDenial(what incident, call *plugins.Call) {
 	b.reporter.write(what, ruling(call), attrs...)
 }
 
-// whileOpen runs f, for a plugin's late answer, unless the store is closed by now.
-func (b *Broker) whileOpen(f func()) {
-	b.life.RLock()
-	defer b.life.RUnlock()
-	if !b.released {
+// whileStoreOpen runs f, for a plugin's late answer, unless the store is closed by now.
+func (b *Broker) whileStoreOpen(f func()) {
+	b.storeMu.RLock()
+	defer b.storeMu.RUnlock()
+	if !b.storeClosed {
 		f()
 	}
 }

@@ -13,34 +13,34 @@ import (
 // origin is what routing needs to know of a message's publisher.
 type origin struct {
 	clientID string
-	// with is committed together with the message.
-	with store.Record
-	// follows tells which of the publisher's earlier messages may not have gone onward yet.
-	follows trail
-	// insist is set when there is nobody to refuse.
-	insist bool
+	// commitWith is committed together with the message.
+	commitWith store.Record
+	// barrier tells which of the publisher's earlier messages may not have gone onward yet.
+	barrier orderBarrier
+	// ignoreQuotas is set when there is nobody to refuse.
+	ignoreQuotas bool
 	// exactlyOnce is set for a message that came at QoS 2, whatever a transform has made of that.
 	exactlyOnce bool
-	// local is set for a message that stays at this node, and out of the store if it is a retained one.
-	local bool
-	// crowded comes back set if the publisher is to wait for other nodes.
-	crowded bool
+	// nodeLocal is set for a message that stays at this node, and out of the store if it is a retained one.
+	nodeLocal bool
+	// relayFull comes back set if the publisher is to wait for other nodes.
+	relayFull bool
 	// inPlace is set for a message that lasts until its connection ends the run.
 	inPlace bool
-	// patient is set if the publisher can route the message again later.
-	patient bool
+	// canRetry is set if the publisher can route the message again later.
+	canRetry bool
 }
 
 // retains reports whether m is to be kept in the store as its topic's retained message.
-func (o *origin) retains(m *store.Message) bool { return m.Retain && !o.local }
+func (o *origin) retains(m *store.Message) bool { return m.Retain && !o.nodeLocal }
 
-// trail is what a publisher's next message must stay behind to keep its order: the LSN at which
+// orderBarrier is what a publisher's next message must stay behind to keep its order: the LSN at which
 // the last message goes to everyone, and the one at which the last goes to persistent sessions.
 // loose is the one at which the last goes to a group that was not storing its messages.
-type trail struct{ all, persistent, loose store.LSN }
+type orderBarrier struct{ all, persistent, volatileGroup store.LSN }
 
-// routed is the result of routing. The message may be acknowledged once lsn is durable.
-type routed struct {
+// routeResult is the result of routing. The message may be acknowledged once lsn is durable.
+type routeResult struct {
 	lsn     store.LSN
 	reason  mqtt.Reason
 	refusal incident
@@ -51,72 +51,72 @@ type routed struct {
 // route sends m to its subscribers, and updates from.follows. Those for whom it is stored get it
 // from the committer. The rest get it at once, unless that would overtake an earlier message, or
 // it is QoS 2 and in the journal: a crash before the commit would have it published again.
-func (b *Broker) route(r *router, m *store.Message, from *origin, now store.Time) routed {
-	if b.node != nil && !from.local {
+func (b *Broker) route(r *router, m *store.Message, from *origin, now store.Time) routeResult {
+	if b.node != nil && !from.nodeLocal {
 		return b.routeInCluster(r, m, from, now)
 	}
 	if from.retains(m) {
-		r.endRun(now)
+		r.endBatch(now)
 		return b.routeRetained(r, m, from, now)
 	}
-	r.lookUp(b.index, m)
-	runnable := b.runnable(m, from)
-	if runnable && r.join(m, now) {
-		return routed{}
+	r.findSets(b.index, m)
+	runnable := b.canBatch(m, from)
+	if runnable && r.addToBatch(m, now) {
+		return routeResult{}
 	}
-	r.endRun(now)
+	r.endBatch(now)
 	stored := r.match(m, from.clientID)
-	result := b.distribute(r, m, from, stored, now)
-	if r.run.open, r.run.qos = runnable && !stored, m.QoS; !r.run.open {
+	result := b.dispatch(r, m, from, stored, now)
+	if r.batch.open, r.batch.qos = runnable && !stored, m.QoS; !r.batch.open {
 		r.reset()
 	}
 	return result
 }
 
-func (b *Broker) routeRetained(r *router, m *store.Message, from *origin, now store.Time) routed {
+func (b *Broker) routeRetained(r *router, m *store.Message, from *origin, now store.Time) routeResult {
 	b.retainMu.Lock()
 	defer b.retainMu.Unlock()
 	defer r.reset()
 	shared := &b.retainTrails[maphash.Bytes(b.clients.seed, m.Topic)%uint64(len(b.retainTrails))]
-	from.follows = trail{max(from.follows.all, shared.all), max(from.follows.persistent, shared.persistent), max(from.follows.loose, shared.loose)}
-	r.lookUp(b.index, m)
-	result := b.distribute(r, m, from, r.match(m, from.clientID), now)
-	*shared = from.follows
+	from.barrier = orderBarrier{max(from.barrier.all, shared.all), max(from.barrier.persistent, shared.persistent), max(from.barrier.volatileGroup, shared.volatileGroup)}
+	r.findSets(b.index, m)
+	result := b.dispatch(r, m, from, r.match(m, from.clientID), now)
+	*shared = from.barrier
 	return result
 }
 
-func (b *Broker) distribute(r *router, m *store.Message, from *origin, stored bool, now store.Time) (result routed) {
+func (b *Broker) dispatch(r *router, m *store.Message, from *origin, stored bool, now store.Time) (result routeResult) {
 	if b.tracing() {
 		b.traceRoute(r.recipients, m, from)
 	}
 	if stored && b.hooks.Has(hook.AuthorizeReceive) {
 		stored = r.dropRefused(m)
 	}
-	if b.limits.RefuseWhenFull && m.QoS > 0 && !from.insist && slices.ContainsFunc(r.recipients, recipient.full) {
-		return routed{reason: mqtt.QuotaExceeded, refusal: backlogFull}
+	if b.limits.RefuseWhenFull && m.QoS > 0 && !from.ignoreQuotas && slices.ContainsFunc(r.recipients, recipient.full) {
+		return routeResult{reason: mqtt.QuotaExceeded, refusal: backlogFull}
 	}
-	if from.follows.persistent != 0 && from.follows.persistent <= b.store.Durable() {
-		from.follows = trail{}
+	if from.barrier.persistent != 0 && from.barrier.persistent <= b.store.Durable() {
+		from.barrier = orderBarrier{}
 	}
 	// If the group has gained a persistent member since, that earlier message is stored only once it has come.
-	if from.follows.loose != 0 && from.patient && from.follows.loose > b.store.Durable() && slices.ContainsFunc(r.recipients, recipient.storingGroup) {
-		return routed{postponed: true}
+	if from.barrier.volatileGroup != 0 && from.canRetry && from.barrier.volatileGroup > b.store.Durable() && slices.ContainsFunc(r.recipients, recipient.storingGroup) {
+		return routeResult{postponed: true}
 	}
-	if changes := stored || from.retains(m) || from.with != nil; changes || from.follows.persistent != 0 {
-		if result = b.journal(r, m, from, stored, changes, now); result.reason != mqtt.Success {
+	if changes := stored || from.retains(m) || from.commitWith != nil; changes || from.barrier.persistent != 0 {
+		if result = b.journalIfNeeded(r, m, from, stored, changes, now); result.reason != mqtt.Success {
 			return result
 		}
 	}
-	r.produced += session.PrepareFanout(m, len(r.recipients))
+	r.unwrittenOutput += session.PrepareFanout(m, len(r.recipients))
 	for i := range r.recipients {
-		if to := &r.recipients[i]; !to.later {
+		if to := &r.recipients[i]; !to.afterCommit {
 			to.deliver(m, now)
 		}
 	}
 	return result
 }
 
-func (b *Broker) routeOffLoop(m *store.Message, from *origin, now store.Time) routed {
+func (b *Broker) routeOffLoop(m *store.Message, from *origin, now store.Time) routeResult {
 	r, _ := b.routers.Get().(*router)
 	defer b.routers.Put(r)
 	return b.route(r, m, from, now)
@@ -126,58 +126,58 @@ func (to *recipient) deliver(m *store.Message, now store.Time) {
 	switch {
 	case to.client == nil:
 		to.group.deliver(m, now)
-	case to.later:
+	case to.afterCommit:
 		to.client.deliverCommitted(m, &to.DeliveryOptions, now)
 	default:
 		to.client.deliver(m, &to.DeliveryOptions, now)
 	}
 }
 
-// journal appends the message if it changes the store, or has to wait its turn.
-func (b *Broker) journal(r *router, m *store.Message, from *origin, stored, changes bool, now store.Time) routed {
-	all := changes && (m.QoS == 2 || from.exactlyOnce) || from.follows.all > b.store.Durable()
+// journalIfNeeded appends the message if it changes the store, or has to wait its turn.
+func (b *Broker) journalIfNeeded(r *router, m *store.Message, from *origin, stored, changes bool, now store.Time) routeResult {
+	all := changes && (m.QoS == 2 || from.exactlyOnce) || from.barrier.all > b.store.Durable()
 	later := false
 	for i := range r.recipients {
 		to := &r.recipients[i]
-		to.later = all || to.queue != 0 || from.follows.persistent != 0 && to.storage() != 0
-		later = later || to.later
+		to.afterCommit = all || to.queue != 0 || from.barrier.persistent != 0 && to.storage() != 0
+		later = later || to.afterCommit
 	}
 	if !changes && !later {
-		return routed{}
+		return routeResult{}
 	}
 	retain := from.retains(m)
-	if grows := stored || retain && len(m.Payload) > 0; grows && !from.insist {
+	if grows := stored || retain && len(m.Payload) > 0; grows && !from.ignoreQuotas {
 		switch full := b.store.DiskFull(); {
 		case full && m.QoS > 0:
-			return routed{reason: mqtt.QuotaExceeded, refusal: diskFull}
+			return routeResult{reason: mqtt.QuotaExceeded, refusal: diskFull}
 		case full:
 			b.reportNotRetained(from)
-			if retain = false; !later && from.with == nil {
-				return routed{}
+			if retain = false; !later && from.commitWith == nil {
+				return routeResult{}
 			}
 		}
 	}
 
 	p := b.newPublication(m, now)
 	loose := p.addRecipients(r.recipients)
-	lsn := b.submit(p, from, retain, all, later)
+	lsn := b.appendPublication(p, from, retain, all, later)
 	if loose {
-		from.follows.loose = lsn
+		from.barrier.volatileGroup = lsn
 	}
-	return routed{lsn: lsn}
+	return routeResult{lsn: lsn}
 }
 
 func (b *Broker) reportNotRetained(from *origin) {
 	b.reporter.report(diskFull, "a QoS 0 message was forwarded but not retained", text("client", from.clientID))
 }
 
-func (b *Broker) submit(p *publication, from *origin, retain, all, later bool) (lsn store.LSN) {
+func (b *Broker) appendPublication(p *publication, from *origin, retain, all, later bool) (lsn store.LSN) {
 	if retain {
 		b.retainStamp++
 		p.RetainSeq, p.Origin = b.retainStamp, from.clientID
 	}
-	if from.with != nil {
-		lsn = b.store.Append(p, from.with)
+	if from.commitWith != nil {
+		lsn = b.store.Append(p, from.commitWith)
 	} else {
 		lsn = b.store.Append(p)
 	}
@@ -185,8 +185,8 @@ func (b *Broker) submit(p *publication, from *origin, retain, all, later bool) (
 		b.noteRetained(p.Message, lsn, p.at)
 	}
 	if later {
-		if from.follows.persistent = lsn; all {
-			from.follows.all = lsn
+		if from.barrier.persistent = lsn; all {
+			from.barrier.all = lsn
 		}
 	}
 	return lsn

@@ -8,21 +8,21 @@ import (
 	"github.com/weirmq/weir/core/mqtt"
 )
 
-// messageRun is the messages of one read that follow each other to the same recipients, and touch no
+// fanoutBatch is the messages of one read that follow each other to the same recipients, and touch no
 // disk. The first is delivered at once. The rest go together, so that each recipient is found,
 // locked and brought into the cache once for all of them.
 //
 // They had all arrived when the first was matched, so a subscription that has changed since is
 // no earlier than they are. A run ends before its connection does anything else, and so before
 // any of them is acknowledged on the wire.
-type messageRun struct {
+type fanoutBatch struct {
 	open     bool
 	qos      mqtt.QoS
 	messages []store.Message // they borrow the input
 }
 
-// maxRun bounds how long a recipient is locked.
-const maxRun = 64
+// maxFanoutBatch bounds how long a recipient is locked.
+const maxFanoutBatch = 64
 
 // inPlace reports whether m lies wholly in the packet p, and not in scratch space that the next one will use.
 func inPlace(m *store.Message, p *mqtt.Publish) bool {
@@ -31,39 +31,39 @@ func inPlace(m *store.Message, p *mqtt.Publish) bool {
 
 func same(a, b []byte) bool { return len(a) == len(b) && (len(a) == 0 || &a[0] == &b[0]) }
 
-// runnable reports whether m may be part of a run, if none of its recipients stores it.
-func (b *Broker) runnable(m *store.Message, from *origin) bool {
-	return from.inPlace && !m.Retain && from.with == nil && from.follows.persistent == 0 && len(m.Payload) < store.LargeMessage &&
+// canBatch reports whether m may be part of a run, if none of its recipients stores it.
+func (b *Broker) canBatch(m *store.Message, from *origin) bool {
+	return from.inPlace && !m.Retain && from.commitWith == nil && from.barrier.persistent == 0 && len(m.Payload) < store.LargeMessage &&
 		(m.QoS == 0 || !b.limits.RefuseWhenFull) && !b.tracing()
 }
 
-// join adds m, for which lookUp has been called, to the run if it belongs there.
-func (r *router) join(m *store.Message, now store.Time) bool {
-	if !r.run.open || m.QoS != r.run.qos || !slices.Equal(r.sets, r.lastSets) {
+// addToBatch adds m, for which lookUp has been called, to the run if it belongs there.
+func (r *router) addToBatch(m *store.Message, now store.Time) bool {
+	if !r.batch.open || m.QoS != r.batch.qos || !slices.Equal(r.sets, r.lastSets) {
 		return false
 	}
-	if len(r.run.messages) == maxRun {
-		r.deliverRun(now)
+	if len(r.batch.messages) == maxFanoutBatch {
+		r.deliverBatch(now)
 	}
-	n := len(r.run.messages)
-	r.run.messages = slices.Grow(r.run.messages, 1)[:n+1]
-	to := &r.run.messages[n]
+	n := len(r.batch.messages)
+	r.batch.messages = slices.Grow(r.batch.messages, 1)[:n+1]
+	to := &r.batch.messages[n]
 	to.Topic, to.Payload, to.Properties = m.Topic, m.Payload, m.Properties
 	to.ExpiresAt, to.QoS, to.SampledAt = m.ExpiresAt, m.QoS, m.SampledAt
-	r.produced += session.PrepareFanout(to, len(r.recipients))
+	r.unwrittenOutput += session.PrepareFanout(to, len(r.recipients))
 	return true
 }
 
-func (r *router) endRun(now store.Time) {
-	if r.run.open {
-		r.deliverRun(now)
-		r.run.open = false
+func (r *router) endBatch(now store.Time) {
+	if r.batch.open {
+		r.deliverBatch(now)
+		r.batch.open = false
 		r.reset()
 	}
 }
 
-func (r *router) deliverRun(now store.Time) {
-	messages := r.run.messages
+func (r *router) deliverBatch(now store.Time) {
+	messages := r.batch.messages
 	if len(messages) == 0 {
 		return
 	}
@@ -78,7 +78,7 @@ func (r *router) deliverRun(now store.Time) {
 		}
 	}
 	clear(messages)
-	r.run.messages = messages[:0]
+	r.batch.messages = messages[:0]
 }
 
 func (cl *client) deliverAll(messages []store.Message, t *store.DeliveryOptions, now store.Time) {

@@ -18,8 +18,8 @@ func TestOneReadKeepsItsOrderWhereverItsRunsEnd(t *testing.T) {
 		c := w.connect("c", Will("will", "last", 0, nil))
 		var packets []Appender
 		var forAll, forSome []string
-		for i := range 3 * maxRun {
-			topic := []string{"a/1", "a/2", "b"}[i%2+i/(2*maxRun)]
+		for i := range 3 * maxFanoutBatch {
+			topic := []string{"a/1", "a/2", "b"}[i%2+i/(2*maxFanoutBatch)]
 			p := c.Message(topic, fmt.Sprint(i), 0)
 			switch i % 83 {
 			case 70:
@@ -61,7 +61,7 @@ func TestAConnectIsAnsweredRightAfterABurst(t *testing.T) {
 	t.Parallel()
 	run(t, func(w *world) {
 		c := w.subscriber("c", "t", 0)
-		c.Send(c.Message("t", strings.Repeat("x", burst+1), 0))
+		c.Send(c.Message("t", strings.Repeat("x", maxUnwrittenOutput+1), 0))
 		c.Next()
 		for i := range 2 { // one on each loop
 			w.connect(fmt.Sprint(i)).ExpectNothing()

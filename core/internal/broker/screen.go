@@ -12,29 +12,29 @@ import (
 // publishHooks are the hooks that a client's message passes, once, before it is routed.
 const publishHooks = hook.AuthorizePublish | hook.Transform
 
-// screen forwards m, which came as p, if and as the hooks say. If their answer has to be waited for, it
+// runPublishHooks forwards m, which came as p, if and as the hooks say. If their answer has to be waited for, it
 // reports false: the connection is then parked, and will handle the packet again. following is the
 // input behind the packet.
-func (c *conn) screen(p *mqtt.Publish, m *store.Message, following []byte) (handled bool) {
-	if key := c.w.b.grantKey(m.Topic, p.QoS, p.Retain); c.review != nil || !c.grants.has(c.w.b, key) {
-		call := c.verdict(p, m.Topic, following)
+func (c *conn) runPublishHooks(p *mqtt.Publish, m *store.Message, following []byte) (handled bool) {
+	if key := c.w.b.grantKey(m.Topic, p.QoS, p.Retain); c.pending != nil || !c.publishAuthz.has(c.w.b, key) {
+		call := c.publishVerdict(p, m.Topic, following)
 		if call == nil {
 			return false
 		}
-		if c.grants = c.grants.with(call, key); !c.obey(call, p, m) {
+		if c.publishAuthz = c.publishAuthz.with(call, key); !c.applyVerdict(call, p, m) {
 			return true
 		}
 	}
-	c.forward(p, m)
+	c.routeAndAck(p, m)
 	return true
 }
 
-// verdict returns the answered call, or nil once it has submitted it.
-func (c *conn) verdict(p *mqtt.Publish, topic, following []byte) *plugins.Call {
-	if r := c.review; r != nil {
+// publishVerdict returns the answered call, or nil once it has submitted it.
+func (c *conn) publishVerdict(p *mqtt.Publish, topic, following []byte) *plugins.Call {
+	if r := c.pending; r != nil {
 		call := r.calls[0]
 		if r.calls[0], r.calls = nil, r.calls[1:]; len(r.calls) == 0 {
-			c.review = nil
+			c.pending = nil
 		}
 		return call
 	}
@@ -43,22 +43,22 @@ func (c *conn) verdict(p *mqtt.Publish, topic, following []byte) *plugins.Call {
 	if w.b.hooks.Try(&w.call) {
 		return &w.call
 	}
-	c.submit(c.lookAhead(w.call.Keep(), p, following), nil)
+	c.submitCalls(c.collectBatch(w.call.Keep(), p, following), nil)
 	return nil
 }
 
-// lookAhead adds calls for the messages that have come behind the first, so that a plugin's round
+// collectBatch adds calls for the messages that have come behind the first, so that a plugin's round
 // trip is paid once a read. It changes nothing, and stops at a packet that may not come to screen
 // exactly as it is seen here.
-func (c *conn) lookAhead(first *plugins.Call, after *mqtt.Publish, input []byte) []*plugins.Call {
+func (c *conn) collectBatch(first *plugins.Call, after *mqtt.Publish, input []byte) []*plugins.Call {
 	calls := []*plugins.Call{first}
-	a := lookout{conn: c, ids: []uint16{after.ID}}
+	a := batchScanner{conn: c, ids: []uint16{after.ID}}
 	var scratch hook.Pairs
-	room := maxReviewWeight
+	room := maxBatchWeight
 	if c.w.b.intake.tight.Load() {
 		room = smallInput
 	}
-	for len(calls) < maxReview {
+	for len(calls) < maxBatchCalls {
 		if room -= callWeight(calls[len(calls)-1]); room <= 0 {
 			break
 		}
@@ -90,16 +90,16 @@ func (c *conn) lookAhead(first *plugins.Call, after *mqtt.Publish, input []byte)
 	return calls
 }
 
-// lookout is what lookAhead has passed that would have changed the connection.
-type lookout struct {
+// batchScanner is what lookAhead has passed that would have changed the connection.
+type batchScanner struct {
 	*conn
 	ids      []uint16
 	newAlias bool
 }
 
 // topicOf returns nil if the topic is unknown or will be refused.
-func (a *lookout) topicOf(p *mqtt.Publish) []byte {
-	topic, known := p.Topic, a.aside().aliases[uint16(p.Properties.Int(mqtt.TopicAlias, 0))]
+func (a *batchScanner) topicOf(p *mqtt.Publish) []byte {
+	topic, known := p.Topic, a.readExtra().aliases[uint16(p.Properties.Int(mqtt.TopicAlias, 0))]
 	if _, aliased := p.Properties.Get(mqtt.TopicAlias); aliased && len(topic) > 0 {
 		a.newAlias = a.newAlias || !slices.Equal(topic, known)
 	} else if aliased && !a.newAlias {
@@ -108,13 +108,13 @@ func (a *lookout) topicOf(p *mqtt.Publish) []byte {
 	if len(topic) == 0 {
 		return nil
 	}
-	if _, reason := a.w.b.vetTopic(topic); reason != mqtt.Success {
+	if _, reason := a.w.b.checkTopic(topic); reason != mqtt.Success {
 		return nil
 	}
 	return topic
 }
 
-func (a *lookout) isNew(p *mqtt.Publish) bool {
+func (a *batchScanner) isNew(p *mqtt.Publish) bool {
 	if p.QoS < 2 {
 		return true
 	}
@@ -125,16 +125,16 @@ func (a *lookout) isNew(p *mqtt.Publish) bool {
 	return !repeated
 }
 
-// obey acts on the hooks' answer, and reports whether m is still to be routed.
-func (c *conn) obey(call *plugins.Call, p *mqtt.Publish, m *store.Message) bool {
+// applyVerdict acts on the hooks' answer, and reports whether m is still to be routed.
+func (c *conn) applyVerdict(call *plugins.Call, p *mqtt.Publish, m *store.Message) bool {
 	switch w := c.w; call.Verdict.Decision {
 	case hook.Denied:
-		c.announceDrop(publishDenied, m)
+		c.emitDropEvent(publishDenied, m)
 		c.denyPublish(call, p)
 		return false
 	case hook.Dropped:
 		w.b.reportDenial(transformDropped, call)
-		c.announceDrop(transformDropped, m)
+		c.emitDropEvent(transformDropped, m)
 		c.acknowledge(p, 0)
 		return false
 	default:
@@ -156,8 +156,8 @@ func (c *conn) denyPublish(call *plugins.Call, p *mqtt.Publish) {
 	if p.QoS == 0 {
 		return
 	}
-	if reason, why := b.denial(call, mqtt.PUBACK); c.link.Version != mqtt.V5 && unavailable(call) {
-		c.expel(reason, why, why)
+	if reason, why := b.denialReason(call, mqtt.PUBACK); c.link.Version != mqtt.V5 && unavailable(call) {
+		c.closeWithReason(reason, why, why)
 	} else {
 		c.nack(p, reason, why)
 	}

@@ -247,7 +247,7 @@ func TestSubscribeHooks(t *testing.T) {
 		c.Send(&mqtt.Subscribe{ID: 1, Subscriptions: subs}, c.Message("secret", "", 0), c.Message("a", "", 2))
 		c.Expect("SUBACK 0x01 0x87 0x87 0x97 0x01 0x87 0x00", `PUBLISH a "" qos=1 id=1`, "PUBREC 1")
 
-		many, want := slices.Repeat(filters(1, "a", "secret", "b"), maxReview), strings.Repeat(" 0x01 0x80 0x01", maxReview)
+		many, want := slices.Repeat(filters(1, "a", "secret", "b"), maxBatchCalls), strings.Repeat(" 0x01 0x80 0x01", maxBatchCalls)
 		old := w.connect("old", Version(mqtt.V311))
 		old.Send(&mqtt.Subscribe{ID: 1, Subscriptions: many})
 		old.Expect("SUBACK" + want)

@@ -142,7 +142,7 @@ func (w *world) converge() {
 	for range 3 {
 		for _, node := range w.members {
 			if b := node.b; b != nil && b.Ready() == nil {
-				w.must(b.await(w.Context(), b.store.Append(cluster.Barrier{})))
+				w.must(b.awaitDurable(w.Context(), b.store.Append(cluster.Barrier{})))
 			}
 		}
 	}

@@ -12,7 +12,7 @@ type counters struct {
 	sockets atomic.Int64
 	// online counts the connections that have a session, and admitted those that have had
 	// one and are not closed yet.
-	online, admitted        atomic.Int64
+	online, withSession     atomic.Int64
 	sessions, subscriptions atomic.Int64
 	connects, peak, expired atomic.Int64
 	delivery                histogram.Histogram
@@ -40,17 +40,17 @@ func (t *traffic) add(messages, packets, bytes int64) {
 	}
 }
 
-// sample returns the store.Message.Timed of the message at hand. A loop times one a millisecond at most.
-func (w *worker) sample() uint32 {
-	if w.now.uptime < w.nextTimed {
+// sampleTime returns the store.Message.Timed of the message at hand. A loop times one a millisecond at most.
+func (w *worker) sampleTime() uint32 {
+	if w.now.uptime < w.nextSample {
 		return 0
 	}
-	w.nextTimed = w.now.uptime + time.Millisecond
+	w.nextSample = w.now.uptime + time.Millisecond
 	return max(uint32(w.now.uptime/time.Microsecond), 1)
 }
 
-// delivered notes that a timed message has been written.
-func (w *worker) delivered(timed uint32) {
+// recordLatency notes that a timed message has been written.
+func (w *worker) recordLatency(timed uint32) {
 	took := int32(uint32(w.b.now().uptime/time.Microsecond) - timed)
 	w.b.counters.delivery.Observe(time.Duration(max(took, 0))*time.Microsecond, 1)
 }

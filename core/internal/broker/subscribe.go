@@ -14,8 +14,8 @@ import (
 	"github.com/weirmq/weir/sdk/go/hook"
 )
 
-// subscribing is the work on one SUBSCRIBE.
-type subscribing struct {
+// subscribeRequest is the work on one SUBSCRIBE.
+type subscribeRequest struct {
 	*conn
 	packetID uint16
 	id       uint32
@@ -32,7 +32,7 @@ func (c *conn) onSubscribe(h mqtt.Header, packet []byte) error {
 	if err := p.Decode(c.link.Version, h, packet); err != nil {
 		return err
 	}
-	s := subscribing{
+	s := subscribeRequest{
 		conn: c, packetID: p.ID, id: p.Properties.Int(mqtt.SubscriptionID, 0),
 		wanted: p.Subscriptions, reasons: make([]mqtt.Reason, len(p.Subscriptions)),
 	}
@@ -45,19 +45,19 @@ func (c *conn) onSubscribe(h mqtt.Header, packet []byte) error {
 }
 
 // authorize asks the hooks about the filters from the i'th on, and then applies the SUBSCRIBE.
-func (s *subscribing) authorize(i int) {
+func (s *subscribeRequest) authorize(i int) {
 	for ; i < len(s.wanted); i++ {
-		calls := []*plugins.Call{s.question(i)}
+		calls := []*plugins.Call{s.hookCall(i)}
 		if s.w.b.hooks.Try(calls[0]) {
-			s.obey(i, calls[0])
+			s.applyVerdict(i, calls[0])
 			continue
 		}
-		for len(calls) < min(maxReview, len(s.wanted)-i) {
-			calls = append(calls, s.question(i+len(calls)))
+		for len(calls) < min(maxBatchCalls, len(s.wanted)-i) {
+			calls = append(calls, s.hookCall(i+len(calls)))
 		}
-		s.submit(calls, func() {
+		s.submitCalls(calls, func() {
 			for n, call := range calls {
-				s.obey(i+n, call)
+				s.applyVerdict(i+n, call)
 			}
 			s.authorize(i + len(calls))
 		})
@@ -66,22 +66,22 @@ func (s *subscribing) authorize(i int) {
 	s.apply()
 }
 
-func (s *subscribing) question(i int) *plugins.Call {
+func (s *subscribeRequest) hookCall(i int) *plugins.Call {
 	group, filter, _ := mqtt.SplitShared(s.wanted[i].Filter)
 	access := hook.Access{Topic: filter, Group: group, QoS: uint8(s.wanted[i].QoS)}
 	return &plugins.Call{Call: hook.Call{Kind: hook.AuthorizeSubscribe, Client: s.profile(), Access: access}}
 }
 
-func (s *subscribing) obey(i int, call *plugins.Call) {
+func (s *subscribeRequest) applyVerdict(i int, call *plugins.Call) {
 	if call.Verdict.Decision == hook.Denied {
 		s.w.b.reportDenial(subscribeDenied, call)
-		s.reasons[i], s.why = s.w.b.denial(call, mqtt.SUBACK)
+		s.reasons[i], s.why = s.w.b.denialReason(call, mqtt.SUBACK)
 	} else {
 		s.wanted[i].QoS = mqtt.QoS(call.Access.QoS)
 	}
 }
 
-func (s *subscribing) apply() {
+func (s *subscribeRequest) apply() {
 	c, b, cl := s.conn, s.w.b, s.client
 	var members []*member
 	for i, sub := range s.wanted {
@@ -104,7 +104,7 @@ func (s *subscribing) apply() {
 	if len(s.records) > 0 {
 		lsn = cl.session.Commit(s.records...)
 	}
-	c.answer(&mqtt.Suback{Type: mqtt.SUBACK, ID: s.packetID, Reasons: s.reasons}, s.why, lsn)
+	c.sendSuback(&mqtt.Suback{Type: mqtt.SUBACK, ID: s.packetID, Reasons: s.reasons}, s.why, lsn)
 	for _, sub := range s.sys {
 		b.sys.send(cl, sub, c.w.now.wall)
 	}
@@ -117,22 +117,22 @@ func (s *subscribing) apply() {
 	}
 	for i, sub := range s.wanted {
 		if !s.reasons[i].Failed() {
-			c.announce(hook.EventSubscribed, hook.Event{Topic: sub.Filter, QoS: uint8(sub.QoS)})
+			c.emitEvent(hook.EventSubscribed, hook.Event{Topic: sub.Filter, QoS: uint8(sub.QoS)})
 		}
 	}
 }
 
 // add acts on the i'th filter, and reports whether it is granted.
-func (s *subscribing) add(i int, requested mqtt.Subscription, shared bool) bool {
+func (s *subscribeRequest) add(i int, requested mqtt.Subscription, shared bool) bool {
 	b, cl := s.w.b, s.client
 	_, filter, _ := mqtt.SplitShared(requested.Filter)
 	switch limit := b.limits.MaxSubscriptions; {
 	case s.reasons[i].Failed():
 		return false
 	case strings.Count(filter, "/") >= b.limits.MaxTopicLevels:
-		return s.deny(i, topicLevels, mqtt.TopicFilterInvalid, requested.Filter)
+		return s.refuse(i, topicLevels, mqtt.TopicFilterInvalid, requested.Filter)
 	case cl.subs.len() >= limit && cl.subs.get(requested.Filter) == nil, !shared && cl.session.Replays() > limit:
-		return s.deny(i, subscriptionLimit, mqtt.QuotaExceeded, requested.Filter)
+		return s.refuse(i, subscriptionLimit, mqtt.QuotaExceeded, requested.Filter)
 	}
 	s.reasons[i] = mqtt.Reason(requested.QoS)
 	sub := store.Subscription{Subscription: requested, ID: s.id}
@@ -145,7 +145,7 @@ func (s *subscribing) add(i int, requested mqtt.Subscription, shared bool) bool 
 	}
 	wanted := sub.RetainHandling == mqtt.SendRetained || sub.RetainHandling == mqtt.SendRetainedIfNew && added // [MQTT-3.3.1-10]
 	if !shared && wanted && (b.retainLSN > b.store.Durable() || b.store.Retained() > 0 || b.node != nil && cl.queue != 0) {
-		s.scan(sub)
+		s.addReplay(sub)
 	}
 	if wanted && topicfilter.Reserved(sub.Filter) && len(s.sys) < maxSysFilters &&
 		!slices.ContainsFunc(s.sys, func(other store.Subscription) bool { return other.Filter == sub.Filter }) {
@@ -154,39 +154,39 @@ func (s *subscribing) add(i int, requested mqtt.Subscription, shared bool) bool 
 	return true
 }
 
-func (s *subscribing) deny(i int, what incident, reason mqtt.Reason, filter string) bool {
+func (s *subscribeRequest) refuse(i int, what incident, reason mqtt.Reason, filter string) bool {
 	s.reasons[i] = reason
-	s.why = fmt.Sprintf("%s (filter %.100q)", s.w.b.refusal(what), filter)
+	s.why = fmt.Sprintf("%s (filter %.100q)", s.w.b.explainRefusal(what), filter)
 	if s.report(what, s.why); s.w.b.tracing() {
-		s.w.b.traceFilter(s.client.id, adminapi.TraceEvent{Step: adminapi.StepRefused, Topic: filter, Incident: incidents[what].name, Detail: s.w.b.refusal(what)})
+		s.w.b.traceFilter(s.client.id, adminapi.TraceEvent{Step: adminapi.StepRefused, Topic: filter, Incident: incidents[what].name, Detail: s.w.b.explainRefusal(what)})
 	}
 	return false
 }
 
-func (s *subscribing) scan(sub store.Subscription) {
+func (s *subscribeRequest) addReplay(sub store.Subscription) {
 	b, cl := s.w.b, s.client
 	scan := cl.session.AddReplay(cl.id, sub, b.retainStamp, b.retainedBy(sub.Filter, &s.searched, s.w.now.wall))
-	s.subscribed = true
+	s.replayPending = true
 	if cl.queue != 0 {
-		start := &scanStart{RetainedReplay: scan.RetainedReplay, client: cl, scan: scan}
+		start := &replayStart{RetainedReplay: scan.RetainedReplay, client: cl, replay: scan}
 		start.Start = true
 		s.records = append(s.records, start)
 	}
 }
 
-// scanStart stores a persistent session's scan, and learns its place in the queue.
-type scanStart struct {
+// replayStart stores a persistent session's scan, and learns its place in the queue.
+type replayStart struct {
 	store.RetainedReplay
 	client *client
-	scan   *session.Replay
+	replay *session.Replay
 }
 
-func (s *scanStart) Committed() {
+func (s *replayStart) Committed() {
 	now := s.client.b.now().wall
 	s.client.mu.Lock()
 	defer s.client.mu.Unlock()
-	s.scan.RetainSeq = s.RetainSeq // a cluster's journal decides it
-	s.client.session.StartReplay(s.scan, s.After, now)
+	s.replay.RetainSeq = s.RetainSeq // a cluster's journal decides it
+	s.client.session.StartReplay(s.replay, s.After, now)
 }
 
 func (c *conn) onUnsubscribe(h mqtt.Header, packet []byte) error {
@@ -214,22 +214,22 @@ func (c *conn) onUnsubscribe(h mqtt.Header, packet []byte) error {
 		if cl.unsubscribe(sub); c.w.b.tracing() {
 			c.w.b.traceFilter(cl.id, adminapi.TraceEvent{Step: adminapi.StepUnsubscribed, Topic: filter})
 		}
-		c.announce(hook.EventUnsubscribed, hook.Event{Topic: filter})
+		c.emitEvent(hook.EventUnsubscribed, hook.Event{Topic: filter})
 	}
 	c.mu.Lock()
-	c.answer(&ack, "", lsn)
+	c.sendSuback(&ack, "", lsn)
 	c.mu.Unlock()
 	return nil
 }
 
-// answer queues a SUBACK or an UNSUBACK, to leave once lsn is durable. The caller holds mu.
-func (c *conn) answer(ack *mqtt.Suback, why string, lsn store.LSN) {
+// sendSuback queues a SUBACK or an UNSUBACK, to leave once lsn is durable. The caller holds mu.
+func (c *conn) sendSuback(ack *mqtt.Suback, why string, lsn store.LSN) {
 	if c.w.b.node != nil { // for the other nodes to have heard of it
 		lsn = c.w.b.store.Last()
-		c.needLedger().resubscribed = lsn
+		c.ensureCommits().subscribeLSN = lsn
 	}
 	c.journaled(lsn)
-	packet := c.explainReply(why, func(props mqtt.Properties) []byte {
+	packet := c.replyWithReasonString(why, func(props mqtt.Properties) []byte {
 		ack.Properties = props
 		return ack.Append(nil, c.link.Version)
 	})

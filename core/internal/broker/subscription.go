@@ -8,12 +8,12 @@ import (
 	"github.com/weirmq/weir/core/mqtt"
 )
 
-// subscribed is one of a client's subscriptions. A shared one is in a group, not in the index.
-type subscribed struct {
+// clientSubscription is one of a client's subscriptions. A shared one is in a group, not in the index.
+type clientSubscription struct {
 	topic.Entry[subscription]
 	member *member
 	filter string
-	next   *subscribed // in its client's list
+	next   *clientSubscription // in its client's list
 }
 
 // subscribe adds or replaces a subscription, and reports what that changed. For a shared one
@@ -24,7 +24,7 @@ func (cl *client) subscribe(s store.Subscription) (added, changed bool) {
 	if old != nil && old.Value == value {
 		return false, false
 	}
-	sub := &subscribed{filter: s.Filter}
+	sub := &clientSubscription{filter: s.Filter}
 	sub.Value = value
 	switch _, _, shared := mqtt.SplitShared(s.Filter); {
 	case shared && old != nil:
@@ -50,7 +50,7 @@ func (cl *client) subscribe(s store.Subscription) (added, changed bool) {
 }
 
 // unsubscribe removes a subscription. The client must not be locked.
-func (cl *client) unsubscribe(sub *subscribed) {
+func (cl *client) unsubscribe(sub *clientSubscription) {
 	if sub.member != nil {
 		cl.b.leave(sub.member)
 	} else if cl.b.index.Remove(sub.filter, &sub.Entry); cl.b.node != nil {
@@ -58,7 +58,7 @@ func (cl *client) unsubscribe(sub *subscribed) {
 	}
 	cl.mu.Lock()
 	cl.subs.remove(sub.filter)
-	if a := cl.aside.Load(); a != nil && sub.member != nil {
+	if a := cl.extra.Load(); a != nil && sub.member != nil {
 		a.starved = slices.DeleteFunc(a.starved, func(m *member) bool { return m == sub.member })
 	}
 	cl.mu.Unlock()

@@ -1,15 +1,15 @@
 package broker
 
-// subscriptions holds a client's subscriptions: a few in a list, and more in a map, which alone
+// subscriptionSet holds a client's subscriptions: a few in a list, and more in a map, which alone
 // would take as much memory as the client.
-type subscriptions struct {
-	first    *subscribed
-	byFilter map[string]*subscribed
+type subscriptionSet struct {
+	first    *clientSubscription
+	byFilter map[string]*clientSubscription
 }
 
 const maxListed = 8
 
-func (s *subscriptions) get(filter string) *subscribed {
+func (s *subscriptionSet) get(filter string) *clientSubscription {
 	if s.byFilter != nil {
 		return s.byFilter[filter]
 	}
@@ -17,7 +17,7 @@ func (s *subscriptions) get(filter string) *subscribed {
 }
 
 // link returns what points at filter's place in the list, or at its end.
-func (s *subscriptions) link(filter string) **subscribed {
+func (s *subscriptionSet) link(filter string) **clientSubscription {
 	link := &s.first
 	for *link != nil && (*link).filter != filter {
 		link = &(*link).next
@@ -25,7 +25,7 @@ func (s *subscriptions) link(filter string) **subscribed {
 	return link
 }
 
-func (s *subscriptions) len() int {
+func (s *subscriptionSet) len() int {
 	n := len(s.byFilter)
 	for sub := s.first; sub != nil; sub = sub.next {
 		n++
@@ -34,13 +34,13 @@ func (s *subscriptions) len() int {
 }
 
 // put adds a subscription, or replaces the one with its filter.
-func (s *subscriptions) put(sub *subscribed) {
+func (s *subscriptionSet) put(sub *clientSubscription) {
 	if s.remove(sub.filter); s.byFilter == nil && s.len() < maxListed {
 		s.first, sub.next = sub, s.first
 		return
 	}
 	if s.byFilter == nil {
-		s.byFilter = map[string]*subscribed{}
+		s.byFilter = map[string]*clientSubscription{}
 		for listed := s.first; listed != nil; listed, listed.next = listed.next, nil {
 			s.byFilter[listed.filter] = listed
 		}
@@ -49,7 +49,7 @@ func (s *subscriptions) put(sub *subscribed) {
 	s.byFilter[sub.filter] = sub
 }
 
-func (s *subscriptions) remove(filter string) {
+func (s *subscriptionSet) remove(filter string) {
 	if link := s.link(filter); *link != nil {
 		*link = (*link).next
 	}
@@ -57,7 +57,7 @@ func (s *subscriptions) remove(filter string) {
 }
 
 // all allows the removal of the subscription at hand.
-func (s *subscriptions) all(yield func(*subscribed) bool) {
+func (s *subscriptionSet) all(yield func(*clientSubscription) bool) {
 	for sub := s.first; sub != nil; sub = sub.next {
 		if !yield(sub) {
 			return

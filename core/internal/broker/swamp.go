@@ -12,26 +12,26 @@ import (
 func (c *conn) needsJournal(m *store.Message, from *origin) bool {
 	b, r := c.w.b, &c.w.router
 	if b.node != nil {
-		return from.logs(m) && !b.full() || from.follows.all > b.store.Durable()
+		return from.needsJournal(m) && !b.full() || from.barrier.all > b.store.Durable()
 	}
-	r.endRun(c.w.now.wall)
-	r.lookUp(b.index, m)
+	r.endBatch(c.w.now.wall)
+	r.findSets(b.index, m)
 	grows := r.match(m, from.clientID) || m.Retain && len(m.Payload) > 0
 	if r.reset(); grows && b.store.DiskFull() {
 		return false // it is refused, or not retained
 	}
-	return grows || m.Retain || from.with != nil || from.follows.persistent > b.store.Durable()
+	return grows || m.Retain || from.commitWith != nil || from.barrier.persistent > b.store.Durable()
 }
 
-// forwardLater parks the connection until what is in the journal has been committed.
-func (c *conn) forwardLater(qos mqtt.QoS, id uint16, kept store.Message) {
-	answered, nc := c.review, c.nc // for the packets that follow
-	r := &review{then: func() {
-		c.review = answered
-		c.forward(&mqtt.Publish{QoS: qos, ID: id}, &kept)
+// routeAfterCommit parks the connection until what is in the journal has been committed.
+func (c *conn) routeAfterCommit(qos mqtt.QoS, id uint16, kept store.Message) {
+	answered, nc := c.pending, c.nc // for the packets that follow
+	r := &pendingCalls{then: func() {
+		c.pending = answered
+		c.routeAndAck(&mqtt.Publish{QoS: qos, ID: id}, &kept)
 	}}
-	c.review = r
-	c.park()
+	c.pending = r
+	c.pause()
 	c.w.b.store.Notify(c.w.b.store.Last(), store.WakeFunc(func() {
 		r.done.Store(true)
 		nc.Wake()

@@ -49,7 +49,7 @@ func (b *Broker) refreshSys(now instant) {
 	s.values = values
 	b.retainMu.Unlock()
 	for _, m := range values {
-		b.routeOffLoop(m, &origin{local: true}, now.wall)
+		b.routeOffLoop(m, &origin{nodeLocal: true}, now.wall)
 	}
 }
 

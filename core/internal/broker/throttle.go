@@ -8,21 +8,21 @@ import (
 	"github.com/weirmq/weir/internal/adminapi"
 )
 
-// pace holds something to a rate, with a second's worth to spare. It is the time up to which the
+// rateLimiter holds something to a rate, with a second's worth to spare. It is the time up to which the
 // allowance has been used. One take may overdraw it, so any amount can pass.
-type pace time.Duration
+type rateLimiter time.Duration
 
-const rested = pace(-time.Second)
+const fullAllowance = rateLimiter(-time.Second)
 
-func (p pace) readyAt() time.Duration { return time.Duration(p) + 1 }
+func (p rateLimiter) readyAt() time.Duration { return time.Duration(p) + 1 }
 
-func (p *pace) take(now time.Duration, amount, perSecond int64) {
-	*p = max(*p, pace(now)+rested) + pace((amount*int64(time.Second)+perSecond-1)/perSecond)
+func (p *rateLimiter) take(now time.Duration, amount, perSecond int64) {
+	*p = max(*p, rateLimiter(now)+fullAllowance) + rateLimiter((amount*int64(time.Second)+perSecond-1)/perSecond)
 }
 
 // throttle holds a connection to its listener's rates by not reading from it.
 type throttle struct {
-	messages, bytes pace
+	messages, bytes rateLimiter
 	resumeAt        time.Duration
 	quietUntil      time.Duration
 }
@@ -31,23 +31,23 @@ func (l *Listener) newThrottle() *throttle {
 	if l.MessageRate == 0 && l.ByteRate == 0 {
 		return nil
 	}
-	return &throttle{messages: rested, bytes: rested}
+	return &throttle{messages: fullAllowance, bytes: fullAllowance}
 }
 
-// brief reports whether a packet is outside the rates. It would be wrong to hold up a plain
+// exemptFromRates reports whether a packet is outside the rates. It would be wrong to hold up a plain
 // acknowledgement or ping, and what is never held must not run up a debt.
-func brief(h mqtt.Header) bool {
+func exemptFromRates(h mqtt.Header) bool {
 	const plainAck = 6 // with a reason code and no properties
 	return h.Type == mqtt.DISCONNECT || h.Size <= plainAck && h.Type != mqtt.PUBLISH && h.Type != mqtt.AUTH
 }
 
-// charge counts a packet that has been handled.
-func (c *conn) charge(h mqtt.Header) {
+// chargeRates counts a packet that has been handled.
+func (c *conn) chargeRates(h mqtt.Header) {
 	t, l, now := c.throttle, c.listener, c.w.now.uptime
 	if l.MessageRate > 0 && h.Type == mqtt.PUBLISH {
 		t.messages.take(now, 1, l.MessageRate)
 	}
-	if l.ByteRate > 0 && !brief(h) {
+	if l.ByteRate > 0 && !exemptFromRates(h) {
 		t.bytes.take(now, int64(h.Size), l.ByteRate)
 	}
 }
@@ -60,7 +60,7 @@ func (c *conn) throttled(next mqtt.Header) bool {
 	if next.Type == mqtt.PUBLISH {
 		at = max(at, t.messages.readyAt())
 	}
-	if at <= now || c.phase != open || brief(next) || c.eviction.Load() != 0 {
+	if at <= now || c.phase != open || exemptFromRates(next) || c.eviction.Load() != 0 {
 		return false
 	}
 	if at != t.resumeAt {

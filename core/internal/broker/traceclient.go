@@ -31,8 +31,8 @@ func (b *Broker) traceFilter(id string, e adminapi.TraceEvent) {
 }
 
 func (c *conn) traceConnected() {
-	h, kind := c.hello, "a clean session"
-	if h.present {
+	h, kind := c.connect, "a clean session"
+	if h.sessionPresent {
 		kind = "its session resumed"
 	} else if h.expiry > 0 {
 		kind = "a new persistent session"
@@ -60,7 +60,7 @@ func (cl *client) traceSessionEnd(why string, lost bool) {
 			if t.absent.Store(true); lost || cl.queue != 0 {
 				t.add(e)
 			}
-		} else if lost && t.query.Client == "" && slices.ContainsFunc(slices.Collect(cl.subs.all), func(s *subscribed) bool { return t.coversFilter(s.filter) }) {
+		} else if lost && t.query.Client == "" && slices.ContainsFunc(slices.Collect(cl.subs.all), func(s *clientSubscription) bool { return t.coversFilter(s.filter) }) {
 			t.add(e)
 		}
 	}
@@ -70,7 +70,7 @@ func (c *conn) traceEnd(why string) {
 	switch {
 	case c.client != nil:
 		c.w.b.traceClient(c.client.id, adminapi.TraceEvent{Step: adminapi.StepDisconnected, Detail: why})
-	case c.hello != nil && c.hello.id != "" && !c.hello.denied:
-		c.w.b.traceClient(c.hello.id, adminapi.TraceEvent{Step: adminapi.StepRefused, Detail: "CONNECT: " + why})
+	case c.connect != nil && c.connect.id != "" && !c.connect.denied:
+		c.w.b.traceClient(c.connect.id, adminapi.TraceEvent{Step: adminapi.StepRefused, Detail: "CONNECT: " + why})
 	}
 }

@@ -57,7 +57,7 @@ func (b *Broker) traceRepeat(publisher string, m *store.Message, packetID uint16
 
 func (b *Broker) traceRefusal(publisher string, m *store.Message, what incident) {
 	b.traceFrom(publisher, borrowString(m.Topic), func() adminapi.TraceEvent {
-		e := about(adminapi.StepRefused, party{client: publisher}, m, b.refusal(what))
+		e := about(adminapi.StepRefused, party{client: publisher}, m, b.explainRefusal(what))
 		e.Incident = incidents[what].name
 		return e
 	})
@@ -124,7 +124,7 @@ func (b *Broker) traceRoute(recipients []recipient, m *store.Message, from *orig
 			continue
 		}
 		t.record(func() adminapi.TraceEvent {
-			return about(adminapi.StepRouted, party{client: from.clientID}, m, describeRoute(len(recipients), m, b.store.DiskFull() && !from.insist && !from.local))
+			return about(adminapi.StepRouted, party{client: from.clientID}, m, describeRoute(len(recipients), m, b.store.DiskFull() && !from.ignoreQuotas && !from.nodeLocal))
 		})
 		if id := t.query.Client; id != "" && t.query.Filter != "" {
 			if why := t.passedOver(recipients, from.clientID); why != "" {

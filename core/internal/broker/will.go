@@ -16,7 +16,7 @@ func newWill(clientID string, w *mqtt.Will) *store.Will {
 }
 
 // scheduleWill starts the will's delay, which the end of the session cuts short [MQTT-3.1.2-8].
-func (cl *client) scheduleWill(now instant, delay uint32, after trail) store.LSN {
+func (cl *client) scheduleWill(now instant, delay uint32, after orderBarrier) store.LSN {
 	if delay == 0 {
 		return cl.publishWill(now, after)
 	}
@@ -25,9 +25,9 @@ func (cl *client) scheduleWill(now instant, delay uint32, after trail) store.LSN
 }
 
 // publishWill releases the will, or leaves it due while the hooks have not judged it.
-func (cl *client) publishWill(now instant, after trail) store.LSN {
+func (cl *client) publishWill(now instant, after orderBarrier) store.LSN {
 	if cl.checkWill(now, after) {
-		return cl.releaseWill(now, after)
+		return cl.routeWill(now, after)
 	}
 	if cl.will.DueAt == 0 {
 		cl.will.DueAt = 1 // long ago, by any loop's reading of the clock
@@ -35,12 +35,12 @@ func (cl *client) publishWill(now instant, after trail) store.LSN {
 	return 0
 }
 
-// releaseWill publishes a will that has been checked, behind its client's last messages. It is
+// routeWill publishes a will that has been checked, behind its client's last messages. It is
 // deleted in the same commit, so a crash cannot double it.
-func (cl *client) releaseWill(now instant, after trail) store.LSN {
+func (cl *client) routeWill(now instant, after orderBarrier) store.LSN {
 	if k := cl.willCheck(); k != nil {
 		cl.dropWillCheck()
-		if after = k.after; k.call.Verdict.Decision == hook.Denied {
+		if after = k.barrier; k.call.Verdict.Decision == hook.Denied {
 			cl.b.reportDenial(publishDenied, &k.call)
 			return cl.cancelWill()
 		}
@@ -53,7 +53,7 @@ func (cl *client) releaseWill(now instant, after trail) store.LSN {
 	cl.will = nil
 	m := store.Message{Topic: stored.Topic, Payload: stored.Payload, QoS: stored.QoS, Retain: stored.Retain}
 	takeProperties(&m, nil, stored.Properties, now.wall)
-	from := origin{clientID: cl.id, with: store.Will{ClientID: cl.id}, follows: after, insist: true}
+	from := origin{clientID: cl.id, commitWith: store.Will{ClientID: cl.id}, barrier: after, ignoreQuotas: true}
 	if cl.b.tracing() {
 		cl.b.traceReceived(cl.id, &m, 0, "its will")
 	}

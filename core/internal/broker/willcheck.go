@@ -13,21 +13,21 @@ import (
 // A will is authorized and transformed at the CONNECT, before it is stored. It is authorized
 // again when it is due, since the policy may have changed.
 
-// screenWill is the last of the hooks' steps for a CONNECT.
-func (c *conn) screenWill() {
-	h := c.hello
+// runWillHooks is the last of the hooks' steps for a CONNECT.
+func (c *conn) runWillHooks() {
+	h := c.connect
 	if h.will == nil || !c.hooked(publishHooks) {
-		c.enter()
+		c.beginSession()
 		return
 	}
 	m, call := h.will.Message, new(plugins.Call)
-	askToPublish(call, h.who, &mqtt.Publish{Payload: m.Payload, QoS: m.QoS, Retain: m.Retain, Properties: m.Properties}, m.Topic, nil)
+	askToPublish(call, h.profile, &mqtt.Publish{Payload: m.Payload, QoS: m.QoS, Retain: m.Retain, Properties: m.Properties}, m.Topic, nil)
 	call.Access.Will = true
 	original := call.Access
-	c.ask(call, func() {
+	c.callHooks(call, func() {
 		switch decision := call.Verdict.Decision; {
 		case unavailable(call):
-			c.turnAway(call)
+			c.onAuthFailed(call)
 			return
 		case decision == hook.Denied:
 			c.w.b.reportDenial(publishDenied, call)
@@ -40,7 +40,7 @@ func (c *conn) screenWill() {
 			fromHook(&changed, &call.Message, nil)
 			h.will.Message, h.will.Original = changed.Keep(), new(original)
 		}
-		c.enter()
+		c.beginSession()
 	})
 }
 
@@ -48,40 +48,40 @@ func (c *conn) screenWill() {
 type willCheck struct {
 	call       plugins.Call
 	generation uint64
-	// lapsesAt is 0 until the answer has come. From then on, the question is asked anew.
-	lapsesAt store.Time
-	// after is what the will must stay behind.
-	after trail
+	// validUntil is 0 until the answer has come. From then on, the question is asked anew.
+	validUntil store.Time
+	// barrier is what the will must stay behind.
+	barrier orderBarrier
 	// waiting are connections that want the client id.
 	waiting []netio.Conn
 }
 
 // failed reports whether the answer has come, and says only that a plugin is unavailable.
-func (k *willCheck) failed() bool { return k.lapsesAt != 0 && unavailable(&k.call) }
+func (k *willCheck) failed() bool { return k.validUntil != 0 && unavailable(&k.call) }
 
 // checkWill reports whether the hooks have had their say on the will. If not, the client is settled
 // when they have, or when it is time to ask again. It needs the shard's lock.
-func (cl *client) checkWill(now instant, after trail) bool {
+func (cl *client) checkWill(now instant, after orderBarrier) bool {
 	b, k := cl.b, cl.willCheck()
 	if k != nil {
-		if k.lapsesAt == 0 || now.wall < k.lapsesAt && k.generation == b.hooks.Generation() {
-			return k.lapsesAt != 0 && !k.failed()
+		if k.validUntil == 0 || now.wall < k.validUntil && k.generation == b.hooks.Generation() {
+			return k.validUntil != 0 && !k.failed()
 		}
-		after = k.after
+		after = k.barrier
 	} else if !b.hooks.Has(hook.AuthorizePublish) {
 		return true
 	}
-	k = &willCheck{generation: b.hooks.Generation(), after: after}
-	cl.needAside().willCheck, k.call.Call = k, cl.willQuestion()
+	k = &willCheck{generation: b.hooks.Generation(), barrier: after}
+	cl.ensureExtra().willCheck, k.call.Call = k, cl.willHookCall()
 	if b.hooks.Try(&k.call) {
 		k.answered(b, now)
 		return !k.failed()
 	}
-	b.hooks.Submit([]*plugins.Call{&k.call}, func() { b.whileOpen(func() { cl.willChecked(k) }) })
+	b.hooks.Submit([]*plugins.Call{&k.call}, func() { b.whileStoreOpen(func() { cl.willChecked(k) }) })
 	return false
 }
 
-func (cl *client) willQuestion() hook.Call {
+func (cl *client) willHookCall() hook.Call {
 	w, m := cl.will, cl.will.Message
 	call := hook.Call{Kind: hook.AuthorizePublish, Client: w.Profile}
 	if w.Profile == nil {
@@ -98,7 +98,7 @@ func (cl *client) willQuestion() hook.Call {
 }
 
 func (k *willCheck) answered(b *Broker, now instant) {
-	if k.lapsesAt = now.wall.Plus(1); k.failed() {
+	if k.validUntil = now.wall.Plus(1); k.failed() {
 		b.reportDenial(publishDenied, &k.call)
 	}
 }
@@ -113,7 +113,7 @@ func (cl *client) willChecked(k *willCheck) {
 		next.Wake()
 	}
 	if cl.willCheck() == k {
-		sh.note(cl.id, cl.settle(sh, now), b.store.Durable())
+		sh.trackChange(cl.id, cl.runDueActions(sh, now), b.store.Durable())
 	}
 }
 

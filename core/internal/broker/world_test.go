@@ -186,7 +186,7 @@ func (w *world) stopBroker() {
 	w.disk.resume()
 	b := w.b
 	w.b = nil
-	b.farewell = 0
+	b.closeTimeout = 0
 	w.must(b.Close())
 }
 
@@ -227,7 +227,7 @@ func (w *world) flush() {
 	if w.site != nil {
 		w.converge()
 	}
-	w.must(w.b.await(w.Context(), w.b.store.Last()))
+	w.must(w.b.awaitDurable(w.Context(), w.b.store.Last()))
 }
 
 // advance lets time pass, and returns when the loops have acted on it.

@@ -8,14 +8,14 @@ type claim struct {
 	waiting []*member // in the order of their Claims
 	session *session  // nil unless a persistent one is stored
 	will    bool      // one is stored
-	// adopted is not replicated: it says that this node's host knows that it has the id.
-	adopted bool
+	// hostKnows is not replicated: it says that this node's host knows that it has the id.
+	hostKnows bool
 }
 
 func (d *directory) claim(from *member, id string) {
 	switch c := d.claims[id]; {
 	case c == nil:
-		d.give(id, new(claim), from, &d.granted)
+		d.assignClientID(id, new(claim), from, &d.granted)
 	case c.owner == from: // it has inherited the id
 		if d.local(from) {
 			d.granted = append(d.granted, id)
@@ -23,28 +23,28 @@ func (d *directory) claim(from *member, id string) {
 	case !slices.Contains(c.waiting, from):
 		c.waiting = append(c.waiting, from)
 		if d.saveClaim(id, c); d.local(c.owner) {
-			d.granted, d.wanted = append(d.granted, id), append(d.wanted, id)
+			d.granted, d.releaseRequests = append(d.granted, id), append(d.releaseRequests, id)
 		}
 	}
 }
 
 func (d *directory) release(from *member, id string) {
 	if c := d.claims[id]; c != nil && c.owner == from {
-		d.pass(id, c, from)
+		d.passClientID(id, c, from)
 	}
 }
 
-// pass gives an id to the first node that waits for it. Without one it goes to heir, if anything is stored for it.
-func (d *directory) pass(id string, c *claim, heir *member) {
+// passClientID gives an id to the first node that waits for it. Without one it goes to heir, if anything is stored for it.
+func (d *directory) passClientID(id string, c *claim, heir *member) {
 	switch c.owner.ids--; {
 	case len(c.waiting) > 0:
 		next := c.waiting[0]
 		c.waiting = c.waiting[1:]
-		if d.give(id, c, next, &d.granted); d.local(next) && len(c.waiting) > 0 {
-			d.wanted = append(d.wanted, id)
+		if d.assignClientID(id, c, next, &d.granted); d.local(next) && len(c.waiting) > 0 {
+			d.releaseRequests = append(d.releaseRequests, id)
 		}
 	case c.session != nil || c.will:
-		d.give(id, c, heir, &d.inherited)
+		d.assignClientID(id, c, heir, &d.inherited)
 	default:
 		d.mu.Lock()
 		delete(d.claims, id)
@@ -53,10 +53,10 @@ func (d *directory) pass(id string, c *claim, heir *member) {
 	}
 }
 
-// give adds the id to a list of those to adopt, if it goes to this node.
-func (d *directory) give(id string, c *claim, to *member, adopt *[]string) {
+// assignClientID adds the id to a list of those to adopt, if it goes to this node.
+func (d *directory) assignClientID(id string, c *claim, to *member, adopt *[]string) {
 	d.mu.Lock()
-	d.claims[id], c.owner, c.adopted = c, to, false
+	d.claims[id], c.owner, c.hostKnows = c, to, false
 	d.mu.Unlock()
 	to.ids++
 	if d.saveClaim(id, c); d.local(to) {

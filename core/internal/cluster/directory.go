@@ -13,44 +13,44 @@ type directory struct {
 	replica *store.Replica
 	self    string
 	peer    func(name string) *peer
-	place
+	position
 
 	members []*member // in the order of their first join
 	// mu guards, for other goroutines' reading, claims with their owner and session.
-	mu       sync.RWMutex
-	claims   map[string]*claim
-	sessions map[store.QueueID]*session
-	groups   map[string]*group
-	parts    map[store.QueueID]*part
+	mu         sync.RWMutex
+	claims     map[string]*claim
+	sessions   map[store.QueueID]*session
+	groups     map[string]*group
+	partitions map[store.QueueID]*partition
 
 	// stored finds the receivers of a message in the log, and relayed those of one that bypasses it.
 	// Any goroutine may match in either.
 	stored  *topic.Index[subscription]
-	relayed *topic.Index[want]
+	relayed *topic.Index[relayInterest]
 
 	matcher matcher
 	effects
 }
 
-// place is how far the log has been applied.
-type place struct {
+// position is how far the log has been applied.
+type position struct {
 	// log is the log's identity.
 	log string
 	// applied is the last entry, and resume the first that a restart must read again.
 	applied, resume uint64
 	joins           uint64
-	lastPart        store.QueueID
+	lastPartition   store.QueueID
 }
 
 // effects is what the entry at hand means for this node, to be acted on after its commit.
 type effects struct {
 	// steps are in the log's order: deliveries, and calls for the node's own records.
-	steps     []step
-	endedPart []store.QueueID
-	touched   []*group
+	steps           []step
+	endedPartitions []store.QueueID
+	touched         []*group
 	// granted are ids that a client waits for, and inherited those that can be adopted at leisure. The
 	// latter is kept from entry to entry.
-	granted, wanted, inherited []string
+	granted, releaseRequests, inherited []string
 	// newMembers says that a term has begun or ended. confirm asks the node to tell the others that it has come this far.
 	newMembers, confirm bool
 }
@@ -62,9 +62,9 @@ type step struct {
 
 func newDirectory(replica *store.Replica, self string, peer func(string) *peer) *directory {
 	return &directory{
-		replica: replica, self: self, peer: peer, place: place{resume: 1},
-		claims: map[string]*claim{}, sessions: map[store.QueueID]*session{}, groups: map[string]*group{}, parts: map[store.QueueID]*part{},
-		stored: topic.New[subscription](), relayed: topic.New[want](),
+		replica: replica, self: self, peer: peer, position: position{resume: 1},
+		claims: map[string]*claim{}, sessions: map[store.QueueID]*session{}, groups: map[string]*group{}, partitions: map[store.QueueID]*partition{},
+		stored: topic.New[subscription](), relayed: topic.New[relayInterest](),
 	}
 }
 
@@ -98,21 +98,21 @@ func (d *directory) apply(from *member, record store.Record, turn uint64) {
 	case interest:
 		d.setInterest(from, r.filter, r.wanted)
 	case PartitionStatus:
-		d.share(from, r)
+		d.applyPartitionStatus(from, r)
 	case DeletePartition:
-		d.retire(r.Queue)
+		d.deletePartition(r.Queue)
 	case store.Session:
 		d.saveSession(&r)
 	case store.Subscribe:
-		if d.subscribe(&r); !r.Remove && d.groups[r.Filter] != nil && len(d.groups[r.Filter].parts) == 0 {
-			d.newPart(d.groups[r.Filter], from)
+		if d.subscribe(&r); !r.Remove && d.groups[r.Filter] != nil && len(d.groups[r.Filter].partitions) == 0 {
+			d.newPartition(d.groups[r.Filter], from)
 		}
 	case store.DeleteQueue:
 		d.endSession(r.Queue)
 	case *store.Return:
 		d.returned(r)
 	case *store.Progress:
-		d.measure(r.Queue)
+		d.updateBacklogBytes(r.Queue)
 	case store.Will:
 		if c := d.claims[r.ClientID]; c != nil {
 			c.will = r.Message != nil

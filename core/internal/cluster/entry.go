@@ -22,8 +22,8 @@ const (
 type entry struct {
 	kind entryKind
 	node string
-	// term is the sequence number of the node's joinEntry. What it sends in a term that has ended is void.
-	term uint64
+	// epoch is the sequence number of the node's joinEntry. What it sends in a term that has ended is void.
+	epoch uint64
 	// number counts the batches of a term, and piece the pieces of one. For relayed messages, number is
 	// their place in their stream, and after the entry that they follow.
 	number, after, piece uint64
@@ -33,7 +33,7 @@ type entry struct {
 
 func (e *entry) append(f store.Fields) store.Fields {
 	f = slices.Grow(f, 64+len(e.node)+len(e.body))
-	return append(f.Ints(uint64(e.kind)).Text(e.node).Ints(e.term, e.number, e.after, e.piece).Bool(e.last), e.body...)
+	return append(f.Ints(uint64(e.kind)).Text(e.node).Ints(e.epoch, e.number, e.after, e.piece).Bool(e.last), e.body...)
 }
 
 func decodeEntry(b []byte) (entry, error) {
@@ -64,12 +64,12 @@ func (all assemblies) add(e *entry, seq uint64) bool {
 	case e.piece == 0 && e.last:
 		delete(all, e.node)
 		return true
-	case a != nil && a.term == e.term && a.number == e.number && e.piece <= a.piece: // a repeat
+	case a != nil && a.epoch == e.epoch && a.number == e.number && e.piece <= a.piece: // a repeat
 		return false
 	case e.piece == 0:
 		all[e.node] = &assembly{*e, seq}
 		return false
-	case a == nil || a.term != e.term || a.number != e.number || a.piece+1 != e.piece:
+	case a == nil || a.epoch != e.epoch || a.number != e.number || a.piece+1 != e.piece:
 		return false
 	}
 	if a.piece, a.body = e.piece, append(a.body, e.body...); e.last {

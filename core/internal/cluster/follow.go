@@ -8,19 +8,19 @@ import (
 	"github.com/weirmq/weir/core/internal/store"
 )
 
-// follower applies the log.
-type follower struct {
+// applier applies the log.
+type applier struct {
 	*Node
 	d      *directory
 	next   uint64
 	pieces assemblies
 }
 
-// follow returns only with an error.
-func (n *Node) follow() error {
-	f := follower{Node: n}
+// applyLoop returns only with an error.
+func (n *Node) applyLoop() error {
+	f := applier{Node: n}
 	for f.restart(); ; {
-		if err := f.clearUp(); err != nil {
+		if err := f.doBackgroundWork(); err != nil {
 			return err
 		}
 		encoded, err := f.read()
@@ -35,9 +35,9 @@ func (n *Node) follow() error {
 		case errors.Is(err, context.DeadlineExceeded):
 		case err != nil:
 			n.Logger.Debug("the journal cannot be read", "cause", err)
-			n.pause(n.ctx, 1)
+			n.sleep(n.ctx, 1)
 		default:
-			if err := f.take(encoded); err != nil {
+			if err := f.applyEntry(encoded); err != nil {
 				return fmt.Errorf("entry %d of the cluster's journal: %w", f.next, err)
 			}
 			f.next++
@@ -45,13 +45,13 @@ func (n *Node) follow() error {
 	}
 }
 
-func (f *follower) restart() {
+func (f *applier) restart() {
 	f.d = f.directory.Load()
 	f.next, f.pieces = f.d.resume, assemblies{}
 }
 
 // read does not wait for long while there is other work.
-func (f *follower) read() ([]byte, error) {
+func (f *applier) read() ([]byte, error) {
 	if len(f.d.inherited) == 0 && !f.replica.HasCleanup() {
 		return f.Transport.Read(f.ctx, f.next)
 	}
@@ -60,10 +60,10 @@ func (f *follower) read() ([]byte, error) {
 	return f.Transport.Read(ctx, f.next)
 }
 
-// adoptions is how many inherited ids are adopted between two entries.
-const adoptions = 256
+// maxAcquiredPerEntry is how many inherited ids are adopted between two entries.
+const maxAcquiredPerEntry = 256
 
-func (f *follower) clearUp() error {
+func (f *applier) doBackgroundWork() error {
 	if f.replica.HasCleanup() {
 		if err := f.replica.Commit(); err != nil {
 			return err
@@ -74,22 +74,22 @@ func (f *follower) clearUp() error {
 	}
 	f.hostMu.Lock()
 	defer f.hostMu.Unlock()
-	ids := f.d.inherited[:min(len(f.d.inherited), adoptions)]
-	if f.d.inherited = f.d.inherited[len(ids):]; len(f.d.inherited) == 0 || f.term.Load() == nil {
+	ids := f.d.inherited[:min(len(f.d.inherited), maxAcquiredPerEntry)]
+	if f.d.inherited = f.d.inherited[len(ids):]; len(f.d.inherited) == 0 || f.epoch.Load() == nil {
 		f.d.inherited = nil
 	}
-	if f.term.Load() == nil {
+	if f.epoch.Load() == nil {
 		return nil
 	}
-	return f.adopt(ids)
+	return f.acquire(ids)
 }
 
-func (f *follower) take(encoded []byte) error {
+func (f *applier) applyEntry(encoded []byte) error {
 	e, err := decodeEntry(encoded)
 	if err != nil {
 		return err
 	}
-	d, from := f.d, f.d.sender(&e)
+	d, from := f.d, f.d.activeSender(&e)
 	whole := e.kind == batchEntry && from != nil && e.number > from.lastBatch && f.pieces.add(&e, f.next)
 	if f.next <= d.applied { // it is read again only for the pieces
 		return nil
@@ -103,31 +103,31 @@ func (f *follower) take(encoded []byte) error {
 	case e.kind == endEntry && from != nil:
 		d.end(&e)
 	case whole:
-		if own, err = f.takeBatch(from, &e); err != nil {
+		if own, err = f.applyBatchEntry(from, &e); err != nil {
 			return err
 		}
 	}
-	d.settleGroups()
+	d.finishGroupChanges()
 	for name, a := range f.pieces {
-		if d.sender(&a.entry) == nil {
+		if d.activeSender(&a.entry) == nil {
 			delete(f.pieces, name)
 		}
 	}
 	d.resume = f.pieces.resumeAt(d.applied)
-	d.savePlace()
+	d.savePosition()
 	if err := f.replica.Commit(); err != nil {
 		return err
 	}
-	return f.conclude(own, joined, e.number)
+	return f.afterCommit(own, joined, e.number)
 }
 
-func (f *follower) takeBatch(from *member, e *entry) (own *batch, err error) {
+func (f *applier) applyBatchEntry(from *member, e *entry) (own *batch, err error) {
 	from.lastBatch = e.number
 	f.d.saveMember(from)
 	head := store.NewReader(e.body)
 	relayed := readRelayed(&head, f.Name)
-	t := f.term.Load()
-	if t != nil && t.number == e.term {
+	t := f.epoch.Load()
+	if t != nil && t.number == e.epoch {
 		own = t.sent.Load()
 	}
 	if own != nil && own.number == e.number {
@@ -139,33 +139,33 @@ func (f *follower) takeBatch(from *member, e *entry) (own *batch, err error) {
 		return nil, err
 	}
 	if t != nil && relayed != 0 {
-		f.awaitRelayed(from.peer, e.term, relayed)
+		f.awaitRelayed(from.peer, e.epoch, relayed)
 	}
 	f.d.applyBatch(from, records, false)
 	return nil, nil
 }
 
-// conclude acts on an entry that has been committed to the store.
-func (f *follower) conclude(own *batch, joined bool, joinNumber uint64) (err error) {
+// afterCommit acts on an entry that has been committed to the store.
+func (f *applier) afterCommit(own *batch, joined bool, joinNumber uint64) (err error) {
 	d := f.d
 	f.progress.applying.Store(d.applied)
 	f.hostMu.Lock()
-	if joined && joinNumber == f.joining && f.term.Load() == nil {
-		f.begin()
+	if joined && joinNumber == f.joining && f.epoch.Load() == nil {
+		f.beginEpoch()
 	}
-	t := f.term.Load()
+	t := f.epoch.Load()
 	switch {
 	case t == nil || t.ctx.Err() != nil:
-	case d.sender(&entry{node: f.Name, term: t.number}) == nil:
-		t.end(errExpelled)
+	case d.activeSender(&entry{node: f.Name, epoch: t.number}) == nil:
+		t.end(errEvicted)
 	default:
-		err = f.tellHost()
+		err = f.notifyHost()
 	}
 	f.hostMu.Unlock()
 	if d.newMembers {
-		f.showMembers(d)
+		f.publishRoster(d)
 	}
-	if f.progress.reach(d.place); own != nil {
+	if f.progress.reach(d.position); own != nil {
 		own.seq, own.confirm = d.applied, d.confirm
 		close(own.applied)
 	} else if t != nil && (d.confirm || joined) { // others may be waiting for an entry from before the term
@@ -176,8 +176,8 @@ func (f *follower) conclude(own *batch, joined bool, joinNumber uint64) (err err
 	return err
 }
 
-func (f *follower) begin() {
-	t := &term{number: f.d.applied}
+func (f *applier) beginEpoch() {
+	t := &memberEpoch{number: f.d.applied}
 	t.ctx, t.end = context.WithCancelCause(f.ctx)
 	f.replica.NumberQueuesFrom(f.d.firstQueue())
 	for _, p := range f.peers.list() { // they were absent from the last term, which may have been this node's fault
@@ -185,12 +185,12 @@ func (f *follower) begin() {
 	}
 	f.hosting.Store(true)
 	f.host.Serve(f.replica.LastRetainSeq())
-	f.term.Store(t)
-	nudge(f.joined)
+	f.epoch.Store(t)
+	signal(f.joined)
 }
 
-// tellHost gives it new parts and sessions after the deliveries. What it reads of them from the store has those already.
-func (f *follower) tellHost() error {
+// notifyHost gives it new parts and sessions after the deliveries. What it reads of them from the store has those already.
+func (f *applier) notifyHost() error {
 	d := f.d
 	for i := range d.steps {
 		if s := &d.steps[i]; s.committed != nil {
@@ -199,29 +199,29 @@ func (f *follower) tellHost() error {
 			f.host.Deliver(&s.delivery)
 		}
 	}
-	for _, queue := range d.endedPart {
+	for _, queue := range d.endedPartitions {
 		f.host.PartitionEnded(queue)
 	}
 	for _, g := range d.touched {
-		for _, p := range g.parts {
+		for _, p := range g.partitions {
 			if d.local(p.owner) {
 				f.host.PartitionChanged(d.describe(p))
 			}
 		}
 	}
-	if err := f.adopt(d.granted); err != nil {
+	if err := f.acquire(d.granted); err != nil {
 		return err
 	}
-	for _, id := range d.wanted {
+	for _, id := range d.releaseRequests {
 		f.host.ReleaseRequested(id)
 	}
 	return nil
 }
 
-func (f *follower) adopt(ids []string) (err error) {
+func (f *applier) acquire(ids []string) (err error) {
 	for _, id := range ids {
 		c := f.d.claims[id]
-		if c == nil || c.adopted || !f.d.local(c.owner) {
+		if c == nil || c.hostKnows || !f.d.local(c.owner) {
 			continue
 		}
 		var session *store.StoredSession
@@ -235,7 +235,7 @@ func (f *follower) adopt(ids []string) (err error) {
 		if err != nil {
 			return err
 		}
-		c.adopted = true
+		c.hostKnows = true
 		f.host.Acquired(id, session, will)
 	}
 	return nil

@@ -13,106 +13,106 @@ import (
 type group struct {
 	filter     string
 	persistent int
-	parts      []*part // by queue
+	partitions []*partition // by queue
 	// touched says that the entry at hand has changed it, and arrived that a member has come online.
-	touched, arrived bool
+	touched, memberConnected bool
 
 	inStored  topic.Entry[subscription]
-	inRelayed topic.Entry[want]
+	inRelayed topic.Entry[relayInterest]
 
 	// These are for any goroutine.
-	bytes atomic.Int64
-	seats atomic.Pointer[[]seat]
-	turn  atomic.Uint64
+	bytes        atomic.Int64
+	relayTargets atomic.Pointer[[]relayTarget]
+	turn         atomic.Uint64
 }
 
-// part is a queue of a group, at one node. Each of the group's messages goes to one part.
-type part struct {
-	queue store.QueueID
-	group *group
-	owner *member
-	home  bool
-	// made is the entry that made it, or 0 if it was restored. Its node can take QoS 0 for it only after that one.
-	made uint64
+// partition is a queue of a group, at one node. Each of the group's messages goes to one part.
+type partition struct {
+	queue   store.QueueID
+	group   *group
+	owner   *member
+	primary bool
+	// createdAt is the entry that made it, or 0 if it was restored. Its node can take QoS 0 for it only after that one.
+	createdAt uint64
 	// online counts its members, and persistent those of them with a persistent session.
 	online, persistent int
-	stuck              bool
+	stalled            bool
 	bytes              int64
 }
 
-// seat is a part with online members, as those who relay messages see it. The turns below end are its own, or an earlier seat's.
-type seat struct {
-	peer  *peer
-	queue store.QueueID
-	made  uint64
-	end   uint64
+// relayTarget is a part with online members, as those who relay messages see it. The turns below end are its own, or an earlier seat's.
+type relayTarget struct {
+	peer      *peer
+	queue     store.QueueID
+	createdAt uint64
+	end       uint64
 }
 
-// needGroup returns a group that is about to change.
-func (d *directory) needGroup(filter string) *group {
+// touchGroup returns a group that is about to change.
+func (d *directory) touchGroup(filter string) *group {
 	g := d.groups[filter]
 	if g == nil {
 		g = &group{filter: filter}
 		g.inStored.Value.group, g.inRelayed.Value.group, d.groups[filter] = g, g, g
-		g.seats.Store(new([]seat))
+		g.relayTargets.Store(new([]relayTarget))
 		d.stored.Add(topicsOf(filter), &g.inStored)
 		d.relayed.Add(topicsOf(filter), &g.inRelayed)
 	}
 	if !g.touched {
-		g.touched, g.arrived, d.touched = true, false, append(d.touched, g)
+		g.touched, g.memberConnected, d.touched = true, false, append(d.touched, g)
 	}
 	return g
 }
 
-func (g *group) home(m *member) *part {
-	if i := slices.IndexFunc(g.parts, func(p *part) bool { return p.owner == m && p.home }); i >= 0 {
-		return g.parts[i]
+func (g *group) primaryAt(m *member) *partition {
+	if i := slices.IndexFunc(g.partitions, func(p *partition) bool { return p.owner == m && p.primary }); i >= 0 {
+		return g.partitions[i]
 	}
 	return nil
 }
 
-func (d *directory) partsOf(m *member) (parts []*part) {
-	for _, p := range d.parts {
+func (d *directory) partitionsOf(m *member) (parts []*partition) {
+	for _, p := range d.partitions {
 		if p.owner == m {
 			parts = append(parts, p)
 		}
 	}
-	slices.SortFunc(parts, func(a, b *part) int { return cmp.Compare(a.queue, b.queue) })
+	slices.SortFunc(parts, func(a, b *partition) int { return cmp.Compare(a.queue, b.queue) })
 	return parts
 }
 
-func (d *directory) newPart(g *group, owner *member) *part {
-	d.lastPart++
-	p := &part{queue: d.lastPart, group: g, owner: owner, home: true, made: d.applied}
-	g.parts, d.parts[p.queue] = append(g.parts, p), p
+func (d *directory) newPartition(g *group, owner *member) *partition {
+	d.lastPartition++
+	p := &partition{queue: d.lastPartition, group: g, owner: owner, primary: true, createdAt: d.applied}
+	g.partitions, d.partitions[p.queue] = append(g.partitions, p), p
 	d.replica.Apply(store.Group{Queue: p.queue, Filter: g.filter})
-	d.savePart(p)
+	d.savePartition(p)
 	return p
 }
 
-func (d *directory) share(from *member, r PartitionStatus) {
-	g := d.needGroup(r.Filter)
-	p := g.home(from)
+func (d *directory) applyPartitionStatus(from *member, r PartitionStatus) {
+	g := d.touchGroup(r.Filter)
+	p := g.primaryAt(from)
 	if p == nil && r.Online > 0 {
-		p = d.newPart(g, from)
+		p = d.newPartition(g, from)
 	}
 	if p != nil {
 		d.confirm = d.confirm || p.online != r.Online
-		g.arrived = g.arrived || r.Online > p.online
-		p.online, p.persistent, p.stuck = r.Online, r.Persistent, r.Stalled
-		d.savePart(p)
+		g.memberConnected = g.memberConnected || r.Online > p.online
+		p.online, p.persistent, p.stalled = r.Online, r.Persistent, r.Stalled
+		d.savePartition(p)
 	}
 }
 
-func (d *directory) retire(queue store.QueueID) {
+func (d *directory) deletePartition(queue store.QueueID) {
 	at, _ := d.replica.Position(queue)
-	if p := d.parts[queue]; p != nil && !p.home && at.Entries == 0 && len(p.group.parts) > 1 && !d.lentOut(queue) {
-		d.endPart(p)
+	if p := d.partitions[queue]; p != nil && !p.primary && at.Entries == 0 && len(p.group.partitions) > 1 && !d.hasInflight(queue) {
+		d.endPartition(p)
 	}
 }
 
-// lentOut reports whether a session may yet give a message back to a part.
-func (d *directory) lentOut(queue store.QueueID) bool {
+// hasInflight reports whether a session may yet give a message back to a part.
+func (d *directory) hasInflight(queue store.QueueID) bool {
 	for id := range d.sessions {
 		if at, _ := d.replica.Position(id); at.Count > 0 && slices.Contains(at.Groups, queue) {
 			return true
@@ -121,28 +121,28 @@ func (d *directory) lentOut(queue store.QueueID) bool {
 	return false
 }
 
-func (d *directory) endPart(p *part) {
+func (d *directory) endPartition(p *partition) {
 	g := p.group
-	g.parts = slices.DeleteFunc(g.parts, func(other *part) bool { return other == p })
+	g.partitions = slices.DeleteFunc(g.partitions, func(other *partition) bool { return other == p })
 	g.bytes.Add(-p.bytes)
-	delete(d.parts, p.queue)
+	delete(d.partitions, p.queue)
 	d.replica.Apply(store.DeleteQueue{Queue: p.queue})
-	if d.replica.SetRow(partKey(p.queue), nil); d.local(p.owner) {
-		d.endedPart = append(d.endedPart, p.queue)
+	if d.replica.SetRow(partitionKey(p.queue), nil); d.local(p.owner) {
+		d.endedPartitions = append(d.endedPartitions, p.queue)
 	}
 }
 
-// settleGroups ends the groups that have changed and have no member, and shows the others to the publishers.
-func (d *directory) settleGroups() {
+// finishGroupChanges ends the groups that have changed and have no member, and shows the others to the publishers.
+func (d *directory) finishGroupChanges() {
 	for _, g := range d.touched {
-		var seats []seat
+		var seats []relayTarget
 		var end uint64
-		for _, p := range g.parts {
+		for _, p := range g.partitions {
 			if end += uint64(p.online); p.online > 0 {
-				seats = append(seats, seat{p.owner.peer, p.queue, p.made, end})
+				seats = append(seats, relayTarget{p.owner.peer, p.queue, p.createdAt, end})
 			}
 		}
-		if g.seats.Store(&seats); end == 0 && g.persistent == 0 {
+		if g.relayTargets.Store(&seats); end == 0 && g.persistent == 0 {
 			d.endGroup(g)
 		}
 		g.touched = false
@@ -150,26 +150,26 @@ func (d *directory) settleGroups() {
 }
 
 func (d *directory) endGroup(g *group) {
-	for len(g.parts) > 0 {
-		d.endPart(g.parts[0])
+	for len(g.partitions) > 0 {
+		d.endPartition(g.partitions[0])
 	}
 	delete(d.groups, g.filter)
 	d.stored.Remove(topicsOf(g.filter), &g.inStored)
 	d.relayed.Remove(topicsOf(g.filter), &g.inRelayed)
 }
 
-func anyOnline(p *part) bool { return p.online > 0 }
-func taking(p *part) bool    { return p.online > 0 && !p.stuck }
+func hasOnlineMembers(p *partition) bool { return p.online > 0 }
+func accepting(p *partition) bool        { return p.online > 0 && !p.stalled }
 
-// draw picks among the parts that are fit, so that every member has its turn. It returns nil if there are none.
-func (g *group) draw(turn uint64, fit func(*part) bool) *part {
+// pick picks among the parts that are fit, so that every member has its turn. It returns nil if there are none.
+func (g *group) pick(turn uint64, fit func(*partition) bool) *partition {
 	var total uint64
-	for _, p := range g.parts {
+	for _, p := range g.partitions {
 		if fit(p) {
 			total += uint64(p.online)
 		}
 	}
-	for _, p := range g.parts {
+	for _, p := range g.partitions {
 		if fit(p) {
 			if turn %= total; turn < uint64(p.online) {
 				return p
@@ -183,40 +183,42 @@ func (g *group) draw(turn uint64, fit func(*part) bool) *part {
 // maxLead is by how many waiting messages a member may be behind those of another part, and still have its turn.
 const maxLead = 256
 
-// choose returns the part that is to store the group's next message. That is neither from nor one
+// choosePartition returns the part that is to store the group's next message. That is neither from nor one
 // that has been tried, if another has members.
-func (d *directory) choose(g *group, from *part, tried []uint32) *part {
-	open := func(p *part) bool { return p != from && anyOnline(p) && !slices.Contains(tried, uint32(p.queue)) }
+func (d *directory) choosePartition(g *group, from *partition, tried []uint32) *partition {
+	open := func(p *partition) bool {
+		return p != from && hasOnlineMembers(p) && !slices.Contains(tried, uint32(p.queue))
+	}
 	var turn uint64
 	least := int64(-1)
-	for _, p := range g.parts {
+	for _, p := range g.partitions {
 		at, _ := d.replica.Position(p.queue)
-		if turn += at.Tail; open(p) && taking(p) && (least < 0 || d.load(p) < least) {
+		if turn += at.Tail; open(p) && accepting(p) && (least < 0 || d.load(p) < least) {
 			least = d.load(p)
 		}
 	}
-	if p := g.draw(turn, func(p *part) bool { return open(p) && taking(p) && d.load(p) <= least+maxLead }); p != nil {
+	if p := g.pick(turn, func(p *partition) bool { return open(p) && accepting(p) && d.load(p) <= least+maxLead }); p != nil {
 		return p
 	}
-	if p := cmp.Or(g.draw(turn, open), from); p != nil {
+	if p := cmp.Or(g.pick(turn, open), from); p != nil {
 		return p
 	}
-	return g.parts[0]
+	return g.partitions[0]
 }
 
 // load is the waiting messages for each member of a part that has some.
-func (d *directory) load(p *part) int64 {
+func (d *directory) load(p *partition) int64 {
 	at, _ := d.replica.Position(p.queue)
 	return at.Entries / int64(p.online)
 }
 
 // describe is for the host.
-func (d *directory) describe(p *part) Partition {
+func (d *directory) describe(p *partition) Partition {
 	at, _ := d.replica.Position(p.queue)
-	state := Partition{Queue: p.queue, Filter: p.group.filter, Primary: p.home, Position: at, Offline: p.group.persistent, MemberConnected: p.group.arrived}
-	for _, other := range p.group.parts {
-		if state.Offline -= other.persistent; other != p && anyOnline(other) {
-			if state.Others = append(state.Others, other.queue); taking(other) {
+	state := Partition{Queue: p.queue, Filter: p.group.filter, Primary: p.primary, Position: at, Offline: p.group.persistent, MemberConnected: p.group.memberConnected}
+	for _, other := range p.group.partitions {
+		if state.Offline -= other.persistent; other != p && hasOnlineMembers(other) {
+			if state.Others = append(state.Others, other.queue); accepting(other) {
 				state.Accepting = append(state.Accepting, other.queue)
 			}
 		}

@@ -7,26 +7,26 @@ import (
 	"github.com/weirmq/weir/core/internal/store"
 )
 
-// inlet is the stream of messages that one node relays to this one.
-type inlet struct {
+// relayReceiver is the stream of messages that one node relays to this one.
+type relayReceiver struct {
 	pieces assemblies // the transport's goroutine's own
 	work   chan struct{}
 	moved  chan struct{}
 
-	mu    sync.Mutex
-	loads []entry
-	bytes int
+	mu     sync.Mutex
+	frames []entry
+	bytes  int
 	// The stream has been delivered up to a place, in a term of its sender.
-	term, place uint64
-	// stuck says that a wait for more has been in vain, and nothing has come since.
-	stuck bool
+	epoch, offset uint64
+	// timedOut says that a wait for more has been in vain, and nothing has come since.
+	timedOut bool
 }
 
-func (in *inlet) init() {
+func (in *relayReceiver) init() {
 	in.pieces, in.work, in.moved = assemblies{}, make(chan struct{}, 1), make(chan struct{}, 1)
 }
 
-const loadOverhead = 128
+const frameOverhead = 128
 
 func (n *Node) receiveRelay(message []byte) {
 	e, err := decodeEntry(message)
@@ -36,14 +36,14 @@ func (n *Node) receiveRelay(message []byte) {
 	}
 	in := &p.in
 	in.mu.Lock()
-	if in.bytes < 2*maxOwed { // the sender keeps below that
-		in.loads, in.bytes = append(in.loads, e), in.bytes+loadOverhead+len(e.body)
+	if in.bytes < 2*maxUnconfirmed { // the sender keeps below that
+		in.frames, in.bytes = append(in.frames, e), in.bytes+frameOverhead+len(e.body)
 	}
 	in.mu.Unlock()
-	nudge(in.work)
+	signal(in.work)
 }
 
-func (n *Node) runInlet(p *peer) {
+func (n *Node) runRelayReceiver(p *peer) {
 	for in := &p.in; ; {
 		select {
 		case <-n.ctx.Done():
@@ -51,29 +51,29 @@ func (n *Node) runInlet(p *peer) {
 		case <-in.work:
 		}
 		in.mu.Lock()
-		loads := in.loads
-		in.loads, in.bytes = nil, 0
+		loads := in.frames
+		in.frames, in.bytes = nil, 0
 		in.mu.Unlock()
 		for i := range loads {
 			e := &loads[i]
-			n.deliverLoad(e)
+			n.deliverFrame(e)
 			in.mu.Lock()
-			in.term, in.place, in.stuck = e.term, e.number, false
+			in.epoch, in.offset, in.timedOut = e.epoch, e.number, false
 			in.mu.Unlock()
-			if nudge(in.moved); i == len(loads)-1 || len(e.body) > window/64 {
-				n.Transport.Send(p.name, store.Fields{creditMessage}.Text(n.Name).Ints(e.number))
+			if signal(in.moved); i == len(loads)-1 || len(e.body) > relayWindow/64 {
+				n.Transport.Send(p.name, store.Fields{confirmMessage}.Text(n.Name).Ints(e.number))
 			}
 		}
 	}
 }
 
-func (n *Node) deliverLoad(e *entry) {
-	t := n.term.Load()
+func (n *Node) deliverFrame(e *entry) {
+	t := n.epoch.Load()
 	if t == nil {
 		return
 	}
 	if e.after > n.progress.applied.Load() {
-		ctx, cancel := n.within(t.ctx, deaf)
+		ctx, cancel := n.withTimeout(t.ctx, relayTimeoutBeats)
 		n.progress.await(ctx, e.after)
 		cancel()
 	}
@@ -90,11 +90,11 @@ func (n *Node) deliverLoad(e *entry) {
 
 // awaitRelayed waits, briefly, for what a node had relayed before a batch. It may have been lost, and if
 // the link is broken, so has all that follows.
-func (n *Node) awaitRelayed(p *peer, term, place uint64) {
+func (n *Node) awaitRelayed(p *peer, epoch, place uint64) {
 	var deadline <-chan time.Time
 	for in := &p.in; ; {
 		in.mu.Lock()
-		reached := in.stuck || in.term > term || in.term == term && in.place >= place
+		reached := in.timedOut || in.epoch > epoch || in.epoch == epoch && in.offset >= place
 		if in.mu.Unlock(); reached {
 			return
 		}
@@ -105,7 +105,7 @@ func (n *Node) awaitRelayed(p *peer, term, place uint64) {
 		case <-in.moved:
 		case <-deadline:
 			in.mu.Lock()
-			in.stuck = true
+			in.timedOut = true
 			in.mu.Unlock()
 			return
 		}

@@ -9,9 +9,9 @@ const (
 	keptWhenFull = 1 << 20
 )
 
-// sync puts what has been applied on disk, which lets the log be trimmed.
-func (n *Node) sync() {
-	for n.pause(n.ctx, 4) {
+// syncLoop puts what has been applied on disk, which lets the log be trimmed.
+func (n *Node) syncLoop() {
+	for n.sleep(n.ctx, 4) {
 		if resume := n.progress.resume.Load(); resume != n.progress.synced.Load() {
 			if n.replica.Sync() != nil {
 				return
@@ -21,15 +21,15 @@ func (n *Node) sync() {
 	}
 }
 
-// keep looks at the log, and has the first member trim it.
-func (n *Node) keep() {
-	for n.pause(n.ctx, 4) {
-		ctx, cancel := n.within(n.ctx, 8)
+// trimLoop looks at the log, and has the first member trim it.
+func (n *Node) trimLoop() {
+	for n.sleep(n.ctx, 4) {
+		ctx, cancel := n.withTimeout(n.ctx, 8)
 		info, err := n.Transport.Log(ctx)
 		if err != nil {
 			info = *n.log.Load()
 			info.Leader, info.Copies = "", nil
-		} else if seq := min(n.surplus(info), n.needed(info)); seq > info.First {
+		} else if seq := min(n.excessBefore(info), n.firstNeeded(info)); seq > info.First {
 			err = n.Transport.Trim(ctx, seq)
 		}
 		if n.log.Store(&info); err != nil {
@@ -39,8 +39,8 @@ func (n *Node) keep() {
 	}
 }
 
-// surplus returns the entry before which the log has more than is to be kept. It leaves small excesses alone.
-func (n *Node) surplus(info LogInfo) uint64 {
+// excessBefore returns the entry before which the log has more than is to be kept. It leaves small excesses alone.
+func (n *Node) excessBefore(info LogInfo) uint64 {
 	entries := info.Last + 1 - info.First
 	kept, keep := float64(min(entries, maxKept)), n.JournalSize
 	if n.DiskFull() {
@@ -55,18 +55,18 @@ func (n *Node) surplus(info LogInfo) uint64 {
 	return info.Last + 1 - uint64(kept)
 }
 
-// needed returns the first entry that is to stay, or 0 if it is not for this node to trim. An entry goes
+// firstNeeded returns the first entry that is to stay, or 0 if it is not for this node to trim. An entry goes
 // only when two stores have it on disk. A node that is behind is waited for, until that would fill the
 // log; then any node trims, even one that is alone, since a full log would take no member's join.
-func (n *Node) needed(info LogInfo) uint64 {
+func (n *Node) firstNeeded(info LogInfo) uint64 {
 	roster, synced := *n.roster.Load(), []uint64{n.progress.synced.Load()}
 	for _, p := range n.peers.list() {
-		if p.unheard.Load() < silence {
+		if p.unheard.Load() < failureBeats {
 			synced = append(synced, p.synced.Load())
 		}
 	}
 	slices.Sort(synced)
-	first := slices.IndexFunc(roster, func(m rosterEntry) bool { return m.active && (m.peer == nil || m.peer.unheard.Load() < silence) })
+	first := slices.IndexFunc(roster, func(m rosterEntry) bool { return m.active && (m.peer == nil || m.peer.unheard.Load() < failureBeats) })
 	switch copies := min(max(len(roster), 1), 2); {
 	case info.Bytes >= info.Limit/4*3:
 		return synced[max(len(synced)-copies, 0)]

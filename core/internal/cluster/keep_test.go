@@ -4,12 +4,12 @@ import "testing"
 
 func TestANodeAloneTrimsOnlyAJournalThatIsNearlyFull(t *testing.T) {
 	n, away := new(Node), &peer{name: "away"}
-	away.unheard.Store(silence)
+	away.unheard.Store(failureBeats)
 	n.peers.all.Store(&[]*peer{away})
 	n.roster.Store(&[]rosterEntry{{name: "self", active: true}, {name: "away", peer: away}})
 	n.progress.synced.Store(7)
 	for bytes, want := range map[uint64]uint64{70: 0, 80: 7} {
-		if got := n.needed(LogInfo{Bytes: bytes, Limit: 100}); got != want {
+		if got := n.firstNeeded(LogInfo{Bytes: bytes, Limit: 100}); got != want {
 			t.Errorf("at %d%% it trims up to %d, want %d", bytes, got, want)
 		}
 	}

@@ -10,18 +10,18 @@ import (
 // member is a node that has ever joined.
 type member struct {
 	name string
-	// term is the sequence number of its last join, whose own number was joinNumber.
-	term, joinNumber uint64
-	active           bool // the term has not ended
-	lastBatch        uint64
+	// epoch is the sequence number of its last join, whose own number was joinNumber.
+	epoch, joinNumber uint64
+	active            bool // the term has not ended
+	lastBatch         uint64
 
 	ids       int
-	interests map[string]*topic.Entry[want]
+	interests map[string]*topic.Entry[relayInterest]
 	peer      *peer // nil for this node
 }
 
-// want is a node's interest in a filter, or a group's.
-type want struct {
+// relayInterest is a node's interest in a filter, or a group's.
+type relayInterest struct {
 	peer  *peer
 	group *group
 }
@@ -37,7 +37,7 @@ func (d *directory) member(name string) *member {
 }
 
 func (d *directory) addMember(name string) *member {
-	m := &member{name: name, interests: map[string]*topic.Entry[want]{}}
+	m := &member{name: name, interests: map[string]*topic.Entry[relayInterest]{}}
 	if !d.local(m) {
 		m.peer = d.peer(name)
 	}
@@ -45,9 +45,9 @@ func (d *directory) addMember(name string) *member {
 	return m
 }
 
-// sender returns the member whose present term an entry belongs to, or nil.
-func (d *directory) sender(e *entry) *member {
-	if m := d.member(e.node); m != nil && m.active && m.term == e.term {
+// activeSender returns the member whose present term an entry belongs to, or nil.
+func (d *directory) activeSender(e *entry) *member {
+	if m := d.member(e.node); m != nil && m.active && m.epoch == e.epoch {
 		return m
 	}
 	return nil
@@ -62,12 +62,12 @@ func (d *directory) join(e *entry) bool {
 		return false
 	}
 	d.deactivate(m)
-	m.term, m.joinNumber, m.active, m.lastBatch = d.applied, e.number, true, 0
+	m.epoch, m.joinNumber, m.active, m.lastBatch = d.applied, e.number, true, 0
 	d.joins++
 	d.saveMember(m)
 	for _, other := range d.members {
 		if other == m || !other.active {
-			d.bequeath(other, m)
+			d.reassign(other, m)
 		}
 	}
 	return true
@@ -79,7 +79,7 @@ func (d *directory) firstQueue() store.QueueID { return store.QueueID(d.joins <<
 // end ends a term. All that the node had goes to one heir, so that sessions stay with the parts whose messages they hold.
 func (d *directory) end(e *entry) {
 	r := store.NewReader(e.body)
-	m := d.sender(&entry{node: r.Text(), term: r.Int()})
+	m := d.activeSender(&entry{node: r.Text(), epoch: r.Int()})
 	if m == nil {
 		return
 	}
@@ -92,7 +92,7 @@ func (d *directory) end(e *entry) {
 		}
 	}
 	if heir != nil {
-		d.bequeath(m, heir)
+		d.reassign(m, heir)
 	}
 }
 
@@ -108,26 +108,26 @@ func (d *directory) deactivate(m *member) {
 			d.saveClaim(id, c)
 		}
 	}
-	for _, p := range d.partsOf(m) {
-		p.online, p.persistent, p.stuck = 0, 0, false
-		d.savePart(p)
+	for _, p := range d.partitionsOf(m) {
+		p.online, p.persistent, p.stalled = 0, 0, false
+		d.savePartition(p)
 	}
 }
 
-func (d *directory) bequeath(from, to *member) {
-	for _, p := range d.partsOf(from) {
-		if home := p.group.home(to); home != p {
-			p.home = home == nil
+func (d *directory) reassign(from, to *member) {
+	for _, p := range d.partitionsOf(from) {
+		if home := p.group.primaryAt(to); home != p {
+			p.primary = home == nil
 		}
 		p.owner = to
-		d.savePart(p)
+		d.savePartition(p)
 	}
 	if from.ids == 0 {
 		return
 	}
 	for id, c := range d.claims {
 		if c.owner == from {
-			d.pass(id, c, to)
+			d.passClientID(id, c, to)
 		}
 	}
 }
@@ -149,7 +149,7 @@ func (d *directory) setInterest(m *member, filter string, wanted bool) {
 }
 
 func (d *directory) addInterest(m *member, filter string) {
-	e := &topic.Entry[want]{Value: want{peer: m.peer}}
+	e := &topic.Entry[relayInterest]{Value: relayInterest{peer: m.peer}}
 	if m.interests[filter] = e; m.peer != nil {
 		d.relayed.Add(filter, e)
 	}

@@ -5,13 +5,13 @@ import (
 	"syscall"
 )
 
-// repairPause is the beats before each attempt at a repair. It also lets the copy that has stopped close its files.
-const repairPause = 12
+// repairBeats is the beats before each attempt at a repair. It also lets the copy that has stopped close its files.
+const repairBeats = 12
 
-// mend starts the node's copy of the log again when it has stopped, as it does at one failed write. The
+// repairLoop starts the node's copy of the log again when it has stopped, as it does at one failed write. The
 // others would go on without it, and so could not outlive another failure. It returns only a *Fatal.
-func (n *Node) mend() error {
-	for n.pause(n.ctx, 1) {
+func (n *Node) repairLoop() error {
+	for n.sleep(n.ctx, 1) {
 		fault := n.Transport.Fault()
 		if fault == nil {
 			continue
@@ -22,11 +22,11 @@ func (n *Node) mend() error {
 				return fault
 			}
 			n.fault.Store(new(fault))
-			for range repairPause {
+			for range repairBeats {
 				if errors.Is(fault, syscall.ENOSPC) || errors.Is(fault, syscall.EDQUOT) {
 					n.store.NoteNoSpace() // which it soon forgets
 				}
-				if !n.pause(n.ctx, 1) {
+				if !n.sleep(n.ctx, 1) {
 					return nil
 				}
 			}

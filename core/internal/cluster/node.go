@@ -28,13 +28,13 @@ type Config struct {
 
 // Times, in beats. They are counted and not measured, so that a node that was itself paused blames nobody.
 const (
-	// silence is after how long a member that is not heard, or does not confirm a batch, has its term ended.
-	silence = 20
-	// patience is for how long a node serves without a commit, while it still hears another member. It
+	// failureBeats is after how long a member that is not heard, or does not confirm a batch, has its term ended.
+	failureBeats = 20
+	// commitTimeoutBeats is for how long a node serves without a commit, while it still hears another member. It
 	// outlasts the election of a leader.
-	patience = 60
-	// idle is after how long without a commit a node makes one, to learn that it still can.
-	idle = 8
+	commitTimeoutBeats = 60
+	// idleBeats is after how long without a commit a node makes one, to learn that it still can.
+	idleBeats = 8
 )
 
 // Node is one broker's part in a cluster.
@@ -53,11 +53,11 @@ type Node struct {
 	progress  progress
 	peers     peers
 	interests interests
-	donations donations
+	snapshots snapshotSenders
 
 	// hostMu is held for the calls to the host, and to change term or joining.
 	hostMu  sync.Mutex
-	term    atomic.Pointer[term]
+	epoch   atomic.Pointer[memberEpoch]
 	joining uint64 // the number of the join that is under way
 	joined  chan struct{}
 	// hosting is set from Serve until Suspend has returned, which is later than the term ends.
@@ -65,9 +65,9 @@ type Node struct {
 	// journalDone is closed when the node appends no more.
 	journalDone chan struct{}
 
-	trouble atomic.Pointer[error] // why the node is not serving
-	fault   atomic.Pointer[error] // see Fault
-	log     atomic.Pointer[LogInfo]
+	notReady atomic.Pointer[error] // why the node is not serving
+	fault    atomic.Pointer[error] // see Fault
+	log      atomic.Pointer[LogInfo]
 }
 
 // New reads the directory from an open store, of which the node becomes the committer.
@@ -75,10 +75,10 @@ func New(config Config, st *store.Store, host Host) (*Node, error) {
 	config.Heartbeat = cmp.Or(config.Heartbeat, 250*time.Millisecond)
 	n := &Node{Config: config, store: st, replica: st.Replicate(), host: host, joined: make(chan struct{}, 1), journalDone: make(chan struct{})}
 	n.ctx, n.stop = context.WithCancel(context.Background())
-	n.peers.news = make(chan struct{}, 1)
+	n.peers.changed = make(chan struct{}, 1)
 	n.progress.changed = make(chan struct{})
 	n.log.Store(new(LogInfo))
-	n.because(errors.New("the node is waiting for a majority of the cluster"))
+	n.setNotReady(errors.New("the node is waiting for a majority of the cluster"))
 	if err := n.load(); err != nil {
 		n.halt()
 		return nil, err
@@ -90,26 +90,26 @@ func (n *Node) load() error {
 	d, err := loadDirectory(n.store, n.replica, n.Name, n.peer)
 	if err == nil {
 		n.directory.Store(d)
-		n.showMembers(d)
-		n.progress.reach(d.place)
+		n.publishRoster(d)
+		n.progress.reach(d.position)
 	}
 	return err
 }
 
 // Start connects, catches up and joins, in the background. An error that will not pass fails the store.
 func (n *Node) Start() {
-	n.wg.Go(func() { n.fail(n.mend()) })
+	n.wg.Go(func() { n.fail(n.repairLoop()) })
 	n.wg.Go(func() {
 		defer close(n.journalDone)
 		if err := n.connect(); err != nil {
 			n.fail(err)
 			return
 		}
-		n.wg.Go(func() { n.fail(n.follow()) })
-		n.wg.Go(n.beat)
-		n.wg.Go(n.sync)
-		n.wg.Go(n.keep)
-		n.belong()
+		n.wg.Go(func() { n.fail(n.applyLoop()) })
+		n.wg.Go(n.heartbeatLoop)
+		n.wg.Go(n.syncLoop)
+		n.wg.Go(n.trimLoop)
+		n.runMembership()
 	})
 }
 
@@ -140,20 +140,20 @@ func NameTaken(name string) error {
 	return &Fatal{"another node of the cluster is running under the name " + name + "; give each node a name of its own"}
 }
 
-func (n *Node) because(err error) { n.trouble.Store(&err) }
+func (n *Node) setNotReady(err error) { n.notReady.Store(&err) }
 
 // Ready returns why the node is not serving, or nil.
 func (n *Node) Ready() error {
-	if n.term.Load() != nil {
+	if n.epoch.Load() != nil {
 		return nil
 	}
-	return *n.trouble.Load()
+	return *n.notReady.Load()
 }
 
 // Close commits what is in the journal, hands the node's sessions to the others, and closes the transport.
 func (n *Node) Close() {
 	defer n.store.BeginShutdown()()
-	if n.replica.Drain(); n.term.Load() != nil {
+	if n.replica.Drain(); n.epoch.Load() != nil {
 		select {
 		case <-n.journalDone:
 		case <-n.store.Failed():
@@ -168,12 +168,12 @@ func (n *Node) halt() {
 	n.Transport.Close()
 	n.wg.Wait()
 	n.peers.wait()
-	n.donations.endAll()
+	n.snapshots.endAll()
 	n.replica.Stop()
 }
 
-// pause waits for some beats, and reports whether ctx is still good.
-func (n *Node) pause(ctx context.Context, beats int) bool {
+// sleep waits for some beats, and reports whether ctx is still good.
+func (n *Node) sleep(ctx context.Context, beats int) bool {
 	select {
 	case <-ctx.Done():
 		return false
@@ -182,7 +182,7 @@ func (n *Node) pause(ctx context.Context, beats int) bool {
 	}
 }
 
-func (n *Node) within(ctx context.Context, beats int) (context.Context, context.CancelFunc) {
+func (n *Node) withTimeout(ctx context.Context, beats int) (context.Context, context.CancelFunc) {
 	return context.WithTimeout(ctx, time.Duration(beats)*n.Heartbeat)
 }
 
@@ -198,7 +198,7 @@ type progress struct {
 	awaited bool
 }
 
-func (p *progress) reach(at place) {
+func (p *progress) reach(at position) {
 	p.resume.Store(at.resume)
 	p.applied.Store(at.applied)
 	p.mu.Lock()

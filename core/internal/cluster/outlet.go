@@ -9,56 +9,56 @@ import (
 )
 
 const (
-	// window is how many relayed bytes a node may have yet to confirm before publishers are held back.
-	window = 4 << 20
-	// maxOwed is the hard bound on those bytes, for when there are very many publishers.
-	maxOwed = 16 * window
-	// deaf is after how many beats without a confirmation the publishers go on, and their messages are shed.
-	deaf = 4
+	// relayWindow is how many relayed bytes a node may have yet to confirm before publishers are held back.
+	relayWindow = 4 << 20
+	// maxUnconfirmed is the hard bound on those bytes, for when there are very many publishers.
+	maxUnconfirmed = 16 * relayWindow
+	// relayTimeoutBeats is after how many beats without a confirmation the publishers go on, and their messages are shed.
+	relayTimeoutBeats = 4
 )
 
-// outlet is the stream of messages that are relayed to one node. Places in it are counts of bytes.
-type outlet struct {
+// relaySender is the stream of messages that are relayed to one node. Places in it are counts of bytes.
+type relaySender struct {
 	node *Node
 	to   *peer
 	work chan struct{}
 
-	mu       sync.Mutex
-	pending  store.Fields
-	after    uint64 // the entry that pending must follow
-	added    uint64
-	credited uint64
-	unheard  int
-	crowded  atomic.Bool
+	mu         sync.Mutex
+	pending    store.Fields
+	after      uint64 // the entry that pending must follow
+	added      uint64
+	confirmed  uint64
+	unheard    int
+	windowFull atomic.Bool
 
 	// sending orders the loads, and guards the rest.
-	sending sync.Mutex
-	spare   store.Fields
-	sent    uint64
-	named   uint64 // in a batch
+	sending   sync.Mutex
+	spare     store.Fields
+	sent      uint64
+	announced uint64 // in a batch
 }
 
-func (o *outlet) init(n *Node, to *peer) { o.node, o.to, o.work = n, to, make(chan struct{}, 1) }
+func (o *relaySender) init(n *Node, to *peer) { o.node, o.to, o.work = n, to, make(chan struct{}, 1) }
 
-func (o *outlet) add(m *store.Message, part store.QueueID, after uint64, result *RelayResult) {
+func (o *relaySender) add(m *store.Message, part store.QueueID, after uint64, result *RelayResult) {
 	o.mu.Lock()
 	defer o.mu.Unlock()
-	if owed := o.added - o.credited; owed >= maxOwed || owed >= window && o.unheard >= deaf {
+	if owed := o.added - o.confirmed; owed >= maxUnconfirmed || owed >= relayWindow && o.unheard >= relayTimeoutBeats {
 		result.ShedFor = o.to.name
 		return
 	}
 	before := len(o.pending)
 	o.pending, o.after = o.pending.Ints(uint64(part)).Message(m), max(o.after, after)
-	if o.added += uint64(len(o.pending) - before); o.added-o.credited >= window {
-		o.crowded.Store(true)
+	if o.added += uint64(len(o.pending) - before); o.added-o.confirmed >= relayWindow {
+		o.windowFull.Store(true)
 		result.WindowFull = true
 	}
 	if before == 0 {
-		nudge(o.work)
+		signal(o.work)
 	}
 }
 
-func (o *outlet) run(ctx context.Context) {
+func (o *relaySender) run(ctx context.Context) {
 	for {
 		select {
 		case <-ctx.Done():
@@ -72,18 +72,18 @@ func (o *outlet) run(ctx context.Context) {
 }
 
 // flush sends what is pending as one load, in pieces like a batch's. An empty load asks for a confirmation.
-func (o *outlet) flush() {
+func (o *relaySender) flush() {
 	o.mu.Lock()
 	load := o.pending
 	e := entry{kind: batchEntry, node: o.node.Name, number: o.added, after: o.after}
 	o.pending, o.after = o.spare[:0], 0
-	owed := o.added > o.credited
+	owed := o.added > o.confirmed
 	o.mu.Unlock()
-	if o.spare, o.sent = load, e.number; cap(load) > window {
+	if o.spare, o.sent = load, e.number; cap(load) > relayWindow {
 		o.spare = nil
 	}
-	if t := o.node.term.Load(); t != nil {
-		e.term = t.number
+	if t := o.node.epoch.Load(); t != nil {
+		e.epoch = t.number
 	}
 	for ; owed && !e.last; e.piece++ {
 		size := min(len(load), pieceSize)
@@ -92,32 +92,32 @@ func (o *outlet) flush() {
 	}
 }
 
-// credit takes the other node's word that it has come to a place.
-func (o *outlet) credit(place uint64) {
+// confirm takes the other node's word that it has come to a place.
+func (o *relaySender) confirm(place uint64) {
 	o.mu.Lock()
-	if place > o.credited && place <= o.added {
-		o.credited, o.unheard = place, 0
+	if place > o.confirmed && place <= o.added {
+		o.confirmed, o.unheard = place, 0
 	}
-	roomy := o.added-o.credited < window/2
+	roomy := o.added-o.confirmed < relayWindow/2
 	o.mu.Unlock()
-	if roomy && o.crowded.Swap(false) {
+	if roomy && o.windowFull.Swap(false) {
 		o.node.peers.pausedPublishers.WakeAll()
 	}
 }
 
-func (o *outlet) beat() {
+func (o *relaySender) onHeartbeat() {
 	o.mu.Lock()
-	owed := o.added > o.credited
+	owed := o.added > o.confirmed
 	if o.unheard++; !owed {
 		o.unheard = 0
 	}
-	given := o.unheard >= deaf
+	given := o.unheard >= relayTimeoutBeats
 	o.mu.Unlock()
-	if (given || !owed) && o.crowded.Swap(false) {
+	if (given || !owed) && o.windowFull.Swap(false) {
 		o.node.peers.pausedPublishers.WakeAll()
 	}
 	if owed {
-		nudge(o.work) // the last load, or its confirmation, may be lost
+		signal(o.work) // the last load, or its confirmation, may be lost
 	}
 }
 
@@ -131,8 +131,8 @@ func (ps *peers) appendRelayed(body store.Fields) store.Fields {
 		if o.mu.Unlock(); pending {
 			o.flush()
 		}
-		if o.named != o.sent {
-			o.named, body = o.sent, body.Text(p.name).Ints(o.sent)
+		if o.announced != o.sent {
+			o.announced, body = o.sent, body.Text(p.name).Ints(o.sent)
 		}
 		o.sending.Unlock()
 	}

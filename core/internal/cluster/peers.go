@@ -15,7 +15,7 @@ const everyone = "_all"
 const (
 	heartbeatMessage byte = 1
 	relayMessage     byte = 2
-	creditMessage    byte = 3
+	confirmMessage   byte = 3
 	// endedMessage tells a node that its term has ended, which it may not be able to read from the log.
 	endedMessage byte = 4
 )
@@ -24,14 +24,14 @@ const (
 type peer struct {
 	name string
 	// These are from its last heartbeat.
-	term, applied, synced atomic.Uint64
-	full                  atomic.Bool
+	epoch, applied, synced atomic.Uint64
+	full                   atomic.Bool
 	// unheard counts the beats since then, and absent those since one that came from its present term.
 	unheard, absent atomic.Int32
-	expelling       atomic.Bool
+	evicting        atomic.Bool
 
-	out outlet
-	in  inlet
+	out relaySender
+	in  relayReceiver
 }
 
 type peers struct {
@@ -39,8 +39,8 @@ type peers struct {
 	all    atomic.Pointer[[]*peer]
 	closed bool
 	wg     sync.WaitGroup
-	// news is nudged by each heartbeat, and by a change of the members.
-	news chan struct{}
+	// changed is nudged by each heartbeat, and by a change of the members.
+	changed chan struct{}
 	// pausedPublishers wait for room in the relay windows.
 	pausedPublishers store.WaiterSet
 	// beating keeps an older heartbeat from following a newer one.
@@ -73,12 +73,12 @@ func (n *Node) peer(name string) *peer {
 	p := ps.find(name)
 	if p == nil {
 		p = &peer{name: name}
-		p.unheard.Store(silence)
+		p.unheard.Store(failureBeats)
 		p.out.init(n, p)
 		p.in.init()
 		if ps.all.Store(new(append(slices.Clip(ps.list()), p))); !ps.closed {
 			ps.wg.Go(func() { p.out.run(n.ctx) })
-			ps.wg.Go(func() { n.runInlet(p) })
+			ps.wg.Go(func() { n.runRelayReceiver(p) })
 		}
 	}
 	return p
@@ -91,7 +91,7 @@ func (ps *peers) wait() {
 	ps.wg.Wait()
 }
 
-func nudge(c chan<- struct{}) {
+func signal(c chan<- struct{}) {
 	select {
 	case c <- struct{}{}:
 	default:
@@ -101,38 +101,38 @@ func nudge(c chan<- struct{}) {
 // rosterEntry is a member, as any goroutine may see it.
 type rosterEntry struct {
 	name   string
-	term   uint64
+	epoch  uint64
 	active bool
 	peer   *peer
 }
 
-func (n *Node) showMembers(d *directory) {
+func (n *Node) publishRoster(d *directory) {
 	var old []rosterEntry
 	if shown := n.roster.Load(); shown != nil {
 		old = *shown
 	}
 	roster := make([]rosterEntry, len(d.members))
 	for i, m := range d.members {
-		roster[i] = rosterEntry{m.name, m.term, m.active, m.peer}
+		roster[i] = rosterEntry{m.name, m.epoch, m.active, m.peer}
 		if m.peer != nil && !slices.Contains(old, roster[i]) {
 			m.peer.absent.Store(0)
-			if n.term.Load() != nil {
+			if n.epoch.Load() != nil {
 				n.Logger.Info(map[bool]string{true: "a node has joined", false: "a node has left"}[m.active], "node", m.name)
 			}
 		}
 	}
 	n.roster.Store(&roster)
-	nudge(n.peers.news)
+	signal(n.peers.changed)
 }
 
 func (n *Node) sendHeartbeat() {
 	n.peers.beating.Lock()
 	defer n.peers.beating.Unlock()
-	var term uint64
-	if t := n.term.Load(); t != nil {
-		term = t.number
+	var epoch uint64
+	if t := n.epoch.Load(); t != nil {
+		epoch = t.number
 	}
-	n.Transport.Send(everyone, store.Fields{heartbeatMessage}.Text(n.Name).Ints(term, n.progress.applied.Load(), n.progress.synced.Load()).Bool(n.store.DiskFull()))
+	n.Transport.Send(everyone, store.Fields{heartbeatMessage}.Text(n.Name).Ints(epoch, n.progress.applied.Load(), n.progress.synced.Load()).Bool(n.store.DiskFull()))
 }
 
 // receive takes a message from another node. It ignores one that it cannot read, which may be a newer release's.
@@ -151,20 +151,20 @@ func (n *Node) receive(message []byte) {
 	}
 	switch p := n.peer(name); message[0] {
 	case heartbeatMessage:
-		p.term.Store(r.Int())
+		p.epoch.Store(r.Int())
 		p.applied.Store(r.Int())
 		p.synced.Store(r.Int())
 		p.full.Store(r.Bool())
 		p.unheard.Store(0)
-		nudge(n.peers.news)
-		if ended := (rosterEntry{name, p.term.Load(), false, p}); slices.Contains(*n.roster.Load(), ended) {
-			n.Transport.Send(name, store.Fields{endedMessage}.Text(n.Name).Ints(ended.term))
+		signal(n.peers.changed)
+		if ended := (rosterEntry{name, p.epoch.Load(), false, p}); slices.Contains(*n.roster.Load(), ended) {
+			n.Transport.Send(name, store.Fields{endedMessage}.Text(n.Name).Ints(ended.epoch))
 		}
-	case creditMessage:
-		p.out.credit(r.Int())
+	case confirmMessage:
+		p.out.confirm(r.Int())
 	case endedMessage:
-		if t := n.term.Load(); t != nil && t.number == r.Int() {
-			t.end(errExpelled)
+		if t := n.epoch.Load(); t != nil && t.number == r.Int() {
+			t.end(errEvicted)
 		}
 	}
 }

@@ -23,11 +23,11 @@ func (d *directory) publish(r *Publish, turn uint64) {
 			switch g := sub.group; {
 			case g == nil:
 				x.add(sub, r)
-			case len(g.parts) == 0: // it ends with this batch
+			case len(g.partitions) == 0: // it ends with this batch
 			case m.QoS > 0:
-				x.targets = append(x.targets, store.Target{Queue: d.choose(g, nil, nil).queue})
+				x.targets = append(x.targets, store.Target{Queue: d.choosePartition(g, nil, nil).queue})
 			default:
-				if p := g.draw(turn, d.known); p != nil && d.local(p.owner) {
+				if p := g.pick(turn, d.servesQoS0); p != nil && d.local(p.owner) {
 					delivery.Partitions = append(delivery.Partitions, p.queue)
 				}
 			}
@@ -35,15 +35,17 @@ func (d *directory) publish(r *Publish, turn uint64) {
 	}
 	kept := x.targets[:0]
 	for _, t := range x.targets {
-		if t.QoS > 0 || d.parts[t.Queue] != nil {
+		if t.QoS > 0 || d.partitions[t.Queue] != nil {
 			kept = append(kept, t)
 		}
 	}
 	d.store(&delivery, kept, r.Retain)
 }
 
-// known reports whether a part has members, and is older than the entry at hand.
-func (d *directory) known(p *part) bool { return anyOnline(p) && p.made < d.applied }
+// servesQoS0 reports whether a part has members, and is older than the entry at hand.
+func (d *directory) servesQoS0(p *partition) bool {
+	return hasOnlineMembers(p) && p.createdAt < d.applied
+}
 
 // add gives a session one copy, at the highest QoS of its subscriptions and with all their identifiers.
 func (x *matcher) add(sub *subscription, r *Publish) {
@@ -63,11 +65,11 @@ func (x *matcher) add(sub *subscription, r *Publish) {
 }
 
 func (d *directory) forward(r Forward) {
-	from := d.parts[r.From]
+	from := d.partitions[r.From]
 	if from == nil {
 		return
 	}
-	switch to := d.choose(from.group, from, r.Tried); {
+	switch to := d.choosePartition(from.group, from, r.Tried); {
 	case r.Message.QoS > 0:
 		d.store(&Delivery{Message: r.Message}, []store.Target{{Queue: to.queue, DeliveryOptions: store.DeliveryOptions{IDs: r.Tried}}}, false)
 	case to != from && d.local(to.owner):
@@ -77,9 +79,9 @@ func (d *directory) forward(r Forward) {
 
 // returned tells a part's node of the messages that a session, at any node, has given back.
 func (d *directory) returned(r *store.Return) {
-	d.measure(r.Session)
-	d.measure(r.Group)
-	if len(r.Moved) == 0 || !d.local(d.parts[r.Group].owner) {
+	d.updateBacklogBytes(r.Session)
+	d.updateBacklogBytes(r.Group)
+	if len(r.Moved) == 0 || !d.local(d.partitions[r.Group].owner) {
 		return
 	}
 	var delivery Delivery
@@ -99,10 +101,10 @@ func (d *directory) store(delivery *Delivery, targets []store.Target, retain boo
 		delivery.RetainSeq = p.RetainSeq
 	}
 	for _, t := range targets {
-		d.measure(t.Queue)
+		d.updateBacklogBytes(t.Queue)
 		if s := d.sessions[t.Queue]; s != nil && d.local(s.claim.owner) {
 			delivery.Stored = append(delivery.Stored, Stored{s.clientID, t})
-		} else if s == nil && d.local(d.parts[t.Queue].owner) {
+		} else if s == nil && d.local(d.partitions[t.Queue].owner) {
 			delivery.Stored = append(delivery.Stored, Stored{Target: t})
 		}
 	}

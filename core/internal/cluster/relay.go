@@ -14,7 +14,7 @@ import (
 
 // RelayScratch is one publishing goroutine's scratch space.
 type RelayScratch struct {
-	sets  []*topic.Set[want]
+	sets  []*topic.Set[relayInterest]
 	peers []*peer
 	// Partitions has the local parts that the last message is for.
 	Partitions []store.QueueID
@@ -43,10 +43,10 @@ func (n *Node) Relay(r *RelayScratch, m *store.Message, topic string, follows bo
 					r.peers = append(r.peers, w.peer)
 					w.peer.out.add(m, 0, after, &result)
 				}
-			} else if s, ok := w.group.nextSeat(n.progress.applied.Load()); ok && s.peer == nil {
+			} else if s, ok := w.group.nextRelayTarget(n.progress.applied.Load()); ok && s.peer == nil {
 				r.Partitions = append(r.Partitions, s.queue)
 			} else if ok {
-				s.peer.out.add(m, s.queue, max(after, s.made), &result)
+				s.peer.out.add(m, s.queue, max(after, s.createdAt), &result)
 			}
 		}
 	}
@@ -63,24 +63,24 @@ func (n *Node) Fence() {
 	}
 }
 
-// nextSeat leaves out the parts whose entry this node has not finished with.
-func (g *group) nextSeat(applied uint64) (seat, bool) {
-	seats := *g.seats.Load()
-	for len(seats) > 0 && seats[len(seats)-1].made > applied {
+// nextRelayTarget leaves out the parts whose entry this node has not finished with.
+func (g *group) nextRelayTarget(applied uint64) (relayTarget, bool) {
+	seats := *g.relayTargets.Load()
+	for len(seats) > 0 && seats[len(seats)-1].createdAt > applied {
 		seats = seats[:len(seats)-1]
 	}
 	if len(seats) == 0 {
-		return seat{}, false
+		return relayTarget{}, false
 	}
 	turn := g.turn.Add(1) % seats[len(seats)-1].end
-	return seats[slices.IndexFunc(seats, func(s seat) bool { return turn < s.end })], true
+	return seats[slices.IndexFunc(seats, func(s relayTarget) bool { return turn < s.end })], true
 }
 
 // CanRelay reports whether a publisher that was told WindowFull may go on. If not, w is woken when that may have changed.
 func (n *Node) CanRelay(w store.Waiter) bool {
 	// w is added first, so that it cannot miss a window that opens during the check.
 	n.peers.pausedPublishers.Add(w)
-	if slices.ContainsFunc(n.peers.list(), func(p *peer) bool { return p.out.crowded.Load() }) {
+	if slices.ContainsFunc(n.peers.list(), func(p *peer) bool { return p.out.windowFull.Load() }) {
 		return false
 	}
 	n.peers.pausedPublishers.Remove(w)

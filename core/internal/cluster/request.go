@@ -31,7 +31,7 @@ func (n *Node) serve(request []byte) []byte {
 	case request[0] == nameRequest:
 		err = nil
 	case request[0] == snapshotRequest:
-		answer, err = n.donate(request[1:])
+		answer, err = n.serveSnapshot(request[1:])
 	case request[0] == hostRequest:
 		answer, err = n.host.HandleRequest(request[1:]), nil
 	}
@@ -46,7 +46,7 @@ func (n *Node) serve(request []byte) []byte {
 
 // nameTaken asks, before this node listens, whether another answers to its name.
 func (n *Node) nameTaken() bool {
-	ctx, cancel := n.within(n.ctx, 8)
+	ctx, cancel := n.withTimeout(n.ctx, 8)
 	defer cancel()
 	_, err := n.request(ctx, n.Name, []byte{nameRequest})
 	return err == nil

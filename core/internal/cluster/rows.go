@@ -12,21 +12,21 @@ import (
 // The directory's rows in the store, by the first byte of their key. Rows that name a member sort
 // after the members. Sessions and their subscriptions are read from the store's own rows.
 const (
-	placeRow    = "a" // → place
-	memberRow   = "b" // number → a member
-	claimRow    = "c" // client id → its owner, and who waits
-	interestRow = "i" // node, 0, filter → nothing
-	partRow     = "p" // queue → a part
+	positionRow  = "a" // → place
+	memberRow    = "b" // number → a member
+	claimRow     = "c" // client id → its owner, and who waits
+	interestRow  = "i" // node, 0, filter → nothing
+	partitionRow = "p" // queue → a part
 )
 
-func (d *directory) savePlace() {
-	d.replica.SetRow(placeRow, store.Fields{}.Text(d.log).Ints(d.applied, d.resume, d.joins, uint64(d.lastPart)))
+func (d *directory) savePosition() {
+	d.replica.SetRow(positionRow, store.Fields{}.Text(d.log).Ints(d.applied, d.resume, d.joins, uint64(d.lastPartition)))
 }
 
 func (d *directory) saveMember(m *member) {
 	for i, other := range d.members {
 		if other == m {
-			d.replica.SetRow(fmt.Sprintf("%s%08d", memberRow, i), store.Fields{}.Text(m.name).Ints(m.term, m.joinNumber, m.lastBatch).Bool(m.active))
+			d.replica.SetRow(fmt.Sprintf("%s%08d", memberRow, i), store.Fields{}.Text(m.name).Ints(m.epoch, m.joinNumber, m.lastBatch).Bool(m.active))
 		}
 	}
 }
@@ -50,11 +50,13 @@ func (d *directory) saveInterest(m *member, filter string, wanted bool) {
 	d.replica.SetRow(interestRow+m.name+"\x00"+filter, value)
 }
 
-func partKey(queue store.QueueID) string { return fmt.Sprintf("%s%016x", partRow, uint64(queue)) }
+func partitionKey(queue store.QueueID) string {
+	return fmt.Sprintf("%s%016x", partitionRow, uint64(queue))
+}
 
-func (d *directory) savePart(p *part) {
-	d.needGroup(p.group.filter)
-	d.replica.SetRow(partKey(p.queue), store.Fields{}.Text(p.group.filter).Text(p.owner.name).Bool(p.home).Ints(uint64(p.online), uint64(p.persistent)).Bool(p.stuck))
+func (d *directory) savePartition(p *partition) {
+	d.touchGroup(p.group.filter)
+	d.replica.SetRow(partitionKey(p.queue), store.Fields{}.Text(p.group.filter).Text(p.owner.name).Bool(p.primary).Ints(uint64(p.online), uint64(p.persistent)).Bool(p.stalled))
 }
 
 // loadDirectory reads the directory from a store. One without a place in the log is emptied: it is
@@ -71,7 +73,7 @@ func loadDirectory(st *store.Store, replica *store.Replica, self string, peer fu
 	if err := errors.Join(st.Restore(&loader), loader.err); err != nil {
 		return nil, err
 	}
-	d.settleGroups()
+	d.finishGroupChanges()
 	d.effects = effects{}
 	return d, nil
 }
@@ -86,11 +88,11 @@ func (d *directory) loadRow(key string, r *store.Reader) {
 		return m
 	}
 	switch kind, name := key[:min(len(key), 1)], key[min(len(key), 1):]; kind {
-	case placeRow:
-		d.place = place{r.Text(), r.Int(), r.Int(), r.Int(), store.QueueID(r.Int())}
+	case positionRow:
+		d.position = position{r.Text(), r.Int(), r.Int(), r.Int(), store.QueueID(r.Int())}
 	case memberRow:
 		m := d.addMember(r.Text())
-		m.term, m.joinNumber, m.lastBatch, m.active = r.Int(), r.Int(), r.Int(), r.Bool()
+		m.epoch, m.joinNumber, m.lastBatch, m.active = r.Int(), r.Int(), r.Int(), r.Bool()
 	case claimRow:
 		c := &claim{owner: known(r.Text())}
 		for range r.Count() {
@@ -103,15 +105,15 @@ func (d *directory) loadRow(key string, r *store.Reader) {
 		if m := known(node); r.Err() == nil {
 			d.addInterest(m, filter)
 		}
-	case partRow:
+	case partitionRow:
 		queue, err := strconv.ParseUint(name, 16, 64)
 		if err != nil {
 			r.Fail()
 		}
-		p := &part{queue: store.QueueID(queue), group: d.needGroup(r.Text()), owner: known(r.Text()), home: r.Bool()}
-		p.online, p.persistent, p.stuck = int(r.Int()), int(r.Int()), r.Bool()
-		p.group.parts, d.parts[p.queue] = append(p.group.parts, p), p
-		d.measure(p.queue)
+		p := &partition{queue: store.QueueID(queue), group: d.touchGroup(r.Text()), owner: known(r.Text()), primary: r.Bool()}
+		p.online, p.persistent, p.stalled = int(r.Int()), int(r.Int()), r.Bool()
+		p.group.partitions, d.partitions[p.queue] = append(p.group.partitions, p), p
+		d.updateBacklogBytes(p.queue)
 	default:
 		r.Fail()
 	}
@@ -130,7 +132,7 @@ func (r *restorer) RestoreSession(stored *store.StoredSession) {
 		return
 	}
 	r.d.saveSession(&stored.Session)
-	r.d.measure(stored.Queue)
+	r.d.updateBacklogBytes(stored.Queue)
 	for _, sub := range stored.Subscriptions {
 		r.d.subscribe(&store.Subscribe{Queue: stored.Queue, Subscription: sub})
 	}

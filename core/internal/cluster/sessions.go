@@ -73,7 +73,7 @@ func (d *directory) subscribe(r *store.Subscribe) {
 	}
 	var e *topic.Entry[subscription]
 	if _, _, shared := mqtt.SplitShared(r.Filter); shared {
-		d.needGroup(r.Filter).persistent++
+		d.touchGroup(r.Filter).persistent++
 	} else {
 		e = &topic.Entry[subscription]{Value: subscription{
 			session: s, id: [1]uint32{r.ID}, qos: r.QoS, noLocal: r.NoLocal, retainAsPublished: r.RetainAsPublished,
@@ -90,19 +90,19 @@ func (d *directory) unsubscribe(s *session, filter string) {
 	switch e, subscribed := s.subs[filter]; {
 	case !subscribed:
 	case e == nil:
-		d.needGroup(filter).persistent--
+		d.touchGroup(filter).persistent--
 	default:
 		d.stored.Remove(filter, e)
 	}
 	delete(s.subs, filter)
 }
 
-// measure notes the size of a queue's backlog.
-func (d *directory) measure(queue store.QueueID) {
+// updateBacklogBytes notes the size of a queue's backlog.
+func (d *directory) updateBacklogBytes(queue store.QueueID) {
 	at, _ := d.replica.Position(queue)
 	if s := d.sessions[queue]; s != nil {
 		s.bytes.Store(at.Bytes)
-	} else if p := d.parts[queue]; p != nil {
+	} else if p := d.partitions[queue]; p != nil {
 		p.group.bytes.Add(at.Bytes - p.bytes)
 		p.bytes = at.Bytes
 	}

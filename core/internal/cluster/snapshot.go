@@ -15,25 +15,25 @@ import (
 // installSnapshot returns once the store has a state from which the log goes on.
 func (n *Node) installSnapshot() error {
 	behind := errors.New("the node is too far behind the cluster, and needs a snapshot from another")
-	if t := n.term.Load(); t != nil {
+	if t := n.epoch.Load(); t != nil {
 		t.end(behind)
 	}
-	for n.because(behind); n.pause(n.ctx, 1); {
-		donor := n.donor()
+	for n.setNotReady(behind); n.sleep(n.ctx, 1); {
+		donor := n.snapshotSource()
 		if donor == nil || n.hosting.Load() {
 			continue
 		}
 		n.Logger.Info("fetching a snapshot", "from", donor.name)
 		log, began := n.directory.Load().log, time.Now()
-		n.donations.refuse(true)
-		n.progress.reach(place{})
+		n.snapshots.refuse(true)
+		n.progress.reach(position{})
 		n.progress.synced.Store(0)
-		source := &snapshotReader{n: n, donor: donor.name, number: rand.Uint64()}
+		source := &snapshotReader{n: n, source: donor.name, number: rand.Uint64()}
 		failed := n.replica.Install(source)
 		if err := n.load(); err != nil {
 			return err
 		}
-		n.donations.refuse(false)
+		n.snapshots.refuse(false)
 		if n.directory.Load().log = log; failed == nil {
 			n.Logger.Info("the snapshot is installed", "bytes", source.offset, "took", time.Since(began).Round(time.Millisecond))
 			return nil
@@ -43,8 +43,8 @@ func (n *Node) installSnapshot() error {
 	return n.ctx.Err()
 }
 
-// donor returns the node that has come furthest, if that is beyond this one.
-func (n *Node) donor() (best *peer) {
+// snapshotSource returns the node that has come furthest, if that is beyond this one.
+func (n *Node) snapshotSource() (best *peer) {
 	furthest := n.progress.applied.Load()
 	for _, p := range n.peers.list() {
 		if applied := p.applied.Load(); p.unheard.Load() <= 2 && applied > furthest {
@@ -56,16 +56,16 @@ func (n *Node) donor() (best *peer) {
 
 type snapshotReader struct {
 	n              *Node
-	donor          string
+	source         string
 	number, offset uint64
 	chunk          []byte
 }
 
 func (r *snapshotReader) Read(p []byte) (_ int, err error) {
 	if len(r.chunk) == 0 {
-		ctx, cancel := r.n.within(r.n.ctx, patience)
+		ctx, cancel := r.n.withTimeout(r.n.ctx, commitTimeoutBeats)
 		defer cancel()
-		if r.chunk, err = r.n.request(ctx, r.donor, store.Fields{snapshotRequest}.Text(r.n.Name).Ints(r.number, r.offset)); err != nil {
+		if r.chunk, err = r.n.request(ctx, r.source, store.Fields{snapshotRequest}.Text(r.n.Name).Ints(r.number, r.offset)); err != nil {
 			return 0, err
 		}
 		if r.offset += uint64(len(r.chunk)); len(r.chunk) == 0 {
@@ -77,46 +77,46 @@ func (r *snapshotReader) Read(p []byte) (_ int, err error) {
 	return n, nil
 }
 
-// donations has the snapshots that other nodes are reading, one for each.
-type donations struct {
+// snapshotSenders has the snapshots that other nodes are reading, one for each.
+type snapshotSenders struct {
 	mu      sync.Mutex
-	byNode  map[string]*donation
+	byNode  map[string]*snapshotSender
 	refused bool
 	wg      sync.WaitGroup
 }
 
-type donation struct {
+type snapshotSender struct {
 	*io.PipeReader
 	number, offset uint64
-	lapse          *time.Timer
+	idleTimer      *time.Timer
 }
 
-func (n *Node) donate(request []byte) ([]byte, error) {
+func (n *Node) serveSnapshot(request []byte) ([]byte, error) {
 	r := store.NewReader(request)
-	d, err := n.donation(r.Text(), r.Int(), r.Int())
+	d, err := n.senderFor(r.Text(), r.Int(), r.Int())
 	if err != nil {
 		return nil, err
 	}
 	chunk := make([]byte, pieceSize)
 	size, err := io.ReadFull(d, chunk)
-	n.donations.mu.Lock()
-	defer n.donations.mu.Unlock()
+	n.snapshots.mu.Lock()
+	defer n.snapshots.mu.Unlock()
 	if d.offset += uint64(size); errors.Is(err, io.EOF) || errors.Is(err, io.ErrUnexpectedEOF) {
 		err = nil
 	}
 	return chunk[:size], err
 }
 
-func (n *Node) donation(node string, number, offset uint64) (*donation, error) {
-	all := &n.donations
+func (n *Node) senderFor(node string, number, offset uint64) (*snapshotSender, error) {
+	all := &n.snapshots
 	all.mu.Lock()
 	defer all.mu.Unlock()
-	d, lapse := all.byNode[node], patience*n.Heartbeat
+	d, lapse := all.byNode[node], commitTimeoutBeats*n.Heartbeat
 	switch {
 	case all.refused:
 		return nil, errors.New("it has no whole store to give")
 	case d != nil && d.number == number && d.offset == offset:
-		d.lapse.Reset(lapse)
+		d.idleTimer.Reset(lapse)
 		return d, nil
 	case offset != 0:
 		return nil, errors.New("it has given the snapshot up")
@@ -124,27 +124,27 @@ func (n *Node) donation(node string, number, offset uint64) (*donation, error) {
 		d.end()
 	}
 	from, to := io.Pipe()
-	d = &donation{PipeReader: from, number: number, lapse: time.AfterFunc(lapse, func() { _ = from.Close() })}
+	d = &snapshotSender{PipeReader: from, number: number, idleTimer: time.AfterFunc(lapse, func() { _ = from.Close() })}
 	if all.byNode == nil {
-		all.byNode = map[string]*donation{}
+		all.byNode = map[string]*snapshotSender{}
 	}
 	all.byNode[node] = d
 	all.wg.Go(func() { to.CloseWithError(n.replica.WriteSnapshot(to)) })
 	return d, nil
 }
 
-func (d *donation) end() {
-	d.lapse.Stop()
+func (d *snapshotSender) end() {
+	d.idleTimer.Stop()
 	_ = d.Close() // a pipe's never fails
 }
 
-func (all *donations) refuse(refused bool) {
+func (all *snapshotSenders) refuse(refused bool) {
 	all.mu.Lock()
 	defer all.mu.Unlock()
 	all.refused = refused
 }
 
-func (all *donations) endAll() {
+func (all *snapshotSenders) endAll() {
 	all.mu.Lock()
 	all.refused = true
 	for _, d := range all.byNode {

@@ -37,7 +37,7 @@ func (n *Node) Status() Status {
 	s.Members = []MemberStatus{{Name: n.Name, Active: n.Ready() == nil, Heard: true, Lag: s.Last - applied}}
 	for _, m := range *n.roster.Load() {
 		if p := m.peer; p != nil {
-			s.Members = append(s.Members, MemberStatus{m.name, m.active, p.unheard.Load() < idle, s.Last - min(p.applied.Load(), s.Last)})
+			s.Members = append(s.Members, MemberStatus{m.name, m.active, p.unheard.Load() < idleBeats, s.Last - min(p.applied.Load(), s.Last)})
 		}
 	}
 	slices.SortFunc(s.Members, func(a, b MemberStatus) int { return strings.Compare(a.Name, b.Name) })

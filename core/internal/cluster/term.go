@@ -11,14 +11,14 @@ import (
 	"github.com/weirmq/weir/core/internal/store"
 )
 
-// term is this node's time as a member.
-type term struct {
+// memberEpoch is this node's time as a member.
+type memberEpoch struct {
 	number uint64
 	ctx    context.Context //nolint:containedctx // the term's life
 	end    context.CancelCauseFunc
 	// sent is the batch that is on its way. quiet counts the beats since one was last applied.
-	sent  atomic.Pointer[batch]
-	quiet atomic.Int32
+	sent             atomic.Pointer[batch]
+	beatsSinceCommit atomic.Int32
 }
 
 type batch struct {
@@ -31,12 +31,12 @@ type batch struct {
 }
 
 var (
-	errLeft     = errors.New("the node is shutting down")
-	errExpelled = errors.New("the other nodes have ended this node's membership, since they did not hear from it")
+	errLeft    = errors.New("the node is shutting down")
+	errEvicted = errors.New("the other nodes have ended this node's membership, since they did not hear from it")
 )
 
-// belong keeps the node a member, and commits its journal, until it is closed.
-func (n *Node) belong() {
+// runMembership keeps the node a member, and commits its journal, until it is closed.
+func (n *Node) runMembership() {
 	for t := n.join(); t != nil; t = n.join() {
 		n.Logger.Info("joined the cluster", "node", n.Name)
 		wake := context.AfterFunc(t.ctx, func() { n.store.Append(Barrier{}) })
@@ -44,9 +44,9 @@ func (n *Node) belong() {
 		if wake(); lsn == 0 {
 			n.leave(t)
 		}
-		n.because(context.Cause(t.ctx))
+		n.setNotReady(context.Cause(t.ctx))
 		n.hostMu.Lock()
-		n.term.Store(nil)
+		n.epoch.Store(nil)
 		n.hostMu.Unlock()
 		if lsn == 0 || n.ctx.Err() != nil {
 			return
@@ -62,23 +62,23 @@ func (n *Node) belong() {
 }
 
 // join returns nil if the node is closed first.
-func (n *Node) join() *term {
+func (n *Node) join() *memberEpoch {
 	for n.catchUp() {
 		n.hostMu.Lock()
-		t, number := n.term.Load(), rand.Uint64()|1
+		t, number := n.epoch.Load(), rand.Uint64()|1
 		n.joining = number
 		if n.hostMu.Unlock(); t != nil { // the last attempt was only slow
 			return t
 		}
-		ctx, cancel := n.within(n.ctx, patience)
+		ctx, cancel := n.withTimeout(n.ctx, commitTimeoutBeats)
 		if n.append(ctx, &entry{kind: joinEntry, node: n.Name, number: number}) {
 			select {
 			case <-n.joined:
 			case <-ctx.Done():
 			}
 		}
-		if cancel(); n.term.Load() != nil {
-			return n.term.Load()
+		if cancel(); n.epoch.Load() != nil {
+			return n.epoch.Load()
 		}
 	}
 	return nil
@@ -88,8 +88,8 @@ func (n *Node) join() *term {
 // copy of the log must be whole as well: whoever restarts the nodes in turn goes on once this one is ready.
 func (n *Node) catchUp() bool {
 	var before LogInfo // at the last turn
-	for short := 0; n.term.Load() == nil; {
-		ctx, cancel := n.within(n.ctx, 4)
+	for short := 0; n.epoch.Load() == nil; {
+		ctx, cancel := n.withTimeout(n.ctx, 4)
 		applied := n.progress.applied.Load()
 		info, err := n.Transport.Log(ctx)
 		reached := err == nil && n.progress.await(ctx, info.Last)
@@ -102,19 +102,19 @@ func (n *Node) catchUp() bool {
 		whole := !info.Behind && (!keeps || copied >= info.Last || before.Leader == info.Leader && copied >= before.Last)
 		before = info
 		switch unheard := n.unheardMember(); {
-		case short > 0 && short < patience: // the answer may be that of a leader which has been deposed
+		case short > 0 && short < commitTimeoutBeats: // the answer may be that of a leader which has been deposed
 		case short > 0:
 			n.fail(&Fatal{"the cluster's journal ends before what this node has applied, so it has lost entries; see the manual on disaster recovery"})
 			return false
 		case err != nil:
 		case !reached || !whole:
-			n.because(errors.New("the node is catching up with the cluster"))
+			n.setNotReady(errors.New("the node is catching up with the cluster"))
 		case unheard != "":
-			n.because(fmt.Errorf("the node cannot reach %s, a member of the cluster", unheard))
+			n.setNotReady(fmt.Errorf("the node cannot reach %s, a member of the cluster", unheard))
 		default:
 			return true
 		}
-		if !n.pause(n.ctx, 1) {
+		if !n.sleep(n.ctx, 1) {
 			return false
 		}
 	}
@@ -124,20 +124,20 @@ func (n *Node) catchUp() bool {
 // append tries until the entry is committed, and reports false if ctx ends first.
 func (n *Node) append(ctx context.Context, e *entry) bool {
 	for encoded := e.append(nil); ; {
-		attempt, cancel := n.within(ctx, 6)
+		attempt, cancel := n.withTimeout(ctx, 6)
 		err := n.Transport.Append(attempt, encoded)
 		if cancel(); err == nil {
 			return true
 		}
 		n.Logger.Debug("an entry was not committed", "cause", err)
-		if !n.pause(ctx, 1) {
+		if !n.sleep(ctx, 1) {
 			return false
 		}
 	}
 }
 
 // commitBatches returns the LSN at which the term ended, or 0 if the journal has been drained.
-func (n *Node) commitBatches(t *term) store.LSN {
+func (n *Node) commitBatches(t *memberEpoch) store.LSN {
 	var body, scratch store.Fields
 	for number := uint64(1); ; number++ {
 		lsn, records := n.replica.Take()
@@ -161,8 +161,8 @@ func (n *Node) commitBatches(t *term) store.LSN {
 }
 
 // commit reports whether the batch has been applied here within the term.
-func (n *Node) commit(t *term, b *batch, body []byte) bool {
-	for e := (entry{kind: batchEntry, node: n.Name, term: t.number, number: b.number}); !e.last; e.piece++ {
+func (n *Node) commit(t *memberEpoch, b *batch, body []byte) bool {
+	for e := (entry{kind: batchEntry, node: n.Name, epoch: t.number, number: b.number}); !e.last; e.piece++ {
 		size := min(len(body), pieceSize)
 		if e.body, body, e.last = body[:size], body[size:], size == len(body); !n.append(t.ctx, &e) {
 			return false
@@ -170,7 +170,7 @@ func (n *Node) commit(t *term, b *batch, body []byte) bool {
 	}
 	select {
 	case <-b.applied:
-		t.quiet.Store(0)
+		t.beatsSinceCommit.Store(0)
 		return true
 	case <-t.ctx.Done():
 		return false
@@ -179,15 +179,15 @@ func (n *Node) commit(t *term, b *batch, body []byte) bool {
 
 // awaitMembers waits until all others have applied an entry, and so relay what it has asked for. It
 // ends the term of one that does not.
-func (n *Node) awaitMembers(t *term, seq uint64) bool {
+func (n *Node) awaitMembers(t *memberEpoch, seq uint64) bool {
 	ticker := time.NewTicker(n.Heartbeat)
 	defer ticker.Stop()
 	for beats := 0; ; {
 		waiting := false
 		for _, m := range *n.roster.Load() {
 			if m.active && m.peer != nil && m.peer.applied.Load() < seq {
-				if waiting = true; beats > silence {
-					n.expel(t, m, "it is not keeping up with the journal")
+				if waiting = true; beats > failureBeats {
+					n.evictMember(t, m, "it is not keeping up with the journal")
 				}
 			}
 		}
@@ -195,9 +195,9 @@ func (n *Node) awaitMembers(t *term, seq uint64) bool {
 			return true
 		}
 		select {
-		case <-n.peers.news:
+		case <-n.peers.changed:
 		case <-ticker.C:
-			if beats++; beats%idle == 0 {
+			if beats++; beats%idleBeats == 0 {
 				n.probe(t)
 			}
 		case <-t.ctx.Done():
@@ -207,19 +207,19 @@ func (n *Node) awaitMembers(t *term, seq uint64) bool {
 }
 
 // probe learns that the node can still commit, while its journal waits. The entry passes for the repeat of a batch.
-func (n *Node) probe(t *term) {
-	ctx, cancel := n.within(t.ctx, 2)
+func (n *Node) probe(t *memberEpoch) {
+	ctx, cancel := n.withTimeout(t.ctx, 2)
 	defer cancel()
-	if n.append(ctx, &entry{kind: batchEntry, node: n.Name, term: t.number}) {
-		t.quiet.Store(0)
+	if n.append(ctx, &entry{kind: batchEntry, node: n.Name, epoch: t.number}) {
+		t.beatsSinceCommit.Store(0)
 	}
 }
 
-func (n *Node) ending(t *term, name string, term uint64) *entry {
-	return &entry{kind: endEntry, node: n.Name, term: t.number, body: store.Fields{}.Text(name).Ints(term)}
+func (n *Node) endEntry(t *memberEpoch, name string, epoch uint64) *entry {
+	return &entry{kind: endEntry, node: n.Name, epoch: t.number, body: store.Fields{}.Text(name).Ints(epoch)}
 }
 
-func (n *Node) leave(t *term) {
-	n.append(t.ctx, n.ending(t, n.Name, t.number))
+func (n *Node) leave(t *memberEpoch) {
+	n.append(t.ctx, n.endEntry(t, n.Name, t.number))
 	t.end(errLeft)
 }
