@@ -68,7 +68,8 @@ func steadyDelivery(w *world, v mqtt.Version, qos mqtt.QoS, topic, wantPayload s
 		if err := got.Decode(v, h, subscriber.written); err != nil || string(got.Payload) != wantPayload {
 			w.Fatalf("%x: %v", subscriber.written, err)
 		}
-		if subscriber.written = subscriber.written[:0]; qos > 0 {
+		subscriber.written = subscriber.written[:0]
+		if qos > 0 {
 			subscriber.OnData((&mqtt.Ack{Type: mqtt.PUBACK, ID: got.ID}).Append(ack, v))
 		}
 	}

@@ -191,7 +191,8 @@ func (b *Broker) Close() error {
 }
 
 func (b *Broker) closeStore() error {
-	if b.detachHooks(); b.node != nil {
+	b.detachHooks()
+	if b.node != nil {
 		b.node.Close()
 	}
 	b.storeMu.Lock()

@@ -140,7 +140,8 @@ func (h host) ReleaseRequested(id string) {
 	if cl == nil { // its Release is on the way
 		return
 	}
-	if sh.ensureTransfer(id).wanted = true; cl.conn != nil {
+	sh.ensureTransfer(id).wanted = true
+	if cl.conn != nil {
 		cl.conn.evict(mqtt.SessionTakenOver)
 	} else {
 		cl.runDueActions(sh, h.now())
@@ -168,7 +169,8 @@ func (cl *client) advanceTransfer(sh *shard, now instant) (keepUntil store.Time,
 func (cl *client) discard(sh *shard) {
 	cl.b.wheel.Stop(cl)
 	cl.will = nil
-	if cl.dropWillCheck(); !cl.ended {
+	cl.dropWillCheck()
+	if !cl.ended {
 		cl.stopHolding(false)
 		cl.endInMemory()
 	}

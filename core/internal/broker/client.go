@@ -92,7 +92,8 @@ var drops = [...]struct {
 
 // Dropped implements session.Owner.
 func (cl *client) Dropped(why session.Drop, m *store.Message) {
-	if cl.ensureDiagnostics().count(why, 1); cl.b.tracing() {
+	cl.ensureDiagnostics().count(why, 1)
+	if cl.b.tracing() {
 		cl.b.traceDrop(party{client: cl.id}, why, m)
 	}
 	if !why.Loss() { // Permit reports its own
@@ -134,7 +135,8 @@ func (cl *client) record() store.Session {
 	}
 	cl.mu.Lock()
 	defer cl.mu.Unlock()
-	if r.MaybeSent = cl.session.MaybeSent(); cl.diagnostics != nil {
+	r.MaybeSent = cl.session.MaybeSent()
+	if cl.diagnostics != nil {
 		r.DisconnectedAt, r.DisconnectCause = cl.diagnostics.lastDisconnect.at, cl.diagnostics.lastDisconnect.cause
 	}
 	return r
@@ -198,7 +200,8 @@ func (cl *client) endInMemory() {
 // runDueActions does what is due, then sets the timer for the rest or forgets the client.
 func (cl *client) runDueActions(sh *shard, now instant) (lsn store.LSN) {
 	if !cl.ended && cl.expiresAt <= now.wall {
-		if lsn = cl.endSession(now.wall, sessionExpired); !cl.deleteOnClose {
+		lsn = cl.endSession(now.wall, sessionExpired)
+		if !cl.deleteOnClose {
 			cl.b.counters.expired.Add(1)
 		}
 	}
@@ -206,8 +209,11 @@ func (cl *client) runDueActions(sh *shard, now instant) (lsn store.LSN) {
 	if w := cl.will; w != nil && w.DueAt != 0 {
 		if w.DueAt > now.wall {
 			next = w.DueAt
-		} else if lsn = max(lsn, cl.publishWill(now, orderBarrier{})); cl.will != nil && cl.willCheck().failed() {
-			next = cl.willCheck().validUntil
+		} else {
+			lsn = max(lsn, cl.publishWill(now, orderBarrier{}))
+			if cl.will != nil && cl.willCheck().failed() {
+				next = cl.willCheck().validUntil
+			}
 		}
 	}
 	if !cl.ended {

@@ -170,7 +170,8 @@ func (c *conn) OnClose() {
 	}
 	c.phase = closed
 	c.wakeCloseWaiters()
-	if b.wheel.Stop(c); b.node != nil {
+	b.wheel.Stop(c)
+	if b.node != nil {
 		b.closingConns.Remove(c.nc)
 		b.awaitingJoin.Remove(c.nc)
 	}
@@ -229,7 +230,8 @@ func (c *conn) releaseSession(will willAction, why string) {
 	cl.ensureDiagnostics().lastDisconnect = newDisconnectInfo(now.wall, why)
 	cl.checkBacklog()
 	cl.mu.Unlock()
-	if c.countOffline(); cl.deleteOnClose {
+	c.countOffline()
+	if cl.deleteOnClose {
 		cl.expiry = 0
 	}
 	cl.leaveGroups(loans)

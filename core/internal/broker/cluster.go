@@ -91,7 +91,8 @@ func (c *conn) gaveUp() bool {
 		return false
 	}
 	c.nc.Resume()
-	if c.nc.ReadNow(); c.phase != connecting {
+	c.nc.ReadNow()
+	if c.phase != connecting {
 		return true
 	}
 	c.nc.Pause()
@@ -115,7 +116,8 @@ func (b *Broker) catchUp(ctx context.Context) error {
 // waitsForCluster is the part of mustWait that only a cluster has.
 func (c *conn) waitsForCluster(next mqtt.Header) bool {
 	if l := c.commits; l != nil && l.relayFull {
-		if l.relayFull = !c.w.b.node.CanRelay(c.nc); l.relayFull {
+		l.relayFull = !c.w.b.node.CanRelay(c.nc)
+		if l.relayFull {
 			return true
 		}
 	}

@@ -201,7 +201,8 @@ func TestOperatorsSeeTheClientsOfAllNodes(t *testing.T) {
 		for _, c := range page.Clients {
 			got = append(got, c.ID+"@"+c.Node)
 		}
-		if q.After = page.Next; page.Next == "" {
+		q.After = page.Next
+		if page.Next == "" {
 			break
 		}
 	}

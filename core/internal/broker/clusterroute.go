@@ -41,7 +41,8 @@ func (b *Broker) routeInCluster(r *router, m *store.Message, from *origin, now s
 	if from.commitWith == nil {
 		records = records[:1]
 	}
-	if from.barrier.all = b.store.Append(records...); logs {
+	from.barrier.all = b.store.Append(records...)
+	if logs {
 		from.barrier.persistent = from.barrier.all
 	}
 	return routeResult{lsn: from.barrier.all}
@@ -49,7 +50,8 @@ func (b *Broker) routeInCluster(r *router, m *store.Message, from *origin, now s
 
 func (b *Broker) relay(r *router, m *store.Message, from *origin, now store.Time) routeResult {
 	relayed := b.node.Relay(&r.relay, m, borrowString(m.Topic), from.barrier.all != 0)
-	if from.relayFull = relayed.WindowFull; relayed.ShedFor != "" {
+	from.relayFull = relayed.WindowFull
+	if relayed.ShedFor != "" {
 		b.reporter.report(relayShed, "the node is not taking them", text("node", relayed.ShedFor))
 	}
 	for _, queue := range r.relay.Partitions {
@@ -129,7 +131,8 @@ func (h host) deliverLive(d *cluster.Delivery, now store.Time) {
 	}
 	slices.SortFunc(d.Stored, func(a, b cluster.Stored) int { return compareQueue(a, b.Queue) })
 	r.findSets(h.index, d.Message)
-	if r.match(d.Message, d.ClientID); h.tracing() {
+	r.match(d.Message, d.ClientID)
+	if h.tracing() {
 		h.traceRoute(r.recipients, d.Message, &origin{clientID: d.ClientID})
 	}
 	for i := range r.recipients {

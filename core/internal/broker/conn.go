@@ -99,7 +99,8 @@ func newConn(w *worker, nc netio.Conn, listener *Listener) *conn {
 
 // OnWake implements netio.Handler.
 func (c *conn) OnWake() {
-	if c.w.now = c.w.b.now(); c.outputWritten {
+	c.w.now = c.w.b.now()
+	if c.outputWritten {
 		c.outputWritten, c.w.unwrittenOutput = false, 0
 	}
 	reviewing := c.pending != nil && c.awaitsCalls()
@@ -148,7 +149,8 @@ func (c *conn) flush() {
 	for len(bufs) > 0 {
 		last = c.nc.Write(bufs)
 		written += last
-		if clear(bufs); len(bufs) < cap(bufs) || last == 0 {
+		clear(bufs)
+		if len(bufs) < cap(bufs) || last == 0 {
 			break
 		}
 		if written >= owed {
@@ -178,7 +180,8 @@ func (c *conn) flush() {
 	if behind || c.watch() != nil {
 		c.ensureWatch().written += written
 	}
-	if w.out.add(sent, sent+replied, int64(written)); timed != 0 {
+	w.out.add(sent, sent+replied, int64(written))
+	if timed != 0 {
 		w.recordLatency(timed)
 	}
 	if c.repliesUnread && written > 0 && attached {

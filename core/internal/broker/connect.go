@@ -16,7 +16,8 @@ import (
 func (c *conn) onConnect(h mqtt.Header, packet []byte) error {
 	var p mqtt.Connect
 	err := p.Decode(h, packet)
-	if c.connect, c.w.spareConnect = c.w.spareConnect, nil; c.connect == nil {
+	c.connect, c.w.spareConnect = c.w.spareConnect, nil
+	if c.connect == nil {
 		c.connect = new(pendingConnect)
 	}
 	c.connect.id = p.ClientID
@@ -59,7 +60,8 @@ func (c *conn) beginSession() {
 		h.will.Username, h.will.Profile = h.username, h.profile
 	}
 	c.phase = connecting
-	if c.continueConnect(); c.phase == connecting {
+	c.continueConnect()
+	if c.phase == connecting {
 		c.startTimeout(maxConnackWait)
 		c.pause()
 	}

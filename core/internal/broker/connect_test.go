@@ -148,7 +148,8 @@ func TestSimultaneousTakeovers(t *testing.T) {
 		}
 		alive := 0
 		for _, c := range rivals {
-			if _ = c.TrySend(Ping); c.Next().Type == mqtt.PINGRESP {
+			_ = c.TrySend(Ping)
+			if c.Next().Type == mqtt.PINGRESP {
 				alive++
 			}
 		}

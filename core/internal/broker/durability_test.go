@@ -233,7 +233,8 @@ func TestRetainedDeliveriesWaitForACongestedDisk(t *testing.T) {
 		go func() {
 			n := 0
 			for p, err := c.TryNext(); err == nil; p, err = c.TryNext() {
-				if n++; c.TrySend(&mqtt.Ack{Type: mqtt.PUBACK, ID: p.ID}) != nil || n == topics {
+				n++
+				if c.TrySend(&mqtt.Ack{Type: mqtt.PUBACK, ID: p.ID}) != nil || n == topics {
 					break
 				}
 			}

@@ -23,7 +23,8 @@ func (f *fullBacklogs) set(p purger, full bool) {
 	if f.all == nil {
 		f.all = map[purger]struct{}{}
 	}
-	if f.all[p] = struct{}{}; !full {
+	f.all[p] = struct{}{}
+	if !full {
 		delete(f.all, p)
 	}
 }

@@ -16,7 +16,8 @@ const bothWays = hook.AuthorizePublish | hook.AuthorizeReceive
 // counting is secrets in both directions, and also denies QoS 2 and retaining.
 func counting(calls *atomic.Int64, stable hook.Kind) hook.Hooks {
 	authorize := func(ctx context.Context, c *hook.Client, a *hook.Access) (hook.Verdict, error) {
-		if calls.Add(1); a.Retain || a.QoS == 2 {
+		calls.Add(1)
+		if a.Retain || a.QoS == 2 {
 			return hook.Deny(""), nil
 		}
 		return secrets(ctx, c, a)
@@ -33,7 +34,8 @@ func TestAStableGrantIsAskedForOnce(t *testing.T) {
 		send := func(topic string, wantCalls int64) {
 			w.Helper()
 			p.Publish(topic, "", 1)
-			if c.Receive(topic + ` ""`); calls.Swap(0) != wantCalls {
+			c.Receive(topic + ` ""`)
+			if calls.Swap(0) != wantCalls {
 				w.Errorf("%s did not take %d calls", topic, wantCalls)
 			}
 		}

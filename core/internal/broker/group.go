@@ -50,7 +50,8 @@ func (g *group) change(f func()) { g.changeAt(g.b.now().wall, f) }
 func (g *group) changeAt(now store.Time, f func()) {
 	g.mu.Lock()
 	defer g.mu.Unlock()
-	if f(); g.ended {
+	f()
+	if g.ended {
 		return
 	}
 	g.persist(now)
@@ -76,7 +77,8 @@ func (g *group) deliver(m *store.Message, now store.Time) {
 		return
 	}
 	g.changeAt(now, func() {
-		if g.push(&g.waiting, session.SharedDelivery{Entry: store.Entry{Message: m.Keep()}, From: g}); g.b.tracing() {
+		g.push(&g.waiting, session.SharedDelivery{Entry: store.Entry{Message: m.Keep()}, From: g})
+		if g.b.tracing() {
 			g.traceQueued(m, "in memory, for the next member that has room")
 		}
 	})
@@ -84,7 +86,8 @@ func (g *group) deliver(m *store.Message, now store.Time) {
 
 func (g *group) enqueued(e store.Entry, now store.Time) {
 	g.changeAt(now, func() {
-		if g.pushStored(e, min(len(g.online), 1)*g.b.env.Budget.Page()); g.b.tracing() {
+		g.pushStored(e, min(len(g.online), 1)*g.b.env.Budget.Page())
+		if g.b.tracing() {
 			g.traceQueued(e.Message, "on disk, for the next member that has room")
 		}
 	})
@@ -199,7 +202,8 @@ func (g *group) peekStored() *store.Entry {
 			err := l.Run(g.b.store)
 			if err == nil {
 				g.change(func() {
-					if g.loading = false; g.backlog.Queue == queue {
+					g.loading = false
+					if g.backlog.Queue == queue {
 						g.backlog.Fill(l)
 					}
 				})
@@ -234,7 +238,8 @@ func (g *group) account() {
 }
 
 func (g *group) drop(e store.Entry, why session.Drop) {
-	if g.remove(e.Ref); g.b.tracing() {
+	g.remove(e.Ref)
+	if g.b.tracing() {
 		g.b.traceDrop(party{group: g}, why, e.Message)
 	}
 	if g.b.hooks.Has(hook.EventDropped) {

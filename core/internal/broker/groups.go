@@ -78,11 +78,13 @@ func (b *Broker) leave(m *member) {
 	defer b.groups.mu.Unlock()
 	g.change(func() {
 		if m.sub.client.queue != 0 && g.part == nil {
-			if g.persistent--; g.persistent == 0 {
+			g.persistent--
+			if g.persistent == 0 {
 				g.target.Store(0)
 			}
 		}
-		if delete(g.members, m); len(g.members) == 0 && (g.part == nil || g.part.queue == 0) {
+		delete(g.members, m)
+		if len(g.members) == 0 && (g.part == nil || g.part.queue == 0) {
 			b.endGroup(g)
 		}
 	})
@@ -93,7 +95,8 @@ func (b *Broker) endGroup(g *group) {
 	if b.groups.byFilter[g.filter] == g {
 		delete(b.groups.byFilter, g.filter)
 	}
-	if g.charge.Set(b.env.Budget, 0); g.part != nil {
+	g.charge.Set(b.env.Budget, 0)
+	if g.part != nil {
 		return
 	}
 	_, topics, _ := mqtt.SplitShared(g.filter)
@@ -123,7 +126,8 @@ func (g *group) update(m *member, sub *subscription) {
 // off with the group.
 func (g *group) connected(m *member) {
 	g.change(func() {
-		if clear(m.refused[:]); m.slot < 0 {
+		clear(m.refused[:])
+		if m.slot < 0 {
 			m.busy, m.slot, g.online = false, len(g.online), append(g.online, m)
 		}
 		g.count(m, true)
@@ -143,7 +147,8 @@ func (g *group) resume(m *member) {
 // disconnected takes a member out of the rotation.
 func (g *group) disconnected(m *member) {
 	g.change(func() {
-		if g.count(m, false); m.slot >= 0 {
+		g.count(m, false)
+		if m.slot >= 0 {
 			last := len(g.online) - 1
 			g.online[m.slot], g.online[last].slot = g.online[last], m.slot
 			g.online[last], g.online, m.slot = nil, g.online[:last], -1

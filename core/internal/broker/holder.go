@@ -26,7 +26,8 @@ func (cl *client) hold(flight store.Inflight) {
 			if g.holders == nil {
 				g.holders = map[*client]struct{}{}
 			}
-			if g.holders[cl] = struct{}{}; g.attended() {
+			g.holders[cl] = struct{}{}
+			if g.attended() {
 				g.takeBack(cl)
 			}
 		})
@@ -48,7 +49,8 @@ func (cl *client) stopHolding(giveBack bool) {
 			delete(g.holders, cl)
 		})
 	}
-	if a.holds = nil; giveBack {
+	a.holds = nil
+	if giveBack {
 		cl.giveBackAfar()
 	}
 	a.holdsAfar = nil

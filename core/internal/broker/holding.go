@@ -87,7 +87,8 @@ func (c *conn) updateReservation() {
 		return
 	}
 	if next, _ := mqtt.ParseHeader(c.in.bytes()); next.Size > c.in.charge() {
-		if h.reservation = in.request(next.Size, c.nc); !h.reservation.waiting.Load() {
+		h.reservation = in.request(next.Size, c.nc)
+		if !h.reservation.waiting.Load() {
 			c.updateReservation()
 			return
 		}
@@ -100,7 +101,8 @@ func (c *conn) updateReservation() {
 // useReservation acts on a ticket that does not wait, and reports whether it is finished with.
 func (c *conn) useReservation(t *ticket) bool {
 	if t.paused {
-		if t.paused = false; c.expectsPackets() {
+		t.paused = false
+		if c.expectsPackets() {
 			c.lastInput = c.w.now.uptime
 		}
 		c.resetWatch()
@@ -124,7 +126,8 @@ func (c *conn) releaseInput() {
 	if h := c.watch(); h != nil && h.reservation != nil {
 		c.w.b.intake.giveBack(h.reservation)
 	}
-	if c.in.abandon(&c.w.b.intake); c.extra != nil {
+	c.in.abandon(&c.w.b.intake)
+	if c.extra != nil {
 		c.extra.watch = nil
 	}
 }
@@ -138,7 +141,8 @@ func (c *conn) checkProgress(h *slowClientWatch) {
 		c.link.Len() == 0 && (c.awaitsReservation() || c.paused && !c.repliesUnread) // its acknowledgements may be what we are not reading
 	c.mu.Unlock()
 	short := c.in.charge() > 0 && b.intake.tight.Load()
-	if h.stalledChecks++; reading {
+	h.stalledChecks++
+	if reading {
 		h.stalledChecks = 0
 	}
 	switch {

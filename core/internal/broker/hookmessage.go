@@ -22,7 +22,8 @@ func askToPublish(call *plugins.Call, who *hook.Client, p *mqtt.Publish, topic [
 	a, m, to := &call.Access, &call.Message, &call.Message.Properties
 	a.Topic, a.QoS, a.Retain, a.Size = borrowString(topic), uint8(p.QoS), p.Retain, len(p.Payload)
 	m.Topic, m.Payload, m.QoS, m.Retain = borrowString(topic), p.Payload, uint8(p.QoS), p.Retain
-	if *to = (hook.Properties{}); len(p.Properties) == 0 {
+	*to = (hook.Properties{})
+	if len(p.Properties) == 0 {
 		return scratch
 	}
 	to.User = scratch[:0]

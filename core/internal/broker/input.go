@@ -23,7 +23,8 @@ func (c *conn) OnData(p []byte) {
 		c.commits.caughtUp = false
 	}
 	if h := c.watch(); h != nil {
-		if h.received += len(p); len(c.in.bytes()) == 0 { // a packet that has just begun has not stalled
+		h.received += len(p)
+		if len(c.in.bytes()) == 0 { // a packet that has just begun has not stalled
 			h.received = minProgress
 		}
 	}
@@ -52,7 +53,8 @@ const keepAliveBytes = 1024
 func (c *conn) consumeBuffered() {
 	rest := len(c.consume(c.in.bytes()))
 	if h := c.watch(); h != nil && rest < len(c.in.bytes()) {
-		if h.received = minProgress; h.reservation != nil {
+		h.received = minProgress
+		if h.reservation != nil {
 			h.reservation.spent = true
 		}
 	}
@@ -82,14 +84,16 @@ func (c *conn) consume(p []byte) []byte {
 				break
 			}
 			c.lastInput = c.w.now.uptime
-			if err = c.handle(h, p); c.paused {
+			err = c.handle(h, p)
+			if c.paused {
 				if c.pending != nil && c.pending.then == nil {
 					c.chargeCopies(0)
 					break // the packet will be handled again
 				}
 				c.chargeCopies(h.Size)
 			}
-			if c.w.packets++; c.throttle != nil {
+			c.w.packets++
+			if c.throttle != nil {
 				c.chargeRates(h)
 			}
 			p = p[h.Size:]
@@ -164,7 +168,8 @@ func (c *conn) pause() {
 func (c *conn) resume() {
 	c.paused = false
 	c.resetWatch()
-	if c.consumeBuffered(); !c.paused && c.expectsPackets() {
+	c.consumeBuffered()
+	if !c.paused && c.expectsPackets() {
 		c.lastInput = c.w.now.uptime
 		c.nc.Resume()
 	}

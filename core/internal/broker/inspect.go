@@ -127,7 +127,8 @@ func (p *clientDiagnostics) dropped() (n int64) {
 
 func (p *clientDiagnostics) describe(d *adminapi.ClientDetail) {
 	d.LastDisconnect, d.LastRefusal, d.LastSessionEnd = p.lastDisconnect.show(), p.lastRefusal.show(), p.lastSessionEnd.show()
-	if d.Dropped = p.dropped(); p.drops == nil {
+	d.Dropped = p.dropped()
+	if p.drops == nil {
 		return
 	}
 	for why, n := range p.drops.counts {

@@ -53,7 +53,8 @@ func TestClientsComeInPagesByID(t *testing.T) {
 			for _, c := range page.Clients {
 				got = append(got, c.ID)
 			}
-			if q.After = page.Next; q.After == "" {
+			q.After = page.Next
+			if q.After == "" {
 				return got
 			}
 		}
@@ -214,7 +215,8 @@ func TestBrowseAndDeleteRetained(t *testing.T) {
 				got = append(got, m.Topic)
 				w.equal(m.Payload, adminapi.Payload{Payload: "val", Size: 5, Truncated: true})
 			}
-			if q.From = page.Next; q.From == "" {
+			q.From = page.Next
+			if q.From == "" {
 				return got
 			}
 		}
@@ -226,7 +228,8 @@ func TestBrowseAndDeleteRetained(t *testing.T) {
 			for _, e := range page.Entries {
 				got = append(got, e.Level+":"+e.Prefix)
 			}
-			if q.From = page.Next; q.From == "" {
+			q.From = page.Next
+			if q.From == "" {
 				return got
 			}
 		}

@@ -137,7 +137,8 @@ func (in *intake) giveBack(t *ticket) {
 
 func (in *intake) serve() {
 	if in.turn == nil {
-		if in.turn = in.next(in.newest); in.turn != nil {
+		in.turn = in.next(in.newest)
+		if in.turn != nil {
 			in.turn.granted, in.newest = true, !in.newest
 			in.call(in.turn)
 		}

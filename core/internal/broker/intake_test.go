@@ -19,13 +19,16 @@ func TestASmallTicketDoesNotWaitBehindLargeOnes(t *testing.T) {
 	if turn.waiting.Load() || !small.waiting.Load() {
 		t.Fatal("the first that does not fit is not alone in having the turn")
 	}
-	if in.giveBack(granted[0]); small.waiting.Load() || !oldest.waiting.Load() {
+	in.giveBack(granted[0])
+	if small.waiting.Load() || !oldest.waiting.Load() {
 		t.Error("the room did not go to the ticket that fits")
 	}
-	if in.giveBack(turn); newest.waiting.Load() || !oldest.waiting.Load() {
+	in.giveBack(turn)
+	if newest.waiting.Load() || !oldest.waiting.Load() {
 		t.Error("the second turn did not go to the newest")
 	}
-	if in.giveBack(newest); oldest.waiting.Load() {
+	in.giveBack(newest)
+	if oldest.waiting.Load() {
 		t.Error("the third turn did not go to the oldest")
 	}
 }

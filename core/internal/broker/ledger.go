@@ -48,7 +48,8 @@ func (c *conn) journaled(lsn store.LSN) {
 	if lsn == 0 {
 		return
 	}
-	if c.raiseLSN(lsn); c.w.b.store.Congested() {
+	c.raiseLSN(lsn)
+	if c.w.b.store.Congested() {
 		c.commits.awaited = lsn
 	}
 }

@@ -60,7 +60,8 @@ func (b *Broker) Use(d netio.Driver, access Access) Acceptor {
 	defer b.mu.Unlock()
 	b.drivers, b.workers = append(b.drivers, d), append(b.workers, workers...)
 	return func(l *Listener) func(netio.Conn) netio.Handler {
-		if l.connectionRate = fullAllowance; l.IdentityAsUsername {
+		l.connectionRate = fullAllowance
+		if l.IdentityAsUsername {
 			b.certificateUsers.Store(true)
 		}
 		return func(nc netio.Conn) netio.Handler { return l.accept(workers[nc.Loop()], nc, access.MaxSockets) }

@@ -73,7 +73,8 @@ func (s *shard) candidates(list []candidate, withUsernames bool) []candidate {
 	}
 	for i := range list {
 		c := &list[i]
-		if c.touched = c.id[0]; c.username != "" {
+		c.touched = c.id[0]
+		if c.username != "" {
 			c.touched += c.username[0]
 		}
 	}

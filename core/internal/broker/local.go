@@ -47,7 +47,8 @@ func (b *Broker) publishInternal(ctx context.Context, m *store.Message, from *or
 	}
 	result := b.routeOffLoop(m, from, now)
 	if result.reason != mqtt.Success {
-		if b.reporter.report(result.refusal, b.explainRefusal(result.refusal)); b.tracing() {
+		b.reporter.report(result.refusal, b.explainRefusal(result.refusal))
+		if b.tracing() {
 			b.traceRefusal("", m, result.refusal)
 		}
 		return 0, errors.New(b.explainRefusal(result.refusal))

@@ -89,7 +89,8 @@ func (c *conn) authenticate(call *plugins.Call, props mqtt.Properties) {
 	}
 	anonymous := call.Client.Username == ""
 	c.callHooks(call, func() {
-		switch c.applyAuthPolicy(call, anonymous); call.Verdict.Decision {
+		c.applyAuthPolicy(call, anonymous)
+		switch call.Verdict.Decision {
 		case hook.Allowed:
 			c.onAuthOK(call)
 		case hook.Challenged:
@@ -163,7 +164,8 @@ func (c *conn) onAuthOK(call *plugins.Call) {
 		return
 	}
 	h := c.connect
-	if h.username = h.profile.Username; call.Login.Method != "" {
+	h.username = h.profile.Username
+	if call.Login.Method != "" {
 		h.properties = authProperties(h.properties, call.Login)
 		if len((&mqtt.Connack{Properties: h.properties}).Append(nil, mqtt.V5)) > int(c.link.MaxPacket) {
 			c.refuseConnect(connectRefused, mqtt.ImplementationSpecificError, "the Maximum Packet Size is too small for a CONNACK")
@@ -197,7 +199,8 @@ func (c *conn) updateProfile(call *plugins.Call) {
 }
 
 func authProperties(props mqtt.Properties, l *hook.Login) mqtt.Properties {
-	if props = props.AddString(mqtt.AuthMethod, l.Method); len(l.Reply) > 0 {
+	props = props.AddString(mqtt.AuthMethod, l.Method)
+	if len(l.Reply) > 0 {
 		props = props.AddString(mqtt.AuthData, string(l.Reply))
 	}
 	return props

@@ -17,7 +17,8 @@ func (g *group) offer(loan *session.SharedDelivery, now store.Time) bool {
 	}
 	tried := loan.IDs // see refer; an offer overwrites them
 	done := g.place(loan, tried, now)
-	if p.message = nil; !done {
+	p.message = nil
+	if !done {
 		p.message, loan.IDs = loan.Message.Keep(), tried
 	}
 	return done

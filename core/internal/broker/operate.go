@@ -46,7 +46,8 @@ func (b *Broker) deleteSessionHere(ctx context.Context, id string) error {
 		return noSuch("session", id)
 	}
 	var gone signal
-	if cl.deleteOnClose = true; cl.conn != nil {
+	cl.deleteOnClose = true
+	if cl.conn != nil {
 		gone = cl.kick()
 	} else {
 		cl.expire(sh, b.now())
@@ -63,7 +64,8 @@ func (b *Broker) deleteSessionHere(ctx context.Context, id string) error {
 // expire brings the end of an offline session forward. It needs the shard's lock.
 func (cl *client) expire(sh *shard, now instant) {
 	cl.b.wheel.Stop(cl)
-	if cl.expiresAt = now.wall; cl.will != nil && cl.will.DueAt > now.wall {
+	cl.expiresAt = now.wall
+	if cl.will != nil && cl.will.DueAt > now.wall {
 		cl.will.DueAt = now.wall
 	}
 	sh.trackChange(cl.id, cl.runDueActions(sh, now), cl.b.store.Durable())

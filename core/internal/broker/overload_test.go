@@ -167,11 +167,13 @@ func TestManyPublishersDoNotSwampTheJournal(t *testing.T) {
 			keeper, seen := w.resume("keeper"), map[string]int{}
 			for range 2 * publishers {
 				p := keeper.Next().Publish
-				if seen[string(p.Topic)]++; len(p.Payload) != []int{0, len(megabyte), len("next"), 0}[seen[string(p.Topic)]] {
+				seen[string(p.Topic)]++
+				if len(p.Payload) != []int{0, len(megabyte), len("next"), 0}[seen[string(p.Topic)]] {
 					t.Fatalf("message %d on %s has %d bytes", seen[string(p.Topic)], p.Topic, len(p.Payload))
 				}
 			}
-			if keeper.ExpectNothing(); transformed.Load() != 2*publishers+1 {
+			keeper.ExpectNothing()
+			if transformed.Load() != 2*publishers+1 {
 				t.Errorf("the transform ran %d times", transformed.Load())
 			}
 			w.holdsNoInput()
@@ -188,7 +190,8 @@ func TestReceiversThatStallOneByOneStayWithinTheBudget(t *testing.T) {
 		topic := strconv.Itoa(i)
 		w.subscriber(topic, topic, 0)
 		for n := range 150 {
-			if p.Publish(topic, kilobytes16[:8<<10], 0); n < 10 { // until its pipe is full
+			p.Publish(topic, kilobytes16[:8<<10], 0)
+			if n < 10 { // until its pipe is full
 				w.settle()
 			}
 		}

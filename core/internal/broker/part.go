@@ -107,10 +107,12 @@ func (g *group) count(m *member, online bool) {
 		return
 	}
 	change := -1
-	if m.counted = online; online {
+	m.counted = online
+	if online {
 		change = +1
 	}
-	if g.part.online += change; m.sub.client.queue != 0 {
+	g.part.online += change
+	if m.sub.client.queue != 0 {
 		g.part.persistent += change
 	}
 	g.share(false)
@@ -127,13 +129,15 @@ func (g *group) share(stuck bool) {
 // review runs once a second.
 func (g *group) review() {
 	p := g.part
-	if p.age++; p.inherited && p.age >= retireAge && p.age%retireAge == 0 && g.stored == 0 && len(g.holders) == 0 {
+	p.age++
+	if p.inherited && p.age >= retireAge && p.age%retireAge == 0 && g.stored == 0 && len(g.holders) == 0 {
 		g.b.store.Append(cluster.DeletePartition{Queue: p.queue})
 	}
 	if !g.allBusy() {
 		return
 	}
-	if p.waits++; p.waits > 1 && !p.stuck {
+	p.waits++
+	if p.waits > 1 && !p.stuck {
 		g.share(true)
 	}
 }
@@ -145,7 +149,8 @@ func (g *group) allBusy() bool {
 // eased notes that a member has room.
 func (g *group) eased() {
 	if p := g.part; p != nil {
-		if p.waits = 0; p.stuck {
+		p.waits = 0
+		if p.stuck {
 			g.share(false)
 		}
 	}
@@ -206,7 +211,8 @@ func (g *group) anyAway() bool { return g.part != nil && g.part.away > 0 }
 func (g *group) pass(e store.Entry, tried []uint32) {
 	size := e.Message.Weight()
 	records := []store.Record{cluster.NewForward(g.part.queue, e.Message.Keep(), tried), passed{group: g, size: size}}
-	if g.part.passing += size; e.Stored() {
+	g.part.passing += size
+	if e.Stored() {
 		records = append(records, g.RemovalRecord(e.Ref))
 	}
 	g.b.store.Append(records...)

@@ -111,7 +111,8 @@ func (s *shard) keepDiagnostics(id string, p *clientDiagnostics) {
 // remove removes a client that has neither a session nor a will.
 func (s *shard) remove(cl *client) {
 	s.keepDiagnostics(cl.id, s.takeDiagnostics(cl.id))
-	if delete(s.clients, cl.id); cl.b.node != nil {
+	delete(s.clients, cl.id)
+	if cl.b.node != nil {
 		cl.b.releaseID(s, cl.id)
 	}
 }

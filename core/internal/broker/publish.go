@@ -38,7 +38,8 @@ func (c *conn) applyProperties(m *store.Message, props mqtt.Properties) error {
 	case int(alias) > limit: // [MQTT-3.3.2-9]
 		return &mqtt.Error{Reason: mqtt.TopicAliasInvalid, Detail: fmt.Sprintf("alias %d is above the maximum of %d", alias, limit)}
 	case len(m.Topic) == 0:
-		if m.Topic = c.readExtra().aliases[alias]; m.Topic == nil {
+		m.Topic = c.readExtra().aliases[alias]
+		if m.Topic == nil {
 			return protocolError(fmt.Sprintf("topic alias %d has not been set on this connection", alias))
 		}
 	default:
@@ -138,7 +139,8 @@ func (c *conn) routeAndAck(p *mqtt.Publish, m *store.Message) {
 	cl := c.client
 	var from origin
 	from.clientID, from.barrier, from.exactlyOnce, from.inPlace = cl.id, c.orderBarrier(), p.QoS == 2, inPlace(m, p)
-	if from.canRetry = true; p.QoS == 2 && cl.queue != 0 {
+	from.canRetry = true
+	if p.QoS == 2 && cl.queue != 0 {
 		from.commitWith = store.Receive{Queue: cl.queue, PacketID: p.ID}
 	}
 	if c.w.b.store.AtHardLimit() && c.needsJournal(m, &from) {
@@ -157,7 +159,8 @@ func (c *conn) routeAndAck(p *mqtt.Publish, m *store.Message) {
 	if c.w.b.node != nil {
 		c.routedInCluster(&from)
 	}
-	if c.journaled(result.lsn); result.reason != mqtt.Success {
+	c.journaled(result.lsn)
+	if result.reason != mqtt.Success {
 		c.refusePublish(p, m, result)
 	} else if p.QoS > 0 {
 		c.acknowledge(p, result.lsn)
@@ -177,7 +180,8 @@ func (c *conn) acknowledge(p *mqtt.Publish, lsn store.LSN) {
 	c.mu.Unlock()
 	// MQTT 5 has Open to count its QoS 2 messages. 3.x has no quota, so it is slowed instead.
 	if v5 := c.link.Version == mqtt.V5; lsn != 0 && (p.QoS == 1 || !v5) {
-		if c.ensureCommits().unacked.add(lsn); !v5 && c.unacked() >= b.limits.ReceiveMaximum {
+		c.ensureCommits().unacked.add(lsn)
+		if !v5 && c.unacked() >= b.limits.ReceiveMaximum {
 			c.commits.awaited = lsn
 		}
 	}
@@ -193,7 +197,8 @@ func publishAckType(qos mqtt.QoS) mqtt.Type {
 // refusePublish tells the client if it can be told. One that cannot is disconnected, so that
 // it never takes a refusal for success; only $SYS is dropped quietly, as a denial would be.
 func (c *conn) refusePublish(p *mqtt.Publish, m *store.Message, result routeResult) {
-	if c.emitDropEvent(result.refusal, m); c.w.b.tracing() {
+	c.emitDropEvent(result.refusal, m)
+	if c.w.b.tracing() {
 		c.w.b.traceRefusal(c.client.id, m, result.refusal)
 	}
 	why := fmt.Sprintf("%s (topic %.100q)", c.w.b.explainRefusal(result.refusal), string(m.Topic))

@@ -254,7 +254,8 @@ func TestPacketIDsWrapAroundOneThatIsHeld(t *testing.T) {
 			var acks []Appender
 			for range 500 {
 				id := c.Next().ID
-				if acks = append(acks, &mqtt.Ack{Type: mqtt.PUBACK, ID: id}); id == held {
+				acks = append(acks, &mqtt.Ack{Type: mqtt.PUBACK, ID: id})
+				if id == held {
 					w.Fatalf("id %d was used twice", id)
 				}
 			}

@@ -117,7 +117,8 @@ func (r *receipts) ask(call *plugins.Call) session.ReceiveVerdict {
 	call = call.Keep()
 	r.answers[call.Access.Topic] = awaited
 	r.bytes += receiptCost + len(call.Access.Topic)
-	if r.unsent = append(r.unsent, call); !r.busy {
+	r.unsent = append(r.unsent, call)
+	if !r.busy {
 		r.send()
 	}
 	return session.ReceiveRequested
@@ -135,7 +136,8 @@ func (r *receipts) record(calls []*plugins.Call) {
 		a := allowed
 		if call.Verdict.Decision == hook.Denied {
 			cl.b.reportDenial(receiveDenied, call)
-			if a = denied; unavailable(call) {
+			a = denied
+			if unavailable(call) {
 				a = unanswered
 			}
 		}
@@ -143,7 +145,8 @@ func (r *receipts) record(calls []*plugins.Call) {
 		cl.grants = cl.grants.with(call, cl.b.grantKey(borrowBytes(call.Access.Topic), 0, false))
 	}
 	r.setTimer()
-	if r.busy = false; len(r.unsent) > 0 {
+	r.busy = false
+	if len(r.unsent) > 0 {
 		r.send()
 	}
 }
@@ -169,7 +172,8 @@ func (r *receipts) forget() {
 func (r *receipts) OnTimer() {
 	r.update(func() {
 		r.timerSet = false
-		if r.forget(); !r.busy {
+		r.forget()
+		if !r.busy {
 			r.client.dropReceipts()
 		}
 	})

@@ -60,7 +60,8 @@ func (r restorer) RestoreSession(stored *store.StoredSession) {
 func (b *Broker) restoreSession(sh *shard, stored *store.StoredSession) {
 	cl := b.newClient(sh, stored.ClientID, stored.Queue)
 	cl.username, cl.expiry, cl.expiresAt, cl.inflightLimit = stored.Username, stored.Expiry, stored.ExpiresAt, stored.Window
-	if cl.hookProfile.Store(stored.Profile); stored.DisconnectedAt != 0 {
+	cl.hookProfile.Store(stored.Profile)
+	if stored.DisconnectedAt != 0 {
 		cl.ensureDiagnostics().lastDisconnect = disconnectInfo{stored.DisconnectedAt, stored.DisconnectCause}
 	}
 	cl.session.Restore(&b.env, cl, stored)

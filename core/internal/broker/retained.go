@@ -47,7 +47,8 @@ func (b *Broker) Retained(ctx context.Context, q adminapi.RetainedQuery) (admina
 				size += len(m.Topic) + min(len(m.Payload), q.MaxPayload)
 			}
 		}
-		if page.Next = next; next == "" {
+		page.Next = next
+		if next == "" {
 			break
 		}
 	}
@@ -101,7 +102,8 @@ func (b *Broker) DeleteRetained(ctx context.Context, filter string) (deleted int
 		if err != nil {
 			return deleted, err
 		}
-		if deleted, from = deleted+len(messages), next; next == "" {
+		deleted, from = deleted+len(messages), next
+		if next == "" {
 			return deleted, nil
 		}
 		if err := ctx.Err(); err != nil {

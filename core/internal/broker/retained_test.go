@@ -114,7 +114,8 @@ func TestManyRetainedAtTheClientsPace(t *testing.T) {
 					if last[string(m.Topic)] == "new" {
 						w.Fatalf("%s went back to an older value", m.Topic)
 					}
-					if last[string(m.Topic)] = string(m.Payload); string(m.Payload) == "new" {
+					last[string(m.Topic)] = string(m.Payload)
+					if string(m.Payload) == "new" {
 						fresh++
 					}
 					if qos > 0 {

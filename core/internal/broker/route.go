@@ -67,7 +67,8 @@ func (b *Broker) route(r *router, m *store.Message, from *origin, now store.Time
 	r.endBatch(now)
 	stored := r.match(m, from.clientID)
 	result := b.dispatch(r, m, from, stored, now)
-	if r.batch.open, r.batch.qos = runnable && !stored, m.QoS; !r.batch.open {
+	r.batch.open, r.batch.qos = runnable && !stored, m.QoS
+	if !r.batch.open {
 		r.reset()
 	}
 	return result
@@ -152,7 +153,8 @@ func (b *Broker) journalIfNeeded(r *router, m *store.Message, from *origin, stor
 			return routeResult{reason: mqtt.QuotaExceeded, refusal: diskFull}
 		case full:
 			b.reportNotRetained(from)
-			if retain = false; !later && from.commitWith == nil {
+			retain = false
+			if !later && from.commitWith == nil {
 				return routeResult{}
 			}
 		}
@@ -185,7 +187,8 @@ func (b *Broker) appendPublication(p *publication, from *origin, retain, all, la
 		b.noteRetained(p.Message, lsn, p.at)
 	}
 	if later {
-		if from.barrier.persistent = lsn; all {
+		from.barrier.persistent = lsn
+		if all {
 			from.barrier.all = lsn
 		}
 	}

@@ -35,7 +35,8 @@ func TestOneReadKeepsItsOrderWhereverItsRunsEnd(t *testing.T) {
 			if i%83 == 80 || i%83 == 81 {
 				want += fmt.Sprintf(" user:n=%d", i)
 			}
-			if packets, forAll = append(packets, p), append(forAll, want); topic == "b" {
+			packets, forAll = append(packets, p), append(forAll, want)
+			if topic == "b" {
 				forSome = append(forSome, want)
 			}
 		}

@@ -21,7 +21,8 @@ func (c *conn) runPublishHooks(p *mqtt.Publish, m *store.Message, following []by
 		if call == nil {
 			return false
 		}
-		if c.publishAuthz = c.publishAuthz.with(call, key); !c.applyVerdict(call, p, m) {
+		c.publishAuthz = c.publishAuthz.with(call, key)
+		if !c.applyVerdict(call, p, m) {
 			return true
 		}
 	}
@@ -33,7 +34,8 @@ func (c *conn) runPublishHooks(p *mqtt.Publish, m *store.Message, following []by
 func (c *conn) publishVerdict(p *mqtt.Publish, topic, following []byte) *plugins.Call {
 	if r := c.pending; r != nil {
 		call := r.calls[0]
-		if r.calls[0], r.calls = nil, r.calls[1:]; len(r.calls) == 0 {
+		r.calls[0], r.calls = nil, r.calls[1:]
+		if len(r.calls) == 0 {
 			c.pending = nil
 		}
 		return call
@@ -59,7 +61,8 @@ func (c *conn) collectBatch(first *plugins.Call, after *mqtt.Publish, input []by
 		room = smallInput
 	}
 	for len(calls) < maxBatchCalls {
-		if room -= callWeight(calls[len(calls)-1]); room <= 0 {
+		room -= callWeight(calls[len(calls)-1])
+		if room <= 0 {
 			break
 		}
 		h, err := mqtt.ParseHeader(input)
@@ -67,7 +70,8 @@ func (c *conn) collectBatch(first *plugins.Call, after *mqtt.Publish, input []by
 			break
 		}
 		packet := input[:h.Size]
-		if input = input[h.Size:]; h.Type >= mqtt.PUBACK && h.Type <= mqtt.PUBCOMP || h.Type == mqtt.PINGREQ {
+		input = input[h.Size:]
+		if h.Type >= mqtt.PUBACK && h.Type <= mqtt.PUBCOMP || h.Type == mqtt.PINGREQ {
 			continue
 		}
 		var p mqtt.Publish
@@ -140,7 +144,8 @@ func (c *conn) applyVerdict(call *plugins.Call, p *mqtt.Publish, m *store.Messag
 	default:
 		if call.Changed {
 			w.transformed = fromHook(m, &call.Message, w.transformed)
-			if takeProperties(m, &w.properties, m.Properties, w.now.wall); w.b.tracing() {
+			takeProperties(m, &w.properties, m.Properties, w.now.wall)
+			if w.b.tracing() {
 				w.b.traceTransform(call, m)
 			}
 		}

@@ -237,7 +237,8 @@ func TestSubscribeHooks(t *testing.T) {
 	t.Parallel()
 	runHooked(t, func(w *world) {
 		w.install(hook.Hooks{AuthorizeSubscribe: secrets}, hook.Hooks{AuthorizeSubscribe: func(_ context.Context, _ *hook.Client, a *hook.Access) (hook.Verdict, error) {
-			if a.QoS = 1; a.Group == "closed" {
+			a.QoS = 1
+			if a.Group == "closed" {
 				return hook.Deny("").WithCode(hook.CodeQuotaExceeded), nil
 			}
 			return hook.Pass(), nil

@@ -234,7 +234,8 @@ func TestStreamThroughTakeoversAndCuts(t *testing.T) {
 				if n > next || n <= previous || n < next && !m.Dup {
 					w.Fatalf("got %d (dup %v) after %d, with all below %d seen", n, m.Dup, previous, next)
 				}
-				if previous, next = n, max(next, n+1); i < 140 {
+				previous, next = n, max(next, n+1)
+				if i < 140 {
 					c.Ack(mqtt.PUBACK, m.ID)
 				}
 			}
@@ -264,7 +265,8 @@ func TestBacklogIsPagedFromDisk(t *testing.T) {
 			c := w.resume(id)
 			for i := range total {
 				m := c.Next().Publish
-				if c.Ack(mqtt.PUBACK, m.ID); string(m.Payload) != payload(i) {
+				c.Ack(mqtt.PUBACK, m.ID)
+				if string(m.Payload) != payload(i) {
 					w.Fatalf("%s: message %d is %s", id, i, m.Payload[990:])
 				}
 			}

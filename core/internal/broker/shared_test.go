@@ -212,7 +212,8 @@ func TestALargeGroupBacklogDrainsOnce(t *testing.T) {
 		c := w.resume("a", With(mqtt.ReceiveMaximum, 10))
 		for i := range total {
 			m := c.Next().Publish
-			if c.Ack(mqtt.PUBACK, m.ID); string(m.Payload) != fmt.Sprintf("%0500d", i) {
+			c.Ack(mqtt.PUBACK, m.ID)
+			if string(m.Payload) != fmt.Sprintf("%0500d", i) {
 				w.Fatalf("message %d is %s", i, m.Payload[490:])
 			}
 		}
@@ -239,7 +240,8 @@ func TestAMemberAdoptsABoundedAmount(t *testing.T) {
 	run(t, func(w *world) {
 		holder, p := w.subscriber("holder", share, 1, Persistent), w.connect("p")
 		for i := range 6 {
-			if p.Publish("t", string(make([]byte, 1<<20)), 1); i < 4 {
+			p.Publish("t", string(make([]byte, 1<<20)), 1)
+			if i < 4 {
 				holder.Next()
 			}
 		}

@@ -108,7 +108,8 @@ func (w *world) awaitNode(i int) {
 
 func (w *world) nextNode() *world {
 	for {
-		if w.opened++; w.members[w.opened%len(w.members)].b != nil {
+		w.opened++
+		if w.members[w.opened%len(w.members)].b != nil {
 			return w.members[w.opened%len(w.members)]
 		}
 	}
@@ -116,7 +117,8 @@ func (w *world) nextNode() *world {
 
 // sever cuts a node off for good, so that stopping it is like killing it.
 func (w *world) sever(i int) {
-	if w.links[i].Cut(true); w.members[i].b != nil {
+	w.links[i].Cut(true)
+	if w.members[i].b != nil {
 		w.members[i].b.node.LeaveTime = 1
 	}
 }

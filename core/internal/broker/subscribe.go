@@ -157,7 +157,8 @@ func (s *subscribeRequest) add(i int, requested mqtt.Subscription, shared bool) 
 func (s *subscribeRequest) refuse(i int, what incident, reason mqtt.Reason, filter string) bool {
 	s.reasons[i] = reason
 	s.why = fmt.Sprintf("%s (filter %.100q)", s.w.b.explainRefusal(what), filter)
-	if s.report(what, s.why); s.w.b.tracing() {
+	s.report(what, s.why)
+	if s.w.b.tracing() {
 		s.w.b.traceFilter(s.client.id, adminapi.TraceEvent{Step: adminapi.StepRefused, Topic: filter, Incident: incidents[what].name, Detail: s.w.b.explainRefusal(what)})
 	}
 	return false
@@ -205,13 +206,15 @@ func (c *conn) onUnsubscribe(h mqtt.Header, packet []byte) error {
 		}
 		// The record goes first, or a crash could keep the subscription and lose its group.
 		c.mu.Lock()
-		if cl.session.CancelReplays(filter); cl.queue != 0 {
+		cl.session.CancelReplays(filter)
+		if cl.queue != 0 {
 			removal := store.Subscribe{Queue: cl.queue, Remove: true}
 			removal.Filter = filter
 			lsn = cl.session.Commit(removal)
 		}
 		c.mu.Unlock()
-		if cl.unsubscribe(sub); c.w.b.tracing() {
+		cl.unsubscribe(sub)
+		if c.w.b.tracing() {
 			c.w.b.traceFilter(cl.id, adminapi.TraceEvent{Step: adminapi.StepUnsubscribed, Topic: filter})
 		}
 		c.emitEvent(hook.EventUnsubscribed, hook.Event{Topic: filter})

@@ -35,7 +35,8 @@ func (cl *client) subscribe(s store.Subscription) (added, changed bool) {
 	case old != nil: // the flow must not be interrupted [MQTT-3.8.4-4]
 		cl.b.index.Replace(s.Filter, &old.Entry, &sub.Entry)
 	default:
-		if cl.b.index.Add(s.Filter, &sub.Entry); cl.b.node != nil {
+		cl.b.index.Add(s.Filter, &sub.Entry)
+		if cl.b.node != nil {
 			cl.b.node.CountInterest(s.Filter, +1)
 		}
 	}
@@ -43,7 +44,8 @@ func (cl *client) subscribe(s store.Subscription) (added, changed bool) {
 		cl.mu.Lock()
 		defer cl.mu.Unlock()
 	}
-	if cl.subs.put(sub); old == nil {
+	cl.subs.put(sub)
+	if old == nil {
 		cl.b.counters.subscriptions.Add(1)
 	}
 	return old == nil, true
@@ -53,8 +55,11 @@ func (cl *client) subscribe(s store.Subscription) (added, changed bool) {
 func (cl *client) unsubscribe(sub *clientSubscription) {
 	if sub.member != nil {
 		cl.b.leave(sub.member)
-	} else if cl.b.index.Remove(sub.filter, &sub.Entry); cl.b.node != nil {
-		cl.b.node.CountInterest(sub.filter, -1)
+	} else {
+		cl.b.index.Remove(sub.filter, &sub.Entry)
+		if cl.b.node != nil {
+			cl.b.node.CountInterest(sub.filter, -1)
+		}
 	}
 	cl.mu.Lock()
 	cl.subs.remove(sub.filter)

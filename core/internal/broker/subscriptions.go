@@ -35,7 +35,8 @@ func (s *subscriptionSet) len() int {
 
 // put adds a subscription, or replaces the one with its filter.
 func (s *subscriptionSet) put(sub *clientSubscription) {
-	if s.remove(sub.filter); s.byFilter == nil && s.len() < maxListed {
+	s.remove(sub.filter)
+	if s.byFilter == nil && s.len() < maxListed {
 		s.first, sub.next = sub, s.first
 		return
 	}

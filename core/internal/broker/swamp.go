@@ -17,7 +17,8 @@ func (c *conn) needsJournal(m *store.Message, from *origin) bool {
 	r.endBatch(c.w.now.wall)
 	r.findSets(b.index, m)
 	grows := r.match(m, from.clientID) || m.Retain && len(m.Payload) > 0
-	if r.reset(); grows && b.store.DiskFull() {
+	r.reset()
+	if grows && b.store.DiskFull() {
 		return false // it is refused, or not retained
 	}
 	return grows || m.Retain || from.commitWith != nil || from.barrier.persistent > b.store.Durable()

@@ -26,7 +26,8 @@ func TestSysTopicsAreRetainedAndRefreshed(t *testing.T) {
 		w.advance(time.Second)
 		c.Receive(`$SYS/broker/version "weir version 1.2"`, `$SYS/broker/uptime "10 seconds"`)
 		everything.ExpectNothing()
-		if w.flush(); w.disk.syncs.Load() != syncs || w.stats().Retained != 0 {
+		w.flush()
+		if w.disk.syncs.Load() != syncs || w.stats().Retained != 0 {
 			w.Error("$SYS has gone to the disk")
 		}
 	})

@@ -81,7 +81,8 @@ func (c *conn) reportThrottle(forBytes bool) {
 	if forBytes {
 		why = fmt.Sprintf("a client may send %d bytes a second", c.listener.ByteRate)
 	}
-	if b.traceClient(c.client.id, adminapi.TraceEvent{Step: adminapi.StepThrottled, Detail: why}); report {
+	b.traceClient(c.client.id, adminapi.TraceEvent{Step: adminapi.StepThrottled, Detail: why})
+	if report {
 		t.quietUntil = now + quietTime
 		c.report(throttled, why)
 	}

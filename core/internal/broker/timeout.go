@@ -78,7 +78,8 @@ func (c *conn) checkTimers() {
 		return
 	}
 	if h := c.watch(); h != nil && h.checkAt <= c.w.now.wall {
-		if c.nc.ReadNow(); c.watch() == h {
+		c.nc.ReadNow()
+		if c.watch() == h {
 			c.checkProgress(h)
 		}
 	}

@@ -159,7 +159,8 @@ func (t *Trace) await(d delivery, topic string) {
 func (t *Trace) settle(d delivery) (topic string, shown bool) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	if topic, shown = t.awaited[d]; shown {
+	topic, shown = t.awaited[d]
+	if shown {
 		delete(t.awaited, d)
 		t.awaitedBytes -= len(topic) + len(d.client)
 	}

@@ -57,7 +57,8 @@ func (cl *client) traceSessionEnd(why string, lost bool) {
 	}
 	for _, t := range cl.b.tracer.open() {
 		if t.query.Client == cl.id {
-			if t.absent.Store(true); lost || cl.queue != 0 {
+			t.absent.Store(true)
+			if lost || cl.queue != 0 {
 				t.add(e)
 			}
 		} else if lost && t.query.Client == "" && slices.ContainsFunc(slices.Collect(cl.subs.all), func(s *clientSubscription) bool { return t.coversFilter(s.filter) }) {

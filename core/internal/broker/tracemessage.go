@@ -72,7 +72,8 @@ func (b *Broker) traceTransform(call *plugins.Call, m *store.Message) {
 		}
 		t.record(func() adminapi.TraceEvent {
 			e := about(adminapi.StepTransformed, party{client: id}, m, "")
-			if e.Plugin, e.Message = call.By, new(adminapi.NewPayload(m.Payload, tracedPayload)); was != e.Topic {
+			e.Plugin, e.Message = call.By, new(adminapi.NewPayload(m.Payload, tracedPayload))
+			if was != e.Topic {
 				e.Detail = fmt.Sprintf("its topic was %.1000q", was)
 			}
 			return e
@@ -157,7 +158,8 @@ func (t *Trace) passedOver(recipients []recipient, publisher string) string {
 		if g := to.group; g != nil {
 			g.mu.Lock()
 			member := g.includes(id)
-			if g.mu.Unlock(); member {
+			g.mu.Unlock()
+			if member {
 				return ""
 			}
 		} else if to.client.id == id {

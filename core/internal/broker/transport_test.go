@@ -45,7 +45,8 @@ func (w *world) sendFrames(c *Client, frames ...Raw) {
 
 func (w *world) expectClose(c *Client, code ws.StatusCode, patterns ...string) {
 	w.Helper()
-	if c.ExpectEnd(patterns...); w.socketOf(c).CloseCode() != code {
+	c.ExpectEnd(patterns...)
+	if w.socketOf(c).CloseCode() != code {
 		w.Fatalf("the close frame has the code %d, want %d", w.socketOf(c).CloseCode(), code)
 	}
 }
@@ -73,7 +74,8 @@ func TestWebSocketFramesAreOneStream(t *testing.T) {
 		for size, overhead := range map[int]int{125: 6, 126: 6, 65_535: 8, 65_536: 8} {
 			payload := strings.Repeat("x", size-overhead)
 			packet := c.Message("t", payload, 0).Append(nil, mqtt.V5)
-			if c.Send(Raw(packet)); len(packet) != size || string(c.Next().Publish.Payload) != payload {
+			c.Send(Raw(packet))
+			if len(packet) != size || string(c.Next().Publish.Payload) != payload {
 				w.Errorf("a frame of %d bytes, meant to have %d, did not come back", len(packet), size)
 			}
 		}

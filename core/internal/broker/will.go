@@ -40,7 +40,8 @@ func (cl *client) publishWill(now instant, after orderBarrier) store.LSN {
 func (cl *client) routeWill(now instant, after orderBarrier) store.LSN {
 	if k := cl.willCheck(); k != nil {
 		cl.dropWillCheck()
-		if after = k.barrier; k.call.Verdict.Decision == hook.Denied {
+		after = k.barrier
+		if k.call.Verdict.Decision == hook.Denied {
 			cl.b.reportDenial(publishDenied, &k.call)
 			return cl.cancelWill()
 		}

@@ -148,7 +148,8 @@ func TestWillsOutlastTheBroker(t *testing.T) {
 		watcher.ExpectNothing()
 		w.advance(time.Second)
 		watcher.Receive(`kept "" qos=1 id=*`)
-		if w.advance(10 * time.Second); single {
+		w.advance(10 * time.Second)
+		if single {
 			watcher.Receive(`clean "" qos=1 id=*`)
 		}
 		w.flush()

@@ -98,7 +98,8 @@ func (cl *client) willHookCall() hook.Call {
 }
 
 func (k *willCheck) answered(b *Broker, now instant) {
-	if k.validUntil = now.wall.Plus(1); k.failed() {
+	k.validUntil = now.wall.Plus(1)
+	if k.failed() {
 		b.reportDenial(publishDenied, &k.call)
 	}
 }

@@ -399,7 +399,8 @@ func (c *fakeClock) Every(_ time.Duration, f func()) func() {
 }
 
 func (c *fakeClock) advance(d time.Duration) {
-	if c.elapsed.Add(int64(d)); c.tick != nil {
+	c.elapsed.Add(int64(d))
+	if c.tick != nil {
 		c.tick()
 	}
 }
@@ -503,7 +504,8 @@ func (w *world) flood(c *Client, n int, message func(i int) *mqtt.Publish) {
 		var acks []string
 		for ; i < n && len(batch) < 500; i++ {
 			p := message(i)
-			if batch = append(batch, p); p.QoS > 0 {
+			batch = append(batch, p)
+			if p.QoS > 0 {
 				acks = append(acks, "PUBACK *")
 			}
 		}

@@ -22,7 +22,8 @@ func (d *directory) claim(from *member, id string) {
 		}
 	case !slices.Contains(c.waiting, from):
 		c.waiting = append(c.waiting, from)
-		if d.saveClaim(id, c); d.local(c.owner) {
+		d.saveClaim(id, c)
+		if d.local(c.owner) {
 			d.granted, d.releaseRequests = append(d.granted, id), append(d.releaseRequests, id)
 		}
 	}
@@ -36,11 +37,13 @@ func (d *directory) release(from *member, id string) {
 
 // passClientID gives an id to the first node that waits for it. Without one it goes to heir, if anything is stored for it.
 func (d *directory) passClientID(id string, c *claim, heir *member) {
-	switch c.owner.ids--; {
+	c.owner.ids--
+	switch {
 	case len(c.waiting) > 0:
 		next := c.waiting[0]
 		c.waiting = c.waiting[1:]
-		if d.assignClientID(id, c, next, &d.granted); d.local(next) && len(c.waiting) > 0 {
+		d.assignClientID(id, c, next, &d.granted)
+		if d.local(next) && len(c.waiting) > 0 {
 			d.releaseRequests = append(d.releaseRequests, id)
 		}
 	case c.session != nil || c.will:
@@ -59,7 +62,8 @@ func (d *directory) assignClientID(id string, c *claim, to *member, adopt *[]str
 	d.claims[id], c.owner, c.hostKnows = c, to, false
 	d.mu.Unlock()
 	to.ids++
-	if d.saveClaim(id, c); d.local(to) {
+	d.saveClaim(id, c)
+	if d.local(to) {
 		*adopt = append(*adopt, id)
 	}
 }
@@ -81,7 +85,8 @@ func (n *Node) Owner(clientID string) (h Owner, held bool) {
 	if c == nil {
 		return h, false
 	}
-	if h.Node = c.owner.name; c.session != nil {
+	h.Node = c.owner.name
+	if c.session != nil {
 		h.Persistent, h.Username = true, c.session.username
 	}
 	return h, true

@@ -104,7 +104,8 @@ func (d *directory) apply(from *member, record store.Record, turn uint64) {
 	case store.Session:
 		d.saveSession(&r)
 	case store.Subscribe:
-		if d.subscribe(&r); !r.Remove && d.groups[r.Filter] != nil && len(d.groups[r.Filter].partitions) == 0 {
+		d.subscribe(&r)
+		if !r.Remove && d.groups[r.Filter] != nil && len(d.groups[r.Filter].partitions) == 0 {
 			d.newPartition(d.groups[r.Filter], from)
 		}
 	case store.DeleteQueue:

@@ -72,7 +72,8 @@ func (all assemblies) add(e *entry, seq uint64) bool {
 	case a == nil || a.epoch != e.epoch || a.number != e.number || a.piece+1 != e.piece:
 		return false
 	}
-	if a.piece, a.body = e.piece, append(a.body, e.body...); e.last {
+	a.piece, a.body = e.piece, append(a.body, e.body...)
+	if e.last {
 		delete(all, e.node)
 		e.body = a.body
 	}

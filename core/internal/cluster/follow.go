@@ -75,7 +75,8 @@ func (f *applier) doBackgroundWork() error {
 	f.hostMu.Lock()
 	defer f.hostMu.Unlock()
 	ids := f.d.inherited[:min(len(f.d.inherited), maxAcquiredPerEntry)]
-	if f.d.inherited = f.d.inherited[len(ids):]; len(f.d.inherited) == 0 || f.epoch.Load() == nil {
+	f.d.inherited = f.d.inherited[len(ids):]
+	if len(f.d.inherited) == 0 || f.epoch.Load() == nil {
 		f.d.inherited = nil
 	}
 	if f.epoch.Load() == nil {
@@ -165,7 +166,8 @@ func (f *applier) afterCommit(own *batch, joined bool, joinNumber uint64) (err e
 	if d.newMembers {
 		f.publishRoster(d)
 	}
-	if f.progress.reach(d.position); own != nil {
+	f.progress.reach(d.position)
+	if own != nil {
 		own.seq, own.confirm = d.applied, d.confirm
 		close(own.applied)
 	} else if t != nil && (d.confirm || joined) { // others may be waiting for an entry from before the term

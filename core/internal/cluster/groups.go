@@ -127,7 +127,8 @@ func (d *directory) endPartition(p *partition) {
 	g.bytes.Add(-p.bytes)
 	delete(d.partitions, p.queue)
 	d.replica.Apply(store.DeleteQueue{Queue: p.queue})
-	if d.replica.SetRow(partitionKey(p.queue), nil); d.local(p.owner) {
+	d.replica.SetRow(partitionKey(p.queue), nil)
+	if d.local(p.owner) {
 		d.endedPartitions = append(d.endedPartitions, p.queue)
 	}
 }
@@ -138,11 +139,13 @@ func (d *directory) finishGroupChanges() {
 		var seats []relayTarget
 		var end uint64
 		for _, p := range g.partitions {
-			if end += uint64(p.online); p.online > 0 {
+			end += uint64(p.online)
+			if p.online > 0 {
 				seats = append(seats, relayTarget{p.owner.peer, p.queue, p.createdAt, end})
 			}
 		}
-		if g.relayTargets.Store(&seats); end == 0 && g.persistent == 0 {
+		g.relayTargets.Store(&seats)
+		if end == 0 && g.persistent == 0 {
 			d.endGroup(g)
 		}
 		g.touched = false
@@ -171,7 +174,8 @@ func (g *group) pick(turn uint64, fit func(*partition) bool) *partition {
 	}
 	for _, p := range g.partitions {
 		if fit(p) {
-			if turn %= total; turn < uint64(p.online) {
+			turn %= total
+			if turn < uint64(p.online) {
 				return p
 			}
 			turn -= uint64(p.online)
@@ -193,7 +197,8 @@ func (d *directory) choosePartition(g *group, from *partition, tried []uint32) *
 	least := int64(-1)
 	for _, p := range g.partitions {
 		at, _ := d.replica.Position(p.queue)
-		if turn += at.Tail; open(p) && accepting(p) && (least < 0 || d.load(p) < least) {
+		turn += at.Tail
+		if open(p) && accepting(p) && (least < 0 || d.load(p) < least) {
 			least = d.load(p)
 		}
 	}
@@ -217,8 +222,10 @@ func (d *directory) describe(p *partition) Partition {
 	at, _ := d.replica.Position(p.queue)
 	state := Partition{Queue: p.queue, Filter: p.group.filter, Primary: p.primary, Position: at, Offline: p.group.persistent, MemberConnected: p.group.memberConnected}
 	for _, other := range p.group.partitions {
-		if state.Offline -= other.persistent; other != p && hasOnlineMembers(other) {
-			if state.Others = append(state.Others, other.queue); accepting(other) {
+		state.Offline -= other.persistent
+		if other != p && hasOnlineMembers(other) {
+			state.Others = append(state.Others, other.queue)
+			if accepting(other) {
 				state.Accepting = append(state.Accepting, other.queue)
 			}
 		}

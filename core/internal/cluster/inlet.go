@@ -60,7 +60,8 @@ func (n *Node) runRelayReceiver(p *peer) {
 			in.mu.Lock()
 			in.epoch, in.offset, in.timedOut = e.epoch, e.number, false
 			in.mu.Unlock()
-			if signal(in.moved); i == len(loads)-1 || len(e.body) > relayWindow/64 {
+			signal(in.moved)
+			if i == len(loads)-1 || len(e.body) > relayWindow/64 {
 				n.Transport.Send(p.name, store.Fields{confirmMessage}.Text(n.Name).Ints(e.number))
 			}
 		}
@@ -81,7 +82,8 @@ func (n *Node) deliverFrame(e *entry) {
 		var m store.Message
 		for r := store.NewReader(e.body); r.More(); {
 			part := store.QueueID(r.Int())
-			if r.Message(&m); r.Err() != nil || !yield(&m, part) {
+			r.Message(&m)
+			if r.Err() != nil || !yield(&m, part) {
 				return
 			}
 		}
@@ -95,7 +97,8 @@ func (n *Node) awaitRelayed(p *peer, epoch, place uint64) {
 	for in := &p.in; ; {
 		in.mu.Lock()
 		reached := in.timedOut || in.epoch > epoch || in.epoch == epoch && in.offset >= place
-		if in.mu.Unlock(); reached {
+		in.mu.Unlock()
+		if reached {
 			return
 		}
 		if deadline == nil {

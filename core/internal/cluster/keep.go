@@ -32,7 +32,8 @@ func (n *Node) trimLoop() {
 		} else if seq := min(n.excessBefore(info), n.firstNeeded(info)); seq > info.First {
 			err = n.Transport.Trim(ctx, seq)
 		}
-		if n.log.Store(&info); err != nil {
+		n.log.Store(&info)
+		if err != nil {
 			n.Logger.Debug("the journal cannot be looked at or trimmed", "cause", err)
 		}
 		cancel()

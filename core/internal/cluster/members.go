@@ -150,7 +150,8 @@ func (d *directory) setInterest(m *member, filter string, wanted bool) {
 
 func (d *directory) addInterest(m *member, filter string) {
 	e := &topic.Entry[relayInterest]{Value: relayInterest{peer: m.peer}}
-	if m.interests[filter] = e; m.peer != nil {
+	m.interests[filter] = e
+	if m.peer != nil {
 		d.relayed.Add(filter, e)
 	}
 }

@@ -153,7 +153,8 @@ func (n *Node) Ready() error {
 // Close commits what is in the journal, hands the node's sessions to the others, and closes the transport.
 func (n *Node) Close() {
 	defer n.store.BeginShutdown()()
-	if n.replica.Drain(); n.epoch.Load() != nil {
+	n.replica.Drain()
+	if n.epoch.Load() != nil {
 		select {
 		case <-n.journalDone:
 		case <-n.store.Failed():
@@ -215,7 +216,8 @@ func (p *progress) await(ctx context.Context, seq uint64) bool {
 		p.mu.Lock()
 		changed, reached := p.changed, p.applied.Load() >= seq
 		p.awaited = p.awaited || !reached
-		if p.mu.Unlock(); reached {
+		p.mu.Unlock()
+		if reached {
 			return true
 		}
 		select {

@@ -49,7 +49,8 @@ func (o *relaySender) add(m *store.Message, part store.QueueID, after uint64, re
 	}
 	before := len(o.pending)
 	o.pending, o.after = o.pending.Ints(uint64(part)).Message(m), max(o.after, after)
-	if o.added += uint64(len(o.pending) - before); o.added-o.confirmed >= relayWindow {
+	o.added += uint64(len(o.pending) - before)
+	if o.added-o.confirmed >= relayWindow {
 		o.windowFull.Store(true)
 		result.WindowFull = true
 	}
@@ -79,7 +80,8 @@ func (o *relaySender) flush() {
 	o.pending, o.after = o.spare[:0], 0
 	owed := o.added > o.confirmed
 	o.mu.Unlock()
-	if o.spare, o.sent = load, e.number; cap(load) > relayWindow {
+	o.spare, o.sent = load, e.number
+	if cap(load) > relayWindow {
 		o.spare = nil
 	}
 	if t := o.node.epoch.Load(); t != nil {
@@ -108,7 +110,8 @@ func (o *relaySender) confirm(place uint64) {
 func (o *relaySender) onHeartbeat() {
 	o.mu.Lock()
 	owed := o.added > o.confirmed
-	if o.unheard++; !owed {
+	o.unheard++
+	if !owed {
 		o.unheard = 0
 	}
 	given := o.unheard >= relayTimeoutBeats
@@ -128,7 +131,8 @@ func (ps *peers) appendRelayed(body store.Fields) store.Fields {
 		o.sending.Lock()
 		o.mu.Lock()
 		pending := len(o.pending) > 0
-		if o.mu.Unlock(); pending {
+		o.mu.Unlock()
+		if pending {
 			o.flush()
 		}
 		if o.announced != o.sent {

@@ -76,7 +76,8 @@ func (n *Node) peer(name string) *peer {
 		p.unheard.Store(failureBeats)
 		p.out.init(n, p)
 		p.in.init()
-		if ps.all.Store(new(append(slices.Clip(ps.list()), p))); !ps.closed {
+		ps.all.Store(new(append(slices.Clip(ps.list()), p)))
+		if !ps.closed {
 			ps.wg.Go(func() { p.out.run(n.ctx) })
 			ps.wg.Go(func() { n.runRelayReceiver(p) })
 		}

@@ -144,7 +144,8 @@ func readRecords(body []byte) (records []store.Record, err error) {
 			return nil, all.Err()
 		}
 		r := store.NewReader(encoded[1:])
-		if records = append(records, readRecord(store.Kind(encoded[0]), &r)); r.Err() != nil {
+		records = append(records, readRecord(store.Kind(encoded[0]), &r))
+		if r.Err() != nil {
 			return nil, r.Err()
 		}
 	}

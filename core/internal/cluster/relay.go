@@ -102,7 +102,8 @@ func (n *Node) CountInterest(filter string, change int) {
 		in.counts = map[string]int{}
 	}
 	before := in.counts[filter]
-	if in.counts[filter] += change; before+change == 0 {
+	in.counts[filter] += change
+	if before+change == 0 {
 		delete(in.counts, filter)
 	}
 	if before == 0 || before+change == 0 {

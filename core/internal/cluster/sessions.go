@@ -68,7 +68,8 @@ func (d *directory) subscribe(r *store.Subscribe) {
 	if s == nil {
 		return
 	}
-	if d.unsubscribe(s, r.Filter); r.Remove {
+	d.unsubscribe(s, r.Filter)
+	if r.Remove {
 		return
 	}
 	var e *topic.Entry[subscription]

@@ -34,7 +34,8 @@ func (n *Node) installSnapshot() error {
 			return err
 		}
 		n.snapshots.refuse(false)
-		if n.directory.Load().log = log; failed == nil {
+		n.directory.Load().log = log
+		if failed == nil {
 			n.Logger.Info("the snapshot is installed", "bytes", source.offset, "took", time.Since(began).Round(time.Millisecond))
 			return nil
 		}
@@ -68,7 +69,8 @@ func (r *snapshotReader) Read(p []byte) (_ int, err error) {
 		if r.chunk, err = r.n.request(ctx, r.source, store.Fields{snapshotRequest}.Text(r.n.Name).Ints(r.number, r.offset)); err != nil {
 			return 0, err
 		}
-		if r.offset += uint64(len(r.chunk)); len(r.chunk) == 0 {
+		r.offset += uint64(len(r.chunk))
+		if len(r.chunk) == 0 {
 			return 0, io.EOF
 		}
 	}
@@ -101,7 +103,8 @@ func (n *Node) serveSnapshot(request []byte) ([]byte, error) {
 	size, err := io.ReadFull(d, chunk)
 	n.snapshots.mu.Lock()
 	defer n.snapshots.mu.Unlock()
-	if d.offset += uint64(size); errors.Is(err, io.EOF) || errors.Is(err, io.ErrUnexpectedEOF) {
+	d.offset += uint64(size)
+	if errors.Is(err, io.EOF) || errors.Is(err, io.ErrUnexpectedEOF) {
 		err = nil
 	}
 	return chunk[:size], err

@@ -41,7 +41,8 @@ func (n *Node) runMembership() {
 		n.Logger.Info("joined the cluster", "node", n.Name)
 		wake := context.AfterFunc(t.ctx, func() { n.store.Append(Barrier{}) })
 		lsn := n.commitBatches(t)
-		if wake(); lsn == 0 {
+		wake()
+		if lsn == 0 {
 			n.leave(t)
 		}
 		n.setNotReady(context.Cause(t.ctx))
@@ -67,7 +68,8 @@ func (n *Node) join() *memberEpoch {
 		n.hostMu.Lock()
 		t, number := n.epoch.Load(), rand.Uint64()|1
 		n.joining = number
-		if n.hostMu.Unlock(); t != nil { // the last attempt was only slow
+		n.hostMu.Unlock()
+		if t != nil { // the last attempt was only slow
 			return t
 		}
 		ctx, cancel := n.withTimeout(n.ctx, commitTimeoutBeats)
@@ -77,7 +79,8 @@ func (n *Node) join() *memberEpoch {
 			case <-ctx.Done():
 			}
 		}
-		if cancel(); n.epoch.Load() != nil {
+		cancel()
+		if n.epoch.Load() != nil {
 			return n.epoch.Load()
 		}
 	}
@@ -93,7 +96,8 @@ func (n *Node) catchUp() bool {
 		applied := n.progress.applied.Load()
 		info, err := n.Transport.Log(ctx)
 		reached := err == nil && n.progress.await(ctx, info.Last)
-		if short++; err != nil || info.Last >= applied {
+		short++
+		if err != nil || info.Last >= applied {
 			short = 0
 		}
 		cancel()
@@ -126,7 +130,8 @@ func (n *Node) append(ctx context.Context, e *entry) bool {
 	for encoded := e.append(nil); ; {
 		attempt, cancel := n.withTimeout(ctx, 6)
 		err := n.Transport.Append(attempt, encoded)
-		if cancel(); err == nil {
+		cancel()
+		if err == nil {
 			return true
 		}
 		n.Logger.Debug("an entry was not committed", "cause", err)
@@ -150,11 +155,13 @@ func (n *Node) commitBatches(t *memberEpoch) store.LSN {
 			body = appendRecord(body, &scratch, r)
 		}
 		b := &batch{number: number, records: records, applied: make(chan struct{})}
-		if t.sent.Store(b); !n.commit(t, b, body) || b.confirm && !n.awaitMembers(t, b.seq) {
+		t.sent.Store(b)
+		if !n.commit(t, b, body) || b.confirm && !n.awaitMembers(t, b.seq) {
 			return lsn
 		}
 		t.sent.Store(nil)
-		if n.replica.MarkDurable(lsn, time.Since(began)); cap(body) > MaxMessage {
+		n.replica.MarkDurable(lsn, time.Since(began))
+		if cap(body) > MaxMessage {
 			body, scratch = nil, nil
 		}
 	}
@@ -164,7 +171,8 @@ func (n *Node) commitBatches(t *memberEpoch) store.LSN {
 func (n *Node) commit(t *memberEpoch, b *batch, body []byte) bool {
 	for e := (entry{kind: batchEntry, node: n.Name, epoch: t.number, number: b.number}); !e.last; e.piece++ {
 		size := min(len(body), pieceSize)
-		if e.body, body, e.last = body[:size], body[size:], size == len(body); !n.append(t.ctx, &e) {
+		e.body, body, e.last = body[:size], body[size:], size == len(body)
+		if !n.append(t.ctx, &e) {
 			return false
 		}
 	}
@@ -186,7 +194,8 @@ func (n *Node) awaitMembers(t *memberEpoch, seq uint64) bool {
 		waiting := false
 		for _, m := range *n.roster.Load() {
 			if m.active && m.peer != nil && m.peer.applied.Load() < seq {
-				if waiting = true; beats > failureBeats {
+				waiting = true
+				if beats > failureBeats {
 					n.evictMember(t, m, "it is not keeping up with the journal")
 				}
 			}
@@ -197,7 +206,8 @@ func (n *Node) awaitMembers(t *memberEpoch, seq uint64) bool {
 		select {
 		case <-n.peers.changed:
 		case <-ticker.C:
-			if beats++; beats%idleBeats == 0 {
+			beats++
+			if beats%idleBeats == 0 {
 				n.probe(t)
 			}
 		case <-t.ctx.Done():
