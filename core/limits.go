@@ -5,7 +5,7 @@ import (
 	"math"
 	"time"
 
-	"github.com/weirmq/weir/core/internal/broker"
+	"github.com/weirmq/weir/core/internal/inputbudget"
 	"github.com/weirmq/weir/core/internal/session"
 	"github.com/weirmq/weir/core/mqtt"
 )
@@ -70,7 +70,7 @@ func DefaultLimits() Limits {
 		OutputBudget:     1 << 30,
 		MaxBacklog:       1 << 30,
 		MinFreeDisk:      128 << 20,
-		InputBudget:      broker.DefaultInputBudget,
+		InputBudget:      inputbudget.Default,
 	}
 }
 

@@ -5,6 +5,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/weirmq/weir/core/internal/incident"
 	"github.com/weirmq/weir/core/internal/store"
 	"github.com/weirmq/weir/core/mqtt"
 	"github.com/weirmq/weir/sdk/go/hook"
@@ -43,10 +44,10 @@ func (c *conn) continueConnect() {
 	connack := mqtt.Connack{SessionPresent: h.sessionPresent, Properties: h.properties}
 	c.sendIfItFits(connack.Append(make([]byte, 0, 64), c.link.Version))
 	if b := c.w.b; h.hasReplays {
-		b.retainMu.Lock()
+		b.retained.Lock()
 		cl.mu.Lock()
-		cl.session.ResumeReplays(b.retainStamp, b.retainLSN)
-		b.retainMu.Unlock()
+		cl.session.ResumeReplays(b.retained.Seq(), b.retained.LSN())
+		b.retained.Unlock()
 	} else {
 		cl.mu.Lock()
 	}
@@ -92,7 +93,7 @@ func (cl *client) hasLiveSession(now instant) bool {
 }
 
 // takeOrEvict is the part of claim that holds the shard's lock. It returns a refusal, if any.
-func (c *conn) takeOrEvict() (incident, mqtt.Reason, string) {
+func (c *conn) takeOrEvict() (incident.Kind, mqtt.Reason, string) {
 	b, h := c.w.b, c.connect
 	sh := b.clients.lock(h.id)
 	defer sh.mu.Unlock()
@@ -102,13 +103,13 @@ func (c *conn) takeOrEvict() (incident, mqtt.Reason, string) {
 	h.sessionPresent = lasts && !foreign && !h.cleanStart
 	switch {
 	case b.stopping.Load():
-		return connectRefused, mqtt.ServerUnavailable, "the broker is shutting down"
+		return incident.ConnectRefused, mqtt.ServerUnavailable, "the broker is shutting down"
 	case foreign && old.username != "" && !b.policy.ReplaceForeignSessions, c.foreignElsewhere():
-		return foreignSession, mqtt.NotAuthorized, "the client id has a session of another user"
+		return incident.ForeignSession, mqtt.NotAuthorized, "the client id has a session of another user"
 	case !h.sessionPresent && h.expiry > 0 && b.full() && !c.resumesElsewhere():
-		return diskFull, mqtt.QuotaExceeded, "the disk is too full for a new persistent session"
+		return incident.DiskFull, mqtt.QuotaExceeded, "the disk is too full for a new persistent session"
 	case old == nil && c.lacksPlace():
-		return connectionLimit, mqtt.QuotaExceeded, "the node has its limit of connections"
+		return incident.ConnectionLimit, mqtt.QuotaExceeded, "the node has its limit of connections"
 	case !c.holdsID(sh):
 	case old != nil && old.conn != nil: // after the refusals, which take nothing over [MQTT-3.1.4-3]
 		if h.evicted != old.conn {
@@ -120,7 +121,7 @@ func (c *conn) takeOrEvict() (incident, mqtt.Reason, string) {
 		return c.awaitWill(old)
 	default:
 		if why := c.countOnline(); why != "" { // a takeover has freed one by now
-			return connectionLimit, mqtt.QuotaExceeded, why
+			return incident.ConnectionLimit, mqtt.QuotaExceeded, why
 		}
 		c.takeSession(sh, old)
 	}

@@ -12,6 +12,7 @@ import (
 	"runtime/debug"
 	"testing"
 
+	"github.com/weirmq/weir/core/internal/hookcall"
 	"github.com/weirmq/weir/core/mqtt"
 	. "github.com/weirmq/weir/internal/mqtttest"
 	"github.com/weirmq/weir/netio"
@@ -52,7 +53,7 @@ func steadyDelivery(w *world, v mqtt.Version, qos mqtt.QoS, topic, wantPayload s
 	subscriber := w.driveByHand(loop, v, "s", &mqtt.Subscribe{ID: 1, Properties: Int(mqtt.SubscriptionID, 1), Subscriptions: filters(qos, "site/+/+")})
 	publisher := w.driveByHand(loop, v, "p", Ping)
 	props := Int(mqtt.MessageExpiry, 60).AddUser("k", "v")
-	packets, sent := make([][]byte, 2*len(grants{}.keys)), 0 // too many topics for a grant to spare a call
+	packets, sent := make([][]byte, 2*hookcall.AuthzCacheSize), 0 // too many topics for the cache to spare a call
 	for i := range packets {
 		packets[i] = (&mqtt.Publish{Topic: fmt.Append(nil, "site/", i, "/", topic), Payload: []byte("21.5"), QoS: qos, ID: 1, Properties: props}).Append(nil, v)
 	}

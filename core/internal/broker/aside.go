@@ -34,8 +34,7 @@ func (c *conn) ensureExtra() *connExtra {
 // clientExtra has the guards of the client that it belongs to.
 type clientExtra struct {
 	// The client's mutex guards these.
-	starved  []*member // whose groups found the session busy, and wait to hear otherwise
-	receipts *receipts
+	starved []*member // whose groups found the session busy, and wait to hear otherwise
 
 	// The shard guards these.
 	holds        []*group
@@ -58,19 +57,6 @@ func (cl *client) takeStarved() (starved []*member) {
 		starved, a.starved = a.starved, nil
 	}
 	return starved
-}
-
-func (cl *client) receipts() *receipts {
-	if a := cl.extra.Load(); a != nil {
-		return a.receipts
-	}
-	return nil
-}
-
-func (cl *client) dropReceipts() {
-	if a := cl.extra.Load(); a != nil {
-		a.receipts = nil
-	}
 }
 
 func (cl *client) willCheck() *willCheck {

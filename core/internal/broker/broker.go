@@ -12,15 +12,19 @@ package broker
 import (
 	"cmp"
 	"errors"
-	"hash/maphash"
 	"sync"
 	"sync/atomic"
 	"time"
 
 	"github.com/weirmq/weir/core/internal/cluster"
+	"github.com/weirmq/weir/core/internal/incident"
+	"github.com/weirmq/weir/core/internal/inputbudget"
+	"github.com/weirmq/weir/core/internal/retained"
 	"github.com/weirmq/weir/core/internal/session"
 	"github.com/weirmq/weir/core/internal/store"
+	"github.com/weirmq/weir/core/internal/systopics"
 	"github.com/weirmq/weir/core/internal/topic"
+	"github.com/weirmq/weir/core/internal/trace"
 	"github.com/weirmq/weir/core/internal/wheel"
 	"github.com/weirmq/weir/core/mqtt"
 	"github.com/weirmq/weir/netio"
@@ -38,36 +42,31 @@ type Broker struct {
 	store        *store.Store
 	node         *cluster.Node // nil for a single broker
 	reads        *store.ReadPool
-	intake       intake
+	input        inputbudget.Budget
 	index        *topic.Index[subscription]
 	clients      registry
 	groups       groups
 	fullBacklogs fullBacklogs
 	wheel        wheel.Wheel
-	reporter     *reporter
+	reporter     *incident.Reporter
 
-	// retainMu makes "match and retain" one step, and "subscribe and note the stamp" another,
-	// so that a new subscription gets each retained message either live or from its scan.
-	retainMu    sync.Mutex
-	retainStamp uint64
-	retainLSN   store.LSN
-	unsettled   unsettled
-	// retainTrails keeps a topic's retained messages in one order, live and stored, whoever
-	// publishes them. Topics share a trail by hash.
-	retainTrails [256]orderBarrier
+	retained *retained.Sequencer
+	// retainedBarriers keeps the retained messages of a topic in one order, live and in the store, whoever publishes
+	// them. Topics share a barrier by hash. The retained lock guards them.
+	retainedBarriers [256]orderBarrier
 
 	hooks       *plugins.Chain // may be nil
 	detachHooks func()
-	grantSeed   maphash.Seed
 	calls       sync.Pool // for receive hooks
 	// storeMu keeps the store open under a plugin's late answer.
 	storeMu     sync.RWMutex
 	storeClosed bool
 
-	routers  sync.Pool // for publishers that are not on a loop
-	counters counters
-	tracer   tracer
-	sys      sysTree
+	routers   sync.Pool // for publishers that are not on a loop
+	counters  counters
+	traces    *trace.Hub
+	sysMeter  systopics.Meter  // only tick uses it
+	sysValues []*store.Message // guarded by the retained lock
 
 	suspended atomic.Bool // the node is not a member of its cluster
 	// lobby has the connections that wait for a node's first term, and departing those of a node that have released their sessions.
@@ -98,21 +97,22 @@ func New(opts Options) (*Broker, error) {
 		return nil, err
 	}
 	b := &Broker{
-		limits: opts.Limits, policy: opts.Policy, hooks: opts.Hooks, detachHooks: func() {}, grantSeed: maphash.MakeSeed(),
+		limits: opts.Limits, policy: opts.Policy, hooks: opts.Hooks, detachHooks: func() {},
 		clock: opts.Clock, started: opts.Clock.Now(),
-		store: st, index: topic.New[subscription](), retainStamp: st.LastRetainSeq(),
+		store: st, index: topic.New[subscription](), retained: retained.NewSequencer(st),
 		closeTimeout: 3 * time.Second, allClosed: make(chan struct{}, 1),
 	}
 	b.env = session.Env{
 		Journal: st, Budget: session.NewBudget(opts.OutputBudget), MaxOutput: opts.MaxClientOutput,
 		MaxBacklog: opts.MaxBacklog, Trim: !opts.RefuseWhenFull, Retry: store.Time(opts.RetryInterval.Milliseconds()), JournalOrdered: opts.Cluster != nil,
 	}
-	b.intake.limit = cmp.Or(opts.InputBudget, DefaultInputBudget)
+	b.input.Limit = cmp.Or(opts.InputBudget, inputbudget.Default)
 	b.routers.New = func() any { return new(newRouter()) }
 	b.calls.New = func() any { return new(plugins.Call) }
 	b.clients.init()
 	b.groups.byFilter, b.groups.byQueue = map[string]*group{}, map[store.QueueID]*group{}
-	b.reporter = startReporter(opts.Logger, opts.Clock)
+	b.reporter = incident.StartReporter(opts.Logger, opts.Clock.Now)
+	b.traces = trace.NewHub(&b.env.Tracing, opts.Clock.Now)
 	b.reads = st.StartReadPool()
 	if opts.Cluster == nil {
 		err = b.restore()
@@ -134,7 +134,7 @@ func New(opts Options) (*Broker, error) {
 	} else {
 		b.node.Start()
 	}
-	b.sys.interval, b.sys.version = opts.SysInterval, opts.Version
+	b.sysMeter = systopics.Meter{Interval: opts.SysInterval, Version: opts.Version}
 	b.refreshSys(b.now())
 	b.stopTicks = b.clock.Every(wheel.Tick, b.tick)
 	return b, nil
@@ -142,7 +142,7 @@ func New(opts Options) (*Broker, error) {
 
 func (b *Broker) tick() {
 	now := b.now()
-	b.reporter.uptime.Store(int64(now.uptime))
+	b.reporter.Tick(now.uptime)
 	b.wheel.Advance(now.uptime)
 	b.reconsider()
 	b.refreshSys(now)
@@ -150,9 +150,9 @@ func (b *Broker) tick() {
 		b.lastMaintenance = now.uptime
 		b.store.Maintain(now.wall)
 		b.fullBacklogs.purge(now.wall)
-		b.retainMu.Lock()
-		b.settleRetained()
-		b.retainMu.Unlock()
+		b.retained.Lock()
+		b.retained.DropCommitted()
+		b.retained.Unlock()
 		if b.node != nil {
 			b.tendCluster(now)
 		}

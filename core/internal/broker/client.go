@@ -5,8 +5,10 @@ import (
 	"sync"
 	"sync/atomic"
 
+	"github.com/weirmq/weir/core/internal/incident"
 	"github.com/weirmq/weir/core/internal/session"
 	"github.com/weirmq/weir/core/internal/store"
+	"github.com/weirmq/weir/core/internal/trace"
 	"github.com/weirmq/weir/core/internal/wheel"
 	"github.com/weirmq/weir/core/mqtt"
 	"github.com/weirmq/weir/sdk/go/hook"
@@ -31,7 +33,7 @@ type client struct {
 	mu          sync.Mutex
 	conn        *conn // written under the shard's lock too, as are username and own
 	session     session.Session
-	grants      *grants // to receive
+	receive     receiveAuthz
 	diagnostics *clientDiagnostics
 	username    string
 	embedded    bool // see Access
@@ -76,37 +78,23 @@ func (cl *client) Load(l *session.Load) {
 	})
 }
 
-var drops = [...]struct {
-	incident incident
-	cause    string
-}{
-	session.Shed:          {outputShed, "the receiver is not keeping up, so QoS 0 messages are shed"},
-	session.Overflow:      {incident: outputOverflow},
-	session.DeniedToGroup: {groupUnreadable, "no member of the group may receive them"},
-	session.Trimmed:       {backlogTrimmed, "the backlog is full, so its oldest messages are dropped"},
-	session.Expired:       {messageExpired, "they expired before they could be delivered"},
-	session.TooLarge:      {messageTooLarge, "they exceed the receiver's Maximum Packet Size"},
-	session.Discarded:     {incident: sessionDiscarded},
-	session.Denied:        {incident: receiveDenied},
-}
-
 // Dropped implements session.Owner.
 func (cl *client) Dropped(why session.Drop, m *store.Message) {
 	cl.ensureDiagnostics().count(why, 1)
 	if cl.b.tracing() {
-		cl.b.traceDrop(party{client: cl.id}, why, m)
+		cl.b.traces.Dropped(trace.Receiver{ClientID: cl.id}, why, m)
 	}
 	if !why.Loss() { // Permit reports its own
 		return
 	}
 	if cl.b.hooks.Has(hook.EventDropped) && !cl.embedded {
-		cl.b.emitEvent(hook.EventDropped, cl.profile(), dropEvent(drops[why].incident, m))
+		cl.b.emitEvent(hook.EventDropped, cl.profile(), dropEvent(incident.DropName(why), m))
 	}
 	if why == session.Overflow {
 		cl.conn.evict(mqtt.QuotaExceeded)
 		return
 	}
-	cl.b.reporter.reportDrop(&cl.diagnostics.drops.quiet, drops[why].incident, drops[why].cause, "client", cl.id)
+	cl.b.reporter.ReportDrop(&cl.diagnostics.drops.mute, why, "client", cl.id)
 }
 
 func (cl *client) deliver(m *store.Message, t *store.DeliveryOptions, now store.Time) {
@@ -145,8 +133,7 @@ func (cl *client) record() store.Session {
 // setProfile needs the client's mutex. What the hooks said of the last profile no longer holds.
 func (cl *client) setProfile(who *hook.Client) {
 	cl.hookProfile.Store(who)
-	cl.grants = nil
-	cl.dropReceipts()
+	cl.receive = receiveAuthz{}
 }
 
 // The methods below need the shard's lock, and a client without a connection.

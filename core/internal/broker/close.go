@@ -5,6 +5,7 @@ import (
 	"io"
 	"time"
 
+	"github.com/weirmq/weir/core/internal/incident"
 	"github.com/weirmq/weir/core/internal/session"
 	"github.com/weirmq/weir/core/internal/store"
 	"github.com/weirmq/weir/core/mqtt"
@@ -61,13 +62,13 @@ func (c *conn) handleEviction(reason mqtt.Reason) {
 	}
 	switch reason {
 	case mqtt.SessionTakenOver:
-		c.fail(takeover, reason, "another connection uses the same client id")
+		c.fail(incident.Takeover, reason, "another connection uses the same client id")
 	case mqtt.QuotaExceeded:
-		c.fail(outputOverflow, reason, "the output is full, and a clean session has no queue on disk")
+		c.fail(incident.OutputOverflow, reason, "the output is full, and a clean session has no queue on disk")
 	case mqtt.AdministrativeAction:
-		c.fail(kicked, reason, "an operator has disconnected the client")
+		c.fail(incident.Kicked, reason, "an operator has disconnected the client")
 	case mqtt.PacketTooLarge:
-		c.fail(packetTooLarge, reason, "the reply to a SUBSCRIBE or UNSUBSCRIBE exceeds the client's Maximum Packet Size")
+		c.fail(incident.PacketTooLarge, reason, "the reply to a SUBSCRIBE or UNSUBSCRIBE exceeds the client's Maximum Packet Size")
 	default:
 		c.end(willKept, "the broker is shutting down")
 		c.sendDisconnect(reason, "the broker is shutting down")
@@ -75,7 +76,7 @@ func (c *conn) handleEviction(reason mqtt.Reason) {
 }
 
 // fail ends the connection for an incident, and tells an MQTT 5 client why.
-func (c *conn) fail(what incident, reason mqtt.Reason, why string) {
+func (c *conn) fail(what incident.Kind, reason mqtt.Reason, why string) {
 	c.report(what, why)
 	c.closeWithReason(reason, why, why)
 }
@@ -140,8 +141,8 @@ func (c *conn) OnEOF(err error) {
 	} else if c.phase <= open {
 		if failure, ok := errors.AsType[*netio.LayerError](err); ok {
 			c.report(layerIncidents[failure.Layer], failure.Err.Error())
-		} else if len(c.in.bytes()) > 0 && errors.Is(err, io.EOF) { // a reset cuts anywhere
-			c.report(badPacket, "the connection ended inside a packet")
+		} else if len(c.in.Bytes()) > 0 && errors.Is(err, io.EOF) { // a reset cuts anywhere
+			c.report(incident.BadPacket, "the connection ended inside a packet")
 		}
 		c.end(willPublished, describeEOF(err))
 	}
@@ -155,7 +156,7 @@ func describeEOF(err error) string {
 	return "the connection ended: " + err.Error()
 }
 
-var layerIncidents = map[string]incident{"TLS": tlsFailed, "WebSocket": websocketFailed, "PROXY": proxyFailed}
+var layerIncidents = map[string]incident.Kind{"TLS": incident.TLSFailed, "WebSocket": incident.WebSocketFailed, "PROXY": incident.ProxyFailed}
 
 // OnClose implements netio.Handler.
 func (c *conn) OnClose() {

@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/weirmq/weir/core/internal/cluster"
+	"github.com/weirmq/weir/core/internal/incident"
 	"github.com/weirmq/weir/core/mqtt"
 )
 
@@ -30,9 +31,9 @@ func (b *Broker) becomeNode(config cluster.Config, connect func() (cluster.Trans
 }
 
 func (h host) Serve(stamp uint64) {
-	h.retainMu.Lock()
-	h.retainStamp = stamp
-	h.retainMu.Unlock()
+	h.retained.Lock()
+	h.retained.SetSeq(stamp)
+	h.retained.Unlock()
 	h.suspended.Store(false)
 	h.awaitingJoin.Close()
 }
@@ -80,14 +81,14 @@ func (c *conn) turnedAway() bool {
 	if !b.suspended.Load() { // the lobby has closed for that reason
 		return false
 	}
-	c.refuseConnect(connectRefused, mqtt.ServerUnavailable, outOfCluster)
+	c.refuseConnect(incident.ConnectRefused, mqtt.ServerUnavailable, outOfCluster)
 	return true
 }
 
 // gaveUp looks whether the client of a CONNECT that has waited, as during a failover, is still there. Its
 // earlier attempts would otherwise each take the session, from it too, and publish a will.
 func (c *conn) gaveUp() bool {
-	if c.w.b.node == nil || !c.paused || c.client != nil || len(c.in.bytes()) > 0 || c.w.now.uptime-c.lastInput < longWait {
+	if c.w.b.node == nil || !c.paused || c.client != nil || len(c.in.Bytes()) > 0 || c.w.now.uptime-c.lastInput < longWait {
 		return false
 	}
 	c.nc.Resume()

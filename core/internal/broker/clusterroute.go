@@ -5,7 +5,9 @@ import (
 	"iter"
 	"slices"
 
+	"github.com/weirmq/weir/core/internal/borrow"
 	"github.com/weirmq/weir/core/internal/cluster"
+	"github.com/weirmq/weir/core/internal/incident"
 	"github.com/weirmq/weir/core/internal/store"
 	"github.com/weirmq/weir/core/mqtt"
 )
@@ -24,10 +26,10 @@ func (b *Broker) routeInCluster(r *router, m *store.Message, from *origin, now s
 	if logs && !from.ignoreQuotas {
 		switch full := b.full(); {
 		case m.QoS > 0 && b.limits.RefuseWhenFull && b.node.Overfull(m, b.limits.MaxBacklog):
-			return routeResult{reason: mqtt.QuotaExceeded, refusal: backlogFull}
+			return routeResult{reason: mqtt.QuotaExceeded, refusal: incident.BacklogFull}
 		case !full || retain && len(m.Payload) == 0:
 		case m.QoS > 0:
-			return routeResult{reason: mqtt.QuotaExceeded, refusal: diskFull}
+			return routeResult{reason: mqtt.QuotaExceeded, refusal: incident.DiskFull}
 		case retain:
 			b.reportNotRetained(from)
 			logs, retain = from.exactlyOnce, false
@@ -49,10 +51,10 @@ func (b *Broker) routeInCluster(r *router, m *store.Message, from *origin, now s
 }
 
 func (b *Broker) relay(r *router, m *store.Message, from *origin, now store.Time) routeResult {
-	relayed := b.node.Relay(&r.relay, m, borrowString(m.Topic), from.barrier.all != 0)
+	relayed := b.node.Relay(&r.relay, m, borrow.String(m.Topic), from.barrier.all != 0)
 	from.relayFull = relayed.WindowFull
 	if relayed.ShedFor != "" {
-		b.reporter.report(relayShed, "the node is not taking them", text("node", relayed.ShedFor))
+		b.reporter.Report(incident.RelayShed, "the node is not taking them", incident.Text("node", relayed.ShedFor))
 	}
 	for _, queue := range r.relay.Partitions {
 		b.deliverToPart(queue, m, nil, now)
@@ -92,7 +94,7 @@ func (h host) Relayed(messages iter.Seq2[*store.Message, store.QueueID]) {
 }
 
 func (h host) Deliver(d *cluster.Delivery) {
-	now := h.afterCommit(d.At)
+	now := d.At.AfterCommit(h.now().wall)
 	if d.Published {
 		h.deliverLive(d, now)
 	}
@@ -125,9 +127,9 @@ func (h host) deliverLive(d *cluster.Delivery, now store.Time) {
 	defer h.routers.Put(r)
 	defer r.reset()
 	if d.RetainSeq != 0 {
-		h.retainMu.Lock()
-		defer h.retainMu.Unlock()
-		h.retainStamp = d.RetainSeq
+		h.retained.Lock()
+		defer h.retained.Unlock()
+		h.retained.SetSeq(d.RetainSeq)
 	}
 	slices.SortFunc(d.Stored, func(a, b cluster.Stored) int { return compareQueue(a, b.Queue) })
 	r.findSets(h.index, d.Message)

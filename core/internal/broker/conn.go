@@ -6,6 +6,9 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/weirmq/weir/core/internal/hookcall"
+	"github.com/weirmq/weir/core/internal/incident"
+	"github.com/weirmq/weir/core/internal/inputbudget"
 	"github.com/weirmq/weir/core/internal/session"
 	"github.com/weirmq/weir/core/internal/store"
 	"github.com/weirmq/weir/core/internal/wheel"
@@ -61,10 +64,10 @@ type conn struct {
 	listener     *Listener
 	throttle     *throttle
 	pending      *pendingCalls
-	publishAuthz *grants // to publish
+	publishAuthz *hookcall.AuthzCache // to publish
 	commits      *commitState
 	extra        *connExtra
-	in           saved // input that is incomplete, or must wait
+	in           inputbudget.Buffer // input that is incomplete, or must wait
 
 	wheel.Timer
 	// lastInput is when input last came. The connection ends patienceMs after that, unless it is 0.
@@ -244,15 +247,15 @@ func (c *conn) logAttrs() []slog.Attr {
 	remote := slog.String("remote", c.nc.RemoteAddr().String())
 	switch {
 	case c.client != nil:
-		return []slog.Attr{text("client", c.client.id), remote}
+		return []slog.Attr{incident.Text("client", c.client.id), remote}
 	case c.connect != nil && c.connect.id != "":
-		return []slog.Attr{text("client", c.connect.id), remote}
+		return []slog.Attr{incident.Text("client", c.connect.id), remote}
 	}
 	return []slog.Attr{remote}
 }
 
-func (c *conn) report(what incident, cause string) {
-	c.w.b.reporter.report(what, cause, c.logAttrs()...)
+func (c *conn) report(what incident.Kind, cause string) {
+	c.w.b.reporter.Report(what, cause, c.logAttrs()...)
 }
 
 func (c *conn) debug(message, key, value string) {

@@ -8,6 +8,7 @@ import (
 	"math"
 	"time"
 
+	"github.com/weirmq/weir/core/internal/incident"
 	"github.com/weirmq/weir/core/mqtt"
 	"github.com/weirmq/weir/sdk/go/hook"
 )
@@ -24,7 +25,7 @@ func (c *conn) onConnect(h mqtt.Header, packet []byte) error {
 	c.link.Version, c.link.MaxPacket = p.Version, cmp.Or(p.Properties.Int(mqtt.MaximumPacketSize, 0), mqtt.MaxPacketSize)
 	if e, ok := errors.AsType[*mqtt.Error](err); ok && e.Reason == mqtt.UnsupportedProtocolVersion {
 		c.link.Version = mqtt.V311 // the form of CONNACK that every client can read
-		c.refuseConnect(connectRefused, e.Reason, e.Detail)
+		c.refuseConnect(incident.ConnectRefused, e.Reason, e.Detail)
 		return nil
 	}
 	if err != nil {
@@ -67,25 +68,25 @@ func (c *conn) beginSession() {
 	}
 }
 
-func (c *conn) checkConnect(p *mqtt.Connect) (incident, mqtt.Reason, string) {
+func (c *conn) checkConnect(p *mqtt.Connect) (incident.Kind, mqtt.Reason, string) {
 	limits := &c.w.b.limits
 	method, enhanced := p.Properties.Get(mqtt.AuthMethod)
 	switch {
 	case c.overRate:
-		return connectionRate, mqtt.ConnectionRateExceeded, c.listener.tooFast()
+		return incident.ConnectionRate, mqtt.ConnectionRateExceeded, c.listener.tooFast()
 	case p.ClientID == "" && p.Version == mqtt.V31:
-		return connectRefused, mqtt.ClientIDNotValid, "MQTT 3.1 needs a client id"
+		return incident.ConnectRefused, mqtt.ClientIDNotValid, "MQTT 3.1 needs a client id"
 	case p.ClientID == "" && p.Version == mqtt.V311 && !p.CleanStart: // 3.1.1 [MQTT-3.1.3-8]
-		return connectRefused, mqtt.ClientIDNotValid, "a persistent session needs a client id"
+		return incident.ConnectRefused, mqtt.ClientIDNotValid, "a persistent session needs a client id"
 	case limits.MaxClientIDLength > 0 && len(p.ClientID) > limits.MaxClientIDLength:
-		return connectRefused, mqtt.ClientIDNotValid, fmt.Sprintf("the client id has %d bytes; the limit is %d", len(p.ClientID), limits.MaxClientIDLength)
+		return incident.ConnectRefused, mqtt.ClientIDNotValid, fmt.Sprintf("the client id has %d bytes; the limit is %d", len(p.ClientID), limits.MaxClientIDLength)
 	case enhanced && (len(method.Value) == 0 || !c.hooked(hook.Authenticate)): // [MQTT-4.12.0-1]
-		return connectRefused, mqtt.BadAuthenticationMethod, "no plugin accepts the authentication method"
+		return incident.ConnectRefused, mqtt.BadAuthenticationMethod, "no plugin accepts the authentication method"
 	case c.link.MaxPacket < 128 && len((&mqtt.Connack{Properties: c.connect.properties}).Append(nil, mqtt.V5)) > int(c.link.MaxPacket):
-		return connectRefused, mqtt.ImplementationSpecificError, "the Maximum Packet Size is too small for a CONNACK"
+		return incident.ConnectRefused, mqtt.ImplementationSpecificError, "the Maximum Packet Size is too small for a CONNACK"
 	case p.Will != nil:
 		// A will for $SYS is dropped as a message would be: Mosquitto's bridges set one by default.
-		if what, reason := c.w.b.checkTopic(p.Will.Topic); what == reservedTopic {
+		if what, reason := c.w.b.checkTopic(p.Will.Topic); what == incident.ReservedTopic {
 			c.report(what, "the will is dropped: "+c.w.b.explainRefusal(what))
 			p.Will = nil
 		} else if reason != mqtt.Success {
@@ -128,7 +129,7 @@ func (c *conn) negotiate(p *mqtt.Connect) {
 }
 
 // refuseConnect answers a well-formed CONNECT with an error.
-func (c *conn) refuseConnect(what incident, reason mqtt.Reason, why string) {
+func (c *conn) refuseConnect(what incident.Kind, reason mqtt.Reason, why string) {
 	c.report(what, why)
 	c.sendFailedConnack(reason, why)
 	c.end(willDiscarded, why)

@@ -1,6 +1,7 @@
 package broker
 
 import (
+	"github.com/weirmq/weir/core/internal/incident"
 	"github.com/weirmq/weir/core/internal/store"
 	"github.com/weirmq/weir/sdk/go/hook"
 )
@@ -12,19 +13,19 @@ func (c *conn) emitEvent(kind hook.Kind, e hook.Event) {
 	}
 }
 
-func (c *conn) emitDropEvent(what incident, m *store.Message) {
+func (c *conn) emitDropEvent(what incident.Kind, m *store.Message) {
 	if c.hooked(hook.EventDropped) {
-		c.emitEvent(hook.EventDropped, dropEvent(what, m))
+		c.emitEvent(hook.EventDropped, dropEvent(what.Name(), m))
 	}
 }
 
-func dropEvent(what incident, m *store.Message) hook.Event {
-	return hook.Event{Topic: string(m.Topic), QoS: uint8(m.QoS), Cause: incidents[what].name}
+func dropEvent(cause string, m *store.Message) hook.Event {
+	return hook.Event{Topic: string(m.Topic), QoS: uint8(m.QoS), Cause: cause}
 }
 
 func (b *Broker) emitEvent(kind hook.Kind, who *hook.Client, e hook.Event) {
 	e.Time = b.clock.Now()
-	if !b.hooks.Notify(kind, who, &e) && b.reporter.count(eventLost) {
-		b.reporter.write(eventLost, "the plugins are not keeping up with events", text("client", who.ID), text("event", kind.String()))
+	if !b.hooks.Notify(kind, who, &e) && b.reporter.Count(incident.EventLost) {
+		b.reporter.WriteLine(incident.EventLost, "the plugins are not keeping up with events", incident.Text("client", who.ID), incident.Text("event", kind.String()))
 	}
 }

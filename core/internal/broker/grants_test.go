@@ -6,6 +6,7 @@ import (
 	"sync/atomic"
 	"testing"
 
+	"github.com/weirmq/weir/core/internal/hookcall"
 	"github.com/weirmq/weir/core/mqtt"
 	. "github.com/weirmq/weir/internal/mqtttest"
 	"github.com/weirmq/weir/sdk/go/hook"
@@ -40,10 +41,10 @@ func TestAStableGrantIsAskedForOnce(t *testing.T) {
 			}
 		}
 		for _, wantCalls := range []int64{2, 0} {
-			for i := range len(grants{}.keys) {
+			for i := range hookcall.AuthzCacheSize {
 				send(fmt.Sprint(i), wantCalls)
 			}
-			w.advance(2 * receiptLife)
+			w.advance(2 * verdictLifetime)
 		}
 		retained := p.Message("0", "", 1)
 		retained.Retain = true

@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"fmt"
 
+	"github.com/weirmq/weir/core/internal/incident"
 	"github.com/weirmq/weir/core/mqtt"
 )
 
@@ -21,20 +22,20 @@ func (c *conn) checkFirstBytes(h mqtt.Header, p []byte) bool {
 		for _, s := range otherProtocols {
 			for start := range bytes.SplitSeq([]byte(s.starts), []byte(",")) {
 				if bytes.HasPrefix(p, start) {
-					c.fail(badPacket, 0, s.name+" came to a plain MQTT port")
+					c.fail(incident.BadPacket, 0, s.name+" came to a plain MQTT port")
 					return false
 				}
 			}
 		}
 		if first != mqtt.CONNECT { // [MQTT-3.1.0-1]
-			c.fail(badPacket, 0, fmt.Sprintf("the first packet is %v, not CONNECT", first))
+			c.fail(incident.BadPacket, 0, fmt.Sprintf("the first packet is %v, not CONNECT", first))
 			return false
 		}
 	}
 	if limit := c.packetLimit(); h.Size > limit {
 		c.link.Version, _ = mqtt.ConnectVersion(p[h.Len:])
 		c.link.MaxPacket = mqtt.MaxPacketSize
-		c.fail(packetTooLarge, mqtt.PacketTooLarge, tooLarge(h, limit))
+		c.fail(incident.PacketTooLarge, mqtt.PacketTooLarge, tooLarge(h, limit))
 		return false
 	}
 	return true

@@ -5,9 +5,11 @@ import (
 	"sync/atomic"
 
 	"github.com/weirmq/weir/core/internal/fifo"
+	"github.com/weirmq/weir/core/internal/incident"
 	"github.com/weirmq/weir/core/internal/session"
 	"github.com/weirmq/weir/core/internal/store"
 	"github.com/weirmq/weir/core/internal/topic"
+	"github.com/weirmq/weir/core/internal/trace"
 	"github.com/weirmq/weir/sdk/go/hook"
 )
 
@@ -38,7 +40,7 @@ type group struct {
 	stored                       int64       // the entries of the backlog
 	removed                      []store.Ref // not yet in the journal
 	charge                       session.Account
-	quiet                        quiet
+	mute                         incident.Mute
 	loading, ended               bool
 }
 
@@ -79,7 +81,7 @@ func (g *group) deliver(m *store.Message, now store.Time) {
 	g.changeAt(now, func() {
 		g.push(&g.waiting, session.SharedDelivery{Entry: store.Entry{Message: m.Keep()}, From: g})
 		if g.b.tracing() {
-			g.traceQueued(m, "in memory, for the next member that has room")
+			g.b.traces.GroupQueued(g, m, "in memory, for the next member that has room")
 		}
 	})
 }
@@ -88,7 +90,7 @@ func (g *group) enqueued(e store.Entry, now store.Time) {
 	g.changeAt(now, func() {
 		g.pushStored(e, min(len(g.online), 1)*g.b.env.Budget.Page())
 		if g.b.tracing() {
-			g.traceQueued(e.Message, "on disk, for the next member that has room")
+			g.b.traces.GroupQueued(g, e.Message, "on disk, for the next member that has room")
 		}
 	})
 }
@@ -240,14 +242,14 @@ func (g *group) account() {
 func (g *group) drop(e store.Entry, why session.Drop) {
 	g.remove(e.Ref)
 	if g.b.tracing() {
-		g.b.traceDrop(party{group: g}, why, e.Message)
+		g.b.traces.Dropped(trace.Receiver{Group: g}, why, e.Message)
 	}
 	if g.b.hooks.Has(hook.EventDropped) {
-		event := dropEvent(drops[why].incident, e.Message)
+		event := dropEvent(incident.DropName(why), e.Message)
 		event.Group = g.filter
 		g.b.emitEvent(hook.EventDropped, new(hook.Client), event)
 	}
-	g.b.reporter.reportDrop(&g.quiet, drops[why].incident, drops[why].cause, "group", g.filter)
+	g.b.reporter.ReportDrop(&g.mute, why, "group", g.filter)
 }
 
 func (g *group) remove(ref store.Ref) {
@@ -256,4 +258,21 @@ func (g *group) remove(ref store.Ref) {
 		g.backlog.Bytes -= int64(ref.Size)
 		g.stored--
 	}
+}
+
+func (g *group) Filter() string { return g.filter }
+
+func (g *group) HasMember(id string) bool {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	return g.HasMemberLocked(id)
+}
+
+func (g *group) HasMemberLocked(id string) bool {
+	for m := range g.members {
+		if m.sub.client.id == id {
+			return true
+		}
+	}
+	return false
 }

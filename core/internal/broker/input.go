@@ -4,6 +4,8 @@ import (
 	"errors"
 	"fmt"
 
+	"github.com/weirmq/weir/core/internal/incident"
+	"github.com/weirmq/weir/core/internal/inputbudget"
 	"github.com/weirmq/weir/core/internal/store"
 	"github.com/weirmq/weir/core/mqtt"
 )
@@ -16,7 +18,7 @@ func (c *conn) OnData(p []byte) {
 	}
 	c.w.now = c.w.b.now()
 	c.w.in.bytes.Add(int64(len(p)))
-	if saved := len(c.in.bytes()); c.phase == open && (saved+len(p))/keepAliveBytes > saved/keepAliveBytes {
+	if saved := len(c.in.Bytes()); c.phase == open && (saved+len(p))/keepAliveBytes > saved/keepAliveBytes {
 		c.lastInput = c.w.now.uptime
 	}
 	if c.commits != nil {
@@ -24,20 +26,20 @@ func (c *conn) OnData(p []byte) {
 	}
 	if h := c.watch(); h != nil {
 		h.received += len(p)
-		if len(c.in.bytes()) == 0 { // a packet that has just begun has not stalled
+		if len(c.in.Bytes()) == 0 { // a packet that has just begun has not stalled
 			h.received = minProgress
 		}
 	}
-	for len(c.in.bytes()) > 0 && len(p) > 0 && !c.paused {
+	for len(c.in.Bytes()) > 0 && len(p) > 0 && !c.paused {
 		n := 1 // while the header is incomplete
-		if h, _ := mqtt.ParseHeader(c.in.bytes()); h.Size > 0 {
-			n = min(h.Size-len(c.in.bytes()), len(p))
+		if h, _ := mqtt.ParseHeader(c.in.Bytes()); h.Size > 0 {
+			n = min(h.Size-len(c.in.Bytes()), len(p))
 		}
 		c.bufferInput(p[:n])
 		p = p[n:]
 		c.consumeBuffered()
 	}
-	if len(c.in.bytes()) == 0 {
+	if len(c.in.Bytes()) == 0 {
 		p = c.consume(p)
 	}
 	if c.phase <= open {
@@ -51,14 +53,14 @@ func (c *conn) OnData(p []byte) {
 const keepAliveBytes = 1024
 
 func (c *conn) consumeBuffered() {
-	rest := len(c.consume(c.in.bytes()))
-	if h := c.watch(); h != nil && rest < len(c.in.bytes()) {
+	rest := len(c.consume(c.in.Bytes()))
+	if h := c.watch(); h != nil && rest < len(c.in.Bytes()) {
 		h.received = minProgress
 		if h.reservation != nil {
-			h.reservation.spent = true
+			h.reservationUsed = true
 		}
 	}
-	c.in.keep(&c.w.b.intake, rest)
+	c.in.KeepLast(&c.w.b.input, rest)
 }
 
 // consume handles packets until it must stop, and returns the rest.
@@ -69,12 +71,12 @@ func (c *conn) consume(p []byte) []byte {
 			break
 		}
 		if limit := c.packetLimit(); err == nil && h.Size > limit {
-			c.fail(packetTooLarge, mqtt.PacketTooLarge, tooLarge(h, limit))
+			c.fail(incident.PacketTooLarge, mqtt.PacketTooLarge, tooLarge(h, limit))
 			break
 		}
 		if err == nil {
 			if h.Size == 0 || h.Size > len(p) {
-				if len(p) > smallInput && c.throttle != nil && c.throttled(h) { // it would sit out its wait on a ticket
+				if len(p) > inputbudget.Uncharged && c.throttle != nil && c.throttled(h) { // it would sit out its wait on a ticket
 					c.pause()
 				}
 				break
@@ -239,5 +241,5 @@ func (c *conn) failProtocol(err error) {
 	if e, ok := errors.AsType[*mqtt.Error](err); ok {
 		reason = e.Reason
 	}
-	c.fail(badPacket, reason, err.Error())
+	c.fail(incident.BadPacket, reason, err.Error())
 }

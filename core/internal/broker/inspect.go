@@ -5,10 +5,9 @@ import (
 	"errors"
 	"fmt"
 	"slices"
-	"time"
 
+	"github.com/weirmq/weir/core/internal/incident"
 	"github.com/weirmq/weir/core/internal/session"
-	"github.com/weirmq/weir/core/internal/store"
 	"github.com/weirmq/weir/internal/adminapi"
 )
 
@@ -43,18 +42,11 @@ func (cl *client) summary() adminapi.Client {
 		SubscriptionCount: cl.subs.len(), Queued: holding.Queued, Inflight: holding.Inflight, Dropped: cl.diagnostics.dropped(),
 	}
 	if c := cl.conn; c != nil {
-		s.Address, s.Listener, s.Protocol, s.ConnectedAt = c.nc.RemoteAddr().String(), c.listener.Name, c.link.Version.String(), timeOf(c.connectedAt)
+		s.Address, s.Listener, s.Protocol, s.ConnectedAt = c.nc.RemoteAddr().String(), c.listener.Name, c.link.Version.String(), c.connectedAt.UTC()
 	} else if cl.diagnostics != nil && !cl.ended {
-		s.OfflineSince = timeOf(cl.diagnostics.lastDisconnect.at)
+		s.OfflineSince = cl.diagnostics.lastDisconnect.at.UTC()
 	}
 	return s
-}
-
-func timeOf(t store.Time) time.Time {
-	if t == 0 || t == store.Never {
-		return time.Time{}
-	}
-	return time.UnixMilli(int64(t)).UTC()
 }
 
 // Client returns all that is known of a client id.
@@ -84,7 +76,7 @@ func (cl *client) describe(d *adminapi.ClientDetail) map[int]*group {
 	if cl.conn != nil {
 		d.KeepAlive = cl.conn.keepAlive
 	} else if !cl.ended {
-		d.ExpiresAt = timeOf(cl.expiresAt)
+		d.ExpiresAt = cl.expiresAt.UTC()
 	}
 	if who := cl.hookProfile.Load(); who != nil {
 		d.Certificate = who.Certificate
@@ -133,7 +125,7 @@ func (p *clientDiagnostics) describe(d *adminapi.ClientDetail) {
 	}
 	for why, n := range p.drops.counts {
 		if n > 0 {
-			d.Drops[dropName(session.Drop(why))] = n
+			d.Drops[incident.DropName(session.Drop(why))] = n
 		}
 	}
 }
@@ -142,13 +134,5 @@ func (d *disconnectInfo) show() *adminapi.Departure {
 	if d == nil || d.at == 0 {
 		return nil
 	}
-	return &adminapi.Departure{Time: timeOf(d.at), Cause: d.cause}
-}
-
-// dropName is the incident of a drop, but for the one that is none.
-func dropName(why session.Drop) string {
-	if why == session.Offline {
-		return "offline"
-	}
-	return incidents[drops[why].incident].name
+	return &adminapi.Departure{Time: d.at.UTC(), Cause: d.cause}
 }

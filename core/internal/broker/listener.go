@@ -9,6 +9,8 @@ import (
 	"sync/atomic"
 	"unicode/utf8"
 
+	"github.com/weirmq/weir/core/internal/incident"
+	"github.com/weirmq/weir/core/internal/inputbudget"
 	"github.com/weirmq/weir/core/mqtt"
 	"github.com/weirmq/weir/internal/adminapi"
 	"github.com/weirmq/weir/netio"
@@ -53,8 +55,8 @@ func (b *Broker) Use(d netio.Driver, access Access) Acceptor {
 	for i := range workers {
 		workers[i] = &worker{b: b, embedded: access.Own, router: newRouter(), bufs: make([][]byte, 0, 64)}
 	}
-	if limiter, ok := d.(readLimiter); ok {
-		b.intake.watch(limiter)
+	if limiter, ok := d.(inputbudget.ReadLimiter); ok {
+		b.input.Watch(limiter)
 	}
 	b.mu.Lock()
 	defer b.mu.Unlock()
@@ -69,7 +71,7 @@ func (b *Broker) Use(d netio.Driver, access Access) Acceptor {
 }
 
 func (l *Listener) accept(w *worker, nc netio.Conn, maxSockets int) netio.Handler {
-	what, why := connectionLimit, ""
+	what, why := incident.ConnectionLimit, ""
 	switch {
 	case maxSockets > 0 && w.b.counters.sockets.Load() >= int64(maxSockets):
 		why = "no file descriptor can be spared"
@@ -83,9 +85,9 @@ func (l *Listener) accept(w *worker, nc netio.Conn, maxSockets int) netio.Handle
 			c.overRate = tooSoon
 			return c
 		}
-		what, why = connectionRate, l.tooFast()
+		what, why = incident.ConnectionRate, l.tooFast()
 	}
-	w.b.reporter.report(what, why, slog.String("remote", nc.RemoteAddr().String()))
+	w.b.reporter.Report(what, why, slog.String("remote", nc.RemoteAddr().String()))
 	return nil
 }
 
@@ -127,7 +129,7 @@ func (b *Broker) Listeners() []adminapi.Listener {
 }
 
 // applyCertificate gives a CONNECT the identity in its client's certificate, or returns a refusal.
-func (c *conn) applyCertificate() (incident, mqtt.Reason, string) {
+func (c *conn) applyCertificate() (incident.Kind, mqtt.Reason, string) {
 	l, h := c.listener, c.connect
 	if l.Identity == nil {
 		return 0, mqtt.Success, ""
@@ -142,9 +144,9 @@ func (c *conn) applyCertificate() (incident, mqtt.Reason, string) {
 	identity := l.Identity(certificate)
 	switch {
 	case !utf8.ValidString(identity) || strings.ContainsRune(identity, 0) || len(identity) > maxIdentity:
-		return authenticationFailed, mqtt.NotAuthorized, "the identity in the certificate is not fit to be a name"
+		return incident.AuthenticationFailed, mqtt.NotAuthorized, "the identity in the certificate is not fit to be a name"
 	case l.IdentityAsUsername && identity == "":
-		return authenticationFailed, mqtt.NotAuthorized, "the certificate lacks the field that gives the user name"
+		return incident.AuthenticationFailed, mqtt.NotAuthorized, "the certificate lacks the field that gives the user name"
 	case l.IdentityAsUsername:
 		h.username, h.certified = identity, true
 	}

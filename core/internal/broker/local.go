@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 
+	"github.com/weirmq/weir/core/internal/incident"
 	"github.com/weirmq/weir/core/internal/store"
 	"github.com/weirmq/weir/core/mqtt"
 )
@@ -13,7 +14,7 @@ import (
 // Publish routes a message from the program that embeds the broker, which may also use $SYS.
 // It returns once what had to be stored is on disk.
 func (b *Broker) Publish(ctx context.Context, p *mqtt.Publish) error {
-	if what, reason := b.checkTopic(p.Topic); reason != mqtt.Success && what != reservedTopic {
+	if what, reason := b.checkTopic(p.Topic); reason != mqtt.Success && what != incident.ReservedTopic {
 		return errors.New(b.explainRefusal(what))
 	}
 	if size := p.Size(mqtt.V5); size > b.limits.MaxPacketSize {
@@ -43,13 +44,13 @@ func (b *Broker) publishInternal(ctx context.Context, m *store.Message, from *or
 	now := b.now().wall
 	takeProperties(m, nil, m.Properties, now)
 	if b.tracing() {
-		b.traceReceived("", m, 0, "from the admin API, a plugin or the embedding program")
+		b.traces.Received("", m, 0, "from the admin API, a plugin or the embedding program")
 	}
 	result := b.routeOffLoop(m, from, now)
 	if result.reason != mqtt.Success {
-		b.reporter.report(result.refusal, b.explainRefusal(result.refusal))
+		b.reporter.Report(result.refusal, b.explainRefusal(result.refusal))
 		if b.tracing() {
-			b.traceRefusal("", m, result.refusal)
+			b.traces.Refused("", m, result.refusal, b.explainRefusal(result.refusal))
 		}
 		return 0, errors.New(b.explainRefusal(result.refusal))
 	}

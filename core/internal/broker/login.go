@@ -4,6 +4,8 @@ import (
 	"bytes"
 	"fmt"
 
+	"github.com/weirmq/weir/core/internal/hookcall"
+	"github.com/weirmq/weir/core/internal/incident"
 	"github.com/weirmq/weir/core/internal/store"
 	"github.com/weirmq/weir/core/mqtt"
 	"github.com/weirmq/weir/plugins"
@@ -135,7 +137,7 @@ func expiryOf(l *hook.Login) store.Time {
 
 func (c *conn) onAuthFailed(call *plugins.Call) {
 	b := c.w.b
-	b.reportDenial(authenticationFailed, call)
+	b.reportDenial(incident.AuthenticationFailed, call)
 	if c.phase == open { // [MQTT-4.12.1-2]
 		reason, why := b.denialReason(call, mqtt.DISCONNECT)
 		c.closeWithReason(reason, why, "its re-authentication failed")
@@ -150,7 +152,7 @@ func (c *conn) onAuthFailed(call *plugins.Call) {
 		}
 	}
 	c.connect.denied = true
-	c.closeWithReason(reason, why, ruling(call))
+	c.closeWithReason(reason, why, hookcall.DenialCause(call))
 }
 
 func (c *conn) onAuthOK(call *plugins.Call) {
@@ -168,7 +170,7 @@ func (c *conn) onAuthOK(call *plugins.Call) {
 	if call.Login.Method != "" {
 		h.properties = authProperties(h.properties, call.Login)
 		if len((&mqtt.Connack{Properties: h.properties}).Append(nil, mqtt.V5)) > int(c.link.MaxPacket) {
-			c.refuseConnect(connectRefused, mqtt.ImplementationSpecificError, "the Maximum Packet Size is too small for a CONNACK")
+			c.refuseConnect(incident.ConnectRefused, mqtt.ImplementationSpecificError, "the Maximum Packet Size is too small for a CONNACK")
 			return
 		}
 	}
@@ -209,7 +211,7 @@ func authProperties(props mqtt.Properties, l *hook.Login) mqtt.Properties {
 func (c *conn) sendAuth(reason mqtt.Reason, l *hook.Login) {
 	packet := (&mqtt.Auth{Reason: reason, Properties: authProperties(nil, l)}).Append(nil)
 	if len(packet) > int(c.link.MaxPacket) { // [MQTT-3.1.2-24]
-		c.fail(packetTooLarge, mqtt.PacketTooLarge, "an AUTH exceeds the client's Maximum Packet Size")
+		c.fail(incident.PacketTooLarge, mqtt.PacketTooLarge, "an AUTH exceeds the client's Maximum Packet Size")
 		return
 	}
 	c.mu.Lock()

@@ -3,6 +3,7 @@ package broker
 import (
 	"slices"
 
+	"github.com/weirmq/weir/core/internal/borrow"
 	"github.com/weirmq/weir/core/internal/cluster"
 	"github.com/weirmq/weir/core/internal/store"
 	"github.com/weirmq/weir/core/internal/topic"
@@ -64,7 +65,7 @@ func newRouter() router {
 }
 
 func (r *router) findSets(index *topic.Index[subscription], m *store.Message) {
-	r.sets, r.lastSets = index.Match(r.lastSets[:0], borrowString(m.Topic)), r.sets
+	r.sets, r.lastSets = index.Match(r.lastSets[:0], borrow.String(m.Topic)), r.sets
 }
 
 // match finds the recipients of m in the sets, and reports whether it is to be stored for any.

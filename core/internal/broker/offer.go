@@ -5,6 +5,7 @@ import (
 
 	"github.com/weirmq/weir/core/internal/session"
 	"github.com/weirmq/weir/core/internal/store"
+	"github.com/weirmq/weir/core/internal/trace"
 	"github.com/weirmq/weir/sdk/go/hook"
 )
 
@@ -36,7 +37,7 @@ func (g *group) place(loan *session.SharedDelivery, tried []uint32, now store.Ti
 		answer := g.offerTo(g.online[g.turn], loan, now)
 		if answer == session.OfferTaken {
 			if g.b.tracing() {
-				g.traceTaken(m, g.online[g.turn].sub.client.id)
+				g.b.traces.GroupDispatched(g, m, g.online[g.turn].sub.client.id)
 			}
 			return true
 		}
@@ -180,7 +181,7 @@ func (g *group) offerAtMostOnce(loan *session.SharedDelivery, now store.Time) (d
 	case g.part != nil && g.part.online > 0:
 		return false
 	case !g.refer(loan.Entry, loan.IDs) && g.b.tracing():
-		g.b.traceDrop(party{group: g}, session.Offline, loan.Message)
+		g.b.traces.Dropped(trace.Receiver{Group: g}, session.Offline, loan.Message)
 	}
 	return true
 }

@@ -5,6 +5,8 @@ import (
 	"errors"
 	"fmt"
 
+	"github.com/weirmq/weir/core/internal/borrow"
+	"github.com/weirmq/weir/core/internal/hookcall"
 	"github.com/weirmq/weir/core/internal/store"
 	"github.com/weirmq/weir/core/mqtt"
 	"github.com/weirmq/weir/sdk/go/hook"
@@ -17,10 +19,10 @@ type pluginPublisher struct {
 }
 
 func (o *pluginPublisher) Vet(m *hook.Message) error {
-	if what, reason := o.b.checkTopic(borrowBytes(m.Topic)); reason != mqtt.Success {
+	if what, reason := o.b.checkTopic(borrow.Bytes(m.Topic)); reason != mqtt.Success {
 		return errors.New(o.b.explainRefusal(what))
 	}
-	if size := packetSize(m); size > o.b.limits.MaxPacketSize {
+	if size := hookcall.MaxPacketSize(m); size > o.b.limits.MaxPacketSize {
 		return fmt.Errorf("it takes up to %d bytes; the limit is %d", size, o.b.limits.MaxPacketSize)
 	}
 	return nil
@@ -32,7 +34,7 @@ func (o *pluginPublisher) Publish(ctx context.Context, message *hook.Message) er
 		return err
 	}
 	var m store.Message
-	fromHook(&m, message, nil)
+	hookcall.ToMessage(&m, message, nil)
 	_, err := o.b.publishInternal(ctx, &m, &o.from)
 	return err
 }

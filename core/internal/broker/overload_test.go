@@ -10,6 +10,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/weirmq/weir/core/internal/retained"
 	"github.com/weirmq/weir/core/mqtt"
 	. "github.com/weirmq/weir/internal/mqtttest"
 	"github.com/weirmq/weir/internal/testsize"
@@ -78,7 +79,7 @@ func TestPacketsThatNeverEndHurtNobody(t *testing.T) {
 func TestAPacketThatHasJustBegunHasNotStalled(t *testing.T) {
 	t.Parallel()
 	w := newWorld(t, "memory", smallIntake)
-	w.b.intake.charge(testInputBudget)
+	w.b.input.Charge(testInputBudget)
 	c := w.connect("c")
 	for range 3 {
 		packet := c.Message("t", megabyte[:6000], 1).Append(nil, mqtt.V5)
@@ -245,7 +246,7 @@ func TestADiskThatHangsShowsAndCollectsNoConnections(t *testing.T) {
 
 func TestAPendingRetainedMessageHoldsUpOnlyItsOwnSubscribers(t *testing.T) {
 	t.Parallel()
-	for _, pending := range []int{1, 3 * fewChanges} {
+	for _, pending := range []int{1, 3 * retained.FewPending} {
 		run(t, func(w *world) {
 			p, other := w.connect("p"), w.connect("other")
 			p.Retain("settled", "old", 1)

@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"slices"
 
+	"github.com/weirmq/weir/core/internal/incident"
 	"github.com/weirmq/weir/core/internal/session"
 	"github.com/weirmq/weir/core/internal/store"
 	"github.com/weirmq/weir/internal/asynclog"
@@ -19,7 +20,7 @@ type clientDiagnostics struct {
 
 type dropCounts struct {
 	counts [session.Drops]int64
-	quiet  quiet
+	mute   incident.Mute
 }
 
 type disconnectInfo struct {
@@ -61,8 +62,8 @@ func (cl *client) recordSessionEnd(now store.Time, why string) {
 	if lost > 0 {
 		why = fmt.Sprintf("%s; messages discarded: %d", why, lost)
 		cl.ensureDiagnostics().count(session.Discarded, lost)
-		r.kinds[sessionDiscarded].count.Add(lost - 1)
-		r.report(sessionDiscarded, why, text("client", cl.id))
+		r.Add(incident.SessionDiscarded, lost-1)
+		r.Report(incident.SessionDiscarded, why, incident.Text("client", cl.id))
 	}
 	if cl.b.tracing() {
 		cl.traceSessionEnd(why, lost > 0)

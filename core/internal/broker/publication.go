@@ -38,18 +38,9 @@ func (p *publication) addTarget(to *subscription, queue store.QueueID, terms sto
 	p.Extra += 4 * len(terms.IDs)
 }
 
-// afterCommit returns the time for delivering a message that was published at the given one. A commit of
-// ordinary length does not count against an expiry interval, which is in seconds.
-func (b *Broker) afterCommit(at store.Time) store.Time {
-	if now := b.now().wall; now >= at.Plus(1) || now < at {
-		return now
-	}
-	return at
-}
-
 // Committed runs on the committer, before the publisher is acknowledged.
 func (p *publication) Committed() {
-	now := p.b.afterCommit(p.at)
+	now := p.at.AfterCommit(p.b.now().wall)
 	for i, to := range p.stored {
 		switch e := (store.Entry{Message: p.Message, DeliveryOptions: p.Targets[i].DeliveryOptions, Ref: p.Targets[i].Ref}); {
 		case !e.Stored():

@@ -4,6 +4,9 @@ import (
 	"bytes"
 	"fmt"
 
+	"github.com/weirmq/weir/core/internal/borrow"
+	"github.com/weirmq/weir/core/internal/hookcall"
+	"github.com/weirmq/weir/core/internal/incident"
 	"github.com/weirmq/weir/core/internal/store"
 	"github.com/weirmq/weir/core/mqtt"
 	"github.com/weirmq/weir/internal/topicfilter"
@@ -109,10 +112,10 @@ func (c *conn) checkPacketID(p *mqtt.Publish, m *store.Message) bool {
 	}
 	c.mu.Unlock()
 	if repeated && b.tracing() {
-		b.traceRepeat(c.client.id, m, p.ID)
+		b.traces.Duplicate(c.client.id, m, p.ID)
 	}
 	if !repeated && v5 && open+c.unacked() >= b.limits.ReceiveMaximum { // [MQTT-3.3.4-7]
-		c.fail(receiveMaximum, mqtt.ReceiveMaximumExceeded, fmt.Sprintf("more than %d messages are unacknowledged", b.limits.ReceiveMaximum))
+		c.fail(incident.ReceiveMaximum, mqtt.ReceiveMaximumExceeded, fmt.Sprintf("more than %d messages are unacknowledged", b.limits.ReceiveMaximum))
 		return false
 	}
 	return !repeated
@@ -121,12 +124,12 @@ func (c *conn) checkPacketID(p *mqtt.Publish, m *store.Message) bool {
 // processPublish takes a new message m, which came as p, through the limits and the hooks.
 func (c *conn) processPublish(p *mqtt.Publish, m *store.Message, following []byte) {
 	if c.w.b.tracing() && c.pending == nil { // with a review, this is its second time here
-		c.w.b.traceReceived(c.client.id, m, p.ID, "")
+		c.w.b.traces.Received(c.client.id, m, p.ID, "")
 	}
 	switch what, reason := c.w.b.checkTopic(m.Topic); {
 	case reason != mqtt.Success:
 		c.refusePublish(p, m, routeResult{refusal: what, reason: reason})
-	case c.pending == nil && !c.hooked(publishHooks):
+	case c.pending == nil && !c.hooked(hookcall.PublishHooks):
 		c.routeAndAck(p, m)
 	case !c.runPublishHooks(p, m, following):
 		return
@@ -199,11 +202,11 @@ func publishAckType(qos mqtt.QoS) mqtt.Type {
 func (c *conn) refusePublish(p *mqtt.Publish, m *store.Message, result routeResult) {
 	c.emitDropEvent(result.refusal, m)
 	if c.w.b.tracing() {
-		c.w.b.traceRefusal(c.client.id, m, result.refusal)
+		c.w.b.traces.Refused(c.client.id, m, result.refusal, c.w.b.explainRefusal(result.refusal))
 	}
 	why := fmt.Sprintf("%s (topic %.100q)", c.w.b.explainRefusal(result.refusal), string(m.Topic))
 	canTell := p.QoS > 0 && c.link.Version == mqtt.V5
-	if !canTell && result.refusal != reservedTopic {
+	if !canTell && result.refusal != incident.ReservedTopic {
 		c.fail(result.refusal, result.reason, why)
 		return
 	}
@@ -225,26 +228,26 @@ func (c *conn) nack(p *mqtt.Publish, reason mqtt.Reason, why string) {
 }
 
 // checkTopic reports whether clients may publish to a valid topic.
-func (b *Broker) checkTopic(topic []byte) (incident, mqtt.Reason) {
-	if topic[0] == '$' && topicfilter.Reserved(borrowString(topic)) {
-		return reservedTopic, mqtt.NotAuthorized
+func (b *Broker) checkTopic(topic []byte) (incident.Kind, mqtt.Reason) {
+	if topic[0] == '$' && topicfilter.Reserved(borrow.String(topic)) {
+		return incident.ReservedTopic, mqtt.NotAuthorized
 	}
 	if len(topic) >= b.limits.MaxTopicLevels && bytes.Count(topic, []byte("/")) >= b.limits.MaxTopicLevels {
-		return topicLevels, mqtt.TopicNameInvalid
+		return incident.TopicLevels, mqtt.TopicNameInvalid
 	}
 	return 0, mqtt.Success
 }
 
 // explainRefusal explains why a message or a subscription is refused.
-func (b *Broker) explainRefusal(what incident) string {
+func (b *Broker) explainRefusal(what incident.Kind) string {
 	switch what {
-	case reservedTopic:
+	case incident.ReservedTopic:
 		return "clients cannot publish to $SYS"
-	case topicLevels:
+	case incident.TopicLevels:
 		return fmt.Sprintf("a topic may have at most %d levels", b.limits.MaxTopicLevels)
-	case subscriptionLimit:
+	case incident.SubscriptionLimit:
 		return fmt.Sprintf("a session may have at most %d subscriptions", b.limits.MaxSubscriptions)
-	case backlogFull:
+	case incident.BacklogFull:
 		return "a subscriber's backlog is full"
 	default:
 		return "the disk is too full to store the message"

@@ -1,199 +1,107 @@
 package broker
 
 import (
-	"maps"
-	"time"
-
+	"github.com/weirmq/weir/core/internal/borrow"
+	"github.com/weirmq/weir/core/internal/hookcall"
+	"github.com/weirmq/weir/core/internal/incident"
 	"github.com/weirmq/weir/core/internal/session"
 	"github.com/weirmq/weir/core/internal/store"
-	"github.com/weirmq/weir/core/internal/wheel"
 	"github.com/weirmq/weir/plugins"
 	"github.com/weirmq/weir/sdk/go/hook"
 )
 
-// receipts holds what a client may receive, by topic, according to hooks that cannot answer on the
-// spot. It exists only while there are such answers. The client's mutex guards it.
-type receipts struct {
-	client     *client
-	generation uint64
-	answers    map[string]answer
-	bytes      int
-	unsent     []*plugins.Call
-	busy       bool // a batch of calls is under way
-	wheel.Timer
-	timerSet bool
+// receiver is a session about which the receive hooks are asked.
+type receiver interface {
+	// profile returns the session's client as hooks see it. The caller holds the receiver's mutex.
+	profile() *hook.Client
+	// updateVerdicts runs update with the receiver's mutex held, and then retries the deliveries that waited for a verdict.
+	updateVerdicts(update func())
 }
 
-type answer uint8
+// receiveAuthz is what the receive hooks have said about one receiver, whose mutex guards it. It is one pointer, which
+// stays nil until there is something to remember.
+type receiveAuthz struct{ state *receiveState }
 
-const (
-	awaited answer = iota
-	allowed
-	denied
-	// unanswered holds back what must not be lost, until it is asked again.
-	unanswered
-)
+type receiveState struct {
+	allowed hookcall.AuthzCache
+	async   *asyncVerdicts // nil while there are none
+}
 
-const (
-	// receiptLife is the longest that an answer stands.
-	receiptLife = time.Second
-	// maxReceipts bounds the memory of one client's answers.
-	maxReceipts = 256 << 10
-	receiptCost = 64
-)
+func (a *receiveAuthz) ensureState() *receiveState {
+	if a.state == nil {
+		a.state = new(receiveState)
+	}
+	return a.state
+}
 
-// AuthorizeReceive implements session.Owner.
+// AuthorizeReceive implements session.Host.
 func (cl *client) AuthorizeReceive(m *store.Message, assured bool) session.ReceiveVerdict {
 	if !cl.b.hooks.Has(hook.AuthorizeReceive) || cl.embedded {
 		return session.ReceiveAllowed
 	}
-	return cl.askToReceive(m.Topic, assured)
+	return cl.receive.authorize(cl.b, cl, m.Topic, assured)
 }
 
-func (cl *client) askToReceive(topic []byte, assured bool) session.ReceiveVerdict {
-	b := cl.b
-	key := b.grantKey(topic, 0, false)
-	if cl.grants.has(b, key) {
-		return session.ReceiveAllowed
+func (cl *client) updateVerdicts(update func()) {
+	cl.mu.Lock()
+	update()
+	cl.session.SendPending(cl.b.now().wall)
+	starved := cl.takeStarved()
+	cl.mu.Unlock()
+	for _, m := range starved {
+		m.group.resume(m)
 	}
-	if r := cl.receipts(); r != nil && r.generation != b.hooks.Generation() {
-		cl.dropReceipts()
-	} else if r != nil {
-		if a, known := r.answers[string(topic)]; known {
-			permit := a.permit(assured)
-			if permit == session.ReceiveDenied && b.tracing() {
-				b.traceDeniedAgain(cl.id, topic)
+}
+
+// authorize returns the verdict on a topic from the caches or the hooks, and never waits. assured is set for a
+// delivery at QoS 1 or 2, which must not be dropped merely because a plugin is down.
+func (a *receiveAuthz) authorize(b *Broker, to receiver, topic []byte, assured bool) session.ReceiveVerdict {
+	key := hookcall.NewAuthzKey(topic, 0, false)
+	if s := a.state; s != nil {
+		if s.allowed.Has(key, b.hooks) {
+			return session.ReceiveAllowed
+		}
+		if s.async != nil && s.async.generation != b.hooks.Generation() {
+			s.async = nil
+		}
+		if known, ok := s.async.find(topic); ok {
+			verdict := known.forDelivery(assured)
+			if verdict == session.ReceiveDenied && b.tracing() {
+				b.traces.DeniedAgain(to.profile().ID, topic)
 			}
-			return permit
+			return verdict
 		}
 	}
 	call, _ := b.calls.Get().(*plugins.Call)
 	defer b.calls.Put(call)
-	call.Kind, call.Client, call.Access.Topic = hook.AuthorizeReceive, cl.profile(), borrowString(topic)
+	call.Kind, call.Client, call.Access.Topic = hook.AuthorizeReceive, to.profile(), borrow.String(topic)
 	switch {
 	case !b.hooks.Try(call):
-		return cl.needReceipts().ask(call)
+		return a.ensureAsync(b, to).request(call)
 	case call.Verdict.Decision != hook.Denied:
-		cl.grants = cl.grants.with(call, key)
+		a.cache(key, call)
 		return session.ReceiveAllowed
 	}
-	b.reportDenial(receiveDenied, call)
-	if unavailable(call) {
-		return cl.needReceipts().postpone(assured)
+	b.reportDenial(incident.ReceiveDenied, call)
+	if hookcall.Unavailable(call) {
+		a.ensureAsync(b, to).setTimer() // the timer makes the receiver ask again
+		return pluginDown.forDelivery(assured)
 	}
 	return session.ReceiveDenied
 }
 
-func (a answer) permit(assured bool) session.ReceiveVerdict {
-	switch {
-	case a == allowed:
-		return session.ReceiveAllowed
-	case a == denied, a == unanswered && !assured:
-		return session.ReceiveDenied
-	}
-	return session.ReceivePending
-}
-
-func (cl *client) needReceipts() *receipts {
-	a := cl.ensureExtra()
-	if a.receipts == nil {
-		a.receipts = &receipts{client: cl, generation: cl.b.hooks.Generation(), answers: map[string]answer{}}
-	}
-	return a.receipts
-}
-
-func (r *receipts) postpone(assured bool) session.ReceiveVerdict {
-	r.setTimer()
-	return unanswered.permit(assured)
-}
-
-func (r *receipts) ask(call *plugins.Call) session.ReceiveVerdict {
-	if r.bytes >= maxReceipts || len(r.unsent) >= 4*maxBatchCalls {
-		if r.busy { // its answers make the session ask again
-			return session.ReceivePending
-		}
-		r.forget()
-	}
-	call = call.Keep()
-	r.answers[call.Access.Topic] = awaited
-	r.bytes += receiptCost + len(call.Access.Topic)
-	r.unsent = append(r.unsent, call)
-	if !r.busy {
-		r.send()
-	}
-	return session.ReceiveRequested
-}
-
-func (r *receipts) send() {
-	calls := r.unsent
-	r.unsent, r.busy = nil, true
-	r.client.b.hooks.Submit(calls, func() { r.update(func() { r.record(calls) }) })
-}
-
-func (r *receipts) record(calls []*plugins.Call) {
-	cl := r.client
-	for _, call := range calls {
-		a := allowed
-		if call.Verdict.Decision == hook.Denied {
-			cl.b.reportDenial(receiveDenied, call)
-			a = denied
-			if unavailable(call) {
-				a = unanswered
-			}
-		}
-		r.answers[call.Access.Topic] = a
-		cl.grants = cl.grants.with(call, cl.b.grantKey(borrowBytes(call.Access.Topic), 0, false))
-	}
-	r.setTimer()
-	r.busy = false
-	if len(r.unsent) > 0 {
-		r.send()
+func (a *receiveAuthz) cache(key hookcall.AuthzKey, call *plugins.Call) {
+	if hookcall.Cacheable(call) {
+		a.ensureState().allowed.Add(key, call)
 	}
 }
 
-func (r *receipts) setTimer() {
-	if b := r.client.b; !r.timerSet {
-		r.timerSet = true
-		b.wheel.Set(r, b.now().uptime+receiptLife)
+func (a *receiveAuthz) ensureAsync(b *Broker, to receiver) *asyncVerdicts {
+	s := a.ensureState()
+	if s.async == nil {
+		s.async = &asyncVerdicts{b: b, to: to, authz: a, generation: b.hooks.Generation(), byTopic: map[string]asyncVerdict{}}
 	}
-}
-
-// forget drops the answers that have come.
-func (r *receipts) forget() {
-	maps.DeleteFunc(r.answers, func(topic string, a answer) bool {
-		if a != awaited {
-			r.bytes -= receiptCost + len(topic)
-		}
-		return a != awaited
-	})
-}
-
-// OnTimer implements wheel.Owner.
-func (r *receipts) OnTimer() {
-	r.update(func() {
-		r.timerSet = false
-		r.forget()
-		if !r.busy {
-			r.client.dropReceipts()
-		}
-	})
-}
-
-// update runs change, unless the receipts are out of date, and lets the client's messages move on.
-func (r *receipts) update(change func()) {
-	cl := r.client
-	cl.b.whileStoreOpen(func() {
-		cl.mu.Lock()
-		if cl.receipts() == r {
-			change()
-		}
-		cl.session.SendPending(cl.b.now().wall)
-		starved := cl.takeStarved()
-		cl.mu.Unlock()
-		for _, m := range starved {
-			m.group.resume(m)
-		}
-	})
+	return s.async
 }
 
 // dropRefused leaves out the sessions that would store m only to be refused it, and reports whether

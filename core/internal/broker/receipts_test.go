@@ -225,7 +225,7 @@ func TestAGroupGetsPastAMessageWhoseRefusalsComeSlowly(t *testing.T) {
 				}
 				return refusals == i+1
 			})
-			w.advance(2 * receiptLife)
+			w.advance(2 * verdictLifetime)
 		}
 		online.Receive(`open "" qos=1 id=*`)
 	})

@@ -1,12 +1,12 @@
 package broker
 
 import (
-	"cmp"
-	"errors"
 	"log/slog"
 	"strings"
 	"sync/atomic"
 
+	"github.com/weirmq/weir/core/internal/hookcall"
+	"github.com/weirmq/weir/core/internal/incident"
 	"github.com/weirmq/weir/core/mqtt"
 	"github.com/weirmq/weir/internal/asynclog"
 	"github.com/weirmq/weir/plugins"
@@ -29,19 +29,6 @@ const maxBatchCalls = 256
 // maxBatchWeight bounds the memory of those calls but the last. Topic aliases can make them far larger than their packets.
 const maxBatchWeight = 1 << 20
 
-// callWeight is about the memory of a call.
-func callWeight(call *plugins.Call) int {
-	const overhead = 512
-	return overhead + len(call.Access.Topic) + len(call.Message.Payload)
-}
-
-func callsWeight(calls []*plugins.Call) (n int) {
-	for _, call := range calls {
-		n += callWeight(call)
-	}
-	return n
-}
-
 // hooked reports whether the connection is subject to any of the hooks.
 func (c *conn) hooked(kinds hook.Kind) bool { return c.w.b.hooks.Has(kinds) && !c.w.embedded }
 
@@ -55,7 +42,7 @@ func (c *conn) callHooks(call *plugins.Call, then func()) {
 }
 
 func (c *conn) submitCalls(calls []*plugins.Call, then func()) {
-	r, nc := &pendingCalls{calls: calls, weight: callsWeight(calls), then: then}, c.nc
+	r, nc := &pendingCalls{calls: calls, weight: hookcall.TotalWeight(calls), then: then}, c.nc
 	c.pending = r
 	c.pause()
 	c.w.b.hooks.Submit(calls, func() {
@@ -107,15 +94,13 @@ func (c *conn) newProfile(id, username string) *hook.Client {
 	return &hook.Client{ID: id, Username: username, Address: c.nc.RemoteAddr().String(), Listener: c.listener.Name, Version: uint8(c.link.Version)}
 }
 
-func unavailable(call *plugins.Call) bool { return errors.Is(call.Err, plugins.ErrUnavailable) }
-
 // denialReason returns what a client is told of a denied call, in a packet of type t.
 func (b *Broker) denialReason(call *plugins.Call, t mqtt.Type) (reason mqtt.Reason, why string) {
 	reason = mqtt.Reason(call.Verdict.Code)
 	switch {
-	case unavailable(call) && t == mqtt.CONNACK:
+	case hookcall.Unavailable(call) && t == mqtt.CONNACK:
 		return mqtt.ServerUnavailable, "a plugin is not answering"
-	case unavailable(call):
+	case hookcall.Unavailable(call):
 		return mqtt.ImplementationSpecificError, "a plugin is not answering"
 	case b.policy.HideDenials && t != mqtt.CONNACK && t != mqtt.DISCONNECT:
 		return mqtt.UnspecifiedError, ""
@@ -126,29 +111,21 @@ func (b *Broker) denialReason(call *plugins.Call, t mqtt.Type) (reason mqtt.Reas
 	return reason, strings.ReplaceAll(strings.ToValidUTF8(asynclog.Cut(call.Verdict.Reason, 1<<10), "\uFFFD"), "\x00", "\uFFFD")
 }
 
-// ruling returns, for the operator, why a call was denied. It borrows nothing.
-func ruling(call *plugins.Call) string {
-	if call.Err != nil {
-		return asynclog.Cut(call.Err.Error(), 4<<10)
-	}
-	return asynclog.Cut(cmp.Or(call.Verdict.Note, call.Verdict.Reason, "no reason was given"), 4<<10)
-}
-
 // reportDenial logs a denied call as what, or as a failure if the plugin did not mean it.
-func (b *Broker) reportDenial(what incident, call *plugins.Call) {
+func (b *Broker) reportDenial(what incident.Kind, call *plugins.Call) {
 	if call.Err != nil {
-		what = pluginFailed
+		what = incident.PluginFailed
 	}
 	if b.tracing() {
-		b.traceDenial(what, call)
+		b.traces.Denied(what, call)
 	}
-	if !b.reporter.count(what) {
+	if !b.reporter.Count(what) {
 		return
 	}
 	who := call.Client
-	attrs := []slog.Attr{text("client", who.ID), text("user", who.Username), slog.String("remote", who.Address)}
+	attrs := []slog.Attr{incident.Text("client", who.ID), incident.Text("user", who.Username), slog.String("remote", who.Address)}
 	if call.Kind != hook.Authenticate {
-		attrs = append(attrs, text("topic", call.Access.Topic))
+		attrs = append(attrs, incident.Text("topic", call.Access.Topic))
 	}
 	if call.Access.Will {
 		attrs = append(attrs, slog.Bool("will", true))
@@ -159,7 +136,7 @@ func (b *Broker) reportDenial(what incident, call *plugins.Call) {
 	if call.Err != nil {
 		attrs = append(attrs, slog.String("hook", call.Kind.String()))
 	}
-	b.reporter.write(what, ruling(call), attrs...)
+	b.reporter.WriteLine(what, hookcall.DenialCause(call), attrs...)
 }
 
 // whileStoreOpen runs f, for a plugin's late answer, unless the store is closed by now.

@@ -4,6 +4,7 @@ import (
 	"hash/maphash"
 	"slices"
 
+	"github.com/weirmq/weir/core/internal/incident"
 	"github.com/weirmq/weir/core/internal/session"
 	"github.com/weirmq/weir/core/internal/store"
 	"github.com/weirmq/weir/core/mqtt"
@@ -43,7 +44,7 @@ type orderBarrier struct{ all, persistent, volatileGroup store.LSN }
 type routeResult struct {
 	lsn     store.LSN
 	reason  mqtt.Reason
-	refusal incident
+	refusal incident.Kind
 	// postponed asks a patient publisher to try again after the next commit.
 	postponed bool
 }
@@ -75,10 +76,10 @@ func (b *Broker) route(r *router, m *store.Message, from *origin, now store.Time
 }
 
 func (b *Broker) routeRetained(r *router, m *store.Message, from *origin, now store.Time) routeResult {
-	b.retainMu.Lock()
-	defer b.retainMu.Unlock()
+	b.retained.Lock()
+	defer b.retained.Unlock()
 	defer r.reset()
-	shared := &b.retainTrails[maphash.Bytes(b.clients.seed, m.Topic)%uint64(len(b.retainTrails))]
+	shared := &b.retainedBarriers[maphash.Bytes(b.clients.seed, m.Topic)%uint64(len(b.retainedBarriers))]
 	from.barrier = orderBarrier{max(from.barrier.all, shared.all), max(from.barrier.persistent, shared.persistent), max(from.barrier.volatileGroup, shared.volatileGroup)}
 	r.findSets(b.index, m)
 	result := b.dispatch(r, m, from, r.match(m, from.clientID), now)
@@ -94,7 +95,7 @@ func (b *Broker) dispatch(r *router, m *store.Message, from *origin, stored bool
 		stored = r.dropRefused(m)
 	}
 	if b.limits.RefuseWhenFull && m.QoS > 0 && !from.ignoreQuotas && slices.ContainsFunc(r.recipients, recipient.full) {
-		return routeResult{reason: mqtt.QuotaExceeded, refusal: backlogFull}
+		return routeResult{reason: mqtt.QuotaExceeded, refusal: incident.BacklogFull}
 	}
 	if from.barrier.persistent != 0 && from.barrier.persistent <= b.store.Durable() {
 		from.barrier = orderBarrier{}
@@ -150,7 +151,7 @@ func (b *Broker) journalIfNeeded(r *router, m *store.Message, from *origin, stor
 	if grows := stored || retain && len(m.Payload) > 0; grows && !from.ignoreQuotas {
 		switch full := b.store.DiskFull(); {
 		case full && m.QoS > 0:
-			return routeResult{reason: mqtt.QuotaExceeded, refusal: diskFull}
+			return routeResult{reason: mqtt.QuotaExceeded, refusal: incident.DiskFull}
 		case full:
 			b.reportNotRetained(from)
 			retain = false
@@ -170,13 +171,12 @@ func (b *Broker) journalIfNeeded(r *router, m *store.Message, from *origin, stor
 }
 
 func (b *Broker) reportNotRetained(from *origin) {
-	b.reporter.report(diskFull, "a QoS 0 message was forwarded but not retained", text("client", from.clientID))
+	b.reporter.Report(incident.DiskFull, "a QoS 0 message was forwarded but not retained", incident.Text("client", from.clientID))
 }
 
 func (b *Broker) appendPublication(p *publication, from *origin, retain, all, later bool) (lsn store.LSN) {
 	if retain {
-		b.retainStamp++
-		p.RetainSeq, p.Origin = b.retainStamp, from.clientID
+		p.RetainSeq, p.Origin = b.retained.NextSeq(), from.clientID
 	}
 	if from.commitWith != nil {
 		lsn = b.store.Append(p, from.commitWith)
@@ -184,7 +184,7 @@ func (b *Broker) appendPublication(p *publication, from *origin, retain, all, la
 		lsn = b.store.Append(p)
 	}
 	if retain {
-		b.noteRetained(p.Message, lsn, p.at)
+		b.retained.Appended(p.Message, lsn, p.at)
 	}
 	if later {
 		from.barrier.persistent = lsn

@@ -3,25 +3,25 @@ package broker
 import (
 	"slices"
 
+	"github.com/weirmq/weir/core/internal/hookcall"
+	"github.com/weirmq/weir/core/internal/incident"
+	"github.com/weirmq/weir/core/internal/inputbudget"
 	"github.com/weirmq/weir/core/internal/store"
 	"github.com/weirmq/weir/core/mqtt"
 	"github.com/weirmq/weir/plugins"
 	"github.com/weirmq/weir/sdk/go/hook"
 )
 
-// publishHooks are the hooks that a client's message passes, once, before it is routed.
-const publishHooks = hook.AuthorizePublish | hook.Transform
-
 // runPublishHooks forwards m, which came as p, if and as the hooks say. If their answer has to be waited for, it
 // reports false: the connection is then parked, and will handle the packet again. following is the
 // input behind the packet.
 func (c *conn) runPublishHooks(p *mqtt.Publish, m *store.Message, following []byte) (handled bool) {
-	if key := c.w.b.grantKey(m.Topic, p.QoS, p.Retain); c.pending != nil || !c.publishAuthz.has(c.w.b, key) {
+	if key := hookcall.NewAuthzKey(m.Topic, p.QoS, p.Retain); c.pending != nil || !c.publishAuthz.Has(key, c.w.b.hooks) {
 		call := c.publishVerdict(p, m.Topic, following)
 		if call == nil {
 			return false
 		}
-		c.publishAuthz = c.publishAuthz.with(call, key)
+		c.cachePublishAuthz(key, call)
 		if !c.applyVerdict(call, p, m) {
 			return true
 		}
@@ -41,7 +41,7 @@ func (c *conn) publishVerdict(p *mqtt.Publish, topic, following []byte) *plugins
 		return call
 	}
 	w := c.w
-	w.pairs = askToPublish(&w.call, c.profile(), p, topic, w.pairs)
+	w.pairs = hookcall.ForPublish(&w.call, c.profile(), p, topic, w.pairs)
 	if w.b.hooks.Try(&w.call) {
 		return &w.call
 	}
@@ -57,11 +57,11 @@ func (c *conn) collectBatch(first *plugins.Call, after *mqtt.Publish, input []by
 	a := batchScanner{conn: c, ids: []uint16{after.ID}}
 	var scratch hook.Pairs
 	room := maxBatchWeight
-	if c.w.b.intake.tight.Load() {
-		room = smallInput
+	if c.w.b.input.UnderPressure() {
+		room = inputbudget.Uncharged
 	}
 	for len(calls) < maxBatchCalls {
-		room -= callWeight(calls[len(calls)-1])
+		room -= hookcall.Weight(calls[len(calls)-1])
 		if room <= 0 {
 			break
 		}
@@ -82,9 +82,9 @@ func (c *conn) collectBatch(first *plugins.Call, after *mqtt.Publish, input []by
 		if topic == nil || !a.isNew(&p) {
 			break
 		}
-		scratch = askToPublish(&c.w.call, first.Client, &p, topic, scratch)
+		scratch = hookcall.ForPublish(&c.w.call, first.Client, &p, topic, scratch)
 		if c.w.b.tracing() {
-			c.w.b.traceReceived(c.client.id, &store.Message{Topic: topic, Payload: p.Payload, QoS: p.QoS, Retain: p.Retain}, p.ID, "")
+			c.w.b.traces.Received(c.client.id, &store.Message{Topic: topic, Payload: p.Payload, QoS: p.QoS, Retain: p.Retain}, p.ID, "")
 		}
 		call := &plugins.Call{Call: c.w.call.Call}
 		call.Message = call.Message.Clone()
@@ -133,20 +133,20 @@ func (a *batchScanner) isNew(p *mqtt.Publish) bool {
 func (c *conn) applyVerdict(call *plugins.Call, p *mqtt.Publish, m *store.Message) bool {
 	switch w := c.w; call.Verdict.Decision {
 	case hook.Denied:
-		c.emitDropEvent(publishDenied, m)
+		c.emitDropEvent(incident.PublishDenied, m)
 		c.denyPublish(call, p)
 		return false
 	case hook.Dropped:
-		w.b.reportDenial(transformDropped, call)
-		c.emitDropEvent(transformDropped, m)
+		w.b.reportDenial(incident.TransformDropped, call)
+		c.emitDropEvent(incident.TransformDropped, m)
 		c.acknowledge(p, 0)
 		return false
 	default:
 		if call.Changed {
-			w.transformed = fromHook(m, &call.Message, w.transformed)
+			w.transformed = hookcall.ToMessage(m, &call.Message, w.transformed)
 			takeProperties(m, &w.properties, m.Properties, w.now.wall)
 			if w.b.tracing() {
-				w.b.traceTransform(call, m)
+				w.b.traces.Transformed(call, m)
 			}
 		}
 		return true
@@ -157,13 +157,23 @@ func (c *conn) applyVerdict(call *plugins.Call, p *mqtt.Publish, m *store.Messag
 // acknowledged as usual, unless no plugin has judged the message, which must then come again.
 func (c *conn) denyPublish(call *plugins.Call, p *mqtt.Publish) {
 	b := c.w.b
-	b.reportDenial(publishDenied, call)
+	b.reportDenial(incident.PublishDenied, call)
 	if p.QoS == 0 {
 		return
 	}
-	if reason, why := b.denialReason(call, mqtt.PUBACK); c.link.Version != mqtt.V5 && unavailable(call) {
+	if reason, why := b.denialReason(call, mqtt.PUBACK); c.link.Version != mqtt.V5 && hookcall.Unavailable(call) {
 		c.closeWithReason(reason, why, why)
 	} else {
 		c.nack(p, reason, why)
 	}
+}
+
+func (c *conn) cachePublishAuthz(key hookcall.AuthzKey, call *plugins.Call) {
+	if !hookcall.Cacheable(call) {
+		return
+	}
+	if c.publishAuthz == nil {
+		c.publishAuthz = new(hookcall.AuthzCache)
+	}
+	c.publishAuthz.Add(key, call)
 }

@@ -4,6 +4,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/weirmq/weir/core/internal/incident"
 	"github.com/weirmq/weir/internal/adminapi"
 	"github.com/weirmq/weir/internal/histogram"
 )
@@ -73,12 +74,10 @@ func (b *Broker) Stats() adminapi.Counts {
 	n := &b.counters
 	c := adminapi.Counts{
 		Connections: n.online.Load(), Sessions: n.sessions.Load(), Subscriptions: n.subscriptions.Load(),
-		Retained: b.store.Retained(), Queued: b.store.Queued(), BufferedBytes: b.env.Budget.Used(), InputBytes: b.intake.used.Load(),
-		PeakConnections: n.peak.Load(), Connects: n.connects.Load(), SessionsExpired: n.expired.Load(), Incidents: b.reporter.counts(),
+		Retained: b.store.Retained(), Queued: b.store.Queued(), BufferedBytes: b.env.Budget.Used(), InputBytes: b.input.Used(),
+		PeakConnections: n.peak.Load(), Connects: n.connects.Load(), SessionsExpired: n.expired.Load(), Incidents: b.reporter.Counts(),
 	}
-	for _, what := range []incident{outputShed, outputOverflow, backlogTrimmed, messageExpired, messageTooLarge, groupUnreadable, sessionDiscarded, relayShed} {
-		c.MessagesDropped += c.Incidents[incidents[what].name]
-	}
+	c.MessagesDropped = incident.MessagesLost(c.Incidents)
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	for _, w := range b.workers {

@@ -5,6 +5,7 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/weirmq/weir/core/internal/incident"
 	"github.com/weirmq/weir/core/internal/session"
 	"github.com/weirmq/weir/core/internal/store"
 	"github.com/weirmq/weir/core/mqtt"
@@ -74,7 +75,7 @@ func (s *subscribeRequest) hookCall(i int) *plugins.Call {
 
 func (s *subscribeRequest) applyVerdict(i int, call *plugins.Call) {
 	if call.Verdict.Decision == hook.Denied {
-		s.w.b.reportDenial(subscribeDenied, call)
+		s.w.b.reportDenial(incident.SubscribeDenied, call)
 		s.reasons[i], s.why = s.w.b.denialReason(call, mqtt.SUBACK)
 	} else {
 		s.wanted[i].QoS = mqtt.QoS(call.Access.QoS)
@@ -93,7 +94,7 @@ func (s *subscribeRequest) apply() {
 	}
 
 	// The client stays locked until the SUBACK is queued, so no message gets ahead of it.
-	b.retainMu.Lock()
+	b.retained.Lock()
 	c.mu.Lock()
 	for i, sub := range s.wanted {
 		if _, _, shared := mqtt.SplitShared(sub.Filter); !shared {
@@ -106,9 +107,9 @@ func (s *subscribeRequest) apply() {
 	}
 	c.sendSuback(&mqtt.Suback{Type: mqtt.SUBACK, ID: s.packetID, Reasons: s.reasons}, s.why, lsn)
 	for _, sub := range s.sys {
-		b.sys.send(cl, sub, c.w.now.wall)
+		cl.sendSysValues(sub, c.w.now.wall)
 	}
-	b.retainMu.Unlock()
+	b.retained.Unlock()
 	cl.session.SendPending(c.w.now.wall)
 	c.mu.Unlock()
 
@@ -130,21 +131,21 @@ func (s *subscribeRequest) add(i int, requested mqtt.Subscription, shared bool) 
 	case s.reasons[i].Failed():
 		return false
 	case strings.Count(filter, "/") >= b.limits.MaxTopicLevels:
-		return s.refuse(i, topicLevels, mqtt.TopicFilterInvalid, requested.Filter)
+		return s.refuse(i, incident.TopicLevels, mqtt.TopicFilterInvalid, requested.Filter)
 	case cl.subs.len() >= limit && cl.subs.get(requested.Filter) == nil, !shared && cl.session.Replays() > limit:
-		return s.refuse(i, subscriptionLimit, mqtt.QuotaExceeded, requested.Filter)
+		return s.refuse(i, incident.SubscriptionLimit, mqtt.QuotaExceeded, requested.Filter)
 	}
 	s.reasons[i] = mqtt.Reason(requested.QoS)
 	sub := store.Subscription{Subscription: requested, ID: s.id}
 	added, changed := cl.subscribe(sub)
 	if b.tracing() {
-		b.traceFilter(cl.id, adminapi.TraceEvent{Step: adminapi.StepSubscribed, Topic: sub.Filter, QoS: new(uint8(sub.QoS))})
+		b.traces.Subscription(cl.id, adminapi.TraceEvent{Step: adminapi.StepSubscribed, Topic: sub.Filter, QoS: new(uint8(sub.QoS))})
 	}
 	if changed && cl.queue != 0 {
 		s.records = append(s.records, store.Subscribe{Queue: cl.queue, Subscription: sub})
 	}
 	wanted := sub.RetainHandling == mqtt.SendRetained || sub.RetainHandling == mqtt.SendRetainedIfNew && added // [MQTT-3.3.1-10]
-	if !shared && wanted && (b.retainLSN > b.store.Durable() || b.store.Retained() > 0 || b.node != nil && cl.queue != 0) {
+	if !shared && wanted && (b.retained.LSN() > b.store.Durable() || b.store.Retained() > 0 || b.node != nil && cl.queue != 0) {
 		s.addReplay(sub)
 	}
 	if wanted && topicfilter.Reserved(sub.Filter) && len(s.sys) < maxSysFilters &&
@@ -154,19 +155,19 @@ func (s *subscribeRequest) add(i int, requested mqtt.Subscription, shared bool) 
 	return true
 }
 
-func (s *subscribeRequest) refuse(i int, what incident, reason mqtt.Reason, filter string) bool {
+func (s *subscribeRequest) refuse(i int, what incident.Kind, reason mqtt.Reason, filter string) bool {
 	s.reasons[i] = reason
 	s.why = fmt.Sprintf("%s (filter %.100q)", s.w.b.explainRefusal(what), filter)
 	s.report(what, s.why)
 	if s.w.b.tracing() {
-		s.w.b.traceFilter(s.client.id, adminapi.TraceEvent{Step: adminapi.StepRefused, Topic: filter, Incident: incidents[what].name, Detail: s.w.b.explainRefusal(what)})
+		s.w.b.traces.Subscription(s.client.id, adminapi.TraceEvent{Step: adminapi.StepRefused, Topic: filter, Incident: what.Name(), Detail: s.w.b.explainRefusal(what)})
 	}
 	return false
 }
 
 func (s *subscribeRequest) addReplay(sub store.Subscription) {
 	b, cl := s.w.b, s.client
-	scan := cl.session.AddReplay(cl.id, sub, b.retainStamp, b.retainedBy(sub.Filter, &s.searched, s.w.now.wall))
+	scan := cl.session.AddReplay(cl.id, sub, b.retained.Seq(), b.retained.PendingFor(sub.Filter, &s.searched, s.w.now.wall))
 	s.replayPending = true
 	if cl.queue != 0 {
 		start := &replayStart{RetainedReplay: scan.RetainedReplay, client: cl, replay: scan}
@@ -215,7 +216,7 @@ func (c *conn) onUnsubscribe(h mqtt.Header, packet []byte) error {
 		c.mu.Unlock()
 		cl.unsubscribe(sub)
 		if c.w.b.tracing() {
-			c.w.b.traceFilter(cl.id, adminapi.TraceEvent{Step: adminapi.StepUnsubscribed, Topic: filter})
+			c.w.b.traces.Subscription(cl.id, adminapi.TraceEvent{Step: adminapi.StepUnsubscribed, Topic: filter})
 		}
 		c.emitEvent(hook.EventUnsubscribed, hook.Event{Topic: filter})
 	}

@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"time"
 
+	"github.com/weirmq/weir/core/internal/incident"
 	"github.com/weirmq/weir/core/mqtt"
 	"github.com/weirmq/weir/internal/adminapi"
 )
@@ -81,9 +82,9 @@ func (c *conn) reportThrottle(forBytes bool) {
 	if forBytes {
 		why = fmt.Sprintf("a client may send %d bytes a second", c.listener.ByteRate)
 	}
-	b.traceClient(c.client.id, adminapi.TraceEvent{Step: adminapi.StepThrottled, Detail: why})
+	b.traces.Client(c.client.id, adminapi.TraceEvent{Step: adminapi.StepThrottled, Detail: why})
 	if report {
-		t.quietUntil = now + quietTime
-		c.report(throttled, why)
+		t.quietUntil = now + incident.MuteTime
+		c.report(incident.Throttled, why)
 	}
 }

@@ -5,6 +5,7 @@ import (
 	"math"
 	"time"
 
+	"github.com/weirmq/weir/core/internal/incident"
 	"github.com/weirmq/weir/core/internal/store"
 	"github.com/weirmq/weir/core/mqtt"
 )
@@ -61,18 +62,18 @@ func (c *conn) checkTimers() {
 	}
 	switch {
 	case c.phase == open && c.expiresAt() <= c.w.now.wall:
-		c.fail(credentialsExpired, mqtt.MaximumConnectTime, "the credentials have expired")
+		c.fail(incident.CredentialsExpired, mqtt.MaximumConnectTime, "the credentials have expired")
 	case !c.timedOut():
 	case c.phase == authenticating:
 		c.failConnectTimeout(fmt.Sprintf("no answer to an authentication challenge came within %v", c.timeout()))
-	case c.phase == awaitingConnect && c.listener.Costly && len(c.in.bytes()) == 0:
+	case c.phase == awaitingConnect && c.listener.Costly && len(c.in.Bytes()) == 0:
 		c.failConnectTimeout(fmt.Sprintf("the TLS handshake, with its wait for a turn, and a CONNECT took more than %v", c.timeout()))
 	case c.phase == awaitingConnect:
 		c.failConnectTimeout(fmt.Sprintf("no complete CONNECT came within %v", c.timeout()))
 	case c.phase == connecting:
-		c.refuseConnect(connectRefused, mqtt.ServerUnavailable, fmt.Sprintf("the disk, or the client's last connection, held up the CONNECT for %v", c.timeout()))
+		c.refuseConnect(incident.ConnectRefused, mqtt.ServerUnavailable, fmt.Sprintf("the disk, or the client's last connection, held up the CONNECT for %v", c.timeout()))
 	case c.phase == open: // [MQTT-3.1.2-22]
-		c.fail(keepAliveTimeout, mqtt.KeepAliveTimeout, fmt.Sprintf("nothing came for %v, 1.5 times the keep alive", c.timeout()))
+		c.fail(incident.KeepAliveTimeout, mqtt.KeepAliveTimeout, fmt.Sprintf("nothing came for %v, 1.5 times the keep alive", c.timeout()))
 	default:
 		c.close()
 		return
@@ -92,6 +93,6 @@ func (c *conn) checkTimers() {
 }
 
 func (c *conn) failConnectTimeout(why string) {
-	c.report(connectTimeout, why)
+	c.report(incident.ConnectTimeout, why)
 	c.end(willDiscarded, why)
 }

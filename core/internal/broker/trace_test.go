@@ -7,6 +7,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/weirmq/weir/core/internal/trace"
 	"github.com/weirmq/weir/core/mqtt"
 	"github.com/weirmq/weir/internal/adminapi"
 	. "github.com/weirmq/weir/internal/mqtttest"
@@ -16,7 +17,7 @@ import (
 // tracing reads a trace as lines of "step who topic [incident] [plugin] [detail]".
 type tracing struct {
 	*world
-	trace  *Trace
+	trace  *trace.Trace
 	events []adminapi.TraceEvent
 }
 
@@ -53,7 +54,7 @@ func (t *tracing) expect(starts ...string) {
 
 func (t *tracing) expectNothing() {
 	t.Helper()
-	if rest := slices.Concat(t.events, t.trace.take()); len(rest) > 0 {
+	if rest := slices.Concat(t.events, eventsSoFar(t.trace)); len(rest) > 0 {
 		t.Fatalf("got %+v", rest)
 	}
 }
@@ -155,7 +156,7 @@ func TestTraceOfShedMessagesAndRefusedConnections(t *testing.T) {
 		}
 		stalled, long := w.trace("stalled", ""), w.trace("far-too-long", "")
 		for before := w.stats().Incidents["output_shed"]; w.stats().Incidents["output_shed"] == before; {
-			stalled.trace.take() // the socket may still have taken some
+			eventsSoFar(stalled.trace) // the socket may still have taken some
 			p.Publish("t", strings.Repeat("x", 60_000), 0)
 		}
 		stalled.expect("shed stalled t output_shed")
@@ -169,12 +170,12 @@ func TestTracesAreBounded(t *testing.T) {
 	w := newWorld(t, "memory")
 	slow, c := w.trace("", "#"), w.connect("c")
 	w.flood(c, 10_000, func(int) *mqtt.Publish { return c.Message("t", "", 0) })
-	events := slow.trace.take()
-	if last := events[len(events)-1]; len(events) > maxTraceBytes/eventCost+1 || last.Step != adminapi.StepLost {
+	events := eventsSoFar(slow.trace)
+	if last := events[len(events)-1]; len(events) > trace.MaxBytes/trace.EventOverhead+1 || last.Step != adminapi.StepLost {
 		t.Errorf("%d events, and the last is %+v", len(events), last)
 	}
 	open := []*tracing{slow}
-	for len(open) < maxTraces {
+	for len(open) < trace.MaxOpen {
 		open = append(open, w.trace("c", ""))
 	}
 	if _, err := w.b.Trace(adminapi.TraceQuery{Client: "c"}); err == nil {
@@ -239,4 +240,12 @@ func TestTraceOfAMemberShowsWhatItsGroupDrops(t *testing.T) {
 		member.expect("queued $share/g/t t", "dropped $share/g/t t message_too_large")
 		stranger.expectNothing()
 	})
+}
+
+// eventsSoFar returns a trace's events without waiting for any.
+func eventsSoFar(t *trace.Trace) []adminapi.TraceEvent {
+	ctx, cancel := context.WithCancel(context.Background())
+	cancel()
+	events, _ := t.Next(ctx) // the error only says that there are none
+	return events
 }

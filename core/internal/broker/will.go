@@ -1,6 +1,7 @@
 package broker
 
 import (
+	"github.com/weirmq/weir/core/internal/incident"
 	"github.com/weirmq/weir/core/internal/store"
 	"github.com/weirmq/weir/core/mqtt"
 	"github.com/weirmq/weir/sdk/go/hook"
@@ -42,7 +43,7 @@ func (cl *client) routeWill(now instant, after orderBarrier) store.LSN {
 		cl.dropWillCheck()
 		after = k.barrier
 		if k.call.Verdict.Decision == hook.Denied {
-			cl.b.reportDenial(publishDenied, &k.call)
+			cl.b.reportDenial(incident.PublishDenied, &k.call)
 			return cl.cancelWill()
 		}
 	}
@@ -56,7 +57,7 @@ func (cl *client) routeWill(now instant, after orderBarrier) store.LSN {
 	takeProperties(&m, nil, stored.Properties, now.wall)
 	from := origin{clientID: cl.id, commitWith: store.Will{ClientID: cl.id}, barrier: after, ignoreQuotas: true}
 	if cl.b.tracing() {
-		cl.b.traceReceived(cl.id, &m, 0, "its will")
+		cl.b.traces.Received(cl.id, &m, 0, "its will")
 	}
 	return cl.b.routeOffLoop(&m, &from, now.wall).lsn
 }

@@ -3,6 +3,9 @@ package broker
 import (
 	"slices"
 
+	"github.com/weirmq/weir/core/internal/borrow"
+	"github.com/weirmq/weir/core/internal/hookcall"
+	"github.com/weirmq/weir/core/internal/incident"
 	"github.com/weirmq/weir/core/internal/store"
 	"github.com/weirmq/weir/core/mqtt"
 	"github.com/weirmq/weir/netio"
@@ -16,28 +19,28 @@ import (
 // runWillHooks is the last of the hooks' steps for a CONNECT.
 func (c *conn) runWillHooks() {
 	h := c.connect
-	if h.will == nil || !c.hooked(publishHooks) {
+	if h.will == nil || !c.hooked(hookcall.PublishHooks) {
 		c.beginSession()
 		return
 	}
 	m, call := h.will.Message, new(plugins.Call)
-	askToPublish(call, h.profile, &mqtt.Publish{Payload: m.Payload, QoS: m.QoS, Retain: m.Retain, Properties: m.Properties}, m.Topic, nil)
+	hookcall.ForPublish(call, h.profile, &mqtt.Publish{Payload: m.Payload, QoS: m.QoS, Retain: m.Retain, Properties: m.Properties}, m.Topic, nil)
 	call.Access.Will = true
 	original := call.Access
 	c.callHooks(call, func() {
 		switch decision := call.Verdict.Decision; {
-		case unavailable(call):
+		case hookcall.Unavailable(call):
 			c.onAuthFailed(call)
 			return
 		case decision == hook.Denied:
-			c.w.b.reportDenial(publishDenied, call)
+			c.w.b.reportDenial(incident.PublishDenied, call)
 			h.will = nil
 		case decision == hook.Dropped:
-			c.w.b.reportDenial(transformDropped, call)
+			c.w.b.reportDenial(incident.TransformDropped, call)
 			h.will = nil
 		case call.Changed:
 			var changed store.Message
-			fromHook(&changed, &call.Message, nil)
+			hookcall.ToMessage(&changed, &call.Message, nil)
 			h.will.Message, h.will.Original = changed.Keep(), new(original)
 		}
 		c.beginSession()
@@ -57,7 +60,7 @@ type willCheck struct {
 }
 
 // failed reports whether the answer has come, and says only that a plugin is unavailable.
-func (k *willCheck) failed() bool { return k.validUntil != 0 && unavailable(&k.call) }
+func (k *willCheck) failed() bool { return k.validUntil != 0 && hookcall.Unavailable(&k.call) }
 
 // checkWill reports whether the hooks have had their say on the will. If not, the client is settled
 // when they have, or when it is time to ask again. It needs the shard's lock.
@@ -92,7 +95,7 @@ func (cl *client) willHookCall() hook.Call {
 	if w.Original != nil {
 		call.Access = *w.Original
 	} else {
-		call.Access = hook.Access{Topic: borrowString(m.Topic), QoS: uint8(m.QoS), Retain: m.Retain, Size: len(m.Payload), Will: true}
+		call.Access = hook.Access{Topic: borrow.String(m.Topic), QoS: uint8(m.QoS), Retain: m.Retain, Size: len(m.Payload), Will: true}
 	}
 	return call
 }
@@ -100,7 +103,7 @@ func (cl *client) willHookCall() hook.Call {
 func (k *willCheck) answered(b *Broker, now instant) {
 	k.validUntil = now.wall.Plus(1)
 	if k.failed() {
-		b.reportDenial(publishDenied, &k.call)
+		b.reportDenial(incident.PublishDenied, &k.call)
 	}
 }
 
@@ -120,10 +123,10 @@ func (cl *client) willChecked(k *willCheck) {
 
 // awaitWill holds a CONNECT back until the will that it sets off has been judged, and returns a
 // refusal if that cannot be done now. It needs the shard's lock.
-func (c *conn) awaitWill(old *client) (incident, mqtt.Reason, string) {
+func (c *conn) awaitWill(old *client) (incident.Kind, mqtt.Reason, string) {
 	k := old.willCheck()
 	if k.failed() {
-		return connectRefused, mqtt.ServerUnavailable, "the last connection's will waits for a plugin that is not answering"
+		return incident.ConnectRefused, mqtt.ServerUnavailable, "the last connection's will waits for a plugin that is not answering"
 	}
 	if !slices.Contains(k.waiting, c.nc) {
 		k.waiting = append(k.waiting, c.nc)

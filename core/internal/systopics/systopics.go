@@ -1,4 +1,5 @@
-package broker
+// Package systopics builds the messages of the topics below $SYS/broker, under Mosquitto's names.
+package systopics
 
 import (
 	"math"
@@ -7,22 +8,29 @@ import (
 	"time"
 
 	"github.com/weirmq/weir/core/internal/store"
-	"github.com/weirmq/weir/core/internal/topic"
 	"github.com/weirmq/weir/internal/adminapi"
 )
 
-// sysTree is the topics below $SYS/broker, under Mosquitto's names. Subscribers see them as retained,
-// but they stay in memory: an idle broker writes nothing, and no stale figure outlasts a restart.
-type sysTree struct {
-	interval time.Duration
-	version  string
-	// values is guarded by retainMu. The rest is the ticker's own.
-	values    []*store.Message
-	refreshed time.Duration
-	loads     map[string]*load
+// Meter turns the broker's counts into messages, and keeps the averages between two measurements.
+// It is for one goroutine.
+type Meter struct {
+	// Interval is the time between two measurements, or 0 for none.
+	Interval time.Duration
+	// Version is the broker's.
+	Version string
+
+	measuredAt time.Duration
+	loads      map[string]*load
 }
 
-// load is a count's rate a minute, averaged like a system's load over each of loadMinutes.
+// Due reports whether it is time to call Measure. It counts whole intervals since the start, so that one late
+// measurement does not delay all that follow.
+func (s *Meter) Due(uptime time.Duration) bool {
+	return s.Interval != 0 && (s.loads == nil || uptime/s.Interval != s.measuredAt/s.Interval)
+}
+
+// load is the rate per minute at which a count grows. Like a system's load, it is an exponential average over
+// each of the periods in loadMinutes.
 type load struct {
 	count    int64
 	averages [len(loadMinutes)]float64
@@ -38,22 +46,8 @@ func (l *load) update(count int64, elapsed time.Duration) {
 	l.count = count
 }
 
-func (b *Broker) refreshSys(now instant) {
-	s := &b.sys
-	// Counting whole intervals keeps a late tick from putting off all that follow.
-	if s.interval == 0 || s.loads != nil && now.uptime/s.interval == s.refreshed/s.interval {
-		return
-	}
-	values := s.measure(b.Stats(), now.uptime)
-	b.retainMu.Lock()
-	s.values = values
-	b.retainMu.Unlock()
-	for _, m := range values {
-		b.routeOffLoop(m, &origin{nodeLocal: true}, now.wall)
-	}
-}
-
-func (s *sysTree) measure(c adminapi.Counts, uptime time.Duration) (values []*store.Message) {
+// Measure returns a message for each topic. The messages own their bytes, and have the retain flag.
+func (s *Meter) Measure(c adminapi.Counts, uptime time.Duration) (values []*store.Message) {
 	add := func(name, value string) {
 		values = append(values, (&store.Message{Topic: []byte("$SYS/broker/" + name), Payload: []byte(value), Retain: true}).Keep())
 	}
@@ -63,7 +57,7 @@ func (s *sysTree) measure(c adminapi.Counts, uptime time.Duration) (values []*st
 	}
 	heap := []metrics.Sample{{Name: "/memory/classes/heap/objects:bytes"}}
 	metrics.Read(heap)
-	add("version", "weir version "+s.version)
+	add("version", "weir version "+s.Version)
 	add("uptime", strconv.Itoa(int(uptime.Seconds()))+" seconds")
 	for _, v := range []count{
 		{"clients/total", c.Sessions},
@@ -99,7 +93,7 @@ func (s *sysTree) measure(c adminapi.Counts, uptime time.Duration) (values []*st
 		{"connections", c.Connects},
 	} {
 		if l := s.loads[v.name]; l != nil {
-			l.update(v.n, uptime-s.refreshed)
+			l.update(v.n, uptime-s.measuredAt)
 		} else {
 			s.loads[v.name] = &load{count: v.n}
 		}
@@ -107,23 +101,6 @@ func (s *sysTree) measure(c adminapi.Counts, uptime time.Duration) (values []*st
 			add("load/"+v.name+"/"+strconv.Itoa(loadMinutes[i])+"min", strconv.FormatFloat(average, 'f', 2, 64))
 		}
 	}
-	s.refreshed = uptime
+	s.measuredAt = uptime
 	return values
-}
-
-// maxSysFilters bounds the filters of one SUBSCRIBE that are sent the current values, all under
-// retainMu. It is several times the number of topics; any further ones wait for the next refresh.
-const maxSysFilters = 256
-
-// send gives a new subscription the current values. It needs retainMu and the client's mutex.
-func (s *sysTree) send(cl *client, sub store.Subscription, now store.Time) {
-	terms := store.DeliveryOptions{Retain: true}
-	if sub.ID != 0 {
-		terms.IDs = []uint32{sub.ID}
-	}
-	for _, m := range s.values {
-		if matches, _ := topic.Seek(sub.Filter, borrowString(m.Topic)); matches {
-			cl.session.Deliver(m, &terms, now)
-		}
-	}
 }
