@@ -22,10 +22,10 @@ func (c *conn) onAck(h mqtt.Header, packet []byte) error {
 		return nil
 	}
 	c.mu.Lock()
-	loan := c.client.session.Acked(&p, c.w.now.wall)
+	shared := c.client.session.Acked(&p, c.w.now.wall)
 	c.mu.Unlock()
-	if loan != nil {
-		loan.From.Acknowledge(loan)
+	if shared != nil {
+		shared.From.Acknowledge(shared)
 	}
 	c.nc.Wake()
 	return nil

@@ -60,7 +60,7 @@ func (c *conn) continueConnect() {
 	c.emitEvent(hook.EventConnected, hook.Event{Resumed: h.sessionPresent})
 	c.startTimeout(time.Duration(h.keepAlive) * 1500 * time.Millisecond)
 	for m := range cl.memberships {
-		m.group.connected(m)
+		m.Connected()
 	}
 	c.debug("connected", "mqtt", c.link.Version.String())
 	*h = pendingConnect{}
@@ -166,7 +166,7 @@ func (c *conn) takeSession(sh *shard, old *client) {
 	}
 	cl.expiry, cl.expiresAt, cl.inflightLimit, cl.will = h.expiry, 0, c.link.Window, h.will
 	b.counters.withSession.Add(1)
-	cl.stopHolding(false)
+	cl.b.groups.KeepInflight(cl.shared())
 	c.connectedAt, c.keepAlive = c.w.now.wall, h.keepAlive
 
 	cl.mu.Lock()

@@ -49,7 +49,7 @@ func (w *world) driveByHand(loop *worker, v mqtt.Version, id string, first Appen
 
 // steadyDelivery returns a function that takes one message from a publisher to a subscriber.
 func steadyDelivery(w *world, v mqtt.Version, qos mqtt.QoS, topic, wantPayload string) func() {
-	loop := &worker{b: w.b, bufs: make([][]byte, 0, 64)}
+	loop := &worker{b: w.b, router: newRouter(), bufs: make([][]byte, 0, 64)}
 	subscriber := w.driveByHand(loop, v, "s", &mqtt.Subscribe{ID: 1, Properties: Int(mqtt.SubscriptionID, 1), Subscriptions: filters(qos, "site/+/+")})
 	publisher := w.driveByHand(loop, v, "p", Ping)
 	props := Int(mqtt.MessageExpiry, 60).AddUser("k", "v")
@@ -95,7 +95,7 @@ func TestSteadyDeliveryAllocatesNothing(t *testing.T) {
 
 // fanOut returns a function that takes a read of 100 messages to 40 subscribers, with one turn each.
 func fanOut(w *world, size int) func() {
-	loop := &worker{b: w.b, bufs: make([][]byte, 0, 64)}
+	loop := &worker{b: w.b, router: newRouter(), bufs: make([][]byte, 0, 64)}
 	var subscribers []*handDriven
 	for i := range 40 {
 		subscribers = append(subscribers, w.driveByHand(loop, mqtt.V311, fmt.Sprint(i), &mqtt.Subscribe{ID: 1, Subscriptions: filters(0, "t")}))

@@ -1,6 +1,9 @@
 package broker
 
-import "github.com/weirmq/weir/core/internal/store"
+import (
+	"github.com/weirmq/weir/core/internal/sharedsub"
+	"github.com/weirmq/weir/core/internal/store"
+)
 
 // What most connections and clients never need stands apart, and is made on first use. A million
 // of them fit in a GiB only so.
@@ -31,32 +34,24 @@ func (c *conn) ensureExtra() *connExtra {
 	return c.extra
 }
 
-// clientExtra has the guards of the client that it belongs to.
+// clientExtra holds the fields that few clients need.
 type clientExtra struct {
-	// The client's mutex guards these.
-	starved []*member // whose groups found the session busy, and wait to hear otherwise
+	shared sharedsub.Client
 
-	// The shard guards these.
-	holds        []*group
-	holdsAfar    []store.QueueID
-	willCheck    *willCheck
+	// The shard's lock guards these.
+	willCheck *willCheck
+	// closeWaiters are woken when the client's connection has ended.
 	closeWaiters []store.Waiter
 }
 
 // ensureExtra takes no lock.
 func (cl *client) ensureExtra() *clientExtra {
 	if cl.extra.Load() == nil {
-		cl.extra.CompareAndSwap(nil, new(clientExtra))
+		cl.extra.CompareAndSwap(nil, &clientExtra{
+			shared: sharedsub.Client{ID: cl.id, Queue: cl.queue, Mutex: &cl.mu, Session: &cl.session, Host: cl},
+		})
 	}
 	return cl.extra.Load()
-}
-
-// takeStarved needs the client's mutex.
-func (cl *client) takeStarved() (starved []*member) {
-	if a := cl.extra.Load(); a != nil {
-		starved, a.starved = a.starved, nil
-	}
-	return starved
 }
 
 func (cl *client) willCheck() *willCheck {

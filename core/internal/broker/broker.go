@@ -20,7 +20,9 @@ import (
 	"github.com/weirmq/weir/core/internal/incident"
 	"github.com/weirmq/weir/core/internal/inputbudget"
 	"github.com/weirmq/weir/core/internal/retained"
+	"github.com/weirmq/weir/core/internal/routing"
 	"github.com/weirmq/weir/core/internal/session"
+	"github.com/weirmq/weir/core/internal/sharedsub"
 	"github.com/weirmq/weir/core/internal/store"
 	"github.com/weirmq/weir/core/internal/systopics"
 	"github.com/weirmq/weir/core/internal/topic"
@@ -43,10 +45,10 @@ type Broker struct {
 	node         *cluster.Node // nil for a single broker
 	reads        *store.ReadPool
 	input        inputbudget.Budget
-	index        *topic.Index[subscription]
+	index        *topic.Index[routing.Subscription[client, sharedsub.Group]]
 	clients      registry
-	groups       groups
-	fullBacklogs fullBacklogs
+	groups       *sharedsub.Registry
+	fullBacklogs routing.FullBacklogs
 	wheel        wheel.Wheel
 	reporter     *incident.Reporter
 
@@ -74,7 +76,6 @@ type Broker struct {
 
 	stopTicks       func()
 	lastMaintenance time.Duration // the ticker's own
-	considered      uint64        // likewise: the generation of the hooks that the groups have seen
 	stopping        atomic.Bool
 	closeTimeout    time.Duration // how long Close waits for clients to take their last packets
 	allClosed       chan struct{} // told when a socket closes while stopping
@@ -110,10 +111,10 @@ func New(opts Options) (*Broker, error) {
 	b.routers.New = func() any { return new(newRouter()) }
 	b.calls.New = func() any { return new(plugins.Call) }
 	b.clients.init()
-	b.groups.byFilter, b.groups.byQueue = map[string]*group{}, map[store.QueueID]*group{}
 	b.reporter = incident.StartReporter(opts.Logger, opts.Clock.Now)
 	b.traces = trace.NewHub(&b.env.Tracing, opts.Clock.Now)
 	b.reads = st.StartReadPool()
+	b.groups = b.newGroupRegistry(opts.Cluster != nil)
 	if opts.Cluster == nil {
 		err = b.restore()
 	} else {
@@ -144,12 +145,12 @@ func (b *Broker) tick() {
 	now := b.now()
 	b.reporter.Tick(now.uptime)
 	b.wheel.Advance(now.uptime)
-	b.reconsider()
+	b.groups.CheckPolicy()
 	b.refreshSys(now)
 	if now.uptime-b.lastMaintenance >= time.Second {
 		b.lastMaintenance = now.uptime
 		b.store.Maintain(now.wall)
-		b.fullBacklogs.purge(now.wall)
+		b.fullBacklogs.Purge(now.wall)
 		b.retained.Lock()
 		b.retained.DropCommitted()
 		b.retained.Unlock()

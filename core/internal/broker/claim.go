@@ -97,7 +97,7 @@ func (c *conn) lacksPlace() bool {
 func (c *conn) tookID(sh *shard) {
 	cl := c.client
 	for m := range cl.memberships {
-		m.group.expect(m)
+		m.Connecting()
 	}
 	k := sh.transfers[cl.id]
 	if k == nil || k.keepUntil == 0 {
@@ -152,7 +152,7 @@ func (h host) ReleaseRequested(id string) {
 func (cl *client) advanceTransfer(sh *shard, now instant) (keepUntil store.Time, gone bool) {
 	switch k := sh.transfers[cl.id]; {
 	case k == nil:
-		cl.giveBackAfar()
+		cl.b.groups.ReturnRemoteInflight(cl.shared())
 	case k.keepUntil > now.wall:
 		return k.keepUntil, false
 	case k.wanted:
@@ -160,7 +160,7 @@ func (cl *client) advanceTransfer(sh *shard, now instant) (keepUntil store.Time,
 		return store.Never, true
 	default:
 		sh.endTransfer(cl.id)
-		cl.giveBackAfar()
+		cl.b.groups.ReturnRemoteInflight(cl.shared())
 	}
 	return store.Never, false
 }
@@ -171,7 +171,7 @@ func (cl *client) discard(sh *shard) {
 	cl.will = nil
 	cl.dropWillCheck()
 	if !cl.ended {
-		cl.stopHolding(false)
+		cl.b.groups.KeepInflight(cl.shared())
 		cl.endInMemory()
 	}
 	sh.remove(cl)

@@ -73,7 +73,7 @@ func (cl *client) Load(l *session.Load) {
 		cl.mu.Lock()
 		defer cl.mu.Unlock()
 		cl.session.Loaded(l, now)
-		cl.checkBacklog()
+		cl.CheckBacklog()
 		return nil
 	})
 }
@@ -112,7 +112,7 @@ func (cl *client) deliverCommitted(m *store.Message, t *store.DeliveryOptions, n
 func (cl *client) enqueued(e store.Entry, now store.Time) {
 	cl.mu.Lock()
 	cl.session.Enqueued(e, now)
-	cl.checkBacklog()
+	cl.CheckBacklog()
 	cl.mu.Unlock()
 }
 
@@ -164,7 +164,7 @@ func (cl *client) endSession(now store.Time, why string) (lsn store.LSN) {
 		cl.recordSessionEnd(now, why)
 		cl.mu.Unlock()
 	}
-	cl.stopHolding(true)
+	cl.b.groups.ReturnInflight(cl.shared())
 	if cl.queue != 0 { // before its groups go, or a crash could keep the session and lose their messages
 		lsn = cl.b.store.Append(store.DeleteQueue{Queue: cl.queue})
 	}
@@ -224,4 +224,22 @@ func (cl *client) OnTimer() {
 	if sh.clients[cl.id] == cl && cl.conn == nil {
 		sh.trackChange(cl.id, cl.runDueActions(sh, cl.b.now()), cl.b.store.Durable())
 	}
+}
+
+// CheckBacklog updates backlogFull, if the broker refuses publishers in place of dropping the oldest messages.
+// It needs the client's mutex.
+func (cl *client) CheckBacklog() {
+	if b := cl.b; b.limits.RefuseWhenFull {
+		if full := cl.session.BacklogBytes() >= b.limits.MaxBacklog; cl.backlogFull.Swap(full) != full {
+			b.fullBacklogs.Set(cl, full)
+		}
+	}
+}
+
+// Purge implements routing.Purger.
+func (cl *client) Purge(now store.Time) {
+	cl.mu.Lock()
+	defer cl.mu.Unlock()
+	cl.session.SendPending(now)
+	cl.CheckBacklog()
 }

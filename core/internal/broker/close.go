@@ -6,7 +6,6 @@ import (
 	"time"
 
 	"github.com/weirmq/weir/core/internal/incident"
-	"github.com/weirmq/weir/core/internal/session"
 	"github.com/weirmq/weir/core/internal/store"
 	"github.com/weirmq/weir/core/mqtt"
 	"github.com/weirmq/weir/netio"
@@ -225,18 +224,18 @@ func (c *conn) releaseSession(will willAction, why string) {
 	if cl.queue == 0 { // what it holds is in memory, and goes now
 		cl.recordSessionEnd(now.wall, "the session was a clean one, and its connection ended")
 	}
-	loans := cl.session.Detach()
+	unacked := cl.session.Detach()
 	flight := cl.session.Inflight()
 	cl.conn = nil
 	cl.ensureDiagnostics().lastDisconnect = newDisconnectInfo(now.wall, why)
-	cl.checkBacklog()
+	cl.CheckBacklog()
 	cl.mu.Unlock()
 	c.countOffline()
 	if cl.deleteOnClose {
 		cl.expiry = 0
 	}
-	cl.leaveGroups(loans)
-	cl.hold(flight)
+	cl.disconnectFromGroups(unacked)
+	cl.trackGroupInflight(flight)
 
 	lsn := max(c.lsn(), cl.goOffline(now))
 	switch {
@@ -249,19 +248,6 @@ func (c *conn) releaseSession(will willAction, why string) {
 	c.raiseLSN(sh.trackChange(cl.id, max(lsn, cl.runDueActions(sh, now)), b.store.Durable()))
 	if a := cl.extra.Load(); a != nil && a.closeWaiters != nil {
 		c.ensureExtra().closeWaiters, a.closeWaiters = a.closeWaiters, nil
-	}
-}
-
-// leaveGroups takes the client out of its groups' rotation, and gives back their messages.
-func (cl *client) leaveGroups(loans []*session.SharedDelivery) {
-	cl.mu.Lock()
-	cl.takeStarved()
-	cl.mu.Unlock()
-	for m := range cl.memberships {
-		m.group.disconnected(m)
-	}
-	for _, loan := range loans {
-		loan.From.Requeue(loan)
 	}
 }
 

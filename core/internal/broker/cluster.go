@@ -7,6 +7,7 @@ import (
 
 	"github.com/weirmq/weir/core/internal/cluster"
 	"github.com/weirmq/weir/core/internal/incident"
+	"github.com/weirmq/weir/core/internal/store"
 	"github.com/weirmq/weir/core/mqtt"
 )
 
@@ -60,9 +61,7 @@ func (h host) Suspend() {
 			cl.discard(sh)
 		}
 	})
-	for _, g := range h.parts() {
-		h.PartitionEnded(g.part.queue)
-	}
+	h.groups.EndAllPartitions()
 }
 
 const outOfCluster = "the node is not in touch with its cluster"
@@ -145,7 +144,8 @@ func (b *Broker) tendCluster(now instant) {
 	if now.uptime >= startGrace {
 		b.awaitingJoin.Close()
 	}
-	for _, g := range b.parts() {
-		g.change(g.review)
-	}
+	b.groups.TickPartitions()
 }
+
+func (h host) PartitionChanged(p cluster.Partition) { h.groups.SetPartition(p) }
+func (h host) PartitionEnded(queue store.QueueID)   { h.groups.EndPartition(queue) }

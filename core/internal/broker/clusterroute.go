@@ -74,8 +74,8 @@ func (c *conn) routedInCluster(from *origin) {
 }
 
 func (b *Broker) deliverToPart(queue store.QueueID, m *store.Message, tried []uint32, now store.Time) {
-	if g := b.groupOf(queue); g != nil {
-		g.deliverAtMostOnce(store.Entry{Message: m, DeliveryOptions: store.DeliveryOptions{IDs: tried}}, now)
+	if g := b.groups.ByQueue(queue); g != nil {
+		g.DeliverAtMostOnce(m, tried, now)
 	}
 }
 
@@ -104,10 +104,8 @@ func (h host) Deliver(d *cluster.Delivery) {
 	for _, to := range d.Stored {
 		e := store.Entry{Message: d.Message, DeliveryOptions: to.DeliveryOptions, Ref: to.Ref}
 		if to.ClientID == "" {
-			if g := h.groupOf(to.Queue); g != nil && e.Message == nil {
-				g.change(func() { g.pushStored(e, 0) })
-			} else if g != nil {
-				g.enqueued(e, now)
+			if g := h.groups.ByQueue(to.Queue); g != nil {
+				g.Enqueued(e, now)
 			}
 			continue
 		}
@@ -125,28 +123,28 @@ func compareQueue(s cluster.Stored, queue store.QueueID) int { return cmp.Compar
 func (h host) deliverLive(d *cluster.Delivery, now store.Time) {
 	r, _ := h.routers.Get().(*router)
 	defer h.routers.Put(r)
-	defer r.reset()
+	defer r.Reset()
 	if d.RetainSeq != 0 {
 		h.retained.Lock()
 		defer h.retained.Unlock()
 		h.retained.SetSeq(d.RetainSeq)
 	}
 	slices.SortFunc(d.Stored, func(a, b cluster.Stored) int { return compareQueue(a, b.Queue) })
-	r.findSets(h.index, d.Message)
+	r.Find(h.index, d.Message)
 	r.match(d.Message, d.ClientID)
 	if h.tracing() {
-		h.traceRoute(r.recipients, d.Message, &origin{clientID: d.ClientID})
+		h.traceRoute(r.Recipients, d.Message, &origin{clientID: d.ClientID})
 	}
-	for i := range r.recipients {
+	for i := range r.Recipients {
 		// A persistent subscription changes here before it does in the directory, whose word counts.
-		to := &r.recipients[i]
-		if queue := to.client.queue; queue != 0 {
+		to := &r.Recipients[i]
+		if queue := to.Session.queue; queue != 0 {
 			if _, stored := slices.BinarySearchFunc(d.Stored, queue, compareQueue); stored {
 				continue
 			}
 			to.QoS = 0
 		}
-		to.afterCommit = true
-		to.deliver(d.Message, now)
+		to.AfterCommit = true
+		deliverTo(to, d.Message, now)
 	}
 }

@@ -10,6 +10,7 @@ import (
 	"github.com/weirmq/weir/core/internal/incident"
 	"github.com/weirmq/weir/core/internal/inputbudget"
 	"github.com/weirmq/weir/core/internal/session"
+	"github.com/weirmq/weir/core/internal/sharedsub"
 	"github.com/weirmq/weir/core/internal/store"
 	"github.com/weirmq/weir/core/internal/wheel"
 	"github.com/weirmq/weir/core/mqtt"
@@ -173,9 +174,9 @@ func (c *conn) flush() {
 	timed = max(timed, c.link.Wrote(last))
 	clogged, sent, replied := c.link.Replies() > min(maxReplies, w.b.env.Budget.Page()), int64(c.link.Sent), int64(c.link.Replied)
 	c.link.Sent, c.link.Replied = 0, 0
-	var hungry []*member
+	var ready []*sharedsub.Member
 	if attached {
-		hungry = c.refill()
+		ready = c.refill()
 	}
 	behind := attached && c.link.Charged() > watchedOutput
 	c.mu.Unlock()
@@ -192,17 +193,17 @@ func (c *conn) flush() {
 		c.nc.Wake()
 	}
 	c.repliesUnread = clogged
-	for _, m := range hungry {
-		m.group.resume(m)
+	for _, m := range ready {
+		m.Resume()
 	}
 }
 
 // refill runs with the client locked. It returns the memberships that can take messages again.
-func (c *conn) refill() (hungry []*member) {
+func (c *conn) refill() (ready []*sharedsub.Member) {
 	cl, now := c.client, c.w.now.wall
 	cl.session.SendPending(now)
 	cl.session.Account()
-	cl.checkBacklog()
+	cl.CheckBacklog()
 	if c.paused && c.replayPending && !cl.session.ReplayAwaitsDisk() { // its Flush may have been merged with this one
 		c.replayPending = false
 		c.nc.Wake()
@@ -211,10 +212,10 @@ func (c *conn) refill() (hungry []*member) {
 		c.ensureExtra().retryAt = now + retry
 		c.setTimer()
 	}
-	if a := cl.extra.Load(); a != nil && len(a.starved) > 0 && cl.session.CanTakeShared() {
-		hungry = cl.takeStarved()
+	if cl.shared().HasWaiting() && cl.session.CanTakeShared() {
+		ready = cl.shared().TakeWaiting()
 	}
-	return hungry
+	return ready
 }
 
 // reply queues a control packet, to leave once lsn is durable. The caller holds mu.

@@ -277,13 +277,13 @@ func TestASessionEndsOnDiskBeforeItsGroups(t *testing.T) {
 	c.Disconnect()
 	w.connect("p").Publish("t", "x", 1)
 
-	last := w.b.groups.byFilter["$share/g/left-last"]
-	last.mu.Lock() // which stops the clean start halfway
+	last := w.groupOf("a", "$share/g/left-last")
+	last.Lock() // which stops the clean start halfway
 	w.hello(NewConnect("a"))
 	Eventually(w.T, "the first group is left", func() bool { return w.b.counters.subscriptions.Load() == 1 })
 	w.flush()
 	survivor := w.disk.mem.CrashClone(vfs.CrashCloneCfg{})
-	last.mu.Unlock()
+	last.Unlock()
 	w.stop()
 	w.disk = &fakeDisk{mem: survivor}
 	w.start()

@@ -2,6 +2,7 @@ package broker
 
 import (
 	"github.com/weirmq/weir/core/internal/incident"
+	"github.com/weirmq/weir/core/internal/session"
 	"github.com/weirmq/weir/core/internal/store"
 	"github.com/weirmq/weir/sdk/go/hook"
 )
@@ -27,5 +28,13 @@ func (b *Broker) emitEvent(kind hook.Kind, who *hook.Client, e hook.Event) {
 	e.Time = b.clock.Now()
 	if !b.hooks.Notify(kind, who, &e) && b.reporter.Count(incident.EventLost) {
 		b.reporter.WriteLine(incident.EventLost, "the plugins are not keeping up with events", incident.Text("client", who.ID), incident.Text("event", kind.String()))
+	}
+}
+
+func (b *Broker) emitGroupDropEvent(filter string, why session.Drop, m *store.Message) {
+	if b.hooks.Has(hook.EventDropped) {
+		event := dropEvent(incident.DropName(why), m)
+		event.Group = filter
+		b.emitEvent(hook.EventDropped, new(hook.Client), event)
 	}
 }

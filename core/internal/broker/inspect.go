@@ -8,6 +8,7 @@ import (
 
 	"github.com/weirmq/weir/core/internal/incident"
 	"github.com/weirmq/weir/core/internal/session"
+	"github.com/weirmq/weir/core/internal/sharedsub"
 	"github.com/weirmq/weir/internal/adminapi"
 )
 
@@ -56,7 +57,7 @@ func (b *Broker) Client(id string) (adminapi.ClientDetail, error) {
 	defer sh.mu.Unlock()
 	if cl := sh.clients[id]; cl != nil {
 		for i, g := range cl.describe(&d) {
-			d.Subscriptions[i].GroupQueued = g.queued()
+			d.Subscriptions[i].GroupQueued = g.Queued()
 		}
 		slices.SortFunc(d.Subscriptions, func(a, b adminapi.Subscription) int { return cmp.Compare(a.Filter, b.Filter) })
 	} else if i := sh.findGone(id); i >= 0 {
@@ -68,7 +69,7 @@ func (b *Broker) Client(id string) (adminapi.ClientDetail, error) {
 }
 
 // describe needs the shard's lock. It returns the groups of the shared subscriptions, by their index.
-func (cl *client) describe(d *adminapi.ClientDetail) map[int]*group {
+func (cl *client) describe(d *adminapi.ClientDetail) map[int]*sharedsub.Group {
 	cl.mu.Lock()
 	defer cl.mu.Unlock()
 	d.Client, d.SessionExpiry, d.ReceiveMaximum = cl.summary(), cl.expiry, cl.inflightLimit
@@ -87,23 +88,17 @@ func (cl *client) describe(d *adminapi.ClientDetail) map[int]*group {
 	if cl.diagnostics != nil {
 		cl.diagnostics.describe(d)
 	}
-	groups := map[int]*group{}
+	groups := map[int]*sharedsub.Group{}
 	for sub := range cl.subs.all {
 		if sub.member != nil {
-			groups[len(d.Subscriptions)] = sub.member.group
+			groups[len(d.Subscriptions)] = sub.member.Group()
 		}
 		v := &sub.Value
 		d.Subscriptions = append(d.Subscriptions, adminapi.Subscription{
-			Filter: sub.filter, QoS: uint8(v.qos), ID: v.id[0], NoLocal: v.noLocal, RetainAsPublished: v.retainAsPublished,
+			Filter: sub.filter, QoS: uint8(v.QoS), ID: v.ID[0], NoLocal: v.NoLocal, RetainAsPublished: v.RetainAsPublished,
 		})
 	}
 	return groups
-}
-
-func (g *group) queued() int64 {
-	g.mu.Lock()
-	defer g.mu.Unlock()
-	return g.stored + int64(g.waiting.Len())
 }
 
 func (p *clientDiagnostics) dropped() (n int64) {

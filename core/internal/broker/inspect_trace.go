@@ -66,7 +66,12 @@ func (b *Broker) traceRoute(recipients []recipient, m *store.Message, from *orig
 		Publisher: from.clientID, Subscribers: len(recipients), DiskFull: b.store.DiskFull() && !from.ignoreQuotas && !from.nodeLocal,
 		Includes: func(id string) bool {
 			return slices.ContainsFunc(recipients, func(to recipient) bool {
-				return to.client != nil && to.client.id == id || to.group != nil && to.group.HasMember(id)
+				if to.Group == nil {
+					return to.Session.id == id
+				}
+				to.Group.Lock()
+				defer to.Group.Unlock()
+				return to.Group.HasMember(id)
 			})
 		},
 	})

@@ -194,7 +194,7 @@ func (c *conn) updateProfile(call *plugins.Call) {
 	}
 	sh.mu.Unlock()
 	for m := range cl.memberships {
-		m.group.connected(m)
+		m.Connected()
 	}
 	c.setTimer()
 	c.sendAuth(mqtt.Success, call.Login)

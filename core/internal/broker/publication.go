@@ -23,11 +23,11 @@ func (b *Broker) newPublication(m *store.Message, now store.Time) *publication {
 // addRecipients takes those that store the message or get it later. It reports whether a group gets it later, above QoS 0.
 func (p *publication) addRecipients(recipients []recipient) (loose bool) {
 	for _, to := range recipients {
-		if to.queue != 0 {
-			p.addTarget(to.subscription, to.queue, to.DeliveryOptions)
-		} else if to.afterCommit {
+		if to.Queue != 0 {
+			p.addTarget(to.Subscription, to.Queue, to.DeliveryOptions)
+		} else if to.AfterCommit {
 			p.deferred, p.Extra = append(p.deferred, to), p.Extra+64+4*len(to.IDs)
-			loose = loose || to.group != nil && to.QoS > 0
+			loose = loose || to.Group != nil && to.QoS > 0
 		}
 	}
 	return loose
@@ -44,13 +44,13 @@ func (p *publication) Committed() {
 	for i, to := range p.stored {
 		switch e := (store.Entry{Message: p.Message, DeliveryOptions: p.Targets[i].DeliveryOptions, Ref: p.Targets[i].Ref}); {
 		case !e.Stored():
-		case to.client != nil:
-			to.client.enqueued(e, now)
+		case to.Session != nil:
+			to.Session.enqueued(e, now)
 		default:
-			to.group.enqueued(e, now)
+			to.Group.Enqueued(e, now)
 		}
 	}
 	for i := range p.deferred {
-		p.deferred[i].deliver(p.Message, now)
+		deliverTo(&p.deferred[i], p.Message, now)
 	}
 }

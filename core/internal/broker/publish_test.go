@@ -8,6 +8,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/weirmq/weir/core/internal/routing"
 	"github.com/weirmq/weir/core/mqtt"
 	. "github.com/weirmq/weir/internal/mqtttest"
 	"github.com/weirmq/weir/internal/testsize"
@@ -105,7 +106,7 @@ func TestOverlappingSubscriptionsGetOneCopy(t *testing.T) {
 	t.Parallel()
 	sessionKinds(t, func(w *world, kind Option) {
 		var clients []*Client
-		for i := range 2 * fewRecipients {
+		for i := range 2 * routing.FewRecipients {
 			c := w.connect(strconv.Itoa(i), kind)
 			c.SubscribeWith(mqtt.Subscription{Filter: "a/b"}, Int(mqtt.SubscriptionID, 1))
 			c.SubscribeWith(mqtt.Subscription{Filter: "#", QoS: 1}, nil)

@@ -46,10 +46,10 @@ func (cl *client) updateVerdicts(update func()) {
 	cl.mu.Lock()
 	update()
 	cl.session.SendPending(cl.b.now().wall)
-	starved := cl.takeStarved()
+	waiting := cl.shared().TakeWaiting()
 	cl.mu.Unlock()
-	for _, m := range starved {
-		m.group.resume(m)
+	for _, m := range waiting {
+		m.Resume()
 	}
 }
 
@@ -107,9 +107,9 @@ func (a *receiveAuthz) ensureAsync(b *Broker, to receiver) *asyncVerdicts {
 // dropRefused leaves out the sessions that would store m only to be refused it, and reports whether
 // it is still to be stored for any.
 func (r *router) dropRefused(m *store.Message) (stored bool) {
-	kept := r.recipients[:0]
-	for _, to := range r.recipients {
-		if cl := to.client; cl != nil && to.queue != 0 {
+	kept := r.Recipients[:0]
+	for _, to := range r.Recipients {
+		if cl := to.Session; cl != nil && to.Queue != 0 {
 			cl.mu.Lock()
 			permit := cl.AuthorizeReceive(m, true)
 			if permit == session.ReceiveDenied {
@@ -120,9 +120,9 @@ func (r *router) dropRefused(m *store.Message) (stored bool) {
 				continue
 			}
 		}
-		kept, stored = append(kept, to), stored || to.queue != 0
+		kept, stored = append(kept, to), stored || to.Queue != 0
 	}
-	clear(r.recipients[len(kept):])
-	r.recipients = kept
+	clear(r.Recipients[len(kept):])
+	r.Recipients = kept
 	return stored
 }

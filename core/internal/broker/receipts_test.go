@@ -216,15 +216,8 @@ func TestAGroupGetsPastAMessageWhoseRefusalsComeSlowly(t *testing.T) {
 		p.Publish("open", "", 1)
 		for i := range members {
 			turns <- struct{}{}
-			Eventually(w.T, "the group has the refusal", func() bool {
-				g, refusals := w.b.groups.byFilter["$share/g/#"], 0
-				g.mu.Lock()
-				defer g.mu.Unlock()
-				for m := range g.members {
-					refusals += int(min(m.refused[1], 1))
-				}
-				return refusals == i+1
-			})
+			Eventually(w.T, "the denial has come", func() bool { return w.stats().Incidents["receive_denied"] == int64(i+1) })
+			w.groupOf("online", "$share/g/#").Purge(w.b.now().wall) // the group looks at the verdict before it expires
 			w.advance(2 * verdictLifetime)
 		}
 		online.Receive(`open "" qos=1 id=*`)

@@ -1,7 +1,6 @@
 package broker
 
 import (
-	"github.com/weirmq/weir/core/internal/session"
 	"github.com/weirmq/weir/core/internal/store"
 )
 
@@ -12,7 +11,7 @@ func (b *Broker) restore() error {
 	if err := b.store.Restore(restorer{b}); err != nil {
 		return err
 	}
-	b.dropEmptyGroups()
+	b.groups.FinishRestore()
 	// Every session is back by now, so wills reach them. When a client that was still
 	// connected went away is unknown: its intervals start here.
 	now := b.now()
@@ -44,12 +43,7 @@ func (cl *client) resumeTimers(sh *shard, now instant, why string) (lsn store.LS
 	return max(lsn, cl.runDueActions(sh, now))
 }
 
-func (r restorer) RestoreGroup(stored store.Group, at store.Position) {
-	g := r.newGroup(stored.Filter)
-	g.backlog, g.stored = session.NewBacklog(stored.Queue, at), at.Entries
-	r.groups.byQueue[stored.Queue] = g
-	g.account()
-}
+func (r restorer) RestoreGroup(stored store.Group, at store.Position) { r.groups.Restore(stored, at) }
 
 func (r restorer) RestoreSession(stored *store.StoredSession) {
 	sh := r.clients.lock(stored.ClientID)
@@ -65,11 +59,11 @@ func (b *Broker) restoreSession(sh *shard, stored *store.StoredSession) {
 		cl.ensureDiagnostics().lastDisconnect = disconnectInfo{stored.DisconnectedAt, stored.DisconnectCause}
 	}
 	cl.session.Restore(&b.env, cl, stored)
-	cl.checkBacklog()
+	cl.CheckBacklog()
 	for _, sub := range stored.Subscriptions {
 		cl.subscribe(sub)
 	}
-	cl.hold(stored.Inflight)
+	cl.trackGroupInflight(stored.Inflight)
 }
 
 func (r restorer) RestoreWill(w store.Will) {

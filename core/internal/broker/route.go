@@ -60,7 +60,7 @@ func (b *Broker) route(r *router, m *store.Message, from *origin, now store.Time
 		r.endBatch(now)
 		return b.routeRetained(r, m, from, now)
 	}
-	r.findSets(b.index, m)
+	r.Find(b.index, m)
 	runnable := b.canBatch(m, from)
 	if runnable && r.addToBatch(m, now) {
 		return routeResult{}
@@ -70,7 +70,7 @@ func (b *Broker) route(r *router, m *store.Message, from *origin, now store.Time
 	result := b.dispatch(r, m, from, stored, now)
 	r.batch.open, r.batch.qos = runnable && !stored, m.QoS
 	if !r.batch.open {
-		r.reset()
+		r.Reset()
 	}
 	return result
 }
@@ -78,10 +78,10 @@ func (b *Broker) route(r *router, m *store.Message, from *origin, now store.Time
 func (b *Broker) routeRetained(r *router, m *store.Message, from *origin, now store.Time) routeResult {
 	b.retained.Lock()
 	defer b.retained.Unlock()
-	defer r.reset()
+	defer r.Reset()
 	shared := &b.retainedBarriers[maphash.Bytes(b.clients.seed, m.Topic)%uint64(len(b.retainedBarriers))]
 	from.barrier = orderBarrier{max(from.barrier.all, shared.all), max(from.barrier.persistent, shared.persistent), max(from.barrier.volatileGroup, shared.volatileGroup)}
-	r.findSets(b.index, m)
+	r.Find(b.index, m)
 	result := b.dispatch(r, m, from, r.match(m, from.clientID), now)
 	*shared = from.barrier
 	return result
@@ -89,19 +89,19 @@ func (b *Broker) routeRetained(r *router, m *store.Message, from *origin, now st
 
 func (b *Broker) dispatch(r *router, m *store.Message, from *origin, stored bool, now store.Time) (result routeResult) {
 	if b.tracing() {
-		b.traceRoute(r.recipients, m, from)
+		b.traceRoute(r.Recipients, m, from)
 	}
 	if stored && b.hooks.Has(hook.AuthorizeReceive) {
 		stored = r.dropRefused(m)
 	}
-	if b.limits.RefuseWhenFull && m.QoS > 0 && !from.ignoreQuotas && slices.ContainsFunc(r.recipients, recipient.full) {
+	if b.limits.RefuseWhenFull && m.QoS > 0 && !from.ignoreQuotas && slices.ContainsFunc(r.Recipients, backlogFull) {
 		return routeResult{reason: mqtt.QuotaExceeded, refusal: incident.BacklogFull}
 	}
 	if from.barrier.persistent != 0 && from.barrier.persistent <= b.store.Durable() {
 		from.barrier = orderBarrier{}
 	}
 	// If the group has gained a persistent member since, that earlier message is stored only once it has come.
-	if from.barrier.volatileGroup != 0 && from.canRetry && from.barrier.volatileGroup > b.store.Durable() && slices.ContainsFunc(r.recipients, recipient.storingGroup) {
+	if from.barrier.volatileGroup != 0 && from.canRetry && from.barrier.volatileGroup > b.store.Durable() && slices.ContainsFunc(r.Recipients, isStoringGroup) {
 		return routeResult{postponed: true}
 	}
 	if changes := stored || from.retains(m) || from.commitWith != nil; changes || from.barrier.persistent != 0 {
@@ -109,10 +109,10 @@ func (b *Broker) dispatch(r *router, m *store.Message, from *origin, stored bool
 			return result
 		}
 	}
-	r.unwrittenOutput += session.PrepareFanout(m, len(r.recipients))
-	for i := range r.recipients {
-		if to := &r.recipients[i]; !to.afterCommit {
-			to.deliver(m, now)
+	r.unwrittenOutput += session.PrepareFanout(m, len(r.Recipients))
+	for i := range r.Recipients {
+		if to := &r.Recipients[i]; !to.AfterCommit {
+			deliverTo(to, m, now)
 		}
 	}
 	return result
@@ -124,14 +124,14 @@ func (b *Broker) routeOffLoop(m *store.Message, from *origin, now store.Time) ro
 	return b.route(r, m, from, now)
 }
 
-func (to *recipient) deliver(m *store.Message, now store.Time) {
+func deliverTo(to *recipient, m *store.Message, now store.Time) {
 	switch {
-	case to.client == nil:
-		to.group.deliver(m, now)
-	case to.afterCommit:
-		to.client.deliverCommitted(m, &to.DeliveryOptions, now)
+	case to.Session == nil:
+		to.Group.Deliver(m, now)
+	case to.AfterCommit:
+		to.Session.deliverCommitted(m, &to.DeliveryOptions, now)
 	default:
-		to.client.deliver(m, &to.DeliveryOptions, now)
+		to.Session.deliver(m, &to.DeliveryOptions, now)
 	}
 }
 
@@ -139,10 +139,10 @@ func (to *recipient) deliver(m *store.Message, now store.Time) {
 func (b *Broker) journalIfNeeded(r *router, m *store.Message, from *origin, stored, changes bool, now store.Time) routeResult {
 	all := changes && (m.QoS == 2 || from.exactlyOnce) || from.barrier.all > b.store.Durable()
 	later := false
-	for i := range r.recipients {
-		to := &r.recipients[i]
-		to.afterCommit = all || to.queue != 0 || from.barrier.persistent != 0 && to.storage() != 0
-		later = later || to.afterCommit
+	for i := range r.Recipients {
+		to := &r.Recipients[i]
+		to.AfterCommit = all || to.Queue != 0 || from.barrier.persistent != 0 && storageQueue(to.Subscription) != 0
+		later = later || to.AfterCommit
 	}
 	if !changes && !later {
 		return routeResult{}
@@ -162,7 +162,7 @@ func (b *Broker) journalIfNeeded(r *router, m *store.Message, from *origin, stor
 	}
 
 	p := b.newPublication(m, now)
-	loose := p.addRecipients(r.recipients)
+	loose := p.addRecipients(r.Recipients)
 	lsn := b.appendPublication(p, from, retain, all, later)
 	if loose {
 		from.barrier.volatileGroup = lsn
@@ -195,11 +195,11 @@ func (b *Broker) appendPublication(p *publication, from *origin, retain, all, la
 	return lsn
 }
 
-func (to recipient) storingGroup() bool { return to.group != nil && to.queue != 0 }
+func isStoringGroup(to recipient) bool { return to.Group != nil && to.Queue != 0 }
 
-func (to recipient) full() bool {
-	if to.group != nil {
-		return to.group.backlogFull.Load()
+func backlogFull(to recipient) bool {
+	if to.Group != nil {
+		return to.Group.BacklogFull()
 	}
-	return to.queue != 0 && to.client.backlogFull.Load()
+	return to.Queue != 0 && to.Session.backlogFull.Load()
 }

@@ -39,7 +39,7 @@ func (b *Broker) canBatch(m *store.Message, from *origin) bool {
 
 // addToBatch adds m, for which lookUp has been called, to the run if it belongs there.
 func (r *router) addToBatch(m *store.Message, now store.Time) bool {
-	if !r.batch.open || m.QoS != r.batch.qos || !slices.Equal(r.sets, r.lastSets) {
+	if !r.batch.open || m.QoS != r.batch.qos || !r.SameAsLast() {
 		return false
 	}
 	if len(r.batch.messages) == maxFanoutBatch {
@@ -50,7 +50,7 @@ func (r *router) addToBatch(m *store.Message, now store.Time) bool {
 	to := &r.batch.messages[n]
 	to.Topic, to.Payload, to.Properties = m.Topic, m.Payload, m.Properties
 	to.ExpiresAt, to.QoS, to.SampledAt = m.ExpiresAt, m.QoS, m.SampledAt
-	r.unwrittenOutput += session.PrepareFanout(to, len(r.recipients))
+	r.unwrittenOutput += session.PrepareFanout(to, len(r.Recipients))
 	return true
 }
 
@@ -58,7 +58,7 @@ func (r *router) endBatch(now store.Time) {
 	if r.batch.open {
 		r.deliverBatch(now)
 		r.batch.open = false
-		r.reset()
+		r.Reset()
 	}
 }
 
@@ -67,14 +67,14 @@ func (r *router) deliverBatch(now store.Time) {
 	if len(messages) == 0 {
 		return
 	}
-	for i := range r.recipients {
-		to := &r.recipients[i]
-		if to.client != nil {
-			to.client.deliverAll(messages, &to.DeliveryOptions, now)
+	for i := range r.Recipients {
+		to := &r.Recipients[i]
+		if to.Session != nil {
+			to.Session.deliverAll(messages, &to.DeliveryOptions, now)
 			continue
 		}
 		for j := range messages {
-			to.group.deliver(&messages[j], now)
+			to.Group.Deliver(&messages[j], now)
 		}
 	}
 	clear(messages)

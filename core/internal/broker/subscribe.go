@@ -7,6 +7,7 @@ import (
 
 	"github.com/weirmq/weir/core/internal/incident"
 	"github.com/weirmq/weir/core/internal/session"
+	"github.com/weirmq/weir/core/internal/sharedsub"
 	"github.com/weirmq/weir/core/internal/store"
 	"github.com/weirmq/weir/core/mqtt"
 	"github.com/weirmq/weir/internal/adminapi"
@@ -84,11 +85,11 @@ func (s *subscribeRequest) applyVerdict(i int, call *plugins.Call) {
 
 func (s *subscribeRequest) apply() {
 	c, b, cl := s.conn, s.w.b, s.client
-	var members []*member
+	var members []*sharedsub.Member
 	for i, sub := range s.wanted {
 		if _, _, shared := mqtt.SplitShared(sub.Filter); shared && s.add(i, sub, true) {
 			m := cl.subs.get(sub.Filter).member
-			m.group.expect(m)
+			m.Connecting()
 			members = append(members, m)
 		}
 	}
@@ -114,7 +115,7 @@ func (s *subscribeRequest) apply() {
 	c.mu.Unlock()
 
 	for _, m := range members {
-		m.group.connected(m)
+		m.Connected()
 	}
 	for i, sub := range s.wanted {
 		if !s.reasons[i].Failed() {

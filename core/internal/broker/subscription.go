@@ -1,8 +1,8 @@
 package broker
 
 import (
-	"slices"
-
+	"github.com/weirmq/weir/core/internal/routing"
+	"github.com/weirmq/weir/core/internal/sharedsub"
 	"github.com/weirmq/weir/core/internal/store"
 	"github.com/weirmq/weir/core/internal/topic"
 	"github.com/weirmq/weir/core/mqtt"
@@ -10,8 +10,8 @@ import (
 
 // clientSubscription is one of a client's subscriptions. A shared one is in a group, not in the index.
 type clientSubscription struct {
-	topic.Entry[subscription]
-	member *member
+	topic.Entry[routing.Subscription[client, sharedsub.Group]]
+	member *sharedsub.Member
 	filter string
 	next   *clientSubscription // in its client's list
 }
@@ -19,7 +19,7 @@ type clientSubscription struct {
 // subscribe adds or replaces a subscription, and reports what that changed. For a shared one
 // the client must not be locked; for any other it must be, once it can be seen.
 func (cl *client) subscribe(s store.Subscription) (added, changed bool) {
-	value := subscription{client: cl, id: [1]uint32{s.ID}, qos: s.QoS, noLocal: s.NoLocal, retainAsPublished: s.RetainAsPublished}
+	value := subscription{Session: cl, Options: routing.OptionsOf(&s)}
 	old := cl.subs.get(s.Filter)
 	if old != nil && old.Value == value {
 		return false, false
@@ -29,9 +29,9 @@ func (cl *client) subscribe(s store.Subscription) (added, changed bool) {
 	switch _, _, shared := mqtt.SplitShared(s.Filter); {
 	case shared && old != nil:
 		sub.member = old.member
-		sub.member.group.update(sub.member, &sub.Value)
+		sub.member.SetOptions(&sub.Value.Options)
 	case shared:
-		sub.member = cl.b.join(s.Filter, &sub.Value)
+		sub.member = cl.b.groups.Join(s.Filter, &cl.ensureExtra().shared, &sub.Value.Options)
 	case old != nil: // the flow must not be interrupted [MQTT-3.8.4-4]
 		cl.b.index.Replace(s.Filter, &old.Entry, &sub.Entry)
 	default:
@@ -54,7 +54,7 @@ func (cl *client) subscribe(s store.Subscription) (added, changed bool) {
 // unsubscribe removes a subscription. The client must not be locked.
 func (cl *client) unsubscribe(sub *clientSubscription) {
 	if sub.member != nil {
-		cl.b.leave(sub.member)
+		cl.b.groups.Leave(sub.member)
 	} else {
 		cl.b.index.Remove(sub.filter, &sub.Entry)
 		if cl.b.node != nil {
@@ -63,9 +63,6 @@ func (cl *client) unsubscribe(sub *clientSubscription) {
 	}
 	cl.mu.Lock()
 	cl.subs.remove(sub.filter)
-	if a := cl.extra.Load(); a != nil && sub.member != nil {
-		a.starved = slices.DeleteFunc(a.starved, func(m *member) bool { return m == sub.member })
-	}
 	cl.mu.Unlock()
 	cl.b.counters.subscriptions.Add(-1)
 }

@@ -15,9 +15,9 @@ func (c *conn) needsJournal(m *store.Message, from *origin) bool {
 		return from.needsJournal(m) && !b.full() || from.barrier.all > b.store.Durable()
 	}
 	r.endBatch(c.w.now.wall)
-	r.findSets(b.index, m)
+	r.Find(b.index, m)
 	grows := r.match(m, from.clientID) || m.Retain && len(m.Payload) > 0
-	r.reset()
+	r.Reset()
 	if grows && b.store.DiskFull() {
 		return false // it is refused, or not retained
 	}

@@ -17,6 +17,7 @@ import (
 	"github.com/cockroachdb/pebble/v2/vfs/errorfs"
 	"go.uber.org/goleak"
 
+	"github.com/weirmq/weir/core/internal/sharedsub"
 	"github.com/weirmq/weir/core/internal/store"
 	"github.com/weirmq/weir/core/mqtt"
 	. "github.com/weirmq/weir/internal/mqtttest"
@@ -513,4 +514,14 @@ func (w *world) flood(c *Client, n int, message func(i int) *mqtt.Publish) {
 		c.Expect(acks...)
 	}
 	c.ExpectNothing()
+}
+
+// groupOf returns the group of a client's shared subscription.
+func (w *world) groupOf(id, filter string) *sharedsub.Group {
+	sh := w.b.clients.lock(id)
+	defer sh.mu.Unlock()
+	cl := sh.clients[id]
+	cl.mu.Lock()
+	defer cl.mu.Unlock()
+	return cl.subs.get(filter).member.Group()
 }

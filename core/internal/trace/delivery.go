@@ -98,7 +98,7 @@ func (h *Hub) GroupQueued(g Group, m *store.Message, where string) {
 // GroupDispatched tells the traces of a group's other members which member has got a message.
 func (h *Hub) GroupDispatched(g Group, m *store.Message, member string) {
 	for _, t := range h.open() {
-		if id := t.query.Client; id != "" && id != member && t.covers(borrow.String(m.Topic)) && g.HasMemberLocked(id) {
+		if id := t.query.Client; id != "" && id != member && t.covers(borrow.String(m.Topic)) && g.HasMember(id) {
 			t.record(func() adminapi.TraceEvent {
 				detail := fmt.Sprintf("its group %.1000q gave it to %.200q", g.Filter(), member)
 				return messageEvent(adminapi.StepSkipped, Receiver{ClientID: id}, m, detail)

@@ -16,7 +16,7 @@ type Receiver struct {
 type Group interface {
 	// Filter includes "$share/NAME/".
 	Filter() string
-	HasMemberLocked(clientID string) bool
+	HasMember(clientID string) bool
 }
 
 // covers reports whether a topic, or any topic of a filter, is among those traced.
@@ -50,7 +50,7 @@ func (t *Trace) selectsDelivery(to Receiver, topic string) bool {
 	case id == "", id == to.ClientID:
 		return t.covers(topic)
 	default:
-		return to.Group != nil && t.covers(topic) && to.Group.HasMemberLocked(id)
+		return to.Group != nil && t.covers(topic) && to.Group.HasMember(id)
 	}
 }
 

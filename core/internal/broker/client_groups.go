@@ -1,0 +1,68 @@
+package broker
+
+import (
+	"github.com/weirmq/weir/core/internal/routing"
+	"github.com/weirmq/weir/core/internal/session"
+	"github.com/weirmq/weir/core/internal/sharedsub"
+	"github.com/weirmq/weir/core/internal/store"
+	"github.com/weirmq/weir/core/internal/topic"
+)
+
+// This file connects clients to package sharedsub.
+
+func (b *Broker) newGroupRegistry(partitioned bool) *sharedsub.Registry {
+	return sharedsub.NewRegistry(sharedsub.Env{
+		Store: b.store, Reads: b.reads, Sessions: &b.env, Hooks: b.hooks, Reporter: b.reporter, Traces: b.traces,
+		FullBacklogs: &b.fullBacklogs, Now: func() store.Time { return b.now().wall },
+		AddToIndex: b.addGroupToIndex, NotifyDrop: b.emitGroupDropEvent, Partitioned: partitioned,
+	})
+}
+
+func (b *Broker) addGroupToIndex(filter string, g *sharedsub.Group) (remove func()) {
+	entry := &topic.Entry[subscription]{Value: routing.ForGroup[client](g)}
+	b.index.Add(filter, entry)
+	return func() { b.index.Remove(filter, entry) }
+}
+
+// shared returns the client as its groups see it, or nil if it has never had to do with one.
+func (cl *client) shared() *sharedsub.Client {
+	if extra := cl.extra.Load(); extra != nil {
+		return &extra.shared
+	}
+	return nil
+}
+
+// memberships yields the client's membership of each of its groups.
+func (cl *client) memberships(yield func(*sharedsub.Member) bool) {
+	for sub := range cl.subs.all {
+		if sub.member != nil && !yield(sub.member) {
+			return
+		}
+	}
+}
+
+// disconnectFromGroups stops the groups from offering messages to the client, and gives them back the messages that
+// a clean session has not acknowledged.
+func (cl *client) disconnectFromGroups(unacked []*session.SharedDelivery) {
+	cl.mu.Lock()
+	cl.shared().TakeWaiting()
+	cl.mu.Unlock()
+	for m := range cl.memberships {
+		m.Disconnected()
+	}
+	for _, d := range unacked {
+		d.From.Requeue(d)
+	}
+}
+
+// trackGroupInflight lets groups take back their messages from a session that is offline. It needs the shard's lock.
+func (cl *client) trackGroupInflight(inflight store.Inflight) {
+	if len(inflight.Groups) > 0 {
+		cl.b.groups.TrackInflight(&cl.ensureExtra().shared, inflight.Groups)
+	}
+}
+
+// RequeueRecord implements session.Host.
+func (cl *client) RequeueRecord(m *store.Message, group store.QueueID) store.Record {
+	return cl.b.groups.RequeueRecord(m, group)
+}

@@ -1,0 +1,174 @@
+package sharedsub
+
+import (
+	"sync"
+	"sync/atomic"
+
+	"github.com/weirmq/weir/core/internal/fifo"
+	"github.com/weirmq/weir/core/internal/incident"
+	"github.com/weirmq/weir/core/internal/session"
+	"github.com/weirmq/weir/core/internal/store"
+)
+
+// Group is one shared subscription. Its messages wait in the group, not with a member, until an online member
+// has room for them. The members take turns.
+type Group struct {
+	env             *Env
+	filter          string
+	removeFromIndex func()
+	partition       *partition // nil outside a cluster
+
+	// Publishers read these two without the lock.
+	storageQueue atomic.Uint64
+	backlogFull  atomic.Bool
+
+	// The mutex guards the fields below. The exported methods take it themselves, unless they say otherwise.
+	sync.Mutex
+	members    map[*Member]struct{}
+	persistent int // how many members make the group store its messages
+	online     []*Member
+	turn       int // the index in online of the member that was offered the last message
+	// offlineInflight has the offline sessions that have some of the group's messages in flight.
+	offlineInflight map[*Client]struct{}
+	current         [2]currentDispatch // at QoS 0, and above
+
+	// QoS 1 and 2 messages are dispatched from three queues, in this order: returned has those that a member has
+	// not acknowledged, backlog those on disk, and waiting those that arrived while no member was persistent.
+	returned, waiting memoryQueue
+	backlog           session.Backlog
+	// atMostOnce has the QoS 0 messages that wait for a receive verdict, or for a member that is connecting.
+	atMostOnce memoryQueue
+
+	memory  int         // the weight of the three queues in memory
+	stored  int64       // the number of entries on disk
+	removed []store.Ref // entries whose removal is not in the journal yet
+	charge  session.Account
+	mute    incident.Mute
+	loading bool // a page of the backlog is being read
+	ended   bool
+}
+
+type memoryQueue = fifo.Queue[session.SharedDelivery]
+
+var queuePool fifo.Pool[session.SharedDelivery]
+
+// Filter returns the group's filter, including "$share/NAME/". It needs no lock.
+func (g *Group) Filter() string { return g.filter }
+
+// StorageQueue returns the queue in which a single broker's router is to store the group's QoS 1 and 2 messages,
+// or 0 if it is to call Deliver. It needs no lock.
+func (g *Group) StorageQueue() store.QueueID { return store.QueueID(g.storageQueue.Load()) }
+
+// BacklogFull reports whether publishers are to be refused for the group's sake. It needs no lock.
+func (g *Group) BacklogFull() bool { return g.backlogFull.Load() }
+
+// Queued returns the number of QoS 1 and 2 messages that are stored for the group, or wait in its memory.
+func (g *Group) Queued() int64 {
+	g.Lock()
+	defer g.Unlock()
+	return g.stored + int64(g.waiting.Len())
+}
+
+// HasMember reports whether a client is a member. The caller holds the group's mutex.
+func (g *Group) HasMember(clientID string) bool {
+	for m := range g.members {
+		if m.client.ID == clientID {
+			return true
+		}
+	}
+	return false
+}
+
+func (g *Group) tracing() bool { return g.env.Sessions.Tracing.Load() }
+
+// change runs f with the group locked, and then dispatches every message that a member can take.
+func (g *Group) change(f func()) { g.changeAt(g.env.Now(), f) }
+
+func (g *Group) changeAt(now store.Time, f func()) {
+	g.Lock()
+	defer g.Unlock()
+	f()
+	if g.ended {
+		return
+	}
+	g.storeWaiting(now)
+	g.dispatchAtMostOnce(now)
+	for more := len(g.online) > 0; more; {
+		more = g.dispatchOldest(now)
+	}
+	if g.partition != nil {
+		g.forwardWaiting(now)
+	}
+	g.trim(now)
+	g.account()
+	if len(g.removed) > 0 {
+		g.env.Store.Append(&store.Progress{Queue: g.backlog.Queue, Removed: g.removed})
+		g.removed = nil
+	}
+}
+
+// Deliver takes a message that is not stored for the group. m may borrow its bytes.
+func (g *Group) Deliver(m *store.Message, now store.Time) {
+	if m.QoS == 0 {
+		g.DeliverAtMostOnce(m, nil, now)
+		return
+	}
+	g.changeAt(now, func() {
+		g.push(&g.waiting, session.SharedDelivery{Entry: store.Entry{Message: m.Keep()}, From: g})
+		if g.tracing() {
+			g.env.Traces.GroupQueued(g, m, "in memory, for the next member that has room")
+		}
+	})
+}
+
+// Enqueued takes an entry that has been committed to the group's queue. An entry without its message is one that a
+// session has given back, and is read from disk when its turn comes.
+func (g *Group) Enqueued(e store.Entry, now store.Time) {
+	g.changeAt(now, func() {
+		if e.Message == nil {
+			g.pushStored(e, 0)
+			return
+		}
+		g.pushStored(e, min(len(g.online), 1)*g.env.Sessions.Budget.Page())
+		if g.tracing() {
+			g.env.Traces.GroupQueued(g, e.Message, "on disk, for the next member that has room")
+		}
+	})
+}
+
+// Requeue implements session.SharedGroup. It takes back a message that a clean session has not acknowledged.
+func (g *Group) Requeue(d *session.SharedDelivery) {
+	g.change(func() {
+		if g.persistent > 0 && !d.Stored() {
+			g.push(&g.waiting, *d)
+		} else if g.stillHas(d) {
+			g.push(&g.returned, *d)
+		}
+	})
+}
+
+// Acknowledge implements session.SharedGroup. It deletes a message that a clean session has acknowledged.
+func (g *Group) Acknowledge(d *session.SharedDelivery) {
+	if d.Stored() {
+		g.change(func() {
+			if g.stillHas(d) {
+				g.remove(d.Ref)
+			}
+		})
+	}
+}
+
+// stillHas reports false for a delivery from a queue that the cluster has deleted since.
+func (g *Group) stillHas(d *session.SharedDelivery) bool {
+	return !d.Stored() || d.Group == g.backlog.Queue
+}
+
+// RemovalRecord implements session.SharedGroup. The caller holds the group's mutex.
+func (g *Group) RemovalRecord(ref store.Ref) store.Record {
+	g.backlog.Bytes -= int64(ref.Size)
+	g.stored--
+	return &store.Progress{Queue: g.backlog.Queue, Removed: []store.Ref{ref}}
+}
+
+// Purge implements routing.Purger.
+func (g *Group) Purge(now store.Time) { g.changeAt(now, g.checkBacklog) }
