@@ -16,7 +16,7 @@ func (s *Server) clients(r *request) (err error) {
 	if q.Limit, err = r.number("limit", defaultPage, 1, maxClientPage); err != nil {
 		return err
 	}
-	page, err := s.Engine.AllClients(r.Context(), q)
+	page, err := s.Engine.ClientAdmin().List(r.Context(), q)
 	if err != nil {
 		return err
 	}
@@ -36,17 +36,17 @@ func (s *Server) client(r *request) error {
 	if err != nil {
 		return err
 	}
-	detail, err := s.Engine.FindClient(r.Context(), id)
+	detail, err := s.Engine.ClientAdmin().Find(r.Context(), id)
 	if err != nil {
 		return err
 	}
 	return r.reply(detail)
 }
 
-func (s *Server) kick(r *request) error { return s.actOnClient(r, "kick", s.Engine.Kick) }
+func (s *Server) kick(r *request) error { return s.actOnClient(r, "kick", s.Engine.ClientAdmin().Kick) }
 
 func (s *Server) deleteSession(r *request) error {
-	return s.actOnClient(r, "delete_session", s.Engine.DeleteSession)
+	return s.actOnClient(r, "delete_session", s.Engine.ClientAdmin().DeleteSession)
 }
 
 func (s *Server) actOnClient(r *request, action string, act func(context.Context, string) error) error {

@@ -12,7 +12,7 @@ import (
 	"strconv"
 	"strings"
 
-	"github.com/weirmq/weir/core/internal/broker"
+	"github.com/weirmq/weir/core/internal/clientadmin"
 	"github.com/weirmq/weir/core/mqtt"
 	"github.com/weirmq/weir/internal/adminapi"
 	"github.com/weirmq/weir/internal/asynclog"
@@ -114,7 +114,7 @@ func (r *request) fail(err error) {
 	status := http.StatusServiceUnavailable
 	if refused, ok := errors.AsType[refusal](err); ok {
 		status = refused.status
-	} else if errors.Is(err, broker.ErrNotFound) {
+	} else if errors.Is(err, clientadmin.ErrNotFound) {
 		status = http.StatusNotFound
 	} else if errors.Is(err, context.Canceled) && r.Context().Err() != nil {
 		err = context.Cause(r.Context())

@@ -34,7 +34,7 @@ type pendingConnect struct {
 // The CONNACK follows the commit of all that the CONNECT and its predecessor did, so the
 // old connection's will has gone out before any packet of the new one is looked at.
 func (c *conn) continueConnect() {
-	if c.gaveUp() || c.turnedAway() || c.client == nil && !c.takeClientID() {
+	if c.w.b.owner.holdConnect(c) || c.client == nil && !c.takeClientID() {
 		return
 	}
 	h, cl := c.connect, c.client
@@ -92,26 +92,33 @@ func (cl *client) hasLiveSession(now instant) bool {
 	return cl != nil && !cl.ended && cl.queue != 0 && (cl.conn != nil || cl.expiresAt > now.wall)
 }
 
-// takeOrEvict is the part of claim that holds the shard's lock. It returns a refusal, if any.
+// takeOrEvict is the part of takeClientID that holds the shard's lock. It returns a refusal, if there is one. All
+// refusals come before anything is taken over, at this node or another [MQTT-3.1.4-3].
 func (c *conn) takeOrEvict() (incident.Kind, mqtt.Reason, string) {
 	b, h := c.w.b, c.connect
 	sh := b.clients.lock(h.id)
 	defer sh.mu.Unlock()
-	old := sh.clients[h.id]
-	lasts := old.hasLiveSession(c.w.now)
-	foreign := lasts && old.username != h.username && b.sessionsBelongToUsers()
-	h.sessionPresent = lasts && !foreign && !h.cleanStart
+	old, stored := sh.clients[h.id], b.owner.findSession(h.id)
+	live := old.hasLiveSession(c.w.now)
+	foreign := live && old.username != h.username && b.sessionsBelongToUsers()
+	h.sessionPresent = live && !foreign && !h.cleanStart
+	resumes := h.sessionPresent || stored.exists && !h.cleanStart
 	switch {
 	case b.stopping.Load():
 		return incident.ConnectRefused, mqtt.ServerUnavailable, "the broker is shutting down"
-	case foreign && old.username != "" && !b.policy.ReplaceForeignSessions, c.foreignElsewhere():
+	case live && b.protectsSession(old.username, h.username), stored.atOtherNode && b.protectsSession(stored.username, h.username):
 		return incident.ForeignSession, mqtt.NotAuthorized, "the client id has a session of another user"
-	case !h.sessionPresent && h.expiry > 0 && b.full() && !c.resumesElsewhere():
+	case !resumes && h.expiry > 0 && b.replication.diskFull():
 		return incident.DiskFull, mqtt.QuotaExceeded, "the disk is too full for a new persistent session"
-	case old == nil && c.lacksPlace():
-		return incident.ConnectionLimit, mqtt.QuotaExceeded, "the node has its limit of connections"
-	case !c.holdsID(sh):
-	case old != nil && old.conn != nil: // after the refusals, which take nothing over [MQTT-3.1.4-3]
+	}
+	if old == nil {
+		if why := c.exceedsLimit(b.counters.online.Load()+1, c.listener.online.Load()+1); why != "" {
+			return incident.ConnectionLimit, mqtt.QuotaExceeded, why
+		}
+	}
+	switch {
+	case !b.owner.acquire(c, sh):
+	case old != nil && old.conn != nil:
 		if h.evicted != old.conn {
 			h.evicted = old.conn
 			old.notifyOnClose(c.nc)
@@ -120,7 +127,7 @@ func (c *conn) takeOrEvict() (incident.Kind, mqtt.Reason, string) {
 	case old != nil && c.triggersWill(old) && !old.checkWill(c.w.now, orderBarrier{}):
 		return c.awaitWill(old)
 	default:
-		if why := c.countOnline(); why != "" { // a takeover has freed one by now
+		if why := c.countOnline(); why != "" { // a connection that was taken over no longer counts by now
 			return incident.ConnectionLimit, mqtt.QuotaExceeded, why
 		}
 		c.takeSession(sh, old)
@@ -128,20 +135,32 @@ func (c *conn) takeOrEvict() (incident.Kind, mqtt.Reason, string) {
 	return 0, mqtt.Success, ""
 }
 
-// countOnline counts the connection as online, or returns which limit forbids that.
+// protectsSession reports whether a CONNECT by user must be refused because the client id has a session of sessionUser.
+func (b *Broker) protectsSession(sessionUser, user string) bool {
+	return sessionUser != user && sessionUser != "" && b.sessionsBelongToUsers() && !b.policy.ReplaceForeignSessions
+}
+
+// countOnline counts the connection as online. If a limit forbids that, it returns which.
 func (c *conn) countOnline() (why string) {
-	b, l := c.w.b, c.listener
-	switch all, here := b.counters.online.Add(1), l.online.Add(1); {
-	case all > int64(b.limits.MaxConnections) && !c.w.embedded:
-		why = fmt.Sprintf("the broker has its limit of %d connections", b.limits.MaxConnections)
-	case l.MaxConnections > 0 && here > int64(l.MaxConnections):
-		why = l.tooMany()
-	default:
-		b.counters.connected(all)
-		return ""
+	online := c.w.b.counters.online.Add(1)
+	why = c.exceedsLimit(online, c.listener.online.Add(1))
+	if why != "" {
+		c.countOffline()
+	} else {
+		c.w.b.counters.connected(online)
 	}
-	c.countOffline()
 	return why
+}
+
+// exceedsLimit returns which limit forbids so many connections at the broker and at the listener, or "".
+func (c *conn) exceedsLimit(atBroker, atListener int64) string {
+	switch limit, l := c.w.b.limits.MaxConnections, c.listener; {
+	case atBroker > int64(limit) && !c.w.embedded:
+		return fmt.Sprintf("the broker has its limit of %d connections", limit)
+	case l.MaxConnections > 0 && atListener > int64(l.MaxConnections):
+		return l.tooMany()
+	}
+	return ""
 }
 
 func (c *conn) countOffline() {
@@ -182,9 +201,7 @@ func (c *conn) takeSession(sh *shard, old *client) {
 	if h.will != nil {
 		c.raiseLSN(b.store.Append(*h.will))
 	}
-	if b.node != nil {
-		c.tookID(sh)
-	}
+	b.owner.acquired(c, sh)
 	if flight.Count > 0 {
 		h.readingInflight.Store(true)
 		b.reads.After(c.lsn(), func() (err error) {

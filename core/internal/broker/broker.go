@@ -43,6 +43,8 @@ type Broker struct {
 
 	store        *store.Store
 	node         *cluster.Node // nil for a single broker
+	owner        sessionOwner
+	replication  replication
 	reads        *store.ReadPool
 	input        inputbudget.Budget
 	index        *topic.Index[routing.Subscription[client, sharedsub.Group]]
@@ -110,6 +112,7 @@ func New(opts Options) (*Broker, error) {
 	b.input.Limit = cmp.Or(opts.InputBudget, inputbudget.Default)
 	b.routers.New = func() any { return new(newRouter()) }
 	b.calls.New = func() any { return new(plugins.Call) }
+	b.owner, b.replication = standalone{b}, standalone{b}
 	b.clients.init()
 	b.reporter = incident.StartReporter(opts.Logger, opts.Clock.Now)
 	b.traces = trace.NewHub(&b.env.Tracing, opts.Clock.Now)
@@ -130,11 +133,7 @@ func New(opts Options) (*Broker, error) {
 		}
 		b.detachHooks = detach
 	}
-	if b.node == nil {
-		st.Start()
-	} else {
-		b.node.Start()
-	}
+	b.replication.start()
 	b.sysMeter = systopics.Meter{Interval: opts.SysInterval, Version: opts.Version}
 	b.refreshSys(b.now())
 	b.stopTicks = b.clock.Every(wheel.Tick, b.tick)
@@ -154,9 +153,7 @@ func (b *Broker) tick() {
 		b.retained.Lock()
 		b.retained.DropCommitted()
 		b.retained.Unlock()
-		if b.node != nil {
-			b.tendCluster(now)
-		}
+		b.replication.tick(now)
 	}
 }
 
@@ -193,9 +190,7 @@ func (b *Broker) Close() error {
 
 func (b *Broker) closeStore() error {
 	b.detachHooks()
-	if b.node != nil {
-		b.node.Close()
-	}
+	b.replication.close()
 	b.storeMu.Lock()
 	b.storeClosed = true
 	b.storeMu.Unlock()

@@ -171,10 +171,7 @@ func (c *conn) OnClose() {
 	c.phase = closed
 	c.wakeCloseWaiters()
 	b.wheel.Stop(c)
-	if b.node != nil {
-		b.closingConns.Remove(c.nc)
-		b.awaitingJoin.Remove(c.nc)
-	}
+	b.owner.closed(c)
 	c.mu.Lock()
 	c.link.Close(b.env.Budget)
 	c.mu.Unlock()
@@ -217,9 +214,7 @@ func (c *conn) releaseSession(will willAction, why string) {
 	b, cl, now := c.w.b, c.client, c.w.now
 	sh := b.clients.lock(cl.id)
 	defer sh.mu.Unlock()
-	if b.node != nil {
-		b.closingConns.Add(c.nc)
-	}
+	b.owner.disconnected(c)
 	cl.mu.Lock()
 	if cl.queue == 0 { // what it holds is in memory, and goes now
 		cl.recordSessionEnd(now.wall, "the session was a clean one, and its connection ended")

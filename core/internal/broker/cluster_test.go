@@ -196,7 +196,7 @@ func TestOperatorsSeeTheClientsOfAllNodes(t *testing.T) {
 	}
 	var got []string
 	for q := (adminapi.ClientQuery{Limit: 2}); ; {
-		page, err := w.b.AllClients(w.Context(), q)
+		page, err := w.b.ClientAdmin().List(w.Context(), q)
 		w.must(err)
 		for _, c := range page.Clients {
 			got = append(got, c.ID+"@"+c.Node)
@@ -216,15 +216,15 @@ func TestANodeThatLagsDoesNotDenyAClient(t *testing.T) {
 	c := w.at(1).connect("c", Persistent)
 	ctx, cancel := context.WithTimeout(w.Context(), 10*time.Millisecond)
 	defer cancel()
-	_, shown := w.b.FindClient(ctx, "nobody")
-	answers := []error{shown, w.b.Kick(ctx, "c"), w.b.DeleteSession(ctx, "c")}
+	_, shown := w.b.ClientAdmin().Find(ctx, "nobody")
+	answers := []error{shown, w.b.ClientAdmin().Kick(ctx, "c"), w.b.ClientAdmin().DeleteSession(ctx, "c")}
 	w.links[0].Hold(false)
 	for _, err := range answers {
 		if !errors.Is(err, context.DeadlineExceeded) {
 			w.Errorf("the node answered %q without having caught up", err)
 		}
 	}
-	w.must(w.b.Kick(w.Context(), "c"))
+	w.must(w.b.ClientAdmin().Kick(w.Context(), "c"))
 	c.ExpectEnd("DISCONNECT 0x98")
 }
 

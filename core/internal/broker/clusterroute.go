@@ -24,7 +24,7 @@ func (o *origin) needsJournal(m *store.Message) bool {
 func (b *Broker) routeInCluster(r *router, m *store.Message, from *origin, now store.Time) routeResult {
 	logs, retain := from.needsJournal(m), from.retains(m)
 	if logs && !from.ignoreQuotas {
-		switch full := b.full(); {
+		switch full := b.replication.diskFull(); {
 		case m.QoS > 0 && b.limits.RefuseWhenFull && b.node.Overfull(m, b.limits.MaxBacklog):
 			return routeResult{reason: mqtt.QuotaExceeded, refusal: incident.BacklogFull}
 		case !full || retain && len(m.Payload) == 0:
@@ -147,4 +147,30 @@ func (h host) deliverLive(d *cluster.Delivery, now store.Time) {
 		to.AfterCommit = true
 		deliverTo(to, d.Message, now)
 	}
+}
+
+// waitsForCluster is the part of mustWait that only a cluster has.
+func (c *conn) waitsForCluster(next mqtt.Header) bool {
+	if l := c.commits; l != nil && l.relayFull {
+		l.relayFull = !c.w.b.node.CanRelay(c.nc)
+		if l.relayFull {
+			return true
+		}
+	}
+	// A message finds its receivers only when it is applied. So a change of subscriptions waits for the client's earlier
+	// ones, and for all that any node had acknowledged when it was sent; and its later ones wait for the change.
+	switch {
+	case next.Type == mqtt.PUBLISH:
+		if l := c.ensureCommits(); !l.fenced {
+			l.fenced = true
+			c.w.b.node.Fence()
+		}
+		return !c.checkDurable(c.commits.subscribeLSN)
+	case next.Type != mqtt.SUBSCRIBE && next.Type != mqtt.UNSUBSCRIBE:
+		return false
+	case c.ensureCommits().caughtUp:
+		return !c.checkDurable(c.commits.barrier.all)
+	}
+	c.commits.caughtUp, c.commits.awaited = true, c.w.b.store.Append(cluster.Barrier{})
+	return !c.checkDurable(c.commits.awaited)
 }

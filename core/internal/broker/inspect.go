@@ -2,27 +2,14 @@ package broker
 
 import (
 	"cmp"
-	"errors"
-	"fmt"
 	"slices"
 
+	"github.com/weirmq/weir/core/internal/clientadmin"
 	"github.com/weirmq/weir/core/internal/incident"
 	"github.com/weirmq/weir/core/internal/session"
 	"github.com/weirmq/weir/core/internal/sharedsub"
 	"github.com/weirmq/weir/internal/adminapi"
 )
-
-// ErrNotFound marks the error for a client id that is unknown, or not in the state asked for.
-var ErrNotFound = errors.New("not found")
-
-type notFound string
-
-func (e notFound) Error() string      { return string(e) }
-func (notFound) Is(target error) bool { return target == ErrNotFound }
-
-func noSuch(what, id string) error {
-	return notFound(fmt.Sprintf("the client id %.200q has no %s", id, what))
-}
 
 // state needs the shard's lock.
 func (cl *client) state() string {
@@ -39,7 +26,7 @@ func (cl *client) state() string {
 func (cl *client) summary() adminapi.Client {
 	holding := cl.session.Counts()
 	s := adminapi.Client{
-		Node: cl.b.nodeName(), ID: cl.id, Username: cl.username, State: cl.state(), Persistent: cl.queue != 0 && !cl.ended,
+		Node: cl.b.replication.nodeName(), ID: cl.id, Username: cl.username, State: cl.state(), Persistent: cl.queue != 0 && !cl.ended,
 		SubscriptionCount: cl.subs.len(), Queued: holding.Queued, Inflight: holding.Inflight, Dropped: cl.diagnostics.dropped(),
 	}
 	if c := cl.conn; c != nil {
@@ -52,7 +39,7 @@ func (cl *client) summary() adminapi.Client {
 
 // Client returns all that is known of a client id.
 func (b *Broker) Client(id string) (adminapi.ClientDetail, error) {
-	d := adminapi.ClientDetail{Client: adminapi.Client{ID: id, State: adminapi.Gone, Node: b.nodeName()}, Subscriptions: []adminapi.Subscription{}, Drops: map[string]int64{}}
+	d := adminapi.ClientDetail{Client: adminapi.Client{ID: id, State: adminapi.Gone, Node: b.replication.nodeName()}, Subscriptions: []adminapi.Subscription{}, Drops: map[string]int64{}}
 	sh := b.clients.lock(id)
 	defer sh.mu.Unlock()
 	if cl := sh.clients[id]; cl != nil {
@@ -63,7 +50,7 @@ func (b *Broker) Client(id string) (adminapi.ClientDetail, error) {
 	} else if i := sh.findGone(id); i >= 0 {
 		sh.gone[i].diagnostics.describe(&d)
 	} else {
-		return d, noSuch("session, and has not been seen lately", id)
+		return d, clientadmin.NotFound("session, and has not been seen lately", id)
 	}
 	return d, nil
 }

@@ -10,7 +10,7 @@ import (
 
 // Retained returns a page of retained messages.
 func (b *Broker) Retained(ctx context.Context, q adminapi.RetainedQuery) (adminapi.RetainedPage, error) {
-	if err := b.catchUp(ctx); err != nil {
+	if err := b.replication.CatchUp(ctx); err != nil {
 		return adminapi.RetainedPage{}, err
 	}
 	return retained.List(b.store, q, b.now().wall)
@@ -18,7 +18,7 @@ func (b *Broker) Retained(ctx context.Context, q adminapi.RetainedQuery) (admina
 
 // RetainedTree returns a page of one level of the retained topics.
 func (b *Broker) RetainedTree(ctx context.Context, q adminapi.TreeQuery) (adminapi.TreePage, error) {
-	if err := b.catchUp(ctx); err != nil {
+	if err := b.replication.CatchUp(ctx); err != nil {
 		return adminapi.TreePage{}, err
 	}
 	return retained.Tree(b.store, q, b.now().wall)
@@ -27,7 +27,7 @@ func (b *Broker) RetainedTree(ctx context.Context, q adminapi.TreeQuery) (admina
 // DeleteRetained deletes the retained messages that match a filter, and returns how many are gone
 // from the disk. Subscribers are not told.
 func (b *Broker) DeleteRetained(ctx context.Context, filter string) (deleted int, err error) {
-	if err := b.catchUp(ctx); err != nil {
+	if err := b.replication.CatchUp(ctx); err != nil {
 		return 0, err
 	}
 	for from := ""; ; {
@@ -61,10 +61,7 @@ func (b *Broker) appendRetainedDeletions(messages []*store.Message) store.LSN {
 	records := make([]store.Record, len(messages))
 	for i, m := range messages {
 		messages[i] = (&store.Message{Topic: m.Topic}).Keep()
-		records[i] = &store.Publish{Message: messages[i], RetainSeq: b.retained.Seq() + 1}
-		if b.node == nil {
-			b.retained.NextSeq()
-		}
+		records[i] = &store.Publish{Message: messages[i], RetainSeq: b.replication.nextRetainSeq()}
 	}
 	lsn, now := b.store.Append(records...), b.now().wall
 	for _, m := range messages {

@@ -8,6 +8,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/weirmq/weir/core/internal/clientadmin"
 	"github.com/weirmq/weir/core/mqtt"
 	"github.com/weirmq/weir/internal/adminapi"
 	. "github.com/weirmq/weir/internal/mqtttest"
@@ -17,7 +18,7 @@ import (
 func (w *world) client(id string) adminapi.ClientDetail {
 	w.Helper()
 	w.flush()
-	d, err := w.b.FindClient(w.Context(), id)
+	d, err := w.b.ClientAdmin().Find(w.Context(), id)
 	w.must(err)
 	return d
 }
@@ -130,7 +131,7 @@ func TestThePastOutlastsACleanSession(t *testing.T) {
 			}
 			return hook.Allow()
 		})})
-		if _, err := w.b.Client("c"); !errors.Is(err, ErrNotFound) {
+		if _, err := w.b.Client("c"); !errors.Is(err, clientadmin.ErrNotFound) {
 			w.Fatal(err)
 		}
 		c := w.subscriber("c", "#", 0)
@@ -164,11 +165,11 @@ func TestKick(t *testing.T) {
 	runVersions(t, func(w *world, version Option) {
 		watcher := w.subscriber("watcher", "will", 0)
 		c := w.connect("c", version, Persistent, Will("will", "gone", 0, nil))
-		w.must(w.b.Kick(w.Context(), "c"))
+		w.must(w.b.ClientAdmin().Kick(w.Context(), "c"))
 		w.equal(w.client("c").LastDisconnect.Cause, "an operator has disconnected the client")
 		c.ExpectEnd("DISCONNECT 0x98")
 		watcher.Receive(`will "gone"`)
-		if err := w.b.Kick(w.Context(), "c"); !errors.Is(err, ErrNotFound) {
+		if err := w.b.ClientAdmin().Kick(w.Context(), "c"); !errors.Is(err, clientadmin.ErrNotFound) {
 			w.Fatal(err)
 		}
 		w.resume("c", version)
@@ -185,9 +186,9 @@ func TestDeleteSession(t *testing.T) {
 		watcher.Publish("t", "", 1)
 		online.Expect(`PUBLISH t "" qos=1 id=1`)
 		for _, id := range []string{"online", "offline"} {
-			w.must(w.b.DeleteSession(w.Context(), id))
+			w.must(w.b.ClientAdmin().DeleteSession(w.Context(), id))
 			watcher.Receive(`will "gone"`)
-			if err := w.b.DeleteSession(w.Context(), id); !errors.Is(err, ErrNotFound) {
+			if err := w.b.ClientAdmin().DeleteSession(w.Context(), id); !errors.Is(err, clientadmin.ErrNotFound) {
 				w.Fatal(err)
 			}
 		}

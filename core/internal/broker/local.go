@@ -1,7 +1,6 @@
 package broker
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -9,6 +8,7 @@ import (
 	"github.com/weirmq/weir/core/internal/incident"
 	"github.com/weirmq/weir/core/internal/store"
 	"github.com/weirmq/weir/core/mqtt"
+	"github.com/weirmq/weir/internal/adminapi"
 )
 
 // Publish routes a message from the program that embeds the broker, which may also use $SYS.
@@ -25,7 +25,7 @@ func (b *Broker) Publish(ctx context.Context, p *mqtt.Publish) error {
 	if err != nil {
 		return err
 	}
-	if p.Retain && len(p.Payload) > 0 && p.QoS == 0 && b.full() {
+	if p.Retain && len(p.Payload) > 0 && p.QoS == 0 && b.replication.diskFull() {
 		return errors.New("the message was forwarded, but the disk is too full to retain it")
 	}
 	return b.awaitDurable(ctx, lsn)
@@ -86,14 +86,6 @@ func (b *Broker) awaitSignal(ctx context.Context, done signal) error {
 	}
 }
 
-// full reports whether a disk that would have to store a message is too full.
-func (b *Broker) full() bool {
-	if b.node != nil {
-		return b.node.DiskFull()
-	}
-	return b.store.DiskFull()
-}
-
 // Ready returns why the broker is refusing some or all work, or nil.
 func (b *Broker) Ready() error {
 	select {
@@ -108,8 +100,9 @@ func (b *Broker) Ready() error {
 		return errors.New("the disk is nearly full")
 	case b.store.Stalled():
 		return errors.New("the disk is not answering")
-	case b.node != nil:
-		return cmp.Or(b.node.Fault(), b.node.Ready())
 	}
-	return nil
+	return b.replication.ready()
 }
+
+// Cluster returns the state of the cluster, or nil for a single broker.
+func (b *Broker) Cluster() *adminapi.Cluster { return b.replication.status() }

@@ -3,21 +3,22 @@ package broker
 import (
 	"context"
 
+	"github.com/weirmq/weir/core/internal/clientadmin"
 	"github.com/weirmq/weir/core/mqtt"
 )
 
-// Kick ends a client's connection, as a failure would: its will is published, and a persistent
-// session stays. It returns once the connection has let go of the session.
-func (b *Broker) Kick(ctx context.Context, id string) error {
-	return b.atHolder(ctx, question{Verb: kickClient, ID: id}, b.kickHere)
+// ClientAdmin returns the operator's view of the clients, at all nodes of a cluster.
+func (b *Broker) ClientAdmin() clientadmin.Service {
+	return clientadmin.Service{Local: b, Peers: b.replication}
 }
 
-func (b *Broker) kickHere(ctx context.Context, id string) error {
+// KickLocal implements clientadmin.Local.
+func (b *Broker) KickLocal(ctx context.Context, id string) error {
 	sh := b.clients.lock(id)
 	cl := sh.clients[id]
 	if cl == nil || cl.conn == nil {
 		sh.mu.Unlock()
-		return noSuch("connection", id)
+		return clientadmin.NotFound("connection", id)
 	}
 	gone := cl.kick()
 	sh.mu.Unlock()
@@ -32,18 +33,13 @@ func (cl *client) kick() signal {
 	return gone
 }
 
-// DeleteSession ends a session, and its connection if it has one. A will that waits is published, as
-// at any session's end. It returns once that is on disk.
-func (b *Broker) DeleteSession(ctx context.Context, id string) error {
-	return b.atHolder(ctx, question{Verb: deleteSession, ID: id}, b.deleteSessionHere)
-}
-
-func (b *Broker) deleteSessionHere(ctx context.Context, id string) error {
+// DeleteLocalSession implements clientadmin.Local.
+func (b *Broker) DeleteLocalSession(ctx context.Context, id string) error {
 	sh := b.clients.lock(id)
 	cl := sh.clients[id]
 	if cl == nil || cl.ended {
 		sh.mu.Unlock()
-		return noSuch("session", id)
+		return clientadmin.NotFound("session", id)
 	}
 	var gone signal
 	cl.deleteOnClose = true

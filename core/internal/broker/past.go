@@ -113,9 +113,7 @@ func (s *shard) keepDiagnostics(id string, p *clientDiagnostics) {
 func (s *shard) remove(cl *client) {
 	s.keepDiagnostics(cl.id, s.takeDiagnostics(cl.id))
 	delete(s.clients, cl.id)
-	if cl.b.node != nil {
-		cl.b.releaseID(s, cl.id)
-	}
+	cl.b.owner.release(s, cl.id)
 }
 
 // recordRefusal remembers why a CONNECT got no session.

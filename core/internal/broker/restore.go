@@ -35,8 +35,6 @@ func (cl *client) resumeTimers(sh *shard, now instant, why string) (lsn store.LS
 		delay := w.Delay
 		if !cl.ended {
 			delay = min(delay, uint32(min(max(cl.expiresAt-now.wall, 0)/1000, neverExpires)))
-		} else if cl.b.node != nil { // its session has ended [MQTT-3.1.2-8], and here subscribers need no time to come back
-			delay = 0
 		}
 		lsn = max(lsn, cl.scheduleWill(now, delay, orderBarrier{}))
 	}

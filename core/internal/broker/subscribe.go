@@ -146,7 +146,7 @@ func (s *subscribeRequest) add(i int, requested mqtt.Subscription, shared bool) 
 		s.records = append(s.records, store.Subscribe{Queue: cl.queue, Subscription: sub})
 	}
 	wanted := sub.RetainHandling == mqtt.SendRetained || sub.RetainHandling == mqtt.SendRetainedIfNew && added // [MQTT-3.3.1-10]
-	if !shared && wanted && (b.retained.LSN() > b.store.Durable() || b.store.Retained() > 0 || b.node != nil && cl.queue != 0) {
+	if !shared && wanted && (b.retained.LSN() > b.store.Durable() || b.store.Retained() > 0 || cl.queue != 0 && b.replication.othersRetain()) {
 		s.addReplay(sub)
 	}
 	if wanted && topicfilter.Reserved(sub.Filter) && len(s.sys) < maxSysFilters &&
@@ -229,10 +229,7 @@ func (c *conn) onUnsubscribe(h mqtt.Header, packet []byte) error {
 
 // sendSuback queues a SUBACK or an UNSUBACK, to leave once lsn is durable. The caller holds mu.
 func (c *conn) sendSuback(ack *mqtt.Suback, why string, lsn store.LSN) {
-	if c.w.b.node != nil { // for the other nodes to have heard of it
-		lsn = c.w.b.store.Last()
-		c.ensureCommits().subscribeLSN = lsn
-	}
+	lsn = c.w.b.replication.subscribed(c, lsn)
 	c.journaled(lsn)
 	packet := c.replyWithReasonString(why, func(props mqtt.Properties) []byte {
 		ack.Properties = props

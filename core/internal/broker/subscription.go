@@ -36,9 +36,7 @@ func (cl *client) subscribe(s store.Subscription) (added, changed bool) {
 		cl.b.index.Replace(s.Filter, &old.Entry, &sub.Entry)
 	default:
 		cl.b.index.Add(s.Filter, &sub.Entry)
-		if cl.b.node != nil {
-			cl.b.node.CountInterest(s.Filter, +1)
-		}
+		cl.b.replication.countInterest(s.Filter, +1)
 	}
 	if sub.member != nil {
 		cl.mu.Lock()
@@ -57,9 +55,7 @@ func (cl *client) unsubscribe(sub *clientSubscription) {
 		cl.b.groups.Leave(sub.member)
 	} else {
 		cl.b.index.Remove(sub.filter, &sub.Entry)
-		if cl.b.node != nil {
-			cl.b.node.CountInterest(sub.filter, -1)
-		}
+		cl.b.replication.countInterest(sub.filter, -1)
 	}
 	cl.mu.Lock()
 	cl.subs.remove(sub.filter)

@@ -12,7 +12,7 @@ import (
 func (c *conn) needsJournal(m *store.Message, from *origin) bool {
 	b, r := c.w.b, &c.w.router
 	if b.node != nil {
-		return from.needsJournal(m) && !b.full() || from.barrier.all > b.store.Durable()
+		return from.needsJournal(m) && !b.replication.diskFull() || from.barrier.all > b.store.Durable()
 	}
 	r.endBatch(c.w.now.wall)
 	r.Find(b.index, m)
