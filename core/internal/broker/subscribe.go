@@ -192,41 +192,6 @@ func (s *replayStart) Committed() {
 	s.client.session.StartReplay(s.replay, s.After, now)
 }
 
-func (c *conn) onUnsubscribe(h mqtt.Header, packet []byte) error {
-	var p mqtt.Unsubscribe
-	if err := p.Decode(c.link.Version, h, packet); err != nil {
-		return err
-	}
-	cl := c.client
-	ack := mqtt.Suback{Type: mqtt.UNSUBACK, ID: p.ID, Reasons: make([]mqtt.Reason, len(p.Filters))}
-	var lsn store.LSN
-	for i, filter := range p.Filters {
-		sub := cl.subs.get(filter)
-		if sub == nil {
-			ack.Reasons[i] = mqtt.NoSubscriptionExisted
-			continue
-		}
-		// The record goes first, or a crash could keep the subscription and lose its group.
-		c.mu.Lock()
-		cl.session.CancelReplays(filter)
-		if cl.queue != 0 {
-			removal := store.Subscribe{Queue: cl.queue, Remove: true}
-			removal.Filter = filter
-			lsn = cl.session.Commit(removal)
-		}
-		c.mu.Unlock()
-		cl.unsubscribe(sub)
-		if c.w.b.tracing() {
-			c.w.b.traces.Subscription(cl.id, adminapi.TraceEvent{Step: adminapi.StepUnsubscribed, Topic: filter})
-		}
-		c.emitEvent(hook.EventUnsubscribed, hook.Event{Topic: filter})
-	}
-	c.mu.Lock()
-	c.sendSuback(&ack, "", lsn)
-	c.mu.Unlock()
-	return nil
-}
-
 // sendSuback queues a SUBACK or an UNSUBACK, to leave once lsn is durable. The caller holds mu.
 func (c *conn) sendSuback(ack *mqtt.Suback, why string, lsn store.LSN) {
 	lsn = c.w.b.replication.subscribed(c, lsn)

@@ -4,17 +4,13 @@ import (
 	"crypto/x509"
 	"fmt"
 	"log/slog"
-	"strings"
 	"sync"
 	"sync/atomic"
-	"unicode/utf8"
 
 	"github.com/weirmq/weir/core/internal/incident"
 	"github.com/weirmq/weir/core/internal/inputbudget"
-	"github.com/weirmq/weir/core/mqtt"
 	"github.com/weirmq/weir/internal/adminapi"
 	"github.com/weirmq/weir/netio"
-	"github.com/weirmq/weir/sdk/go/hook"
 )
 
 // Access is the terms on which a driver's connections are taken.
@@ -127,32 +123,3 @@ func (b *Broker) Listeners() []adminapi.Listener {
 	}
 	return list
 }
-
-// applyCertificate gives a CONNECT the identity in its client's certificate, or returns a refusal.
-func (c *conn) applyCertificate() (incident.Kind, mqtt.Reason, string) {
-	l, h := c.listener, c.connect
-	if l.Identity == nil {
-		return 0, mqtt.Success, ""
-	}
-	certificate := netio.PeerCertificate(c.nc)
-	if certificate == nil {
-		if l.IdentityAsUsername && !c.hooked(hook.Authenticate) {
-			h.username = "" // nothing would stop it from naming the holder of a certificate
-		}
-		return 0, mqtt.Success, ""
-	}
-	identity := l.Identity(certificate)
-	switch {
-	case !utf8.ValidString(identity) || strings.ContainsRune(identity, 0) || len(identity) > maxIdentity:
-		return incident.AuthenticationFailed, mqtt.NotAuthorized, "the identity in the certificate is not fit to be a name"
-	case l.IdentityAsUsername && identity == "":
-		return incident.AuthenticationFailed, mqtt.NotAuthorized, "the certificate lacks the field that gives the user name"
-	case l.IdentityAsUsername:
-		h.username, h.certified = identity, true
-	}
-	h.profile = c.newProfile(h.id, h.username)
-	h.profile.Certificate = identity
-	return 0, mqtt.Success, ""
-}
-
-const maxIdentity = 4 << 10

@@ -8,7 +8,6 @@ import (
 	"github.com/weirmq/weir/core/internal/incident"
 	"github.com/weirmq/weir/core/internal/store"
 	"github.com/weirmq/weir/core/mqtt"
-	"github.com/weirmq/weir/internal/adminapi"
 )
 
 // Publish routes a message from the program that embeds the broker, which may also use $SYS.
@@ -56,53 +55,3 @@ func (b *Broker) publishInternal(ctx context.Context, m *store.Message, from *or
 	}
 	return result.lsn, nil
 }
-
-type signal chan struct{}
-
-func (s signal) Wake() { close(s) }
-
-func (b *Broker) awaitDurable(ctx context.Context, lsn store.LSN) error {
-	if lsn > b.store.Durable() {
-		done := make(signal)
-		b.store.Notify(lsn, done)
-		if err := b.awaitSignal(ctx, done); err != nil {
-			return err
-		}
-	}
-	if b.store.Abandoned(lsn) {
-		return errOutOfCluster
-	}
-	return nil
-}
-
-func (b *Broker) awaitSignal(ctx context.Context, done signal) error {
-	select {
-	case <-done:
-		return nil
-	case <-b.store.Failed():
-		return errors.New("the store has failed")
-	case <-ctx.Done():
-		return ctx.Err()
-	}
-}
-
-// Ready returns why the broker is refusing some or all work, or nil.
-func (b *Broker) Ready() error {
-	select {
-	case <-b.store.Failed():
-		return errors.New("the store has failed")
-	default:
-	}
-	switch {
-	case b.stopping.Load():
-		return errors.New("the broker is shutting down")
-	case b.store.DiskFull():
-		return errors.New("the disk is nearly full")
-	case b.store.Stalled():
-		return errors.New("the disk is not answering")
-	}
-	return b.replication.ready()
-}
-
-// Cluster returns the state of the cluster, or nil for a single broker.
-func (b *Broker) Cluster() *adminapi.Cluster { return b.replication.status() }
