@@ -106,7 +106,8 @@ func checkVerdicts(t *testing.T, probe string) {
 		t.Error("a crash is no error")
 	}
 	must(t, g.ask(order(hook.AuthorizePublish, "pass")).Err)
-	if g.chain.Close(); !regexp.MustCompile(`it crashed.*\.(rs|c|ts):|\.rs:.*it crashed`).Match(g.log.Bytes()) {
+	g.chain.Close()
+	if !regexp.MustCompile(`it crashed.*\.(rs|c|ts):|\.rs:.*it crashed`).Match(g.log.Bytes()) {
 		t.Errorf("the log does not tell what crashed, and where:\n%s", &g.log)
 	}
 }

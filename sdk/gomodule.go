@@ -14,11 +14,11 @@ import (
 const (
 	goSDK    = "github.com/weirmq/weir/sdk/go"
 	goModule = "weir-plugin"
-	// goVersion is the least that the Go SDK needs.
+	// goVersion is the oldest version of Go that the Go SDK supports.
 	goVersion = "1.26.0"
 )
 
-// The modules that a process plugin links: those that the SDK imports, and those that they do.
+// The modules that a process plugin links: the SDK's direct imports, and their own dependencies.
 var (
 	directModules = []string{
 		"github.com/hashicorp/go-hclog", "github.com/hashicorp/go-plugin", "google.golang.org/grpc", "google.golang.org/protobuf",
@@ -30,7 +30,7 @@ var (
 	}
 )
 
-// makeGoModule makes one module of the starter and the SDK, so that the Wasm build needs no other.
+// makeGoModule combines the starter and the SDK into one module, so that the Wasm build needs no other module.
 func (p project) makeGoModule() (err error) {
 	for name, source := range p {
 		if strings.HasSuffix(name, ".go") {
@@ -47,8 +47,9 @@ func (p project) makeGoModule() (err error) {
 	return nil
 }
 
-// moveImports parses instead of replacing text, because the protobuf descriptor holds the import
-// path too, after its length.
+// moveImports rewrites a file's imports of the SDK to point to the project's copy. It parses the
+// file instead of replacing text, because the protobuf descriptor also holds the import path,
+// prefixed by its length.
 func moveImports(name string, source []byte) ([]byte, error) {
 	positions := token.NewFileSet()
 	file, err := parser.ParseFile(positions, name, source, parser.ParseComments|parser.SkipObjectResolution)
@@ -63,7 +64,8 @@ func moveImports(name string, source []byte) ([]byte, error) {
 	return moved.Bytes(), err
 }
 
-// goMod requires the versions that this program was built with, which the SDK is known to work with.
+// goMod returns a go.mod that requires the module versions that this program was built with. The
+// SDK is known to work with those versions.
 func goMod(linked []*debug.Module) []byte {
 	text := fmt.Appendf(nil, "module %s\n\ngo %s\n\n// Only the process build uses these.\nrequire (\n", goModule, goVersion)
 	for _, m := range linked {

@@ -2,7 +2,7 @@ package sdk
 
 import "encoding/json"
 
-// makeNPMPackage pins the compiler that the SDK itself does.
+// makeNPMPackage adds a package.json that pins the same version of the compiler as the SDK does.
 func (p project) makeNPMPackage() error {
 	var manifest struct {
 		Private         bool              `json:"private"`

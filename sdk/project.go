@@ -1,4 +1,4 @@
-// Package sdk starts plugin projects. The SDKs themselves are in the folders beside it.
+// Package sdk creates new plugin projects. The SDKs themselves are in its subfolders.
 package sdk
 
 import (
@@ -13,8 +13,8 @@ import (
 	"strings"
 )
 
-// The patterns name files, so that what a build leaves behind (target, node_modules) stays out.
-// A Go build leaves nothing.
+// The patterns list files instead of folders, so that build output (target, node_modules) is not
+// embedded. The folder go is an exception, because a Go build leaves no output there.
 //
 //go:embed go
 //go:embed rust/Cargo.toml rust/README.md rust/build.sh rust/src/*.rs
@@ -30,12 +30,12 @@ var languages = []string{"go", "rust", "c", "assemblyscript"}
 // sdkFolder is where a project has its copy of the SDK.
 const sdkFolder = "weir"
 
-// project maps paths, with slashes, to contents. Nothing in it depends on the name of its folder,
-// so that name need not suit any language's rules.
+// project maps slash-separated paths to file contents. No content depends on the name of the
+// project's folder, so that name need not be valid in any language.
 type project map[string][]byte
 
 // WriteProject writes a starter plugin and a copy of its SDK into dir, which must be new, or empty
-// but for .git. The language is go, rust, c or assemblyscript. There, make builds plugin.wasm.
+// except for .git. language is go, rust, c or assemblyscript. Running make in dir then builds plugin.wasm.
 func WriteProject(dir, language string) error {
 	p, err := newProject(language)
 	if err != nil {

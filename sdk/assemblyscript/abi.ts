@@ -1,4 +1,4 @@
-// Version 1 of the Wasm ABI, as it is on the wire.
+// The raw definitions of version 1 of the Wasm ABI.
 
 /** Where each part of the frame is. */
 export const enum Offset {

@@ -1,4 +1,4 @@
-// What the three authorize hooks are asked.
+// The arguments of the three authorize hooks.
 
 import * as abi from "./abi";
 import { Field, Flag, Offset } from "./abi";
@@ -15,7 +15,7 @@ export class Publish extends Call {
   get qos(): i32 { return this.read<u8>(Offset.Qos); }
   /** Whether the message is to be retained. */
   get retain(): bool { return this.has(Flag.Retain); }
-  /** Whether it is a will, which is authorized at the CONNECT and again when it is due. */
+  /** Whether the message is a will. A will is authorized at the CONNECT, and again when it is due to be published. */
   get will(): bool { return this.has(Flag.Will); }
   /** The payload's length. */
   get size(): i32 { return this.read<i32>(Offset.Size); }
@@ -24,8 +24,8 @@ export class Publish extends Call {
 }
 
 /**
- * A subscription that a client wants. It is authorized once, so a right that can be withdrawn needs
- * the receive hook too.
+ * A subscription that a client requests. It is authorized only once, so a right that can be
+ * withdrawn later also needs the receive hook.
  */
 @unmanaged
 export class Subscribe extends Call {
@@ -42,7 +42,7 @@ export class Subscribe extends Call {
   limitQos(qos: i32): void {
     qos = min(qos, this.qos);
     abi.set_int(Field.Qos, qos);
-    store<u8>(changetype<usize>(this), qos, Offset.Qos); // or a later, looser limit would undo this one
+    store<u8>(changetype<usize>(this), qos, Offset.Qos); // so that a later, higher limit cannot undo this one
   }
 }
 

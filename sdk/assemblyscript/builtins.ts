@@ -1,12 +1,16 @@
-// Stands in for what the standard library would import from JavaScript; asconfig.json names these.
+// Replaces the functions that the standard library would import from JavaScript. asconfig.json
+// refers to them.
 
 import * as abi from "./abi";
 import { Level, log as write } from "./host";
 
-const MAX_UNITS = 1024; // of a message or a file name; each is at most 3 bytes of UTF-8
+const MAX_UNITS = 1024; // UTF-16 units of a message or file name; each takes at most 3 bytes of UTF-8
 const LINE = memory.data(2 * 3 * MAX_UNITS + 64);
 
-/** It may run with the heap or the stack exhausted, so it allocates nothing and holds no references. */
+/**
+ * Logs a failed assertion or a throw, and traps. It may run when the heap or the stack is
+ * exhausted, so it allocates nothing and holds no references.
+ */
 @global
 function weirAbort(message: string | null = null, file: string | null = null, line: u32 = 0, column: u32 = 0): void {
   let end = putText(LINE, changetype<usize>("abort: "));
@@ -23,7 +27,7 @@ function weirAbort(message: string | null = null, file: string | null = null, li
 
 function putText(at: usize, text: usize): usize {
   if (!text) return at;
-  const units = load<i32>(text - 4) >> 1; // an object's size in bytes stands before it
+  const units = load<i32>(text - 4) >> 1; // an object's size in bytes is stored just before the object
   return at + String.UTF8.encodeUnsafe(text, min(units, MAX_UNITS), at, false, String.UTF8.ErrorMode.REPLACE);
 }
 

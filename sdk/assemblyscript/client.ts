@@ -18,8 +18,9 @@ export enum Hook {
 }
 
 /**
- * A view of the frame that the broker has written: `this` is its address. It lasts until the hook
- * returns. Its read-only parts stay as they arrived, whatever the hook sets, but for a subscription's QoS.
+ * A view of the frame that the broker has written: `this` is the frame's address. It is valid until
+ * the hook returns. Its getters return the values as they arrived, even after the hook has set new
+ * ones, except for a subscription's QoS.
  */
 @unmanaged
 export class Frame {
@@ -36,7 +37,7 @@ export class Frame {
   }
 }
 
-/** Whom a hook is asked about. It may be offline. */
+/** The client that a hook is called for. It may be offline. */
 @unmanaged
 export class Client extends Frame {
   /** The client id. */
@@ -51,15 +52,18 @@ export class Client extends Frame {
   get listener(): string { return getText(Field.Listener); }
   /** The identity in the client's TLS certificate, or "". */
   get certificate(): string { return getText(Field.Certificate); }
-  /** Whether it came with attributes. Unlike getting them, this costs nothing. */
+  /**
+   * Whether the client had attributes when the hook was called. Unlike `attributes`, this does not
+   * call the broker.
+   */
   get hadAttributes(): bool { return this.has(Flag.Attributes); }
-  /** What authenticators have attached. */
+  /** The attributes that authenticators have attached to the client. */
   get attributes(): Pairs { return getPairs(Field.Attributes); }
 }
 
-/** What every hook is given. */
+/** The arguments that every hook gets. */
 @unmanaged
 export class Call extends Frame {
-  /** Whom the hook is asked about. */
+  /** The client that the hook is called for. */
   get client(): Client { return changetype<Client>(this); }
 }

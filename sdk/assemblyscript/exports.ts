@@ -1,4 +1,5 @@
-// The exports that every plugin has. Its entry file says: export * from "./weir/exports";
+// The exports that every plugin needs. A plugin's entry file includes them with: export * from
+// "./weir/exports";
 
 import "./builtins";
 
@@ -6,11 +7,11 @@ let buffer: usize = 0;
 
 export function weir_abi_1(): void {}
 
-/** The frame is unmanaged memory, which the collector neither scans nor frees. */
+/** Allocates the buffer for frames. It is unmanaged memory, which the garbage collector neither scans nor frees. */
 export function weir_buffer(size: usize): usize {
   if (buffer) {
     heap.free(buffer);
-    __collect(); // garbage from the last large message would keep the new buffer from its place
+    __collect(); // free the garbage of the last large message, so that the new buffer fits
   }
   buffer = heap.alloc(size);
   return buffer;

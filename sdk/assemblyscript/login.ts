@@ -20,14 +20,14 @@ export class Login extends Call {
   get sessionExpiry(): u32 { return <u32>abi.get_int(Field.SessionExpiry); }
   /** The user properties of the CONNECT or the AUTH. */
   get userProperties(): Pairs { return getPairs(Field.UserProperties); }
-  /** Whether a connected client authenticates anew. Its user name must come out as it was. */
+  /** Whether a connected client is authenticating again. Its user name must end up the same as before. */
   get reauthentication(): bool { return this.has(Flag.Reauthentication); }
   /** The Authentication Method, one of those given to `declareMethod`, or "". */
   get method(): string { return getText(Field.AuthMethod); }
   /** The client's Authentication Data. */
   get data(): Uint8Array { return getBytes(Field.AuthData); }
 
-  /** Bytes that are kept for the next round, which another instance may serve. Empty in the first. */
+  /** Bytes that are kept for the next round, which may run in another instance. Empty in the first round. */
   get state(): Uint8Array { return getBytes(Field.AuthState); }
   set state(state: Uint8Array) { setBytes(Field.AuthState, state); }
 

@@ -22,14 +22,14 @@ export class Message extends Call {
 
   /** Replaces the topic. */
   setTopic(topic: string): void { setText(Field.Topic, topic); }
-  /** Replaces the payload; `utf8` makes one of a string. */
+  /** Replaces the payload. Use `utf8` to convert a string. */
   setPayload(payload: Uint8Array): void { setBytes(Field.Payload, payload); }
   /** Replaces the QoS. */
   setQos(qos: i32): void { abi.set_int(Field.Qos, qos); }
-  /** Says whether the message is to be retained. */
+  /** Sets whether the message is to be retained. */
   setRetain(retain: bool): void { abi.set_int(Field.Retain, i64(retain)); }
 
-  /** Whether it came with any property. Unlike getting them, this costs nothing. */
+  /** Whether the message arrived with any property. Unlike the getters below, this does not call the broker. */
   get hadProperties(): bool { return this.has(Flag.Properties); }
 
   /** A copy of the user properties: `m.userProperties = m.userProperties.add("a", "b")`. */

@@ -6,7 +6,7 @@ export class Pair {
   constructor(public name: string, public value: string) {}
 }
 
-/** An ordered list in which a name may repeat. It is a copy: changes count once it is set again. */
+/** An ordered list in which a name may repeat. It is a copy, so changes take effect only when it is set again. */
 export class Pairs {
   /** The pairs, in order. */
   items: Pair[] = [];
@@ -35,7 +35,7 @@ export class Pairs {
     return this;
   }
 
-  /** Makes a value the only one of its name, and returns the list. */
+  /** Replaces all the values of a name with value, and returns the list. */
   set(name: string, value: string): Pairs {
     return this.delete(name).add(name, value);
   }

@@ -6,8 +6,8 @@ export function utf8(text: string): Uint8Array {
 }
 
 /**
- * A view of bytes, or of UTF-8 text, in the frame. It lasts until the hook returns: keep
- * `toString()` or `toBytes()` instead. Only those two allocate.
+ * A view of bytes or UTF-8 text in the frame. It is valid until the hook returns, so keep the
+ * result of `toString()` or `toBytes()` instead. Only those two methods allocate.
  */
 @unmanaged @final
 export class Span {
@@ -20,7 +20,7 @@ export class Span {
     return <u32>index < <u32>this.length ? load<u8>(this.address + index) : -1;
   }
 
-  /** Returns the index of the first such byte, or -1. */
+  /** Returns the index of the first occurrence of byte, or -1. */
   indexOf(byte: i32): i32 {
     for (let i = 0; i < this.length; i++) {
       if (this.at(i) == byte) return i;
@@ -28,17 +28,17 @@ export class Span {
     return -1;
   }
 
-  /** Reports whether it holds the same as a Span, a Uint8Array or a string. */
+  /** Reports whether the span has the same content as a Span, a Uint8Array or a string. */
   equals<T>(other: T): bool {
     return lengthOf(other) == this.length && this.holds(other, 0);
   }
 
-  /** Reports whether it begins with a Span, a Uint8Array or a string. */
+  /** Reports whether the span begins with a Span, a Uint8Array or a string. */
   startsWith<T>(prefix: T): bool {
     return lengthOf(prefix) <= this.length && this.holds(prefix, 0);
   }
 
-  /** Reports whether it ends with a Span, a Uint8Array or a string. */
+  /** Reports whether the span ends with a Span, a Uint8Array or a string. */
   endsWith<T>(suffix: T): bool {
     const start = this.length - lengthOf(suffix);
     return start >= 0 && this.holds(suffix, start);

@@ -3,7 +3,7 @@
 import * as abi from "./abi";
 import { Field } from "./abi";
 
-/** Holds the UTF-8 of a string until its next use, so that passing text makes no garbage. */
+/** A reusable buffer for the UTF-8 of a string, so that passing text to the broker creates no garbage. */
 @unmanaged
 class Scratch {
   address: usize;
@@ -22,7 +22,7 @@ class Scratch {
   }
 }
 
-/** Returns a string as UTF-8, which lasts until the next call. */
+/** Returns a string as UTF-8. The result is valid until the next call. */
 export function encode(text: string): Scratch {
   return changetype<Scratch>(memory.data(offsetof<Scratch>())).encode(text);
 }

@@ -1,21 +1,21 @@
 import { Field } from "./abi";
 import { setText } from "./transfer";
 
-/** A hook's answer: one of these, or what `deny` or `fail` returns. */
+/** A hook's answer: one of these values, or the result of `deny` or `fail`. */
 export enum Verdict {
-  /** Has no opinion. It is also success, from weir_init and weir_event. */
+  /** Leaves the decision to the other plugins. From weir_init and weir_event, it means success. */
   Pass = 0,
   /** Admits a client, or grants an access unless a later plugin denies it. */
   Allow = 1,
   /** Refuses without a reason. */
   Deny = 2,
-  /** Sends the login's reply to a client that named a method. Its answer comes to the same plugin. */
+  /** Sends the login's reply to a client that named a method. The client's answer goes to the same plugin. */
   Challenge = 3,
   /** From a transform, acknowledges the message and forwards nothing. */
   Drop = 4,
 }
 
-/** MQTT 5 reason codes that denials often carry. One that does not fit the packet becomes 0x87. */
+/** Common MQTT 5 reason codes for denials. A code that is not valid in the packet becomes 0x87. */
 export enum Code {
   Unspecified = 0x80,
   /** For authenticate only. */
@@ -35,15 +35,15 @@ export function deny(reason: string, code: Code = 0): Verdict {
 }
 
 /**
- * Returns a failure, which denies and is logged. Unlike `throw`, it does not cost the instance.
- * From weir_init, it stops the load.
+ * Returns a failure, which counts as a denial and is logged. Unlike `throw`, it does not make the
+ * broker discard the instance. From weir_init, it stops the load.
  */
 export function fail(reason: string): Verdict {
   setText(Field.Reason, reason);
   return -1;
 }
 
-/** Adds a text to the verdict, for the log alone. */
+/** Adds a text to the verdict that appears only in the log. */
 export function note(text: string): void {
   setText(Field.Note, text);
 }

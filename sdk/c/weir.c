@@ -1,4 +1,4 @@
-/* Binds weir.h to version 1 of the Wasm ABI. */
+/* Implements weir.h with version 1 of the Wasm ABI. */
 #include "weir.h"
 
 #include <stdarg.h>
@@ -37,7 +37,7 @@ void weir_abi_1(void) {}
 
 void *weir_buffer(size_t size) {
   static void *buffer;
-  free(buffer); /* not realloc, which would copy a frame that nobody needs */
+  free(buffer); /* not realloc, which would copy the old frame */
   return buffer = malloc(size);
 }
 
@@ -55,7 +55,7 @@ bool weir_has_suffix(weir_span s, weir_span suffix) {
 
 bool weir_secret_equals(weir_span given, weir_span secret) {
   if (secret.len == 0) return false;
-  volatile size_t difference = given.len ^ secret.len; /* volatile, or the optimizer may leave early */
+  volatile size_t difference = given.len ^ secret.len; /* volatile, so the loop cannot end early */
   for (size_t i = 0; i < given.len; i++) {
     difference |= (uint8_t)(given.ptr[i] ^ secret.ptr[i % secret.len]);
   }
@@ -64,7 +64,7 @@ bool weir_secret_equals(weir_span given, weir_span secret) {
 
 void weir_free(weir_span owned) { free((void *)owned.ptr); }
 
-/* Gives an owned span a new length, and returns its memory. */
+/* Resizes an allocated span, and returns its memory. */
 static char *resize(weir_span *owned, size_t length) {
   char *memory = realloc((void *)owned->ptr, length + 1);
   if (memory == NULL) {
@@ -153,7 +153,7 @@ int64_t weir_get_int(weir_field field) { return weir_host_get_int(field); }
 void weir_set(weir_field field, weir_span value) { weir_host_set(field, value.ptr, value.len); }
 void weir_set_int(weir_field field, int64_t number) { weir_host_set_int(field, number); }
 
-/* What the broker does */
+/* Host functions */
 
 weir_span weir_setting(const char *key) {
   weir_span value = {0};
@@ -181,7 +181,7 @@ weir_status weir_publish(weir_span topic, weir_span payload, uint8_t qos, bool r
 
 weir_span weir_state_get(weir_span key) {
   weir_span value = {0};
-  /* Another instance may change the value between two tries. */
+  /* Loop, because another instance may change the value between two calls. */
   for (int32_t length; (length = weir_state_get_into(key, (void *)value.ptr, value.len)) >= 0;) {
     bool copied = (size_t)length <= value.len;
     resize(&value, length);

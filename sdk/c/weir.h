@@ -31,7 +31,7 @@ typedef struct {
   size_t len;
 } weir_span;
 
-/* The span of a C string. */
+/* Returns a span for a C string. */
 static inline weir_span weir_str(const char *text) {
   weir_span span = {text, __builtin_strlen(text)};
   return span;
@@ -41,22 +41,22 @@ bool weir_equals(weir_span a, weir_span b);
 bool weir_has_prefix(weir_span s, weir_span prefix);
 bool weir_has_suffix(weir_span s, weir_span suffix);
 
-/* Compares in a time that depends only on the length of what the client has given. An empty
- * secret equals nothing, so a missing setting admits nobody. */
+/* Compares what a client has sent with a secret, in a time that depends only on the length of what
+ * was sent. An empty secret equals nothing, so a missing setting admits nobody. */
 bool weir_secret_equals(weir_span given, weir_span secret);
 
-/* Frees a span that this SDK has allocated. Such a span is followed by a NUL, so its ptr is a C
- * string too; ptr is NULL if there was no value. Running out of memory traps. */
+/* Frees a span that this SDK has allocated. Such a span is followed by a NUL, so its ptr is also a
+ * C string. Its ptr is NULL if there was no value. The SDK traps if it runs out of memory. */
 void weir_free(weir_span owned);
 
-/* Pairs are a span that holds names and values, in order. A name may repeat. */
+/* A list of pairs is a span that holds names and values, in order. A name may repeat. */
 
 /* Takes the first pair off *rest, or returns false at the end. */
 bool weir_pairs_next(weir_span *rest, weir_span *name, weir_span *value);
-/* Returns the first value of a name, as part of pairs; ptr is NULL if there is none. */
+/* Returns the first value of a name, which points into pairs. Its ptr is NULL if there is no such name. */
 weir_span weir_pairs_get(weir_span pairs, weir_span name);
-/* Appends to *owned, which is all zeros or came from weir_get, and which must be freed. It may
- * move, so name and value must not point into it. */
+/* Appends a pair to *owned, which must be all zeros or a result of weir_get, and must be freed
+ * later. Its memory may move, so name and value must not point into it. */
 void weir_pairs_add(weir_span *owned, weir_span name, weir_span value);
 /* Removes every value of a name from *owned. The name must not point into it. */
 void weir_pairs_delete(weir_span *owned, weir_span name);
@@ -81,15 +81,15 @@ enum weir_flag {
   WEIR_FLAG_WILL = 2,              /* the message is a will */
   WEIR_FLAG_GRANTED = 4,           /* an earlier plugin has allowed the access */
   WEIR_FLAG_PASSWORD = 8,          /* there is a password, though it may be empty */
-  WEIR_FLAG_CLEAN_START = 16,      /* the CONNECT's */
-  WEIR_FLAG_REAUTHENTICATION = 32, /* a connected client authenticates anew */
+  WEIR_FLAG_CLEAN_START = 16,      /* the CONNECT's Clean Start */
+  WEIR_FLAG_REAUTHENTICATION = 32, /* a connected client authenticates again */
   WEIR_FLAG_RESUMED = 64,          /* connected: the session was present */
   WEIR_FLAG_ATTRIBUTES = 128,      /* WEIR_ATTRIBUTES is not empty */
   WEIR_FLAG_PROPERTIES = 256       /* there are MQTT 5 properties to get */
 };
 
-/* What a hook is asked. It lasts until the hook returns, and weir_set does not change it.
- * What does not apply to the hook is 0 or empty. */
+/* A hook's arguments. They are valid until the hook returns, and weir_set does not change them.
+ * Fields that do not apply to the hook are 0 or empty. */
 typedef struct {
   uint16_t hook;   /* a weir_hook */
   uint16_t flags;  /* a sum of weir_flag */
@@ -110,7 +110,7 @@ typedef struct {
 typedef int32_t weir_verdict;
 
 enum {
-  WEIR_PASS = 0,      /* no opinion; also success, from weir_init and weir_event */
+  WEIR_PASS = 0,      /* lets other plugins decide; success, from weir_init and weir_event */
   WEIR_ALLOW = 1,     /* admits a client, or grants an access unless a later plugin denies it */
   WEIR_DENY = 2,      /* see weir_deny */
   WEIR_CHALLENGE = 3, /* sends WEIR_AUTH_DATA to a client that named a method */
@@ -118,7 +118,7 @@ enum {
   WEIR_FAIL = -1      /* see weir_fail */
 };
 
-/* MQTT 5 reason codes that denials often carry. One that does not fit the packet becomes 0x87. */
+/* Common MQTT 5 reason codes for denials. A code that is not valid in the packet becomes 0x87. */
 enum {
   WEIR_CODE_UNSPECIFIED = 0x80,
   WEIR_CODE_BAD_CREDENTIALS = 0x86, /* authenticate only */
@@ -139,36 +139,37 @@ weir_verdict weir_fail(const char *reason);
 weir_verdict WEIR_EXPORT(weir_init)(void);
 /* The first plugin that does not pass decides. If all pass, the client is refused. */
 weir_verdict WEIR_EXPORT(weir_authenticate)(const weir_frame *frame);
-/* These three are asked of every plugin, until one denies. A subscription is authorized once, so
- * a right that can be withdrawn needs weir_authorize_receive too. */
+/* These three are called on every plugin in order, until a plugin denies. A subscription is
+ * authorized only once, so a right that can be withdrawn later also needs weir_authorize_receive. */
 weir_verdict WEIR_EXPORT(weir_authorize_publish)(const weir_frame *frame);
 weir_verdict WEIR_EXPORT(weir_authorize_subscribe)(const weir_frame *frame);
 weir_verdict WEIR_EXPORT(weir_authorize_receive)(const weir_frame *frame);
 /* May change, drop or deny an authorized message whose topic matches a declared filter. */
 weir_verdict WEIR_EXPORT(weir_transform)(const weir_frame *frame);
-/* Hears of events after the fact, in order for a client; frame->hook tells which. */
+/* Is called after an event, and for one client's events in order. frame->hook is the kind of event. */
 weir_verdict WEIR_EXPORT(weir_event)(const weir_frame *frame);
 
 /* Declarations, for weir_init */
 
-/* Adds to the topics that weir_transform sees; it needs at least one filter. Beside MQTT's
- * wildcards, one may begin with "#" and a slash to stand for any leading levels. */
+/* Adds a filter for the topics that weir_transform is called for. A plugin with a transform needs
+ * at least one filter. Besides using MQTT's wildcards, a filter may begin with "#" and a slash to
+ * match any leading levels. */
 void weir_declare_filter(const char *filter);
-/* Adds an MQTT 5 Authentication Method that weir_authenticate speaks. */
+/* Adds an MQTT 5 Authentication Method that weir_authenticate supports. */
 void weir_declare_method(const char *method);
-/* Has only these of the defined hooks asked: a sum of weir_hook. */
+/* Makes the broker call only these of the defined hooks. hooks is a sum of weir_hook values. */
 void weir_declare_hooks(uint32_t hooks);
-/* Says that the answers of the publish or receive hook depend on nothing but the settings, the
- * client, the topic, the QoS and the retain flag. The broker then need not ask again about what they
- * have allowed, until a reload. */
+/* Declares that the verdicts of the publish or receive hook depend only on the settings, the
+ * client, the topic, the QoS and the retain flag. The broker may then cache an allowed access until
+ * the next reload. */
 void weir_declare_stable(uint32_t hooks);
 
-/* Fields: what the frame does not hold, and what a hook can change */
+/* Fields: the values that are not in the frame, and the values that a hook can change */
 
 typedef enum {
   /*                             form    get in                   set in */
   WEIR_REASON = 1,            /* text    -                        all */
-  WEIR_NOTE = 2,              /* text    -                        all; for the log alone */
+  WEIR_NOTE = 2,              /* text    -                        all; only for the log */
   WEIR_ADDRESS = 3,           /* text    all                      - */
   WEIR_LISTENER = 4,          /* text    all                      - */
   WEIR_CERTIFICATE = 5,       /* text    all                      - */
@@ -197,16 +198,16 @@ typedef enum {
 
 /* Gets a text, bytes or pairs field. Free it with weir_free. */
 weir_span weir_get(weir_field field);
-/* The same without allocating: returns the full length, or -1 if there is no value, and copies
- * the value only if it fits. It adds no NUL. */
+/* Like weir_get, but does not allocate. Returns the value's full length, or -1 if there is no
+ * value, and copies the value only if it fits. It adds no NUL. */
 int32_t weir_get_into(weir_field field, void *out, size_t capacity);
 /* Gets a number field, or -1 if it is absent. */
 int64_t weir_get_int(weir_field field);
-/* Replace a field. One that the hook may not set traps. */
+/* These replace a field. Setting a field that the hook may not set traps. */
 void weir_set(weir_field field, weir_span value);
 void weir_set_int(weir_field field, int64_t number);
 
-/* What the broker does for a plugin */
+/* The services that the broker offers to a plugin */
 
 typedef enum { WEIR_OK = 0, WEIR_FULL = -2, WEIR_INVALID = -3, WEIR_FORBIDDEN = -4 } weir_status;
 typedef enum { WEIR_DEBUG, WEIR_INFO, WEIR_WARN, WEIR_ERROR } weir_level;
@@ -217,25 +218,26 @@ weir_span weir_setting(const char *key);
 void weir_log(weir_level level, const char *format, ...) __attribute__((format(printf, 2, 3)));
 /* Returns Unix time in milliseconds. */
 int64_t weir_now(void);
-/* Fills memory from the system's secure source. */
+/* Fills memory with cryptographically secure random bytes. */
 void weir_random(void *out, size_t length);
-/* Adds to a counter. A plugin may have 256, with names of up to 64 letters, digits and underscores. */
+/* Adds to a counter. A plugin may have 256 counters, with names of up to 64 letters, digits and underscores. */
 weir_status weir_count(const char *name, int64_t delta);
-/* Queues a message, which passes no publish or transform hook. It is forbidden in weir_init,
- * weir_authorize_receive and for a dropped message, so that no loop can form. */
+/* Queues a message. No publish or transform hook is called for the message. Publishing is forbidden
+ * in weir_init. It is also forbidden in weir_authorize_receive and for a dropped message, so that
+ * it cannot cause a loop. */
 weir_status weir_publish(weir_span topic, weir_span payload, uint8_t qos, bool retain);
 
-/* The state is in the broker's memory: all instances share it, and it outlasts a reload but not a
- * restart. A ttl_ms of 0 is for ever. */
+/* The state is kept in the broker's memory. All instances share it, and it survives a reload but
+ * not a restart. A ttl_ms of 0 means that the key never expires. */
 
 /* Gets a value. Free it with weir_free. */
 weir_span weir_state_get(weir_span key);
-/* The same without allocating, like weir_get_into. */
+/* Like weir_state_get, but does not allocate. It works like weir_get_into. */
 int32_t weir_state_get_into(weir_span key, void *out, size_t capacity);
 weir_status weir_state_set(weir_span key, weir_span value, int64_t ttl_ms);
 void weir_state_delete(weir_span key);
-/* Adds atomically, and stores the result in *sum. ttl_ms applies if the key is new. To the other
- * functions, a number is decimal text. */
+/* Adds to a number atomically, and stores the result in *sum. ttl_ms applies only if the key is
+ * new. The other functions represent a number as decimal text. */
 weir_status weir_state_increment(weir_span key, int64_t delta, int64_t ttl_ms, int64_t *sum);
 
 #ifdef __cplusplus

@@ -1,15 +1,15 @@
-// Command ratelimit is a Weir plugin that bounds how many messages a client may publish.
+// Command ratelimit is a Weir plugin that limits how many messages a client may publish.
 //
 //	weir serve --plugin ratelimit.wasm,limit=100,window=1s,per=client
 //
 // The settings are:
 //
-//	limit   messages in a window; required
-//	window  how long a window lasts from its first message; 1s unless set
-//	per     "client", unless set, or "user": all of a user's clients together. An anonymous client
-//	        counts alone.
+//	limit   the number of messages that are allowed in a window; required
+//	window  the length of a window, which starts with its first message; the default is 1s
+//	per     "client" (the default), or "user" to count all of a user's clients together. Anonymous
+//	        clients are always counted separately.
 //
-// The counter "limited" tells how many messages were refused.
+// The counter "limited" counts the refused messages.
 package main
 
 import (
@@ -54,16 +54,16 @@ func setup(host hook.Host) (hook.Hooks, error) {
 	return hook.Hooks{AuthorizePublish: l.authorize}, nil
 }
 
-// authorize passes, and never allows: being within the limit grants no topic.
+// authorize never returns Allow, because being within the limit must not grant a topic.
 func (l *limiter) authorize(_ context.Context, c *hook.Client, a *hook.Access) (hook.Verdict, error) {
-	if a.Will { // or a busy client could neither connect nor be mourned
+	if a.Will { // or a client over its limit could not connect, and would lose its will
 		return hook.Pass(), nil
 	}
 	key := "client/" + c.ID
 	if l.perUser && c.Username != "" {
 		key = "user/" + c.Username
 	}
-	// The count is in the host's state, which all instances share and a reconnection does not reset.
+	// The count is kept in the host's state, so all instances share it, and reconnecting does not reset it.
 	n, err := l.host.Increment(key, 1, l.window)
 	if err != nil || n <= l.limit {
 		return hook.Pass(), err

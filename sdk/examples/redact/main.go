@@ -5,11 +5,11 @@
 // The settings are:
 //
 //	fields   the names whose values become "[redacted]", at any depth; required. Case matters.
-//	filters  the topics to look at; "#" unless set
-//	invalid  what becomes of a payload that is not JSON: "deny", unless set, "drop" or "pass".
-//	         An empty one always passes, since that is how a retained message is cleared.
+//	filters  the topics to redact; the default is "#"
+//	invalid  what to do with a payload that is not JSON: "deny" (the default), "drop" or "pass".
+//	         An empty payload always passes, since it is how a retained message is cleared.
 //
-// Spaces or commas separate the entries of a list. Every other byte of a payload stays as it was.
+// Spaces or commas separate the entries of a list. All other bytes of a payload stay unchanged.
 package main
 
 import (
@@ -83,7 +83,7 @@ func redact(text []byte, fields []string) []byte {
 
 const space = " \t\r\n"
 
-// tokenLen returns the length of the string that text begins with, or else 1.
+// tokenLen returns the length of the JSON string at the start of text, or 1 if text starts with anything else.
 func tokenLen(text []byte) int {
 	if text[0] != '"' {
 		return 1
@@ -98,7 +98,7 @@ func tokenLen(text []byte) int {
 	}
 }
 
-// skipValue returns what follows the value of an object's member.
+// skipValue skips the value of an object's member, and returns the text after it.
 func skipValue(text []byte) []byte {
 	for depth := 0; depth > 0 || strings.IndexByte(",}"+space, text[0]) < 0; text = text[tokenLen(text):] {
 		switch text[0] {
@@ -111,12 +111,12 @@ func skipValue(text []byte) []byte {
 	return text
 }
 
-// unquote undoes escapes, so that "\u0073sn" is found as ssn.
+// unquote decodes a JSON string, so that "\u0073sn" is recognized as ssn.
 func unquote(token []byte) string {
 	if bytes.IndexByte(token, '\\') < 0 {
 		return string(token[1 : len(token)-1])
 	}
 	var name string
-	_ = json.Unmarshal(token, &name) // the text is valid
+	_ = json.Unmarshal(token, &name) // cannot fail: the payload is valid JSON
 	return name
 }

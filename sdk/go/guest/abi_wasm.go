@@ -8,7 +8,7 @@ import (
 	"github.com/weirmq/weir/sdk/go/hook"
 )
 
-// This file is the imports of the Wasm ABI, version 1, and the ways to move values through them.
+// This file declares the imports of version 1 of the Wasm ABI, and the helpers that pass values through them.
 
 type field uint32
 
@@ -90,15 +90,17 @@ func count(name string, delta uint64) int32
 //go:wasmimport weir publish
 func publish(topic, payload string, qos, retain uint32) int32
 
-// lend passes bytes to an import, which copies them.
-func lend(b []byte) string { return unsafe.String(unsafe.SliceData(b), len(b)) }
+// asString returns b as a string without copying it, to pass it to an import. The import makes its own copy.
+func asString(b []byte) string { return unsafe.String(unsafe.SliceData(b), len(b)) }
 
-// scratch takes what the imports return. An instance has one thread, so one is enough.
+// scratch is the buffer that the imports write their results to. An instance has a single thread,
+// so a single buffer is enough.
 var scratch = make([]byte, 1024)
 
-// fetch returns a value that lasts until the next fetch, or nil if there is none.
+// fetch calls an import that returns a value. The result is valid until the next fetch, and is nil
+// if there is no value.
 func fetch(read func(out *byte, capacity uint32) int32) []byte {
-	// Another instance may lengthen a value of the state between two tries.
+	// Loop, because another instance may make a value in the state longer between two calls.
 	for out := scratch; ; {
 		switch n := int(read(&out[0], uint32(len(out)))); {
 		case n < 0:
@@ -138,7 +140,7 @@ func (f field) updateText(was, now string) {
 	}
 }
 
-func (f field) updateBytes(was, now []byte) { f.updateText(lend(was), lend(now)) }
+func (f field) updateBytes(was, now []byte) { f.updateText(asString(was), asString(now)) }
 
 func (f field) updateInt(was, now int64) {
 	if was != now {
@@ -155,7 +157,7 @@ func (f field) updatePairs(was, now hook.Pairs) {
 		encoded = append(binary.LittleEndian.AppendUint32(encoded, uint32(len(p.Name))), p.Name...)
 		encoded = append(binary.LittleEndian.AppendUint32(encoded, uint32(len(p.Value))), p.Value...)
 	}
-	set(f, lend(encoded))
+	set(f, asString(encoded))
 }
 
 func bit(set bool) int64 {

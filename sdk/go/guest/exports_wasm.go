@@ -16,7 +16,7 @@ var (
 	muted = hook.AuthorizeReceive.Context(context.Background())
 )
 
-// failed is the result of an export that has set the reason for its failure.
+// failed is the result of an export that has failed. The export sets fieldReason to the cause.
 const failed = -1
 
 func serve() {
@@ -47,8 +47,10 @@ func initialize() int32 {
 
 // invoke runs a hook, and returns the export's result.
 func invoke(c *hook.Call) int32 {
-	// WebAssembly has no preemption. Without turns of its own, the collector lets the heap outgrow the limit.
-	if calls++; calls%8 == 0 {
+	// Go on WebAssembly has no preemption. Unless the garbage collector is given time to run, the
+	// heap outgrows the memory limit.
+	calls++
+	if calls%8 == 0 {
 		runtime.Gosched()
 	}
 	ctx := muted
@@ -85,7 +87,7 @@ func authenticate(f *frame) int32 {
 	return result
 }
 
-// deadline returns Unix milliseconds, or 0 for never, which a time at the epoch must not become.
+// deadline converts t to Unix milliseconds. 0 means never, so a time at the epoch becomes 1.
 func deadline(t time.Time) int64 {
 	if t.IsZero() {
 		return 0
@@ -164,5 +166,5 @@ func event(f *frame) int32 {
 	return invoke(c)
 }
 
-// Linters do not know that the host calls these, and would find all of this build unused.
+// Only the host calls these functions. Without this reference, linters would report the whole build as unused.
 var _ = [...]any{version, growBuffer, initialize, authenticate, authorizePublish, authorizeSubscribe, authorizeReceive, transform, event}

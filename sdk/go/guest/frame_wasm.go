@@ -38,7 +38,7 @@ type span struct {
 	address, length uint32
 }
 
-// buffer is the host's to write in. The variable keeps it from the garbage collector.
+// buffer is the memory that the host writes frames to. The variable keeps it from being garbage collected.
 var buffer []byte
 
 //go:wasmexport weir_buffer
@@ -49,15 +49,15 @@ func growBuffer(size uint32) *byte {
 	return &buffer[0]
 }
 
-// makeRoom collects before a large allocation. Left alone, Go would keep the garbage of the last few
-// large messages, and run out of memory on one that fits.
+// makeRoom runs the garbage collector before a large allocation. Otherwise Go would keep the
+// garbage of the last few large messages, and run out of memory on a message that should fit.
 func makeRoom(size uint32) {
 	if size >= 1<<20 {
 		runtime.GC()
 	}
 }
 
-// borrow returns bytes that last until the hook returns. They are never nil.
+// borrow returns the span's bytes, which are valid until the hook returns. The result is never nil.
 func (s span) borrow() []byte {
 	if s.length == 0 {
 		return []byte{}
@@ -66,7 +66,8 @@ func (s span) borrow() []byte {
 	return buffer[start:][:s.length]
 }
 
-// call returns what all hooks share. Two allocations hold it all, but for the attributes.
+// call decodes the part of the frame that all hooks share. Apart from the attributes, that takes
+// only two allocations.
 func (f *frame) call() (c *hook.Call, topic string) {
 	var (
 		room [256]byte

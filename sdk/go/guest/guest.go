@@ -1,17 +1,18 @@
-// Package guest turns a [hook.Setup] into a plugin for Weir. One source builds both ways:
+// Package guest turns a [hook.Setup] into a plugin for Weir. The same source can be built in two ways:
 //
 //	GOOS=wasip1 GOARCH=wasm go build -buildmode=c-shared -o policy.wasm   # sandboxed
 //	go build -o policy                                                    # a process
 //
-// Either way a hook gets copies, which it may keep and change. The builds differ in little:
+// In both builds a hook gets copies of its arguments, which it may keep and change. The builds
+// differ as follows:
 //
-//   - As WebAssembly there are no files, network or sleeping, a goroutine runs only while a hook
-//     does, the context has no deadline, and [hook.Host.Publish] returns [hook.ErrInvalid] for a
-//     message with properties.
-//   - As a process the hooks are called concurrently, and the context ends when the broker stops
+//   - As WebAssembly, a plugin cannot use files or the network, and cannot sleep. Goroutines run
+//     only while a hook runs, the context has no deadline, and [hook.Host.Publish] returns
+//     [hook.ErrInvalid] for a message with properties.
+//   - As a process, the hooks are called concurrently, and the context ends when the broker stops
 //     waiting for the answer.
 //
-// In neither may the Setup publish.
+// In both builds, the Setup may not publish.
 package guest
 
 import (
@@ -25,8 +26,8 @@ import (
 
 var registered hook.Setup
 
-// Register names the plugin's setup. Call it once, from an init function: as WebAssembly, main
-// never runs.
+// Register sets the plugin's setup function. Call it once, from an init function, because main
+// never runs in the WebAssembly build.
 func Register(setup hook.Setup) {
 	if registered != nil {
 		panic("guest.Register is called twice")
@@ -34,8 +35,8 @@ func Register(setup hook.Setup) {
 	registered = setup
 }
 
-// Main is all that a plugin's main function does. It serves the broker that started the process,
-// and does not return. If a person started it, it says how to load the plugin.
+// Main is the only call that a plugin's main function needs. It serves the broker that started the
+// process, and never returns. If the process was not started by a broker, Main prints how to load the plugin.
 func Main() { serve() }
 
 func setUp(host hook.Host) (hooks hook.Hooks, err error) {
@@ -50,7 +51,7 @@ func setUp(host hook.Host) (hooks hook.Hooks, err error) {
 	return registered(host)
 }
 
-// milliseconds rounds a time to live away from 0, which means for ever.
+// milliseconds converts a time to live to milliseconds. It rounds away from 0, because 0 means for ever.
 func milliseconds(ttl time.Duration) int64 {
 	return ttl.Milliseconds() + int64(cmp.Compare(ttl%time.Millisecond, 0))
 }

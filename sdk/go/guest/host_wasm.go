@@ -9,7 +9,7 @@ import (
 	"github.com/weirmq/weir/sdk/go/hook"
 )
 
-// wasmHost is the broker, as a Wasm plugin sees it.
+// wasmHost implements hook.Host with the imports of the Wasm ABI.
 type wasmHost struct{}
 
 func (wasmHost) Setting(key string) (string, bool) {
@@ -25,7 +25,7 @@ func (wasmHost) Get(key string) ([]byte, bool) {
 }
 
 func (wasmHost) Set(key string, value []byte, ttl time.Duration) error {
-	return statusError(stateSet(key, lend(value), milliseconds(ttl)))
+	return statusError(stateSet(key, asString(value), milliseconds(ttl)))
 }
 
 func (wasmHost) Delete(key string) { stateDelete(key) }
@@ -46,7 +46,7 @@ func (wasmHost) Publish(ctx context.Context, m hook.Message) error {
 	if p := &m.Properties; p.ContentType != "" || p.ResponseTopic != "" || len(p.CorrelationData) > 0 || len(p.User) > 0 || p.Expires || p.UTF8 {
 		return fmt.Errorf("%w: a WebAssembly plugin cannot publish a message with properties; leave them out, or build it as a process", hook.ErrInvalid)
 	}
-	return statusError(publish(m.Topic, lend(m.Payload), uint32(m.QoS), uint32(bit(m.Retain))))
+	return statusError(publish(m.Topic, asString(m.Payload), uint32(m.QoS), uint32(bit(m.Retain))))
 }
 
 func statusError(status int32) error {

@@ -21,10 +21,12 @@ import (
 	"github.com/weirmq/weir/sdk/go/wire"
 )
 
-// window is fixed, which spares the pings with which gRPC would measure the link.
+// window is the size of gRPC's flow-control window. With a fixed size, gRPC sends no pings to
+// estimate the bandwidth.
 const window = 4 << 20
 
-// ballast is never touched. Without it, a plugin's tiny heap is collected every few thousand messages.
+// ballast is an allocation that is never used. It raises the garbage collector's target: without
+// it, a plugin's tiny heap would be collected every few thousand messages.
 var ballast []byte //nolint:unused // it only has to stay reachable
 
 func serve() {
@@ -33,7 +35,8 @@ func serve() {
 			"    weir serve --plugin %s[,key=value...]\n", os.Args[0])
 		os.Exit(2)
 	}
-	// A reload's signal may go to all of a service's processes. Unlike Ignore, Notify is not inherited.
+	// The SIGHUP for a reload may be sent to all of a service's processes, so the plugin must
+	// survive it. Notify is used because child processes would inherit Ignore.
 	signal.Notify(make(chan os.Signal, 1), syscall.SIGHUP)
 	ballast = make([]byte, 16<<20)
 	plugin.Serve(&plugin.ServeConfig{
@@ -48,7 +51,7 @@ func serve() {
 	os.Exit(0)
 }
 
-// server is the plugin, to go-plugin and to gRPC.
+// server implements the plugin's interfaces for go-plugin and for gRPC.
 type server struct {
 	plugin.NetRPCUnsupportedPlugin
 	wire.UnimplementedPluginServer
@@ -65,24 +68,26 @@ func (*server) GRPCClient(context.Context, *plugin.GRPCBroker, *grpc.ClientConn)
 	return nil, errors.ErrUnsupported
 }
 
-// Session ends the process when the stream ends, so that none is left if the broker dies.
+// Session serves the broker. It exits the process when the stream ends, so that no plugin is left
+// running if the broker dies.
 func (s *server) Session(stream wire.Plugin_SessionServer) error {
 	if s.taken.Swap(true) {
 		return errors.New("the plugin already serves a broker")
 	}
-	// go-plugin has diverted these through gRPC, which would lose the last words before a crash.
+	// Restore the standard streams. go-plugin has redirected them through gRPC, which would lose
+	// the last output before a crash.
 	os.Stdout, os.Stderr = s.stdout, s.stderr
 
 	ses := &session{out: make(chan []byte, 256), idle: make(chan []byte)}
 	go func() {
-		// A failure to send also ends the receiving.
+		// If sending fails, receiving fails too, and reports the error.
 		_ = wire.Pump(stream, ses.out, func(b []byte) []byte { return b }, nil)
 	}()
-	leave(ses.receive(stream))
+	exit(ses.receive(stream))
 	return nil
 }
 
-func leave(cause error) {
+func exit(cause error) {
 	if errors.Is(cause, io.EOF) {
 		os.Exit(0)
 	}
@@ -93,13 +98,14 @@ func leave(cause error) {
 // session is the plugin's end of the stream.
 type session struct {
 	out  chan []byte
-	idle chan []byte // to a worker that has no batch
+	idle chan []byte // passes a batch to an idle worker
 	host processHost
-	// hooks is set before the broker hears that the plugin is ready.
+	// hooks is set before the plugin tells the broker that it is ready.
 	hooks atomic.Pointer[hook.Hooks]
 }
 
-// receive waits for nothing but the stream, or a hook that waits for a reply could block it.
+// receive reads the stream. It must never wait for a hook, because the hook may be waiting for a
+// reply that only receive can deliver.
 func (s *session) receive(stream wire.Plugin_SessionServer) error {
 	for {
 		m, batches, err := wire.ReceiveToPlugin(stream)
@@ -126,11 +132,11 @@ func (s *session) receive(stream wire.Plugin_SessionServer) error {
 	}
 }
 
-// send keeps nothing of m. It waits if the broker is behind.
+// send encodes m and queues it, and keeps no reference to m. It blocks if the queue is full.
 func (s *session) send(m *wire.ToBroker) {
 	encoded, err := proto.Marshal(m)
 	if err != nil {
-		panic(err) // only a string can fail to encode, and a ToBroker holds none
+		panic(err) // only a string field can fail to encode, and a ToBroker has none
 	}
 	s.out <- encoded
 }

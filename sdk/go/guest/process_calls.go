@@ -13,8 +13,8 @@ import (
 	"github.com/weirmq/weir/sdk/go/wire"
 )
 
-// A batch's answers go early once they are this large, or this old. So memory stays bounded, and a
-// batch that runs out of time does not lose what it has done.
+// The answers to a batch are sent early once they reach this size or this age. That limits memory,
+// and a batch that times out does not lose the answers that it already has.
 const (
 	partBytes = 256 << 10
 	partAge   = 5 * time.Millisecond
@@ -22,8 +22,8 @@ const (
 
 var errTooLate = errors.New("the time ran out before the call's turn")
 
-// work stays for more batches, since its stack has grown by then. The broker bounds the workers,
-// with the batches that it leaves unanswered.
+// work answers a batch, and then waits for more batches, so that its grown stack is reused. The
+// number of workers is bounded because the broker limits the number of unanswered batches.
 func (s *session) work(batch []byte) {
 	for ; ; batch = <-s.idle {
 		s.run(batch)
@@ -34,7 +34,7 @@ func (s *session) work(batch []byte) {
 func (s *session) run(batch []byte) {
 	id, timeout, calls, err := wire.SplitBatch(batch)
 	if err != nil {
-		leave(err)
+		exit(err)
 	}
 	ctx, cancel := context.WithTimeout(context.Background(), timeout)
 	defer cancel()
@@ -53,7 +53,7 @@ func (s *session) run(batch []byte) {
 		c := &both.call
 		c.Client = &both.client
 		if err := wire.DecodeCall(encoded, c); err != nil {
-			leave(err)
+			exit(err)
 		}
 		client, c.Client.Attributes = *c.Client, slices.Clone(c.Client.Attributes)
 		switch {

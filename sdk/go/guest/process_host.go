@@ -14,12 +14,13 @@ import (
 	"github.com/weirmq/weir/sdk/go/wire"
 )
 
-// processHost is the broker, as a process plugin sees it. A function without a result does not
-// wait: the stream keeps it ahead of whatever the plugin does next.
+// processHost implements hook.Host with requests to the broker. A method without a result does not
+// wait for a reply: the stream's order ensures that the broker handles its request before anything
+// that the plugin sends later.
 type processHost struct {
 	settings hook.Pairs
 	send     func(*wire.ToBroker)
-	// counters holds the names that the broker has accepted, and so will accept again.
+	// counters holds the names that the broker has accepted. Count need not wait for a reply for these names.
 	counters sync.Map
 
 	mu      sync.Mutex
@@ -27,12 +28,14 @@ type processHost struct {
 	waiting map[uint64]chan *wire.Reply
 }
 
-// maxLine is more than the broker logs of a line, so that it still sees a long one to be cut.
+// maxLine is the length at which a log line is cut. It exceeds the broker's own limit, so that the
+// broker still sees that a line is too long.
 const maxLine = 8 << 10
 
-func (h *processHost) tell(r *wire.Request) { h.send(&wire.ToBroker{Requests: []*wire.Request{r}}) }
+func (h *processHost) notify(r *wire.Request) { h.send(&wire.ToBroker{Requests: []*wire.Request{r}}) }
 
-// ask needs no time limit: if the broker is gone, the process ends.
+// ask sends a request and waits for its reply. It needs no timeout, because the process exits if
+// the broker is gone.
 func (h *processHost) ask(r *wire.Request) (*wire.Reply, error) {
 	if size := proto.Size(r); size > wire.MaxMessage {
 		return nil, fmt.Errorf("%w: the request takes %d bytes; the limit is %d", hook.ErrInvalid, size, wire.MaxMessage)
@@ -45,7 +48,7 @@ func (h *processHost) ask(r *wire.Request) (*wire.Reply, error) {
 	h.lastID++
 	r.Id, h.waiting[h.lastID] = h.lastID, replied
 	h.mu.Unlock()
-	h.tell(r)
+	h.notify(r)
 	reply := <-replied
 	if reply.Status != wire.Status_STATUS_OK {
 		return nil, refusal{reply}
@@ -62,7 +65,7 @@ func (h *processHost) deliver(reply *wire.Reply) {
 	}
 }
 
-// refusal is the broker's error, in its words.
+// refusal is an error reply from the broker.
 type refusal struct{ reply *wire.Reply }
 
 func (r refusal) Error() string { return string(r.reply.Error) }
@@ -82,7 +85,7 @@ func (h *processHost) Setting(key string) (string, bool) { return h.settings.Get
 
 func (h *processHost) Log(level hook.Level, text string) {
 	line := &wire.Request_Log{Level: uint32(level), Text: []byte(text[:min(len(text), maxLine)])}
-	h.tell(&wire.Request{Function: &wire.Request_Log_{Log: line}})
+	h.notify(&wire.Request{Function: &wire.Request_Log_{Log: line}})
 }
 
 func (h *processHost) Get(key string) ([]byte, bool) {
@@ -97,7 +100,7 @@ func (h *processHost) Set(key string, value []byte, ttl time.Duration) error {
 }
 
 func (h *processHost) Delete(key string) {
-	h.tell(&wire.Request{Function: &wire.Request_Delete_{Delete: &wire.Request_Delete{Key: []byte(key)}}})
+	h.notify(&wire.Request{Function: &wire.Request_Delete_{Delete: &wire.Request_Delete{Key: []byte(key)}}})
 }
 
 func (h *processHost) Increment(key string, delta int64, ttl time.Duration) (int64, error) {
@@ -109,7 +112,7 @@ func (h *processHost) Increment(key string, delta int64, ttl time.Duration) (int
 func (h *processHost) Count(name string, delta uint64) error {
 	r := &wire.Request{Function: &wire.Request_Count_{Count: &wire.Request_Count{Name: []byte(name), Delta: delta}}}
 	if _, accepted := h.counters.Load(name); accepted {
-		h.tell(r)
+		h.notify(r)
 		return nil
 	}
 	_, err := h.ask(r)

@@ -5,24 +5,25 @@ import (
 	"fmt"
 )
 
-// Call is one use of a hook, as the code that runs plugins holds it. A plugin does not need it.
+// Call is one invocation of a hook, in the form that the code which runs plugins uses. A plugin's
+// author does not need it.
 type Call struct {
 	Kind   Kind
 	Client *Client
-	// The one of these that goes with Kind is set.
+	// Of these fields, only the one that belongs to Kind is set.
 	Login   *Login
 	Access  Access
 	Message Message
 	Event   *Event
 }
 
-// MayPublish reports whether [Host.Publish] is open to a hook. It is closed to the two that a
-// plugin's own message can set off, so no loop can form.
+// MayPublish reports whether a hook may call [Host.Publish]. The two hooks that a plugin's own
+// message can trigger may not, so that publishing cannot cause a loop.
 func (k Kind) MayPublish() bool { return k&(AuthorizeReceive|EventDropped) == 0 }
 
 type mutedKey struct{}
 
-// Muted reports whether ctx is that of a hook that may not publish.
+// Muted reports whether ctx belongs to a hook that may not publish.
 func Muted(ctx context.Context) bool { return ctx.Value(mutedKey{}) != nil }
 
 // Context returns the context for a hook of this kind.
@@ -33,8 +34,8 @@ func (k Kind) Context(parent context.Context) context.Context {
 	return context.WithValue(parent, mutedKey{}, true)
 }
 
-// Invoke runs the hook that c names, which must be set, and turns a panic into an error.
-// ctx comes from [Kind.Context].
+// Invoke runs the hook for c.Kind, which must not be nil. It turns a panic into an error. ctx must
+// come from [Kind.Context].
 func (h *Hooks) Invoke(ctx context.Context, c *Call) (verdict Verdict, err error) {
 	defer func() {
 		if cause := recover(); cause != nil {

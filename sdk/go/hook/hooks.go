@@ -1,5 +1,5 @@
-// Package hook is what a Weir policy is written against: the hooks, what they see, and what they
-// may answer. The same [Setup] runs as WebAssembly or as a process (package guest), or inside a
+// Package hook defines the API for writing a Weir policy: the hooks, their arguments, and their
+// verdicts. The same [Setup] can run as WebAssembly or as a process (package guest), or inside a
 // program that embeds the broker (package plugins).
 package hook
 
@@ -8,39 +8,40 @@ import (
 	"strings"
 )
 
-// Setup makes a plugin's hooks. An error keeps the plugin from loading.
+// Setup creates a plugin's hooks. If it returns an error, the plugin is not loaded.
 //
-// As WebAssembly it runs once in each of several instances, which share nothing but the [Host].
-// Elsewhere it runs once, and the hooks are called concurrently.
+// As WebAssembly, Setup runs once in each of several instances, which share nothing but the [Host].
+// Otherwise it runs once, and the hooks are called concurrently.
 type Setup func(Host) (Hooks, error)
 
-// Hooks are the points at which a plugin has its say. One that is nil is never asked.
-// An error or a panic denies.
+// Hooks are the functions through which a plugin takes part in the broker's decisions. A hook that
+// is nil is never called. An error or a panic counts as a denial.
 type Hooks struct {
-	// Authenticate decides on a CONNECT, or on a round of enhanced authentication. The first
-	// plugin that does not pass decides, and if all pass, the client is refused. It may change the
-	// client's Username and Attributes, also when it passes.
+	// Authenticate decides on a CONNECT, or on a round of enhanced authentication. The first plugin
+	// that does not return [Pass] decides. If all plugins pass, the client is refused. Authenticate
+	// may change the client's Username and Attributes, even if it passes.
 	Authenticate func(context.Context, *Client, *Login) (Verdict, error)
-	// Methods lists the MQTT 5 Authentication Methods that Authenticate speaks. A client that names
-	// a method is shown only to the plugins that list it.
+	// Methods lists the MQTT 5 Authentication Methods that Authenticate supports. If a client names
+	// a method, only the plugins that list that method are called.
 	Methods []string
 
-	// AuthorizePublish, AuthorizeSubscribe and AuthorizeReceive are asked of every plugin, until
-	// one denies. AuthorizeSubscribe is asked once, at the SUBSCRIBE, so a right that can be
-	// withdrawn needs AuthorizeReceive.
+	// AuthorizePublish, AuthorizeSubscribe and AuthorizeReceive are called on every plugin in
+	// order, until a plugin denies. AuthorizeSubscribe is called only once, at the SUBSCRIBE, so a
+	// right that can be withdrawn later also needs AuthorizeReceive.
 	AuthorizePublish, AuthorizeSubscribe, AuthorizeReceive func(context.Context, *Client, *Access) (Verdict, error)
-	// Stable may name the kinds AuthorizePublish and AuthorizeReceive, if that hook's answer depends
-	// on nothing but the settings, the client, the topic, the QoS and the retain flag. The broker then
-	// need not ask again about what it has allowed, until a reload.
+	// Stable may include AuthorizePublish and AuthorizeReceive. It declares that the hook's verdict
+	// depends only on the settings, the client, the topic, the QoS and the retain flag. The broker
+	// may then cache an allowed access until the next reload.
 	Stable Kind
 
 	// Transform may change an authorized message, drop it, or deny it.
 	Transform func(context.Context, *Client, *Message) (Verdict, error)
-	// Filters lists the topics that Transform sees; it needs at least one. Beside MQTT's
-	// wildcards, one may begin with "#/" to stand for any leading levels, as in "#/raw".
+	// Filters selects the topics that Transform is called for. A plugin with a Transform needs at
+	// least one filter. Besides using MQTT's wildcards, a filter may begin with "#/" to match any
+	// leading levels, as in "#/raw".
 	Filters []string
 
-	// The events come after the fact, in order for a client.
+	// The event hooks are called after the event has happened. One client's events arrive in order.
 	Connected, Disconnected, Subscribed, Unsubscribed, Dropped func(context.Context, *Client, *Event) error
 }
 

@@ -15,7 +15,7 @@ type Message struct {
 	Properties Properties
 }
 
-// Properties are a message's MQTT 5 properties. One that is empty is absent.
+// Properties are a message's MQTT 5 properties. An empty value means that the property is absent.
 type Properties struct {
 	ContentType, ResponseTopic string
 	CorrelationData            []byte
@@ -27,7 +27,7 @@ type Properties struct {
 	UTF8 bool
 }
 
-// Clone returns a copy that shares no memory with m, not even that of its strings.
+// Clone returns a copy that shares no memory with m. Even the strings are copied.
 func (m *Message) Clone() Message {
 	c := *m
 	c.Topic, c.Payload = strings.Clone(m.Topic), bytes.Clone(m.Payload)
@@ -40,7 +40,7 @@ func (m *Message) Clone() Message {
 	return c
 }
 
-// Equal reports whether two messages are the same. It is quick if they share their memory.
+// Equal reports whether two messages have the same content. It is fast if they share their memory.
 func (m *Message) Equal(other *Message) bool {
 	p, q := &m.Properties, &other.Properties
 	return m.Topic == other.Topic && m.QoS == other.QoS && m.Retain == other.Retain && bytes.Equal(m.Payload, other.Payload) &&

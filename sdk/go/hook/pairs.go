@@ -5,8 +5,8 @@ import "slices"
 // Pair is a name and a value.
 type Pair struct{ Name, Value string }
 
-// Pairs is an ordered list in which a name may repeat. Its methods never write to the array
-// that it had before, which others may share.
+// Pairs is an ordered list in which a name may repeat. Its methods never modify the existing array,
+// which may be shared.
 type Pairs []Pair
 
 // Get returns the first value of a name.
@@ -27,7 +27,7 @@ func (p *Pairs) Delete(name string) {
 	*p = slices.DeleteFunc(slices.Clone(*p), func(pair Pair) bool { return pair.Name == name })
 }
 
-// Set makes value the only one of its name.
+// Set replaces all the values of a name with value.
 func (p *Pairs) Set(name, value string) {
 	p.Delete(name)
 	*p = append(*p, Pair{name, value})

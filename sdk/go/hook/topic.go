@@ -24,7 +24,7 @@ func Match(filter, topic string) bool {
 	return t == len(topic)
 }
 
-// ValidFilter reports whether a filter is not empty and has its wildcards in place.
+// ValidFilter reports whether a filter is not empty and uses its wildcards correctly.
 func ValidFilter(filter string) bool {
 	for rest, more := filter, true; more; {
 		var level string

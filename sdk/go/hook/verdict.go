@@ -2,20 +2,20 @@ package hook
 
 import "fmt"
 
-// Verdict is a hook's answer. The zero value passes.
+// Verdict is a hook's answer. The zero value is the same as [Pass].
 type Verdict struct {
 	Decision Decision
-	// Code is the MQTT 5 reason code of a denial. If it is 0, or does not fit the packet that
-	// carries it, the client gets 0x87 (not authorized).
+	// Code is the MQTT 5 reason code of a denial. If it is 0, or is not valid in the packet that
+	// reports the denial, the client gets 0x87 (not authorized).
 	Code uint8
-	// Reason explains a denial to an MQTT 5 client and in the log. Note is for the log alone.
+	// Reason explains a denial to an MQTT 5 client and in the log. Note appears only in the log.
 	Reason, Note string
 }
 
-// Decision is the heart of a [Verdict]. The values are those of the Wasm ABI and the gRPC protocol.
+// Decision is the outcome in a [Verdict]. The values are those of the Wasm ABI and the gRPC protocol.
 type Decision uint8
 
-// The decisions. The functions of like names explain them.
+// The decisions. See [Pass], [Allow], [Deny], [Challenge] and [Drop].
 const (
 	Passed Decision = iota
 	Allowed
@@ -41,18 +41,18 @@ const (
 	CodePayloadFormatInvalid = 0x99 // not for a subscription
 )
 
-// Pass has no opinion, and leaves the matter to the other plugins.
+// Pass leaves the decision to the other plugins.
 func Pass() Verdict { return Verdict{} }
 
 // Allow admits a client. From an authorize hook it grants the access, unless a later plugin denies
 // it; see [Access.Granted]. From a transform it is the same as Pass.
 func Allow() Verdict { return Verdict{Decision: Allowed} }
 
-// Deny refuses a client, an access or a message. No later plugin is asked.
+// Deny refuses a client, an access or a message. No later plugin is called.
 func Deny(reason string) Verdict { return Verdict{Decision: Denied, Reason: reason} }
 
-// Challenge sends [Login.Reply] to a client that named an Authentication Method. Its answer comes
-// to the same plugin.
+// Challenge sends [Login.Reply] to a client that named an Authentication Method. The client's
+// answer goes to the same plugin.
 func Challenge() Verdict { return Verdict{Decision: Challenged} }
 
 // Drop is for a transform: the message is acknowledged, and nothing is forwarded.
@@ -64,7 +64,7 @@ func (v Verdict) WithCode(code uint8) Verdict {
 	return v
 }
 
-// WithNote returns the verdict with a text for the log alone.
+// WithNote returns the verdict with a text that appears only in the log.
 func (v Verdict) WithNote(note string) Verdict {
 	v.Note = note
 	return v

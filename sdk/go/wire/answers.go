@@ -12,13 +12,13 @@ import (
 	"github.com/weirmq/weir/sdk/go/hook"
 )
 
-// MaxMessage bounds what a Go plugin takes or sends at once. It has room for MQTT's largest packet.
+// MaxMessage is the largest gRPC message that a Go plugin receives or sends. It fits MQTT's largest packet.
 const MaxMessage = 257 << 20
 
-// maxText is more than the broker uses of a reason, a note or an error.
+// maxText is the length at which a reason, a note or an error is cut. The broker uses less than that.
 const maxText = 8 << 10
 
-// Part is a [ToBroker] in the making, with answers to one batch.
+// Part builds an encoded [ToBroker] with answers to one batch.
 type Part struct {
 	w     writer
 	start int
@@ -35,7 +35,7 @@ func NewPart(batch uint64, size int) Part {
 // Len returns the part's size so far.
 func (p *Part) Len() int { return len(p.w.buf) }
 
-// End returns the encoding.
+// End finishes the part, and returns its encoding.
 func (p *Part) End() []byte {
 	p.w.close(p.start)
 	return p.w.buf
@@ -45,13 +45,14 @@ func (p *Part) End() []byte {
 func (p *Part) Fail(err error) {
 	text, w := err.Error(), &p.w
 	answer := w.open(2)
-	cause := w.open(5) // which is there even if the text is empty
+	cause := w.open(5) // written even if the text is empty
 	w.buf = append(w.buf, text[:min(len(text), maxText)]...)
 	w.close(cause)
 	w.close(answer)
 }
 
-// Answer adds a hook's verdict, and what it has made of the call. changed is for a transform.
+// Answer adds a hook's verdict, and the hook's changes to the call. changed says whether a
+// transform has changed the message.
 func (p *Part) Answer(c *hook.Call, v hook.Verdict, changed bool) {
 	w, size := &p.w, 0
 	switch {
@@ -81,7 +82,8 @@ func (p *Part) Answer(c *hook.Call, v hook.Verdict, changed bool) {
 	w.close(answer)
 }
 
-// SplitAnswers takes an encoded [Answers] apart. The answers are for [ApplyAnswer].
+// SplitAnswers splits an encoded [Answers] into its batch id and its encoded answers, which
+// [ApplyAnswer] takes.
 func SplitAnswers(encoded []byte) (batch uint64, answers [][]byte, err error) {
 	r, answers := reader{rest: encoded}, make([][]byte, 0, 16)
 	for r.next() {
@@ -95,8 +97,8 @@ func SplitAnswers(encoded []byte) (batch uint64, answers [][]byte, err error) {
 	return batch, answers, r.err
 }
 
-// ApplyAnswer returns a hook's result, and unless that is an error makes its changes to c.
-// Checking them is up to the caller.
+// ApplyAnswer decodes a hook's result. Unless the result is an error, it also applies the hook's
+// changes to c. The caller must validate those changes.
 func ApplyAnswer(encoded []byte, c *hook.Call) (v hook.Verdict, err error) {
 	var (
 		r           = reader{rest: encoded}
@@ -110,7 +112,8 @@ func ApplyAnswer(encoded []byte, c *hook.Call) (v hook.Verdict, err error) {
 		case number + 1:
 			v.Decision = hook.Decision(narrow(r.n))
 		case number + 2:
-			if v.Code = 0; r.n <= math.MaxUint8 {
+			v.Code = 0
+			if r.n <= math.MaxUint8 {
 				v.Code = uint8(r.n)
 			}
 		case bytesOf + 3:
@@ -140,7 +143,7 @@ func ApplyAnswer(encoded []byte, c *hook.Call) (v hook.Verdict, err error) {
 	case c.Kind == hook.AuthorizeSubscribe:
 		c.Access.QoS = qos
 	case c.Kind == hook.Transform && transformed:
-		if len(message.Payload) < mergeBytes { // or it would keep all that came with it in memory
+		if len(message.Payload) < mergeBytes { // copy, or it would keep the whole gRPC message in memory
 			message.Payload = bytes.Clone(message.Payload)
 		}
 		message.Properties.CorrelationData = bytes.Clone(message.Properties.CorrelationData)

@@ -9,13 +9,15 @@ import (
 	"github.com/weirmq/weir/sdk/go/hook"
 )
 
-// CallSize returns at least what a call adds to a batch, after previous, which may be nil.
+// CallSize returns an upper bound on the bytes that a call adds to a batch. previous is the
+// preceding call in the batch, or nil.
 func CallSize(c, previous *hook.Call) int {
 	size := 2 * fieldRoom
 	if k := c.Client; previous == nil || k != previous.Client {
 		size += 7*fieldRoom + len(k.ID) + len(k.Username) + len(k.Address) + len(k.Listener) + len(k.Certificate) + pairsSize(k.Attributes)
 	}
-	switch l, e := c.Login, c.Event; {
+	l, e := c.Login, c.Event
+	switch {
 	case c.Kind == hook.Authenticate:
 		return size + 10*fieldRoom + len(l.Password) + len(l.Method) + len(l.Data) + len(l.State) + pairsSize(l.UserProperties)
 	case c.Kind == hook.Transform:
@@ -27,8 +29,8 @@ func CallSize(c, previous *hook.Call) int {
 	}
 }
 
-// EncodeBatch returns a [ToPlugin] with one batch. size is the sum of the calls' [CallSize].
-// The time is rounded up, so that the broker gives up before the plugin does.
+// EncodeBatch returns an encoded [ToPlugin] with one batch. size is the sum of the calls'
+// [CallSize]. timeout is rounded up, so that the broker times out before the plugin does.
 func EncodeBatch(id uint64, timeout time.Duration, calls []*hook.Call, size int) ([]byte, error) {
 	w := writer{buf: make([]byte, 0, size+5*fieldRoom)}
 	batch := w.open(2)
@@ -56,7 +58,8 @@ func EncodeBatch(id uint64, timeout time.Duration, calls []*hook.Call, size int)
 	return w.buf, w.err
 }
 
-// SplitBatch takes an encoded [Batch] apart. The calls are for [DecodeCall].
+// SplitBatch splits an encoded [Batch] into its id, its timeout and its encoded calls, which
+// [DecodeCall] takes.
 func SplitBatch(encoded []byte) (id uint64, timeout time.Duration, calls [][]byte, err error) {
 	r, calls := reader{rest: encoded}, make([][]byte, 0, 16)
 	for r.next() {
@@ -72,8 +75,8 @@ func SplitBatch(encoded []byte) (id uint64, timeout time.Duration, calls [][]byt
 	return id, timeout, calls, r.err
 }
 
-// DecodeCall fills in c, which is zero but for the client of the batch's previous call. A message's
-// payload and correlation data are parts of the encoding.
+// DecodeCall decodes a call into c. c must be zero except for its Client, which must hold the
+// client of the batch's previous call. A message's payload and correlation data point into encoded.
 func DecodeCall(encoded []byte, c *hook.Call) error {
 	r := reader{rest: encoded}
 	for r.next() {

@@ -16,7 +16,7 @@ func EncodePairs(pairs hook.Pairs) []*Pair {
 	return encoded
 }
 
-// DecodePairs undoes [EncodePairs].
+// DecodePairs is the inverse of [EncodePairs].
 func DecodePairs(encoded []*Pair) (pairs hook.Pairs) {
 	for _, p := range encoded {
 		pairs = append(pairs, hook.Pair{Name: string(p.Name), Value: string(p.Value)})
@@ -24,7 +24,8 @@ func DecodePairs(encoded []*Pair) (pairs hook.Pairs) {
 	return pairs
 }
 
-// EncodeMessage returns a message in the protocol's form, which shares m's slices of bytes.
+// EncodeMessage returns a message in the protocol's form. The result shares m's payload and
+// correlation data.
 func EncodeMessage(m *hook.Message) *Message {
 	p := &m.Properties
 	encoded := &Message{
@@ -38,7 +39,7 @@ func EncodeMessage(m *hook.Message) *Message {
 	return encoded
 }
 
-// DecodeMessage undoes [EncodeMessage], and shares the same.
+// DecodeMessage is the inverse of [EncodeMessage]. The result shares m's payload and correlation data.
 func DecodeMessage(m *Message) hook.Message {
 	if m == nil {
 		return hook.Message{}
@@ -52,10 +53,11 @@ func DecodeMessage(m *Message) hook.Message {
 	}
 }
 
-// narrow lets no number that is out of range wrap around into a valid one.
+// narrow converts n to a uint8. It saturates, so that a number that is out of range cannot wrap
+// around to a valid value.
 func narrow(n uint64) uint8 { return uint8(min(n, math.MaxUint8)) }
 
-// encodeExpiry keeps a time at the epoch from becoming 0, which is never.
+// encodeExpiry converts t to Unix milliseconds. 0 means never, so a time at the epoch becomes 1.
 func encodeExpiry(t time.Time) int64 {
 	if t.IsZero() {
 		return 0

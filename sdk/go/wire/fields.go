@@ -45,7 +45,8 @@ func (w *writer) text(field byte, s string) {
 	}
 }
 
-// utf8 writes a field of the type string, which other parsers refuse unless it is valid.
+// utf8 writes a field of the protobuf type string. It checks the text, because protobuf parsers
+// refuse a string that is not UTF-8.
 func (w *writer) utf8(field byte, s string) {
 	if !utf8.ValidString(s) {
 		w.err = fmt.Errorf("%.100q is not UTF-8", s)
@@ -53,8 +54,8 @@ func (w *writer) utf8(field byte, s string) {
 	w.text(field, s)
 }
 
-// lengthBytes is the room for a nested message's length. Protobuf allows a padded varint, which
-// spares working the length out beforehand.
+// lengthBytes is the space that is reserved for a nested message's length. Protobuf allows a padded
+// varint, so the length can be filled in afterwards.
 const lengthBytes = 5
 
 // open begins a nested message, and returns the argument for close.
@@ -81,14 +82,14 @@ func (w *writer) generated(field byte, m proto.Message) {
 
 var errMalformed = errors.New("the protobuf encoding is malformed")
 
-// reader walks the fields of an encoded message. Those that no case names are skipped.
+// reader iterates over the fields of an encoded message. A caller skips unknown fields by ignoring them.
 type reader struct {
 	rest []byte
 	err  error
-	// field is the field's number, plus number or bytesOf for its form.
+	// field is the field's number plus a constant for its wire type: number or bytesOf.
 	field int
 	n     uint64
-	b     []byte // a part of the encoding; never nil
+	b     []byte // points into the encoding; never nil
 }
 
 const (
@@ -103,7 +104,8 @@ func (r *reader) next() bool {
 	}
 	field, kind, n := protowire.ConsumeTag(r.rest)
 	if n > 0 && field.IsValid() {
-		switch r.rest = r.rest[n:]; kind {
+		r.rest = r.rest[n:]
+		switch kind {
 		case protowire.VarintType:
 			r.field = number + int(field)
 			r.n, n = protowire.ConsumeVarint(r.rest)

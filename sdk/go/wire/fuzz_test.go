@@ -80,7 +80,8 @@ func FuzzAnswer(f *testing.F) {
 			}
 			wantVerdict = applied(&answer, want)
 		}
-		if clear(encoded); verdict != wantVerdict || describe(got) != describe(want) { // nothing may point into it
+		clear(encoded)
+		if verdict != wantVerdict || describe(got) != describe(want) { // nothing may point into it
 			t.Fatalf("got %+v, %s; want %+v, %s", verdict, describe(got), wantVerdict, describe(want))
 		}
 	})
@@ -119,7 +120,8 @@ func decodeAll(encoded []byte) (*ToPlugin, error) {
 // allOf is like generatedCall, whatever the hook.
 func allOf(c *hook.Call) *Call {
 	call := generatedCall(&hook.Call{Client: c.Client, Access: c.Access})
-	if call.Hook, call.Message = Hook(c.Kind), EncodeMessage(&c.Message); c.Login != nil {
+	call.Hook, call.Message = Hook(c.Kind), EncodeMessage(&c.Message)
+	if c.Login != nil {
 		call.Login = encodeLogin(c.Login)
 	}
 	if c.Event != nil {

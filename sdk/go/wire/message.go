@@ -2,7 +2,7 @@ package wire
 
 import "github.com/weirmq/weir/sdk/go/hook"
 
-// fieldRoom is more than a field's tag and length, or its tag and a number, take.
+// fieldRoom is an upper bound on the size of a field's tag plus its length or its numeric value.
 const fieldRoom = 6
 
 func pairsSize(pairs hook.Pairs) (size int) {
@@ -58,7 +58,7 @@ func (w *writer) message(field byte, m *hook.Message) {
 	w.close(start)
 }
 
-// readMessage leaves the payload and the correlation data as parts of the encoding.
+// readMessage decodes a message into m. The payload and the correlation data point into encoded.
 func readMessage(m *hook.Message, encoded []byte) error {
 	r, p := reader{rest: encoded}, &m.Properties
 	for r.next() {

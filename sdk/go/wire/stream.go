@@ -15,7 +15,8 @@ type Stream interface {
 	RecvMsg(any) error
 }
 
-// Codec is gRPC's own, but lets [Pump] and the receiving functions pass encoded messages.
+// Codec is gRPC's protobuf codec, extended so that [Pump] and the receiving functions can pass
+// messages that are already encoded.
 var Codec encoding.CodecV2 = codec{encoding.GetCodecV2(grpcproto.Name)}
 
 type codec struct{ encoding.CodecV2 }
@@ -35,12 +36,12 @@ func (c codec) Unmarshal(data mem.BufferSlice, v any) error {
 	return c.CodecV2.Unmarshal(data, v)
 }
 
-// mergeBytes bounds a gRPC message that is made of several pieces.
+// mergeBytes limits the size of a gRPC message that Pump merges from several pieces.
 const mergeBytes = 1 << 20
 
-// Pump sends pieces until done is closed or a send fails. encode returns a piece as a [ToPlugin] or
-// a [ToBroker], or nil if it is no longer wanted. Those that are waiting go as one message, since
-// protobuf reads a concatenation of messages as their merger.
+// Pump sends pieces until done is closed or a send fails. encode returns a piece as an encoded
+// [ToPlugin] or [ToBroker], or nil to skip the piece. All the pieces that are waiting are sent as
+// one message, which works because protobuf decodes concatenated messages by merging them.
 func Pump[T any](stream Stream, pieces <-chan T, encode func(T) []byte, done <-chan struct{}) error {
 	var (
 		merged mem.BufferSlice
@@ -57,7 +58,7 @@ func Pump[T any](stream Stream, pieces <-chan T, encode func(T) []byte, done <-c
 		select {
 		case piece := <-pieces:
 			if size == 0 {
-				runtime.Gosched() // so that goroutines that are ready can add theirs
+				runtime.Gosched() // let runnable goroutines add their pieces
 			}
 			encoded := encode(piece)
 			if size+len(encoded) > mergeBytes {
@@ -79,14 +80,16 @@ func Pump[T any](stream Stream, pieces <-chan T, encode func(T) []byte, done <-c
 	}
 }
 
-// ReceiveToPlugin returns the next message, and apart from it its batches, for [SplitBatch].
+// ReceiveToPlugin returns the next message. Its batches are returned separately, still encoded, for
+// [SplitBatch].
 func ReceiveToPlugin(stream Stream) (m *ToPlugin, batches [][]byte, err error) {
 	m = new(ToPlugin)
 	batches, err = receive(stream, m, 2)
 	return m, batches, err
 }
 
-// ReceiveToBroker returns the next message, and apart from it its answers, for [SplitAnswers].
+// ReceiveToBroker returns the next message. Its answers are returned separately, still encoded, for
+// [SplitAnswers].
 func ReceiveToBroker(stream Stream) (m *ToBroker, answers [][]byte, err error) {
 	m = new(ToBroker)
 	answers, err = receive(stream, m, 3)

@@ -1,8 +1,8 @@
-//! Version 1 of the Wasm ABI, as it is on the wire.
+//! The raw definitions of version 1 of the Wasm ABI.
 
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
-/// What the broker writes before it calls a hook. Only the broker makes one.
+/// The arguments that the broker writes before it calls a hook. Only the broker creates a `Frame`.
 #[repr(C)]
 pub struct Frame {
     pub(crate) hook: u16,
@@ -34,13 +34,13 @@ pub struct Span {
 impl Span {
     #[inline]
     pub fn bytes(&self) -> &[u8] {
-        // An empty span may have the address 0, which no slice may.
+        // An empty span may have the address 0, but a slice must not.
         let address = self.address.max(1) as usize as *const u8;
         // SAFETY: the bytes last as long as the frame, and nothing writes to them meanwhile.
         unsafe { std::slice::from_raw_parts(address, self.length as usize) }
     }
 
-    /// Not for `Frame::data`, which is not text.
+    /// Do not use this for `Frame::data`, which is not text.
     #[inline]
     pub fn text(&self) -> &str {
         // SAFETY: the broker has validated every MQTT string, and the ABI promises UTF-8.
@@ -94,7 +94,7 @@ pub enum Field {
 impl Field {
     /// Replaces the contents of `out`, and reports whether there is a value.
     pub fn read(self, out: &mut Vec<u8>) -> bool {
-        // SAFETY: get keeps to the contract of fetch.
+        // SAFETY: `get` meets the contract of `fetch`.
         unsafe { fetch(out, |at, capacity| get(self as u32, at, capacity)) }
     }
 
@@ -124,11 +124,11 @@ impl Field {
     }
 }
 
-/// Asks for a value until it fits in `out`: shared state can grow between two tries.
+/// Calls `import` until the value fits in `out`. Shared state can grow between two calls.
 ///
 /// # Safety
 ///
-/// `import` returns a length or -1, and writes that many bytes if they fit the capacity.
+/// `import` must return a length or -1, and must write that many bytes if they fit the capacity.
 pub unsafe fn fetch(out: &mut Vec<u8>, import: impl Fn(*mut u8, usize) -> i32) -> bool {
     out.clear();
     while let Ok(length) = usize::try_from(import(out.as_mut_ptr(), out.capacity())) {
@@ -149,7 +149,7 @@ pub fn to_time(unix_millis: u64) -> SystemTime {
     UNIX_EPOCH + Duration::from_millis(unix_millis)
 }
 
-/// Only `None` becomes 0, which the ABI takes for "never".
+/// Converts a duration to milliseconds. Only `None` becomes 0, which means "never" in the ABI.
 pub fn to_millis(duration: Option<Duration>) -> i64 {
     duration.map_or(0, |d| d.as_millis().clamp(1, i64::MAX as u128) as i64)
 }

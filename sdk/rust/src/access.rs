@@ -1,5 +1,5 @@
-//! What the three authorize hooks are asked. None of it allocates or calls the broker, but for a
-//! subscription's group and a change of its QoS.
+//! The arguments of the three authorize hooks. Only getting a subscription's group and limiting its
+//! QoS call the broker or allocate.
 
 use crate::abi::{Field, Flag, Frame};
 
@@ -25,7 +25,8 @@ impl<'a> Publish<'a> {
         self.0.has(Flag::Retain)
     }
 
-    /// Whether it is a will, which is authorized at the CONNECT and again when it is due.
+    /// Whether the message is a will. A will is authorized at the CONNECT, and again when it is due
+    /// to be published.
     #[inline]
     pub fn is_will(&self) -> bool {
         self.0.has(Flag::Will)
@@ -44,8 +45,8 @@ impl<'a> Publish<'a> {
     }
 }
 
-/// A subscription that a client wants. It is authorized once, so a right that can be withdrawn
-/// needs the receive hook too.
+/// A subscription that a client requests. It is authorized only once, so a right that can be
+/// withdrawn later also needs the receive hook.
 pub struct Subscribe<'a> {
     pub(crate) frame: &'a Frame,
     pub(crate) qos: u8,

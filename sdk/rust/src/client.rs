@@ -1,7 +1,7 @@
 use crate::abi::{Field, Flag, Frame};
 use crate::Pairs;
 
-/// Whom a hook is asked about. It may be offline. Only `authenticate` gets to change it.
+/// The client that a hook is called for. It may be offline. Only `authenticate` can change it.
 pub struct Client<'a> {
     frame: &'a Frame,
     new_username: Option<String>,
@@ -59,7 +59,7 @@ impl<'a> Client<'a> {
         Field::Certificate.text()
     }
 
-    /// What authenticators have attached to the client.
+    /// The attributes that authenticators have attached to the client.
     pub fn attributes(&self) -> Pairs {
         let mut attributes = Pairs::new();
         self.read_attributes(&mut attributes);

@@ -3,30 +3,31 @@ use std::time::SystemTime;
 use crate::abi::{self, Field, Flag, Frame};
 use crate::Hooks;
 
-/// Something that has happened to a client. Events come after the fact, in order for a client.
+/// Something that has happened to a client. The hook is called after the event, and one client's
+/// events arrive in order.
 pub struct Event<'a> {
     frame: &'a Frame,
     kind: EventKind,
 }
 
-/// What an [`Event`] tells of.
+/// The kind of an [`Event`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum EventKind {
     /// The client was admitted.
     Connected,
-    /// Its connection has ended.
+    /// The client's connection has ended.
     Disconnected,
-    /// It was granted a subscription.
+    /// The client was granted a subscription.
     Subscribed,
-    /// It has ended a subscription.
+    /// The client has unsubscribed.
     Unsubscribed,
-    /// A message for it, or for a shared subscription, was dropped.
+    /// A message for the client, or for a shared subscription, was dropped.
     Dropped,
 }
 
 impl<'a> Event<'a> {
-    /// Returns `None` for an event of a later release.
+    /// Returns `None` for a kind of event that a later release of Weir has added.
     pub(crate) fn new(frame: &'a Frame) -> Option<Self> {
         let kind = match Hooks(frame.hook) {
             Hooks::CONNECTED => EventKind::Connected,
@@ -59,12 +60,12 @@ impl<'a> Event<'a> {
         self.frame.topic.text()
     }
 
-    /// The QoS granted for `Subscribed`, and the message's for `Dropped`.
+    /// The granted QoS for `Subscribed`, and the message's QoS for `Dropped`.
     pub fn qos(&self) -> u8 {
         self.frame.qos
     }
 
-    /// A sentence for `Disconnected`, and the name of an incident for `Dropped`.
+    /// An explanatory sentence for `Disconnected`, and the name of an incident for `Dropped`.
     pub fn cause(&self) -> Option<String> {
         Field::Cause.text()
     }

@@ -1,7 +1,7 @@
 /// Makes a type the plugin, and exports the hooks that are listed. Use it once in a `cdylib`.
 ///
 /// Each hook is a method of the same name. Listing one that does not exist is an error, and
-/// leaving one out earns a warning that it is never used. A method may take `&self` or
+/// leaving one out causes a warning that it is never used. A method may take `&self` or
 /// `&mut self`, and may wrap what it returns in a `Result`: see [`Answer`](crate::Answer).
 ///
 /// ```
@@ -10,7 +10,7 @@
 /// struct Policy;
 ///
 /// impl Policy {
-///     /// Runs first in each instance. An error, of any type that displays, stops the load.
+///     /// Runs first in each instance. An error, which may be any `Display` type, stops the load.
 ///     fn new(setup: &Setup) -> Result<Self, String> {
 ///         setup.filter("#");
 ///         Ok(Self)
@@ -19,7 +19,7 @@
 ///     /// The first plugin that does not pass decides. If all pass, the client is refused.
 ///     fn authenticate(&self, _: &mut Client, _: &mut Login) -> Verdict { Verdict::pass() }
 ///
-///     /// These three are asked of every plugin, until one denies.
+///     /// These three are called on every plugin in order, until a plugin denies.
 ///     fn authorize_publish(&self, _: &Client, _: &Publish) -> Verdict { Verdict::pass() }
 ///     fn authorize_subscribe(&self, _: &Client, _: &mut Subscribe) -> Verdict { Verdict::pass() }
 ///     fn authorize_receive(&self, _: &Client, _: &Receive) -> Verdict { Verdict::pass() }
@@ -27,7 +27,7 @@
 ///     /// May change, drop or deny a message whose topic matches a declared filter.
 ///     fn transform(&self, _: &Client, _: &mut Message) -> Verdict { Verdict::pass() }
 ///
-///     /// Hears of every kind of event, unless `Setup::only` says otherwise.
+///     /// Is called for every kind of event, unless `Setup::only` says otherwise.
 ///     fn event(&mut self, _: &Client, _: &Event) {}
 /// }
 ///
@@ -38,7 +38,7 @@
 #[macro_export]
 macro_rules! export {
     ($plugin:ty: $($hook:ident),+ $(,)?) => {
-        // The block keeps safe code from calling the exports, which only the broker may.
+        // The block hides the exports from safe code, because only the broker may call them.
         const _: () = {
             static INSTANCE: $crate::runtime::Instance<$plugin> = $crate::runtime::Instance::EMPTY;
 

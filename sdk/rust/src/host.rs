@@ -1,12 +1,12 @@
-//! What the broker does for a plugin. It only reads, or only fills, the slices that it is given,
-//! and keeps none: that is what makes each call here sound.
+//! The host functions: the services that the broker offers to a plugin. The unsafe calls here are
+//! sound because the broker only reads or fills the slices that it is given, and keeps no pointer to them.
 
 use std::fmt;
 use std::time::SystemTime;
 
 use crate::abi;
 
-/// Why the broker would not do something.
+/// The reason that the broker refused a request.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Error {
@@ -41,7 +41,7 @@ pub(crate) fn check(status: i32) -> Result<(), Error> {
 
 /// The severity of a log line.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-#[allow(missing_docs)] // the usual four
+#[allow(missing_docs)] // the names explain themselves
 pub enum Level {
     Debug,
     Info,
@@ -49,8 +49,8 @@ pub enum Level {
     Error,
 }
 
-/// Writes a line to the broker's log. Lines are cut at 4 KiB and limited in rate.
-/// `println!` goes nowhere.
+/// Writes a line to the broker's log. Lines are cut at 4 KiB and limited in rate. The output of
+/// `println!` is discarded.
 pub fn log(level: Level, text: impl AsRef<str>) {
     let text = text.as_ref();
     unsafe { abi::log(level as u32, text.as_ptr(), text.len()) }
@@ -72,24 +72,25 @@ pub fn setting_bytes(key: &str) -> Option<Vec<u8>> {
     found.then_some(value)
 }
 
-/// The time, to a millisecond. `SystemTime::now` panics on this target.
+/// The current time, to a millisecond. `SystemTime::now` panics on this target.
 pub fn now() -> SystemTime {
     abi::to_time(unsafe { abi::now() } as u64)
 }
 
-/// Fills `out` from the system's secure source.
+/// Fills `out` with cryptographically secure random bytes.
 pub fn random(out: &mut [u8]) {
     unsafe { abi::random(out.as_mut_ptr(), out.len()) }
 }
 
-/// Adds to a counter. A plugin may have 256, with names of up to 64 letters, digits and underscores.
+/// Adds to a counter. A plugin may have 256 counters, with names of up to 64 letters, digits and underscores.
 pub fn count(name: &str, delta: u64) -> Result<(), Error> {
     let delta = delta.try_into().map_err(|_| Error::Invalid)?;
     check(unsafe { abi::count(name.as_ptr(), name.len(), delta) })
 }
 
-/// Queues a message, which passes no publish or transform hook. It is forbidden in `new`, in
-/// `authorize_receive` and for a dropped message, so that no loop can form.
+/// Queues a message. No publish or transform hook is called for the message. Publishing is
+/// forbidden in `new`. It is also forbidden in `authorize_receive` and for a dropped message, so
+/// that it cannot cause a loop.
 pub fn publish(topic: &str, payload: impl AsRef<[u8]>, qos: u8, retain: bool) -> Result<(), Error> {
     let payload = payload.as_ref();
     check(unsafe {

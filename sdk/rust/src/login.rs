@@ -32,7 +32,7 @@ impl<'a> Login<'a> {
         Pairs(Field::UserProperties.bytes().unwrap_or_default())
     }
 
-    /// Whether a connected client authenticates anew. Its user name must come out as it was.
+    /// Whether a connected client is authenticating again. Its user name must end up the same as before.
     pub fn is_reauthentication(&self) -> bool {
         self.0.has(Flag::Reauthentication)
     }
@@ -52,12 +52,12 @@ impl<'a> Login<'a> {
         Field::AuthData.set(reply);
     }
 
-    /// What the last round has kept; empty in the first.
+    /// The bytes that the previous round stored with `set_state`. Empty in the first round.
     pub fn state(&self) -> Vec<u8> {
         Field::AuthState.bytes().unwrap_or_default()
     }
 
-    /// Keeps bytes for the next round, which another instance may serve.
+    /// Stores bytes for the next round, which may run in another instance.
     pub fn set_state(&mut self, state: impl AsRef<[u8]>) {
         Field::AuthState.set(state);
     }
@@ -68,7 +68,7 @@ impl<'a> Login<'a> {
         millis.filter(|&millis| millis != 0).map(abi::to_time)
     }
 
-    /// Has the client disconnected at a time, or never.
+    /// Sets the time at which the broker disconnects the client. `None` means never.
     pub fn set_expires(&mut self, time: Option<SystemTime>) {
         let since_epoch = time.map(|time| time.duration_since(UNIX_EPOCH).unwrap_or_default());
         Field::Expires.set_number(abi::to_millis(since_epoch));
@@ -86,7 +86,7 @@ impl<'a> Login<'a> {
 pub fn secret_equals(given: &[u8], secret: &[u8]) -> bool {
     let mut difference = given.len() ^ secret.len();
     for (a, b) in given.iter().zip(secret.iter().cycle()) {
-        // SAFETY: it reads a local. Being volatile, it keeps the optimizer from leaving early.
+        // SAFETY: this reads a local. The volatile read stops the optimizer from ending the loop early.
         difference = unsafe { std::ptr::read_volatile(&difference) } | usize::from(a ^ b);
     }
     difference == 0 && !secret.is_empty()

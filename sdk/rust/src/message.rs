@@ -62,7 +62,7 @@ impl<'a> Message<'a> {
         self.retain
     }
 
-    /// Says whether the message is to be retained.
+    /// Sets whether the message is to be retained.
     pub fn set_retain(&mut self, retain: bool) {
         self.retain = retain;
         Field::Retain.set_number(retain);
@@ -124,7 +124,7 @@ impl<'a> Message<'a> {
         Field::MessageExpiry.set_number(seconds.map_or(-1, i64::from));
     }
 
-    /// The Payload Format Indicator: whether the sender calls the payload UTF-8.
+    /// The Payload Format Indicator: whether the sender declares the payload to be UTF-8.
     pub fn is_utf8(&self) -> bool {
         Field::PayloadUtf8.number() == Some(1)
     }

@@ -46,7 +46,7 @@ impl Pairs {
         *self = self.iter().filter(|pair| pair.0 != name).collect();
     }
 
-    /// Makes a value the only one of its name.
+    /// Replaces all the values of a name with `value`.
     pub fn set(&mut self, name: &str, value: &str) {
         self.remove(name);
         self.add(name, value);

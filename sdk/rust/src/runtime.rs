@@ -1,8 +1,9 @@
-//! What [`export!`](crate::export) expands to call. It is not part of the API.
+//! The functions that the expansion of [`export!`](crate::export) calls. They are not part of the API.
 //!
-//! The unsafe functions are for the broker's calls alone, of which an instance gets one at a time.
+//! The unsafe functions may be called only on behalf of the broker, which makes one call at a time
+//! into an instance.
 
-#![allow(clippy::missing_safety_doc)] // said once, above
+#![allow(clippy::missing_safety_doc)] // the module's documentation covers safety
 
 use std::cell::UnsafeCell;
 use std::fmt::Display;
@@ -31,8 +32,8 @@ impl<T> Instance<T> {
         Answer::<()>::send(started)
     }
 
-    /// Lends the value for one call. A returned reference would be `'static`, and a hook could
-    /// keep it while the next one changes the value.
+    /// Borrows the value for one call. A returned reference would be `'static`, so a hook could
+    /// keep it while the next hook changes the value.
     #[inline(always)]
     pub unsafe fn with(&self, call: impl FnOnce(&mut T) -> i32) -> i32 {
         call((*self.0.get()).as_mut().expect("weir_init has not run"))

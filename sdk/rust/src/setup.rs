@@ -4,29 +4,30 @@ use crate::abi;
 pub struct Setup(pub(crate) ());
 
 impl Setup {
-    /// Adds to the topics that `transform` sees; it needs at least one filter. Beside MQTT's
-    /// wildcards, one may begin with `#/` to stand for any leading levels, as in `#/raw`.
+    /// Adds a filter for the topics that `transform` is called for. A plugin with a `transform`
+    /// needs at least one filter. Besides using MQTT's wildcards, a filter may begin with `#/` to
+    /// match any leading levels, as in `#/raw`.
     pub fn filter(&self, filter: &str) {
         // SAFETY: the broker only reads the text.
         unsafe { abi::declare_filter(filter.as_ptr(), filter.len()) }
     }
 
-    /// Adds an MQTT 5 Authentication Method that `authenticate` speaks.
+    /// Adds an MQTT 5 Authentication Method that `authenticate` supports.
     pub fn method(&self, method: &str) {
         // SAFETY: the broker only reads the text.
         unsafe { abi::declare_method(method.as_ptr(), method.len()) }
     }
 
-    /// Has only these of the exported hooks asked: some of the events, or those that the settings
-    /// call for.
+    /// Makes the broker call only these of the exported hooks, for example only some events, or
+    /// only the hooks that the settings need.
     pub fn only(&self, hooks: Hooks) {
         // SAFETY: no memory is involved.
         unsafe { abi::declare_hooks(hooks.0.into()) }
     }
 
-    /// Says that the answers of `authorize_publish` or `authorize_receive` depend on nothing but
-    /// the settings, the client, the topic, the QoS and the retain flag. The broker then need not
-    /// ask again about what they have allowed, until a reload.
+    /// Declares that the verdicts of `authorize_publish` or `authorize_receive` depend only on the
+    /// settings, the client, the topic, the QoS and the retain flag. The broker may then cache an
+    /// allowed access until the next reload.
     pub fn stable(&self, hooks: Hooks) {
         // SAFETY: no memory is involved.
         unsafe { abi::declare_stable(hooks.0.into()) }

@@ -1,7 +1,8 @@
-//! Keys and values in the broker's memory. All instances of a plugin share them, and they outlast
-//! a reload but not a restart. A `ttl` of `None` is for ever.
+//! Keys and values in the broker's memory. All instances of a plugin share them, and they survive a
+//! reload but not a restart. A `ttl` of `None` means that the key never expires.
 
-// Each call is sound because the broker stays within the memory that it is given, and keeps none.
+// The unsafe calls are sound because the broker stays within the memory that it is given, and keeps
+// no pointer to it.
 
 use std::time::Duration;
 
@@ -34,8 +35,8 @@ pub fn delete(key: &str) {
     unsafe { abi::state_delete(key.as_ptr(), key.len()) }
 }
 
-/// Adds to a number atomically, and returns the sum. `ttl` applies if the key is new.
-/// To [`get`] and [`set`], a number is decimal text.
+/// Adds to a number atomically, and returns the sum. `ttl` applies only if the key is new. [`get`]
+/// and [`set`] represent a number as decimal text.
 pub fn increment(key: &str, delta: i64, ttl: Option<Duration>) -> Result<i64, Error> {
     let (mut sum, ttl) = (0, abi::to_millis(ttl));
     check(unsafe { abi::state_increment(key.as_ptr(), key.len(), delta, ttl, &mut sum) })?;

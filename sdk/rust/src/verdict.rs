@@ -42,7 +42,7 @@ impl Verdict {
         }
     }
 
-    /// Has no opinion, and leaves the matter to the other plugins.
+    /// Leaves the decision to the other plugins.
     #[inline]
     pub const fn pass() -> Self {
         Self::new(0)
@@ -65,7 +65,7 @@ impl Verdict {
     }
 
     /// Sends the [reply](crate::Login::set_reply) to a client that named an Authentication Method.
-    /// Its answer comes to the same plugin.
+    /// The client's answer goes to the same plugin.
     pub const fn challenge() -> Self {
         Self::new(3)
     }
@@ -75,7 +75,7 @@ impl Verdict {
         Self::new(4)
     }
 
-    /// Gives a denial a reason [`code`]. One that does not fit the packet becomes 0x87.
+    /// Gives a denial a reason [`code`]. A code that is not valid in the packet becomes 0x87.
     #[inline]
     pub fn with_code(mut self, code: u8) -> Self {
         if self.decision == DENY {
@@ -84,15 +84,15 @@ impl Verdict {
         self
     }
 
-    /// Adds a text for the log alone.
+    /// Adds a text that appears only in the log.
     pub fn with_note(mut self, note: impl Into<Cow<'static, str>>) -> Self {
         self.note = Some(note.into());
         self
     }
 }
 
-/// What a hook may return: `T`, or a `Result` of it with any error that can be displayed.
-/// An error denies and is logged, and unlike a panic it does not cost the instance.
+/// What a hook may return: `T`, or a `Result` of `T` with any error that implements `Display`. An
+/// error counts as a denial and is logged. Unlike a panic, it does not make the broker discard the instance.
 pub trait Answer<T> {
     #[doc(hidden)]
     fn send(self) -> i32;

@@ -1,4 +1,4 @@
-// This Weir plugin keeps each user to the topics under their own name.
+// This Weir plugin restricts each user to the topics under their own name.
 
 import {
   Client, Code, Level, Login, Message, Publish, Receive, Span, Subscribe, Verdict, declareFilter, deny, log, settingBytes,
@@ -23,7 +23,10 @@ export function weir_authenticate(login: Login): Verdict {
   return deny("bad user name or password", Code.BadCredentials);
 }
 
-/** Any other name would reach into the topics of other users, or of the broker. */
+/**
+ * Reports whether a user name is safe as the first level of a topic. Any other name could match the
+ * topics of other users, or of the broker.
+ */
 function isPlainLevel(name: string): bool {
   return name != "" && !name.startsWith("$") && !name.includes("/") && !name.includes("+") && !name.includes("#");
 }
@@ -46,7 +49,7 @@ function confine(client: Client, topic: Span): Verdict {
   return deny("outside the user's topics");
 }
 
-/** Replaces any sender that the client has put there itself. */
+/** Sets the user property "sender" to the client id, replacing any value that the client has sent. */
 export function weir_transform(message: Message): Verdict {
   message.userProperties = message.userProperties.set("sender", message.client.id.toString());
   return Verdict.Pass;

@@ -1,4 +1,4 @@
-/* This Weir plugin keeps each user to the topics under their own name. */
+/* This Weir plugin restricts each user to the topics under their own name. */
 #include "weir/weir.h"
 
 static weir_span token;
@@ -10,7 +10,8 @@ weir_verdict weir_init(void) {
   return WEIR_PASS;
 }
 
-/* Any other name would reach into the topics of other users, or of the broker. */
+/* Reports whether a user name is safe as the first level of a topic. Any other name could match the
+ * topics of other users, or of the broker. */
 static bool is_plain_level(weir_span name) {
   for (size_t i = 0; i < name.len; i++) {
     if (name.ptr[i] == '/' || name.ptr[i] == '+' || name.ptr[i] == '#') return false;
@@ -35,7 +36,7 @@ weir_verdict weir_authorize_publish(const weir_frame *frame) { return confine(fr
 weir_verdict weir_authorize_subscribe(const weir_frame *frame) { return confine(frame); }
 weir_verdict weir_authorize_receive(const weir_frame *frame) { return confine(frame); }
 
-/* Replaces any sender that the client has put there itself. */
+/* Sets the user property "sender" to the client id, replacing any value that the client has sent. */
 weir_verdict weir_transform(const weir_frame *frame) {
   weir_span properties = weir_get(WEIR_USER_PROPERTIES);
   weir_pairs_delete(&properties, weir_str("sender"));

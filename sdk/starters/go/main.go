@@ -1,4 +1,4 @@
-// This Weir plugin keeps each user to the topics under their own name.
+// This Weir plugin restricts each user to the topics under their own name.
 package main
 
 import (
@@ -38,7 +38,8 @@ func (p *policy) authenticate(_ context.Context, client *hook.Client, login *hoo
 	return hook.Deny("bad user name or password").WithCode(hook.CodeBadCredentials), nil
 }
 
-// Any other name would reach into the topics of other users, or of the broker.
+// isPlainLevel reports whether a user name is safe as the first level of a topic. Any other name
+// could match the topics of other users, or of the broker.
 func isPlainLevel(name string) bool {
 	return name != "" && name[0] != '$' && !strings.ContainsAny(name, "/+#")
 }
@@ -50,7 +51,7 @@ func confine(_ context.Context, client *hook.Client, access *hook.Access) (hook.
 	return hook.Deny("outside the user's topics"), nil
 }
 
-// stampSender replaces any sender that the client has put there itself.
+// stampSender sets the user property "sender" to the client id, replacing any value that the client has sent.
 func stampSender(_ context.Context, client *hook.Client, message *hook.Message) (hook.Verdict, error) {
 	message.Properties.User.Set("sender", client.ID)
 	return hook.Pass(), nil

@@ -26,7 +26,10 @@ export function weir_authenticate(login: Login): Verdict {
   return deny("bad user name or password", Code.BadCredentials);
 }
 
-/** Any other name would reach into the topics of other users, or of the broker. */
+/**
+ * Reports whether a user name is safe as the first level of a topic. Any other name could match the
+ * topics of other users, or of the broker.
+ */
 function isPlainLevel(name: Span): bool {
   return name.length > 0 && name.at(0) != DOLLAR && name.indexOf(SLASH) < 0 && name.indexOf(PLUS) < 0 && name.indexOf(HASH) < 0;
 }

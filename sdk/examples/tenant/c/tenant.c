@@ -14,7 +14,8 @@ weir_verdict weir_init(void) {
   return WEIR_PASS;
 }
 
-/* Any other name would reach into the topics of other users, or of the broker. */
+/* Reports whether a user name is safe as the first level of a topic. Any other name could match the
+ * topics of other users, or of the broker. */
 static bool is_plain_level(weir_span name) {
   for (size_t i = 0; i < name.len; i++) {
     if (name.ptr[i] == '/' || name.ptr[i] == '+' || name.ptr[i] == '#') return false;

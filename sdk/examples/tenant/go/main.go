@@ -1,4 +1,4 @@
-// Command tenant is a Weir plugin that keeps each user to the topics under their own name.
+// Command tenant is a Weir plugin that restricts each user to the topics under their own name.
 //
 //	weir serve --plugin tenant-go.wasm,token=SECRET
 package main
@@ -37,7 +37,8 @@ func setup(host hook.Host) (hook.Hooks, error) {
 	}, nil
 }
 
-// plainLevel reports whether a name can begin a topic without reaching into anyone else's.
+// plainLevel reports whether a user name is safe as the first level of a topic. Any other name
+// could match the topics of other users, or of the broker.
 func plainLevel(name string) bool {
 	return name != "" && name[0] != '$' && !strings.ContainsAny(name, "/+#")
 }

@@ -1,4 +1,4 @@
-//! This Weir plugin keeps each user to the topics under their own name.
+//! This Weir plugin restricts each user to the topics under their own name.
 
 use weir::{code, Client, Level, Login, Message, Publish, Receive, Setup, Subscribe, Verdict};
 
@@ -6,7 +6,7 @@ struct Policy {
     token: Vec<u8>,
 }
 
-// Only the hooks that are listed here are asked.
+// The broker calls only the hooks that are listed here.
 weir::export!(Policy: authenticate, authorize_publish, authorize_subscribe, authorize_receive, transform);
 
 impl Policy {
@@ -42,7 +42,7 @@ impl Policy {
         confine(client, receive.topic())
     }
 
-    /// Replaces any sender that the client has put there itself.
+    /// Sets the user property "sender" to the client id, replacing any value that the client has sent.
     fn transform(&self, client: &Client, message: &mut Message) -> Verdict {
         let mut properties = message.user_properties();
         properties.set("sender", client.id());
@@ -51,7 +51,8 @@ impl Policy {
     }
 }
 
-/// Any other name would reach into the topics of other users, or of the broker.
+/// Reports whether a user name is safe as the first level of a topic. Any other name could match
+/// the topics of other users, or of the broker.
 fn is_plain_level(name: &str) -> bool {
     !name.is_empty() && !name.starts_with('$') && !name.contains(['/', '+', '#'])
 }

@@ -51,12 +51,13 @@ impl Tenant {
     }
 }
 
-/// Any other name would reach into the topics of other users, or of the broker.
+/// Reports whether a user name is safe as the first level of a topic. Any other name could match
+/// the topics of other users, or of the broker.
 fn is_plain_level(name: &str) -> bool {
     !name.is_empty() && !name.starts_with('$') && !name.contains(['/', '+', '#'])
 }
 
-/// Once inlined, an allowed access builds no `Verdict` in memory.
+/// Inlined, so that an allowed access does not have to build a `Verdict` in memory.
 #[inline(always)]
 fn confine(client: &Client, topic: &str) -> Verdict {
     let (user, topic) = (client.username().as_bytes(), topic.as_bytes());
