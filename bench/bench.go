@@ -1,6 +1,6 @@
-// Package bench puts a standard load on any MQTT broker, checks that every message arrives
-// once and in order, and measures what that cost the broker. [Run] does so once, and [Compare]
-// for several brokers in turn.
+// Package bench puts a standard load on any MQTT broker, checks that every message arrives once and
+// in order, and measures the broker's use of CPU and memory. [Run] makes one run, and [Compare]
+// compares several brokers.
 package bench
 
 import (
@@ -24,21 +24,23 @@ import (
 
 // Options says what to run.
 type Options struct {
-	// Scenario is a name from [PrintScenarios], which parameters may follow: "pairs0,protocol=5,payload=4KiB".
-	// They are shape, clients, publishers, subscribers, protocol, qos, payload, rate, window, batch,
-	// persistent, connect-rate, prefix, keepalive, duration and timeout.
+	// Scenario is a name from [PrintScenarios], optionally followed by parameters:
+	// "pairs0,protocol=5,payload=4KiB". The parameters are shape, clients, publishers, subscribers,
+	// protocol, qos, payload, rate, window, batch, persistent, connect-rate, prefix, keepalive,
+	// duration and timeout.
 	Scenario string
-	// Parameters are further ones, in the same form, which those in Scenario override.
+	// Parameters holds more parameters in the same form. The parameters in Scenario override them.
 	Parameters string
 	// Addr is the broker's HOST:PORT, or a tcp://, tls://, ws://, wss:// or unix:// URL.
 	Addr string
-	// OtherAddrs has further nodes of the same cluster, with commas between them. Clients are dealt
-	// out over all, and the subscriber of a pair is at the node after its publisher's.
+	// OtherAddrs lists more nodes of the same cluster, separated by commas. The clients are spread
+	// over all the nodes. The subscriber of a pair connects to the node after its publisher's node.
 	OtherAddrs string
-	// PID, if not 0, is the broker's process on this machine, whose CPU time and memory are
-	// then measured, with those of its descendants. That needs Linux.
+	// PID, if not 0, is the broker's process on this machine. The CPU time and memory of that
+	// process and its descendants are then measured. That needs Linux.
 	PID int
-	// Duration is how long to measure, after a warm-up of a sixth of it, at most 30 seconds.
+	// Duration is how long to measure. It is preceded by a warm-up of a sixth of Duration, but at
+	// most 30 seconds.
 	Duration time.Duration
 	// Clients, if not 0, replaces the scenario's number of pairs, subscribers, publishers or
 	// idle clients.
@@ -47,19 +49,20 @@ type Options struct {
 	Username, Password string
 	// TLS, if not nil, replaces the defaults for tls:// and wss://, and makes HOST:PORT a TLS address.
 	TLS *tls.Config
-	// Sources, unless empty, is the local addresses to connect from: "127.0.0.2,127.0.1.0/24".
+	// Sources, unless empty, lists the local addresses to connect from: "127.0.0.2,127.0.1.0/24".
 	Sources string
-	// Threads is the number of the generator's event loops, or 0 for one a CPU.
+	// Threads is the number of the generator's event loops. 0 means one for each CPU.
 	Threads int
 	// CPUs, unless empty, is a list like "0,2-5" to which this whole process is pinned during the call.
 	// That needs Linux.
 	CPUs string
-	// Progress, if not nil, gets a live line if it is a terminal, and otherwise a line now and then.
+	// Progress, if not nil, receives progress reports: a line that is updated in place if it is a
+	// terminal, and otherwise an occasional new line.
 	Progress io.Writer
 }
 
-// Run runs one scenario. Losses are in the result, which comes with an error too if the load had
-// begun by then.
+// Run runs one scenario. Lost messages are reported in the result, and are not an error. If Run
+// fails after the load has begun, it returns both a result and an error.
 func Run(ctx context.Context, opts Options) (*Result, error) {
 	config, err := opts.config()
 	if err != nil {
@@ -86,7 +89,7 @@ func measure(ctx context.Context, config load.Config) (*Result, error) {
 	return newResult(&config, outcome), err
 }
 
-// config checks the options, and completes all but the broker's process and the progress line.
+// config validates the options and converts them. It leaves the fields Broker and Progress unset.
 func (o *Options) config() (load.Config, error) {
 	config := load.Config{Login: load.Login{Username: o.Username, Password: o.Password}, Threads: o.Threads}
 	common := "duration=" + o.Duration.String()
@@ -139,7 +142,7 @@ func PrintScenarios(w io.Writer) error {
 		}
 		fmt.Fprintf(table, "%s\t%v\n", name, s)
 	}
-	_ = table.Flush() // into memory
+	_ = table.Flush() // writing to memory cannot fail
 	_, err := io.WriteString(w, text.String())
 	return err
 }

@@ -128,7 +128,8 @@ func TestBadOptions(t *testing.T) {
 	} {
 		opts.Addr = ln.Addr().String()
 		r, err := Run(t.Context(), opts)
-		if wantError(t, err, want); r != nil {
+		wantError(t, err, want)
+		if r != nil {
 			t.Errorf("%s: %+v", want, r)
 		}
 	}

@@ -15,17 +15,18 @@ import (
 	"github.com/weirmq/weir/internal/termtext"
 )
 
-// Broker is one of those to compare.
+// Broker is a broker to compare.
 type Broker struct {
 	Name string
-	// Addr is where it listens, as in [Options].
+	// Addr is where the broker listens, as in [Options].
 	Addr string
-	// Command, unless empty, is run by sh to start the broker afresh for each run, and must stay in the
-	// foreground. In it, {dir} is an empty temporary folder, and {addr}, {host} and {port} come from Addr.
+	// Command, unless empty, is run by sh to start a new broker for each run. It must stay in the
+	// foreground. In Command, {dir} is replaced by an empty temporary folder, and {addr}, {host}
+	// and {port} by the parts of Addr.
 	Command string
 	// PID, if not 0, is the process of a broker that is already running.
 	PID int
-	// Version is for the report. By default the broker is asked for $SYS/broker/version.
+	// Version is shown in the report. By default it is read from the broker's $SYS/broker/version.
 	Version string
 }
 
@@ -38,30 +39,31 @@ type CompareOptions struct {
 	Scenarios []string
 	// Rounds is how often each broker runs each scenario.
 	Rounds int
-	// Baseline names the broker that the others' figures are divided by. By default it is the first.
+	// Baseline names the broker whose figures the other brokers' figures are divided by. The
+	// default is the first broker.
 	Baseline string
 	// BrokerCPUs, unless empty, is a list like "0,2-5" to which the started brokers are pinned. That needs Linux.
 	BrokerCPUs string
-	// CommandLine and Version say in the report how it was made, and by what.
+	// CommandLine and Version are shown in the report, as the command and the program that made it.
 	CommandLine []string
 	Version     string
 }
 
-// contest is a comparison under way.
-type contest struct {
+// comparer holds the state of a comparison in progress.
+type comparer struct {
 	CompareOptions
-	configs  [][]load.Config // by scenario, then by broker
-	cpus     proc.CPUs       // for the brokers
-	progress *progress.Line
-	report   *report.Report
-	asked    []bool // for its version, by broker
+	configs      [][]load.Config // by scenario, then by broker
+	cpus         proc.CPUs       // for the brokers
+	progress     *progress.Line
+	report       *report.Report
+	versionAsked []bool // whether each broker has been asked for its version
 }
 
-// Compare runs each scenario on each broker, round after round, with the brokers taking turns to be
-// first. A run that fails is recorded as such. A broker that cannot be started ends the comparison;
-// then, as when ctx ends, the runs so far come with the error.
+// Compare runs each scenario on each broker, for the given number of rounds. The order of the
+// brokers rotates from round to round. A run that fails is recorded as failed. If a broker cannot
+// be started, or ctx ends, Compare returns the runs so far together with the error.
 func Compare(ctx context.Context, opts CompareOptions) (*Comparison, error) {
-	c := &contest{CompareOptions: opts, progress: progress.New(opts.Common.Progress), asked: make([]bool, len(opts.Brokers))}
+	c := &comparer{CompareOptions: opts, progress: progress.New(opts.Common.Progress), versionAsked: make([]bool, len(opts.Brokers))}
 	if err := c.prepare(); err != nil {
 		return nil, err
 	}
@@ -72,7 +74,7 @@ func Compare(ctx context.Context, opts CompareOptions) (*Comparison, error) {
 	defer unpin()
 	defer c.progress.Clear()
 	c.report = c.newReport()
-	runs, err := c.play(ctx)
+	runs, err := c.runAll(ctx)
 	if runs == 0 {
 		return nil, err
 	}
@@ -80,8 +82,8 @@ func Compare(ctx context.Context, opts CompareOptions) (*Comparison, error) {
 	return &Comparison{c.report}, err
 }
 
-// prepare finds every mistake that it can before the first run.
-func (c *contest) prepare() (err error) {
+// prepare validates the options, so that mistakes are found before the first run.
+func (c *comparer) prepare() (err error) {
 	const maxRounds = 1000
 	switch {
 	case len(c.Brokers) == 0 || len(c.Scenarios) == 0:
@@ -96,7 +98,7 @@ func (c *contest) prepare() (err error) {
 		return err
 	}
 	if c.cpus == nil && c.Common.CPUs != "" {
-		c.cpus = proc.Allowed() // or they would inherit the generator's
+		c.cpus = proc.Allowed() // or the brokers would inherit the generator's CPUs
 	}
 	for _, spec := range c.Scenarios {
 		var row []load.Config
@@ -107,7 +109,7 @@ func (c *contest) prepare() (err error) {
 			if err != nil {
 				return err
 			}
-			if err := config.CheckRoom(); err != nil {
+			if err := config.CheckLimits(); err != nil {
 				return fmt.Errorf("scenario %s: %w", spec, err)
 			}
 			config.Progress = c.progress
@@ -123,11 +125,11 @@ func (c *contest) prepare() (err error) {
 	return nil
 }
 
-func (c *contest) find(name string) int {
+func (c *comparer) find(name string) int {
 	return slices.IndexFunc(c.Brokers, func(b Broker) bool { return b.Name == name })
 }
 
-func (c *contest) checkBroker(i int) error {
+func (c *comparer) checkBroker(i int) error {
 	switch b := c.Brokers[i]; {
 	case b.Name == "" || termtext.Sentence(b.Name) != b.Name || c.find(b.Name) != i:
 		return errors.New("each broker needs a printable name of its own")
@@ -141,7 +143,7 @@ func (c *contest) checkBroker(i int) error {
 	}
 }
 
-func (c *contest) play(ctx context.Context) (runs int, err error) {
+func (c *comparer) runAll(ctx context.Context) (runs int, err error) {
 	total := c.Rounds * len(c.Scenarios) * len(c.Brokers)
 	for round := range c.Rounds {
 		for s, spec := range c.Scenarios {
@@ -163,8 +165,8 @@ func (c *contest) play(ctx context.Context) (runs int, err error) {
 	return runs, nil
 }
 
-// run returns an error only if the comparison cannot go on.
-func (c *contest) run(ctx context.Context, s, b int) (_ report.Run, err error) {
+// run runs scenario s on broker b. It returns an error only if the comparison cannot continue.
+func (c *comparer) run(ctx context.Context, s, b int) (_ report.Run, err error) {
 	config, broker := c.configs[s][b], c.Brokers[b]
 	probe := launch.Probe{Target: config.Target, Connect: config.Login.Connect(config.Version, "")}
 	var started *launch.Process
@@ -175,7 +177,7 @@ func (c *contest) run(ctx context.Context, s, b int) (_ report.Run, err error) {
 		}
 		defer func() { err = errors.Join(err, started.Stop()) }()
 		broker.PID = started.MeasurablePID()
-	} else if err := probe.Answers(ctx, config.Timeout); err != nil && !c.asked[b] {
+	} else if err := probe.CheckServing(ctx, config.Timeout); err != nil && !c.versionAsked[b] {
 		return report.Run{}, err
 	}
 	var result *Result
@@ -189,9 +191,9 @@ func (c *contest) run(ctx context.Context, s, b int) (_ report.Run, err error) {
 	if started != nil {
 		failure = cmp.Or(started.Ended(), failure)
 	}
-	if !c.asked[b] && broker.Version == "" { // only now, since a client warms a broker up
+	if !c.versionAsked[b] && broker.Version == "" { // not before the run, since a client warms a broker up
 		c.report.Brokers[b].Version = probe.Version(ctx)
 	}
-	c.asked[b] = true
+	c.versionAsked[b] = true
 	return c.newRun(&config.Scenario, result, failure), nil
 }

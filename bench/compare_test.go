@@ -53,7 +53,8 @@ func TestCompareChecksBeforeItStarts(t *testing.T) {
 		opts := CompareOptions{Common: Options{Duration: brief}, Brokers: []Broker{{Name: "a", Addr: addr}}, Scenarios: []string{"custom"}, Rounds: 1}
 		spoil(&opts)
 		c, err := Compare(t.Context(), opts)
-		if wantError(t, err, want); c != nil {
+		wantError(t, err, want)
+		if c != nil {
 			t.Errorf("%s: it ran", want)
 		}
 	}

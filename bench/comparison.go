@@ -13,10 +13,10 @@ import (
 	"github.com/weirmq/weir/bench/internal/scenario"
 )
 
-// Comparison is the outcome of [Compare]. A figure is the median of the runs that count.
+// Comparison is the result of [Compare]. Each figure is the median of the valid runs.
 type Comparison struct{ report *report.Report }
 
-// Valid reports whether every run counts.
+// Valid reports whether every run was valid.
 func (c *Comparison) Valid() bool { return c.report.AllCount() }
 
 // Print writes a table for each scenario.
@@ -28,10 +28,10 @@ func (c *Comparison) WriteHTML(w io.Writer) error { return c.report.WriteHTML(w)
 // WriteSVG writes one picture with the main figure of each scenario.
 func (c *Comparison) WriteSVG(w io.Writer) error { return c.report.WriteSVG(w) }
 
-// MarshalJSON gives the medians, and the [Result] of every run.
+// MarshalJSON encodes the medians, and the [Result] of every run.
 func (c *Comparison) MarshalJSON() ([]byte, error) { return json.Marshal(c.report) }
 
-func (c *contest) newReport() *report.Report {
+func (c *comparer) newReport() *report.Report {
 	r := &report.Report{
 		Started: time.Now().Truncate(time.Second), Command: report.CommandLine(c.CommandLine, c.Common.Password),
 		Generator: strings.TrimSpace(c.Version + " " + runtime.Version()), Hardware: proc.Hardware(), Kernel: proc.Kernel(),
@@ -59,7 +59,7 @@ func (c *contest) newReport() *report.Report {
 }
 
 // newRun records a run, which has a result, a failure, or both.
-func (c *contest) newRun(s *scenario.Scenario, result *Result, failure error) (run report.Run) {
+func (c *comparer) newRun(s *scenario.Scenario, result *Result, failure error) (run report.Run) {
 	if failure != nil {
 		run.Problem = report.Redact(strings.ReplaceAll(failure.Error(), "\n", "; "), c.Common.Password)
 	}
@@ -70,7 +70,8 @@ func (c *contest) newRun(s *scenario.Scenario, result *Result, failure error) (r
 	run.Values = map[string]float64{}
 	metrics, _ := metricsOf(s)
 	for _, m := range metrics {
-		// A figure that was not measured is 0, which is a true value only for a count of failures.
+		// A figure that was not measured is 0, so a 0 is omitted. Only for the count of failures is
+		// 0 a real value.
 		if value := m.of(result); value != 0 || m.Key == connectFailures.Key {
 			run.Values[m.Key] = value
 		}

@@ -60,7 +60,8 @@ func TestEachFaultIsCounted(t *testing.T) {
 		},
 	}, func(t *testing.T, _ string, c test) {
 		r, err := runThrough(t, c.spec, c.fault)
-		if must(t, err); r.problem() != c.want {
+		must(t, err)
+		if r.problem() != c.want {
 			t.Errorf("want %q, got %q: %+v", c.want, r.problem(), r)
 		}
 	})
@@ -85,7 +86,8 @@ func TestRefusalsAndHangsAreExplained(t *testing.T) {
 		"of 3 clients came back":       {"storm,clients=3,timeout=1s", among(mqtt.CONNACK, 5, 1<<30, drop)},
 	}, func(t *testing.T, want string, c spoilt) {
 		r, err := runThrough(t, c.spec, c.fault)
-		if wantError(t, err, want); r != nil && r.Valid() {
+		wantError(t, err, want)
+		if r != nil && r.Valid() {
 			t.Errorf("%+v", r)
 		}
 	})
@@ -97,7 +99,8 @@ func TestStormTriesAgain(t *testing.T) {
 		"refused": with((&mqtt.Connack{Reason: mqtt.ServerUnavailable}).Append(nil, mqtt.V311)), "closed": with(hangUp), "ignored": drop,
 	}, func(t *testing.T, _ string, change func([]byte) []byte) {
 		r, err := runThrough(t, "storm,clients=3", among(mqtt.CONNACK, 4, 5, change))
-		if must(t, err); !r.Valid() || r.ConnectFailures != 2 {
+		must(t, err)
+		if !r.Valid() || r.ConnectFailures != 2 {
 			t.Errorf("%+v", r)
 		}
 	})
@@ -112,7 +115,8 @@ func TestLatencyCountsFromWhenAMessageWasDue(t *testing.T) {
 		time.Sleep(stall)
 		return packet
 	}))
-	if must(t, err); !r.Valid() || r.LatencyMax < (stall-brief).Microseconds() {
+	must(t, err)
+	if !r.Valid() || r.LatencyMax < (stall-brief).Microseconds() {
 		t.Errorf("%+v", r)
 	}
 }
@@ -123,7 +127,8 @@ func TestReceiveMaximumIsObeyed(t *testing.T) {
 	r, err := runThrough(t, "custom,qos=1,protocol=5", func(link int, h mqtt.Header, packet []byte) []byte {
 		return mute(link, h, narrow(link, h, packet))
 	})
-	if must(t, err); r.Sent != 5 || r.ReceiveMaximum != 5 {
+	must(t, err)
+	if r.Sent != 5 || r.ReceiveMaximum != 5 {
 		t.Errorf("%+v", r)
 	}
 }
@@ -135,7 +140,8 @@ func TestServerKeepAliveIsObeyed(t *testing.T) {
 	r, err := runThrough(t, "idle,clients=1,protocol=5,duration=1h", func(link int, h mqtt.Header, packet []byte) []byte {
 		return end(link, h, brisk(link, h, packet))
 	})
-	if must(t, err); r.Disconnected != 1 {
+	must(t, err)
+	if r.Disconnected != 1 {
 		t.Errorf("%+v", r)
 	}
 }

@@ -50,9 +50,10 @@ var (
 	generatorLate = lower("generator_late_p99_us", "Generator late p99", report.Microseconds, func(r *Result) float64 { return float64(r.GeneratorLateP99) }).better(report.Neither)
 )
 
-// metricsOf returns a scenario's metrics, the most telling first, and how many of them sum it up.
+// metricsOf returns a scenario's metrics in order of importance, and how many of them summarize the scenario.
 func metricsOf(s *scenario.Scenario) (metrics []metric, headlines int) {
-	switch headlines = 1; {
+	headlines = 1
+	switch {
 	case s.Shape == scenario.Idle:
 		metrics = []metric{bytesPerConnection, cpuPerConnection, connectTime, connackP99}
 	case s.Shape == scenario.Connect:
@@ -61,7 +62,7 @@ func metricsOf(s *scenario.Scenario) (metrics []metric, headlines int) {
 		metrics = []metric{connectTime, connackP99, cpuPerConnection, connackP50, connectFailures}
 	case s.Rate > 0:
 		metrics, headlines = []metric{cpuPerDelivery, latencyP99, latencyP50, latencyP90, latencyP999, latencyMax, deliveryRate.better(report.Neither)}, 2
-	case s.Persistent: // where waiting for the disk takes no CPU
+	case s.Persistent: // waiting for the disk takes no CPU, so the rate matters more
 		metrics = []metric{deliveryRate, cpuPerDelivery, latencyP99, latencyP50}
 	default:
 		metrics = []metric{cpuPerDelivery, deliveryRate, latencyP99, latencyP50}

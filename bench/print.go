@@ -62,7 +62,7 @@ func (r *Result) generator() string {
 	return text
 }
 
-// notes returns what a reader must know to take the figures rightly.
+// notes returns the caveats that a reader needs in order to interpret the figures.
 func (r *Result) notes() (notes []string) {
 	switch {
 	case r.GeneratorLimited && r.saturated():

@@ -62,7 +62,8 @@ func among(t mqtt.Type, first, last int, change func([]byte) []byte) fault {
 	var n int
 	return func(_ int, h mqtt.Header, packet []byte) []byte {
 		if h.Type == t {
-			if n++; first <= n && n <= last {
+			n++
+			if first <= n && n <= last {
 				return change(packet)
 			}
 		}

@@ -11,8 +11,8 @@ import (
 	"github.com/weirmq/weir/core/mqtt"
 )
 
-// Result is what a run measured. The counts of messages cover the whole run; the rate, the
-// latency and the CPU time leave out the warm-up and the wait for the last messages.
+// Result is what a run measured. The message counts cover the whole run. The rate, the latency and
+// the CPU time exclude the warm-up and the wait for the last messages.
 type Result struct {
 	Scenario string `json:"scenario"`
 	// Load describes the scenario, with its parameters applied.
@@ -26,27 +26,29 @@ type Result struct {
 	Duplicated     int64 `json:"duplicated"`
 	Reordered      int64 `json:"reordered"`
 	Unacknowledged int64 `json:"unacknowledged"`
-	// Unsent counts the messages that came due at a steady rate, and could not be sent in time.
+	// Unsent counts the messages that became due at a steady rate, and could not be sent in time.
 	Unsent int64 `json:"unsent,omitzero"`
-	// Disconnected counts the connections that ended before the run did, and DisconnectCause is why one did.
+	// Disconnected counts the connections that ended before the run did. DisconnectCause is the
+	// cause for one of them.
 	Disconnected    int    `json:"disconnected"`
 	DisconnectCause string `json:"disconnect_cause,omitzero"`
-	// Unstamped says that the payload had no room for a number and a time, so messages were only counted.
+	// Unstamped says that the payload was too small for a sequence number and a time, so messages
+	// were only counted.
 	Unstamped bool `json:"unstamped,omitzero"`
-	// ReceiveMaximum is the broker's, if that was below the window.
+	// ReceiveMaximum is the broker's Receive Maximum, if that was smaller than the window.
 	ReceiveMaximum int `json:"receive_maximum,omitzero"`
 
 	Rate float64 `json:"deliveries_per_second,omitzero"`
-	// The latencies are in microseconds. In a closed loop they mostly measure the window.
+	// The latencies are in microseconds. In a closed loop they mostly reflect the size of the window.
 	LatencyP50  int64 `json:"latency_p50_us,omitzero"`
 	LatencyP90  int64 `json:"latency_p90_us,omitzero"`
 	LatencyP99  int64 `json:"latency_p99_us,omitzero"`
 	LatencyP999 int64 `json:"latency_p999_us,omitzero"`
 	LatencyMax  int64 `json:"latency_max_us,omitzero"`
 
-	// These are for the scenarios about connections. ConnectSeconds is how long it took until all
-	// clients were connected and subscribed, or after a storm were so again. The latencies, in
-	// microseconds, include the TCP and TLS handshakes.
+	// These fields are for the scenarios that measure connections. ConnectSeconds is how long it
+	// took until all clients were connected and subscribed, or in a storm, until all had
+	// reconnected. The latencies are in microseconds, and include the TCP and TLS handshakes.
 	ConnectSeconds  float64 `json:"connect_seconds,omitzero"`
 	ConnackP50      int64   `json:"connack_p50_us,omitzero"`
 	ConnackP90      int64   `json:"connack_p90_us,omitzero"`
@@ -57,16 +59,18 @@ type Result struct {
 	SessionsPresent int     `json:"sessions_present,omitzero"`
 	SessionsLost    int     `json:"sessions_lost,omitzero"`
 
-	// These need Options.PID. CPU times are in nanoseconds, and BrokerCores is CPU time over real time.
-	// The figures for a connection are for the scenarios about connections.
+	// These fields need Options.PID. CPU times are in nanoseconds, and BrokerCores is CPU time
+	// divided by elapsed time. The figures per connection are set only in the scenarios that
+	// measure connections.
 	CPUPerDelivery     float64 `json:"cpu_ns_per_delivery,omitzero"`
 	CPUPerConnection   float64 `json:"cpu_ns_per_connection,omitzero"`
 	BrokerCores        float64 `json:"broker_cores,omitzero"`
 	ResidentBytes      int64   `json:"resident_bytes,omitzero"`
 	BytesPerConnection float64 `json:"bytes_per_connection,omitzero"`
 
-	// GeneratorBusy is from 0 to 1, and GeneratorLateP99 how many microseconds the generator was
-	// behind its schedule. GeneratorLimited says that either was enough to show in the rate or the latency.
+	// GeneratorBusy is the generator's utilization, from 0 to 1. GeneratorLateP99 is the 99th
+	// percentile of how far the generator was behind its schedule, in microseconds.
+	// GeneratorLimited says that one of the two was high enough to affect the rate or the latency.
 	GeneratorBusy           float64 `json:"generator_busy"`
 	GeneratorCPUPerDelivery float64 `json:"generator_cpu_ns_per_delivery,omitzero"`
 	GeneratorLateP99        int64   `json:"generator_late_p99_us,omitzero"`
@@ -117,7 +121,7 @@ func newResult(c *load.Config, o *load.Outcome) *Result {
 	}
 	missing := o.Sent*int64(c.Copies()) - o.Delivered
 	r.Lost = max(missing, 0)
-	r.Duplicated += max(-missing, 0) // without stamps, only a surplus shows them
+	r.Duplicated += max(-missing, 0) // without stamps, duplicates show only as a surplus
 	if c.QoS > 0 {
 		r.Unacknowledged = o.Sent - o.Acknowledged
 	}
@@ -158,7 +162,8 @@ func (r *Result) addConnections(c *load.Config, o *load.Outcome) {
 	if o.Resident > 0 {
 		r.BytesPerConnection = float64(o.Resident-o.ResidentBefore) / n
 	}
-	if c.Shape == scenario.Storm && c.Persistent && c.Version != mqtt.V31 && r.ConnectSeconds > 0 { // 3.1 does not say
+	// MQTT 3.1 has no Session Present flag.
+	if c.Shape == scenario.Storm && c.Persistent && c.Version != mqtt.V31 && r.ConnectSeconds > 0 {
 		r.SessionsLost = max(r.Connections-o.SessionsPresent, 0)
 	}
 }

@@ -63,7 +63,8 @@ func runPairs(tb testing.TB, windows, apart int) float64 {
 			for n, writes := 0, windows*window/perWrite; n < writes+window/perWrite; n++ {
 				if n >= window/perWrite {
 					_, err := io.ReadFull(conns[to], got)
-					if r.must(err); !bytes.Equal(got, sent) {
+					r.must(err)
+					if !bytes.Equal(got, sent) {
 						r.must(fmt.Errorf("pair %d got other messages", i))
 					}
 				}

@@ -80,12 +80,14 @@ func (p population) run(tb testing.TB, n, ops, rounds int) {
 		topic := func(i int) int { return scatter(round*2*ops+i, n) }
 		measure("connect", func(i int) { conns[i] = s.connect(n+i, false) }, func(i int) { s.expect(conns[i], mqtt.CONNACK) })
 		measure("publish", func(i int) { s.tell(conns[i], topic(i), p.retain) }, func(i int) {
-			if s.expect(conns[i], mqtt.PUBACK); hearer != nil {
+			s.expect(conns[i], mqtt.PUBACK)
+			if hearer != nil {
 				s.expect(hearer(topic(i)), mqtt.PUBLISH)
 			}
 		})
 		measure("subscribe", func(i int) { s.subscribe(conns[i], s.name("site/", topic(ops+i), p.filter)) }, func(i int) {
-			if s.expect(conns[i], mqtt.SUBACK); p.retain && !s.expect(conns[i], mqtt.PUBLISH).Retain {
+			s.expect(conns[i], mqtt.SUBACK)
+			if p.retain && !s.expect(conns[i], mqtt.PUBLISH).Retain {
 				tb.Error("a message is not marked as retained")
 			}
 		})

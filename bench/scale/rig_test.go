@@ -144,7 +144,8 @@ func (s *speaker) next(c net.Conn) (h mqtt.Header, p mqtt.Publish) {
 		s.must(err)
 	}
 	if h.Type == mqtt.PUBLISH {
-		if s.must(p.Decode(mqtt.V311, h, s.in[:n])); p.QoS > 0 {
+		s.must(p.Decode(mqtt.V311, h, s.in[:n]))
+		if p.QoS > 0 {
 			s.out = (&mqtt.Ack{Type: mqtt.PUBACK, ID: p.ID}).Append(s.out[:0], mqtt.V311)
 			s.write(c, s.out)
 		}

@@ -9,11 +9,12 @@ import (
 	"github.com/weirmq/weir/internal/dial"
 )
 
-// simpleCommand is one program with its arguments.
+// simpleCommand matches a command that is one program with its arguments.
 var simpleCommand = regexp.MustCompile(`^\s*[\w./~-]+(\s[^;&|\n]*)?$`)
 
-// expand fills in the placeholders. Where it can, it has the broker take the shell's place, so
-// that the shell's memory is not counted and the broker cannot outlive a generator that is killed.
+// expand fills in the placeholders. If the command is simple, expand prefixes it with exec, so that
+// the broker replaces the shell. The shell's memory is then not counted, and the broker dies if the
+// generator is killed.
 func expand(command, dir string, address dial.Address) string {
 	_, socket := address.Socket()
 	host, port, _ := net.SplitHostPort(socket)

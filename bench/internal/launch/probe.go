@@ -12,8 +12,8 @@ import (
 	"github.com/weirmq/weir/internal/dial"
 )
 
-// CheckFree reports whether nothing listens at an address. Otherwise a stranger would be measured
-// under the name of the broker that failed to take it.
+// CheckFree returns an error if something already listens at an address. Without this check, that
+// program would be measured instead of the broker, which could not bind the address.
 func CheckFree(address dial.Address) error {
 	network, socket := address.Socket()
 	if conn, err := net.DialTimeout(network, socket, time.Second); err == nil {
@@ -23,26 +23,27 @@ func CheckFree(address dial.Address) error {
 	return nil
 }
 
-// Probe is a client that asks about a broker.
+// Probe is a client that checks whether a broker is serving, and asks for its version.
 type Probe struct {
 	Target  *transport.Target
 	Connect *mqtt.Connect
 }
 
-// Answers reports whether the broker is serving. A refused login shows that it is.
-func (p Probe) Answers(ctx context.Context, patience time.Duration) error {
-	if err := p.visit(ctx, patience, func(net.Conn, *mqtt.Reader) {}); err != nil {
+// CheckServing returns an error unless the broker is serving. A broker that refuses the login
+// counts as serving.
+func (p Probe) CheckServing(ctx context.Context, timeout time.Duration) error {
+	if err := p.connect(ctx, timeout, func(net.Conn, *mqtt.Reader) {}); err != nil {
 		return fmt.Errorf("connect to %v: %w", p.Target.Address, dial.Explain(err))
 	}
 	return nil
 }
 
-// Version returns what the broker says its version is, if it does so promptly.
+// Version returns the version that the broker publishes, or "" if none arrives within a second.
 func (p Probe) Version(ctx context.Context) (version string) {
 	const longest = 100
 	v := p.Connect.Version
 	subscribe := mqtt.Subscribe{ID: 1, Subscriptions: []mqtt.Subscription{{Filter: "$SYS/broker/version"}}}
-	_ = p.visit(ctx, time.Second, func(conn net.Conn, in *mqtt.Reader) {
+	_ = p.connect(ctx, time.Second, func(conn net.Conn, in *mqtt.Reader) {
 		for _, err := conn.Write(subscribe.Append(nil, v)); err == nil; {
 			var h mqtt.Header
 			var packet []byte
@@ -56,9 +57,9 @@ func (p Probe) Version(ctx context.Context) (version string) {
 	return version
 }
 
-// visit connects, and calls admitted unless the login is refused.
-func (p Probe) visit(ctx context.Context, patience time.Duration, admitted func(net.Conn, *mqtt.Reader)) error {
-	ctx, cancel := context.WithTimeout(ctx, patience)
+// connect connects to the broker, and calls admitted unless the login is refused.
+func (p Probe) connect(ctx context.Context, timeout time.Duration, admitted func(net.Conn, *mqtt.Reader)) error {
+	ctx, cancel := context.WithTimeout(ctx, timeout)
 	defer cancel()
 	conn, err := p.Target.Address.Dial(ctx, p.Target.TLS)
 	if err != nil {
@@ -80,7 +81,7 @@ func (p Probe) visit(ctx context.Context, patience time.Duration, admitted func(
 	switch {
 	case h.Type != mqtt.CONNACK:
 		return fmt.Errorf("the answer is a %v and not a CONNACK", h.Type)
-	case connack.Decode(connect.Version, h, packet) != nil: // in another version, as the run will say
+	case connack.Decode(connect.Version, h, packet) != nil: // probably another version; the run will report it
 	case connack.Reason == mqtt.ServerUnavailable || connack.Reason == mqtt.ServerBusy:
 		return fmt.Errorf("the broker refused the login: %v", connack.Reason)
 	case !connack.Reason.Failed():

@@ -19,13 +19,13 @@ import (
 
 const (
 	pollInterval = 20 * time.Millisecond
-	// settling lets a broker that answers finish starting, so that none of it is measured.
-	settling = 300 * time.Millisecond
-	// grace is the time between SIGTERM and SIGKILL.
-	grace = 5 * time.Second
+	// settleDelay is the wait after a broker first answers, so that the rest of its start is not measured.
+	settleDelay = 300 * time.Millisecond
+	// killDelay is the time between SIGTERM and SIGKILL.
+	killDelay = 5 * time.Second
 )
 
-// Process is a broker that was started here, in a process group of its own.
+// Process is a broker that this package has started, in a process group of its own.
 type Process struct {
 	cmd    *exec.Cmd
 	dir    string
@@ -34,7 +34,7 @@ type Process struct {
 }
 
 // Start runs a command, on the given CPUs unless they are nil, and returns once the broker answers.
-func Start(ctx context.Context, command string, cpus proc.CPUs, probe Probe, patience time.Duration) (*Process, error) {
+func Start(ctx context.Context, command string, cpus proc.CPUs, probe Probe, timeout time.Duration) (*Process, error) {
 	if err := CheckFree(probe.Target.Address); err != nil {
 		return nil, err
 	}
@@ -44,20 +44,20 @@ func Start(ctx context.Context, command string, cpus proc.CPUs, probe Probe, pat
 	}
 	p := &Process{dir: dir, ended: make(chan struct{})}
 	p.cmd = exec.Command("/bin/sh", "-c", expand(command, dir, probe.Target.Address))
-	p.cmd.Stdout, p.cmd.Stderr, p.cmd.SysProcAttr, p.cmd.WaitDelay = &p.output, &p.output, proc.ChildAttributes(), settling
+	p.cmd.Stdout, p.cmd.Stderr, p.cmd.SysProcAttr, p.cmd.WaitDelay = &p.output, &p.output, proc.ChildAttributes(), settleDelay
 	started := make(chan error)
 	go p.run(cpus, started)
 	if err := <-started; err != nil {
 		return nil, errors.Join(err, os.RemoveAll(dir))
 	}
-	if err := p.await(ctx, probe, patience); err != nil {
+	if err := p.await(ctx, probe, timeout); err != nil {
 		return nil, errors.Join(err, p.Stop())
 	}
 	return p, nil
 }
 
-// run keeps a thread to itself, which ends with it: the child inherits that thread's CPUs, and
-// dies if the thread does.
+// run starts the command and waits for it. It uses a locked thread, which ends when run does,
+// because the child inherits the CPUs of the thread that starts it, and is killed when that thread ends.
 func (p *Process) run(cpus proc.CPUs, started chan<- error) {
 	runtime.LockOSThread()
 	err := shareDescriptorLimit()
@@ -67,14 +67,15 @@ func (p *Process) run(cpus proc.CPUs, started chan<- error) {
 	if err == nil {
 		err = p.cmd.Start()
 	}
-	if started <- err; err == nil {
-		_ = p.cmd.Wait() // its state tells the rest
+	started <- err
+	if err == nil {
+		_ = p.cmd.Wait() // Ended reads the result from ProcessState
 		close(p.ended)
 	}
 }
 
-// shareDescriptorLimit lets children have the limit that Go has raised for this process. Go gives
-// them the original, often 1,024, unless the program has set one itself.
+// shareDescriptorLimit passes this process's limit on open files, which Go has raised, on to its
+// children. Go gives children the original limit, often 1,024, unless the program has set a limit itself.
 func shareDescriptorLimit() error {
 	var files syscall.Rlimit
 	if err := syscall.Getrlimit(syscall.RLIMIT_NOFILE, &files); err != nil {
@@ -83,11 +84,11 @@ func shareDescriptorLimit() error {
 	return syscall.Setrlimit(syscall.RLIMIT_NOFILE, &files)
 }
 
-func (p *Process) await(ctx context.Context, probe Probe, patience time.Duration) error {
-	for deadline := time.Now().Add(patience); ; {
-		err, pause := probe.Answers(ctx, max(time.Until(deadline), time.Second)), pollInterval
+func (p *Process) await(ctx context.Context, probe Probe, timeout time.Duration) error {
+	for deadline := time.Now().Add(timeout); ; {
+		err, pause := probe.CheckServing(ctx, max(time.Until(deadline), time.Second)), pollInterval
 		if err == nil {
-			pause = settling
+			pause = settleDelay
 		}
 		select {
 		case <-p.ended:
@@ -100,7 +101,7 @@ func (p *Process) await(ctx context.Context, probe Probe, patience time.Duration
 			return err
 		}
 		if time.Now().After(deadline) {
-			return fmt.Errorf("it was not ready within %v: %w%s", patience, err, p.output.quote())
+			return fmt.Errorf("it was not ready within %v: %w%s", timeout, err, p.output.quote())
 		}
 	}
 }
@@ -113,7 +114,8 @@ func (p *Process) MeasurablePID() int {
 	return p.cmd.Process.Pid
 }
 
-// Ended returns nil while the command runs, and then how it ended, with the last of its output.
+// Ended returns nil while the command is running. After that it returns an error that says how the
+// command ended, with the end of its output.
 func (p *Process) Ended() error {
 	select {
 	case <-p.ended:
@@ -126,15 +128,15 @@ func (p *Process) Ended() error {
 	return fmt.Errorf("its command ended with %v%s", p.cmd.ProcessState, p.output.quote())
 }
 
-// Stop ends the process group, and removes the folder.
+// Stop ends the process group, and removes the temporary folder.
 func (p *Process) Stop() error {
 	group := -p.cmd.Process.Pid
 	for _, signal := range []syscall.Signal{syscall.SIGTERM, syscall.SIGKILL} {
-		if p.gone() { // a group's number is not reused while it has a member, but may be afterwards
+		if p.gone() { // once a group has no member, its id may be reused
 			break
 		}
 		err := syscall.Kill(group, signal)
-		for deadline := time.Now().Add(grace); err == nil && !p.gone() && time.Now().Before(deadline); err = syscall.Kill(group, 0) {
+		for deadline := time.Now().Add(killDelay); err == nil && !p.gone() && time.Now().Before(deadline); err = syscall.Kill(group, 0) {
 			time.Sleep(pollInterval)
 		}
 		if err != nil {
@@ -144,7 +146,7 @@ func (p *Process) Stop() error {
 	return os.RemoveAll(p.dir)
 }
 
-// gone reports whether the group has ended, though nobody may have reaped its orphans yet.
+// gone reports whether every process of the group has exited, even if some have not been reaped yet.
 func (p *Process) gone() bool { return p.Ended() != nil && !proc.GroupRuns(p.cmd.Process.Pid) }
 
 // tail keeps the end of a process's output.

@@ -19,23 +19,24 @@ const (
 	leaving
 )
 
-// client is one MQTT connection, over any transport. Its worker owns it.
+// client is one MQTT connection, over any transport. Only its worker uses it.
 type client struct {
 	worker *worker
 	conn   transport.Conn // nil while offline
 	pub    *publisher     // nil if it does not publish
 	sub    *subscriber    // nil if it does not subscribe
 
-	number, slot int32 // among the run's clients, and among the worker's
+	number, slot int32 // its index among the run's clients, and among the worker's
 	state        state
-	hasSession   bool // the broker may keep something of it
+	hasSession   bool // the broker may have a session for it
 	keepAlive    time.Duration
 	lastWrite    time.Duration
 
-	round *round        // the round that waits for this client
-	due   time.Duration // when its turn in that round was
+	phase *phase        // the phase that is waiting for this client
+	due   time.Duration // when its step in that phase was due to start
 
-	// A packet that spans reads has got bytes so far. head keeps the first of them, up to maxHead.
+	// These fields hold a packet that spans several reads. got is the number of its bytes so far,
+	// and head holds the first of them, up to maxHead.
 	head []byte
 	got  int
 }
@@ -50,7 +51,7 @@ func (c *client) dial() {
 	}
 }
 
-// flush writes what has been put in the worker's output.
+// flush writes the worker's output buffer to this client's connection.
 func (c *client) flush() {
 	w := c.worker
 	if len(w.out) > 0 && c.conn != nil {
@@ -69,7 +70,7 @@ func (c *client) close() {
 
 func (c *client) OnDrain() {
 	if c.pub != nil {
-		c.pub.nudge(c.worker)
+		c.pub.wake(c.worker)
 	}
 }
 
@@ -79,7 +80,7 @@ func (c *client) OnClose(err error) {
 	c.fail(err)
 }
 
-// fail ends a connection that the broker has closed, refused or garbled.
+// fail ends a connection that the broker has closed or refused, or on which it has sent an invalid packet.
 func (c *client) fail(err error) {
 	w, was := c.worker, c.state
 	c.close()
@@ -90,12 +91,12 @@ func (c *client) fail(err error) {
 		if w.dropped == nil {
 			w.dropped = err
 		}
-	case c.round != nil && c.round.retries && !errors.Is(err, transport.ErrLocal):
+	case c.phase != nil && c.phase.retries && !errors.Is(err, transport.ErrLocal):
 		w.counts.ConnectFailures++
 		w.retryLater(c, err)
 		return
 	default:
 		w.abort(fmt.Errorf("connect to %v: %w", w.run.Target.For(int(c.number)).Address, err))
 	}
-	c.finishTurn()
+	c.finishStep()
 }

@@ -10,20 +10,21 @@ import (
 	"github.com/weirmq/weir/bench/internal/scenario"
 )
 
-// handshakes is how many clients connect at a time, which stays inside any broker's accept queue.
+// handshakes is how many clients connect at a time. It is small enough for any broker's listen backlog.
 const handshakes = 64
 
-// setupPatience is longer than that for messages: the kernel repeats a lost SYN only after seconds.
-func (c *Config) setupPatience() time.Duration { return 3 * c.Timeout }
+// setupTimeout is the timeout for connecting. It is longer than the timeout for messages, because
+// the kernel resends a lost SYN only after seconds.
+func (c *Config) setupTimeout() time.Duration { return 3 * c.Timeout }
 
-// join connects and subscribes all clients.
-func (r *run) join(ctx context.Context) error {
-	n, err := r.complete(ctx, &round{
-		name: "connecting", step: (*client).dial, rate: r.ConnectRate, limit: handshakes, patience: r.setupPatience(),
-		greets: r.Shape == scenario.Idle,
+// connectAll connects and subscribes all clients.
+func (r *run) connectAll(ctx context.Context) error {
+	n, err := r.complete(ctx, &phase{
+		name: "connecting", step: (*client).dial, rate: r.ConnectRate, limit: handshakes, timeout: r.setupTimeout(),
+		sendsOne: r.Shape == scenario.Idle,
 	})
 	if errors.Is(err, errSilent) {
-		err = fmt.Errorf("connect to %v: %w for %v", r.Target.Address, err, r.setupPatience())
+		err = fmt.Errorf("connect to %v: %w for %v", r.Target.Address, err, r.setupTimeout())
 	}
 	if err != nil && n > handshakes {
 		err = fmt.Errorf("after %d of %d clients: %w", n, r.Connections(), err)
@@ -31,38 +32,39 @@ func (r *run) join(ctx context.Context) error {
 	return err
 }
 
-// sinceRound measures from first to the end of the last turn.
-func (r *run) sinceRound(first reading) Interval {
+// sincePhase returns the interval from first until the last client finished the current phase.
+func (r *run) sincePhase(first reading) Interval {
 	i := r.since(first, r.read())
 	i.Length = 0
 	r.each(func(w *worker) { i.Length = max(i.Length, w.lastFinish-first.at) })
 	return i
 }
 
-// stay measures the connecting, and the broker's memory after the clients have been quiet for a while.
-func (r *run) stay(ctx context.Context, first reading, o *Outcome) error {
-	o.Measured = r.sinceRound(first)
+// measureIdle measures the time and CPU that connecting took, and the broker's memory after the
+// clients have been idle for a while.
+func (r *run) measureIdle(ctx context.Context, first reading, o *Outcome) error {
+	o.Measured = r.sincePhase(first)
 	if _, err := r.drain(ctx); err != nil {
 		return err
 	}
 	if err := r.hold(ctx, "staying connected", r.Duration); err != nil {
 		return err
 	}
-	return r.callRoll(ctx, o)
+	return r.measureAndPing(ctx, o)
 }
 
-// storm cuts all connections without a word, as a failing network would, and makes them again.
+// storm drops all connections without a DISCONNECT, as a network failure would, and reconnects them.
 func (r *run) storm(ctx context.Context, o *Outcome) error {
 	if err := r.hold(ctx, "staying connected", r.Duration); err != nil {
 		return err
 	}
-	var spoilt bool
+	var invalid bool
 	r.each(func(w *worker) {
-		spoilt = spoilt || w.counts.Disconnected > 0
+		invalid = invalid || w.counts.Disconnected > 0
 		w.connackLatency.Reset()
 		w.lateness.Reset()
 	})
-	if spoilt {
+	if invalid {
 		return nil
 	}
 	r.Broker.Discover()
@@ -70,7 +72,7 @@ func (r *run) storm(ctx context.Context, o *Outcome) error {
 	if _, err := r.complete(ctx, r.instant("dropping", (*client).close)); err != nil {
 		return err
 	}
-	n, err := r.complete(ctx, &round{name: "reconnecting", step: (*client).dial, patience: r.setupPatience(), retries: true})
+	n, err := r.complete(ctx, &phase{name: "reconnecting", step: (*client).dial, timeout: r.setupTimeout(), retries: true})
 	if err != nil {
 		if errors.Is(err, errSilent) {
 			r.each(func(w *worker) { err = cmp.Or(w.lastFailure, err) })
@@ -78,42 +80,43 @@ func (r *run) storm(ctx context.Context, o *Outcome) error {
 		o.Disconnected, o.Dropped = r.Connections()-n, err
 		return fmt.Errorf("only %d of %d clients came back: %w", n, r.Connections(), err)
 	}
-	o.Measured = r.sinceRound(first)
+	o.Measured = r.sincePhase(first)
 
-	// A session that is said to be present must still have its subscription.
-	if _, err := r.complete(ctx, r.instant("publishing", func(c *client) { c.pub.oweOne() })); err != nil {
+	// Publish, to check that each session that the broker reports as present still has its subscription.
+	if _, err := r.complete(ctx, r.instant("publishing", func(c *client) { c.pub.scheduleOne() })); err != nil {
 		return err
 	}
 	if _, err := r.drain(ctx); err != nil {
 		return err
 	}
-	return r.callRoll(ctx, o)
+	return r.measureAndPing(ctx, o)
 }
 
-// instant returns a round that does not wait for the broker.
-func (r *run) instant(name string, step func(*client)) *round {
-	return &round{name: name, patience: r.Timeout, step: func(c *client) {
+// instant returns a phase that does not wait for the broker.
+func (r *run) instant(name string, step func(*client)) *phase {
+	return &phase{name: name, timeout: r.Timeout, step: func(c *client) {
 		step(c)
-		c.finishTurn()
+		c.finishStep()
 	}}
 }
 
-// callRoll reads the broker's memory, and then pings every client, since a broker that had
-// forgotten them would have done well.
-func (r *run) callRoll(ctx context.Context, o *Outcome) error {
+// measureAndPing reads the broker's memory, and then pings every client. Without the pings, a
+// broker that had lost its clients would seem to use little memory.
+func (r *run) measureAndPing(ctx context.Context, o *Outcome) error {
 	r.Broker.Discover()
 	usage, gone := r.Broker.Usage()
 	o.Resident = usage.Resident
 	return cmp.Or(gone, r.pingAll(ctx, o))
 }
 
-// pingAll also brings in whatever the broker has written before the answers, such as a last duplicate.
+// pingAll pings every client and waits for the answers. That also receives anything that the broker
+// has written before the answers, such as a final duplicate.
 func (r *run) pingAll(ctx context.Context, o *Outcome) error {
-	n, err := r.complete(ctx, &round{name: "pinging", patience: r.Timeout, pings: true, step: func(c *client) {
+	n, err := r.complete(ctx, &phase{name: "pinging", timeout: r.Timeout, pings: true, step: func(c *client) {
 		if c.state == online {
 			c.ping()
 		} else {
-			c.finishTurn()
+			c.finishStep()
 		}
 	}})
 	if errors.Is(err, errSilent) {
@@ -123,37 +126,38 @@ func (r *run) pingAll(ctx context.Context, o *Outcome) error {
 	return err
 }
 
-// leave disconnects, and removes the sessions that the broker would otherwise keep.
-func (r *run) leave(ctx context.Context) error {
-	// The run is over, so it no longer matters how the broker takes this.
+// disconnectAll disconnects the clients, and removes any persistent sessions from the broker.
+func (r *run) disconnectAll(ctx context.Context) error {
+	// The run is over, so earlier errors and the broker's reaction no longer matter.
 	r.each(func(w *worker) {
-		w.muted, w.err = true, nil
-		w.beginRound(nil)
+		w.sendingStopped, w.err = true, nil
+		w.beginPhase(nil)
 		for _, c := range w.clients {
 			if c.state != online {
 				c.close()
 			}
 		}
 	})
-	_, _ = r.complete(ctx, &round{name: "disconnecting", patience: min(r.Timeout, time.Second), step: func(c *client) {
+	_, _ = r.complete(ctx, &phase{name: "disconnecting", timeout: min(r.Timeout, time.Second), step: func(c *client) {
 		if c.state == online {
 			c.disconnect()
 		} else {
-			c.finishTurn()
+			c.finishStep()
 		}
 	}})
 	if !r.Persistent {
 		return nil
 	}
 	r.each(func(w *worker) {
-		w.beginRound(nil)
+		w.beginPhase(nil)
 		w.err = nil
 	})
-	_, err := r.complete(ctx, &round{name: "removing sessions", limit: handshakes, patience: r.Timeout, forgets: true, step: func(c *client) {
-		if c.close(); c.hasSession {
+	_, err := r.complete(ctx, &phase{name: "removing sessions", limit: handshakes, timeout: r.Timeout, removesSession: true, step: func(c *client) {
+		c.close()
+		if c.hasSession {
 			c.dial()
 		} else {
-			c.finishTurn()
+			c.finishStep()
 		}
 	}})
 	if err != nil {

@@ -6,8 +6,8 @@ import (
 	"github.com/weirmq/weir/core/mqtt"
 )
 
-// maxHead is room for any topic of ours, the properties and the stamp. The rest of a payload is
-// only counted, so large messages need no large buffers.
+// maxHead is how much of a packet is kept. It fits any of the generator's topics, the properties
+// and the stamp. The rest of a payload is only counted, so large messages need no large buffers.
 const maxHead = 8 << 10
 
 func (c *client) OnData(data []byte) {
@@ -32,7 +32,8 @@ func (c *client) OnData(data []byte) {
 	c.flush()
 }
 
-// gather adds to a packet that spans reads, handles it if it is now whole, and returns what follows.
+// gather adds data to a packet that spans reads, and handles the packet if it is now complete. It
+// returns the rest of data.
 func (c *client) gather(data []byte) (rest []byte, err error) {
 	if c.got == 0 {
 		c.head = c.worker.heads.Get()
@@ -47,7 +48,8 @@ func (c *client) gather(data []byte) (rest []byte, err error) {
 	}
 	n := min(h.Size-c.got, len(data))
 	c.head = append(c.head, data[:min(n, maxHead-len(c.head))]...)
-	if c.got += n; c.got < h.Size {
+	c.got += n
+	if c.got < h.Size {
 		return nil, nil
 	}
 	if h.Size > maxHead && h.Type != mqtt.PUBLISH {
@@ -59,7 +61,7 @@ func (c *client) gather(data []byte) (rest []byte, err error) {
 	return data[n:], err
 }
 
-// handle acts on a packet. That of a PUBLISH may lack its end.
+// handle handles a packet. For a PUBLISH, packet may hold only the first maxHead bytes.
 func (c *client) handle(h mqtt.Header, packet []byte) error {
 	if c.state == leaving {
 		return nil
@@ -75,8 +77,8 @@ func (c *client) handle(h mqtt.Header, packet []byte) error {
 	case mqtt.SUBACK:
 		return c.onSuback(h, packet)
 	case mqtt.PINGRESP:
-		if c.round != nil && c.round.pings {
-			c.finishTurn()
+		if c.phase != nil && c.phase.pings {
+			c.finishStep()
 		}
 		return nil
 	case mqtt.DISCONNECT:

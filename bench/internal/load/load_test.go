@@ -13,7 +13,7 @@ import (
 
 func TestLedgerAgreesWithASet(t *testing.T) {
 	rapid.Check(t, func(t *rapid.T) {
-		var l ledger
+		var l sequenceSet
 		seen, highest := map[int64]bool{}, int64(-1)
 		for _, n := range rapid.SliceOf(rapid.Int64Range(0, 20)).Draw(t, "numbers") {
 			want, floor := inOrder, int64(0)
@@ -72,7 +72,7 @@ func newPair(spec string) *pair {
 
 // exchange takes a window of messages there and their acknowledgements back, in reads of the given size.
 func (p *pair) exchange(read int) {
-	p.pump()
+	p.sendQueued()
 	for chunk := range slices.Chunk(p.messages.written, read) {
 		p.sub.OnData(chunk)
 	}

@@ -8,16 +8,16 @@ import (
 	"github.com/weirmq/weir/bench/internal/proc"
 )
 
-// Counts is what has happened so far.
+// Counts holds the totals of a run so far.
 type Counts struct {
 	Sent, Acknowledged               int64
 	Delivered, Duplicated, Reordered int64
 	Disconnected                     int
 	ConnectFailures, SessionsPresent int
 
-	owed            int64 // messages that have come due
-	pacing          int   // workers for which more will
-	begun, finished int   // turns in the current round
+	scheduled       int64 // messages that have become due
+	pacing          int   // workers that will schedule more messages
+	begun, finished int   // clients that have begun and finished their step in the current phase
 }
 
 func (c *Counts) add(d Counts) {
@@ -29,7 +29,7 @@ func (c *Counts) add(d Counts) {
 	c.Disconnected += d.Disconnected
 	c.ConnectFailures += d.ConnectFailures
 	c.SessionsPresent += d.SessionsPresent
-	c.owed += d.owed
+	c.scheduled += d.scheduled
 	c.pacing += d.pacing
 	c.begun += d.begun
 	c.finished += d.finished
@@ -38,37 +38,39 @@ func (c *Counts) add(d Counts) {
 // Outcome is what a run observed.
 type Outcome struct {
 	Counts
-	// Unsent counts the messages that came due and could not be sent in time.
+	// Unsent counts the messages that became due and could not be sent in time.
 	Unsent int64
 	// Dropped is why the first connection was lost.
 	Dropped error
-	// ReceiveMaximum is the smallest that the broker gave a publisher.
+	// ReceiveMaximum is the smallest Receive Maximum that the broker gave to a publisher.
 	ReceiveMaximum int
 
-	// Measured covers the traffic after the warm-up, the connecting, or the storm.
+	// Measured is the measured interval. Depending on the scenario, it covers the traffic after the
+	// warm-up, the connecting, or the storm.
 	Measured Interval
 	// ResidentBefore and Resident are the broker's memory before the first connection and at the end.
 	ResidentBefore, Resident int64
 
-	// The histograms are in microseconds. Lateness is the generator's own, against its schedule.
+	// The histograms are in microseconds. Lateness is how far the generator itself was behind its schedule.
 	Latency, ConnackLatency, Lateness *hdrhistogram.Histogram
 }
 
-// Interval is a part of a run.
+// Interval holds the measurements for a part of a run.
 type Interval struct {
 	Length                  time.Duration
 	Delivered               int64
 	BrokerCPU, GeneratorCPU time.Duration
-	// Busy, from 0 to 1, is the use of the generator's CPUs, or of its busiest worker if that is more.
+	// Busy, from 0 to 1, is the utilization of the generator's CPUs, or of its busiest worker if
+	// that is higher.
 	Busy float64
 }
 
-// reading is the state of all meters at one moment.
+// reading holds all the counters and CPU times at one moment.
 type reading struct {
 	at        time.Duration
 	delivered int64
 	broker    proc.Usage
-	gone      error // the broker's process is
+	gone      error // set if the broker's process has ended
 	ownCPU    time.Duration
 	busy      []time.Duration
 }
@@ -84,7 +86,8 @@ func (r *run) read() reading {
 	return m
 }
 
-// since also looks for processes that the broker has started meanwhile, so the load should be over.
+// since returns the interval between two readings. It also searches for processes that the broker
+// has started meanwhile, which is slow, so call it after the load has ended.
 func (r *run) since(first, last reading) Interval {
 	i := Interval{Length: last.at - first.at, Delivered: last.delivered - first.delivered, GeneratorCPU: last.ownCPU - first.ownCPU}
 	if last.gone == nil {
@@ -94,7 +97,7 @@ func (r *run) since(first, last reading) Interval {
 	for n := range last.busy {
 		busiest = max(busiest, last.busy[n]-first.busy[n])
 	}
-	if i.Length >= 10*time.Millisecond { // anything less is mostly the readings themselves
+	if i.Length >= 10*time.Millisecond { // a shorter interval would mostly measure the readings
 		i.Busy = min(float64(busiest)/float64(i.Length), 1)
 	}
 	return i
@@ -121,5 +124,5 @@ func newHistogram() *hdrhistogram.Histogram {
 }
 
 func record(h *hdrhistogram.Histogram, delay time.Duration, n int64) {
-	_ = h.RecordValues(min(max(delay, 0), longestDelay).Microseconds(), n) // which is in range
+	_ = h.RecordValues(min(max(delay, 0), longestDelay).Microseconds(), n) // cannot fail: the value is in range
 }

@@ -2,32 +2,33 @@ package load
 
 import "time"
 
-// round is something that every client does once, such as connecting.
-type round struct {
+// phase is a part of a run in which every client performs the same step once, such as connecting.
+type phase struct {
 	name string
-	// step begins a client's turn, which lasts until finishTurn.
+	// step starts the step for one client. The step lasts until finishStep is called.
 	step func(*client)
-	// rate, if not 0, is turns a second. Otherwise limit, if not 0, is how many may be under way.
+	// rate, if not 0, is how many steps start each second. Otherwise limit, if not 0, is how many
+	// steps may be in progress at once.
 	rate  float64
 	limit int
-	// patience is how long to wait while no turn ends.
-	patience time.Duration
+	// timeout is how long to wait if no step finishes.
+	timeout time.Duration
 
-	greets  bool // a client that has connected sends a message
-	retries bool // a client that fails to connect tries again
-	pings   bool // a PINGRESP ends the turn
-	forgets bool // a client connects only to remove its session
+	sendsOne       bool // a client that has connected sends a message
+	retries        bool // a client that fails to connect tries again
+	pings          bool // a PINGRESP finishes the step
+	removesSession bool // a client connects only to remove its session
 
 	began time.Duration
 }
 
 const retryDelay = 100 * time.Millisecond
 
-// turns is a worker's part in the current round.
-type turns struct {
-	round       *round
+// phaseProgress is a worker's progress in the current phase.
+type phaseProgress struct {
+	phase       *phase
 	lastFinish  time.Duration
-	retries     []retry // in order of time, each client at most once
+	retries     []retry // sorted by time, with each client at most once
 	lastFailure error
 }
 
@@ -36,17 +37,17 @@ type retry struct {
 	at     time.Duration
 }
 
-func (w *worker) beginRound(r *round) {
-	w.turns = turns{round: r}
+func (w *worker) beginPhase(r *phase) {
+	w.phaseProgress = phaseProgress{phase: r}
 	w.counts.begun, w.counts.finished = 0, 0
 }
 
-func (w *worker) advanceRound() time.Duration {
-	r, workers := w.round, len(w.run.workers)
+func (w *worker) advancePhase() time.Duration {
+	r, workers := w.phase, len(w.run.workers)
 	if r == nil {
 		return never
 	}
-	for range stepsPerTurn {
+	for range maxWorkAtOnce {
 		if w.counts.begun == len(w.clients) || w.err != nil {
 			return never
 		}
@@ -65,28 +66,28 @@ func (w *worker) advanceRound() time.Duration {
 		}
 		c := w.clients[w.counts.begun]
 		w.counts.begun++
-		c.round, c.due = r, due
+		c.phase, c.due = r, due
 		r.step(c)
 	}
 	return atOnce
 }
 
-func (c *client) finishTurn() {
-	if w := c.worker; c.round == w.round && c.round != nil {
+func (c *client) finishStep() {
+	if w := c.worker; c.phase == w.phase && c.phase != nil {
 		w.counts.finished++
 		w.lastFinish = w.now
 	}
-	c.round = nil
+	c.phase = nil
 }
 
 func (w *worker) retryLater(c *client, cause error) {
-	if c.round == w.round {
+	if c.phase == w.phase {
 		w.retries, w.lastFailure = append(w.retries, retry{c, w.now + retryDelay}), cause
 	}
 }
 
 func (w *worker) retry() time.Duration {
-	for range stepsPerTurn {
+	for range maxWorkAtOnce {
 		if len(w.retries) == 0 {
 			return never
 		}

@@ -11,65 +11,67 @@ import (
 
 const (
 	packetIDs = math.MaxUint16
-	// writesPerTurn keeps a publisher with much to send from holding up its worker.
-	writesPerTurn = 16
+	// maxWritesAtOnce keeps a publisher with much to send from blocking its worker's other clients.
+	maxWritesAtOnce = 16
 )
 
 // publisher is the sending half of a client.
 type publisher struct {
 	client *client
 	number int
-	head   []byte // a PUBLISH up to its payload
-	idAt   int    // where in that the packet id is
+	head   []byte // an encoded PUBLISH without its payload
+	idAt   int    // the offset of the packet id in head
 
-	sent  int64
-	owed  int64 // what sent should be by now; in a closed loop, there is no end to it
-	quota int64 // the broker's Receive Maximum
-	acks  ledger
+	sent      int64
+	scheduled int64 // how many messages should have been sent by now; unlimited in a closed loop
+	quota     int64 // the broker's Receive Maximum
+	acks      sequenceSet
 
-	// The streams before laggard are known to have reached wanted, so a fan-out is not scanned
-	// from its start for every subscriber that reports.
-	wanted  int64
-	laggard int
+	// This publisher's streams before the index nextToCheck are known to have reached wanted. That
+	// avoids scanning a fan-out from its start each time that a subscriber reports progress.
+	wanted      int64
+	nextToCheck int
 
 	queued atomic.Bool
-	behind *publisher // the next in the worker's queue
+	next   *publisher // the next publisher in the worker's queue
 }
 
 func newPublisher(c *client, number int) *publisher {
 	r := c.worker.run
 	template := mqtt.Publish{Topic: []byte(r.Topic(number)), Payload: r.padding, QoS: r.QoS}
 	p := &publisher{client: c, number: number, head: template.AppendHead(nil, r.Version), quota: math.MaxInt32}
-	if p.idAt = len(p.head) - 2; r.Version == mqtt.V5 {
-		p.idAt-- // the length of the properties
+	p.idAt = len(p.head) - 2
+	if r.Version == mqtt.V5 {
+		p.idAt-- // skip the properties' length byte
 	}
 	return p
 }
 
-// nudge has the publisher's worker see whether it can send. Any worker may call it.
-func (p *publisher) nudge(from *worker) {
+// wake queues the publisher, so that its worker checks whether it can send. Any worker may call wake.
+func (p *publisher) wake(from *worker) {
 	if owner := p.client.worker; !p.queued.Load() && !p.queued.Swap(true) && owner.queue.push(p) && owner != from {
 		owner.loop.Wake()
 	}
 }
 
-func (p *publisher) oweOne() {
-	p.owed++
-	p.client.worker.counts.owed++
-	p.nudge(p.client.worker)
+func (p *publisher) scheduleOne() {
+	p.scheduled++
+	p.client.worker.counts.scheduled++
+	p.wake(p.client.worker)
 }
 
-// pump sends what is owed, as far as the socket, the window and the broker's quota allow.
-func (p *publisher) pump() {
+// sendScheduled sends the scheduled messages, as far as the socket, the window and the broker's
+// Receive Maximum allow.
+func (p *publisher) sendScheduled() {
 	c, w := p.client, p.client.worker
-	for range writesPerTurn {
-		n := min(int64(w.run.Batch), p.quota, p.owed-p.sent)
-		if n <= 0 || w.muted || c.state != online || c.conn.Blocked() || !p.mayReach(p.sent+n) {
+	for range maxWritesAtOnce {
+		n := min(int64(w.run.Batch), p.quota, p.scheduled-p.sent)
+		if n <= 0 || w.sendingStopped || c.state != online || c.conn.Blocked() || !p.mayReach(p.sent+n) {
 			return
 		}
 		p.send(n)
 	}
-	p.nudge(w)
+	p.wake(w)
 }
 
 func (p *publisher) mayReach(total int64) bool {
@@ -84,10 +86,10 @@ func (p *publisher) mayReach(total int64) bool {
 		return true
 	}
 	if p.wanted != total-window {
-		p.wanted, p.laggard = total-window, p.number
+		p.wanted, p.nextToCheck = total-window, p.number
 	}
-	for ; p.laggard < len(r.streams); p.laggard += r.Publishers {
-		if r.streams[p.laggard].reported.Load() < p.wanted {
+	for ; p.nextToCheck < len(r.streams); p.nextToCheck += r.Publishers {
+		if r.streams[p.nextToCheck].reported.Load() < p.wanted {
 			return false
 		}
 	}
@@ -111,7 +113,8 @@ func (p *publisher) send(n int64) {
 		if r.Rate > 0 {
 			s.due = uint64(p.dueAt(sequence).Microseconds())
 		}
-		if s.sequence = uint32(sequence); r.Stamped() {
+		s.sequence = uint32(sequence)
+		if r.Stamped() {
 			s.put(out[start+len(p.head):])
 		}
 	}
@@ -121,8 +124,8 @@ func (p *publisher) send(n int64) {
 	p.client.flush()
 }
 
-// dueAt is the schedule at a steady rate: the publishers take turns, a batch each. A message that
-// is held back keeps its time, so a stall is not hidden by the messages that it delayed.
+// dueAt returns when a message is due at a steady rate, at which the publishers send one batch each
+// in rotation. A message that is delayed keeps its due time, so its latency includes the stall that delayed it.
 func (p *publisher) dueAt(sequence int64) time.Duration {
 	w, r := p.client.worker, p.client.worker.run
 	batch := int64(r.Batch)
@@ -130,13 +133,15 @@ func (p *publisher) dueAt(sequence int64) time.Duration {
 	return w.began + time.Duration(float64(turn*batch)/r.Rate*float64(time.Second))
 }
 
-// acknowledged credits the latest message that was sent with that id.
+// acknowledged records the acknowledgement of the latest message that was sent with the given id.
 func (p *publisher) acknowledged(id uint16) {
 	last := p.sent - 1
 	sequence := last - (last-int64(id-1)+packetIDs)%packetIDs
-	if w := p.client.worker; sequence >= 0 && p.acks.take(sequence) != repeated {
-		if w.counts.Acknowledged++; p.sent < p.owed {
-			p.nudge(w)
+	w := p.client.worker
+	if sequence >= 0 && p.acks.take(sequence) != repeated {
+		w.counts.Acknowledged++
+		if p.sent < p.scheduled {
+			p.wake(w)
 		}
 	}
 }

@@ -1,7 +1,8 @@
-// Package load is the generator: it plays a scenario against a broker, and checks what comes back.
+// Package load is the load generator. It runs a scenario against a broker, and checks the messages
+// that the broker delivers.
 //
 // A few workers, one for each CPU, own the clients and do all the I/O. The goroutine that calls
-// [Run] only moves them from one phase to the next, and reads their counts.
+// [Run] only moves the workers from one phase to the next, and reads their counts.
 package load
 
 import (
@@ -19,14 +20,14 @@ import (
 	"github.com/weirmq/weir/bench/internal/transport"
 )
 
-// Config says what to run, and against what.
+// Config says which scenario to run, and against which broker.
 type Config struct {
 	scenario.Scenario
 	Target *transport.Target
 	Login  Login
-	// Broker is nil if its process is not measured.
+	// Broker is the broker's process, or nil if it is not measured.
 	Broker *proc.Tree
-	// Threads is the number of workers, or 0 for one a CPU.
+	// Threads is the number of workers. 0 means one for each CPU.
 	Threads  int
 	Progress *progress.Line
 }
@@ -39,32 +40,34 @@ func (c *Config) threads() int {
 	return min(cmp.Or(c.Threads, availableCPUs()), c.Connections())
 }
 
-// CheckRoom reports whether this machine's limits allow the run.
-func (c *Config) CheckRoom() error {
+// CheckLimits returns an error if this machine's limits on descriptors or ports are too low for the run.
+func (c *Config) CheckLimits() error {
 	const eachWorker, others = 3, 16
-	return c.Target.CheckRoom(c.Connections(), eachWorker*c.threads()+others)
+	return c.Target.CheckLimits(c.Connections(), eachWorker*c.threads()+others)
 }
 
-// run is a scenario under way. Once the workers have started, none of its fields change.
+// run is a scenario in progress. Once the workers have started, none of its fields change.
 type run struct {
 	Config
-	tag     uint32 // tells this run's clients and messages from any others
+	tag     uint32 // distinguishes this run's clients and messages from any others
 	epoch   time.Time
 	padding []byte // a blank payload
 
 	workers    []*worker
 	publishers []*publisher
-	// streams has a row for each copy of a message, with a column for each publisher.
+	// streams is a table with a column for each publisher, and a row for each subscriber that gets
+	// a copy of its messages.
 	streams []stream
 	sharing []sharing // for each publisher, if the subscription is shared
 }
 
-// Run plays the scenario. There is an outcome, also with an error, if all clients had connected.
+// Run runs the scenario. If all clients had connected before an error, Run returns an outcome
+// together with the error.
 func Run(ctx context.Context, config Config) (*Outcome, error) {
-	if err := config.CheckRoom(); err != nil {
+	if err := config.CheckLimits(); err != nil {
 		return nil, err
 	}
-	resolving, cancel := context.WithTimeout(ctx, config.setupPatience())
+	resolving, cancel := context.WithTimeout(ctx, config.setupTimeout())
 	defer cancel()
 	if err := config.Target.Resolve(resolving); err != nil {
 		return nil, err
@@ -79,14 +82,14 @@ func Run(ctx context.Context, config Config) (*Outcome, error) {
 
 	var outcome *Outcome
 	first := r.read()
-	if err = r.join(ctx); err == nil {
+	if err = r.connectAll(ctx); err == nil {
 		outcome = &Outcome{ResidentBefore: first.broker.Resident}
-		err = r.play(ctx, first, outcome)
+		err = r.measure(ctx, first, outcome)
 	}
-	return outcome, errors.Join(err, r.leave(context.WithoutCancel(ctx)))
+	return outcome, errors.Join(err, r.disconnectAll(context.WithoutCancel(ctx)))
 }
 
-func (r *run) play(ctx context.Context, first reading, o *Outcome) error {
+func (r *run) measure(ctx context.Context, first reading, o *Outcome) error {
 	defer r.collect(o)
 	switch {
 	case r.Shape.HasTraffic():
@@ -94,7 +97,7 @@ func (r *run) play(ctx context.Context, first reading, o *Outcome) error {
 	case r.Shape == scenario.Storm:
 		return r.storm(ctx, o)
 	default:
-		return r.stay(ctx, first, o)
+		return r.measureIdle(ctx, first, o)
 	}
 }
 
@@ -115,8 +118,8 @@ func newRun(config Config) *run {
 	return r
 }
 
-// addClient makes the nth client. Publishers come first. The two of a pair have the same worker,
-// so that neither has to wake another.
+// addClient creates the nth client. Publishers come first. Both clients of a pair get the same
+// worker, so that neither has to wake another worker.
 func (r *run) addClient(n int) {
 	place := n
 	if r.Shape == scenario.Pairs {
@@ -150,7 +153,8 @@ func (r *run) newSubscriber(n int) *subscriber {
 	}
 }
 
-// start starts the workers. stop ends them, and then closes their loops, which they wake one another through.
+// start starts the workers. stop ends them, and only then closes their loops, because workers use
+// the loops to wake each other.
 func (r *run) start() (stop func(), err error) {
 	closeLoops := func() {
 		r.each(func(w *worker) {
@@ -170,7 +174,7 @@ func (r *run) start() (stop func(), err error) {
 		running.Go(w.serve)
 	}
 	return func() {
-		r.tell(func(w *worker) { w.finished = true })
+		r.eachAndWake(func(w *worker) { w.finished = true })
 		running.Wait()
 		closeLoops()
 	}, nil
@@ -178,7 +182,7 @@ func (r *run) start() (stop func(), err error) {
 
 func (r *run) elapsed() time.Duration { return time.Since(r.epoch) }
 
-// each calls f for every worker, between two of its turns.
+// each calls f for every worker, while holding that worker's mutex.
 func (r *run) each(f func(*worker)) {
 	for _, w := range r.workers {
 		w.mu.Lock()
@@ -187,8 +191,8 @@ func (r *run) each(f func(*worker)) {
 	}
 }
 
-// tell is each for changes that the workers must act on.
-func (r *run) tell(f func(*worker)) {
+// eachAndWake is like each, but also wakes the workers so that they act on the change.
+func (r *run) eachAndWake(f func(*worker)) {
 	r.each(func(w *worker) {
 		f(w)
 		w.loop.Wake()

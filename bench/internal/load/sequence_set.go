@@ -5,28 +5,28 @@ import (
 	"sort"
 )
 
-// ledger records which of the numbers from 0 up have been seen.
-type ledger struct {
-	next int64 // one past the highest
+// sequenceSet records which sequence numbers, counting from 0, have been seen.
+type sequenceSet struct {
+	next int64 // the highest number seen, plus one
 	seen int64
-	gaps []gap // ascending; they tell a late number from a repeated one
+	gaps []gap // the missing ranges, ascending; they distinguish late from repeated numbers
 }
 
 type gap struct{ from, to int64 }
 
-// maxGaps is more than the largest window can open. Beyond it a late message counts as lost and
-// doubled, which spoils the run just the same.
+// maxGaps is more gaps than the largest window can cause. Beyond it, a late message counts as both
+// lost and duplicated, which makes the run invalid just as a late message does.
 const maxGaps = 1 << 16
 
-type verdict uint8
+type arrival uint8
 
 const (
-	inOrder verdict = iota
+	inOrder arrival = iota
 	late
 	repeated
 )
 
-func (l *ledger) take(n int64) verdict {
+func (l *sequenceSet) take(n int64) arrival {
 	if n < l.next {
 		return l.fill(n)
 	}
@@ -38,7 +38,7 @@ func (l *ledger) take(n int64) verdict {
 	return inOrder
 }
 
-func (l *ledger) fill(n int64) verdict {
+func (l *sequenceSet) fill(n int64) arrival {
 	i := sort.Search(len(l.gaps), func(i int) bool { return l.gaps[i].to > n })
 	if i == len(l.gaps) || l.gaps[i].from > n {
 		return repeated
@@ -50,7 +50,8 @@ func (l *ledger) fill(n int64) verdict {
 		g.from++
 	default:
 		rest := gap{n + 1, g.to}
-		if g.to = n; rest.from < rest.to && len(l.gaps) < maxGaps {
+		g.to = n
+		if rest.from < rest.to && len(l.gaps) < maxGaps {
 			l.gaps = slices.Insert(l.gaps, i+1, rest)
 		}
 	}
@@ -59,7 +60,7 @@ func (l *ledger) fill(n int64) verdict {
 }
 
 // floor returns the lowest number that has not been seen.
-func (l *ledger) floor() int64 {
+func (l *sequenceSet) floor() int64 {
 	if len(l.gaps) > 0 {
 		return l.gaps[0].from
 	}

@@ -9,16 +9,17 @@ import (
 	"github.com/weirmq/weir/core/mqtt"
 )
 
-// sessionExpiry, in seconds, outlasts a storm, and clears up after a generator that was killed.
+// sessionExpiry is in seconds. It is longer than a storm, but finite, so that the broker removes
+// the sessions of a generator that was killed.
 const sessionExpiry = 3600
 
-// Login is what every client gives the broker. Either part may be empty.
+// Login holds the credentials that every client sends. Either field may be empty.
 type Login struct{ Username, Password string }
 
 // Connect returns a CONNECT for a clean session.
 func (l Login) Connect(version mqtt.Version, id string) *mqtt.Connect {
 	p := &mqtt.Connect{Version: version, ClientID: id, CleanStart: true}
-	if l.Username != "" || l.Password != "" { // 3.x has no password without a user name
+	if l.Username != "" || l.Password != "" { // MQTT 3.x allows no password without a user name
 		p.Username = []byte(l.Username)
 	}
 	if l.Password != "" {
@@ -32,7 +33,7 @@ func (c *client) OnOpen() {
 	w.readClock()
 	p := r.Login.Connect(r.Version, c.id())
 	p.KeepAlive = uint16(r.KeepAlive / time.Second)
-	if r.Persistent && !c.round.forgets {
+	if r.Persistent && !c.phase.removesSession {
 		p.CleanStart, p.Properties = false, p.Properties.AddInt(mqtt.SessionExpiry, sessionExpiry)
 		c.hasSession = true
 	}
@@ -50,15 +51,15 @@ func (c *client) onConnack(h mqtt.Header, packet []byte) error {
 		return err
 	}
 	if p.Reason.Failed() {
-		c.hasSession = c.hasSession && c.round.retries
+		c.hasSession = c.hasSession && c.phase.retries
 		return fmt.Errorf("the broker refused the login: %v", p.Reason)
 	}
-	if c.round.forgets {
+	if c.phase.removesSession {
 		c.hasSession = false
 		c.disconnect()
 		return nil
 	}
-	if err := c.obey(p.Properties); err != nil {
+	if err := c.applyLimits(p.Properties); err != nil {
 		return err
 	}
 	record(w.connackLatency, w.now-c.due, 1)
@@ -73,9 +74,9 @@ func (c *client) onConnack(h mqtt.Header, packet []byte) error {
 	return nil
 }
 
-// obey takes the limits in a CONNACK. One that would change the load is an error, except for the
-// Receive Maximum, which is the broker's way to set a pace.
-func (c *client) obey(limits mqtt.Properties) error {
+// applyLimits applies the limits in a CONNACK. A limit that would change the load is an error. The
+// exception is the Receive Maximum, which is the broker's normal means of flow control.
+func (c *client) applyLimits(limits mqtt.Properties) error {
 	w, r := c.worker, c.worker.run
 	c.keepAlive = time.Duration(limits.Int(mqtt.ServerKeepAlive, uint32(r.KeepAlive/time.Second))) * time.Second // [MQTT-3.2.2-21]
 	if c.keepAlive > 0 {
@@ -130,10 +131,11 @@ func (c *client) onSuback(h mqtt.Header, packet []byte) error {
 }
 
 func (c *client) ready() {
-	if c.state = online; c.round.greets {
-		c.pub.oweOne()
+	c.state = online
+	if c.phase.sendsOne {
+		c.pub.scheduleOne()
 	}
-	c.finishTurn()
+	c.finishStep()
 }
 
 func (c *client) ping() {
@@ -141,7 +143,8 @@ func (c *client) ping() {
 	c.flush()
 }
 
-// disconnect leaves the closing to the broker, since a reset could overtake the DISCONNECT.
+// disconnect sends a DISCONNECT and waits for the broker to close the connection. Closing it here
+// would send a reset, which could overtake the DISCONNECT.
 func (c *client) disconnect() {
 	w := c.worker
 	c.state, w.out = leaving, new(mqtt.Disconnect).Append(w.out, w.run.Version)

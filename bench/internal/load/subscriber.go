@@ -11,18 +11,19 @@ import (
 	"github.com/weirmq/weir/core/mqtt"
 )
 
-// stream is one publisher's messages as one subscriber, or one shared subscription, sees them.
+// stream tracks the messages of one publisher at one subscriber, or at one shared subscription.
 type stream struct {
-	ledger
-	// reported is how far they have come, for the publisher's window. It may lag until a read ends.
+	sequenceSet
+	// reported is the stream's progress, which the publisher's window is based on. It may lag until
+	// the current read has been handled.
 	reported atomic.Int64
 }
 
-// sharing is what a stream needs besides when several subscribers take from it.
+// sharing is the extra state of a stream that several subscribers share.
 type sharing struct {
 	mu sync.Mutex
-	// highest has each subscriber's highest number, for as long as a lower one is missing. A late
-	// message is out of order only if it comes to a subscriber that has had a later one.
+	// highest holds each subscriber's highest sequence number, as long as the stream has gaps. A
+	// late message counts as out of order only if its subscriber has already received a later message.
 	highest map[int]int64
 }
 
@@ -35,7 +36,7 @@ type subscriber struct {
 
 var errMalformedPublish = errors.New("the broker sent a malformed PUBLISH")
 
-// onPublish reads no more than it needs, since it is most of the generator's work.
+// onPublish decodes only the fields that it needs, since it accounts for most of the generator's work.
 func (c *client) onPublish(h mqtt.Header, packet []byte) error {
 	w, r := c.worker, c.worker.run
 	qos, body := mqtt.QoS(h.Flags>>1&3), packet[h.Len:]
@@ -60,7 +61,7 @@ func (c *client) onPublish(h mqtt.Header, packet []byte) error {
 	case 2:
 		w.reply(mqtt.PUBREC, binary.BigEndian.Uint16(body[topicEnd:]))
 	}
-	const retained = 1 // by somebody else
+	const retained = 1 // the flag of a retained message, which another client published
 	if c.sub == nil || h.Flags&retained != 0 || h.Size-h.Len-at != r.Payload {
 		return nil
 	}
@@ -82,7 +83,7 @@ func (c *client) onPublish(h mqtt.Header, packet []byte) error {
 	return nil
 }
 
-// publisherOf reads the number in a topic.
+// publisherOf extracts the publisher's number from a topic.
 func (r *run) publisherOf(topic []byte) (number uint32, ok bool) {
 	if len(topic) <= len(r.Prefix) {
 		return 0, false
@@ -101,11 +102,12 @@ func (w *worker) count(sub *subscriber, s stamp) {
 	r := w.run
 	i := int(s.publisher) - sub.first
 	if i < 0 || i >= len(sub.streams) {
-		w.counts.Duplicated++ // it was meant for another subscriber
+		w.counts.Duplicated++ // the message was meant for another subscriber
 		return
 	}
-	var v verdict
-	if st := &sub.streams[i]; r.sharing != nil {
+	var v arrival
+	st := &sub.streams[i]
+	if r.sharing != nil {
 		v = w.takeShared(st, sub, s)
 	} else {
 		if st != w.unreported {
@@ -130,7 +132,7 @@ func (w *worker) count(sub *subscriber, s stamp) {
 	w.samples++
 }
 
-// sequenceOf takes a message without a stamp to be the next one.
+// sequenceOf returns a message's sequence number. A message without a stamp is assumed to be the next message.
 func (r *run) sequenceOf(s stamp, st *stream) int64 {
 	if r.Stamped() {
 		return unwrapSequence(s.sequence, st.next)
@@ -138,7 +140,7 @@ func (r *run) sequenceOf(s stamp, st *stream) int64 {
 	return st.next
 }
 
-func (w *worker) takeShared(st *stream, sub *subscriber, s stamp) verdict {
+func (w *worker) takeShared(st *stream, sub *subscriber, s stamp) arrival {
 	r := w.run
 	shared := &r.sharing[s.publisher]
 	shared.mu.Lock()
@@ -158,24 +160,27 @@ func (w *worker) takeShared(st *stream, sub *subscriber, s stamp) verdict {
 	}
 	if r.Window > 0 {
 		st.reported.Store(st.seen)
-		r.publishers[s.publisher].nudge(w)
+		r.publishers[s.publisher].wake(w)
 	}
 	return v
 }
 
-// reportProgress tells a publisher how far its stream has come, once for a series of its messages.
+// reportProgress tells a publisher how far its stream has advanced. It is called once for each
+// series of messages from that publisher.
 func (w *worker) reportProgress() {
 	if st := w.unreported; st != nil && w.run.Window > 0 {
 		st.reported.Store(st.next)
-		w.unreportedTo.nudge(w)
+		w.unreportedTo.wake(w)
 	}
 	w.unreported = nil
 }
 
-// recordLatency enters a series of messages that were due at the same time and came in the same read.
+// recordLatency records the latency of a series of messages that were due at the same time and
+// arrived in the same read.
 func (w *worker) recordLatency() {
 	if w.samples > 0 && w.run.Stamped() {
-		// In a closed loop, a slow broker may spend the whole run on what was sent in the warm-up.
+		// In a closed loop, count by time of arrival too, because a slow broker may spend the whole
+		// run on messages that were sent in the warm-up.
 		if due := unwrapDue(w.sampleDue, w.now); w.measures(due) || w.run.Rate == 0 && w.now >= w.from {
 			record(w.latency, w.now-due, w.samples)
 		}

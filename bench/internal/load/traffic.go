@@ -10,16 +10,16 @@ import (
 
 const longestWarmUp = 30 * time.Second
 
-// traffic has the publishers send, and measures after a warm-up.
+// traffic starts the publishers, and measures after a warm-up.
 func (r *run) traffic(ctx context.Context, o *Outcome) error {
 	r.Broker.Discover()
-	runtime.GC() // of what connecting left behind; the load itself allocates next to nothing
+	runtime.GC() // collect the garbage from connecting; the load itself hardly allocates
 
 	began, warmUp := r.elapsed(), min(r.Duration/6, longestWarmUp)
-	r.tell(func(w *worker) { w.beginLoad(began, began+warmUp) })
-	// However short the run, it does not end before the workers have had a turn.
-	err := r.watch(ctx, never, never, func(c Counts) standing {
-		return standing{over: c.Sent > 0 || c.Disconnected > 0, status: "warming up"}
+	r.eachAndWake(func(w *worker) { w.beginLoad(began, began+warmUp) })
+	// Wait until something has been sent, so that even a very short run sends a message.
+	err := r.watch(ctx, never, never, func(c Counts) phaseStatus {
+		return phaseStatus{over: c.Sent > 0 || c.Disconnected > 0, status: "warming up"}
 	})
 	if err == nil {
 		err = r.hold(ctx, "warming up", began+warmUp-r.elapsed())
@@ -29,7 +29,7 @@ func (r *run) traffic(ctx context.Context, o *Outcome) error {
 		err = r.hold(ctx, "measuring", r.Duration)
 	}
 	last := r.read()
-	r.tell(func(w *worker) { w.endLoad(last.at) })
+	r.eachAndWake(func(w *worker) { w.endLoad(last.at) })
 	o.Measured, o.Resident = r.since(first, last), last.broker.Resident
 	if err != nil {
 		return cmp.Or(last.gone, err)
@@ -50,18 +50,19 @@ func (w *worker) beginLoad(began, from time.Duration) {
 		if w.run.Rate > 0 {
 			w.counts.pacing = 1
 		} else {
-			p.owed = math.MaxInt64
-			p.nudge(w)
+			p.scheduled = math.MaxInt64
+			p.wake(w)
 		}
 	}
 }
 
-// endLoad lets a steady load catch up with what was due, so that a stall at the end is measured too.
+// endLoad ends the load at the given time. At a steady rate, the messages that were due by then are
+// still sent, so that a stall at the end is measured too.
 func (w *worker) endLoad(at time.Duration) {
-	w.until, w.muted = at, w.run.Rate == 0
+	w.until, w.sendingStopped = at, w.run.Rate == 0
 }
 
-// unsent counts the messages that were due before the end and have not gone out.
+// unsent counts the messages that were due before the end and have not been sent.
 func (w *worker) unsent() (n int64) {
 	r := w.run
 	for _, p := range w.publishers {

@@ -8,34 +8,35 @@ import (
 )
 
 const (
-	// A look at the workers interrupts them, so it is rare while latency is measured.
-	quickLook, rareLook = 5 * time.Millisecond, 250 * time.Millisecond
+	// Polling the workers' counts interrupts them, so it is done rarely while latency is measured.
+	fastPoll, slowPoll = 5 * time.Millisecond, 250 * time.Millisecond
 )
 
-// errSilent says that the broker owed something, and nothing came of it for too long.
+// errSilent means that an answer or a delivery was outstanding, and the broker sent none for too long.
 var errSilent = errors.New("the broker does not answer")
 
-// standing is how a phase is getting on.
-type standing struct {
+// phaseStatus describes how far a phase has come.
+type phaseStatus struct {
 	over    bool
-	waiting bool  // the broker owes something
-	steps   int64 // grows as it pays
+	waiting bool  // an answer or a delivery is outstanding
+	steps   int64 // grows whenever the broker makes progress
 	status  string
 }
 
-// watch looks at the counts until a phase is over, a worker has given up, or the broker has
-// been silent for longer than patience. It looks at the time end, if that comes first.
-func (r *run) watch(ctx context.Context, end, patience time.Duration, judge func(Counts) standing) error {
-	interval := quickLook
+// watch polls the counts, and passes them to judge. It returns when judge says that the phase is
+// over, a worker has failed, the time end has come, or the broker has made no progress for longer than timeout.
+func (r *run) watch(ctx context.Context, end, timeout time.Duration, judge func(Counts) phaseStatus) error {
+	interval := fastPoll
 	if end != never {
-		interval = rareLook
+		interval = slowPoll
 	}
 	var steps int64
 	for heard := r.elapsed(); ; {
 		var counts Counts
 		var err error
 		r.each(func(w *worker) {
-			if counts.add(w.counts); err == nil {
+			counts.add(w.counts)
+			if err == nil {
 				err = w.err
 			}
 		})
@@ -45,7 +46,7 @@ func (r *run) watch(ctx context.Context, end, patience time.Duration, judge func
 			return err
 		case !s.waiting || s.steps != steps:
 			steps, heard = s.steps, now
-		case now-heard > patience:
+		case now-heard > timeout:
 			return errSilent
 		}
 		r.Progress.Show(s.status)
@@ -57,27 +58,28 @@ func (r *run) watch(ctx context.Context, end, patience time.Duration, judge func
 	}
 }
 
-// complete has every client take its turn, and returns how many have finished it.
-func (r *run) complete(ctx context.Context, rd *round) (finished int, err error) {
-	rd.began = r.elapsed()
-	r.tell(func(w *worker) { w.beginRound(rd) })
-	err = r.watch(ctx, never, rd.patience, func(c Counts) standing {
+// complete runs a phase, and returns how many clients have finished their step.
+func (r *run) complete(ctx context.Context, ph *phase) (finished int, err error) {
+	ph.began = r.elapsed()
+	r.eachAndWake(func(w *worker) { w.beginPhase(ph) })
+	err = r.watch(ctx, never, ph.timeout, func(c Counts) phaseStatus {
 		finished = c.finished
-		status := fmt.Sprintf("%s, %d of %d", rd.name, finished, r.Connections())
-		return standing{finished == r.Connections(), c.begun > finished, int64(finished), status}
+		status := fmt.Sprintf("%s, %d of %d", ph.name, finished, r.Connections())
+		return phaseStatus{finished == r.Connections(), c.begun > finished, int64(finished), status}
 	})
 	return finished, err
 }
 
-// outstanding reports whether the broker owes a delivery or an acknowledgement.
+// outstanding reports whether a delivery or an acknowledgement is still expected from the broker.
 func (r *run) outstanding(c Counts) bool {
 	return c.Delivered < c.Sent*int64(r.Copies()) || r.QoS > 0 && c.Acknowledged < c.Sent
 }
 
-// hold lets time pass. It ends early if a connection is lost, since the run is then spoilt.
+// hold waits for the given length of time. It ends early if a connection is lost, since the run is
+// then invalid.
 func (r *run) hold(ctx context.Context, name string, length time.Duration) error {
 	first, begun := int64(-1), r.elapsed()
-	err := r.watch(ctx, begun+length, r.Timeout, func(c Counts) standing {
+	err := r.watch(ctx, begun+length, r.Timeout, func(c Counts) phaseStatus {
 		if first < 0 {
 			first = c.Delivered
 		}
@@ -86,7 +88,7 @@ func (r *run) hold(ctx context.Context, name string, length time.Duration) error
 		if c.Delivered > first {
 			status += fmt.Sprintf(", %.0f deliveries/s", float64(c.Delivered-first)/passed.Seconds())
 		}
-		return standing{c.Disconnected > 0, r.outstanding(c), c.Delivered + c.Acknowledged, status}
+		return phaseStatus{c.Disconnected > 0, r.outstanding(c), c.Delivered + c.Acknowledged, status}
 	})
 	if errors.Is(err, errSilent) {
 		return fmt.Errorf("nothing has been delivered for %v: the broker hangs, or discards the messages", r.Timeout)
@@ -94,16 +96,16 @@ func (r *run) hold(ctx context.Context, name string, length time.Duration) error
 	return err
 }
 
-// drain waits for the messages that are on their way. What does not come is lost, and no error.
-// complete tells that nothing is owed, and no connection was lost.
+// drain waits for the messages that are still in transit. A message that does not arrive counts as
+// lost, and is not an error. complete reports that nothing is outstanding and that no connection was lost.
 func (r *run) drain(ctx context.Context) (complete bool, err error) {
-	const afterDrop = time.Second // for the other connections to show their fate
+	const afterDrop = time.Second // the time to see whether other connections drop too
 	giveUp, dropped := r.elapsed()+r.Timeout, never
-	err = r.watch(ctx, never, r.Timeout, func(c Counts) standing {
+	err = r.watch(ctx, never, r.Timeout, func(c Counts) phaseStatus {
 		now := r.elapsed()
-		sending := c.pacing > 0 || c.Sent < c.owed
+		sending := c.pacing > 0 || c.Sent < c.scheduled
 		if sending && now > giveUp {
-			r.tell(func(w *worker) { w.muted = true })
+			r.eachAndWake(func(w *worker) { w.sendingStopped = true })
 			sending = false
 		}
 		if c.Disconnected > 0 {
@@ -111,7 +113,7 @@ func (r *run) drain(ctx context.Context) (complete bool, err error) {
 		}
 		complete = !r.outstanding(c) && c.Disconnected == 0
 		over := !sending && complete || c.Disconnected == r.Connections() || now-dropped > afterDrop
-		return standing{over, true, c.Delivered + c.Acknowledged, "waiting for the last messages"}
+		return phaseStatus{over, true, c.Delivered + c.Acknowledged, "waiting for the last messages"}
 	})
 	if errors.Is(err, errSilent) {
 		return complete, nil

@@ -11,17 +11,18 @@ import (
 )
 
 const (
-	// stepsPerTurn bounds each kind of work between two looks at the sockets.
-	stepsPerTurn  = 64
+	// maxWorkAtOnce limits each kind of work that a worker does before it polls its sockets again.
+	maxWorkAtOnce = 64
 	sweepInterval = 100 * time.Millisecond
 
-	// Times count from the start of the run. These two are for when a worker wants its next turn.
+	// Times count from the start of the run. A worker's tasks return when they next have work,
+	// which may be one of these two values.
 	atOnce time.Duration = 0
 	never  time.Duration = math.MaxInt64
 )
 
-// worker is one goroutine with its share of the clients. mu guards all that follows it, and
-// the clients; the worker releases it only to wait.
+// worker is one goroutine with its share of the clients. mu guards the fields after it, and the
+// clients. The worker releases mu only while it waits.
 type worker struct {
 	run        *run
 	index      int
@@ -33,20 +34,20 @@ type worker struct {
 	mu       sync.Mutex
 	now      time.Duration
 	finished bool
-	out      []byte // for the client being served; empty in between
+	out      []byte // output for the client that is being served; otherwise empty
 	heads    transport.Buffers
 
-	turns
-	// The load began at began, and what is due from from until until is measured.
+	phaseProgress
+	// began is when the load started. Messages that are due between from and until are measured.
 	began, from, until time.Duration
-	nextPublisher      int  // whose turn it is at a steady rate
-	muted              bool // no more messages are sent, even if they are owed
+	nextPublisher      int  // the publisher that sends next at a steady rate
+	sendingStopped     bool // no more messages are sent, even if they are scheduled
 
 	swept             time.Duration
 	nextSwept         int
 	shortestKeepAlive time.Duration
 
-	// These gather a series of like messages within one read.
+	// These fields combine the bookkeeping for a series of similar messages within one read.
 	unreported   *stream
 	unreportedTo *publisher
 	sampleDue    uint64
@@ -57,7 +58,7 @@ type worker struct {
 	latency, lateness, connackLatency *hdrhistogram.Histogram
 	smallestQuota                     int
 	dropped                           error // why the first connection was lost
-	err                               error // why the run cannot go on
+	err                               error // why the run cannot continue
 }
 
 func newWorker(r *run, index int) *worker {
@@ -85,22 +86,22 @@ func (w *worker) serve() {
 	defer w.mu.Unlock()
 	for w.readClock(); !w.finished; {
 		start := w.now
-		next := min(w.pace(), w.advanceRound(), w.retry(), w.sweep(), w.pump())
+		next := min(w.pace(), w.advancePhase(), w.retry(), w.sweep(), w.sendQueued())
 		slept := w.loop.Wait(w.run.epoch.Add(next))
 		w.busy += w.readClock() - start - slept
 	}
 }
 
-// pace hands out the turns that have come at a steady rate. Like the worker's other duties, it
-// returns when it next has work.
+// pace schedules and sends the batches that have become due at a steady rate. Like the worker's
+// other tasks, it returns the time when it next has work.
 func (w *worker) pace() time.Duration {
 	if w.counts.pacing == 0 {
 		return never
 	}
-	for range stepsPerTurn {
+	for range maxWorkAtOnce {
 		p := w.publishers[w.nextPublisher]
-		due := p.dueAt(p.owed)
-		if due >= w.until || w.muted {
+		due := p.dueAt(p.scheduled)
+		if due >= w.until || w.sendingStopped {
 			w.counts.pacing = 0
 			return never
 		}
@@ -110,33 +111,34 @@ func (w *worker) pace() time.Duration {
 		if w.measures(due) {
 			record(w.lateness, w.now-due, 1)
 		}
-		p.owed += int64(w.run.Batch)
-		w.counts.owed += int64(w.run.Batch)
-		p.pump()
+		p.scheduled += int64(w.run.Batch)
+		w.counts.scheduled += int64(w.run.Batch)
+		p.sendScheduled()
 		w.nextPublisher = (w.nextPublisher + 1) % len(w.publishers)
 	}
 	return atOnce
 }
 
-func (w *worker) pump() time.Duration {
-	for range stepsPerTurn {
+func (w *worker) sendQueued() time.Duration {
+	for range maxWorkAtOnce {
 		p := w.queue.pop()
 		if p == nil {
 			return never
 		}
-		p.pump()
+		p.sendScheduled()
 	}
 	return atOnce
 }
 
-// sweep pings the clients that have been silent for most of their keep alive, and in a storm ends
-// the attempts that take too long. It gets round all clients eight times in the shortest such period.
+// sweep pings the clients that have been silent for most of their keep alive. In a storm it also
+// fails the connection attempts that have timed out. It checks every client eight times within the
+// shortest keep alive or timeout.
 func (w *worker) sweep() time.Duration {
 	since := w.now - w.swept
 	if since < sweepInterval {
 		return w.swept + sweepInterval
 	}
-	period, retries := w.shortestKeepAlive, w.round != nil && w.round.retries
+	period, retries := w.shortestKeepAlive, w.phase != nil && w.phase.retries
 	if retries {
 		period = min(period, w.run.Timeout)
 	}

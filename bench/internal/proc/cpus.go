@@ -12,8 +12,8 @@ type CPUs []int
 
 const maxCPU = 1023
 
-// ParseCPUs reads a list like 0,2-5, all of which this process must be allowed to use. The empty
-// text gives nil.
+// ParseCPUs parses a list such as 0,2-5. This process must be allowed to use all of those CPUs. For
+// an empty text it returns nil.
 func ParseCPUs(text string) (cpus CPUs, err error) {
 	if text == "" {
 		return nil, nil

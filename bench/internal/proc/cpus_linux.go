@@ -11,7 +11,7 @@ import (
 // Allowed returns the CPUs that the calling thread may run on.
 func Allowed() (cpus CPUs) {
 	var set unix.CPUSet
-	_ = unix.SchedGetaffinity(0, &set) // on a machine too large for the set, that stays empty
+	_ = unix.SchedGetaffinity(0, &set) // fails if the machine has too many CPUs; set then stays empty
 	for cpu := range maxCPU + 1 {
 		if set.IsSet(cpu) {
 			cpus = append(cpus, cpu)
@@ -31,12 +31,12 @@ func (c CPUs) pin(thread int) error {
 	return nil
 }
 
-// PinThread confines the calling thread, and the processes that it starts.
+// PinThread restricts the calling thread, and the processes that it starts, to the CPUs.
 func (c CPUs) PinThread() error { return c.pin(0) }
 
-// PinProcess confines all threads of this process.
+// PinProcess restricts all threads of this process to the CPUs.
 func (c CPUs) PinProcess() error {
-	for range 2 { // a thread may be born of one that the first pass has not reached
+	for range 2 { // a thread that is not yet pinned may start another during the first pass
 		for _, thread := range numbered("/proc/self/task") {
 			if err := c.pin(thread); err != nil {
 				return err
@@ -46,7 +46,8 @@ func (c CPUs) PinProcess() error {
 	return nil
 }
 
-// ChildAttributes puts a child in a process group of its own, and ends it with the thread that started it.
+// ChildAttributes puts a child in a process group of its own, and makes the kernel kill it when the
+// thread that started it ends.
 func ChildAttributes() *syscall.SysProcAttr {
 	return &syscall.SysProcAttr{Setpgid: true, Pdeathsig: syscall.SIGKILL}
 }

@@ -14,7 +14,7 @@ func usage(int) (Usage, error) { return Usage{}, errors.New("measuring a process
 
 func descendants(int) []int { return nil }
 
-// Allowed returns all CPUs.
+// Allowed returns all CPUs, since only Linux supports pinning.
 func Allowed() (cpus CPUs) {
 	for cpu := range runtime.NumCPU() {
 		cpus = append(cpus, cpu)
@@ -22,10 +22,10 @@ func Allowed() (cpus CPUs) {
 	return cpus
 }
 
-// PinThread fails.
+// PinThread always fails, since only Linux supports pinning.
 func (CPUs) PinThread() error { return errNoPinning }
 
-// PinProcess fails.
+// PinProcess always fails, since only Linux supports pinning.
 func (CPUs) PinProcess() error { return errNoPinning }
 
 // ChildAttributes puts a child in a process group of its own.

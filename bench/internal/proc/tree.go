@@ -6,7 +6,7 @@ import (
 	"time"
 )
 
-// Usage is what processes have taken.
+// Usage is the CPU time and the memory that processes have used.
 type Usage struct {
 	CPU      time.Duration // user and system, of all threads
 	Resident int64
@@ -18,7 +18,7 @@ type Tree struct {
 	descendants []int
 }
 
-// Watch returns the tree below pid, or nil if that is 0.
+// Watch returns the tree of pid and its descendants, or nil if pid is 0.
 func Watch(pid int) (*Tree, error) {
 	if pid == 0 {
 		return nil, nil
@@ -29,20 +29,20 @@ func Watch(pid int) (*Tree, error) {
 	return t, err
 }
 
-// Usage adds up the processes that Discover last found. It is quick enough to call under load.
+// Usage sums the usage of the processes that Discover last found. It is fast enough to call under load.
 func (t *Tree) Usage() (Usage, error) {
 	if t == nil {
 		return Usage{}, nil
 	}
 	total, err := usage(t.root)
 	for _, pid := range t.descendants {
-		u, _ := usage(pid) // the time of one that has ended is now its parent's
+		u, _ := usage(pid) // if the process has ended, its time now counts for its parent
 		total.CPU, total.Resident = total.CPU+u.CPU, total.Resident+u.Resident
 	}
 	return total, err
 }
 
-// Discover looks for descendants, which is slow, and returns what the new ones have taken.
+// Discover searches for descendants, which is slow. It returns the usage of the processes that are new.
 func (t *Tree) Discover() (added Usage) {
 	if t == nil {
 		return added
@@ -64,6 +64,6 @@ func (t *Tree) Discover() (added Usage) {
 // OwnCPU returns the CPU time of this process.
 func OwnCPU() time.Duration {
 	var u syscall.Rusage
-	_ = syscall.Getrusage(syscall.RUSAGE_SELF, &u) // its arguments are sound
+	_ = syscall.Getrusage(syscall.RUSAGE_SELF, &u) // cannot fail with these arguments
 	return time.Duration(u.Utime.Nano() + u.Stime.Nano())
 }

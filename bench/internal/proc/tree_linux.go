@@ -12,7 +12,7 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// stat is the fields of /proc/PID/stat that follow the name.
+// stat holds the fields of /proc/PID/stat that follow the process's name.
 type stat []string
 
 // The fields, by their numbers in proc(5).
@@ -40,9 +40,10 @@ func (s stat) number(field int) int {
 
 func (s stat) ended() bool { return s[0] == "Z" && s.number(statThreads) <= 1 }
 
-// usage also returns the time of a process that has ended and is not yet reaped, with the error.
+// usage returns the usage of one process. For a process that has exited but has not been reaped, it
+// returns the CPU time together with an error.
 func usage(pid int) (Usage, error) {
-	// This is the clock that clock_getcpuclockid returns. It is exact, where /proc counts ticks.
+	// This is the clock that clock_getcpuclockid returns. It is exact, whereas /proc counts in ticks.
 	var clock unix.Timespec
 	err := unix.ClockGettime(^int32(pid)<<3|2, &clock)
 	s, found := readStat(pid)
@@ -64,7 +65,7 @@ func usage(pid int) (Usage, error) {
 
 func notRunning(pid int) error { return fmt.Errorf("the broker's process %d is not running", pid) }
 
-// numbered lists the processes or threads in a folder of /proc.
+// numbered lists the ids of the processes or threads in a folder of /proc.
 func numbered(dir string) (ids []int) {
 	entries, _ := os.ReadDir(dir)
 	for _, entry := range entries {

@@ -1,5 +1,5 @@
-// Package progress tells the user how a run is going: in a live line on a terminal, and in a
-// plain line now and then anywhere else.
+// Package progress shows how a run is going. On a terminal it updates one line in place. Anywhere
+// else it writes an occasional new line.
 package progress
 
 import (
@@ -15,18 +15,18 @@ import (
 
 const liveInterval, plainInterval = 200 * time.Millisecond, 10 * time.Second
 
-// Line is where progress goes. It is for one goroutine.
+// Line writes progress reports. It is not safe for concurrent use.
 type Line struct {
 	// Title comes before every status.
 	Title string
 
 	to       io.Writer
-	terminal *os.File // nil unless to is one
+	terminal *os.File // nil unless to is a terminal
 	shown    time.Time
 	live     bool // a status is on the screen
 }
 
-// New returns a line that writes to w, or nowhere if that is nil.
+// New returns a Line that writes to w. If w is nil, the output is discarded.
 func New(w io.Writer) *Line {
 	l := &Line{to: w, shown: time.Now()}
 	if w == nil {
@@ -38,7 +38,7 @@ func New(w io.Writer) *Line {
 	return l
 }
 
-// Show says what is going on, unless it has done so lately.
+// Show shows the current status, unless a status was shown very recently.
 func (l *Line) Show(status string) {
 	switch since := time.Since(l.shown); {
 	case l.terminal != nil && (since >= liveInterval || !l.live):
@@ -53,7 +53,7 @@ func (l *Line) Show(status string) {
 	}
 }
 
-// Keep writes a line that stays.
+// Keep writes a line that later statuses do not overwrite.
 func (l *Line) Keep(text string) {
 	l.Clear()
 	fmt.Fprintln(l.to, termtext.Sentence(l.Title+": "+text))

@@ -2,7 +2,8 @@ package report
 
 import "slices"
 
-// The layout of a chart, in pixels. Names are left of the bars, and values right of the longest.
+// The layout of a chart, in pixels. Names are to the left of the bars, and valueRoom is kept free
+// to the right of the longest bar.
 const (
 	chartWidth  = 400
 	rowHeight   = 19
@@ -25,10 +26,11 @@ type bar struct {
 	Broker, Label string // the label may be cut short
 	cell
 	Colour, Y int
-	// Length is that of the median. The line from Min to Max is the range of the runs.
+	// Length is the bar's length, which shows the median. A line from Min to Max shows the range of the runs.
 	Length, Min, Max float64
-	// Spoilt says that some run does not count, and Limited that the generator limited one that does.
-	Spoilt, Limited bool
+	// Incomplete says that some run was invalid. Limited says that the generator was the bottleneck
+	// in a valid run.
+	Incomplete, Limited bool
 }
 
 // TextAt is where the bar's value goes.
@@ -51,7 +53,7 @@ func (r *Report) chart(s *Section, m Metric) chart {
 		f, measured := e.Figures[m.Key]
 		b := bar{
 			Broker: e.Broker, Label: shorten(e.Broker, longestName), cell: r.cell(e, m), Colour: i % colours, Y: i * rowHeight,
-			Length: scale(f.Median), Min: scale(f.Min), Max: scale(f.Max), Spoilt: e.Counted < len(e.Runs),
+			Length: scale(f.Median), Min: scale(f.Min), Max: scale(f.Max), Incomplete: e.Counted < len(e.Runs),
 			Limited: m.Timed && slices.ContainsFunc(e.Runs, func(run Run) bool { return run.Limited && run.Problem == "" }),
 		}
 		if !measured && e.Counted == 0 {
@@ -71,7 +73,7 @@ func shorten(text string, most int) string {
 	return text
 }
 
-// charts returns those of a scenario's first n metrics that have a better and a worse.
+// charts returns a chart for each of a scenario's first n metrics whose direction is not Neither.
 func (r *Report) charts(s *Section, n int) (charts []chart) {
 	for _, m := range s.Metrics {
 		if m.Better != Neither && len(charts) < n {
@@ -84,7 +86,7 @@ func (r *Report) charts(s *Section, n int) (charts []chart) {
 	return charts
 }
 
-// headlines returns the charts that sum up all scenarios.
+// headlines returns the charts that summarize all scenarios.
 func (r *Report) headlines() (charts []chart) {
 	for _, s := range r.Scenarios {
 		for _, c := range r.charts(s, s.Headlines) {
@@ -95,13 +97,13 @@ func (r *Report) headlines() (charts []chart) {
 	return charts
 }
 
-// legend explains the charts, and those marks that they have.
+// legend returns the lines that explain the charts, and any marks that they contain.
 func (r *Report) legend(charts []chart) []string {
 	has := func(mark func(bar) bool) bool {
 		return slices.ContainsFunc(charts, func(c chart) bool { return slices.ContainsFunc(c.Bars, mark) })
 	}
 	lines := []string{"Bars are medians, lines the range of the runs, and × a multiple of " + shorten(r.Baseline, longestName) + ". Each chart has its own scale."}
-	if has(func(b bar) bool { return b.Spoilt }) {
+	if has(func(b bar) bool { return b.Incomplete }) {
 		lines = append(lines, "! Some runs do not count, and are left out.")
 	}
 	if has(func(b bar) bool { return b.Limited }) {

@@ -7,7 +7,8 @@ import (
 
 const (
 	hidden = "***"
-	// secretName matches the name of a flag, a variable or a setting, but not that of a file: --password-file.
+	// secretName matches the name of a flag, a variable or a setting that holds a secret. The
+	// patterns below require the name to end there, so they do not match --password-file.
 	secretName = `(?i)(?:pass(?:word|wd|phrase)?|secret|token|api[-_]?key)`
 	value      = `(?:'[^']*'|"[^"]*"|[^\s,;&'"]+)`
 )
@@ -23,19 +24,20 @@ var (
 	plainWord = regexp.MustCompile(`^[\w@%+=:,./-]+$`)
 )
 
-// Redact hides the password, and whatever else in a command is named like a secret.
+// Redact hides the password in a command, and any value whose name suggests a secret.
 func Redact(text, password string) string {
 	for _, secret := range secrets {
 		text = secret.ReplaceAllString(text, "${1}"+hidden+"${2}")
 	}
-	// Only as a whole word: a short password would otherwise show in the holes that it leaves.
+	// Replace only whole words. Otherwise a short password could be guessed from the gaps that it
+	// leaves in other words.
 	if word, err := regexp.Compile(`(^|[^\w/.-])` + regexp.QuoteMeta(password) + `($|[^\w/.-])`); err == nil && password != "" {
 		text = word.ReplaceAllString(text, "${1}"+hidden+"${2}")
 	}
 	return text
 }
 
-// CommandLine writes arguments as a shell would take them, without their secrets.
+// CommandLine joins arguments into a shell command, with their secrets hidden.
 func CommandLine(args []string, password string) string {
 	words := make([]string, len(args))
 	for i, arg := range args {

@@ -6,10 +6,10 @@ import (
 	"strconv"
 )
 
-// Format writes a value with its unit.
+// Format formats a value with its unit.
 type Format func(float64) string
 
-// Count writes a whole number with its thousands set apart.
+// Count formats a whole number with commas between the thousands.
 func Count(n float64) string {
 	text := strconv.FormatFloat(math.Abs(n), 'f', 0, 64)
 	for i := len(text) - 3; i > 0; i -= 3 {
@@ -21,7 +21,7 @@ func Count(n float64) string {
 	return text
 }
 
-// digits writes at least three significant ones.
+// digits formats n with at least three significant digits.
 func digits(n float64) string {
 	switch {
 	case n >= 99.95:
@@ -32,7 +32,8 @@ func digits(n float64) string {
 	return fmt.Sprintf("%.2f", n)
 }
 
-// Nanoseconds keeps to one unit up to a millisecond, so that brokers' CPU times can be compared by eye.
+// Nanoseconds formats a time. It uses ns for everything below a millisecond, so that brokers' CPU
+// times are easy to compare.
 func Nanoseconds(n float64) string {
 	if n < 1e6 {
 		return Count(n) + " ns"
@@ -40,7 +41,7 @@ func Nanoseconds(n float64) string {
 	return Microseconds(n / 1e3)
 }
 
-// Microseconds writes a time in the unit that suits it.
+// Microseconds formats a time that is given in microseconds, in a suitable unit.
 func Microseconds(n float64) string {
 	switch {
 	case n < 999.5:
@@ -51,10 +52,10 @@ func Microseconds(n float64) string {
 	return digits(n/1e6) + " s"
 }
 
-// Seconds writes a time in the unit that suits it.
+// Seconds formats a time that is given in seconds, in a suitable unit.
 func Seconds(n float64) string { return Microseconds(n * 1e6) }
 
-// Bytes writes a size.
+// Bytes formats a size.
 func Bytes(n float64) string {
 	if n < 1<<20 {
 		return Count(n) + " B"
@@ -62,7 +63,7 @@ func Bytes(n float64) string {
 	return digits(n/(1<<20)) + " MiB"
 }
 
-// Percent writes a share.
+// Percent formats a fraction as a percentage.
 func Percent(share float64) string { return Count(100*share) + "%" }
 
 func ratio(n float64) string {

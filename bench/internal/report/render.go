@@ -12,7 +12,7 @@ import (
 //go:embed templates
 var templateFiles embed.FS
 
-// render escapes all that it is given, so names and commands stay text.
+// render executes a template. All data is escaped, so names and commands cannot become markup.
 func render(w io.Writer, name string, data any) error {
 	t, err := template.New("").Funcs(template.FuncMap{
 		"px":      func(n float64) string { return fmt.Sprintf("%.1f", n) },
@@ -70,7 +70,7 @@ type placed[T any] struct {
 	Part T
 }
 
-// WriteSVG writes the headline charts as one picture, two abreast.
+// WriteSVG writes the headline charts as one picture, in two columns.
 func (r *Report) WriteSVG(w io.Writer) error {
 	const margin, gap, titleHeight, lineHeight = 16, 14, 24, 16
 	picture := struct {

@@ -1,4 +1,4 @@
-// Package report sums up the runs of a comparison, and writes them as text, JSON, HTML or SVG.
+// Package report summarizes the runs of a comparison, and writes them as text, JSON, HTML or SVG.
 package report
 
 import (
@@ -8,7 +8,7 @@ import (
 	"time"
 )
 
-// Report is a comparison. Its fields are those of the JSON.
+// Report holds the results of a comparison, in the structure of its JSON.
 type Report struct {
 	Started       time.Time  `json:"started"`
 	Command       string     `json:"command,omitzero"`
@@ -23,7 +23,7 @@ type Report struct {
 	Scenarios     []*Section `json:"scenarios"`
 }
 
-// Broker is one of those compared.
+// Broker describes one of the compared brokers.
 type Broker struct {
 	Name    string `json:"name"`
 	Address string `json:"address"`
@@ -31,14 +31,14 @@ type Broker struct {
 	Version string `json:"version,omitzero"`
 }
 
-// Section is one scenario.
+// Section holds the results for one scenario.
 type Section struct {
 	Name    string  `json:"scenario"`
 	Load    string  `json:"load"`
 	Seconds float64 `json:"seconds"`
 	// Entries are in the order of the brokers.
 	Entries []*Entry `json:"brokers"`
-	// Metrics has the most telling first. The first Headlines of them sum the scenario up.
+	// Metrics is sorted by importance. The first Headlines of them summarize the scenario.
 	Metrics   []Metric `json:"-"`
 	Headlines int      `json:"-"`
 }
@@ -48,24 +48,25 @@ type Metric struct {
 	Key, Name string
 	Format    Format
 	Better    Direction
-	// Timed says that it goes by the clock, so a slow generator shows in it.
+	// Timed says that the metric depends on elapsed time, so a slow generator affects it.
 	Timed bool
 }
 
-// Direction is the way in which a metric gets better.
+// Direction says whether a lower or a higher value of a metric is better.
 type Direction string
 
-// The directions. Neither is for what only describes a run.
+// The directions. Neither is for a metric that only describes a run.
 const (
 	Lower   Direction = "less is better"
 	Higher  Direction = "more is better"
 	Neither Direction = ""
 )
 
-// Entry is one broker in one scenario.
+// Entry holds the results of one broker in one scenario.
 type Entry struct {
 	Broker string `json:"broker"`
-	// Counted and Figures are set by Summarize. Figures is by the key of the metric.
+	// Summarize sets these fields. Counted is the number of valid runs, and Figures is indexed by
+	// the metric's key.
 	Counted int               `json:"counted"`
 	Figures map[string]Figure `json:"figures"`
 	Runs    []Run             `json:"runs"`
@@ -74,27 +75,27 @@ type Entry struct {
 // Run is one measurement.
 type Run struct {
 	Round int `json:"round"`
-	// Problem is why the run does not count.
+	// Problem is why the run is invalid, or empty.
 	Problem string `json:"problem,omitzero"`
 	Result  any    `json:"result,omitzero"`
 
 	Values  map[string]float64 `json:"-"`
 	Notes   []string           `json:"-"`
-	Limited bool               `json:"-"` // by the generator
+	Limited bool               `json:"-"` // the generator was the bottleneck
 }
 
-// Figure is a metric over the runs that count.
+// Figure summarizes a metric over the valid runs.
 type Figure struct {
 	Median float64 `json:"median"`
 	Min    float64 `json:"min"`
 	Max    float64 `json:"max"`
-	// Ratio is the median over the baseline's.
+	// Ratio is the median divided by the baseline's median.
 	Ratio float64 `json:"ratio,omitzero"`
 
 	values []float64
 }
 
-// Summarize works out the figures, and drops the metrics that no run has a value for.
+// Summarize computes the figures, and removes the metrics that no run has a value for.
 func (r *Report) Summarize() {
 	baseline := slices.IndexFunc(r.Brokers, func(b Broker) bool { return b.Name == r.Baseline })
 	for _, s := range r.Scenarios {
@@ -140,7 +141,7 @@ func (r *Report) AllCount() bool {
 	})
 }
 
-// Describe gives a run in a line.
+// Describe describes a run in one line.
 func (s *Section) Describe(run Run) string {
 	if run.Problem != "" {
 		return "does not count: " + run.Problem
@@ -154,7 +155,7 @@ func (s *Section) Describe(run Run) string {
 	return strings.Join(parts, "; ")
 }
 
-// remark is something to know about a broker's runs.
+// remark is a problem or a note about a broker's runs.
 type remark struct {
 	Broker, Text string
 	Problem      bool
@@ -170,7 +171,8 @@ func (s *Section) remarks() (remarks []remark) {
 				continue
 			}
 			for _, note := range run.Notes {
-				if times[note]++; times[note] == 1 {
+				times[note]++
+				if times[note] == 1 {
 					notes = append(notes, note)
 				}
 			}
@@ -182,7 +184,7 @@ func (s *Section) remarks() (remarks []remark) {
 	return remarks
 }
 
-// cell is a figure in words. Any part may be empty.
+// cell is a formatted figure. Any field may be empty.
 type cell struct{ Value, Spread, Ratio string }
 
 func (r *Report) cell(e *Entry, m Metric) cell {

@@ -45,6 +45,6 @@ func (r *Report) table(s *Section) string {
 		})
 	}
 	row("Runs that count", func(e *Entry) string { return fmt.Sprint(e.Counted, " of ", len(e.Runs)) })
-	_ = table.Flush() // into memory
+	_ = table.Flush() // writing to memory cannot fail
 	return text.String()
 }

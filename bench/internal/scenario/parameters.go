@@ -13,7 +13,7 @@ import (
 )
 
 const (
-	// maxClients is what a stamp can number.
+	// maxClients is the highest publisher number that fits in a stamp.
 	maxClients = 1<<24 - 1
 	// maxWindow is the number of packet ids.
 	maxWindow  = math.MaxUint16
@@ -30,12 +30,12 @@ type parameter struct {
 
 func hasMessages(s Shape) bool { return s != Connect }
 
-// parameters are applied in this order, since what clients means depends on the shape.
+// parameters are applied in this order, since the meaning of "clients" depends on the shape.
 var parameters = []parameter{
 	{"shape", Shape.HasTraffic, func(s *Scenario, v string) error {
 		return choose(&s.Shape, v, "pairs, fanout, fanin, shared", Pairs, FanOut, FanIn, Shared)
 	}},
-	{"clients", nil, func(s *Scenario, v string) error { return whole(s.many(), v, maxClients) }},
+	{"clients", nil, func(s *Scenario, v string) error { return whole(s.largerSide(), v, maxClients) }},
 	{"publishers", Shape.HasTraffic, func(s *Scenario, v string) error { return whole(&s.Publishers, v, maxClients) }},
 	{"subscribers", Shape.HasTraffic, func(s *Scenario, v string) error { return whole(&s.Subscribers, v, maxClients) }},
 	{"protocol", nil, func(s *Scenario, v string) error {
@@ -54,8 +54,8 @@ var parameters = []parameter{
 	{"timeout", nil, func(s *Scenario, v string) error { return span(&s.Timeout, v) }},
 }
 
-// many returns the count on the side that usually has many clients.
-func (s *Scenario) many() *int {
+// largerSide returns the number of publishers or of subscribers, whichever is usually the larger in this shape.
+func (s *Scenario) largerSide() *int {
 	if s.Shape == FanOut {
 		return &s.Subscribers
 	}
@@ -106,7 +106,7 @@ func size(into *int, text string) error {
 	return errors.New("write a size like 64, 4KiB or 1MB, up to 255MiB")
 }
 
-// parseDuration takes a bare number as seconds.
+// parseDuration parses a duration. A number without a unit means seconds.
 func parseDuration(text string) (time.Duration, error) {
 	if _, err := strconv.Atoi(text); err == nil {
 		text += "s"

@@ -9,18 +9,19 @@ import (
 )
 
 const (
-	// A window of large payloads shrinks until no more than this is on its way to one subscriber,
-	// and to all of them. Otherwise a closed loop would only measure who has the largest buffers.
+	// For large payloads, the window is reduced until at most subscriberBudget bytes are in transit
+	// to one subscriber, and at most totalBudget bytes to all. Otherwise a closed loop would only
+	// measure which broker has the largest buffers.
 	subscriberBudget = 512 << 10
 	totalBudget      = 64 << 20
 
 	maxBatchBytes = 256 << 20
 	maxFilters    = 1000
-	// maxStreams bounds the memory for checking each publisher's order at each subscriber.
+	// maxStreams limits the memory for checking the order of each publisher's messages at each subscriber.
 	maxStreams = 20_000_000
 )
 
-// Parse reads NAME[,KEY=VALUE…]. common has further KEY=VALUE pairs, which those in spec override.
+// Parse parses NAME[,KEY=VALUE…]. common holds more KEY=VALUE pairs, and the pairs in spec override them.
 func Parse(spec, common string) (*Scenario, error) {
 	name, own, _ := strings.Cut(spec, ",")
 	s, err := find(name)
@@ -64,7 +65,7 @@ func split(list string) (settings, error) {
 }
 
 func (s *Scenario) apply(given settings) error {
-	window, batch := cmp.Or(s.Window, usualWindow), cmp.Or(s.Batch, usualBatch)
+	window, batch := cmp.Or(s.Window, defaultWindow), cmp.Or(s.Batch, defaultBatch)
 	for _, p := range parameters {
 		switch value, ok := given[p.name]; {
 		case !ok:
@@ -105,7 +106,7 @@ func (s *Scenario) matchSides(given settings) error {
 	return nil
 }
 
-// fitWindow chooses whichever of the window and the batch was not given, starting from the scenario's own.
+// fitWindow chooses the window and the batch, unless they were given. It starts from the scenario's own values.
 func (s *Scenario) fitWindow(given settings, window, batch int) {
 	closed := s.Rate == 0 && s.Shape.HasTraffic()
 	switch {
@@ -113,9 +114,9 @@ func (s *Scenario) fitWindow(given settings, window, batch int) {
 	case !closed:
 		s.Window = 0
 	case given.has("batch"):
-		s.Window = max(min(window, s.affordable()), s.Batch)
+		s.Window = max(min(window, s.largestWindow()), s.Batch)
 	default:
-		s.Window = min(window, s.affordable())
+		s.Window = min(window, s.largestWindow())
 	}
 	switch {
 	case given.has("batch"):
@@ -126,9 +127,9 @@ func (s *Scenario) fitWindow(given settings, window, batch int) {
 	}
 }
 
-// affordable returns the largest window within the budgets.
-func (s *Scenario) affordable() int {
-	if s.Payload <= usualPayload {
+// largestWindow returns the largest window within subscriberBudget and totalBudget.
+func (s *Scenario) largestWindow() int {
+	if s.Payload <= defaultPayload {
 		return maxWindow
 	}
 	total := s.Payload * s.Publishers * s.Copies()

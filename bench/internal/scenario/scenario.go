@@ -1,4 +1,4 @@
-// Package scenario names the standard loads, and reads the parameters that vary them.
+// Package scenario defines the standard loads, and parses the parameters that vary them.
 package scenario
 
 import (
@@ -9,31 +9,31 @@ import (
 	"github.com/weirmq/weir/core/mqtt"
 )
 
-// Shape is who talks to whom.
+// Shape says how publishers and subscribers are arranged.
 type Shape uint8
 
-// The shapes. Up to Shared they carry traffic; the rest are about connections.
+// The shapes. The shapes up to Shared measure message traffic, and the others measure connections.
 const (
 	Pairs   Shape = iota // each publisher has a subscriber
 	FanOut               // each subscriber subscribes to each publisher's topic
-	FanIn                // each subscriber hears all publishers through one wildcard
+	FanIn                // each subscriber receives from all publishers through one wildcard
 	Shared               // the subscribers share one subscription to all publishers
-	Idle                 // each client subscribes to itself, sends one message, and stays
-	Connect              // each client connects, and stays
-	Storm                // each client subscribes to itself; all drop, return, and send one message
+	Idle                 // each client subscribes to its own topic, sends one message, and stays connected
+	Connect              // each client connects, and stays connected
+	Storm                // as Idle, but all clients drop and reconnect before they send
 )
 
-// HasTraffic reports whether there are publishers and subscribers, and not just clients.
+// HasTraffic reports whether the shape has separate publishers and subscribers.
 func (s Shape) HasTraffic() bool { return s <= Shared }
 
-// StampSize is the smallest payload that can be numbered and timed.
+// StampSize is the size of the smallest payload that can carry a sequence number and a time.
 const StampSize = 16
 
-// Scenario is a load, complete and checked once Parse has returned it.
+// Scenario describes a load. A Scenario that Parse returns is complete and valid.
 type Scenario struct {
 	Name  string
 	Shape Shape
-	// Without traffic, both counts are the number of clients.
+	// In a shape without traffic, both counts are the number of clients.
 	Publishers, Subscribers int
 
 	Version    mqtt.Version
@@ -44,17 +44,18 @@ type Scenario struct {
 	// A topic is Prefix, a slash, the publisher's number and suffix.
 	Prefix, suffix string
 
-	// A publisher writes Batch messages at a time, and stays at most Window, unless that is 0, ahead
-	// of its slowest subscriber and of its acknowledgements.
+	// A publisher writes Batch messages at a time. It stays at most Window messages ahead of its
+	// slowest subscriber and of its acknowledgements. A Window of 0 is no limit.
 	Window, Batch int
-	// Rate is messages a second from all publishers together, or 0 for a closed loop. rateEach
-	// stands for it where it grows with the publishers.
+	// Rate is the messages per second from all publishers together. 0 means a closed loop, in which
+	// publishers send as fast as Window allows. If rateEach is set, Rate is rateEach times the
+	// number of publishers.
 	Rate, rateEach float64
-	// ConnectRate is connections a second, or 0 for as fast as the broker answers.
+	// ConnectRate is the connections per second. 0 means as fast as the broker answers.
 	ConnectRate float64
 
 	Duration time.Duration
-	// Timeout is how long the broker may owe something and deliver nothing.
+	// Timeout is how long the broker may send nothing while an answer or a delivery is outstanding.
 	Timeout time.Duration
 }
 
@@ -74,7 +75,7 @@ func (s *Scenario) Copies() int {
 	return 1
 }
 
-// Stamped reports whether messages carry a number and a time.
+// Stamped reports whether messages carry a sequence number and a time.
 func (s *Scenario) Stamped() bool { return s.Payload >= StampSize }
 
 // Topic returns a publisher's topic.
@@ -102,7 +103,7 @@ func (s *Scenario) Filters(subscriber int) []string {
 
 // String describes the load in a line.
 func (s *Scenario) String() string {
-	text := s.cast() + ", MQTT " + s.Version.String()
+	text := s.describeClients() + ", MQTT " + s.Version.String()
 	if s.Shape != Connect {
 		text += fmt.Sprintf(", QoS %d, %s", s.QoS, amount(s.Payload, "byte"))
 	}
@@ -124,7 +125,7 @@ func (s *Scenario) String() string {
 	return text
 }
 
-func (s *Scenario) cast() string {
+func (s *Scenario) describeClients() string {
 	both := amount(s.Publishers, "publisher") + " to " + amount(s.Subscribers, "subscriber")
 	switch s.Shape {
 	case Pairs:

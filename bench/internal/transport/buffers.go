@@ -1,7 +1,7 @@
 package transport
 
-// Buffers keeps a few buffers for reuse, so that a connection needs one only while it has
-// something to put in it. It is for one goroutine.
+// Buffers keeps a few buffers for reuse, so that a connection needs a buffer only while it has data
+// to keep. It is not safe for concurrent use.
 type Buffers struct {
 	free  [][]byte
 	bytes int

@@ -11,33 +11,33 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// epollLoop has no goroutine or buffer for a connection. Sockets are level-triggered, so one
-// read an event is enough, and none ends in EAGAIN.
+// epollLoop is a Loop that needs no goroutine or buffer for a connection. Sockets are
+// level-triggered, so one read for each event is enough, and no read is wasted on EAGAIN.
 type epollLoop struct {
 	target *Target
 	mu     *sync.Mutex
 	conns  []epollConn
 	// The timer is a descriptor because epoll's own timeout counts in milliseconds.
-	epoll, timer, bell int
-	armed              time.Time
-	events             [64]unix.EpollEvent // few, so that the owner soon gets its turn
-	input              [256 << 10]byte
-	spare              Buffers
+	epoll, timer, wakeup int
+	armed                time.Time
+	events               [64]unix.EpollEvent // only a few, so that Wait soon returns to its caller
+	input                [256 << 10]byte
+	spare                Buffers
 }
 
-// An event carries a connection's slot, or one of these.
-const timerSlot, bellSlot = -1, -2
+// An event carries a connection's slot, or one of these values.
+const timerSlot, wakeupSlot = -1, -2
 
 func newPlainLoop(t *Target, mu *sync.Mutex, slots int) (Loop, error) {
 	l := &epollLoop{target: t, mu: mu, conns: make([]epollConn, slots)}
 	var errs [3]error
 	l.epoll, errs[0] = unix.EpollCreate1(unix.EPOLL_CLOEXEC)
 	l.timer, errs[1] = unix.TimerfdCreate(unix.CLOCK_MONOTONIC, unix.TFD_CLOEXEC|unix.TFD_NONBLOCK)
-	l.bell, errs[2] = unix.Eventfd(0, unix.EFD_CLOEXEC|unix.EFD_NONBLOCK)
-	// Edge-triggered, these two need not be read.
+	l.wakeup, errs[2] = unix.Eventfd(0, unix.EFD_CLOEXEC|unix.EFD_NONBLOCK)
+	// These two descriptors are edge-triggered, so they never have to be read.
 	err := cmp.Or(errors.Join(errs[:]...),
 		l.watch(unix.EPOLL_CTL_ADD, l.timer, timerSlot, unix.EPOLLIN|unix.EPOLLET),
-		l.watch(unix.EPOLL_CTL_ADD, l.bell, bellSlot, unix.EPOLLIN|unix.EPOLLET))
+		l.watch(unix.EPOLL_CTL_ADD, l.wakeup, wakeupSlot, unix.EPOLLIN|unix.EPOLLET))
 	if err != nil {
 		l.Close()
 		return nil, explain(err)
@@ -69,7 +69,8 @@ func (l *epollLoop) Wait(deadline time.Time) (slept time.Duration) {
 		timeout = -1
 		if !deadline.Equal(l.armed) {
 			l.armed = deadline
-			_ = unix.TimerfdSettime(l.timer, 0, &unix.ItimerSpec{Value: unix.NsecToTimespec(int64(left))}, nil) // its arguments are sound
+			// This call cannot fail with these arguments.
+			_ = unix.TimerfdSettime(l.timer, 0, &unix.ItimerSpec{Value: unix.NsecToTimespec(int64(left))}, nil)
 		}
 	}
 	l.mu.Unlock()
@@ -82,7 +83,7 @@ func (l *epollLoop) Wait(deadline time.Time) (slept time.Duration) {
 		switch event.Fd {
 		case timerSlot:
 			l.armed = time.Time{}
-		case bellSlot:
+		case wakeupSlot:
 		default:
 			l.conns[event.Fd].serve(event.Events)
 		}
@@ -92,14 +93,14 @@ func (l *epollLoop) Wait(deadline time.Time) (slept time.Duration) {
 
 func (l *epollLoop) Wake() {
 	one := [8]byte{1}
-	_, _ = unix.Write(l.bell, one[:])
+	_, _ = unix.Write(l.wakeup, one[:])
 }
 
 func (l *epollLoop) Close() {
 	for i := range l.conns {
 		l.conns[i].Close()
 	}
-	for _, fd := range []int{l.epoll, l.timer, l.bell} {
+	for _, fd := range []int{l.epoll, l.timer, l.wakeup} {
 		_ = unix.Close(fd)
 	}
 }
@@ -110,9 +111,10 @@ type epollConn struct {
 	fd         int
 	slot       int32
 	connecting bool
-	// pending[written:] waits for the socket; behind of it came while the connection was blocked.
-	pending         []byte
-	written, behind int
+	// pending[written:] is the output that waits for the socket. backlog is how many of those bytes
+	// were added while the connection was blocked.
+	pending          []byte
+	written, backlog int
 }
 
 func (c *epollConn) serve(events uint32) {
@@ -131,12 +133,12 @@ func (c *epollConn) serve(events uint32) {
 }
 
 func (c *epollConn) await(events uint32) {
-	_ = c.loop.watch(unix.EPOLL_CTL_MOD, c.fd, c.slot, events) // a change needs no memory, so it cannot fail
+	_ = c.loop.watch(unix.EPOLL_CTL_MOD, c.fd, c.slot, events) // cannot fail: a modification needs no memory
 }
 
 func (c *epollConn) read() {
 	switch n, errno := transfer(unix.SYS_RECVFROM, c.fd, c.loop.input[:]); {
-	case c.behind > maxBehind:
+	case c.backlog > maxBacklog:
 		c.end(errNotReading)
 	case n > 0:
 		c.handler.OnData(c.loop.input[:n])
@@ -149,10 +151,10 @@ func (c *epollConn) read() {
 
 func (c *epollConn) Write(data []byte) {
 	if c.Blocked() {
-		c.pending, c.behind = append(c.pending, data...), c.behind+len(data)
+		c.pending, c.backlog = append(c.pending, data...), c.backlog+len(data)
 		return
 	}
-	// After an error the rest waits too, and the next read finds the connection ended.
+	// After an error, the rest is queued too. The next read then reports that the connection has ended.
 	if n, _ := transfer(unix.SYS_SENDTO, c.fd, data); n < len(data) {
 		c.pending = append(c.loop.spare.Get(), data[n:]...)
 		c.await(unix.EPOLLIN | unix.EPOLLOUT)
@@ -161,9 +163,10 @@ func (c *epollConn) Write(data []byte) {
 
 func (c *epollConn) flush() {
 	n, _ := transfer(unix.SYS_SENDTO, c.fd, c.pending[c.written:])
-	if c.written += n; c.written == len(c.pending) {
+	c.written += n
+	if c.written == len(c.pending) {
 		c.loop.spare.Put(c.pending)
-		c.pending, c.written, c.behind = nil, 0, 0
+		c.pending, c.written, c.backlog = nil, 0, 0
 		c.await(unix.EPOLLIN)
 		c.handler.OnDrain()
 	}
@@ -179,7 +182,8 @@ func (c *epollConn) end(err error) {
 
 func (c *epollConn) Close() {
 	if c.handler != nil {
-		// A process that is being forked holds the socket too, which would keep it in the set.
+		// Remove the socket explicitly. A process that is being forked holds a copy of it, so
+		// closing alone would leave it in the epoll set.
 		_ = c.loop.watch(unix.EPOLL_CTL_DEL, c.fd, c.slot, 0)
 		_ = unix.SetsockoptLinger(c.fd, unix.SOL_SOCKET, unix.SO_LINGER, &unix.Linger{Onoff: 1})
 		_ = unix.Close(c.fd)

@@ -21,9 +21,10 @@ func localPorts() int {
 	return last - first + 1
 }
 
-// sharePorts leaves the choice of a port to connect, which can reuse one for another pair of
-// addresses where bind cannot. Naming a range, which the kernel narrows to its own, keeps it from
-// trying every even port before each odd one. A kernel that lacks either option is only slower.
+// sharePorts makes connect choose the local port instead of bind, because only connect can reuse a
+// port for a different pair of addresses. It also sets a port range, which the kernel narrows to
+// its own range. That stops the kernel from trying every even port before each odd port. On a
+// kernel that lacks either option, connecting is only slower.
 func sharePorts(fd int) {
 	_ = unix.SetsockoptInt(fd, unix.IPPROTO_IP, unix.IP_BIND_ADDRESS_NO_PORT, 1)
 	_ = unix.SetsockoptInt(fd, unix.IPPROTO_IP, unix.IP_LOCAL_PORT_RANGE, 1024)
@@ -67,7 +68,7 @@ func (t *Target) connect(source int) (fd int, err error) {
 	return fd, err
 }
 
-// transfer is recv or send. It cannot block, so the scheduler need not be told of it.
+// transfer calls recv or send. The call cannot block, so it skips the Go scheduler's bookkeeping.
 func transfer(call uintptr, fd int, data []byte) (int, unix.Errno) {
 	n, _, errno := unix.RawSyscall6(call, uintptr(fd), uintptr(unsafe.Pointer(unsafe.SliceData(data))), uintptr(len(data)), unix.MSG_NOSIGNAL, 0, 0)
 	if errno != 0 {

@@ -8,20 +8,20 @@ import (
 	"time"
 )
 
-// streamLoop works over any net.Conn. A connection has a goroutine that reads, and another while
-// it has something to write.
+// streamLoop is a Loop for any net.Conn. Each connection has a goroutine that reads, and a second
+// goroutine while it has something to write.
 type streamLoop struct {
 	target  *Target
 	mu      *sync.Mutex
 	conns   []*streamConn
-	bell    chan struct{}
+	wakeup  chan struct{}
 	timer   *time.Timer
 	spare   Buffers
 	running sync.WaitGroup
 }
 
 func newStreamLoop(t *Target, mu *sync.Mutex, slots int) *streamLoop {
-	return &streamLoop{target: t, mu: mu, conns: make([]*streamConn, slots), bell: make(chan struct{}, 1), timer: time.NewTimer(0)}
+	return &streamLoop{target: t, mu: mu, conns: make([]*streamConn, slots), wakeup: make(chan struct{}, 1), timer: time.NewTimer(0)}
 }
 
 func (l *streamLoop) Dial(slot, source int, h Handler) (Conn, error) {
@@ -30,7 +30,7 @@ func (l *streamLoop) Dial(slot, source int, h Handler) (Conn, error) {
 	l.conns[slot] = c
 	l.running.Go(func() {
 		err := c.serve(ctx, source)
-		c.tell(func() {
+		c.notify(func() {
 			c.Close()
 			h.OnClose(explain(err))
 		})
@@ -48,7 +48,7 @@ func (l *streamLoop) Wait(deadline time.Time) time.Duration {
 	}
 	l.timer.Reset(left)
 	select {
-	case <-l.bell:
+	case <-l.wakeup:
 	case <-l.timer.C:
 	}
 	return left - time.Until(deadline)
@@ -56,7 +56,7 @@ func (l *streamLoop) Wait(deadline time.Time) time.Duration {
 
 func (l *streamLoop) Wake() {
 	select {
-	case l.bell <- struct{}{}:
+	case l.wakeup <- struct{}{}:
 	default:
 	}
 }
@@ -78,12 +78,12 @@ type streamConn struct {
 	cancel  context.CancelFunc
 	stream  net.Conn
 	writing bool
-	pending []byte // what the writer has not taken yet
-	behind  int    // how much of it came while the connection was blocked
+	pending []byte // output that the writing goroutine has not taken yet
+	backlog int    // bytes of pending that were added while the connection was blocked
 }
 
-// tell runs f under the mutex unless the connection has been closed, and gives the owner a turn.
-func (c *streamConn) tell(f func()) {
+// notify runs f under the mutex, unless the connection has been closed, and then wakes the loop.
+func (c *streamConn) notify(f func()) {
 	c.loop.mu.Lock()
 	if c.handler != nil {
 		f()
@@ -111,21 +111,22 @@ func (c *streamConn) serve(ctx context.Context, source int) error {
 	if err != nil {
 		return err
 	}
-	c.tell(func() {
+	c.notify(func() {
 		c.stream = stream
 		c.handler.OnOpen()
 	})
 	return c.read(stream)
 }
 
-// read starts with a small buffer, which is all that most of a large crowd need.
+// read starts with a small buffer, which is enough for most connections in a run with many clients.
 func (c *streamConn) read(stream net.Conn) error {
 	const smallest, largest = 256, 64 << 10
 	for buf := make([]byte, smallest); ; {
 		n, err := stream.Read(buf)
 		if n > 0 {
-			c.tell(func() {
-				if c.handler.OnData(buf[:n]); c.behind > maxBehind {
+			c.notify(func() {
+				c.handler.OnData(buf[:n])
+				if c.backlog > maxBacklog {
 					err = errNotReading
 				}
 			})
@@ -143,8 +144,9 @@ func (c *streamConn) Write(data []byte) {
 	if c.pending == nil {
 		c.pending = c.loop.spare.Get()
 	}
-	if c.pending = append(c.pending, data...); c.writing {
-		c.behind += len(data)
+	c.pending = append(c.pending, data...)
+	if c.writing {
+		c.backlog += len(data)
 		return
 	}
 	c.writing = true
@@ -157,15 +159,17 @@ func (c *streamConn) flush() {
 	defer l.mu.Unlock()
 	for c.pending != nil {
 		data := c.pending
-		c.pending, c.behind = nil, 0
+		c.pending, c.backlog = nil, 0
 		l.mu.Unlock()
 		_, err := c.stream.Write(data)
 		l.mu.Lock()
-		if l.spare.Put(data); err != nil {
-			return // the reader reports it, after the broker's last words
+		l.spare.Put(data)
+		if err != nil {
+			return // the reader reports the error, after any remaining input
 		}
 	}
-	if c.writing = false; c.handler != nil {
+	c.writing = false
+	if c.handler != nil {
 		c.handler.OnDrain()
 		l.Wake()
 	}

@@ -13,7 +13,7 @@ import (
 	"github.com/weirmq/weir/internal/dial"
 )
 
-// Target is a broker, and the way to it.
+// Target is a broker's address, with the settings for connecting to it.
 type Target struct {
 	Address dial.Address
 	TLS     *tls.Config
@@ -21,7 +21,8 @@ type Target struct {
 	sources []netip.Addr
 	remote  netip.AddrPort // set by Resolve, except for a Unix socket
 
-	// Place says which node a client goes to, by any number; it is needed once there are several.
+	// Place maps a client to a number, and that number modulo the number of nodes is the client's
+	// node. Place is needed only if there are several nodes.
 	Place  func(client int) int
 	others []*Target
 }
@@ -38,7 +39,7 @@ func (t *Target) AddNode(address string) error {
 	return err
 }
 
-// For returns the node of a client.
+// For returns the node that a client connects to.
 func (t *Target) For(client int) *Target {
 	if len(t.others) > 0 {
 		if i := t.Place(client) % (1 + len(t.others)); i > 0 {
@@ -50,7 +51,7 @@ func (t *Target) For(client int) *Target {
 
 const maxSources = 1 << 16
 
-// NewTarget reads a broker's address, and a list of source addresses and CIDR blocks.
+// NewTarget parses a broker's address, and a list of source addresses and CIDR blocks.
 func NewTarget(address string, config *tls.Config, sources string) (*Target, error) {
 	parsed, err := dial.ParseAddress(address, config != nil)
 	if err != nil {
@@ -79,7 +80,7 @@ func (t *Target) addSources(text string) error {
 		return fmt.Errorf("source %q is neither an IP address nor a block like 127.0.1.0/24", text)
 	}
 	block = block.Masked()
-	hasEnds := block.Bits() < block.Addr().BitLen()-1 // the network's own address, and its broadcast
+	hasEnds := block.Bits() < block.Addr().BitLen()-1 // a network and a broadcast address, which are skipped
 	for a := block.Addr(); block.Contains(a) && len(t.sources) < maxSources; a = a.Next() {
 		if !hasEnds || a != block.Addr() && block.Contains(a.Next()) {
 			t.sources = append(t.sources, a)
@@ -88,8 +89,8 @@ func (t *Target) addSources(text string) error {
 	return nil
 }
 
-// Resolve looks the broker's name up, once for all connections. Of several addresses it takes
-// the one that answers.
+// Resolve resolves the broker's name once, for all connections. If the name has several addresses,
+// Resolve chooses the address that accepts a connection.
 func (t *Target) Resolve(ctx context.Context) error {
 	for _, node := range t.others {
 		if err := node.Resolve(ctx); err != nil {
@@ -120,9 +121,9 @@ func (t *Target) Resolve(ctx context.Context) error {
 	return nil
 }
 
-// CheckRoom reports whether this machine lets the process hold so many connections, and spare
-// descriptors besides.
-func (t *Target) CheckRoom(connections, spare int) error {
+// CheckLimits returns an error unless this machine allows the process the given number of
+// connections, plus spare more descriptors.
+func (t *Target) CheckLimits(connections, spare int) error {
 	var files syscall.Rlimit
 	if err := syscall.Getrlimit(syscall.RLIMIT_NOFILE, &files); err != nil {
 		return err
@@ -155,12 +156,12 @@ func (t *Target) dialer(source int) *net.Dialer {
 	return d
 }
 
-// ErrLocal marks a failure that is this machine's and not the broker's.
+// ErrLocal marks a failure that is caused by this machine and not by the broker.
 var ErrLocal = errors.New("the generator cannot open a connection")
 
 func explain(err error) error {
 	if op, ok := errors.AsType[*net.OpError](err); ok && op.Op == "dial" {
-		err = op.Err // the rest repeats the address
+		err = op.Err // the OpError would repeat the address
 	}
 	switch {
 	case errors.Is(err, syscall.EMFILE), errors.Is(err, syscall.ENFILE):

@@ -1,4 +1,5 @@
-// Package transport moves the bytes of many client connections for one owner. It knows no MQTT.
+// Package transport moves the bytes of many client connections for one goroutine. It has no
+// knowledge of MQTT.
 package transport
 
 import (
@@ -7,11 +8,11 @@ import (
 	"time"
 )
 
-// Handler is told what happens to a connection, always under the loop's mutex, and never from
-// inside a call of its own.
+// Handler receives the events of a connection. Its methods are called with the loop's mutex held,
+// and never from within a call that the handler itself has made.
 type Handler interface {
 	OnOpen()
-	// OnData may not keep data.
+	// OnData must not keep data.
 	OnData(data []byte)
 	// OnDrain says that the connection is no longer blocked.
 	OnDrain()
@@ -19,32 +20,34 @@ type Handler interface {
 	OnClose(err error)
 }
 
-// Conn is a connection. Its methods need the loop's mutex.
+// Conn is a connection. The caller of its methods must hold the loop's mutex.
 type Conn interface {
-	// Write never waits: it copies what the socket does not take. A failure shows as OnClose.
+	// Write never blocks: it copies the bytes that the socket does not take. A failure is reported
+	// through OnClose.
 	Write(data []byte)
-	// Blocked reports whether earlier data is still waiting.
+	// Blocked reports whether earlier data is still waiting to be written.
 	Blocked() bool
-	// Close resets the connection, which leaves no port in TIME_WAIT for the next run to miss.
+	// Close resets the connection, so that its port does not stay in TIME_WAIT and is free for the next run.
 	Close()
 }
 
-// Loop is a set of connections. All methods but Wake need its mutex.
+// Loop is a set of connections. The caller of any method but Wake must hold the loop's mutex.
 type Loop interface {
-	// Dial begins to connect. slot is not in use by another connection of this loop, and source
-	// chooses among the target's source addresses.
+	// Dial starts to connect. slot must not be in use by another connection of this loop. source
+	// selects one of the target's source addresses.
 	Dial(slot, source int, h Handler) (Conn, error)
 	// Wait releases the mutex until something has happened or the deadline has come, and returns
 	// how long it slept.
 	Wait(deadline time.Time) time.Duration
 	// Wake makes the current or the next Wait return.
 	Wake()
-	// Close closes all connections. Nobody may call Wake any more.
+	// Close closes all connections. Wake must not be called after Close.
 	Close()
 }
 
-// maxBehind bounds what is written to a connection while it is blocked. Only acknowledgements are.
-const maxBehind = 4 << 20
+// maxBacklog limits the bytes that may be written to a connection while it is blocked. Only
+// acknowledgements are written then.
+const maxBacklog = 4 << 20
 
 var errNotReading = errors.New("the broker sends but does not read")
 

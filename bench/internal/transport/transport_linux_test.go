@@ -62,7 +62,8 @@ func TestLoopsUseTheSourcesInTurn(t *testing.T) {
 			}
 			seen = append(seen, c.answer)
 		}
-		if loop.Close(); !slices.Equal(seen, []string{"127.0.0.9", "127.0.1.1", "127.0.1.2", "127.0.0.9"}) {
+		loop.Close()
+		if !slices.Equal(seen, []string{"127.0.0.9", "127.0.1.1", "127.0.1.2", "127.0.0.9"}) {
 			t.Errorf("%T: %v", loop, seen)
 		}
 	}
