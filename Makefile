@@ -17,7 +17,11 @@ LINT           := $(CACHE)/golangci-lint-$(LINT_VERSION)/golangci-lint
 NFPM           := $(CACHE)/nfpm-$(NFPM_VERSION)/nfpm
 MQTTJS         := $(CACHE)/npm/mqtt@$(MQTTJS_VERSION)
 
-.PHONY: build run cluster plugins go-plugins test test-tools race race-in-process race-end-to-end race-full lint ci-full dist clean
+APIDIFF_VERSION := v0.0.0-20261121134650-e1094eeca1b5
+APIDIFF         := $(CACHE)/apidiff-$(APIDIFF_VERSION)/apidiff
+RELEASES        := $(shell cat cmd/weir/e2e/testdata/releases.txt)
+
+.PHONY: build run cluster plugins go-plugins test test-tools releases race race-in-process race-end-to-end race-full lint ci-full dist clean
 .PHONY: reliability simulate power-loss kill without-fsync disk-trouble overload fuzz soak compat simulate-cluster node-failures
 
 # The Go build cache makes this quick when nothing changed.
@@ -81,8 +85,18 @@ test:
 	$(TEST) -timeout 30m ./...
 
 # What the tests with tags need, apart from the system's packages.
-test-tools: plugins $(MQTTJS)
+test-tools: plugins releases $(MQTTJS)
 export NODE_PATH := $(MQTTJS)/node_modules
+
+# The released commits, built for the tests tagged "release". Those tests find them through TOOL_CACHE.
+releases: $(RELEASES:%=$(CACHE)/release-%/weir)
+export TOOL_CACHE := $(CACHE)
+
+$(CACHE)/release-%/weir: $(APIDIFF)
+	GO='$(GO)' .ci/build-release $* $(@D) $(APIDIFF)
+
+$(APIDIFF):
+	GOBIN=$(@D) $(GO) install golang.org/x/exp/cmd/apidiff@$(APIDIFF_VERSION)
 
 # The race detector needs a C compiler.
 RACE := CGO_ENABLED=1 $(TEST) -race -timeout 60m
@@ -144,8 +158,9 @@ fuzz:
 soak:
 	$(LONG) ./cmd/weir/e2e -run TestSoak -soak $(SOAK)
 
-compat:
+compat: releases
 	$(LONG) ./cmd/weir ./wasm ./sdk/go/wire ./plugins/process -run Compat
+	$(LONG) -tags release ./cmd/weir/e2e -run '^Test(Released|RollingUpgrade)'
 
 simulate-cluster:
 	$(LONG) ./core/internal/simulation -run TestCluster -simulation.for $(FOR)

@@ -2,6 +2,7 @@ package weirtest
 
 import (
 	"bufio"
+	"cmp"
 	"encoding/json"
 	"fmt"
 	"os"
@@ -23,6 +24,8 @@ type Server struct {
 	Data string
 	Args []string
 	Env  []string // added to the test's own environment
+	// Program is the path of the weir to run, such as a released one. If it is empty, Binary is run.
+	Program string
 	// Wrapper is a command that is given the broker's command line, and executes it.
 	Wrapper []string
 
@@ -69,7 +72,7 @@ func NewServer(t *testing.T, args ...string) *Server {
 }
 
 func (s *Server) prepare() {
-	common := []string{Binary(), "serve", "--listen", UnusedHost() + ":0", "--admin", "127.0.0.1:0", "--data", s.Data, "--log-format", "json", "--min-free-disk", "0"}
+	common := []string{cmp.Or(s.Program, Binary()), "serve", "--listen", UnusedHost() + ":0", "--admin", "127.0.0.1:0", "--data", s.Data, "--log-format", "json", "--min-free-disk", "0"}
 	line := slices.Concat(s.Wrapper, common, s.Args)
 	s.Cmd = exec.Command(line[0], line[1:]...)
 	s.Cmd.Env = slices.Concat(os.Environ(), []string{"WEIR_IO=" + driverOf(s.T)}, s.Env)
