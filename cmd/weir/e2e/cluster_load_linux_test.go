@@ -22,6 +22,7 @@ type loadedCluster struct {
 	*cluster
 	feeds       []*feed
 	subscribers []*subscriber
+	interval    time.Duration
 	// targets has each node's current address, and a context whose end disconnects the clients of that node.
 	targets [3]atomic.Pointer[nodeTarget]
 
@@ -41,8 +42,11 @@ type nodeTarget struct {
 // nodeUnavailable matches the packets that a client gets from a node that is stopping, or is cut off from the cluster.
 var nodeUnavailable = regexp.MustCompile(`got (DISCONNECT 0x(8B|9C)|CONNACK 0x(88|03))`)
 
-func (c *cluster) startLoad() *loadedCluster {
-	f := &loadedCluster{cluster: c, feeds: newFeeds(1, 2)}
+func (c *cluster) startLoad() *loadedCluster { return c.startLoadEvery(50 * time.Millisecond) }
+
+// startLoadEvery starts a load in which each feed sends five messages in each interval.
+func (c *cluster) startLoadEvery(interval time.Duration) *loadedCluster {
+	f := &loadedCluster{cluster: c, feeds: newFeeds(1, 2), interval: interval}
 	f.confirmed = make([]atomic.Int64, len(f.feeds))
 	group := newDeliveries("$share/g/t/+/+", f.feeds)
 	f.subscribers = []*subscriber{
@@ -100,7 +104,7 @@ func (f *loadedCluster) reconnectAll() {
 }
 
 func (f *loadedCluster) publish(pub *feed, c *Client) error {
-	pace := time.NewTicker(50 * time.Millisecond)
+	pace := time.NewTicker(f.interval)
 	defer pace.Stop()
 	pub.resend(c)
 	for ; ; <-pace.C {
