@@ -122,7 +122,7 @@ func hasCertificate(c *tls.Config) bool {
 func (c *ListenConfig) brokerListener(name string) *broker.Listener {
 	l := &broker.Listener{
 		Name: name, MaxConnections: c.MaxConnections, ConnectionRate: c.ConnectionRate, MessageRate: c.MessageRate, ByteRate: c.ByteRate,
-		Costly: c.TLS != nil, Identity: c.Identity, IdentityAsUsername: c.IdentityAsUsername,
+		HasTLS: c.TLS != nil, Identity: c.Identity, IdentityAsUsername: c.IdentityAsUsername,
 	}
 	if l.Identity == nil {
 		l.Identity = func(c *x509.Certificate) string { return c.Subject.CommonName }

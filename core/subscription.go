@@ -49,7 +49,7 @@ func (b *Broker) dial() (net.Conn, error) {
 	}
 	if b.inProcess == nil {
 		b.inProcess = memory.New(1)
-		if _, err := b.inProcess.Listen("", inProcessAddress, b.engine.Use(b.inProcess, broker.Access{Own: true})(&broker.Listener{Name: inProcessAddress})); err != nil {
+		if _, err := b.inProcess.Listen("", inProcessAddress, b.engine.Use(b.inProcess, broker.Access{Embedded: true})(&broker.Listener{Name: inProcessAddress})); err != nil {
 			return nil, err
 		}
 	}

@@ -63,7 +63,7 @@ type conn struct {
 
 	listener     *Listener
 	throttle     *throttle
-	pending      *pendingCalls
+	wait         *asyncWait
 	publishAuthz *hookcall.AuthzCache // to publish
 	commits      *commitState
 	extra        *connExtra
@@ -71,10 +71,10 @@ type conn struct {
 
 	wheel.Timer
 	// lastInput is when input last came. The connection ends patienceMs after that, unless it is 0.
-	lastInput time.Duration
-	timeoutMs uint32
-	phase     phase
-	lastReads uint8 // since the eviction
+	lastInput     time.Duration
+	timeoutMs     uint32
+	phase         phase
+	evictionReads uint8 // since the eviction
 	// These two are set before the client points here, and then stay.
 	keepAlive   uint16
 	connectedAt store.Time
@@ -82,13 +82,13 @@ type conn struct {
 	eviction atomic.Uint32 // a reason to end the connection, set by any goroutine
 	timerDue atomic.Bool   // set by the wheel
 
-	paused        bool
-	outputWritten bool // at its next turn, the outputs that were woken before it have been written
-	repliesUnread bool // the client is not reading its replies
-	replayPending bool // a scan may be about to begin
-	noProblemInfo bool // the client wants no Reason String where it can be left out
-	eof           bool
-	overRate      bool // it came beyond the listener's connection rate
+	paused          bool
+	yieldedToOutput bool // at its next turn, the outputs that were woken before it have been written
+	repliesUnread   bool // the client is not reading its replies
+	replayPending   bool // a scan may be about to begin
+	noProblemInfo   bool // the client wants no Reason String where it can be left out
+	eof             bool
+	overRate        bool // it came beyond the listener's connection rate
 }
 
 func newConn(w *worker, nc netio.Conn, listener *Listener) *conn {
@@ -103,10 +103,10 @@ func newConn(w *worker, nc netio.Conn, listener *Listener) *conn {
 // OnWake implements netio.Handler.
 func (c *conn) OnWake() {
 	c.w.now = c.w.b.now()
-	if c.outputWritten {
-		c.outputWritten, c.w.unwrittenOutput = false, 0
+	if c.yieldedToOutput {
+		c.yieldedToOutput, c.w.unwrittenOutput = false, 0
 	}
-	reviewing := c.pending != nil && c.awaitsCalls()
+	reviewing := c.wait != nil && c.pollWait()
 	if c.phase == connecting {
 		c.continueConnect()
 	}

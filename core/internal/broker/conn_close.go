@@ -20,10 +20,10 @@ const (
 	// lingerTime is how long its input is then still read and dropped. Closing over unread
 	// input sends a reset, which can destroy the reason code before the client sees it.
 	lingerTime = time.Second
-	// maxLastReads bounds the input that an evicted connection still has handled.
-	maxLastReads = 16
-	// maxLastHookWait bounds, in seconds, how long that input may wait for hooks.
-	maxLastHookWait = 2
+	// maxEvictionReads bounds the input that an evicted connection still has handled.
+	maxEvictionReads = 16
+	// maxEvictionHookWait bounds, in seconds, how long that input may wait for hooks.
+	maxEvictionHookWait = 2
 )
 
 // willAction is what becomes of the will.
@@ -49,14 +49,14 @@ func (c *conn) handleEviction(reason mqtt.Reason) {
 		c.sendDisconnect(mqtt.UseAnotherServer, outOfCluster)
 		return
 	}
-	for c.phase == open && c.lastReads < maxLastReads && c.nc.ReadNow() {
-		c.lastReads++
+	for c.phase == open && c.evictionReads < maxEvictionReads && c.nc.ReadNow() {
+		c.evictionReads++
 	}
-	if c.phase == open && c.pending != nil && c.readExtra().evictBy == store.Never {
-		c.ensureExtra().evictBy = c.w.now.wall.Plus(maxLastHookWait)
+	if c.phase == open && c.wait != nil && c.readExtra().evictBy == store.Never {
+		c.ensureExtra().evictBy = c.w.now.wall.Plus(maxEvictionHookWait)
 		c.setTimer()
 	}
-	if c.phase != open || c.paused && !c.repliesUnread && c.lastReads < maxLastReads && c.w.now.wall < c.readExtra().evictBy {
+	if c.phase != open || c.paused && !c.repliesUnread && c.evictionReads < maxEvictionReads && c.w.now.wall < c.readExtra().evictBy {
 		return
 	}
 	switch reason {
@@ -200,7 +200,7 @@ func (c *conn) end(will willAction, why string) {
 	} else if c.connect != nil && c.connect.id != "" {
 		c.w.b.recordRefusal(c.connect.id, newDisconnectInfo(c.w.now.wall, why))
 	}
-	c.phase, c.paused, c.pending, c.throttle = closing, false, nil, nil
+	c.phase, c.paused, c.wait, c.throttle = closing, false, nil, nil
 	if a := c.extra; a != nil {
 		a.credentials, a.aliases, a.retryAt, a.evictBy = nil, nil, store.Never, store.Never
 	}

@@ -88,7 +88,7 @@ func (c *conn) consume(p []byte) []byte {
 			c.lastInput = c.w.now.uptime
 			err = c.handle(h, p)
 			if c.paused {
-				if c.pending != nil && c.pending.then == nil {
+				if c.wait != nil && c.wait.then == nil {
 					c.chargeCopies(0)
 					break // the packet will be handled again
 				}
@@ -143,7 +143,7 @@ func (c *conn) mustWait(next mqtt.Header) bool {
 		return true
 	}
 	if c.w.unwrittenOutput > maxUnwrittenOutput && c.phase == open {
-		c.outputWritten = true
+		c.yieldedToOutput = true
 		c.nc.Wake()
 		return true
 	}
@@ -181,7 +181,7 @@ func (c *conn) resume() {
 func (c *conn) handle(h mqtt.Header, input []byte) error {
 	packet := input[:h.Size]
 	if c.phase != open {
-		return c.handleEarly(h, packet)
+		return c.handleBeforeConnack(h, packet)
 	}
 	if h.Type == mqtt.PUBLISH {
 		return c.onPublish(h, packet, input[h.Size:])
@@ -215,8 +215,8 @@ func (c *conn) handle(h mqtt.Header, input []byte) error {
 	}
 }
 
-// handleEarly handles a packet before the CONNACK.
-func (c *conn) handleEarly(h mqtt.Header, packet []byte) error {
+// handleBeforeConnack handles a packet before the CONNACK.
+func (c *conn) handleBeforeConnack(h mqtt.Header, packet []byte) error {
 	switch {
 	case c.phase == awaitingConnect:
 		return c.onConnect(h, packet)

@@ -17,9 +17,9 @@ import (
 type Access struct {
 	// MaxSockets, if not 0, is how many connections may exist before a new one is closed unread.
 	MaxSockets int
-	// Own marks the connections of the embedding program, to which the hooks, and the limits on
+	// Embedded marks the connections of the embedding program, to which the hooks, and the limits on
 	// keep alive and on connections, do not apply.
-	Own bool
+	Embedded bool
 }
 
 // Listener is the terms of one address. core.ListenConfig documents them.
@@ -29,8 +29,8 @@ type Listener struct {
 
 	MaxConnections, ConnectionRate int
 	MessageRate, ByteRate          int64
-	// Costly is set if a connection must not be let as far as its CONNECT just to be refused.
-	Costly bool
+	// HasTLS is set if a connection must not be let as far as its CONNECT just to be refused.
+	HasTLS bool
 
 	// Identity is nil if clients have no certificates.
 	Identity           func(*x509.Certificate) string
@@ -49,7 +49,7 @@ type Acceptor func(*Listener) func(netio.Conn) netio.Handler
 func (b *Broker) Use(d netio.Driver, access Access) Acceptor {
 	workers := make([]*worker, d.Loops())
 	for i := range workers {
-		workers[i] = &worker{b: b, embedded: access.Own, router: newRouter(), bufs: make([][]byte, 0, 64)}
+		workers[i] = &worker{b: b, embedded: access.Embedded, router: newRouter(), bufs: make([][]byte, 0, 64)}
 	}
 	if limiter, ok := d.(inputbudget.ReadLimiter); ok {
 		b.input.Watch(limiter)
@@ -73,15 +73,15 @@ func (l *Listener) accept(w *worker, nc netio.Conn, maxSockets int) netio.Handle
 		why = "no file descriptor can be spared"
 	// The margin lets a client take over its own dead connection, or be told why it is refused.
 	case l.MaxConnections > 0 && l.sockets.Load() >= int64(l.MaxConnections+max(l.MaxConnections/8, 32)):
-		why = l.tooMany()
+		why = l.explainConnectionLimit()
 	default:
 		tooSoon := l.ConnectionRate > 0 && !l.allowConnection(w.b.now())
-		if !tooSoon || !l.Costly {
+		if !tooSoon || !l.HasTLS {
 			c := newConn(w, nc, l)
 			c.overRate = tooSoon
 			return c
 		}
-		what, why = incident.ConnectionRate, l.tooFast()
+		what, why = incident.ConnectionRate, l.explainConnectionRate()
 	}
 	w.b.reporter.Report(what, why, slog.String("remote", nc.RemoteAddr().String()))
 	return nil
@@ -98,11 +98,11 @@ func (l *Listener) allowConnection(now instant) bool {
 	return within
 }
 
-func (l *Listener) tooMany() string {
+func (l *Listener) explainConnectionLimit() string {
 	return fmt.Sprintf("the listener has its limit of %d connections", l.MaxConnections)
 }
 
-func (l *Listener) tooFast() string {
+func (l *Listener) explainConnectionRate() string {
 	return fmt.Sprintf("the listener takes %d new connections a second", l.ConnectionRate)
 }
 

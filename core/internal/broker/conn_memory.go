@@ -56,8 +56,8 @@ func (c *conn) awaitsReservation() bool {
 
 // chargeCopies charges for what a parked connection has copied: size bytes, and its review.
 func (c *conn) chargeCopies(size int) {
-	if c.pending != nil {
-		size += c.pending.weight
+	if c.wait != nil {
+		size += c.wait.weight
 	}
 	if size > inputbudget.Uncharged {
 		c.ensureWatch().copiedBytes += size

@@ -73,7 +73,7 @@ func (c *conn) checkConnect(p *mqtt.Connect) (incident.Kind, mqtt.Reason, string
 	method, enhanced := p.Properties.Get(mqtt.AuthMethod)
 	switch {
 	case c.overRate:
-		return incident.ConnectionRate, mqtt.ConnectionRateExceeded, c.listener.tooFast()
+		return incident.ConnectionRate, mqtt.ConnectionRateExceeded, c.listener.explainConnectionRate()
 	case p.ClientID == "" && p.Version == mqtt.V31:
 		return incident.ConnectRefused, mqtt.ClientIDNotValid, "MQTT 3.1 needs a client id"
 	case p.ClientID == "" && p.Version == mqtt.V311 && !p.CleanStart: // 3.1.1 [MQTT-3.1.3-8]

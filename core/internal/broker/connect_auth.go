@@ -111,7 +111,7 @@ func (c *conn) applyAuthPolicy(call *plugins.Call, anonymous bool) {
 	switch passed, allowed := v.Decision == hook.Passed, v.Decision == hook.Allowed; {
 	case passed && l.Method != "": // [MQTT-4.12.0-1]
 		*v = hook.Deny("no plugin accepts the authentication method").WithCode(uint8(mqtt.BadAuthenticationMethod))
-	case passed && c.connect != nil && c.connect.certified:
+	case passed && c.connect != nil && c.connect.usernameFromCertificate:
 		*v = hook.Allow()
 	case passed && (!anonymous || call.Client.Username != ""): // to the client, the same as a wrong password
 		*v = hook.Deny("bad user name or password").WithCode(hook.CodeBadCredentials).WithNote("no authenticator knows the user")

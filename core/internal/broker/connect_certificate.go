@@ -32,7 +32,7 @@ func (c *conn) applyCertificate() (incident.Kind, mqtt.Reason, string) {
 	case l.IdentityAsUsername && identity == "":
 		return incident.AuthenticationFailed, mqtt.NotAuthorized, "the certificate lacks the field that gives the user name"
 	case l.IdentityAsUsername:
-		h.username, h.certified = identity, true
+		h.username, h.usernameFromCertificate = identity, true
 	}
 	h.profile = c.newProfile(h.id, h.username)
 	h.profile.Certificate = identity

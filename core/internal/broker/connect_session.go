@@ -13,15 +13,15 @@ import (
 
 // pendingConnect is an accepted CONNECT on the way to its CONNACK.
 type pendingConnect struct {
-	id, username string
-	cleanStart   bool
-	certified    bool // the user name is that of its certificate
-	denied       bool // by the hooks
-	expiry       uint32
-	keepAlive    uint16
-	will         *store.Will
-	profile      *hook.Client    // nil if there are no hooks, and no certificate
-	properties   mqtt.Properties // for the CONNACK
+	id, username            string
+	cleanStart              bool
+	usernameFromCertificate bool // the user name is that of its certificate
+	denied                  bool // by the hooks
+	expiry                  uint32
+	keepAlive               uint16
+	will                    *store.Will
+	profile                 *hook.Client    // nil if there are no hooks, and no certificate
+	properties              mqtt.Properties // for the CONNACK
 
 	evicted                    *conn
 	sessionPresent, hasReplays bool
@@ -158,7 +158,7 @@ func (c *conn) exceedsLimit(atBroker, atListener int64) string {
 	case atBroker > int64(limit) && !c.w.embedded:
 		return fmt.Sprintf("the broker has its limit of %d connections", limit)
 	case l.MaxConnections > 0 && atListener > int64(l.MaxConnections):
-		return l.tooMany()
+		return l.explainConnectionLimit()
 	}
 	return ""
 }

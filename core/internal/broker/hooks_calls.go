@@ -8,9 +8,9 @@ import (
 	"github.com/weirmq/weir/sdk/go/hook"
 )
 
-// pendingCalls is calls to hooks that could not answer on the loop, or a wait for the journal. The connection is
+// asyncWait is calls to hooks that could not answer on the loop, or a wait for the journal. The connection is
 // parked until the end of that. Then either a continuation runs, or the packets are handled anew and take their answers.
-type pendingCalls struct {
+type asyncWait struct {
 	calls []*plugins.Call
 	// weight is taken beforehand, since the calls are the chain's until done.
 	weight int
@@ -37,8 +37,8 @@ func (c *conn) callHooks(call *plugins.Call, then func()) {
 }
 
 func (c *conn) submitCalls(calls []*plugins.Call, then func()) {
-	r, nc := &pendingCalls{calls: calls, weight: hookcall.TotalWeight(calls), then: then}, c.nc
-	c.pending = r
+	r, nc := &asyncWait{calls: calls, weight: hookcall.TotalWeight(calls), then: then}, c.nc
+	c.wait = r
 	c.pause()
 	c.w.b.hooks.Submit(calls, func() {
 		r.done.Store(true)
@@ -46,16 +46,16 @@ func (c *conn) submitCalls(calls []*plugins.Call, then func()) {
 	})
 }
 
-// awaitsCalls runs the continuation of a review that is done, and reports whether one is still under way.
-func (c *conn) awaitsCalls() bool {
-	for r := c.pending; r != nil; r = c.pending {
+// pollWait runs the continuation of a review that is done, and reports whether one is still under way.
+func (c *conn) pollWait() bool {
+	for r := c.wait; r != nil; r = c.wait {
 		if !r.done.Load() {
 			return true
 		}
 		if r.then == nil {
 			break
 		}
-		c.pending = nil
+		c.wait = nil
 		r.then()
 	}
 	return false

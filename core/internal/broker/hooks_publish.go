@@ -16,7 +16,7 @@ import (
 // reports false: the connection is then parked, and will handle the packet again. following is the
 // input behind the packet.
 func (c *conn) runPublishHooks(p *mqtt.Publish, m *store.Message, following []byte) (handled bool) {
-	if key := hookcall.NewAuthzKey(m.Topic, p.QoS, p.Retain); c.pending != nil || !c.publishAuthz.Has(key, c.w.b.hooks) {
+	if key := hookcall.NewAuthzKey(m.Topic, p.QoS, p.Retain); c.wait != nil || !c.publishAuthz.Has(key, c.w.b.hooks) {
 		call := c.publishVerdict(p, m.Topic, following)
 		if call == nil {
 			return false
@@ -32,11 +32,11 @@ func (c *conn) runPublishHooks(p *mqtt.Publish, m *store.Message, following []by
 
 // publishVerdict returns the answered call, or nil once it has submitted it.
 func (c *conn) publishVerdict(p *mqtt.Publish, topic, following []byte) *plugins.Call {
-	if r := c.pending; r != nil {
+	if r := c.wait; r != nil {
 		call := r.calls[0]
 		r.calls[0], r.calls = nil, r.calls[1:]
 		if len(r.calls) == 0 {
-			c.pending = nil
+			c.wait = nil
 		}
 		return call
 	}

@@ -77,10 +77,10 @@ func (cl *client) checkWill(now instant, after orderBarrier) bool {
 	k = &willCheck{generation: b.hooks.Generation(), barrier: after}
 	cl.ensureExtra().willCheck, k.call.Call = k, cl.willHookCall()
 	if b.hooks.Try(&k.call) {
-		k.answered(b, now)
+		k.recordAnswer(b, now)
 		return !k.failed()
 	}
-	b.hooks.Submit([]*plugins.Call{&k.call}, func() { b.whileStoreOpen(func() { cl.willChecked(k) }) })
+	b.hooks.Submit([]*plugins.Call{&k.call}, func() { b.whileStoreOpen(func() { cl.onWillChecked(k) }) })
 	return false
 }
 
@@ -100,19 +100,19 @@ func (cl *client) willHookCall() hook.Call {
 	return call
 }
 
-func (k *willCheck) answered(b *Broker, now instant) {
+func (k *willCheck) recordAnswer(b *Broker, now instant) {
 	k.validUntil = now.wall.Plus(1)
 	if k.failed() {
 		b.reportDenial(incident.PublishDenied, &k.call)
 	}
 }
 
-func (cl *client) willChecked(k *willCheck) {
+func (cl *client) onWillChecked(k *willCheck) {
 	b := cl.b
 	sh := b.clients.lock(cl.id)
 	defer sh.mu.Unlock()
 	now := b.now()
-	k.answered(b, now)
+	k.recordAnswer(b, now)
 	for _, next := range k.waiting {
 		next.Wake()
 	}

@@ -100,7 +100,7 @@ func (p *clientDiagnostics) dropped() (n int64) {
 }
 
 func (p *clientDiagnostics) describe(d *adminapi.ClientDetail) {
-	d.LastDisconnect, d.LastRefusal, d.LastSessionEnd = p.lastDisconnect.show(), p.lastRefusal.show(), p.lastSessionEnd.show()
+	d.LastDisconnect, d.LastRefusal, d.LastSessionEnd = p.lastDisconnect.toAPI(), p.lastRefusal.toAPI(), p.lastSessionEnd.toAPI()
 	d.Dropped = p.dropped()
 	if p.drops == nil {
 		return
@@ -112,7 +112,7 @@ func (p *clientDiagnostics) describe(d *adminapi.ClientDetail) {
 	}
 }
 
-func (d *disconnectInfo) show() *adminapi.Departure {
+func (d *disconnectInfo) toAPI() *adminapi.Departure {
 	if d == nil || d.at == 0 {
 		return nil
 	}

@@ -57,7 +57,7 @@ func (b *Broker) firstIDs(q *adminapi.ClientQuery, n int) (ids []string) {
 type candidate struct {
 	client       *client
 	id, username string
-	touched      byte
+	prefetched   byte
 }
 
 // candidates lists the shard's clients. Its loops bring their names into the cache: without a branch
@@ -73,9 +73,9 @@ func (s *shard) candidates(list []candidate, withUsernames bool) []candidate {
 	}
 	for i := range list {
 		c := &list[i]
-		c.touched = c.id[0]
+		c.prefetched = c.id[0]
 		if c.username != "" {
-			c.touched += c.username[0]
+			c.prefetched += c.username[0]
 		}
 	}
 	return list

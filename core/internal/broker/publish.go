@@ -123,13 +123,13 @@ func (c *conn) checkPacketID(p *mqtt.Publish, m *store.Message) bool {
 
 // processPublish takes a new message m, which came as p, through the limits and the hooks.
 func (c *conn) processPublish(p *mqtt.Publish, m *store.Message, following []byte) {
-	if c.w.b.tracing() && c.pending == nil { // with a review, this is its second time here
+	if c.w.b.tracing() && c.wait == nil { // with a review, this is its second time here
 		c.w.b.traces.Received(c.client.id, m, p.ID, "")
 	}
 	switch what, reason := c.w.b.checkTopic(m.Topic); {
 	case reason != mqtt.Success:
 		c.refusePublish(p, m, routeResult{refusal: what, reason: reason})
-	case c.pending == nil && !c.hooked(hookcall.PublishHooks):
+	case c.wait == nil && !c.hooked(hookcall.PublishHooks):
 		c.routeAndAck(p, m)
 	case !c.runPublishHooks(p, m, following):
 		return

@@ -18,7 +18,7 @@ func (c *conn) onAck(h mqtt.Header, packet []byte) error {
 		return err
 	}
 	if p.Type == mqtt.PUBREL {
-		c.onRelease(p.ID)
+		c.onPubrel(p.ID)
 		return nil
 	}
 	c.mu.Lock()
@@ -31,9 +31,9 @@ func (c *conn) onAck(h mqtt.Header, packet []byte) error {
 	return nil
 }
 
-// onRelease answers a PUBREL. The id must be forgotten on disk before the client may reuse
+// onPubrel answers a PUBREL. The id must be forgotten on disk before the client may reuse
 // it, or its next message would pass for a duplicate after a crash.
-func (c *conn) onRelease(id uint16) {
+func (c *conn) onPubrel(id uint16) {
 	cl := c.client
 	c.mu.Lock()
 	defer c.mu.Unlock()

@@ -26,12 +26,12 @@ func (c *conn) needsJournal(m *store.Message, from *origin) bool {
 
 // routeAfterCommit parks the connection until what is in the journal has been committed.
 func (c *conn) routeAfterCommit(qos mqtt.QoS, id uint16, kept store.Message) {
-	answered, nc := c.pending, c.nc // for the packets that follow
-	r := &pendingCalls{then: func() {
-		c.pending = answered
+	answered, nc := c.wait, c.nc // for the packets that follow
+	r := &asyncWait{then: func() {
+		c.wait = answered
 		c.routeAndAck(&mqtt.Publish{QoS: qos, ID: id}, &kept)
 	}}
-	c.pending = r
+	c.wait = r
 	c.pause()
 	c.w.b.store.Notify(c.w.b.store.Last(), store.WakeFunc(func() {
 		r.done.Store(true)

@@ -19,14 +19,14 @@ import (
 // subscribeRequest is the work on one SUBSCRIBE.
 type subscribeRequest struct {
 	*conn
-	packetID uint16
-	id       uint32
-	wanted   []mqtt.Subscription
-	reasons  []mqtt.Reason
-	why      string // the last refusal
-	records  []store.Record
-	sys      []store.Subscription // those that are owed the values of $SYS
-	searched int                  // see retainedBy
+	packetID       uint16
+	subscriptionID uint32
+	requested      []mqtt.Subscription
+	reasons        []mqtt.Reason
+	reasonString   string // the last refusal
+	records        []store.Record
+	sys            []store.Subscription // those that are owed the values of $SYS
+	searched       int                  // see retainedBy
 }
 
 func (c *conn) onSubscribe(h mqtt.Header, packet []byte) error {
@@ -35,8 +35,8 @@ func (c *conn) onSubscribe(h mqtt.Header, packet []byte) error {
 		return err
 	}
 	s := subscribeRequest{
-		conn: c, packetID: p.ID, id: p.Properties.Int(mqtt.SubscriptionID, 0),
-		wanted: p.Subscriptions, reasons: make([]mqtt.Reason, len(p.Subscriptions)),
+		conn: c, packetID: p.ID, subscriptionID: p.Properties.Int(mqtt.SubscriptionID, 0),
+		requested: p.Subscriptions, reasons: make([]mqtt.Reason, len(p.Subscriptions)),
 	}
 	if c.hooked(hook.AuthorizeSubscribe) {
 		new(s).authorize(0)
@@ -48,13 +48,13 @@ func (c *conn) onSubscribe(h mqtt.Header, packet []byte) error {
 
 // authorize asks the hooks about the filters from the i'th on, and then applies the SUBSCRIBE.
 func (s *subscribeRequest) authorize(i int) {
-	for ; i < len(s.wanted); i++ {
+	for ; i < len(s.requested); i++ {
 		calls := []*plugins.Call{s.hookCall(i)}
 		if s.w.b.hooks.Try(calls[0]) {
 			s.applyVerdict(i, calls[0])
 			continue
 		}
-		for len(calls) < min(maxBatchCalls, len(s.wanted)-i) {
+		for len(calls) < min(maxBatchCalls, len(s.requested)-i) {
 			calls = append(calls, s.hookCall(i+len(calls)))
 		}
 		s.submitCalls(calls, func() {
@@ -69,24 +69,24 @@ func (s *subscribeRequest) authorize(i int) {
 }
 
 func (s *subscribeRequest) hookCall(i int) *plugins.Call {
-	group, filter, _ := mqtt.SplitShared(s.wanted[i].Filter)
-	access := hook.Access{Topic: filter, Group: group, QoS: uint8(s.wanted[i].QoS)}
+	group, filter, _ := mqtt.SplitShared(s.requested[i].Filter)
+	access := hook.Access{Topic: filter, Group: group, QoS: uint8(s.requested[i].QoS)}
 	return &plugins.Call{Call: hook.Call{Kind: hook.AuthorizeSubscribe, Client: s.profile(), Access: access}}
 }
 
 func (s *subscribeRequest) applyVerdict(i int, call *plugins.Call) {
 	if call.Verdict.Decision == hook.Denied {
 		s.w.b.reportDenial(incident.SubscribeDenied, call)
-		s.reasons[i], s.why = s.w.b.denialReason(call, mqtt.SUBACK)
+		s.reasons[i], s.reasonString = s.w.b.denialReason(call, mqtt.SUBACK)
 	} else {
-		s.wanted[i].QoS = mqtt.QoS(call.Access.QoS)
+		s.requested[i].QoS = mqtt.QoS(call.Access.QoS)
 	}
 }
 
 func (s *subscribeRequest) apply() {
 	c, b, cl := s.conn, s.w.b, s.client
 	var members []*sharedsub.Member
-	for i, sub := range s.wanted {
+	for i, sub := range s.requested {
 		if _, _, shared := mqtt.SplitShared(sub.Filter); shared && s.add(i, sub, true) {
 			m := cl.subs.get(sub.Filter).member
 			m.Connecting()
@@ -97,7 +97,7 @@ func (s *subscribeRequest) apply() {
 	// The client stays locked until the SUBACK is queued, so no message gets ahead of it.
 	b.retained.Lock()
 	c.mu.Lock()
-	for i, sub := range s.wanted {
+	for i, sub := range s.requested {
 		if _, _, shared := mqtt.SplitShared(sub.Filter); !shared {
 			s.add(i, sub, false)
 		}
@@ -106,7 +106,7 @@ func (s *subscribeRequest) apply() {
 	if len(s.records) > 0 {
 		lsn = cl.session.Commit(s.records...)
 	}
-	c.sendSuback(&mqtt.Suback{Type: mqtt.SUBACK, ID: s.packetID, Reasons: s.reasons}, s.why, lsn)
+	c.sendSuback(&mqtt.Suback{Type: mqtt.SUBACK, ID: s.packetID, Reasons: s.reasons}, s.reasonString, lsn)
 	for _, sub := range s.sys {
 		cl.sendSysValues(sub, c.w.now.wall)
 	}
@@ -117,7 +117,7 @@ func (s *subscribeRequest) apply() {
 	for _, m := range members {
 		m.Connected()
 	}
-	for i, sub := range s.wanted {
+	for i, sub := range s.requested {
 		if !s.reasons[i].Failed() {
 			c.emitEvent(hook.EventSubscribed, hook.Event{Topic: sub.Filter, QoS: uint8(sub.QoS)})
 		}
@@ -137,7 +137,7 @@ func (s *subscribeRequest) add(i int, requested mqtt.Subscription, shared bool) 
 		return s.refuse(i, incident.SubscriptionLimit, mqtt.QuotaExceeded, requested.Filter)
 	}
 	s.reasons[i] = mqtt.Reason(requested.QoS)
-	sub := store.Subscription{Subscription: requested, ID: s.id}
+	sub := store.Subscription{Subscription: requested, ID: s.subscriptionID}
 	added, changed := cl.subscribe(sub)
 	if b.tracing() {
 		b.traces.Subscription(cl.id, adminapi.TraceEvent{Step: adminapi.StepSubscribed, Topic: sub.Filter, QoS: new(uint8(sub.QoS))})
@@ -158,8 +158,8 @@ func (s *subscribeRequest) add(i int, requested mqtt.Subscription, shared bool) 
 
 func (s *subscribeRequest) refuse(i int, what incident.Kind, reason mqtt.Reason, filter string) bool {
 	s.reasons[i] = reason
-	s.why = fmt.Sprintf("%s (filter %.100q)", s.w.b.explainRefusal(what), filter)
-	s.report(what, s.why)
+	s.reasonString = fmt.Sprintf("%s (filter %.100q)", s.w.b.explainRefusal(what), filter)
+	s.report(what, s.reasonString)
 	if s.w.b.tracing() {
 		s.w.b.traces.Subscription(s.client.id, adminapi.TraceEvent{Step: adminapi.StepRefused, Topic: filter, Incident: what.Name(), Detail: s.w.b.explainRefusal(what)})
 	}
