@@ -40,7 +40,8 @@ func startBroker(t *testing.T) (*core.Broker, string) {
 	return b, addr.String()
 }
 
-// ownPID stands for the embedded broker's, where processes can be measured.
+// ownPID returns the process id of the embedded broker, which is this process, or 0 where processes
+// cannot be measured.
 func ownPID() int {
 	if runtime.GOOS != "linux" {
 		return 0
@@ -50,7 +51,7 @@ func ownPID() int {
 
 const brief = 30 * time.Millisecond
 
-// runClean runs a scenario, and holds the result to the broker's own count.
+// runClean runs a scenario, and checks the result against the broker's own counters.
 func runClean(t *testing.T, b *core.Broker, opts Options) *Result {
 	t.Helper()
 	opts.Duration, opts.PID, opts.Threads = brief, ownPID(), 3
@@ -102,7 +103,7 @@ func TestInterruptedRunRemovesItsSessions(t *testing.T) {
 	b, broker := startBroker(t)
 	ctx, cancel := context.WithCancel(t.Context())
 	defer cancel()
-	addr := meddle(t, broker, nth(mqtt.PUBLISH, 1, func(packet []byte) []byte { cancel(); return packet }))
+	addr := startFaultyProxy(t, broker, nth(mqtt.PUBLISH, 1, func(packet []byte) []byte { cancel(); return packet }))
 	if _, err := Run(ctx, Options{Scenario: "durable", Addr: addr, Duration: time.Hour, Clients: 3}); !errors.Is(err, context.Canceled) {
 		t.Error(err)
 	}

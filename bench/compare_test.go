@@ -10,13 +10,13 @@ import (
 	"github.com/weirmq/weir/core/mqtt"
 )
 
-func TestCompareRotatesAndLeavesOutSpoiltRuns(t *testing.T) {
+func TestCompareRotatesAndLeavesOutInvalidRuns(t *testing.T) {
 	t.Parallel()
 	_, addr := startBroker(t)
 	var progress, table strings.Builder
 	c, err := Compare(t.Context(), CompareOptions{
 		Common:    Options{Duration: brief, Progress: &progress},
-		Brokers:   []Broker{{Name: "a", Addr: addr, PID: ownPID(), Version: "1"}, {Name: "b", Addr: meddle(t, addr, nth(mqtt.PUBLISH, 5, double)), Version: "2"}},
+		Brokers:   []Broker{{Name: "a", Addr: addr, PID: ownPID(), Version: "1"}, {Name: "b", Addr: startFaultyProxy(t, addr, nth(mqtt.PUBLISH, 5, double)), Version: "2"}},
 		Scenarios: []string{"custom", "idle,clients=2"}, Rounds: 2, Baseline: "b",
 	})
 	must(t, err)

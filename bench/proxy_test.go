@@ -16,8 +16,9 @@ type fault func(link int, h mqtt.Header, packet []byte) []byte
 
 var hangUp = []byte("hang up")
 
-// meddle starts a proxy that spoils what a broker sends, and returns its address.
-func meddle(t *testing.T, broker string, f fault) string {
+// startFaultyProxy starts a proxy that applies a fault to the broker's packets, and returns the
+// proxy's address.
+func startFaultyProxy(t *testing.T, broker string, f fault) string {
 	t.Helper()
 	ln, err := net.Listen("tcp", "127.0.0.1:0")
 	must(t, err)
@@ -57,7 +58,8 @@ func meddle(t *testing.T, broker string, f fault) string {
 	return ln.Addr().String()
 }
 
-// among changes the packets of a type, from the first to the last, counting from 1 over all connections.
+// among changes the packets of type t whose numbers are from first to last. Packets are numbered
+// from 1, across all connections.
 func among(t mqtt.Type, first, last int, change func([]byte) []byte) fault {
 	var n int
 	return func(_ int, h mqtt.Header, packet []byte) []byte {
@@ -82,7 +84,7 @@ func with(replacement []byte) func([]byte) []byte {
 	return func([]byte) []byte { return replacement }
 }
 
-// swap has the first delivery come after the next one on its connection.
+// swap delays the first delivery until after the next delivery on the same connection.
 func swap() fault {
 	var held []byte
 	holder := -1

@@ -17,8 +17,9 @@ import (
 	"github.com/weirmq/weir/wasm"
 )
 
-// BenchmarkTenant takes messages through a whole broker and back, without sockets. With many topics, no grant
-// is remembered, so each message costs a publish call and a receive call. It needs make plugins.
+// BenchmarkTenant passes messages through a whole broker, without sockets. With many topics, no
+// verdict stays cached, so each message costs a call of the publish hook and a call of the receive
+// hook. Run make plugins first.
 func BenchmarkTenant(b *testing.B) {
 	for _, topics := range []int{1, 64} {
 		for _, build := range []string{"none", "rust.wasm", "c.wasm", "assemblyscript.wasm", "go.wasm", "process"} {
@@ -48,41 +49,42 @@ func loadTenant(b *testing.B, chain *plugins.Chain, path string) {
 	must(b, chain.Set(plugins.Link{Name: "tenant", Plugin: p}))
 }
 
-// wire is a driver with one connection, whose event loop is the benchmark itself. So nothing is
-// timed but the broker's work, and the plugin's.
-type wire struct {
+// fakeDriver is a driver with one connection, whose event loop is the benchmark itself. So only the
+// work of the broker and the plugin is timed.
+type fakeDriver struct {
 	netio.Conn
 	handler netio.Handler
 	woken   chan struct{}
 	written int
 }
 
-func (w *wire) Listen(_, _ string, accept func(netio.Conn) netio.Handler) (netio.Listener, error) {
-	w.handler = accept(wireConn{w})
+func (w *fakeDriver) Listen(_, _ string, accept func(netio.Conn) netio.Handler) (netio.Listener, error) {
+	w.handler = accept(fakeConn{w})
 	return w, nil
 }
 
-func (*wire) Addr() net.Addr       { return &net.TCPAddr{} }
-func (*wire) RemoteAddr() net.Addr { return &net.TCPAddr{} }
-func (*wire) Loops() int           { return 1 }
-func (*wire) Loop() int            { return 0 }
-func (*wire) Pause()               {}
-func (*wire) Resume()              {}
-func (*wire) Close() error         { return nil }
+func (*fakeDriver) Addr() net.Addr       { return &net.TCPAddr{} }
+func (*fakeDriver) RemoteAddr() net.Addr { return &net.TCPAddr{} }
+func (*fakeDriver) Loops() int           { return 1 }
+func (*fakeDriver) Loop() int            { return 0 }
+func (*fakeDriver) Pause()               {}
+func (*fakeDriver) Resume()              {}
+func (*fakeDriver) Close() error         { return nil }
 
-// wireConn has the other Close.
-type wireConn struct{ *wire }
+// fakeConn is the connection of a fakeDriver. It is a separate type because the Close methods of a
+// driver and a connection differ.
+type fakeConn struct{ *fakeDriver }
 
-func (wireConn) Close() {}
+func (fakeConn) Close() {}
 
-func (w *wire) Wake() {
+func (w *fakeDriver) Wake() {
 	select {
 	case w.woken <- struct{}{}:
 	default:
 	}
 }
 
-func (w *wire) Write(bufs [][]byte) (n int) {
+func (w *fakeDriver) Write(bufs [][]byte) (n int) {
 	for _, buf := range bufs {
 		n += len(buf)
 	}
@@ -90,8 +92,8 @@ func (w *wire) Write(bufs [][]byte) (n int) {
 	return n
 }
 
-// exchange sends input, and runs the loop until that many bytes have come back.
-func (w *wire) exchange(input []byte, answer int) {
+// exchange sends input, and runs the loop until the broker has written answer bytes.
+func (w *fakeDriver) exchange(input []byte, answer int) {
 	w.written = 0
 	for w.handler.OnData(input); w.written < answer; w.handler.OnWake() {
 		<-w.woken
@@ -99,7 +101,7 @@ func (w *wire) exchange(input []byte, answer int) {
 }
 
 func benchmarkTenant(b *testing.B, build string, topics int) {
-	logger, w := slog.New(slog.NewTextHandler(b.Output(), nil)), &wire{woken: make(chan struct{}, 1)}
+	logger, w := slog.New(slog.NewTextHandler(b.Output(), nil)), &fakeDriver{woken: make(chan struct{}, 1)}
 	chain := plugins.NewChain(logger)
 	defer chain.Close()
 	if build != "none" {

@@ -14,11 +14,11 @@ import (
 	"github.com/weirmq/weir/netio"
 )
 
-// puppet is a handler that does what the test tells it to, and checks the order of its calls.
-type puppet struct {
+// scripted is a handler that runs the functions that the test gives it, and checks the order of its own calls.
+type scripted struct {
 	netio.Conn
 	t      *testing.T
-	orders chan func()
+	tasks  chan func()
 	gone   chan struct{}
 	onData func()
 
@@ -28,9 +28,9 @@ type puppet struct {
 	paused, closed bool
 }
 
-// puppet serves one connection. first runs in accept.
-func (r *rig) puppet(first func(*puppet)) (*puppet, client) {
-	p, accepted := &puppet{t: r.T, orders: make(chan func(), 1), gone: make(chan struct{}), onData: func() {}}, make(chan struct{})
+// serveScripted serves one connection with a scripted handler. first runs in accept.
+func (r *rig) serveScripted(first func(*scripted)) (*scripted, client) {
+	p, accepted := &scripted{t: r.T, tasks: make(chan func(), 1), gone: make(chan struct{}), onData: func() {}}, make(chan struct{})
 	r.serve(func(c netio.Conn) netio.Handler {
 		p.Conn = c
 		first(p)
@@ -42,50 +42,50 @@ func (r *rig) puppet(first func(*puppet)) (*puppet, client) {
 	return p, c
 }
 
-func (p *puppet) pause()  { p.paused = true; p.Pause() }
-func (p *puppet) resume() { p.paused = false; p.Resume() }
-func (p *puppet) close()  { p.closed = true; p.Close() }
+func (p *scripted) pause()  { p.paused = true; p.Pause() }
+func (p *scripted) resume() { p.paused = false; p.Resume() }
+func (p *scripted) close()  { p.closed = true; p.Close() }
 
-func (p *puppet) input() {
+func (p *scripted) input() {
 	p.calls++
 	if p.paused || p.closed || p.end != nil {
 		p.t.Errorf("input came with paused %v, closed %v and end %v", p.paused, p.closed, p.end)
 	}
 }
 
-func (p *puppet) OnData(b []byte) {
+func (p *scripted) OnData(b []byte) {
 	p.input()
 	p.got = append(p.got, b...)
 	p.onData()
 }
 
-func (p *puppet) OnEOF(err error) {
+func (p *scripted) OnEOF(err error) {
 	p.input()
 	p.end = err
 }
 
-func (p *puppet) OnWake() {
+func (p *scripted) OnWake() {
 	if p.closed {
 		p.t.Error("OnWake came after Close")
 	}
 	select {
-	case order := <-p.orders:
+	case order := <-p.tasks:
 		order()
 	default:
 	}
 }
 
-func (p *puppet) OnClose() { close(p.gone) }
+func (p *scripted) OnClose() { close(p.gone) }
 
 // do runs f in an OnWake.
-func (p *puppet) do(f func()) {
+func (p *scripted) do(f func()) {
 	done := make(chan struct{})
-	p.orders <- func() { f(); close(done) }
+	p.tasks <- func() { f(); close(done) }
 	p.Wake()
 	<-done
 }
 
-func (p *puppet) await(what string, f func() bool) {
+func (p *scripted) await(what string, f func() bool) {
 	p.t.Helper()
 	mqtttest.Eventually(p.t, what, func() (ok bool) {
 		p.do(func() { ok = f() })
@@ -109,7 +109,7 @@ func (r *rig) expectAll(c client, want []byte) {
 
 func TestAPauseInOnDataHoldsBackTheEnd(t *testing.T) {
 	eachStack(t, func(r *rig) {
-		p, c := r.puppet((*puppet).pause)
+		p, c := r.serveScripted((*scripted).pause)
 		r.sendLast(c, "all")
 		p.do(func() {
 			p.onData = p.pause
@@ -133,7 +133,7 @@ func TestAPauseInOnDataHoldsBackTheEnd(t *testing.T) {
 
 func TestReadNowTellsWhetherItCalled(t *testing.T) {
 	eachStack(t, func(r *rig) {
-		p, c := r.puppet((*puppet).pause)
+		p, c := r.serveScripted((*scripted).pause)
 		r.sendLast(c, "all")
 		p.await("ReadNow has passed everything on", func() bool {
 			p.resume()
@@ -154,7 +154,7 @@ func TestReadNowTellsWhetherItCalled(t *testing.T) {
 
 func TestOnlyOnCloseFollowsClose(t *testing.T) {
 	eachStack(t, func(r *rig) {
-		p, c := r.puppet((*puppet).pause)
+		p, c := r.serveScripted((*scripted).pause)
 		r.sendLast(c, "all")
 		p.do(func() {
 			p.onData = func() { p.Wake(); p.close() }
@@ -170,25 +170,25 @@ func TestOnlyOnCloseFollowsClose(t *testing.T) {
 
 func TestInputGoesOnAfterCloseWrite(t *testing.T) {
 	eachStack(t, func(r *rig) {
-		p, c := r.puppet(func(p *puppet) { p.CloseWrite() })
+		p, c := r.serveScripted(func(p *scripted) { p.CloseWrite() })
 		r.expectAll(c, nil)
 		r.sendLast(c, "more")
 		p.await("the input has come", func() bool { return string(p.got) == "more" && p.end != nil })
 	})
 }
 
-// speaker writes its text in pieces of many sizes, and closes as soon as all was taken.
-type speaker struct {
+// pieceWriter writes its text in pieces of many sizes, and closes as soon as Write has taken all of it.
+type pieceWriter struct {
 	netio.Conn
 	text   []byte
 	random *rand.Rand
 }
 
-func (*speaker) OnData([]byte) {}
-func (*speaker) OnEOF(error)   {}
-func (*speaker) OnClose()      {}
+func (*pieceWriter) OnData([]byte) {}
+func (*pieceWriter) OnEOF(error)   {}
+func (*pieceWriter) OnClose()      {}
 
-func (s *speaker) OnWake() {
+func (s *pieceWriter) OnWake() {
 	for len(s.text) > 0 {
 		offer := s.text[:min(len(s.text), 1+s.random.IntN(1<<s.random.IntN(20)))]
 		n := s.Write(append(slices.Collect(slices.Chunk(offer, 1+s.random.IntN(len(offer)))), nil))
@@ -205,14 +205,14 @@ func TestWhatWasTakenSurvivesClose(t *testing.T) {
 	_, _ = rand.NewChaCha8([32]byte{}).Read(text)
 	for name, begin := range map[string]func(netio.Conn){
 		"reading": func(netio.Conn) {},
-		"paused":  netio.Conn.Pause, // which leaves a PROXY header unread
+		"paused":  netio.Conn.Pause, // pausing leaves a PROXY header unread
 	} {
 		t.Run(name, func(t *testing.T) {
 			eachStack(t, func(r *rig) {
 				r.serve(func(c netio.Conn) netio.Handler {
 					begin(c)
-					c.Wake() // so that it speaks first, during any handshake
-					return &speaker{c, text, rand.New(rand.NewPCG(1, 2))}
+					c.Wake() // so that the handler writes first, during any handshake
+					return &pieceWriter{c, text, rand.New(rand.NewPCG(1, 2))}
 				})
 				r.expectAll(r.dial(), text)
 			})

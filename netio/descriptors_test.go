@@ -28,10 +28,10 @@ func eachDriver(t *testing.T, test func(*rig)) {
 	}
 }
 
-// hold stops the loop until release.
-func (r *rig) hold(p *puppet) (release func()) {
+// hold blocks the loop until release is called.
+func (r *rig) hold(p *scripted) (release func()) {
 	holding, released := make(chan struct{}), make(chan struct{})
-	p.orders <- func() { close(holding); <-released }
+	p.tasks <- func() { close(holding); <-released }
 	p.Wake()
 	<-holding
 	release = sync.OnceFunc(func() { close(released) })
@@ -39,8 +39,8 @@ func (r *rig) hold(p *puppet) (release func()) {
 	return release
 }
 
-// another serves at a new address.
-func (r *rig) another(accept func(netio.Conn) netio.Handler) {
+// serveAnother serves at a new address.
+func (r *rig) serveAnother(accept func(netio.Conn) netio.Handler) {
 	r.address = "127.0.0.1:0"
 	r.serve(accept)
 }
@@ -51,13 +51,13 @@ func (r *rig) processorTime() time.Duration {
 	return time.Duration(usage.Utime.Nano() + usage.Stime.Nano())
 }
 
-func TestWithoutDescriptorsAListenerRestsAndGoesOn(t *testing.T) {
+func TestWithoutDescriptorsAListenerWaitsAndThenAccepts(t *testing.T) {
 	const watched = 300 * time.Millisecond
 	eachDriver(t, func(r *rig) {
 		fdtest.Limit(r, 256)
-		p, _ := r.puppet(func(*puppet) {})
+		p, _ := r.serveScripted(func(*scripted) {})
 		accepted := make(chan netio.Conn, 1)
-		r.another(func(c netio.Conn) netio.Handler {
+		r.serveAnother(func(c netio.Conn) netio.Handler {
 			accepted <- c
 			return newEcho(c)
 		})
@@ -80,28 +80,28 @@ func TestWithoutDescriptorsAListenerRestsAndGoesOn(t *testing.T) {
 	})
 }
 
-// restless keeps its loop's queue long, as a fan-out does.
-type restless struct{ netio.Conn }
+// selfWaking wakes itself for ever, which keeps its loop's queue busy as a fan-out does.
+type selfWaking struct{ netio.Conn }
 
-func (restless) OnData([]byte) {}
-func (restless) OnEOF(error)   {}
-func (r restless) OnWake()     { r.Wake() }
-func (restless) OnClose()      {}
+func (selfWaking) OnData([]byte) {}
+func (selfWaking) OnEOF(error)   {}
+func (r selfWaking) OnWake()     { r.Wake() }
+func (selfWaking) OnClose()      {}
 
-func TestCallersThatAreRefusedLeaveTheLastDescriptorsAlone(t *testing.T) {
+func TestRefusedConnectionsLeaveTheLastDescriptorsFree(t *testing.T) {
 	const limit, admitted, callers = 300, 100, 120
 	eachDriver(t, func(r *rig) {
 		fdtest.Limit(r, limit)
-		p, _ := r.puppet(func(*puppet) {})
-		var count, most int // the loop's own
-		r.another(func(c netio.Conn) netio.Handler {
+		p, _ := r.serveScripted(func(*scripted) {})
+		var count, most int // used only on the loop
+		r.serveAnother(func(c netio.Conn) netio.Handler {
 			count++
 			if count > admitted {
 				most = max(most, len(fdtest.Open(limit)))
 				return nil
 			}
 			c.Wake()
-			return restless{c}
+			return selfWaking{c}
 		})
 		for range admitted {
 			r.dial()
@@ -124,7 +124,7 @@ func TestAChildProcessInheritsNoDescriptorOfADriver(t *testing.T) {
 	const most = 1024
 	before := fdtest.Open(most)
 	eachDriver(t, func(r *rig) {
-		r.puppet(func(*puppet) {})
+		r.serveScripted(func(*scripted) {})
 		for _, fd := range fdtest.Open(most) {
 			if flags, err := unix.FcntlInt(uintptr(fd), unix.F_GETFD, 0); err == nil && flags&unix.FD_CLOEXEC == 0 && !slices.Contains(before, fd) {
 				r.Errorf("descriptor %d stays open in a child", fd)

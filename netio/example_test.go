@@ -9,7 +9,7 @@ import (
 	"github.com/weirmq/weir/netio/memory"
 )
 
-// echo sends its input back, and reads no more while some of it is unsent.
+// echo sends its input back, and stops reading while some of it is unsent.
 type echo struct {
 	netio.Conn
 	unsent []byte

@@ -9,40 +9,40 @@ import (
 	"github.com/weirmq/weir/netio"
 )
 
-// firehose writes for as long as anything is taken.
-type firehose struct {
+// endlessWriter writes for as long as Write takes any bytes.
+type endlessWriter struct {
 	netio.Conn
-	block     []byte
-	fruitless *atomic.Int64 // the turns since anything was
+	block      []byte
+	emptyWakes *atomic.Int64 // calls of OnWake since Write last took any
 }
 
-func (firehose) OnData([]byte) {}
-func (firehose) OnEOF(error)   {}
-func (firehose) OnClose()      {}
+func (endlessWriter) OnData([]byte) {}
+func (endlessWriter) OnEOF(error)   {}
+func (endlessWriter) OnClose()      {}
 
-func (f firehose) OnWake() {
+func (f endlessWriter) OnWake() {
 	if f.Write([][]byte{f.block}) == 0 {
-		f.fruitless.Add(1)
+		f.emptyWakes.Add(1)
 		return
 	}
-	f.fruitless.Store(0)
+	f.emptyWakes.Store(0)
 	f.Wake()
 }
 
-// Neither driver can wait for room in a socket whose peer has ended its output, so they try again.
+// Neither driver can poll for room in a socket whose peer has ended its output, so both retry from a timer.
 func TestAHalfClosedPeerThatDoesNotReadIsTriedLessAndLessOften(t *testing.T) {
 	const watched, most = 800 * time.Millisecond, 24
 	eachDriver(t, func(r *rig) {
-		var fruitless atomic.Int64
+		var emptyWakes atomic.Int64
 		r.serve(func(c netio.Conn) netio.Handler {
 			c.Wake()
-			return firehose{c, make([]byte, 64<<10), &fruitless}
+			return endlessWriter{c, make([]byte, 64<<10), &emptyWakes}
 		})
 		c := r.dial()
 		r.must(c.CloseWrite())
 		began := time.Now()
 		<-time.After(watched)
-		if n, elapsed := fruitless.Load(), time.Since(began); n > most*int64(elapsed/watched) {
+		if n, elapsed := emptyWakes.Load(), time.Since(began); n > most*int64(elapsed/watched) {
 			r.Errorf("it was tried %d times in %v", n, elapsed)
 		}
 		_, err := io.CopyN(io.Discard, c, 8<<20)

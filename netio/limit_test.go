@@ -14,7 +14,7 @@ func TestLimitedReadsLeaveInputInTheSocket(t *testing.T) {
 		if !ok {
 			return
 		}
-		p, c := r.puppet(func(*puppet) {})
+		p, c := r.serveScripted(func(*scripted) {})
 		largest, seen := 0, 0
 		p.do(func() { p.onData = func() { largest, seen = max(largest, len(p.got)-seen), len(p.got) } })
 		send := func(upTo int) {
@@ -24,7 +24,7 @@ func TestLimitedReadsLeaveInputInTheSocket(t *testing.T) {
 		}
 		limiter.LimitReads(limit)
 		send(total)
-		if largest > limit+16<<10 { // TLS passes on a whole record
+		if largest > limit+16<<10 { // TLS delivers a whole record
 			r.Errorf("%d bytes came at once", largest)
 		}
 		limiter.LimitReads(0)

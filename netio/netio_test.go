@@ -102,7 +102,8 @@ func (r *rig) open(raw net.Conn) client {
 
 func (r *rig) dial() client { return r.open(r.dialRaw()) }
 
-// stalling notes when a write makes no progress, and goes on with it: a layer's client could not.
+// stalling notes when a write makes no progress, and then continues the write. A layer's client
+// could not continue after a timeout.
 type stalling struct {
 	client
 	stalled chan struct{}
@@ -171,7 +172,7 @@ type recorder struct {
 
 func (r *recorder) OnData(p []byte) {
 	r.got = append(r.got, p...)
-	r.Write([][]byte{p}) // which provokes a reset
+	r.Write([][]byte{p}) // writing provokes a reset
 }
 func (r *recorder) OnEOF(error) { r.Close() }
 func (r *recorder) OnWake()     { r.Resume() }

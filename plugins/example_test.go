@@ -10,7 +10,7 @@ import (
 	"github.com/weirmq/weir/sdk/go/hook"
 )
 
-// A broker is given the chain in core.Config.Plugins. Here it is asked by hand.
+// A program passes the chain to its broker in core.Config.Plugins. This example calls the chain directly.
 func Example() {
 	chain := plugins.NewChain(nil)
 	defer chain.Close()

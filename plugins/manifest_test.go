@@ -9,7 +9,7 @@ import (
 	"github.com/weirmq/weir/sdk/go/hook"
 )
 
-// matchLevels is the plain way to match a topic, with "#" for any levels at either end.
+// matchLevels matches a topic in the simplest way, as a reference. "#" stands for any levels, at either end.
 func matchLevels(filter, topic []string) bool {
 	switch {
 	case len(filter) == 0:
@@ -20,20 +20,20 @@ func matchLevels(filter, topic []string) bool {
 	return len(topic) > 0 && (filter[0] == "+" || filter[0] == topic[0]) && matchLevels(filter[1:], topic[1:])
 }
 
-func plainlyText(s string) bool {
+func isTextSimply(s string) bool {
 	return s != "" && len(s) < 1<<16 && utf8.ValidString(s) && !strings.Contains(s, "\x00")
 }
 
-func plainlyFilter(filter string) bool {
+func isFilterSimply(filter string) bool {
 	levels := strings.Split(filter, "/")
 	if slices.ContainsFunc(levels, func(l string) bool { return len(l) > 1 && strings.ContainsAny(l, "+#") }) || filter == "#/" {
 		return false
 	}
 	at := slices.Index(levels, "#")
-	return plainlyText(filter) && strings.Count(filter, "#") <= 1 && (at <= 0 || at == len(levels)-1)
+	return isTextSimply(filter) && strings.Count(filter, "#") <= 1 && (at <= 0 || at == len(levels)-1)
 }
 
-// FuzzManifest holds what a plugin may declare, and the topics that it then sees, to a plain model.
+// FuzzManifest compares the manifests that are accepted, and the topics that they cover, with a simple model.
 func FuzzManifest(f *testing.F) {
 	for _, filter := range []string{"#", "a/#", "+/b", "$a/+", "#/b", "#/+/b", "#/", "#/#", "a/#/b", "a+", "", "\xff"} {
 		for _, topic := range []string{"a", "a/b", "$a/b", "/ab"} {
@@ -48,18 +48,18 @@ func FuzzManifest(f *testing.F) {
 		m := Manifest{Hooks: hook.Kind(hooks), Stable: hook.Kind(stable)}
 		valid := hooks > 0 && hooks < 1024 && stable&^10 == 0
 		if filter != "" {
-			m.Filters, valid = []string{filter}, valid && plainlyFilter(filter)
+			m.Filters, valid = []string{filter}, valid && isFilterSimply(filter)
 		} else if hooks&16 != 0 {
 			valid = false
 		}
 		if method != "" {
-			m.Methods, valid = []string{method}, valid && hooks&1 != 0 && plainlyText(method)
+			m.Methods, valid = []string{method}, valid && hooks&1 != 0 && isTextSimply(method)
 		}
 		err := m.Check()
 		if (err == nil) != valid || err != nil && strings.ContainsAny(err.Error(), "\n\x1b") {
 			t.Fatalf("%+v: got %q", m, err)
 		}
-		if !valid || filter == "" || !plainlyText(topic) || strings.ContainsAny(topic, "+#") {
+		if !valid || filter == "" || !isTextSimply(topic) || strings.ContainsAny(topic, "+#") {
 			return
 		}
 		want := matchLevels(strings.Split(filter, "/"), strings.Split(topic, "/")) && (topic[0] != '$' || filter[0] == '$')

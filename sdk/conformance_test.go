@@ -18,8 +18,8 @@ import (
 	"github.com/weirmq/weir/sdk/go/hook"
 )
 
-// Each SDK has a probe in testdata. It writes all that a hook sees to the state, under "client" and
-// "seen", and then does what the client id says.
+// Each SDK has a probe plugin in testdata. The probe writes everything that a hook sees to the
+// state, under the keys "client" and "seen", and then does what the client id says.
 func TestConformance(t *testing.T) {
 	eachLanguage(t, func(t *testing.T, language string) {
 		work := t.TempDir()
@@ -51,8 +51,8 @@ func same[T any](t *testing.T, what string, got, want T) {
 	}
 }
 
-// order is the least call with which a client can tell a probe what to do.
-func order(kind hook.Kind, id string) hook.Call {
+// command returns a minimal call whose client id tells a probe what to do.
+func command(kind hook.Kind, id string) hook.Call {
 	return hook.Call{Kind: kind, Client: &hook.Client{ID: id}, Login: &hook.Login{}, Event: &hook.Event{}}
 }
 
@@ -87,32 +87,32 @@ func checkFields(t *testing.T, probe string) {
 
 func checkVerdicts(t *testing.T, probe string) {
 	g := load(t, probe, nil)
-	same(t, "challenge", g.ask(order(hook.Authenticate, "challenge")).Verdict, hook.Challenge())
-	same(t, "drop", g.ask(order(hook.Transform, "drop")).Verdict, hook.Drop())
+	same(t, "challenge", g.ask(command(hook.Authenticate, "challenge")).Verdict, hook.Challenge())
+	same(t, "drop", g.ask(command(hook.Transform, "drop")).Verdict, hook.Drop())
 	for kind := hook.Authenticate; kind <= hook.EventConnected; kind <<= 1 {
-		same(t, kind.String()+", fail", fmt.Sprint(g.ask(order(kind, "fail")).Err), "it failed")
+		same(t, kind.String()+", fail", fmt.Sprint(g.ask(command(kind, "fail")).Err), "it failed")
 		if kind == hook.EventConnected {
 			break
 		}
 		for id, want := range map[string]hook.Verdict{
 			"pass": hook.Pass(), "allow": hook.Allow(), "deny": hook.Deny("trop tôt").WithCode(hook.CodeQuotaExceeded).WithNote("a note"),
 		} {
-			c := g.ask(order(kind, id))
+			c := g.ask(command(kind, id))
 			must(t, c.Err)
 			same(t, kind.String()+", "+id, c.Verdict, want)
 		}
 	}
-	if g.ask(order(hook.AuthorizePublish, "crash")).Err == nil {
+	if g.ask(command(hook.AuthorizePublish, "crash")).Err == nil {
 		t.Error("a crash is no error")
 	}
-	must(t, g.ask(order(hook.AuthorizePublish, "pass")).Err)
+	must(t, g.ask(command(hook.AuthorizePublish, "pass")).Err)
 	g.chain.Close()
 	if !regexp.MustCompile(`it crashed.*\.(rs|c|ts):|\.rs:.*it crashed`).Match(g.log.Bytes()) {
 		t.Errorf("the log does not tell what crashed, and where:\n%s", &g.log)
 	}
 }
 
-// outbox is a broker that hands on what plugins publish.
+// outbox is a fake broker that forwards the plugins' messages to a channel.
 type outbox chan hook.Message
 
 func (outbox) Vet(*hook.Message) error { return nil }
@@ -135,7 +135,7 @@ func checkHost(t *testing.T, probe string) {
 		defer detach()
 
 		before := time.Now().UnixMilli()
-		must(t, g.ask(order(kind, "host")).Err)
+		must(t, g.ask(command(kind, "host")).Err)
 		if now, _ := strconv.ParseInt(g.state("now"), 10, 64); now < before || now > time.Now().UnixMilli() {
 			t.Errorf("its time is %d, and the call began at %d", now, before)
 		}
@@ -157,7 +157,8 @@ func checkHost(t *testing.T, probe string) {
 	}
 }
 
-// checkMemory would show a leak of a few bytes a call, or a frame that a collector has reused.
+// checkMemory detects a leak of a few bytes for each call, and a frame whose memory the guest's
+// garbage collector has reused.
 func checkMemory(t *testing.T, probe string) {
 	g := load(t, probe, nil)
 	churn := func(rounds int) (pages string) {

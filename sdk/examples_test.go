@@ -17,7 +17,7 @@ import (
 	"github.com/weirmq/weir/sdk/go/hook"
 )
 
-// eachLanguage runs a test for each SDK that needs a toolchain beside Go's.
+// eachLanguage runs a test for each SDK that needs a toolchain other than Go.
 func eachLanguage(t *testing.T, test func(t *testing.T, language string)) {
 	for _, language := range []string{"rust", "c", "assemblyscript"} {
 		t.Run(language, func(t *testing.T) { test(t, language) })
@@ -28,7 +28,7 @@ func TestStarters(t *testing.T) {
 	eachLanguage(t, func(t *testing.T, language string) { checkStarter(t, language, "npm_config_prefer_offline=true") })
 }
 
-// With a reference that outlasts its call, safe code could read what the next call has freed.
+// If a reference could outlive its call, safe code could read memory that the next call has freed.
 func TestARustHookCannotKeepItsPlugin(t *testing.T) {
 	dir := t.TempDir()
 	must(t, sdk.WriteProject(dir, "rust"))
@@ -42,7 +42,7 @@ func TestARustHookCannotKeepItsPlugin(t *testing.T) {
 	}
 }
 
-// It needs make plugins.
+// This test needs the output of make plugins.
 func TestTenants(t *testing.T) {
 	noise := make([]byte, 16<<20)
 	_, _ = rand.NewChaCha8([32]byte{}).Read(noise)
@@ -54,7 +54,8 @@ func TestTenants(t *testing.T) {
 		if filters := g.Manifest().Filters; !slices.Equal(filters, []string{"#/raw"}) {
 			t.Errorf("it declares the filters %q", filters)
 		}
-		// One instance must get through growing and repeated payloads, up to the largest packet's.
+		// A single instance must handle growing and repeated payloads, up to the size of the
+		// largest packet.
 		for i, size := range []int{0, 2, 1000, 1 << 20, 3 << 20, 2, 9 << 20, len(noise), len(noise), 1} {
 			parent := []string{"", "zoë/raw/"}[i%2]
 			message := hook.Message{Topic: parent + "raw", Payload: noise[:size], QoS: 2, Retain: true, Properties: hook.Properties{ContentType: "kept"}}

@@ -9,21 +9,22 @@ import (
 	"github.com/weirmq/weir/sdk/go/hook"
 )
 
-// fieldCase is a call, what a probe must see of it, and how it must change it.
+// fieldCase is a call, the text that a probe must record for it, and the changes that the probe
+// must make to it.
 type fieldCase struct {
 	call   hook.Call
 	seen   string
 	change func(*hook.Call)
 }
 
-// clientsSeen is what a probe must see of each client in fieldCases.
+// clientsSeen is the text that a probe must record for each client in fieldCases.
 var clientsSeen = map[string]string{
 	"": "id= user= version=4 address= listener= certificate= attributes= role=none",
 	"change": "id=change user=andré version=5 address=192.0.2.1:7 listener=tls://:8883 certificate=CN=a " +
 		"attributes=role:first,site:Århus,role:second, role=first",
 }
 
-// fieldCases has each field both absent and present, and no two flags of a hook always alike.
+// fieldCases covers each field both absent and present. Any two flags of a hook differ in at least one case.
 func fieldCases() []fieldCase {
 	list := func() hook.Pairs { return pairs("role", "first", "site", "Århus", "role", "second") }
 	const listSeen = "role:first,site:Århus,role:second,"

@@ -19,7 +19,7 @@ func must(t *testing.T, err error) {
 	}
 }
 
-// run runs a tool as a user would, not as a part of the make that may have started the tests.
+// run runs a tool as a user would, without the flags of any make that has started the tests.
 func run(t *testing.T, dir string, env []string, command ...string) {
 	t.Helper()
 	cmd := exec.CommandContext(t.Context(), command[0], command[1:]...)
@@ -40,7 +40,8 @@ type guest struct {
 
 const maxState = 512 << 10
 
-// compiledModules is the code cache of all tests, which load each module several times.
+// compiledModules is the folder of the code cache that all tests share, since they load each module
+// several times.
 var compiledModules string
 
 func TestMain(m *testing.M) {

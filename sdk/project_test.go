@@ -12,8 +12,8 @@ import (
 	"github.com/weirmq/weir/sdk/go/hook"
 )
 
-// checkStarter builds a new project in an awkward place: under an odd name, and below workspaces
-// that do not list it.
+// checkStarter builds a new project in an awkward place: in a folder with an unusual name, below
+// workspaces that do not list it.
 func checkStarter(t *testing.T, language string, env ...string) {
 	t.Helper()
 	testsize.FullOnly(t)

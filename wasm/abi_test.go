@@ -15,7 +15,7 @@ import (
 	. "github.com/weirmq/weir/wasm/internal/wasmtest"
 )
 
-// These tests use the numbers of docs/plugin-abi.md, and not the host's names for them.
+// These tests use the numbers in docs/plugin-abi.md instead of the host's constants.
 
 const onePair = "\x01\x00\x00\x00k\x02\x00\x00\x00vv"
 
@@ -110,7 +110,7 @@ func TestSet(t *testing.T) {
 	if string(r.peek(outAt, 4)) != "json" {
 		t.Error("a get does not see a set")
 	}
-	r.chain.Close() // so that anything that points into the guest would crash
+	r.chain.Close() // unmaps the guest, so that any pointer into it would crash
 
 	wantDecision(t, login, hook.Challenged)
 	c, l := login.Client, login.Login
@@ -131,7 +131,7 @@ func TestSet(t *testing.T) {
 
 func TestLoginOutlivesItsCall(t *testing.T) {
 	s := newScript()
-	// The user name becomes the client id.
+	// The guest sets the user name to the client id.
 	s.on(hook.Authenticate, s.call("set", I32(7), Get(0), Code{0x28, 2, 12}, Get(0), Code{0x28, 2, 16}), I32(1))
 	r, c := load(t, s.Bytes(), Options{}), newCall(hook.Authenticate, "")
 	clients := []*hook.Client{{ID: "one"}, {ID: "two"}}

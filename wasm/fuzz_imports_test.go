@@ -17,9 +17,10 @@ import (
 	. "github.com/weirmq/weir/wasm/internal/wasmtest"
 )
 
-// A puppet's memory, which it fills from its settings. A step is an import's number and nine arguments.
+// The layout of the scripted module's memory, which it fills from its settings. A step is an
+// import's number and nine arguments.
 const (
-	puppetEnd = 4 * pageSize
+	memoryEnd = 4 * pageSize
 	stepSize  = 10 * 8
 	stepsAt   = 2 * pageSize
 	maxSteps  = 64
@@ -31,18 +32,20 @@ var (
 		maps.Copy(all, wasiFunctions)
 		return all
 	}()
-	// The ABI's own come first, so that a seed's numbers do not move when WASI gains one.
+	// Weir's own imports come first, so that the numbers in a seed stay valid when a WASI function is added.
 	importNames = append(slices.Sorted(maps.Keys(hostModules[moduleWeir])), slices.Sorted(maps.Keys(wasiFunctions))...)
-	// edges are the arguments for the bytes from 256-len(edges) on. Any other byte is itself.
+	// edges are the arguments that the highest len(edges) byte values stand for. Any other byte
+	// stands for itself.
 	edges = []int64{
-		1000, 4097, 65535, 65536, 65537, 100_001, puppetEnd - 48, puppetEnd - 8, puppetEnd - 4, puppetEnd - 1, puppetEnd, puppetEnd + 1,
+		1000, 4097, 65535, 65536, 65537, 100_001, memoryEnd - 48, memoryEnd - 8, memoryEnd - 4, memoryEnd - 1, memoryEnd, memoryEnd + 1,
 		1 << 29, 1<<31 - 1, 1 << 31, 1<<32 - 8, 1<<32 - 1, 1 << 32, 1<<32 + 1, math.MaxInt64, math.MinInt64, -2, -1,
 	}
 )
 
-// puppet returns a module that makes the calls in its settings: those of "start" in weir_init, and
-// those of "hook" in each hook. A step for no import returns its first argument.
-func puppet() []byte {
+// scriptedModule returns a module that calls the imports that its settings list: the steps in
+// "start" during weir_init, and the steps in "hook" during each hook. A step that names no import
+// returns its first argument.
+func scriptedModule() []byte {
 	s := newScript()
 	load64 := func(offset int) Code { return Join(Get(0), Code{0x29, 3}, U32(offset)) }
 	load32 := func(offset int) Code { return Join(Get(0), Code{0x28, 2}, U32(offset)) }
@@ -57,19 +60,20 @@ func puppet() []byte {
 			If(s.call(name, call), slices.Repeat(Drop, len(results)), Get(0), I32(stepSize), Add, Set(0), Br(1)))
 	}
 	steps := s.Func("steps", "i:i", 0, Loop(dispatch), load32(8))
-	// The frame and the texts stay clear of the memory that the arguments of one byte name.
-	obey := func(key string) Code {
+	// The frame and the texts lie outside the memory that one-byte arguments can address.
+	runSteps := func(key string) Code {
 		return Join(s.call("setting", s.text(key), I32(stepsAt, (maxSteps+1)*stepSize)), Drop,
 			s.call("setting", s.text("memory"), I32(0, textsAt)), Drop, I32(stepsAt), Call(steps))
 	}
 	for _, name := range hookExports {
-		s.Func(name, "i:i", 0, obey("hook"))
+		s.Func(name, "i:i", 0, runSteps("hook"))
 	}
-	s.Func(exportInit, ":i", 0, s.call("declare_filter", s.text("#")), s.call("declare_method", s.text("method")), obey("start"))
+	s.Func(exportInit, ":i", 0, s.call("declare_filter", s.text("#")), s.call("declare_method", s.text("method")), runSteps("start"))
 	return s.Bytes()
 }
 
-// expand turns a byte for each import and argument into steps, the last of which returns result.
+// expand converts a program, which has one byte for each import and each argument, into steps. The
+// last step returns result.
 func expand(program []byte, result uint32) string {
 	var steps []byte
 	for len(program) > 0 && len(steps) < maxSteps*stepSize {
@@ -92,7 +96,7 @@ func step(name string, args ...byte) []byte {
 	return append([]byte{byte(slices.Index(importNames, name))}, args...)
 }
 
-// seedImports adds each import, and each field in each hook that has one of its own.
+// seedImports adds a seed for each import, and for each field in each hook that has fields of its own.
 func seedImports(add func(kind uint8, program []byte, result uint32)) {
 	for i, name := range importNames {
 		for _, argument := range []byte{0, 1, 255} {
@@ -117,7 +121,7 @@ func allocated() uint64 {
 	return sample[0].Value.Uint64()
 }
 
-// wantOwnError checks that an error, if any, is not that of a panic in the host, which wazero recovers from.
+// wantOwnError checks that err, if not nil, does not come from a panic in the host that wazero has recovered.
 func wantOwnError(t *testing.T, err error) {
 	t.Helper()
 	if text := fmt.Sprint(err); strings.Contains(text, "recovered by wazero") || strings.Contains(text, "\n") {
@@ -125,7 +129,8 @@ func wantOwnError(t *testing.T, err error) {
 	}
 }
 
-// FuzzImports has a guest call the imports with any arguments, on any memory, and return any result.
+// FuzzImports makes a guest call the imports with arbitrary arguments and memory, and return an
+// arbitrary result.
 func FuzzImports(f *testing.F) {
 	const fuel = 2_000_000
 	memory := []byte("a/b/#42\n\x00\xff\x00\x00\x00\x00\x00\x00" + onePair + "\x00\x00\x00\x00\x00\x00\x00\x00\x00\x09\x00\x00\x00")
@@ -135,7 +140,7 @@ func FuzzImports(f *testing.F) {
 	}
 	chain := plugintest.NewChain(f)
 	quiet := map[string]string{"start": expand(nil, 0)}
-	loaded, err := Load(f.Context(), puppet(), chain.Host("first", plugins.HostOptions{Settings: quiet}), Options{Fuel: fuel, Instances: 1, Timeout: time.Hour})
+	loaded, err := Load(f.Context(), scriptedModule(), chain.Host("first", plugins.HostOptions{Settings: quiet}), Options{Fuel: fuel, Instances: 1, Timeout: time.Hour})
 	if err != nil {
 		f.Fatal(err)
 	}
@@ -147,7 +152,7 @@ func FuzzImports(f *testing.F) {
 			settings["start"] = settings["hook"]
 		}
 		runs++
-		name := fmt.Sprint(runs) // for a state of its own
+		name := fmt.Sprint(runs) // a new name gives the plugin a new state
 		p.host = chain.Host(name, plugins.HostOptions{Settings: settings, MaxState: 200_000})
 		if err := chain.Set(plugins.Link{Name: name, Plugin: p}); err != nil {
 			t.Fatal(err)
@@ -162,10 +167,10 @@ func FuzzImports(f *testing.F) {
 		} else {
 			plugintest.Ask(chain, c)
 		}
-		if grown := allocated() - before; grown > 4*maxSteps*puppetEnd {
+		if grown := allocated() - before; grown > 4*maxSteps*memoryEnd {
 			t.Errorf("the call allocated %d bytes", grown)
 		}
-		p.empty() // so that anything that points into the guest would crash
+		p.empty() // unmaps the guest, so that any pointer into it would crash
 		wantOwnError(t, c.Err)
 		if c.Kind&hook.Events == 0 {
 			plugintest.CheckAnswer(t, c)

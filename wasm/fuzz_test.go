@@ -18,8 +18,8 @@ import (
 	. "github.com/weirmq/weir/wasm/internal/wasmtest"
 )
 
-// FuzzFrame has a guest name any address as its buffer. The call fails, or the frame is there as the
-// ABI has it, and nothing else in the memory is written.
+// FuzzFrame makes a guest return an arbitrary address as its buffer. Either the call fails, or the
+// frame is written there as the ABI specifies and no other memory changes.
 func FuzzFrame(f *testing.F) {
 	const end = 2 * pageSize
 	for kind := range uint8(10) {
@@ -53,7 +53,7 @@ func FuzzFrame(f *testing.F) {
 		}
 		size := uint64(44 + len(strings.Join(want, "")))
 
-		_ = r.host.Set("at", binary.LittleEndian.AppendUint32(nil, address), 0) // there is room
+		_ = r.host.Set("at", binary.LittleEndian.AppendUint32(nil, address), 0) // cannot fail: the state has room
 		r.failure.Store(nil)
 		r.empty()
 		wantOwnError(t, r.do(c).Err)
@@ -81,7 +81,7 @@ func FuzzFrame(f *testing.F) {
 	})
 }
 
-// FuzzLoad takes any file as a plugin, and runs its hooks as native code.
+// FuzzLoad loads an arbitrary file as a plugin, and runs its hooks as native code.
 func FuzzLoad(f *testing.F) {
 	fixture, err := os.ReadFile("testdata/compat/abi1.wasm")
 	if err != nil {
@@ -95,7 +95,7 @@ func FuzzLoad(f *testing.F) {
 		m.Func(exportVersion, ":", 0)
 		m.Func(exportInit, ":i", 0, m.Text(0, "+/#"), Call(declare), I32(0))
 		m.Func("weir_transform", "i:i", 1, Countdown(0, I32(8), Get(0), Store32), Get(0), Call(closeFile))
-		if imported { // wazero calls such an export in another way
+		if imported { // wazero calls an exported import differently
 			m.Add(Exports, Sized(Code(exportBuffer)), Code{0}, U32(closeFile))
 			m.Add(Exports, Sized(Code("weir_event")), Code{0}, U32(closeFile))
 		} else {
@@ -106,7 +106,7 @@ func FuzzLoad(f *testing.F) {
 	}
 	chain := plugintest.NewChain(f)
 	f.Fuzz(func(t *testing.T, binary []byte) {
-		ctx, cancel := context.WithTimeout(t.Context(), 3*time.Second) // a start has the fuel for longer
+		ctx, cancel := context.WithTimeout(t.Context(), 3*time.Second) // the fuel for a start would last longer
 		defer cancel()
 		p, err := Load(ctx, binary, chain.Host("test", plugins.HostOptions{}), Options{Memory: 1 << 20, Fuel: 1_000_000, Instances: 1})
 		wantOwnError(t, err)
@@ -129,7 +129,7 @@ func FuzzLoad(f *testing.F) {
 	})
 }
 
-// damages are what may become of a file or a folder of the cache. Not each can be done to each.
+// damages lists ways to damage a file or a folder of the cache. Some apply only to files, or only to folders.
 var damages = []func(path string, content []byte, at int, junk []byte){
 	func(path string, content []byte, at int, junk []byte) {
 		copy(content[at:], junk)
@@ -158,7 +158,7 @@ var damages = []func(path string, content []byte, at int, junk []byte){
 	},
 }
 
-// FuzzCache damages the cache of compiled code, after which the plugin has to load and answer as before.
+// FuzzCache damages the cache of compiled code, and checks that the plugin still loads and answers as before.
 func FuzzCache(f *testing.F) {
 	const paths = 4 // the entry, its checksum, wazero's folder and wazero's file
 	for which := range uint8(paths) {
@@ -200,9 +200,9 @@ func FuzzCache(f *testing.F) {
 			t.Fatal(err)
 		}
 		path := filepath.Join(dir, names[which%paths])
-		content, _ := os.ReadFile(path) // a folder has none
+		content, _ := os.ReadFile(path) // fails for a folder, which has no content
 		damages[int(how)%len(damages)](path, content, int(at)%(len(content)+1), junk)
 		use(t, dir)
-		use(t, dir) // with what the first has made of it
+		use(t, dir) // again, with the cache as the first load left it
 	})
 }

@@ -31,7 +31,7 @@ var buildGuest = sync.OnceValues(func() (_ []byte, err error) {
 	return os.ReadFile(path)
 })
 
-// loadGuest has the default fuel, and time enough for a busy machine.
+// loadGuest loads the Go guest with the default fuel, and a timeout that is long enough for a busy machine.
 func loadGuest(t *testing.T, memory int64) *rig {
 	testsize.FullOnly(t)
 	binary, err := buildGuest()
@@ -111,7 +111,8 @@ func TestGoGuestHasRoomForLargeMessages(t *testing.T) {
 }
 
 func TestGoGuestCollects(t *testing.T) {
-	// There is room for all the garbage: once collecting takes half its time, Go lets the heap grow.
+	// The memory is large enough for all the garbage, because Go lets the heap grow once collection
+	// takes half of its time.
 	r := loadGuest(t, 256<<20)
 	for growth, rounds := range map[string]int{"link": 16, "cache": 200} {
 		for range rounds {

@@ -25,7 +25,7 @@ func TestMain(m *testing.M) {
 	}))
 }
 
-// Where a script keeps things.
+// The addresses that a script uses.
 const (
 	resultsAt = 8
 	outAt     = 1024
@@ -35,14 +35,14 @@ const (
 
 var out = I32(outAt, 512)
 
-// script is a plugin in the making, which imports every host function.
+// script is a plugin module under construction. It imports every host function.
 type script struct {
 	Module
 	imports        map[string]int
 	texts, results int32
 }
 
-// bareScript has no memory and no exports.
+// bareScript returns a script that has no memory and no exports.
 func bareScript() *script {
 	s := &script{imports: map[string]int{}}
 	for _, module := range []string{moduleWeir, moduleWASI} {
@@ -79,7 +79,7 @@ func (s *script) record(value ...Code) Code {
 	return Join(I32(resultsAt+8*(s.results-1)), Join(value...), Store64)
 }
 
-// on exports a hook, and for a transform, declares all topics.
+// on exports a hook. For a transform, it also declares the filter "#".
 func (s *script) on(kind hook.Kind, body ...Code) *script {
 	s.Func(hookExports[hookIndex(kind)], "i:i", 1, body...)
 	if kind == hook.Transform {
@@ -128,7 +128,7 @@ func (r *rig) do(c *plugins.Call) *plugins.Call {
 	return c
 }
 
-// peek returns the memory of the first instance.
+// peek returns a copy of part of the first instance's memory.
 func (r *rig) peek(address, n int) []byte {
 	return bytes.Clone(r.pool.slots[0].instance.memory.bytes[address:][:n])
 }
@@ -159,7 +159,7 @@ func retained(kind hook.Kind) *plugins.Call {
 	return c
 }
 
-// wantError checks for an error that is the plugin's own fault.
+// wantError checks for a one-line error that contains want and is not ErrUnavailable.
 func wantError(t *testing.T, err error, want string) {
 	t.Helper()
 	if err == nil || !strings.Contains(err.Error(), want) || errors.Is(err, plugins.ErrUnavailable) || strings.Contains(err.Error(), "\n") {

@@ -29,8 +29,8 @@ func mapped(t *testing.T, permissions string) (total int64) {
 	return total
 }
 
-// settled returns the size of Go's heap and of the native code, once finalizers have run.
-func settled(t *testing.T) (heap, code int64) {
+// sizesAfterGC returns the size of Go's heap and of the native code, once finalizers have run.
+func sizesAfterGC(t *testing.T) (heap, code int64) {
 	for range 4 {
 		done := make(chan struct{})
 		runtime.SetFinalizer(new([64]byte), func(*[64]byte) { close(done) })
@@ -43,7 +43,7 @@ func settled(t *testing.T) (heap, code int64) {
 }
 
 func TestReloadsDoNotGrowMemory(t *testing.T) {
-	const memory = 1 << 30 // far more than Go maps meanwhile, so that one lost instance shows
+	const memory = 1 << 30 // far more than Go maps meanwhile, so one leaked instance shows
 	chain := plugins.NewChain(slog.New(slog.DiscardHandler))
 	defer chain.Close()
 	dir := t.TempDir()
@@ -64,15 +64,15 @@ func TestReloadsDoNotGrowMemory(t *testing.T) {
 		}
 	}
 	reload(0)
-	heap, code := settled(t)
+	heap, code := sizesAfterGC(t)
 	writable := mapped(t, "w")
 	for i := range 200 {
 		reload(i)
 	}
-	if grown := mapped(t, "w") - writable; grown >= memory { // with no collection first
+	if grown := mapped(t, "w") - writable; grown >= memory { // without collecting garbage first
 		t.Errorf("%d bytes more are mapped", grown)
 	}
-	if heapNow, codeNow := settled(t); heapNow > heap+256<<10 || codeNow > code+64<<10 {
+	if heapNow, codeNow := sizesAfterGC(t); heapNow > heap+256<<10 || codeNow > code+64<<10 {
 		t.Errorf("the heap went from %d to %d bytes, and native code from %d to %d", heap, heapNow, code, codeNow)
 	}
 }

@@ -20,7 +20,7 @@ import (
 func allowAll() *script { return newScript().on(hook.AuthorizePublish, I32(1)) }
 
 func TestLoadSaysWhyNot(t *testing.T) {
-	// from makes a module with what a case adds to a script.
+	// from applies a case's additions to a script, and returns the binary.
 	from := func(s *script, add func(*script)) []byte { add(s); return s.Bytes() }
 	marked := func(pages int, buffer ...Code) *script {
 		s := bareScript()
@@ -126,7 +126,8 @@ func TestCompilerIsNotWaitedFor(t *testing.T) {
 	}
 }
 
-// branching has many blocks and many locals, each of which is first set by what prepare returns.
+// branching returns a module with many blocks and many locals. Before each local is read, the code
+// from prepare runs.
 func branching(prepare func(local int) Code) []byte {
 	const n = 4000
 	body := bytes.Repeat(Join(Get(0), If()), n)
@@ -138,7 +139,7 @@ func branching(prepare func(local int) Code) []byte {
 	return s.Bytes()
 }
 
-// A build without optimization has thousands of locals, but they cost the compiler nothing.
+// A build without optimization has thousands of short-lived locals, which cost the compiler no memory.
 func TestShortLivedLocalsAreAccepted(t *testing.T) {
 	load(t, branching(func(local int) Code { return Join(I32(1), Set(local)) }), Options{})
 }

@@ -55,7 +55,7 @@ func TestTryDeclines(t *testing.T) {
 	}
 }
 
-func TestExile(t *testing.T) {
+func TestASlowHookLeavesTheLoops(t *testing.T) {
 	for name, misdeed := range map[string]Code{"trap": Unreachable, "slow": Join(I32(slowFuel), Set(1), Countdown(1))} {
 		t.Run(name, func(t *testing.T) {
 			s := newScript().on(hook.AuthorizePublish, ifRetained(misdeed), I32(1)).on(hook.AuthorizeReceive, I32(1))
@@ -78,8 +78,8 @@ func TestExile(t *testing.T) {
 	}
 }
 
-// One read can hold thousands of messages, so calls that are each quick enough must not add up to a stall.
-func TestExileGoesByTheSumOfCalls(t *testing.T) {
+// One read can hold thousands of messages, so calls that are each fast enough must not add up to a stall.
+func TestSlownessIsSummedOverCalls(t *testing.T) {
 	for rounds, want := range map[int32]bool{fairFuel / 100: false, fairFuel: true} {
 		r := load(t, newScript().on(hook.AuthorizePublish, I32(rounds), Set(1), Countdown(1), I32(1)).Bytes(), Options{})
 		in, slow := r.pool.slots[0].instance, false
@@ -100,7 +100,7 @@ func TestExileGoesByTheSumOfCalls(t *testing.T) {
 	}
 }
 
-func TestExileGrowsWithTheStall(t *testing.T) {
+func TestTimeOffTheLoopsGrowsWithTheStall(t *testing.T) {
 	r := load(t, newScript().on(hook.AuthorizePublish, ifRetained(Forever()), Unreachable).Bytes(), Options{Fuel: 1 << 62})
 	start := time.Now()
 	r.Try(retained(hook.AuthorizePublish))
@@ -139,7 +139,8 @@ func TestABatchThatMakesProgressOutlastsTheTimeout(t *testing.T) {
 	}
 }
 
-// order runs a batch of two calls and then one of a single call, and returns each call's place among all.
+// order runs a batch of two calls and then a batch of one call, and returns the position at which
+// each call ran.
 func order(r *rig) [3]uint8 {
 	busy := r.pool.take(ready, 0)
 	batches := [][]*plugins.Call{{retained(hook.AuthorizePublish), retained(hook.AuthorizePublish)}, {retained(hook.AuthorizePublish)}}
@@ -154,8 +155,8 @@ func order(r *rig) [3]uint8 {
 	return [...]uint8{batches[0][0].Verdict.Code, batches[0][1].Verdict.Code, batches[1][0].Verdict.Code}
 }
 
-func TestRunTakesTurns(t *testing.T) {
-	// Each call's denial code is its place in the order of all calls.
+func TestRunUsesTimeSlices(t *testing.T) {
+	// Each call's denial code is its position in the order of all calls.
 	counting := func(work func(*script) Code) *rig {
 		s := newScript()
 		s.on(hook.AuthorizePublish, work(s), s.call("state_increment", s.text("n"), I64(1<<8), I64(0), I32(8)), I32(8), Load32, Add, I32(2), Add)
@@ -169,7 +170,7 @@ func TestRunTakesTurns(t *testing.T) {
 	if got := order(slow); got != [...]uint8{1, 3, 2} {
 		t.Errorf("a slow batch keeps its instance: the order is %d", got)
 	}
-	// A busy machine can cut any one turn short.
+	// A busy machine can end any single time slice early, so retry.
 	quick := counting(func(*script) Code { return nil })
 	for try := 0; order(quick) != [...]uint8{1, 2, 3}; try++ {
 		if try == 1000 {
@@ -194,8 +195,9 @@ func TestReplacementFailsToStart(t *testing.T) {
 	wantDecision(t, r.do(newCall(hook.AuthorizePublish, "a")), hook.Allowed)
 }
 
-// TestCrowd mixes Try, Run, traps and Close. An instance that is shared returns another's topic.
-func TestCrowd(t *testing.T) {
+// TestConcurrentUse mixes Try, Run, traps and Close. If two calls shared an instance, one would
+// return the other's topic.
+func TestConcurrentUse(t *testing.T) {
 	s := newScript()
 	s.on(hook.Transform, ifRetained(Unreachable), s.call("set", I32(fieldPayload), Get(0), Code{0x28, 2, 28}, Get(0), Code{0x28, 2, 32}), I32(0))
 	r := load(t, s.Bytes(), Options{Instances: 2, Timeout: time.Hour})
@@ -237,7 +239,7 @@ func hotScript() []byte {
 
 var hotKinds = []hook.Kind{hook.AuthorizePublish, hook.AuthorizeReceive, hook.Transform}
 
-// asker returns a function that takes one call through the chain, as an event loop does.
+// asker returns a function that passes one call through the chain, as an event loop does.
 func asker(t testing.TB, r *rig, kind hook.Kind) func() {
 	c, payload := newCall(kind, "user/sensors/raw"), []byte{0x0A, 0x1B}
 	return func() {

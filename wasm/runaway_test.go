@@ -13,7 +13,8 @@ import (
 	. "github.com/weirmq/weir/wasm/internal/wasmtest"
 )
 
-// TestRunaways has each misdeed end in an error, and the next call in a fresh instance.
+// TestRunaways checks that each kind of misbehaviour ends in an error, and that the next call gets
+// a new instance.
 func TestRunaways(t *testing.T) {
 	const fuel, stack, outside = "ran out of fuel", "stack overflow: its calls nest", "outside its memory"
 	all := I32(0, 4*pageSize)
@@ -124,11 +125,11 @@ func TestPauseIsNotRunningTime(t *testing.T) {
 	}
 }
 
-// TestGuestYields would hang if a loop that calls nothing kept the garbage collector waiting: the
-// guest ends only when it sees a flag, which is set after a collection.
+// TestGuestYields would hang if a loop without calls could block the garbage collector. The guest's
+// loop ends only when it sees a flag, and the flag is set after a collection.
 func TestGuestYields(t *testing.T) {
 	s := newScript()
-	// The store keeps the load in the loop.
+	// The store prevents the compiler from moving the load out of the loop.
 	s.on(hook.AuthorizePublish, s.call("count", s.text("entered"), I64(1)), Drop, Loop(I32(16, 0), Store32, I32(8), Load32, Eqz, BrIf(0)), I32(1))
 	r := load(t, s.Bytes(), Options{Fuel: 1 << 62, Timeout: 1 << 62})
 	memory, done := r.pool.slots[0].instance.memory.bytes, make(chan *plugins.Call)
@@ -158,7 +159,7 @@ func TestLargePayload(t *testing.T) {
 func TestABatchCannotGrowWithoutBound(t *testing.T) {
 	const payload = 32 << 20
 	s := newScript()
-	// The call holds the first value, although it is replaced.
+	// The call's arena keeps the first value, even though the guest replaces it.
 	s.on(hook.Transform, I32(payload/pageSize), MemoryGrow, Drop, s.call("set", I32(fieldPayload, 0, payload)), s.set(fieldPayload, "small"), I32(0))
 	calls := make([]*plugins.Call, maxGrowth/payload+4)
 	for i := range calls {

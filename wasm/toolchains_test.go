@@ -47,7 +47,7 @@ func TestCompatBinaryIsItsText(t *testing.T) {
 	}
 }
 
-// TestWASISignatures holds the host's WASI against the declarations of wasi-libc.
+// TestWASISignatures compares the host's WASI functions with the declarations of wasi-libc.
 func TestWASISignatures(t *testing.T) {
 	source := `#include <stdio.h>
 #include <wasi/api.h>
@@ -60,7 +60,7 @@ EXPORT(weir_authorize_publish) int publish(void *frame) { printf("hello %d\n", 4
 EXPORT(all) void all(void) {
 `
 	for name := range wasiFunctions {
-		if name != "proc_raise" { // which wasi-libc has dropped
+		if name != "proc_raise" { // wasi-libc no longer declares it
 			source += "sink = __wasi_" + name + ";\n"
 		}
 	}

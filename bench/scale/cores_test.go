@@ -13,9 +13,9 @@ import (
 	"github.com/weirmq/weir/core/mqtt"
 )
 
-// BenchmarkCores runs the pairs0 load on one core and on two, in turns. The clients share those
-// cores, and do little but copy. With two loops, chance puts half of all publishers on another
-// than their subscriber's.
+// BenchmarkCores runs the pairs0 load alternately on one core and on two. The clients share those
+// cores, and do little but copy. apart is the percentage of publishers that are on a different loop
+// than their subscriber. With two loops, random placement would give 50%.
 func BenchmarkCores(b *testing.B) {
 	for _, apart := range []int{0, 50, 100} {
 		b.Run(fmt.Sprintf("apart=%d%%", apart), func(b *testing.B) { compareCores(b, apart) })
@@ -42,18 +42,19 @@ func compareCores(b *testing.B, apart int) {
 
 func TestCores(t *testing.T) { runPairs(t, 2, 50) }
 
-// runPairs returns deliveries a second. The driver deals connections out in turn, so neighbours are apart.
+// runPairs returns the deliveries per second. The driver assigns connections to loops in rotation,
+// so consecutive connections are on different loops.
 func runPairs(tb testing.TB, windows, apart int) float64 {
 	const pairs, window, perWrite = 50, 512, 128
 	r := newRig(tb)
 	defer r.stop()
 	conns := r.fleet(4*pairs, false)
-	defer r.dismiss(conns)
+	defer r.closeAll(conns)
 	began := time.Now()
 	var clients sync.WaitGroup
 	for i := range pairs {
 		clients.Go(func() {
-			s, to := r.speaker(), 4*i+i%2
+			s, to := r.newCodec(), 4*i+i%2
 			from := to ^ 2
 			if i*100 < apart*pairs {
 				from = to ^ 1

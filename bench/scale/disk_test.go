@@ -12,15 +12,15 @@ import (
 	"github.com/weirmq/weir/core/mqtt"
 )
 
-// BenchmarkStart stores a million sessions, each with a subscription and a queued message. It
-// times a start, up to the delivery of the last one's message.
+// BenchmarkStart stores a million sessions, each with a subscription and a queued message. It times
+// a start, until the last session's message is delivered.
 func BenchmarkStart(b *testing.B) { runStart(b, million) }
 
 func TestStart(t *testing.T) { runStart(t, 1000) }
 
 func runStart(tb testing.TB, n int) {
 	r := newRig(tb)
-	s, conns := r.speaker(), make([]net.Conn, batch)
+	s, conns := r.newCodec(), make([]net.Conn, batch)
 	inBatches(n, func(i int) { conns[i%batch] = s.join(i, true) }, func(i int) {
 		s.joined(conns[i%batch])
 		r.must(conns[i%batch].Close())
@@ -30,7 +30,7 @@ func runStart(tb testing.TB, n int) {
 	inBatches(n, func(i int) { s.tell(c, i, false) }, func(int) { s.expect(c, mqtt.PUBACK) })
 	r.stop()
 	c, conns = nil, nil
-	forgetPeak()
+	resetPeak()
 
 	began := time.Now()
 	r.start()
@@ -45,17 +45,17 @@ func runStart(tb testing.TB, n int) {
 }
 
 // BenchmarkBacklog queues 5 GB of incompressible 1,000-byte messages for ten offline sessions, and
-// has them read it all. It then gives the disk two minutes to get its space back.
+// lets them read it all. It then waits up to two minutes for the disk space to be reclaimed.
 func BenchmarkBacklog(b *testing.B) { runBacklog(b, 5*million, 2*time.Minute) }
 
 func TestBacklog(t *testing.T) { runBacklog(t, 2000, 0) }
 
-func runBacklog(tb testing.TB, messages int, patience time.Duration) {
+func runBacklog(tb testing.TB, messages int, timeout time.Duration) {
 	const sessions = 10
-	forgetPeak()
+	resetPeak()
 	r := newRig(tb)
-	conns, s := r.fleet(sessions, true), r.speaker()
-	r.dismiss(conns)
+	conns, s := r.fleet(sessions, true), r.newCodec()
+	r.closeAll(conns)
 
 	began, random := time.Now(), rand.NewChaCha8([32]byte{})
 	c, p := s.connect(sessions, false), mqtt.Publish{Payload: make([]byte, 1000), QoS: 1, ID: 1}
@@ -81,7 +81,7 @@ func runBacklog(tb testing.TB, messages int, patience time.Duration) {
 		}
 	}
 	r.report(time.Since(began).Seconds(), "s-drain")
-	for began = time.Now(); r.diskMiB() > 150 && time.Since(began) < patience; {
+	for began = time.Now(); r.diskMiB() > 150 && time.Since(began) < timeout; {
 		time.Sleep(time.Second)
 	}
 	r.report(time.Since(began).Seconds(), "s-reclaim")
@@ -89,7 +89,7 @@ func runBacklog(tb testing.TB, messages int, patience time.Duration) {
 	r.reportPeak("drained")
 }
 
-// diskMiB passes over files that go while it looks.
+// diskMiB returns the size of the data folder. It skips files that are deleted during the walk.
 func (r *rig) diskMiB() (size float64) {
 	r.must(filepath.Walk(r.dir, func(_ string, info fs.FileInfo, _ error) error {
 		if info != nil {

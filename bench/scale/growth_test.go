@@ -11,11 +11,12 @@ import (
 	"github.com/weirmq/weir/core/mqtt"
 )
 
-// A population fills a broker with n of something. It returns the connection that hears each topic.
+// A population fills a broker with n items, such as clients. fill returns a function that gives the
+// connection which receives a topic's messages.
 type population struct {
 	name string
-	fill func(r *rig, n int) (hearer func(topic int) net.Conn)
-	// filter, after "site/NUMBER", is what a new client subscribes to.
+	fill func(r *rig, n int) (receiver func(topic int) net.Conn)
+	// A new client subscribes to "site/NUMBER" followed by filter.
 	filter string
 	retain bool
 }
@@ -27,7 +28,7 @@ var populations = []population{
 	}},
 	{name: "wildcards", filter: "/#", fill: func(r *rig, n int) func(int) net.Conn {
 		const each = 1000
-		s, conns := r.speaker(), make([]net.Conn, n/each)
+		s, conns := r.newCodec(), make([]net.Conn, n/each)
 		for i := range conns {
 			conns[i] = s.connect(i, false)
 			s.expect(conns[i], mqtt.CONNACK)
@@ -36,7 +37,7 @@ var populations = []population{
 		return func(i int) net.Conn { return conns[i/each] }
 	}},
 	{name: "retained", filter: "/+", retain: true, fill: func(r *rig, n int) func(int) net.Conn {
-		s := r.speaker()
+		s := r.newCodec()
 		c := s.connect(0, false)
 		s.expect(c, mqtt.CONNACK)
 		inBatches(n, func(i int) { s.tell(c, i, true) }, func(int) { s.expect(c, mqtt.PUBACK) })
@@ -46,12 +47,12 @@ var populations = []population{
 
 var reading = make([]byte, 64)
 
-func (s *speaker) tell(c net.Conn, topic int, retain bool) {
+func (s *codec) tell(c net.Conn, topic int, retain bool) {
 	s.publish(c, &mqtt.Publish{Topic: s.topic(topic), Payload: reading, QoS: 1, ID: 1, Retain: retain})
 }
 
-// BenchmarkGrowth times a connect, a publish and a subscribe among 100,000 and a million of each
-// population. Each goes to a topic of its own, scattered over all of them.
+// BenchmarkGrowth times a connect, a publish and a subscribe in a broker with 100,000 and with a
+// million items of each population. Each operation uses a different topic, scattered over all the topics.
 func BenchmarkGrowth(b *testing.B) {
 	for _, p := range populations {
 		for _, n := range []int{million / 10, million} {
@@ -68,7 +69,7 @@ func TestGrowth(t *testing.T) {
 
 func (p population) run(tb testing.TB, n, ops, rounds int) {
 	r := newRig(tb)
-	hearer, s, conns := p.fill(r, n), r.speaker(), make([]net.Conn, ops)
+	receiver, s, conns := p.fill(r, n), r.newCodec(), make([]net.Conn, ops)
 	runtime.GC()
 	times := map[string][]time.Duration{}
 	measure := func(name string, ask, answer func(int)) {
@@ -81,8 +82,8 @@ func (p population) run(tb testing.TB, n, ops, rounds int) {
 		measure("connect", func(i int) { conns[i] = s.connect(n+i, false) }, func(i int) { s.expect(conns[i], mqtt.CONNACK) })
 		measure("publish", func(i int) { s.tell(conns[i], topic(i), p.retain) }, func(i int) {
 			s.expect(conns[i], mqtt.PUBACK)
-			if hearer != nil {
-				s.expect(hearer(topic(i)), mqtt.PUBLISH)
+			if receiver != nil {
+				s.expect(receiver(topic(i)), mqtt.PUBLISH)
 			}
 		})
 		measure("subscribe", func(i int) { s.subscribe(conns[i], s.name("site/", topic(ops+i), p.filter)) }, func(i int) {
@@ -91,7 +92,7 @@ func (p population) run(tb testing.TB, n, ops, rounds int) {
 				tb.Error("a message is not marked as retained")
 			}
 		})
-		r.dismiss(conns)
+		r.closeAll(conns)
 	}
 	for name, all := range times {
 		slices.Sort(all)
@@ -99,8 +100,8 @@ func (p population) run(tb testing.TB, n, ops, rounds int) {
 	}
 }
 
-// dismiss returns once the broker has let go of the connections.
-func (r *rig) dismiss(conns []net.Conn) {
+// closeAll closes the connections, and waits until the broker has released them.
+func (r *rig) closeAll(conns []net.Conn) {
 	want := r.Stats().Connections - int64(len(conns))
 	for _, c := range conns {
 		r.must(c.Close())

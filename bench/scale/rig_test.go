@@ -21,12 +21,12 @@ const (
 	million   = 1_000_000
 	address   = "scale"
 	keepAlive = 60
-	// batch is how many clients ask before the first answer is read.
+	// batch is how many clients send a request before the first answer is read.
 	batch = 256
 )
 
-// rig is a broker with default settings. Its clients are bare connections, and allocate nothing
-// for a packet, so that the memory and the collector's work are the broker's and the driver's.
+// rig is a broker with default settings. Its clients are bare connections that allocate nothing for
+// a packet, so that the measured memory and garbage collection are due to the broker and the driver.
 type rig struct {
 	testing.TB
 	*core.Broker
@@ -57,7 +57,8 @@ func (r *rig) stop() {
 	}
 }
 
-// must panics, since most goroutines here may not end a test, and the others would wait for them.
+// must panics on an error. Most goroutines here may not call Fatal, and the other goroutines would
+// wait for them for ever.
 func (r *rig) must(err error) {
 	if err != nil {
 		panic(err)
@@ -83,36 +84,37 @@ func inBatches(n int, ask, answer func(int)) {
 	}
 }
 
-// scatter visits every number below n in an order that defeats the caches. Its prime divides no n here.
+// scatter permutes the numbers below n in an order that defeats the caches. Its multiplier is a
+// prime that divides no n used here.
 func scatter(i, n int) int { return i * 611_953 % n }
 
-// speaker is one goroutine's buffers, for MQTT 3.1.1 on any connection.
-type speaker struct {
+// codec holds one goroutine's buffers for sending and reading MQTT 3.1.1 on any connection.
+type codec struct {
 	*rig
 	in, out, text []byte
 }
 
-func (r *rig) speaker() *speaker { return &speaker{rig: r, in: make([]byte, 64<<10)} }
+func (r *rig) newCodec() *codec { return &codec{rig: r, in: make([]byte, 64<<10)} }
 
-// name is valid until the next call.
-func (s *speaker) name(before string, i int, after string) []byte {
+// name returns before, i and after joined together. The result is valid until the next call.
+func (s *codec) name(before string, i int, after string) []byte {
 	s.text = append(strconv.AppendInt(append(s.text[:0], before...), int64(i), 10), after...)
 	return s.text
 }
 
-func (s *speaker) write(c net.Conn, p []byte) {
+func (s *codec) write(c net.Conn, p []byte) {
 	_, err := c.Write(p)
 	s.must(err)
 }
 
-// send writes a short packet that ends with a text and a tail.
-func (s *speaker) send(c net.Conn, first byte, head string, text []byte, tail ...byte) {
+// send writes a short packet whose body is head, text with its length, and tail.
+func (s *codec) send(c net.Conn, first byte, head string, text []byte, tail ...byte) {
 	s.out = append(append(s.out[:0], first, byte(len(head)+2+len(text)+len(tail))), head...)
 	s.out = append(append(append(s.out, 0, byte(len(text))), text...), tail...)
 	s.write(c, s.out)
 }
 
-func (s *speaker) connect(i int, persistent bool) net.Conn {
+func (s *codec) connect(i int, persistent bool) net.Conn {
 	const start, clean, lasting = "\x00\x04MQTT\x04", "\x02\x00" + string(rune(keepAlive)), "\x00\x00" + string(rune(keepAlive))
 	c, err := s.driver.Dial(address)
 	s.must(err)
@@ -124,17 +126,17 @@ func (s *speaker) connect(i int, persistent bool) net.Conn {
 	return c
 }
 
-func (s *speaker) subscribe(c net.Conn, filter []byte) {
+func (s *codec) subscribe(c net.Conn, filter []byte) {
 	s.send(c, byte(mqtt.SUBSCRIBE)<<4|2, "\x00\x01", filter, 1)
 }
 
-func (s *speaker) publish(c net.Conn, p *mqtt.Publish) {
+func (s *codec) publish(c net.Conn, p *mqtt.Publish) {
 	s.out = p.Append(s.out[:0], mqtt.V311)
 	s.write(c, s.out)
 }
 
-// next reads one packet, and acknowledges it if it is a PUBLISH that asks for that.
-func (s *speaker) next(c net.Conn) (h mqtt.Header, p mqtt.Publish) {
+// next reads one packet, and acknowledges it if it is a PUBLISH that needs an acknowledgement.
+func (s *codec) next(c net.Conn) (h mqtt.Header, p mqtt.Publish) {
 	n := 0
 	for want := 2; n < want; want = max(h.Size, n+1-min(h.Size, 1)) {
 		_, err := io.ReadFull(c, s.in[n:want])
@@ -153,7 +155,7 @@ func (s *speaker) next(c net.Conn) (h mqtt.Header, p mqtt.Publish) {
 	return h, p
 }
 
-func (s *speaker) expect(c net.Conn, want mqtt.Type) mqtt.Publish {
+func (s *codec) expect(c net.Conn, want mqtt.Type) mqtt.Publish {
 	h, p := s.next(c)
 	if h.Type != want || want == mqtt.CONNACK && s.in[3] != 0 || want == mqtt.SUBACK && s.in[4] != 1 {
 		s.must(fmt.Errorf("want %v, got % x", want, s.in[:min(h.Size, 40)]))
@@ -161,28 +163,28 @@ func (s *speaker) expect(c net.Conn, want mqtt.Type) mqtt.Publish {
 	return p
 }
 
-// join connects the i'th device, which subscribes to its own topic. joined reads the answers.
-func (s *speaker) join(i int, persistent bool) net.Conn {
+// join connects the i'th device, which subscribes to its own topic. Call joined to read the answers.
+func (s *codec) join(i int, persistent bool) net.Conn {
 	c := s.connect(i, persistent)
 	s.subscribe(c, s.topic(i))
 	return c
 }
 
-func (s *speaker) joined(c net.Conn) {
+func (s *codec) joined(c net.Conn) {
 	s.expect(c, mqtt.CONNACK)
 	s.expect(c, mqtt.SUBACK)
 }
 
-func (s *speaker) topic(i int) []byte { return s.name("site/", i, "/temp") }
+func (s *codec) topic(i int) []byte { return s.name("site/", i, "/temp") }
 
 func (r *rig) fleet(n int, persistent bool) []net.Conn {
-	s, conns := r.speaker(), make([]net.Conn, n)
+	s, conns := r.newCodec(), make([]net.Conn, n)
 	inBatches(n, func(i int) { conns[i] = s.join(i, persistent) }, func(i int) { s.joined(conns[i]) })
 	return conns
 }
 
-// forgetPeak starts the peak of resident memory afresh, where Linux allows that.
-func forgetPeak() {
+// resetPeak resets the process's peak of resident memory, where Linux allows that.
+func resetPeak() {
 	debug.FreeOSMemory()
 	_ = os.WriteFile("/proc/self/clear_refs", []byte("5"), 0)
 }

@@ -11,7 +11,7 @@ import (
 	"testing/iotest"
 )
 
-// wire reads hex digits, with 'quoted' parts as text.
+// wire decodes hex digits. Parts in 'quotes' are taken as text.
 func wire(t testing.TB, s string) (b []byte) {
 	t.Helper()
 	for i, part := range strings.Split(s, "'") {
@@ -28,7 +28,7 @@ func wire(t testing.TB, s string) (b []byte) {
 	return b
 }
 
-// frame puts the remaining length after the first byte.
+// frame is like wire, but inserts the remaining length after the first byte.
 func frame(t testing.TB, s string) []byte {
 	t.Helper()
 	b := wire(t, s)

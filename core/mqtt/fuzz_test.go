@@ -15,8 +15,8 @@ import (
 	"pgregory.net/rapid"
 )
 
-// FuzzRecode checks that a packet is refused with a reason that can be sent, or else survives
-// encoding. The length is left out of the input, since nearly every mutation would spoil it.
+// FuzzRecode checks that a packet is either refused with a valid reason code, or unchanged by
+// decoding and encoding. The input omits the remaining length, since nearly every mutation would make it wrong.
 func FuzzRecode(f *testing.F) {
 	add := func(v Version, packet []byte) {
 		if h, _ := ParseHeader(packet); h.Size < 1000 {
@@ -31,7 +31,7 @@ func FuzzRecode(f *testing.F) {
 	}
 	eachKind(func(v Version, kind Type) {
 		packets := rapid.Custom(func(t *rapid.T) []byte {
-			rapid.Bool().Draw(t, "anything") // a generator must draw, and a ping has nothing to
+			rapid.Bool().Draw(t, "anything") // a rapid generator must draw something, and a ping has no fields
 			return encode(v, drawPacket(t, v, kind))
 		})
 		for seed := range 3 {
@@ -76,7 +76,7 @@ func checkRecode(t *testing.T, v Version, packet []byte) {
 	}
 }
 
-// choppy gives its bytes in reads of the listed sizes, in turn. A size of 0 is a timeout.
+// choppy returns its bytes in reads of the listed sizes, in rotation. A size of 0 is a timeout.
 type choppy struct {
 	rest, sizes []byte
 	reads       int
@@ -96,7 +96,7 @@ func (c *choppy) Read(p []byte) (int, error) {
 	return n, nil
 }
 
-// firstPacket is the framing, written to be plainly right.
+// firstPacket implements the framing in the simplest way, as a reference.
 func firstPacket(stream []byte) ([]byte, error) {
 	if len(stream) == 0 {
 		return nil, io.EOF
@@ -111,7 +111,8 @@ func firstPacket(stream []byte) ([]byte, error) {
 	return stream[:1+n+int(remaining)], nil
 }
 
-// FuzzStream checks that a stream has the same packets however it is cut, and costs memory only for what has come.
+// FuzzStream checks that a stream yields the same packets however it is split into reads, and that
+// the reader allocates memory only for bytes that have arrived.
 func FuzzStream(f *testing.F) {
 	var all []byte
 	for _, tt := range valid {
@@ -142,7 +143,7 @@ func FuzzStream(f *testing.F) {
 				return
 			}
 			rest = rest[h.Size:]
-			if h.Size == h.Len+1 || h.Size == h.Len { // with a length in any form
+			if h.Size == h.Len+1 || h.Size == h.Len { // with the length in any encoding
 				for _, v := range versions {
 					checkRecode(t, v, bytes.Clone(packet))
 				}

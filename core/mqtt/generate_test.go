@@ -21,7 +21,7 @@ var (
 		Filter(func(s string) bool { return s != "" })
 	ids = rapid.Uint16Range(1, math.MaxUint16)
 	qos = rapid.SampledFrom([]QoS{0, 1, 2})
-	// blobs has sizes that take a length across the bounds of its encodings.
+	// blobs draws binary data whose sizes make a length cross the boundaries between its encodings.
 	blobs = rapid.OneOf(rapid.SliceOfN(rapid.Byte(), 0, 8), rapid.SliceOfN(rapid.Byte(), 100, 130), rapid.Custom(func(t *rapid.T) []byte {
 		return bytes.Repeat([]byte{0xFF}, rapid.OneOf(rapid.IntRange(16_350, 16_390), rapid.Just(math.MaxUint16)).Draw(t, "size"))
 	}))
@@ -57,7 +57,8 @@ func allowedIn(place string) (allowed []PropertyID) {
 	return allowed
 }
 
-// addProperty appends a property with any valid value, and returns how that must read.
+// addProperty appends a property with a random valid value. It also returns the property as it
+// should be decoded.
 func addProperty(t *rapid.T, list Properties, id PropertyID) (Properties, Property) {
 	p, kind := Property{ID: id}, strings.Fields(standard[id])[0]
 	switch kind {
@@ -82,7 +83,8 @@ func addProperty(t *rapid.T, list Properties, id PropertyID) (Properties, Proper
 	return list.AddString(id, string(p.Value)), p
 }
 
-// drawProperties returns a valid list for a place, in any order, which it has checked to read back.
+// drawProperties returns a valid list of properties for a place, in random order. It checks that
+// the list decodes correctly.
 func drawProperties(t *rapid.T, v Version, place string, required ...PropertyID) (list Properties) {
 	if v != V5 {
 		return nil
@@ -193,7 +195,7 @@ func several[T any](t *rapid.T, draw func(*rapid.T) T) []T {
 	return rapid.SliceOfN(rapid.Custom(draw), 1, 5).Draw(t, "list")
 }
 
-// drawPacket returns any valid packet of a type, in the form that recode gives.
+// drawPacket returns a random valid packet of a type, in the form that recode returns.
 func drawPacket(t *rapid.T, v Version, kind Type) any {
 	place := kind.String()
 	switch kind {

@@ -29,7 +29,8 @@ func TestEveryPacketSurvivesARoundTrip(t *testing.T) {
 	})
 }
 
-// plain makes a packet's empty slices nil, but for the credentials, where the two differ.
+// plain replaces a packet's empty slices with nil, except for the credentials, where empty and nil
+// differ in meaning.
 func plain(packet any) any {
 	if v := reflect.ValueOf(packet); v.Kind() == reflect.Pointer && !v.IsNil() {
 		for field, value := range v.Elem().Fields() {

@@ -77,7 +77,8 @@ func filters(levels ...string) *rapid.Generator[string] {
 	}).Filter(hook.ValidFilter)
 }
 
-// allTopics has every level that the generated filters can name and one more, and goes one level deeper.
+// allTopics returns all topics made of the levels that the generated filters can name, plus one
+// other level. The topics go one level deeper than the filters.
 func allTopics() (topics []string) {
 	levels := []string{"a", "aa", "", "$s", "other"}
 	for last, depth := levels, 1; depth <= 4; depth++ {

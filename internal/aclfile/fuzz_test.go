@@ -11,8 +11,8 @@ import (
 	"github.com/weirmq/weir/sdk/go/hook"
 )
 
-// decideInTurn is Decide without the index: it reads the file again, and tries every line.
-func decideInTurn(text string, client *hook.Client, topic string, access Access) (line int) {
+// decideLinearly is like Decide, but uses no index: it parses the file again, and tries every line.
+func decideLinearly(text string, client *hook.Client, topic string, access Access) (line int) {
 	best, user := 4, ""
 	for l := range textfile.Lines(text) {
 		name, r, _ := parseLine(l)
@@ -40,8 +40,8 @@ func checkMessage(t *testing.T, err error) {
 	}
 }
 
-// FuzzParse checks that the index finds the line that trying each would, that a subscription is
-// granted if a topic under it is, and that no message carries a file's control characters.
+// FuzzParse checks three things. The index finds the same line as a linear search. A subscription
+// is granted if any topic under its filter is. No error message contains control characters from the file.
 func FuzzParse(f *testing.F) {
 	many := ""
 	for i, level := range []string{"a", "b", "+", "", "$s", "%u", "x%c"} {
@@ -68,7 +68,7 @@ func FuzzParse(f *testing.F) {
 		}
 		client := &hook.Client{ID: id, Username: user}
 		for _, access := range []Access{Read, Write} {
-			if got, want := lineOf(file.Decide(client, topic, access)), decideInTurn(text, client, topic, access); got != want {
+			if got, want := lineOf(file.Decide(client, topic, access)), decideLinearly(text, client, topic, access); got != want {
 				t.Errorf("access %d is decided by line %d, not %d", access, got, want)
 			}
 		}

@@ -53,7 +53,7 @@ func TestNoCutOrChangedByteGivesOtherFiles(t *testing.T) {
 			t.Fatal(files, err)
 		}
 		for i := range archive {
-			// Less than one header cannot be told from another kind of file.
+			// An archive that is shorter than one header cannot be distinguished from another kind of file.
 			if _, err := read(archive[:i]); !errors.Is(err, ErrTruncated) && (i >= blockSize || !errors.Is(err, ErrForeign)) {
 				t.Fatalf("cut at %d of %d: %v", i, len(archive), err)
 			}
@@ -68,7 +68,8 @@ func TestNoCutOrChangedByteGivesOtherFiles(t *testing.T) {
 	}
 }
 
-// repack copies the sample, with a header in place of its table's, or after it.
+// repack copies the sample archive, and inserts the odd headers in place of its table file or, if
+// keep is set, after that file.
 func repack(t testing.TB, keep bool, odd ...tar.Header) []byte {
 	t.Helper()
 	var out bytes.Buffer

@@ -42,10 +42,11 @@ func FuzzRead(f *testing.F) {
 	})
 }
 
-// sparse has a file of a terabyte, all of it a hole.
+// sparse returns an archive with a sparse file of a terabyte.
 func sparse(t testing.TB) []byte {
 	t.Helper()
-	// The writer leaves out the records of sparse files, so they get their names afterwards.
+	// tar.Writer omits the PAX records of sparse files, so they are written under other names and
+	// renamed afterwards.
 	records := map[string]string{"XNU.sparse.major": "0", "XNU.sparse.minor": "1", "XNU.sparse.size": "1099511627776", "XNU.sparse.numblocks": "1", "XNU.sparse.map": "0,0"}
 	return bytes.ReplaceAll(repack(t, false, tar.Header{Name: "db/000004.sst", PAXRecords: records}), []byte("XNU."), []byte("GNU."))
 }

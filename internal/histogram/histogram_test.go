@@ -12,7 +12,7 @@ func TestQuantiles(t *testing.T) {
 	}
 	h.Observe(time.Hour, 5)
 	earlier := h.Snapshot()
-	h.Observe(time.Millisecond, 90) // on a bound, which belongs to the bucket below it
+	h.Observe(time.Millisecond, 90) // exactly on a bound, which belongs to the lower bucket
 	h.Observe(30*time.Millisecond, 10)
 	s := h.Snapshot().Since(earlier)
 	if s.Count() != 100 || s.Sum != 390*time.Millisecond {

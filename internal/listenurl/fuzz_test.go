@@ -9,8 +9,8 @@ import (
 	"testing"
 )
 
-// FuzzParse checks that an address reads the same when written out again, and that only loopback
-// counts as unexposed. It resolves only numbers, so it asks no name server.
+// FuzzParse checks that an address parses the same after it is formatted again, and that only
+// loopback counts as unexposed. It resolves only numeric addresses, so it contacts no name server.
 func FuzzParse(f *testing.F) {
 	for _, seed := range []string{
 		"127.0.0.1:1883", "TLS://0.0.0.0:8883/", ":1883", "ws://[::1]:80/mqtt", "wss://[::ffff:127.0.0.1]:443", "tcp://[::%lo]:0",

@@ -81,7 +81,7 @@ func TestRewriteKeepsLinkModeAndOwner(t *testing.T) {
 	must(t, Rewrite(link, true, add("a")))
 	check("a", 0o600, owner)
 
-	if owner == 0 { // only root can give a file away
+	if owner == 0 { // only root can change a file's owner
 		owner = 1883
 	}
 	must(t, errors.Join(os.Chmod(target, 0o640), os.Chown(target, owner, -1)))

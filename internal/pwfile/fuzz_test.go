@@ -8,8 +8,8 @@ import (
 	"unicode/utf8"
 )
 
-// FuzzParse checks that what loads can be used, that an edit touches only its own user, and that an
-// upgrade keeps every hash and leaves nothing for another.
+// FuzzParse checks three things. A file that loads can be used. An edit changes only its own user.
+// An upgrade keeps every hash, and leaves nothing for a second upgrade to do.
 func FuzzParse(f *testing.F) {
 	f.Add("a:"+sixHash+"\r\n# c\nb : "+argonHash+":x", "b")
 	f.Add("a:"+oldHash+"\rb:plain\n", "c d")
@@ -54,7 +54,7 @@ func expectUsers(t *testing.T, text string, want map[string]string) {
 	}
 }
 
-// checkUpgrade takes what the text loads as, which may be nil.
+// checkUpgrade checks Upgrade on text. loaded is the result of parsing text, which may be nil.
 func checkUpgrade(t *testing.T, text string, loaded *File) {
 	hash := func([]byte) (string, error) { return oldHash, nil }
 	upgraded, hashed, err := Upgrade("f", text, hash)

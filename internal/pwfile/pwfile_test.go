@@ -6,8 +6,9 @@ import (
 	"testing"
 )
 
-// The password of each is "pw-" and the constant's name. They are from mosquitto_passwd 2.0.11
-// (six, old), mosquitto_passwd 2.1.2 (new) and the reference library of Argon2.
+// The password of each hash is "pw-" followed by the start of the constant's name, as in "pw-six".
+// The hashes are from mosquitto_passwd 2.0.11 (six, old), mosquitto_passwd 2.1.2 (new) and the
+// reference library of Argon2.
 const (
 	sixHash = "$6$sMR9swLvAv4OXNZC$Pjj3YJC9DkE4CovZZNtDAd3RVXjJduU2bNIO2qtZyq9iZPrqH96mYNUXCWJtJDcZ9W+ecVphkMl9aXNmUKVp4g=="
 	oldHash = "$7$101$1lLk28N0veUSD+Ya$3b9DDOYxwqhbgIRyQpl1eFht8zRaCyX0nqqkVyuT/AopraZkIVppvOwwUejnDKwfyF5Nx9gvetlOKSRLuk/xnw=="

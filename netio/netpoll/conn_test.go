@@ -8,18 +8,18 @@ import (
 	"github.com/weirmq/weir/netio"
 )
 
-// refused has its writes fall short although the socket has room, as when the kernel lacks memory.
-type refused struct {
+// shortWriter makes its writes partial although the socket has room, as happens when the kernel lacks memory.
+type shortWriter struct {
 	*conn
 	left int
 	done chan struct{}
 }
 
-func (*refused) OnData([]byte) {}
-func (*refused) OnEOF(error)   {}
-func (*refused) OnClose()      {}
+func (*shortWriter) OnData([]byte) {}
+func (*shortWriter) OnEOF(error)   {}
+func (*shortWriter) OnClose()      {}
 
-func (r *refused) OnWake() {
+func (r *shortWriter) OnWake() {
 	if r.blocked || !r.readUnwatched || r.left == 0 {
 		return
 	}
@@ -36,7 +36,7 @@ func TestRoomIsAnnouncedAgainToAConnectionThatOnlyWrites(t *testing.T) {
 		t.Fatal(err)
 	}
 	defer d.Close()
-	r := &refused{left: 3, done: make(chan struct{})}
+	r := &shortWriter{left: 3, done: make(chan struct{})}
 	ln, err := d.Listen("tcp", "127.0.0.1:0", func(c netio.Conn) netio.Handler {
 		r.conn, _ = c.(*conn)
 		c.Pause()

@@ -6,7 +6,7 @@ import (
 	"github.com/weirmq/weir/netio/internal/socket"
 )
 
-func TestPollerHooks(t *testing.T) {
+func TestPollerBatchesCanBeWrapped(t *testing.T) {
 	l, err := startLoop(new(socket.LoopState))
 	if err != nil {
 		t.Fatal(err)

@@ -13,8 +13,8 @@ import (
 
 var lineGrammar = regexp.MustCompile(`^PROXY (?:UNKNOWN(?: [^\n]*)?|TCP([46]) ([0-9a-fA-F.:]+) ([0-9a-fA-F.:]+) (\d+) (\d+))\r\n`)
 
-// plainly reads a whole header without regard for speed or pieces. The size is 0 if there is no good one.
-func plainly(input []byte) (client string, size int) {
+// parseSimply parses a whole header in the simplest way, as a reference. size is 0 if there is no valid header.
+func parseSimply(input []byte) (client string, size int) {
 	if m := lineGrammar.FindStringSubmatch(string(input[:min(len(input), 107)])); m != nil {
 		if m[1] == "" {
 			return peer, len(m[0])
@@ -50,7 +50,7 @@ func FuzzHeader(f *testing.F) {
 		f.Add([]byte(header), uint8(0))
 	}
 	f.Fuzz(func(t *testing.T, input []byte, size uint8) {
-		client, headerSize := plainly(input)
+		client, headerSize := parseSimply(input)
 		rest := input[min(headerSize, len(input)):]
 		if headerSize == 0 {
 			client, rest = peer, nil

@@ -49,12 +49,12 @@ func TestReadingAllocatesOnceForManyRecords(t *testing.T) {
 func heap() int {
 	var stats runtime.MemStats
 	runtime.GC()
-	runtime.GC() // the second empties the pools
+	runtime.GC() // the second collection empties the pools
 	runtime.ReadMemStats(&stats)
 	return int(stats.HeapAlloc)
 }
 
-// crypto/tls keeps room for the largest record that it has read, and nothing for what it wrote.
+// crypto/tls keeps a buffer for the largest record that it has read, and no buffer for what it has written.
 func TestWhatAnIdleConnectionKeeps(t *testing.T) {
 	const conns = 50
 	large := strings.Repeat("x", 300_000)
@@ -69,7 +69,7 @@ func TestWhatAnIdleConnectionKeeps(t *testing.T) {
 				s, client, w := x.open()
 				s.Handler.Say(c.sent)
 				s.Trickle(w.gather(func() { x.send(client, c.received) }), 10_000)
-				s.Forget() // the connection stays until the test ends
+				s.Forget() // the connection stays open until the test ends
 			}
 			if each := (heap() - before) / conns; each > c.limit {
 				x.Errorf("%d bytes each, after sending %d and receiving %d", each, len(c.sent), len(c.received))

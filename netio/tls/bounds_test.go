@@ -11,7 +11,7 @@ import (
 
 const (
 	fullRecord = 16 << 10
-	// longMessage begins a Certificate message of the largest size that crypto/tls collects.
+	// longMessage is the start of a Certificate message of the largest size that crypto/tls buffers.
 	longMessage = "\x0b\x04\x00\x00"
 )
 
@@ -44,7 +44,7 @@ func TestAMessageInTheHandshakeIsBounded(t *testing.T) {
 }
 
 func TestAQueuedHandshakeKeepsLittle(t *testing.T) {
-	withCrowd(t, 1, func(c *crowd) {
+	withIdleClients(t, 1, func(c *idleClients) {
 		c.arrive(1)
 		s := c.accept()
 		s.Feed(slices.Repeat(plainRecord(strings.Repeat("x", fullRecord)), 3))

@@ -25,12 +25,12 @@ func (printer) OnWake()       {}
 func (printer) OnClose()      {}
 
 func ExampleLayer() {
-	lender := httptest.NewTLSServer(nil) // of a certificate for example.com
-	lender.Close()
+	certServer := httptest.NewTLSServer(nil) // used only for its certificate for example.com
+	certServer.Close()
 	roots := x509.NewCertPool()
-	roots.AddCert(lender.Certificate())
+	roots.AddCert(certServer.Certificate())
 
-	layer := tlslayer.Layer(tlslayer.Options{Config: &tls.Config{Certificates: lender.TLS.Certificates}})
+	layer := tlslayer.Layer(tlslayer.Options{Config: &tls.Config{Certificates: certServer.TLS.Certificates}})
 	driver := memory.New(1)
 	if _, err := driver.Listen("memory", "server", layer(func(c netio.Conn) netio.Handler { return printer{c} })); err != nil {
 		log.Fatal(err)

@@ -13,7 +13,7 @@ import (
 	"github.com/weirmq/weir/netio"
 )
 
-// fuzzSites returns a maker of sites that share their certificates.
+// fuzzSites returns a function that creates sites, all with the same certificates.
 func fuzzSites(f *testing.F) func(*testing.T, uint16) *site {
 	ca := testcert.NewCA(f, "ours")
 	cert, curves := ca.Server().TLS(), []tls.CurveID{tls.X25519}
@@ -25,7 +25,7 @@ func fuzzSites(f *testing.F) func(*testing.T, uint16) *site {
 	}
 }
 
-// records turns a script into a client's records, two bytes for each.
+// records turns a script into a client's records. Every two bytes of the script describe one record.
 func (u *updater) records(script []byte) (stream []byte) {
 	for step := range slices.Chunk(script[:min(len(script), 64)&^1], 2) {
 		n := int(step[1])
@@ -58,7 +58,7 @@ func (u *updater) records(script []byte) (stream []byte) {
 	return stream
 }
 
-// drained ends its input where a socket would wait, and takes output to the last.
+// drained returns io.ErrNoProgress where a socket would wait for more input, and ignores write errors.
 type drained struct{ net.Conn }
 
 func (d drained) Read(p []byte) (int, error) {
@@ -74,8 +74,9 @@ func (d drained) Write(p []byte) (int, error) {
 	return len(p), nil
 }
 
-// readPlainly returns what crypto/tls alone makes of a script, over a blocking connection.
-func (x *site) readPlainly(script []byte) (plain []byte, err error) {
+// readDirectly returns what crypto/tls reads from a script's records without the layer, over a
+// blocking connection.
+func (x *site) readDirectly(script []byte) (plain []byte, err error) {
 	near, far := net.Pipe()
 	done := make(chan struct{})
 	go func() {
@@ -94,7 +95,8 @@ func (x *site) readPlainly(script []byte) (plain []byte, err error) {
 	return plain, err
 }
 
-// FuzzRecords checks that the layer makes of any records, in reads of any size, what crypto/tls does.
+// FuzzRecords checks that the layer gives the same result as crypto/tls alone, for any records and
+// any size of reads.
 func FuzzRecords(f *testing.F) {
 	f.Add([]byte{0, 9, 3, 0, 1, 255, 4, 2, 2, 7, 0, 0, 5, 90, 0, 4, 5, 0, 0, 4}, uint16(6))
 	f.Add([]byte{0, 9, 0, 9, 5, 90, 0, 9, 7, 1, 1, 20, 5, 40}, uint16(65535))
@@ -103,14 +105,14 @@ func FuzzRecords(f *testing.F) {
 	f.Add(slices.Repeat([]byte{0, 0}, 20), uint16(30))
 	newSite := fuzzSites(f)
 	f.Fuzz(func(t *testing.T, script []byte, size uint16) {
-		want, wantErr := newSite(t, tls.VersionTLS13).readPlainly(script)
+		want, wantErr := newSite(t, tls.VersionTLS13).readDirectly(script)
 		u, s, _ := newSite(t, tls.VersionTLS13).openUpdater()
 		stream := u.records(script)
 		s.Trickle(stream, max(int(size), len(stream)/2000)+1)
 		got, end := s.Handler.In, s.Handler.End
 		_, failed := errors.AsType[*netio.LayerError](end)
 		waits := errors.Is(wantErr, io.ErrNoProgress)
-		// The layer judges a header only with its whole record, so it may still be waiting for that.
+		// The layer checks a header only once the whole record has arrived, so it may still be waiting.
 		_, badHeader := errors.AsType[tls.RecordHeaderError](wantErr)
 		if !bytes.Equal(got, want) || errors.Is(end, io.EOF) != (wantErr == nil) || failed != (wantErr != nil && !waits) && (failed || !badHeader) {
 			t.Errorf("got %d bytes and %v; want %d and %v", len(got), end, len(want), wantErr)
@@ -118,7 +120,7 @@ func FuzzRecords(f *testing.F) {
 	})
 }
 
-// FuzzHello checks that how a client's first bytes are split does not change the answer to them.
+// FuzzHello checks that the server's answer does not depend on how a client's first bytes are split.
 func FuzzHello(f *testing.F) {
 	hello := "\x01\x00\x00\x45\x03\x03" + string(make([]byte, 32)) + "\x00\x00\x02\xc0\x2b\x01\x00\x00\x1a" +
 		"\x00\x0a\x00\x04\x00\x02\x00\x1d\x00\x0b\x00\x02\x01\x00\x00\x0d\x00\x08\x00\x06\x04\x03\x08\x04\x08\x07"

@@ -21,31 +21,31 @@ import (
 	tlslayer "github.com/weirmq/weir/netio/tls"
 )
 
-// crowd is clients that send a hello and nothing more, on a fake clock.
-type crowd struct {
+// idleClients is a group of clients that send a ClientHello and nothing more, on a fake clock.
+type idleClients struct {
 	*site
 	sockets []*layertest.Socket
 }
 
-func withCrowd(t *testing.T, limit int, test func(*crowd)) {
+func withIdleClients(t *testing.T, limit int, test func(*idleClients)) {
 	synctest.Test(t, func(t *testing.T) {
-		c := &crowd{site: newSite(t, tls.VersionTLS13)}
+		c := &idleClients{site: newSite(t, tls.VersionTLS13)}
 		c.handshakes = tlslayer.NewHandshakes(limit)
 		test(c)
 	})
 }
 
-func (c *crowd) arrive(n int) {
+func (c *idleClients) arrive(n int) {
 	for range n {
 		s := c.accept()
 		s.Feed(c.hello())
 		c.sockets = append(c.sockets, s)
 	}
-	c.settle()
+	c.runPending()
 }
 
-func (c *crowd) settle() {
-	for range 3 { // for an eviction, the start that it allows, and the reply
+func (c *idleClients) runPending() {
+	for range 3 { // one pass each for an eviction, the start that it allows, and the reply
 		synctest.Wait()
 		for _, s := range c.sockets {
 			if s.Handler.Conn != nil {
@@ -55,15 +55,15 @@ func (c *crowd) settle() {
 	}
 }
 
-func (c *crowd) pass(d time.Duration) {
-	time.Sleep(d) // of the fake clock
-	c.settle()
+func (c *idleClients) pass(d time.Duration) {
+	time.Sleep(d) // on the fake clock
+	c.runPending()
 }
 
-// expectStates takes a letter for each client: queued, answered, failed or gone.
-func (c *crowd) expectStates(want string) {
+// expectStates takes one letter for each client's state: queued, answered, failed or gone.
+func (c *idleClients) expectStates(want string) {
 	c.Helper()
-	c.settle()
+	c.runPending()
 	var got []byte
 	for _, s := range c.sockets {
 		got = append(got, "gfaq?"[slices.Index([]bool{s.Handler.Conn == nil, s.Handler.End != nil, len(s.Out) > 0, s.Paused, true}, true)])
@@ -74,9 +74,9 @@ func (c *crowd) expectStates(want string) {
 }
 
 func TestHandshakesBeyondTheLimitWaitInOrderWithoutAGoroutine(t *testing.T) {
-	withCrowd(t, 2, func(c *crowd) {
+	withIdleClients(t, 2, func(c *idleClients) {
 		for range 5 {
-			c.accept().Feed(c.hello()[:100]) // which takes no place
+			c.accept().Feed(c.hello()[:100]) // an incomplete hello takes no slot
 		}
 		c.arrive(2)
 		before := runtime.NumGoroutine()
@@ -93,8 +93,8 @@ func TestHandshakesBeyondTheLimitWaitInOrderWithoutAGoroutine(t *testing.T) {
 	})
 }
 
-func TestAFinishedHandshakeFreesItsPlace(t *testing.T) {
-	withCrowd(t, 1, func(c *crowd) {
+func TestAFinishedHandshakeFreesItsSlot(t *testing.T) {
+	withIdleClients(t, 1, func(c *idleClients) {
 		c.open()
 		c.arrive(1)
 		c.expectStates("a")
@@ -102,7 +102,7 @@ func TestAFinishedHandshakeFreesItsPlace(t *testing.T) {
 }
 
 func TestStalledHandshakesGiveWayOnlyWhenOthersWait(t *testing.T) {
-	withCrowd(t, 2, func(c *crowd) {
+	withIdleClients(t, 2, func(c *idleClients) {
 		c.arrive(1)
 		c.pass(time.Second)
 		c.arrive(1)
@@ -114,14 +114,14 @@ func TestStalledHandshakesGiveWayOnlyWhenOthersWait(t *testing.T) {
 		c.sockets[0].ExpectError("TLS", "stalled")
 		c.arrive(2)
 		c.pass(time.Second)
-		c.expectStates("ffaaq") // the third has had too little time
+		c.expectStates("ffaaq") // the third has not stalled for long enough
 		c.pass(3 * time.Second)
 		c.expectStates("fffaa")
 	})
 }
 
 func TestATrickleCountsAsAStall(t *testing.T) {
-	withCrowd(t, 1, func(c *crowd) {
+	withIdleClients(t, 1, func(c *idleClients) {
 		c.arrive(2)
 		for range 3 {
 			c.pass(time.Second)
@@ -134,7 +134,7 @@ func TestATrickleCountsAsAStall(t *testing.T) {
 }
 
 func TestInALongStormTheFreshGoFirst(t *testing.T) {
-	withCrowd(t, 1, func(c *crowd) {
+	withIdleClients(t, 1, func(c *idleClients) {
 		c.arrive(3)
 		c.pass(4500 * time.Millisecond)
 		c.arrive(1)
@@ -149,7 +149,7 @@ func TestInALongStormTheFreshGoFirst(t *testing.T) {
 
 func TestHalfOfTheProcessorsCompute(t *testing.T) {
 	share := max(runtime.GOMAXPROCS(0)/2, 1)
-	withCrowd(t, 0, func(c *crowd) {
+	withIdleClients(t, 0, func(c *idleClients) {
 		var computing atomic.Int64
 		gate := make(chan struct{})
 		c.server.GetConfigForClient = func(hello *tls.ClientHelloInfo) (*tls.Config, error) {
@@ -167,7 +167,7 @@ func TestHalfOfTheProcessorsCompute(t *testing.T) {
 		c.sockets[0].Drop()
 		c.sockets[share].Drop()
 		close(gate)
-		c.settle()
+		c.runPending()
 		if computing.Load() != int64(share+2) {
 			c.Errorf("%d have computed, want all but the one that left before its turn", computing.Load())
 		}
@@ -176,7 +176,7 @@ func TestHalfOfTheProcessorsCompute(t *testing.T) {
 
 func TestAnAnsweredHandshakeOvertakesNewOnes(t *testing.T) {
 	share := max(runtime.GOMAXPROCS(0)/2, 1)
-	withCrowd(t, 0, func(c *crowd) {
+	withIdleClients(t, 0, func(c *idleClients) {
 		gate := make(chan struct{}, 1)
 		defer close(gate)
 		c.server.GetConfigForClient = func(hello *tls.ClientHelloInfo) (*tls.Config, error) {
@@ -188,17 +188,17 @@ func TestAnAnsweredHandshakeOvertakesNewOnes(t *testing.T) {
 		gate <- struct{}{}
 		c.arrive(1)
 		c.arrive(10 * share)
-		c.sockets[0].Feed([]byte{22, 3, 3, 0, 1, 99}) // its next step, which will fail
-		c.settle()
+		c.sockets[0].Feed([]byte{22, 3, 3, 0, 1, 99}) // the handshake's next step, which will fail
+		c.runPending()
 		for range 2 * share {
 			gate <- struct{}{}
 		}
-		c.settle()
+		c.runPending()
 		c.sockets[0].ExpectError("TLS", "")
 	})
 }
 
-func TestAStormPassesThroughFewPlaces(t *testing.T) {
+func TestABurstPassesThroughFewSlots(t *testing.T) {
 	eachVersion(t, func(x *site) {
 		x.handshakes = tlslayer.NewHandshakes(2)
 		d, err := netpoll.New(2)
@@ -215,7 +215,7 @@ func TestAStormPassesThroughFewPlaces(t *testing.T) {
 					return err
 				}
 				defer conn.Close()
-				if i%2 == 0 { // it gives up, in the queue or in its place
+				if i%2 == 0 { // the client gives up, either while queued or while it has a slot
 					_, err = conn.Write(hello)
 					return err
 				}

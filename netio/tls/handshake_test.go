@@ -23,7 +23,7 @@ import (
 
 func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
 
-// site is the configuration of both ends.
+// site holds the configuration of both the server and the client.
 type site struct {
 	*testing.T
 	ca             *testcert.CA
@@ -57,7 +57,7 @@ func (x *site) layer() netio.Layer {
 
 func (x *site) accept() *layertest.Socket { return layertest.Accept(x.T, x.layer()) }
 
-// wire is a client's connection that can gather its writes, or split them.
+// wire is a client's connection that can collect its writes, or split them.
 type wire struct {
 	net.Conn
 	s        *layertest.Socket
@@ -73,7 +73,7 @@ func (w *wire) Write(p []byte) (int, error) {
 	return len(p), nil
 }
 
-// gather returns what f writes, which is not sent.
+// gather returns the bytes that f writes, instead of sending them.
 func (w *wire) gather(f func()) []byte {
 	w.gathered = new(bytes.Buffer)
 	defer func() { w.gathered = nil }()
@@ -116,7 +116,7 @@ func (x *site) expect(c io.Reader, want string) {
 	}
 }
 
-// hello returns a client's first flight.
+// hello returns a client's first flight of handshake messages.
 func (x *site) hello() []byte {
 	s := x.accept()
 	s.WriteClosed = true
@@ -126,7 +126,7 @@ func (x *site) hello() []byte {
 
 func TestAHandshakeByteByByte(t *testing.T) {
 	eachVersion(t, func(x *site) {
-		x.server.CurvePreferences = []tls.CurveID{tls.CurveP384} // which takes a second hello in TLS 1.3
+		x.server.CurvePreferences = []tls.CurveID{tls.CurveP384} // in TLS 1.3, this needs a second ClientHello
 		s := x.accept()
 		c, w := x.dial(s)
 		w.size = 1
@@ -137,7 +137,7 @@ func TestAHandshakeByteByByte(t *testing.T) {
 	})
 }
 
-// lastFlight gathers what a TLS 1.3 client writes once it has read something.
+// lastFlight collects what a TLS 1.3 client writes after its first read.
 type lastFlight struct{ *wire }
 
 func (l lastFlight) Read(p []byte) (int, error) {

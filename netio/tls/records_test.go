@@ -119,12 +119,12 @@ func TestNotAllIsTakenUntilAllHasLeft(t *testing.T) {
 	})
 }
 
-// updater writes a TLS 1.3 client's records by hand, since crypto/tls never asks for a key update.
+// updater builds a TLS 1.3 client's records itself, since crypto/tls never asks for a key update.
 type updater struct {
 	*site
 	log    bytes.Buffer
 	suite  uint16
-	sealed uint16 // records under the present secret
+	sealed uint16 // the number of records sealed with the current secret
 	secret []byte
 }
 
@@ -164,7 +164,7 @@ func (u *updater) aead() (cipher.AEAD, error) {
 	return cipher.NewGCM(block)
 }
 
-// The types that end a record's plaintext, and the message that asks for a key update.
+// The content types that end a record's plaintext, and the message that asks for a key update.
 const (
 	ofHandshake, ofData = "\x16", "\x17"
 	keyUpdate           = "\x18\x00\x00\x01\x01"
@@ -182,7 +182,8 @@ func (u *updater) seal(plain string) []byte {
 
 func (u *updater) changeKey() { u.secret, u.sealed = u.expand("traffic upd", 32), 0 }
 
-// next returns a record of text, and one that changes the key and asks the server to do the same.
+// next returns two records: one with text, and one that changes the key and asks the server to
+// change its key too.
 func (u *updater) next(text string) []byte {
 	defer u.changeKey()
 	return append(u.seal(text+ofData), u.seal(keyUpdate+ofHandshake)...)

@@ -8,16 +8,16 @@ const (
 	MaxSend, MaxStalled, OutboxSize      = maxSend, maxStalled, outboxSize
 )
 
-// State is what tests may know of a connection, and of its loop.
+// State is the state of a connection and its loop that tests can inspect.
 type State struct {
 	Receiving, Staged bool
 	Held, Unsent      int
 	Buffers           int
 	Submissions       uint32
-	Multishot         bool // the first listener's accept
+	Multishot         bool // whether the first listener has a multishot accept
 }
 
-// StateOf is for the connection's loop.
+// StateOf returns a connection's state. Call it only on the connection's loop.
 func StateOf(nc netio.Conn) State {
 	c, _ := nc.(*conn)
 	l := c.loop
@@ -33,8 +33,8 @@ func Descriptor(nc netio.Conn) int {
 	return int(c.fd)
 }
 
-// AssumeBacklog changes what a connection's driver takes the listen backlog to be, and reports
-// whether this kernel's multishot accept is used at all.
+// AssumeBacklog sets the size that a connection's driver assumes for the listen backlog. It reports
+// whether multishot accepts are used on this kernel at all.
 func AssumeBacklog(nc netio.Conn, backlog int) bool {
 	c, _ := nc.(*conn)
 	m := c.loop.multishots

@@ -60,13 +60,13 @@ func TestPausedConnectionsHoldLittleAndNoBuffer(t *testing.T) {
 	})
 }
 
-func TestAFloodGetsOneReadATurn(t *testing.T) {
+func TestAFloodGetsOneReadPerIteration(t *testing.T) {
 	r := newRig(t, "unix")
 	e, text := r.receiving(), noise(uring.ReadSize)
-	var turns []int // the bytes of each
+	var turns []int // the bytes read in each iteration
 	r.do(func() {
 		e.onData = e.Wake
-		e.onWake = func() { // the socket never runs dry
+		e.onWake = func() { // keep input in the socket at all times
 			turns = append(turns, len(e.got))
 			if len(turns) < 100 {
 				r.send(e, make([]byte, len(e.got)))
@@ -90,7 +90,7 @@ func TestAFloodGetsOneReadATurn(t *testing.T) {
 }
 
 func TestReadNowPassesAReceiveWithoutReordering(t *testing.T) {
-	r := newRig(t, "unix") // where a write has arrived when it returns
+	r := newRig(t, "unix") // on a Unix socket, the bytes have arrived when a write returns
 	e := r.receiving()
 	var want []byte
 	for i := range 500 {
@@ -103,7 +103,7 @@ func TestReadNowPassesAReceiveWithoutReordering(t *testing.T) {
 		r.do(func() {
 			r.send(e, late)
 			e.Resume()
-			e.ReadNow() // what is held, if anything
+			e.ReadNow() // delivers any held input
 			e.ReadNow()
 			if !bytes.Equal(e.got, want) {
 				r.Errorf("the handler has %d bytes of %d, or others", len(e.got), len(want))
@@ -141,8 +141,8 @@ func reset(c client) error {
 	return errors.Join(tcp.SetLinger(0), tcp.Close())
 }
 
-// One turn here has more requests than the submission queue holds, more completions than the
-// completion queue, and more input than the buffers.
+// In this test, one iteration has more requests than the submission queue holds, more completions
+// than the completion queue holds, and more input than the buffers hold.
 func TestABurstBeyondEveryQueue(t *testing.T) {
 	r := newRig(t, "unix")
 	ends := r.connectMany(uring.CQSize + 500)
@@ -166,7 +166,7 @@ func TestABurstBeyondEveryQueue(t *testing.T) {
 	}
 	echo()
 
-	// New receives that find their input waiting complete as they are submitted.
+	// A new receive whose input is already waiting completes as soon as it is submitted.
 	all(func(e *end) {
 		e.got, e.onData = nil, nil
 		r.send(e, make([]byte, uring.BufferSize))

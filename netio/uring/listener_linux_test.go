@@ -11,13 +11,13 @@ import (
 	"github.com/weirmq/weir/netio/uring"
 )
 
-// hold stops the loop until release.
+// hold blocks the loop until release is called.
 func (r *rig) hold() (release func()) {
-	holding, delivered := make(chan struct{}), make(chan struct{})
-	r.orders <- func() { close(holding); <-delivered }
+	holding, released := make(chan struct{}), make(chan struct{})
+	r.tasks <- func() { close(holding); <-released }
 	r.control.Wake()
 	<-holding
-	release = sync.OnceFunc(func() { close(delivered) })
+	release = sync.OnceFunc(func() { close(released) })
 	r.Cleanup(release)
 	return release
 }
@@ -43,7 +43,7 @@ func TestThePeersAddressOutlivesAReset(t *testing.T) {
 	}
 }
 
-func TestNearTheLimitCallersAreAcceptedInSmallBatches(t *testing.T) {
+func TestNearTheLimitConnectionsAreAcceptedInSmallBatches(t *testing.T) {
 	fdtest.Limit(t, 128)
 	r := newRig(t, "tcp")
 	e := r.connect()
@@ -55,7 +55,7 @@ func TestNearTheLimitCallersAreAcceptedInSmallBatches(t *testing.T) {
 
 func TestAMultishotAcceptGoesOnAfterDescriptorsRanOut(t *testing.T) {
 	r := newRig(t, "tcp")
-	release := r.hold() // so that the new listener's accept begins under the low limit, which it keeps
+	release := r.hold() // so that the new listener's accept starts under the low limit, and keeps that limit
 	r.listen("tcp", "127.0.0.1:0")
 	r.dial()
 	fdtest.Limit(t, 256)
@@ -71,7 +71,7 @@ func TestAMultishotAcceptGoesOnAfterDescriptorsRanOut(t *testing.T) {
 }
 
 func TestAnIdleListenerHeedsTheConnectionsOfAnother(t *testing.T) {
-	fdtest.Limit(t, 256) // which is near from 64 connections on
+	fdtest.Limit(t, 256) // 64 connections then count as near the limit
 	r := newRig(t, "tcp")
 	usable := uring.AssumeBacklog(r.control.Conn, 16)
 	r.connect()

@@ -12,8 +12,8 @@ import (
 	"github.com/weirmq/weir/netio/uring"
 )
 
-// stall writes a piece of text a turn to each connection, until every socket is full. It returns
-// how much each has taken.
+// stall writes one piece of text to each connection in each iteration, until every socket is full.
+// It returns how many bytes each connection has taken.
 func (r *rig) stall(ends []*end, text []byte) map[*end]int {
 	taken, full := map[*end]int{}, map[*end]bool{}
 	for _, e := range ends {
@@ -29,7 +29,7 @@ func (r *rig) stall(ends []*end, text []byte) map[*end]int {
 	return taken
 }
 
-// stalled returns a connection with unsent bytes, and all that it has taken.
+// stalled returns a connection that has unsent bytes, and all the bytes that it has taken.
 func (r *rig) stalled() (*end, []byte) {
 	e, text := r.connect(), noise(1<<20)
 	taken := r.stall([]*end{e}, text)[e]
@@ -48,7 +48,7 @@ func TestUnsentBytesPrecedeTheEnd(t *testing.T) {
 		},
 	} {
 		t.Run(name, func(t *testing.T) {
-			r := newRig(t, "unix") // whose sockets stay full
+			r := newRig(t, "unix") // a full Unix socket stays full
 			e, taken := r.stalled()
 			finish(r, e)
 			r.expect(e, taken)
@@ -102,7 +102,7 @@ func TestStalledPeersHaveBoundedMemory(t *testing.T) {
 	r.await("writes are batched again", func() bool { return r.control.Write([][]byte{{0}}) == 1 && r.control.state().Staged })
 }
 
-func TestWritesOfOneTurnKeepTheirOrder(t *testing.T) {
+func TestWritesOfOneIterationKeepTheirOrder(t *testing.T) {
 	r := newRig(t, "tcp")
 	a, b, text := r.connect(), r.connect(), noise(3*uring.MaxSend)
 	r.do(func() {
@@ -114,9 +114,9 @@ func TestWritesOfOneTurnKeepTheirOrder(t *testing.T) {
 			at[e] += size
 		}
 		write(a, 10, true)
-		write(a, 10, true) // joins the first
+		write(a, 10, true) // is appended to the first write
 		write(b, 10, true)
-		write(a, 10, false) // cannot
+		write(a, 10, false) // cannot be appended
 		write(b, uring.MaxSend+1, false)
 		write(a, 10, true)
 	})
@@ -124,7 +124,7 @@ func TestWritesOfOneTurnKeepTheirOrder(t *testing.T) {
 	r.expect(b, text[:uring.MaxSend+11])
 }
 
-// echoing returns a round trip of a message through the loop.
+// echoing returns a function that makes one round trip of a message through the loop.
 func (r *rig) echoing(size int) func() {
 	e, bufs, message := r.connect(), make([][]byte, 1), make([]byte, size)
 	r.do(func() {
@@ -162,7 +162,7 @@ func TestSignalsDoNotDisturbTheLoop(t *testing.T) {
 	}
 }
 
-// BenchmarkHandOver has the loop wait for another goroutine on the only processor, as for a commit.
+// BenchmarkHandOver makes the loop wait for another goroutine on a single processor, as it does for a commit.
 func BenchmarkHandOver(b *testing.B) {
 	defer runtime.GOMAXPROCS(runtime.GOMAXPROCS(1))
 	r := newRig(b, "tcp")

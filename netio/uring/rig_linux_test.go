@@ -17,7 +17,7 @@ import (
 	"github.com/weirmq/weir/netio/uring"
 )
 
-// Package netio tests the contract. These tests are about what is peculiar to the driver.
+// The tests of package netio check the contract of all drivers. These tests cover what is specific to io_uring.
 
 func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
 
@@ -26,7 +26,7 @@ type client interface {
 	CloseWrite() error
 }
 
-// end is the driver's end of a connection, and records its input. Only the loop may touch it.
+// end is the driver's end of a connection, and records its input. Only the loop may use it.
 type end struct {
 	netio.Conn
 	client         client
@@ -59,14 +59,14 @@ type rig struct {
 	driver   netio.Driver
 	addr     net.Addr
 	accepted chan *end
-	control  *end // the first connection, in whose OnWake the orders run
+	control  *end // the first connection; its OnWake runs the functions given to do
 	first    sync.Once
-	orders   chan func()
+	tasks    chan func()
 }
 
 func newRig(t testing.TB, network string) *rig {
 	t.Helper()
-	r := &rig{TB: t, driver: mqtttest.StartDriver(t, "uring", 1), accepted: make(chan *end, 256), orders: make(chan func(), 1)}
+	r := &rig{TB: t, driver: mqtttest.StartDriver(t, "uring", 1), accepted: make(chan *end, 256), tasks: make(chan func(), 1)}
 	t.Cleanup(func() { r.must(r.driver.Close()) })
 	address := "127.0.0.1:0"
 	if network == "unix" {
@@ -94,7 +94,7 @@ func (r *rig) must(err error) {
 func (r *rig) listen(network, address string) {
 	ln, err := r.driver.Listen(network, address, func(c netio.Conn) netio.Handler {
 		e := &end{Conn: c}
-		r.first.Do(func() { e.onWake = r.obey })
+		r.first.Do(func() { e.onWake = r.runTasks })
 		r.accepted <- e
 		return e
 	})
@@ -135,18 +135,19 @@ func (r *rig) connectMany(n int) (ends []*end) {
 	return ends
 }
 
-func (r *rig) obey() {
+func (r *rig) runTasks() {
 	select {
-	case order := <-r.orders:
+	case order := <-r.tasks:
 		order()
 	default:
 	}
 }
 
-// do runs f on the loop, in an OnWake. Whatever clients do meanwhile, the loop meets all at once.
+// do runs f on the loop, in an OnWake. The loop sees everything that clients do meanwhile in a
+// single iteration.
 func (r *rig) do(f func()) {
 	done := make(chan struct{})
-	r.orders <- func() { f(); close(done) }
+	r.tasks <- func() { f(); close(done) }
 	r.control.Wake()
 	<-done
 }
@@ -166,7 +167,7 @@ func (r *rig) receiving() *end {
 	return e
 }
 
-// send does not end the test if it fails, so it may run on the loop.
+// send writes from the client. It does not call Fatal, so it may run on the loop.
 func (r *rig) send(e *end, p []byte) {
 	if _, err := e.client.Write(p); err != nil {
 		r.Error(err)
@@ -185,8 +186,8 @@ func (r *rig) expect(e *end, want []byte) {
 
 func (r *rig) expectEnd(e *end) {
 	r.Helper()
-	if delay, err := io.ReadAll(e.client); len(delay) > 0 || err != nil {
-		r.Fatalf("the client read %d more bytes, and %v", len(delay), err)
+	if rest, err := io.ReadAll(e.client); len(rest) > 0 || err != nil {
+		r.Fatalf("the client read %d more bytes, and %v", len(rest), err)
 	}
 }
 

@@ -19,7 +19,7 @@ import (
 	"github.com/weirmq/weir/netio/internal/layertest"
 )
 
-// reading is what a server makes of a client's frames.
+// reading is the result of reading a client's frames.
 type reading struct {
 	payload []byte
 	pongs   []string
@@ -31,7 +31,7 @@ func readByLibrary(input []byte) (r reading) {
 	source := bytes.NewReader(input)
 	frames := &wsutil.Reader{Source: source, State: ws.StateServerSide}
 	frames.OnIntermediate = func(h ws.Header, body io.Reader) error {
-		if beforeMask := input[len(input)-source.Len()-5]; beforeMask < 0x80 { // the library lets this pass
+		if beforeMask := input[len(input)-source.Len()-5]; beforeMask < 0x80 { // the library does not check this
 			return ws.ProtocolError("a control frame's length is not in its shortest form")
 		}
 		p, err := io.ReadAll(body)
@@ -74,7 +74,7 @@ func readByLibrary(input []byte) (r reading) {
 	}
 }
 
-// FuzzFrames checks that frames mean to the layer what they do to a library, however they are split.
+// FuzzFrames checks that the layer reads frames as the library does, however they are split.
 func FuzzFrames(f *testing.F) {
 	for _, c := range endings {
 		f.Add([]byte(fragment(ws.OpBinary, "a")+frame(ws.OpPing, "p")+frame(ws.OpContinuation, "bcdef")+c.input), uint8(2))
@@ -91,7 +91,7 @@ func FuzzFrames(f *testing.F) {
 		} else if s.Handler.End != nil {
 			got.end = "close"
 		}
-		if got.end == "breach" && want.end == "" { // the library judges a header only when it is whole
+		if got.end == "breach" && want.end == "" { // the library checks a header only when it is complete
 			want.end = readByLibrary(slices.Concat(input, make([]byte, ws.MaxHeaderSize-2))).end
 		}
 		if !bytes.Equal(got.payload, want.payload) || !slices.Equal(got.pongs, want.pongs) || got.end != want.end {
@@ -100,8 +100,9 @@ func FuzzFrames(f *testing.F) {
 	})
 }
 
-// FuzzRequest checks that how a request is split makes no difference, that the reply is HTTP, and
-// that a request which is upgraded has what net/http would look for, and its key's answer.
+// FuzzRequest checks three things. How a request is split makes no difference. The reply is valid
+// HTTP. An upgraded request has the required headers according to net/http, and gets the right
+// answer to its key.
 func FuzzRequest(f *testing.F) {
 	for _, c := range upgrades {
 		f.Add([]byte(c.request[:min(len(c.request), 500)]+frame(ws.OpBinary, "early")), uint8(6))
@@ -124,14 +125,14 @@ func FuzzRequest(f *testing.F) {
 }
 
 func checkUpgrade(t *testing.T, input []byte, answer http.Header, payload []byte) {
-	_, headers, _ := bytes.Cut(input, []byte("\n")) // the layer takes any path
+	_, headers, _ := bytes.Cut(input, []byte("\n")) // the layer accepts any path
 	rest := bufio.NewReader(io.MultiReader(strings.NewReader("GET / HTTP/1.1\r\n"), bytes.NewReader(headers)))
 	r, err := http.ReadRequest(rest)
 	if err != nil {
 		if !strings.Contains(strings.ToLower(err.Error()), "content-length") && !strings.Contains(err.Error(), "transfer encoding") {
 			t.Errorf("net/http says %v", err)
 		}
-		return // an upgrade has no body, so the layer ignores the headers of one
+		return // an upgrade has no body, so the layer ignores headers about a body
 	}
 	for _, origin := range r.Header["Origin"] {
 		if origin != "https://app.example" {

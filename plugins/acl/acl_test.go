@@ -32,7 +32,7 @@ func TestVerdictsAreInlineAndAllocateNothing(t *testing.T) {
 	for _, test := range []struct {
 		kind          hook.Kind
 		user, topic   string
-		want, granted hook.Verdict // the latter is after another plugin has allowed it
+		want, granted hook.Verdict // granted is the verdict after another plugin has allowed the access
 	}{
 		{receive, "", "news/today", allow, allow},
 		{publish, "", "news/today", ungranted, pass},

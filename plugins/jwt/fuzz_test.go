@@ -12,8 +12,8 @@ import (
 	"github.com/weirmq/weir/sdk/go/hook"
 )
 
-// grantsPlainly reports whether a claim's pattern covers a topic, as the manual states it.
-func grantsPlainly(pattern, username, clientID, topic string) bool {
+// grantsSimply reports whether a claim's pattern covers a topic, by the rule in the manual.
+func grantsSimply(pattern, username, clientID, topic string) bool {
 	for placeholder, value := range map[string]string{"%u": username, "%c": clientID} {
 		if strings.Contains(pattern, placeholder) && (value == "" || strings.ContainsAny(value, "/+#")) {
 			return false
@@ -28,7 +28,8 @@ func grantsPlainly(pattern, username, clientID, topic string) bool {
 	return regexp.MustCompile("(?s)^" + expression + "$").MatchString(topic)
 }
 
-// FuzzClaims checks that a token's holder may use just the topics that its claims list, whatever its names.
+// FuzzClaims checks that a client may use exactly the topics that its token's claims list, whatever
+// its user name and client id.
 func FuzzClaims(f *testing.F) {
 	f.Add(`{"sub":"anna","publish":["x","up/%u/id-%c"],"subscribe":"down/+/#"}`, "7", "up/anna/id-7")
 	f.Add(`{"sub":"$SYS","subscribe":["%u/#","$a/%c%u"],"exp":1e10,"nbf":1}`, "+", "$SYS/a")
@@ -58,7 +59,7 @@ func FuzzClaims(f *testing.F) {
 			want := hook.Denied
 			if !claims.has("publish") && !claims.has("subscribe") {
 				want = hook.Passed
-			} else if slices.ContainsFunc(got(claims.texts(claim)), func(p string) bool { return grantsPlainly(p, claims.text("sub"), id, topic) }) {
+			} else if slices.ContainsFunc(got(claims.texts(claim)), func(p string) bool { return grantsSimply(p, claims.text("sub"), id, topic) }) {
 				want = hook.Allowed
 			}
 			if slices.ContainsFunc(verdicts, func(v hook.Verdict) bool { return v.Decision != want }) {
@@ -84,7 +85,8 @@ func FuzzToken(f *testing.F) {
 		if admitted := verdict.Decision == hook.Allowed; err != nil || admitted != (client.Username == "anna") || string(password) == token && !admitted {
 			t.Errorf("got %v, %v for %q", verdict, err, client.Username)
 		}
-		// Base64 has several spellings, which differ in two letters, a part's last one, padding and line breaks.
+		// The same bytes have several base64 encodings. They differ in two letters of the alphabet,
+		// in the last character of a part, in padding and in line breaks.
 		bare := strings.NewReplacer("\r", "", "\n", "", "+", "-", "/", "_").Replace(string(password))
 		for _, part := range parts {
 			if client.Username != "" && !strings.Contains(bare, part[:len(part)-1]) {

@@ -54,7 +54,7 @@ func start(t *testing.T, options Options) plugins.Plugin {
 	return p
 }
 
-// sign takes further header fields as names and values in turn.
+// sign returns a signed token. fields holds more header fields, as alternating names and values.
 func sign(a jwa.SignatureAlgorithm, private any, claims string, fields ...any) string {
 	head := jws.NewHeaders()
 	for pair := range slices.Chunk(fields, 2) {
@@ -73,7 +73,7 @@ func ask(p plugins.Plugin, client hook.Client, login hook.Login) *plugins.Call {
 	return c
 }
 
-// expect checks that a token is admitted if note is empty, and else that it is refused for that cause.
+// expect checks that a token is admitted if note is empty, and otherwise that it is refused with that note.
 func expect(t *testing.T, p plugins.Plugin, token, note string) *plugins.Call {
 	t.Helper()
 	c := ask(p, hook.Client{ID: "c7", Username: "claimed"}, hook.Login{Password: []byte(token)})

@@ -64,7 +64,7 @@ func serveKeys(t *testing.T, body string) *issuer {
 	return i
 }
 
-// The bubble also fails the test if Close leaves the goroutine running.
+// synctest also fails the test if Close leaves the goroutine running.
 func TestRotation(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		var log strings.Builder
@@ -81,7 +81,7 @@ func TestRotation(t *testing.T) {
 		expect(t, p, second, `no ES256 key with the token's key id "2"`)
 
 		rewrite(t, path, keySetOf(entry(firstKey, "1"), entry(secondKey, "2")))
-		expect(t, p, second, "no ES256 key") // too soon after the last reading
+		expect(t, p, second, "no ES256 key") // too soon after the last refresh
 		elapse(refreshGap)
 		expect(t, p, second, "")
 		expect(t, p, sign(jwa.ES256(), secondKey, anna), "")
@@ -155,7 +155,7 @@ func TestFetching(t *testing.T) {
 	}
 }
 
-// Nothing here opens a connection.
+// This test opens no connection.
 func TestPlainHTTPOnlyOnLoopback(t *testing.T) {
 	request := func(location string) *http.Request { return &http.Request{URL: got(url.Parse(location))} }
 	for location, want := range map[string]bool{

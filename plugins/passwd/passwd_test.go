@@ -66,7 +66,7 @@ func TestVerdicts(t *testing.T) {
 		{"blank", nil, refusal.WithNote("the client sent no password")},
 		{"", []byte("pw-old"), hook.Pass()},
 		{"OLD", nil, hook.Pass()},
-		// One of these is the decoy's password.
+		// One of these is the password of the decoy hash.
 		{"nobody", []byte("pw-old"), hook.Pass()},
 		{"nobody", []byte("pä:ss wörd"), hook.Pass()},
 	} {

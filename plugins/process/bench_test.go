@@ -31,7 +31,7 @@ func build(tb testing.TB, pkg string, asWasm bool) string {
 	return path
 }
 
-// cpuTime is that of this process and of the children that it has reaped.
+// cpuTime returns the CPU time of this process and of the children that it has reaped.
 func cpuTime() (total time.Duration) {
 	for _, who := range []int{syscall.RUSAGE_SELF, syscall.RUSAGE_CHILDREN} {
 		var usage syscall.Rusage
@@ -41,8 +41,9 @@ func cpuTime() (total time.Duration) {
 	return total
 }
 
-// BenchmarkTenant takes messages of 64 bytes through the tenant's publish and transform hooks, which
-// is two trips. cpu-ns/op counts both processes; run it under "taskset -c 0" to give them one core.
+// BenchmarkTenant passes messages of 64 bytes through the tenant's publish and transform hooks,
+// which takes two round trips. cpu-ns/op counts both processes. Run it under "taskset -c 0" to give
+// them one core.
 func BenchmarkTenant(b *testing.B) {
 	path := build(b, "../../sdk/examples/tenant/go", false)
 	for _, shape := range []struct{ clients, calls int }{{1, 1}, {64, 1}, {1, 16}, {8, 16}, {1, 64}, {1, 256}, {8, 256}} {

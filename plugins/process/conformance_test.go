@@ -17,11 +17,11 @@ import (
 	"github.com/weirmq/weir/wasm"
 )
 
-// TestConformance runs one Go source in the three ways that there are, and expects one result.
+// TestConformance runs the same Go plugin natively, as Wasm and as a process, and expects the same result.
 func TestConformance(t *testing.T) {
 	t.Parallel()
 	testsize.FullOnly(t)
-	// The test cache does not see what "go build" reads, unless the test has looked at it too.
+	// The test cache does not track the files that "go build" reads, unless the test reads them too.
 	for _, dir := range []string{"../../sdk/go/guest", "internal/probe/main"} {
 		if _, err := os.ReadDir(dir); err != nil {
 			t.Fatal(err)
@@ -29,7 +29,7 @@ func TestConformance(t *testing.T) {
 	}
 	want := transcript(t, func(host *plugins.Host) (plugins.Plugin, error) {
 		hooks, err := probe.Setup(host)
-		return plugins.Native(hooks, plugins.NativeOptions{Timeout: patience}), err
+		return plugins.Native(hooks, plugins.NativeOptions{Timeout: testTimeout}), err
 	})
 	for _, sign := range []string{"Username:renamed", "publish: this hook may not publish", "set: invalid, there is no room", "the topic is not UTF-8", "level 4"} {
 		if !strings.Contains(strings.Join(want, "\n"), sign) {
@@ -39,10 +39,10 @@ func TestConformance(t *testing.T) {
 	for name, load := range map[string]func(*testing.T, *plugins.Host) (plugins.Plugin, error){
 		"wasm": func(t *testing.T, host *plugins.Host) (plugins.Plugin, error) {
 			binary, _ := os.ReadFile(build(t, "./internal/probe/main", true))
-			return wasm.Load(t.Context(), binary, host, wasm.Options{Timeout: patience})
+			return wasm.Load(t.Context(), binary, host, wasm.Options{Timeout: testTimeout})
 		},
 		"process": func(t *testing.T, host *plugins.Host) (plugins.Plugin, error) {
-			return process.Start(t.Context(), build(t, "./internal/probe/main", false), host, process.Options{Timeout: patience, StartTimeout: patience})
+			return process.Start(t.Context(), build(t, "./internal/probe/main", false), host, process.Options{Timeout: testTimeout, StartTimeout: testTimeout})
 		},
 	} {
 		t.Run(name, func(t *testing.T) {
@@ -68,7 +68,7 @@ func transcript(t *testing.T, load func(*plugins.Host) (plugins.Plugin, error)) 
 		r.submit(calls...)
 		lines = append(lines, outcomes(calls)...)
 	}
-	// The chain would clear Granted, and keeps no answer to an event.
+	// These calls bypass the chain, which would clear Granted and discard the answers to events.
 	direct := append(events(), &plugins.Call{Call: hook.Call{Kind: hook.AuthorizeReceive, Client: someone("c"), Access: hook.Access{Topic: "t", Granted: true}}})
 	r.plugin.Run(direct)
 	lines = append(lines, outcomes(direct)...)
@@ -79,7 +79,7 @@ func transcript(t *testing.T, load func(*plugins.Host) (plugins.Plugin, error)) 
 	r.chain.Close()
 	lines = append(lines, fmt.Sprintf("%+v", r.published))
 	logged := regexp.MustCompile(`level=.*"plugin says".*`).FindAllString(r.logged(), -1)
-	return append(lines, logged[:min(len(logged), 5)]...) // later ones are limited by the clock
+	return append(lines, logged[:min(len(logged), 5)]...) // later lines depend on the log's rate limit
 }
 
 func outcomes(calls []*plugins.Call) (lines []string) {
@@ -87,7 +87,7 @@ func outcomes(calls []*plugins.Call) (lines []string) {
 		line := fmt.Sprintf("%v %s %s: ", c.Kind, c.Client.ID, c.Access.Topic)
 		switch {
 		case c.Err != nil && (c.Client.ID == "mute" || strings.Contains(c.Err.Error(), "decision")):
-			line += "failed" // in words that are the host's own
+			line += "failed" // the error's text differs between the builds
 		case c.Err != nil:
 			line += "failed: " + c.Err.Error()
 		case c.Kind == hook.Authenticate:
@@ -144,7 +144,7 @@ func accesses(kind hook.Kind) (calls []*plugins.Call) {
 
 func transforms() (calls []*plugins.Call) {
 	for _, topic := range slices.Concat(verdicts, []string{"change", "clear", "payload", "correlation", "pair", "garble", "garble-pair", "qos"}) {
-		c := order(topic, []byte{0, 0xff})
+		c := command(topic, []byte{0, 0xff})
 		c.Client, c.Message.QoS, c.Message.Retain = someone("c"), 2, true
 		c.Message.Properties = hook.Properties{
 			ContentType: "text/plain", ResponseTopic: "reply", CorrelationData: []byte{1}, User: hook.Pairs{{Name: "k", Value: "v"}, {}},
@@ -152,9 +152,9 @@ func transforms() (calls []*plugins.Call) {
 		}
 		calls = append(calls, c)
 	}
-	expiring := order("pass", nil)
+	expiring := command("pass", nil)
 	expiring.Message.Properties.Expires = true
-	return append(calls, order("change", nil), order("pass", make([]byte, 10000)), expiring)
+	return append(calls, command("change", nil), command("pass", make([]byte, 10000)), expiring)
 }
 
 func events() (calls []*plugins.Call) {

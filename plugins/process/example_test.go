@@ -10,7 +10,7 @@ import (
 
 func ExampleStart() {
 	chain := plugins.NewChain(nil)
-	defer chain.Close() // which ends the process
+	defer chain.Close() // this also ends the process
 
 	host := chain.Host("tenant", plugins.HostOptions{Settings: map[string]string{"token": "secret"}})
 	tenant, err := process.Start(context.Background(), "not-built-yet/tenant-process", host, process.Options{})

@@ -17,7 +17,7 @@ import (
 	"github.com/weirmq/weir/sdk/go/wire"
 )
 
-// recording is a stream on which a plugin says what it was given, and then ends.
+// recording is a stream that returns the given messages as if from a plugin, and then ends.
 type recording struct {
 	wire.Plugin_SessionClient
 	messages [][]byte
@@ -32,8 +32,8 @@ func (r *recording) RecvMsg(to any) error {
 	return wire.Codec.Unmarshal(mem.BufferSlice{mem.SliceBuffer(next)}, to)
 }
 
-// hear has the session receive messages, and takes its replies meanwhile.
-func (s *session) hear(t *testing.T, messages ...[]byte) (sound bool) {
+// feed makes the session receive messages, and consumes its replies meanwhile.
+func (s *session) feed(t *testing.T, messages ...[]byte) (ok bool) {
 	received := make(chan error)
 	go func() { received <- s.receive(&recording{messages: messages}) }()
 	for {
@@ -90,19 +90,20 @@ func sessionSeeds(f *testing.F) {
 	}
 }
 
-// FuzzSession has a plugin say anything: in its setup, and then twice to a batch of two calls.
+// FuzzSession makes a plugin send arbitrary messages: one during its setup, and then two in answer
+// to a batch of two calls.
 func FuzzSession(f *testing.F) {
 	sessionSeeds(f)
 	chain, runs := plugintest.NewChain(f), 0
 	f.Fuzz(func(t *testing.T, number uint8, setup, first, second []byte) {
 		runs++
-		name, kind := fmt.Sprint(runs), plugintest.Kind(number%5) // a name for a state of its own
+		name, kind := fmt.Sprint(runs), plugintest.Kind(number%5) // a new name gives the plugin a new state
 		if err := chain.Set(); err != nil {
 			t.Fatal(err)
 		}
 		defer plugintest.Attach(t, chain)()
 		s := newSession(chain.Host(name, plugins.HostOptions{MaxState: 1 << 10}), Options{Timeout: time.Hour, Concurrency: 1, MaxCalls: 2, MaxBytes: 1})
-		if !s.hear(t, setup) || s.maxMessage == 0 {
+		if !s.feed(t, setup) || s.maxMessage == 0 {
 			return
 		}
 		p := newSupervisor(name, s)
@@ -116,11 +117,11 @@ func FuzzSession(f *testing.F) {
 			case piece := <-s.out:
 				s.encode(piece)
 				sent = piece.batch != nil
-			case <-done: // it has no such hook
+			case <-done: // the plugin does not have this hook
 				return
 			}
 		}
-		s.hear(t, first, second)
+		s.feed(t, first, second)
 		s.end(errClosed)
 		<-done
 		for _, c := range calls {

@@ -20,7 +20,8 @@ func liveHeap() int64 {
 	return int64(stats.HeapAlloc)
 }
 
-// hangs are the ways for a plugin to hang, each with the size of the messages that it then gets.
+// hangs lists the ways in which a plugin can hang, each with the size of the messages that the test
+// then sends to it.
 var hangs = []struct {
 	name  string
 	cause func(r *rig, pid int)
@@ -28,25 +29,25 @@ var hangs = []struct {
 }{
 	{"never answers", func(*rig, int) {}, 3 << 20},
 	{"is stopped", func(_ *rig, pid int) { _ = syscall.Kill(pid, syscall.SIGSTOP) }, 3 << 20},
-	{"stops reading large messages", deafen("sleeps"), 3 << 20},
-	{"stops reading small messages", deafen("sleeps"), 60 << 10},
-	{"stops reading, and logs", deafen("logs"), 3 << 20},
-	{"stops reading, and asks", deafen("asks"), 3 << 20},
+	{"stops reading large messages", stopsReading("sleeps"), 3 << 20},
+	{"stops reading small messages", stopsReading("sleeps"), 60 << 10},
+	{"stops reading, and logs", stopsReading("logs"), 3 << 20},
+	{"stops reading, and asks", stopsReading("asks"), 3 << 20},
 }
 
-func deafen(manner string) func(*rig, int) {
-	return func(r *rig, _ int) { r.submit(order("hang", []byte(manner))) }
+func stopsReading(manner string) func(*rig, int) {
+	return func(r *rig, _ int) { r.submit(command("hang", []byte(manner))) }
 }
 
-// TestHungPlugins hangs them all at once, since each takes the watchdog's patience.
+// TestHungPlugins runs all its cases at once, since each has to wait for the watchdog's timeout.
 func TestHungPlugins(t *testing.T) {
 	const (
 		offered = 256 << 20
-		// Each may hold MaxBytes, three messages on their way into the socket, and the replies.
+		// Each plugin may hold MaxBytes, three messages that are being written to its socket, and the replies.
 		maxBytes = 4 << 20
 		allowed  = 160 << 20
 	)
-	path, payload := script(t, playing("foreign")), make([]byte, 3<<20)
+	path, payload := script(t, roleCommand("foreign")), make([]byte, 3<<20)
 	goroutines, descriptors := goleak.IgnoreCurrent(), countFiles("/proc/self/fd")
 
 	var rigs []*rig
@@ -60,14 +61,14 @@ func TestHungPlugins(t *testing.T) {
 		hangs[i].cause(r, pids[i])
 		for range offered / hangs[i].size {
 			callers.Go(func() {
-				c := order("ignore", payload[:hangs[i].size])
+				c := command("ignore", payload[:hangs[i].size])
 				r.submit(c)
 				r.wantUnavailable(c, "")
 			})
 		}
-		callers.Go(func() { // for one that still answers pings
-			for deadline := time.Now().Add(patience); !strings.Contains(r.logged(), "it was killed") && time.Now().Before(deadline); {
-				r.submit(order("ignore", payload[:hangs[i].size]))
+		callers.Go(func() { // for a plugin that still answers pings
+			for deadline := time.Now().Add(testTimeout); !strings.Contains(r.logged(), "it was killed") && time.Now().Before(deadline); {
+				r.submit(command("ignore", payload[:hangs[i].size]))
 			}
 		})
 	}
@@ -81,7 +82,7 @@ func TestHungPlugins(t *testing.T) {
 			t.Errorf("a plugin that %s was not replaced", hangs[i].name)
 		}
 	}
-	// The runtime keeps a little of each goroutine that there has been.
+	// The runtime keeps a little memory for every goroutine that has ever run.
 	eventually(t, "the heap to return", func() bool { return liveHeap() < heap+8<<20 })
 	runtime.KeepAlive(payload)
 

@@ -20,7 +20,8 @@ import (
 	"github.com/weirmq/weir/plugins/process"
 )
 
-// ended also holds for a zombie, since in a container nobody may reap an orphan.
+// ended reports whether a process has exited. A zombie counts, since a container may have no
+// process that reaps orphans.
 func ended(pid int) bool {
 	stat, err := os.ReadFile(fmt.Sprintf("/proc/%d/stat", pid))
 	return err != nil || strings.Contains(string(stat), ") Z ")
@@ -36,12 +37,12 @@ func TestNoOrphanAfterTheBrokerIsKilled(t *testing.T) {
 		plugin  string
 		stopped bool
 	}{
-		"another language": {plugin: playing("foreign")},
-		"stopped":          {plugin: "trap '' HUP; " + playing("foreign"), stopped: true},
-		"behind a shell":   {plugin: "(" + playing("puppet") + "); true"},
+		"another language": {plugin: roleCommand("foreign")},
+		"stopped":          {plugin: "trap '' HUP; " + roleCommand("foreign"), stopped: true},
+		"behind a shell":   {plugin: "(" + roleCommand("scripted") + "); true"},
 	} {
 		t.Run(name, func(t *testing.T) {
-			broker := exec.CommandContext(t.Context(), script(t, playing("broker")), script(t, tc.plugin))
+			broker := exec.CommandContext(t.Context(), script(t, roleCommand("broker")), script(t, tc.plugin))
 			out, _ := broker.StdoutPipe()
 			if err := broker.Start(); err != nil {
 				t.Fatal(err)
@@ -61,12 +62,12 @@ func TestNoOrphanAfterTheBrokerIsKilled(t *testing.T) {
 }
 
 func TestPluginOutlivesTheThreadThatCalledStart(t *testing.T) {
-	path, r := script(t, playing("puppet")), newRig(t, nil)
+	path, r := script(t, roleCommand("scripted")), newRig(t, nil)
 	thread := make(chan int)
 	go func() {
 		runtime.LockOSThread() // so the thread ends with the goroutine
 		defer func() { thread <- syscall.Gettid() }()
-		r.link(process.Start(t.Context(), path, r.host, process.Options{Timeout: patience, StartTimeout: patience}))
+		r.link(process.Start(t.Context(), path, r.host, process.Options{Timeout: testTimeout, StartTimeout: testTimeout}))
 	}()
 	id := <-thread
 	eventually(t, "the thread to end", func() bool { return id == os.Getpid() || ended(id) })
@@ -78,7 +79,7 @@ func TestPluginOutlivesTheThreadThatCalledStart(t *testing.T) {
 
 func TestCloseEndsThePluginsChildren(t *testing.T) {
 	note := filepath.Join(t.TempDir(), "pid")
-	r := start(t, script(t, "sleep 1000 & echo $! >'"+note+"'; "+playing("puppet")), process.Options{})
+	r := start(t, script(t, "sleep 1000 & echo $! >'"+note+"'; "+roleCommand("scripted")), process.Options{})
 	text, _ := os.ReadFile(note)
 	var pid int
 	if _, err := fmt.Sscan(string(text), &pid); err != nil {
@@ -89,7 +90,7 @@ func TestCloseEndsThePluginsChildren(t *testing.T) {
 }
 
 func TestStartAndCloseLeaveNothing(t *testing.T) {
-	good, bad, r := script(t, playing("puppet")), script(t, "exit 1"), newRig(t, nil)
+	good, bad, r := script(t, roleCommand("scripted")), script(t, "exit 1"), newRig(t, nil)
 	sockets, err := os.MkdirTemp("/tmp", "weir") //nolint:usetesting // t.TempDir is too long for a socket
 	if err != nil {
 		t.Fatal(err)
@@ -98,7 +99,7 @@ func TestStartAndCloseLeaveNothing(t *testing.T) {
 	t.Setenv("TMPDIR", sockets)
 	goroutines, descriptors := goleak.IgnoreCurrent(), countFiles("/proc/self/fd")
 	for range testsize.Scaled(200) {
-		r.link(process.Start(t.Context(), good, r.host, process.Options{Timeout: patience, StartTimeout: patience}))
+		r.link(process.Start(t.Context(), good, r.host, process.Options{Timeout: testTimeout, StartTimeout: testTimeout}))
 		r.wantAnswered(r.do("pid"))
 		for _, path := range []string{bad, bad + ".missing"} {
 			if _, err := process.Start(t.Context(), path, r.host, process.Options{}); err == nil {
@@ -121,8 +122,8 @@ func TestStartAndCloseLeaveNothing(t *testing.T) {
 	}
 }
 
-// TestStartIsCancelledWhileConnecting has a socket that outlasts the process, as when a daemon that
-// it started has it.
+// TestStartIsCancelledWhileConnecting uses a socket that stays open after the process has exited,
+// as when the plugin has started a daemon that holds the socket.
 func TestStartIsCancelledWhileConnecting(t *testing.T) {
 	const grpcGivesUp = 20 * time.Second
 	silent, err := net.Listen("tcp", "127.0.0.1:0")
@@ -139,7 +140,7 @@ func TestStartIsCancelledWhileConnecting(t *testing.T) {
 		accepted <- conn
 		cancel()
 	}()
-	if _, err := process.Start(ctx, path, r.host, process.Options{StartTimeout: patience}); !errors.Is(err, context.Canceled) {
+	if _, err := process.Start(ctx, path, r.host, process.Options{StartTimeout: testTimeout}); !errors.Is(err, context.Canceled) {
 		t.Fatal(err)
 	}
 	if time.Since(began) >= grpcGivesUp {

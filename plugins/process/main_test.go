@@ -23,13 +23,14 @@ import (
 	"github.com/weirmq/weir/sdk/go/hook"
 )
 
-// TestMain lets the test binary play the other processes too, so the race detector sees both sides.
+// TestMain lets the test binary also run as the plugin or broker process, so that the race detector
+// covers both sides.
 func TestMain(m *testing.M) {
 	switch role := os.Getenv("ROLE"); role {
 	case "":
 		goleak.VerifyTestMain(m)
-	case "puppet", "altered":
-		guest.Register(puppet)
+	case "scripted", "altered":
+		guest.Register(scripted)
 		guest.Main()
 	case "foreign":
 		foreign()
@@ -38,12 +39,12 @@ func TestMain(m *testing.M) {
 	}
 }
 
-// patience only keeps a broken test from hanging.
-const patience = 2 * time.Minute
+// testTimeout only keeps a broken test from hanging.
+const testTimeout = 2 * time.Minute
 
 func writeScript(tb testing.TB, path, text string) string {
 	tb.Helper()
-	syscall.ForkLock.RLock() // a fork that inherits the open file would make it "busy"
+	syscall.ForkLock.RLock() // a fork that inherits the open file would cause "text file busy"
 	defer syscall.ForkLock.RUnlock()
 	if err := os.WriteFile(path, []byte("#!/bin/sh\n"+text+"\n"), 0o755); err != nil {
 		tb.Fatal(err)
@@ -55,8 +56,8 @@ func script(tb testing.TB, text string) string {
 	return writeScript(tb, filepath.Join(tb.TempDir(), "plugin"), text)
 }
 
-// playing returns the command for the test binary in a role.
-func playing(role string) string {
+// roleCommand returns the command that runs the test binary in a role.
+func roleCommand(role string) string {
 	self, _ := os.Executable()
 	return fmt.Sprintf(`ROLE=%s GORACE="atexit_sleep_ms=0 halt_on_error=1" exec '%s' "$@"`, role, self)
 }
@@ -92,14 +93,14 @@ func newRig(tb testing.TB, settings map[string]string) *rig {
 func start(tb testing.TB, path string, options process.Options) *rig {
 	tb.Helper()
 	r := newRig(tb, nil)
-	options.StartTimeout = patience
+	options.StartTimeout = testTimeout
 	r.link(process.Start(tb.Context(), path, r.host, options))
 	return r
 }
 
-func startPuppet(tb testing.TB, options process.Options) *rig {
+func startScripted(tb testing.TB, options process.Options) *rig {
 	tb.Helper()
-	return start(tb, script(tb, playing("puppet")), options)
+	return start(tb, script(tb, roleCommand("scripted")), options)
 }
 
 func (r *rig) link(p plugins.Plugin, err error) {
@@ -135,7 +136,7 @@ func (r *rig) logged() string {
 
 func eventually(tb testing.TB, what string, holds func() bool) {
 	tb.Helper()
-	for deadline := time.Now().Add(patience); !holds(); time.Sleep(2 * time.Millisecond) {
+	for deadline := time.Now().Add(testTimeout); !holds(); time.Sleep(2 * time.Millisecond) {
 		if time.Now().After(deadline) {
 			tb.Fatal("still waiting for " + what)
 		}
@@ -152,25 +153,25 @@ func (r *rig) awaitCount(name string, n uint64) {
 	eventually(r, "the counter "+name, func() bool { return r.host.Counters()[name] >= n })
 }
 
-// submit takes calls through the chain, which checks the answers.
+// submit passes calls through the chain, which validates the answers.
 func (r *rig) submit(calls ...*plugins.Call) {
 	done := make(chan struct{})
 	r.chain.Submit(calls, func() { close(done) })
 	<-done
 }
 
-// order returns a transform that tells the puppet what to do.
-func order(topic string, payload []byte) *plugins.Call {
+// command returns a transform call whose topic tells the scripted plugin what to do.
+func command(topic string, payload []byte) *plugins.Call {
 	return &plugins.Call{Call: hook.Call{Kind: hook.Transform, Client: &hook.Client{ID: "c"}, Message: hook.Message{Topic: topic, Payload: payload}}}
 }
 
 func (r *rig) do(topic string) *plugins.Call {
-	c := order(topic, nil)
+	c := command(topic, nil)
 	r.submit(c)
 	return c
 }
 
-// pid asks until the plugin answers.
+// pid asks the plugin for its process id, and retries until the plugin answers.
 func (r *rig) pid() (pid int) {
 	r.Helper()
 	eventually(r, "an answer", func() bool {

@@ -13,9 +13,9 @@ import (
 
 func TestCrashKeepsTheState(t *testing.T) {
 	t.Parallel()
-	r := startPuppet(t, process.Options{Timeout: patience})
+	r := startScripted(t, process.Options{Timeout: testTimeout})
 	for _, want := range []string{"1", "2", "3"} {
-		// After the first round, this call comes during a restart.
+		// After the first round, this call arrives during a restart.
 		if c := r.do("next/n"); string(c.Message.Payload) != want {
 			t.Fatalf("got %q, %v; want %s", c.Message.Payload, c.Err, want)
 		}
@@ -26,7 +26,7 @@ func TestCrashKeepsTheState(t *testing.T) {
 
 func TestGoPluginOutlivesAReloadSignal(t *testing.T) {
 	t.Parallel()
-	r := startPuppet(t, process.Options{Timeout: patience})
+	r := startScripted(t, process.Options{Timeout: testTimeout})
 	pid := r.pid()
 	for range 20 {
 		_ = syscall.Kill(pid, syscall.SIGHUP)
@@ -38,25 +38,25 @@ func TestGoPluginOutlivesAReloadSignal(t *testing.T) {
 
 func TestRestartRefusesAnotherManifest(t *testing.T) {
 	t.Parallel()
-	path := script(t, playing("puppet"))
+	path := script(t, roleCommand("scripted"))
 	r := start(t, path, process.Options{Timeout: 200 * time.Millisecond})
 	pid := r.pid()
-	writeScript(t, path, playing("altered"))
+	writeScript(t, path, roleCommand("altered"))
 	_ = syscall.Kill(pid, syscall.SIGKILL)
 	r.awaitLog("have changed; reload the broker")
 	r.wantUnavailable(r.do("pid"), "the plugin is down: its hooks, filters or methods have changed")
-	writeScript(t, path, playing("puppet"))
+	writeScript(t, path, roleCommand("scripted"))
 	r.pid()
 }
 
 func TestStoppedPluginIsRestartedAndSlowOneIsNot(t *testing.T) {
 	t.Parallel()
-	slow := startPuppet(t, process.Options{Timeout: time.Second})
+	slow := startScripted(t, process.Options{Timeout: time.Second})
 	slowPID := slow.pid()
 	slow.wantUnavailable(slow.do("sleep"), "no answer")
 
-	// By the time that this one is killed, the other's call has hung for longer.
-	stopped := startPuppet(t, process.Options{Timeout: time.Second})
+	// By the time that this plugin is killed, the other plugin's call has been pending for longer.
+	stopped := startScripted(t, process.Options{Timeout: time.Second})
 	stoppedPID := stopped.pid()
 	_ = syscall.Kill(stoppedPID, syscall.SIGSTOP)
 	stopped.awaitLog("it had not answered a ping")
@@ -70,7 +70,7 @@ func TestStoppedPluginIsRestartedAndSlowOneIsNot(t *testing.T) {
 
 func TestDeadlockedPluginIsRestarted(t *testing.T) {
 	t.Parallel()
-	r := startPuppet(t, process.Options{Timeout: 200 * time.Millisecond})
+	r := startScripted(t, process.Options{Timeout: 200 * time.Millisecond})
 	pid := r.pid()
 	eventually(t, "a restart", func() bool {
 		r.do("deadlock")
@@ -83,7 +83,7 @@ func TestDeadlockedPluginIsRestarted(t *testing.T) {
 
 func TestCloseEndsAStoppedPluginAndItsCalls(t *testing.T) {
 	t.Parallel()
-	r := startPuppet(t, process.Options{Timeout: patience, Concurrency: 2})
+	r := startScripted(t, process.Options{Timeout: testTimeout, Concurrency: 2})
 	pid := r.pid()
 	var callers sync.WaitGroup
 	for range 10 {

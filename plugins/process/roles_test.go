@@ -20,8 +20,8 @@ import (
 	"github.com/weirmq/weir/sdk/go/wire"
 )
 
-// puppet is a plugin that does what a message's topic says.
-func puppet(host hook.Host) (hook.Hooks, error) {
+// scripted is a plugin that does what a message's topic says.
+func scripted(host hook.Host) (hook.Hooks, error) {
 	switch how, _ := host.Setting("setup"); how {
 	case "fail":
 		return hook.Hooks{}, errors.New("no database\nat all")
@@ -36,7 +36,7 @@ func puppet(host hook.Host) (hook.Hooks, error) {
 	case "empty":
 		return hook.Hooks{}, nil
 	}
-	s := &stage{host: host}
+	s := &scriptedPlugin{host: host}
 	hooks := hook.Hooks{
 		Authenticate: func(context.Context, *hook.Client, *hook.Login) (hook.Verdict, error) {
 			s.wait()
@@ -51,13 +51,13 @@ func puppet(host hook.Host) (hook.Hooks, error) {
 	return hooks, nil
 }
 
-type stage struct {
+type scriptedPlugin struct {
 	host hook.Host
 	lock sync.Mutex
 }
 
 // wait ignores its context, and returns when the test sets the key "go".
-func (s *stage) wait() {
+func (s *scriptedPlugin) wait() {
 	_ = s.host.Count("waiting", 1)
 	for _, found := s.host.Get("go"); !found; _, found = s.host.Get("go") {
 		time.Sleep(2 * time.Millisecond)
@@ -65,7 +65,7 @@ func (s *stage) wait() {
 	_ = s.host.Count("woken", 1)
 }
 
-func (s *stage) transform(ctx context.Context, c *hook.Client, m *hook.Message) (hook.Verdict, error) {
+func (s *scriptedPlugin) transform(ctx context.Context, c *hook.Client, m *hook.Message) (hook.Verdict, error) {
 	switch verb, argument, _ := strings.Cut(m.Topic, "/"); verb {
 	case "pid":
 		m.Payload = strconv.AppendInt(nil, int64(os.Getpid()), 10)
@@ -103,8 +103,8 @@ func (s *stage) transform(ctx context.Context, c *hook.Client, m *hook.Message) 
 	return hook.Pass(), nil
 }
 
-// foreign is a plugin as another language would have it: plain gRPC with its usual limits, no
-// go-plugin, and no thought of exiting.
+// foreign is a plugin as it would be written in another language. It uses plain gRPC with the
+// default limits and without go-plugin, and it does not exit when its stream ends.
 func foreign() {
 	path := filepath.Join(os.Getenv("PLUGIN_UNIX_SOCKET_DIR"), "s")
 	listener, err := net.Listen("unix", path)
@@ -151,7 +151,8 @@ func (foreignServer) Session(stream wire.Plugin_SessionServer) error {
 	}
 }
 
-// stopReading may go on sending, as a plugin does whose other threads are alive.
+// stopReading stops reading the stream. Depending on manner it keeps sending, like a plugin whose
+// other threads are still running.
 func stopReading(stream wire.Plugin_SessionServer, manner string) error {
 	key := []byte("key")
 	for id := uint64(1); ; id++ {
@@ -202,12 +203,12 @@ func foreignAnswer(out *wire.ToBroker, batch uint64, m *wire.Message) {
 // broker starts a plugin, prints its process id, and waits to be killed.
 func broker(path string) {
 	p, err := process.Start(context.Background(), path, plugins.NewChain(nil).Host("test", plugins.HostOptions{}),
-		process.Options{Timeout: patience, StartTimeout: patience})
+		process.Options{Timeout: testTimeout, StartTimeout: testTimeout})
 	if err != nil {
 		panic(err)
 	}
-	c := order("pid", nil)
+	c := command("pid", nil)
 	p.Run([]*plugins.Call{c})
 	fmt.Printf("%s\n", c.Message.Payload)
-	time.Sleep(patience)
+	time.Sleep(testTimeout)
 }

@@ -15,13 +15,13 @@ import (
 )
 
 func TestConcurrentRunsKeepTheirOrder(t *testing.T) {
-	r := startPuppet(t, process.Options{Timeout: patience, Concurrency: 8, MaxBytes: 150 << 10})
+	r := startScripted(t, process.Options{Timeout: testTimeout, Concurrency: 8, MaxBytes: 150 << 10})
 	var runs sync.WaitGroup
 	for client := range 32 {
 		runs.Go(func() {
 			var calls []*plugins.Call
-			for i := range 40 { // the large ones cut the Run into several batches
-				calls = append(calls, order(fmt.Sprint("next/", client), make([]byte, i%10*8<<10)))
+			for i := range 40 { // the large calls split the Run into several batches
+				calls = append(calls, command(fmt.Sprint("next/", client), make([]byte, i%10*8<<10)))
 			}
 			r.submit(calls...)
 			for i, c := range calls {
@@ -32,17 +32,17 @@ func TestConcurrentRunsKeepTheirOrder(t *testing.T) {
 		})
 	}
 	runs.Wait()
-	if r.plugin.Try(order("pid", nil)) {
+	if r.plugin.Try(command("pid", nil)) {
 		t.Error("Try answered")
 	}
 }
 
 func TestEachCallSeesItsOwnClient(t *testing.T) {
-	r := startPuppet(t, process.Options{Timeout: patience})
+	r := startScripted(t, process.Options{Timeout: testTimeout})
 	a, b := &hook.Client{ID: "a"}, &hook.Client{}
 	var calls []*plugins.Call
 	for _, client := range []*hook.Client{a, a, b, b, a} {
-		calls = append(calls, order("move", make([]byte, 15<<10)))
+		calls = append(calls, command("move", make([]byte, 15<<10)))
 		calls[len(calls)-1].Client = client
 	}
 	r.submit(calls...)
@@ -58,10 +58,10 @@ func TestSlowLoginsDelayNobodyElse(t *testing.T) {
 	t.Run("in bytes", func(t *testing.T) { checkSlowLogins(t, process.Options{MaxBytes: 1 << 20}, make([]byte, 80<<10)) })
 }
 
-// checkSlowLogins expects the options to leave room for three logins.
+// checkSlowLogins needs options that allow three logins at once.
 func checkSlowLogins(t *testing.T, options process.Options, password []byte) {
-	options.Timeout = patience
-	r := startPuppet(t, options)
+	options.Timeout = testTimeout
+	r := startScripted(t, options)
 	var logins sync.WaitGroup
 	for range 10 {
 		logins.Go(func() {
@@ -71,7 +71,7 @@ func checkSlowLogins(t *testing.T, options process.Options, password []byte) {
 		})
 	}
 	r.awaitCount("waiting", 3)
-	other := order("pid", make([]byte, 8*len(password)))
+	other := command("pid", make([]byte, 8*len(password)))
 	r.submit(other)
 	r.wantAnswered(other)
 	if n := r.host.Counters()["waiting"]; n != 3 {
@@ -82,9 +82,9 @@ func checkSlowLogins(t *testing.T, options process.Options, password []byte) {
 }
 
 func TestOverload(t *testing.T) {
-	r := startPuppet(t, process.Options{Timeout: patience, MaxCalls: 2})
+	r := startScripted(t, process.Options{Timeout: testTimeout, MaxCalls: 2})
 	var slow sync.WaitGroup
-	slow.Go(func() { r.submit(order("wait", nil), order("wait", nil)) })
+	slow.Go(func() { r.submit(command("wait", nil), command("wait", nil)) })
 	r.awaitCount("waiting", 1)
 	r.wantUnavailable(r.do("pid"), "2 calls are waiting")
 	_ = r.host.Set("go", nil, 0)
@@ -93,10 +93,10 @@ func TestOverload(t *testing.T) {
 }
 
 func TestLateAnswerTouchesNothing(t *testing.T) {
-	r := startPuppet(t, process.Options{Timeout: 200 * time.Millisecond})
+	r := startScripted(t, process.Options{Timeout: 200 * time.Millisecond})
 	pid := r.pid()
 	r.wantUnavailable(r.do("expire"), "no answer within 200ms")
-	late, behind := order("wait", nil), order("next/behind", nil)
+	late, behind := command("wait", nil), command("next/behind", nil)
 	r.plugin.Run([]*plugins.Call{late, behind})
 	r.wantUnavailable(late, "no answer within 200ms")
 	r.wantUnavailable(behind, "no answer within 200ms")
@@ -108,10 +108,10 @@ func TestLateAnswerTouchesNothing(t *testing.T) {
 }
 
 func TestABatchThatMakesProgressOutlastsTheTimeout(t *testing.T) {
-	r := startPuppet(t, process.Options{Timeout: 2 * time.Second})
+	r := startScripted(t, process.Options{Timeout: 2 * time.Second})
 	calls := make([]*plugins.Call, 30)
 	for i := range calls {
-		calls[i] = order("nap", nil)
+		calls[i] = command("nap", nil)
 	}
 	r.plugin.Run(calls)
 	for _, c := range calls {
@@ -121,28 +121,28 @@ func TestABatchThatMakesProgressOutlastsTheTimeout(t *testing.T) {
 
 func TestLargeMessages(t *testing.T) {
 	testsize.FullOnly(t)
-	r := startPuppet(t, process.Options{Timeout: patience})
+	r := startScripted(t, process.Options{Timeout: testTimeout})
 	payload := make([]byte, 256<<20)
 	payload[len(payload)-1] = 1
-	largest := order("move", payload)
+	largest := command("move", payload)
 	r.submit(largest)
 	r.wantAnswered(largest)
 	if largest.Message.Topic != "c/moved" || !bytes.Equal(largest.Message.Payload, payload) {
 		t.Error("the largest message came back wrong")
 	}
 
-	calls := []*plugins.Call{order("pid", nil), order(fmt.Sprint("grow/", 258<<20), nil), order("grow/5000000", nil), order("pid", nil)}
+	calls := []*plugins.Call{command("pid", nil), command(fmt.Sprint("grow/", 258<<20), nil), command("grow/5000000", nil), command("pid", nil)}
 	r.submit(calls...)
 	r.wantFailure(calls[1], "the answer takes")
 	r.wantAnswered(calls[0], calls[2], calls[3])
 }
 
 func TestForeignPlugin(t *testing.T) {
-	r := start(t, script(t, playing("foreign")), process.Options{Timeout: patience})
+	r := start(t, script(t, roleCommand("foreign")), process.Options{Timeout: testTimeout})
 	r.awaitLog("a banner")
 	pid := r.pid()
 
-	calls := []*plugins.Call{order("a", make([]byte, 4<<20-256)), order("b", make([]byte, 4<<20)), order("decision", nil), order("qos", nil), order("requests", nil)}
+	calls := []*plugins.Call{command("a", make([]byte, 4<<20-256)), command("b", make([]byte, 4<<20)), command("decision", nil), command("qos", nil), command("requests", nil)}
 	r.submit(calls...)
 	r.wantAnswered(calls[0], calls[4])
 	r.wantFailure(calls[1], "the plugin accepts messages of up to 4194304")
@@ -151,7 +151,7 @@ func TestForeignPlugin(t *testing.T) {
 	for _, reply := range []string{"1: STATUS_FORBIDDEN", "2: STATUS_OK", "3: STATUS_INVALID", "4: STATUS_INVALID"} {
 		r.awaitLog("reply " + reply)
 	}
-	unencodable := order("a", nil)
+	unencodable := command("a", nil)
 	unencodable.Client.ID = "\xff"
 	r.submit(unencodable)
 	r.wantFailure(unencodable, "UTF-8")

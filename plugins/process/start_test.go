@@ -17,7 +17,7 @@ import (
 	"github.com/weirmq/weir/plugins/process"
 )
 
-// certificate returns one as go-plugin's handshake carries it.
+// certificate returns a certificate in the encoding of go-plugin's handshake.
 func certificate(t *testing.T) string {
 	public, private, _ := ed25519.GenerateKey(nil)
 	der, err := x509.CreateCertificate(rand.Reader, new(x509.Certificate), new(x509.Certificate), public, private)
@@ -36,7 +36,7 @@ func TestStartSaysWhyItFailed(t *testing.T) {
 		}
 		return path
 	}
-	puppet := script(t, playing("puppet"))
+	scriptedPath := script(t, roleCommand("scripted"))
 	greeting := func(line string) string { return script(t, "echo '"+line+"'; exec sleep 1000") }
 	for _, tc := range []struct {
 		name, path, setup, want string
@@ -56,15 +56,15 @@ func TestStartSaysWhyItFailed(t *testing.T) {
 		{name: "not gRPC", path: greeting("1|1|unix|s|netrpc"), want: "its handshake is invalid"},
 		{name: "TLS", path: greeting("1|1|unix|s|grpc|" + certificate(t)), want: "without TLS"},
 		{name: "no server", path: greeting("1|1|unix|" + dir + "/none|grpc"), want: "does not serve the address"},
-		{name: "setup fails", path: puppet, setup: "fail", want: "its setup failed: no database at all"},
-		{name: "setup panics", path: puppet, setup: "panic", want: "its setup failed: panic: no luck"},
-		{name: "setup exits", path: puppet, setup: "exit", want: "it exited (exit status 3); it said: giving up"},
-		{name: "setup hangs", path: puppet, setup: "hang", timeout: 300 * time.Millisecond, want: "timed out after 300ms"},
-		{name: "no hooks", path: puppet, setup: "empty", want: "it has no hooks"},
+		{name: "setup fails", path: scriptedPath, setup: "fail", want: "its setup failed: no database at all"},
+		{name: "setup panics", path: scriptedPath, setup: "panic", want: "its setup failed: panic: no luck"},
+		{name: "setup exits", path: scriptedPath, setup: "exit", want: "it exited (exit status 3); it said: giving up"},
+		{name: "setup hangs", path: scriptedPath, setup: "hang", timeout: 300 * time.Millisecond, want: "timed out after 300ms"},
+		{name: "no hooks", path: scriptedPath, setup: "empty", want: "it has no hooks"},
 	} {
 		t.Run(tc.name, func(t *testing.T) {
 			if tc.timeout == 0 {
-				tc.timeout = patience
+				tc.timeout = testTimeout
 			}
 			r := newRig(t, map[string]string{"setup": tc.setup})
 			_, err := process.Start(t.Context(), tc.path, r.host, process.Options{StartTimeout: tc.timeout})
@@ -77,12 +77,12 @@ func TestStartSaysWhyItFailed(t *testing.T) {
 }
 
 func TestContextBoundsOnlyTheStart(t *testing.T) {
-	path := script(t, playing("puppet"))
+	path := script(t, roleCommand("scripted"))
 	r := newRig(t, map[string]string{"setup": "hang"})
 	ctx, cancel := context.WithCancel(t.Context())
 	failed := make(chan error)
 	go func() {
-		_, err := process.Start(ctx, path, r.host, process.Options{StartTimeout: patience})
+		_, err := process.Start(ctx, path, r.host, process.Options{StartTimeout: testTimeout})
 		failed <- err
 	}()
 	r.awaitCount("hanging", 1)
@@ -93,7 +93,7 @@ func TestContextBoundsOnlyTheStart(t *testing.T) {
 
 	r = newRig(t, nil)
 	ctx, cancel = context.WithCancel(t.Context())
-	r.link(process.Start(ctx, path, r.host, process.Options{Timeout: patience, StartTimeout: patience}))
+	r.link(process.Start(ctx, path, r.host, process.Options{Timeout: testTimeout, StartTimeout: testTimeout}))
 	pid := r.pid()
 	cancel()
 	if r.pid() != pid {
@@ -102,7 +102,7 @@ func TestContextBoundsOnlyTheStart(t *testing.T) {
 }
 
 func TestSurroundings(t *testing.T) {
-	t.Chdir(filepath.Dir(script(t, playing("puppet"))))
+	t.Chdir(filepath.Dir(script(t, roleCommand("scripted"))))
 	long := filepath.Join(t.TempDir(), strings.Repeat("d", 120))
 	if err := os.Mkdir(long, 0o700); err != nil {
 		t.Fatal(err)
@@ -111,7 +111,7 @@ func TestSurroundings(t *testing.T) {
 	t.Setenv("WEIR_CLUSTER_SECRET", "hush")
 	t.Setenv("TZ", "UTC")
 	r := newRig(t, map[string]string{"token": "hush"})
-	r.link(process.Start(t.Context(), "plugin", r.host, process.Options{Timeout: patience, StartTimeout: patience}))
+	r.link(process.Start(t.Context(), "plugin", r.host, process.Options{Timeout: testTimeout, StartTimeout: testTimeout}))
 
 	if seen := string(r.do("environment").Message.Payload); strings.Contains(seen, "hush") || !strings.Contains(seen, "TZ=UTC") {
 		t.Errorf("the plugin sees:\n%s", seen)

@@ -11,7 +11,7 @@ import (
 	"github.com/weirmq/weir/core/mqtt"
 )
 
-func TestLedgerAgreesWithASet(t *testing.T) {
+func TestSequenceSetAgreesWithAMap(t *testing.T) {
 	rapid.Check(t, func(t *rapid.T) {
 		var l sequenceSet
 		seen, highest := map[int64]bool{}, int64(-1)
@@ -44,18 +44,18 @@ func TestStampsSurviveWrapping(t *testing.T) {
 	}
 }
 
-// wire is a connection that keeps what is written to it.
-type wire struct{ written []byte }
+// recordingConn is a connection that records what is written to it.
+type recordingConn struct{ written []byte }
 
-func (w *wire) Write(data []byte) { w.written = append(w.written, data...) }
-func (*wire) Blocked() bool       { return false }
-func (*wire) Close()              {}
+func (w *recordingConn) Write(data []byte) { w.written = append(w.written, data...) }
+func (*recordingConn) Blocked() bool       { return false }
+func (*recordingConn) Close()              {}
 
-// pair is a publisher and a subscriber without a broker. What one writes is good input for the other.
+// pair is a publisher and a subscriber without a broker. The output of each is valid input for the other.
 type pair struct {
 	*worker
 	pub, sub       *client
-	messages, acks wire
+	messages, acks recordingConn
 }
 
 func newPair(spec string) *pair {
@@ -70,7 +70,8 @@ func newPair(spec string) *pair {
 	return p
 }
 
-// exchange takes a window of messages there and their acknowledgements back, in reads of the given size.
+// exchange passes a window of messages to the subscriber, and their acknowledgements back, in reads
+// of the given size.
 func (p *pair) exchange(read int) {
 	p.sendQueued()
 	for chunk := range slices.Chunk(p.messages.written, read) {

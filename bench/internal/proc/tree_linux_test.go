@@ -7,7 +7,8 @@ import (
 )
 
 func TestTreeCountsChildren(t *testing.T) {
-	// The outer shell only waits. The inner one works, says so, and stays until its input ends.
+	// The outer shell only waits. The inner shell uses some CPU, prints a line, and then waits
+	// until its input ends.
 	cmd := exec.Command("sh", "-c", `sh -c 'i=0; while [ $i -lt 20000 ]; do i=$((i+1)); done; echo; read x'; true`)
 	in, _ := cmd.StdinPipe()
 	out, _ := cmd.StdoutPipe()

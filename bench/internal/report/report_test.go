@@ -42,7 +42,7 @@ func written(t *testing.T, write func(io.Writer) error, want ...string) string {
 	return text.String()
 }
 
-func TestMediansLeaveOutSpoiltRuns(t *testing.T) {
+func TestMediansLeaveOutInvalidRuns(t *testing.T) {
 	text := written(t, sample().WriteText, "1,000 ns ±15% 0.25×", "4,000 ns ±25%  ", "3 of 4", "0 of 1", "round 4 does not count: 3 lost")
 	if strings.Contains(text, "Unmeasured") {
 		t.Error(text)

@@ -19,7 +19,7 @@ func must(t *testing.T, err error) {
 	}
 }
 
-// caller sends more than a socket takes at once, and keeps the answer.
+// caller writes more than a socket takes at once, and records the answer.
 type caller struct {
 	conn   Conn
 	answer string

@@ -18,7 +18,8 @@ import (
 	"github.com/weirmq/weir/internal/adminapi"
 )
 
-// loadSpec closes the schemas, which the file leaves open for the fields of later releases.
+// loadSpec loads the OpenAPI file, and makes its schemas refuse unknown fields. The file itself
+// allows them, so that later releases can add fields.
 var loadSpec = sync.OnceValues(func() (*openapi3.T, error) {
 	doc, err := openapi3.NewLoader().LoadFromData(admin.OpenAPI)
 	if err != nil {
@@ -114,7 +115,8 @@ func TestOpenAPIHasTheBoundsOfTheParameters(t *testing.T) {
 	}
 }
 
-// Replies are validated wherever a test gets one. This covers the fields that are mostly left out.
+// Every reply that any test receives is validated against the file. This test covers the fields
+// that replies usually omit.
 func TestOpenAPIHasTheFieldsOfTheBodies(t *testing.T) {
 	schemas, seen := spec(t).Components.Schemas, map[string]bool{}
 	var compare func(where string, typ reflect.Type, schema *openapi3.Schema, request bool)
@@ -133,7 +135,8 @@ func TestOpenAPIHasTheFieldsOfTheBodies(t *testing.T) {
 		case jsonType(typ) == "object":
 			seen[typ.Name()] = true
 			fields := slices.DeleteFunc(reflect.VisibleFields(typ), func(f reflect.StructField) bool { return f.Anonymous })
-			if typ == reflect.TypeFor[adminapi.Retained]() { // the embedded Payload hides its own field of that name
+			// the embedded struct Payload has the same name as one of its fields
+			if typ == reflect.TypeFor[adminapi.Retained]() {
 				fields = append(fields, reflect.TypeFor[adminapi.Payload]().Field(0))
 			}
 			same(t, "the fields of "+typ.Name(), len(schema.Properties), len(fields))

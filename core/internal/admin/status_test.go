@@ -23,7 +23,7 @@ import (
 	"github.com/weirmq/weir/sdk/go/hook"
 )
 
-// busy returns a broker whose plugins, of the given names, have each seen some traffic.
+// busy returns a broker with plugins of the given names, each of which has handled some traffic.
 func busy(t *testing.T, names ...string) *world {
 	chain := plugins.NewChain(nil)
 	t.Cleanup(chain.Close)

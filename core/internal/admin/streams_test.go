@@ -81,7 +81,7 @@ func TestABackupRestores(t *testing.T) {
 	same(t, "the restored topics", fmt.Sprint(start(t, setup{Config: core.Config{DataDir: dir}}).topics("#")), "[t]")
 }
 
-// fill stores more than the sockets of a backup's reader can hold.
+// fill stores more data than fits in the socket buffers of a backup's reader.
 func (w *world) fill() {
 	payload := make([]byte, 8<<20)
 	for i := range 3 {
@@ -150,7 +150,7 @@ func TestIdleConnectionsDoNotLockOthersOut(t *testing.T) {
 	w := start(t, setup{})
 	trace := bufio.NewScanner(w.open("GET /api/v1/trace?client=c"))
 	first := w.dial(w.url)
-	for i := range 140 { // more than any descriptor limit allows
+	for i := range 140 { // more than the port allows under any limit on open files
 		conn := w.dial(w.url)
 		if i%2 == 0 {
 			fmt.Fprint(conn, "POST /api/v1/publish HTTP/1.1\r\nHost: weir\r\nContent-Length: 9\r\n\r\n")

@@ -15,7 +15,7 @@ import (
 	"github.com/weirmq/weir/internal/histogram"
 )
 
-// These are about the passing of time, and run on a fake clock.
+// The tests in this file depend on elapsed time, and run on a fake clock.
 
 func TestTheSamplerKeepsTenMinutesOfRates(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
@@ -71,7 +71,7 @@ func TestASlowReaderIsServedAndAStalledOneIsNot(t *testing.T) {
 	})
 }
 
-// pipes is a listener at which somebody is always waiting.
+// pipes is a listener whose Accept always returns a new connection at once.
 type pipes struct{ net.Listener }
 
 func (pipes) Accept() (net.Conn, error) {

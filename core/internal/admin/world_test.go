@@ -26,7 +26,7 @@ import (
 
 func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
 
-// hostile are texts that a path, a page, a query or a log line could take for its own syntax.
+// hostile lists texts that could be mistaken for syntax in a path, a page, a query or a log line.
 var hostile = []string{"..", "a/b", "<script>alert(1)</script>", "line\nbreak\x1b[2J", "a b&id=c;d%2F?", "é\u202e"}
 
 func must(t *testing.T, err error) {
@@ -111,7 +111,7 @@ func (w *world) connect(id string, options ...mqtttest.Option) *mqtttest.Client 
 	return c
 }
 
-// query makes one from names and values in turn.
+// query builds a query string from alternating names and values.
 func query(pairs ...string) string {
 	values := url.Values{}
 	for i := 0; i < len(pairs); i += 2 {
@@ -136,7 +136,8 @@ type reply struct {
 	body   []byte
 }
 
-// do holds every reply to the OpenAPI file, and to what is true of all of them.
+// do sends a request. It checks the reply against the OpenAPI file, and against the rules that
+// apply to all replies.
 func (w *world) do(r *http.Request) reply {
 	w.t.Helper()
 	response, err := w.http.Do(r)
@@ -179,7 +180,7 @@ func fetch[T any](w *world, line string) (body T) {
 	return body
 }
 
-// open starts a request whose reply lasts.
+// open starts a request with a streamed reply.
 func (w *world) open(line string) io.ReadCloser {
 	w.t.Helper()
 	response, err := w.http.Do(w.request(line, ""))

@@ -10,7 +10,8 @@ import (
 	"pgregory.net/rapid"
 )
 
-// near draws a topic that matches a filter or nearly does, which two drawn apart seldom would.
+// near draws a topic that matches the filter or nearly matches it. An independently drawn topic
+// would rarely do so.
 func near(t *rapid.T, filter string) string {
 	levels := strings.Split(filter, "/")
 	for i, level := range levels {
@@ -25,7 +26,7 @@ func near(t *rapid.T, filter string) string {
 	return "/"
 }
 
-// scan goes through sorted topics as the store does.
+// scan searches sorted topics in the way that the store does.
 func scan(filter string, sorted []string) (found []string) {
 	for i, _ := slices.BinarySearch(sorted, Prefix(filter)); i < len(sorted) && strings.HasPrefix(sorted[i], Prefix(filter)); {
 		match, next := Seek(filter, sorted[i])
@@ -69,21 +70,21 @@ func TestAScanFindsWhatTheNaiveRuleDoes(t *testing.T) {
 	})
 }
 
-// filed is a value that knows its filter. One that stays is replaced, but never removed.
-type filed struct {
+// tagged is a value that records its filter. If stays is set, the value may be replaced, but is never removed.
+type tagged struct {
 	filter string
 	stays  bool
 }
 
-// churn adds and removes entries under some filters, and replaces those that stay.
-func churn(x *Index[filed], staying []*Entry[filed], passing []string) {
-	entries := make([]*Entry[filed], len(passing))
+// churn adds and removes entries under the passing filters, and replaces the staying entries.
+func churn(x *Index[tagged], staying []*Entry[tagged], passing []string) {
+	entries := make([]*Entry[tagged], len(passing))
 	for i, filter := range passing {
-		entries[i] = &Entry[filed]{Value: filed{filter, false}}
+		entries[i] = &Entry[tagged]{Value: tagged{filter, false}}
 		x.Add(filter, entries[i])
 	}
 	for i, old := range staying {
-		staying[i] = &Entry[filed]{Value: old.Value}
+		staying[i] = &Entry[tagged]{Value: old.Value}
 		x.Replace(old.Value.filter, old, staying[i])
 	}
 	for _, e := range entries {
@@ -93,11 +94,11 @@ func churn(x *Index[filed], staying []*Entry[filed], passing []string) {
 
 func TestReadersSeeWhatStaysWhileTheTreeChanges(t *testing.T) {
 	rapid.Check(t, func(t *rapid.T) {
-		x, stay := New[filed](), rapid.SliceOfN(filters, 1, 6).Draw(t, "staying")
+		x, stay := New[tagged](), rapid.SliceOfN(filters, 1, 6).Draw(t, "staying")
 		passing := rapid.SliceOfN(rapid.OneOf(filters, rapid.SampledFrom(stay)), 5, 30).Draw(t, "passing")
-		var staying []*Entry[filed]
+		var staying []*Entry[tagged]
 		for _, filter := range stay {
-			staying = append(staying, &Entry[filed]{Value: filed{filter, true}})
+			staying = append(staying, &Entry[tagged]{Value: tagged{filter, true}})
 			x.Add(filter, staying[len(staying)-1])
 		}
 		var readers sync.WaitGroup

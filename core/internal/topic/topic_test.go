@@ -10,7 +10,7 @@ import (
 	"pgregory.net/rapid"
 )
 
-// naive is the matching rule, written to be plainly right.
+// naive implements the matching rule in the simplest way, as a reference.
 func naive(filter, topic string) bool {
 	f, t := strings.Split(filter, "/"), strings.Split(topic, "/")
 	if strings.HasPrefix(topic, "$") && (f[0] == "+" || f[0] == "#") {
@@ -27,7 +27,7 @@ func naive(filter, topic string) bool {
 	return len(f) == len(t)
 }
 
-// plainLevels has neighbours of "/" and "$" in the order of bytes, and characters of every length.
+// plainLevels includes the bytes that sort next to "/" and "$", and UTF-8 characters of every length.
 var plainLevels = []string{"", "a", "a-", "a0", "b", "$s", "$", "%", " ", "é", "éa", "温", "😀"}
 
 func names(extra ...string) *rapid.Generator[string] {
@@ -57,7 +57,7 @@ func TestIndexAgreesWithTheNaiveRule(t *testing.T) {
 		var entries []*Entry[string]
 		pick := func(t *rapid.T) int {
 			if len(entries) == 0 {
-				t.SkipNow() // this step only: rapid draws another
+				t.SkipNow() // skips only this step: rapid draws another
 			}
 			return rapid.IntRange(0, len(entries)-1).Draw(t, "entry")
 		}

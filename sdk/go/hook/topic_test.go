@@ -5,7 +5,7 @@ import (
 	"testing"
 )
 
-// matchLevels is the rule as the specification words it.
+// matchLevels implements the matching rule as the specification states it.
 func matchLevels(filter, topic []string) bool {
 	switch {
 	case len(filter) == 0:

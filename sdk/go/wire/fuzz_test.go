@@ -23,7 +23,7 @@ func mustMarshal(tb testing.TB, m proto.Message) []byte {
 	return encoded
 }
 
-// applied is what an answer means for a call, by the generated code.
+// applied applies an answer to a call using the generated code, as a reference.
 func applied(a *Answer, c *hook.Call) hook.Verdict {
 	switch {
 	case c.Kind == hook.Authenticate && a.Login != nil:
@@ -40,7 +40,8 @@ func applied(a *Answer, c *hook.Call) hook.Verdict {
 	return v
 }
 
-// hasWideNumber reports whether a number may be beyond 32 bits, which protobuf cuts and Weir refuses.
+// hasWideNumber reports whether the encoding may hold a number of more than 32 bits, which protobuf
+// truncates and Weir refuses.
 func hasWideNumber(encoded []byte) bool {
 	for i := range encoded {
 		if n, size := protowire.ConsumeVarint(encoded[i:]); size > 0 && n > math.MaxUint32 {
@@ -50,7 +51,7 @@ func hasWideNumber(encoded []byte) bool {
 	return false
 }
 
-// FuzzAnswer checks that the broker accepts the answers that protobuf does, and reads them alike.
+// FuzzAnswer checks that the broker accepts the same answers as protobuf, and decodes them to the same values.
 func FuzzAnswer(f *testing.F) {
 	for kind := range uint8(6) {
 		for _, seed := range []string{"", "\x08\x01", "\x08", "\x00\x00", "\x0a\x01\x01", "\x42\x05\x0a", "\x42\x02\x42\x01", "\x32\x01\xff", "\x7d\x01\x02\x03\x04\x08\x01", "\x08\x81\x02", "\x2a\x00"} {
@@ -81,13 +82,13 @@ func FuzzAnswer(f *testing.F) {
 			wantVerdict = applied(&answer, want)
 		}
 		clear(encoded)
-		if verdict != wantVerdict || describe(got) != describe(want) { // nothing may point into it
+		if verdict != wantVerdict || describe(got) != describe(want) { // the result must not point into encoded
 			t.Fatalf("got %+v, %s; want %+v, %s", verdict, describe(got), wantVerdict, describe(want))
 		}
 	})
 }
 
-// message is a stream that has one message, for ever.
+// message is a stream that returns the same message for ever.
 type message []byte
 
 func (message) SendMsg(any) error { return nil }
@@ -96,7 +97,7 @@ func (m message) RecvMsg(to any) error {
 	return Codec.Unmarshal(mem.BufferSlice{mem.SliceBuffer(m)}, to)
 }
 
-// decodeAll reads a message as the Go SDK does, and returns its batches as the generated code would have them.
+// decodeAll decodes a message as the Go SDK does, and converts its batches to the generated types.
 func decodeAll(encoded []byte) (*ToPlugin, error) {
 	m, batches, err := ReceiveToPlugin(message(encoded))
 	for _, encoded := range batches {
@@ -117,7 +118,7 @@ func decodeAll(encoded []byte) (*ToPlugin, error) {
 	return m, err
 }
 
-// allOf is like generatedCall, whatever the hook.
+// allOf is like generatedCall, but includes the fields of every hook.
 func allOf(c *hook.Call) *Call {
 	call := generatedCall(&hook.Call{Client: c.Client, Access: c.Access})
 	call.Hook, call.Message = Hook(c.Kind), EncodeMessage(&c.Message)
@@ -130,7 +131,8 @@ func allOf(c *hook.Call) *Call {
 	return call
 }
 
-// expect turns a batch into what decodeAll makes of it: nothing is absent, and numbers have Go's widths.
+// expect normalizes a batch to the form that decodeAll returns: no field is absent, and numbers
+// have the widths of Go's types.
 func expect(batch *Batch) {
 	batch.TimeoutMs = min(batch.TimeoutMs, math.MaxInt64/uint64(time.Millisecond))
 	client := new(Client)
@@ -147,7 +149,8 @@ func expect(batch *Batch) {
 	}
 }
 
-// FuzzToPlugin checks that the Go SDK survives any message, and reads one that protobuf accepts as protobuf does.
+// FuzzToPlugin checks that no message crashes the Go SDK, and that the SDK decodes a valid message
+// as protobuf does.
 func FuzzToPlugin(f *testing.F) {
 	f.Add(mustMarshal(f, &ToPlugin{Start: &Start{Settings: []*Pair{{Name: []byte("k")}}}, Replies: []*Reply{{Id: 1, Value: []byte{}}}, Ping: true}))
 	for kind := range uint8(6) {
@@ -168,7 +171,8 @@ func FuzzToPlugin(f *testing.F) {
 		if err != nil {
 			t.Fatalf("got %v; protobuf reads %v", err, &want)
 		}
-		// The broker gives no field twice, which protobuf would merge.
+		// Encode the message again, because the broker never repeats a field, and protobuf would
+		// merge repeated fields.
 		got, err := decodeAll(mustMarshal(t, &want))
 		for _, batch := range want.Batches {
 			expect(batch)

@@ -12,7 +12,7 @@ import (
 	"github.com/weirmq/weir/sdk/go/hook"
 )
 
-// These tests hold the code that is written by hand to the code that is generated.
+// These tests compare the direct encoding and decoding with the generated code.
 
 func drawCall(t *rapid.T) *hook.Call {
 	c := &hook.Call{Kind: 1 << rapid.IntRange(0, 9).Draw(t, "kind"), Client: new(rapid.Make[hook.Client]().Draw(t, "client"))}

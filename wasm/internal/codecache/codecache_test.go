@@ -25,7 +25,7 @@ func open(t *testing.T, root string, key byte) *Entry {
 	return e
 }
 
-// use keeps an entry, and reports whether it was there.
+// use opens and keeps an entry, and reports whether the entry already existed.
 func use(t *testing.T, root string, key byte) (hit bool, home string) {
 	t.Helper()
 	e := open(t, root, key)

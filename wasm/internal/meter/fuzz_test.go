@@ -15,8 +15,8 @@ import (
 )
 
 var (
-	// reasons are those for which a module that wazero accepts may be refused. "Damaged" is among them
-	// only for the data count section, which wazero lets be empty.
+	// reasons matches the errors for which the rewriter may refuse a module that wazero accepts. A
+	// damaged section is allowed only for the data count section, which wazero allows to be empty.
 	reasons   = regexp.MustCompile(`not part of WebAssembly 2.0|not supported|reserved|limit|more than|too much memory|there is no|too many|out of order|in the data count section`)
 	tableGrow = Code{0xFC, 15}
 )
@@ -30,7 +30,7 @@ func rewriterSeeds(f *testing.F) {
 		Join(Get(0), Call(0)),
 		Countdown(0, Get(0), Get(0), Get(0), MemoryFill),
 		Join(I32(0, 0), Code{0xFD, 0, 0, 0, 0xFD, 88, 0, 0, 1}),
-		Join(I64(1<<40), Code{0x24, 0}), // the fuel, if it could be named
+		Join(I64(1<<40), Code{0x24, 0}), // tries to set the added fuel global
 		Join(I64(1<<40), Code{0x24, 1}),
 		Join(Call(1), Br(1)),
 		Join(I32(1), Return, I32(2)),
@@ -49,8 +49,9 @@ func rewriterSeeds(f *testing.F) {
 	}
 }
 
-// FuzzRewrite takes any bytes. A valid module stays valid and computes the same, or is refused for
-// a reason; and whatever comes out valid, even of an invalid one, stops and cannot raise its balances.
+// FuzzRewrite rewrites arbitrary bytes. A valid module must either stay valid and compute the same
+// results, or be refused for a known reason. Any valid output, even from an invalid module, must
+// terminate and must not be able to raise its own fuel or stack balance.
 func FuzzRewrite(f *testing.F) {
 	rewriterSeeds(f)
 	f.Fuzz(func(t *testing.T, binary []byte, argument uint8) {
@@ -73,7 +74,7 @@ func FuzzRewrite(f *testing.F) {
 		if err != nil {
 			return
 		}
-		// Only a rewritten table has a maximum.
+		// Modules that grow a table are not compared, because only the rewritten table has a maximum size.
 		var plain *machine
 		if valid && !bytes.Contains(m.Plain, tableGrow) {
 			if plain, err = start(t, config, m.Plain, 0); err != nil {
@@ -84,7 +85,8 @@ func FuzzRewrite(f *testing.F) {
 	})
 }
 
-// hasLargeNumber reports whether a number may have over 14 bits. wazero allocates by such a count before it reads on.
+// hasLargeNumber reports whether the binary may hold a number of more than 14 bits. wazero would
+// allocate memory for such a count before reading further.
 func hasLargeNumber(binary []byte) bool {
 	for i := 1; i < len(binary); i++ {
 		if binary[i]&binary[i-1] >= 0x80 {
@@ -114,34 +116,35 @@ func runExports(t *testing.T, m *meter.Module, plain, metered *machine, argument
 	}
 }
 
-// author makes a valid function of any bytes, which mutated binaries seldom are. The function has
-// an argument and two more locals, returns one number, and counts some of its instructions in global 0.
-type author struct {
+// generator builds a valid function from arbitrary bytes, since mutated binaries are rarely valid.
+// The function has one argument and two more locals, returns one number, and counts some of its
+// instructions in global 0.
+type generator struct {
 	choices []byte
-	// labels has, for each open block, whether a branch to it carries a number.
+	// labels records, for each open block, whether a branch to that block carries a number.
 	labels []bool
 }
 
-func (a *author) choose(n int) (choice int) {
+func (a *generator) choose(n int) (choice int) {
 	if len(a.choices) > 0 {
 		choice, a.choices = int(a.choices[0])%n, a.choices[1:]
 	}
 	return choice
 }
 
-// value is a number that is now and then 0.
-func (a *author) value() Code {
+// value returns code for a number that is sometimes 0.
+func (a *generator) value() Code {
 	return Join(Get(a.choose(3)), Code{0x23, 0}, Add, I32(int32(a.choose(8))), Code{0x71})
 }
 
-func (a *author) block(open Code, carries bool) Code {
+func (a *generator) block(open Code, carries bool) Code {
 	a.labels = append(a.labels, carries)
 	defer func() { a.labels = a.labels[:len(a.labels)-1] }()
 	return Join(open, a.statements())
 }
 
-// branch leaves by op, to the labels that are like the one it chooses first.
-func (a *author) branch(op byte) Code {
+// branch returns a branch instruction op. All its labels have the same type as the first label that it chooses.
+func (a *generator) branch(op byte) Code {
 	label := func(depth int) bool { return a.labels[len(a.labels)-1-depth] }
 	depth := a.choose(len(a.labels))
 	code := Join(a.value(), Code{op}, U32(depth))
@@ -163,7 +166,7 @@ func (a *author) branch(op byte) Code {
 	return code
 }
 
-func (a *author) statements() (code Code) {
+func (a *generator) statements() (code Code) {
 	for {
 		var next Code
 		switch a.choose(14) {
@@ -199,8 +202,8 @@ func (a *author) statements() (code Code) {
 	}
 }
 
-// FuzzControlFlow runs valid modules as native code. None may be refused, each computes the same or
-// runs out of fuel, and no path pays for less than it runs.
+// FuzzControlFlow runs valid modules as native code. No module may be refused, each must compute
+// the same result or run out of fuel, and no path may be charged for less than it runs.
 func FuzzControlFlow(f *testing.F) {
 	for _, seed := range []string{
 		"", "\x06\x01\x03\x63\x0a\x00\x00", "\x01\x00\x00\x0c\x00\x07\x00", "\x06\x03\x00\x07\x00\x01\x01\x09\x09\x00\x00\x03\x00\x0d\x00\x07\x01\x07",
@@ -210,14 +213,14 @@ func FuzzControlFlow(f *testing.F) {
 		f.Add([]byte(seed), uint8(5))
 	}
 	f.Fuzz(func(t *testing.T, choices []byte, argument uint8) {
-		m, a := new(Module), author{choices: choices[:min(len(choices), 200)], labels: []bool{true}}
+		m, a := new(Module), generator{choices: choices[:min(len(choices), 200)], labels: []bool{true}}
 		m.Memory(1)
 		m.Add(Globals, Code{0x7F, 1}, I32(0), End)
 		m.Add(Exports, Sized(Code("work")), Code{3, 0})
 		for _, name := range []string{"f", "g", "h"} {
 			m.Func(name, "i:i", 2, a.statements(), a.value())
 		}
-		m.Func("settle", ":", 0, Loop()) // which shows the host the balance
+		m.Func("settle", ":", 0, Loop()) // calling it reports the fuel balance to the host
 		plain, metered := both(t, m)
 		metered.limit = 200_000
 		got := metered.outcome("f", uint64(argument))

@@ -17,10 +17,12 @@ import (
 
 var errSpent = errors.New("spent")
 
-// machine runs a module. It hands out no fuel ahead, so each check of a rewritten one calls the host.
+// machine runs a module. It gives out no fuel in advance, so every fuel check in a rewritten module
+// calls the host.
 type machine struct {
 	api.Module
-	// limit and spent are in fuel. longest is the most between two calls to the host.
+	// limit and spent are amounts of fuel. longest is the most fuel that was spent between two
+	// calls to the host.
 	limit, spent, longest int64
 }
 
@@ -50,7 +52,7 @@ func start(t testing.TB, config wazero.RuntimeConfig, binary []byte, limit int64
 	return m, err
 }
 
-// both starts a module as it is, and rewritten.
+// both starts a module twice: unchanged, and rewritten.
 func both(t *testing.T, m *Module) (plain, metered *machine) {
 	t.Helper()
 	rewritten, err := meter.Rewrite(m.Bytes())
@@ -105,8 +107,8 @@ func compare(t *testing.T, plain, metered *machine, name string, args ...uint64)
 	}
 }
 
-// sampler has each kind of section and segment, and each control, variable, table and bulk
-// instruction, in functions of one parameter.
+// sampler returns a module with every kind of section and segment, and every control, variable,
+// table and bulk instruction. Its functions take one parameter.
 func sampler() (m *Module, names []string) {
 	m = new(Module)
 	double := m.Import("host", "double", "i:i")
@@ -271,10 +273,12 @@ func TestRefuses(t *testing.T) {
 	}
 }
 
-// TestRefusesWhatTheCompilerCannotHold has small modules, each of which would take wazero gigabytes.
+// TestRefusesWhatTheCompilerCannotHold uses small modules, each of which wazero would need
+// gigabytes to compile.
 func TestRefusesWhatTheCompilerCannotHold(t *testing.T) {
 	wide := strings.Repeat("i", 1000)
-	// each adds functions that start with a thousand values, and have a body made from a function that passes them on.
+	// each adds functions that start with a thousand values on the stack. body builds each
+	// function's code from pass, a function that takes and returns those values.
 	each := func(functions int, body func(pass int) Code) func(*Module) {
 		return func(m *Module) {
 			source, pass := m.Func("source", ":"+wide, 0, Unreachable), m.Func("pass", wide+":"+wide, 0, Unreachable)

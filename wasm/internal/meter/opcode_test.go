@@ -13,18 +13,19 @@ import (
 	. "github.com/weirmq/weir/wasm/internal/wasmtest"
 )
 
-// family is a range of opcodes, and the forms that one of them might have.
+// family is a range of opcodes, with the signatures and immediates that each of them might have.
 type family struct {
 	prefix          Code
 	first, last     int
 	params, results []string
-	// immediates is ordered by length, so that none is accepted with an instruction at its end.
+	// immediates is sorted by length, so that the end of a longer candidate is not mistaken for a
+	// further instruction.
 	immediates []Code
 }
 
 var (
 	scalars = []string{"i", "I", "f", "F"}
-	// The offset is the opcode of call, which a decoder that lost its place would rewrite.
+	// The offset equals the opcode of call, so a decoder that has lost its position would rewrite it.
 	memoryOperand = Code{0, 0x10}
 	families      = []family{
 		{nil, 0x28, 0x3E, []string{"i", "ii", "iI", "if", "iF"}, append(scalars, ""), []Code{memoryOperand}},
@@ -47,11 +48,11 @@ func operands(signature string) (c Code) {
 	return c
 }
 
-// discover asks wazero's validator for an opcode's form, so that the test shares no table with the
-// rewriter. It returns "" if there is no such instruction.
+// discover uses wazero's validator to find an opcode's signature and immediates, so that the test
+// shares no table with the rewriter. It returns "" if there is no such instruction.
 func (f *family) discover(t *testing.T, runtime wazero.Runtime, opcode Code) (signature string, code Code) {
 	valid := func() (ok bool) {
-		defer func() { ok = recover() == nil && ok }() // it reads past the end of some
+		defer func() { ok = recover() == nil && ok }() // wazero panics on some truncated instructions
 		m := new(Module)
 		m.Memory(1)
 		m.Func("f", signature, 0, operands(signature), code)

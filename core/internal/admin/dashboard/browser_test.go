@@ -20,7 +20,8 @@ import (
 	"github.com/weirmq/weir/internal/mqtttest"
 )
 
-// tab is a page in headless Chromium. The test fails if it logs an error or asks another origin for anything.
+// tab is a page in headless Chromium. The test fails if the page logs an error or sends a request
+// to another origin.
 type tab struct {
 	*site
 	ctx context.Context
@@ -41,7 +42,7 @@ func newTab(t *testing.T) *tab {
 	messages, requests := chromedp.Console(ctx), chromedp.Events(ctx, network.RequestWillBeSent)
 	watchers.Go(func() {
 		for m, err := range messages {
-			// Chromium logs every reply of the API that is not a success, which some are meant to be.
+			// Chromium logs every failed reply of the API, and some tests cause such replies on purpose.
 			refusal := m.Source == "network" && strings.HasPrefix(m.URL, s.url+"api/")
 			if err == nil && !refusal && (m.IsException() || m.Type == chromedp.ConsoleError || m.Type == chromedp.ConsoleWarning) {
 				t.Errorf("the console has %v (%s:%d)", m, m.URL, m.Line+1)
@@ -84,7 +85,7 @@ func (b *tab) do(steps ...chromedp.Action[chromedp.Void]) {
 	b.check(chromedp.Do(ctx, steps...))
 }
 
-// shown finds the elements of a selector that are rendered, and have a text.
+// shown finds the visible elements that match a selector and contain a text.
 const shown = `const shown = (selector, text = "") =>
 	[...document.querySelectorAll(selector)].filter((e) => e.checkVisibility() && e.textContent.includes(text));`
 
@@ -132,7 +133,7 @@ func (b *tab) seeCount(selector string, n int) {
 	b.until("shown(%s).length === %s", selector, n)
 }
 
-// click uses the mouse on the first element with that text.
+// click clicks the first element that matches the selector and contains the text.
 func (b *tab) click(selector, text string) {
 	b.t.Helper()
 	b.see(selector, text)
@@ -144,7 +145,7 @@ func (b *tab) click(selector, text string) {
 	b.do(chromedp.MouseClickXY(at[0], at[1]))
 }
 
-// fill types over what a box holds.
+// fill replaces the content of an input by typing.
 func (b *tab) fill(selector, text string) {
 	b.t.Helper()
 	b.click(selector, "")

@@ -14,7 +14,7 @@ import (
 	. "github.com/weirmq/weir/internal/mqtttest"
 )
 
-// node makes a broker a member of a cluster in memory.
+// node makes a broker a member of an in-memory cluster.
 type node struct {
 	name    string
 	network *clustertest.Network

@@ -17,7 +17,7 @@ func get(target, etag string) *httptest.ResponseRecorder {
 	return w
 }
 
-// sources returns the content of each file by its URL's path.
+// sources returns the content of each file, by its URL path.
 func sources(t *testing.T) map[string]string {
 	all := map[string]string{}
 	err := fs.WalkDir(files, "static", func(name string, entry fs.DirEntry, err error) error {

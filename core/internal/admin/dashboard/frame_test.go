@@ -58,7 +58,8 @@ func TestThePageOutlastsTheBroker(t *testing.T) {
 	b.see("main", "No clients")
 }
 
-// contrast is the lowest ratio of the colour of a text to that of its background, by WCAG's formula.
+// contrast is a script that returns the lowest contrast ratio between any text and its background,
+// by WCAG's formula.
 const contrast = `{
 	const canvas = new OffscreenCanvas(1, 1).getContext("2d", { willReadFrequently: true });
 	const luminance = (colour) => {
@@ -120,7 +121,7 @@ func TestEveryViewInBothColoursAndOnAPhone(t *testing.T) {
 
 func TestPollsNeitherOverlapNorRunUnseen(t *testing.T) {
 	b := signedIn(t, "plugins")
-	// The page's timers are replaced by a list, so that each step happens when the script says.
+	// The page's timers are replaced by a list, so that the script controls when each timer fires.
 	got := eval[[]string](b, `import("./js/poll.js").then(async ({ poll }) => {
 		const [log, replies, timers, view] = [[], [], new Map(), new AbortController()];
 		const { setTimeout: realSet, clearTimeout: realClear } = window;

@@ -25,7 +25,7 @@ import (
 	"github.com/weirmq/weir/sdk/go/hook"
 )
 
-// markup would show as an element, and make a request, if it were ever taken for HTML.
+// markup would appear as an element, and send a request, if it were ever parsed as HTML.
 const markup = `"><img src=x onerror=alert(1)>`
 
 // site is a real broker behind a reverse proxy, which serves its admin port under a path.
@@ -118,8 +118,8 @@ func (s *site) token() string {
 	return strings.TrimSpace(string(token))
 }
 
-// hello sends a CONNECT.
-func (s *site) hello(id string, options ...mqtttest.Option) *mqtttest.Client {
+// sendConnect opens a connection and sends a CONNECT.
+func (s *site) sendConnect(id string, options ...mqtttest.Option) *mqtttest.Client {
 	conn, err := net.Dial("tcp", s.listener)
 	s.check(err)
 	c := mqtttest.Wrap(s.t, conn, mqtt.V5)
@@ -129,7 +129,7 @@ func (s *site) hello(id string, options ...mqtttest.Option) *mqtttest.Client {
 
 func (s *site) connect(id string, options ...mqtttest.Option) *mqtttest.Client {
 	s.t.Helper()
-	c := s.hello(id, options...)
+	c := s.sendConnect(id, options...)
 	c.Expect("CONNACK 0x00")
 	return c
 }

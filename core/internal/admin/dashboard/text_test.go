@@ -13,7 +13,7 @@ import (
 	. "github.com/weirmq/weir/internal/mqtttest"
 )
 
-// hostile has texts, and how they are shown if that differs.
+// hostile lists texts, and how each is displayed if that differs from the text.
 var hostile = []struct{ text, shown string }{
 	{text: markup},
 	{text: "<script>alert(1)</script>"},

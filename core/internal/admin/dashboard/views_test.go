@@ -62,7 +62,7 @@ func TestFindingClients(t *testing.T) {
 		b.connect(fmt.Sprintf("sensor-%02d", i))
 	}
 	b.connect("valve", Persistent, User("anna", "")).Disconnect()
-	b.hello("sensor", User("banned", "")).Expect("CONNACK 0x87")
+	b.sendConnect("sensor", User("banned", "")).Expect("CONNACK 0x87")
 
 	b.click("button[aria-disabled=false]", "Next")
 	b.see("tr", "sensor-59")
