@@ -18,7 +18,7 @@ import (
 // HostOptions configures a [Host].
 type HostOptions struct {
 	Settings map[string]string
-	// MaxState bounds the plugin's state, in bytes; 0 is 64 MiB.
+	// MaxState limits the plugin's state, in bytes. The default is 64 MiB.
 	MaxState int64
 }
 

@@ -8,7 +8,7 @@ import (
 	"github.com/weirmq/weir/sdk/go/hook"
 )
 
-// Manifest is what a plugin declares; see [hook.Hooks].
+// Manifest declares a plugin's hooks, and the filters and methods that they apply to; see [hook.Hooks].
 type Manifest struct {
 	Hooks, Stable    hook.Kind
 	Filters, Methods []string

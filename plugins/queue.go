@@ -2,7 +2,7 @@ package plugins
 
 import "sync/atomic"
 
-// queueBytes bounds the memory of a queue.
+// queueBytes limits the total size of the items in a queue.
 const queueBytes = 64 << 20
 
 // queue is bounded in count and in bytes, and never makes its producers wait.

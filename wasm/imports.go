@@ -160,7 +160,7 @@ func random(in *instance, stack []uint64) {
 	for b := in.memory.span(stack[0], stack[1]); len(b) > 0; {
 		n := min(len(b), chunk)
 		in.charge(costPerByte * n)
-		_, _ = rand.Read(b[:n]) // it cannot fail
+		_, _ = rand.Read(b[:n]) // rand.Read cannot fail
 		b = b[n:]
 	}
 }

@@ -12,7 +12,8 @@ func Scaled(n int) int {
 	return n
 }
 
-// FullOnly skips the test under -short. A slow test calls it if it cannot be made smaller, such as one that must fill a buffer.
+// FullOnly skips the test under -short. A slow test calls it if it cannot be made smaller, for
+// example because it must fill a buffer.
 func FullOnly(t testing.TB) {
 	t.Helper()
 	if testing.Short() {

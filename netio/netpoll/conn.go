@@ -102,7 +102,7 @@ func (c *conn) release() {
 	c.op.Free()
 	c.op = nil
 	c.loop.remove(c)
-	_ = unix.Close(int(c.fd)) // the descriptor is gone whatever it reports
+	_ = unix.Close(int(c.fd)) // the descriptor is released even if Close fails
 	if c.handler != nil {
 		c.handler.OnClose()
 	}

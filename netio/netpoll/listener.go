@@ -50,7 +50,7 @@ func (ln *listener) watch() error {
 
 func (ln *listener) unwatch() {
 	if ln.op != nil {
-		_ = ln.op.Control(netpoll.PollDetach) // fails only if it was not registered
+		_ = ln.op.Control(netpoll.PollDetach) // fails only if the operator was not registered
 		ln.op.Free()
 		ln.op = nil
 	}

@@ -174,7 +174,7 @@ func (c *conn) finish() {
 	c.held.Reset()
 	c.loop.conns.remove(c.slot)
 	c.loop.state.ConnClosed()
-	_ = unix.Close(int(c.fd)) // the descriptor is gone whatever it reports
+	_ = unix.Close(int(c.fd)) // the descriptor is released even if Close fails
 	if c.handler != nil {
 		c.handler.OnClose()
 	}

@@ -68,7 +68,8 @@ func (s *scheduler) wait(r *ring) {
 	check(errno)
 }
 
-// handOverAndWait gives up the processor at once. The stack must not grow until it has one again.
+// handOverAndWait gives up the Go processor at once, and waits for a completion. The goroutine's stack
+// must not grow until the goroutine has a processor again.
 //
 //go:nosplit
 //go:norace

@@ -23,8 +23,8 @@ const (
 type client struct {
 	worker *worker
 	conn   transport.Conn // nil while offline
-	pub    *publisher     // nil if it does not publish
-	sub    *subscriber    // nil if it does not subscribe
+	pub    *publisher     // nil if the client does not publish
+	sub    *subscriber    // nil if the client does not subscribe
 
 	number, slot int32 // its index among the run's clients, and among the worker's
 	state        state

@@ -74,7 +74,7 @@ func (l *epollLoop) Wait(deadline time.Time) (slept time.Duration) {
 		}
 	}
 	l.mu.Unlock()
-	n, _ := unix.EpollWait(l.epoll, l.events[:], timeout) // only a signal makes it fail
+	n, _ := unix.EpollWait(l.epoll, l.events[:], timeout) // fails only when a signal interrupts it
 	if left > 0 {
 		slept = left - time.Until(deadline)
 	}

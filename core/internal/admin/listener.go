@@ -154,7 +154,7 @@ func (c *conn) CloseWrite() error {
 // reset closes the socket in a way that the peer sees as an error.
 func (c *conn) reset() {
 	if tcp, ok := c.Conn.(*net.TCPConn); ok {
-		_ = tcp.SetLinger(0) // it fails only if the socket is closed
+		_ = tcp.SetLinger(0) // fails only if the socket is closed
 	}
 	_ = c.Conn.Close()
 }

@@ -40,12 +40,12 @@ impl<'a> Event<'a> {
         Some(Self { frame, kind })
     }
 
-    /// What has happened.
+    /// The kind of event.
     pub fn kind(&self) -> EventKind {
         self.kind
     }
 
-    /// When it happened.
+    /// When the event happened.
     pub fn time(&self) -> SystemTime {
         abi::to_time(Field::Time.number().unwrap_or(0))
     }
