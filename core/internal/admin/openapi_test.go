@@ -135,7 +135,7 @@ func TestOpenAPIHasTheFieldsOfTheBodies(t *testing.T) {
 		case jsonType(typ) == "object":
 			seen[typ.Name()] = true
 			fields := slices.DeleteFunc(reflect.VisibleFields(typ), func(f reflect.StructField) bool { return f.Anonymous })
-			// the embedded struct Payload has the same name as one of its fields
+			// The embedded struct Payload hides its own field of the same name.
 			if typ == reflect.TypeFor[adminapi.Retained]() {
 				fields = append(fields, reflect.TypeFor[adminapi.Payload]().Field(0))
 			}
