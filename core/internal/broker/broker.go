@@ -1,12 +1,36 @@
-// Package broker joins connections, sessions, the topic index and the store.
+// Package broker keeps the connections and the clients, and routes messages between them.
 //
-// A connection belongs to its event loop. A session belongs to no loop: whoever has a message
-// for it takes its mutex, appends to its output, and wakes its connection, which writes at
-// the end of its loop's batch. Locks are taken in this order:
+// A conn is one network connection, and belongs to one event loop. A client is one session with its subscriptions and
+// its will, and belongs to no loop. A goroutine that has a message for a client locks the client's mutex, appends the
+// message to the output, and wakes the connection. The connection writes once its loop has handled the current batch
+// of input.
 //
-//	registry shard → groups → retainMu → group → client → (index, journal, wheel, run queue, hooks, trace, intake)
+// The prefix of a file's name says what the file serves. The first group follows a message through the broker:
 //
-// None is held across a read of the disk or a write to a socket.
+//	conn       reading packets from a connection and writing to it; its limits, its timer and its end
+//	connect    a CONNECT, through authentication and takeover to the CONNACK
+//	subscribe  SUBSCRIBE and UNSUBSCRIBE
+//	publish    checking and acknowledging a PUBLISH; messages from plugins, the embedding program and $SYS
+//	hooks      asking the plugins to authorize and transform, and telling them of events
+//	route      finding a message's recipients, appending it to the journal, and delivering it
+//	client     the receiving session, its subscriptions and its will; the registry of clients by id
+//
+//	broker     start, stop, options, restoring from the store, and statistics
+//	cluster    what a node of a cluster does differently
+//	inspect    what an operator can see and do: listings, kicks and traces
+//
+// Locks are taken in this order:
+//
+//  1. shard.mu, the lock of one shard of the client registry ("the shard's lock")
+//  2. the lock of the sharedsub.Registry
+//  3. the lock of the retained.Sequencer ("the retained lock")
+//  4. the mutex of a sharedsub.Group
+//  5. client.mu ("the client's mutex"), to which conn.mu points
+//  6. the locks inside the topic index, the journal, the timer wheel, an event loop's run queue, the plugin chain, the
+//     trace hub and the input budget
+//
+// No lock is held across a read of the disk or a write to a socket. Where a comment says that a function needs a
+// lock, the caller must hold that lock.
 package broker
 
 import (
@@ -55,38 +79,43 @@ type Broker struct {
 	reporter     *incident.Reporter
 
 	retained *retained.Sequencer
-	// retainedBarriers keeps the retained messages of a topic in one order, live and in the store, whoever publishes
-	// them. Topics share a barrier by hash. The retained lock guards them.
+	// retainedBarriers makes subscribers and the store see the retained messages of a topic in the same order, even if
+	// they come from different publishers. A topic's hash selects its barrier. The retained lock guards the array.
 	retainedBarriers [256]orderBarrier
 
-	hooks       *plugins.Chain // may be nil
+	// hooks may be nil.
+	hooks       *plugins.Chain
 	detachHooks func()
-	calls       sync.Pool // for receive hooks
-	// storeMu keeps the store open under a plugin's late answer.
+	calls       sync.Pool // of *plugins.Call, for the receive hooks
+	// storeMu guards storeClosed. A plugin may answer after Close has begun, so the code that acts on an answer holds
+	// the read lock; see whileStoreOpen.
 	storeMu     sync.RWMutex
 	storeClosed bool
 
-	routers   sync.Pool // for publishers that are not on a loop
+	routers   sync.Pool // of *router, for publishers that are not on an event loop
 	counters  counters
 	traces    *trace.Hub
-	sysMeter  systopics.Meter  // only tick uses it
-	sysValues []*store.Message // guarded by the retained lock
+	sysMeter  systopics.Meter  // after New, only tick uses it
+	sysValues []*store.Message // the current $SYS messages; guarded by the retained lock
 
-	suspended atomic.Bool // the node is not a member of its cluster
-	// lobby has the connections that wait for a node's first term, and departing those of a node that have released their sessions.
+	// suspended is set while the node is not a member of its cluster. A single broker never sets it.
+	suspended atomic.Bool
+	// awaitingJoin has the connections whose CONNECT waits for the node to join its cluster for the first time.
+	// closingConns has a node's connections that have released their sessions but whose sockets are still open.
 	awaitingJoin, closingConns store.WaiterSet
 
 	stopTicks       func()
-	lastMaintenance time.Duration // the ticker's own
+	lastMaintenance time.Duration // the uptime at the last maintenance; only tick uses it
 	stopping        atomic.Bool
-	closeTimeout    time.Duration // how long Close waits for clients to take their last packets
-	allClosed       chan struct{} // told when a socket closes while stopping
+	closeTimeout    time.Duration // how long Close waits for clients to read their last packets
+	allClosed       chan struct{} // signalled when counters.withSession falls to 0
 
+	// mu guards drivers, workers and listeners.
 	mu               sync.Mutex
 	drivers          []netio.Driver
 	workers          []*worker
 	listeners        []*Listener
-	certificateUsers atomic.Bool // a listener takes user names from certificates
+	certificateUsers atomic.Bool // set if any listener takes user names from certificates
 }
 
 // New opens the store and restores the sessions in it.
@@ -140,6 +169,7 @@ func New(opts Options) (*Broker, error) {
 	return b, nil
 }
 
+// tick runs the periodic work. The clock calls it every wheel.Tick.
 func (b *Broker) tick() {
 	now := b.now()
 	b.reporter.Tick(now.uptime)
@@ -157,10 +187,11 @@ func (b *Broker) tick() {
 	}
 }
 
-// Failed is closed if the store fails. The broker acknowledges nothing more, and must be closed.
+// Failed returns a channel that is closed if the store fails. The broker then acknowledges nothing more, and must be
+// closed.
 func (b *Broker) Failed() <-chan struct{} { return b.store.Failed() }
 
-// Close tells the clients, closes the drivers, and commits what is left. Call it once.
+// Close disconnects the clients, closes the drivers, and commits the rest of the journal. Call it once.
 func (b *Broker) Close() error {
 	b.stopping.Store(true)
 	b.clients.each(func(cl *client) {
@@ -188,6 +219,7 @@ func (b *Broker) Close() error {
 	return errors.Join(append(errs, b.closeStore())...)
 }
 
+// closeStore stops everything that uses the store, and then closes the store.
 func (b *Broker) closeStore() error {
 	b.detachHooks()
 	b.replication.close()

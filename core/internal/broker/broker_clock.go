@@ -9,7 +9,7 @@ import (
 // Clock is the broker's source of time.
 type Clock interface {
 	Now() time.Time
-	// Every calls f at intervals, one call at a time, until stop returns.
+	// Every calls f at intervals, one call at a time. Once stop has returned, f is not called again.
 	Every(interval time.Duration, f func()) (stop func())
 }
 
@@ -37,8 +37,8 @@ func (SystemClock) Every(interval time.Duration, f func()) (stop func()) {
 	return func() { quit <- struct{}{} }
 }
 
-// instant is one reading of the clock. Deadlines that are stored use the wall clock; those
-// of a connection use uptime, so that setting the clock closes nobody.
+// instant is one reading of the clock. Deadlines that are stored use the wall clock. The deadlines of a connection use
+// the broker's uptime, so that setting the system clock does not make connections time out.
 type instant struct {
 	wall   store.Time
 	uptime time.Duration
@@ -49,7 +49,8 @@ func (b *Broker) now() instant {
 	return instant{store.Time(t.UnixMilli()), t.Sub(b.started)}
 }
 
-// uptimeAt converts a wall-clock time for the wheel. The cap keeps a far one from overflowing.
+// uptimeAt converts a wall-clock time to an uptime, for the timer wheel. The result is at most a year from now, so that
+// a distant time does not overflow.
 func (now instant) uptimeAt(t store.Time) time.Duration {
 	const year = 365 * 24 * 3600 * 1000
 	return now.uptime + time.Duration(min(max(t-now.wall, 0), year))*time.Millisecond

@@ -19,15 +19,17 @@ type Options struct {
 	// Hooks may be nil.
 	Hooks *plugins.Chain
 	Policy
-	// Cluster is nil for a single broker. Connect makes its Transport, once the data folder is locked.
+	// Cluster is nil for a single broker. For a node, New calls Connect to make Cluster.Transport, after it has locked
+	// the data folder.
 	Cluster *cluster.Config
 	Connect func() (cluster.Transport, error)
-	// SysInterval is how often $SYS/broker is refreshed, or 0 for no such topics. Version is one of them.
+	// SysInterval is how often the $SYS/broker topics are refreshed. If it is 0, there are no such topics. Version is
+	// published in $SYS/broker/version.
 	SysInterval time.Duration
 	Version     string
 }
 
-// Policy is the fields of core.Config that go with the hooks.
+// Policy has the fields of core.Config that say how authentication and authorization are applied.
 type Policy struct {
 	AllowAnonymous, ReplaceForeignSessions, HideDenials bool
 }

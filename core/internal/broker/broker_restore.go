@@ -4,16 +4,16 @@ import (
 	"github.com/weirmq/weir/core/internal/store"
 )
 
-// restorer rebuilds the broker's memory from the store.
+// restorer receives the groups, sessions and wills that store.Restore reads, and rebuilds them in memory.
 type restorer struct{ *Broker }
 
+// restore loads a single broker's state from the store, and starts the timers of its sessions and wills.
 func (b *Broker) restore() error {
 	if err := b.store.Restore(restorer{b}); err != nil {
 		return err
 	}
 	b.groups.FinishRestore()
-	// Every session is back by now, so wills reach them. When a client that was still
-	// connected went away is unknown: its intervals start here.
+	// The timers start only when every session is restored, so that a will that is due reaches all its subscribers.
 	now := b.now()
 	b.clients.eachShard(func(sh *shard) {
 		for _, cl := range sh.clients {
@@ -23,7 +23,9 @@ func (b *Broker) restore() error {
 	return nil
 }
 
-// resumeTimers is given why a client that is stored as connected is not.
+// resumeTimers starts the session expiry and the will delay of a client that was just read from the store, and returns
+// the LSN of the changes. If the client is stored as connected, the time of its disconnection is unknown, so both
+// intervals start now, and why is recorded as the cause. It needs the shard's lock.
 func (cl *client) resumeTimers(sh *shard, now instant, why string) (lsn store.LSN) {
 	if !cl.ended && cl.expiresAt == 0 {
 		cl.mu.Lock()
@@ -49,6 +51,7 @@ func (r restorer) RestoreSession(stored *store.StoredSession) {
 	r.restoreSession(sh, stored)
 }
 
+// restoreSession adds an offline client for a stored session. It needs the shard's lock.
 func (b *Broker) restoreSession(sh *shard, stored *store.StoredSession) {
 	cl := b.newClient(sh, stored.ClientID, stored.Queue)
 	cl.username, cl.expiry, cl.expiresAt, cl.inflightLimit = stored.Username, stored.Expiry, stored.ExpiresAt, stored.Window
@@ -70,6 +73,8 @@ func (r restorer) RestoreWill(w store.Will) {
 	r.restoreWill(sh, w)
 }
 
+// restoreWill gives a stored will to its client. The will of a clean session has no stored session, so it gets a client
+// whose session has ended. It needs the shard's lock.
 func (b *Broker) restoreWill(sh *shard, w store.Will) {
 	cl := sh.clients[w.ClientID]
 	if cl == nil {

@@ -9,16 +9,19 @@ import (
 	"github.com/weirmq/weir/internal/histogram"
 )
 
+// counters has the broker-wide statistics.
 type counters struct {
-	sockets atomic.Int64
-	// online counts the connections that have a session, and admitted those that have had
-	// one and are not closed yet.
+	sockets atomic.Int64 // open network connections, in any phase
+	// online counts the connections that have a session now. withSession also counts the connections that have released
+	// their session but are not closed yet.
 	online, withSession     atomic.Int64
 	sessions, subscriptions atomic.Int64
+	// connects counts the accepted CONNECTs, peak is the highest value of online, and expired counts expired sessions.
 	connects, peak, expired atomic.Int64
-	delivery                histogram.Histogram
+	delivery                histogram.Histogram // the latency of sampled messages
 }
 
+// connected counts an accepted CONNECT, after which so many connections are online.
 func (c *counters) connected(online int64) {
 	c.connects.Add(1)
 	for peak := c.peak.Load(); online > peak && !c.peak.CompareAndSwap(peak, online); {
@@ -26,7 +29,7 @@ func (c *counters) connected(online int64) {
 	}
 }
 
-// traffic is one direction of one loop.
+// traffic counts the input or the output of one event loop.
 type traffic struct{ messages, packets, bytes atomic.Int64 }
 
 func (t *traffic) add(messages, packets, bytes int64) {
@@ -41,7 +44,8 @@ func (t *traffic) add(messages, packets, bytes int64) {
 	}
 }
 
-// sampleTime returns the store.Message.Timed of the message at hand. A loop times one a millisecond at most.
+// sampleTime returns the SampledAt for the message that is being published: the current time if the message is to be a
+// latency sample, and otherwise 0. An event loop samples at most one message a millisecond.
 func (w *worker) sampleTime() uint32 {
 	if w.now.uptime < w.nextSample {
 		return 0
@@ -50,9 +54,9 @@ func (w *worker) sampleTime() uint32 {
 	return max(uint32(w.now.uptime/time.Microsecond), 1)
 }
 
-// recordLatency notes that a timed message has been written.
-func (w *worker) recordLatency(timed uint32) {
-	took := int32(uint32(w.b.now().uptime/time.Microsecond) - timed)
+// recordLatency records the latency of a sampled message that has just been written to a subscriber.
+func (w *worker) recordLatency(sampledAt uint32) {
+	took := int32(uint32(w.b.now().uptime/time.Microsecond) - sampledAt)
 	w.b.counters.delivery.Observe(time.Duration(max(took, 0))*time.Microsecond, 1)
 }
 
@@ -62,7 +66,7 @@ func (b *Broker) Latencies() (delivery, commit histogram.Snapshot) {
 	return b.counters.delivery.Snapshot(), b.store.Commits()
 }
 
-// Counts returns the current counts. It may look at the disk.
+// Counts returns Stats with the size of the store added, for which it may read the disk.
 func (b *Broker) Counts() adminapi.Counts {
 	c := b.Stats()
 	c.DiskBytes = b.store.Size()

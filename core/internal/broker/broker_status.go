@@ -8,7 +8,7 @@ import (
 	"github.com/weirmq/weir/internal/adminapi"
 )
 
-// Ready returns why the broker is refusing some or all work, or nil.
+// Ready returns an error that says why the broker refuses some or all work, or nil if it refuses none.
 func (b *Broker) Ready() error {
 	select {
 	case <-b.store.Failed():
@@ -29,10 +29,13 @@ func (b *Broker) Ready() error {
 // Cluster returns the state of the cluster, or nil for a single broker.
 func (b *Broker) Cluster() *adminapi.Cluster { return b.replication.status() }
 
+// signal is a store.Waiter for a goroutine that may block. It may be woken only once.
 type signal chan struct{}
 
 func (s signal) Wake() { close(s) }
 
+// awaitDurable blocks until lsn is committed. It returns an error if the node has left its cluster and abandoned the
+// batch.
 func (b *Broker) awaitDurable(ctx context.Context, lsn store.LSN) error {
 	if lsn > b.store.Durable() {
 		done := make(signal)
@@ -47,6 +50,7 @@ func (b *Broker) awaitDurable(ctx context.Context, lsn store.LSN) error {
 	return nil
 }
 
+// awaitSignal blocks until done is woken, the store fails, or ctx ends.
 func (b *Broker) awaitSignal(ctx context.Context, done signal) error {
 	select {
 	case <-done:

@@ -14,36 +14,39 @@ import (
 	"github.com/weirmq/weir/sdk/go/hook"
 )
 
-// neverExpires is the Session Expiry Interval of a session that is kept for good.
+// neverExpires is the Session Expiry Interval of a session that does not expire.
 const neverExpires = math.MaxUint32
 
 const sessionExpired = "the session expired"
 
-// client is one session and what surrounds it. A new session under the same id is a new
-// client, so whatever still points at an ended one cannot touch its successor.
+// client is one session, with its subscriptions, its will and its current connection. A new session under the same
+// client id gets a new client, so a stale pointer to an ended session cannot affect the new session.
 type client struct {
-	// A delivery touches the fields up to grants, which so share few cache lines.
+	// The fields that a delivery uses come first, up to receive, so that they share few cache lines.
 	b *Broker
-	// hookProfile is the client as hooks see it, or nil; see profile. It is written under mu.
+	// hookProfile describes the client to hooks. It is nil until it is needed; see profile. It is written under mu.
 	hookProfile atomic.Pointer[hook.Client]
 	extra       atomic.Pointer[clientExtra]
 	id          string
 	queue       store.QueueID // 0 for a clean session
 
+	// mu guards the fields of this block. conn, username and embedded are written with the shard's lock held too, so
+	// either lock is enough to read them.
 	mu          sync.Mutex
-	conn        *conn // written under the shard's lock too, as are username and own
+	conn        *conn // nil while the client is offline
 	session     session.Session
 	receive     receiveAuthz
-	diagnostics *clientDiagnostics
+	diagnostics *clientDiagnostics // nil until there is something to record
 	username    string
-	embedded    bool // see Access
+	embedded    bool // see Access.Embedded
 
-	// The shard guards the rest. While there is a conn, subs belongs to its loop, which writes it under mu.
-	deleteOnClose bool // an operator wants the session to end with its connection
-	ended         bool // the session is over; the client may stay on for its will
-	inflightLimit uint16
-	expiry        uint32
-	expiresAt     store.Time // 0 while connected
+	// The shard's lock guards the fields of this block, with one exception: while the client is connected, subs belongs
+	// to the connection's event loop, which holds mu to change it.
+	deleteOnClose bool       // an operator has deleted the session, which ends when its connection does
+	ended         bool       // the session has ended; the client may stay in the registry for its will
+	inflightLimit uint16     // the most messages in flight that the last connection allowed
+	expiry        uint32     // the Session Expiry Interval, in seconds
+	expiresAt     store.Time // when the session expires; 0 while the client is connected
 	subs          subscriptionSet
 	will          *store.Will
 	wheel.Timer
@@ -52,6 +55,8 @@ type client struct {
 	backlogFull atomic.Bool
 }
 
+// newClient adds a client with an empty session to the registry, in place of any client with that id. It needs the
+// shard's lock.
 func (b *Broker) newClient(sh *shard, id string, queue store.QueueID) *client {
 	cl := &client{b: b, id: id, queue: queue, diagnostics: sh.takeDiagnostics(id)}
 	cl.session.Init(&b.env, cl, queue)
@@ -60,10 +65,10 @@ func (b *Broker) newClient(sh *shard, id string, queue store.QueueID) *client {
 	return cl
 }
 
-// Flush implements session.Owner.
+// Flush implements session.Host.
 func (cl *client) Flush() { cl.conn.nc.Wake() }
 
-// Load implements session.Owner.
+// Load implements session.Host.
 func (cl *client) Load(l *session.Load) {
 	cl.b.reads.After(l.After, func() error {
 		if err := l.Run(cl.b.store); err != nil {
@@ -78,13 +83,13 @@ func (cl *client) Load(l *session.Load) {
 	})
 }
 
-// Dropped implements session.Owner.
+// Dropped implements session.Host. It counts and reports the drop, and disconnects a client whose output has overflowed.
 func (cl *client) Dropped(why session.Drop, m *store.Message) {
 	cl.ensureDiagnostics().count(why, 1)
 	if cl.b.tracing() {
 		cl.b.traces.Dropped(trace.Receiver{ClientID: cl.id}, why, m)
 	}
-	if !why.Loss() { // Permit reports its own
+	if !why.Loss() { // a denial has been reported with its verdict, and QoS 0 for an offline client is no incident
 		return
 	}
 	if cl.b.hooks.Has(hook.EventDropped) && !cl.embedded {
@@ -97,18 +102,21 @@ func (cl *client) Dropped(why session.Drop, m *store.Message) {
 	cl.b.reporter.ReportDrop(&cl.diagnostics.drops.mute, why, "client", cl.id)
 }
 
-func (cl *client) deliver(m *store.Message, t *store.DeliveryOptions, now store.Time) {
+// deliver passes a message that is not stored for the client to its session. It takes the client's mutex.
+func (cl *client) deliver(m *store.Message, options *store.DeliveryOptions, now store.Time) {
 	cl.mu.Lock()
-	cl.session.Deliver(m, t, now)
+	cl.session.Deliver(m, options, now)
 	cl.mu.Unlock()
 }
 
-func (cl *client) deliverCommitted(m *store.Message, t *store.DeliveryOptions, now store.Time) {
+// deliverCommitted is like deliver, for a message whose delivery has waited for a commit.
+func (cl *client) deliverCommitted(m *store.Message, options *store.DeliveryOptions, now store.Time) {
 	cl.mu.Lock()
-	cl.session.DeliverCommitted(m, t, now)
+	cl.session.DeliverCommitted(m, options, now)
 	cl.mu.Unlock()
 }
 
+// enqueued tells the session of an entry that has been committed to its queue. It takes the client's mutex.
 func (cl *client) enqueued(e store.Entry, now store.Time) {
 	cl.mu.Lock()
 	cl.session.Enqueued(e, now)
@@ -116,7 +124,8 @@ func (cl *client) enqueued(e store.Entry, now store.Time) {
 	cl.mu.Unlock()
 }
 
-// record needs the shard's lock, and not the client's.
+// record returns the journal record that stores the session's current settings. It needs the shard's lock, and takes
+// the client's mutex itself.
 func (cl *client) record() store.Session {
 	r := store.Session{
 		Queue: cl.queue, ClientID: cl.id, Username: cl.username, Expiry: cl.expiry, ExpiresAt: cl.expiresAt, Window: cl.inflightLimit, Profile: cl.hookProfile.Load(),
@@ -130,14 +139,15 @@ func (cl *client) record() store.Session {
 	return r
 }
 
-// setProfile needs the client's mutex. What the hooks said of the last profile no longer holds.
-func (cl *client) setProfile(who *hook.Client) {
-	cl.hookProfile.Store(who)
+// setProfile replaces the client's profile, and discards the receive verdicts that were given for the old profile. It
+// needs the client's mutex.
+func (cl *client) setProfile(profile *hook.Client) {
+	cl.hookProfile.Store(profile)
 	cl.receive = receiveAuthz{}
 }
 
-// CheckBacklog updates backlogFull, if the broker refuses publishers in place of dropping the oldest messages.
-// It needs the client's mutex.
+// CheckBacklog updates backlogFull. It does nothing unless Limits.RefuseWhenFull is set, because otherwise a full
+// backlog drops its oldest messages and no publisher is refused. It needs the client's mutex.
 func (cl *client) CheckBacklog() {
 	if b := cl.b; b.limits.RefuseWhenFull {
 		if full := cl.session.BacklogBytes() >= b.limits.MaxBacklog; cl.backlogFull.Swap(full) != full {

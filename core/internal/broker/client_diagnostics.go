@@ -10,19 +10,22 @@ import (
 	"github.com/weirmq/weir/internal/asynclog"
 )
 
-// clientDiagnostics is what has gone wrong under one client id, for an operator who asks. It
-// passes from session to session. Its client's mutex guards it, or else the shard's.
+// clientDiagnostics records the disconnections, refusals and dropped messages of one client id, so that an operator can
+// look them up. A new session under the id inherits them. The client's mutex guards them, or the shard's lock while the
+// id has no client.
 type clientDiagnostics struct {
 	lastDisconnect              disconnectInfo
 	lastRefusal, lastSessionEnd *disconnectInfo
 	drops                       *dropCounts
 }
 
+// dropCounts counts a client's dropped messages by cause. mute limits how often the drops are logged.
 type dropCounts struct {
 	counts [session.Drops]int64
 	mute   incident.Mute
 }
 
+// disconnectInfo says when and why a connection ended, a CONNECT was refused, or a session ended.
 type disconnectInfo struct {
 	at    store.Time
 	cause string
@@ -36,6 +39,7 @@ func newDisconnectInfo(at store.Time, cause string) disconnectInfo {
 	return disconnectInfo{at, cause}
 }
 
+// ensureDiagnostics returns the client's diagnostics, and allocates them at the first use. It needs the client's mutex.
 func (cl *client) ensureDiagnostics() *clientDiagnostics {
 	if cl.diagnostics == nil {
 		cl.diagnostics = new(clientDiagnostics)
@@ -43,93 +47,98 @@ func (cl *client) ensureDiagnostics() *clientDiagnostics {
 	return cl.diagnostics
 }
 
-func (p *clientDiagnostics) count(why session.Drop, n int64) {
-	if p.drops == nil {
-		p.drops = new(dropCounts)
+func (d *clientDiagnostics) count(why session.Drop, n int64) {
+	if d.drops == nil {
+		d.drops = new(dropCounts)
 	}
-	p.drops.counts[why] += n
+	d.drops.counts[why] += n
 }
 
-// recordSessionEnd accounts for a session that is about to end, and for the messages that go with it. It needs
-// the shard's lock and the client's.
+// recordSessionEnd records why a session is about to end, and reports the messages that are discarded with it. It needs
+// the shard's lock and the client's mutex.
 func (cl *client) recordSessionEnd(now store.Time, why string) {
-	h := cl.session.Counts()
-	lost, r := h.Queued, cl.b.reporter
+	counts := cl.session.Counts()
+	lost, reporter := counts.Queued, cl.b.reporter
 	if cl.queue != 0 {
-		lost += h.Inflight
+		lost += counts.Inflight
 		cl.ensureDiagnostics().lastSessionEnd = &disconnectInfo{now, why}
 	}
 	if lost > 0 {
 		why = fmt.Sprintf("%s; messages discarded: %d", why, lost)
 		cl.ensureDiagnostics().count(session.Discarded, lost)
-		r.Add(incident.SessionDiscarded, lost-1)
-		r.Report(incident.SessionDiscarded, why, incident.Text("client", cl.id))
+		reporter.Add(incident.SessionDiscarded, lost-1)
+		reporter.Report(incident.SessionDiscarded, why, incident.Text("client", cl.id))
 	}
 	if cl.b.tracing() {
 		cl.traceSessionEnd(why, lost > 0)
 	}
 }
 
-// goneClient is the past of an id that has no client.
+// goneClient keeps the diagnostics of a client id that is no longer in the registry, or whose CONNECT was refused.
 type goneClient struct {
 	id          string
 	diagnostics *clientDiagnostics
 }
 
 const (
-	// maxGone is for each shard, which makes 16,384 in all.
-	maxGone   = 64
+	// maxGone is how many goneClients a shard keeps. All shards together keep 16,384.
+	maxGone = 64
+	// maxGoneID is the length of the longest client id for which a goneClient is kept.
 	maxGoneID = 256
 )
 
+// findGone returns the index of a client id in s.gone, or -1. Like the other methods of shard, it needs the shard's
+// lock.
 func (s *shard) findGone(id string) int {
 	return slices.IndexFunc(s.gone, func(g goneClient) bool { return g.id == id })
 }
 
-// takeDiagnostics removes the past of an id from wherever it is, and returns it, or nil.
-func (s *shard) takeDiagnostics(id string) (p *clientDiagnostics) {
+// takeDiagnostics removes the diagnostics of a client id from its client or from s.gone, and returns them. It returns
+// nil if there are none.
+func (s *shard) takeDiagnostics(id string) (d *clientDiagnostics) {
 	if cl := s.clients[id]; cl != nil {
 		cl.mu.Lock()
 		defer cl.mu.Unlock()
-		p, cl.diagnostics = cl.diagnostics, nil
+		d, cl.diagnostics = cl.diagnostics, nil
 	} else if i := s.findGone(id); i >= 0 {
-		p = s.gone[i].diagnostics
+		d = s.gone[i].diagnostics
 		s.gone = slices.Delete(s.gone, i, i+1)
 	}
-	return p
+	return d
 }
 
-func (s *shard) keepDiagnostics(id string, p *clientDiagnostics) {
-	if p == nil || len(id) > maxGoneID {
+// keepDiagnostics adds diagnostics to s.gone. If the list is full, its oldest entry is dropped.
+func (s *shard) keepDiagnostics(id string, d *clientDiagnostics) {
+	if d == nil || len(id) > maxGoneID {
 		return
 	}
 	if len(s.gone) == maxGone {
 		s.gone = slices.Delete(s.gone, 0, 1)
 	}
-	s.gone = append(s.gone, goneClient{id, p})
+	s.gone = append(s.gone, goneClient{id, d})
 }
 
-// remove removes a client that has neither a session nor a will.
+// remove takes a client that has neither a session nor a will out of the registry, and keeps its diagnostics.
 func (s *shard) remove(cl *client) {
 	s.keepDiagnostics(cl.id, s.takeDiagnostics(cl.id))
 	delete(s.clients, cl.id)
 	cl.b.owner.release(s, cl.id)
 }
 
-// recordRefusal remembers why a CONNECT got no session.
-func (b *Broker) recordRefusal(id string, d disconnectInfo) {
+// recordRefusal records why a CONNECT got no session. It takes the shard's lock.
+func (b *Broker) recordRefusal(id string, refusal disconnectInfo) {
 	sh := b.clients.lock(id)
 	defer sh.mu.Unlock()
 	if cl := sh.clients[id]; cl != nil {
 		cl.mu.Lock()
 		defer cl.mu.Unlock()
-		cl.ensureDiagnostics().lastRefusal = &d
+		cl.ensureDiagnostics().lastRefusal = &refusal
 		return
 	}
-	p := sh.takeDiagnostics(id)
-	if p == nil {
-		p = new(clientDiagnostics)
+	d := sh.takeDiagnostics(id)
+	if d == nil {
+		d = new(clientDiagnostics)
 	}
-	p.lastRefusal = &d
-	sh.keepDiagnostics(id, p)
+	d.lastRefusal = &refusal
+	sh.keepDiagnostics(id, d)
 }

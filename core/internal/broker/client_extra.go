@@ -5,17 +5,17 @@ import (
 	"github.com/weirmq/weir/core/internal/store"
 )
 
-// clientExtra holds the fields that few clients need.
+// clientExtra holds the fields that few clients need. It is allocated at the first use, so that client stays small.
 type clientExtra struct {
-	shared sharedsub.Client
+	shared sharedsub.Client // the client's state in shared subscriptions
 
-	// The shard's lock guards these.
+	// The shard's lock guards willCheck and closeWaiters.
 	willCheck *willCheck
 	// closeWaiters are woken when the client's connection has ended.
 	closeWaiters []store.Waiter
 }
 
-// ensureExtra takes no lock.
+// ensureExtra returns the client's extra fields, and allocates them at the first use. It needs no lock.
 func (cl *client) ensureExtra() *clientExtra {
 	if cl.extra.Load() == nil {
 		cl.extra.CompareAndSwap(nil, &clientExtra{
@@ -25,21 +25,22 @@ func (cl *client) ensureExtra() *clientExtra {
 	return cl.extra.Load()
 }
 
+// willCheck returns the authorization of the client's will, or nil if none has been started. It needs the shard's lock.
 func (cl *client) willCheck() *willCheck {
-	if a := cl.extra.Load(); a != nil {
-		return a.willCheck
+	if extra := cl.extra.Load(); extra != nil {
+		return extra.willCheck
 	}
 	return nil
 }
 
 func (cl *client) dropWillCheck() {
-	if a := cl.extra.Load(); a != nil {
-		a.willCheck = nil
+	if extra := cl.extra.Load(); extra != nil {
+		extra.willCheck = nil
 	}
 }
 
-// notifyOnClose has w woken when the client's connection has ended. It needs the shard's lock.
+// notifyOnClose arranges for w to be woken when the client's connection has ended. It needs the shard's lock.
 func (cl *client) notifyOnClose(w store.Waiter) {
-	a := cl.ensureExtra()
-	a.closeWaiters = append(a.closeWaiters, w)
+	extra := cl.ensureExtra()
+	extra.closeWaiters = append(extra.closeWaiters, w)
 }

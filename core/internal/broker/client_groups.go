@@ -24,7 +24,8 @@ func (b *Broker) addGroupToIndex(filter string, g *sharedsub.Group) (remove func
 	return func() { b.index.Remove(filter, entry) }
 }
 
-// shared returns the client as its groups see it, or nil if it has never had to do with one.
+// shared returns the client's state in package sharedsub. It may return nil for a client that has never used a shared
+// subscription.
 func (cl *client) shared() *sharedsub.Client {
 	if extra := cl.extra.Load(); extra != nil {
 		return &extra.shared
@@ -41,8 +42,8 @@ func (cl *client) memberships(yield func(*sharedsub.Member) bool) {
 	}
 }
 
-// disconnectFromGroups stops the groups from offering messages to the client, and gives them back the messages that
-// a clean session has not acknowledged.
+// disconnectFromGroups stops the client's groups from dispatching to it. unacked has the messages that a clean session
+// has not acknowledged, which go back to their groups. The caller must not hold the client's mutex.
 func (cl *client) disconnectFromGroups(unacked []*session.SharedDelivery) {
 	cl.mu.Lock()
 	cl.shared().TakeWaiting()
@@ -55,7 +56,8 @@ func (cl *client) disconnectFromGroups(unacked []*session.SharedDelivery) {
 	}
 }
 
-// trackGroupInflight lets groups take back their messages from a session that is offline. It needs the shard's lock.
+// trackGroupInflight tells the groups that this offline session has some of their messages in flight, so that they can
+// take the messages back for another member. It needs the shard's lock.
 func (cl *client) trackGroupInflight(inflight store.Inflight) {
 	if len(inflight.Groups) > 0 {
 		cl.b.groups.TrackInflight(&cl.ensureExtra().shared, inflight.Groups)

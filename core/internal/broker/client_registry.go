@@ -14,15 +14,17 @@ type registry struct {
 	shards [256]shard
 }
 
-// shard guards the life cycle of its clients: connecting, disconnecting, wills and expiry.
+// shard is one part of the registry. Its lock guards its fields, and the life cycle of its clients: connecting,
+// disconnecting, wills and expiry.
 type shard struct {
 	mu      sync.Mutex
 	clients map[string]*client
-	// pending lists the life-cycle changes that may not be on disk yet. The next connection
-	// under the same id waits for them.
+	// pending lists the changes to sessions and wills that may not be on disk yet. The next connection with the same
+	// client id gets its CONNACK only after they are committed.
 	pending []pendingChange
-	// gone has the last few ids without a client, oldest first.
-	gone      []goneClient
+	// gone has the diagnostics of the last few client ids that have no client, oldest first.
+	gone []goneClient
+	// transfers has the client ids that are moving to or from this node. A single broker has none.
 	transfers map[string]*idTransfer
 }
 
@@ -31,7 +33,8 @@ type pendingChange struct {
 	lsn store.LSN
 }
 
-// trackChange records that id has a change at lsn, and returns the LSN of all that it has pending.
+// trackChange records that a change for a client id is in the journal at lsn, which may be 0 for no change. It returns
+// an LSN that covers all of that id's uncommitted changes. It also forgets the changes that are durable by now.
 func (s *shard) trackChange(id string, lsn, durable store.LSN) store.LSN {
 	s.pending = slices.DeleteFunc(s.pending, func(c pendingChange) bool {
 		if c.id == id {
@@ -59,7 +62,7 @@ func (r *registry) lock(id string) *shard {
 	return s
 }
 
-// each visits every client with its shard locked.
+// each calls visit for every client, with the client's shard locked.
 func (r *registry) each(visit func(*client)) {
 	r.eachShard(func(s *shard) {
 		for _, cl := range s.clients {
@@ -68,6 +71,7 @@ func (r *registry) each(visit func(*client)) {
 	})
 }
 
+// eachShard calls visit for every shard, with that shard locked.
 func (r *registry) eachShard(visit func(*shard)) {
 	for i := range r.shards {
 		s := &r.shards[i]

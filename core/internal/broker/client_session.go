@@ -2,10 +2,11 @@ package broker
 
 import "github.com/weirmq/weir/core/internal/store"
 
-// The methods in this file end a session, or set the timer for that. They are for a client without a connection,
-// and all but OnTimer need the shard's lock.
+// The methods in this file expire and end the session of a client that has no connection. All but OnTimer need the
+// shard's lock.
 
-// goOffline starts the session's expiry, and returns the LSN of the change.
+// goOffline starts the Session Expiry Interval, or ends the session if the interval is 0. It returns the LSN of the
+// change.
 func (cl *client) goOffline(now instant) store.LSN {
 	switch cl.expiry {
 	case 0:
@@ -18,7 +19,8 @@ func (cl *client) goOffline(now instant) store.LSN {
 	return cl.b.store.Append(cl.record())
 }
 
-// endSession is given the cause, for the record of a persistent session.
+// endSession ends the session in memory and in the store, and returns the LSN of the change. For a persistent session,
+// why is recorded as the cause.
 func (cl *client) endSession(now store.Time, why string) (lsn store.LSN) {
 	if cl.ended {
 		return 0
@@ -32,14 +34,16 @@ func (cl *client) endSession(now store.Time, why string) (lsn store.LSN) {
 		cl.mu.Unlock()
 	}
 	cl.b.groups.ReturnInflight(cl.shared())
-	if cl.queue != 0 { // before its groups go, or a crash could keep the session and lose their messages
+	// The session is deleted before it leaves its groups. In the other order, a crash could keep the session but lose
+	// the groups' messages.
+	if cl.queue != 0 {
 		lsn = cl.b.store.Append(store.DeleteQueue{Queue: cl.queue})
 	}
 	cl.endInMemory()
 	return lsn
 }
 
-// endInMemory ends the session in memory.
+// endInMemory removes the client's subscriptions and frees its session, but does not delete the stored session.
 func (cl *client) endInMemory() {
 	cl.ended = true
 	cl.b.counters.sessions.Add(-1)
@@ -51,7 +55,9 @@ func (cl *client) endInMemory() {
 	cl.mu.Unlock()
 }
 
-// runDueActions does what is due, then sets the timer for the rest or forgets the client.
+// runDueActions expires the session and publishes the will, if they are due, and returns the LSN of those changes. It
+// then sets the timer for the next deadline, or removes the client from the registry if neither a session nor a will is
+// left.
 func (cl *client) runDueActions(sh *shard, now instant) (lsn store.LSN) {
 	if !cl.ended && cl.expiresAt <= now.wall {
 		lsn = cl.endSession(now.wall, sessionExpired)

@@ -8,16 +8,20 @@ import (
 	"github.com/weirmq/weir/core/mqtt"
 )
 
-// clientSubscription is one of a client's subscriptions. A shared one is in a group, not in the index.
+// clientSubscription is one of a client's subscriptions. An ordinary subscription is an entry of the topic index. A
+// shared subscription is a member of a group instead, and the group has the entry in the index.
 type clientSubscription struct {
 	topic.Entry[routing.Subscription[client, sharedsub.Group]]
-	member *sharedsub.Member
+	member *sharedsub.Member // nil unless the subscription is shared
 	filter string
-	next   *clientSubscription // in its client's list
+	next   *clientSubscription // the next in subscriptionSet's list
 }
 
-// subscribe adds or replaces a subscription, and reports what that changed. For a shared one
-// the client must not be locked; for any other it must be, once it can be seen.
+// subscribe adds a subscription, or replaces the one with the same filter. changed is false if an identical
+// subscription exists.
+//
+// For a shared subscription, the caller must not hold the client's mutex. For any other, the caller must hold it,
+// unless no other goroutine can reach the client yet.
 func (cl *client) subscribe(s store.Subscription) (added, changed bool) {
 	value := subscription{Session: cl, Options: routing.OptionsOf(&s)}
 	old := cl.subs.get(s.Filter)
@@ -32,7 +36,7 @@ func (cl *client) subscribe(s store.Subscription) (added, changed bool) {
 		sub.member.SetOptions(&sub.Value.Options)
 	case shared:
 		sub.member = cl.b.groups.Join(s.Filter, &cl.ensureExtra().shared, &sub.Value.Options)
-	case old != nil: // the flow must not be interrupted [MQTT-3.8.4-4]
+	case old != nil: // replacing a subscription must not interrupt the flow of messages [MQTT-3.8.4-4]
 		cl.b.index.Replace(s.Filter, &old.Entry, &sub.Entry)
 	default:
 		cl.b.index.Add(s.Filter, &sub.Entry)
@@ -49,7 +53,7 @@ func (cl *client) subscribe(s store.Subscription) (added, changed bool) {
 	return old == nil, true
 }
 
-// unsubscribe removes a subscription. The client must not be locked.
+// unsubscribe removes a subscription. The caller must not hold the client's mutex.
 func (cl *client) unsubscribe(sub *clientSubscription) {
 	if sub.member != nil {
 		cl.b.groups.Leave(sub.member)
@@ -63,8 +67,8 @@ func (cl *client) unsubscribe(sub *clientSubscription) {
 	cl.b.counters.subscriptions.Add(-1)
 }
 
-// subscriptionSet holds a client's subscriptions: a few in a list, and more in a map, which alone
-// would take as much memory as the client.
+// subscriptionSet holds a client's subscriptions. Up to maxListed are kept in a linked list, because even a small map
+// takes as much memory as the rest of the client. Beyond that, they all move to a map.
 type subscriptionSet struct {
 	first    *clientSubscription
 	byFilter map[string]*clientSubscription
@@ -79,7 +83,8 @@ func (s *subscriptionSet) get(filter string) *clientSubscription {
 	return *s.link(filter)
 }
 
-// link returns what points at filter's place in the list, or at its end.
+// link returns the address of the list pointer that points to filter's subscription. If the list has no such
+// subscription, it returns the address of the nil pointer at the end.
 func (s *subscriptionSet) link(filter string) **clientSubscription {
 	link := &s.first
 	for *link != nil && (*link).filter != filter {
@@ -120,7 +125,7 @@ func (s *subscriptionSet) remove(filter string) {
 	delete(s.byFilter, filter)
 }
 
-// all allows the removal of the subscription at hand.
+// all yields every subscription. The caller may remove the subscription that it has just been given.
 func (s *subscriptionSet) all(yield func(*clientSubscription) bool) {
 	for sub := s.first; sub != nil; sub = sub.next {
 		if !yield(sub) {

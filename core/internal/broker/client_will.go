@@ -7,8 +7,8 @@ import (
 	"github.com/weirmq/weir/sdk/go/hook"
 )
 
-// Every will is stored, a clean session's too, so that it outlasts a crash of the broker.
-// The methods here need the shard's lock.
+// Every will is stored, even that of a clean session, so that it is still published after a crash of the broker.
+// The methods in this file need the shard's lock. Each returns the LSN of its change to the store, or 0.
 
 func newWill(clientID string, w *mqtt.Will) *store.Will {
 	m := store.Message{Topic: w.Topic, Payload: w.Payload, QoS: w.QoS, Retain: w.Retain}
@@ -16,7 +16,8 @@ func newWill(clientID string, w *mqtt.Will) *store.Will {
 	return &store.Will{ClientID: clientID, Message: m.Keep(), Delay: w.Properties.Int(mqtt.WillDelay, 0)}
 }
 
-// scheduleWill starts the will's delay, which the end of the session cuts short [MQTT-3.1.2-8].
+// scheduleWill makes the will due after delay seconds, or publishes it now if delay is 0. The caller shortens the delay
+// if the session ends sooner [MQTT-3.1.2-8]. after is the order barrier of the client's last connection.
 func (cl *client) scheduleWill(now instant, delay uint32, after orderBarrier) store.LSN {
 	if delay == 0 {
 		return cl.publishWill(now, after)
@@ -25,29 +26,32 @@ func (cl *client) scheduleWill(now instant, delay uint32, after orderBarrier) st
 	return cl.b.store.Append(*cl.will)
 }
 
-// publishWill releases the will, or leaves it due while the hooks have not judged it.
+// publishWill publishes the will if the hooks have given their verdict on it. Otherwise it leaves the will due, and
+// runDueActions tries again later.
 func (cl *client) publishWill(now instant, after orderBarrier) store.LSN {
 	if cl.checkWill(now, after) {
 		return cl.routeWill(now, after)
 	}
 	if cl.will.DueAt == 0 {
-		cl.will.DueAt = 1 // long ago, by any loop's reading of the clock
+		cl.will.DueAt = 1 // in the past, even for an event loop whose reading of the clock is old
 	}
 	return 0
 }
 
-// routeWill publishes a will that has been checked, behind its client's last messages. It is
-// deleted in the same commit, so a crash cannot double it.
+// routeWill publishes a will for which checkWill has reported true, or deletes it if the hooks have denied it. The will
+// is delivered after the client's last messages. The stored will is deleted in the commit that publishes it, so a crash
+// cannot make the broker publish it twice.
 func (cl *client) routeWill(now instant, after orderBarrier) store.LSN {
-	if k := cl.willCheck(); k != nil {
+	if check := cl.willCheck(); check != nil {
 		cl.dropWillCheck()
-		after = k.barrier
-		if k.call.Verdict.Decision == hook.Denied {
-			cl.b.reportDenial(incident.PublishDenied, &k.call)
+		after = check.barrier
+		if check.call.Verdict.Decision == hook.Denied {
+			cl.b.reportDenial(incident.PublishDenied, &check.call)
 			return cl.cancelWill()
 		}
 	}
-	if cl.will.DueAt != 0 { // its connection is gone, with the record of what that had under way
+	// A will that has waited may have lost its connection's order barrier, so it goes after all that is in the journal.
+	if cl.will.DueAt != 0 {
 		last := cl.b.store.Last()
 		after.all, after.persistent = last, last
 	}
@@ -62,6 +66,7 @@ func (cl *client) routeWill(now instant, after orderBarrier) store.LSN {
 	return cl.b.routeOffLoop(&m, &from, now.wall).lsn
 }
 
+// cancelWill deletes the client's will, if it has one, without publishing it.
 func (cl *client) cancelWill() store.LSN {
 	if cl.will == nil {
 		return 0

@@ -18,77 +18,85 @@ import (
 	"github.com/weirmq/weir/sdk/go/hook"
 )
 
-// worker is what the connections of one event loop share. That loop owns it.
+// worker is the state that the connections of one event loop share. Only that loop uses it, except that Stats reads in
+// and out.
 type worker struct {
 	b        *Broker
-	embedded bool    // see Access
-	now      instant // read once an event
+	embedded bool    // see Access.Embedded
+	now      instant // the clock is read once for each event that the loop handles
 	router
+	// message and properties are scratch space for the PUBLISH that is being handled, and bufs for a write.
 	message    store.Message
 	properties mqtt.Properties
 	bufs       [][]byte
-	// The hooks' call for the message at hand, and scratch space for its properties.
+	// call is reused for the publish hooks. pairs and transformed are scratch space for the properties of its message.
 	call        plugins.Call
 	pairs       hook.Pairs
 	transformed mqtt.Properties
-	// noClientMu stands in for the client's mutex on connections that have no client yet.
-	noClientMu   sync.Mutex
+	// noClientMu is what conn.mu points to until a connection has a client.
+	noClientMu sync.Mutex
+	// spareConnect is kept for the next CONNECT, to save an allocation.
 	spareConnect *pendingConnect
 
-	nextSample         time.Duration // when a message is next sampled for its latency
-	publishes, packets int64         // not yet added to in
+	nextSample         time.Duration // the uptime from which the next message is a latency sample
+	publishes, packets int64         // counted during one read, and then added to in
 	in, out            traffic
 }
 
+// phase is the stage of a connection's life. A connection only moves to later phases, so they are compared by order.
 type phase uint8
 
 const (
-	awaitingConnect phase = iota // no CONNECT yet
+	awaitingConnect phase = iota // no complete CONNECT has arrived yet
 	authenticating               // the CONNECT waits for the hooks, or for the client's AUTH
 	connecting                   // the CONNECT waits for a takeover or the disk
-	open
-	closing   // the session is released; the last bytes are being written
-	lingering // all is written; the client has a moment to read it and close
+	open                         // the CONNECT is accepted, and the connection has its session
+	closing                      // the session is released; the last bytes are being written
+	lingering                    // everything is written; the client has lingerTime to read it and close
 	closed
 )
 
-// conn is one network connection. Its loop owns every field that is not marked.
+// conn is one network connection. Only its event loop uses its fields, unless a field's comment says otherwise.
 type conn struct {
-	w       *worker
-	nc      netio.Conn
-	client  *client // from the claim on; its session is this connection's only while open
-	mu      *sync.Mutex
-	link    session.Link    // guarded by mu
-	connect *pendingConnect // from the CONNECT to the CONNACK
+	w  *worker
+	nc netio.Conn
+	// client is set when the connection takes its session, and stays set after the connection has released it. The
+	// session is attached to this connection only in the phase open.
+	client  *client
+	mu      *sync.Mutex     // the client's mutex, or worker.noClientMu while client is nil
+	link    session.Link    // the output and the client's limits; guarded by mu
+	connect *pendingConnect // set from the CONNECT to the CONNACK
 
 	listener     *Listener
-	throttle     *throttle
-	wait         *asyncWait
-	publishAuthz *hookcall.AuthzCache // to publish
-	commits      *commitState
-	extra        *connExtra
-	in           inputbudget.Buffer // input that is incomplete, or must wait
+	throttle     *throttle            // nil unless the listener limits rates
+	wait         *asyncWait           // nil unless input waits for hooks or for the journal
+	publishAuthz *hookcall.AuthzCache // the topics that the hooks have allowed the client to publish to
+	commits      *commitState         // nil until the connection depends on the journal
+	extra        *connExtra           // nil until one of its fields is needed
+	in           inputbudget.Buffer   // an incomplete packet, or input that arrived before a pause
 
 	wheel.Timer
-	// lastInput is when input last came. The connection ends patienceMs after that, unless it is 0.
+	// lastInput is the uptime at which input last arrived, or the current timeout began. The connection times out
+	// timeoutMs later, unless timeoutMs is 0.
 	lastInput     time.Duration
 	timeoutMs     uint32
 	phase         phase
-	evictionReads uint8 // since the eviction
-	// These two are set before the client points here, and then stay.
+	evictionReads uint8 // how many reads handleEviction has made
+	// keepAlive and connectedAt are set before client.conn points to this connection, and never change, so other
+	// goroutines may read them.
 	keepAlive   uint16
 	connectedAt store.Time
 
-	eviction atomic.Uint32 // a reason to end the connection, set by any goroutine
-	timerDue atomic.Bool   // set by the wheel
+	eviction atomic.Uint32 // the mqtt.Reason given to evict, or 0; any goroutine may set it
+	timerDue atomic.Bool   // set by the timer wheel's goroutine
 
-	paused          bool
-	yieldedToOutput bool // at its next turn, the outputs that were woken before it have been written
-	repliesUnread   bool // the client is not reading its replies
-	replayPending   bool // a scan may be about to begin
-	noProblemInfo   bool // the client wants no Reason String where it can be left out
-	eof             bool
-	overRate        bool // it came beyond the listener's connection rate
+	paused          bool // input is neither read nor handled; see pause
+	yieldedToOutput bool // paused so that the loop writes its outputs; see maxUnwrittenOutput
+	repliesUnread   bool // too many control packets wait for the client to read them
+	replayPending   bool // a SUBSCRIBE has added a retained replay that may not have begun
+	noProblemInfo   bool // the CONNECT set Request Problem Information to 0
+	eof             bool // the input has ended
+	overRate        bool // the connection exceeded the listener's connection rate, so its CONNECT is refused
 }
 
 func newConn(w *worker, nc netio.Conn, listener *Listener) *conn {
@@ -100,17 +108,18 @@ func newConn(w *worker, nc netio.Conn, listener *Listener) *conn {
 	return c
 }
 
-// OnWake implements netio.Handler.
+// OnWake implements netio.Handler. A wake-up does not say what caused it, so OnWake checks everything that the
+// connection may be waiting for, and then writes the output.
 func (c *conn) OnWake() {
 	c.w.now = c.w.b.now()
-	if c.yieldedToOutput {
+	if c.yieldedToOutput { // the connections that were woken before this one have written by now
 		c.yieldedToOutput, c.w.unwrittenOutput = false, 0
 	}
-	reviewing := c.wait != nil && c.pollWait()
+	waiting := c.wait != nil && c.pollWait()
 	if c.phase == connecting {
 		c.continueConnect()
 	}
-	if c.paused && c.expectsPackets() && !reviewing {
+	if c.paused && c.expectsPackets() && !waiting {
 		c.resume()
 	}
 	c.updateReservation()
@@ -128,7 +137,7 @@ func (c *conn) OnWake() {
 	}
 }
 
-// expectsPackets reports whether the connection expects packets after its CONNECT.
+// expectsPackets reports whether the connection is in a phase in which it handles the packets that follow its CONNECT.
 func (c *conn) expectsPackets() bool { return c.phase == open || c.phase == authenticating }
 
 func (c *conn) logAttrs() []slog.Attr {
@@ -142,6 +151,7 @@ func (c *conn) logAttrs() []slog.Attr {
 	return []slog.Attr{remote}
 }
 
+// report counts and logs an incident of this connection.
 func (c *conn) report(what incident.Kind, cause string) {
 	c.w.b.reporter.Report(what, cause, c.logAttrs()...)
 }

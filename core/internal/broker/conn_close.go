@@ -12,39 +12,42 @@ import (
 	"github.com/weirmq/weir/sdk/go/hook"
 )
 
-// Every connection ends through end, on its own loop. Others can only ask for that, with evict.
+// Every connection ends through the method end, which runs on the connection's event loop. Other goroutines ask for
+// that by calling evict.
 
 const (
-	// flushTime is how long an ended connection may take to accept its last bytes.
+	// flushTime is how long the client of an ended connection may take to read the remaining output.
 	flushTime = 10 * time.Second
-	// lingerTime is how long its input is then still read and dropped. Closing over unread
-	// input sends a reset, which can destroy the reason code before the client sees it.
+	// lingerTime is how long input is still read and discarded after the output has been written. Closing a socket that
+	// has unread input sends a TCP reset, which can discard the DISCONNECT or CONNACK before the client has read it.
 	lingerTime = time.Second
-	// maxEvictionReads bounds the input that an evicted connection still has handled.
+	// maxEvictionReads is how many more reads are handled for a connection after its eviction.
 	maxEvictionReads = 16
-	// maxEvictionHookWait bounds, in seconds, how long that input may wait for hooks.
+	// maxEvictionHookWait is how many seconds an evicted connection may wait for the hooks to answer for that input.
 	maxEvictionHookWait = 2
 )
 
-// willAction is what becomes of the will.
+// willAction says what happens to the will when a connection ends.
 type willAction uint8
 
 const (
 	willPublished willAction = iota
 	willDiscarded
-	willKept // for the next start
+	willKept // the will stays in the store, to be published after a restart or by another node
 )
 
-// evict asks the connection to end. Any goroutine may call it; the first reason counts.
+// evict asks the connection to end. Any goroutine may call it. If it is called more than once, the first reason is
+// used.
 func (c *conn) evict(reason mqtt.Reason) {
 	c.eviction.CompareAndSwap(0, uint32(reason))
 	c.nc.Wake()
 }
 
-// handleEviction acts on an eviction. What the client has sent is handled first: its DISCONNECT may
-// be there unread, overtaken by its own next CONNECT on another loop.
+// handleEviction ends an evicted connection, after handling the input that has already arrived. That input may hold a
+// DISCONNECT, which the client's next CONNECT has overtaken on another event loop. If the input has to wait,
+// handleEviction returns, and runs again at the next wake-up.
 func (c *conn) handleEviction(reason mqtt.Reason) {
-	if c.w.b.suspended.Load() { // nothing more can be committed
+	if c.w.b.suspended.Load() { // the node has left its cluster, and can commit nothing more
 		c.end(willKept, outOfCluster)
 		c.sendDisconnect(mqtt.UseAnotherServer, outOfCluster)
 		return
@@ -74,13 +77,14 @@ func (c *conn) handleEviction(reason mqtt.Reason) {
 	}
 }
 
-// fail ends the connection for an incident, and tells an MQTT 5 client why.
+// fail reports an incident and ends the connection. An MQTT 5 client is told the reason.
 func (c *conn) fail(what incident.Kind, reason mqtt.Reason, why string) {
 	c.report(what, why)
 	c.closeWithReason(reason, why, why)
 }
 
-// closeWithReason ends the connection for a cause that has been reported. why is what the client is told.
+// closeWithReason is like fail, but the caller has reported the incident. why is the Reason String for the client, and
+// cause is recorded for operators.
 func (c *conn) closeWithReason(reason mqtt.Reason, why, cause string) {
 	was := c.phase
 	c.end(willPublished, cause)
@@ -94,6 +98,7 @@ func (c *conn) closeWithReason(reason mqtt.Reason, why, cause string) {
 	}
 }
 
+// sendDisconnect queues a DISCONNECT for an MQTT 5 client. In earlier versions the server sends none.
 func (c *conn) sendDisconnect(reason mqtt.Reason, why string) {
 	if c.link.Version == mqtt.V5 {
 		c.sendIfItFits(c.withReasonString(why, func(props mqtt.Properties) []byte {
@@ -102,7 +107,7 @@ func (c *conn) sendDisconnect(reason mqtt.Reason, why string) {
 	}
 }
 
-// sendIfItFits queues a CONNACK or a DISCONNECT, if the client can take it.
+// sendIfItFits queues a CONNACK or a DISCONNECT, unless it exceeds the client's Maximum Packet Size.
 func (c *conn) sendIfItFits(packet []byte) {
 	if len(packet) <= int(c.link.MaxPacket) {
 		c.mu.Lock()
@@ -140,21 +145,23 @@ func (c *conn) OnEOF(err error) {
 	} else if c.phase <= open {
 		if failure, ok := errors.AsType[*netio.LayerError](err); ok {
 			c.report(layerIncidents[failure.Layer], failure.Err.Error())
-		} else if len(c.in.Bytes()) > 0 && errors.Is(err, io.EOF) { // a reset cuts anywhere
+		} else if len(c.in.Bytes()) > 0 && errors.Is(err, io.EOF) { // a reset may cut any packet short
 			c.report(incident.BadPacket, "the connection ended inside a packet")
 		}
 		c.end(willPublished, describeEOF(err))
 	}
 }
 
-// describeEOF allocates nothing for the common cause, which each client id keeps.
+// describeEOF returns the cause to record for the end of the input. The diagnostics of each client id keep that string,
+// so the common case returns a constant and allocates nothing.
 func describeEOF(err error) string {
-	if err == io.EOF { //nolint:errorlint // a wrapped one has more to say
+	if err == io.EOF { //nolint:errorlint // a wrapped EOF has details to record
 		return "the connection ended: EOF"
 	}
 	return "the connection ended: " + err.Error()
 }
 
+// layerIncidents maps the Layer of a netio.LayerError to its incident.
 var layerIncidents = map[string]incident.Kind{"TLS": incident.TLSFailed, "WebSocket": incident.WebSocketFailed, "PROXY": incident.ProxyFailed}
 
 // OnClose implements netio.Handler.
@@ -185,10 +192,13 @@ func (c *conn) OnClose() {
 	}
 }
 
-// end stops the input and releases the session. The output is still written.
+// end stops handling input, releases the session, and moves to the phase closing, in which the remaining output is
+// written. why is recorded as the cause.
 func (c *conn) end(will willAction, why string) {
 	c.w.endBatch(c.w.now.wall)
-	if c.phase == open { // before the release, which lets a successor in
+	// The event is queued before the session is released, so that it precedes the events of the client's next
+	// connection.
+	if c.phase == open {
 		c.emitEvent(hook.EventDisconnected, hook.Event{Cause: why})
 	}
 	if c.w.b.tracing() {
@@ -201,8 +211,8 @@ func (c *conn) end(will willAction, why string) {
 		c.w.b.recordRefusal(c.connect.id, newDisconnectInfo(c.w.now.wall, why))
 	}
 	c.phase, c.paused, c.wait, c.throttle = closing, false, nil, nil
-	if a := c.extra; a != nil {
-		a.credentials, a.aliases, a.retryAt, a.evictBy = nil, nil, store.Never, store.Never
+	if extra := c.extra; extra != nil {
+		extra.credentials, extra.aliases, extra.retryAt, extra.evictBy = nil, nil, store.Never, store.Never
 	}
 	c.releaseInput()
 	c.startTimeout(flushTime)
@@ -210,17 +220,19 @@ func (c *conn) end(will willAction, why string) {
 	c.nc.Wake()
 }
 
+// releaseSession detaches the connection from its client, starts the session's expiry, and deals with the will. It
+// takes the shard's lock and the client's mutex.
 func (c *conn) releaseSession(will willAction, why string) {
 	b, cl, now := c.w.b, c.client, c.w.now
 	sh := b.clients.lock(cl.id)
 	defer sh.mu.Unlock()
 	b.owner.disconnected(c)
 	cl.mu.Lock()
-	if cl.queue == 0 { // what it holds is in memory, and goes now
+	if cl.queue == 0 { // a clean session's messages are only in memory, and Detach frees them
 		cl.recordSessionEnd(now.wall, "the session was a clean one, and its connection ended")
 	}
 	unacked := cl.session.Detach()
-	flight := cl.session.Inflight()
+	inflight := cl.session.Inflight()
 	cl.conn = nil
 	cl.ensureDiagnostics().lastDisconnect = newDisconnectInfo(now.wall, why)
 	cl.CheckBacklog()
@@ -230,7 +242,7 @@ func (c *conn) releaseSession(will willAction, why string) {
 		cl.expiry = 0
 	}
 	cl.disconnectFromGroups(unacked)
-	cl.trackGroupInflight(flight)
+	cl.trackGroupInflight(inflight)
 
 	lsn := max(c.lsn(), cl.goOffline(now))
 	switch {
@@ -241,19 +253,20 @@ func (c *conn) releaseSession(will willAction, why string) {
 		lsn = max(lsn, cl.scheduleWill(now, min(cl.will.Delay, cl.expiry), c.orderBarrier()))
 	}
 	c.raiseLSN(sh.trackChange(cl.id, max(lsn, cl.runDueActions(sh, now)), b.store.Durable()))
-	if a := cl.extra.Load(); a != nil && a.closeWaiters != nil {
-		c.ensureExtra().closeWaiters, a.closeWaiters = a.closeWaiters, nil
+	if extra := cl.extra.Load(); extra != nil && extra.closeWaiters != nil {
+		c.ensureExtra().closeWaiters, extra.closeWaiters = extra.closeWaiters, nil
 	}
 }
 
-// finishClose closes the write side once everything has been written and stored.
+// finishClose closes the write side of the socket once all output is written and the connection's changes are
+// committed. It runs at every wake-up in the phase closing.
 func (c *conn) finishClose() {
 	c.wakeCloseWaiters()
 	c.mu.Lock()
 	unsent := c.link.Len()
 	c.mu.Unlock()
 	switch {
-	case c.w.b.suspended.Load() && c.client != nil: // the node cannot rejoin before this
+	case c.w.b.suspended.Load() && c.client != nil: // the node cannot rejoin its cluster until this socket is closed
 		c.close()
 	case unsent > 0 || !c.checkDurable(c.lsn()):
 	case c.eof:
@@ -266,11 +279,11 @@ func (c *conn) finishClose() {
 }
 
 func (c *conn) wakeCloseWaiters() {
-	if a := c.extra; a != nil {
-		for _, next := range a.closeWaiters {
-			next.Wake()
+	if extra := c.extra; extra != nil {
+		for _, waiter := range extra.closeWaiters {
+			waiter.Wake()
 		}
-		a.closeWaiters = nil
+		extra.closeWaiters = nil
 	}
 }
 

@@ -2,17 +2,26 @@ package broker
 
 import "github.com/weirmq/weir/core/internal/store"
 
-// commitState is a connection's dealings with the journal. One that has had none has no ledger.
+// commitState tracks the journal batches that a connection depends on. It is allocated at the first use, so a
+// connection that never touches the journal has none.
 type commitState struct {
-	// lsn covers what the connection has put in the journal. Input waits for awaited; the
-	// journal will wake the connection at notified.
+	// lsn covers every record that was appended for the connection. awaited, unless it is 0, must be durable before
+	// more input is handled. notified is the LSN at which the journal has been asked to wake the connection.
 	lsn, awaited, notified store.LSN
-	barrier                orderBarrier
+	barrier                orderBarrier // keeps the connection's messages in order
 	unacked                heldAcks
-	// In a cluster: crowded holds input back for other nodes, and current says that this one has caught up since the last read.
-	// fenced says that it has published, and resubscribed covers the last change of subscriptions.
-	relayFull, caughtUp, fenced bool
-	subscribeLSN                store.LSN
+
+	// The remaining fields are used only in a cluster; see waitsForCluster.
+
+	// relayFull pauses the input until the relay to other nodes has room again.
+	relayFull bool
+	// caughtUp is set once the connection has appended a cluster.Barrier for the SUBSCRIBE and UNSUBSCRIBE packets of
+	// the current read. The next read clears it.
+	caughtUp bool
+	// fenced is set once Node.Fence has been called, before the connection's first PUBLISH.
+	fenced bool
+	// subscribeLSN covers the last SUBSCRIBE or UNSUBSCRIBE. The next PUBLISH waits for it.
+	subscribeLSN store.LSN
 }
 
 func (c *conn) ensureCommits() *commitState {
@@ -22,6 +31,7 @@ func (c *conn) ensureCommits() *commitState {
 	return c.commits
 }
 
+// lsn returns the LSN that covers every record that was appended for the connection.
 func (c *conn) lsn() store.LSN {
 	if c.commits == nil {
 		return 0
@@ -43,7 +53,8 @@ func (c *conn) raiseLSN(lsn store.LSN) {
 	}
 }
 
-// journaled notes a change made for this connection, and holds its input back if the disk is behind.
+// journaled notes that a record was appended for this connection at lsn, which may be 0 for none. If the journal is
+// congested, it applies backpressure: the next packet waits until lsn is durable.
 func (c *conn) journaled(lsn store.LSN) {
 	if lsn == 0 {
 		return
@@ -54,21 +65,22 @@ func (c *conn) journaled(lsn store.LSN) {
 	}
 }
 
-// checkDurable reports whether lsn is on disk. If not, the connection is woken when it is.
+// checkDurable reports whether lsn is on disk. If not, it arranges for the connection to be woken, so that the caller
+// can check again.
 func (c *conn) checkDurable(lsn store.LSN) bool {
 	st := c.w.b.store
 	if lsn <= st.Durable() {
 		return true
 	}
-	// A wake-up for an earlier LSN brings the connection back here.
-	if l := c.ensureCommits(); l.notified <= st.Durable() || lsn < l.notified {
-		l.notified = lsn
+	// If a wake-up for an earlier LSN is still to come, no second one is needed: the connection then checks again.
+	if commits := c.ensureCommits(); commits.notified <= st.Durable() || lsn < commits.notified {
+		commits.notified = lsn
 		st.Notify(lsn, c.nc)
 	}
 	return false
 }
 
-// unacked returns how many acknowledgements wait for the disk.
+// unacked returns how many of the connection's PUBACKs and PUBRECs wait for a commit and count against Receive Maximum.
 func (c *conn) unacked() int {
 	if c.commits == nil {
 		return 0
@@ -76,8 +88,8 @@ func (c *conn) unacked() int {
 	return c.commits.unacked.count(c.w.b.store.Durable())
 }
 
-// heldAcks counts the acknowledgements that wait for the disk. At most two batches are ever
-// pending: the one being committed and the open one.
+// heldAcks counts the acknowledgements that wait for a commit, for each batch. Two slots are enough, because at most
+// two batches are ever uncommitted: the batch that is being written, and the open batch.
 type heldAcks [2]struct {
 	lsn store.LSN
 	n   int

@@ -10,28 +10,29 @@ import (
 	"github.com/weirmq/weir/core/mqtt"
 )
 
-// OnData implements netio.Handler. Whole packets are handled where they lie; only what is
-// left over is copied, so memory follows the bytes received and not the size declared.
+// OnData implements netio.Handler. Complete packets are handled in the event loop's read buffer, and only the remainder
+// is copied. So a connection's memory grows with the bytes that it has sent, not with the size that a packet declares.
 func (c *conn) OnData(p []byte) {
 	if c.phase > open {
 		return
 	}
 	c.w.now = c.w.b.now()
 	c.w.in.bytes.Add(int64(len(p)))
-	if saved := len(c.in.Bytes()); c.phase == open && (saved+len(p))/keepAliveBytes > saved/keepAliveBytes {
+	if buffered := len(c.in.Bytes()); c.phase == open && (buffered+len(p))/keepAliveBytes > buffered/keepAliveBytes {
 		c.lastInput = c.w.now.uptime
 	}
 	if c.commits != nil {
 		c.commits.caughtUp = false
 	}
-	if h := c.watch(); h != nil {
-		h.received += len(p)
-		if len(c.in.Bytes()) == 0 { // a packet that has just begun has not stalled
-			h.received = minProgress
+	if watch := c.watch(); watch != nil {
+		watch.received += len(p)
+		if len(c.in.Bytes()) == 0 { // a packet that has just begun does not count as stalled
+			watch.received = minProgress
 		}
 	}
+	// Complete the buffered packet first, and copy no more of p than that packet needs.
 	for len(c.in.Bytes()) > 0 && len(p) > 0 && !c.paused {
-		n := 1 // while the header is incomplete
+		n := 1 // one byte at a time until the header is complete
 		if h, _ := mqtt.ParseHeader(c.in.Bytes()); h.Size > 0 {
 			n = min(h.Size-len(c.in.Bytes()), len(p))
 		}
@@ -48,22 +49,24 @@ func (c *conn) OnData(p []byte) {
 	}
 }
 
-// keepAliveBytes is how much of an unfinished packet counts for the keep alive as a whole one does,
-// so that a large message can come over a slow link.
+// Every keepAliveBytes of an incomplete packet restart the keep alive timeout, as a complete packet does. That lets a
+// large message arrive over a slow link.
 const keepAliveBytes = 1024
 
+// consumeBuffered handles the complete packets in c.in, and keeps the rest there.
 func (c *conn) consumeBuffered() {
 	rest := len(c.consume(c.in.Bytes()))
-	if h := c.watch(); h != nil && rest < len(c.in.Bytes()) {
-		h.received = minProgress
-		if h.reservation != nil {
-			h.reservationUsed = true
+	if watch := c.watch(); watch != nil && rest < len(c.in.Bytes()) {
+		watch.received = minProgress
+		if watch.reservation != nil {
+			watch.reservationUsed = true
 		}
 	}
 	c.in.KeepLast(&c.w.b.input, rest)
 }
 
-// consume handles packets until it must stop, and returns the rest.
+// consume handles the packets in p until one is incomplete, or the connection pauses or ends. It returns the input that
+// it has not handled.
 func (c *conn) consume(p []byte) []byte {
 	for len(p) > 0 && !c.paused && c.phase <= open {
 		h, err := mqtt.ParseHeader(p)
@@ -76,7 +79,9 @@ func (c *conn) consume(p []byte) []byte {
 		}
 		if err == nil {
 			if h.Size == 0 || h.Size > len(p) {
-				if len(p) > inputbudget.Uncharged && c.throttle != nil && c.throttled(h) { // it would sit out its wait on a ticket
+				// A large packet that will be throttled pauses now. Otherwise it would hold a reservation of the input
+				// budget while it waits.
+				if len(p) > inputbudget.Uncharged && c.throttle != nil && c.throttled(h) {
 					c.pause()
 				}
 				break
@@ -90,7 +95,7 @@ func (c *conn) consume(p []byte) []byte {
 			if c.paused {
 				if c.wait != nil && c.wait.then == nil {
 					c.chargeCopies(0)
-					break // the packet will be handled again
+					break // the packet stays in the input, and is handled again when the hooks have answered
 				}
 				c.chargeCopies(h.Size)
 			}
@@ -113,7 +118,8 @@ func (c *conn) consume(p []byte) []byte {
 	return p
 }
 
-// packetLimit is lower until the client has been let in.
+// packetLimit returns the size of the largest packet that is accepted now. Until the CONNACK, MaxConnectSize applies
+// too.
 func (c *conn) packetLimit() int {
 	if limits := &c.w.b.limits; c.phase < open {
 		return min(limits.MaxConnectSize, limits.MaxPacketSize)
@@ -125,16 +131,17 @@ func tooLarge(h mqtt.Header, limit int) string {
 	return fmt.Sprintf("a %v of %d bytes exceeds the limit of %d", h.Type, h.Size, limit)
 }
 
-// maxUnwrittenOutput is how many bytes a loop may add to outputs before it stops to write them.
+// maxUnwrittenOutput is how many bytes an event loop may add to subscribers' outputs before it pauses the publisher, so
+// that the outputs get written.
 const maxUnwrittenOutput = 8 << 20
 
-// mustWait reports whether the next packet has to wait. If so, a wake-up is on its way.
+// mustWait reports whether the next packet has to wait. If so, the connection will be woken when it should check again.
 func (c *conn) mustWait(next mqtt.Header) bool {
-	if l := c.commits; l != nil && l.awaited != 0 {
-		if !c.checkDurable(l.awaited) {
+	if commits := c.commits; commits != nil && commits.awaited != 0 {
+		if !c.checkDurable(commits.awaited) {
 			return true
 		}
-		l.awaited = 0
+		commits.awaited = 0
 	}
 	if c.w.b.node != nil && c.phase == open && c.waitsForCluster(next) {
 		return true
@@ -147,11 +154,13 @@ func (c *conn) mustWait(next mqtt.Header) bool {
 		c.nc.Wake()
 		return true
 	}
-	// Clients use a ping to learn that all before it has had its effect.
+	// Clients take a PINGRESP to mean that their earlier packets have taken effect, so a PINGREQ waits until the
+	// client's messages have been delivered.
 	if next.Type == mqtt.PINGREQ && !c.checkDurable(c.orderBarrier().persistent) {
 		return true
 	}
-	// What follows a SUBSCRIBE must not overtake, or overwrite, its retained messages.
+	// The packets after a SUBSCRIBE wait until its retained replay has begun. Otherwise a PUBLISH could overtake the
+	// retained messages, or replace one before it is read.
 	if c.replayPending && next.Type != mqtt.SUBSCRIBE {
 		c.mu.Lock()
 		c.replayPending = c.client.session.ReplayAwaitsDisk()
@@ -161,12 +170,14 @@ func (c *conn) mustWait(next mqtt.Header) bool {
 	return c.repliesUnread
 }
 
-// pause stops the input. At most one read is saved; the rest backs up to the client.
+// pause stops reading and handling input. The rest of the current read is buffered. Further input stays in the socket,
+// which applies backpressure to the client.
 func (c *conn) pause() {
 	c.paused = true
 	c.nc.Pause()
 }
 
+// resume handles the buffered input of a paused connection, and reads again unless that input pauses it anew.
 func (c *conn) resume() {
 	c.paused = false
 	c.resetWatch()
@@ -177,7 +188,7 @@ func (c *conn) resume() {
 	}
 }
 
-// handle handles the packet with which input begins.
+// handle handles the first packet in input, which is complete and has the header h.
 func (c *conn) handle(h mqtt.Header, input []byte) error {
 	packet := input[:h.Size]
 	if c.phase != open {
@@ -215,7 +226,7 @@ func (c *conn) handle(h mqtt.Header, input []byte) error {
 	}
 }
 
-// handleBeforeConnack handles a packet before the CONNACK.
+// handleBeforeConnack handles the CONNECT, and the packets that arrive during authentication.
 func (c *conn) handleBeforeConnack(h mqtt.Header, packet []byte) error {
 	switch {
 	case c.phase == awaitingConnect:
@@ -235,7 +246,7 @@ func protocolError(detail string) error {
 	return &mqtt.Error{Reason: mqtt.ProtocolError, Detail: detail}
 }
 
-// failProtocol ends the connection for a breach of the protocol.
+// failProtocol ends the connection for a malformed packet or a protocol error.
 func (c *conn) failProtocol(err error) {
 	reason := mqtt.UnspecifiedError
 	if e, ok := errors.AsType[*mqtt.Error](err); ok {

@@ -13,39 +13,41 @@ import (
 	"github.com/weirmq/weir/netio"
 )
 
-// Access is the terms on which a driver's connections are taken.
+// Access has the settings that apply to all connections of one driver.
 type Access struct {
-	// MaxSockets, if not 0, is how many connections may exist before a new one is closed unread.
+	// MaxSockets, unless it is 0, limits the broker's open connections. A connection beyond it is closed without being
+	// read.
 	MaxSockets int
-	// Embedded marks the connections of the embedding program, to which the hooks, and the limits on
-	// keep alive and on connections, do not apply.
+	// Embedded marks the in-process connections of the program that embeds the broker. The hooks, MaxKeepAlive and
+	// MaxConnections do not apply to them.
 	Embedded bool
 }
 
-// Listener is the terms of one address. core.ListenConfig documents them.
+// Listener has the settings and the counts of one listening address. core.ListenConfig documents the settings.
 type Listener struct {
-	// Name is what hooks are told.
+	// Name identifies the listener to hooks.
 	Name string
 
 	MaxConnections, ConnectionRate int
 	MessageRate, ByteRate          int64
-	// HasTLS is set if a connection must not be let as far as its CONNECT just to be refused.
+	// HasTLS is set if connections begin with a TLS handshake. A handshake is expensive, so a connection that exceeds
+	// ConnectionRate is then closed at once, and not refused with a CONNACK.
 	HasTLS bool
 
-	// Identity is nil if clients have no certificates.
+	// Identity returns the name in a client's certificate. It is nil if the listener's clients have no certificates.
 	Identity           func(*x509.Certificate) string
 	IdentityAsUsername bool
 
 	address         string
-	sockets, online atomic.Int64
-	mu              sync.Mutex
+	sockets, online atomic.Int64 // as in counters, for this listener only
+	mu              sync.Mutex   // guards connectionRate
 	connectionRate  rateLimiter
 }
 
-// Acceptor returns the function with which a listener accepts.
+// Acceptor returns the accept function to pass to netio.Driver.Listen for a listener.
 type Acceptor func(*Listener) func(netio.Conn) netio.Handler
 
-// Use hands the broker a driver, which it will close.
+// Use prepares the broker to serve a driver's connections. The broker's Close also closes the driver.
 func (b *Broker) Use(d netio.Driver, access Access) Acceptor {
 	workers := make([]*worker, d.Loops())
 	for i := range workers {
@@ -66,12 +68,14 @@ func (b *Broker) Use(d netio.Driver, access Access) Acceptor {
 	}
 }
 
+// accept returns the handler for a new connection, or nil if a limit requires closing it at once.
 func (l *Listener) accept(w *worker, nc netio.Conn, maxSockets int) netio.Handler {
 	what, why := incident.ConnectionLimit, ""
 	switch {
 	case maxSockets > 0 && w.b.counters.sockets.Load() >= int64(maxSockets):
 		why = "no file descriptor can be spared"
-	// The margin lets a client take over its own dead connection, or be told why it is refused.
+	// MaxConnections itself is enforced at the CONNECT. The margin above it lets a client get that far, so that it can
+	// take over its own dead connection, or be told why it is refused.
 	case l.MaxConnections > 0 && l.sockets.Load() >= int64(l.MaxConnections+max(l.MaxConnections/8, 32)):
 		why = l.explainConnectionLimit()
 	default:
@@ -87,7 +91,8 @@ func (l *Listener) accept(w *worker, nc netio.Conn, maxSockets int) netio.Handle
 	return nil
 }
 
-// allowConnection reports whether a new connection is within the rate. One that is not does not count.
+// allowConnection reports whether a new connection is within ConnectionRate. A refused connection does not count
+// against the rate.
 func (l *Listener) allowConnection(now instant) bool {
 	l.mu.Lock()
 	defer l.mu.Unlock()
@@ -106,7 +111,7 @@ func (l *Listener) explainConnectionRate() string {
 	return fmt.Sprintf("the listener takes %d new connections a second", l.ConnectionRate)
 }
 
-// Listening adds a listener that is bound at a URL to those that Listeners returns.
+// Listening records that l is bound at url, so that Listeners includes it.
 func (b *Broker) Listening(l *Listener, url string) {
 	b.mu.Lock()
 	defer b.mu.Unlock()

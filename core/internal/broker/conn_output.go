@@ -6,10 +6,11 @@ import (
 	"github.com/weirmq/weir/core/mqtt"
 )
 
-// maxReplies is how many bytes of unread replies stop a client's input, unless memory is short.
+// maxReplies is how many bytes of control packets may wait for a client to read them before its input is paused. The
+// limit is lower while the output budget is short.
 const maxReplies = 64 << 10
 
-// flush writes what is ready, then lets the session fill the room that this made.
+// flush writes the output that is ready, and then lets the session add messages in the room that this has made.
 func (c *conn) flush() {
 	w, attached := c.w, c.phase == open
 	c.mu.Lock()
@@ -18,12 +19,13 @@ func (c *conn) flush() {
 	}
 	c.link.ClearDirty()
 	bufs, awaited := c.link.Ready(w.bufs, w.b.store.Durable())
-	owed := c.link.Len()
+	unwritten := c.link.Len()
 	c.mu.Unlock()
 
-	// All that was there goes now if the socket takes it, or a publisher could outrun the loop.
+	// All the output that was there at the start is written now, if the socket takes it. With only one write for each
+	// wake-up, a publisher could add output faster than the loop writes it.
 	var written, last int
-	var timed uint32
+	var sampledAt uint32
 	for len(bufs) > 0 {
 		last = c.nc.Write(bufs)
 		written += last
@@ -31,54 +33,57 @@ func (c *conn) flush() {
 		if len(bufs) < cap(bufs) || last == 0 {
 			break
 		}
-		if written >= owed {
+		if written >= unwritten {
 			c.nc.Wake()
 			break
 		}
 		c.mu.Lock()
-		timed, last = max(timed, c.link.Wrote(last)), 0
+		sampledAt, last = max(sampledAt, c.link.Wrote(last)), 0
 		bufs, awaited = c.link.Ready(w.bufs, w.b.store.Durable())
 		c.mu.Unlock()
 	}
 	if awaited != 0 && c.checkDurable(awaited) {
-		c.nc.Wake() // it was committed during the write
+		c.nc.Wake() // the held output was committed during the write
 	}
 
 	c.mu.Lock()
-	timed = max(timed, c.link.Wrote(last))
-	clogged, sent, replied := c.link.Replies() > min(maxReplies, w.b.env.Budget.Page()), int64(c.link.Sent), int64(c.link.Replied)
+	sampledAt = max(sampledAt, c.link.Wrote(last))
+	repliesUnread, sent, replied := c.link.Replies() > min(maxReplies, w.b.env.Budget.Page()), int64(c.link.Sent), int64(c.link.Replied)
 	c.link.Sent, c.link.Replied = 0, 0
 	var ready []*sharedsub.Member
 	if attached {
 		ready = c.refill()
 	}
-	behind := attached && c.link.Charged() > watchedOutput
+	muchOutput := attached && c.link.Charged() > watchedOutput
 	c.mu.Unlock()
 
-	if behind || c.watch() != nil {
+	if muchOutput || c.watch() != nil {
 		c.ensureWatch().written += written
 	}
 	w.out.add(sent, sent+replied, int64(written))
-	if timed != 0 {
-		w.recordLatency(timed)
+	if sampledAt != 0 {
+		w.recordLatency(sampledAt)
 	}
 	if c.repliesUnread && written > 0 && attached {
-		c.lastInput = w.now.uptime // it cannot be heard, but it is reading
+		c.lastInput = w.now.uptime // the client's input is paused, so its reading counts for the keep alive
 		c.nc.Wake()
 	}
-	c.repliesUnread = clogged
+	c.repliesUnread = repliesUnread
 	for _, m := range ready {
 		m.Resume()
 	}
 }
 
-// refill runs with the client locked. It returns the memberships that can take messages again.
+// refill lets the session add messages to the output. It returns the memberships whose groups were waiting for room, on
+// which the caller must call Resume after unlocking. It needs the client's mutex.
 func (c *conn) refill() (ready []*sharedsub.Member) {
 	cl, now := c.client, c.w.now.wall
 	cl.session.SendPending(now)
 	cl.session.Account()
 	cl.CheckBacklog()
-	if c.paused && c.replayPending && !cl.session.ReplayAwaitsDisk() { // its Flush may have been merged with this one
+	// The session wakes the connection when a replay begins, but that wake-up may have been merged with the current
+	// one, which has already tried to resume the input.
+	if c.paused && c.replayPending && !cl.session.ReplayAwaitsDisk() {
 		c.replayPending = false
 		c.nc.Wake()
 	}
@@ -92,15 +97,15 @@ func (c *conn) refill() (ready []*sharedsub.Member) {
 	return ready
 }
 
-// reply queues a control packet, to leave once lsn is durable. The caller holds mu.
+// reply queues a control packet, which is written once lsn is durable. The caller holds c.mu.
 func (c *conn) reply(lsn store.LSN, packet []byte) {
 	c.link.Hold(lsn)
 	c.link.Reply(packet)
 	c.nc.Wake()
 }
 
-// withReasonString adds a Reason String to a packet, unless that makes it too large for the client
-// [MQTT-3.2.2-19], [MQTT-3.14.2-3].
+// withReasonString encodes a packet with why as its Reason String. It leaves the Reason String out if the packet would
+// exceed the client's Maximum Packet Size [MQTT-3.2.2-19], [MQTT-3.14.2-3].
 func (c *conn) withReasonString(why string, encode func(mqtt.Properties) []byte) []byte {
 	if why != "" {
 		if packet := encode(mqtt.Properties{}.AddString(mqtt.ReasonString, why)); len(packet) <= int(c.link.MaxPacket) {
@@ -110,7 +115,8 @@ func (c *conn) withReasonString(why string, encode func(mqtt.Properties) []byte)
 	return encode(nil)
 }
 
-// replyWithReasonString is explain for packets other than CONNACK and DISCONNECT [MQTT-3.1.2-29].
+// replyWithReasonString is withReasonString for packets other than CONNACK and DISCONNECT. They get no Reason String if
+// the client has set Request Problem Information to 0 [MQTT-3.1.2-29].
 func (c *conn) replyWithReasonString(why string, encode func(mqtt.Properties) []byte) []byte {
 	if c.noProblemInfo {
 		why = ""

@@ -9,25 +9,30 @@ import (
 	"github.com/weirmq/weir/internal/adminapi"
 )
 
-// rateLimiter holds something to a rate, with a second's worth to spare. It is the time up to which the
-// allowance has been used. One take may overdraw it, so any amount can pass.
+// rateLimiter is a token bucket that holds one second's allowance. Its value is the uptime up to which the allowance
+// has been used. A single take may exceed the allowance, so that an amount of any size can pass; later ones then wait
+// longer.
 type rateLimiter time.Duration
 
+// fullAllowance is the value of a rateLimiter that has not been used.
 const fullAllowance = rateLimiter(-time.Second)
 
-func (p rateLimiter) readyAt() time.Duration { return time.Duration(p) + 1 }
+// readyAt returns the uptime from which the limiter allows the next take.
+func (r rateLimiter) readyAt() time.Duration { return time.Duration(r) + 1 }
 
-func (p *rateLimiter) take(now time.Duration, amount, perSecond int64) {
-	*p = max(*p, rateLimiter(now)+fullAllowance) + rateLimiter((amount*int64(time.Second)+perSecond-1)/perSecond)
+// take uses up an amount, at a rate of perSecond.
+func (r *rateLimiter) take(now time.Duration, amount, perSecond int64) {
+	*r = max(*r, rateLimiter(now)+fullAllowance) + rateLimiter((amount*int64(time.Second)+perSecond-1)/perSecond)
 }
 
-// throttle holds a connection to its listener's rates by not reading from it.
+// throttle enforces the listener's message and byte rates for one connection, by pausing its input.
 type throttle struct {
 	messages, bytes rateLimiter
-	resumeAt        time.Duration
-	quietUntil      time.Duration
+	resumeAt        time.Duration // the uptime at which the paused input may go on
+	quietUntil      time.Duration // the uptime before which throttling is not reported again
 }
 
+// newThrottle returns nil if the listener limits neither rate.
 func (l *Listener) newThrottle() *throttle {
 	if l.MessageRate == 0 && l.ByteRate == 0 {
 		return nil
@@ -35,14 +40,15 @@ func (l *Listener) newThrottle() *throttle {
 	return &throttle{messages: fullAllowance, bytes: fullAllowance}
 }
 
-// exemptFromRates reports whether a packet is outside the rates. It would be wrong to hold up a plain
-// acknowledgement or ping, and what is never held must not run up a debt.
+// exemptFromRates reports whether a packet is neither delayed by the rates nor counted against them. That goes for a
+// DISCONNECT, a ping and an acknowledgement without properties. They are not counted because a packet that is never
+// delayed could use up the allowance without limit.
 func exemptFromRates(h mqtt.Header) bool {
 	const plainAck = 6 // with a reason code and no properties
 	return h.Type == mqtt.DISCONNECT || h.Size <= plainAck && h.Type != mqtt.PUBLISH && h.Type != mqtt.AUTH
 }
 
-// chargeRates counts a packet that has been handled.
+// chargeRates counts a packet that has been handled against the rates.
 func (c *conn) chargeRates(h mqtt.Header) {
 	t, l, now := c.throttle, c.listener, c.w.now.uptime
 	if l.MessageRate > 0 && h.Type == mqtt.PUBLISH {
@@ -53,8 +59,8 @@ func (c *conn) chargeRates(h mqtt.Header) {
 	}
 }
 
-// throttled reports whether the next packet must wait, and sets the timer if so. The last input of
-// an evicted connection never does, since it would be lost.
+// throttled reports whether the rates make the next packet wait, and sets the timer if so. An evicted connection is not
+// throttled, because its remaining input would be lost.
 func (c *conn) throttled(next mqtt.Header) bool {
 	t, now := c.throttle, c.w.now.uptime
 	at := t.bytes.readyAt()

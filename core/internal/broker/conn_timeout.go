@@ -10,8 +10,8 @@ import (
 	"github.com/weirmq/weir/core/mqtt"
 )
 
-// A connection has one timer. Input only notes the time; the timer looks at that when it
-// fires, and sets itself again.
+// A connection has one timer, which is set to the earliest of its deadlines. Input does not reset the timer, but only
+// updates lastInput. When the timer fires, checkTimers acts on the deadlines that have passed and sets the timer again.
 
 // OnTimer implements wheel.Owner.
 func (c *conn) OnTimer() {
@@ -19,26 +19,28 @@ func (c *conn) OnTimer() {
 	c.nc.Wake()
 }
 
-// startTimeout starts a new wait: for the CONNECT, for any packet, or for the close.
-func (c *conn) startTimeout(patience time.Duration) {
-	c.lastInput, c.timeoutMs = c.w.now.uptime, uint32(patience.Milliseconds())
+// startTimeout replaces the connection's timeout, and starts it now. Depending on the phase, it bounds the wait for the
+// CONNECT, the CONNACK, the next packet or the close. 0 means no timeout.
+func (c *conn) startTimeout(timeout time.Duration) {
+	c.lastInput, c.timeoutMs = c.w.now.uptime, uint32(timeout.Milliseconds())
 	c.setTimer()
 }
 
 func (c *conn) timeout() time.Duration { return time.Duration(c.timeoutMs) * time.Millisecond }
 
+// setTimer sets the timer to the connection's earliest deadline, or stops it if there is none.
 func (c *conn) setTimer() {
 	const never = time.Duration(math.MaxInt64)
 	at := never
 	if c.timeout() != 0 {
 		at = c.lastInput + c.timeout()
 	}
-	if a := c.extra; a != nil {
-		if other := min(a.retryAt, a.evictBy, c.expiresAt()); other != store.Never {
+	if extra := c.extra; extra != nil {
+		if other := min(extra.retryAt, extra.evictBy, c.expiresAt()); other != store.Never {
 			at = min(at, c.w.now.uptimeAt(other))
 		}
-		if a.watch != nil {
-			at = min(at, c.w.now.uptimeAt(a.watch.checkAt))
+		if extra.watch != nil {
+			at = min(at, c.w.now.uptimeAt(extra.watch.checkAt))
 		}
 	}
 	if t := c.throttle; t != nil && t.resumeAt > c.w.now.uptime {
@@ -53,12 +55,13 @@ func (c *conn) setTimer() {
 
 func (c *conn) timedOut() bool { return c.timeout() != 0 && c.w.now.uptime >= c.lastInput+c.timeout() }
 
+// checkTimers acts on the deadlines that have passed. It runs on the event loop after the timer has fired.
 func (c *conn) checkTimers() {
 	if c.timedOut() && c.phase <= open {
-		c.nc.ReadNow() // a busy loop does not count
+		c.nc.ReadNow() // input that a busy loop has not read yet must not cause a timeout
 	}
 	if c.expectsPackets() && (c.paused && !c.repliesUnread || c.awaitsReservation()) {
-		c.lastInput = c.w.now.uptime // nor does our own pause
+		c.lastInput = c.w.now.uptime // the broker has paused the input, so the client's silence does not count
 	}
 	switch {
 	case c.phase == open && c.expiresAt() <= c.w.now.wall:
@@ -78,10 +81,10 @@ func (c *conn) checkTimers() {
 		c.close()
 		return
 	}
-	if h := c.watch(); h != nil && h.checkAt <= c.w.now.wall {
+	if watch := c.watch(); watch != nil && watch.checkAt <= c.w.now.wall {
 		c.nc.ReadNow()
-		if c.watch() == h {
-			c.checkProgress(h)
+		if c.watch() == watch {
+			c.checkProgress(watch)
 		}
 	}
 	if c.phase == open && c.readExtra().retryAt <= c.w.now.wall {

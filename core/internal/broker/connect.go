@@ -13,7 +13,7 @@ import (
 	"github.com/weirmq/weir/sdk/go/hook"
 )
 
-// onConnect checks a CONNECT, and sets out to give it its session.
+// onConnect decodes and checks a CONNECT, and then starts its authentication, or takes its session if no hook applies.
 func (c *conn) onConnect(h mqtt.Header, packet []byte) error {
 	var p mqtt.Connect
 	err := p.Decode(h, packet)
@@ -51,14 +51,15 @@ func (c *conn) onConnect(h mqtt.Header, packet []byte) error {
 	return nil
 }
 
-// maxConnackWait bounds the wait for a CONNACK. A parked connection does not notice that its client has
-// given up, so without it a disk that hangs would collect every attempt to connect.
+// maxConnackWait is how long an accepted CONNECT may wait for its CONNACK. A paused connection does not notice that its
+// client has closed it. Without this limit, connections would pile up for as long as the disk hangs.
 const maxConnackWait = time.Minute
 
-// beginSession takes an accepted CONNECT on to its session.
+// beginSession starts the phase connecting, for a CONNECT that has passed authentication. The input is paused if the
+// CONNACK cannot be sent at once.
 func (c *conn) beginSession() {
-	if h := c.connect; h.will != nil {
-		h.will.Username, h.will.Profile = h.username, h.profile
+	if pending := c.connect; pending.will != nil {
+		pending.will.Username, pending.will.Profile = pending.username, pending.profile
 	}
 	c.phase = connecting
 	c.continueConnect()
@@ -68,6 +69,8 @@ func (c *conn) beginSession() {
 	}
 }
 
+// checkConnect applies the broker's limits to a CONNECT. To refuse it, checkConnect returns the incident, the reason
+// code and an explanation. Otherwise the reason code is mqtt.Success.
 func (c *conn) checkConnect(p *mqtt.Connect) (incident.Kind, mqtt.Reason, string) {
 	limits := &c.w.b.limits
 	method, enhanced := p.Properties.Get(mqtt.AuthMethod)
@@ -85,7 +88,8 @@ func (c *conn) checkConnect(p *mqtt.Connect) (incident.Kind, mqtt.Reason, string
 	case c.link.MaxPacket < 128 && len((&mqtt.Connack{Properties: c.connect.properties}).Append(nil, mqtt.V5)) > int(c.link.MaxPacket):
 		return incident.ConnectRefused, mqtt.ImplementationSpecificError, "the Maximum Packet Size is too small for a CONNACK"
 	case p.Will != nil:
-		// A will for $SYS is dropped as a message would be: Mosquitto's bridges set one by default.
+		// A will for a $SYS topic is dropped, as a PUBLISH to that topic would be. The CONNECT is not refused, because
+		// Mosquitto's bridges set such a will by default.
 		if what, reason := c.w.b.checkTopic(p.Will.Topic); what == incident.ReservedTopic {
 			c.report(what, "the will is dropped: "+c.w.b.explainRefusal(what))
 			p.Will = nil
@@ -96,39 +100,40 @@ func (c *conn) checkConnect(p *mqtt.Connect) (incident.Kind, mqtt.Reason, string
 	return 0, mqtt.Success, ""
 }
 
-// negotiate settles the terms of the connection, and the properties that announce them.
+// negotiate combines the CONNECT's settings with the broker's limits, and prepares the CONNACK's properties.
 func (c *conn) negotiate(p *mqtt.Connect) {
-	limits, hello, props := &c.w.b.limits, c.connect, p.Properties
+	limits, pending, props := &c.w.b.limits, c.connect, p.Properties
 	c.link.Window = uint16(min(props.Int(mqtt.ReceiveMaximum, math.MaxUint16), uint32(limits.MaxInflight)))
 	c.link.MaxAlias = uint16(min(props.Int(mqtt.TopicAliasMaximum, 0), uint32(limits.MaxTopicAliases)))
 	c.noProblemInfo = props.Int(mqtt.RequestProblemInfo, 1) == 0
-	hello.username, hello.cleanStart, hello.keepAlive = string(p.Username), p.CleanStart, p.KeepAlive
-	if hello.id == "" { // [MQTT-3.1.3-6]; 23 characters, which every server must take back
-		hello.id = ("weir" + rand.Text())[:23]
+	pending.username, pending.cleanStart, pending.keepAlive = string(p.Username), p.CleanStart, p.KeepAlive
+	// The broker assigns a client id [MQTT-3.1.3-6]. It has 23 characters, a length that every server must accept.
+	if pending.id == "" {
+		pending.id = ("weir" + rand.Text())[:23]
 	}
 	if p.Version != mqtt.V5 {
 		if !p.CleanStart {
-			hello.expiry = neverExpires
+			pending.expiry = neverExpires
 		}
 		return
 	}
-	hello.expiry = props.Int(mqtt.SessionExpiry, 0)
+	pending.expiry = props.Int(mqtt.SessionExpiry, 0)
 	reply := make(mqtt.Properties, 0, 48).
 		AddInt(mqtt.ReceiveMaximum, uint32(limits.ReceiveMaximum)).
 		AddInt(mqtt.MaximumPacketSize, uint32(limits.MaxPacketSize)).
 		AddInt(mqtt.TopicAliasMaximum, uint32(limits.MaxTopicAliases))
 	if p.ClientID == "" { // [MQTT-3.2.2-16]
-		reply = reply.AddString(mqtt.AssignedClientID, hello.id)
+		reply = reply.AddString(mqtt.AssignedClientID, pending.id)
 	}
-	// A 3.x client cannot be told of another keep alive, so it keeps its own.
+	// MaxKeepAlive applies only to MQTT 5, since earlier versions cannot tell a client of another keep alive.
 	if limit := uint16(limits.MaxKeepAlive / time.Second); limit > 0 && !c.w.embedded && (p.KeepAlive == 0 || p.KeepAlive > limit) {
-		hello.keepAlive = limit
+		pending.keepAlive = limit
 		reply = reply.AddInt(mqtt.ServerKeepAlive, uint32(limit))
 	}
-	hello.properties = reply
+	pending.properties = reply
 }
 
-// refuseConnect answers a well-formed CONNECT with an error.
+// refuseConnect reports an incident, answers a well-formed CONNECT with an error, and ends the connection.
 func (c *conn) refuseConnect(what incident.Kind, reason mqtt.Reason, why string) {
 	c.report(what, why)
 	c.sendFailedConnack(reason, why)

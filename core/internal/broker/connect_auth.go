@@ -12,31 +12,35 @@ import (
 	"github.com/weirmq/weir/sdk/go/hook"
 )
 
-// credentials is what a connection has to remember of its authentication. Most have none.
+// credentials is the state that a connection keeps for enhanced authentication, or for credentials that expire. Other
+// connections have none.
 type credentials struct {
 	expiresAt store.Time
-	// login has the Method, and what else later rounds show again of the CONNECT.
+	// login has the authentication method, and the other fields of the CONNECT that a re-authentication shows to the
+	// hooks.
 	login hook.Login
-	// challenge is the call whose answer the client owes.
+	// challenge is the call that has challenged the client, until the client answers with an AUTH.
 	challenge *plugins.Call
-	rounds    uint8
+	rounds    uint8 // the challenges so far in the current authentication
 }
 
-// maxRounds bounds the challenges of one authentication.
+// maxRounds is the most challenges that one authentication may make.
 const maxRounds = 16
 
+// expiresAt returns when the connection's credentials expire, or store.Never.
 func (c *conn) expiresAt() store.Time {
-	if k := c.readExtra().credentials; k != nil {
-		return k.expiresAt
+	if creds := c.readExtra().credentials; creds != nil {
+		return creds.expiresAt
 	}
 	return store.Never
 }
 
-// beginAuth shows a CONNECT to the hooks.
+// beginAuth starts the phase authenticating. It passes the CONNECT to the authentication hooks if there are any, and
+// otherwise goes on to the hooks for the will.
 func (c *conn) beginAuth(p *mqtt.Connect) {
-	h := c.connect
-	if h.profile == nil {
-		h.profile = c.newProfile(h.id, h.username)
+	pending := c.connect
+	if pending.profile == nil {
+		pending.profile = c.newProfile(pending.id, pending.username)
 	}
 	c.phase = authenticating
 	method, enhanced := p.Properties.Get(mqtt.AuthMethod)
@@ -44,40 +48,41 @@ func (c *conn) beginAuth(p *mqtt.Connect) {
 		c.runWillHooks()
 		return
 	}
-	terms := hook.Login{CleanStart: h.cleanStart, KeepAlive: h.keepAlive, SessionExpiry: h.expiry, Method: string(method.Value)}
+	login := hook.Login{CleanStart: pending.cleanStart, KeepAlive: pending.keepAlive, SessionExpiry: pending.expiry, Method: string(method.Value)}
 	if enhanced {
-		c.ensureExtra().credentials = &credentials{expiresAt: store.Never, login: terms}
+		c.ensureExtra().credentials = &credentials{expiresAt: store.Never, login: login}
 	}
-	terms.Password = bytes.Clone(p.Password)
-	c.authenticate(&plugins.Call{Call: hook.Call{Client: h.profile, Login: &terms}}, p.Properties)
+	login.Password = bytes.Clone(p.Password)
+	c.authenticate(&plugins.Call{Call: hook.Call{Client: pending.profile, Login: &login}}, p.Properties)
 }
 
+// onAuth handles an AUTH, which answers a challenge or starts a re-authentication.
 func (c *conn) onAuth(h mqtt.Header, packet []byte) error {
 	var p mqtt.Auth
 	if err := p.Decode(c.link.Version, h, packet); err != nil {
 		return err
 	}
-	k := c.readExtra().credentials
+	creds := c.readExtra().credentials
 	switch method, _ := p.Properties.Get(mqtt.AuthMethod); {
-	case k == nil || k.login.Method == "": // [MQTT-4.12.0-7]
+	case creds == nil || creds.login.Method == "": // [MQTT-4.12.0-7]
 		return protocolError("AUTH came, but the CONNECT named no authentication method")
-	case string(method.Value) != k.login.Method: // [MQTT-4.12.0-5], [MQTT-4.12.1-1]
+	case string(method.Value) != creds.login.Method: // [MQTT-4.12.0-5], [MQTT-4.12.1-1]
 		return protocolError("AUTH names another authentication method than the CONNECT")
-	case k.challenge != nil && p.Reason == mqtt.ContinueAuthentication: // [MQTT-4.12.0-3]
-		call := k.challenge
-		k.challenge = nil
+	case creds.challenge != nil && p.Reason == mqtt.ContinueAuthentication: // [MQTT-4.12.0-3]
+		call := creds.challenge
+		creds.challenge = nil
 		c.authenticate(call, p.Properties)
-	case k.challenge == nil && p.Reason == mqtt.ReAuthenticate:
-		who, login := *c.profile(), k.login
-		who.Attributes, login.Reauthentication, k.rounds = nil, true, 0
-		c.authenticate(&plugins.Call{Call: hook.Call{Client: &who, Login: &login}}, p.Properties)
+	case creds.challenge == nil && p.Reason == mqtt.ReAuthenticate:
+		profile, login := *c.profile(), creds.login
+		profile.Attributes, login.Reauthentication, creds.rounds = nil, true, 0
+		c.authenticate(&plugins.Call{Call: hook.Call{Client: &profile, Login: &login}}, p.Properties)
 	default:
 		return protocolError(fmt.Sprintf("AUTH with %v came out of turn", p.Reason))
 	}
 	return nil
 }
 
-// authenticate runs one round, on the properties of a CONNECT or an AUTH.
+// authenticate runs one round of authentication, with the properties of a CONNECT or an AUTH, and acts on the verdict.
 func (c *conn) authenticate(call *plugins.Call, props mqtt.Properties) {
 	l := call.Login
 	call.Kind, l.Data, l.Reply, l.UserProperties = hook.Authenticate, nil, nil, nil
@@ -105,7 +110,8 @@ func (c *conn) authenticate(call *plugins.Call, props mqtt.Properties) {
 	})
 }
 
-// applyAuthPolicy adds the broker's own rules to the hooks' verdict.
+// applyAuthPolicy changes the hooks' verdict where the broker's own rules require it, and decides if no hook has.
+// anonymous says that the client had no user name before the hooks ran.
 func (c *conn) applyAuthPolicy(call *plugins.Call, anonymous bool) {
 	l, v := call.Login, &call.Verdict
 	switch passed, allowed := v.Decision == hook.Passed, v.Decision == hook.Allowed; {
@@ -113,7 +119,7 @@ func (c *conn) applyAuthPolicy(call *plugins.Call, anonymous bool) {
 		*v = hook.Deny("no plugin accepts the authentication method").WithCode(uint8(mqtt.BadAuthenticationMethod))
 	case passed && c.connect != nil && c.connect.usernameFromCertificate:
 		*v = hook.Allow()
-	case passed && (!anonymous || call.Client.Username != ""): // to the client, the same as a wrong password
+	case passed && (!anonymous || call.Client.Username != ""): // the client cannot tell this from a wrong password
 		*v = hook.Deny("bad user name or password").WithCode(hook.CodeBadCredentials).WithNote("no authenticator knows the user")
 	case passed && !c.w.b.policy.AllowAnonymous:
 		*v = hook.Deny("anonymous clients are not allowed")
@@ -128,6 +134,7 @@ func (c *conn) applyAuthPolicy(call *plugins.Call, anonymous bool) {
 	}
 }
 
+// expiryOf returns the expiry that the hooks have set for a login, or store.Never.
 func expiryOf(l *hook.Login) store.Time {
 	if l.Expires.IsZero() || l.Expires.Year() > 9999 {
 		return store.Never
@@ -135,6 +142,7 @@ func expiryOf(l *hook.Login) store.Time {
 	return store.Time(l.Expires.UnixMilli())
 }
 
+// onAuthFailed ends a connection whose CONNECT or re-authentication the hooks have denied.
 func (c *conn) onAuthFailed(call *plugins.Call) {
 	b := c.w.b
 	b.reportDenial(incident.AuthenticationFailed, call)
@@ -147,7 +155,7 @@ func (c *conn) onAuthFailed(call *plugins.Call) {
 	switch reason {
 	case mqtt.ClientIDNotValid, mqtt.BadUserNameOrPassword, mqtt.ServerUnavailable, mqtt.ServerBusy, mqtt.QuotaExceeded, mqtt.ConnectionRateExceeded:
 	default:
-		if c.link.Version != mqtt.V5 { // which would make "server unavailable" of the rest
+		if c.link.Version != mqtt.V5 { // a 3.x CONNACK would show any other reason as "server unavailable"
 			reason = mqtt.NotAuthorized
 		}
 	}
@@ -155,6 +163,7 @@ func (c *conn) onAuthFailed(call *plugins.Call) {
 	c.closeWithReason(reason, why, hookcall.DenialCause(call))
 }
 
+// onAuthOK completes a successful authentication or re-authentication.
 func (c *conn) onAuthOK(call *plugins.Call) {
 	if at := expiryOf(call.Login); c.readExtra().credentials != nil {
 		c.extra.credentials.expiresAt = at
@@ -165,11 +174,11 @@ func (c *conn) onAuthOK(call *plugins.Call) {
 		c.updateProfile(call)
 		return
 	}
-	h := c.connect
-	h.username = h.profile.Username
+	pending := c.connect
+	pending.username = pending.profile.Username
 	if call.Login.Method != "" {
-		h.properties = authProperties(h.properties, call.Login)
-		if len((&mqtt.Connack{Properties: h.properties}).Append(nil, mqtt.V5)) > int(c.link.MaxPacket) {
+		pending.properties = authProperties(pending.properties, call.Login)
+		if len((&mqtt.Connack{Properties: pending.properties}).Append(nil, mqtt.V5)) > int(c.link.MaxPacket) {
 			c.refuseConnect(incident.ConnectRefused, mqtt.ImplementationSpecificError, "the Maximum Packet Size is too small for a CONNACK")
 			return
 		}
@@ -177,7 +186,8 @@ func (c *conn) onAuthOK(call *plugins.Call) {
 	c.runWillHooks()
 }
 
-// updateProfile gives a connected client the profile of its re-authentication.
+// updateProfile gives a connected client the profile from its re-authentication, stores it with the session and the
+// will, and tells the client of the success. Cached verdicts are discarded, since they were for the old profile.
 func (c *conn) updateProfile(call *plugins.Call) {
 	b, cl := c.w.b, c.client
 	sh := b.clients.lock(cl.id)

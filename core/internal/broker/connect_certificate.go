@@ -10,18 +10,22 @@ import (
 	"github.com/weirmq/weir/sdk/go/hook"
 )
 
+// maxIdentity is the length of the longest identity that is accepted from a certificate.
 const maxIdentity = 4 << 10
 
-// applyCertificate gives a CONNECT the identity in its client's certificate, or returns a refusal.
+// applyCertificate adds the identity in the client's certificate to the pending CONNECT. It returns a refusal as
+// checkConnect does.
 func (c *conn) applyCertificate() (incident.Kind, mqtt.Reason, string) {
-	l, h := c.listener, c.connect
+	l, pending := c.listener, c.connect
 	if l.Identity == nil {
 		return 0, mqtt.Success, ""
 	}
 	certificate := netio.PeerCertificate(c.nc)
 	if certificate == nil {
 		if l.IdentityAsUsername && !c.hooked(hook.Authenticate) {
-			h.username = "" // nothing would stop it from naming the holder of a certificate
+			// No hook checks the user name, so the client could otherwise claim the name in another client's
+			// certificate.
+			pending.username = ""
 		}
 		return 0, mqtt.Success, ""
 	}
@@ -32,9 +36,9 @@ func (c *conn) applyCertificate() (incident.Kind, mqtt.Reason, string) {
 	case l.IdentityAsUsername && identity == "":
 		return incident.AuthenticationFailed, mqtt.NotAuthorized, "the certificate lacks the field that gives the user name"
 	case l.IdentityAsUsername:
-		h.username, h.usernameFromCertificate = identity, true
+		pending.username, pending.usernameFromCertificate = identity, true
 	}
-	h.profile = c.newProfile(h.id, h.username)
-	h.profile.Certificate = identity
+	pending.profile = c.newProfile(pending.id, pending.username)
+	pending.profile.Certificate = identity
 	return 0, mqtt.Success, ""
 }

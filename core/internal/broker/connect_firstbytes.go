@@ -8,15 +8,16 @@ import (
 	"github.com/weirmq/weir/core/mqtt"
 )
 
-// otherProtocols lists how other protocols begin.
+// otherProtocols lists the first bytes of protocols that are often sent to an MQTT port by mistake, so that the log can
+// name them. The alternatives in starts are separated by commas.
 var otherProtocols = []struct{ name, starts string }{
 	{"a TLS handshake", "\x16\x03"},
 	{"a PROXY protocol header", "PROXY ,\r\n\r\n"},
 	{"an HTTP or WebSocket request", "GET ,POST,PUT ,HEAD,OPTI,DELE,PATC,CONN,TRAC,PRI "},
 }
 
-// checkFirstBytes looks at the first bytes of a connection, however few, and reports whether they
-// can be the start of a CONNECT.
+// checkFirstBytes reports whether the first bytes of a connection, however few, can be the start of a CONNECT of an
+// acceptable size. If not, it ends the connection.
 func (c *conn) checkFirstBytes(h mqtt.Header, p []byte) bool {
 	if first := mqtt.Type(p[0] >> 4); first != mqtt.CONNECT || p[0] == 0x16 {
 		for _, s := range otherProtocols {

@@ -8,26 +8,32 @@ import (
 	"github.com/weirmq/weir/sdk/go/hook"
 )
 
-// asyncWait is calls to hooks that could not answer on the loop, or a wait for the journal. The connection is
-// parked until the end of that. Then either a continuation runs, or the packets are handled anew and take their answers.
+// asyncWait is something that a paused connection waits for and another goroutine completes: hook calls that could not
+// be answered on the event loop, or a commit of the journal (see routeAfterCommit).
+//
+// When the wait is done, the event loop runs then. If then is nil, the calls are for PUBLISH packets that are still in
+// the input. Those packets are handled again, and each takes its answered call from the front of calls.
 type asyncWait struct {
 	calls []*plugins.Call
-	// weight is taken beforehand, since the calls are the chain's until done.
+	// weight is the memory that the calls hold. It is computed before they are submitted, because the plugin chain owns
+	// the calls until done is set.
 	weight int
 	then   func()
 	done   atomic.Bool
 }
 
-// maxBatchCalls is how many calls of one connection are made together.
+// maxBatchCalls is the most hook calls that a connection submits at once.
 const maxBatchCalls = 256
 
-// maxBatchWeight bounds the memory of those calls but the last. Topic aliases can make them far larger than their packets.
+// maxBatchWeight bounds the memory of a batch of calls: the call that reaches it is the last. The size of the input is
+// no bound, since topic aliases can make calls far larger than their packets.
 const maxBatchWeight = 1 << 20
 
-// hooked reports whether the connection is subject to any of the hooks.
+// hooked reports whether any hook of the given kinds applies to the connection.
 func (c *conn) hooked(kinds hook.Kind) bool { return c.w.b.hooks.Has(kinds) && !c.w.embedded }
 
-// callHooks makes a call that borrows nothing, and runs then on the loop when it is answered.
+// callHooks makes a call, and runs then on the event loop when the call is answered, which may be at once. The call
+// must not point into the input or into scratch space, since it may outlive both.
 func (c *conn) callHooks(call *plugins.Call, then func()) {
 	if c.w.b.hooks.Try(call) {
 		then()
@@ -36,60 +42,65 @@ func (c *conn) callHooks(call *plugins.Call, then func()) {
 	}
 }
 
+// submitCalls passes calls to the hooks on another goroutine, and pauses the connection until they are answered. See
+// asyncWait for then.
 func (c *conn) submitCalls(calls []*plugins.Call, then func()) {
-	r, nc := &asyncWait{calls: calls, weight: hookcall.TotalWeight(calls), then: then}, c.nc
-	c.wait = r
+	wait, nc := &asyncWait{calls: calls, weight: hookcall.TotalWeight(calls), then: then}, c.nc
+	c.wait = wait
 	c.pause()
 	c.w.b.hooks.Submit(calls, func() {
-		r.done.Store(true)
+		wait.done.Store(true)
 		nc.Wake()
 	})
 }
 
-// pollWait runs the continuation of a review that is done, and reports whether one is still under way.
+// pollWait reports whether the connection is still waiting for c.wait. If the wait is done, pollWait runs its then
+// function, which may start another wait.
 func (c *conn) pollWait() bool {
-	for r := c.wait; r != nil; r = c.wait {
-		if !r.done.Load() {
+	for wait := c.wait; wait != nil; wait = c.wait {
+		if !wait.done.Load() {
 			return true
 		}
-		if r.then == nil {
+		if wait.then == nil {
 			break
 		}
 		c.wait = nil
-		r.then()
+		wait.then()
 	}
 	return false
 }
 
-// profile returns the client as hooks see it. The caller does not hold mu.
+// profile returns the description of the client that hooks are given. The caller must not hold c.mu.
 func (c *conn) profile() *hook.Client {
-	if who := c.client.hookProfile.Load(); who != nil {
-		return who
+	if profile := c.client.hookProfile.Load(); profile != nil {
+		return profile
 	}
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	return c.client.profile()
 }
 
-// profile needs the client's mutex. Nothing is built for a client that no hook is asked about.
+// profile returns the description of the client that hooks are given. It is built at the first use, so a client costs
+// no memory for it unless a hook is called. It needs the client's mutex.
 func (cl *client) profile() *hook.Client {
-	who := cl.hookProfile.Load()
-	if who == nil {
+	profile := cl.hookProfile.Load()
+	if profile == nil {
 		if cl.conn != nil {
-			who = cl.conn.newProfile(cl.id, cl.username)
+			profile = cl.conn.newProfile(cl.id, cl.username)
 		} else {
-			who = &hook.Client{ID: cl.id, Username: cl.username}
+			profile = &hook.Client{ID: cl.id, Username: cl.username}
 		}
-		cl.hookProfile.Store(who)
+		cl.hookProfile.Store(profile)
 	}
-	return who
+	return profile
 }
 
 func (c *conn) newProfile(id, username string) *hook.Client {
 	return &hook.Client{ID: id, Username: username, Address: c.nc.RemoteAddr().String(), Listener: c.listener.Name, Version: uint8(c.link.Version)}
 }
 
-// whileStoreOpen runs f, for a plugin's late answer, unless the store is closed by now.
+// whileStoreOpen runs f, and keeps the store open meanwhile. If the store is closed already, f is not run. It is for
+// acting on a plugin's answer, which may arrive during or after Close.
 func (b *Broker) whileStoreOpen(f func()) {
 	b.storeMu.RLock()
 	defer b.storeMu.RUnlock()

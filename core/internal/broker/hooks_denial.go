@@ -12,7 +12,8 @@ import (
 	"github.com/weirmq/weir/sdk/go/hook"
 )
 
-// denialReason returns what a client is told of a denied call, in a packet of type t.
+// denialReason returns the reason code and the Reason String that tell a client of a denied call, in a packet of type
+// t.
 func (b *Broker) denialReason(call *plugins.Call, t mqtt.Type) (reason mqtt.Reason, why string) {
 	reason = mqtt.Reason(call.Verdict.Code)
 	switch {
@@ -29,7 +30,8 @@ func (b *Broker) denialReason(call *plugins.Call, t mqtt.Type) (reason mqtt.Reas
 	return reason, strings.ReplaceAll(strings.ToValidUTF8(asynclog.Cut(call.Verdict.Reason, 1<<10), "\uFFFD"), "\x00", "\uFFFD")
 }
 
-// reportDenial logs a denied call as what, or as a failure if the plugin did not mean it.
+// reportDenial counts, logs and traces a denied call as the incident what. If the call was denied because a plugin
+// failed, the incident is PluginFailed instead.
 func (b *Broker) reportDenial(what incident.Kind, call *plugins.Call) {
 	if call.Err != nil {
 		what = incident.PluginFailed
@@ -40,8 +42,8 @@ func (b *Broker) reportDenial(what incident.Kind, call *plugins.Call) {
 	if !b.reporter.Count(what) {
 		return
 	}
-	who := call.Client
-	attrs := []slog.Attr{incident.Text("client", who.ID), incident.Text("user", who.Username), slog.String("remote", who.Address)}
+	profile := call.Client
+	attrs := []slog.Attr{incident.Text("client", profile.ID), incident.Text("user", profile.Username), slog.String("remote", profile.Address)}
 	if call.Kind != hook.Authenticate {
 		attrs = append(attrs, incident.Text("topic", call.Access.Topic))
 	}

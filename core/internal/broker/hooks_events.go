@@ -7,7 +7,7 @@ import (
 	"github.com/weirmq/weir/sdk/go/hook"
 )
 
-// emitEvent queues an event of the connection's client. The caller does not hold mu.
+// emitEvent queues an event about the connection's client, if a plugin wants that kind. The caller must not hold c.mu.
 func (c *conn) emitEvent(kind hook.Kind, e hook.Event) {
 	if c.hooked(kind) {
 		c.w.b.emitEvent(kind, c.profile(), e)
@@ -24,13 +24,15 @@ func dropEvent(cause string, m *store.Message) hook.Event {
 	return hook.Event{Topic: string(m.Topic), QoS: uint8(m.QoS), Cause: cause}
 }
 
-func (b *Broker) emitEvent(kind hook.Kind, who *hook.Client, e hook.Event) {
+// emitEvent queues an event for the plugins. If their queue is full, the event is lost and an incident is reported.
+func (b *Broker) emitEvent(kind hook.Kind, profile *hook.Client, e hook.Event) {
 	e.Time = b.clock.Now()
-	if !b.hooks.Notify(kind, who, &e) && b.reporter.Count(incident.EventLost) {
-		b.reporter.WriteLine(incident.EventLost, "the plugins are not keeping up with events", incident.Text("client", who.ID), incident.Text("event", kind.String()))
+	if !b.hooks.Notify(kind, profile, &e) && b.reporter.Count(incident.EventLost) {
+		b.reporter.WriteLine(incident.EventLost, "the plugins are not keeping up with events", incident.Text("client", profile.ID), incident.Text("event", kind.String()))
 	}
 }
 
+// emitGroupDropEvent tells the plugins that a shared subscription has dropped a message. The event names no client.
 func (b *Broker) emitGroupDropEvent(filter string, why session.Drop, m *store.Message) {
 	if b.hooks.Has(hook.EventDropped) {
 		event := dropEvent(incident.DropName(why), m)

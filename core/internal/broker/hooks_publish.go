@@ -12,9 +12,9 @@ import (
 	"github.com/weirmq/weir/sdk/go/hook"
 )
 
-// runPublishHooks forwards m, which came as p, if and as the hooks say. If their answer has to be waited for, it
-// reports false: the connection is then parked, and will handle the packet again. following is the
-// input behind the packet.
+// runPublishHooks authorizes and transforms m, the message of the packet p, and routes it unless the hooks deny or drop
+// it. If the hooks cannot answer at once, it reports false: the connection is then paused, and handles the packet again
+// when they have answered. following is the input after the packet.
 func (c *conn) runPublishHooks(p *mqtt.Publish, m *store.Message, following []byte) (handled bool) {
 	if key := hookcall.NewAuthzKey(m.Topic, p.QoS, p.Retain); c.wait != nil || !c.publishAuthz.Has(key, c.w.b.hooks) {
 		call := c.publishVerdict(p, m.Topic, following)
@@ -30,12 +30,13 @@ func (c *conn) runPublishHooks(p *mqtt.Publish, m *store.Message, following []by
 	return true
 }
 
-// publishVerdict returns the answered call, or nil once it has submitted it.
+// publishVerdict returns the answered hook call for a PUBLISH. If the hooks cannot answer at once, it submits the call
+// and returns nil.
 func (c *conn) publishVerdict(p *mqtt.Publish, topic, following []byte) *plugins.Call {
-	if r := c.wait; r != nil {
-		call := r.calls[0]
-		r.calls[0], r.calls = nil, r.calls[1:]
-		if len(r.calls) == 0 {
+	if wait := c.wait; wait != nil {
+		call := wait.calls[0]
+		wait.calls[0], wait.calls = nil, wait.calls[1:]
+		if len(wait.calls) == 0 {
 			c.wait = nil
 		}
 		return call
@@ -49,12 +50,14 @@ func (c *conn) publishVerdict(p *mqtt.Publish, topic, following []byte) *plugins
 	return nil
 }
 
-// collectBatch adds calls for the messages that have come behind the first, so that a plugin's round
-// trip is paid once a read. It changes nothing, and stops at a packet that may not come to screen
-// exactly as it is seen here.
-func (c *conn) collectBatch(first *plugins.Call, after *mqtt.Publish, input []byte) []*plugins.Call {
+// collectBatch returns first, the call for the packet current, and calls for the PUBLISH packets that follow it in
+// input. So one round trip to a plugin serves a whole read.
+//
+// The answers are later matched to the packets by their order alone. So collectBatch stops at any packet that might not
+// reach runPublishHooks exactly as it is seen here. It does not change the connection's state.
+func (c *conn) collectBatch(first *plugins.Call, current *mqtt.Publish, input []byte) []*plugins.Call {
 	calls := []*plugins.Call{first}
-	a := batchScanner{conn: c, ids: []uint16{after.ID}}
+	scanner := batchScanner{conn: c, ids: []uint16{current.ID}}
 	var scratch hook.Pairs
 	room := maxBatchWeight
 	if c.w.b.input.UnderPressure() {
@@ -78,8 +81,8 @@ func (c *conn) collectBatch(first *plugins.Call, after *mqtt.Publish, input []by
 		if h.Type != mqtt.PUBLISH || p.Decode(c.link.Version, h, packet) != nil {
 			break
 		}
-		topic := a.topicOf(&p)
-		if topic == nil || !a.isNew(&p) {
+		topic := scanner.topicOf(&p)
+		if topic == nil || !scanner.isNew(&p) {
 			break
 		}
 		scratch = hookcall.ForPublish(&c.w.call, first.Client, &p, topic, scratch)
@@ -94,42 +97,45 @@ func (c *conn) collectBatch(first *plugins.Call, after *mqtt.Publish, input []by
 	return calls
 }
 
-// batchScanner is what lookAhead has passed that would have changed the connection.
+// batchScanner tracks the QoS 2 packet ids and the new topic aliases in packets that collectBatch has scanned but the
+// connection has not handled yet. That lets the scan stop before a duplicate, or before the use of a redefined alias.
 type batchScanner struct {
 	*conn
 	ids      []uint16
 	newAlias bool
 }
 
-// topicOf returns nil if the topic is unknown or will be refused.
-func (a *batchScanner) topicOf(p *mqtt.Publish) []byte {
-	topic, known := p.Topic, a.readExtra().aliases[uint16(p.Properties.Int(mqtt.TopicAlias, 0))]
+// topicOf returns a packet's topic, with any alias resolved. It returns nil if the topic is not known yet or will be
+// refused.
+func (s *batchScanner) topicOf(p *mqtt.Publish) []byte {
+	topic, known := p.Topic, s.readExtra().aliases[uint16(p.Properties.Int(mqtt.TopicAlias, 0))]
 	if _, aliased := p.Properties.Get(mqtt.TopicAlias); aliased && len(topic) > 0 {
-		a.newAlias = a.newAlias || !slices.Equal(topic, known)
-	} else if aliased && !a.newAlias {
+		s.newAlias = s.newAlias || !slices.Equal(topic, known)
+	} else if aliased && !s.newAlias {
 		topic = known
 	}
 	if len(topic) == 0 {
 		return nil
 	}
-	if _, reason := a.w.b.checkTopic(topic); reason != mqtt.Success {
+	if _, reason := s.w.b.checkTopic(topic); reason != mqtt.Success {
 		return nil
 	}
 	return topic
 }
 
-func (a *batchScanner) isNew(p *mqtt.Publish) bool {
+// isNew reports false for a QoS 2 PUBLISH that repeats a packet id, since the hooks are not asked about a duplicate.
+func (s *batchScanner) isNew(p *mqtt.Publish) bool {
 	if p.QoS < 2 {
 		return true
 	}
-	a.mu.Lock()
-	defer a.mu.Unlock()
-	repeated := a.client.session.IsDuplicate(p.ID, p.Dup) || slices.Contains(a.ids, p.ID)
-	a.ids = append(a.ids, p.ID)
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	repeated := s.client.session.IsDuplicate(p.ID, p.Dup) || slices.Contains(s.ids, p.ID)
+	s.ids = append(s.ids, p.ID)
 	return !repeated
 }
 
-// applyVerdict acts on the hooks' answer, and reports whether m is still to be routed.
+// applyVerdict acts on the hooks' answer, and reports whether m is to be routed. It applies a transform's changes to m.
 func (c *conn) applyVerdict(call *plugins.Call, p *mqtt.Publish, m *store.Message) bool {
 	switch w := c.w; call.Verdict.Decision {
 	case hook.Denied:
@@ -153,8 +159,9 @@ func (c *conn) applyVerdict(call *plugins.Call, p *mqtt.Publish, m *store.Messag
 	}
 }
 
-// denyPublish drops a message, and keeps the connection. A 3.x client cannot be told: it is
-// acknowledged as usual, unless no plugin has judged the message, which must then come again.
+// denyPublish drops a denied message, and keeps the connection open. An MQTT 3.x acknowledgement has no reason code, so
+// such a client is acknowledged as usual. The exception is a denial because a plugin is unavailable: a 3.x client is
+// then disconnected without an acknowledgement, so that it sends the message again.
 func (c *conn) denyPublish(call *plugins.Call, p *mqtt.Publish) {
 	b := c.w.b
 	b.reportDenial(incident.PublishDenied, call)
@@ -168,6 +175,7 @@ func (c *conn) denyPublish(call *plugins.Call, p *mqtt.Publish) {
 	}
 }
 
+// cachePublishAuthz remembers that the hooks have allowed a PUBLISH, if their verdict may be reused.
 func (c *conn) cachePublishAuthz(key hookcall.AuthzKey, call *plugins.Call) {
 	if !hookcall.Cacheable(call) {
 		return

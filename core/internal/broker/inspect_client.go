@@ -11,7 +11,7 @@ import (
 	"github.com/weirmq/weir/internal/adminapi"
 )
 
-// state needs the shard's lock.
+// state returns the client's state as the admin API names it. It needs the shard's lock.
 func (cl *client) state() string {
 	switch {
 	case cl.conn != nil:
@@ -22,12 +22,12 @@ func (cl *client) state() string {
 	return adminapi.Offline
 }
 
-// summary needs the shard's lock and the client's.
+// summary returns the client's entry for a listing. It needs the shard's lock and the client's mutex.
 func (cl *client) summary() adminapi.Client {
-	holding := cl.session.Counts()
+	counts := cl.session.Counts()
 	s := adminapi.Client{
 		Node: cl.b.replication.nodeName(), ID: cl.id, Username: cl.username, State: cl.state(), Persistent: cl.queue != 0 && !cl.ended,
-		SubscriptionCount: cl.subs.len(), Queued: holding.Queued, Inflight: holding.Inflight, Dropped: cl.diagnostics.dropped(),
+		SubscriptionCount: cl.subs.len(), Queued: counts.Queued, Inflight: counts.Inflight, Dropped: cl.diagnostics.dropped(),
 	}
 	if c := cl.conn; c != nil {
 		s.Address, s.Listener, s.Protocol, s.ConnectedAt = c.nc.RemoteAddr().String(), c.listener.Name, c.link.Version.String(), c.connectedAt.UTC()
@@ -37,7 +37,8 @@ func (cl *client) summary() adminapi.Client {
 	return s
 }
 
-// Client returns all that is known of a client id.
+// Client returns the details of a client id at this node. For an id that no longer has a client, it returns the
+// diagnostics, if they are still kept.
 func (b *Broker) Client(id string) (adminapi.ClientDetail, error) {
 	d := adminapi.ClientDetail{Client: adminapi.Client{ID: id, State: adminapi.Gone, Node: b.replication.nodeName()}, Subscriptions: []adminapi.Subscription{}, Drops: map[string]int64{}}
 	sh := b.clients.lock(id)
@@ -55,7 +56,8 @@ func (b *Broker) Client(id string) (adminapi.ClientDetail, error) {
 	return d, nil
 }
 
-// describe needs the shard's lock. It returns the groups of the shared subscriptions, by their index.
+// describe fills in d, except for the lengths of the groups' queues: reading those takes a group's mutex, which must
+// not be taken under the client's. It returns the groups by their index in d.Subscriptions. It needs the shard's lock.
 func (cl *client) describe(d *adminapi.ClientDetail) map[int]*sharedsub.Group {
 	cl.mu.Lock()
 	defer cl.mu.Unlock()
@@ -66,8 +68,8 @@ func (cl *client) describe(d *adminapi.ClientDetail) map[int]*sharedsub.Group {
 	} else if !cl.ended {
 		d.ExpiresAt = cl.expiresAt.UTC()
 	}
-	if who := cl.hookProfile.Load(); who != nil {
-		d.Certificate = who.Certificate
+	if profile := cl.hookProfile.Load(); profile != nil {
+		d.Certificate = profile.Certificate
 	}
 	if cl.will != nil {
 		d.WillTopic = string(cl.will.Message.Topic)
@@ -88,9 +90,10 @@ func (cl *client) describe(d *adminapi.ClientDetail) map[int]*sharedsub.Group {
 	return groups
 }
 
-func (p *clientDiagnostics) dropped() (n int64) {
-	if p != nil && p.drops != nil {
-		for why, count := range p.drops.counts {
+// dropped returns how many messages the client should have received but did not. It may be called on nil.
+func (diag *clientDiagnostics) dropped() (n int64) {
+	if diag != nil && diag.drops != nil {
+		for why, count := range diag.drops.counts {
 			if session.Drop(why).Loss() {
 				n += count
 			}
@@ -99,19 +102,20 @@ func (p *clientDiagnostics) dropped() (n int64) {
 	return n
 }
 
-func (p *clientDiagnostics) describe(d *adminapi.ClientDetail) {
-	d.LastDisconnect, d.LastRefusal, d.LastSessionEnd = p.lastDisconnect.toAPI(), p.lastRefusal.toAPI(), p.lastSessionEnd.toAPI()
-	d.Dropped = p.dropped()
-	if p.drops == nil {
+func (diag *clientDiagnostics) describe(d *adminapi.ClientDetail) {
+	d.LastDisconnect, d.LastRefusal, d.LastSessionEnd = diag.lastDisconnect.toAPI(), diag.lastRefusal.toAPI(), diag.lastSessionEnd.toAPI()
+	d.Dropped = diag.dropped()
+	if diag.drops == nil {
 		return
 	}
-	for why, n := range p.drops.counts {
+	for why, n := range diag.drops.counts {
 		if n > 0 {
 			d.Drops[incident.DropName(session.Drop(why))] = n
 		}
 	}
 }
 
+// toAPI returns nil if d is nil or has not been set.
 func (d *disconnectInfo) toAPI() *adminapi.Departure {
 	if d == nil || d.at == 0 {
 		return nil

@@ -7,10 +7,10 @@ import (
 	"github.com/weirmq/weir/internal/adminapi"
 )
 
-// There is no index of clients by id, which every connect would pay for. A page is one pass over the
-// registry, which holds each shard only for its 256th of that.
+// The broker keeps no sorted index of client ids, because updating it would slow down every CONNECT. Instead, each
+// page of a listing takes one pass over the whole registry. The pass locks one of the 256 shards at a time.
 
-// Clients returns a page of sessions.
+// Clients returns a page of this node's sessions, in the order of their client ids.
 func (b *Broker) Clients(q adminapi.ClientQuery) adminapi.ClientPage {
 	ids := b.firstIDs(&q, q.Limit+1)
 	page := adminapi.ClientPage{Clients: make([]adminapi.Client, 0, len(ids))}
@@ -30,9 +30,9 @@ func (b *Broker) Clients(q adminapi.ClientQuery) adminapi.ClientPage {
 	return page
 }
 
-// firstIDs returns the lowest n ids that match, in order.
+// firstIDs returns the lowest n client ids that match the query, in order.
 func (b *Broker) firstIDs(q *adminapi.ClientQuery, n int) (ids []string) {
-	var beyond string // unless empty, an id that is too high
+	var beyond string // unless it is empty, ids from this one on cannot be among the lowest n
 	var candidates []candidate
 	for i := range b.clients.shards {
 		sh := &b.clients.shards[i]
@@ -54,14 +54,16 @@ func (b *Broker) firstIDs(q *adminapi.ClientQuery, n int) (ids []string) {
 	return ids[:min(n, len(ids))]
 }
 
+// candidate is a client that firstIDs compares with the query.
 type candidate struct {
 	client       *client
 	id, username string
-	prefetched   byte
+	prefetched   byte // never read; setting it loads the strings into the CPU cache
 }
 
-// candidates lists the shard's clients. Its loops bring their names into the cache: without a branch
-// that depends on what is loaded, many misses are under way at once.
+// candidates appends the shard's clients to list, and loads their ids and user names into the CPU cache. It uses
+// separate simple loops because, when no branch depends on the bytes that are loaded, the CPU can wait for many cache
+// misses at once. It needs the shard's lock.
 func (s *shard) candidates(list []candidate, withUsernames bool) []candidate {
 	for id, cl := range s.clients {
 		list = append(list, candidate{client: cl, id: id})
@@ -81,7 +83,8 @@ func (s *shard) candidates(list []candidate, withUsernames bool) []candidate {
 	return list
 }
 
-// inState reports whether the client has a session in a ClientQuery's state. It needs the shard's lock.
+// inState reports whether the client has a session in the given state. The state "" matches every session. It needs the
+// shard's lock.
 func (cl *client) inState(state string) bool {
 	return !cl.ended && (state == "" || state == cl.state())
 }

@@ -7,7 +7,8 @@ import (
 	"github.com/weirmq/weir/core/mqtt"
 )
 
-// ClientAdmin returns the operator's view of the clients, at all nodes of a cluster.
+// ClientAdmin returns the service with which operators list, inspect, kick and delete clients. In a cluster it covers
+// all nodes.
 func (b *Broker) ClientAdmin() clientadmin.Service {
 	return clientadmin.Service{Local: b, Peers: b.replication}
 }
@@ -25,7 +26,8 @@ func (b *Broker) KickLocal(ctx context.Context, id string) error {
 	return b.awaitSignal(ctx, gone)
 }
 
-// kick needs the shard's lock.
+// kick evicts the client's connection, and returns a signal that is woken when the connection has ended. It needs the
+// shard's lock.
 func (cl *client) kick() signal {
 	gone := make(signal)
 	cl.notifyOnClose(gone)
@@ -57,7 +59,7 @@ func (b *Broker) DeleteLocalSession(ctx context.Context, id string) error {
 	return b.awaitDurable(ctx, b.store.Last())
 }
 
-// expire brings the end of an offline session forward. It needs the shard's lock.
+// expire ends an offline session now, and makes its will due. It needs the shard's lock.
 func (cl *client) expire(sh *shard, now instant) {
 	cl.b.wheel.Stop(cl)
 	cl.expiresAt = now.wall

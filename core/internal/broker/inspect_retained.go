@@ -24,8 +24,8 @@ func (b *Broker) RetainedTree(ctx context.Context, q adminapi.TreeQuery) (admina
 	return retained.Tree(b.store, q, b.now().wall)
 }
 
-// DeleteRetained deletes the retained messages that match a filter, and returns how many are gone
-// from the disk. Subscribers are not told.
+// DeleteRetained deletes the retained messages that match a filter. It returns how many deletions were committed, even
+// with an error. Subscribers are sent nothing.
 func (b *Broker) DeleteRetained(ctx context.Context, filter string) (deleted int, err error) {
 	if err := b.replication.CatchUp(ctx); err != nil {
 		return 0, err
@@ -51,7 +51,8 @@ func (b *Broker) DeleteRetained(ctx context.Context, filter string) (deleted int
 	}
 }
 
-// appendRetainedDeletions journals an empty retained message for the topic of each message. It overwrites messages.
+// appendRetainedDeletions appends an empty retained message to the journal for the topic of each message, and returns
+// the LSN. It overwrites the elements of messages.
 func (b *Broker) appendRetainedDeletions(messages []*store.Message) store.LSN {
 	if len(messages) == 0 {
 		return 0

@@ -10,7 +10,8 @@ import (
 	"github.com/weirmq/weir/internal/adminapi"
 )
 
-// tracing reports whether a trace is open. Every caller of the hub checks it first.
+// tracing reports whether any trace is open. Callers check it before they prepare an event for b.traces, so that
+// tracing costs nothing while it is not in use.
 func (b *Broker) tracing() bool { return b.env.Tracing.Load() }
 
 // Trace starts a trace, which the caller must close.
@@ -24,20 +25,21 @@ func (b *Broker) Trace(q adminapi.TraceQuery) (*trace.Trace, error) {
 }
 
 func (c *conn) traceConnected() {
-	h, kind := c.connect, "a clean session"
-	if h.sessionPresent {
+	pending, kind := c.connect, "a clean session"
+	if pending.sessionPresent {
 		kind = "its session resumed"
-	} else if h.expiry > 0 {
+	} else if pending.expiry > 0 {
 		kind = "a new persistent session"
 	}
 	detail := fmt.Sprintf("MQTT %v from %v, with %s", c.link.Version, c.nc.RemoteAddr(), kind)
-	if h.username != "" {
-		detail += fmt.Sprintf(", as %.200q", h.username)
+	if pending.username != "" {
+		detail += fmt.Sprintf(", as %.200q", pending.username)
 	}
-	c.w.b.traces.Connected(h.id, detail)
+	c.w.b.traces.Connected(pending.id, detail)
 }
 
-// traceEnd records the end of a connection. A CONNECT that the hooks have denied is in the trace already.
+// traceEnd traces the end of a connection. It skips a CONNECT that the hooks have denied, which reportDenial has
+// traced.
 func (c *conn) traceEnd(why string) {
 	switch {
 	case c.client != nil:
@@ -47,7 +49,7 @@ func (c *conn) traceEnd(why string) {
 	}
 }
 
-// traceSessionEnd needs the client's mutex.
+// traceSessionEnd traces the end of a session. It needs the client's mutex.
 func (cl *client) traceSessionEnd(why string, lostMessages bool) {
 	end := trace.SessionEnd{ClientID: cl.id, Cause: why, Persistent: cl.queue != 0, LostMessages: lostMessages}
 	for sub := range cl.subs.all {
@@ -61,6 +63,7 @@ func (cl *client) Traced(step session.Step, m *store.Message, options store.Deli
 	cl.b.traces.Delivery(cl.id, step, m, options, packetID)
 }
 
+// traceRoute traces which recipients were found for a message.
 func (b *Broker) traceRoute(recipients []recipient, m *store.Message, from *origin) {
 	b.traces.Routed(m, trace.Route{
 		Publisher: from.clientID, Subscribers: len(recipients), DiskFull: b.store.DiskFull() && !from.ignoreQuotas && !from.nodeLocal,

@@ -5,13 +5,14 @@ import (
 	"github.com/weirmq/weir/core/mqtt"
 )
 
-// ack queues an acknowledgement, to leave once lsn is durable. The caller holds mu.
+// ack queues an acknowledgement, which is written once lsn is durable. The caller holds c.mu.
 func (c *conn) ack(lsn store.LSN, t mqtt.Type, id uint16, reason mqtt.Reason) {
 	c.link.Hold(lsn)
 	c.link.Ack(t, id, reason)
 	c.nc.Wake()
 }
 
+// onAck handles a PUBACK, PUBREC, PUBREL or PUBCOMP.
 func (c *conn) onAck(h mqtt.Header, packet []byte) error {
 	var p mqtt.Ack
 	if err := p.Decode(c.link.Version, h, packet); err != nil {
@@ -31,8 +32,8 @@ func (c *conn) onAck(h mqtt.Header, packet []byte) error {
 	return nil
 }
 
-// onPubrel answers a PUBREL. The id must be forgotten on disk before the client may reuse
-// it, or its next message would pass for a duplicate after a crash.
+// onPubrel answers a PUBREL. The PUBCOMP lets the client reuse the packet id, so it waits until the id is removed on
+// disk. Otherwise, after a crash, the client's next message with that id would be taken for a duplicate.
 func (c *conn) onPubrel(id uint16) {
 	cl := c.client
 	c.mu.Lock()

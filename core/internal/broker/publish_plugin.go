@@ -12,29 +12,30 @@ import (
 	"github.com/weirmq/weir/sdk/go/hook"
 )
 
-// pluginPublisher implements plugins.Broker. Plugins are held to the limits of clients.
+// pluginPublisher implements plugins.Broker. A plugin's messages must meet the same limits as a client's.
 type pluginPublisher struct {
 	b    *Broker
-	from origin // Publish has one caller
+	from origin // needs no lock, since only one goroutine calls Publish
 }
 
-func (o *pluginPublisher) Vet(m *hook.Message) error {
-	if what, reason := o.b.checkTopic(borrow.Bytes(m.Topic)); reason != mqtt.Success {
-		return errors.New(o.b.explainRefusal(what))
+func (p *pluginPublisher) Vet(m *hook.Message) error {
+	if what, reason := p.b.checkTopic(borrow.Bytes(m.Topic)); reason != mqtt.Success {
+		return errors.New(p.b.explainRefusal(what))
 	}
-	if size := hookcall.MaxPacketSize(m); size > o.b.limits.MaxPacketSize {
-		return fmt.Errorf("it takes up to %d bytes; the limit is %d", size, o.b.limits.MaxPacketSize)
+	if size := hookcall.MaxPacketSize(m); size > p.b.limits.MaxPacketSize {
+		return fmt.Errorf("it takes up to %d bytes; the limit is %d", size, p.b.limits.MaxPacketSize)
 	}
 	return nil
 }
 
-// Publish does not wait for the disk, since nobody is acknowledged.
-func (o *pluginPublisher) Publish(ctx context.Context, message *hook.Message) error {
-	if err := o.Vet(message); err != nil { // it may have been queued before there was a broker
+// Publish routes a plugin's message. It does not wait for the commit, since there is no acknowledgement to send.
+func (p *pluginPublisher) Publish(ctx context.Context, message *hook.Message) error {
+	// The message is checked again, because it may have been queued before the broker was attached to the chain.
+	if err := p.Vet(message); err != nil {
 		return err
 	}
 	var m store.Message
 	hookcall.ToMessage(&m, message, nil)
-	_, err := o.b.publishInternal(ctx, &m, &o.from)
+	_, err := p.b.publishInternal(ctx, &m, &p.from)
 	return err
 }

@@ -7,13 +7,14 @@ import (
 )
 
 // Subscribers see the $SYS topics as retained, but their values stay in memory: an idle broker writes nothing
-// to disk, and no stale figure outlasts a restart.
+// to disk, and no stale value survives a restart.
 
-// maxSysFilters bounds the filters of one SUBSCRIBE that are sent the current values, since that is done under the
-// retained lock. It is several times the number of topics. Further filters get the values at the next refresh.
+// maxSysFilters is how many filters of one SUBSCRIBE are sent the current $SYS values. There is a limit because the
+// values are sent under the retained lock. It is several times the number of $SYS topics. Further filters get the
+// values at the next refresh.
 const maxSysFilters = 256
 
-// refreshSys publishes new values, if they are due.
+// refreshSys publishes new values to the $SYS topics, if SysInterval has passed.
 func (b *Broker) refreshSys(now instant) {
 	if !b.sysMeter.Due(now.uptime) {
 		return

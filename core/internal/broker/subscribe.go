@@ -16,17 +16,17 @@ import (
 	"github.com/weirmq/weir/sdk/go/hook"
 )
 
-// subscribeRequest is the work on one SUBSCRIBE.
+// subscribeRequest is the state of one SUBSCRIBE while it is authorized and applied.
 type subscribeRequest struct {
 	*conn
 	packetID       uint16
 	subscriptionID uint32
 	requested      []mqtt.Subscription
-	reasons        []mqtt.Reason
-	reasonString   string // the last refusal
-	records        []store.Record
-	sys            []store.Subscription // those that are owed the values of $SYS
-	searched       int                  // see retainedBy
+	reasons        []mqtt.Reason        // the SUBACK's reason codes, one for each requested subscription
+	reasonString   string               // explains the last refusal
+	records        []store.Record       // the changes to a persistent session, to be committed together
+	sys            []store.Subscription // the subscriptions that are to get the current $SYS values
+	searched       int                  // see retained.Sequencer.PendingFor
 }
 
 func (c *conn) onSubscribe(h mqtt.Header, packet []byte) error {
@@ -39,14 +39,15 @@ func (c *conn) onSubscribe(h mqtt.Header, packet []byte) error {
 		requested: p.Subscriptions, reasons: make([]mqtt.Reason, len(p.Subscriptions)),
 	}
 	if c.hooked(hook.AuthorizeSubscribe) {
-		new(s).authorize(0)
+		new(s).authorize(0) // the copy keeps s off the heap when there are no hooks
 	} else {
 		s.apply()
 	}
 	return nil
 }
 
-// authorize asks the hooks about the filters from the i'th on, and then applies the SUBSCRIBE.
+// authorize asks the hooks about the filters from index i on, and then applies the SUBSCRIBE. If the hooks cannot
+// answer at once, it submits a batch of calls and returns, and continues when the batch is answered.
 func (s *subscribeRequest) authorize(i int) {
 	for ; i < len(s.requested); i++ {
 		calls := []*plugins.Call{s.hookCall(i)}
@@ -83,6 +84,8 @@ func (s *subscribeRequest) applyVerdict(i int, call *plugins.Call) {
 	}
 }
 
+// apply adds the subscriptions that the hooks have not denied, and queues the SUBACK. Shared subscriptions are added
+// first, because joining a group takes locks that come before the client's mutex in the lock order.
 func (s *subscribeRequest) apply() {
 	c, b, cl := s.conn, s.w.b, s.client
 	var members []*sharedsub.Member
@@ -94,7 +97,7 @@ func (s *subscribeRequest) apply() {
 		}
 	}
 
-	// The client stays locked until the SUBACK is queued, so no message gets ahead of it.
+	// The client's mutex is held until the SUBACK is queued, so that no message for a new subscription precedes it.
 	b.retained.Lock()
 	c.mu.Lock()
 	for i, sub := range s.requested {
@@ -124,7 +127,9 @@ func (s *subscribeRequest) apply() {
 	}
 }
 
-// add acts on the i'th filter, and reports whether it is granted.
+// add checks the limits for the subscription at index i, adds it, and arranges for its retained messages. It reports
+// whether the subscription is granted. Unless the subscription is shared, add needs the retained lock and the client's
+// mutex.
 func (s *subscribeRequest) add(i int, requested mqtt.Subscription, shared bool) bool {
 	b, cl := s.w.b, s.client
 	_, filter, _ := mqtt.SplitShared(requested.Filter)
@@ -145,17 +150,18 @@ func (s *subscribeRequest) add(i int, requested mqtt.Subscription, shared bool) 
 	if changed && cl.queue != 0 {
 		s.records = append(s.records, store.Subscribe{Queue: cl.queue, Subscription: sub})
 	}
-	wanted := sub.RetainHandling == mqtt.SendRetained || sub.RetainHandling == mqtt.SendRetainedIfNew && added // [MQTT-3.3.1-10]
-	if !shared && wanted && (b.retained.LSN() > b.store.Durable() || b.store.Retained() > 0 || cl.queue != 0 && b.replication.othersRetain()) {
+	wantsRetained := sub.RetainHandling == mqtt.SendRetained || sub.RetainHandling == mqtt.SendRetainedIfNew && added // [MQTT-3.3.1-10]
+	if !shared && wantsRetained && (b.retained.LSN() > b.store.Durable() || b.store.Retained() > 0 || cl.queue != 0 && b.replication.othersRetain()) {
 		s.addReplay(sub)
 	}
-	if wanted && topicfilter.Reserved(sub.Filter) && len(s.sys) < maxSysFilters &&
+	if wantsRetained && topicfilter.Reserved(sub.Filter) && len(s.sys) < maxSysFilters &&
 		!slices.ContainsFunc(s.sys, func(other store.Subscription) bool { return other.Filter == sub.Filter }) {
 		s.sys = append(s.sys, sub)
 	}
 	return true
 }
 
+// refuse sets the reason code of the subscription at index i, and reports the incident. It always returns false.
 func (s *subscribeRequest) refuse(i int, what incident.Kind, reason mqtt.Reason, filter string) bool {
 	s.reasons[i] = reason
 	s.reasonString = fmt.Sprintf("%s (filter %.100q)", s.w.b.explainRefusal(what), filter)
@@ -166,33 +172,37 @@ func (s *subscribeRequest) refuse(i int, what incident.Kind, reason mqtt.Reason,
 	return false
 }
 
+// addReplay queues the sending of the retained messages that match a new subscription. It needs the retained lock and
+// the client's mutex.
 func (s *subscribeRequest) addReplay(sub store.Subscription) {
 	b, cl := s.w.b, s.client
-	scan := cl.session.AddReplay(cl.id, sub, b.retained.Seq(), b.retained.PendingFor(sub.Filter, &s.searched, s.w.now.wall))
+	replay := cl.session.AddReplay(cl.id, sub, b.retained.Seq(), b.retained.PendingFor(sub.Filter, &s.searched, s.w.now.wall))
 	s.replayPending = true
 	if cl.queue != 0 {
-		start := &replayStart{RetainedReplay: scan.RetainedReplay, client: cl, replay: scan}
+		start := &replayStart{RetainedReplay: replay.RetainedReplay, client: cl, replay: replay}
 		start.Start = true
 		s.records = append(s.records, start)
 	}
 }
 
-// replayStart stores a persistent session's scan, and learns its place in the queue.
+// replayStart is the journal record of a persistent session's retained replay. The commit decides where in the
+// session's queue the replay belongs.
 type replayStart struct {
 	store.RetainedReplay
 	client *client
 	replay *session.Replay
 }
 
+// Committed runs on the committer's goroutine, and lets the replay begin.
 func (s *replayStart) Committed() {
 	now := s.client.b.now().wall
 	s.client.mu.Lock()
 	defer s.client.mu.Unlock()
-	s.replay.RetainSeq = s.RetainSeq // a cluster's journal decides it
+	s.replay.RetainSeq = s.RetainSeq // in a cluster, the number is assigned only when the record is applied
 	s.client.session.StartReplay(s.replay, s.After, now)
 }
 
-// sendSuback queues a SUBACK or an UNSUBACK, to leave once lsn is durable. The caller holds mu.
+// sendSuback queues a SUBACK or an UNSUBACK, which is written once lsn is durable. The caller holds c.mu.
 func (c *conn) sendSuback(ack *mqtt.Suback, why string, lsn store.LSN) {
 	lsn = c.w.b.replication.subscribed(c, lsn)
 	c.journaled(lsn)

@@ -21,7 +21,8 @@ func (c *conn) onUnsubscribe(h mqtt.Header, packet []byte) error {
 			ack.Reasons[i] = mqtt.NoSubscriptionExisted
 			continue
 		}
-		// The record goes first, or a crash could keep the subscription and lose its group.
+		// The removal is appended to the journal before the client leaves a group. In the other order, a crash could
+		// keep the subscription but lose the group.
 		c.mu.Lock()
 		cl.session.CancelReplays(filter)
 		if cl.queue != 0 {
