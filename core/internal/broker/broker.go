@@ -136,7 +136,8 @@ func New(opts Options) (*Broker, error) {
 	}
 	b.env = session.Env{
 		Journal: st, Budget: session.NewBudget(opts.OutputBudget), MaxOutput: opts.MaxClientOutput,
-		MaxBacklog: opts.MaxBacklog, Trim: !opts.RefuseWhenFull, Retry: store.Time(opts.RetryInterval.Milliseconds()), JournalOrdered: opts.Cluster != nil,
+		MaxBacklog: opts.MaxBacklog, Trim: !opts.RefuseWhenFull, Retry: store.Time(opts.RetryInterval.Milliseconds()),
+		JournalOrdered: opts.Cluster != nil,
 	}
 	b.input.Limit = cmp.Or(opts.InputBudget, inputbudget.Default)
 	b.routers.New = func() any { return new(newRouter()) }

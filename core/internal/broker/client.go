@@ -128,7 +128,8 @@ func (cl *client) enqueued(e store.Entry, now store.Time) {
 // the client's mutex itself.
 func (cl *client) record() store.Session {
 	r := store.Session{
-		Queue: cl.queue, ClientID: cl.id, Username: cl.username, Expiry: cl.expiry, ExpiresAt: cl.expiresAt, Window: cl.inflightLimit, Profile: cl.hookProfile.Load(),
+		Queue: cl.queue, ClientID: cl.id, Username: cl.username, Expiry: cl.expiry, ExpiresAt: cl.expiresAt,
+		Window: cl.inflightLimit, Profile: cl.hookProfile.Load(),
 	}
 	cl.mu.Lock()
 	defer cl.mu.Unlock()

@@ -162,7 +162,9 @@ func describeEOF(err error) string {
 }
 
 // layerIncidents maps the Layer of a netio.LayerError to its incident.
-var layerIncidents = map[string]incident.Kind{"TLS": incident.TLSFailed, "WebSocket": incident.WebSocketFailed, "PROXY": incident.ProxyFailed}
+var layerIncidents = map[string]incident.Kind{
+	"TLS": incident.TLSFailed, "WebSocket": incident.WebSocketFailed, "PROXY": incident.ProxyFailed,
+}
 
 // OnClose implements netio.Handler.
 func (c *conn) OnClose() {

@@ -107,7 +107,8 @@ func (c *conn) updateReservation() {
 		}
 		watch.pausedForRoom = true
 		c.nc.Pause()
-		c.report(incident.InputPaused, fmt.Sprintf("the input budget is in use, so a %v of %d bytes waits its turn", next.Type, next.Size))
+		c.report(incident.InputPaused,
+			fmt.Sprintf("the input budget is in use, so a %v of %d bytes waits its turn", next.Type, next.Size))
 	}
 }
 
@@ -167,9 +168,12 @@ func (c *conn) checkProgress(watch *slowClientWatch) {
 	case inputShort && c.paused && c.repliesUnread && !reading:
 		c.fail(incident.InputStalled, mqtt.QuotaExceeded, "the input budget is in use, and the client does not read its replies")
 	case inputShort && !c.paused && !c.awaitsReservation() && watch.received < minProgress:
-		c.fail(incident.InputStalled, mqtt.QuotaExceeded, fmt.Sprintf("the input budget is in use, and less than %d KiB of a packet came in %v", minProgress>>10, progressInterval))
+		c.fail(incident.InputStalled, mqtt.QuotaExceeded, fmt.Sprintf(
+			"the input budget is in use, and less than %d KiB of a packet came in %v", minProgress>>10, progressInterval))
 	case overShare && watch.stalledChecks >= maxStalledChecks:
-		c.fail(incident.OutputOverflow, mqtt.QuotaExceeded, fmt.Sprintf("the output budget is nearly used up, and the client has more than its share and has taken next to nothing for %v", maxStalledChecks*progressInterval))
+		c.fail(incident.OutputOverflow, mqtt.QuotaExceeded, fmt.Sprintf(
+			"the output budget is nearly used up, and the client has more than its share and has taken next to nothing for %v",
+			maxStalledChecks*progressInterval))
 		c.startTimeout(lingerTime)
 	case muchOutput || c.in.Charged() > 0 || watch.reservation != nil || watch.copiedBytes > 0:
 		watch.checkAt, watch.received, watch.written = c.w.now.wall+store.Time(progressInterval.Milliseconds()), 0, 0

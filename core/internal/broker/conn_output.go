@@ -48,7 +48,8 @@ func (c *conn) flush() {
 
 	c.mu.Lock()
 	sampledAt = max(sampledAt, c.link.Wrote(last))
-	repliesUnread, sent, replied := c.link.Replies() > min(maxReplies, w.b.env.Budget.Page()), int64(c.link.Sent), int64(c.link.Replied)
+	repliesUnread := c.link.Replies() > min(maxReplies, w.b.env.Budget.Page())
+	sent, replied := int64(c.link.Sent), int64(c.link.Replied)
 	c.link.Sent, c.link.Replied = 0, 0
 	var ready []*sharedsub.Member
 	if attached {

@@ -74,9 +74,11 @@ func (c *conn) checkTimers() {
 	case c.phase == awaitingConnect:
 		c.failConnectTimeout(fmt.Sprintf("no complete CONNECT came within %v", c.timeout()))
 	case c.phase == connecting:
-		c.refuseConnect(incident.ConnectRefused, mqtt.ServerUnavailable, fmt.Sprintf("the disk, or the client's last connection, held up the CONNECT for %v", c.timeout()))
+		c.refuseConnect(incident.ConnectRefused, mqtt.ServerUnavailable,
+			fmt.Sprintf("the disk, or the client's last connection, held up the CONNECT for %v", c.timeout()))
 	case c.phase == open: // [MQTT-3.1.2-22]
-		c.fail(incident.KeepAliveTimeout, mqtt.KeepAliveTimeout, fmt.Sprintf("nothing came for %v, 1.5 times the keep alive", c.timeout()))
+		c.fail(incident.KeepAliveTimeout, mqtt.KeepAliveTimeout,
+			fmt.Sprintf("nothing came for %v, 1.5 times the keep alive", c.timeout()))
 	default:
 		c.close()
 		return

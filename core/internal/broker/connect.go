@@ -82,7 +82,8 @@ func (c *conn) checkConnect(p *mqtt.Connect) (incident.Kind, mqtt.Reason, string
 	case p.ClientID == "" && p.Version == mqtt.V311 && !p.CleanStart: // 3.1.1 [MQTT-3.1.3-8]
 		return incident.ConnectRefused, mqtt.ClientIDNotValid, "a persistent session needs a client id"
 	case limits.MaxClientIDLength > 0 && len(p.ClientID) > limits.MaxClientIDLength:
-		return incident.ConnectRefused, mqtt.ClientIDNotValid, fmt.Sprintf("the client id has %d bytes; the limit is %d", len(p.ClientID), limits.MaxClientIDLength)
+		return incident.ConnectRefused, mqtt.ClientIDNotValid,
+			fmt.Sprintf("the client id has %d bytes; the limit is %d", len(p.ClientID), limits.MaxClientIDLength)
 	case enhanced && (len(method.Value) == 0 || !c.hooked(hook.Authenticate)): // [MQTT-4.12.0-1]
 		return incident.ConnectRefused, mqtt.BadAuthenticationMethod, "no plugin accepts the authentication method"
 	case c.link.MaxPacket < 128 && len((&mqtt.Connack{Properties: c.connect.properties}).Append(nil, mqtt.V5)) > int(c.link.MaxPacket):

@@ -48,7 +48,9 @@ func (c *conn) beginAuth(p *mqtt.Connect) {
 		c.runWillHooks()
 		return
 	}
-	login := hook.Login{CleanStart: pending.cleanStart, KeepAlive: pending.keepAlive, SessionExpiry: pending.expiry, Method: string(method.Value)}
+	login := hook.Login{
+		CleanStart: pending.cleanStart, KeepAlive: pending.keepAlive, SessionExpiry: pending.expiry, Method: string(method.Value),
+	}
 	if enhanced {
 		c.ensureExtra().credentials = &credentials{expiresAt: store.Never, login: login}
 	}
@@ -153,7 +155,8 @@ func (c *conn) onAuthFailed(call *plugins.Call) {
 	}
 	reason, why := b.denialReason(call, mqtt.CONNACK)
 	switch reason {
-	case mqtt.ClientIDNotValid, mqtt.BadUserNameOrPassword, mqtt.ServerUnavailable, mqtt.ServerBusy, mqtt.QuotaExceeded, mqtt.ConnectionRateExceeded:
+	case mqtt.ClientIDNotValid, mqtt.BadUserNameOrPassword, mqtt.ServerUnavailable, mqtt.ServerBusy,
+		mqtt.QuotaExceeded, mqtt.ConnectionRateExceeded:
 	default:
 		if c.link.Version != mqtt.V5 { // a 3.x CONNACK would show any other reason as "server unavailable"
 			reason = mqtt.NotAuthorized
@@ -179,7 +182,8 @@ func (c *conn) onAuthOK(call *plugins.Call) {
 	if call.Login.Method != "" {
 		pending.properties = authProperties(pending.properties, call.Login)
 		if len((&mqtt.Connack{Properties: pending.properties}).Append(nil, mqtt.V5)) > int(c.link.MaxPacket) {
-			c.refuseConnect(incident.ConnectRefused, mqtt.ImplementationSpecificError, "the Maximum Packet Size is too small for a CONNACK")
+			c.refuseConnect(incident.ConnectRefused, mqtt.ImplementationSpecificError,
+				"the Maximum Packet Size is too small for a CONNACK")
 			return
 		}
 	}

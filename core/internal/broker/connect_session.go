@@ -117,7 +117,8 @@ func (c *conn) takeOrEvict() (incident.Kind, mqtt.Reason, string) {
 	switch {
 	case b.stopping.Load():
 		return incident.ConnectRefused, mqtt.ServerUnavailable, "the broker is shutting down"
-	case live && b.protectsSession(old.username, pending.username), stored.atOtherNode && b.protectsSession(stored.username, pending.username):
+	case live && b.protectsSession(old.username, pending.username),
+		stored.atOtherNode && b.protectsSession(stored.username, pending.username):
 		return incident.ForeignSession, mqtt.NotAuthorized, "the client id has a session of another user"
 	case !resumes && pending.expiry > 0 && b.replication.diskFull():
 		return incident.DiskFull, mqtt.QuotaExceeded, "the disk is too full for a new persistent session"

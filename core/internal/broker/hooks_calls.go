@@ -96,7 +96,9 @@ func (cl *client) profile() *hook.Client {
 }
 
 func (c *conn) newProfile(id, username string) *hook.Client {
-	return &hook.Client{ID: id, Username: username, Address: c.nc.RemoteAddr().String(), Listener: c.listener.Name, Version: uint8(c.link.Version)}
+	return &hook.Client{
+		ID: id, Username: username, Address: c.nc.RemoteAddr().String(), Listener: c.listener.Name, Version: uint8(c.link.Version),
+	}
 }
 
 // whileStoreOpen runs f, and keeps the store open meanwhile. If the store is closed already, f is not run. It is for

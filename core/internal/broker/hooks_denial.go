@@ -43,7 +43,9 @@ func (b *Broker) reportDenial(what incident.Kind, call *plugins.Call) {
 		return
 	}
 	profile := call.Client
-	attrs := []slog.Attr{incident.Text("client", profile.ID), incident.Text("user", profile.Username), slog.String("remote", profile.Address)}
+	attrs := []slog.Attr{
+		incident.Text("client", profile.ID), incident.Text("user", profile.Username), slog.String("remote", profile.Address),
+	}
 	if call.Kind != hook.Authenticate {
 		attrs = append(attrs, incident.Text("topic", call.Access.Topic))
 	}

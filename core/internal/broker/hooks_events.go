@@ -28,7 +28,8 @@ func dropEvent(cause string, m *store.Message) hook.Event {
 func (b *Broker) emitEvent(kind hook.Kind, profile *hook.Client, e hook.Event) {
 	e.Time = b.clock.Now()
 	if !b.hooks.Notify(kind, profile, &e) && b.reporter.Count(incident.EventLost) {
-		b.reporter.WriteLine(incident.EventLost, "the plugins are not keeping up with events", incident.Text("client", profile.ID), incident.Text("event", kind.String()))
+		b.reporter.WriteLine(incident.EventLost, "the plugins are not keeping up with events",
+			incident.Text("client", profile.ID), incident.Text("event", kind.String()))
 	}
 }
 

@@ -25,7 +25,8 @@ func (c *conn) runWillHooks() {
 		return
 	}
 	m, call := pending.will.Message, new(plugins.Call)
-	hookcall.ForPublish(call, pending.profile, &mqtt.Publish{Payload: m.Payload, QoS: m.QoS, Retain: m.Retain, Properties: m.Properties}, m.Topic, nil)
+	asPublish := mqtt.Publish{Payload: m.Payload, QoS: m.QoS, Retain: m.Retain, Properties: m.Properties}
+	hookcall.ForPublish(call, pending.profile, &asPublish, m.Topic, nil)
 	call.Access.Will = true
 	original := call.Access
 	c.callHooks(call, func() {

@@ -30,7 +30,8 @@ func (cl *client) summary() adminapi.Client {
 		SubscriptionCount: cl.subs.len(), Queued: counts.Queued, Inflight: counts.Inflight, Dropped: cl.diagnostics.dropped(),
 	}
 	if c := cl.conn; c != nil {
-		s.Address, s.Listener, s.Protocol, s.ConnectedAt = c.nc.RemoteAddr().String(), c.listener.Name, c.link.Version.String(), c.connectedAt.UTC()
+		s.Address, s.Listener = c.nc.RemoteAddr().String(), c.listener.Name
+		s.Protocol, s.ConnectedAt = c.link.Version.String(), c.connectedAt.UTC()
 	} else if cl.diagnostics != nil && !cl.ended {
 		s.OfflineSince = cl.diagnostics.lastDisconnect.at.UTC()
 	}
@@ -40,7 +41,10 @@ func (cl *client) summary() adminapi.Client {
 // Client returns the details of a client id at this node. For an id that no longer has a client, it returns the
 // diagnostics, if they are still kept.
 func (b *Broker) Client(id string) (adminapi.ClientDetail, error) {
-	d := adminapi.ClientDetail{Client: adminapi.Client{ID: id, State: adminapi.Gone, Node: b.replication.nodeName()}, Subscriptions: []adminapi.Subscription{}, Drops: map[string]int64{}}
+	d := adminapi.ClientDetail{
+		Client:        adminapi.Client{ID: id, State: adminapi.Gone, Node: b.replication.nodeName()},
+		Subscriptions: []adminapi.Subscription{}, Drops: map[string]int64{},
+	}
 	sh := b.clients.lock(id)
 	defer sh.mu.Unlock()
 	if cl := sh.clients[id]; cl != nil {
@@ -103,7 +107,8 @@ func (diag *clientDiagnostics) dropped() (n int64) {
 }
 
 func (diag *clientDiagnostics) describe(d *adminapi.ClientDetail) {
-	d.LastDisconnect, d.LastRefusal, d.LastSessionEnd = diag.lastDisconnect.toAPI(), diag.lastRefusal.toAPI(), diag.lastSessionEnd.toAPI()
+	d.LastDisconnect = diag.lastDisconnect.toAPI()
+	d.LastRefusal, d.LastSessionEnd = diag.lastRefusal.toAPI(), diag.lastSessionEnd.toAPI()
 	d.Dropped = diag.dropped()
 	if diag.drops == nil {
 		return

@@ -150,8 +150,11 @@ func (s *subscribeRequest) add(i int, requested mqtt.Subscription, shared bool) 
 	if changed && cl.queue != 0 {
 		s.records = append(s.records, store.Subscribe{Queue: cl.queue, Subscription: sub})
 	}
-	wantsRetained := sub.RetainHandling == mqtt.SendRetained || sub.RetainHandling == mqtt.SendRetainedIfNew && added // [MQTT-3.3.1-10]
-	if !shared && wantsRetained && (b.retained.LSN() > b.store.Durable() || b.store.Retained() > 0 || cl.queue != 0 && b.replication.othersRetain()) {
+	// [MQTT-3.3.1-10]
+	wantsRetained := sub.RetainHandling == mqtt.SendRetained || sub.RetainHandling == mqtt.SendRetainedIfNew && added
+	// The replay is skipped if there cannot be any retained message: none is uncommitted, stored or at another node.
+	if !shared && wantsRetained &&
+		(b.retained.LSN() > b.store.Durable() || b.store.Retained() > 0 || cl.queue != 0 && b.replication.othersRetain()) {
 		s.addReplay(sub)
 	}
 	if wantsRetained && topicfilter.Reserved(sub.Filter) && len(s.sys) < maxSysFilters &&
@@ -167,7 +170,9 @@ func (s *subscribeRequest) refuse(i int, what incident.Kind, reason mqtt.Reason,
 	s.reasonString = fmt.Sprintf("%s (filter %.100q)", s.w.b.explainRefusal(what), filter)
 	s.report(what, s.reasonString)
 	if s.w.b.tracing() {
-		s.w.b.traces.Subscription(s.client.id, adminapi.TraceEvent{Step: adminapi.StepRefused, Topic: filter, Incident: what.Name(), Detail: s.w.b.explainRefusal(what)})
+		s.w.b.traces.Subscription(s.client.id, adminapi.TraceEvent{
+			Step: adminapi.StepRefused, Topic: filter, Incident: what.Name(), Detail: s.w.b.explainRefusal(what),
+		})
 	}
 	return false
 }
