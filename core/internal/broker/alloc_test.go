@@ -1,6 +1,6 @@
 //go:build !race
 
-// Under the race detector, sync.Pool drops items on purpose.
+// These tests do not run under the race detector, which makes sync.Pool drop items at random.
 
 package broker
 
@@ -19,7 +19,7 @@ import (
 	"github.com/weirmq/weir/sdk/go/hook"
 )
 
-// handDriven is a connection whose handler the test calls itself.
+// handDriven is a connection without an event loop: the test calls its handler directly.
 type handDriven struct {
 	netio.Conn
 	netio.Handler
@@ -38,6 +38,7 @@ func (c *handDriven) Write(bufs [][]byte) int {
 	return len(c.written)
 }
 
+// driveByHand connects a client on the given loop, and sends the packet first right after the CONNECT.
 func (w *world) driveByHand(loop *worker, v mqtt.Version, id string, first Appender) *handDriven {
 	c := new(handDriven)
 	c.Handler = newConn(loop, c, &Listener{Name: "test"})
@@ -53,7 +54,7 @@ func steadyDelivery(w *world, v mqtt.Version, qos mqtt.QoS, topic, wantPayload s
 	subscriber := w.driveByHand(loop, v, "s", &mqtt.Subscribe{ID: 1, Properties: Int(mqtt.SubscriptionID, 1), Subscriptions: filters(qos, "site/+/+")})
 	publisher := w.driveByHand(loop, v, "p", Ping)
 	props := Int(mqtt.MessageExpiry, 60).AddUser("k", "v")
-	packets, sent := make([][]byte, 2*hookcall.AuthzCacheSize), 0 // too many topics for the cache to spare a call
+	packets, sent := make([][]byte, 2*hookcall.AuthzCacheSize), 0 // more topics than the cache holds, so every message calls the hooks
 	for i := range packets {
 		packets[i] = (&mqtt.Publish{Topic: fmt.Append(nil, "site/", i, "/", topic), Payload: []byte("21.5"), QoS: qos, ID: 1, Properties: props}).Append(nil, v)
 	}
@@ -93,7 +94,7 @@ func TestSteadyDeliveryAllocatesNothing(t *testing.T) {
 	expectNoAllocation(t, func(*world) {}, "temp", "21.5")
 }
 
-// fanOut returns a function that takes a read of 100 messages to 40 subscribers, with one turn each.
+// fanOut returns a function that publishes 100 messages in one read, and wakes each of 40 subscribers once.
 func fanOut(w *world, size int) func() {
 	loop := &worker{b: w.b, router: newRouter(), bufs: make([][]byte, 0, 64)}
 	var subscribers []*handDriven

@@ -103,7 +103,7 @@ func TestPacketsBehindASlowAuthentication(t *testing.T) {
 		good, bad := behind("good"), behind("bad")
 		<-g.entered
 		watcher := w.subscriber("watcher", "t", 0)
-		w.advance(time.Minute) // the wait is ours, so it is not the client's connect timeout
+		w.advance(time.Minute) // the broker causes this wait, so the connect timeout does not apply
 		w.silent(good)
 		close(g.opened)
 		good.Expect("CONNACK 0x00", "SUBACK 0x00", `PUBLISH t "good"`)
@@ -114,7 +114,8 @@ func TestPacketsBehindASlowAuthentication(t *testing.T) {
 	})
 }
 
-// riddle challenges with the first data doubled, and wants that back. The first data becomes the role.
+// riddle is an enhanced authentication method. Its challenge is the client's first data twice over, and the client must
+// send that back. The first data becomes the client's role.
 func riddle(w *world) hook.Hooks {
 	return hook.Hooks{Methods: []string{"RIDDLE"}, Authenticate: onLogin(func(c *hook.Client, l *hook.Login) hook.Verdict {
 		switch {
@@ -134,6 +135,7 @@ func riddle(w *world) hook.Hooks {
 	})}
 }
 
+// solve connects a client that answers the challenge of riddle correctly.
 func (w *world) solve(id string) *Client {
 	w.Helper()
 	c := w.hello(NewConnect(id, Method("RIDDLE", "x")))
@@ -176,9 +178,9 @@ func TestEnhancedAuthentication(t *testing.T) {
 		endless.Send(Auth(mqtt.ContinueAuthentication, "RIDDLE", "again"))
 		endless.ExpectEnd("CONNACK 0x87")
 
-		mute := challenged()
+		unresponsive := challenged()
 		w.advance(11 * time.Second)
-		mute.ExpectEnd()
+		unresponsive.ExpectEnd()
 		w.logged("connect_timeout", "challenge")
 	})
 }
@@ -187,16 +189,16 @@ func TestReauthenticationAndExpiry(t *testing.T) {
 	t.Parallel()
 	runHooked(t, func(w *world) {
 		w.install(riddle(w), hook.Hooks{AuthorizePublish: secrets})
-		c, lapsing := w.solve("a"), w.solve("b")
+		c, expiring := w.solve("a"), w.solve("b")
 		w.advance(40 * time.Second)
 		c.Send(Auth(mqtt.ReAuthenticate, "RIDDLE", "spy"), c.Message("secret", "", 1))
 		c.Expect(`AUTH 0x18 "spyspy"`, "PUBACK 1 0x87")
 		c.Send(Auth(mqtt.ContinueAuthentication, "RIDDLE", "spyspy"), c.Message("secret", "", 1))
 		c.Expect(`AUTH 0x00 "welcome"`, "PUBACK 2")
 		w.advance(19 * time.Second)
-		lapsing.ExpectNothing()
+		expiring.ExpectNothing()
 		w.advance(2 * time.Second)
-		lapsing.ExpectEnd("DISCONNECT 0xA0")
+		expiring.ExpectEnd("DISCONNECT 0xA0")
 		c.ExpectNothing()
 		w.advance(40 * time.Second)
 		c.ExpectEnd("DISCONNECT 0xA0")

@@ -17,7 +17,7 @@ func TestConnectRefusals(t *testing.T) {
 	authMethod := func(p *mqtt.Connect) { p.Properties = p.Properties.AddString(mqtt.AuthMethod, "SCRAM-SHA-1") }
 	long := strings.Repeat("x", 24)
 	run(t, func(w *world) {
-		holder := w.connect("a")
+		existing := w.connect("a")
 		for _, tt := range []struct {
 			connect *mqtt.Connect
 			want    string
@@ -37,7 +37,7 @@ func TestConnectRefusals(t *testing.T) {
 			c.Expect(tt.want)
 			c.ExpectEnd()
 		}
-		holder.ExpectNothing() // a refused CONNECT takes nothing over
+		existing.ExpectNothing() // a refused CONNECT does not take over the existing connection
 		w.connect(long[:23], Version(mqtt.V31))
 		if p := w.hello(NewConnect("a", With(mqtt.MaximumPacketSize, 20), Will("a/#", "", 0, nil))).Expect("CONNACK 0x90"); len(p.Properties) > 0 {
 			w.Error("the refusal exceeds the Maximum Packet Size")
@@ -107,7 +107,7 @@ func TestPacketsBeforeConnack(t *testing.T) {
 		watcher := w.subscriber("watcher", "t", 0)
 		watcher.ExpectNothing()
 
-		w.disk.stall() // which makes the CONNECT slow
+		w.disk.stall() // the CONNACK of a persistent session waits for the disk
 		c := w.hello(NewConnect("a", v, Persistent), pipelined...)
 		w.silent(c)
 		watcher.ExpectNothing()

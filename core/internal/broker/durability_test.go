@@ -278,7 +278,7 @@ func TestASessionEndsOnDiskBeforeItsGroups(t *testing.T) {
 	w.connect("p").Publish("t", "x", 1)
 
 	last := w.groupOf("a", "$share/g/left-last")
-	last.Lock() // which stops the clean start halfway
+	last.Lock() // holding this group's lock stops the clean start halfway
 	w.hello(NewConnect("a"))
 	Eventually(w.T, "the first group is left", func() bool { return w.b.counters.subscriptions.Load() == 1 })
 	w.flush()
@@ -287,7 +287,7 @@ func TestASessionEndsOnDiskBeforeItsGroups(t *testing.T) {
 	w.stop()
 	w.disk = &fakeDisk{mem: survivor}
 	w.start()
-	w.connect("a", Persistent) // which is not present, as its group's message is gone
+	w.connect("a", Persistent) // the session must not be present, since its group's message is gone
 }
 
 func TestWhatMayHaveBeenSentIsADuplicateAfterASecondRestartToo(t *testing.T) {

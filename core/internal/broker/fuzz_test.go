@@ -10,7 +10,7 @@ import (
 	. "github.com/weirmq/weir/internal/mqtttest"
 )
 
-// fuzzSeeds returns what a client of a version may send, and some of what it may not.
+// fuzzSeeds returns sequences of packets in an MQTT version. Most are valid, and some break the protocol.
 func fuzzSeeds(v mqtt.Version) (seeds [][]byte) {
 	none := mqtt.Properties(nil)
 	publish := func(topic string, qos mqtt.QoS, id uint16, retain bool, props mqtt.Properties) *mqtt.Publish {
@@ -53,7 +53,7 @@ func fuzzedConnect(kind uint8) *mqtt.Connect {
 	return NewConnect("fuzzed", options...)
 }
 
-// converse sends a CONNECT and input, in writes of a size, and reads until the broker has closed.
+// converse sends a CONNECT, sends input in writes of the given size, and reads until the broker closes the connection.
 func (w *world) converse(connect *mqtt.Connect, input []byte, size int) {
 	c := w.hello(connect)
 	if p := c.Next(); p.Text != "CONNACK 0x00" && p.Text != "CONNACK 0x00 present" {
@@ -81,8 +81,8 @@ func (w *world) converse(connect *mqtt.Connect, input []byte, size int) {
 	}
 }
 
-// FuzzClient checks that no input after a valid CONNECT hangs the broker or makes it send what does
-// not decode, that another client is still served, and that what was stored can be used after a restart.
+// FuzzClient sends arbitrary input after a valid CONNECT. It checks that the broker does not hang, sends only valid
+// packets, still serves another client, and can use the stored session after a restart.
 func FuzzClient(f *testing.F) {
 	for version, v := range versions {
 		for i, seed := range fuzzSeeds(v) {
@@ -90,14 +90,14 @@ func FuzzClient(f *testing.F) {
 		}
 	}
 	f.Fuzz(func(t *testing.T, kind uint8, input []byte, size uint8) {
-		input = input[:min(len(input), 2<<10)] // which the pipe holds while the broker waits to be read
+		input = input[:min(len(input), 2<<10)] // this much fits in the pipe even while the broker is not reading
 		w, connect := newWorld(t, "memory"), fuzzedConnect(kind)
 		other := w.subscriber("other", "#", 0)
 		w.converse(connect, input, 4*int(size)+3)
 
-		const sign = "a payload that the fuzzer does not know"
-		w.connect("third").Publish("still/served", sign, 1)
-		for p := other.Next(); string(p.Publish.Payload) != sign; p = other.Next() {
+		const marker = "a payload that the fuzzer does not know"
+		w.connect("third").Publish("still/served", marker, 1)
+		for p := other.Next(); string(p.Publish.Payload) != marker; p = other.Next() {
 			if p.Type != mqtt.PUBLISH {
 				t.Fatalf("the other client got %s", p.Text)
 			}

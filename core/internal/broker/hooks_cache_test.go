@@ -14,7 +14,8 @@ import (
 
 const bothWays = hook.AuthorizePublish | hook.AuthorizeReceive
 
-// counting is secrets in both directions, and also denies QoS 2 and retaining.
+// counting returns hooks that apply secrets to publishing and receiving, and count their calls. They also deny QoS 2
+// and retained messages.
 func counting(calls *atomic.Int64, stable hook.Kind) hook.Hooks {
 	authorize := func(ctx context.Context, c *hook.Client, a *hook.Access) (hook.Verdict, error) {
 		calls.Add(1)

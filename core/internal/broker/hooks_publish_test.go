@@ -56,7 +56,7 @@ func TestAMessageThatNoPluginJudgedIsNotAcknowledged(t *testing.T) {
 	})
 }
 
-// edit transforms as the payload says.
+// edit is a transform hook. The payload of a message selects what the hook does to it.
 func edit(_ context.Context, _ *hook.Client, m *hook.Message) (hook.Verdict, error) {
 	switch string(m.Payload) {
 	case "drop":
@@ -151,7 +151,7 @@ func TestATransformRunsOnceBeforeStorage(t *testing.T) {
 	})
 }
 
-// batches is a plugin that is never ready, and notes the topics of each Run.
+// batches is a plugin that never answers on the event loop. It records the topics of each batch of calls.
 type batches struct {
 	mu   sync.Mutex
 	runs []string
@@ -199,14 +199,14 @@ func TestOneReadIsOneBatchAndEachAnswerFindsItsMessage(t *testing.T) {
 func TestNoMessageSlipsThroughAReload(t *testing.T) {
 	t.Parallel()
 	runHooked(t, func(w *world) {
-		stamp := hook.Hooks{Filters: []string{"#"}, Transform: func(_ context.Context, _ *hook.Client, m *hook.Message) (hook.Verdict, error) {
+		appendMark := hook.Hooks{Filters: []string{"#"}, Transform: func(_ context.Context, _ *hook.Client, m *hook.Message) (hook.Verdict, error) {
 			m.Payload = append(slices.Clip(m.Payload), '!')
 			return hook.Pass(), nil
 		}}
 		install := func() error {
 			return w.hooks.Set(
-				plugins.Link{Name: "first", Plugin: plugins.Native(stamp, plugins.NativeOptions{Inline: hook.Transform, Close: func() error { return nil }})},
-				plugins.Link{Name: "second", Plugin: plugins.Native(stamp, plugins.NativeOptions{Inline: w.inline, Close: func() error { return nil }})},
+				plugins.Link{Name: "first", Plugin: plugins.Native(appendMark, plugins.NativeOptions{Inline: hook.Transform, Close: func() error { return nil }})},
+				plugins.Link{Name: "second", Plugin: plugins.Native(appendMark, plugins.NativeOptions{Inline: w.inline, Close: func() error { return nil }})},
 			)
 		}
 		w.must(install())

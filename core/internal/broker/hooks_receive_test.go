@@ -49,7 +49,7 @@ func TestLiveAndRetainedMessagesAreCheckedForEachReceiver(t *testing.T) {
 
 func TestManyTopicsKeepTheirOrder(t *testing.T) {
 	t.Parallel()
-	n := testsize.Scaled(20_000) // more than one client's answers may hold
+	n := testsize.Scaled(20_000) // more topics than a client's verdicts may hold
 	runHooked(t, func(w *world) {
 		w.install(readSecrets)
 		c, p := w.subscriber("c", "#", 0), w.connect("p")
@@ -187,7 +187,7 @@ func TestASharedQoS0MessageWaitsForAMemberThatMayReadIt(t *testing.T) {
 		for i := range 500 {
 			got, want = append(got, insider.Next().Text), append(want, fmt.Sprintf(`PUBLISH secret/%d ""`, i))
 		}
-		if len(w.nodes()) > 1 { // those that are passed on come later
+		if len(w.nodes()) > 1 { // messages that are forwarded to another node arrive later
 			slices.Sort(got)
 			slices.Sort(want)
 		}

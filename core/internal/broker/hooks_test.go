@@ -12,7 +12,8 @@ import (
 	"github.com/weirmq/weir/sdk/go/hook"
 )
 
-// runHooked runs a test with hooks that answer on the loops, and with hooks that must be waited for.
+// runHooked runs a test twice: with hooks that answer on the event loops, and with hooks that answer on another
+// goroutine.
 func runHooked(t *testing.T, test func(*world), tweaks ...func(*Limits)) {
 	t.Helper()
 	for name, inline := range map[string]hook.Kind{"inline": ^hook.Events, "blocking": 0} {
@@ -43,21 +44,20 @@ func (w *world) restartWith(policy Policy) {
 	w.start()
 }
 
-type (
-	authenticator = func(context.Context, *hook.Client, *hook.Login) (hook.Verdict, error)
-)
+type authenticator = func(context.Context, *hook.Client, *hook.Login) (hook.Verdict, error)
 
 func onLogin(f func(*hook.Client, *hook.Login) hook.Verdict) authenticator {
 	return func(_ context.Context, c *hook.Client, l *hook.Login) (hook.Verdict, error) { return f(c, l), nil }
 }
 
-// anyone admits every client, with its password as the attribute "role".
+// anyone authenticates every client, and sets the attribute "role" to the client's password.
 var anyone = hook.Hooks{Authenticate: onLogin(func(c *hook.Client, l *hook.Login) hook.Verdict {
 	c.Attributes.Add("role", string(l.Password))
 	return hook.Allow()
 })}
 
-// secrets denies topics with "secret" in them to all whose role is not "spy", and fails on "bug".
+// secrets denies topics that contain "secret", unless the client's role is "spy". It returns an error for topics that
+// contain "bug".
 func secrets(_ context.Context, c *hook.Client, a *hook.Access) (hook.Verdict, error) {
 	switch role, _ := c.Attributes.Get("role"); {
 	case strings.Contains(a.Topic, "bug"):
@@ -68,7 +68,7 @@ func secrets(_ context.Context, c *hook.Client, a *hook.Access) (hook.Verdict, e
 	return hook.Pass(), nil
 }
 
-// flaky is unavailable while down is set.
+// flaky is an authorization hook that allows everything, but is unavailable while down is set.
 type flaky struct {
 	down atomic.Bool
 }
@@ -80,7 +80,7 @@ func (f *flaky) authorize(context.Context, *hook.Client, *hook.Access) (hook.Ver
 	return hook.Pass(), nil
 }
 
-// gate holds hooks until it is opened.
+// gate blocks the hooks that call wait until the test closes opened. entered tells the test that a hook has arrived.
 type gate struct{ entered, opened chan struct{} }
 
 func newGate() *gate { return &gate{make(chan struct{}, 1), make(chan struct{})} }

@@ -15,6 +15,7 @@ import (
 	"github.com/weirmq/weir/sdk/go/hook"
 )
 
+// client returns what the admin API shows of a client id.
 func (w *world) client(id string) adminapi.ClientDetail {
 	w.Helper()
 	w.flush()

@@ -79,7 +79,7 @@ func TestAStalledSubscriberHurtsNobody(t *testing.T) {
 			healthy.Receive("t (16384 bytes) qos=1 id=*")
 			p.Expect("PUBACK *")
 		}
-		w.disk.stall() // the healthy one does not wait for the offline one's copy
+		w.disk.stall() // the online subscriber must not wait until the offline one's copy is stored
 		p.Send(p.Message("t", "prompt", 1))
 		healthy.Receive(`t "prompt" qos=1 id=*`)
 		w.disk.resume()
@@ -198,7 +198,7 @@ func TestAFullBacklogCanRefuseThePublisher(t *testing.T) {
 			c := w.resume("a")
 			c.Receive("t (1000 bytes) qos=1 id=*")
 			c.Disconnect()
-			w.flush() // another node learns of the room from the journal
+			w.flush() // in a cluster, the publisher's node learns from the journal that there is room
 			v5.Publish("t", "room again", 1)
 		}, func(l *Limits) { l.MaxBacklog, l.RefuseWhenFull = 1000, true })
 	}

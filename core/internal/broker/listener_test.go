@@ -10,6 +10,7 @@ import (
 	. "github.com/weirmq/weir/internal/mqtttest"
 )
 
+// restartAdjusted restarts the broker with changed options or listener settings.
 func (w *world) restartAdjusted(adjust func(*Options, *Listener)) {
 	w.stop()
 	w.adjust = adjust
@@ -23,7 +24,7 @@ func TestAListenersConnectionLimit(t *testing.T) {
 		a, b := w.connect("a"), w.connect("b")
 		w.hello(NewConnect("c")).Expect("CONNACK 0x97")
 		w.logged("connection_limit", "the listener has its limit of 2")
-		w.connect("a") // a takeover needs no further place
+		w.connect("a") // a takeover succeeds at the limit
 		a.ExpectEnd("DISCONNECT 0x8E")
 		w.cut(b, "b")
 		w.connect("c")
@@ -39,7 +40,7 @@ func TestAListenersConnectionRate(t *testing.T) {
 		}
 		w.hello(NewConnect("v5")).Expect("CONNACK 0x9F")
 		w.hello(NewConnect("v3", Version(mqtt.V311))).Expect("CONNACK 0x88")
-		w.advance(250 * time.Millisecond) // the refused ones have used nothing up
+		w.advance(250 * time.Millisecond) // the refused connections have not counted against the rate
 		w.connect("later")
 		w.hello(NewConnect("v5")).Expect("CONNACK 0x9F")
 		w.counted("connection_rate", 3)
@@ -57,7 +58,7 @@ func TestAMessageRateSlowsAndDropsNothing(t *testing.T) {
 		}
 		c.Send(append(burst, &mqtt.Disconnect{})...)
 		watcher.Receive(`t "0"`, `t "1"`)
-		for i := 2; i < 8; i++ { // for longer than its keep alive
+		for i := 2; i < 8; i++ { // this takes longer than the client's keep alive
 			watcher.ExpectNothing()
 			w.advance(500 * time.Millisecond)
 			watcher.Receive(fmt.Sprintf(`t "%d"`, i))

@@ -23,7 +23,8 @@ func smallIntake(l *Limits) { l.InputBudget = testInputBudget }
 
 var megabyte = strings.Repeat("m", 1<<20)
 
-// sendAside sends on a goroutine, for a client that the broker may keep waiting. The test's end cuts it short.
+// sendAside sends packets from another goroutine, for a client whose input the broker may pause. The end of the test
+// closes the connection.
 func (w *world) sendAside(c *Client, packets ...Appender) {
 	var sent sync.WaitGroup
 	sent.Go(func() { _ = c.TrySend(packets...) })
@@ -33,7 +34,8 @@ func (w *world) sendAside(c *Client, packets ...Appender) {
 	})
 }
 
-// stallInPackets connects clients that send the first half of a packet, until the intake makes some wait.
+// stallInPackets connects clients that each send half of a large packet, and waits until the input budget has paused
+// ten of them.
 func (w *world) stallInPackets(options ...Option) (clients []*Client) {
 	half := Raw((&mqtt.Publish{Topic: []byte("t"), Payload: []byte(megabyte)}).Append(nil, mqtt.V5)[:512<<10])
 	for i := range 20 {
@@ -56,7 +58,7 @@ func TestPacketsThatNeverEndHurtNobody(t *testing.T) {
 	run(t, func(w *world) {
 		sub, p := w.subscriber("sub", "t", 0), w.connect("p")
 		stalled := w.stallInPackets()
-		for _, size := range []int{1000, 100 << 10} { // time stands still, so these wait for nobody
+		for _, size := range []int{1000, 100 << 10} { // the clock stands still, so these pass without any client being closed
 			p.Publish("t", megabyte[:size], 1)
 			sub.Receive("t (* bytes)")
 		}
@@ -114,7 +116,7 @@ func TestLargePacketsTakeTurnsAndAllArrive(t *testing.T) {
 		for i := range 8 {
 			publishers = append(publishers, w.connect(strconv.Itoa(i)))
 		}
-		for i, p := range publishers { // the largest is beyond the whole budget
+		for i, p := range publishers { // the largest message exceeds the whole budget
 			w.sendAside(p, p.Message("t", strings.Repeat(megabyte[:200<<10], i+1), 1), p.Message("t", megabyte[:5000], 1), p.Message("t", megabyte[:300<<10], 1))
 		}
 		for _, p := range publishers {
@@ -192,7 +194,7 @@ func TestReceiversThatStallOneByOneStayWithinTheBudget(t *testing.T) {
 		w.subscriber(topic, topic, 0)
 		for n := range 150 {
 			p.Publish(topic, kilobytes16[:8<<10], 0)
-			if n < 10 { // until its pipe is full
+			if n < 10 { // let the broker write until the subscriber's pipe is full
 				w.settle()
 			}
 		}
@@ -249,16 +251,16 @@ func TestAPendingRetainedMessageHoldsUpOnlyItsOwnSubscribers(t *testing.T) {
 	for _, pending := range []int{1, 3 * retained.FewPending} {
 		run(t, func(w *world) {
 			p, other := w.connect("p"), w.connect("other")
-			p.Retain("settled", "old", 1)
+			p.Retain("committed", "old", 1)
 			w.disk.stall()
 			for i := range pending {
 				p.Send(&mqtt.Publish{Topic: fmt.Append(nil, "pending/", i), Payload: []byte("new"), Retain: true})
 			}
 			Eventually(w.T, "they are in the journal", func() bool { return w.stats().MessagesReceived == int64(pending+1) })
 			w.advance(time.Second)
-			free, held := w.subscriber("free", "settled", 0), w.subscriber("held", "pending/0", 0)
-			other.Publish("settled", "live", 1)
-			free.Receive(`settled "old" retain`, `settled "live"`)
+			free, held := w.subscriber("free", "committed", 0), w.subscriber("held", "pending/0", 0)
+			other.Publish("committed", "live", 1)
+			free.Receive(`committed "old" retain`, `committed "live"`)
 			w.silent(held)
 			w.disk.resume()
 			held.Receive(`pending/0 "new" retain`)
@@ -293,7 +295,7 @@ func TestWindowsCountTowardsTheBudget(t *testing.T) {
 	const budget, clients = 256 << 10, 20
 	w := newWorld(t, "memory", func(l *Limits) { l.OutputBudget = budget })
 	for i := range clients {
-		w.subscriber(strconv.Itoa(i), "t", 1, Persistent) // its pipe takes a whole window
+		w.subscriber(strconv.Itoa(i), "t", 1, Persistent) // its pipe has room for a whole inflight window
 	}
 	p := w.connect("p")
 	for range 1024 {

@@ -14,7 +14,7 @@ import (
 	"github.com/weirmq/weir/internal/testsize"
 )
 
-// xAt is the usual test message, as delivered at a QoS.
+// xAt returns the pattern for the message "x" on topic t, delivered at the given QoS.
 func xAt(qos mqtt.QoS) string {
 	if qos == 0 {
 		return `t "x"`
@@ -229,7 +229,7 @@ func TestAcknowledgementsForUnknownIDs(t *testing.T) {
 		for _, t := range []mqtt.Type{mqtt.PUBACK, mqtt.PUBREC, mqtt.PUBREL, mqtt.PUBCOMP} {
 			c.Ack(t, 99)
 		}
-		c.Ack(mqtt.PUBCOMP, 1) // in flight, but not at that stage
+		c.Ack(mqtt.PUBCOMP, 1) // id 1 is in flight, but awaits a PUBACK
 		c.Expect("PUBREL 99 0x92", "PUBCOMP 99 0x92")
 		c.ExpectNothing()
 		c.Ack(mqtt.PUBACK, 1)

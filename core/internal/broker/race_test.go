@@ -2,6 +2,6 @@
 
 package broker
 
-// The race detector is too slow for them all. These two have both drivers of sockets, and every
+// Running every transport under the race detector takes too long. These two cover both socket drivers, and every
 // goroutine that a layer starts.
 func init() { protocolTransports = []string{"netpoll", "uring/wss"} }

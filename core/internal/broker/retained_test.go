@@ -85,6 +85,7 @@ func TestUnusualTopicsSurviveARestart(t *testing.T) {
 	})
 }
 
+// retainMany publishes n retained messages, to the topics t/00000, t/00001 and so on.
 func retainMany(w *world, p *Client, n int, payload string) {
 	w.flood(p, n, func(i int) *mqtt.Publish {
 		m := p.Message(fmt.Sprintf("t/%05d", i), payload, 1)
@@ -105,7 +106,7 @@ func TestManyRetainedAtTheClientsPace(t *testing.T) {
 				c := w.subscriber("slow", "#", qos, kind, With(mqtt.ReceiveMaximum, 50))
 				last := map[string]string{}
 				for i, fresh := 0, 0; len(last) < topics || fresh < 20; i++ {
-					if i < 10_000 && i%500 == 0 { // topics that it has seen, and ones that it has not
+					if i < 10_000 && i%500 == 0 { // publish both to topics that the subscriber has seen and to topics that it has not
 						m := p.Message(fmt.Sprintf("t/%05d", i*7919%topics), "new", 1)
 						m.Retain = i%1000 == 0
 						p.Complete(m)

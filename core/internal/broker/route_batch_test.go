@@ -26,9 +26,9 @@ func TestOneReadKeepsItsOrderWhereverItsRunsEnd(t *testing.T) {
 				p = c.Message(topic, fmt.Sprint(i), 1)
 			case 73:
 				p.Retain = true
-			case 76, 77: // the second overwrites the first one's topic where the broker keeps it
+			case 76, 77: // the broker reuses the alias's buffer, so the second topic overwrites the first
 				p.Properties = Int(mqtt.TopicAlias, 1)
-			case 80, 81: // likewise, for what is left of its properties
+			case 80, 81: // it also reuses the buffer for the properties that remain without the alias
 				p.Properties = Int(mqtt.TopicAlias, 2).AddUser("n", fmt.Sprint(i))
 			}
 			want := fmt.Sprintf(`%s "%d"`, topic, i)
@@ -64,7 +64,7 @@ func TestAConnectIsAnsweredRightAfterABurst(t *testing.T) {
 		c := w.subscriber("c", "t", 0)
 		c.Send(c.Message("t", strings.Repeat("x", maxUnwrittenOutput+1), 0))
 		c.Next()
-		for i := range 2 { // one on each loop
+		for i := range 2 { // one connection on each event loop
 			w.connect(fmt.Sprint(i)).ExpectNothing()
 		}
 	})

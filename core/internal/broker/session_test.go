@@ -104,7 +104,7 @@ func TestTheLatestExpiryCounts(t *testing.T) {
 		w.advance(time.Minute)
 		c.Disconnect()
 		w.connect("a", Expiry(0))
-		w.connect("a", Expiry(10)) // the takeover ends a session without expiry
+		w.connect("a", Expiry(10)) // the takeover ends the old session, whose expiry interval is 0
 	})
 }
 
@@ -281,7 +281,7 @@ func TestAQoS2ResendThatNoLongerFitsIsReleased(t *testing.T) {
 		w.connect("p").Publish("t", string(make([]byte, 100)), 2)
 		c.Expect("PUBLISH t (100 bytes) qos=2 id=1")
 		c = w.resume("a", With(mqtt.MaximumPacketSize, 50))
-		c.Expect("PUBREL 1") // or the client would take the next message with that id for a duplicate
+		c.Expect("PUBREL 1") // otherwise the client would take the next message with that id for a duplicate
 		c.Ack(mqtt.PUBCOMP, 1)
 		c.ExpectNothing()
 	})

@@ -80,12 +80,12 @@ func TestTheBacklogBelongsToTheGroup(t *testing.T) {
 func TestQoS1GoesToAnotherMemberWhenItsHolderEnds(t *testing.T) {
 	t.Parallel()
 	sessionKinds(t, func(w *world, kind Option) {
-		holder := w.subscriber("holder", share, 1, kind)
+		member := w.subscriber("holder", share, 1, kind)
 		w.connect("p").Publish("t", "x", 1)
-		holder.Expect(`PUBLISH t "x" qos=1 id=*`)
+		member.Expect(`PUBLISH t "x" qos=1 id=*`)
 		other := w.subscriber("other", share, 1)
 		other.ExpectNothing()
-		holder.Cut()
+		member.Cut()
 		other.Receive(`t "x" qos=1 id=1`)
 	})
 }
@@ -119,10 +119,10 @@ func TestAnOfflineHolderGivesWay(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			runRestarts(t, func(w *world, restart func()) {
 				w.subscriber("other", share, 1, Persistent).Disconnect()
-				holder := w.subscriber("holder", share, 1, Expiry(60))
+				member := w.subscriber("holder", share, 1, Expiry(60))
 				w.connect("p").Publish("t", "x", 1)
-				holder.Next()
-				holder.Disconnect()
+				member.Next()
+				member.Disconnect()
 				restart()
 				then(w)
 				other := w.resume("other")
@@ -157,10 +157,10 @@ func TestAGroupStoresWhatWasWaitingWhenAPersistentMemberJoins(t *testing.T) {
 func TestQoS2StaysWithItsMember(t *testing.T) {
 	t.Parallel()
 	runRestarts(t, func(w *world, restart func()) {
-		holder := w.subscriber("holder", share, 2, Persistent)
+		member := w.subscriber("holder", share, 2, Persistent)
 		w.connect("p").Publish("t", "x", 2)
-		id := holder.Next().ID
-		w.cut(holder, "holder")
+		id := member.Next().ID
+		w.cut(member, "holder")
 		w.subscriber("other", share, 2, Persistent).ExpectNothing()
 		restart()
 		other := w.resume("other")
@@ -225,10 +225,10 @@ func TestAFormerMemberGivesBackWhatItHeld(t *testing.T) {
 	t.Parallel()
 	runRestarts(t, func(w *world, restart func()) {
 		w.subscriber("other", share, 1, Persistent).Disconnect()
-		holder := w.subscriber("holder", share, 1, Persistent)
+		member := w.subscriber("holder", share, 1, Persistent)
 		w.connect("p").Publish("t", "x", 1)
-		holder.Send(&mqtt.Unsubscribe{ID: 1, Filters: []string{share}})
-		holder.Expect(`PUBLISH t "x" qos=1 id=*`, "UNSUBACK 0x00")
+		member.Send(&mqtt.Unsubscribe{ID: 1, Filters: []string{share}})
+		member.Expect(`PUBLISH t "x" qos=1 id=*`, "UNSUBACK 0x00")
 		restart()
 		w.resume("other").Receive(`t "x" qos=1 id=*`)
 		w.resume("holder").ExpectNothing()
@@ -238,14 +238,14 @@ func TestAFormerMemberGivesBackWhatItHeld(t *testing.T) {
 func TestAMemberAdoptsABoundedAmount(t *testing.T) {
 	t.Parallel()
 	run(t, func(w *world) {
-		holder, p := w.subscriber("holder", share, 1, Persistent), w.connect("p")
+		member, p := w.subscriber("holder", share, 1, Persistent), w.connect("p")
 		for i := range 6 {
 			p.Publish("t", string(make([]byte, 1<<20)), 1)
 			if i < 4 {
-				holder.Next()
+				member.Next()
 			}
 		}
-		holder.ExpectNothing()
+		member.ExpectNothing()
 	})
 }
 

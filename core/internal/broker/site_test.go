@@ -40,18 +40,20 @@ var singleNodeTests = []string{
 	"TestSubscribeHooks", "TestAGroupsMessageGoesToAMemberThatMayReadIt", "TestAGroupStoresWhatWasWaitingWhenAPersistentMemberJoins",
 }
 
-// site makes a world a cluster of three, whose log is in memory and has every entry twice. Each new
-// connection goes to the next node, so publishers, subscribers and a client's successor are apart.
+// site turns a world into a cluster of three nodes. The cluster's log is in memory, and has every entry twice. Each new
+// connection goes to the next node, so that publishers, subscribers and a client's next connection are on different
+// nodes.
 type site struct {
 	members []*world
 	links   []*clustertest.Link
 	cables  clustertest.Network
-	opened  int
-	// beat is the nodes' heartbeat, and keep the bytes that they leave in the log.
+	opened  int // counts connections, to choose the next node
+	// beat is the nodes' heartbeat interval. keep is how many bytes they leave in the log when they trim it.
 	beat time.Duration
 	keep int64
 }
 
+// nodes returns the nodes of the cluster, or only w for a single broker.
 func (w *world) nodes() []*world {
 	if w.site == nil {
 		return []*world{w}
@@ -106,6 +108,7 @@ func (w *world) awaitNode(i int) {
 	Eventually(w.T, fmt.Sprint("node ", i, " has joined"), func() bool { return w.members[i].b.node.Ready() == nil })
 }
 
+// nextNode returns the next running node in turn.
 func (w *world) nextNode() *world {
 	for {
 		w.opened++
@@ -115,7 +118,8 @@ func (w *world) nextNode() *world {
 	}
 }
 
-// sever cuts a node off for good, so that stopping it is like killing it.
+// sever cuts a node off from the network, and keeps it from waiting to leave the cluster. Stopping the node then looks
+// like a crash to the others.
 func (w *world) sever(i int) {
 	w.links[i].Cut(true)
 	if w.members[i].b != nil {
@@ -123,7 +127,7 @@ func (w *world) sever(i int) {
 	}
 }
 
-// stats adds up the nodes' counts of what each has for itself.
+// stats returns the broker's counts. In a cluster, it adds up the counts that each node keeps for itself.
 func (w *world) stats() adminapi.Counts {
 	sum := w.b.Stats()
 	for _, node := range w.nodes()[1:] {
@@ -138,7 +142,8 @@ func (w *world) stats() adminapi.Counts {
 	return sum
 }
 
-// converge returns when every node has applied what any had appended, and what that has led to.
+// converge returns when every node has applied the records that any node had appended, and the further records that
+// applying those has caused.
 func (w *world) converge() {
 	w.Helper()
 	for range 3 {

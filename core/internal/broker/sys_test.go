@@ -61,7 +61,7 @@ func TestSysFigures(t *testing.T) {
 		"clients/total": "3", "clients/connected": "2", "clients/disconnected": "1", "clients/maximum": "2", "clients/expired": "1",
 		"messages/received": "12", "messages/sent": "12", "messages/stored": "2", "subscriptions/count": "2", "retained messages/count": "1",
 		"publish/messages/received": "6", "publish/messages/sent": "0", "publish/messages/dropped": "1",
-		"load/publish/received/1min": "5.53", "load/publish/received/15min": "0.40", // 36 a minute, for a sixth of one
+		"load/publish/received/1min": "5.53", "load/publish/received/15min": "0.40", // 36 a minute, for 10 s
 	} {
 		c.Subscribe("$SYS/broker/"+name, 0)
 		if got := c.Next().Publish.Payload; string(got) != want {
@@ -81,6 +81,7 @@ func TestSysTopicsPassTheReceiveHooks(t *testing.T) {
 	})
 }
 
+// only returns an authorization hook that allows one topic and denies all others.
 func only(topic string) func(context.Context, *hook.Client, *hook.Access) (hook.Verdict, error) {
 	return func(_ context.Context, _ *hook.Client, a *hook.Access) (hook.Verdict, error) {
 		if a.Topic != topic {

@@ -14,7 +14,7 @@ import (
 	"github.com/weirmq/weir/sdk/go/hook"
 )
 
-// tracing reads a trace as lines of "step who topic [incident] [plugin] [detail]".
+// tracing reads a trace. Each event is compared as the line "step client topic [incident] [plugin] [detail]".
 type tracing struct {
 	*world
 	trace  *trace.Trace
@@ -31,7 +31,7 @@ func (w *world) trace(client, filter string) *tracing {
 	return t
 }
 
-// expect checks how the next events begin.
+// expect checks that the lines of the next events have the given prefixes.
 func (t *tracing) expect(starts ...string) {
 	t.Helper()
 	ctx, cancel := context.WithTimeout(t.Context(), Patience)
@@ -156,7 +156,7 @@ func TestTraceOfShedMessagesAndRefusedConnections(t *testing.T) {
 		}
 		stalled, long := w.trace("stalled", ""), w.trace("far-too-long", "")
 		for before := w.stats().Incidents["output_shed"]; w.stats().Incidents["output_shed"] == before; {
-			eventsSoFar(stalled.trace) // the socket may still have taken some
+			eventsSoFar(stalled.trace) // discard the events of messages that still fitted in the socket
 			p.Publish("t", strings.Repeat("x", 60_000), 0)
 		}
 		stalled.expect("shed stalled t output_shed")

@@ -12,7 +12,7 @@ import (
 	. "github.com/weirmq/weir/internal/mqtttest"
 )
 
-// runOver runs a test of one transport on both drivers of sockets.
+// runOver runs a test over one transport, on both socket drivers.
 func runOver(t *testing.T, transport string, test func(*world)) {
 	t.Helper()
 	for _, driver := range Drivers {
@@ -120,7 +120,7 @@ func TestPacketsAheadOfACloseFrameCount(t *testing.T) {
 	runWebSockets(t, func(w *world) {
 		watcher := w.subscriber("watcher", "#", 1, Persistent)
 		c := w.connect("device", Will("status", "gone", 1, nil))
-		// The ping waits for the disk, so the close frame is at hand during a pause.
+		// The PINGREQ waits for the disk, so the close frame has already arrived when the connection pauses.
 		w.disk.stall()
 		packets := slices.Concat(c.Message("t", "last", 1).Append(nil, mqtt.V5), Ping, new(mqtt.Disconnect).Append(nil, mqtt.V5))
 		w.sendFrames(c, Frame(ws.OpBinary, true, packets), CloseFrame(ws.StatusNormalClosure))
@@ -132,7 +132,7 @@ func TestPacketsAheadOfACloseFrameCount(t *testing.T) {
 	})
 }
 
-// openBare connects below the layers.
+// openBare opens a plain socket, without the TLS, WebSocket or PROXY layers that the listener expects.
 func (w *world) openBare() *Client {
 	layers := w.layers
 	defer func() { w.layers = layers }()

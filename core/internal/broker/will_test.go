@@ -129,7 +129,7 @@ func TestWillsOutlastTheBroker(t *testing.T) {
 		delayed := Int(mqtt.WillDelay, 10)
 		w.subscriber("watcher", "#", 1, Persistent).Disconnect()
 		w.connect("now", Version(mqtt.V311), Will("now", "", 1, nil))
-		single := len(w.nodes()) == 1 // a cluster does not delay a clean session's
+		single := len(w.nodes()) == 1 // a cluster does not delay the will of a clean session
 		if single {
 			w.connect("clean", Will("clean", "", 1, Int(mqtt.WillDelay, 20)))
 		}
@@ -143,7 +143,7 @@ func TestWillsOutlastTheBroker(t *testing.T) {
 		w.advance(9 * time.Second)
 		watcher.Disconnect()
 
-		restart() // which does not start the delays again
+		restart() // a second restart must not start the delays again
 		watcher = w.resume("watcher")
 		watcher.ExpectNothing()
 		w.advance(time.Second)

@@ -31,8 +31,8 @@ func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
 
 const testLoops = 2
 
-// transports lists the ways in which the tests reach the broker: a network and a stack of layers.
-// A test names one after its driver, as in "uring/tls"; "memory" alone is plain.
+// transports lists the ways in which the tests reach the broker: a network and a stack of layers. A test names a driver
+// and a transport together, as in "uring/tls". A driver's name alone means no layers.
 var transports = map[string]struct{ network, stack string }{
 	"":           {"tcp", ""},
 	"unix+proxy": {"unix", "proxy"},
@@ -42,11 +42,11 @@ var transports = map[string]struct{ network, stack string }{
 	"cluster":    {"tcp", ""},
 }
 
-// protocolTransports is those over which run runs a test: every driver alone, and every transport
-// on one of them. Package netio tests the other pairs.
+// protocolTransports lists the combinations on which run runs a test: every driver without layers, and every transport
+// on one driver. Package netio tests the other combinations.
 var protocolTransports = []string{"memory", "netpoll", "uring", "netpoll/unix+proxy", "uring/tls", "memory/ws", "netpoll/wss"}
 
-// startDriver returns the world's driver, and how to reach a listener of it.
+// startDriver returns a new driver, and a function that dials one of its listeners.
 func (w *world) startDriver() (netio.Driver, func(net.Addr) (net.Conn, error)) {
 	if w.driver == "memory" {
 		d := memory.New(testLoops)
@@ -57,14 +57,15 @@ func (w *world) startDriver() (netio.Driver, func(net.Addr) (net.Conn, error)) {
 
 var versions = []mqtt.Version{mqtt.V31, mqtt.V311, mqtt.V5}
 
-// world is a whole broker on a fake clock and a fake disk.
+// world is the fixture of these tests: a whole broker, on a fake clock and a fake disk. In a test of a cluster, each
+// node is a world, and the test is given the first.
 type world struct {
 	*testing.T
 	limits Limits
 	hooks  *plugins.Chain
-	inline hook.Kind // the hooks that install runs on the loops
+	inline hook.Kind // the kinds of hooks that install lets answer on the event loops
 	policy Policy
-	adjust func(*Options, *Listener) // for each start, if set
+	adjust func(*Options, *Listener) // if set, changes the settings at each start
 	clock  fakeClock
 	disk   *fakeDisk
 	log    logBuffer
@@ -72,15 +73,18 @@ type world struct {
 	driver, network, address string
 	layers                   *Transport
 
-	b      *Broker
+	b      *Broker // nil while the broker is stopped
 	dial   func() (net.Conn, error)
-	probes map[byte]net.Conn
+	probes map[byte]net.Conn // a connection to the probe on each event loop
 
 	*site // nil unless the world is the first node of a cluster
 }
 
-// run runs a test over every transport, one after the other. Only top-level tests are parallel: package testing
-// keeps the cleanups of a parallel subtest, and with them its broker and disk, until the last parallel test has ended.
+// run runs a test over each of protocolTransports in turn, and then on a cluster unless the test has called
+// notOnCluster.
+//
+// Only top-level tests are parallel. Package testing keeps the cleanups of a parallel subtest, and with them its broker
+// and disk, until the last parallel test has ended.
 func run(t *testing.T, test func(*world), tweaks ...func(*Limits)) {
 	t.Helper()
 	overs := protocolTransports
@@ -100,6 +104,7 @@ func runVersions(t *testing.T, test func(*world, Option), tweaks ...func(*Limits
 	}
 }
 
+// newWorld starts a broker on the driver and transport that over names, and stops it when the test ends.
 func newWorld(t *testing.T, over string, tweaks ...func(*Limits)) *world {
 	t.Helper()
 	driver, transport, _ := strings.Cut(over, "/")
@@ -173,7 +178,8 @@ func (w *world) startBroker(adjust func(*Options, *Listener)) {
 	w.placeProbes(d, dial)
 }
 
-// stop shuts down without waiting for clients to hang up, which they would only on a real clock.
+// stop shuts down every node. It does not wait for clients to close their connections, since the fake clock would never
+// time them out.
 func (w *world) stop() {
 	for _, node := range w.nodes() {
 		node.stopBroker()
@@ -191,7 +197,7 @@ func (w *world) stopBroker() {
 	w.must(b.Close())
 }
 
-// crash cuts the power: what was not synced is gone.
+// crash stops every node as a power failure would: data that was not synced is lost.
 func (w *world) crash() {
 	if w.site != nil {
 		for i := range w.members {
@@ -215,6 +221,7 @@ var restarts = map[string]func(*world){
 	"crash": func(w *world) { w.crash(); w.start() },
 }
 
+// runRestarts runs a test once for each kind of restart.
 func runRestarts(t *testing.T, test func(w *world, restart func()), tweaks ...func(*Limits)) {
 	t.Helper()
 	for name, restart := range restarts {
@@ -222,7 +229,7 @@ func runRestarts(t *testing.T, test func(w *world, restart func()), tweaks ...fu
 	}
 }
 
-// flush waits for changes that no acknowledgement waits for.
+// flush waits until the whole journal is committed, including changes for which no acknowledgement is sent.
 func (w *world) flush() {
 	w.Helper()
 	if w.site != nil {
@@ -242,7 +249,8 @@ func (w *world) advance(d time.Duration) {
 	}
 }
 
-// settle sends a byte through each loop, behind whatever was waiting there.
+// settle returns when every event loop has handled the input and the wake-ups that were waiting for it. To find that
+// out, it sends a byte to the probe on each loop and reads the answer.
 func (w *world) settle() {
 	w.Helper()
 	if w.site != nil {
@@ -263,7 +271,7 @@ func (w *world) settleLoops() {
 	}
 }
 
-// probe answers each byte with the number of its loop, at the end of the batch.
+// probe is a connection handler that answers input with the number of its event loop, after the loop's current batch.
 type probe struct {
 	netio.Conn
 	asked bool
@@ -280,8 +288,8 @@ func (p *probe) OnWake() {
 	}
 }
 
-// placeProbes connects until every loop has a probe. The spare ones stay, so that the
-// test's own connections alternate between the loops.
+// placeProbes opens connections until every event loop has a probe. Surplus connections stay open, so that the test's
+// own connections alternate between the loops.
 func (w *world) placeProbes(d netio.Driver, dial func(net.Addr) (net.Conn, error)) {
 	ln, err := d.Listen("tcp", "localhost:0", func(c netio.Conn) netio.Handler { return &probe{Conn: c} })
 	w.must(err)
@@ -296,6 +304,7 @@ func (w *world) placeProbes(d netio.Driver, dial func(net.Addr) (net.Conn, error
 	}
 }
 
+// open opens a connection and sends nothing. In a cluster, it connects to the next node.
 func (w *world) open(v mqtt.Version) *Client {
 	w.Helper()
 	at := w
@@ -315,7 +324,7 @@ func (w *world) hello(p *mqtt.Connect, more ...Appender) *Client {
 	return c
 }
 
-// connect starts a new session.
+// connect connects a client, and expects a CONNACK for a new session.
 func (w *world) connect(id string, options ...Option) *Client {
 	w.Helper()
 	c := w.hello(NewConnect(id, options...))
@@ -331,7 +340,7 @@ func (w *world) resume(id string, options ...Option) *Client {
 		Persistent(p)
 	}
 	c := w.hello(p)
-	if p.Version == mqtt.V31 { // which has no Session Present
+	if p.Version == mqtt.V31 { // MQTT 3.1 has no Session Present flag
 		c.Expect("CONNACK 0x00")
 	} else {
 		c.Expect("CONNACK 0x00 present")
@@ -339,7 +348,7 @@ func (w *world) resume(id string, options ...Option) *Client {
 	return c
 }
 
-// subscriber starts a new session with one subscription.
+// subscriber connects a client with a new session, and subscribes it to one filter.
 func (w *world) subscriber(id, filter string, qos mqtt.QoS, options ...Option) *Client {
 	w.Helper()
 	c := w.connect(id, options...)
@@ -363,7 +372,7 @@ func (w *world) cut(c *Client, id string) {
 	}
 }
 
-// logged waits for a log line with all the parts.
+// logged waits for a log line that contains all the parts.
 func (w *world) logged(parts ...string) {
 	w.Helper()
 	Eventually(w.T, "the log has "+strings.Join(parts, " and "), func() bool {
@@ -380,6 +389,7 @@ func (w *world) logged(parts ...string) {
 	})
 }
 
+// counted checks how often an incident has been counted, at all nodes together.
 func (w *world) counted(incident string, want int64) {
 	w.Helper()
 	if got := w.stats().Incidents[incident]; got != want {
@@ -447,8 +457,9 @@ func (d *fakeDisk) stall() {
 	d.gate.Store(&gate)
 }
 
-// stallCommitter stalls the disk, and returns once the committer is waiting in an fsync. All that is appended from
-// then on stays in the open batch. An idle committer would still take one batch, of any size, and so end a congestion.
+// stallCommitter stalls the disk, and returns once the committer is waiting in an fsync. Everything that is appended
+// from then on stays in the open batch. After stall alone, an idle committer would still take one batch of any size,
+// which would end a congestion.
 func (w *world) stallCommitter() {
 	w.Helper()
 	w.disk.stall()
@@ -479,7 +490,7 @@ func (l *logBuffer) String() string {
 	return l.text.String()
 }
 
-// silent checks that the broker, having had its turn, has sent c nothing.
+// silent lets the broker handle its pending input, and then checks that it has sent c nothing.
 func (w *world) silent(c *Client) {
 	w.Helper()
 	w.settle()
@@ -497,7 +508,7 @@ func filters(qos mqtt.QoS, names ...string) (subs []mqtt.Subscription) {
 	return subs
 }
 
-// flood publishes n messages made by message, as fast as the broker acknowledges them.
+// flood publishes n messages made by message, in batches, and waits for the acknowledgements of each batch.
 func (w *world) flood(c *Client, n int, message func(i int) *mqtt.Publish) {
 	w.Helper()
 	for i := 0; i < n; {
