@@ -145,6 +145,7 @@ func TestConnectLimits(t *testing.T) {
 
 func TestClientTextStaysTextInTheLog(t *testing.T) {
 	t.Parallel()
+	notOnCluster(t, "it reads the whole log output of one broker")
 	run(t, func(w *world) {
 		c := w.connect("a\nlevel=ERROR \x1b[2J" + strings.Repeat("x", 5000))
 		c.Send(Raw{0, 0})

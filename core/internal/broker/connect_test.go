@@ -95,6 +95,7 @@ func TestConnackAnnouncesTheLimits(t *testing.T) {
 
 func TestPacketsBeforeConnack(t *testing.T) {
 	t.Parallel()
+	notOnCluster(t, controlsTheDisk)
 	pipelined := []Appender{
 		&mqtt.Subscribe{ID: 1, Subscriptions: filters(0, "t")},
 		&mqtt.Publish{Topic: []byte("t"), Payload: []byte("mine"), Retain: true},
@@ -197,6 +198,7 @@ func TestATrickleIsNoSignOfLife(t *testing.T) {
 
 func TestOurOwnPauseIsNotSilence(t *testing.T) {
 	t.Parallel()
+	notOnCluster(t, controlsTheDisk)
 	run(t, func(w *world) {
 		w.subscriber("keeper", "t", 1, Persistent).Disconnect()
 		c := w.connect("a", Version(mqtt.V311), KeepAlive(1))
@@ -218,6 +220,7 @@ func TestOurOwnPauseIsNotSilence(t *testing.T) {
 
 func TestShutdownTellsClients(t *testing.T) {
 	t.Parallel()
+	notOnCluster(t, "it closes one broker, and expects that all clients are connected to it")
 	run(t, func(w *world) {
 		v5, v3 := w.connect("a"), w.connect("b", Version(mqtt.V311))
 		b, closed := w.b, make(chan error)

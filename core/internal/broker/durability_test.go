@@ -15,6 +15,7 @@ import (
 
 func TestAcknowledgementsWaitForTheDisk(t *testing.T) {
 	t.Parallel()
+	notOnCluster(t, controlsTheDisk)
 	run(t, func(w *world) {
 		w.subscriber("keeper", "kept", 1, Persistent).Disconnect()
 		clean, c := w.connect("clean"), w.connect("a", Persistent)
@@ -45,6 +46,7 @@ func TestAcknowledgementsWaitForTheDisk(t *testing.T) {
 
 func TestQoS2GoesOnwardOnlyFromDisk(t *testing.T) {
 	t.Parallel()
+	notOnCluster(t, controlsTheDisk)
 	run(t, func(w *world) {
 		clean, kept, p := w.subscriber("clean", "t", 0), w.subscriber("kept", "t", 2, Persistent), w.connect("p", Persistent)
 		w.disk.stall()
@@ -65,6 +67,7 @@ func TestQoS2GoesOnwardOnlyFromDisk(t *testing.T) {
 
 func TestCleanTrafficTouchesNoDisk(t *testing.T) {
 	t.Parallel()
+	notOnCluster(t, controlsTheDisk)
 	run(t, func(w *world) {
 		w.subscriber("bystander", "t", 0, Persistent)
 		w.flush()
@@ -86,6 +89,7 @@ func TestCleanTrafficTouchesNoDisk(t *testing.T) {
 
 func TestOneSyncCoversManyPublishers(t *testing.T) {
 	t.Parallel()
+	notOnCluster(t, controlsTheDisk)
 	run(t, func(w *world) {
 		w.subscriber("keeper", "t", 1, Persistent).Disconnect()
 		var publishers []*Client
@@ -138,6 +142,7 @@ func TestAlternatingQoS2AndQoS0OnASlowDisk(t *testing.T) {
 
 func TestAFloodWaitsForTheDisk(t *testing.T) {
 	t.Parallel()
+	notOnCluster(t, controlsTheDisk)
 	const total = 400
 	run(t, func(w *world) {
 		p, other := w.connect("p"), w.connect("other")
@@ -167,6 +172,7 @@ func TestAFloodWaitsForTheDisk(t *testing.T) {
 
 func TestFullDisk(t *testing.T) {
 	t.Parallel()
+	notOnCluster(t, controlsTheDisk)
 	run(t, func(w *world) {
 		w.subscriber("keeper", "t", 1, Persistent).Disconnect()
 		live, v5, v3 := w.subscriber("live", "#", 0), w.connect("v5"), w.connect("v3", Version(mqtt.V311))
@@ -193,6 +199,7 @@ func TestFullDisk(t *testing.T) {
 
 func TestAReconnectWaitsForWhatItsPredecessorLeft(t *testing.T) {
 	t.Parallel()
+	notOnCluster(t, controlsTheDisk)
 	run(t, func(w *world) {
 		old := w.subscriber("a", "t", 1, Persistent)
 		w.disk.stall()
@@ -208,6 +215,7 @@ func TestAReconnectWaitsForWhatItsPredecessorLeft(t *testing.T) {
 
 func TestRetainedMessagesOfTwoPublishersKeepOneOrder(t *testing.T) {
 	t.Parallel()
+	notOnCluster(t, controlsTheDisk)
 	run(t, func(w *world) {
 		live, first, second := w.subscriber("live", "t", 0), w.connect("first"), w.connect("second")
 		w.disk.stall()
@@ -223,6 +231,7 @@ func TestRetainedMessagesOfTwoPublishersKeepOneOrder(t *testing.T) {
 
 func TestRetainedDeliveriesWaitForACongestedDisk(t *testing.T) {
 	t.Parallel()
+	notOnCluster(t, controlsTheDisk)
 	testsize.FullOnly(t)
 	const topics = 1000
 	run(t, func(w *world) {
@@ -257,6 +266,7 @@ func TestRetainedDeliveriesWaitForACongestedDisk(t *testing.T) {
 
 func TestAGroupsQoS2MessageLeavesTheDiskBeforeItGoesAtQoS0(t *testing.T) {
 	t.Parallel()
+	notOnCluster(t, controlsTheDisk)
 	run(t, func(w *world) {
 		w.subscriber("offline", share, 2, Persistent).Disconnect()
 		w.connect("p").Publish("t", "once", 2)

@@ -15,6 +15,7 @@ import (
 
 func TestEventsComeInOrder(t *testing.T) {
 	t.Parallel()
+	notOnCluster(t, "each node queues its own events, so those of two nodes have no order")
 	run(t, func(w *world) {
 		events := make(chan string, 100)
 		note := func(name string) func(context.Context, *hook.Client, *hook.Event) error {

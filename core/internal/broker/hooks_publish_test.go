@@ -117,6 +117,7 @@ func TestTransforms(t *testing.T) {
 
 func TestAFailedTransformMayPassTheMessageOn(t *testing.T) {
 	t.Parallel()
+	notOnCluster(t, setsOneChain)
 	runHooked(t, func(w *world) {
 		p := plugins.Native(hook.Hooks{Transform: edit, Filters: []string{"#"}, AuthorizePublish: secrets}, plugins.NativeOptions{Inline: w.inline})
 		w.must(w.hooks.Set(plugins.Link{Name: "p", Plugin: p, PassOnError: true}))
@@ -174,6 +175,7 @@ func (b *batches) Run(calls []*plugins.Call) {
 
 func TestOneReadIsOneBatchAndEachAnswerFindsItsMessage(t *testing.T) {
 	t.Parallel()
+	notOnCluster(t, setsOneChain)
 	run(t, func(w *world) {
 		var b batches
 		w.must(w.hooks.Set(plugins.Link{Name: "p", Plugin: &b}))
@@ -198,6 +200,7 @@ func TestOneReadIsOneBatchAndEachAnswerFindsItsMessage(t *testing.T) {
 
 func TestNoMessageSlipsThroughAReload(t *testing.T) {
 	t.Parallel()
+	notOnCluster(t, setsOneChain)
 	runHooked(t, func(w *world) {
 		appendMark := hook.Hooks{Filters: []string{"#"}, Transform: func(_ context.Context, _ *hook.Client, m *hook.Message) (hook.Verdict, error) {
 			m.Payload = append(slices.Clip(m.Payload), '!')
@@ -235,6 +238,7 @@ func TestNoMessageSlipsThroughAReload(t *testing.T) {
 
 func TestSubscribeHooks(t *testing.T) {
 	t.Parallel()
+	notOnCluster(t, "an acknowledgement may be sent before the message is delivered to its own publisher")
 	runHooked(t, func(w *world) {
 		w.install(hook.Hooks{AuthorizeSubscribe: secrets}, hook.Hooks{AuthorizeSubscribe: func(_ context.Context, _ *hook.Client, a *hook.Access) (hook.Verdict, error) {
 			a.QoS = 1

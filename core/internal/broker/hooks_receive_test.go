@@ -120,6 +120,7 @@ func TestAReloadAppliesToBacklogsResendsAndOldSubscriptions(t *testing.T) {
 
 func TestABacklogOutlastsAPluginThatIsDown(t *testing.T) {
 	t.Parallel()
+	notOnCluster(t, "a PINGRESP does not wait until a QoS 0 message has reached another node")
 	runHooked(t, func(w *world) {
 		var f flaky
 		w.subscriber("c", "#", 1, Persistent).Disconnect()
@@ -141,6 +142,7 @@ func TestABacklogOutlastsAPluginThatIsDown(t *testing.T) {
 
 func TestAGroupsMessageGoesToAMemberThatMayReadIt(t *testing.T) {
 	t.Parallel()
+	notOnCluster(t, "a group's message waits for any offline member, even one that may not receive it")
 	runHooked(t, func(w *world) {
 		w.install(anyone, readSecrets)
 		insider := w.subscriber("in", "$share/g/#", 1, Persistent, spy)
@@ -198,6 +200,7 @@ func TestASharedQoS0MessageWaitsForAMemberThatMayReadIt(t *testing.T) {
 
 func TestAGroupGetsPastAMessageWhoseRefusalsComeSlowly(t *testing.T) {
 	t.Parallel()
+	notOnCluster(t, "it calls the group of one broker directly")
 	const members = 4
 	run(t, func(w *world) {
 		turns := make(chan struct{})

@@ -88,6 +88,7 @@ func TestAWillOutlastsAPluginThatIsDown(t *testing.T) {
 
 func TestAnOldVerdictOnAWillIsNotUsed(t *testing.T) {
 	t.Parallel()
+	notOnCluster(t, limitsArePerNode)
 	runHooked(t, func(w *world) {
 		w.install(hook.Hooks{AuthorizePublish: new(flaky).authorize})
 		watcher := w.subscriber("watcher", "#", 0)

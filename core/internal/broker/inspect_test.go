@@ -125,6 +125,7 @@ func TestASessionInDetail(t *testing.T) {
 
 func TestThePastOutlastsACleanSession(t *testing.T) {
 	t.Parallel()
+	notOnCluster(t, "each node keeps its own diagnostics of a client id")
 	runHooked(t, func(w *world) {
 		w.install(hook.Hooks{AuthorizeReceive: secrets, Authenticate: onLogin(func(c *hook.Client, _ *hook.Login) hook.Verdict {
 			if c.Username == "mallory" {
@@ -252,6 +253,7 @@ func TestBrowseAndDeleteRetained(t *testing.T) {
 
 func TestDeliveryLatencyIncludesTheWaitForTheDisk(t *testing.T) {
 	t.Parallel()
+	notOnCluster(t, controlsTheDisk)
 	run(t, func(w *world) {
 		s, p := w.subscriber("s", "t", 1, Persistent), w.connect("p")
 		w.disk.stall()

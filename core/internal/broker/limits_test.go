@@ -54,6 +54,7 @@ func TestInboundReceiveMaximum(t *testing.T) {
 
 func TestConnectionLimit(t *testing.T) {
 	t.Parallel()
+	notOnCluster(t, limitsArePerNode)
 	run(t, func(w *world) {
 		a, b := w.connect("a"), w.connect("b")
 		w.hello(NewConnect("c")).ExpectEnd("CONNACK 0x97")
@@ -70,6 +71,7 @@ var kilobytes16 = strings.Repeat("x", 16<<10)
 
 func TestAStalledSubscriberHurtsNobody(t *testing.T) {
 	t.Parallel()
+	notOnCluster(t, budgetsArePerNode)
 	testsize.FullOnly(t)
 	run(t, func(w *world) {
 		stalled, healthy, p := w.subscriber("stalled", "t", 0), w.subscriber("healthy", "t", 1), w.connect("p")
@@ -109,6 +111,7 @@ func TestACleanSessionThatFallsBehindIsDisconnected(t *testing.T) {
 
 func TestTheBudgetBoundsAllClientsTogether(t *testing.T) {
 	t.Parallel()
+	notOnCluster(t, budgetsArePerNode)
 	const budget = 4 << 20
 	run(t, func(w *world) {
 		for i := range 10 {
@@ -127,6 +130,7 @@ func TestTheBudgetBoundsAllClientsTogether(t *testing.T) {
 
 func TestAClientThatPingsAndNeverReads(t *testing.T) {
 	t.Parallel()
+	notOnCluster(t, budgetsArePerNode)
 	testsize.FullOnly(t)
 	run(t, func(w *world) {
 		c, done := w.connect("deaf", KeepAlive(10)), make(chan error)

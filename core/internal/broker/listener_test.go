@@ -19,6 +19,7 @@ func (w *world) restartAdjusted(adjust func(*Options, *Listener)) {
 
 func TestAListenersConnectionLimit(t *testing.T) {
 	t.Parallel()
+	notOnCluster(t, limitsArePerNode)
 	run(t, func(w *world) {
 		w.restartAdjusted(func(_ *Options, l *Listener) { l.MaxConnections = 2 })
 		a, b := w.connect("a"), w.connect("b")
@@ -33,6 +34,7 @@ func TestAListenersConnectionLimit(t *testing.T) {
 
 func TestAListenersConnectionRate(t *testing.T) {
 	t.Parallel()
+	notOnCluster(t, limitsArePerNode)
 	run(t, func(w *world) {
 		w.restartAdjusted(func(_ *Options, l *Listener) { l.ConnectionRate = 4 })
 		for i := range 4 {

@@ -55,6 +55,7 @@ func (w *world) holdsNoInput() {
 
 func TestPacketsThatNeverEndHurtNobody(t *testing.T) {
 	t.Parallel()
+	notOnCluster(t, budgetsArePerNode)
 	run(t, func(w *world) {
 		sub, p := w.subscriber("sub", "t", 0), w.connect("p")
 		stalled := w.stallInPackets()
@@ -128,6 +129,7 @@ func TestLargePacketsTakeTurnsAndAllArrive(t *testing.T) {
 
 func TestAClientThatWaitsItsTurnCanBeTakenOver(t *testing.T) {
 	t.Parallel()
+	notOnCluster(t, budgetsArePerNode)
 	run(t, func(w *world) {
 		for i := range w.stallInPackets() {
 			w.connect(fmt.Sprint("stalled", i)).ExpectNothing()
@@ -226,6 +228,7 @@ func TestAliasesCannotHoardMemory(t *testing.T) {
 
 func TestADiskThatHangsShowsAndCollectsNoConnections(t *testing.T) {
 	t.Parallel()
+	notOnCluster(t, controlsTheDisk)
 	run(t, func(w *world) {
 		w.disk.stall()
 		c := w.hello(NewConnect("c", Persistent, Will("will", "", 0, nil)))
@@ -248,6 +251,7 @@ func TestADiskThatHangsShowsAndCollectsNoConnections(t *testing.T) {
 
 func TestAPendingRetainedMessageHoldsUpOnlyItsOwnSubscribers(t *testing.T) {
 	t.Parallel()
+	notOnCluster(t, controlsTheDisk)
 	for _, pending := range []int{1, 3 * retained.FewPending} {
 		run(t, func(w *world) {
 			p, other := w.connect("p"), w.connect("other")

@@ -218,6 +218,7 @@ func TestRetainedExpiry(t *testing.T) {
 
 func TestASubscribeKeepsTheOrderOfMessagesThatWaitForTheDisk(t *testing.T) {
 	t.Parallel()
+	notOnCluster(t, controlsTheDisk)
 	run(t, func(w *world) {
 		c, early, late := w.subscriber("a", "t", 1, Persistent), w.connect("early"), w.connect("late")
 		early.Retain("r", "old", 0)

@@ -141,6 +141,7 @@ func TestAnOfflineHolderGivesWay(t *testing.T) {
 
 func TestAGroupStoresWhatWasWaitingWhenAPersistentMemberJoins(t *testing.T) {
 	t.Parallel()
+	notOnCluster(t, "a group's messages may change their order between nodes")
 	runRestarts(t, func(w *world, restart func()) {
 		clean, p := w.subscriber("clean", share, 1, With(mqtt.ReceiveMaximum, 1)), w.connect("p")
 		for i := range 3 {
@@ -251,6 +252,7 @@ func TestAMemberAdoptsABoundedAmount(t *testing.T) {
 
 func TestAGroupKeepsAPublishersOrder(t *testing.T) {
 	t.Parallel()
+	notOnCluster(t, controlsTheDisk)
 	run(t, func(w *world) {
 		kept, p := w.subscriber("kept", share, 1, Persistent), w.connect("p")
 		w.disk.stall()
@@ -274,6 +276,7 @@ func TestAGroupKeepsAPublishersOrder(t *testing.T) {
 
 func TestAFullGroupOfCleanMembersCanRefuseThePublisher(t *testing.T) {
 	t.Parallel()
+	notOnCluster(t, "a cluster stores a group's messages even if all members are clean")
 	run(t, func(w *world) {
 		w.subscriber("a", share, 1, With(mqtt.ReceiveMaximum, 1))
 		p := w.connect("p")
@@ -320,6 +323,7 @@ func TestAGroupStoresWhatWasGivenBackWhenAPersistentMemberJoins(t *testing.T) {
 
 func TestAGroupKeepsTheOrderWhenAPersistentMemberJoinsDuringACommit(t *testing.T) {
 	t.Parallel()
+	notOnCluster(t, controlsTheDisk)
 	run(t, func(w *world) {
 		clean, kept, p := w.subscriber("clean", share, 1), w.connect("kept", Persistent), w.connect("p", Persistent)
 		w.disk.stall()

@@ -4,6 +4,8 @@ import (
 	"fmt"
 	"log/slog"
 	"strings"
+	"sync"
+	"testing"
 	"time"
 
 	"github.com/cockroachdb/pebble/v2/vfs"
@@ -15,29 +17,31 @@ import (
 	"github.com/weirmq/weir/plugins"
 )
 
-// singleNodeTests are those that run does not run on a cluster.
-var singleNodeTests = []string{
-	// They stall or fill the one disk. A cluster's commits wait for its log.
-	"TestPacketsBeforeConnack", "TestOurOwnPauseIsNotSilence", "TestAcknowledgementsWaitForTheDisk", "TestQoS2GoesOnwardOnlyFromDisk",
-	"TestCleanTrafficTouchesNoDisk", "TestOneSyncCoversManyPublishers", "TestAFloodWaitsForTheDisk", "TestFullDisk",
-	"TestAReconnectWaitsForWhatItsPredecessorLeft", "TestRetainedMessagesOfTwoPublishersKeepOneOrder", "TestRetainedDeliveriesWaitForACongestedDisk",
-	"TestAGroupsQoS2MessageLeavesTheDiskBeforeItGoesAtQoS0", "TestDeliveryLatencyIncludesTheWaitForTheDisk", "TestADiskThatHangsShowsAndCollectsNoConnections",
-	"TestAPendingRetainedMessageHoldsUpOnlyItsOwnSubscribers", "TestASubscribeKeepsTheOrderOfMessagesThatWaitForTheDisk", "TestAGroupKeepsAPublishersOrder",
-	"TestAGroupKeepsTheOrderWhenAPersistentMemberJoinsDuringACommit", "TestADelayedWillFollowsItsClientsLastMessage",
-	// They are about what each node has for itself: limits, budgets, counts, its log and its stop.
-	"TestClientTextStaysTextInTheLog", "TestShutdownTellsClients", "TestConnectionLimit", "TestAStalledSubscriberHurtsNobody",
-	"TestAClientThatPingsAndNeverReads", "TestAListenersConnectionLimit", "TestAListenersConnectionRate", "TestPacketsThatNeverEndHurtNobody",
-	"TestAClientThatWaitsItsTurnCanBeTakenOver", "TestThePastOutlastsACleanSession", "TestTheBudgetBoundsAllClientsTogether", "TestEventsComeInOrder",
-	"TestAFailedTransformMayPassTheMessageOn", "TestOneReadIsOneBatchAndEachAnswerFindsItsMessage", "TestNoMessageSlipsThroughAReload",
-	"TestAGroupGetsPastAMessageWhoseRefusalsComeSlowly", "TestTheConnectTimeoutCoversHandshakes", "TestAnOldVerdictOnAWillIsNotUsed",
-	"TestTraceOfAClient", "TestTraceNamesTheRuleThatRefused", "TestTraceShowsEachMessageOfABatchOnce", "TestTraceOfAClientAndAFilterTellsWhyNothingCame",
-	"TestTraceOfShedMessagesAndRefusedConnections", "TestTracesAreBounded", "TestMessagesThatGoWithTheirSessionAreAccountedFor",
-	"TestTraceOfReusedPacketIDs", "TestTraceOfAMemberShowsWhatItsGroupDrops", "TestSysTopicsAreRetainedAndRefreshed", "TestSysFigures",
-	// A cluster differs. A ping does not wait for QoS 0 to reach another node, a
-	// group's messages are all stored, may change their order and wait for any offline member, and an
-	// acknowledgement may leave before the delivery to its own client.
-	"TestABacklogOutlastsAPluginThatIsDown", "TestAFullGroupOfCleanMembersCanRefuseThePublisher",
-	"TestSubscribeHooks", "TestAGroupsMessageGoesToAMemberThatMayReadIt", "TestAGroupStoresWhatWasWaitingWhenAPersistentMemberJoins",
+// singleBrokerTests has the names of the running tests that have called notOnCluster.
+var singleBrokerTests sync.Map
+
+// notOnCluster keeps run, and the helpers that call run, from running a top-level test on a cluster. Call it before them.
+func notOnCluster(t *testing.T, why string) {
+	t.Helper()
+	t.Log("not run on a cluster:", why)
+	singleBrokerTests.Store(t.Name(), true)
+	t.Cleanup(func() { singleBrokerTests.Delete(t.Name()) })
+}
+
+// These reasons for notOnCluster apply to several tests.
+const (
+	controlsTheDisk   = "it stalls or fills one broker's disk, but a cluster's commits wait for the replicated log"
+	limitsArePerNode  = "each node applies the limits on connections by itself"
+	budgetsArePerNode = "each node has its own budgets for input and output"
+	tracesArePerNode  = "a trace shows only what happens at its own node"
+	setsOneChain      = "it sets the plugin chain of one broker only"
+)
+
+// runsOnCluster reports whether the top-level test of t has not called notOnCluster.
+func runsOnCluster(t *testing.T) bool {
+	name, _, _ := strings.Cut(t.Name(), "/")
+	_, excluded := singleBrokerTests.Load(name)
+	return !excluded
 }
 
 // site turns a world into a cluster of three nodes. The cluster's log is in memory, and has every entry twice. Each new

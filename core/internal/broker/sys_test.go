@@ -14,6 +14,7 @@ func withSys(o *Options, _ *Listener) { o.SysInterval, o.Version = 10*time.Secon
 
 func TestSysTopicsAreRetainedAndRefreshed(t *testing.T) {
 	t.Parallel()
+	notOnCluster(t, "each node has its own $SYS topics")
 	run(t, func(w *world) {
 		w.restartAdjusted(withSys)
 		everything := w.subscriber("everything", "#", 0)

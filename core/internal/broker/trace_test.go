@@ -61,6 +61,7 @@ func (t *tracing) expectNothing() {
 
 func TestTraceOfAClient(t *testing.T) {
 	t.Parallel()
+	notOnCluster(t, tracesArePerNode)
 	run(t, func(w *world) {
 		trace, p := w.trace("c", ""), w.connect("p")
 		c := w.subscriber("c", "t", 1, Persistent, With(mqtt.ReceiveMaximum, 1), With(mqtt.MaximumPacketSize, 200))
@@ -88,6 +89,7 @@ func TestTraceOfAClient(t *testing.T) {
 
 func TestTraceNamesTheRuleThatRefused(t *testing.T) {
 	t.Parallel()
+	notOnCluster(t, tracesArePerNode)
 	runHooked(t, func(w *world) {
 		w.install(hook.Hooks{AuthorizeSubscribe: secrets, AuthorizeReceive: only("open")}, hook.Hooks{AuthorizePublish: secrets, Transform: edit, Filters: []string{"#"}})
 		trace, c := w.trace("", "#"), w.subscriber("c", "+", 0)
@@ -109,6 +111,7 @@ func TestTraceNamesTheRuleThatRefused(t *testing.T) {
 
 func TestTraceShowsEachMessageOfABatchOnce(t *testing.T) {
 	t.Parallel()
+	notOnCluster(t, tracesArePerNode)
 	runHooked(t, func(w *world) {
 		w.install(hook.Hooks{Filters: []string{"raw/#"}, Transform: func(_ context.Context, _ *hook.Client, m *hook.Message) (hook.Verdict, error) {
 			m.Topic = "cooked"
@@ -125,6 +128,7 @@ func TestTraceShowsEachMessageOfABatchOnce(t *testing.T) {
 
 func TestTraceOfAClientAndAFilterTellsWhyNothingCame(t *testing.T) {
 	t.Parallel()
+	notOnCluster(t, tracesArePerNode)
 	run(t, func(w *world) {
 		trace, p, other := w.trace("c", "site/+"), w.connect("p"), w.subscriber("other", "site/1", 1)
 		c := w.subscriber("c", "Site/1", 0)
@@ -148,6 +152,7 @@ func TestTraceOfAClientAndAFilterTellsWhyNothingCame(t *testing.T) {
 
 func TestTraceOfShedMessagesAndRefusedConnections(t *testing.T) {
 	t.Parallel()
+	notOnCluster(t, tracesArePerNode)
 	run(t, func(w *world) {
 		w.subscriber("stalled", "t", 0)
 		p := w.connect("p")
@@ -191,6 +196,7 @@ func TestTracesAreBounded(t *testing.T) {
 
 func TestMessagesThatGoWithTheirSessionAreAccountedFor(t *testing.T) {
 	t.Parallel()
+	notOnCluster(t, tracesArePerNode)
 	run(t, func(w *world) {
 		p := w.connect("p")
 		w.cut(w.subscriber("expires", "t", 1, Expiry(1)), "expires")
@@ -214,6 +220,7 @@ func TestMessagesThatGoWithTheirSessionAreAccountedFor(t *testing.T) {
 
 func TestTraceOfReusedPacketIDs(t *testing.T) {
 	t.Parallel()
+	notOnCluster(t, tracesArePerNode)
 	run(t, func(w *world) {
 		c, p := w.subscriber("c", "alarm", 1), w.connect("p")
 		trace := w.trace("c", "alarm")
@@ -233,6 +240,7 @@ func TestTraceOfReusedPacketIDs(t *testing.T) {
 
 func TestTraceOfAMemberShowsWhatItsGroupDrops(t *testing.T) {
 	t.Parallel()
+	notOnCluster(t, tracesArePerNode)
 	run(t, func(w *world) {
 		w.subscriber("small", "$share/g/t", 1, With(mqtt.MaximumPacketSize, 100))
 		member, stranger := w.trace("small", ""), w.trace("stranger", "")

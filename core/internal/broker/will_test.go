@@ -159,6 +159,7 @@ func TestWillsOutlastTheBroker(t *testing.T) {
 
 func TestADelayedWillFollowsItsClientsLastMessage(t *testing.T) {
 	t.Parallel()
+	notOnCluster(t, controlsTheDisk)
 	run(t, func(w *world) {
 		watcher := w.subscriber("watcher", "t", 1, Persistent)
 		c := w.connect("c", Persistent, Will("t", "will", 0, Int(mqtt.WillDelay, 5)))

@@ -87,11 +87,11 @@ type world struct {
 // and disk, until the last parallel test has ended.
 func run(t *testing.T, test func(*world), tweaks ...func(*Limits)) {
 	t.Helper()
-	overs := protocolTransports
-	if name, _, _ := strings.Cut(t.Name(), "/"); !slices.Contains(singleNodeTests, name) {
-		overs = append(slices.Clip(overs), "memory/cluster")
+	targets := protocolTransports
+	if runsOnCluster(t) {
+		targets = append(slices.Clip(targets), "memory/cluster")
 	}
-	for _, over := range overs {
+	for _, over := range targets {
 		t.Run(over, func(t *testing.T) { test(newWorld(t, over, tweaks...)) })
 	}
 }
