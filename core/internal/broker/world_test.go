@@ -238,7 +238,7 @@ func (w *world) flush() {
 	w.must(w.b.awaitDurable(w.Context(), w.b.store.Last()))
 }
 
-// advance lets time pass, and returns when the loops have acted on it.
+// advance moves the fake clock forward, and returns when the event loops have acted on the timers that fired.
 func (w *world) advance(d time.Duration) {
 	w.Helper()
 	for _, node := range w.nodes() {
@@ -332,7 +332,7 @@ func (w *world) connect(id string, options ...Option) *Client {
 	return c
 }
 
-// resume goes on with a persistent session.
+// resume connects a client, and expects its persistent session to be present.
 func (w *world) resume(id string, options ...Option) *Client {
 	w.Helper()
 	p := NewConnect(id, options...)
