@@ -54,18 +54,25 @@ topic read t/1/0
 topic read t/2/5
 `
 
-func startUpgrade(t *testing.T, r release) *upgrade {
+// startVersions starts a cluster with one binary for each node. No link is cut in these tests, so the nodes reach each
+// other directly, and not through the proxies of newCluster.
+func startVersions(t *testing.T, binaries [3]string, args ...string) *cluster {
 	t.Helper()
-	// No link is cut here, so the nodes reach each other directly, and not through the proxies of newCluster.
 	c := &cluster{t: t, secret: WriteFile(t, filepath.Join(t.TempDir(), "secret"), "a secret for tests\n")}
 	c.peers = []string{FreeAddress(t), FreeAddress(t), FreeAddress(t)}
-	acl := WriteFile(t, filepath.Join(t.TempDir(), "acl"), upgradeACL)
-	for i := range c.nodes {
-		args := append(c.flags(nodeName(i), c.peers[i], c.secret), "--acl-file", acl, "--io", Drivers[i%len(Drivers)])
-		c.nodes[i] = NewServer(t, args...)
-		c.nodes[i].Program = r.binary()
+	for i, binary := range binaries {
+		driver := []string{"--io", Drivers[i%len(Drivers)]}
+		c.nodes[i] = NewServer(t, slices.Concat(c.flags(nodeName(i), c.peers[i], c.secret), driver, args)...)
+		c.nodes[i].Program = binary
+		c.nodes[i].Env = []string{"GOMAXPROCS=1"} // which saves about a fifth of the CPU time of a lightly loaded node
 	}
-	c.start()
+	return c.start()
+}
+
+func startUpgrade(t *testing.T, r release) *upgrade {
+	t.Helper()
+	acl := WriteFile(t, filepath.Join(t.TempDir(), "acl"), upgradeACL)
+	c := startVersions(t, [3]string{r.binary(), r.binary(), r.binary()}, "--acl-file", acl)
 
 	// These subscribe before the load starts, so that they are owed every message that they may read.
 	identities := []identity{
