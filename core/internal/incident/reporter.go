@@ -59,7 +59,7 @@ const MuteTime = 10 * time.Second
 // mutex guards it.
 type Mute struct {
 	until  time.Duration
-	logged uint32
+	logged [kindCount]bool
 }
 
 // ReportDrop counts a message that a receiver has lost. It logs the drop unless the receiver has had such a line
@@ -77,8 +77,8 @@ func (r *Reporter) unmuted(mute *Mute, kind Kind) bool {
 	if now := time.Duration(r.uptime.Load()); now >= mute.until {
 		*mute = Mute{until: now + MuteTime}
 	}
-	muted := mute.logged&(1<<kind) != 0
-	mute.logged |= 1 << kind
+	muted := mute.logged[kind]
+	mute.logged[kind] = true
 	return !muted
 }
 
