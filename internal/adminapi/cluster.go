@@ -10,6 +10,8 @@ type Cluster struct {
 	Members      []Member `json:"members"`
 	// Copies is empty while no leader is known.
 	Copies []JournalCopy `json:"copies"`
+	// FeatureLevel is the least FeatureLevel of the Members. The cluster uses only the features of that level.
+	FeatureLevel int `json:"feature_level"`
 }
 
 // JournalCopy is a NATS server that stores a copy of the journal. If the copy is Current, the
@@ -35,4 +37,6 @@ type Member struct {
 	State string `json:"state"`
 	// Lag is how many entries of the journal the node had yet to apply at its last heartbeat.
 	Lag int64 `json:"lag"`
+	// FeatureLevel says which kinds of journal record the node's release can apply.
+	FeatureLevel int `json:"feature_level"`
 }

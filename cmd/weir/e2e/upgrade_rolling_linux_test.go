@@ -4,6 +4,7 @@ package e2e
 
 import (
 	"context"
+	"encoding/json"
 	"fmt"
 	"maps"
 	"path/filepath"
@@ -15,6 +16,7 @@ import (
 
 	. "github.com/weirmq/weir/cmd/weir/internal/weirtest"
 	"github.com/weirmq/weir/core/mqtt"
+	"github.com/weirmq/weir/internal/adminapi"
 	. "github.com/weirmq/weir/internal/mqtttest"
 )
 
@@ -30,7 +32,11 @@ func TestRollingUpgrade(t *testing.T) {
 		u.replace(0, r.binary()) // a step back, with a data folder that the current version has written to
 		u.checkMixed(0, 1)
 		u.replace(0, Binary())
+		u.checkFeatureLevel(0, false)
 		u.replace(2, Binary())
+		for node := range u.nodes { // node 2 has applied the others' joins under a release that may not record levels
+			u.checkFeatureLevel(node, true)
+		}
 		u.finishUpgrade()
 	})
 }
@@ -46,12 +52,14 @@ type upgrade struct {
 	retained []string
 }
 
-// upgradeACL lets the user "limited" read two of the six feeds, one at each QoS. Anonymous clients may do anything.
+// upgradeACL lets the user "limited" read two of the six feeds, one at each QoS, and one other topic.
+// Anonymous clients may do anything.
 const upgradeACL = `
 topic #
 user limited
 topic read t/1/0
 topic read t/2/5
+topic read level/open
 `
 
 // startVersions starts a cluster with one binary for each node. No link is cut in these tests, so the nodes reach each
@@ -197,6 +205,28 @@ func (u *upgrade) checkMixed(releasedNode, currentNode int) {
 	u.checkRemoteClient(releasedNode, currentNode)
 	u.checkRemoteClient(currentNode, releasedNode)
 	u.readBacklog(u.occasional, releasedNode)
+}
+
+// checkFeatureLevel checks that a node of the current version writes the records of level 1 once the cluster has that
+// level, and not before. Those records keep a denied message out of a backlog.
+func (u *upgrade) checkFeatureLevel(node int, allUpgraded bool) {
+	t, s := u.t, u.nodes[node]
+	t.Helper()
+	Eventually(t, nodeName(node)+" knows that all nodes have one level", func() bool {
+		members := s.ClusterStatus().Members
+		return !allUpgraded || !slices.ContainsFunc(members, func(m adminapi.Member) bool { return m.FeatureLevel != members[node].FeatureLevel })
+	})
+	denied := s.Connect("denied", User("limited", ""), Persistent, CleanStart)
+	denied.Subscribe("level/#", 1)
+	denied.Disconnect()
+	callAdmin(s, "POST", "/api/v1/publish", `{"topic": "level/secret", "payload": "x", "qos": 1}`)
+	var detail adminapi.ClientDetail
+	Must(t, json.Unmarshal([]byte(callAdmin(s, "GET", "/api/v1/client?id=denied", "")), &detail))
+	if level := s.ClusterStatus().FeatureLevel; level >= 1 && detail.Queued != 0 || allUpgraded && level < 1 {
+		t.Errorf("%s has feature level %d, and has queued %d denied messages", nodeName(node), level, detail.Queued)
+	} else if !allUpgraded && level == 0 {
+		s.AwaitLog("needs feature level 1")
+	}
 }
 
 // checkRemoteClient works at one node with a client that is connected to another, the owner of its client id.

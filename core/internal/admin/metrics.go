@@ -61,6 +61,7 @@ func (c collector) collectCluster(to scrape) {
 		to.value("cluster_lag_entries", "Entries of the journal that a node has yet to apply.", float64(m.Lag), "node", m.Name)
 	}
 	to.value("cluster_info", "Always 1, with this node and the journal's leader, which is empty while there is none.", 1, "node", cluster.Node, "leader", cluster.Leader)
+	to.value("cluster_feature_level", "The least feature level of all nodes that have ever joined.", float64(cluster.FeatureLevel))
 	to.value("cluster_members", "Nodes that are serving.", serving)
 	current := 0.0
 	for _, kept := range cluster.Copies {

@@ -65,10 +65,12 @@ type Broker struct {
 	started time.Time
 	env     session.Env
 
-	store        *store.Store
-	node         *cluster.Node // nil for a single broker
-	owner        sessionOwner
-	replication  replication
+	store       *store.Store
+	node        *cluster.Node // nil for a single broker
+	owner       sessionOwner
+	replication replication
+	// levelWarning logs, once, that the cluster's feature level is too low for denials.
+	levelWarning sync.Once
 	reads        *store.ReadPool
 	input        inputbudget.Budget
 	index        *topic.Index[routing.Subscription[client, sharedsub.Group]]

@@ -6,10 +6,11 @@ import (
 	"slices"
 
 	"github.com/weirmq/weir/core/internal/cluster"
+	"github.com/weirmq/weir/core/internal/session"
 	"github.com/weirmq/weir/core/internal/store"
 )
 
-func (b *Broker) deliverToPart(queue store.QueueID, m *store.Message, tried []uint32, now store.Time) {
+func (b *Broker) deliverToPartition(queue store.QueueID, m *store.Message, tried []uint32, now store.Time) {
 	if g := b.groups.ByQueue(queue); g != nil {
 		g.DeliverAtMostOnce(m, tried, now)
 	}
@@ -19,9 +20,9 @@ func (h host) Relayed(messages iter.Seq2[*store.Message, store.QueueID]) {
 	r, _ := h.routers.Get().(*router)
 	defer h.routers.Put(r)
 	now := h.now().wall
-	for m, part := range messages {
-		if part != 0 {
-			h.deliverToPart(part, m, nil, now)
+	for m, partition := range messages {
+		if partition != 0 {
+			h.deliverToPartition(partition, m, nil, now)
 		} else {
 			h.route(r, m, &origin{nodeLocal: true, inPlace: true}, now)
 		}
@@ -35,7 +36,7 @@ func (h host) Deliver(d *cluster.Delivery) {
 		h.deliverLive(d, now)
 	}
 	for _, queue := range d.Partitions {
-		h.deliverToPart(queue, d.Message, d.Tried, now)
+		h.deliverToPartition(queue, d.Message, d.Tried, now)
 	}
 	for _, to := range d.Stored {
 		e := store.Entry{Message: d.Message, DeliveryOptions: to.DeliveryOptions, Ref: to.Ref}
@@ -45,17 +46,41 @@ func (h host) Deliver(d *cluster.Delivery) {
 			}
 			continue
 		}
-		sh := h.clients.lock(to.ClientID)
-		if cl := sh.clients[to.ClientID]; cl != nil && cl.queue == to.Queue {
-			cl.enqueued(e, now)
-		}
-		sh.mu.Unlock()
+		h.withClient(to, func(cl *client) { cl.enqueued(e, now) })
+	}
+	for _, to := range d.Denied {
+		h.withClient(to, func(cl *client) {
+			cl.mu.Lock()
+			defer cl.mu.Unlock()
+			cl.Dropped(session.Denied, d.Message)
+			if h.tracing() {
+				h.traces.DeniedEarlier(cl.id, d.Message.Topic, "the plugins at the node where it was published have denied it")
+			}
+		})
 	}
 }
 
-func compareQueue(s cluster.Stored, queue store.QueueID) int { return cmp.Compare(s.Queue, queue) }
+// withClient calls f with the shard's lock held, if the session is in memory. A session that the node has inherited
+// may not be yet. It will read its queue from the store.
+func (h host) withClient(to cluster.Stored, f func(*client)) {
+	sh := h.clients.lock(to.ClientID)
+	defer sh.mu.Unlock()
+	if cl := sh.clients[to.ClientID]; cl != nil && cl.queue == to.Queue {
+		f(cl)
+	}
+}
 
-// deliverLive serves the subscribers for whom the directory has not stored the message.
+func sortByQueue(list []cluster.Stored) {
+	slices.SortFunc(list, func(a, b cluster.Stored) int { return cmp.Compare(a.Queue, b.Queue) })
+}
+
+func hasQueue(sorted []cluster.Stored, queue store.QueueID) bool {
+	_, found := slices.BinarySearchFunc(sorted, queue, func(s cluster.Stored, q store.QueueID) int { return cmp.Compare(s.Queue, q) })
+	return found
+}
+
+// deliverLive delivers a message to the subscribers at this node that do not store it: clean sessions, and
+// persistent sessions at QoS 0.
 func (h host) deliverLive(d *cluster.Delivery, now store.Time) {
 	r, _ := h.routers.Get().(*router)
 	defer h.routers.Put(r)
@@ -65,19 +90,21 @@ func (h host) deliverLive(d *cluster.Delivery, now store.Time) {
 		defer h.retained.Unlock()
 		h.retained.SetSeq(d.RetainSeq)
 	}
-	slices.SortFunc(d.Stored, func(a, b cluster.Stored) int { return compareQueue(a, b.Queue) })
+	sortByQueue(d.Stored)
+	sortByQueue(d.Denied)
 	r.Find(h.index, d.Message)
-	r.match(d.Message, d.ClientID)
+	r.Match(d.Message, d.ClientID)
 	if h.tracing() {
 		h.traceRoute(r.Recipients, d.Message, &origin{clientID: d.ClientID})
 	}
 	for i := range r.Recipients {
-		// A persistent subscription changes here before it does in the directory, whose word counts.
 		to := &r.Recipients[i]
 		if queue := to.Session.queue; queue != 0 {
-			if _, stored := slices.BinarySearchFunc(d.Stored, queue, compareQueue); stored {
+			if hasQueue(d.Stored, queue) || hasQueue(d.Denied, queue) {
 				continue
 			}
+			// The directory has not stored the message for this session. If the subscription here is above QoS 0, it is
+			// newer than the message, and has yet to reach the directory.
 			to.QoS = 0
 		}
 		to.AfterCommit = true

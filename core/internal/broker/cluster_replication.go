@@ -52,7 +52,8 @@ func (n clustered) nodeName() string { return n.b.node.Name }
 
 func (n clustered) status() *adminapi.Cluster {
 	s := n.b.node.Status()
-	c := &adminapi.Cluster{Node: s.Node, Leader: s.Leader, JournalBytes: int64(s.Bytes), Copies: []adminapi.JournalCopy{}}
+	c := &adminapi.Cluster{Node: s.Node, Leader: s.Leader, JournalBytes: int64(s.Bytes), FeatureLevel: int(s.Level)}
+	c.Copies = []adminapi.JournalCopy{}
 	for _, kept := range s.Copies {
 		c.Copies = append(c.Copies, adminapi.JournalCopy(kept))
 	}
@@ -66,7 +67,7 @@ func (n clustered) status() *adminapi.Cluster {
 		case m.Heard:
 			state = adminapi.MemberJoining
 		}
-		c.Members = append(c.Members, adminapi.Member{Name: m.Name, State: state, Lag: int64(m.Lag)})
+		c.Members = append(c.Members, adminapi.Member{Name: m.Name, State: state, Lag: int64(m.Lag), FeatureLevel: int(m.Level)})
 	}
 	return c
 }

@@ -1,6 +1,8 @@
 package broker
 
 import (
+	"context"
+
 	"github.com/weirmq/weir/core/internal/borrow"
 	"github.com/weirmq/weir/core/internal/cluster"
 	"github.com/weirmq/weir/core/internal/incident"
@@ -8,58 +10,75 @@ import (
 	"github.com/weirmq/weir/core/mqtt"
 )
 
-// In a cluster, a message that is acknowledged or retained goes to the journal as it is, and every node
-// routes it when it applies it. So does one that must not overtake such a message, and from.follows.all is
-// the last of either kind. The rest are relayed.
+// In a cluster, a message at QoS 1 or 2, or a retained one, is appended to the journal without its recipients, and every
+// node finds them when it applies the record. A QoS 0 message is relayed straight to the nodes that want it, unless it
+// would overtake a message of its publisher in the journal: then it is appended too.
+//
+// So a publisher's barrier has a simpler meaning here. all covers its last message in the journal, and persistent its
+// last one that needed the journal for its own sake.
 
-// needsJournal reports whether m needs the journal for its own sake.
-func (o *origin) needsJournal(m *store.Message) bool {
-	return m.QoS > 0 || o.exactlyOnce || o.commitWith != nil || o.retains(m)
+// needsJournal reports whether m needs a cluster's journal for its own sake. retain says whether m is to be retained.
+func (o *origin) needsJournal(m *store.Message, retain bool) bool {
+	return m.QoS > 0 || o.exactlyOnce || o.commitWith != nil || retain
 }
 
 func (b *Broker) routeInCluster(r *router, m *store.Message, from *origin, now store.Time) routeResult {
-	logs, retain := from.needsJournal(m), from.retains(m)
-	if logs && !from.ignoreQuotas {
-		switch full := b.replication.diskFull(); {
-		case m.QoS > 0 && b.limits.RefuseWhenFull && b.node.Overfull(m, b.limits.MaxBacklog):
-			return routeResult{reason: mqtt.QuotaExceeded, refusal: incident.BacklogFull}
-		case !full || retain && len(m.Payload) == 0:
-		case m.QoS > 0:
-			return routeResult{reason: mqtt.QuotaExceeded, refusal: incident.DiskFull}
-		case retain:
-			b.reportNotRetained(from)
-			logs, retain = from.exactlyOnce, false
-		}
+	var admitted admission
+	var denials []cluster.Denial
+	if from.needsJournal(m, from.retains(m)) { // any other message is admitted by each node that gets it
+		admitted, denials = b.admitInCluster(r, m, from)
 	}
-	if !logs && from.barrier.all <= b.store.Durable() {
+	if admitted.refused {
+		return routeResult{reason: mqtt.QuotaExceeded, refusal: admitted.refusal}
+	}
+	needsJournal := from.needsJournal(m, admitted.retain)
+	if !needsJournal && from.barrier.all <= b.store.Durable() {
 		return b.relay(r, m, from, now)
 	}
 	r.endBatch(now)
-	records := []store.Record{cluster.NewPublish(m, from.clientID, retain, now), from.commitWith}
+	records := []store.Record{cluster.NewPublish(m, from.clientID, admitted.retain, now, denials...), from.commitWith}
 	if from.commitWith == nil {
 		records = records[:1]
 	}
 	from.barrier.all = b.store.Append(records...)
-	if logs {
+	if needsJournal {
 		from.barrier.persistent = from.barrier.all
 	}
 	return routeResult{lsn: from.barrier.all}
 }
 
+// relay sends a QoS 0 message to the other nodes that want it, and delivers it at this one.
 func (b *Broker) relay(r *router, m *store.Message, from *origin, now store.Time) routeResult {
-	relayed := b.node.Relay(&r.relay, m, borrow.String(m.Topic), from.barrier.all != 0)
+	// The embedding program has no barrier between its calls, so any of its messages may follow one in the log.
+	followsLog := from.barrier.all != 0 || from.clientID == ""
+	relayed := b.node.Relay(&r.relay, m, borrow.String(m.Topic), followsLog)
 	from.relayFull = relayed.WindowFull
 	if relayed.ShedFor != "" {
 		b.reporter.Report(incident.RelayShed, "the node is not taking them", incident.Text("node", relayed.ShedFor))
 	}
 	for _, queue := range r.relay.Partitions {
-		b.deliverToPart(queue, m, nil, now)
+		b.deliverToPartition(queue, m, nil, now)
 	}
 	return b.route(r, m, &origin{clientID: from.clientID, nodeLocal: true, inPlace: from.inPlace}, now)
 }
 
-// routedInCluster slows a publisher that has to be. One whose messages are in the journal only
-// because each follows the last waits once, and so gets back to relaying.
+// awaitRelay is the backpressure for a publisher that is not a connection. It returns once all relay windows have room.
+func (b *Broker) awaitRelay(ctx context.Context) error {
+	for {
+		room := make(signal)
+		if b.node.CanRelay(room) {
+			return nil
+		}
+		if err := b.awaitSignal(ctx, room); err != nil {
+			b.node.CancelWait(room)
+			return err
+		}
+	}
+}
+
+// routedInCluster pauses the publisher if a peer's relay window is full. It also pauses it for one commit if its QoS 0
+// messages use the journal only to stay behind an earlier one. Otherwise each would drag in the next, and the publisher
+// would never return to the direct relay.
 func (c *conn) routedInCluster(from *origin) {
 	if from.relayFull {
 		c.ensureCommits().relayFull = true
@@ -77,8 +96,8 @@ func (c *conn) waitsForCluster(next mqtt.Header) bool {
 			return true
 		}
 	}
-	// A message finds its receivers only when it is applied. So a change of subscriptions waits for the client's earlier
-	// ones, and for all that any node had acknowledged when it was sent; and its later ones wait for the change.
+	// A message finds its receivers only when it is applied. So a SUBSCRIBE or UNSUBSCRIBE waits for the client's earlier
+	// messages, and for all that any node had acknowledged when it arrived. The client's later messages wait for it in turn.
 	switch {
 	case next.Type == mqtt.PUBLISH:
 		if l := c.ensureCommits(); !l.fenced {

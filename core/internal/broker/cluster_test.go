@@ -159,6 +159,9 @@ func TestANodeThatTakesNothingHoldsUpNoPublisher(t *testing.T) {
 		p.Send(p.Message("t", megabyte, 0))
 		near.Receive("t (1048576 bytes)")
 	}
+	if w.b.Stats().Incidents["relay_shed"] == 0 {
+		t.Error("the messages that were shed for the node are not counted")
+	}
 }
 
 func TestBusyNodesDoNotPassAGroupsMessageToAndFro(t *testing.T) {

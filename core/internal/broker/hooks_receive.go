@@ -67,7 +67,7 @@ func (a *receiveAuthz) authorize(b *Broker, to receiver, topic []byte, assured b
 		if known, ok := s.async.find(topic); ok {
 			verdict := known.forDelivery(assured)
 			if verdict == session.ReceiveDenied && b.tracing() {
-				b.traces.DeniedAgain(to.profile().ID, topic)
+				b.traces.DeniedEarlier(to.profile().ID, topic, "the plugins' last answer for this topic stands")
 			}
 			return verdict
 		}
@@ -102,27 +102,4 @@ func (a *receiveAuthz) ensureAsync(b *Broker, to receiver) *asyncVerdicts {
 		s.async = &asyncVerdicts{b: b, to: to, authz: a, generation: b.hooks.Generation(), byTopic: map[string]asyncVerdict{}}
 	}
 	return s.async
-}
-
-// dropRefused leaves out the sessions that would store m only to be refused it, and reports whether
-// it is still to be stored for any.
-func (r *router) dropRefused(m *store.Message) (stored bool) {
-	kept := r.Recipients[:0]
-	for _, to := range r.Recipients {
-		if cl := to.Session; cl != nil && to.Queue != 0 {
-			cl.mu.Lock()
-			permit := cl.AuthorizeReceive(m, true)
-			if permit == session.ReceiveDenied {
-				cl.Dropped(session.Denied, m)
-			}
-			cl.mu.Unlock()
-			if permit == session.ReceiveDenied {
-				continue
-			}
-		}
-		kept, stored = append(kept, to), stored || to.Queue != 0
-	}
-	clear(r.Recipients[len(kept):])
-	r.Recipients = kept
-	return stored
 }

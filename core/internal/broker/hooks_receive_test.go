@@ -85,7 +85,9 @@ func TestADeniedMessageIsNotStored(t *testing.T) {
 		w.subscriber("c", "#", 1, Persistent).Disconnect()
 		p := w.connect("p")
 		w.disk.stall()
-		p.Publish("secret", "", 1)
+		p.Publish("secret", "", 1) // a single broker could not acknowledge a stored message now
+		w.disk.resume()
+		w.equal([]int64{w.client("c").Queued, w.b.Stats().Queued}, []int64{0, 0})
 	})
 }
 

@@ -8,50 +8,54 @@ import (
 	"github.com/weirmq/weir/core/internal/session"
 	"github.com/weirmq/weir/core/internal/store"
 	"github.com/weirmq/weir/core/mqtt"
-	"github.com/weirmq/weir/sdk/go/hook"
 )
 
 // origin is what routing needs to know of a message's publisher.
 type origin struct {
+	// clientID is empty for a message from the admin API, a plugin or the embedding program.
 	clientID string
-	// commitWith is committed together with the message.
+	// commitWith is a record that must be committed together with the message, such as its QoS 2 packet id.
 	commitWith store.Record
-	// barrier tells which of the publisher's earlier messages may not have gone onward yet.
+	// barrier covers the publisher's earlier messages that still wait for a commit. Routing updates it.
 	barrier orderBarrier
-	// ignoreQuotas is set when there is nobody to refuse.
+	// ignoreQuotas is set for a will, which has no publisher left that could be refused.
 	ignoreQuotas bool
-	// exactlyOnce is set for a message that came at QoS 2, whatever a transform has made of that.
+	// exactlyOnce is set for a message that arrived at QoS 2, even if a transform has lowered its QoS.
 	exactlyOnce bool
-	// nodeLocal is set for a message that stays at this node, and out of the store if it is a retained one.
+	// nodeLocal is set for a message that goes only to this node's subscribers, and is never stored as retained.
 	nodeLocal bool
-	// relayFull comes back set if the publisher is to wait for other nodes.
+	// relayFull is set by routing if the publisher must wait for room in another node's relay window.
 	relayFull bool
-	// inPlace is set for a message that lasts until its connection ends the run.
+	// inPlace is set if the message's bytes stay valid until the caller ends the router's fanoutBatch.
 	inPlace bool
-	// canRetry is set if the publisher can route the message again later.
+	// canRetry is set if the publisher can route the message again later; see routeResult.postponed.
 	canRetry bool
 }
 
-// retains reports whether m is to be kept in the store as its topic's retained message.
+// retains reports whether m is to be stored as its topic's retained message.
 func (o *origin) retains(m *store.Message) bool { return m.Retain && !o.nodeLocal }
 
-// orderBarrier is what a publisher's next message must stay behind to keep its order: the LSN at which
-// the last message goes to everyone, and the one at which the last goes to persistent sessions.
-// loose is the one at which the last goes to a group that was not storing its messages.
+// orderBarrier keeps a publisher's messages in order while some wait for an fsync. Each field is the journal batch that
+// must commit before the next message may be delivered directly: to anyone, to persistent sessions, or to a shared
+// group that had no persistent member at the time.
 type orderBarrier struct{ all, persistent, volatileGroup store.LSN }
 
-// routeResult is the result of routing. The message may be acknowledged once lsn is durable.
+func (o orderBarrier) merge(other orderBarrier) orderBarrier {
+	return orderBarrier{max(o.all, other.all), max(o.persistent, other.persistent), max(o.volatileGroup, other.volatileGroup)}
+}
+
+// routeResult is the result of routing. If reason is Success, the message may be acknowledged once lsn is durable.
 type routeResult struct {
 	lsn     store.LSN
 	reason  mqtt.Reason
 	refusal incident.Kind
-	// postponed asks a patient publisher to try again after the next commit.
+	// postponed says that nothing has been done, and that the publisher is to try again after the next commit.
 	postponed bool
 }
 
-// route sends m to its subscribers, and updates from.follows. Those for whom it is stored get it
-// from the committer. The rest get it at once, unless that would overtake an earlier message, or
-// it is QoS 2 and in the journal: a crash before the commit would have it published again.
+// route sends m to its subscribers. Those for whom it is stored get it from the committer. The others get it at once,
+// with two exceptions that also wait for the commit: a message that would overtake an earlier one, and a QoS 2 message
+// that is in the journal, which the client would publish again after a crash before the commit.
 func (b *Broker) route(r *router, m *store.Message, from *origin, now store.Time) routeResult {
 	if b.node != nil && !from.nodeLocal {
 		return b.routeInCluster(r, m, from, now)
@@ -61,53 +65,57 @@ func (b *Broker) route(r *router, m *store.Message, from *origin, now store.Time
 		return b.routeRetained(r, m, from, now)
 	}
 	r.Find(b.index, m)
-	runnable := b.canBatch(m, from)
-	if runnable && r.addToBatch(m, now) {
+	canBatch := b.canBatch(m, from)
+	if canBatch && r.addToBatch(m, now) {
 		return routeResult{}
 	}
 	r.endBatch(now)
-	stored := r.match(m, from.clientID)
-	result := b.dispatch(r, m, from, stored, now)
-	r.batch.open, r.batch.qos = runnable && !stored, m.QoS
+	admitted := admit(b, &r.Matcher, localSubscribers{b}, m, from)
+	result := b.dispatch(r, m, from, admitted, now)
+	r.batch.open, r.batch.qos = canBatch && !admitted.stored && !admitted.denied, m.QoS
 	if !r.batch.open {
 		r.Reset()
 	}
 	return result
 }
 
+// routeRetained routes a retained message under the retained lock, behind all earlier retained messages of its topic.
 func (b *Broker) routeRetained(r *router, m *store.Message, from *origin, now store.Time) routeResult {
 	b.retained.Lock()
 	defer b.retained.Unlock()
 	defer r.Reset()
-	shared := &b.retainedBarriers[maphash.Bytes(b.clients.seed, m.Topic)%uint64(len(b.retainedBarriers))]
-	from.barrier = orderBarrier{max(from.barrier.all, shared.all), max(from.barrier.persistent, shared.persistent), max(from.barrier.volatileGroup, shared.volatileGroup)}
+	topicBarrier := &b.retainedBarriers[maphash.Bytes(b.clients.seed, m.Topic)%uint64(len(b.retainedBarriers))]
+	from.barrier = from.barrier.merge(*topicBarrier)
 	r.Find(b.index, m)
-	result := b.dispatch(r, m, from, r.match(m, from.clientID), now)
-	*shared = from.barrier
+	result := b.dispatch(r, m, from, admit(b, &r.Matcher, localSubscribers{b}, m, from), now)
+	*topicBarrier = from.barrier
 	return result
 }
 
-func (b *Broker) dispatch(r *router, m *store.Message, from *origin, stored bool, now store.Time) (result routeResult) {
-	if b.tracing() {
-		b.traceRoute(r.Recipients, m, from)
-	}
-	if stored && b.hooks.Has(hook.AuthorizeReceive) {
-		stored = r.dropRefused(m)
-	}
-	if b.limits.RefuseWhenFull && m.QoS > 0 && !from.ignoreQuotas && slices.ContainsFunc(r.Recipients, backlogFull) {
-		return routeResult{reason: mqtt.QuotaExceeded, refusal: incident.BacklogFull}
+// routeOffLoop is route for a caller that is not an event loop, and so has no router of its own.
+func (b *Broker) routeOffLoop(m *store.Message, from *origin, now store.Time) routeResult {
+	r, _ := b.routers.Get().(*router)
+	defer b.routers.Put(r)
+	return b.route(r, m, from, now)
+}
+
+// dispatch carries out the admission of m: it appends m to the journal if that is needed, and delivers it to the
+// recipients that need not wait for the commit.
+func (b *Broker) dispatch(r *router, m *store.Message, from *origin, admitted admission, now store.Time) (result routeResult) {
+	if admitted.refused {
+		return routeResult{reason: mqtt.QuotaExceeded, refusal: admitted.refusal}
 	}
 	if from.barrier.persistent != 0 && from.barrier.persistent <= b.store.Durable() {
 		from.barrier = orderBarrier{}
 	}
-	// If the group has gained a persistent member since, that earlier message is stored only once it has come.
-	if from.barrier.volatileGroup != 0 && from.canRetry && from.barrier.volatileGroup > b.store.Durable() && slices.ContainsFunc(r.Recipients, isStoringGroup) {
+	// An earlier message is on its way to a group's memory. If that group has gained a persistent member since, it will
+	// store the earlier message only on arrival, so storing this one now would put it first.
+	if earlier := from.barrier.volatileGroup; earlier != 0 && from.canRetry && earlier > b.store.Durable() &&
+		slices.ContainsFunc(r.Recipients, isStoringGroup) {
 		return routeResult{postponed: true}
 	}
-	if changes := stored || from.retains(m) || from.commitWith != nil; changes || from.barrier.persistent != 0 {
-		if result = b.journalIfNeeded(r, m, from, stored, changes, now); result.reason != mqtt.Success {
-			return result
-		}
+	if writes := admitted.stored || admitted.retain || from.commitWith != nil; writes || from.barrier.persistent != 0 {
+		result.lsn = b.journalIfNeeded(r, m, from, writes, admitted.retain, now)
 	}
 	r.unwrittenOutput += session.PrepareFanout(m, len(r.Recipients))
 	for i := range r.Recipients {
@@ -118,11 +126,7 @@ func (b *Broker) dispatch(r *router, m *store.Message, from *origin, stored bool
 	return result
 }
 
-func (b *Broker) routeOffLoop(m *store.Message, from *origin, now store.Time) routeResult {
-	r, _ := b.routers.Get().(*router)
-	defer b.routers.Put(r)
-	return b.route(r, m, from, now)
-}
+func isStoringGroup(to recipient) bool { return to.Group != nil && to.Queue != 0 }
 
 func deliverTo(to *recipient, m *store.Message, now store.Time) {
 	switch {
@@ -133,73 +137,4 @@ func deliverTo(to *recipient, m *store.Message, now store.Time) {
 	default:
 		to.Session.deliver(m, &to.DeliveryOptions, now)
 	}
-}
-
-// journalIfNeeded appends the message if it changes the store, or has to wait its turn.
-func (b *Broker) journalIfNeeded(r *router, m *store.Message, from *origin, stored, changes bool, now store.Time) routeResult {
-	all := changes && (m.QoS == 2 || from.exactlyOnce) || from.barrier.all > b.store.Durable()
-	later := false
-	for i := range r.Recipients {
-		to := &r.Recipients[i]
-		to.AfterCommit = all || to.Queue != 0 || from.barrier.persistent != 0 && storageQueue(to.Subscription) != 0
-		later = later || to.AfterCommit
-	}
-	if !changes && !later {
-		return routeResult{}
-	}
-	retain := from.retains(m)
-	if grows := stored || retain && len(m.Payload) > 0; grows && !from.ignoreQuotas {
-		switch full := b.store.DiskFull(); {
-		case full && m.QoS > 0:
-			return routeResult{reason: mqtt.QuotaExceeded, refusal: incident.DiskFull}
-		case full:
-			b.reportNotRetained(from)
-			retain = false
-			if !later && from.commitWith == nil {
-				return routeResult{}
-			}
-		}
-	}
-
-	p := b.newPublication(m, now)
-	loose := p.addRecipients(r.Recipients)
-	lsn := b.appendPublication(p, from, retain, all, later)
-	if loose {
-		from.barrier.volatileGroup = lsn
-	}
-	return routeResult{lsn: lsn}
-}
-
-func (b *Broker) reportNotRetained(from *origin) {
-	b.reporter.Report(incident.DiskFull, "a QoS 0 message was forwarded but not retained", incident.Text("client", from.clientID))
-}
-
-func (b *Broker) appendPublication(p *publication, from *origin, retain, all, later bool) (lsn store.LSN) {
-	if retain {
-		p.RetainSeq, p.Origin = b.retained.NextSeq(), from.clientID
-	}
-	if from.commitWith != nil {
-		lsn = b.store.Append(p, from.commitWith)
-	} else {
-		lsn = b.store.Append(p)
-	}
-	if retain {
-		b.retained.Appended(p.Message, lsn, p.at)
-	}
-	if later {
-		from.barrier.persistent = lsn
-		if all {
-			from.barrier.all = lsn
-		}
-	}
-	return lsn
-}
-
-func isStoringGroup(to recipient) bool { return to.Group != nil && to.Queue != 0 }
-
-func backlogFull(to recipient) bool {
-	if to.Group != nil {
-		return to.Group.BacklogFull()
-	}
-	return to.Queue != 0 && to.Session.backlogFull.Load()
 }

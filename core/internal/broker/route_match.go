@@ -21,26 +21,14 @@ type router struct {
 	batch fanoutBatch
 	// unwrittenOutput is how many bytes have gone to outputs since the loop last stopped to write them.
 	unwrittenOutput int
-	relay           cluster.RelayScratch
+
+	// These two are used only in a cluster.
+	relay    cluster.RelayScratch
+	admitter *clusterAdmitter
 }
 
 func newRouter() router {
 	return router{Matcher: routing.NewMatcher[client, sharedsub.Group](func(cl *client) string { return cl.id })}
-}
-
-// match finds the recipients of m, for which Find has been called, and reports whether m is to be stored for any.
-func (r *router) match(m *store.Message, publisher string) (stored bool) {
-	r.Match(m, publisher)
-	if m.QoS == 0 {
-		return false
-	}
-	for i := range r.Recipients {
-		if to := &r.Recipients[i]; to.QoS > 0 {
-			to.Queue = storageQueue(to.Subscription)
-			stored = stored || to.Queue != 0
-		}
-	}
-	return stored
 }
 
 // storageQueue returns the queue in which the subscriber's QoS 1 and 2 messages are stored, or 0 if they are not.

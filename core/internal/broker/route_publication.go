@@ -2,40 +2,75 @@ package broker
 
 import "github.com/weirmq/weir/core/internal/store"
 
-// publication is a message in the journal, with those who get it when it is committed.
+// journalIfNeeded marks the recipients that must wait for a commit. It appends m to the journal if there are any, or if
+// m writes to the store, and updates the publisher's barrier. It returns the LSN, or 0 if it has appended nothing.
+func (b *Broker) journalIfNeeded(r *router, m *store.Message, from *origin, writes, retain bool, now store.Time) (lsn store.LSN) {
+	allWait := writes && (m.QoS == 2 || from.exactlyOnce) || from.barrier.all > b.store.Durable()
+	anyWaits := false
+	for i := range r.Recipients {
+		to := &r.Recipients[i]
+		to.AfterCommit = allWait || to.Queue != 0 || from.barrier.persistent != 0 && storageQueue(to.Subscription) != 0
+		anyWaits = anyWaits || to.AfterCommit
+	}
+	if !writes && !anyWaits {
+		return 0
+	}
+
+	p := &publication{b: b, at: now}
+	p.Message, p.Targets, p.stored = m.Keep(), p.firstTarget[:0], p.firstStored[:0]
+	volatileGroupWaits := p.addRecipients(r.Recipients)
+	if retain {
+		p.RetainSeq, p.Origin = b.retained.NextSeq(), from.clientID
+	}
+	if from.commitWith != nil {
+		lsn = b.store.Append(p, from.commitWith)
+	} else {
+		lsn = b.store.Append(p)
+	}
+	if retain {
+		b.retained.Appended(p.Message, lsn, now)
+	}
+
+	if anyWaits {
+		from.barrier.persistent = lsn
+	}
+	if anyWaits && allWait {
+		from.barrier.all = lsn
+	}
+	if volatileGroupWaits {
+		from.barrier.volatileGroup = lsn
+	}
+	return lsn
+}
+
+// publication is a single broker's record for a message, with the recipients that get the message once it is committed.
 type publication struct {
 	store.Publish
-	b        *Broker
-	at       store.Time
-	stored   []*subscription // one for each of Targets
+	b  *Broker
+	at store.Time
+	// stored has the subscription for each of the Targets.
+	stored []*subscription
+	// deferred has the recipients that do not store the message, and wait only to keep the order.
 	deferred []recipient
 
+	// These arrays spare a message with one target two allocations.
 	firstTarget [1]store.Target
 	firstStored [1]*subscription
 }
 
-func (b *Broker) newPublication(m *store.Message, now store.Time) *publication {
-	p := &publication{b: b, at: now}
-	p.Message, p.Targets, p.stored = m.Keep(), p.firstTarget[:0], p.firstStored[:0]
-	return p
-}
-
-// addRecipients takes those that store the message or get it later. It reports whether a group gets it later, above QoS 0.
-func (p *publication) addRecipients(recipients []recipient) (loose bool) {
+// addRecipients adds the recipients that wait for the commit. It reports whether one of them is a group that will keep
+// a QoS 1 or 2 message in memory.
+func (p *publication) addRecipients(recipients []recipient) (volatileGroup bool) {
 	for _, to := range recipients {
 		if to.Queue != 0 {
-			p.addTarget(to.Subscription, to.Queue, to.DeliveryOptions)
+			p.Targets = append(p.Targets, store.Target{Queue: to.Queue, DeliveryOptions: to.DeliveryOptions})
+			p.stored, p.Extra = append(p.stored, to.Subscription), p.Extra+4*len(to.IDs)
 		} else if to.AfterCommit {
 			p.deferred, p.Extra = append(p.deferred, to), p.Extra+64+4*len(to.IDs)
-			loose = loose || to.Group != nil && to.QoS > 0
+			volatileGroup = volatileGroup || to.Group != nil && to.QoS > 0
 		}
 	}
-	return loose
-}
-
-func (p *publication) addTarget(to *subscription, queue store.QueueID, terms store.DeliveryOptions) {
-	p.Targets, p.stored = append(p.Targets, store.Target{Queue: queue, DeliveryOptions: terms}), append(p.stored, to)
-	p.Extra += 4 * len(terms.IDs)
+	return volatileGroup
 }
 
 // Committed runs on the committer, before the publisher is acknowledged.
@@ -43,7 +78,7 @@ func (p *publication) Committed() {
 	now := p.at.AfterCommit(p.b.now().wall)
 	for i, to := range p.stored {
 		switch e := (store.Entry{Message: p.Message, DeliveryOptions: p.Targets[i].DeliveryOptions, Ref: p.Targets[i].Ref}); {
-		case !e.Stored():
+		case !e.Stored(): // the queue has been deleted
 		case to.Session != nil:
 			to.Session.enqueued(e, now)
 		default:

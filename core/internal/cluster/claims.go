@@ -6,7 +6,7 @@ import "slices"
 type claim struct {
 	owner   *member
 	waiting []*member // in the order of their Claims
-	session *session  // nil unless a persistent one is stored
+	session *Session  // nil unless a persistent one is stored
 	will    bool      // one is stored
 	// hostKnows is not replicated: it says that this node's host knows that it has the id.
 	hostKnows bool
@@ -87,7 +87,7 @@ func (n *Node) Owner(clientID string) (h Owner, held bool) {
 	}
 	h.Node = c.owner.name
 	if c.session != nil {
-		h.Persistent, h.Username = true, c.session.username
+		h.Persistent, h.Username = true, c.session.Identity().username
 	}
 	return h, true
 }

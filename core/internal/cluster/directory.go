@@ -19,8 +19,8 @@ type directory struct {
 	// mu guards, for other goroutines' reading, claims with their owner and session.
 	mu         sync.RWMutex
 	claims     map[string]*claim
-	sessions   map[store.QueueID]*session
-	groups     map[string]*group
+	sessions   map[store.QueueID]*Session
+	groups     map[string]*Group
 	partitions map[store.QueueID]*partition
 
 	// stored finds the receivers of a message in the log, and relayed those of one that bypasses it.
@@ -28,7 +28,9 @@ type directory struct {
 	stored  *topic.Index[subscription]
 	relayed *topic.Index[relayInterest]
 
-	matcher matcher
+	// matcher and targets are scratch space for one message.
+	matcher Matcher
+	targets []store.Target
 	effects
 }
 
@@ -47,7 +49,7 @@ type effects struct {
 	// steps are in the log's order: deliveries, and calls for the node's own records.
 	steps           []step
 	endedPartitions []store.QueueID
-	touched         []*group
+	touched         []*Group
 	// granted are ids that a client waits for, and inherited those that can be adopted at leisure. The
 	// latter is kept from entry to entry.
 	granted, releaseRequests, inherited []string
@@ -63,8 +65,8 @@ type step struct {
 func newDirectory(replica *store.Replica, self string, peer func(string) *peer) *directory {
 	return &directory{
 		replica: replica, self: self, peer: peer, position: position{resume: 1},
-		claims: map[string]*claim{}, sessions: map[store.QueueID]*session{}, groups: map[string]*group{}, partitions: map[store.QueueID]*partition{},
-		stored: topic.New[subscription](), relayed: topic.New[relayInterest](),
+		claims: map[string]*claim{}, sessions: map[store.QueueID]*Session{}, groups: map[string]*Group{}, partitions: map[store.QueueID]*partition{},
+		stored: topic.New[subscription](), relayed: topic.New[relayInterest](), matcher: NewMatcher(),
 	}
 }
 
@@ -101,6 +103,8 @@ func (d *directory) apply(from *member, record store.Record, turn uint64) {
 		d.applyPartitionStatus(from, r)
 	case DeletePartition:
 		d.deletePartition(r.Queue)
+	case levelNotice:
+		d.setLevel(from, r.level)
 	case store.Session:
 		d.saveSession(&r)
 	case store.Subscribe:

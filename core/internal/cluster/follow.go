@@ -100,7 +100,11 @@ func (f *applier) applyEntry(encoded []byte) error {
 	joined := false
 	switch {
 	case e.kind == joinEntry:
-		joined = d.join(&e) && e.node == f.Name
+		began := d.join(&e)
+		joined = began && e.node == f.Name
+		if began && !joined && f.epoch.Load() != nil {
+			f.store.Append(levelNotice{level: OwnLevel})
+		}
 	case e.kind == endEntry && from != nil:
 		d.end(&e)
 	case whole:

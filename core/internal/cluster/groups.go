@@ -5,19 +5,20 @@ import (
 	"slices"
 	"sync/atomic"
 
+	"github.com/weirmq/weir/core/internal/routing"
 	"github.com/weirmq/weir/core/internal/store"
 	"github.com/weirmq/weir/core/internal/topic"
 )
 
-// group is a shared subscription. It lasts while it has a persistent member, or one that is online.
-type group struct {
+// Group is a shared subscription. It lasts while it has a persistent member, or one that is online.
+type Group struct {
 	filter     string
 	persistent int
 	partitions []*partition // by queue
 	// touched says that the entry at hand has changed it, and arrived that a member has come online.
 	touched, memberConnected bool
 
-	inStored  topic.Entry[subscription]
+	inStored  topic.Entry[routing.Subscription[Session, Group]]
 	inRelayed topic.Entry[relayInterest]
 
 	// These are for any goroutine.
@@ -26,10 +27,13 @@ type group struct {
 	turn         atomic.Uint64
 }
 
+// BacklogBytes returns the size of the messages in all the group's partitions. Any goroutine may call it.
+func (g *Group) BacklogBytes() int64 { return g.bytes.Load() }
+
 // partition is a queue of a group, at one node. Each of the group's messages goes to one part.
 type partition struct {
 	queue   store.QueueID
-	group   *group
+	group   *Group
 	owner   *member
 	primary bool
 	// createdAt is the entry that made it, or 0 if it was restored. Its node can take QoS 0 for it only after that one.
@@ -49,11 +53,11 @@ type relayTarget struct {
 }
 
 // touchGroup returns a group that is about to change.
-func (d *directory) touchGroup(filter string) *group {
+func (d *directory) touchGroup(filter string) *Group {
 	g := d.groups[filter]
 	if g == nil {
-		g = &group{filter: filter}
-		g.inStored.Value.group, g.inRelayed.Value.group, d.groups[filter] = g, g, g
+		g = &Group{filter: filter}
+		g.inStored.Value, g.inRelayed.Value.group, d.groups[filter] = routing.ForGroup[Session](g), g, g
 		g.relayTargets.Store(new([]relayTarget))
 		d.stored.Add(topicsOf(filter), &g.inStored)
 		d.relayed.Add(topicsOf(filter), &g.inRelayed)
@@ -64,7 +68,7 @@ func (d *directory) touchGroup(filter string) *group {
 	return g
 }
 
-func (g *group) primaryAt(m *member) *partition {
+func (g *Group) primaryAt(m *member) *partition {
 	if i := slices.IndexFunc(g.partitions, func(p *partition) bool { return p.owner == m && p.primary }); i >= 0 {
 		return g.partitions[i]
 	}
@@ -81,7 +85,7 @@ func (d *directory) partitionsOf(m *member) (parts []*partition) {
 	return parts
 }
 
-func (d *directory) newPartition(g *group, owner *member) *partition {
+func (d *directory) newPartition(g *Group, owner *member) *partition {
 	d.lastPartition++
 	p := &partition{queue: d.lastPartition, group: g, owner: owner, primary: true, createdAt: d.applied}
 	g.partitions, d.partitions[p.queue] = append(g.partitions, p), p
@@ -152,7 +156,7 @@ func (d *directory) finishGroupChanges() {
 	}
 }
 
-func (d *directory) endGroup(g *group) {
+func (d *directory) endGroup(g *Group) {
 	for len(g.partitions) > 0 {
 		d.endPartition(g.partitions[0])
 	}
@@ -165,7 +169,7 @@ func hasOnlineMembers(p *partition) bool { return p.online > 0 }
 func accepting(p *partition) bool        { return p.online > 0 && !p.stalled }
 
 // pick picks among the parts that are fit, so that every member has its turn. It returns nil if there are none.
-func (g *group) pick(turn uint64, fit func(*partition) bool) *partition {
+func (g *Group) pick(turn uint64, fit func(*partition) bool) *partition {
 	var total uint64
 	for _, p := range g.partitions {
 		if fit(p) {
@@ -189,7 +193,7 @@ const maxLead = 256
 
 // choosePartition returns the part that is to store the group's next message. That is neither from nor one
 // that has been tried, if another has members.
-func (d *directory) choosePartition(g *group, from *partition, tried []uint32) *partition {
+func (d *directory) choosePartition(g *Group, from *partition, tried []uint32) *partition {
 	open := func(p *partition) bool {
 		return p != from && hasOnlineMembers(p) && !slices.Contains(tried, uint32(p.queue))
 	}

@@ -46,6 +46,8 @@ type Delivery struct {
 	RetainSeq uint64
 	// Stored has an element for each local queue that the message has joined.
 	Stored []Stored
+	// Denied has the local sessions that have not stored the message because of a Denial. Only ClientID and Queue are set.
+	Denied []Stored
 	// Partitions has the local parts that get the message at QoS 0.
 	Partitions []store.QueueID
 	// Tried has the parts that have passed it on.

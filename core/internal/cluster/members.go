@@ -13,6 +13,7 @@ type member struct {
 	// epoch is the sequence number of its last join, whose own number was joinNumber.
 	epoch, joinNumber uint64
 	active            bool // the term has not ended
+	level             Level
 	lastBatch         uint64
 
 	ids       int
@@ -23,7 +24,7 @@ type member struct {
 // relayInterest is a node's interest in a filter, or a group's.
 type relayInterest struct {
 	peer  *peer
-	group *group
+	group *Group
 }
 
 // queueBits is how many bits of a queue's id a term has to itself. Parts have the ids below the first term's.
@@ -63,6 +64,8 @@ func (d *directory) join(e *entry) bool {
 	}
 	d.deactivate(m)
 	m.epoch, m.joinNumber, m.active, m.lastBatch = d.applied, e.number, true, 0
+	body := store.NewReader(e.body)
+	m.level = readLevel(&body)
 	d.joins++
 	d.saveMember(m)
 	for _, other := range d.members {

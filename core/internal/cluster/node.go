@@ -50,6 +50,7 @@ type Node struct {
 
 	directory atomic.Pointer[directory]
 	roster    atomic.Pointer[[]rosterEntry]
+	levels    atomic.Pointer[levels]
 	progress  progress
 	peers     peers
 	interests interests

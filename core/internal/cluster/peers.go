@@ -123,6 +123,7 @@ func (n *Node) publishRoster(d *directory) {
 		}
 	}
 	n.roster.Store(&roster)
+	n.publishLevels(d)
 	signal(n.peers.changed)
 }
 

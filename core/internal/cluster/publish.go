@@ -1,67 +1,63 @@
 package cluster
 
 import (
+	"github.com/weirmq/weir/core/internal/routing"
 	"github.com/weirmq/weir/core/internal/store"
-	"github.com/weirmq/weir/core/internal/topic"
 )
 
-// matcher is the scratch space for one message.
-type matcher struct {
-	sets    []*topic.Set[subscription]
-	targets []store.Target
-	number  uint64
+// The fields of Session and Group spell the first type out, since the type checker cannot follow an alias through a cycle.
+type (
+	subscription = routing.Subscription[Session, Group]
+	// Matcher finds the persistent sessions and the groups that a message goes to.
+	Matcher = routing.Matcher[Session, Group]
+)
+
+// NewMatcher returns scratch space for one goroutine.
+func NewMatcher() Matcher {
+	return routing.NewMatcher[Session, Group](func(s *Session) string { return s.clientID })
 }
+
+// Find looks up the subscriptions that m would match if it were applied now. Any goroutine may call it.
+func (n *Node) Find(x *Matcher, m *store.Message) { x.Find(n.directory.Load().stored, m) }
 
 // publish stores a message for the sessions and groups that it matches.
 func (d *directory) publish(r *Publish, turn uint64) {
 	m, x := r.Message, &d.matcher
+	defer x.Reset()
 	delivery := Delivery{Message: m, ClientID: r.ClientID, At: r.At, Published: true}
-	x.sets, x.targets = d.stored.Match(x.sets[:0], string(m.Topic)), x.targets[:0]
-	x.number++
-	for _, set := range x.sets {
-		for sub := range set.All() {
-			switch g := sub.group; {
-			case g == nil:
-				x.add(sub, r)
-			case len(g.partitions) == 0: // it ends with this batch
-			case m.QoS > 0:
-				x.targets = append(x.targets, store.Target{Queue: d.choosePartition(g, nil, nil).queue})
-			default:
-				if p := g.pick(turn, d.servesQoS0); p != nil && d.local(p.owner) {
-					delivery.Partitions = append(delivery.Partitions, p.queue)
-				}
-			}
+	d.targets = d.targets[:0]
+	x.Find(d.stored, m)
+	x.Match(m, r.ClientID)
+	for i := range x.Recipients {
+		switch to := &x.Recipients[i]; {
+		case to.Group != nil:
+			d.publishToGroup(to.Group, &delivery, turn)
+		case to.QoS == 0: // it is not stored, and the session's node delivers it
+		case !r.denies(to.Session):
+			d.targets = append(d.targets, store.Target{Queue: to.Session.queue, DeliveryOptions: to.DeliveryOptions})
+		case d.local(to.Session.claim.owner):
+			delivery.Denied = append(delivery.Denied, Stored{to.Session.clientID, store.Target{Queue: to.Session.queue}})
 		}
 	}
-	kept := x.targets[:0]
-	for _, t := range x.targets {
-		if t.QoS > 0 || d.partitions[t.Queue] != nil {
-			kept = append(kept, t)
+	d.store(&delivery, d.targets, r.Retain)
+}
+
+// publishToGroup chooses the partition that stores the message, or at QoS 0 the one that delivers it.
+func (d *directory) publishToGroup(g *Group, delivery *Delivery, turn uint64) {
+	switch {
+	case len(g.partitions) == 0: // the group ends with this batch
+	case delivery.Message.QoS > 0:
+		d.targets = append(d.targets, store.Target{Queue: d.choosePartition(g, nil, nil).queue})
+	default:
+		if p := g.pick(turn, d.servesQoS0); p != nil && d.local(p.owner) {
+			delivery.Partitions = append(delivery.Partitions, p.queue)
 		}
 	}
-	d.store(&delivery, kept, r.Retain)
 }
 
 // servesQoS0 reports whether a part has members, and is older than the entry at hand.
 func (d *directory) servesQoS0(p *partition) bool {
 	return hasOnlineMembers(p) && p.createdAt < d.applied
-}
-
-// add gives a session one copy, at the highest QoS of its subscriptions and with all their identifiers.
-func (x *matcher) add(sub *subscription, r *Publish) {
-	s, m := sub.session, r.Message
-	if m.QoS == 0 || sub.noLocal && s.clientID == r.ClientID {
-		return
-	}
-	if s.matched != x.number {
-		s.matched, s.target = x.number, len(x.targets)
-		x.targets = append(x.targets, store.Target{Queue: s.queue})
-	}
-	t := &x.targets[s.target]
-	t.QoS, t.Retain = max(t.QoS, min(m.QoS, sub.qos)), t.Retain || m.Retain && sub.retainAsPublished
-	if sub.id[0] != 0 {
-		t.IDs = append(t.IDs, sub.id[0])
-	}
 }
 
 func (d *directory) forward(r Forward) {
@@ -109,16 +105,4 @@ func (d *directory) store(delivery *Delivery, targets []store.Target, retain boo
 		}
 	}
 	d.steps = append(d.steps, step{delivery: *delivery})
-}
-
-// Overfull reports whether m would join a backlog of limit bytes or more.
-func (n *Node) Overfull(m *store.Message, limit int64) bool {
-	for _, set := range n.directory.Load().stored.Match(nil, string(m.Topic)) {
-		for sub := range set.All() {
-			if sub.group != nil && sub.group.bytes.Load() >= limit || sub.qos > 0 && sub.session.bytes.Load() >= limit {
-				return true
-			}
-		}
-	}
-	return false
 }

@@ -1,6 +1,9 @@
 package cluster
 
 import (
+	"cmp"
+	"slices"
+
 	"github.com/weirmq/weir/core/internal/store"
 )
 
@@ -17,6 +20,9 @@ const (
 	forwardKind         store.Kind = 69
 	deletePartitionKind store.Kind = 70
 	barrierKind         store.Kind = 71
+
+	// Feature level 1:
+	publishWithDenialsKind store.Kind = 72
 )
 
 type record interface {
@@ -33,15 +39,46 @@ type Publish struct {
 	// Retain says that it is to be kept as its topic's retained message.
 	Retain bool
 	At     store.Time // when it was published
+	// Denials lists the sessions that are not to store the message, in the order of their queues.
+	Denials []Denial
 }
 
-// NewPublish keeps m.
-func NewPublish(m *store.Message, clientID string, retain bool, at store.Time) *Publish {
-	return &Publish{store.ExternalRecord{Weight: 128 + m.Size()}, m.Keep(), clientID, retain, at}
+// NewPublish returns a record with its own copy of m and of denials. Denials need FeatureDenials.
+func NewPublish(m *store.Message, clientID string, retain bool, at store.Time, denials ...Denial) *Publish {
+	r := &Publish{Message: m.Keep(), ClientID: clientID, Retain: retain, At: at}
+	r.Weight = 128 + m.Size() + 16*len(denials)
+	if len(denials) > 0 {
+		r.Denials = slices.Clone(denials)
+		slices.SortFunc(r.Denials, func(a, b Denial) int { return cmp.Compare(a.queue, b.queue) })
+	}
+	return r
 }
 
 func (r *Publish) append(f store.Fields) store.Fields {
-	return append(f, byte(publishKind)).Message(r.Message).Text(r.ClientID).Bool(r.Retain).Ints(uint64(r.At))
+	kind := publishKind
+	if len(r.Denials) > 0 {
+		kind = publishWithDenialsKind
+	}
+	f = append(f, byte(kind)).Message(r.Message).Text(r.ClientID).Bool(r.Retain).Ints(uint64(r.At))
+	if kind == publishWithDenialsKind {
+		f = f.Ints(uint64(len(r.Denials)))
+		for _, denial := range r.Denials {
+			f = f.Ints(uint64(denial.queue), denial.identity)
+		}
+	}
+	return f
+}
+
+func readPublish(kind store.Kind, r *store.Reader) *Publish {
+	var m store.Message
+	r.Message(&m)
+	p := &Publish{Message: m.Keep(), ClientID: r.Text(), Retain: r.Bool(), At: store.Time(r.Int())}
+	if kind == publishWithDenialsKind {
+		for range r.Count() {
+			p.Denials = append(p.Denials, Denial{store.QueueID(r.Int()), r.Int()})
+		}
+	}
+	return p
 }
 
 // Claim asks for a client id. Only the node that has an id writes the records of its session and its will.
@@ -153,11 +190,9 @@ func readRecords(body []byte) (records []store.Record, err error) {
 }
 
 func readRecord(kind store.Kind, r *store.Reader) store.Record {
-	var m store.Message
 	switch kind {
-	case publishKind:
-		r.Message(&m)
-		return &Publish{Message: m.Keep(), ClientID: r.Text(), Retain: r.Bool(), At: store.Time(r.Int())}
+	case publishKind, publishWithDenialsKind:
+		return readPublish(kind, r)
 	case claimKind:
 		return Claim{ClientID: r.Text()}
 	case releaseKind:
@@ -168,6 +203,7 @@ func readRecord(kind store.Kind, r *store.Reader) store.Record {
 		return PartitionStatus{Filter: r.Text(), Online: int(r.Int()), Persistent: int(r.Int()), Stalled: r.Bool()}
 	case forwardKind:
 		from := store.QueueID(r.Int())
+		var m store.Message
 		r.Message(&m)
 		forward := Forward{From: from, Message: m.Keep()}
 		for range r.Count() {
@@ -177,6 +213,9 @@ func readRecord(kind store.Kind, r *store.Reader) store.Record {
 	case deletePartitionKind:
 		return DeletePartition{Queue: store.QueueID(r.Int())}
 	case barrierKind:
+		if r.More() {
+			return levelNotice{level: readLevel(r)}
+		}
 		return Barrier{}
 	}
 	return r.Record(kind)

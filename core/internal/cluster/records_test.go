@@ -67,7 +67,7 @@ func TestRecordsKeepTheirEncoding(t *testing.T) {
 }
 
 func FuzzRecords(f *testing.F) {
-	for _, r := range everyRecord() {
+	for _, r := range append(everyRecord(), level1Records()...) {
 		f.Add([]byte(encodeAll([]store.Record{r})))
 	}
 	f.Fuzz(func(t *testing.T, body []byte) {

@@ -64,7 +64,7 @@ func (n *Node) Fence() {
 }
 
 // nextRelayTarget leaves out the parts whose entry this node has not finished with.
-func (g *group) nextRelayTarget(applied uint64) (relayTarget, bool) {
+func (g *Group) nextRelayTarget(applied uint64) (relayTarget, bool) {
 	seats := *g.relayTargets.Load()
 	for len(seats) > 0 && seats[len(seats)-1].createdAt > applied {
 		seats = seats[:len(seats)-1]
@@ -86,6 +86,9 @@ func (n *Node) CanRelay(w store.Waiter) bool {
 	n.peers.pausedPublishers.Remove(w)
 	return true
 }
+
+// CancelWait is for a waiter of CanRelay that no longer wants to be woken.
+func (n *Node) CancelWait(w store.Waiter) { n.peers.pausedPublishers.Remove(w) }
 
 // interests counts this node's subscriptions outside groups, by filter.
 type interests struct {

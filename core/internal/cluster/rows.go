@@ -26,7 +26,8 @@ func (d *directory) savePosition() {
 func (d *directory) saveMember(m *member) {
 	for i, other := range d.members {
 		if other == m {
-			d.replica.SetRow(fmt.Sprintf("%s%08d", memberRow, i), store.Fields{}.Text(m.name).Ints(m.epoch, m.joinNumber, m.lastBatch).Bool(m.active))
+			value := store.Fields{}.Text(m.name).Ints(m.epoch, m.joinNumber, m.lastBatch).Bool(m.active).Ints(uint64(m.level))
+			d.replica.SetRow(fmt.Sprintf("%s%08d", memberRow, i), value)
 		}
 	}
 }
@@ -93,6 +94,7 @@ func (d *directory) loadRow(key string, r *store.Reader) {
 	case memberRow:
 		m := d.addMember(r.Text())
 		m.epoch, m.joinNumber, m.lastBatch, m.active = r.Int(), r.Int(), r.Int(), r.Bool()
+		m.level = readLevel(r)
 	case claimRow:
 		c := &claim{owner: known(r.Text())}
 		for range r.Count() {

@@ -3,34 +3,31 @@ package cluster
 import (
 	"sync/atomic"
 
+	"github.com/weirmq/weir/core/internal/routing"
 	"github.com/weirmq/weir/core/internal/store"
 	"github.com/weirmq/weir/core/internal/topic"
 	"github.com/weirmq/weir/core/mqtt"
 )
 
-// session is what every node knows of a persistent session.
-type session struct {
-	queue              store.QueueID
-	clientID, username string
-	claim              *claim
-	// subs has a nil entry for a shared subscription, which is in its group.
-	subs  map[string]*topic.Entry[subscription]
-	bytes atomic.Int64 // of its backlog
-
-	// matched is the number of the last message that matched, and target its place among that message's.
-	matched uint64
-	target  int
+// Session is what every node knows of a persistent session. Any goroutine may call its methods.
+type Session struct {
+	queue    store.QueueID
+	clientID string
+	claim    *claim
+	// subs has the session's subscriptions by filter. A shared one has a nil entry, since its group is in the index.
+	subs     map[string]*topic.Entry[routing.Subscription[Session, Group]]
+	bytes    atomic.Int64
+	identity atomic.Pointer[Identity]
 }
 
-// subscription is a session's, or stands for a group.
-type subscription struct {
-	session *session
-	group   *group
-	id      [1]uint32
-	qos     mqtt.QoS
+// Queue returns the session's queue.
+func (s *Session) Queue() store.QueueID { return s.queue }
 
-	noLocal, retainAsPublished bool
-}
+// BacklogBytes returns the size of the session's stored messages.
+func (s *Session) BacklogBytes() int64 { return s.bytes.Load() }
+
+// Identity returns who the session's client was at its last login.
+func (s *Session) Identity() *Identity { return s.identity.Load() }
 
 func (d *directory) saveSession(r *store.Session) {
 	c := d.claims[r.ClientID]
@@ -39,11 +36,12 @@ func (d *directory) saveSession(r *store.Session) {
 	}
 	s := d.sessions[r.Queue]
 	if s == nil {
-		s = &session{queue: r.Queue, clientID: r.ClientID, claim: c}
+		s = &Session{queue: r.Queue, clientID: r.ClientID, claim: c}
 		d.sessions[r.Queue] = s
 	}
+	s.identity.Store(s.Identity().update(r))
 	d.mu.Lock()
-	c.session, s.username = s, r.Username
+	c.session = s
 	d.mu.Unlock()
 }
 
@@ -76,9 +74,7 @@ func (d *directory) subscribe(r *store.Subscribe) {
 	if _, _, shared := mqtt.SplitShared(r.Filter); shared {
 		d.touchGroup(r.Filter).persistent++
 	} else {
-		e = &topic.Entry[subscription]{Value: subscription{
-			session: s, id: [1]uint32{r.ID}, qos: r.QoS, noLocal: r.NoLocal, retainAsPublished: r.RetainAsPublished,
-		}}
+		e = &topic.Entry[subscription]{Value: subscription{Session: s, Options: routing.OptionsOf(&r.Subscription)}}
 		d.stored.Add(r.Filter, e)
 	}
 	if s.subs == nil {
@@ -87,7 +83,7 @@ func (d *directory) subscribe(r *store.Subscribe) {
 	s.subs[r.Filter] = e
 }
 
-func (d *directory) unsubscribe(s *session, filter string) {
+func (d *directory) unsubscribe(s *Session, filter string) {
 	switch e, subscribed := s.subs[filter]; {
 	case !subscribed:
 	case e == nil:

@@ -14,6 +14,8 @@ type Status struct {
 	Last, Bytes uint64
 	// Copies is empty while no leader is known.
 	Copies []Copy
+	// Level is the least feature level of all Members.
+	Level Level
 	// Members has every node that has ever joined, and this one.
 	Members []MemberStatus
 }
@@ -25,6 +27,8 @@ type MemberStatus struct {
 	Active, Heard bool
 	// Lag is how many entries it had yet to apply at its last heartbeat.
 	Lag uint64
+	// Level is the feature level that the node has last announced.
+	Level Level
 }
 
 // Status reads only memory. The leader, the copies and the size are up to a second old.
@@ -37,8 +41,15 @@ func (n *Node) Status() Status {
 	s.Members = []MemberStatus{{Name: n.Name, Active: n.Ready() == nil, Heard: true, Lag: s.Last - applied}}
 	for _, m := range *n.roster.Load() {
 		if p := m.peer; p != nil {
-			s.Members = append(s.Members, MemberStatus{m.name, m.active, p.unheard.Load() < idleBeats, s.Last - min(p.applied.Load(), s.Last)})
+			s.Members = append(s.Members, MemberStatus{
+				Name: m.name, Active: m.active, Heard: p.unheard.Load() < idleBeats, Lag: s.Last - min(p.applied.Load(), s.Last),
+			})
 		}
+	}
+	levels := n.levels.Load()
+	s.Level = levels.cluster
+	for i := range s.Members {
+		s.Members[i].Level = levels.byMember[s.Members[i].Name]
 	}
 	slices.SortFunc(s.Members, func(a, b MemberStatus) int { return strings.Compare(a.Name, b.Name) })
 	return s

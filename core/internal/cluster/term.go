@@ -73,7 +73,7 @@ func (n *Node) join() *memberEpoch {
 			return t
 		}
 		ctx, cancel := n.withTimeout(n.ctx, commitTimeoutBeats)
-		if n.append(ctx, &entry{kind: joinEntry, node: n.Name, number: number}) {
+		if n.append(ctx, &entry{kind: joinEntry, node: n.Name, number: number, body: store.Fields{}.Ints(uint64(OwnLevel))}) {
 			select {
 			case <-n.joined:
 			case <-ctx.Done():

@@ -47,6 +47,9 @@ func (x *Matcher[S, G]) Find(index *topic.Index[Subscription[S, G]], m *store.Me
 	x.sets, x.lastSets = index.Match(x.lastSets[:0], borrow.String(m.Topic)), x.sets
 }
 
+// FindNone takes the place of Find for a caller that does not need the recipients of its next message.
+func (x *Matcher[S, G]) FindNone() { x.sets = x.sets[:0] }
+
 // SameAsLast reports whether the last two calls of Find have found the same filters.
 func (x *Matcher[S, G]) SameAsLast() bool { return slices.Equal(x.sets, x.lastSets) }
 

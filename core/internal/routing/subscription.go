@@ -1,5 +1,5 @@
 // Package routing decides who gets a message. A [Matcher] turns the subscriptions that match a topic into one
-// recipient for each session and group.
+// recipient for each session and group. The broker's admit function then applies the hooks and the quotas to them.
 //
 // The types are generic in the session S and the group G, so that a single broker, which routes to the sessions in
 // its memory, and a cluster, which routes by its replicated directory, follow the same rules through the same code.

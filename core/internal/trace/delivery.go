@@ -79,12 +79,12 @@ func (h *Hub) Delivery(id string, step session.Step, m *store.Message, options s
 	}
 }
 
-// DeniedAgain records a delivery that is denied by a remembered verdict, without a new call of the hooks.
-func (h *Hub) DeniedAgain(id string, topic []byte) {
+// DeniedEarlier records a delivery that is denied without a new call of the hooks. why says where the verdict is from.
+func (h *Hub) DeniedEarlier(id string, topic []byte, why string) {
 	h.recordDelivery(Receiver{ClientID: id}, borrow.String(topic), func() adminapi.TraceEvent {
 		return adminapi.TraceEvent{
 			Step: adminapi.StepRefused, Client: id, Topic: string(topic), Incident: incident.ReceiveDenied.Name(),
-			Detail: "delivery: the plugins' last answer for this topic stands",
+			Detail: "delivery: " + why,
 		}
 	})
 }

@@ -8,6 +8,7 @@ import (
 	"fmt"
 	"net/http"
 	"os"
+	"strings"
 	"time"
 
 	"github.com/weirmq/weir/cmd/weir/internal/adminclient"
@@ -58,6 +59,7 @@ func describeStatus(s *adminapi.Status) string {
 			rows.addField("member", fmt.Sprintf("%s, %s, lag %d", nameText(m.Name), termtext.Safe(m.State), m.Lag))
 		}
 		rows.addField("journal", journalText(c))
+		rows.addField("features", featuresText(c))
 	}
 	for _, l := range s.Listeners {
 		rows.addField("listener", nameText(l.Address)+", "+countText(l.Connections, "connection"))
@@ -96,4 +98,19 @@ func latencyText(l *adminapi.Latency) string {
 	}
 	rounded := func(seconds float64) time.Duration { return time.Duration(seconds*1e6) * time.Microsecond }
 	return fmt.Sprintf("p50 %v, p99 %v", rounded(l.P50), rounded(l.P99))
+}
+
+// featuresText gives the cluster's feature level, and names the nodes that keep it below that of another node.
+func featuresText(c *adminapi.Cluster) string {
+	text := fmt.Sprint("level ", c.FeatureLevel)
+	var lowest []string
+	for _, m := range c.Members {
+		if m.FeatureLevel == c.FeatureLevel {
+			lowest = append(lowest, nameText(m.Name))
+		}
+	}
+	if len(lowest) < len(c.Members) {
+		text += "; to raise it, upgrade " + strings.Join(lowest, ", ")
+	}
+	return text
 }
