@@ -11,7 +11,7 @@ import (
 )
 
 // Publish routes a message from the program that embeds the broker, which may also use $SYS.
-// It returns once what had to be stored is on disk.
+// If the message has to be stored, Publish returns once it is on disk.
 func (b *Broker) Publish(ctx context.Context, p *mqtt.Publish) error {
 	if what, reason := b.checkTopic(p.Topic); reason != mqtt.Success && what != incident.ReservedTopic {
 		return errors.New(b.explainRefusal(what))
@@ -30,7 +30,8 @@ func (b *Broker) Publish(ctx context.Context, p *mqtt.Publish) error {
 	return b.awaitDurable(ctx, lsn)
 }
 
-// publishInternal routes a message that no client has sent, with any expiry interval still among its properties.
+// publishInternal routes a message that no client has sent. Its Message Expiry Interval, if any, is still among its
+// properties. Like a connection, the caller is made to wait while the journal or another node is behind.
 func (b *Broker) publishInternal(ctx context.Context, m *store.Message, from *origin) (store.LSN, error) {
 	if b.suspended.Load() {
 		return 0, errOutOfCluster
@@ -52,6 +53,10 @@ func (b *Broker) publishInternal(ctx context.Context, m *store.Message, from *or
 			b.traces.Refused("", m, result.refusal, b.explainRefusal(result.refusal))
 		}
 		return 0, errors.New(b.explainRefusal(result.refusal))
+	}
+	if from.relayFull {
+		from.relayFull = false
+		return result.lsn, b.awaitRelay(ctx)
 	}
 	return result.lsn, nil
 }
