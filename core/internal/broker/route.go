@@ -71,7 +71,7 @@ func (b *Broker) route(r *router, m *store.Message, from *origin, now store.Time
 	}
 	r.endBatch(now)
 	admitted := admit(b, &r.Matcher, localSubscribers{b}, m, from)
-	result := b.dispatch(r, m, from, admitted, now)
+	result := b.deliverAdmitted(r, m, from, admitted, now)
 	r.batch.open, r.batch.qos = canBatch && !admitted.stored && !admitted.denied, m.QoS
 	if !r.batch.open {
 		r.Reset()
@@ -87,7 +87,7 @@ func (b *Broker) routeRetained(r *router, m *store.Message, from *origin, now st
 	topicBarrier := &b.retainedBarriers[maphash.Bytes(b.clients.seed, m.Topic)%uint64(len(b.retainedBarriers))]
 	from.barrier = from.barrier.merge(*topicBarrier)
 	r.Find(b.index, m)
-	result := b.dispatch(r, m, from, admit(b, &r.Matcher, localSubscribers{b}, m, from), now)
+	result := b.deliverAdmitted(r, m, from, admit(b, &r.Matcher, localSubscribers{b}, m, from), now)
 	*topicBarrier = from.barrier
 	return result
 }
@@ -99,9 +99,9 @@ func (b *Broker) routeOffLoop(m *store.Message, from *origin, now store.Time) ro
 	return b.route(r, m, from, now)
 }
 
-// dispatch carries out the admission of m: it appends m to the journal if that is needed, and delivers it to the
+// deliverAdmitted carries out the admission of m: it appends m to the journal if that is needed, and delivers it to the
 // recipients that need not wait for the commit.
-func (b *Broker) dispatch(r *router, m *store.Message, from *origin, admitted admission, now store.Time) (result routeResult) {
+func (b *Broker) deliverAdmitted(r *router, m *store.Message, from *origin, admitted admission, now store.Time) (result routeResult) {
 	if admitted.refused {
 		return routeResult{reason: mqtt.QuotaExceeded, refusal: admitted.refusal}
 	}
