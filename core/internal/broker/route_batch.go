@@ -8,13 +8,13 @@ import (
 	"github.com/weirmq/weir/core/mqtt"
 )
 
-// fanoutBatch is the messages of one read that follow each other to the same recipients, and touch no
-// disk. The first is delivered at once. The rest go together, so that each recipient is found,
-// locked and brought into the cache once for all of them.
+// fanoutBatch holds consecutive messages of one read that go to the same recipients and need no disk. The first message
+// is delivered at once. The others are delivered together, so that each recipient is matched, locked and loaded into the
+// CPU cache once for all of them.
 //
-// They had all arrived when the first was matched, so a subscription that has changed since is
-// no earlier than they are. A run ends before its connection does anything else, and so before
-// any of them is acknowledged on the wire.
+// Reusing the recipients is correct even if a subscription changes meanwhile, because all the messages had arrived before
+// the first was matched. A batch ends before its connection does anything else, so no acknowledgement for its messages
+// is written before they are delivered.
 type fanoutBatch struct {
 	open     bool
 	qos      mqtt.QoS
@@ -24,20 +24,22 @@ type fanoutBatch struct {
 // maxFanoutBatch bounds how long a recipient is locked.
 const maxFanoutBatch = 64
 
-// inPlace reports whether m lies wholly in the packet p, and not in scratch space that the next one will use.
+// inPlace reports whether all of m's bytes lie in the packet p. Otherwise some are in scratch space that the next packet
+// will overwrite.
 func inPlace(m *store.Message, p *mqtt.Publish) bool {
 	return same(m.Topic, p.Topic) && same(m.Payload, p.Payload) && same(m.Properties, p.Properties)
 }
 
 func same(a, b []byte) bool { return len(a) == len(b) && (len(a) == 0 || &a[0] == &b[0]) }
 
-// canBatch reports whether m may be part of a run, if none of its recipients stores it.
+// canBatch reports whether m may be part of a fanoutBatch, provided that none of its recipients stores it.
 func (b *Broker) canBatch(m *store.Message, from *origin) bool {
 	return from.inPlace && !m.Retain && from.commitWith == nil && from.barrier.persistent == 0 && len(m.Payload) < store.LargeMessage &&
 		(m.QoS == 0 || !b.limits.RefuseWhenFull) && !b.tracing()
 }
 
-// addToBatch adds m, for which lookUp has been called, to the run if it belongs there.
+// addToBatch adds m to the open batch if it has the same QoS and matches the same filters, and reports whether it did.
+// Find must have been called for m.
 func (r *router) addToBatch(m *store.Message, now store.Time) bool {
 	if !r.batch.open || m.QoS != r.batch.qos || !r.SameAsLast() {
 		return false
@@ -54,6 +56,7 @@ func (r *router) addToBatch(m *store.Message, now store.Time) bool {
 	return true
 }
 
+// endBatch delivers the messages of the open batch, if there is one, and closes it.
 func (r *router) endBatch(now store.Time) {
 	if r.batch.open {
 		r.deliverBatch(now)
@@ -81,10 +84,10 @@ func (r *router) deliverBatch(now store.Time) {
 	r.batch.messages = messages[:0]
 }
 
-func (cl *client) deliverAll(messages []store.Message, t *store.DeliveryOptions, now store.Time) {
+func (cl *client) deliverAll(messages []store.Message, options *store.DeliveryOptions, now store.Time) {
 	cl.mu.Lock()
 	for i := range messages {
-		cl.session.Deliver(&messages[i], t, now)
+		cl.session.Deliver(&messages[i], options, now)
 	}
 	cl.mu.Unlock()
 }

@@ -1,19 +1,8 @@
 package store
 
 import (
-	"math"
-
 	"github.com/weirmq/weir/core/mqtt"
 )
-
-// Time is a point on the wall clock, in Unix milliseconds.
-type Time int64
-
-// Never is later than any real time.
-const Never Time = math.MaxInt64
-
-// Plus returns the time a number of seconds later.
-func (t Time) Plus(seconds uint32) Time { return t + 1000*Time(seconds) }
 
 // LargeMessage is the size from which it is cheaper to share one copy of a message than to copy it, even for two
 // receivers.

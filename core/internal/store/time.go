@@ -1,6 +1,18 @@
 package store
 
-import "time"
+import (
+	"math"
+	"time"
+)
+
+// Time is a point on the wall clock, in Unix milliseconds.
+type Time int64
+
+// Never is later than any real time.
+const Never Time = math.MaxInt64
+
+// Plus returns the time a number of seconds later.
+func (t Time) Plus(seconds uint32) Time { return t + 1000*Time(seconds) }
 
 // UTC returns t as a time.Time. For 0 and Never, which stand for no time, it returns the zero time.
 func (t Time) UTC() time.Time {

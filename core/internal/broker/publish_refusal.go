@@ -1,0 +1,70 @@
+package broker
+
+import (
+	"bytes"
+	"fmt"
+
+	"github.com/weirmq/weir/core/internal/borrow"
+	"github.com/weirmq/weir/core/internal/incident"
+	"github.com/weirmq/weir/core/internal/store"
+	"github.com/weirmq/weir/core/mqtt"
+	"github.com/weirmq/weir/internal/topicfilter"
+)
+
+// refusePublish tells the client that a message is refused. At QoS 0 and in MQTT 3.x no packet can say so, and the
+// client is disconnected instead, so that it never takes a refusal for success. Only a message to $SYS is dropped
+// quietly, as a denied message is.
+func (c *conn) refusePublish(p *mqtt.Publish, m *store.Message, result routeResult) {
+	c.emitDropEvent(result.refusal, m)
+	if c.w.b.tracing() {
+		c.w.b.traces.Refused(c.client.id, m, result.refusal, c.w.b.explainRefusal(result.refusal))
+	}
+	why := fmt.Sprintf("%s (topic %.100q)", c.w.b.explainRefusal(result.refusal), string(m.Topic))
+	canTell := p.QoS > 0 && c.link.Version == mqtt.V5
+	if !canTell && result.refusal != incident.ReservedTopic {
+		c.fail(result.refusal, result.reason, why)
+		return
+	}
+	c.report(result.refusal, why)
+	c.nack(p, result.reason, why)
+}
+
+// nack answers a PUBLISH with an error. MQTT 3.x has no reason codes, so there it is a plain acknowledgement.
+func (c *conn) nack(p *mqtt.Publish, reason mqtt.Reason, why string) {
+	if p.QoS == 0 {
+		return
+	}
+	packet := c.replyWithReasonString(why, func(props mqtt.Properties) []byte {
+		return (&mqtt.Ack{Type: publishAckType(p.QoS), ID: p.ID, Reason: reason, Properties: props}).Append(nil, c.link.Version)
+	})
+	c.mu.Lock()
+	c.reply(0, packet)
+	c.mu.Unlock()
+}
+
+// checkTopic returns Success if clients may publish to a well-formed topic, and otherwise the refusal.
+func (b *Broker) checkTopic(topic []byte) (incident.Kind, mqtt.Reason) {
+	if topic[0] == '$' && topicfilter.Reserved(borrow.String(topic)) {
+		return incident.ReservedTopic, mqtt.NotAuthorized
+	}
+	if len(topic) >= b.limits.MaxTopicLevels && bytes.Count(topic, []byte("/")) >= b.limits.MaxTopicLevels {
+		return incident.TopicLevels, mqtt.TopicNameInvalid
+	}
+	return 0, mqtt.Success
+}
+
+// explainRefusal explains why a message or a subscription is refused.
+func (b *Broker) explainRefusal(what incident.Kind) string {
+	switch what {
+	case incident.ReservedTopic:
+		return "clients cannot publish to $SYS"
+	case incident.TopicLevels:
+		return fmt.Sprintf("a topic may have at most %d levels", b.limits.MaxTopicLevels)
+	case incident.SubscriptionLimit:
+		return fmt.Sprintf("a session may have at most %d subscriptions", b.limits.MaxSubscriptions)
+	case incident.BacklogFull:
+		return "a subscriber's backlog is full"
+	default:
+		return "the disk is too full to store the message"
+	}
+}
