@@ -116,7 +116,7 @@ func fanOut(w *world, size int) func() {
 	}
 }
 
-func TestAFanOutAllocatesOnlyWhatItShares(t *testing.T) {
+func TestAFanOutAllocatesOnlyForSharedPayloads(t *testing.T) {
 	defer debug.SetGCPercent(debug.SetGCPercent(-1)) // a collection would empty the pools
 	for size, want := range map[int]float64{64: 0, 4 << 10: 2 * 100} {
 		if n := testing.AllocsPerRun(50, fanOut(newWorld(t, "memory"), size)); n > want {
@@ -129,8 +129,8 @@ func TestInlineHooksAllocateNothing(t *testing.T) {
 	changed := []byte("changed")
 	expectNoAllocation(t, func(w *world) {
 		w.inline = ^hook.Events
-		w.install(anyone, hook.Hooks{
-			AuthorizePublish: secrets, AuthorizeReceive: secrets, Filters: []string{"#"},
+		w.install(allowAnyone, hook.Hooks{
+			AuthorizePublish: denySecrets, AuthorizeReceive: denySecrets, Filters: []string{"#"},
 			Transform: func(_ context.Context, _ *hook.Client, m *hook.Message) (hook.Verdict, error) {
 				m.Payload = changed
 				return hook.Pass(), nil

@@ -52,7 +52,7 @@ func TestABadPacketClosesOnlyItsConnection(t *testing.T) {
 				c.Send(c.Message("before", "", 1), tt.packet, Raw(strings.Repeat("\x30\x08\x00\x05after\x00", 2000)))
 				c.Expect("PUBACK 1")
 				c.ExpectEnd("DISCONNECT " + tt.reason)
-				w.logged("client="+id+" ", tt.why)
+				w.awaitLog("client="+id+" ", tt.why)
 				bystander.Receive(`before ""`)
 			}
 		}
@@ -96,7 +96,7 @@ func TestMQTT31MaySetUnusedFlags(t *testing.T) {
 
 func TestSubscribeRepeatedBeforeItsSuback(t *testing.T) {
 	t.Parallel()
-	sessionKinds(t, func(w *world, kind Option) {
+	runSessionKinds(t, func(w *world, kind Option) {
 		c, subscribe := w.connect("a", Version(mqtt.V311), kind), &mqtt.Subscribe{ID: 1, Subscriptions: filters(0, "t")}
 		c.Send(subscribe, subscribe, subscribe)
 		c.Expect("SUBACK 0x00", "SUBACK 0x00", "SUBACK 0x00")
@@ -119,7 +119,7 @@ func TestOtherProtocolsAreNamed(t *testing.T) {
 			c := w.open(mqtt.V311)
 			c.Send(Raw(tt[0]))
 			c.ExpectEnd()
-			w.logged("bad_packet", tt[1])
+			w.awaitLog("bad_packet", tt[1])
 		}
 	})
 }
@@ -133,13 +133,13 @@ func TestConnectLimits(t *testing.T) {
 
 		slow := w.open(mqtt.V5)
 		for _, b := range NewConnect("slow").Append(nil)[:10] {
-			w.counted("connect_timeout", 0)
+			w.expectCount("connect_timeout", 0)
 			slow.Send(Raw{b})
-			w.settle()
+			w.awaitLoops()
 			w.advance(time.Second)
 		}
 		slow.ExpectEnd()
-		w.counted("connect_timeout", 1)
+		w.expectCount("connect_timeout", 1)
 	})
 }
 
@@ -149,7 +149,7 @@ func TestClientTextStaysTextInTheLog(t *testing.T) {
 	run(t, func(w *world) {
 		c := w.connect("a\nlevel=ERROR \x1b[2J" + strings.Repeat("x", 5000))
 		c.Send(Raw{0, 0})
-		w.logged(`client="a\nlevel=ERROR \x1b[2Jxxx`)
+		w.awaitLog(`client="a\nlevel=ERROR \x1b[2Jxxx`)
 		if log := w.log.String(); len(log) > 1000 || strings.Count(log, "\n") != 1 {
 			w.Errorf("the log is:\n%s", log)
 		}
@@ -163,7 +163,7 @@ func TestTheLogIsRateLimited(t *testing.T) {
 		w.flood(c, 1000, func(int) *mqtt.Publish { return c.Message("$SYS/x", "", 0) })
 		w.advance(time.Second)
 		c.Publish("$SYS/x", "", 0)
-		w.logged(fmt.Sprint("suppressed=", 1000-200))
-		w.counted("reserved_topic", 1001)
+		w.awaitLog(fmt.Sprint("suppressed=", 1000-200))
+		w.expectCount("reserved_topic", 1001)
 	})
 }

@@ -30,7 +30,7 @@ func TestDenialsAreWrittenOnlyOnceEveryMemberHasTheirLevel(t *testing.T) {
 	t.Parallel()
 	w := newWorld(t, "memory/cluster")
 	w.inline = hook.AuthorizeReceive
-	w.install(readSecrets)
+	w.install(denyReceivingSecrets)
 	w.subscriber("nosy", "#", 1, Persistent).Disconnect()
 	queuedAfterPublish := func() int64 {
 		p := w.at(0).connect("p")
@@ -46,9 +46,9 @@ func TestDenialsAreWrittenOnlyOnceEveryMemberHasTheirLevel(t *testing.T) {
 	w.appendJoin("old", 1)
 	w.awaitFeatureLevel(0)
 	w.equal(queuedAfterPublish(), int64(1))
-	w.logged("needs feature level 1", "node old has level 0")
+	w.awaitLog("needs feature level 1", "node old has level 0")
 	w.stop()
-	w.beat = 100 * time.Millisecond
+	w.heartbeat = 100 * time.Millisecond
 	w.start()
 	Eventually(t, "the old node has left", func() bool { return w.b.Cluster().Members[3].State == adminapi.MemberAway })
 	w.equal(queuedAfterPublish(), int64(2))

@@ -20,7 +20,7 @@ func newCluster(t *testing.T) *world {
 	t.Helper()
 	w := newWorld(t, "memory/cluster")
 	w.stop()
-	w.beat, w.keep = 100*time.Millisecond, 1
+	w.heartbeat, w.journalSize = 100*time.Millisecond, 1
 	w.start()
 	return w
 }
@@ -32,7 +32,7 @@ func (w *world) at(node int) *world {
 }
 
 func (w *world) kill(node int) {
-	w.sever(node)
+	w.cutOffNode(node)
 	w.members[node].crashBroker()
 }
 
@@ -75,7 +75,7 @@ func TestANodeThatIsCutOffAcknowledgesNothingAndRejoins(t *testing.T) {
 	p.Send(p.Message("t", "in vain", 1))
 	p.ExpectEnd()
 	idle.ExpectEnd("DISCONNECT 0x9C")
-	w.at(2).hello(NewConnect("late")).ExpectEnd("CONNACK 0x88")
+	w.at(2).sendConnect(NewConnect("late")).ExpectEnd("CONNACK 0x88")
 	if err := w.members[2].b.Publish(w.Context(), &mqtt.Publish{Topic: []byte("t"), QoS: 1}); err == nil || w.members[2].b.Ready() == nil {
 		t.Error("the node carries on")
 	}
@@ -90,10 +90,10 @@ func TestANodeThatIsCutOffAcknowledgesNothingAndRejoins(t *testing.T) {
 		other.Retain("r/"+strconv.Itoa(i), "kept", 1)
 	}
 	other.Publish("t", megabyte, 1)
-	Eventually(t, "the log is trimmed", func() bool { return w.cables.Trimmed() > missed+1 })
+	Eventually(t, "the log is trimmed", func() bool { return w.fakeNetwork.Trimmed() > missed+1 })
 	w.links[2].Cut(false)
 	w.awaitNode(2)
-	w.logged("the snapshot is installed")
+	w.awaitLog("the snapshot is installed")
 	w.at(2).resume("keeper").Receive(`t "before" qos=1 id=1`, "t (1048576 bytes) qos=1 id=2")
 	w.at(2).subscriber("reader", "r/7", 0).Receive(`r/7 "kept" retain`)
 }
@@ -126,7 +126,7 @@ func TestANodeThatTheOthersHaveLeftTurnsUnready(t *testing.T) {
 	w.members[2].stopBroker()
 	w.links[0].Cut(true)
 	c.ExpectEnd("DISCONNECT 0x9C")
-	w.logged("the node is cut off")
+	w.awaitLog("the node is cut off")
 }
 
 func TestQoS0GoesOnlyToNodesThatWantIt(t *testing.T) {
@@ -141,11 +141,11 @@ func TestQoS0GoesOnlyToNodesThatWantIt(t *testing.T) {
 		c.Disconnect()
 	}
 	w.converge()
-	sent := w.cables.Sent("n1")
+	sent := w.fakeNetwork.Sent("n1")
 	p.Publish("a b/1//.", kilobytes16, 0)
 	w.converge()
-	if more := w.cables.Sent("n1") - sent; more >= len(kilobytes16) || w.cables.Sent("n2") > 0 {
-		t.Errorf("%d more bytes were relayed, and %d to a node without subscribers", more, w.cables.Sent("n2"))
+	if more := w.fakeNetwork.Sent("n1") - sent; more >= len(kilobytes16) || w.fakeNetwork.Sent("n2") > 0 {
+		t.Errorf("%d more bytes were relayed, and %d to a node without subscribers", more, w.fakeNetwork.Sent("n2"))
 	}
 }
 

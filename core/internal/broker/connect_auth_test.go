@@ -52,19 +52,19 @@ func TestAuthenticatorsDecideInOrder(t *testing.T) {
 			{"challenge", "right", "0x87", "0x87"},
 			{"bad name", "right", "0x87", "0x87"},
 		} {
-			w.hello(NewConnect("", User(tt.user, tt.password))).Expect("CONNACK " + tt.v5)
-			w.hello(NewConnect("", User(tt.user, tt.password), Version(mqtt.V311))).Expect("CONNACK " + tt.v3)
+			w.sendConnect(NewConnect("", User(tt.user, tt.password))).Expect("CONNACK " + tt.v5)
+			w.sendConnect(NewConnect("", User(tt.user, tt.password), Version(mqtt.V311))).Expect("CONNACK " + tt.v3)
 		}
-		connack := w.hello(NewConnect("x", User("banned", ""))).Expect("CONNACK 0x8A")
+		connack := w.sendConnect(NewConnect("x", User("banned", ""))).Expect("CONNACK 0x8A")
 		if why, _ := connack.Properties.Get(mqtt.ReasonString); string(why.Value) != "go away" {
 			w.Errorf("the reason is %q", why.Value)
 		}
-		w.logged("authentication_failed", "client=x", "user=banned", "plugin=p1", "on the list")
-		w.logged("plugin_failed", "plugin=p1", "hook=authenticate", "oops")
+		w.awaitLog("authentication_failed", "client=x", "user=banned", "plugin=p1", "on the list")
+		w.awaitLog("plugin_failed", "plugin=p1", "hook=authenticate", "oops")
 
-		w.restartWith(Policy{AllowAnonymous: true})
+		w.restartWithPolicy(Policy{AllowAnonymous: true})
 		w.connect("anonymous")
-		w.hello(NewConnect("", User("a", "wrong"))).Expect("CONNACK 0x86")
+		w.sendConnect(NewConnect("", User("a", "wrong"))).Expect("CONNACK 0x86")
 	})
 }
 
@@ -76,7 +76,7 @@ func TestAnAuthenticatorSeesTheConnect(t *testing.T) {
 		})})
 		connect := NewConnect("id", User("u", "pw"), KeepAlive(7), Expiry(9))
 		connect.Properties = connect.Properties.AddUser("k", "v")
-		why, _ := w.hello(connect).Expect("CONNACK 0x87").Properties.Get(mqtt.ReasonString)
+		why, _ := w.sendConnect(connect).Expect("CONNACK 0x87").Properties.Get(mqtt.ReasonString)
 		if want := "id u true test 5 pw false 7 9 [{k v}]\n"; string(why.Value) != want {
 			w.Errorf("got %q, want %q", why.Value, want)
 		}
@@ -97,14 +97,14 @@ func TestPacketsBehindASlowAuthentication(t *testing.T) {
 			return hook.Allow()
 		})})
 		behind := func(id string) *Client {
-			return w.hello(NewConnect(id, Will("t", "will", 0, nil)),
+			return w.sendConnect(NewConnect(id, Will("t", "will", 0, nil)),
 				&mqtt.Subscribe{ID: 1, Subscriptions: filters(0, "t")}, &mqtt.Publish{Topic: []byte("t"), Payload: []byte(id)})
 		}
 		good, bad := behind("good"), behind("bad")
 		<-g.entered
 		watcher := w.subscriber("watcher", "t", 0)
 		w.advance(time.Minute) // the broker causes this wait, so the connect timeout does not apply
-		w.silent(good)
+		w.expectSilence(good)
 		close(g.opened)
 		good.Expect("CONNACK 0x00", "SUBACK 0x00", `PUBLISH t "good"`)
 		bad.Expect("CONNACK 0x87")
@@ -114,10 +114,10 @@ func TestPacketsBehindASlowAuthentication(t *testing.T) {
 	})
 }
 
-// riddle is an enhanced authentication method. Its challenge is the client's first data twice over, and the client must
+// doublingAuth is an enhanced authentication method. Its challenge is the client's first data twice over, and the client must
 // send that back. The first data becomes the client's role.
-func riddle(w *world) hook.Hooks {
-	return hook.Hooks{Methods: []string{"RIDDLE"}, Authenticate: onLogin(func(c *hook.Client, l *hook.Login) hook.Verdict {
+func doublingAuth(w *world) hook.Hooks {
+	return hook.Hooks{Methods: []string{"DOUBLE"}, Authenticate: onLogin(func(c *hook.Client, l *hook.Login) hook.Verdict {
 		switch {
 		case l.Method == "":
 			return hook.Pass()
@@ -135,15 +135,15 @@ func riddle(w *world) hook.Hooks {
 	})}
 }
 
-// solve connects a client that answers the challenge of riddle correctly.
-func (w *world) solve(id string) *Client {
+// connectWithChallenge connects a client that answers the challenge of doublingAuth correctly.
+func (w *world) connectWithChallenge(id string) *Client {
 	w.Helper()
-	c := w.hello(NewConnect(id, Method("RIDDLE", "x")))
+	c := w.sendConnect(NewConnect(id, Method("DOUBLE", "x")))
 	c.Expect(`AUTH 0x18 "xx"`)
-	c.Send(Auth(mqtt.ContinueAuthentication, "RIDDLE", "xx"))
+	c.Send(Auth(mqtt.ContinueAuthentication, "DOUBLE", "xx"))
 	props := c.Expect("CONNACK 0x00").Properties
 	method, _ := props.Get(mqtt.AuthMethod)
-	if data, _ := props.Get(mqtt.AuthData); string(method.Value) != "RIDDLE" || string(data.Value) != "welcome" {
+	if data, _ := props.Get(mqtt.AuthData); string(method.Value) != "DOUBLE" || string(data.Value) != "welcome" {
 		w.Fatalf("the CONNACK has %q and %q", method.Value, data.Value)
 	}
 	return c
@@ -152,17 +152,17 @@ func (w *world) solve(id string) *Client {
 func TestEnhancedAuthentication(t *testing.T) {
 	t.Parallel()
 	runHooked(t, func(w *world) {
-		w.install(anyone, riddle(w))
-		w.solve("a").ExpectNothing()
-		w.hello(NewConnect("b", Method("OTHER", ""))).Expect("CONNACK 0x8C")
+		w.install(allowAnyone, doublingAuth(w))
+		w.connectWithChallenge("a").ExpectNothing()
+		w.sendConnect(NewConnect("b", Method("OTHER", ""))).Expect("CONNACK 0x8C")
 		challenged := func() *Client {
-			c := w.hello(NewConnect("b", Method("RIDDLE", "x")))
+			c := w.sendConnect(NewConnect("b", Method("DOUBLE", "x")))
 			c.Expect(`AUTH 0x18 "xx"`)
 			return c
 		}
 		for want, packet := range map[string][]Appender{
-			"CONNACK 0x87": {Auth(mqtt.ContinueAuthentication, "RIDDLE", "no")},
-			"CONNACK 0x82": {Ping, Auth(mqtt.ContinueAuthentication, "OTHER", "xx"), Auth(mqtt.ReAuthenticate, "RIDDLE", "xx"), &mqtt.Publish{Topic: []byte("t")}},
+			"CONNACK 0x87": {Auth(mqtt.ContinueAuthentication, "DOUBLE", "no")},
+			"CONNACK 0x82": {Ping, Auth(mqtt.ContinueAuthentication, "OTHER", "xx"), Auth(mqtt.ReAuthenticate, "DOUBLE", "xx"), &mqtt.Publish{Topic: []byte("t")}},
 		} {
 			for _, p := range packet {
 				c := challenged()
@@ -172,28 +172,28 @@ func TestEnhancedAuthentication(t *testing.T) {
 		}
 		endless := challenged()
 		for range maxRounds - 1 {
-			endless.Send(Auth(mqtt.ContinueAuthentication, "RIDDLE", "again"))
+			endless.Send(Auth(mqtt.ContinueAuthentication, "DOUBLE", "again"))
 			endless.Expect(`AUTH 0x18 "againagain"`)
 		}
-		endless.Send(Auth(mqtt.ContinueAuthentication, "RIDDLE", "again"))
+		endless.Send(Auth(mqtt.ContinueAuthentication, "DOUBLE", "again"))
 		endless.ExpectEnd("CONNACK 0x87")
 
 		unresponsive := challenged()
 		w.advance(11 * time.Second)
 		unresponsive.ExpectEnd()
-		w.logged("connect_timeout", "challenge")
+		w.awaitLog("connect_timeout", "challenge")
 	})
 }
 
 func TestReauthenticationAndExpiry(t *testing.T) {
 	t.Parallel()
 	runHooked(t, func(w *world) {
-		w.install(riddle(w), hook.Hooks{AuthorizePublish: secrets})
-		c, expiring := w.solve("a"), w.solve("b")
+		w.install(doublingAuth(w), hook.Hooks{AuthorizePublish: denySecrets})
+		c, expiring := w.connectWithChallenge("a"), w.connectWithChallenge("b")
 		w.advance(40 * time.Second)
-		c.Send(Auth(mqtt.ReAuthenticate, "RIDDLE", "spy"), c.Message("secret", "", 1))
+		c.Send(Auth(mqtt.ReAuthenticate, "DOUBLE", "spy"), c.Message("secret", "", 1))
 		c.Expect(`AUTH 0x18 "spyspy"`, "PUBACK 1 0x87")
-		c.Send(Auth(mqtt.ContinueAuthentication, "RIDDLE", "spyspy"), c.Message("secret", "", 1))
+		c.Send(Auth(mqtt.ContinueAuthentication, "DOUBLE", "spyspy"), c.Message("secret", "", 1))
 		c.Expect(`AUTH 0x00 "welcome"`, "PUBACK 2")
 		w.advance(19 * time.Second)
 		expiring.ExpectNothing()
@@ -204,10 +204,10 @@ func TestReauthenticationAndExpiry(t *testing.T) {
 		c.ExpectEnd("DISCONNECT 0xA0")
 
 		for _, answers := range [][2]string{{"x", "no"}, {"other", "otherother"}} {
-			c = w.solve("a")
-			c.Send(Auth(mqtt.ReAuthenticate, "RIDDLE", answers[0]))
+			c = w.connectWithChallenge("a")
+			c.Send(Auth(mqtt.ReAuthenticate, "DOUBLE", answers[0]))
 			c.Next()
-			c.Send(Auth(mqtt.ContinueAuthentication, "RIDDLE", answers[1]))
+			c.Send(Auth(mqtt.ContinueAuthentication, "DOUBLE", answers[1]))
 			c.ExpectEnd("DISCONNECT 0x87")
 		}
 	})
@@ -216,17 +216,17 @@ func TestReauthenticationAndExpiry(t *testing.T) {
 func TestAPersistentSessionBelongsToItsUser(t *testing.T) {
 	t.Parallel()
 	runRestarts(t, func(w *world, restart func()) {
-		w.install(anyone)
+		w.install(allowAnyone)
 		alice, bob := User("alice", ""), User("bob", "")
 		owner := w.subscriber("id", "t", 1, alice, Persistent)
-		w.hello(NewConnect("id", bob)).Expect("CONNACK 0x87")
+		w.sendConnect(NewConnect("id", bob)).Expect("CONNACK 0x87")
 		owner.Disconnect()
 		w.connect("p").Publish("t", "for alice", 1)
 		restart()
 		for _, options := range [][]Option{{bob, Persistent}, {bob}, {Persistent}} {
-			w.hello(NewConnect("id", options...)).Expect("CONNACK 0x87")
+			w.sendConnect(NewConnect("id", options...)).Expect("CONNACK 0x87")
 		}
-		w.logged("foreign_session", "client=id")
+		w.awaitLog("foreign_session", "client=id")
 		w.resume("id", alice).Receive(`t "for alice" qos=1 id=1`)
 	})
 }
@@ -235,8 +235,8 @@ func TestAForeignSessionIsNeverInherited(t *testing.T) {
 	t.Parallel()
 	for owner, policy := range map[string]Policy{"alice": {ReplaceForeignSessions: true}, "": {}} {
 		run(t, func(w *world) {
-			w.restartWith(policy)
-			w.install(anyone)
+			w.restartWithPolicy(policy)
+			w.install(allowAnyone)
 			w.subscriber("id", "t", 1, User(owner, ""), Persistent).Disconnect()
 			publisher := w.connect("p")
 			publisher.Publish("t", "queued", 1)

@@ -33,13 +33,13 @@ func TestConnectRefusals(t *testing.T) {
 			{NewConnect("a", With(mqtt.TopicAlias, 1)), "CONNACK 0x81"},
 			{NewConnect("a", With(mqtt.MaximumPacketSize, 10)), "CONNACK 0x83"},
 		} {
-			c := w.hello(tt.connect)
+			c := w.sendConnect(tt.connect)
 			c.Expect(tt.want)
 			c.ExpectEnd()
 		}
 		existing.ExpectNothing() // a refused CONNECT does not take over the existing connection
 		w.connect(long[:23], Version(mqtt.V31))
-		if p := w.hello(NewConnect("a", With(mqtt.MaximumPacketSize, 20), Will("a/#", "", 0, nil))).Expect("CONNACK 0x90"); len(p.Properties) > 0 {
+		if p := w.sendConnect(NewConnect("a", With(mqtt.MaximumPacketSize, 20), Will("a/#", "", 0, nil))).Expect("CONNACK 0x90"); len(p.Properties) > 0 {
 			w.Error("the refusal exceeds the Maximum Packet Size")
 		}
 	}, func(l *Limits) { l.MaxClientIDLength = 23 })
@@ -69,7 +69,7 @@ func TestAssignedClientIDs(t *testing.T) {
 		first.ExpectNothing()
 		second.ExpectNothing()
 
-		c := w.hello(NewConnect("", Expiry(60)))
+		c := w.sendConnect(NewConnect("", Expiry(60)))
 		id, _ := c.Expect("CONNACK 0x00").Properties.Get(mqtt.AssignedClientID)
 		c.Disconnect()
 		w.resume(string(id.Value))
@@ -80,7 +80,7 @@ func TestConnackAnnouncesTheLimits(t *testing.T) {
 	t.Parallel()
 	run(t, func(w *world) {
 		for keepAlive, want := range map[uint16]uint32{0: 60, 30: 0, 60: 0, 61: 60} {
-			props := w.hello(NewConnect("", KeepAlive(keepAlive))).Expect("CONNACK 0x00").Properties
+			props := w.sendConnect(NewConnect("", KeepAlive(keepAlive))).Expect("CONNACK 0x00").Properties
 			got := fmt.Sprint(props.Int(mqtt.ServerKeepAlive, 0), props.Int(mqtt.ReceiveMaximum, 0), props.Int(mqtt.MaximumPacketSize, 0), props.Int(mqtt.TopicAliasMaximum, 0))
 			if want := fmt.Sprint(want, 1024, 16<<20, 128); got != want {
 				w.Errorf("keep alive %d: got %s, want %s", keepAlive, got, want)
@@ -102,15 +102,15 @@ func TestPacketsBeforeConnack(t *testing.T) {
 		Ping,
 	}
 	runVersions(t, func(w *world, v Option) {
-		refused := w.hello(NewConnect("too long", v), pipelined...)
+		refused := w.sendConnect(NewConnect("too long", v), pipelined...)
 		refused.Expect("CONNACK 0x85")
 		refused.ExpectEnd()
 		watcher := w.subscriber("watcher", "t", 0)
 		watcher.ExpectNothing()
 
 		w.disk.stall() // the CONNACK of a persistent session waits for the disk
-		c := w.hello(NewConnect("a", v, Persistent), pipelined...)
-		w.silent(c)
+		c := w.sendConnect(NewConnect("a", v, Persistent), pipelined...)
+		w.expectSilence(c)
 		watcher.ExpectNothing()
 		w.disk.resume()
 		c.Expect("CONNACK 0x00", "SUBACK 0x00", `PUBLISH t "mine"`, "PINGRESP")
@@ -122,7 +122,7 @@ func TestTakeoverNeverTouchesTheNewSession(t *testing.T) {
 	run(t, func(w *world) {
 		publisher, old := w.connect("publisher"), w.subscriber("a", "t", 0)
 		for i := range testsize.Scaled(1000) {
-			c := w.hello(NewConnect("a", Expiry(uint32(i%2)), CleanStart), &mqtt.Subscribe{ID: 1, Subscriptions: filters(0, "t")})
+			c := w.sendConnect(NewConnect("a", Expiry(uint32(i%2)), CleanStart), &mqtt.Subscribe{ID: 1, Subscriptions: filters(0, "t")})
 			old.ExpectEnd("DISCONNECT 0x8E")
 			c.Expect("CONNACK 0x00", "SUBACK 0x00")
 			publisher.Publish("t", strconv.Itoa(i), 0)
@@ -140,7 +140,7 @@ func TestSimultaneousTakeovers(t *testing.T) {
 	run(t, func(w *world) {
 		var rivals []*Client
 		for range 50 {
-			rivals = append(rivals, w.hello(NewConnect("a", Persistent)))
+			rivals = append(rivals, w.sendConnect(NewConnect("a", Persistent)))
 		}
 		for _, c := range rivals {
 			if got := c.Next().Text; !strings.HasPrefix(got, "CONNACK 0x00") {
@@ -169,17 +169,17 @@ func TestKeepAlive(t *testing.T) {
 			c.ExpectNothing()
 		}
 		w.advance(1499 * time.Millisecond)
-		w.silent(c)
-		w.counted("keepalive_timeout", 0)
+		w.expectSilence(c)
+		w.expectCount("keepalive_timeout", 0)
 		w.advance(time.Millisecond)
 		c.ExpectEnd("DISCONNECT 0x8D")
-		w.logged("client=a", "keepalive_timeout")
+		w.awaitLog("client=a", "keepalive_timeout")
 		w.advance(72 * time.Hour)
 		none.ExpectNothing()
 	})
 }
 
-func TestATrickleIsNoSignOfLife(t *testing.T) {
+func TestSingleBytesDoNotRestartTheKeepAlive(t *testing.T) {
 	t.Parallel()
 	run(t, func(w *world) {
 		trickle, upload := w.connect("trickle", KeepAlive(1)), w.connect("upload", KeepAlive(1))
@@ -187,7 +187,7 @@ func TestATrickleIsNoSignOfLife(t *testing.T) {
 		for i := range 3 {
 			trickle.Send(Raw(packet[i : i+1]))
 			upload.Send(Raw(packet[i*keepAliveBytes:][:keepAliveBytes]))
-			w.settle()
+			w.awaitLoops()
 			w.advance(700 * time.Millisecond)
 		}
 		trickle.ExpectEnd("DISCONNECT 0x8D")
@@ -196,7 +196,7 @@ func TestATrickleIsNoSignOfLife(t *testing.T) {
 	})
 }
 
-func TestOurOwnPauseIsNotSilence(t *testing.T) {
+func TestKeepAliveDoesNotExpireWhileInputIsPaused(t *testing.T) {
 	t.Parallel()
 	notOnCluster(t, controlsTheDisk)
 	run(t, func(w *world) {
@@ -204,7 +204,7 @@ func TestOurOwnPauseIsNotSilence(t *testing.T) {
 		c := w.connect("a", Version(mqtt.V311), KeepAlive(1))
 		w.disk.stall()
 		c.Send(c.Message("t", "1", 1), c.Message("t", "2", 1), c.Message("t", "3", 1))
-		w.silent(c)
+		w.expectSilence(c)
 		if got := w.stats().MessagesReceived; got != 2 {
 			w.Fatalf("%d messages were read, want the Receive Maximum of 2", got)
 		}

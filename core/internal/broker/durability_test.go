@@ -37,7 +37,7 @@ func TestAcknowledgementsWaitForTheDisk(t *testing.T) {
 		} {
 			w.disk.stall()
 			step.from.Send(step.packet)
-			w.silent(step.from)
+			w.expectSilence(step.from)
 			w.disk.resume()
 			step.from.Expect(step.want)
 		}
@@ -51,15 +51,15 @@ func TestQoS2GoesOnwardOnlyFromDisk(t *testing.T) {
 		clean, kept, p := w.subscriber("clean", "t", 0), w.subscriber("kept", "t", 2, Persistent), w.connect("p", Persistent)
 		w.disk.stall()
 		p.Send(p.Message("t", "x", 2))
-		w.silent(clean)
-		w.silent(kept)
+		w.expectSilence(clean)
+		w.expectSilence(kept)
 		w.disk.resume()
 		clean.Receive(`t "x"`)
 		kept.Expect(`PUBLISH t "x" qos=2 id=1`)
 
 		w.disk.stall()
 		kept.Ack(mqtt.PUBREC, 1)
-		w.silent(kept)
+		w.expectSilence(kept)
 		w.disk.resume()
 		kept.Expect("PUBREL 1")
 	})
@@ -115,11 +115,11 @@ func TestOneSyncCoversManyPublishers(t *testing.T) {
 func TestAlternatingQoS2AndQoS0OnASlowDisk(t *testing.T) {
 	t.Parallel()
 	const pairs = 300
-	sessionKinds(t, func(w *world, kind Option) {
+	runSessionKinds(t, func(w *world, kind Option) {
 		c, p := w.subscriber("a", "t", 2, kind), w.connect("p", Persistent)
 		for i := range pairs {
 			if i%50 == 0 {
-				w.settle()
+				w.awaitLoops()
 				w.disk.resume()
 				w.disk.stall()
 			}
@@ -156,7 +156,7 @@ func TestAFloodWaitsForTheDisk(t *testing.T) {
 			sent <- err
 		}()
 		Eventually(w.T, "the journal is congested", w.b.store.Congested)
-		w.settle()
+		w.awaitLoops()
 		other.Publish("unrelated", "", 2)
 		if got := w.stats().MessagesReceived; got > total/4 {
 			w.Errorf("%d messages of 100 KB were taken in with the disk stalled", got)
@@ -185,7 +185,7 @@ func TestFullDisk(t *testing.T) {
 		v5.Expect("PUBACK 1 0x97")
 		v3.Send(v3.Message("t", "refused", 1))
 		v3.ExpectEnd()
-		w.hello(NewConnect("new", Persistent)).ExpectEnd("CONNACK 0x97")
+		w.sendConnect(NewConnect("new", Persistent)).ExpectEnd("CONNACK 0x97")
 		v5.Publish("free", "passes", 1)
 		v5.Retain("t", "passes", 0)
 		live.Receive(`free "passes"`, `t "passes"`)
@@ -197,7 +197,7 @@ func TestFullDisk(t *testing.T) {
 	})
 }
 
-func TestAReconnectWaitsForWhatItsPredecessorLeft(t *testing.T) {
+func TestAReconnectWaitsForTheCommitOfTheLastDisconnect(t *testing.T) {
 	t.Parallel()
 	notOnCluster(t, controlsTheDisk)
 	run(t, func(w *world) {
@@ -205,8 +205,8 @@ func TestAReconnectWaitsForWhatItsPredecessorLeft(t *testing.T) {
 		w.disk.stall()
 		old.Send(&mqtt.Disconnect{Properties: Int(mqtt.SessionExpiry, 0)})
 		w.cut(old, "a")
-		c := w.hello(NewConnect("a"))
-		w.silent(c)
+		c := w.sendConnect(NewConnect("a"))
+		w.expectSilence(c)
 		w.connect("bystander")
 		w.disk.resume()
 		c.Expect("CONNACK 0x00")
@@ -220,9 +220,9 @@ func TestRetainedMessagesOfTwoPublishersKeepOneOrder(t *testing.T) {
 		live, first, second := w.subscriber("live", "t", 0), w.connect("first"), w.connect("second")
 		w.disk.stall()
 		first.Send(&mqtt.Publish{Topic: []byte("t"), Payload: []byte("1"), QoS: 2, ID: 1, Retain: true})
-		w.silent(live)
+		w.expectSilence(live)
 		second.Send(&mqtt.Publish{Topic: []byte("t"), Payload: []byte("2"), Retain: true})
-		w.silent(live)
+		w.expectSilence(live)
 		w.disk.resume()
 		live.Receive(`t "1"`, `t "2"`)
 		w.subscriber("late", "t", 0).Receive(`t "2" retain`)
@@ -252,7 +252,7 @@ func TestRetainedDeliveriesWaitForACongestedDisk(t *testing.T) {
 		Eventually(w.T, "the journal is congested", w.b.store.Congested)
 		before := w.stats().MessagesSent
 		for range 200 {
-			w.settle()
+			w.awaitLoops()
 		}
 		if more := w.stats().MessagesSent - before; more > 50 {
 			w.Errorf("%d more were stored for the session", more)
@@ -268,12 +268,12 @@ func TestAGroupsQoS2MessageLeavesTheDiskBeforeItGoesAtQoS0(t *testing.T) {
 	t.Parallel()
 	notOnCluster(t, controlsTheDisk)
 	run(t, func(w *world) {
-		w.subscriber("offline", share, 2, Persistent).Disconnect()
+		w.subscriber("offline", sharedFilter, 2, Persistent).Disconnect()
 		w.connect("p").Publish("t", "once", 2)
 		c := w.connect("c")
 		w.disk.stall()
-		c.Subscribe(share, 0)
-		w.silent(c)
+		c.Subscribe(sharedFilter, 0)
+		w.expectSilence(c)
 		w.disk.resume()
 		c.Receive(`t "once"`)
 	})
@@ -283,13 +283,13 @@ func TestASessionEndsOnDiskBeforeItsGroups(t *testing.T) {
 	t.Parallel()
 	w := newWorld(t, "memory")
 	c := w.subscriber("a", "$share/g/left-last", 1, Persistent)
-	c.Subscribe(share, 1)
+	c.Subscribe(sharedFilter, 1)
 	c.Disconnect()
 	w.connect("p").Publish("t", "x", 1)
 
 	last := w.groupOf("a", "$share/g/left-last")
 	last.Lock() // holding this group's lock stops the clean start halfway
-	w.hello(NewConnect("a"))
+	w.sendConnect(NewConnect("a"))
 	Eventually(w.T, "the first group is left", func() bool { return w.b.counters.subscriptions.Load() == 1 })
 	w.flush()
 	survivor := w.disk.mem.CrashClone(vfs.CrashCloneCfg{})
@@ -300,7 +300,7 @@ func TestASessionEndsOnDiskBeforeItsGroups(t *testing.T) {
 	w.connect("a", Persistent) // the session must not be present, since its group's message is gone
 }
 
-func TestWhatMayHaveBeenSentIsADuplicateAfterASecondRestartToo(t *testing.T) {
+func TestAPossiblySentMessageKeepsItsDupFlagAfterASecondRestart(t *testing.T) {
 	t.Parallel()
 	runRestarts(t, func(w *world, restart func()) {
 		w.subscriber("c", "t", 1, Persistent)

@@ -53,9 +53,9 @@ func fuzzedConnect(kind uint8) *mqtt.Connect {
 	return NewConnect("fuzzed", options...)
 }
 
-// converse sends a CONNECT, sends input in writes of the given size, and reads until the broker closes the connection.
-func (w *world) converse(connect *mqtt.Connect, input []byte, size int) {
-	c := w.hello(connect)
+// sendAndReadToEnd sends a CONNECT, sends input in writes of the given size, and reads until the broker closes the connection.
+func (w *world) sendAndReadToEnd(connect *mqtt.Connect, input []byte, size int) {
+	c := w.sendConnect(connect)
 	if p := c.Next(); p.Text != "CONNACK 0x00" && p.Text != "CONNACK 0x00 present" {
 		w.Fatalf("the CONNECT got %s", p.Text)
 	}
@@ -63,7 +63,7 @@ func (w *world) converse(connect *mqtt.Connect, input []byte, size int) {
 		if c.TrySend(Raw(piece)) != nil {
 			break // the broker has ended the connection
 		}
-		w.settle()
+		w.awaitLoops()
 	}
 	half, _ := c.Conn.(interface{ CloseWrite() error })
 	w.must(half.CloseWrite())
@@ -93,7 +93,7 @@ func FuzzClient(f *testing.F) {
 		input = input[:min(len(input), 2<<10)] // this much fits in the pipe even while the broker is not reading
 		w, connect := newWorld(t, "memory"), fuzzedConnect(kind)
 		other := w.subscriber("other", "#", 0)
-		w.converse(connect, input, 4*int(size)+3)
+		w.sendAndReadToEnd(connect, input, 4*int(size)+3)
 
 		const marker = "a payload that the fuzzer does not know"
 		w.connect("third").Publish("still/served", marker, 1)
@@ -105,7 +105,7 @@ func FuzzClient(f *testing.F) {
 		if !connect.CleanStart {
 			w.stop()
 			w.start()
-			w.converse(connect, Ping, len(Ping))
+			w.sendAndReadToEnd(connect, Ping, len(Ping))
 		}
 	})
 }

@@ -12,26 +12,26 @@ import (
 	"github.com/weirmq/weir/sdk/go/hook"
 )
 
-const bothWays = hook.AuthorizePublish | hook.AuthorizeReceive
+const publishAndReceive = hook.AuthorizePublish | hook.AuthorizeReceive
 
-// counting returns hooks that apply secrets to publishing and receiving, and count their calls. They also deny QoS 2
+// countingHooks returns hooks that apply denySecrets to publishing and receiving, and count their calls. They also deny QoS 2
 // and retained messages.
-func counting(calls *atomic.Int64, stable hook.Kind) hook.Hooks {
+func countingHooks(calls *atomic.Int64, stable hook.Kind) hook.Hooks {
 	authorize := func(ctx context.Context, c *hook.Client, a *hook.Access) (hook.Verdict, error) {
 		calls.Add(1)
 		if a.Retain || a.QoS == 2 {
 			return hook.Deny(""), nil
 		}
-		return secrets(ctx, c, a)
+		return denySecrets(ctx, c, a)
 	}
 	return hook.Hooks{AuthorizePublish: authorize, AuthorizeReceive: authorize, Stable: stable}
 }
 
-func TestAStableGrantIsAskedForOnce(t *testing.T) {
+func TestAStableAllowIsCached(t *testing.T) {
 	t.Parallel()
 	runHooked(t, func(w *world) {
 		var calls atomic.Int64
-		w.install(counting(&calls, bothWays))
+		w.install(countingHooks(&calls, publishAndReceive))
 		c, p := w.subscriber("c", "#", 0), w.connect("p")
 		send := func(topic string, wantCalls int64) {
 			w.Helper()
@@ -52,17 +52,17 @@ func TestAStableGrantIsAskedForOnce(t *testing.T) {
 		p.Send(retained, p.Message("0", "", 2), p.Message("secret", "", 1), p.Message("secret", "", 1), p.Message("bug", "", 1), p.Message("bug", "", 1))
 		p.Expect("PUBACK * 0x87", "PUBREC * 0x87", "PUBACK * 0x87", "PUBACK * 0x87", "PUBACK * 0x87", "PUBACK * 0x87")
 
-		w.install(counting(new(atomic.Int64), bothWays), counting(&calls, hook.AuthorizeReceive))
+		w.install(countingHooks(new(atomic.Int64), publishAndReceive), countingHooks(&calls, hook.AuthorizeReceive))
 		calls.Store(0)
 		send("0", 2)
 		send("0", 1)
 	})
 }
 
-func TestAGrantDoesNotSkipATransform(t *testing.T) {
+func TestACachedAllowDoesNotSkipATransform(t *testing.T) {
 	t.Parallel()
 	runHooked(t, func(w *world) {
-		w.install(counting(new(atomic.Int64), bothWays), hook.Hooks{Transform: edit, Filters: []string{"t"}})
+		w.install(countingHooks(new(atomic.Int64), publishAndReceive), hook.Hooks{Transform: transformByPayload, Filters: []string{"t"}})
 		c, p := w.subscriber("c", "#", 0), w.connect("p")
 		for _, payload := range []string{"first", "drop", "last"} {
 			p.Publish("t", payload, 0)
@@ -71,17 +71,17 @@ func TestAGrantDoesNotSkipATransform(t *testing.T) {
 	})
 }
 
-func TestGrantsEndWithTheProfile(t *testing.T) {
+func TestCachedAllowsEndWithTheProfile(t *testing.T) {
 	t.Parallel()
 	runHooked(t, func(w *world) {
-		w.install(riddle(w), anyone, counting(new(atomic.Int64), bothWays))
+		w.install(doublingAuth(w), allowAnyone, countingHooks(new(atomic.Int64), publishAndReceive))
 		become := func(c *Client, role string) {
-			c.Send(Auth(mqtt.ReAuthenticate, "RIDDLE", role))
+			c.Send(Auth(mqtt.ReAuthenticate, "DOUBLE", role))
 			c.Next()
-			c.Send(Auth(mqtt.ContinueAuthentication, "RIDDLE", role+role))
+			c.Send(Auth(mqtt.ContinueAuthentication, "DOUBLE", role+role))
 			c.Expect(`AUTH 0x00 "welcome"`)
 		}
-		demoted, resumed, p := w.solve("demoted"), w.subscriber("resumed", "#", 0, spy, Persistent), w.connect("p", spy)
+		demoted, resumed, p := w.connectWithChallenge("demoted"), w.subscriber("resumed", "#", 0, spy, Persistent), w.connect("p", spy)
 		become(demoted, "spy")
 		demoted.Subscribe("#", 0)
 		demoted.Send(demoted.Message("secret", "", 0))
@@ -92,7 +92,7 @@ func TestGrantsEndWithTheProfile(t *testing.T) {
 		resumed = w.resume("resumed", civilian)
 		demoted.Send(demoted.Message("secret", "", 0))
 		demoted.ExpectNothing()
-		w.counted("publish_denied", 1)
+		w.expectCount("publish_denied", 1)
 		p.Publish("secret", "", 0)
 		p.Publish("open", "", 0)
 		demoted.Receive(`open ""`)

@@ -24,7 +24,7 @@ func TestEventsComeInOrder(t *testing.T) {
 				return nil
 			}
 		}
-		w.install(writeSecrets, hook.Hooks{
+		w.install(denyPublishingSecrets, hook.Hooks{
 			Connected: note("connected"), Disconnected: note("disconnected"), Subscribed: note("subscribed"),
 			Unsubscribed: note("unsubscribed"), Dropped: note("dropped"),
 		})
@@ -63,13 +63,13 @@ func TestASlowEventHookHoldsUpNoClient(t *testing.T) {
 		g := newGate()
 		defer close(g.opened)
 		w.inline = hook.AuthorizePublish
-		w.install(writeSecrets, hook.Hooks{Dropped: func(context.Context, *hook.Client, *hook.Event) error {
+		w.install(denyPublishingSecrets, hook.Hooks{Dropped: func(context.Context, *hook.Client, *hook.Event) error {
 			g.wait()
 			return nil
 		}})
 		c := w.connect("c")
 		w.flood(c, 40_000, func(int) *mqtt.Publish { return c.Message("secret", "", 0) })
-		w.logged("event_lost", "event=dropped")
+		w.awaitLog("event_lost", "event=dropped")
 	})
 }
 

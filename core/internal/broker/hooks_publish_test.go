@@ -21,7 +21,7 @@ import (
 func TestADeniedPublishIsDroppedAndTheConnectionStays(t *testing.T) {
 	t.Parallel()
 	runHooked(t, func(w *world) {
-		w.install(hook.Hooks{AuthorizePublish: secrets})
+		w.install(hook.Hooks{AuthorizePublish: denySecrets})
 		watcher, c := w.subscriber("watcher", "#", 0), w.connect("v5")
 		retained := c.Message("secret", "x", 1)
 		retained.Retain = true
@@ -34,16 +34,16 @@ func TestADeniedPublishIsDroppedAndTheConnectionStays(t *testing.T) {
 		watcher.Receive(`open ""`)
 		watcher.ExpectNothing()
 		w.subscriber("late", "#", 0).ExpectNothing()
-		w.counted("publish_denied", 6)
-		w.logged("publish_denied", "client=v3", "topic=secret", "spies only")
-		w.logged("plugin_failed", "topic=bug", "a bug")
+		w.expectCount("publish_denied", 6)
+		w.awaitLog("publish_denied", "client=v3", "topic=secret", "spies only")
+		w.awaitLog("plugin_failed", "topic=bug", "a bug")
 	})
 }
 
-func TestAMessageThatNoPluginJudgedIsNotAcknowledged(t *testing.T) {
+func TestAMessageIsRefusedWhileItsPluginIsUnavailable(t *testing.T) {
 	t.Parallel()
 	runHooked(t, func(w *world) {
-		var f flaky
+		var f flakyPlugin
 		f.down.Store(true)
 		w.install(hook.Hooks{AuthorizePublish: f.authorize})
 		c, old := w.connect("v5"), w.connect("v3", Version(mqtt.V311))
@@ -52,12 +52,12 @@ func TestAMessageThatNoPluginJudgedIsNotAcknowledged(t *testing.T) {
 		old.Publish("t", "", 0)
 		old.Send(old.Message("t", "", 1))
 		old.ExpectEnd()
-		w.hello(NewConnect("will", Will("t", "", 0, nil))).Expect("CONNACK 0x88")
+		w.sendConnect(NewConnect("will", Will("t", "", 0, nil))).Expect("CONNACK 0x88")
 	})
 }
 
-// edit is a transform hook. The payload of a message selects what the hook does to it.
-func edit(_ context.Context, _ *hook.Client, m *hook.Message) (hook.Verdict, error) {
+// transformByPayload is a transform hook. The payload of a message selects what the hook does to it.
+func transformByPayload(_ context.Context, _ *hook.Client, m *hook.Message) (hook.Verdict, error) {
 	switch string(m.Payload) {
 	case "drop":
 		return hook.Drop(), nil
@@ -92,7 +92,7 @@ func edit(_ context.Context, _ *hook.Client, m *hook.Message) (hook.Verdict, err
 func TestTransforms(t *testing.T) {
 	t.Parallel()
 	runHooked(t, func(w *world) {
-		w.install(hook.Hooks{Transform: edit, Filters: []string{"in/+", "#/tail"}})
+		w.install(hook.Hooks{Transform: transformByPayload, Filters: []string{"in/+", "#/tail"}})
 		watcher, c := w.subscriber("watcher", "#", 2), w.connect("c")
 		c.Publish("in/a", "everything", 0, Int(mqtt.MessageExpiry, 60).AddUser("k", "old"))
 		const out = `out "[{k old}] 60" qos=1 id=* %sformat=1 type=text response=reply correlation=c user:k=new expiry=5`
@@ -111,7 +111,7 @@ func TestTransforms(t *testing.T) {
 			c.Expect("PUBACK * 0x87")
 		}
 		watcher.ExpectNothing()
-		w.logged("plugin_failed", "hook=transform", "holds a wildcard")
+		w.awaitLog("plugin_failed", "hook=transform", "holds a wildcard")
 	}, func(l *Limits) { l.MaxPacketSize = 1000 })
 }
 
@@ -119,12 +119,12 @@ func TestAFailedTransformMayPassTheMessageOn(t *testing.T) {
 	t.Parallel()
 	notOnCluster(t, setsOneChain)
 	runHooked(t, func(w *world) {
-		p := plugins.Native(hook.Hooks{Transform: edit, Filters: []string{"#"}, AuthorizePublish: secrets}, plugins.NativeOptions{Inline: w.inline})
+		p := plugins.Native(hook.Hooks{Transform: transformByPayload, Filters: []string{"#"}, AuthorizePublish: denySecrets}, plugins.NativeOptions{Inline: w.inline})
 		w.must(w.hooks.Set(plugins.Link{Name: "p", Plugin: p, PassOnError: true}))
 		c := w.subscriber("c", "#", 0)
 		c.Send(c.Message("t", "fail", 0), c.Message("bug", "", 0), c.Message("t", "wildcard", 0))
 		c.Receive(`t "fail"`, `t "wildcard"`)
-		w.logged("passed on", "plugin=p")
+		w.awaitLog("passed on", "plugin=p")
 	})
 }
 
@@ -152,21 +152,23 @@ func TestATransformRunsOnceBeforeStorage(t *testing.T) {
 	})
 }
 
-// batches is a plugin that never answers on the event loop. It records the topics of each batch of calls.
-type batches struct {
+// batchRecorder is a plugin that never answers on the event loop. It records the topics of each batch of calls.
+type batchRecorder struct {
 	mu   sync.Mutex
 	runs []string
 }
 
-func (*batches) Manifest() plugins.Manifest { return plugins.Manifest{Hooks: hook.AuthorizePublish} }
-func (*batches) Try(*plugins.Call) bool     { return false }
-func (*batches) Close() error               { return nil }
+func (*batchRecorder) Manifest() plugins.Manifest {
+	return plugins.Manifest{Hooks: hook.AuthorizePublish}
+}
+func (*batchRecorder) Try(*plugins.Call) bool { return false }
+func (*batchRecorder) Close() error           { return nil }
 
-func (b *batches) Run(calls []*plugins.Call) {
+func (b *batchRecorder) Run(calls []*plugins.Call) {
 	var topics []string
 	for _, c := range calls {
 		topics = append(topics, c.Access.Topic)
-		c.Verdict, c.Err = secrets(context.Background(), c.Client, &c.Access)
+		c.Verdict, c.Err = denySecrets(context.Background(), c.Client, &c.Access)
 	}
 	b.mu.Lock()
 	defer b.mu.Unlock()
@@ -177,7 +179,7 @@ func TestOneReadIsOneBatchAndEachAnswerFindsItsMessage(t *testing.T) {
 	t.Parallel()
 	notOnCluster(t, setsOneChain)
 	run(t, func(w *world) {
-		var b batches
+		var b batchRecorder
 		w.must(w.hooks.Set(plugins.Link{Name: "p", Plugin: &b}))
 		watcher, c := w.subscriber("watcher", "#", 0), w.connect("c")
 		alias, twice := Int(mqtt.TopicAlias, 1), c.Message("twice", "", 2)
@@ -198,7 +200,7 @@ func TestOneReadIsOneBatchAndEachAnswerFindsItsMessage(t *testing.T) {
 	})
 }
 
-func TestNoMessageSlipsThroughAReload(t *testing.T) {
+func TestNoMessageSkipsAHookDuringAReload(t *testing.T) {
 	t.Parallel()
 	notOnCluster(t, setsOneChain)
 	runHooked(t, func(w *world) {
@@ -240,7 +242,7 @@ func TestSubscribeHooks(t *testing.T) {
 	t.Parallel()
 	notOnCluster(t, "an acknowledgement may be sent before the message is delivered to its own publisher")
 	runHooked(t, func(w *world) {
-		w.install(hook.Hooks{AuthorizeSubscribe: secrets}, hook.Hooks{AuthorizeSubscribe: func(_ context.Context, _ *hook.Client, a *hook.Access) (hook.Verdict, error) {
+		w.install(hook.Hooks{AuthorizeSubscribe: denySecrets}, hook.Hooks{AuthorizeSubscribe: func(_ context.Context, _ *hook.Client, a *hook.Access) (hook.Verdict, error) {
 			a.QoS = 1
 			if a.Group == "closed" {
 				return hook.Deny("").WithCode(hook.CodeQuotaExceeded), nil
@@ -257,7 +259,7 @@ func TestSubscribeHooks(t *testing.T) {
 		old.Send(&mqtt.Subscribe{ID: 1, Subscriptions: many})
 		old.Expect("SUBACK" + want)
 
-		w.restartWith(Policy{HideDenials: true})
+		w.restartWithPolicy(Policy{HideDenials: true})
 		c = w.connect("c")
 		c.Send(&mqtt.Subscribe{ID: 1, Subscriptions: filters(0, "secret")})
 		if p := c.Expect("SUBACK 0x80"); len(p.Properties) > 0 {
@@ -275,8 +277,8 @@ func TestATakeoverDoesNotWaitLongForHooks(t *testing.T) {
 		old := w.connect("c")
 		old.Send(old.Message("t", "", 1))
 		<-g.entered
-		next := w.hello(NewConnect("c"))
-		w.silent(next)
+		next := w.sendConnect(NewConnect("c"))
+		w.expectSilence(next)
 		Eventually(w.T, "the old connection has gone", func() bool {
 			w.advance(time.Second)
 			return w.stats().Incidents["takeover"] == 1

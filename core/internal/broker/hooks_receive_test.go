@@ -14,15 +14,15 @@ import (
 )
 
 var (
-	readSecrets = hook.Hooks{AuthorizeReceive: secrets}
-	spy         = User("u", "spy")
-	civilian    = User("u", "")
+	denyReceivingSecrets = hook.Hooks{AuthorizeReceive: denySecrets}
+	spy                  = User("u", "spy")
+	civilian             = User("u", "")
 )
 
 func TestLiveAndRetainedMessagesAreCheckedForEachReceiver(t *testing.T) {
 	t.Parallel()
 	runHooked(t, func(w *world) {
-		w.install(anyone, readSecrets)
+		w.install(allowAnyone, denyReceivingSecrets)
 		p := w.connect("p")
 		for qos := range mqtt.QoS(3) {
 			for _, options := range [][]Option{{}, {Persistent, CleanStart}} {
@@ -51,7 +51,7 @@ func TestManyTopicsKeepTheirOrder(t *testing.T) {
 	t.Parallel()
 	n := testsize.Scaled(20_000) // more topics than a client's verdicts may hold
 	runHooked(t, func(w *world) {
-		w.install(readSecrets)
+		w.install(denyReceivingSecrets)
 		c, p := w.subscriber("c", "#", 0), w.connect("p")
 		w.flood(p, n, func(i int) *mqtt.Publish { return p.Message(fmt.Sprint(i, []string{"", "secret"}[i%2]), "", 0) })
 		for i := 0; i < n; i += 2 {
@@ -60,10 +60,10 @@ func TestManyTopicsKeepTheirOrder(t *testing.T) {
 	})
 }
 
-func TestARestoredSessionIsJudgedByItsStoredProfile(t *testing.T) {
+func TestARestoredSessionIsAuthorizedByItsStoredProfile(t *testing.T) {
 	t.Parallel()
 	runHooked(t, func(w *world) {
-		w.install(anyone, readSecrets)
+		w.install(allowAnyone, denyReceivingSecrets)
 		w.subscriber("in", "#", 1, Persistent, spy).Disconnect()
 		w.subscriber("out", "#", 1, Persistent, civilian).Disconnect()
 		w.subscriber("demoted", "#", 1, Persistent, spy).Disconnect()
@@ -81,7 +81,7 @@ func TestADeniedMessageIsNotStored(t *testing.T) {
 	t.Parallel()
 	run(t, func(w *world) {
 		w.inline = hook.AuthorizeReceive
-		w.install(readSecrets)
+		w.install(denyReceivingSecrets)
 		w.subscriber("c", "#", 1, Persistent).Disconnect()
 		p := w.connect("p")
 		w.disk.stall()
@@ -103,7 +103,7 @@ func TestAReloadAppliesToBacklogsResendsAndOldSubscriptions(t *testing.T) {
 		p.Publish("secret/3", "", 1)
 		p.Publish("open/2", "", 1)
 
-		w.install(readSecrets)
+		w.install(denyReceivingSecrets)
 		c = w.resume("c")
 		c.Expect("PUBREL 2")
 		c.Ack(mqtt.PUBCOMP, 2)
@@ -112,7 +112,7 @@ func TestAReloadAppliesToBacklogsResendsAndOldSubscriptions(t *testing.T) {
 		p.Publish("open/3", "", 0)
 		c.Receive(`open/3 ""`)
 
-		w.install(hook.Hooks{AuthorizeReceive: new(flaky).authorize})
+		w.install(hook.Hooks{AuthorizeReceive: new(flakyPlugin).authorize})
 		p.Publish("secret/3", "again", 0)
 		c.Receive(`secret/3 "again"`)
 		c.Disconnect()
@@ -124,7 +124,7 @@ func TestABacklogOutlastsAPluginThatIsDown(t *testing.T) {
 	t.Parallel()
 	notOnCluster(t, "a PINGRESP does not wait until a QoS 0 message has reached another node")
 	runHooked(t, func(w *world) {
-		var f flaky
+		var f flakyPlugin
 		w.subscriber("c", "#", 1, Persistent).Disconnect()
 		p := w.connect("p")
 		p.Publish("t", "1", 1)
@@ -132,7 +132,7 @@ func TestABacklogOutlastsAPluginThatIsDown(t *testing.T) {
 		w.install(hook.Hooks{AuthorizeReceive: f.authorize})
 		c := w.resume("c")
 		p.Publish("t", "2", 1)
-		w.logged("plugin_failed", "hook=receive")
+		w.awaitLog("plugin_failed", "hook=receive")
 		p.Publish("t", "lost", 0)
 		c.ExpectNothing()
 		f.down.Store(false)
@@ -146,7 +146,7 @@ func TestAGroupsMessageGoesToAMemberThatMayReadIt(t *testing.T) {
 	t.Parallel()
 	notOnCluster(t, "a group's message waits for any offline member, even one that may not receive it")
 	runHooked(t, func(w *world) {
-		w.install(anyone, readSecrets)
+		w.install(allowAnyone, denyReceivingSecrets)
 		insider := w.subscriber("in", "$share/g/#", 1, Persistent, spy)
 		outsider := w.subscriber("out", "$share/g/#", 1, civilian)
 		p := w.connect("p")
@@ -158,7 +158,7 @@ func TestAGroupsMessageGoesToAMemberThatMayReadIt(t *testing.T) {
 		p.Publish("bug", "nobody may read this", 1)
 		p.Publish("open", "", 1)
 		outsider.Receive(`open "" qos=1 id=*`)
-		w.counted("group_unreadable", 1)
+		w.expectCount("group_unreadable", 1)
 
 		p.Publish("secret", "kept", 1)
 		outsider.ExpectNothing()
@@ -167,7 +167,7 @@ func TestAGroupsMessageGoesToAMemberThatMayReadIt(t *testing.T) {
 	})
 }
 
-func TestAStoredMessageDoesNotOvertakeOneThatWaitsForItsPermit(t *testing.T) {
+func TestAStoredMessageDoesNotOvertakeOneThatWaitsForItsVerdict(t *testing.T) {
 	t.Parallel()
 	run(t, func(w *world) {
 		g := newGate()
@@ -183,7 +183,7 @@ func TestAStoredMessageDoesNotOvertakeOneThatWaitsForItsPermit(t *testing.T) {
 func TestASharedQoS0MessageWaitsForAMemberThatMayReadIt(t *testing.T) {
 	t.Parallel()
 	runHooked(t, func(w *world) {
-		w.install(anyone, readSecrets)
+		w.install(allowAnyone, denyReceivingSecrets)
 		insider, outsider := w.subscriber("in", "$share/g/#", 0, spy), w.subscriber("out", "$share/g/#", 0, civilian)
 		p := w.connect("p")
 		w.flood(p, 500, func(i int) *mqtt.Publish { return p.Message(fmt.Sprint("secret/", i), "", 0) })
@@ -200,7 +200,7 @@ func TestASharedQoS0MessageWaitsForAMemberThatMayReadIt(t *testing.T) {
 	})
 }
 
-func TestAGroupGetsPastAMessageWhoseRefusalsComeSlowly(t *testing.T) {
+func TestAGroupDropsAMessageWhoseDenialsArriveSlowly(t *testing.T) {
 	t.Parallel()
 	notOnCluster(t, "it calls the group of one broker directly")
 	const members = 4
@@ -210,7 +210,7 @@ func TestAGroupGetsPastAMessageWhoseRefusalsComeSlowly(t *testing.T) {
 			if a.Topic == "secret" {
 				<-turns
 			}
-			return secrets(ctx, c, a)
+			return denySecrets(ctx, c, a)
 		}})
 		w.advance(time.Second) // the groups see the new plugin
 		for i := range members - 1 {
@@ -229,25 +229,25 @@ func TestAGroupGetsPastAMessageWhoseRefusalsComeSlowly(t *testing.T) {
 	})
 }
 
-func TestAReloadLetsAGroupMoveOn(t *testing.T) {
+func TestAReloadMakesAGroupDispatchADeniedMessageAgain(t *testing.T) {
 	t.Parallel()
 	runHooked(t, func(w *world) {
-		w.install(anyone, readSecrets)
+		w.install(allowAnyone, denyReceivingSecrets)
 		w.advance(time.Second)
 		w.subscriber("in", "$share/g/#", 1, Persistent, spy).Disconnect()
 		outsider := w.subscriber("out", "$share/g/#", 1, civilian)
 		w.connect("p").Publish("secret", "", 1)
 		outsider.ExpectNothing()
-		w.install(anyone)
+		w.install(allowAnyone)
 		w.advance(time.Second)
 		outsider.Receive(`secret "" qos=1 id=*`)
 	})
 }
 
-func TestARefusedResendGoesBackToItsGroup(t *testing.T) {
+func TestADeniedResendGoesBackToItsGroup(t *testing.T) {
 	t.Parallel()
 	runHooked(t, func(w *world) {
-		w.install(anyone, readSecrets)
+		w.install(allowAnyone, denyReceivingSecrets)
 		w.subscriber("other", "$share/g/#", 1, Persistent, spy).Disconnect()
 		c, p := w.subscriber("c", "$share/g/#", 1, Persistent, spy), w.connect("p")
 		p.Publish("secret", "", 1)

@@ -38,7 +38,7 @@ func (w *world) install(hooks ...hook.Hooks) {
 	}
 }
 
-func (w *world) restartWith(policy Policy) {
+func (w *world) restartWithPolicy(policy Policy) {
 	w.stop()
 	w.policy = policy
 	w.start()
@@ -50,15 +50,15 @@ func onLogin(f func(*hook.Client, *hook.Login) hook.Verdict) authenticator {
 	return func(_ context.Context, c *hook.Client, l *hook.Login) (hook.Verdict, error) { return f(c, l), nil }
 }
 
-// anyone authenticates every client, and sets the attribute "role" to the client's password.
-var anyone = hook.Hooks{Authenticate: onLogin(func(c *hook.Client, l *hook.Login) hook.Verdict {
+// allowAnyone authenticates every client, and sets the attribute "role" to the client's password.
+var allowAnyone = hook.Hooks{Authenticate: onLogin(func(c *hook.Client, l *hook.Login) hook.Verdict {
 	c.Attributes.Add("role", string(l.Password))
 	return hook.Allow()
 })}
 
-// secrets denies topics that contain "secret", unless the client's role is "spy". It returns an error for topics that
+// denySecrets denies topics that contain "secret", unless the client's role is "spy". It returns an error for topics that
 // contain "bug".
-func secrets(_ context.Context, c *hook.Client, a *hook.Access) (hook.Verdict, error) {
+func denySecrets(_ context.Context, c *hook.Client, a *hook.Access) (hook.Verdict, error) {
 	switch role, _ := c.Attributes.Get("role"); {
 	case strings.Contains(a.Topic, "bug"):
 		return hook.Allow(), errors.New("a bug")
@@ -68,12 +68,12 @@ func secrets(_ context.Context, c *hook.Client, a *hook.Access) (hook.Verdict, e
 	return hook.Pass(), nil
 }
 
-// flaky is an authorization hook that allows everything, but is unavailable while down is set.
-type flaky struct {
+// flakyPlugin is an authorization hook that allows everything, but is unavailable while down is set.
+type flakyPlugin struct {
 	down atomic.Bool
 }
 
-func (f *flaky) authorize(context.Context, *hook.Client, *hook.Access) (hook.Verdict, error) {
+func (f *flakyPlugin) authorize(context.Context, *hook.Client, *hook.Access) (hook.Verdict, error) {
 	if f.down.Load() {
 		return hook.Pass(), plugins.ErrUnavailable
 	}

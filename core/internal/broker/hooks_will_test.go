@@ -10,28 +10,28 @@ import (
 	"github.com/weirmq/weir/sdk/go/hook"
 )
 
-var writeSecrets = hook.Hooks{AuthorizePublish: secrets}
+var denyPublishingSecrets = hook.Hooks{AuthorizePublish: denySecrets}
 
 func TestWillsAreAuthorizedAtTheConnectAndWhenDue(t *testing.T) {
 	t.Parallel()
 	runHooked(t, func(w *world) {
 		watcher := w.subscriber("watcher", "#", 0)
 		early := w.connect("early", Will("secret/early", "", 0, nil))
-		w.install(anyone, writeSecrets)
+		w.install(allowAnyone, denyPublishingSecrets)
 		w.cut(w.connect("denied", Will("secret/denied", "", 0, nil)), "denied")
-		w.logged("publish_denied", "client=denied", "will=true")
+		w.awaitLog("publish_denied", "client=denied", "will=true")
 		w.cut(early, "early")
-		w.logged("publish_denied", "client=early", "will=true")
+		w.awaitLog("publish_denied", "client=early", "will=true")
 		w.cut(w.connect("spy", spy, Will("secret/spy", "", 0, nil)), "spy")
 		watcher.Receive(`secret/spy ""`)
 		watcher.ExpectNothing()
 	})
 }
 
-func TestAStoredWillKeepsItsProfileAndWhatWasAskedFor(t *testing.T) {
+func TestAStoredWillKeepsItsProfileAndItsOriginalTopic(t *testing.T) {
 	t.Parallel()
 	runHooked(t, func(w *world) {
-		w.install(anyone, writeSecrets, hook.Hooks{Filters: []string{"move"}, Transform: func(_ context.Context, _ *hook.Client, m *hook.Message) (hook.Verdict, error) {
+		w.install(allowAnyone, denyPublishingSecrets, hook.Hooks{Filters: []string{"move"}, Transform: func(_ context.Context, _ *hook.Client, m *hook.Message) (hook.Verdict, error) {
 			m.Topic, m.Payload = "secret/moved", append([]byte("once "), m.Payload...)
 			return hook.Pass(), nil
 		}})
@@ -46,7 +46,7 @@ func TestAStoredWillKeepsItsProfileAndWhatWasAskedFor(t *testing.T) {
 	})
 }
 
-func TestASuccessorWaitsForTheCheckOfTheWill(t *testing.T) {
+func TestATakeoverWaitsForTheAuthorizationOfTheOldWill(t *testing.T) {
 	t.Parallel()
 	run(t, func(w *world) {
 		watcher := w.subscriber("watcher", "status", 0)
@@ -58,10 +58,10 @@ func TestASuccessorWaitsForTheCheckOfTheWill(t *testing.T) {
 			}
 			return hook.Pass(), nil
 		}})
-		next := w.hello(NewConnect("device"), &mqtt.Publish{Topic: []byte("status"), Payload: []byte("on")})
+		next := w.sendConnect(NewConnect("device"), &mqtt.Publish{Topic: []byte("status"), Payload: []byte("on")})
 		<-g.entered
 		old.ExpectEnd("DISCONNECT 0x8E")
-		w.silent(next)
+		w.expectSilence(next)
 		close(g.opened)
 		next.Expect("CONNACK 0x00")
 		watcher.Receive(`status "off"`, `status "on"`)
@@ -72,12 +72,12 @@ func TestASuccessorWaitsForTheCheckOfTheWill(t *testing.T) {
 func TestAWillOutlastsAPluginThatIsDown(t *testing.T) {
 	t.Parallel()
 	runHooked(t, func(w *world) {
-		var f flaky
+		var f flakyPlugin
 		w.install(hook.Hooks{AuthorizePublish: f.authorize})
 		watcher, c := w.subscriber("watcher", "t", 0), w.connect("c", Persistent, Will("t", "gone", 0, nil))
 		f.down.Store(true)
 		w.cut(c, "c")
-		w.hello(NewConnect("c", Persistent)).Expect("CONNACK 0x88")
+		w.sendConnect(NewConnect("c", Persistent)).Expect("CONNACK 0x88")
 		f.down.Store(false)
 		w.advance(2 * time.Second)
 		watcher.Receive(`t "gone"`)
@@ -90,14 +90,14 @@ func TestAnOldVerdictOnAWillIsNotUsed(t *testing.T) {
 	t.Parallel()
 	notOnCluster(t, limitsArePerNode)
 	runHooked(t, func(w *world) {
-		w.install(hook.Hooks{AuthorizePublish: new(flaky).authorize})
+		w.install(hook.Hooks{AuthorizePublish: new(flakyPlugin).authorize})
 		watcher := w.subscriber("watcher", "#", 0)
 		w.cut(w.connect("c", Persistent, Will("secret", "", 0, Int(mqtt.WillDelay, 60))), "c")
 		w.connect("filler")
-		w.hello(NewConnect("c")).Expect("CONNACK 0x97")
-		w.install(writeSecrets)
+		w.sendConnect(NewConnect("c")).Expect("CONNACK 0x97")
+		w.install(denyPublishingSecrets)
 		w.advance(time.Minute)
-		w.logged("publish_denied", "will=true")
+		w.awaitLog("publish_denied", "will=true")
 		watcher.ExpectNothing()
 	}, func(l *Limits) { l.MaxConnections = 2 })
 }

@@ -31,8 +31,8 @@ func (w *world) equal(got, want any) {
 	}
 }
 
-// offlineSessions adds sessions without the cost of connecting them.
-func (b *Broker) offlineSessions(n int) (ids []string) {
+// addOfflineSessions adds sessions without the cost of connecting them.
+func (b *Broker) addOfflineSessions(n int) (ids []string) {
 	for i := range n {
 		id := fmt.Sprint("device-", i)
 		sh := b.clients.lock(id)
@@ -46,7 +46,7 @@ func (b *Broker) offlineSessions(n int) (ids []string) {
 func TestClientsComeInPagesByID(t *testing.T) {
 	t.Parallel()
 	w := newWorld(t, "memory")
-	ids := append(w.b.offlineSessions(2000), "here")
+	ids := append(w.b.addOfflineSessions(2000), "here")
 	slices.Sort(ids)
 	w.connect("here", User("anna", ""))
 	list := func(q adminapi.ClientQuery) (got []string) {
@@ -73,7 +73,7 @@ func TestClientsComeInPagesByID(t *testing.T) {
 func BenchmarkClientsOfAMillion(b *testing.B) {
 	broker := new(Broker)
 	broker.clients.init()
-	broker.offlineSessions(1_000_000)
+	broker.addOfflineSessions(1_000_000)
 	for name, q := range map[string]adminapi.ClientQuery{"first": {}, "middle": {After: "device-5"}, "search": {Search: "12345"}} {
 		q.Limit = 100
 		b.Run(name, func(b *testing.B) {
@@ -123,11 +123,11 @@ func TestASessionInDetail(t *testing.T) {
 	})
 }
 
-func TestThePastOutlastsACleanSession(t *testing.T) {
+func TestDiagnosticsOutlastACleanSession(t *testing.T) {
 	t.Parallel()
 	notOnCluster(t, "each node keeps its own diagnostics of a client id")
 	runHooked(t, func(w *world) {
-		w.install(hook.Hooks{AuthorizeReceive: secrets, Authenticate: onLogin(func(c *hook.Client, _ *hook.Login) hook.Verdict {
+		w.install(hook.Hooks{AuthorizeReceive: denySecrets, Authenticate: onLogin(func(c *hook.Client, _ *hook.Login) hook.Verdict {
 			if c.Username == "mallory" {
 				return hook.Deny("no").WithNote("on the list")
 			}
@@ -140,7 +140,7 @@ func TestThePastOutlastsACleanSession(t *testing.T) {
 		c.Send(c.Message("secret", "", 0), c.Message("open", "", 0))
 		c.Receive(`open ""`)
 		c.Disconnect()
-		w.hello(NewConnect("c", User("mallory", ""))).Expect("CONNACK 0x87")
+		w.sendConnect(NewConnect("c", User("mallory", ""))).Expect("CONNACK 0x87")
 		for _, state := range []string{"gone", "connected"} {
 			d := w.client("c")
 			w.equal([]any{d.State, d.LastDisconnect.Cause, d.LastRefusal.Cause, d.Drops},
@@ -150,7 +150,7 @@ func TestThePastOutlastsACleanSession(t *testing.T) {
 	})
 }
 
-func TestThePastOfGoneClientsIsBounded(t *testing.T) {
+func TestDiagnosticsOfGoneClientsAreBounded(t *testing.T) {
 	t.Parallel()
 	w := newWorld(t, "memory")
 	for i := range 50_000 {
@@ -262,7 +262,7 @@ func TestDeliveryLatencyIncludesTheWaitForTheDisk(t *testing.T) {
 		w.advance(40 * time.Millisecond)
 		w.disk.resume()
 		s.Receive(`t "" qos=1 id=1`)
-		w.settle()
+		w.awaitLoops()
 		delivery, commit := w.b.Latencies()
 		w.equal([]any{delivery.Count(), delivery.Sum.Round(time.Millisecond), commit.Count() > 0}, []any{uint64(1), 40 * time.Millisecond, true})
 	})

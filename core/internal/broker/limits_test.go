@@ -24,9 +24,9 @@ func TestSubscriptionAndLevelLimits(t *testing.T) {
 		v5.Expect("SUBACK 0x8F 0x01 0x01 0x97 0x01", "PUBACK 1 0x90")
 		v3.Send(subscribe)
 		v3.Expect("SUBACK 0x80 0x01 0x01 0x80 0x01")
-		w.logged("client=v5", "at most 3 levels")
-		w.logged("client=v5", "at most 2 subscriptions")
-		w.counted("subscription_limit", 2)
+		w.awaitLog("client=v5", "at most 3 levels")
+		w.awaitLog("client=v5", "at most 2 subscriptions")
+		w.expectCount("subscription_limit", 2)
 	}, func(l *Limits) { l.MaxTopicLevels, l.MaxSubscriptions = 3, 2 })
 }
 
@@ -42,7 +42,7 @@ func TestInboundReceiveMaximum(t *testing.T) {
 		c = w.connect("qos1")
 		w.disk.stall()
 		c.Send(c.Message("t", "", 1), c.Message("t", "", 1), c.Message("t", "", 1))
-		w.logged("client=qos1", "receive_maximum")
+		w.awaitLog("client=qos1", "receive_maximum")
 		w.disk.resume()
 		c.ExpectEnd("PUBACK 1", "PUBACK 2", "DISCONNECT 0x93")
 
@@ -57,19 +57,19 @@ func TestConnectionLimit(t *testing.T) {
 	notOnCluster(t, limitsArePerNode)
 	run(t, func(w *world) {
 		a, b := w.connect("a"), w.connect("b")
-		w.hello(NewConnect("c")).ExpectEnd("CONNACK 0x97")
-		w.hello(NewConnect("c", Version(mqtt.V311))).Expect("CONNACK 0x88")
+		w.sendConnect(NewConnect("c")).ExpectEnd("CONNACK 0x97")
+		w.sendConnect(NewConnect("c", Version(mqtt.V311))).Expect("CONNACK 0x88")
 		a.ExpectNothing()
 		w.connect("a")
 		b.Disconnect()
 		w.connect("c")
-		w.counted("connection_limit", 2)
+		w.expectCount("connection_limit", 2)
 	}, func(l *Limits) { l.MaxConnections = 2 })
 }
 
 var kilobytes16 = strings.Repeat("x", 16<<10)
 
-func TestAStalledSubscriberHurtsNobody(t *testing.T) {
+func TestAStalledSubscriberDoesNotAffectOtherClients(t *testing.T) {
 	t.Parallel()
 	notOnCluster(t, budgetsArePerNode)
 	testsize.FullOnly(t)
@@ -89,7 +89,7 @@ func TestAStalledSubscriberHurtsNobody(t *testing.T) {
 		if s := w.stats(); s.BufferedBytes > 1<<20+32<<10 || s.Incidents["output_shed"] == 0 {
 			w.Errorf("%+v", s)
 		}
-		w.logged("client=stalled", "output_shed")
+		w.awaitLog("client=stalled", "output_shed")
 		stalled.Send(&mqtt.Unsubscribe{ID: 1, Filters: []string{"t"}}, Ping)
 		for p := stalled.Next(); p.Type != mqtt.UNSUBACK; {
 			p = stalled.Next()
@@ -104,7 +104,7 @@ func TestACleanSessionThatFallsBehindIsDisconnected(t *testing.T) {
 		c, p := w.subscriber("slow", "t", 1, With(mqtt.ReceiveMaximum, 1)), w.connect("p")
 		w.flood(p, 100, func(int) *mqtt.Publish { return p.Message("t", kilobytes16, 1) })
 		c.ExpectEnd("PUBLISH t (16384 bytes) qos=1 id=1", "DISCONNECT 0x97")
-		w.logged("client=slow", "output_overflow")
+		w.awaitLog("client=slow", "output_overflow")
 		Eventually(w.T, "its memory is free", func() bool { return w.stats().BufferedBytes == 0 })
 	}, func(l *Limits) { l.MaxClientOutput = 1 << 20 })
 }
@@ -157,13 +157,13 @@ func TestAClientThatPingsAndNeverReads(t *testing.T) {
 
 func TestAFullBacklogLosesItsOldest(t *testing.T) {
 	t.Parallel()
-	for _, filter := range []string{"t", share} {
+	for _, filter := range []string{"t", sharedFilter} {
 		runRestarts(t, func(w *world, restart func()) {
 			w.subscriber("a", filter, 1, Persistent).Disconnect()
 			p := w.connect("p")
 			w.flood(p, 100, func(i int) *mqtt.Publish { return p.Message("t", fmt.Sprintf("%035d", i), 1) }) // 100 bytes each
 			Eventually(w.T, "it is trimmed", func() bool { return w.stats().Incidents["backlog_trimmed"] == 90 })
-			w.logged("backlog_trimmed")
+			w.awaitLog("backlog_trimmed")
 			w.connect("p").Publish("t", fmt.Sprintf("%035d", 100), 1)
 			Eventually(w.T, "it is trimmed again", func() bool { return w.stats().Incidents["backlog_trimmed"] == 91 })
 			w.resume("a", With(mqtt.ReceiveMaximum, 1)).Receive(fmt.Sprintf(`t "%035d" qos=1 id=*`, 91))
@@ -176,7 +176,7 @@ func TestAFullBacklogLosesItsOldest(t *testing.T) {
 				c.Ack(mqtt.PUBACK, p.ID)
 				got, want = append(got, string(p.Publish.Payload)), append(want, fmt.Sprintf("%035d", i))
 			}
-			if w.site != nil && filter == share { // a group's order is not kept across nodes
+			if w.testCluster != nil && filter == sharedFilter { // a group's order is not kept across nodes
 				slices.Sort(got)
 			}
 			if !slices.Equal(got, want) {
@@ -188,7 +188,7 @@ func TestAFullBacklogLosesItsOldest(t *testing.T) {
 
 func TestAFullBacklogCanRefuseThePublisher(t *testing.T) {
 	t.Parallel()
-	for _, filter := range []string{"t", share} {
+	for _, filter := range []string{"t", sharedFilter} {
 		runRestarts(t, func(w *world, restart func()) {
 			w.subscriber("a", filter, 1, Persistent).Disconnect()
 			w.connect("p").Publish("t", string(make([]byte, 1000)), 1)
@@ -208,9 +208,9 @@ func TestAFullBacklogCanRefuseThePublisher(t *testing.T) {
 	}
 }
 
-func TestOptionalDeliveriesLeaveRoomForTheRest(t *testing.T) {
+func TestRetainedAndSharedDeliveriesLeaveRoomForOtherMessages(t *testing.T) {
 	t.Parallel()
-	sessionKinds(t, func(w *world, kind Option) {
+	runSessionKinds(t, func(w *world, kind Option) {
 		p := w.connect("p")
 		retainMany(w, p, 40, kilobytes16)
 		for _, filter := range []string{"t/#", "$share/g/jobs"} {
@@ -228,7 +228,7 @@ func TestOptionalDeliveriesLeaveRoomForTheRest(t *testing.T) {
 				}
 			}
 		}
-		w.counted("backlog_trimmed", 0)
+		w.expectCount("backlog_trimmed", 0)
 	}, func(l *Limits) { l.MaxClientOutput, l.MaxBacklog = 256<<10, 256<<10 })
 }
 

@@ -23,8 +23,8 @@ func TestAListenersConnectionLimit(t *testing.T) {
 	run(t, func(w *world) {
 		w.restartAdjusted(func(_ *Options, l *Listener) { l.MaxConnections = 2 })
 		a, b := w.connect("a"), w.connect("b")
-		w.hello(NewConnect("c")).Expect("CONNACK 0x97")
-		w.logged("connection_limit", "the listener has its limit of 2")
+		w.sendConnect(NewConnect("c")).Expect("CONNACK 0x97")
+		w.awaitLog("connection_limit", "the listener has its limit of 2")
 		w.connect("a") // a takeover succeeds at the limit
 		a.ExpectEnd("DISCONNECT 0x8E")
 		w.cut(b, "b")
@@ -40,12 +40,12 @@ func TestAListenersConnectionRate(t *testing.T) {
 		for i := range 4 {
 			w.connect(fmt.Sprint(i))
 		}
-		w.hello(NewConnect("v5")).Expect("CONNACK 0x9F")
-		w.hello(NewConnect("v3", Version(mqtt.V311))).Expect("CONNACK 0x88")
+		w.sendConnect(NewConnect("v5")).Expect("CONNACK 0x9F")
+		w.sendConnect(NewConnect("v3", Version(mqtt.V311))).Expect("CONNACK 0x88")
 		w.advance(250 * time.Millisecond) // the refused connections have not counted against the rate
 		w.connect("later")
-		w.hello(NewConnect("v5")).Expect("CONNACK 0x9F")
-		w.counted("connection_rate", 3)
+		w.sendConnect(NewConnect("v5")).Expect("CONNACK 0x9F")
+		w.expectCount("connection_rate", 3)
 	})
 }
 
@@ -67,7 +67,7 @@ func TestAMessageRateSlowsAndDropsNothing(t *testing.T) {
 		}
 		c.ExpectEnd()
 		watcher.ExpectNothing()
-		w.logged("throttled", "client=fast", "2 messages a second")
+		w.awaitLog("throttled", "client=fast", "2 messages a second")
 	})
 }
 
@@ -79,9 +79,9 @@ func TestAByteRateLetsALargeMessagePassAndThenWaits(t *testing.T) {
 		c.Publish("t", strings.Repeat("x", 3000), 1)
 		c.ExpectNothing() // a ping is still answered
 		c.Send(c.Message("t", "", 1))
-		w.logged("throttled", "1000 bytes a second")
+		w.awaitLog("throttled", "1000 bytes a second")
 		w.advance(1900 * time.Millisecond)
-		w.silent(c)
+		w.expectSilence(c)
 		w.advance(200 * time.Millisecond)
 		c.Expect("PUBACK 2")
 	})
@@ -98,7 +98,7 @@ func TestPlainAcknowledgementsAreOutsideTheByteRate(t *testing.T) {
 		c.Publish("t", "", 1)
 		padded := &mqtt.Ack{Type: mqtt.PUBACK, ID: 1, Properties: mqtt.Properties{}.AddString(mqtt.ReasonString, strings.Repeat("x", 300))}
 		c.Send(padded, padded)
-		w.logged("throttled", "100 bytes a second")
+		w.awaitLog("throttled", "100 bytes a second")
 	})
 }
 
@@ -108,7 +108,7 @@ func TestATakeoverLosesNothingThatWasThrottled(t *testing.T) {
 		w.restartAdjusted(func(_ *Options, l *Listener) { l.MessageRate = 1 })
 		watcher, c := w.subscriber("watcher", "#", 0), w.connect("fast")
 		c.Send(c.Message("t", "1", 0), c.Message("t", "2", 0), c.Message("t", "3", 0))
-		w.logged("throttled")
+		w.awaitLog("throttled")
 		w.connect("fast")
 		watcher.Receive(`t "1"`, `t "2"`, `t "3"`)
 	})

@@ -19,13 +19,13 @@ import (
 
 const testInputBudget = 4 << 20
 
-func smallIntake(l *Limits) { l.InputBudget = testInputBudget }
+func smallInputBudget(l *Limits) { l.InputBudget = testInputBudget }
 
 var megabyte = strings.Repeat("m", 1<<20)
 
-// sendAside sends packets from another goroutine, for a client whose input the broker may pause. The end of the test
+// sendInBackground sends packets from another goroutine, for a client whose input the broker may pause. The end of the test
 // closes the connection.
-func (w *world) sendAside(c *Client, packets ...Appender) {
+func (w *world) sendInBackground(c *Client, packets ...Appender) {
 	var sent sync.WaitGroup
 	sent.Go(func() { _ = c.TrySend(packets...) })
 	w.Cleanup(func() {
@@ -42,18 +42,18 @@ func (w *world) stallInPackets(options ...Option) (clients []*Client) {
 		clients = append(clients, w.connect(fmt.Sprint("stalled", i), options...))
 	}
 	for _, c := range clients {
-		w.sendAside(c, half)
+		w.sendInBackground(c, half)
 	}
 	Eventually(w.T, "packets wait", func() bool { return w.stats().Incidents["input_paused"] >= 10 })
 	return clients
 }
 
-func (w *world) holdsNoInput() {
+func (w *world) awaitNoBufferedInput() {
 	w.Helper()
 	Eventually(w.T, "no input is held", func() bool { return w.stats().InputBytes == 0 })
 }
 
-func TestPacketsThatNeverEndHurtNobody(t *testing.T) {
+func TestUnfinishedPacketsDoNotAffectOtherClients(t *testing.T) {
 	t.Parallel()
 	notOnCluster(t, budgetsArePerNode)
 	run(t, func(w *world) {
@@ -71,23 +71,23 @@ func TestPacketsThatNeverEndHurtNobody(t *testing.T) {
 			w.advance(time.Second)
 			return s.Incidents["input_stalled"] >= 15
 		})
-		w.logged("client=stalled", "input_stalled")
+		w.awaitLog("client=stalled", "input_stalled")
 		for _, c := range stalled {
 			c.Cut()
 		}
-		w.holdsNoInput()
-	}, smallIntake)
+		w.awaitNoBufferedInput()
+	}, smallInputBudget)
 }
 
 func TestAPacketThatHasJustBegunHasNotStalled(t *testing.T) {
 	t.Parallel()
-	w := newWorld(t, "memory", smallIntake)
+	w := newWorld(t, "memory", smallInputBudget)
 	w.b.input.Charge(testInputBudget)
 	c := w.connect("c")
 	for range 3 {
 		packet := c.Message("t", megabyte[:6000], 1).Append(nil, mqtt.V5)
 		c.Send(Raw(packet[:5000]))
-		w.settle()
+		w.awaitLoops()
 		w.advance(progressInterval + time.Second)
 		c.Send(Raw(packet[5000:]))
 		c.Expect("PUBACK *")
@@ -105,40 +105,40 @@ func TestAStalledPacketIsLeftAloneWhileMemoryIsPlenty(t *testing.T) {
 		}
 		c.Send(Raw(packet[100<<10:]))
 		c.Expect("PUBACK 1")
-		w.holdsNoInput()
-	}, smallIntake)
+		w.awaitNoBufferedInput()
+	}, smallInputBudget)
 }
 
 func TestLargePacketsTakeTurnsAndAllArrive(t *testing.T) {
 	t.Parallel()
 	runHooked(t, func(w *world) {
-		w.install(hook.Hooks{AuthorizePublish: secrets})
+		w.install(hook.Hooks{AuthorizePublish: denySecrets})
 		var publishers []*Client
 		for i := range 8 {
 			publishers = append(publishers, w.connect(strconv.Itoa(i)))
 		}
 		for i, p := range publishers { // the largest message exceeds the whole budget
-			w.sendAside(p, p.Message("t", strings.Repeat(megabyte[:200<<10], i+1), 1), p.Message("t", megabyte[:5000], 1), p.Message("t", megabyte[:300<<10], 1))
+			w.sendInBackground(p, p.Message("t", strings.Repeat(megabyte[:200<<10], i+1), 1), p.Message("t", megabyte[:5000], 1), p.Message("t", megabyte[:300<<10], 1))
 		}
 		for _, p := range publishers {
 			p.Expect("PUBACK 1", "PUBACK 2", "PUBACK 3")
 		}
-		w.holdsNoInput()
+		w.awaitNoBufferedInput()
 	}, func(l *Limits) { l.InputBudget = 1 << 20 })
 }
 
-func TestAClientThatWaitsItsTurnCanBeTakenOver(t *testing.T) {
+func TestAClientThatWaitsForAReservationCanBeTakenOver(t *testing.T) {
 	t.Parallel()
 	notOnCluster(t, budgetsArePerNode)
 	run(t, func(w *world) {
 		for i := range w.stallInPackets() {
 			w.connect(fmt.Sprint("stalled", i)).ExpectNothing()
 		}
-		w.holdsNoInput()
-	}, smallIntake)
+		w.awaitNoBufferedInput()
+	}, smallInputBudget)
 }
 
-func TestManyPublishersDoNotSwampTheJournal(t *testing.T) {
+func TestManyPublishersArePausedAtTheJournalsHardLimit(t *testing.T) {
 	t.Parallel()
 	testsize.FullOnly(t)
 	const publishers = 44
@@ -181,7 +181,7 @@ func TestManyPublishersDoNotSwampTheJournal(t *testing.T) {
 			if transformed.Load() != 2*publishers+1 {
 				t.Errorf("the transform ran %d times", transformed.Load())
 			}
-			w.holdsNoInput()
+			w.awaitNoBufferedInput()
 		})
 	}
 }
@@ -197,7 +197,7 @@ func TestReceiversThatStallOneByOneStayWithinTheBudget(t *testing.T) {
 		for n := range 150 {
 			p.Publish(topic, kilobytes16[:8<<10], 0)
 			if n < 10 { // let the broker write until the subscriber's pipe is full
-				w.settle()
+				w.awaitLoops()
 			}
 		}
 	}
@@ -208,10 +208,10 @@ func TestReceiversThatStallOneByOneStayWithinTheBudget(t *testing.T) {
 		w.advance(time.Second)
 		return w.stats().BufferedBytes < budget*3/4
 	})
-	w.logged("client=0", "output_overflow", "more than its share")
+	w.awaitLog("client=0", "output_overflow", "more than its share")
 }
 
-func TestAliasesCannotHoardMemory(t *testing.T) {
+func TestTheMemoryOfTopicAliasesIsBounded(t *testing.T) {
 	t.Parallel()
 	run(t, func(w *world) {
 		c, long := w.connect("c"), megabyte[:60<<10]
@@ -226,12 +226,12 @@ func TestAliasesCannotHoardMemory(t *testing.T) {
 	})
 }
 
-func TestADiskThatHangsShowsAndCollectsNoConnections(t *testing.T) {
+func TestAHungDiskIsReportedAndWaitingConnectsTimeOut(t *testing.T) {
 	t.Parallel()
 	notOnCluster(t, controlsTheDisk)
 	run(t, func(w *world) {
 		w.disk.stall()
-		c := w.hello(NewConnect("c", Persistent, Will("will", "", 0, nil)))
+		c := w.sendConnect(NewConnect("c", Persistent, Will("will", "", 0, nil)))
 		live := w.subscriber("live", "will", 0)
 		Eventually(w.T, "the CONNECT is given up", func() bool {
 			w.advance(2 * time.Second)
@@ -265,7 +265,7 @@ func TestAPendingRetainedMessageHoldsUpOnlyItsOwnSubscribers(t *testing.T) {
 			free, held := w.subscriber("free", "committed", 0), w.subscriber("held", "pending/0", 0)
 			other.Publish("committed", "live", 1)
 			free.Receive(`committed "old" retain`, `committed "live"`)
-			w.silent(held)
+			w.expectSilence(held)
 			w.disk.resume()
 			held.Receive(`pending/0 "new" retain`)
 		})
@@ -274,7 +274,7 @@ func TestAPendingRetainedMessageHoldsUpOnlyItsOwnSubscribers(t *testing.T) {
 
 func TestExpiredMessagesDoNotKeepABacklogFull(t *testing.T) {
 	t.Parallel()
-	for _, filter := range []string{"t", share} {
+	for _, filter := range []string{"t", sharedFilter} {
 		runRestarts(t, func(w *world, restart func()) {
 			w.subscriber("a", filter, 1, Persistent).Disconnect()
 			w.connect("p").Publish("t", megabyte[:1000], 1, Int(mqtt.MessageExpiry, 10))
@@ -289,12 +289,12 @@ func TestExpiredMessagesDoNotKeepABacklogFull(t *testing.T) {
 				return Matches("PUBACK *", p.Next().Text)
 			})
 			w.resume("a").Receive(`t "kept" qos=1 id=*`)
-			w.counted("message_expired", 1)
+			w.expectCount("message_expired", 1)
 		}, func(l *Limits) { l.MaxBacklog, l.RefuseWhenFull = 1000, true })
 	}
 }
 
-func TestWindowsCountTowardsTheBudget(t *testing.T) {
+func TestInflightWindowsCountTowardsTheOutputBudget(t *testing.T) {
 	t.Parallel()
 	const budget, clients = 256 << 10, 20
 	w := newWorld(t, "memory", func(l *Limits) { l.OutputBudget = budget })

@@ -13,7 +13,7 @@ func TestPublishWaitsForANodeThatIsBehind(t *testing.T) {
 	t.Parallel()
 	w := newWorld(t, "memory/cluster")
 	w.at(1).subscriber("far", "t", 0)
-	w.sever(1)
+	w.cutOffNode(1)
 	impatient, cancel := context.WithCancel(w.Context())
 	cancel()
 	message := &mqtt.Publish{Topic: []byte("t"), Payload: []byte(megabyte)}
@@ -41,7 +41,7 @@ func TestPublishKeepsItsOrderAndLosesNothingAtAnotherNode(t *testing.T) {
 		}
 		done <- errors.Join(errs...)
 	}()
-	Eventually(t, "the relay window has been sent", func() bool { return w.cables.Sent("n1") >= 4*len(megabyte) })
+	Eventually(t, "the relay window has been sent", func() bool { return w.fakeNetwork.Sent("n1") >= 4*len(megabyte) })
 	w.links[1].Hold(false)
 	far.Receive(`t "first"`)
 	for range count {

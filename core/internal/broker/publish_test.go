@@ -22,8 +22,8 @@ func xAt(qos mqtt.QoS) string {
 	return fmt.Sprintf(`t "x" qos=%d id=*`, qos)
 }
 
-// sessionKinds runs a test for a clean and a persistent session.
-func sessionKinds(t *testing.T, test func(*world, Option), tweaks ...func(*Limits)) {
+// runSessionKinds runs a test for a clean and a persistent session.
+func runSessionKinds(t *testing.T, test func(*world, Option), tweaks ...func(*Limits)) {
 	t.Helper()
 	t.Run("clean", func(t *testing.T) { run(t, func(w *world) { test(w, CleanStart) }, tweaks...) })
 	t.Run("persistent", func(t *testing.T) { run(t, func(w *world) { test(w, Persistent) }, tweaks...) })
@@ -31,7 +31,7 @@ func sessionKinds(t *testing.T, test func(*world, Option), tweaks ...func(*Limit
 
 func TestEveryVersionAndQoSExchangeMessages(t *testing.T) {
 	t.Parallel()
-	sessionKinds(t, func(w *world, kind Option) {
+	runSessionKinds(t, func(w *world, kind Option) {
 		var subscribers [3][]*Client
 		for granted := range mqtt.QoS(3) {
 			for _, v := range versions {
@@ -55,7 +55,7 @@ func TestEveryVersionAndQoSExchangeMessages(t *testing.T) {
 
 func TestOnePublishersOrderHoldsAcrossQoS(t *testing.T) {
 	t.Parallel()
-	sessionKinds(t, func(w *world, kind Option) {
+	runSessionKinds(t, func(w *world, kind Option) {
 		c := w.subscriber("a", "t", 1, kind)
 		var packets []Appender
 		for i, qos := range []mqtt.QoS{1, 0, 1, 1, 0, 0, 2, 0} {
@@ -98,13 +98,13 @@ func TestClientsCannotPublishToSYS(t *testing.T) {
 		w.cut(w.connect("bridge", Will("$SYS/a", "0", 1, nil), RetainWill), "bridge")
 		watcher.Subscribe("$SYS/a", 0)
 		watcher.ExpectNothing()
-		w.counted("reserved_topic", 6)
+		w.expectCount("reserved_topic", 6)
 	})
 }
 
 func TestOverlappingSubscriptionsGetOneCopy(t *testing.T) {
 	t.Parallel()
-	sessionKinds(t, func(w *world, kind Option) {
+	runSessionKinds(t, func(w *world, kind Option) {
 		var clients []*Client
 		for i := range 2 * routing.FewRecipients {
 			c := w.connect(strconv.Itoa(i), kind)
@@ -123,7 +123,7 @@ func TestOverlappingSubscriptionsGetOneCopy(t *testing.T) {
 
 func TestSubscriptionOptions(t *testing.T) {
 	t.Parallel()
-	sessionKinds(t, func(w *world, kind Option) {
+	runSessionKinds(t, func(w *world, kind Option) {
 		c, p := w.connect("a", kind), w.connect("p")
 		c.SubscribeWith(mqtt.Subscription{Filter: "t", QoS: 1, NoLocal: true, RetainAsPublished: true}, nil)
 		c.Retain("t", "own", 1)
@@ -183,7 +183,7 @@ func TestTopicAliases(t *testing.T) {
 
 func TestClientReceiveMaximum(t *testing.T) {
 	t.Parallel()
-	sessionKinds(t, func(w *world, kind Option) {
+	runSessionKinds(t, func(w *world, kind Option) {
 		c, p := w.subscriber("a", "t", 2, kind, With(mqtt.ReceiveMaximum, 2)), w.connect("p")
 		for i, qos := range []mqtt.QoS{1, 2, 2, 1, 1, 0} {
 			p.Publish("t", strconv.Itoa(i), qos)
@@ -202,7 +202,7 @@ func TestClientReceiveMaximum(t *testing.T) {
 
 func TestClientMaximumPacketSize(t *testing.T) {
 	t.Parallel()
-	sessionKinds(t, func(w *world, kind Option) {
+	runSessionKinds(t, func(w *world, kind Option) {
 		c, p := w.subscriber("a", "t", 2, kind, With(mqtt.MaximumPacketSize, 40), With(mqtt.ReceiveMaximum, 1)), w.connect("p")
 		for qos := range mqtt.QoS(3) {
 			p.Publish("t", string(make([]byte, 35)), qos)
@@ -210,7 +210,7 @@ func TestClientMaximumPacketSize(t *testing.T) {
 		const fits = "12345678901234567890123456789012" // 40 bytes at QoS 1
 		p.Publish("t", fits, 1)
 		c.Receive(`t "` + fits + `" qos=1 id=*`)
-		w.counted("message_too_large", 3)
+		w.expectCount("message_too_large", 3)
 
 		c.Send(Raw{0x30, 0})
 		if got := c.Expect("DISCONNECT 0x81"); len(got.Properties) > 0 {
@@ -221,7 +221,7 @@ func TestClientMaximumPacketSize(t *testing.T) {
 
 func TestAcknowledgementsForUnknownIDs(t *testing.T) {
 	t.Parallel()
-	sessionKinds(t, func(w *world, kind Option) {
+	runSessionKinds(t, func(w *world, kind Option) {
 		c, p := w.subscriber("a", "t", 1, kind, With(mqtt.ReceiveMaximum, 1)), w.connect("p")
 		p.Publish("t", "1", 1)
 		p.Publish("t", "2", 1)
@@ -243,10 +243,10 @@ func TestAcknowledgementsForUnknownIDs(t *testing.T) {
 	})
 }
 
-func TestPacketIDsWrapAroundOneThatIsHeld(t *testing.T) {
+func TestPacketIDsWrapAroundAndSkipAnUnacknowledgedID(t *testing.T) {
 	t.Parallel()
 	testsize.FullOnly(t)
-	sessionKinds(t, func(w *world, kind Option) {
+	runSessionKinds(t, func(w *world, kind Option) {
 		c, p := w.subscriber("a", "t", 1, kind), w.connect("p")
 		p.Publish("t", "held", 1)
 		held := c.Next().ID
@@ -267,7 +267,7 @@ func TestPacketIDsWrapAroundOneThatIsHeld(t *testing.T) {
 
 func TestTimedRetry(t *testing.T) {
 	t.Parallel()
-	sessionKinds(t, func(w *world, kind Option) {
+	runSessionKinds(t, func(w *world, kind Option) {
 		old, v5, p := w.subscriber("old", "t", 2, Version(mqtt.V311), kind), w.subscriber("v5", "t", 2, kind), w.connect("p")
 		p.Publish("t", "1", 1)
 		p.Publish("t", "2", 2)
@@ -305,7 +305,7 @@ func TestNoRetryByDefault(t *testing.T) {
 func TestPayloadsOfAllSizesInAnyFragments(t *testing.T) {
 	t.Parallel()
 	testsize.FullOnly(t)
-	sessionKinds(t, func(w *world, kind Option) {
+	runSessionKinds(t, func(w *world, kind Option) {
 		subscribers := []*Client{w.subscriber("a", "t", 1, kind), w.subscriber("b", "t", 0, Version(mqtt.V31))}
 		p, random := w.connect("p"), rand.NewChaCha8([32]byte{})
 		for _, size := range []int{0, 1, 120, 121, 122, 600, 16_376, 16_384, 65_536, 2_097_152, 16<<20 - 11} {
@@ -315,7 +315,7 @@ func TestPayloadsOfAllSizesInAnyFragments(t *testing.T) {
 			packet := message.Append(nil, mqtt.V5)
 			for i := range min(len(packet)-1, 8) {
 				p.Send(Raw(packet[i : i+1]))
-				w.settle()
+				w.awaitLoops()
 			}
 			p.Send(Raw(packet[min(len(packet)-1, 8):]))
 			p.Expect("PUBACK *")

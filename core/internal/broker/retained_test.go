@@ -34,7 +34,7 @@ func TestRetainedMessages(t *testing.T) {
 
 func TestRetainedAndPipelining(t *testing.T) {
 	t.Parallel()
-	sessionKinds(t, func(w *world, kind Option) {
+	runSessionKinds(t, func(w *world, kind Option) {
 		c := w.connect("a", kind)
 		retained := func(payload string) *mqtt.Publish {
 			return &mqtt.Publish{Topic: []byte("t"), Payload: []byte(payload), Retain: true}
@@ -100,7 +100,7 @@ func TestManyRetainedAtTheClientsPace(t *testing.T) {
 	const topics = 20_000
 	for qos := range mqtt.QoS(2) {
 		t.Run(fmt.Sprint("QoS ", qos), func(t *testing.T) {
-			sessionKinds(t, func(w *world, kind Option) {
+			runSessionKinds(t, func(w *world, kind Option) {
 				p := w.connect("p")
 				retainMany(w, p, topics, string(make([]byte, 500))) // 10 MB, far beyond the output limit
 				c := w.subscriber("slow", "#", qos, kind, With(mqtt.ReceiveMaximum, 50))
@@ -124,7 +124,7 @@ func TestManyRetainedAtTheClientsPace(t *testing.T) {
 					}
 				}
 				c.ExpectNothing()
-				w.counted("output_shed", 0)
+				w.expectCount("output_shed", 0)
 			}, func(l *Limits) { l.MaxClientOutput = 1 << 20 })
 		})
 	}
@@ -182,7 +182,7 @@ func TestRetainedFollowsTheOlderBacklog(t *testing.T) {
 
 func TestUnsubscribeEndsTheRetainedMessages(t *testing.T) {
 	t.Parallel()
-	sessionKinds(t, func(w *world, kind Option) {
+	runSessionKinds(t, func(w *world, kind Option) {
 		p := w.connect("p")
 		retainMany(w, p, 3, "x")
 		c := w.subscriber("a", "t/#", 1, kind, With(mqtt.ReceiveMaximum, 1))

@@ -30,7 +30,7 @@ func TestDeniedMessagesDoNotFillABacklog(t *testing.T) {
 	t.Parallel()
 	run(t, func(w *world) {
 		w.inline = hook.AuthorizeReceive
-		w.install(readSecrets)
+		w.install(denyReceivingSecrets)
 		w.subscriber("nosy", "#", 1, Persistent).Disconnect()
 		p := w.connect("p")
 		for range 15 {
@@ -39,7 +39,7 @@ func TestDeniedMessagesDoNotFillABacklog(t *testing.T) {
 		nosy := w.client("nosy")
 		w.equal([]int64{nosy.Queued, nosy.BacklogBytes, w.b.Stats().Queued}, []int64{0, 0, 0})
 		w.equal(nosy.Drops, map[string]int64{"receive_denied": 15})
-		w.counted("receive_denied", 15)
+		w.expectCount("receive_denied", 15)
 	}, refuseAtOneMiB)
 }
 
@@ -47,7 +47,7 @@ func TestAFullBacklogDoesNotRefuseMessagesThatItIsDenied(t *testing.T) {
 	t.Parallel()
 	run(t, func(w *world) {
 		w.inline = hook.AuthorizeReceive
-		w.install(readSecrets)
+		w.install(denyReceivingSecrets)
 		w.subscriber("full", "#", 1, Persistent).Disconnect()
 		p := w.connect("p")
 		w.fillBacklog(p, "open")
@@ -60,7 +60,7 @@ func TestAMessageIsStoredOnlyForTheSessionsThatMayReadIt(t *testing.T) {
 	t.Parallel()
 	runRestarts(t, func(w *world, restart func()) {
 		w.inline = hook.AuthorizeReceive
-		w.install(anyone, readSecrets)
+		w.install(allowAnyone, denyReceivingSecrets)
 		w.subscriber("in", "#", 1, Persistent, spy).Disconnect()
 		w.subscriber("out", "#", 1, Persistent, civilian).Disconnect()
 		w.flush()
@@ -74,7 +74,7 @@ func TestAMessageIsStoredOnlyForTheSessionsThatMayReadIt(t *testing.T) {
 func TestASlowHooksDenialKeepsLaterMessagesOutOfTheBacklog(t *testing.T) {
 	t.Parallel()
 	run(t, func(w *world) {
-		w.install(readSecrets)
+		w.install(denyReceivingSecrets)
 		w.subscriber("nosy", "#", 1, Persistent).Disconnect()
 		p := w.connect("p")
 		p.Publish("secret", "", 1) // it is stored, since the broker does not wait for the verdict
@@ -104,7 +104,7 @@ func TestADenialForAnOutdatedProfileLosesNoMessage(t *testing.T) {
 	t.Parallel()
 	w := newWorld(t, "memory/cluster")
 	w.inline = hook.AuthorizeReceive
-	w.install(anyone, readSecrets)
+	w.install(allowAnyone, denyReceivingSecrets)
 	w.at(1).subscriber("c", "#", 1, Persistent, civilian).Disconnect()
 	p := w.at(0).connect("p")
 	w.converge()

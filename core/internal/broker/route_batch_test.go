@@ -11,7 +11,7 @@ import (
 	"github.com/weirmq/weir/sdk/go/hook"
 )
 
-func TestOneReadKeepsItsOrderWhereverItsRunsEnd(t *testing.T) {
+func TestOneReadKeepsItsOrderWhereverItsFanoutBatchesEnd(t *testing.T) {
 	t.Parallel()
 	run(t, func(w *world) {
 		all, some := w.subscriber("all", "#", 0), w.subscriber("some", "b", 0)
@@ -95,7 +95,7 @@ func TestSharedPayloadsOfOneReadArriveWhole(t *testing.T) {
 	})
 }
 
-func TestEveryMessageOfARunKeepsTheExpiryOfItsTransform(t *testing.T) {
+func TestEveryMessageOfAFanoutBatchKeepsTheExpiryOfItsTransform(t *testing.T) {
 	t.Parallel()
 	runHooked(t, func(w *world) {
 		w.install(hook.Hooks{Filters: []string{"#"}, Transform: func(_ context.Context, _ *hook.Client, m *hook.Message) (hook.Verdict, error) {

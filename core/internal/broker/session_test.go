@@ -119,7 +119,7 @@ func TestMessageExpiry(t *testing.T) {
 		restart()
 		w.advance(72 * time.Hour)
 		w.resume("a").Receive(`t "long" qos=1 id=* expiry=7`, `t "for ever" qos=1 id=*`)
-		w.counted("message_expired", 1)
+		w.expectCount("message_expired", 1)
 	})
 }
 
@@ -200,14 +200,14 @@ func TestAcknowledgementsRightBehindTheConnect(t *testing.T) {
 		w.connect("p").Publish("t", "x", 2)
 		c.Expect(`PUBLISH t "x" qos=2 id=1`)
 		w.cut(c, "a")
-		c = w.hello(NewConnect("a", Persistent), &mqtt.Ack{Type: mqtt.PUBREC, ID: 1})
+		c = w.sendConnect(NewConnect("a", Persistent), &mqtt.Ack{Type: mqtt.PUBREC, ID: 1})
 		c.Expect("CONNACK 0x00 present")
 		if got := c.Next().Text; got == `PUBLISH t "x" qos=2 id=1 dup` { // the resend may come before the PUBREL
 			c.Expect("PUBREL 1")
 		} else if got != "PUBREL 1" {
 			w.Fatal(got)
 		}
-		w.settle()
+		w.awaitLoops()
 		c.ExpectNothing()
 	})
 }

@@ -11,16 +11,16 @@ import (
 	"github.com/weirmq/weir/internal/testsize"
 )
 
-const share = "$share/g/t"
+const sharedFilter = "$share/g/t"
 
 func TestMembersTakeTurns(t *testing.T) {
 	t.Parallel()
-	sessionKinds(t, func(w *world, kind Option) {
+	runSessionKinds(t, func(w *world, kind Option) {
 		p := w.connect("p")
 		p.Retain("t", "not for groups", 1)
 		var members []*Client
 		for _, v := range versions {
-			members = append(members, w.subscriber(v.String(), share, 2, Version(v), kind))
+			members = append(members, w.subscriber(v.String(), sharedFilter, 2, Version(v), kind))
 		}
 		other, plain := w.subscriber("other", "$share/h/+", 1), w.subscriber("plain", "t", 0)
 		plain.Next()
@@ -41,8 +41,8 @@ func TestMembersTakeTurns(t *testing.T) {
 func TestOnlineMembersComeFirst(t *testing.T) {
 	t.Parallel()
 	run(t, func(w *world) {
-		w.subscriber("offline", share, 1, Persistent).Disconnect()
-		online, p := w.subscriber("online", share, 0), w.connect("p")
+		w.subscriber("offline", sharedFilter, 1, Persistent).Disconnect()
+		online, p := w.subscriber("online", sharedFilter, 0), w.connect("p")
 		for i := range 4 {
 			p.Publish("t", strconv.Itoa(i), mqtt.QoS(i%2))
 			online.Receive(fmt.Sprintf(`t "%d"`, i))
@@ -59,8 +59,8 @@ func TestOnlineMembersComeFirst(t *testing.T) {
 func TestTheBacklogBelongsToTheGroup(t *testing.T) {
 	t.Parallel()
 	runRestarts(t, func(w *world, restart func()) {
-		w.subscriber("a", share, 2, Persistent).Disconnect()
-		w.subscriber("b", share, 2, Persistent).Disconnect()
+		w.subscriber("a", sharedFilter, 2, Persistent).Disconnect()
+		w.subscriber("b", sharedFilter, 2, Persistent).Disconnect()
 		p := w.connect("p")
 		p.Publish("t", "1", 1)
 		p.Publish("t", "2", 2)
@@ -77,13 +77,13 @@ func TestTheBacklogBelongsToTheGroup(t *testing.T) {
 	})
 }
 
-func TestQoS1GoesToAnotherMemberWhenItsHolderEnds(t *testing.T) {
+func TestUnacknowledgedQoS1GoesToAnotherMemberAfterADisconnect(t *testing.T) {
 	t.Parallel()
-	sessionKinds(t, func(w *world, kind Option) {
-		member := w.subscriber("holder", share, 1, kind)
+	runSessionKinds(t, func(w *world, kind Option) {
+		member := w.subscriber("member", sharedFilter, 1, kind)
 		w.connect("p").Publish("t", "x", 1)
 		member.Expect(`PUBLISH t "x" qos=1 id=*`)
-		other := w.subscriber("other", share, 1)
+		other := w.subscriber("other", sharedFilter, 1)
 		other.ExpectNothing()
 		member.Cut()
 		other.Receive(`t "x" qos=1 id=1`)
@@ -93,7 +93,7 @@ func TestQoS1GoesToAnotherMemberWhenItsHolderEnds(t *testing.T) {
 func TestALoneMemberGetsItsMessagesBackAsResends(t *testing.T) {
 	t.Parallel()
 	runRestarts(t, func(w *world, restart func()) {
-		c, p := w.subscriber("a", share, 1, Persistent), w.connect("p")
+		c, p := w.subscriber("a", sharedFilter, 1, Persistent), w.connect("p")
 		c.Subscribe("plain", 1)
 		var resends []string
 		for _, topic := range []string{"t", "plain", "t"} {
@@ -102,24 +102,24 @@ func TestALoneMemberGetsItsMessagesBackAsResends(t *testing.T) {
 		}
 		c = w.resume("a")
 		c.Expect(resends...)
-		c.Send(&mqtt.Unsubscribe{ID: 1, Filters: []string{share}}) // a delivery that has begun is completed
+		c.Send(&mqtt.Unsubscribe{ID: 1, Filters: []string{sharedFilter}}) // a delivery that has begun is completed
 		c.Expect("UNSUBACK 0x00")
 		restart()
 		w.resume("a").Expect(resends...)
 	})
 }
 
-func TestAnOfflineHolderGivesWay(t *testing.T) {
+func TestAnOfflineMemberReturnsItsInflightMessages(t *testing.T) {
 	t.Parallel()
 	for name, then := range map[string]func(*world){
 		"to a member that comes online": func(*world) {},
-		"when its session is replaced":  func(w *world) { w.connect("holder") },
+		"when its session is replaced":  func(w *world) { w.connect("member") },
 		"when its session expires":      func(w *world) { w.advance(time.Minute) },
 	} {
 		t.Run(name, func(t *testing.T) {
 			runRestarts(t, func(w *world, restart func()) {
-				w.subscriber("other", share, 1, Persistent).Disconnect()
-				member := w.subscriber("holder", share, 1, Expiry(60))
+				w.subscriber("other", sharedFilter, 1, Persistent).Disconnect()
+				member := w.subscriber("member", sharedFilter, 1, Expiry(60))
 				w.connect("p").Publish("t", "x", 1)
 				member.Next()
 				member.Disconnect()
@@ -129,9 +129,9 @@ func TestAnOfflineHolderGivesWay(t *testing.T) {
 				other.Receive(`t "x" qos=1 id=*`)
 				other.Disconnect()
 				restart()
-				c := w.hello(NewConnect("holder", Persistent))
+				c := w.sendConnect(NewConnect("member", Persistent))
 				c.Next()
-				c.Subscribe(share, 1)
+				c.Subscribe(sharedFilter, 1)
 				w.connect("p").Publish("t", "y", 1)
 				c.Receive(`t "y" qos=1 id=*`)
 			})
@@ -139,15 +139,15 @@ func TestAnOfflineHolderGivesWay(t *testing.T) {
 	}
 }
 
-func TestAGroupStoresWhatWasWaitingWhenAPersistentMemberJoins(t *testing.T) {
+func TestAGroupStoresItsWaitingMessagesWhenAPersistentMemberJoins(t *testing.T) {
 	t.Parallel()
 	notOnCluster(t, "a group's messages may change their order between nodes")
 	runRestarts(t, func(w *world, restart func()) {
-		clean, p := w.subscriber("clean", share, 1, With(mqtt.ReceiveMaximum, 1)), w.connect("p")
+		clean, p := w.subscriber("clean", sharedFilter, 1, With(mqtt.ReceiveMaximum, 1)), w.connect("p")
 		for i := range 3 {
 			p.Publish("t", strconv.Itoa(i), 1)
 		}
-		w.subscriber("kept", share, 1, Persistent, With(mqtt.ReceiveMaximum, 1)).Expect(`PUBLISH t "1" qos=1 id=*`)
+		w.subscriber("kept", sharedFilter, 1, Persistent, With(mqtt.ReceiveMaximum, 1)).Expect(`PUBLISH t "1" qos=1 id=*`)
 		w.cut(clean, "clean")
 		w.flush()
 		restart()
@@ -158,25 +158,25 @@ func TestAGroupStoresWhatWasWaitingWhenAPersistentMemberJoins(t *testing.T) {
 func TestQoS2StaysWithItsMember(t *testing.T) {
 	t.Parallel()
 	runRestarts(t, func(w *world, restart func()) {
-		member := w.subscriber("holder", share, 2, Persistent)
+		member := w.subscriber("member", sharedFilter, 2, Persistent)
 		w.connect("p").Publish("t", "x", 2)
 		id := member.Next().ID
-		w.cut(member, "holder")
-		w.subscriber("other", share, 2, Persistent).ExpectNothing()
+		w.cut(member, "member")
+		w.subscriber("other", sharedFilter, 2, Persistent).ExpectNothing()
 		restart()
 		other := w.resume("other")
-		w.resume("holder").Receive(fmt.Sprintf(`t "x" qos=2 id=%d dup`, id))
+		w.resume("member").Receive(fmt.Sprintf(`t "x" qos=2 id=%d dup`, id))
 		other.ExpectNothing()
 	})
 }
 
-func TestBusyAndUnfitMembersArePassedOver(t *testing.T) {
+func TestAGroupSkipsMembersThatAreBusyOrCannotTakeTheSize(t *testing.T) {
 	t.Parallel()
-	sessionKinds(t, func(w *world, kind Option) {
-		busy, p := w.subscriber("busy", share, 1, kind, With(mqtt.ReceiveMaximum, 1)), w.connect("p")
+	runSessionKinds(t, func(w *world, kind Option) {
+		busy, p := w.subscriber("busy", sharedFilter, 1, kind, With(mqtt.ReceiveMaximum, 1)), w.connect("p")
 		p.Publish("t", "held", 1)
 		held := busy.Next().ID
-		small := w.subscriber("small", share, 1, With(mqtt.MaximumPacketSize, 40))
+		small := w.subscriber("small", sharedFilter, 1, With(mqtt.MaximumPacketSize, 40))
 		p.Publish("t", "1", 1)
 		p.Publish("t", "2", 1)
 		small.Receive(`t "1" qos=1 id=*`, `t "2" qos=1 id=*`)
@@ -190,13 +190,13 @@ func TestBusyAndUnfitMembersArePassedOver(t *testing.T) {
 func TestAGroupEndsWithItsLastMember(t *testing.T) {
 	t.Parallel()
 	run(t, func(w *world) {
-		c, p := w.subscriber("a", share, 1, Persistent, With(mqtt.ReceiveMaximum, 1)), w.connect("p")
+		c, p := w.subscriber("a", sharedFilter, 1, Persistent, With(mqtt.ReceiveMaximum, 1)), w.connect("p")
 		p.Publish("t", "1", 1)
 		p.Publish("t", "2", 1)
 		id := c.Next().ID
-		c.Send(&mqtt.Unsubscribe{ID: 1, Filters: []string{share}}, &mqtt.Ack{Type: mqtt.PUBACK, ID: id})
+		c.Send(&mqtt.Unsubscribe{ID: 1, Filters: []string{sharedFilter}}, &mqtt.Ack{Type: mqtt.PUBACK, ID: id})
 		c.Expect("UNSUBACK 0x00")
-		c.Subscribe(share, 1)
+		c.Subscribe(sharedFilter, 1)
 		p.Publish("t", "3", 1)
 		c.Receive(`t "3" qos=1 id=*`)
 	})
@@ -206,7 +206,7 @@ func TestALargeGroupBacklogDrainsOnce(t *testing.T) {
 	t.Parallel()
 	total := testsize.Scaled(3000)
 	runRestarts(t, func(w *world, restart func()) {
-		w.subscriber("a", share, 1, Persistent).Disconnect()
+		w.subscriber("a", sharedFilter, 1, Persistent).Disconnect()
 		p := w.connect("p")
 		w.flood(p, total, func(i int) *mqtt.Publish { return p.Message("t", fmt.Sprintf("%0500d", i), 1) })
 		restart()
@@ -222,24 +222,24 @@ func TestALargeGroupBacklogDrainsOnce(t *testing.T) {
 	})
 }
 
-func TestAFormerMemberGivesBackWhatItHeld(t *testing.T) {
+func TestAFormerMemberReturnsItsInflightMessages(t *testing.T) {
 	t.Parallel()
 	runRestarts(t, func(w *world, restart func()) {
-		w.subscriber("other", share, 1, Persistent).Disconnect()
-		member := w.subscriber("holder", share, 1, Persistent)
+		w.subscriber("other", sharedFilter, 1, Persistent).Disconnect()
+		member := w.subscriber("member", sharedFilter, 1, Persistent)
 		w.connect("p").Publish("t", "x", 1)
-		member.Send(&mqtt.Unsubscribe{ID: 1, Filters: []string{share}})
+		member.Send(&mqtt.Unsubscribe{ID: 1, Filters: []string{sharedFilter}})
 		member.Expect(`PUBLISH t "x" qos=1 id=*`, "UNSUBACK 0x00")
 		restart()
 		w.resume("other").Receive(`t "x" qos=1 id=*`)
-		w.resume("holder").ExpectNothing()
+		w.resume("member").ExpectNothing()
 	})
 }
 
-func TestAMemberAdoptsABoundedAmount(t *testing.T) {
+func TestAMembersInflightBytesAreBounded(t *testing.T) {
 	t.Parallel()
 	run(t, func(w *world) {
-		member, p := w.subscriber("holder", share, 1, Persistent), w.connect("p")
+		member, p := w.subscriber("member", sharedFilter, 1, Persistent), w.connect("p")
 		for i := range 6 {
 			p.Publish("t", string(make([]byte, 1<<20)), 1)
 			if i < 4 {
@@ -254,16 +254,16 @@ func TestAGroupKeepsAPublishersOrder(t *testing.T) {
 	t.Parallel()
 	notOnCluster(t, controlsTheDisk)
 	run(t, func(w *world) {
-		kept, p := w.subscriber("kept", share, 1, Persistent), w.connect("p")
+		kept, p := w.subscriber("kept", sharedFilter, 1, Persistent), w.connect("p")
 		w.disk.stall()
 		p.Send(p.Message("t", "0", 1), p.Message("t", "1", 0))
-		w.silent(kept)
+		w.expectSilence(kept)
 		w.disk.resume()
 		p.Expect("PUBACK 1")
 		kept.Receive(`t "0" qos=1 id=*`, `t "1"`)
 		kept.Disconnect()
 
-		clean := w.subscriber("clean", share, 1, With(mqtt.ReceiveMaximum, 1))
+		clean := w.subscriber("clean", sharedFilter, 1, With(mqtt.ReceiveMaximum, 1))
 		p.Publish("t", "2", 1)
 		p.Publish("t", "3", 1)
 		w.connect("kept") // the last persistent member leaves
@@ -278,7 +278,7 @@ func TestAFullGroupOfCleanMembersCanRefuseThePublisher(t *testing.T) {
 	t.Parallel()
 	notOnCluster(t, "a cluster stores a group's messages even if all members are clean")
 	run(t, func(w *world) {
-		w.subscriber("a", share, 1, With(mqtt.ReceiveMaximum, 1))
+		w.subscriber("a", sharedFilter, 1, With(mqtt.ReceiveMaximum, 1))
 		p := w.connect("p")
 		for range 3 {
 			p.Publish("t", kilobytes16, 1)
@@ -291,31 +291,31 @@ func TestAFullGroupOfCleanMembersCanRefuseThePublisher(t *testing.T) {
 func TestAResendThatNoLongerFitsGoesBackToItsGroup(t *testing.T) {
 	t.Parallel()
 	run(t, func(w *world) {
-		c, p := w.subscriber("a", share, 1, Persistent), w.connect("p")
+		c, p := w.subscriber("a", sharedFilter, 1, Persistent), w.connect("p")
 		p.Publish("t", "small", 1)
 		p.Publish("t", string(make([]byte, 100)), 1)
 		first := c.Next()
 		c.Expect("PUBLISH t (100 bytes) qos=1 id=*")
 		c = w.resume("a", With(mqtt.MaximumPacketSize, 50), With(mqtt.ReceiveMaximum, 1))
 		c.Expect(first.Text + " dup")
-		other := w.subscriber("other", share, 1)
+		other := w.subscriber("other", sharedFilter, 1)
 		c.Ack(mqtt.PUBACK, first.ID)
 		other.Receive("t (100 bytes) qos=1 id=*")
 	})
 }
 
-func TestAGroupStoresWhatWasGivenBackWhenAPersistentMemberJoins(t *testing.T) {
+func TestAGroupStoresReturnedMessagesWhenAPersistentMemberJoins(t *testing.T) {
 	t.Parallel()
 	runRestarts(t, func(w *world, restart func()) {
 		one := With(mqtt.ReceiveMaximum, 1)
-		gone, kept, p := w.subscriber("gone", share, 1), w.subscriber("kept", "own", 1, Persistent, one), w.connect("p")
+		gone, kept, p := w.subscriber("gone", sharedFilter, 1), w.subscriber("kept", "own", 1, Persistent, one), w.connect("p")
 		p.Publish("t", "given back", 1)
-		w.subscriber("busy", share, 1, one).Subscribe("own", 1)
+		w.subscriber("busy", sharedFilter, 1, one).Subscribe("own", 1)
 		p.Publish("own", "x", 1)
 		kept.Expect(`PUBLISH own "x" qos=1 id=1`)
 		w.cut(gone, "gone")
-		w.settle()
-		kept.Subscribe(share, 1)
+		w.awaitLoops()
+		kept.Subscribe(sharedFilter, 1)
 		restart()
 		w.resume("kept").Receive(`own "x" qos=1 id=1 dup`, `t "given back" qos=1 id=*`)
 	})
@@ -325,11 +325,11 @@ func TestAGroupKeepsTheOrderWhenAPersistentMemberJoinsDuringACommit(t *testing.T
 	t.Parallel()
 	notOnCluster(t, controlsTheDisk)
 	run(t, func(w *world) {
-		clean, kept, p := w.subscriber("clean", share, 1), w.connect("kept", Persistent), w.connect("p", Persistent)
+		clean, kept, p := w.subscriber("clean", sharedFilter, 1), w.connect("kept", Persistent), w.connect("p", Persistent)
 		w.disk.stall()
 		p.Send(p.Message("t", "1", 2))
 		Eventually(w.T, "the first has come", func() bool { return w.b.Stats().MessagesReceived == 1 })
-		kept.Send(&mqtt.Subscribe{ID: 1, Subscriptions: filters(1, share)})
+		kept.Send(&mqtt.Subscribe{ID: 1, Subscriptions: filters(1, sharedFilter)})
 		Eventually(w.T, "it has joined", func() bool { return w.b.Stats().Subscriptions == 2 })
 		w.cut(clean, "clean")
 		p.Send(p.Message("t", "2", 1))

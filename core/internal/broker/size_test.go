@@ -6,7 +6,7 @@ import (
 )
 
 // A million clients fit in a GiB only if these structs do not grow into the allocator's next size class.
-func TestWhatEveryClientHasStaysSmall(t *testing.T) {
+func TestPerClientStructsStaySmall(t *testing.T) {
 	t.Parallel()
 	for of, most := range map[reflect.Type]uintptr{reflect.TypeFor[conn](): 240, reflect.TypeFor[client](): 256, reflect.TypeFor[clientSubscription](): 64} {
 		if of.Size() > most {

@@ -56,7 +56,7 @@ func TestSysFigures(t *testing.T) {
 	for range 5 {
 		c.Publish("nobody", "", 1)
 	}
-	w.settle()
+	w.awaitLoops()
 	w.advance(10 * time.Second)
 	for name, want := range map[string]string{
 		"clients/total": "3", "clients/connected": "2", "clients/disconnected": "1", "clients/maximum": "2", "clients/expired": "1",
@@ -75,15 +75,15 @@ func TestSysTopicsPassTheReceiveHooks(t *testing.T) {
 	t.Parallel()
 	runHooked(t, func(w *world) {
 		w.restartAdjusted(withSys)
-		w.install(hook.Hooks{AuthorizeReceive: only("$SYS/broker/uptime")})
+		w.install(hook.Hooks{AuthorizeReceive: allowOnly("$SYS/broker/uptime")})
 		c := w.subscriber("c", "$SYS/#", 0)
 		c.Receive(`$SYS/broker/uptime "0 seconds" retain`)
 		c.ExpectNothing()
 	})
 }
 
-// only returns an authorization hook that allows one topic and denies all others.
-func only(topic string) func(context.Context, *hook.Client, *hook.Access) (hook.Verdict, error) {
+// allowOnly returns an authorization hook that allows one topic and denies all others.
+func allowOnly(topic string) func(context.Context, *hook.Client, *hook.Access) (hook.Verdict, error) {
 	return func(_ context.Context, _ *hook.Client, a *hook.Access) (hook.Verdict, error) {
 		if a.Topic != topic {
 			return hook.Deny(""), nil

@@ -14,25 +14,25 @@ import (
 	"github.com/weirmq/weir/sdk/go/hook"
 )
 
-// tracing reads a trace. Each event is compared as the line "step client topic [incident] [plugin] [detail]".
-type tracing struct {
+// traceReader reads a trace. Each event is compared as the line "step client topic [incident] [plugin] [detail]".
+type traceReader struct {
 	*world
 	trace  *trace.Trace
 	events []adminapi.TraceEvent
 }
 
-func (w *world) trace(client, filter string) *tracing {
+func (w *world) trace(client, filter string) *traceReader {
 	w.Helper()
 	trace, err := w.b.Trace(adminapi.TraceQuery{Client: client, Filter: filter})
 	w.must(err)
 	w.Cleanup(trace.Close)
-	t := &tracing{world: w, trace: trace}
+	t := &traceReader{world: w, trace: trace}
 	t.expect("started")
 	return t
 }
 
 // expect checks that the lines of the next events have the given prefixes.
-func (t *tracing) expect(starts ...string) {
+func (t *traceReader) expect(starts ...string) {
 	t.Helper()
 	ctx, cancel := context.WithTimeout(t.Context(), Patience)
 	defer cancel()
@@ -52,7 +52,7 @@ func (t *tracing) expect(starts ...string) {
 	}
 }
 
-func (t *tracing) expectNothing() {
+func (t *traceReader) expectNothing() {
 	t.Helper()
 	if rest := slices.Concat(t.events, eventsSoFar(t.trace)); len(rest) > 0 {
 		t.Fatalf("got %+v", rest)
@@ -91,7 +91,7 @@ func TestTraceNamesTheRuleThatRefused(t *testing.T) {
 	t.Parallel()
 	notOnCluster(t, tracesArePerNode)
 	runHooked(t, func(w *world) {
-		w.install(hook.Hooks{AuthorizeSubscribe: secrets, AuthorizeReceive: only("open")}, hook.Hooks{AuthorizePublish: secrets, Transform: edit, Filters: []string{"#"}})
+		w.install(hook.Hooks{AuthorizeSubscribe: denySecrets, AuthorizeReceive: allowOnly("open")}, hook.Hooks{AuthorizePublish: denySecrets, Transform: transformByPayload, Filters: []string{"#"}})
 		trace, c := w.trace("", "#"), w.subscriber("c", "+", 0)
 		c.Send(&mqtt.Subscribe{ID: 9, Subscriptions: filters(0, "secret/#")})
 		c.Expect("SUBACK 0x87")
@@ -165,7 +165,7 @@ func TestTraceOfShedMessagesAndRefusedConnections(t *testing.T) {
 			p.Publish("t", strings.Repeat("x", 60_000), 0)
 		}
 		stalled.expect("shed stalled t output_shed")
-		w.hello(NewConnect("far-too-long")).Expect("CONNACK 0x85")
+		w.sendConnect(NewConnect("far-too-long")).Expect("CONNACK 0x85")
 		long.expect("refused far-too-long CONNECT: the client id has 12 bytes")
 	}, func(l *Limits) { l.MaxClientOutput, l.MaxClientIDLength = 100_000, 10 })
 }
@@ -179,7 +179,7 @@ func TestTracesAreBounded(t *testing.T) {
 	if last := events[len(events)-1]; len(events) > trace.MaxBytes/trace.EventOverhead+1 || last.Step != adminapi.StepLost {
 		t.Errorf("%d events, and the last is %+v", len(events), last)
 	}
-	open := []*tracing{slow}
+	open := []*traceReader{slow}
 	for len(open) < trace.MaxOpen {
 		open = append(open, w.trace("c", ""))
 	}
@@ -214,7 +214,7 @@ func TestMessagesThatGoWithTheirSessionAreAccountedFor(t *testing.T) {
 		d := w.client("restarts")
 		w.equal([]any{d.Dropped, d.Drops, d.LastSessionEnd.Cause}, []any{int64(3), map[string]int64{"session_discarded": 3}, "the client connected with a clean start"})
 		w.equal(w.stats().MessagesDropped, int64(8))
-		w.logged("session_discarded", "client=expires")
+		w.awaitLog("session_discarded", "client=expires")
 	})
 }
 

@@ -96,7 +96,7 @@ func TestOneWillHoweverAWebSocketEnds(t *testing.T) {
 		"text frame": func(w *world, c *Client) {
 			w.sendFrames(c, Frame(ws.OpText, true, []byte("x")))
 			w.expectClose(c, ws.StatusUnsupportedData)
-			w.logged("client=device", "websocket_failed", "a text frame")
+			w.awaitLog("client=device", "websocket_failed", "a text frame")
 		},
 		"DISCONNECT from the broker": func(w *world, c *Client) {
 			c.Send(Raw{0x20, 0})
@@ -124,7 +124,7 @@ func TestPacketsAheadOfACloseFrameCount(t *testing.T) {
 		w.disk.stall()
 		packets := slices.Concat(c.Message("t", "last", 1).Append(nil, mqtt.V5), Ping, new(mqtt.Disconnect).Append(nil, mqtt.V5))
 		w.sendFrames(c, Frame(ws.OpBinary, true, packets), CloseFrame(ws.StatusNormalClosure))
-		w.silent(c)
+		w.expectSilence(c)
 		w.disk.resume()
 		w.expectClose(c, ws.StatusNormalClosure, "PUBACK *", "PINGRESP")
 		watcher.Receive(`t "last" qos=1 id=1`)
@@ -132,8 +132,8 @@ func TestPacketsAheadOfACloseFrameCount(t *testing.T) {
 	})
 }
 
-// openBare opens a plain socket, without the TLS, WebSocket or PROXY layers that the listener expects.
-func (w *world) openBare() *Client {
+// openWithoutLayers opens a plain socket, without the TLS, WebSocket or PROXY layers that the listener expects.
+func (w *world) openWithoutLayers() *Client {
 	layers := w.layers
 	defer func() { w.layers = layers }()
 	w.layers = NewTransport(w.T, "")
@@ -146,10 +146,10 @@ func TestPlainMQTTOnAnotherPortIsNamed(t *testing.T) {
 		"tls": "came to a TLS port", "ws": "came to a WebSocket port", "wss": "came to a TLS port", "unix+proxy": "instead of a header",
 	} {
 		runOver(t, over, func(w *world) {
-			c := w.openBare()
+			c := w.openWithoutLayers()
 			c.Send(Raw(NewConnect("a").Append(nil)))
 			c.ExpectEnd()
-			w.logged("plain MQTT " + want)
+			w.awaitLog("plain MQTT " + want)
 		})
 	}
 }
@@ -158,12 +158,12 @@ func TestTheConnectTimeoutCoversHandshakes(t *testing.T) {
 	t.Parallel()
 	for over, start := range map[string]string{"tls": "\x16\x03\x01", "ws": "GET / HTTP/1.1\r\n", "unix+proxy": "PROXY "} {
 		runOver(t, over, func(w *world) {
-			c := w.openBare()
+			c := w.openWithoutLayers()
 			c.Send(Raw(start))
 			Eventually(w.T, "it is accepted", func() bool { return w.b.counters.sockets.Load() == 1 })
-			w.settle()
+			w.awaitLoops()
 			w.advance(11 * time.Second)
-			w.logged("connect_timeout")
+			w.awaitLog("connect_timeout")
 			w.advance(2 * lingerTime)
 			c.ExpectEnd()
 		})
@@ -174,6 +174,6 @@ func TestTheLogHasTheAddressOfAProxiedClient(t *testing.T) {
 	t.Parallel()
 	runOver(t, "unix+proxy", func(w *world) {
 		w.connect("a").Send(Raw{0x20, 0})
-		w.logged("client=a", "remote="+ProxiedClient.String())
+		w.awaitLog("client=a", "remote="+ProxiedClient.String())
 	})
 }

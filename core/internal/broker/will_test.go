@@ -69,15 +69,15 @@ func TestDisconnectAndCloseInOneGoLeavesNoWill(t *testing.T) {
 
 func TestWillOfATakeoverPrecedesTheNewConnection(t *testing.T) {
 	t.Parallel()
-	sessionKinds(t, func(w *world, kind Option) {
+	runSessionKinds(t, func(w *world, kind Option) {
 		watcher := w.subscriber("watcher", "status", 1, kind)
 		connect := NewConnect("device", Will("status", "off", 1, nil), RetainWill)
 		on := &mqtt.Publish{Topic: []byte("status"), Payload: []byte("on"), Retain: true}
-		old := w.hello(connect, on)
+		old := w.sendConnect(connect, on)
 		old.Expect("CONNACK 0x00")
 		watcher.Receive(`status "on"`)
 		for range 100 {
-			c := w.hello(connect, on)
+			c := w.sendConnect(connect, on)
 			old.ExpectEnd("DISCONNECT 0x8E")
 			c.Expect("CONNACK 0x00")
 			watcher.Receive(`status "off" qos=1 id=*`, `status "on"`)

@@ -77,7 +77,7 @@ type world struct {
 	dial   func() (net.Conn, error)
 	probes map[byte]net.Conn // a connection to the probe on each event loop
 
-	*site // nil unless the world is the first node of a cluster
+	*testCluster // nil unless the world is the first node of a cluster
 }
 
 // run runs a test over each of protocolTransports in turn, and then on a cluster unless the test has called
@@ -123,7 +123,7 @@ func newWorld(t *testing.T, over string, tweaks ...func(*Limits)) *world {
 	}
 	w.hooks = plugins.NewChain(slog.New(slog.NewTextHandler(&w.log, nil)))
 	if transport == "cluster" {
-		w.buildSite()
+		w.buildCluster()
 	}
 	w.start()
 	t.Cleanup(func() {
@@ -147,8 +147,8 @@ func (w *world) must(err error) {
 
 func (w *world) start() {
 	w.Helper()
-	if w.site != nil {
-		w.startSite()
+	if w.testCluster != nil {
+		w.startCluster()
 	} else {
 		w.startBroker(w.adjust)
 	}
@@ -199,9 +199,9 @@ func (w *world) stopBroker() {
 
 // crash stops every node as a power failure would: data that was not synced is lost.
 func (w *world) crash() {
-	if w.site != nil {
+	if w.testCluster != nil {
 		for i := range w.members {
-			w.sever(i)
+			w.cutOffNode(i)
 		}
 	}
 	for _, node := range w.nodes() {
@@ -232,7 +232,7 @@ func runRestarts(t *testing.T, test func(w *world, restart func()), tweaks ...fu
 // flush waits until the whole journal is committed, including changes for which no acknowledgement is sent.
 func (w *world) flush() {
 	w.Helper()
-	if w.site != nil {
+	if w.testCluster != nil {
 		w.converge()
 	}
 	w.must(w.b.awaitDurable(w.Context(), w.b.store.Last()))
@@ -245,23 +245,23 @@ func (w *world) advance(d time.Duration) {
 		node.clock.advance(d)
 	}
 	if w.b != nil {
-		w.settle()
+		w.awaitLoops()
 	}
 }
 
-// settle returns when every event loop has handled the input and the wake-ups that were waiting for it. To find that
+// awaitLoops returns when every event loop has handled the input and the wake-ups that were waiting for it. To find that
 // out, it sends a byte to the probe on each loop and reads the answer.
-func (w *world) settle() {
+func (w *world) awaitLoops() {
 	w.Helper()
-	if w.site != nil {
+	if w.testCluster != nil {
 		w.converge()
 	}
 	for _, node := range w.nodes() {
-		node.settleLoops()
+		node.probeLoops()
 	}
 }
 
-func (w *world) settleLoops() {
+func (w *world) probeLoops() {
 	w.Helper()
 	for _, probe := range w.probes {
 		_, err := probe.Write([]byte{0})
@@ -308,7 +308,7 @@ func (w *world) placeProbes(d netio.Driver, dial func(net.Addr) (net.Conn, error
 func (w *world) open(v mqtt.Version) *Client {
 	w.Helper()
 	at := w
-	if w.site != nil {
+	if w.testCluster != nil {
 		at = w.nextNode()
 	}
 	conn, err := at.dial()
@@ -316,8 +316,8 @@ func (w *world) open(v mqtt.Version) *Client {
 	return Wrap(w.T, conn, v)
 }
 
-// hello sends a CONNECT, and any other packets in the same write.
-func (w *world) hello(p *mqtt.Connect, more ...Appender) *Client {
+// sendConnect sends a CONNECT, and any other packets in the same write.
+func (w *world) sendConnect(p *mqtt.Connect, more ...Appender) *Client {
 	w.Helper()
 	c := w.open(p.Version)
 	c.Send(append([]Appender{Raw(p.Append(nil))}, more...)...)
@@ -327,7 +327,7 @@ func (w *world) hello(p *mqtt.Connect, more ...Appender) *Client {
 // connect connects a client, and expects a CONNACK for a new session.
 func (w *world) connect(id string, options ...Option) *Client {
 	w.Helper()
-	c := w.hello(NewConnect(id, options...))
+	c := w.sendConnect(NewConnect(id, options...))
 	c.Expect("CONNACK 0x00")
 	return c
 }
@@ -339,7 +339,7 @@ func (w *world) resume(id string, options ...Option) *Client {
 	if p.CleanStart {
 		Persistent(p)
 	}
-	c := w.hello(p)
+	c := w.sendConnect(p)
 	if p.Version == mqtt.V31 { // MQTT 3.1 has no Session Present flag
 		c.Expect("CONNACK 0x00")
 	} else {
@@ -367,13 +367,13 @@ func (w *world) cut(c *Client, id string) {
 			return sh.clients[id] == nil || sh.clients[id].conn == nil
 		})
 	}
-	if w.site != nil {
+	if w.testCluster != nil {
 		w.converge()
 	}
 }
 
-// logged waits for a log line that contains all the parts.
-func (w *world) logged(parts ...string) {
+// awaitLog waits for a log line that contains all the parts.
+func (w *world) awaitLog(parts ...string) {
 	w.Helper()
 	Eventually(w.T, "the log has "+strings.Join(parts, " and "), func() bool {
 	lines:
@@ -389,8 +389,8 @@ func (w *world) logged(parts ...string) {
 	})
 }
 
-// counted checks how often an incident has been counted, at all nodes together.
-func (w *world) counted(incident string, want int64) {
+// expectCount checks how often an incident has been counted, at all nodes together.
+func (w *world) expectCount(incident string, want int64) {
 	w.Helper()
 	if got := w.stats().Incidents[incident]; got != want {
 		w.Fatalf("%s was counted %d times, want %d", incident, got, want)
@@ -490,11 +490,11 @@ func (l *logBuffer) String() string {
 	return l.text.String()
 }
 
-// silent lets the broker handle its pending input, and then checks that it has sent c nothing.
-func (w *world) silent(c *Client) {
+// expectSilence lets the broker handle its pending input, and then checks that it has sent c nothing.
+func (w *world) expectSilence(c *Client) {
 	w.Helper()
-	w.settle()
-	w.settle() // one pass to read the input, and one to write the answer
+	w.awaitLoops()
+	w.awaitLoops() // one pass to read the input, and one to write the answer
 	w.must(c.SetReadDeadline(time.Now().Add(time.Millisecond)))
 	if n, _ := c.Read(make([]byte, 1)); n > 0 {
 		w.Fatal("the broker sent something too early")

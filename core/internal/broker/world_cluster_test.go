@@ -44,22 +44,22 @@ func runsOnCluster(t *testing.T) bool {
 	return !excluded
 }
 
-// site turns a world into a cluster of three nodes. The cluster's log is in memory, and has every entry twice. Each new
+// testCluster turns a world into a cluster of three nodes. The cluster's log is in memory, and has every entry twice. Each new
 // connection goes to the next node, so that publishers, subscribers and a client's next connection are on different
 // nodes.
-type site struct {
-	members []*world
-	links   []*clustertest.Link
-	cables  clustertest.Network
-	opened  int // counts connections, to choose the next node
-	// beat is the nodes' heartbeat interval. keep is how many bytes they leave in the log when they trim it.
-	beat time.Duration
-	keep int64
+type testCluster struct {
+	members     []*world
+	links       []*clustertest.Link
+	fakeNetwork clustertest.Network
+	opened      int // counts connections, to choose the next node
+	// heartbeat is the nodes' heartbeat interval. journalSize is how many bytes they leave in the log when they trim it.
+	heartbeat   time.Duration
+	journalSize int64
 }
 
 // nodes returns the nodes of the cluster, or only w for a single broker.
 func (w *world) nodes() []*world {
-	if w.site == nil {
+	if w.testCluster == nil {
 		return []*world{w}
 	}
 	return w.members
@@ -73,9 +73,9 @@ func (w *world) logs() string {
 	return all.String()
 }
 
-func (w *world) buildSite() {
-	w.site = &site{members: []*world{w}, links: make([]*clustertest.Link, 3), beat: 2 * time.Second, keep: 1 << 30}
-	w.cables.Repeat = true
+func (w *world) buildCluster() {
+	w.testCluster = &testCluster{members: []*world{w}, links: make([]*clustertest.Link, 3), heartbeat: 2 * time.Second, journalSize: 1 << 30}
+	w.fakeNetwork.Repeat = true
 	for range 2 {
 		node := &world{T: w.T, driver: w.driver, network: w.network, address: w.address, layers: w.layers, disk: &fakeDisk{mem: vfs.NewCrashableMem()}}
 		node.hooks = plugins.NewChain(slog.New(slog.NewTextHandler(&node.log, nil)))
@@ -83,7 +83,7 @@ func (w *world) buildSite() {
 	}
 }
 
-func (w *world) startSite() {
+func (w *world) startCluster() {
 	w.Helper()
 	for i := range w.members {
 		w.startNode(i)
@@ -97,9 +97,9 @@ func (w *world) startSite() {
 func (w *world) startNode(i int) {
 	w.Helper()
 	node := w.members[i]
-	node.limits, node.policy, w.links[i] = w.limits, w.policy, w.cables.Link()
+	node.limits, node.policy, w.links[i] = w.limits, w.policy, w.fakeNetwork.Link()
 	node.startBroker(func(opts *Options, l *Listener) {
-		opts.Cluster = &cluster.Config{Name: fmt.Sprint("n", i), JournalSize: w.keep, Heartbeat: w.beat, Logger: opts.Logger}
+		opts.Cluster = &cluster.Config{Name: fmt.Sprint("n", i), JournalSize: w.journalSize, Heartbeat: w.heartbeat, Logger: opts.Logger}
 		opts.Connect = func() (cluster.Transport, error) { return w.links[i], nil }
 		if w.adjust != nil {
 			w.adjust(opts, l)
@@ -122,9 +122,9 @@ func (w *world) nextNode() *world {
 	}
 }
 
-// sever cuts a node off from the network, and keeps it from waiting to leave the cluster. Stopping the node then looks
+// cutOffNode cuts a node off from the network, and keeps it from waiting to leave the cluster. Stopping the node then looks
 // like a crash to the others.
-func (w *world) sever(i int) {
+func (w *world) cutOffNode(i int) {
 	w.links[i].Cut(true)
 	if w.members[i].b != nil {
 		w.members[i].b.node.LeaveTime = 1
