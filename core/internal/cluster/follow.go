@@ -27,7 +27,7 @@ func (n *Node) applyLoop() error {
 		switch {
 		case n.ctx.Err() != nil:
 			return n.ctx.Err()
-		case errors.Is(err, ErrGone):
+		case errors.Is(err, ErrTrimmed):
 			if err := n.installSnapshot(); err != nil {
 				return err
 			}

@@ -102,7 +102,7 @@ func (n *Node) catchUp() bool {
 		}
 		cancel()
 		// A copy that is in use always trails a little. That of a deposed leader stands still, while it sheds what was never committed.
-		copied, keeps := n.Transport.Copied()
+		copied, keeps := n.Transport.LocalCopy()
 		whole := !info.Behind && (!keeps || copied >= info.Last || before.Leader == info.Leader && copied >= before.Last)
 		before = info
 		switch unheard := n.unheardMember(); {

@@ -19,8 +19,8 @@ type Transport interface {
 	Read(ctx context.Context, seq uint64) ([]byte, error)
 	// Log describes the log, as a leader does that has just heard from a majority.
 	Log(ctx context.Context) (LogInfo, error)
-	// Copied returns the last entry in this node's own copy of the log, if it keeps one.
-	Copied() (seq uint64, keeps bool)
+	// LocalCopy returns the last entry in this node's own copy of the log, if it keeps one.
+	LocalCopy() (seq uint64, keeps bool)
 	// Trim deletes the entries before seq.
 	Trim(ctx context.Context, seq uint64) error
 	// Fault returns why this node's own copy of the log has stopped, or nil. Unless that is a *Fatal, Repair
@@ -59,10 +59,10 @@ type Copy struct {
 }
 
 var (
-	// ErrGone is for an entry that the log no longer has.
-	ErrGone = errors.New("the journal no longer has the entry")
-	// ErrNobody is for a request to a name that nobody serves.
-	ErrNobody = errors.New("the node cannot be reached")
+	// ErrTrimmed is for an entry that the log no longer has.
+	ErrTrimmed = errors.New("the journal no longer has the entry")
+	// ErrUnreachable is for a request to a name that nobody serves.
+	ErrUnreachable = errors.New("the node cannot be reached")
 )
 
 // Fatal is an error that only an operator can put right.

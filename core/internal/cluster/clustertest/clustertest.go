@@ -144,7 +144,7 @@ func (l *Link) Read(ctx context.Context, seq uint64) (entry []byte, err error) {
 		case l.cut || l.held || seq > n.trimmed+uint64(len(n.entries)):
 			return false
 		case seq <= n.trimmed:
-			err = cluster.ErrGone
+			err = cluster.ErrTrimmed
 		default:
 			entry = bytes.Clone(n.entries[seq-n.trimmed-1])
 		}
@@ -174,11 +174,11 @@ func (l *Link) Trim(_ context.Context, seq uint64) error {
 	})
 }
 
-// Copy makes Copied report that the node has a copy of the log that ends at seq. With 0, it reports no copy.
+// Copy makes LocalCopy report that the node has a copy of the log that ends at seq. With 0, it reports no copy.
 func (l *Link) Copy(seq uint64) { l.copied.Store(seq) }
 
-// Copied implements cluster.Transport.
-func (l *Link) Copied() (seq uint64, keeps bool) {
+// LocalCopy implements cluster.Transport.
+func (l *Link) LocalCopy() (seq uint64, keeps bool) {
 	seq = l.copied.Load()
 	return seq, seq != 0
 }
@@ -230,7 +230,7 @@ func (l *Link) Request(_ context.Context, name string, request []byte) ([]byte, 
 		}
 	})
 	if server == nil {
-		return nil, cluster.ErrNobody
+		return nil, cluster.ErrUnreachable
 	}
 	defer server.wg.Done()
 	return answer(request), nil

@@ -170,7 +170,7 @@ func (t *Transport) Serve(name string, answer func([]byte) []byte) error {
 func (t *Transport) Request(ctx context.Context, name string, request []byte) ([]byte, error) {
 	answer, err := t.conn.RequestWithContext(ctx, t.subject("ask", name), request)
 	if errors.Is(err, nats.ErrNoResponders) {
-		return nil, cluster.ErrNobody
+		return nil, cluster.ErrUnreachable
 	}
 	if err != nil {
 		return nil, err

@@ -124,7 +124,7 @@ func (t *Transport) fetch(ctx context.Context, seq uint64, limit time.Duration) 
 	}
 	if info, err := t.Log(ctx); err == nil && info.First > seq || r.gaps > maxGaps {
 		r.gaps = 0
-		return cluster.ErrGone
+		return cluster.ErrTrimmed
 	}
 	return errNotYet
 }

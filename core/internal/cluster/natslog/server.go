@@ -115,8 +115,8 @@ func (e *embedded) behind(stream string, followers []*jetstream.PeerInfo) bool {
 	return i >= 0 && (isLagging(followers[i]) || !e.JetStreamIsStreamCurrent(server.DEFAULT_GLOBAL_ACCOUNT, stream))
 }
 
-// Copied implements cluster.Transport.
-func (t *Transport) Copied() (seq uint64, keeps bool) {
+// LocalCopy implements cluster.Transport.
+func (t *Transport) LocalCopy() (seq uint64, keeps bool) {
 	e := t.server.Load()
 	if e == nil {
 		return 0, false
