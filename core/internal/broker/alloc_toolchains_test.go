@@ -10,7 +10,7 @@ import (
 	"github.com/weirmq/weir/wasm"
 )
 
-// TestTheRustTenantAllocatesNothing needs make plugins.
+// This test needs the plugins that "make plugins" builds.
 func TestTheRustTenantAllocatesNothing(t *testing.T) {
 	install := func(w *world) {
 		binary, err := os.ReadFile("../../../bin/plugins/tenant-rust.wasm")

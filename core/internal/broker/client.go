@@ -51,7 +51,7 @@ type client struct {
 	will          *store.Will
 	wheel.Timer
 
-	// backlogFull lets publishers check the backlog without the lock.
+	// backlogFull says that the session's backlog is at its limit. Publishers read it without the client's mutex.
 	backlogFull atomic.Bool
 }
 

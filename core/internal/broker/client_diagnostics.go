@@ -47,11 +47,11 @@ func (cl *client) ensureDiagnostics() *clientDiagnostics {
 	return cl.diagnostics
 }
 
-func (d *clientDiagnostics) count(why session.Drop, n int64) {
-	if d.drops == nil {
-		d.drops = new(dropCounts)
+func (diag *clientDiagnostics) count(why session.Drop, n int64) {
+	if diag.drops == nil {
+		diag.drops = new(dropCounts)
 	}
-	d.drops.counts[why] += n
+	diag.drops.counts[why] += n
 }
 
 // recordSessionEnd records why a session is about to end, and reports the messages that are discarded with it. It needs

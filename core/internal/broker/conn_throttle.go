@@ -44,7 +44,7 @@ func (l *Listener) newThrottle() *throttle {
 // DISCONNECT, a ping and an acknowledgement without properties. They are not counted because a packet that is never
 // delayed could use up the allowance without limit.
 func exemptFromRates(h mqtt.Header) bool {
-	const plainAck = 6 // with a reason code and no properties
+	const plainAck = 6 // the size of an acknowledgement with a reason code and no properties
 	return h.Type == mqtt.DISCONNECT || h.Size <= plainAck && h.Type != mqtt.PUBLISH && h.Type != mqtt.AUTH
 }
 

@@ -24,7 +24,7 @@ func (c *conn) onConnect(h mqtt.Header, packet []byte) error {
 	c.connect.id = p.ClientID
 	c.link.Version, c.link.MaxPacket = p.Version, cmp.Or(p.Properties.Int(mqtt.MaximumPacketSize, 0), mqtt.MaxPacketSize)
 	if e, ok := errors.AsType[*mqtt.Error](err); ok && e.Reason == mqtt.UnsupportedProtocolVersion {
-		c.link.Version = mqtt.V311 // the form of CONNACK that every client can read
+		c.link.Version = mqtt.V311 // every client can read a CONNACK in this version's format
 		c.refuseConnect(incident.ConnectRefused, e.Reason, e.Detail)
 		return nil
 	}
@@ -79,7 +79,7 @@ func (c *conn) checkConnect(p *mqtt.Connect) (incident.Kind, mqtt.Reason, string
 		return incident.ConnectionRate, mqtt.ConnectionRateExceeded, c.listener.explainConnectionRate()
 	case p.ClientID == "" && p.Version == mqtt.V31:
 		return incident.ConnectRefused, mqtt.ClientIDNotValid, "MQTT 3.1 needs a client id"
-	case p.ClientID == "" && p.Version == mqtt.V311 && !p.CleanStart: // 3.1.1 [MQTT-3.1.3-8]
+	case p.ClientID == "" && p.Version == mqtt.V311 && !p.CleanStart: // [MQTT-3.1.3-8] of MQTT 3.1.1
 		return incident.ConnectRefused, mqtt.ClientIDNotValid, "a persistent session needs a client id"
 	case limits.MaxClientIDLength > 0 && len(p.ClientID) > limits.MaxClientIDLength:
 		return incident.ConnectRefused, mqtt.ClientIDNotValid,

@@ -114,8 +114,8 @@ func TestPacketsBehindASlowAuthentication(t *testing.T) {
 	})
 }
 
-// doublingAuth is an enhanced authentication method. Its challenge is the client's first data twice over, and the client must
-// send that back. The first data becomes the client's role.
+// doublingAuth is an enhanced authentication method. Its challenge is the client's first data twice over, and the
+// client must send that back. The first data becomes the client's role.
 func doublingAuth(w *world) hook.Hooks {
 	return hook.Hooks{Methods: []string{"DOUBLE"}, Authenticate: onLogin(func(c *hook.Client, l *hook.Login) hook.Verdict {
 		switch {

@@ -53,7 +53,8 @@ func fuzzedConnect(kind uint8) *mqtt.Connect {
 	return NewConnect("fuzzed", options...)
 }
 
-// sendAndReadToEnd sends a CONNECT, sends input in writes of the given size, and reads until the broker closes the connection.
+// sendAndReadToEnd sends a CONNECT, sends input in writes of the given size, and reads until the broker closes the
+// connection.
 func (w *world) sendAndReadToEnd(connect *mqtt.Connect, input []byte, size int) {
 	c := w.sendConnect(connect)
 	if p := c.Next(); p.Text != "CONNACK 0x00" && p.Text != "CONNACK 0x00 present" {

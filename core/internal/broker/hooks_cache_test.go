@@ -14,8 +14,8 @@ import (
 
 const publishAndReceive = hook.AuthorizePublish | hook.AuthorizeReceive
 
-// countingHooks returns hooks that apply denySecrets to publishing and receiving, and count their calls. They also deny QoS 2
-// and retained messages.
+// countingHooks returns hooks that apply denySecrets to publishing and receiving, and count their calls. They also deny
+// QoS 2 and retained messages.
 func countingHooks(calls *atomic.Int64, stable hook.Kind) hook.Hooks {
 	authorize := func(ctx context.Context, c *hook.Client, a *hook.Access) (hook.Verdict, error) {
 		calls.Add(1)

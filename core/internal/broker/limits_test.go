@@ -217,7 +217,7 @@ func TestRetainedAndSharedDeliveriesLeaveRoomForOtherMessages(t *testing.T) {
 			c := w.subscriber(filter, "orders", 1, kind)
 			c.Subscribe(filter, 1)
 			w.flood(p, 15, func(int) *mqtt.Publish { return p.Message("jobs", kilobytes16, 1) })
-			for range 7 { // unacknowledged
+			for range 7 { // these stay unacknowledged
 				c.Next()
 			}
 			p.Publish("orders", "stop", 1)

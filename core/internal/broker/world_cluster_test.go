@@ -44,9 +44,9 @@ func runsOnCluster(t *testing.T) bool {
 	return !excluded
 }
 
-// testCluster turns a world into a cluster of three nodes. The cluster's log is in memory, and has every entry twice. Each new
-// connection goes to the next node, so that publishers, subscribers and a client's next connection are on different
-// nodes.
+// testCluster turns a world into a cluster of three nodes. The cluster's log is in memory, and has every entry twice.
+// Each new connection goes to the next node, so that publishers, subscribers and a client's next connection are on
+// different nodes.
 type testCluster struct {
 	members     []*world
 	links       []*clustertest.Link
