@@ -8,22 +8,25 @@ import (
 	"github.com/weirmq/weir/core/internal/store"
 )
 
-// applier applies the log.
+// applier reads the log, and applies each entry to the store and the directory. One goroutine owns it.
 type applier struct {
 	*Node
-	d      *directory
+	d *directory
+	// next is the sequence number of the entry to read next.
 	next   uint64
 	pieces assemblies
 }
 
-// applyLoop returns only with an error.
+// applyLoop applies the log's entries in order, and installs a snapshot if the next entry has been trimmed. It runs
+// until the node stops or an entry cannot be applied, so it never returns nil.
 func (n *Node) applyLoop() error {
-	f := applier{Node: n}
-	for f.restart(); ; {
-		if err := f.doBackgroundWork(); err != nil {
+	a := applier{Node: n}
+	a.restart()
+	for {
+		if err := a.doBackgroundWork(); err != nil {
 			return err
 		}
-		encoded, err := f.read()
+		encoded, err := a.read()
 		switch {
 		case n.ctx.Err() != nil:
 			return n.ctx.Err()
@@ -31,218 +34,237 @@ func (n *Node) applyLoop() error {
 			if err := n.installSnapshot(); err != nil {
 				return err
 			}
-			f.restart()
+			a.restart()
 		case errors.Is(err, context.DeadlineExceeded):
 		case err != nil:
 			n.Logger.Debug("the journal cannot be read", "cause", err)
-			n.sleep(n.ctx, 1)
+			n.sleepBeats(n.ctx, 1)
 		default:
-			if err := f.applyEntry(encoded); err != nil {
-				return fmt.Errorf("entry %d of the cluster's journal: %w", f.next, err)
+			if err := a.applyEntry(encoded); err != nil {
+				return fmt.Errorf("entry %d of the cluster's journal: %w", a.next, err)
 			}
-			f.next++
+			a.next++
 		}
 	}
 }
 
-func (f *applier) restart() {
-	f.d = f.directory.Load()
-	f.next, f.pieces = f.d.resume, assemblies{}
+// restart continues from the directory's stored position. It is called at the start, and after a snapshot.
+func (a *applier) restart() {
+	a.d = a.directory.Load()
+	a.next, a.pieces = a.d.resume, assemblies{}
 }
 
-// read does not wait for long while there is other work.
-func (f *applier) read() ([]byte, error) {
-	if len(f.d.inherited) == 0 && !f.replica.HasCleanup() {
-		return f.Transport.Read(f.ctx, f.next)
+// read waits for the next entry. While background work remains, it times out quickly so that the work can continue.
+func (a *applier) read() ([]byte, error) {
+	if len(a.d.inherited) == 0 && !a.replica.HasCleanup() {
+		return a.Transport.Read(a.ctx, a.next)
 	}
-	ctx, cancel := context.WithTimeout(f.ctx, f.Heartbeat/256)
+	ctx, cancel := context.WithTimeout(a.ctx, a.Heartbeat/256)
 	defer cancel()
-	return f.Transport.Read(ctx, f.next)
+	return a.Transport.Read(ctx, a.next)
 }
 
-// maxAcquiredPerEntry is how many inherited ids are adopted between two entries.
+// maxAcquiredPerEntry is how many inherited client ids the host acquires between two entries. The limit keeps the ids
+// of a failed node from delaying the log.
 const maxAcquiredPerEntry = 256
 
-func (f *applier) doBackgroundWork() error {
-	if f.replica.HasCleanup() {
-		if err := f.replica.Commit(); err != nil {
+// doBackgroundWork does one step of the store's cleanup, and passes some inherited client ids to the host.
+func (a *applier) doBackgroundWork() error {
+	if a.replica.HasCleanup() {
+		if err := a.replica.Commit(); err != nil {
 			return err
 		}
 	}
-	if len(f.d.inherited) == 0 {
+	if len(a.d.inherited) == 0 {
 		return nil
 	}
-	f.hostMu.Lock()
-	defer f.hostMu.Unlock()
-	ids := f.d.inherited[:min(len(f.d.inherited), maxAcquiredPerEntry)]
-	f.d.inherited = f.d.inherited[len(ids):]
-	if len(f.d.inherited) == 0 || f.epoch.Load() == nil {
-		f.d.inherited = nil
+	a.hostMu.Lock()
+	defer a.hostMu.Unlock()
+	ids := a.d.inherited[:min(len(a.d.inherited), maxAcquiredPerEntry)]
+	a.d.inherited = a.d.inherited[len(ids):]
+	if len(a.d.inherited) == 0 || a.epoch.Load() == nil {
+		a.d.inherited = nil
 	}
-	if f.epoch.Load() == nil {
+	if a.epoch.Load() == nil {
 		return nil
 	}
-	return f.acquire(ids)
+	return a.acquire(ids)
 }
 
-func (f *applier) applyEntry(encoded []byte) error {
+// applyEntry applies the entry at a.next, commits it to the store together with the new position, and acts on its
+// effects.
+func (a *applier) applyEntry(encoded []byte) error {
 	e, err := decodeEntry(encoded)
 	if err != nil {
 		return err
 	}
-	d, from := f.d, f.d.activeSender(&e)
-	whole := e.kind == batchEntry && from != nil && e.number > from.lastBatch && f.pieces.add(&e, f.next)
-	if f.next <= d.applied { // it is read again only for the pieces
+	d, from := a.d, a.d.activeSender(&e)
+	complete := e.kind == batchEntry && from != nil && e.number > from.lastBatch && a.pieces.add(&e, a.next)
+	if a.next <= d.applied { // the entry was applied before a restart, and is read again only to collect pieces
 		return nil
 	}
-	d.applied = f.next
+	d.applied = a.next
 	var own *batch
 	joined := false
 	switch {
 	case e.kind == joinEntry:
-		began := d.join(&e)
-		joined = began && e.node == f.Name
-		if began && !joined && f.epoch.Load() != nil {
-			f.store.Append(levelNotice{level: OwnLevel})
+		began := d.applyJoin(&e)
+		joined = began && e.node == a.Name
+		if began && !joined && a.epoch.Load() != nil {
+			a.store.Append(levelNotice{level: OwnLevel}) // another node has joined, and may not know this node's level
 		}
 	case e.kind == endEntry && from != nil:
-		d.end(&e)
-	case whole:
-		if own, err = f.applyBatchEntry(from, &e); err != nil {
+		d.applyEnd(&e)
+	case complete:
+		if own, err = a.applyBatchEntry(from, &e); err != nil {
 			return err
 		}
 	}
 	d.finishGroupChanges()
-	for name, a := range f.pieces {
-		if d.activeSender(&a.entry) == nil {
-			delete(f.pieces, name)
+	for name, partial := range a.pieces {
+		if d.activeSender(&partial.entry) == nil {
+			delete(a.pieces, name)
 		}
 	}
-	d.resume = f.pieces.resumeAt(d.applied)
+	d.resume = a.pieces.resumeAt(d.applied)
 	d.savePosition()
-	if err := f.replica.Commit(); err != nil {
+	if err := a.replica.Commit(); err != nil {
 		return err
 	}
-	return f.afterCommit(own, joined, e.number)
+	return a.afterCommit(own, joined, e.number)
 }
 
-func (f *applier) applyBatchEntry(from *member, e *entry) (own *batch, err error) {
+// applyBatchEntry applies a complete batch. If this node is waiting for that batch's commit, it uses the records that
+// are still in memory, and returns the batch. Otherwise it decodes the records, and first waits for the messages that
+// the sender had relayed before the batch.
+func (a *applier) applyBatchEntry(from *member, e *entry) (own *batch, err error) {
 	from.lastBatch = e.number
-	f.d.saveMember(from)
+	a.d.saveMember(from)
 	head := store.NewReader(e.body)
-	relayed := readRelayed(&head, f.Name)
-	t := f.epoch.Load()
-	if t != nil && t.number == e.epoch {
-		own = t.sent.Load()
+	relayed := readRelayed(&head, a.Name)
+	epoch := a.epoch.Load()
+	if epoch != nil && epoch.number == e.epoch {
+		own = epoch.sent.Load()
 	}
 	if own != nil && own.number == e.number {
-		f.d.applyBatch(from, own.records, true)
+		a.d.applyBatch(from, own.records, true)
 		return own, nil
 	}
 	records, err := readRecords(head.Rest())
 	if err := errors.Join(err, head.Err()); err != nil {
 		return nil, err
 	}
-	if t != nil && relayed != 0 {
-		f.awaitRelayed(from.peer, e.epoch, relayed)
+	if epoch != nil && relayed != 0 {
+		a.awaitRelayed(from.peer, e.epoch, relayed)
 	}
-	f.d.applyBatch(from, records, false)
+	a.d.applyBatch(from, records, false)
 	return nil, nil
 }
 
-// afterCommit acts on an entry that has been committed to the store.
-func (f *applier) afterCommit(own *batch, joined bool, joinNumber uint64) (err error) {
-	d := f.d
-	f.progress.applying.Store(d.applied)
-	f.hostMu.Lock()
-	if joined && joinNumber == f.joining && f.epoch.Load() == nil {
-		f.beginEpoch()
+// afterCommit acts on the effects of an entry that has been committed to the store. own is this node's batch, if the
+// entry completed it. joined says that the entry began an epoch of this node, and joinNumber is then the entry's
+// number.
+func (a *applier) afterCommit(own *batch, joined bool, joinNumber uint64) (err error) {
+	d := a.d
+	a.progress.applying.Store(d.applied)
+	a.hostMu.Lock()
+	if joined && joinNumber == a.joinNumber && a.epoch.Load() == nil {
+		a.beginEpoch()
 	}
-	t := f.epoch.Load()
+	epoch := a.epoch.Load()
 	switch {
-	case t == nil || t.ctx.Err() != nil:
-	case d.activeSender(&entry{node: f.Name, epoch: t.number}) == nil:
-		t.end(errEvicted)
+	case epoch == nil || epoch.ctx.Err() != nil:
+	case d.activeSender(&entry{node: a.Name, epoch: epoch.number}) == nil:
+		epoch.end(errEvicted)
 	default:
-		err = f.notifyHost()
+		err = a.notifyHost()
 	}
-	f.hostMu.Unlock()
-	if d.newMembers {
-		f.publishRoster(d)
+	a.hostMu.Unlock()
+	if d.membersChanged {
+		a.publishRoster(d)
 	}
-	f.progress.reach(d.position)
+	a.progress.update(d.position)
 	if own != nil {
-		own.seq, own.confirm = d.applied, d.confirm
+		own.seq, own.relayChanged = d.applied, d.relayChanged
 		close(own.applied)
-	} else if t != nil && (d.confirm || joined) { // others may be waiting for an entry from before the term
-		f.sendHeartbeat()
+	} else if epoch != nil && (d.relayChanged || joined) {
+		// Other nodes wait in awaitMembers to hear that this node has applied the entry. After a join, they may be waiting
+		// for an entry from before this epoch.
+		a.sendHeartbeat()
 	}
 	clear(d.steps)
 	d.effects = effects{steps: d.steps[:0], inherited: d.inherited}
 	return err
 }
 
-func (f *applier) beginEpoch() {
-	t := &memberEpoch{number: f.d.applied}
-	t.ctx, t.end = context.WithCancelCause(f.ctx)
-	f.replica.NumberQueuesFrom(f.d.firstQueue())
-	for _, p := range f.peers.list() { // they were absent from the last term, which may have been this node's fault
-		p.absent.Store(0)
+// beginEpoch makes the node serve clients, once its own joinEntry has been applied. The caller holds hostMu.
+func (a *applier) beginEpoch() {
+	epoch := &memberEpoch{number: a.d.applied}
+	epoch.ctx, epoch.end = context.WithCancelCause(a.ctx)
+	a.replica.NumberQueuesFrom(a.d.firstQueue())
+	// Reset the counts of missed heartbeats from the previous epoch, since the fault may have been this node's own.
+	for _, p := range a.peers.list() {
+		p.beatsAbsent.Store(0)
 	}
-	f.hosting.Store(true)
-	f.host.Serve(f.replica.LastRetainSeq())
-	f.epoch.Store(t)
-	signal(f.joined)
+	a.hosting.Store(true)
+	a.host.Serve(a.replica.LastRetainSeq())
+	a.epoch.Store(epoch)
+	signal(a.joined)
 }
 
-// notifyHost gives it new parts and sessions after the deliveries. What it reads of them from the store has those already.
-func (f *applier) notifyHost() error {
-	d := f.d
+// notifyHost tells the host about the effects of an entry. The caller holds hostMu.
+//
+// Deliveries come before new partitions and sessions. The host reads those from the store, which already includes the
+// entry's messages, so a delivery that came later would repeat a message.
+func (a *applier) notifyHost() error {
+	d := a.d
 	for i := range d.steps {
 		if s := &d.steps[i]; s.committed != nil {
 			s.committed.Committed()
 		} else {
-			f.host.Deliver(&s.delivery)
+			a.host.Deliver(&s.delivery)
 		}
 	}
 	for _, queue := range d.endedPartitions {
-		f.host.PartitionEnded(queue)
+		a.host.PartitionEnded(queue)
 	}
 	for _, g := range d.touched {
 		for _, p := range g.partitions {
-			if d.local(p.owner) {
-				f.host.PartitionChanged(d.describe(p))
+			if d.isLocal(p.owner) {
+				a.host.PartitionChanged(d.describe(p))
 			}
 		}
 	}
-	if err := f.acquire(d.granted); err != nil {
+	if err := a.acquire(d.granted); err != nil {
 		return err
 	}
 	for _, id := range d.releaseRequests {
-		f.host.ReleaseRequested(id)
+		a.host.ReleaseRequested(id)
 	}
 	return nil
 }
 
-func (f *applier) acquire(ids []string) (err error) {
+// acquire passes client ids to the host, each with its stored session and will. It skips an id that this node no longer
+// owns, or that the host already has.
+func (a *applier) acquire(ids []string) (err error) {
 	for _, id := range ids {
-		c := f.d.claims[id]
-		if c == nil || c.hostKnows || !f.d.local(c.owner) {
+		c := a.d.claims[id]
+		if c == nil || c.hostNotified || !a.d.isLocal(c.owner) {
 			continue
 		}
 		var session *store.StoredSession
 		var will *store.Will
 		if c.session != nil {
-			session, err = f.replica.Session(c.session.queue)
+			session, err = a.replica.Session(c.session.queue)
 		}
 		if c.will && err == nil {
-			will, err = f.replica.Will(id)
+			will, err = a.replica.Will(id)
 		}
 		if err != nil {
 			return err
 		}
-		c.hostKnows = true
-		f.host.Acquired(id, session, will)
+		c.hostNotified = true
+		a.host.Acquired(id, session, will)
 	}
 	return nil
 }

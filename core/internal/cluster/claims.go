@@ -2,52 +2,60 @@ package cluster
 
 import "slices"
 
-// claim is a client id that a node has. Every id with a connection, a session or a will has one.
+// claim records which member owns a client id. Every id that has a connection, a session or a will has a claim.
 type claim struct {
-	owner   *member
-	waiting []*member // in the order of their Claims
-	session *Session  // nil unless a persistent one is stored
-	will    bool      // one is stored
-	// hostKnows is not replicated: it says that this node's host knows that it has the id.
-	hostKnows bool
+	owner *member
+	// waiting lists the members that have asked for the id, in the order of their Claim records.
+	waiting []*member
+	// session is nil unless a persistent session is stored for the id.
+	session *Session
+	// will is set if a will is stored for the id.
+	will bool
+	// hostNotified is set once Host.Acquired has told this node's broker that it owns the id. It is not replicated.
+	hostNotified bool
 }
 
-func (d *directory) claim(from *member, id string) {
+// applyClaim gives a client id to the member that asks for it, if the id is free. If another member owns the id, the
+// asking member waits in line, and the owner is asked to release the id.
+func (d *directory) applyClaim(from *member, id string) {
 	switch c := d.claims[id]; {
 	case c == nil:
 		d.assignClientID(id, new(claim), from, &d.granted)
-	case c.owner == from: // it has inherited the id
-		if d.local(from) {
+	case c.owner == from: // the member has already inherited the id
+		if d.isLocal(from) {
 			d.granted = append(d.granted, id)
 		}
 	case !slices.Contains(c.waiting, from):
 		c.waiting = append(c.waiting, from)
 		d.saveClaim(id, c)
-		if d.local(c.owner) {
+		if d.isLocal(c.owner) {
+			// The host may not have been told of an inherited id yet, and must acquire the id before it can release it.
 			d.granted, d.releaseRequests = append(d.granted, id), append(d.releaseRequests, id)
 		}
 	}
 }
 
-func (d *directory) release(from *member, id string) {
+// applyRelease takes a client id from the member that releases it. It does nothing if that member is not the owner.
+func (d *directory) applyRelease(from *member, id string) {
 	if c := d.claims[id]; c != nil && c.owner == from {
 		d.passClientID(id, c, from)
 	}
 }
 
-// passClientID gives an id to the first node that waits for it. Without one it goes to heir, if anything is stored for it.
-func (d *directory) passClientID(id string, c *claim, heir *member) {
-	c.owner.ids--
+// passClientID takes an id from its owner and gives it to the first member that waits for it. If no member waits, the
+// id goes to fallback if a session or a will is stored for it, and otherwise its claim is deleted.
+func (d *directory) passClientID(id string, c *claim, fallback *member) {
+	c.owner.ownedIDs--
 	switch {
 	case len(c.waiting) > 0:
 		next := c.waiting[0]
 		c.waiting = c.waiting[1:]
 		d.assignClientID(id, c, next, &d.granted)
-		if d.local(next) && len(c.waiting) > 0 {
+		if d.isLocal(next) && len(c.waiting) > 0 {
 			d.releaseRequests = append(d.releaseRequests, id)
 		}
 	case c.session != nil || c.will:
-		d.assignClientID(id, c, heir, &d.inherited)
+		d.assignClientID(id, c, fallback, &d.inherited)
 	default:
 		d.mu.Lock()
 		delete(d.claims, id)
@@ -56,38 +64,39 @@ func (d *directory) passClientID(id string, c *claim, heir *member) {
 	}
 }
 
-// assignClientID adds the id to a list of those to adopt, if it goes to this node.
-func (d *directory) assignClientID(id string, c *claim, to *member, adopt *[]string) {
+// assignClientID makes a member the owner of an id. If that member is this node, it also adds the id to toAcquire,
+// which lists the ids that the host must be told about.
+func (d *directory) assignClientID(id string, c *claim, to *member, toAcquire *[]string) {
 	d.mu.Lock()
-	d.claims[id], c.owner, c.hostKnows = c, to, false
+	d.claims[id], c.owner, c.hostNotified = c, to, false
 	d.mu.Unlock()
-	to.ids++
+	to.ownedIDs++
 	d.saveClaim(id, c)
-	if d.local(to) {
-		*adopt = append(*adopt, id)
+	if d.isLocal(to) {
+		*toAcquire = append(*toAcquire, id)
 	}
 }
 
-// Owner is where a client id is.
+// Owner describes the node that owns a client id.
 type Owner struct {
 	Node string
-	// Persistent says that the id has a stored session, which is that of Username.
+	// Persistent says that a session is stored for the id. Username is then the user name that the session belongs to.
 	Persistent bool
 	Username   string
 }
 
-// Owner returns the node that has a client id, if any has.
-func (n *Node) Owner(clientID string) (h Owner, held bool) {
+// Owner returns the node that owns a client id, and reports whether any node does.
+func (n *Node) Owner(clientID string) (owner Owner, found bool) {
 	d := n.directory.Load()
 	d.mu.RLock()
 	defer d.mu.RUnlock()
 	c := d.claims[clientID]
 	if c == nil {
-		return h, false
+		return owner, false
 	}
-	h.Node = c.owner.name
+	owner.Node = c.owner.name
 	if c.session != nil {
-		h.Persistent, h.Username = true, c.session.Identity().username
+		owner.Persistent, owner.Username = true, c.session.Identity().username
 	}
-	return h, true
+	return owner, true
 }

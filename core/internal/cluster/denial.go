@@ -17,7 +17,7 @@ import (
 // that was asked about, and counts only if the session still has that identity when the record is applied. Otherwise
 // the message is stored, and authorized when it is sent, as every message is.
 
-// Identity is who a session's client was at one login. Its fields never change.
+// Identity describes a session's client as it was at one login. Its fields never change.
 type Identity struct {
 	clientID, username string
 	profile            *hook.Client // nil if no hook was asked about the client
@@ -67,11 +67,13 @@ type Denial struct {
 	identity uint64
 }
 
-// Deny returns the denial for a session whose client was asked about as id.
+// Deny returns a denial for the session. id is the identity that the receive hooks were asked about.
 func (s *Session) Deny(id *Identity) Denial { return Denial{s.queue, id.hash} }
 
 // denies reports whether the record has a denial that holds for the session as it is now.
 func (r *Publish) denies(s *Session) bool {
-	i, found := slices.BinarySearchFunc(r.Denials, s.queue, func(d Denial, queue store.QueueID) int { return cmp.Compare(d.queue, queue) })
+	i, found := slices.BinarySearchFunc(r.Denials, s.queue, func(d Denial, queue store.QueueID) int {
+		return cmp.Compare(d.queue, queue)
+	})
 	return found && r.Denials[i].identity == s.Identity().hash
 }

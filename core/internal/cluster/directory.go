@@ -7,24 +7,29 @@ import (
 	"github.com/weirmq/weir/core/internal/topic"
 )
 
-// directory is the replicated state beside the store. The goroutine that applies the log owns it.
-// Nothing but the log and the store may decide a change to it: no clock, setting or order of a map.
+// directory is the replicated state that a node keeps besides its store: the members, the owners of client ids, the
+// persistent sessions' subscriptions, and the shared groups. The goroutine that applies the log owns it.
+//
+// Every node must reach the same state. So a change may depend only on the log and the store, and never on a clock, a
+// setting, or the order in which a map is iterated.
 type directory struct {
 	replica *store.Replica
-	self    string
-	peer    func(name string) *peer
+	// self is this node's name, and peer returns the peer for another node's name.
+	self string
+	peer func(name string) *peer
 	position
 
 	members []*member // in the order of their first join
-	// mu guards, for other goroutines' reading, claims with their owner and session.
+	// mu lets other goroutines read the claims map, and each claim's owner and session. The applying goroutine holds mu
+	// to change those.
 	mu         sync.RWMutex
 	claims     map[string]*claim
 	sessions   map[store.QueueID]*Session
 	groups     map[string]*Group
 	partitions map[store.QueueID]*partition
 
-	// stored finds the receivers of a message in the log, and relayed those of one that bypasses it.
-	// Any goroutine may match in either.
+	// stored finds the sessions and groups that receive a message from the log. relayed finds the other nodes and the
+	// groups that receive a relayed message. Any goroutine may match topics in either index.
 	stored  *topic.Index[subscription]
 	relayed *topic.Index[relayInterest]
 
@@ -34,29 +39,42 @@ type directory struct {
 	effects
 }
 
-// position is how far the log has been applied.
+// position says how far the log has been applied. It is stored with every entry that is applied.
 type position struct {
-	// log is the log's identity.
-	log string
-	// applied is the last entry, and resume the first that a restart must read again.
+	// logID identifies the log, so that a data folder cannot be used with another cluster's log.
+	logID string
+	// applied is the sequence number of the last applied entry. resume is the first entry to read after a restart. It
+	// is applied+1, unless the earlier pieces of an incomplete batch must be read again.
 	applied, resume uint64
-	joins           uint64
-	lastPartition   store.QueueID
+	// joins counts the epochs that all members have begun; see firstQueue.
+	joins uint64
+	// lastPartition is the queue id that was given to the newest partition.
+	lastPartition store.QueueID
 }
 
-// effects is what the entry at hand means for this node, to be acted on after its commit.
+// effects collects what this node must do because of the entry that is being applied. The node acts on the effects
+// after the entry has been committed to the store.
 type effects struct {
-	// steps are in the log's order: deliveries, and calls for the node's own records.
-	steps           []step
+	// steps are in the order of the entry's records.
+	steps []step
+	// endedPartitions lists this node's partitions that the entry has deleted.
 	endedPartitions []store.QueueID
-	touched         []*Group
-	// granted are ids that a client waits for, and inherited those that can be adopted at leisure. The
-	// latter is kept from entry to entry.
+	// touched lists the groups that the entry has changed.
+	touched []*Group
+	// granted lists the client ids that the host must acquire at once, because a connecting client waits for them.
+	// releaseRequests lists this node's ids that another node has claimed. inherited lists the ids that this node owns
+	// without having asked for them. The host acquires inherited ids a few at a time, so that list is kept from entry
+	// to entry.
 	granted, releaseRequests, inherited []string
-	// newMembers says that a term has begun or ended. confirm asks the node to tell the others that it has come this far.
-	newMembers, confirm bool
+	// membersChanged says that an epoch has begun or ended, or that a member's feature level has changed.
+	membersChanged bool
+	// relayChanged says that the entry declares an interest, or changes how many members of a group are online. The node
+	// that wrote the entry waits until all members have applied it, so each of those sends a heartbeat at once.
+	relayChanged bool
 }
 
+// step is one action after a commit. If committed is set, it is a record of this node that wants to be told of its
+// commit. Otherwise delivery is passed to the host.
 type step struct {
 	delivery  Delivery
 	committed interface{ Committed() }
@@ -65,12 +83,14 @@ type step struct {
 func newDirectory(replica *store.Replica, self string, peer func(string) *peer) *directory {
 	return &directory{
 		replica: replica, self: self, peer: peer, position: position{resume: 1},
-		claims: map[string]*claim{}, sessions: map[store.QueueID]*Session{}, groups: map[string]*Group{}, partitions: map[store.QueueID]*partition{},
+		claims: map[string]*claim{}, sessions: map[store.QueueID]*Session{},
+		groups: map[string]*Group{}, partitions: map[store.QueueID]*partition{},
 		stored: topic.New[subscription](), relayed: topic.New[relayInterest](), matcher: NewMatcher(),
 	}
 }
 
-// applyBatch applies the records of a member's batch. own says that they are this node's, as it has appended them.
+// applyBatch applies the records of a member's batch. own says that the records are the very values that this node
+// appended to its journal, not decoded copies, so their Committed methods must be called.
 func (d *directory) applyBatch(from *member, records []store.Record, own bool) {
 	for _, r := range records {
 		if _, reads := store.Unwrap(r).(*store.Return); reads {
@@ -85,18 +105,19 @@ func (d *directory) applyBatch(from *member, records []store.Record, own bool) {
 	}
 }
 
-// apply is given a number that varies from record to record, for choices that should be even.
+// apply applies one record to the store and to the directory. turn varies from record to record, but is the same at
+// every node. It spreads QoS 0 messages evenly over the partitions of a group.
 func (d *directory) apply(from *member, record store.Record, turn uint64) {
 	d.replica.Apply(record)
 	switch r := record.(type) {
 	case *Publish:
-		d.publish(r, turn)
+		d.applyPublish(r, turn)
 	case Forward:
-		d.forward(r)
+		d.applyForward(r)
 	case Claim:
-		d.claim(from, r.ClientID)
+		d.applyClaim(from, r.ClientID)
 	case Release:
-		d.release(from, r.ClientID)
+		d.applyRelease(from, r.ClientID)
 	case interest:
 		d.setInterest(from, r.filter, r.wanted)
 	case PartitionStatus:
@@ -106,7 +127,7 @@ func (d *directory) apply(from *member, record store.Record, turn uint64) {
 	case levelNotice:
 		d.setLevel(from, r.level)
 	case store.Session:
-		d.saveSession(&r)
+		d.applySession(&r)
 	case store.Subscribe:
 		d.subscribe(&r)
 		if !r.Remove && d.groups[r.Filter] != nil && len(d.groups[r.Filter].partitions) == 0 {
@@ -115,7 +136,7 @@ func (d *directory) apply(from *member, record store.Record, turn uint64) {
 	case store.DeleteQueue:
 		d.endSession(r.Queue)
 	case *store.Return:
-		d.returned(r)
+		d.applyReturn(r)
 	case *store.Progress:
 		d.updateBacklogBytes(r.Queue)
 	case store.Will:
@@ -125,4 +146,5 @@ func (d *directory) apply(from *member, record store.Record, turn uint64) {
 	}
 }
 
-func (d *directory) local(m *member) bool { return m.name == d.self }
+// isLocal reports whether m is this node.
+func (d *directory) isLocal(m *member) bool { return m.name == d.self }

@@ -11,23 +11,28 @@ import (
 	"github.com/weirmq/weir/core/internal/store"
 )
 
-// memberEpoch is this node's time as a member.
+// memberEpoch is one period of this node's membership, from its joinEntry until it leaves or is evicted.
 type memberEpoch struct {
+	// number is the sequence number of the joinEntry that began the epoch.
 	number uint64
-	ctx    context.Context //nolint:containedctx // the term's life
+	ctx    context.Context //nolint:containedctx // it ends with the epoch
 	end    context.CancelCauseFunc
-	// sent is the batch that is on its way. quiet counts the beats since one was last applied.
-	sent             atomic.Pointer[batch]
+	// sent is the batch that the node is committing, or nil.
+	sent atomic.Pointer[batch]
+	// beatsSinceCommit counts the heartbeat intervals since the node last committed a batch or a probe.
 	beatsSinceCommit atomic.Int32
 }
 
+// batch is a batch from this node's journal, on its way through the log.
 type batch struct {
 	number  uint64
 	records []store.Record
+	// applied is closed when this node has applied the batch.
 	applied chan struct{}
-	// These are set before applied is closed.
-	seq     uint64
-	confirm bool
+	// The applier sets these two fields before it closes applied. seq is the sequence number of the entry that
+	// completed the batch, and relayChanged is copied from that entry's effects.
+	seq          uint64
+	relayChanged bool
 }
 
 var (
@@ -35,42 +40,47 @@ var (
 	errEvicted = errors.New("the other nodes have ended this node's membership, since they did not hear from it")
 )
 
-// runMembership keeps the node a member, and commits its journal, until it is closed.
+// runMembership joins the cluster and commits the node's journal to the log, until the node is closed. Whenever an
+// epoch ends, it disconnects all clients, abandons the batches that were not committed, and joins again.
 func (n *Node) runMembership() {
-	for t := n.join(); t != nil; t = n.join() {
+	for epoch := n.join(); epoch != nil; epoch = n.join() {
 		n.Logger.Info("joined the cluster", "node", n.Name)
-		wake := context.AfterFunc(t.ctx, func() { n.store.Append(Barrier{}) })
-		lsn := n.commitBatches(t)
-		wake()
+		// commitBatches may be waiting for a record when the epoch ends, so a Barrier is appended to wake it.
+		cancelWake := context.AfterFunc(epoch.ctx, func() { n.store.Append(Barrier{}) })
+		lsn := n.commitBatches(epoch)
+		cancelWake()
 		if lsn == 0 {
-			n.leave(t)
+			n.leave(epoch)
 		}
-		n.setNotReady(context.Cause(t.ctx))
+		n.setNotReady(context.Cause(epoch.ctx))
 		n.hostMu.Lock()
 		n.epoch.Store(nil)
 		n.hostMu.Unlock()
 		if lsn == 0 || n.ctx.Err() != nil {
 			return
 		}
-		n.Logger.Error("left the cluster: dropping all clients", "cause", context.Cause(t.ctx))
+		n.Logger.Error("left the cluster: dropping all clients", "cause", context.Cause(epoch.ctx))
 		n.host.Suspend()
 		n.hosting.Store(false)
 		n.replica.Abandon(lsn)
+		// The journal's open batch belongs to the ended epoch too. The Barrier keeps Take from waiting if that batch is
+		// empty.
 		n.store.Append(Barrier{})
 		lsn, _ = n.replica.Take()
 		n.replica.Abandon(lsn)
 	}
 }
 
-// join returns nil if the node is closed first.
+// join catches up with the log and appends a joinEntry, and repeats both until an epoch begins. It returns nil if the
+// node is closed first.
 func (n *Node) join() *memberEpoch {
 	for n.catchUp() {
 		n.hostMu.Lock()
-		t, number := n.epoch.Load(), rand.Uint64()|1
-		n.joining = number
+		epoch, number := n.epoch.Load(), rand.Uint64()|1
+		n.joinNumber = number
 		n.hostMu.Unlock()
-		if t != nil { // the last attempt was only slow
-			return t
+		if epoch != nil { // the previous attempt has succeeded after its timeout
+			return epoch
 		}
 		ctx, cancel := n.withTimeout(n.ctx, commitTimeoutBeats)
 		if n.append(ctx, &entry{kind: joinEntry, node: n.Name, number: number, body: store.Fields{}.Ints(uint64(OwnLevel))}) {
@@ -87,45 +97,51 @@ func (n *Node) join() *memberEpoch {
 	return nil
 }
 
-// catchUp waits until the node is so close to the end of the log that no member would have to wait for it. Its
-// copy of the log must be whole as well: whoever restarts the nodes in turn goes on once this one is ready.
+// catchUp waits until the node may join, and returns false if the node stops or fails first. The node must be so close
+// to the end of the log that no member would have to wait for it. Its own copy of the log must be complete too, because
+// in a rolling restart the operator stops the next node as soon as this node is ready.
 func (n *Node) catchUp() bool {
-	var before LogInfo // at the last turn
-	for short := 0; n.epoch.Load() == nil; {
+	var previous LogInfo // from the previous round
+	// beatsLogShort counts the rounds in a row in which the log ended before the last entry that this node has applied.
+	for beatsLogShort := 0; n.epoch.Load() == nil; {
 		ctx, cancel := n.withTimeout(n.ctx, 4)
 		applied := n.progress.applied.Load()
 		info, err := n.Transport.Log(ctx)
 		reached := err == nil && n.progress.await(ctx, info.Last)
-		short++
+		beatsLogShort++
 		if err != nil || info.Last >= applied {
-			short = 0
+			beatsLogShort = 0
 		}
 		cancel()
-		// A copy that is in use always trails a little. That of a deposed leader stands still, while it sheds what was never committed.
-		copied, keeps := n.Transport.LocalCopy()
-		whole := !info.Behind && (!keeps || copied >= info.Last || before.Leader == info.Leader && copied >= before.Last)
-		before = info
+		// While the log is being written, the local copy is always slightly behind. So it is enough that the copy has
+		// reached where the log ended in the previous round, under the same leader. The copy of a former leader does
+		// not advance while it discards entries that were never committed.
+		copyEnd, hasCopy := n.Transport.LocalCopy()
+		copyComplete := !info.Behind &&
+			(!hasCopy || copyEnd >= info.Last || previous.Leader == info.Leader && copyEnd >= previous.Last)
+		previous = info
 		switch unheard := n.unheardMember(); {
-		case short > 0 && short < commitTimeoutBeats: // the answer may be that of a leader which has been deposed
-		case short > 0:
+		case beatsLogShort > 0 && beatsLogShort < commitTimeoutBeats:
+			// Keep waiting, since the answer may have come from a former leader.
+		case beatsLogShort > 0:
 			n.fail(&Fatal{"the cluster's journal ends before what this node has applied, so it has lost entries; see the manual on disaster recovery"})
 			return false
 		case err != nil:
-		case !reached || !whole:
+		case !reached || !copyComplete:
 			n.setNotReady(errors.New("the node is catching up with the cluster"))
 		case unheard != "":
 			n.setNotReady(fmt.Errorf("the node cannot reach %s, a member of the cluster", unheard))
 		default:
 			return true
 		}
-		if !n.sleep(n.ctx, 1) {
+		if !n.sleepBeats(n.ctx, 1) {
 			return false
 		}
 	}
 	return true
 }
 
-// append tries until the entry is committed, and reports false if ctx ends first.
+// append appends an entry to the log, and retries until the entry is committed. It returns false if ctx ends first.
 func (n *Node) append(ctx context.Context, e *entry) bool {
 	for encoded := e.append(nil); ; {
 		attempt, cancel := n.withTimeout(ctx, 6)
@@ -135,14 +151,15 @@ func (n *Node) append(ctx context.Context, e *entry) bool {
 			return true
 		}
 		n.Logger.Debug("an entry was not committed", "cause", err)
-		if !n.sleep(ctx, 1) {
+		if !n.sleepBeats(ctx, 1) {
 			return false
 		}
 	}
 }
 
-// commitBatches returns the LSN at which the term ended, or 0 if the journal has been drained.
-func (n *Node) commitBatches(t *memberEpoch) store.LSN {
+// commitBatches commits the journal's batches to the log, one at a time. If the epoch ends, it returns the LSN of the
+// batch that it could not finish. If the node is closing and all batches are committed, it returns 0.
+func (n *Node) commitBatches(epoch *memberEpoch) store.LSN {
 	var body, scratch store.Fields
 	for number := uint64(1); ; number++ {
 		lsn, records := n.replica.Take()
@@ -155,11 +172,11 @@ func (n *Node) commitBatches(t *memberEpoch) store.LSN {
 			body = appendRecord(body, &scratch, r)
 		}
 		b := &batch{number: number, records: records, applied: make(chan struct{})}
-		t.sent.Store(b)
-		if !n.commit(t, b, body) || b.confirm && !n.awaitMembers(t, b.seq) {
+		epoch.sent.Store(b)
+		if !n.commit(epoch, b, body) || b.relayChanged && !n.awaitMembers(epoch, b.seq) {
 			return lsn
 		}
-		t.sent.Store(nil)
+		epoch.sent.Store(nil)
 		n.replica.MarkDurable(lsn, time.Since(began))
 		if cap(body) > MaxMessage {
 			body, scratch = nil, nil
@@ -167,27 +184,29 @@ func (n *Node) commitBatches(t *memberEpoch) store.LSN {
 	}
 }
 
-// commit reports whether the batch has been applied here within the term.
-func (n *Node) commit(t *memberEpoch, b *batch, body []byte) bool {
-	for e := (entry{kind: batchEntry, node: n.Name, epoch: t.number, number: b.number}); !e.last; e.piece++ {
+// commit appends a batch to the log, in pieces if it is large, and waits until this node has applied it. It returns
+// false if the epoch ends first.
+func (n *Node) commit(epoch *memberEpoch, b *batch, body []byte) bool {
+	for e := (entry{kind: batchEntry, node: n.Name, epoch: epoch.number, number: b.number}); !e.last; e.piece++ {
 		size := min(len(body), pieceSize)
 		e.body, body, e.last = body[:size], body[size:], size == len(body)
-		if !n.append(t.ctx, &e) {
+		if !n.append(epoch.ctx, &e) {
 			return false
 		}
 	}
 	select {
 	case <-b.applied:
-		t.beatsSinceCommit.Store(0)
+		epoch.beatsSinceCommit.Store(0)
 		return true
-	case <-t.ctx.Done():
+	case <-epoch.ctx.Done():
 		return false
 	}
 }
 
-// awaitMembers waits until all others have applied an entry, and so relay what it has asked for. It
-// ends the term of one that does not.
-func (n *Node) awaitMembers(t *memberEpoch, seq uint64) bool {
+// awaitMembers waits until all other active members have applied the entry at seq. From then on, they relay the
+// messages that the entry asked for. A member that takes longer than failureBeats is evicted. awaitMembers returns
+// false if this node's epoch ends first.
+func (n *Node) awaitMembers(epoch *memberEpoch, seq uint64) bool {
 	ticker := time.NewTicker(n.Heartbeat)
 	defer ticker.Stop()
 	for beats := 0; ; {
@@ -196,7 +215,7 @@ func (n *Node) awaitMembers(t *memberEpoch, seq uint64) bool {
 			if m.active && m.peer != nil && m.peer.applied.Load() < seq {
 				waiting = true
 				if beats > failureBeats {
-					n.evictMember(t, m, "it is not keeping up with the journal")
+					n.evictMember(epoch, m, "it is not keeping up with the journal")
 				}
 			}
 		}
@@ -208,28 +227,31 @@ func (n *Node) awaitMembers(t *memberEpoch, seq uint64) bool {
 		case <-ticker.C:
 			beats++
 			if beats%idleBeats == 0 {
-				n.probe(t)
+				n.probe(epoch)
 			}
-		case <-t.ctx.Done():
+		case <-epoch.ctx.Done():
 			return false
 		}
 	}
 }
 
-// probe learns that the node can still commit, while its journal waits. The entry passes for the repeat of a batch.
-func (n *Node) probe(t *memberEpoch) {
-	ctx, cancel := n.withTimeout(t.ctx, 2)
+// probe checks that the node can still commit to the log, while awaitMembers keeps it from committing batches. The
+// entry has batch number 0, so every node ignores it as a duplicate.
+func (n *Node) probe(epoch *memberEpoch) {
+	ctx, cancel := n.withTimeout(epoch.ctx, 2)
 	defer cancel()
-	if n.append(ctx, &entry{kind: batchEntry, node: n.Name, epoch: t.number}) {
-		t.beatsSinceCommit.Store(0)
+	if n.append(ctx, &entry{kind: batchEntry, node: n.Name, epoch: epoch.number}) {
+		epoch.beatsSinceCommit.Store(0)
 	}
 }
 
-func (n *Node) endEntry(t *memberEpoch, name string, epoch uint64) *entry {
-	return &entry{kind: endEntry, node: n.Name, epoch: t.number, body: store.Fields{}.Text(name).Ints(epoch)}
+// endEntry returns an entry, sent in this node's epoch, that ends the named node's epoch with the number ending.
+func (n *Node) endEntry(epoch *memberEpoch, name string, ending uint64) *entry {
+	return &entry{kind: endEntry, node: n.Name, epoch: epoch.number, body: store.Fields{}.Text(name).Ints(ending)}
 }
 
-func (n *Node) leave(t *memberEpoch) {
-	n.append(t.ctx, n.endEntry(t, n.Name, t.number))
-	t.end(errLeft)
+// leave ends this node's own epoch in the log, so that the other nodes take over its sessions without a timeout.
+func (n *Node) leave(epoch *memberEpoch) {
+	n.append(epoch.ctx, n.endEntry(epoch, n.Name, epoch.number))
+	epoch.end(errLeft)
 }

@@ -6,7 +6,7 @@ import (
 	"time"
 )
 
-// heartbeatLoop sends the heartbeats, and acts on those that do not come.
+// heartbeatLoop sends this node's heartbeats, and checks once per interval for nodes whose heartbeats are missing.
 func (n *Node) heartbeatLoop() {
 	ticker := time.NewTicker(n.Heartbeat)
 	defer ticker.Stop()
@@ -17,82 +17,88 @@ func (n *Node) heartbeatLoop() {
 			return
 		case <-ticker.C:
 		}
-		if t := n.epoch.Load(); t != nil {
-			n.checkMembers(t)
+		if epoch := n.epoch.Load(); epoch != nil {
+			n.checkMembers(epoch)
 		}
 		for _, p := range n.peers.list() {
-			p.unheard.Store(min(p.unheard.Load()+1, failureBeats))
-			p.out.onHeartbeat()
+			p.beatsSinceHeard.Store(min(p.beatsSinceHeard.Load()+1, failureBeats))
+			p.sender.onHeartbeat()
 		}
 	}
 }
 
-func (n *Node) checkMembers(t *memberEpoch) {
+// checkMembers evicts the members that have been absent for failureBeats, and ends this node's own epoch if the node
+// has been unable to commit for too long. On an idle node, it appends a Barrier to test that commits still work.
+func (n *Node) checkMembers(epoch *memberEpoch) {
 	others := slices.DeleteFunc(slices.Clone(*n.roster.Load()), func(m rosterEntry) bool { return !m.active || m.peer == nil })
-	lastHeard := int32(failureBeats)
+	sinceHeard := int32(failureBeats)
 	for _, m := range others {
-		lastHeard = min(lastHeard, m.peer.unheard.Load())
+		sinceHeard = min(sinceHeard, m.peer.beatsSinceHeard.Load())
 	}
-	// A node that hears nobody, and commits nothing, is itself the one that is cut off. It blames no other, since that
-	// entry could be committed once it is back.
-	quiet := t.beatsSinceCommit.Add(1)
-	alone := lastHeard >= idleBeats && quiet > idleBeats+2
+	// If this node hears no member and commits nothing, then it is the node that is cut off. It must not evict the
+	// others, because its endEntry could be committed when the network is back.
+	sinceCommit := epoch.beatsSinceCommit.Add(1)
+	isolated := sinceHeard >= idleBeats && sinceCommit > idleBeats+2
 	for _, m := range others {
 		switch p := m.peer; {
-		case p.unheard.Load() <= 1 && p.epoch.Load() >= m.epoch:
-			p.absent.Store(0)
-		case !alone && p.absent.Add(1) >= failureBeats:
-			n.evictMember(t, m, "it has not been heard from")
+		case p.beatsSinceHeard.Load() <= 1 && p.epoch.Load() >= m.epoch:
+			p.beatsAbsent.Store(0)
+		case !isolated && p.beatsAbsent.Add(1) >= failureBeats:
+			n.evictMember(epoch, m, "it has not been heard from")
 		}
 	}
 	switch {
-	case quiet >= commitTimeoutBeats:
-		t.end(errors.New("the cluster's journal has taken nothing from this node for too long"))
-	case quiet >= failureBeats && lastHeard >= failureBeats && (len(others) > 0 || n.hearsNoPeer()):
-		t.end(errors.New("the node is cut off from the cluster"))
-	case quiet == idleBeats:
+	case sinceCommit >= commitTimeoutBeats:
+		epoch.end(errors.New("the cluster's journal has taken nothing from this node for too long"))
+	case sinceCommit >= failureBeats && sinceHeard >= failureBeats && (len(others) > 0 || n.hearsNoPeer()):
+		epoch.end(errors.New("the node is cut off from the cluster"))
+	case sinceCommit == idleBeats:
 		n.store.Append(Barrier{})
 	}
 }
 
-// hearsNoPeer reports whether the node has had others, and hears none of them.
+// hearsNoPeer reports whether this node knows other nodes, but has heard from none of them for failureBeats.
 func (n *Node) hearsNoPeer() bool {
 	all := n.peers.list()
-	return len(all) > 0 && !slices.ContainsFunc(all, func(p *peer) bool { return p.unheard.Load() < failureBeats })
+	return len(all) > 0 && !slices.ContainsFunc(all, func(p *peer) bool { return p.beatsSinceHeard.Load() < failureBeats })
 }
 
-// unheardMember returns a member that this node does not hear, though it hears one that is serving. Were it to
-// join, it and that member would end each other's terms by turns. If the member has failed, the other ends its term.
+// unheardMember returns the name of an active member that this node does not hear, provided that this node does hear
+// another member that is serving. Otherwise it returns "".
+//
+// This node must not join in that situation, because it and the unheard member would keep evicting each other. If the
+// unheard member has really failed, the serving member evicts it, and this node can then join.
 func (n *Node) unheardMember() (name string) {
-	served := false
+	hearsServingMember := false
 	for _, m := range *n.roster.Load() {
 		switch {
 		case !m.active || m.peer == nil:
-		case m.peer.unheard.Load() >= idleBeats:
+		case m.peer.beatsSinceHeard.Load() >= idleBeats:
 			name = m.name
 		case m.peer.epoch.Load() >= m.epoch:
-			served = true
+			hearsServingMember = true
 		}
 	}
-	if !served {
+	if !hearsServingMember {
 		return ""
 	}
 	return name
 }
 
-// evictMember sets out to end another member's term, unless that is under way.
-func (n *Node) evictMember(t *memberEpoch, m rosterEntry, why string) {
+// evictMember appends, in the background, an entry that ends another member's epoch. It does nothing if an eviction of
+// that member is already in progress.
+func (n *Node) evictMember(epoch *memberEpoch, m rosterEntry, why string) {
 	if m.peer.evicting.Swap(true) {
 		return
 	}
 	n.wg.Go(func() {
 		defer m.peer.evicting.Store(false)
-		// Briefly, since the member may be back by the time that the log takes entries again.
-		ctx, cancel := n.withTimeout(t.ctx, 6)
+		// The timeout is short, because the member may be back by the time that the log accepts entries again.
+		ctx, cancel := n.withTimeout(epoch.ctx, 6)
 		defer cancel()
-		if n.append(ctx, n.endEntry(t, m.name, m.epoch)) {
+		if n.append(ctx, n.endEntry(epoch, m.name, m.epoch)) {
 			n.Logger.Warn("ended the membership of a node", "node", m.name, "cause", why)
-			n.sleep(t.ctx, 2) // for the entry to be applied
+			n.sleepBeats(epoch.ctx, 2) // let the entry be applied before another eviction can start
 		}
 	})
 }

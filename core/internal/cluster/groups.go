@@ -10,18 +10,23 @@ import (
 	"github.com/weirmq/weir/core/internal/topic"
 )
 
-// Group is a shared subscription. It lasts while it has a persistent member, or one that is online.
+// Group is a shared subscription. It exists as long as it has a member that is online or has a persistent session.
 type Group struct {
-	filter     string
-	persistent int
-	partitions []*partition // by queue
-	// touched says that the entry at hand has changed it, and arrived that a member has come online.
+	filter string
+	// persistentMembers counts the members that have a persistent session, whether they are online or not.
+	persistentMembers int
+	// partitions is sorted by queue id.
+	partitions []*partition
+	// touched says that the entry being applied has changed the group, and memberConnected that the entry has brought a
+	// member online.
 	touched, memberConnected bool
 
+	// inStored and inRelayed are the group's entries in the directory's two indexes.
 	inStored  topic.Entry[routing.Subscription[Session, Group]]
 	inRelayed topic.Entry[relayInterest]
 
-	// These are for any goroutine.
+	// Any goroutine may use these three fields. bytes is the size of all partitions' backlogs. relayTargets lists the
+	// partitions with online members, and turn is the round-robin counter that chooses among them.
 	bytes        atomic.Int64
 	relayTargets atomic.Pointer[[]relayTarget]
 	turn         atomic.Uint64
@@ -30,29 +35,38 @@ type Group struct {
 // BacklogBytes returns the size of the messages in all the group's partitions. Any goroutine may call it.
 func (g *Group) BacklogBytes() int64 { return g.bytes.Load() }
 
-// partition is a queue of a group, at one node. Each of the group's messages goes to one part.
+// partition is one of a group's queues. It belongs to one node, and each of the group's messages goes to one partition.
 type partition struct {
-	queue   store.QueueID
-	group   *Group
-	owner   *member
+	queue store.QueueID
+	group *Group
+	owner *member
+	// primary is set if the owner's own members receive from this partition. A node has at most one primary partition
+	// of a group. Any other partition was inherited from a node that left.
 	primary bool
-	// createdAt is the entry that made it, or 0 if it was restored. Its node can take QoS 0 for it only after that one.
+	// createdAt is the sequence number of the entry that created the partition, or 0 if the partition was loaded from
+	// the store. The owner can take QoS 0 messages for the partition only after it has applied that entry.
 	createdAt uint64
-	// online counts its members, and persistent those of them with a persistent session.
+	// online counts the group's members that are connected to the owner, and persistent counts how many of those have a
+	// persistent session.
 	online, persistent int
-	stalled            bool
-	bytes              int64
+	// stalled says that the online members are not taking messages.
+	stalled bool
+	// bytes is the size of the partition's backlog.
+	bytes int64
 }
 
-// relayTarget is a part with online members, as those who relay messages see it. The turns below end are its own, or an earlier seat's.
+// relayTarget is an immutable description of a partition with online members, for goroutines that relay messages.
 type relayTarget struct {
+	// peer is the partition's owner, or nil if that is this node.
 	peer      *peer
 	queue     store.QueueID
 	createdAt uint64
-	end       uint64
+	// end is the number of online members in this target and in all targets before it. A message goes to the first
+	// target whose end is above the message's turn, so each partition gets a share in proportion to its members.
+	end uint64
 }
 
-// touchGroup returns a group that is about to change.
+// touchGroup returns the group for a filter, creating it if necessary, and notes that the current entry changes it.
 func (d *directory) touchGroup(filter string) *Group {
 	g := d.groups[filter]
 	if g == nil {
@@ -68,6 +82,7 @@ func (d *directory) touchGroup(filter string) *Group {
 	return g
 }
 
+// primaryAt returns the group's primary partition at a node, or nil.
 func (g *Group) primaryAt(m *member) *partition {
 	if i := slices.IndexFunc(g.partitions, func(p *partition) bool { return p.owner == m && p.primary }); i >= 0 {
 		return g.partitions[i]
@@ -75,14 +90,15 @@ func (g *Group) primaryAt(m *member) *partition {
 	return nil
 }
 
-func (d *directory) partitionsOf(m *member) (parts []*partition) {
+// partitionsOf returns the partitions that a node owns. They are sorted, so that all nodes process them in one order.
+func (d *directory) partitionsOf(m *member) (owned []*partition) {
 	for _, p := range d.partitions {
 		if p.owner == m {
-			parts = append(parts, p)
+			owned = append(owned, p)
 		}
 	}
-	slices.SortFunc(parts, func(a, b *partition) int { return cmp.Compare(a.queue, b.queue) })
-	return parts
+	slices.SortFunc(owned, func(a, b *partition) int { return cmp.Compare(a.queue, b.queue) })
+	return owned
 }
 
 func (d *directory) newPartition(g *Group, owner *member) *partition {
@@ -94,6 +110,8 @@ func (d *directory) newPartition(g *Group, owner *member) *partition {
 	return p
 }
 
+// applyPartitionStatus updates the sender's primary partition of a group, and creates that partition when the first
+// member comes online at the sender.
 func (d *directory) applyPartitionStatus(from *member, r PartitionStatus) {
 	g := d.touchGroup(r.Filter)
 	p := g.primaryAt(from)
@@ -101,30 +119,34 @@ func (d *directory) applyPartitionStatus(from *member, r PartitionStatus) {
 		p = d.newPartition(g, from)
 	}
 	if p != nil {
-		d.confirm = d.confirm || p.online != r.Online
+		d.relayChanged = d.relayChanged || p.online != r.Online
 		g.memberConnected = g.memberConnected || r.Online > p.online
 		p.online, p.persistent, p.stalled = r.Online, r.Persistent, r.Stalled
 		d.savePartition(p)
 	}
 }
 
+// deletePartition deletes an inherited partition, unless it has messages, may get some back from a session, or is the
+// only partition of its group.
 func (d *directory) deletePartition(queue store.QueueID) {
-	at, _ := d.replica.Position(queue)
-	if p := d.partitions[queue]; p != nil && !p.primary && at.Entries == 0 && len(p.group.partitions) > 1 && !d.hasInflight(queue) {
+	pos, _ := d.replica.Position(queue)
+	p := d.partitions[queue]
+	if p != nil && !p.primary && pos.Entries == 0 && len(p.group.partitions) > 1 && !d.hasInflight(queue) {
 		d.endPartition(p)
 	}
 }
 
-// hasInflight reports whether a session may yet give a message back to a part.
+// hasInflight reports whether any session has unacknowledged messages from a partition, which it may still return.
 func (d *directory) hasInflight(queue store.QueueID) bool {
 	for id := range d.sessions {
-		if at, _ := d.replica.Position(id); at.Count > 0 && slices.Contains(at.Groups, queue) {
+		if pos, _ := d.replica.Position(id); pos.Count > 0 && slices.Contains(pos.Groups, queue) {
 			return true
 		}
 	}
 	return false
 }
 
+// endPartition deletes a partition and its queue, with any messages that remain.
 func (d *directory) endPartition(p *partition) {
 	g := p.group
 	g.partitions = slices.DeleteFunc(g.partitions, func(other *partition) bool { return other == p })
@@ -132,24 +154,25 @@ func (d *directory) endPartition(p *partition) {
 	delete(d.partitions, p.queue)
 	d.replica.Apply(store.DeleteQueue{Queue: p.queue})
 	d.replica.SetRow(partitionKey(p.queue), nil)
-	if d.local(p.owner) {
+	if d.isLocal(p.owner) {
 		d.endedPartitions = append(d.endedPartitions, p.queue)
 	}
 }
 
-// finishGroupChanges ends the groups that have changed and have no member, and shows the others to the publishers.
+// finishGroupChanges runs after each entry. For every group that the entry has changed, it rebuilds the relay targets,
+// and deletes the group if no member is left.
 func (d *directory) finishGroupChanges() {
 	for _, g := range d.touched {
-		var seats []relayTarget
+		var targets []relayTarget
 		var end uint64
 		for _, p := range g.partitions {
 			end += uint64(p.online)
 			if p.online > 0 {
-				seats = append(seats, relayTarget{p.owner.peer, p.queue, p.createdAt, end})
+				targets = append(targets, relayTarget{p.owner.peer, p.queue, p.createdAt, end})
 			}
 		}
-		g.relayTargets.Store(&seats)
-		if end == 0 && g.persistent == 0 {
+		g.relayTargets.Store(&targets)
+		if end == 0 && g.persistentMembers == 0 {
 			d.endGroup(g)
 		}
 		g.touched = false
@@ -168,16 +191,17 @@ func (d *directory) endGroup(g *Group) {
 func hasOnlineMembers(p *partition) bool { return p.online > 0 }
 func accepting(p *partition) bool        { return p.online > 0 && !p.stalled }
 
-// pick picks among the parts that are fit, so that every member has its turn. It returns nil if there are none.
-func (g *Group) pick(turn uint64, fit func(*partition) bool) *partition {
+// pick chooses one of the eligible partitions by round robin, weighted by their numbers of online members. It returns
+// nil if no partition is eligible. eligible must reject partitions that have no online member.
+func (g *Group) pick(turn uint64, eligible func(*partition) bool) *partition {
 	var total uint64
 	for _, p := range g.partitions {
-		if fit(p) {
+		if eligible(p) {
 			total += uint64(p.online)
 		}
 	}
 	for _, p := range g.partitions {
-		if fit(p) {
+		if eligible(p) {
 			turn %= total
 			if turn < uint64(p.online) {
 				return p
@@ -188,43 +212,53 @@ func (g *Group) pick(turn uint64, fit func(*partition) bool) *partition {
 	return nil
 }
 
-// maxLead is by how many waiting messages a member may be behind those of another part, and still have its turn.
-const maxLead = 256
+// maxImbalance limits how far a partition may fall behind and still get new messages. A partition is skipped if its
+// waiting messages per member exceed those of the least loaded partition by more than this number.
+const maxImbalance = 256
 
-// choosePartition returns the part that is to store the group's next message. That is neither from nor one
-// that has been tried, if another has members.
+// choosePartition returns the partition that is to store a message of the group. For a forwarded message, from is the
+// partition that forwards it, and tried lists the partitions that could not deliver it.
+//
+// The candidates are the other partitions that have online members. Candidates that are neither stalled nor far behind
+// are preferred. If there is no candidate, the message stays in from, or a new message goes to the first partition.
 func (d *directory) choosePartition(g *Group, from *partition, tried []uint32) *partition {
-	open := func(p *partition) bool {
+	candidate := func(p *partition) bool {
 		return p != from && hasOnlineMembers(p) && !slices.Contains(tried, uint32(p.queue))
 	}
 	var turn uint64
 	least := int64(-1)
 	for _, p := range g.partitions {
-		at, _ := d.replica.Position(p.queue)
-		turn += at.Tail
-		if open(p) && accepting(p) && (least < 0 || d.load(p) < least) {
-			least = d.load(p)
+		pos, _ := d.replica.Position(p.queue)
+		turn += pos.Tail
+		if candidate(p) && accepting(p) && (least < 0 || d.waitingPerMember(p) < least) {
+			least = d.waitingPerMember(p)
 		}
 	}
-	if p := g.pick(turn, func(p *partition) bool { return open(p) && accepting(p) && d.load(p) <= least+maxLead }); p != nil {
+	preferred := func(p *partition) bool {
+		return candidate(p) && accepting(p) && d.waitingPerMember(p) <= least+maxImbalance
+	}
+	if p := g.pick(turn, preferred); p != nil {
 		return p
 	}
-	if p := cmp.Or(g.pick(turn, open), from); p != nil {
+	if p := cmp.Or(g.pick(turn, candidate), from); p != nil {
 		return p
 	}
 	return g.partitions[0]
 }
 
-// load is the waiting messages for each member of a part that has some.
-func (d *directory) load(p *partition) int64 {
-	at, _ := d.replica.Position(p.queue)
-	return at.Entries / int64(p.online)
+// waitingPerMember returns a partition's number of stored messages per online member. It must have an online member.
+func (d *directory) waitingPerMember(p *partition) int64 {
+	pos, _ := d.replica.Position(p.queue)
+	return pos.Entries / int64(p.online)
 }
 
-// describe is for the host.
+// describe returns a partition's state in the form that Host.PartitionChanged takes.
 func (d *directory) describe(p *partition) Partition {
-	at, _ := d.replica.Position(p.queue)
-	state := Partition{Queue: p.queue, Filter: p.group.filter, Primary: p.primary, Position: at, Offline: p.group.persistent, MemberConnected: p.group.memberConnected}
+	pos, _ := d.replica.Position(p.queue)
+	state := Partition{
+		Queue: p.queue, Filter: p.group.filter, Primary: p.primary, Position: pos,
+		Offline: p.group.persistentMembers, MemberConnected: p.group.memberConnected,
+	}
 	for _, other := range p.group.partitions {
 		state.Offline -= other.persistent
 		if other != p && hasOnlineMembers(other) {

@@ -17,7 +17,7 @@ type Level uint64
 // OwnLevel is the level of this release. Nodes that announce no level have level 0.
 const OwnLevel Level = 1
 
-// Feature is something that needs a kind of record beyond level 0.
+// Feature is a capability that needs a kind of record which level 0 does not have.
 type Feature struct {
 	// Name completes the sentence "… needs feature level N".
 	Name  string
@@ -27,7 +27,7 @@ type Feature struct {
 // FeatureDenials is needed for a Publish with Denials.
 var FeatureDenials = Feature{"keeping messages that the hooks deny out of backlogs", 1}
 
-// levels is what a node knows of the members' levels, for any goroutine. It never changes.
+// levels is a node's view of the members' feature levels. It is immutable, so any goroutine may read it.
 type levels struct {
 	byMember map[string]Level
 	// cluster is the least level of all nodes that have ever joined, and lowest is the name of a node with that level.
@@ -36,10 +36,11 @@ type levels struct {
 	lowest  string
 }
 
+// publishLevels replaces n.levels with the levels that the directory has now.
 func (n *Node) publishLevels(d *directory) {
 	now := &levels{byMember: map[string]Level{n.Name: OwnLevel}, cluster: OwnLevel, lowest: n.Name}
 	for _, m := range d.members {
-		if d.local(m) {
+		if d.isLocal(m) {
 			continue
 		}
 		now.byMember[m.name] = m.level
@@ -82,9 +83,10 @@ func (r levelNotice) append(f store.Fields) store.Fields {
 	return Barrier{}.append(f).Ints(uint64(r.level))
 }
 
+// setLevel applies a levelNotice.
 func (d *directory) setLevel(m *member, level Level) {
 	if m.level != level {
-		m.level, d.newMembers = level, true
+		m.level, d.membersChanged = level, true
 		d.saveMember(m)
 	}
 }

@@ -9,7 +9,7 @@ import (
 	"github.com/weirmq/weir/sdk/go/hook"
 )
 
-// storedLevel1Records is level1Records as a journal holds them. Later releases must read it.
+// storedLevel1Records is the encoding of level1Records in the log. Later releases must be able to read it.
 const storedLevel1Records = "244800010001740001700163010a020bdfef86b0c8a9efb1af010cf0a4aa87bd8d9d8bdf01024701"
 
 func level1Records() []store.Record {

@@ -16,38 +16,42 @@ import (
 type Config struct {
 	Name      string
 	Transport Transport
-	// JournalSize is about how many bytes of the log are kept once every member has them. A node that has
+	// JournalSize is roughly how many bytes of the log are kept after every member has applied them. A node that has
 	// missed more than that needs a snapshot.
 	JournalSize int64
 	Logger      *slog.Logger
-	// Heartbeat is the time between two heartbeats, of which all other times are multiples; 0 is a quarter of a second.
+	// Heartbeat is the interval between two heartbeats. The node's timeouts are derived from it. 0 means 250 ms.
 	Heartbeat time.Duration
-	// LeaveTime bounds how long Close waits for the last commits; 0 is five seconds.
+	// LeaveTime limits how long Close waits for the last commits. 0 means 5 s.
 	LeaveTime time.Duration
 }
 
-// Times, in beats. They are counted and not measured, so that a node that was itself paused blames nobody.
+// These timeouts are numbers of heartbeat intervals ("beats"). The node counts ticks instead of reading a clock, so
+// that after its own process was paused, it does not conclude that the other nodes have failed.
 const (
-	// failureBeats is after how long a member that is not heard, or does not confirm a batch, has its term ended.
+	// failureBeats is how long a member may send no heartbeat, or fail to apply an entry that another member waits for,
+	// before it is evicted.
 	failureBeats = 20
-	// commitTimeoutBeats is for how long a node serves without a commit, while it still hears another member. It
-	// outlasts the election of a leader.
+	// commitTimeoutBeats is how long a node keeps serving without a commit, as long as it hears from another member. It
+	// is longer than the election of a new leader takes.
 	commitTimeoutBeats = 60
-	// idleBeats is after how long without a commit a node makes one, to learn that it still can.
+	// idleBeats is how long a node goes without a commit before it makes one, to check that it still can.
 	idleBeats = 8
 )
 
-// Node is one broker's part in a cluster.
+// Node connects one broker to a cluster. It commits the broker's journal to the log, applies the log to the broker's
+// store, and relays QoS 0 messages.
 type Node struct {
 	Config
 	store   *store.Store
 	replica *store.Replica
 	host    Host
 
-	ctx  context.Context //nolint:containedctx // the node's life
+	ctx  context.Context //nolint:containedctx // it ends when the node stops
 	stop context.CancelFunc
 	wg   sync.WaitGroup
 
+	// directory is replaced when a snapshot is installed. roster and levels are immutable copies of its members' state.
 	directory atomic.Pointer[directory]
 	roster    atomic.Pointer[[]rosterEntry]
 	levels    atomic.Pointer[levels]
@@ -56,48 +60,57 @@ type Node struct {
 	interests interests
 	snapshots snapshotSenders
 
-	// hostMu is held for the calls to the host, and to change term or joining.
-	hostMu  sync.Mutex
-	epoch   atomic.Pointer[memberEpoch]
-	joining uint64 // the number of the join that is under way
-	joined  chan struct{}
-	// hosting is set from Serve until Suspend has returned, which is later than the term ends.
+	// hostMu is held while the applier calls the host, and to change epoch or joinNumber.
+	hostMu sync.Mutex
+	// epoch is nil while the node is not a member.
+	epoch atomic.Pointer[memberEpoch]
+	// joinNumber is the random number in the node's latest joinEntry. joined is signaled when that entry begins an
+	// epoch.
+	joinNumber uint64
+	joined     chan struct{}
+	// hosting is set from Host.Serve until Host.Suspend has returned, which is some time after the epoch has ended.
 	hosting atomic.Bool
-	// journalDone is closed when the node appends no more.
+	// journalDone is closed when the node has stopped committing batches from its journal.
 	journalDone chan struct{}
 
-	notReady atomic.Pointer[error] // why the node is not serving
-	fault    atomic.Pointer[error] // see Fault
-	log      atomic.Pointer[LogInfo]
+	notReady atomic.Pointer[error]   // why the node is not serving
+	fault    atomic.Pointer[error]   // see Fault
+	logInfo  atomic.Pointer[LogInfo] // refreshed by trimLoop
 }
 
-// New reads the directory from an open store, of which the node becomes the committer.
+// New returns a node for an open store, and reads the directory from that store. From then on, the node commits the
+// store's journal.
 func New(config Config, st *store.Store, host Host) (*Node, error) {
 	config.Heartbeat = cmp.Or(config.Heartbeat, 250*time.Millisecond)
-	n := &Node{Config: config, store: st, replica: st.Replicate(), host: host, joined: make(chan struct{}, 1), journalDone: make(chan struct{})}
+	n := &Node{
+		Config: config, store: st, replica: st.Replicate(), host: host,
+		joined: make(chan struct{}, 1), journalDone: make(chan struct{}),
+	}
 	n.ctx, n.stop = context.WithCancel(context.Background())
 	n.peers.changed = make(chan struct{}, 1)
 	n.progress.changed = make(chan struct{})
-	n.log.Store(new(LogInfo))
+	n.logInfo.Store(new(LogInfo))
 	n.setNotReady(errors.New("the node is waiting for a majority of the cluster"))
-	if err := n.load(); err != nil {
+	if err := n.reloadDirectory(); err != nil {
 		n.halt()
 		return nil, err
 	}
 	return n, nil
 }
 
-func (n *Node) load() error {
+// reloadDirectory reads the directory from the store, and makes it visible to other goroutines.
+func (n *Node) reloadDirectory() error {
 	d, err := loadDirectory(n.store, n.replica, n.Name, n.peer)
 	if err == nil {
 		n.directory.Store(d)
 		n.publishRoster(d)
-		n.progress.reach(d.position)
+		n.progress.update(d.position)
 	}
 	return err
 }
 
-// Start connects, catches up and joins, in the background. An error that will not pass fails the store.
+// Start connects to the cluster, catches up with the log and joins, all in the background. If the node meets a
+// permanent error, it aborts the store with that error.
 func (n *Node) Start() {
 	n.wg.Go(func() { n.fail(n.repairLoop()) })
 	n.wg.Go(func() {
@@ -114,29 +127,36 @@ func (n *Node) Start() {
 	})
 }
 
+// fail aborts the store with err, unless err is nil or the node is already stopping.
 func (n *Node) fail(err error) {
 	if err != nil && n.ctx.Err() == nil {
 		n.store.Abort(err)
 	}
 }
 
+// connect opens the log, checks that the data folder belongs to that log and that the node's name is free, and starts
+// to receive messages and requests.
 func (n *Node) connect() error {
 	d := n.directory.Load()
-	id, err := n.Transport.Open(n.ctx, d.log == "")
+	id, err := n.Transport.Open(n.ctx, d.logID == "")
 	if err != nil {
 		return err
 	}
-	if d.log != "" && d.log != id {
+	if d.logID != "" && d.logID != id {
 		return &Fatal{"the data folder belongs to another cluster, or to a journal that has been lost; name the right peers, or empty the folder to join this one"}
 	}
-	d.log = id
+	d.logID = id
 	if n.nameTaken() {
 		return NameTaken(n.Name)
 	}
-	return errors.Join(n.Transport.Listen(everyone, n.receive), n.Transport.Listen(n.Name, n.receive), n.Transport.Serve(n.Name, n.serve))
+	return errors.Join(
+		n.Transport.Listen(broadcastName, n.receive),
+		n.Transport.Listen(n.Name, n.receive),
+		n.Transport.Serve(n.Name, n.handleRequest),
+	)
 }
 
-// NameTaken is the error for a node whose name another has.
+// NameTaken returns the error for a node whose name is already in use by another running node.
 func NameTaken(name string) error {
 	return &Fatal{"another node of the cluster is running under the name " + name + "; give each node a name of its own"}
 }
@@ -151,7 +171,8 @@ func (n *Node) Ready() error {
 	return *n.notReady.Load()
 }
 
-// Close commits what is in the journal, hands the node's sessions to the others, and closes the transport.
+// Close commits the records that remain in the journal, hands the node's sessions to the other nodes, and closes the
+// transport.
 func (n *Node) Close() {
 	defer n.store.BeginShutdown()()
 	n.replica.Drain()
@@ -165,6 +186,7 @@ func (n *Node) Close() {
 	n.halt()
 }
 
+// halt stops the node at once, and waits for its goroutines.
 func (n *Node) halt() {
 	n.stop()
 	n.Transport.Close()
@@ -174,8 +196,8 @@ func (n *Node) halt() {
 	n.replica.Stop()
 }
 
-// sleep waits for some beats, and reports whether ctx is still good.
-func (n *Node) sleep(ctx context.Context, beats int) bool {
+// sleepBeats waits for a number of heartbeat intervals. It returns false if ctx ends first.
+func (n *Node) sleepBeats(ctx context.Context, beats int) bool {
 	select {
 	case <-ctx.Done():
 		return false
@@ -184,47 +206,7 @@ func (n *Node) sleep(ctx context.Context, beats int) bool {
 	}
 }
 
+// withTimeout returns a context that ends after a number of heartbeat intervals.
 func (n *Node) withTimeout(ctx context.Context, beats int) (context.Context, context.CancelFunc) {
 	return context.WithTimeout(ctx, time.Duration(beats)*n.Heartbeat)
-}
-
-// progress is how far the node has applied the log, for other goroutines.
-type progress struct {
-	// applying is ahead of applied while the host is told of an entry. See Fence for fence.
-	applied, applying, fence atomic.Uint64
-	// resume is as in place, and synced what it was before the last fsync.
-	resume, synced atomic.Uint64
-
-	mu      sync.Mutex
-	changed chan struct{}
-	awaited bool
-}
-
-func (p *progress) reach(at position) {
-	p.resume.Store(at.resume)
-	p.applied.Store(at.applied)
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	if p.awaited {
-		close(p.changed)
-		p.changed, p.awaited = make(chan struct{}), false
-	}
-}
-
-// await reports whether the entry was applied before ctx ended.
-func (p *progress) await(ctx context.Context, seq uint64) bool {
-	for {
-		p.mu.Lock()
-		changed, reached := p.changed, p.applied.Load() >= seq
-		p.awaited = p.awaited || !reached
-		p.mu.Unlock()
-		if reached {
-			return true
-		}
-		select {
-		case <-changed:
-		case <-ctx.Done():
-			return false
-		}
-	}
 }

@@ -7,10 +7,10 @@ import (
 	"github.com/weirmq/weir/core/internal/store"
 )
 
-// The cluster's own records. They stand in the journal among the store's; the directory acts on them.
-// Like those, they are a stored format.
+// This file has the cluster's own records. They are appended to the journal together with the store's records, and the
+// directory applies them. Their encoding is kept in the log, so later releases must be able to read it.
 
-// The numbers are stored, so none may change or be reused. Those below 64 are the store's.
+// These numbers are stored, so none may change or be reused. The numbers below 64 belong to package store.
 const (
 	publishKind         store.Kind = 64
 	claimKind           store.Kind = 65
@@ -25,18 +25,19 @@ const (
 	publishWithDenialsKind store.Kind = 72
 )
 
+// record is a record of this package. Its append method encodes the record, beginning with its kind.
 type record interface {
 	store.Record
 	append(store.Fields) store.Fields
 }
 
-// Publish is a message for all subscribers. Each node finds them when it applies the record.
+// Publish is a published message. It does not list its receivers: each node finds them when it applies the record.
 type Publish struct {
 	store.ExternalRecord
-	// Message is a kept one.
+	// Message owns its bytes; see store.Message.Keep.
 	Message  *store.Message
 	ClientID string
-	// Retain says that it is to be kept as its topic's retained message.
+	// Retain says that the message is to become its topic's retained message.
 	Retain bool
 	At     store.Time // when it was published
 	// Denials lists the sessions that are not to store the message, in the order of their queues.
@@ -81,7 +82,7 @@ func readPublish(kind store.Kind, r *store.Reader) *Publish {
 	return p
 }
 
-// Claim asks for a client id. Only the node that has an id writes the records of its session and its will.
+// Claim asks for the ownership of a client id. Only the owner of an id writes the records of its session and its will.
 type Claim struct {
 	store.ExternalRecord
 	ClientID string
@@ -91,7 +92,7 @@ func (r Claim) append(f store.Fields) store.Fields {
 	return append(f, byte(claimKind)).Text(r.ClientID)
 }
 
-// Release gives a client id up, with whatever is stored for it.
+// Release gives up a client id, so that another node can take over the id with its stored session and will.
 type Release struct {
 	store.ExternalRecord
 	ClientID string
@@ -101,7 +102,7 @@ func (r Release) append(f store.Fields) store.Fields {
 	return append(f, byte(releaseKind)).Text(r.ClientID)
 }
 
-// interest says whether the node wants the QoS 0 messages that match a filter.
+// interest says whether the node that wrote it wants the QoS 0 messages that match a filter to be relayed to it.
 type interest struct {
 	store.ExternalRecord
 	filter string
@@ -112,13 +113,13 @@ func (r interest) append(f store.Fields) store.Fields {
 	return append(f, byte(interestKind)).Text(r.filter).Bool(r.wanted)
 }
 
-// PartitionStatus tells how many members of a shared group are online at the node.
+// PartitionStatus reports how many members of a shared group are online at the node that wrote it.
 type PartitionStatus struct {
 	store.ExternalRecord
 	Filter string
-	// Persistent is how many of those that are online have a persistent session.
+	// Online counts the online members, and Persistent counts how many of those have a persistent session.
 	Online, Persistent int
-	// Stalled says that they are taking no messages.
+	// Stalled says that the online members are not taking messages.
 	Stalled bool
 }
 
@@ -126,29 +127,31 @@ func (r PartitionStatus) append(f store.Fields) store.Fields {
 	return append(f, byte(partitionStatusKind)).Text(r.Filter).Ints(uint64(r.Online), uint64(r.Persistent)).Bool(r.Stalled)
 }
 
-// Forward passes a message of a part on to another part of its group. Append it with the entry's removal, if it has one.
+// Forward moves a message from one partition to another partition of the same group. If the message is stored in From,
+// append the record that removes it together with the Forward.
 type Forward struct {
 	store.ExternalRecord
 	From    store.QueueID
 	Message *store.Message
-	// Tried are the parts whose members cannot be sent it. They are stored with it, as its Terms.IDs.
+	// Tried lists the partitions whose members cannot receive the message. The list is stored with the message, in
+	// DeliveryOptions.IDs.
 	Tried []uint32
 }
 
-// NewForward is for a kept message.
+// NewForward returns a Forward. It does not copy m, which must own its bytes; see store.Message.Keep.
 func NewForward(from store.QueueID, m *store.Message, tried []uint32) Forward {
 	return Forward{store.ExternalRecord{Weight: m.Size()}, from, m, tried}
 }
 
 func (r Forward) append(f store.Fields) store.Fields {
 	f = append(f, byte(forwardKind)).Ints(uint64(r.From)).Message(r.Message).Ints(uint64(len(r.Tried)))
-	for _, part := range r.Tried {
-		f = f.Ints(uint64(part))
+	for _, queue := range r.Tried {
+		f = f.Ints(uint64(queue))
 	}
 	return f
 }
 
-// DeletePartition deletes a part that its node has inherited, if it is empty and the group has another.
+// DeletePartition deletes an inherited partition, provided that it is empty and that its group has another partition.
 type DeletePartition struct {
 	store.ExternalRecord
 	Queue store.QueueID
@@ -158,12 +161,14 @@ func (r DeletePartition) append(f store.Fields) store.Fields {
 	return append(f, byte(deletePartitionKind)).Ints(uint64(r.Queue))
 }
 
-// Barrier changes nothing. Once it is durable, the node has applied all that was acknowledged anywhere before it.
+// Barrier is a record that changes nothing. Once it is durable, this node has applied everything that any node had
+// acknowledged before the Barrier was appended.
 type Barrier struct{ store.ExternalRecord }
 
 func (Barrier) append(f store.Fields) store.Fields { return append(f, byte(barrierKind)) }
 
-// appendRecord puts the record's length before it, so that a reader can pass over fields that it does not know.
+// appendRecord encodes a record with its length in front, so that a reader can skip trailing fields that it does not
+// know.
 func appendRecord(f store.Fields, scratch *store.Fields, r store.Record) store.Fields {
 	if own, ok := r.(record); ok {
 		*scratch = own.append((*scratch)[:0])
@@ -173,6 +178,7 @@ func appendRecord(f store.Fields, scratch *store.Fields, r store.Record) store.F
 	return f.Bytes(*scratch)
 }
 
+// readRecords decodes the records of a batch. A record of an unknown kind is an error; see Level.
 func readRecords(body []byte) (records []store.Record, err error) {
 	for all := store.NewReader(body); all.More(); {
 		encoded := all.Bytes()

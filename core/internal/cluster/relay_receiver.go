@@ -7,97 +7,110 @@ import (
 	"github.com/weirmq/weir/core/internal/store"
 )
 
-// relayReceiver is the stream of messages that one node relays to this one.
+// relayReceiver holds the frames of messages that one peer has relayed to this node, until they are delivered.
 type relayReceiver struct {
-	pieces assemblies // the transport's goroutine's own
-	work   chan struct{}
-	moved  chan struct{}
+	// pieces is used only by the transport's goroutine.
+	pieces assemblies
+	// work is signaled when a frame has arrived, and advanced when a frame has been delivered.
+	work     chan struct{}
+	advanced chan struct{}
 
-	mu     sync.Mutex
+	// mu guards the fields below.
+	mu sync.Mutex
+	// frames are waiting to be delivered, and bytes is their size, including frameOverhead.
 	frames []entry
 	bytes  int
-	// The stream has been delivered up to a place, in a term of its sender.
+	// offset is how far the stream has been delivered, and epoch is the sender's epoch in the last delivered frame.
 	epoch, offset uint64
-	// timedOut says that a wait for more has been in vain, and nothing has come since.
+	// timedOut says that awaitRelayed has timed out, and that no frame has been delivered since.
 	timedOut bool
 }
 
-func (in *relayReceiver) init() {
-	in.pieces, in.work, in.moved = assemblies{}, make(chan struct{}, 1), make(chan struct{}, 1)
+func (r *relayReceiver) init() {
+	r.pieces, r.work, r.advanced = assemblies{}, make(chan struct{}, 1), make(chan struct{}, 1)
 }
 
+// frameOverhead is the memory that is counted for each waiting frame besides its body.
 const frameOverhead = 128
 
+// receiveRelay takes a piece of a frame from the transport, and queues the frame once it is complete.
 func (n *Node) receiveRelay(message []byte) {
 	e, err := decodeEntry(message)
 	p := n.peers.find(e.node)
-	if err != nil || p == nil || !p.in.pieces.add(&e, 0) {
+	if err != nil || p == nil || !p.receiver.pieces.add(&e, 0) {
 		return
 	}
-	in := &p.in
-	in.mu.Lock()
-	if in.bytes < 2*maxUnconfirmed { // the sender keeps below that
-		in.frames, in.bytes = append(in.frames, e), in.bytes+frameOverhead+len(e.body)
+	r := &p.receiver
+	r.mu.Lock()
+	if r.bytes < 2*maxUnconfirmed { // a sender stays below this limit, so it is only a safeguard
+		r.frames, r.bytes = append(r.frames, e), r.bytes+frameOverhead+len(e.body)
 	}
-	in.mu.Unlock()
-	signal(in.work)
+	r.mu.Unlock()
+	signal(r.work)
 }
 
+// runRelayReceiver delivers a peer's frames in order, until the node stops. It confirms each large frame, and the last
+// of the frames that were waiting together.
 func (n *Node) runRelayReceiver(p *peer) {
-	for in := &p.in; ; {
+	r := &p.receiver
+	for {
 		select {
 		case <-n.ctx.Done():
 			return
-		case <-in.work:
+		case <-r.work:
 		}
-		in.mu.Lock()
-		loads := in.frames
-		in.frames, in.bytes = nil, 0
-		in.mu.Unlock()
-		for i := range loads {
-			e := &loads[i]
+		r.mu.Lock()
+		frames := r.frames
+		r.frames, r.bytes = nil, 0
+		r.mu.Unlock()
+		for i := range frames {
+			e := &frames[i]
 			n.deliverFrame(e)
-			in.mu.Lock()
-			in.epoch, in.offset, in.timedOut = e.epoch, e.number, false
-			in.mu.Unlock()
-			signal(in.moved)
-			if i == len(loads)-1 || len(e.body) > relayWindow/64 {
+			r.mu.Lock()
+			r.epoch, r.offset, r.timedOut = e.epoch, e.number, false
+			r.mu.Unlock()
+			signal(r.advanced)
+			if i == len(frames)-1 || len(e.body) > relayWindow/64 {
 				n.Transport.Send(p.name, store.Fields{confirmMessage}.Text(n.Name).Ints(e.number))
 			}
 		}
 	}
 }
 
+// deliverFrame passes a frame's messages to the host. It first waits, for up to relayTimeoutBeats, until this node has
+// applied the log entry that the frame must follow. A node that is not a member drops the frame.
 func (n *Node) deliverFrame(e *entry) {
-	t := n.epoch.Load()
-	if t == nil {
+	epoch := n.epoch.Load()
+	if epoch == nil {
 		return
 	}
 	if e.after > n.progress.applied.Load() {
-		ctx, cancel := n.withTimeout(t.ctx, relayTimeoutBeats)
+		ctx, cancel := n.withTimeout(epoch.ctx, relayTimeoutBeats)
 		n.progress.await(ctx, e.after)
 		cancel()
 	}
 	n.host.Relayed(func(yield func(*store.Message, store.QueueID) bool) {
 		var m store.Message
 		for r := store.NewReader(e.body); r.More(); {
-			part := store.QueueID(r.Int())
+			partitionQueue := store.QueueID(r.Int())
 			r.Message(&m)
-			if r.Err() != nil || !yield(&m, part) {
+			if r.Err() != nil || !yield(&m, partitionQueue) {
 				return
 			}
 		}
 	})
 }
 
-// awaitRelayed waits, briefly, for what a node had relayed before a batch. It may have been lost, and if
-// the link is broken, so has all that follows.
-func (n *Node) awaitRelayed(p *peer, epoch, place uint64) {
+// awaitRelayed waits until a peer's stream has been delivered up to the offset that the peer's batch names. The wait is
+// short, because frames can be lost. After a timeout, later batches do not wait until another frame arrives, or a
+// broken link would delay every batch.
+func (n *Node) awaitRelayed(p *peer, epoch, offset uint64) {
 	var deadline <-chan time.Time
-	for in := &p.in; ; {
-		in.mu.Lock()
-		reached := in.timedOut || in.epoch > epoch || in.epoch == epoch && in.offset >= place
-		in.mu.Unlock()
+	r := &p.receiver
+	for {
+		r.mu.Lock()
+		reached := r.timedOut || r.epoch > epoch || r.epoch == epoch && r.offset >= offset
+		r.mu.Unlock()
 		if reached {
 			return
 		}
@@ -105,11 +118,11 @@ func (n *Node) awaitRelayed(p *peer, epoch, place uint64) {
 			deadline = time.After(2 * n.Heartbeat)
 		}
 		select {
-		case <-in.moved:
+		case <-r.advanced:
 		case <-deadline:
-			in.mu.Lock()
-			in.timedOut = true
-			in.mu.Unlock()
+			r.mu.Lock()
+			r.timedOut = true
+			r.mu.Unlock()
 			return
 		}
 	}

@@ -6,16 +6,16 @@ import (
 	"time"
 )
 
-func TestABrokenLinkHoldsUpOnlyOneBatch(t *testing.T) {
+func TestABrokenLinkDelaysOnlyOneBatch(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		n, p := &Node{Config: Config{Heartbeat: time.Second}}, new(peer)
-		p.in.init()
+		p.receiver.init()
 		began := time.Now()
-		for place := range uint64(10) {
-			n.awaitRelayed(p, 1, place+1)
+		for offset := range uint64(10) {
+			n.awaitRelayed(p, 1, offset+1)
 		}
 		if waited := time.Since(began); waited != 2*n.Heartbeat {
-			t.Errorf("ten batches have waited for %v of the bubble's time", waited)
+			t.Errorf("ten batches have waited for %v of simulated time", waited)
 		}
 	})
 }

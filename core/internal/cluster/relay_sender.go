@@ -9,146 +9,168 @@ import (
 )
 
 const (
-	// relayWindow is how many relayed bytes a node may have yet to confirm before publishers are held back.
+	// relayWindow is how many relayed bytes a peer may leave unconfirmed before publishers are paused.
 	relayWindow = 4 << 20
-	// maxUnconfirmed is the hard bound on those bytes, for when there are very many publishers.
+	// maxUnconfirmed is the hard limit on unconfirmed bytes, beyond which messages are dropped. It is needed because a
+	// publisher is paused only after its message was added, so very many publishers can overshoot the window.
 	maxUnconfirmed = 16 * relayWindow
-	// relayTimeoutBeats is after how many beats without a confirmation the publishers go on, and their messages are shed.
+	// relayTimeoutBeats is how many heartbeat intervals publishers stay paused for a peer that confirms nothing. After
+	// that they resume, and their messages for that peer are dropped while its window is full.
 	relayTimeoutBeats = 4
 )
 
-// relaySender is the stream of messages that are relayed to one node. Places in it are counts of bytes.
+// relaySender sends the stream of relayed messages to one peer. It groups the messages into frames. An offset in the
+// stream is the number of bytes that were added before that point.
 type relaySender struct {
 	node *Node
 	to   *peer
 	work chan struct{}
 
-	mu         sync.Mutex
-	pending    store.Fields
-	after      uint64 // the entry that pending must follow
-	added      uint64
-	confirmed  uint64
-	unheard    int
+	// mu guards the fields from pending to beatsSinceConfirm.
+	mu sync.Mutex
+	// pending holds the encoded messages of the next frame.
+	pending store.Fields
+	// after is the log entry that the peer must apply before it delivers the pending messages.
+	after uint64
+	// added is the offset of the end of the stream, and confirmed is the offset up to which the peer has handled it.
+	added     uint64
+	confirmed uint64
+	// beatsSinceConfirm counts the heartbeat intervals for which bytes have been unconfirmed without any progress.
+	beatsSinceConfirm int
+	// windowFull is set while publishers must pause for this peer.
 	windowFull atomic.Bool
 
-	// sending orders the loads, and guards the rest.
-	sending   sync.Mutex
-	spare     store.Fields
+	// sendMu keeps the frames in order, and guards the fields below. It is locked before mu.
+	sendMu sync.Mutex
+	// spare is the buffer of the previous frame, which is reused for pending.
+	spare store.Fields
+	// sent is the offset at which the last frame ended, and announced is the last offset that a batch has named.
 	sent      uint64
 	announced uint64 // in a batch
 }
 
-func (o *relaySender) init(n *Node, to *peer) { o.node, o.to, o.work = n, to, make(chan struct{}, 1) }
+func (s *relaySender) init(n *Node, to *peer) { s.node, s.to, s.work = n, to, make(chan struct{}, 1) }
 
-func (o *relaySender) add(m *store.Message, part store.QueueID, after uint64, result *RelayResult) {
-	o.mu.Lock()
-	defer o.mu.Unlock()
-	if owed := o.added - o.confirmed; owed >= maxUnconfirmed || owed >= relayWindow && o.unheard >= relayTimeoutBeats {
-		result.ShedFor = o.to.name
+// add queues a message for the peer, and notes in result if the window is full or the message was dropped.
+// partitionQueue is 0 if the message is for the subscribers outside groups. after is the log entry that the message
+// must follow.
+func (s *relaySender) add(m *store.Message, partitionQueue store.QueueID, after uint64, result *RelayResult) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	unconfirmed := s.added - s.confirmed
+	if unconfirmed >= maxUnconfirmed || unconfirmed >= relayWindow && s.beatsSinceConfirm >= relayTimeoutBeats {
+		result.ShedFor = s.to.name
 		return
 	}
-	before := len(o.pending)
-	o.pending, o.after = o.pending.Ints(uint64(part)).Message(m), max(o.after, after)
-	o.added += uint64(len(o.pending) - before)
-	if o.added-o.confirmed >= relayWindow {
-		o.windowFull.Store(true)
+	before := len(s.pending)
+	s.pending, s.after = s.pending.Ints(uint64(partitionQueue)).Message(m), max(s.after, after)
+	s.added += uint64(len(s.pending) - before)
+	if s.added-s.confirmed >= relayWindow {
+		s.windowFull.Store(true)
 		result.WindowFull = true
 	}
 	if before == 0 {
-		signal(o.work)
+		signal(s.work)
 	}
 }
 
-func (o *relaySender) run(ctx context.Context) {
+// run sends a frame whenever work is signaled, until ctx ends.
+func (s *relaySender) run(ctx context.Context) {
 	for {
 		select {
 		case <-ctx.Done():
 			return
-		case <-o.work:
-			o.sending.Lock()
-			o.flush()
-			o.sending.Unlock()
+		case <-s.work:
+			s.sendMu.Lock()
+			s.flush()
+			s.sendMu.Unlock()
 		}
 	}
 }
 
-// flush sends what is pending as one load, in pieces like a batch's. An empty load asks for a confirmation.
-func (o *relaySender) flush() {
-	o.mu.Lock()
-	load := o.pending
-	e := entry{kind: batchEntry, node: o.node.Name, number: o.added, after: o.after}
-	o.pending, o.after = o.spare[:0], 0
-	owed := o.added > o.confirmed
-	o.mu.Unlock()
-	o.spare, o.sent = load, e.number
-	if cap(load) > relayWindow {
-		o.spare = nil
+// flush sends the pending messages as one frame, which is split into pieces like a large batch. If nothing is pending
+// but some bytes are unconfirmed, it sends an empty frame, which the peer confirms. The caller holds sendMu.
+func (s *relaySender) flush() {
+	s.mu.Lock()
+	frame := s.pending
+	e := entry{kind: batchEntry, node: s.node.Name, number: s.added, after: s.after}
+	s.pending, s.after = s.spare[:0], 0
+	unconfirmed := s.added > s.confirmed
+	s.mu.Unlock()
+	s.spare, s.sent = frame, e.number
+	if cap(frame) > relayWindow {
+		s.spare = nil
 	}
-	if t := o.node.epoch.Load(); t != nil {
-		e.epoch = t.number
+	if epoch := s.node.epoch.Load(); epoch != nil {
+		e.epoch = epoch.number
 	}
-	for ; owed && !e.last; e.piece++ {
-		size := min(len(load), pieceSize)
-		e.body, load, e.last = load[:size], load[size:], size == len(load)
-		o.node.Transport.Send(o.to.name, e.append(store.Fields{relayMessage}))
-	}
-}
-
-// confirm takes the other node's word that it has come to a place.
-func (o *relaySender) confirm(place uint64) {
-	o.mu.Lock()
-	if place > o.confirmed && place <= o.added {
-		o.confirmed, o.unheard = place, 0
-	}
-	roomy := o.added-o.confirmed < relayWindow/2
-	o.mu.Unlock()
-	if roomy && o.windowFull.Swap(false) {
-		o.node.peers.pausedPublishers.WakeAll()
+	for ; unconfirmed && !e.last; e.piece++ {
+		size := min(len(frame), pieceSize)
+		e.body, frame, e.last = frame[:size], frame[size:], size == len(frame)
+		s.node.Transport.Send(s.to.name, e.append(store.Fields{relayMessage}))
 	}
 }
 
-func (o *relaySender) onHeartbeat() {
-	o.mu.Lock()
-	owed := o.added > o.confirmed
-	o.unheard++
-	if !owed {
-		o.unheard = 0
+// confirm records that the peer has handled the stream up to an offset. It resumes the paused publishers once less than
+// half of the window is in use.
+func (s *relaySender) confirm(offset uint64) {
+	s.mu.Lock()
+	if offset > s.confirmed && offset <= s.added {
+		s.confirmed, s.beatsSinceConfirm = offset, 0
 	}
-	given := o.unheard >= relayTimeoutBeats
-	o.mu.Unlock()
-	if (given || !owed) && o.windowFull.Swap(false) {
-		o.node.peers.pausedPublishers.WakeAll()
-	}
-	if owed {
-		signal(o.work) // the last load, or its confirmation, may be lost
+	hasRoom := s.added-s.confirmed < relayWindow/2
+	s.mu.Unlock()
+	if hasRoom && s.windowFull.Swap(false) {
+		s.node.peers.pausedPublishers.WakeAll()
 	}
 }
 
-// appendRelayed begins the body of a batch. It sends all that is pending, and names the places that have changed.
+// onHeartbeat is called once per heartbeat interval. It resumes the paused publishers if the peer has confirmed
+// everything or has timed out, and asks again for a confirmation that is outstanding.
+func (s *relaySender) onHeartbeat() {
+	s.mu.Lock()
+	unconfirmed := s.added > s.confirmed
+	s.beatsSinceConfirm++
+	if !unconfirmed {
+		s.beatsSinceConfirm = 0
+	}
+	timedOut := s.beatsSinceConfirm >= relayTimeoutBeats
+	s.mu.Unlock()
+	if (timedOut || !unconfirmed) && s.windowFull.Swap(false) {
+		s.node.peers.pausedPublishers.WakeAll()
+	}
+	if unconfirmed {
+		signal(s.work) // the last frame or its confirmation may have been lost
+	}
+}
+
+// appendRelayed writes the header of a batch's body. It first sends all pending messages. The header then lists each
+// peer whose stream has advanced since the previous batch, with the new offset, and ends with an empty name.
 func (ps *peers) appendRelayed(body store.Fields) store.Fields {
 	for _, p := range ps.list() {
-		o := &p.out
-		o.sending.Lock()
-		o.mu.Lock()
-		pending := len(o.pending) > 0
-		o.mu.Unlock()
+		s := &p.sender
+		s.sendMu.Lock()
+		s.mu.Lock()
+		pending := len(s.pending) > 0
+		s.mu.Unlock()
 		if pending {
-			o.flush()
+			s.flush()
 		}
-		if o.announced != o.sent {
-			o.announced, body = o.sent, body.Text(p.name).Ints(o.sent)
+		if s.announced != s.sent {
+			s.announced, body = s.sent, body.Text(p.name).Ints(s.sent)
 		}
-		o.sending.Unlock()
+		s.sendMu.Unlock()
 	}
 	return body.Text("")
 }
 
-// readRelayed returns the place that the head of a batch names for a node, or 0.
-func readRelayed(head *store.Reader, self string) (place uint64) {
+// readRelayed reads the header that appendRelayed wrote. It returns the offset for the node named self, or 0 if the
+// header does not list that node.
+func readRelayed(head *store.Reader, self string) (offset uint64) {
 	for name := head.Text(); name != ""; name = head.Text() {
-		if at := head.Int(); name == self {
-			place = at
+		if announced := head.Int(); name == self {
+			offset = announced
 		}
 	}
-	return place
+	return offset
 }

@@ -5,13 +5,15 @@ import (
 	"syscall"
 )
 
-// repairBeats is the beats before each attempt at a repair. It also lets the copy that has stopped close its files.
+// repairBeats is how many heartbeat intervals pass before each attempt at a repair. The delay also gives the stopped
+// copy of the log time to close its files.
 const repairBeats = 12
 
-// repairLoop starts the node's copy of the log again when it has stopped, as it does at one failed write. The
-// others would go on without it, and so could not outlive another failure. It returns only a *Fatal.
+// repairLoop restarts this node's copy of the log whenever that copy has stopped, which a single failed write can
+// cause. Without a repair the cluster would continue with one copy fewer, and could not survive another failure. The
+// loop returns a *Fatal if no repair is possible, and nil when the node stops.
 func (n *Node) repairLoop() error {
-	for n.sleep(n.ctx, 1) {
+	for n.sleepBeats(n.ctx, 1) {
 		fault := n.Transport.Fault()
 		if fault == nil {
 			continue
@@ -24,9 +26,9 @@ func (n *Node) repairLoop() error {
 			n.fault.Store(new(fault))
 			for range repairBeats {
 				if errors.Is(fault, syscall.ENOSPC) || errors.Is(fault, syscall.EDQUOT) {
-					n.store.NoteNoSpace() // which it soon forgets
+					n.store.NoteNoSpace() // repeated, because the store remembers a shortage only briefly
 				}
-				if !n.sleep(n.ctx, 1) {
+				if !n.sleepBeats(n.ctx, 1) {
 					return nil
 				}
 			}
@@ -37,7 +39,7 @@ func (n *Node) repairLoop() error {
 	return nil
 }
 
-// Fault returns why the node's copy of the log has stopped, or nil. The node may be serving all the same.
+// Fault returns why this node's copy of the log has stopped, or nil. The node may still be serving clients meanwhile.
 func (n *Node) Fault() error {
 	if fault := n.fault.Load(); fault != nil {
 		return *fault

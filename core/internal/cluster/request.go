@@ -6,13 +6,15 @@ import (
 	"fmt"
 )
 
-// The first byte of a request. That of an answer is 0, or 1 before the text of an error.
+// The first byte of a request is one of these kinds. The first byte of an answer is 0 for success, or 1 if the text of
+// an error follows.
 const (
 	nameRequest     byte = 1
 	snapshotRequest byte = 2
 	hostRequest     byte = 3
 )
 
+// request sends an encoded request to a node, and returns the body of the answer.
 func (n *Node) request(ctx context.Context, node string, request []byte) ([]byte, error) {
 	switch answer, err := n.Transport.Request(ctx, node, request); {
 	case err != nil:
@@ -24,7 +26,8 @@ func (n *Node) request(ctx context.Context, node string, request []byte) ([]byte
 	}
 }
 
-func (n *Node) serve(request []byte) []byte {
+// handleRequest returns the encoded answer to another node's request.
+func (n *Node) handleRequest(request []byte) []byte {
 	answer, err := []byte(nil), errors.New("the request is of a newer release")
 	switch {
 	case len(request) == 0:
@@ -44,7 +47,8 @@ func (n *Node) serve(request []byte) []byte {
 	return append([]byte{0}, answer...)
 }
 
-// nameTaken asks, before this node listens, whether another answers to its name.
+// nameTaken reports whether another node answers requests under this node's name. It must be called before this node
+// serves requests itself.
 func (n *Node) nameTaken() bool {
 	ctx, cancel := n.withTimeout(n.ctx, 8)
 	defer cancel()
@@ -52,10 +56,11 @@ func (n *Node) nameTaken() bool {
 	return err == nil
 }
 
-// Request puts a question to the host of another node. Neither that nor the answer may reach MaxMessage.
-func (n *Node) Request(ctx context.Context, node string, question []byte) ([]byte, error) {
+// Request sends body to another node's Host.HandleRequest, and returns the answer. Both the request and the answer must
+// be smaller than MaxMessage.
+func (n *Node) Request(ctx context.Context, node string, body []byte) ([]byte, error) {
 	if err := n.Ready(); err != nil {
 		return nil, err
 	}
-	return n.request(ctx, node, append([]byte{hostRequest}, question...))
+	return n.request(ctx, node, append([]byte{hostRequest}, body...))
 }

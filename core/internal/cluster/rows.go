@@ -9,18 +9,19 @@ import (
 	"github.com/weirmq/weir/core/internal/store"
 )
 
-// The directory's rows in the store, by the first byte of their key. Rows that name a member sort
-// after the members. Sessions and their subscriptions are read from the store's own rows.
+// The directory is saved as rows in the store, and these are the first bytes of their keys. Rows are loaded in key
+// order, so a row that names a member must sort after memberRow. Sessions and subscriptions need no rows here, since
+// the directory reads them from the store's own data.
 const (
-	positionRow  = "a" // → place
-	memberRow    = "b" // number → a member
-	claimRow     = "c" // client id → its owner, and who waits
-	interestRow  = "i" // node, 0, filter → nothing
-	partitionRow = "p" // queue → a part
+	positionRow  = "a" // key: nothing more; value: the position
+	memberRow    = "b" // key: the member's index; value: the member
+	claimRow     = "c" // key: client id; value: the owner and the waiting members
+	interestRow  = "i" // key: node name, a zero byte, filter; value: empty
+	partitionRow = "p" // key: queue id; value: the partition
 )
 
 func (d *directory) savePosition() {
-	d.replica.SetRow(positionRow, store.Fields{}.Text(d.log).Ints(d.applied, d.resume, d.joins, uint64(d.lastPartition)))
+	d.replica.SetRow(positionRow, store.Fields{}.Text(d.logID).Ints(d.applied, d.resume, d.joins, uint64(d.lastPartition)))
 }
 
 func (d *directory) saveMember(m *member) {
@@ -32,6 +33,7 @@ func (d *directory) saveMember(m *member) {
 	}
 }
 
+// saveClaim writes the row of a client id, or deletes the row if c is nil.
 func (d *directory) saveClaim(id string, c *claim) {
 	var value store.Fields
 	if c != nil {
@@ -55,19 +57,21 @@ func partitionKey(queue store.QueueID) string {
 	return fmt.Sprintf("%s%016x", partitionRow, uint64(queue))
 }
 
+// savePartition writes a partition's row, and notes that its group has changed.
 func (d *directory) savePartition(p *partition) {
 	d.touchGroup(p.group.filter)
-	d.replica.SetRow(partitionKey(p.queue), store.Fields{}.Text(p.group.filter).Text(p.owner.name).Bool(p.primary).Ints(uint64(p.online), uint64(p.persistent)).Bool(p.stalled))
+	value := store.Fields{}.Text(p.group.filter).Text(p.owner.name).Bool(p.primary)
+	d.replica.SetRow(partitionKey(p.queue), value.Ints(uint64(p.online), uint64(p.persistent)).Bool(p.stalled))
 }
 
-// loadDirectory reads the directory from a store. One without a place in the log is emptied: it is
-// new, or an installation of a snapshot was cut short.
+// loadDirectory reads the directory from a store. If the store has no position in the log, it is cleared: either it is
+// new, or the installation of a snapshot was interrupted.
 func loadDirectory(st *store.Store, replica *store.Replica, self string, peer func(string) *peer) (*directory, error) {
 	d := newDirectory(replica, self, peer)
 	if err := replica.Rows(d.loadRow); err != nil {
 		return nil, err
 	}
-	if d.log == "" {
+	if d.logID == "" {
 		return d, replica.Clear()
 	}
 	loader := restorer{d: d}
@@ -79,6 +83,7 @@ func loadDirectory(st *store.Store, replica *store.Replica, self string, peer fu
 	return d, nil
 }
 
+// loadRow adds one row to the directory. It marks r as failed if the row is invalid.
 func (d *directory) loadRow(key string, r *store.Reader) {
 	known := func(name string) *member {
 		m := d.member(name)
@@ -101,7 +106,7 @@ func (d *directory) loadRow(key string, r *store.Reader) {
 			c.waiting = append(c.waiting, known(r.Text()))
 		}
 		d.claims[name] = c
-		c.owner.ids++
+		c.owner.ownedIDs++
 	case interestRow:
 		node, filter, _ := strings.Cut(name, "\x00")
 		if m := known(node); r.Err() == nil {
@@ -121,7 +126,7 @@ func (d *directory) loadRow(key string, r *store.Reader) {
 	}
 }
 
-// restorer implements store.Restorer.
+// restorer adds the store's sessions and wills to a directory. It implements store.Restorer.
 type restorer struct {
 	d   *directory
 	err error
@@ -133,7 +138,7 @@ func (r *restorer) RestoreSession(stored *store.StoredSession) {
 	if r.claim(stored.ClientID) == nil {
 		return
 	}
-	r.d.saveSession(&stored.Session)
+	r.d.applySession(&stored.Session)
 	r.d.updateBacklogBytes(stored.Queue)
 	for _, sub := range stored.Subscriptions {
 		r.d.subscribe(&store.Subscribe{Queue: stored.Queue, Subscription: sub})
@@ -146,6 +151,7 @@ func (r *restorer) RestoreWill(w store.Will) {
 	}
 }
 
+// claim returns the claim of a client id. If there is none, the store is inconsistent, and claim sets r.err.
 func (r *restorer) claim(id string) *claim {
 	c := r.d.claims[id]
 	if c == nil {

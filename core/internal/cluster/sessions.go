@@ -9,12 +9,13 @@ import (
 	"github.com/weirmq/weir/core/mqtt"
 )
 
-// Session is what every node knows of a persistent session. Any goroutine may call its methods.
+// Session is the state that every node keeps about a persistent session. Any goroutine may call its methods.
 type Session struct {
 	queue    store.QueueID
 	clientID string
 	claim    *claim
-	// subs has the session's subscriptions by filter. A shared one has a nil entry, since its group is in the index.
+	// subs has the session's entries in the directory's index, by filter. The entry of a shared subscription is nil,
+	// because the index has the group instead of its members.
 	subs     map[string]*topic.Entry[routing.Subscription[Session, Group]]
 	bytes    atomic.Int64
 	identity atomic.Pointer[Identity]
@@ -26,10 +27,11 @@ func (s *Session) Queue() store.QueueID { return s.queue }
 // BacklogBytes returns the size of the session's stored messages.
 func (s *Session) BacklogBytes() int64 { return s.bytes.Load() }
 
-// Identity returns who the session's client was at its last login.
+// Identity returns the identity that the session's client had at its last login.
 func (s *Session) Identity() *Identity { return s.identity.Load() }
 
-func (d *directory) saveSession(r *store.Session) {
+// applySession adds a session to the directory, or updates its identity. It ignores a client id that has no owner.
+func (d *directory) applySession(r *store.Session) {
 	c := d.claims[r.ClientID]
 	if c == nil {
 		return
@@ -45,6 +47,7 @@ func (d *directory) saveSession(r *store.Session) {
 	d.mu.Unlock()
 }
 
+// endSession removes a session and its subscriptions. It does nothing if the queue is not a session's.
 func (d *directory) endSession(queue store.QueueID) {
 	s := d.sessions[queue]
 	if s == nil {
@@ -61,6 +64,7 @@ func (d *directory) endSession(queue store.QueueID) {
 	d.mu.Unlock()
 }
 
+// subscribe adds, replaces or removes a subscription of a persistent session.
 func (d *directory) subscribe(r *store.Subscribe) {
 	s := d.sessions[r.Queue]
 	if s == nil {
@@ -72,7 +76,7 @@ func (d *directory) subscribe(r *store.Subscribe) {
 	}
 	var e *topic.Entry[subscription]
 	if _, _, shared := mqtt.SplitShared(r.Filter); shared {
-		d.touchGroup(r.Filter).persistent++
+		d.touchGroup(r.Filter).persistentMembers++
 	} else {
 		e = &topic.Entry[subscription]{Value: subscription{Session: s, Options: routing.OptionsOf(&r.Subscription)}}
 		d.stored.Add(r.Filter, e)
@@ -87,20 +91,21 @@ func (d *directory) unsubscribe(s *Session, filter string) {
 	switch e, subscribed := s.subs[filter]; {
 	case !subscribed:
 	case e == nil:
-		d.touchGroup(filter).persistent--
+		d.touchGroup(filter).persistentMembers--
 	default:
 		d.stored.Remove(filter, e)
 	}
 	delete(s.subs, filter)
 }
 
-// updateBacklogBytes notes the size of a queue's backlog.
+// updateBacklogBytes copies the size of a queue's backlog from the store to the queue's session or group, where other
+// goroutines can read it.
 func (d *directory) updateBacklogBytes(queue store.QueueID) {
-	at, _ := d.replica.Position(queue)
+	pos, _ := d.replica.Position(queue)
 	if s := d.sessions[queue]; s != nil {
-		s.bytes.Store(at.Bytes)
+		s.bytes.Store(pos.Bytes)
 	} else if p := d.partitions[queue]; p != nil {
-		p.group.bytes.Add(at.Bytes - p.bytes)
-		p.bytes = at.Bytes
+		p.group.bytes.Add(pos.Bytes - p.bytes)
+		p.bytes = pos.Bytes
 	}
 }

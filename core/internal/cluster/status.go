@@ -10,9 +10,9 @@ type Status struct {
 	Node string
 	// Leader is the server that leads the log, or empty if none is known.
 	Leader string
-	// Last is the newest entry that any node is known to have, and Bytes the size of the log.
+	// Last is the sequence number of the newest entry that any node is known to have. Bytes is the size of the log.
 	Last, Bytes uint64
-	// Copies is empty while no leader is known.
+	// Copies lists the servers' copies of the log. It is empty while no leader is known.
 	Copies []Copy
 	// Level is the least feature level of all Members.
 	Level Level
@@ -20,20 +20,21 @@ type Status struct {
 	Members []MemberStatus
 }
 
-// MemberStatus is one node.
+// MemberStatus is the state of one node in a Status.
 type MemberStatus struct {
 	Name string
-	// Active says that it is a member, and Heard that its heartbeats come.
+	// Active says that the node is currently a member, and Heard that its heartbeats are arriving.
 	Active, Heard bool
-	// Lag is how many entries it had yet to apply at its last heartbeat.
+	// Lag is how many entries the node still had to apply at its last heartbeat.
 	Lag uint64
 	// Level is the feature level that the node has last announced.
 	Level Level
 }
 
-// Status reads only memory. The leader, the copies and the size are up to a second old.
+// Status returns this node's view of the cluster, without any I/O. Leader, Copies and Bytes are refreshed every four
+// heartbeat intervals, which is once a second by default.
 func (n *Node) Status() Status {
-	info, applied := n.log.Load(), n.progress.applied.Load()
+	info, applied := n.logInfo.Load(), n.progress.applied.Load()
 	s := Status{Node: n.Name, Leader: info.Leader, Last: max(info.Last, applied), Bytes: info.Bytes, Copies: info.Copies}
 	for _, p := range n.peers.list() {
 		s.Last = max(s.Last, p.applied.Load())
@@ -42,7 +43,8 @@ func (n *Node) Status() Status {
 	for _, m := range *n.roster.Load() {
 		if p := m.peer; p != nil {
 			s.Members = append(s.Members, MemberStatus{
-				Name: m.name, Active: m.active, Heard: p.unheard.Load() < idleBeats, Lag: s.Last - min(p.applied.Load(), s.Last),
+				Name: m.name, Active: m.active, Heard: p.beatsSinceHeard.Load() < idleBeats,
+				Lag: s.Last - min(p.applied.Load(), s.Last),
 			})
 		}
 	}

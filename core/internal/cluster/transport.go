@@ -5,35 +5,42 @@ import (
 	"errors"
 )
 
-// MaxMessage is the most that a Transport is given at once. It leaves room below the default limit of NATS.
+// MaxMessage is the size of the largest entry or message that a Transport is given. It is below the default limit of
+// NATS.
 const MaxMessage = 768 << 10
 
-// Transport is the replicated log and the messages between nodes. It does the consensus.
+// Transport provides the replicated log, and carries messages between nodes. Consensus on the log is the transport's
+// job.
 type Transport interface {
-	// Open waits until the log is there, creating it if it may, and returns its identity. Until then
-	// no other method but Close is called. A *Fatal error will not go away by itself.
+	// Open waits until the log exists, and returns the log's identity. It creates the log only if mayCreate is set.
+	// Until Open returns, only Close, Fault and Repair are called. A *Fatal error is permanent.
 	Open(ctx context.Context, mayCreate bool) (id string, err error)
-	// Append returns nil once the entry is committed. After an error, it may be committed or not.
+	// Append adds an entry to the log, and returns nil once the entry is committed. After an error, the entry may or
+	// may not have been committed.
 	Append(ctx context.Context, entry []byte) error
-	// Read waits for the committed entry with a sequence number. One goroutine calls it.
+	// Read waits until the entry at seq is committed, and returns it. If the entry has been trimmed, it returns
+	// ErrTrimmed. Only one goroutine calls Read.
 	Read(ctx context.Context, seq uint64) ([]byte, error)
-	// Log describes the log, as a leader does that has just heard from a majority.
+	// Log returns the state of the log, as reported by a leader that has just heard from a majority.
 	Log(ctx context.Context) (LogInfo, error)
-	// LocalCopy returns the last entry in this node's own copy of the log, if it keeps one.
-	LocalCopy() (seq uint64, keeps bool)
+	// LocalCopy returns the sequence number of the last entry in this node's own copy of the log, and whether the node
+	// has a copy.
+	LocalCopy() (seq uint64, hasCopy bool)
 	// Trim deletes the entries before seq.
 	Trim(ctx context.Context, seq uint64) error
-	// Fault returns why this node's own copy of the log has stopped, or nil. Unless that is a *Fatal, Repair
-	// may start it again. One goroutine calls both, also before Open has returned.
+	// Fault returns why this node's own copy of the log has stopped, or nil. Unless the error is a *Fatal, Repair may
+	// be able to restart the copy. One goroutine calls both methods, even before Open has returned.
 	Fault() error
 	Repair() error
 
-	// Listen passes on the messages that are sent to a name, one at a time, until Close.
-	// What is lost on the way is not sent again, but the rest keeps the order of its sender.
+	// Listen calls receive for each message that is sent to a name, one at a time, until Close.
 	Listen(name string, receive func(message []byte)) error
+	// Send sends a message to the listeners of a name. A lost message is not sent again, but the messages from one
+	// sender that do arrive are in order.
 	Send(name string, message []byte)
-	// Serve answers the requests for a name, each on a goroutine of its own.
+	// Serve answers the requests that are sent to a name. Each request is handled on its own goroutine.
 	Serve(name string, answer func(request []byte) []byte) error
+	// Request sends a request to the node that serves a name, and waits for the answer.
 	Request(ctx context.Context, name string, request []byte) ([]byte, error)
 
 	Close()
@@ -43,29 +50,30 @@ type Transport interface {
 type LogInfo struct {
 	// First and Last are sequence numbers. An empty log's First is its Last plus one.
 	First, Last uint64
-	// Limit is the size at which the log takes no more.
+	// Bytes is the size of the log, and Limit is the size at which the log accepts no more entries.
 	Bytes, Limit uint64
 	Leader       string
-	// Copies are the servers that keep the log, by name, as the leader sees them.
+	// Copies lists the servers that have a copy of the log, sorted by name, as the leader sees them.
 	Copies []Copy
-	// Behind says that this node keeps a copy of the log, which could not stand in for another yet.
+	// Behind says that this node has a copy of the log, but that the copy is not current yet.
 	Behind bool
 }
 
-// Copy is one server's copy of the log. A current one could stand in for another.
+// Copy is one server's copy of the log. Current says that the copy is up to date, so that it could replace another copy
+// that fails.
 type Copy struct {
 	Server  string
 	Current bool
 }
 
 var (
-	// ErrTrimmed is for an entry that the log no longer has.
+	// ErrTrimmed is returned by Read for an entry that has been deleted from the log.
 	ErrTrimmed = errors.New("the journal no longer has the entry")
-	// ErrUnreachable is for a request to a name that nobody serves.
+	// ErrUnreachable is returned by Request if no node serves the name.
 	ErrUnreachable = errors.New("the node cannot be reached")
 )
 
-// Fatal is an error that only an operator can put right.
+// Fatal is a permanent error, which only an operator can fix.
 type Fatal struct{ Reason string }
 
 func (f *Fatal) Error() string { return f.Reason }

@@ -3,15 +3,17 @@ package cluster
 import "slices"
 
 const (
-	// maxKept bounds the entries that are kept, however small, since a node has to apply them one by one.
-	maxKept = 100_000
-	// keptWhenFull takes the place of Keep while a disk is full, or draining the backlogs might not make room.
-	keptWhenFull = 1 << 20
+	// maxKeptEntries limits how many entries the log keeps, however small they are, because a node that catches up must
+	// apply them one by one.
+	maxKeptEntries = 100_000
+	// keptBytesWhenFull replaces Config.JournalSize, if that is larger, while a member's disk is full. Otherwise the
+	// log could keep the disk full even after the backlogs have been drained.
+	keptBytesWhenFull = 1 << 20
 )
 
-// syncLoop puts what has been applied on disk, which lets the log be trimmed.
+// syncLoop periodically syncs the store to disk. The entries that were applied before a sync may then be trimmed.
 func (n *Node) syncLoop() {
-	for n.sleep(n.ctx, 4) {
+	for n.sleepBeats(n.ctx, 4) {
 		if resume := n.progress.resume.Load(); resume != n.progress.synced.Load() {
 			if n.replica.Sync() != nil {
 				return
@@ -21,18 +23,19 @@ func (n *Node) syncLoop() {
 	}
 }
 
-// trimLoop looks at the log, and has the first member trim it.
+// trimLoop periodically fetches the state of the log for Status, and trims the log as far as excessBefore and
+// firstNeeded both allow.
 func (n *Node) trimLoop() {
-	for n.sleep(n.ctx, 4) {
+	for n.sleepBeats(n.ctx, 4) {
 		ctx, cancel := n.withTimeout(n.ctx, 8)
 		info, err := n.Transport.Log(ctx)
 		if err != nil {
-			info = *n.log.Load()
+			info = *n.logInfo.Load()
 			info.Leader, info.Copies = "", nil
 		} else if seq := min(n.excessBefore(info), n.firstNeeded(info)); seq > info.First {
 			err = n.Transport.Trim(ctx, seq)
 		}
-		n.log.Store(&info)
+		n.logInfo.Store(&info)
 		if err != nil {
 			n.Logger.Debug("the journal cannot be looked at or trimmed", "cause", err)
 		}
@@ -40,15 +43,16 @@ func (n *Node) trimLoop() {
 	}
 }
 
-// excessBefore returns the entry before which the log has more than is to be kept. It leaves small excesses alone.
+// excessBefore returns the first entry to keep so that the log fits its limits on entries and bytes. It returns 0 if
+// less than a tenth of the log would be trimmed.
 func (n *Node) excessBefore(info LogInfo) uint64 {
 	entries := info.Last + 1 - info.First
-	kept, keep := float64(min(entries, maxKept)), n.JournalSize
+	kept, maxBytes := float64(min(entries, maxKeptEntries)), n.JournalSize
 	if n.DiskFull() {
-		keep = min(keep, keptWhenFull)
+		maxBytes = min(maxBytes, keptBytesWhenFull)
 	}
-	if info.Bytes > uint64(keep) {
-		kept = min(kept, float64(entries)*float64(keep)/float64(info.Bytes))
+	if info.Bytes > uint64(maxBytes) {
+		kept = min(kept, float64(entries)*float64(maxBytes)/float64(info.Bytes))
 	}
 	if kept > 0.9*float64(entries) {
 		return 0
@@ -56,18 +60,25 @@ func (n *Node) excessBefore(info LogInfo) uint64 {
 	return info.Last + 1 - uint64(kept)
 }
 
-// firstNeeded returns the first entry that is to stay, or 0 if it is not for this node to trim. An entry goes
-// only when two stores have it on disk. A node that is behind is waited for, until that would fill the
-// log; then any node trims, even one that is alone, since a full log would take no member's join.
+// firstNeeded returns the first entry that must stay in the log, or 0 if this node should not trim.
+//
+// Normally only one node trims: the first active member in the roster that is not silent. It keeps every entry that a
+// reachable node has not synced yet, and trims only if at least two stores have the trimmed entries on disk (or one
+// store, if the cluster has one member).
+//
+// Once the log is three quarters full, any node trims, without waiting for nodes that are behind, and even if it is
+// alone. A full log would not accept any node's joinEntry.
 func (n *Node) firstNeeded(info LogInfo) uint64 {
 	roster, synced := *n.roster.Load(), []uint64{n.progress.synced.Load()}
 	for _, p := range n.peers.list() {
-		if p.unheard.Load() < failureBeats {
+		if p.beatsSinceHeard.Load() < failureBeats {
 			synced = append(synced, p.synced.Load())
 		}
 	}
 	slices.Sort(synced)
-	first := slices.IndexFunc(roster, func(m rosterEntry) bool { return m.active && (m.peer == nil || m.peer.unheard.Load() < failureBeats) })
+	first := slices.IndexFunc(roster, func(m rosterEntry) bool {
+		return m.active && (m.peer == nil || m.peer.beatsSinceHeard.Load() < failureBeats)
+	})
 	switch copies := min(max(len(roster), 1), 2); {
 	case info.Bytes >= info.Limit/4*3:
 		return synced[max(len(synced)-copies, 0)]

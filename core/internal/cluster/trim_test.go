@@ -2,9 +2,9 @@ package cluster
 
 import "testing"
 
-func TestANodeAloneTrimsOnlyAJournalThatIsNearlyFull(t *testing.T) {
+func TestANodeAloneTrimsOnlyALogThatIsNearlyFull(t *testing.T) {
 	n, away := new(Node), &peer{name: "away"}
-	away.unheard.Store(failureBeats)
+	away.beatsSinceHeard.Store(failureBeats)
 	n.peers.all.Store(&[]*peer{away})
 	n.roster.Store(&[]rosterEntry{{name: "self", active: true}, {name: "away", peer: away}})
 	n.progress.synced.Store(7)
