@@ -37,15 +37,6 @@ func (b *Broker) admitInCluster(r *router, m *store.Message, from *origin) (admi
 	}
 	a.denials = a.denials[:0]
 	decision := admit(b, &a.matcher, a, m, from)
-	if len(a.denials) == 0 {
-		return decision, nil
-	}
-	if err := b.node.Require(cluster.FeatureDenials); err != nil {
-		b.levelWarning.Do(func() {
-			b.reporter.Write(slog.LevelWarn, "denied messages are stored until they are due to be sent", slog.String("cause", err.Error()))
-		})
-		return decision, nil
-	}
 	return decision, a.denials
 }
 
@@ -65,6 +56,13 @@ func (*clusterAdmitter) setQueues(recipients []clusterRecipient) (stored bool) {
 func (*clusterAdmitter) traceRoute([]clusterRecipient, *store.Message, origin) {}
 
 func (a *clusterAdmitter) denies(s *cluster.Session, m *store.Message) bool {
+	// Without the feature, every node will store the message, so it must count toward the backlog's limit.
+	if err := a.b.node.Require(cluster.FeatureDenials); err != nil {
+		a.b.levelWarning.Do(func() {
+			a.b.reporter.Write(slog.LevelWarn, "denied messages are stored until they are due to be sent", slog.String("cause", err.Error()))
+		})
+		return false
+	}
 	identity := s.Identity()
 	to := directoryReceiverFor(identity)
 	if to.hookProfile == nil {

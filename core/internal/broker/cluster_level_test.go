@@ -57,3 +57,14 @@ func TestDenialsAreWrittenOnlyOnceEveryMemberHasTheirLevel(t *testing.T) {
 	w.awaitFeatureLevel(1)
 	w.equal(queuedAfterPublish(), int64(2))
 }
+
+func TestAtLevel0DeniedMessagesStayWithinTheBacklogLimit(t *testing.T) {
+	t.Parallel()
+	w := newWorld(t, "memory/cluster", refuseAtOneMiB)
+	w.inline = hook.AuthorizeReceive
+	w.install(denyReceivingSecrets)
+	w.subscriber("nosy", "#", 1, Persistent).Disconnect()
+	w.appendJoin("old", 1)
+	w.awaitFeatureLevel(0)
+	w.fillBacklog(w.connect("p"), "secret")
+}

@@ -15,7 +15,7 @@ import (
 	. "github.com/weirmq/weir/internal/mqtttest"
 )
 
-// newCluster returns one whose nodes notice a failure within a second or two.
+// newCluster returns a cluster whose nodes notice a failure within a second or two.
 func newCluster(t *testing.T) *world {
 	t.Helper()
 	w := newWorld(t, "memory/cluster")
@@ -84,7 +84,7 @@ func TestANodeThatIsCutOffAcknowledgesNothingAndRejoins(t *testing.T) {
 		t.Error("the node shows its store, which may be behind:", err, backup)
 	}
 
-	// It misses more than the log keeps.
+	// The node misses more entries than the log keeps, so it needs a snapshot.
 	other, missed := w.at(1).connect("p"), w.members[2].b.node.Status().Last
 	for i := range 20 {
 		other.Retain("r/"+strconv.Itoa(i), "kept", 1)
@@ -107,7 +107,7 @@ func TestANodeRejoinsOnlyOnceItsCopyOfTheJournalGoesOn(t *testing.T) {
 	Eventually(t, "the node has left", func() bool { return node.Ready() != nil && !other.Status().Members[2].Active })
 	w.links[2].Cut(false)
 	Eventually(t, "the node is catching up", func() bool { return fmt.Sprint(node.Ready()) == "the node is catching up with the cluster" })
-	goal := other.Status().Last + 8 // which the others reach within a few seconds
+	goal := other.Status().Last + 8 // the other nodes append that many entries within a few seconds
 	Eventually(t, "its store has caught up", func() bool { s := node.Status(); return s.Last >= goal && s.Members[2].Lag == 0 })
 	if node.Ready() == nil {
 		t.Fatal("the node serves, and could not stand in for another")
@@ -133,7 +133,7 @@ func TestQoS0GoesOnlyToNodesThatWantIt(t *testing.T) {
 	t.Parallel()
 	w := newWorld(t, "memory/cluster")
 	p := w.at(0).connect("p")
-	for i := range 100 { // each right after its SUBACK
+	for i := range 100 { // each message is published right after the SUBACK for its topic
 		topic := "a b/" + strconv.Itoa(i) + "//."
 		c := w.at(1).subscriber("c", topic, 0)
 		p.Send(p.Message(topic, "", 0))
