@@ -73,8 +73,8 @@ type effects struct {
 	relayChanged bool
 }
 
-// step is one action after a commit. If committed is set, it is a record of this node that wants to be told of its
-// commit. Otherwise delivery is passed to the host.
+// step is one action after a commit. If committed is set, it is one of this node's own records, and the action is to
+// call its Committed method. Otherwise the action is to pass delivery to the host.
 type step struct {
 	delivery  Delivery
 	committed interface{ Committed() }

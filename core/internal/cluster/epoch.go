@@ -203,8 +203,8 @@ func (n *Node) commit(epoch *memberEpoch, b *batch, body []byte) bool {
 	}
 }
 
-// awaitMembers waits until all other active members have applied the entry at seq. From then on, they relay the
-// messages that the entry asked for. A member that takes longer than failureBeats is evicted. awaitMembers returns
+// awaitMembers waits until all other active members have applied the entry at seq, so that they relay messages to the
+// subscribers that the entry has added. A member that takes longer than failureBeats is evicted. awaitMembers returns
 // false if this node's epoch ends first.
 func (n *Node) awaitMembers(epoch *memberEpoch, seq uint64) bool {
 	ticker := time.NewTicker(n.Heartbeat)

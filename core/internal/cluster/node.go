@@ -26,8 +26,8 @@ type Config struct {
 	LeaveTime time.Duration
 }
 
-// These timeouts are numbers of heartbeat intervals ("beats"). The node counts ticks instead of reading a clock, so
-// that after its own process was paused, it does not conclude that the other nodes have failed.
+// These timeouts are numbers of heartbeat intervals ("beats"). The failure detector counts ticks instead of reading a
+// clock, so that a node whose own process was paused does not conclude that the other nodes have failed.
 const (
 	// failureBeats is how long a member may send no heartbeat, or fail to apply an entry that another member waits for,
 	// before it is evicted.

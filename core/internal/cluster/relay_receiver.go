@@ -11,8 +11,9 @@ import (
 type relayReceiver struct {
 	// pieces is used only by the transport's goroutine.
 	pieces assemblies
-	// work is signaled when a frame has arrived, and advanced when a frame has been delivered.
-	work     chan struct{}
+	// work is signaled when a frame has arrived.
+	work chan struct{}
+	// advanced is signaled when a frame has been delivered.
 	advanced chan struct{}
 
 	// mu guards the fields below.
@@ -102,8 +103,8 @@ func (n *Node) deliverFrame(e *entry) {
 }
 
 // awaitRelayed waits until a peer's stream has been delivered up to the offset that the peer's batch names. The wait is
-// short, because frames can be lost. After a timeout, later batches do not wait until another frame arrives, or a
-// broken link would delay every batch.
+// short, because frames can be lost. After a timeout, awaitRelayed returns at once until the next frame has been
+// delivered. Otherwise a broken link would delay every batch.
 func (n *Node) awaitRelayed(p *peer, epoch, offset uint64) {
 	var deadline <-chan time.Time
 	r := &p.receiver
