@@ -15,7 +15,7 @@ func (c *conn) flush() {
 	w, attached := c.w, c.phase == open
 	c.mu.Lock()
 	if attached {
-		c.client.session.Commit()
+		c.client.session.AppendChanges()
 	}
 	c.link.ClearDirty()
 	bufs, awaited := c.link.Ready(w.bufs, w.b.store.Durable())
@@ -80,7 +80,7 @@ func (c *conn) flush() {
 func (c *conn) refill() (ready []*sharedsub.Member) {
 	cl, now := c.client, c.w.now.wall
 	cl.session.SendPending(now)
-	cl.session.Account()
+	cl.session.ChargeBudget()
 	cl.CheckBacklog()
 	// The session wakes the connection when a replay begins, but that wake-up may have been merged with the current
 	// one, which has already tried to resume the input.

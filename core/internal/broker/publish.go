@@ -76,7 +76,7 @@ func (c *conn) routeAndAck(p *mqtt.Publish, m *store.Message) {
 	from.clientID, from.barrier, from.exactlyOnce, from.inPlace = cl.id, c.orderBarrier(), p.QoS == 2, inPlace(m, p)
 	from.canRetry = true
 	if p.QoS == 2 && cl.queue != 0 {
-		from.commitWith = store.Receive{Queue: cl.queue, PacketID: p.ID}
+		from.commitWith = store.ReceivedID{Queue: cl.queue, PacketID: p.ID}
 	}
 	if c.w.b.store.AtHardLimit() && c.needsJournal(m, &from) {
 		c.routeAfterCommit(p.QoS, p.ID, *m.Keep())

@@ -43,7 +43,7 @@ func (c *conn) onPubrel(id uint16) {
 	if !cl.session.RemoveReceivedID(id) {
 		reason = mqtt.PacketIDNotFound
 	} else if cl.queue != 0 {
-		lsn = c.w.b.store.Append(store.Receive{Queue: cl.queue, PacketID: id, Remove: true})
+		lsn = c.w.b.store.Append(store.ReceivedID{Queue: cl.queue, PacketID: id, Remove: true})
 		c.journaled(lsn)
 	}
 	c.ack(lsn, mqtt.PUBCOMP, id, reason)

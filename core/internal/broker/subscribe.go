@@ -107,7 +107,7 @@ func (s *subscribeRequest) apply() {
 	}
 	var lsn store.LSN
 	if len(s.records) > 0 {
-		lsn = cl.session.Commit(s.records...)
+		lsn = cl.session.AppendChanges(s.records...)
 	}
 	c.sendSuback(&mqtt.Suback{Type: mqtt.SUBACK, ID: s.packetID, Reasons: s.reasons}, s.reasonString, lsn)
 	for _, sub := range s.sys {

@@ -28,7 +28,7 @@ func (c *conn) onUnsubscribe(h mqtt.Header, packet []byte) error {
 		if cl.queue != 0 {
 			removal := store.Subscribe{Queue: cl.queue, Remove: true}
 			removal.Filter = filter
-			lsn = cl.session.Commit(removal)
+			lsn = cl.session.AppendChanges(removal)
 		}
 		c.mu.Unlock()
 		cl.unsubscribe(sub)

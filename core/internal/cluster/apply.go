@@ -175,7 +175,7 @@ func (a *applier) afterCommit(own *batch, joined bool, joinNumber uint64) (err e
 	switch {
 	case epoch == nil || epoch.ctx.Err() != nil:
 	case d.activeSender(&entry{node: a.Name, epoch: epoch.number}) == nil:
-		epoch.end(errEvicted)
+		epoch.end(errRemoved)
 	default:
 		err = a.notifyHost()
 	}

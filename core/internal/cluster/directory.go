@@ -93,7 +93,7 @@ func newDirectory(replica *store.Replica, self string, peer func(string) *peer) 
 // appended to its journal, not decoded copies, so their Committed methods must be called.
 func (d *directory) applyBatch(from *member, records []store.Record, own bool) {
 	for _, r := range records {
-		if _, reads := store.Unwrap(r).(*store.Return); reads {
+		if _, reads := store.Unwrap(r).(*store.ReturnToGroup); reads {
 			d.replica.PrepareForReads()
 		}
 	}
@@ -135,7 +135,7 @@ func (d *directory) apply(from *member, record store.Record, turn uint64) {
 		}
 	case store.DeleteQueue:
 		d.endSession(r.Queue)
-	case *store.Return:
+	case *store.ReturnToGroup:
 		d.applyReturn(r)
 	case *store.Progress:
 		d.updateBacklogBytes(r.Queue)

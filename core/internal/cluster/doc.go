@@ -9,7 +9,7 @@
 // subscriptions and the shared groups. Applying the log is deterministic, so all nodes find the same receivers for a
 // message, and store it at the same position in the receivers' queues.
 //
-//   - An epoch is one period of a node's membership, from its join until it leaves or is evicted. It is not Raft's term,
+//   - An epoch is one period of a node's membership, from its join until it leaves or is removed. It is not Raft's term,
 //     and has nothing to do with the election of the log's leader. Entries that a node appends after its epoch has ended
 //     are ignored, so a node that was cut off or paused cannot acknowledge or change anything.
 //   - A client id is owned by one member. Only the owner holds the id's session in memory and writes its records. The id

@@ -11,7 +11,7 @@ import (
 	"github.com/weirmq/weir/core/internal/store"
 )
 
-// memberEpoch is one period of this node's membership, from its joinEntry until it leaves or is evicted.
+// memberEpoch is one period of this node's membership, from its joinEntry until it leaves or is removed.
 type memberEpoch struct {
 	// number is the sequence number of the joinEntry that began the epoch.
 	number uint64
@@ -37,7 +37,7 @@ type batch struct {
 
 var (
 	errLeft    = errors.New("the node is shutting down")
-	errEvicted = errors.New("the other nodes have ended this node's membership, since they did not hear from it")
+	errRemoved = errors.New("the other nodes have ended this node's membership, since they did not hear from it")
 )
 
 // runMembership joins the cluster and commits the node's journal to the log, until the node is closed. Whenever an
@@ -204,7 +204,7 @@ func (n *Node) commit(epoch *memberEpoch, b *batch, body []byte) bool {
 }
 
 // awaitMembers waits until all other active members have applied the entry at seq, so that they relay messages to the
-// subscribers that the entry has added. A member that takes longer than failureBeats is evicted. awaitMembers returns
+// subscribers that the entry has added. A member that takes longer than failureBeats is removed. awaitMembers returns
 // false if this node's epoch ends first.
 func (n *Node) awaitMembers(epoch *memberEpoch, seq uint64) bool {
 	ticker := time.NewTicker(n.Heartbeat)
@@ -215,7 +215,7 @@ func (n *Node) awaitMembers(epoch *memberEpoch, seq uint64) bool {
 			if m.active && m.peer != nil && m.peer.applied.Load() < seq {
 				waiting = true
 				if beats > failureBeats {
-					n.evictMember(epoch, m, "it is not keeping up with the journal")
+					n.removeMember(epoch, m, "it is not keeping up with the journal")
 				}
 			}
 		}

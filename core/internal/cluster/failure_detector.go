@@ -27,7 +27,7 @@ func (n *Node) heartbeatLoop() {
 	}
 }
 
-// checkMembers evicts the members that have been absent for failureBeats, and ends this node's own epoch if the node
+// checkMembers removes the members that have been absent for failureBeats, and ends this node's own epoch if the node
 // has been unable to commit for too long. On an idle node, it appends a Barrier to test that commits still work.
 func (n *Node) checkMembers(epoch *memberEpoch) {
 	others := slices.DeleteFunc(slices.Clone(*n.roster.Load()), func(m rosterEntry) bool { return !m.active || m.peer == nil })
@@ -35,7 +35,7 @@ func (n *Node) checkMembers(epoch *memberEpoch) {
 	for _, m := range others {
 		sinceHeard = min(sinceHeard, m.peer.beatsSinceHeard.Load())
 	}
-	// If this node hears no member and commits nothing, then it is the node that is cut off. It must not evict the
+	// If this node hears no member and commits nothing, then it is the node that is cut off. It must not remove the
 	// others, because its endEntry could be committed when the network is back.
 	sinceCommit := epoch.beatsSinceCommit.Add(1)
 	isolated := sinceHeard >= idleBeats && sinceCommit > idleBeats+2
@@ -44,7 +44,7 @@ func (n *Node) checkMembers(epoch *memberEpoch) {
 		case p.beatsSinceHeard.Load() <= 1 && p.epoch.Load() >= m.epoch:
 			p.beatsAbsent.Store(0)
 		case !isolated && p.beatsAbsent.Add(1) >= failureBeats:
-			n.evictMember(epoch, m, "it has not been heard from")
+			n.removeMember(epoch, m, "it has not been heard from")
 		}
 	}
 	switch {
@@ -66,8 +66,8 @@ func (n *Node) hearsNoPeer() bool {
 // unheardMember returns the name of an active member that this node does not hear, provided that this node does hear
 // another member that is serving. Otherwise it returns "".
 //
-// This node must not join in that situation, because it and the unheard member would keep evicting each other. If the
-// unheard member has really failed, the serving member evicts it, and this node can then join.
+// This node must not join in that situation, because it and the unheard member would keep removing each other. If the
+// unheard member has really failed, the serving member removes it, and this node can then join.
 func (n *Node) unheardMember() (name string) {
 	hearsServingMember := false
 	for _, m := range *n.roster.Load() {
@@ -85,20 +85,20 @@ func (n *Node) unheardMember() (name string) {
 	return name
 }
 
-// evictMember appends, in the background, an entry that ends another member's epoch. It does nothing if an eviction of
+// removeMember appends, in the background, an entry that ends another member's epoch. It does nothing if a removal of
 // that member is already in progress.
-func (n *Node) evictMember(epoch *memberEpoch, m rosterEntry, why string) {
-	if m.peer.evicting.Swap(true) {
+func (n *Node) removeMember(epoch *memberEpoch, m rosterEntry, why string) {
+	if m.peer.removing.Swap(true) {
 		return
 	}
 	n.wg.Go(func() {
-		defer m.peer.evicting.Store(false)
+		defer m.peer.removing.Store(false)
 		// The timeout is short, because the member may be back by the time that the log accepts entries again.
 		ctx, cancel := n.withTimeout(epoch.ctx, 6)
 		defer cancel()
 		if n.append(ctx, n.endEntry(epoch, m.name, m.epoch)) {
 			n.Logger.Warn("ended the membership of a node", "node", m.name, "cause", why)
-			n.sleepBeats(epoch.ctx, 2) // let the entry be applied before another eviction can start
+			n.sleepBeats(epoch.ctx, 2) // let the entry be applied before another removal can start
 		}
 	})
 }

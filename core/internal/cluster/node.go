@@ -30,7 +30,7 @@ type Config struct {
 // clock, so that a node whose own process was paused does not conclude that the other nodes have failed.
 const (
 	// failureBeats is how long a member may send no heartbeat, or fail to apply an entry that another member waits for,
-	// before it is evicted.
+	// before it is removed.
 	failureBeats = 20
 	// commitTimeoutBeats is how long a node keeps serving without a commit, as long as it hears from another member. It
 	// is longer than the election of a new leader takes.

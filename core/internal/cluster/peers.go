@@ -30,8 +30,8 @@ type peer struct {
 	// beatsSinceHeard counts the heartbeat intervals since the peer's last heartbeat, up to failureBeats. beatsAbsent
 	// counts the intervals since the last heartbeat that came from the peer's current epoch.
 	beatsSinceHeard, beatsAbsent atomic.Int32
-	// evicting is set while evictMember is trying to end the peer's epoch.
-	evicting atomic.Bool
+	// removing is set while removeMember is trying to end the peer's epoch.
+	removing atomic.Bool
 
 	sender   relaySender
 	receiver relayReceiver
@@ -178,7 +178,7 @@ func (n *Node) receive(message []byte) {
 		p.sender.confirm(r.Int())
 	case endedMessage:
 		if epoch := n.epoch.Load(); epoch != nil && epoch.number == r.Int() {
-			epoch.end(errEvicted)
+			epoch.end(errRemoved)
 		}
 	}
 }

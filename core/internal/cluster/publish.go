@@ -82,7 +82,7 @@ func (d *directory) applyForward(r Forward) {
 
 // applyReturn handles unacknowledged messages that a session, at any node, has returned to a partition. If this node
 // owns the partition, it records a delivery that tells the host about them.
-func (d *directory) applyReturn(r *store.Return) {
+func (d *directory) applyReturn(r *store.ReturnToGroup) {
 	d.updateBacklogBytes(r.Session)
 	d.updateBacklogBytes(r.Group)
 	if len(r.Moved) == 0 || !d.isLocal(d.partitions[r.Group].owner) {

@@ -234,7 +234,7 @@ func (s *Session) trim() {
 		e := s.takeStored()
 		s.drop(&e, Trimmed)
 	}
-	s.Commit()
+	s.AppendChanges()
 }
 
 // purging is the value of persistentState.headExpiresAt during a purge, which may have to wait for several pages.
@@ -258,7 +258,7 @@ func (s *Session) purge(now store.Time) {
 			d.headExpiresAt = 0
 		case next == nil:
 			s.requestPage()
-			s.Commit()
+			s.AppendChanges()
 			return
 		case next.Message.TooLateToSend(now):
 			e := s.takeStored()
@@ -267,7 +267,7 @@ func (s *Session) purge(now store.Time) {
 			d.headExpiresAt = cmp.Or(next.Message.ExpiresAt, store.Never)
 		}
 	}
-	s.Commit()
+	s.AppendChanges()
 	if s.link == nil {
 		d.Release()
 	}

@@ -83,7 +83,7 @@ func (s *Session) resendOne(i int, verdict ReceiveVerdict, now store.Time) (ende
 	case loaded.From != nil: // it was first sent on this connection, so its PUBACK can still end it
 		return false
 	case f.group != 0:
-		defer s.Commit(s.host.RequeueRecord(loaded.Message, f.group)) // commits atomically with the removal by finish
+		defer s.AppendChanges(s.host.RequeueRecord(loaded.Message, f.group)) // commits atomically with the removal by finish
 	case verdict != ReceiveAllowed:
 		s.host.Dropped(Denied, loaded.Message)
 	}
@@ -95,7 +95,7 @@ func (s *Session) requestResends(from int) {
 	if s.loading() {
 		return
 	}
-	l := &Load{kind: loadResends, queue: s.disk.Queue, After: s.Commit()}
+	l := &Load{kind: loadResends, queue: s.disk.Queue, After: s.AppendChanges()}
 	for i, size := from, s.env.Budget.Page(); i < s.window.Len() && size > 0; i++ {
 		if f := s.window.At(i); f.resend && !f.Released && f.inMemory == nil {
 			l.refs = append(l.refs, f.Ref)

@@ -46,7 +46,7 @@ func (e *Env) MustTrim(b *Backlog) bool { return e.Trim && b.Bytes > e.MaxBacklo
 
 // Host is the caller of a session, and does the session's I/O. Its methods are called with the session locked.
 type Host interface {
-	// Flush asks the host to call Commit soon, and to write the link's output.
+	// Flush asks the host to call AppendChanges soon, and to write the link's output.
 	Flush()
 	// Load asks the host to run the read l and then pass it to Loaded.
 	Load(l *Load)
@@ -173,7 +173,7 @@ func (s *Session) Inflight() store.Inflight {
 	if s.disk == nil {
 		return store.Inflight{}
 	}
-	s.Commit()
+	s.AppendChanges()
 	return s.disk.inflight
 }
 
@@ -205,7 +205,7 @@ func (s *Session) Detach() (shared []*SharedDelivery) {
 		return nil
 	}
 	shared = s.sharedDeliveries()
-	s.Commit()
+	s.AppendChanges()
 	s.link.account.Set(s.env.Budget, s.link.Len())
 	s.link, s.window, s.waiting, s.messageBytes = nil, window{}, fifo.Queue[store.Entry]{}, 0
 	s.qos0Blockers = len(s.replays()) + s.uncommittedReplays()
@@ -229,8 +229,8 @@ func (s *Session) Detach() (shared []*SharedDelivery) {
 	return shared
 }
 
-// Returned records that n inflight entries, of size bytes in total, were moved back to their group's queue.
-func (s *Session) Returned(n int, size int64) {
+// ReturnedToGroup records that n inflight entries, of size bytes in total, were moved back to their group's queue.
+func (s *Session) ReturnedToGroup(n int, size int64) {
 	if s.disk != nil {
 		s.disk.Bytes -= size
 		s.disk.returned += n
@@ -240,9 +240,9 @@ func (s *Session) Returned(n int, size int64) {
 // End resets an offline session, so that it ignores messages and loads that arrive later.
 func (s *Session) End() { *s = Session{env: s.env, host: s.host} }
 
-// Commit appends the session's pending changes to the journal, atomically with the other records given. It returns
+// AppendChanges appends the session's pending changes to the journal, atomically with the other records given. It returns
 // the LSN that covers all of the session's changes so far.
-func (s *Session) Commit(others ...store.Record) store.LSN {
+func (s *Session) AppendChanges(others ...store.Record) store.LSN {
 	d := s.disk
 	if d == nil {
 		if len(others) == 0 {
@@ -267,7 +267,7 @@ func (s *Session) Commit(others ...store.Record) store.LSN {
 	return d.lsn
 }
 
-// progress returns the record that collects changes until the next Commit.
+// progress returns the record that collects changes until the next AppendChanges.
 func (s *Session) progress() *store.Progress {
 	if s.disk.progress == nil {
 		s.disk.progress = &store.Progress{Queue: s.disk.Queue}
@@ -284,8 +284,8 @@ func (s *Session) requestFlush() {
 	}
 }
 
-// Account charges the budget for the memory that the session still uses. The host calls it after each write.
-func (s *Session) Account() {
+// ChargeBudget charges the budget for the memory that the session still uses. The host calls it after each write.
+func (s *Session) ChargeBudget() {
 	if s.link != nil {
 		n := s.link.Len() + s.messageBytes
 		if s.disk != nil {

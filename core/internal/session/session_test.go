@@ -108,7 +108,7 @@ func TestAMessageWhoseIDIsTakenIsAdopted(t *testing.T) {
 	f.Enqueued(entry(derivedIDs+1, 1), 0)
 	f.Enqueued(entry(derivedIDs+2, 1), 0)
 	f.expect(0, "PUBREL 1", `PUBLISH t "" qos=1 id=32769`, `PUBLISH t "" qos=1 id=2`)
-	f.Commit()
+	f.AppendChanges()
 	if p, _ := f.records[0][0].(*store.Progress); len(p.Adopted) != 1 || len(p.Removed) != 1 || p.Adopted[0].PacketID != 32769 {
 		t.Errorf("%+v", p)
 	}

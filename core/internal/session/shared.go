@@ -8,7 +8,7 @@ import (
 // SharedDelivery is a message of a shared subscription group that is offered to one member.
 //
 // A persistent member adopts the message: it moves the message into its own stored queue, and resends it like any
-// other. A [store.Return] can move a QoS 1 message back to the group. A clean member has no stored queue, so a QoS 1
+// other. A [store.ReturnToGroup] can move a QoS 1 message back to the group. A clean member has no stored queue, so a QoS 1
 // message stays the group's until the member acknowledges it. A QoS 2 message never goes back to the group
 // [MQTT-4.8.2-4], [MQTT-4.8.2-5].
 type SharedDelivery struct {
@@ -88,12 +88,12 @@ func (s *Session) Offer(shared *SharedDelivery, now store.Time) OfferResult {
 	if e.QoS == 0 && e.Message.QoS == 2 {
 		// A QoS 2 message that is downgraded to QoS 0 may be lost, but must not be repeated after a crash. So its
 		// removal has to be durable before it is sent.
-		l.Hold(s.Commit(removal...))
+		l.Hold(s.AppendChanges(removal...))
 		removal = nil
 	}
 	s.send(&e, now, removal...)
 	if e.QoS < 2 {
-		s.Commit(removal...)
+		s.AppendChanges(removal...)
 	}
 	return OfferTaken
 }

@@ -153,7 +153,7 @@ func (s *Session) sendQoS2(e *store.Entry, a attempt, now store.Time, records []
 		return
 	}
 	s.track(e, a.id, now)
-	s.link.Hold(s.Commit(records...))
+	s.link.Hold(s.AppendChanges(records...))
 	s.link.publish(e.Message, &e.DeliveryOptions, a, now)
 	s.trace(Sent, e.Message, &e.DeliveryOptions, a.id)
 }
@@ -254,7 +254,7 @@ func (s *Session) release(f *inflightDelivery, id uint16, now store.Time) {
 	if !f.Released && f.Stored() {
 		p := s.progress()
 		p.Released = append(p.Released, f.Ref)
-		s.link.Hold(s.Commit())
+		s.link.Hold(s.AppendChanges())
 	}
 	f.Ref, f.due, f.tries = f.AfterRelease(), now+s.env.Retry, 0
 	s.clearResend(f)

@@ -69,7 +69,7 @@ func (r *Registry) ReturnRemoteInflight(c *Client) {
 		return
 	}
 	for _, queue := range c.inflightFromRemote {
-		r.env.Store.Append(&returnRecord{Return: store.Return{Session: c.Queue, Group: queue}, client: c})
+		r.env.Store.Append(&returnRecord{ReturnToGroup: store.ReturnToGroup{Session: c.Queue, Group: queue}, client: c})
 	}
 	c.inflightFromRemote = nil
 }
@@ -82,7 +82,7 @@ func (g *Group) takeBackAll() {
 
 func (g *Group) takeBack(from *Client) {
 	delete(g.offlineInflight, from)
-	record := &returnRecord{Return: store.Return{Session: from.Queue, Group: g.backlog.Queue}, client: from}
+	record := &returnRecord{ReturnToGroup: store.ReturnToGroup{Session: from.Queue, Group: g.backlog.Queue}, client: from}
 	if !g.env.Partitioned {
 		record.group = g
 	}
@@ -91,7 +91,7 @@ func (g *Group) takeBack(from *Client) {
 
 // returnRecord moves a session's inflight messages back to their group, and tells both once that is committed.
 type returnRecord struct {
-	store.Return
+	store.ReturnToGroup
 	client *Client
 	group  *Group // nil in a cluster, where the directory tells the group
 }
@@ -110,7 +110,7 @@ func (r *returnRecord) Committed() {
 	}
 	r.client.Mutex.Lock()
 	defer r.client.Mutex.Unlock()
-	r.client.Session.Returned(len(r.Moved), size)
+	r.client.Session.ReturnedToGroup(len(r.Moved), size)
 	r.client.Host.CheckBacklog()
 }
 

@@ -14,14 +14,14 @@ import (
 	"github.com/weirmq/weir/internal/backupfile"
 )
 
-// Contents describes a restored backup. It must have the same fields as core.Restored.
-type Contents struct {
+// RestoredBackup describes a restored backup. It must have the same fields as core.Restored.
+type RestoredBackup struct {
 	Created                    time.Time
 	Sessions, Queued, Retained int64
 }
 
 // RestoreBackup creates a store in dir from an archive. If it fails, it leaves no part of the new store in dir.
-func RestoreBackup(archive io.Reader, dir string) (found Contents, err error) {
+func RestoreBackup(archive io.Reader, dir string) (found RestoredBackup, err error) {
 	err = buildStore(dir, func(b storeBuilder) error {
 		manifest, err := backupfile.Read(archive, b.unpack)
 		if err != nil {
@@ -55,20 +55,20 @@ func (b storeBuilder) unpack(name string, content io.Reader) error {
 
 // prepareRestored checks all of an unpacked store, and opens it as a broker would. It marks the packet ids of inbound
 // QoS 2 messages as received before the backup, and converts a replica to a single broker's store.
-func (f folder) prepareRestored() (Contents, error) {
+func (f folder) prepareRestored() (RestoredBackup, error) {
 	found, err := f.examine(context.Background(), noLimits, nil)
 	if err != nil {
-		return Contents{}, err
+		return RestoredBackup{}, err
 	}
 	if found.fatal != nil {
-		return Contents{}, found.fatal
+		return RestoredBackup{}, found.fatal
 	}
 	if err := f.writeFormat(""); err != nil { // the backup may be that of a cluster node
-		return Contents{}, err
+		return RestoredBackup{}, err
 	}
 	s, err := f.openOffline()
 	if err != nil {
-		return Contents{}, err
+		return RestoredBackup{}, err
 	}
 	var received receivedKeys
 	if err = s.Restore(&received); err == nil {
@@ -77,7 +77,7 @@ func (f folder) prepareRestored() (Contents, error) {
 	if err == nil && found.replica {
 		err = s.guard(s.convertReplica)
 	}
-	contents := Contents{Sessions: found.Sessions, Queued: found.Queued, Retained: found.Retained}
+	contents := RestoredBackup{Sessions: found.Sessions, Queued: found.Queued, Retained: found.Retained}
 	return contents, errors.Join(err, s.closeFiles()) // not Close, which leaves a failed store open
 }
 

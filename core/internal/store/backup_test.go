@@ -213,7 +213,7 @@ func smallBackup(t *testing.T) []byte {
 func rewrite(t *testing.T, archive []byte, edit func(name string, content []byte) []byte) []byte {
 	t.Helper()
 	var out bytes.Buffer
-	w := backupfile.NewWriter(&out, Contents{}.Created)
+	w := backupfile.NewWriter(&out, RestoredBackup{}.Created)
 	_, err := backupfile.Read(bytes.NewReader(archive), func(name string, r io.Reader) error {
 		content, err := io.ReadAll(r)
 		content = edit(name, content)

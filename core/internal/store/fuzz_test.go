@@ -157,7 +157,7 @@ func (s *Store) useAll() error {
 			if err == nil {
 				_, err = s.ReadEntries(id, []Ref{e.Ref})
 			}
-			records = append(records, &Return{Session: id, Group: e.Group})
+			records = append(records, &ReturnToGroup{Session: id, Group: e.Group})
 		}
 		if err != nil {
 			return err

@@ -57,8 +57,8 @@ func (s *Store) Abandoned(lsn LSN) bool { return lsn != 0 && uint64(lsn) <= s.ab
 // NumberQueuesFrom makes NewQueue continue after id. The caller chooses a range that no other node uses.
 func (r *Replica) NumberQueuesFrom(id QueueID) { r.s.lastQueue.Store(uint64(id)) }
 
-// PrepareForReads must be called before applying a batch that contains a Return. It switches to a Pebble batch that
-// can be read, because a Return reads what earlier records have written. A single broker commits those records first.
+// PrepareForReads must be called before applying a batch that contains a ReturnToGroup. It switches to a Pebble batch that
+// can be read, because a ReturnToGroup reads what earlier records have written. A single broker commits those records first.
 // A replica must not, since it would apply them a second time after a crash.
 func (r *Replica) PrepareForReads() {
 	if !r.b.writes.Indexed() {

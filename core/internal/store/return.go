@@ -1,15 +1,15 @@
 package store
 
-// Return moves the entries that an offline session adopted from a group back to the end of that group's queue. It
+// ReturnToGroup moves the entries that an offline session adopted from a group back to the end of that group's queue. It
 // must be the only record of its Append.
-type Return struct {
+type ReturnToGroup struct {
 	fixedWeight
 	Session, Group QueueID
 	// Moved is filled in by the commit with the entries' new Refs in the group's queue.
 	Moved []Ref
 }
 
-func (r *Return) apply(b *batch) {
+func (r *ReturnToGroup) apply(b *batch) {
 	from := b.queues[r.Session]
 	if from == nil || from.Count == 0 || b.queues[r.Group] == nil {
 		return

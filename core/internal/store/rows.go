@@ -115,15 +115,15 @@ func (r Subscribe) apply(b *batch) {
 	b.putRow(r.Queue, r.Remove, append(rowKey(b.key, r.Queue, subscriptionRow), r.Filter...), r.append(b.value[:0]))
 }
 
-// Receive saves or removes the packet id of a QoS 2 message that a session's client has published.
-type Receive struct {
+// ReceivedID saves or removes the packet id of a QoS 2 message that a session's client has published.
+type ReceivedID struct {
 	fixedWeight
 	Queue    QueueID
 	PacketID uint16
 	Remove   bool
 }
 
-func (r Receive) apply(b *batch) {
+func (r ReceivedID) apply(b *batch) {
 	b.putRow(r.Queue, r.Remove, receivedKey(b.key, r.Queue, r.PacketID), nil)
 }
 

@@ -67,7 +67,7 @@ func smallRows() rows {
 	expiring.ExpiresAt = 1 << 50
 	profile := &hook.Client{Attributes: hook.Pairs{{Name: "k", Value: "v"}}}
 	return rowsOf(Session{Queue: 1, ClientID: "a", Profile: profile}, Session{Queue: 2, ClientID: "b"}, Group{3, "$share/g/t"},
-		Subscribe{Queue: 1, Subscription: sub}, Receive{Queue: 1, PacketID: 1}, &RetainedReplay{Queue: 1, Number: 1, Subscription: sub},
+		Subscribe{Queue: 1, Subscription: sub}, ReceivedID{Queue: 1, PacketID: 1}, &RetainedReplay{Queue: 1, Number: 1, Subscription: sub},
 		Will{ClientID: "a", Message: message("w", 1), Profile: profile, Original: &hook.Access{Topic: "o"}},
 		&Publish{Message: message("t", 1), Targets: []Target{{Queue: 1}, {Queue: 2}, {Queue: 3}}},
 		&Publish{Message: expiring, RetainSeq: 1, Targets: []Target{{Queue: 1, DeliveryOptions: DeliveryOptions{IDs: []uint32{7}}}}})

@@ -90,7 +90,7 @@ func (all rows) live() rows {
 	return live
 }
 
-// normalized returns the rows without the parts of each position that a Return leaves too high and a salvage recomputes.
+// normalized returns the rows without the parts of each position that a ReturnToGroup leaves too high and a salvage recomputes.
 func (all rows) normalized() rows {
 	all = maps.Clone(all)
 	for key, value := range all {
@@ -173,7 +173,7 @@ func (w *workload) addSession() {
 	q, sub := w.NewQueue(), Subscription{mqtt.Subscription{Filter: "t/#", QoS: 1}, 7}
 	w.queues[q] = nil
 	w.do(Session{Queue: q, ClientID: fmt.Sprint(q), Profile: &hook.Client{Attributes: hook.Pairs{{Name: "a", Value: "b"}}}},
-		Subscribe{Queue: q, Subscription: sub}, Receive{Queue: q, PacketID: 1}, &RetainedReplay{Queue: q, Number: 1, Subscription: sub, From: "t/1"})
+		Subscribe{Queue: q, Subscription: sub}, ReceivedID{Queue: q, PacketID: 1}, &RetainedReplay{Queue: q, Number: 1, Subscription: sub, From: "t/1"})
 }
 
 func (w *workload) publish(to []QueueID) {
@@ -201,7 +201,7 @@ func (w *workload) adoptAndReturn() {
 		e.Ref = Ref{Slot: uint64(i + 1), Size: uint32(e.Weight()), PacketID: uint16(40_000 + i)}
 		p.Adopted = append(p.Adopted, e)
 	}
-	w.do(Session{Queue: q, ClientID: fmt.Sprint(q)}, p, &Return{Session: q, Group: w.group}, historyProbe{w: w})
+	w.do(Session{Queue: q, ClientID: fmt.Sprint(q)}, p, &ReturnToGroup{Session: q, Group: w.group}, historyProbe{w: w})
 }
 
 // historyProbe is a record that adds the state between a commit's two Pebble batches to the history, since a log can

@@ -96,7 +96,7 @@ func TestAFannedOutPayloadIsStoredOnceAndFreedWithItsLastEntry(t *testing.T) {
 func TestALargeQueueIsDeletedInStepsThatSurviveACrash(t *testing.T) {
 	fs := vfs.NewCrashableMem()
 	s := start(t, fs)
-	records := []Record{Session{Queue: 1}, Session{Queue: 2}, Receive{Queue: 1, PacketID: 1}}
+	records := []Record{Session{Queue: 1}, Session{Queue: 2}, ReceivedID{Queue: 1, PacketID: 1}}
 	for range 5 * cleanupBatch {
 		records = append(records, &Publish{Message: message("t", 1), Targets: []Target{{Queue: 1}, {Queue: 2}}})
 	}

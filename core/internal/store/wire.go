@@ -42,7 +42,7 @@ func Unwrap(r Record) Record {
 
 func (p *Publish) unwrap() Record        { return p }
 func (r *RetainedReplay) unwrap() Record { return r }
-func (r *Return) unwrap() Record         { return r }
+func (r *ReturnToGroup) unwrap() Record  { return r }
 
 // Fields builds an encoding from the same varints and byte strings as a stored value.
 type Fields []byte
@@ -77,11 +77,11 @@ func (f Fields) Record(record Record) Fields {
 		return r.append(append(f, byte(sessionKind)).Ints(uint64(r.Queue)))
 	case Subscribe:
 		return r.append(append(f, byte(subscribeKind)).Ints(uint64(r.Queue)).Bool(r.Remove).Text(r.Filter))
-	case Receive:
+	case ReceivedID:
 		return append(f, byte(receiveKind)).Ints(uint64(r.Queue), uint64(r.PacketID)).Bool(r.Remove)
 	case *RetainedReplay:
 		return r.appendValue(append(f, byte(replayKind)).Ints(uint64(r.Queue), r.Number).Bool(r.Start).Bool(r.Remove))
-	case *Return:
+	case *ReturnToGroup:
 		return append(f, byte(returnKind)).Ints(uint64(r.Session), uint64(r.Group))
 	case Will:
 		f = append(f, byte(willKind)).Text(r.ClientID).Bool(r.Message != nil)
@@ -179,14 +179,14 @@ func (r *Reader) Record(kind Kind) Record {
 	case subscribeKind:
 		return Subscribe{Queue: QueueID(d.uint()), Remove: d.bool(), Subscription: d.subscription(d.string())}
 	case receiveKind:
-		return Receive{Queue: QueueID(d.uint()), PacketID: uint16(d.uint()), Remove: d.bool()}
+		return ReceivedID{Queue: QueueID(d.uint()), PacketID: uint16(d.uint()), Remove: d.bool()}
 	case replayKind:
 		queue, number, start, remove := QueueID(d.uint()), d.uint(), d.bool(), d.bool()
 		replay := d.replay(queue, number)
 		replay.Start, replay.Remove = start, remove
 		return &replay
 	case returnKind:
-		return &Return{Session: QueueID(d.uint()), Group: QueueID(d.uint())}
+		return &ReturnToGroup{Session: QueueID(d.uint()), Group: QueueID(d.uint())}
 	case willKind:
 		id := d.string()
 		if !d.bool() {
