@@ -72,7 +72,8 @@ func (b *Broker) route(r *router, m *store.Message, from *origin, now store.Time
 	r.endBatch(now)
 	admitted := admit(b, &r.Matcher, localSubscribers{b}, m, from)
 	result := b.deliverAdmitted(r, m, from, admitted, now)
-	r.batch.open, r.batch.qos = canBatch && !admitted.stored && !admitted.denied, m.QoS
+	// The later messages of a batch skip admission, so only a message for which it had nothing to decide opens one.
+	r.batch.open, r.batch.qos = canBatch && admitted == admission{}, m.QoS
 	if !r.batch.open {
 		r.Reset()
 	}

@@ -10,7 +10,7 @@ import (
 	"github.com/weirmq/weir/sdk/go/hook"
 )
 
-// admission is the decision on one message.
+// admission is the decision on one message. The zero value lets it go to all recipients, in memory.
 type admission struct {
 	// refused is set if the publisher is refused, with the cause in refusal. Nobody gets the message then.
 	refused bool
