@@ -168,5 +168,10 @@ func (ch *Chain) Guard() bool {
 // Has reports whether any plugin has any of the hooks. A nil chain has none.
 func (ch *Chain) Has(kinds hook.Kind) bool { return ch != nil && ch.current.Load().hooks&kinds != 0 }
 
+// Stable reports whether every plugin that has one of the hooks has declared it stable; see [hook.Hooks].
+func (ch *Chain) Stable(kinds hook.Kind) bool {
+	return ch == nil || ch.current.Load().unstable&kinds == 0
+}
+
 // Generation changes with every Set.
 func (ch *Chain) Generation() uint64 { return ch.current.Load().generation }

@@ -15,6 +15,7 @@ type chainSnapshot struct {
 	steps      []step
 	starts     [requestHookCount + 1]int
 	hooks      hook.Kind
+	unstable   hook.Kind // the hooks that some plugin has without declaring them stable
 	generation uint64
 	closed     bool
 	users      sync.WaitGroup
@@ -57,6 +58,7 @@ func (ch *Chain) newSnapshot(links []Link) (*chainSnapshot, error) {
 		t := ch.stateOf(l.Name)
 		t.meters.extend(manifest.Hooks)
 		next.links, next.hooks = append(next.links, &link{l, manifest, t, t.meters}), next.hooks|manifest.Hooks
+		next.unstable |= manifest.Hooks &^ manifest.Stable
 	}
 	for i := range requestHookCount {
 		for _, l := range next.links {

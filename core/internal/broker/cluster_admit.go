@@ -30,7 +30,8 @@ func (b *Broker) admitInCluster(r *router, m *store.Message, from *origin) (admi
 	a := r.admitter
 	defer a.matcher.Reset()
 	// Every node finds the recipients when it applies the record. They are needed here only if they can change the decision.
-	if m.QoS > 0 && (b.hooks.Has(hook.AuthorizeReceive) || b.limits.RefuseWhenFull || b.replication.diskFull()) {
+	if m.QoS > 0 && (b.hooks.Has(hook.AuthorizeReceive) && b.hooks.Stable(hook.AuthorizeReceive) ||
+		b.limits.RefuseWhenFull || b.replication.diskFull()) {
 		b.node.Find(&a.matcher, m)
 	} else {
 		a.matcher.FindNone()
@@ -55,11 +56,16 @@ func (*clusterAdmitter) setQueues(recipients []clusterRecipient) (stored bool) {
 // traceRoute does nothing. Each node traces its own recipients when it delivers the message.
 func (*clusterAdmitter) traceRoute([]clusterRecipient, *store.Message, origin) {}
 
+// denies asks only stable hooks. Any other hook may depend on what its plugin has seen at the session's own node, such as
+// the login, so that node asks it when the message arrives; see enqueuedInCluster.
 func (a *clusterAdmitter) denies(s *cluster.Session, m *store.Message) bool {
+	if !a.b.hooks.Stable(hook.AuthorizeReceive) {
+		return false
+	}
 	// Without the feature, every node will store the message, so it must count toward the backlog's limit.
 	if err := a.b.node.Require(cluster.FeatureDenials); err != nil {
 		a.b.levelWarning.Do(func() {
-			a.b.reporter.Write(slog.LevelWarn, "denied messages are stored until they are due to be sent", slog.String("cause", err.Error()))
+			a.b.reporter.Write(slog.LevelWarn, "denied messages are stored at first, and a full backlog refuses them", slog.String("cause", err.Error()))
 		})
 		return false
 	}

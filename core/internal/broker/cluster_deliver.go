@@ -46,7 +46,7 @@ func (h host) Deliver(d *cluster.Delivery) {
 			}
 			continue
 		}
-		h.withClient(to, func(cl *client) { cl.enqueued(e, now) })
+		h.withClient(to, func(cl *client) { cl.enqueuedInCluster(e, now) })
 	}
 	for _, to := range d.Denied {
 		h.withClient(to, func(cl *client) {
@@ -58,6 +58,19 @@ func (h host) Deliver(d *cluster.Delivery) {
 			}
 		})
 	}
+}
+
+// enqueuedInCluster gives the session a stored message, or deletes the message at once if the receive hooks deny it. The
+// publisher's node cannot always ask them; see clusterAdmitter.denies.
+func (cl *client) enqueuedInCluster(e store.Entry, now store.Time) {
+	cl.mu.Lock()
+	defer cl.mu.Unlock()
+	if cl.AuthorizeReceive(e.Message, true) == session.ReceiveDenied {
+		cl.session.EnqueuedDenied(e)
+	} else {
+		cl.session.Enqueued(e, now)
+	}
+	cl.CheckBacklog()
 }
 
 // withClient calls f with the shard's lock held, if the session is in memory. A session that the node has inherited

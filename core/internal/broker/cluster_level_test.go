@@ -26,45 +26,35 @@ func (w *world) awaitFeatureLevel(level int) {
 	}
 }
 
+// A denied message passes a full backlog only if its record has the denial. Otherwise it would be stored, and is refused.
 func TestDenialsAreWrittenOnlyOnceEveryMemberHasTheirLevel(t *testing.T) {
 	t.Parallel()
-	w := newWorld(t, "memory/cluster")
+	w := newWorld(t, "memory/cluster", refuseAtOneMiB)
 	w.inline = hook.AuthorizeReceive
-	w.install(denyReceivingSecrets)
-	w.subscriber("nosy", "#", 1, Persistent).Disconnect()
-	queuedAfterPublish := func() int64 {
+	w.install(denySecretsStably)
+	w.subscriber("full", "#", 1, Persistent).Disconnect()
+	w.fillBacklog(w.connect("filler"), "open")
+	publishSecret := func(reply string) {
 		p := w.at(0).connect("p")
-		p.Publish("secret", "", 1)
+		p.Send(p.Message("secret", "", 1))
+		p.Expect(reply)
 		p.Disconnect()
-		w.flush()
-		return w.b.Stats().Queued
 	}
 	w.awaitFeatureLevel(1)
-	w.equal(queuedAfterPublish(), int64(0))
+	publishSecret("PUBACK 1")
 
 	// The old node never sends a heartbeat. It counts while it is a member, after it has left, and after a restart.
 	w.appendJoin("old", 1)
 	w.awaitFeatureLevel(0)
-	w.equal(queuedAfterPublish(), int64(1))
+	publishSecret("PUBACK 1 0x97")
 	w.awaitLog("needs feature level 1", "node old has level 0")
 	w.stop()
 	w.heartbeat = 100 * time.Millisecond
 	w.start()
 	Eventually(t, "the old node has left", func() bool { return w.b.Cluster().Members[3].State == adminapi.MemberAway })
-	w.equal(queuedAfterPublish(), int64(2))
+	publishSecret("PUBACK 1 0x97")
 
 	w.appendJoin("old", 2, 1)
 	w.awaitFeatureLevel(1)
-	w.equal(queuedAfterPublish(), int64(2))
-}
-
-func TestAtLevel0DeniedMessagesStayWithinTheBacklogLimit(t *testing.T) {
-	t.Parallel()
-	w := newWorld(t, "memory/cluster", refuseAtOneMiB)
-	w.inline = hook.AuthorizeReceive
-	w.install(denyReceivingSecrets)
-	w.subscriber("nosy", "#", 1, Persistent).Disconnect()
-	w.appendJoin("old", 1)
-	w.awaitFeatureLevel(0)
-	w.fillBacklog(w.connect("p"), "secret")
+	publishSecret("PUBACK 1")
 }

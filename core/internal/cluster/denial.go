@@ -11,7 +11,7 @@ import (
 )
 
 // Applying the log must give the same result at every node, so it cannot call hooks. Instead, the node where a message
-// is published asks its receive hooks about each matching session, and lists the denied sessions in the record.
+// is published asks its stable receive hooks about each matching session, and lists the denied sessions in the record.
 //
 // That node may be behind, and ask about a login that the client has replaced since. So a denial names the identity
 // that was asked about, and counts only if the session still has that identity when the record is applied. Otherwise

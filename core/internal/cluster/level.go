@@ -25,7 +25,7 @@ type Feature struct {
 }
 
 // FeatureDenials is needed for a Publish with Denials.
-var FeatureDenials = Feature{"keeping messages that the hooks deny out of backlogs", 1}
+var FeatureDenials = Feature{"denying a message before it is stored", 1}
 
 // levels is a node's view of the members' feature levels. It is immutable, so any goroutine may read it.
 type levels struct {

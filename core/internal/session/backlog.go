@@ -18,20 +18,33 @@ type Backlog struct {
 	pageBytes int
 	// next is the Seq of the first entry after the page, and tail is the Seq of the last committed entry.
 	next, tail uint64
+	// untaken is at least the number of entries that are still to be taken. It is exact unless the queue had gaps when
+	// the cursor was made.
+	untaken int64
 }
 
 // NewBacklog returns a cursor at the first entry that has not been sent.
 func NewBacklog(queue store.QueueID, at store.Position) Backlog {
-	return Backlog{Queue: queue, Bytes: at.Bytes, next: at.Sent + 1, tail: at.Tail}
+	return Backlog{Queue: queue, Bytes: at.Bytes, next: at.Sent + 1, tail: at.Tail, untaken: min(at.Entries, int64(at.Tail-at.Sent))}
 }
 
 // Push records a newly committed entry. The entry is added to the page if it directly follows the page and the page
 // is smaller than pageLimit bytes. Otherwise it will be read from disk later.
 func (b *Backlog) Push(e store.Entry, pageLimit int) {
+	b.untaken++
 	b.tail = e.Seq
 	b.Bytes += int64(e.Size)
 	if b.next == e.Seq && b.pageBytes < pageLimit {
 		b.add(e)
+		b.next++
+	}
+}
+
+// skip records a newly committed entry that its session is about to delete, so that it is never taken.
+func (b *Backlog) skip(e store.Entry) {
+	b.tail = e.Seq
+	b.Bytes += int64(e.Size)
+	if b.next == e.Seq {
 		b.next++
 	}
 }
@@ -44,8 +57,8 @@ func (b *Backlog) add(e store.Entry) {
 // Pending reports whether there may be entries left to take.
 func (b *Backlog) Pending() bool { return b.head() <= b.tail }
 
-// remaining returns how many entries are still to be taken. A group's queue may have gaps, and those are counted too.
-func (b *Backlog) remaining() int64 { return int64(b.tail + 1 - min(b.head(), b.tail+1)) }
+// remaining returns how many entries are still to be taken, as far as untaken knows of the gaps.
+func (b *Backlog) remaining() int64 { return min(b.untaken, int64(b.tail+1-min(b.head(), b.tail+1))) }
 
 func (b *Backlog) head() uint64 {
 	if b.page.Len() > 0 {
@@ -64,6 +77,7 @@ func (b *Backlog) Peek() *store.Entry {
 
 // Take removes and returns the entry that Peek returns.
 func (b *Backlog) Take() store.Entry {
+	b.untaken--
 	e := b.page.Pop()
 	b.pageBytes -= int(e.Size)
 	return e

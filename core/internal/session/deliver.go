@@ -94,6 +94,17 @@ func (s *Session) Enqueued(e store.Entry, now store.Time) {
 	s.requestFlush()
 }
 
+// EnqueuedDenied takes the place of Enqueued for an entry that the client may not receive. It deletes the entry, which
+// leaves a gap in the queue.
+func (s *Session) EnqueuedDenied(e store.Entry) {
+	if s.disk == nil {
+		return
+	}
+	s.disk.skip(e)
+	s.drop(&e, Denied)
+	s.disk.gapLSN = s.AppendChanges()
+}
+
 // maxUncharged is how many bytes an output may grow before it is charged to the budget. The host normally charges it
 // after each write, but a busy event loop may write late.
 const maxUncharged = 256 << 10

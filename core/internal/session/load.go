@@ -59,7 +59,9 @@ func (s *Session) request(l *Load) {
 
 func (s *Session) requestPage() {
 	if !s.loading() {
-		s.request(s.disk.NextPage(s.env.Budget.Page()))
+		page := s.disk.NextPage(s.env.Budget.Page())
+		page.After = s.disk.gapLSN
+		s.request(page)
 	}
 }
 

@@ -121,6 +121,9 @@ type persistentState struct {
 	lastReplay   uint64
 	maybeSent    store.MaybeSent
 	returned     int // how many of inflight.Count went back to their groups since the last Attach
+	// gapLSN covers the last deletion of an entry that the cursor has not reached. A page is read only after that commit,
+	// or the entry would be deleted twice.
+	gapLSN store.LSN
 	// headExpiresAt is when the first unsent message expires, or 0 if that is unknown. It is purging while a purge is
 	// under way.
 	headExpiresAt store.Time
