@@ -46,12 +46,11 @@ func (t *Trace) selectsPublish(publisher, topic string) bool {
 
 // selectsDelivery selects the steps of a message after its routing. A group's steps are shown for each of its members.
 func (t *Trace) selectsDelivery(to Receiver, topic string) bool {
-	switch id := t.query.Client; {
-	case id == "", id == to.ClientID:
+	id := t.query.Client
+	if id == "" || id == to.ClientID {
 		return t.covers(topic)
-	default:
-		return to.Group != nil && t.covers(topic) && to.Group.HasMember(id)
 	}
+	return to.Group != nil && t.covers(topic) && to.Group.HasMember(id)
 }
 
 func (h *Hub) recordPublish(publisher, topic string, build func() adminapi.TraceEvent) {
