@@ -2,6 +2,7 @@ package broker
 
 import (
 	"context"
+	"io"
 
 	"github.com/weirmq/weir/core/internal/clientadmin"
 	"github.com/weirmq/weir/core/mqtt"
@@ -67,4 +68,13 @@ func (cl *client) expire(sh *shard, now instant) {
 		cl.will.DueAt = now.wall
 	}
 	sh.trackChange(cl.id, cl.runDueActions(sh, now), cl.b.store.Durable())
+}
+
+// Backup writes an archive of the store to w. It may be called at any time. If the broker is closed meanwhile, Backup
+// returns store.ErrClosed, and Close does not wait for a blocked write to w.
+func (b *Broker) Backup(ctx context.Context, w io.Writer) error {
+	if err := b.replication.CatchUp(ctx); err != nil {
+		return err
+	}
+	return b.store.Backup(ctx, w)
 }
