@@ -28,8 +28,14 @@ func (s *Store) Replicate() *Replica {
 	return &Replica{s: s, b: b, unindexed: b.writes}
 }
 
-// Stop ends the replica. Call it when nothing else uses the replica any more.
-func (r *Replica) Stop() { r.s.reclaimer.stop() }
+// Stop ends the replica. Call it when nothing else uses the replica any more. It does not wait for the reclaimer once
+// the store has failed, since the reclaimer may then be blocked in Pebble for ever.
+func (r *Replica) Stop() {
+	_ = r.s.guard(func() error { // Close returns the failure
+		r.s.reclaimer.stop()
+		return nil
+	})
+}
 
 // Take closes and returns the open batch of this node's records, and waits for a record if there is none. The LSN is
 // 0 once Drain has been called and all records are taken. Call MarkDurable or Abandon before the next Take.

@@ -127,3 +127,28 @@ func TestAFullDiskBlocksNeitherOpenNorClose(t *testing.T) {
 		t.Errorf("Open returned %v", err)
 	}
 }
+
+// Reclaiming space starts a new log. If the disk has no room for that when the store fails, the call never returns.
+func TestAFullDiskDoesNotBlockTheStopOfAReplica(t *testing.T) {
+	t.Parallel()
+	d := newFaultyDisk(".log", syscall.ENOSPC, errorfs.OpCreate)
+	s, err := Open(options(d.fs, "/a/data"))
+	must(t, err)
+	replica := s.Replicate()
+	d.on.Store(true)
+	mqtttest.Eventually(t, "the reclaimer waits for room", func() bool {
+		s.NoteNoSpace()
+		s.Maintain(0)
+		return d.hits.Load() > 0
+	})
+	defer s.BeginShutdown()()
+	var stopped atomic.Bool
+	go func() {
+		replica.Stop()
+		stopped.Store(true)
+	}()
+	mqtttest.Eventually(t, "the replica has stopped", stopped.Load)
+	if err := s.Close(); err == nil || !strings.Contains(err.Error(), "make room") {
+		t.Errorf("Close returned %v", err)
+	}
+}
