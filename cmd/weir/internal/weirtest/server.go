@@ -141,10 +141,11 @@ func (s *Server) Kill() { s.SignalAndWait(syscall.SIGKILL, "signal: killed") }
 func (s *Server) StopWithAnyStatus() {
 	s.T.Helper()
 	Must(s.T, s.Cmd.Process.Signal(syscall.SIGTERM))
-	defer time.AfterFunc(mqtttest.Patience, func() { _ = s.Cmd.Process.Kill() }).Stop()
+	// SIGQUIT ends a broker that hangs, and puts the stacks of its goroutines in its log.
+	timeout := time.AfterFunc(mqtttest.Patience, func() { _ = s.Cmd.Process.Signal(syscall.SIGQUIT) })
 	s.logReader.Wait()
 	_ = s.Cmd.Wait()
-	if !s.Cmd.ProcessState.Exited() {
+	if !timeout.Stop() || !s.Cmd.ProcessState.Exited() {
 		s.T.Fatal("the broker does not stop")
 	}
 }
