@@ -15,6 +15,19 @@ func copyIsStopped(s *Server) bool {
 	return s.CountLog("this node cannot write the journal") > s.CountLog("this node writes the journal again")
 }
 
+// awaitRepair waits until a node writes the journal again. If NATS has deadlocked on the full disk, the node exits
+// instead, and awaitRepair starts it again as systemd would.
+func awaitRepair(s *Server) {
+	s.T.Helper()
+	gaveUp := func() bool { return s.CountLog("NATS server does not stop") > 0 }
+	Eventually(s.T, "the node has repaired its copy of the journal, or given up", func() bool { return !copyIsStopped(s) || gaveUp() })
+	if gaveUp() {
+		s.StopWithAnyStatus()
+		s.T.Log(s.TakeLog()) // from now on, only the new run counts
+		s.Start()
+	}
+}
+
 func (c *cluster) awaitStoring(backlog *offlineBacklog) {
 	c.t.Helper()
 	for _, node := range c.nodes {
@@ -75,6 +88,7 @@ func TestAClusterRecoversFromFullDisks(t *testing.T) {
 		return copyIsStopped(c.nodes[full]) && other.Metric("weir_cluster_journal_copies") == 2
 	})
 	Must(t, os.Remove(fillers[full]))
+	awaitRepair(c.nodes[full])
 	c.awaitStoring(backlog)
 
 	// All three disks are full, so nothing can be committed.
@@ -90,6 +104,9 @@ func TestAClusterRecoversFromFullDisks(t *testing.T) {
 	})
 	for _, filler := range fillers {
 		Must(t, os.Remove(filler))
+	}
+	for _, node := range c.nodes {
+		awaitRepair(node)
 	}
 	c.awaitStoring(backlog)
 

@@ -189,7 +189,13 @@ func (n *Node) Close() {
 // halt stops the node at once, and waits for its goroutines.
 func (n *Node) halt() {
 	n.stop()
-	n.Transport.Close()
+	if err := n.Transport.Close(); err != nil {
+		// A goroutine may be blocked in the transport for ever. A failed store is safe to leave to it, since Close then
+		// leaves the files alone.
+		n.store.Abort(err)
+		n.replica.Stop()
+		return
+	}
 	n.wg.Wait()
 	n.peers.wait()
 	n.snapshots.endAll()

@@ -43,7 +43,8 @@ type Transport interface {
 	// Request sends a request to the node that serves a name, and waits for the answer.
 	Request(ctx context.Context, name string, request []byte) ([]byte, error)
 
-	Close()
+	// Close ends the transport. After an error, calls that are under way may never return.
+	Close() error
 }
 
 // LogInfo is the state of the log.

@@ -237,7 +237,8 @@ func (l *Link) Request(_ context.Context, name string, request []byte) ([]byte, 
 }
 
 // Close implements cluster.Transport.
-func (l *Link) Close() {
+func (l *Link) Close() error {
 	l.net.change(func() { l.closed = true })
 	l.wg.Wait()
+	return nil
 }

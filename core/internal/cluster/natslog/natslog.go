@@ -100,7 +100,7 @@ func New(config Config) (_ *Transport, err error) {
 		err = checkServer(t.conn.ConnectedServerVersion(), t.conn.MaxPayload())
 	}
 	if err != nil {
-		t.Close()
+		_ = t.Close() // the first error is the one to report
 		return nil, fmt.Errorf("connect to NATS: %w", err)
 	}
 	return t, nil
@@ -179,7 +179,7 @@ func (t *Transport) Request(ctx context.Context, name string, request []byte) ([
 }
 
 // Close implements cluster.Transport.
-func (t *Transport) Close() {
+func (t *Transport) Close() error {
 	t.handlersMu.Lock()
 	t.closing.Store(true)
 	t.handlersMu.Unlock()
@@ -190,6 +190,7 @@ func (t *Transport) Close() {
 	t.restartMu.Lock()
 	defer t.restartMu.Unlock()
 	if e := t.server.Load(); e != nil {
-		e.stop(t.streamName())
+		return e.stop(t.streamName())
 	}
+	return nil
 }

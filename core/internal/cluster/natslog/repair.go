@@ -57,7 +57,9 @@ func (t *Transport) Repair() error {
 	err := tryWrite(t.Dir)
 	if err == nil {
 		e := t.server.Load()
-		e.stop(t.streamName())
+		if err := e.stop(t.streamName()); err != nil {
+			return err
+		}
 		err = t.server.start(&t.Config, e.token)
 	}
 	if err != nil {

@@ -13,6 +13,7 @@ import (
 	"slices"
 	"strconv"
 	"strings"
+	"sync"
 	"sync/atomic"
 	"time"
 
@@ -28,6 +29,9 @@ type embedded struct {
 	token string
 	log   *serverLog
 	peers int // the number of other nodes
+
+	stopOnce sync.Once
+	stopErr  error
 }
 
 // inProcess points at the current embedded server. When Repair replaces the server, the client reconnects by itself.
@@ -135,9 +139,31 @@ func (t *Transport) LocalCopy() (seq uint64, keeps bool) {
 	return 0, false
 }
 
-// stop shuts the server down. If it leads the stream, it steps down first, so that the others need not wait for an
+// stopTimeout is how long the server may take to stop. It may itself wait for 10 s in one step.
+const stopTimeout = 15 * time.Second
+
+// stop shuts the server down, and returns a *cluster.Fatal if that does not end. NATS 2.15 deadlocks if the disk has no
+// room for the markers that it writes when it trims the stream. No second server may be started in the same process then,
+// since the first might still be using the files.
+func (e *embedded) stop(stream string) error {
+	e.stopOnce.Do(func() {
+		stopped := make(chan struct{})
+		go func() {
+			e.shutDown(stream)
+			close(stopped)
+		}()
+		select {
+		case <-stopped:
+		case <-time.After(stopTimeout):
+			e.stopErr = &cluster.Fatal{Reason: "the node's NATS server does not stop, as can happen on a full disk; start the node again"}
+		}
+	})
+	return e.stopErr
+}
+
+// shutDown stops the server. If it leads the stream, it steps down first, so that the others need not wait for an
 // election timeout.
-func (e *embedded) stop(stream string) {
+func (e *embedded) shutDown(stream string) {
 	if e.JetStreamIsStreamLeader(server.DEFAULT_GLOBAL_ACCOUNT, stream) &&
 		e.JetStreamStepdownStream(server.DEFAULT_GLOBAL_ACCOUNT, stream) == nil {
 		time.Sleep(200 * time.Millisecond) // time for the message to leave, and for this server to vote
