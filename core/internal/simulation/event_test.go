@@ -14,6 +14,7 @@ type event struct {
 	actor    actor
 	from, to int
 	inDoubt  bool // the broker went down before confirming it, so it may not have happened
+	node     int  // the node that was sent the packet; it is set only for a SUBSCRIBE or a PUBLISH
 }
 
 // actor is a client during one incarnation of the broker. The broker handles the packets of one actor in order.

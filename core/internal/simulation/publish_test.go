@@ -161,6 +161,9 @@ func (m *model) transmit(l *link, msg *message, id uint16, dup bool) {
 	if msg.lifetime != never && l.version == mqtt.V5 {
 		msg.expires, p.Properties = m.now+msg.lifetime, mqtttest.Int(mqtt.MessageExpiry, uint32(msg.lifetime))
 	}
+	if msg.event != nil { // a repeat that is certain to be a duplicate is not routed
+		msg.event.node = l.wire.node
+	}
 	m.note("%s → PUBLISH %v %v id=%d %s", l.name(), msg, msg.content, id, word(dup, "dup"))
 	l.send(&p)
 }

@@ -32,7 +32,9 @@ func (sub *subscription) end(e *event) {
 }
 
 func (sub *subscription) surelyDuring(e *event) bool {
-	return sub.made.before(e) && e.before(sub.leaving)
+	// A node may fail with a SUBSCRIBE unhandled, while the client's next connection has published at another node.
+	mayBeLost := sub.made.inDoubt && sub.made.node != e.node
+	return !mayBeLost && sub.made.before(e) && e.before(sub.leaving)
 }
 
 func (sub *subscription) possiblyDuring(e *event) bool {
@@ -46,6 +48,7 @@ func (sub *subscription) wants(msg *message) bool {
 
 func (m *model) subscribe(l *link, wanted []mqtt.Subscription) {
 	p, e := mqtt.Subscribe{ID: l.freeID()}, m.begin(l.session.client)
+	e.node = l.wire.node
 	var id uint32
 	if l.version == mqtt.V5 {
 		id = uint32(e.from)
