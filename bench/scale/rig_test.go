@@ -11,6 +11,7 @@ import (
 	"strconv"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/weirmq/weir/core"
 	"github.com/weirmq/weir/core/mqtt"
@@ -126,6 +127,16 @@ func (s *codec) connect(i int, persistent bool) net.Conn {
 	return c
 }
 
+// connect5 connects the i'th device with MQTT 5. The codec cannot read a PUBLISH from that connection.
+func (s *codec) connect5(i int, p mqtt.Connect) net.Conn {
+	c, err := s.driver.Dial(address)
+	s.must(err)
+	p.Version, p.ClientID = mqtt.V5, string(s.name("device-", i, ""))
+	s.out = p.Append(s.out[:0])
+	s.write(c, s.out)
+	return c
+}
+
 func (s *codec) subscribe(c net.Conn, filter []byte) {
 	s.send(c, byte(mqtt.SUBSCRIBE)<<4|2, "\x00\x01", filter, 1)
 }
@@ -136,11 +147,22 @@ func (s *codec) publish(c net.Conn, p *mqtt.Publish) {
 }
 
 // next reads one packet, and acknowledges it if it is a PUBLISH that needs an acknowledgement.
-func (s *codec) next(c net.Conn) (h mqtt.Header, p mqtt.Publish) {
+func (s *codec) next(c net.Conn) (mqtt.Header, mqtt.Publish) {
+	h, p, err := s.tryNext(c)
+	s.must(err)
+	return h, p
+}
+
+// tryNext is like next, for a connection that another goroutine may close.
+func (s *codec) tryNext(c net.Conn) (h mqtt.Header, p mqtt.Publish, err error) {
 	n := 0
 	for want := 2; n < want; want = max(h.Size, n+1-min(h.Size, 1)) {
-		_, err := io.ReadFull(c, s.in[n:want])
-		s.must(err)
+		if want > len(s.in) {
+			s.in = append(s.in[:n], make([]byte, want-n)...)
+		}
+		if _, err = io.ReadFull(c, s.in[n:want]); err != nil {
+			return h, p, err
+		}
 		n = want
 		h, err = mqtt.ParseHeader(s.in[:n])
 		s.must(err)
@@ -149,10 +171,10 @@ func (s *codec) next(c net.Conn) (h mqtt.Header, p mqtt.Publish) {
 		s.must(p.Decode(mqtt.V311, h, s.in[:n]))
 		if p.QoS > 0 {
 			s.out = (&mqtt.Ack{Type: mqtt.PUBACK, ID: p.ID}).Append(s.out[:0], mqtt.V311)
-			s.write(c, s.out)
+			_, err = c.Write(s.out)
 		}
 	}
-	return h, p
+	return h, p, err
 }
 
 func (s *codec) expect(c net.Conn, want mqtt.Type) mqtt.Publish {
@@ -181,6 +203,25 @@ func (r *rig) fleet(n int, persistent bool) []net.Conn {
 	s, conns := r.newCodec(), make([]net.Conn, n)
 	inBatches(n, func(i int) { conns[i] = s.join(i, persistent) }, func(i int) { s.joined(conns[i]) })
 	return conns
+}
+
+// offlineFleet stores n persistent sessions without connections. Session i subscribes to filter(i).
+func (s *codec) offlineFleet(n int, filter func(i int) []byte) {
+	conns, before := make([]net.Conn, batch), s.Stats().Connections
+	inBatches(n, func(i int) {
+		conns[i%batch] = s.connect(i, true)
+		s.subscribe(conns[i%batch], filter(i))
+	}, func(i int) {
+		s.joined(conns[i%batch])
+		s.must(conns[i%batch].Close())
+	})
+	s.awaitConnections(before)
+}
+
+func (r *rig) awaitConnections(n int64) {
+	for r.Stats().Connections != n {
+		time.Sleep(time.Millisecond)
+	}
 }
 
 // resetPeak resets the process's peak of resident memory, where Linux allows that.
