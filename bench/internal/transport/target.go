@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"net"
 	"net/netip"
+	"slices"
 	"strings"
 	"syscall"
 
@@ -47,6 +48,12 @@ func (t *Target) For(client int) *Target {
 		}
 	}
 	return t
+}
+
+// onlyTLS reports whether MQTT runs directly over TLS, without WebSocket, at every node.
+func (t *Target) onlyTLS() bool {
+	return strings.HasPrefix(t.Address.String(), "tls://") &&
+		!slices.ContainsFunc(t.others, func(node *Target) bool { return !node.onlyTLS() })
 }
 
 const maxSources = 1 << 16

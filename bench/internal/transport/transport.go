@@ -53,8 +53,12 @@ var errNotReading = errors.New("the broker sends but does not read")
 
 // NewLoop returns the cheapest loop that can reach the target.
 func (t *Target) NewLoop(mu *sync.Mutex, slots int) (Loop, error) {
-	if t.Address.PlainTCP() {
+	switch {
+	case t.Address.PlainTCP():
 		return newPlainLoop(t, mu, slots)
+	case t.onlyTLS():
+		return newTLSLoop(t, mu, slots)
+	default:
+		return newStreamLoop(t, mu, slots), nil
 	}
-	return newStreamLoop(t, mu, slots), nil
 }
