@@ -4,6 +4,7 @@
 package bench
 
 import (
+	"cmp"
 	"context"
 	"crypto/tls"
 	"errors"
@@ -26,12 +27,13 @@ import (
 type Options struct {
 	// Scenario is a name from [PrintScenarios], optionally followed by parameters:
 	// "pairs0,protocol=5,payload=4KiB". The parameters are shape, clients, publishers, subscribers,
-	// protocol, qos, payload, rate, window, batch, persistent, connect-rate, prefix, keepalive,
-	// duration and timeout.
+	// protocol, qos, payload, rate, window, batch, persistent, retain, tls, connect-rate, prefix,
+	// keepalive, duration and timeout.
 	Scenario string
 	// Parameters holds more parameters in the same form. The parameters in Scenario override them.
 	Parameters string
-	// Addr is the broker's HOST:PORT, or a tcp://, tls://, ws://, wss:// or unix:// URL.
+	// Addr is the broker's HOST:PORT, or a tcp://, tls://, ws://, wss:// or unix:// URL. If the
+	// scenario has the parameter tls, HOST:PORT is a TLS address.
 	Addr string
 	// OtherAddrs lists more nodes of the same cluster, separated by commas. The clients are spread
 	// over all the nodes. The subscriber of a pair connects to the node after its publisher's node.
@@ -64,7 +66,7 @@ type Options struct {
 // Run runs one scenario. Lost messages are reported in the result, and are not an error. If Run
 // fails after the load has begun, it returns both a result and an error.
 func Run(ctx context.Context, opts Options) (*Result, error) {
-	config, err := opts.config()
+	config, err := opts.config("")
 	if err != nil {
 		return nil, err
 	}
@@ -90,7 +92,8 @@ func measure(ctx context.Context, config load.Config) (*Result, error) {
 }
 
 // config validates the options and converts them. It leaves the fields Broker and Progress unset.
-func (o *Options) config() (load.Config, error) {
+// tlsAddr, unless empty, replaces Addr in a scenario that has the parameter tls.
+func (o *Options) config(tlsAddr string) (load.Config, error) {
 	config := load.Config{Login: load.Login{Username: o.Username, Password: o.Password}, Threads: o.Threads}
 	common := "duration=" + o.Duration.String()
 	if o.Clients > 0 {
@@ -107,7 +110,7 @@ func (o *Options) config() (load.Config, error) {
 		return config, errors.New("the user name must be UTF-8, and it and the password at most 65,535 bytes")
 	}
 	config.Scenario = *s
-	if config.Target, err = transport.NewTarget(o.Addr, o.TLS, o.Sources); err != nil {
+	if config.Target, err = o.target(s, tlsAddr); err != nil {
 		return config, err
 	}
 	config.Target.Place = func(client int) int {
@@ -120,6 +123,35 @@ func (o *Options) config() (load.Config, error) {
 		err = errors.Join(err, config.Target.AddNode(strings.TrimSpace(address)))
 	}
 	return config, err
+}
+
+func (o *Options) target(s *scenario.Scenario, tlsAddr string) (*transport.Target, error) {
+	switch {
+	case s.TLS:
+		return transport.NewTarget(cmp.Or(tlsAddr, o.Addr), standardTLS(o.TLS), o.Sources)
+	case tlsAddr == "":
+		return transport.NewTarget(o.Addr, o.TLS, o.Sources)
+	}
+	// The broker has a separate TLS address, so the certificates must not turn Addr into one.
+	target, err := transport.NewTarget(o.Addr, nil, o.Sources)
+	if err == nil {
+		target.TLS = o.TLS
+	}
+	return target, err
+}
+
+// standardTLS returns a copy of config, which may be nil, that uses TLS 1.3 and X25519 unless config
+// chooses otherwise. With Go's defaults, only some brokers would do a post-quantum key exchange, so
+// the brokers would not do the same work.
+func standardTLS(config *tls.Config) *tls.Config {
+	config = cmp.Or(config, new(tls.Config)).Clone()
+	if config.MinVersion == 0 && config.MaxVersion == 0 {
+		config.MinVersion = tls.VersionTLS13
+	}
+	if config.CurvePreferences == nil {
+		config.CurvePreferences = []tls.CurveID{tls.X25519}
+	}
+	return config
 }
 
 func (o *Options) pin() (undo func(), err error) {

@@ -58,7 +58,12 @@ func runClean(t *testing.T, b *core.Broker, opts Options) *Result {
 	before := b.Stats()
 	r, err := Run(t.Context(), opts)
 	must(t, err)
-	if received := b.Stats().Received - before.Received; !r.Valid() || r.Sent != received || (r.ResidentBytes > 0) != (opts.PID != 0) {
+	received := b.Stats().Received - before.Received
+	if strings.Contains(r.Load, "retained") {
+		// The publisher of each pair clears its topic, unless the run ended before its first message.
+		received -= min(max(received-r.Sent, 1), int64(r.Connections/2))
+	}
+	if !r.Valid() || r.Sent != received || (r.ResidentBytes > 0) != (opts.PID != 0) {
 		t.Errorf("%+v; the broker received %d", r, received)
 	}
 	return r
@@ -72,6 +77,9 @@ func TestEveryScenarioRunsAndCleansUp(t *testing.T) {
 	must(t, b.Close())
 	if left := b.Stats().Sessions; left != 0 {
 		t.Errorf("%d sessions are left", left)
+	}
+	if left := b.Stats().Retained; left != 0 {
+		t.Errorf("%d retained messages are left", left)
 	}
 }
 
@@ -110,6 +118,26 @@ func TestInterruptedRunRemovesItsSessions(t *testing.T) {
 	must(t, b.Close())
 	if left := b.Stats().Sessions; left != 0 {
 		t.Errorf("%d sessions are left", left)
+	}
+}
+
+func TestOldRetainedMessagesAreIgnoredAndAnInterruptedRunClearsItsOwn(t *testing.T) {
+	b, broker := startBroker(t)
+	for _, topic := range []string{"site/0/temp", "other/0/temp"} {
+		must(t, b.Publish(t.Context(), core.Message{Topic: topic, Payload: []byte("x"), QoS: 1, Retain: true}))
+	}
+	// A payload of one byte has no stamp, so only the retain flag distinguishes the old message.
+	runClean(t, b, Options{Scenario: "state,payload=1,qos=1,protocol=5", Addr: broker, Clients: 1})
+
+	ctx, cancel := context.WithCancel(t.Context())
+	defer cancel()
+	addr := startFaultyProxy(t, broker, nth(mqtt.PUBLISH, 1, func([]byte) []byte { cancel(); return hangUp }))
+	if r, _ := Run(ctx, Options{Scenario: "state,persistent", Addr: addr, Duration: time.Hour, Clients: 3}); r == nil || r.Sent == 0 {
+		t.Errorf("%+v", r)
+	}
+	must(t, b.Close())
+	if left := b.Stats(); left.Retained != 1 || left.Sessions != 0 {
+		t.Errorf("only the other topic should be left: %+v", left)
 	}
 }
 

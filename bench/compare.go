@@ -12,6 +12,7 @@ import (
 	"github.com/weirmq/weir/bench/internal/proc"
 	"github.com/weirmq/weir/bench/internal/progress"
 	"github.com/weirmq/weir/bench/internal/report"
+	"github.com/weirmq/weir/internal/dial"
 	"github.com/weirmq/weir/internal/termtext"
 )
 
@@ -20,9 +21,13 @@ type Broker struct {
 	Name string
 	// Addr is where the broker listens, as in [Options].
 	Addr string
+	// TLSAddr, unless empty, is where the broker listens for the scenarios that have the parameter
+	// tls. Options.TLS then does not make Addr a TLS address. If one broker of a comparison has a
+	// TLSAddr, all must have one.
+	TLSAddr string
 	// Command, unless empty, is run by sh to start a new broker for each run. It must stay in the
-	// foreground. In Command, {dir} is replaced by an empty temporary folder, and {addr}, {host}
-	// and {port} by the parts of Addr.
+	// foreground. In Command, {dir} is replaced by an empty temporary folder; {addr}, {host}
+	// and {port} by the parts of Addr; and {tls-addr} and {tls-port} by the parts of TLSAddr.
 	Command string
 	// PID, if not 0, is the process of a broker that is already running.
 	PID int
@@ -52,8 +57,9 @@ type CompareOptions struct {
 // comparer holds the state of a comparison in progress.
 type comparer struct {
 	CompareOptions
-	configs      [][]load.Config // by scenario, then by broker
-	cpus         proc.CPUs       // for the brokers
+	configs      [][]load.Config  // by scenario, then by broker
+	commands     []launch.Command // by broker
+	cpus         proc.CPUs        // for the brokers
 	progress     *progress.Line
 	report       *report.Report
 	versionAsked []bool // whether each broker has been asked for its version
@@ -105,7 +111,7 @@ func (c *comparer) prepare() (err error) {
 		for _, b := range c.Brokers {
 			opts := c.Common
 			opts.Scenario, opts.Addr, opts.OtherAddrs = spec, b.Addr, ""
-			config, err := opts.config()
+			config, err := opts.config(b.TLSAddr)
 			if err != nil {
 				return err
 			}
@@ -118,7 +124,12 @@ func (c *comparer) prepare() (err error) {
 		c.configs = append(c.configs, row)
 	}
 	for i, b := range c.Brokers {
-		if err := c.checkBroker(i); err != nil {
+		command, err := c.command(i)
+		c.commands = append(c.commands, command)
+		if err == nil {
+			err = c.checkBroker(i)
+		}
+		if err != nil {
 			return fmt.Errorf("broker %q: %w", b.Name, err)
 		}
 	}
@@ -129,14 +140,30 @@ func (c *comparer) find(name string) int {
 	return slices.IndexFunc(c.Brokers, func(b Broker) bool { return b.Name == name })
 }
 
+// command returns the command of broker i, which may be empty, with the broker's addresses.
+func (c *comparer) command(i int) (launch.Command, error) {
+	b := c.Brokers[i]
+	if b.TLSAddr == "" {
+		return launch.Command{Text: b.Command, Address: c.configs[0][i].Target.Address}, nil
+	}
+	plain, plainErr := dial.ParseAddress(b.Addr, false)
+	secure, secureErr := dial.ParseAddress(b.TLSAddr, true)
+	return launch.Command{Text: b.Command, Address: plain, TLSAddress: &secure}, cmp.Or(plainErr, secureErr)
+}
+
 func (c *comparer) checkBroker(i int) error {
+	addressDiffers := func(row []load.Config) bool { return row[i].Target.Address != c.configs[0][i].Target.Address }
 	switch b := c.Brokers[i]; {
 	case b.Name == "" || termtext.Sentence(b.Name) != b.Name || c.find(b.Name) != i:
 		return errors.New("each broker needs a printable name of its own")
+	case b.TLSAddr == "" && slices.ContainsFunc(c.Brokers, func(other Broker) bool { return other.TLSAddr != "" }):
+		return errors.New("it has no TLS address, and another broker has; give it one as --tls-addr")
+	case b.TLSAddr == "" && slices.ContainsFunc(c.configs, addressDiffers):
+		return errors.New("scenarios with and without TLS need two addresses; give the second as --tls-addr")
 	case b.Command != "" && b.PID != 0:
 		return errors.New("it has both a command to start it and a running process")
 	case b.Command != "":
-		return launch.CheckFree(c.configs[0][i].Target.Address)
+		return c.commands[i].Check()
 	default:
 		_, err := proc.Watch(b.PID)
 		return err
@@ -172,7 +199,7 @@ func (c *comparer) run(ctx context.Context, s, b int) (_ report.Run, err error) 
 	var started *launch.Process
 	if broker.Command != "" {
 		c.progress.Show("starting")
-		if started, err = launch.Start(ctx, broker.Command, c.cpus, probe, 3*config.Timeout); err != nil {
+		if started, err = launch.Start(ctx, c.commands[b], c.cpus, probe, 3*config.Timeout); err != nil {
 			return report.Run{}, err
 		}
 		defer func() { err = errors.Join(err, started.Stop()) }()

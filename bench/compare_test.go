@@ -3,10 +3,12 @@ package bench
 import (
 	"encoding/json"
 	"regexp"
+	"slices"
 	"strings"
 	"testing"
 
 	"github.com/weirmq/weir/bench/internal/report"
+	"github.com/weirmq/weir/bench/internal/scenario"
 	"github.com/weirmq/weir/core/mqtt"
 )
 
@@ -38,17 +40,42 @@ func TestCompareRotatesAndLeavesOutInvalidRuns(t *testing.T) {
 	}
 }
 
+func TestEachScenarioHasItsMainFiguresAndTheMedian(t *testing.T) {
+	for spec, want := range map[string][]metric{
+		"pairs0": {cpuPerDelivery}, "durable": {deliveryRate}, "durable,payload=4KiB": {deliveryRate},
+		"durable,payload=256KiB": {byteRate}, "workers": {deliveryRate}, "ingest": {cpuPerDelivery, latencyP99},
+		"fleet,tls": {cpuPerDelivery}, "trickle": {cpuPerDelivery, latencyP50}, "broadcast": {cpuPerDelivery},
+		"state": {deliveryRate}, "pingpong": {deliveryRate},
+	} {
+		s, err := scenario.Parse(spec, "")
+		must(t, err)
+		metrics, headlines := metricsOf(s)
+		if !slices.EqualFunc(metrics[:headlines], want, func(a, b metric) bool { return a.Key == b.Key }) {
+			t.Errorf("%s: the first %d of %v", spec, headlines, metrics)
+		}
+		if !slices.ContainsFunc(metrics, func(m metric) bool { return m.Key == latencyP50.Key }) {
+			t.Errorf("%s has no median latency", spec)
+		}
+	}
+}
+
 func TestCompareChecksBeforeItStarts(t *testing.T) {
 	_, addr := startBroker(t)
 	for want, spoil := range map[string]func(*CompareOptions){
-		"needs a broker":     func(o *CompareOptions) { o.Brokers = nil },
-		"rounds":             func(o *CompareOptions) { o.Rounds = 0 },
-		"baseline":           func(o *CompareOptions) { o.Baseline = "z" },
-		"name of its own":    func(o *CompareOptions) { o.Brokers = append(o.Brokers, o.Brokers[0]) },
-		"qos cannot be":      func(o *CompareOptions) { o.Scenarios = append(o.Scenarios, "custom,qos=3") },
-		"is already in use":  func(o *CompareOptions) { o.Brokers[0].Command = "true" },
-		"has both a command": func(o *CompareOptions) { o.Brokers[0].Command, o.Brokers[0].PID = "true", ownPID()+1 },
-		"CPU 1023":           func(o *CompareOptions) { o.BrokerCPUs = "1023" },
+		"needs a broker":          func(o *CompareOptions) { o.Brokers = nil },
+		"rounds":                  func(o *CompareOptions) { o.Rounds = 0 },
+		"baseline":                func(o *CompareOptions) { o.Baseline = "z" },
+		"name of its own":         func(o *CompareOptions) { o.Brokers = append(o.Brokers, o.Brokers[0]) },
+		"qos cannot be":           func(o *CompareOptions) { o.Scenarios = append(o.Scenarios, "custom,qos=3") },
+		"is already in use":       func(o *CompareOptions) { o.Brokers[0].Command = "true" },
+		"has both a command":      func(o *CompareOptions) { o.Brokers[0].Command, o.Brokers[0].PID = "true", ownPID()+1 },
+		"need two addresses":      func(o *CompareOptions) { o.Scenarios = append(o.Scenarios, "custom,tls") },
+		"has no TLS address":      func(o *CompareOptions) { o.Brokers = append(o.Brokers, Broker{Name: "b", Addr: addr, TLSAddr: addr}) },
+		"refers to a TLS address": func(o *CompareOptions) { o.Brokers[0].Command = "broker {tls-port}" },
+		"tls://" + addr + " is already in use": func(o *CompareOptions) {
+			o.Brokers[0] = Broker{Name: "a", Addr: "unix://" + t.TempDir() + "/s", TLSAddr: addr, Command: "true"}
+		},
+		"CPU 1023": func(o *CompareOptions) { o.BrokerCPUs = "1023" },
 	} {
 		opts := CompareOptions{Common: Options{Duration: brief}, Brokers: []Broker{{Name: "a", Addr: addr}}, Scenarios: []string{"custom"}, Rounds: 1}
 		spoil(&opts)

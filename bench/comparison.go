@@ -38,10 +38,14 @@ func (c *comparer) newReport() *report.Report {
 		BrokerCPUs: c.BrokerCPUs, GeneratorCPUs: c.Common.CPUs, Rounds: c.Rounds, Baseline: c.Baseline,
 	}
 	for i, b := range c.Brokers {
-		r.Brokers = append(r.Brokers, report.Broker{
-			Name: b.Name, Address: c.configs[0][i].Target.Address.String(), Version: b.Version,
+		described := report.Broker{
+			Name: b.Name, Address: c.commands[i].Address.String(), Version: b.Version,
 			Command: report.Redact(b.Command, c.Common.Password),
-		})
+		}
+		if secure := c.commands[i].TLSAddress; secure != nil {
+			described.TLSAddress = secure.String()
+		}
+		r.Brokers = append(r.Brokers, described)
 	}
 	for _, row := range c.configs {
 		s := &row[0].Scenario

@@ -2,6 +2,7 @@ package bench
 
 import (
 	"slices"
+	"strings"
 
 	"github.com/weirmq/weir/bench/internal/report"
 	"github.com/weirmq/weir/bench/internal/scenario"
@@ -31,6 +32,7 @@ func (m metric) better(direction report.Direction) metric {
 var (
 	cpuPerDelivery = lower("cpu_ns_per_delivery", "CPU a delivery", report.Nanoseconds, func(r *Result) float64 { return r.CPUPerDelivery })
 	deliveryRate   = timed("deliveries_per_second", "Deliveries a second", report.Count, func(r *Result) float64 { return r.Rate }).better(report.Higher)
+	byteRate       = timed("bytes_per_second", "Payload a second", report.Bytes, func(r *Result) float64 { return r.ByteRate }).better(report.Higher)
 	latencyP50     = timed("latency_p50_us", "Latency p50", report.Microseconds, func(r *Result) float64 { return float64(r.LatencyP50) })
 	latencyP90     = timed("latency_p90_us", "Latency p90", report.Microseconds, func(r *Result) float64 { return float64(r.LatencyP90) })
 	latencyP99     = timed("latency_p99_us", "Latency p99", report.Microseconds, func(r *Result) float64 { return float64(r.LatencyP99) })
@@ -52,6 +54,7 @@ var (
 
 // metricsOf returns a scenario's metrics in order of importance, and how many of them summarize the scenario.
 func metricsOf(s *scenario.Scenario) (metrics []metric, headlines int) {
+	name, _, _ := strings.Cut(s.Name, ",")
 	headlines = 1
 	switch {
 	case s.Shape == scenario.Idle:
@@ -61,11 +64,37 @@ func metricsOf(s *scenario.Scenario) (metrics []metric, headlines int) {
 	case s.Shape == scenario.Storm:
 		metrics = []metric{connectTime, connackP99, cpuPerConnection, connackP50, connectFailures}
 	case s.Rate > 0:
-		metrics, headlines = []metric{cpuPerDelivery, latencyP99, latencyP50, latencyP90, latencyP999, latencyMax, deliveryRate.better(report.Neither)}, 2
-	case s.Persistent: // waiting for the disk takes no CPU, so the rate matters more
-		metrics = []metric{deliveryRate, cpuPerDelivery, latencyP99, latencyP50}
+		metrics, headlines = fixedRateMetrics(name)
 	default:
-		metrics = []metric{cpuPerDelivery, deliveryRate, latencyP99, latencyP50}
+		metrics = closedLoopMetrics(name, s)
 	}
 	return slices.Concat(metrics, []metric{memory, brokerCores, generatorBusy, generatorLate}), headlines
+}
+
+func fixedRateMetrics(name string) (metrics []metric, headlines int) {
+	rest := []metric{latencyP90, latencyP999, latencyMax, deliveryRate.better(report.Neither)}
+	switch name {
+	case "trickle": // messages do not queue at this rate, so the median shows the time that one message takes
+		return append([]metric{cpuPerDelivery, latencyP50, latencyP99}, rest...), 2
+	case "fleet":
+		headlines = 1
+	default:
+		headlines = 2
+	}
+	return append([]metric{cpuPerDelivery, latencyP99, latencyP50}, rest...), headlines
+}
+
+func closedLoopMetrics(name string, s *scenario.Scenario) []metric {
+	// largePayload is the size from which a stored message is compared with the disk's rate in bytes.
+	const largePayload = 64 << 10
+	switch {
+	case name == "broadcast": // one write to the disk serves thousands of deliveries, so the CPU matters more
+		return []metric{cpuPerDelivery, deliveryRate, latencyP99, latencyP50}
+	case s.Persistent && s.Payload >= largePayload:
+		return []metric{byteRate, deliveryRate, cpuPerDelivery, latencyP99, latencyP50}
+	case s.Persistent || s.Retain || name == "pingpong": // waiting for the disk or an answer takes no CPU, so the rate matters more
+		return []metric{deliveryRate, cpuPerDelivery, latencyP99, latencyP50}
+	default:
+		return []metric{cpuPerDelivery, deliveryRate, latencyP99, latencyP50}
+	}
 }

@@ -29,7 +29,7 @@ func (r *Result) Print(w io.Writer) error {
 	row(r.Unacknowledged != 0, "unacknowledged", "%d", r.Unacknowledged)
 	row(r.Unsent != 0, "unsent", "%d", r.Unsent)
 	row(r.Disconnected != 0, "disconnected", "%d", r.Disconnected)
-	row(r.Rate != 0, "rate", "%.0f deliveries/s", r.Rate)
+	row(r.Rate != 0, "rate", "%.0f deliveries/s, %s/s of payload", r.Rate, report.Bytes(r.ByteRate))
 	row(r.LatencyMax != 0, "latency", "%s", percentiles(r.LatencyP50, r.LatencyP90, r.LatencyP99, r.LatencyP999, r.LatencyMax))
 	row(r.ConnectSeconds != 0, "all connected", "in %s, with %d failed attempts", report.Seconds(r.ConnectSeconds), r.ConnectFailures)
 	row(r.ConnackMax != 0, "CONNACK", "%s", percentiles(r.ConnackP50, r.ConnackP90, r.ConnackP99, r.ConnackP999, r.ConnackMax))

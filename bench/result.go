@@ -39,6 +39,8 @@ type Result struct {
 	ReceiveMaximum int `json:"receive_maximum,omitzero"`
 
 	Rate float64 `json:"deliveries_per_second,omitzero"`
+	// ByteRate is the payload bytes of those deliveries.
+	ByteRate float64 `json:"bytes_per_second,omitzero"`
 	// The latencies are in microseconds. In a closed loop they mostly reflect the size of the window.
 	LatencyP50  int64 `json:"latency_p50_us,omitzero"`
 	LatencyP90  int64 `json:"latency_p90_us,omitzero"`
@@ -136,6 +138,7 @@ func newResult(c *load.Config, o *load.Outcome) *Result {
 	}
 	if c.Shape.HasTraffic() {
 		r.addTraffic(o)
+		r.ByteRate = r.Rate * float64(c.Payload)
 	} else {
 		r.addConnections(c, o)
 	}

@@ -12,9 +12,9 @@ import (
 	"github.com/weirmq/weir/internal/dial"
 )
 
-// CheckFree returns an error if something already listens at an address. Without this check, that
+// checkFree returns an error if something already listens at an address. Without this check, that
 // program would be measured instead of the broker, which could not bind the address.
-func CheckFree(address dial.Address) error {
+func checkFree(address dial.Address) error {
 	network, socket := address.Socket()
 	if conn, err := net.DialTimeout(network, socket, time.Second); err == nil {
 		_ = conn.Close()

@@ -34,8 +34,8 @@ type Process struct {
 }
 
 // Start runs a command, on the given CPUs unless they are nil, and returns once the broker answers.
-func Start(ctx context.Context, command string, cpus proc.CPUs, probe Probe, timeout time.Duration) (*Process, error) {
-	if err := CheckFree(probe.Target.Address); err != nil {
+func Start(ctx context.Context, command Command, cpus proc.CPUs, probe Probe, timeout time.Duration) (*Process, error) {
+	if err := command.Check(); err != nil {
 		return nil, err
 	}
 	dir, err := os.MkdirTemp("", "weir-bench")
@@ -43,7 +43,7 @@ func Start(ctx context.Context, command string, cpus proc.CPUs, probe Probe, tim
 		return nil, err
 	}
 	p := &Process{dir: dir, ended: make(chan struct{})}
-	p.cmd = exec.Command("/bin/sh", "-c", expand(command, dir, probe.Target.Address))
+	p.cmd = exec.Command("/bin/sh", "-c", command.expand(dir))
 	p.cmd.Stdout, p.cmd.Stderr, p.cmd.SysProcAttr, p.cmd.WaitDelay = &p.output, &p.output, proc.ChildAttributes(), settleDelay
 	started := make(chan error)
 	go p.run(cpus, started)

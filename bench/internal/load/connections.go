@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"strings"
 	"time"
 
 	"github.com/weirmq/weir/bench/internal/scenario"
@@ -126,7 +127,7 @@ func (r *run) pingAll(ctx context.Context, o *Outcome) error {
 	return err
 }
 
-// disconnectAll disconnects the clients, and removes any persistent sessions from the broker.
+// disconnectAll disconnects the clients, and removes their persistent sessions and retained messages from the broker.
 func (r *run) disconnectAll(ctx context.Context) error {
 	// The run is over, so earlier errors and the broker's reaction no longer matter.
 	r.each(func(w *worker) {
@@ -145,23 +146,36 @@ func (r *run) disconnectAll(ctx context.Context) error {
 			c.finishStep()
 		}
 	}})
-	if !r.Persistent {
+	if !r.Persistent && !r.Retain {
 		return nil
 	}
+	return r.cleanUp(ctx)
+}
+
+// cleanUp connects each client again that has left a session or a retained message on the broker. It
+// uses new connections, so that it also works for clients that have lost their connection.
+func (r *run) cleanUp(ctx context.Context) error {
 	r.each(func(w *worker) {
 		w.beginPhase(nil)
 		w.err = nil
 	})
-	_, err := r.complete(ctx, &phase{name: "removing sessions", limit: handshakes, timeout: r.Timeout, removesSession: true, step: func(c *client) {
+	_, err := r.complete(ctx, &phase{name: "cleaning up", limit: handshakes, timeout: r.Timeout, cleansUp: true, step: func(c *client) {
 		c.close()
-		if c.hasSession {
+		if c.hasSession || c.hasRetained() {
 			c.dial()
 		} else {
 			c.finishStep()
 		}
 	}})
-	if err != nil {
-		return fmt.Errorf("the run's sessions, b%08x…, are left on the broker: %w", r.tag, err)
+	if err == nil {
+		return nil
 	}
-	return nil
+	var left []string
+	if r.Persistent {
+		left = append(left, fmt.Sprintf("sessions, b%08x…,", r.tag))
+	}
+	if r.Retain {
+		left = append(left, "retained messages under "+r.Prefix+"/")
+	}
+	return fmt.Errorf("the run's %s are left on the broker: %w", strings.Join(left, " and "), err)
 }

@@ -14,10 +14,10 @@ type phase struct {
 	// timeout is how long to wait if no step finishes.
 	timeout time.Duration
 
-	sendsOne       bool // a client that has connected sends a message
-	retries        bool // a client that fails to connect tries again
-	pings          bool // a PINGRESP finishes the step
-	removesSession bool // a client connects only to remove its session
+	sendsOne bool // a client that has connected sends a message
+	retries  bool // a client that fails to connect tries again
+	pings    bool // a PINGRESP finishes the step
+	cleansUp bool // a client connects only to remove its session and its retained message
 
 	began time.Duration
 }

@@ -38,7 +38,7 @@ type publisher struct {
 
 func newPublisher(c *client, number int) *publisher {
 	r := c.worker.run
-	template := mqtt.Publish{Topic: []byte(r.Topic(number)), Payload: r.padding, QoS: r.QoS}
+	template := mqtt.Publish{Topic: []byte(r.Topic(number)), Payload: r.padding, QoS: r.QoS, Retain: r.Retain}
 	p := &publisher{client: c, number: number, head: template.AppendHead(nil, r.Version), quota: math.MaxInt32}
 	p.idAt = len(p.head) - 2
 	if r.Version == mqtt.V5 {

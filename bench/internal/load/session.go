@@ -33,7 +33,7 @@ func (c *client) OnOpen() {
 	w.readClock()
 	p := r.Login.Connect(r.Version, c.id())
 	p.KeepAlive = uint16(r.KeepAlive / time.Second)
-	if r.Persistent && !c.phase.removesSession {
+	if r.Persistent && !c.phase.cleansUp {
 		p.CleanStart, p.Properties = false, p.Properties.AddInt(mqtt.SessionExpiry, sessionExpiry)
 		c.hasSession = true
 	}
@@ -54,9 +54,8 @@ func (c *client) onConnack(h mqtt.Header, packet []byte) error {
 		c.hasSession = c.hasSession && c.phase.retries
 		return fmt.Errorf("the broker refused the login: %v", p.Reason)
 	}
-	if c.phase.removesSession {
-		c.hasSession = false
-		c.disconnect()
+	if c.phase.cleansUp {
+		c.cleanUp()
 		return nil
 	}
 	if err := c.applyLimits(p.Properties); err != nil {
@@ -90,6 +89,9 @@ func (c *client) applyLimits(limits mqtt.Properties) error {
 	}
 	if most, size := limits.Int(mqtt.MaximumPacketSize, mqtt.MaxPacketSize), len(c.pub.head)+r.Payload; size > int(most) {
 		return fmt.Errorf("the broker's Maximum Packet Size is %d bytes, and a message takes %d", most, size)
+	}
+	if r.Retain && limits.Int(mqtt.RetainAvailable, 1) == 0 {
+		return errors.New("the broker does not support retained messages, and the scenario needs them")
 	}
 	if r.QoS > 0 {
 		c.pub.quota = int64(limits.Int(mqtt.ReceiveMaximum, math.MaxUint16))
@@ -141,6 +143,21 @@ func (c *client) ready() {
 func (c *client) ping() {
 	c.worker.out = mqtt.AppendPing(c.worker.out, mqtt.PINGREQ)
 	c.flush()
+}
+
+// hasRetained reports whether the broker may have a retained message that this client published.
+func (c *client) hasRetained() bool { return c.worker.run.Retain && c.pub != nil && c.pub.sent > 0 }
+
+// cleanUp clears the client's retained message and disconnects. The client has connected with a
+// clean session, which has already removed its persistent session.
+func (c *client) cleanUp() {
+	w, r := c.worker, c.worker.run
+	c.hasSession = false
+	if c.hasRetained() {
+		empty := mqtt.Publish{Topic: []byte(r.Topic(c.pub.number)), Retain: true}
+		w.out = empty.AppendHead(w.out, r.Version)
+	}
+	c.disconnect()
 }
 
 // disconnect sends a DISCONNECT and waits for the broker to close the connection. Closing it here

@@ -25,10 +25,11 @@ type Report struct {
 
 // Broker describes one of the compared brokers.
 type Broker struct {
-	Name    string `json:"name"`
-	Address string `json:"address"`
-	Command string `json:"command,omitzero"`
-	Version string `json:"version,omitzero"`
+	Name       string `json:"name"`
+	Address    string `json:"address"`
+	TLSAddress string `json:"tls_address,omitzero"`
+	Command    string `json:"command,omitzero"`
+	Version    string `json:"version,omitzero"`
 }
 
 // Section holds the results for one scenario.

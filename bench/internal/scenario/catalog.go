@@ -15,10 +15,23 @@ var catalog = []Scenario{
 	weirScenario(Scenario{Name: "pairs0", Shape: Pairs, Publishers: 50, Window: 512, Batch: 128}),
 	weirScenario(Scenario{Name: "pairs1", Shape: Pairs, Publishers: 50, QoS: 1, Window: 64, Batch: 16}),
 	weirScenario(Scenario{Name: "durable", Shape: Pairs, Publishers: 50, QoS: 1, Window: 64, Batch: 16, Persistent: true}),
+	weirScenario(Scenario{
+		Name: "workers", Shape: Shared, Publishers: 50, Subscribers: 4, group: "g", QoS: 1, Window: 64, Batch: 16, Persistent: true,
+	}),
+	weirScenario(Scenario{
+		Name: "ingest", Shape: Shared, Publishers: 5000, Subscribers: 4, group: "g", QoS: 1, Rate: 20_000, Persistent: true,
+	}),
+	weirScenario(Scenario{Name: "fleet", Shape: Pairs, Publishers: 5000, QoS: 1, Rate: 10_000, Persistent: true}),
+	weirScenario(Scenario{Name: "trickle", Shape: Pairs, Publishers: 1000, QoS: 1, Rate: 1000, Persistent: true}),
+	weirScenario(Scenario{
+		Name: "broadcast", Shape: FanOut, Publishers: 1, Subscribers: 5000, QoS: 1, Window: 4, Batch: 1, Persistent: true,
+	}),
+	weirScenario(Scenario{Name: "state", Shape: Pairs, Publishers: 50, Window: 64, Batch: 16, Retain: true}),
+	weirScenario(Scenario{Name: "pingpong", Shape: Pairs, Publishers: 1, QoS: 1, Window: 1, Batch: 1}),
 	weirScenario(Scenario{Name: "fanout", Shape: FanOut, Publishers: 1, Subscribers: 1000, Window: 64, Batch: 16}),
 	weirScenario(Scenario{Name: "fanin", Shape: FanIn, Publishers: 1000, Subscribers: 1, Window: 4, Batch: 1}),
 	weirScenario(Scenario{Name: "sparse", Shape: Pairs, Publishers: 5000, QoS: 1, Rate: 10_000}),
-	weirScenario(Scenario{Name: "idle", Shape: Idle, Publishers: 19_000}),
+	weirScenario(Scenario{Name: "idle", Shape: Idle, Publishers: 19_000, clientsWithTLS: 10_000}),
 	weirScenario(Scenario{Name: "storm", Shape: Storm, Publishers: 10_000}),
 	weirScenario(Scenario{Name: "custom", Shape: Pairs, Publishers: 1}),
 

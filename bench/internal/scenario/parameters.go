@@ -46,13 +46,18 @@ var parameters = []parameter{
 	{"rate", Shape.HasTraffic, func(s *Scenario, v string) error { s.rateEach = 0; return rate(&s.Rate, v) }},
 	{"window", Shape.HasTraffic, func(s *Scenario, v string) error { return whole(&s.Window, v, maxWindow) }},
 	{"batch", Shape.HasTraffic, func(s *Scenario, v string) error { return whole(&s.Batch, v, maxWindow) }},
-	{"persistent", nil, func(s *Scenario, v string) error { return choose(&s.Persistent, v, "true, false", true, false) }},
+	{"persistent", nil, func(s *Scenario, v string) error { return boolean(&s.Persistent, v) }},
+	{"retain", Shape.HasTraffic, func(s *Scenario, v string) error { return boolean(&s.Retain, v) }},
+	{"tls", nil, func(s *Scenario, v string) error { return boolean(&s.TLS, v) }},
 	{"connect-rate", nil, func(s *Scenario, v string) error { return rate(&s.ConnectRate, v) }},
 	{"prefix", hasMessages, func(s *Scenario, v string) error { return prefix(&s.Prefix, v) }},
 	{"keepalive", nil, func(s *Scenario, v string) error { return keepAlive(&s.KeepAlive, v) }},
 	{"duration", nil, func(s *Scenario, v string) error { return span(&s.Duration, v) }},
 	{"timeout", nil, func(s *Scenario, v string) error { return span(&s.Timeout, v) }},
 }
+
+// booleans are the parameters whose name alone means NAME=true.
+var booleans = []string{"persistent", "retain", "tls"}
 
 // largerSide returns the number of publishers or of subscribers, whichever is usually the larger in this shape.
 func (s *Scenario) largerSide() *int {
@@ -71,6 +76,8 @@ func choose[T any](into *T, text, names string, values ...T) error {
 	}
 	return fmt.Errorf("choose one of: %s", names)
 }
+
+func boolean(into *bool, text string) error { return choose(into, text, "true, false", true, false) }
 
 func whole(into *int, text string, most int) error {
 	n, err := strconv.Atoi(text)

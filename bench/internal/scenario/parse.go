@@ -55,7 +55,7 @@ func split(list string) (settings, error) {
 		case item == "":
 		case !slices.Contains(names, name):
 			return nil, fmt.Errorf("there is no parameter %q; choose from: %s", name, strings.Join(names, ", "))
-		case !found && name == "persistent":
+		case !found && slices.Contains(booleans, name):
 			given[name] = "true"
 		default:
 			given[name] = value
@@ -76,6 +76,9 @@ func (s *Scenario) apply(given settings) error {
 				return fmt.Errorf("%s cannot be %q; %w", p.name, value, err)
 			}
 		}
+	}
+	if s.TLS && s.clientsWithTLS > 0 && !given.has("clients") {
+		s.Publishers = s.clientsWithTLS
 	}
 	if err := s.matchSides(given); err != nil {
 		return err
@@ -140,6 +143,8 @@ func (s *Scenario) check() error {
 	switch {
 	case s.Window > 0 && s.Batch > s.Window:
 		return fmt.Errorf("a batch of %d does not fit in a window of %d", s.Batch, s.Window)
+	case s.Retain && s.Payload == 0:
+		return errors.New("retain needs a payload, since an empty message only clears its topic")
 	case s.Batch*s.Payload > maxBatchBytes:
 		return fmt.Errorf("a batch of %d such payloads is more than %d MiB", s.Batch, maxBatchBytes>>20)
 	case s.Shape == FanOut && s.Publishers > maxFilters:

@@ -35,14 +35,22 @@ type Scenario struct {
 	Shape Shape
 	// In a shape without traffic, both counts are the number of clients.
 	Publishers, Subscribers int
+	// clientsWithTLS, if not 0, is the default number of clients when TLS is set.
+	clientsWithTLS int
 
 	Version    mqtt.Version
 	QoS        mqtt.QoS
 	Payload    int
 	Persistent bool
+	Retain     bool
 	KeepAlive  time.Duration
+	// TLS says that the scenario asks for TLS. The broker's address can also ask for it.
+	TLS bool
 	// A topic is Prefix, a slash, the publisher's number and suffix.
 	Prefix, suffix string
+	// group is the share name in the shape Shared. If it is empty, the subscribers use the shared
+	// subscription of the Open MQTT Benchmark Suite.
+	group string
 
 	// A publisher writes Batch messages at a time. It stays at most Window messages ahead of its
 	// slowest subscriber and of its acknowledgements. A Window of 0 is no limit.
@@ -95,6 +103,9 @@ func (s *Scenario) Filters(subscriber int) []string {
 	case FanIn:
 		return []string{s.Prefix + "/+" + s.suffix}
 	case Shared:
+		if s.group != "" {
+			return []string{"$share/" + s.group + "/" + s.Prefix + "/+" + s.suffix}
+		}
 		return []string{"$share/benchmark/" + s.Prefix + "/#"}
 	default:
 		return []string{s.Topic(subscriber)}
@@ -104,11 +115,17 @@ func (s *Scenario) Filters(subscriber int) []string {
 // String describes the load in a line.
 func (s *Scenario) String() string {
 	text := s.describeClients() + ", MQTT " + s.Version.String()
+	if s.TLS {
+		text += " over TLS"
+	}
 	if s.Shape != Connect {
 		text += fmt.Sprintf(", QoS %d, %s", s.QoS, amount(s.Payload, "byte"))
 	}
 	if s.Persistent {
 		text += ", persistent"
+	}
+	if s.Retain {
+		text += ", retained"
 	}
 	if s.Rate > 0 {
 		text += ", " + amount(s.Rate, "message") + "/s"

@@ -14,6 +14,19 @@ func TestParse(t *testing.T) {
 		"fanin":   "1000 publishers to 1 subscriber on site/+/temp, MQTT 3.1.1, QoS 0, 64 bytes, window 4, batch 1",
 		"sparse":  "5000 pairs, MQTT 3.1.1, QoS 1, 64 bytes, 10000 messages/s",
 
+		"workers":   "50 publishers to 4 subscribers on $share/g/site/+/temp, MQTT 3.1.1, QoS 1, 64 bytes, persistent, window 64, batch 16",
+		"ingest":    "5000 publishers to 4 subscribers on $share/g/site/+/temp, MQTT 3.1.1, QoS 1, 64 bytes, persistent, 20000 messages/s",
+		"fleet":     "5000 pairs, MQTT 3.1.1, QoS 1, 64 bytes, persistent, 10000 messages/s",
+		"trickle":   "1000 pairs, MQTT 3.1.1, QoS 1, 64 bytes, persistent, 1000 messages/s",
+		"broadcast": "1 publisher to 5000 subscribers, MQTT 3.1.1, QoS 1, 64 bytes, persistent, window 4, batch 1",
+		"state":     "50 pairs, MQTT 3.1.1, QoS 0, 64 bytes, retained, window 64, batch 16",
+		"pingpong":  "1 pair, MQTT 3.1.1, QoS 1, 64 bytes, window 1, batch 1",
+
+		"idle,tls":           "10000 idle clients with a subscription, MQTT 3.1.1 over TLS, QoS 0, 64 bytes",
+		"idle,tls=false":     "19000 idle clients with a subscription, MQTT 3.1.1, QoS 0, 64 bytes",
+		"idle,tls,clients=7": "7 idle clients with a subscription, MQTT 3.1.1 over TLS, QoS 0, 64 bytes",
+		"pairs1,retain":      "64 bytes, retained, window 64, batch 16",
+
 		"omb-fanin-large":         "50000 publishers to 500 subscribers on $share/benchmark/test/#, MQTT 5, QoS 1, 16 bytes, 50000 messages/s",
 		"omb-fanout-large":        "5 publishers to 1000 subscribers, MQTT 3.1.1, QoS 1, 16 bytes, 250 messages/s",
 		"omb-connect-small":       "10000 clients, MQTT 3.1.1, 100 connections/s",
@@ -54,6 +67,8 @@ func TestParseRefuses(t *testing.T) {
 		"fanout,clients=2,subscribers=3":             "the same number",
 		"fanout,publishers=2000":                     "takes a subscription",
 		"fanin,publishers=100000,subscribers=100000": "can be checked",
+		"state,payload=0":                            "retain needs a payload",
+		"fleet,tls=yes":                              "choose one of: true, false",
 		"idle,rate=5":                                "no meaning",
 	} {
 		if _, err := Parse(spec, ""); err == nil || !strings.Contains(err.Error(), want) {

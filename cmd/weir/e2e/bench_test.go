@@ -30,8 +30,10 @@ func TestBenchReportsABrokerThatDies(t *testing.T) {
 func TestBenchCommand(t *testing.T) {
 	t.Parallel()
 	ca := testcert.NewCA(t, "root")
-	s := Serve(t, withServerCert(ca, "--listen", "wss://127.0.0.1:0")...)
-	for _, to := range [][]string{{"--addr", s.Addr}, {"--addr", "wss://" + s.Addrs[1], "--ca", ca.File()}} {
+	s := Serve(t, withServerCert(ca, "--listen", "wss://127.0.0.1:0", "--listen", "tls://127.0.0.1:0")...)
+	for _, to := range [][]string{
+		{"--addr", s.Addr}, {"--addr", "wss://" + s.Addrs[1], "--ca", ca.File()}, {"--addr", s.Addrs[2], "--tls", "--ca", ca.File()},
+	} {
 		output, status := Execute(t, Binary(), append([]string{"bench", "durable", "--duration", "200ms", "--clients", "5", "--json"}, to...)...)
 		var result bench.Result
 		if err := json.Unmarshal([]byte(output), &result); err != nil || status != 0 || !result.Valid() || result.Connections != 10 {
@@ -51,6 +53,9 @@ func TestBenchFlags(t *testing.T) {
 		{"list", 0, "omb-connect-large"},
 		{addr + " durable,qos=2 --qos 0 --no-persistent --protocol 5 --payload 8 --clients 2 --duration 30ms", 0, "2 pairs, MQTT 5, QoS 2, 8 bytes, window"},
 		{"run storm --persistent --clients 3 --duration 30ms " + addr, 0, "3 present, 0 lost"},
+		{"pingpong --retain --duration 30ms " + addr, 0, "64 bytes, retained, window 1"},
+		{"custom --tls --addr tcp://127.0.0.1:22000", 1, "write tls://"},
+		{"compare custom --broker a=127.0.0.1:22000 --tls-addr a=ws://127.0.0.1:22000", 1, "write tls://"},
 		{"custom --window 2 --batch 3 " + addr, 1, "a batch of 3 does not fit"},
 		{"custom --prefix a,qos=1 " + addr, 1, "--prefix cannot have a comma"},
 		{"compare custom", 2, "--broker"},

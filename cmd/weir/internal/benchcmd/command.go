@@ -38,6 +38,7 @@ func (*Command) Help() string {
 	return `For example:
 
   weir bench pairs0 --addr 127.0.0.1:1883 --pid 1234
+  weir bench fleet --tls --addr localhost:8883 --ca ca.pem
   weir bench custom --clients 100 --qos 1 --rate 5000 --payload 4KiB`
 }
 
@@ -56,6 +57,8 @@ type loadFlags struct {
 	Window      string       `placeholder:"N" help:"How many messages a publisher may be ahead of its subscribers."`
 	Batch       string       `placeholder:"N" help:"How many it writes at a time."`
 	Persistent  *bool        `negatable:"" help:"Use persistent sessions, which are removed afterwards."`
+	Retain      *bool        `negatable:"" help:"Publish retained messages, which are cleared afterwards."`
+	TLS         *bool        `name:"tls" negatable:"" help:"Connect with TLS 1.3 and X25519."`
 	ConnectRate string       `placeholder:"N" help:"Connections a second, or 0 for 64 at a time."`
 	Prefix      string       `placeholder:"TOPIC" help:"What all topics begin with."`
 	KeepAlive   string       `name:"keepalive" placeholder:"TIME" help:"The clients' keep alive. Default: 1h."`
@@ -64,8 +67,10 @@ type loadFlags struct {
 
 func (f *loadFlags) parameters() (string, error) {
 	var list []string
-	if f.Persistent != nil {
-		list = append(list, fmt.Sprint("persistent=", *f.Persistent))
+	for name, value := range map[string]*bool{"persistent": f.Persistent, "retain": f.Retain, "tls": f.TLS} {
+		if value != nil {
+			list = append(list, fmt.Sprint(name, "=", *value))
+		}
 	}
 	for name, value := range map[string]string{
 		"shape": f.Shape, "publishers": f.Publishers, "subscribers": f.Subscribers, "protocol": f.Protocol, "qos": f.QoS,

@@ -16,10 +16,11 @@ import (
 )
 
 type compareCommand struct {
-	Scenarios []string `arg:"" optional:"" sep:"none" help:"Names from weir bench list, which parameters may follow: pairs0,protocol=5. Default: the first seven."`
+	Scenarios []string `arg:"" optional:"" sep:"none" help:"Names from weir bench list, which parameters may follow: pairs0,protocol=5. Default: those from pairs0 to idle."`
 
 	Broker        []string `required:"" sep:"none" placeholder:"NAME=ADDR" help:"A broker, and where it listens. Repeat it for each."`
-	Start         []string `sep:"none" placeholder:"NAME=COMMAND" help:"A shell command that starts it afresh for each run. {dir} is an empty folder; {addr}, {host} and {port} come from its address."`
+	TLSAddr       []string `name:"tls-addr" sep:"none" placeholder:"NAME=ADDR" help:"Where it listens for the scenarios with tls, such as fleet,tls. Its first address then stays plain, even with --ca."`
+	Start         []string `sep:"none" placeholder:"NAME=COMMAND" help:"A shell command that starts it afresh for each run. {dir} is an empty folder; {addr}, {host} and {port} come from its address, and {tls-addr} and {tls-port} from its TLS address."`
 	PID           []string `name:"pid" sep:"none" placeholder:"NAME=PID" help:"Its process, if it is already running, to measure CPU time and memory (Linux)."`
 	BrokerVersion []string `sep:"none" placeholder:"NAME=TEXT" help:"Its version, for the report. Default: what it says in $$SYS/broker/version."`
 	BrokerCPUs    string   `name:"broker-cpus" placeholder:"LIST" help:"Pin the started brokers to these CPUs, like 0 or 0-3 (Linux)."`
@@ -30,14 +31,21 @@ type compareCommand struct {
 	SVG      string    `name:"svg" placeholder:"FILE" help:"Write a summary chart."`
 }
 
-var defaultScenarios = []string{"pairs0", "pairs1", "durable", "fanout", "fanin", "sparse", "idle"}
+var defaultScenarios = []string{
+	"pairs0", "pairs1", "durable", "workers", "ingest", "fleet", "trickle", "broadcast", "state", "pingpong",
+	"fanout", "fanin", "sparse", "idle",
+}
 
 func (*compareCommand) Help() string {
 	return `For example:
 
   weir bench compare pairs0 pairs0,protocol=5 idle --html report.html \
     --broker weir=127.0.0.1:1884 --start 'weir=weir serve --listen {addr} --data {dir} --admin off' \
-    --broker mosquitto=127.0.0.1:1885 --start 'mosquitto=mosquitto -p {port}'`
+    --broker mosquitto=127.0.0.1:1885 --start 'mosquitto=mosquitto -p {port}'
+
+  weir bench compare fleet fleet,tls --ca ca.pem \
+    --broker a=localhost:1883 --tls-addr a=localhost:8883 \
+    --broker b=localhost:1884 --tls-addr b=localhost:8884`
 }
 
 func (c *compareCommand) Run(ctx context.Context, common *Command, version cli.Version) error {
@@ -112,6 +120,7 @@ func (c *compareCommand) brokers() (brokers []bench.Broker, err error) {
 		brokers = append(brokers, bench.Broker{Name: name, Addr: addr})
 	}
 	err = errors.Join(
+		assignToBrokers(brokers, "--tls-addr", c.TLSAddr, func(b *bench.Broker, text string) bool { b.TLSAddr = text; return true }),
 		assignToBrokers(brokers, "--start", c.Start, func(b *bench.Broker, text string) bool { b.Command = text; return true }),
 		assignToBrokers(brokers, "--broker-version", c.BrokerVersion,
 			func(b *bench.Broker, text string) bool { b.Version = text; return true }),
