@@ -56,7 +56,8 @@ type Options struct {
 	// Threads is the number of the generator's event loops. 0 means one for each CPU.
 	Threads int
 	// CPUs, unless empty, is a list like "0,2-5" to which this whole process is pinned during the call.
-	// That needs Linux.
+	// That needs Linux. The broker should not run on these CPUs, because at a fixed rate the generator
+	// then polls before each message is due.
 	CPUs string
 	// Progress, if not nil, receives progress reports: a line that is updated in place if it is a
 	// terminal, and otherwise an occasional new line.
@@ -94,7 +95,7 @@ func measure(ctx context.Context, config load.Config) (*Result, error) {
 // config validates the options and converts them. It leaves the fields Broker and Progress unset.
 // tlsAddr, unless empty, replaces Addr in a scenario that has the parameter tls.
 func (o *Options) config(tlsAddr string) (load.Config, error) {
-	config := load.Config{Login: load.Login{Username: o.Username, Password: o.Password}, Threads: o.Threads}
+	config := load.Config{Login: load.Login{Username: o.Username, Password: o.Password}, Threads: o.Threads, OwnCPUs: o.CPUs != ""}
 	common := "duration=" + o.Duration.String()
 	if o.Clients > 0 {
 		common += fmt.Sprint(",clients=", o.Clients)

@@ -70,8 +70,8 @@ type reading struct {
 	at        time.Duration
 	delivered int64
 	broker    proc.Usage
-	gone      error // set if the broker's process has ended
-	ownCPU    time.Duration
+	gone      error         // set if the broker's process has ended
+	ownCPU    time.Duration // without the time spent polling, in which the generator had nothing to do
 	busy      []time.Duration
 }
 
@@ -79,6 +79,7 @@ func (r *run) read() reading {
 	m := reading{ownCPU: proc.OwnCPU()}
 	r.each(func(w *worker) {
 		m.delivered += w.counts.Delivered
+		m.ownCPU -= w.loop.Polled()
 		m.busy = append(m.busy, w.busy)
 	})
 	m.at = r.elapsed()
@@ -89,7 +90,7 @@ func (r *run) read() reading {
 // since returns the interval between two readings. It also searches for processes that the broker
 // has started meanwhile, which is slow, so call it after the load has ended.
 func (r *run) since(first, last reading) Interval {
-	i := Interval{Length: last.at - first.at, Delivered: last.delivered - first.delivered, GeneratorCPU: last.ownCPU - first.ownCPU}
+	i := Interval{Length: last.at - first.at, Delivered: last.delivered - first.delivered, GeneratorCPU: max(last.ownCPU-first.ownCPU, 0)}
 	if last.gone == nil {
 		i.BrokerCPU = last.broker.CPU - first.broker.CPU + r.Broker.Discover().CPU
 	}

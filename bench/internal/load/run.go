@@ -28,7 +28,9 @@ type Config struct {
 	// Broker is the broker's process, or nil if it is not measured.
 	Broker *proc.Tree
 	// Threads is the number of workers. 0 means one for each CPU.
-	Threads  int
+	Threads int
+	// OwnCPUs says that the generator is pinned to CPUs of its own, so polling takes no time from the broker.
+	OwnCPUs  bool
 	Progress *progress.Line
 }
 

@@ -8,7 +8,12 @@ import (
 	"time"
 )
 
-const longestWarmUp = 30 * time.Second
+const (
+	longestWarmUp = 30 * time.Second
+	// pollTime is how long a worker stays awake before a message is due at a steady rate. It is longer
+	// than a thread usually needs to wake up, which would otherwise be part of every message's latency.
+	pollTime = 50 * time.Microsecond
+)
 
 // traffic starts the publishers, and measures after a warm-up.
 func (r *run) traffic(ctx context.Context, o *Outcome) error {
@@ -46,6 +51,9 @@ func (r *run) traffic(ctx context.Context, o *Outcome) error {
 
 func (w *worker) beginLoad(began, from time.Duration) {
 	w.began, w.from = began, from
+	if w.run.Rate > 0 && w.run.OwnCPUs {
+		w.loop.PollBeforeDeadlines(pollTime)
+	}
 	for _, p := range w.publishers {
 		if w.run.Rate > 0 {
 			w.counts.pacing = 1

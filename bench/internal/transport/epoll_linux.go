@@ -20,6 +20,8 @@ type epollLoop struct {
 	// The timer is a descriptor because epoll's own timeout counts in milliseconds.
 	epoll, timer, wakeup int
 	armed                time.Time
+	pollTime             time.Duration // see PollBeforeDeadlines
+	polled               time.Duration
 	events               [64]unix.EpollEvent // only a few, so that Wait soon returns to its caller
 	input                [256 << 10]byte
 	spare                Buffers
@@ -64,21 +66,27 @@ func (l *epollLoop) Dial(slot, source int, h Handler) (Conn, error) {
 }
 
 func (l *epollLoop) Wait(deadline time.Time) (slept time.Duration) {
-	timeout, left := 0, time.Until(deadline)
-	if left > 0 {
-		timeout = -1
-		if !deadline.Equal(l.armed) {
-			l.armed = deadline
-			// This call cannot fail with these arguments.
-			_ = unix.TimerfdSettime(l.timer, 0, &unix.ItimerSpec{Value: unix.NsecToTimespec(int64(left))}, nil)
-		}
+	var n int
+	left := time.Until(deadline)
+	sleeps := left > l.pollTime
+	if sleeps && !deadline.Equal(l.armed) {
+		l.armed = deadline
+		// This call cannot fail with these arguments.
+		_ = unix.TimerfdSettime(l.timer, 0, &unix.ItimerSpec{Value: unix.NsecToTimespec(int64(left - l.pollTime))}, nil)
 	}
 	l.mu.Unlock()
-	n, _ := unix.EpollWait(l.epoll, l.events[:], timeout) // fails only when a signal interrupts it
+	if sleeps {
+		n, _ = unix.EpollWait(l.epoll, l.events[:], -1) // fails only when a signal interrupts it
+	} else {
+		n = l.poll(deadline)
+	}
 	if left > 0 {
 		slept = left - time.Until(deadline)
 	}
 	l.mu.Lock()
+	if !sleeps && left > 0 {
+		l.polled += min(slept, left) // any time beyond the deadline was probably spent off the CPU
+	}
 	for _, event := range l.events[:max(n, 0)] {
 		switch event.Fd {
 		case timerSlot:
@@ -90,6 +98,20 @@ func (l *epollLoop) Wait(deadline time.Time) (slept time.Duration) {
 	}
 	return slept
 }
+
+// poll asks for events without sleeping, until there are some or the deadline has come. It asks at
+// least once, and returns the number of events.
+func (l *epollLoop) poll(deadline time.Time) int {
+	for {
+		if n, _ := unix.EpollWait(l.epoll, l.events[:], 0); n > 0 || time.Until(deadline) <= 0 {
+			return n
+		}
+	}
+}
+
+func (l *epollLoop) PollBeforeDeadlines(length time.Duration) { l.pollTime = length }
+
+func (l *epollLoop) Polled() time.Duration { return l.polled }
 
 func (l *epollLoop) Wake() {
 	one := [8]byte{1}

@@ -54,6 +54,10 @@ func (l *streamLoop) Wait(deadline time.Time) time.Duration {
 	return left - time.Until(deadline)
 }
 
+func (*streamLoop) PollBeforeDeadlines(time.Duration) {}
+
+func (*streamLoop) Polled() time.Duration { return 0 }
+
 func (l *streamLoop) Wake() {
 	select {
 	case l.wakeup <- struct{}{}:

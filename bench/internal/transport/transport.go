@@ -39,6 +39,11 @@ type Loop interface {
 	// Wait releases the mutex until something has happened or the deadline has come, and returns
 	// how long it slept.
 	Wait(deadline time.Time) time.Duration
+	// PollBeforeDeadlines makes Wait stay awake for the given time before its deadline, so that it does
+	// not return late by the time that a thread needs to wake up. A loop that cannot poll ignores the call.
+	PollBeforeDeadlines(length time.Duration)
+	// Polled returns the CPU time that Wait has spent that way. Wait counts that time as sleep.
+	Polled() time.Duration
 	// Wake makes the current or the next Wait return.
 	Wake()
 	// Close closes all connections. Wake must not be called after Close.

@@ -69,6 +69,25 @@ func TestLoopsUseTheSourcesInTurn(t *testing.T) {
 	}
 }
 
+func TestAPollingLoopReturnsAtItsDeadlineOrWhenWoken(t *testing.T) {
+	var mu sync.Mutex
+	mu.Lock()
+	loop, err := newPlainLoop(new(Target), &mu, 0)
+	must(t, err)
+	defer loop.Close()
+	loop.PollBeforeDeadlines(2 * time.Hour)
+	loop.Wake()
+	slept := loop.Wait(time.Now().Add(time.Hour))
+	if polled := loop.Polled(); polled <= 0 || polled != slept {
+		t.Errorf("slept for %v, and polled for %v", slept, polled)
+	}
+	deadline := time.Now().Add(time.Millisecond)
+	loop.Wait(deadline)
+	if early := time.Until(deadline); early > 0 {
+		t.Errorf("returned %v early", early)
+	}
+}
+
 func TestLocalLimitsAreExplained(t *testing.T) {
 	for errno, want := range map[syscall.Errno]string{syscall.EADDRNOTAVAIL: "--source", syscall.EMFILE: "ulimit -n"} {
 		if err := explain(errno); !strings.Contains(err.Error(), want) {
