@@ -53,11 +53,8 @@ var willCauses = []willCause{
 		return time.Now()
 	}},
 	{name: "drop", prepare: func(*rig, []net.Conn) time.Time { return time.Now() }, trigger: func(r *rig, conns []net.Conn) {
-		for i, c := range conns {
+		for _, c := range conns {
 			r.must(c.Close())
-			if i%batch == 0 { // real clients would not take the broker's core
-				runtime.Gosched()
-			}
 		}
 	}},
 }

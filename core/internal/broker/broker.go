@@ -26,8 +26,8 @@
 //  3. the lock of the retained.Sequencer ("the retained lock")
 //  4. the mutex of a sharedsub.Group
 //  5. client.mu ("the client's mutex"), to which conn.mu points
-//  6. the locks inside the topic index, the journal, the timer wheel, an event loop's run queue, the plugin chain, the
-//     trace hub and the input budget
+//  6. the locks inside the topic index, the journal, the timer wheel, the pacer, an event loop's run queue, the plugin
+//     chain, the trace hub and the input budget
 //
 // No lock is held across a read of the disk or a write to a socket. Where a comment says that a function needs a
 // lock, the caller must hold that lock.
@@ -35,6 +35,7 @@ package broker
 
 import (
 	"cmp"
+	"context"
 	"errors"
 	"sync"
 	"sync/atomic"
@@ -79,6 +80,9 @@ type Broker struct {
 	fullBacklogs routing.FullBacklogs
 	wheel        wheel.Wheel
 	reporter     *incident.Reporter
+	// pacer paces the expiry of sessions and the publishing of wills. Without it, many thousands of those would join one
+	// batch of the journal, and every acknowledgement would wait for that batch.
+	pacer *wheel.Pacer
 
 	retained *retained.Sequencer
 	// retainedBarriers makes subscribers and the store see the retained messages of a topic in the same order, even if
@@ -149,6 +153,8 @@ func New(opts Options) (*Broker, error) {
 	b.reporter = incident.StartReporter(opts.Logger, opts.Clock.Now)
 	b.traces = trace.NewHub(&b.env.Tracing, opts.Clock.Now)
 	b.reads = st.StartReadPool()
+	// After an error there is no commit to wait for, so the pacer carries on.
+	b.pacer = wheel.NewPacer(func(ctx context.Context) { _ = b.awaitDurable(ctx, st.Last()) }, st.Congested)
 	b.groups = b.newGroupRegistry(opts.Cluster != nil)
 	if opts.Cluster == nil {
 		err = b.restore()
@@ -176,6 +182,7 @@ func New(opts Options) (*Broker, error) {
 func (b *Broker) tick() {
 	now := b.now()
 	b.reporter.Tick(now.uptime)
+	b.pacer.Tick()
 	b.wheel.Advance(now.uptime)
 	b.groups.CheckPolicy()
 	b.refreshSys(now)
@@ -224,6 +231,7 @@ func (b *Broker) Close() error {
 
 // closeStore stops everything that uses the store, and then closes the store.
 func (b *Broker) closeStore() error {
+	b.pacer.Stop() // the sessions and wills that it has not reached are still stored, and are due at the next start
 	b.detachHooks()
 	b.replication.close()
 	b.storeMu.Lock()

@@ -2,21 +2,25 @@ package broker
 
 import "github.com/weirmq/weir/core/internal/store"
 
-// The methods in this file expire and end the session of a client that has no connection. All but OnTimer need the
-// shard's lock.
+// The methods in this file expire and end the session of a client that has no connection. All but OnTimer and
+// takeTurn need the shard's lock.
 
 // goOffline starts the Session Expiry Interval, or ends the session if the interval is 0. It returns the LSN of the
 // change.
 func (cl *client) goOffline(now instant) store.LSN {
-	switch cl.expiry {
-	case 0:
+	if cl.expiry == 0 {
 		return cl.endSession(now.wall, "the client let its session end with the connection")
-	case neverExpires:
-		cl.expiresAt = store.Never
-	default:
+	}
+	cl.startExpiry(now)
+	return cl.b.store.Append(cl.record())
+}
+
+// startExpiry starts the Session Expiry Interval, in memory only.
+func (cl *client) startExpiry(now instant) {
+	cl.expiresAt = store.Never
+	if cl.expiry != neverExpires {
 		cl.expiresAt = now.wall.Plus(cl.expiry)
 	}
-	return cl.b.store.Append(cl.record())
 }
 
 // endSession ends the session in memory and in the store, and returns the LSN of the change. For a persistent session,
@@ -66,7 +70,7 @@ func (cl *client) runDueActions(sh *shard, now instant) (lsn store.LSN) {
 		}
 	}
 	next := store.Never
-	if w := cl.will; w != nil && w.DueAt != 0 {
+	if w := cl.will; w != nil && w.DueAt != 0 && w.DueAt != willAwaitsTurn {
 		if w.DueAt > now.wall {
 			next = w.DueAt
 		} else {
@@ -92,9 +96,23 @@ func (cl *client) runDueActions(sh *shard, now instant) (lsn store.LSN) {
 
 // OnTimer implements wheel.Owner.
 func (cl *client) OnTimer() {
+	if cl.b.pacer.Admit() {
+		cl.takeTurn()
+	} else {
+		cl.b.pacer.Queue(cl.takeTurn)
+	}
+}
+
+// takeTurn runs the client's due actions once the pacer allows that. It does nothing if the client has connected or has
+// been replaced meanwhile.
+func (cl *client) takeTurn() {
 	sh := cl.b.clients.lock(cl.id)
 	defer sh.mu.Unlock()
-	if sh.clients[cl.id] == cl && cl.conn == nil {
-		sh.trackChange(cl.id, cl.runDueActions(sh, cl.b.now()), cl.b.store.Durable())
+	if sh.clients[cl.id] != cl || cl.conn != nil {
+		return
 	}
+	if cl.will != nil && cl.will.DueAt == willAwaitsTurn {
+		cl.will.DueAt = willOverdue
+	}
+	sh.trackChange(cl.id, cl.runDueActions(sh, cl.b.now()), cl.b.store.Durable())
 }

@@ -10,20 +10,36 @@ import (
 // Every will is stored, even that of a clean session, so that it is still published after a crash of the broker.
 // The methods in this file need the shard's lock. Each returns the LSN of its change to the store, or 0.
 
+// These values of Will.DueAt are never stored. Both are in the past, even for an event loop whose reading of the clock
+// is old, so a CONNECT with the will's client id publishes the will first.
+const (
+	// willOverdue marks a will that was to be published without a delay, and has had to wait.
+	willOverdue store.Time = 1
+	// willAwaitsTurn marks such a will while it is queued in the pacer. runDueActions leaves it to takeTurn.
+	willAwaitsTurn store.Time = 2
+)
+
 func newWill(clientID string, w *mqtt.Will) *store.Will {
 	m := store.Message{Topic: w.Topic, Payload: w.Payload, QoS: w.QoS, Retain: w.Retain}
 	m.Properties = m.Properties.AddExcept(w.Properties, mqtt.WillDelay)
 	return &store.Will{ClientID: clientID, Message: m.Keep(), Delay: w.Properties.Int(mqtt.WillDelay, 0)}
 }
 
-// scheduleWill makes the will due after delay seconds, or publishes it now if delay is 0. The caller shortens the delay
-// if the session ends sooner [MQTT-3.1.2-8]. after is the order barrier of the client's last connection.
+// scheduleWill makes the will due after delay seconds. If delay is 0, it publishes the will now, or as soon as the pacer
+// allows. The caller shortens the delay if the session ends sooner [MQTT-3.1.2-8]. after is the order barrier of the
+// client's last connection.
 func (cl *client) scheduleWill(now instant, delay uint32, after orderBarrier) store.LSN {
-	if delay == 0 {
+	switch {
+	case delay > 0:
+		cl.will.DueAt = now.wall.Plus(delay)
+		return cl.b.store.Append(*cl.will)
+	case cl.b.pacer.Admit():
 		return cl.publishWill(now, after)
+	default:
+		cl.will.DueAt = willAwaitsTurn
+		cl.b.pacer.Queue(cl.takeTurn)
+		return 0
 	}
-	cl.will.DueAt = now.wall.Plus(delay)
-	return cl.b.store.Append(*cl.will)
 }
 
 // publishWill publishes the will if the hooks have given their verdict on it. Otherwise it leaves the will due, and
@@ -33,7 +49,7 @@ func (cl *client) publishWill(now instant, after orderBarrier) store.LSN {
 		return cl.routeWill(now, after)
 	}
 	if cl.will.DueAt == 0 {
-		cl.will.DueAt = 1 // in the past, even for an event loop whose reading of the clock is old
+		cl.will.DueAt = willOverdue
 	}
 	return 0
 }

@@ -1,5 +1,6 @@
 // Package wheel is a hashed timing wheel. A timer is a field of its owner, and the cost of setting
 // a timer does not depend on how many there are. The package reads no clock: the caller passes the time.
+// A [Pacer] spreads out the work when very many timers fire together.
 package wheel
 
 import (
