@@ -185,6 +185,7 @@ func (b *Broker) tick() {
 	b.pacer.Tick()
 	b.wheel.Advance(now.uptime)
 	b.groups.CheckPolicy()
+	b.groups.RelaxIntakes(now.uptime)
 	b.refreshSys(now)
 	if now.uptime-b.lastMaintenance >= time.Second {
 		b.lastMaintenance = now.uptime

@@ -32,7 +32,27 @@ type Link struct {
 	sampledAt uint32
 	sampleEnd int32
 	account   Account
-	aliases   map[string]uint16
+	extra     *linkExtra
+}
+
+// linkExtra holds the fields that few connections need. It is allocated on first use, so that a Link stays small.
+type linkExtra struct {
+	aliases map[string]uint16
+	intake  *Intake // nil unless the session is a member of a shared subscription group
+}
+
+func (l *Link) ensureExtra() *linkExtra {
+	if l.extra == nil {
+		l.extra = new(linkExtra)
+	}
+	return l.extra
+}
+
+func (l *Link) intake() *Intake {
+	if l.extra == nil {
+		return nil
+	}
+	return l.extra.intake
 }
 
 // maxAliasedTopic is the length of the longest topic that gets an alias. It bounds the memory of the alias table.
@@ -114,25 +134,25 @@ func (l *Link) publishWithProperties(p mqtt.Publish, m *store.Message, opts *sto
 	if l.MaxAlias == 0 || p.Dup || len(m.Topic) > maxAliasedTopic {
 		return l.encode(&p, m)
 	}
-	aliased := p
-	alias, known := l.aliases[string(m.Topic)]
+	aliased, extra := p, l.ensureExtra()
+	alias, known := extra.aliases[string(m.Topic)]
 	if known {
 		aliased.Topic = nil
 	} else {
-		if len(l.aliases) == int(l.MaxAlias) {
+		if len(extra.aliases) == int(l.MaxAlias) {
 			return l.encode(&p, m)
 		}
-		alias = uint16(len(l.aliases) + 1)
+		alias = uint16(len(extra.aliases) + 1)
 	}
 	aliased.Properties = p.Properties.AddInt(mqtt.TopicAlias, uint32(alias))
 	if !l.encode(&aliased, m) {
 		return l.encode(&p, m)
 	}
 	if !known {
-		if l.aliases == nil {
-			l.aliases = map[string]uint16{}
+		if extra.aliases == nil {
+			extra.aliases = map[string]uint16{}
 		}
-		l.aliases[string(m.Topic)] = alias
+		extra.aliases[string(m.Topic)] = alias
 	}
 	return true
 }

@@ -208,6 +208,7 @@ func (s *Session) Detach() (shared []*SharedDelivery) {
 		return nil
 	}
 	shared = s.sharedDeliveries()
+	s.endIntake()
 	s.AppendChanges()
 	s.link.account.Set(s.env.Budget, s.link.Len())
 	s.link, s.window, s.waiting, s.messageBytes = nil, window{}, fifo.Queue[store.Entry]{}, 0

@@ -51,7 +51,10 @@ func (s *Session) CanTakeShared() bool { return s.accepts(1) }
 
 func (s *Session) accepts(qos mqtt.QoS) bool {
 	l := s.link
-	return l != nil && !l.overflowed && !s.full(1) && (qos == 0 || s.canSendDeferrable() && int(l.paced) < s.env.Budget.Page())
+	if l == nil || l.overflowed || s.full(1) {
+		return false
+	}
+	return qos == 0 || s.canSendDeferrable() && int(l.paced) < s.env.Budget.Page() && l.intake().allows(s.window.Len())
 }
 
 // Offer tries to deliver a group's message. If its QoS is 1 or 2, it must be a kept message.
@@ -106,4 +109,93 @@ func (s *Session) sharedDeliveries() (shared []*SharedDelivery) {
 		}
 	}
 	return shared
+}
+
+// Intake limits how many messages a member takes from its groups, if its last connection left many unacknowledged.
+//
+// A member normally fills its whole window. When it disconnects, the unacknowledged messages go back to their groups and
+// are sent again, so a member that reconnects after every 100 messages would have each one sent, and stored, ten times.
+// The next connection is therefore expected to acknowledge as many messages as the last one did, and it gets only that
+// many and a margin. The limit rises again as the connection outlasts that expectation, and whenever the client is
+// silent for a while, since the client may be collecting a batch to acknowledge.
+//
+// An Intake outlives connections, and the session's lock guards it. The zero value sets no limit.
+type Intake struct {
+	// acked counts the deliveries that this connection has acknowledged, and expected those of the last connection.
+	acked, expected int64
+	ackedAtRelax    int64 // the value of acked at the last call of RelaxIntake
+	margin          int32 // 0 if there is no limit
+	connected       bool
+}
+
+// minIntakeMargin is the least number of inflight messages that an Intake allows.
+const minIntakeMargin = 8
+
+// LimitsNextConnection reports whether the member is offline, and will begin its next connection with a limit.
+func (in *Intake) LimitsNextConnection() bool { return !in.connected && in.margin != 0 }
+
+// allows reports whether a member with the given number of inflight deliveries may take another. in may be nil.
+func (in *Intake) allows(inflight int) bool {
+	return in == nil || in.margin == 0 || int64(inflight) < int64(in.margin)+max(in.expected-in.acked, in.surplus()/2)
+}
+
+// surplus returns how many more deliveries the connection has acknowledged than expected.
+func (in *Intake) surplus() int64 { return max(in.acked-in.expected, 0) }
+
+// limits reports whether the limit is, or can still become, smaller than the given window.
+func (in *Intake) limits(window uint16) bool {
+	return in.margin != 0 && int64(in.margin)+in.surplus()/2 < int64(window)
+}
+
+// BeginIntake makes in limit the session's connection, and record how that connection ends. It does nothing if the
+// session is offline or has begun already. If it reports true, the host must call RelaxIntake at intervals.
+func (s *Session) BeginIntake(in *Intake) (limited bool) {
+	if s.link == nil || s.link.intake() != nil {
+		return false
+	}
+	s.link.ensureExtra().intake, in.connected = in, true
+	in.ackedAtRelax = -1 // the first call may come at once, and so proves no silence
+	return in.limits(s.link.Window)
+}
+
+// RelaxIntake doubles the margin of the session's Intake if nothing has been acknowledged since the last call. It
+// reports whether a limit remains, so that the host must call it again.
+func (s *Session) RelaxIntake() (limited bool) {
+	if s.link == nil {
+		return false
+	}
+	in := s.link.intake()
+	if in == nil || !in.limits(s.link.Window) {
+		return false
+	}
+	if in.acked == in.ackedAtRelax {
+		in.margin *= 2
+		s.requestFlush()
+	}
+	in.ackedAtRelax = in.acked
+	return in.limits(s.link.Window)
+}
+
+// endIntake decides the limit for the next connection. There is none unless the messages that go back to their groups
+// are more than a quarter of those that were acknowledged.
+func (s *Session) endIntake() {
+	in := s.link.intake()
+	if in == nil {
+		return
+	}
+	var unacked int64
+	if in.limits(s.link.Window) {
+		unacked = int64(s.link.Window) // without the limit, the connection might have left that many
+	} else {
+		for i := range s.window.Len() {
+			if f := s.window.At(i); f.group != 0 || f.inMemory != nil && f.inMemory.From != nil {
+				unacked++
+			}
+		}
+	}
+	acked := in.acked
+	*in = Intake{}
+	if unacked > 2*minIntakeMargin+acked/4 {
+		in.expected, in.margin = acked, int32(minIntakeMargin+acked/16)
+	}
 }

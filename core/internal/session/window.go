@@ -220,6 +220,9 @@ func (s *Session) Acked(ack *mqtt.Ack, now store.Time) (shared *SharedDelivery) 
 		shared = f.inMemory
 	}
 	s.link.account.acked = true
+	if intake := s.link.intake(); intake != nil {
+		intake.acked++
+	}
 	step := Acknowledged
 	if ack.Reason.Failed() {
 		step = Rejected

@@ -14,6 +14,7 @@ import (
 // has room for them. The members take turns.
 type Group struct {
 	env             *Env
+	limited         *limitedClients // the registry's
 	filter          string
 	removeFromIndex func()
 	partition       *partition // nil outside a cluster
@@ -28,6 +29,8 @@ type Group struct {
 	persistent int // how many members make the group store its messages
 	online     []*Member
 	turn       int // the index in online of the member that was offered the last message
+	// leftIntakes has the limits of members that have left, for the next members that join; see leaveIntake.
+	leftIntakes []session.Intake
 	// offlineInflight has the offline sessions that have some of the group's messages in flight.
 	offlineInflight map[*Client]struct{}
 	current         [2]currentDispatch // at QoS 0, and above

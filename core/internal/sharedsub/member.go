@@ -22,6 +22,8 @@ type Client struct {
 	// waiting lists the memberships whose group has a message for the session, and waits for room or for a
 	// receive verdict. Mutex guards it.
 	waiting []*Member
+	// intake limits how many messages the session takes from all its groups. Mutex guards it.
+	intake session.Intake
 	// While the session is offline, inflightFrom lists the groups whose messages it has in flight, and
 	// inflightFromRemote the partitions at other nodes. The lock of the broker's registry shard guards both.
 	inflightFrom       []*Group
@@ -50,12 +52,13 @@ func (c *Client) TakeWaiting() (waiting []*Member) {
 // Member is one session's membership of one group. The group's mutex guards it, and its methods must be called
 // with the client unlocked.
 type Member struct {
-	group   *Group
-	client  *Client
-	options *routing.Options
-	slot    int  // the index in group.online, or -1
-	counted bool // the cluster's directory has been told that the member is online
-	busy    bool // the session had no room for a message, and will call Resume when it has
+	group     *Group
+	client    *Client
+	options   *routing.Options
+	slot      int  // the index in group.online, or -1
+	counted   bool // the cluster's directory has been told that the member is online
+	wasOnline bool // Connected has been called
+	busy      bool // the session had no room for a message, and will call Resume when it has
 	// denied has the number of the last dispatch that the hooks have denied to the member; see currentDispatch.
 	denied [2]uint64
 }
@@ -81,6 +84,7 @@ func (m *Member) Connected() {
 	g.change(func() {
 		clear(m.denied[:])
 		if m.slot < 0 {
+			m.beginIntake()
 			m.busy, m.slot, g.online = false, len(g.online), append(g.online, m)
 		}
 		g.countOnline(m, true)

@@ -44,6 +44,7 @@ type Registry struct {
 	env Env
 	// generation is that of the hooks when the groups last reconsidered their messages. Only CheckPolicy uses it.
 	generation uint64
+	limited    limitedClients
 
 	mu       sync.Mutex // guards the maps, and keeps a member from joining a group that is ending
 	byFilter map[string]*Group
@@ -67,7 +68,7 @@ func (r *Registry) groupFor(filter string) *Group {
 	if g := r.byFilter[filter]; g != nil {
 		return g
 	}
-	g := &Group{env: &r.env, filter: filter, members: map[*Member]struct{}{}}
+	g := &Group{env: &r.env, limited: &r.limited, filter: filter, members: map[*Member]struct{}{}}
 	r.byFilter[filter] = g
 	if r.env.Partitioned {
 		g.partition = new(partition)
@@ -129,6 +130,7 @@ func (r *Registry) removeMember(m *Member) {
 			}
 		}
 		delete(g.members, m)
+		m.leaveIntake()
 		// A partition with a queue lasts until the directory ends it.
 		if len(g.members) == 0 && (g.partition == nil || g.partition.queue == 0) {
 			r.endGroup(g)
