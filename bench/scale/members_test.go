@@ -3,6 +3,7 @@ package scale
 import (
 	"encoding/binary"
 	"fmt"
+	"math/rand/v2"
 	"net"
 	"sync"
 	"sync/atomic"
@@ -15,8 +16,22 @@ import (
 // memberHabits describes how the members of a shared subscription group behave.
 type memberHabits struct {
 	reconnectAfter int  // the messages that a member acknowledges on each connection, or 0 for no limit
+	irregular      bool // that number is random, with reconnectAfter as its mean
 	clean          bool // the members have clean sessions
 	disconnect     bool // a member sends DISCONNECT before it closes its connection
+}
+
+func (h memberHabits) String() string {
+	name := fmt.Sprint("after=", h.reconnectAfter)
+	switch {
+	case h.irregular:
+		name += ",irregular"
+	case h.clean:
+		name += ",clean"
+	case h.disconnect:
+		name += ",disconnect"
+	}
+	return name
 }
 
 // BenchmarkReconnectingMembers lets four members drain a group's 100,000 stored messages. It compares members that
@@ -26,10 +41,11 @@ func BenchmarkReconnectingMembers(b *testing.B) {
 		{reconnectAfter: 10},
 		{reconnectAfter: 100},
 		{reconnectAfter: 1000},
+		{reconnectAfter: 100, irregular: true},
 		{reconnectAfter: 100, disconnect: true},
 		{reconnectAfter: 100, clean: true},
 	} {
-		b.Run(fmt.Sprintf("after=%d,clean=%t,disconnect=%t", h.reconnectAfter, h.clean, h.disconnect), func(b *testing.B) {
+		b.Run(h.String(), func(b *testing.B) {
 			steady, _ := drainGroup(b, 100_000, memberHabits{clean: h.clean})
 			reconnecting, sent := drainGroup(b, 100_000, h)
 			b.ReportMetric(0, "ns/op")
@@ -112,7 +128,11 @@ func (d *drain) runMember(s *codec, id int) {
 
 // receive acknowledges messages until the member is to reconnect, or until the group is drained.
 func (d *drain) receive(s *codec, c net.Conn) {
-	for n := 0; d.missing.Load() > 0 && (n == 0 || n != d.habits.reconnectAfter); {
+	limit := d.habits.reconnectAfter
+	if d.habits.irregular {
+		limit = 1 + rand.N(2*limit-1)
+	}
+	for n := 0; d.missing.Load() > 0 && (limit == 0 || n < limit); {
 		h, p, err := s.tryNext(c)
 		if d.missing.Load() == 0 {
 			return

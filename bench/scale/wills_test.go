@@ -16,8 +16,8 @@ import (
 type willCause struct {
 	name  string
 	delay uint32 // the Will Delay Interval, in seconds
-	// prepare runs before the measurement, and trigger, which may be nil, at its start. prepare returns when the wills
-	// will be due.
+	// prepare runs before the measurement, and returns the time at which the wills are due. trigger runs at the start of
+	// the measurement. Either may be nil.
 	prepare func(r *rig, conns []net.Conn) time.Time
 	trigger func(r *rig, conns []net.Conn)
 }
@@ -52,11 +52,21 @@ var willCauses = []willCause{
 		r.start()
 		return time.Now()
 	}},
-	{name: "drop", prepare: func(*rig, []net.Conn) time.Time { return time.Now() }, trigger: func(r *rig, conns []net.Conn) {
-		for _, c := range conns {
+	{name: "drop-in-a-second", trigger: dropEvery(10 * time.Microsecond)},
+	{name: "drop-at-once", trigger: dropEvery(0)},
+}
+
+// dropEvery returns a trigger that closes the connections without a DISCONNECT, at the given interval on average.
+func dropEvery(interval time.Duration) func(*rig, []net.Conn) {
+	return func(r *rig, conns []net.Conn) {
+		began := time.Now()
+		for i, c := range conns {
+			if i%batch == 0 {
+				time.Sleep(time.Duration(i)*interval - time.Since(began))
+			}
 			r.must(c.Close())
 		}
-	}},
+	}
 }
 
 // expireTogether disconnects the clients so that their sessions expire within one second, and returns when that begins.
@@ -119,7 +129,9 @@ func (cause willCause) run(tb testing.TB, n int, afterwards time.Duration) {
 		s.expect(conns[i], mqtt.CONNACK)
 		s.next(conns[i])
 	})
-	time.Sleep(time.Until(cause.prepare(r, conns)) - 100*time.Millisecond)
+	if cause.prepare != nil {
+		time.Sleep(time.Until(cause.prepare(r, conns)) - 100*time.Millisecond)
+	}
 
 	began, done := time.Now(), make(chan struct{})
 	var others [3]net.Conn
