@@ -12,10 +12,14 @@ import (
 // usage is what the process has used, including its clients. writtenMiB is 0 except on Linux.
 type usage struct{ cpuSeconds, writtenMiB float64 }
 
-func (r *rig) usage() (u usage) {
+func (r *rig) cpuTime() time.Duration {
 	var self syscall.Rusage
 	r.must(syscall.Getrusage(syscall.RUSAGE_SELF, &self))
-	u.cpuSeconds = time.Duration(self.Utime.Nano() + self.Stime.Nano()).Seconds()
+	return time.Duration(self.Utime.Nano() + self.Stime.Nano())
+}
+
+func (r *rig) usage() (u usage) {
+	u.cpuSeconds = r.cpuTime().Seconds()
 	// wchar counts the bytes that were passed to write calls. write_bytes would count a whole page for each small fsync.
 	counts, _ := os.ReadFile("/proc/self/io")
 	if _, line, found := strings.Cut(string(counts), "wchar:"); found {

@@ -140,7 +140,7 @@ func (cause willCause) run(tb testing.TB, n int, afterwards time.Duration) {
 		defer others[i].Close()
 		s.expect(others[i], mqtt.CONNACK)
 	}
-	longest := time.Since(began)
+	connecting := time.Since(began)
 	if cause.trigger != nil {
 		go cause.trigger(r, conns)
 	}
@@ -150,8 +150,9 @@ func (cause willCause) run(tb testing.TB, n int, afterwards time.Duration) {
 		r.report(time.Since(began).Seconds(), "s-all-wills")
 		time.Sleep(afterwards)
 	}()
-	longest = max(longest, s.longestWait(others[sender], others[receiver], receiver, done))
-	r.report(float64(longest.Microseconds())/1000, "ms-longest-wait")
+	longest, mostCPU := s.longestWait(others[sender], others[receiver], receiver, done)
+	r.report(max(connecting, longest).Seconds()*1000, "ms-longest-wait")
+	r.report(mostCPU.Seconds()*1000, "cpu-ms-in-a-wait")
 }
 
 // receiveWills reads n wills, and checks that none comes twice.
@@ -167,18 +168,19 @@ func (r *rig) receiveWills(c net.Conn, n int) {
 }
 
 // longestWait sends a message on a topic a millisecond after the previous one has arrived, until done is closed. It
-// returns the longest time from when a message was due until it was both acknowledged and delivered.
-func (s *codec) longestWait(from, to net.Conn, topic int, done <-chan struct{}) (longest time.Duration) {
+// returns the longest time from when a message was due until it was both acknowledged and delivered. It also returns
+// the most CPU time that the process used during one such wait, which other programs' load does not inflate.
+func (s *codec) longestWait(from, to net.Conn, topic int, done <-chan struct{}) (longest, mostCPU time.Duration) {
 	for {
-		due := time.Now().Add(time.Millisecond)
+		due, cpu := time.Now().Add(time.Millisecond), s.cpuTime()
 		select {
 		case <-done:
-			return longest
+			return longest, mostCPU
 		case <-time.After(time.Millisecond):
 		}
 		s.tell(from, topic, false)
 		s.expect(from, mqtt.PUBACK)
 		s.expect(to, mqtt.PUBLISH)
-		longest = max(longest, time.Since(due))
+		longest, mostCPU = max(longest, time.Since(due)), max(mostCPU, s.cpuTime()-cpu)
 	}
 }
