@@ -5,6 +5,7 @@
 package tls_test
 
 import (
+	"crypto/tls"
 	"runtime"
 	"strings"
 	"testing"
@@ -54,15 +55,13 @@ func heap() int {
 	return int(stats.HeapAlloc)
 }
 
-// crypto/tls keeps a buffer for the largest record that it has read, and no buffer for what it has written.
+// An idle connection keeps no buffer, whatever it has read or written.
 func TestWhatAnIdleConnectionKeeps(t *testing.T) {
 	const conns = 50
 	large := strings.Repeat("x", 300_000)
 	eachVersion(t, func(x *site) {
-		for _, c := range []struct {
-			sent, received string
-			limit          int
-		}{{"x", "x", 9 << 10}, {large, "x", 9 << 10}, {"x", large, 27 << 10}} {
+		limit := map[uint16]int{tls.VersionTLS12: 6600, tls.VersionTLS13: 5000}[x.server.MaxVersion]
+		for _, c := range []struct{ sent, received string }{{"x", "x"}, {large, "x"}, {"x", large}} {
 			x.client.DynamicRecordSizingDisabled = true
 			before := heap()
 			for range conns {
@@ -71,7 +70,7 @@ func TestWhatAnIdleConnectionKeeps(t *testing.T) {
 				s.Trickle(w.gather(func() { x.send(client, c.received) }), 10_000)
 				s.Forget() // the connection stays open until the test ends
 			}
-			if each := (heap() - before) / conns; each > c.limit {
+			if each := (heap() - before) / conns; each > limit {
 				x.Errorf("%d bytes each, after sending %d and receiving %d", each, len(c.sent), len(c.received))
 			}
 		}

@@ -150,7 +150,6 @@ func (h *handshake) start(config *tls.Config) {
 		computing := h.compute()
 		<-h.limits.starting
 		if computing {
-			splitHello(&h.in)
 			h.err = h.session.Handshake()
 			h.done = true
 			h.yield()

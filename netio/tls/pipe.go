@@ -3,7 +3,6 @@ package tls
 import (
 	"encoding/binary"
 	"net"
-	"slices"
 	"time"
 
 	"github.com/weirmq/weir/netio"
@@ -17,7 +16,7 @@ const (
 	alertRecord  = 21
 	// maxUnproductive limits how much input may arrive without producing anything: a reply during
 	// the handshake, or plaintext after it. Without the limit, crypto/tls would buffer a handshake
-	// message of up to 256 KiB at any time, and never free the memory.
+	// message of up to 256 KiB at any time.
 	maxUnproductive = 32 << 10
 )
 
@@ -43,32 +42,6 @@ func wholeRecords(p []byte) (size int) {
 	}
 }
 
-// smallRecord is the largest record that fits in the smallest input buffer of crypto/tls.
-const smallRecord = 576
-
-// splitHello splits the first record of input into small records. A ClientHello with a post-quantum
-// key would otherwise make crypto/tls keep a buffer of four times smallRecord for the life of the
-// connection. The number of pieces is a power of two and their sizes are equal, since the buffer in
-// which crypto/tls joins them grows by doubling.
-func splitHello(input *layer.Buffer) {
-	whole := input.Take()
-	defer whole.Reset()
-	p := whole.Bytes()
-	size := recordSize(p)
-	if size > smallRecord && size <= headerSize+maxPlaintext {
-		piece := size - headerSize
-		for headerSize+piece > smallRecord {
-			piece = (piece + 1) / 2
-		}
-		for body := range slices.Chunk(p[headerSize:size], piece) {
-			input.Append([]byte{p[0], p[1], p[2], byte(len(body) >> 8), byte(len(body))})
-			input.Append(body)
-		}
-		p = p[size:]
-	}
-	input.Append(p)
-}
-
 // pipe is the net.Conn that crypto/tls reads and writes. During the handshake, the handshake's
 // goroutine uses it. After that, the loop does.
 type pipe struct {
@@ -91,8 +64,8 @@ func (noInput) Error() string   { return "no input yet" }
 func (noInput) Timeout() bool   { return true }
 func (noInput) Temporary() bool { return true }
 
-// Read always stops at the end of a record. The session's input buffer never shrinks. This way it
-// is empty before each record, and so grows only to the size of the largest record.
+// Read always stops at the end of a record. This way the session's input buffer is empty before
+// each record, so it need not be larger than one record, and can be released after the last.
 func (p *pipe) Read(b []byte) (int, error) {
 	if p.unproductive > maxUnproductive && p.rest == 0 {
 		return 0, errLongMessage

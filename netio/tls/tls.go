@@ -73,7 +73,7 @@ func (c *conn) OnData(p []byte) {
 
 // decrypt decrypts the complete records of one read, and delivers their plaintext together. It
 // keeps an incomplete record in pooled memory, because crypto/tls would allocate the record's
-// declared size and never free that memory.
+// declared size before the bytes have arrived.
 func (c *conn) decrypt(p []byte) {
 	var plain layer.Buffer
 	var err error
@@ -107,6 +107,7 @@ func (c *conn) decrypt(p []byte) {
 
 // read decrypts whole records into plain, which has room for them.
 func (c *conn) read(records []byte, plain *layer.Buffer) (err error) {
+	lent := lendBuffer(c.session, len(records))
 	// crypto/tls allocates whenever it asks for input, so call Read only while there are records.
 	for c.pipe.records = records; err == nil && (len(c.pipe.records) > 0 || c.pipe.given > 0); c.pipe.given-- {
 		var n int
@@ -116,6 +117,7 @@ func (c *conn) read(records []byte, plain *layer.Buffer) (err error) {
 		}
 	}
 	c.pipe.records, c.pipe.given = nil, 0
+	releaseBuffers(c.session, lent)
 	if errors.Is(err, errNoInput) {
 		return nil
 	}
