@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/weirmq/weir/cmd/weir/internal/config"
+	"github.com/weirmq/weir/cmd/weir/internal/heaptrim"
 	"github.com/weirmq/weir/cmd/weir/internal/tlsfiles"
 )
 
@@ -33,8 +34,14 @@ func (c *certificates) load(s config.TLSSettings) (warnings []string, err error)
 	return warnings, nil
 }
 
+// trimmer counts the handshakes of all listeners, since they share the heap.
+var trimmer = heaptrim.New()
+
 func (c *certificates) config() *tls.Config {
 	config := c.current.Load().Clone()
-	config.GetConfigForClient = func(*tls.ClientHelloInfo) (*tls.Config, error) { return c.current.Load(), nil }
+	config.GetConfigForClient = func(*tls.ClientHelloInfo) (*tls.Config, error) {
+		trimmer.CountHandshake()
+		return c.current.Load(), nil
+	}
 	return config
 }
