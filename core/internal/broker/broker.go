@@ -183,6 +183,7 @@ func (b *Broker) tick() {
 	now := b.now()
 	b.reporter.Tick(now.uptime)
 	b.pacer.Tick()
+	b.store.Flush()
 	b.wheel.Advance(now.uptime)
 	b.groups.CheckPolicy()
 	b.groups.RelaxIntakes(now.uptime)

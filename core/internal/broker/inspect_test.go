@@ -87,13 +87,14 @@ func BenchmarkClientsOfAMillion(b *testing.B) {
 func TestASessionInDetail(t *testing.T) {
 	t.Parallel()
 	runRestarts(t, func(w *world, restart func()) {
+		ids := w.sentEarly(1, 2)
 		c := w.subscriber("c", "t", 1, Expiry(60), KeepAlive(30), With(mqtt.ReceiveMaximum, 2), Will("last", "", 0, nil), User("anna", "secret"))
 		c.Subscribe("$share/g/jobs", 1)
 		p := w.connect("p")
 		for range 5 {
 			p.Publish("t", "", 1)
 		}
-		c.Expect(`PUBLISH t "" qos=1 id=1`, `PUBLISH t "" qos=1 id=2`)
+		c.Expect(ids.in(`PUBLISH t "" qos=1 id=1`, `PUBLISH t "" qos=1 id=2`)...)
 		for range 3 {
 			p.Publish("jobs", "", 1)
 		}
@@ -118,6 +119,8 @@ func TestASessionInDetail(t *testing.T) {
 		for range 8 {
 			c.Ack(mqtt.PUBACK, c.Next().ID)
 		}
+		c.ExpectNothing()
+		w.flush()
 		Eventually(w.T, "nothing is queued", func() bool { return w.stats().Queued == 0 })
 		w.equal(w.client("c").Subscriptions[0].GroupQueued, int64(0))
 	})
@@ -181,12 +184,13 @@ func TestKick(t *testing.T) {
 func TestDeleteSession(t *testing.T) {
 	t.Parallel()
 	runRestarts(t, func(w *world, restart func()) {
+		ids := w.sentEarly(1)
 		watcher := w.subscriber("watcher", "will", 0)
 		delayed := Will("will", "gone", 0, Int(mqtt.WillDelay, 3600))
 		online := w.subscriber("online", "t", 1, Persistent, delayed)
 		w.cut(w.subscriber("offline", "t", 1, Persistent, delayed), "offline")
 		watcher.Publish("t", "", 1)
-		online.Expect(`PUBLISH t "" qos=1 id=1`)
+		online.Expect(ids.in(`PUBLISH t "" qos=1 id=1`)...)
 		for _, id := range []string{"online", "offline"} {
 			w.must(w.b.ClientAdmin().DeleteSession(w.Context(), id))
 			watcher.Receive(`will "gone"`)
@@ -257,7 +261,7 @@ func TestDeliveryLatencyIncludesTheWaitForTheDisk(t *testing.T) {
 	run(t, func(w *world) {
 		s, p := w.subscriber("s", "t", 1, Persistent), w.connect("p")
 		w.disk.stall()
-		p.Send(p.Message("t", "", 1))
+		p.Send(p.Message("t", "", 2))
 		Eventually(w.T, "the message is read", func() bool { return w.stats().MessagesReceived == 1 })
 		w.advance(40 * time.Millisecond)
 		w.disk.resume()

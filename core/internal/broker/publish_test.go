@@ -164,6 +164,7 @@ func TestPropertiesAreForwardedInOrder(t *testing.T) {
 func TestTopicAliases(t *testing.T) {
 	t.Parallel()
 	run(t, func(w *world) {
+		ids := w.sentEarly(1, 2, 3, 4)
 		plain, aliased := w.subscriber("plain", "#", 0), w.subscriber("s", "#", 1, Persistent, With(mqtt.TopicAliasMaximum, 1))
 		p := w.connect("p")
 		p.Publish("a", "1", 1, Int(mqtt.TopicAlias, 7))
@@ -171,10 +172,10 @@ func TestTopicAliases(t *testing.T) {
 		p.Publish("b", "3", 1, Int(mqtt.TopicAlias, 7))
 		p.Publish("", "4", 1, Int(mqtt.TopicAlias, 7))
 		plain.Receive(`a "1"`, `a "2"`, `b "3"`, `b "4"`)
-		aliased.Expect(`PUBLISH a "1" qos=1 id=1 alias=1`, `PUBLISH "2" qos=1 id=2 alias=1`, `PUBLISH b "3" qos=1 id=3`, `PUBLISH b "4" qos=1 id=4`)
+		aliased.Expect(ids.in(`PUBLISH a "1" qos=1 id=1 alias=1`, `PUBLISH "2" qos=1 id=2 alias=1`, `PUBLISH b "3" qos=1 id=3`, `PUBLISH b "4" qos=1 id=4`)...)
 
 		w.cut(aliased, "s")
-		w.resume("s", With(mqtt.TopicAliasMaximum, 1)).Expect(`PUBLISH a "1" qos=1 id=1 dup`, `PUBLISH a "2" qos=1 id=2 dup`)
+		w.resume("s", With(mqtt.TopicAliasMaximum, 1)).Expect(ids.in(`PUBLISH a "1" qos=1 id=1 dup`, `PUBLISH a "2" qos=1 id=2 dup`)...)
 		p = w.connect("p")
 		p.Send(p.Message("", "5", 0, Int(mqtt.TopicAlias, 7)))
 		p.ExpectEnd("DISCONNECT 0x82")
@@ -184,18 +185,19 @@ func TestTopicAliases(t *testing.T) {
 func TestClientReceiveMaximum(t *testing.T) {
 	t.Parallel()
 	runSessionKinds(t, func(w *world, kind Option) {
+		ids := w.sentEarlyIfPersistent(kind, 1)
 		c, p := w.subscriber("a", "t", 2, kind, With(mqtt.ReceiveMaximum, 2)), w.connect("p")
 		for i, qos := range []mqtt.QoS{1, 2, 2, 1, 1, 0} {
 			p.Publish("t", strconv.Itoa(i), qos)
 		}
-		c.Expect(`PUBLISH t "0" qos=1 id=1`, `PUBLISH t "1" qos=2 id=2`, `PUBLISH t "5"`)
-		c.Ack(mqtt.PUBREC, 2)
-		c.Expect("PUBREL 2")
+		c.Expect(ids.in(`PUBLISH t "0" qos=1 id=1`, `PUBLISH t "1" qos=2 id=2`, `PUBLISH t "5"`)...)
+		c.Ack(mqtt.PUBREC, ids.of(2))
+		c.Expect(ids.in("PUBREL 2")...)
 		c.ExpectNothing()
-		c.Ack(mqtt.PUBCOMP, 2)
-		c.Expect(`PUBLISH t "2" qos=2 id=3`)
-		c.Send(&mqtt.Ack{Type: mqtt.PUBREC, ID: 3, Reason: mqtt.UnspecifiedError})
-		c.Expect(`PUBLISH t "3" qos=1 id=4`)
+		c.Ack(mqtt.PUBCOMP, ids.of(2))
+		c.Expect(ids.in(`PUBLISH t "2" qos=2 id=3`)...)
+		c.Send(&mqtt.Ack{Type: mqtt.PUBREC, ID: ids.of(3), Reason: mqtt.UnspecifiedError})
+		c.Expect(ids.in(`PUBLISH t "3" qos=1 id=4`)...)
 		c.ExpectNothing()
 	})
 }
@@ -222,19 +224,20 @@ func TestClientMaximumPacketSize(t *testing.T) {
 func TestAcknowledgementsForUnknownIDs(t *testing.T) {
 	t.Parallel()
 	runSessionKinds(t, func(w *world, kind Option) {
+		ids := w.sentEarlyIfPersistent(kind, 1)
 		c, p := w.subscriber("a", "t", 1, kind, With(mqtt.ReceiveMaximum, 1)), w.connect("p")
 		p.Publish("t", "1", 1)
 		p.Publish("t", "2", 1)
-		c.Expect(`PUBLISH t "1" qos=1 id=1`)
+		c.Expect(ids.in(`PUBLISH t "1" qos=1 id=1`)...)
 		for _, t := range []mqtt.Type{mqtt.PUBACK, mqtt.PUBREC, mqtt.PUBREL, mqtt.PUBCOMP} {
 			c.Ack(t, 99)
 		}
-		c.Ack(mqtt.PUBCOMP, 1) // id 1 is in flight, but awaits a PUBACK
+		c.Ack(mqtt.PUBCOMP, ids.of(1)) // id 1 is in flight, but awaits a PUBACK
 		c.Expect("PUBREL 99 0x92", "PUBCOMP 99 0x92")
 		c.ExpectNothing()
-		c.Ack(mqtt.PUBACK, 1)
-		c.Ack(mqtt.PUBACK, 1)
-		c.Expect(`PUBLISH t "2" qos=1 id=2`)
+		c.Ack(mqtt.PUBACK, ids.of(1))
+		c.Ack(mqtt.PUBACK, ids.of(1))
+		c.Expect(ids.in(`PUBLISH t "2" qos=1 id=2`)...)
 
 		old := w.connect("old", Version(mqtt.V311), kind)
 		old.Ack(mqtt.PUBREC, 5)
@@ -268,22 +271,23 @@ func TestPacketIDsWrapAroundAndSkipAnUnacknowledgedID(t *testing.T) {
 func TestTimedRetry(t *testing.T) {
 	t.Parallel()
 	runSessionKinds(t, func(w *world, kind Option) {
+		ids := w.sentEarlyIfPersistent(kind, 1)
 		old, v5, p := w.subscriber("old", "t", 2, Version(mqtt.V311), kind), w.subscriber("v5", "t", 2, kind), w.connect("p")
 		p.Publish("t", "1", 1)
 		p.Publish("t", "2", 2)
-		old.Expect(`PUBLISH t "1" qos=1 id=1`, `PUBLISH t "2" qos=2 id=2`)
-		v5.Expect(`PUBLISH t "1" qos=1 id=1`, `PUBLISH t "2" qos=2 id=2`)
-		old.Ack(mqtt.PUBREC, 2)
-		old.Expect("PUBREL 2")
+		old.Expect(ids.in(`PUBLISH t "1" qos=1 id=1`, `PUBLISH t "2" qos=2 id=2`)...)
+		v5.Expect(ids.in(`PUBLISH t "1" qos=1 id=1`, `PUBLISH t "2" qos=2 id=2`)...)
+		old.Ack(mqtt.PUBREC, ids.of(2))
+		old.Expect(ids.in("PUBREL 2")...)
 		for _, wait := range []time.Duration{5 * time.Second, 10 * time.Second, 20 * time.Second} {
 			old.ExpectNothing()
 			w.advance(wait - 100*time.Millisecond)
 			old.ExpectNothing()
 			w.advance(100 * time.Millisecond)
-			old.Expect(`PUBLISH t "1" qos=1 id=1 dup`, "PUBREL 2")
+			old.Expect(ids.in(`PUBLISH t "1" qos=1 id=1 dup`, "PUBREL 2")...)
 		}
-		old.Ack(mqtt.PUBACK, 1)
-		old.Ack(mqtt.PUBCOMP, 2)
+		old.Ack(mqtt.PUBACK, ids.of(1))
+		old.Ack(mqtt.PUBCOMP, ids.of(2))
 		old.ExpectNothing()
 		w.advance(time.Hour)
 		old.ExpectNothing()

@@ -3,6 +3,7 @@ package broker
 import (
 	"fmt"
 	"slices"
+	"strings"
 	"testing"
 	"time"
 
@@ -221,16 +222,20 @@ func TestASubscribeKeepsTheOrderOfMessagesThatWaitForTheDisk(t *testing.T) {
 	notOnCluster(t, controlsTheDisk)
 	run(t, func(w *world) {
 		c, early, late := w.subscriber("a", "t", 1, Persistent), w.connect("early"), w.connect("late")
+		w.cut(w.subscriber("offline", "t", 1, Persistent), "offline")
+		large := strings.Repeat("1", maxEarlyCopies)
 		early.Retain("r", "old", 0)
 		w.flush()
 		w.disk.stall()
-		early.Send(early.Message("t", "1", 1), early.Message("t", "2", 0), early.Message("t", "3", 1))
+		// A message with a large payload and two receivers is not sent early.
+		early.Send(early.Message("t", large, 1), early.Message("t", "2", 0), early.Message("t", "3", 1))
 		Eventually(w.T, "the messages are routed", func() bool { return w.stats().MessagesReceived == 4 })
 		c.Send(&mqtt.Subscribe{ID: 9, Subscriptions: filters(0, "r")})
-		Eventually(w.T, "the subscription is made", func() bool { return w.stats().Subscriptions == 2 })
+		Eventually(w.T, "the subscription is made", func() bool { return w.stats().Subscriptions == 3 })
 		late.Publish("r", "new", 0)
 		w.disk.resume()
 		c.Expect("SUBACK 0x00")
-		c.Receive(`t "1" qos=1 id=1`, `t "2"`, `t "3" qos=1 id=2`, `r "old" retain`, `r "new"`)
+		w.equal(len(c.Next().Publish.Payload), len(large))
+		c.Receive(`t "2"`, `t "3" qos=1 id=2`, `r "old" retain`, `r "new"`)
 	})
 }

@@ -53,12 +53,15 @@ type routeResult struct {
 	postponed bool
 }
 
-// route sends m to its subscribers. Those for whom it is stored get it from the committer. The others get it at once,
-// with two exceptions that also wait for the commit: a message that would overtake an earlier one, and a QoS 2 message
+// route sends m to its subscribers. Those for whom it is stored get it from the committer, unless it can be sent early; see
+// route_early.go. The others get it at once, with two exceptions that also wait for the commit: a message that would overtake an earlier one, and a QoS 2 message
 // that is in the journal, which the client would publish again after a crash before the commit.
 func (b *Broker) route(r *router, m *store.Message, from *origin, now store.Time) routeResult {
 	if b.node != nil && !from.nodeLocal {
 		return b.routeInCluster(r, m, from, now)
+	}
+	if m.QoS > 0 || m.Retain { // only such a message can be stored
+		m.SetProvenance(store.Provenance{ID: b.store.NewMessageID(&r.ids, now), ReceivedAt: now, Publisher: from.clientID})
 	}
 	if from.retains(m) {
 		r.endBatch(now)
@@ -115,8 +118,11 @@ func (b *Broker) deliverAdmitted(r *router, m *store.Message, from *origin, admi
 		slices.ContainsFunc(r.Recipients, isStoringGroup) {
 		return routeResult{postponed: true}
 	}
+	if admitted.stored && maySendEarly(m, from, r.Recipients) {
+		result.lsn, admitted.stored = r.sendEarly(m, now)
+	}
 	if writes := admitted.stored || admitted.retain || from.commitWith != nil; writes || from.barrier.persistent != 0 {
-		result.lsn = b.journalIfNeeded(r, m, from, writes, admitted.retain, now)
+		result.lsn = max(result.lsn, b.journalIfNeeded(r, m, from, writes, admitted.retain, now))
 	}
 	r.unwrittenOutput += session.PrepareFanout(m, len(r.Recipients))
 	for i := range r.Recipients {

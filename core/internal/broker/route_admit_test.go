@@ -178,12 +178,13 @@ func TestAHookThatIsNotStableIsAskedOnlyAtTheSubscribersNode(t *testing.T) {
 func TestDeniedMessagesBetweenAllowedOnesLeaveTheBacklog(t *testing.T) {
 	t.Parallel()
 	runRestarts(t, func(w *world, restart func()) {
+		ids := w.sentEarly(1)
 		w.inline = hook.AuthorizeReceive
 		w.install(denyReceivingSecrets)
 		c, p := w.subscriber("c", "#", 1, Persistent, With(mqtt.ReceiveMaximum, 1)), w.connect("p")
 		for i := range 6 {
 			if i == 3 {
-				c.Expect(`PUBLISH open "0" qos=1 id=1`)
+				c.Expect(ids.in(`PUBLISH open "0" qos=1 id=1`)...)
 				w.cut(c, "c")
 			}
 			p.Publish("open", strconv.Itoa(i), 1)

@@ -51,7 +51,7 @@ func (r *router) addToBatch(m *store.Message, now store.Time) bool {
 	r.batch.messages = slices.Grow(r.batch.messages, 1)[:n+1]
 	to := &r.batch.messages[n]
 	to.Topic, to.Payload, to.Properties = m.Topic, m.Payload, m.Properties
-	to.ExpiresAt, to.QoS, to.SampledAt = m.ExpiresAt, m.QoS, m.SampledAt
+	to.ExpiresAt, to.QoS, to.SampledAt, to.Provenance = m.ExpiresAt, m.QoS, m.SampledAt, m.Provenance
 	r.unwrittenOutput += session.PrepareFanout(to, len(r.Recipients))
 	return true
 }

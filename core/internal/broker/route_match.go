@@ -19,6 +19,7 @@ type (
 type router struct {
 	routing.Matcher[client, sharedsub.Group]
 	batch fanoutBatch
+	ids   store.IDBlock
 	// unwrittenOutput is how many bytes have gone to outputs since the loop last stopped to write them.
 	unwrittenOutput int
 

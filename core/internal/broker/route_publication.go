@@ -20,11 +20,14 @@ func (b *Broker) journalIfNeeded(r *router, m *store.Message, from *origin, writ
 	p.Message, p.Targets, p.stored = m.Keep(), p.firstTarget[:0], p.firstStored[:0]
 	volatileGroupWaits := p.addRecipients(r.Recipients)
 	if retain {
-		p.RetainSeq, p.Origin = b.retained.NextSeq(), from.clientID
+		p.RetainSeq = b.retained.NextSeq()
 	}
-	if from.commitWith != nil {
+	switch {
+	case from.commitWith != nil:
 		lsn = b.store.Append(p, from.commitWith)
-	} else {
+	case m.QoS == 0 && !anyWaits: // a retained message that is not acknowledged
+		lsn = b.store.AppendDeferred(p)
+	default:
 		lsn = b.store.Append(p)
 	}
 	if retain {

@@ -167,29 +167,30 @@ func TestRepeatedQoS2IsDeliveredOnce(t *testing.T) {
 func TestResendsKeepTheirIDsAndStages(t *testing.T) {
 	t.Parallel()
 	runRestarts(t, func(w *world, restart func()) {
+		ids := w.sentEarly(1, 2)
 		c, p := w.subscriber("a", "t", 2, Persistent, With(mqtt.ReceiveMaximum, 4)), w.connect("p")
 		for i, qos := range []mqtt.QoS{1, 1, 2, 2, 1, 1} {
 			m := p.Message("t", strconv.Itoa(i+1), qos)
 			m.Dup = true
 			p.Complete(m)
 		}
-		c.Expect(`PUBLISH t "1" qos=1 id=1`, `PUBLISH t "2" qos=1 id=2`, `PUBLISH t "3" qos=2 id=3`, `PUBLISH t "4" qos=2 id=4`)
-		c.Ack(mqtt.PUBACK, 2)
-		c.Expect(`PUBLISH t "5" qos=1 id=5`)
-		c.Ack(mqtt.PUBREC, 3)
-		c.Expect("PUBREL 3")
-		resent := []string{`PUBLISH t "1" qos=1 id=1 dup`, "PUBREL 3", `PUBLISH t "4" qos=2 id=4 dup`, `PUBLISH t "5" qos=1 id=5 dup`}
+		c.Expect(ids.in(`PUBLISH t "1" qos=1 id=1`, `PUBLISH t "2" qos=1 id=2`, `PUBLISH t "3" qos=2 id=3`, `PUBLISH t "4" qos=2 id=4`)...)
+		c.Ack(mqtt.PUBACK, ids.of(2))
+		c.Expect(ids.in(`PUBLISH t "5" qos=1 id=5`)...)
+		c.Ack(mqtt.PUBREC, ids.of(3))
+		c.Expect(ids.in("PUBREL 3")...)
+		resent := ids.in(`PUBLISH t "1" qos=1 id=1 dup`, "PUBREL 3", `PUBLISH t "4" qos=2 id=4 dup`, `PUBLISH t "5" qos=1 id=5 dup`)
 		w.resume("a", With(mqtt.ReceiveMaximum, 4)).Expect(resent...)
 		restart()
 
 		c = w.resume("a", With(mqtt.ReceiveMaximum, 1))
 		c.Expect(resent[:2]...)
 		c.ExpectNothing()
-		c.Ack(mqtt.PUBACK, 1)
-		c.Ack(mqtt.PUBCOMP, 3)
-		c.Receive(`t "4" qos=2 id=4 dup`)
-		c.Receive(`t "5" qos=1 id=5 dup`)
-		c.Receive(`t "6" qos=1 id=6`)
+		c.Ack(mqtt.PUBACK, ids.of(1))
+		c.Ack(mqtt.PUBCOMP, ids.of(3))
+		c.Receive(ids.in(`t "4" qos=2 id=4 dup`)...)
+		c.Receive(ids.in(`t "5" qos=1 id=5 dup`)...)
+		c.Receive(ids.in(`t "6" qos=1 id=6`)...)
 	})
 }
 

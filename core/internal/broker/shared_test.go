@@ -256,10 +256,10 @@ func TestAGroupKeepsAPublishersOrder(t *testing.T) {
 	run(t, func(w *world) {
 		kept, p := w.subscriber("kept", sharedFilter, 1, Persistent), w.connect("p")
 		w.disk.stall()
-		p.Send(p.Message("t", "0", 1), p.Message("t", "1", 0))
+		p.Send(p.Message("t", "0", 2), p.Message("t", "1", 0))
 		w.expectSilence(kept)
 		w.disk.resume()
-		p.Expect("PUBACK 1")
+		p.Expect("PUBREC 1")
 		kept.Receive(`t "0" qos=1 id=*`, `t "1"`)
 		kept.Disconnect()
 
@@ -307,17 +307,18 @@ func TestAResendThatNoLongerFitsGoesBackToItsGroup(t *testing.T) {
 func TestAGroupStoresReturnedMessagesWhenAPersistentMemberJoins(t *testing.T) {
 	t.Parallel()
 	runRestarts(t, func(w *world, restart func()) {
+		ids := w.sentEarly(1)
 		one := With(mqtt.ReceiveMaximum, 1)
 		gone, kept, p := w.subscriber("gone", sharedFilter, 1), w.subscriber("kept", "own", 1, Persistent, one), w.connect("p")
 		p.Publish("t", "given back", 1)
 		w.subscriber("busy", sharedFilter, 1, one).Subscribe("own", 1)
 		p.Publish("own", "x", 1)
-		kept.Expect(`PUBLISH own "x" qos=1 id=1`)
+		kept.Expect(ids.in(`PUBLISH own "x" qos=1 id=1`)...)
 		w.cut(gone, "gone")
 		w.awaitLoops()
 		kept.Subscribe(sharedFilter, 1)
 		restart()
-		w.resume("kept").Receive(`own "x" qos=1 id=1 dup`, `t "given back" qos=1 id=*`)
+		w.resume("kept").Receive(ids.in(`own "x" qos=1 id=1 dup`, `t "given back" qos=1 id=*`)...)
 	})
 }
 

@@ -118,6 +118,7 @@ func TestOneWillHoweverAWebSocketEnds(t *testing.T) {
 func TestPacketsAheadOfACloseFrameCount(t *testing.T) {
 	t.Parallel()
 	runWebSockets(t, func(w *world) {
+		ids := w.sentEarly(1)
 		watcher := w.subscriber("watcher", "#", 1, Persistent)
 		c := w.connect("device", Will("status", "gone", 1, nil))
 		// The PINGREQ waits for the disk, so the close frame has already arrived when the connection pauses.
@@ -127,7 +128,7 @@ func TestPacketsAheadOfACloseFrameCount(t *testing.T) {
 		w.expectSilence(c)
 		w.disk.resume()
 		w.expectClose(c, ws.StatusNormalClosure, "PUBACK *", "PINGRESP")
-		watcher.Receive(`t "last" qos=1 id=1`)
+		watcher.Receive(ids.in(`t "last" qos=1 id=1`)...)
 		watcher.ExpectNothing()
 	})
 }

@@ -164,7 +164,7 @@ func TestADelayedWillFollowsItsClientsLastMessage(t *testing.T) {
 		watcher := w.subscriber("watcher", "t", 1, Persistent)
 		c := w.connect("c", Persistent, Will("t", "will", 0, Int(mqtt.WillDelay, 5)))
 		w.disk.stall()
-		c.Send(c.Message("t", "last", 1))
+		c.Send(c.Message("t", "last", 2))
 		Eventually(w.T, "it has come", func() bool { return w.b.Stats().MessagesReceived == 1 })
 		w.cut(c, "c")
 		w.advance(6 * time.Second)

@@ -19,6 +19,7 @@ import (
 
 	"github.com/weirmq/weir/core/internal/sharedsub"
 	"github.com/weirmq/weir/core/internal/store"
+	"github.com/weirmq/weir/core/internal/store/commitlog"
 	"github.com/weirmq/weir/core/mqtt"
 	. "github.com/weirmq/weir/internal/mqtttest"
 	"github.com/weirmq/weir/netio"
@@ -439,7 +440,7 @@ func (fs usageFS) GetDiskUsage(string) (vfs.DiskUsage, error) {
 
 func (d *fakeDisk) fs() vfs.FS {
 	return usageFS{errorfs.Wrap(d.mem, errorfs.InjectorFunc(func(op errorfs.Op) error {
-		if (op.Kind == errorfs.OpFileSync || op.Kind == errorfs.OpFileSyncData) && strings.HasSuffix(op.Path, ".log") {
+		if (op.Kind == errorfs.OpFileSync || op.Kind == errorfs.OpFileSyncData) && isLog(op.Path) {
 			if gate := d.gate.Load(); gate != nil {
 				d.stalledSyncs.Add(1)
 				<-*gate
@@ -449,6 +450,12 @@ func (d *fakeDisk) fs() vfs.FS {
 		}
 		return nil
 	})), d}
+}
+
+// isLog reports whether a file is a log that commits are synced to: a single broker's commit log, or a replica's
+// write-ahead log.
+func isLog(path string) bool {
+	return strings.HasSuffix(path, commitlog.Suffix) || strings.HasSuffix(path, ".log")
 }
 
 // stall makes every fsync of the journal wait for resume.

@@ -92,11 +92,6 @@ func newDirectory(replica *store.Replica, self string, peer func(string) *peer) 
 // applyBatch applies the records of a member's batch. own says that the records are the very values that this node
 // appended to its journal, not decoded copies, so their Committed methods must be called.
 func (d *directory) applyBatch(from *member, records []store.Record, own bool) {
-	for _, r := range records {
-		if _, reads := store.Unwrap(r).(*store.ReturnToGroup); reads {
-			d.replica.PrepareForReads()
-		}
-	}
 	for i, r := range records {
 		d.apply(from, store.Unwrap(r), d.applied+uint64(i))
 		if observer, ok := r.(interface{ Committed() }); ok && own {

@@ -40,6 +40,9 @@ func (d *directory) applyPublish(r *Publish, turn uint64) {
 			delivery.Denied = append(delivery.Denied, Stored{to.Session.clientID, store.Target{Queue: to.Session.queue}})
 		}
 	}
+	if len(d.targets) > 0 || r.Retain {
+		delivery.Message = m.WithProvenance(store.Provenance{ID: d.replica.NewMessageID(r.At), ReceivedAt: r.At, Publisher: r.ClientID})
+	}
 	d.storeMessage(&delivery, d.targets, r.Retain)
 }
 
@@ -99,7 +102,7 @@ func (d *directory) applyReturn(r *store.ReturnToGroup) {
 // delivery, with the targets that this node owns.
 func (d *directory) storeMessage(delivery *Delivery, targets []store.Target, retain bool) {
 	if len(targets) > 0 || retain {
-		p := &store.Publish{Message: delivery.Message, Targets: targets, Origin: delivery.ClientID}
+		p := &store.Publish{Message: delivery.Message, Targets: targets}
 		if retain {
 			p.RetainSeq = 1 // Apply replaces any value but 0 with the next number
 		}

@@ -148,7 +148,7 @@ func (r Forward) append(f store.Fields) store.Fields {
 	for _, queue := range r.Tried {
 		f = f.Ints(uint64(queue))
 	}
-	return f
+	return f.Provenance(r.Message)
 }
 
 // DeletePartition deletes an inherited partition, provided that it is empty and that its group has another partition.
@@ -215,6 +215,7 @@ func readRecord(kind store.Kind, r *store.Reader) store.Record {
 		for range r.Count() {
 			forward.Tried = append(forward.Tried, uint32(r.Int()))
 		}
+		forward.Message.Provenance = r.Provenance()
 		return forward
 	case deletePartitionKind:
 		return DeletePartition{Queue: store.QueueID(r.Int())}

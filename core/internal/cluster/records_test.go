@@ -33,7 +33,7 @@ func everyRecord() []store.Record {
 		NewForward(13, m, []uint32{14}),
 		DeletePartition{Queue: 15},
 		Barrier{},
-		&store.Publish{Message: m, RetainSeq: 1, Origin: "c", Targets: []store.Target{{Queue: 16, DeliveryOptions: options}}},
+		&store.Publish{Message: m, RetainSeq: 1, Targets: []store.Target{{Queue: 16, DeliveryOptions: options}}},
 		&store.Progress{
 			Queue: 17, Inflight: store.Inflight{Sent: 18, Oldest: 19, Count: 20, Groups: []store.QueueID{21}},
 			Adopted: []store.Entry{{Message: m, DeliveryOptions: options, Ref: ref, Group: 22}}, Released: []store.Ref{ref}, Removed: []store.Ref{ref},

@@ -101,6 +101,7 @@ func (s *Session) EnqueuedDenied(e store.Entry) {
 		return
 	}
 	s.disk.skip(e)
+	s.disk.urgent = true
 	s.drop(&e, Denied)
 	s.disk.gapLSN = s.AppendChanges()
 }
@@ -202,6 +203,7 @@ func (s *Session) sendNextWaiting(now store.Time) bool {
 func (s *Session) takeStored() store.Entry {
 	e := s.disk.Take()
 	s.progress()
+	s.disk.urgent = true
 	s.disk.inflight.Sent, s.disk.headExpiresAt = e.Seq, min(s.disk.headExpiresAt, 0)
 	return e
 }
@@ -227,6 +229,7 @@ func (s *Session) remove(ref store.Ref) {
 	if ref.Stored() {
 		p := s.progress()
 		p.Removed = append(p.Removed, ref)
+		s.disk.urgent = s.disk.urgent || s.disk.Bytes >= s.env.MaxBacklog/2
 		s.disk.Bytes -= int64(ref.Size)
 	}
 }

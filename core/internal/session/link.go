@@ -170,6 +170,10 @@ func receiverProperties(props mqtt.Properties, m *store.Message, opts *store.Del
 
 // fits reports whether the message is within the client's Maximum Packet Size, so that publish would send it.
 func (l *Link) fits(m *store.Message, opts *store.DeliveryOptions) bool {
+	const maxOverhead, maxPerID = 32, 5 // the header, the lengths, the packet id and the expiry interval; one identifier
+	if m.Size()+maxOverhead+maxPerID*len(opts.IDs) <= int(l.MaxPacket) {
+		return true
+	}
 	p := mqtt.Publish{Topic: m.Topic, Payload: m.Payload, QoS: opts.QoS}
 	p.Properties = receiverProperties(append(make([]byte, 0, 512), m.Properties...), m, opts, 0)
 	return p.Size(l.Version) <= int(l.MaxPacket)

@@ -20,6 +20,8 @@ import (
 // Journal receives a session's durable changes. The records of one Append are committed atomically.
 type Journal interface {
 	Append(...store.Record) store.LSN
+	// AppendDeferred is Append for records that need no fsync of their own.
+	AppendDeferred(...store.Record) store.LSN
 	Congested() bool
 }
 
@@ -120,7 +122,10 @@ type persistentState struct {
 	lastSlot     uint64
 	lastReplay   uint64
 	maybeSent    store.MaybeSent
-	returned     int // how many of inflight.Count went back to their groups since the last Attach
+	returned     int32 // how many of inflight.Count went back to their groups since the last Attach
+	// urgent is set if progress needs a commit of its own. It does not if it only records acknowledgements, unless
+	// publishers may be waiting for the room that those make.
+	urgent bool
 	// gapLSN covers the last deletion of an entry that the cursor has not reached. A page is read only after that commit,
 	// or the entry would be deleted twice.
 	gapLSN store.LSN
@@ -237,7 +242,7 @@ func (s *Session) Detach() (shared []*SharedDelivery) {
 func (s *Session) ReturnedToGroup(n int, size int64) {
 	if s.disk != nil {
 		s.disk.Bytes -= size
-		s.disk.returned += n
+		s.disk.returned += int32(n)
 	}
 }
 
@@ -255,6 +260,7 @@ func (s *Session) AppendChanges(others ...store.Record) store.LSN {
 		return s.env.Journal.Append(others...)
 	}
 	records := slices.Clip(others)
+	onlyAcknowledged := len(others) == 0 && !d.urgent && len(s.replays()) == 0 && len(d.endedReplays) == 0
 	if d.progress != nil {
 		if s.link != nil {
 			s.window.summarize(&d.inflight)
@@ -265,8 +271,12 @@ func (s *Session) AppendChanges(others ...store.Record) store.LSN {
 	if replay := s.firstReplay(); replay != nil && replay.unsaved {
 		records = append(records, replay.record(false))
 	}
-	if len(records) > 0 {
-		d.lsn = s.env.Journal.Append(records...)
+	switch {
+	case len(records) == 0:
+	case onlyAcknowledged: // if a crash loses this record, the client only gets those messages again
+		d.lsn = s.env.Journal.AppendDeferred(records...)
+	default:
+		d.lsn, d.urgent = s.env.Journal.Append(records...), false
 	}
 	return d.lsn
 }

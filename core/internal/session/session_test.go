@@ -35,6 +35,8 @@ func (f *fixture) Append(records ...store.Record) store.LSN {
 	return store.LSN(len(f.records))
 }
 
+func (f *fixture) AppendDeferred(records ...store.Record) store.LSN { return f.Append(records...) }
+
 func (f *fixture) Congested() bool { return false }
 func (f *fixture) Flush()          {}
 func (f *fixture) Load(l *Load)    { f.loads = append(f.loads, l) }

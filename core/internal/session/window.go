@@ -159,7 +159,7 @@ func (s *Session) sendQoS2(e *store.Entry, a attempt, now store.Time, records []
 }
 
 // adopt writes e to the session's stored queue as an inflight entry, with a newly allocated packet id. It is for
-// messages that are not in that queue (retained and shared ones), and for queued messages whose derived id is in use.
+// messages that are not in that queue (retained and shared ones, and those that are sent early), and for queued messages whose derived id is in use.
 // See [store.Progress].
 func (s *Session) adopt(e *store.Entry) {
 	s.remove(e.Ref)
@@ -173,7 +173,7 @@ func (s *Session) adopt(e *store.Entry) {
 	e.Ref = store.Ref{Seq: d.inflight.Sent, Slot: d.lastSlot, Size: uint32(e.Weight()), PacketID: s.nextID()}
 	d.Bytes += int64(e.Size)
 	p := s.progress()
-	p.Adopted = append(p.Adopted, *e)
+	p.Adopted, d.urgent = append(p.Adopted, *e), true
 }
 
 // track adds a delivery to the window. A clean session that retries on a timer also keeps the message, since it

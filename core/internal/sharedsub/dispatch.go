@@ -57,7 +57,7 @@ func (g *Group) dispatch(d *session.SharedDelivery, now store.Time) bool {
 		current.number++
 	}
 	tried := d.IDs // see forward.go; an offer to a member overwrites them
-	done := g.offerInTurn(d, tried, now)
+	done := g.offerOrDecide(d, tried, now)
 	current.message = nil
 	if !done {
 		current.message, d.IDs = d.Message.Keep(), tried
@@ -65,27 +65,16 @@ func (g *Group) dispatch(d *session.SharedDelivery, now store.Time) bool {
 	return done
 }
 
-// offerInTurn offers a message to each online member, beginning after the last one that had a turn. If none takes
-// the message, their answers decide what becomes of it.
-func (g *Group) offerInTurn(d *session.SharedDelivery, tried []uint32, now store.Time) (done bool) {
+// offerOrDecide offers a message to the online members. If none takes it, their answers decide what becomes of it.
+func (g *Group) offerOrDecide(d *session.SharedDelivery, tried []uint32, now store.Time) (done bool) {
 	m := d.Message
 	if m.TooLateToSend(now) {
 		g.drop(d.Entry, session.Expired)
 		return true
 	}
-	var results [session.OfferTaken]int
-	for range g.online {
-		g.turn = (g.turn + 1) % len(g.online)
-		result := g.offer(g.online[g.turn], d, now)
-		if result == session.OfferTaken {
-			if g.tracing() {
-				g.env.Traces.GroupDispatched(g, m, g.online[g.turn].client.ID)
-			}
-			return true
-		}
-		results[result]++
-	}
+	results := g.offerToEach(d, now)
 	switch assured := m.QoS > 0; {
+	case results[session.OfferTaken] > 0:
 	case results[session.OfferPending] > 0, assured && results[session.OfferBusy] > 0:
 		return false
 	case results[session.OfferBusy] == 0 && g.forwardToUntried(d.Entry, tried):
@@ -99,6 +88,23 @@ func (g *Group) offerInTurn(d *session.SharedDelivery, tried []uint32, now store
 		g.drop(d.Entry, session.DeniedToGroup)
 	}
 	return true
+}
+
+// offerToEach offers a message to each online member until one takes it, beginning after the last one that had a turn.
+// It counts their answers.
+func (g *Group) offerToEach(d *session.SharedDelivery, now store.Time) (results [session.OfferTaken + 1]int) {
+	for range g.online {
+		g.turn = (g.turn + 1) % len(g.online)
+		result := g.offer(g.online[g.turn], d, now)
+		results[result]++
+		if result == session.OfferTaken {
+			if g.tracing() {
+				g.env.Traces.GroupDispatched(g, d.Message, g.online[g.turn].client.ID)
+			}
+			break
+		}
+	}
+	return results
 }
 
 func (g *Group) offer(to *Member, d *session.SharedDelivery, now store.Time) session.OfferResult {

@@ -8,6 +8,8 @@ import (
 
 	"github.com/cockroachdb/pebble/v2/vfs"
 	"github.com/cockroachdb/pebble/v2/vfs/errorfs"
+
+	"github.com/weirmq/weir/core/internal/store/commitlog"
 )
 
 // disk is an in-memory file system for one incarnation of the broker. When the power is cut, disk makes a copy of
@@ -20,7 +22,7 @@ type disk struct {
 	onCut    func()                 // runs just before the copy is made
 
 	mu       sync.Mutex
-	gate     chan struct{} // while it is set, syncs of the write-ahead log block
+	gate     chan struct{} // while it is set, syncs of the commit log block
 	trigger  *trigger
 	tables   map[string]vfs.DiskWriteCategory // the tables that are being written
 	survivor *vfs.MemFS
@@ -65,7 +67,7 @@ func (d *disk) before(op errorfs.Op) error {
 	}
 	gate := d.gate
 	d.mu.Unlock()
-	if gate != nil && syncs && strings.HasSuffix(op.Path, ".log") {
+	if gate != nil && syncs && strings.HasSuffix(op.Path, commitlog.Suffix) {
 		<-gate
 	}
 	return nil
@@ -116,7 +118,7 @@ func (d *disk) arm(f *trigger) {
 	}
 }
 
-// stall blocks the syncs of the write-ahead log, or unblocks them.
+// stall blocks the syncs of the commit log, or unblocks them.
 func (d *disk) stall(stalled bool) {
 	d.mu.Lock()
 	defer d.mu.Unlock()
@@ -160,14 +162,25 @@ func (d *disk) OpenDir(name string) (vfs.File, error) {
 
 func (d *disk) wrap(name string, f vfs.File) vfs.File {
 	if f != nil && d.skipSync != nil && d.skipSync(name) {
-		return unsyncedFile{f}
+		return &unsyncedFile{File: f, syncsFirst: strings.HasSuffix(name, commitlog.Suffix)}
 	}
 	return f
 }
 
 // unsyncedFile only pretends to sync.
-type unsyncedFile struct{ vfs.File }
+type unsyncedFile struct {
+	vfs.File
+	// syncsFirst makes the first SyncData real. A broker would notice an empty segment, and refuse to start.
+	syncsFirst bool
+}
 
-func (unsyncedFile) Sync() error                { return nil }
-func (unsyncedFile) SyncData() error            { return nil }
-func (unsyncedFile) SyncTo(int64) (bool, error) { return false, nil }
+func (*unsyncedFile) Sync() error                { return nil }
+func (*unsyncedFile) SyncTo(int64) (bool, error) { return false, nil }
+
+func (f *unsyncedFile) SyncData() error {
+	if !f.syncsFirst {
+		return nil
+	}
+	f.syncsFirst = false
+	return f.File.SyncData()
+}

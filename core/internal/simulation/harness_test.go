@@ -92,7 +92,7 @@ func (r *harness) startBroker(node int) {
 	m := r.machines()[node]
 	m.clock.seconds = &r.seconds
 	opts := broker.Options{
-		Store: store.Options{Dir: "/var/weir", FS: m.disk}, Logger: logger(node), Clock: &m.clock,
+		Store: store.Options{Dir: "/var/weir", FS: m.disk, LogSizes: r.limits.logSizes}, Logger: logger(node), Clock: &m.clock,
 		Limits: broker.Limits{
 			MaxPacketSize: 16 << 20, MaxConnectSize: 512 << 10, ConnectTimeout: 10 * time.Second, MaxTopicLevels: 200,
 			MaxSubscriptions: 10_000, MaxClientOutput: 32 << 20, OutputBudget: 1 << 30, InputBudget: 1 << 30, MaxConnections: 100, MinFreeDisk: 1,

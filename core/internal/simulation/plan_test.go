@@ -6,6 +6,7 @@ import (
 
 	"github.com/cockroachdb/pebble/v2/vfs"
 
+	"github.com/weirmq/weir/core/internal/store"
 	"github.com/weirmq/weir/core/mqtt"
 )
 
@@ -32,6 +33,7 @@ type limits struct {
 	loops, maxInflight, receiveMaximum int
 	maxBacklog                         int64
 	journal                            int64 // the cluster's journal size; 0 for a single broker
+	logSizes                           store.LogSizes
 }
 
 func (l limits) clustered() bool { return l.journal > 0 }
@@ -82,7 +84,13 @@ func newPlan(seed uint64, about scenario) plan {
 	p.large, p.smallPackets, p.wills = pick(p, 0, 0, 10, 50), pick(p, 0, 0, 20), pick(p, 0, 30, 80)
 	p.clean, p.expiring = pick(p, 0, 10, 40), pick(p, 0, 10, 50)
 	p.asPublished, p.roles = pick(p, 0, 30), p.chance(30)
-	result := plan{seed: seed, limits: limits{pick(p, 1, 2, 3), pick(p, 1, 2, 3, 8, 1024), pick(p, 3, 16, 1024), largeBacklog, 0}}
+	result := plan{seed: seed, limits: limits{pick(p, 1, 2, 3), pick(p, 1, 2, 3, 8, 1024), pick(p, 3, 16, 1024), largeBacklog, 0, store.LogSizes{}}}
+	if seed%3 != 0 { // with these sizes, most histories have checkpoints, and payloads that stay in the commit log
+		sizes := rand.New(rand.NewPCG(seed, 2))
+		result.logSizes = store.LogSizes{
+			Segment: 256 << sizes.IntN(10), QuietSegment: 64, Recent: 512 << sizes.IntN(12), Step: 64 << sizes.IntN(6), Payload: 1 << sizes.IntN(4),
+		}
+	}
 	if p.cluster {
 		result.journal = pick[int64](p, 1, 1<<30)
 	}

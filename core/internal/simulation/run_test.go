@@ -87,7 +87,7 @@ func (r *run) play(p plan) {
 func (r *run) wait() {
 	for more := true; more; {
 		r.write()
-		for r.quiesce(); r.read(&r.model); {
+		for r.quiesce(); r.read(&r.model) || r.commitDeferred(); {
 			r.quiesce()
 		}
 		if r.disk.dead() {
@@ -100,6 +100,18 @@ func (r *run) wait() {
 		}
 		more = r.acknowledgePromptly()
 	}
+}
+
+// commitDeferred lets the brokers commit the acknowledgements that had no fsync of their own, as they do at the next tick
+// of their clocks. It reports whether the clients have received anything since.
+func (r *run) commitDeferred() bool {
+	for _, m := range r.machines() {
+		if m.clock.tick != nil {
+			m.clock.tick()
+		}
+	}
+	r.quiesce()
+	return r.read(&r.model)
 }
 
 func (r *run) checkWires() {

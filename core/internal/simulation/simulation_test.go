@@ -3,6 +3,8 @@ package simulation
 import (
 	"strings"
 	"testing"
+
+	"github.com/weirmq/weir/core/internal/store/commitlog"
 )
 
 func TestHistories(t *testing.T) {
@@ -45,8 +47,8 @@ func TestClusterPowerLoss(t *testing.T) {
 // TestPowerLoss proves something only if it can fail. This test checks that it does on a disk that ignores fsync.
 func TestPowerLossWithoutSyncIsNoticed(t *testing.T) {
 	for name, skipSync := range map[string]func(string) bool{
-		"any file": func(string) bool { return true },
-		"the log":  func(path string) bool { return strings.HasSuffix(path, ".log") },
+		"any file":       func(string) bool { return true },
+		"the commit log": func(path string) bool { return strings.HasSuffix(path, commitlog.Suffix) },
 	} {
 		t.Run(name, func(t *testing.T) { inBubble(t, func(t *testing.T) { findLoss(t, skipSync) }) })
 	}

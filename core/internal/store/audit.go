@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"slices"
 
+	"github.com/weirmq/weir/core/internal/store/commitlog"
 	"github.com/weirmq/weir/core/mqtt"
 )
 
@@ -24,6 +25,13 @@ type audit struct {
 	queues      map[QueueID]*auditedQueue
 	subscribers map[subscriber]*auditedQueue
 	expiries    map[string]struct{} // the keys that expirySpace should have
+
+	logEnd   commitlog.Position // as Pebble has recorded it
+	payloads *commitlog.Reader  // nil until it is needed
+	// damagedSegments has the files that have been reported for a payload.
+	damagedSegments map[string]bool
+	// err is set if a payload could not be read for another reason than damage.
+	err error
 }
 
 type auditedBody struct {
@@ -39,7 +47,7 @@ const maxID = 1 << 62
 func newAudit(to *salvager) *audit {
 	return &audit{
 		to: to, queues: map[QueueID]*auditedQueue{}, subscribers: map[subscriber]*auditedQueue{},
-		expiries: map[string]struct{}{},
+		expiries: map[string]struct{}{}, damagedSegments: map[string]bool{},
 	}
 }
 
@@ -48,6 +56,7 @@ var auditors = map[byte]func(a *audit, key []byte, d *decoder) (keep bool){
 	bodySpace: (*audit).body, refsSpace: (*audit).refs, garbageSpace: (*audit).garbage, counterSpace: (*audit).counters,
 	clusterSpace: (*audit).cluster, subscriberSpace: (*audit).row, positionSpace: (*audit).position, entrySpace: (*audit).entry,
 	retainedSpace: (*audit).retained, willSpace: (*audit).will, expirySpace: (*audit).expiry,
+	logEndSpace: (*audit).recordedLogEnd, payloadSpace: (*audit).payloadRow,
 }
 
 func (a *audit) record(file string, key, value []byte) {
@@ -79,11 +88,11 @@ func (d *decoder) requireSendable(m *Message) {
 
 func (a *audit) body(key []byte, d *decoder) bool {
 	id := d.id(key, 0)
-	d.requireSendable(d.message())
-	if !d.damaged {
+	if m := a.message(d); m != nil {
 		a.bodies, a.seen.lastBody = append(a.bodies, auditedBody{id: id}), id
+		a.to.setMessage(key, nil, m)
 	}
-	return true
+	return false
 }
 
 func (a *audit) findBody(id uint64) *auditedBody {
@@ -120,15 +129,14 @@ func (a *audit) counters(key []byte, d *decoder) bool {
 }
 
 func (a *audit) retained(key []byte, d *decoder) bool {
-	retainSeq, _ := d.retainedHead()
-	m := d.message()
+	retainSeq, m := d.retainedMessage()
 	d.requireSendable(m)
 	d.require(retainSeq < maxID && string(m.Topic) == string(key[1:]))
 	if d.damaged {
 		return false
 	}
 	a.Retained++
-	a.seen.lastRetainSeq = max(a.seen.lastRetainSeq, retainSeq)
+	a.seen.lastRetainSeq, a.seen.lastMessage = max(a.seen.lastRetainSeq, retainSeq), max(a.seen.lastMessage, m.ID)
 	if m.ExpiresAt != 0 {
 		expiry := expiryKey(nil, m.ExpiresAt, string(m.Topic))
 		a.expiries[string(expiry)] = struct{}{}
@@ -155,6 +163,7 @@ func (a *audit) expiry(key []byte, _ *decoder) bool {
 
 // finish makes the checks that need all records. Call it after the last record.
 func (a *audit) finish() {
+	a.compareLogEnd()
 	a.finishQueues()
 	for _, b := range a.bodies {
 		if b.stored != b.refs+b.deletedRefs || b.stored == 0 {
@@ -181,5 +190,6 @@ func (a *audit) finish() {
 		lastBody:      max(a.stored.lastBody, a.seen.lastBody),
 		lastRetainSeq: max(a.stored.lastRetainSeq, a.seen.lastRetainSeq, a.referenced.lastRetainSeq),
 		retained:      uint64(a.Retained),
+		lastMessage:   max(a.stored.lastMessage, a.seen.lastMessage),
 	}.append(nil))
 }

@@ -30,7 +30,7 @@ type auditedQueue struct {
 
 	subscriptions int64
 	// These fields count what a salvage leaves out: rows and entries without a fitting subscriber, entries whose body
-	// is missing, and entries that the position shows to be finished.
+	// or payload is missing, and entries that the position shows to be finished.
 	orphaned, missingBodies, finished int64
 }
 
@@ -125,8 +125,8 @@ func (a *audit) position(key []byte, d *decoder) bool {
 
 func (a *audit) entry(key []byte, d *decoder) bool {
 	e := d.entry(key)
-	if e.Body == 0 && !e.Released {
-		d.requireSendable(d.message())
+	if e.holdsMessage() {
+		e.Message = a.message(d)
 	}
 	adopted := len(key) > idKeyLen+8
 	d.require(e.Seq < maxID && e.Slot < maxID && e.Group < maxID && (e.Seq != 0 || adopted))
@@ -141,7 +141,7 @@ func (a *audit) entry(key []byte, d *decoder) bool {
 		}
 	case q.kind == "", q.kind == groupSubscriber && (adopted || e.Released):
 		q.orphaned++
-	case e.Body != 0 && body == nil:
+	case e.Body != 0 && body == nil, e.holdsMessage() && e.Message == nil:
 		q.missingBodies++
 	case q.isFinished(&e):
 		q.finished++
@@ -152,7 +152,10 @@ func (a *audit) entry(key []byte, d *decoder) bool {
 		}
 		a.Queued += int64(flag(!e.Released))
 		a.referenced.lastQueue = max(a.referenced.lastQueue, uint64(e.Group))
-		return true
+		if !e.holdsMessage() {
+			return true
+		}
+		a.to.setMessage(key, e.appendHead(nil), e.Message)
 	}
 	return false
 }

@@ -5,10 +5,13 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"math"
 	"slices"
 	"strings"
 	"sync"
 	"time"
+
+	"github.com/cockroachdb/pebble/v2/vfs"
 
 	"github.com/weirmq/weir/internal/backupfile"
 )
@@ -16,7 +19,9 @@ import (
 // A backup holds the database's tables, but not its write-ahead log. Pebble's Checkpoint copies the log while it is
 // being written. In a recycled log file, the copy can overtake the writer and then fall behind again, which leaves a
 // gap that Pebble rejects as corruption. So a backup flushes the memtables first, and leaves the log out. Tables
-// change only by whole batches, so they hold a prefix of the journal, as after a crash.
+// change only by whole batches, so they hold what a crash could have left.
+//
+// A single broker's backup also holds the segments of the commit log, up to a commit that is later than the tables.
 
 var (
 	// ErrBackupRunning is returned by Backup while another backup is running.
@@ -38,8 +43,9 @@ type backups struct {
 	mu      sync.Mutex
 	closed  bool
 	running *backup
-	// logs is locked during a checkpoint, to keep dropOldLogs from deleting the flushed logs that the checkpoint copies.
-	logs sync.Mutex
+	// logs is locked while a backup collects its files. That keeps dropOldLogs from deleting the flushed logs that
+	// Pebble copies, and the trimmer from moving the start of the commit log or removing a segment.
+	logs sync.RWMutex
 }
 
 type backup struct {
@@ -131,7 +137,8 @@ func (s *Store) writeBackup(ctx context.Context, w io.Writer) error {
 	archive := backupfile.NewWriter(&spaceGuard{Writer: w, opts: &s.opts}, time.Now())
 	fs := s.opts.FS
 	dir := fs.PathJoin(s.opts.Dir, backupName, dbName)
-	if err := s.checkpoint(ctx, dir); err != nil {
+	newest, err := s.collectFiles(ctx, dir)
+	if err != nil {
 		return err
 	}
 	names, err := fs.List(dir)
@@ -139,13 +146,15 @@ func (s *Store) writeBackup(ctx context.Context, w io.Writer) error {
 		return err
 	}
 	slices.Sort(names)
-	if err := s.archive(archive, formatName, fs.PathJoin(s.opts.Dir, formatName)); err != nil {
+	if err := s.archive(archive, formatName, fs.PathJoin(s.opts.Dir, formatName), wholeFile); err != nil {
 		return err
 	}
 	for _, name := range names {
 		path := fs.PathJoin(dir, name)
-		if !strings.HasSuffix(name, ".log") {
-			err = s.archive(archive, dbName+"/"+name, path)
+		if name == newest.name {
+			err = s.archive(archive, dbName+"/"+name, path, newest.length)
+		} else if !strings.HasSuffix(name, ".log") {
+			err = s.archive(archive, dbName+"/"+name, path, wholeFile)
 		}
 		// Remove each file at once: it may be the last hard link to a table that has been compacted since.
 		if err := errors.Join(err, fs.Remove(path)); err != nil {
@@ -155,29 +164,47 @@ func (s *Store) writeBackup(ctx context.Context, w io.Writer) error {
 	return archive.Finish()
 }
 
-func (s *Store) checkpoint(ctx context.Context, dir string) error {
-	select {
-	case <-s.failed:
-		return s.err
-	default:
+// growingFile is a file of which a backup holds only the first length bytes.
+type growingFile struct {
+	name   string
+	length int64
+}
+
+// collectFiles links or copies the files of a backup into dir. It returns the newest segment, if there is a commit log.
+func (s *Store) collectFiles(ctx context.Context, dir string) (newest growingFile, err error) {
+	if !s.survives(nil) {
+		return newest, s.err
 	}
 	if err := s.checkBackupSpace(); err != nil {
-		return err
+		return newest, err
 	}
+	s.backups.logs.Lock()
+	defer s.backups.logs.Unlock()
 	flushed, err := s.db.AsyncFlush()
 	if err != nil {
-		return err
+		return newest, err
 	}
 	select {
 	case <-flushed:
-		s.backups.logs.Lock()
-		defer s.backups.logs.Unlock()
-		return s.db.Checkpoint(dir)
 	case <-ctx.Done():
-		return context.Cause(ctx)
+		return newest, context.Cause(ctx)
 	case <-s.failed:
-		return s.err
+		return newest, s.err
 	}
+	if err := s.db.Checkpoint(dir); err != nil || s.log == nil {
+		return newest, err
+	}
+	fs, end := s.opts.FS, s.log.End()
+	for _, file := range s.log.Files() {
+		if file.Number > end.Segment {
+			break
+		}
+		newest = growingFile{file.Name(), int64(end.Offset)}
+		if err := vfs.LinkOrCopy(fs, fs.PathJoin(s.opts.Dir, dbName, newest.name), fs.PathJoin(dir, newest.name)); err != nil {
+			return newest, err
+		}
+	}
+	return newest, nil
 }
 
 // checkBackupSpace creates the backup's subfolder, and refuses a backup that would bring the free space below MinFree.
@@ -189,10 +216,10 @@ func (s *Store) checkBackupSpace() error {
 	// The flush writes tables and starts a new log, the checkpoint copies that log, and spaceGuard needs its margin.
 	metrics := s.db.Metrics()
 	need := metrics.WAL.Size + 4*memTableSize
-	// If the file system has no hard links, the checkpoint also copies the tables. The probe links Pebble's own LOCK
+	// If the file system has no hard links, the tables and segments are copied too. The probe links Pebble's own LOCK
 	// file, which Pebble does not open again.
 	if fs.Link(fs.PathJoin(f.path(dbName), lockName), fs.PathJoin(f.path(backupName), "link")) != nil {
-		need += metrics.DiskSpaceUsage()
+		need += uint64(s.Size())
 	}
 	if usage, err := fs.GetDiskUsage(s.opts.Dir); err == nil && usage.AvailBytes < need+uint64(s.opts.MinFree) {
 		return fmt.Errorf("a backup needs %d MiB beyond min_free_disk (%d MiB), and the data folder's disk has %d MiB free; "+
@@ -220,7 +247,10 @@ func (g *spaceGuard) Write(p []byte) (int, error) {
 	return g.Writer.Write(p)
 }
 
-func (s *Store) archive(to *backupfile.Writer, name, path string) error {
+const wholeFile = math.MaxInt64
+
+// archive adds a file to the archive, up to the given length.
+func (s *Store) archive(to *backupfile.Writer, name, path string, length int64) error {
 	file, err := s.opts.FS.Open(path)
 	if err != nil {
 		return err
@@ -230,7 +260,7 @@ func (s *Store) archive(to *backupfile.Writer, name, path string) error {
 	if err != nil {
 		return err
 	}
-	return to.Add(name, info.Size(), file)
+	return to.Add(name, min(info.Size(), length), file)
 }
 
 // clearLeftovers removes the files of a backup or restore that a crash interrupted. The folder must be locked.

@@ -49,7 +49,7 @@ func (b storeBuilder) unpack(name string, content io.Reader) error {
 		return err
 	}
 	// Check the format at once, since the rest of an archive from a newer release may be unreadable.
-	_, err = b.staged().checkFormat()
+	_, err = b.staged().readFormat()
 	return err
 }
 
@@ -63,7 +63,11 @@ func (f folder) prepareRestored() (RestoredBackup, error) {
 	if found.fatal != nil {
 		return RestoredBackup{}, found.fatal
 	}
-	if err := f.writeFormat(""); err != nil { // the backup may be that of a cluster node
+	format, err := f.readFormat()
+	if err == nil {
+		err = f.writeFormat(storeFormat{version: format.version}) // the backup may be that of a cluster node
+	}
+	if err != nil {
 		return RestoredBackup{}, err
 	}
 	s, err := f.openOffline()

@@ -248,7 +248,7 @@ func TestAFailedRestoreLeavesNoStore(t *testing.T) {
 		want    string
 	}{
 		{good[:len(good)-2000], "cut short"},
-		{change(formatName, func([]byte) []byte { return []byte("weir store format 2\n") }), "format 2, which is newer"},
+		{change(formatName, func([]byte) []byte { return []byte("weir store format 3\n") }), "format 3, which is newer"},
 		{change(formatName, func([]byte) []byte { return []byte("7\n") }), "not a Weir store's"},
 		{change(".sst", func([]byte) []byte { return nil }), "cannot be read"},
 		{change(".sst", func(table []byte) []byte { table[10]++; return table }), "cannot be read"},

@@ -25,8 +25,7 @@ func (s *Store) Browse(prefix, from string, visit func(name string, m *Message) 
 			continue
 		}
 		d := decoder{b: iter.Value()}
-		d.retainedHead()
-		m := d.message()
+		_, m := d.retainedMessage()
 		if err := errors.Join(iter.Error(), d.check(iter.Key())); err != nil {
 			return err
 		}

@@ -11,6 +11,7 @@ import (
 
 	"github.com/cockroachdb/pebble/v2/vfs"
 
+	"github.com/weirmq/weir/core/internal/store/commitlog"
 	"github.com/weirmq/weir/core/internal/store/dbfiles"
 )
 
@@ -45,6 +46,7 @@ type Report struct {
 	fatal *Problem
 	// replica is set once a row of package cluster has been seen.
 	replica bool
+	log     foundLog
 }
 
 // warn records a problem that a broker can run with.
@@ -121,18 +123,23 @@ func (f folder) examine(ctx context.Context, limit limits, to *salvager) (Report
 		a.reportFatal(dbName+"/"+p.File, "%s%s", p.Text, lossText(p))
 	}
 	a.Stale = files.Stale()
-	if files.Bytes > limit.records {
+	format, _ := f.readFormat() // examineFormat has reported any error
+	if err := f.examineLog(&a.Report, format); err != nil {
+		return a.Report, err
+	}
+	if files.Bytes+a.log.bytes() > limit.records {
 		return a.Report, nil
 	}
 	whole := a.Report
-	err = files.Scan(func(file string, key, value []byte) error {
+	defer a.closePayloads()
+	err = files.Scan(a.log.changes(), func(file string, key, value []byte) error {
 		a.record(file, key, value)
-		return cmp.Or(context.Cause(ctx), to.failure())
+		return cmp.Or(context.Cause(ctx), to.failure(), a.err)
 	})
 	if err == nil {
 		a.finish()
 	}
-	if node, _, _ := f.readFormat(); node != "" && !a.replica && to == nil {
+	if format.node != "" && !a.replica && to == nil {
 		// The installation of a snapshot was interrupted, so the records may disagree; see Replica.Install.
 		return whole, err
 	}
@@ -141,12 +148,12 @@ func (f folder) examine(ctx context.Context, limit limits, to *salvager) (Report
 
 // examineFormat checks the FORMAT file. It returns errNoStore if the folder is new, or its first start was interrupted.
 func (f folder) examineFormat(r *Report) error {
-	exists, err := f.checkFormat()
+	format, err := f.readFormat()
 	problem, unreadable := errors.AsType[*Problem](err)
-	if exists || err != nil && !unreadable {
+	if format.exists() || err != nil && !unreadable {
 		return err
 	}
-	switch used, err := dbfiles.Used(f.fs, f.path(dbName)); {
+	switch used, err := f.used(); {
 	case err != nil:
 		return err
 	case unreadable && !used:
@@ -158,6 +165,42 @@ func (f folder) examineFormat(r *Report) error {
 	case !f.restoreInterrupted():
 		r.reportFatal(formatName, "is missing, although %s/ holds data", dbName)
 	}
+	return nil
+}
+
+// used reports whether anything has been stored in the folder.
+func (f folder) used() (bool, error) {
+	used, err := dbfiles.Used(f.fs, f.path(dbName))
+	if used || err != nil {
+		return used, err
+	}
+	// Pebble is first written after FORMAT, so the commit log matters only if Pebble's files are lost too.
+	log, err := commitlog.List(f.fs, f.path(dbName))
+	if errors.Is(err, fs.ErrNotExist) {
+		return false, nil
+	} else if err != nil {
+		return false, err
+	}
+	contents, err := log.Inspect()
+	return err == nil && (len(contents.Changes) > 0 || contents.Start > 1), err
+}
+
+// examineLog reads the commit log, if the store has one, and reports its damage.
+func (f folder) examineLog(r *Report, format storeFormat) (err error) {
+	var log foundLog
+	if log.folder, err = commitlog.List(f.fs, f.path(dbName)); err != nil || log.folder.Empty() && format.version < 2 {
+		return err
+	}
+	if log.Contents, err = log.folder.Inspect(); err != nil {
+		return err
+	}
+	if log.Start == 0 && len(log.Problems) == 0 && format.version >= 2 {
+		log.Problems = []commitlog.Problem{{File: "*" + commitlog.Suffix, Text: "is missing or damaged: the commit log has no commit"}}
+	}
+	for _, p := range log.Problems {
+		r.reportFatal(dbName+"/"+p.File, "%s", p.Text)
+	}
+	r.log, r.Stale = log, r.Stale || len(log.Problems) > 0
 	return nil
 }
 

@@ -10,7 +10,7 @@ func (s *Store) convertReplica() error {
 	if err := s.Restore(&found); err != nil {
 		return err
 	}
-	b, first := s.newBatch(), map[string]QueueID{}
+	b, first := s.newBatch(nil), map[string]QueueID{}
 	defer b.writes.Close()
 	for _, g := range found {
 		if first[g.Filter] == 0 {
@@ -26,19 +26,19 @@ func (s *Store) convertReplica() error {
 func (s *Store) merge(b *batch, from, into QueueID) error {
 	for next, last := uint64(1), s.state.queues[from].Tail; next <= last; {
 		entries, rest, err := s.ReadQueue(from, next, last, congestionLimit)
-		var records []Record
-		for _, e := range entries {
-			records = append(records, &Publish{Message: e.Message, Targets: []Target{{Queue: into}}})
-		}
-		next = rest
-		if err == nil {
-			_, err = b.commit(records)
-		}
 		if err != nil {
 			return err
 		}
+		for _, e := range entries {
+			b.apply(&Publish{Message: e.Message, Targets: []Target{{Queue: into}}})
+		}
+		if _, err := b.commit(); err != nil {
+			return err
+		}
+		next = rest
 	}
-	_, err := b.commit([]Record{DeleteQueue{Queue: from}})
+	b.apply(DeleteQueue{Queue: from})
+	_, err := b.commit()
 	return err
 }
 

@@ -13,6 +13,7 @@ import (
 
 	"github.com/cockroachdb/pebble/v2/vfs"
 
+	"github.com/weirmq/weir/core/internal/store/commitlog"
 	"github.com/weirmq/weir/internal/testsize"
 )
 
@@ -22,7 +23,8 @@ var (
 	damageSeed   = goflag.Uint64("damage.seed", 0, "the seed of the first of them; 0 is a random one")
 )
 
-const markPath = dbName + "/SYNCED"
+// marks are the files that record how much of Pebble's log, and of the commit log, is on disk.
+var marks = []string{dbName + "/SYNCED", dbName + "/" + commitlog.MarkName}
 
 func scratchFolder(t *testing.T) folder {
 	if *damageOnDisk {
@@ -104,8 +106,11 @@ func (s sample) checkOpen(t *testing.T, files image, corrupted ...string) (lost 
 	}
 	named := slices.ContainsFunc(corrupted, func(name string) bool {
 		kind, _, _ := strings.Cut(path.Base(name), ".0") // the full name of a missing marker file cannot be known
-		return strings.Contains(text, kind) || files[name] == nil && strings.HasSuffix(name, ".log") &&
-			strings.Contains(text, "log is missing")
+		if strings.HasSuffix(name, commitlog.Suffix) {   // nor can a segment's
+			kind, _, _ = strings.Cut(kind, "-")
+		}
+		return strings.Contains(text, kind) || strings.Contains(text, "/*"+path.Ext(name)) ||
+			files[name] == nil && strings.HasSuffix(name, ".log") && strings.Contains(text, "log is missing")
 	})
 	if !named || !strings.Contains(text, "weir store check") {
 		t.Errorf("%s: %v", corrupted, err)
@@ -145,17 +150,16 @@ func (s sample) stepsAfter(all rows) int {
 }
 
 func (s sample) unmarked() sample {
-	return sample{s.files.corrupted(markPath, "missing", 0), s.history}
+	return sample{s.files.corrupted(marks[0], "missing", 0).corrupted(marks[1], "missing", 0), s.history}
 }
 
-// checkOpenUnmarked is checkOpen for a store without a sync mark. It tolerates the one loss that only the mark
-// reveals: a newest log that has lost its end.
+// checkOpenUnmarked is checkOpen for a store without its marks. It tolerates the one loss that only the commit mark
+// reveals: a commit log that has lost its end.
 func (s sample) checkOpenUnmarked(t *testing.T, name, how string, at int) {
 	t.Helper()
-	logs := s.files.named(".log")
 	switch lost := s.checkOpen(t, s.files.corrupted(name, how, at), name); {
 	case lost <= 0:
-	case name != logs[len(logs)-1], how == "flipped" && lost > 2, how == "missing" && len(logs) == 1:
+	case name != slices.Max(s.files.named(commitlog.Suffix)), how == "flipped" && lost > 1:
 		t.Errorf("%s %s at %d: %d steps are silently lost", name, how, at, lost)
 	}
 }
@@ -180,7 +184,7 @@ func TestDamageToAnyFileIsReportedOrHarmless(t *testing.T) {
 						if lost := s.checkOpen(t, s.files.corrupted(name, how, at), name); lost > 0 {
 							t.Errorf("%s %s at %d: %d steps are silently lost", name, how, at, lost)
 						}
-						if strings.HasSuffix(name, ".log") || strings.Contains(name, "MANIFEST") {
+						if strings.HasSuffix(name, ".log") || strings.HasSuffix(name, commitlog.Suffix) || strings.Contains(name, "MANIFEST") {
 							s.unmarked().checkOpenUnmarked(t, name, how, at)
 						}
 					}
@@ -195,7 +199,7 @@ func TestRandomDamageIsReportedOrHarmless(t *testing.T) {
 		scenarios, random := slices.Sorted(maps.Keys(sampleScenarios)), rand.New(rand.NewPCG(seed, 1))
 		s := newSample(t, scenarios[seed%uint64(len(scenarios))], seed)
 		pick := func(files image) (name, how string, at int) {
-			names := slices.DeleteFunc(files.named(dbName+"/"), func(name string) bool { return len(files[name]) == 0 || name == markPath })
+			names := slices.DeleteFunc(files.named(dbName+"/"), func(name string) bool { return len(files[name]) == 0 || slices.Contains(marks, name) })
 			name, how = names[random.IntN(len(names))], slices.Sorted(maps.Keys(corruptions))[random.IntN(len(corruptions))]
 			return name, how, random.IntN(len(files[name]))
 		}

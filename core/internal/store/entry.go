@@ -1,10 +1,10 @@
 package store
 
 import (
+	"bytes"
 	"encoding/binary"
-	"fmt"
 
-	"github.com/cockroachdb/pebble/v2"
+	"github.com/weirmq/weir/core/internal/store/commitlog"
 )
 
 // Ref identifies an entry of a queue, and holds all that is needed to read or remove the entry.
@@ -25,6 +25,12 @@ type Ref struct {
 // Stored reports whether the entry is on disk.
 func (r *Ref) Stored() bool { return r.Size != 0 }
 
+// AfterRelease returns the Ref that the entry has once it is released.
+func (r Ref) AfterRelease() Ref {
+	r.Body, r.Released = 0, true
+	return r
+}
+
 // Entry is a message that is queued for one session or group.
 type Entry struct {
 	Message *Message
@@ -37,12 +43,12 @@ type Entry struct {
 // Weight is roughly how many bytes of memory the entry uses.
 func (e *Entry) Weight() int { return e.Message.Weight() + 4*len(e.IDs) }
 
-func (b *batch) putEntry(q QueueID, e *Entry) {
-	v := e.DeliveryOptions.append(appendInts(b.value[:0], e.Body, uint64(e.Size), uint64(e.PacketID), flag(e.Released), uint64(e.Group)))
-	if e.Body == 0 && !e.Released {
-		v = e.Message.append(v)
-	}
-	b.set(entryKey(b.key, q, e.Seq, e.Slot), v)
+// holdsMessage reports whether the entry's stored value ends with its message.
+func (e *Entry) holdsMessage() bool { return e.Body == 0 && !e.Released }
+
+// appendHead appends the entry's stored value without its message.
+func (e *Entry) appendHead(dst []byte) []byte {
+	return e.DeliveryOptions.append(appendInts(dst, e.Body, uint64(e.Size), uint64(e.PacketID), flag(e.Released), uint64(e.Group)))
 }
 
 // entry decodes an entry without its message.
@@ -62,81 +68,79 @@ func (d *decoder) entry(key []byte) (e Entry) {
 	return e
 }
 
-// readMessage sets e.Message, either from the rest of the entry's value or from its body.
-func (s *Store) readMessage(from pebble.Reader, e *Entry, d *decoder) error {
-	switch {
-	case e.Released:
-	case e.Body == 0:
-		e.Message = d.message().Keep()
-	default:
-		e.Message = s.bodyCache.get(e.Body)
-		if e.Message != nil {
-			break
-		}
-		found, err := get(from, idKey(nil, bodySpace, e.Body), func(d *decoder) { e.Message = s.bodyCache.keep(e.Body, d.message()) })
-		if err == nil && !found {
-			err = fmt.Errorf("message body %d is missing; %s", e.Body, checkAdvice)
-		}
-		return err
-	}
-	return nil
+// adoptedID identifies an adopted entry.
+type adoptedID struct {
+	queue     QueueID
+	seq, slot uint64
 }
 
-// ReadQueue returns the entries of a queue from Seq first to Seq last, without adopted entries. It stops once their
-// size reaches limit. next is the Seq at which to continue.
-func (s *Store) ReadQueue(q QueueID, first, last uint64, limit int) (entries []Entry, next uint64, err error) {
-	snapshot := s.db.NewSnapshot()
-	defer snapshot.Close()
-	next = last + 1
-	var bodyErr error
-	err = scan(snapshot, entryKey(nil, q, first, 0), entryKey(nil, q, last, 1), func(key []byte, d *decoder) bool {
-		e := d.entry(key)
-		if e.Slot != 0 {
-			return true
+// addEntry adds an entry to a queue that the batch has touched.
+func (b *batch) addEntry(q *queue, e *Entry) {
+	payloadAt := commitlog.Position{Segment: b.segment()}
+	if key, head := entryKey(b.key, q.id, e.Seq, e.Slot), e.appendHead(b.value[:0]); e.holdsMessage() {
+		payloadAt = b.logMessage(key, head, e.Message)
+	} else {
+		b.logSet(key, head)
+	}
+	b.recent.addEntry(q, e, payloadAt)
+	b.adjustSize(q, e.Size, +1)
+}
+
+// releaseEntry replaces an entry with one that has no message.
+func (b *batch) releaseEntry(q *queue, ref *Ref) {
+	b.dropBody(&q.extent, ref.Body)
+	released := Entry{DeliveryOptions: DeliveryOptions{QoS: 2}, Ref: ref.AfterRelease()}
+	if e := q.findRecent(ref); e != nil {
+		b.logSet(entryKey(b.key, q.id, ref.Seq, ref.Slot), released.appendHead(b.value[:0]))
+		b.recent.replaceEntry(e, released)
+		return
+	}
+	b.dropMessageOf(q, ref)
+	b.set(entryKey(b.key, q.id, ref.Seq, ref.Slot), released.appendHead(b.value[:0]))
+}
+
+// removeEntry removes an entry from a queue that the batch has touched.
+func (b *batch) removeEntry(q *queue, ref *Ref) {
+	b.dropBody(&q.extent, ref.Body)
+	b.adjustSize(q, ref.Size, -1)
+	if e := q.findRecent(ref); e != nil {
+		b.logDelete(entryKey(b.key, q.id, ref.Seq, ref.Slot))
+		b.recent.removeEntry(q, e)
+		return
+	}
+	b.dropMessageOf(q, ref)
+	if key := entryKey(b.key, q.id, ref.Seq, ref.Slot); ref.Slot == 0 && !ref.Released {
+		b.singleDelete(key)
+	} else {
+		b.delete(key)
+	}
+	if ref.Slot != 0 {
+		b.removedAdopted[adoptedID{q.id, ref.Seq, ref.Slot}] = struct{}{}
+	}
+}
+
+// dropMessageOf is dropMessage for an entry in Pebble. It reads the entry only if its payload may be in the commit log.
+func (b *batch) dropMessageOf(q *queue, ref *Ref) {
+	if ref.Body != 0 || ref.Released {
+		return
+	}
+	b.key = entryKey(b.key, q.id, ref.Seq, ref.Slot)
+	if b.log == nil || int(ref.Size) < b.sizes.Payload {
+		b.freed.add(b.key, int64(ref.Size))
+		return
+	}
+	key := bytes.Clone(b.key)
+	_, err := get(b.db, key, func(d *decoder) {
+		if e := d.entry(key); e.holdsMessage() {
+			b.dropMessage(key, d)
 		}
-		d.require(!e.Released) // unsent entries are never released, and the caller needs a message
-		bodyErr = s.readMessage(snapshot, &e, d)
-		entries = append(entries, e)
-		limit -= int(e.Size)
-		if limit <= 0 {
-			next = e.Seq + 1
-		}
-		return bodyErr == nil && limit > 0
 	})
-	if err == nil {
-		err = bodyErr
-	}
-	return entries, next, err
+	b.check(err)
 }
 
-// ReadInflight returns a session's inflight entries, in the order in which they were sent, without their messages.
-func (s *Store) ReadInflight(q QueueID, f Inflight) (entries []Entry, err error) {
-	err = scan(s.db, entryKey(nil, q, f.Oldest, 0), entryKey(nil, q, f.Sent+1, 0), func(key []byte, d *decoder) bool {
-		entries = append(entries, d.entry(key))
-		return true
-	})
-	return entries, err
-}
-
-// ReadEntries returns the entry for each ref. An entry that has been removed or released has no message.
-func (s *Store) ReadEntries(q QueueID, refs []Ref) ([]Entry, error) {
-	snapshot := s.db.NewSnapshot()
-	defer snapshot.Close()
-	entries := make([]Entry, len(refs))
-	for i, ref := range refs {
-		var bodyErr error
-		key, e := entryKey(nil, q, ref.Seq, ref.Slot), &entries[i]
-		e.Ref = ref
-		_, err := get(snapshot, key, func(d *decoder) {
-			*e = d.entry(key)
-			bodyErr = s.readMessage(snapshot, e, d)
-		})
-		if err == nil {
-			err = bodyErr
-		}
-		if err != nil {
-			return nil, err
-		}
-	}
-	return entries, nil
+// dropMessage accounts for the space of the message that is next in d, whose key is being deleted from Pebble.
+func (b *batch) dropMessage(key []byte, d *decoder) {
+	b.freed.add(key, int64(len(d.b)))
+	_, payload := d.storedMessage()
+	b.dropPayload(payload)
 }

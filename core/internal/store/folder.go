@@ -10,9 +10,13 @@ import (
 	"github.com/cockroachdb/pebble/v2/vfs"
 )
 
-// FormatVersion is the version of the keys, the values and Pebble's own format. It is stored in a plain file, so that
+// FormatVersion is the version of the keys, the values, the commit log and Pebble's own format. It is stored in a plain file, so that
 // a folder from a newer release is refused before anything in it is changed.
-const FormatVersion = 1
+const FormatVersion = 2
+
+// replicaFormatVersion is the version of a cluster node's store. Format 2 adds only the commit log, which a replica does
+// not have, so a node's store stays readable by the first release.
+const replicaFormatVersion = 1
 
 const (
 	formatName = "FORMAT"
@@ -70,42 +74,46 @@ func (f folder) sync(dir string) error {
 	return errors.Join(d.Sync(), d.Close())
 }
 
-// checkFormat reports whether the folder holds a store. It returns an error for a format that this release cannot read.
-func (f folder) checkFormat() (exists bool, err error) {
-	_, exists, err = f.readFormat()
-	return exists, err
+// storeFormat is the content of the FORMAT file. The zero value stands for a missing file.
+type storeFormat struct {
+	version int
+	// node is the name of the cluster node if the store is a replica.
+	node string
 }
 
-// readFormat is like checkFormat, and also returns the node's name if the store is a cluster node's replica.
-func (f folder) readFormat() (node string, exists bool, err error) {
+func (f storeFormat) exists() bool { return f.version != 0 }
+
+// readFormat reads the FORMAT file. It returns an error for a format that this release cannot read.
+func (f folder) readFormat() (format storeFormat, err error) {
 	file, err := f.fs.Open(f.path(formatName))
 	if errors.Is(err, fs.ErrNotExist) {
-		return "", false, nil
+		return storeFormat{}, nil
 	}
 	if err != nil {
-		return "", false, err
+		return storeFormat{}, err
 	}
 	text, err := io.ReadAll(io.LimitReader(file, 256))
 	if err := errors.Join(err, file.Close()); err != nil {
-		return "", false, err
+		return storeFormat{}, err
 	}
-	var version int
-	if _, err = fmt.Sscanf(string(text), strings.TrimSpace(formatText), &version); err != nil {
-		_, err = fmt.Sscanf(string(text), strings.TrimSpace(replicaText), &version, &node)
+	if _, err = fmt.Sscanf(string(text), strings.TrimSpace(formatText), &format.version); err != nil {
+		_, err = fmt.Sscanf(string(text), strings.TrimSpace(replicaText), &format.version, &format.node)
 	}
-	if err != nil || version < 1 {
-		return "", false, &Problem{formatName, fmt.Sprintf("reads %.40q, which is not a Weir store's", text)}
+	if err != nil || format.version < 1 {
+		return storeFormat{}, &Problem{formatName, fmt.Sprintf("reads %.40q, which is not a Weir store's", text)}
 	}
-	if version > FormatVersion {
-		return "", false, fmt.Errorf("its %s file has store format %d, which is newer than this release's %d; upgrade weir", formatName, version, FormatVersion)
+	if format.version > FormatVersion {
+		return storeFormat{}, fmt.Errorf("its %s file has store format %d, which is newer than this release's %d; upgrade weir",
+			formatName, format.version, FormatVersion)
 	}
-	return node, true, nil
+	return format, nil
 }
 
 // checkNode returns an error unless the store belongs to the given cluster node, or to a single broker if node is empty.
 func (f folder) checkNode(node string) error {
-	switch stored, exists, _ := f.readFormat(); {
-	case !exists || stored == node:
+	format, _ := f.readFormat()
+	switch stored := format.node; {
+	case !format.exists() || stored == node:
 		return nil
 	case stored == "":
 		return errors.New("it is a single broker's, and the cluster would not have its sessions and messages; give the node a new folder")
@@ -123,16 +131,16 @@ func (f folder) restoreInterrupted() bool {
 	return placed != nil && staged == nil
 }
 
-func (f folder) writeFormat(node string) error {
+func (f folder) writeFormat(format storeFormat) error {
 	temp := f.path(formatName + ".tmp")
 	file, err := f.fs.Create(temp, vfs.WriteCategoryUnspecified)
 	if err != nil {
 		return err
 	}
-	if node == "" {
-		_, err = fmt.Fprintf(file, formatText, FormatVersion)
+	if format.node == "" {
+		_, err = fmt.Fprintf(file, formatText, format.version)
 	} else {
-		_, err = fmt.Fprintf(file, replicaText, FormatVersion, node)
+		_, err = fmt.Fprintf(file, replicaText, format.version, format.node)
 	}
 	if err := errors.Join(err, file.Sync(), file.Close()); err != nil {
 		return err

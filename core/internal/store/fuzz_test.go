@@ -8,7 +8,6 @@ import (
 	"slices"
 	"testing"
 
-	"github.com/cockroachdb/pebble/v2"
 	"github.com/cockroachdb/pebble/v2/vfs"
 )
 
@@ -16,12 +15,13 @@ import (
 // nil for a record that has no decoder.
 func recode(key []byte, d *decoder) (meaning any, written rows) {
 	id := QueueID(keyID(key))
-	b := &batch{state: &state{queues: map[QueueID]*queue{id: {id: id}}}, writes: new(pebble.Batch)}
+	b := newMemoryBatch()
+	b.queues[id] = &queue{id: id}
 	var record Record
 	switch name := key[min(idKeyLen+1, len(key)):]; {
 	case key[0] == bodySpace:
-		m := d.message()
-		return m, rows{string(key): string(m.append(nil))}
+		m, _ := d.storedMessage()
+		return m, rows{string(key): string(m.appendStored(nil))}
 	case key[0] == counterSpace:
 		c := d.counters()
 		return c, rows{string(key): string(c.append(nil))}
@@ -30,14 +30,15 @@ func recode(key []byte, d *decoder) (meaning any, written rows) {
 		return at, rows{string(key): string(at.append(nil))}
 	case key[0] == entrySpace:
 		e := d.entry(key)
-		if e.Body == 0 && !e.Released {
-			e.Message = d.message()
+		value := e.appendHead(nil)
+		if e.holdsMessage() {
+			e.Message, _ = d.storedMessage()
+			value = e.Message.appendStored(value)
 		}
-		b.putEntry(id, &e)
-		return e, b.written()
+		return e, rows{string(entryKey(nil, id, e.Seq, e.Slot)): string(value)}
 	case key[0] == retainedSpace:
-		retainSeq, origin := d.retainedHead()
-		p := &Publish{RetainSeq: retainSeq, Origin: string(origin), Message: d.message()}
+		p := new(Publish)
+		p.RetainSeq, p.Message = d.retainedMessage()
 		b.putRetained(string(key[1:]), p)
 		return p, b.written()
 	case key[0] == willSpace:

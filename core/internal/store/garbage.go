@@ -2,7 +2,7 @@ package store
 
 import "bytes"
 
-// DeleteQueue ends a session or a group. The following batches delete its rows and entries a few at a time, so that
+// DeleteQueue ends a session or a group. The following batches delete its keys in Pebble a few at a time, so that
 // removing a large backlog does not delay acknowledgements.
 type DeleteQueue struct {
 	fixedWeight
@@ -10,10 +10,17 @@ type DeleteQueue struct {
 }
 
 func (r DeleteQueue) apply(b *batch) {
-	if b.queues[r.Queue] == nil {
+	q := b.queues[r.Queue]
+	if q == nil {
 		return
 	}
-	b.entries -= b.queues[r.Queue].Entries
+	for q.recent != nil && q.recent.queued.Len() > 0 {
+		b.removeEntry(q, new(q.recent.queued.At(0).Ref))
+	}
+	for q.recent != nil && q.recent.adopted.Len() > 0 {
+		b.removeEntry(q, new(q.recent.adopted.At(0).Ref))
+	}
+	b.entries -= q.Entries
 	delete(b.queues, r.Queue)
 	b.delete(idKey(b.key, positionSpace, r.Queue))
 	b.set(idKey(b.key, garbageSpace, r.Queue), nil)
@@ -62,6 +69,9 @@ func (b *batch) collect(g *garbage, space byte, allowance int) int {
 			e := d.entry(key)
 			b.dropBody(&g.extent, e.Body)
 			g.extent.peak += int64(e.Size)
+			if e.holdsMessage() {
+				b.dropMessage(key, d)
+			}
 		}
 		b.delete(append(b.key[:0], key...))
 		if allowance == 0 {

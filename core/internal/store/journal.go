@@ -1,6 +1,7 @@
 package store
 
 import (
+	"slices"
 	"sync"
 	"sync/atomic"
 )
@@ -28,6 +29,22 @@ const congestionLimit = 4 << 20
 // writers could fill the memory with one record each.
 const journalHardLimit = 8 * congestionLimit
 
+// maxDeferred is the weight from which a batch is committed even if all its records are deferred.
+const maxDeferred = 256 << 10
+
+// journalBatch is one batch of the journal.
+type journalBatch struct {
+	lsn     LSN
+	records []Record
+	// continued lists the indexes of the records that were not the first of their Append, in order.
+	continued []int
+}
+
+func (b *journalBatch) continuesAppend(index int) bool {
+	_, found := slices.BinarySearch(b.continued, index)
+	return found
+}
+
 // journal collects records into batches, and wakes the callers that wait for a batch to become durable.
 type journal struct {
 	durable     atomic.Uint64
@@ -36,34 +53,60 @@ type journal struct {
 
 	mu       sync.Mutex
 	work     sync.Cond
-	open     LSN // the batch that new records join; the previous one may still be committing
-	records  []Record
+	open     journalBatch // the batch that new records join; the previous one may still be committing
 	weight   int
+	due      bool        // the open batch is to be committed now; see AppendDeferred
 	waiters  [2][]Waiter // indexed by LSN%2, since at most two batches are not yet durable
 	stopping bool
 	stopped  chan struct{}
 }
 
 func (j *journal) init() {
-	j.open = 1
+	j.open.lsn = 1
 	j.work.L = &j.mu
 }
 
 // Append adds records to the open batch and returns that batch's LSN. It never waits for the disk, so a caller that
 // could append without limit must check Congested.
-func (j *journal) Append(records ...Record) LSN {
+func (j *journal) Append(records ...Record) LSN { return j.append(records, true) }
+
+// AppendDeferred is Append for records that are not worth an fsync of their own. They are committed together with the
+// next other record, as soon as anybody waits for their LSN, or at the next Flush.
+func (j *journal) AppendDeferred(records ...Record) LSN { return j.append(records, false) }
+
+func (j *journal) append(records []Record, due bool) LSN {
 	j.mu.Lock()
 	defer j.mu.Unlock()
-	for _, r := range records {
-		j.records = append(j.records, r)
+	open := &j.open
+	for i, r := range records {
+		if i > 0 {
+			open.continued = append(open.continued, len(open.records))
+		}
+		open.records = append(open.records, r)
 		j.weight += r.weight()
 	}
 	if j.weight >= congestionLimit {
 		j.congested.Store(true)
 		j.atHardLimit.Store(j.weight >= journalHardLimit)
 	}
-	j.work.Signal()
-	return j.open
+	if due || j.weight >= maxDeferred {
+		j.makeDue()
+	}
+	return open.lsn
+}
+
+// Flush starts the commit of any deferred records. It does not wait for the disk.
+func (j *journal) Flush() {
+	j.mu.Lock()
+	defer j.mu.Unlock()
+	j.makeDue()
+}
+
+func (j *journal) makeDue() {
+	if !j.due && len(j.open.records) > 0 {
+		j.due = true
+		j.work.Signal()
+	}
 }
 
 // Durable returns the last LSN that is on disk.
@@ -79,10 +122,10 @@ func (j *journal) AtHardLimit() bool { return j.atHardLimit.Load() }
 func (j *journal) Last() LSN {
 	j.mu.Lock()
 	defer j.mu.Unlock()
-	if len(j.records) == 0 {
-		return j.open - 1
+	if len(j.open.records) == 0 {
+		return j.open.lsn - 1
 	}
-	return j.open
+	return j.open.lsn
 }
 
 // Notify wakes w once lsn is durable. If it is durable already, w is woken before Notify returns.
@@ -92,29 +135,32 @@ func (j *journal) Notify(lsn LSN, w Waiter) {
 	if pending {
 		j.waiters[lsn%2] = append(j.waiters[lsn%2], w)
 	}
+	if lsn == j.open.lsn {
+		j.makeDue()
+	}
 	j.mu.Unlock()
 	if !pending {
 		w.Wake()
 	}
 }
 
-// take closes the open batch and returns it. If wait is set, it first waits for a record. The next batch reuses
-// spare. The LSN is 0 when the journal is stopped and empty.
-func (j *journal) take(spare []Record, wait bool) (LSN, []Record) {
+// take closes the open batch and exchanges it for *into, whose memory the next batch reuses. If wait is set, it first
+// waits until the batch is due. It reports false when the journal is stopped and empty.
+func (j *journal) take(into *journalBatch, wait bool) bool {
+	clear(into.records)
 	j.mu.Lock()
 	defer j.mu.Unlock()
-	for wait && len(j.records) == 0 && !j.stopping {
+	for wait && !j.due && !j.stopping {
 		j.work.Wait()
 	}
-	if j.stopping && len(j.records) == 0 {
-		return 0, nil
+	if j.stopping && len(j.open.records) == 0 {
+		return false
 	}
-	records := j.records
-	j.records, j.weight = spare, 0
+	*into, j.open = j.open, journalBatch{j.open.lsn + 1, into.records[:0], into.continued[:0]}
+	j.weight, j.due = 0, false
 	j.congested.Store(false)
 	j.atHardLimit.Store(false)
-	j.open++
-	return j.open - 1, records
+	return true
 }
 
 // markDurable calls Committed on the records of a committed batch, advances Durable, and wakes the batch's waiters.

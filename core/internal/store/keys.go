@@ -7,8 +7,10 @@ import "encoding/binary"
 const (
 	bodySpace       = 'b' // body id → a message that several queues refer to
 	refsSpace       = 'c' // body id → how many entries refer to the body
+	logEndSpace     = 'e' // → the end of the commit log at the last write to Pebble
 	garbageSpace    = 'g' // queue id → nothing; the queue is deleted, and its keys await removal
 	clusterSpace    = 'k' // a key chosen by package cluster → its value
+	payloadSpace    = 'l' // segment, offset → the length of a payload in the commit log, and the key that refers to it
 	counterSpace    = 'n' // → counters
 	subscriberSpace = 'o' // queue id, row kind, name → a row that describes a session or group
 	positionSpace   = 'p' // queue id → Position

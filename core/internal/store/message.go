@@ -26,6 +26,7 @@ type Message struct {
 	// SampledAt is set on the messages that are sampled to measure latency, and is 0 on the others. It is when the
 	// message was read, in microseconds of uptime, and wraps around. It is not stored.
 	SampledAt uint32
+	Provenance
 
 	kept *Message
 }
@@ -33,10 +34,10 @@ type Message struct {
 // Keep returns the kept form of m, which owns its bytes. A borrowed message is copied only by the first call.
 func (m *Message) Keep() *Message {
 	if m.kept == nil {
-		k := &Message{ExpiresAt: m.ExpiresAt, QoS: m.QoS, Retain: m.Retain, SampledAt: m.SampledAt}
-		opts, p := len(m.Topic), len(m.Topic)+len(m.Properties)
+		k := &Message{ExpiresAt: m.ExpiresAt, QoS: m.QoS, Retain: m.Retain, SampledAt: m.SampledAt, Provenance: m.Provenance}
+		t, p := len(m.Topic), len(m.Topic)+len(m.Properties)
 		b := append(append(append(make([]byte, 0, m.Size()), m.Topic...), m.Properties...), m.Payload...)
-		k.Topic, k.Properties, k.Payload = b[:opts:opts], b[opts:p:p], b[p:]
+		k.Topic, k.Properties, k.Payload = b[:t:t], b[t:p:p], b[p:]
 		k.kept, m.kept = k, k
 	}
 	return m.kept
@@ -58,9 +59,12 @@ func (m *Message) Expired(now Time) bool { return m.ExpiresAt != 0 && now >= m.E
 // expiry itself, so that a message with an expiry interval of 0 reaches the subscribers that are ready for it.
 func (m *Message) TooLateToSend(now Time) bool { return m.Expired(now - 1) }
 
-func (m *Message) append(dst []byte) []byte {
+func (m *Message) append(dst []byte) []byte { return appendBytes(m.appendHead(dst), m.Payload) }
+
+// appendHead appends the fields that precede the payload and its length.
+func (m *Message) appendHead(dst []byte) []byte {
 	dst = appendInts(dst, uint64(m.ExpiresAt), uint64(m.QoS), flag(m.Retain))
-	return appendBytes(appendBytes(appendBytes(dst, m.Topic), m.Properties), m.Payload)
+	return appendBytes(appendBytes(dst, m.Topic), m.Properties)
 }
 
 // message decodes a message that borrows its bytes from the value.

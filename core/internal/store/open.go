@@ -23,12 +23,16 @@ func (s *Store) open() error {
 	if s.lock, err = folder.lock(); err != nil {
 		return err
 	}
-	var exists bool
+	var log foundLog
 	// The check needs guard, because its reads never return if there is no free file descriptor.
 	if err := s.guard(func() (err error) {
-		exists, err = s.checkBeforeOpen(folder)
+		log, err = s.checkBeforeOpen(folder)
 		return err
 	}); err != nil {
+		return err
+	}
+	format, err := folder.readFormat()
+	if err != nil {
 		return err
 	}
 	s.clearLeftovers()
@@ -37,12 +41,12 @@ func (s *Store) open() error {
 	options := &pebble.Options{
 		FS:                 marker,
 		Logger:             pebbleLogger{s},
-		ErrorIfNotExists:   exists,
+		ErrorIfNotExists:   format.exists(),
 		FormatMajorVersion: dbfiles.Format,
 		MaxOpenFiles:       s.opts.MaxFiles,
 		// Pebble counts the memtables against the cache's size.
 		CacheSize: 4*memTableSize + 80<<20,
-		// With a memtable this large, most queue entries are deleted before they are flushed to a table.
+		// With a memtable this large, most queue entries of a replica are deleted before they are flushed to a table.
 		MemTableSize:                memTableSize,
 		MemTableStopWritesThreshold: 4,
 		L0StopWritesThreshold:       24,
@@ -64,10 +68,14 @@ func (s *Store) open() error {
 	if s.db, err = s.openPebble(folder.path(dbName), options); err != nil {
 		return fmt.Errorf("the database cannot be opened: %w", err)
 	}
-	if !exists {
-		if err := folder.writeFormat(s.opts.Node); err != nil {
-			return err
-		}
+	switch {
+	case s.opts.Node == "":
+		err = s.guard(func() error { return s.openLog(folder, log, format.version) })
+	case !format.exists():
+		err = folder.writeFormat(storeFormat{replicaFormatVersion, s.opts.Node})
+	}
+	if err != nil {
+		return err
 	}
 	return s.loadState()
 }
@@ -75,27 +83,26 @@ func (s *Store) open() error {
 // startLimits keep the checks at the start short for a large store. Data beyond the limits is checked when it is read.
 var startLimits = limits{tables: 256 << 20, records: 32 << 20}
 
-// checkBeforeOpen refuses a damaged store before Pebble's recovery can overwrite the signs of the damage. It reports
-// whether the folder holds a store.
-func (s *Store) checkBeforeOpen(f folder) (exists bool, err error) {
+// checkBeforeOpen refuses a damaged store before Pebble's recovery can overwrite the signs of the damage.
+func (s *Store) checkBeforeOpen(f folder) (foundLog, error) {
 	if err := f.checkNode(s.opts.Node); err != nil {
-		return false, err
+		return foundLog{}, err
 	}
 	found, err := f.examine(context.Background(), startLimits, nil)
 	switch {
 	case errors.Is(err, errNoStore):
-		return false, nil
+		return foundLog{}, nil
 	case err != nil:
-		return false, err
+		return foundLog{}, err
 	case found.fatal != nil:
-		return false, fmt.Errorf("%w; nothing was changed; %s", found.fatal, checkAdvice)
+		return foundLog{}, fmt.Errorf("%w; nothing was changed; %s", found.fatal, checkAdvice)
 	case len(found.Problems) > 0:
 		s.opts.Logger.Error("the store's records disagree with each other; "+checkAdvice, "dir", f.dir, "cause", found.Problems[0].Error())
 	}
 	if f.restoreInterrupted() {
-		err = errors.Join(f.writeFormat(""), f.checkNode(s.opts.Node))
+		err = errors.Join(f.fs.Rename(f.fs.PathJoin(f.dir, restoreName, formatName), f.path(formatName)), f.sync(f.dir), f.checkNode(s.opts.Node))
 	}
-	return true, err
+	return found.log, err
 }
 
 // openOffline opens a store for a command-line tool. Unlike a broker's store, it fails at once when the disk is full.

@@ -68,11 +68,15 @@ func (p *ReadPool) next() *readJob {
 	return p.jobs.Pop()
 }
 
-// Stop waits for the reads that are running. Queued reads are dropped.
+// Stop waits for the reads that are running, unless the store has failed: a read may then never return. Queued reads
+// are dropped.
 func (p *ReadPool) Stop() {
 	p.mu.Lock()
 	p.stopped = true
 	p.work.Broadcast()
 	p.mu.Unlock()
-	p.wg.Wait()
+	_ = p.store.guard(func() error { // Close returns the failure
+		p.wg.Wait()
+		return nil
+	})
 }

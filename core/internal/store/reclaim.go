@@ -13,8 +13,8 @@ import (
 )
 
 // Pebble compacts only as writes come in, and a deletion may be followed by none. To get the disk space back, the
-// store therefore requests compactions itself: of a large backlog that has drained, and of all message data while the
-// disk is full.
+// store therefore requests compactions itself: of a large backlog that has drained, of a key space in which many
+// messages have been deleted, and of all message data while the disk is full.
 
 // largeBacklog is the size from which a queue is worth a compaction of its own.
 const largeBacklog = 16 << 20
@@ -53,11 +53,75 @@ func (b *batch) maybeCompact(id QueueID, e *extent, size int64) {
 	}
 }
 
+// freedSpace records the messages that have been deleted from one key space since it was last compacted.
+type freedSpace struct {
+	bytes int64
+	// first and last are the bounds of the deleted keys.
+	first, last []byte
+}
+
+// freedSpaces has a freedSpace for each key space with messages. Its mutex lets the reclaimer take from it.
+type freedSpaces struct {
+	mu     sync.Mutex
+	spaces [3]freedSpace
+}
+
+func (all *freedSpaces) add(key []byte, size int64) {
+	all.mu.Lock()
+	defer all.mu.Unlock()
+	f := &all.spaces[bytes.IndexByte([]byte{bodySpace, entrySpace, retainedSpace}, key[0])]
+	if f.bytes == 0 || bytes.Compare(key, f.first) < 0 {
+		f.first = append(f.first[:0], key...)
+	}
+	if f.bytes == 0 || bytes.Compare(key, f.last) > 0 {
+		f.last = append(f.last[:0], key...)
+	}
+	f.bytes += size
+}
+
+// freedSeconds is how often the reclaimer looks for key spaces that are worth a compaction.
+const freedSeconds = 10
+
+// compactFreed compacts each key space in which the deleted messages are much, and at least half of the tables that
+// have to be rewritten for them.
+func (s *Store) compactFreed(ctx context.Context) error {
+	all := &s.reclaimer.freed
+	for i := range all.spaces {
+		all.mu.Lock()
+		f := &all.spaces[i]
+		freed, keys := f.bytes, keyRange{bytes.Clone(f.first), append(bytes.Clone(f.last), 0)}
+		all.mu.Unlock()
+		if freed < largeBacklog {
+			continue
+		}
+		size, err := s.db.EstimateDiskUsage(keys.lower, keys.upper)
+		if err != nil {
+			return err
+		}
+		if uint64(2*freed) < size {
+			continue
+		}
+		all.mu.Lock()
+		keys, *f = keyRange{f.first, append(f.last, 0)}, freedSpace{}
+		all.mu.Unlock()
+		// Pebble may have dropped the messages by itself, in which case the tables are small.
+		if size >= largeBacklog/4 {
+			if err := errors.Join(s.compact(ctx, keys, func() bool { return true }), s.dropOldLogs(ctx)); err != nil {
+				return err
+			}
+		}
+	}
+	return nil
+}
+
 // reclaimer runs compactions, and renews the reserve, on a goroutine of its own.
 type reclaimer struct {
 	ranges     chan keyRange
 	everything chan struct{}
 	reserve    chan struct{}
+	freedDue   chan struct{}
+	freed      freedSpaces
+	ticks      int         // only the caller of Maintain uses it
 	removed    atomic.Bool // keys have been deleted since the last requestEverything
 	cancel     context.CancelFunc
 	wg         sync.WaitGroup
@@ -68,6 +132,7 @@ func (s *Store) startReclaimer() {
 	var ctx context.Context
 	ctx, r.cancel = context.WithCancel(context.Background())
 	r.ranges, r.everything, r.reserve = make(chan keyRange, 256), make(chan struct{}, 1), make(chan struct{}, 1)
+	r.freedDue = make(chan struct{}, 1)
 	r.removed.Store(true) // keys may have been deleted before this start
 	r.wg.Go(func() {
 		for ctx.Err() == nil {
@@ -76,10 +141,15 @@ func (s *Store) startReclaimer() {
 			case keys := <-r.ranges:
 				err = s.compact(ctx, keys, func() bool { return true })
 			case <-r.everything:
-				err = errors.Join(s.compact(ctx, keyRange{[]byte{bodySpace}, []byte{retainedSpace + 1}}, s.DiskFull), s.dropOldLogs(ctx))
+				err = s.compact(ctx, keyRange{[]byte{bodySpace}, []byte{retainedSpace + 1}}, s.DiskFull)
+				if s.DiskFull() {
+					err = errors.Join(err, s.dropOldLogs(ctx))
+				}
 				if err != nil { // it may have lacked space, so try again even without a new deletion
 					r.removed.Store(true)
 				}
+			case <-r.freedDue:
+				err = s.compactFreed(ctx)
 			case <-r.reserve:
 				s.takeReserve()
 			case <-ctx.Done():
@@ -112,12 +182,9 @@ func (s *Store) compact(ctx context.Context, keys keyRange, wanted func() bool) 
 	return err
 }
 
-// dropOldLogs deletes the write-ahead logs that Pebble keeps for reuse, if the disk is full. They take as much space
-// as five memtables, which could keep the disk full even when the store is empty.
+// dropOldLogs deletes the write-ahead logs that Pebble keeps for reuse. They take as much space as five
+// memtables, which could keep a disk full even when the store is empty.
 func (s *Store) dropOldLogs(ctx context.Context) error {
-	if !s.DiskFull() {
-		return nil
-	}
 	fs := s.opts.FS
 	dir := fs.PathJoin(s.opts.Dir, dbName)
 	names, err := fs.List(dir)
@@ -133,12 +200,12 @@ func (s *Store) dropOldLogs(ctx context.Context) error {
 	case <-ctx.Done():
 		return ctx.Err()
 	}
-	if !s.backups.logs.TryLock() {
+	if !s.backups.logs.TryRLock() {
 		// Do not wait for a backup's checkpoint: it may itself be waiting for the space that this goroutine frees.
 		s.reclaimer.removed.Store(true)
 		return nil
 	}
-	defer s.backups.logs.Unlock()
+	defer s.backups.logs.RUnlock()
 	for _, name := range names {
 		if strings.HasSuffix(name, ".log") {
 			if removal := fs.Remove(fs.PathJoin(dir, name)); !errors.Is(removal, os.ErrNotExist) {
@@ -161,6 +228,14 @@ func (r *reclaimer) request(ranges []keyRange) {
 func (r *reclaimer) requestEverything() {
 	if r.removed.Swap(false) {
 		trySend(r.everything)
+	}
+}
+
+// tick is called once a second.
+func (r *reclaimer) tick() {
+	r.ticks++
+	if r.ticks%freedSeconds == 0 {
+		trySend(r.freedDue)
 	}
 }
 

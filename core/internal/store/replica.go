@@ -2,8 +2,6 @@ package store
 
 import (
 	"time"
-
-	"github.com/cockroachdb/pebble/v2"
 )
 
 // Replica replaces the committer in a cluster. Its caller, package cluster, takes this node's batches from the
@@ -12,20 +10,14 @@ import (
 //
 // One goroutine calls Take and MarkDurable. One other goroutine calls the methods that apply records and read.
 type Replica struct {
-	s         *Store
-	b         *batch
-	unindexed *pebble.Batch
-	// unchecked is the number of bytes written since the last check of the free space.
-	unchecked int
+	s *Store
+	b *batch
 }
 
 // Replicate is called instead of Start. Stop the replica before the store is closed.
 func (s *Store) Replicate() *Replica {
 	s.startReclaimer()
-	b := s.newBatch()
-	b.replicated = true
-	b.markAfterUnsynced()
-	return &Replica{s: s, b: b, unindexed: b.writes}
+	return &Replica{s, s.newBatch(nil)}
 }
 
 // Stop ends the replica. Call it when nothing else uses the replica any more. It does not wait for the reclaimer once
@@ -37,9 +29,13 @@ func (r *Replica) Stop() {
 	})
 }
 
-// Take closes and returns the open batch of this node's records, and waits for a record if there is none. The LSN is
+// Take closes and returns the open batch of this node's records, and waits until that is due. The LSN is
 // 0 once Drain has been called and all records are taken. Call MarkDurable or Abandon before the next Take.
-func (r *Replica) Take() (LSN, []Record) { return r.s.take(nil, true) }
+func (r *Replica) Take() (LSN, []Record) {
+	var taken journalBatch
+	r.s.take(&taken, true)
+	return taken.lsn, taken.records
+}
 
 // Drain makes Take return an LSN of 0 instead of waiting.
 func (r *Replica) Drain() { r.s.stop() }
@@ -63,18 +59,6 @@ func (s *Store) Abandoned(lsn LSN) bool { return lsn != 0 && uint64(lsn) <= s.ab
 // NumberQueuesFrom makes NewQueue continue after id. The caller chooses a range that no other node uses.
 func (r *Replica) NumberQueuesFrom(id QueueID) { r.s.lastQueue.Store(uint64(id)) }
 
-// PrepareForReads must be called before applying a batch that contains a ReturnToGroup. It switches to a Pebble batch that
-// can be read, because a ReturnToGroup reads what earlier records have written. A single broker commits those records first.
-// A replica must not, since it would apply them a second time after a crash.
-func (r *Replica) PrepareForReads() {
-	if !r.b.writes.Indexed() {
-		r.b.writes = r.s.db.NewIndexedBatch()
-		r.b.db = r.b.writes
-		r.b.check(r.b.writes.Apply(r.unindexed, nil))
-		r.unindexed.Reset()
-	}
-}
-
 // Apply adds a record to the batch. It assigns the next RetainSeq to a message that is retained, and the latest
 // RetainSeq to a new RetainedReplay.
 func (r *Replica) Apply(record Record) {
@@ -88,7 +72,7 @@ func (r *Replica) Apply(record Record) {
 			record.RetainSeq = r.b.lastRetainSeq
 		}
 	}
-	record.apply(r.b)
+	r.b.apply(record)
 }
 
 // SetRow adds a write of one of package cluster's own rows to the batch. A nil value deletes the row.
@@ -119,15 +103,7 @@ func (r *Replica) HasCleanup() bool { return r.b.hasCleanup() }
 // it returns an error, the store has failed.
 func (r *Replica) Commit() error {
 	return r.s.guardOrFail(func() error {
-		n, err := r.b.commit(nil)
-		if r.b.writes != r.unindexed {
-			r.b.check(r.b.writes.Close())
-			r.b.writes, r.b.db = r.unindexed, r.s.db
-		}
-		r.b.markAfterUnsynced()
-		if err == nil {
-			r.unchecked = r.s.afterCommit(r.b, r.unchecked+n)
-		}
+		_, err := r.b.commit()
 		return err
 	})
 }
@@ -137,7 +113,7 @@ func (r *Replica) Commit() error {
 func (r *Replica) Sync() error {
 	r.s.watch.syncs.Add(1)
 	defer r.s.watch.syncs.Add(1)
-	return r.s.guardOrFail(func() error { return r.s.db.LogData(nil, pebble.Sync) })
+	return r.s.guardOrFail(r.s.syncPebble)
 }
 
 // guardOrFail is like guard, and also fails the store if f returns an error.

@@ -16,15 +16,30 @@ func expiryKey(dst []byte, at Time, topic string) []byte {
 	return append(idKey(dst, expirySpace, at), topic...)
 }
 
-// retainedHead decodes the fields that precede the message in the value of a retained topic.
-func (d *decoder) retainedHead() (retainSeq uint64, origin []byte) { return d.uint(), d.bytes() }
+// retainedMessage decodes the value of a retained topic. The message borrows its bytes from the value.
+func (d *decoder) retainedMessage() (retainSeq uint64, m *Message) {
+	retainSeq, publisher, m := d.uint(), d.string(), d.message()
+	m.Publisher = publisher
+	if len(d.b) > 0 {
+		m.ID, m.ReceivedAt = MessageID(d.uint()), d.time()
+	}
+	return retainSeq, m
+}
+
+func appendRetained(dst []byte, retainSeq uint64, m *Message) []byte {
+	return appendInts(m.append(appendBytes(appendInts(dst, retainSeq), m.Publisher)), uint64(m.ID), uint64(m.ReceivedAt))
+}
 
 func (b *batch) writeRetained() {
 	for name, p := range b.pendingRetained {
 		var oldExpiry Time
-		existed, err := get(b.db, textKey(b.key, retainedSpace, name), func(d *decoder) {
-			d.retainedHead()
-			oldExpiry = d.message().ExpiresAt
+		b.key = textKey(b.key, retainedSpace, name)
+		existed, err := get(b.db, b.key, func(d *decoder) {
+			if shrinks := len(d.b) - len(p.Message.Payload); shrinks > len(d.b)/2 {
+				b.freed.add(b.key, int64(shrinks))
+			}
+			_, old := d.retainedMessage()
+			oldExpiry = old.ExpiresAt
 		})
 		b.check(err)
 		if oldExpiry != 0 {
@@ -44,7 +59,8 @@ func (b *batch) writeRetained() {
 
 func (b *batch) putRetained(name string, p *Publish) {
 	b.retained++
-	b.set(textKey(b.key, retainedSpace, name), p.Message.append(appendBytes(appendInts(b.value[:0], p.RetainSeq), p.Origin)))
+	b.lastMessage = max(b.lastMessage, p.Message.ID)
+	b.set(textKey(b.key, retainedSpace, name), appendRetained(b.value[:0], p.RetainSeq, p.Message))
 	if at := p.Message.ExpiresAt; at != 0 {
 		b.set(expiryKey(b.key, at, name), nil)
 		b.nextExpiry = min(b.nextExpiry, at)
@@ -72,7 +88,13 @@ func (b *batch) sweepRetained() {
 		}
 		if b.pendingRetained[string(name)] == nil { // otherwise this batch replaces the message anyway
 			b.delete(append(b.key[:0], key...))
-			b.delete(textKey(b.key, retainedSpace, name))
+			b.key = textKey(b.key, retainedSpace, name)
+			_, err := get(b.db, b.key, func(d *decoder) {
+				b.freed.add(b.key, int64(len(d.b)))
+				allowance -= len(d.b) / 4096 // a large value counts for more, as it takes longer to read
+			})
+			b.check(err)
+			b.delete(b.key)
 			b.retained--
 		}
 		return true
@@ -136,13 +158,12 @@ func (s *Store) ReadRetained(q RetainedQuery, limit int) (messages []*Message, n
 		}
 		next = name + "\x00"
 		d := decoder{b: iter.Value()}
-		retainSeq, origin := d.retainedHead()
-		m := d.message()
+		retainSeq, m := d.retainedMessage()
 		if err := errors.Join(iter.Error(), d.check(iter.Key())); err != nil {
 			return nil, "", err
 		}
 		wanted := retainSeq <= q.RetainSeq || retainSeq <= q.Missed && min(m.QoS, q.QoS) == 0
-		if wanted && (q.Except == "" || q.Except != string(origin)) {
+		if wanted && (q.Except == "" || q.Except != m.Publisher) {
 			messages = append(messages, s.retainedCache.keep(retainSeq, m))
 			limit -= m.Weight()
 		}

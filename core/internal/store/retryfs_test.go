@@ -12,6 +12,7 @@ import (
 	"github.com/cockroachdb/pebble/v2/vfs"
 	"github.com/cockroachdb/pebble/v2/vfs/errorfs"
 
+	"github.com/weirmq/weir/core/internal/store/commitlog"
 	"github.com/weirmq/weir/internal/mqtttest"
 )
 
@@ -60,6 +61,8 @@ func TestAShortageAnywhereIsWaitedOut(t *testing.T) {
 	for name, d := range map[string]*faultyDisk{
 		"room for the log":        newFaultyDisk(".log", syscall.ENOSPC, errorfs.OpFileWrite),
 		"room for a new log":      newFaultyDisk(".log", syscall.ENOSPC, errorfs.OpCreate),
+		"room for a commit":       newFaultyDisk(commitlog.Suffix, syscall.ENOSPC, errorfs.OpFileWrite),
+		"room for a new segment":  newFaultyDisk(commitlog.Suffix, syscall.ENOSPC, errorfs.OpCreate),
 		"room for a table":        newFaultyDisk(".sst", syscall.ENOSPC, errorfs.OpFileWrite),
 		"room at a table's fsync": newFaultyDisk(".sst", syscall.ENOSPC, syncs...),
 		"quota for the manifest":  newFaultyDisk("MANIFEST", syscall.EDQUOT, errorfs.OpFileWrite),
@@ -88,13 +91,17 @@ func TestAShortageAnywhereIsWaitedOut(t *testing.T) {
 
 func TestAnyOtherFailedWriteFailsTheStore(t *testing.T) {
 	for name, d := range map[string]*faultyDisk{
-		"the log":                 newFaultyDisk(".log", syscall.EIO, errorfs.OpFileWrite),
-		"the log's fsync":         newFaultyDisk(".log", syscall.EIO, syncs...),
-		"room at the log's fsync": newFaultyDisk(".log", syscall.ENOSPC, syncs...),
-		"a new log":               newFaultyDisk(".log", syscall.EROFS, errorfs.OpCreate),
-		"a table":                 newFaultyDisk(".sst", syscall.EIO, errorfs.OpFileWrite),
-		"a table's fsync":         newFaultyDisk(".sst", syscall.EIO, syncs...),
-		"the manifest's fsync":    newFaultyDisk("MANIFEST", syscall.EIO, syncs...),
+		"the log":                  newFaultyDisk(".log", syscall.EIO, errorfs.OpFileWrite),
+		"the log's fsync":          newFaultyDisk(".log", syscall.EIO, syncs...),
+		"room at the log's fsync":  newFaultyDisk(".log", syscall.ENOSPC, syncs...),
+		"a new log":                newFaultyDisk(".log", syscall.EROFS, errorfs.OpCreate),
+		"a commit":                 newFaultyDisk(commitlog.Suffix, syscall.EIO, errorfs.OpFileWrite),
+		"a commit's fsync":         newFaultyDisk(commitlog.Suffix, syscall.EIO, syncs...),
+		"room at a commit's fsync": newFaultyDisk(commitlog.Suffix, syscall.ENOSPC, syncs...),
+		"a new segment":            newFaultyDisk(commitlog.Suffix, syscall.EROFS, errorfs.OpCreate),
+		"a table":                  newFaultyDisk(".sst", syscall.EIO, errorfs.OpFileWrite),
+		"a table's fsync":          newFaultyDisk(".sst", syscall.EIO, syncs...),
+		"the manifest's fsync":     newFaultyDisk("MANIFEST", syscall.EIO, syncs...),
 	} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()

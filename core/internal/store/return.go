@@ -1,7 +1,6 @@
 package store
 
-// ReturnToGroup moves the entries that an offline session adopted from a group back to the end of that group's queue. It
-// must be the only record of its Append.
+// ReturnToGroup moves the entries that an offline session adopted from a group back to the end of that group's queue.
 type ReturnToGroup struct {
 	fixedWeight
 	Session, Group QueueID
@@ -14,18 +13,35 @@ func (r *ReturnToGroup) apply(b *batch) {
 	if from == nil || from.Count == 0 || b.queues[r.Group] == nil {
 		return
 	}
-	if from.touched {
-		b.commitUnsynced()
+	for _, e := range b.adoptedFrom(r.Group, from) {
+		r.Moved = append(r.Moved, b.enqueue(b.touch(r.Group), e.Message, DeliveryOptions{}, 0))
+		b.removeEntry(b.touch(from.id), &e.Ref)
 	}
-	b.check(scan(b.db, entryKey(nil, from.id, from.Oldest, 0), entryKey(nil, from.id, from.Sent+1, 0), func(key []byte, d *decoder) bool {
-		if e := d.entry(key); e.Group == r.Group {
-			r.Moved = append(r.Moved, b.enqueue(b.touch(r.Group), d.message(), DeliveryOptions{}, 0))
-			b.delete(append(b.key[:0], key...))
-			b.adjustSize(b.touch(from.id), e.Size, -1)
+}
+
+// adoptedFrom returns the inflight entries of a session's queue that came from a group, in order.
+func (b *batch) adoptedFrom(group QueueID, q *queue) (entries []Entry) {
+	payloads := payloadReader{store: b.store}
+	defer payloads.close()
+	b.check(scan(b.db, entryKey(nil, q.id, q.Oldest, 0), entryKey(nil, q.id, q.Sent+1, 0), func(key []byte, d *decoder) bool {
+		e := d.entry(key)
+		if _, removed := b.removedAdopted[adoptedID{q.id, e.Seq, e.Slot}]; e.Group == group && !removed {
+			var err error
+			e.Message, err = payloads.keep(d.storedMessage())
+			b.check(err)
+			entries = append(entries, e)
 		}
-		return true
+		return b.err == nil
 	}))
-	if b.writes.Len() > congestionLimit { // bound the batch, since many sessions may return entries at once
-		b.commitUnsynced()
+	if b.err != nil {
+		return nil
 	}
+	if q.recent != nil {
+		for e := range q.recent.adopted.between(q.Oldest, q.Sent) {
+			if e.Group == group {
+				entries = append(entries, e.Entry)
+			}
+		}
+	}
+	return entries
 }

@@ -28,6 +28,13 @@ func (s *salvager) set(key, value []byte) {
 	}
 }
 
+// setMessage is set for a value that consists of head and a message.
+func (s *salvager) setMessage(key, head []byte, m *Message) {
+	if s != nil {
+		s.set(key, m.appendStored(head))
+	}
+}
+
 func (s *salvager) delete(key []byte) {
 	if s != nil && s.err == nil {
 		s.err = s.writes.Delete(key, nil)

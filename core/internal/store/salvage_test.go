@@ -5,7 +5,9 @@ import (
 	"context"
 	"errors"
 	"maps"
+	"math"
 	"os"
+	"path"
 	"path/filepath"
 	"slices"
 	"strings"
@@ -14,6 +16,7 @@ import (
 	"github.com/cockroachdb/pebble/v2"
 	"github.com/cockroachdb/pebble/v2/vfs"
 
+	"github.com/weirmq/weir/core/internal/store/commitlog"
 	"github.com/weirmq/weir/core/mqtt"
 	"github.com/weirmq/weir/sdk/go/hook"
 )
@@ -38,17 +41,24 @@ func (s *Store) put(t *testing.T, all rows) {
 	must(t, errors.Join(b.Commit(pebble.Sync), b.Close()))
 }
 
+// newMemoryBatch returns a batch without a database or a commit log.
+func newMemoryBatch() *batch {
+	s := &Store{state: state{queues: map[QueueID]*queue{}}}
+	return &batch{state: &s.state, store: s, writes: new(pebble.Batch), pendingRetained: map[string]*Publish{}}
+}
+
 // rowsOf returns the rows that the records write into an empty store.
 func rowsOf(records ...Record) rows {
-	b := &batch{state: &state{queues: map[QueueID]*queue{}}, writes: new(pebble.Batch), pendingRetained: map[string]*Publish{}}
+	b := newMemoryBatch()
 	for _, r := range records {
 		r.apply(b)
 	}
 	for _, p := range b.pendingRetained { // writeRetained would read the database
 		b.putRetained(string(p.Message.Topic), p)
 	}
-	clear(b.pendingRetained)
-	b.writeDeferred()
+	b.logPositions()
+	(&checkpointStep{batch: b, target: 1, room: math.MaxInt}).write(b.recent.queues)
+	b.putInPebble([]byte{counterSpace}, b.counters.append(nil))
 	return b.written()
 }
 
@@ -130,13 +140,13 @@ func TestSalvageLosesOnlyTheDamagedRecords(t *testing.T) {
 			w.flush()
 		}
 		m := w.message()
-		m.Payload = bytes.Repeat([]byte{byte(i), 1, 2}, 400)
+		m.Payload = bytes.Repeat([]byte{byte(i), 1, 2}, 300)
 		w.do(&Publish{Message: &Message{Topic: m.Topic, Payload: m.Payload}, Targets: []Target{{Queue: 2}}})
 	}
-	w.stop()
+	w.trimmer.stop()
 	files := imageOf(t, folder{mem, w.opts.Dir})
-	table, log, manifest := files.named(".sst")[0], files.named(".log")[1], files.named("db/MANIFEST")[0]
-	const perBlock = 4
+	table, log, manifest := files.named(".sst")[0], slices.Max(files.named(commitlog.Suffix)), files.named("db/MANIFEST")[0]
+	const perBlock = 5
 	for _, c := range []struct {
 		name, how   string
 		at          int
@@ -147,12 +157,13 @@ func TestSalvageLosesOnlyTheDamagedRecords(t *testing.T) {
 		{log, "flipped", len(files[log]) / 2, 1, 1},
 		{log, "holed", 0, 1, 1},
 		{log, "holed", 32<<10 - 100, 1, 2},
+		{log, "missing", 0, each, each},
 		{manifest, "missing", 0, 0, 0},
 		{manifest, "flipped", 10, 0, 0},
 		{table, "missing", 0, 0, 0}, // its log has not been recycled yet
 	} {
 		_, found := salvaged(t, files.corrupted(c.name, c.how, c.at))
-		if lost := 2*each - found.Queued; lost < c.least || lost > c.most || found.Problems[0].File != c.name || lost > 0 && !found.Stale {
+		if lost := 2*each - found.Queued; lost < c.least || lost > c.most || !namesFile(found.Problems[0].File, c.name) || lost > 0 && !found.Stale {
 			t.Errorf("%s %s at %d: %d are lost, after %v", c.name, c.how, c.at, lost, found.Problems)
 		}
 	}
@@ -191,4 +202,10 @@ func TestASalvageThatIsCancelledLeavesNoStore(t *testing.T) {
 	if found, err := Check(t.Context(), dir, parent); err != nil || found.Queued != 4 || names(t, parent) != "FORMAT LOCK db" {
 		t.Error(found, err, names(t, parent))
 	}
+}
+
+// namesFile reports whether the file of a Problem, which may be a pattern, stands for the given name.
+func namesFile(pattern, name string) bool {
+	matches, _ := path.Match(pattern, name)
+	return matches
 }

@@ -12,9 +12,9 @@ import (
 	"sync"
 	"testing"
 
-	"github.com/cockroachdb/pebble/v2"
 	"github.com/cockroachdb/pebble/v2/vfs"
 
+	"github.com/weirmq/weir/core/internal/store/commitlog"
 	"github.com/weirmq/weir/core/mqtt"
 	"github.com/weirmq/weir/internal/mqtttest"
 	"github.com/weirmq/weir/sdk/go/hook"
@@ -65,19 +65,53 @@ func (files image) named(part string) []string {
 // rows holds the keys and values of a store.
 type rows map[string]string
 
+// rows returns what the store holds, whether that is in Pebble or only in the commit log. Every payload is in its value,
+// and the keys that only describe the log are left out.
 func (s *Store) rows(t *testing.T) rows {
 	t.Helper()
-	all, err := readRows(s.db)
-	must(t, err)
-	return all
-}
-
-func readRows(db pebble.Reader) (rows, error) {
+	s.backups.logs.Lock() // this keeps the log's start, and its segments
+	defer s.backups.logs.Unlock()
 	all := rows{}
-	return all, scan(db, nil, nil, func(key []byte, d *decoder) bool {
+	must(t, scan(s.db, nil, nil, func(key []byte, d *decoder) bool {
 		all[string(key)] = string(d.b)
 		return true
-	})
+	}))
+	return all.withLog(t, folder{s.opts.FS, s.opts.Dir})
+}
+
+// withLog turns the rows of a folder's Pebble database into those that Store.rows returns.
+func (all rows) withLog(t *testing.T, f folder) rows {
+	t.Helper()
+	log, err := commitlog.List(f.fs, f.path(dbName))
+	must(t, err)
+	contents, err := log.Inspect()
+	must(t, err)
+	for key, value := range contents.Changes {
+		all[key] = string(value)
+		if value == nil {
+			delete(all, key)
+		}
+	}
+	payloads := log.Reader()
+	defer payloads.Close()
+	for key, value := range all {
+		d, e := decoder{b: []byte(value)}, Entry{}
+		switch key[0] {
+		case logEndSpace, payloadSpace:
+			delete(all, key)
+		case entrySpace:
+			e = d.entry([]byte(key))
+			fallthrough
+		case bodySpace:
+			head := value[:len(value)-len(d.b)]
+			if m, payload := d.storedMessage(); e.holdsMessage() && payload.Length > 0 {
+				m.Payload, err = payloads.Read(payload)
+				must(t, err)
+				all[key] = string(m.appendStored([]byte(head)))
+			}
+		}
+	}
+	return all
 }
 
 // live returns the rows without the keys that garbage collection changes, since that happens in separate commits.
@@ -191,8 +225,7 @@ func (w *workload) publish(to []QueueID) {
 	}
 }
 
-// adoptAndReturn makes a new session adopt two messages and return one to the group. That commit writes two Pebble
-// batches.
+// adoptAndReturn makes a new session adopt two messages and return one to the group.
 func (w *workload) adoptAndReturn() {
 	q := w.NewQueue()
 	p := &Progress{Queue: q, Inflight: Inflight{Count: 2, Groups: []QueueID{w.group}}}
@@ -201,28 +234,38 @@ func (w *workload) adoptAndReturn() {
 		e.Ref = Ref{Slot: uint64(i + 1), Size: uint32(e.Weight()), PacketID: uint16(40_000 + i)}
 		p.Adopted = append(p.Adopted, e)
 	}
-	w.do(Session{Queue: q, ClientID: fmt.Sprint(q)}, p, &ReturnToGroup{Session: q, Group: w.group}, historyProbe{w: w})
+	w.do(Session{Queue: q, ClientID: fmt.Sprint(q)}, p, &ReturnToGroup{Session: q, Group: w.group})
 }
 
-// historyProbe is a record that adds the state between a commit's two Pebble batches to the history, since a log can
-// end there too.
-type historyProbe struct {
-	fixedWeight
-	w *workload
+// checkpoint writes all that is recent to Pebble, and waits until the commit log starts after it.
+func (s *Store) checkpoint(t *testing.T) {
+	t.Helper()
+	s.commit(endSegment{})
+	mqtttest.Eventually(t, "the checkpoint is complete", func() bool {
+		trySend(s.trimmer.ticks)
+		return s.log.Start() == s.log.End().Segment
+	})
+	s.commit(emptyFrame{})
 }
 
-func (m historyProbe) apply(b *batch) {
-	all, err := readRows(b.db)
-	b.check(err)
-	m.w.history = append(m.w.history, all)
+// endSegment is a record that makes a checkpoint of everything before it due. It must be alone in its batch.
+type endSegment struct{ fixedWeight }
+
+func (endSegment) apply(b *batch) {
+	b.rotate()
+	b.checkpoint.due = b.segment()
 }
 
-func (w *workload) flush()   { must(w.t, w.db.Flush()) }
+func (w *workload) flush() {
+	w.checkpoint(w.t)
+	must(w.t, w.db.Flush())
+}
+
 func (w *workload) compact() { must(w.t, w.db.Compact(w.t.Context(), []byte("a"), []byte("z"), false)) }
 
 func (w *workload) stop() {
 	must(w.t, w.Close())
-	w.db, w.lock = nil, nil
+	w.db, w.log, w.lock = nil, nil, nil
 }
 
 func (w *workload) restart(fs vfs.FS) {
@@ -239,6 +282,13 @@ type sample struct {
 // sampleScenarios bring a store into each of the states in which a broker can leave it.
 var sampleScenarios = map[string]func(w *workload, fs vfs.FS){
 	"killed in its first log": func(w *workload, _ vfs.FS) { w.run(40) },
+	"killed after a checkpoint": func(w *workload, _ vfs.FS) {
+		w.run(30)
+		w.checkpoint(w.t)
+		w.run(20)
+		w.commit(endSegment{})
+		w.run(5)
+	},
 	"killed with tables and a recycled log": func(w *workload, _ vfs.FS) {
 		w.run(40)
 		w.flush()
@@ -297,6 +347,7 @@ func newSample(t *testing.T, scenario string, seed uint64) (s sample) {
 		w := newWorkload(t, fs, seed)
 		sampleScenarios[scenario](w, fs)
 		if w.db != nil {
+			w.trimmer.stop()
 			w.db.TestOnlyWaitForCleaning()
 		}
 		killed := mem.CrashClone(vfs.CrashCloneCfg{UnsyncedDataPercent: 100, RNG: w.random})

@@ -41,38 +41,32 @@ func (r *Replica) Install(snapshot io.Reader) error {
 	if err := r.Clear(); err != nil {
 		return err
 	}
-	from, data, rows := bufio.NewReaderSize(snapshot, 256<<10), r.s.newBatch(), r.s.newBatch()
+	from, data, rows := bufio.NewReaderSize(snapshot, 256<<10), r.s.newBatch(nil), r.s.newBatch(nil)
 	defer data.writes.Close()
 	defer rows.writes.Close()
-	data.markAfterUnsynced()
-	rows.markAfterUnsynced()
 	for {
 		key, value, err := readPair(from)
 		switch {
 		case err != nil:
 			return fmt.Errorf("the snapshot broke off: %w", err)
 		case len(key) == 0:
-			return r.s.guardOrFail(func() error { return errors.Join(data.flush(), rows.flush(), r.reload()) })
+			return r.s.guardOrFail(func() error { return errors.Join(data.sync(), rows.sync(), r.reload()) })
 		case key[0] == clusterSpace:
 			rows.set(key, value)
 		default:
 			data.set(key, value)
 		}
 		if data.writes.Len() > congestionLimit {
-			if err := r.s.guardOrFail(data.flush); err != nil {
+			if err := r.s.guardOrFail(data.sync); err != nil {
 				return err
 			}
 		}
 	}
 }
 
-// flush commits and syncs writes that were made directly, not by applying records.
-func (b *batch) flush() error {
-	if b.err == nil {
-		b.err = b.writes.Commit(pebble.Sync)
-	}
-	b.writes.Reset()
-	b.markAfterUnsynced()
+// sync commits and syncs writes that were made directly, not by applying records.
+func (b *batch) sync() error {
+	b.flush(pebble.Sync)
 	return b.err
 }
 
@@ -85,19 +79,18 @@ func (r *Replica) Clear() error {
 
 // deleteAll deletes a range of keys, in commits of about the given size.
 func (s *Store) deleteAll(lower, upper []byte, size int) error {
-	b := s.newBatch()
+	b := s.newBatch(nil)
 	defer b.writes.Close()
-	b.markAfterUnsynced()
 	err := scan(s.db, lower, upper, func(key []byte, _ *decoder) bool {
 		b.delete(append(b.key[:0], key...))
-		return b.writes.Len() < size || b.flush() == nil
+		return b.writes.Len() < size || b.sync() == nil
 	})
-	return errors.Join(err, b.flush())
+	return errors.Join(err, b.sync())
 }
 
 func (r *Replica) reload() error {
 	err := r.s.loadState()
-	r.b.saved, r.b.sweepTo = r.s.state.counters, 0
+	r.b.logged, r.b.sweepTo = r.s.state.counters, 0
 	return err
 }
 

@@ -51,28 +51,40 @@ type queue struct {
 	id      QueueID
 	touched bool
 	extent  extent
+	recent  *recentQueue // nil if Pebble has all of the queue
 }
 
 type counters struct {
 	lastQueue, lastBody, lastRetainSeq, retained uint64
+	lastMessage                                  MessageID
 }
 
 func (c counters) append(dst []byte) []byte {
-	return appendInts(dst, c.lastQueue, c.lastBody, c.lastRetainSeq, c.retained)
+	return appendInts(dst, c.lastQueue, c.lastBody, c.lastRetainSeq, c.retained, uint64(c.lastMessage))
 }
 
-func (d *decoder) counters() counters { return counters{d.uint(), d.uint(), d.uint(), d.uint()} }
+func (d *decoder) counters() counters {
+	c := counters{lastQueue: d.uint(), lastBody: d.uint(), lastRetainSeq: d.uint(), retained: d.uint()}
+	if len(d.b) > 0 {
+		c.lastMessage = MessageID(d.uint())
+	}
+	return c
+}
 
-// state is the part of the store that the committer keeps in memory.
+// state is the part of the store that the committer keeps in memory. Readers use queues and the recent entries, so the
+// committer changes those only under Store.stateMu.
 type state struct {
 	counters
 	queues     map[QueueID]*queue
+	recent     recent
 	entries    int64 // the number of entries in all queues
 	garbage    []garbage
 	nextExpiry Time
 }
 
 func (s *Store) loadState() error {
+	s.stateMu.Lock()
+	defer s.stateMu.Unlock()
 	st := &s.state
 	*st = state{queues: map[QueueID]*queue{}, nextExpiry: Never}
 	_, err := get(s.db, []byte{counterSpace}, func(d *decoder) {
@@ -103,6 +115,7 @@ func (s *Store) loadState() error {
 		return false
 	})
 	s.lastQueue.Store(st.lastQueue)
+	s.lastMessage.Store(uint64(st.lastMessage))
 	s.exportState()
 	return err
 }
@@ -151,7 +164,8 @@ func (b *batch) touch(id QueueID) *queue {
 	return q
 }
 
-func (b *batch) writePositions() {
+// logPositions adds the positions that have changed to the commit log.
+func (b *batch) logPositions() {
 	for _, q := range b.touched {
 		q.touched = false
 		if q.Bytes == 0 {
@@ -159,7 +173,8 @@ func (b *batch) writePositions() {
 		}
 		if b.queues[q.id] == q {
 			b.maybeCompact(q.id, &q.extent, q.Bytes)
-			b.set(idKey(b.key, positionSpace, q.id), q.Position.append(b.value[:0]))
+			b.logSet(idKey(b.key, positionSpace, q.id), q.Position.append(b.value[:0]))
+			b.recent.of(q).positionIn = b.segment()
 		}
 	}
 	clear(b.touched)

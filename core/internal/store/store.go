@@ -1,11 +1,13 @@
-// Package store keeps the broker's durable state in Pebble.
+// Package store keeps the broker's durable state in Pebble, and in a commit log in front of it.
 //
 // Every change is a [Record], and the only way to write is to append records to one ordered journal. The journal is
 // cut into batches, each numbered by an [LSN]. The records of one Append are always in the same batch, so they reach
 // the disk together or not at all.
 //
-// In a single broker, one goroutine, the committer, applies each batch to Pebble and commits it with one fsync. In a
-// cluster, a [Replica] replaces the committer: package cluster takes this node's batches from the journal, has them
+// In a single broker, one goroutine, the committer, appends each batch to the commit log with one fsync. New queue
+// entries stay in memory too, and go to Pebble only if they are still there at a checkpoint; see recent.go.
+//
+// In a cluster, a [Replica] replaces the committer and the commit log: package cluster takes this node's batches from the journal, has them
 // ordered with those of the other nodes, and applies them all. Package cluster also finds the receivers of the
 // messages that are stored, which the broker's router does in a single broker.
 //
@@ -16,6 +18,7 @@
 package store
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"io"
@@ -27,6 +30,7 @@ import (
 	"github.com/cockroachdb/pebble/v2"
 	"github.com/cockroachdb/pebble/v2/vfs"
 
+	"github.com/weirmq/weir/core/internal/store/commitlog"
 	"github.com/weirmq/weir/internal/histogram"
 )
 
@@ -42,6 +46,8 @@ type Options struct {
 	MaxFiles int
 	// Node is the name of the cluster node that uses the store as its replica. It is empty for a single broker.
 	Node string
+	// LogSizes may be zero, for the defaults.
+	LogSizes LogSizes
 }
 
 // Store is an open data folder.
@@ -50,21 +56,27 @@ type Store struct {
 	opts Options
 	lock io.Closer
 	db   *pebble.DB
+	log  *commitlog.Log // nil in a replica
+	// logEndAtOpen is the end of the commit log when the store was opened.
+	logEndAtOpen commitlog.Position
 
 	reclaimer reclaimer
+	trimmer   trimmer
 	backups   backups
-	state     state // after Start, only the committer may use it
+	stateMu   sync.Mutex // see state
+	state     state
 
 	// bodyCache finds queued messages by body id, and retainedCache finds retained messages by RetainSeq.
 	bodyCache, retainedCache messageCache
 
-	lastQueue  atomic.Uint64
-	retained   atomic.Int64  // the number of retained messages at the last commit
-	queued     atomic.Int64  // the number of queue entries at the last commit
-	nextExpiry atomic.Int64  // no retained message expires before this
-	abandoned  atomic.Uint64 // the LSN last given to Replica.Abandon
-	commits    histogram.Histogram
-	size       measuredSize
+	lastQueue   atomic.Uint64
+	lastMessage atomic.Uint64 // the last MessageID that has been handed out
+	retained    atomic.Int64  // the number of retained messages at the last commit
+	queued      atomic.Int64  // the number of queue entries at the last commit
+	nextExpiry  atomic.Int64  // no retained message expires before this
+	abandoned   atomic.Uint64 // the LSN last given to Replica.Abandon
+	commits     histogram.Histogram
+	size        measuredSize
 
 	space  space
 	watch  commitWatch
@@ -82,6 +94,7 @@ func Open(opts Options) (*Store, error) {
 	if opts.FS == nil {
 		opts.FS = vfs.Default
 	}
+	opts.LogSizes = cmp.Or(opts.LogSizes, defaultLogSizes)
 	s := &Store{opts: opts, failed: make(chan struct{})}
 	s.opts.FS = &retryFS{FS: opts.FS, store: s, db: opts.FS.PathJoin(opts.Dir, dbName)}
 	s.space.reserve.size.Store(min(opts.MinFree/2, maxReserve))
@@ -98,11 +111,15 @@ func Open(opts Options) (*Store, error) {
 // NewQueue returns an id that no stored session or group has had.
 func (s *Store) NewQueue() QueueID { return QueueID(s.lastQueue.Add(1)) }
 
-// Maintain checks the free space and the committer's progress, and deletes the retained messages that have expired.
-// Call it about once a second.
+// Maintain checks the free space and the committer's progress, deletes the retained messages that have expired, and
+// gives back disk space. Call it about once a second.
 func (s *Store) Maintain(now Time) {
 	s.maintainSpace()
 	s.watchCommits()
+	s.reclaimer.tick()
+	if s.log != nil {
+		s.maintainLog()
+	}
 	if Time(s.nextExpiry.Load()) <= now && !s.Congested() {
 		s.Append(sweep{now})
 	}
@@ -170,6 +187,9 @@ func (s *Store) closeFiles() (err error) {
 	err = s.space.reserve.release()
 	if s.db != nil {
 		err = errors.Join(err, s.guard(s.db.Close))
+	}
+	if s.log != nil {
+		err = errors.Join(err, s.log.Close())
 	}
 	if s.lock != nil {
 		err = errors.Join(err, s.lock.Close())

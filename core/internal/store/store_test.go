@@ -54,11 +54,10 @@ func (s *Store) commit(records ...Record) {
 func (s *Store) countKeys(t *testing.T) (keys map[string]int, size int) {
 	t.Helper()
 	keys = map[string]int{}
-	must(t, scan(s.db, nil, nil, func(key []byte, d *decoder) bool {
-		keys[string(key[:1])]++
-		size += len(d.b)
-		return true
-	}))
+	for key, value := range s.rows(t) {
+		keys[key[:1]]++
+		size += len(value)
+	}
 	return keys, size
 }
 
@@ -159,7 +158,7 @@ func TestUnusableFolders(t *testing.T) {
 		return func(dir string) { must(t, os.WriteFile(filepath.Join(dir, name), []byte(text), 0o600)) }
 	}
 	for want, prepare := range map[string]func(dir string){
-		"format 2, which is newer": write(formatName, "weir store format 2\n"),
+		"format 3, which is newer": write(formatName, "weir store format 3\n"),
 		"not a Weir store's":       write(formatName, "something else"),
 		"db is missing":            write(formatName, "weir store format 1\n"),
 		"not writable":             func(dir string) { must(t, os.Mkdir(filepath.Join(dir, lockName), 0o700)) },
@@ -249,6 +248,7 @@ func TestEntriesAreCountedWhereAPositionLacksTheirNumber(t *testing.T) {
 		s.commit(&Publish{Message: message("t", 1), Targets: []Target{{Queue: 1}, {Queue: 2}}})
 	}
 	s.commit(&Progress{Queue: 1, Removed: []Ref{{Seq: 2, Body: 2, Size: 66}}})
+	s.checkpoint(t)
 	for _, queue := range []QueueID{1, 3} {
 		key := idKey(nil, positionSpace, queue)
 		_, err := get(s.db, key, func(d *decoder) { must(t, s.db.Set(key, d.b[:len(d.b)-1], nil)) })
@@ -256,7 +256,7 @@ func TestEntriesAreCountedWhereAPositionLacksTheirNumber(t *testing.T) {
 	}
 	before := s.Queued()
 	must(t, s.Close())
-	s.db, s.lock = nil, nil
+	s.db, s.log, s.lock = nil, nil, nil
 	s = start(t, fs)
 	if before != 5 || s.Queued() != 5 {
 		t.Errorf("%d entries before, and %d after", before, s.Queued())

@@ -11,6 +11,7 @@ import (
 	"github.com/cockroachdb/pebble/v2/vfs"
 	"github.com/cockroachdb/pebble/v2/vfs/errorfs"
 
+	"github.com/weirmq/weir/core/internal/store/commitlog"
 	"github.com/weirmq/weir/core/internal/store/dbfiles"
 )
 
@@ -31,7 +32,7 @@ func TestNoPowerCutIsTakenForDamage(t *testing.T) {
 			return nil
 		}))
 		w := newWorkload(t, fs, seed)
-		for _, between := range []func(){w.flush, w.flush, w.compact, func() { w.restart(fs) }, w.stop} {
+		for _, between := range []func(){func() { w.checkpoint(t) }, w.flush, w.flush, w.compact, func() { w.restart(fs) }, w.stop} {
 			w.run(8)
 			w.adoptAndReturn()
 			between()
@@ -68,10 +69,11 @@ func reopenAfterCut(t *testing.T, f folder) {
 	if err == nil {
 		files, err := dbfiles.Inspect(f.fs, f.path(dbName), noLimits.tables)
 		must(t, err)
-		must(t, files.Scan(func(_ string, key, value []byte) error {
+		must(t, files.Scan(dbfiles.Changes{}, func(_ string, key, value []byte) error {
 			read[string(key)] = string(value)
 			return nil
 		}))
+		read = read.withLog(t, f)
 	}
 	all, err := openRows(t, f)
 	if err != nil || !maps.Equal(all, read) {
@@ -79,7 +81,7 @@ func reopenAfterCut(t *testing.T, f folder) {
 	}
 }
 
-// There is no fsync between the two Pebble batches of one commit, so the second may survive a power cut without the first.
+// A power cut may keep any blocks of the last frame, such as its end without its start.
 func TestATornCommitOpensAlthoughItsEndHasSurvived(t *testing.T) {
 	mem := vfs.NewMem()
 	w := newWorkload(t, mem, 1)
@@ -87,9 +89,9 @@ func TestATornCommitOpensAlthoughItsEndHasSurvived(t *testing.T) {
 	f, acknowledged := folder{mem, w.opts.Dir}, w.last()
 	before := imageOf(t, f)
 	w.adoptAndReturn()
-	files, log := imageOf(t, f), before.named(".log")[0]
-	files[markPath] = before[markPath]
-	clear(files[log][len(before[log]):][:20])
+	files, segment := maps.Clone(before), slices.Max(before.named(commitlog.Suffix))
+	files[segment] = imageOf(t, f)[segment]
+	clear(files[segment][len(before[segment]):][:20])
 	if all, err := openRows(t, files.writeTo(t, scratchFolder(t))); err != nil || !maps.Equal(all, acknowledged) {
 		t.Fatal(len(all), err)
 	}

@@ -62,11 +62,15 @@ func (f Fields) Bytes(b []byte) Fields { return appendBytes(f, b) }
 // Message appends a message.
 func (f Fields) Message(m *Message) Fields { return m.append(f) }
 
+// Provenance appends a message's Provenance. A release that does not know that field can skip it only at the end of a
+// record.
+func (f Fields) Provenance(m *Message) Fields { return m.Provenance.append(f) }
+
 // Record appends a record that Unwrap has returned. It must not be an ExternalRecord.
 func (f Fields) Record(record Record) Fields {
 	switch r := record.(type) {
 	case *Publish:
-		f = append(f, byte(publishKind)).Message(r.Message).Bool(r.RetainSeq != 0).Text(r.Origin).Ints(uint64(len(r.Targets)))
+		f = append(f, byte(publishKind)).Message(r.Message).Bool(r.RetainSeq != 0).Text(r.Message.Publisher).Ints(uint64(len(r.Targets)))
 		for i := range r.Targets {
 			f = r.Targets[i].append(f.Ints(uint64(r.Targets[i].Queue)))
 		}
@@ -109,6 +113,9 @@ func (p *Progress) append(f Fields) Fields {
 		for _, ref := range refs {
 			f = ref.append(f)
 		}
+	}
+	for i := range p.Adopted {
+		f = f.Provenance(p.Adopted[i].Message)
 	}
 	return f
 }
@@ -163,11 +170,15 @@ func (r *Reader) Rest() (rest []byte) {
 // Message reads a message into m.
 func (r *Reader) Message(m *Message) { *m = *r.d.message() }
 
+// Provenance reads a Provenance, or returns the zero value if the input has ended.
+func (r *Reader) Provenance() Provenance { return r.d.provenance() }
+
 // Record reads the fields of a record of this package. The result does not borrow from the input.
 func (r *Reader) Record(kind Kind) Record {
 	switch d := &r.d; kind {
 	case publishKind:
-		p := &Publish{Message: d.message().Keep(), RetainSeq: d.uint(), Origin: d.string()}
+		p := &Publish{Message: d.message().Keep(), RetainSeq: d.uint()}
+		p.Message.Publisher = d.string()
 		for range d.count() {
 			p.Targets = append(p.Targets, Target{Queue: QueueID(d.uint()), DeliveryOptions: d.deliveryOptions()})
 		}
@@ -211,6 +222,9 @@ func (d *decoder) progress() *Progress {
 		for range d.count() {
 			*refs = append(*refs, d.ref())
 		}
+	}
+	for i := range p.Adopted {
+		p.Adopted[i].Message.Provenance = d.provenance()
 	}
 	return p
 }

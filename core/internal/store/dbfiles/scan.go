@@ -44,10 +44,16 @@ func (h cursors) Less(i, j int) bool {
 	return cmp.Or(h[i].items[0].compare(h[j].items[0]), cmp.Compare(h[j].number, h[i].number)) < 0
 }
 
+// Changes are writes that are newer than all in the database. A nil value stands for a deletion.
+type Changes struct {
+	File   string
+	Values map[string][]byte
+}
+
 // Scan visits the newest readable version of each key, in key order, and skips deleted keys. If there are no
-// problems, these are the keys that Pebble would find. Scan loads the logs into memory.
-func (f *Files) Scan(visit func(file string, key, value []byte) error) error {
-	h, err := f.cursors()
+// problems, these are the keys that Pebble would find after it has been given the later changes. Scan loads the logs into memory.
+func (f *Files) Scan(later Changes, visit func(file string, key, value []byte) error) error {
+	h, err := f.cursors(later)
 	defer func() {
 		for _, c := range h {
 			if c.table != nil {
@@ -91,7 +97,7 @@ func (f *Files) advance(c *cursor) (err error) {
 	return err
 }
 
-func (f *Files) cursors() (h cursors, err error) {
+func (f *Files) cursors(later Changes) (h cursors, err error) {
 	tables, logs := f.liveTables(), f.liveLogs()
 	if f.manifestUnreliable {
 		tables, logs = f.tables, f.logs
@@ -107,6 +113,10 @@ func (f *Files) cursors() (h cursors, err error) {
 		t.close()
 	}
 	logged, err := f.loadLogs(logs)
+	for key, value := range later.Values {
+		logged = append(logged, item{key: []byte(key), value: value, seq: math.MaxUint64 - 1, deleted: value == nil, file: later.File})
+	}
+	slices.SortFunc(logged, item.compare)
 	if len(logged) > 0 {
 		h = append(h, &cursor{items: logged})
 	}
@@ -130,6 +140,5 @@ func (f *Files) loadLogs(logs []uint64) (items []item, err error) {
 			return nil, err
 		}
 	}
-	slices.SortFunc(items, item.compare)
 	return items, nil
 }

@@ -1,0 +1,42 @@
+package store
+
+// Progress records what a session or group has done with the entries of its queue. Only that session or group removes
+// entries, and it must remove each only once, because bodies are reference-counted.
+type Progress struct {
+	Queue QueueID
+	// Inflight is the new state of a session's deliveries. A group leaves it zero.
+	Inflight Inflight
+	// Adopted lists new adopted entries. An adopted entry is a message that was not published to the session's queue,
+	// but came from a retained message or a shared subscription group. The session writes it to its queue when it
+	// sends it, so that it can resend it after a crash. A queued message that needs another packet id is adopted too.
+	Adopted []Entry
+	// Released entries lose their message, but stay in the queue until they are removed, so that PUBREL can be resent.
+	Released []Ref
+	Removed  []Ref
+}
+
+func (p *Progress) weight() int {
+	n := 128 + 32*(len(p.Released)+len(p.Removed))
+	for i := range p.Adopted {
+		n += int(p.Adopted[i].Size)
+	}
+	return n
+}
+
+func (p *Progress) apply(b *batch) {
+	q := b.touch(p.Queue)
+	if q == nil {
+		return
+	}
+	p.Inflight.Sent = max(p.Inflight.Sent, q.Sent)
+	q.Inflight = p.Inflight
+	for i := range p.Adopted {
+		b.addEntry(q, &p.Adopted[i])
+	}
+	for i := range p.Released {
+		b.releaseEntry(q, &p.Released[i])
+	}
+	for i := range p.Removed {
+		b.removeEntry(q, &p.Removed[i])
+	}
+}
