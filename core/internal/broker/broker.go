@@ -49,6 +49,7 @@ import (
 	"github.com/weirmq/weir/core/internal/session"
 	"github.com/weirmq/weir/core/internal/sharedsub"
 	"github.com/weirmq/weir/core/internal/store"
+	"github.com/weirmq/weir/core/internal/sweeper"
 	"github.com/weirmq/weir/core/internal/systopics"
 	"github.com/weirmq/weir/core/internal/topic"
 	"github.com/weirmq/weir/core/internal/trace"
@@ -77,7 +78,7 @@ type Broker struct {
 	index        *topic.Index[routing.Subscription[client, sharedsub.Group]]
 	clients      registry
 	groups       *sharedsub.Registry
-	fullBacklogs routing.FullBacklogs
+	sweeper      *sweeper.Sweeper
 	wheel        wheel.Wheel
 	reporter     *incident.Reporter
 	// pacer paces the expiry of sessions and the publishing of wills. Without it, many thousands of those would join one
@@ -153,6 +154,8 @@ func New(opts Options) (*Broker, error) {
 	b.reporter = incident.StartReporter(opts.Logger, opts.Clock.Now)
 	b.traces = trace.NewHub(&b.env.Tracing, opts.Clock.Now)
 	b.reads = st.StartReadPool()
+	b.sweeper = sweeper.New(st, b.reads, func() store.Time { return b.now().wall })
+	b.env.Sweeps = b.sweeper
 	// After an error there is no commit to wait for, so the pacer carries on.
 	b.pacer = wheel.NewPacer(func(ctx context.Context) { _ = b.awaitDurable(ctx, st.Last()) }, st.Congested)
 	b.groups = b.newGroupRegistry(opts.Cluster != nil)
@@ -191,7 +194,7 @@ func (b *Broker) tick() {
 	if now.uptime-b.lastMaintenance >= time.Second {
 		b.lastMaintenance = now.uptime
 		b.store.Maintain(now.wall)
-		b.fullBacklogs.Purge(now.wall)
+		b.sweeper.Tick()
 		b.retained.Lock()
 		b.retained.DropCommitted()
 		b.retained.Unlock()

@@ -151,16 +151,21 @@ func (cl *client) setProfile(profile *hook.Client) {
 // backlog drops its oldest messages and no publisher is refused. It needs the client's mutex.
 func (cl *client) CheckBacklog() {
 	if b := cl.b; b.limits.RefuseWhenFull {
-		if full := cl.session.BacklogBytes() >= b.limits.MaxBacklog; cl.backlogFull.Swap(full) != full {
-			b.fullBacklogs.Set(cl, full)
-		}
+		cl.backlogFull.Store(cl.session.BacklogBytes() >= b.limits.MaxBacklog)
 	}
 }
 
-// Purge implements routing.Purger.
-func (cl *client) Purge(now store.Time) {
+// NextSweep implements session.Sweepable.
+func (cl *client) NextSweep(now store.Time) *session.Load {
 	cl.mu.Lock()
 	defer cl.mu.Unlock()
-	cl.session.SendPending(now)
-	cl.CheckBacklog()
+	return cl.session.NextSweep(now)
+}
+
+// Swept implements session.Sweepable.
+func (cl *client) Swept(page *session.Load, now store.Time) (more bool) {
+	cl.mu.Lock()
+	defer cl.mu.Unlock()
+	defer cl.CheckBacklog()
+	return cl.session.Swept(page, now)
 }

@@ -13,7 +13,7 @@ import (
 func (b *Broker) newGroupRegistry(partitioned bool) *sharedsub.Registry {
 	return sharedsub.NewRegistry(sharedsub.Env{
 		Store: b.store, Reads: b.reads, Sessions: &b.env, Hooks: b.hooks, Reporter: b.reporter, Traces: b.traces,
-		FullBacklogs: &b.fullBacklogs, Now: func() store.Time { return b.now().wall },
+		Now:        func() store.Time { return b.now().wall },
 		AddToIndex: b.addGroupToIndex, NotifyDrop: b.emitGroupDropEvent, Partitioned: partitioned,
 	})
 }

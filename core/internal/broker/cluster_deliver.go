@@ -41,7 +41,11 @@ func (h host) Deliver(d *cluster.Delivery) {
 	for _, to := range d.Stored {
 		e := store.Entry{Message: d.Message, DeliveryOptions: to.DeliveryOptions, Ref: to.Ref}
 		if to.ClientID == "" {
-			if g := h.groups.ByQueue(to.Queue); g != nil {
+			switch g := h.groups.ByQueue(to.Queue); {
+			case g == nil:
+			case d.Message == nil:
+				g.Returned([]store.Ref{to.Ref}, d.ExpiresFrom)
+			default:
 				g.Enqueued(e, now)
 			}
 			continue

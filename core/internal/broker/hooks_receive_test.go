@@ -223,7 +223,7 @@ func TestAGroupDropsAMessageWhoseDenialsArriveSlowly(t *testing.T) {
 		for i := range members {
 			turns <- struct{}{}
 			Eventually(w.T, "the denial has come", func() bool { return w.stats().Incidents["receive_denied"] == int64(i+1) })
-			w.groupOf("online", "$share/g/#").Purge(w.b.now().wall) // the group looks at the verdict before it expires
+			w.groupOf("online", "$share/g/#").NextSweep(w.b.now().wall) // the group looks at the verdict before it expires
 			w.advance(2 * verdictLifetime)
 		}
 		online.Receive(`open "" qos=1 id=*`)

@@ -42,6 +42,8 @@ type Delivery struct {
 	// Message is nil if Stored lists entries that a session has returned to a partition. The host must then read their
 	// messages from the store.
 	Message *store.Message
+	// ExpiresFrom is the first expiry among returned entries, or 0.
+	ExpiresFrom store.Time
 	// ClientID is the publisher's client id, and At is when the message was published.
 	ClientID string
 	At       store.Time

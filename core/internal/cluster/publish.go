@@ -91,7 +91,7 @@ func (d *directory) applyReturn(r *store.ReturnToGroup) {
 	if len(r.Moved) == 0 || !d.isLocal(d.partitions[r.Group].owner) {
 		return
 	}
-	var delivery Delivery
+	delivery := Delivery{ExpiresFrom: r.ExpiresFrom}
 	for _, ref := range r.Moved {
 		delivery.Stored = append(delivery.Stored, Stored{Target: store.Target{Queue: r.Group, Ref: ref}})
 	}

@@ -13,6 +13,9 @@ type Backlog struct {
 	Queue store.QueueID
 	// Bytes is the size of all entries in the queue. An entry that has been taken counts until it is removed.
 	Bytes int64
+	// GapLSN covers the last deletion of an entry that the cursor has not reached. A page is read only after that commit,
+	// or the entry would be deleted twice.
+	GapLSN store.LSN
 
 	page      fifo.Queue[store.Entry]
 	pageBytes int
@@ -21,16 +24,25 @@ type Backlog struct {
 	// untaken is at least the number of entries that are still to be taken. It is exact unless the queue had gaps when
 	// the cursor was made.
 	untaken int64
+	sweep   *sweepState // nil if no message has an expiry
 }
 
 // NewBacklog returns a cursor at the first entry that has not been sent.
 func NewBacklog(queue store.QueueID, at store.Position) Backlog {
-	return Backlog{Queue: queue, Bytes: at.Bytes, next: at.Sent + 1, tail: at.Tail, untaken: min(at.Entries, int64(at.Tail-at.Sent))}
+	b := Backlog{Queue: queue, Bytes: at.Bytes, next: at.Sent + 1, tail: at.Tail, untaken: min(at.Entries, int64(at.Tail-at.Sent))}
+	if b.Pending() {
+		b.NoteExpiries(at.ExpiresFrom)
+	}
+	return b
 }
 
 // Push records a newly committed entry. The entry is added to the page if it directly follows the page and the page
-// is smaller than pageLimit bytes. Otherwise it will be read from disk later.
+// is smaller than pageLimit bytes. Otherwise it will be read from disk later. An entry without its message needs a
+// call of NoteExpiries.
 func (b *Backlog) Push(e store.Entry, pageLimit int) {
+	if e.Message != nil {
+		b.noteExpiry(e.Message.ExpiresAt)
+	}
 	b.untaken++
 	b.tail = e.Seq
 	b.Bytes += int64(e.Size)
@@ -88,7 +100,7 @@ func (b *Backlog) Release() { b.next, b.page, b.pageBytes = b.head(), fifo.Queue
 
 // NextPage returns the read that fetches the next page, for when Peek returns nil. Only one may be under way.
 func (b *Backlog) NextPage(size int) *Load {
-	return &Load{kind: loadPage, queue: b.Queue, first: b.next, last: b.tail, size: size}
+	return &Load{kind: loadPage, After: b.GapLSN, queue: b.Queue, first: b.next, last: b.tail, size: size}
 }
 
 // Fill adds the entries that a read from NextPage has fetched.

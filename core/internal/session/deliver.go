@@ -1,8 +1,6 @@
 package session
 
 import (
-	"cmp"
-
 	"github.com/weirmq/weir/core/internal/store"
 )
 
@@ -90,6 +88,7 @@ func (s *Session) Enqueued(e store.Entry, now store.Time) {
 	}
 	s.trace(step, e.Message, &e.DeliveryOptions, 0)
 	s.disk.Push(e, pageLimit)
+	s.disk.ScheduleSweep(s.env.Sweeps, s.host)
 	s.SendPending(now)
 	s.requestFlush()
 }
@@ -103,7 +102,7 @@ func (s *Session) EnqueuedDenied(e store.Entry) {
 	s.disk.skip(e)
 	s.disk.urgent = true
 	s.drop(&e, Denied)
-	s.disk.gapLSN = s.AppendChanges()
+	s.disk.GapLSN = s.AppendChanges()
 }
 
 // maxUncharged is how many bytes an output may grow before it is charged to the budget. The host normally charges it
@@ -153,7 +152,6 @@ func (s *Session) SendPending(now store.Time) {
 		}
 	}
 	s.trim()
-	s.purge(now)
 }
 
 // sendNext sends one message from the backlog, the waiting list or the first replay, and reports whether it made
@@ -204,7 +202,7 @@ func (s *Session) takeStored() store.Entry {
 	e := s.disk.Take()
 	s.progress()
 	s.disk.urgent = true
-	s.disk.inflight.Sent, s.disk.headExpiresAt = e.Seq, min(s.disk.headExpiresAt, 0)
+	s.disk.inflight.Sent = e.Seq
 	return e
 }
 
@@ -249,40 +247,4 @@ func (s *Session) trim() {
 		s.drop(&e, Trimmed)
 	}
 	s.AppendChanges()
-}
-
-// purging is the value of persistentState.headExpiresAt during a purge, which may have to wait for several pages.
-const purging = -1
-
-func (s *Session) mayPurge(now store.Time) bool {
-	d := s.disk
-	return d != nil && !s.env.Trim && (d.headExpiresAt == purging || d.Bytes >= s.env.MaxBacklog && now > d.headExpiresAt)
-}
-
-// purge drops the expired messages at the head of a full backlog. It applies only when a full backlog makes the
-// broker refuse publishers, who would otherwise be refused because of messages that will never be sent.
-func (s *Session) purge(now store.Time) {
-	if !s.mayPurge(now) {
-		return
-	}
-	d := s.disk
-	for d.headExpiresAt = purging; d.headExpiresAt == purging; {
-		switch next := d.Peek(); {
-		case !d.Pending():
-			d.headExpiresAt = 0
-		case next == nil:
-			s.requestPage()
-			s.AppendChanges()
-			return
-		case next.Message.TooLateToSend(now):
-			e := s.takeStored()
-			s.drop(&e, Expired)
-		default:
-			d.headExpiresAt = cmp.Or(next.Message.ExpiresAt, store.Never)
-		}
-	}
-	s.AppendChanges()
-	if s.link == nil {
-		d.Release()
-	}
 }

@@ -59,9 +59,7 @@ func (s *Session) request(l *Load) {
 
 func (s *Session) requestPage() {
 	if !s.loading() {
-		page := s.disk.NextPage(s.env.Budget.Page())
-		page.After = s.disk.gapLSN
-		s.request(page)
+		s.request(s.disk.NextPage(s.env.Budget.Page()))
 	}
 }
 
@@ -75,7 +73,7 @@ func (s *Session) Loaded(l *Load, now store.Time) {
 	switch {
 	case l.kind == loadPage:
 		s.disk.Fill(l)
-		if s.link == nil && !s.env.MustTrim(&s.disk.Backlog) && !s.mayPurge(now) {
+		if s.link == nil && !s.env.MustTrim(&s.disk.Backlog) {
 			s.disk.Release()
 		}
 	case l.stale:
@@ -86,4 +84,12 @@ func (s *Session) Loaded(l *Load, now store.Time) {
 	}
 	s.SendPending(now)
 	s.requestFlush()
+}
+
+// Size returns the size of the entries that Run has read.
+func (l *Load) Size() (n int) {
+	for i := range l.entries {
+		n += int(l.entries[i].Size)
+	}
+	return n
 }

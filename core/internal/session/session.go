@@ -29,6 +29,7 @@ type Journal interface {
 type Env struct {
 	Journal Journal
 	Budget  *Budget
+	Sweeps  Sweeps
 	// MaxOutput limits the bytes that one session may have in memory.
 	MaxOutput int
 	// MaxBacklog limits the bytes of one stored queue. If Trim is set, a queue over the limit drops its oldest messages.
@@ -46,8 +47,10 @@ type Env struct {
 // MustTrim reports whether a backlog is over its limit and must drop its oldest messages.
 func (e *Env) MustTrim(b *Backlog) bool { return e.Trim && b.Bytes > e.MaxBacklog }
 
-// Host is the caller of a session, and does the session's I/O. Its methods are called with the session locked.
+// Host is the caller of a session, and does the session's I/O. Apart from those of Sweepable, its methods are called with
+// the session locked.
 type Host interface {
+	Sweepable
 	// Flush asks the host to call AppendChanges soon, and to write the link's output.
 	Flush()
 	// Load asks the host to run the read l and then pass it to Loaded.
@@ -126,12 +129,6 @@ type persistentState struct {
 	// urgent is set if progress needs a commit of its own. It does not if it only records acknowledgements, unless
 	// publishers may be waiting for the room that those make.
 	urgent bool
-	// gapLSN covers the last deletion of an entry that the cursor has not reached. A page is read only after that commit,
-	// or the entry would be deleted twice.
-	gapLSN store.LSN
-	// headExpiresAt is when the first unsent message expires, or 0 if that is unknown. It is purging while a purge is
-	// under way.
-	headExpiresAt store.Time
 }
 
 // Init starts a new session. It is persistent if queue is not 0.
@@ -148,6 +145,7 @@ func (s *Session) Restore(env *Env, host Host, stored *store.StoredSession) {
 	s.disk = &persistentState{
 		Backlog: NewBacklog(stored.Queue, stored.Position), inflight: stored.Inflight, maybeSent: stored.MaybeSent,
 	}
+	s.disk.ScheduleSweep(env.Sweeps, host)
 	if stored.ExpiresAt == 0 {
 		// The client was connected when the broker stopped. A QoS 1 PUBLISH does not wait for its record to reach the
 		// disk, so up to a full window of messages may have been sent without a record.
@@ -247,7 +245,12 @@ func (s *Session) ReturnedToGroup(n int, size int64) {
 }
 
 // End resets an offline session, so that it ignores messages and loads that arrive later.
-func (s *Session) End() { *s = Session{env: s.env, host: s.host} }
+func (s *Session) End() {
+	if s.disk != nil {
+		s.disk.CancelSweep(s.env.Sweeps, s.host)
+	}
+	*s = Session{env: s.env, host: s.host}
+}
 
 // AppendChanges appends the session's pending changes to the journal, atomically with the other records given. It returns
 // the LSN that covers all of the session's changes so far.

@@ -102,12 +102,13 @@ func (g *Group) changeAt(now store.Time, f func()) {
 	if g.partition != nil {
 		g.forwardWaiting(now)
 	}
-	g.trim(now)
+	g.trim()
 	g.account()
 	if len(g.removed) > 0 {
 		g.env.Store.Append(&store.Progress{Queue: g.backlog.Queue, Removed: g.removed})
 		g.removed = nil
 	}
+	g.backlog.ScheduleSweep(g.env.Sessions.Sweeps, g)
 }
 
 // Deliver takes a message that is not stored for the group. m may borrow its bytes.
@@ -124,17 +125,23 @@ func (g *Group) Deliver(m *store.Message, now store.Time) {
 	})
 }
 
-// Enqueued takes an entry that has been committed to the group's queue. An entry without its message is one that a
-// session has given back, and is read from disk when its turn comes.
+// Enqueued takes an entry that has been committed to the group's queue.
 func (g *Group) Enqueued(e store.Entry, now store.Time) {
 	g.changeAt(now, func() {
-		if e.Message == nil {
-			g.pushStored(e, 0)
-			return
-		}
 		g.pushStored(e, min(len(g.online), 1)*g.env.Sessions.Budget.Page())
 		if g.tracing() {
 			g.env.Traces.GroupQueued(g, e.Message, "on disk, for the next member that has room")
+		}
+	})
+}
+
+// Returned takes the entries that a store.ReturnToGroup has moved to the group's queue. Their messages are read from
+// disk when their turn comes.
+func (g *Group) Returned(moved []store.Ref, expiresFrom store.Time) {
+	g.change(func() {
+		g.backlog.NoteExpiries(expiresFrom)
+		for _, ref := range moved {
+			g.pushStored(store.Entry{Ref: ref}, 0)
 		}
 	})
 }
@@ -172,6 +179,3 @@ func (g *Group) RemovalRecord(ref store.Ref) store.Record {
 	g.stored--
 	return &store.Progress{Queue: g.backlog.Queue, Removed: []store.Ref{ref}}
 }
-
-// Purge implements routing.Purger.
-func (g *Group) Purge(now store.Time) { g.changeAt(now, g.checkBacklog) }

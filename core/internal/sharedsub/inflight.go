@@ -98,11 +98,7 @@ type returnRecord struct {
 
 func (r *returnRecord) Committed() {
 	if g := r.group; g != nil {
-		g.change(func() {
-			for _, ref := range r.Moved {
-				g.pushStored(store.Entry{Ref: ref}, 0)
-			}
-		})
+		g.Returned(r.Moved, r.ExpiresFrom)
 	}
 	var size int64
 	for _, ref := range r.Moved {

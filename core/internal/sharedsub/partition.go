@@ -81,6 +81,7 @@ func (r *Registry) EndPartition(queue store.QueueID) {
 			g.pop(&g.returned)
 		}
 		g.partition.queue, g.partition.others, g.partition.accepting = 0, nil, nil
+		g.backlog.CancelSweep(r.env.Sessions.Sweeps, g)
 		g.backlog, g.stored, g.removed, g.offlineInflight = session.Backlog{}, 0, nil, nil
 		if len(g.members) == 0 {
 			r.endGroup(g)

@@ -81,7 +81,7 @@ func (g *Group) peekStored() *store.Entry {
 func (g *Group) loadPage() {
 	g.loading = true
 	page, queue := g.backlog.NextPage(g.env.Sessions.Budget.Page()), g.backlog.Queue
-	g.env.Reads.After(0, func() error {
+	g.env.Reads.After(page.After, func() error {
 		if err := page.Run(g.env.Store); err != nil {
 			return err
 		}
@@ -95,16 +95,13 @@ func (g *Group) loadPage() {
 	})
 }
 
-// trim drops the oldest messages of a group that holds too much, and the expired messages of a full backlog.
-func (g *Group) trim(now store.Time) {
+// trim drops the oldest messages of a group that holds too much.
+func (g *Group) trim() {
 	for g.waiting.Len() > 1 && g.memoryExceeds(1) {
 		g.drop(g.pop(&g.waiting).Entry, session.Trimmed)
 	}
 	for g.env.Sessions.MustTrim(&g.backlog) && g.peekStored() != nil {
 		g.drop(g.backlog.Take(), session.Trimmed)
-	}
-	for g.backlogFull.Load() && g.peekStored() != nil && g.backlog.Peek().Message.TooLateToSend(now) {
-		g.drop(g.backlog.Take(), session.Expired)
 	}
 }
 
@@ -124,10 +121,7 @@ func (g *Group) account() {
 // refused at half the limit on memory, which leaves room for the messages that are being routed.
 func (g *Group) checkBacklog() {
 	if sessions := g.env.Sessions; !sessions.Trim {
-		full := !g.ended && (g.backlog.Bytes >= sessions.MaxBacklog || g.memoryExceeds(2))
-		if g.backlogFull.Swap(full) != full {
-			g.env.FullBacklogs.Set(g, full)
-		}
+		g.backlogFull.Store(!g.ended && (g.backlog.Bytes >= sessions.MaxBacklog || g.memoryExceeds(2)))
 	}
 }
 

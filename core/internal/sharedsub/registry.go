@@ -27,9 +27,7 @@ type Env struct {
 	Hooks    *plugins.Chain // may be nil
 	Reporter *incident.Reporter
 	Traces   *trace.Hub
-	// FullBacklogs is told when a group's backlog makes the broker refuse publishers.
-	FullBacklogs *routing.FullBacklogs
-	Now          func() store.Time
+	Now      func() store.Time
 	// AddToIndex makes the router find a new group under a topic filter, until remove is called.
 	AddToIndex func(filter string, g *Group) (remove func())
 	// NotifyDrop tells the plugins that the group with a filter has dropped a message.
@@ -140,6 +138,7 @@ func (r *Registry) removeMember(m *Member) {
 
 func (r *Registry) endGroup(g *Group) {
 	g.ended = true
+	g.backlog.CancelSweep(r.env.Sessions.Sweeps, g)
 	if r.byFilter[g.filter] == g {
 		delete(r.byFilter, g.filter)
 	}
@@ -160,6 +159,7 @@ func (r *Registry) Restore(stored store.Group, at store.Position) {
 	g.backlog, g.stored = session.NewBacklog(stored.Queue, at), at.Entries
 	r.byQueue[stored.Queue] = g
 	g.account()
+	g.backlog.ScheduleSweep(r.env.Sessions.Sweeps, g)
 }
 
 // FinishRestore ends the restored groups that no restored session has joined, since their members were clean sessions.

@@ -48,7 +48,7 @@ func (a *audit) queue(key []byte, suffixLen int, d *decoder) *auditedQueue {
 		return nil
 	}
 	if a.queues[id] == nil {
-		a.queues[id], a.seen.lastQueue = &auditedQueue{id: id}, max(a.seen.lastQueue, uint64(id))
+		a.queues[id], a.seen.lastQueue = &auditedQueue{id: id, found: Position{ExpiresFrom: longAgo}}, max(a.seen.lastQueue, uint64(id))
 	}
 	return a.queues[id]
 }
@@ -118,7 +118,7 @@ func (a *audit) position(key []byte, d *decoder) bool {
 	at := d.position()
 	d.require(at.Oldest <= at.Sent && at.Sent <= at.Tail && at.Tail < maxID)
 	if q := a.queue(key, 0, d); q != nil {
-		q.stored, q.found.Tail, q.found.Sent = &at, at.Tail, at.Sent
+		q.stored, q.found.Tail, q.found.Sent, q.found.ExpiresFrom = &at, at.Tail, at.Sent, at.ExpiresFrom
 	}
 	return false
 }

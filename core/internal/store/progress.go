@@ -13,6 +13,14 @@ type Progress struct {
 	// Released entries lose their message, but stay in the queue until they are removed, so that PUBREL can be resent.
 	Released []Ref
 	Removed  []Ref
+	// Expiry, unless it is zero, is what a look at the whole queue has found.
+	Expiry ExpiryBound
+}
+
+// ExpiryBound replaces a Position's ExpiresFrom, provided that the queue has not grown beyond Tail meanwhile.
+type ExpiryBound struct {
+	Tail        uint64
+	ExpiresFrom Time
 }
 
 func (p *Progress) weight() int {
@@ -30,6 +38,9 @@ func (p *Progress) apply(b *batch) {
 	}
 	p.Inflight.Sent = max(p.Inflight.Sent, q.Sent)
 	q.Inflight = p.Inflight
+	if p.Expiry.Tail == q.Tail {
+		q.ExpiresFrom = p.Expiry.ExpiresFrom
+	}
 	for i := range p.Adopted {
 		b.addEntry(q, &p.Adopted[i])
 	}

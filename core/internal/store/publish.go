@@ -48,6 +48,7 @@ func (p *Publish) apply(b *batch) {
 
 func (b *batch) enqueue(q *queue, m *Message, opts DeliveryOptions, body uint64) Ref {
 	q.Tail++
+	q.ExpiresFrom = SoonerExpiry(q.ExpiresFrom, m.ExpiresAt)
 	e := Entry{Message: m, DeliveryOptions: opts}
 	e.Ref = Ref{Seq: q.Tail, Body: body, Size: uint32(e.Weight())}
 	b.addEntry(q, &e)

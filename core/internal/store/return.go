@@ -6,6 +6,8 @@ type ReturnToGroup struct {
 	Session, Group QueueID
 	// Moved is filled in by the commit with the entries' new Refs in the group's queue.
 	Moved []Ref
+	// ExpiresFrom is filled in too, with the first expiry among those entries, or 0.
+	ExpiresFrom Time
 }
 
 func (r *ReturnToGroup) apply(b *batch) {
@@ -15,6 +17,7 @@ func (r *ReturnToGroup) apply(b *batch) {
 	}
 	for _, e := range b.adoptedFrom(r.Group, from) {
 		r.Moved = append(r.Moved, b.enqueue(b.touch(r.Group), e.Message, DeliveryOptions{}, 0))
+		r.ExpiresFrom = SoonerExpiry(r.ExpiresFrom, e.Message.ExpiresAt)
 		b.removeEntry(b.touch(from.id), &e.Ref)
 	}
 }

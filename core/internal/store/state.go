@@ -12,6 +12,8 @@ type Position struct {
 	Bytes int64
 	// Entries is the number of entries.
 	Entries int64
+	// ExpiresFrom is a time before which no queued message expires. It is 0 if none has an expiry.
+	ExpiresFrom Time
 	Inflight
 }
 
@@ -25,6 +27,11 @@ type Inflight struct {
 }
 
 func (p *Position) append(dst []byte) []byte {
+	return appendInts(p.appendCounts(dst), uint64(p.ExpiresFrom))
+}
+
+// appendCounts appends the fields that a Progress record has in the replicated journal.
+func (p *Position) appendCounts(dst []byte) []byte {
 	dst = appendInts(dst, p.Tail, uint64(p.Bytes), p.Sent, p.Oldest, p.Count, uint64(len(p.Groups)))
 	for _, id := range p.Groups {
 		dst = appendInts(dst, uint64(id))
@@ -35,8 +42,20 @@ func (p *Position) append(dst []byte) []byte {
 // uncounted is the value of Entries in a Position that was stored without that field.
 const uncounted = -1
 
+// longAgo is the value of ExpiresFrom in a Position that was stored without that field.
+const longAgo Time = 1
+
 func (d *decoder) position() Position {
-	p := Position{d.uint(), int64(d.uint()), uncounted, Inflight{Sent: d.uint(), Oldest: d.uint(), Count: d.uint()}}
+	p := d.positionCounts()
+	p.ExpiresFrom = longAgo
+	if len(d.b) > 0 {
+		p.ExpiresFrom = d.time()
+	}
+	return p
+}
+
+func (d *decoder) positionCounts() Position {
+	p := Position{d.uint(), int64(d.uint()), uncounted, 0, Inflight{Sent: d.uint(), Oldest: d.uint(), Count: d.uint()}}
 	for range d.count() {
 		p.Groups = append(p.Groups, QueueID(d.uint()))
 	}
@@ -169,7 +188,7 @@ func (b *batch) logPositions() {
 	for _, q := range b.touched {
 		q.touched = false
 		if q.Bytes == 0 {
-			q.Inflight = Inflight{Sent: q.Tail}
+			q.Inflight, q.ExpiresFrom = Inflight{Sent: q.Tail}, 0
 		}
 		if b.queues[q.id] == q {
 			b.maybeCompact(q.id, &q.extent, q.Bytes)

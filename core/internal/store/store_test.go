@@ -251,7 +251,7 @@ func TestEntriesAreCountedWhereAPositionLacksTheirNumber(t *testing.T) {
 	s.checkpoint(t)
 	for _, queue := range []QueueID{1, 3} {
 		key := idKey(nil, positionSpace, queue)
-		_, err := get(s.db, key, func(d *decoder) { must(t, s.db.Set(key, d.b[:len(d.b)-1], nil)) })
+		_, err := get(s.db, key, func(d *decoder) { must(t, s.db.Set(key, d.b[:len(d.b)-2], nil)) })
 		must(t, err)
 	}
 	before := s.Queued()

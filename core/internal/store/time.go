@@ -30,3 +30,11 @@ func (t Time) AfterCommit(now Time) Time {
 	}
 	return t
 }
+
+// SoonerExpiry returns the earlier of two expiry times, of which 0 stands for none.
+func SoonerExpiry(a, b Time) Time {
+	if a == 0 || b == 0 {
+		return max(a, b)
+	}
+	return min(a, b)
+}

@@ -102,7 +102,7 @@ func (f Fields) Record(record Record) Fields {
 }
 
 func (p *Progress) append(f Fields) Fields {
-	f = (&Position{Inflight: p.Inflight}).append(f.Ints(uint64(p.Queue)))
+	f = (&Position{Inflight: p.Inflight}).appendCounts(f.Ints(uint64(p.Queue)))
 	f = f.Ints(uint64(len(p.Adopted)))
 	for i := range p.Adopted {
 		e := &p.Adopted[i]
@@ -116,6 +116,9 @@ func (p *Progress) append(f Fields) Fields {
 	}
 	for i := range p.Adopted {
 		f = f.Provenance(p.Adopted[i].Message)
+	}
+	if p.Expiry.Tail != 0 {
+		f = f.Ints(p.Expiry.Tail, uint64(p.Expiry.ExpiresFrom))
 	}
 	return f
 }
@@ -214,7 +217,7 @@ func (r *Reader) Record(kind Kind) Record {
 }
 
 func (d *decoder) progress() *Progress {
-	p := &Progress{Queue: QueueID(d.uint()), Inflight: d.position().Inflight}
+	p := &Progress{Queue: QueueID(d.uint()), Inflight: d.positionCounts().Inflight}
 	for range d.count() {
 		p.Adopted = append(p.Adopted, Entry{Ref: d.ref(), Group: QueueID(d.uint()), Message: d.message().Keep(), DeliveryOptions: d.deliveryOptions()})
 	}
@@ -225,6 +228,9 @@ func (d *decoder) progress() *Progress {
 	}
 	for i := range p.Adopted {
 		p.Adopted[i].Message.Provenance = d.provenance()
+	}
+	if len(d.b) > 0 {
+		p.Expiry = ExpiryBound{d.uint(), d.time()}
 	}
 	return p
 }

@@ -1,0 +1,25 @@
+package sharedsub
+
+import (
+	"github.com/weirmq/weir/core/internal/session"
+	"github.com/weirmq/weir/core/internal/store"
+)
+
+// NextSweep implements session.Sweepable.
+func (g *Group) NextSweep(now store.Time) (page *session.Load) {
+	g.changeAt(now, func() { page = g.backlog.NextSweep(now) })
+	return page
+}
+
+// Swept implements session.Sweepable.
+func (g *Group) Swept(page *session.Load, now store.Time) (more bool) {
+	g.changeAt(now, func() {
+		var found store.ExpiryBound
+		more, found = g.backlog.Swept(page, g.loading, now, func(e *store.Entry) { g.drop(*e, session.Expired) })
+		if len(g.removed) > 0 || found.Tail != 0 {
+			g.backlog.GapLSN = g.env.Store.Append(&store.Progress{Queue: g.backlog.Queue, Removed: g.removed, Expiry: found})
+			g.removed = nil
+		}
+	})
+	return more
+}
