@@ -47,7 +47,9 @@ func (s *Store) startBlockedBackup(ctx context.Context, t *testing.T) (result fu
 }
 
 func TestABackupDuringCommitsHasAPrefixWithAllThatWasDurable(t *testing.T) {
-	s, err := Open(options(nil, t.TempDir()))
+	opts := options(nil, t.TempDir())
+	opts.LogSizes = smallLog // checkpoints and trims go on meanwhile
+	s, err := Open(opts)
 	must(t, err)
 	s.Start()
 	defer s.Close()

@@ -150,8 +150,12 @@ type workload struct {
 }
 
 func newWorkload(t *testing.T, fs vfs.FS, seed uint64) *workload {
+	return newWorkloadOn(t, start(t, fs), seed)
+}
+
+func newWorkloadOn(t *testing.T, s *Store, seed uint64) *workload {
 	w := &workload{
-		Store: start(t, fs), t: t, random: rand.New(rand.NewPCG(seed, 0)), queues: map[QueueID][]Ref{},
+		Store: s, t: t, random: rand.New(rand.NewPCG(seed, 0)), queues: map[QueueID][]Ref{},
 		history: []rows{{}},
 	}
 	w.group = w.NewQueue()

@@ -33,7 +33,14 @@ func options(fs vfs.FS, dir string) Options {
 
 func start(t *testing.T, fs vfs.FS) *Store {
 	t.Helper()
-	s, err := Open(options(fs, "/a/data"))
+	return startSized(t, fs, defaultLogSizes)
+}
+
+func startSized(t *testing.T, fs vfs.FS, sizes LogSizes) *Store {
+	t.Helper()
+	opts := options(fs, "/a/data")
+	opts.LogSizes = sizes
+	s, err := Open(opts)
 	must(t, err)
 	s.Start()
 	t.Cleanup(func() { _ = s.Close() })
@@ -99,7 +106,9 @@ func TestALargeQueueIsDeletedInStepsThatSurviveACrash(t *testing.T) {
 	for range 5 * cleanupBatch {
 		records = append(records, &Publish{Message: message("t", 1), Targets: []Target{{Queue: 1}, {Queue: 2}}})
 	}
-	s.commit(records...)
+	s.commit(records[:len(records)-10]...)
+	s.checkpoint(t)
+	s.commit(records[len(records)-10:]...)
 	s.commit(DeleteQueue{Queue: 1}, DeleteQueue{Queue: 2})
 	s = start(t, fs.CrashClone(vfs.CrashCloneCfg{}))
 	s.awaitKeys(t, map[string]int{"n": 1})
@@ -188,6 +197,7 @@ func TestADamagedRecordIsReported(t *testing.T) {
 func TestReadersShareALargeMessage(t *testing.T) {
 	s := start(t, vfs.NewMem())
 	s.commit(Session{Queue: 1}, Session{Queue: 2}, &Publish{Message: message("t", LargeMessage), RetainSeq: 1, Targets: []Target{{Queue: 1}, {Queue: 2}}})
+	s.checkpoint(t)
 	var queued, retained [2]*Message
 	for i := range 2 {
 		entries, _, err := s.ReadQueue(QueueID(i+1), 1, 1, 1)
@@ -201,9 +211,12 @@ func TestReadersShareALargeMessage(t *testing.T) {
 	}
 }
 
+// payloadsInPebble makes a store keep large payloads as it keeps small ones, and as a replica does.
+var payloadsInPebble = LogSizes{Segment: 16 << 20, QuietSegment: 1 << 20, Recent: 64 << 20, Step: 1 << 20, Payload: 1 << 30}
+
 func TestADrainedOrDeletedBacklogGivesItsSpaceBack(t *testing.T) {
 	testsize.FullOnly(t)
-	s := start(t, vfs.NewMem())
+	s := startSized(t, vfs.NewMem(), payloadsInPebble)
 	s.commit(Session{Queue: 1}, Session{Queue: 2}, Session{Queue: 3})
 	drain, random := &Progress{Queue: 1}, rand.NewChaCha8([32]byte{})
 	for range 400 {
@@ -213,6 +226,7 @@ func TestADrainedOrDeletedBacklogGivesItsSpaceBack(t *testing.T) {
 		s.commit(shared, &Publish{Message: m, Targets: []Target{{Queue: 3}}})
 		drain.Removed = append(drain.Removed, shared.Targets[0].Ref)
 	}
+	s.checkpoint(t)
 	must(t, s.db.Flush())
 	s.commit(DeleteQueue{Queue: 2}, DeleteQueue{Queue: 3})
 	s.awaitKeys(t, map[string]int{"n": 1, "o": 1, "p": 1, "q": 400, "b": 400, "c": 400})
@@ -225,7 +239,7 @@ type fullFS struct{ vfs.FS }
 func (fullFS) GetDiskUsage(string) (vfs.DiskUsage, error) { return vfs.DiskUsage{}, nil }
 
 func TestAFullDiskReclaimsTheSpaceOfManySmallDeletions(t *testing.T) {
-	s := start(t, fullFS{vfs.NewMem()})
+	s := startSized(t, fullFS{vfs.NewMem()}, payloadsInPebble)
 	var deletions []Record
 	for i, random := QueueID(1), rand.NewChaCha8([32]byte{}); i <= 100; i++ {
 		m := message(fmt.Sprint(i), 64<<10)
@@ -234,9 +248,28 @@ func TestAFullDiskReclaimsTheSpaceOfManySmallDeletions(t *testing.T) {
 		s.commit(Session{Queue: i}, p)
 		deletions = append(deletions, &Progress{Queue: i, Removed: []Ref{p.Targets[0].Ref}}, &Publish{Message: message(fmt.Sprint(i), 0), RetainSeq: 1000})
 	}
+	s.checkpoint(t)
 	must(t, s.db.Flush())
 	s.commit(deletions...)
 	s.Maintain(1)
+	mqtttest.Eventually(t, "the tables are nearly empty", func() bool { return s.db.Metrics().Total().TablesSize < 1<<20 })
+}
+
+func TestClearedRetainedMessagesGiveTheirSpaceBack(t *testing.T) {
+	testsize.FullOnly(t)
+	s := start(t, vfs.NewMem())
+	var deletions []Record
+	for i, random := uint64(1), rand.NewChaCha8([32]byte{}); i <= 80; i++ {
+		m := message(fmt.Sprint(i), 256<<10)
+		_, _ = random.Read(m.Payload)
+		s.commit(&Publish{Message: m, RetainSeq: i})
+		deletions = append(deletions, &Publish{Message: message(fmt.Sprint(i), 0), RetainSeq: 1000})
+	}
+	must(t, s.db.Flush())
+	s.commit(deletions...)
+	for range freedSeconds {
+		s.Maintain(1)
+	}
 	mqtttest.Eventually(t, "the tables are nearly empty", func() bool { return s.db.Metrics().Total().TablesSize < 1<<20 })
 }
 
