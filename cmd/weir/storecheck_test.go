@@ -112,18 +112,20 @@ func TestTheLossOfTheLastAcknowledgedMessageIsNoticed(t *testing.T) {
 	c.Disconnect()
 	publisher := s.Connect("publisher")
 	publisher.Publish("t", "first", 1)
-	log := filepath.Join(s.Data, "db", "000002.log")
+	segments, err := fs.Glob(os.DirFS(s.Data), "db/*.seg")
+	weirtest.Must(t, err)
+	log := filepath.Join(s.Data, segments[0])
 	before, err := os.Stat(log)
 	weirtest.Must(t, err)
 	publisher.Publish("t", "last", 1)
 	s.Kill()
 	weirtest.Must(t, os.Truncate(log, before.Size()))
-	expectServeRefused(t, s.Data, "db/000002.log")
+	expectServeRefused(t, s.Data, segments[0])
 
 	saved := t.TempDir()
 	var found storeSummary
 	weirtest.Must(t, json.Unmarshal([]byte(checkStore(t, s.Data, "--json").Expect(1).Stdout), &found))
-	if found.Sound || !found.Stale || found.Queued != 1 || found.Problems[0].File != "db/000002.log" {
+	if found.Sound || !found.Stale || found.Queued != 1 || found.Problems[0].File != segments[0] {
 		t.Errorf("%+v", found)
 	}
 	checkStore(t, s.Data, "--salvage", saved).Expect(0, "may be lost", "may come back")

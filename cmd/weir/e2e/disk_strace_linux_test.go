@@ -42,7 +42,7 @@ func TestADiskWhoseFsyncFails(t *testing.T) {
 			backlog.send(p)
 			p.ExpectEnd()
 			s.SignalAndWait(syscall.Signal(0), "exit status 1")
-			s.AwaitLog("fsync of", ".log")
+			s.AwaitLog("fsync of", ".seg")
 
 			s.Start()
 			subscriber := s.SendConnect("offline", Persistent)

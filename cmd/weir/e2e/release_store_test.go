@@ -18,22 +18,25 @@ import (
 // The released binary stores state of each kind, and the current binary must find all of it.
 func TestReleasedDataOpens(t *testing.T) {
 	t.Parallel()
-	// Each of these ends the released broker, and returns the data folder for the current one.
-	endings := map[string]func(*Server) string{
-		"after a stop": func(s *Server) string {
+	// Each of these ends the released broker, and returns the data folder for the current one, and a folder with the same
+	// contents that the release can read.
+	endings := map[string]func(*Server) (data, released string){
+		"after a stop": func(s *Server) (data, released string) {
 			s.Stop()
-			return s.Data
+			return s.Data, s.Data
 		},
-		"after a kill": func(s *Server) string {
+		"after a kill": func(s *Server) (data, released string) {
 			s.Kill()
-			return s.Data
+			return s.Data, s.Data
 		},
-		"from a backup": func(s *Server) string {
-			file, data := filepath.Join(s.T.TempDir(), "backup.tar"), filepath.Join(s.T.TempDir(), "data")
+		"from a backup": func(s *Server) (data, released string) {
+			file := filepath.Join(s.T.TempDir(), "backup.tar")
+			data, released = filepath.Join(s.T.TempDir(), "data"), filepath.Join(s.T.TempDir(), "data")
 			mustRunVersion(s.T, s.Program, "backup", file, "--admin", s.Admin, "--data", s.Data)
 			s.Stop()
 			mustRunVersion(s.T, Binary(), "restore", file, "--data", data)
-			return data
+			mustRunVersion(s.T, s.Program, "restore", file, "--data", released)
+			return data, released
 		},
 	}
 	eachRelease(t, func(t *testing.T, r release) {
@@ -48,8 +51,9 @@ func TestReleasedDataOpens(t *testing.T) {
 				released.Connect("last").Retain("last", "stored", 1)
 
 				current := NewServer(t)
-				current.Data = end(released)
-				checkSameCounts(t, r, current.Data)
+				data, releasedData := end(released)
+				checkSameCounts(t, r, data, releasedData)
+				current.Data = data
 				current.Start()
 				for _, state := range storedStates {
 					state.check(current)
@@ -61,15 +65,15 @@ func TestReleasedDataOpens(t *testing.T) {
 	})
 }
 
-// checkSameCounts checks that weir store check finds the folder sound in both versions, with the same contents.
-func checkSameCounts(t *testing.T, r release, data string) {
+// checkSameCounts checks that weir store check finds each version's folder sound, with the same contents.
+func checkSameCounts(t *testing.T, r release, data, releasedData string) {
 	t.Helper()
-	summary := func(binary string) (fields map[string]any) {
+	summary := func(binary, data string) (fields map[string]any) {
 		Must(t, json.Unmarshal([]byte(mustRunVersion(t, binary, "store", "check", "--json", "--data", data)), &fields))
 		return fields
 	}
-	current := summary(Binary())
-	for field, want := range summary(r.binary()) {
+	current := summary(Binary(), data)
+	for field, want := range summary(r.binary(), releasedData) {
 		if !reflect.DeepEqual(current[field], want) {
 			t.Errorf("weir store check says %s: %v in the release, and %v in the current version", field, want, current[field])
 		}

@@ -33,7 +33,7 @@ func everyRecord() []store.Record {
 		NewForward(13, m, []uint32{14}),
 		DeletePartition{Queue: 15},
 		Barrier{},
-		&store.Publish{Message: m, RetainSeq: 1, Targets: []store.Target{{Queue: 16, DeliveryOptions: options}}},
+		&store.Publish{Message: m.WithProvenance(store.Provenance{Publisher: "c"}), RetainSeq: 1, Targets: []store.Target{{Queue: 16, DeliveryOptions: options}}},
 		&store.Progress{
 			Queue: 17, Inflight: store.Inflight{Sent: 18, Oldest: 19, Count: 20, Groups: []store.QueueID{21}},
 			Adopted: []store.Entry{{Message: m, DeliveryOptions: options, Ref: ref, Group: 22}}, Released: []store.Ref{ref}, Removed: []store.Ref{ref},
@@ -63,6 +63,21 @@ func TestRecordsKeepTheirEncoding(t *testing.T) {
 	records, err := readRecords(stored)
 	if want := encodeAll(everyRecord()); err != nil || !bytes.Equal(encodeAll(records), want) {
 		t.Errorf("%v; the records are now %x", err, want)
+	}
+}
+
+func TestMessagesKeepTheirProvenanceWhenTheyMoveBetweenQueues(t *testing.T) {
+	want := store.Provenance{ID: 1, ReceivedAt: 2, Publisher: "c"}
+	m := (&store.Message{Topic: []byte("t"), Provenance: want}).Keep()
+	expiry := store.ExpiryBound{Tail: 3, ExpiresFrom: 4}
+	records, err := readRecords(encodeAll([]store.Record{NewForward(1, m, nil), &store.Progress{Adopted: []store.Entry{{Message: m}}, Expiry: expiry}}))
+	if err != nil {
+		t.Fatal(err)
+	}
+	forward, _ := records[0].(Forward)
+	progress, _ := records[1].(*store.Progress)
+	if forward.Message.Provenance != want || progress.Adopted[0].Message.Provenance != want || progress.Expiry != expiry {
+		t.Errorf("%+v, %+v", forward, progress)
 	}
 }
 
