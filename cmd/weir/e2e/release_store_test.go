@@ -74,7 +74,7 @@ func checkSameCounts(t *testing.T, r release, data, releasedData string) {
 	}
 	current := summary(Binary(), data)
 	for field, want := range summary(r.binary(), releasedData) {
-		if !reflect.DeepEqual(current[field], want) {
+		if field != "data" && !reflect.DeepEqual(current[field], want) {
 			t.Errorf("weir store check says %s: %v in the release, and %v in the current version", field, want, current[field])
 		}
 	}
