@@ -136,7 +136,7 @@ func (c *Config) options(files descriptorLimits) (opts broker.Options, access br
 		limits.MaxConnections = most
 	}
 	opts = broker.Options{
-		Store:  store.Options{Dir: c.DataDir, MaxFiles: files.store},
+		Store:  store.Options{Dir: c.DataDir, MaxFiles: files.store, Linger: commitLinger},
 		Logger: c.Logger, Clock: broker.SystemClock{}, Limits: broker.Limits(limits), Hooks: c.Plugins,
 		SysInterval: max(c.SysInterval, 0), Version: c.Version,
 		Policy: broker.Policy{AllowAnonymous: c.AllowAnonymous, ReplaceForeignSessions: c.ReplaceForeignSessions, HideDenials: c.HideDenials},
@@ -195,3 +195,6 @@ func (b *Broker) Stats() Stats {
 		c.BufferedBytes, c.Incidents,
 	}
 }
+
+// commitLinger is how much later an acknowledgement may leave under a steady load, so that its fsync covers more messages.
+const commitLinger = 2 * time.Millisecond

@@ -99,7 +99,7 @@ func noOutput([][]byte) ([][]byte, bool) { return nil, false }
 func (c *conn) release() {
 	c.closed = true
 	c.unwatch()
-	c.op.Free()
+	c.loop.free(c.op)
 	c.op = nil
 	c.loop.remove(c)
 	_ = unix.Close(int(c.fd)) // the descriptor is released even if Close fails

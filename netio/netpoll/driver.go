@@ -6,11 +6,14 @@
 package netpoll
 
 import (
+	"runtime"
+
 	"github.com/weirmq/weir/netio"
 	"github.com/weirmq/weir/netio/internal/socket"
 )
 
 // New starts a driver with the given number of event loops.
 func New(loops int) (netio.Driver, error) {
-	return socket.NewDriver(loops, func(state *socket.LoopState) (socket.Loop, error) { return startLoop(state) })
+	spareProcs := runtime.GOMAXPROCS(0) > loops
+	return socket.NewDriver(loops, func(state *socket.LoopState) (socket.Loop, error) { return startLoop(state, spareProcs) })
 }

@@ -51,7 +51,7 @@ func (ln *listener) watch() error {
 func (ln *listener) unwatch() {
 	if ln.op != nil {
 		_ = ln.op.Control(netpoll.PollDetach) // fails only if the operator was not registered
-		ln.op.Free()
+		ln.loop.free(ln.op)
 		ln.op = nil
 	}
 }

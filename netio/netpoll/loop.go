@@ -26,13 +26,15 @@ type loop struct {
 
 	pipe    [2]int // writing a byte to the pipe wakes the poller
 	wrapped bool
+	waiter  waiter
 	buf     []byte
 	writer  socket.Writer
 	conns   []*conn
 }
 
-func startLoop(state *socket.LoopState) (*loop, error) {
-	l := &loop{state: state, done: make(chan error, 1), buf: make([]byte, readSize)}
+// startLoop starts a loop. spareProcs says that Go has more processors than the driver has loops.
+func startLoop(state *socket.LoopState, spareProcs bool) (*loop, error) {
+	l := &loop{state: state, done: make(chan error, 1), buf: make([]byte, readSize), waiter: waiter{spareProcs: spareProcs}}
 	var err error
 	if l.pipe, err = openPipe(); err != nil {
 		return nil, err
@@ -41,7 +43,7 @@ func startLoop(state *socket.LoopState) (*loop, error) {
 		return nil, errors.Join(err, l.closePipe())
 	}
 	l.queue.Signal = l.signal
-	l.wrapped = wrapBatches(l.poll, l.queue.ExpectDrain, l.queue.DrainAfter)
+	l.wrapped = wrapBatches(l.poll, batchHooks{l.queue.ExpectDrain, l.queue.DrainAfter, l.waiter.next})
 	op := l.poll.Alloc()
 	op.FD, op.OnRead = l.pipe[0], l.onSignal
 	go l.run()
@@ -96,6 +98,12 @@ func (l *loop) Stop() error {
 		return l.poll.Close()
 	})
 	return errors.Join(err, <-l.done)
+}
+
+// free frees an operator.
+func (l *loop) free(op *netpoll.FDOperator) {
+	op.Free()
+	l.waiter.freed++
 }
 
 func (l *loop) add(c *conn) {

@@ -3,7 +3,7 @@ package netpoll
 import (
 	"reflect"
 	"syscall"
-	_ "unsafe" // for go:linkname
+	"unsafe"
 
 	"github.com/cloudwego/netpoll"
 )
@@ -38,12 +38,20 @@ func newPoller() (netpoll.Poll, error) {
 // maxBatch limits the number of events that are handled before the queued writes run.
 const maxBatch = 512
 
-// wrapBatches makes the poller call the functions before and after around each batch of events. It
-// reports false if the poller does not allow that, as on kqueue.
-func wrapBatches(p netpoll.Poll, before func(), after func(events int)) bool {
+// batchHooks are called around each batch of events.
+type batchHooks struct {
+	before func()
+	after  func(events int)
+	// next may wait for the next batch in netpoll's place, and put up to most events at the given address. It returns
+	// their number, or 0 to leave the wait to netpoll.
+	next func(epoll int, events unsafe.Pointer, most int) int
+}
+
+// wrapBatches makes the poller call the hooks. It reports false if the poller does not allow that, as on kqueue.
+func wrapBatches(p netpoll.Poll, hooks batchHooks) bool {
 	fields := reflect.ValueOf(p).Elem()
-	handlerField, resetField := fields.FieldByName("Handler"), fields.FieldByName("Reset")
-	if !handlerField.IsValid() || !resetField.IsValid() {
+	handlerField, resetField, fdField := fields.FieldByName("Handler"), fields.FieldByName("Reset"), fields.FieldByName("fd")
+	if !handlerField.IsValid() || !resetField.IsValid() || !fdField.CanInt() {
 		return false
 	}
 	t := handlerField.Type()
@@ -55,13 +63,20 @@ func wrapBatches(p netpoll.Poll, before func(), after func(events int)) bool {
 	// The events' type is unexported. The wrong element type is harmless, because the elements are
 	// not accessed here.
 	handler := (*func([]byte) bool)(handlerField.Addr().UnsafePointer())
-	dispatch := *handler
+	dispatch, epoll := *handler, int(fdField.Int())
 	*handler = func(events []byte) (closed bool) {
-		before()
-		if closed = dispatch(events); !closed {
-			after(len(events))
+		for len(events) > 0 {
+			hooks.before()
+			if dispatch(events) {
+				return true
+			}
+			hooks.after(len(events))
+			if len(events) == cap(events) { // netpoll may want to enlarge the batch
+				break
+			}
+			events = events[:hooks.next(epoll, unsafe.Pointer(unsafe.SliceData(events)), cap(events))]
 		}
-		return closed
+		return false
 	}
 
 	// netpoll calls Reset to double the batch size whenever a batch was full. Reset also gives each

@@ -7,7 +7,7 @@ import (
 )
 
 func TestPollerBatchesCanBeWrapped(t *testing.T) {
-	l, err := startLoop(new(socket.LoopState))
+	l, err := startLoop(new(socket.LoopState), false)
 	if err != nil {
 		t.Fatal(err)
 	}

@@ -3,6 +3,7 @@ package netpoll
 import (
 	"errors"
 	"syscall"
+	"unsafe"
 
 	"github.com/cloudwego/netpoll"
 	"golang.org/x/sys/unix"
@@ -28,3 +29,7 @@ func detach(poll netpoll.Poll, op *netpoll.FDOperator) {
 	}
 	_ = poll.Control(op, netpoll.PollDetach)
 }
+
+// pollEvents and waitForEvents are never called, since the batches of a kqueue cannot be wrapped.
+func pollEvents(int, unsafe.Pointer, int) int    { return 0 }
+func waitForEvents(int, unsafe.Pointer, int) int { return 0 }

@@ -126,8 +126,8 @@ type persistentState struct {
 	lastReplay   uint64
 	maybeSent    store.MaybeSent
 	returned     int32 // how many of inflight.Count went back to their groups since the last Attach
-	// urgent is set if progress needs a commit of its own. It does not if it only records acknowledgements, unless
-	// publishers may be waiting for the room that those make.
+	// urgent is set if progress needs a commit of its own. It does not if it only records messages that were sent
+	// early, or acknowledgements, unless publishers may be waiting for the room that those make.
 	urgent bool
 }
 
@@ -263,7 +263,10 @@ func (s *Session) AppendChanges(others ...store.Record) store.LSN {
 		return s.env.Journal.Append(others...)
 	}
 	records := slices.Clip(others)
-	onlyAcknowledged := len(others) == 0 && !d.urgent && len(s.replays()) == 0 && len(d.endedReplays) == 0
+	if len(others) == 0 && d.progress != nil {
+		records = d.progress.Room()
+	}
+	mayWait := len(others) == 0 && !d.urgent && len(s.replays()) == 0 && len(d.endedReplays) == 0
 	if d.progress != nil {
 		if s.link != nil {
 			s.window.summarize(&d.inflight)
@@ -276,7 +279,7 @@ func (s *Session) AppendChanges(others ...store.Record) store.LSN {
 	}
 	switch {
 	case len(records) == 0:
-	case onlyAcknowledged: // if a crash loses this record, the client only gets those messages again
+	case mayWait: // a lost acknowledgement only repeats a message, and the publisher of an early message asks for its commit
 		d.lsn = s.env.Journal.AppendDeferred(records...)
 	default:
 		d.lsn, d.urgent = s.env.Journal.Append(records...), false
@@ -287,7 +290,7 @@ func (s *Session) AppendChanges(others ...store.Record) store.LSN {
 // progress returns the record that collects changes until the next AppendChanges.
 func (s *Session) progress() *store.Progress {
 	if s.disk.progress == nil {
-		s.disk.progress = &store.Progress{Queue: s.disk.Queue}
+		s.disk.progress = store.NewProgress(s.disk.Queue)
 		s.requestFlush()
 	}
 	return s.disk.progress

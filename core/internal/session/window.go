@@ -173,7 +173,7 @@ func (s *Session) adopt(e *store.Entry) {
 	e.Ref = store.Ref{Seq: d.inflight.Sent, Slot: d.lastSlot, Size: uint32(e.Weight()), PacketID: s.nextID()}
 	d.Bytes += int64(e.Size)
 	p := s.progress()
-	p.Adopted, d.urgent = append(p.Adopted, *e), true
+	p.Adopted = append(p.Adopted, *e)
 }
 
 // track adds a delivery to the window. A clean session that retries on a timer also keeps the message, since it

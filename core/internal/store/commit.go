@@ -26,10 +26,13 @@ func (s *Store) commitLoop() {
 	defer b.writes.Close()
 	defer s.reclaimer.stop()
 	var taken journalBatch
+	linger := lingerer{most: s.opts.Linger}
 	for {
 		busy := b.hasCleanup() || b.checkpoint.running()
 		if busy {
 			runtime.Gosched() // work that nobody waits for must not keep an event loop from its processor
+		} else {
+			linger.afterCommit(&s.journal)
 		}
 		if !s.take(&taken, !busy) {
 			break

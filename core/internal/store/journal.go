@@ -168,6 +168,8 @@ func (j *journal) markDurable(lsn LSN, records []Record) {
 	for _, r := range records {
 		if o, ok := r.(commitObserver); ok {
 			o.Committed()
+		} else if p, ok := r.(*Progress); ok {
+			p.recycle()
 		}
 	}
 	j.mu.Lock()

@@ -34,13 +34,35 @@ type Message struct {
 // Keep returns the kept form of m, which owns its bytes. A borrowed message is copied only by the first call.
 func (m *Message) Keep() *Message {
 	if m.kept == nil {
-		k := &Message{ExpiresAt: m.ExpiresAt, QoS: m.QoS, Retain: m.Retain, SampledAt: m.SampledAt, Provenance: m.Provenance}
+		k, b := allocateMessage(m.Size())
+		k.ExpiresAt, k.QoS, k.Retain, k.SampledAt, k.Provenance = m.ExpiresAt, m.QoS, m.Retain, m.SampledAt, m.Provenance
 		t, p := len(m.Topic), len(m.Topic)+len(m.Properties)
-		b := append(append(append(make([]byte, 0, m.Size()), m.Topic...), m.Properties...), m.Payload...)
-		k.Topic, k.Properties, k.Payload = b[:t:t], b[t:p:p], b[p:]
+		b = append(append(append(b, m.Topic...), m.Properties...), m.Payload...)
+		k.Topic, k.Properties, k.Payload = b[:t:t], b[t:p:p], b[p:len(b):len(b)]
 		k.kept, m.kept = k, k
 	}
 	return m.kept
+}
+
+// allocateMessage returns an empty message, and room for size bytes. A small message gets both from one allocation.
+func allocateMessage(size int) (*Message, []byte) {
+	switch {
+	case size <= 64:
+		both := new(messageWith[[64]byte])
+		return &both.Message, both.bytes[:0]
+	case size <= 128:
+		both := new(messageWith[[128]byte])
+		return &both.Message, both.bytes[:0]
+	case size <= 256:
+		both := new(messageWith[[256]byte])
+		return &both.Message, both.bytes[:0]
+	}
+	return new(Message), make([]byte, 0, size)
+}
+
+type messageWith[Bytes any] struct {
+	Message
+	bytes Bytes
 }
 
 // Kept reports whether m has a kept form already, so that Keep would copy nothing.

@@ -1,5 +1,7 @@
 package store
 
+import "sync"
+
 // Progress records what a session or group has done with the entries of its queue. Only that session or group removes
 // entries, and it must remove each only once, because bodies are reference-counted.
 type Progress struct {
@@ -15,6 +17,34 @@ type Progress struct {
 	Removed  []Ref
 	// Expiry, unless it is zero, is what a look at the whole queue has found.
 	Expiry ExpiryBound
+
+	pooled bool
+	room   [1]Record
+}
+
+var progressPool sync.Pool
+
+// NewProgress returns an empty Progress, which the store reuses after its commit.
+func NewProgress(q QueueID) *Progress {
+	p, _ := progressPool.Get().(*Progress)
+	if p == nil {
+		p = &Progress{pooled: true}
+	}
+	p.Queue = q
+	return p
+}
+
+// Room returns an empty list with room for p, so that the Append of p alone needs no allocation.
+func (p *Progress) Room() []Record { return p.room[:0] }
+
+// recycle is called once p has been committed.
+func (p *Progress) recycle() {
+	if !p.pooled || cap(p.Adopted) > 4 || cap(p.Removed) > 64 {
+		return
+	}
+	clear(p.Adopted)
+	p.Inflight, p.Expiry, p.Adopted, p.Released, p.Removed = Inflight{}, ExpiryBound{}, p.Adopted[:0], nil, p.Removed[:0]
+	progressPool.Put(p)
 }
 
 // ExpiryBound replaces a Position's ExpiresFrom, provided that the queue has not grown beyond Tail meanwhile.

@@ -168,6 +168,15 @@ func (f *retryFile) Write(p []byte) (written int, err error) {
 	return written, err
 }
 
+func (f *retryFile) WriteAt(p []byte, offset int64) (written int, err error) {
+	err = f.fs.retryWrite(f.name, func() error {
+		n, err := f.File.WriteAt(p[written:], offset+int64(written))
+		written += n
+		return err
+	})
+	return written, err
+}
+
 func (f *retryFile) Sync() error     { return f.synced(f.File.Sync()) }
 func (f *retryFile) SyncData() error { return f.synced(f.File.SyncData()) }
 

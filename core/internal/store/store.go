@@ -46,6 +46,8 @@ type Options struct {
 	MaxFiles int
 	// Node is the name of the cluster node that uses the store as its replica. It is empty for a single broker.
 	Node string
+	// Linger is the longest time for which a single broker's commit may wait for more records; see lingerer.
+	Linger time.Duration
 	// LogSizes may be zero, for the defaults.
 	LogSizes LogSizes
 }

@@ -26,6 +26,7 @@ type Log struct {
 	frame          Frame
 	current        File
 	file           vfs.File
+	fileSize       int64
 	previousLength uint32
 	mark           vfs.File // nil if the commit mark cannot be written
 	markBuf        []byte
@@ -98,11 +99,20 @@ func (l *Log) Commit() error {
 	return nil
 }
 
+// An fsync is cheaper if the file has not grown, since the file system then has no metadata to write. So a small frame that
+// makes the file grow is followed by zeros, which the next frames overwrite.
+const maxPaddedFrame, padding = 8 << 10, 64 << 10
+
 // writeSynced appends the bytes that bring the log to end, syncs them, and updates the commit mark.
 func (l *Log) writeSynced(b []byte, end Position) error {
-	if _, err := l.file.Write(b); err != nil {
+	at := int64(end.Offset) - int64(len(b))
+	if int64(end.Offset) > l.fileSize && len(b) > headerSize && len(b) <= maxPaddedFrame {
+		b = append(b, make([]byte, padding)...)
+	}
+	if _, err := l.file.WriteAt(b, at); err != nil {
 		return err
 	}
+	l.fileSize = max(l.fileSize, at+int64(len(b)))
 	if err := l.file.SyncData(); err != nil {
 		return err
 	}
@@ -119,7 +129,7 @@ func (l *Log) Rotate() (err error) {
 		return err
 	}
 	f := l.folder
-	l.previousLength, l.current = l.End().Offset, File{l.current.Number + 1, rand.Uint32() | 1}
+	l.previousLength, l.fileSize, l.current = l.End().Offset, 0, File{l.current.Number + 1, rand.Uint32() | 1}
 	if l.file, err = f.fs.Create(f.path(l.current.Name()), vfs.WriteCategoryUnspecified); err != nil {
 		return err
 	}
