@@ -16,19 +16,28 @@ func (b *Broker) journalIfNeeded(r *router, m *store.Message, from *origin, writ
 		return 0
 	}
 
-	p := &publication{b: b, at: now}
-	p.Message, p.Targets, p.stored = m.Keep(), p.firstTarget[:0], p.firstStored[:0]
-	volatileGroupWaits := p.addRecipients(r.Recipients)
+	var record store.Record
+	var p *store.Publish
+	volatileGroupWaits := false
+	if anyWaits {
+		waiting := &publication{b: b, at: now}
+		waiting.Targets, waiting.stored = waiting.firstTarget[:0], waiting.firstStored[:0]
+		record, p, volatileGroupWaits = waiting, &waiting.Publish, waiting.addRecipients(r.Recipients)
+	} else {
+		p = new(store.Publish)
+		record = p
+	}
+	p.Message = m.Keep()
 	if retain {
 		p.RetainSeq = b.retained.NextSeq()
 	}
 	switch {
 	case from.commitWith != nil:
-		lsn = b.store.Append(p, from.commitWith)
+		lsn = b.store.Append(record, from.commitWith)
 	case m.QoS == 0 && !anyWaits: // a retained message that is not acknowledged
-		lsn = b.store.AppendDeferred(p)
+		lsn = b.store.AppendDeferred(record)
 	default:
-		lsn = b.store.Append(p)
+		lsn = b.store.Append(record)
 	}
 	if retain {
 		b.retained.Appended(p.Message, lsn, now)

@@ -63,9 +63,9 @@ func (w *window) add(f inflightDelivery) {
 // summarize updates every field of at except Sent. It rebuilds at.Groups only when that is more than twice as long as
 // the window, which keeps the amortized cost low.
 func (w *window) summarize(at *store.Inflight) {
-	at.Oldest, at.Count = 0, uint64(w.Len())
+	at.Oldest, at.OldestSlot, at.Count = 0, 0, uint64(w.Len())
 	if w.Len() > 0 {
-		at.Oldest = w.At(0).Seq
+		at.Oldest, at.OldestSlot = w.At(0).Seq, w.At(0).Slot
 	}
 	if len(at.Groups) > 2*w.Len() {
 		at.Groups = nil

@@ -1,5 +1,7 @@
 package store
 
+import "github.com/weirmq/weir/core/internal/borrow"
+
 // Publish adds a message to queues, and may also retain it.
 type Publish struct {
 	// Message must be a kept message.
@@ -24,7 +26,7 @@ func (p *Publish) weight() int { return 256 + p.Extra + p.Message.Size() + 128*l
 
 func (p *Publish) apply(b *batch) {
 	if p.RetainSeq != 0 {
-		b.pendingRetained[string(p.Message.Topic)] = p
+		b.pendingRetained[borrow.String(p.Message.Topic)] = p
 		b.lastRetainSeq = p.RetainSeq
 	}
 	var body, refs uint64

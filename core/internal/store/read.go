@@ -138,7 +138,7 @@ func (s *Store) ReadInflight(q QueueID, f Inflight) (entries []Entry, err error)
 		}
 	}
 	s.stateMu.Unlock()
-	err = scan(s.db, entryKey(nil, q, f.Oldest, 0), entryKey(nil, q, f.Sent+1, 0), func(key []byte, d *decoder) bool {
+	err = scan(s.db, entryKey(nil, q, f.Oldest, f.OldestSlot), entryKey(nil, q, f.Sent+1, 0), func(key []byte, d *decoder) bool {
 		entries = append(entries, d.entry(key))
 		return true
 	})

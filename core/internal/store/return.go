@@ -26,7 +26,7 @@ func (r *ReturnToGroup) apply(b *batch) {
 func (b *batch) adoptedFrom(group QueueID, q *queue) (entries []Entry) {
 	payloads := payloadReader{store: b.store}
 	defer payloads.close()
-	b.check(scan(b.db, entryKey(nil, q.id, q.Oldest, 0), entryKey(nil, q.id, q.Sent+1, 0), func(key []byte, d *decoder) bool {
+	b.check(scan(b.db, entryKey(nil, q.id, q.Oldest, q.OldestSlot), entryKey(nil, q.id, q.Sent+1, 0), func(key []byte, d *decoder) bool {
 		e := d.entry(key)
 		if _, removed := b.removedAdopted[adoptedID{q.id, e.Seq, e.Slot}]; e.Group == group && !removed {
 			var err error

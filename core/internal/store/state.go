@@ -22,6 +22,9 @@ type Position struct {
 // can start.
 type Inflight struct {
 	Sent, Oldest, Count uint64
+	// OldestSlot is the Slot of the first inflight entry. It lets a scan skip the deleted entries that were adopted
+	// earlier under the same Seq. It is not part of a stored position, and 0 is always correct.
+	OldestSlot uint64
 	// Groups has the Entry.Group of every inflight entry, and perhaps other groups too. The slice is immutable.
 	Groups []QueueID
 }

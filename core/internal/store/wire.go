@@ -117,10 +117,7 @@ func (p *Progress) append(f Fields) Fields {
 	for i := range p.Adopted {
 		f = f.Provenance(p.Adopted[i].Message)
 	}
-	if p.Expiry.Tail != 0 {
-		f = f.Ints(p.Expiry.Tail, uint64(p.Expiry.ExpiresFrom))
-	}
-	return f
+	return f.Ints(p.Inflight.OldestSlot, p.Expiry.Tail, uint64(p.Expiry.ExpiresFrom))
 }
 
 func (r *Ref) append(f Fields) Fields {
@@ -230,7 +227,7 @@ func (d *decoder) progress() *Progress {
 		p.Adopted[i].Message.Provenance = d.provenance()
 	}
 	if len(d.b) > 0 {
-		p.Expiry = ExpiryBound{d.uint(), d.time()}
+		p.Inflight.OldestSlot, p.Expiry = d.uint(), ExpiryBound{d.uint(), d.time()}
 	}
 	return p
 }
