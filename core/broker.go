@@ -9,13 +9,13 @@ import (
 	"fmt"
 	"log/slog"
 	"math"
-	"runtime"
 	"sync"
 	"time"
 
 	"github.com/weirmq/weir/core/internal/admin"
 	"github.com/weirmq/weir/core/internal/broker"
 	"github.com/weirmq/weir/core/internal/store"
+	"github.com/weirmq/weir/internal/cores"
 	"github.com/weirmq/weir/netio"
 	"github.com/weirmq/weir/netio/memory"
 	"github.com/weirmq/weir/netio/netpoll"
@@ -89,7 +89,7 @@ func New(config Config) (_ *Broker, err error) {
 			err = errors.Join(err, b.driver.Close())
 		}
 	}()
-	loops := runtime.GOMAXPROCS(0)
+	loops := cores.Count()
 	if b.driver != nil {
 		loops = b.driver.Loops()
 	}

@@ -4,10 +4,10 @@ import (
 	"cmp"
 	"context"
 	"fmt"
-	"runtime"
 	"sync"
 	"time"
 
+	"github.com/weirmq/weir/internal/cores"
 	"github.com/weirmq/weir/sdk/go/hook"
 )
 
@@ -32,7 +32,7 @@ func Native(hooks hook.Hooks, options NativeOptions) Plugin {
 	ctx, interrupt := context.WithCancel(context.Background())
 	return &native{
 		hooks: hooks, NativeOptions: options, ctx: ctx, interrupt: interrupt,
-		slots: make(chan struct{}, cmp.Or(options.Concurrency, 4*runtime.GOMAXPROCS(0))),
+		slots: make(chan struct{}, cmp.Or(options.Concurrency, 4*cores.Count())),
 	}
 }
 

@@ -7,10 +7,10 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"runtime"
 	"strings"
 	"time"
 
+	"github.com/weirmq/weir/internal/cores"
 	"github.com/weirmq/weir/plugins"
 	"github.com/weirmq/weir/wasm/internal/meter"
 )
@@ -43,7 +43,7 @@ const (
 
 func (o *Options) applyDefaults() error {
 	o.Memory, o.Fuel, o.Timeout = cmp.Or(o.Memory, 64<<20), cmp.Or(o.Fuel, defaultFuel), cmp.Or(o.Timeout, 5*time.Second)
-	o.Instances = cmp.Or(o.Instances, min(runtime.GOMAXPROCS(0)+2, maxInstances))
+	o.Instances = cmp.Or(o.Instances, min(cores.Count()+2, maxInstances))
 	switch {
 	case o.Memory < pageSize || o.Memory > maxMemory:
 		return fmt.Errorf("the memory limit must be from 64 KiB to 2 GiB, not %d bytes", o.Memory)

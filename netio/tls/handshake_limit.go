@@ -3,12 +3,12 @@ package tls
 import (
 	"cmp"
 	"container/list"
-	"runtime"
 	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
 
+	"github.com/weirmq/weir/internal/cores"
 	"github.com/weirmq/weir/netio"
 )
 
@@ -30,7 +30,7 @@ const (
 // connections that have not. While any connection waits, handshakes that have waited for their
 // peers for four seconds fail, the slowest first.
 //
-// At most GOMAXPROCS/2 handshakes compute at once, which leaves time for the event loops. A
+// At most one handshake for every two cores computes at a time, which leaves time for the event loops. A
 // handshake that the server has already replied to does not have to wait behind all the new handshakes.
 type Handshakes struct {
 	limit int
@@ -50,7 +50,7 @@ func NewHandshakes(limit int) *Handshakes {
 	if limit <= 0 {
 		limit = defaultLimit
 	}
-	share := max(runtime.GOMAXPROCS(0)/2, 1)
+	share := max(cores.Count()/2, 1)
 	return &Handshakes{limit: limit, starting: make(chan struct{}, share), computing: make(chan struct{}, share)}
 }
 

@@ -14,7 +14,7 @@ import (
 
 func newDriver(loops int) (netio.Driver, error) {
 	multishots := newMultishotAccepts()
-	d, err := socket.NewDriver(loops, func(state *socket.LoopState) (socket.Loop, error) { return startLoop(state, multishots) })
+	d, err := socket.NewDriver(loops, func(state *socket.LoopState) (socket.Loop, error) { return startLoop(state, multishots, loops) })
 	if call, ok := errors.AsType[*os.SyscallError](err); ok {
 		if cause := explain(call.Err, sysctl("kernel/io_uring_disabled"), sysctl("kernel/osrelease")); cause != "" {
 			return nil, fmt.Errorf("%s (%w)", cause, call)

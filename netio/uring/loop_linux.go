@@ -53,8 +53,8 @@ type loop struct {
 	stopping   bool
 }
 
-func startLoop(state *socket.LoopState, multishots *multishotAccepts) (*loop, error) {
-	l := &loop{state: state, multishots: multishots, done: make(chan error, 1), scheduler: newScheduler(), buf: make([]byte, readSize)}
+func startLoop(state *socket.LoopState, multishots *multishotAccepts, loops int) (*loop, error) {
+	l := &loop{state: state, multishots: multishots, done: make(chan error, 1), scheduler: newScheduler(loops), buf: make([]byte, readSize)}
 	l.queue.Signal = l.signal
 	started := make(chan error)
 	go func() {

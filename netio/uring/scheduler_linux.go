@@ -31,8 +31,9 @@ type scheduler struct {
 	checkedAt time.Time
 }
 
-func newScheduler() (s scheduler) {
-	if runtime.GOMAXPROCS(0) <= fewProcs {
+// newScheduler returns the scheduler for one of the given number of loops. It has nothing to do if a processor is spare.
+func newScheduler(loops int) (s scheduler) {
+	if procs := runtime.GOMAXPROCS(0); procs <= min(fewProcs, loops) {
 		s.runnable[0].Name = "/sched/goroutines/runnable:goroutines"
 	}
 	return s

@@ -8,11 +8,11 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"runtime"
 	"time"
 
 	"github.com/lestrrat-go/jwx/v3/jws"
 
+	"github.com/weirmq/weir/internal/cores"
 	"github.com/weirmq/weir/plugins"
 	"github.com/weirmq/weir/sdk/go/hook"
 )
@@ -48,8 +48,8 @@ func New(ctx context.Context, options Options, host *plugins.Host) (plugins.Plug
 	if options.Leeway < 0 {
 		return nil, errors.New("the JWT leeway cannot be negative")
 	}
-	cores := max(1, runtime.GOMAXPROCS(0)/2) // leave the other cores for routing messages
-	v := &verifier{Options: options, slots: make(chan struct{}, cores)}
+	share := max(1, cores.Count()/2) // leave the other cores for routing messages
+	v := &verifier{Options: options, slots: make(chan struct{}, share)}
 	if err := v.loadKeys(ctx, host); err != nil {
 		return nil, err
 	}
@@ -61,7 +61,7 @@ func New(ctx context.Context, options Options, host *plugins.Host) (plugins.Plug
 	plugin := plugins.Native(hooks, plugins.NativeOptions{
 		// Concurrency exceeds maxWaiting, so that logins that wait for the key set cannot block the
 		// other logins.
-		Inline: hooks.Kinds() &^ hook.Authenticate, Concurrency: maxWaiting + 4*cores, Timeout: 30 * time.Second,
+		Inline: hooks.Kinds() &^ hook.Authenticate, Concurrency: maxWaiting + 4*share, Timeout: 30 * time.Second,
 	})
 	if v.set == nil {
 		return plugin, nil

@@ -4,11 +4,11 @@ package passwd
 
 import (
 	"context"
-	"runtime"
 	"time"
 
 	"golang.org/x/sync/semaphore"
 
+	"github.com/weirmq/weir/internal/cores"
 	"github.com/weirmq/weir/internal/pwfile"
 	"github.com/weirmq/weir/plugins"
 	"github.com/weirmq/weir/sdk/go/hook"
@@ -33,9 +33,9 @@ func Load(path string) (plugins.Plugin, error) {
 	if err != nil {
 		return nil, err
 	}
-	cores := max(1, runtime.GOMAXPROCS(0)/2) // leave the other cores for routing messages
-	a := &authenticator{file: file, cores: cores, freeCores: semaphore.NewWeighted(int64(cores))}
-	return plugins.Native(hook.Hooks{Authenticate: a.authenticate}, plugins.NativeOptions{Concurrency: cores, Timeout: timeout}), nil
+	share := max(1, cores.Count()/2) // leave the other cores for routing messages
+	a := &authenticator{file: file, cores: share, freeCores: semaphore.NewWeighted(int64(share))}
+	return plugins.Native(hook.Hooks{Authenticate: a.authenticate}, plugins.NativeOptions{Concurrency: share, Timeout: timeout}), nil
 }
 
 type authenticator struct {

@@ -29,6 +29,8 @@ type worker struct {
 	message    store.Message
 	properties mqtt.Properties
 	bufs       [][]byte
+	// earlyAcks has the packet ids of the current read's messages that have been sent early; see deferEarlyAck.
+	earlyAcks []uint16
 	// call is reused for the publish hooks. pairs and transformed are scratch space for the properties of its message.
 	call        plugins.Call
 	pairs       hook.Pairs

@@ -79,6 +79,7 @@ func (c *conn) handleEviction(reason mqtt.Reason) {
 
 // fail reports an incident and ends the connection. An MQTT 5 client is told the reason.
 func (c *conn) fail(what incident.Kind, reason mqtt.Reason, why string) {
+	c.acknowledgeEarly()
 	c.report(what, why)
 	c.closeWithReason(reason, why, why)
 }

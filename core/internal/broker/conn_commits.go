@@ -83,9 +83,9 @@ func (c *conn) checkDurable(lsn store.LSN) bool {
 // unacked returns how many of the connection's PUBACKs and PUBRECs wait for a commit and count against Receive Maximum.
 func (c *conn) unacked() int {
 	if c.commits == nil {
-		return 0
+		return len(c.w.earlyAcks)
 	}
-	return c.commits.unacked.count(c.w.b.store.Durable())
+	return len(c.w.earlyAcks) + c.commits.unacked.count(c.w.b.store.Durable())
 }
 
 // heldAcks counts the acknowledgements that wait for a commit, for each batch. Two slots are enough, because at most
@@ -95,12 +95,12 @@ type heldAcks [2]struct {
 	n   int
 }
 
-func (h *heldAcks) add(lsn store.LSN) {
+func (h *heldAcks) add(lsn store.LSN, n int) {
 	slot := &h[lsn%2]
 	if slot.lsn != lsn {
 		slot.lsn, slot.n = lsn, 0
 	}
-	slot.n++
+	slot.n += n
 }
 
 func (h *heldAcks) count(durable store.LSN) (n int) {

@@ -109,13 +109,19 @@ func (c *conn) consume(p []byte) []byte {
 			c.failProtocol(err)
 		}
 	}
-	c.w.endBatch(c.w.now.wall)
+	c.endPublishes()
 	c.w.in.add(c.w.publishes, c.w.packets, 0)
 	c.w.publishes, c.w.packets, c.w.message = 0, 0, store.Message{}
 	if c.phase > open {
 		return nil
 	}
 	return p
+}
+
+// endPublishes finishes the work that consecutive PUBLISH packets have shared.
+func (c *conn) endPublishes() {
+	c.w.endBatch(c.w.now.wall)
+	c.acknowledgeEarly()
 }
 
 // packetLimit returns the size of the largest packet that is accepted now. Until the CONNACK, MaxConnectSize applies
@@ -197,7 +203,7 @@ func (c *conn) handle(h mqtt.Header, input []byte) error {
 	if h.Type == mqtt.PUBLISH {
 		return c.onPublish(h, packet, input[h.Size:])
 	}
-	c.w.endBatch(c.w.now.wall)
+	c.endPublishes()
 	switch h.Type {
 	case mqtt.PUBACK, mqtt.PUBREC, mqtt.PUBREL, mqtt.PUBCOMP:
 		return c.onAck(h, packet)

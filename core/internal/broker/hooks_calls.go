@@ -66,6 +66,7 @@ func (c *conn) pollWait() bool {
 		}
 		c.wait = nil
 		wait.then()
+		c.acknowledgeEarly()
 	}
 	return false
 }

@@ -37,6 +37,9 @@ func (c *conn) checkPacketID(p *mqtt.Publish, m *store.Message) bool {
 	if p.QoS == 1 && !v5 {
 		return true
 	}
+	if p.QoS == 2 {
+		c.acknowledgeEarly()
+	}
 	c.mu.Lock()
 	repeated, open := p.QoS == 2 && c.client.session.IsDuplicate(p.ID, p.Dup), c.client.session.UnreleasedCount()
 	if repeated {
@@ -95,9 +98,14 @@ func (c *conn) routeAndAck(p *mqtt.Publish, m *store.Message) {
 		c.routedInCluster(&from)
 	}
 	c.journaled(result.lsn)
-	if result.reason != mqtt.Success {
+	switch {
+	case result.reason != mqtt.Success:
 		c.refusePublish(p, m, result)
-	} else if p.QoS > 0 {
+	case result.early && p.QoS == 1:
+		c.deferEarlyAck(p.ID)
+	case result.early: // a transform has raised the message from QoS 0
+		c.journaled(c.w.journalEarly(c.w.b.store))
+	case p.QoS > 0:
 		c.acknowledge(p, result.lsn)
 	}
 }
@@ -106,20 +114,28 @@ func (c *conn) acknowledge(p *mqtt.Publish, lsn store.LSN) {
 	if p.QoS == 0 {
 		return
 	}
-	b := c.w.b
+	c.acknowledgeEarly()
 	c.mu.Lock()
 	if p.QoS == 2 {
 		c.client.session.AddReceivedID(p.ID)
 	}
 	c.ack(lsn, publishAckType(p.QoS), p.ID, mqtt.Success)
 	c.mu.Unlock()
-	// Acknowledgements that wait for the disk count toward the Receive Maximum. The session counts an MQTT 5 client's
-	// QoS 2 messages itself. A 3.x client knows no such limit, so it is paused in place of being disconnected.
-	if v5 := c.link.Version == mqtt.V5; lsn != 0 && (p.QoS == 1 || !v5) {
-		c.ensureCommits().unacked.add(lsn)
-		if !v5 && c.unacked() >= b.limits.ReceiveMaximum {
-			c.commits.awaited = lsn
-		}
+	// The session counts an MQTT 5 client's QoS 2 messages itself.
+	if lsn != 0 && (p.QoS == 1 || c.link.Version != mqtt.V5) {
+		c.countHeldAcks(lsn, 1)
+	}
+}
+
+// countHeldAcks counts n acknowledgements that wait for lsn toward the Receive Maximum. A 3.x client knows no such limit,
+// so it is paused in place of being disconnected.
+func (c *conn) countHeldAcks(lsn store.LSN, n int) {
+	if lsn <= c.w.b.store.Durable() {
+		return
+	}
+	c.ensureCommits().unacked.add(lsn, n)
+	if c.link.Version != mqtt.V5 && c.unacked() >= c.w.b.limits.ReceiveMaximum {
+		c.commits.awaited = lsn
 	}
 }
 

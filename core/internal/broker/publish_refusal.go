@@ -34,6 +34,7 @@ func (c *conn) nack(p *mqtt.Publish, reason mqtt.Reason, why string) {
 	if p.QoS == 0 {
 		return
 	}
+	c.acknowledgeEarly()
 	packet := c.replyWithReasonString(why, func(props mqtt.Properties) []byte {
 		return (&mqtt.Ack{Type: publishAckType(p.QoS), ID: p.ID, Reason: reason, Properties: props}).Append(nil, c.link.Version)
 	})

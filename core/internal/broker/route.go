@@ -51,6 +51,8 @@ type routeResult struct {
 	refusal incident.Kind
 	// postponed says that nothing has been done, and that the publisher is to try again after the next commit.
 	postponed bool
+	// early says that the message has only been sent early, so that the LSN has yet to come from router.journalEarly.
+	early bool
 }
 
 // route sends m to its subscribers. Those for whom it is stored get it from the committer, unless it can be sent early; see
@@ -100,7 +102,11 @@ func (b *Broker) routeRetained(r *router, m *store.Message, from *origin, now st
 func (b *Broker) routeOffLoop(m *store.Message, from *origin, now store.Time) routeResult {
 	r, _ := b.routers.Get().(*router)
 	defer b.routers.Put(r)
-	return b.route(r, m, from, now)
+	result := b.route(r, m, from, now)
+	if result.early {
+		result.lsn = r.journalEarly(b.store)
+	}
+	return result
 }
 
 // deliverAdmitted carries out the admission of m: it appends m to the journal if that is needed, and delivers it to the
@@ -119,10 +125,12 @@ func (b *Broker) deliverAdmitted(r *router, m *store.Message, from *origin, admi
 		return routeResult{postponed: true}
 	}
 	if admitted.stored && maySendEarly(m, from, r.Recipients) {
-		result.lsn, admitted.stored = r.sendEarly(m, now)
+		admitted.stored = r.sendEarly(m, now)
+		result.early = !admitted.stored && !admitted.retain
 	}
 	if writes := admitted.stored || admitted.retain || from.commitWith != nil; writes || from.barrier.persistent != 0 {
-		result.lsn = max(result.lsn, b.journalIfNeeded(r, m, from, writes, admitted.retain, now))
+		r.journalEarly(b.store) // first, to keep the publisher's order in the journal
+		result.lsn = b.journalIfNeeded(r, m, from, writes, admitted.retain, now)
 	}
 	r.unwrittenOutput += session.PrepareFanout(m, len(r.Recipients))
 	for i := range r.Recipients {

@@ -20,6 +20,9 @@ type router struct {
 	routing.Matcher[client, sharedsub.Group]
 	batch fanoutBatch
 	ids   store.IDBlock
+	// early lists the sessions whose early messages are not in the journal yet. earlyLSN covers the others.
+	early    []earlySession
+	earlyLSN store.LSN
 	// unwrittenOutput is how many bytes have gone to outputs since the loop last stopped to write them.
 	unwrittenOutput int
 

@@ -95,7 +95,7 @@ func (s *Session) Offer(shared *SharedDelivery, now store.Time) OfferResult {
 		removal = nil
 	}
 	s.send(&e, now, removal...)
-	if e.QoS < 2 {
+	if e.QoS < 2 && removal != nil {
 		s.AppendChanges(removal...)
 	}
 	return OfferTaken

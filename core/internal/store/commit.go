@@ -41,6 +41,7 @@ func (s *Store) commitLoop() {
 			return
 		}
 		s.markDurable(taken.lsn, taken.records)
+		s.ballast.add(taken.weight)
 		if !s.survives(b.advanceCheckpoint()) {
 			return
 		}

@@ -36,6 +36,7 @@ const maxDeferred = 256 << 10
 type journalBatch struct {
 	lsn     LSN
 	records []Record
+	weight  int
 	// continued lists the indexes of the records that were not the first of their Append, in order.
 	continued []int
 }
@@ -54,9 +55,8 @@ type journal struct {
 	mu       sync.Mutex
 	work     sync.Cond
 	open     journalBatch // the batch that new records join; the previous one may still be committing
-	weight   int
-	due      bool        // the open batch is to be committed now; see AppendDeferred
-	waiters  [2][]Waiter // indexed by LSN%2, since at most two batches are not yet durable
+	due      bool         // the open batch is to be committed now; see AppendDeferred
+	waiters  [2][]Waiter  // indexed by LSN%2, since at most two batches are not yet durable
 	stopping bool
 	stopped  chan struct{}
 }
@@ -83,13 +83,13 @@ func (j *journal) append(records []Record, due bool) LSN {
 			open.continued = append(open.continued, len(open.records))
 		}
 		open.records = append(open.records, r)
-		j.weight += r.weight()
+		open.weight += r.weight()
 	}
-	if j.weight >= congestionLimit {
+	if open.weight >= congestionLimit {
 		j.congested.Store(true)
-		j.atHardLimit.Store(j.weight >= journalHardLimit)
+		j.atHardLimit.Store(open.weight >= journalHardLimit)
 	}
-	if due || j.weight >= maxDeferred {
+	if due || open.weight >= maxDeferred {
 		j.makeDue()
 	}
 	return open.lsn
@@ -156,8 +156,8 @@ func (j *journal) take(into *journalBatch, wait bool) bool {
 	if j.stopping && len(j.open.records) == 0 {
 		return false
 	}
-	*into, j.open = j.open, journalBatch{j.open.lsn + 1, into.records[:0], into.continued[:0]}
-	j.weight, j.due = 0, false
+	*into, j.open = j.open, journalBatch{lsn: j.open.lsn + 1, records: into.records[:0], continued: into.continued[:0]}
+	j.due = false
 	j.congested.Store(false)
 	j.atHardLimit.Store(false)
 	return true

@@ -48,5 +48,5 @@ func (l *lingerer) afterCommit(j *journal) {
 func (j *journal) openBatch() (weight int, due bool) {
 	j.mu.Lock()
 	defer j.mu.Unlock()
-	return j.weight, j.due && !j.stopping
+	return j.open.weight, j.due && !j.stopping
 }

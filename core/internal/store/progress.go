@@ -39,7 +39,7 @@ func (p *Progress) Room() []Record { return p.room[:0] }
 
 // recycle is called once p has been committed.
 func (p *Progress) recycle() {
-	if !p.pooled || cap(p.Adopted) > 4 || cap(p.Removed) > 64 {
+	if !p.pooled || cap(p.Adopted) > 64 || cap(p.Removed) > 256 {
 		return
 	}
 	clear(p.Adopted)

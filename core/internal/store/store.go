@@ -64,6 +64,7 @@ type Store struct {
 
 	reclaimer reclaimer
 	trimmer   trimmer
+	ballast   ballast
 	backups   backups
 	stateMu   sync.Mutex // see state
 	state     state
@@ -121,6 +122,7 @@ func (s *Store) Maintain(now Time) {
 	s.reclaimer.tick()
 	if s.log != nil {
 		s.maintainLog()
+		s.ballast.tick()
 	}
 	if Time(s.nextExpiry.Load()) <= now && !s.Congested() {
 		s.Append(sweep{now})

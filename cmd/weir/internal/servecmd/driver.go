@@ -1,8 +1,7 @@
 package servecmd
 
 import (
-	"runtime"
-
+	"github.com/weirmq/weir/internal/cores"
 	"github.com/weirmq/weir/netio"
 	"github.com/weirmq/weir/netio/netpoll"
 	"github.com/weirmq/weir/netio/uring"
@@ -12,7 +11,7 @@ import (
 func (s *server) startDriver() (d netio.Driver, err error) {
 	loops := int(s.initial.EventLoops)
 	if loops == 0 {
-		loops = runtime.GOMAXPROCS(0)
+		loops = cores.Count()
 	}
 	s.io = string(s.initial.IO)
 	if s.io == "uring" {

@@ -16,6 +16,7 @@ import (
 	"github.com/weirmq/weir/cmd/weir/internal/cli"
 	"github.com/weirmq/weir/cmd/weir/internal/config"
 	"github.com/weirmq/weir/core"
+	"github.com/weirmq/weir/internal/cores"
 )
 
 // Serve is weir serve.
@@ -30,6 +31,7 @@ func (c *Serve) Run(ctx context.Context, parsed *kong.Context, version cli.Versi
 	signal.Notify(make(chan os.Signal, 1), syscall.SIGPIPE)
 	hangups := make(chan os.Signal, 1)
 	signal.Notify(hangups, syscall.SIGHUP)
+	cores.AddSpareProcs()
 	s, err := prepare(ctx, &c.Flags, parsed, false)
 	if err != nil {
 		return err
