@@ -1,6 +1,7 @@
 package routing
 
 import (
+	"bytes"
 	"slices"
 
 	"github.com/weirmq/weir/core/internal/borrow"
@@ -28,6 +29,9 @@ type Matcher[S, G any] struct {
 	// sets holds the subscriptions that match the current message, one set for each filter. lastSets are
 	// those of the message before.
 	sets, lastSets []*topic.Set[Subscription[S, G]]
+	// searched describes the search that found sets, and repeated is set if the last Find could use that result again.
+	searched search[S, G]
+	repeated bool
 	// positions finds a session among many Recipients.
 	positions map[*S]int
 	clientID  func(*S) string
@@ -39,19 +43,34 @@ func NewMatcher[S, G any](clientID func(*S) string) Matcher[S, G] {
 	type sets = []*topic.Set[Subscription[S, G]]
 	return Matcher[S, G]{
 		Recipients: make([]Recipient[S, G], 0, room), sets: make(sets, 0, room), lastSets: make(sets, 0, room), clientID: clientID,
+		searched: search[S, G]{topic: make([]byte, 0, 8*room)},
 	}
 }
 
-// Find looks up the subscriptions that match m's topic. It leaves the Recipients as they are.
+// search identifies a search of an index in one of its states.
+type search[S, G any] struct {
+	index   *topic.Index[Subscription[S, G]]
+	changes uint64
+	topic   []byte
+}
+
+// Find looks up the subscriptions that match m's topic. It leaves the Recipients as they are. A series of messages with
+// one topic needs only one search.
 func (x *Matcher[S, G]) Find(index *topic.Index[Subscription[S, G]], m *store.Message) {
+	last, changes := &x.searched, index.Changes()
+	x.repeated = last.index == index && last.changes == changes && bytes.Equal(last.topic, m.Topic)
+	if x.repeated {
+		return
+	}
+	last.index, last.changes, last.topic = index, changes, append(last.topic[:0], m.Topic...)
 	x.sets, x.lastSets = index.Match(x.lastSets[:0], borrow.String(m.Topic)), x.sets
 }
 
 // FindNone takes the place of Find for a caller that does not need the recipients of its next message.
-func (x *Matcher[S, G]) FindNone() { x.sets = x.sets[:0] }
+func (x *Matcher[S, G]) FindNone() { x.sets, x.searched.index, x.repeated = x.sets[:0], nil, false }
 
 // SameAsLast reports whether the last two calls of Find have found the same filters.
-func (x *Matcher[S, G]) SameAsLast() bool { return slices.Equal(x.sets, x.lastSets) }
+func (x *Matcher[S, G]) SameAsLast() bool { return x.repeated || slices.Equal(x.sets, x.lastSets) }
 
 // Match makes Recipients of the subscriptions that Find has found. A session with several of them gets one copy,
 // at the highest QoS [MQTT-3.3.4-2] and with all their identifiers [MQTT-3.3.4-4].

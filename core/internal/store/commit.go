@@ -26,18 +26,19 @@ func (s *Store) commitLoop() {
 	defer b.writes.Close()
 	defer s.reclaimer.stop()
 	var taken journalBatch
-	linger := lingerer{most: s.opts.Linger}
-	for {
+	linger := lingerer{duration: s.opts.Linger}
+	for began := time.Now(); ; {
 		busy := b.hasCleanup() || b.checkpoint.running()
 		if busy {
 			runtime.Gosched() // work that nobody waits for must not keep an event loop from its processor
 		} else {
-			linger.afterCommit(&s.journal)
+			linger.afterCommit(&s.journal, time.Since(began))
 		}
 		if !s.take(&taken, !busy) {
 			break
 		}
-		if !s.survives(s.commitBatch(b, &taken)) {
+		began = time.Now()
+		if !s.survives(s.commitBatch(b, &taken, began)) {
 			return
 		}
 		s.markDurable(taken.lsn, taken.records)
@@ -64,8 +65,8 @@ func (s *Store) survives(err error) bool {
 }
 
 // commitBatch applies a batch of the journal, and returns once it is on disk.
-func (s *Store) commitBatch(b *batch, taken *journalBatch) error {
-	began, written := time.Now(), 0
+func (s *Store) commitBatch(b *batch, taken *journalBatch, began time.Time) error {
+	written := 0
 	for next := 0; ; {
 		next = b.applyFrame(taken, next)
 		n, err := b.commit()

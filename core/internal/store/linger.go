@@ -9,34 +9,34 @@ import "time"
 // That only slows down publishers who wait for their acknowledgements before they send more. The committer notices them
 // because the records stop coming, and then lingers more and more rarely.
 
-// maxLingerBackoff is the most commits that pass between two attempts to linger.
-const maxLingerBackoff = 1024
+const (
+	// maxLingerWeight is the weight from which a batch is worth its commit.
+	maxLingerWeight = 16 << 10
+	// maxLingerBackoff is the most commits that pass between two attempts to linger.
+	maxLingerBackoff = 1024
+)
 
 type lingerer struct {
-	// most is the longest time to linger, or 0.
-	most time.Duration
+	// duration is how long to linger. It may be 0.
+	duration time.Duration
 	// skip counts down the commits without lingering, from backoff.
 	skip, backoff int
 }
 
-// afterCommit lingers if the next batch is due already, and is small.
-func (l *lingerer) afterCommit(j *journal) {
+// afterCommit lingers if the next batch is due already, and is small. took is how long the last commit has taken.
+func (l *lingerer) afterCommit(j *journal, took time.Duration) {
 	if l.skip > 0 {
 		l.skip--
 		return
 	}
-	var weights [3]int
-	for i := range weights {
-		weight, due := j.openBatch()
-		if l.most == 0 || !due || weight >= maxDeferred {
-			return
-		}
-		weights[i] = weight
-		if i < len(weights)-1 {
-			time.Sleep(l.most / 2)
-		}
+	before, due := j.openBatch()
+	if !due || before >= maxLingerWeight || took >= l.duration {
+		return
 	}
-	if firstHalf, secondHalf := weights[1]-weights[0], weights[2]-weights[1]; 4*secondHalf > firstHalf {
+	time.Sleep(l.duration)
+	after, _ := j.openBatch()
+	// The load is steady if records have kept coming at a third of the rate that they had during the commit.
+	if steady := 3*time.Duration(after-before)*took >= time.Duration(before)*l.duration; steady {
 		l.backoff /= 2
 	} else {
 		l.backoff = min(2*l.backoff+1, maxLingerBackoff)

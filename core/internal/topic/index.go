@@ -21,6 +21,8 @@ type Index[T any] struct {
 	exact *xsync.Map[string, *Set[T]]
 	edges *xsync.Map[edge[T], *node[T]]
 	root  node[T]
+	// changes counts the changes that may have altered the result of Match. It rises after each change.
+	changes atomic.Uint64
 }
 
 type edge[T any] struct {
@@ -47,6 +49,7 @@ func hasWildcard(filter string) bool { return strings.ContainsAny(filter, "+#") 
 func (x *Index[T]) Add(filter string, e *Entry[T]) {
 	x.mu.Lock()
 	defer x.mu.Unlock()
+	defer x.changes.Add(1)
 	x.set(filter).add(e)
 }
 
@@ -61,6 +64,7 @@ func (x *Index[T]) Replace(filter string, old, e *Entry[T]) {
 func (x *Index[T]) Remove(filter string, e *Entry[T]) {
 	x.mu.Lock()
 	defer x.mu.Unlock()
+	defer x.changes.Add(1)
 	if !hasWildcard(filter) {
 		set := x.set(filter)
 		set.remove(e)
@@ -136,6 +140,9 @@ func (n *node[T]) wildcard(level string) *atomic.Pointer[node[T]] {
 func (n *node[T]) leaf() bool {
 	return n.named.Load() == 0 && n.plus.Load() == nil && n.hash.Load() == nil
 }
+
+// Changes returns a number that stays the same for as long as Match would find the same sets for any topic.
+func (x *Index[T]) Changes() uint64 { return x.changes.Load() }
 
 // Match appends to dst the set of values of each filter that matches topic. It keeps no reference to topic.
 func (x *Index[T]) Match(dst []*Set[T], topic string) []*Set[T] {
