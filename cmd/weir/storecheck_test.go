@@ -115,11 +115,11 @@ func TestTheLossOfTheLastAcknowledgedMessageIsNoticed(t *testing.T) {
 	segments, err := fs.Glob(os.DirFS(s.Data), "db/*.seg")
 	weirtest.Must(t, err)
 	log := filepath.Join(s.Data, segments[0])
-	before, err := os.Stat(log)
+	before, err := os.ReadFile(log)
 	weirtest.Must(t, err)
 	publisher.Publish("t", "last", 1)
 	s.Kill()
-	weirtest.Must(t, os.Truncate(log, before.Size()))
+	weirtest.WriteFile(t, log, string(before))
 	expectServeRefused(t, s.Data, segments[0])
 
 	saved := t.TempDir()

@@ -113,3 +113,16 @@ func (early earlyIDs) in(patterns ...string) (translated []string) {
 	}
 	return translated
 }
+
+func TestAcknowledgementsOfEarlyMessagesKeepTheirPlaceAmongOtherAnswers(t *testing.T) {
+	t.Parallel()
+	run(t, func(w *world) {
+		w.subscriber("c", "t", 1, Persistent)
+		p := w.connect("p")
+		p.Send(p.Message("t", "", 1), p.Message("t", "", 1), p.Message("nobody", "", 1), p.Message("t", "", 1), p.Message("$SYS/x", "", 1),
+			p.Message("t", "", 1), Ping)
+		p.Expect("PUBACK 1", "PUBACK 2", "PUBACK 3", "PUBACK 4")
+		w.equal(p.Next().ID, uint16(5))
+		p.Expect("PUBACK 6", "PINGRESP")
+	})
+}

@@ -88,6 +88,11 @@ func (f countedFile) Write(p []byte) (int, error) {
 	return f.File.Write(p)
 }
 
+func (f countedFile) WriteAt(p []byte, offset int64) (int, error) {
+	f.fs.written.Add(int64(len(p)))
+	return f.File.WriteAt(p, offset)
+}
+
 func TestALargePayloadIsWrittenOnceHoweverLongItIsQueued(t *testing.T) {
 	const count, size = 100, 20_000
 	fs, random := &countingFS{FS: vfs.NewMem()}, rand.NewChaCha8([32]byte{})

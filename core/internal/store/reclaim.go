@@ -106,9 +106,13 @@ func (s *Store) compactFreed(ctx context.Context) error {
 		all.mu.Unlock()
 		// Pebble may have dropped the messages by itself, in which case the tables are small.
 		if size >= largeBacklog/4 {
-			if err := errors.Join(s.compact(ctx, keys, func() bool { return true }), s.dropOldLogs(ctx)); err != nil {
-				return err
-			}
+			err = s.compact(ctx, keys, func() bool { return true })
+		}
+		if size >= largeBacklog/4 || s.log != nil { // a busy replica needs its logs again at once
+			err = errors.Join(err, s.dropOldLogs(ctx))
+		}
+		if err != nil {
+			return err
 		}
 	}
 	return nil

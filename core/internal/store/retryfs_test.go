@@ -61,7 +61,7 @@ func TestAShortageAnywhereIsWaitedOut(t *testing.T) {
 	for name, d := range map[string]*faultyDisk{
 		"room for the log":        newFaultyDisk(".log", syscall.ENOSPC, errorfs.OpFileWrite),
 		"room for a new log":      newFaultyDisk(".log", syscall.ENOSPC, errorfs.OpCreate),
-		"room for a commit":       newFaultyDisk(commitlog.Suffix, syscall.ENOSPC, errorfs.OpFileWrite),
+		"room for a commit":       newFaultyDisk(commitlog.Suffix, syscall.ENOSPC, errorfs.OpFileWriteAt),
 		"room for a new segment":  newFaultyDisk(commitlog.Suffix, syscall.ENOSPC, errorfs.OpCreate),
 		"room for a table":        newFaultyDisk(".sst", syscall.ENOSPC, errorfs.OpFileWrite),
 		"room at a table's fsync": newFaultyDisk(".sst", syscall.ENOSPC, syncs...),
@@ -95,7 +95,7 @@ func TestAnyOtherFailedWriteFailsTheStore(t *testing.T) {
 		"the log's fsync":          newFaultyDisk(".log", syscall.EIO, syncs...),
 		"room at the log's fsync":  newFaultyDisk(".log", syscall.ENOSPC, syncs...),
 		"a new log":                newFaultyDisk(".log", syscall.EROFS, errorfs.OpCreate),
-		"a commit":                 newFaultyDisk(commitlog.Suffix, syscall.EIO, errorfs.OpFileWrite),
+		"a commit":                 newFaultyDisk(commitlog.Suffix, syscall.EIO, errorfs.OpFileWriteAt),
 		"a commit's fsync":         newFaultyDisk(commitlog.Suffix, syscall.EIO, syncs...),
 		"room at a commit's fsync": newFaultyDisk(commitlog.Suffix, syscall.ENOSPC, syncs...),
 		"a new segment":            newFaultyDisk(commitlog.Suffix, syscall.EROFS, errorfs.OpCreate),
@@ -123,7 +123,7 @@ func TestAnyOtherFailedWriteFailsTheStore(t *testing.T) {
 }
 
 func TestAFullDiskBlocksNeitherOpenNorClose(t *testing.T) {
-	d := newFaultyDisk("db/", syscall.ENOSPC, errorfs.OpFileWrite)
+	d := newFaultyDisk("db/", syscall.ENOSPC, errorfs.OpFileWrite, errorfs.OpFileWriteAt)
 	s := start(t, d.fs)
 	d.on.Store(true)
 	lsn := s.Append(Session{Queue: 1})

@@ -87,11 +87,11 @@ func TestATornCommitOpensAlthoughItsEndHasSurvived(t *testing.T) {
 	w := newWorkload(t, mem, 1)
 	w.run(10)
 	f, acknowledged := folder{mem, w.opts.Dir}, w.last()
-	before := imageOf(t, f)
+	before, end := imageOf(t, f), w.log.End().Offset
 	w.adoptAndReturn()
 	files, segment := maps.Clone(before), slices.Max(before.named(commitlog.Suffix))
 	files[segment] = imageOf(t, f)[segment]
-	clear(files[segment][len(before[segment]):][:20])
+	clear(files[segment][end:][:20])
 	if all, err := openRows(t, files.writeTo(t, scratchFolder(t))); err != nil || !maps.Equal(all, acknowledged) {
 		t.Fatal(len(all), err)
 	}

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"io"
 	"maps"
+	"math"
 	"strings"
 	"testing"
 
@@ -53,14 +54,14 @@ func threeSegments(t *testing.T, fs vfs.FS) (names []string) {
 	return names
 }
 
-// rewrite replaces a file's content with what change makes of it. A nil result removes the file.
+// rewrite replaces a file's content, without any zeros at its end, with what change makes of it. A nil result removes the file.
 func rewrite(t *testing.T, fs vfs.FS, name string, change func([]byte) []byte) {
 	t.Helper()
 	file, err := fs.Open("/" + name)
 	must(t, err)
 	content, err := io.ReadAll(file)
 	must(t, errors.Join(err, file.Close(), fs.Remove("/"+name)))
-	if content = change(content); content != nil {
+	if content = change(bytes.TrimRight(content, "\x00")); content != nil {
 		file, err = fs.Create("/"+name, vfs.WriteCategoryUnspecified)
 		must(t, err)
 		_, err = file.Write(content)
@@ -126,7 +127,7 @@ func TestAPayloadCannotPassForALaterCommit(t *testing.T) {
 	l := open(t, fs)
 	var forged Frame
 	forged.reset(Position{})
-	l.Frame().Set([]byte("key"), forged.encode(l.current.salt+2, header{start: 1}))
+	l.Frame().Set([]byte("key"), forged.encode(l.current.salt+2, header{1, math.MaxUint32}))
 	must(t, l.Commit())
 	rewrite(t, fs, l.current.Name(), func(b []byte) []byte { clear(b[headerSize:][:8]); return b })
 	rewrite(t, fs, MarkName, func([]byte) []byte { return nil })
