@@ -236,7 +236,7 @@ func (b *Broker) Close() error {
 
 // closeStore stops everything that uses the store, and then closes the store.
 func (b *Broker) closeStore() error {
-	b.pacer.Stop() // the sessions and wills that it has not reached are still stored, and are due at the next start
+	b.pacer.Stop() // the sessions and wills that it has not reached are still stored, and their timers resume at the next start
 	b.detachHooks()
 	b.replication.close()
 	b.storeMu.Lock()

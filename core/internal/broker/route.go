@@ -62,7 +62,7 @@ func (b *Broker) route(r *router, m *store.Message, from *origin, now store.Time
 	if b.node != nil && !from.nodeLocal {
 		return b.routeInCluster(r, m, from, now)
 	}
-	if m.QoS > 0 || m.Retain { // only such a message can be stored
+	if m.QoS > 0 || from.retains(m) { // only such a message can be stored
 		m.SetProvenance(store.Provenance{ID: b.store.NewMessageID(&r.ids, now), ReceivedAt: now, Publisher: from.clientID})
 	}
 	if from.retains(m) {

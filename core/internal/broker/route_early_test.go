@@ -126,3 +126,25 @@ func TestAcknowledgementsOfEarlyMessagesKeepTheirPlaceAmongOtherAnswers(t *testi
 		p.Expect("PUBACK 6", "PINGRESP")
 	})
 }
+
+func TestAMessageIsNotSentEarlyWhileItsGroupMovesAnEarlierOneToDisk(t *testing.T) {
+	t.Parallel()
+	notOnCluster(t, controlsTheDisk)
+	run(t, func(w *world) {
+		clean := w.subscriber("clean", sharedFilter, 2, With(mqtt.ReceiveMaximum, 1))
+		member, p := w.connect("member", Persistent), w.connect("p")
+		p.Publish("t", "0", 2)
+		clean.Next()           // its window is full now
+		p.Publish("t", "1", 1) // so this waits in the group's memory
+		w.flush()
+		w.disk.stall()
+		member.Send(&mqtt.Subscribe{ID: 9, Subscriptions: filters(1, sharedFilter)})
+		w.expectSilence(member)
+		w.cut(clean, "clean")
+		p.Send(p.Message("t", "2", 1))
+		w.expectSilence(p)
+		w.disk.resume()
+		member.Expect("SUBACK 0x01")
+		member.Receive(`t "1" qos=1 id=*`, `t "2" qos=1 id=*`)
+	})
+}

@@ -13,7 +13,7 @@ import (
 func (g *Group) SendEarly(m *store.Message, now store.Time) *Client {
 	g.Lock()
 	defer g.Unlock()
-	idle := g.returned.Len() == 0 && g.waiting.Len() == 0 && !g.backlog.Pending()
+	idle := g.returned.Len() == 0 && g.waiting.Len() == 0 && !g.backlog.Pending() && g.storedAt <= g.env.Store.Durable()
 	if !idle || g.ended || g.persistent < len(g.members) || g.env.Store.Congested() || m.TooLateToSend(now) {
 		return nil
 	}

@@ -42,13 +42,14 @@ type Group struct {
 	// atMostOnce has the QoS 0 messages that wait for a receive verdict, or for a member that is connecting.
 	atMostOnce memoryQueue
 
-	memory  int         // the weight of the three queues in memory
-	stored  int64       // the number of entries on disk
-	removed []store.Ref // entries whose removal is not in the journal yet
-	charge  session.Account
-	mute    incident.Mute
-	loading bool // a page of the backlog is being read
-	ended   bool
+	memory   int         // the weight of the three queues in memory
+	stored   int64       // the number of entries on disk
+	removed  []store.Ref // entries whose removal is not in the journal yet
+	storedAt store.LSN   // covers the last message that has moved from memory to the backlog
+	charge   session.Account
+	mute     incident.Mute
+	loading  bool // a page of the backlog is being read
+	ended    bool
 }
 
 type memoryQueue = fifo.Queue[session.SharedDelivery]

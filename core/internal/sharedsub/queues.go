@@ -44,7 +44,7 @@ func (g *Group) storeReturned(now store.Time) {
 }
 
 func (g *Group) store(m *store.Message, now store.Time) {
-	g.env.Store.Append(newEnqueueRecord(m.Keep(), g.backlog.Queue, now, func(store.QueueID) *Group { return g }))
+	g.storedAt = g.env.Store.Append(newEnqueueRecord(m.Keep(), g.backlog.Queue, now, func(store.QueueID) *Group { return g }))
 }
 
 // enqueueRecord appends a message to a group's queue, and tells the group once that is committed.

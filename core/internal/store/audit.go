@@ -26,8 +26,8 @@ type audit struct {
 	subscribers map[subscriber]*auditedQueue
 	expiries    map[string]struct{} // the keys that expirySpace should have
 
-	logEnd   commitlog.Position // as Pebble has recorded it
-	payloads *commitlog.Reader  // nil until it is needed
+	logProgress logProgress       // as Pebble has recorded it
+	payloads    *commitlog.Reader // nil until it is needed
 	// damagedSegments has the files that have been reported for a payload.
 	damagedSegments map[string]bool
 	// err is set if a payload could not be read for another reason than damage.
@@ -56,7 +56,7 @@ var auditors = map[byte]func(a *audit, key []byte, d *decoder) (keep bool){
 	bodySpace: (*audit).body, refsSpace: (*audit).refs, garbageSpace: (*audit).garbage, counterSpace: (*audit).counters,
 	clusterSpace: (*audit).cluster, subscriberSpace: (*audit).row, positionSpace: (*audit).position, entrySpace: (*audit).entry,
 	retainedSpace: (*audit).retained, willSpace: (*audit).will, expirySpace: (*audit).expiry,
-	logEndSpace: (*audit).recordedLogEnd, payloadSpace: (*audit).payloadRow,
+	logProgressSpace: (*audit).recordedLogProgress, payloadSpace: (*audit).payloadRow,
 }
 
 func (a *audit) record(file string, key, value []byte) {
@@ -129,7 +129,8 @@ func (a *audit) counters(key []byte, d *decoder) bool {
 }
 
 func (a *audit) retained(key []byte, d *decoder) bool {
-	retainSeq, m := d.retainedMessage()
+	v := d.retainedValue()
+	retainSeq, m := v.retainSeq, v.Message
 	d.requireSendable(m)
 	d.require(retainSeq < maxID && string(m.Topic) == string(key[1:]))
 	if d.damaged {
@@ -163,7 +164,7 @@ func (a *audit) expiry(key []byte, _ *decoder) bool {
 
 // finish makes the checks that need all records. Call it after the last record.
 func (a *audit) finish() {
-	a.compareLogEnd()
+	a.compareWithLog()
 	a.finishQueues()
 	for _, b := range a.bodies {
 		if b.stored != b.refs+b.deletedRefs || b.stored == 0 {

@@ -50,18 +50,18 @@ func (a *audit) payloadRow(key []byte, d *decoder) bool {
 	return false
 }
 
-func (a *audit) recordedLogEnd(key []byte, d *decoder) bool {
+func (a *audit) recordedLogProgress(key []byte, d *decoder) bool {
 	d.require(len(key) == 1)
-	a.logEnd = d.logPosition()
+	a.logProgress = d.logProgress()
 	return false
 }
 
-// compareLogEnd reports a commit log that does not fit the database, unless damage that was found explains that.
-func (a *audit) compareLogEnd() {
+// compareWithLog reports a commit log that does not fit the database, unless damage that was found explains that.
+func (a *audit) compareWithLog() {
 	if a.log.folder == nil || a.Stale {
 		return
 	}
-	if p := a.log.mismatch(a.logEnd); p != nil {
+	if p := a.log.mismatch(a.logProgress); p != nil {
 		a.Stale = true
 		a.reportFatal(p.File, "%s", p.Text)
 		a.fatal = p // it is the cause of any records that disagree

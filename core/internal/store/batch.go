@@ -123,12 +123,12 @@ func (b *batch) writeDeferred() {
 	}
 }
 
-// commitWrites writes the Pebble batch, together with the counters and the end of the commit log. It returns the bytes
+// commitWrites writes the Pebble batch, together with the counters and the progress of the commit log. It returns the bytes
 // written.
 func (b *batch) commitWrites(sync *pebble.WriteOptions) (n int) {
 	b.putInPebble(append(b.key[:0], counterSpace), b.counters.append(b.value[:0]))
 	if b.log != nil {
-		b.putInPebble(append(b.key[:0], logEndSpace), appendLogPosition(b.value[:0], b.log.End()))
+		b.putInPebble(append(b.key[:0], logProgressSpace), logProgress{b.log.End(), b.checkpoint.done}.append(b.value[:0]))
 	}
 	n = b.writes.Len()
 	b.flush(sync)

@@ -25,7 +25,7 @@ func (s *Store) Browse(prefix, from string, visit func(name string, m *Message) 
 			continue
 		}
 		d := decoder{b: iter.Value()}
-		_, m := d.retainedMessage()
+		m := d.retainedValue().Message
 		if err := errors.Join(iter.Error(), d.check(iter.Key())); err != nil {
 			return err
 		}

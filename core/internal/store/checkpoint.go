@@ -126,13 +126,16 @@ func (b *batch) stepCheckpoint() {
 	step := checkpointStep{batch: b, target: c.target, room: b.sizes.Step}
 	visited := step.write(c.queues)
 	finished := visited == len(c.queues) && !step.interrupted
+	if finished {
+		c.done = c.target
+	}
 	if b.writes.Count() > 0 || finished {
 		b.afterCommit(b.commitWrites(pebble.NoSync))
 	}
 	step.forget(c.queues[:visited])
 	c.queues = c.queues[visited:]
 	if finished && b.err == nil {
-		c.done, c.queues = c.target, nil
+		c.queues = nil
 		b.store.trimmer.noteCheckpoint(c.done)
 	}
 }

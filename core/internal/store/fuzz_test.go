@@ -37,8 +37,8 @@ func recode(key []byte, d *decoder) (meaning any, written rows) {
 		}
 		return e, rows{string(entryKey(nil, id, e.Seq, e.Slot)): string(value)}
 	case key[0] == retainedSpace:
-		p := new(Publish)
-		p.RetainSeq, p.Message = d.retainedMessage()
+		v := d.retainedValue()
+		p := &Publish{Message: v.Message, RetainSeq: v.retainSeq}
 		b.putRetained(string(key[1:]), p)
 		return p, b.written()
 	case key[0] == willSpace:

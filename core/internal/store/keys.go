@@ -5,19 +5,19 @@ import "encoding/binary"
 // The first byte of a key names its key space. Numbers in keys are big-endian. Text always comes last, so it needs no
 // escaping. Each line below reads "rest of the key → value"; docs/durability.md has the full layout.
 const (
-	bodySpace       = 'b' // body id → a message that several queues refer to
-	refsSpace       = 'c' // body id → how many entries refer to the body
-	logEndSpace     = 'e' // → the end of the commit log at the last write to Pebble
-	garbageSpace    = 'g' // queue id → nothing; the queue is deleted, and its keys await removal
-	clusterSpace    = 'k' // a key chosen by package cluster → its value
-	payloadSpace    = 'l' // segment, offset → the length of a payload in the commit log, and the key that refers to it
-	counterSpace    = 'n' // → counters
-	subscriberSpace = 'o' // queue id, row kind, name → a row that describes a session or group
-	positionSpace   = 'p' // queue id → Position
-	entrySpace      = 'q' // queue id, seq, [slot] → Entry
-	retainedSpace   = 'r' // topic → retained message
-	willSpace       = 'w' // client id → Will
-	expirySpace     = 'x' // time, topic → nothing; when a retained message expires
+	bodySpace        = 'b' // body id → a message that several queues refer to
+	refsSpace        = 'c' // body id → how many entries refer to the body
+	logProgressSpace = 'e' // → logProgress
+	garbageSpace     = 'g' // queue id → nothing; the queue is deleted, and its keys await removal
+	clusterSpace     = 'k' // a key chosen by package cluster → its value
+	payloadSpace     = 'l' // segment, offset → the length of a payload in the commit log, and the key that refers to it
+	counterSpace     = 'n' // → counters
+	subscriberSpace  = 'o' // queue id, row kind, name → a row that describes a session or group
+	positionSpace    = 'p' // queue id → Position
+	entrySpace       = 'q' // queue id, seq, [slot] → Entry
+	retainedSpace    = 'r' // topic → retained message
+	willSpace        = 'w' // client id → Will
+	expirySpace      = 'x' // time, topic → nothing; when a retained message expires
 )
 
 // The kinds of row in subscriberSpace. The row of the session or group itself sorts first.

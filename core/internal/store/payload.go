@@ -103,25 +103,3 @@ func explainLogDamage(err error) error {
 	}
 	return err
 }
-
-// movePayload is the record that copies a payload from the commit log into the value that refers to it, so that a
-// segment that is mostly unused can be removed.
-type movePayload struct {
-	from commitlog.Extent
-	// key and value are those of the entry or body, with the payload in place.
-	key, value []byte
-}
-
-func (r *movePayload) weight() int { return 128 + len(r.value) }
-
-func (r *movePayload) apply(b *batch) {
-	b.key = payloadKey(b.key, r.from.Position)
-	used, err := get(b.db, b.key, func(*decoder) {})
-	b.check(err)
-	if _, dropped := b.droppedPayloads[r.from.Position]; !used || dropped {
-		return
-	}
-	b.dropPayload(r.from)
-	b.check(b.writes.Delete(r.key, nil)) // see singleDelete
-	b.set(r.key, r.value)
-}

@@ -1,5 +1,7 @@
 package store
 
+import "strings"
+
 // MessageID identifies a message. Its upper bits are a Time, so an id is not used again even by a broker that was
 // restored from a backup. The ids that are stored are also remembered, in case the clock is set back.
 type MessageID uint64
@@ -17,7 +19,7 @@ type Provenance struct {
 	// ReceivedAt is when the broker accepted the message, or when a will became due.
 	ReceivedAt Time
 	// Publisher is the publisher's client id. It is empty for a message from the admin API, a plugin or the embedding
-	// program.
+	// program. A stored message has only its first maxPublisher bytes.
 	Publisher string
 }
 
@@ -37,8 +39,18 @@ func (m *Message) WithProvenance(p Provenance) *Message {
 	return k
 }
 
+// maxPublisher bounds the stored form of a Publisher, which no limit on the size of messages counts.
+const maxPublisher = 256
+
+func cutPublisher(id string) string {
+	if len(id) <= maxPublisher {
+		return id
+	}
+	return strings.ToValidUTF8(id[:maxPublisher], "")
+}
+
 func (p *Provenance) append(dst []byte) []byte {
-	return appendBytes(appendInts(dst, uint64(p.ID), uint64(p.ReceivedAt)), p.Publisher)
+	return appendBytes(appendInts(dst, uint64(p.ID), uint64(p.ReceivedAt)), cutPublisher(p.Publisher))
 }
 
 // provenance decodes a Provenance, before which a value may end.

@@ -22,7 +22,9 @@ type Target struct {
 	Ref Ref
 }
 
-func (p *Publish) weight() int { return 256 + p.Extra + p.Message.Size() + 128*len(p.Targets) }
+func (p *Publish) weight() int {
+	return 256 + p.Extra + p.Message.Size() + len(p.Message.Publisher) + 128*len(p.Targets)
+}
 
 func (p *Publish) apply(b *batch) {
 	if p.RetainSeq != 0 {

@@ -48,7 +48,7 @@ func (s *Store) openLog(f folder, found foundLog, format int) (err error) {
 	b := s.newBatch(nil)
 	defer b.writes.Close()
 	b.replay(found.Contents)
-	b.putInPebble([]byte{logEndSpace}, appendLogPosition(nil, s.log.End()))
+	b.putInPebble([]byte{logProgressSpace}, logProgress{s.log.End(), s.log.End().Segment}.append(nil))
 	b.flush(pebble.Sync)
 	if b.err != nil {
 		return b.err
@@ -90,11 +90,11 @@ func (b *batch) replay(log *commitlog.Contents) {
 // checkAgainstLog checks that Pebble and the commit log belong together, and that the segments with payloads are there.
 // The audit does the same, but not for a large store.
 func (s *Store) checkAgainstLog(log foundLog) error {
-	var end commitlog.Position
-	if _, err := get(s.db, []byte{logEndSpace}, func(d *decoder) { end = d.logPosition() }); err != nil {
+	var recorded logProgress
+	if _, err := get(s.db, []byte{logProgressSpace}, func(d *decoder) { recorded = d.logProgress() }); err != nil {
 		return err
 	}
-	if problem := log.mismatch(end); problem != nil {
+	if problem := log.mismatch(recorded); problem != nil {
 		return problem
 	}
 	iter, err := s.db.NewIter(&pebble.IterOptions{LowerBound: []byte{payloadSpace}, UpperBound: []byte{payloadSpace + 1}})
@@ -119,12 +119,12 @@ func (s *Store) checkAgainstLog(log foundLog) error {
 	return errors.Join(err, reader.Close(), iter.Close())
 }
 
-// mismatch compares the log with its end as Pebble has recorded it. That must lie between the log's start and its end.
-func (log foundLog) mismatch(recorded commitlog.Position) *Problem {
+// mismatch compares the log with what Pebble has recorded of it.
+func (log foundLog) mismatch(recorded logProgress) *Problem {
 	switch {
-	case recorded.Compare(log.End) > 0:
-		return &Problem{dbName + "/" + log.folder.Name(recorded.Segment), "is missing or has lost its end, since the database has later changes"}
-	case max(recorded.Segment, 1) < log.Start:
+	case recorded.end.Compare(log.End) > 0:
+		return &Problem{dbName + "/" + log.folder.Name(recorded.end.Segment), "is missing or has lost its end, since the database has later changes"}
+	case max(recorded.checkpoint, 1) < log.Start:
 		return &Problem{dbName + "/*.log", "has lost its end: the database lacks changes that the commit log no longer has"}
 	}
 	return nil
@@ -144,4 +144,20 @@ func (log foundLog) changes() dbfiles.Changes {
 		return dbfiles.Changes{}
 	}
 	return dbfiles.Changes{File: "*" + commitlog.Suffix, Values: log.Changes}
+}
+
+// logProgress is what Pebble records of the commit log with each write, so that a check can tell whether the two belong
+// together.
+type logProgress struct {
+	end commitlog.Position
+	// checkpoint is the target of the last checkpoint that is complete.
+	checkpoint commitlog.Segment
+}
+
+func (p logProgress) append(dst []byte) []byte {
+	return appendInts(appendLogPosition(dst, p.end), uint64(p.checkpoint))
+}
+
+func (d *decoder) logProgress() logProgress {
+	return logProgress{d.logPosition(), commitlog.Segment(d.uint())}
 }

@@ -2,9 +2,11 @@ package store
 
 import (
 	"errors"
+	"strings"
 
 	"github.com/cockroachdb/pebble/v2"
 
+	"github.com/weirmq/weir/core/internal/borrow"
 	"github.com/weirmq/weir/core/internal/topic"
 	"github.com/weirmq/weir/core/mqtt"
 )
@@ -16,14 +18,21 @@ func expiryKey(dst []byte, at Time, topic string) []byte {
 	return append(idKey(dst, expirySpace, at), topic...)
 }
 
-// retainedMessage decodes the value of a retained topic. The message borrows its bytes from the value.
-func (d *decoder) retainedMessage() (retainSeq uint64, m *Message) {
-	retainSeq, publisher, m := d.uint(), d.string(), d.message()
-	m.Publisher = publisher
+// retainedValue is the value of a retained topic. It borrows its bytes.
+type retainedValue struct {
+	retainSeq uint64
+	// publisher is the whole client id, which No Local needs.
+	publisher []byte
+	*Message
+}
+
+func (d *decoder) retainedValue() retainedValue {
+	v := retainedValue{d.uint(), d.bytes(), d.message()}
+	v.Publisher = strings.Clone(cutPublisher(borrow.String(v.publisher)))
 	if len(d.b) > 0 {
-		m.ID, m.ReceivedAt = MessageID(d.uint()), d.time()
+		v.ID, v.ReceivedAt = MessageID(d.uint()), d.time()
 	}
-	return retainSeq, m
+	return v
 }
 
 func appendRetained(dst []byte, retainSeq uint64, m *Message) []byte {
@@ -38,8 +47,7 @@ func (b *batch) writeRetained() {
 			if shrinks := len(d.b) - len(p.Message.Payload); shrinks > len(d.b)/2 {
 				b.freed.add(b.key, int64(shrinks))
 			}
-			_, old := d.retainedMessage()
-			oldExpiry = old.ExpiresAt
+			oldExpiry = d.retainedValue().ExpiresAt
 		})
 		b.check(err)
 		if oldExpiry != 0 {
@@ -158,12 +166,13 @@ func (s *Store) ReadRetained(q RetainedQuery, limit int) (messages []*Message, n
 		}
 		next = name + "\x00"
 		d := decoder{b: iter.Value()}
-		retainSeq, m := d.retainedMessage()
+		v := d.retainedValue()
+		retainSeq, m := v.retainSeq, v.Message
 		if err := errors.Join(iter.Error(), d.check(iter.Key())); err != nil {
 			return nil, "", err
 		}
 		wanted := retainSeq <= q.RetainSeq || retainSeq <= q.Missed && min(m.QoS, q.QoS) == 0
-		if wanted && (q.Except == "" || q.Except != m.Publisher) {
+		if wanted && (q.Except == "" || q.Except != string(v.publisher)) {
 			messages = append(messages, s.retainedCache.keep(retainSeq, m))
 			limit -= m.Weight()
 		}

@@ -97,7 +97,7 @@ func (all rows) withLog(t *testing.T, f folder) rows {
 	for key, value := range all {
 		d, e := decoder{b: []byte(value)}, Entry{}
 		switch key[0] {
-		case logEndSpace, payloadSpace:
+		case logProgressSpace, payloadSpace:
 			delete(all, key)
 		case entrySpace:
 			e = d.entry([]byte(key))

@@ -1,10 +1,11 @@
 package store
 
 import (
-	"bytes"
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 	"sync"
 	"sync/atomic"
 
@@ -17,10 +18,11 @@ import (
 type trimmer struct {
 	store *Store
 	// checkpoint is the target of the last checkpoint.
-	checkpoint         atomic.Uint32
-	checkpoints, ticks chan struct{}
-	cancel             context.CancelFunc
-	wg                 sync.WaitGroup
+	checkpoint atomic.Uint32
+	// requests asks for a round of work.
+	requests, ticks chan struct{}
+	cancel          context.CancelFunc
+	wg              sync.WaitGroup
 
 	// reading is locked for reading by all who may read payloads, and for writing before a segment is removed.
 	reading sync.RWMutex
@@ -29,18 +31,23 @@ type trimmer struct {
 	// dropped has the bytes of payloads that have become unused in each segment, since the trimmer last looked.
 	dropped map[commitlog.Segment]int64
 
-	// segments has those before the start. Only the trimmer's goroutine uses it.
+	// Only the trimmer's goroutine uses these fields. segments has those before the start, and second counts the ticks.
 	segments map[commitlog.Segment]*segmentUse
+	second   int
 }
 
 // segmentUse says how much of a segment is used.
 type segmentUse struct {
+	// size is 0 until the segment has been counted with a payload in it.
 	size int64
-	// used is at most the size of the payloads that are used.
-	used int64
-	// sparseFor counts the seconds for which less than half of the segment has been used.
-	sparseFor int
+	// used is the size of the payloads that are used, if counted is set. Otherwise it is at most that.
+	used    int64
+	counted bool
+	// sparseSince is the trimmer's second in which less than half of the segment was first found to be used, or 0.
+	sparseSince int
 }
+
+func (u *segmentUse) sparse() bool { return 2*u.used <= u.size }
 
 // maxSparseSeconds is how long the payloads of a sparse segment are left in place, since they may soon be delivered.
 const maxSparseSeconds = 5
@@ -50,21 +57,22 @@ func (s *Store) startTrimmer() {
 	var ctx context.Context
 	ctx, t.cancel = context.WithCancel(context.Background())
 	t.store, t.segments = s, map[commitlog.Segment]*segmentUse{}
-	t.checkpoints, t.ticks = make(chan struct{}, 1), make(chan struct{}, 1)
+	t.requests, t.ticks = make(chan struct{}, 1), make(chan struct{}, 1)
 	t.wg.Go(func() {
-		for seconds := 0; ; {
-			if err := t.trim(ctx, seconds); ctx.Err() != nil || !s.survives(err) {
+		for t.second = 1; ; {
+			more, err := t.trim(ctx)
+			if ctx.Err() != nil || !s.survives(err) {
 				return
 			}
+			if more {
+				trySend(t.requests)
+			}
 			select {
-			case <-t.checkpoints:
-				seconds = 0
+			case <-t.requests:
 			case <-t.ticks:
-				seconds = 1
+				t.second++
 			case <-ctx.Done():
-				return
 			case <-s.failed:
-				return
 			}
 		}
 	})
@@ -77,7 +85,7 @@ func (t *trimmer) stop() {
 
 func (t *trimmer) noteCheckpoint(target commitlog.Segment) {
 	t.checkpoint.Store(uint32(target))
-	trySend(t.checkpoints)
+	trySend(t.requests)
 }
 
 func (t *trimmer) noteDropped(payloads map[commitlog.Position]uint32) {
@@ -94,22 +102,56 @@ func (t *trimmer) noteDropped(payloads map[commitlog.Position]uint32) {
 	}
 }
 
-// maxTrimWork bounds the segments that one round counts or empties. After a start there may be very many, and the log
-// keeps growing meanwhile.
-const maxTrimWork = 64
+const (
+	// maxCounted bounds the segments that one round counts. After a start there may be very many, and the log keeps
+	// growing meanwhile.
+	maxCounted = 64
+	// fewSparse is how many segments may wait for their payloads to be moved, before the trimmer uses larger commits.
+	fewSparse = 4
+)
 
-// trim does one round of the trimmer's work. seconds is the time that has passed since the last round.
-func (t *trimmer) trim(ctx context.Context, seconds int) error {
+// trim does one short round of the trimmer's work, and reports whether more is left.
+func (t *trimmer) trim(ctx context.Context) (more bool, err error) {
 	if err := t.moveStart(ctx); err != nil {
-		return err
+		return false, err
 	}
+	sparse, more, err := t.removeUnused()
+	if err != nil || len(sparse) == 0 {
+		return more, err
+	}
+	sparsest := slices.MinFunc(sparse, func(a, b commitlog.Segment) int { return cmp.Compare(t.segments[a].used, t.segments[b].used) })
+	if !t.hasRoomToMove(t.segments[sparsest].used) {
+		return more, nil
+	}
+	// Small commits delay other clients least. But each also carries new messages, so they may not keep up with those.
+	perCommit := t.store.opts.LogSizes.Step
+	if len(sparse) > fewSparse {
+		perCommit = int(t.store.opts.LogSizes.Segment / 4)
+	}
+	if err := t.movePayloads(ctx, sparsest, perCommit); err != nil {
+		return false, err
+	}
+	t.segments[sparsest].used = 0
+	return true, t.remove(sparsest)
+}
+
+// hasRoomToMove reports whether payloads of the given size fit into the commit log, Pebble's log and a table.
+func (t *trimmer) hasRoomToMove(size int64) bool {
+	opts := &t.store.opts
+	usage, err := opts.FS.GetDiskUsage(opts.Dir)
+	return !t.store.DiskFull() || err == nil && usage.AvailBytes >= 3*uint64(size)
+}
+
+// removeUnused counts the segments that may have become sparse, and removes those of which nothing is used. It returns
+// those whose payloads are due to be moved, and whether some are still to be counted.
+func (t *trimmer) removeUnused() (sparse []commitlog.Segment, more bool, err error) {
 	t.mu.Lock()
 	dropped := t.dropped
 	t.dropped = nil
 	t.mu.Unlock()
-	files, start, work := t.store.log.Files(), t.store.log.Start(), 0
-	for i := len(files) - 1; i >= 0; i-- { // the newest are the most likely to be unused
-		number := files[i].Number
+	start, counted := t.store.log.Start(), 0
+	for _, file := range slices.Backward(t.store.log.Files()) { // the newest are the most likely to be unused
+		number := file.Number
 		if number >= start {
 			continue
 		}
@@ -117,16 +159,22 @@ func (t *trimmer) trim(ctx context.Context, seconds int) error {
 			t.segments[number] = new(segmentUse)
 		}
 		use := t.segments[number]
-		use.used -= dropped[number]
-		if 2*use.used > use.size || work == maxTrimWork || ctx.Err() != nil {
-			continue
+		use.used, use.counted = use.used-dropped[number], use.counted && dropped[number] == 0
+		if use.sparse() && !use.counted && err == nil && counted < maxCounted {
+			counted++
+			err = t.count(number, use)
 		}
-		work++
-		if err := t.trimSegment(ctx, number, use, seconds); err != nil {
-			return err
+		switch {
+		case !use.sparse() || err != nil:
+		case !use.counted:
+			more = true
+		case use.used == 0:
+			err = t.remove(number)
+		case t.second-use.sparseSince >= maxSparseSeconds || t.store.DiskFull():
+			sparse = append(sparse, number)
 		}
 	}
-	return nil
+	return sparse, more, err
 }
 
 // moveStart moves the log's start to the last checkpoint, and returns once a recovery would begin there.
@@ -165,34 +213,6 @@ func (t *trimmer) commit(ctx context.Context, records ...Record) error {
 	}
 }
 
-// trimSegment counts what is used of a segment, and removes the segment if that is little enough.
-func (t *trimmer) trimSegment(ctx context.Context, number commitlog.Segment, use *segmentUse, seconds int) (err error) {
-	if use.used, err = t.countUsed(number); err != nil {
-		return err
-	}
-	if use.used > 0 && use.size == 0 {
-		reader := t.store.log.Reader()
-		use.size, err = reader.SegmentSize(number)
-		if err := errors.Join(err, reader.Close()); err != nil {
-			return explainLogDamage(err)
-		}
-	}
-	if 2*use.used > use.size {
-		return nil
-	}
-	use.sparseFor += seconds
-	if use.used > 0 {
-		// On a full disk, the copies must be much smaller than the space that they free.
-		if use.sparseFor < maxSparseSeconds || t.store.DiskFull() && 8*use.used > use.size {
-			return nil
-		}
-		if err := t.movePayloads(ctx, number); err != nil {
-			return err
-		}
-	}
-	return t.remove(number)
-}
-
 func (t *trimmer) eachPayload(number commitlog.Segment, visit func(payload commitlog.Extent, owner []byte) bool) error {
 	lower, upper := payloadKey(nil, commitlog.Position{Segment: number}), payloadKey(nil, commitlog.Position{Segment: number + 1})
 	return scan(t.store.db, lower, upper, func(key []byte, d *decoder) bool {
@@ -201,66 +221,22 @@ func (t *trimmer) eachPayload(number commitlog.Segment, visit func(payload commi
 	})
 }
 
-func (t *trimmer) countUsed(number commitlog.Segment) (used int64, err error) {
-	err = t.eachPayload(number, func(payload commitlog.Extent, _ []byte) bool {
-		used += int64(payload.Length)
+// count finds out how much of a segment is used.
+func (t *trimmer) count(number commitlog.Segment, use *segmentUse) error {
+	use.used, use.counted = 0, true
+	err := t.eachPayload(number, func(payload commitlog.Extent, _ []byte) bool {
+		use.used += int64(payload.Length)
 		return true
 	})
-	return used, err
-}
-
-// movePayloads copies the used payloads of a segment into Pebble, with a commit for every LogSizes.Step bytes.
-func (t *trimmer) movePayloads(ctx context.Context, number commitlog.Segment) error {
-	payloads := payloadReader{store: t.store}
-	defer payloads.close()
-	for more := true; more; {
-		var records []Record
-		var readErr error
-		size := 0
-		more = false
-		err := t.eachPayload(number, func(payload commitlog.Extent, owner []byte) bool {
-			var r *movePayload
-			r, readErr = t.prepareMove(&payloads, payload, bytes.Clone(owner))
-			if r != nil {
-				records, size = append(records, r), size+r.weight()
-			}
-			more = size >= t.store.opts.LogSizes.Step
-			return readErr == nil && !more
-		})
-		if err := errors.Join(err, readErr); err != nil {
-			return err
-		}
-		if len(records) > 0 {
-			if err := t.commit(ctx, records...); err != nil {
-				return err
-			}
-		}
+	if err == nil && use.used > 0 && use.size == 0 {
+		reader := t.store.log.Reader()
+		use.size, err = reader.SegmentSize(number)
+		err = errors.Join(explainLogDamage(err), reader.Close())
 	}
-	return nil
-}
-
-// prepareMove reads the value that refers to a payload. It returns nil if that value has been removed meanwhile.
-func (t *trimmer) prepareMove(payloads *payloadReader, payload commitlog.Extent, owner []byte) (r *movePayload, err error) {
-	var readErr error
-	_, err = get(t.store.db, owner, func(d *decoder) {
-		var head []byte
-		if owner[0] == entrySpace {
-			e := d.entry(owner)
-			if !e.holdsMessage() {
-				return
-			}
-			head = e.appendHead(nil)
-		}
-		m, at := d.storedMessage()
-		if d.damaged || at.Position != payload.Position {
-			return
-		}
-		m, readErr = payloads.keep(m, at)
-		if readErr == nil {
-			r = &movePayload{at, owner, m.appendStored(head)}
-		}
-	})
-	return r, errors.Join(err, readErr)
+	if use.sparse() && use.sparseSince == 0 {
+		use.sparseSince = t.second
+	}
+	return err
 }
 
 // remove deletes a segment of which nothing is used.
