@@ -49,7 +49,9 @@ func TestAStoredMessageKeepsItsIDTimeAndPublisher(t *testing.T) {
 		all := w.storedFor(queue)
 		w.equal(all[:3], before)
 		for i, want := range []store.Provenance{
-			{ReceivedAt: began, Publisher: "p"}, {ReceivedAt: began, Publisher: "p"}, {ReceivedAt: began.Plus(1), Publisher: "p"},
+			{ReceivedAt: began, Publisher: "p"},
+			{ReceivedAt: began, Publisher: "p"},
+			{ReceivedAt: began.Plus(1), Publisher: "p"},
 			{ReceivedAt: w.b.now().wall},
 		} {
 			want.ID = all[i].ID

@@ -128,10 +128,7 @@ func (a *audit) entry(key []byte, d *decoder) bool {
 	if e.holdsMessage() {
 		e.Message = a.message(d)
 	}
-	adopted := len(key) > idKeyLen+8
-	d.require(e.Seq < maxID && e.Slot < maxID && e.Group < maxID && (e.Seq != 0 || adopted))
-	d.require(adopted == (e.Slot != 0) && (e.PacketID != 0 || !adopted) && (e.Group == 0 || adopted && !e.Released))
-	d.require(e.Body == 0 || !adopted && !e.Released)
+	d.requireConsistent(&e, key)
 	q, body := a.queue(key, -1, d), a.findBody(e.Body)
 	switch {
 	case q == nil:
@@ -139,7 +136,7 @@ func (a *audit) entry(key []byte, d *decoder) bool {
 		if body != nil {
 			body.deletedRefs++
 		}
-	case q.kind == "", q.kind == groupSubscriber && (adopted || e.Released):
+	case q.kind == "", q.kind == groupSubscriber && (e.Slot != 0 || e.Released):
 		q.orphaned++
 	case e.Body != 0 && body == nil, e.holdsMessage() && e.Message == nil:
 		q.missingBodies++
@@ -158,6 +155,14 @@ func (a *audit) entry(key []byte, d *decoder) bool {
 		a.to.setMessage(key, e.appendHead(nil), e.Message)
 	}
 	return false
+}
+
+// requireConsistent marks the value as damaged if the entry's fields contradict each other, or its key.
+func (d *decoder) requireConsistent(e *Entry, key []byte) {
+	adopted := len(key) > idKeyLen+8
+	d.require(e.Seq < maxID && e.Slot < maxID && e.Group < maxID && (e.Seq != 0 || adopted))
+	d.require(adopted == (e.Slot != 0) && (e.PacketID != 0 || !adopted) && (e.Group == 0 || adopted && !e.Released))
+	d.require(e.Body == 0 || !adopted && !e.Released)
 }
 
 // isFinished reports whether the stored position proves that the delivery of e has ended. The proof holds even if the

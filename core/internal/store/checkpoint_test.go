@@ -3,7 +3,6 @@ package store
 import (
 	"bytes"
 	"errors"
-	"fmt"
 	"io"
 	"maps"
 	"math/rand/v2"
@@ -43,12 +42,12 @@ func randomMessage(random io.Reader, size int) *Message {
 	return m
 }
 
-// awaitSegments runs the store's clock until the commit log has no more than n segments.
-func (s *Store) awaitSegments(t *testing.T, n int) {
+// awaitTrimmed runs the store's clock until the commit log has only its current segment.
+func (s *Store) awaitTrimmed(t *testing.T) {
 	t.Helper()
-	mqtttest.Eventually(t, fmt.Sprint(n, " segments are left"), func() bool {
+	mqtttest.Eventually(t, "one segment is left", func() bool {
 		s.Maintain(1)
-		return len(s.log.Files()) <= n
+		return len(s.log.Files()) == 1
 	})
 }
 
@@ -64,7 +63,7 @@ func TestAMessageThatIsSoonAcknowledgedNeverReachesPebble(t *testing.T) {
 	if written > 5000 || s.pebbleKeys(t, entrySpace) != 1 {
 		t.Errorf("Pebble has been given %d bytes, and has %d entries", written, s.pebbleKeys(t, entrySpace))
 	}
-	s.awaitSegments(t, 1)
+	s.awaitTrimmed(t)
 }
 
 // countingFS counts the bytes that are written to files.
@@ -116,7 +115,7 @@ func TestALargePayloadIsWrittenOnceHoweverLongItIsQueued(t *testing.T) {
 		t.Errorf("%d bytes are written", written)
 	}
 	s.commit(DeleteQueue{Queue: 1}, DeleteQueue{Queue: 2})
-	s.awaitSegments(t, 1)
+	s.awaitTrimmed(t)
 }
 
 func TestTheMemoryForRecentEntriesIsBounded(t *testing.T) {

@@ -72,7 +72,7 @@ func (b *batch) replay(log *commitlog.Contents) {
 		return
 	}
 	for _, name := range slices.Sorted(maps.Keys(log.Changes)) {
-		key, value := append(b.key[:0], name...), log.Changes[name]
+		key, value := []byte(name), log.Changes[name]
 		if iter.SeekGE(key) && bytes.Equal(iter.Key(), key) {
 			b.delete(key) // even if a new value follows; see singleDelete
 		}

@@ -26,7 +26,7 @@ func TestOldMessagesDoNotKeepTheSegmentsAroundThem(t *testing.T) {
 	}
 	s.commit(delivered...)
 	want := s.rows(t)
-	s.awaitSegments(t, 1)
+	s.awaitTrimmed(t)
 	if s = startSized(t, fs.CrashClone(vfs.CrashCloneCfg{}), smallLog); !maps.Equal(s.rows(t), want) || s.pebbleKeys(t, payloadSpace) != 0 {
 		t.Error("the old messages have changed")
 	}
@@ -61,7 +61,7 @@ func TestANearlyFullDiskGetsBackTheSpaceOfManySparseSegments(t *testing.T) {
 	s.checkpoint(t)
 	fs.free.Store(100 << 10)
 	s.commit(delivered...)
-	s.awaitSegments(t, 1)
+	s.awaitTrimmed(t)
 	if entries, _, err := s.ReadQueue(2, 1, 1000, 1<<30); !s.DiskFull() || len(entries) != 6*maxCounted {
 		t.Errorf("%d entries are left: %v", len(entries), err)
 	}

@@ -59,8 +59,8 @@ func (f *Frame) SetParts(key, before, middle, after []byte) Position {
 
 func (f *Frame) appendKey(key []byte, sets uint64) {
 	shared := sharedPrefix(key, f.lastKey)
-	buf := binary.AppendUvarint(binary.AppendUvarint(f.buf, uint64(shared)<<1|sets), uint64(len(key)-shared))
-	f.buf, f.lastKey = append(buf, key[shared:]...), append(f.lastKey[:shared], key[shared:]...)
+	f.buf = append(binary.AppendUvarint(binary.AppendUvarint(f.buf, uint64(shared)<<1|sets), uint64(len(key)-shared)), key[shared:]...)
+	f.lastKey = append(f.lastKey[:shared], key[shared:]...)
 }
 
 func sharedPrefix(a, b []byte) (n int) {
