@@ -41,6 +41,8 @@ type batch struct {
 	droppedRefs     map[uint64]uint64   // how many references each body has lost
 	pendingRetained map[string]*Publish // the last retained message of each topic
 	sweepTo         Time                // while nonzero, retained messages that expired by then await deletion
+	// entryIter finds the entries that are being removed. They mostly follow each other, which makes it quicker than Get.
+	entryIter *pebble.Iterator
 	// removedAdopted has the adopted entries that the batch deletes from Pebble.
 	removedAdopted map[adoptedID]struct{}
 	// droppedPayloads has the lengths of the payloads in the commit log that the batch has made unused.
@@ -76,6 +78,7 @@ func (b *batch) apply(r Record) {
 // commit commits the records that have been applied, and returns the bytes written. With a commit log, they are on disk
 // when it returns.
 func (b *batch) commit() (n int, err error) {
+	b.closeEntryIter()
 	b.collectGarbage()
 	b.sweepRetained()
 	b.writeDeferred()

@@ -28,7 +28,7 @@ type LogSizes struct {
 	Payload int
 }
 
-var defaultLogSizes = LogSizes{Segment: 16 << 20, QuietSegment: 256 << 10, Recent: 64 << 20, Step: 128 << 10, Payload: 1 << 10}
+var defaultLogSizes = LogSizes{Segment: 16 << 20, QuietSegment: 256 << 10, Recent: 64 << 20, Step: 128 << 10, Payload: 512}
 
 const (
 	maxSegmentAge = 5

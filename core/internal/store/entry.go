@@ -3,6 +3,9 @@ package store
 import (
 	"bytes"
 	"encoding/binary"
+	"errors"
+
+	"github.com/cockroachdb/pebble/v2"
 
 	"github.com/weirmq/weir/core/internal/store/commitlog"
 )
@@ -129,13 +132,31 @@ func (b *batch) dropMessageOf(q *queue, ref *Ref) {
 		b.freed.add(b.key, int64(ref.Size))
 		return
 	}
-	key := bytes.Clone(b.key)
-	_, err := get(b.db, key, func(d *decoder) {
-		if e := d.entry(key); e.holdsMessage() {
-			b.dropMessage(key, d)
-		}
-	})
-	b.check(err)
+	if b.entryIter == nil {
+		var err error
+		b.entryIter, err = b.db.NewIter(&pebble.IterOptions{LowerBound: []byte{entrySpace}, UpperBound: []byte{entrySpace + 1}})
+		b.check(err)
+	}
+	iter := b.entryIter
+	if b.err != nil {
+		return
+	}
+	if !iter.SeekGE(b.key) || !bytes.Equal(iter.Key(), b.key) {
+		b.check(iter.Error())
+		return
+	}
+	d := decoder{b: iter.Value()}
+	if e := d.entry(iter.Key()); e.holdsMessage() {
+		b.dropMessage(iter.Key(), &d)
+	}
+	b.check(errors.Join(iter.Error(), d.check(iter.Key())))
+}
+
+func (b *batch) closeEntryIter() {
+	if b.entryIter != nil {
+		b.check(b.entryIter.Close())
+		b.entryIter = nil
+	}
 }
 
 // dropMessage accounts for the space of the message that is next in d, whose key is being deleted from Pebble.

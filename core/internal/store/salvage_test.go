@@ -140,13 +140,13 @@ func TestSalvageLosesOnlyTheDamagedRecords(t *testing.T) {
 			w.flush()
 		}
 		m := w.message()
-		m.Payload = bytes.Repeat([]byte{byte(i), 1, 2}, 300)
+		m.Payload = bytes.Repeat([]byte{byte(i), 1, 2}, 160)
 		w.do(&Publish{Message: &Message{Topic: m.Topic, Payload: m.Payload}, Targets: []Target{{Queue: 2}}})
 	}
 	w.trimmer.stop()
 	files := imageOf(t, folder{mem, w.opts.Dir})
 	table, log, manifest := files.named(".sst")[0], slices.Max(files.named(commitlog.Suffix)), files.named("db/MANIFEST")[0]
-	const perBlock = 5
+	const perBlock = 9
 	for _, c := range []struct {
 		name, how   string
 		at          int
