@@ -40,7 +40,7 @@ type Retained struct {
 	ContentType string    `json:"content_type,omitempty"`
 	ExpiresAt   time.Time `json:"expires_at,omitzero"`
 	// ID and ReceivedAt are missing for a message that was stored by a release that did not record them.
-	ID         uint64    `json:"id,omitempty,string"`
+	ID         string    `json:"id,omitempty"`
 	ReceivedAt time.Time `json:"received_at,omitzero"`
 	// Publisher is the publisher's client id, if a client has published the message.
 	Publisher string `json:"publisher,omitempty"`

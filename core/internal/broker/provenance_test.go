@@ -1,6 +1,7 @@
 package broker
 
 import (
+	"fmt"
 	"testing"
 	"time"
 
@@ -62,6 +63,6 @@ func TestAStoredMessageKeepsItsIDTimeAndPublisher(t *testing.T) {
 		page, err := w.b.Retained(w.Context(), adminapi.RetainedQuery{Filter: "t", Limit: 1})
 		w.must(err)
 		retained := page.Messages[0]
-		w.equal([]any{retained.ID, retained.ReceivedAt, retained.Publisher}, []any{uint64(all[0].ID), began.UTC(), "p"})
+		w.equal([]any{retained.ID, retained.ReceivedAt, retained.Publisher}, []any{fmt.Sprint(uint64(all[0].ID)), began.UTC(), "p"})
 	})
 }

@@ -82,8 +82,9 @@ func TestTraceOfAClient(t *testing.T) {
 		p.Publish("t", "4", 1, Int(mqtt.MessageExpiry, 1))
 		trace.expect("disconnected c the client disconnected", "skipped c t the receiver is offline", "queued c t on disk, until the client returns")
 		w.advance(2 * time.Second)
+		trace.expect("dropped c t message_expired")
 		w.resume("c", With(mqtt.ReceiveMaximum, 1)).Receive(ids.in(`t "2" qos=1 id=2 dup`)...)
-		trace.expect("connected c", "delivered c t again", "acknowledged c t", "dropped c t message_expired")
+		trace.expect("connected c", "delivered c t again", "acknowledged c t")
 		trace.expectNothing()
 	})
 }

@@ -57,7 +57,7 @@ func describe(m *store.Message, maxPayload int) adminapi.Retained {
 	return adminapi.Retained{
 		Topic: string(m.Topic), QoS: uint8(m.QoS), Payload: adminapi.NewPayload(m.Payload, maxPayload),
 		ContentType: string(contentType.Value), ExpiresAt: m.ExpiresAt.UTC(),
-		ID: uint64(m.ID), ReceivedAt: m.ReceivedAt.UTC(), Publisher: m.Publisher,
+		ID: m.ID.String(), ReceivedAt: m.ReceivedAt.UTC(), Publisher: m.Publisher,
 	}
 }
 

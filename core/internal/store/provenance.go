@@ -1,6 +1,9 @@
 package store
 
-import "strings"
+import (
+	"strconv"
+	"strings"
+)
 
 // MessageID identifies a message. Its upper bits are a Time, so an id is not used again even by a broker that was
 // restored from a backup. The ids that are stored are also remembered, in case the clock is set back.
@@ -8,6 +11,14 @@ type MessageID uint64
 
 // idsPerMillisecond is how many ids a Time stands for. The ids fit in 63 bits until the year 2248.
 const idsPerMillisecond = 1 << 20
+
+// String returns the id as a decimal number, or "" for 0.
+func (id MessageID) String() string {
+	if id == 0 {
+		return ""
+	}
+	return strconv.FormatUint(uint64(id), 10)
+}
 
 // next returns the first id that is higher than id, and not older than now.
 func (id MessageID) next(now Time) MessageID { return max(id+1, MessageID(now)*idsPerMillisecond) }
