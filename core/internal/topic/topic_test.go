@@ -51,6 +51,25 @@ func matches[T any](x *Index[T], topic string) (values []T) {
 	return values
 }
 
+func countNodes[T any](n *node[T]) int {
+	if n == nil {
+		return 0
+	}
+	count, named := 1+countNodes(n.plus.Load()), n.named.Load()
+	if named == nil {
+		return count
+	}
+	for _, child := range named.few {
+		count += countNodes(child.node)
+	}
+	if named.many != nil {
+		for _, child := range named.many.Range {
+			count += countNodes(child)
+		}
+	}
+	return count
+}
+
 func TestIndexAgreesWithTheNaiveRule(t *testing.T) {
 	rapid.Check(t, func(t *rapid.T) {
 		x := New[string]()
@@ -91,6 +110,9 @@ func TestIndexAgreesWithTheNaiveRule(t *testing.T) {
 						want = append(want, e.Value)
 					}
 				}
+				if nodes := countNodes(&x.root); nodes > 1+2*len(entries) {
+					t.Fatalf("%d filters take %d nodes", len(entries), nodes)
+				}
 				got := matches(x, topic)
 				slices.Sort(got)
 				if !slices.Equal(got, slices.Sorted(slices.Values(want))) {
@@ -101,7 +123,7 @@ func TestIndexAgreesWithTheNaiveRule(t *testing.T) {
 		for _, e := range entries {
 			x.Remove(e.Value, e)
 		}
-		if x.exact.Size() != 0 || x.edges.Size() != 0 || !x.root.leaf() {
+		if x.exact.Size() != 0 || countNodes(&x.root) != 1 {
 			t.Fatal("an empty index still holds nodes")
 		}
 	})
