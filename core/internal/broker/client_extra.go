@@ -8,6 +8,8 @@ import (
 // clientExtra holds the fields that few clients need. It is allocated at the first use, so that client stays small.
 type clientExtra struct {
 	shared sharedsub.Client // the client's state in shared subscriptions
+	// subscribing is set between two parts of a SUBSCRIBE, and holds back all deliveries. The client's mutex guards it.
+	subscribing bool
 
 	// The shard's lock guards willCheck and closeWaiters.
 	willCheck *willCheck

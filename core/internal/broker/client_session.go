@@ -51,11 +51,10 @@ func (cl *client) endSession(now store.Time, why string) (lsn store.LSN) {
 func (cl *client) endInMemory() {
 	cl.ended = true
 	cl.b.counters.sessions.Add(-1)
-	for sub := range cl.subs.all {
-		cl.unsubscribe(sub)
-	}
+	cl.unsubscribeAll()
 	cl.mu.Lock()
 	cl.session.End()
+	cl.CheckBacklog()
 	cl.mu.Unlock()
 }
 

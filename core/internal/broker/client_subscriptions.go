@@ -67,6 +67,36 @@ func (cl *client) unsubscribe(sub *clientSubscription) {
 	cl.b.counters.subscriptions.Add(-1)
 }
 
+// unsubscribeAll removes the subscriptions of a session that has ended. The caller must not hold the client's mutex.
+//
+// If there are many, a goroutine takes them out of the index, so that the event loop does not wait for that. The ended
+// session ignores the messages that it is given meanwhile.
+func (cl *client) unsubscribeAll() {
+	b, many := cl.b, cl.subs.len() > filtersPerPart
+	var indexed []*clientSubscription
+	for sub := range cl.subs.all {
+		if many && sub.member == nil {
+			indexed = append(indexed, sub)
+			b.replication.countInterest(sub.filter, -1)
+		} else {
+			cl.unsubscribe(sub)
+		}
+	}
+	if len(indexed) > 0 {
+		cl.mu.Lock()
+		cl.subs = subscriptionSet{}
+		cl.mu.Unlock()
+		go b.removeFromIndex(indexed)
+	}
+}
+
+func (b *Broker) removeFromIndex(subs []*clientSubscription) {
+	for _, sub := range subs {
+		b.index.Remove(sub.filter, &sub.Entry)
+		b.counters.subscriptions.Add(-1)
+	}
+}
+
 // subscriptionSet holds a client's subscriptions. Up to maxListed are kept in a linked list, because even a small map
 // takes as much memory as the rest of the client. Beyond that, they all move to a map.
 type subscriptionSet struct {

@@ -33,13 +33,20 @@ func (cl *client) scheduleWill(now instant, delay uint32, after orderBarrier) st
 	case delay > 0:
 		cl.will.DueAt = now.wall.Plus(delay)
 		return cl.b.store.Append(*cl.will)
-	case cl.b.pacer.Admit():
+	case !cl.willTakesLong() && cl.b.pacer.Admit():
 		return cl.publishWill(now, after)
 	default:
 		cl.will.DueAt = willAwaitsTurn
 		cl.b.pacer.Queue(cl.takeTurn)
 		return 0
 	}
+}
+
+// willTakesLong reports whether the search for the subscribers of the will is too long for an event loop.
+func (cl *client) willTakesLong() bool {
+	r, _ := cl.b.routers.Get().(*router)
+	defer cl.b.routers.Put(r)
+	return r.TryFind(cl.b.index, cl.will.Message) != nil
 }
 
 // publishWill publishes the will if the hooks have given their verdict on it. Otherwise it leaves the will due, and

@@ -25,6 +25,7 @@ type worker struct {
 	embedded bool    // see Access.Embedded
 	now      instant // the clock is read once for each event that the loop handles
 	router
+	turns turns
 	// message and properties are scratch space for the PUBLISH that is being handled, and bufs for a write.
 	message    store.Message
 	properties mqtt.Properties
@@ -93,6 +94,7 @@ type conn struct {
 	timerDue atomic.Bool   // set by the timer wheel's goroutine
 
 	paused          bool // input is neither read nor handled; see pause
+	inLine          bool // paused until a turn from the loop's line; see conn_turn.go
 	yieldedToOutput bool // paused so that the loop writes its outputs; see maxUnwrittenOutput
 	repliesUnread   bool // too many control packets wait for the client to read them
 	replayPending   bool // a SUBSCRIBE has added a retained replay that may not have begun
@@ -114,10 +116,11 @@ func newConn(w *worker, nc netio.Conn, listener *Listener) *conn {
 // connection may be waiting for, and then writes the output.
 func (c *conn) OnWake() {
 	c.w.now = c.w.b.now()
+	c.beginWokenTurn()
 	if c.yieldedToOutput { // the connections that were woken before this one have written by now
 		c.yieldedToOutput, c.w.unwrittenOutput = false, 0
 	}
-	waiting := c.wait != nil && c.pollWait()
+	waiting := c.wait != nil && c.pollWait() || c.inLine
 	if c.phase == connecting {
 		c.continueConnect()
 	}
@@ -137,6 +140,7 @@ func (c *conn) OnWake() {
 	if c.phase == closing {
 		c.finishClose()
 	}
+	c.endWokenTurn()
 }
 
 // expectsPackets reports whether the connection is in a phase in which it handles the packets that follow its CONNECT.

@@ -217,6 +217,7 @@ func (c *conn) end(will willAction, why string) {
 	if extra := c.extra; extra != nil {
 		extra.credentials, extra.aliases, extra.retryAt, extra.evictBy = nil, nil, store.Never, store.Never
 	}
+	c.leaveLine()
 	c.releaseInput()
 	c.startTimeout(flushTime)
 	c.nc.Resume()
@@ -237,6 +238,7 @@ func (c *conn) releaseSession(will willAction, why string) {
 	unacked := cl.session.Detach()
 	inflight := cl.session.Inflight()
 	cl.conn = nil
+	cl.setSubscribing(false)
 	cl.ensureDiagnostics().lastDisconnect = newDisconnectInfo(now.wall, why)
 	cl.CheckBacklog()
 	cl.mu.Unlock()

@@ -17,6 +17,7 @@ func (c *conn) OnData(p []byte) {
 		return
 	}
 	c.w.now = c.w.b.now()
+	c.beginInputTurn()
 	c.w.in.bytes.Add(int64(len(p)))
 	if buffered := len(c.in.Bytes()); c.phase == open && (buffered+len(p))/keepAliveBytes > buffered/keepAliveBytes {
 		c.lastInput = c.w.now.uptime
@@ -100,6 +101,7 @@ func (c *conn) consume(p []byte) []byte {
 				c.chargeCopies(h.Size)
 			}
 			c.w.packets++
+			c.w.work++
 			if c.throttle != nil {
 				c.chargeRates(h)
 			}
@@ -171,9 +173,14 @@ func (c *conn) mustWait(next mqtt.Header) bool {
 		c.mu.Lock()
 		c.replayPending = c.client.session.ReplayAwaitsDisk()
 		c.mu.Unlock()
-		return c.replayPending || c.repliesUnread
+		if c.replayPending {
+			return true
+		}
 	}
-	return c.repliesUnread
+	if !c.repliesUnread && c.needsTurn(next) {
+		c.joinLine()
+	}
+	return c.repliesUnread || c.inLine
 }
 
 // pause stops reading and handling input. The rest of the current read is buffered. Further input stays in the socket,
@@ -219,9 +226,7 @@ func (c *conn) handle(h mqtt.Header, input []byte) error {
 	}
 	switch h.Type {
 	case mqtt.PINGREQ:
-		c.mu.Lock()
-		c.reply(0, pingresp)
-		c.mu.Unlock()
+		c.answerPing()
 		return nil
 	case mqtt.AUTH:
 		return c.onAuth(h, packet)
@@ -245,8 +250,6 @@ func (c *conn) handleBeforeConnack(h mqtt.Header, packet []byte) error {
 	}
 	return protocolError(fmt.Sprintf("%v came in the middle of the authentication", h.Type)) // [MQTT-3.1.2-30]
 }
-
-var pingresp = mqtt.AppendPing(nil, mqtt.PINGRESP)
 
 func protocolError(detail string) error {
 	return &mqtt.Error{Reason: mqtt.ProtocolError, Detail: detail}

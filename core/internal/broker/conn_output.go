@@ -124,3 +124,11 @@ func (c *conn) replyWithReasonString(why string, encode func(mqtt.Properties) []
 	}
 	return c.withReasonString(why, encode)
 }
+
+var pingresp = mqtt.AppendPing(nil, mqtt.PINGRESP)
+
+func (c *conn) answerPing() {
+	c.mu.Lock()
+	c.reply(0, pingresp)
+	c.mu.Unlock()
+}

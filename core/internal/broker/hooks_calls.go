@@ -9,7 +9,7 @@ import (
 )
 
 // asyncWait is something that a paused connection waits for and another goroutine completes: hook calls that could not
-// be answered on the event loop, or a commit of the journal (see routeAfterCommit).
+// be answered on the event loop, a commit of the journal (see routeAfterCommit), or a turn (see continueInTurn).
 //
 // When the wait is done, the event loop runs then. If then is nil, the calls are for PUBLISH packets that are still in
 // the input. Those packets are handled again, and each takes its answered call from the front of calls.
@@ -54,11 +54,22 @@ func (c *conn) submitCalls(calls []*plugins.Call, then func()) {
 	})
 }
 
+// suspend pauses the connection in the middle of a packet. The event loop runs then once the returned wait is done.
+func (c *conn) suspend(then func()) *asyncWait {
+	answered := c.wait // it may have the hooks' verdicts on the packets that follow
+	c.wait = &asyncWait{then: func() {
+		c.wait = answered
+		then()
+	}}
+	c.pause()
+	return c.wait
+}
+
 // pollWait reports whether the connection is still waiting for c.wait. If the wait is done, pollWait runs its then
 // function, which may start another wait.
 func (c *conn) pollWait() bool {
 	for wait := c.wait; wait != nil; wait = c.wait {
-		if !wait.done.Load() {
+		if !wait.done.Load() || c.inLine {
 			return true
 		}
 		if wait.then == nil {

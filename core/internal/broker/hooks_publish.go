@@ -43,6 +43,7 @@ func (c *conn) publishVerdict(p *mqtt.Publish, topic, following []byte) *plugins
 	}
 	w := c.w
 	w.pairs = hookcall.ForPublish(&w.call, c.profile(), p, topic, w.pairs)
+	w.work += hookWork
 	if w.b.hooks.Try(&w.call) {
 		return &w.call
 	}

@@ -36,6 +36,9 @@ func (a *receiveAuthz) ensureState() *receiveState {
 
 // AuthorizeReceive implements session.Host.
 func (cl *client) AuthorizeReceive(m *store.Message, assured bool) session.ReceiveVerdict {
+	if extra := cl.extra.Load(); extra != nil && extra.subscribing {
+		return session.ReceivePending
+	}
 	if !cl.b.hooks.Has(hook.AuthorizeReceive) || cl.embedded {
 		return session.ReceiveAllowed
 	}

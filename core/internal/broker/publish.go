@@ -91,6 +91,10 @@ func (c *conn) routeAndAck(p *mqtt.Publish, m *store.Message) {
 		c.routeAfterCommit(p.QoS, p.ID, *m.Keep())
 		return
 	}
+	if result.search != nil {
+		c.routeAfterSearch(result.search, p.QoS, p.ID, *m.Keep())
+		return
+	}
 	if from.barrier != c.orderBarrier() {
 		c.ensureCommits().barrier = from.barrier
 	}

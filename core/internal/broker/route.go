@@ -28,7 +28,7 @@ type origin struct {
 	relayFull bool
 	// inPlace is set if the message's bytes stay valid until the caller ends the router's fanoutBatch.
 	inPlace bool
-	// canRetry is set if the publisher can route the message again later; see routeResult.postponed.
+	// canRetry is set if the publisher can route the message again later; see routeResult.
 	canRetry bool
 }
 
@@ -51,6 +51,9 @@ type routeResult struct {
 	refusal incident.Kind
 	// postponed says that nothing has been done, and that the publisher is to try again after the next commit.
 	postponed bool
+	// search is set if nothing has been done, because the search for subscribers takes long. The publisher is to finish
+	// the search, and then try again.
+	search *longSearch
 	// early says that the message has only been sent early, so that the LSN has yet to come from router.journalEarly.
 	early bool
 }
@@ -61,6 +64,7 @@ type routeResult struct {
 // before the commit.
 func (b *Broker) route(r *router, m *store.Message, from *origin, now store.Time) routeResult {
 	if b.node != nil && !from.nodeLocal {
+		r.work += hookWork
 		return b.routeInCluster(r, m, from, now)
 	}
 	if m.QoS > 0 || from.retains(m) { // only such a message can be stored
@@ -70,7 +74,9 @@ func (b *Broker) route(r *router, m *store.Message, from *origin, now store.Time
 		r.endBatch(now)
 		return b.routeRetained(r, m, from, now)
 	}
-	r.Find(b.index, m)
+	if search := b.find(r, m, from); search != nil {
+		return routeResult{search: search}
+	}
 	canBatch := b.canBatch(m, from)
 	if canBatch && r.addToBatch(m, now) {
 		return routeResult{}
@@ -86,6 +92,16 @@ func (b *Broker) route(r *router, m *store.Message, from *origin, now store.Time
 	return result
 }
 
+// find looks up the subscriptions that match m. If that takes long, and the publisher can try again, it returns the
+// unfinished search.
+func (b *Broker) find(r *router, m *store.Message, from *origin) *longSearch {
+	if from.canRetry {
+		return r.TryFind(b.index, m)
+	}
+	r.Find(b.index, m)
+	return nil
+}
+
 // routeRetained routes a retained message under the retained lock, behind all earlier retained messages of its topic.
 func (b *Broker) routeRetained(r *router, m *store.Message, from *origin, now store.Time) routeResult {
 	b.retained.Lock()
@@ -93,7 +109,9 @@ func (b *Broker) routeRetained(r *router, m *store.Message, from *origin, now st
 	defer r.Reset()
 	topicBarrier := &b.retainedBarriers[maphash.Bytes(b.clients.seed, m.Topic)%uint64(len(b.retainedBarriers))]
 	from.barrier = from.barrier.merge(*topicBarrier)
-	r.Find(b.index, m)
+	if search := b.find(r, m, from); search != nil {
+		return routeResult{search: search}
+	}
 	result := b.deliverAdmitted(r, m, from, admit(b, &r.Matcher, localSubscribers{b}, m, from), now)
 	*topicBarrier = from.barrier
 	return result
@@ -103,6 +121,9 @@ func (b *Broker) routeRetained(r *router, m *store.Message, from *origin, now st
 func (b *Broker) routeOffLoop(m *store.Message, from *origin, now store.Time) routeResult {
 	r, _ := b.routers.Get().(*router)
 	defer b.routers.Put(r)
+	if b.node == nil && from.retains(m) {
+		r.Find(b.index, m) // in case that takes long; under the retained lock, the result is only brought up to date
+	}
 	result := b.route(r, m, from, now)
 	if result.early {
 		result.lsn = r.journalEarly(b.store)
@@ -113,6 +134,7 @@ func (b *Broker) routeOffLoop(m *store.Message, from *origin, now store.Time) ro
 // deliverAdmitted carries out the admission of m: it appends m to the journal if that is needed, and delivers it to the
 // recipients that need not wait for the commit.
 func (b *Broker) deliverAdmitted(r *router, m *store.Message, from *origin, admitted admission, now store.Time) (result routeResult) {
+	r.work += r.Examined / recipientsPerWork
 	if admitted.refused {
 		return routeResult{reason: mqtt.QuotaExceeded, refusal: admitted.refusal}
 	}

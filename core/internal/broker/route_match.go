@@ -13,6 +13,8 @@ type (
 	subscription = routing.Subscription[client, sharedsub.Group]
 	// recipient is a client or a group that a message goes to.
 	recipient = routing.Recipient[client, sharedsub.Group]
+	// longSearch is a search of the broker's topic index that is done in parts.
+	longSearch = routing.LongSearch[client, sharedsub.Group]
 )
 
 // router is the scratch space for routing one message at a time. Each event loop has one.
@@ -25,6 +27,8 @@ type router struct {
 	earlyLSN store.LSN
 	// unwrittenOutput is how many bytes have gone to outputs since the loop last stopped to write them.
 	unwrittenOutput int
+	// work estimates what the loop has done since it last read the clock; see workPerCheck.
+	work int
 
 	// These two are used only in a cluster.
 	relay    cluster.RelayScratch

@@ -1,12 +1,9 @@
 package broker
 
 import (
-	"fmt"
 	"slices"
-	"strings"
 
 	"github.com/weirmq/weir/core/internal/incident"
-	"github.com/weirmq/weir/core/internal/session"
 	"github.com/weirmq/weir/core/internal/sharedsub"
 	"github.com/weirmq/weir/core/internal/store"
 	"github.com/weirmq/weir/core/mqtt"
@@ -24,7 +21,8 @@ type subscribeRequest struct {
 	requested      []mqtt.Subscription
 	reasons        []mqtt.Reason        // the SUBACK's reason codes, one for each requested subscription
 	reasonString   string               // explains the last refusal
-	records        []store.Record       // the changes to a persistent session, to be committed together
+	records        []store.Record       // the current part's changes to a persistent session, to be committed together
+	lsn            store.LSN            // covers the changes of the earlier parts
 	sys            []store.Subscription // the subscriptions that are to get the current $SYS values
 	searched       int                  // see retained.Sequencer.PendingFor
 }
@@ -38,10 +36,13 @@ func (c *conn) onSubscribe(h mqtt.Header, packet []byte) error {
 		conn: c, packetID: p.ID, subscriptionID: p.Properties.Int(mqtt.SubscriptionID, 0),
 		requested: p.Subscriptions, reasons: make([]mqtt.Reason, len(p.Subscriptions)),
 	}
-	if c.hooked(hook.AuthorizeSubscribe) {
-		new(s).authorize(0) // the copy keeps s off the heap when there are no hooks
-	} else {
-		s.apply()
+	switch { // the copies keep s off the heap in the usual case
+	case c.hooked(hook.AuthorizeSubscribe):
+		new(s).authorize(0)
+	case len(s.requested) > filtersPerPart:
+		new(s).apply()
+	default:
+		s.applyPart(0, len(s.requested))
 	}
 	return nil
 }
@@ -50,6 +51,11 @@ func (c *conn) onSubscribe(h mqtt.Header, packet []byte) error {
 // answer at once, it submits a batch of calls and returns, and continues when the batch is answered.
 func (s *subscribeRequest) authorize(i int) {
 	for ; i < len(s.requested); i++ {
+		if s.turnIsOver() {
+			s.continueInTurn(func() { s.authorize(i) })
+			return
+		}
+		s.w.work += hookWork
 		calls := []*plugins.Call{s.hookCall(i)}
 		if s.w.b.hooks.Try(calls[0]) {
 			s.applyVerdict(i, calls[0])
@@ -84,12 +90,17 @@ func (s *subscribeRequest) applyVerdict(i int, call *plugins.Call) {
 	}
 }
 
-// apply adds the subscriptions that the hooks have not denied, and queues the SUBACK. Shared subscriptions are added
-// first, because joining a group takes locks that come before the client's mutex in the lock order.
-func (s *subscribeRequest) apply() {
+// apply adds the subscriptions that the hooks have not denied, and queues the SUBACK.
+func (s *subscribeRequest) apply() { s.inParts(0, len(s.requested), s.applyPart) }
+
+// applyPart does apply's work for the subscriptions from the index first up to end. Shared subscriptions are added first,
+// because joining a group takes locks that come before the client's mutex in the lock order.
+func (s *subscribeRequest) applyPart(first, end int) {
 	c, b, cl := s.conn, s.w.b, s.client
+	c.w.work += end - first
 	var members []*sharedsub.Member
-	for i, sub := range s.requested {
+	for i := first; i < end; i++ {
+		sub := s.requested[i]
 		if _, _, shared := mqtt.SplitShared(sub.Filter); shared && s.add(i, sub, true) {
 			m := cl.subs.get(sub.Filter).member
 			m.Connecting()
@@ -97,21 +108,25 @@ func (s *subscribeRequest) apply() {
 		}
 	}
 
-	// The client's mutex is held until the SUBACK is queued, so that no message for a new subscription precedes it.
+	// No message for a new subscription may precede the SUBACK. So the client's mutex is held until the SUBACK is queued,
+	// or else the client's deliveries are held back until the last part.
+	last := end == len(s.requested)
 	b.retained.Lock()
 	c.mu.Lock()
-	for i, sub := range s.requested {
-		if _, _, shared := mqtt.SplitShared(sub.Filter); !shared {
-			s.add(i, sub, false)
+	cl.setSubscribing(!last)
+	for i := first; i < end; i++ {
+		if _, _, shared := mqtt.SplitShared(s.requested[i].Filter); !shared {
+			s.add(i, s.requested[i], false)
 		}
 	}
-	var lsn store.LSN
 	if len(s.records) > 0 {
-		lsn = cl.session.AppendChanges(s.records...)
+		s.lsn, s.records = cl.session.AppendChanges(s.records...), nil
 	}
-	c.sendSuback(&mqtt.Suback{Type: mqtt.SUBACK, ID: s.packetID, Reasons: s.reasons}, s.reasonString, lsn)
-	for _, sub := range s.sys {
-		cl.sendSysValues(sub, c.w.now.wall)
+	if last {
+		c.sendSuback(&mqtt.Suback{Type: mqtt.SUBACK, ID: s.packetID, Reasons: s.reasons}, s.reasonString, s.lsn)
+		for _, sub := range s.sys {
+			cl.sendSysValues(sub, c.w.now.wall)
+		}
 	}
 	b.retained.Unlock()
 	cl.session.SendPending(c.w.now.wall)
@@ -120,10 +135,18 @@ func (s *subscribeRequest) apply() {
 	for _, m := range members {
 		m.Connected()
 	}
-	for i, sub := range s.requested {
-		if !s.reasons[i].Failed() {
+	for i := first; i < end; i++ {
+		if sub := s.requested[i]; !s.reasons[i].Failed() {
 			c.emitEvent(hook.EventSubscribed, hook.Event{Topic: sub.Filter, QoS: uint8(sub.QoS)})
 		}
+	}
+}
+
+// setSubscribing holds back the client's deliveries between two parts of a SUBSCRIBE, or lets them go on. It needs the
+// client's mutex.
+func (cl *client) setSubscribing(subscribing bool) {
+	if subscribing || cl.extra.Load() != nil {
+		cl.ensureExtra().subscribing = subscribing
 	}
 }
 
@@ -132,14 +155,8 @@ func (s *subscribeRequest) apply() {
 // mutex.
 func (s *subscribeRequest) add(i int, requested mqtt.Subscription, shared bool) bool {
 	b, cl := s.w.b, s.client
-	_, filter, _ := mqtt.SplitShared(requested.Filter)
-	switch limit := b.limits.MaxSubscriptions; {
-	case s.reasons[i].Failed():
+	if s.reasons[i].Failed() || !s.checkLimits(i, requested, shared) {
 		return false
-	case strings.Count(filter, "/") >= b.limits.MaxTopicLevels:
-		return s.refuse(i, incident.TopicLevels, mqtt.TopicFilterInvalid, requested.Filter)
-	case cl.subs.len() >= limit && cl.subs.get(requested.Filter) == nil, !shared && cl.session.Replays() > limit:
-		return s.refuse(i, incident.SubscriptionLimit, mqtt.QuotaExceeded, requested.Filter)
 	}
 	s.reasons[i] = mqtt.Reason(requested.QoS)
 	sub := store.Subscription{Subscription: requested, ID: s.subscriptionID}
@@ -162,49 +179,6 @@ func (s *subscribeRequest) add(i int, requested mqtt.Subscription, shared bool) 
 		s.sys = append(s.sys, sub)
 	}
 	return true
-}
-
-// refuse sets the reason code of the subscription at index i, and reports the incident. It always returns false.
-func (s *subscribeRequest) refuse(i int, what incident.Kind, reason mqtt.Reason, filter string) bool {
-	s.reasons[i] = reason
-	s.reasonString = fmt.Sprintf("%s (filter %.100q)", s.w.b.explainRefusal(what), filter)
-	s.report(what, s.reasonString)
-	if s.w.b.tracing() {
-		s.w.b.traces.Subscription(s.client.id, adminapi.TraceEvent{
-			Step: adminapi.StepRefused, Topic: filter, Incident: what.Name(), Detail: s.w.b.explainRefusal(what),
-		})
-	}
-	return false
-}
-
-// addReplay queues the sending of the retained messages that match a new subscription. It needs the retained lock and
-// the client's mutex.
-func (s *subscribeRequest) addReplay(sub store.Subscription) {
-	b, cl := s.w.b, s.client
-	replay := cl.session.AddReplay(cl.id, sub, b.retained.Seq(), b.retained.PendingFor(sub.Filter, &s.searched, s.w.now.wall))
-	s.replayPending = true
-	if cl.queue != 0 {
-		start := &replayStart{RetainedReplay: replay.RetainedReplay, client: cl, replay: replay}
-		start.Start = true
-		s.records = append(s.records, start)
-	}
-}
-
-// replayStart is the journal record of a persistent session's retained replay. The commit decides where in the
-// session's queue the replay belongs.
-type replayStart struct {
-	store.RetainedReplay
-	client *client
-	replay *session.Replay
-}
-
-// Committed runs on the committer's goroutine, and lets the replay begin.
-func (s *replayStart) Committed() {
-	now := s.client.b.now().wall
-	s.client.mu.Lock()
-	defer s.client.mu.Unlock()
-	s.replay.RetainSeq = s.RetainSeq // in a cluster, the number is assigned only when the record is applied
-	s.client.session.StartReplay(s.replay, s.After, now)
 }
 
 // sendSuback queues a SUBACK or an UNSUBACK, which is written once lsn is durable. The caller holds c.mu.

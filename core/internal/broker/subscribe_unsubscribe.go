@@ -12,33 +12,43 @@ func (c *conn) onUnsubscribe(h mqtt.Header, packet []byte) error {
 	if err := p.Decode(c.link.Version, h, packet); err != nil {
 		return err
 	}
-	cl := c.client
 	ack := mqtt.Suback{Type: mqtt.UNSUBACK, ID: p.ID, Reasons: make([]mqtt.Reason, len(p.Filters))}
 	var lsn store.LSN
-	for i, filter := range p.Filters {
-		sub := cl.subs.get(filter)
-		if sub == nil {
-			ack.Reasons[i] = mqtt.NoSubscriptionExisted
-			continue
+	c.inParts(0, len(p.Filters), func(first, end int) {
+		c.w.work += end - first
+		for i := first; i < end; i++ {
+			if sub := c.client.subs.get(p.Filters[i]); sub != nil {
+				lsn = c.removeSubscription(sub)
+			} else {
+				ack.Reasons[i] = mqtt.NoSubscriptionExisted
+			}
 		}
-		// The removal is appended to the journal before the client leaves a group. In the other order, a crash could
-		// keep the subscription but lose the group.
-		c.mu.Lock()
-		cl.session.CancelReplays(filter)
-		if cl.queue != 0 {
-			removal := store.Subscribe{Queue: cl.queue, Remove: true}
-			removal.Filter = filter
-			lsn = cl.session.AppendChanges(removal)
+		if end == len(p.Filters) {
+			c.mu.Lock()
+			c.sendSuback(&ack, "", lsn)
+			c.mu.Unlock()
 		}
-		c.mu.Unlock()
-		cl.unsubscribe(sub)
-		if c.w.b.tracing() {
-			c.w.b.traces.Subscription(cl.id, adminapi.TraceEvent{Step: adminapi.StepUnsubscribed, Topic: filter})
-		}
-		c.emitEvent(hook.EventUnsubscribed, hook.Event{Topic: filter})
-	}
-	c.mu.Lock()
-	c.sendSuback(&ack, "", lsn)
-	c.mu.Unlock()
+	})
 	return nil
+}
+
+// removeSubscription ends one of the client's subscriptions, and returns the LSN of that change.
+func (c *conn) removeSubscription(sub *clientSubscription) (lsn store.LSN) {
+	cl := c.client
+	// The removal is appended to the journal before the client leaves a group. In the other order, a crash could keep the
+	// subscription but lose the group.
+	c.mu.Lock()
+	cl.session.CancelReplays(sub.filter)
+	if cl.queue != 0 {
+		removal := store.Subscribe{Queue: cl.queue, Remove: true}
+		removal.Filter = sub.filter
+		lsn = cl.session.AppendChanges(removal)
+	}
+	c.mu.Unlock()
+	cl.unsubscribe(sub)
+	if c.w.b.tracing() {
+		c.w.b.traces.Subscription(cl.id, adminapi.TraceEvent{Step: adminapi.StepUnsubscribed, Topic: sub.filter})
+	}
+	c.emitEvent(hook.EventUnsubscribed, hook.Event{Topic: sub.filter})
+	return lsn
 }

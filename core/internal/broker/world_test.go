@@ -400,10 +400,11 @@ func (w *world) expectCount(incident string, want int64) {
 
 type fakeClock struct {
 	elapsed atomic.Int64
+	step    atomic.Int64 // what each reading of the clock adds to elapsed
 	tick    func()
 }
 
-func (c *fakeClock) Now() time.Time { return time.Unix(1_800_000_000, c.elapsed.Load()) }
+func (c *fakeClock) Now() time.Time { return time.Unix(1_800_000_000, c.elapsed.Add(c.step.Load())) }
 
 func (c *fakeClock) Every(_ time.Duration, f func()) func() {
 	c.tick = f

@@ -1,10 +1,8 @@
 package routing
 
 import (
-	"bytes"
 	"slices"
 
-	"github.com/weirmq/weir/core/internal/borrow"
 	"github.com/weirmq/weir/core/internal/store"
 	"github.com/weirmq/weir/core/internal/topic"
 )
@@ -25,6 +23,8 @@ type Recipient[S, G any] struct {
 type Matcher[S, G any] struct {
 	// Recipients is the result of Match, until Reset.
 	Recipients []Recipient[S, G]
+	// Examined is how many subscriptions the last Match has looked at.
+	Examined int
 
 	// sets holds the subscriptions that match the current message, one set for each filter. lastSets are
 	// those of the message before.
@@ -32,6 +32,8 @@ type Matcher[S, G any] struct {
 	// searched describes the search that found sets, and repeated is set if the last Find could use that result again.
 	searched search[S, G]
 	repeated bool
+	// long is the search that found sets, if that took more than one part. Otherwise it is nil.
+	long *LongSearch[S, G]
 	// positions finds a session among many Recipients.
 	positions map[*S]int
 	clientID  func(*S) string
@@ -47,37 +49,17 @@ func NewMatcher[S, G any](clientID func(*S) string) Matcher[S, G] {
 	}
 }
 
-// search identifies a search of an index in one of its states.
-type search[S, G any] struct {
-	index   *topic.Index[Subscription[S, G]]
-	changes uint64
-	topic   []byte
-}
-
-// Find looks up the subscriptions that match m's topic. It leaves the Recipients as they are. A series of messages with
-// one topic needs only one search.
-func (x *Matcher[S, G]) Find(index *topic.Index[Subscription[S, G]], m *store.Message) {
-	last, changes := &x.searched, index.Changes()
-	x.repeated = last.index == index && last.changes == changes && bytes.Equal(last.topic, m.Topic)
-	if x.repeated {
-		return
-	}
-	last.index, last.changes, last.topic = index, changes, append(last.topic[:0], m.Topic...)
-	x.sets, x.lastSets = index.Match(x.lastSets[:0], borrow.String(m.Topic)), x.sets
-}
-
-// FindNone takes the place of Find for a caller that does not need the recipients of its next message.
-func (x *Matcher[S, G]) FindNone() { x.sets, x.searched.index, x.repeated = x.sets[:0], nil, false }
-
 // SameAsLast reports whether the last two calls of Find have found the same filters.
 func (x *Matcher[S, G]) SameAsLast() bool { return x.repeated || slices.Equal(x.sets, x.lastSets) }
 
 // Match makes Recipients of the subscriptions that Find has found. A session with several of them gets one copy,
 // at the highest QoS [MQTT-3.3.4-2] and with all their identifiers [MQTT-3.3.4-4].
 func (x *Matcher[S, G]) Match(m *store.Message, publisher string) {
+	x.Examined = 0
 	for i, set := range x.sets {
 		earlier := len(x.Recipients)
 		for sub := range set.All() {
+			x.Examined++
 			if sub.NoLocal && x.clientID(sub.Session) == publisher { // [MQTT-3.8.3-3]
 				continue
 			}
