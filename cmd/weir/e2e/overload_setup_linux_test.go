@@ -175,15 +175,11 @@ func (s *overload) sendInBackground(c *Client, p []byte, times int) {
 	})
 }
 
-// cutAllBut closes all tracked connections except the last few. It sends a TCP reset, which does not wait behind the data
-// that they have queued.
+// cutAllBut resets all tracked connections except the last few.
 func (s *overload) cutAllBut(but int) {
 	gone := len(s.clients) - but
 	for _, c := range s.clients[:gone] {
-		if conn, ok := c.Conn.(*net.TCPConn); ok {
-			_ = conn.SetLinger(0) // it may be closed already
-		}
-		c.Cut()
+		reset(c)
 	}
 	s.clients = s.clients[gone:]
 }

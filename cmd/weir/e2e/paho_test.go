@@ -15,7 +15,7 @@ import (
 
 // pahoClient is a Paho client of either library, with a persistent session.
 type pahoClient struct {
-	t       *testing.T
+	t       testing.TB
 	inbox   chan string
 	present bool
 
@@ -33,7 +33,7 @@ func (d *pahoClient) expect(messages ...string) {
 	}
 }
 
-func await[T any](t *testing.T, from <-chan T) T {
+func await[T any](t testing.TB, from <-chan T) T {
 	t.Helper()
 	select {
 	case v := <-from:
@@ -72,7 +72,7 @@ func (d *pahoClient) use3(addr, id string, level uint) {
 	d.disconnect = func() { c.Disconnect(1000) }
 }
 
-func connect5(t *testing.T, addr string, connect *paho.Connect, received func(*paho.Publish)) (*paho.Client, *paho.Connack) {
+func connect5(t testing.TB, addr string, connect *paho.Connect, received func(*paho.Publish)) (*paho.Client, *paho.Connack) {
 	t.Helper()
 	conn, err := net.Dial("tcp", addr)
 	Must(t, err)

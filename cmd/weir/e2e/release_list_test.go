@@ -54,7 +54,7 @@ func toolCache() string {
 }
 
 // runVersion runs a command of the current or a released binary to its end, and reports whether the command succeeded.
-func runVersion(t *testing.T, binary string, args ...string) (output string, ok bool) {
+func runVersion(t testing.TB, binary string, args ...string) (output string, ok bool) {
 	t.Helper()
 	ctx, cancel := context.WithTimeout(t.Context(), 2*mqtttest.Patience)
 	defer cancel()
@@ -69,7 +69,7 @@ func runVersion(t *testing.T, binary string, args ...string) (output string, ok 
 }
 
 // mustRunVersion is runVersion for a command that must succeed.
-func mustRunVersion(t *testing.T, binary string, args ...string) string {
+func mustRunVersion(t testing.TB, binary string, args ...string) string {
 	t.Helper()
 	output, ok := runVersion(t, binary, args...)
 	if !ok {

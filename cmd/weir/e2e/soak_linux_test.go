@@ -36,6 +36,7 @@ const (
 // soak is a broker with every kind of listener, a password file, an ACL and plugins, and the clients that keep it busy.
 type soak struct {
 	*Server
+	test       *testing.T
 	dir        string
 	temp       string // the broker's TMPDIR
 	ca         *testcert.CA
@@ -89,7 +90,7 @@ func TestSoak(t *testing.T) {
 }
 
 func startSoak(t *testing.T) *soak {
-	s := &soak{dir: t.TempDir(), ca: testcert.NewCA(t, "soak"), http: &http.Client{Transport: &http.Transport{DisableKeepAlives: true}, Timeout: mqtttest.Patience}}
+	s := &soak{test: t, dir: t.TempDir(), ca: testcert.NewCA(t, "soak"), http: &http.Client{Transport: &http.Transport{DisableKeepAlives: true}, Timeout: mqtttest.Patience}}
 	s.tls = s.ca.ClientConfig(nil)
 	s.traffic, s.halt = context.WithCancel(t.Context())
 	s.temp = mqtttest.SocketDir(t)
@@ -167,7 +168,7 @@ func (s *soak) reloadNextGeneration() {
 // startActor runs a client concurrently with the others. It runs as a subtest, so that it may call t.Fatal.
 func (s *soak) startActor(group *sync.WaitGroup, name string, actor func(*testing.T)) {
 	group.Go(func() {
-		if !s.T.Run(name, actor) {
+		if !s.test.Run(name, actor) {
 			s.halt()
 		}
 	})
@@ -194,7 +195,7 @@ const (
 func anyListener() layers { return rand.N(overTLS | overWebSocket + 1) }
 
 // dial opens a connection, which the caller must close with Cut.
-func (s *soak) dial(t *testing.T, v mqtt.Version, listener layers) *mqtttest.Client {
+func (s *soak) dial(t testing.TB, v mqtt.Version, listener layers) *mqtttest.Client {
 	address, _, _ := strings.Cut(s.Addrs[listener], "/")
 	conn, err := net.Dial("tcp", address)
 	Must(t, err)
@@ -209,7 +210,7 @@ func (s *soak) dial(t *testing.T, v mqtt.Version, listener layers) *mqtttest.Cli
 	return mqtttest.Borrow(t, conn, v)
 }
 
-func (s *soak) connectAs(t *testing.T, p *identity, listener layers) *mqtttest.Client {
+func (s *soak) connectAs(t testing.TB, p *identity, listener layers) *mqtttest.Client {
 	t.Helper()
 	c := s.dial(t, p.version, listener)
 	Must(t, p.connect(c, mqtttest.User("soak", "secret")))

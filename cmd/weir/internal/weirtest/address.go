@@ -23,7 +23,7 @@ func UnusedHost() string {
 }
 
 // FreeAddress returns an address on which nothing listens, and which no other test will take.
-func FreeAddress(t *testing.T) string {
+func FreeAddress(t testing.TB) string {
 	t.Helper()
 	ln, err := net.Listen("tcp", UnusedHost()+":0")
 	Must(t, err)

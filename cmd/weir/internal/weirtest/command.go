@@ -15,7 +15,7 @@ import (
 )
 
 // Command returns a weir command that will run in an empty folder, with a time limit.
-func Command(t *testing.T, args ...string) *exec.Cmd {
+func Command(t testing.TB, args ...string) *exec.Cmd {
 	ctx, cancel := context.WithTimeout(t.Context(), 2*mqtttest.Patience)
 	t.Cleanup(cancel)
 	cmd := exec.CommandContext(ctx, Binary(), args...)
@@ -24,7 +24,7 @@ func Command(t *testing.T, args ...string) *exec.Cmd {
 }
 
 // Run runs a command to its end. It captures standard output unless the command already has one.
-func Run(t *testing.T, cmd *exec.Cmd) Result {
+func Run(t testing.TB, cmd *exec.Cmd) Result {
 	t.Helper()
 	var stdout, stderr strings.Builder
 	cmd.Stderr = &stderr
@@ -40,7 +40,7 @@ func Run(t *testing.T, cmd *exec.Cmd) Result {
 
 // Result is the output and the exit status of a command that has ended.
 type Result struct {
-	t              *testing.T
+	t              testing.TB
 	Stdout, Stderr string
 	Status         int
 }
@@ -65,7 +65,7 @@ func DecodeJSON[T any](r Result) (value T) {
 }
 
 // CheckPrintable fails the test if text has an unprintable character other than a newline.
-func CheckPrintable(t *testing.T, text string) {
+func CheckPrintable(t testing.TB, text string) {
 	t.Helper()
 	if strings.ContainsFunc(text, func(r rune) bool { return r != '\n' && !unicode.IsPrint(r) }) {
 		t.Errorf("the output is not safe to print: %q", text)
@@ -84,7 +84,7 @@ func (s *Server) RunCommand(name string, args ...string) Result {
 }
 
 // Execute runs a program in an empty folder, and returns its standard output and error together.
-func Execute(t *testing.T, program string, args ...string) (output string, status int) {
+func Execute(t testing.TB, program string, args ...string) (output string, status int) {
 	t.Helper()
 	ctx, cancel := context.WithTimeout(t.Context(), mqtttest.Patience)
 	defer cancel()

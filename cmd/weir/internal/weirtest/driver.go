@@ -22,7 +22,7 @@ func EachDriver(t *testing.T, test func(*testing.T)) {
 }
 
 // driverOf returns the driver that EachDriver has chosen for a test, or "" outside EachDriver.
-func driverOf(t *testing.T) string {
+func driverOf(t testing.TB) string {
 	for name := range strings.SplitSeq(t.Name(), "/") {
 		if slices.Contains(mqtttest.Drivers, name) {
 			return name

@@ -7,7 +7,7 @@ import (
 )
 
 // Must ends the test if err is not nil.
-func Must(t *testing.T, err error) {
+func Must(t testing.TB, err error) {
 	t.Helper()
 	if err != nil {
 		t.Fatal(err)
@@ -15,7 +15,7 @@ func Must(t *testing.T, err error) {
 }
 
 // WriteFile replaces a file in one step, makes it executable, and returns its path.
-func WriteFile(t *testing.T, path, text string) string {
+func WriteFile(t testing.TB, path, text string) string {
 	t.Helper()
 	// A process that another test forks now would inherit the open file, and running the file would fail with ETXTBSY.
 	syscall.ForkLock.RLock()

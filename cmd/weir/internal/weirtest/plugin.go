@@ -15,7 +15,7 @@ var pluginBuilds sync.Map
 
 // GoPlugin builds a Go plugin once for each name, and returns its path. A name that ends in .wasm gives WebAssembly, and
 // any other an executable.
-func GoPlugin(t *testing.T, source, name string) string {
+func GoPlugin(t testing.TB, source, name string) string {
 	t.Helper()
 	path := filepath.Join(filepath.Dir(Binary()), name)
 	stored, _ := pluginBuilds.LoadOrStore(name, sync.OnceValue(func() error { return buildPlugin(source, path) }))

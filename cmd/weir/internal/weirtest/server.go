@@ -20,7 +20,7 @@ import (
 // Server is a process of weir serve. A test may change Data, Args, Env and Wrapper before each Start, which sets the
 // other exported fields.
 type Server struct {
-	T    *testing.T
+	T    testing.TB
 	Data string
 	Args []string
 	Env  []string // added to the test's own environment
@@ -42,7 +42,7 @@ type Server struct {
 }
 
 // Serve starts a broker on a new data folder. args are added to its command line.
-func Serve(t *testing.T, args ...string) *Server {
+func Serve(t testing.TB, args ...string) *Server {
 	t.Helper()
 	s := NewServer(t, args...)
 	s.Start()
@@ -50,7 +50,7 @@ func Serve(t *testing.T, args ...string) *Server {
 }
 
 // ServeFrom starts a broker on a data folder that exists.
-func ServeFrom(t *testing.T, data string) *Server {
+func ServeFrom(t testing.TB, data string) *Server {
 	t.Helper()
 	s := &Server{T: t, Data: data}
 	s.Start()
@@ -60,7 +60,7 @@ func ServeFrom(t *testing.T, data string) *Server {
 
 // NewServer returns a broker that is not started yet. The broker is stopped when the test ends, and its log is printed if
 // the test has failed.
-func NewServer(t *testing.T, args ...string) *Server {
+func NewServer(t testing.TB, args ...string) *Server {
 	s := &Server{T: t, Data: t.TempDir(), Args: args}
 	t.Cleanup(func() {
 		s.Stop()
