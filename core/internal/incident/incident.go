@@ -34,6 +34,7 @@ const (
 	SubscribeDenied
 	ReceiveDenied
 	GroupUnreadable
+	SharedHeld
 	TransformDropped
 	PluginFailed
 	EventLost
@@ -81,6 +82,7 @@ var kinds = [kindCount]struct {
 	SubscribeDenied:      {"subscribe_denied", "subscription denied", slog.LevelWarn},
 	ReceiveDenied:        {"receive_denied", "delivery denied", slog.LevelDebug},
 	GroupUnreadable:      {"group_unreadable", "messages dropped", slog.LevelWarn},
+	SharedHeld:           {"shared_held", "message kept for an offline member", slog.LevelWarn},
 	TransformDropped:     {"transform_dropped", "message dropped by a transform", slog.LevelDebug},
 	PluginFailed:         {"plugin_failed", "plugin failed", slog.LevelError},
 	EventLost:            {"event_lost", "event not delivered", slog.LevelWarn},
