@@ -121,7 +121,7 @@ func (r *bystanderRun) connectBystander() []bystanderRequest {
 			return request(subscriber, &mqtt.Unsubscribe{ID: 1, Filters: []string{"bystander/+/news"}}, "UNSUBACK 0x00")
 		}},
 		{"retained", func() error {
-			return request(fetcher, subscribe("bystander/retained", mqtt.SendRetained), "SUBACK 0x00", "PUBLISH bystander/retained *")
+			return request(fetcher, subscribe("bystander/retained", mqtt.SendRetained), "SUBACK 0x00", `PUBLISH bystander/retained "value" retain`)
 		}},
 	}
 }
