@@ -130,7 +130,13 @@ func benchmarkSubscribes(b *testing.B, count int, filter func(client, i int) str
 		}
 		r.measure(func() {
 			r.inParallel(clients, func(i int, c *Client) error {
-				return errors.Join(request(c, subscribes[i], "SUBACK *"), request(c, unsubscribes[i], "UNSUBACK *"), request(c, subscribes[i], "SUBACK *"))
+				for _, packet := range []Raw{subscribes[i], unsubscribes[i], subscribes[i]} {
+					err := c.TrySend(packet)
+					if _, readErr := c.TryNext(); err != nil || readErr != nil {
+						return errors.Join(err, readErr)
+					}
+				}
+				return nil
 			})
 			for _, option := range []Option{Persistent, CleanStart} {
 				for i := range clients {
