@@ -2,6 +2,7 @@ package plugins
 
 import (
 	"bytes"
+	"context"
 	"strings"
 
 	"github.com/weirmq/weir/sdk/go/hook"
@@ -27,9 +28,19 @@ type Call struct {
 	Slot int
 
 	progress
+	ctx   context.Context // set while the chain runs the call on a goroutine
 	arena []byte
 	// stripe selects the counters of a meter that count this call. It is 0 until a stripe is chosen.
 	stripe uint32
+}
+
+// Context returns a context that ends when the call's answer is no longer needed, as when its client
+// has left. [Plugin.Run] may then fail the call at once. All calls of one Run have the same context.
+func (c *Call) Context() context.Context {
+	if c.ctx == nil {
+		return context.Background()
+	}
+	return c.ctx
 }
 
 // maxArena is the largest arena that a Call keeps when it is reused.

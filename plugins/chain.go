@@ -24,7 +24,8 @@ type Chain struct {
 	log     *asynclog.Log
 	started time.Time
 
-	batches   atomic.Int64
+	batches, logins atomic.Int64 // see maxBatches
+
 	events    *queue[*hook.Call]
 	publishes *queue[*queuedPublish]
 	stop      context.CancelFunc
@@ -65,7 +66,7 @@ func NewChain(logger *slog.Logger) *Chain {
 		log: asynclog.Start(logger, time.Now), started: time.Now(), stop: stop, states: map[string]*pluginState{},
 		events: newQueue[*hook.Call](1 << 16), publishes: newQueue[*queuedPublish](1 << 14),
 	}
-	ch.current.Store(new(chainSnapshot))
+	ch.current.Store(emptySnapshot())
 	ch.running.Go(func() { ch.dispatchEvents(ctx) })
 	return ch
 }
@@ -76,8 +77,9 @@ var ErrUnguarded = errors.New("other machines can connect, and no plugin would a
 
 // Set replaces the chain's plugins atomically: each call is answered either by the old plugins or
 // by the new ones, never by a mix. Set then waits for the calls in the old plugins to end, and
-// closes the plugins that are no longer in the chain. If Set returns an error, nothing has changed,
-// and the caller must close the new plugins.
+// closes the plugins that are no longer in the chain. A login that the old plugins have not answered
+// within 5 s starts again with the new ones. If Set returns an error, nothing has changed, and the
+// caller must close the new plugins.
 func (ch *Chain) Set(links ...Link) error {
 	ch.mu.Lock()
 	defer ch.mu.Unlock()
@@ -101,7 +103,9 @@ func (ch *Chain) replace(next *chainSnapshot) {
 	ch.current.Store(next)
 	ch.swap.Unlock()
 
+	timer := time.AfterFunc(retireDelay, old.retire)
 	old.users.Wait()
+	timer.Stop()
 	for _, l := range old.links {
 		if slices.ContainsFunc(next.links, func(n *link) bool { return n.Plugin == l.Plugin }) {
 			continue
@@ -137,7 +141,9 @@ func (ch *Chain) Close() {
 	for _, l := range ch.current.Load().links {
 		l.interrupt()
 	}
-	ch.replace(&chainSnapshot{closed: true, hooks: ch.current.Load().hooks &^ hook.Events})
+	last := emptySnapshot()
+	last.closed, last.hooks = true, ch.current.Load().hooks&^hook.Events
+	ch.replace(last)
 	ch.log.Stop()
 }
 

@@ -54,54 +54,6 @@ func (ch *Chain) Try(c *Call) bool {
 	return true
 }
 
-// maxBatches limits the number of goroutines that wait for plugins.
-const maxBatches = 1 << 16
-
-// Submit answers the calls in order on another goroutine, which then calls done. Each call must be
-// new, or a call for which Try has reported false.
-func (ch *Chain) Submit(calls []*Call, done func()) {
-	admitted := ch.batches.Add(1) <= maxBatches
-	go func() {
-		if admitted {
-			ch.run(calls)
-		} else {
-			for _, c := range calls {
-				c.fail(fmt.Errorf("%w: %d clients are waiting for plugins", ErrUnavailable, maxBatches))
-			}
-		}
-		ch.batches.Add(-1)
-		done()
-	}()
-}
-
-// run advances all the calls together, one step at a time, so that each plugin gets them as one batch.
-func (ch *Chain) run(calls []*Call) {
-	l := ch.acquire()
-	defer l.users.Done()
-	for _, c := range calls {
-		if c.asked == 0 || c.generation != l.generation {
-			c.rewind()
-			c.begin(l)
-		}
-	}
-	batch := make([]*Call, 0, len(calls))
-	for i := range l.steps {
-		s := &l.steps[i]
-		for _, c := range calls {
-			if c.next <= i && c.nextStep(l) == s {
-				batch = append(batch, c)
-			}
-		}
-		if len(batch) > 0 {
-			s.meter.latency.Observe(s.runTimed(batch), len(batch))
-		}
-		for _, c := range batch {
-			ch.applyAnswer(c, s)
-		}
-		batch = batch[:0]
-	}
-}
-
 var errClosed = fmt.Errorf("%w: the plugin chain is closed", ErrUnavailable)
 
 func (c *Call) begin(l *chainSnapshot) {

@@ -3,11 +3,13 @@ package plugins
 import (
 	"cmp"
 	"context"
+	"errors"
 	"fmt"
 	"sync"
 	"time"
 
 	"github.com/weirmq/weir/internal/cores"
+	"github.com/weirmq/weir/internal/hookslots"
 	"github.com/weirmq/weir/sdk/go/hook"
 )
 
@@ -17,10 +19,13 @@ type NativeOptions struct {
 	// not block, and must neither keep nor modify the strings and slices that they are given. All
 	// other hooks run on goroutines, and get copies.
 	Inline hook.Kind
-	// Concurrency limits the number of those goroutines. The default is four for each core.
+	// Concurrency limits the number of those goroutines. The default is four for each core. Clients
+	// get the goroutines in turn. From a limit of four, some are kept for clients that have no call
+	// running. If there are other hooks on goroutines, logins may use three quarters of the limit.
 	Concurrency int
-	// Timeout limits each call on a goroutine, including the time that it waits for a free
-	// goroutine. The default is 5 s.
+	// Timeout limits each call on a goroutine. A call that waits for a free goroutine fails only if
+	// no other call is answered for that long. The default is 5 s. A hook's context also ends when
+	// its answer is no longer needed, as when the client has left.
 	Timeout time.Duration
 	// Close, if not nil, is called when the plugin is closed.
 	Close func() error
@@ -30,17 +35,18 @@ type NativeOptions struct {
 func Native(hooks hook.Hooks, options NativeOptions) Plugin {
 	options.Timeout = cmp.Or(options.Timeout, 5*time.Second)
 	ctx, interrupt := context.WithCancel(context.Background())
+	concurrency := cmp.Or(options.Concurrency, 4*cores.Count())
 	return &native{
 		hooks: hooks, NativeOptions: options, ctx: ctx, interrupt: interrupt,
-		slots: make(chan struct{}, cmp.Or(options.Concurrency, 4*cores.Count())),
+		slots: hookslots.New(concurrency, hooks.Kinds()&^options.Inline, options.Timeout, ctx.Done()),
 	}
 }
 
 type native struct {
 	NativeOptions
 	hooks hook.Hooks
-	slots chan struct{}
-	// ctx is the parent context for the hooks that are not inline. Interrupt cancels it.
+	slots *hookslots.Slots
+	// ctx is cancelled by Interrupt, which ends the contexts of the hooks that are not inline.
 	ctx       context.Context
 	interrupt context.CancelFunc
 	// inline makes Close wait for the calls of Try that are running. It is used only if
@@ -76,12 +82,19 @@ func (n *native) Try(c *Call) bool {
 
 func (n *native) Run(calls []*Call) {
 	for i, c := range calls {
-		if n.Try(c) || n.run(c) {
+		if n.Try(c) {
 			continue
 		}
-		err := fmt.Errorf("%w: no answer within %v", ErrUnavailable, n.Timeout)
-		if n.ctx.Err() != nil {
+		err := n.run(c)
+		switch {
+		case err == nil:
+			continue
+		case n.ctx.Err() != nil:
 			err = errClosed
+		case errors.Is(err, context.DeadlineExceeded), errors.Is(err, hookslots.ErrStalled):
+			err = fmt.Errorf("%w: no answer within %v", ErrUnavailable, n.Timeout)
+		default:
+			err = fmt.Errorf("%w: %w", ErrUnavailable, err)
 		}
 		for _, late := range calls[i:] { // fail the rest too, or the batch could take one timeout for each call
 			late.Err = err
@@ -90,40 +103,43 @@ func (n *native) Run(calls []*Call) {
 	}
 }
 
-// run calls the hook on a goroutine, and reports false if the call timed out or was interrupted. A
-// hook that has timed out keeps its slot until it returns.
-func (n *native) run(c *Call) bool {
-	if n.ctx.Err() != nil {
-		return false
+// run calls the hook on a goroutine. It returns an error if the call got no slot, timed out or was
+// cancelled. A hook keeps its slot until it returns, even if run has returned before.
+func (n *native) run(c *Call) error {
+	if err := n.ctx.Err(); err != nil {
+		return err
 	}
-	ctx, cancel := context.WithTimeout(c.Kind.Context(n.ctx), n.Timeout)
+	slot, err := n.slots.Acquire(c.Context(), &c.Call)
+	if err != nil {
+		return err
+	}
+	deadline := time.Now().Add(n.Timeout)
+	ctx, cancel := context.WithDeadline(c.Kind.Context(c.Context()), deadline)
 	defer cancel()
-	select {
-	case n.slots <- struct{}{}:
-	case <-ctx.Done():
-		return false
-	}
+	defer context.AfterFunc(n.ctx, cancel)()
 	var (
 		own     = isolated(&c.Call)
 		verdict hook.Verdict
-		err     error
 		done    = make(chan struct{})
 	)
 	go func() {
-		defer func() { <-n.slots }()
 		verdict, err = n.hooks.Invoke(ctx, own)
+		slot.Release(time.Now().Before(deadline) && (err == nil || ctx.Err() == nil))
 		close(done)
 	}()
 	select {
 	case <-done:
 	case <-ctx.Done():
-		return false
+		return ctx.Err()
 	}
 	c.Verdict, c.Err, c.Access.QoS, c.Message = verdict, err, own.Access.QoS, own.Message
 	if c.Kind == hook.Authenticate {
 		*c.Client, *c.Login = *own.Client, *own.Login
 	}
-	return err == nil || ctx.Err() == nil
+	if err != nil {
+		return ctx.Err()
+	}
+	return nil
 }
 
 func (n *native) Interrupt() { n.interrupt() }

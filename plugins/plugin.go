@@ -21,7 +21,8 @@ type Plugin interface {
 	// event loop, and the call's strings and slices are valid only until Try returns. Try may be
 	// called after Close, and must then report false unless it can still answer.
 	Try(*Call) bool
-	// Run answers calls in order. It may block, but no longer than the plugin's timeout. Run is not
+	// Run answers calls in order. It may block, but must fail the calls if the plugin answers nothing
+	// for as long as its timeout. It should also fail them when [Call.Context] ends. Run is not
 	// called after Close, and must keep no reference to the calls.
 	Run([]*Call)
 	// Close waits for any running Try to return, and then releases the plugin's resources.

@@ -1,6 +1,7 @@
 package plugins
 
 import (
+	"context"
 	"fmt"
 	"slices"
 	"sync"
@@ -19,6 +20,15 @@ type chainSnapshot struct {
 	generation uint64
 	closed     bool
 	users      sync.WaitGroup
+	// retired ends retireDelay after the snapshot has been replaced, if the snapshot still has users then.
+	retired context.Context
+	retire  context.CancelFunc
+}
+
+func emptySnapshot() *chainSnapshot {
+	l := new(chainSnapshot)
+	l.retired, l.retire = context.WithCancel(context.Background())
+	return l
 }
 
 // requestHookCount is the number of hooks that are not events. hookCount includes the events.
@@ -46,7 +56,7 @@ type step struct {
 }
 
 func (ch *Chain) newSnapshot(links []Link) (*chainSnapshot, error) {
-	next := new(chainSnapshot)
+	next := emptySnapshot()
 	for _, l := range links {
 		manifest := l.Plugin.Manifest()
 		if err := manifest.Check(); err != nil {

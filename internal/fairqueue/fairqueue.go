@@ -28,6 +28,9 @@ type Ticket[K comparable, T any] struct{ node *node[item[K, T]] }
 // Len returns the number of items.
 func (q *Queue[K, T]) Len() int { return q.n }
 
+// Keys returns the number of keys that have items.
+func (q *Queue[K, T]) Keys() int { return q.turns.n }
+
 // LenOf returns the number of items of one key.
 func (q *Queue[K, T]) LenOf(key K) int {
 	if l := q.lanes[key]; l != nil {
@@ -73,6 +76,14 @@ func (q *Queue[K, T]) Pop() (value T, ok bool) {
 	n := l.value.items.front
 	value = n.value.value
 	return value, q.Remove(Ticket[K, T]{n})
+}
+
+// Postpone gives a key the last turn, if the key has any items.
+func (q *Queue[K, T]) Postpone(key K) {
+	if l := q.lanes[key]; l != nil {
+		q.turns.remove(l)
+		q.turns.pushBack(l)
+	}
 }
 
 // Remove removes an item, whose key keeps its turn. It reports false if the item has already left the queue.

@@ -42,6 +42,17 @@ func TestKeysAreServedInTurn(t *testing.T) {
 	drain(t, &q, "a1 b1 c1 a2 c2 a3 a4")
 }
 
+func TestPostpone(t *testing.T) {
+	var q Queue[byte, string]
+	fill(&q, "a1 a2 b1 c1")
+	q.Postpone('a')
+	q.Postpone('z')
+	if q.Keys() != 3 {
+		t.Errorf("there are %d keys", q.Keys())
+	}
+	drain(t, &q, "b1 c1 a1 a2")
+}
+
 func TestRemove(t *testing.T) {
 	var q Queue[byte, string]
 	tickets := fill(&q, "a1 a2 a3 a4 a5 b1 c1")

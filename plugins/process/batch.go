@@ -4,7 +4,10 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"time"
 
+	"github.com/weirmq/weir/internal/hookslots"
+	"github.com/weirmq/weir/plugins"
 	"github.com/weirmq/weir/sdk/go/wire"
 )
 
@@ -14,7 +17,8 @@ import (
 type batch struct {
 	id          uint64
 	calls, size int
-	login       bool
+	slot        hookslots.Slot
+	deadline    time.Time     // for the answers
 	done        chan struct{} // closed when the last answer arrives
 
 	// Once the batch is queued, the session's mutex guards the fields below.
@@ -29,26 +33,17 @@ type batch struct {
 // to the next process.
 var errUnsent = errors.New("the batch was not sent")
 
-// acquireSlot waits for a slot for the batch. Logins may use only some of the slots, because they
-// are the most likely calls to be slow, and any client can cause them.
-func (s *session) acquireSlot(ctx context.Context, b *batch) error {
-	if b.login {
-		if err := put(ctx, s, s.logins, struct{}{}); err != nil {
-			return err
-		}
-	}
-	err := put(ctx, s, s.slots, struct{}{})
-	if err != nil && b.login {
-		<-s.logins
+// acquireSlot waits for a slot for the batch, whose first call is c. It does not use the timeout of an attempt, since a
+// call may wait for as long as the plugin answers others.
+func (s *session) acquireSlot(b *batch, c *plugins.Call) (err error) {
+	b.slot, err = s.slots.Acquire(c.Context(), &c.Call)
+	switch {
+	case errors.Is(err, hookslots.ErrClosed):
+		return errUnsent
+	case errors.Is(err, hookslots.ErrStalled):
+		return context.DeadlineExceeded
 	}
 	return err
-}
-
-func (s *session) releaseSlot(b *batch) {
-	<-s.slots
-	if b.login {
-		<-s.logins
-	}
 }
 
 func put[T any](ctx context.Context, s *session, queue chan<- T, item T) error {
@@ -83,7 +78,7 @@ func (s *session) await(ctx context.Context, b *batch) ([][]byte, error) {
 	switch {
 	case b.encoded != nil:
 		b.encoded = nil
-		s.releaseSlot(b)
+		b.slot.Release(false)
 	case len(answers) == b.calls:
 		err = nil
 	case errors.Is(err, errUnsent): // do not resend: the batch may have had effects, or have killed the plugin
@@ -136,7 +131,7 @@ func (s *session) collect(part []byte) error {
 	}
 	if b.answered == b.calls {
 		delete(s.pending, b.id)
-		s.releaseSlot(b)
+		b.slot.Release(time.Now().Before(b.deadline))
 		close(b.done)
 	}
 	return nil

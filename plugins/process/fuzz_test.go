@@ -127,8 +127,9 @@ func FuzzSession(f *testing.F) {
 		for _, c := range calls {
 			plugintest.CheckAnswer(t, c)
 		}
-		if open := len(s.pending); len(s.slots) != open || errors.Is(calls[1].Err, plugins.ErrUnavailable) != (open == 1) {
-			t.Errorf("%d batches are open, %d slots are taken, and the last call ended in %v", open, len(s.slots), calls[1].Err)
+		taken, _ := s.slots.Usage()
+		if open := len(s.pending); taken != open || errors.Is(calls[1].Err, plugins.ErrUnavailable) != (open == 1) {
+			t.Errorf("%d batches are open, %d slots are taken, and the last call ended in %v", open, taken, calls[1].Err)
 		}
 	})
 }

@@ -19,14 +19,16 @@ import (
 
 // Options sets a plugin's limits. A field that is 0 takes its default.
 type Options struct {
-	// Timeout limits a batch of calls, including the time that it waits for a slot or for a
-	// restart. If the plugin has answered some of the calls by then, the remaining calls are sent
-	// as a new batch. The default is 5 s.
+	// Timeout limits a batch of calls, including the time that it waits for a restart. If the plugin
+	// has answered some of the calls by then, the remaining calls are sent as a new batch. A batch
+	// that waits because of Concurrency fails only if no other batch is answered for that long. The
+	// default is 5 s.
 	Timeout time.Duration
 	// StartTimeout limits the time to start the process and run the plugin's setup. The default is 10 s.
 	StartTimeout time.Duration
-	// Concurrency limits how many calls of Run the plugin works on at once. Further calls wait.
-	// Logins may use at most three quarters of the limit. The default is 1,024.
+	// Concurrency limits how many calls of Run the plugin works on at once. Further calls wait,
+	// and clients take turns. Logins may use at most three quarters of the limit. From a limit of
+	// four, some of it is kept for clients that have no call running. The default is 1,024.
 	Concurrency int
 	// MaxCalls limits the number of calls that are waiting or running. Further calls fail at once.
 	// The default is 1,048,576.

@@ -14,6 +14,9 @@ import (
 // Run sends the calls as one batch or, if they are large, as several batches in sequence. It
 // encodes the calls and applies the answers itself, so no other goroutine touches a call.
 func (p *supervisor) Run(calls []*plugins.Call) {
+	if len(calls) == 0 {
+		return
+	}
 	n := int64(len(calls))
 	defer p.calls.Add(-n)
 	if total := p.calls.Add(n); total > int64(p.options.MaxCalls) && total > n {
@@ -37,7 +40,7 @@ func (p *supervisor) Run(calls []*plugins.Call) {
 
 // attempt sends calls until all are answered or the timeout expires, and returns the unanswered calls.
 func (p *supervisor) attempt(calls []*plugins.Call) (left []*plugins.Call, err error) {
-	ctx, cancel := context.WithTimeout(context.Background(), p.options.Timeout)
+	ctx, cancel := context.WithTimeout(calls[0].Context(), p.options.Timeout)
 	defer cancel()
 	for len(calls) > 0 {
 		s, err := p.session(ctx)
@@ -104,9 +107,9 @@ func (p *supervisor) exchange(ctx context.Context, s *session, calls []*plugins.
 		calls[0].Err = fmt.Errorf("the call takes %d bytes, and the plugin accepts messages of up to %d", size, s.maxMessage)
 		return 1, nil
 	}
-	b := &batch{id: p.lastBatch.Add(1), calls: len(first), size: size, login: first[0].Kind == hook.Authenticate, done: make(chan struct{})}
+	b := &batch{id: p.lastBatch.Add(1), calls: len(first), size: size, done: make(chan struct{})}
 	if size > batchBytes {
-		if b.login {
+		if first[0].Kind == hook.Authenticate {
 			if err := p.largeLogins.acquire(ctx, size); err != nil {
 				return 0, err
 			}
@@ -117,13 +120,17 @@ func (p *supervisor) exchange(ctx context.Context, s *session, calls []*plugins.
 		}
 		defer p.large.release(size)
 	}
-	if err := s.acquireSlot(ctx, b); err != nil {
+	deadline, _ := ctx.Deadline()
+	left := time.Until(deadline)
+	if err := s.acquireSlot(b, calls[0]); err != nil {
 		return 0, err
 	}
-	deadline, _ := ctx.Deadline()
+	b.deadline = time.Now().Add(left) // the wait for a slot does not count
+	ctx, cancel := context.WithDeadline(calls[0].Context(), b.deadline)
+	defer cancel()
 	var err error
-	if b.encoded, err = wire.EncodeBatch(b.id, time.Until(deadline), first, size); err != nil {
-		s.releaseSlot(b)
+	if b.encoded, err = wire.EncodeBatch(b.id, left, first, size); err != nil {
+		b.slot.Release(false)
 		fail(calls[:b.calls], fmt.Errorf("the call cannot be sent: %w", err))
 		return b.calls, nil
 	}
@@ -131,7 +138,7 @@ func (p *supervisor) exchange(ctx context.Context, s *session, calls []*plugins.
 	for i, answer := range answers {
 		c := calls[i]
 		c.Verdict, c.Err = wire.ApplyAnswer(answer, &c.Call)
-		if c.Err != nil && time.Until(deadline) <= 0 { // the hook failed only because its context expired
+		if c.Err != nil && time.Until(b.deadline) <= 0 { // the hook failed only because its context expired
 			return i, context.DeadlineExceeded
 		}
 	}

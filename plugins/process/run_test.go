@@ -2,6 +2,7 @@ package process_test
 
 import (
 	"bytes"
+	"context"
 	"fmt"
 	"strconv"
 	"sync"
@@ -79,6 +80,32 @@ func checkSlowLogins(t *testing.T, options process.Options, password []byte) {
 	}
 	_ = r.host.Set("go", nil, 0)
 	logins.Wait()
+}
+
+func TestOneUsersSlowCallsLeaveASlotAndAreCancelled(t *testing.T) {
+	r := startScripted(t, process.Options{Timeout: testTimeout, Concurrency: 4})
+	ctx, cancel := context.WithCancel(t.Context())
+	defer cancel()
+	var slow sync.WaitGroup
+	for range 10 {
+		c := command("wait", nil)
+		c.Client.Username = "slow"
+		slow.Add(1)
+		r.chain.SubmitContext(ctx, []*plugins.Call{c}, func() {
+			defer slow.Done()
+			r.wantUnavailable(c, "cancelled")
+		})
+	}
+	r.awaitCount("waiting", 3)
+	r.wantAnswered(r.do("pid"))
+	cancel()
+	slow.Wait()
+	_ = r.host.Set("go", nil, 0)
+	r.awaitCount("woken", 3)
+	r.wantAnswered(r.do("pid"))
+	if n := r.host.Counters()["waiting"]; n != 3 {
+		t.Errorf("the plugin got %d of the slow calls", n)
+	}
 }
 
 func TestOverload(t *testing.T) {

@@ -12,6 +12,7 @@ import (
 
 	"google.golang.org/protobuf/proto"
 
+	"github.com/weirmq/weir/internal/hookslots"
 	"github.com/weirmq/weir/plugins"
 	"github.com/weirmq/weir/sdk/go/hook"
 	"github.com/weirmq/weir/sdk/go/wire"
@@ -35,10 +36,10 @@ type session struct {
 	manifest   plugins.Manifest
 	maxMessage int
 
-	out           chan outgoing
-	replies       budget // limits the replies in out
-	slots, logins chan struct{}
-	responded     atomic.Bool // whether the plugin has answered since the watchdog's last tick
+	out       chan outgoing
+	replies   budget // limits the replies in out
+	slots     *hookslots.Slots
+	responded atomic.Bool // whether the plugin has answered since the watchdog's last tick
 
 	mu                sync.Mutex
 	pending           map[uint64]*batch // batches that are sent and not fully answered
@@ -52,10 +53,10 @@ type streamError struct{ error }
 func newSession(host *plugins.Host, options Options) *session {
 	s := &session{
 		host: host, options: options, ready: make(chan struct{}), out: make(chan outgoing, maxOutgoing),
-		slots: make(chan struct{}, options.Concurrency), logins: make(chan struct{}, max(options.Concurrency*3/4, 1)),
 		replies: newBudget(replyBytes), pending: map[uint64]*batch{},
 	}
 	s.ctx, s.end = context.WithCancelCause(context.Background())
+	s.slots = hookslots.New(options.Concurrency, ^hook.Kind(0), options.Timeout, s.ctx.Done()) // the hooks are not known yet
 	return s
 }
 

@@ -3,6 +3,8 @@ package process
 import (
 	"fmt"
 	"time"
+
+	"github.com/weirmq/weir/internal/hookslots"
 )
 
 const (
@@ -59,8 +61,8 @@ func (w *watchdog) tick() error {
 	// A plugin whose hooks are deadlocked still answers pings.
 	idle := w.ticks-w.answeredAt > allowed
 	// Calls that timed out no longer count against MaxBytes, but still take memory in the plugin.
-	overloaded := stuck >= cap(w.slots)/2 || held > w.options.MaxBytes
-	if idle && stuck >= min(stuckBatches, cap(w.logins)) || overloaded && stuck >= stuckBatches {
+	overloaded := stuck >= w.options.Concurrency/2 || held > w.options.MaxBytes
+	if idle && stuck >= min(stuckBatches, hookslots.LoginShare(w.options.Concurrency)) || overloaded && stuck >= stuckBatches {
 		return fmt.Errorf("it was killed, because %d of its calls had hung for %v", stuck, w.timeout())
 	}
 	return nil

@@ -21,8 +21,8 @@ func TestWatchdog(t *testing.T) {
 		{name: "the only slot is stuck", pongs: true, stuck: 1, concurrent: 1, killed: true},
 	} {
 		t.Run(tc.name, func(t *testing.T) {
-			s := &session{slots: make(chan struct{}, tc.concurrent), logins: make(chan struct{}, tc.concurrent), pending: map[uint64]*batch{}}
-			s.options.MaxBytes = 64 << 20
+			s := &session{pending: map[uint64]*batch{}}
+			s.options.Concurrency, s.options.MaxBytes = tc.concurrent, 64<<20
 			for id := range tc.stuck {
 				s.pending[uint64(id)] = &batch{size: tc.size}
 			}
