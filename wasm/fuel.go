@@ -31,6 +31,9 @@ const (
 	fairFuel = 100_000
 	slowFuel = 8_000_000
 	slowTime = 20 * time.Millisecond
+	// fairReceiveFuel replaces fairFuel for the receive hook. One message calls that hook for each of
+	// its subscribers, and the loop cannot turn to other clients in between.
+	fairReceiveFuel = 20_000
 
 	// maxRefillTime is longer than a guest can take to use fuelPerRefill. Any time beyond that is
 	// not counted against the call, because the machine must have been busy or suspended.
@@ -60,8 +63,8 @@ type fuelAccount struct {
 	lastCheck            time.Time
 	elapsed, maxInterval time.Duration
 
-	// excess is the fuel that the calls so far have used beyond fairFuel each.
-	excess int64
+	// excess is the fuel that the calls so far have used beyond their fair amounts. fair is the amount for this call.
+	excess, fair int64
 }
 
 // reset prepares the account for the next call.
@@ -75,12 +78,14 @@ func (t *fuelAccount) limit() int64 {
 	return int64(min(float64(t.base)*share, math.MaxInt64/2))
 }
 
+func (t *fuelAccount) timedOut() bool { return t.elapsed > t.timeout }
+
 // slow is called after a call. It reports whether the hook is too slow to run on the event loops.
 func (t *fuelAccount) slow() bool {
 	if t.frame > maxInlineFrame { // a frame of this size never runs on an event loop
 		return false
 	}
-	t.excess = max(t.excess+t.spent-fairFuel, 0)
+	t.excess = max(t.excess+t.spent-t.fair, 0)
 	if t.refuelled {
 		t.excess += fuelPerRefill
 	}
@@ -108,7 +113,7 @@ func (in *instance) checkLimits() {
 	if !t.lastCheck.IsZero() {
 		t.elapsed += min(now.Sub(t.lastCheck), t.maxInterval)
 	}
-	if t.elapsed > t.timeout {
+	if t.timedOut() {
 		panic(trapf("it ran for more than %v", t.timeout))
 	}
 	// Bulk work is charged in advance and is still to be done, so the next interval may be longer,

@@ -146,6 +146,10 @@ func (in *instance) answer(c *plugins.Call, f *frame, timeout time.Duration) (re
 	in.call, in.written, in.memory.refused = c, 0, false
 	in.reason, in.note = "", ""
 	in.account.reset(in.plugin.Fuel, size, len(in.memory.bytes), timeout)
+	in.account.fair = fairFuel
+	if c.Kind == hook.AuthorizeReceive {
+		in.account.fair = fairReceiveFuel
+	}
 
 	var result uint32
 	var err error

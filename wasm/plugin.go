@@ -9,6 +9,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/weirmq/weir/internal/hookslots"
 	"github.com/weirmq/weir/plugins"
 	"github.com/weirmq/weir/sdk/go/hook"
 )
@@ -16,8 +17,11 @@ import (
 const (
 	// maxInlineFrame is the largest frame that is answered on an event loop.
 	maxInlineFrame = 32 << 10
-	// inlineTimeout limits the duration of a call on an event loop, however much fuel the call has left.
-	inlineTimeout = time.Second
+	// loopTimeout limits the duration of a call on an event loop, however much fuel the call has
+	// left. A call that takes longer is stopped, and made again from its start on a goroutine.
+	loopTimeout = 40 * time.Millisecond
+	// minTimeout is the least running time that a call on a goroutine is allowed.
+	minTimeout = time.Second
 	// After a trap or a slow call, a hook is kept off the event loops for offLoopTime plus
 	// offLoopFactor times the duration of the call. So such a hook uses at most a hundredth of the loops' time.
 	offLoopTime   = 3 * time.Second
@@ -38,6 +42,9 @@ type plugin struct {
 	code     *code
 	manifest plugins.Manifest
 	pool     *pool
+	// turns decides which batch of Run asks the pool for an instance next. Try does not use it.
+	turns       *hookslots.Slots
+	loopTimeout time.Duration
 
 	// offLoopUntil holds, for each hook, the time when it may run on the event loops again. nil means now.
 	offLoopUntil [len(hookExports)]atomic.Pointer[time.Time]
@@ -84,34 +91,75 @@ func (p *plugin) Try(c *plugins.Call) bool {
 		p.pool.needInstance.Store(true)
 		return false
 	}
-	if p.call(s, c, &f, inlineTimeout) {
+	var before changeable
+	before.save(c)
+	if p.call(s, c, &f, p.loopTimeout) {
 		p.pool.release(s)
-	} else {
-		go p.discard(s) // unmapping a full memory takes milliseconds
+		return true
 	}
-	return true
+	stopped := s.instance.account.timedOut()
+	if stopped {
+		before.restore(c)
+	}
+	go p.discard(s) // unmapping a full memory takes milliseconds
+	return !stopped
+}
+
+// changeable holds the parts of a call that a guest can change. Shallow copies are enough, because
+// a plugin replaces slices, and does not write to them.
+type changeable struct {
+	qos     uint8
+	message hook.Message
+	client  *hook.Client
+	login   *hook.Login
+}
+
+func (was *changeable) save(c *plugins.Call) {
+	was.qos = c.Access.QoS
+	if c.Kind == hook.Transform {
+		was.message = c.Message
+	} else if c.Kind == hook.Authenticate {
+		was.client, was.login = new(*c.Client), new(*c.Login)
+	}
+}
+
+func (was *changeable) restore(c *plugins.Call) {
+	c.Access.QoS, c.Err = was.qos, nil
+	if c.Kind == hook.Transform {
+		c.Message = was.message
+	} else if c.Kind == hook.Authenticate {
+		*c.Client, *c.Login = *was.client, *was.login
+	}
 }
 
 // Run answers calls in time slices. If a batch kept its instance until it ended, it would block
 // other clients. If it queued again for every call, a quick batch would wait behind slow batches
 // hundreds of times. A client can cause a batch of any length, so the timeout restarts after each
-// slice that has no trap.
+// slice that has no trap. The wait for a turn does not count, since turns has a timeout of its own.
 func (p *plugin) Run(calls []*plugins.Call) {
 	room := maxGrowth
-	for start := time.Now(); len(calls) > 0; {
+	for left := p.Timeout; len(calls) > 0; {
 		if room < 0 {
 			failUnavailable(calls, fmt.Errorf("the plugin has enlarged the messages before this one by more than %s", size(maxGrowth)))
 			return
 		}
-		s, err := p.acquire(calls[0].Slot, p.Timeout-time.Since(start))
+		turn, err := p.turns.Acquire(calls[0].Context(), &calls[0].Call)
 		if err != nil {
 			failUnavailable(calls, err)
 			return
 		}
+		start := time.Now()
+		s, err := p.acquire(calls[0].Slot, left)
+		if err != nil {
+			turn.Release(false)
+			failUnavailable(calls, err)
+			return
+		}
 		n, reusable := p.runSlice(s, calls, &room)
-		calls = calls[n:]
+		turn.Release(reusable)
+		calls, left = calls[n:], left-time.Since(start)
 		if reusable {
-			start = time.Now()
+			left = p.Timeout
 		}
 	}
 }
@@ -162,7 +210,7 @@ func (p *plugin) checkAndCall(s *slot, c *plugins.Call) (reusable bool) {
 		c.Err = fmt.Errorf("%d bytes do not fit in the plugin's memory of %s; raise its memory limit", f.size(), size(p.Memory))
 		return true
 	}
-	return p.call(s, c, &f, max(p.Timeout, inlineTimeout))
+	return p.call(s, c, &f, max(p.Timeout, minTimeout))
 }
 
 var errClosed = errors.New("the plugin is closed")
@@ -214,7 +262,7 @@ func (p *plugin) call(s *slot, c *plugins.Call, f *frame, timeout time.Duration)
 	c.Slot = s.index
 	reusable = s.instance.answer(c, f, timeout)
 	if t := &s.instance.account; !reusable || t.slow() {
-		p.keepOffLoop(c.Kind, offLoopTime+offLoopFactor*min(t.elapsed, inlineTimeout))
+		p.keepOffLoop(c.Kind, offLoopTime+offLoopFactor*min(t.elapsed, minTimeout))
 	}
 	return reusable
 }

@@ -1,6 +1,7 @@
 package wasm
 
 import (
+	"context"
 	"errors"
 	"runtime"
 	"sync"
@@ -103,10 +104,66 @@ func TestSlownessIsSummedOverCalls(t *testing.T) {
 func TestTimeOffTheLoopsGrowsWithTheStall(t *testing.T) {
 	r := load(t, newScript().on(hook.AuthorizePublish, ifRetained(Forever()), Unreachable).Bytes(), Options{Fuel: 1 << 62})
 	start := time.Now()
+	r.loopTimeout = minTimeout
 	r.Try(retained(hook.AuthorizePublish))
 	r.do(newCall(hook.AuthorizePublish, "a"))
-	if duration := r.offLoopUntil[hookIndex(hook.AuthorizePublish)].Load().Sub(start); duration < offLoopFactor*inlineTimeout {
+	if duration := r.offLoopUntil[hookIndex(hook.AuthorizePublish)].Load().Sub(start); duration < offLoopFactor*minTimeout {
 		t.Errorf("the hook is back after %v", duration)
+	}
+}
+
+func TestALongCallIsMovedOffTheLoopAndStartsAgain(t *testing.T) {
+	for kind, field := range map[hook.Kind]int32{hook.Authenticate: fieldUsername, hook.Transform: fieldTopic} {
+		s := newScript()
+		s.on(kind, s.set(field, "changed"), I32(fuelPerRefill*10), Set(1), Countdown(1), I32(0))
+		r, c := load(t, s.Bytes(), Options{}), newCall(kind, "a")
+		r.loopTimeout = time.Nanosecond
+		if r.Try(c) || c.Err != nil || c.Client.Username != "user" || c.Message.Topic != "a" {
+			t.Errorf("%v: Try has left %q, %q and the error %v", kind, c.Client.Username, c.Message.Topic, c.Err)
+		}
+		wantDecision(t, r.do(c), hook.Passed)
+		if c.Client.Username != "changed" && c.Message.Topic != "changed" {
+			t.Errorf("%v: the second run had no effect", kind)
+		}
+	}
+}
+
+func TestAReceiveHookMustBeQuickerThanOthers(t *testing.T) {
+	for kind, want := range map[hook.Kind]bool{hook.AuthorizePublish: false, hook.AuthorizeReceive: true} {
+		r := load(t, newScript().on(kind, I32(fairFuel/50), Set(1), Countdown(1), I32(1)).Bytes(), Options{})
+		in, slow := r.pool.slots[0].instance, false
+		for i := 0; i < 2000 && !slow; i++ {
+			var f frame
+			c := newCall(kind, "a")
+			f.fill(c)
+			in.answer(c, &f, time.Hour)
+			in.account.elapsed = 0
+			slow = in.account.slow()
+		}
+		if slow != want {
+			t.Errorf("%v is slow: %t", kind, slow)
+		}
+	}
+}
+
+func TestAWaitingCallIsCancelled(t *testing.T) {
+	r, c := load(t, allowAll().Bytes(), Options{Instances: 1, Timeout: time.Hour}), newCall(hook.AuthorizePublish, "a")
+	busy, err := r.turns.Acquire(t.Context(), &c.Call)
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer busy.Release(true)
+	ctx, cancel := context.WithCancel(t.Context())
+	done := make(chan struct{})
+	r.chain.SubmitContext(ctx, []*plugins.Call{c}, func() { close(done) })
+	waitFor(func() bool {
+		_, waiting := r.turns.Usage()
+		return waiting > 0
+	})
+	cancel()
+	<-done
+	if !errors.Is(c.Err, plugins.ErrUnavailable) {
+		t.Errorf("got %v", c.Err)
 	}
 }
 
@@ -147,7 +204,10 @@ func order(r *rig) [3]uint8 {
 	var running sync.WaitGroup
 	for i, batch := range batches {
 		running.Go(func() { r.Run(batch) })
-		waitFor(func() bool { return int(r.pool.waiting.Load()) > i })
+		waitFor(func() bool {
+			_, waiting := r.turns.Usage()
+			return int(r.pool.waiting.Load())+waiting > i
+		})
 	}
 	r.pool.release(busy)
 	running.Wait()

@@ -80,6 +80,7 @@ func TestRunaways(t *testing.T) {
 			s.Add(Globals, Code{0x7F, 1}, I32(int32(hook.Allowed)), End)
 			s.on(hook.Transform, ifRetained(I32(int32(hook.Dropped)), Code{0x24, 0}, c.code(s)), Code{0x23, 0})
 			r, bad := load(t, s.Bytes(), Options{Fuel: 10_000_000, Memory: 1 << 20, Instances: 1}), retained(hook.Transform)
+			r.loopTimeout = time.Hour // on a busy machine, the fuel could last longer than an event loop allows
 			if !r.Try(bad) {
 				t.Fatal("Try reports false")
 			}
@@ -91,9 +92,12 @@ func TestRunaways(t *testing.T) {
 }
 
 func TestTimeBoundsAnyFuel(t *testing.T) {
-	r, c := load(t, newScript().on(hook.AuthorizePublish, Forever(), I32(0)).Bytes(), Options{Fuel: 1<<63 - 1}), newCall(hook.AuthorizePublish, "a")
-	r.Try(c)
-	wantError(t, c.Err, "ran for more than 1s")
+	options := Options{Fuel: 1<<63 - 1, Timeout: time.Millisecond}
+	r, c := load(t, newScript().on(hook.AuthorizePublish, Forever(), I32(0)).Bytes(), options), newCall(hook.AuthorizePublish, "a")
+	if r.Try(c) {
+		t.Errorf("the call was not moved off the event loop, and ended in %v", c.Err)
+	}
+	wantError(t, r.do(c).Err, "ran for more than 1s")
 }
 
 func TestCloseEndsAnEndlessCall(t *testing.T) {
@@ -116,7 +120,7 @@ func TestCloseEndsAnEndlessCall(t *testing.T) {
 
 func TestPauseIsNotRunningTime(t *testing.T) {
 	in := &instance{cancelCtx: t.Context()}
-	in.account.reset(defaultFuel, 0, 0, inlineTimeout)
+	in.account.reset(defaultFuel, 0, 0, minTimeout)
 	in.charge(fuelPerRefill)
 	in.account.lastCheck = in.account.lastCheck.Add(-time.Hour)
 	in.charge(fuelPerRefill)

@@ -11,6 +11,7 @@ import (
 	"time"
 
 	"github.com/weirmq/weir/internal/cores"
+	"github.com/weirmq/weir/internal/hookslots"
 	"github.com/weirmq/weir/plugins"
 	"github.com/weirmq/weir/wasm/internal/meter"
 )
@@ -26,9 +27,9 @@ type Options struct {
 	// Instances limits how many calls run at once. The default is the number of cores plus two. An
 	// instance is started when it is first needed.
 	Instances int
-	// Timeout limits how long a batch of calls may make no progress, because no instance is free or
-	// its calls keep trapping. It also limits the running time of a call that still has fuel,
-	// though never to less than a second. The default is 5 s.
+	// Timeout limits how long a batch of calls waits for an instance while no other call is answered,
+	// and how long a batch's calls may keep trapping. It also limits the running time of a call that
+	// still has fuel, though never to less than a second. The default is 5 s.
 	Timeout time.Duration
 	// CacheDir is a folder in which compiled modules are kept between loads. If it is empty, there
 	// is no cache. The folder holds native code, so no user but the broker's must be able to write to it.
@@ -82,11 +83,12 @@ func Load(ctx context.Context, binary []byte, host *plugins.Host, options Option
 	if code.cacheErr != nil {
 		host.Report("plugin compiled without its cache", code.cacheErr)
 	}
-	p := &plugin{Options: options, host: host, code: code, pool: newPool(options.Instances)}
+	p := &plugin{Options: options, host: host, code: code, pool: newPool(options.Instances), loopTimeout: loopTimeout}
 	p.ctx, p.interrupt = context.WithCancelCause(context.Background())
 	if err := p.start(ctx); err != nil {
 		return nil, errors.Join(err, p.Close())
 	}
+	p.turns = hookslots.New(options.Instances, p.manifest.Hooks, options.Timeout, p.ctx.Done())
 	return p, nil
 }
 
