@@ -93,13 +93,13 @@ type conn struct {
 	eviction atomic.Uint32 // the mqtt.Reason given to evict, or 0; any goroutine may set it
 	timerDue atomic.Bool   // set by the timer wheel's goroutine
 
-	paused          bool // input is neither read nor handled; see pause
+	paused          bool // input is not handled; see pause and pauseUntilAnswerOrEOF
 	inLine          bool // paused until a turn from the loop's line; see conn_turn.go
 	yieldedToOutput bool // paused so that the loop writes its outputs; see maxUnwrittenOutput
 	repliesUnread   bool // too many control packets wait for the client to read them
 	replayPending   bool // a SUBSCRIBE has added a retained replay that may not have begun
 	noProblemInfo   bool // the CONNECT set Request Problem Information to 0
-	eof             bool // the input has ended
+	eof             bool // the input has ended, though some of it may still be buffered
 	overRate        bool // the connection exceeded the listener's connection rate, so its CONNECT is refused
 }
 

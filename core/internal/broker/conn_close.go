@@ -146,10 +146,14 @@ func (c *conn) OnEOF(err error) {
 	} else if c.phase <= open {
 		if failure, ok := errors.AsType[*netio.LayerError](err); ok {
 			c.report(layerIncidents[failure.Layer], failure.Err.Error())
-		} else if len(c.in.Bytes()) > 0 && errors.Is(err, io.EOF) { // a reset may cut any packet short
+		} else if !c.paused && len(c.in.Bytes()) > 0 && errors.Is(err, io.EOF) { // a reset may cut any packet short
 			c.report(incident.BadPacket, "the connection ended inside a packet")
 		}
-		c.end(willPublished, describeEOF(err))
+		if c.paused { // resume ends the connection, after the buffered packets
+			c.cancelUnneededCalls()
+		} else {
+			c.end(willPublished, describeEOF(err))
+		}
 	}
 }
 
@@ -213,7 +217,8 @@ func (c *conn) end(will willAction, why string) {
 	} else if c.connect != nil && c.connect.id != "" {
 		c.w.b.recordRefusal(c.connect.id, newDisconnectInfo(c.w.now.wall, why))
 	}
-	c.phase, c.paused, c.wait, c.throttle = closing, false, nil, nil
+	c.phase, c.paused, c.throttle = closing, false, nil
+	c.cancelWait()
 	if extra := c.extra; extra != nil {
 		extra.credentials, extra.aliases, extra.retryAt, extra.evictBy = nil, nil, store.Never, store.Never
 	}
@@ -239,6 +244,7 @@ func (c *conn) releaseSession(will willAction, why string) {
 	inflight := cl.session.Inflight()
 	cl.conn = nil
 	cl.setSubscribing(false)
+	cl.receive.cancelCalls()
 	cl.ensureDiagnostics().lastDisconnect = newDisconnectInfo(now.wall, why)
 	cl.CheckBacklog()
 	cl.mu.Unlock()

@@ -46,6 +46,9 @@ func (c *conn) OnData(p []byte) {
 	}
 	if c.phase <= open {
 		c.bufferInput(p)
+		if c.paused && c.holdsMuchInput() { // see pauseUntilAnswerOrEOF
+			c.nc.Pause()
+		}
 		c.updateReservation()
 	}
 }
@@ -195,7 +198,11 @@ func (c *conn) resume() {
 	c.paused = false
 	c.resetWatch()
 	c.consumeBuffered()
-	if !c.paused && c.expectsPackets() {
+	switch {
+	case c.paused || !c.expectsPackets():
+	case c.eof:
+		c.end(willPublished, leftDuringWait)
+	default:
 		c.lastInput = c.w.now.uptime
 		c.nc.Resume()
 	}

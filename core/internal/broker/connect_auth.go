@@ -196,6 +196,7 @@ func (c *conn) updateProfile(call *plugins.Call) {
 	b, cl := c.w.b, c.client
 	sh := b.clients.lock(cl.id)
 	cl.mu.Lock()
+	cl.receive.cancelCalls()
 	cl.setProfile(call.Client)
 	c.publishAuthz = nil
 	cl.mu.Unlock()

@@ -1,9 +1,12 @@
 package broker
 
 import (
+	"context"
 	"sync/atomic"
 
 	"github.com/weirmq/weir/core/internal/hookcall"
+	"github.com/weirmq/weir/core/internal/wheel"
+	"github.com/weirmq/weir/internal/hookslots"
 	"github.com/weirmq/weir/plugins"
 	"github.com/weirmq/weir/sdk/go/hook"
 )
@@ -20,6 +23,14 @@ type asyncWait struct {
 	weight int
 	then   func()
 	done   atomic.Bool
+	// kind is the hook of the first call, and cancel ends the calls' context ctx. All three are zero if there are no calls.
+	kind   hook.Kind
+	ctx    context.Context
+	cancel context.CancelFunc
+	// giveUp is set for a login; see hookslots.WithGiveUp.
+	giveUp func()
+	// Timer cancels the calls; see cancelUnneededCalls.
+	wheel.Timer
 }
 
 // maxBatchCalls is the most hook calls that a connection submits at once.
@@ -46,9 +57,18 @@ func (c *conn) callHooks(call *plugins.Call, then func()) {
 // asyncWait for then.
 func (c *conn) submitCalls(calls []*plugins.Call, then func()) {
 	wait, nc := &asyncWait{calls: calls, weight: hookcall.TotalWeight(calls), then: then}, c.nc
+	wait.kind = calls[0].Kind
+	wait.ctx, wait.cancel = context.WithCancel(context.Background())
+	if wait.kind == hook.Authenticate {
+		wait.ctx, wait.giveUp = hookslots.WithGiveUp(wait.ctx)
+	}
 	c.wait = wait
-	c.pause()
-	c.w.b.hooks.Submit(calls, func() {
+	if then == nil { // the messages of a client that has left are still published
+		c.pause()
+	} else {
+		c.pauseUntilAnswerOrEOF()
+	}
+	c.w.b.hooks.SubmitContext(wait.ctx, calls, func() {
 		wait.done.Store(true)
 		nc.Wake()
 	})
@@ -76,6 +96,10 @@ func (c *conn) pollWait() bool {
 			break
 		}
 		c.wait = nil
+		if wait.ctx != nil && wait.ctx.Err() != nil {
+			c.onCallsCancelled()
+			continue
+		}
 		wait.then()
 		c.acknowledgeEarly()
 	}

@@ -65,6 +65,7 @@ func (a *receiveAuthz) authorize(b *Broker, to receiver, topic []byte, assured b
 			return session.ReceiveAllowed
 		}
 		if s.async != nil && s.async.generation != b.hooks.Generation() {
+			a.cancelCalls()
 			s.async = nil
 		}
 		if known, ok := s.async.find(topic); ok {

@@ -1,6 +1,7 @@
 package broker
 
 import (
+	"context"
 	"maps"
 	"time"
 
@@ -23,7 +24,7 @@ type asyncVerdicts struct {
 	byTopic    map[string]asyncVerdict
 	bytes      int
 	unsent     []*plugins.Call
-	submitted  bool // a batch of calls is with the hooks
+	cancel     context.CancelFunc // cancels the batch of calls that is with the hooks; nil if there is none
 	wheel.Timer
 	timerSet bool
 }
@@ -67,7 +68,7 @@ func (v *asyncVerdicts) find(topic []byte) (verdict asyncVerdict, known bool) {
 // request queues a copy of call for the hooks. One batch of calls is submitted at a time.
 func (v *asyncVerdicts) request(call *plugins.Call) session.ReceiveVerdict {
 	if v.bytes >= maxVerdictBytes || len(v.unsent) >= 4*maxBatchCalls {
-		if v.submitted { // the session asks again when that batch is answered
+		if v.cancel != nil { // the session asks again when that batch is answered
 			return session.ReceivePending
 		}
 		v.dropAnswered()
@@ -76,7 +77,7 @@ func (v *asyncVerdicts) request(call *plugins.Call) session.ReceiveVerdict {
 	v.byTopic[call.Access.Topic] = verdictAwaited
 	v.bytes += verdictOverhead + len(call.Access.Topic)
 	v.unsent = append(v.unsent, call)
-	if !v.submitted {
+	if v.cancel == nil {
 		v.submit()
 	}
 	return session.ReceiveRequested
@@ -84,8 +85,9 @@ func (v *asyncVerdicts) request(call *plugins.Call) session.ReceiveVerdict {
 
 func (v *asyncVerdicts) submit() {
 	calls := v.unsent
-	v.unsent, v.submitted = nil, true
-	v.b.hooks.Submit(calls, func() { v.update(func() { v.record(calls) }) })
+	ctx, cancel := context.WithCancel(context.Background())
+	v.unsent, v.cancel = nil, cancel
+	v.b.hooks.SubmitContext(ctx, calls, func() { v.update(func() { v.record(calls) }) })
 }
 
 func (v *asyncVerdicts) record(calls []*plugins.Call) {
@@ -102,7 +104,7 @@ func (v *asyncVerdicts) record(calls []*plugins.Call) {
 		v.authz.cache(hookcall.NewAuthzKey(borrow.Bytes(call.Access.Topic), 0, false), call)
 	}
 	v.setTimer()
-	v.submitted = false
+	v.cancel = nil
 	if len(v.unsent) > 0 {
 		v.submit()
 	}
@@ -129,14 +131,14 @@ func (v *asyncVerdicts) OnTimer() {
 	v.update(func() {
 		v.timerSet = false
 		v.dropAnswered()
-		if !v.submitted {
+		if v.cancel == nil {
 			v.authz.state.async = nil
 		}
 	})
 }
 
 // update runs change and lets the receiver's deliveries go on. It skips change if the verdicts have been
-// replaced meanwhile, because the chain or the receiver's profile has changed.
+// replaced meanwhile, because the chain or the receiver's profile has changed, or the client has left.
 func (v *asyncVerdicts) update(change func()) {
 	v.b.whileStoreOpen(func() {
 		v.to.updateVerdicts(func() {

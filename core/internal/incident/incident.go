@@ -28,6 +28,7 @@ const (
 	MessageTooLarge
 	DiskFull
 	AuthenticationFailed
+	LoginAbandoned
 	CredentialsExpired
 	ForeignSession
 	PublishDenied
@@ -76,6 +77,7 @@ var kinds = [kindCount]struct {
 	DiskFull:          {"disk_full", "refused for lack of disk space", slog.LevelError},
 
 	AuthenticationFailed: {"authentication_failed", "authentication failed", slog.LevelWarn},
+	LoginAbandoned:       {"login_abandoned", "client left before its login was checked", slog.LevelInfo},
 	CredentialsExpired:   {"credentials_expired", "connection closed at the expiry of its credentials", slog.LevelInfo},
 	ForeignSession:       {"foreign_session", "connection refused", slog.LevelWarn},
 	PublishDenied:        {"publish_denied", "message denied", slog.LevelWarn},
