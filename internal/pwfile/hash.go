@@ -42,7 +42,7 @@ type Cost struct {
 	Memory, Lanes int
 }
 
-// DefaultArgon2id is the cost that Mosquitto 2.1 uses.
+// DefaultArgon2id is the cost in the source of Mosquitto 2.1, which is released without support for Argon2id.
 var DefaultArgon2id = Cost{Scheme: Argon2id, Iterations: 1, Memory: 47104, Lanes: 1}
 
 // Hash is a hashed password.

@@ -3,6 +3,7 @@
 package passwd
 
 import (
+	"bytes"
 	"context"
 	"time"
 
@@ -15,7 +16,7 @@ import (
 )
 
 const (
-	// timeout is long because, when all clients reconnect at once, a login mostly waits for a free core.
+	// timeout is long because the most costly hashes that a file may have take many seconds.
 	timeout = 30 * time.Second
 	// memoryBudget is the memory, in KiB, that concurrent Argon2 hashes may use together. A hash
 	// that needs more runs alone.
@@ -23,9 +24,9 @@ const (
 )
 
 // Load reads a password file. The plugin allows a user who sends the right password, and denies a
-// user who sends a wrong password or none. It leaves the decision to the next plugin if the client
-// has no user name, or a name that is not in the file. It never denies a client whose certificate
-// carries the client's user name, since the certificate alone may satisfy the listener.
+// user who sends a wrong password, an empty one or none. It leaves the decision to the next plugin if
+// the client has no user name, or a name that is not in the file. It never denies a client whose
+// certificate carries the client's user name, since the certificate alone may satisfy the listener.
 //
 // The file is read once: to reload it, call Load again.
 func Load(path string) (plugins.Plugin, error) {
@@ -35,7 +36,9 @@ func Load(path string) (plugins.Plugin, error) {
 	}
 	share := max(1, cores.Count()/2) // leave the other cores for routing messages
 	a := &authenticator{file: file, cores: share, freeCores: semaphore.NewWeighted(int64(share))}
-	return plugins.Native(hook.Hooks{Authenticate: a.authenticate}, plugins.NativeOptions{Concurrency: share, Timeout: timeout}), nil
+	// One address cannot use all of Concurrency, which is therefore a little more than the cores that hashing may use.
+	options := plugins.NativeOptions{Concurrency: share + share/4, Timeout: timeout}
+	return plugins.Native(hook.Hooks{Authenticate: a.authenticate}, options), nil
 }
 
 type authenticator struct {
@@ -46,7 +49,7 @@ type authenticator struct {
 
 func (a *authenticator) authenticate(ctx context.Context, client *hook.Client, login *hook.Login) (hook.Verdict, error) {
 	certified := client.Certificate == client.Username
-	if client.Username == "" || certified && login.Password == nil {
+	if client.Username == "" || certified && len(login.Password) == 0 {
 		return hook.Pass(), nil
 	}
 	// A hash is computed for every name, even an unknown name or a login without a password, so
@@ -61,6 +64,9 @@ func (a *authenticator) authenticate(ctx context.Context, client *hook.Client, l
 	}
 	defer a.freeCores.Release(needed)
 	matches, err := hash.Matches(login.Password)
+	// An empty password is refused even if the file has its hash, as Mosquitto does. PBKDF2 pads a password with zero
+	// bytes, so a password of only such bytes would match that hash too.
+	matches = matches && len(bytes.Trim(login.Password, "\x00")) > 0
 
 	refusal := hook.Deny("bad user name or password").WithCode(hook.CodeBadCredentials)
 	switch {
@@ -68,6 +74,8 @@ func (a *authenticator) authenticate(ctx context.Context, client *hook.Client, l
 		return hook.Pass(), err
 	case login.Password == nil:
 		return refusal.WithNote("the client sent no password"), nil
+	case len(login.Password) == 0:
+		return refusal.WithNote("the client sent an empty password, which is never accepted"), nil
 	case !matches:
 		return refusal.WithNote("the password is wrong"), nil
 	}

@@ -52,7 +52,11 @@ func TestVerdicts(t *testing.T) {
 	if err != nil {
 		t.Fatal(err)
 	}
-	p := load(t, sample(t)+"blank:"+empty)
+	padded, err := pwfile.Cost{Scheme: pwfile.PBKDF2, Iterations: 1}.Hash(nil)
+	if err != nil {
+		t.Fatal(err)
+	}
+	p := load(t, sample(t)+"blank:"+empty+"\npadded:"+padded)
 	refusal := hook.Deny("bad user name or password").WithCode(0x86)
 	for _, test := range []struct {
 		user     string
@@ -62,7 +66,9 @@ func TestVerdicts(t *testing.T) {
 		{"old", []byte("pw-old"), hook.Allow()},
 		{"old", []byte("pw-new"), refusal.WithNote("the password is wrong")},
 		{"old", nil, refusal.WithNote("the client sent no password")},
-		{"blank", []byte{}, hook.Allow()},
+		{"blank", []byte{}, refusal.WithNote("the client sent an empty password, which is never accepted")},
+		{"padded", []byte{}, refusal.WithNote("the client sent an empty password, which is never accepted")},
+		{"padded", []byte{0}, refusal.WithNote("the password is wrong")},
 		{"blank", nil, refusal.WithNote("the client sent no password")},
 		{"", []byte("pw-old"), hook.Pass()},
 		{"OLD", nil, hook.Pass()},

@@ -31,7 +31,7 @@ type Passwd struct {
 	Create     bool   `short:"c" help:"Start a new file, and fail if there is one already."`
 	Delete     bool   `short:"D" xor:"mode" help:"Delete the user."`
 	Upgrade    bool   `short:"U" xor:"mode" help:"Hash the file's plain-text passwords."`
-	Hash       string `short:"H" enum:"sha512-pbkdf2,argon2id" default:"sha512-pbkdf2" help:"sha512-pbkdf2, which Mosquitto 2.0 and 2.1 read too, or argon2id."`
+	Hash       string `short:"H" enum:"sha512-pbkdf2,argon2id" default:"sha512-pbkdf2" help:"sha512-pbkdf2, which Mosquitto 2.0 and 2.1 read too, or argon2id, which they cannot read."`
 	Iterations *int   `short:"I" placeholder:"10000" help:"The cost of sha512-pbkdf2, which every login pays."`
 }
 
