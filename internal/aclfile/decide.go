@@ -60,8 +60,9 @@ func (r *Rule) filterFor(client *hook.Client, buf []byte) string {
 		case usesName && topicfilter.HasWildcard(name), usesID && topicfilter.HasWildcard(id):
 			return r.widest // with the wildcard taken literally, the line would deny no topic
 		}
-	} else if topicfilter.HasWildcard(name) || topicfilter.HasWildcard(id) || // as in Mosquitto, even if unused
-		!topicfilter.Fits(r.filter, "%u", name) || !topicfilter.Fits(r.filter, "%c", id) {
+	} else if topicfilter.HasWildcard(id) || !topicfilter.Fits(r.filter, "%u", name) || !topicfilter.Fits(r.filter, "%c", id) {
+		// As in Mosquitto, a wildcard in the client id voids even a line that does not use the id. A user name is not
+		// treated so, because the subject of a certificate can have "+" or "#" without the client's choosing.
 		return ""
 	}
 	return view(topicfilter.Expand(buf, r.filter, name, id))

@@ -107,7 +107,8 @@ func (c *aclCheckCommand) explain(file *aclfile.File) {
 		{c.User == "", "without --user, the client is anonymous"},
 		{c.User != "" && !file.HasUser(c.User), fmt.Sprintf("the file has no topic lines for the user %q", c.User)},
 		{c.ClientID == "" && file.HasPatterns(), "without --client-id, patterns with %c do not apply"},
-		{file.HasPatterns() && topicfilter.HasWildcard(c.User+c.ClientID), "a user name or client id with + or # gets no pattern grant"},
+		{file.HasPatterns() && topicfilter.HasWildcard(c.ClientID), "a client id with + or # gets no pattern grant"},
+		{file.HasPatterns() && topicfilter.HasWildcard(c.User), "a user name with + or # gets no grant from a pattern that uses it"},
 		{file.HasPatterns() && strings.Contains(c.User+c.ClientID, "/"), "a user name or client id with / gets no grant from a pattern that uses it"},
 		{strings.HasPrefix(filter, "$"), "only a line whose filter begins with $ matches a $ topic"},
 	} {
