@@ -1,5 +1,5 @@
 // Package testcert makes certificate authorities, certificates and revocation lists for tests.
-// Its keys are ECDSA P-256, which are quick to make and which every client accepts.
+// Its keys are ECDSA P-256, which are quick to make and which every client accepts, except for that of RSAServer.
 package testcert
 
 import (

@@ -1,13 +1,10 @@
 package cli
 
 import (
-	"cmp"
 	"crypto/tls"
-	"crypto/x509"
 	"errors"
-	"fmt"
 
-	"github.com/weirmq/weir/internal/textfile"
+	"github.com/weirmq/weir/cmd/weir/internal/tlsfiles"
 )
 
 // ClientTLS has the flags with which a command connects to a broker over TLS.
@@ -32,25 +29,15 @@ func (f *ClientTLS) Check() error {
 func (f *ClientTLS) Config() (*tls.Config, error) {
 	config := new(tls.Config)
 	if f.CA != "" {
-		text, err := textfile.Read("CA file", f.CA, 16)
-		if err != nil {
+		var err error
+		if config.RootCAs, err = tlsfiles.ServerAuthorities(f.CA); err != nil {
 			return nil, err
-		}
-		config.RootCAs = x509.NewCertPool()
-		if !config.RootCAs.AppendCertsFromPEM(text) {
-			return nil, fmt.Errorf("CA file %s has no certificate in PEM", f.CA)
 		}
 	}
 	if f.Cert != "" {
-		keyFile := cmp.Or(f.Key, f.Cert)
-		cert, certErr := textfile.Read("certificate", f.Cert, 1)
-		key, keyErr := textfile.Read("key", keyFile, 1)
-		if err := cmp.Or(certErr, keyErr); err != nil {
-			return nil, err
-		}
-		pair, err := tls.X509KeyPair(cert, key)
+		pair, err := tlsfiles.KeyPair(f.Cert, f.Key, "--key")
 		if err != nil {
-			return nil, fmt.Errorf("certificate %s with the key in %s: %w", f.Cert, keyFile, err)
+			return nil, err
 		}
 		// The certificate is sent even if the broker asks for one from other authorities, so that the broker can report
 		// what is wrong with it.

@@ -90,7 +90,7 @@ func (s *ClusterSettings) tls() (config *tls.Config, err error) {
 		}
 	}
 	if s.TLSCA != "" {
-		config.RootCAs, err = tlsfiles.Authorities(s.TLSCA)
+		config.RootCAs, err = tlsfiles.ClusterAuthorities(s.TLSCA, len(s.NATS) == 0)
 		config.ClientCAs, config.ClientAuth = config.RootCAs, tls.RequireAndVerifyClientCert
 	}
 	return config, err

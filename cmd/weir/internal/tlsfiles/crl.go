@@ -19,7 +19,7 @@ type serial struct{ issuer, number string }
 
 func serialOf(issuer []byte, number *big.Int) serial { return serial{string(issuer), number.Text(16)} }
 
-func readRevocations(f Files, authorities []*x509.Certificate) (*revocations, error) {
+func readRevocations(f Files, authorities []certificate) (*revocations, error) {
 	blocks, err := readBlocks("CRL file", f.CRL, "X509 CRL")
 	if err != nil {
 		return nil, err
@@ -46,7 +46,7 @@ func readRevocations(f Files, authorities []*x509.Certificate) (*revocations, er
 // add adds one revocation list, and reports whether one of the authorities has signed it.
 //
 //nolint:staticcheck // the newer functions refuse the version 1 lists that openssl ca writes by default
-func (r *revocations) add(der []byte, authorities []*x509.Certificate) (signed bool, err error) {
+func (r *revocations) add(der []byte, authorities []certificate) (signed bool, err error) {
 	list, err := x509.ParseDERCRL(der)
 	if err != nil {
 		return false, err
@@ -70,7 +70,7 @@ func (r *revocations) check(state tls.ConnectionState) error {
 	for _, chain := range state.VerifiedChains {
 		for _, c := range chain {
 			if _, revoked := r.revoked[serialOf(c.RawIssuer, c.SerialNumber)]; revoked {
-				return fmt.Errorf("the certificate of %.200q, serial %X, is revoked", c.Subject, c.SerialNumber)
+				return fmt.Errorf("the certificate of %.200q, serial %X, is revoked by a list in tls_crl", c.Subject, c.SerialNumber)
 			}
 		}
 	}

@@ -18,7 +18,8 @@ const (
 	begin      = "-----BEGIN "
 )
 
-// readBlocks returns a file's PEM blocks, at least one. A file in DER is one block of type derType.
+// readBlocks returns a file's PEM blocks, at least one. A file in DER is one block of type derType. If a
+// block is damaged, readBlocks returns the other blocks together with the error.
 func readBlocks(what, path, derType string) (blocks []*pem.Block, err error) {
 	raw, err := readFile(path)
 	if pathErr, ok := errors.AsType[*fs.PathError](err); ok {
@@ -29,19 +30,19 @@ func readBlocks(what, path, derType string) (blocks []*pem.Block, err error) {
 	}
 	text := textfile.DecodeBytes(raw)
 	// Each block is decoded separately, because package pem would silently skip a damaged block.
-	for _, part := range strings.Split(text, begin)[1:] {
+	for n, part := range strings.Split(text, begin)[1:] {
 		lines := strings.FieldsFunc(begin+part, func(r rune) bool { return r == '\n' || r == '\r' })
 		for i := range lines {
 			lines[i] = textfile.Trim(lines[i])
 		}
-		block, _ := pem.Decode([]byte(strings.Join(lines, "\n")))
-		if block == nil {
-			return nil, fmt.Errorf("%s %s: PEM block %d is damaged or cut short", what, path, len(blocks)+1)
+		if block, _ := pem.Decode([]byte(strings.Join(lines, "\n"))); block != nil {
+			blocks = append(blocks, block)
+		} else if err == nil {
+			err = fmt.Errorf("%s %s: PEM block %d is damaged or cut short", what, path, n+1)
 		}
-		blocks = append(blocks, block)
 	}
-	if len(blocks) > 0 {
-		return blocks, nil
+	if len(blocks) > 0 || err != nil {
+		return blocks, err
 	}
 	var der asn1.RawValue
 	if rest, err := asn1.Unmarshal(raw, &der); err != nil || len(rest) > 0 || der.Tag != asn1.TagSequence {
