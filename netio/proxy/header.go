@@ -38,7 +38,7 @@ func parse(p []byte) (client netip.AddrPort, size int, err error) {
 	case what == layer.PROXY:
 		err = errors.New("the signature of the version 2 header is wrong")
 	case sure:
-		err = fmt.Errorf("a trusted proxy sent %s instead of a header: turn the PROXY protocol on there, or do not trust its address", what)
+		err = fmt.Errorf("a trusted proxy sent %s instead of a header: turn the PROXY protocol on there, or take its address out of proxy_from", what)
 	}
 	return client, 0, err
 }

@@ -71,6 +71,14 @@ func (c *conn) OnData(p []byte) {
 // inHeader reports whether any of the header has yet to be read.
 func (c *conn) inHeader() bool { return !c.parsed || c.skip > 0 }
 
+// PendingStep implements the method that layer.Base describes.
+func (c *conn) PendingStep() string {
+	if c.inHeader() {
+		return "the address is in proxy_from, and has not sent a whole PROXY protocol header"
+	}
+	return ""
+}
+
 // readHeader collects and parses the header. Once that succeeds, it sets skip to the number of
 // header bytes from the start of p, and returns p. Otherwise it returns nil.
 func (c *conn) readHeader(p []byte) []byte {

@@ -10,11 +10,15 @@ import (
 type phase uint8
 
 const (
-	queued  phase = iota // waiting for a slot in Handshakes; the input is paused
-	granted              // has a slot; the goroutine has not started yet
+	queued  phase = iota // waiting in Handshakes for its turn to start; the input is paused
+	granted              // may start; the loop is reading what arrived during the wait
 	running              // the goroutine has control; the input is paused
 	waiting              // the goroutine waits for the peer's next record
 )
+
+// maxReadsBeforeStart limits the reads that look for the end of the input before a handshake starts.
+// A client that gives up may send an alert before it closes, so one read is not enough.
+const maxReadsBeforeStart = 4
 
 // handshake is a TLS handshake in progress. It runs on its own goroutine, which passes control back
 // and forth with the connection's loop, so that only one of the two works on it at a time.
@@ -34,9 +38,11 @@ type handshake struct {
 	session   *tls.Conn
 	pipe      *pipe
 	in, out   layer.Buffer
-	read      int // how many bytes of in have been given to the session
+	hello     layer.Buffer // the records that the session read before its first reply, to explain a failure
+	helloRead bool         // the session has replied, so hello is no longer kept
+	read      int          // how many bytes of in have been given to the session
 	alert     tls.AlertError
-	computing bool // the goroutine holds a token of limits.computing
+	computing bool // the goroutine holds one of limits.processors
 	done      bool
 	err       error
 }
@@ -47,7 +53,7 @@ func (c *conn) advance() {
 	if h == nil {
 		if what, sure := layer.Identify(input); what != layer.TLS {
 			if sure {
-				c.refuse(wrongProtocol(what))
+				c.refuse(wrongProtocol(what, input))
 			}
 			return
 		}
@@ -56,41 +62,53 @@ func (c *conn) advance() {
 		c.refuse(layerError(errLongMessage))
 		return
 	}
-	if recordSize(input) > len(input) {
-		return
-	}
-	c.SetBusy(true)
-	if h == nil {
-		h = &handshake{queueEntry: queueEntry{conn: c.Below}, limits: c.options.Handshakes}
-		c.handshake = h
-		if !h.limits.join(&h.queueEntry) {
-			return
-		}
-	}
-	h.in = c.partial.Take()
-	if h.phase == waiting {
+	switch {
+	case recordSize(input) > len(input):
+	case h == nil:
+		c.SetBusy(true)
+		c.handshake = &handshake{queueEntry: queueEntry{conn: c.Below}, limits: c.options.Handshakes}
+		c.handshake.limits.join(&c.handshake.queueEntry)
+	case h.phase == waiting:
+		c.passInput(h)
 		h.stopWaiting()
 		h.resume <- struct{}{}
-	} else {
-		h.start(c.options.Config)
 	}
-	h.phase = running
+}
+
+// passInput moves the input to the handshake, whose goroutine is about to get control.
+func (c *conn) passInput(h *handshake) {
+	c.SetBusy(true)
+	h.in, h.phase = c.partial.Take(), running
 }
 
 // onHandshakeWake handles a wake-up from the handshake's goroutine or from Handshakes.
 func (c *conn) onHandshakeWake() {
 	switch h := c.handshake; {
-	case h.phase == queued && h.granted.Load():
-		h.phase = granted
-		c.SetBusy(false)
-		if !c.Below.ReadNow() { // read first, in case the peer has given up while it was queued
-			c.advance()
-		}
+	case h.phase == queued && h.mayStart.Load():
+		c.startUnlessEnded(h)
 	case h.yielded.Swap(false):
 		c.handleYield(h)
 	}
-	if h := c.handshake; h != nil && h.phase == waiting && h.evicted.Load() {
-		c.refuse(layerError(errStalled))
+	if h := c.handshake; h != nil && h.phase == waiting {
+		if why := h.eviction.Load(); why != nil {
+			c.refuse(layerError(*why))
+		}
+	}
+}
+
+// startUnlessEnded starts the handshake, unless the client has hung up. The later steps make no such
+// check, because a client's last flight may be followed by messages and then by the end of its output.
+func (c *conn) startUnlessEnded(h *handshake) {
+	h.phase = granted
+	c.SetBusy(false)
+	for range maxReadsBeforeStart {
+		if c.handshake != h || !c.Below.ReadNow() {
+			break
+		}
+	}
+	if c.handshake == h {
+		c.passInput(h)
+		h.start(c.options.Config)
 	}
 }
 
@@ -113,7 +131,7 @@ func (c *conn) handleYield(h *handshake) {
 		return
 	}
 	if h.err != nil {
-		c.refuse(explainHandshake(h.err, h.alert))
+		c.refuse(h.err)
 		return
 	}
 	c.dropHandshake()
@@ -142,29 +160,21 @@ func (h *handshake) start(config *tls.Config) {
 	h.pipe = &pipe{below: h.conn, handshake: h, out: &h.out}
 	h.session = tls.Server(h.pipe, config)
 	go func() {
-		select {
-		case h.limits.starting <- struct{}{}:
-		case <-h.dropped:
+		if !h.compute(true) {
 			return
 		}
-		computing := h.compute()
-		<-h.limits.starting
-		if computing {
-			h.err = h.session.Handshake()
-			h.done = true
-			h.yield()
+		h.limits.started(&h.queueEntry)
+		if err := h.session.Handshake(); err != nil && h.computing {
+			h.err = h.explainFailure(err, config)
 		}
+		h.done = true
+		h.yield()
 	}()
 }
 
-// compute waits for a token that allows the handshake to use a processor. It reports false if the
-// handshake was dropped.
-func (h *handshake) compute() bool {
-	select {
-	case h.limits.computing <- struct{}{}:
-		h.computing = true
-	case <-h.dropped:
-	}
+// compute waits until the handshake may use a processor. It reports false if the handshake was dropped.
+func (h *handshake) compute(firstStep bool) bool {
+	h.computing = h.limits.processors.acquire(turnKey{h.source, firstStep}, h.dropped)
 	return h.computing
 }
 
@@ -172,7 +182,11 @@ func (h *handshake) compute() bool {
 func (h *handshake) yield() {
 	if h.computing {
 		h.computing = false
-		<-h.limits.computing
+		h.limits.processors.release()
+		if h.out.Len() > 0 {
+			h.helloRead = true
+			h.hello.Reset()
+		}
 		h.discardRead()
 		h.yielded.Store(true)
 		h.conn.Wake()
@@ -198,12 +212,15 @@ func (h *handshake) nextRecord() []byte {
 		case <-h.dropped:
 			return nil
 		}
-		if !h.compute() {
+		if !h.compute(false) {
 			return nil
 		}
 	}
 	h.read = recordSize(h.in.Bytes())
 	record := h.in.Bytes()[:h.read]
+	if !h.helloRead {
+		h.hello.Append(record)
+	}
 	if record[0] == alertRecord && len(record) == headerSize+2 {
 		h.alert = tls.AlertError(record[headerSize+1])
 	}

@@ -35,9 +35,12 @@ func withIdleClients(t *testing.T, limit int, test func(*idleClients)) {
 	})
 }
 
-func (c *idleClients) arrive(n int) {
+func (c *idleClients) arrive(n int) { c.arriveFrom(layertest.Peer, n) }
+
+func (c *idleClients) arriveFrom(address net.Addr, n int) {
 	for range n {
 		s := c.accept()
+		s.Remote = address
 		s.Feed(c.hello())
 		c.sockets = append(c.sockets, s)
 	}

@@ -16,7 +16,8 @@ import (
 type Options struct {
 	// Config is required. To change certificates while listening, set its GetConfigForClient. Its
 	// callbacks run while the handshake counts as computing (see [Handshakes]), so they should not
-	// block for long.
+	// block for long. If the client and the server have nothing in common, GetConfigForClient and
+	// GetCertificate may be called a second time, to explain the failure.
 	Config *tls.Config
 	// Handshakes may be shared by several layers. If it is nil, the layer gets its own, with the default limit.
 	Handshakes *Handshakes
@@ -192,9 +193,7 @@ func (c *conn) OnWake() {
 
 func (c *conn) OnEOF(err error) {
 	if h := c.handshake; h != nil {
-		if h.phase == waiting && h.replied {
-			err = closedInHandshake(err)
-		}
+		err = h.explainEOF(err)
 		c.dropHandshake()
 	}
 	c.Base.OnEOF(err)

@@ -69,10 +69,8 @@ func (c *conn) checkTimers() {
 	case !c.timedOut():
 	case c.phase == authenticating:
 		c.failConnectTimeout(fmt.Sprintf("no answer to an authentication challenge came within %v", c.timeout()))
-	case c.phase == awaitingConnect && c.listener.HasTLS && len(c.in.Bytes()) == 0:
-		c.failConnectTimeout(fmt.Sprintf("the TLS handshake, with its wait for a turn, and a CONNECT took more than %v", c.timeout()))
 	case c.phase == awaitingConnect:
-		c.failConnectTimeout(fmt.Sprintf("no complete CONNECT came within %v", c.timeout()))
+		c.failConnectTimeout(c.explainMissingConnect())
 	case c.phase == connecting:
 		c.refuseConnect(incident.ConnectRefused, mqtt.ServerUnavailable,
 			fmt.Sprintf("the disk, or the client's last connection, held up the CONNECT for %v", c.timeout()))

@@ -10,10 +10,10 @@ import (
 
 // otherProtocols lists the first bytes of protocols that are often sent to an MQTT port by mistake, so that the log can
 // name them. The alternatives in starts are separated by commas.
-var otherProtocols = []struct{ name, starts string }{
-	{"a TLS handshake", "\x16\x03"},
-	{"a PROXY protocol header", "PROXY ,\r\n\r\n"},
-	{"an HTTP or WebSocket request", "GET ,POST,PUT ,HEAD,OPTI,DELE,PATC,CONN,TRAC,PRI "},
+var otherProtocols = []struct{ name, starts, cure string }{
+	{"a TLS handshake", "\x16\x03", "turn TLS off in the client, or use a tls:// listener"},
+	{"a PROXY protocol header", "PROXY ,\r\n\r\n", "if it is from your proxy, add the proxy's address to proxy_from"},
+	{"an HTTP or WebSocket request", "GET ,POST,PUT ,HEAD,OPTI,DELE,PATC,CONN,TRAC,PRI ", "WebSocket needs a ws:// or wss:// listener"},
 }
 
 // checkFirstBytes reports whether the first bytes of a connection, however few, can be the start of a CONNECT of an
@@ -23,7 +23,7 @@ func (c *conn) checkFirstBytes(h mqtt.Header, p []byte) bool {
 		for _, s := range otherProtocols {
 			for start := range bytes.SplitSeq([]byte(s.starts), []byte(",")) {
 				if bytes.HasPrefix(p, start) {
-					c.fail(incident.BadPacket, 0, s.name+" came to a plain MQTT port")
+					c.fail(incident.BadPacket, 0, s.name+" came to a plain MQTT port; "+s.cure)
 					return false
 				}
 			}
@@ -40,4 +40,16 @@ func (c *conn) checkFirstBytes(h mqtt.Header, p []byte) bool {
 		return false
 	}
 	return true
+}
+
+// explainMissingConnect says why a connection has timed out before its CONNECT. If the handshake of a PROXY, TLS or
+// WebSocket layer is not over, that layer names the step that is missing.
+func (c *conn) explainMissingConnect() string {
+	why := fmt.Sprintf("no complete CONNECT came within %v", c.timeout())
+	if layer, ok := c.nc.(interface{ PendingStep() string }); ok {
+		if step := layer.PendingStep(); step != "" {
+			why += ": " + step
+		}
+	}
+	return why
 }

@@ -165,6 +165,7 @@ func TestTheConnectTimeoutCoversHandshakes(t *testing.T) {
 			w.awaitLoops()
 			w.advance(11 * time.Second)
 			w.awaitLog("connect_timeout")
+			w.awaitLog(map[string]string{"tls": "TLS hello", "ws": "WebSocket request", "unix+proxy": "PROXY protocol header"}[over])
 			w.advance(2 * lingerTime)
 			c.ExpectEnd()
 		})

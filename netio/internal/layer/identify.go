@@ -38,3 +38,15 @@ func Identify(p []byte) (s ProtocolName, sure bool) {
 	}
 	return Unknown, sure
 }
+
+// WrongPort explains that a client has spoken the protocol what to a port of the given kind.
+func WrongPort(what ProtocolName, kind string) string {
+	cure := "make the client use " + kind + ", or another port"
+	switch what {
+	case PROXY:
+		cure = "if it is from your proxy, add the proxy's address to proxy_from"
+	case TLS:
+		cure = "make the client use ws://, or the listener wss://"
+	}
+	return string(what) + " came to a " + kind + " port; " + cure
+}

@@ -93,6 +93,15 @@ func (b *Base) Wake() { b.Below.Wake() }
 // PeerCertificate returns the peer certificate of the connection below, for netio.PeerCertificate.
 func (b *Base) PeerCertificate() *x509.Certificate { return netio.PeerCertificate(b.Below) }
 
+// PendingStep says which step of a layer's handshake has not been completed, for the log line about
+// a timeout. The lowest such layer answers. The result is "" if all handshakes are over.
+func (b *Base) PendingStep() string {
+	if below, ok := b.Below.(interface{ PendingStep() string }); ok {
+		return below.PendingStep()
+	}
+	return ""
+}
+
 // OnWake implements netio.Handler.
 func (b *Base) OnWake() {
 	b.Flush()

@@ -25,13 +25,16 @@ type Socket struct {
 	Out                         []byte
 	Room, Writes                int
 	Paused, WriteClosed, Closed bool
+	// Remote is the peer's address. It is Peer unless the test changes it.
+	Remote net.Addr
 	// Handler is the handler above the layer.
 	Handler *Handler
 
-	t     testing.TB
-	layer netio.Handler
-	wakes chan struct{}
-	buf   []byte
+	t       testing.TB
+	layer   netio.Handler
+	wakes   chan struct{}
+	buf     []byte
+	arrived [][]byte // see Arrive
 }
 
 // Handler records its input.
@@ -44,7 +47,7 @@ type Handler struct {
 
 // Accept starts a connection through a layer. It is closed when the test ends.
 func Accept(t testing.TB, layer netio.Layer) *Socket {
-	s := &Socket{t: t, Room: math.MaxInt, Handler: new(Handler), wakes: make(chan struct{}, 1)}
+	s := &Socket{t: t, Room: math.MaxInt, Remote: Peer, Handler: new(Handler), wakes: make(chan struct{}, 1)}
 	s.layer = layer(func(c netio.Conn) netio.Handler {
 		s.Handler.Conn = c
 		return recorder{s.Handler}
@@ -83,6 +86,9 @@ func (s *Socket) End(err error) {
 	s.Await(func() bool { return !s.Paused })
 	s.layer.OnEOF(err)
 }
+
+// Arrive adds reads that the layer gets only by calling ReadNow. A nil read is the end of the input.
+func (s *Socket) Arrive(reads ...[]byte) { s.arrived = append(s.arrived, reads...) }
 
 // Forget frees what the socket and the handler have recorded.
 func (s *Socket) Forget() { s.Out, s.buf, s.Handler.In = nil, nil, nil }
@@ -140,13 +146,26 @@ func (client) SetWriteDeadline(time.Time) error { return nil }
 
 type below struct{ *Socket }
 
-func (below) Loop() int            { return 0 }
-func (below) RemoteAddr() net.Addr { return Peer }
-func (below) ReadNow() bool        { return false }
-func (b below) Pause()             { b.Paused = true }
-func (b below) Resume()            { b.Paused = false }
-func (b below) CloseWrite()        { b.WriteClosed = true }
-func (b below) Close()             { b.Closed = true }
+func (below) Loop() int              { return 0 }
+func (b below) RemoteAddr() net.Addr { return b.Remote }
+func (b below) Pause()               { b.Paused = true }
+func (b below) Resume()              { b.Paused = false }
+func (b below) CloseWrite()          { b.WriteClosed = true }
+func (b below) Close()               { b.Closed = true }
+
+func (b below) ReadNow() bool {
+	if b.Paused || len(b.arrived) == 0 {
+		return false
+	}
+	p := b.arrived[0]
+	b.arrived = b.arrived[1:]
+	if p == nil {
+		b.layer.OnEOF(io.EOF)
+	} else {
+		b.layer.OnData(p)
+	}
+	return true
+}
 
 func (b below) Wake() {
 	select {
