@@ -27,14 +27,16 @@ var ErrExposed = errors.New("other machines could connect, and no authentication
 // ListenConfig configures one listener. The zero value sets no limits beyond the broker's.
 type ListenConfig struct {
 	// TLS is required for tls:// and wss://. To change certificates at run time, use its GetConfigForClient. If it
-	// requires client certificates that its ClientCAs have signed, that counts as authentication.
+	// requires client certificates that its ClientCAs have signed, that counts as authentication. A certificate with a
+	// negative serial number is refused, unless the main package has the line //go:debug x509negativeserial=1.
 	TLS *tls.Config
 	// Identity turns a client's verified certificate into the identity that hooks see. nil uses the common name.
 	Identity func(*x509.Certificate) string
 	// IdentityAsUsername makes that identity the client's user name, and admits the client unless a hook denies it.
 	IdentityAsUsername bool
 
-	// Origin reports whether a WebSocket request with this Origin header may connect. nil allows all.
+	// Origin reports whether a WebSocket request with this Origin header may connect. nil allows all. A client
+	// library that sends the listener's own address as its origin is always allowed: see [websocket.Options].
 	Origin func(origin string) bool
 	// Proxy reports whether a peer is a trusted proxy. A proxy's connections must begin with a PROXY protocol header.
 	Proxy func(peer net.Addr) bool

@@ -37,7 +37,7 @@ func (c *conn) readRequest(p []byte) []byte {
 	case size > 0:
 		reply, refused = c.options.answer(request[:size])
 	case len(request) == maxRequest:
-		refused = &refusal{http.StatusRequestHeaderFieldsTooLarge, fmt.Sprintf("the request exceeds %d bytes", maxRequest)}
+		refused = &refusal{http.StatusRequestHeaderFieldsTooLarge, fmt.Sprintf("the request exceeds %d bytes; a browser may have too many cookies for this host", maxRequest)}
 	default:
 		return nil
 	}
@@ -72,7 +72,7 @@ func checkStart(p []byte) *refusal {
 	case what == layer.Unknown:
 		return &refusal{http.StatusBadRequest, "the connection does not begin with an HTTP GET request"}
 	default:
-		return &refusal{0, fmt.Sprintf("%s came to a WebSocket port", what)}
+		return &refusal{0, layer.WrongPort(what, "WebSocket")}
 	}
 }
 
@@ -85,22 +85,24 @@ func (o *Options) answer(request []byte) (string, *refusal) {
 	switch {
 	case err != nil || len(start) != 3:
 		return "", &refusal{http.StatusBadRequest, "the HTTP request is malformed"}
+	case start[2] == "HTTP/2.0":
+		return "", &refusal{http.StatusBadRequest, "the request is HTTP/2; the client or its proxy must use HTTP/1.1"}
 	case start[0] != http.MethodGet:
 		return "", &refusal{http.StatusBadRequest, "the HTTP request is not a GET"}
 	case !hasToken(tokens(header["Upgrade"]), "websocket") || !hasToken(tokens(header["Connection"]), "upgrade"):
 		return "", &refusal{http.StatusUpgradeRequired, "the HTTP request does not ask for a WebSocket: a proxy must pass on the Upgrade and Connection headers"}
 	case start[2] != "HTTP/1.1":
-		return "", &refusal{http.StatusBadRequest, "the request is not HTTP/1.1"}
+		return "", &refusal{http.StatusBadRequest, "the request is not HTTP/1.1; a proxy must use that version (nginx: proxy_http_version 1.1)"}
 	case len(header["Host"]) != 1:
 		return "", &refusal{http.StatusBadRequest, "the request needs one Host header"}
 	case !slices.Equal(header["Sec-Websocket-Version"], []string{"13"}):
-		return "", &refusal{http.StatusUpgradeRequired, "Sec-WebSocket-Version is not 13"}
+		return "", &refusal{http.StatusUpgradeRequired, "Sec-WebSocket-Version is not 13: the client must follow RFC 6455, not one of its drafts"}
 	case len(keys) != 1 || !validKey(keys[0]):
 		return "", &refusal{http.StatusBadRequest, "Sec-WebSocket-Key is not 16 bytes in base64"}
 	}
 	for _, origin := range header["Origin"] {
-		if o.Origin != nil && !o.Origin(origin) {
-			return "", &refusal{http.StatusForbidden, fmt.Sprintf("the origin %.200q is not allowed", origin)}
+		if o.Origin != nil && !o.Origin(origin) && !isOwnOrigin(origin, header) {
+			return "", &refusal{http.StatusForbidden, fmt.Sprintf("the origin %.200q is not allowed; ws_origin does not list it", origin)}
 		}
 	}
 	digest := sha1.Sum([]byte(keys[0] + "258EAFA5-E914-47DA-95CA-C5AB0DC85B11"))

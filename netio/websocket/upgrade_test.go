@@ -128,6 +128,35 @@ func TestRefusals(t *testing.T) {
 	}
 }
 
+func TestTheServersOwnAddressAsOrigin(t *testing.T) {
+	const library, browser = "X-Other: none", "User-Agent: Mozilla/5.0"
+	for _, c := range []struct {
+		host, origin, header string
+		status               int
+	}{
+		{"broker.example:8080", "http://broker.example:8080", library, 101},
+		{"Broker.example:443", "https://broker.example:443", library, 101},
+		{"broker.example", "https://broker.example:443", library, 101},
+		{"broker.example:8080", "http://broker.example:8081", library, 403},
+		{"broker.example:8080", "http://other.example:8080", library, 403},
+		{"broker.example:8080", "file://broker.example:8080", library, 403},
+		{"rebound.example:8080", "http://rebound.example:8080", browser, 403},
+		{"rebound.example:8080", "http://rebound.example:8080", "Pragma: no-cache", 403},
+		{"127.0.0.1.rebound.example:8080", "http://127.0.0.1.rebound.example:8080", browser, 403},
+		{"127.0.0.1:8080", "http://127.0.0.1:8080", browser, 101},
+		{"[::1]:8080", "http://[::1]:8080", browser, 101},
+		{"localhost:8080", "http://localhost:8080", browser, 101},
+		{"127.0.0.1:8080", "http://127.0.0.1:3000", browser, 403},
+		{"127.0.0.1", "http://127.0.0.1", browser, 403},
+	} {
+		s := layertest.Accept(t, mqttLayer)
+		s.Feed([]byte(strings.Replace(with("Origin: "+c.origin, c.header), "broker", c.host, 1)))
+		if status, _ := reply(t, s); status != c.status {
+			t.Errorf("%v: got %d", c, status)
+		}
+	}
+}
+
 func TestWithoutOptionsAnyOriginAndOfferWillDo(t *testing.T) {
 	s := layertest.Accept(t, websocket.Layer(websocket.Options{}))
 	s.Feed([]byte(with("Origin: null", "Sec-WebSocket-Protocol: chat")))

@@ -18,6 +18,9 @@ type Options struct {
 	Subprotocols []string
 	// Origin reports whether pages of an origin may connect. It runs on the event loops, and only
 	// for requests with an Origin header, which browsers always send. If it is nil, all origins are allowed.
+	//
+	// Some client libraries send the server's own address as their origin. Such a request is allowed
+	// whatever Origin reports, unless it may come from a browser that has found the server by a DNS name.
 	Origin func(origin string) bool
 }
 
@@ -65,6 +68,14 @@ func (c *conn) OnData(p []byte) {
 func (c *conn) OnWake() {
 	c.sendPongs()
 	c.Base.OnWake()
+}
+
+// PendingStep implements the method that layer.Base describes.
+func (c *conn) PendingStep() string {
+	if below := c.Base.PendingStep(); below != "" || c.Opened() {
+		return below
+	}
+	return "the client has not sent a whole WebSocket request"
 }
 
 func layerError(err error) error { return &netio.LayerError{Layer: "WebSocket", Err: err} }
