@@ -3,8 +3,10 @@ package e2e
 import (
 	"crypto/tls"
 	"fmt"
+	"math/big"
 	"net/http"
 	"path/filepath"
+	"strings"
 	"testing"
 
 	. "github.com/weirmq/weir/cmd/weir/internal/weirtest"
@@ -129,4 +131,42 @@ func TestTheMinimumTLSVersion(t *testing.T) {
 			t.Error("TLS 1.2 was accepted")
 		}
 	})
+}
+
+func TestLegacyCipherSuites(t *testing.T) {
+	t.Parallel()
+	EachDriver(t, func(t *testing.T) {
+		ca := testcert.NewCA(t, "root")
+		_, both := ca.RSAServer()
+		settings := fmt.Sprintf("tls_cert = %q\n", testcert.File(t, "both.pem", both))
+		file := WriteFile(t, filepath.Join(t.TempDir(), "weir.toml"), settings)
+		s := Serve(t, "--config", file, "--admin", "https://127.0.0.1:0",
+			"--listen", "tls://127.0.0.1:0", "--listen", "tls://127.0.0.1:0?tls_ciphers=legacy")
+		modem := ca.ClientConfig(nil)
+		modem.MaxVersion, modem.CipherSuites = tls.VersionTLS12, []uint16{tls.TLS_RSA_WITH_AES_128_CBC_SHA}
+		expectRefused := func(address string) {
+			if _, err := tls.Dial("tcp", address, modem); err == nil {
+				t.Errorf("%s accepts an old cipher suite", address)
+			}
+		}
+		expectRefused(s.Addrs[1])
+		s.AwaitLog("tls_failed", "set tls_ciphers=legacy")
+		s.SendConnectTLS(2, modem, "modem").Expect("CONNACK 0x00")
+
+		WriteFile(t, file, settings+`tls_ciphers = "legacy"`)
+		s.Reload()
+		s.SendConnectTLS(1, modem, "modem").Expect("CONNACK 0x00")
+		expectRefused(strings.TrimPrefix(s.Admin, "https://"))
+	})
+}
+
+func TestANegativeSerialNumberWorksAndCanBeRevoked(t *testing.T) {
+	t.Parallel()
+	ca := testcert.NewCA(t, "devices")
+	good, lost := ca.Altered(ca.Client("good"), testcert.SerialNumber, -5), ca.Altered(ca.Client("lost"), testcert.SerialNumber, -6)
+	lost.SerialNumber = big.NewInt(-6)
+	s := Serve(t, withServerCert(ca, "--listen", "tls://127.0.0.1:0", "--tls-client-ca", ca.File(),
+		"--tls-crl", testcert.File(t, "crl.pem", ca.CRL(lost)))...)
+	s.SendConnectTLS(1, ca.ClientConfig(good), "good").Expect("CONNACK 0x00")
+	expectTLSRefused(s, ca.ClientConfig(lost), "is revoked")
 }

@@ -16,6 +16,7 @@ func TestIdentities(t *testing.T) {
 	})
 	for field, want := range map[identityField]string{
 		"cn": "pump", "subject": "CN=pump,O=Example", "dns": "pump.example", "uri": "spiffe://example/pump", "email": "pump@example.com",
+		"first-cn": "pump", "rfc2253": "CN=pump,O=Example",
 	} {
 		if got := field.extract(cert.Certificate); got != want || field.extract(new(x509.Certificate)) != "" {
 			t.Errorf("%s is %q, want %q", field, got, want)

@@ -2,12 +2,14 @@ package servecmd
 
 import (
 	"crypto/tls"
+	"crypto/x509"
 	"sync/atomic"
 	"time"
 
 	"github.com/weirmq/weir/cmd/weir/internal/config"
 	"github.com/weirmq/weir/cmd/weir/internal/heaptrim"
 	"github.com/weirmq/weir/cmd/weir/internal/tlsfiles"
+	"github.com/weirmq/weir/internal/tlscompat"
 )
 
 // certificates is one listener's TLS configuration. A handshake uses the configuration that is current when it begins, so
@@ -25,6 +27,13 @@ func (c *certificates) load(s config.TLSSettings) (warnings []string, err error)
 	}
 	if s.MinVersion == "1.3" {
 		config.MinVersion = tls.VersionTLS13
+	}
+	if s.Ciphers == "legacy" {
+		config.CipherSuites = tlscompat.AllSuites()
+		if config.Certificates[0].Leaf.PublicKeyAlgorithm != x509.RSA {
+			warnings = append(warnings, "most devices that need tls_ciphers=legacy also need an RSA key, and the certificate in "+
+				s.Cert+" has another kind")
+		}
 	}
 	if s.ClientCA != "" && !s.RequiresClientCert() {
 		config.ClientAuth = tls.VerifyClientCertIfGiven

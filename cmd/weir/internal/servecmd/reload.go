@@ -87,7 +87,7 @@ func (r *reloadRun) renewCertificates(s *config.Settings, next []config.Listener
 		next = slices.Delete(next, i, i+1)
 	}
 	if r.adminCerts != nil {
-		renew(r.adminCerts, s.Listener.TLS)
+		renew(r.adminCerts, s.Listener.TLS.ForAdmin())
 	}
 	logWarnings(r.logger, warnings)
 }

@@ -107,7 +107,7 @@ func (s *server) loadListeners() error {
 	case secure && given.Cert == "":
 		return s.from.Annotate("admin", errors.New("https needs --tls-cert and --tls-key"))
 	case secure:
-		s.adminCerts, err = load(given.ServerOnly())
+		s.adminCerts, err = load(given.ForAdmin())
 		return err
 	case !used && (given.Cert != "" || given.Key != "" || given.ClientCA != ""):
 		s.warnings = append(s.warnings, "no listener uses TLS; add one such as --listen tls://:8883")
