@@ -8,6 +8,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"strings"
 	"time"
 
 	"github.com/lestrrat-go/jwx/v3/jws"
@@ -27,8 +28,11 @@ type Options struct {
 	// JWKS is a JSON Web Key Set: a file, an https URL, or an http URL on loopback. The set is read
 	// again every five minutes, and whenever a token names a key that is not in the set.
 	JWKS string
-	// Issuer and Audience, unless empty, must be in a token's "iss" and "aud".
+	// Issuer and Audience list the accepted values, one on each line. A token's "iss" must be one of
+	// the issuers, and its AudienceClaim must have one of the audiences. An empty string turns that check off.
 	Issuer, Audience string
+	// AudienceClaim names the claim that holds a token's audience. The default is "aud".
+	AudienceClaim string
 	// UsernameClaim names the claim that becomes the client's user name. The default is "sub".
 	UsernameClaim string
 	// Leeway is the difference between clocks that is tolerated when "exp" and "nbf" are checked.
@@ -44,12 +48,17 @@ const method = "JWT"
 // New fails if it cannot read the keys, even from a URL, so that a reload never replaces working
 // keys with none. ctx applies only to that first read. Later failures are reported to host, if it is not nil.
 func New(ctx context.Context, options Options, host *plugins.Host) (plugins.Plugin, error) {
-	options.UsernameClaim = cmp.Or(options.UsernameClaim, "sub")
-	if options.Leeway < 0 {
+	options.UsernameClaim, options.AudienceClaim = cmp.Or(options.UsernameClaim, "sub"), cmp.Or(options.AudienceClaim, "aud")
+	switch {
+	case options.Leeway < 0:
 		return nil, errors.New("the JWT leeway cannot be negative")
+	case options.AudienceClaim != "aud" && options.Audience == "":
+		return nil, fmt.Errorf("the claim %q would not be checked; list its accepted values with --jwt-audience", options.AudienceClaim)
 	}
 	share := max(1, cores.Count()/2) // leave the other cores for routing messages
-	v := &verifier{Options: options, slots: make(chan struct{}, share)}
+	v := &verifier{
+		Options: options, issuers: lines(options.Issuer), audiences: lines(options.Audience), slots: make(chan struct{}, share),
+	}
 	if err := v.loadKeys(ctx, host); err != nil {
 		return nil, err
 	}
@@ -69,6 +78,10 @@ func New(ctx context.Context, options Options, host *plugins.Host) (plugins.Plug
 	return &keySetPlugin{plugin, v.set}, nil
 }
 
+func lines(text string) []string {
+	return strings.FieldsFunc(text, func(r rune) bool { return r == '\n' || r == '\r' })
+}
+
 // keySetPlugin is a plugin that stops refreshing its key set when it is closed. It does not use
 // NativeOptions.Close, which would make every publish take a lock. The inline hooks need no such
 // lock, because they do not use the keys.
@@ -84,7 +97,8 @@ func (r *keySetPlugin) Close() error {
 
 type verifier struct {
 	Options
-	algorithm algorithm
+	issuers, audiences []string
+	algorithm          algorithm
 	// The keys come either from fixed or from set.
 	fixed []key
 	set   *keySet
@@ -96,7 +110,7 @@ func (v *verifier) loadKeys(ctx context.Context, host *plugins.Host) (err error)
 	switch secret, public, set := v.SecretFile != "", v.KeyFile != "", v.JWKS != ""; {
 	case secret && !public && !set:
 		if v.algorithm, err = findAlgorithm(cmp.Or(v.Algorithm, "HS256"), true); err == nil {
-			v.fixed, err = readSecret(v.SecretFile, v.algorithm)
+			v.fixed, err = readSecret(v.SecretFile, v.algorithm, host)
 		}
 	case public && !secret && !set:
 		v.fixed, v.algorithm, err = readKeys(v.KeyFile, v.Algorithm)

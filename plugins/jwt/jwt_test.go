@@ -131,6 +131,33 @@ func TestClaims(t *testing.T) {
 	})
 }
 
+func TestSeveralIssuersAndAudiences(t *testing.T) {
+	p := start(t, Options{SecretFile: write(t, secret), Issuer: "https://idp.example\nidp.example\r\n", Audience: "web\nO=a,CN=b"})
+	for claims, note := range map[string]string{
+		`"iss":"https://idp.example","aud":"web"`:    "",
+		`"iss":"idp.example","aud":["x","O=a,CN=b"]`: "",
+		`"iss":"idp.example","aud":"O=a"`:            "accepted audiences",
+		`"iss":"idp.example","aud":""`:               "accepted audiences",
+		`"iss":"idp.example","client_id":"web"`:      "--jwt-audience-claim",
+		`"aud":"web"`:                                "accepted issuers",
+	} {
+		expect(t, p, signed(`{"sub":"anna",`+claims+`}`), note)
+	}
+	expect(t, start(t, Options{SecretFile: write(t, secret), Issuer: "\n"}), signed(anna), "accepted issuers")
+}
+
+func TestAnotherClaimHoldsTheAudience(t *testing.T) {
+	options := Options{SecretFile: write(t, secret), AudienceClaim: "client_id"}
+	if _, err := New(t.Context(), options, nil); !strings.Contains(fmt.Sprint(err), "would not be checked") {
+		t.Errorf("without an audience: %v", err)
+	}
+	options.Audience = "app1\napp2"
+	p := start(t, options)
+	expect(t, p, signed(`{"sub":"anna","client_id":"app2"}`), "")
+	expect(t, p, signed(`{"sub":"anna","client_id":"app3","aud":"app1"}`), "accepted audiences")
+	expect(t, p, signed(`{"sub":"anna","aud":"app1"}`), `no audience in "client_id"`)
+}
+
 var wideName = strings.Repeat("%u", 16<<10)
 
 func TestSignatures(t *testing.T) {

@@ -9,6 +9,7 @@ import (
 	"strings"
 
 	"github.com/weirmq/weir/internal/textfile"
+	"github.com/weirmq/weir/plugins"
 )
 
 // key is a secret or a public key. Only the keys of a key set have an id.
@@ -30,10 +31,14 @@ var (
 	errPrivate = errors.New("it is a private key, which the broker should not hold; give it the public one (openssl pkey -in KEY -pubout)")
 )
 
-func readSecret(path string, a algorithm) ([]key, error) {
+func readSecret(path string, a algorithm, host *plugins.Host) ([]key, error) {
 	secret, err := textfile.Secret("JWT secret file", path)
 	if err != nil {
 		return nil, err
+	}
+	if textfile.BeginsLikeUTF16(secret) && host != nil {
+		host.Report("the JWT secret is used byte for byte",
+			fmt.Errorf("%s begins like UTF-16, but does not count as text; if it is text, save it as UTF-8", path))
 	}
 	_, notDER := x509.ParsePKIXPublicKey([]byte(secret))
 	switch {

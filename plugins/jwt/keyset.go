@@ -4,11 +4,13 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
 
 	"github.com/weirmq/weir/plugins"
+	"github.com/weirmq/weir/sdk/go/hook"
 )
 
 const (
@@ -27,6 +29,7 @@ type keySet struct {
 	source  *source
 	host    *plugins.Host
 	keys    atomic.Pointer[[]key]
+	absent  atomic.Pointer[absentKeys]
 	waiting atomic.Int32
 	// stale is set if the last refresh failed, so the issuer may have keys that are missing here.
 	stale atomic.Bool
@@ -40,17 +43,26 @@ type keySet struct {
 	refreshed   chan struct{}
 }
 
+// absentKeys explains key ids for which there is no usable key. It does not change once it is stored.
+type absentKeys struct {
+	skipped []skippedKey
+	// retired has the ids of the last maxKeys keys that the issuer has removed.
+	retired []string
+}
+
 func openKeySet(ctx context.Context, location string, a algorithm, host *plugins.Host) (*keySet, error) {
 	from, err := newSource(location, a)
 	if err != nil {
 		return nil, err
 	}
-	keys, err := from.read(ctx)
+	d, err := from.read(ctx)
 	if err != nil {
 		return nil, err
 	}
 	s := &keySet{source: from, host: host, requests: make(chan chan struct{}, 1), stopped: make(chan struct{})}
-	s.keys.Store(&keys)
+	s.keys.Store(new([]key))
+	s.absent.Store(new(absentKeys))
+	s.replace(d)
 	ctx, s.stop = context.WithCancel(context.WithoutCancel(ctx))
 	go s.run(ctx)
 	return s, nil
@@ -73,11 +85,11 @@ func (s *keySet) run(ctx context.Context) {
 
 // refresh reads the key set again, and returns the time until the next refresh.
 func (s *keySet) refresh(ctx context.Context) time.Duration {
-	keys, err := s.source.read(ctx)
+	d, err := s.source.read(ctx)
 	message := "JWKS not refreshed; its last keys stay in use"
 	read := err == nil || errors.Is(err, errNoKeys) // an issuer may withdraw its only key
 	if read {
-		s.keys.Store(&keys)
+		s.replace(d)
 		message = "JWKS has no keys left; all tokens are refused"
 	}
 	s.stale.Store(!read)
@@ -88,6 +100,29 @@ func (s *keySet) refresh(ctx context.Context) time.Duration {
 		s.host.Report(message, err)
 	}
 	return refreshGap
+}
+
+// replace puts a document in use, and logs the keys that are skipped in it and were not skipped before.
+func (s *keySet) replace(d document) {
+	old := s.absent.Load()
+	retired := slices.Clone(old.retired)
+	for _, k := range *s.keys.Swap(&d.keys) {
+		retired = append(retired, k.id)
+	}
+	retired = slices.DeleteFunc(retired, func(id string) bool { return len(s.current(id)) > 0 })
+	s.absent.Store(&absentKeys{d.skipped, retired[max(len(retired)-maxKeys, 0):]})
+
+	for _, k := range d.skipped {
+		if s.host == nil || slices.Contains(old.skipped, k) {
+			continue
+		}
+		which := fmt.Sprintf("JWKS %s: key %d, with the id %.100q", s.source.name, k.number, k.id)
+		if k.otherPurpose {
+			s.host.Log(hook.Info, fmt.Sprintf("%s, is not used for %s: %s", which, s.source.algorithm, k.cause))
+		} else {
+			s.host.Report("a key of the JWKS cannot be used", fmt.Errorf("%s: %s", which, k.cause))
+		}
+	}
 }
 
 func (s *keySet) close() {
@@ -104,17 +139,29 @@ func (s *keySet) find(ctx context.Context, id string) ([]key, error) {
 	if s.waiting.Add(1) > maxWaiting {
 		return nil, fmt.Errorf("%w: %d clients are waiting for the JWKS", plugins.ErrUnavailable, maxWaiting)
 	}
+	refreshed, readAfterToken := s.requestRefresh()
 	select {
-	case <-s.requestRefresh():
+	case <-refreshed:
 	case <-s.stopped:
+		readAfterToken = false
 	case <-ctx.Done():
 		return nil, ctx.Err()
 	}
 	if keys := s.current(id); len(keys) > 0 {
 		return keys, nil
 	}
-	if s.stale.Load() { // a client that is told "bad token" may never retry, so say "unavailable"
+	absent := s.absent.Load()
+	// A client that is told "bad token" may never retry. So the answer is "unavailable" as long as the issuer may have
+	// published the key since the last read.
+	switch skipped := slices.IndexFunc(absent.skipped, func(k skippedKey) bool { return k.id == id }); {
+	case s.stale.Load():
 		return nil, fmt.Errorf("%w: the JWKS cannot be read, and its last keys lack the token's key id %.100q", plugins.ErrUnavailable, id)
+	case skipped >= 0:
+		return nil, fmt.Errorf("the JWKS has the token's key id %.100q, but that key cannot be used for %s: %s",
+			id, s.source.algorithm, absent.skipped[skipped].cause)
+	case !readAfterToken && !slices.Contains(absent.retired, id):
+		return nil, fmt.Errorf("%w: the JWKS lacked the token's key id %.100q a moment ago, and is read at most once in %v",
+			plugins.ErrUnavailable, id, refreshGap)
 	}
 	return nil, fmt.Errorf("the JWKS has no %s key with the token's key id %.100q", s.source.algorithm, id)
 }
@@ -128,14 +175,15 @@ func (s *keySet) current(id string) (keys []key) {
 	return keys
 }
 
-// requestRefresh asks for a refresh, unless a refresh was requested recently. It returns a channel
-// that is closed when the most recently requested refresh has ended.
-func (s *keySet) requestRefresh() <-chan struct{} {
+// requestRefresh asks for a refresh, unless a refresh was requested recently. It returns a channel that is closed when the
+// most recently requested refresh has ended, and reports whether this call has requested that refresh.
+func (s *keySet) requestRefresh() (refreshed <-chan struct{}, requested bool) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if time.Since(s.requestedAt) >= refreshGap && len(s.requests) == 0 {
+	requested = time.Since(s.requestedAt) >= refreshGap && len(s.requests) == 0
+	if requested {
 		s.requestedAt, s.refreshed = time.Now(), make(chan struct{})
 		s.requests <- s.refreshed
 	}
-	return s.refreshed
+	return s.refreshed, requested
 }

@@ -64,6 +64,13 @@ func serveKeys(t *testing.T, body string) *issuer {
 	return i
 }
 
+func expectUnavailable(t *testing.T, p plugins.Plugin, token string) {
+	t.Helper()
+	if c := ask(p, hook.Client{}, hook.Login{Password: []byte(token)}); !errors.Is(c.Err, plugins.ErrUnavailable) {
+		t.Errorf("got %v, %v; want that the plugin is unavailable", c.Verdict, c.Err)
+	}
+}
+
 // synctest also fails the test if Close leaves the goroutine running.
 func TestRotation(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
@@ -81,7 +88,7 @@ func TestRotation(t *testing.T) {
 		expect(t, p, second, `no ES256 key with the token's key id "2"`)
 
 		rewrite(t, path, keySetOf(entry(firstKey, "1"), entry(secondKey, "2")))
-		expect(t, p, second, "no ES256 key") // too soon after the last refresh
+		expectUnavailable(t, p, second) // too soon after the last refresh
 		elapse(refreshGap)
 		expect(t, p, second, "")
 		expect(t, p, sign(jwa.ES256(), secondKey, anna), "")
@@ -110,6 +117,54 @@ func TestRotation(t *testing.T) {
 			}
 		}
 	})
+}
+
+func TestANewKeyJustAfterARetiredOneIsNotRefusedForGood(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		path := write(t, keySetOf(entry(firstKey, "retired"), entry(firstKey, "kept")))
+		p := start(t, Options{JWKS: path, Algorithm: "ES256"})
+		rewrite(t, path, keySetOf(entry(firstKey, "kept")))
+		time.Sleep(refreshEvery + time.Second)
+		expect(t, p, tokenOf(firstKey, "retired"), "no ES256 key")
+
+		rewrite(t, path, keySetOf(entry(firstKey, "kept"), entry(secondKey, "new")))
+		expectUnavailable(t, p, tokenOf(secondKey, "new"))
+		expect(t, p, tokenOf(firstKey, "retired"), "no ES256 key")
+		time.Sleep(refreshGap)
+		expect(t, p, tokenOf(secondKey, "new"), "")
+	})
+}
+
+func TestTheCauseOfASkippedKeyIsNamed(t *testing.T) {
+	for _, test := range []struct{ entry, level, cause string }{
+		{entry(secondKey, "2", `"x5c":["bm90IGEgY2VydGlmaWNhdGU="]`), "WARN", "x5c"},
+		{entry(secondKey, "2", `"x5c":"no list"`), "WARN", "x5c"},
+		{entry(secondKey, "2", `"x5t":7`), "WARN", "x5t"},
+		{`{"kid":"2","kty":"future"}`, "WARN", "future"},
+		{entry(secondKey, "2", `"use":"enc"`), "INFO", "not for signatures"},
+		{entry(secondKey, "2", `"alg":"ES384"`), "INFO", "ES384"},
+		{entry(rsaKey, "2"), "INFO", "its type is RSA"},
+	} {
+		var log strings.Builder
+		chain := plugins.NewChain(slog.New(slog.NewTextHandler(&log, nil)))
+		options := Options{JWKS: write(t, keySetOf(entry(firstKey, "1"), test.entry)), Algorithm: "ES256"}
+		p := got(New(t.Context(), options, chain.Host("jwt", plugins.HostOptions{})))
+		for range 2 { // only the first token causes a refresh
+			expect(t, p, tokenOf(secondKey, "2"), test.cause)
+		}
+		expect(t, p, tokenOf(firstKey, "1"), "")
+		p.Close()
+		chain.Close()
+		if text := log.String(); strings.Count(text, "\n") != 1 || !strings.Contains(text, test.level) ||
+			!strings.Contains(text, test.cause) || !strings.Contains(text, `key 2, with the id \"2\"`) {
+			t.Errorf("want one %s line with %q, got:\n%s", test.level, test.cause, text)
+		}
+
+		options.JWKS = write(t, keySetOf(test.entry, "7"))
+		if _, err := New(t.Context(), options, nil); !strings.Contains(fmt.Sprint(err), test.cause) {
+			t.Errorf("without a usable key: want %q, got %v", test.cause, err)
+		}
+	}
 }
 
 func TestKeysForOtherPurposesAreLeftOut(t *testing.T) {

@@ -96,17 +96,11 @@ func (v *verifier) applyClaims(payload []byte, client *hook.Client, login *hook.
 	if err != nil {
 		return err
 	}
-	if v.Issuer != "" && claims.text("iss") != v.Issuer {
-		return fmt.Errorf("the token's issuer is %.200q, but %q is configured", claims.text("iss"), v.Issuer)
+	if issuer := claims.text("iss"); v.Issuer != "" && !slices.Contains(v.issuers, issuer) {
+		return fmt.Errorf("the token's issuer is %.200q, but the accepted issuers are %q", issuer, v.issuers)
 	}
-	if v.Audience != "" {
-		audience, err := claims.texts("aud")
-		if err != nil {
-			return err
-		}
-		if !slices.Contains(audience, v.Audience) {
-			return fmt.Errorf("the token's audience is %.200q, but %q is configured", audience, v.Audience)
-		}
+	if err := v.checkAudience(claims); err != nil {
+		return err
 	}
 	name := claims.text(v.UsernameClaim)
 	if name == "" || strings.ContainsRune(name, 0) {
@@ -117,6 +111,23 @@ func (v *verifier) applyClaims(payload []byte, client *hook.Client, login *hook.
 		return err
 	}
 	client.Username, client.Attributes, login.Expires = name, attributes, expires
+	return nil
+}
+
+func (v *verifier) checkAudience(claims object) error {
+	if v.Audience == "" {
+		return nil
+	}
+	audience, err := claims.texts(v.AudienceClaim)
+	switch {
+	case err != nil:
+		return err
+	case !claims.has(v.AudienceClaim):
+		return fmt.Errorf("the token has no audience in %q; if another claim holds it, such as client_id, set --jwt-audience-claim",
+			v.AudienceClaim)
+	case !slices.ContainsFunc(audience, func(a string) bool { return slices.Contains(v.audiences, a) }):
+		return fmt.Errorf("the token's audience is %.200q, but the accepted audiences are %q", audience, v.audiences)
+	}
 	return nil
 }
 
