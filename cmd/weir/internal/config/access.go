@@ -26,8 +26,9 @@ type AccessSettings struct {
 	JWTKeyFile       string       `env:"WEIR_JWT_KEY_FILE" name:"jwt-key-file" placeholder:"FILE" help:"Accept tokens signed for these public keys, in PEM."`
 	JWTJWKS          string       `env:"WEIR_JWT_JWKS" name:"jwt-jwks" placeholder:"URL|FILE" help:"Accept tokens signed for the keys of this set."`
 	JWTAlgorithm     string       `env:"WEIR_JWT_ALGORITHM" name:"jwt-algorithm" placeholder:"NAME" help:"The only algorithm accepted. Default: HS256 for a secret, the key's own for a key file, RS256 for a set."`
-	JWTIssuer        string       `env:"WEIR_JWT_ISSUER" name:"jwt-issuer" placeholder:"TEXT" help:"The issuer that a token must have."`
-	JWTAudience      string       `env:"WEIR_JWT_AUDIENCE" name:"jwt-audience" placeholder:"TEXT" help:"An audience that a token must have."`
+	JWTIssuer        []string     `env:"WEIR_JWT_ISSUER" name:"jwt-issuer" sep:"none" placeholder:"TEXT" help:"The issuer that a token must have. Repeat it to accept any of several."`
+	JWTAudience      []string     `env:"WEIR_JWT_AUDIENCE" name:"jwt-audience" sep:"none" placeholder:"TEXT" help:"An audience that a token must have. Repeat it to accept any of several."`
+	JWTAudienceClaim string       `env:"WEIR_JWT_AUDIENCE_CLAIM" name:"jwt-audience-claim" default:"aud" help:"The claim that holds the audience."`
 	JWTUsernameClaim string       `env:"WEIR_JWT_USERNAME_CLAIM" name:"jwt-username-claim" default:"sub" help:"The claim that becomes the user name."`
 	JWTLeeway        cli.Duration `env:"WEIR_JWT_LEEWAY" name:"jwt-leeway" default:"0" help:"Allowance for clocks that differ."`
 }
@@ -50,13 +51,9 @@ func (p *AccessSettings) PluginEntries(cacheDir func() string, from Sources) ([]
 	if err != nil {
 		return nil, err
 	}
-	var lines []string
-	for _, value := range p.Plugin { // WEIR_PLUGIN has one plugin on each line
-		lines = append(lines, strings.Split(strings.Trim(strings.ReplaceAll(value, "\r\n", "\n"), "\n"), "\n")...)
-	}
 	var rest []PluginEntry
-	for _, line := range lines {
-		if name, builtin := strings.CutPrefix(strings.TrimSpace(line), builtinPrefix); builtin {
+	for _, value := range p.Plugin {
+		if name, builtin := strings.CutPrefix(strings.TrimSpace(value), builtinPrefix); builtin {
 			i := slices.IndexFunc(first, func(s PluginEntry) bool { return s.Name == name })
 			if i < 0 {
 				return nil, from.Annotate("plugin",
@@ -65,7 +62,7 @@ func (p *AccessSettings) PluginEntries(cacheDir func() string, from Sources) ([]
 			rest, first = append(rest, first[i]), slices.Delete(first, i, i+1)
 			continue
 		}
-		spec, err := pluginload.Parse(line)
+		spec, err := pluginload.Parse(strings.Trim(value, "\r\n"))
 		if err != nil {
 			return nil, from.Annotate("plugin", err)
 		}
@@ -100,16 +97,17 @@ func (p *AccessSettings) builtins(from Sources) (list []PluginEntry, err error) 
 	}
 	tokens := jwt.Options{
 		Algorithm: p.JWTAlgorithm, SecretFile: p.JWTSecretFile, KeyFile: p.JWTKeyFile, JWKS: p.JWTJWKS,
-		Issuer: p.JWTIssuer, Audience: p.JWTAudience, UsernameClaim: p.JWTUsernameClaim, Leeway: time.Duration(p.JWTLeeway),
+		Issuer: strings.Join(p.JWTIssuer, "\n"), Audience: strings.Join(p.JWTAudience, "\n"),
+		AudienceClaim: p.JWTAudienceClaim, UsernameClaim: p.JWTUsernameClaim, Leeway: time.Duration(p.JWTLeeway),
 	}
 	if err := from.rejectEmpty(map[string]string{
 		"password-file": p.PasswordFile, "acl-file": p.ACLFile, "jwt-secret-file": p.JWTSecretFile,
 		"jwt-key-file": p.JWTKeyFile, "jwt-jwks": p.JWTJWKS,
-		"jwt-issuer": p.JWTIssuer, "jwt-audience": p.JWTAudience,
+		"jwt-issuer": strings.Join(p.JWTIssuer, ""), "jwt-audience": strings.Join(p.JWTAudience, ""),
 	}); err != nil {
 		return nil, err
 	}
-	if tokens != (jwt.Options{UsernameClaim: "sub"}) {
+	if tokens != (jwt.Options{AudienceClaim: "aud", UsernameClaim: "sub"}) {
 		add("jwt", "", func(ctx context.Context, chain *plugins.Chain) (plugins.Plugin, error) {
 			return jwt.New(ctx, tokens, chain.Host("jwt", plugins.HostOptions{}))
 		})

@@ -92,6 +92,9 @@ func (e *Entry) apply(flags []*kong.Flag, from Sources) error {
 	if from[flag.Name] == "" {
 		from[flag.Name] = source
 		flag.Target.Set(value.Elem())
+		if _, single := e.value.(string); single {
+			splitLines(flag)
+		}
 	}
 	return nil
 }
@@ -136,20 +139,28 @@ func assign(target, value any) error {
 	return nil
 }
 
-// suggestKey suggests the key that shares the most letter pairs with an unknown key. If none is close, it points to the
-// manual.
+// suggestKey suggests the key that is nearest to an unknown key. If none is near, it points to the manual.
 func suggestKey(wrong string, keys []string) string {
-	wrong = strings.ReplaceAll(strings.ToLower(wrong), "-", "_")
-	best, bestScore := "docs/configuration.md lists the keys", 0.5
-	for _, key := range keys {
-		shared := 0
-		for i := range len(key) - 1 {
-			if strings.Contains(wrong, key[i:i+2]) {
+	if key := nearest(strings.ReplaceAll(strings.ToLower(wrong), "-", "_"), keys); key != "" {
+		return fmt.Sprintf("did you mean %q?", key)
+	}
+	return "docs/configuration.md lists the keys"
+}
+
+// nearest returns the name that shares the most letter pairs with wrong, or "" if no name shares more than half of them.
+// The start and the end of a name count as letters, so that a short name with one mistake is still found.
+func nearest(wrong string, names []string) (best string) {
+	wrong = "^" + wrong + "$"
+	bestScore := 0.5
+	for _, name := range names {
+		marked, shared := "^"+name+"$", 0
+		for i := range len(marked) - 1 {
+			if strings.Contains(wrong, marked[i:i+2]) {
 				shared++
 			}
 		}
-		if score := 2 * float64(shared) / float64(len(key)+len(wrong)-2); score > bestScore {
-			best, bestScore = fmt.Sprintf("did you mean %q?", key), score
+		if score := 2 * float64(shared) / float64(len(marked)+len(wrong)-2); score > bestScore {
+			best, bestScore = name, score
 		}
 	}
 	return best

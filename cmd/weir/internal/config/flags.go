@@ -57,6 +57,11 @@ func (c *Flags) Resolve(parsed *kong.Context) (Sources, error) {
 		}
 		from[name] = "--" + name
 	}
+	for _, flag := range flags {
+		if from[flag.Name] == flag.Envs[0] {
+			splitLines(flag)
+		}
+	}
 	if c.Config != "" {
 		entries, err := ReadFile(c.Config)
 		if err != nil {
@@ -69,6 +74,15 @@ func (c *Flags) Resolve(parsed *kong.Context) (Sources, error) {
 		}
 	}
 	return from, c.Settings.check(flags, from)
+}
+
+// splitLines is for a setting that a variable, or a single string of the config file, has given. If the setting is a list
+// whose items may contain commas, each line of that text becomes an item. A flag, or an item of a list in the config file,
+// is never split, so it can contain a newline.
+func splitLines(flag *kong.Flag) {
+	if list, ok := flag.Target.Addr().Interface().(*[]string); ok && flag.Tag.Sep == -1 && len(*list) == 1 {
+		*list = strings.Split(strings.Trim(strings.ReplaceAll((*list)[0], "\r\n", "\n"), "\n"), "\n")
+	}
 }
 
 func keyOf(flag *kong.Flag) string { return strings.ReplaceAll(flag.Name, "-", "_") }
