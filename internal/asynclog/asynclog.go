@@ -1,104 +1,178 @@
-// Package asynclog writes log lines on a goroutine of its own, so that a log that blocks cannot
-// stop an event loop.
+// Package asynclog writes log lines on a goroutine of its own, so that a log that blocks stops nothing else. It also
+// limits the rate of lines.
 package asynclog
 
 import (
 	"context"
 	"log/slog"
 	"strings"
-	"sync"
+	"sync/atomic"
 	"time"
 )
 
+const (
+	// maxLines bounds the lines that wait. A debug line is queued only behind fewer than maxDebugLines, because debug lines
+	// have no limit on their rate, and must leave room for the other levels.
+	maxLines      = 4096
+	maxDebugLines = 1024
+	// Stop waits for at most stopTimeout, and for at most stallTimeout from the start of a write that has not ended.
+	stopTimeout  = time.Second
+	stallTimeout = 500 * time.Millisecond
+)
+
+var lostToFullQueue, lostToFailedWrite atomic.Int64
+
+// Lost returns how many lines all logs of this process have lost, because a queue was full or a write failed.
+func Lost() (queueFull, writeFailed int64) { return lostToFullQueue.Load(), lostToFailedWrite.Load() }
+
 // Log is a bounded queue in front of a handler.
 type Log struct {
-	handler    slog.Handler
-	now        func() time.Time
-	lines      chan slog.Record
-	quit, done chan struct{}
+	next  slog.Handler
+	queue *queue
+	now   func() time.Time
+	// shared is set if the queue belongs to another Log.
+	shared bool
 }
 
-// Start returns a Log, and starts its goroutine.
+// Start returns a Log, and starts its goroutine. If logger is the Logger of another Log, the new Log uses that Log's queue
+// and goroutine, so that all lines stay in order.
 func Start(logger *slog.Logger, now func() time.Time) *Log {
-	l := &Log{logger.Handler(), now, make(chan slog.Record, 1024), make(chan struct{}), make(chan struct{})}
+	if h, ok := logger.Handler().(queuedHandler); ok {
+		return &Log{h.next, h.queue, now, true}
+	}
+	q := &queue{lines: make(chan *line, maxLines), quit: make(chan struct{}), done: make(chan struct{})}
+	l := &Log{logger.Handler(), q, now, false}
 	go l.run()
 	return l
 }
 
+// Logger returns a logger that queues its lines, and never waits.
+func (l *Log) Logger() *slog.Logger { return slog.New(queuedHandler{l.next, l.queue}) }
+
+// Enabled reports whether lines of a level are wanted.
+func (l *Log) Enabled(level slog.Level) bool { return l.next.Enabled(context.Background(), level) }
+
+// Write queues a line, and reports false if the line is lost because the queue is full.
+func (l *Log) Write(level slog.Level, message string, attrs ...slog.Attr) bool {
+	record := slog.NewRecord(l.now(), level, message, 0)
+	record.AddAttrs(attrs...)
+	return l.queue.push(&line{l.next, record})
+}
+
 func (l *Log) run() {
-	defer close(l.done)
-	for quit := false; !quit || len(l.lines) > 0; {
+	q := l.queue
+	defer close(q.done)
+	var reportedAt time.Time
+	for quit := false; !quit || len(q.lines) > 0; {
 		select {
-		case line := <-l.lines:
-			_ = l.handler.Handle(context.Background(), line) // there is nowhere to report a broken log
-		case <-l.quit:
+		case next := <-q.lines:
+			if !q.write(next) {
+				q.countLost(&lostToFailedWrite)
+			} else if q.unreported.Load() > 0 && (len(q.lines) == 0 || time.Since(reportedAt) >= time.Second) {
+				l.reportLost()
+				reportedAt = time.Now()
+			}
+		case <-q.quit:
 			quit = true
 		}
 	}
 }
 
-// Stop ends the goroutine, and waits up to a second for the queued lines to be written.
+// reportLost writes a line with the number of lines that were lost since the last such line.
+func (l *Log) reportLost() {
+	n := l.queue.unreported.Load()
+	record := slog.NewRecord(l.now(), slog.LevelError, "log lines were lost, because the log was not taking them", 0)
+	record.AddAttrs(slog.Int64("lost", n))
+	if !l.Enabled(record.Level) || l.queue.write(&line{l.next, record}) {
+		l.queue.unreported.Add(-n)
+	}
+}
+
+// Stop ends the goroutine, and waits up to a second for the queued lines to be written. It does not wait for a log that
+// has stalled.
 func (l *Log) Stop() {
-	close(l.quit)
-	select {
-	case <-l.done:
-	case <-time.After(time.Second):
+	if l.shared {
+		return
+	}
+	wait := stopTimeout
+	close(l.queue.quit)
+	for deadline := time.Now().Add(stopTimeout); wait > 0; {
+		wait = min(time.Until(deadline), stallTimeout-l.queue.blockedFor())
+		select {
+		case <-l.queue.done:
+			return
+		case <-time.After(wait):
+		}
 	}
 }
 
-// Enabled reports whether lines of a level are wanted.
-func (l *Log) Enabled(level slog.Level) bool { return l.handler.Enabled(context.Background(), level) }
-
-// Write queues a line, and reports false if the queue is full.
-func (l *Log) Write(level slog.Level, message string, attrs ...slog.Attr) bool {
-	line := slog.NewRecord(l.now(), level, message, 0)
-	line.AddAttrs(attrs...)
-	select {
-	case l.lines <- line:
-		return true
-	default:
-		return false
-	}
+// line is a record, and the handler that will write it.
+type line struct {
+	handler slog.Handler
+	record  slog.Record
 }
 
-// A Limit allows burst lines at once, and after that one line every interval.
-const (
-	burst    = 200
-	interval = 100 * time.Millisecond
-)
-
-// Limit prevents one source of lines from flooding the log. The zero value is ready for use.
-type Limit struct {
-	mu         sync.Mutex
-	spentUntil time.Duration
-	suppressed int
+type queue struct {
+	lines      chan *line
+	quit, done chan struct{}
+	// unreported counts the lost lines that the log has not mentioned yet.
+	unreported atomic.Int64
+	// writingSince is when the present write began, or nil between writes.
+	writingSince atomic.Pointer[time.Time]
 }
 
-// Take reports whether a line may be written. Call it before doing the work of building the line.
-// uptime is the reading of any monotonic clock that starts at 0.
-func (r *Limit) Take(uptime time.Duration) bool {
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	if r.spentUntil >= uptime+burst*interval {
-		r.suppressed++
-		return false
+func (q *queue) push(l *line) bool {
+	if l.record.Level >= slog.LevelInfo || len(q.lines) < maxDebugLines {
+		select {
+		case q.lines <- l:
+			return true
+		default:
+		}
 	}
-	r.spentUntil = max(r.spentUntil, uptime) + interval
-	return true
+	q.countLost(&lostToFullQueue)
+	return false
 }
 
-// Write writes a line that Take has allowed. If earlier lines were suppressed, it adds their number
-// to the line.
-func (r *Limit) Write(l *Log, level slog.Level, message string, attrs ...slog.Attr) {
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	if r.suppressed > 0 {
-		attrs = append(attrs, slog.Int("suppressed", r.suppressed))
+func (q *queue) countLost(total *atomic.Int64) {
+	q.unreported.Add(1)
+	total.Add(1)
+}
+
+func (q *queue) write(l *line) (written bool) {
+	q.writingSince.Store(new(time.Now()))
+	defer q.writingSince.Store(nil)
+	return l.handler.Handle(context.Background(), l.record) == nil
+}
+
+// blockedFor returns how long the present write has lasted.
+func (q *queue) blockedFor() time.Duration {
+	if since := q.writingSince.Load(); since != nil {
+		return time.Since(*since)
 	}
-	r.suppressed++
-	if l.Write(level, message, attrs...) {
-		r.suppressed = 0
-	}
+	return 0
+}
+
+// queuedHandler is a slog.Handler that passes its records through a queue to the next handler.
+type queuedHandler struct {
+	next  slog.Handler
+	queue *queue
+}
+
+func (h queuedHandler) Enabled(ctx context.Context, level slog.Level) bool {
+	return h.next.Enabled(ctx, level)
+}
+
+func (h queuedHandler) Handle(_ context.Context, record slog.Record) error {
+	h.queue.push(&line{h.next, record.Clone()})
+	return nil
+}
+
+func (h queuedHandler) WithAttrs(attrs []slog.Attr) slog.Handler {
+	return queuedHandler{h.next.WithAttrs(attrs), h.queue}
+}
+
+func (h queuedHandler) WithGroup(name string) slog.Handler {
+	return queuedHandler{h.next.WithGroup(name), h.queue}
 }
 
 // Cut returns a copy of untrusted text, cut to limit bytes.

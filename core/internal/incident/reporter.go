@@ -2,6 +2,7 @@ package incident
 
 import (
 	"log/slog"
+	"strings"
 	"sync/atomic"
 	"time"
 
@@ -10,7 +11,8 @@ import (
 )
 
 // Reporter counts incidents and logs them. Each kind has its own limit on log lines, so that a flood of one kind
-// hides no other. It never blocks, and is safe for concurrent use.
+// hides no other. Within a kind, a flood from one client does not hide the lines about other clients. A Reporter never
+// blocks, and is safe for concurrent use.
 type Reporter struct {
 	*asynclog.Log
 	uptime atomic.Int64 // as of the last Tick
@@ -36,20 +38,39 @@ func (r *Reporter) Report(kind Kind, cause string, attrs ...slog.Attr) {
 }
 
 // Count counts an incident, and reports whether to call WriteLine. It spares the caller the work of building a line
-// that would not be logged.
+// whose level is not logged.
 func (r *Reporter) Count(kind Kind) bool {
 	r.Add(kind, 1)
-	return r.Enabled(kinds[kind].level) && r.kinds[kind].limit.Take(time.Duration(r.uptime.Load()))
+	return r.Enabled(kinds[kind].level)
 }
 
 // Add counts n incidents without logging them.
 func (r *Reporter) Add(kind Kind, n int64) { r.kinds[kind].count.Add(n) }
 
-// WriteLine logs an incident for which Count has reported true.
+// WriteLine logs an incident for which Count has reported true, if its limit allows. The attributes "client" or "group",
+// and "remote", tell the limit who has caused the incident.
 func (r *Reporter) WriteLine(kind Kind, cause string, attrs ...slog.Attr) {
-	about := &kinds[kind]
-	attrs = append(attrs, slog.String("incident", about.name), slog.String("cause", cause))
-	r.kinds[kind].limit.Write(r.Log, about.level, about.summary, attrs...)
+	about, limit := &kinds[kind], &r.kinds[kind].limit
+	if client, host := subjects(attrs); limit.TakeFor(client, host, time.Duration(r.uptime.Load())) {
+		attrs = append(attrs, slog.String("incident", about.name), slog.String("cause", cause))
+		limit.Write(r.Log, about.level, about.summary, attrs...)
+	}
+}
+
+// subjects returns the client id or group, and the address without its port, that a line is about. Either may be empty.
+func subjects(attrs []slog.Attr) (client, host string) {
+	for _, attr := range attrs {
+		switch attr.Key {
+		case "client", "group":
+			client = attr.Value.String()
+		case "remote":
+			host = attr.Value.String()
+			if i := strings.LastIndexByte(host, ':'); i >= 0 {
+				host = host[:i]
+			}
+		}
+	}
+	return client, host
 }
 
 // MuteTime is the least time between two log lines of one kind about one client or group.
