@@ -105,3 +105,12 @@ func TestAdminOverTLS(t *testing.T) {
 		Run(t, Command(t, "kick", "c", "--config", config)).Expect(min(len(want), 1), cmp.Or(want, "disconnected"))
 	}
 }
+
+func TestStatusCheckFailsUnlessTheBrokerIsReady(t *testing.T) {
+	t.Parallel()
+	const started = `{"started": "2020-01-01T00:00:00Z", `
+	runWithToken(t, mockAdmin(t, 200, "application/json", started+`"ready": true}`), "status", "--check").Expect(0, "state ready")
+	full := mockAdmin(t, 200, "application/json", started+`"problem": "the disk is nearly full"}`)
+	runWithToken(t, full, "status", "--check").Expect(1, "weir: the broker is not ready: the disk is nearly full")
+	runWithToken(t, full, "status", "--check", "--json").Expect(1, `"ready": false`)
+}

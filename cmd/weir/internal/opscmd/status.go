@@ -19,11 +19,12 @@ import (
 
 // Status is weir status.
 type Status struct {
+	Check  bool              `help:"Exit with status 1 unless the broker is ready."`
 	Output cli.OutputFlag    `embed:""`
 	Broker adminclient.Flags `embed:"" group:"Finding the broker"`
 }
 
-// Run prints the broker's status.
+// Run prints the broker's status. With --check, it then fails unless the broker is ready.
 func (c *Status) Run(ctx context.Context) error {
 	api, err := c.Broker.Connect()
 	if err != nil {
@@ -36,7 +37,13 @@ func (c *Status) Run(ctx context.Context) error {
 	if s.Started.IsZero() {
 		return api.UnexpectedJSON()
 	}
-	return c.Output.Print(os.Stdout, s, describeStatus(&s))
+	if err := c.Output.Print(os.Stdout, s, describeStatus(&s)); err != nil {
+		return err
+	}
+	if c.Check && !s.Ready {
+		return fmt.Errorf("the broker is not ready: %s", s.Problem)
+	}
+	return nil
 }
 
 func describeStatus(s *adminapi.Status) string {
