@@ -20,7 +20,7 @@ func (s *Server) clients(r *request) (err error) {
 	if err != nil {
 		return err
 	}
-	return r.reply(page)
+	return r.replyLarge(page)
 }
 
 func (r *request) clientID() (string, error) {
@@ -40,7 +40,7 @@ func (s *Server) client(r *request) error {
 	if err != nil {
 		return err
 	}
-	return r.reply(detail)
+	return r.replyLarge(detail)
 }
 
 func (s *Server) kick(r *request) error { return s.actOnClient(r, "kick", s.Engine.ClientAdmin().Kick) }

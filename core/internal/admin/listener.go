@@ -11,7 +11,7 @@ import (
 )
 
 const (
-	// evictAfter is how long a connection may go without an authorized request before a full
+	// evictAfter is how long a connection may go without a new request before a full
 	// listener may close it.
 	evictAfter = 250 * time.Millisecond
 	// stallTimeout is how long a write may make no progress. A reply as a whole has no time limit.
@@ -19,8 +19,8 @@ const (
 )
 
 // listener limits the number of its connections. When it is full, it closes the connection that has
-// gone longest without an authorized request. So clients that only hold a socket open cannot lock
-// out a health check.
+// gone longest without a request, unless an authorized request is in progress there. So clients that
+// only hold a socket open cannot lock out a health check.
 type listener struct {
 	net.Listener
 	limit int
@@ -117,11 +117,23 @@ func (l *listener) closeAll() {
 type conn struct {
 	net.Conn
 	l *listener
-	// l.mu guards these fields. since is when the connection was accepted, or when its last
-	// authorized request ended.
+	// l.mu guards these fields. since is when the connection was accepted, when its last request
+	// began, or when its last authorized request ended.
 	authorized bool
 	since      time.Time
 }
+
+// beginRequest notes that a request has begun. It reports whether the listener is nearly full. The connection must then be
+// closed after the reply, so that clients which repeat their requests take turns with new connections.
+func (c *conn) beginRequest() (crowded bool) {
+	c.l.mu.Lock()
+	defer c.l.mu.Unlock()
+	c.since = time.Now()
+	return len(c.l.conns) > maxRequests(c.l.limit)
+}
+
+// maxRequests returns how many of a listener's connections may have an authorized request in progress.
+func maxRequests(connections int) int { return connections - connections/4 }
 
 // authorize protects the connection from being closed to make room, until done is called.
 func (c *conn) authorize() (done func()) {

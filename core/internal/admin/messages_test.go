@@ -107,6 +107,22 @@ func TestRetainedMessagesAreListedAndDeleted(t *testing.T) {
 	w.logged(`*action=delete_retained remote=127.0.0.1:* filter=# deleted=5`)
 }
 
+func TestRetainedMessagesUnderShareAreListedAndDeleted(t *testing.T) {
+	w := start(t, setup{})
+	c, topics := w.connect("c"), []string{"$share/", "$share//t", "$share/g", "$share/g/t"}
+	for _, topic := range append(topics, "t") {
+		c.Retain(topic, "x", 1)
+	}
+	for _, topic := range topics {
+		same(t, "by its name", fmt.Sprint(w.topics(topic)), "["+topic+"]")
+	}
+	same(t, "by a filter", fmt.Sprint(w.topics("$share/#")), fmt.Sprint(topics))
+	w.refused(400, "GET /api/v1/retained"+query("filter", "$share/g+/t"), "", "not a topic filter")
+	same(t, "deleted by topic", fetch[adminapi.Deleted](w, "DELETE /api/v1/retained?topic=$share/g/t").Deleted, 1)
+	same(t, "deleted as a branch", fetch[adminapi.Deleted](w, "DELETE /api/v1/retained"+query("filter", "$share/+/#")).Deleted, 3)
+	same(t, "what is left", fmt.Sprint(w.topics("#")), "[t]")
+}
+
 func TestTheRetainedTree(t *testing.T) {
 	w := start(t, setup{})
 	same(t, "an empty tree", len(fetch[adminapi.TreePage](w, "GET /api/v1/retained/tree").Entries), 0)

@@ -1,6 +1,7 @@
 package admin
 
 import (
+	"bytes"
 	"net/http"
 	"runtime"
 	"strconv"
@@ -12,14 +13,41 @@ import (
 	"github.com/prometheus/client_golang/prometheus/promhttp"
 
 	"github.com/weirmq/weir/internal/adminapi"
+	"github.com/weirmq/weir/internal/asynclog"
 	"github.com/weirmq/weir/internal/histogram"
 )
 
 func (s *Server) metrics() http.Handler {
 	registry := prometheus.NewRegistry()
 	registry.MustRegister(collector{s}, collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}))
-	return promhttp.HandlerFor(registry, promhttp.HandlerOpts{})
+	handler := promhttp.HandlerFor(registry, promhttp.HandlerOpts{})
+	// Scrapes need no token, and many at once would take the cores from the event loops. They run one at a time, but not as
+	// admin work, since they must not wait for listings.
+	scraping := make(slots, 1)
+	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		reply := bufferedReply{ResponseWriter: w, status: http.StatusOK}
+		if err := scraping.acquire(r.Context()); err != nil {
+			http.Error(w, err.Error(), http.StatusServiceUnavailable)
+			return
+		}
+		func() {
+			defer scraping.release()
+			handler.ServeHTTP(&reply, r)
+		}()
+		w.WriteHeader(reply.status)
+		_, _ = reply.body.WriteTo(w) // fails only if the client has disconnected
+	})
 }
+
+// bufferedReply keeps a reply in memory, so that a slow client does not delay the next scrape.
+type bufferedReply struct {
+	http.ResponseWriter
+	status int
+	body   bytes.Buffer
+}
+
+func (b *bufferedReply) WriteHeader(status int)      { b.status = status }
+func (b *bufferedReply) Write(p []byte) (int, error) { return b.body.Write(p) }
 
 // collector reads the broker's figures at each scrape. Users rely on the metrics' names, so the
 // names must not change.
@@ -37,6 +65,10 @@ func (c collector) Collect(out chan<- prometheus.Metric) {
 	to.value("ready", "1 if the broker takes all work, as /readyz says.", ready)
 	to.value("build_info", "Always 1, with the versions as labels.", 1, "version", c.Version, "goversion", runtime.Version())
 	c.collectCounts(to)
+	queueFull, writeFailed := asynclog.Lost()
+	for cause, n := range map[string]int64{"queue_full": queueFull, "write_failed": writeFailed} {
+		to.value("log_lines_lost_total", "Log lines that were lost, because the log was not taking them.", float64(n), "cause", cause)
+	}
 	for _, l := range c.Engine.Listeners() {
 		to.value("listener_connections", "Connections of a listener, with those in their handshake.", float64(l.Connections), "listener", l.Address)
 	}

@@ -67,13 +67,14 @@ func (s *Server) namedProfile(r *request) error {
 	if err != nil {
 		return err
 	}
-	if gc == 1 {
-		runtime.GC()
-	}
-	r.w.Header().Set("Content-Type", "application/octet-stream")
+	contentType := "application/octet-stream"
 	if debug > 0 {
-		r.w.Header().Set("Content-Type", "text/plain; charset=utf-8")
+		contentType = "text/plain; charset=utf-8"
 	}
-	_ = profile.WriteTo(r.w, debug) // fails only if the client has disconnected
-	return nil
+	return r.replyBuffered(contentType, func(w io.Writer) error {
+		if gc == 1 {
+			runtime.GC()
+		}
+		return profile.WriteTo(w, debug)
+	})
 }

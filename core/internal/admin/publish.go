@@ -1,6 +1,7 @@
 package admin
 
 import (
+	"bytes"
 	"encoding/base64"
 	"encoding/json"
 	"errors"
@@ -12,47 +13,83 @@ import (
 	"time"
 	"unicode/utf8"
 
+	"github.com/weirmq/weir/core/internal/adminwork"
 	"github.com/weirmq/weir/core/mqtt"
 	"github.com/weirmq/weir/internal/adminapi"
 	"github.com/weirmq/weir/internal/textfile"
 	"github.com/weirmq/weir/internal/topicfilter"
 )
 
-// uploadTimeout replaces requestTimeout for the body of an authorized request.
-const uploadTimeout = 2 * time.Minute
+const (
+	// uploadTimeout replaces requestTimeout for the body of an authorized request.
+	uploadTimeout = 2 * time.Minute
+	// A body counts as large from largeUpload bytes. It is held in memory several times over while it is decoded, so only
+	// maxLargeUploads of them are read at a time.
+	largeUpload     = 256 << 10
+	maxLargeUploads = 4
+)
 
 func (s *Server) publish(r *request) error {
-	var body adminapi.Publish
-	// Twice the size of the largest packet is enough for any payload in base64.
-	if err := r.decode(&body, 2*int64(s.Limits.MaxPacketSize)+4096); err != nil {
-		return err
-	}
-	p, err := s.packet(&body)
+	p, err := s.readMessage(r)
 	if err != nil {
 		return err
 	}
+	attrs := []slog.Attr{
+		text("topic", string(p.Topic)), slog.Int("bytes", len(p.Payload)), slog.Int("qos", int(p.QoS)), slog.Bool("retain", p.Retain),
+	}
 	err = s.Engine.Publish(r.Context(), p)
-	s.audit(r, "publish", err, text("topic", body.Topic), slog.Int("bytes", len(p.Payload)), slog.Int("qos", int(p.QoS)), slog.Bool("retain", p.Retain))
+	s.audit(r, "publish", err, attrs...)
 	return r.replyEmpty(err)
 }
 
-func (r *request) decode(body any, limit int64) error {
+// readMessage reads the request's body, and returns the message that the body describes.
+func (s *Server) readMessage(r *request) (p *mqtt.Publish, err error) {
 	if err := http.NewResponseController(r.w).SetReadDeadline(time.Now().Add(uploadTimeout)); err != nil {
+		return nil, err
+	}
+	// Twice the size of the largest packet is enough for any payload in base64.
+	body := http.MaxBytesReader(r.w, r.Body, 2*int64(s.Limits.MaxPacketSize)+4096)
+	var raw bytes.Buffer
+	parse := func() (err error) {
+		var m adminapi.Publish
+		if err = decode(raw.Bytes(), &m); err == nil {
+			p, err = s.packet(&m)
+		}
 		return err
 	}
-	raw, err := io.ReadAll(http.MaxBytesReader(r.w, r.Body, limit))
-	if _, over := errors.AsType[*http.MaxBytesError](err); over {
-		return refuse(http.StatusRequestEntityTooLarge, "the body is over %d bytes, which is too large for any message", limit)
-	} else if err != nil {
-		return invalid("the body did not arrive: %w", err)
+	if _, err := raw.ReadFrom(io.LimitReader(body, largeUpload)); err != nil {
+		return nil, uploadError(err)
 	}
+	if raw.Len() < largeUpload {
+		err = parse()
+		return p, err
+	}
+	if err := s.uploads.acquire(r.Context()); err != nil {
+		return nil, err
+	}
+	defer s.uploads.release()
+	if _, err := raw.ReadFrom(body); err != nil {
+		return nil, uploadError(err)
+	}
+	err = adminwork.Do(r.Context(), parse)
+	return p, err
+}
+
+func uploadError(err error) error {
+	if over, ok := errors.AsType[*http.MaxBytesError](err); ok {
+		return refuse(http.StatusRequestEntityTooLarge, "the body is over %d bytes, which is too large for any message", over.Limit)
+	}
+	return invalid("the body did not arrive: %w", err)
+}
+
+func decode(raw []byte, body any) error {
 	source := textfile.DecodeBytes(raw)
 	if !utf8.ValidString(source) { // the JSON decoder would silently replace invalid bytes
 		return invalid(`the body is not UTF-8; send a binary payload with "encoding": "base64"`)
 	}
 	decoder := json.NewDecoder(strings.NewReader(source))
 	decoder.DisallowUnknownFields()
-	err = decoder.Decode(body)
+	err := decoder.Decode(body)
 	switch mismatch, _ := errors.AsType[*json.UnmarshalTypeError](err); {
 	case mismatch != nil && mismatch.Field != "":
 		return invalid("the field %s cannot be this %.40s; /openapi.json has its type", mismatch.Field, mismatch.Value)

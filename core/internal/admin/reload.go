@@ -11,13 +11,11 @@ func (s *Server) reload(r *request) error {
 	if s.Reload == nil {
 		return refuse(http.StatusConflict, "the program that runs this broker has nothing to reload")
 	}
-	select {
-	case s.reloading <- struct{}{}:
-	case <-r.Context().Done():
-		return r.Context().Err()
+	if err := s.reloading.acquire(r.Context()); err != nil {
+		return err
 	}
 	result := func() adminapi.Reload {
-		defer func() { <-s.reloading }()
+		defer s.reloading.release()
 		return s.Reload(s.ctx) // not the request's context: a disconnect must not interrupt a reload
 	}()
 	s.audit(r, "reload", nil, slog.Int("problems", len(result.Problems)))

@@ -1,10 +1,12 @@
 package admin
 
 import (
+	"bytes"
 	"context"
 	"encoding/json"
 	"errors"
 	"fmt"
+	"io"
 	"log/slog"
 	"net/http"
 	"net/url"
@@ -12,6 +14,7 @@ import (
 	"strconv"
 	"strings"
 
+	"github.com/weirmq/weir/core/internal/adminwork"
 	"github.com/weirmq/weir/core/internal/clientadmin"
 	"github.com/weirmq/weir/core/mqtt"
 	"github.com/weirmq/weir/internal/adminapi"
@@ -91,6 +94,23 @@ func (r *request) filter() (string, error) {
 }
 
 func (r *request) reply(body any) error { return r.write(http.StatusOK, body) }
+
+// replyLarge is like reply, for a body that may take long to encode.
+func (r *request) replyLarge(body any) error {
+	return r.replyBuffered("application/json", func(w io.Writer) error { return json.NewEncoder(w).Encode(body) })
+}
+
+// replyBuffered runs encode as a step of admin work, and sends the result afterwards, so that a slow client delays no
+// other step.
+func (r *request) replyBuffered(contentType string, encode func(io.Writer) error) error {
+	var body bytes.Buffer
+	if err := adminwork.Do(r.Context(), func() error { return encode(&body) }); err != nil {
+		return err
+	}
+	r.w.Header().Set("Content-Type", contentType)
+	_, _ = body.WriteTo(r.w) // fails only if the client has disconnected
+	return nil
+}
 
 // write sends a JSON reply. It always returns nil, so that a handler can return its result.
 func (r *request) write(status int, body any) error {

@@ -15,8 +15,21 @@ const (
 	defaultPayload, maxPayload = 1024, 256 << 20
 )
 
+// retainedFilter is like filter, but takes $share as an ordinary first level. That level is special only in a subscription,
+// so a client can retain a message under it.
+func (r *request) retainedFilter() (string, error) {
+	filter := r.query.Get("filter")
+	if _, _, shared := mqtt.SplitShared(filter); !shared {
+		return r.filter()
+	}
+	if mqtt.CheckFilter("_"+filter[1:]) != nil {
+		return "", invalid("filter: %.100q is not a topic filter", filter)
+	}
+	return filter, nil
+}
+
 func (s *Server) retained(r *request) error {
-	filter, err := r.filter()
+	filter, err := r.retainedFilter()
 	if err != nil {
 		return err
 	}
@@ -31,7 +44,7 @@ func (s *Server) retained(r *request) error {
 	if err != nil {
 		return err
 	}
-	return r.reply(page)
+	return r.replyLarge(page)
 }
 
 func (s *Server) retainedTree(r *request) (err error) {
@@ -54,14 +67,14 @@ func (s *Server) retainedTree(r *request) (err error) {
 	if err != nil {
 		return err
 	}
-	return r.reply(page)
+	return r.replyLarge(page)
 }
 
 // deleteRetained has separate parameters for a topic and a filter, so that an accidental wildcard
 // in a topic deletes nothing.
 func (s *Server) deleteRetained(r *request) error {
 	topic := r.query.Get("topic")
-	filter, err := r.filter()
+	filter, err := r.retainedFilter()
 	switch {
 	case err != nil:
 		return err
@@ -72,6 +85,13 @@ func (s *Server) deleteRetained(r *request) error {
 			return invalid("topic: %w", err)
 		}
 		filter = topic
+	default:
+		// Deletions by filter run one at a time. Otherwise their records together would make a commit that other clients'
+		// acknowledgements wait long for.
+		if err := s.deleting.acquire(r.Context()); err != nil {
+			return err
+		}
+		defer s.deleting.release()
 	}
 	n, err := s.Engine.DeleteRetained(r.Context(), filter)
 	s.audit(r, "delete_retained", err, text("filter", filter), slog.Int("deleted", n))

@@ -19,13 +19,13 @@ type route struct {
 var routes = []route{
 	{"GET", "/api/v1/status", nil, (*Server).status},
 	{"GET", "/api/v1/history", []string{"since"}, (*Server).history},
-	{"GET", "/api/v1/clients", []string{"search", "state", "after", "limit"}, (*Server).clients},
+	{"GET", "/api/v1/clients", []string{"search", "state", "after", "limit"}, listing((*Server).clients)},
 	{"GET", "/api/v1/client", []string{"id"}, (*Server).client},
 	{"DELETE", "/api/v1/client", []string{"id"}, (*Server).deleteSession},
 	{"POST", "/api/v1/client/kick", []string{"id"}, (*Server).kick},
-	{"GET", "/api/v1/retained", []string{"filter", "from", "limit", "max_payload"}, (*Server).retained},
+	{"GET", "/api/v1/retained", []string{"filter", "from", "limit", "max_payload"}, listing((*Server).retained)},
 	{"DELETE", "/api/v1/retained", []string{"topic", "filter"}, (*Server).deleteRetained},
-	{"GET", "/api/v1/retained/tree", []string{"prefix", "from", "limit"}, (*Server).retainedTree},
+	{"GET", "/api/v1/retained/tree", []string{"prefix", "from", "limit"}, listing((*Server).retainedTree)},
 	{"POST", "/api/v1/publish", nil, (*Server).publish},
 	{"GET", "/api/v1/plugins", nil, (*Server).plugins},
 	{"POST", "/api/v1/reload", nil, (*Server).reload},
@@ -34,7 +34,7 @@ var routes = []route{
 	{"GET", profileRoot + "/", nil, (*Server).profileIndex},
 	{"GET", profileRoot + "/profile", []string{"seconds"}, (*Server).cpuProfile},
 	{"GET", profileRoot + "/trace", []string{"seconds"}, (*Server).executionTrace},
-	{"GET", profileRoot + "/{name}", []string{"debug", "gc"}, (*Server).namedProfile},
+	{"GET", profileRoot + "/{name}", []string{"debug", "gc"}, listing((*Server).namedProfile)},
 }
 
 // publicHandlers returns the GET handlers that need no token.
@@ -63,6 +63,9 @@ func within(path, root string) bool { return path == root || strings.HasPrefix(p
 func (s *Server) serve(w http.ResponseWriter, r *http.Request) {
 	w.Header().Set("X-Content-Type-Options", "nosniff")
 	w.Header().Set("Cache-Control", "no-store")
+	if crowded := connOf(r.Context()).beginRequest(); crowded {
+		w.Header().Set("Connection", "close")
+	}
 	if !within(r.URL.Path, "/api") && !within(r.URL.Path, "/debug") {
 		s.public.ServeHTTP(w, r)
 		return
@@ -78,6 +81,10 @@ func (s *Server) dispatch(r *request) error {
 		r.w.Header().Set("WWW-Authenticate", `Bearer realm="weir"`)
 		return refuse(http.StatusUnauthorized, `the token is missing or wrong; send "Authorization: Bearer TOKEN", with the token from the file admin-token in the broker's data folder`)
 	}
+	if err := s.requests.enter(r); err != nil {
+		return err
+	}
+	defer s.requests.leave()
 	defer connOf(r.Context()).authorize()()
 	var allowed []string
 	for _, route := range routes {
@@ -104,14 +111,4 @@ func (r *route) covers(path string) bool {
 		return strings.HasPrefix(path, prefix)
 	}
 	return path == r.path
-}
-
-// acquireStream takes one of the slots for long-running replies. Call done to release the slot.
-func (s *Server) acquireStream() (done func(), err error) {
-	select {
-	case s.streams <- struct{}{}:
-		return func() { <-s.streams }, nil
-	default:
-		return nil, refuse(http.StatusTooManyRequests, "%d traces, backups and profiles are running; end one of them", cap(s.streams))
-	}
 }

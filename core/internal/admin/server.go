@@ -45,8 +45,11 @@ type Server struct {
 	http     *http.Server
 	public   http.Handler
 	sampler  *sampler
-	// streams and reloading are semaphores.
-	streams, reloading chan struct{}
+
+	requests requestSlots
+	// A request is refused if streams or listings is full, and waits for the other slots.
+	streams, listings            slots
+	reloading, deleting, uploads slots
 
 	ctx  context.Context
 	stop context.CancelCauseFunc
@@ -74,7 +77,9 @@ func Start(ln net.Listener, config Config) (*Server, error) {
 	}
 	s := &Server{
 		Config: config, token: secret, listener: newListener(ln, config.MaxConnections),
-		streams: make(chan struct{}, config.MaxConnections/2), reloading: make(chan struct{}, 1),
+		requests: requestSlots{slots: make(slots, maxRequests(config.MaxConnections))},
+		streams:  make(slots, config.MaxConnections/2), listings: make(slots, config.MaxConnections/2),
+		reloading: make(slots, 1), deleting: make(slots, 1), uploads: make(slots, maxLargeUploads),
 	}
 	s.ctx, s.stop = context.WithCancelCause(context.Background())
 	s.public, s.sampler = s.publicRoutes(), newSampler(s.read)

@@ -1,12 +1,14 @@
 package admin
 
 import (
+	"bytes"
 	"context"
 	"encoding/json"
 	"io"
 	"net/http"
 	"time"
 
+	"github.com/weirmq/weir/core/internal/adminwork"
 	"github.com/weirmq/weir/internal/adminapi"
 )
 
@@ -40,7 +42,7 @@ func (s *Server) trace(r *request) (err error) {
 
 // streamEvents writes events until ctx ends or the client disconnects.
 func streamEvents(ctx context.Context, w http.ResponseWriter, next func(context.Context) ([]adminapi.TraceEvent, error)) {
-	encoder, control := json.NewEncoder(w), http.NewResponseController(w)
+	control := http.NewResponseController(w)
 	for ctx.Err() == nil {
 		wait, cancel := context.WithTimeout(ctx, heartbeat)
 		events, err := next(wait)
@@ -48,11 +50,24 @@ func streamEvents(ctx context.Context, w http.ResponseWriter, next func(context.
 		if err != nil && ctx.Err() == nil {
 			_, _ = io.WriteString(w, "\n")
 		}
-		for i := range events {
-			_ = encoder.Encode(&events[i])
+		if len(events) > 0 {
+			writeEvents(ctx, w, events)
 		}
 		if control.Flush() != nil { // Flush also reports the errors of the writes
 			return
 		}
 	}
+}
+
+// writeEvents encodes events as a step of admin work, and writes them afterwards.
+func writeEvents(ctx context.Context, w io.Writer, events []adminapi.TraceEvent) {
+	var lines bytes.Buffer
+	_ = adminwork.Do(ctx, func() error { // fails only if ctx has ended, and then the trace ends too
+		encoder := json.NewEncoder(&lines)
+		for i := range events {
+			_ = encoder.Encode(&events[i]) // every event has a JSON form
+		}
+		return nil
+	})
+	_, _ = lines.WriteTo(w) // the caller's Flush reports the error
 }

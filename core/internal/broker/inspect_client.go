@@ -45,19 +45,28 @@ func (b *Broker) Client(id string) (adminapi.ClientDetail, error) {
 		Client:        adminapi.Client{ID: id, State: adminapi.Gone, Node: b.replication.nodeName()},
 		Subscriptions: []adminapi.Subscription{}, Drops: map[string]int64{},
 	}
-	sh := b.clients.lock(id)
-	defer sh.mu.Unlock()
-	if cl := sh.clients[id]; cl != nil {
-		for i, g := range cl.describe(&d) {
-			d.Subscriptions[i].GroupQueued = g.Queued()
-		}
-		slices.SortFunc(d.Subscriptions, func(a, b adminapi.Subscription) int { return cmp.Compare(a.Filter, b.Filter) })
-	} else if i := sh.findGone(id); i >= 0 {
-		sh.gone[i].diagnostics.describe(&d)
-	} else {
+	if !b.describeClient(&d) {
 		return d, clientadmin.NotFound("session, and has not been seen lately", id)
 	}
+	slices.SortFunc(d.Subscriptions, func(a, b adminapi.Subscription) int { return cmp.Compare(a.Filter, b.Filter) })
 	return d, nil
+}
+
+// describeClient fills in d for the client id d.ID, and reports whether that id is known.
+func (b *Broker) describeClient(d *adminapi.ClientDetail) bool {
+	sh := b.clients.lock(d.ID)
+	defer sh.mu.Unlock()
+	if cl := sh.clients[d.ID]; cl != nil {
+		for i, g := range cl.describe(d) {
+			d.Subscriptions[i].GroupQueued = g.Queued()
+		}
+		return true
+	}
+	i := sh.findGone(d.ID)
+	if i >= 0 {
+		sh.gone[i].diagnostics.describe(d)
+	}
+	return i >= 0
 }
 
 // describe fills in d, except for the lengths of the groups' queues: reading those takes a group's mutex, which must

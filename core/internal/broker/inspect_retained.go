@@ -13,7 +13,7 @@ func (b *Broker) Retained(ctx context.Context, q adminapi.RetainedQuery) (admina
 	if err := b.replication.CatchUp(ctx); err != nil {
 		return adminapi.RetainedPage{}, err
 	}
-	return retained.List(b.store, q, b.now().wall)
+	return retained.List(ctx, b.store, q, b.now().wall)
 }
 
 // RetainedTree returns a page of one level of the retained topics.
@@ -21,7 +21,7 @@ func (b *Broker) RetainedTree(ctx context.Context, q adminapi.TreeQuery) (admina
 	if err := b.replication.CatchUp(ctx); err != nil {
 		return adminapi.TreePage{}, err
 	}
-	return retained.Tree(b.store, q, b.now().wall)
+	return retained.Tree(ctx, b.store, q, b.now().wall)
 }
 
 // DeleteRetained deletes the retained messages that match a filter. It returns how many deletions were committed, even
@@ -34,7 +34,7 @@ func (b *Broker) DeleteRetained(ctx context.Context, filter string) (deleted int
 		if b.suspended.Load() {
 			return deleted, errOutOfCluster
 		}
-		messages, next, err := retained.Read(b.store, filter, from)
+		messages, next, err := retained.Read(ctx, b.store, filter, from)
 		if err == nil {
 			err = b.awaitDurable(ctx, b.appendRetainedDeletions(messages))
 		}
@@ -44,9 +44,6 @@ func (b *Broker) DeleteRetained(ctx context.Context, filter string) (deleted int
 		deleted, from = deleted+len(messages), next
 		if next == "" {
 			return deleted, nil
-		}
-		if err := ctx.Err(); err != nil {
-			return deleted, err
 		}
 	}
 }

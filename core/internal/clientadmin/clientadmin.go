@@ -10,6 +10,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/weirmq/weir/core/internal/adminwork"
 	"github.com/weirmq/weir/internal/adminapi"
 )
 
@@ -58,7 +59,10 @@ func (s Service) List(ctx context.Context, q adminapi.ClientQuery) (adminapi.Cli
 	if err != nil {
 		return adminapi.ClientPage{}, err
 	}
-	page := s.Local.Clients(q)
+	page, err := s.listLocal(ctx, q)
+	if err != nil {
+		return page, err
+	}
 	more := page.Next != ""
 	for _, node := range nodes {
 		r, err := s.send(ctx, node, request{Verb: listClients, Query: q})
@@ -75,6 +79,22 @@ func (s Service) List(ctx context.Context, q adminapi.ClientQuery) (adminapi.Cli
 	return page, nil
 }
 
+func (s Service) listLocal(ctx context.Context, q adminapi.ClientQuery) (page adminapi.ClientPage, err error) {
+	err = adminwork.Do(ctx, func() error {
+		page = s.Local.Clients(q)
+		return nil
+	})
+	return page, err
+}
+
+func (s Service) findLocal(ctx context.Context, id string) (found adminapi.ClientDetail, err error) {
+	err = adminwork.Do(ctx, func() (err error) {
+		found, err = s.Local.Client(id)
+		return err
+	})
+	return found, err
+}
+
 // Find returns all that is known of a client id. If the id has no session, each node knows only what it has seen
 // itself, and the most recent of those accounts is returned.
 func (s Service) Find(ctx context.Context, id string) (adminapi.ClientDetail, error) {
@@ -86,7 +106,7 @@ func (s Service) Find(ctx context.Context, id string) (adminapi.ClientDetail, er
 		r, err := s.send(ctx, owner, request{Verb: showClient, ID: id})
 		return r.Detail, err
 	}
-	found, err := s.Local.Client(id)
+	found, err := s.findLocal(ctx, id)
 	if err == nil && found.State != adminapi.Gone {
 		return found, nil
 	}

@@ -73,9 +73,9 @@ func (s Service) HandleRequest(encoded []byte) []byte {
 	switch req.Verb {
 	case listClients:
 		req.Query.Limit = max(req.Query.Limit, 1)
-		r.Page = s.Local.Clients(req.Query)
+		r.Page, err = s.listLocal(ctx, req.Query)
 	case showClient:
-		r.Detail, err = s.Local.Client(req.ID)
+		r.Detail, err = s.findLocal(ctx, req.ID)
 	case kickClient:
 		err = s.Local.KickLocal(ctx, req.ID)
 	case deleteSession:

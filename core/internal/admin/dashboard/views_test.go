@@ -175,6 +175,14 @@ func TestBrowsingRetainedMessages(t *testing.T) {
 	b.see("#toast", "Deleted 120 retained messages")
 	b.seeCount(branch, 0)
 	b.see(".node", "beside the branch")
+
+	c.Retain("$share/g/t", "under the prefix of shared subscriptions", 1)
+	b.fill("[type=search]", "$share/#\r")
+	b.click(".node", "$share/g/t")
+	b.see(".payload", "under the prefix of shared subscriptions")
+	b.click(".message button", "Delete")
+	b.click("dialog button", "Delete message")
+	b.see("#toast", "Deleted 1 retained message.")
 }
 
 func TestPublishing(t *testing.T) {
