@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"os"
 	"os/signal"
+	"slices"
 	"strings"
 	"syscall"
 
@@ -15,6 +16,7 @@ import (
 	"github.com/weirmq/weir/cmd/weir/internal/authcmd"
 	"github.com/weirmq/weir/cmd/weir/internal/benchcmd"
 	"github.com/weirmq/weir/cmd/weir/internal/cli"
+	"github.com/weirmq/weir/cmd/weir/internal/config"
 	"github.com/weirmq/weir/cmd/weir/internal/doctor"
 	"github.com/weirmq/weir/cmd/weir/internal/opscmd"
 	"github.com/weirmq/weir/cmd/weir/internal/plugincmd"
@@ -63,23 +65,48 @@ func run(args []string) (status int) {
 			_ = os.Unsetenv(name) // it cannot fail on Unix
 		}
 	}
+	printError := cli.PrintError
+	if args[0] == "serve" {
+		printError = servecmd.PrintError
+	}
 	parsed, err := newParser(new(commands)).Parse(pubsubcmd.RewriteArgs(args))
 	if err != nil {
 		command := "weir"
 		if parseErr, ok := errors.AsType[*kong.ParseError](err); ok && parseErr.Context.Selected() != nil {
 			command = parseErr.Context.Selected().FullPath()
 		}
-		cli.PrintError(fmt.Errorf("%w (see %s --help)", err, command))
+		printError(fmt.Errorf("%w (see %s --help)", err, command))
 		return 2
 	}
+	warnOfMisspelledVariables(parsed)
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
 	defer stop()
 	context.AfterFunc(ctx, stop) // a second signal ends the process at once
 	parsed.BindTo(ctx, (*context.Context)(nil))
 	parsed.Bind(cli.Version(currentVersion()))
 	if err := parsed.Run(); err != nil {
-		cli.PrintError(err)
+		printError(err)
 		return 1
 	}
 	return 0
+}
+
+// warnOfMisspelledVariables warns of each unknown variable that resembles one which the selected command reads. weir serve
+// and weir config check warn of all unknown variables themselves, in the format of their log.
+func warnOfMisspelledVariables(parsed *kong.Context) {
+	var read []string
+	for _, flag := range parsed.Flags() {
+		read = append(read, flag.Envs...)
+		if flag.Name == "token-file" {
+			read = append(read, config.AdminTokenVariable)
+		}
+	}
+	if slices.Contains(read, "WEIR_LOG_FORMAT") {
+		return
+	}
+	for _, v := range config.UnknownVariables(parsed.Model.Node, os.Environ()) {
+		if slices.Contains(read, v.Nearest) {
+			cli.PrintError(errors.New(v.String()))
+		}
+	}
 }

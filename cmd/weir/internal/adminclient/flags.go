@@ -15,6 +15,7 @@ import (
 	"strings"
 
 	"github.com/weirmq/weir/cmd/weir/internal/cli"
+	"github.com/weirmq/weir/cmd/weir/internal/config"
 	"github.com/weirmq/weir/internal/adminapi"
 	"github.com/weirmq/weir/internal/loopback"
 	"github.com/weirmq/weir/internal/textfile"
@@ -45,7 +46,7 @@ type endpoint struct {
 
 // locate works out the endpoint from the flags, the environment and the broker's files.
 func (f *Flags) locate(fallbackConfig string) (e endpoint, err error) {
-	e.token, e.tokenSource = os.Getenv("WEIR_ADMIN_TOKEN"), "WEIR_ADMIN_TOKEN"
+	e.token, e.tokenSource = os.Getenv(config.AdminTokenVariable), config.AdminTokenVariable
 	hasToken := e.token != "" || f.TokenFile != ""
 	var files fileSettings
 	if f.Admin == "" || !hasToken {

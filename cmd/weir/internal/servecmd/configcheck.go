@@ -35,8 +35,12 @@ func (c *configCheckCommand) Run(ctx context.Context, parsed *kong.Context) erro
 	} else if len(parsed.Args) == len(strings.Fields(parsed.Command())) && c.Flags.Config == "" && cli.MayExist(config.PackagedFile) {
 		c.Flags.Config = config.PackagedFile
 	}
-	s, err := prepare(ctx, &c.Flags, parsed, true)
+	from, err := c.Flags.Resolve(parsed)
 	if err != nil {
+		return cli.SuggestSudo(err)
+	}
+	s := newServer(&c.Flags.Settings, from, parsed, newLogger(&c.Flags.Settings))
+	if err := s.prepare(ctx, ""); err != nil {
 		return cli.SuggestSudo(err)
 	}
 	defer s.plugins.chain.Close()

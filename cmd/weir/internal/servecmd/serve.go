@@ -32,8 +32,14 @@ func (c *Serve) Run(ctx context.Context, parsed *kong.Context, version cli.Versi
 	hangups := make(chan os.Signal, 1)
 	signal.Notify(hangups, syscall.SIGHUP)
 	cores.AddSpareProcs()
-	s, err := prepare(ctx, &c.Flags, parsed, false)
+	from, err := c.Flags.Resolve(parsed)
 	if err != nil {
+		return err
+	}
+	log := startLog(newLogger(&c.Flags.Settings))
+	defer log.Stop()
+	s := newServer(&c.Flags.Settings, from, parsed, log.Logger())
+	if err := s.prepare(ctx, s.initial.Data); err != nil {
 		return err
 	}
 	defer s.plugins.chain.Close()

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
+	"os"
 	"strings"
 
 	"github.com/alecthomas/kong"
@@ -51,32 +52,34 @@ func (l *loadedListener) coreConfig() core.ListenConfig {
 	return l.CoreConfig(l.certs.config())
 }
 
-// prepare resolves the settings and loads their files. The caller must close the server's plugin chain. Unless dry is
-// set, prepare may cache compiled plugins in the data folder.
-func prepare(ctx context.Context, flags *config.Flags, parsed *kong.Context, dry bool) (*server, error) {
-	from, err := flags.Resolve(parsed)
-	if err != nil {
-		return nil, err
+// newServer returns a server that has yet to be prepared. It warns of unknown variables at once, since a misspelled variable
+// may be the reason why the server then cannot start.
+func newServer(settings *config.Settings, from config.Sources, parsed *kong.Context, logger *slog.Logger) *server {
+	var warnings []string
+	for _, v := range config.UnknownVariables(parsed.Model.Node, os.Environ()) {
+		warnings = append(warnings, v.String())
 	}
-	s := &server{logger: newLogger(&flags.Settings), args: parsed.Args, initial: flags.Settings, latest: flags.Settings, from: from}
+	logWarnings(logger, warnings)
+	return &server{logger: logger, args: parsed.Args, initial: *settings, latest: *settings, from: from}
+}
+
+// prepare loads the files that the settings name. If it succeeds, the caller must close the server's plugin chain. data is
+// the folder in which compiled plugins may be cached, or "" if nothing may be written.
+func (s *server) prepare(ctx context.Context, data string) (err error) {
 	if err := s.loadListeners(); err != nil {
-		return nil, err
+		return err
 	}
-	if s.cluster, err = s.initial.Cluster.Load(from); err != nil {
-		return nil, err
+	if s.cluster, err = s.initial.Cluster.Load(s.from); err != nil {
+		return err
 	}
-	s.plugins.chain = plugins.NewChain(s.logger)
-	if !dry {
-		s.plugins.data = s.initial.Data
-	}
-	if _, err = s.plugins.load(ctx, &s.initial.Access, from); err == nil {
+	s.plugins.chain, s.plugins.data = plugins.NewChain(s.logger), data
+	if _, err = s.plugins.load(ctx, &s.initial.Access, s.from); err == nil {
 		err = s.checkAddresses()
 	}
 	if err != nil {
 		s.plugins.chain.Close()
-		return nil, err
 	}
-	return s, nil
+	return err
 }
 
 func (s *server) loadListeners() error {
