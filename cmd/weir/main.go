@@ -18,6 +18,7 @@ import (
 	"github.com/weirmq/weir/cmd/weir/internal/cli"
 	"github.com/weirmq/weir/cmd/weir/internal/config"
 	"github.com/weirmq/weir/cmd/weir/internal/doctor"
+	"github.com/weirmq/weir/cmd/weir/internal/manual"
 	"github.com/weirmq/weir/cmd/weir/internal/opscmd"
 	"github.com/weirmq/weir/cmd/weir/internal/plugincmd"
 	"github.com/weirmq/weir/cmd/weir/internal/pubsubcmd"
@@ -46,6 +47,9 @@ type commands struct {
 	Pub   pubsubcmd.Pub    `cmd:"" group:"Be a client" help:"Publish a message to any MQTT broker."`
 	Sub   pubsubcmd.Sub    `cmd:"" group:"Be a client" help:"Subscribe at any MQTT broker, and print its messages."`
 	Bench benchcmd.Command `cmd:"" group:"Be a client" help:"Measure any MQTT broker."`
+
+	Completion manual.Completion `cmd:"" group:"Get help" help:"Print the completions for bash, zsh or fish."`
+	Man        manual.Man        `cmd:"" group:"Get help" help:"Print the man page."`
 }
 
 func newParser(c *commands) *kong.Kong {

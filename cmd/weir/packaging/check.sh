@@ -15,6 +15,12 @@ tar -xzOf "weir-$version-linux-$arch.tar.gz" "weir-$version-linux-$arch/weir" | 
 cd "$work"
 usr/bin/weir version | grep -F "weir $version "
 usr/bin/weir config check --config etc/weir/weir.toml --data "$work/data"
+usr/bin/weir man >weir.1
+gzip -dc usr/share/man/man1/weir.1.gz | sed 1d >packaged.1 # the first line has the date
+sed 1d weir.1 | cmp - packaged.1
+usr/bin/weir completion bash | cmp - usr/share/bash-completion/completions/weir
+usr/bin/weir completion zsh | cmp - usr/share/zsh/vendor-completions/_weir
+usr/bin/weir completion fish | cmp - usr/share/fish/vendor_completions.d/weir.fish
 
 # systemd-analyze wants the program to exist, and only warns of a key that it does not know.
 sed "s|/usr/bin/weir|$work&|" usr/lib/systemd/system/weir.service >weir.service

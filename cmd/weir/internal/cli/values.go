@@ -71,10 +71,20 @@ func (d *Duration) UnmarshalText(text []byte) error {
 func Choose[T ~string](into *T, text []byte, choices ...string) error {
 	choice := strings.ToLower(strings.TrimSpace(string(text)))
 	if !slices.Contains(choices, choice) {
-		return fmt.Errorf("%q is not one of: %s", text, strings.Join(choices, ", "))
+		return &ChoiceError{string(text), choices}
 	}
 	*into = T(choice)
 	return nil
+}
+
+// ChoiceError is the error of Choose.
+type ChoiceError struct {
+	Given   string
+	Choices []string
+}
+
+func (e *ChoiceError) Error() string {
+	return fmt.Sprintf("%q is not one of: %s", e.Given, strings.Join(e.Choices, ", "))
 }
 
 // Version is the version of the program. Package main binds it, so that the Run method of a command can take it.

@@ -21,6 +21,10 @@ contents:
   - {src: packaging/weir.service, dst: /usr/lib/systemd/system/weir.service}
   - {src: packaging/sysctl.conf, dst: /usr/share/weir/sysctl.conf}
   - {src: packaging/grafana.json, dst: /usr/share/weir/grafana.json}
+  - {src: deb/weir.1.gz, dst: /usr/share/man/man1/weir.1.gz}
+  - {src: packaging/weir.bash, dst: /usr/share/bash-completion/completions/weir}
+  - {src: packaging/weir.zsh, dst: /usr/share/zsh/vendor-completions/_weir}
+  - {src: packaging/weir.fish, dst: /usr/share/fish/vendor_completions.d/weir.fish}
   - {src: README.md, dst: /usr/share/doc/weir/README.md}
   - {src: docs, dst: /usr/share/doc/weir/docs, type: tree}
   - {src: deb/copyright, dst: /usr/share/doc/weir/copyright}
