@@ -20,7 +20,7 @@ type NativeOptions struct {
 	// other hooks run on goroutines, and get copies.
 	Inline hook.Kind
 	// Concurrency limits the number of those goroutines. The default is four for each core. Clients
-	// get the goroutines in turn. From a limit of four, some are kept for clients that have no call
+	// get the goroutines in turn. From a limit of four, the last is kept for clients that have no call
 	// running. If there are other hooks on goroutines, logins may use three quarters of the limit.
 	Concurrency int
 	// Timeout limits each call on a goroutine. A call that waits for a free goroutine fails only if

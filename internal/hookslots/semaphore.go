@@ -47,8 +47,8 @@ type holding struct {
 // semaphore hands out slots to callers in turn.
 type semaphore struct {
 	size int
-	// reserved is how many slots are kept for callers that hold none. Without them, a caller whose slow calls fill every
-	// slot would make the next caller wait for as long as such a call takes.
+	// reserved is 1 if the last free slot is kept for callers that hold none, and otherwise 0. Without that slot, a caller
+	// whose slow calls fill all the slots would make the next caller wait for as long as such a call takes.
 	reserved int
 	timeout  time.Duration
 	closed   <-chan struct{}
@@ -66,7 +66,7 @@ type semaphore struct {
 func newSemaphore(size int, timeout time.Duration, closed <-chan struct{}) *semaphore {
 	s := &semaphore{size: size, timeout: timeout, closed: closed, free: size, held: map[caller]holding{}}
 	if size >= 4 { // with fewer slots, a reserved one would be a third or more of the plugin's capacity
-		s.reserved = max(size/8, 1)
+		s.reserved = 1
 	}
 	return s
 }
@@ -124,7 +124,7 @@ func (s *semaphore) wait(w *waiter) error {
 }
 
 // silence returns for how long there has been no progress toward a slot for c. If the calls of c hang, answers to other
-// callers are no such progress, because those callers may be using a reserved slot, which c cannot get.
+// callers are no such progress, because those callers may be using the reserved slot, which c cannot get.
 func (s *semaphore) silence(c caller) time.Duration {
 	s.mu.Lock()
 	defer s.mu.Unlock()

@@ -36,8 +36,10 @@ func Load(path string) (plugins.Plugin, error) {
 	}
 	share := max(1, cores.Count()/2) // leave the other cores for routing messages
 	a := &authenticator{file: file, cores: share, freeCores: semaphore.NewWeighted(int64(share))}
-	// One address cannot use all of Concurrency, which is therefore a little more than the cores that hashing may use.
-	options := plugins.NativeOptions{Concurrency: share + share/4, Timeout: timeout}
+	options := plugins.NativeOptions{Concurrency: share, Timeout: timeout}
+	if share >= 4 { // one address then gets one goroutine less than the limit, but should still keep every core busy
+		options.Concurrency++
+	}
 	return plugins.Native(hook.Hooks{Authenticate: a.authenticate}, options), nil
 }
 

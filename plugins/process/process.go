@@ -28,7 +28,7 @@ type Options struct {
 	StartTimeout time.Duration
 	// Concurrency limits how many calls of Run the plugin works on at once. Further calls wait,
 	// and clients take turns. Logins may use at most three quarters of the limit. From a limit of
-	// four, some of it is kept for clients that have no call running. The default is 1,024.
+	// four, the last slot is kept for clients that have no call running. The default is 1,024.
 	Concurrency int
 	// MaxCalls limits the number of calls that are waiting or running. Further calls fail at once.
 	// The default is 1,048,576.
