@@ -85,7 +85,7 @@ func (r *bystanderRun) measureHandshakes(config *tls.Config) (stop func()) {
 			return err
 		}
 		defer conn.Close()
-		return request(Borrow(r.b, conn, mqtt.V5), Raw(NewConnect("").Append(nil)), "CONNACK 0x00*")
+		return request(Borrow(r.b, conn, mqtt.V5), Raw(NewConnect("bystander-tls").Append(nil)), "CONNACK 0x00")
 	}}
 	quit := make(chan struct{})
 	var running sync.WaitGroup
