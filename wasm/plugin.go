@@ -116,18 +116,20 @@ type changeable struct {
 
 func (was *changeable) save(c *plugins.Call) {
 	was.qos = c.Access.QoS
-	if c.Kind == hook.Transform {
+	switch c.Kind {
+	case hook.Transform:
 		was.message = c.Message
-	} else if c.Kind == hook.Authenticate {
+	case hook.Authenticate:
 		was.client, was.login = new(*c.Client), new(*c.Login)
 	}
 }
 
 func (was *changeable) restore(c *plugins.Call) {
 	c.Access.QoS, c.Err = was.qos, nil
-	if c.Kind == hook.Transform {
+	switch c.Kind {
+	case hook.Transform:
 		c.Message = was.message
-	} else if c.Kind == hook.Authenticate {
+	case hook.Authenticate:
 		*c.Client, *c.Login = *was.client, *was.login
 	}
 }
