@@ -53,6 +53,18 @@ type Limits struct {
 	// InputBudget limits the memory, for all clients together, of received packets that are incomplete or that wait
 	// for the disk or a plugin. 0 means the default.
 	InputBudget int64
+
+	// The next three limits refuse only additions, so a data folder that is beyond them still opens whole. For each, 0
+	// means no limit, and is the default. The command weir serve derives them from the machine's memory instead.
+
+	// SessionBudget limits the estimated memory of all sessions, with their client ids, user names and wills. A client
+	// can still resume its session, or connect with a clean one, unless its CONNECT is large.
+	SessionBudget int64
+	// SubscriptionBudget limits the estimated memory of all subscriptions. A client can still replace a subscription, and
+	// a clean session can still make its first few.
+	SubscriptionBudget int64
+	// MaxRetained is the most retained messages. A retained message can still be replaced or deleted.
+	MaxRetained int64
 }
 
 // DefaultLimits returns the limits that apply unless others are given.
@@ -102,6 +114,9 @@ func (l *Limits) Check() error {
 		within("MaxConnections", l.MaxConnections, 0, math.MaxInt),
 		within("MinFreeDisk", l.MinFreeDisk, 0, math.MaxInt64),
 		offOrWithin("InputBudget", l.InputBudget, 1<<20, math.MaxInt64),
+		offOrWithin("SessionBudget", l.SessionBudget, 16<<10, math.MaxInt64),
+		offOrWithin("SubscriptionBudget", l.SubscriptionBudget, 16<<10, math.MaxInt64),
+		within("MaxRetained", l.MaxRetained, 0, math.MaxInt64),
 	} {
 		if err != nil {
 			return err

@@ -65,6 +65,7 @@ func (c collector) Collect(out chan<- prometheus.Metric) {
 	to.value("ready", "1 if the broker takes all work, as /readyz says.", ready)
 	to.value("build_info", "Always 1, with the versions as labels.", 1, "version", c.Version, "goversion", runtime.Version())
 	c.collectCounts(to)
+	c.collectUsage(to)
 	queueFull, writeFailed := asynclog.Lost()
 	for cause, n := range map[string]int64{"queue_full": queueFull, "write_failed": writeFailed} {
 		to.value("log_lines_lost_total", "Log lines that were lost, because the log was not taking them.", float64(n), "cause", cause)
@@ -134,6 +135,15 @@ func (c collector) collectCounts(to scrape) {
 	}
 	for name, count := range n.Incidents {
 		to.value("incidents_total", "Refusals, drops and forced disconnections, under their names in the log.", float64(count), "incident", name)
+	}
+}
+
+func (c collector) collectUsage(to scrape) {
+	for _, u := range c.Engine.Usage() {
+		to.value("limit_used", "How much of a limit that all clients share is in use, in the unit of its setting.", float64(u.Used), "setting", u.Setting)
+		if u.Limit != 0 {
+			to.value("limit", "The value of a limit that all clients share.", float64(u.Limit), "setting", u.Setting)
+		}
 	}
 }
 

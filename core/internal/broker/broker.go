@@ -16,6 +16,7 @@
 //	client     the receiving session, its subscriptions and its will; the registry of clients by id
 //
 //	broker     start, stop, options, restoring from the store, and statistics
+//	quota      the limits on all sessions, subscriptions and retained messages together
 //	cluster    what a node of a cluster does differently
 //	inspect    what an operator can see and do: listings, kicks and traces
 //
@@ -101,6 +102,7 @@ type Broker struct {
 
 	routers   sync.Pool // of *router, for publishers that are not on an event loop
 	counters  counters
+	quotas    quotas
 	traces    *trace.Hub
 	sysMeter  systopics.Meter  // after New, only tick uses it
 	sysValues []*store.Message // the current $SYS messages; guarded by the retained lock

@@ -54,4 +54,8 @@ type Limits struct {
 	MaxConnections    int
 	MinFreeDisk       int64
 	InputBudget       int64
+
+	SessionBudget      int64
+	SubscriptionBudget int64
+	MaxRetained        int64
 }

@@ -118,10 +118,12 @@ func (b *Broker) restoreSession(sh *shard, stored *store.StoredSession) {
 	cl := b.newClient(sh, stored.ClientID, stored.Queue)
 	cl.username, cl.expiry, cl.expiresAt, cl.inflightLimit = stored.Username, stored.Expiry, stored.ExpiresAt, stored.Window
 	cl.hookProfile.Store(stored.Profile)
+	cl.weighRestored()
 	if stored.DisconnectedAt != 0 {
 		cl.ensureDiagnostics().lastDisconnect = disconnectInfo{stored.DisconnectedAt, stored.DisconnectCause}
 	}
 	cl.session.Restore(&b.env, cl, stored)
+	cl.fitIDBlocks()
 	cl.CheckBacklog()
 	for _, sub := range stored.Subscriptions {
 		cl.subscribe(sub)
@@ -145,4 +147,5 @@ func (b *Broker) restoreWill(sh *shard, w store.Will) {
 		cl.endSession(0, "")
 	}
 	cl.will = &w
+	cl.weighRestored()
 }

@@ -46,6 +46,7 @@ type client struct {
 	ended         bool       // the session has ended; the client may stay in the registry for its will
 	inflightLimit uint16     // the most messages in flight that the last connection allowed
 	expiry        uint32     // the Session Expiry Interval, in seconds
+	weight        uint32     // the client's part of Limits.SessionBudget; see quota_sessions.go
 	expiresAt     store.Time // when the session expires; 0 while the client is connected
 	subs          subscriptionSet
 	will          *store.Will
@@ -60,7 +61,11 @@ type client struct {
 func (b *Broker) newClient(sh *shard, id string, queue store.QueueID) *client {
 	cl := &client{b: b, id: id, queue: queue, diagnostics: sh.takeDiagnostics(id)}
 	cl.session.Init(&b.env, cl, queue)
+	if old := sh.clients[id]; old != nil {
+		old.unregistered()
+	}
 	sh.clients[id] = cl
+	b.quotas.clients.Add(1)
 	b.counters.sessions.Add(1)
 	return cl
 }

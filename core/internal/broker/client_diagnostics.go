@@ -78,6 +78,7 @@ func (cl *client) recordSessionEnd(now store.Time, why string) {
 type goneClient struct {
 	id          string
 	diagnostics *clientDiagnostics
+	text        int // the bytes of the id and the causes
 }
 
 const (
@@ -85,6 +86,8 @@ const (
 	maxGone = 64
 	// maxGoneID is the length of the longest client id for which a goneClient is kept.
 	maxGoneID = 256
+	// maxGoneText is the most bytes of client ids and causes in a shard's goneClients. All shards together keep 4 MiB.
+	maxGoneText = 16 << 10
 )
 
 // findGone returns the index of a client id in s.gone, or -1. Like the other methods of shard, it needs the shard's
@@ -107,21 +110,28 @@ func (s *shard) takeDiagnostics(id string) (d *clientDiagnostics) {
 	return d
 }
 
-// keepDiagnostics adds diagnostics to s.gone. If the list is full, its oldest entry is dropped.
+// keepDiagnostics adds diagnostics to s.gone. If the list is full, its oldest entries are dropped.
 func (s *shard) keepDiagnostics(id string, d *clientDiagnostics) {
 	if d == nil || len(id) > maxGoneID {
 		return
 	}
-	if len(s.gone) == maxGone {
-		s.gone = slices.Delete(s.gone, 0, 1)
+	text := len(id) + len(d.lastDisconnect.cause)
+	if d.lastRefusal != nil {
+		text += len(d.lastRefusal.cause)
 	}
-	s.gone = append(s.gone, goneClient{id, d})
+	first, room := len(s.gone), maxGoneText-text // first is the oldest entry to keep
+	for first > 0 && len(s.gone)-first < maxGone-1 && s.gone[first-1].text <= room {
+		first--
+		room -= s.gone[first].text
+	}
+	s.gone = append(slices.Delete(s.gone, 0, first), goneClient{id, d, text})
 }
 
 // remove takes a client that has neither a session nor a will out of the registry, and keeps its diagnostics.
 func (s *shard) remove(cl *client) {
 	s.keepDiagnostics(cl.id, s.takeDiagnostics(cl.id))
 	delete(s.clients, cl.id)
+	cl.unregistered()
 	cl.b.owner.release(s, cl.id)
 }
 

@@ -10,9 +10,11 @@ type clientExtra struct {
 	shared sharedsub.Client // the client's state in shared subscriptions
 	// subscribing is set between two parts of a SUBSCRIBE, and holds back all deliveries. The client's mutex guards it.
 	subscribing bool
+	idBlocks    int // see quota_packet_ids.go; the client's mutex guards it
 
-	// The shard's lock guards willCheck and closeWaiters.
-	willCheck *willCheck
+	// The shard's lock guards willCheck, willLookup and closeWaiters.
+	willCheck  *willCheck
+	willLookup *willLookup
 	// closeWaiters are woken when the client's connection has ended.
 	closeWaiters []store.Waiter
 }

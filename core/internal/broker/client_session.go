@@ -12,6 +12,7 @@ func (cl *client) goOffline(now instant) store.LSN {
 		return cl.endSession(now.wall, "the client let its session end with the connection")
 	}
 	cl.startExpiry(now)
+	cl.fitIDBlocks()
 	return cl.b.store.Append(cl.record())
 }
 
@@ -54,6 +55,7 @@ func (cl *client) endInMemory() {
 	cl.unsubscribeAll()
 	cl.mu.Lock()
 	cl.session.End()
+	cl.setIDBlocks(0)
 	cl.CheckBacklog()
 	cl.mu.Unlock()
 }
@@ -74,8 +76,8 @@ func (cl *client) runDueActions(sh *shard, now instant) (lsn store.LSN) {
 			next = w.DueAt
 		} else {
 			lsn = max(lsn, cl.publishWill(now, orderBarrier{}))
-			if cl.will != nil && cl.willCheck().failed() {
-				next = cl.willCheck().validUntil
+			if check := cl.willCheck(); cl.will != nil && check != nil && check.failed() {
+				next = check.validUntil
 			}
 		}
 	}

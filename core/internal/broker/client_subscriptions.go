@@ -1,6 +1,7 @@
 package broker
 
 import (
+	"github.com/weirmq/weir/core/internal/quota"
 	"github.com/weirmq/weir/core/internal/routing"
 	"github.com/weirmq/weir/core/internal/sharedsub"
 	"github.com/weirmq/weir/core/internal/store"
@@ -48,7 +49,7 @@ func (cl *client) subscribe(s store.Subscription) (added, changed bool) {
 	}
 	cl.subs.put(sub)
 	if old == nil {
-		cl.b.counters.subscriptions.Add(1)
+		cl.countSubscription(s.Filter, +1)
 	}
 	return old == nil, true
 }
@@ -64,7 +65,15 @@ func (cl *client) unsubscribe(sub *clientSubscription) {
 	cl.mu.Lock()
 	cl.subs.remove(sub.filter)
 	cl.mu.Unlock()
-	cl.b.counters.subscriptions.Add(-1)
+	cl.countSubscription(sub.filter, -1)
+}
+
+// countSubscription counts a subscription that was added (+1) or removed (-1), and its weight.
+func (cl *client) countSubscription(filter string, change int64) {
+	cl.b.counters.subscriptions.Add(change)
+	if !cl.inDirectory() {
+		cl.b.quotas.subscriptions.local.Add(change * quota.Subscription(filter))
+	}
 }
 
 // unsubscribeAll removes the subscriptions of a session that has ended. The caller must not hold the client's mutex.
@@ -86,14 +95,14 @@ func (cl *client) unsubscribeAll() {
 		cl.mu.Lock()
 		cl.subs = subscriptionSet{}
 		cl.mu.Unlock()
-		go b.removeFromIndex(indexed)
+		go cl.removeFromIndex(indexed)
 	}
 }
 
-func (b *Broker) removeFromIndex(subs []*clientSubscription) {
+func (cl *client) removeFromIndex(subs []*clientSubscription) {
 	for _, sub := range subs {
-		b.index.Remove(sub.filter, &sub.Entry)
-		b.counters.subscriptions.Add(-1)
+		cl.b.index.Remove(sub.filter, &sub.Entry)
+		cl.countSubscription(sub.filter, -1)
 	}
 }
 

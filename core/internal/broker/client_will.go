@@ -49,10 +49,10 @@ func (cl *client) willTakesLong() bool {
 	return r.TryFind(cl.b.index, cl.will.Message) != nil
 }
 
-// publishWill publishes the will if the hooks have given their verdict on it. Otherwise it leaves the will due, and
-// runDueActions tries again later.
+// publishWill publishes the will if it needs no lookup of its topic, and the hooks have given their verdict on it. Otherwise
+// it leaves the will due, and runDueActions tries again later.
 func (cl *client) publishWill(now instant, after orderBarrier) store.LSN {
-	if cl.checkWill(now, after) {
+	if cl.lookUpWill() && cl.checkWill(now, after) {
 		return cl.routeWill(now, after)
 	}
 	if cl.will.DueAt == 0 {
@@ -78,11 +78,11 @@ func (cl *client) routeWill(now instant, after orderBarrier) store.LSN {
 		last := cl.b.store.Last()
 		after.all, after.persistent = last, last
 	}
-	stored := cl.will.Message
+	stored, lookup := cl.will.Message, cl.takeWillLookup()
 	cl.will = nil
 	m := store.Message{Topic: stored.Topic, Payload: stored.Payload, QoS: stored.QoS, Retain: stored.Retain}
 	takeProperties(&m, nil, stored.Properties, now.wall)
-	from := origin{clientID: cl.id, commitWith: store.Will{ClientID: cl.id}, barrier: after, ignoreQuotas: true}
+	from := origin{clientID: cl.id, commitWith: store.Will{ClientID: cl.id}, barrier: after, ignoreQuotas: true, lookup: lookup}
 	if cl.b.tracing() {
 		cl.b.traces.Received(cl.id, &m, 0, "its will")
 	}
@@ -94,6 +94,7 @@ func (cl *client) cancelWill() store.LSN {
 	if cl.will == nil {
 		return 0
 	}
+	cl.takeWillLookup()
 	cl.will = nil
 	cl.dropWillCheck()
 	return cl.b.store.Append(store.Will{ClientID: cl.id})

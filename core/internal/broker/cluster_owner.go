@@ -89,7 +89,10 @@ func (c *conn) clientGaveUp() bool {
 
 func (n clustered) findSession(clientID string) storedSession {
 	owner, _ := n.b.node.Owner(clientID)
-	return storedSession{exists: owner.Persistent, atOtherNode: owner.Persistent && owner.Node != n.b.node.Name, username: owner.Username}
+	return storedSession{
+		exists: owner.Persistent, atOtherNode: owner.Persistent && owner.Node != n.b.node.Name,
+		username: owner.Username, weight: owner.Weight,
+	}
 }
 
 func (n clustered) acquire(c *conn, sh *shard) bool {

@@ -41,6 +41,9 @@ func (b *Broker) routeInCluster(r *router, m *store.Message, from *origin, now s
 		records = records[:1]
 	}
 	from.barrier.all = b.store.Append(records...)
+	if admitted.retain {
+		b.countRetained(m, from, from.barrier.all)
+	}
 	if needsJournal {
 		from.barrier.persistent = from.barrier.all
 	}

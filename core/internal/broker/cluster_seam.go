@@ -40,6 +40,7 @@ type sessionOwner interface {
 type storedSession struct {
 	exists, atOtherNode bool
 	username            string
+	weight              int64 // see client.weight
 }
 
 // replication commits the journal, and keeps other nodes informed.

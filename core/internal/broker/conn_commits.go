@@ -10,6 +10,7 @@ type commitState struct {
 	lsn, awaited, notified store.LSN
 	barrier                orderBarrier // keeps the connection's messages in order
 	unacked                heldAcks
+	lookup                 topicLookup // see routeAfterLookup
 
 	// The remaining fields are used only in a cluster; see waitsForCluster.
 

@@ -139,6 +139,9 @@ func (c *conn) refuseConnect(what incident.Kind, reason mqtt.Reason, why string)
 	c.report(what, why)
 	c.sendFailedConnack(reason, why)
 	c.end(willDiscarded, why)
+	if c.connect != nil { // the client may keep the connection open for a while, and no limit counts its will any more
+		c.connect.will = nil
+	}
 }
 
 func (c *conn) sendFailedConnack(reason mqtt.Reason, why string) {

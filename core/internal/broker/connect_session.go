@@ -122,6 +122,8 @@ func (c *conn) takeOrEvict() (incident.Kind, mqtt.Reason, string) {
 		return incident.ForeignSession, mqtt.NotAuthorized, "the client id has a session of another user"
 	case !resumes && pending.expiry > 0 && b.replication.diskFull():
 		return incident.DiskFull, mqtt.QuotaExceeded, "the disk is too full for a new persistent session"
+	case !c.fitsSessionBudget(old, stored, resumes):
+		return incident.SessionBudget, mqtt.QuotaExceeded, b.explainRefusal(incident.SessionBudget)
 	}
 	if old == nil {
 		if why := c.exceedsLimit(b.counters.online.Load()+1, c.listener.online.Load()+1); why != "" {
@@ -136,6 +138,8 @@ func (c *conn) takeOrEvict() (incident.Kind, mqtt.Reason, string) {
 			old.notifyOnClose(c.nc)
 			old.conn.evict(mqtt.SessionTakenOver)
 		}
+	case old != nil && c.triggersWill(old) && !old.lookUpWill():
+		old.willLookup().waiting.Add(c.nc)
 	case old != nil && c.triggersWill(old) && !old.checkWill(c.w.now, orderBarrier{}):
 		return c.awaitWill(old)
 	default:
@@ -218,6 +222,7 @@ func (c *conn) takeSession(sh *shard, old *client) {
 	if pending.will != nil {
 		c.raiseLSN(b.store.Append(*pending.will))
 	}
+	cl.weighConnected(pending, c.lsn())
 	b.owner.acquired(c, sh)
 	if inflight.Count > 0 {
 		pending.readingInflight.Store(true)

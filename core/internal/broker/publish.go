@@ -74,10 +74,13 @@ func (c *conn) processPublish(p *mqtt.Publish, m *store.Message, following []byt
 
 // routeAndAck routes m, and acknowledges p. After a transform, their QoS may differ.
 func (c *conn) routeAndAck(p *mqtt.Publish, m *store.Message) {
+	if p.QoS == 2 && !c.reservePacketID(p, m) {
+		return
+	}
 	cl := c.client
 	var from origin
 	from.clientID, from.barrier, from.exactlyOnce, from.inPlace = cl.id, c.orderBarrier(), p.QoS == 2, inPlace(m, p)
-	from.canRetry = true
+	from.canRetry, from.lookup = true, c.lookup()
 	if p.QoS == 2 && cl.queue != 0 {
 		from.commitWith = store.ReceivedID{Queue: cl.queue, PacketID: p.ID}
 	}
@@ -94,6 +97,13 @@ func (c *conn) routeAndAck(p *mqtt.Publish, m *store.Message) {
 	if result.search != nil {
 		c.routeAfterSearch(result.search, p.QoS, p.ID, *m.Keep())
 		return
+	}
+	if from.needsLookup(&result) {
+		c.routeAfterLookup(p.QoS, p.ID, *m.Keep())
+		return
+	}
+	if from.lookup != notLookedUp {
+		c.commits.lookup = notLookedUp
 	}
 	if from.barrier != c.orderBarrier() {
 		c.ensureCommits().barrier = from.barrier

@@ -23,9 +23,13 @@ func (b *Broker) Publish(ctx context.Context, p *mqtt.Publish) error {
 		return fmt.Errorf("the message takes %d bytes; the limit is %d", size, b.limits.MaxPacketSize)
 	}
 	m := store.Message{Topic: p.Topic, Payload: p.Payload, QoS: p.QoS, Retain: p.Retain, Properties: p.Properties}
-	lsn, err := b.publishInternal(ctx, &m, new(origin))
+	var from origin
+	lsn, err := b.publishInternal(ctx, &m, &from)
 	if err != nil {
 		return err
+	}
+	if from.notRetained {
+		return errors.New("the message was forwarded but not retained: " + b.explainRefusal(incident.RetainedLimit))
 	}
 	if p.Retain && len(p.Payload) > 0 && p.QoS == 0 && b.replication.diskFull() {
 		return errors.New("the message was forwarded, but the disk is too full to retain it")
@@ -49,7 +53,15 @@ func (b *Broker) publishInternal(ctx context.Context, m *store.Message, from *or
 	if b.tracing() {
 		b.traces.Received("", m, 0, "from the admin API, a plugin or the embedding program")
 	}
+	from.lookup = notLookedUp
 	result := b.routeOffLoop(m, from, now)
+	if from.needsLookup(&result) {
+		var err error
+		if from.lookup, err = b.awaitLookup(ctx, m); err != nil {
+			return 0, err
+		}
+		result = b.routeOffLoop(m, from, now)
+	}
 	if result.reason != mqtt.Success {
 		b.reporter.Report(result.refusal, b.explainRefusal(result.refusal))
 		if b.tracing() {

@@ -54,7 +54,7 @@ func (b *Broker) checkTopic(topic []byte) (incident.Kind, mqtt.Reason) {
 	return 0, mqtt.Success
 }
 
-// explainRefusal explains why a message or a subscription is refused.
+// explainRefusal explains why a message, a subscription or a session is refused.
 func (b *Broker) explainRefusal(what incident.Kind) string {
 	switch what {
 	case incident.ReservedTopic:
@@ -63,6 +63,12 @@ func (b *Broker) explainRefusal(what incident.Kind) string {
 		return fmt.Sprintf("a topic may have at most %d levels", b.limits.MaxTopicLevels)
 	case incident.SubscriptionLimit:
 		return fmt.Sprintf("a session may have at most %d subscriptions", b.limits.MaxSubscriptions)
+	case incident.SessionBudget:
+		return explainBudget("sessions", "session_budget", b.limits.SessionBudget)
+	case incident.SubscriptionBudget:
+		return explainBudget("subscriptions", "subscription_budget", b.limits.SubscriptionBudget)
+	case incident.RetainedLimit:
+		return fmt.Sprintf("the broker has its limit of %d retained messages; raise max_retained", b.limits.MaxRetained)
 	case incident.BacklogFull:
 		return "a subscriber's backlog is full"
 	default:

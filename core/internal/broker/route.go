@@ -30,6 +30,10 @@ type origin struct {
 	inPlace bool
 	// canRetry is set if the publisher can route the message again later; see routeResult.
 	canRetry bool
+	// lookup says whether the topic has a retained message. Routing sets notRetained if it has forwarded the message without
+	// retaining it, because of Limits.MaxRetained. See quota_retained.go for both.
+	lookup      topicLookup
+	notRetained bool
 }
 
 // retains reports whether m is to be stored as its topic's retained message.

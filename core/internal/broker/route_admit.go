@@ -45,9 +45,16 @@ type subscribers[S, G any] interface {
 //
 // The order of the steps matters: a session that will not get the message must never make the broker refuse it.
 func admit[S, G any](b *Broker, x *routing.Matcher[S, G], subs subscribers[S, G], m *store.Message, from *origin) (a admission) {
-	// 1. No Local leaves out the publisher's own subscriptions.
+	// 1. The limit on retained messages may refuse a new topic, whoever subscribes to it.
+	if from.retains(m) {
+		if a = b.admitRetained(m, from); a.refused {
+			return a
+		}
+	}
+
+	// 2. No Local leaves out the publisher's own subscriptions.
 	x.Match(m, from.clientID)
-	a.stored, a.retain = m.QoS > 0 && subs.setQueues(x.Recipients), from.retains(m)
+	a.stored = m.QoS > 0 && subs.setQueues(x.Recipients)
 	if b.tracing() {
 		subs.traceRoute(x.Recipients, m, *from)
 	}
@@ -55,7 +62,7 @@ func admit[S, G any](b *Broker, x *routing.Matcher[S, G], subs subscribers[S, G]
 		return a
 	}
 
-	// 2. The receive hooks leave out the sessions that may not read the message.
+	// 3. The receive hooks leave out the sessions that may not read the message.
 	if a.stored && b.hooks.Has(hook.AuthorizeReceive) {
 		matched := len(x.Recipients)
 		x.Recipients = slices.DeleteFunc(x.Recipients, func(to routing.Recipient[S, G]) bool {
@@ -69,7 +76,7 @@ func admit[S, G any](b *Broker, x *routing.Matcher[S, G], subs subscribers[S, G]
 		return a
 	}
 
-	// 3. A full backlog refuses the publisher, if the broker is set to that.
+	// 4. A full backlog refuses the publisher, if the broker is set to that.
 	if m.QoS > 0 && b.limits.RefuseWhenFull {
 		for i := range x.Recipients {
 			if subs.backlogFull(&x.Recipients[i]) {
@@ -78,7 +85,7 @@ func admit[S, G any](b *Broker, x *routing.Matcher[S, G], subs subscribers[S, G]
 		}
 	}
 
-	// 4. A full disk refuses whatever would take more room. A QoS 0 message cannot be refused, so it is not retained.
+	// 5. A full disk refuses whatever would take more room. A QoS 0 message cannot be refused, so it is not retained.
 	deletesRetained := a.retain && len(m.Payload) == 0
 	grows := a.stored || !deletesRetained && (a.retain || subs.journalsAll())
 	switch {

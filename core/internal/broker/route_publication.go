@@ -41,6 +41,7 @@ func (b *Broker) journalIfNeeded(r *router, m *store.Message, from *origin, writ
 	}
 	if retain {
 		b.retained.Appended(p.Message, lsn, now)
+		b.countRetained(m, from, lsn)
 	}
 
 	if anyWaits {

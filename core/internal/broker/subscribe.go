@@ -20,11 +20,13 @@ type subscribeRequest struct {
 	subscriptionID uint32
 	requested      []mqtt.Subscription
 	reasons        []mqtt.Reason        // the SUBACK's reason codes, one for each requested subscription
-	reasonString   string               // explains the last refusal
+	reasonString   string               // explains one of the refusals
 	records        []store.Record       // the current part's changes to a persistent session, to be committed together
 	lsn            store.LSN            // covers the changes of the earlier parts
 	sys            []store.Subscription // the subscriptions that are to get the current $SYS values
 	searched       int                  // see retained.Sequencer.PendingFor
+	refusals       []incident.Kind      // the kinds of refusal that have been logged
+	uncommitted    int64                // the weight that records adds to a cluster's directory
 }
 
 func (c *conn) onSubscribe(h mqtt.Header, packet []byte) error {
@@ -119,9 +121,7 @@ func (s *subscribeRequest) applyPart(first, end int) {
 			s.add(i, s.requested[i], false)
 		}
 	}
-	if len(s.records) > 0 {
-		s.lsn, s.records = cl.session.AppendChanges(s.records...), nil
-	}
+	s.appendRecords()
 	if last {
 		c.sendSuback(&mqtt.Suback{Type: mqtt.SUBACK, ID: s.packetID, Reasons: s.reasons}, s.reasonString, s.lsn)
 		for _, sub := range s.sys {
@@ -142,6 +142,15 @@ func (s *subscribeRequest) applyPart(first, end int) {
 	}
 }
 
+// appendRecords appends the changes so far to the journal. It needs the client's mutex.
+func (s *subscribeRequest) appendRecords() {
+	if len(s.records) > 0 {
+		s.lsn, s.records = s.client.session.AppendChanges(s.records...), nil
+		s.w.b.quotas.subscriptions.addUncommitted(s.lsn, s.uncommitted)
+		s.uncommitted = 0
+	}
+}
+
 // setSubscribing holds back the client's deliveries between two parts of a SUBSCRIBE, or lets them go on. It needs the
 // client's mutex.
 func (cl *client) setSubscribing(subscribing bool) {
@@ -155,7 +164,7 @@ func (cl *client) setSubscribing(subscribing bool) {
 // mutex.
 func (s *subscribeRequest) add(i int, requested mqtt.Subscription, shared bool) bool {
 	b, cl := s.w.b, s.client
-	if s.reasons[i].Failed() || !s.checkLimits(i, requested, shared) {
+	if s.reasons[i].Failed() || !s.checkLimits(i, &requested, shared) {
 		return false
 	}
 	s.reasons[i] = mqtt.Reason(requested.QoS)

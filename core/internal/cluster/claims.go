@@ -1,6 +1,10 @@
 package cluster
 
-import "slices"
+import (
+	"slices"
+
+	"github.com/weirmq/weir/core/internal/quota"
+)
 
 // claim records which member owns a client id. Every id that has a connection, a session or a will has a claim.
 type claim struct {
@@ -20,6 +24,7 @@ type claim struct {
 func (d *directory) applyClaim(from *member, id string) {
 	switch c := d.claims[id]; {
 	case c == nil:
+		d.weights.sessions.Add(quota.Claim(id))
 		d.assignClientID(id, new(claim), from, &d.granted)
 	case c.owner == from: // the member has already inherited the id
 		if d.isLocal(from) {
@@ -60,6 +65,7 @@ func (d *directory) passClientID(id string, c *claim, fallback *member) {
 		d.mu.Lock()
 		delete(d.claims, id)
 		d.mu.Unlock()
+		d.weights.sessions.Add(-quota.Claim(id))
 		d.saveClaim(id, nil)
 	}
 }
@@ -83,6 +89,8 @@ type Owner struct {
 	// Persistent says that a session is stored for the id. Username is then the user name that the session belongs to.
 	Persistent bool
 	Username   string
+	// Weight is the weight of that session and its will.
+	Weight int64
 }
 
 // Owner returns the node that owns a client id, and reports whether any node does.
@@ -96,7 +104,7 @@ func (n *Node) Owner(clientID string) (owner Owner, found bool) {
 	}
 	owner.Node = c.owner.name
 	if c.session != nil {
-		owner.Persistent, owner.Username = true, c.session.Identity().username
+		owner.Persistent, owner.Username, owner.Weight = true, c.session.Identity().username, c.session.weight.Load()
 	}
 	return owner, true
 }

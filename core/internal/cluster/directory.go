@@ -33,6 +33,8 @@ type directory struct {
 	stored  *topic.Index[subscription]
 	relayed *topic.Index[relayInterest]
 
+	weights weights
+
 	// matcher and targets are scratch space for one message.
 	matcher Matcher
 	targets []store.Target
@@ -136,7 +138,7 @@ func (d *directory) apply(from *member, record store.Record, turn uint64) {
 		d.updateBacklogBytes(r.Queue)
 	case store.Will:
 		if c := d.claims[r.ClientID]; c != nil {
-			c.will = r.Message != nil
+			d.applyWill(c, &r)
 		}
 	}
 }

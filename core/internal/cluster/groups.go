@@ -5,6 +5,7 @@ import (
 	"slices"
 	"sync/atomic"
 
+	"github.com/weirmq/weir/core/internal/quota"
 	"github.com/weirmq/weir/core/internal/routing"
 	"github.com/weirmq/weir/core/internal/store"
 	"github.com/weirmq/weir/core/internal/topic"
@@ -75,6 +76,7 @@ func (d *directory) touchGroup(filter string) *Group {
 		g.relayTargets.Store(new([]relayTarget))
 		d.stored.Add(topicsOf(filter), &g.inStored)
 		d.relayed.Add(topicsOf(filter), &g.inRelayed)
+		d.weights.subscriptions.Add(quota.Subscription(filter))
 	}
 	if !g.touched {
 		g.touched, g.memberConnected, d.touched = true, false, append(d.touched, g)
@@ -184,6 +186,7 @@ func (d *directory) endGroup(g *Group) {
 		d.endPartition(g.partitions[0])
 	}
 	delete(d.groups, g.filter)
+	d.weights.subscriptions.Add(-quota.Subscription(g.filter))
 	d.stored.Remove(topicsOf(g.filter), &g.inStored)
 	d.relayed.Remove(topicsOf(g.filter), &g.inRelayed)
 }

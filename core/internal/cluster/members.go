@@ -3,6 +3,7 @@ package cluster
 import (
 	"slices"
 
+	"github.com/weirmq/weir/core/internal/quota"
 	"github.com/weirmq/weir/core/internal/store"
 	"github.com/weirmq/weir/core/internal/topic"
 )
@@ -160,6 +161,7 @@ func (d *directory) setInterest(m *member, filter string, wanted bool) {
 			d.relayed.Remove(filter, m.interests[filter])
 		}
 		delete(m.interests, filter)
+		d.weights.subscriptions.Add(-quota.Subscription(filter))
 	}
 	d.saveInterest(m, filter, wanted)
 }
@@ -168,6 +170,7 @@ func (d *directory) setInterest(m *member, filter string, wanted bool) {
 func (d *directory) addInterest(m *member, filter string) {
 	e := &topic.Entry[relayInterest]{Value: relayInterest{peer: m.peer}}
 	m.interests[filter] = e
+	d.weights.subscriptions.Add(quota.Subscription(filter))
 	if m.peer != nil {
 		d.relayed.Add(filter, e)
 	}

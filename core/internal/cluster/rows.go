@@ -6,6 +6,7 @@ import (
 	"strconv"
 	"strings"
 
+	"github.com/weirmq/weir/core/internal/quota"
 	"github.com/weirmq/weir/core/internal/store"
 )
 
@@ -106,6 +107,7 @@ func (d *directory) loadRow(key string, r *store.Reader) {
 			c.waiting = append(c.waiting, known(r.Text()))
 		}
 		d.claims[name] = c
+		d.weights.sessions.Add(quota.Claim(name))
 		c.owner.ownedIDs++
 	case interestRow:
 		node, filter, _ := strings.Cut(name, "\x00")
@@ -147,7 +149,7 @@ func (r *restorer) RestoreSession(stored *store.StoredSession) {
 
 func (r *restorer) RestoreWill(w store.Will) {
 	if c := r.claim(w.ClientID); c != nil {
-		c.will = true
+		r.d.applyWill(c, &w)
 	}
 }
 

@@ -3,6 +3,7 @@ package cluster
 import (
 	"sync/atomic"
 
+	"github.com/weirmq/weir/core/internal/quota"
 	"github.com/weirmq/weir/core/internal/routing"
 	"github.com/weirmq/weir/core/internal/store"
 	"github.com/weirmq/weir/core/internal/topic"
@@ -19,6 +20,9 @@ type Session struct {
 	subs     map[string]*topic.Entry[routing.Subscription[Session, Group]]
 	bytes    atomic.Int64
 	identity atomic.Pointer[Identity]
+	// weight is the estimate of package quota for the session and its will, and willWeight is the will's part of that.
+	weight     atomic.Int64
+	willWeight int64
 }
 
 // Queue returns the session's queue.
@@ -42,6 +46,7 @@ func (d *directory) applySession(r *store.Session) {
 		d.sessions[r.Queue] = s
 	}
 	s.identity.Store(s.Identity().update(r))
+	d.weighSession(s, r)
 	d.mu.Lock()
 	c.session = s
 	d.mu.Unlock()
@@ -57,6 +62,7 @@ func (d *directory) endSession(queue store.QueueID) {
 		d.unsubscribe(s, filter)
 	}
 	delete(d.sessions, queue)
+	d.setWeight(s, 0, 0)
 	d.mu.Lock()
 	if s.claim.session == s {
 		s.claim.session = nil
@@ -85,17 +91,20 @@ func (d *directory) subscribe(r *store.Subscribe) {
 		s.subs = map[string]*topic.Entry[subscription]{}
 	}
 	s.subs[r.Filter] = e
+	d.weights.subscriptions.Add(quota.Replicated(quota.Subscription(r.Filter)))
 }
 
 func (d *directory) unsubscribe(s *Session, filter string) {
 	switch e, subscribed := s.subs[filter]; {
 	case !subscribed:
+		return
 	case e == nil:
 		d.touchGroup(filter).persistentMembers--
 	default:
 		d.stored.Remove(filter, e)
 	}
 	delete(s.subs, filter)
+	d.weights.subscriptions.Add(-quota.Replicated(quota.Subscription(filter)))
 }
 
 // updateBacklogBytes copies the size of a queue's backlog from the store to the queue's session or group, where other

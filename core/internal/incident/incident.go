@@ -49,6 +49,9 @@ const (
 	InputPaused
 	InputStalled
 	RelayShed
+	SessionBudget
+	SubscriptionBudget
+	RetainedLimit
 	kindCount
 )
 
@@ -99,6 +102,10 @@ var kinds = [kindCount]struct {
 	InputPaused:      {"input_paused", "client slowed down", slog.LevelInfo},
 	InputStalled:     {"input_stalled", "connection closed for holding memory", slog.LevelWarn},
 	RelayShed:        {"relay_shed", "messages dropped", slog.LevelWarn},
+
+	SessionBudget:      {"session_budget", "refused for lack of memory for sessions", slog.LevelWarn},
+	SubscriptionBudget: {"subscription_budget", "subscription refused", slog.LevelWarn},
+	RetainedLimit:      {"retained_limit", "message not retained", slog.LevelWarn},
 }
 
 // Name returns the name under which users know the kind.

@@ -57,6 +57,10 @@ type LimitSettings struct {
 	BacklogFull       fullPolicy   `env:"WEIR_BACKLOG_FULL" default:"drop-oldest" help:"At that size: drop-oldest, or refuse the publisher."`
 	MaxConnections    cli.Count    `env:"WEIR_MAX_CONNECTIONS" default:"0" help:"Connected clients; 0 is what the open-file limit allows."`
 	MinFreeDisk       cli.Size     `env:"WEIR_MIN_FREE_DISK" default:"128MiB" help:"Free space below which nothing more is stored."`
+
+	SessionBudget      cli.Size  `env:"WEIR_SESSION_BUDGET" default:"0" help:"Memory for all sessions and their wills; 0 is an eighth of the machine's."`
+	SubscriptionBudget cli.Size  `env:"WEIR_SUBSCRIPTION_BUDGET" default:"0" help:"Memory for all subscriptions; 0 is an eighth of the machine's."`
+	MaxRetained        cli.Count `env:"WEIR_MAX_RETAINED" default:"0" help:"Retained messages; 0 is about 3 million for each GiB of the machine's memory."`
 }
 
 // Core converts the settings to core.Limits.
@@ -80,6 +84,10 @@ func (s *LimitSettings) Core() core.Limits {
 		RefuseWhenFull:    s.BacklogFull == "refuse",
 		MaxConnections:    int(s.MaxConnections),
 		MinFreeDisk:       int64(s.MinFreeDisk),
+
+		SessionBudget:      int64(s.SessionBudget),
+		SubscriptionBudget: int64(s.SubscriptionBudget),
+		MaxRetained:        int64(s.MaxRetained),
 	}
 }
 

@@ -1,6 +1,7 @@
 package servecmd
 
 import (
+	"cmp"
 	"math"
 	"os"
 	"runtime/debug"
@@ -22,10 +23,16 @@ func limitHeap() int64 {
 	return debug.SetMemoryLimit(-1)
 }
 
-// fitBudgets lowers the input and output budgets to fit the heap limit, unless the user has set them. It reports whether
-// it has lowered either.
+// fitBudgets fits the limits that the user has not set to the heap limit. It reports whether it has lowered the default of
+// the input budget or the output budget.
 func fitBudgets(limits *core.Limits, heap int64, from config.Sources) bool {
 	const least = 1 << 20
+	if heap != math.MaxInt64 { // otherwise the memory is unknown, and these three stay without a limit
+		limits.SessionBudget = cmp.Or(limits.SessionBudget, max(heap/6, least))
+		limits.SubscriptionBudget = cmp.Or(limits.SubscriptionBudget, max(heap/6, least))
+		// Retained messages are on disk, and are read through a cache of a fixed size, so each may have less memory.
+		limits.MaxRetained = cmp.Or(limits.MaxRetained, max(heap, least)/256)
+	}
 	was := *limits
 	if from["output-budget"] == "" {
 		limits.OutputBudget = min(limits.OutputBudget, max(heap/4, least))
