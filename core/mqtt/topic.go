@@ -1,6 +1,7 @@
 package mqtt
 
 import (
+	"encoding/binary"
 	"math"
 	"strings"
 	"unicode/utf8"
@@ -68,12 +69,28 @@ var needsCheck = func() (table [256]byte) {
 	return table
 }()
 
+// plainTopic reports whether no byte of topic needs the full validation. It tests eight bytes at once where it can.
 func plainTopic(topic []byte) bool {
-	var found byte
-	for _, c := range topic {
-		found |= needsCheck[c]
+	if len(topic) < 8 {
+		var found byte
+		for _, c := range topic {
+			found |= needsCheck[c]
+		}
+		return found == 0
+	}
+	found := needCheck(binary.LittleEndian.Uint64(topic[len(topic)-8:]))
+	for ; len(topic) > 8; topic = topic[8:] {
+		found |= needCheck(binary.LittleEndian.Uint64(topic))
 	}
 	return found == 0
+}
+
+// needCheck returns 0 unless needsCheck marks one of the eight bytes in word. Subtracting 1 sets the high bit of an ASCII byte
+// only if that byte is 0. '+' and '#' differ in one bit, so with that bit set both are '+'.
+func needCheck(word uint64) uint64 {
+	const ones = 0x0101010101010101
+	wildcards := (word | ('+'^'#')*ones) ^ '+'*ones
+	return (word | (word - ones) | (wildcards - ones)) & (0x80 * ones)
 }
 
 // topic reads a topic name, which may be empty.
