@@ -65,6 +65,11 @@ type Limits struct {
 	SubscriptionBudget int64
 	// MaxRetained is the most retained messages. A retained message can still be replaced or deleted.
 	MaxRetained int64
+
+	// RefuseControlCharacters makes the broker refuse control characters and Unicode noncharacters in topics, filters, client
+	// ids, user names and the properties of messages, and hold back the stored messages that have any. Clients that are
+	// built on libmosquitto close their connection when they receive such a character.
+	RefuseControlCharacters bool
 }
 
 // DefaultLimits returns the limits that apply unless others are given.

@@ -26,7 +26,8 @@ func readPackagingFile(t *testing.T, name string) string {
 func TestPackagedConfigShowsEverySetting(t *testing.T) {
 	t.Parallel()
 	file := readPackagingFile(t, "weir.toml")
-	want, err := parseConfig(t, "", "--data", "/var/lib/weir")
+	packaged := []string{"--data", "/var/lib/weir", "--control-characters", "refuse"} // where it differs from the defaults
+	want, err := parseConfig(t, "", packaged...)
 	weirtest.Must(t, err)
 	if got, err := parseConfig(t, file); err != nil || !reflect.DeepEqual(got, want) {
 		t.Errorf("as it is, the file gives %+v, %v", got, err)
@@ -44,7 +45,7 @@ func TestPackagedConfigShowsEverySetting(t *testing.T) {
 			continue
 		}
 		line, example := lines[i][1], lines[i][3] != ""
-		switch got, err := parseConfig(t, line, "--data", want.Data); {
+		switch got, err := parseConfig(t, line, packaged...); {
 		case err != nil:
 			t.Errorf("%s: %v", line, err)
 		case example && (flag.HasDefault || flag.IsBool()), !example && !reflect.DeepEqual(got, want):

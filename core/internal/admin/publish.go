@@ -14,6 +14,7 @@ import (
 	"unicode/utf8"
 
 	"github.com/weirmq/weir/core/internal/adminwork"
+	"github.com/weirmq/weir/core/internal/controlchar"
 	"github.com/weirmq/weir/core/mqtt"
 	"github.com/weirmq/weir/internal/adminapi"
 	"github.com/weirmq/weir/internal/textfile"
@@ -127,6 +128,9 @@ func (s *Server) packet(m *adminapi.Publish) (p *mqtt.Publish, err error) {
 	}
 	if p.Properties, err = properties(m); err != nil {
 		return nil, err
+	}
+	if found, ok := controlchar.InMessage(p.Topic, p.Properties); ok && s.Limits.RefuseControlCharacters {
+		return nil, invalid(`%v, and control_characters is "refuse"`, found)
 	}
 	if size := p.Size(mqtt.V5); size > s.Limits.MaxPacketSize {
 		return nil, refuse(http.StatusRequestEntityTooLarge, "the message takes %d bytes; the limit is %d", size, s.Limits.MaxPacketSize)

@@ -58,4 +58,6 @@ type Limits struct {
 	SessionBudget      int64
 	SubscriptionBudget int64
 	MaxRetained        int64
+
+	RefuseControlCharacters bool
 }

@@ -59,6 +59,9 @@ const maxConnackWait = time.Minute
 // CONNACK cannot be sent at once.
 func (c *conn) beginSession() {
 	if pending := c.connect; pending.will != nil {
+		if !c.checkWillCharacters(pending.will.Message) {
+			return
+		}
 		pending.will.Username, pending.will.Profile = pending.username, pending.profile
 	}
 	c.phase = connecting
@@ -84,6 +87,10 @@ func (c *conn) checkConnect(p *mqtt.Connect) (incident.Kind, mqtt.Reason, string
 	case limits.MaxClientIDLength > 0 && len(p.ClientID) > limits.MaxClientIDLength:
 		return incident.ConnectRefused, mqtt.ClientIDNotValid,
 			fmt.Sprintf("the client id has %d bytes; the limit is %d", len(p.ClientID), limits.MaxClientIDLength)
+	case c.w.b.refusesCharacters(p.ClientID):
+		return incident.ControlCharacter, mqtt.ClientIDNotValid, explainCharacter("the client id", p.ClientID)
+	case c.w.b.refusesCharacters(c.connect.username):
+		return incident.ControlCharacter, mqtt.BadUserNameOrPassword, explainCharacter("the user name", c.connect.username)
 	case enhanced && (len(method.Value) == 0 || !c.hooked(hook.Authenticate)): // [MQTT-4.12.0-1]
 		return incident.ConnectRefused, mqtt.BadAuthenticationMethod, "no plugin accepts the authentication method"
 	case c.link.MaxPacket < 128 && len((&mqtt.Connack{Properties: c.connect.properties}).Append(nil, mqtt.V5)) > int(c.link.MaxPacket):

@@ -39,6 +39,9 @@ func (cl *client) AuthorizeReceive(m *store.Message, assured bool) session.Recei
 	if extra := cl.extra.Load(); extra != nil && extra.subscribing {
 		return session.ReceivePending
 	}
+	if cl.b.limits.RefuseControlCharacters && !m.CharactersChecked && cl.holdsBack(m) {
+		return session.ReceiveDenied
+	}
 	if !cl.b.hooks.Has(hook.AuthorizeReceive) || cl.embedded {
 		return session.ReceiveAllowed
 	}

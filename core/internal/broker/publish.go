@@ -74,7 +74,7 @@ func (c *conn) processPublish(p *mqtt.Publish, m *store.Message, following []byt
 
 // routeAndAck routes m, and acknowledges p. After a transform, their QoS may differ.
 func (c *conn) routeAndAck(p *mqtt.Publish, m *store.Message) {
-	if p.QoS == 2 && !c.reservePacketID(p, m) {
+	if !m.CharactersChecked && !c.checkCharacters(p, m) || p.QoS == 2 && !c.reservePacketID(p, m) {
 		return
 	}
 	cl := c.client

@@ -37,6 +37,8 @@ func (b *Broker) Publish(ctx context.Context, p *mqtt.Publish) error {
 	return b.awaitDurable(ctx, lsn)
 }
 
+const internalPublishers = "the admin API, a plugin or the embedding program"
+
 // publishInternal routes a message that no client has sent. Its Message Expiry Interval, if any, is still among its
 // properties. Like a connection, the caller is made to wait while the journal or another node is behind.
 func (b *Broker) publishInternal(ctx context.Context, m *store.Message, from *origin) (store.LSN, error) {
@@ -51,7 +53,10 @@ func (b *Broker) publishInternal(ctx context.Context, m *store.Message, from *or
 	now := b.now().wall
 	takeProperties(m, nil, m.Properties, now)
 	if b.tracing() {
-		b.traces.Received("", m, 0, "from the admin API, a plugin or the embedding program")
+		b.traces.Received("", m, 0, "from "+internalPublishers)
+	}
+	if err := b.checkInternalCharacters(m); err != nil {
+		return 0, err
 	}
 	from.lookup = notLookedUp
 	result := b.routeOffLoop(m, from, now)

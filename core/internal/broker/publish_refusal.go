@@ -15,18 +15,23 @@ import (
 // client is disconnected instead, so that it never takes a refusal for success. Only a message to $SYS is dropped
 // quietly, as a denied message is.
 func (c *conn) refusePublish(p *mqtt.Publish, m *store.Message, result routeResult) {
-	c.emitDropEvent(result.refusal, m)
+	c.refusePublishBecause(p, m, result.refusal, result.reason, c.w.b.explainRefusal(result.refusal))
+}
+
+// refusePublishBecause is refusePublish with an explanation of the caller's own.
+func (c *conn) refusePublishBecause(p *mqtt.Publish, m *store.Message, what incident.Kind, reason mqtt.Reason, why string) {
+	c.emitDropEvent(what, m)
 	if c.w.b.tracing() {
-		c.w.b.traces.Refused(c.client.id, m, result.refusal, c.w.b.explainRefusal(result.refusal))
+		c.w.b.traces.Refused(c.client.id, m, what, why)
 	}
-	why := fmt.Sprintf("%s (topic %.100q)", c.w.b.explainRefusal(result.refusal), string(m.Topic))
+	why = fmt.Sprintf("%s (topic %.100q)", why, string(m.Topic))
 	canTell := p.QoS > 0 && c.link.Version == mqtt.V5
-	if !canTell && result.refusal != incident.ReservedTopic {
-		c.fail(result.refusal, result.reason, why)
+	if !canTell && what != incident.ReservedTopic {
+		c.fail(what, reason, why)
 		return
 	}
-	c.report(result.refusal, why)
-	c.nack(p, result.reason, why)
+	c.report(what, why)
+	c.nack(p, reason, why)
 }
 
 // nack answers a PUBLISH with an error. MQTT 3.x has no reason codes, so there it is a plain acknowledgement.
@@ -69,6 +74,8 @@ func (b *Broker) explainRefusal(what incident.Kind) string {
 		return explainBudget("subscriptions", "subscription_budget", b.limits.SubscriptionBudget)
 	case incident.RetainedLimit:
 		return fmt.Sprintf("the broker has its limit of %d retained messages; raise max_retained", b.limits.MaxRetained)
+	case incident.ControlCharacter:
+		return "a filter may have no control character or noncharacter"
 	case incident.BacklogFull:
 		return "a subscriber's backlog is full"
 	default:

@@ -45,7 +45,7 @@ func (b *Broker) admitRetained(m *store.Message, from *origin) admission {
 	default:
 		if b.reporter.Count(incident.RetainedLimit) {
 			b.reporter.WriteLine(incident.RetainedLimit, "the message was forwarded but not retained: "+b.explainRefusal(incident.RetainedLimit),
-				incident.Text("client", from.clientID), incident.Text("topic", string(m.Topic)))
+				incident.Text("client", from.clientID), topicAttr(m))
 		}
 		from.notRetained = true
 		return admission{}

@@ -30,6 +30,8 @@ func (s *subscribeRequest) checkLimits(i int, requested *mqtt.Subscription, shar
 	switch limit := b.limits.MaxSubscriptions; {
 	case strings.Count(filter, "/") >= b.limits.MaxTopicLevels:
 		return s.refuse(i, incident.TopicLevels, mqtt.TopicFilterInvalid)
+	case b.refusesCharacters(requested.Filter):
+		return s.refuse(i, incident.ControlCharacter, mqtt.TopicFilterInvalid)
 	case old == nil && cl.subs.len() >= limit, !shared && cl.session.Replays() > limit:
 		return s.refuse(i, incident.SubscriptionLimit, mqtt.QuotaExceeded)
 	case old == nil:

@@ -52,6 +52,7 @@ const (
 	SessionBudget
 	SubscriptionBudget
 	RetainedLimit
+	ControlCharacter
 	kindCount
 )
 
@@ -106,6 +107,7 @@ var kinds = [kindCount]struct {
 	SessionBudget:      {"session_budget", "refused for lack of memory for sessions", slog.LevelWarn},
 	SubscriptionBudget: {"subscription_budget", "subscription refused", slog.LevelWarn},
 	RetainedLimit:      {"retained_limit", "message not retained", slog.LevelWarn},
+	ControlCharacter:   {"control_character", "control character in a topic or name", slog.LevelWarn},
 }
 
 // Name returns the name under which users know the kind.

@@ -23,6 +23,9 @@ type Message struct {
 	ExpiresAt Time
 	QoS       mqtt.QoS
 	Retain    bool
+	// CharactersChecked is set once this broker has checked the message for control characters, which saves a check for each
+	// recipient. It is not stored.
+	CharactersChecked bool
 	// SampledAt is set on the messages that are sampled to measure latency, and is 0 on the others. It is when the
 	// message was read, in microseconds of uptime, and wraps around. It is not stored.
 	SampledAt uint32
@@ -36,6 +39,7 @@ func (m *Message) Keep() *Message {
 	if m.kept == nil {
 		k, b := allocateMessage(m.Size())
 		k.ExpiresAt, k.QoS, k.Retain, k.SampledAt, k.Provenance = m.ExpiresAt, m.QoS, m.Retain, m.SampledAt, m.Provenance
+		k.CharactersChecked = m.CharactersChecked
 		t, p := len(m.Topic), len(m.Topic)+len(m.Properties)
 		b = append(append(append(b, m.Topic...), m.Properties...), m.Payload...)
 		k.Topic, k.Properties, k.Payload = b[:t:t], b[t:p:p], b[p:len(b):len(b)]

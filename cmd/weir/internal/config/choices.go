@@ -8,11 +8,12 @@ import (
 
 // These settings each take one of a few words.
 type (
-	ioDriver       string
-	logFormat      string
-	fullPolicy     string
-	conflictPolicy string
-	logLevel       slog.Level
+	ioDriver        string
+	logFormat       string
+	fullPolicy      string
+	conflictPolicy  string
+	characterPolicy string
+	logLevel        slog.Level
 )
 
 func (d *ioDriver) UnmarshalText(text []byte) error  { return cli.Choose(d, text, "netpoll", "uring") }
@@ -23,6 +24,10 @@ func (p *fullPolicy) UnmarshalText(text []byte) error {
 
 func (p *conflictPolicy) UnmarshalText(text []byte) error {
 	return cli.Choose(p, text, "refuse", "replace")
+}
+
+func (p *characterPolicy) UnmarshalText(text []byte) error {
+	return cli.Choose(p, text, "allow", "refuse")
 }
 
 func (l *logLevel) UnmarshalText(text []byte) error {

@@ -61,6 +61,8 @@ type LimitSettings struct {
 	SessionBudget      cli.Size  `env:"WEIR_SESSION_BUDGET" default:"0" help:"Memory for all sessions and their wills; 0 is an eighth of the machine's."`
 	SubscriptionBudget cli.Size  `env:"WEIR_SUBSCRIPTION_BUDGET" default:"0" help:"Memory for all subscriptions; 0 is an eighth of the machine's."`
 	MaxRetained        cli.Count `env:"WEIR_MAX_RETAINED" default:"0" help:"Retained messages; 0 is about 3 million for each GiB of the machine's memory."`
+
+	ControlCharacters characterPolicy `env:"WEIR_CONTROL_CHARACTERS" default:"allow" help:"In topics, filters, client ids, user names and properties: allow or refuse. They disconnect subscribers that use libmosquitto."`
 }
 
 // Core converts the settings to core.Limits.
@@ -88,6 +90,8 @@ func (s *LimitSettings) Core() core.Limits {
 		SessionBudget:      int64(s.SessionBudget),
 		SubscriptionBudget: int64(s.SubscriptionBudget),
 		MaxRetained:        int64(s.MaxRetained),
+
+		RefuseControlCharacters: s.ControlCharacters == "refuse",
 	}
 }
 
