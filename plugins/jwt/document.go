@@ -5,6 +5,7 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
+	"regexp"
 	"slices"
 	"strings"
 
@@ -81,6 +82,9 @@ func (d *document) explainNoKeys(a algorithm) error {
 	return fmt.Errorf("%w for %s (%s)%s", errNoKeys, a, strings.Join(causes, "; "), advice)
 }
 
+// libraryPrefix matches the names of Go functions and types that jwx puts before the cause of an error.
+var libraryPrefix = regexp.MustCompile(`^(jwk\.\w+: |failed to unmarshal JSON into key \(.*?\): )+`)
+
 // parseKey parses one entry of a JWKS. The key has the entry's id even if there is an error.
 func parseKey(entry []byte, a algorithm) (key, error) {
 	var fields object
@@ -101,7 +105,7 @@ func parseKey(entry []byte, a algorithm) (key, error) {
 	}
 	parsed, err := jwk.ParseKey(entry)
 	if err != nil {
-		return k, err
+		return k, errors.New(libraryPrefix.ReplaceAllString(err.Error(), ""))
 	}
 	if err := jwk.Export(parsed, &k.material); err != nil {
 		return k, err
