@@ -7,6 +7,7 @@ import (
 	"net"
 	"os"
 	"sync"
+	"sync/atomic"
 	"time"
 )
 
@@ -14,6 +15,10 @@ const (
 	// evictAfter is how long a connection may go without a new request before a full
 	// listener may close it.
 	evictAfter = 250 * time.Millisecond
+	// After the listener has closed a silent connection, many more may be queued ahead of a health check. For silenceMemory,
+	// it therefore closes a silent connection as early as evictSilentAfter.
+	evictSilentAfter = 10 * time.Millisecond
+	silenceMemory    = time.Second
 	// stallTimeout is how long a write may make no progress. A reply as a whole has no time limit.
 	stallTimeout = 30 * time.Second
 )
@@ -30,6 +35,8 @@ type listener struct {
 	mu     sync.Mutex
 	conns  map[*conn]struct{}
 	closed bool
+	// evictedSilentAt is when a silent connection was last closed to make room.
+	evictedSilentAt time.Time
 }
 
 func newListener(ln net.Listener, limit int) *listener {
@@ -72,16 +79,25 @@ func (l *listener) planRoom() (oldest *conn, wait time.Duration) {
 	if len(l.conns) < l.limit || l.closed {
 		return nil, 0
 	}
+	silentGrace := evictAfter
+	if time.Since(l.evictedSilentAt) < silenceMemory {
+		silentGrace = evictSilentAfter
+	}
+	wait = silentGrace
 	for c := range l.conns {
-		if !c.authorized && (oldest == nil || c.since.Before(oldest.since)) {
-			oldest = c
+		grace := evictAfter
+		if c.silent() {
+			grace = silentGrace
+		}
+		if left := grace - time.Since(c.since); !c.authorized && left < wait {
+			oldest, wait = c, left
 		}
 	}
-	if oldest == nil {
-		return nil, evictAfter
+	if wait > 0 {
+		return nil, wait
 	}
-	if left := evictAfter - time.Since(oldest.since); left > 0 {
-		return nil, left
+	if oldest.silent() {
+		l.evictedSilentAt = time.Now()
 	}
 	return oldest, 0
 }
@@ -121,6 +137,17 @@ type conn struct {
 	// began, or when its last authorized request ended.
 	authorized bool
 	since      time.Time
+	// reading is set during a Read. served is set from the first request, or from the first Write of a TLS handshake.
+	reading, served atomic.Bool
+}
+
+// silent reports whether the server is still waiting for the connection's first request, or for its TLS ClientHello.
+func (c *conn) silent() bool { return c.reading.Load() && !c.served.Load() }
+
+func (c *conn) Read(p []byte) (int, error) {
+	c.reading.Store(true)
+	defer c.reading.Store(false)
+	return c.Conn.Read(p)
 }
 
 // beginRequest notes that a request has begun. It reports whether the listener is nearly full. The connection must then be
@@ -129,6 +156,7 @@ func (c *conn) beginRequest() (crowded bool) {
 	c.l.mu.Lock()
 	defer c.l.mu.Unlock()
 	c.since = time.Now()
+	c.served.Store(true)
 	return len(c.l.conns) > maxRequests(c.l.limit)
 }
 
@@ -143,6 +171,7 @@ func (c *conn) authorize() (done func()) {
 
 // Write fails if the peer reads nothing for stallTimeout.
 func (c *conn) Write(p []byte) (written int, err error) {
+	c.served.Store(true)
 	for {
 		if err := c.SetWriteDeadline(time.Now().Add(stallTimeout)); err != nil {
 			return written, err

@@ -114,3 +114,30 @@ func TestAFullListenerClosesItsOldestUnauthorizedConnection(t *testing.T) {
 		}
 	})
 }
+
+func TestAQueueOfSilentConnectionsPassesQuickly(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		const limit, rounds = 4, 10
+		l, start := newListener(pipes{}, limit+1), time.Now()
+		defer l.closeAll()
+		var handshake *conn
+		for i := range limit*rounds + 1 {
+			nc, err := l.Accept()
+			if err != nil {
+				t.Fatal(err)
+			}
+			if i == limit+1 {
+				handshake = connOf(withConn(t.Context(), nc))
+				handshake.served.Store(true)
+			}
+			go func() { _, _ = nc.Read(make([]byte, 1)) }()
+			synctest.Wait()
+		}
+		if took := time.Since(start); took < evictAfter || took > evictAfter+rounds*evictSilentAfter {
+			t.Errorf("the last connection was accepted after %v", took)
+		}
+		if err := handshake.SetDeadline(time.Time{}); err != nil {
+			t.Errorf("a connection in its TLS handshake was closed early: %v", err)
+		}
+	})
+}
