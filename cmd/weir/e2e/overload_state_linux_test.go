@@ -3,6 +3,7 @@ package e2e
 import (
 	"fmt"
 	"math/rand/v2"
+	"regexp"
 	"strings"
 	"testing"
 
@@ -29,6 +30,21 @@ func (s *overload) limitUsed(setting string) int64 {
 	return s.Metric(`weir_limit_used{setting="` + setting + `"}`)
 }
 
+// writeBuffers matches the functions that allocate the buffers of commits and compactions, which have their own bounds.
+var writeBuffers = regexp.MustCompile(`/commitlog\.|ballast|cockroachdb|snappy`)
+
+// keptAfterLargeWrites covers the commit log's frame, which keeps its greatest size, and the long keys that bound Pebble's tables.
+const keptAfterLargeWrites = 20 << 20
+
+func heapBesideWrites(v resourceUsage) (heap int64) {
+	for function, size := range v.heapBy {
+		if !writeBuffers.MatchString(function) {
+			heap += size
+		}
+	}
+	return heap
+}
+
 // fillBudget calls fill, which must add items until the budget refuses one, and return their number. It then checks that the
 // items take no more memory than the broker has counted for them.
 func (s *overload) fillBudget(setting, what string, fill func() (items int)) {
@@ -41,8 +57,9 @@ func (s *overload) fillBudget(setting, what string, fill func() (items int)) {
 		s.T.Errorf("%s: the broker has refused at %d of %d bytes", what, used, limit)
 	}
 	after, weight := measureUsage(s.Server), counted()-countedBefore
-	s.T.Logf("%s: each of %d takes %d bytes, and counts as %d", what, items, (after.heap-before.heap)/items, weight/items)
-	if after.heap-before.heap > weight+heapAllowance {
+	growth := heapBesideWrites(after) - heapBesideWrites(before)
+	s.T.Logf("%s: each of %d takes %d bytes, and counts as %d", what, items, growth/items, weight/items)
+	if growth > weight+heapAllowance {
 		s.T.Errorf("%s count as %d bytes, but the heap has grown from %v to %v\n%s", what, weight, before, after, after.growthSince(before))
 	}
 }
@@ -88,6 +105,7 @@ func (s *overload) endSessions(ids []string) {
 func TestOverloadByLargeSessions(t *testing.T) {
 	t.Parallel()
 	runOverload(t, func(s *overload) {
+		s.keptByStore = keptAfterLargeWrites
 		name := noise(60_000)
 		will := Will(name, name, 0, Int(mqtt.WillDelay, 3600).AddUser(name, name))
 		var ids []string
@@ -160,6 +178,7 @@ func TestOverloadByRetainedMessages(t *testing.T) {
 	t.Parallel()
 	limit := *overloadClients
 	runOverload(t, func(s *overload) {
+		s.keptByStore = keptAfterLargeWrites
 		c, long := s.track(s.Connect("publisher")), noise(60_000)
 		retain := func(first int, payload, want string) {
 			const atOnce = 20
@@ -185,7 +204,7 @@ func TestOverloadByRetainedMessages(t *testing.T) {
 			s.T.Errorf("%d messages are retained", used)
 		}
 		u := measureUsage(s.Server)
-		s.T.Log("at the limit:", u, u.growthSince(resourceUsage{}))
+		s.T.Logf("at the limit: %v\n%s", u, u.growthSince(resourceUsage{}))
 		retain(0, "", "deleted")
 	}, withArgs("--max-retained", fmt.Sprint(limit)))
 }
