@@ -37,14 +37,14 @@ func BenchmarkBystanderOfAbandonedHandshakes(b *testing.B) {
 func benchmarkHandshakes(b *testing.B, stay func(net.Conn)) {
 	benchmarkBystander(b, func(r *bystanderRun) {
 		ca := testcert.NewCA(r.b, "root")
-		r.Args = append(r.Args, withServerCert(ca, "--listen", "tls://127.0.0.1:0")...)
+		// With the default timeout, a slow machine would close the first connections of the load before it has made the last.
+		r.Args = append(r.Args, withServerCert(ca, "--listen", "tls://127.0.0.1:0", "--connect-timeout", "1m")...)
 		r.Start()
 		config := ca.ClientConfig(nil)
 		hello := clientHello(config)
-		dialer := net.Dialer{LocalAddr: &net.TCPAddr{IP: net.ParseIP(UnusedHost())}}
 		var clients []*Client
 		for range 1500 * r.times {
-			conn, err := dialer.Dial("tcp", r.Addrs[1])
+			conn, err := net.Dial("tcp", r.Addrs[1])
 			Must(r.b, err)
 			clients = append(clients, Wrap(r.b, conn, mqtt.V5))
 		}
@@ -79,8 +79,9 @@ func benchmarkHandshakes(b *testing.B, stay func(net.Conn)) {
 
 // measureHandshakes connects over TLS again and again until stop is called, and then reports the longest time to a CONNACK.
 func (r *bystanderRun) measureHandshakes(config *tls.Config) (stop func()) {
+	dialer := &net.Dialer{LocalAddr: &net.TCPAddr{IP: net.ParseIP(UnusedHost())}}
 	connect := bystanderRequest{"handshake", func() error {
-		conn, err := tls.Dial("tcp", r.Addrs[1], config)
+		conn, err := tls.DialWithDialer(dialer, "tcp", r.Addrs[1], config)
 		if err != nil {
 			return err
 		}
