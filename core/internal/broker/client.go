@@ -75,16 +75,33 @@ func (cl *client) Flush() { cl.conn.nc.Wake() }
 
 // Load implements session.Host.
 func (cl *client) Load(l *session.Load) {
-	cl.b.reads.After(l.After, func() error {
-		if err := l.Run(cl.b.store); err != nil {
-			return err
-		}
+	l.Start(cl.b.reads, cl.b.store, func() {
 		now := cl.b.now().wall
 		cl.mu.Lock()
 		defer cl.mu.Unlock()
 		cl.session.Loaded(l, now)
 		cl.CheckBacklog()
-		return nil
+	})
+}
+
+// readInflight reads the messages that the connection has to resend into pending, and then wakes the connection. The read
+// stops if the connection ends first.
+func (cl *client) readInflight(c *conn, pending *pendingConnect, inflight store.Inflight) {
+	read := cl.b.store.NewInflightRead(cl.queue, inflight)
+	cl.b.reads.Start(c.lsn(), read.Class(), func() (store.ReadClass, error) {
+		cl.mu.Lock()
+		ended := cl.conn != c
+		cl.mu.Unlock()
+		if ended {
+			return store.ReadDone, nil
+		}
+		next, err := read.Step()
+		if next == store.ReadDone && err == nil {
+			pending.inflight = read.Entries
+			pending.readingInflight.Store(false)
+			c.nc.Wake()
+		}
+		return next, err
 	})
 }
 

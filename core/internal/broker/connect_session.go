@@ -226,13 +226,7 @@ func (c *conn) takeSession(sh *shard, old *client) {
 	b.owner.acquired(c, sh)
 	if inflight.Count > 0 {
 		pending.readingInflight.Store(true)
-		b.reads.After(c.lsn(), func() (err error) {
-			if pending.inflight, err = b.store.ReadInflight(cl.queue, inflight); err == nil {
-				pending.readingInflight.Store(false)
-				c.nc.Wake()
-			}
-			return err
-		})
+		cl.readInflight(c, pending, inflight)
 	}
 }
 

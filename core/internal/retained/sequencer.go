@@ -40,8 +40,10 @@ const (
 	// for slowCommit. While commits are quick, waiting for all changes is cheaper than the search.
 	FewPending = 64
 	slowCommit = 100 * time.Millisecond
-	// maxSearch bounds the changes that are compared with the filters of one SUBSCRIBE.
-	maxSearch = 1 << 16
+	// maxSearch bounds the changes that are compared with the filters of one SUBSCRIBE. A comparison counts once more
+	// for every bytesPerComparison bytes of its topic.
+	maxSearch          = 1 << 16
+	bytesPerComparison = 32
 )
 
 // NewSequencer goes on from the last number in a store that has not been started yet.
@@ -88,7 +90,7 @@ func (s *Sequencer) PendingFor(filter string, searched *int, now store.Time) sto
 		if matches, _ := topic.Seek(filter, borrow.String(c.message.Topic)); matches || *searched >= maxSearch {
 			return c.lsn
 		}
-		*searched++
+		*searched += 1 + len(c.message.Topic)/bytesPerComparison
 	}
 	return 0
 }

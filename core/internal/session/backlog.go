@@ -100,7 +100,8 @@ func (b *Backlog) Release() { b.next, b.page, b.pageBytes = b.head(), fifo.Queue
 
 // NextPage returns the read that fetches the next page, for when Peek returns nil. Only one may be under way.
 func (b *Backlog) NextPage(size int) *Load {
-	return &Load{kind: loadPage, After: b.GapLSN, queue: b.Queue, first: b.next, last: b.tail, size: size}
+	class := classOfEntries(int64(b.tail+1-b.next), b.Bytes)
+	return &Load{kind: loadPage, After: b.GapLSN, Class: class, queue: b.Queue, first: b.next, last: b.tail, size: size}
 }
 
 // Fill adds the entries that a read from NextPage has fetched.

@@ -118,7 +118,10 @@ func (b *Backlog) NextSweep(now store.Time) *Load {
 	default:
 		x.from, x.kept, x.keptBytes, size = b.head(), noExpiries, 0, firstSweepPage
 	}
-	return &Load{kind: loadPage, After: b.GapLSN, queue: b.Queue, first: max(x.from, b.next), last: b.tail, size: size}
+	return &Load{
+		kind: loadPage, After: b.GapLSN, Class: store.BackgroundRead,
+		queue: b.Queue, first: max(x.from, b.next), last: b.tail, size: size,
+	}
 }
 
 // Swept is the backlog's part of Sweepable.Swept. It passes each expired entry to drop, and the caller must set GapLSN

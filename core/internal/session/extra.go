@@ -3,8 +3,13 @@ package session
 // sessionExtra holds the fields that a session rarely needs, so that an idle session stays small. It is allocated on
 // first use, and freed when none of its fields is in use.
 type sessionExtra struct {
-	load         *Load // the read that is under way; x session has at most one
-	replays      []*Replay
+	load *Load // the read that is under way; a session has at most one
+	// replays has the unfinished replays, oldest first. Any but the first may have been cancelled, which cancelled counts.
+	replays   []*Replay
+	cancelled int
+	// byFilter has the unfinished replays of each filter, oldest first. It is nil until CancelReplays needs it.
+	byFilter     map[string][]*Replay
+	replayWork   replayWork
 	waitingTaken uint64 // messages taken from the waiting list since this struct was allocated
 	// uncommitted counts the replays, including cancelled ones, whose records are not committed yet. Until those
 	// commits, the journal may still deliver messages that must precede the replays. Messages that bypass the journal
@@ -55,7 +60,7 @@ func (s *Session) firstReplay() *Replay {
 func (s *Session) setReplays(replays []*Replay) {
 	s.ensureExtra().replays = replays
 	if len(replays) == 0 {
-		s.extra.replays = nil
+		s.extra.replays, s.extra.byFilter, s.extra.replayWork = nil, nil, replayWork{}
 		s.freeExtraIfUnused()
 	}
 }

@@ -6,7 +6,7 @@ import "github.com/weirmq/weir/core/internal/store"
 type Reader interface {
 	ReadQueue(q store.QueueID, first, last uint64, limit int) ([]store.Entry, uint64, error)
 	ReadEntries(q store.QueueID, refs []store.Ref) ([]store.Entry, error)
-	ReadRetained(q store.RetainedQuery, limit int) ([]*store.Message, string, error)
+	StepRetained(r *store.RetainedRead, keys int) (more bool, err error)
 }
 
 type loadKind uint8
@@ -17,39 +17,70 @@ const (
 	loadRetained
 )
 
-// Load describes a disk read that a session or a backlog needs. After Run, it also holds the result.
+// Load describes a disk read that a session or a backlog needs. Once it has run, it also holds the result.
 type Load struct {
 	// After is the batch that must be durable before the read begins.
 	After store.LSN
+	// Class is the class of the read's first step.
+	Class store.ReadClass
 
 	kind        loadKind
 	size        int
 	queue       store.QueueID
 	first, last uint64
 	refs        []store.Ref
-	query       store.RetainedQuery
 
-	entries   []store.Entry
-	nextSeq   uint64
-	retained  []*store.Message
-	nextTopic string
+	entries  []store.Entry
+	nextSeq  uint64
+	retained *retainedLoad
 
-	// Only the session uses the remaining fields; Run does not.
-	replay *Replay
-	stale  bool // the connection that needed the read has ended
+	// read is guarded by the lock of the session or group. The steps do not use it.
+	read *store.Read
 }
 
-// Run does the read. It blocks on the disk, and does not need the session's lock.
-func (l *Load) Run(r Reader) (err error) {
+// Start gives the read to a pool, which calls done when the read is complete. After Cancel, done may still be called.
+func (l *Load) Start(pool *store.ReadPool, r Reader, done func()) {
+	l.read = pool.Start(l.After, l.Class, func() (store.ReadClass, error) {
+		next, err := l.step(r)
+		if next == store.ReadDone && err == nil {
+			done()
+		}
+		return next, err
+	})
+}
+
+// Cancel ends a read whose result is no longer needed. l may be nil.
+func (l *Load) Cancel() {
+	if l != nil {
+		l.read.Cancel()
+	}
+}
+
+// Run does the whole read. It blocks on the disk, and does not need the session's lock.
+func (l *Load) Run(r Reader) error {
+	for {
+		if next, err := l.step(r); next == store.ReadDone || err != nil {
+			return err
+		}
+	}
+}
+
+func (l *Load) step(r Reader) (next store.ReadClass, err error) {
 	switch l.kind {
 	case loadPage:
 		l.entries, l.nextSeq, err = r.ReadQueue(l.queue, l.first, l.last, l.size)
 	case loadResends:
 		l.entries, err = r.ReadEntries(l.queue, l.refs)
 	case loadRetained:
-		l.retained, l.nextTopic, err = r.ReadRetained(l.query, l.size)
+		return l.retained.step(r)
 	}
-	return err
+	return store.ReadDone, err
+}
+
+// classOfEntries returns the class for an owner that has to read a number of entries, of the given size in all.
+func classOfEntries(entries, bytes int64) store.ReadClass {
+	const bytesPerKey = 2 << 10 // reading that much of a message takes about as long as reading another key
+	return store.ClassOfRead(max(entries, bytes/bytesPerKey))
 }
 
 func (s *Session) request(l *Load) {
@@ -63,6 +94,13 @@ func (s *Session) requestPage() {
 	}
 }
 
+// cancelLoad ends the read that is under way, so that the session can request another at once.
+func (s *Session) cancelLoad() {
+	s.extra.load.Cancel()
+	s.extra.load = nil
+	s.freeExtraIfUnused()
+}
+
 // Loaded gives the session the result of a load that it requested, and sends the messages that waited for it.
 func (s *Session) Loaded(l *Load, now store.Time) {
 	if s.extra == nil || s.extra.load != l {
@@ -70,17 +108,17 @@ func (s *Session) Loaded(l *Load, now store.Time) {
 	}
 	s.extra.load = nil
 	s.freeExtraIfUnused()
-	switch {
-	case l.kind == loadPage:
+	switch l.kind {
+	case loadPage:
 		s.disk.Fill(l)
 		if s.link == nil && !s.env.MustTrim(&s.disk.Backlog) {
 			s.disk.Release()
 		}
-	case l.stale:
-	case l.kind == loadResends:
+	case loadResends:
 		s.fillResends(l.entries)
-	default:
-		l.replay.fill(l)
+	case loadRetained:
+		s.extra.replayWork = l.retained.work
+		l.retained.replay.fill(&l.retained.RetainedRead)
 	}
 	s.SendPending(now)
 	s.requestFlush()

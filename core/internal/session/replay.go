@@ -21,6 +21,7 @@ type Replay struct {
 	// ready is set once the replay's place in the backlog is known, begun once a page has been read, and exhausted if
 	// the current page is the last. unsaved is set while From is ahead of its value in the journal.
 	ready, begun, exhausted, unsaved bool
+	cancelled                        bool
 }
 
 // AddReplay queues a replay of the retained messages up to retainSeq, all of which are on disk once lsn is durable.
@@ -42,6 +43,9 @@ func (s *Session) AddReplay(clientID string, sub store.Subscription, retainSeq u
 
 func (s *Session) appendReplay(replay *Replay) {
 	s.setReplays(append(s.replays(), replay))
+	if index := s.extra.byFilter; index != nil {
+		index[replay.Filter] = append(index[replay.Filter], replay)
+	}
 	replay.afterWaiting = s.extra.waitingTaken + uint64(s.waiting.Len())
 	s.qos0Blockers++
 }
@@ -83,7 +87,12 @@ func (s *Session) ResumeReplays(retainSeq uint64, lsn store.LSN) {
 }
 
 // Replays returns the number of unfinished replays.
-func (s *Session) Replays() int { return len(s.replays()) }
+func (s *Session) Replays() int {
+	if s.extra == nil {
+		return 0
+	}
+	return len(s.extra.replays) - s.extra.cancelled
+}
 
 // ReplayAwaitsDisk reports whether the first replay has not begun because it waits for a commit or a read.
 func (s *Session) ReplayAwaitsDisk() bool {
@@ -91,15 +100,55 @@ func (s *Session) ReplayAwaitsDisk() bool {
 	return replay != nil && !replay.begun && (!replay.ready || s.loading())
 }
 
-// CancelReplays ends the replays for a topic filter.
+// CancelReplays ends the replays for a topic filter. The host must call SendPending afterwards. The amortized cost does not
+// depend on the number of other replays, since an UNSUBSCRIBE may have thousands of filters.
 func (s *Session) CancelReplays(filter string) {
-	s.setReplays(slices.DeleteFunc(s.replays(), func(replay *Replay) bool {
-		if replay.Filter != filter {
-			return false
+	first, x := s.firstReplay(), s.extra
+	if first == nil {
+		return
+	}
+	if x.byFilter == nil {
+		x.byFilter = map[string][]*Replay{}
+		for _, replay := range x.replays {
+			x.byFilter[replay.Filter] = append(x.byFilter[replay.Filter], replay)
 		}
+	}
+	for _, replay := range x.byFilter[filter] {
 		s.endReplay(replay)
-		return true
-	}))
+		replay.cancelled = true
+		x.cancelled++
+	}
+	delete(x.byFilter, filter)
+	if first.cancelled && s.loading() && x.load.kind == loadRetained {
+		s.cancelLoad()
+	}
+	s.removeCancelledReplays()
+}
+
+// removeCancelledReplays removes the cancelled replays at the front of the list, and all of them once they are the majority.
+func (s *Session) removeCancelledReplays() {
+	x := s.extra
+	if 2*x.cancelled > len(x.replays) {
+		x.replays, x.cancelled = slices.DeleteFunc(x.replays, func(replay *Replay) bool { return replay.cancelled }), 0
+	}
+	for ; len(x.replays) > 0 && x.replays[0].cancelled; x.cancelled-- {
+		x.replays[0], x.replays = nil, x.replays[1:]
+	}
+	s.setReplays(x.replays)
+}
+
+// finishFirstReplay removes the first replay, which has sent all its messages.
+func (s *Session) finishFirstReplay() {
+	x := s.extra
+	replay := x.replays[0]
+	s.endReplay(replay)
+	if same := x.byFilter[replay.Filter]; len(same) > 1 {
+		x.byFilter[replay.Filter] = same[1:]
+	} else {
+		delete(x.byFilter, replay.Filter)
+	}
+	x.replays[0], x.replays = nil, x.replays[1:]
+	s.removeCancelledReplays()
 }
 
 func (s *Session) endReplay(replay *Replay) {
@@ -117,8 +166,8 @@ func (replay *Replay) record(remove bool) *store.RetainedReplay {
 	return &r
 }
 
-func (replay *Replay) fill(l *Load) {
-	replay.page, replay.next, replay.exhausted, replay.begun = l.retained, l.nextTopic, l.nextTopic == "", true
+func (replay *Replay) fill(read *store.RetainedRead) {
+	replay.page, replay.next, replay.exhausted, replay.begun = read.Messages, read.From, read.From == "", true
 	for _, m := range replay.page {
 		replay.pageBytes += m.Weight()
 	}
@@ -137,9 +186,7 @@ func (s *Session) sendNextRetained(replay *Replay, now store.Time) bool {
 	switch {
 	case len(replay.page) > 0:
 	case replay.exhausted:
-		s.endReplay(replay)
-		s.extra.replays[0] = nil
-		s.setReplays(s.extra.replays[1:])
+		s.finishFirstReplay()
 		return true
 	default:
 		s.requestRetained(replay)
@@ -184,5 +231,39 @@ func (s *Session) requestRetained(replay *Replay) {
 	if replay.NoLocal { // [MQTT-3.8.3-3]
 		query.Except = replay.clientID
 	}
-	s.request(&Load{kind: loadRetained, After: replay.lsn, replay: replay, query: query, size: s.env.Budget.Page()})
+	l := &retainedLoad{replay: replay, work: s.extra.replayWork, replays: s.Replays()}
+	l.RetainedQuery, l.Room = query, s.env.Budget.Page()
+	s.request(&Load{kind: loadRetained, After: replay.lsn, Class: l.class(), retained: l})
+}
+
+// replayWork sums up the reads of a session's replays, since the session last had no replay. The class of the next read
+// follows from it, so a client with many filters or long scans waits for its reads among other such clients.
+type replayWork struct{ keys, found int }
+
+// retainedLoad is the read of one page of a replay.
+type retainedLoad struct {
+	store.RetainedRead
+	work    replayWork
+	replays int     // how many replays the session had when the read began
+	replay  *Replay // only the session uses it
+}
+
+func (l *retainedLoad) class() store.ReadClass {
+	const keysPerMessage = 8 // a session that has looked at more keys for each message is scanning
+	keys := int64(l.work.keys + l.NextStepKeys(l.work.keys) + l.replays)
+	if l.work.keys > keysPerMessage*l.work.found {
+		return store.ClassOfScan(keys)
+	}
+	return store.ClassOfRead(keys)
+}
+
+func (l *retainedLoad) step(r Reader) (store.ReadClass, error) {
+	keys, found := l.Keys, len(l.Messages)
+	more, err := r.StepRetained(&l.RetainedRead, l.NextStepKeys(l.work.keys))
+	l.work.keys += max(l.Keys-keys, 1)
+	l.work.found += len(l.Messages) - found
+	if !more {
+		return store.ReadDone, err
+	}
+	return l.class(), err
 }

@@ -96,12 +96,15 @@ func (s *Session) requestResends(from int) {
 		return
 	}
 	l := &Load{kind: loadResends, queue: s.disk.Queue, After: s.AppendChanges()}
-	for i, size := from, s.env.Budget.Page(); i < s.window.Len() && size > 0; i++ {
+	const maxRefs = 256 // each is a lookup of its own in Pebble
+	size := 0
+	for i, page := from, s.env.Budget.Page(); i < s.window.Len() && size < page && len(l.refs) < maxRefs; i++ {
 		if f := s.window.At(i); f.resend && !f.Released && f.inMemory == nil {
 			l.refs = append(l.refs, f.Ref)
-			size -= int(f.Size)
+			size += int(f.Size)
 		}
 	}
+	l.Class = classOfEntries(int64(s.window.resends), int64(size))
 	s.request(l)
 }
 

@@ -53,7 +53,7 @@ type Host interface {
 	Sweepable
 	// Flush asks the host to call AppendChanges soon, and to write the link's output.
 	Flush()
-	// Load asks the host to run the read l and then pass it to Loaded.
+	// Load asks the host to start the read l, and to pass it to Loaded when it is complete.
 	Load(l *Load)
 	// AuthorizeReceive decides whether the client may receive m. assured is set if the delivery is at QoS 1 or 2.
 	AuthorizeReceive(m *store.Message, assured bool) ReceiveVerdict
@@ -215,7 +215,7 @@ func (s *Session) Detach() (shared []*SharedDelivery) {
 	s.AppendChanges()
 	s.link.account.Set(s.env.Budget, s.link.Len())
 	s.link, s.window, s.waiting, s.messageBytes = nil, window{}, fifo.Queue[store.Entry]{}, 0
-	s.qos0Blockers = len(s.replays()) + s.uncommittedReplays()
+	s.qos0Blockers = s.Replays() + s.uncommittedReplays()
 	if s.extra != nil {
 		s.extra.deferred = nil
 	}
@@ -227,8 +227,8 @@ func (s *Session) Detach() (shared []*SharedDelivery) {
 			s.extra.received[id] = earlierLink
 		}
 	}
-	if s.loading() {
-		s.extra.load.stale = true
+	if s.loading() && (s.extra.load.kind != loadPage || !s.env.MustTrim(&s.disk.Backlog)) {
+		s.cancelLoad()
 	}
 	if s.disk != nil {
 		s.disk.Release()
@@ -248,6 +248,9 @@ func (s *Session) ReturnedToGroup(n int, size int64) {
 func (s *Session) End() {
 	if s.disk != nil {
 		s.disk.CancelSweep(s.env.Sweeps, s.host)
+	}
+	if s.loading() {
+		s.cancelLoad()
 	}
 	*s = Session{env: s.env, host: s.host}
 }

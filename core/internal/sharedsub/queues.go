@@ -81,17 +81,13 @@ func (g *Group) peekStored() *store.Entry {
 func (g *Group) loadPage() {
 	g.loading = true
 	page, queue := g.backlog.NextPage(g.env.Sessions.Budget.Page()), g.backlog.Queue
-	g.env.Reads.After(page.After, func() error {
-		if err := page.Run(g.env.Store); err != nil {
-			return err
-		}
+	page.Start(g.env.Reads, g.env.Store, func() {
 		g.change(func() {
 			g.loading = false
 			if g.backlog.Queue == queue { // a cluster may have replaced the queue meanwhile
 				g.backlog.Fill(page)
 			}
 		})
-		return nil
 	})
 }
 

@@ -26,15 +26,20 @@ func scan(from pebble.Reader, lower, upper []byte, visit func(key []byte, value 
 	if err != nil {
 		return err
 	}
+	return errors.Join(visitEach(iter, visit), iter.Close())
+}
+
+// visitEach is the loop of scan. Closing the iterator returns any error in reading.
+func visitEach(iter *pebble.Iterator, visit func(key []byte, value *decoder) bool) error {
 	var d decoder
 	for ok := iter.First(); ok; ok = iter.Next() {
 		d = decoder{b: iter.Value()}
 		more := iter.Error() == nil && visit(iter.Key(), &d)
-		if err = d.check(iter.Key()); err != nil || !more {
-			break
+		if err := d.check(iter.Key()); err != nil || !more {
+			return err
 		}
 	}
-	return errors.Join(err, iter.Close())
+	return nil
 }
 
 // syncPebble returns once all that has been written to Pebble is on disk.

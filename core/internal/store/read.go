@@ -75,7 +75,7 @@ func (p *page) add(e Entry) {
 }
 
 // ReadQueue returns the entries of a queue from Seq first to Seq last, without adopted entries. It stops once their
-// size reaches limit. next is the Seq at which to continue.
+// size reaches limit, or it has passed over many deleted entries. next is the Seq at which to continue.
 func (s *Store) ReadQueue(q QueueID, first, last uint64, limit int) (entries []Entry, next uint64, err error) {
 	p := page{queue: q, next: first, last: last, room: max(limit, 1)}
 	for err == nil && !p.done() {
@@ -111,7 +111,9 @@ func (s *Store) addRecent(p *page) (lastStored uint64) {
 func (s *Store) addStored(p *page, last uint64) error {
 	r := s.readStored()
 	defer r.close()
-	err := scan(r.snapshot, entryKey(nil, p.queue, p.next, 0), entryKey(nil, p.queue, last, 1), func(key []byte, d *decoder) bool {
+	limit := keyLimit{left: stepKeys}
+	lower, upper := entryKey(nil, p.queue, p.next, 0), entryKey(nil, p.queue, last, 1)
+	err := limit.scan(r.snapshot, lower, upper, func(key []byte, d *decoder) bool {
 		e := d.entry(key)
 		if e.Slot != 0 {
 			return true
@@ -119,31 +121,82 @@ func (s *Store) addStored(p *page, last uint64) error {
 		d.require(!e.Released) // unsent entries are never released, and the caller needs a message
 		r.readMessage(&e, d)
 		p.add(e)
+		limit.left++ // the page's room bounds these entries
 		return r.err == nil && p.room > 0
 	})
-	if p.room > 0 {
+	switch key := limit.stoppedAt; {
+	case key != nil:
+		// An adopted entry sorts after the queued entry with the same Seq, which has therefore been looked at.
+		p.next, p.room = seqOf(key)+flag(len(key) > len(lower)), 0
+	case p.room > 0:
 		p.next = last + 1
 	}
 	return cmp.Or(err, r.err)
 }
 
-// ReadInflight returns a session's inflight entries, in the order in which they were sent, without their messages.
-func (s *Store) ReadInflight(q QueueID, f Inflight) (entries []Entry, err error) {
-	s.stateMu.Lock()
-	if q := s.state.queues[q]; q != nil && q.recent != nil {
+// seqOf returns the Seq in the key of an entry.
+func seqOf(key []byte) uint64 { return keyID(key[idKeyLen-1:]) }
+
+// InflightRead reads a session's inflight entries in steps. They may lie far apart, with many deleted entries between them.
+type InflightRead struct {
+	// Entries has the result after the last step, in the order in which the entries were sent, without their messages.
+	Entries []Entry
+
+	store *Store
+	queue QueueID
+	at    Inflight
+	next  []byte // the key at which the next step begins, or nil before the first
+	keys  int64  // how many keys the steps have passed over
+}
+
+// NewInflightRead returns the read of a session's inflight entries.
+func (s *Store) NewInflightRead(q QueueID, f Inflight) *InflightRead {
+	return &InflightRead{store: s, queue: q, at: f}
+}
+
+// Class returns the class of the next step.
+func (r *InflightRead) Class() ReadClass { return ClassOfRead(max(int64(r.at.Count), r.keys)) }
+
+// Step reads the next part. It returns the class of the following step, or ReadDone.
+func (r *InflightRead) Step() (ReadClass, error) {
+	limit := keyLimit{left: stepKeys}
+	if r.next == nil {
+		r.addRecent()
+		r.next, limit.left = entryKey(nil, r.queue, r.at.Oldest, r.at.OldestSlot), min(int(r.at.Count)+firstStepKeys, stepKeys)
+	}
+	r.keys += int64(limit.left)
+	err := limit.scan(r.store.db, r.next, entryKey(nil, r.queue, r.at.Sent+1, 0), func(key []byte, d *decoder) bool {
+		r.Entries = append(r.Entries, d.entry(key))
+		return true
+	})
+	if err == nil && limit.stoppedAt != nil {
+		r.next = limit.stoppedAt
+		return r.Class(), nil
+	}
+	slices.SortFunc(r.Entries, func(a, b Entry) int { return a.compare(&b.Ref) })
+	r.Entries = slices.CompactFunc(r.Entries, func(a, b Entry) bool { return a.compare(&b.Ref) == 0 })
+	return ReadDone, err
+}
+
+func (r *InflightRead) addRecent() {
+	r.store.stateMu.Lock()
+	defer r.store.stateMu.Unlock()
+	if q := r.store.state.queues[r.queue]; q != nil && q.recent != nil {
 		for _, list := range []*entryList{&q.recent.queued, &q.recent.adopted} {
-			for e := range list.between(f.Oldest, f.Sent) {
-				entries = append(entries, Entry{DeliveryOptions: e.DeliveryOptions, Ref: e.Ref, Group: e.Group})
+			for e := range list.between(r.at.Oldest, r.at.Sent) {
+				r.Entries = append(r.Entries, Entry{DeliveryOptions: e.DeliveryOptions, Ref: e.Ref, Group: e.Group})
 			}
 		}
 	}
-	s.stateMu.Unlock()
-	err = scan(s.db, entryKey(nil, q, f.Oldest, f.OldestSlot), entryKey(nil, q, f.Sent+1, 0), func(key []byte, d *decoder) bool {
-		entries = append(entries, d.entry(key))
-		return true
-	})
-	slices.SortFunc(entries, func(a, b Entry) int { return a.compare(&b.Ref) })
-	return slices.CompactFunc(entries, func(a, b Entry) bool { return a.compare(&b.Ref) == 0 }), err
+}
+
+// ReadInflight runs all the steps of an InflightRead.
+func (s *Store) ReadInflight(q QueueID, f Inflight) ([]Entry, error) {
+	for r := s.NewInflightRead(q, f); ; {
+		if class, err := r.Step(); class == ReadDone {
+			return r.Entries, err
+		}
+	}
 }
 
 // ReadEntries returns the entry for each ref. An entry that has been removed or released has no message.

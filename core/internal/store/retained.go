@@ -3,6 +3,7 @@ package store
 import (
 	"errors"
 	"strings"
+	"time"
 
 	"github.com/cockroachdb/pebble/v2"
 
@@ -127,55 +128,86 @@ type RetainedQuery struct {
 	Except string
 }
 
-// maxSteps limits the keys that one ReadRetained looks at, so that a filter that matches few of many topics does not
-// occupy a goroutine of the ReadPool for long.
+// maxSteps limits the keys that are looked at for one page of retained messages.
 const maxSteps = 4096
 
-// ReadRetained returns matching messages in topic order, and stops once their size reaches limit. next is the From of
-// the following query, or "" at the end.
+// RetainedRead reads one page of the retained messages that match a query, in steps.
+type RetainedRead struct {
+	// RetainedQuery is the query. The steps advance its From, which is "" after the last page.
+	RetainedQuery
+	// Room is the size of the messages at which the page ends.
+	Room int
+	// Messages has the messages that have been found, in topic order.
+	Messages []*Message
+	// Keys counts the keys that have been looked at, including deleted ones.
+	Keys int
+}
+
+// ReadRetained runs all the steps of a RetainedRead whose Room is limit. next is the From of the following query.
 func (s *Store) ReadRetained(q RetainedQuery, limit int) (messages []*Message, next string, err error) {
+	r := RetainedRead{RetainedQuery: q, Room: limit}
+	for more := true; more && err == nil; {
+		more, err = s.StepRetained(&r, stepKeys)
+	}
+	return r.Messages, r.From, err
+}
+
+// NextStepKeys returns how many keys the next step should look at, for an owner whose steps have looked at earlier keys so
+// far. The steps grow, so that a short read never waits for a long step in its own class.
+func (r *RetainedRead) NextStepKeys(earlier int) int {
+	if topic.Prefix(r.Filter) == r.Filter {
+		return 1
+	}
+	return min(max(3*earlier, firstStepKeys), stepKeys)
+}
+
+// StepRetained looks at up to the given number of keys, and reports whether the page needs another step.
+func (s *Store) StepRetained(r *RetainedRead, keys int) (more bool, err error) {
 	// Narrow bounds keep the iterator from walking over deleted keys on either side. No topic contains the byte 0xFF.
-	prefix, end := topic.Prefix(q.Filter), byte(0xFF)
-	if prefix == q.Filter {
+	prefix, end := topic.Prefix(r.Filter), byte(0xFF)
+	if prefix == r.Filter {
 		end = 0
 	}
-	bounds := pebble.IterOptions{
-		LowerBound: textKey(nil, retainedSpace, prefix),
-		UpperBound: append(textKey(nil, retainedSpace, prefix), end),
+	r.From = max(r.From, prefix)
+	keys = min(keys, maxSteps-r.Keys)
+	limit := keyLimit{left: keys, deadline: time.Now().Add(stepTime)}
+	lower, upper := textKey(nil, retainedSpace, prefix), append(textKey(nil, retainedSpace, prefix), end)
+	err = limit.iterate(s.db, lower, upper, func(iter *pebble.Iterator) error { return s.findRetained(r, iter) })
+	r.Keys += keys - limit.left
+	if limit.stoppedAt != nil {
+		r.From = string(limit.stoppedAt[1:])
 	}
-	iter, err := s.db.NewIter(&bounds)
-	if err != nil {
-		return nil, "", err
-	}
-	defer func() { err = errors.Join(err, iter.Close()) }()
-	next = max(q.From, prefix)
-	var key []byte
-	for steps := 0; steps < maxSteps && limit > 0; steps++ {
-		key = textKey(key, retainedSpace, next)
+	return r.From != "" && r.Room > 0 && r.Keys < maxSteps, err
+}
+
+// findRetained adds messages to the page until it is full or no more can match.
+func (s *Store) findRetained(r *RetainedRead, iter *pebble.Iterator) error {
+	for key := []byte(nil); r.Room > 0; {
+		key = textKey(key, retainedSpace, r.From)
 		if !iter.SeekGE(key) {
-			return messages, "", nil
+			r.From = ""
+			return nil
 		}
 		name := string(iter.Key()[1:])
-		matches, skipTo := topic.Seek(q.Filter, name)
+		matches, skipTo := topic.Seek(r.Filter, name)
 		if !matches {
-			next = skipTo
-			if next == "" {
-				break
+			r.From = skipTo
+			if skipTo == "" {
+				return nil
 			}
 			continue
 		}
-		next = name + "\x00"
+		r.From = name + "\x00"
 		d := decoder{b: iter.Value()}
 		v := d.retainedValue()
-		retainSeq, m := v.retainSeq, v.Message
 		if err := errors.Join(iter.Error(), d.check(iter.Key())); err != nil {
-			return nil, "", err
+			return err
 		}
-		wanted := retainSeq <= q.RetainSeq || retainSeq <= q.Missed && min(m.QoS, q.QoS) == 0
-		if wanted && (q.Except == "" || q.Except != string(v.publisher)) {
-			messages = append(messages, s.retainedCache.keep(retainSeq, m))
-			limit -= m.Weight()
+		wanted := v.retainSeq <= r.RetainSeq || v.retainSeq <= r.Missed && min(v.QoS, r.QoS) == 0
+		if wanted && (r.Except == "" || r.Except != string(v.publisher)) {
+			r.Messages = append(r.Messages, s.retainedCache.keep(v.retainSeq, v.Message))
+			r.Room -= v.Weight()
 		}
 	}
-	return messages, next, nil
+	return nil
 }

@@ -57,39 +57,38 @@ func (s *Sweeper) Tick() {
 	s.allowance, s.running = bytesPerTick, s.running || start
 	s.mu.Unlock()
 	if start {
-		s.reads.After(0, s.readNextPage)
+		s.reads.Start(0, store.BackgroundRead, func() (store.ReadClass, error) {
+			s.readNextPage()
+			return store.ReadDone, nil
+		})
 	}
 }
 
 // readNextPage starts the read for the backlog that has been due for the longest time.
-func (s *Sweeper) readNextPage() error {
+func (s *Sweeper) readNextPage() {
 	for now := s.now(); ; {
 		owner := s.takeDue(now)
 		if owner == nil {
-			return nil
+			return
 		}
 		if page := owner.NextSweep(now); page != nil {
-			after := page.After
 			if s.store.Congested() {
-				after = s.store.Last()
+				page.After = s.store.Last()
 			}
-			s.reads.After(after, func() error { return s.sweep(owner, page) })
-			return nil
+			page.Start(s.reads, s.store, func() { s.sweep(owner, page) })
+			return
 		}
 	}
 }
 
-func (s *Sweeper) sweep(owner session.Sweepable, page *session.Load) error {
-	if err := page.Run(s.store); err != nil {
-		return err
-	}
+func (s *Sweeper) sweep(owner session.Sweepable, page *session.Load) {
 	if now := s.now(); owner.Swept(page, now) {
 		s.Schedule(owner, now) // behind the other backlogs that are due
 	}
 	s.mu.Lock()
 	s.allowance -= page.Size()
 	s.mu.Unlock()
-	return s.readNextPage()
+	s.readNextPage()
 }
 
 // takeDue removes and returns a backlog that is due. If there is none, or no allowance, the sweeper stops until the next
