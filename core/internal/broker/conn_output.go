@@ -18,7 +18,8 @@ func (c *conn) flush() {
 		c.client.session.AppendChanges()
 	}
 	c.link.ClearDirty()
-	bufs, awaited := c.link.Ready(w.bufs, w.b.store.Durable())
+	durable, wasBackedUp := w.b.store.Durable(), c.link.SetBackedUp(false)
+	bufs, awaited := c.link.Ready(w.bufs, durable)
 	unwritten := c.link.Len()
 	c.mu.Unlock()
 
@@ -39,7 +40,8 @@ func (c *conn) flush() {
 		}
 		c.mu.Lock()
 		sampledAt, last = max(sampledAt, c.link.Wrote(last)), 0
-		bufs, awaited = c.link.Ready(w.bufs, w.b.store.Durable())
+		durable = w.b.store.Durable()
+		bufs, awaited = c.link.Ready(w.bufs, durable)
 		c.mu.Unlock()
 	}
 	if awaited != 0 && c.checkDurable(awaited) {
@@ -48,6 +50,9 @@ func (c *conn) flush() {
 
 	c.mu.Lock()
 	sampledAt = max(sampledAt, c.link.Wrote(last))
+	if written < unwritten { // output that only waits for a commit does not show that the socket is backed up
+		c.link.SetBackedUp(wasBackedUp || !c.link.Held(durable))
+	}
 	repliesUnread := c.link.Replies() > min(maxReplies, w.b.env.Budget.Page())
 	sent, replied := int64(c.link.Sent), int64(c.link.Replied)
 	c.link.Sent, c.link.Replied = 0, 0

@@ -23,6 +23,7 @@ type Link struct {
 	// dirty is set from a call of Host.Flush until ClearDirty. overflowed is set after an Overflow.
 	dirty      bool
 	overflowed bool
+	backedUp   bool // see SetBackedUp
 	// paced counts the bytes of queued messages that are not yet written to the socket, and replies does the same for
 	// control packets. They are counted apart from the output's length so that a flood of QoS 0 messages starves
 	// neither.
@@ -39,6 +40,10 @@ type Link struct {
 type linkExtra struct {
 	aliases map[string]uint16
 	intake  *Intake // nil unless the session is a member of a shared subscription group
+	// inserted is the chunk with the last control packet, if that has overtaken messages and is not yet written.
+	// insertedEnd is then the number of unwritten bytes up to the end of that chunk.
+	inserted    *chunk
+	insertedEnd int
 }
 
 func (l *Link) ensureExtra() *linkExtra {
@@ -65,6 +70,12 @@ func (l *Link) ClearDirty() { l.dirty = false }
 // sample, Wrote returns that message's SampledAt, and otherwise 0.
 func (l *Link) Wrote(n int) (sampledAt uint32) {
 	l.Advance(n)
+	if x := l.extra; x != nil && x.inserted != nil {
+		x.insertedEnd -= n
+		if x.insertedEnd <= 0 {
+			x.inserted = nil
+		}
+	}
 	l.paced, l.replies = subtractToZero(l.paced, n), subtractToZero(l.replies, n)
 	l.sampleEnd = subtractToZero(l.sampleEnd, n)
 	if l.sampleEnd == 0 {
@@ -77,7 +88,7 @@ func subtractToZero(count int32, n int) int32 { return int32(max(int(count)-n, 0
 
 // Close discards the unwritten output and releases the link's charge on the budget.
 func (l *Link) Close(b *Budget) {
-	l.Advance(l.Len())
+	l.Wrote(l.Len())
 	l.account.Set(b, 0)
 	l.account.setWindow(b, 0)
 }
@@ -94,18 +105,25 @@ func (l *Link) OverShare(b *Budget) bool {
 // shed, so the host must stop reading from a client that lets them pile up.
 func (l *Link) Replies() int { return int(l.replies) }
 
-// Reply appends an encoded control packet.
+// Reply queues an encoded control packet.
 func (l *Link) Reply(packet []byte) {
-	l.write(packet)
+	if !l.backedUp || !mayOvertake(mqtt.Type(packet[0]>>4)) || !l.overtake(packet) {
+		l.write(packet)
+		l.keepOrder()
+	}
 	l.replies += int32(len(packet))
 	l.Replied++
 }
 
-// Ack appends a PUBACK, PUBREC, PUBREL or PUBCOMP without properties.
+// Ack queues a PUBACK, PUBREC, PUBREL or PUBCOMP without properties.
 func (l *Link) Ack(t mqtt.Type, id uint16, reason mqtt.Reason) {
 	const maxSize = 5
-	c, ack := l.reserve(maxSize), mqtt.Ack{Type: t, ID: id, Reason: reason}
-	l.extend(c, ack.Append(c.buf, l.Version))
+	ack := mqtt.Ack{Type: t, ID: id, Reason: reason}
+	if !l.backedUp || !l.overtake(ack.Append(make([]byte, 0, maxSize), l.Version)) {
+		c := l.reserve(maxSize)
+		l.extend(c, ack.Append(c.buf, l.Version))
+		l.keepOrder()
+	}
 	l.replies += 4
 	l.Replied++
 }

@@ -22,11 +22,14 @@ type Output struct {
 
 // chunk is one buffer in an Output's linked list.
 type chunk struct {
-	buf    []byte
-	sent   int
-	copied int    // the bytes in earlier chunks, counted from the last shared payload
-	warm   uint32 // how many bytes of buf have been brought into the CPU cache
-	index  uint32 // one more than the previous chunk's
+	buf  []byte
+	sent int32
+	// continued is how many bytes at the start of buf may belong to a packet that began in an earlier chunk.
+	continued int32
+	copied    int32  // the bytes in earlier chunks, counted from the last shared payload, up to maxCopied
+	warm      uint32 // how many bytes of buf have been brought into the CPU cache
+	index     uint32 // one more than the previous chunk's, unless the chunk was inserted
+	ordered   bool   // a packet that must not be overtaken ends in this chunk; see overtake.go
 	// after must be durable before the chunk is written.
 	after   store.LSN
 	next    *chunk
@@ -109,15 +112,18 @@ func (o *Output) grow(n int) *chunk {
 	return o.appendChunk(&chunk{buf: make([]byte, 0, n)})
 }
 
+// maxCopied is more than enough for grow to choose the largest chunk.
+const maxCopied = 1 << 20
+
 func (o *Output) copied() int {
 	if o.tail == nil || o.tail.message != nil {
 		return 0
 	}
-	return o.tail.copied + len(o.tail.buf)
+	return min(int(o.tail.copied)+len(o.tail.buf), maxCopied)
 }
 
 func (o *Output) appendChunk(c *chunk) *chunk {
-	c.after, c.copied = o.hold, o.copied()
+	c.after, c.copied = o.hold, int32(o.copied())
 	if o.tail == nil {
 		o.head = c
 	} else {
@@ -138,6 +144,7 @@ func (o *Output) write(p []byte) {
 		c := o.tail
 		if c == nil || len(c.buf) == cap(c.buf) || c.after != o.hold {
 			c = o.grow(min(len(p), chunkSizes[len(chunkSizes)-1]))
+			c.continued = int32(min(len(p), cap(c.buf)))
 		}
 		n := min(len(p), cap(c.buf)-len(c.buf))
 		o.extend(c, append(c.buf, p[:n]...))
@@ -148,7 +155,7 @@ func (o *Output) write(p []byte) {
 // appendShared appends the payload of a kept message without copying it.
 func (o *Output) appendShared(m *store.Message) {
 	c := o.appendChunk(newChunk(&sharedPool, 0))
-	c.buf, c.message = slices.Clip(m.Payload), m
+	c.buf, c.message, c.continued = slices.Clip(m.Payload), m, int32(len(m.Payload))
 	o.size += len(m.Payload)
 }
 
@@ -168,11 +175,11 @@ func (o *Output) Ready(dst [][]byte, durable store.LSN) (ready [][]byte, awaited
 func (o *Output) Advance(n int) {
 	o.size -= n
 	for c := o.head; c != nil; c = o.head {
-		if left := len(c.buf) - c.sent; n < left {
-			c.sent += n
+		if left := len(c.buf) - int(c.sent); n < left {
+			c.sent += int32(n)
 			return
 		}
-		n -= len(c.buf) - c.sent
+		n -= len(c.buf) - int(c.sent)
 		o.head = c.next
 		if c.message != nil {
 			c.buf = nil

@@ -69,6 +69,9 @@ func (s *Session) resendOne(i int, verdict ReceiveVerdict, now store.Time) (ende
 	loaded := f.inMemory
 	if verdict == ReceiveAllowed {
 		if s.link.publish(loaded.Message, &loaded.DeliveryOptions, attempt{f.PacketID, true}, now) {
+			if f.qos == 2 { // a PUBLISH that came after its PUBREL would be taken for a new message
+				s.link.keepOrder()
+			}
 			s.trace(Resent, loaded.Message, &loaded.DeliveryOptions, f.PacketID)
 			return false
 		}

@@ -39,8 +39,16 @@ func (ln *Listener) bind(network, address string) (err error) {
 	}
 	ln.addr = std.Addr()
 	ln.FD, err = takeDescriptor(std)
+	if _, tcp := ln.addr.(*net.TCPAddr); tcp && err == nil {
+		// Accepted sockets inherit the option. On a system without it, slow readers only get their answers later.
+		_ = unix.SetsockoptInt(ln.FD, unix.IPPROTO_TCP, unix.TCP_NOTSENT_LOWAT, maxUnsent)
+	}
 	return err
 }
+
+// maxUnsent limits the bytes that the kernel accepts for a connection beyond those that it has sent. Nothing can overtake
+// those bytes, and Linux would accept up to 4 MiB. Bytes that are on their way to the peer do not count.
+const maxUnsent = 256 << 10
 
 // takeDescriptor moves a listening socket out of the Go runtime's poller.
 func takeDescriptor(ln net.Listener) (fd int, err error) {
