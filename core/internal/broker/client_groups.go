@@ -6,6 +6,7 @@ import (
 	"github.com/weirmq/weir/core/internal/sharedsub"
 	"github.com/weirmq/weir/core/internal/store"
 	"github.com/weirmq/weir/core/internal/topic"
+	"github.com/weirmq/weir/sdk/go/hook"
 )
 
 // This file connects clients to package sharedsub.
@@ -63,6 +64,9 @@ func (cl *client) trackGroupInflight(inflight store.Inflight) {
 		cl.b.groups.TrackInflight(&cl.ensureExtra().shared, inflight.Groups)
 	}
 }
+
+// HookProfile implements sharedsub.ClientHost.
+func (cl *client) HookProfile() *hook.Client { return cl.hookProfile.Load() }
 
 // RequeueRecord implements session.Host.
 func (cl *client) RequeueRecord(m *store.Message, group store.QueueID) store.Record {

@@ -100,9 +100,21 @@ func (b *Backlog) Release() { b.next, b.page, b.pageBytes = b.head(), fifo.Queue
 
 // NextPage returns the read that fetches the next page, for when Peek returns nil. Only one may be under way.
 func (b *Backlog) NextPage(size int) *Load {
-	class := classOfEntries(int64(b.tail+1-b.next), b.Bytes)
-	return &Load{kind: loadPage, After: b.GapLSN, Class: class, queue: b.Queue, first: b.next, last: b.tail, size: size}
+	l := NewPageLoad(b.Queue, b.next, b.tail, size)
+	l.After, l.Class = b.GapLSN, classOfEntries(int64(b.tail+1-b.next), b.Bytes)
+	return l
 }
+
+// NewPageLoad returns the read of up to size bytes of a queue's entries, from the Seq first to the Seq last.
+func NewPageLoad(queue store.QueueID, first, last uint64, size int) *Load {
+	return &Load{kind: loadPage, Class: store.ClassOfRead(int64(last + 1 - first)), queue: queue, first: first, last: last, size: size}
+}
+
+// Entries returns the result of a read from NewPageLoad, and the Seq at which the next page begins.
+func (l *Load) Entries() (entries []store.Entry, next uint64) { return l.entries, l.nextSeq }
+
+// SkipTo moves the cursor of a backlog without a page forward to a Seq.
+func (b *Backlog) SkipTo(seq uint64) { b.next = max(b.next, seq) }
 
 // Fill adds the entries that a read from NextPage has fetched.
 func (b *Backlog) Fill(l *Load) {

@@ -49,6 +49,14 @@ const (
 // page behind has none, so that a slow member leaves the messages to the other members.
 func (s *Session) CanTakeShared() bool { return s.accepts(1) }
 
+// MaxPacket returns the size of the largest packet that the client accepts, or 0 if it is offline.
+func (s *Session) MaxPacket() uint32 {
+	if s.link == nil {
+		return 0
+	}
+	return s.link.MaxPacket
+}
+
 func (s *Session) accepts(qos mqtt.QoS) bool {
 	l := s.link
 	if l == nil || l.overflowed || s.full(1) {

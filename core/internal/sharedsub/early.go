@@ -18,7 +18,7 @@ func (g *Group) SendEarly(m *store.Message, now store.Time) *Client {
 		return nil
 	}
 	// If no member takes the message now, its later dispatch has the same number, and so remembers any denials.
-	g.current[1] = currentDispatch{m.Keep(), g.current[1].number + 1}
+	g.current[1] = currentDispatch{message: m.Keep(), number: g.current[1].number + 1}
 	d := session.SharedDelivery{Entry: store.Entry{Message: m.Keep()}}
 	if results := g.offerToEach(&d, now); results[session.OfferTaken] == 0 {
 		return nil

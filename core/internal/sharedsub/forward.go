@@ -25,29 +25,59 @@ const (
 // partition is not.
 func (g *Group) forwardWaiting(now store.Time) {
 	p := g.partition
-	if !p.stalled && len(p.accepting) > 0 && g.stored <= fewWaiting && g.allBusy() {
+	if !p.stalled && len(p.accepting) > 0 && g.storedAndNotHeld() <= fewWaiting && g.allBusy() {
 		g.reportStatus(true)
 	}
 	for (p.online == 0 && len(p.others) > 0 || p.stalled && len(p.accepting) > 0) && p.forwarding < maxForwarding {
+		if done, reading := g.forwardOldestHeld(now); reading {
+			return
+		} else if done {
+			continue
+		}
 		var e store.Entry
 		switch next := g.peekStored(); {
 		case g.returned.Len() > 0:
 			e = g.pop(&g.returned).Entry
 			e.IDs = nil
-		// If all accepting partitions have tried the message, two stalled ones would only pass it back and forth.
-		case next != nil && (p.online == 0 || next.Seq <= p.retryTo || anyUntried(p.accepting, next.IDs)):
+		case next != nil && p.mayForward(next):
 			e = g.backlog.Take()
-			if e.Seq <= p.retryTo || !anyUntried(p.others, e.IDs) {
-				e.IDs = nil // or the directory would send the message straight back
-			}
 		default:
 			return
 		}
-		if e.Message.TooLateToSend(now) {
-			g.drop(e, session.Expired)
-		} else {
-			g.forward(e, e.IDs)
+		g.forwardOrExpire(e, now)
+	}
+}
+
+// mayForward reports whether forwardWaiting may forward an entry. If all accepting partitions have tried the message, two
+// stalled ones would only pass it back and forth.
+func (p *partition) mayForward(e *store.Entry) bool {
+	return p.online == 0 || e.Seq <= p.retryTo || anyUntried(p.accepting, e.IDs)
+}
+
+// forwardOldestHeld is the part of forwardWaiting for held messages. reading is set if the oldest has to be read first.
+func (g *Group) forwardOldestHeld(now store.Time) (done, reading bool) {
+	for _, in := range [...]lane{memoryLane, storedLane} {
+		e, reading := g.oldestHeld(in)
+		if reading {
+			return false, true
 		}
+		if e != nil && g.partition.mayForward(&e.Entry) {
+			g.forwardOrExpire(e.Entry, now)
+			g.release(g.held[in], e)
+			return true, false
+		}
+	}
+	return false, false
+}
+
+func (g *Group) forwardOrExpire(e store.Entry, now store.Time) {
+	switch p := g.partition; {
+	case e.Message.TooLateToSend(now):
+		g.drop(e, session.Expired)
+	case e.Seq <= p.retryTo || !anyUntried(p.others, e.IDs):
+		g.forward(e, nil) // with its list, the directory would send the message straight back
+	default:
+		g.forward(e, e.IDs)
 	}
 }
 

@@ -13,11 +13,12 @@ import (
 // Group is one shared subscription. Its messages wait in the group, not with a member, until an online member
 // has room for them. The members take turns.
 type Group struct {
-	env             *Env
-	limited         *limitedClients // the registry's
-	filter          string
-	removeFromIndex func()
-	partition       *partition // nil outside a cluster
+	env              *Env
+	limited          *limitedClients    // the registry's
+	awaitingVerdicts *lockedSet[*Group] // the registry's
+	filter           string
+	removeFromIndex  func()
+	partition        *partition // nil outside a cluster
 
 	// Publishers read these two without the lock.
 	storageQueue atomic.Uint64
@@ -42,19 +43,31 @@ type Group struct {
 	// atMostOnce has the QoS 0 messages that wait for a receive verdict, or for a member that is connecting.
 	atMostOnce memoryQueue
 
-	memory   int         // the weight of the three queues in memory
+	// held has the messages that have been set aside, since only some members may take them; see held.go. A lane without
+	// messages is nil. woken has the members that are to be offered those messages.
+	held  [lanes]*heldQueue
+	woken fifo.Queue[*Member]
+	// newlyHeld counts the messages that the current change has held. continuing is set while the read pool has been asked
+	// to go on with work that one change could not finish.
+	newlyHeld  int
+	continuing bool
+
+	memory   int         // the weight of the three queues in memory, and of the messages that are held from them
 	stored   int64       // the number of entries on disk
 	removed  []store.Ref // entries whose removal is not in the journal yet
 	storedAt store.LSN   // covers the last message that has moved from memory to the backlog
 	charge   session.Account
 	mute     incident.Mute
-	loading  bool // a page of the backlog is being read
+	loading  *session.Load // the read of a page of the backlog, or nil
 	ended    bool
 }
 
 type memoryQueue = fifo.Queue[session.SharedDelivery]
 
-var queuePool fifo.Pool[session.SharedDelivery]
+var (
+	queuePool  fifo.Pool[session.SharedDelivery]
+	memberPool fifo.Pool[*Member]
+)
 
 // Filter returns the group's filter, including "$share/NAME/". It needs no lock.
 func (g *Group) Filter() string { return g.filter }
@@ -70,7 +83,15 @@ func (g *Group) BacklogFull() bool { return g.backlogFull.Load() }
 func (g *Group) Queued() int64 {
 	g.Lock()
 	defer g.Unlock()
-	return g.stored + int64(g.waiting.Len())
+	n := g.stored + int64(g.waiting.Len())
+	if q := g.held[memoryLane]; q != nil {
+		for e, at := q.find(q.oldest); e != nil; e, at = q.find(at + 1) {
+			if !e.Stored() {
+				n++
+			}
+		}
+	}
+	return n
 }
 
 // HasMember reports whether a client is a member. The caller holds the group's mutex.
@@ -96,18 +117,25 @@ func (g *Group) changeAt(now store.Time, f func()) {
 		return
 	}
 	g.storeWaiting(now)
-	g.dispatchAtMostOnce(now)
-	for more := len(g.online) > 0; more; {
-		more = g.dispatchOldest(now)
+	g.newlyHeld = 0
+	for again := true; again; again = g.woken.Len() > 0 && !g.continuing {
+		g.catchUp(now)
+		g.dispatchAtMostOnce(now)
+		g.dispatchAssured(now)
+		if g.partition != nil {
+			g.forwardWaiting(now)
+		}
+		g.reviewHeld()
+		g.trim()
 	}
-	if g.partition != nil {
-		g.forwardWaiting(now)
-	}
-	g.trim()
-	g.account()
 	if len(g.removed) > 0 {
 		g.appendProgress(store.ExpiryBound{})
 	}
+	if d := g.heldOnDisk(); d != nil {
+		d.readRequested()
+		d.freePages()
+	}
+	g.account()
 	g.backlog.ScheduleSweep(g.env.Sessions.Sweeps, g)
 }
 
@@ -184,5 +212,6 @@ func (g *Group) stillHas(d *session.SharedDelivery) bool {
 func (g *Group) RemovalRecord(ref store.Ref) store.Record {
 	g.backlog.Bytes -= int64(ref.Size)
 	g.stored--
+	g.heldOnDisk().noteRemoved(ref.Seq)
 	return &store.Progress{Queue: g.backlog.Queue, Removed: []store.Ref{ref}}
 }

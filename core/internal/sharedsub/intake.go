@@ -1,7 +1,6 @@
 package sharedsub
 
 import (
-	"sync"
 	"time"
 
 	"github.com/weirmq/weir/core/internal/session"
@@ -17,28 +16,11 @@ const (
 	maxLeftIntakes = 1024
 )
 
-// limitedClients is the set of connected members whose intake is limited. No other lock is taken while mu is held.
+// limitedClients is the set of connected members whose intake is limited.
 type limitedClients struct {
-	mu      sync.Mutex
-	clients map[*Client]struct{}
+	lockedSet[*Client]
 	// relaxedAt is the broker's uptime at the last round of RelaxIntakes, which alone uses it.
 	relaxedAt time.Duration
-}
-
-func (l *limitedClients) add(c *Client) {
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	if l.clients == nil {
-		l.clients = map[*Client]struct{}{}
-	}
-	l.clients[c] = struct{}{}
-}
-
-func (l *limitedClients) takeAll() (clients map[*Client]struct{}) {
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	clients, l.clients = l.clients, nil
-	return clients
 }
 
 // RelaxIntakes raises the limits of members that have stopped acknowledging. The broker calls it at every tick.

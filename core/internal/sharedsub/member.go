@@ -7,6 +7,7 @@ import (
 	"github.com/weirmq/weir/core/internal/routing"
 	"github.com/weirmq/weir/core/internal/session"
 	"github.com/weirmq/weir/core/internal/store"
+	"github.com/weirmq/weir/sdk/go/hook"
 )
 
 // Client is a session as its groups see it. The broker makes one for a session that has to do with any group.
@@ -33,6 +34,8 @@ type Client struct {
 // ClientHost is the broker's side of a Client. Its methods are called with the client's mutex held.
 type ClientHost interface {
 	AuthorizeReceive(m *store.Message, assured bool) session.ReceiveVerdict
+	// HookProfile returns the client as the hooks see it, or nil if no hook has needed that.
+	HookProfile() *hook.Client
 	// CheckBacklog is called when the session's backlog has changed in size.
 	CheckBacklog()
 }
@@ -59,8 +62,17 @@ type Member struct {
 	counted   bool // the cluster's directory has been told that the member is online
 	wasOnline bool // Connected has been called
 	busy      bool // the session had no room for a message, and will call Resume when it has
-	// denied has the number of the last dispatch that the hooks have denied to the member; see currentDispatch.
-	denied [2]uint64
+	// denied has the number of the last dispatch that the hooks have denied to the member; see currentDispatch. tooLarge
+	// has that of the last dispatch whose message was too large for the member.
+	denied, tooLarge [2]uint64
+
+	// cursors has, for each lane, the number of the first held message that the member has not refused. It is 0 if the
+	// member has refused them all.
+	cursors [lanes]uint64
+	// access is the member's as of the last call of Connected.
+	access access
+	// woken is set while the member is in Group.woken, and awaitsPage while it is in heldOnDisk.waiting.
+	woken, awaitsPage bool
 }
 
 // Group returns the member's group.
@@ -83,6 +95,12 @@ func (m *Member) Connected() {
 	g := m.group
 	g.change(func() {
 		clear(m.denied[:])
+		clear(m.tooLarge[:])
+		m.updateAccess()
+		g.memberChanged(m)
+		if g.partition != nil {
+			g.reviewAgain()
+		}
 		if m.slot < 0 {
 			m.beginIntake()
 			m.busy, m.slot, g.online = false, len(g.online), append(g.online, m)
@@ -97,6 +115,7 @@ func (m *Member) Connected() {
 func (m *Member) Resume() {
 	m.group.change(func() {
 		m.busy = false
+		m.group.memberChanged(m)
 		m.group.noteRoom()
 	})
 }
@@ -106,6 +125,8 @@ func (m *Member) Disconnected() {
 	g := m.group
 	g.change(func() {
 		g.countOnline(m, false)
+		m.cursors[atMostOnceLane] = 0
+		g.memberChanged(m)
 		if m.slot >= 0 {
 			last := len(g.online) - 1
 			g.online[m.slot], g.online[last].slot = g.online[last], m.slot

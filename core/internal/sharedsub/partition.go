@@ -28,6 +28,9 @@ type partition struct {
 	// retryTo is the last entry that was stored before a member came online at any node. For the entries up to it, the
 	// partitions that have been tried are worth another try.
 	retryTo uint64
+	// memberLeftAt, unless it is 0, covers the disconnection of a persistent member whose session has left this node. Until
+	// that is applied, offline may not count the member, so no held message is dropped.
+	memberLeftAt store.LSN
 	// busyTicks counts the ticks in a row at which all members were busy, and age all ticks.
 	busyTicks, age int
 	// forwarding is the weight of the forwarded messages that are not committed yet.
@@ -56,7 +59,11 @@ func (r *Registry) SetPartition(p cluster.Partition) {
 		if p.MemberConnected || own.queue != p.Queue {
 			own.retryTo = p.Position.Tail
 		}
+		if p.MemberConnected || p.Offline == 0 && own.offline > 0 {
+			g.reviewAgain()
+		}
 		if own.queue != p.Queue {
+			g.forgetStored()
 			own.queue, g.backlog, g.stored = p.Queue, session.NewBacklog(p.Queue, p.Position), p.Position.Entries
 		}
 		own.others, own.accepting, own.offline = p.Others, p.Accepting, p.Offline
@@ -80,6 +87,7 @@ func (r *Registry) EndPartition(queue store.QueueID) {
 		for g.returned.Len() > 0 {
 			g.pop(&g.returned)
 		}
+		g.forgetStored()
 		g.partition.queue, g.partition.others, g.partition.accepting = 0, nil, nil
 		g.backlog.CancelSweep(r.env.Sessions.Sweeps, g)
 		g.backlog, g.stored, g.removed, g.offlineInflight = session.Backlog{}, 0, nil, nil
@@ -114,6 +122,10 @@ func (r *Registry) partitions() map[store.QueueID]*Group {
 func (g *Group) tick() {
 	p := g.partition
 	p.age++
+	if p.memberLeftAt != 0 && p.memberLeftAt <= g.env.Store.Durable() {
+		p.memberLeftAt = 0
+		g.reviewAgain()
+	}
 	if p.inherited && p.age%deleteAge == 0 && g.stored == 0 && len(g.offlineInflight) == 0 {
 		g.env.Store.Append(cluster.DeletePartition{Queue: p.queue})
 	}

@@ -43,6 +43,29 @@ func (g *Group) storeReturned(now store.Time) {
 	}
 }
 
+// storeHeld moves to disk those held messages that are only in memory. They are held again when their turn comes.
+func (g *Group) storeHeld(now store.Time) {
+	for e := g.oldestHeldOnlyInMemory(); e != nil; e = g.oldestHeldOnlyInMemory() {
+		g.store(e.Message, now)
+		g.release(g.held[memoryLane], e)
+	}
+}
+
+// forgetStored is called when the group's queue is deleted. It ends the reads, and forgets the held QoS 1 and 2 messages.
+func (g *Group) forgetStored() {
+	g.loading.Cancel()
+	g.loading = nil
+	g.endHeld(storedLane)
+	g.endHeld(memoryLane)
+}
+
+func (g *Group) storedAndNotHeld() int64 {
+	if q := g.held[storedLane]; q != nil {
+		return g.stored - q.count
+	}
+	return g.stored
+}
+
 func (g *Group) store(m *store.Message, now store.Time) {
 	g.storedAt = g.env.Store.Append(newEnqueueRecord(m.Keep(), g.backlog.Queue, now, func(store.QueueID) *Group { return g }))
 }
@@ -72,32 +95,48 @@ func (g *Group) peekStored() *store.Entry {
 		return nil
 	}
 	e := g.backlog.Peek()
-	if e == nil && g.backlog.Pending() && !g.loading {
+	if e == nil && g.backlog.Pending() && g.loading == nil {
 		g.loadPage()
 	}
 	return e
 }
 
 func (g *Group) loadPage() {
-	g.loading = true
-	page, queue := g.backlog.NextPage(g.env.Sessions.Budget.Page()), g.backlog.Queue
+	page := g.backlog.NextPage(g.env.Sessions.Budget.Page())
+	if g.holding() { // the held messages count towards the backlog's size, but are not read
+		page.Class = store.ClassOfRead(g.storedAndNotHeld())
+	}
+	g.loading = page
 	page.Start(g.env.Reads, g.env.Store, func() {
 		g.change(func() {
-			g.loading = false
-			if g.backlog.Queue == queue { // a cluster may have replaced the queue meanwhile
+			if g.loading == page {
+				g.loading = nil
 				g.backlog.Fill(page)
 			}
 		})
 	})
 }
 
-// trim drops the oldest messages of a group that holds too much.
+// trim drops the oldest messages of a group that has too many. Held messages are older than all others.
 func (g *Group) trim() {
-	for g.waiting.Len() > 1 && g.memoryExceeds(1) {
-		g.drop(g.pop(&g.waiting).Entry, session.Trimmed)
+	for g.memory > 0 && g.memoryExceeds(1) {
+		if e := g.oldestHeldOnlyInMemory(); e != nil && g.held[memoryLane].count+int64(g.waiting.Len()) > 1 {
+			g.dropHeld(g.held[memoryLane], e, session.Trimmed)
+		} else if g.waiting.Len() > 1 {
+			g.drop(g.pop(&g.waiting).Entry, session.Trimmed)
+		} else {
+			break
+		}
 	}
-	for g.env.Sessions.MustTrim(&g.backlog) && g.peekStored() != nil {
-		g.drop(g.backlog.Take(), session.Trimmed)
+	for g.env.Sessions.MustTrim(&g.backlog) {
+		switch e, reading := g.oldestHeld(storedLane); {
+		case e != nil:
+			g.dropHeld(g.held[storedLane], e, session.Trimmed)
+		case !reading && g.peekStored() != nil:
+			g.drop(g.backlog.Take(), session.Trimmed)
+		default:
+			return
+		}
 	}
 }
 
@@ -109,7 +148,11 @@ func (g *Group) memoryExceeds(divisor int) bool {
 
 // account charges the group's memory to the output budget.
 func (g *Group) account() {
-	g.charge.Set(g.env.Sessions.Budget, g.memory)
+	charge := g.memory
+	if q := g.held[storedLane]; q != nil {
+		charge += q.weight()
+	}
+	g.charge.Set(g.env.Sessions.Budget, charge)
 	g.checkBacklog()
 }
 
@@ -136,5 +179,6 @@ func (g *Group) remove(ref store.Ref) {
 		g.removed = append(g.removed, ref)
 		g.backlog.Bytes -= int64(ref.Size)
 		g.stored--
+		g.heldOnDisk().noteRemoved(ref.Seq)
 	}
 }

@@ -43,6 +43,8 @@ type Registry struct {
 	// generation is that of the hooks when the groups last reconsidered their messages. Only CheckPolicy uses it.
 	generation uint64
 	limited    limitedClients
+	// awaitingVerdicts has the groups that wait for the verdict of an offline member; see offlineVerdictWait.
+	awaitingVerdicts lockedSet[*Group]
 
 	mu       sync.Mutex // guards the maps, and keeps a member from joining a group that is ending
 	byFilter map[string]*Group
@@ -66,7 +68,7 @@ func (r *Registry) groupFor(filter string) *Group {
 	if g := r.byFilter[filter]; g != nil {
 		return g
 	}
-	g := &Group{env: &r.env, limited: &r.limited, filter: filter, members: map[*Member]struct{}{}}
+	g := &Group{env: &r.env, limited: &r.limited, awaitingVerdicts: &r.awaitingVerdicts, filter: filter, members: map[*Member]struct{}{}}
 	r.byFilter[filter] = g
 	if r.env.Partitioned {
 		g.partition = new(partition)
@@ -87,6 +89,7 @@ func (r *Registry) Join(filter string, client *Client, options *routing.Options)
 	defer g.Unlock()
 	m := &Member{group: g, client: client, options: options, slot: -1}
 	g.members[m] = struct{}{}
+	g.rewind(m)
 	if m.makesGroupStore() {
 		g.persistent++
 		r.startStoring(g)
@@ -103,6 +106,7 @@ func (r *Registry) startStoring(g *Group) {
 	}
 	now := r.env.Now()
 	g.storeReturned(now)
+	g.storeHeld(now)
 	g.storeWaiting(now)
 	g.storageQueue.Store(uint64(g.backlog.Queue)) // last, or a new message could be stored ahead of those
 }
@@ -128,6 +132,11 @@ func (r *Registry) removeMember(m *Member) {
 			}
 		}
 		delete(g.members, m)
+		clear(m.cursors[:])
+		g.memberChanged(m)
+		if g.partition != nil && g.holding() {
+			g.partition.memberLeftAt = r.env.Store.Last()
+		}
 		m.leaveIntake()
 		// A partition with a queue lasts until the directory ends it.
 		if len(g.members) == 0 && (g.partition == nil || g.partition.queue == 0) {
@@ -138,6 +147,8 @@ func (r *Registry) removeMember(m *Member) {
 
 func (r *Registry) endGroup(g *Group) {
 	g.ended = true
+	g.forgetStored()
+	g.endHeld(atMostOnceLane)
 	g.backlog.CancelSweep(r.env.Sessions.Sweeps, g)
 	if r.byFilter[g.filter] == g {
 		delete(r.byFilter, g.filter)
@@ -171,8 +182,12 @@ func (r *Registry) FinishRestore() {
 	}
 }
 
-// CheckPolicy offers the groups' waiting messages anew if the hooks have changed since the last call.
+// CheckPolicy offers the groups' waiting messages anew if the hooks have changed since the last call, or if a
+// message waits for the verdict of an offline member. The broker calls it at every tick.
 func (r *Registry) CheckPolicy() {
+	for g := range r.awaitingVerdicts.takeAll() {
+		g.change(func() {})
+	}
 	hooks := r.env.Hooks
 	if hooks == nil || hooks.Generation() == r.generation {
 		return
@@ -181,6 +196,12 @@ func (r *Registry) CheckPolicy() {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	for _, g := range r.byFilter {
-		g.change(func() { g.current[0].message, g.current[1].message = nil, nil })
+		g.change(func() {
+			g.current[0].message, g.current[1].message = nil, nil
+			for m := range g.members {
+				g.rewind(m)
+				g.memberChanged(m)
+			}
+		})
 	}
 }
