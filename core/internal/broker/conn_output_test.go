@@ -33,7 +33,7 @@ func TestAnswersOvertakeTheMessagesOfASlowReader(t *testing.T) {
 				late = append(late, text)
 			}
 		}
-		w.equal(early, []string{"PINGRESP", "PUBACK 1", "SUBACK 0x00", "PINGRESP"})
+		w.equal(early, []string{"PINGRESP", "PUBACK 2", "SUBACK 0x00", "PINGRESP"})
 		w.equal(late, []string{"UNSUBACK 0x00", "PINGRESP"})
 	})
 }

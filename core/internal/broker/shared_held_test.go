@@ -180,8 +180,10 @@ func TestASlowVerdictForAnOfflineMemberDoesNotStopItsGroup(t *testing.T) {
 	for _, topic := range []string{"x/1", "a/1", "b/1"} {
 		p.Publish(topic, "", 1)
 	}
-	<-slow.entered
-	w.advance(100 * time.Millisecond)
+	Eventually(w.T, "both messages are held", func() bool {
+		w.advance(10 * time.Millisecond)
+		return w.stats().Incidents["shared_held"] == 2
+	})
 	b.Receive(`b/1 "" qos=1 id=*`)
 	close(slow.opened)
 	w.awaitStored(1)
