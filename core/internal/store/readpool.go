@@ -105,6 +105,11 @@ func (p *ReadPool) Start(lsn LSN, class ReadClass, step func() (ReadClass, error
 	return r
 }
 
+// After is Start for the lookup of a single key.
+func (p *ReadPool) After(lsn LSN, read func() error) {
+	p.Start(lsn, pointRead, func() (ReadClass, error) { return ReadDone, read() })
+}
+
 // Wake implements Waiter. It queues the read.
 func (r *Read) Wake() {
 	p := r.pool
