@@ -34,7 +34,7 @@ func startLog(logger *slog.Logger) *asynclog.Log {
 		return slog.NewLogLogger(queued.With("library", library).Handler(), slog.LevelWarn).Writer()
 	}
 	grpclog.SetLoggerV2(grpclog.NewLoggerV2(io.Discard, io.Discard, warnings("grpc")))
-	netpoll.SetLoggerOutput(warnings("netpoll")) //nolint:staticcheck // Configure would also reset netpoll's other settings
+	netpoll.SetLoggerOutput(warnings("netpoll")) // netpoll.Configure would also reset the other settings
 	return log
 }
 
