@@ -195,3 +195,38 @@ func TestImpatientClientsGetInAsQuicklyAsPatientOnes(t *testing.T) {
 		})
 	}
 }
+
+// As above, but the logins of the clients that give up still need an answer, and take every other turn.
+func TestImpatientClientsKeepTheirShareBesideAnotherBusyCaller(t *testing.T) {
+	const clients, patience, work = 250, 5 * time.Second, 100 * time.Millisecond
+	synctest.Test(t, func(t *testing.T) {
+		ctx, stop := context.WithTimeout(t.Context(), 3*clients*work)
+		defer stop()
+		s := New(1, hook.Authenticate, time.Second, nil)
+		var running sync.WaitGroup
+		var admitted atomic.Int64
+		for i := range clients {
+			running.Go(func() {
+				time.Sleep(patience * time.Duration(i) / clients)
+				for ctx.Err() == nil {
+					attempt, giveUp := WithGiveUp(ctx)
+					result := make(chan error, 1)
+					running.Go(func() { result <- use(attempt, s, call(hook.Authenticate, 1, ""), work) })
+					select {
+					case err := <-result:
+						if err == nil {
+							admitted.Add(1)
+						}
+						return
+					case <-time.After(patience):
+						giveUp()
+					}
+				}
+			})
+		}
+		running.Wait()
+		if admitted.Load() != clients {
+			t.Errorf("%d of %d clients got in", admitted.Load(), clients)
+		}
+	})
+}

@@ -188,12 +188,13 @@ func (s *semaphore) dispatch() {
 			skipped++
 			continue
 		}
-		s.queue.Pop()
 		skipped = 0
 		if s.aboutToLeave(w) {
+			s.queue.Remove(w.ticket) // unlike Pop, this leaves the turn to the caller's next waiter
 			w.ticket, w.requeued = s.queue.Push(w.caller, w), true
 			continue
 		}
+		s.queue.Pop()
 		s.take(w.caller)
 		close(w.granted)
 	}
