@@ -174,37 +174,53 @@ func TestOverloadBySubscriptions(t *testing.T) {
 	})
 }
 
-func TestOverloadByRetainedMessages(t *testing.T) {
-	t.Parallel()
-	limit := *overloadClients
-	runOverload(t, func(s *overload) {
-		s.keptByStore = keptAfterLargeWrites
-		c, long := s.track(s.Connect("publisher")), noise(60_000)
-		retain := func(first int, payload, want string) {
-			const atOnce = 20
-			for done := 0; done < limit; done += atOnce {
-				n := min(atOnce, limit-done)
-				for i := range n {
-					p := c.Message(fmt.Sprint(first+done+i, long), payload, 1)
-					p.Retain = true
-					c.Send(p)
-				}
-				for range n {
-					if p := c.Next(); p.Type != mqtt.PUBACK || strings.HasSuffix(p.Text, " 0x97") != (want == "refused") {
-						s.T.Fatalf("got %s for a message that is to be %s", p.Text, want)
-					}
-				}
+// retain publishes retained messages to n topics, which a format makes of consecutive numbers. It returns how many are refused.
+func (s *overload) retain(format string, first, n int, payload string) (refused int) {
+	const atOnce = 20
+	for done := 0; done < n; done += atOnce {
+		sent := min(atOnce, n-done)
+		for i := range sent {
+			p := s.control.Message(fmt.Sprintf(format, first+done+i), payload, 1)
+			p.Retain = true
+			s.control.Send(p)
+		}
+		for range sent {
+			if p := s.control.Next(); Matches("PUBACK * 0x97", p.Text) {
+				refused++
+			} else if !Matches("PUBACK *", p.Text) {
+				s.T.Fatalf("got %s", p.Text)
 			}
 		}
-		retain(0, "first", "stored")
-		retain(limit, "beyond", "refused")
-		retain(0, "second", "stored")
-		s.AwaitLog(`"incident":"retained_limit"`, "raise max_retained")
-		if used := s.limitUsed("max_retained"); used != int64(limit) {
-			s.T.Errorf("%d messages are retained", used)
+	}
+	return refused
+}
+
+func TestOverloadByRetainedMessages(t *testing.T) {
+	t.Parallel()
+	limit := 10 * *overloadClients
+	runOverload(t, func(s *overload) {
+		if refused := s.retain("r/%d", 0, limit+100, "first"); refused != 100 || s.limitUsed("max_retained") != int64(limit) {
+			s.T.Errorf("%d messages are refused, and %d retained", refused, s.limitUsed("max_retained"))
 		}
-		u := measureUsage(s.Server)
-		s.T.Logf("at the limit: %v\n%s", u, u.growthSince(resourceUsage{}))
-		retain(0, "", "deleted")
+		s.AwaitLog(`"incident":"retained_limit"`, "raise max_retained")
+		if refused := s.retain("r/%d", 0, 100, "second") + s.retain("r/%d", 0, 100, "") + s.retain("r/%d", limit, 100, "new"); refused > 0 {
+			s.T.Errorf("%d replacements, deletions or messages that fit are refused", refused)
+		}
 	}, withArgs("--max-retained", fmt.Sprint(limit)))
+}
+
+func TestOverloadByLongRetainedTopics(t *testing.T) {
+	t.Parallel()
+	runOverload(t, func(s *overload) {
+		s.keptByStore = keptAfterLargeWrites
+		stored := 0
+		for s.retain("%d"+noise(60_000), stored, 1, "x") == 0 {
+			stored++
+		}
+		s.T.Logf("%d topics are stored", stored)
+		s.AwaitLog(`"incident":"retained_limit"`, "long retained topics", "raise max_retained")
+		if s.retain("short/%d", 0, 1, "x") > 0 {
+			s.T.Error("a short topic is refused too")
+		}
+	}, withArgs("--max-retained", "2000"))
 }

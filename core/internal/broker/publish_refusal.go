@@ -73,7 +73,7 @@ func (b *Broker) explainRefusal(what incident.Kind) string {
 	case incident.SubscriptionBudget:
 		return explainBudget("subscriptions", "subscription_budget", b.limits.SubscriptionBudget)
 	case incident.RetainedLimit:
-		return fmt.Sprintf("the broker has its limit of %d retained messages; raise max_retained", b.limits.MaxRetained)
+		return b.explainRetainedLimit()
 	case incident.ControlCharacter:
 		return "a filter may have no control character or noncharacter"
 	case incident.BacklogFull:

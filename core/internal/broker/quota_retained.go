@@ -2,6 +2,7 @@ package broker
 
 import (
 	"context"
+	"fmt"
 
 	"github.com/weirmq/weir/core/internal/cluster"
 	"github.com/weirmq/weir/core/internal/incident"
@@ -10,7 +11,8 @@ import (
 )
 
 // At Limits.MaxRetained, a retained message is stored only if it replaces another. Retained topics are not indexed in memory,
-// so the publisher then waits while the read pool looks the topic up. Below the limit, nothing is read.
+// so the publisher then waits while the read pool looks the topic up. Below the limit, nothing is read, except for
+// a topic longer than store.LongTopic. Such topics take memory, so they have a limit of their own; see longTopicBudget.
 
 // topicLookup is what a publisher knows of the retained message of a topic.
 type topicLookup uint8
@@ -19,12 +21,30 @@ const (
 	notLookedUp topicLookup = iota
 	topicExists
 	topicIsNew
+	topicIsNewAndTooLong // long topics have used their memory
 )
 
 // retainedFull reports whether one more retained topic might exceed the limit.
 func (b *Broker) retainedFull() bool {
-	limit := b.limits.MaxRetained
-	return limit != 0 && b.quotas.newRetained.Sum(b.store.Durable())+b.store.Retained() >= limit
+	return b.quotas.newRetained.Sum(b.store.Durable())+b.store.Retained() >= b.limits.MaxRetained
+}
+
+// longTopicBudget returns the memory that long retained topics may take. It is in proportion to Limits.MaxRetained, so that
+// it follows the machine's memory as that limit does.
+func (b *Broker) longTopicBudget() int64 { return max(min(b.limits.MaxRetained, 1<<40)*16, 1<<20) }
+
+// mayLackRoom reports whether the retained message m might not fit if its topic is new.
+func (b *Broker) mayLackRoom(m *store.Message, lookup topicLookup) bool {
+	return len(m.Payload) > 0 && b.limits.MaxRetained != 0 && lookup != topicExists &&
+		(len(m.Topic) > store.LongTopic && lookup != topicIsNew || b.retainedFull())
+}
+
+// explainRetainedLimit explains the incident RetainedLimit.
+func (b *Broker) explainRetainedLimit() string {
+	if b.retainedFull() {
+		return fmt.Sprintf("the broker has its limit of %d retained messages; raise max_retained", b.limits.MaxRetained)
+	}
+	return explainBudget("long retained topics", "max_retained", b.longTopicBudget())
 }
 
 // countRetained notes that m has been appended to the journal at lsn, to be retained.
@@ -38,7 +58,7 @@ func (b *Broker) countRetained(m *store.Message, from *origin, lsn store.LSN) {
 // message and a will have no acknowledgement that could refuse them, so they are forwarded without being retained.
 func (b *Broker) admitRetained(m *store.Message, from *origin) admission {
 	switch {
-	case len(m.Payload) == 0, from.lookup == topicExists, !b.retainedFull():
+	case !b.mayLackRoom(m, from.lookup):
 	case from.lookup == notLookedUp && from.ignoreQuotas: // the limit has been reached since lookUpWill
 	case from.lookup == notLookedUp, m.QoS > 0 && !from.ignoreQuotas:
 		return admission{refused: true, refusal: incident.RetainedLimit}
@@ -64,20 +84,37 @@ func (o *origin) needsLookup(result *routeResult) bool {
 // A topic that is not found is looked up again once the earlier changes are committed. In a cluster, that includes the
 // changes that other nodes have acknowledged.
 func (b *Broker) lookUpRetained(topic []byte, done func(topicLookup)) {
-	look := func(after store.LSN, notFound func()) {
+	look := func(after store.LSN, notFound func() error) {
 		b.reads.After(after, func() error {
 			found, err := b.store.HasRetained(topic)
 			switch {
 			case err != nil:
-			case found:
-				done(topicExists)
-			default:
-				notFound()
+				return err
+			case !found:
+				return notFound()
 			}
-			return err
+			done(topicExists)
+			return nil
 		})
 	}
-	look(0, func() { look(b.retainedChangesLSN(), func() { done(topicIsNew) }) })
+	isNew := func() error {
+		result := topicIsNew
+		if len(topic) > store.LongTopic {
+			used, err := b.store.LongKeyBytes()
+			if err != nil {
+				return err
+			}
+			if used >= b.longTopicBudget() {
+				result = topicIsNewAndTooLong
+			}
+		}
+		done(result)
+		return nil
+	}
+	look(0, func() error {
+		look(b.retainedChangesLSN(), isNew)
+		return nil
+	})
 }
 
 // retainedChangesLSN returns an LSN that covers every change to a retained message so far.
@@ -149,7 +186,7 @@ func (cl *client) lookUpWill() bool {
 	if lookup := cl.willLookup(); lookup != nil {
 		return lookup.result != notLookedUp
 	}
-	if !m.Retain || len(m.Payload) == 0 || !b.retainedFull() {
+	if !m.Retain || !b.mayLackRoom(m, notLookedUp) {
 		return true
 	}
 	lookup := &willLookup{will: cl.will}
