@@ -40,7 +40,10 @@ type heldRead struct {
 
 func newHeldOnDisk(g *Group, q *heldQueue) *heldOnDisk {
 	empty := store.Position{Tail: q.oldest - 1, Inflight: store.Inflight{Sent: q.oldest - 1}}
-	return &heldOnDisk{group: g, queue: q, lent: map[uint64]struct{}{}, expiries: session.NewBacklog(g.backlog.Queue, empty)}
+	return &heldOnDisk{
+		group: g, queue: q, lent: map[uint64]struct{}{}, expiries: session.NewBacklog(g.backlog.Queue, empty),
+		hasRemoved: true, // a sweep of the backlog may just have removed entries that the lane will span
+	}
 }
 
 // heldOnDisk returns the state of the stored lane, or nil if that holds no message.
