@@ -17,7 +17,7 @@ type manualPool struct {
 
 // add starts a read that takes one step in each of the classes.
 func (p *manualPool) add(name string, classes ...ReadClass) *Read {
-	rest := append(classes[1:], ReadDone)
+	rest := slices.Concat(classes[1:], []ReadClass{ReadDone})
 	return p.Start(0, classes[0], func() (next ReadClass, _ error) {
 		next, rest, p.steps = rest[0], rest[1:], append(p.steps, name)
 		return next, nil
