@@ -15,7 +15,7 @@ import (
 
 // These are the weights of the structs and map entries, without the text that a client has chosen.
 const (
-	sessionBase      = 704
+	sessionBase      = 864
 	profileBase      = 128
 	attributeBase    = 32
 	willBase         = 320
