@@ -109,21 +109,9 @@ func (c *conn) takeOrEvict() (incident.Kind, mqtt.Reason, string) {
 	b, pending := c.w.b, c.connect
 	sh := b.clients.lock(pending.id)
 	defer sh.mu.Unlock()
-	old, stored := sh.clients[pending.id], b.owner.findSession(pending.id)
-	live := old.hasLiveSession(c.w.now)
-	foreign := live && old.username != pending.username && b.sessionsBelongToUsers()
-	pending.sessionPresent = live && !foreign && !pending.cleanStart
-	resumes := pending.sessionPresent || stored.exists && !pending.cleanStart
-	switch {
-	case b.stopping.Load():
-		return incident.ConnectRefused, mqtt.ServerUnavailable, "the broker is shutting down"
-	case live && b.protectsSession(old.username, pending.username),
-		stored.atOtherNode && b.protectsSession(stored.username, pending.username):
-		return incident.ForeignSession, mqtt.NotAuthorized, "the client id has a session of another user"
-	case !resumes && pending.expiry > 0 && b.replication.diskFull():
-		return incident.DiskFull, mqtt.QuotaExceeded, "the disk is too full for a new persistent session"
-	case !c.fitsSessionBudget(old, stored, resumes):
-		return incident.SessionBudget, mqtt.QuotaExceeded, b.explainRefusal(incident.SessionBudget)
+	old := sh.clients[pending.id]
+	if what, reason, why := c.chooseSession(old); reason != mqtt.Success {
+		return what, reason, why
 	}
 	if old == nil {
 		if why := c.exceedsLimit(b.counters.online.Load()+1, c.listener.online.Load()+1); why != "" {
@@ -148,6 +136,29 @@ func (c *conn) takeOrEvict() (incident.Kind, mqtt.Reason, string) {
 			return incident.ConnectionLimit, mqtt.QuotaExceeded, why
 		}
 		c.takeSession(sh, old)
+	}
+	return 0, mqtt.Success, ""
+}
+
+// chooseSession decides whether the CONNECT resumes the session of old, which may be nil, or gets a new session. If it may have
+// neither, chooseSession returns a refusal as checkConnect does. It needs the shard's lock.
+func (c *conn) chooseSession(old *client) (incident.Kind, mqtt.Reason, string) {
+	b, pending := c.w.b, c.connect
+	stored := b.owner.findSession(pending.id)
+	live := old.hasLiveSession(c.w.now)
+	foreign := live && old.username != pending.username && b.sessionsBelongToUsers()
+	pending.sessionPresent = live && !foreign && !pending.cleanStart
+	resumes := pending.sessionPresent || stored.exists && !pending.cleanStart
+	switch {
+	case b.stopping.Load():
+		return incident.ConnectRefused, mqtt.ServerUnavailable, "the broker is shutting down"
+	case live && b.protectsSession(old.username, pending.username),
+		stored.atOtherNode && b.protectsSession(stored.username, pending.username):
+		return incident.ForeignSession, mqtt.NotAuthorized, "the client id has a session of another user"
+	case !resumes && pending.expiry > 0 && b.replication.diskFull():
+		return incident.DiskFull, mqtt.QuotaExceeded, "the disk is too full for a new persistent session"
+	case !c.fitsSessionBudget(old, stored, resumes):
+		return incident.SessionBudget, mqtt.QuotaExceeded, b.explainRefusal(incident.SessionBudget)
 	}
 	return 0, mqtt.Success, ""
 }
