@@ -52,6 +52,7 @@ func (r *router) addToBatch(m *store.Message, now store.Time) bool {
 	to := &r.batch.messages[n]
 	to.Topic, to.Payload, to.Properties = m.Topic, m.Payload, m.Properties
 	to.ExpiresAt, to.QoS, to.SampledAt, to.Provenance = m.ExpiresAt, m.QoS, m.SampledAt, m.Provenance
+	to.CharactersChecked = m.CharactersChecked
 	r.unwrittenOutput += session.PrepareFanout(to, len(r.Recipients))
 	r.work += len(r.Recipients) / recipientsPerWork
 	return true
