@@ -9,6 +9,7 @@ import (
 	"unicode"
 	"unicode/utf8"
 
+	"github.com/weirmq/weir/internal/hookslots"
 	"github.com/weirmq/weir/sdk/go/hook"
 )
 
@@ -77,7 +78,8 @@ func FuzzToken(f *testing.F) {
 		f.Add([]byte(seed))
 	}
 	f.Add([]byte(strings.ReplaceAll(token, "-", "+")))
-	v := &verifier{Options: Options{UsernameClaim: "sub", SecretFile: write(f, secret)}, slots: make(chan struct{}, 1)}
+	slots := hookslots.New(1, hook.Authenticate, timeout, nil)
+	v := &verifier{Options: Options{UsernameClaim: "sub", SecretFile: write(f, secret)}, slots: slots}
 	got(0, v.loadKeys(f.Context(), nil))
 	f.Fuzz(func(t *testing.T, password []byte) {
 		client := new(hook.Client)

@@ -14,6 +14,7 @@ import (
 	"github.com/lestrrat-go/jwx/v3/jws"
 
 	"github.com/weirmq/weir/internal/cores"
+	"github.com/weirmq/weir/internal/hookslots"
 	"github.com/weirmq/weir/plugins"
 	"github.com/weirmq/weir/sdk/go/hook"
 )
@@ -42,6 +43,9 @@ type Options struct {
 // method is the MQTT 5 Authentication Method whose data is a token.
 const method = "JWT"
 
+// timeout limits a login, including its wait for the key set and for a core.
+const timeout = 30 * time.Second
+
 // New returns a plugin that takes a token from a client's password, or from its Authentication Data
 // under the method "JWT". If the password is not a token, the plugin leaves the decision to the next plugin.
 //
@@ -57,7 +61,8 @@ func New(ctx context.Context, options Options, host *plugins.Host) (plugins.Plug
 	}
 	share := max(1, cores.Count()/2) // leave the other cores for routing messages
 	v := &verifier{
-		Options: options, issuers: lines(options.Issuer), audiences: lines(options.Audience), slots: make(chan struct{}, share),
+		Options: options, issuers: lines(options.Issuer), audiences: lines(options.Audience),
+		slots: hookslots.New(share, hook.Authenticate, timeout, nil),
 	}
 	if err := v.loadKeys(ctx, host); err != nil {
 		return nil, err
@@ -70,7 +75,7 @@ func New(ctx context.Context, options Options, host *plugins.Host) (plugins.Plug
 	plugin := plugins.Native(hooks, plugins.NativeOptions{
 		// Concurrency exceeds maxWaiting, so that logins that wait for the key set cannot block the
 		// other logins.
-		Inline: hooks.Kinds() &^ hook.Authenticate, Concurrency: maxWaiting + 4*share, Timeout: 30 * time.Second,
+		Inline: hooks.Kinds() &^ hook.Authenticate, Concurrency: maxWaiting + 4*share, Timeout: timeout,
 	})
 	if v.set == nil {
 		return plugin, nil
@@ -102,8 +107,8 @@ type verifier struct {
 	// The keys come either from fixed or from set.
 	fixed []key
 	set   *keySet
-	// slots limits how many signatures are checked at the same time.
-	slots chan struct{}
+	// slots limits how many signatures are checked at the same time, and lets the clients' addresses take turns.
+	slots *hookslots.Slots
 }
 
 func (v *verifier) loadKeys(ctx context.Context, host *plugins.Host) (err error) {
@@ -135,7 +140,7 @@ func (v *verifier) authenticate(ctx context.Context, client *hook.Client, login 
 	switch {
 	case isToken:
 		var payload []byte
-		if payload, err = v.verify(ctx, token, head); err == nil {
+		if payload, err = v.verify(ctx, client, token, head); err == nil {
 			err = v.applyClaims(payload, client, login)
 		}
 	case login.Method == method:
@@ -153,7 +158,7 @@ func (v *verifier) authenticate(ctx context.Context, client *hook.Client, login 
 }
 
 // verify checks that one of the keys has signed the token, and returns the token's payload.
-func (v *verifier) verify(ctx context.Context, token []byte, head header) (payload []byte, err error) {
+func (v *verifier) verify(ctx context.Context, client *hook.Client, token []byte, head header) (payload []byte, err error) {
 	switch {
 	case head.algorithm != v.algorithm.String():
 		return nil, fmt.Errorf("the token's algorithm is %.20q, but %s is configured", head.algorithm, v.algorithm)
@@ -166,12 +171,11 @@ func (v *verifier) verify(ctx context.Context, token []byte, head header) (paylo
 			return nil, err
 		}
 	}
-	select {
-	case v.slots <- struct{}{}:
-		defer func() { <-v.slots }()
-	case <-ctx.Done():
-		return nil, ctx.Err()
+	slot, err := v.slots.Acquire(ctx, &hook.Call{Kind: hook.Authenticate, Client: client})
+	if err != nil {
+		return nil, fmt.Errorf("%w: %w", plugins.ErrUnavailable, err)
 	}
+	defer slot.Release(true)
 	for _, k := range keys {
 		if payload, err := jws.Verify(token, jws.WithCompact(), jws.WithKey(v.algorithm.SignatureAlgorithm, k.material)); err == nil {
 			return payload, nil
