@@ -80,6 +80,9 @@ func (c *conn) clientGaveUp() bool {
 	}
 	c.nc.Resume()
 	c.nc.ReadNow()
+	if c.eof && c.phase == connecting && len(c.in.Bytes()) == 0 { // OnEOF does not end a paused connection
+		c.end(willDiscarded, "the client closed the connection while its CONNECT waited for the cluster")
+	}
 	if c.phase != connecting {
 		return true
 	}
