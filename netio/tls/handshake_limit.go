@@ -54,6 +54,10 @@ var (
 // handshake that the server has already replied to does not have to wait behind all the new handshakes.
 // No handshake is started for a client that has hung up.
 type Handshakes struct {
+	*handshakeState // a pointer, so that Handshakes is comparable
+}
+
+type handshakeState struct {
 	limit, maxStarting int
 	processors         processors
 
@@ -79,10 +83,10 @@ func NewHandshakes(limit int) *Handshakes {
 		limit = defaultLimit
 	}
 	share := max(cores.Count()/2, 1)
-	return &Handshakes{
+	return &Handshakes{&handshakeState{
 		limit: limit, maxStarting: share * startsPerProcessor, processors: processors{idle: share},
 		slots: map[fairqueue.Source]*list.List{}, large: map[fairqueue.Source]*list.List{},
-	}
+	}}
 }
 
 // queueEntry is a connection's entry in Handshakes. The connection is woken when mayStart or
