@@ -36,7 +36,8 @@ func (s *LongSearch[S, G]) Continue() (done bool) {
 // one topic needs only one search.
 func (x *Matcher[S, G]) Find(index *topic.Index[Subscription[S, G]], m *store.Message) {
 	if long := x.TryFind(index, m); long != nil {
-		for !long.Continue() {
+		for done := false; !done; {
+			done = long.Continue()
 		}
 		x.Adopt(long)
 	}
