@@ -22,7 +22,7 @@ APIDIFF         := $(CACHE)/apidiff-$(APIDIFF_VERSION)/apidiff
 RELEASES        := $(shell cat cmd/weir/e2e/testdata/releases.txt)
 
 .PHONY: build run cluster plugins go-plugins test test-tools releases race race-in-process race-end-to-end race-full lint ci-full dist clean
-.PHONY: reliability simulate power-loss kill without-fsync disk-trouble overload fuzz soak compat simulate-cluster node-failures
+.PHONY: reliability simulate power-loss kill without-fsync disk-trouble overload bystander fuzz soak compat simulate-cluster node-failures
 
 # The Go build cache makes this quick when nothing changed.
 build:
@@ -151,6 +151,11 @@ disk-trouble:
 
 overload:
 	$(LONG) ./cmd/weir/e2e -parallel 1 -run TestOverload -crowd $(CROWD) -cap $(CAP)
+
+# It reports times, so run it on a quiet machine. LOAD selects the benchmarks.
+LOAD ?= .*
+bystander:
+	$(LONG) ./cmd/weir/e2e -run '^$$' -benchtime 1x -bench 'BystanderOf$(LOAD)'
 
 fuzz:
 	GO='$(GO)' .ci/fuzz $(FUZZTIME)
