@@ -41,9 +41,10 @@ type linkExtra struct {
 	aliases map[string]uint16
 	intake  *Intake // nil unless the session is a member of a shared subscription group
 	// inserted is the chunk with the last control packet, if that has overtaken messages and is not yet written.
-	// insertedEnd is then the number of unwritten bytes up to the end of that chunk.
-	inserted    *chunk
-	insertedEnd int
+	// insertedEnd is then the number of unwritten bytes up to the end of that chunk, and insertedBytes is the size of the
+	// control packets that end there without a message between them.
+	inserted                   *chunk
+	insertedEnd, insertedBytes int
 }
 
 func (l *Link) ensureExtra() *linkExtra {

@@ -39,11 +39,14 @@ func (l *Link) overtake(packet []byte) bool {
 	}
 	x := l.ensureExtra()
 	c := x.inserted
-	// The first chunk must not wait for a later LSN, or a steady publisher could delay it for ever.
-	if c == nil || cap(c.buf)-len(c.buf) < len(packet) || c == l.head && c.after != l.hold {
+	// Control packets at the front of the output must not wait for a later LSN, and messages must come before the next ones.
+	// Otherwise a client that publishes steadily would keep either from being written for ever.
+	yield := c != nil && x.insertedEnd <= x.insertedBytes && c.after != l.hold
+	if c == nil || yield || cap(c.buf)-len(c.buf) < len(packet) {
 		prev, offset := c, x.insertedEnd
-		if prev == nil {
-			prev, offset = l.findBoundary()
+		if c == nil || yield {
+			prev, offset = l.findBoundary(yield)
+			x.insertedBytes = 0
 		}
 		if prev == nil {
 			return false
@@ -59,20 +62,28 @@ func (l *Link) overtake(packet []byte) bool {
 	c.after = l.hold
 	l.extend(c, append(c.buf, packet...))
 	x.insertedEnd += len(packet)
+	x.insertedBytes += len(packet)
 	return true
 }
 
+// bytesPerCommit is how many bytes of messages are written, at least, between control packets that wait for different commits.
+const bytesPerCommit = 256 << 10
+
 // findBoundary returns the first chunk behind which a control packet may be inserted, and the number of unwritten bytes up to
-// the end of that chunk. It returns nil if the packet could only be appended.
+// the end of that chunk. It returns nil if the packet could only be appended. With yield, the place is bytesPerCommit further on.
 //
 // The place is never before the end of the first chunk, since a layer such as TLS may have consumed the first unwritten byte.
-func (o *Output) findBoundary() (prev *chunk, offset int) {
+func (o *Output) findBoundary(yield bool) (prev *chunk, offset int) {
 	bytes := 0
 	for c := o.head; c != nil; c = c.next {
 		bytes += len(c.buf) - int(c.sent)
 		if c.ordered || c == o.head {
 			prev, offset = c, bytes
 		}
+	}
+	for end := offset + bytesPerCommit; yield && offset < end && prev.next != nil; {
+		prev = prev.next
+		offset += len(prev.buf) - int(prev.sent)
 	}
 	for c := prev.next; c != nil; prev, c = c, c.next {
 		offset += int(c.continued - c.sent)

@@ -97,3 +97,28 @@ func TestOvertakingKeepsPacketsWholeAndControlPacketsInOrder(t *testing.T) {
 		}
 	})
 }
+
+func TestAnswersThatWaitForCommitsDoNotKeepMessagesFromBeingWritten(t *testing.T) {
+	for _, acksPerCommit := range []int{1, 200} {
+		l := &Link{MaxPacket: 1 << 20, Version: mqtt.V5}
+		const messages, size, commits = 100, 10_000, 10
+		for range messages {
+			l.publish(&store.Message{Topic: []byte("t"), Payload: make([]byte, size)}, &store.DeliveryOptions{}, attempt{}, 0)
+		}
+		written := 0
+		for lsn := range store.LSN(commits) {
+			l.SetBackedUp(true)
+			l.Hold(lsn + 1)
+			for range acksPerCommit {
+				l.Ack(mqtt.PUBACK, 1, mqtt.Success)
+			}
+			bufs, _ := l.Ready(make([][]byte, 0, 1000), lsn) // the latest commit is always still under way
+			n := len(slices.Concat(bufs...))
+			l.Wrote(n)
+			written += n
+		}
+		if written < messages*size {
+			t.Errorf("with %d answers for each commit, only %d bytes were written", acksPerCommit, written)
+		}
+	}
+}
