@@ -29,3 +29,11 @@ func PeerCertificate(c Conn) *x509.Certificate {
 	}
 	return nil
 }
+
+// AllowsInsertion reports whether the handler may insert bytes among those that a Write has not taken,
+// anywhere after the first of them. The broker then lets its answers overtake the messages of a slow
+// reader. A driver or layer that allows this has a method of the same name.
+func AllowsInsertion(c Conn) bool {
+	allowing, ok := c.(interface{ AllowsInsertion() bool })
+	return ok && allowing.AllowsInsertion()
+}

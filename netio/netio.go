@@ -37,10 +37,9 @@ type Conn interface {
 	Wake()
 	// Write takes as much of bufs as fits, and returns the number of bytes taken. If it takes only
 	// a part, OnWake is called when there is room again. The next Write must then begin with the
-	// first byte that was not taken, which a layer may already have encrypted. The handler may insert
-	// bytes after that byte, but must not withdraw any, since a layer may have framed their length.
-	// On a broken connection, Write takes and discards everything. The failure is reported through
-	// OnEOF, after the input that preceded it.
+	// bytes that were not taken, because a layer may already have framed or encrypted them; but see
+	// [AllowsInsertion]. On a broken connection, Write takes and discards everything. The failure is
+	// reported through OnEOF, after the input that preceded it.
 	Write(bufs [][]byte) int
 	// Pause stops the calls of OnData and OnEOF until Resume is called, which applies backpressure to the peer.
 	Pause()

@@ -106,6 +106,9 @@ func (c *conn) ReadNow() bool {
 	return true
 }
 
+// AllowsInsertion supports netio.AllowsInsertion.
+func (*conn) AllowsInsertion() bool { return true }
+
 func (c *conn) Write(bufs [][]byte) (written int) {
 	c.mu.Lock()
 	defer c.unlock()

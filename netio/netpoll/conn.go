@@ -213,6 +213,9 @@ func (c *conn) ReadNow() bool {
 	return true
 }
 
+// AllowsInsertion supports netio.AllowsInsertion.
+func (*conn) AllowsInsertion() bool { return true }
+
 func (c *conn) Write(bufs [][]byte) int {
 	if c.blocked {
 		return 0

@@ -21,6 +21,9 @@ type output struct {
 	backoff     socket.Backoff
 }
 
+// AllowsInsertion supports netio.AllowsInsertion.
+func (*conn) AllowsInsertion() bool { return true }
+
 func (c *conn) Write(bufs [][]byte) int {
 	size := socket.Size(bufs)
 	switch {

@@ -4,6 +4,7 @@ import (
 	"github.com/weirmq/weir/core/internal/sharedsub"
 	"github.com/weirmq/weir/core/internal/store"
 	"github.com/weirmq/weir/core/mqtt"
+	"github.com/weirmq/weir/netio"
 )
 
 // maxReplies is how many bytes of control packets may wait for a client to read them before its input is paused. The
@@ -51,7 +52,7 @@ func (c *conn) flush() {
 	c.mu.Lock()
 	sampledAt = max(sampledAt, c.link.Wrote(last))
 	if written < unwritten { // output that only waits for a commit does not show that the socket is backed up
-		c.link.SetBackedUp(wasBackedUp || !c.link.Held(durable))
+		c.link.SetBackedUp(wasBackedUp || !c.link.Held(durable) && netio.AllowsInsertion(c.nc))
 	}
 	repliesUnread := c.link.Replies() > min(maxReplies, w.b.env.Budget.Page())
 	sent, replied := int64(c.link.Sent), int64(c.link.Replied)

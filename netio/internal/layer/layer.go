@@ -93,6 +93,10 @@ func (b *Base) Wake() { b.Below.Wake() }
 // PeerCertificate returns the peer certificate of the connection below, for netio.PeerCertificate.
 func (b *Base) PeerCertificate() *x509.Certificate { return netio.PeerCertificate(b.Below) }
 
+// AllowsInsertion supports netio.AllowsInsertion. Of the bytes that a Write has not taken, a layer may
+// therefore depend only on the first one and on their number, which can only grow.
+func (b *Base) AllowsInsertion() bool { return netio.AllowsInsertion(b.Below) }
+
 // PendingStep says which step of a layer's handshake has not been completed, for the log line about
 // a timeout. The lowest such layer answers. The result is "" if all handshakes are over.
 func (b *Base) PendingStep() string {
