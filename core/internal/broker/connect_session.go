@@ -23,6 +23,8 @@ type pendingConnect struct {
 	profile                 *hook.Client    // nil if no hook applies and the client has no certificate
 	properties              mqtt.Properties // for the CONNACK
 
+	// abandonedSince is when the CONNECT arrived, if its client has closed the connection after waiting, and otherwise 0.
+	abandonedSince store.Time
 	// evicted is the connection that this CONNECT has last asked to give up the client id.
 	evicted *conn
 	// sessionPresent is the CONNACK's flag. hasReplays is set if the session has unfinished retained replays.
@@ -152,6 +154,8 @@ func (c *conn) chooseSession(old *client) (incident.Kind, mqtt.Reason, string) {
 	switch {
 	case b.stopping.Load():
 		return incident.ConnectRefused, mqtt.ServerUnavailable, "the broker is shutting down"
+	case pending.isSuperseded(old):
+		return incident.LoginAbandoned, mqtt.ServerBusy, connectedAgain
 	case live && b.protectsSession(old.username, pending.username),
 		stored.atOtherNode && b.protectsSession(stored.username, pending.username):
 		return incident.ForeignSession, mqtt.NotAuthorized, "the client id has a session of another user"

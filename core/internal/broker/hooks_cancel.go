@@ -5,6 +5,7 @@ import (
 
 	"github.com/weirmq/weir/core/internal/incident"
 	"github.com/weirmq/weir/core/internal/inputbudget"
+	"github.com/weirmq/weir/core/internal/store"
 	"github.com/weirmq/weir/core/mqtt"
 	"github.com/weirmq/weir/sdk/go/hook"
 )
@@ -46,6 +47,9 @@ func (c *conn) cancelUnneededCalls() {
 	case !subscribe && needsLogin(c.in.Bytes()):
 		if hasWaited && wait.giveUp != nil {
 			wait.giveUp()
+			if c.connect != nil && c.connect.abandonedSince == 0 {
+				c.connect.abandonedSince = c.w.now.wall - store.Time((c.w.now.uptime - c.lastInput).Milliseconds())
+			}
 		}
 	case hasWaited:
 		wait.cancel()
@@ -83,7 +87,14 @@ func (c *conn) onCallsCancelled() {
 	}
 }
 
+// isSuperseded reports whether the client has given up waiting for this login, and has connected again. Such a login waits
+// behind later ones, and must not take the session from them. old may be nil. It needs the shard's lock.
+func (p *pendingConnect) isSuperseded(old *client) bool {
+	return p.abandonedSince != 0 && old != nil && old.conn != nil && old.conn.connectedAt > p.abandonedSince
+}
+
 const (
+	connectedAgain  = "the client closed the connection while its login waited, and has connected again"
 	leftDuringLogin = "the client closed the connection while its login waited for a password check or a plugin"
 	leftDuringWait  = "the connection ended while its input waited for a plugin"
 )

@@ -114,6 +114,30 @@ func TestPacketsBehindALoginOutliveTheirConnection(t *testing.T) {
 	})
 }
 
+func TestALoginThatWasGivenUpDoesNotTakeOverALaterOne(t *testing.T) {
+	t.Parallel()
+	notOnCluster(t, "a node does not know when a client connected to another")
+	run(t, func(w *world) {
+		h := newHeldHook()
+		w.installPatient(hook.Hooks{Authenticate: func(ctx context.Context, c *hook.Client, l *hook.Login) (hook.Verdict, error) {
+			if string(l.Password) != "first" {
+				return hook.Allow(), nil
+			}
+			return h.authenticate(ctx, c, l)
+		}})
+		watcher := w.subscriber("watcher", "#", 0)
+		first := w.sendConnect(NewConnect("held", User("u", "first")), &mqtt.Publish{Topic: []byte("stale")})
+		w.awaitEntry(h)
+		first.Cut()
+		w.awaitLoops()
+		second := w.connect("held", User("u", "second"), Will("will", "", 0, nil))
+		close(h.opened)
+		w.awaitLog("login_abandoned", "has connected again")
+		second.ExpectNothing()
+		watcher.ExpectNothing()
+	})
+}
+
 func TestAHalfClosedClientGetsAQuickAnswer(t *testing.T) {
 	t.Parallel()
 	run(t, func(w *world) {
