@@ -9,9 +9,14 @@ import (
 
 // A session remembers the packet id of each QoS 2 message until its PUBREL, so a client that never sends one can make its
 // session keep 65,535 ids. A session therefore gets room for ids in blocks. The first block is free. The others count against
-// Limits.SessionBudget, but have a quarter of that limit to themselves, so that a full budget does not refuse publishers.
+// Limits.SessionBudget, but have a quarter of that limit to themselves, so that a full budget does not refuse publishers. The
+// total can therefore reach 125% of the limit.
 
-const idsPerBlock = 32
+const (
+	idsPerBlock = 32
+	// A session with more than modestIDs gets blocks only from the first half of that quarter, which leaves room for others.
+	modestIDs = 1024
+)
 
 // reservePacketID reports whether the session has room for the packet id of the QoS 2 message p. If not, it refuses p.
 func (c *conn) reservePacketID(p *mqtt.Publish, m *store.Message) bool {
@@ -21,13 +26,18 @@ func (c *conn) reservePacketID(p *mqtt.Publish, m *store.Message) bool {
 	}
 	c.mu.Lock()
 	blocks := cl.session.ReceivedIDs() / idsPerBlock
-	fits := blocks <= cl.idBlocks() || b.quotas.packetIDs.Load() < b.limits.SessionBudget/4
+	limit := b.limits.SessionBudget / 4
+	if blocks > modestIDs/idsPerBlock {
+		limit /= 2
+	}
+	fits := blocks <= cl.idBlocks() || b.quotas.packetIDs.Load() < limit
 	if fits {
 		cl.setIDBlocks(max(blocks, cl.idBlocks()))
 	}
 	c.mu.Unlock()
 	if !fits {
-		c.refusePublish(p, m, routeResult{refusal: incident.SessionBudget, reason: mqtt.QuotaExceeded})
+		why := explainBudget("QoS 2 packet ids that await their PUBREL", "session_budget", limit)
+		c.refusePublishBecause(p, m, incident.SessionBudget, mqtt.QuotaExceeded, why)
 	}
 	return fits
 }

@@ -198,6 +198,25 @@ func TestUnreleasedPacketIDsAreBounded(t *testing.T) {
 	}, smallBudgets)
 }
 
+func TestOneSessionCannotUseUpThePacketIDsOfOthers(t *testing.T) {
+	t.Parallel()
+	runInMemory(t, func(w *world) {
+		greedy := w.connect("greedy", Persistent)
+		for range 3 * modestIDs {
+			greedy.Send(greedy.Message("t", "", 2))
+			if strings.HasSuffix(greedy.Next().Text, " 0x97") {
+				break
+			}
+		}
+		w.awaitLog("session_budget", "await their PUBREL")
+		other := w.connect("other")
+		for range 3 * idsPerBlock {
+			other.Send(other.Message("t", "", 2))
+			other.Expect("PUBREC *")
+		}
+	}, func(l *Limits) { l.SessionBudget, l.ReceiveMaximum = 8*modestIDs*quota.PacketID, 10*modestIDs })
+}
+
 func TestRepeatedSubscriptionsDoNotPileUpReplays(t *testing.T) {
 	t.Parallel()
 	runInMemory(t, func(w *world) {
