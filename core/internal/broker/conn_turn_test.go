@@ -47,11 +47,11 @@ func TestAClientDoesNotWaitForAllTheWorkOfOthers(t *testing.T) {
 			close(started)
 			<-sent
 		})
-		var order []string // only the loop uses it until the pings are answered
+		order := make(chan string, 2*burst+1)
 		w.inline = hook.AuthorizePublish
 		w.install(hook.Hooks{AuthorizePublish: func(_ context.Context, _ *hook.Client, a *hook.Access) (hook.Verdict, error) {
 			holdLoop()
-			order = append(order, strings.Clone(a.Topic))
+			order <- strings.Clone(a.Topic)
 			return hook.Allow(), nil
 		}})
 		w.shortenTurns()
@@ -65,8 +65,10 @@ func TestAClientDoesNotWaitForAllTheWorkOfOthers(t *testing.T) {
 			c.ExpectNothing()
 		}
 		w.equal(len(order), 2*burst+1)
-		if waited := slices.Index(order, "bystander"); waited >= burst/2 {
-			w.Fatalf("the bystander waited for %d messages", waited)
+		for waited := 0; <-order != "bystander"; waited++ {
+			if waited == burst/2 {
+				w.Fatalf("the bystander waited for more than %d messages", waited)
+			}
 		}
 	})
 }

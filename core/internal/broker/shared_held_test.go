@@ -94,8 +94,14 @@ func TestMessagesForAnOfflineMemberDoNotStopItsGroup(t *testing.T) {
 		w.receiveNumbers(b, "b/t", count, count+1)
 
 		a := w.resume("a", User("a", ""), With(mqtt.ReceiveMaximum, 10))
-		if w.testCluster != nil { // a new message may go straight to the member's node
-			w.receiveNumbers(a, "a/t", 0, count)
+		if w.testCluster != nil { // the messages may come from several partitions, in any order
+			received := map[int]bool{}
+			for range count {
+				p := a.Expect("PUBLISH a/t (1000 bytes) qos=1 id=*")
+				received[numberOf(p)] = true
+				a.Ack(mqtt.PUBACK, p.ID)
+			}
+			w.equal(len(received), count)
 		} else {
 			p.Publish("a/t", numbered(count), 1)
 			w.receiveNumbers(a, "a/t", 0, count+1)
