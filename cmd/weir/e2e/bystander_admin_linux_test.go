@@ -116,7 +116,7 @@ func (r *bystanderRun) measureAdmin(n int, round func(ctx context.Context, api *
 		slowest, errs := make([]time.Duration, len(paths)), make([]error, len(paths))
 		monitor := &http.Client{Transport: &http.Transport{DisableKeepAlives: true}, Timeout: Patience}
 		for i, path := range paths {
-			check := bystanderRequest{path, func() error {
+			check := bystanderRequest{path, nil, func() error {
 				_, err := r.Request(monitor, http.MethodGet, "/"+path, "")
 				return err
 			}}

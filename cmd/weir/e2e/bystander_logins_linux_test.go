@@ -99,12 +99,14 @@ func (r *bystanderRun) measureWithLogins(limit time.Duration, n int, client func
 func (r *bystanderRun) slowestLogin(ctx context.Context) (slowest time.Duration) {
 	from := &net.TCPAddr{IP: net.ParseIP(UnusedHost())}
 	for pace := time.Tick(250 * time.Millisecond); ctx.Err() == nil; <-pace {
-		began := time.Now()
-		conn, err := r.logIn(ctx, from, NewConnect("", r.login...))
-		slowest = max(slowest, time.Since(began))
+		conn, err := r.logIn(r.b.Context(), from, NewConnect("", r.login...))
 		if err == nil {
+			var took time.Duration
+			took, err = lastRoundTrip(conn)
+			slowest = max(slowest, took)
 			_ = conn.Close()
-		} else if ctx.Err() == nil {
+		}
+		if err != nil {
 			r.b.Errorf("the bystander's login: %v", err)
 		}
 	}

@@ -4,7 +4,6 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
-	"runtime"
 	"slices"
 	"testing"
 	"time"
@@ -124,7 +123,6 @@ func (r *bystanderRun) resume(id string, options ...Option) *Client {
 func receiveMany(c *Client, n int, check func(i int, p *mqtt.Publish) error) error {
 	var acks Raw
 	for i := range n {
-		runtime.Gosched() // or the bystander's goroutines would wait in this process, behind those of the load
 		p, err := c.TryNext()
 		if err == nil && check != nil {
 			err = check(i, &p.Publish)

@@ -1,12 +1,17 @@
 package e2e
 
 import (
+	"errors"
 	"flag"
 	"fmt"
 	"net"
+	"runtime"
 	"sync"
+	"syscall"
 	"testing"
 	"time"
+
+	"golang.org/x/sys/unix"
 
 	. "github.com/weirmq/weir/cmd/weir/internal/weirtest"
 	"github.com/weirmq/weir/core/mqtt"
@@ -37,6 +42,7 @@ func benchmarkBystander(b *testing.B, load func(*bystanderRun)) {
 				if b.N != 1 {
 					b.Fatal("run the bystander benchmarks with -benchtime 1x")
 				}
+				defer runtime.GOMAXPROCS(runtime.GOMAXPROCS(max(runtime.NumCPU()/2, 1))) // the other cores are the broker's
 				r := &bystanderRun{Server: NewServer(b, "--event-loops", "1"), b: b, times: times}
 				r.Program = *bystanderProgram
 				load(r)
@@ -47,8 +53,10 @@ func benchmarkBystander(b *testing.B, load func(*bystanderRun)) {
 
 // bystanderRequest is one kind of request, which is repeated on a connection of its own.
 type bystanderRequest struct {
-	name  string
-	round func() error
+	name string
+	// client makes the requests, if they are single MQTT packets. The kernel then measures their time.
+	client *Client
+	round  func() error
 }
 
 // measure runs load while the bystander makes its requests. It reports the longest time of each kind of request in
@@ -90,9 +98,32 @@ func (r bystanderRequest) repeatUntil(quit <-chan struct{}) (slowest time.Durati
 		}
 		began := time.Now()
 		err = r.round()
-		slowest = max(slowest, time.Since(began))
+		took := time.Since(began)
+		if err == nil && r.client != nil {
+			took, err = lastRoundTrip(r.client.Conn)
+		}
+		slowest = max(slowest, took)
 	}
 	return slowest, err
+}
+
+// lastRoundTrip returns the time from the last data that a TCP connection has sent to the last data that it has received. The
+// kernel measures it, to a few milliseconds. A goroutine's own clock would add its wait behind the goroutines of the load.
+func lastRoundTrip(conn net.Conn) (time.Duration, error) {
+	socket, ok := conn.(syscall.Conn)
+	if !ok {
+		return 0, fmt.Errorf("a %T is no socket", conn)
+	}
+	raw, err := socket.SyscallConn()
+	if err != nil {
+		return 0, err
+	}
+	var info *unix.TCPInfo
+	closed := raw.Control(func(fd uintptr) { info, err = unix.GetsockoptTCPInfo(int(fd), unix.IPPROTO_TCP, unix.TCP_INFO) })
+	if err := errors.Join(closed, err); err != nil {
+		return 0, err
+	}
+	return time.Duration(int64(info.Last_data_sent)-int64(info.Last_data_recv)) * time.Millisecond, nil
 }
 
 func (r *bystanderRun) connectBystander() []bystanderRequest {
@@ -111,16 +142,16 @@ func (r *bystanderRun) connectBystander() []bystanderRequest {
 	}
 	subscribed := false
 	return []bystanderRequest{
-		{"ping", func() error { return request(pinger, Ping, "PINGRESP") }},
-		{"publish", func() error { return request(publisher, publisher.Message("bystander/stored", "value", 1), "PUBACK *") }},
-		{"subscribe", func() error {
+		{"ping", pinger, func() error { return request(pinger, Ping, "PINGRESP") }},
+		{"publish", publisher, func() error { return request(publisher, publisher.Message("bystander/stored", "value", 1), "PUBACK *") }},
+		{"subscribe", subscriber, func() error {
 			subscribed = !subscribed
 			if subscribed {
 				return request(subscriber, subscribe("bystander/+/news", mqtt.SendNoRetained), "SUBACK 0x00")
 			}
 			return request(subscriber, &mqtt.Unsubscribe{ID: 1, Filters: []string{"bystander/+/news"}}, "UNSUBACK 0x00")
 		}},
-		{"retained", func() error {
+		{"retained", fetcher, func() error {
 			return request(fetcher, subscribe("bystander/retained", mqtt.SendRetained), "SUBACK 0x00", `PUBLISH bystander/retained "value" retain`)
 		}},
 	}

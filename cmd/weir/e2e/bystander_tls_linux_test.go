@@ -80,7 +80,7 @@ func benchmarkHandshakes(b *testing.B, stay func(net.Conn)) {
 // measureHandshakes connects over TLS again and again until stop is called, and then reports the longest time to a CONNACK.
 func (r *bystanderRun) measureHandshakes(config *tls.Config) (stop func()) {
 	dialer := &net.Dialer{LocalAddr: &net.TCPAddr{IP: net.ParseIP(UnusedHost())}}
-	connect := bystanderRequest{"handshake", func() error {
+	connect := bystanderRequest{"handshake", nil, func() error {
 		conn, err := tls.DialWithDialer(dialer, "tcp", r.Addrs[1], config)
 		if err != nil {
 			return err
