@@ -14,7 +14,7 @@ import (
 
 // quotas has the usage of those limits.
 type quotas struct {
-	sessions, subscriptions budget
+	sessions, subscriptions memoryInUse
 	// packetIDs is the weight of the sessions' blocks of packet ids.
 	packetIDs atomic.Int64
 	// clients counts the clients in the registry, including those that have only a will left.
@@ -23,8 +23,8 @@ type quotas struct {
 	newRetained quota.Pending
 }
 
-// budget is the memory in use for sessions, or for subscriptions.
-type budget struct {
+// memoryInUse is the memory in use for sessions, or for subscriptions.
+type memoryInUse struct {
 	// local is the weight that this broker counts itself. In a cluster, the directory counts the persistent sessions
 	// instead, and uncommitted has the weight that is on its way there.
 	local       atomic.Int64
@@ -57,7 +57,7 @@ func (b *Broker) subscriptionsWeight() int64 {
 }
 
 // addUncommitted counts a persistent session's weight until the directory does, which is once lsn is durable.
-func (u *budget) addUncommitted(lsn store.LSN, weight int64) {
+func (u *memoryInUse) addUncommitted(lsn store.LSN, weight int64) {
 	if weight > 0 {
 		u.uncommitted.Add(lsn, quota.Replicated(weight))
 	}

@@ -36,7 +36,7 @@ func (m *queueModel) ReadQueue(_ store.QueueID, first, last uint64, limit int) (
 }
 
 func (m *queueModel) read(l *Load) *Load {
-	if l != nil && l.Run(m) != nil {
+	if l != nil && l.run(m) != nil {
 		m.t.Fatal("the read has failed")
 	}
 	return l

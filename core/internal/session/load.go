@@ -56,15 +56,6 @@ func (l *Load) Cancel() {
 	}
 }
 
-// Run does the whole read. It blocks on the disk, and does not need the session's lock.
-func (l *Load) Run(r Reader) error {
-	for {
-		if next, err := l.step(r); next == store.ReadDone || err != nil {
-			return err
-		}
-	}
-}
-
 func (l *Load) step(r Reader) (next store.ReadClass, err error) {
 	switch l.kind {
 	case loadPage:

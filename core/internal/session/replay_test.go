@@ -44,9 +44,18 @@ func (h *replayHost) subscribe(filters ...string) {
 	h.SendPending(0)
 }
 
+// run does all the steps of the read.
+func (l *Load) run(r Reader) error {
+	for {
+		if next, err := l.step(r); next == store.ReadDone || err != nil {
+			return err
+		}
+	}
+}
+
 func (h *replayHost) completeRead(t *testing.T) {
 	t.Helper()
-	if err := h.load.Run(h); err != nil {
+	if err := h.load.run(h); err != nil {
 		t.Fatal(err)
 	}
 	h.Loaded(h.load, 0)

@@ -191,7 +191,7 @@ func (s *Session) BacklogBytes() int64 {
 	return s.disk.Bytes
 }
 
-// Attach connects the session to a link whose CONNACK has been sent. inflight is the result of Store.ReadInflight for
+// Attach connects the session to a link whose CONNACK has been sent. inflight is the result of a store.InflightRead for
 // the range that Inflight returned. Those entries are resent before anything else [MQTT-4.4.0-1].
 func (s *Session) Attach(link *Link, inflight []store.Entry, now store.Time) {
 	s.link = link

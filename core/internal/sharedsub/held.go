@@ -121,7 +121,7 @@ func (g *Group) rewind(m *Member) {
 	}
 }
 
-// wake adds a member to the list for catchUp. It may do nothing unless the member is behind, or has just ceased to be.
+// wake makes the next catchUp offer held messages to the member.
 func (g *Group) wake(m *Member) {
 	if !m.woken {
 		m.woken = true

@@ -128,8 +128,8 @@ type RetainedQuery struct {
 	Except string
 }
 
-// maxSteps limits the keys that are looked at for one page of retained messages.
-const maxSteps = 4096
+// maxPageKeys limits the keys that are looked at for one page of retained messages.
+const maxPageKeys = 4096
 
 // RetainedRead reads one page of the retained messages that match a query, in steps.
 type RetainedRead struct {
@@ -169,7 +169,7 @@ func (s *Store) StepRetained(r *RetainedRead, keys int) (more bool, err error) {
 		end = 0
 	}
 	r.From = max(r.From, prefix)
-	keys = min(keys, maxSteps-r.Keys)
+	keys = min(keys, maxPageKeys-r.Keys)
 	limit := keyLimit{left: keys, deadline: time.Now().Add(stepTime)}
 	lower, upper := textKey(nil, retainedSpace, prefix), append(textKey(nil, retainedSpace, prefix), end)
 	err = limit.iterate(s.db, lower, upper, func(iter *pebble.Iterator) error { return s.findRetained(r, iter) })
@@ -177,7 +177,7 @@ func (s *Store) StepRetained(r *RetainedRead, keys int) (more bool, err error) {
 	if limit.stoppedAt != nil {
 		r.From = string(limit.stoppedAt[1:])
 	}
-	return r.From != "" && r.Room > 0 && r.Keys < maxSteps, err
+	return r.From != "" && r.Room > 0 && r.Keys < maxPageKeys, err
 }
 
 // findRetained adds messages to the page until it is full or no more can match.

@@ -136,7 +136,7 @@ func TestExpiredRetainedMessagesLeaveNothing(t *testing.T) {
 func TestReadRetainedJumpsOverOtherBranches(t *testing.T) {
 	s := start(t, vfs.NewMem())
 	var records []Record
-	for i := range 3 * maxSteps {
+	for i := range 3 * maxPageKeys {
 		records = append(records, &Publish{Message: message(fmt.Sprintf("%d/%d", i%3, i), 1), RetainSeq: uint64(i + 1)})
 	}
 	s.commit(records...)
