@@ -161,9 +161,12 @@ func TestManyPublishersArePausedAtTheJournalsHardLimit(t *testing.T) {
 				c.Send(c.Message(fmt.Sprint("stored/", i), megabyte, 1), c.Message(fmt.Sprint("stored/", i), "next", 1))
 				clients = append(clients, c)
 			}
-			Eventually(t, "messages wait outside the journal", func() bool { return w.b.store.AtHardLimit() && w.stats().InputBytes > 8<<20 })
+			Eventually(t, "messages wait outside the journal", func() bool { return w.b.store.AtHardLimit(len(megabyte)) && w.stats().InputBytes > 8<<20 })
 			w.connect("clean").Publish("free", "passes", 1)
 			live.Receive(`free! "passes"`)
+			if w.b.store.AtHardLimit(len("small")) {
+				t.Error("the large messages would pause the publishers of small ones")
+			}
 
 			w.disk.resume()
 			for _, c := range clients {

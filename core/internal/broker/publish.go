@@ -84,7 +84,7 @@ func (c *conn) routeAndAck(p *mqtt.Publish, m *store.Message) {
 	if p.QoS == 2 && cl.queue != 0 {
 		from.commitWith = store.ReceivedID{Queue: cl.queue, PacketID: p.ID}
 	}
-	if c.w.b.store.AtHardLimit() && c.needsJournal(m, &from) {
+	if c.w.b.store.AtHardLimit(m.Size()) && c.needsJournal(m, &from) {
 		c.routeAfterCommit(p.QoS, p.ID, *m.Keep())
 		return
 	}

@@ -27,9 +27,13 @@ type commitObserver interface{ Committed() }
 // commit, and therefore one acknowledgement, can take.
 const congestionLimit = 4 << 20
 
-// journalHardLimit is the weight from which a writer should pause even before its first record. Without it, enough
-// writers could fill the memory with one record each.
-const journalHardLimit = 8 * congestionLimit
+// The hard limits are the weights from which a writer should pause even before its first record. Without them, enough writers
+// could fill the memory with one record each. Large messages have a limit of their own, so that they do not pause the
+// publishers of small ones.
+const (
+	hardLimit      = 6 * congestionLimit
+	largeHardLimit = 2 * congestionLimit
+)
 
 // maxDeferred is the weight from which a batch is committed even if all its records are deferred.
 const maxDeferred = 256 << 10
@@ -41,7 +45,8 @@ const yieldWeight = 32 << 10
 type journalBatch struct {
 	lsn     LSN
 	records []Record
-	weight  int
+	// weight is that of all records, and largeWeight that of the large messages.
+	weight, largeWeight int
 	// continued lists the indexes of the records that were not the first of their Append, in order.
 	continued []int
 }
@@ -53,10 +58,11 @@ func (b *journalBatch) continuesAppend(index int) bool {
 
 // journal collects records into batches, and wakes the callers that wait for a batch to become durable.
 type journal struct {
-	durable     atomic.Uint64
-	congested   atomic.Bool
-	atHardLimit atomic.Bool
-	yieldIsDue  atomic.Bool
+	durable          atomic.Uint64
+	congested        atomic.Bool
+	atHardLimit      atomic.Bool
+	atLargeHardLimit atomic.Bool
+	yieldIsDue       atomic.Bool
 
 	mu       sync.Mutex
 	work     sync.Cond
@@ -89,19 +95,30 @@ func (j *journal) append(records []Record, due bool) LSN {
 			open.continued = append(open.continued, len(open.records))
 		}
 		open.records = append(open.records, r)
-		open.weight += r.weight()
+		weight := r.weight()
+		open.weight += weight
+		if weight >= LargeMessage && hasLargeMessage(r) {
+			open.largeWeight += weight
+		}
 	}
 	if open.weight/yieldWeight > before/yieldWeight {
 		j.yieldIsDue.Store(true)
 	}
 	if open.weight >= congestionLimit {
 		j.congested.Store(true)
-		j.atHardLimit.Store(open.weight >= journalHardLimit)
+		j.atHardLimit.Store(open.weight-open.largeWeight >= hardLimit)
+		j.atLargeHardLimit.Store(open.largeWeight >= largeHardLimit)
 	}
 	if due || open.weight >= maxDeferred {
 		j.makeDue()
 	}
 	return open.lsn
+}
+
+// hasLargeMessage reports whether a record is, or embeds, a Publish of a large message.
+func hasLargeMessage(r Record) bool {
+	p, ok := r.(interface{ messageSize() int })
+	return ok && p.messageSize() >= LargeMessage
 }
 
 // Flush starts the commit of any deferred records. It does not wait for the disk.
@@ -124,8 +141,10 @@ func (j *journal) Durable() LSN { return LSN(j.durable.Load()) }
 // Congested reports whether the disk has fallen behind, so that writers should pause.
 func (j *journal) Congested() bool { return j.congested.Load() }
 
-// AtHardLimit reports whether the disk is so far behind that no new message should be appended.
-func (j *journal) AtHardLimit() bool { return j.atHardLimit.Load() }
+// AtHardLimit reports whether the disk is so far behind that no new message of the given size should be appended.
+func (j *journal) AtHardLimit(size int) bool {
+	return j.atHardLimit.Load() || size >= LargeMessage && j.atLargeHardLimit.Load()
+}
 
 // Last returns the LSN that covers everything appended so far.
 func (j *journal) Last() LSN {
@@ -180,6 +199,7 @@ func (j *journal) take(into *journalBatch, wait bool) bool {
 	j.due = false
 	j.congested.Store(false)
 	j.atHardLimit.Store(false)
+	j.atLargeHardLimit.Store(false)
 	j.yieldIsDue.Store(false)
 	return true
 }

@@ -26,6 +26,8 @@ func (p *Publish) weight() int {
 	return 256 + p.Extra + p.Message.Size() + len(p.Message.Publisher) + 128*len(p.Targets)
 }
 
+func (p *Publish) messageSize() int { return p.Message.Size() }
+
 func (p *Publish) apply(b *batch) {
 	if p.RetainSeq != 0 {
 		b.pendingRetained[borrow.String(p.Message.Topic)] = p
