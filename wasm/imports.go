@@ -54,12 +54,21 @@ var hostModules = map[string]map[string]hostFunction{
 		"set":             {"iii:", costCall, set},
 		"set_int":         {"iI:", costCall, setInt},
 		"state_get":       {"iiii:i", costState, stateGet},
-		"state_set":       {"iiiiI:i", costSystem, stateSet},
-		"state_delete":    {"ii:", costState, stateDelete},
-		"state_increment": {"iiIIi:i", costState, stateIncrement},
-		"count":           {"iiI:i", 2 * costCall, count},
-		"publish":         {"iiiiii:i", costSystem, publish},
+		"state_set":       {"iiiiI:i", costSystem, withEffect(stateSet)},
+		"state_delete":    {"ii:", costState, withEffect(stateDelete)},
+		"state_increment": {"iiIIi:i", costState, withEffect(stateIncrement)},
+		"count":           {"iiI:i", 2 * costCall, withEffect(count)},
+		"publish":         {"iiiiii:i", costSystem, withEffect(publish)},
 	},
+}
+
+// withEffect wraps a host function whose effect outlasts the call. A call that has used such a function cannot be made
+// again, since the effect would happen twice. So the call is not stopped after loopTimeout, and may run for minTimeout.
+func withEffect(run func(*instance, []uint64)) func(*instance, []uint64) {
+	return func(in *instance, stack []uint64) {
+		in.hadEffect, in.account.timeout = true, max(in.account.timeout, minTimeout)
+		run(in, stack)
+	}
 }
 
 const (

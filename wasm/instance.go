@@ -45,6 +45,7 @@ type instance struct {
 	account      fuelAccount
 	written      uint32 // a bit for each field that was set
 	arenaBytes   int    // the bytes that were copied into the call's arena
+	hadEffect    bool   // see withEffect
 	sleeps       int
 	output       output
 }
@@ -144,7 +145,7 @@ func (in *instance) invoke(f api.Function, argument uint32) (uint32, error) {
 func (in *instance) answer(c *plugins.Call, f *frame, timeout time.Duration) (reusable bool) {
 	size := f.size()
 	in.call, in.written, in.memory.refused = c, 0, false
-	in.reason, in.note = "", ""
+	in.reason, in.note, in.hadEffect = "", "", false
 	in.account.reset(in.plugin.Fuel, size, len(in.memory.bytes), timeout)
 	in.account.fair = fairFuel
 	if c.Kind == hook.AuthorizeReceive {

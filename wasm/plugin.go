@@ -18,9 +18,10 @@ const (
 	// maxInlineFrame is the largest frame that is answered on an event loop.
 	maxInlineFrame = 32 << 10
 	// loopTimeout limits the duration of a call on an event loop, however much fuel the call has
-	// left. A call that takes longer is stopped, and made again from its start on a goroutine.
+	// left. A call that takes longer is stopped, and made again from its start on a goroutine,
+	// unless it has had an effect; see withEffect.
 	loopTimeout = 40 * time.Millisecond
-	// minTimeout is the least running time that a call on a goroutine is allowed.
+	// minTimeout is the least running time that a call is allowed before it fails.
 	minTimeout = time.Second
 	// After a trap or a slow call, a hook is kept off the event loops for offLoopTime plus
 	// offLoopFactor times the duration of the call. So such a hook uses at most a hundredth of the loops' time.
@@ -97,7 +98,7 @@ func (p *plugin) Try(c *plugins.Call) bool {
 		p.pool.release(s)
 		return true
 	}
-	stopped := s.instance.account.timedOut()
+	stopped := s.instance.account.timedOut() && !s.instance.hadEffect
 	if stopped {
 		before.restore(c)
 	}

@@ -128,6 +128,45 @@ func TestALongCallIsMovedOffTheLoopAndStartsAgain(t *testing.T) {
 	}
 }
 
+func TestALongCallThatHasHadAnEffectRunsOnlyOnce(t *testing.T) {
+	for name, effect := range map[string]func(s *script) Code{
+		"state_increment": func(s *script) Code {
+			return Join(s.call("state_increment", s.text("n"), I64(1), I64(0), I32(outAt)), Drop)
+		},
+		"state_set":    func(s *script) Code { return Join(s.call("state_set", s.text("k"), s.text("v"), I64(0)), Drop) },
+		"state_delete": func(s *script) Code { return s.call("state_delete", s.text("k")) },
+		"count":        func(s *script) Code { return Join(s.call("count", s.text("n"), I64(1)), Drop) },
+		"publish":      func(s *script) Code { return Join(s.call("publish", s.text("t"), s.text(""), I32(0), I32(0)), Drop) },
+	} {
+		s := newScript()
+		s.on(hook.AuthorizePublish, ifRetained(effect(s)), I32(fuelPerRefill*10), Set(1), Countdown(1), I32(0))
+		r, c := load(t, s.Bytes(), Options{Instances: 1}), retained(hook.AuthorizePublish)
+		r.loopTimeout = time.Nanosecond
+		if !r.Try(c) {
+			t.Errorf("%s: the call was stopped", name)
+			r.do(c)
+		}
+		wantDecision(t, c, hook.Passed)
+		if sum, _ := r.host.Increment("n", 0, 0); name == "state_increment" && sum != 1 {
+			t.Errorf("the counter is %d", sum)
+		}
+		r.offLoopUntil[hookIndex(hook.AuthorizePublish)].Store(nil)
+		if r.Try(newCall(hook.AuthorizePublish, "a")) {
+			t.Errorf("%s: the next call had no effect, but was not stopped", name)
+		}
+	}
+}
+
+func TestAnEndlessCallThatHasHadAnEffectFailsAndMovesItsHookOffTheLoop(t *testing.T) {
+	s := newScript()
+	s.on(hook.AuthorizePublish, s.call("state_delete", s.text("k")), Forever(), I32(0))
+	r, c := load(t, s.Bytes(), Options{Fuel: 1 << 62}), newCall(hook.AuthorizePublish, "a")
+	if !r.Try(c) || r.offLoopUntil[hookIndex(hook.AuthorizePublish)].Load() == nil {
+		t.Fatal("the call would be made again, or the hook is still on the loops")
+	}
+	wantError(t, c.Err, "ran for more than 1s")
+}
+
 func TestAReceiveHookMustBeQuickerThanOthers(t *testing.T) {
 	for kind, want := range map[hook.Kind]bool{hook.AuthorizePublish: false, hook.AuthorizeReceive: true} {
 		r := load(t, newScript().on(kind, I32(fairFuel/50), Set(1), Countdown(1), I32(1)).Bytes(), Options{})
