@@ -112,7 +112,7 @@ func New(config Config) (_ *Broker, err error) {
 	b.accept = b.engine.Use(b.driver, access)
 	b.admin.config = admin.Config{
 		Limits: opts.Limits, Started: time.Now(), DataDir: config.DataDir, Logger: opts.Logger, MaxConnections: files.admin, Plugins: config.Plugins,
-		Version: config.Version,
+		Version: config.Version, ClientFiles: files.connections,
 	}
 	return b, nil
 }

@@ -2,6 +2,8 @@ package admin
 
 import (
 	"slices"
+	"testing"
+	"time"
 )
 
 // Route is a line of the route table.
@@ -22,3 +24,10 @@ func Routes() (all []Route) {
 }
 
 var OpenAPI = openAPI
+
+// ShortenSlotTimeout applies until the test ends. Call it before the test starts its server.
+func ShortenSlotTimeout(t *testing.T) {
+	usual := slotTimeout
+	slotTimeout = 20 * time.Millisecond
+	t.Cleanup(func() { slotTimeout = usual })
+}

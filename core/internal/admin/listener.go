@@ -35,6 +35,8 @@ type listener struct {
 	mu     sync.Mutex
 	conns  map[*conn]struct{}
 	closed bool
+	// waiting counts the connections whose requests wait for a slot. They do not count against limit.
+	waiting int
 	// evictedSilentAt is when a silent connection was last closed to make room.
 	evictedSilentAt time.Time
 }
@@ -76,7 +78,7 @@ func (l *listener) Accept() (net.Conn, error) {
 func (l *listener) planRoom() (oldest *conn, wait time.Duration) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	if len(l.conns) < l.limit || l.closed {
+	if len(l.conns)-l.waiting < l.limit || l.closed {
 		return nil, 0
 	}
 	silentGrace := evictAfter
@@ -167,6 +169,18 @@ func maxRequests(connections int) int { return connections - connections/4 }
 func (c *conn) authorize() (done func()) {
 	c.l.change(func() { c.authorized = true })
 	return func() { c.l.change(func() { c.authorized, c.since = false, time.Now() }) }
+}
+
+// beginWait leaves the connection out of the listener's limit until done is called. It reports false, and does nothing,
+// if the waiting connections have reached the number room.
+func (c *conn) beginWait(room int) (done func(), ok bool) {
+	c.l.change(func() {
+		ok = c.l.waiting < room
+		if ok {
+			c.l.waiting++
+		}
+	})
+	return func() { c.l.change(func() { c.l.waiting-- }) }, ok
 }
 
 // Write fails if the peer reads nothing for stallTimeout.

@@ -11,6 +11,7 @@ import (
 	"github.com/prometheus/client_golang/prometheus"
 	"github.com/prometheus/client_golang/prometheus/collectors"
 	"github.com/prometheus/client_golang/prometheus/promhttp"
+	"golang.org/x/sync/semaphore"
 
 	"github.com/weirmq/weir/internal/adminapi"
 	"github.com/weirmq/weir/internal/asynclog"
@@ -23,15 +24,15 @@ func (s *Server) metrics() http.Handler {
 	handler := promhttp.HandlerFor(registry, promhttp.HandlerOpts{})
 	// Scrapes need no token, and many at once would take the cores from the event loops. They run one at a time, but not as
 	// admin work, since they must not wait for listings.
-	scraping := make(slots, 1)
+	scraping := semaphore.NewWeighted(1)
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		reply := bufferedReply{ResponseWriter: w, status: http.StatusOK}
-		if err := scraping.acquire(r.Context()); err != nil {
+		if err := scraping.Acquire(r.Context(), 1); err != nil {
 			http.Error(w, err.Error(), http.StatusServiceUnavailable)
 			return
 		}
 		func() {
-			defer scraping.release()
+			defer scraping.Release(1)
 			handler.ServeHTTP(&reply, r)
 		}()
 		w.WriteHeader(reply.status)

@@ -45,7 +45,7 @@ func (s *Server) publish(r *request) error {
 
 // readMessage reads the request's body, and returns the message that the body describes.
 func (s *Server) readMessage(r *request) (p *mqtt.Publish, err error) {
-	if err := http.NewResponseController(r.w).SetReadDeadline(time.Now().Add(uploadTimeout)); err != nil {
+	if err := r.startUpload(); err != nil {
 		return nil, err
 	}
 	// Twice the size of the largest packet is enough for any payload in base64.
@@ -65,15 +65,23 @@ func (s *Server) readMessage(r *request) (p *mqtt.Publish, err error) {
 		err = parse()
 		return p, err
 	}
-	if err := s.uploads.acquire(r.Context()); err != nil {
+	if err := s.uploads.Acquire(r.Context(), 1); err != nil {
 		return nil, err
 	}
-	defer s.uploads.release()
+	defer s.uploads.Release(1)
+	if err := r.startUpload(); err != nil { // the wait for other uploads does not count
+		return nil, err
+	}
 	if _, err := raw.ReadFrom(body); err != nil {
 		return nil, uploadError(err)
 	}
 	err = adminwork.Do(r.Context(), parse)
 	return p, err
+}
+
+// startUpload gives the rest of the request's body uploadTimeout to arrive.
+func (r *request) startUpload() error {
+	return http.NewResponseController(r.w).SetReadDeadline(time.Now().Add(uploadTimeout))
 }
 
 func uploadError(err error) error {

@@ -88,10 +88,10 @@ func (s *Server) deleteRetained(r *request) error {
 	default:
 		// Deletions by filter run one at a time. Otherwise their records together would make a commit that other clients'
 		// acknowledgements wait long for.
-		if err := s.deleting.acquire(r.Context()); err != nil {
+		if err := s.deleting.Acquire(r.Context(), 1); err != nil {
 			return err
 		}
-		defer s.deleting.release()
+		defer s.deleting.Release(1)
 	}
 	n, err := s.Engine.DeleteRetained(r.Context(), filter)
 	s.audit(r, "delete_retained", err, text("filter", filter), slog.Int("deleted", n))

@@ -14,27 +14,33 @@ type route struct {
 	// parameters lists the query parameters that the route accepts.
 	parameters []string
 	handle     func(*Server, *request) error
+	kind       routeKind
 }
 
+// routeKind says whether a route's requests need one of the slots for listings.
+type routeKind bool
+
+const listing, other routeKind = true, false
+
 var routes = []route{
-	{"GET", "/api/v1/status", nil, (*Server).status},
-	{"GET", "/api/v1/history", []string{"since"}, (*Server).history},
-	{"GET", "/api/v1/clients", []string{"search", "state", "after", "limit"}, listing((*Server).clients)},
-	{"GET", "/api/v1/client", []string{"id"}, (*Server).client},
-	{"DELETE", "/api/v1/client", []string{"id"}, (*Server).deleteSession},
-	{"POST", "/api/v1/client/kick", []string{"id"}, (*Server).kick},
-	{"GET", "/api/v1/retained", []string{"filter", "from", "limit", "max_payload"}, listing((*Server).retained)},
-	{"DELETE", "/api/v1/retained", []string{"topic", "filter"}, (*Server).deleteRetained},
-	{"GET", "/api/v1/retained/tree", []string{"prefix", "from", "limit"}, listing((*Server).retainedTree)},
-	{"POST", "/api/v1/publish", nil, (*Server).publish},
-	{"GET", "/api/v1/plugins", nil, (*Server).plugins},
-	{"POST", "/api/v1/reload", nil, (*Server).reload},
-	{"GET", "/api/v1/backup", nil, (*Server).backup},
-	{"GET", "/api/v1/trace", []string{"client", "filter"}, (*Server).trace},
-	{"GET", profileRoot + "/", nil, (*Server).profileIndex},
-	{"GET", profileRoot + "/profile", []string{"seconds"}, (*Server).cpuProfile},
-	{"GET", profileRoot + "/trace", []string{"seconds"}, (*Server).executionTrace},
-	{"GET", profileRoot + "/{name}", []string{"debug", "gc"}, listing((*Server).namedProfile)},
+	{"GET", "/api/v1/status", nil, (*Server).status, other},
+	{"GET", "/api/v1/history", []string{"since"}, (*Server).history, other},
+	{"GET", "/api/v1/clients", []string{"search", "state", "after", "limit"}, (*Server).clients, listing},
+	{"GET", "/api/v1/client", []string{"id"}, (*Server).client, other},
+	{"DELETE", "/api/v1/client", []string{"id"}, (*Server).deleteSession, other},
+	{"POST", "/api/v1/client/kick", []string{"id"}, (*Server).kick, other},
+	{"GET", "/api/v1/retained", []string{"filter", "from", "limit", "max_payload"}, (*Server).retained, listing},
+	{"DELETE", "/api/v1/retained", []string{"topic", "filter"}, (*Server).deleteRetained, other},
+	{"GET", "/api/v1/retained/tree", []string{"prefix", "from", "limit"}, (*Server).retainedTree, listing},
+	{"POST", "/api/v1/publish", nil, (*Server).publish, other},
+	{"GET", "/api/v1/plugins", nil, (*Server).plugins, other},
+	{"POST", "/api/v1/reload", nil, (*Server).reload, other},
+	{"GET", "/api/v1/backup", nil, (*Server).backup, other},
+	{"GET", "/api/v1/trace", []string{"client", "filter"}, (*Server).trace, other},
+	{"GET", profileRoot + "/", nil, (*Server).profileIndex, other},
+	{"GET", profileRoot + "/profile", []string{"seconds"}, (*Server).cpuProfile, other},
+	{"GET", profileRoot + "/trace", []string{"seconds"}, (*Server).executionTrace, other},
+	{"GET", profileRoot + "/{name}", []string{"debug", "gc"}, (*Server).namedProfile, listing},
 }
 
 // publicHandlers returns the GET handlers that need no token.
@@ -81,10 +87,6 @@ func (s *Server) dispatch(r *request) error {
 		r.w.Header().Set("WWW-Authenticate", `Bearer realm="weir"`)
 		return refuse(http.StatusUnauthorized, `the token is missing or wrong; send "Authorization: Bearer TOKEN", with the token from the file admin-token in the broker's data folder`)
 	}
-	if err := s.requests.enter(r); err != nil {
-		return err
-	}
-	defer s.requests.leave()
 	defer connOf(r.Context()).authorize()()
 	var allowed []string
 	for _, route := range routes {
@@ -94,7 +96,7 @@ func (s *Server) dispatch(r *request) error {
 			if err := r.parseQuery(route.parameters); err != nil {
 				return err
 			}
-			return route.handle(s, r)
+			return s.run(&route, r)
 		case !slices.Contains(allowed, route.method):
 			allowed = append(allowed, route.method)
 		}
@@ -104,6 +106,22 @@ func (s *Server) dispatch(r *request) error {
 	}
 	r.w.Header().Set("Allow", strings.Join(allowed, ", "))
 	return refuse(http.StatusMethodNotAllowed, "%.100q takes %s, not %.20s", r.URL.Path, strings.Join(allowed, " or "), r.Method)
+}
+
+// run handles a request once the request has its slots. A listing takes its slot among the listings first, so that
+// waiting listings hold no slot that other requests need.
+func (s *Server) run(route *route, r *request) error {
+	if route.kind == listing {
+		if err := s.acquire(r, s.listings); err != nil {
+			return err
+		}
+		defer s.listings.release()
+	}
+	if err := s.acquire(r, s.requests); err != nil {
+		return err
+	}
+	defer s.requests.release()
+	return route.handle(s, r)
 }
 
 func (r *route) covers(path string) bool {

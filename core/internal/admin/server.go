@@ -13,6 +13,8 @@ import (
 	"sync"
 	"time"
 
+	"golang.org/x/sync/semaphore"
+
 	"github.com/weirmq/weir/core/internal/broker"
 	"github.com/weirmq/weir/internal/adminapi"
 	"github.com/weirmq/weir/internal/asynclog"
@@ -29,6 +31,8 @@ type Config struct {
 	Logger  *slog.Logger
 	// MaxConnections limits the open connections. At most half of them may run traces, backups and profiles.
 	MaxConnections int
+	// ClientFiles is how many file descriptors the process has for MQTT clients.
+	ClientFiles int
 
 	// The fields below may be nil.
 
@@ -46,10 +50,13 @@ type Server struct {
 	public   http.Handler
 	sampler  *sampler
 
-	requests requestSlots
-	// A request is refused if streams or listings is full, and waits for the other slots.
-	streams, listings            slots
-	reloading, deleting, uploads slots
+	// requests limits the authorized requests that are in progress. Their connections are never closed to make room, so
+	// without this limit they could leave no connection for a health check.
+	requests *slots
+	// Listings wait for each other's steps. Without a limit of their own, they would take all the slots of requests.
+	listings *slots
+	// A request is refused if streams is full, and waits for the other semaphores.
+	streams, reloading, deleting, uploads *semaphore.Weighted
 
 	ctx  context.Context
 	stop context.CancelCauseFunc
@@ -77,9 +84,10 @@ func Start(ln net.Listener, config Config) (*Server, error) {
 	}
 	s := &Server{
 		Config: config, token: secret, listener: newListener(ln, config.MaxConnections),
-		requests: requestSlots{slots: make(slots, maxRequests(config.MaxConnections))},
-		streams:  make(slots, config.MaxConnections/2), listings: make(slots, config.MaxConnections/2),
-		reloading: make(slots, 1), deleting: make(slots, 1), uploads: make(slots, maxLargeUploads),
+		requests:  newSlots(maxRequests(config.MaxConnections), "requests"),
+		listings:  newSlots(config.MaxConnections/2, "listings"),
+		streams:   semaphore.NewWeighted(int64(config.MaxConnections / 2)),
+		reloading: semaphore.NewWeighted(1), deleting: semaphore.NewWeighted(1), uploads: semaphore.NewWeighted(maxLargeUploads),
 	}
 	s.ctx, s.stop = context.WithCancelCause(context.Background())
 	s.public, s.sampler = s.publicRoutes(), newSampler(s.read)

@@ -5,86 +5,90 @@ import (
 	"net/http"
 	"sync/atomic"
 	"time"
+
+	"golang.org/x/sync/semaphore"
 )
-
-// slots limits how many requests of one kind are in progress.
-type slots chan struct{}
-
-func (s slots) tryAcquire() bool {
-	select {
-	case s <- struct{}{}:
-		return true
-	default:
-		return false
-	}
-}
-
-func (s slots) acquire(ctx context.Context) error {
-	select {
-	case s <- struct{}{}:
-		return nil
-	case <-ctx.Done():
-		return ctx.Err()
-	}
-}
-
-func (s slots) release() { <-s }
 
 // acquireStream takes one of the slots for long-running replies. Call done to release the slot.
 func (s *Server) acquireStream() (done func(), err error) {
-	if !s.streams.tryAcquire() {
-		return nil, refuse(http.StatusTooManyRequests, "%d traces, backups and profiles are running; end one of them", cap(s.streams))
+	if !s.streams.TryAcquire(1) {
+		return nil, refuse(http.StatusTooManyRequests,
+			"%d traces, backups and profiles are running; end one of them", s.MaxConnections/2)
 	}
-	return s.streams.release, nil
+	return func() { s.streams.Release(1) }, nil
 }
 
-// listing returns a handler that runs handle in one of the slots for listings. Listings wait for each other's steps, and
-// without a limit of their own they would take the slots of all other requests.
-func listing(handle func(*Server, *request) error) func(*Server, *request) error {
-	return func(s *Server, r *request) error {
-		if !s.listings.tryAcquire() {
-			return refuseAsBusy(r, cap(s.listings), "listings")
-		}
-		defer s.listings.release()
-		return handle(s, r)
-	}
-}
+// slotTimeout is how long a request waits for a slot while no slot is released. It is a variable for the tests.
+var slotTimeout = 10 * time.Second
 
-// slotPatience is how long a request may wait for one of the requestSlots.
-const slotPatience = 100 * time.Millisecond
+const (
+	// maxWaiting limits the requests that wait for a slot.
+	maxWaiting = 1024
+	// refusedBodyTimeout is how long the body of a refused request may still take to arrive.
+	refusedBodyTimeout = 10 * time.Millisecond
+)
 
-// requestSlots limits the authorized requests that are in progress. Their connections are never closed to make room, so
-// without this limit they could leave no connection for a health check.
-type requestSlots struct {
-	slots
+// slots limits how many requests of one kind are in progress. Further requests wait, in order of arrival.
+type slots struct {
+	free       *semaphore.Weighted
+	size       int
+	kind       string
 	releasedAt atomic.Pointer[time.Time]
 }
 
-// enter takes a slot. A request that waits for a slot occupies a connection too, so it waits only while other requests are
-// ending.
-func (s *requestSlots) enter(r *request) error {
-	if s.tryAcquire() {
+func newSlots(size int, kind string) *slots {
+	s := &slots{free: semaphore.NewWeighted(int64(size)), size: size, kind: kind}
+	s.releasedAt.Store(new(time.Time))
+	return s
+}
+
+// wait takes a slot. It reports false if ctx ends first, or if it has waited for slotTimeout and no slot was released.
+func (s *slots) wait(ctx context.Context) bool {
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	timeout := slotTimeout
+	go func() {
+		defer cancel()
+		for left := timeout; left > 0; left = timeout - time.Since(*s.releasedAt.Load()) {
+			select {
+			case <-time.After(left):
+			case <-ctx.Done():
+				return
+			}
+		}
+	}()
+	return s.free.Acquire(ctx, 1) == nil
+}
+
+func (s *slots) release() {
+	s.releasedAt.Store(new(time.Now()))
+	s.free.Release(1)
+}
+
+// acquire takes one of the slots for a request, or returns the request's refusal.
+func (s *Server) acquire(r *request, from *slots) error {
+	if from.free.TryAcquire(1) {
 		return nil
 	}
-	if last := s.releasedAt.Load(); last != nil && time.Since(*last) < slotPatience {
-		ctx, cancel := context.WithTimeout(r.Context(), slotPatience)
-		defer cancel()
-		if s.acquire(ctx) == nil {
+	if done, ok := connOf(r.Context()).beginWait(s.roomForWaiting()); ok {
+		defer done()
+		if from.wait(r.Context()) {
 			return nil
 		}
 	}
+	if r.Context().Err() != nil {
+		return context.Cause(r.Context())
+	}
 	// net/http would keep the connection until the rest of the request's body has arrived.
 	r.w.Header().Set("Connection", "close")
-	_ = http.NewResponseController(r.w).SetReadDeadline(time.Now().Add(slotPatience / 10)) // fails only if the socket is closed
-	return refuseAsBusy(r, cap(s.slots), "requests")
-}
-
-func (s *requestSlots) leave() {
-	s.releasedAt.Store(new(time.Now()))
-	s.release()
-}
-
-func refuseAsBusy(r *request, running int, what string) error {
+	_ = http.NewResponseController(r.w).SetReadDeadline(time.Now().Add(refusedBodyTimeout)) // fails only if the socket is closed
 	r.w.Header().Set("Retry-After", "1")
-	return refuse(http.StatusTooManyRequests, "%d %s are in progress; try again, with fewer at once", running, what)
+	return refuse(http.StatusTooManyRequests, "%d %s are in progress; try again, with fewer at once", from.size, from.kind)
+}
+
+// roomForWaiting returns how many requests may wait for slots. Their connections do not count against MaxConnections,
+// since a health check would otherwise wait behind them. They take file descriptors that MQTT clients are not using, but
+// only half of those, because more clients may connect meanwhile.
+func (s *Server) roomForWaiting() int {
+	return min((s.ClientFiles-int(s.sampler.latest().Connections))/2, maxWaiting)
 }

@@ -1,12 +1,16 @@
 package admin_test
 
 import (
+	"bufio"
 	"fmt"
+	"net"
+	"net/http"
 	"runtime/pprof"
 	"strings"
 	"sync"
 	"testing"
 
+	"github.com/weirmq/weir/core/internal/admin"
 	"github.com/weirmq/weir/core/internal/adminwork"
 	"github.com/weirmq/weir/internal/cores"
 	"github.com/weirmq/weir/internal/mqtttest"
@@ -45,23 +49,47 @@ func (w *world) expectHealthAndMetrics() {
 	}
 }
 
-func TestManyListingsHoldUpNoOtherRequest(t *testing.T) {
+// sendCrowd sends the same request on each of many new connections.
+func (w *world) sendCrowd(line string) (conns []net.Conn) {
+	for range crowd {
+		conn := w.dial(w.url)
+		must(w.t, w.request(line, "").Write(conn))
+		conns = append(conns, conn)
+	}
+	return conns
+}
+
+func TestManyListingsWaitAndHoldUpNoOtherRequest(t *testing.T) {
+	w := start(t, setup{})
+	var conns []net.Conn
+	t.Run("while admin work is blocked", func(t *testing.T) {
+		blockAdminWork(t)
+		conns = w.sendCrowd("GET /api/v1/clients")
+		mqtttest.Eventually(t, "the crowd has arrived", func() bool { return goroutinesIn(t, "admin.(*Server).dispatch") == crowd })
+		w.expectHealthAndMetrics()
+		w.expect(204, "POST /api/v1/publish", `{"topic": "t"}`)
+	})
+	for _, conn := range conns {
+		response, err := http.ReadResponse(bufio.NewReader(conn), nil)
+		must(t, err)
+		must(t, response.Body.Close())
+		same(t, "status", response.StatusCode, 200)
+	}
+}
+
+func TestListingsAreRefusedIfNoneEnds(t *testing.T) {
+	admin.ShortenSlotTimeout(t)
 	w := start(t, setup{})
 	blockAdminWork(t)
-	for range crowd {
-		must(t, w.request("GET /api/v1/clients", "").Write(w.dial(w.url)))
-	}
-	w.expectHealthAndMetrics()
-	mqtttest.Eventually(t, "the crowd's requests are waiting or refused", func() bool {
+	w.sendCrowd("GET /api/v1/clients")
+	mqtttest.Eventually(t, "the crowd's requests are running or refused", func() bool {
 		return w.do(w.request("GET /api/v1/clients?limit=0", "")).status == 429
 	})
 	w.refused(429, "GET /api/v1/retained", "", "listings are in progress")
-	mqtttest.Eventually(t, "a message is published", func() bool {
-		return w.do(w.request("POST /api/v1/publish", `{"topic": "t"}`)).status == 204
-	})
 }
 
 func TestSlowUploadsHoldUpNoHealthCheck(t *testing.T) {
+	admin.ShortenSlotTimeout(t)
 	w := start(t, setup{})
 	for range crowd {
 		fmt.Fprintf(w.dial(w.url), "POST /api/v1/publish HTTP/1.1\r\nHost: weir\r\nAuthorization: Bearer %s\r\nContent-Length: 9\r\n\r\n", w.token)

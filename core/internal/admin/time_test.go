@@ -5,11 +5,15 @@ import (
 	"errors"
 	"io"
 	"net"
+	"net/http"
 	"net/http/httptest"
 	"os"
+	"strings"
 	"testing"
 	"testing/synctest"
 	"time"
+
+	"golang.org/x/sync/semaphore"
 
 	"github.com/weirmq/weir/internal/adminapi"
 	"github.com/weirmq/weir/internal/histogram"
@@ -138,6 +142,70 @@ func TestAQueueOfSilentConnectionsPassesQuickly(t *testing.T) {
 		}
 		if err := handshake.SetDeadline(time.Time{}); err != nil {
 			t.Errorf("a connection in its TLS handshake was closed early: %v", err)
+		}
+	})
+}
+
+func TestARequestWaitsForAsLongAsSlotsAreReleased(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		s, start := newSlots(1, "requests"), time.Now()
+		s.wait(t.Context())
+		for range 3 {
+			go func() {
+				if !s.wait(t.Context()) {
+					t.Errorf("a request was refused after %v", time.Since(start))
+				}
+			}()
+		}
+		synctest.Wait()
+		go func() {
+			for range 3 {
+				time.Sleep(slotTimeout - time.Second)
+				s.release()
+			}
+		}()
+		if s.wait(t.Context()) || time.Since(start) != 4*slotTimeout-3*time.Second {
+			t.Errorf("the last request stopped waiting after %v", time.Since(start))
+		}
+	})
+}
+
+func TestWaitingConnectionsAreBoundedAndLeaveRoomForOthers(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		l := newListener(pipes{}, 1)
+		defer l.closeAll()
+		for i := range 3 {
+			nc, _ := l.Accept()
+			c := connOf(withConn(t.Context(), nc))
+			c.authorize()
+			if _, ok := c.beginWait(2); ok != (i < 2) {
+				t.Errorf("connection %d may wait: %t", i, ok)
+			}
+		}
+	})
+}
+
+// deadlineRecorder is a response writer that keeps the last read deadline.
+type deadlineRecorder struct {
+	http.ResponseWriter
+	deadline time.Time
+}
+
+func (d *deadlineRecorder) SetReadDeadline(t time.Time) error {
+	d.deadline = t
+	return nil
+}
+
+func TestTheWaitForOtherUploadsDoesNotCountAgainstAnUpload(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		s, w := &Server{uploads: semaphore.NewWeighted(1)}, new(deadlineRecorder)
+		s.Limits.MaxPacketSize = largeUpload
+		s.uploads.TryAcquire(1)
+		time.AfterFunc(time.Hour, func() { s.uploads.Release(1) })
+		body := strings.NewReader(strings.Repeat(" ", largeUpload))
+		_, _ = s.readMessage(&request{Request: httptest.NewRequestWithContext(t.Context(), http.MethodPost, "/", body), w: w})
+		if left := time.Until(w.deadline); left != uploadTimeout {
+			t.Errorf("the upload had %v left", left)
 		}
 	})
 }
