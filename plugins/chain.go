@@ -77,9 +77,9 @@ var ErrUnguarded = errors.New("other machines can connect, and no plugin would a
 
 // Set replaces the chain's plugins atomically: each call is answered either by the old plugins or
 // by the new ones, never by a mix. Set then waits for the calls in the old plugins to end, and
-// closes the plugins that are no longer in the chain. A login that the old plugins have not answered
-// within 5 s starts again with the new ones. If Set returns an error, nothing has changed, and the
-// caller must close the new plugins.
+// closes the plugins that are no longer in the chain. A call that still waits for its turn in the old
+// plugins after 5 s starts again with the new ones. If Set returns an error, nothing has changed,
+// and the caller must close the new plugins.
 func (ch *Chain) Set(links ...Link) error {
 	ch.mu.Lock()
 	defer ch.mu.Unlock()
@@ -103,7 +103,7 @@ func (ch *Chain) replace(next *chainSnapshot) {
 	ch.current.Store(next)
 	ch.swap.Unlock()
 
-	timer := time.AfterFunc(retireDelay, old.retire)
+	timer := time.AfterFunc(retireDelay, func() { close(old.retired) })
 	old.users.Wait()
 	timer.Stop()
 	for _, l := range old.links {

@@ -1,7 +1,6 @@
 package plugins
 
 import (
-	"context"
 	"fmt"
 	"slices"
 	"sync"
@@ -20,16 +19,11 @@ type chainSnapshot struct {
 	generation uint64
 	closed     bool
 	users      sync.WaitGroup
-	// retired ends retireDelay after the snapshot has been replaced, if the snapshot still has users then.
-	retired context.Context
-	retire  context.CancelFunc
+	// retired is closed retireDelay after the snapshot has been replaced, if the snapshot still has users then.
+	retired chan struct{}
 }
 
-func emptySnapshot() *chainSnapshot {
-	l := new(chainSnapshot)
-	l.retired, l.retire = context.WithCancel(context.Background())
-	return l
-}
+func emptySnapshot() *chainSnapshot { return &chainSnapshot{retired: make(chan struct{})} }
 
 // requestHookCount is the number of hooks that are not events. hookCount includes the events.
 const requestHookCount, hookCount = 5, 10

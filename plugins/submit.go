@@ -4,8 +4,10 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 	"time"
 
+	"github.com/weirmq/weir/internal/hookslots"
 	"github.com/weirmq/weir/sdk/go/hook"
 )
 
@@ -13,8 +15,8 @@ import (
 // separately, so that a storm of logins cannot make the calls of connected clients fail.
 const maxBatches = 1 << 16
 
-// retireDelay is how long logins may still wait for plugins that Set has replaced. They then start again with the new
-// plugins. Otherwise Set would wait for a whole storm of logins, and an old password file would decide them all.
+// retireDelay is how long calls may still wait for plugins that Set has replaced. They then start again with the new
+// plugins. Otherwise Set would wait for a queue of any length, and an old password file or ACL would decide all its calls.
 const retireDelay = 5 * time.Second
 
 var errCancelled = fmt.Errorf("%w: the call was cancelled", ErrUnavailable)
@@ -28,14 +30,14 @@ func (ch *Chain) Submit(calls []*Call, done func()) {
 // SubmitContext is like Submit. When ctx ends, the calls that are not answered yet fail with
 // [ErrUnavailable], and no further plugin is asked about them. done is called in any case.
 func (ch *Chain) SubmitContext(ctx context.Context, calls []*Call, done func()) {
-	count, run := &ch.batches, ch.runBatch
+	count := &ch.batches
 	if len(calls) == 1 && calls[0].Kind == hook.Authenticate {
-		count, run = &ch.logins, ch.runLogin
+		count = &ch.logins
 	}
 	admitted := count.Add(1) <= maxBatches
 	go func() {
 		if admitted {
-			run(ctx, calls)
+			ch.runBatch(ctx, calls)
 		} else {
 			for _, c := range calls {
 				c.fail(fmt.Errorf("%w: %d clients are waiting for plugins", ErrUnavailable, maxBatches))
@@ -46,23 +48,16 @@ func (ch *Chain) SubmitContext(ctx context.Context, calls []*Call, done func()) 
 	}()
 }
 
+// runBatch answers the calls. A call whose plugins are retired before its turn starts again with the current plugins.
 func (ch *Chain) runBatch(ctx context.Context, calls []*Call) {
-	l := ch.acquire()
-	defer l.users.Done()
-	ch.run(ctx, l, calls)
-}
-
-// runLogin is like runBatch for one login, but starts again if the plugins that the login waits for are retired.
-func (ch *Chain) runLogin(ctx context.Context, calls []*Call) {
-	for again := true; again; {
+	for len(calls) > 0 {
 		l := ch.acquire()
-		attempt, cancel := context.WithCancel(ctx)
-		stop := context.AfterFunc(l.retired, cancel)
-		ch.run(attempt, l, calls)
-		stop()
-		cancel()
+		ch.run(hookslots.WithRetirement(ctx, l.retired), l, calls)
 		l.users.Done()
-		again = errors.Is(calls[0].Err, errCancelled) && ctx.Err() == nil
+		if ch.current.Load() == l {
+			return
+		}
+		calls = slices.DeleteFunc(slices.Clone(calls), func(c *Call) bool { return !errors.Is(c.Err, hookslots.ErrRetired) })
 	}
 }
 
@@ -89,7 +84,8 @@ func (ch *Chain) run(ctx context.Context, l *chainSnapshot, calls []*Call) {
 	}
 }
 
-// runStep asks one plugin about a batch. A cancelled call is not the plugin's failure, and is left out of its statistics.
+// runStep asks one plugin about a batch. A call that was cancelled, or that has to start again with new plugins, is not
+// the plugin's failure, and is left out of its statistics.
 func (ch *Chain) runStep(ctx context.Context, s *step, batch []*Call) {
 	if ctx.Err() != nil {
 		for _, c := range batch {
@@ -104,9 +100,12 @@ func (ch *Chain) runStep(ctx context.Context, s *step, batch []*Call) {
 	cancelled, answered := ctx.Err() != nil, 0
 	for _, c := range batch {
 		c.ctx = nil
-		if cancelled && c.Err != nil {
+		switch {
+		case cancelled && c.Err != nil:
 			c.fail(errCancelled)
-		} else {
+		case errors.Is(c.Err, hookslots.ErrRetired):
+			c.fail(c.Err)
+		default:
 			ch.applyAnswer(c, s)
 			answered++
 		}

@@ -63,7 +63,7 @@ func TestSetDoesNotWaitForAStormOfLogins(t *testing.T) {
 		ch, start := newChain(t, slowAuthenticator("old")), time.Now()
 		calls := submitLogins(ch, 60, &answered)
 		time.Sleep(time.Second / 2)
-		if err := ch.Set(slowAuthenticator("new")); err != nil || time.Since(start) != retireDelay+time.Second/2 {
+		if err := ch.Set(slowAuthenticator("new")); err != nil || time.Since(start) != retireDelay+time.Second {
 			t.Errorf("Set returned %v after %v", err, time.Since(start))
 		}
 		answered.Wait()
@@ -73,8 +73,48 @@ func TestSetDoesNotWaitForAStormOfLogins(t *testing.T) {
 				allowedBy[c.By]++
 			}
 		}
-		if allowedBy["old"] != 5 || allowedBy["new"] != 55 {
+		if allowedBy["old"] != 6 || allowedBy["new"] != 54 {
 			t.Errorf("the logins were allowed by %v", allowedBy)
+		}
+	})
+}
+
+func TestSetMovesWaitingMessagesToTheNewPluginsAndRunsEachHookOnce(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		var asked atomic.Int64
+		appender := func(suffix string) Link {
+			return Link{Name: suffix, PassOnError: true, Plugin: Native(hook.Hooks{
+				Filters: []string{"#"},
+				Transform: func(_ context.Context, _ *hook.Client, m *hook.Message) (hook.Verdict, error) {
+					asked.Add(1)
+					time.Sleep(time.Second)
+					m.Topic += suffix
+					return hook.Pass(), nil
+				},
+			}, NativeOptions{Concurrency: 1})}
+		}
+		ch, start := newChain(t, appender("/old")), time.Now()
+		var answered sync.WaitGroup
+		var calls []*Call
+		for range 20 {
+			batch := []*Call{publishCall("t"), publishCall("t"), publishCall("t")}
+			calls = append(calls, batch...)
+			answered.Add(1)
+			ch.Submit(batch, answered.Done)
+		}
+		time.Sleep(time.Second / 2)
+		if err := ch.Set(appender("/new")); err != nil || time.Since(start) != retireDelay+time.Second {
+			t.Errorf("Set returned %v after %v", err, time.Since(start))
+		}
+		answered.Wait()
+		topics := map[string]int{}
+		for _, c := range calls {
+			if c.Err == nil {
+				topics[c.Message.Topic]++
+			}
+		}
+		if topics["t/old"] != 6 || topics["t/new"] != 54 || asked.Load() != 60 {
+			t.Errorf("%d calls of the hooks gave %v", asked.Load(), topics)
 		}
 	})
 }

@@ -3,7 +3,7 @@
 //
 // Each call has a caller. The caller of a login is the client's address, since the user name is not proved yet. The caller
 // of any other call is the address together with the user name, so a client gains nothing by opening more connections.
-// Callers get free slots in turn, and no caller gets all of them.
+// Callers get free slots in turn. If there are four slots or more, no caller gets all of them.
 package hookslots
 
 import (
@@ -21,6 +21,7 @@ var (
 	ErrStalled = errors.New("the plugin has answered no call within its time limit")
 	ErrClosed  = errors.New("the plugin is closed")
 	ErrTooMany = errors.New("too many logins are waiting")
+	ErrRetired = errors.New("the plugin has been replaced")
 )
 
 // These limit the waiting logins of one address, and those of all clients that have given up. Together they stay below what
@@ -96,10 +97,24 @@ func WithGiveUp(ctx context.Context) (_ context.Context, giveUp func()) {
 	return context.WithValue(ctx, giveUpKey{}, signal.Done()), giveUp
 }
 
+type retiredKey struct{}
+
+// WithRetirement returns a context whose calls get no more slots once retired is closed: Acquire then returns ErrRetired.
+// Unlike a cancellation, that does not disturb the calls that are already running.
+func WithRetirement(ctx context.Context, retired <-chan struct{}) context.Context {
+	return context.WithValue(ctx, retiredKey{}, retired)
+}
+
 // Acquire waits for a slot for the call c. ctx ends when the call's answer is no longer needed.
 func (s *Slots) Acquire(ctx context.Context, c *hook.Call) (Slot, error) {
 	r := request{ctx: ctx, caller: callerOf(c), arrived: time.Now()}
 	r.givenUp, _ = ctx.Value(giveUpKey{}).(<-chan struct{})
+	r.retired, _ = ctx.Value(retiredKey{}).(<-chan struct{})
+	select {
+	case <-r.retired:
+		return Slot{}, ErrRetired
+	default:
+	}
 	err := s.acquire(r)
 	if errors.Is(err, errGivenUp) {
 		r.caller, r.givenUp = caller{login: r.login, gaveUp: true}, nil

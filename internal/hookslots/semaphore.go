@@ -15,6 +15,7 @@ type request struct {
 	caller
 	arrived time.Time
 	givenUp <-chan struct{} // see WithGiveUp; it may be nil
+	retired <-chan struct{} // see WithRetirement; it may be nil
 }
 
 var errGivenUp = errors.New("the client has given up")
@@ -111,6 +112,8 @@ func (s *semaphore) wait(w *waiter) error {
 			return w.ctx.Err()
 		case <-w.givenUp:
 			return errGivenUp
+		case <-w.retired:
+			return ErrRetired
 		case <-s.closed:
 			return ErrClosed
 		case <-timer.C:
