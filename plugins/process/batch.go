@@ -87,6 +87,26 @@ func (s *session) await(ctx context.Context, b *batch) ([][]byte, error) {
 	return answers, err
 }
 
+// afterBatch calls release once the plugin no longer works on a batch that nobody waits for any more. The plugin is not told
+// of a cancellation, so it keeps a batch until it has answered, or until the batch's deadline.
+func (s *session) afterBatch(b *batch, release func()) {
+	s.mu.Lock()
+	inPlugin := s.pending[b.id] != nil
+	s.mu.Unlock()
+	if !inPlugin {
+		release()
+		return
+	}
+	go func() {
+		defer release()
+		select {
+		case <-b.done:
+		case <-s.ctx.Done():
+		case <-time.After(time.Until(b.deadline)):
+		}
+	}()
+}
+
 // maxOutgoing is the capacity of a session's send queue.
 const maxOutgoing = 1024
 

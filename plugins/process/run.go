@@ -109,16 +109,11 @@ func (p *supervisor) exchange(ctx context.Context, s *session, calls []*plugins.
 	}
 	b := &batch{id: p.lastBatch.Add(1), calls: len(first), size: size, done: make(chan struct{})}
 	if size > batchBytes {
-		if first[0].Kind == hook.Authenticate {
-			if err := p.largeLogins.acquire(ctx, size); err != nil {
-				return 0, err
-			}
-			defer p.largeLogins.release(size)
-		}
-		if err := p.large.acquire(ctx, size); err != nil {
+		release, err := p.acquireBytes(ctx, first[0].Kind, size)
+		if err != nil {
 			return 0, err
 		}
-		defer p.large.release(size)
+		defer s.afterBatch(b, release)
 	}
 	deadline, _ := ctx.Deadline()
 	left := time.Until(deadline)
@@ -143,4 +138,22 @@ func (p *supervisor) exchange(ctx context.Context, s *session, calls []*plugins.
 		}
 	}
 	return len(answers), err
+}
+
+// acquireBytes waits until MaxBytes has room for a large batch.
+func (p *supervisor) acquireBytes(ctx context.Context, kind hook.Kind, size int) (release func(), err error) {
+	if kind != hook.Authenticate {
+		return func() { p.large.release(size) }, p.large.acquire(ctx, size)
+	}
+	if err := p.largeLogins.acquire(ctx, size); err != nil {
+		return nil, err
+	}
+	if err := p.large.acquire(ctx, size); err != nil {
+		p.largeLogins.release(size)
+		return nil, err
+	}
+	return func() {
+		p.large.release(size)
+		p.largeLogins.release(size)
+	}, nil
 }
