@@ -1,18 +1,42 @@
 package broker
 
 import (
+	"context"
 	"slices"
 	"strings"
 
+	"github.com/weirmq/weir/core/internal/adminwork"
 	"github.com/weirmq/weir/internal/adminapi"
 )
 
 // The broker keeps no sorted index of client ids, because updating it would slow down every CONNECT. Instead, each
 // page of a listing takes one pass over the whole registry. The pass locks one of the 256 shards at a time.
 
-// Clients returns a page of this node's sessions, in the order of their client ids.
-func (b *Broker) Clients(q adminapi.ClientQuery) adminapi.ClientPage {
-	ids := b.firstIDs(&q, q.Limit+1)
+// shardsPerStep is how many shards a listing searches in one step of admin work. Other requests get their turns in between.
+const shardsPerStep = 16
+
+// Clients returns a page of this node's sessions, in the order of their client ids. It fails only if ctx ends.
+func (b *Broker) Clients(ctx context.Context, q adminapi.ClientQuery) (page adminapi.ClientPage, err error) {
+	search := idSearch{query: &q, n: q.Limit + 1}
+	for first := 0; first < len(b.clients.shards); first += shardsPerStep {
+		if err := adminwork.Do(ctx, func() error {
+			for i := range shardsPerStep {
+				search.add(&b.clients.shards[first+i])
+			}
+			return nil
+		}); err != nil {
+			return page, err
+		}
+	}
+	err = adminwork.Do(ctx, func() error {
+		page = b.clientPage(&q, search.result())
+		return nil
+	})
+	return page, err
+}
+
+// clientPage describes the sessions with the given ids. An id beyond the query's limit means that there is a next page.
+func (b *Broker) clientPage(q *adminapi.ClientQuery, ids []string) adminapi.ClientPage {
 	page := adminapi.ClientPage{Clients: make([]adminapi.Client, 0, len(ids))}
 	if len(ids) > q.Limit {
 		ids = ids[:q.Limit]
@@ -30,31 +54,40 @@ func (b *Broker) Clients(q adminapi.ClientQuery) adminapi.ClientPage {
 	return page
 }
 
-// firstIDs returns the lowest n client ids that match the query, in order.
-func (b *Broker) firstIDs(q *adminapi.ClientQuery, n int) (ids []string) {
-	var beyond string // unless it is empty, ids from this one on cannot be among the lowest n
-	var candidates []candidate
-	for i := range b.clients.shards {
-		sh := &b.clients.shards[i]
-		sh.mu.Lock()
-		candidates = sh.candidates(candidates[:0], q.Search != "")
-		for _, c := range candidates {
-			if (beyond == "" || c.id < beyond) && c.id > q.After &&
-				(strings.Contains(c.id, q.Search) || strings.Contains(c.username, q.Search)) && c.client.inState(q.State) {
-				ids = append(ids, c.id)
-			}
-		}
-		sh.mu.Unlock()
-		if len(ids) > 2*n {
-			slices.Sort(ids)
-			ids, beyond = ids[:n], ids[n]
-		}
-	}
-	slices.Sort(ids)
-	return ids[:min(n, len(ids))]
+// idSearch finds the lowest n client ids that match a query.
+type idSearch struct {
+	query      *adminapi.ClientQuery
+	n          int
+	ids        []string
+	beyond     string // unless it is empty, ids from this one on cannot be among the lowest n
+	candidates []candidate
 }
 
-// candidate is a client that firstIDs compares with the query.
+// add searches one more shard.
+func (s *idSearch) add(sh *shard) {
+	q := s.query
+	sh.mu.Lock()
+	s.candidates = sh.candidates(s.candidates[:0], q.Search != "")
+	for _, c := range s.candidates {
+		if (s.beyond == "" || c.id < s.beyond) && c.id > q.After &&
+			(strings.Contains(c.id, q.Search) || strings.Contains(c.username, q.Search)) && c.client.inState(q.State) {
+			s.ids = append(s.ids, c.id)
+		}
+	}
+	sh.mu.Unlock()
+	if len(s.ids) > 2*s.n {
+		slices.Sort(s.ids)
+		s.ids, s.beyond = s.ids[:s.n], s.ids[s.n]
+	}
+}
+
+// result returns the ids in order.
+func (s *idSearch) result() []string {
+	slices.Sort(s.ids)
+	return s.ids[:min(s.n, len(s.ids))]
+}
+
+// candidate is a client that an idSearch compares with the query.
 type candidate struct {
 	client       *client
 	id, username string

@@ -51,7 +51,10 @@ func TestClientsComeInPagesByID(t *testing.T) {
 	w.connect("here", User("anna", ""))
 	list := func(q adminapi.ClientQuery) (got []string) {
 		for {
-			page := w.b.Clients(q)
+			page, err := w.b.Clients(t.Context(), q)
+			if err != nil {
+				t.Fatal(err)
+			}
 			for _, c := range page.Clients {
 				got = append(got, c.ID)
 			}
@@ -78,7 +81,9 @@ func BenchmarkClientsOfAMillion(b *testing.B) {
 		q.Limit = 100
 		b.Run(name, func(b *testing.B) {
 			for b.Loop() {
-				broker.Clients(q)
+				if _, err := broker.Clients(b.Context(), q); err != nil {
+					b.Fatal(err)
+				}
 			}
 		})
 	}

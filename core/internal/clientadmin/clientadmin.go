@@ -29,7 +29,8 @@ func NotFound(what, id string) error {
 
 // Local is the broker in this process. Its methods see only the clients in its own memory.
 type Local interface {
-	Clients(adminapi.ClientQuery) adminapi.ClientPage
+	// Clients takes its own steps of admin work.
+	Clients(context.Context, adminapi.ClientQuery) (adminapi.ClientPage, error)
 	Client(id string) (adminapi.ClientDetail, error)
 	KickLocal(ctx context.Context, id string) error
 	DeleteLocalSession(ctx context.Context, id string) error
@@ -59,7 +60,7 @@ func (s Service) List(ctx context.Context, q adminapi.ClientQuery) (adminapi.Cli
 	if err != nil {
 		return adminapi.ClientPage{}, err
 	}
-	page, err := s.listLocal(ctx, q)
+	page, err := s.Local.Clients(ctx, q)
 	if err != nil {
 		return page, err
 	}
@@ -77,14 +78,6 @@ func (s Service) List(ctx context.Context, q adminapi.ClientQuery) (adminapi.Cli
 		page.Next = page.Clients[len(page.Clients)-1].ID
 	}
 	return page, nil
-}
-
-func (s Service) listLocal(ctx context.Context, q adminapi.ClientQuery) (page adminapi.ClientPage, err error) {
-	err = adminwork.Do(ctx, func() error {
-		page = s.Local.Clients(q)
-		return nil
-	})
-	return page, err
 }
 
 func (s Service) findLocal(ctx context.Context, id string) (found adminapi.ClientDetail, err error) {

@@ -73,7 +73,7 @@ func (s Service) HandleRequest(encoded []byte) []byte {
 	switch req.Verb {
 	case listClients:
 		req.Query.Limit = max(req.Query.Limit, 1)
-		r.Page, err = s.listLocal(ctx, req.Query)
+		r.Page, err = s.Local.Clients(ctx, req.Query)
 	case showClient:
 		r.Detail, err = s.findLocal(ctx, req.ID)
 	case kickClient:
