@@ -43,6 +43,9 @@ type Options struct {
 // method is the MQTT 5 Authentication Method whose data is a token.
 const method = "JWT"
 
+// codeServerUnavailable is the reason code of a CONNACK after which clients try again.
+const codeServerUnavailable = 0x88
+
 // timeout limits a login, including its wait for the key set and for a core.
 const timeout = 30 * time.Second
 
@@ -151,6 +154,8 @@ func (v *verifier) authenticate(ctx context.Context, client *hook.Client, login 
 	switch {
 	case err == nil:
 		return hook.Allow(), nil
+	case errors.Is(err, errKeyMayBeNew):
+		return hook.Deny("the token's key is not known yet; try again").WithCode(codeServerUnavailable).WithNote(err.Error()), nil
 	case errors.Is(err, plugins.ErrUnavailable), ctx.Err() != nil:
 		return hook.Pass(), err
 	}

@@ -24,6 +24,10 @@ const (
 	maxWaiting = 1024
 )
 
+// errKeyMayBeNew means that the client should try again. Any client can cause it by inventing a key id, so it is not a
+// failure of the plugin.
+var errKeyMayBeNew = errors.New("the token's key may be new")
+
 // keySet keeps the keys of a JWKS up to date. A single goroutine does all the refreshes.
 type keySet struct {
 	source  *source
@@ -160,8 +164,8 @@ func (s *keySet) find(ctx context.Context, id string) ([]key, error) {
 		return nil, fmt.Errorf("the JWKS has the token's key id %.100q, but that key cannot be used for %s: %s",
 			id, s.source.algorithm, absent.skipped[skipped].cause)
 	case !readAfterToken && !slices.Contains(absent.retired, id):
-		return nil, fmt.Errorf("%w: the JWKS lacked the token's key id %.100q a moment ago, and is read at most once in %v",
-			plugins.ErrUnavailable, id, refreshGap)
+		return nil, fmt.Errorf("%w: the JWKS lacked the key id %.100q a moment ago, and is read at most once in %v",
+			errKeyMayBeNew, id, refreshGap)
 	}
 	return nil, fmt.Errorf("the JWKS has no %s key with the token's key id %.100q", s.source.algorithm, id)
 }

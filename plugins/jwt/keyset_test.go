@@ -64,10 +64,12 @@ func serveKeys(t *testing.T, body string) *issuer {
 	return i
 }
 
-func expectUnavailable(t *testing.T, p plugins.Plugin, token string) {
+// expectTryLater checks for a denial with 0x88. An error would count as a failure of the plugin.
+func expectTryLater(t *testing.T, p plugins.Plugin, token string) {
 	t.Helper()
-	if c := ask(p, hook.Client{}, hook.Login{Password: []byte(token)}); !errors.Is(c.Err, plugins.ErrUnavailable) {
-		t.Errorf("got %v, %v; want that the plugin is unavailable", c.Verdict, c.Err)
+	c := ask(p, hook.Client{}, hook.Login{Password: []byte(token)})
+	if c.Err != nil || c.Verdict.Decision != hook.Denied || c.Verdict.Code != 0x88 {
+		t.Errorf("got %v, %v; want a denial with 0x88", c.Verdict, c.Err)
 	}
 }
 
@@ -88,7 +90,7 @@ func TestRotation(t *testing.T) {
 		expect(t, p, second, `no ES256 key with the token's key id "2"`)
 
 		rewrite(t, path, keySetOf(entry(firstKey, "1"), entry(secondKey, "2")))
-		expectUnavailable(t, p, second) // too soon after the last refresh
+		expectTryLater(t, p, second) // too soon after the last refresh
 		elapse(refreshGap)
 		expect(t, p, second, "")
 		expect(t, p, sign(jwa.ES256(), secondKey, anna), "")
@@ -128,7 +130,7 @@ func TestANewKeyJustAfterARetiredOneIsNotRefusedForGood(t *testing.T) {
 		expect(t, p, tokenOf(firstKey, "retired"), "no ES256 key")
 
 		rewrite(t, path, keySetOf(entry(firstKey, "kept"), entry(secondKey, "new")))
-		expectUnavailable(t, p, tokenOf(secondKey, "new"))
+		expectTryLater(t, p, tokenOf(secondKey, "new"))
 		expect(t, p, tokenOf(firstKey, "retired"), "no ES256 key")
 		time.Sleep(refreshGap)
 		expect(t, p, tokenOf(secondKey, "new"), "")
