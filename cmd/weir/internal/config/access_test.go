@@ -44,7 +44,7 @@ func TestIssuersAndAudiencesAreListsWhoseItemsMayHaveCommas(t *testing.T) {
 	}
 }
 
-func TestOnlyAVariableOrASingleStringHasAPluginOnEachLine(t *testing.T) {
+func TestOnlyAFlagIsNotSplitIntoAPluginForEachLine(t *testing.T) {
 	const two = "a.wasm,key=line 1\nb.wasm"
 	expect := func(want int, file string, flags ...string) {
 		t.Helper()
@@ -53,7 +53,8 @@ func TestOnlyAVariableOrASingleStringHasAPluginOnEachLine(t *testing.T) {
 		}
 	}
 	expect(1, "", "--plugin", two)
-	expect(1, fmt.Sprintf("plugin = [%q]", two))
+	expect(2, fmt.Sprintf("plugin = [%q]", two))
+	expect(3, fmt.Sprintf("plugin = [%q, 'c.wasm']", two+"\r\n"))
 	expect(2, fmt.Sprintf("plugin = %q", two))
 	t.Setenv("WEIR_PLUGIN", two+"\n")
 	expect(2, "")

@@ -92,9 +92,7 @@ func (e *Entry) apply(flags []*kong.Flag, from Sources) error {
 	if from[flag.Name] == "" {
 		from[flag.Name] = source
 		flag.Target.Set(value.Elem())
-		if _, single := e.value.(string); single {
-			splitLines(flag)
-		}
+		splitLines(flag)
 	}
 	return nil
 }

@@ -76,13 +76,18 @@ func (c *Flags) Resolve(parsed *kong.Context) (Sources, error) {
 	return from, c.Settings.check(flags, from)
 }
 
-// splitLines is for a setting that a variable, or a single string of the config file, has given. If the setting is a list
-// whose items may contain commas, each line of that text becomes an item. A flag, or an item of a list in the config file,
-// is never split, so it can contain a newline.
+// splitLines is for a setting that a variable or the config file has given. If the setting is a list whose items may
+// contain commas, each line of its text becomes an item. Flags are not split, so a plugin's setting can contain a newline.
 func splitLines(flag *kong.Flag) {
-	if list, ok := flag.Target.Addr().Interface().(*[]string); ok && flag.Tag.Sep == -1 && len(*list) == 1 {
-		*list = strings.Split(strings.Trim(strings.ReplaceAll((*list)[0], "\r\n", "\n"), "\n"), "\n")
+	list, ok := flag.Target.Addr().Interface().(*[]string)
+	if !ok || flag.Tag.Sep != -1 {
+		return
 	}
+	var lines []string
+	for _, text := range *list {
+		lines = append(lines, strings.Split(strings.Trim(strings.ReplaceAll(text, "\r\n", "\n"), "\n"), "\n")...)
+	}
+	*list = lines
 }
 
 func keyOf(flag *kong.Flag) string { return strings.ReplaceAll(flag.Name, "-", "_") }

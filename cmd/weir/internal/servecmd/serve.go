@@ -7,6 +7,7 @@ import (
 	"errors"
 	"os"
 	"os/signal"
+	"strings"
 	"syscall"
 	"time"
 
@@ -105,10 +106,21 @@ func (s *server) start(broker *core.Broker, requests reloadRequests) error {
 	for _, l := range s.plugins.links {
 		s.logger.Info("plugin loaded", "plugin", l.Name, "hooks", l.Plugin.Manifest().Hooks.String())
 	}
+	s.logSeveral("tokens of any of these issuers are accepted", "jwt_issuer", s.initial.Access.JWTIssuer)
+	s.logSeveral("tokens for any of these audiences are accepted", "jwt_audience", s.initial.Access.JWTAudience)
 	stats := broker.Stats()
 	s.logger.Info("ready", "version", s.version, "io", s.io, "data", s.initial.Data, "sessions", stats.Sessions,
 		"retained", stats.Retained)
 	return nil
+}
+
+// logSeveral logs a setting's values if it has more than one, since an operator may expect a repeated flag to override
+// the earlier ones. Each line of an item is a value.
+func (s *server) logSeveral(message, key string, items []string) {
+	values := strings.FieldsFunc(strings.Join(items, "\n"), func(r rune) bool { return r == '\n' || r == '\r' })
+	if len(values) > 1 {
+		s.logger.Info(message, key, values)
+	}
 }
 
 // run handles reloads until ctx ends or the broker fails.
