@@ -95,18 +95,20 @@ func run(args []string) (status int) {
 	return 0
 }
 
-// warnOfMisspelledVariables warns of each unknown variable that resembles one which the selected command reads. weir serve
-// and weir config check warn of all unknown variables themselves, in the format of their log.
+// warnOfMisspelledVariables warns of each unknown variable that resembles one which the selected command reads.
 func warnOfMisspelledVariables(parsed *kong.Context) {
+	// These commands warn of all unknown variables themselves, in the format of their log.
+	if command := parsed.Command(); command == "serve" || strings.HasPrefix(command, "config check") {
+		return
+	}
 	var read []string
 	for _, flag := range parsed.Flags() {
 		read = append(read, flag.Envs...)
+		// The token itself has no flag, since other users could read it from the command line. A command reads the
+		// token's variable if it also accepts the token in a file.
 		if flag.Name == "token-file" {
 			read = append(read, config.AdminTokenVariable)
 		}
-	}
-	if slices.Contains(read, "WEIR_LOG_FORMAT") {
-		return
 	}
 	for _, v := range config.UnknownVariables(parsed.Model.Node, os.Environ()) {
 		if slices.Contains(read, v.Nearest) {

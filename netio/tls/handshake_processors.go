@@ -7,7 +7,8 @@ import (
 )
 
 // processors is a semaphore that limits how many handshakes compute at a time. It serves the waiting
-// handshakes round robin by their turnKey.
+// handshakes round robin by their turnKey. Unlike the slots of package hookslots, it has no timeout and no
+// reserved slot, since a step of a handshake is short and cannot hang.
 type processors struct {
 	mu      sync.Mutex
 	idle    int
