@@ -72,7 +72,7 @@ type conn struct {
 
 	listener     *Listener
 	throttle     *throttle            // nil unless the listener limits rates
-	wait         *asyncWait           // nil unless input waits for hooks or for the journal
+	wait         *asyncWait           // nil unless the connection is paused in the middle of a packet, or for hooks
 	publishAuthz *hookcall.AuthzCache // the topics that the hooks have allowed the client to publish to
 	commits      *commitState         // nil until the connection depends on the journal
 	extra        *connExtra           // nil until one of its fields is needed
@@ -94,7 +94,7 @@ type conn struct {
 	timerDue atomic.Bool   // set by the timer wheel's goroutine
 
 	paused          bool // input is not handled; see pause and pauseUntilAnswerOrEOF
-	inLine          bool // paused until a turn from the loop's line; see conn_turn.go
+	awaitsTurn      bool // paused until a turn from the loop's turn queue; see conn_turn.go
 	yieldedToOutput bool // paused so that the loop writes its outputs; see maxUnwrittenOutput
 	repliesUnread   bool // too many control packets wait for the client to read them
 	replayPending   bool // a SUBSCRIBE has added a retained replay that may not have begun
@@ -120,7 +120,7 @@ func (c *conn) OnWake() {
 	if c.yieldedToOutput { // the connections that were woken before this one have written by now
 		c.yieldedToOutput, c.w.unwrittenOutput = false, 0
 	}
-	waiting := c.wait != nil && c.pollWait() || c.inLine
+	waiting := c.wait != nil && c.pollWait() || c.awaitsTurn
 	if c.phase == connecting {
 		c.continueConnect()
 	}

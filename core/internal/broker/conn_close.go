@@ -222,7 +222,7 @@ func (c *conn) end(will willAction, why string) {
 	if extra := c.extra; extra != nil {
 		extra.credentials, extra.aliases, extra.retryAt, extra.evictBy = nil, nil, store.Never, store.Never
 	}
-	c.leaveLine()
+	c.leaveTurnQueue()
 	c.releaseInput()
 	c.startTimeout(flushTime)
 	c.nc.Resume()

@@ -181,9 +181,9 @@ func (c *conn) mustWait(next mqtt.Header) bool {
 		}
 	}
 	if !c.repliesUnread && c.needsTurn(next) {
-		c.joinLine()
+		c.queueForTurn()
 	}
-	return c.repliesUnread || c.inLine
+	return c.repliesUnread || c.awaitsTurn
 }
 
 // pause stops reading and handling input. The rest of the current read is buffered. Further input stays in the socket,

@@ -8,9 +8,9 @@ import (
 )
 
 // The connections of an event loop take turns. A connection gets a turn whenever it has input or is woken. If its work does
-// not fit in that turn, the connection is paused and joins the loop's line. The loop wakes the connections in the line one
+// not fit in that turn, the connection is paused and joins the loop's turn queue. The loop wakes the queued connections one
 // at a time, and looks for new input in between. A client with little work therefore waits for only a few turns, however
-// many connections are in the line, and the cost of much work falls on the clients that have caused it.
+// many connections are queued, and the cost of much work falls on the clients that have caused it.
 
 const (
 	// turnTime is the length of a turn.
@@ -18,13 +18,13 @@ const (
 	// maxReadingTime limits how long a loop handles input before it turns to its woken connections. After that, a turn ends
 	// at the first look at the clock.
 	maxReadingTime = 10 * time.Millisecond
-	// largePacket is the size from which a packet is handled only in a turn from the line. Decoding or copying such a packet
+	// largePacket is the size from which a packet is handled only in a turn from the queue. Decoding or copying such a packet
 	// cannot be interrupted.
 	largePacket = 1 << 20
 )
 
 // Reading the clock costs about a third of a small message, so the loop estimates its work, and reads the clock only after
-// workPerCheck. The unit is the work of one simple packet. A connection that does less in a turn never joins the line.
+// workPerCheck. The unit is the work of one simple packet. A connection that does less in a turn never joins the queue.
 const (
 	workPerCheck = 32
 	// hookWork is the work of a call to the hooks on the loop, or of a search of a cluster's indexes.
@@ -34,22 +34,22 @@ const (
 
 // turns is the state of one event loop's turns.
 type turns struct {
-	// current is the connection whose turn it is, and endsAt the uptime at which that turn is over. fromLine is set while
-	// that connection has come from the line.
-	current  *conn
-	endsAt   time.Duration
-	fromLine bool
+	// current is the connection whose turn it is, and endsAt the uptime at which that turn is over. fromQueue is set while
+	// that connection has come from the queue.
+	current   *conn
+	endsAt    time.Duration
+	fromQueue bool
 	// readingUntil is the uptime from which the loop has handled input for too long. It is 0 after a wake-up.
 	readingUntil time.Duration
 
-	line fifo.Queue[*conn]
-	// called is the connection that has left the line and has been woken for its turn, or nil.
-	called *conn
+	queue fifo.Queue[*conn]
+	// woken is the connection that has left the queue and has been woken for its turn, or nil.
+	woken *conn
 	// searcher is the only connection that may continue a long search, or nil. That bounds the memory of their results.
 	searcher *conn
 }
 
-var linePool fifo.Pool[*conn]
+var turnQueuePool fifo.Pool[*conn]
 
 // beginInputTurn starts a turn for input that has arrived. A layer may pass on one read in many pieces, which share a turn.
 func (c *conn) beginInputTurn() {
@@ -66,23 +66,23 @@ func (c *conn) beginInputTurn() {
 func (c *conn) beginWokenTurn() {
 	t := &c.w.turns
 	t.endsAt, t.readingUntil, c.w.work = c.w.now.uptime+turnTime, 0, 0
-	if t.called == c {
-		t.called, t.fromLine, c.inLine = nil, true, false
+	if t.woken == c {
+		t.woken, t.fromQueue, c.awaitsTurn = nil, true, false
 	}
 }
 
-// endWokenTurn wakes the next connection of the line, which goes behind the connections that this turn has woken.
+// endWokenTurn wakes the next connection of the queue, which goes behind the connections that this turn has woken.
 func (c *conn) endWokenTurn() {
-	if t := &c.w.turns; t.fromLine {
-		t.fromLine = false
-		t.callNext()
+	if t := &c.w.turns; t.fromQueue {
+		t.fromQueue = false
+		t.wakeNext()
 	}
 }
 
-func (t *turns) callNext() {
-	for t.called == nil && !t.fromLine && t.line.Len() > 0 {
-		if c := t.line.Pop(); c.inLine {
-			t.called = c
+func (t *turns) wakeNext() {
+	for t.woken == nil && !t.fromQueue && t.queue.Len() > 0 {
+		if c := t.queue.Pop(); c.awaitsTurn {
+			t.woken = c
 			c.nc.Wake()
 		}
 	}
@@ -98,39 +98,39 @@ func (c *conn) turnIsOver() bool {
 	return w.b.now().uptime >= w.turns.endsAt
 }
 
-// needsTurn reports whether the next packet has to wait for a turn from the line.
+// needsTurn reports whether the next packet has to wait for a turn from the queue.
 func (c *conn) needsTurn(next mqtt.Header) bool {
-	if next.Size >= largePacket && !c.w.turns.fromLine && c.phase == open {
+	if next.Size >= largePacket && !c.w.turns.fromQueue && c.phase == open {
 		return true
 	}
 	return c.turnIsOver() && c.phase == open
 }
 
-// joinLine puts the connection at the end of the line. The caller must pause it.
-func (c *conn) joinLine() {
+// queueForTurn puts the connection at the end of the queue. The caller must pause it.
+func (c *conn) queueForTurn() {
 	t := &c.w.turns
-	c.inLine = true
-	t.line.Push(&linePool, c)
-	t.callNext()
+	c.awaitsTurn = true
+	t.queue.Push(&turnQueuePool, c)
+	t.wakeNext()
 }
 
-// leaveLine is called when the connection ends.
-func (c *conn) leaveLine() {
+// leaveTurnQueue is called when the connection ends.
+func (c *conn) leaveTurnQueue() {
 	t := &c.w.turns
-	c.inLine = false
+	c.awaitsTurn = false
 	if t.searcher == c {
 		t.searcher = nil
 	}
-	if t.called == c {
-		t.called = nil
-		t.callNext()
+	if t.woken == c {
+		t.woken = nil
+		t.wakeNext()
 	}
 }
 
-// continueInTurn pauses the connection in the middle of a packet, and runs f in its next turn from the line.
+// continueInTurn pauses the connection in the middle of a packet, and runs f in its next turn from the queue.
 func (c *conn) continueInTurn(f func()) {
 	c.suspend(f).done.Store(true)
-	c.joinLine()
+	c.queueForTurn()
 }
 
 // filtersPerPart is how many filters of a SUBSCRIBE or UNSUBSCRIBE are handled without a look at the clock.

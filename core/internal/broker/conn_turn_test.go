@@ -104,7 +104,7 @@ func TestMessagesKeepTheirOrderAroundLongSearches(t *testing.T) {
 	})
 }
 
-func TestTheLineGoesOnWhenAConnectionInItEnds(t *testing.T) {
+func TestTheTurnQueueGoesOnWhenAConnectionInItEnds(t *testing.T) {
 	t.Parallel()
 	notOnCluster(t, "the clients must share an event loop")
 	run(t, func(w *world) {

@@ -12,7 +12,8 @@ import (
 )
 
 // asyncWait is something that a paused connection waits for and another goroutine completes: hook calls that could not
-// be answered on the event loop, a commit of the journal (see routeAfterCommit), or a turn (see continueInTurn).
+// be answered on the event loop, a commit of the journal (see routeAfterCommit), the lookup of a retained topic, or a turn
+// (see continueInTurn).
 //
 // When the wait is done, the event loop runs then. If then is nil, the calls are for PUBLISH packets that are still in
 // the input. Those packets are handled again, and each takes its answered call from the front of calls.
@@ -89,7 +90,7 @@ func (c *conn) suspend(then func()) *asyncWait {
 // function, which may start another wait.
 func (c *conn) pollWait() bool {
 	for wait := c.wait; wait != nil; wait = c.wait {
-		if !wait.done.Load() || c.inLine {
+		if !wait.done.Load() || c.awaitsTurn {
 			return true
 		}
 		if wait.then == nil {
