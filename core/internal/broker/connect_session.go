@@ -128,6 +128,10 @@ func (c *conn) takeOrEvict() (incident.Kind, mqtt.Reason, string) {
 			old.notifyOnClose(c.nc)
 			old.conn.evict(mqtt.SessionTakenOver)
 		}
+	case old != nil && old.subs.len() > filtersPerPart && !c.w.turns.fromQueue: // ending so large a session takes long
+		if !c.awaitsTurn {
+			c.queueForTurn()
+		}
 	case old != nil && c.triggersWill(old) && !old.lookUpWill():
 		old.willLookup().waiting.Add(c.nc)
 	case old != nil && c.triggersWill(old) && !old.checkWill(c.w.now, orderBarrier{}):
