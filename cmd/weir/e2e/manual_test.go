@@ -1,7 +1,10 @@
+//go:build peers
+
+// These tests need bash, fish, zsh and groff, which .ci/run installs.
+
 package e2e
 
 import (
-	"os/exec"
 	"path/filepath"
 	"regexp"
 	"slices"
@@ -11,13 +14,9 @@ import (
 	. "github.com/weirmq/weir/cmd/weir/internal/weirtest"
 )
 
-// printForProgram saves the output of a weir command in a file. It skips the test if the program that will read the file is
-// not installed.
-func printForProgram(t *testing.T, program string, args ...string) (path string) {
+// saveOutput saves the output of a weir command in a file.
+func saveOutput(t *testing.T, args ...string) (path string) {
 	t.Helper()
-	if _, err := exec.LookPath(program); err != nil {
-		t.Skip(err)
-	}
 	return WriteFile(t, filepath.Join(t.TempDir(), "weir"), Run(t, Command(t, args...)).Stdout)
 }
 
@@ -46,7 +45,7 @@ func checkCompletions(t *testing.T, complete func(line string) (output string, s
 func TestBashCompletions(t *testing.T) {
 	t.Parallel()
 	const script = `source "$1"; shift; COMP_WORDS=("$@"); COMP_CWORD=$(($# - 1)); _weir; echo "${COMPREPLY[@]}"`
-	path := printForProgram(t, "bash", "completion", "bash")
+	path := saveOutput(t, "completion", "bash")
 	checkCompletions(t, func(line string) (string, int) {
 		return Execute(t, "bash", append([]string{"-c", script, "bash", path}, strings.Split(line, " ")...)...)
 	})
@@ -55,21 +54,21 @@ func TestBashCompletions(t *testing.T) {
 func TestFishCompletions(t *testing.T) {
 	t.Parallel()
 	const script = `source $argv[1]; complete -C $argv[2] | cut -f 1`
-	path := printForProgram(t, "fish", "completion", "fish")
+	path := saveOutput(t, "completion", "fish")
 	checkCompletions(t, func(line string) (string, int) { return Execute(t, "fish", "--no-config", "-c", script, path, line) })
 }
 
 // Zsh completes only at a terminal, so this test checks only the syntax.
 func TestZshCompletionsParse(t *testing.T) {
 	t.Parallel()
-	if output, status := Execute(t, "zsh", "-n", printForProgram(t, "zsh", "completion", "zsh")); output != "" || status != 0 {
+	if output, status := Execute(t, "zsh", "-n", saveOutput(t, "completion", "zsh")); output != "" || status != 0 {
 		t.Errorf("status %d: %s", status, output)
 	}
 }
 
 func TestTheManPageHasEveryCommandAndSetting(t *testing.T) {
 	t.Parallel()
-	path := printForProgram(t, "groff", "man")
+	path := saveOutput(t, "man")
 	page, status := Execute(t, "groff", "-man", "-ww", "-Tutf8", "-P-cbou", path)
 	if status != 0 || strings.Contains(page, "warning:") {
 		t.Fatalf("status %d: %s", status, page)
