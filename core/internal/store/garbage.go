@@ -37,9 +37,20 @@ type garbage struct {
 // cleanupBatch limits the keys that one commit removes for deleted queues, and likewise for expired retained messages.
 const cleanupBatch = 1024
 
+// maxGarbage is the number of deleted queues that may wait for commits of the usual length.
+const maxGarbage = 1 << 18
+
+// garbageAllowance returns how many keys a commit may remove. A burst of deletions makes no commit longer. Only when too
+// many queues are waiting does the allowance grow with the commit's own deletions, so that removal keeps up with any rate.
+func garbageAllowance(waiting, deleted int) int {
+	if waiting < maxGarbage {
+		return cleanupBatch
+	}
+	return cleanupBatch + 8*deleted
+}
+
 func (b *batch) collectGarbage() {
-	// The allowance grows with the queues deleted in this batch, so removal keeps up with any rate of deletions.
-	allowance := cleanupBatch + 8*len(b.deleted)
+	allowance := garbageAllowance(len(b.garbage), len(b.deleted))
 	for len(b.garbage) > 0 && allowance > 0 && b.err == nil {
 		g := &b.garbage[0]
 		for _, space := range []byte{subscriberSpace, entrySpace} {
