@@ -103,7 +103,8 @@ func (ch *Chain) replace(next *chainSnapshot) {
 	ch.current.Store(next)
 	ch.swap.Unlock()
 
-	timer := time.AfterFunc(retireDelay, func() { close(old.retired) })
+	retired := old.retired // a stopped timer may keep its function for a while, and must not keep the old plugins
+	timer := time.AfterFunc(retireDelay, func() { close(retired) })
 	old.users.Wait()
 	timer.Stop()
 	for _, l := range old.links {
