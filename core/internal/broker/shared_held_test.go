@@ -198,11 +198,13 @@ func TestASlowVerdictForAnOfflineMemberDoesNotStopItsGroup(t *testing.T) {
 
 func TestHeldMessagesExpireAndAreTrimmed(t *testing.T) {
 	t.Parallel()
+	// The limit has 8 bytes to spare for each message, which in a cluster also lists the partitions that have tried it.
+	const kept, size = 120, 1000 + len("a/t") + 64
 	runWithOwnTopics(t, func(w *world) {
 		w.member("a", Persistent).Disconnect()
 		b, p := w.member("b", Persistent), w.connect("p")
 		minute := mqtt.Properties{}.AddInt(mqtt.MessageExpiry, 60)
-		w.flood(p, 200, func(i int) *mqtt.Publish {
+		w.flood(p, 100, func(i int) *mqtt.Publish {
 			if i%2 == 0 {
 				return p.Message("a/t", numbered(0), 1, minute)
 			}
@@ -210,15 +212,14 @@ func TestHeldMessagesExpireAndAreTrimmed(t *testing.T) {
 		})
 		p.Publish("b/t", "", 1)
 		b.Receive(`b/t "" qos=1 id=*`)
-		w.awaitStored(200)
-		w.advance(61 * time.Second)
 		w.awaitStored(100)
+		w.advance(61 * time.Second)
+		w.awaitStored(50)
 
-		w.flood(p, 400, func(i int) *mqtt.Publish { return p.Message("a/t", numbered(100+i), 1) })
-		const kept = 300 << 10 / (1000 + len("a/t") + 64)
-		w.awaitStored(int64(kept))
+		w.flood(p, 450, func(i int) *mqtt.Publish { return p.Message("a/t", numbered(50+i), 1) })
+		w.awaitStored(kept)
 		w.receiveNumbers(w.resume("a", User("a", "")), "a/t", 500-kept, 500)
-	}, func(l *Limits) { l.MaxBacklog = 300 << 10 })
+	}, func(l *Limits) { l.MaxBacklog = kept * int64(size+8) })
 }
 
 func TestHeldMessagesEndWithTheLastMemberThatMayReceiveThem(t *testing.T) {
