@@ -80,14 +80,14 @@ func measureUsage(s *Server) (v resourceUsage) {
 // awaitUsage waits until goroutines and descriptors are no more than before, and the heap is within heapAllowance.
 func awaitUsage(s *Server, before resourceUsage) {
 	s.T.Helper()
-	poll, deadline := time.NewTicker(100*time.Millisecond), time.Now().Add(mqtttest.Patience)
-	defer poll.Stop()
-	for {
+	// A measurement keeps the broker busy. The pause lets it become idle, which the goroutine that trims its heap waits for.
+	const pause = 300 * time.Millisecond
+	for deadline := time.Now().Add(mqtttest.Patience); ; time.Sleep(pause) {
 		now := measureUsage(s)
 		if now.goroutines <= before.goroutines && now.descriptors <= before.descriptors && now.heap <= before.heap+heapAllowance {
 			return
 		}
-		if (<-poll.C).After(deadline) {
+		if time.Now().After(deadline) {
 			stacks, _ := s.Request(&http.Client{Timeout: mqtttest.Patience}, "GET", "/debug/pprof/goroutine?debug=1", "")
 			s.T.Fatalf("the broker does not return to where it was\nbefore: %v\n   now: %v\n%s%s", before, now, now.growthSince(before), stacks)
 		}
