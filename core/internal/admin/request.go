@@ -8,6 +8,7 @@ import (
 	"fmt"
 	"io"
 	"log/slog"
+	"net"
 	"net/http"
 	"net/url"
 	"slices"
@@ -103,13 +104,22 @@ func (r *request) replyLarge(body any) error {
 // replyBuffered runs encode as a step of admin work, and sends the result afterwards, so that a slow client delays no
 // other step.
 func (r *request) replyBuffered(contentType string, encode func(io.Writer) error) error {
-	var body bytes.Buffer
+	var body pieces
 	if err := adminwork.Do(r.Context(), func() error { return encode(&body) }); err != nil {
 		return err
 	}
 	r.w.Header().Set("Content-Type", contentType)
 	_, _ = body.WriteTo(r.w) // fails only if the client has disconnected
 	return nil
+}
+
+// pieces keeps a copy of each write. A bytes.Buffer doubles as it grows, and so would allocate up to four times the size
+// of a large profile.
+type pieces struct{ net.Buffers }
+
+func (p *pieces) Write(b []byte) (int, error) {
+	p.Buffers = append(p.Buffers, bytes.Clone(b))
+	return len(b), nil
 }
 
 // write sends a JSON reply. It always returns nil, so that a handler can return its result.
