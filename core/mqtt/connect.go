@@ -11,6 +11,9 @@ type Connect struct {
 	Will       *Will
 	// Username and Password are nil when absent, which differs from empty.
 	Username, Password []byte
+	// Bridge is the top bit of the protocol level, with which a broker's bridge announces itself in MQTT 3.1 and 3.1.1. It
+	// is no part of the specifications, but Mosquitto and others set it. MQTT 5 has subscription options in its place.
+	Bridge bool
 }
 
 // Will is the will message of a CONNECT.
@@ -31,6 +34,9 @@ const (
 	flagUsername   = 0x80
 )
 
+// levelBridge is the bit of the protocol level that stands for Connect.Bridge.
+const levelBridge = 0x80
+
 func protocolName(v Version) string {
 	if v == V31 {
 		return "MQIsdp"
@@ -47,6 +53,9 @@ func ConnectVersion(body []byte) (Version, error) {
 	}
 	r.b = body
 	name, v := string(r.binary("protocol name")), Version(r.byte("protocol level"))
+	if v == levelBridge|V31 || v == levelBridge|V311 {
+		v &^= levelBridge
+	}
 	switch {
 	case r.err != nil:
 		return 0, nil //nolint:nilerr // the rest has yet to arrive
@@ -71,7 +80,8 @@ func (p *Connect) Decode(h Header, packet []byte) error {
 	}
 	var r reader
 	r.open(v, h, packet)
-	r.take(2+len(protocolName(v))+1, "protocol name")
+	r.take(2+len(protocolName(v)), "protocol name")
+	p.Bridge = r.byte("protocol level")&levelBridge != 0
 	flags := r.byte("connect flags")
 	p.CleanStart = flags&flagCleanStart != 0
 	p.KeepAlive = r.uint16("keep alive")
@@ -124,7 +134,7 @@ func (p *Connect) Append(dst []byte) []byte {
 	if w := p.Will; w != nil {
 		flags |= flagWill | byte(w.QoS)<<3 | bit(w.Retain, flagWillRetain)
 	}
-	b := append(appendField(nil, protocolName(p.Version)), byte(p.Version), flags)
+	b := append(appendField(nil, protocolName(p.Version)), byte(p.Version)|bit(p.Bridge && p.Version != V5, levelBridge), flags)
 	b = appendField(p.Properties.appendTo(appendUint16(b, p.KeepAlive), p.Version), p.ClientID)
 	if w := p.Will; w != nil {
 		b = appendField(appendField(w.Properties.appendTo(b, p.Version), w.Topic), w.Payload)

@@ -35,6 +35,9 @@ func Expiry(seconds uint32) Option {
 // CleanStart discards any earlier session.
 func CleanStart(p *mqtt.Connect) { p.CleanStart = true }
 
+// Bridge sets the top bit of the protocol level, as the bridge of another broker does.
+func Bridge(p *mqtt.Connect) { p.Bridge = true }
+
 // KeepAlive sets the keep alive.
 func KeepAlive(seconds uint16) Option { return func(p *mqtt.Connect) { p.KeepAlive = seconds } }
 

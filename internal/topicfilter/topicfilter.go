@@ -43,6 +43,15 @@ func Fits(pattern, placeholder, value string) bool {
 // Reserved reports whether a topic is $SYS or below it, where only the broker publishes.
 func Reserved(topic string) bool { return topic == "$SYS" || strings.HasPrefix(topic, "$SYS/") }
 
+// ReservedFor is Reserved with one exception: a client may publish to its own BridgeState topic. clientID is empty for a
+// publisher that is not a client.
+func ReservedFor(topic, clientID string) bool {
+	return Reserved(topic) && (clientID == "" || topic != BridgeState(clientID))
+}
+
+// BridgeState returns the topic on which a bridge, by Mosquitto's convention, says whether it is connected.
+func BridgeState(clientID string) string { return "$SYS/broker/connection/" + clientID + "/state" }
+
 // HasWildcard reports whether s holds "+" or "#".
 func HasWildcard(s string) bool {
 	return strings.IndexByte(s, '+') >= 0 || strings.IndexByte(s, '#') >= 0

@@ -7,6 +7,7 @@ import (
 // connExtra holds the fields that few connections need. It is allocated at the first use, which keeps conn small enough
 // for a million connections to fit in a GiB. Only the connection's event loop uses it.
 type connExtra struct {
+	bridge      bool // the client is another broker's bridge; see connect_bridge.go
 	credentials *credentials
 	aliases     map[uint16][]byte // the topics of the client's topic aliases
 	aliasBytes  int               // the total length of those topics

@@ -96,9 +96,8 @@ func (c *conn) checkConnect(p *mqtt.Connect) (incident.Kind, mqtt.Reason, string
 	case c.link.MaxPacket < 128 && len((&mqtt.Connack{Properties: c.connect.properties}).Append(nil, mqtt.V5)) > int(c.link.MaxPacket):
 		return incident.ConnectRefused, mqtt.ImplementationSpecificError, "the Maximum Packet Size is too small for a CONNACK"
 	case p.Will != nil:
-		// A will for a $SYS topic is dropped, as a PUBLISH to that topic would be. The CONNECT is not refused, because
-		// Mosquitto's bridges set such a will by default.
-		if what, reason := c.w.b.checkTopic(p.Will.Topic); what == incident.ReservedTopic {
+		// A will for a reserved topic is dropped, as a PUBLISH to that topic would be. The CONNECT is not refused.
+		if what, reason := c.w.b.checkTopic(p.Will.Topic, p.ClientID); what == incident.ReservedTopic {
 			c.report(what, "the will is dropped: "+c.w.b.explainRefusal(what))
 			p.Will = nil
 		} else if reason != mqtt.Success {
@@ -113,6 +112,9 @@ func (c *conn) negotiate(p *mqtt.Connect) {
 	limits, pending, props := &c.w.b.limits, c.connect, p.Properties
 	c.link.Window = uint16(min(props.Int(mqtt.ReceiveMaximum, math.MaxUint16), uint32(limits.MaxInflight)))
 	c.link.MaxAlias = uint16(min(props.Int(mqtt.TopicAliasMaximum, 0), uint32(limits.MaxTopicAliases)))
+	if p.Bridge {
+		c.ensureExtra().bridge = true
+	}
 	c.noProblemInfo = props.Int(mqtt.RequestProblemInfo, 1) == 0
 	pending.username, pending.cleanStart, pending.keepAlive = string(p.Username), p.CleanStart, p.KeepAlive
 	// The broker assigns a client id [MQTT-3.1.3-6]. It has 23 characters, a length that every server must accept.

@@ -48,7 +48,7 @@ func TestConnectRefusals(t *testing.T) {
 func TestUnknownProtocolLevel(t *testing.T) {
 	t.Parallel()
 	run(t, func(w *world) {
-		for _, level := range []mqtt.Version{2, 6, 0x84} {
+		for _, level := range []mqtt.Version{2, 6, 0x82, 0x85} {
 			c := w.open(mqtt.V311)
 			c.Send(Raw(NewConnect("a", Version(level)).Append(nil)))
 			c.Expect("CONNACK 0x84")

@@ -118,7 +118,7 @@ func (s *batchScanner) topicOf(p *mqtt.Publish) []byte {
 	if len(topic) == 0 {
 		return nil
 	}
-	if _, reason := s.w.b.checkTopic(topic); reason != mqtt.Success {
+	if _, reason := s.w.b.checkTopic(topic, s.client.id); reason != mqtt.Success {
 		return nil
 	}
 	return topic

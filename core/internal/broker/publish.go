@@ -61,7 +61,7 @@ func (c *conn) processPublish(p *mqtt.Publish, m *store.Message, following []byt
 	if c.w.b.tracing() && c.wait == nil { // after a wait for the hooks, the packet is handled a second time
 		c.w.b.traces.Received(c.client.id, m, p.ID, "")
 	}
-	switch what, reason := c.w.b.checkTopic(m.Topic); {
+	switch what, reason := c.w.b.checkTopic(m.Topic, c.client.id); {
 	case reason != mqtt.Success:
 		c.refusePublish(p, m, routeResult{refusal: what, reason: reason})
 	case c.wait == nil && !c.hooked(hookcall.PublishHooks):

@@ -16,7 +16,7 @@ import (
 // Publish routes a message from the program that embeds the broker, which may also use $SYS.
 // If the message has to be stored, Publish returns once it is on disk.
 func (b *Broker) Publish(ctx context.Context, p *mqtt.Publish) error {
-	if what, reason := b.checkTopic(p.Topic); reason != mqtt.Success && what != incident.ReservedTopic {
+	if what, reason := b.checkTopic(p.Topic, ""); reason != mqtt.Success && what != incident.ReservedTopic {
 		return errors.New(b.explainRefusal(what))
 	}
 	if size := p.Size(mqtt.V5); size > b.limits.MaxPacketSize {
@@ -88,7 +88,7 @@ type pluginPublisher struct {
 }
 
 func (p *pluginPublisher) Vet(m *hook.Message) error {
-	if what, reason := p.b.checkTopic(borrow.Bytes(m.Topic)); reason != mqtt.Success {
+	if what, reason := p.b.checkTopic(borrow.Bytes(m.Topic), ""); reason != mqtt.Success {
 		return errors.New(p.b.explainRefusal(what))
 	}
 	if size := hookcall.MaxPacketSize(m); size > p.b.limits.MaxPacketSize {

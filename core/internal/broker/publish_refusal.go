@@ -48,9 +48,10 @@ func (c *conn) nack(p *mqtt.Publish, reason mqtt.Reason, why string) {
 	c.mu.Unlock()
 }
 
-// checkTopic returns Success if clients may publish to a well-formed topic, and otherwise the refusal.
-func (b *Broker) checkTopic(topic []byte) (incident.Kind, mqtt.Reason) {
-	if topic[0] == '$' && topicfilter.Reserved(borrow.String(topic)) {
+// checkTopic returns Success if a client may publish to a well-formed topic, and otherwise the refusal. clientID is empty
+// for a publisher that is not a client.
+func (b *Broker) checkTopic(topic []byte, clientID string) (incident.Kind, mqtt.Reason) {
+	if topic[0] == '$' && topicfilter.ReservedFor(borrow.String(topic), clientID) {
 		return incident.ReservedTopic, mqtt.NotAuthorized
 	}
 	if len(topic) >= b.limits.MaxTopicLevels && bytes.Count(topic, []byte("/")) >= b.limits.MaxTopicLevels {

@@ -168,6 +168,9 @@ func (s *subscribeRequest) add(i int, requested mqtt.Subscription, shared bool) 
 		return false
 	}
 	s.reasons[i] = mqtt.Reason(requested.QoS)
+	if s.readExtra().bridge {
+		s.adaptToBridge(&requested, shared)
+	}
 	sub := store.Subscription{Subscription: requested, ID: s.subscriptionID}
 	added, changed := cl.subscribe(sub)
 	if b.tracing() {

@@ -64,7 +64,7 @@ func (c *aclCheckCommand) Run() error {
 	for _, access := range accesses {
 		answer := "denied: no line grants it"
 		switch rule := c.decide(file, access); {
-		case access == "write" && topicfilter.Reserved(c.Topic):
+		case access == "write" && topicfilter.ReservedFor(c.Topic, c.ClientID):
 			denied, answer = append(denied, access), "denied: only the broker publishes under $SYS"
 		case rule == nil:
 			denied, unmatched = append(denied, access), true
