@@ -44,6 +44,8 @@ const (
 	// StepDelivered means that a PUBLISH has been added to the connection's output.
 	StepDelivered    Step = "delivered"
 	StepAcknowledged Step = "acknowledged"
+	// StepParked means that a connector has set the message aside, because the other side has refused it for good.
+	StepParked Step = "parked"
 )
 
 // The steps of the trace itself.

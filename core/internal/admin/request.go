@@ -146,6 +146,8 @@ func (r *request) fail(err error) {
 		status = refused.status
 	} else if errors.Is(err, clientadmin.ErrNotFound) {
 		status = http.StatusNotFound
+	} else if errors.Is(err, clientadmin.ErrConflict) {
+		status = http.StatusConflict
 	} else if errors.Is(err, context.Canceled) && r.Context().Err() != nil {
 		err = context.Cause(r.Context())
 	}

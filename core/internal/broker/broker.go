@@ -17,6 +17,7 @@
 //
 //	broker     start, stop, options, restoring from the store, and statistics
 //	quota      the limits on all sessions, subscriptions and retained messages together
+//	consumer   durable consumers, on which bridges and sinks are built
 //	cluster    what a node of a cluster does differently
 //	inspect    what an operator can see and do: listings, kicks and traces
 //
@@ -78,6 +79,7 @@ type Broker struct {
 	input        inputbudget.Budget
 	index        *topic.Index[routing.Subscription[client, sharedsub.Group]]
 	clients      registry
+	consumers    consumerRegistry
 	groups       *sharedsub.Registry
 	sweeper      *sweeper.Sweeper
 	wheel        wheel.Wheel
@@ -104,6 +106,7 @@ type Broker struct {
 	counters  counters
 	quotas    quotas
 	traces    *trace.Hub
+	traceOpen atomic.Bool      // see tracing
 	sysMeter  systopics.Meter  // after New, only tick uses it
 	sysValues []*store.Message // the current $SYS messages; guarded by the retained lock
 
@@ -146,15 +149,16 @@ func New(opts Options) (*Broker, error) {
 	b.env = session.Env{
 		Journal: st, Budget: session.NewBudget(opts.OutputBudget), MaxOutput: opts.MaxClientOutput,
 		MaxBacklog: opts.MaxBacklog, Trim: !opts.RefuseWhenFull, Retry: store.Time(opts.RetryInterval.Milliseconds()),
-		JournalOrdered: opts.Cluster != nil,
+		JournalOrdered: opts.Cluster != nil, Tracing: &b.traceOpen,
 	}
 	b.input.Limit = cmp.Or(opts.InputBudget, inputbudget.Default)
 	b.routers.New = func() any { return new(newRouter()) }
 	b.calls.New = func() any { return new(plugins.Call) }
 	b.owner, b.replication = standalone{b}, standalone{b}
 	b.clients.init()
+	b.consumers.init()
 	b.reporter = incident.StartReporter(opts.Logger, opts.Clock.Now)
-	b.traces = trace.NewHub(&b.env.Tracing, opts.Clock.Now)
+	b.traces = trace.NewHub(&b.traceOpen, opts.Clock.Now)
 	b.reads = st.StartReadPool()
 	b.sweeper = sweeper.New(st, b.reads, func() store.Time { return b.now().wall })
 	b.env.Sweeps = b.sweeper
@@ -197,6 +201,7 @@ func (b *Broker) tick() {
 		b.lastMaintenance = now.uptime
 		b.store.Maintain(now.wall)
 		b.sweeper.Tick()
+		b.sampleConsumers()
 		b.retained.Lock()
 		b.retained.DropCommitted()
 		b.retained.Unlock()

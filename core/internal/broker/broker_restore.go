@@ -123,6 +123,12 @@ func (b *Broker) restoreSession(sh *shard, stored *store.StoredSession) {
 		cl.ensureDiagnostics().lastDisconnect = disconnectInfo{stored.DisconnectedAt, stored.DisconnectCause}
 	}
 	cl.session.Restore(&b.env, cl, stored)
+	if stored.Consumer != nil {
+		cl.mu.Lock()
+		cl.embedded = true
+		cl.becomeConsumer(*stored.Consumer)
+		cl.mu.Unlock()
+	}
 	cl.fitIDBlocks()
 	cl.CheckBacklog()
 	for _, sub := range stored.Subscriptions {

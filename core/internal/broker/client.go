@@ -169,11 +169,11 @@ func (cl *client) setProfile(profile *hook.Client) {
 	cl.receive = receiveAuthz{}
 }
 
-// CheckBacklog updates backlogFull. It does nothing unless Limits.RefuseWhenFull is set, because otherwise a full
-// backlog drops its oldest messages and no publisher is refused. It needs the client's mutex.
+// CheckBacklog updates backlogFull, which stays false for a session that drops its oldest messages instead. It needs the
+// client's mutex.
 func (cl *client) CheckBacklog() {
-	if b := cl.b; b.limits.RefuseWhenFull {
-		cl.backlogFull.Store(cl.session.BacklogBytes() >= b.limits.MaxBacklog)
+	if full := cl.session.Refuses(); full != cl.backlogFull.Load() {
+		cl.backlogFull.Store(full)
 	}
 }
 

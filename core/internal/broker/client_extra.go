@@ -10,7 +10,8 @@ type clientExtra struct {
 	shared sharedsub.Client // the client's state in shared subscriptions
 	// subscribing is set between two parts of a SUBSCRIBE, and holds back all deliveries. The client's mutex guards it.
 	subscribing bool
-	idBlocks    int // see quota_packet_ids.go; the client's mutex guards it
+	consumer    *consumerState // nil unless the client is a durable consumer; the client's mutex guards it
+	idBlocks    int            // see quota_packet_ids.go; the client's mutex guards it
 
 	// The shard's lock guards willCheck, willLookup and closeWaiters.
 	willCheck  *willCheck

@@ -55,6 +55,7 @@ func (cl *client) endInMemory() {
 	cl.unsubscribeAll()
 	cl.mu.Lock()
 	cl.session.End()
+	cl.endConsumer()
 	cl.setIDBlocks(0)
 	cl.CheckBacklog()
 	cl.mu.Unlock()

@@ -30,8 +30,8 @@ func (b *Broker) admitInCluster(r *router, m *store.Message, from *origin) (admi
 	a := r.admitter
 	defer a.matcher.Reset()
 	// Every node finds the recipients when it applies the record. They are needed here only if they can change the decision.
-	if m.QoS > 0 && (b.hooks.Has(hook.AuthorizeReceive) && b.hooks.Stable(hook.AuthorizeReceive) ||
-		b.limits.RefuseWhenFull || b.replication.diskFull()) {
+	if from.mayConsume || b.limits.RefuseWhenFull ||
+		m.QoS > 0 && (b.hooks.Has(hook.AuthorizeReceive) && b.hooks.Stable(hook.AuthorizeReceive) || b.replication.diskFull()) {
 		b.node.Find(&a.matcher, m)
 	} else {
 		a.matcher.FindNone()
@@ -53,13 +53,30 @@ func (*clusterAdmitter) setQueues(recipients []clusterRecipient) (stored bool) {
 	return stored
 }
 
+// storeQoS0 also reports true for a consumer that does not store the message. The message then goes through the journal too,
+// since the relay would give it no id, and would not name its publisher.
+func (a *clusterAdmitter) storeQoS0(recipients []clusterRecipient, m *store.Message) (journaled bool) {
+	for i := range recipients {
+		to := &recipients[i]
+		if to.QoS0 == store.StoreNoQoS0 { // every subscription of a consumer has another policy
+			continue
+		}
+		if to.QoS0.Stores(m) && a.refuses(to.Session) {
+			a.denials = append(a.denials, to.Session.Deny(to.Session.Identity()))
+		} else if to.Session.Consumer() != nil {
+			journaled = !a.b.replication.diskFull()
+		}
+	}
+	return journaled
+}
+
 // traceRoute does nothing. Each node traces its own recipients when it delivers the message.
 func (*clusterAdmitter) traceRoute([]clusterRecipient, *store.Message, origin) {}
 
 // denies asks only stable hooks. Any other hook may depend on what its plugin has seen at the session's own node, such as
 // the login, so that node asks it when the message arrives; see enqueuedInCluster.
 func (a *clusterAdmitter) denies(s *cluster.Session, m *store.Message) bool {
-	if !a.b.hooks.Stable(hook.AuthorizeReceive) {
+	if !a.b.hooks.Stable(hook.AuthorizeReceive) || s.Consumer() != nil {
 		return false
 	}
 	// Without the feature, every node will store the message, so it must count toward the backlog's limit.
@@ -85,9 +102,17 @@ func (a *clusterAdmitter) denies(s *cluster.Session, m *store.Message) bool {
 
 func (a *clusterAdmitter) backlogFull(to *clusterRecipient) bool {
 	if to.Group != nil {
-		return to.Group.BacklogBytes() >= a.b.limits.MaxBacklog
+		return a.b.limits.RefuseWhenFull && to.Group.BacklogBytes() >= a.b.limits.MaxBacklog
 	}
-	return to.Queue != 0 && to.Session.BacklogBytes() >= a.b.limits.MaxBacklog
+	return to.Queue != 0 && a.refuses(to.Session)
+}
+
+// refuses reports whether a session's backlog is full, and is not one that drops its oldest messages.
+func (a *clusterAdmitter) refuses(s *cluster.Session) bool {
+	if own := s.Consumer(); own != nil {
+		return own.RefuseWhenFull && s.BacklogBytes() >= own.MaxBacklog
+	}
+	return a.b.limits.RefuseWhenFull && s.BacklogBytes() >= a.b.limits.MaxBacklog
 }
 
 func (*clusterAdmitter) journalsAll() bool { return true }

@@ -5,6 +5,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/weirmq/weir/core/internal/cluster"
 	"github.com/weirmq/weir/core/internal/store"
 	"github.com/weirmq/weir/internal/adminapi"
 	. "github.com/weirmq/weir/internal/mqtttest"
@@ -40,7 +41,7 @@ func TestDenialsAreWrittenOnlyOnceEveryMemberHasTheirLevel(t *testing.T) {
 		p.Expect(reply)
 		p.Disconnect()
 	}
-	w.awaitFeatureLevel(1)
+	w.awaitFeatureLevel(int(cluster.OwnLevel))
 	publishSecret("PUBACK 1")
 
 	// The old node never sends a heartbeat. It counts while it is a member, after it has left, and after a restart.
@@ -55,6 +56,6 @@ func TestDenialsAreWrittenOnlyOnceEveryMemberHasTheirLevel(t *testing.T) {
 	publishSecret("PUBACK 1 0x97")
 
 	w.appendJoin("old", 2, 1)
-	w.awaitFeatureLevel(1)
+	w.awaitFeatureLevel(int(cluster.OwnLevel))
 	publishSecret("PUBACK 1")
 }

@@ -49,7 +49,9 @@ func (s *shard) endTransfer(id string) {
 	}
 }
 
-func (n clustered) holdConnect(c *conn) bool { return c.clientGaveUp() || n.holdUntilJoined(c) }
+func (n clustered) holdConnect(c *conn) bool {
+	return c.clientGaveUp() || n.holdUntilJoined(c) || c.holdUntilDeclared()
+}
 
 // holdUntilJoined keeps a CONNECT waiting at a node that has just started, and refuses it at any other node that is
 // not a member of its cluster. It reports whether it has done either.
@@ -144,6 +146,7 @@ func (n clustered) disconnected(c *conn) { n.b.closingConns.Add(c.nc) }
 func (n clustered) closed(c *conn) {
 	n.b.closingConns.Remove(c.nc)
 	n.b.awaitingJoin.Remove(c.nc)
+	n.b.consumers.awaitingDeclared.Remove(c.nc)
 }
 
 func (n clustered) release(sh *shard, clientID string) {

@@ -43,6 +43,9 @@ func (n clustered) tick(now instant) {
 	if now.uptime >= startGrace {
 		n.b.awaitingJoin.Close()
 	}
+	if now.uptime >= 2*startGrace {
+		n.b.consumers.awaitingDeclared.Close()
+	}
 	n.b.groups.TickPartitions()
 }
 

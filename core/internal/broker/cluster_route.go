@@ -10,8 +10,8 @@ import (
 	"github.com/weirmq/weir/core/mqtt"
 )
 
-// In a cluster, a message at QoS 1 or 2, or a retained one, is appended to the journal without its recipients, and every
-// node finds them when it applies the record. A QoS 0 message is relayed straight to the nodes that want it, unless it
+// In a cluster, a message at QoS 1 or 2, a retained one, or one for a durable consumer, is appended to the journal without
+// its recipients, and every node finds them when it applies the record. Any other message is relayed straight to the nodes that want it, unless it
 // would overtake a message of its publisher in the journal: then it is appended too.
 //
 // So a publisher's barrier has a simpler meaning here. all covers its last message in the journal, and persistent its
@@ -25,13 +25,14 @@ func (o *origin) needsJournal(m *store.Message, retain bool) bool {
 func (b *Broker) routeInCluster(r *router, m *store.Message, from *origin, now store.Time) routeResult {
 	var admitted admission
 	var denials []cluster.Denial
-	if from.needsJournal(m, from.retains(m)) { // any other message is admitted by each node that gets it
+	from.mayConsume = b.node.HasConsumers()
+	if from.needsJournal(m, from.retains(m)) || from.mayConsume { // any other message is admitted by each node that gets it
 		admitted, denials = b.admitInCluster(r, m, from)
 	}
 	if admitted.refused {
 		return routeResult{reason: mqtt.QuotaExceeded, refusal: admitted.refusal}
 	}
-	needsJournal := from.needsJournal(m, admitted.retain)
+	needsJournal := from.needsJournal(m, admitted.retain) || admitted.stored
 	if !needsJournal && from.barrier.all <= b.store.Durable() {
 		return b.relay(r, m, from, now)
 	}

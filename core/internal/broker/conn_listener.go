@@ -38,6 +38,9 @@ type Listener struct {
 	Identity           func(*x509.Certificate) string
 	IdentityAsUsername bool
 
+	// Consumers marks the in-process listener of the durable consumers.
+	Consumers bool
+
 	address         string
 	sockets, online atomic.Int64 // as in counters, for this listener only
 	mu              sync.Mutex   // guards connectionRate

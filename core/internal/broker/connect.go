@@ -6,10 +6,12 @@ import (
 	"errors"
 	"fmt"
 	"math"
+	"strings"
 	"time"
 
 	"github.com/weirmq/weir/core/internal/incident"
 	"github.com/weirmq/weir/core/mqtt"
+	"github.com/weirmq/weir/internal/adminapi"
 	"github.com/weirmq/weir/sdk/go/hook"
 )
 
@@ -84,7 +86,9 @@ func (c *conn) checkConnect(p *mqtt.Connect) (incident.Kind, mqtt.Reason, string
 		return incident.ConnectRefused, mqtt.ClientIDNotValid, "MQTT 3.1 needs a client id"
 	case p.ClientID == "" && p.Version == mqtt.V311 && !p.CleanStart: // [MQTT-3.1.3-8] of MQTT 3.1.1
 		return incident.ConnectRefused, mqtt.ClientIDNotValid, "a persistent session needs a client id"
-	case limits.MaxClientIDLength > 0 && len(p.ClientID) > limits.MaxClientIDLength:
+	case strings.HasPrefix(p.ClientID, adminapi.ConnectorPrefix) && !c.listener.Consumers:
+		return incident.ConnectRefused, mqtt.ClientIDNotValid, "the client ids that begin with " + adminapi.ConnectorPrefix + " are reserved"
+	case limits.MaxClientIDLength > 0 && !c.listener.Consumers && len(p.ClientID) > limits.MaxClientIDLength:
 		return incident.ConnectRefused, mqtt.ClientIDNotValid,
 			fmt.Sprintf("the client id has %d bytes; the limit is %d", len(p.ClientID), limits.MaxClientIDLength)
 	case c.w.b.refusesCharacters(p.ClientID):
@@ -112,9 +116,7 @@ func (c *conn) negotiate(p *mqtt.Connect) {
 	limits, pending, props := &c.w.b.limits, c.connect, p.Properties
 	c.link.Window = uint16(min(props.Int(mqtt.ReceiveMaximum, math.MaxUint16), uint32(limits.MaxInflight)))
 	c.link.MaxAlias = uint16(min(props.Int(mqtt.TopicAliasMaximum, 0), uint32(limits.MaxTopicAliases)))
-	if p.Bridge {
-		c.ensureExtra().bridge = true
-	}
+	c.recognizeBridge(p)
 	c.noProblemInfo = props.Int(mqtt.RequestProblemInfo, 1) == 0
 	pending.username, pending.cleanStart, pending.keepAlive = string(p.Username), p.CleanStart, p.KeepAlive
 	// The broker assigns a client id [MQTT-3.1.3-6]. It has 23 characters, a length that every server must accept.

@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/weirmq/weir/core/internal/incident"
+	"github.com/weirmq/weir/core/internal/session"
 	"github.com/weirmq/weir/core/internal/store"
 	"github.com/weirmq/weir/core/mqtt"
 	"github.com/weirmq/weir/sdk/go/hook"
@@ -224,6 +225,9 @@ func (c *conn) takeSession(sh *shard, old *client) {
 		cl = b.newClient(sh, pending.id, queue)
 	}
 	cl.expiry, cl.expiresAt, cl.inflightLimit, cl.will = pending.expiry, 0, c.link.Window, pending.will
+	if c.listener.Consumers { // it sets its window later
+		cl.inflightLimit = session.MaxWindow
+	}
 	b.counters.withSession.Add(1)
 	cl.b.groups.KeepInflight(cl.shared())
 	c.connectedAt, c.keepAlive = c.w.now.wall, pending.keepAlive
@@ -233,7 +237,7 @@ func (c *conn) takeSession(sh *shard, old *client) {
 	cl.username, cl.embedded = pending.username, c.w.embedded
 	cl.setProfile(pending.profile)
 	inflight := cl.session.Inflight()
-	pending.hasReplays = cl.session.Replays() > 0
+	pending.hasReplays = cl.session.Replays() > 0 && !c.listener.Consumers // a consumer misses no retained message
 	cl.mu.Unlock()
 	if cl.queue != 0 {
 		c.raiseLSN(b.store.Append(cl.record()))

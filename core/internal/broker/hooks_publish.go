@@ -161,15 +161,15 @@ func (c *conn) applyVerdict(call *plugins.Call, p *mqtt.Publish, m *store.Messag
 }
 
 // denyPublish drops a denied message, and keeps the connection open. An MQTT 3.x acknowledgement has no reason code, so
-// such a client is acknowledged as usual. The exception is a denial because a plugin is unavailable: a 3.x client is
-// then disconnected without an acknowledgement, so that it sends the message again.
+// such a client is acknowledged as usual. The exception is a denial because a plugin is unavailable: a 3.x client or a
+// bridge is then disconnected without an acknowledgement, so that it sends the message again.
 func (c *conn) denyPublish(call *plugins.Call, p *mqtt.Publish) {
 	b := c.w.b
 	b.reportDenial(incident.PublishDenied, call)
 	if p.QoS == 0 {
 		return
 	}
-	if reason, why := b.denialReason(call, mqtt.PUBACK); c.link.Version != mqtt.V5 && hookcall.Unavailable(call) {
+	if reason, why := b.denialReason(call, mqtt.PUBACK); hookcall.Unavailable(call) && !c.canRefuseAlone(true) {
 		c.closeWithReason(reason, why, why)
 	} else {
 		c.nack(p, reason, why)

@@ -3,10 +3,12 @@ package broker
 import (
 	"context"
 	"io"
+	"strings"
 
 	"github.com/weirmq/weir/core/internal/clientadmin"
 	"github.com/weirmq/weir/core/internal/store"
 	"github.com/weirmq/weir/core/mqtt"
+	"github.com/weirmq/weir/internal/adminapi"
 )
 
 // ClientAdmin returns the service with which operators list, inspect, kick and delete clients. In a cluster it covers
@@ -39,6 +41,13 @@ func (cl *client) kick() store.Signal {
 
 // DeleteLocalSession implements clientadmin.Local.
 func (b *Broker) DeleteLocalSession(ctx context.Context, id string) error {
+	if name, ok := strings.CutPrefix(id, adminapi.ConnectorPrefix); ok && b.consumerClient(name) != nil {
+		return clientadmin.Conflict("that is the session of a connector; delete it with weir connectors delete")
+	}
+	return b.deleteSession(ctx, id)
+}
+
+func (b *Broker) deleteSession(ctx context.Context, id string) error {
 	sh := b.clients.lock(id)
 	cl := sh.clients[id]
 	if cl == nil || cl.ended {

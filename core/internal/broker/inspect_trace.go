@@ -12,7 +12,7 @@ import (
 
 // tracing reports whether any trace is open. Callers check it before they prepare an event for b.traces, so that
 // tracing costs nothing while it is not in use.
-func (b *Broker) tracing() bool { return b.env.Tracing.Load() }
+func (b *Broker) tracing() bool { return b.traceOpen.Load() }
 
 // Trace starts a trace, which the caller must close.
 func (b *Broker) Trace(q adminapi.TraceQuery) (*trace.Trace, error) {

@@ -49,7 +49,7 @@ func (c *conn) checkPacketID(p *mqtt.Publish, m *store.Message) bool {
 	if repeated && b.tracing() {
 		b.traces.Duplicate(c.client.id, m, p.ID)
 	}
-	if !repeated && v5 && open+c.unacked() >= b.limits.ReceiveMaximum { // [MQTT-3.3.4-7]
+	if !repeated && v5 && open+c.unacked() >= b.limits.ReceiveMaximum && !c.listener.Consumers { // [MQTT-3.3.4-7]
 		c.fail(incident.ReceiveMaximum, mqtt.ReceiveMaximumExceeded, fmt.Sprintf("more than %d messages are unacknowledged", b.limits.ReceiveMaximum))
 		return false
 	}

@@ -12,14 +12,15 @@ import (
 func (c *conn) needsJournal(m *store.Message, from *origin) bool {
 	b, r := c.w.b, &c.w.router
 	if b.node != nil {
-		return from.needsJournal(m, from.retains(m)) && !b.replication.diskFull() || from.barrier.all > b.store.Durable()
+		return (from.needsJournal(m, from.retains(m)) || b.node.HasConsumers()) && !b.replication.diskFull() || from.barrier.all > b.store.Durable()
 	}
 	r.endBatch(c.w.now.wall)
 	if r.TryFind(b.index, m) != nil {
 		return true // a search that takes long may wait for the disk too
 	}
 	r.Match(m, from.clientID)
-	grows := localSubscribers{b}.setQueues(r.Recipients) || m.Retain && len(m.Payload) > 0
+	subs := localSubscribers{b}
+	grows := subs.setQueues(r.Recipients) || m.QoS == 0 && subs.storeQoS0(r.Recipients, m) || m.Retain && len(m.Payload) > 0
 	r.Reset()
 	if grows && b.store.DiskFull() {
 		return false // admit will refuse the message, or not retain it

@@ -13,7 +13,7 @@ import (
 
 // refusePublish tells the client that a message is refused. At QoS 0 and in MQTT 3.x no packet can say so, and the
 // client is disconnected instead, so that it never takes a refusal for success. Only a message to $SYS is dropped
-// quietly, as a denied message is.
+// quietly, as a denied message is, and a QoS 0 message that has come over a bridge of this broker.
 func (c *conn) refusePublish(p *mqtt.Publish, m *store.Message, result routeResult) {
 	c.refusePublishBecause(p, m, result.refusal, result.reason, c.w.b.explainRefusal(result.refusal))
 }
@@ -25,8 +25,9 @@ func (c *conn) refusePublishBecause(p *mqtt.Publish, m *store.Message, what inci
 		c.w.b.traces.Refused(c.client.id, m, what, why)
 	}
 	why = fmt.Sprintf("%s (topic %.100q)", why, string(m.Topic))
-	canTell := p.QoS > 0 && c.link.Version == mqtt.V5
-	if !canTell && what != incident.ReservedTopic {
+	temporary := reason == mqtt.QuotaExceeded
+	canTell := p.QoS > 0 && c.canRefuseAlone(temporary)
+	if !canTell && what != incident.ReservedTopic && (temporary || !c.listener.Consumers) {
 		c.fail(what, reason, why)
 		return
 	}

@@ -24,6 +24,8 @@ type origin struct {
 	exactlyOnce bool
 	// nodeLocal is set for a message that goes only to this node's subscribers, and is never stored as retained.
 	nodeLocal bool
+	// mayConsume is set by routing if any durable consumer exists, which may want the message even at QoS 0.
+	mayConsume bool
 	// relayFull is set by routing if the publisher must wait for room in another node's relay window.
 	relayFull bool
 	// inPlace is set if the message's bytes stay valid until the caller ends the router's fanoutBatch.
@@ -71,7 +73,8 @@ func (b *Broker) route(r *router, m *store.Message, from *origin, now store.Time
 		r.work += hookWork
 		return b.routeInCluster(r, m, from, now)
 	}
-	if m.QoS > 0 || from.retains(m) { // only such a message can be stored
+	from.mayConsume = b.consumers.ownedCount.Load() > 0 && !from.nodeLocal
+	if m.QoS > 0 || from.retains(m) || from.mayConsume { // only such a message can be stored
 		m.SetProvenance(store.Provenance{ID: b.store.NewMessageID(&r.ids, now), ReceivedAt: now, Publisher: from.clientID})
 	}
 	if from.retains(m) {

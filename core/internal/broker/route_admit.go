@@ -29,6 +29,9 @@ type subscribers[S, G any] interface {
 	// setQueues sets the Queue of each session that would store a QoS 1 or 2 message, and of each group where that is
 	// known. It reports whether the message would be stored for any recipient.
 	setQueues(recipients []routing.Recipient[S, G]) (stored bool)
+	// storeQoS0 takes the place of setQueues for a QoS 0 message, which only bridges and durable consumers may store. Such a
+	// message cannot be refused, so it is not stored where a disk or a backlog is too full.
+	storeQoS0(recipients []routing.Recipient[S, G], m *store.Message) (stored bool)
 	// traceRoute tells the traces about the recipients.
 	traceRoute(recipients []routing.Recipient[S, G], m *store.Message, from origin)
 	// denies reports whether the receive hooks deny m to a session, and accounts for that. It does not wait: without
@@ -54,7 +57,11 @@ func admit[S, G any](b *Broker, x *routing.Matcher[S, G], subs subscribers[S, G]
 
 	// 2. No Local leaves out the publisher's own subscriptions.
 	x.Match(m, from.clientID)
-	a.stored = m.QoS > 0 && subs.setQueues(x.Recipients)
+	if m.QoS > 0 {
+		a.stored = subs.setQueues(x.Recipients)
+	} else if from.mayConsume || from.retains(m) {
+		a.stored = subs.storeQoS0(x.Recipients, m)
+	}
 	if b.tracing() {
 		subs.traceRoute(x.Recipients, m, *from)
 	}
@@ -76,8 +83,8 @@ func admit[S, G any](b *Broker, x *routing.Matcher[S, G], subs subscribers[S, G]
 		return a
 	}
 
-	// 4. A full backlog refuses the publisher, if the broker is set to that.
-	if m.QoS > 0 && b.limits.RefuseWhenFull {
+	// 4. A full backlog refuses the publisher, if the broker or the consumer is set to that.
+	if m.QoS > 0 && (b.limits.RefuseWhenFull || from.mayConsume) {
 		for i := range x.Recipients {
 			if subs.backlogFull(&x.Recipients[i]) {
 				return admission{refused: true, refusal: incident.BacklogFull}
@@ -109,6 +116,15 @@ func (localSubscribers) setQueues(recipients []recipient) (stored bool) {
 			to.Queue = storageQueue(to.Subscription)
 		}
 		stored = stored || to.Queue != 0
+	}
+	return stored
+}
+
+func (s localSubscribers) storeQoS0(recipients []recipient, m *store.Message) (stored bool) {
+	for i := range recipients {
+		if to := &recipients[i]; to.QoS0.Stores(m) && !to.Session.backlogFull.Load() && !s.b.store.DiskFull() {
+			to.QoS, to.Queue, stored = 1, to.Session.queue, true
+		}
 	}
 	return stored
 }

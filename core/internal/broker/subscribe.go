@@ -168,10 +168,10 @@ func (s *subscribeRequest) add(i int, requested mqtt.Subscription, shared bool) 
 		return false
 	}
 	s.reasons[i] = mqtt.Reason(requested.QoS)
-	if s.readExtra().bridge {
-		s.adaptToBridge(&requested, shared)
-	}
 	sub := store.Subscription{Subscription: requested, ID: s.subscriptionID}
+	if s.isBridge() {
+		s.adaptToBridge(&sub, shared)
+	}
 	added, changed := cl.subscribe(sub)
 	if b.tracing() {
 		b.traces.Subscription(cl.id, adminapi.TraceEvent{Step: adminapi.StepSubscribed, Topic: sub.Filter, QoS: new(uint8(sub.QoS))})

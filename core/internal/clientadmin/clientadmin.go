@@ -1,4 +1,4 @@
-// Package clientadmin carries out an operator's requests about clients: to list, show or kick them, and to delete
+// Package clientadmin carries out an operator's requests about clients and connectors, such as to list them or to delete
 // their sessions. In a cluster it sends a request to the node that owns the client id, and merges the nodes' lists.
 package clientadmin
 
@@ -34,6 +34,7 @@ type Local interface {
 	Client(id string) (adminapi.ClientDetail, error)
 	KickLocal(ctx context.Context, id string) error
 	DeleteLocalSession(ctx context.Context, id string) error
+	LocalConnectors
 }
 
 // Peers are the other nodes of the cluster. A single broker has none.

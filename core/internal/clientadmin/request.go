@@ -2,7 +2,6 @@ package clientadmin
 
 import (
 	"bytes"
-	"cmp"
 	"compress/flate"
 	"context"
 	"encoding/json"
@@ -23,19 +22,31 @@ const (
 	showClient    verb = "show"
 	kickClient    verb = "kick"
 	deleteSession verb = "delete"
+
+	listConnectors  verb = "connectors"
+	deleteConnector verb = "delete connector"
+	listParked      verb = "parked"
+	changeParked    verb = "change parked"
 )
 
 type request struct {
-	Verb  verb
-	ID    string
-	Query adminapi.ClientQuery
+	Verb verb
+	// ID is a client id, or the name of a connector.
+	ID     string
+	Query  adminapi.ClientQuery
+	Parked adminapi.ParkedQuery `json:",omitzero"`
+	Change ParkedChange         `json:",omitzero"`
 }
 
 type reply struct {
-	Page     adminapi.ClientPage
-	Detail   adminapi.ClientDetail
-	Error    string
-	NotFound bool
+	Page       adminapi.ClientPage
+	Detail     adminapi.ClientDetail
+	Connectors []NodeConnector     `json:",omitzero"`
+	Parked     adminapi.ParkedPage `json:",omitzero"`
+	Progress   ParkedProgress      `json:",omitzero"`
+
+	Error              string
+	NotFound, Conflict bool
 }
 
 const (
@@ -57,6 +68,8 @@ func (s Service) send(ctx context.Context, node string, req request) (r reply, e
 	switch {
 	case r.NotFound:
 		err = notFound(r.Error)
+	case r.Conflict:
+		err = conflict(r.Error)
 	case r.Error != "":
 		err = errors.New(r.Error)
 	}
@@ -70,6 +83,21 @@ func (s Service) HandleRequest(encoded []byte) []byte {
 	var req request
 	var r reply
 	err := json.Unmarshal(encoded, &req)
+	if err == nil {
+		r, err = s.carryOut(ctx, &req)
+	}
+	if err != nil {
+		r.Error, r.NotFound, r.Conflict = err.Error(), errors.Is(err, ErrNotFound), errors.Is(err, ErrConflict)
+	}
+	// None of this can fail: the level is valid, the types have a JSON form, and the buffer is in memory.
+	var out bytes.Buffer
+	w, _ := flate.NewWriter(&out, flate.BestSpeed)
+	_, _ = json.NewEncoder(w).Encode(r), w.Close()
+	return out.Bytes()
+}
+
+// carryOut carries out a request at this node.
+func (s Service) carryOut(ctx context.Context, req *request) (r reply, err error) {
 	switch req.Verb {
 	case listClients:
 		req.Query.Limit = max(req.Query.Limit, 1)
@@ -80,15 +108,16 @@ func (s Service) HandleRequest(encoded []byte) []byte {
 		err = s.Local.KickLocal(ctx, req.ID)
 	case deleteSession:
 		err = s.Local.DeleteLocalSession(ctx, req.ID)
+	case listConnectors:
+		r.Connectors, err = s.Local.Connectors(req.ID)
+	case deleteConnector:
+		err = s.Local.DeleteLocalConnector(ctx, req.ID)
+	case listParked:
+		r.Parked, err = s.Local.LocalParked(ctx, req.ID, req.Parked)
+	case changeParked:
+		r.Progress, err = s.Local.ChangeLocalParked(ctx, req.ID, req.Change)
 	default:
-		err = cmp.Or(err, errors.New("the request is of a newer release"))
+		err = errors.New("the request is of a newer release")
 	}
-	if err != nil {
-		r.Error, r.NotFound = err.Error(), errors.Is(err, ErrNotFound)
-	}
-	// None of this can fail: the level is valid, the types have a JSON form, and the buffer is in memory.
-	var out bytes.Buffer
-	w, _ := flate.NewWriter(&out, flate.BestSpeed)
-	_, _ = json.NewEncoder(w).Encode(r), w.Close()
-	return out.Bytes()
+	return r, err
 }

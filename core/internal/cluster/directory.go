@@ -2,6 +2,7 @@ package cluster
 
 import (
 	"sync"
+	"sync/atomic"
 
 	"github.com/weirmq/weir/core/internal/store"
 	"github.com/weirmq/weir/core/internal/topic"
@@ -34,6 +35,8 @@ type directory struct {
 	relayed *topic.Index[relayInterest]
 
 	weights weights
+	// consumers counts the sessions of durable consumers.
+	consumers atomic.Int32
 
 	// matcher and targets are scratch space for one message.
 	matcher Matcher
@@ -130,6 +133,10 @@ func (d *directory) apply(from *member, record store.Record, turn uint64) {
 		if !r.Remove && d.groups[r.Filter] != nil && len(d.groups[r.Filter].partitions) == 0 {
 			d.newPartition(d.groups[r.Filter], from)
 		}
+	case store.Consumer:
+		d.applyConsumer(&r)
+	case *store.Requeue:
+		d.updateBacklogBytes(r.Queue)
 	case store.DeleteQueue:
 		d.endSession(r.Queue)
 	case *store.ReturnToGroup:

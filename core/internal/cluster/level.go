@@ -15,7 +15,7 @@ import (
 type Level uint64
 
 // OwnLevel is the level of this release. Nodes that announce no level have level 0.
-const OwnLevel Level = 1
+const OwnLevel Level = 2
 
 // Feature is a capability that needs a kind of record which level 0 does not have.
 type Feature struct {
@@ -26,6 +26,9 @@ type Feature struct {
 
 // FeatureDenials is needed for a Publish with Denials.
 var FeatureDenials = Feature{"denying a message before it is stored", 1}
+
+// FeatureConsumers is needed for the records of durable consumers, and for a subscription that stores QoS 0 messages.
+var FeatureConsumers = Feature{"a connector", 2}
 
 // levels is a node's view of the members' feature levels. It is immutable, so any goroutine may read it.
 type levels struct {

@@ -29,8 +29,14 @@ func (d *directory) applyPublish(r *Publish, turn uint64) {
 	d.targets = d.targets[:0]
 	matcher.Find(d.stored, m)
 	matcher.Match(m, r.ClientID)
+	consumed := false
 	for i := range matcher.Recipients {
-		switch to := &matcher.Recipients[i]; {
+		to := &matcher.Recipients[i]
+		consumed = consumed || to.Session != nil && to.Session.Consumer() != nil
+		if m.QoS == 0 && to.QoS0.Stores(m) {
+			to.QoS = 1
+		}
+		switch {
 		case to.Group != nil:
 			d.publishToGroup(to.Group, &delivery, turn)
 		case to.QoS == 0: // the message is not stored, and the session's owner delivers it directly
@@ -40,7 +46,7 @@ func (d *directory) applyPublish(r *Publish, turn uint64) {
 			delivery.Denied = append(delivery.Denied, Stored{to.Session.clientID, store.Target{Queue: to.Session.queue}})
 		}
 	}
-	if len(d.targets) > 0 || r.Retain {
+	if len(d.targets) > 0 || r.Retain || consumed {
 		delivery.Message = m.WithProvenance(store.Provenance{ID: d.replica.NewMessageID(r.At), ReceivedAt: r.At, Publisher: r.ClientID})
 	}
 	d.storeMessage(&delivery, d.targets, r.Retain)

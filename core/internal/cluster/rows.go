@@ -141,6 +141,9 @@ func (r *restorer) RestoreSession(stored *store.StoredSession) {
 		return
 	}
 	r.d.applySession(&stored.Session)
+	if stored.Consumer != nil {
+		r.d.applyConsumer(stored.Consumer)
+	}
 	r.d.updateBacklogBytes(stored.Queue)
 	for _, sub := range stored.Subscriptions {
 		r.d.subscribe(&store.Subscribe{Queue: stored.Queue, Subscription: sub})

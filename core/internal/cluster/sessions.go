@@ -20,6 +20,7 @@ type Session struct {
 	subs     map[string]*topic.Entry[routing.Subscription[Session, Group]]
 	bytes    atomic.Int64
 	identity atomic.Pointer[Identity]
+	consumer atomic.Pointer[store.ConsumerSettings]
 	// weight is the estimate of package quota for the session and its will, and willWeight is the will's part of that.
 	weight     atomic.Int64
 	willWeight int64
@@ -33,6 +34,18 @@ func (s *Session) BacklogBytes() int64 { return s.bytes.Load() }
 
 // Identity returns the identity that the session's client had at its last login.
 func (s *Session) Identity() *Identity { return s.identity.Load() }
+
+// Consumer returns the settings of a durable consumer, or nil if the session is a client's.
+func (s *Session) Consumer() *store.ConsumerSettings { return s.consumer.Load() }
+
+// HasConsumers reports whether the cluster has any durable consumer.
+func (n *Node) HasConsumers() bool { return n.directory.Load().consumers.Load() > 0 }
+
+func (d *directory) applyConsumer(r *store.Consumer) {
+	if s := d.sessions[r.Queue]; s != nil && s.consumer.Swap(new(r.ConsumerSettings)) == nil {
+		d.consumers.Add(1)
+	}
+}
 
 // applySession adds a session to the directory, or updates its identity. It ignores a client id that has no owner.
 func (d *directory) applySession(r *store.Session) {
@@ -62,6 +75,9 @@ func (d *directory) endSession(queue store.QueueID) {
 		d.unsubscribe(s, filter)
 	}
 	delete(d.sessions, queue)
+	if s.Consumer() != nil {
+		d.consumers.Add(-1)
+	}
 	d.setWeight(s, 0, 0)
 	d.mu.Lock()
 	if s.claim.session == s {

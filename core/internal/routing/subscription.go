@@ -18,11 +18,12 @@ type Options struct {
 	QoS               mqtt.QoS
 	NoLocal           bool
 	RetainAsPublished bool
+	QoS0              store.QoS0Policy
 }
 
 // OptionsOf returns the options of a stored subscription.
 func OptionsOf(s *store.Subscription) Options {
-	return Options{ID: [1]uint32{s.ID}, QoS: s.QoS, NoLocal: s.NoLocal, RetainAsPublished: s.RetainAsPublished}
+	return Options{ID: [1]uint32{s.ID}, QoS: s.QoS, NoLocal: s.NoLocal, RetainAsPublished: s.RetainAsPublished, QoS0: s.QoS0}
 }
 
 // Delivery returns how m is delivered under the options, which must not change afterwards.

@@ -7,10 +7,11 @@ import "github.com/weirmq/weir/core/internal/store"
 // it has changed nothing, and the message has to be added to the session's queue.
 //
 // A crash may then lose a message that the client has received. That is safe: the publisher has no acknowledgement yet,
-// and QoS 1 allows the duplicate that it will send.
+// and QoS 1 allows the duplicate that it will send. A durable consumer is never sent a message early, since it relies on the
+// message's place in the queue.
 func (s *Session) SendEarly(m *store.Message, opts *store.DeliveryOptions, now store.Time) bool {
 	idle := s.disk != nil && !s.disk.Pending() && s.waiting.Len() == 0 && s.qos0Blockers == 0
-	if !idle || !s.accepts(1) || s.env.Journal.Congested() || m.TooLateToSend(now) || !s.link.fits(m, opts) ||
+	if !idle || !s.accepts(1) || s.link.isConsumer() || s.env.Journal.Congested() || m.TooLateToSend(now) || !s.link.fits(m, opts) ||
 		s.host.AuthorizeReceive(m, true) != ReceiveAllowed {
 		return false
 	}

@@ -39,7 +39,9 @@ type Link struct {
 // linkExtra holds the fields that few connections need. It is allocated on first use, so that a Link stays small.
 type linkExtra struct {
 	aliases map[string]uint16
-	intake  *Intake // nil unless the session is a member of a shared subscription group
+	// consumer is set if the link is that of a durable consumer; see consumer.go.
+	consumer bool
+	intake   *Intake // nil unless the session is a member of a shared subscription group
 	// inserted is the chunk with the last control packet, if that has overtaken messages and is not yet written.
 	// insertedEnd is then the number of unwritten bytes up to the end of that chunk, and insertedBytes is the size of the
 	// control packets that end there without a message between them.
@@ -133,6 +135,7 @@ func (l *Link) Ack(t mqtt.Type, id uint16, reason mqtt.Reason) {
 type attempt struct {
 	id  uint16
 	dup bool
+	seq uint64 // the entry's Seq, or 0 if it is not stored
 }
 
 // publish appends a PUBLISH. It reports false, and appends nothing, if the packet exceeds the client's Maximum Packet
@@ -142,6 +145,9 @@ func (l *Link) publish(m *store.Message, opts *store.DeliveryOptions, a attempt,
 	var p mqtt.Publish
 	p.Topic, p.Payload, p.Properties = m.Topic, m.Payload, m.Properties
 	p.ID, p.QoS, p.Retain, p.Dup = a.id, opts.QoS, opts.Retain, a.dup
+	if l.isConsumer() {
+		l.appendEnvelope(m, a.seq)
+	}
 	if l.Version == mqtt.V5 && (m.ExpiresAt != 0 || len(opts.IDs) > 0 || l.MaxAlias > 0) {
 		return l.publishWithProperties(p, m, opts, now)
 	}

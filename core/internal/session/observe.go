@@ -26,6 +26,8 @@ const (
 	Acknowledged
 	// Rejected means that the client ended a QoS 1 or 2 delivery with an error code.
 	Rejected
+	// Parked means that a durable consumer has parked the message.
+	Parked
 )
 
 func (s *Session) trace(step Step, m *store.Message, opts *store.DeliveryOptions, packetID uint16) {

@@ -195,6 +195,9 @@ func (s *Session) sendNextRetained(replay *Replay, now store.Time) bool {
 	m := replay.page[0]
 	// A message that is sent because of a new subscription has RETAIN set (3.1.1 [MQTT-3.3.1-8]).
 	e := store.Entry{Message: m, DeliveryOptions: store.DeliveryOptions{QoS: min(m.QoS, replay.QoS), Retain: true}}
+	if s.link.isConsumer() { // a consumer must acknowledge every retained message, so that none is lost
+		e.QoS = max(e.QoS, 1)
+	}
 	if e.QoS > 0 && !s.canSendDeferrable() {
 		return false
 	}

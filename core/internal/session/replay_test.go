@@ -2,6 +2,7 @@ package session
 
 import (
 	"fmt"
+	"sync/atomic"
 	"testing"
 
 	"github.com/weirmq/weir/core/internal/store"
@@ -18,7 +19,7 @@ type replayHost struct {
 
 func newReplayHost() *replayHost {
 	h := &replayHost{link: Link{Window: 1, MaxPacket: 1 << 20}}
-	h.Init(&Env{Budget: NewBudget(1 << 30), MaxOutput: 1 << 20}, hostOf{h: h}, 0)
+	h.Init(&Env{Tracing: new(atomic.Bool), Budget: NewBudget(1 << 30), MaxOutput: 1 << 20}, hostOf{h: h}, 0)
 	h.Attach(&h.link, nil, 0)
 	return h
 }

@@ -68,7 +68,7 @@ func (s *Session) resendOne(i int, verdict ReceiveVerdict, now store.Time) (ende
 	f := s.window.At(i)
 	loaded := f.inMemory
 	if verdict == ReceiveAllowed {
-		if s.link.publish(loaded.Message, &loaded.DeliveryOptions, attempt{f.PacketID, true}, now) {
+		if s.link.publish(loaded.Message, &loaded.DeliveryOptions, attempt{f.PacketID, true, f.Seq}, now) {
 			if f.qos == 2 { // a PUBLISH that came after its PUBREL would be taken for a new message
 				s.link.keepOrder()
 			}

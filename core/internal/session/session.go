@@ -25,7 +25,8 @@ type Journal interface {
 	Congested() bool
 }
 
-// Env holds the settings and resources that all sessions of a broker share.
+// Env holds the settings and resources that the sessions of a broker share. A durable consumer has a copy with its own
+// limit on the backlog.
 type Env struct {
 	Journal Journal
 	Budget  *Budget
@@ -41,7 +42,7 @@ type Env struct {
 	// JournalOrdered is set if messages always reach the sessions in journal order, as they do in a cluster.
 	JournalOrdered bool
 	// Tracing is set while hosts want a call of Host.Traced for every Step.
-	Tracing atomic.Bool
+	Tracing *atomic.Bool
 }
 
 // MustTrim reports whether a backlog is over its limit and must drop its oldest messages.

@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"reflect"
 	"slices"
+	"sync/atomic"
 	"testing"
 
 	"pgregory.net/rapid"
@@ -25,7 +26,7 @@ type fixture struct {
 func newFixture(t *testing.T, stored *store.StoredSession, window uint16, inflight ...store.Entry) *fixture {
 	t.Helper()
 	f := &fixture{t: t, link: Link{Version: mqtt.V5, Window: window, MaxPacket: mqtt.MaxPacketSize}}
-	f.Restore(&Env{Journal: f, Budget: NewBudget(1 << 30), MaxOutput: 1 << 20, MaxBacklog: 1 << 30}, f, stored)
+	f.Restore(&Env{Tracing: new(atomic.Bool), Journal: f, Budget: NewBudget(1 << 30), MaxOutput: 1 << 20, MaxBacklog: 1 << 30}, f, stored)
 	f.Attach(&f.link, inflight, 0)
 	return f
 }

@@ -131,6 +131,9 @@ func (s *Session) send(e *store.Entry, now store.Time, records ...store.Record) 
 		s.adopt(e)
 		a.id = e.PacketID
 	}
+	if e.Stored() {
+		a.seq = e.Seq
+	}
 	if e.QoS == 2 {
 		s.sendQoS2(e, a, now, records)
 		return

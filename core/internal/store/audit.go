@@ -56,7 +56,7 @@ var auditors = map[byte]func(a *audit, key []byte, d *decoder) (keep bool){
 	bodySpace: (*audit).body, refsSpace: (*audit).refs, garbageSpace: (*audit).garbage, counterSpace: (*audit).counters,
 	clusterSpace: (*audit).cluster, subscriberSpace: (*audit).row, positionSpace: (*audit).position, entrySpace: (*audit).entry,
 	retainedSpace: (*audit).retained, willSpace: (*audit).will, expirySpace: (*audit).expiry,
-	logProgressSpace: (*audit).recordedLogProgress, payloadSpace: (*audit).payloadRow,
+	logProgressSpace: (*audit).recordedLogProgress, payloadSpace: (*audit).payloadRow, parkedSpace: (*audit).parked,
 }
 
 func (a *audit) record(file string, key, value []byte) {

@@ -29,6 +29,8 @@ type auditedQueue struct {
 	found  Position // computed from the entries that are kept
 
 	subscriptions int64
+	consumer      *Consumer    // nil unless the session is a durable consumer's
+	parked        ParkedTotals // computed from the parked messages that are kept
 	// These fields count what a salvage leaves out: rows and entries without a fitting subscriber, entries whose body
 	// or payload is missing, and entries that the position shows to be finished.
 	orphaned, missingBodies, finished int64
@@ -65,6 +67,7 @@ func (a *audit) row(key []byte, d *decoder) bool {
 	if d.damaged {
 		return false
 	}
+	value := *d
 	kind, sub := key[idKeyLen], a.decodeRow(key[idKeyLen], key[idKeyLen+1:], d)
 	q := a.queue(key, -1, d)
 	switch {
@@ -81,6 +84,9 @@ func (a *audit) row(key []byte, d *decoder) bool {
 		return false
 	case kind == subscriptionRow:
 		q.subscriptions++
+	case kind == consumerRow:
+		q.consumer = new(value.consumer(q.id))
+		return false
 	case kind == receivedRow && a.Stale: // the record of its PUBREL may have been lost
 		a.to.set(key, beforeBackup)
 		return false
@@ -99,9 +105,11 @@ func (a *audit) decodeRow(kind byte, name []byte, d *decoder) (sub subscriber) {
 		_, _, shared := mqtt.SplitShared(sub.name)
 		d.require(len(name) == 0 && shared && mqtt.CheckFilter(sub.name) == nil)
 	case subscriptionRow:
-		d.require(mqtt.CheckFilter(d.subscription(string(name)).Filter) == nil)
+		d.require(mqtt.CheckFilter(d.subscriptionRow(string(name)).Filter) == nil)
 	case receivedRow:
 		d.require(len(name) == 2)
+	case consumerRow:
+		d.require(d.consumer(0).ID != "" && len(name) == 0)
 	case replayRow:
 		replay := d.replay(0, 0)
 		d.require(len(name) == 8 && replay.RetainSeq < maxID && mqtt.CheckFilter(replay.Filter) == nil)
@@ -206,6 +214,7 @@ func (a *audit) finishQueues() {
 		default:
 			a.compare(q)
 			a.salvageQueue(q)
+			a.finishConsumer(q)
 		}
 	}
 }

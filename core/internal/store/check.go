@@ -33,7 +33,7 @@ const maxProblems = 1000
 
 // Report counts the readable contents of a data folder, and lists its problems.
 type Report struct {
-	// Queued counts a message once for each session or group that has it.
+	// Queued counts a message once for each session or group that has it, and includes parked messages.
 	Sessions, Subscriptions, Groups, Queued, Retained, Wills int64
 
 	Problems []Problem
@@ -218,6 +218,7 @@ func lossText(p dbfiles.Problem) string {
 		{subscriberSpace, subscriberSpace, "sessions and subscriptions"},
 		{positionSpace, entrySpace, "queues"},
 		{retainedSpace, retainedSpace, "retained messages"},
+		{parkedSpace, parkedSpace, "parked messages"},
 		{willSpace, willSpace, "wills"},
 	} {
 		if p.From[0] <= kind.last && kind.first <= p.To[0] {

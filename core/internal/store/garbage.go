@@ -53,7 +53,7 @@ func (b *batch) collectGarbage() {
 	allowance := garbageAllowance(len(b.garbage), len(b.deleted))
 	for len(b.garbage) > 0 && allowance > 0 && b.err == nil {
 		g := &b.garbage[0]
-		for _, space := range []byte{subscriberSpace, entrySpace} {
+		for _, space := range []byte{subscriberSpace, entrySpace, parkedSpace} {
 			allowance = b.collect(g, space, allowance)
 		}
 		if allowance > 0 {
@@ -83,6 +83,8 @@ func (b *batch) collect(g *garbage, space byte, allowance int) int {
 			if e.holdsMessage() {
 				b.dropMessage(key, d)
 			}
+		} else if space == parkedSpace {
+			b.freed.add(key, int64(len(d.b)))
 		}
 		b.delete(append(b.key[:0], key...))
 		if allowance == 0 {

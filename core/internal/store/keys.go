@@ -16,6 +16,7 @@ const (
 	positionSpace    = 'p' // queue id → Position
 	entrySpace       = 'q' // queue id, seq, [slot] → Entry
 	retainedSpace    = 'r' // topic → retained message
+	parkedSpace      = 's' // queue id, number → Parked
 	willSpace        = 'w' // client id → Will
 	expirySpace      = 'x' // time, topic → nothing; when a retained message expires
 )
@@ -27,6 +28,7 @@ const (
 	subscriptionRow = 2 // the name is the topic filter
 	receivedRow     = 3 // the name is the packet id
 	replayRow       = 4 // the name is RetainedReplay.Number
+	consumerRow     = 5
 )
 
 // idKeyLen is the length of a key that consists of the space's byte and an id.

@@ -63,13 +63,13 @@ type freedSpace struct {
 // freedSpaces has a freedSpace for each key space with messages. Its mutex lets the reclaimer take from it.
 type freedSpaces struct {
 	mu     sync.Mutex
-	spaces [3]freedSpace
+	spaces [4]freedSpace
 }
 
 func (all *freedSpaces) add(key []byte, size int64) {
 	all.mu.Lock()
 	defer all.mu.Unlock()
-	f := &all.spaces[bytes.IndexByte([]byte{bodySpace, entrySpace, retainedSpace}, key[0])]
+	f := &all.spaces[bytes.IndexByte([]byte{bodySpace, entrySpace, retainedSpace, parkedSpace}, key[0])]
 	if f.bytes == 0 || bytes.Compare(key, f.first) < 0 {
 		f.first = append(f.first[:0], key...)
 	}
@@ -145,7 +145,7 @@ func (s *Store) startReclaimer() {
 			case keys := <-r.ranges:
 				err = s.compact(ctx, keys, func() bool { return true })
 			case <-r.everything:
-				err = s.compact(ctx, keyRange{[]byte{bodySpace}, []byte{retainedSpace + 1}}, s.DiskFull)
+				err = s.compact(ctx, keyRange{[]byte{bodySpace}, []byte{parkedSpace + 1}}, s.DiskFull)
 				if s.DiskFull() {
 					err = errors.Join(err, s.dropOldLogs(ctx))
 				}

@@ -18,6 +18,8 @@ type StoredSession struct {
 	// that were restored from a backup, which the client may have released since.
 	Received, ReceivedBeforeBackup []uint16
 	Replays                        []RetainedReplay
+	// Consumer is nil unless the session is that of a durable consumer.
+	Consumer *Consumer
 }
 
 // Restorer receives the store's contents, one call at a time. A group comes before the sessions that refer to it, and
@@ -136,13 +138,15 @@ func (r *subscriberReader) row(q *queue, kind byte, name []byte, d *decoder) {
 	case current == nil || current.Queue != q.id:
 		d.fail()
 	case kind == subscriptionRow && len(name) > 0:
-		current.Subscriptions = append(current.Subscriptions, d.subscription(string(name)))
+		current.Subscriptions = append(current.Subscriptions, d.subscriptionRow(string(name)))
 	case kind == receivedRow && len(name) == 2 && len(d.b) > 0:
 		current.ReceivedBeforeBackup = append(current.ReceivedBeforeBackup, binary.BigEndian.Uint16(name))
 	case kind == receivedRow && len(name) == 2:
 		current.Received = append(current.Received, binary.BigEndian.Uint16(name))
 	case kind == replayRow && len(name) == 8:
 		current.Replays = append(current.Replays, d.replay(q.id, binary.BigEndian.Uint64(name)))
+	case kind == consumerRow && len(name) == 0:
+		current.Consumer = new(d.consumer(q.id))
 	default:
 		d.fail()
 	}

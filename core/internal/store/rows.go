@@ -80,6 +80,8 @@ func (r Group) apply(b *batch) {
 type Subscription struct {
 	mqtt.Subscription
 	ID uint32
+	// QoS0 is the last field of the stored value, and is left out if it is zero. A RetainedReplay does not store it.
+	QoS0 QoS0Policy
 }
 
 func (s *Subscription) append(dst []byte) []byte {
@@ -88,7 +90,24 @@ func (s *Subscription) append(dst []byte) []byte {
 
 func (d *decoder) subscription(filter string) Subscription {
 	s := mqtt.Subscription{Filter: filter, QoS: d.qos(), NoLocal: d.bool(), RetainAsPublished: d.bool()}
-	return Subscription{s, uint32(d.uint())}
+	return Subscription{Subscription: s, ID: uint32(d.uint())}
+}
+
+// appendRow appends the value of a subscription's own row.
+func (s *Subscription) appendRow(dst []byte) []byte {
+	dst = s.append(dst)
+	if s.QoS0 != StoreNoQoS0 {
+		dst = appendInts(dst, uint64(s.QoS0))
+	}
+	return dst
+}
+
+func (d *decoder) subscriptionRow(filter string) Subscription {
+	s := d.subscription(filter)
+	if len(d.b) > 0 {
+		s.QoS0 = QoS0Policy(d.uint())
+	}
+	return s
 }
 
 // putRow writes or deletes a row of a session, unless the session has ended.
@@ -112,7 +131,7 @@ type Subscribe struct {
 func (r Subscribe) weight() int { return 128 + len(r.Filter) }
 
 func (r Subscribe) apply(b *batch) {
-	b.putRow(r.Queue, r.Remove, append(rowKey(b.key, r.Queue, subscriptionRow), r.Filter...), r.append(b.value[:0]))
+	b.putRow(r.Queue, r.Remove, append(rowKey(b.key, r.Queue, subscriptionRow), r.Filter...), r.appendRow(b.value[:0]))
 }
 
 // ReceivedID saves or removes the packet id of a QoS 2 message that a session's client has published.

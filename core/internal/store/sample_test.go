@@ -208,7 +208,7 @@ func (w *workload) run(steps int) {
 }
 
 func (w *workload) addSession() {
-	q, sub := w.NewQueue(), Subscription{mqtt.Subscription{Filter: "t/#", QoS: 1}, 7}
+	q, sub := w.NewQueue(), Subscription{Subscription: mqtt.Subscription{Filter: "t/#", QoS: 1}, ID: 7}
 	w.queues[q] = nil
 	w.do(Session{Queue: q, ClientID: fmt.Sprint(q), Profile: &hook.Client{Attributes: hook.Pairs{{Name: "a", Value: "b"}}}},
 		Subscribe{Queue: q, Subscription: sub}, ReceivedID{Queue: q, PacketID: 1}, &RetainedReplay{Queue: q, Number: 1, Subscription: sub, From: "t/1"})

@@ -22,6 +22,11 @@ const (
 	willKind      Kind = 8
 	deleteKind    Kind = 9
 	sweepKind     Kind = 10
+	// Feature level 2:
+	consumerKind Kind = 11
+	parkedKind   Kind = 12
+	unparkKind   Kind = 13
+	requeueKind  Kind = 14
 	// The kinds from 64 on belong to package cluster.
 )
 
@@ -41,6 +46,7 @@ func Unwrap(r Record) Record {
 }
 
 func (p *Publish) unwrap() Record        { return p }
+func (r *Requeue) unwrap() Record        { return r }
 func (r *RetainedReplay) unwrap() Record { return r }
 func (r *ReturnToGroup) unwrap() Record  { return r }
 
@@ -75,12 +81,20 @@ func (f Fields) Record(record Record) Fields {
 			f = r.Targets[i].append(f.Ints(uint64(r.Targets[i].Queue)))
 		}
 		return f
+	case *Requeue:
+		return append(f, byte(requeueKind)).Ints(uint64(r.Queue)).Message(r.Message).Provenance(r.Message)
+	case Consumer:
+		return r.append(append(f, byte(consumerKind)).Ints(uint64(r.Queue)))
+	case *Parked:
+		return r.append(append(f, byte(parkedKind)).Ints(uint64(r.Queue), r.Number))
+	case Unpark:
+		return append(f, byte(unparkKind)).Ints(uint64(r.Queue), r.Number, uint64(r.size))
 	case *Progress:
 		return r.append(append(f, byte(progressKind)))
 	case Session:
 		return r.append(append(f, byte(sessionKind)).Ints(uint64(r.Queue)))
 	case Subscribe:
-		return r.append(append(f, byte(subscribeKind)).Ints(uint64(r.Queue)).Bool(r.Remove).Text(r.Filter))
+		return r.appendRow(append(f, byte(subscribeKind)).Ints(uint64(r.Queue)).Bool(r.Remove).Text(r.Filter))
 	case ReceivedID:
 		return append(f, byte(receiveKind)).Ints(uint64(r.Queue), uint64(r.PacketID)).Bool(r.Remove)
 	case *RetainedReplay:
@@ -188,7 +202,7 @@ func (r *Reader) Record(kind Kind) Record {
 	case sessionKind:
 		return d.session(QueueID(d.uint()))
 	case subscribeKind:
-		return Subscribe{Queue: QueueID(d.uint()), Remove: d.bool(), Subscription: d.subscription(d.string())}
+		return Subscribe{Queue: QueueID(d.uint()), Remove: d.bool(), Subscription: d.subscriptionRow(d.string())}
 	case receiveKind:
 		return ReceivedID{Queue: QueueID(d.uint()), PacketID: uint16(d.uint()), Remove: d.bool()}
 	case replayKind:
@@ -208,6 +222,16 @@ func (r *Reader) Record(kind Kind) Record {
 		return DeleteQueue{Queue: QueueID(d.uint())}
 	case sweepKind:
 		return sweep{d.time()}
+	case consumerKind:
+		return d.consumer(QueueID(d.uint()))
+	case parkedKind:
+		return d.parked(QueueID(d.uint()), d.uint())
+	case unparkKind:
+		return Unpark{Queue: QueueID(d.uint()), Number: d.uint(), size: int64(d.uint())}
+	case requeueKind:
+		queue, m := QueueID(d.uint()), d.message()
+		m.Provenance = d.provenance()
+		return &Requeue{Queue: queue, Message: m.Keep()}
 	}
 	r.Fail()
 	return nil

@@ -52,6 +52,7 @@ var tracedSteps = [...]wording{
 	session.Resent:             {adminapi.StepDelivered, "again, since it was not acknowledged"},
 	session.Acknowledged:       {adminapi.StepAcknowledged, ""},
 	session.Rejected:           {adminapi.StepAcknowledged, "with an error code: the client has not taken it"},
+	session.Parked:             {adminapi.StepParked, "the other side has refused it for good; weir connectors parked gives the cause"},
 }
 
 // Delivery records a step of a session. m is nil for an acknowledgement.
