@@ -1,10 +1,11 @@
 // Package core is the Weir MQTT broker, for programs that embed it.
 //
 // [New] opens a data folder, and [Broker.Listen] accepts clients. [Broker.Publish] and [Broker.Subscribe] let the
-// program itself send and receive messages.
+// program itself send and receive messages, and [Broker.Consume] lets it receive them without ever losing one.
 package core
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"log/slog"
@@ -75,7 +76,10 @@ type Broker struct {
 	closed    bool
 	closeErr  error
 	listeners []netio.Listener
-	inProcess *memory.Driver // created by the first Subscribe
+	inProcess func() (*memory.Driver, error)
+	// running ends when Close begins. Durable consumers watch it, so that Close need not wait for them.
+	running context.Context
+	stop    context.CancelCauseFunc
 }
 
 // New opens the data folder, restores its sessions, and starts a broker without listeners.
@@ -109,6 +113,8 @@ func New(config Config) (_ *Broker, err error) {
 	if b.engine, err = broker.New(opts); err != nil {
 		return nil, err
 	}
+	b.inProcess = sync.OnceValues(b.listenInProcess)
+	b.running, b.stop = context.WithCancelCause(context.Background())
 	b.accept = b.engine.Use(b.driver, access)
 	b.admin.config = admin.Config{
 		Limits: opts.Limits, Started: time.Now(), DataDir: config.DataDir, Logger: opts.Logger, MaxConnections: files.admin, Plugins: config.Plugins,
@@ -161,6 +167,7 @@ func (b *Broker) Ready() error { return b.engine.Ready() }
 // Wills are kept for the next start. Later calls return the same result.
 func (b *Broker) Close() error {
 	b.admin.close()
+	b.stop(ErrClosed)
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	if !b.closed {
@@ -172,6 +179,28 @@ func (b *Broker) Close() error {
 		b.closeErr = errors.Join(append(errs, b.engine.Close())...)
 	}
 	return b.closeErr
+}
+
+// whileOpen calls f, and keeps the broker from closing meanwhile. It returns ErrClosed if the broker is closed already.
+func (b *Broker) whileOpen(f func() error) error {
+	b.mu.RLock()
+	defer b.mu.RUnlock()
+	if b.closed {
+		return ErrClosed
+	}
+	return f()
+}
+
+// untilClosed is whileOpen for a call that may wait long. Its context also ends when the broker begins to close.
+func (b *Broker) untilClosed(ctx context.Context, f func(context.Context) error) error {
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	defer context.AfterFunc(b.running, cancel)()
+	err := b.whileOpen(func() error { return f(ctx) })
+	if err != nil && b.running.Err() != nil {
+		return ErrClosed
+	}
+	return err
 }
 
 // Stats is a snapshot of a broker's counts.
