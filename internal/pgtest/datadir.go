@@ -24,8 +24,7 @@ func command(name string, args ...string) (*exec.Cmd, error) {
 	}
 	cmd := exec.Command(paths[len(paths)-1], args...)
 	cmd.Dir = "/"
-	// The signal stops the server if the test's process ends without running its cleanups.
-	cmd.SysProcAttr = &syscall.SysProcAttr{Pdeathsig: syscall.SIGQUIT}
+	cmd.SysProcAttr = processAttributes()
 	if os.Geteuid() == 0 {
 		cmd.SysProcAttr.Credential = &syscall.Credential{Uid: nobody, Gid: nobody}
 	}
