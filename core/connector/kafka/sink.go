@@ -149,14 +149,10 @@ func (s *Sink) Open(ctx context.Context, _ string) (connector.Writer, error) {
 	if s.mechanism != nil {
 		options = append(options, kgo.SASL(s.mechanism))
 	}
-	// Cancelling this context interrupts the handshake of a new connection, which a request's context does not.
-	clientCtx, stop := context.WithCancel(context.Background())
-	client, err := kgo.NewClient(append(options, kgo.WithContext(clientCtx))...)
-	if err != nil {
-		stop()
+	var err error
+	if w.client, err = kgo.NewClient(options...); err != nil {
 		return nil, err
 	}
-	w.client, w.stop = client, stop
 	if err := w.Ping(ctx); err != nil {
 		w.Close()
 		return nil, err

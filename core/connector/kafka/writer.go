@@ -23,7 +23,6 @@ import (
 type writer struct {
 	sink      *Sink
 	client    *kgo.Client
-	stop      context.CancelFunc
 	causes    causeLog
 	buffering responseGate
 	// hasProduced is set once a record has been produced, which shows that the client knows the topic's partitions.
@@ -161,18 +160,10 @@ func (w *writer) Ping(ctx context.Context) error {
 	return nil
 }
 
-// begin returns the context for a Write or a Ping. If that context ends before the call does, the client is stopped.
+// begin returns the context for a Write or a Ping, and forgets the failures of earlier calls.
 func (w *writer) begin(ctx context.Context, timeout time.Duration) (context.Context, context.CancelFunc) {
 	w.causes.clear()
-	ctx, cancel := context.WithTimeoutCause(ctx, timeout, fmt.Errorf("timeout after %v", timeout))
-	keepClient := context.AfterFunc(ctx, w.stop)
-	return ctx, func() {
-		keepClient()
-		cancel()
-	}
+	return context.WithTimeoutCause(ctx, timeout, fmt.Errorf("timeout after %v", timeout))
 }
 
-func (w *writer) Close() {
-	w.stop()
-	w.client.Close()
-}
+func (w *writer) Close() { w.client.Close() }
