@@ -17,6 +17,7 @@ import (
 	"time"
 	"unicode"
 
+	"github.com/weirmq/weir/core"
 	"github.com/weirmq/weir/core/connector"
 )
 
@@ -40,18 +41,18 @@ type Sink struct {
 	connectTimeout, writeTimeout time.Duration
 }
 
-// New checks the settings, and does not connect. The error is a [*connector.SettingError].
+// New checks the settings, and does not connect. The error is a [*core.SettingError].
 func New(config Config) (*Sink, error) {
 	u, err := parseURL(config.URL)
 	if err != nil {
-		return nil, &connector.SettingError{Field: "URL", Problem: err.Error()}
+		return nil, &core.SettingError{Field: "URL", Problem: err.Error()}
 	}
 	if config.TLS != nil && u.Scheme != "https" {
-		return nil, &connector.SettingError{Field: "TLS", Problem: "needs a URL that begins with https://"}
+		return nil, &core.SettingError{Field: "TLS", Problem: "needs a URL that begins with https://"}
 	}
 	header, err := parseHeaders(config.Headers, u.User)
 	if err != nil {
-		return nil, &connector.SettingError{Field: "Headers", Problem: err.Error()}
+		return nil, &core.SettingError{Field: "Headers", Problem: err.Error()}
 	}
 	s := &Sink{
 		url: u, header: header, tls: config.TLS.Clone(), secrets: findSecrets(u, header),

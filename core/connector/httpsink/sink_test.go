@@ -9,7 +9,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/weirmq/weir/core/connector"
+	"github.com/weirmq/weir/core"
 )
 
 func TestWrongSettings(t *testing.T) {
@@ -36,7 +36,7 @@ func TestWrongSettings(t *testing.T) {
 		{Config{URL: "http://u:hunter2@localhost", Headers: headers{"authorization": "hunter2"}}, "Headers"},
 	} {
 		_, err := New(c.config)
-		if e, ok := errors.AsType[*connector.SettingError](err); !ok || e.Field != c.field || strings.Contains(e.Problem, "hunter2") {
+		if e, ok := errors.AsType[*core.SettingError](err); !ok || e.Field != c.field || strings.Contains(e.Problem, "hunter2") {
 			t.Errorf("%+v: got %v, want an error for %s without the secret", c.config, err, c.field)
 		}
 	}

@@ -17,6 +17,7 @@ import (
 	"github.com/twmb/franz-go/pkg/sasl/plain"
 	"github.com/twmb/franz-go/pkg/sasl/scram"
 
+	"github.com/weirmq/weir/core"
 	"github.com/weirmq/weir/core/connector"
 )
 
@@ -47,12 +48,12 @@ type Sink struct {
 	retries int
 }
 
-// New checks the settings, and does not connect. The error is a [*connector.SettingError].
+// New checks the settings, and does not connect. The error is a [*core.SettingError].
 func New(config Config) (*Sink, error) {
 	s := &Sink{tls: config.TLS.Clone(), password: config.Password, connectTimeout: 10 * time.Second, writeTimeout: time.Minute, retries: 10}
 	var err error
 	if s.servers, s.topic, err = parseURL(config.URL); err != nil {
-		return nil, &connector.SettingError{Field: "URL", Problem: err.Error()}
+		return nil, &core.SettingError{Field: "URL", Problem: err.Error()}
 	}
 	if s.mechanism, err = mechanism(config); err != nil {
 		return nil, err
@@ -103,13 +104,13 @@ func mechanism(c Config) (sasl.Mechanism, error) {
 	case "scram-sha-512":
 		m = scram.Auth{User: c.Username, Pass: c.Password}.AsSha512Mechanism()
 	default:
-		return nil, &connector.SettingError{Field: "SASL", Problem: "must be plain, scram-sha-256 or scram-sha-512 to log in with a user name and password"}
+		return nil, &core.SettingError{Field: "SASL", Problem: "must be plain, scram-sha-256 or scram-sha-512 to log in with a user name and password"}
 	}
 	if c.Username == "" {
-		return nil, &connector.SettingError{Field: "Username", Problem: "is needed for SASL"}
+		return nil, &core.SettingError{Field: "Username", Problem: "is needed for SASL"}
 	}
 	if c.Password == "" {
-		return nil, &connector.SettingError{Field: "Password", Problem: "is needed for SASL"}
+		return nil, &core.SettingError{Field: "Password", Problem: "is needed for SASL"}
 	}
 	return m, nil
 }

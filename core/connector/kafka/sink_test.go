@@ -14,7 +14,6 @@ import (
 	"github.com/twmb/franz-go/pkg/kmsg"
 
 	"github.com/weirmq/weir/core"
-	"github.com/weirmq/weir/core/connector"
 	"github.com/weirmq/weir/internal/testcert"
 )
 
@@ -37,7 +36,7 @@ func TestWrongSettings(t *testing.T) {
 		{URL: url, SASL: "SCRAM-SHA-256", Username: "u"}: "Password",
 	} {
 		_, err := New(config)
-		if e, ok := errors.AsType[*connector.SettingError](err); !ok || e.Field != field || strings.Contains(e.Problem, password) {
+		if e, ok := errors.AsType[*core.SettingError](err); !ok || e.Field != field || strings.Contains(e.Problem, password) {
 			t.Errorf("%+v: got %v, want an error for %s without the password", config, err, field)
 		}
 	}

@@ -9,6 +9,7 @@ import (
 
 	"github.com/jackc/pgx/v5/pgconn"
 
+	"github.com/weirmq/weir/core"
 	"github.com/weirmq/weir/core/connector"
 )
 
@@ -47,16 +48,16 @@ type Sink struct {
 	connectTimeout, writeTimeout time.Duration
 }
 
-// New checks the settings, and does not connect. The error is a [*connector.SettingError].
+// New checks the settings, and does not connect. The error is a [*core.SettingError].
 func New(config Config) (*Sink, error) {
 	parsed, err := parseURL(config.URL)
 	if err != nil {
-		return nil, &connector.SettingError{Field: "URL", Problem: err.Error()}
+		return nil, &core.SettingError{Field: "URL", Problem: err.Error()}
 	}
 	s := &Sink{config: config, target: describe(parsed), connectTimeout: 10 * time.Second, writeTimeout: time.Minute}
 	if config.SQL != "" {
 		if s.statement, err = parseStatement(config.SQL); err != nil {
-			return nil, &connector.SettingError{Field: "SQL", Problem: err.Error()}
+			return nil, &core.SettingError{Field: "SQL", Problem: err.Error()}
 		}
 	}
 	return s, nil

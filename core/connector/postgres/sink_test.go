@@ -12,7 +12,6 @@ import (
 	"github.com/jackc/pgx/v5/pgconn"
 
 	"github.com/weirmq/weir/core"
-	"github.com/weirmq/weir/core/connector"
 )
 
 func TestWrongSettings(t *testing.T) {
@@ -41,7 +40,7 @@ func TestWrongSettings(t *testing.T) {
 		{Config{URL: url, SQL: "SELECT \x00"}, "NUL"},
 	} {
 		_, err := New(c.config)
-		if _, ok := errors.AsType[*connector.SettingError](err); !ok || !strings.Contains(err.Error(), c.want) || strings.Contains(err.Error(), "hunter2") {
+		if _, ok := errors.AsType[*core.SettingError](err); !ok || !strings.Contains(err.Error(), c.want) || strings.Contains(err.Error(), "hunter2") {
 			t.Errorf("%+v: got %v, want a SettingError with %q and no password", c.config, err, c.want)
 		}
 	}

@@ -51,8 +51,10 @@ func (r *Consumer) append(dst []byte) []byte {
 
 func (d *decoder) consumer(q QueueID) Consumer {
 	return Consumer{
-		q, d.string(), ConsumerSettings{d.string(), d.string(), int64(d.uint()), d.bool()},
-		ParkedTotals{int64(d.uint()), int64(d.uint()), d.uint()}, d.string(),
+		q, d.string(),
+		ConsumerSettings{d.string(), d.string(), int64(d.uint()), d.bool()},
+		ParkedTotals{int64(d.uint()), int64(d.uint()), d.uint()},
+		d.string(),
 	}
 }
 
