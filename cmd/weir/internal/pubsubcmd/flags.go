@@ -18,9 +18,9 @@ import (
 	"github.com/alecthomas/kong"
 
 	"github.com/weirmq/weir/cmd/weir/internal/cli"
-	"github.com/weirmq/weir/cmd/weir/internal/client"
 	"github.com/weirmq/weir/core/mqtt"
 	"github.com/weirmq/weir/internal/dial"
+	"github.com/weirmq/weir/internal/mqttclient"
 	"github.com/weirmq/weir/internal/textfile"
 )
 
@@ -67,7 +67,7 @@ func (f *clientFlags) address() (dial.Address, error) {
 	return dial.ParseAddress(cmp.Or(f.Addr, hostPort), f.TLS.Given())
 }
 
-func (f *clientFlags) dial(ctx context.Context) (*client.Client, error) {
+func (f *clientFlags) dial(ctx context.Context) (*mqttclient.Client, error) {
 	address, addressErr := f.address()
 	config, tlsErr := f.TLS.Config()
 	password, passwordErr := f.password()
@@ -82,7 +82,7 @@ func (f *clientFlags) dial(ctx context.Context) (*client.Client, error) {
 	if f.Persistent {
 		connect.Properties = connect.Properties.AddInt(mqtt.SessionExpiry, math.MaxUint32) // never expire, as in MQTT 3.x
 	}
-	return client.Dial(ctx, address, config, connect)
+	return mqttclient.Dialer{Address: address, TLS: config}.Dial(ctx, connect)
 }
 
 func (f *clientFlags) password() ([]byte, error) {

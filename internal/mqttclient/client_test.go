@@ -1,4 +1,4 @@
-package client
+package mqttclient
 
 import (
 	"context"
@@ -29,7 +29,7 @@ func scripted(t *testing.T, use func(context.Context, *Client) error) (accept fu
 	must(t, err)
 	done := make(chan error, 1)
 	go func() {
-		c, err := Dial(t.Context(), address, nil, mqtt.Connect{ClientID: "c", KeepAlive: 600})
+		c, err := Dialer{Address: address}.Dial(t.Context(), mqtt.Connect{ClientID: "c", KeepAlive: 600})
 		if err == nil {
 			err = use(t.Context(), c)
 			c.Close()

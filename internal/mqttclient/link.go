@@ -1,4 +1,4 @@
-package client
+package mqttclient
 
 import (
 	"bytes"
@@ -14,21 +14,20 @@ import (
 	"github.com/weirmq/weir/internal/dial"
 )
 
-// responseTimeout is how long the broker may take over a read or a write, in addition to the keep alive.
-const responseTimeout = 30 * time.Second
-
-// packet is a packet that was read, or the error that ended the reading.
-type packet struct {
+// Packet is a packet that was read. It owns its bytes.
+type Packet struct {
 	mqtt.Header
-	data []byte
-	err  error
+	Data []byte
+	// err takes the place of a packet if it has ended the reading.
+	err error
 }
 
 // link sends and receives packets on a connection. It reads and pings on its own goroutines, so that the connection stays
 // alive while the caller is blocked on a terminal or a pipe.
 type link struct {
 	conn       net.Conn
-	packets    chan packet // after a read error, every receive gets that error
+	timeout    time.Duration // see Dialer.Timeout
+	packets    chan []Packet // gives the packets of one read; after a read error, every receive gets that error
 	closed     chan struct{}
 	goroutines sync.WaitGroup
 	keepAlive  atomic.Int64 // a time.Duration
@@ -37,8 +36,8 @@ type link struct {
 	pings   int // guarded by writing
 }
 
-func newLink(conn net.Conn) *link {
-	l := &link{conn: conn, packets: make(chan packet), closed: make(chan struct{})}
+func newLink(conn net.Conn, timeout time.Duration) *link {
+	l := &link{conn: conn, timeout: timeout, packets: make(chan []Packet), closed: make(chan struct{})}
 	l.goroutines.Go(l.receive)
 	return l
 }
@@ -51,13 +50,17 @@ func (l *link) close() {
 
 func (l *link) receive() {
 	reader := mqtt.NewReader(l, 32<<10)
-	for p := (packet{}); ; {
-		if p.err == nil {
-			h, data, err := reader.Next()
-			p = packet{h, bytes.Clone(data), explain(err)}
+	for p := (Packet{}); ; {
+		var packets []Packet
+		for len(packets) == 0 || p.err == nil && reader.Ready() {
+			if p.err == nil {
+				h, data, err := reader.Next()
+				p = Packet{h, bytes.Clone(data), explain(err)}
+			}
+			packets = append(packets, p)
 		}
 		select {
-		case l.packets <- p:
+		case l.packets <- packets:
 		case <-l.closed:
 			return
 		}
@@ -71,23 +74,31 @@ func (l *link) Read(p []byte) (int, error) {
 }
 
 func (l *link) extendReadDeadline() {
-	_ = l.conn.SetReadDeadline(time.Now().Add(time.Duration(l.keepAlive.Load()) + responseTimeout)) // if the connection is closed, the read reports that
+	_ = l.conn.SetReadDeadline(time.Now().Add(time.Duration(l.keepAlive.Load()) + l.timeout)) // if the connection is closed, the read reports that
 }
+
+// blockedWrite is the time from which a write counts as having waited for the broker.
+const blockedWrite = 20 * time.Millisecond
 
 func (l *link) send(data []byte) error {
 	l.writing.Lock()
 	defer l.writing.Unlock()
 	for part := range slices.Chunk(data, 64<<10) {
-		l.extendReadDeadline() // while a long packet is being written, no ping can be sent or answered
+		began := time.Now()
 		if err := l.write(part); err != nil {
 			return err
+		}
+		// A write that had to wait shows that the broker is reading, though a ping cannot get past the data. One that only
+		// filled the socket's buffer shows nothing.
+		if time.Since(began) > blockedWrite {
+			l.extendReadDeadline()
 		}
 	}
 	return nil
 }
 
 func (l *link) write(data []byte) error {
-	_ = l.conn.SetWriteDeadline(time.Now().Add(time.Duration(l.keepAlive.Load()) + responseTimeout)) // if it fails, so does the write
+	_ = l.conn.SetWriteDeadline(time.Now().Add(time.Duration(l.keepAlive.Load()) + l.timeout)) // if it fails, so does the write
 	_, err := l.conn.Write(data)
 	return explain(err)
 }
@@ -116,6 +127,9 @@ func (l *link) pingEvery(interval time.Duration) {
 }
 
 func explain(err error) error {
+	if err == nil {
+		return nil
+	}
 	if _, ok := errors.AsType[*mqtt.Error](err); ok {
 		return fmt.Errorf("the broker broke the protocol: %w", err)
 	}

@@ -1,4 +1,4 @@
-package client
+package mqttclient
 
 import (
 	"context"
@@ -22,8 +22,8 @@ func (c *Client) Subscribe(ctx context.Context, subscriptions []mqtt.Subscriptio
 	s := &subscriber{Client: c, subscriptions: subscriptions, deliver: deliver, unreleased: map[uint16]bool{}}
 	err := c.send(&mqtt.Subscribe{ID: 1, Subscriptions: subscriptions})
 	for err == nil && (!s.granted || !s.done || len(s.unreleased) > 0) {
-		var in packet
-		switch in, err = c.next(ctx); {
+		var in Packet
+		switch in, err = c.Next(ctx); {
 		case err == nil:
 			err = s.handle(in)
 		case ctx.Err() != nil && s.granted:
@@ -35,7 +35,7 @@ func (c *Client) Subscribe(ctx context.Context, subscriptions []mqtt.Subscriptio
 	return err
 }
 
-func (s *subscriber) handle(in packet) error {
+func (s *subscriber) handle(in Packet) error {
 	switch in.Type {
 	case mqtt.SUBACK:
 		return s.suback(in)
@@ -43,7 +43,7 @@ func (s *subscriber) handle(in packet) error {
 		return s.publish(in)
 	case mqtt.PUBREL:
 		var ack mqtt.Ack
-		if err := ack.Decode(s.version, in.Header, in.data); err != nil {
+		if err := ack.Decode(s.version, in.Header, in.Data); err != nil {
 			return explain(err)
 		}
 		delete(s.unreleased, ack.ID)
@@ -52,9 +52,9 @@ func (s *subscriber) handle(in packet) error {
 	return nil
 }
 
-func (s *subscriber) suback(in packet) error {
+func (s *subscriber) suback(in Packet) error {
 	var ack mqtt.Suback
-	if err := ack.Decode(s.version, in.Header, in.data); err != nil {
+	if err := ack.Decode(s.version, in.Header, in.Data); err != nil {
 		return explain(err)
 	}
 	if len(ack.Reasons) != len(s.subscriptions) {
@@ -69,9 +69,9 @@ func (s *subscriber) suback(in packet) error {
 	return nil
 }
 
-func (s *subscriber) publish(in packet) error {
+func (s *subscriber) publish(in Packet) error {
 	var m mqtt.Publish
-	if err := m.Decode(s.version, in.Header, in.data); err != nil {
+	if err := m.Decode(s.version, in.Header, in.Data); err != nil {
 		return explain(err)
 	}
 	if repeat := m.QoS == 2 && s.unreleased[m.ID]; !repeat {

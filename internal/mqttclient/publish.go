@@ -1,4 +1,4 @@
-package client
+package mqttclient
 
 import (
 	"context"
@@ -28,7 +28,10 @@ func (c *Client) Publish(ctx context.Context, message mqtt.Publish, payloads <-c
 		p.window = min(int(c.connack.Properties.Int(mqtt.ReceiveMaximum, window5)), window5)
 	}
 	for {
-		var err error
+		err := p.await(func() bool { return !c.Ready() })
+		if err != nil {
+			return err
+		}
 		select {
 		case payload, more := <-payloads:
 			if !more {
@@ -36,10 +39,7 @@ func (c *Client) Publish(ctx context.Context, message mqtt.Publish, payloads <-c
 			}
 			message.Payload = payload
 			err = p.publish(&message)
-		case in := <-c.link.packets:
-			if err = c.handleControl(in); err == nil {
-				err = p.handle(in)
-			}
+		case c.arrived = <-c.link.packets:
 		case <-ctx.Done():
 			err = context.Cause(ctx)
 		}
@@ -94,16 +94,16 @@ func (p *publisher) check(m *mqtt.Publish) error {
 // finish waits for all acknowledgements. It also sends a ping, because the PINGRESP shows that the broker has read the
 // QoS 0 messages before it.
 func (p *publisher) finish() error {
-	number, err := p.link.ping()
+	answered, err := p.Ping()
 	if err != nil {
-		return p.explainWriteError(err)
+		return err
 	}
-	return p.await(func() bool { return len(p.inflight) == 0 && p.pongs >= number })
+	return p.await(func() bool { return len(p.inflight) == 0 && answered() })
 }
 
 func (p *publisher) await(done func() bool) error {
 	for !done() {
-		in, err := p.next(p.ctx)
+		in, err := p.Next(p.ctx)
 		if err == nil {
 			err = p.handle(in)
 		}
@@ -116,12 +116,12 @@ func (p *publisher) await(done func() bool) error {
 
 // handle handles an acknowledgement. It does not acknowledge the messages that a resumed session delivers, so the session
 // keeps them.
-func (p *publisher) handle(in packet) error {
+func (p *publisher) handle(in Packet) error {
 	if in.Type != mqtt.PUBACK && in.Type != mqtt.PUBREC && in.Type != mqtt.PUBCOMP {
 		return nil
 	}
 	var ack mqtt.Ack
-	switch err := ack.Decode(p.version, in.Header, in.data); {
+	switch err := ack.Decode(p.version, in.Header, in.Data); {
 	case err != nil:
 		return explain(err)
 	case ack.Reason.Failed() && ack.Type != mqtt.PUBCOMP:
