@@ -169,17 +169,11 @@ func (c *Consumer) declare(ctx context.Context) error {
 		return err
 	}
 	defer s.conn.Close()
-	subscribe, unsubscribe := mqtt.Subscribe{ID: 1}, mqtt.Unsubscribe{ID: 2}
-	for _, filter := range c.config.Filters {
-		sub := mqtt.Subscription{Filter: filter, QoS: 1, NoLocal: true, RetainAsPublished: true, RetainHandling: mqtt.SendNoRetained}
-		if c.config.TwoPhase {
-			sub.QoS = 2
-		}
-		if c.config.Retained {
-			sub.RetainHandling = mqtt.SendRetainedIfNew
-		}
-		subscribe.Subscriptions = append(subscribe.Subscriptions, sub)
+	retained := mqtt.SendNoRetained
+	if c.config.Retained {
+		retained = mqtt.SendRetainedIfNew
 	}
+	subscribe, unsubscribe := c.subscribe(retained), mqtt.Unsubscribe{ID: 2}
 	unsubscribe.Filters = slices.DeleteFunc(s.facts.Filters, func(filter string) bool { return slices.Contains(c.config.Filters, filter) })
 	// The new filters come first, so that a message that matches both an old and a new filter is not missed.
 	if len(subscribe.Subscriptions) > 0 {
@@ -192,6 +186,19 @@ func (c *Consumer) declare(ctx context.Context) error {
 		s.engine.MarkDeclared()
 	}
 	return err
+}
+
+// subscribe returns the SUBSCRIBE for the consumer's filters.
+func (c *Consumer) subscribe(retained mqtt.RetainHandling) *mqtt.Subscribe {
+	p := &mqtt.Subscribe{ID: 1}
+	for _, filter := range c.config.Filters {
+		sub := mqtt.Subscription{Filter: filter, QoS: 1, NoLocal: true, RetainAsPublished: true, RetainHandling: retained}
+		if c.config.TwoPhase {
+			sub.QoS = 2
+		}
+		p.Subscriptions = append(p.Subscriptions, sub)
+	}
+	return p
 }
 
 // connect returns a session whose window is closed.

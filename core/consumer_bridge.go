@@ -47,6 +47,14 @@ func (s *ConsumerSession) FreePacketID(packetID uint16) {
 	s.unsent = (&mqtt.Ack{Type: mqtt.PUBREL, ID: packetID}).Append(s.unsent, mqtt.V5)
 }
 
+// ResendRetained queues a request for the next Flush. The consumer then gets the retained messages that match its filters once
+// more, behind those in its backlog.
+func (s *ConsumerSession) ResendRetained() {
+	if subscribe := s.consumer.subscribe(mqtt.SendRetained); len(subscribe.Subscriptions) > 0 {
+		s.unsent = subscribe.Append(s.unsent, mqtt.V5)
+	}
+}
+
 // FreeAllPacketIDs frees the packet ids of all QoS 2 messages that were published, and waits until that is on disk. Call it if the
 // other broker has lost its session.
 func (s *ConsumerSession) FreeAllPacketIDs(ctx context.Context) error {

@@ -101,6 +101,7 @@ func (s *ConsumerSession) decode(packets []byte, batch *Batch) (err error) {
 			if err = p.Decode(mqtt.V5, h, packet); err == nil {
 				batch.Deliveries = append(batch.Deliveries, s.delivery(&p))
 			}
+		case mqtt.SUBACK: // the answer to ResendRetained
 		default:
 			var ack mqtt.Ack
 			if err = ack.Decode(mqtt.V5, h, packet); err == nil {
