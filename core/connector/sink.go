@@ -2,7 +2,6 @@ package connector
 
 import (
 	"context"
-	"time"
 
 	"github.com/weirmq/weir/core"
 )
@@ -33,12 +32,3 @@ type Refusal struct{ Cause error }
 
 func (r *Refusal) Error() string { return r.Cause.Error() }
 func (r *Refusal) Unwrap() error { return r.Cause }
-
-// Busy is the error for an outage in which the system has said when to try again.
-type Busy struct {
-	Cause      error
-	RetryAfter time.Duration
-}
-
-func (b *Busy) Error() string { return b.Cause.Error() }
-func (b *Busy) Unwrap() error { return b.Cause }
