@@ -55,6 +55,9 @@ func ParseAddress(text string, secure bool) (Address, error) {
 // String omits the query of a WebSocket URL, which may hold a token.
 func (a Address) String() string { return a.url.Scheme + "://" + a.url.Host + a.url.Path }
 
+// TLS reports whether the address uses TLS.
+func (a Address) TLS() bool { return a.url.Scheme == "tls" || a.url.Scheme == "wss" }
+
 // Socket returns the arguments for net.Dial.
 func (a Address) Socket() (network, address string) {
 	if a.url.Scheme == "unix" {
@@ -87,9 +90,9 @@ func (a Address) Dial(ctx context.Context, config *tls.Config) (net.Conn, error)
 // Handshake performs the TLS and WebSocket handshakes that the address needs, if any, on a
 // connected socket.
 func (a Address) Handshake(conn net.Conn, config *tls.Config) (net.Conn, error) {
-	if a.url.Scheme == "tls" || a.url.Scheme == "wss" {
+	if a.TLS() {
 		config = cmp.Or(config, new(tls.Config)).Clone()
-		config.ServerName = a.url.Hostname()
+		config.ServerName = cmp.Or(config.ServerName, a.url.Hostname())
 		secured := tls.Client(conn, config)
 		err := secured.Handshake()
 		if _, unknown := errors.AsType[x509.UnknownAuthorityError](err); unknown {
