@@ -5,12 +5,12 @@ import (
 	"errors"
 	"fmt"
 	"reflect"
+	"regexp"
 	"slices"
 	"strings"
 
 	"github.com/alecthomas/kong"
 	"github.com/pelletier/go-toml/v2"
-	"github.com/pelletier/go-toml/v2/unstable"
 
 	"github.com/weirmq/weir/internal/textfile"
 )
@@ -23,9 +23,10 @@ type Entry struct {
 	Key   string
 	Place string // "FILE line N"
 	value any
+	at    position
 }
 
-// ReadFile returns the keys of a TOML file, in order.
+// ReadFile returns the top-level keys of a TOML file, in order. The name of a kind of section, such as "sink", is one key.
 func ReadFile(path string) ([]Entry, error) {
 	text, err := textfile.Read("config file", path, 1)
 	if err != nil {
@@ -35,22 +36,22 @@ func ReadFile(path string) ([]Entry, error) {
 	if err := toml.Unmarshal(text, &values); err != nil {
 		return nil, syntaxError(path, text, err)
 	}
-	var entries []Entry
-	var parser unstable.Parser
-	parser.Reset(text)
-	for parser.NextExpression() {
-		expression := parser.Expression()
-		keys := expression.Key()
-		keys.Next()
-		key := keys.Node()
-		e := Entry{Key: string(key.Data), Place: textfile.Place(path, parser.Shape(key.Raw).Start.Line), value: values[string(key.Data)]}
-		if expression.Kind != unstable.KeyValue || !keys.IsLast() {
-			return nil, fmt.Errorf("%s: %q: there are no sections; write every key at the top level", e.Place, e.Key)
+	top, err := topPosition(path, text)
+	entries := top.entries(values)
+	for _, e := range entries {
+		if _, err := e.sections(); err == nil && !isConnectorKey(e.Key) && !isEmptyList(e.value) {
+			return nil, fmt.Errorf("%s: %q: the only sections are [[bridge]] and [[sink]]; write every other key at the top, before them", e.Place, e.Key)
 		}
-		entries = append(entries, e)
 	}
-	return entries, parser.Error()
+	return entries, err
 }
+
+func isEmptyList(value any) bool {
+	list, ok := value.([]any)
+	return ok && len(list) == 0
+}
+
+var sectionHeader = regexp.MustCompile(`^\s*\[+\s*(bridge|sink)`)
 
 func syntaxError(path string, text []byte, err error) error {
 	problem := strings.TrimPrefix(err.Error(), "toml: ")
@@ -60,7 +61,8 @@ func syntaxError(path string, text []byte, err error) error {
 	}
 	row, _ := decodeErr.Position()
 	lines := strings.Split(string(text), "\n")
-	line := strings.TrimSpace(lines[min(max(row, 1), len(lines))-1])
+	lines = lines[:min(max(row, 1), len(lines))]
+	line := strings.TrimSpace(lines[len(lines)-1])
 	switch _, value, _ := strings.Cut(line, "="); {
 	case strings.ContainsAny(line, "“”‘’„"):
 		problem += "; use straight quotes"
@@ -71,9 +73,10 @@ func syntaxError(path string, text []byte, err error) error {
 	case value != "" && !strings.ContainsAny(value, `"'`):
 		problem += `; text, sizes and durations go in "quotes"`
 	}
-	// Do not quote a line that may hold a secret: a plugin's settings or a URL, also on a later line of a list.
+	// Do not quote a line that may hold a secret: a plugin's settings or a URL, also on a later line of a list, or any line of a
+	// connector.
 	key, value, found := strings.Cut(line, "=")
-	if strings.Contains(value, "=") || strings.Contains(line, "://") || found && strings.ContainsAny(key, `"',`) {
+	if slices.ContainsFunc(lines[:len(lines)-1], sectionHeader.MatchString) || strings.Contains(value, "=") || strings.Contains(line, "://") || found && strings.ContainsAny(key, `"',`) {
 		return fmt.Errorf("%s: %s", textfile.Place(path, row), problem)
 	}
 	return fmt.Errorf("%s: %.80q: %s", textfile.Place(path, row), line, problem)
@@ -82,7 +85,7 @@ func syntaxError(path string, text []byte, err error) error {
 func (e *Entry) apply(flags []*kong.Flag, from Sources) error {
 	i := slices.IndexFunc(flags, func(f *kong.Flag) bool { return keyOf(f) == e.Key })
 	if i < 0 {
-		return fmt.Errorf("%s: unknown key %q; %s", e.Place, e.Key, suggestKey(e.Key, keysOf(flags)))
+		return fmt.Errorf("%s: unknown key %q; %s", e.Place, e.Key, suggestKey(e.Key, append(keysOf(flags), bridgeKey, sinkKey), "docs/configuration.md"))
 	}
 	flag, source := flags[i], e.Place+": "+e.Key
 	value := reflect.New(flag.Target.Type())
@@ -128,6 +131,16 @@ func assign(target, value any) error {
 				return errors.New("write text in quotes, or a [list] of such")
 			}
 		}
+	case *map[string]string:
+		table, isTable := value.(map[string]any)
+		*target, ok = map[string]string{}, isTable
+		for name, value := range table {
+			text, isText := value.(string)
+			(*target)[name], ok = text, ok && isText
+		}
+		if !ok {
+			return errors.New(`write { Name = "text", … }`)
+		}
 	case encoding.TextUnmarshaler:
 		if _, isFloat := value.(float64); isFloat { // the user may have meant 10.000 as ten thousand
 			return errors.New("write a whole number, or a value with its unit in quotes")
@@ -138,11 +151,11 @@ func assign(target, value any) error {
 }
 
 // suggestKey suggests the key that is nearest to an unknown key. If none is near, it points to the manual.
-func suggestKey(wrong string, keys []string) string {
+func suggestKey(wrong string, keys []string, manual string) string {
 	if key := nearest(strings.ReplaceAll(strings.ToLower(wrong), "-", "_"), keys); key != "" {
 		return fmt.Sprintf("did you mean %q?", key)
 	}
-	return "docs/configuration.md lists the keys"
+	return manual + " lists the keys"
 }
 
 // nearest returns the name that shares the most letter pairs with wrong, or "" if no name shares more than half of them.

@@ -68,7 +68,9 @@ func (c *Flags) Resolve(parsed *kong.Context) (Sources, error) {
 			return nil, err
 		}
 		for _, e := range entries {
-			if err := e.apply(flags, from); err != nil {
+			if isConnectorKey(e.Key) {
+				c.Settings.Connectors = append(c.Settings.Connectors, e)
+			} else if err := e.apply(flags, from); err != nil {
 				return nil, err
 			}
 		}
@@ -105,7 +107,7 @@ func settingFields(v reflect.Value) map[string]reflect.Value {
 	for field, value := range v.Fields() {
 		if variable, ok := field.Tag.Lookup("env"); ok {
 			fields[strings.ToLower(strings.TrimPrefix(variable, "WEIR_"))] = value
-		} else {
+		} else if value.Kind() == reflect.Struct {
 			maps.Copy(fields, settingFields(value))
 		}
 	}

@@ -73,8 +73,8 @@ func TestErrorsNameTheLineAndTheKey(t *testing.T) {
 	for line, want := range map[string]string{
 		`max_keep_alive = 60`:      `unknown key "max_keep_alive"; did you mean "max_keepalive"?`,
 		`colour = "blue"`:          `unknown key "colour"; docs/configuration.md`,
-		`[limits]`:                 `"limits": there are no sections`,
-		`log.level = "info"`:       `"log": there are no sections`,
+		`[limits]`:                 `"limits": the only sections are [[bridge]] and [[sink]]`,
+		`log.level = "info"`:       `"log": the only sections are [[bridge]] and [[sink]]`,
 		`max_inflight = 0`:         `max_inflight: must be at least 1, not 0`,
 		`max_inflight = -1`:        `max_inflight: "-1" is not a whole number`,
 		`max_inflight = 10.000`:    `max_inflight: write a whole number`,

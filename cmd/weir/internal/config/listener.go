@@ -101,7 +101,7 @@ func (l *Listener) set(key, escaped string, hasValue, again bool) error {
 	value, err := url.PathUnescape(escaped)
 	switch _, known := fields[key]; {
 	case !known:
-		return fmt.Errorf("a listener has no such option; %s", suggestKey(key, slices.Sorted(maps.Keys(fields))))
+		return fmt.Errorf("a listener has no such option; %s", suggestKey(key, slices.Sorted(maps.Keys(fields)), "docs/configuration.md"))
 	case err != nil:
 		return err
 	case again && fields[key].Kind() != reflect.Slice:

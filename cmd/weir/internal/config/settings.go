@@ -34,6 +34,9 @@ type Settings struct {
 	Limits LimitSettings `embed:"" group:"Limits"`
 
 	Cluster ClusterSettings `embed:"" group:"Cluster"`
+
+	// Connectors can be given only in the config file.
+	Connectors Connectors `kong:"-"`
 }
 
 // LimitSettings are the settings for core.Limits. The fields have the same names in both, so that a core.LimitError can

@@ -52,7 +52,11 @@ func (c *configCheckCommand) Run(ctx context.Context, parsed *kong.Context) erro
 	if c.Flags.Config != "" {
 		what = termtext.Safe(c.Flags.Config) + " is good"
 	}
-	_, err = fmt.Printf("%s (listeners: %d, plugins: %d)\n", what, len(s.listeners), len(s.plugins.links))
+	counts := fmt.Sprintf("listeners: %d, plugins: %d", len(s.listeners), len(s.plugins.links))
+	if n := len(s.connectorConfigs); n > 0 {
+		counts += fmt.Sprintf(", connectors: %d", n)
+	}
+	_, err = fmt.Printf("%s (%s)\n", what, counts)
 	return err
 }
 

@@ -16,7 +16,7 @@ type reloadRun struct {
 	result core.ReloadResult
 }
 
-// reload applies the settings that can change while the broker runs: the certificates and the plugins.
+// reload applies the settings that can change while the broker runs: the certificates, the connectors and the plugins.
 func (s *server) reload(ctx context.Context) core.ReloadResult {
 	r := reloadRun{server: s}
 	next, from, listeners, err := s.reconfigure()
@@ -25,6 +25,7 @@ func (s *server) reload(ctx context.Context) core.ReloadResult {
 		next, from, listeners = s.latest, s.from, nil
 	}
 	r.renewCertificates(&next, listeners)
+	r.applyConnectors(ctx, &next)
 	kept, err := s.plugins.load(ctx, &next.Access, from)
 	if err != nil {
 		r.addProblem("reload failed; the plugins, password file and ACL file stay as they were", err)
@@ -46,6 +47,20 @@ func (s *server) reconfigure() (config.Settings, config.Sources, []config.Listen
 	}
 	listeners, err := next.Listeners(from)
 	return next, from, listeners, err
+}
+
+// applyConnectors starts, restarts and stops connectors. If any section is wrong, all stay as they were.
+func (r *reloadRun) applyConnectors(ctx context.Context, next *config.Settings) {
+	configs, err := next.Connectors.Load(&r.initial.Limits)
+	if err != nil {
+		r.addProblem("reload: the bridges and sinks stay as they were", err)
+		next.Connectors = r.latest.Connectors
+		return
+	}
+	r.latest.Connectors = next.Connectors
+	if err := r.connectors.Apply(ctx, configs...); err != nil {
+		r.addProblem("reload: a connector has not started", err)
+	}
 }
 
 func (r *reloadRun) addProblem(message string, err error) {

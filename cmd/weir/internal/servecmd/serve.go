@@ -17,6 +17,7 @@ import (
 	"github.com/weirmq/weir/cmd/weir/internal/cli"
 	"github.com/weirmq/weir/cmd/weir/internal/config"
 	"github.com/weirmq/weir/core"
+	"github.com/weirmq/weir/core/connector"
 	"github.com/weirmq/weir/internal/cores"
 )
 
@@ -50,9 +51,11 @@ func (c *Serve) Run(ctx context.Context, parsed *kong.Context, version cli.Versi
 		return err
 	}
 	requests := make(reloadRequests)
-	if err = s.start(broker, requests); err == nil {
+	s.connectors = connector.NewSet(broker, s.logger)
+	if err = s.start(ctx, broker, requests); err == nil {
 		s.run(ctx, broker, hangups, requests)
 	}
+	s.connectors.Close()
 	if err := errors.Join(err, broker.Close()); err != nil {
 		return err
 	}
@@ -79,9 +82,13 @@ func (s *server) open() (*core.Broker, error) {
 	})
 }
 
-// start binds the listeners and the admin port. It logs nothing until all are bound, so that a failed start prints one
-// line.
-func (s *server) start(broker *core.Broker, requests reloadRequests) error {
+// start starts the connectors, and binds the listeners and the admin port. It logs nothing until all are bound, so that a
+// failed start prints one line.
+func (s *server) start(ctx context.Context, broker *core.Broker, requests reloadRequests) error {
+	// The connectors come first, so that they get the very first message.
+	if err := s.connectors.Apply(ctx, s.connectorConfigs...); err != nil {
+		s.warnings = append(s.warnings, cli.OneLine(err))
+	}
 	var bound []string
 	for _, ln := range s.listeners {
 		addr, err := broker.ListenWith(ln.Address, ln.coreConfig())

@@ -12,6 +12,7 @@ import (
 
 	"github.com/weirmq/weir/cmd/weir/internal/config"
 	"github.com/weirmq/weir/core"
+	"github.com/weirmq/weir/core/connector"
 	"github.com/weirmq/weir/internal/listenurl"
 	"github.com/weirmq/weir/plugins"
 	"github.com/weirmq/weir/sdk/go/hook"
@@ -33,6 +34,9 @@ type server struct {
 	adminCerts *certificates
 	cluster    core.Cluster
 	warnings   []string
+	// connectorConfigs are those of the start. connectors runs them once the broker does.
+	connectorConfigs []connector.Config
+	connectors       *connector.Set
 
 	io             string // the I/O driver that runs
 	ioFallback     error  // why io_uring does not run, if the settings ask for it
@@ -70,6 +74,9 @@ func (s *server) prepare(ctx context.Context, data string) (err error) {
 		return err
 	}
 	if s.cluster, err = s.initial.Cluster.Load(s.from); err != nil {
+		return err
+	}
+	if s.connectorConfigs, err = s.initial.Connectors.Load(&s.initial.Limits); err != nil {
 		return err
 	}
 	s.plugins.chain, s.plugins.data = plugins.NewChain(s.logger), data
