@@ -44,8 +44,8 @@ type Config struct {
 	Routes []Route
 }
 
-// Bridge is the driver of a bridge, for a connector.Set.
-type Bridge struct {
+// Driver runs a bridge. It implements [connector.Driver].
+type Driver struct {
 	config    Config
 	addresses []dial.Address
 	name      string
@@ -60,9 +60,9 @@ type Bridge struct {
 }
 
 // New checks a configuration. An error is a [*core.SettingError].
-func New(config Config) (*Bridge, error) {
+func New(config Config) (*Driver, error) {
 	config.KeepAlive, config.Routes = cmp.Or(config.KeepAlive, 30*time.Second), slices.Clone(config.Routes)
-	b := &Bridge{config: config}
+	b := &Driver{config: config}
 	for i, url := range config.URLs {
 		address, err := dial.ParseAddress(url, false)
 		switch {
@@ -122,7 +122,7 @@ func (c *Config) check() error {
 }
 
 // Configure implements connector.Driver.
-func (b *Bridge) Configure(config *core.ConsumerConfig) {
+func (b *Driver) Configure(config *core.ConsumerConfig) {
 	var targets []string
 	for _, address := range b.addresses {
 		targets = append(targets, address.String())

@@ -31,12 +31,12 @@ func (c *Config) stateTopic(clientID string) string {
 }
 
 // clientID returns the configured client id, or else one that has the 23 characters that every broker must accept.
-func (b *Bridge) clientID(consumerID string) string {
+func (b *Driver) clientID(consumerID string) string {
 	return cmp.Or(b.config.ClientID, "weir-"+b.name[:min(len(b.name), 9)]+"-"+strings.ToLower(consumerID[:8]))
 }
 
 // Run implements connector.Driver.
-func (b *Bridge) Run(ctx context.Context, a *connector.Attempt) error {
+func (b *Driver) Run(ctx context.Context, a *connector.Attempt) error {
 	clientID := b.clientID(a.Session.ID())
 	stateTopic := b.config.stateTopic(clientID)
 	b.setLocalState(ctx, a, stateTopic, disconnected)
@@ -62,7 +62,7 @@ func (b *Bridge) Run(ctx context.Context, a *connector.Attempt) error {
 const stateTimeout = time.Second
 
 // setLocalState publishes a new state at this broker.
-func (b *Bridge) setLocalState(ctx context.Context, a *connector.Attempt, topic, state string) {
+func (b *Driver) setLocalState(ctx context.Context, a *connector.Attempt, topic, state string) {
 	if topic == "" || b.localState == state {
 		return
 	}
@@ -76,7 +76,7 @@ func (b *Bridge) setLocalState(ctx context.Context, a *connector.Attempt, topic,
 }
 
 // connect tries each address once, beginning with the one that has worked last.
-func (b *Bridge) connect(ctx context.Context, clientID, stateTopic string) (*mqttclient.Client, dial.Address, error) {
+func (b *Driver) connect(ctx context.Context, clientID, stateTopic string) (*mqttclient.Client, dial.Address, error) {
 	var failures []string
 	for range b.addresses {
 		address := b.addresses[b.nextAddress%len(b.addresses)]
@@ -94,7 +94,7 @@ func (b *Bridge) connect(ctx context.Context, clientID, stateTopic string) (*mqt
 }
 
 // connectTo connects to one address. If the broker cannot keep the will as it is, connectTo offers a simpler one.
-func (b *Bridge) connectTo(ctx context.Context, address dial.Address, connect mqtt.Connect) (*mqttclient.Client, error) {
+func (b *Driver) connectTo(ctx context.Context, address dial.Address, connect mqtt.Connect) (*mqttclient.Client, error) {
 	timeout := min(max(b.config.KeepAlive/2, 2*time.Second), 30*time.Second)
 	for {
 		remote, err := mqttclient.Dialer{Address: address, TLS: b.config.TLS, Timeout: timeout}.Dial(ctx, connect)
@@ -109,7 +109,7 @@ func (b *Bridge) connectTo(ctx context.Context, address dial.Address, connect mq
 	}
 }
 
-func (b *Bridge) newConnect(clientID, stateTopic string) mqtt.Connect {
+func (b *Driver) newConnect(clientID, stateTopic string) mqtt.Connect {
 	c := &b.config
 	connect := mqtt.Connect{
 		Version: c.Version, ClientID: clientID, KeepAlive: uint16(c.KeepAlive / time.Second),

@@ -17,7 +17,7 @@ import (
 // link is one connection to the other broker, together with one session of the consumer. One goroutine reads the session and
 // writes to the other broker; see outbound.go. Another reads from that broker and writes to the session; see inbound.go.
 type link struct {
-	bridge     *Bridge
+	bridge     *Driver
 	attempt    *connector.Attempt
 	remote     *mqttclient.Client
 	version    mqtt.Version
@@ -28,7 +28,7 @@ type link struct {
 	greeted bool
 }
 
-func newLink(b *Bridge, a *connector.Attempt, remote *mqttclient.Client, stateTopic string) *link {
+func newLink(b *Driver, a *connector.Attempt, remote *mqttclient.Client, stateTopic string) *link {
 	l := &link{bridge: b, attempt: a, remote: remote, version: remote.Version(), stateTopic: stateTopic}
 	l.out, l.in = newOutbound(l), inbound{link: l, routes: mappingsFor(b.config.Routes, In)}
 	return l
