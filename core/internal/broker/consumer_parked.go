@@ -42,8 +42,10 @@ func (s *ConsumerSession) Park(ctx context.Context, packetID uint16, m *store.Me
 	})
 }
 
-// One step of a request reads at most this many parked messages, and stops after this many bytes.
-const parkedPerStep, parkedBytesPerStep = 1000, 512 << 10
+// One step of a request reads at most this many parked messages, and stops after this many bytes. A page must fit in
+// cluster.MaxMessage with one more message of the largest topic, publisher and listed payload, 64 KiB each, although text can
+// grow by a third as compressed JSON.
+const parkedPerStep, parkedBytesPerStep = 1000, 256 << 10
 
 // readParked reads the first of a consumer's parked messages with the numbers from first to last. It also returns last,
 // lowered to the highest number so far.
