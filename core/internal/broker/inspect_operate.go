@@ -42,7 +42,7 @@ func (cl *client) kick() store.Signal {
 // DeleteLocalSession implements clientadmin.Local.
 func (b *Broker) DeleteLocalSession(ctx context.Context, id string) error {
 	if name, ok := strings.CutPrefix(id, adminapi.ConnectorPrefix); ok && b.consumerClient(name) != nil {
-		return clientadmin.Conflict("that is the session of a connector; delete it with weir connectors delete")
+		return clientadmin.Conflict(`this session belongs to the connector %q; to delete both, use "weir connectors delete %[1]s" or the dashboard's Connectors page`, name)
 	}
 	return b.deleteSession(ctx, id)
 }
