@@ -142,13 +142,14 @@ func (r *request) replyEmpty(err error) error {
 // be temporary, so its status is 503.
 func (r *request) fail(err error) {
 	status := http.StatusServiceUnavailable
-	if refused, ok := errors.AsType[refusal](err); ok {
+	switch refused, ok := errors.AsType[refusal](err); {
+	case ok:
 		status = refused.status
-	} else if errors.Is(err, clientadmin.ErrNotFound) {
+	case errors.Is(err, clientadmin.ErrNotFound):
 		status = http.StatusNotFound
-	} else if errors.Is(err, clientadmin.ErrConflict) {
+	case errors.Is(err, clientadmin.ErrConflict):
 		status = http.StatusConflict
-	} else if errors.Is(err, context.Canceled) && r.Context().Err() != nil {
+	case errors.Is(err, context.Canceled) && r.Context().Err() != nil:
 		err = context.Cause(r.Context())
 	}
 	_ = r.write(status, adminapi.Error{Error: err.Error()})
