@@ -104,15 +104,26 @@ func TestOpenAPIHasTheBoundsOfTheParameters(t *testing.T) {
 		for method, op := range item.Operations() {
 			line := method + " " + strings.Replace(path, "{name}", "heap", 1)
 			for _, p := range op.Parameters {
+				others := requiredExcept(op, p.Value.Name)
 				switch name, s := p.Value.Name, p.Value.Schema.Value; {
 				case s.Max != nil:
-					w.refused(400, line+query(name, fmt.Sprint(int(*s.Max)+1)), "", fmt.Sprintf("from %d to %d,", int(*s.Min), int(*s.Max)))
+					w.refused(400, line+query(append(others, name, fmt.Sprint(int(*s.Max)+1))...), "", fmt.Sprintf("from %d to %d,", int(*s.Min), int(*s.Max)))
 				case p.Value.Required && p.Value.In == openapi3.ParameterInQuery:
-					w.refused(400, line, "", name+" is missing")
+					w.refused(400, line+query(others...), "", name+" is missing")
 				}
 			}
 		}
 	}
+}
+
+// requiredExcept returns the names of an operation's other required query parameters, each followed by a valid value.
+func requiredExcept(op *openapi3.Operation, name string) (pairs []string) {
+	for _, p := range op.Parameters {
+		if p.Value.Required && p.Value.In == openapi3.ParameterInQuery && p.Value.Name != name {
+			pairs = append(pairs, p.Value.Name, "1")
+		}
+	}
+	return pairs
 }
 
 // Every reply that any test receives is validated against the file. This test covers the fields
@@ -136,7 +147,7 @@ func TestOpenAPIHasTheFieldsOfTheBodies(t *testing.T) {
 			seen[typ.Name()] = true
 			fields := slices.DeleteFunc(reflect.VisibleFields(typ), func(f reflect.StructField) bool { return f.Anonymous })
 			// The embedded struct Payload hides its own field of the same name.
-			if typ == reflect.TypeFor[adminapi.Retained]() {
+			if typ == reflect.TypeFor[adminapi.Retained]() || typ == reflect.TypeFor[adminapi.Parked]() {
 				fields = append(fields, reflect.TypeFor[adminapi.Payload]().Field(0))
 			}
 			same(t, "the fields of "+typ.Name(), len(schema.Properties), len(fields))
@@ -162,6 +173,9 @@ func TestOpenAPIHasTheFieldsOfTheBodies(t *testing.T) {
 		adminapi.TreePage{},
 		adminapi.Deleted{},
 		adminapi.Publish{},
+		adminapi.ConnectorList{},
+		adminapi.ParkedPage{},
+		adminapi.ParkedCount{},
 		adminapi.PluginList{},
 		adminapi.Reload{},
 		adminapi.TraceEvent{},
