@@ -78,6 +78,7 @@ func (c collector) Collect(out chan<- prometheus.Metric) {
 	to.histogram("delivery_duration_seconds", "Time from reading a PUBLISH to writing it to a subscriber, for a sample of the messages.", delivery)
 	to.histogram("commit_duration_seconds", "Time to write one batch of the journal, with its fsync.", commit)
 	c.collectPlugins(to)
+	c.collectConnectors(to)
 	c.collectCluster(to)
 }
 

@@ -120,16 +120,24 @@ func TestMetrics(t *testing.T) {
 }
 
 func TestGrafanaAndTheManualNameTheMetricsThatAreServed(t *testing.T) {
-	text := string(busy(t, "p").expect(200, "GET /metrics", "").body)
+	w := busy(t, "p")
+	w.connector("db").Report(errors.New("refused"))
+	text := w.metrics()
 	dashboard, err := os.ReadFile("../../../cmd/weir/packaging/grafana.json")
 	must(t, err)
 	queried := regexp.MustCompile(`\b(weir|go|process)_\w+`).FindAllString(string(dashboard), -1)
 	if !json.Valid(dashboard) || len(queried) == 0 {
 		t.Fatal("the dashboard is broken")
 	}
-	for _, name := range queried {
+	deployment, err := os.ReadFile("../../../docs/deployment.md")
+	must(t, err)
+	alerts := regexp.MustCompile(`\bweir_connector_\w+`).FindAllString(string(deployment), -1)
+	if len(alerts) == 0 {
+		t.Error("the manual has no alert for connectors")
+	}
+	for _, name := range append(queried, alerts...) {
 		if !strings.Contains(text, "\n"+name+" ") && !strings.Contains(text, "\n"+name+"{") {
-			t.Errorf("the dashboard queries %s, which is not served", name)
+			t.Errorf("the dashboard or an alert queries %s, which is not served", name)
 		}
 	}
 	manual, err := os.ReadFile("../../../docs/admin-api.md")
