@@ -31,14 +31,15 @@ type commands struct {
 	Doctor  doctor.Command  `cmd:"" group:"Run a broker" help:"Check this machine's limits against a number of connections."`
 	Version versionCommand  `cmd:"" group:"Run a broker" help:"Print the version."`
 
-	Status  opscmd.Status  `cmd:"" group:"Operate it" help:"Show a running broker's state and counts."`
-	Clients opscmd.Clients `cmd:"" group:"Operate it" help:"List clients and sessions, or show one in detail."`
-	Kick    opscmd.Kick    `cmd:"" group:"Operate it" help:"Disconnect a client, or delete its session."`
-	Trace   opscmd.Trace   `cmd:"" group:"Operate it" help:"Follow each decision about a client or a topic."`
-	Reload  opscmd.Reload  `cmd:"" group:"Operate it" help:"Have the broker read its certificates, plugins, password and ACL files again."`
-	Backup  opscmd.Backup  `cmd:"" group:"Operate it" help:"Save a running broker's sessions and messages to a file."`
-	Restore opscmd.Restore `cmd:"" group:"Operate it" help:"Make a data folder from a backup, while no broker uses it."`
-	Store   opscmd.Store   `cmd:"" group:"Operate it" help:"Check a data folder, while no broker uses it."`
+	Status     opscmd.Status     `cmd:"" group:"Operate it" help:"Show a running broker's state and counts."`
+	Clients    opscmd.Clients    `cmd:"" group:"Operate it" help:"List clients and sessions, or show one in detail."`
+	Kick       opscmd.Kick       `cmd:"" group:"Operate it" help:"Disconnect a client, or delete its session."`
+	Connectors opscmd.Connectors `cmd:"" group:"Operate it" help:"Show bridges and sinks, and handle their parked messages."`
+	Trace      opscmd.Trace      `cmd:"" group:"Operate it" help:"Follow each decision about a client or a topic."`
+	Reload     opscmd.Reload     `cmd:"" group:"Operate it" help:"Have the broker read its certificates, plugins, password and ACL files again."`
+	Backup     opscmd.Backup     `cmd:"" group:"Operate it" help:"Save a running broker's sessions and messages to a file."`
+	Restore    opscmd.Restore    `cmd:"" group:"Operate it" help:"Make a data folder from a backup, while no broker uses it."`
+	Store      opscmd.Store      `cmd:"" group:"Operate it" help:"Check a data folder, while no broker uses it."`
 
 	Passwd authcmd.Passwd    `cmd:"" group:"Control access" help:"Add, change or delete a user in a password file."`
 	ACL    authcmd.ACL       `cmd:"" group:"Control access" name:"acl" help:"Try out an ACL file."`

@@ -57,7 +57,9 @@ func TestErrorsSayWhatToDo(t *testing.T) {
 	runWithToken(t, silent.Addr().String(), "status").Expect(1, "nothing listens at", "start the broker")
 
 	for _, other := range []string{mockAdmin(t, 200, "text/html", "<p>"), mockAdmin(t, 404, "text/plain", "no"), mockAdmin(t, 200, "application/json", "{}")} {
-		for _, command := range []string{"status", "clients", "clients c", "kick c", "trace --client c", "reload", "backup b.tar"} {
+		for _, command := range []string{
+			"status", "clients", "clients c", "kick c", "trace --client c", "reload", "backup b.tar", "connectors", "connectors parked c", "connectors drop c 1",
+		} {
 			runWithToken(t, other, strings.Fields(command)...).Expect(1, "is not Weir's admin port")
 		}
 	}

@@ -24,6 +24,8 @@ func saveOutput(t *testing.T, args ...string) (path string) {
 var completions = map[string]string{
 	"weir st":                            "status store",
 	"weir config ":                       "check",
+	"weir connectors ":                   "delete drop parked retry show",
+	"weir connectors retry db --al":      "--all",
 	"weir status --ch":                   "--check",
 	"weir serve --io ":                   "netpoll uring",
 	"weir serve --data status --jwt-aud": "--jwt-audience --jwt-audience-claim",

@@ -1,5 +1,5 @@
-// Package opscmd has the commands that operate a broker: status, clients, kick, trace, reload, backup, restore and
-// store check. The last two work on a data folder, and the others use the admin API.
+// Package opscmd has the commands that operate a broker: status, clients, kick, connectors, trace, reload, backup,
+// restore and store check. The last two work on a data folder, and the others use the admin API.
 package opscmd
 
 import (
@@ -37,7 +37,13 @@ func (c *Status) Run(ctx context.Context) error {
 	if s.Started.IsZero() {
 		return api.UnexpectedJSON()
 	}
-	if err := c.Output.Print(os.Stdout, s, describeStatus(&s)); err != nil {
+	// The list of connectors may wait for other nodes, which a health check must not do. If the list fails, as with an older
+	// broker, the status is still worth printing.
+	var connectors adminapi.ConnectorList
+	if !c.Check && !c.Output.JSON {
+		connectors, _ = fetchConnectors(ctx, api)
+	}
+	if err := c.Output.Print(os.Stdout, s, describeStatus(&s, connectors.Connectors)); err != nil {
 		return err
 	}
 	if c.Check && !s.Ready {
@@ -46,7 +52,7 @@ func (c *Status) Run(ctx context.Context) error {
 	return nil
 }
 
-func describeStatus(s *adminapi.Status) string {
+func describeStatus(s *adminapi.Status, connectors []adminapi.Connector) string {
 	n, now, state := &s.Counts, &s.Now, "ready"
 	if !s.Ready {
 		state = "not ready: " + termtext.Sentence(s.Problem)
@@ -76,6 +82,7 @@ func describeStatus(s *adminapi.Status) string {
 	rows.addField("subscriptions", fmt.Sprint(n.Subscriptions))
 	rows.addField("retained", fmt.Sprint(n.Retained))
 	rows.addField("queued", fmt.Sprint(n.Queued))
+	rows.addField("connectors", connectorsSummary(connectors))
 	rows.addField("received", traffic(n.MessagesReceived, n.BytesReceived, now.MessagesReceived, now.BytesReceived))
 	rows.addField("sent", traffic(n.MessagesSent, n.BytesSent, now.MessagesSent, now.BytesSent))
 	rows.addField("dropped", fmt.Sprintf("%s; now %.0f/s", countText(n.MessagesDropped, "message"), now.MessagesDropped))

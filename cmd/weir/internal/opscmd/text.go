@@ -7,6 +7,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/weirmq/weir/internal/adminapi"
 	"github.com/weirmq/weir/internal/termtext"
 )
 
@@ -23,6 +24,14 @@ func nameText(s string) string {
 }
 
 func inQuotes(s string) string { return `"` + strings.ReplaceAll(termtext.Safe(s), `"`, `\"`) + `"` }
+
+// payloadText quotes a payload, and marks it if it is only the start.
+func payloadText(p *adminapi.Payload) string {
+	if p.Truncated {
+		return inQuotes(p.Payload) + "…"
+	}
+	return inQuotes(p.Payload)
+}
 
 func bytesText(n int64) string {
 	if n < 1024 {

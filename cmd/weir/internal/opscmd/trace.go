@@ -97,15 +97,12 @@ func describeEvent(e *adminapi.TraceEvent) string {
 	field("retain", e.Retain, true)
 	field("id", e.PacketID != 0, e.PacketID)
 	if m := e.Message; m != nil {
-		name, text := "payload", inQuotes(m.Payload)
+		name := "payload"
 		if m.Encoding == adminapi.Base64 {
 			name = "base64"
 		}
-		if m.Truncated {
-			text += "…"
-		}
 		field("size", true, m.Size)
-		field(name, true, text)
+		field(name, true, payloadText(m))
 	}
 	field("plugin", e.Plugin != "", nameText(e.Plugin))
 	field("incident", e.Incident != "", nameText(e.Incident))
