@@ -6,10 +6,13 @@ import (
 	"math"
 	"os"
 	"slices"
+	"strings"
 	"testing"
 
 	"github.com/chromedp/cdproto/emulation"
 	"github.com/chromedp/chromedp"
+
+	"github.com/weirmq/weir/internal/consumertest"
 )
 
 func TestSigningInAndOut(t *testing.T) {
@@ -78,10 +81,13 @@ func TestEveryViewInBothColoursAndOnAPhone(t *testing.T) {
 	c := b.connect("pump")
 	c.Retain("a/b", `{"on":true}`, 1)
 	c.Publish("secret", "", 0)
+	consumertest.Start(t, b.broker, consumertest.Config("db")).Park("db/1", strings.Repeat("x", 300), strings.Repeat("y", 300))
 	views := [][2]string{
 		{"", "publish_denied"},
 		{"clients", "pump"},
 		{"retained?topic=a/b", `"on": true`},
+		{"connectors", "Backlog"},
+		{"connector?name=db", "Retry all"},
 		{"plugins", "Denials"},
 		{"trace?filter=%23", "started"},
 		{"client?id=pump", "Kick"},

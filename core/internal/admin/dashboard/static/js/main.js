@@ -6,6 +6,8 @@ import { empty } from "./parts.js";
 import { currentRoute, href } from "./route.js";
 import { clientView } from "./views/client.js";
 import { clientsView } from "./views/clients.js";
+import { connectorView } from "./views/connector.js";
+import { connectorsView } from "./views/connectors.js";
 import { overview } from "./views/overview.js";
 import { pluginsView } from "./views/plugins.js";
 import { retainedView } from "./views/retained.js";
@@ -19,6 +21,8 @@ const views = new Map([
   ["clients", { title: "Clients", open: clientsView }],
   ["client", { title: "Client", open: clientView, tab: "clients" }],
   ["retained", { title: "Retained", open: retainedView }],
+  ["connectors", { title: "Connectors", open: connectorsView }],
+  ["connector", { title: "Connector", open: connectorView, tab: "connectors" }],
   ["plugins", { title: "Plugins", open: pluginsView }],
   ["trace", { title: "Trace", open: traceView }],
 ]);

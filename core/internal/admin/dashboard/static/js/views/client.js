@@ -7,6 +7,7 @@ import { live } from "../poll.js";
 import { href } from "../route.js";
 import { code, text } from "../text.js";
 import { stateBadge } from "./clients.js";
+import { connectorPrefix } from "./connector.js";
 
 const never = 0xffffffff;
 const maxSubscriptions = 500;
@@ -80,6 +81,7 @@ export function clientView(signal, parameter) {
 
   const render = (c) => [
     heading([code(id), " ", c && stateBadge(c)], c?.state === "gone" && "It has no session, but the broker remembers how it left.",
+      id.startsWith(connectorPrefix) && h("a", { class: "button", href: href("connector", { name: id.slice(connectorPrefix.length) }) }, "Connector"),
       h("a", { class: "button", href: href("trace", { client: id }) }, "Trace"),
       c?.state === "connected" &&
         action("Kick client", "Its connection is closed and its will is published. It may connect again.", "POST", "client/kick", "The client was kicked."),

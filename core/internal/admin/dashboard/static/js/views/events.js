@@ -15,7 +15,7 @@ const tones = new Map(Object.entries({
   info: ["received", "routed"],
   special: ["transformed", "queued"],
   warn: ["skipped", "throttled", "disconnected", "ended", "lost"],
-  bad: ["refused", "shed", "dropped"],
+  bad: ["refused", "shed", "dropped", "parked"],
 }).flatMap(([tone, steps]) => steps.map((step) => [step, tone])));
 
 const flags = (e) => [e.qos !== undefined && `QoS ${e.qos}`, e.retain && "retain", e.packet_id && `id ${e.packet_id}`].filter(Boolean).join(" · ");
