@@ -82,13 +82,16 @@ func TestTheLargestParkedMessagesFitAReplyBetweenNodes(t *testing.T) {
 	network := new(clustertest.Network)
 	owner, other := startNode(t, "a", network.Link()), startNode(t, "b", network.Link())
 	db := owner.connector("db")
-	publisher := owner.connect(noise(65535))
+	publisher, payload := owner.connect(noise(65535)), noise(64<<10)
+	if !testing.Short() { // the race detector is slow with large messages
+		payload = strings.Repeat(payload, 254) // nearly 16 MiB
+	}
 	// The worst case is a page that small messages nearly fill before the large one is added. These nearly fill 256 and 512 KiB.
 	for _, small := range []int{4, 8} {
 		for range small {
 			db.Park("db/1", noise(62<<10), noise(1000))
 		}
-		publisher.Publish("db/"+noise(65000), strings.Repeat(noise(64<<10), 254), 1)
+		publisher.Publish("db/"+noise(65000), payload, 1)
 		db.ParkNext(noise(1000))
 		all := other.parked("db", "max_payload", "65536")
 		same(t, "parked", len(all), small+1)
