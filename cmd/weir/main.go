@@ -36,7 +36,7 @@ type commands struct {
 	Kick       opscmd.Kick       `cmd:"" group:"Operate it" help:"Disconnect a client, or delete its session."`
 	Connectors opscmd.Connectors `cmd:"" group:"Operate it" help:"Show bridges and sinks, and handle their parked messages."`
 	Trace      opscmd.Trace      `cmd:"" group:"Operate it" help:"Follow each decision about a client or a topic."`
-	Reload     opscmd.Reload     `cmd:"" group:"Operate it" help:"Have the broker read its certificates, plugins, password and ACL files again."`
+	Reload     opscmd.Reload     `cmd:"" group:"Operate it" help:"Have the broker read its certificates, connectors, plugins, password and ACL files again."`
 	Backup     opscmd.Backup     `cmd:"" group:"Operate it" help:"Save a running broker's sessions and messages to a file."`
 	Restore    opscmd.Restore    `cmd:"" group:"Operate it" help:"Make a data folder from a backup, while no broker uses it."`
 	Store      opscmd.Store      `cmd:"" group:"Operate it" help:"Check a data folder, while no broker uses it."`
