@@ -56,6 +56,6 @@ func TestDenialsAreWrittenOnlyOnceEveryMemberHasTheirLevel(t *testing.T) {
 	publishSecret("PUBACK 1 0x97")
 
 	w.appendJoin("old", 2, 1)
-	w.awaitFeatureLevel(int(cluster.OwnLevel))
+	w.awaitFeatureLevel(1)
 	publishSecret("PUBACK 1")
 }
