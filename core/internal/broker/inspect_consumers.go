@@ -121,9 +121,9 @@ func (cl *client) describeConsumer(c *clientadmin.NodeConnector, configured *Con
 	if c.BacklogBytes == 0 {
 		return nil
 	}
-	oldest, _, err := cl.b.store.ReadQueue(cl.queue, max(first, 1), last, 1)
-	if len(oldest) > 0 && oldest[0].Message.ReceivedAt != 0 {
-		c.OldestSeconds = float64(max(cl.b.now().wall-oldest[0].Message.ReceivedAt, 0)) / 1000
+	receivedAt, err := cl.b.store.OldestReceivedAt(cl.queue, first, last)
+	if receivedAt != 0 {
+		c.OldestSeconds = float64(max(cl.b.now().wall-receivedAt, 0)) / 1000
 	}
 	return err
 }
