@@ -43,9 +43,7 @@ func (n clustered) tick(now instant) {
 	if now.uptime >= startGrace {
 		n.b.awaitingJoin.Close()
 	}
-	if now.uptime >= 2*startGrace {
-		n.b.consumers.awaitingDeclared.Close()
-	}
+	n.b.consumers.limitHold(now, n.b.suspended.Load())
 	n.b.groups.TickPartitions()
 }
 

@@ -7,6 +7,7 @@ import (
 	"slices"
 	"sync"
 	"sync/atomic"
+	"time"
 
 	"github.com/weirmq/weir/core/internal/cluster"
 	"github.com/weirmq/weir/core/internal/store"
@@ -30,6 +31,8 @@ type consumerRegistry struct {
 	// could be acknowledged before a new consumer has its filters.
 	undeclared       atomic.Int32
 	awaitingDeclared store.WaiterSet
+	// lastSuspended is the uptime at which the node was last seen outside its cluster. Only the broker's tick uses it.
+	lastSuspended time.Duration
 }
 
 func (r *consumerRegistry) init() {
@@ -188,7 +191,28 @@ func (b *Broker) consumerClient(name string) *client {
 	return b.consumers.owned[adminapi.ConnectorPrefix+name]
 }
 
-// holdUntilDeclared keeps a client's CONNECT waiting while a node that has just started has a consumer without its filters. It
+// AwaitDeclarations waits as a client's CONNECT does, until every consumer at this node has made its first attempt. Otherwise
+// a new consumer could miss the first messages that this one publishes.
+func (c *Consumer) AwaitDeclarations(ctx context.Context) error {
+	r, declared := &c.b.consumers, make(store.Signal)
+	defer r.awaitingDeclared.Remove(declared)
+	if !r.awaitingDeclared.Add(declared) || r.undeclared.Load() == 0 {
+		return nil
+	}
+	return c.b.store.Await(ctx, declared)
+}
+
+// limitHold stops holding clients for good, once the node has been in its cluster for startGrace. The time before that does not
+// count: a node may wait for the others for any length of time, and can declare nothing meanwhile.
+func (r *consumerRegistry) limitHold(now instant, suspended bool) {
+	if suspended {
+		r.lastSuspended = now.uptime
+	} else if now.uptime-r.lastSuspended >= startGrace {
+		r.awaitingDeclared.Close()
+	}
+}
+
+// holdUntilDeclared keeps a client's CONNECT waiting while a node that has just joined has a consumer without its filters. It
 // reports whether it has done so.
 func (c *conn) holdUntilDeclared() bool {
 	r := &c.w.b.consumers
