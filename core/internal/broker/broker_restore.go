@@ -122,19 +122,20 @@ func (b *Broker) restoreSession(sh *shard, stored *store.StoredSession) {
 	if stored.DisconnectedAt != 0 {
 		cl.ensureDiagnostics().lastDisconnect = disconnectInfo{stored.DisconnectedAt, stored.DisconnectCause}
 	}
-	cl.session.Restore(&b.env, cl, stored)
+	env := &b.env
 	if stored.Consumer != nil {
-		cl.mu.Lock()
-		cl.embedded = true
-		cl.becomeConsumer(*stored.Consumer)
-		cl.mu.Unlock()
+		cl.embedded, env = true, cl.setConsumerRecord(*stored.Consumer)
 	}
+	cl.session.Restore(env, cl, stored)
 	cl.fitIDBlocks()
 	cl.CheckBacklog()
 	for _, sub := range stored.Subscriptions {
 		cl.subscribe(sub)
 	}
 	cl.trackGroupInflight(stored.Inflight)
+	if stored.Consumer != nil { // this comes last, since it lets other goroutines reach the client
+		b.consumers.setOwned(cl.id, cl)
+	}
 }
 
 func (r restorer) RestoreWill(w store.Will) {

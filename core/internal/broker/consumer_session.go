@@ -35,16 +35,23 @@ func (cl *client) consumer() *consumerState {
 
 // becomeConsumer makes the client a durable consumer, or applies its new settings. It needs the client's mutex.
 func (cl *client) becomeConsumer(record store.Consumer) {
-	state := cl.consumer()
-	if state == nil {
-		state = &consumerState{changingParked: make(chan struct{}, 1)}
-		cl.ensureExtra().consumer = state
+	if cl.consumer() == nil {
 		cl.b.consumers.setOwned(cl.id, cl)
 	}
+	cl.session.SetEnv(cl.setConsumerRecord(record), cl.b.now().wall)
+	cl.CheckBacklog()
+}
+
+// setConsumerRecord returns the Env that the session must have from now on. It needs the client's mutex, unless no other
+// goroutine can reach the client yet.
+func (cl *client) setConsumerRecord(record store.Consumer) *session.Env {
+	if cl.consumer() == nil {
+		cl.ensureExtra().consumer = &consumerState{changingParked: make(chan struct{}, 1)}
+	}
+	state := cl.consumer()
 	state.record, state.env = record, cl.b.env
 	state.env.MaxBacklog, state.env.Trim = record.MaxBacklog, !record.RefuseWhenFull
-	cl.session.SetEnv(&state.env, cl.b.now().wall)
-	cl.CheckBacklog()
+	return &state.env
 }
 
 // endConsumer is called when any session leaves the memory. It needs the client's mutex.
