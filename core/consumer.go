@@ -1,6 +1,7 @@
 package core
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -210,17 +211,19 @@ func (c *Consumer) connect(ctx context.Context) (*ConsumerSession, error) {
 	}
 	s := &ConsumerSession{consumer: c, conn: conn, maxPacket: int(connack.Properties.Int(mqtt.MaximumPacketSize, 0))}
 	if err := c.b.untilClosed(ctx, func(ctx context.Context) (err error) {
-		s.engine, err = c.engine.Attach(ctx)
+		if s.engine, err = c.engine.Attach(ctx); err == nil {
+			s.facts, err = s.engine.Facts()
+		}
 		return err
 	}); err != nil {
 		return nil, errors.Join(err, conn.Close())
 	}
-	s.facts = s.engine.Facts()
 	return s, nil
 }
 
 // Open returns a session, which begins with the first message that has not been acknowledged. window is as in
 // [ConsumerSession.SetWindow]. Open waits until the previous session is closed, and in a cluster until it is this node's turn.
+// It also waits for the consumers that are still being declared, so that they get what this one publishes.
 func (c *Consumer) Open(ctx context.Context, window int) (*ConsumerSession, error) {
 	ctx, cancel := context.WithCancelCause(ctx)
 	defer cancel(nil)
@@ -241,7 +244,14 @@ func (c *Consumer) Open(ctx context.Context, window int) (*ConsumerSession, erro
 }
 
 func (c *Consumer) open(ctx context.Context) (*ConsumerSession, error) {
+	if err := c.engine.AwaitDeclarations(ctx); err != nil {
+		return nil, cmp.Or(context.Cause(ctx), err)
+	}
 	for ctx.Err() == nil {
+		// ctx ends a moment later than running. In that moment, a closed consumer could take the session from its successor.
+		if err := context.Cause(c.running); err != nil {
+			return nil, err
+		}
 		if err := c.awaitTurn(ctx, broker.TurnHere); err != nil {
 			return nil, err
 		}

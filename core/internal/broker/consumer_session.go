@@ -142,13 +142,14 @@ type ConsumerFacts struct {
 	Declared bool
 }
 
-// Facts returns the zero value if the connection has ended.
-func (s *ConsumerSession) Facts() (facts ConsumerFacts) {
+// Facts fails only if the connection has ended.
+func (s *ConsumerSession) Facts() (facts ConsumerFacts, err error) {
+	err = ErrSessionEnded
 	s.locked(func() {
 		state := s.cl.consumer()
-		facts = ConsumerFacts{state.record.ID, state.record.State, s.cl.filters(), state.declaredBy == s.owner}
+		facts, err = ConsumerFacts{state.record.ID, state.record.State, s.cl.filters(), state.declaredBy == s.owner}, nil
 	})
-	return facts
+	return facts, err
 }
 
 // filters returns the client's topic filters. It needs the client's mutex.
