@@ -74,6 +74,7 @@ type Broker struct {
 	// mu is held by every call that must finish before the broker closes. Publish takes only a read lock.
 	mu        sync.RWMutex
 	closed    bool
+	closeOnce sync.Once
 	closeErr  error
 	listeners []netio.Listener
 	inProcess func() (*memory.Driver, error)
@@ -168,16 +169,16 @@ func (b *Broker) Ready() error { return b.engine.Ready() }
 func (b *Broker) Close() error {
 	b.admin.close()
 	b.stop(ErrClosed)
-	b.mu.Lock()
-	defer b.mu.Unlock()
-	if !b.closed {
+	b.closeOnce.Do(func() {
+		b.mu.Lock()
 		b.closed = true
+		b.mu.Unlock() // later calls return ErrClosed at once, and do not wait for the shutdown
 		var errs []error
 		for _, ln := range b.listeners {
 			errs = append(errs, ln.Close())
 		}
 		b.closeErr = errors.Join(append(errs, b.engine.Close())...)
-	}
+	})
 	return b.closeErr
 }
 

@@ -72,5 +72,8 @@ func (s *ConsumerSession) Flush() error {
 	if cap(s.unsent) > 1<<20 {
 		s.unsent = nil
 	}
-	return err
+	if err != nil {
+		return s.causeOfEnd(err)
+	}
+	return nil
 }

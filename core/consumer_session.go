@@ -2,8 +2,12 @@ package core
 
 import (
 	"bytes"
+	"cmp"
 	"context"
+	"errors"
 	"fmt"
+	"net"
+	"slices"
 	"sync"
 	"time"
 
@@ -55,7 +59,8 @@ func (s *ConsumerSession) ID() string { return s.facts.ID }
 func (s *ConsumerSession) SetWindow(n int) { s.engine.SetWindow(n) }
 
 // Next waits for messages, and returns those that are ready: up to about 64 KiB, or one larger message. They come in the order
-// in which they were stored. Any error other than that of ctx means that the session has ended.
+// in which they were stored. Any error other than that of ctx means that the session has ended. The error is
+// [ErrClosed] if the broker has been closed.
 func (s *ConsumerSession) Next(ctx context.Context) (batch Batch, err error) {
 	for s.err == nil && len(batch.Deliveries)+len(batch.Acks) == 0 {
 		publishes := 0
@@ -65,7 +70,8 @@ func (s *ConsumerSession) Next(ctx context.Context) (batch Batch, err error) {
 			if err != nil && err == ctx.Err() { //nolint:errorlint // next does not wrap it
 				return batch, err
 			}
-			if s.err = err; err != nil {
+			if err != nil {
+				s.err = s.causeOfEnd(err)
 				break
 			}
 			s.packets = append(s.packets, packet...)
@@ -85,6 +91,14 @@ func (s *ConsumerSession) Next(ctx context.Context) (batch Batch, err error) {
 		return batch, s.err
 	}
 	return batch, nil
+}
+
+// causeOfEnd turns an error of the session's connection into one for the program.
+func (s *ConsumerSession) causeOfEnd(err error) error {
+	if errors.Is(err, net.ErrClosed) {
+		err = broker.ErrSessionEnded
+	}
+	return cmp.Or(context.Cause(s.consumer.running), err)
 }
 
 // decode adds whole packets to a batch, which then points into them.
@@ -118,8 +132,11 @@ func (s *ConsumerSession) delivery(p *mqtt.Publish) Delivery {
 	if e.ReceivedAt == 0 {
 		at = time.Now().UTC()
 	}
+	if len(p.Properties) == 0 { // the decoder gives nil or an empty slice, depending on the packet's flags
+		p.Properties = nil
+	}
 	return Delivery{
-		Message: Message{borrow.String(p.Topic), p.Payload, e.QoS, p.Retain, p.Properties[:len(p.Properties):len(p.Properties)]},
+		Message: Message{borrow.String(p.Topic), p.Payload, e.QoS, p.Retain, slices.Clip(p.Properties)},
 		ID:      uint64(e.ID), Time: at, ClientID: e.Publisher, Position: e.Seq,
 		PacketID: p.ID, Redelivered: p.Dup, TwoPhase: p.QoS == 2 && s.consumer.config.TwoPhase,
 	}

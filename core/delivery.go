@@ -9,7 +9,8 @@ type Delivery struct {
 	Message
 	// ID identifies the message, and is the same each time that the message is delivered. It is below 1<<63. Its upper bits
 	// are the time, so the ids of a broker rise over time, even after a restore; messages that arrive together may be in
-	// any order. ID is 0 for a $SYS message, and for a retained message that an older release has stored.
+	// any order. ID is 0 for a $SYS message, and for a retained message that an older release has stored. In a cluster, it is also 0
+	// for a QoS 0 message that was not stored because the backlog or a disk was full.
 	ID uint64
 	// Time is when the broker accepted the message.
 	Time time.Time
