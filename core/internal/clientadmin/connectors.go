@@ -156,7 +156,11 @@ func (s Service) ChangeParked(ctx context.Context, name string, number uint64, r
 
 // atConnector carries out a request at the node that has the connector.
 func (s Service) atConnector(ctx context.Context, req request) (reply, error) {
-	if node := s.Peers.OtherOwner(adminapi.ConnectorPrefix + req.ID); node != "" {
+	node, err := s.otherOwner(ctx, adminapi.ConnectorPrefix+req.ID)
+	if err != nil {
+		return reply{}, err
+	}
+	if node != "" {
 		return s.send(ctx, node, req)
 	}
 	return s.carryOut(ctx, &req)
