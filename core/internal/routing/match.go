@@ -9,7 +9,7 @@ import (
 
 // Recipient is a session or a group that a message goes to.
 type Recipient[S, G any] struct {
-	// Subscription is the first that has matched.
+	// Subscription is the first that has matched, unless a later one stores more QoS 0 messages.
 	*Subscription[S, G]
 	// DeliveryOptions combine all the session's subscriptions that have matched.
 	store.DeliveryOptions
@@ -110,6 +110,9 @@ func (x *Matcher[S, G]) merge(earlier int, sub *Subscription[S, G], m *store.Mes
 	if found {
 		to, more := &x.Recipients[i], sub.Delivery(m)
 		to.QoS, to.Retain, to.IDs = max(to.QoS, more.QoS), to.Retain || more.Retain, append(to.IDs, more.IDs...)
+		if sub.QoS0 > to.QoS0 {
+			to.Subscription = sub
+		}
 	}
 	return found
 }

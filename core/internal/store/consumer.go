@@ -144,7 +144,7 @@ func (s *Store) ReadParked(q QueueID, first, last uint64, count, limit int) (lis
 // QoS0Policy says which QoS 0 messages a subscription stores. Those are delivered at QoS 1.
 type QoS0Policy uint8
 
-// The numbers are stored, so none may change.
+// The numbers are stored, so none may change. A policy stores all that the lower ones do.
 const (
 	// StoreNoQoS0 is the policy of an ordinary client.
 	StoreNoQoS0 QoS0Policy = 0
