@@ -4,6 +4,7 @@ import (
 	"slices"
 
 	"github.com/weirmq/weir/core/internal/store"
+	"github.com/weirmq/weir/core/mqtt"
 )
 
 // Replay sends the matching retained messages to a new subscription, a page at a time. It leaves out messages that
@@ -181,6 +182,33 @@ func (replay *Replay) skipAhead() {
 	}
 }
 
+// qosOf returns the QoS at which the replay sends m. A bridge or a consumer must acknowledge every retained message, so that none
+// is lost with its connection.
+func (replay *Replay) qosOf(m *store.Message) mqtt.QoS {
+	if m.QoS == 0 && replay.QoS0 != store.StoreNoQoS0 {
+		return 1
+	}
+	return min(m.QoS, replay.QoS)
+}
+
+// restoreReplays adds a session's stored replays. Each gets the QoS 0 policy of its subscription, which its own row lacks.
+func (s *Session) restoreReplays(stored *store.StoredSession) {
+	if len(stored.Replays) == 0 {
+		return
+	}
+	policies := map[string]store.QoS0Policy{}
+	for _, sub := range stored.Subscriptions {
+		if sub.QoS0 != store.StoreNoQoS0 {
+			policies[sub.Filter] = sub.QoS0
+		}
+	}
+	for _, replay := range stored.Replays {
+		replay.QoS0 = policies[replay.Filter]
+		s.appendReplay(&Replay{RetainedReplay: replay, clientID: stored.ClientID, ready: true, begun: true})
+		s.disk.lastReplay = replay.Number
+	}
+}
+
 // sendNextRetained sends the replay's next message, or ends the replay. It reports whether it made progress.
 func (s *Session) sendNextRetained(replay *Replay, now store.Time) bool {
 	switch {
@@ -194,15 +222,12 @@ func (s *Session) sendNextRetained(replay *Replay, now store.Time) bool {
 	}
 	m := replay.page[0]
 	// A message that is sent because of a new subscription has RETAIN set (3.1.1 [MQTT-3.3.1-8]).
-	e := store.Entry{Message: m, DeliveryOptions: store.DeliveryOptions{QoS: min(m.QoS, replay.QoS), Retain: true}}
-	if s.link.isConsumer() { // a consumer must acknowledge every retained message, so that none is lost
-		e.QoS = max(e.QoS, 1)
-	}
+	e := store.Entry{Message: m, DeliveryOptions: store.DeliveryOptions{QoS: replay.qosOf(m), Retain: true}}
 	if e.QoS > 0 && !s.canSendDeferrable() {
 		return false
 	}
 	verdict := s.authorizeAhead(len(replay.page), func(i int) (*store.Message, bool) {
-		return replay.page[i], min(replay.page[i].QoS, replay.QoS) > 0
+		return replay.page[i], replay.qosOf(replay.page[i]) > 0
 	})
 	if verdict == ReceivePending {
 		return false

@@ -159,10 +159,7 @@ func (s *Session) Restore(env *Env, host Host, stored *store.StoredSession) {
 	for _, id := range stored.ReceivedBeforeBackup {
 		s.setReceived(id, beforeBackup)
 	}
-	for _, replay := range stored.Replays {
-		s.appendReplay(&Replay{RetainedReplay: replay, clientID: stored.ClientID, ready: true, begun: true})
-		s.disk.lastReplay = replay.Number
-	}
+	s.restoreReplays(stored)
 }
 
 // MaybeSent returns the messages that may have been sent before a crash. The host saves it in the session's record,
