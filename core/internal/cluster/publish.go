@@ -32,9 +32,11 @@ func (d *directory) applyPublish(r *Publish, turn uint64) {
 	consumed := false
 	for i := range matcher.Recipients {
 		to := &matcher.Recipients[i]
-		consumed = consumed || to.Session != nil && to.Session.Consumer() != nil
-		if m.QoS == 0 && to.QoS0.Stores(m) {
-			to.QoS = 1
+		if to.QoS0 != store.StoreNoQoS0 { // only the subscriptions of bridges and consumers have another policy
+			consumed = consumed || to.Session.Consumer() != nil
+			if m.QoS == 0 && to.QoS0.Stores(m) {
+				to.QoS = 1
+			}
 		}
 		switch {
 		case to.Group != nil:
