@@ -105,7 +105,9 @@ func (s *Subscription) appendRow(dst []byte) []byte {
 func (d *decoder) subscriptionRow(filter string) Subscription {
 	s := d.subscription(filter)
 	if len(d.b) > 0 {
-		s.QoS0 = QoS0Policy(d.uint())
+		policy := d.uint()
+		d.require(policy <= uint64(StoreAllQoS0))
+		s.QoS0 = QoS0Policy(policy)
 	}
 	return s
 }
