@@ -3,6 +3,7 @@ package cluster
 import (
 	"bytes"
 	"encoding/hex"
+	"slices"
 	"testing"
 
 	"github.com/weirmq/weir/core/internal/store"
@@ -82,7 +83,7 @@ func TestMessagesKeepTheirProvenanceWhenTheyMoveBetweenQueues(t *testing.T) {
 }
 
 func FuzzRecords(f *testing.F) {
-	for _, r := range append(everyRecord(), level1Records()...) {
+	for _, r := range slices.Concat(everyRecord(), level1Records(), level2Records()) {
 		f.Add([]byte(encodeAll([]store.Record{r})))
 	}
 	f.Fuzz(func(t *testing.T, body []byte) {
