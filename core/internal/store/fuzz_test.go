@@ -2,6 +2,7 @@ package store
 
 import (
 	"encoding/binary"
+	"errors"
 	"maps"
 	"reflect"
 	"runtime"
@@ -43,6 +44,8 @@ func recode(key []byte, d *decoder) (meaning any, written rows) {
 		return p, b.written()
 	case key[0] == willSpace:
 		record = d.will(string(key[1:]))
+	case key[0] == parkedSpace && len(key) == idKeyLen+8:
+		record = d.parked(id, seqOf(key))
 	case key[0] != subscriberSpace || len(key) <= idKeyLen:
 		return nil, nil
 	case key[idKeyLen] == sessionRow:
@@ -50,7 +53,9 @@ func recode(key []byte, d *decoder) (meaning any, written rows) {
 	case key[idKeyLen] == groupRow:
 		record = Group{id, d.string()}
 	case key[idKeyLen] == subscriptionRow:
-		record = Subscribe{Queue: id, Subscription: d.subscription(string(name))}
+		record = Subscribe{Queue: id, Subscription: d.subscriptionRow(string(name))}
+	case key[idKeyLen] == consumerRow:
+		record = d.consumer(id)
 	case key[idKeyLen] == replayRow && len(name) == 8:
 		record = new(d.replay(id, binary.BigEndian.Uint64(name)))
 	default:
@@ -69,7 +74,7 @@ func allocatedBy(f func()) uint64 {
 }
 
 func FuzzRecord(f *testing.F) {
-	for key, value := range smallRows() {
+	for key, value := range consumerRows() {
 		f.Add([]byte(key), []byte(value))
 	}
 	f.Fuzz(func(t *testing.T, key, value []byte) {
@@ -98,7 +103,7 @@ func FuzzRecord(f *testing.F) {
 
 // FuzzStore changes two rows of a valid store, and removes some others.
 func FuzzStore(f *testing.F) {
-	valid := smallRows()
+	valid := consumerRows()
 	keys := slices.Sorted(maps.Keys(valid))
 	for i, key := range keys {
 		other := keys[(i+1)%len(keys)]
@@ -152,6 +157,10 @@ func (s *Store) useAll() error {
 		}
 		for _, e := range queued {
 			e.Weight() // panics if the entry has no message
+		}
+		_, parkedErr := s.ReadParked(id, 0, maxID, 1000, 1<<20)
+		if _, err := s.OldestReceivedAt(id, 0, q.Tail); err != nil || parkedErr != nil {
+			return errors.Join(err, parkedErr)
 		}
 		sent, err := s.ReadInflight(id, q.Inflight)
 		for _, e := range sent {

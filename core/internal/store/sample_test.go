@@ -119,7 +119,7 @@ func (all rows) live() rows {
 	live := maps.Clone(all)
 	maps.DeleteFunc(live, func(key, _ string) bool {
 		_, deleted := all[string(idKey(nil, garbageSpace, keyID([]byte(key))))]
-		return strings.ContainsAny(key[:1], "bcg") || deleted && strings.ContainsAny(key[:1], "oq")
+		return strings.ContainsAny(key[:1], "bcg") || deleted && strings.ContainsAny(key[:1], "oqs")
 	})
 	return live
 }
@@ -143,6 +143,7 @@ type workload struct {
 	t         *testing.T
 	random    *rand.Rand
 	queues    map[QueueID][]Ref // the entries of each session that receives messages
+	consumers map[QueueID]*sampleConsumer
 	group     QueueID
 	retainSeq uint64
 	// history has the rows after each step.
@@ -156,7 +157,7 @@ func newWorkload(t *testing.T, fs vfs.FS, seed uint64) *workload {
 func newWorkloadOn(t *testing.T, s *Store, seed uint64) *workload {
 	w := &workload{
 		Store: s, t: t, random: rand.New(rand.NewPCG(seed, 0)), queues: map[QueueID][]Ref{},
-		history: []rows{{}},
+		consumers: map[QueueID]*sampleConsumer{}, history: []rows{{}},
 	}
 	w.group = w.NewQueue()
 	w.do(Group{w.group, "$share/g/t"})
@@ -197,6 +198,10 @@ func (w *workload) run(steps int) {
 			w.do(Will{ClientID: fmt.Sprint(q), Message: []*Message{nil, w.message(), w.message()}[w.random.IntN(3)], Original: &hook.Access{Topic: "t"}})
 		case n == 2:
 			w.adoptAndReturn()
+		case n%4 == 3 && w.consumers[q] != nil && len(w.queues[q]) > 0:
+			w.park(q)
+		case n == 8 && w.consumers[q] != nil && len(w.consumers[q].parked) > 0:
+			w.unpark(q)
 		case n < 6 && len(w.queues[q]) > 0:
 			done := w.queues[q][0]
 			w.queues[q] = w.queues[q][1:]
@@ -210,8 +215,16 @@ func (w *workload) run(steps int) {
 func (w *workload) addSession() {
 	q, sub := w.NewQueue(), Subscription{Subscription: mqtt.Subscription{Filter: "t/#", QoS: 1}, ID: 7}
 	w.queues[q] = nil
-	w.do(Session{Queue: q, ClientID: fmt.Sprint(q), Profile: &hook.Client{Attributes: hook.Pairs{{Name: "a", Value: "b"}}}},
-		Subscribe{Queue: q, Subscription: sub}, ReceivedID{Queue: q, PacketID: 1}, &RetainedReplay{Queue: q, Number: 1, Subscription: sub, From: "t/1"})
+	records := []Record{
+		Session{Queue: q, ClientID: fmt.Sprint(q), Profile: &hook.Client{Attributes: hook.Pairs{{Name: "a", Value: "b"}}}},
+		Subscribe{Queue: q, Subscription: sub},
+		ReceivedID{Queue: q, PacketID: 1},
+		&RetainedReplay{Queue: q, Number: 1, Subscription: sub, From: "t/1"},
+	}
+	if q%3 != 0 {
+		records = append(records, w.makeConsumer(q)...)
+	}
+	w.do(records...)
 }
 
 func (w *workload) publish(to []QueueID) {
