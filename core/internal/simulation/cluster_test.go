@@ -141,6 +141,10 @@ func (a nodeFailure) do(r *run, _ *client) {
 			r.endLink(l, false, l.session.interval)
 		}
 	}
+	if s := r.consumerSession(); s != nil && s.wire.node == a.node {
+		r.reach("a consumer's node fails", true)
+		closeConsumer{}.do(r, nil)
+	}
 	mem := m.disk.afterRestart()
 	if a.kind != partition {
 		r.mustStop(m)

@@ -118,6 +118,14 @@ func (d *disk) arm(f *trigger) {
 	}
 }
 
+// disarm removes the trigger, and returns what was left of it.
+func (d *disk) disarm() (f *trigger) {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	f, d.trigger = d.trigger, nil
+	return f
+}
+
 // stall blocks the syncs of the commit log, or unblocks them.
 func (d *disk) stall(stalled bool) {
 	d.mu.Lock()

@@ -11,6 +11,9 @@
 // receiver that may get it, the model keeps a candidate. Every PUBLISH that arrives must match a
 // candidate, and an idle receiver must have been sent every candidate that is certain.
 //
+// Half of the histories also have a durable consumer, which acknowledges and parks messages. Each stored message must reach
+// it at one position, and may come again only until the consumer is done with it, or after a retry.
+//
 // A failure prints its seed, and the shortest history found that fails in the same way.
 //
 //	go test ./core/internal/simulation -timeout 0 -simulation.for 10m

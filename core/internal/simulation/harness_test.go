@@ -108,8 +108,11 @@ func (r *harness) startBroker(node int) {
 		fail(broken, "the broker does not start: %v", err)
 	}
 	m.broker, m.driver = b, memory.New(r.limits.loops)
-	if _, err := m.driver.Listen("", address, b.Use(m.driver, broker.Access{})(&broker.Listener{})); err != nil {
-		fail(broken, "the broker does not listen: %v", err)
+	accept := b.Use(m.driver, broker.Access{})
+	for _, at := range []string{address, consumerAddress} {
+		if _, err := m.driver.Listen("", at, accept(&broker.Listener{Consumers: at == consumerAddress})); err != nil {
+			fail(broken, "the broker does not listen: %v", err)
+		}
 	}
 }
 
@@ -138,15 +141,23 @@ func (r *harness) mustStop(m *machine) {
 	}
 }
 
-func (r *harness) dial(node int) *wire {
-	conn, err := r.machines()[node].driver.Dial(address)
+func (r *harness) dial(node int) *wire { return r.watch(r.dialAt(node, address)) }
+
+// dialAt returns a connection from which the harness does not read yet.
+func (r *harness) dialAt(node int, at string) *wire {
+	conn, err := r.machines()[node].driver.Dial(at)
 	if err != nil {
 		fail(broken, "the broker cannot be reached: %v", err)
 	}
+	return &wire{conn: conn, node: node}
+}
+
+// watch makes the harness read from w, and returns w.
+func (r *harness) watch(w *wire) *wire {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	r.wires = append(r.wires, &wire{conn: conn, node: node})
-	return r.wires[len(r.wires)-1]
+	r.wires = append(r.wires, w)
+	return w
 }
 
 func (r *harness) hangUp(w *wire) {
@@ -177,7 +188,11 @@ func (r *harness) read(m *model) (got bool) {
 	defer r.mu.Unlock()
 	got = r.collect()
 	for _, w := range r.wires {
-		w.dispatch(m)
+		if s := m.consumerSession(); s != nil && s.wire == w {
+			s.dispatch(m)
+		} else {
+			w.dispatch(m)
+		}
 	}
 	r.wires = slices.DeleteFunc(r.wires, func(w *wire) bool {
 		if w.eof {

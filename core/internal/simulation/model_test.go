@@ -20,6 +20,7 @@ type model struct {
 	open     []*message // the messages that the broker may not have routed yet
 	retained []*message // every message that was published with RETAIN
 	wills    []*will
+	consumer *consumer // nil if the history has none
 
 	history []string
 	reached stateCounts
@@ -91,6 +92,7 @@ func (m *model) endRound() {
 	for _, g := range m.groups {
 		m.checkGroup(g)
 	}
+	m.checkConsumer()
 	m.round = round{start: m.tick()}
 }
 
@@ -126,6 +128,9 @@ func (m *model) outage(how shutdownKind, seconds int) {
 		e.inDoubt = !e.confirmed()
 	}
 	m.incarnation++
+	if m.consumer != nil {
+		m.consumer.session = nil
+	}
 	// In a cluster, the wills of one node's clients can be routed before messages that other nodes are still accepting.
 	if !m.clustered() {
 		m.closeMessages(true)

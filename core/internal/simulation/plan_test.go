@@ -26,6 +26,7 @@ type plan struct {
 	limits
 	creation []trigger
 	steps    []step
+	consumer *consumerOptions // nil if the history has none
 	skipSync func(path string) bool
 }
 
@@ -122,6 +123,7 @@ func newPlan(seed uint64, about scenario) plan {
 		cutPower := outage{trigger: &trigger{pick(p, flushing, compacting), p.IntN(12), p.unsynced()}}
 		result.steps = slices.Insert(result.steps, p.IntN(len(result.steps)), step{action: cutPower}, step{action: filler, pace: racing})
 	}
+	result.addConsumer()
 	return result
 }
 

@@ -66,6 +66,9 @@ func (r *run) play(p plan) {
 	for i := range clientCount {
 		r.clients = append(r.clients, &client{name: fmt.Sprintf("c%d", i)})
 	}
+	if p.consumer != nil {
+		r.consumer = &consumer{consumerOptions: *p.consumer, receipts: map[uint64]*receipt{}}
+	}
 	r.boot(vfs.NewCrashableMem(), p.creation, "the creation of the folder")
 	for _, s := range p.steps {
 		if r.disk.dead() {
@@ -202,6 +205,7 @@ func (r *run) drain() {
 	r.unstallAndWait()
 	subscribe{{Filter: "#", QoS: 1}}.do(r, r.clients[0])
 	r.unstallAndWait()
+	r.drainConsumer()
 	for s := range r.sessions {
 		if !s.idle() {
 			fail(protocol, "the deliveries to %s are never completed", s.client.name)

@@ -18,6 +18,7 @@ func TestHistories(t *testing.T) {
 		"a message waits in a group", "a group's message goes to a clean member", "a group's message goes to a persistent member",
 		"a group's message goes to a second member", "a group's message outlasts an outage",
 		"a crash", "a clean stop", "a message outlasts an outage",
+		"a consumer is given a stored QoS 0 message", "a consumer is given a message again", "a parked message is retried",
 	})
 }
 
@@ -28,6 +29,7 @@ func TestPowerLoss(t *testing.T) {
 		"a group's message outlasts an outage", "a will waits through an outage",
 		"a power cut during the creation of the folder", "a power cut during a recovery",
 		"a power cut during a flush", "a power cut during a compaction", "a power cut during a stop",
+		"a consumer's message outlasts an outage", "a parked message outlasts an outage", "an outage undoes a consumer's acknowledgement or parking",
 	})
 }
 
@@ -35,12 +37,14 @@ func TestClusterHistories(t *testing.T) {
 	explore(t, 60, scenario{cluster: true}, []string{
 		"a takeover", "a QoS 2 PUBLISH is resent", "a delayed will is delivered", "a group's message goes to a second member", "a crash",
 		"a node loses its power", "a node loses its disk", "a node is cut off", "a node is behind", "a session passes to another node",
+		"a consumer's node fails", "a consumer is given a message again", "a parked message is retried",
 	})
 }
 
 func TestClusterPowerLoss(t *testing.T) {
 	explore(t, 20, scenario{cluster: true, powerLoss: true}, []string{
 		"a crash while work is in progress", "a takeover from a node with work in progress", "an acknowledged message waits through an outage",
+		"a consumer's message outlasts an outage",
 	})
 }
 
@@ -57,13 +61,17 @@ func TestPowerLossWithoutSyncIsNoticed(t *testing.T) {
 func findLoss(t *testing.T, skipSync func(path string) bool) {
 	t.Helper()
 	const seeds = 50
+	noticed := map[bool]bool{} // by whether the loss is the consumer's or a client's
 	for seed := range uint64(seeds) {
 		p := newPlan(seed, scenario{powerLoss: true})
 		p.skipSync = skipSync
 		if o := play(p); o.violation != nil && o.kind == lost {
 			t.Logf("seed %d: %s", seed, o.text)
+			noticed[strings.HasPrefix(o.text, "the consumer")] = true
+		}
+		if len(noticed) == 2 {
 			return
 		}
 	}
-	t.Fatalf("none of %d histories has shown a loss", seeds)
+	t.Fatalf("%d histories have not shown a loss for both a client and the consumer", seeds)
 }
