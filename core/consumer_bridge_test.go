@@ -117,6 +117,23 @@ func TestAConsumerNeverGetsItsOwnMessages(t *testing.T) {
 	})
 }
 
+func TestTheRetainedMessagesComeAgainBehindTheBacklog(t *testing.T) {
+	onBoth(t, func(d *deployment) {
+		r, p := d.open(d.consume(everything()), 1), d.connect("p")
+		p.Retain("lamp", "on", 0)
+		p.Publish("t", "queued", 1)
+		r.ResendRetained()
+		r.send("", 1, 1, false)
+		r.expectAcks("PUBACK 1")
+		d.crash()
+		r = d.resume(everything())
+		if again := r.expect("on", "queued", "on")[2]; !again.Retain || again.PacketID == 0 {
+			d.Errorf("the retained message comes as %+v", again)
+		}
+		r.expectNothing()
+	})
+}
+
 func TestAConsumerMayPublishMoreThanTheReceiveMaximum(t *testing.T) {
 	onBoth(t, func(d *deployment) {
 		r := d.resume(twoPhase())
