@@ -18,11 +18,12 @@ func brokerLimit(bytes int64, refuse bool) func(*deployment) {
 	return func(d *deployment) { d.limits.MaxBacklog, d.limits.RefuseWhenFull = bytes, refuse }
 }
 
-func (d *deployment) expectRefusal(topic string) {
+// expectRefusal checks that a QoS 1 message to the topic "t" is refused for lack of room.
+func (d *deployment) expectRefusal() {
 	d.Helper()
 	d.settle()
 	p := d.connect("refused")
-	p.Send(p.Message(topic, "refused", 1))
+	p.Send(p.Message("t", "refused", 1))
 	p.Expect("PUBACK 1 0x97")
 	p.Disconnect()
 }
@@ -45,9 +46,9 @@ func TestAFullConsumerThatRefusesLosesNothing(t *testing.T) {
 	onBoth(t, func(d *deployment) {
 		d.consume(limited(true))
 		d.publish("t", 1, padded(numbered(4)...)...)
-		d.expectRefusal("t")
+		d.expectRefusal()
 		d.crash()
-		d.expectRefusal("t")
+		d.expectRefusal()
 		wantError(d.T, d.last().Publish(d.Context(), core.Message{Topic: "t", QoS: 1}), "backlog is full")
 
 		// The backlogs of a client and of a group are over the broker's limit, and still refuse nobody.
@@ -71,7 +72,7 @@ func TestANewLimitAppliesToTheBacklogThatIsThere(t *testing.T) {
 		d.equal(d.status().MaxBacklog, d.limits.MaxBacklog)
 		d.publish("t", 1, padded(numbered(9)...)...)
 		d.consume(limited(true)).Close()
-		d.expectRefusal("t")
+		d.expectRefusal()
 		c := d.consume(limited(false))
 		d.settle()
 		d.open(c, 10).expect("6", "7", "8")
@@ -127,7 +128,7 @@ func TestQoS0IsNeitherStoredNorRefusedWhereThereIsNoRoom(t *testing.T) {
 				d.consume(config)
 				d.publish("t", 0, padded(numbered(3)...)...)
 				fill(d)
-				d.expectRefusal("t")
+				d.expectRefusal()
 				before, p := d.status().Backlog, d.connect("p")
 				p.Subscribe("t", 0)
 				p.Send(p.Message("t", "plain", 0))

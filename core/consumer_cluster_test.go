@@ -189,7 +189,7 @@ func TestASnapshotHasTheConsumersAndTheirParkedMessages(t *testing.T) {
 		d.start()
 
 		d.publish("t", 0, padded(numbered(4)...)...)
-		d.expectRefusal("t")
+		d.expectRefusal()
 		r = d.open(d.consumeAt(d.last(), config), 10)
 		r.expect(numbered(4)...)
 		d.expectParked(2)

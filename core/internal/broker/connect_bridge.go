@@ -38,5 +38,5 @@ func (c *conn) adaptToBridge(sub *store.Subscription, shared bool) {
 // canRefuseAlone reports whether a QoS 1 or 2 message can be refused while the connection goes on. MQTT 3.x has no packet for
 // that. A bridge sends the message again if the cause is temporary, and its later messages must not overtake it.
 func (c *conn) canRefuseAlone(temporary bool) bool {
-	return c.link.Version == mqtt.V5 && !(temporary && c.isBridge())
+	return c.link.Version == mqtt.V5 && (!temporary || !c.isBridge())
 }

@@ -164,7 +164,7 @@ func (c *Consumer) Turn(ctx context.Context) (Turn, error) {
 		found, err := b.ClientAdmin().ConnectorsAt(ctx, node, c.name())
 		switch {
 		case err != nil: // if the node has failed, another inherits the session
-			return TurnUnknown, nil //nolint:nilerr // the failure is the other node's
+			return TurnUnknown, nil
 		case len(found) == 0 || !found[0].Configured:
 			return TurnToDeclare, nil
 		case found[0].Declared:

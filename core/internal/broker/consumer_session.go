@@ -113,14 +113,13 @@ func (s *ConsumerSession) configure() (lsn store.LSN, _ error) {
 	return lsn, nil
 }
 
-// locked calls f with the client's mutex held, and reports true, unless the connection has ended.
-func (s *ConsumerSession) locked(f func()) bool {
+// locked calls f with the client's mutex held, unless the connection has ended.
+func (s *ConsumerSession) locked(f func()) {
 	s.cl.mu.Lock()
 	defer s.cl.mu.Unlock()
 	if s.cl.conn == s.conn {
 		f()
 	}
-	return s.cl.conn == s.conn
 }
 
 // commit is like locked, and then waits until the LSN that change has returned is durable.

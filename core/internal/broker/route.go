@@ -41,6 +41,9 @@ type origin struct {
 // retains reports whether m is to be stored as its topic's retained message.
 func (o *origin) retains(m *store.Message) bool { return m.Retain && !o.nodeLocal }
 
+// mayStoreQoS0 reports whether a consumer or a bridge may want m stored, even if m is at QoS 0.
+func (o *origin) mayStoreQoS0(m *store.Message) bool { return o.mayConsume || o.retains(m) }
+
 // orderBarrier keeps a publisher's messages in order while some wait for an fsync. Each field is the journal batch that
 // must commit before the next message may be delivered directly: to anyone, to persistent sessions, or to a shared
 // group that had no persistent member at the time.
@@ -74,7 +77,7 @@ func (b *Broker) route(r *router, m *store.Message, from *origin, now store.Time
 		return b.routeInCluster(r, m, from, now)
 	}
 	from.mayConsume = b.consumers.ownedCount.Load() > 0 && !from.nodeLocal
-	if m.QoS > 0 || from.retains(m) || from.mayConsume { // only such a message can be stored
+	if m.QoS > 0 || from.mayStoreQoS0(m) { // only such a message can be stored
 		m.SetProvenance(store.Provenance{ID: b.store.NewMessageID(&r.ids, now), ReceivedAt: now, Publisher: from.clientID})
 	}
 	if from.retains(m) {

@@ -23,6 +23,8 @@ type admission struct {
 	retain bool
 }
 
+func (a *admission) deletesRetained(m *store.Message) bool { return a.retain && len(m.Payload) == 0 }
+
 // subscribers is how admit sees sessions of type S and groups of type G. A single broker has them in its memory, and
 // a node of a cluster looks at the directory.
 type subscribers[S, G any] interface {
@@ -59,7 +61,7 @@ func admit[S, G any](b *Broker, x *routing.Matcher[S, G], subs subscribers[S, G]
 	x.Match(m, from.clientID)
 	if m.QoS > 0 {
 		a.stored = subs.setQueues(x.Recipients)
-	} else if from.mayConsume || from.retains(m) {
+	} else if from.mayStoreQoS0(m) {
 		a.stored = subs.storeQoS0(x.Recipients, m)
 	}
 	if b.tracing() {
@@ -93,9 +95,7 @@ func admit[S, G any](b *Broker, x *routing.Matcher[S, G], subs subscribers[S, G]
 	}
 
 	// 5. A full disk refuses whatever would take more room. A QoS 0 message cannot be refused, so it is not retained.
-	deletesRetained := a.retain && len(m.Payload) == 0
-	grows := a.stored || !deletesRetained && (a.retain || subs.journalsAll())
-	switch {
+	switch grows := a.stored || !a.deletesRetained(m) && (a.retain || subs.journalsAll()); {
 	case !grows || !b.replication.diskFull():
 	case m.QoS > 0:
 		return admission{refused: true, refusal: incident.DiskFull}

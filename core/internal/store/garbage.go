@@ -76,14 +76,15 @@ func (b *batch) collect(g *garbage, space byte, allowance int) int {
 	}
 	b.check(scan(b.db, lower, upper, func(key []byte, d *decoder) bool {
 		allowance = max(allowance-1-len(d.b)/4096, 0) // a large value counts for more, as it takes longer to read
-		if space == entrySpace {
+		switch space {
+		case entrySpace:
 			e := d.entry(key)
 			b.dropBody(&g.extent, e.Body)
 			g.extent.peak += int64(e.Size)
 			if e.holdsMessage() {
 				b.dropMessage(key, d)
 			}
-		} else if space == parkedSpace {
+		case parkedSpace:
 			b.freed.add(key, int64(len(d.b)))
 		}
 		b.delete(append(b.key[:0], key...))
