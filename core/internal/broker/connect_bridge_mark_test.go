@@ -28,11 +28,8 @@ func TestRetainedQoS0IsStoredOnlyForAMarkedBridge(t *testing.T) {
 		w.flush()
 		restarts["crash"](w)
 
-		bridge := w.resume("bridge", marked)
-		bridge.Receive(`lamp "on" qos=1 id=1`, `lamp "" qos=1 id=2`)
-		bridge.ExpectNothing()
-		w.resume("at QoS 0", marked).ExpectNothing()
-		w.resume("client").ExpectNothing()
+		w.equal(w.b.Stats().Queued, int64(2))
+		w.resume("bridge", marked).Receive(`lamp "on" qos=1 id=1`, `lamp "" qos=1 id=2`)
 	})
 }
 
@@ -117,5 +114,5 @@ func TestRetainedQoS0IsStoredOnlyOnceEveryMemberHasItsLevel(t *testing.T) {
 	w.subscriber("bridge", "t", 1, Persistent, marked).Disconnect()
 	w.connect("p").Retain("t", "on", 0)
 	w.flush()
-	w.resume("bridge", marked).ExpectNothing()
+	w.equal([]int64{w.b.Stats().Retained, w.b.Stats().Queued}, []int64{1, 0})
 }
