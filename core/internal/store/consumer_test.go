@@ -163,7 +163,7 @@ func TestOldestReceivedAtSkipsEntriesWithoutAMessage(t *testing.T) {
 	released := publish(10, Target{Queue: 1})
 	publish(20, Target{Queue: 1}, Target{Queue: 2})
 	publish(30, Target{Queue: 1})
-	adopted := Entry{Message: message("r", 1), Ref: Ref{Seq: 1, Slot: 1, PacketID: 40_000}}
+	adopted := Entry{Message: message("r", 1), Ref: Ref{Seq: 1, Slot: 1, Size: 66, PacketID: 40_000}}
 	s.commit(&Progress{Queue: 1, Inflight: Inflight{Sent: 1, Oldest: 1, Count: 2}, Released: []Ref{released}, Adopted: []Entry{adopted}})
 	expect(20, 20, 20, 30, 0)
 	s.checkpoint(t)
