@@ -225,6 +225,7 @@ func TestAHoleOverTheStartOfTheLastCommitIsReported(t *testing.T) {
 	f := folder{mem, w.opts.Dir}
 	w.restart(mem) // a database's first log has no synced offsets
 	w.run(3)
+	w.trimmer.stop()
 	w.db.TestOnlyWaitForCleaning()
 	before := imageOf(t, f)
 	w.do(Will{ClientID: "large", Message: message("t", 40_000)})
