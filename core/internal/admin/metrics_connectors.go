@@ -7,10 +7,7 @@ import (
 // collectConnectors asks no other node. In a cluster, only the node that owns a connector reports its figures, so that a sum
 // over the nodes counts each message once. A node that stands by reports nothing, unless it has failed to start the connector.
 func (c collector) collectConnectors(to scrape) {
-	list, err := c.Engine.Connectors("")
-	if err != nil {
-		return // the store cannot be read, and the other metrics are still wanted
-	}
+	list := c.Engine.Connectors("")
 	for i := range list {
 		connector := &list[i]
 		if connector.Owned || connector.State == adminapi.ConnectorDown {

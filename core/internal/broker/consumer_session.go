@@ -4,6 +4,7 @@ import (
 	"context"
 	"crypto/rand"
 	"errors"
+	"sync/atomic"
 
 	"github.com/weirmq/weir/core/internal/session"
 	"github.com/weirmq/weir/core/internal/store"
@@ -20,6 +21,8 @@ type consumerState struct {
 	// declaredBy is the Consumer whose filters the session has, or nil.
 	declaredBy *Consumer
 	throughput throughput
+	// oldestReceivedAt is the store.Time that readOldest has found last. It needs no lock.
+	oldestReceivedAt atomic.Int64
 	// changingParked holds a token while an operator's request changes the parked messages. parkedLSN covers all such changes.
 	changingParked chan struct{}
 	parkedLSN      store.LSN

@@ -3,6 +3,7 @@ package broker
 import (
 	"context"
 	"slices"
+	"time"
 
 	"github.com/weirmq/weir/core/internal/clientadmin"
 	"github.com/weirmq/weir/core/internal/store"
@@ -42,11 +43,11 @@ func (b *Broker) AllConnectors(ctx context.Context) ([]adminapi.Connector, error
 	if b.node != nil && !b.node.HasConsumers() {
 		service.Peers = standalone{b}
 	}
-	return service.Connectors(ctx)
+	return service.Connectors(ctx), nil
 }
 
 // Connectors implements clientadmin.Local.
-func (b *Broker) Connectors(name string) (list []clientadmin.NodeConnector, err error) {
+func (b *Broker) Connectors(name string) (list []clientadmin.NodeConnector) {
 	type sides struct {
 		configured *Consumer
 		owned      *client
@@ -74,15 +75,13 @@ func (b *Broker) Connectors(name string) (list []clientadmin.NodeConnector, err 
 			found.configured.describe(&c)
 		}
 		if found.owned != nil {
-			if err := found.owned.describeConsumer(&c, found.configured); err != nil {
-				return nil, err
-			}
+			found.owned.describeConsumer(&c, found.configured)
 		}
 		if c.Owned || c.Configured {
 			list = append(list, c)
 		}
 	}
-	return list, nil
+	return list
 }
 
 func describeSettings(c *adminapi.Connector, settings *store.ConsumerSettings) {
@@ -100,12 +99,12 @@ func (c *Consumer) describe(to *clientadmin.NodeConnector) {
 }
 
 // describeConsumer adds what the consumer's session knows. configured may be nil.
-func (cl *client) describeConsumer(c *clientadmin.NodeConnector, configured *Consumer) error {
+func (cl *client) describeConsumer(c *clientadmin.NodeConnector, configured *Consumer) {
 	cl.mu.Lock()
 	state := cl.consumer()
 	if state == nil { // the session has just ended
 		cl.mu.Unlock()
-		return nil
+		return
 	}
 	describeSettings(&c.Connector, &state.record.ConsumerSettings)
 	counts, t := cl.session.Counts(), &state.throughput
@@ -119,13 +118,32 @@ func (cl *client) describeConsumer(c *clientadmin.NodeConnector, configured *Con
 
 	slices.Sort(c.Filters)
 	if c.BacklogBytes == 0 {
-		return nil
+		return
 	}
-	receivedAt, err := cl.b.store.OldestReceivedAt(cl.queue, first, last)
-	if receivedAt != 0 {
+	if receivedAt := cl.readOldest(state, first, last); receivedAt != 0 {
 		c.OldestSeconds = float64(max(cl.b.now().wall-receivedAt, 0)) / 1000
 	}
-	return err
+}
+
+// oldestWait is how long a description waits for the disk. The metrics are wanted most when the disk hangs.
+const oldestWait = 250 * time.Millisecond
+
+// readOldest returns when the first message from the Seq first to the Seq last was received. If the disk is slow, it returns the
+// result of the last read that has finished.
+func (cl *client) readOldest(state *consumerState, first, last uint64) store.Time {
+	done := make(store.Signal)
+	read := cl.b.reads.Start(0, store.ClassOfRead(1), func() (store.ReadClass, error) {
+		defer done.Wake()
+		at, err := cl.b.store.OldestReceivedAt(cl.queue, first, last)
+		state.oldestReceivedAt.Store(int64(at))
+		return store.ReadDone, err
+	})
+	select {
+	case <-done:
+	case <-time.After(oldestWait):
+		read.Cancel()
+	}
+	return store.Time(state.oldestReceivedAt.Load())
 }
 
 // DeleteLocalConnector implements clientadmin.Local.

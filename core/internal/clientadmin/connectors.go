@@ -55,7 +55,7 @@ type ParkedProgress struct {
 // LocalConnectors is the part of Local for connectors.
 type LocalConnectors interface {
 	// Connectors returns those that this node owns or has configured: all, or the one with the given name.
-	Connectors(name string) ([]NodeConnector, error)
+	Connectors(name string) []NodeConnector
 	DeleteLocalConnector(ctx context.Context, name string) error
 	LocalParked(ctx context.Context, name string, q adminapi.ParkedQuery) (adminapi.ParkedPage, error)
 	ChangeLocalParked(ctx context.Context, name string, change ParkedChange) (ParkedProgress, error)
@@ -73,21 +73,19 @@ func (s Service) ConnectorsAt(ctx context.Context, node, name string) ([]NodeCon
 }
 
 // survey asks all nodes. unanswered is the error of a node that has not answered.
-func (s Service) survey(ctx context.Context, name string) (found []NodeConnector, unanswered, err error) {
-	if found, err = s.Local.Connectors(name); err != nil {
-		return nil, nil, err
-	}
+func (s Service) survey(ctx context.Context, name string) (found []NodeConnector, unanswered error) {
+	found = s.Local.Connectors(name)
 	nodes, unanswered := s.Peers.OtherNodes()
 	for _, node := range nodes {
 		more, err := s.ConnectorsAt(ctx, node, name)
 		found, unanswered = append(found, more...), cmp.Or(unanswered, err)
 	}
-	return found, unanswered, nil
+	return found, unanswered
 }
 
 // Connectors returns all connectors. It leaves out what only an unreachable node knows, so that it works during a failure.
-func (s Service) Connectors(ctx context.Context) ([]adminapi.Connector, error) {
-	found, _, err := s.survey(ctx, "")
+func (s Service) Connectors(ctx context.Context) []adminapi.Connector {
+	found, _ := s.survey(ctx, "")
 	byName, configured := map[string]adminapi.Connector{}, map[string]bool{}
 	for _, c := range found {
 		if _, seen := byName[c.Name]; !seen || c.Owned {
@@ -103,15 +101,13 @@ func (s Service) Connectors(ctx context.Context) ([]adminapi.Connector, error) {
 		}
 		list = append(list, c)
 	}
-	return list, err
+	return list
 }
 
 // CheckStopped returns nil if a connector exists, and no node has it in its configuration.
 func (s Service) CheckStopped(ctx context.Context, name string) error {
-	found, unanswered, err := s.survey(ctx, name)
+	found, unanswered := s.survey(ctx, name)
 	switch i := slices.IndexFunc(found, func(c NodeConnector) bool { return c.Configured }); {
-	case err != nil:
-		return err
 	case i >= 0 && found[i].Node != "":
 		return Conflict("node %s has the connector %q in its configuration; remove it there, and reload", found[i].Node, name)
 	case i >= 0:

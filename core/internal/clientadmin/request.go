@@ -109,7 +109,7 @@ func (s Service) carryOut(ctx context.Context, req *request) (r reply, err error
 	case deleteSession:
 		err = s.Local.DeleteLocalSession(ctx, req.ID)
 	case listConnectors:
-		r.Connectors, err = s.Local.Connectors(req.ID)
+		r.Connectors = s.Local.Connectors(req.ID)
 	case deleteConnector:
 		err = s.Local.DeleteLocalConnector(ctx, req.ID)
 	case listParked:
