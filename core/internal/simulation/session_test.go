@@ -43,6 +43,8 @@ type session struct {
 	held          map[uint16]*delivery // the unfinished QoS 2 deliveries, by packet id
 	completed     map[uint16]*event    // the last PUBCOMP for each packet id
 	exchanges     []*exchange
+	// repeatedReplays counts the subscriptions that have asked for retained messages under a filter that the session had.
+	repeatedReplays int
 }
 
 // resumable reports whether the model knows if the broker has a session for the client. If not, the client connects

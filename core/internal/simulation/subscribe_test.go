@@ -77,6 +77,12 @@ func (m *model) subscribe(l *link, wanted []mqtt.Subscription) {
 func (m *model) addSubscription(sub *subscription) {
 	s := sub.session
 	surely, possibly := s.endFilter(sub.Filter, sub.made)
+	if possibly && sub.group == nil && sub.RetainHandling == mqtt.SendRetained {
+		if s.repeatedReplays >= maxRepeatedReplays {
+			s.cancelReplays(sub.Filter)
+		}
+		s.repeatedReplays++
+	}
 	s.subscriptions = append(s.subscriptions, sub)
 	switch {
 	case sub.group != nil:
@@ -91,6 +97,17 @@ func (m *model) addSubscription(sub *subscription) {
 	}
 	for _, msg := range m.retained {
 		m.addRetainedCandidate(sub, msg)
+	}
+}
+
+// maxRepeatedReplays is the broker's limit. With that many unfinished replays for filters that a session had already, the next such
+// replay takes the place of its filter's earlier ones.
+const maxRepeatedReplays = 4
+
+// cancelReplays lets the broker leave out the retained messages that it has yet to send for a filter.
+func (s *session) cancelReplays(filter string) {
+	for _, sub := range s.subscriptions {
+		sub.mustReplay = sub.mustReplay && sub.Filter != filter
 	}
 }
 
@@ -109,9 +126,7 @@ func (s *session) endFilter(filter string, e *event) (surely, possibly bool) {
 func (m *model) unsubscribe(l *link, filter string) {
 	s, e := l.session, m.begin(l.session.client)
 	surely, possibly := s.endFilter(filter, e)
-	for _, sub := range s.subscriptions {
-		sub.mustReplay = sub.mustReplay && sub.Filter != filter
-	}
+	s.cancelReplays(filter)
 	p := mqtt.Unsubscribe{ID: l.freeID(), Filters: []string{filter}}
 	m.note("%s → UNSUBSCRIBE %s", l.name(), filter)
 	l.send(&p)
