@@ -17,8 +17,8 @@ import (
 	"github.com/weirmq/weir/internal/mqtttest"
 )
 
-// Server is a process of weir serve. A test may change Data, Args, Env and Wrapper before each Start, which sets the
-// other exported fields.
+// Server is a process of weir serve. A test may change Data, Args, Env, Wrapper and KeepStartLog before each Start,
+// which sets the other exported fields.
 type Server struct {
 	T    testing.TB
 	Data string
@@ -28,6 +28,8 @@ type Server struct {
 	Program string
 	// Wrapper is a command that is given the broker's command line, and executes it.
 	Wrapper []string
+	// KeepStartLog adds the lines up to "ready" to Log. A connector may log that early.
+	KeepStartLog bool
 
 	Addr  string   // the plain TCP listener that every Server has
 	Addrs []string // Addr, then the listeners that Args adds
@@ -91,6 +93,9 @@ func (s *Server) Start() {
 		if !lines.Scan() || json.Unmarshal(lines.Bytes(), &line) != nil {
 			s.T.Fatalf("the broker did not start: %s", lines.Text())
 		}
+		if s.KeepStartLog {
+			s.addToLog(lines.Text())
+		}
 		switch line.Msg {
 		case "listening":
 			_, address, _ := strings.Cut(line.Address, "://")
@@ -109,11 +114,15 @@ func (s *Server) Start() {
 	}
 	s.logReader.Go(func() {
 		for lines.Scan() {
-			s.mu.Lock()
-			fmt.Fprintln(&s.log, lines.Text())
-			s.mu.Unlock()
+			s.addToLog(lines.Text())
 		}
 	})
+}
+
+func (s *Server) addToLog(line string) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	fmt.Fprintln(&s.log, line)
 }
 
 // SignalAndWait sends a signal, waits for the broker to end, and checks that its os.ProcessState reads as want. Signal 0
