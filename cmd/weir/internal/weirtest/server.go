@@ -91,7 +91,7 @@ func (s *Server) Start() {
 	s.Addrs = nil
 	for line := (struct{ Msg, Address, IO, Cause string }{}); line.Msg != "ready"; {
 		if !lines.Scan() || json.Unmarshal(lines.Bytes(), &line) != nil {
-			s.T.Fatalf("the broker did not start: %s", lines.Text())
+			s.T.Fatalf("the broker did not start: %s", s.restOfOutput(lines))
 		}
 		if s.KeepStartLog {
 			s.addToLog(lines.Text())
@@ -117,6 +117,17 @@ func (s *Server) Start() {
 			s.addToLog(lines.Text())
 		}
 	})
+}
+
+// restOfOutput returns the current line and all later ones, such as the stack of a panic. It kills a broker that does not exit.
+func (s *Server) restOfOutput(lines *bufio.Scanner) string {
+	process := s.Cmd.Process
+	defer time.AfterFunc(5*time.Second, func() { _ = process.Kill() }).Stop()
+	all := []string{lines.Text()}
+	for lines.Scan() {
+		all = append(all, lines.Text())
+	}
+	return strings.Join(all, "\n")
 }
 
 func (s *Server) addToLog(line string) {
