@@ -26,6 +26,8 @@ type link struct {
 	in         inbound
 	// greeted is set once the other broker has answered all that the bridge sends before its first stored message.
 	greeted bool
+	// postponed is how many stored messages are to cross before the bridge subscribes again, or 0; see resubscribe.go.
+	postponed int64
 }
 
 func newLink(b *Driver, a *connector.Attempt, remote *mqttclient.Client, stateTopic string) *link {
@@ -48,6 +50,9 @@ func (l *link) run(ctx context.Context, onUp func()) error {
 		l.greeted = true
 		onUp()
 		l.out.open()
+		if err := l.subscribeAfterBacklog(ctx); err != nil {
+			return err
+		}
 		return l.in.receiveUntil(ctx, func() bool { return false })
 	})
 	err := group.Wait()
@@ -79,6 +84,9 @@ func (l *link) greet(ctx context.Context) error {
 		}
 	}
 	filters := l.in.routes.filters()
+	if slices.Equal(saved.Subscribed, filters) {
+		l.postponeSubscribe(ctx)
+	}
 	if old := slices.DeleteFunc(saved.Subscribed, func(f string) bool { return slices.Contains(filters, f) }); len(old) > 0 {
 		if _, err := l.in.request(ctx, &mqtt.Unsubscribe{ID: session.SparePacketID(), Filters: old}); err != nil {
 			return err
@@ -115,7 +123,7 @@ func (l *link) startAfresh(ctx context.Context) error {
 }
 
 func (l *link) subscribe(ctx context.Context, filters []string) error {
-	if len(filters) == 0 {
+	if len(filters) == 0 || l.postponed > 0 {
 		return nil
 	}
 	if l.version != mqtt.V5 && !l.remote.Bridge() {

@@ -47,6 +47,8 @@ type outbound struct {
 	inflightBytes int
 	// acknowledged counts the messages that the other broker has answered.
 	acknowledged int
+	// taken counts only the first answer to each message, after which the other broker has that message.
+	taken int64
 	// window is the last that the session was given. It is 0 until open.
 	window int
 }
@@ -257,6 +259,7 @@ func (o *outbound) handleAck(ctx context.Context, ack *mqtt.Ack) error {
 		o.acknowledged++
 		if f.delivery != nil {
 			o.inflightBytes -= len(f.delivery.Payload)
+			o.taken++
 		}
 	}
 	o.mu.Unlock()
