@@ -1,7 +1,7 @@
 version: "2"
 
 run:
-  build-tags: [browser, mosquitto, peers, release, toolchains]
+  build-tags: [browser, mosquitto, overload, peers, release, toolchains]
 
 linters:
   default: standard

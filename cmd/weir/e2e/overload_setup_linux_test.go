@@ -31,6 +31,8 @@ type overload struct {
 	senders sync.WaitGroup
 	// keptByStore is the heap that the store may keep after the load.
 	keptByStore int64
+	// keptGoroutines is how many goroutines the load starts that run until the broker stops.
+	keptGoroutines int64
 
 	publishes atomic.Bool
 	rounds    atomic.Int64
@@ -64,6 +66,7 @@ func runOverload(t *testing.T, applyLoad func(*overload), setups ...func(*Server
 		// Allow for two things that stay: the tables of the pollers and event loops keep their greatest size, and the
 		// broker remembers why the last clients disconnected.
 		before.heap += int64(*overloadClients)<<10 + s.keptByStore
+		before.goroutines += s.keptGoroutines
 		awaitUsage(s.Server, before)
 		if in, out := s.Metric("weir_input_bytes"), s.Metric("weir_buffered_bytes"); in != 0 || out != 0 {
 			t.Errorf("%d bytes of input and %d of output are still charged", in, out)
