@@ -22,7 +22,7 @@ APIDIFF         := $(CACHE)/apidiff-$(APIDIFF_VERSION)/apidiff
 RELEASES        := $(shell cat cmd/weir/e2e/testdata/releases.txt)
 
 .PHONY: build run cluster plugins go-plugins test test-tools releases race race-in-process race-end-to-end race-full lint ci-full dist clean
-.PHONY: reliability simulate power-loss kill without-fsync disk-trouble overload bystander fuzz soak compat simulate-cluster node-failures
+.PHONY: reliability simulate power-loss kill connector-faults without-fsync disk-trouble overload bystander fuzz soak compat simulate-cluster node-failures
 
 # The Go build cache makes this quick when nothing changed.
 build:
@@ -127,11 +127,13 @@ FOR      ?= 10m
 KILLS    ?= 200
 CROWD    ?= 10000
 CAP      ?= 512
+BACKLOG  ?= 5120
+FAULTS   ?= 100
 FUZZTIME ?= 1m
 SOAK     ?= 20m
 FAILURES ?= 60
 
-reliability: simulate power-loss kill without-fsync disk-trouble overload fuzz soak compat simulate-cluster node-failures
+reliability: simulate power-loss kill connector-faults without-fsync disk-trouble overload fuzz soak compat simulate-cluster node-failures
 
 simulate:
 	$(LONG) ./core/internal/simulation -run TestHistories -simulation.for $(FOR)
@@ -142,6 +144,10 @@ power-loss:
 kill:
 	$(LONG) ./cmd/weir/e2e -run TestKillAtAnyMoment -kills $(KILLS)
 
+# It needs Mosquitto, PostgreSQL and kcat.
+connector-faults:
+	$(LONG) -tags mosquitto,peers ./cmd/weir/e2e -parallel 4 -run 'UnderFaults|TestAnotherNodeTakesOver' -faults $(FAULTS)
+
 without-fsync:
 	.ci/without-fsync
 
@@ -150,7 +156,7 @@ disk-trouble:
 	$(LONG) -tags peers ./core/internal/store/... ./core/internal/broker ./cmd/weir ./cmd/weir/e2e -run 'Disk|Shortage|FailedWrite|Damage|Salvage|Torn|StoreCheck'
 
 overload:
-	$(LONG) ./cmd/weir/e2e -parallel 1 -run TestOverload -crowd $(CROWD) -cap $(CAP)
+	$(LONG) -tags overload ./cmd/weir/e2e -parallel 1 -run TestOverload -crowd $(CROWD) -cap $(CAP) -backlog $(BACKLOG)
 
 # It reports times, so run it on a quiet machine. LOAD selects the benchmarks.
 LOAD ?= .*
