@@ -119,6 +119,16 @@ func TestBridgeParksAMessageAboveMaximumPacketSize(t *testing.T) {
 	}
 }
 
+func TestBridgeParksAMessageThatMosquittoTakesForMalformed(t *testing.T) {
+	t.Parallel()
+	h := startLimitedHub(t, "5")
+	h.publisher.Publish("t/a", "before", 2)
+	h.publisher.Publish("t/with\ttab", "", 1)
+	h.publisher.Publish("t/a", "after", 2)
+	h.expect(`t/a "before" qos=1 id=*`, `t/a "after" qos=1 id=*`)
+	h.edge.expectParked("malformed packet")
+}
+
 func TestBridgeParksAMessageThatTheACLDenies(t *testing.T) {
 	t.Parallel()
 	for _, qos := range []mqtt.QoS{1, 2} {

@@ -9,6 +9,7 @@ import (
 	"github.com/weirmq/weir/core"
 	"github.com/weirmq/weir/core/connector/internal/brokertest"
 	"github.com/weirmq/weir/core/mqtt"
+	"github.com/weirmq/weir/internal/dial"
 	"github.com/weirmq/weir/internal/mqttclient"
 	. "github.com/weirmq/weir/internal/mqtttest"
 )
@@ -111,16 +112,20 @@ func TestQoS2GoesOnWithItsPacketIDsAfterARestart(t *testing.T) {
 
 func TestAMessageThatEndsEveryConnectionIsParked(t *testing.T) {
 	t.Parallel()
-	for name, refuse := range map[string]func(*hubConn){
-		"silently": func(c *hubConn) { c.Cut() },
-		"with a reason": func(c *hubConn) {
+	refuse := func(c *hubConn) {
+		if c.Version == mqtt.V5 {
 			c.Send(&mqtt.Disconnect{Reason: mqtt.TopicNameInvalid})
-			c.Cut()
-		},
-	} {
-		t.Run(name, func(t *testing.T) {
+		}
+		c.Cut()
+	}
+	for version, attemptsAlone := range map[mqtt.Version]int{mqtt.V311: strikesToPark, mqtt.V5: 2} {
+		t.Run(version.String(), func(t *testing.T) {
 			t.Parallel()
-			edge, hub, device := newEdge(t)
+			edge, hub := brokertest.New(t), newScriptedHub(t)
+			config := hub.config(sendAll)
+			config.Version = version
+			runBridge(t, edge, config)
+			device := edge.Connect("device")
 			for _, payload := range []string{"a", "poison", "c"} {
 				device.Publish("t", payload, 1)
 			}
@@ -133,7 +138,7 @@ func TestAMessageThatEndsEveryConnectionIsParked(t *testing.T) {
 			c.Ack(mqtt.PUBACK, 1)
 			c.expect(`PUBLISH t "poison" qos=1 id=2 dup`, `PUBLISH t "c" qos=1 id=3 dup`)
 			refuse(c)
-			for range map[string]int{"silently": strikesToPark, "with a reason": 2}[name] {
+			for range attemptsAlone {
 				c = hub.admit(resumed)
 				c.expect(`PUBLISH t "poison" qos=1 id=2 dup`)
 				refuse(c)
@@ -146,13 +151,13 @@ func TestAMessageThatEndsEveryConnectionIsParked(t *testing.T) {
 	}
 }
 
-func TestAHubThatIsFullGetsNoMessageParked(t *testing.T) {
+func TestAFullHubOrAFailingLinkParksNothingInMQTT5(t *testing.T) {
 	t.Parallel()
 	var s suspect
 	d := &core.Delivery{ID: 1, Position: 1}
-	for _, err := range []error{mqttclient.Refusal("ended the connection", mqtt.QuotaExceeded, nil), os.ErrDeadlineExceeded} {
+	for _, err := range []error{mqttclient.Refusal("ended the connection", mqtt.QuotaExceeded, nil), os.ErrDeadlineExceeded, dial.ErrClosed} {
 		for range 2 * strikesToPark {
-			s.update(&outbound{link: &link{greeted: true}, inflight: map[uint16]inflight{1: {d, mqtt.PUBACK}}}, err)
+			s.update(&outbound{link: &link{greeted: true, version: mqtt.V5}, inflight: map[uint16]inflight{1: {d, mqtt.PUBACK}}}, err)
 		}
 		if s.convicts(d) {
 			t.Errorf("%v parks a message", err)

@@ -10,11 +10,15 @@ import (
 	"github.com/weirmq/weir/internal/mqttclient"
 )
 
-// A broker may refuse a message by closing the connection, and MQTT 3.x has no other way. The bridge would send that message again
+// A broker may refuse a message by ending the connection, and MQTT 3.x has no other way. The bridge would send that message again
 // for ever. So after a connection has ended with messages inflight, the next begins with one message alone. A message that ends
 // several connections in a row on its own is parked.
+//
+// In MQTT 5, that counts only if a DISCONNECT blames the packet, so a link that keeps failing never parks a message. In MQTT 3.x,
+// the bridge cannot tell the two apart.
 
-// strikesToPark is how often that must happen, since a connection may also fail by chance.
+// strikesToPark is how often that must happen in MQTT 3.x, since a connection may also fail by chance. A DISCONNECT counts as
+// two strikes.
 const strikesToPark = 4
 
 // suspect is what the last connections have shown.
@@ -52,7 +56,7 @@ func (s *suspect) update(o *outbound, err error) {
 	case mqtt.MalformedPacket, mqtt.ProtocolError, mqtt.NotAuthorized, mqtt.TopicNameInvalid, mqtt.PacketTooLarge, mqtt.PayloadFormatInvalid:
 		s.strikes = strikesToPark / 2
 	default:
-		if !errors.Is(err, dial.ErrClosed) {
+		if o.version == mqtt.V5 || !errors.Is(err, dial.ErrClosed) {
 			return
 		}
 		s.strikes = 1
