@@ -22,7 +22,7 @@ APIDIFF         := $(CACHE)/apidiff-$(APIDIFF_VERSION)/apidiff
 RELEASES        := $(shell cat cmd/weir/e2e/testdata/releases.txt)
 
 .PHONY: build run cluster plugins go-plugins test test-tools releases race race-in-process race-end-to-end race-full lint ci-full dist clean
-.PHONY: reliability simulate power-loss kill connector-faults without-fsync disk-trouble overload bystander fuzz soak compat simulate-cluster node-failures
+.PHONY: reliability simulate power-loss kill connector-faults without-fsync disk-trouble overload bystander connector-speed fuzz soak compat simulate-cluster node-failures
 
 # The Go build cache makes this quick when nothing changed.
 build:
@@ -162,6 +162,10 @@ overload:
 LOAD ?= .*
 bystander:
 	$(LONG) ./cmd/weir/e2e -run '^$$' -benchtime 1x -bench 'BystanderOf$(LOAD)'
+
+# The same holds for this. It needs Mosquitto and PostgreSQL.
+connector-speed:
+	$(LONG) -tags mosquitto,peers ./cmd/weir/e2e -run '^$$' -benchtime 1x -bench 'Bridge|PostgresSink'
 
 fuzz:
 	GO='$(GO)' .ci/fuzz $(FUZZTIME)

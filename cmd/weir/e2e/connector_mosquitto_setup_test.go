@@ -28,7 +28,7 @@ func mosquittoListener(address string) string {
 }
 
 // startMosquitto starts a broker that admits anyone. The lines are added to its mosquitto.conf.
-func startMosquitto(t *testing.T, lines ...string) *mosquittoBroker {
+func startMosquitto(t testing.TB, lines ...string) *mosquittoBroker {
 	t.Helper()
 	program, err := exec.LookPath("mosquitto")
 	if err != nil {

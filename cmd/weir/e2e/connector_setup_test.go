@@ -20,7 +20,7 @@ import (
 
 // endpoint is the address of a broker, which may be Weir or Mosquitto. The address stays the same across a restart.
 type endpoint struct {
-	t       *testing.T
+	t       testing.TB
 	address string
 }
 
@@ -70,7 +70,7 @@ func (e endpoint) awaitRetained(filter, want string) {
 }
 
 // awaitText waits until get returns want.
-func awaitText(t *testing.T, what, want string, get func() string) {
+func awaitText(t testing.TB, what, want string, get func() string) {
 	t.Helper()
 	var got string
 	if !Within(func() bool { got = get(); return got == want }) {
@@ -86,7 +86,7 @@ type weirBroker struct {
 }
 
 // startWeir starts a broker whose config file has the given sections. A listener in args becomes Addrs[2].
-func startWeir(t *testing.T, config string, args ...string) *weirBroker {
+func startWeir(t testing.TB, config string, args ...string) *weirBroker {
 	t.Helper()
 	w := configure(t, NewServer(t), config)
 	w.Args = append(w.Args, args...)
@@ -95,14 +95,14 @@ func startWeir(t *testing.T, config string, args ...string) *weirBroker {
 }
 
 // configure gives a config file and a fixed address to a broker that is not started yet.
-func configure(t *testing.T, s *Server, config string) *weirBroker {
+func configure(t testing.TB, s *Server, config string) *weirBroker {
 	w := &weirBroker{s, endpoint{t, FreeAddress(t)}, tempFile(t, "weir.toml", config)}
 	s.Args, s.KeepStartLog = append(s.Args, "--config", w.configFile, "--listen", w.address), true
 	return w
 }
 
 // tempFile writes a file in a new folder, and returns its path.
-func tempFile(t *testing.T, name, text string) string {
+func tempFile(t testing.TB, name, text string) string {
 	t.Helper()
 	return WriteFile(t, filepath.Join(t.TempDir(), name), text)
 }
