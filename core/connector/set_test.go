@@ -53,7 +53,7 @@ func TestARemovedConnectorKeepsItsBacklogAndCollectsNoMore(t *testing.T) {
 			b.AwaitCounts("own", 2, 0) // a consumer of the program's own is no connector
 			b.AwaitLog("collects no more messages")
 
-			sink.setOpenErr(nil)
+			sink.comeUp()
 			b.Apply(sink.config("s", "t"))
 			publishAll(b, "new")
 			sink.expect(t, "kept", "new")

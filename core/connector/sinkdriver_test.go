@@ -55,10 +55,10 @@ func (s *fakeSink) Write(ctx context.Context, batch []core.Delivery) (err error)
 	return err
 }
 
-func (s *fakeSink) setOpenErr(err error) {
+func (s *fakeSink) comeUp() {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	s.openErr = err
+	s.openErr = nil
 }
 
 func (s *fakeSink) counts() (opens, writes int) {
@@ -114,7 +114,7 @@ func TestABacklogIsWrittenInBatchesAfterAnOutage(t *testing.T) {
 	publishAll(b, numbers(20_000)...)
 	b.AwaitLog(`msg="connector is down" connector=s cause="the system is down"`)
 	b.Restart()
-	sink.setOpenErr(nil)
+	sink.comeUp()
 	b.Apply(sink.config("s", "t"))
 	sink.expect(t, numbers(20_000)...)
 	b.AwaitCounts("s", 0, 0)
@@ -158,7 +158,7 @@ func TestRefusedMessagesAreSingledOutAndParked(t *testing.T) {
 	}}
 	b.Apply(sink.config("s", "t"))
 	publishAll(b, numbers(5000)...)
-	sink.setOpenErr(nil)
+	sink.comeUp()
 	sink.expect(t, slices.DeleteFunc(numbers(5000), isBad)...)
 	b.AwaitCounts("s", 0, 4)
 	b.AwaitLog(`msg="message parked" connector=s topic=t cause="not a number"`)
@@ -177,7 +177,7 @@ func TestABatchThatIsTooLargeParksNothing(t *testing.T) {
 	}}
 	b.Apply(sink.config("s", "t"))
 	publishAll(b, numbers(3000)...)
-	sink.setOpenErr(nil)
+	sink.comeUp()
 	sink.expect(t, numbers(3000)...)
 	b.AwaitCounts("s", 0, 0)
 }

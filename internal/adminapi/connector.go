@@ -2,7 +2,7 @@ package adminapi
 
 import "time"
 
-// ConnectorPrefix, followed by a connector's name, is the client id of its session. No client can have such an id.
+// ConnectorPrefix and a connector's name make the client id of its session. No client can have such an id.
 const ConnectorPrefix = "$connector/"
 
 // ConnectorState says what a connector is doing.
