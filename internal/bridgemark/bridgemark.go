@@ -1,5 +1,5 @@
-// Package bridgemark has the user property with which a bridge of Weir announces itself in an MQTT 5 CONNECT. Other brokers
-// ignore it.
+// Package bridgemark has the user property with which a bridge of Weir announces itself in an MQTT 5 CONNECT. Weir
+// answers with the same property in the CONNACK, and other brokers ignore it.
 package bridgemark
 
 import "github.com/weirmq/weir/core/mqtt"

@@ -121,12 +121,55 @@ func TestBridgeParksAMessageAboveMaximumPacketSize(t *testing.T) {
 
 func TestBridgeParksAMessageThatMosquittoTakesForMalformed(t *testing.T) {
 	t.Parallel()
+	for cause, bad := range map[string]*mqtt.Publish{
+		"malformed packet":      {Topic: []byte("t/with\ttab"), QoS: 1, ID: 9},
+		"closed the connection": {Topic: []byte("t/a"), QoS: 1, ID: 9, Properties: mqtt.Properties{}.AddUser("k", "two\nlines")},
+	} {
+		t.Run(cause, func(t *testing.T) {
+			t.Parallel()
+			h := startLimitedHub(t, "5")
+			h.publisher.Publish("t/a", "before", 2)
+			h.publisher.Complete(bad)
+			h.publisher.Publish("t/a", "after", 2)
+			h.expect(`t/a "before" qos=1 id=*`, `t/a "after" qos=1 id=*`)
+			h.edge.expectParked(cause)
+		})
+	}
+}
+
+// Mosquitto does not announce this limit, and answers with a code that MQTT 5 does not allow there.
+func TestBridgeParksAMessageAboveMessageSizeLimit(t *testing.T) {
+	t.Parallel()
+	h := startLimitedHub(t, "5", "message_size_limit 100")
+	h.publisher.Publish("t/one", strings.Repeat("x", 500), 1)
+	h.publisher.Publish("t/two", strings.Repeat("x", 500), 2)
+	h.publisher.Publish("t/a", "after", 1)
+	h.expect(`t/a "after" qos=1 id=*`)
+	h.edge.expectParked("t/one", "t/two")
+}
+
+func TestBridgeKeepsTheOrderOfMixedQoSIntoMosquitto(t *testing.T) {
+	t.Parallel()
 	h := startLimitedHub(t, "5")
-	h.publisher.Publish("t/a", "before", 2)
-	h.publisher.Publish("t/with\ttab", "", 1)
-	h.publisher.Publish("t/a", "after", 2)
-	h.expect(`t/a "before" qos=1 id=*`, `t/a "after" qos=1 id=*`)
-	h.edge.expectParked("malformed packet")
+	var want []string
+	for i := range 6 {
+		h.publisher.Publish("t/a", fmt.Sprint(i), mqtt.QoS(2-i%2))
+		want = append(want, fmt.Sprintf(`t/a "%d" qos=1 id=*`, i))
+	}
+	h.expect(want...)
+}
+
+func TestBridgeGetsMoreRetainedMessagesThanMosquittoQueues(t *testing.T) {
+	t.Parallel()
+	const count = 1500
+	hub := startMosquitto(t)
+	backend := hub.connect("backend")
+	for i := range count {
+		backend.Send(&mqtt.Publish{Topic: fmt.Append(nil, "t/", i), Payload: []byte("on"), QoS: 1, ID: backend.NewID(), Retain: true})
+		backend.Expect("PUBACK * 0x10")
+	}
+	edge := startWeir(t, bridgeSection("tcp://"+hub.address, `state_topic = ""`, routeSection("in", "t/#", 1)))
+	Eventually(t, "all have come", func() bool { return edge.Metric("weir_retained_messages") == count })
 }
 
 func TestBridgeParksAMessageThatTheACLDenies(t *testing.T) {

@@ -55,6 +55,8 @@ type Driver struct {
 	// nextAddress is the index of the address to try first.
 	nextAddress int
 	suspect     suspect
+	// refusal is set if the last connection has ended because this broker had no room for an incoming message.
+	refusal error
 	// localState is the last value that this broker's state topic was given, or "".
 	localState string
 }

@@ -52,7 +52,8 @@ func (b *Driver) Run(ctx context.Context, a *connector.Attempt) error {
 	if ctx.Err() != nil { // otherwise the next attempt does that, at whichever node has the bridge by then
 		b.setLocalState(ctx, a, stateTopic, disconnected)
 	}
-	if !l.worked() {
+	b.refusal = l.out.refusal
+	if !l.worked() && b.refusal == nil {
 		b.nextAddress++
 	}
 	return fmt.Errorf("%v: %w", address, err)
@@ -113,7 +114,8 @@ func (b *Driver) newConnect(clientID, stateTopic string) mqtt.Connect {
 	c := &b.config
 	connect := mqtt.Connect{
 		Version: c.Version, ClientID: clientID, KeepAlive: uint16(c.KeepAlive / time.Second),
-		Properties: bridgemark.Add(mqtt.Properties{}.AddInt(mqtt.SessionExpiry, math.MaxUint32)),
+		// The Receive Maximum is the default. Unless it is given, Mosquitto takes 20, and drops retained messages beyond its queue.
+		Properties: bridgemark.Add(mqtt.Properties{}.AddInt(mqtt.SessionExpiry, math.MaxUint32).AddInt(mqtt.ReceiveMaximum, math.MaxUint16)),
 		// In MQTT 3.x, only this keeps messages from coming back, and keeps the retain flag of those that come in.
 		Bridge: len(mappingsFor(c.Routes, In)) > 0,
 	}

@@ -74,7 +74,7 @@ func (in *inbound) handle(ctx context.Context, p mqttclient.Packet) (err error) 
 		}
 	case mqtt.PUBACK, mqtt.PUBREC, mqtt.PUBREL, mqtt.PUBCOMP:
 		var ack mqtt.Ack
-		switch err = ack.Decode(in.version, p.Header, p.Data); {
+		switch ack, err = decodeAck(in.version, p); {
 		case err != nil:
 		case ack.Type == mqtt.PUBREL:
 			in.attempt.Session.FreePacketID(ack.ID)
@@ -95,6 +95,9 @@ func (in *inbound) handle(ctx context.Context, p mqttclient.Packet) (err error) 
 func (in *inbound) publish(p *mqtt.Publish) error {
 	if len(p.Topic) == 0 {
 		return errors.New("the broker broke the protocol: it sent a topic alias, and the bridge allows none")
+	}
+	if in.sendsOnly && p.QoS > 0 { // without an acknowledgement, it comes again on the next connection
+		return nil
 	}
 	topic, _, matched := in.routes.apply(in.topic[:0], borrow.String(p.Topic))
 	in.topic = topic

@@ -66,14 +66,25 @@ func TestAnIncomingMessageIsNotAcknowledgedWhileThereIsNoRoomForIt(t *testing.T)
 	device.Disconnect()
 	watcher := edge.Connect("watcher")
 	watcher.Subscribe("cmd/later", 0)
-	runBridge(t, edge, hub.config(takeCommands))
+	runBridge(t, edge, hub.config(takeCommands, Route{Direction: Out, Filter: "up", QoS: 1}))
 	c := hub.admitReceiver(mqtt.Connack{})
 	c.Send(c.Message("site/full", strings.Repeat("x", 64<<10), 1))
 	c.expect("PUBACK 1")
 	c.Send(c.Message("site/full", "refused", 1), c.Message("site/later", "must not overtake", 1))
 	c.ExpectEnd()
-	edge.AwaitLog("this broker has ended the bridge's session: a subscriber's backlog is full")
+	edge.AwaitLog("this broker has no room for an incoming message: a subscriber's backlog is full")
 	watcher.ExpectNothing()
+
+	// The other direction goes on meanwhile, on a connection that leaves the incoming messages with the hub.
+	watcher.Publish("up", "reading", 1)
+	c = hub.admitReceiver(resumed)
+	c.Send(c.Message("site/later", "must not overtake", 1))
+	c.Ack(mqtt.PUBACK, c.expect(`PUBLISH up "reading" qos=1 id=*`))
+	c.ExpectEnd()
+	watcher.ExpectNothing()
+	c = hub.admitReceiver(resumed)
+	c.Send(c.Message("site/later", "in its turn", 1))
+	watcher.Receive(`cmd/later "in its turn"`)
 }
 
 func TestAnIncomingMessageThatCanNeverBePublishedIsReported(t *testing.T) {
@@ -108,4 +119,24 @@ func TestTheFiltersOfRemovedRoutesAreUnsubscribed(t *testing.T) {
 	c.Send(&mqtt.Suback{Type: mqtt.SUBACK, ID: c.expect("SUBSCRIBE other qos=1"), Reasons: []mqtt.Reason{mqtt.NotAuthorized}})
 	edge.AwaitLog(`refused the filter \"other\": 0x87 not authorized`)
 	watcher.ExpectNothing()
+}
+
+func TestANewEdgeGetsTheRetainedMessagesOfAnOldSession(t *testing.T) {
+	t.Parallel()
+	hub := brokertest.New(t)
+	hub.Connect("backend").Retain("site/lamp", "on", 2)
+	for range 2 {
+		edge := brokertest.New(t)
+		device := edge.Connect("device")
+		device.Subscribe("cmd/#", 0)
+		config := Config{URLs: []string{hub.Addr}, ClientID: "edge", Routes: []Route{takeCommands}}
+		runBridge(t, edge, config)
+		device.Receive(`cmd/lamp "on"`)
+		edge.AwaitLog("connector is up")
+		runBridge(t, edge, config) // a later connection does not get it again
+		Eventually(t, "the bridge is up again", func() bool { return strings.Count(edge.Log(), "connector is up") == 2 })
+		hub.Connect("backend").Publish("site/end", "", 0)
+		device.Receive(`cmd/end ""`)
+		edge.Apply()
+	}
 }

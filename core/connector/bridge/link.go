@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+	"time"
 
 	"golang.org/x/sync/errgroup"
 
@@ -24,6 +25,8 @@ type link struct {
 	stateTopic string
 	out        *outbound
 	in         inbound
+	// sendsOnly is set if the link leaves incoming messages with the other broker; see sendingTime.
+	sendsOnly bool
 	// greeted is set once the other broker has answered all that the bridge sends before its first stored message.
 	greeted bool
 	// postponed is how many stored messages are to cross before the bridge subscribes again, or 0; see resubscribe.go.
@@ -33,8 +36,13 @@ type link struct {
 func newLink(b *Driver, a *connector.Attempt, remote *mqttclient.Client, stateTopic string) *link {
 	l := &link{bridge: b, attempt: a, remote: remote, version: remote.Version(), stateTopic: stateTopic}
 	l.out, l.in = newOutbound(l), inbound{link: l, routes: mappingsFor(b.config.Routes, In)}
+	l.sendsOnly = b.refusal != nil && len(l.out.routes) > 0
 	return l
 }
+
+// An incoming message for which this broker has no room ends the link, and would end the next before that had sent anything. Two
+// bridges that feed each other's backlogs would then be stuck for ever. So every other link only sends, for sendingTime.
+const sendingTime = 3 * time.Second
 
 // run passes messages until the connection or the session ends, and returns the cause. It calls onUp once the link works.
 func (l *link) run(ctx context.Context, onUp func()) error {
@@ -48,8 +56,13 @@ func (l *link) run(ctx context.Context, onUp func()) error {
 			return err
 		}
 		l.greeted = true
-		onUp()
 		l.out.open()
+		if l.sendsOnly {
+			limited, cancel := context.WithTimeoutCause(ctx, sendingTime, l.bridge.refusal)
+			defer cancel()
+			return l.in.receiveUntil(limited, func() bool { return false })
+		}
+		onUp()
 		if err := l.subscribeAfterBacklog(ctx); err != nil {
 			return err
 		}
@@ -70,6 +83,26 @@ func (l *link) worked() bool {
 type savedState struct {
 	// Subscribed has the filters that the other broker's session may have.
 	Subscribed []string `json:"subscribed"`
+	// Prefixes has the local and the remote prefix for each filter of the routes that send.
+	Prefixes map[string][2]string `json:"prefixes,omitempty"`
+}
+
+func (l *link) currentState() savedState {
+	state := savedState{Subscribed: l.in.routes.filters(), Prefixes: map[string][2]string{}}
+	for _, m := range slices.Backward(l.out.routes) {
+		state.Prefixes[m.filter] = [2]string{m.remove, m.prefix}
+	}
+	return state
+}
+
+// renames reports whether messages get other topics at the other broker than they got under an earlier state.
+func (s *savedState) renames(earlier *savedState) bool {
+	for filter, prefixes := range earlier.Prefixes {
+		if now, kept := s.Prefixes[filter]; kept && now != prefixes {
+			return true
+		}
+	}
+	return false
 }
 
 // greet brings the session at the other broker in line with the routes, and publishes the bridge's state there. Messages from
@@ -78,26 +111,35 @@ func (l *link) greet(ctx context.Context) error {
 	session := l.attempt.Session
 	var saved savedState
 	_ = json.Unmarshal([]byte(session.State()), &saved) // it is empty before the first connection
-	if !l.remote.Connack().SessionPresent {
-		if err := l.startAfresh(ctx); err != nil {
+	current := l.currentState()
+	// MQTT 3.1 never says that a session is present.
+	sessionLost := !l.remote.Connack().SessionPresent && l.version != mqtt.V31 && session.State() != ""
+	if sessionLost { // the other broker will use its packet ids anew
+		if err := session.FreeAllPacketIDs(ctx); err != nil {
 			return err
 		}
 	}
-	filters := l.in.routes.filters()
+	if sessionLost || current.renames(&saved) { // a broker that has lost a session has probably lost its retained messages too
+		session.ResendRetained()
+		if err := session.Flush(); err != nil {
+			return err
+		}
+	}
+	filters := current.Subscribed
 	if slices.Equal(saved.Subscribed, filters) {
 		l.postponeSubscribe(ctx)
 	}
-	if old := slices.DeleteFunc(saved.Subscribed, func(f string) bool { return slices.Contains(filters, f) }); len(old) > 0 {
+	if old := slices.DeleteFunc(slices.Clone(saved.Subscribed), func(f string) bool { return slices.Contains(filters, f) }); len(old) > 0 {
 		if _, err := l.in.request(ctx, &mqtt.Unsubscribe{ID: session.SparePacketID(), Filters: old}); err != nil {
 			return err
 		}
 	}
-	if state, _ := json.Marshal(savedState{filters}); string(state) != session.State() {
+	if state, _ := json.Marshal(current); string(state) != session.State() {
 		if err := session.SaveState(ctx, string(state)); err != nil {
 			return err
 		}
 	}
-	if err := l.subscribe(ctx, filters); err != nil {
+	if err := l.subscribe(ctx, saved.Subscribed); err != nil {
 		return err
 	}
 	if err := l.out.publishState(); err != nil {
@@ -111,18 +153,10 @@ func (l *link) greet(ctx context.Context) error {
 	return l.in.receiveUntil(ctx, func() bool { return answered() && l.out.stateID == 0 })
 }
 
-// startAfresh is for another broker that has no session for the bridge. It will use its packet ids anew. If it has had a session,
-// it has probably lost its retained messages too.
-func (l *link) startAfresh(ctx context.Context) error {
-	session := l.attempt.Session
-	if l.version == mqtt.V31 || session.State() == "" { // MQTT 3.1 never says that a session is present
-		return nil
-	}
-	session.ResendRetained()
-	return errors.Join(session.Flush(), session.FreeAllPacketIDs(ctx))
-}
-
-func (l *link) subscribe(ctx context.Context, filters []string) error {
+// subscribe subscribes to the filters of the routes that receive. A filter that is not among known asks for the retained messages
+// even if the other broker's session has it, since that session may be from before this broker's data folder.
+func (l *link) subscribe(ctx context.Context, known []string) error {
+	filters := l.in.routes.filters()
 	if len(filters) == 0 || l.postponed > 0 {
 		return nil
 	}
@@ -131,9 +165,11 @@ func (l *link) subscribe(ctx context.Context, filters []string) error {
 	}
 	subscribe := &mqtt.Subscribe{ID: l.attempt.Session.SparePacketID()}
 	for _, filter := range filters {
-		subscribe.Subscriptions = append(subscribe.Subscriptions, mqtt.Subscription{
-			Filter: filter, QoS: l.in.routes.qosOf(filter), NoLocal: true, RetainAsPublished: true, RetainHandling: mqtt.SendRetainedIfNew,
-		})
+		sub := mqtt.Subscription{Filter: filter, QoS: l.in.routes.qosOf(filter), NoLocal: true, RetainAsPublished: true}
+		if slices.Contains(known, filter) {
+			sub.RetainHandling = mqtt.SendRetainedIfNew
+		}
+		subscribe.Subscriptions = append(subscribe.Subscriptions, sub)
 	}
 	ack, err := l.in.request(ctx, subscribe)
 	if err != nil {

@@ -11,7 +11,7 @@ import (
 
 	"github.com/weirmq/weir/core"
 	"github.com/weirmq/weir/core/mqtt"
-	"github.com/weirmq/weir/internal/mqttclient"
+	"github.com/weirmq/weir/internal/bridgemark"
 )
 
 // The default limits on inflight messages. A broker of MQTT 3.x cannot announce its own, and may drop QoS 2 messages beyond a small
@@ -30,20 +30,28 @@ type outbound struct {
 	maxPacket int
 	maxWindow int
 	canRetain bool
+	// toWeir is set if the other broker is Weir, which passes on a QoS 2 message at once.
+	toWeir bool
 	// suspect is the bridge's, as it was when the connection began.
 	suspect suspect
 
 	// The goroutine that reads the session owns these. sentAtQoS0 has the packet ids to acknowledge once packets is written.
 	packets, topic []byte
 	sentAtQoS0     []uint16
+	// waiting has the stored messages that may not be sent yet; see order.go. refusal is set if this broker has ended the session
+	// because it has no room for an incoming message. The same goroutine owns both.
+	waiting []*core.Delivery
+	refusal error
 	// The goroutine that reads from the other broker owns these. They have the packet ids of the current read.
 	completed, received []uint16
 	// stateID is the packet id of the message on the state topic, until that is acknowledged. The same goroutine owns it.
 	stateID uint16
 
 	// mu guards the fields below.
-	mu            sync.Mutex
-	inflight      map[uint16]inflight
+	mu         sync.Mutex
+	inflight   map[uint16]inflight
+	unreleased unreleased
+	// inflightBytes includes the messages that are waiting.
 	inflightBytes int
 	// acknowledged counts the messages that the other broker has answered.
 	acknowledged int
@@ -66,7 +74,7 @@ func newOutbound(l *link) *outbound {
 		link: l, routes: mappingsFor(config.Routes, Out), suspect: l.bridge.suspect, inflight: map[uint16]inflight{},
 		maxQoS:    mqtt.QoS(limits.Int(mqtt.MaximumQoS, 2)),
 		maxPacket: int(min(limits.Int(mqtt.MaximumPacketSize, mqtt.MaxPacketSize), mqtt.MaxPacketSize)),
-		canRetain: limits.Int(mqtt.RetainAvailable, 1) != 0,
+		canRetain: limits.Int(mqtt.RetainAvailable, 1) != 0, toWeir: bridgemark.In(limits), unreleased: newUnreleased(),
 	}
 	switch {
 	case config.MaxInflight > 0:
@@ -123,9 +131,9 @@ func (o *outbound) adjustWindow() {
 // run passes on what the session gives: messages for the other broker, and answers to that broker's own.
 func (o *outbound) run(ctx context.Context) error {
 	for {
-		batch, err := o.attempt.Session.Next(ctx)
+		batch, err := o.next(ctx)
 		if err != nil {
-			return explainEnd(err)
+			return o.explainEnd(err)
 		}
 		o.packets, o.sentAtQoS0 = o.packets[:0], o.sentAtQoS0[:0]
 		for _, unsendable := range o.encode(&batch) {
@@ -145,6 +153,24 @@ func (o *outbound) run(ctx context.Context) error {
 	}
 }
 
+// recheckInterval is how often waiting messages are looked at again. The PUBREL that they wait for never comes if the other broker
+// refuses its message.
+const recheckInterval = 100 * time.Millisecond
+
+// next returns the session's next batch. While messages are waiting, that may be an empty one.
+func (o *outbound) next(ctx context.Context) (core.Batch, error) {
+	if len(o.waiting) == 0 {
+		return o.attempt.Session.Next(ctx)
+	}
+	limited, cancel := context.WithTimeout(ctx, recheckInterval)
+	defer cancel()
+	batch, err := o.attempt.Session.Next(limited)
+	if errors.Is(err, context.DeadlineExceeded) {
+		err = ctx.Err()
+	}
+	return batch, err
+}
+
 // awaitReadError gives the reading goroutine a moment to fail first. That one handles the other broker's last acknowledgements,
 // and finds the reason in its DISCONNECT.
 func awaitReadError(ctx context.Context, writeErr error) error {
@@ -156,137 +182,14 @@ func awaitReadError(ctx context.Context, writeErr error) error {
 }
 
 // explainEnd makes clear that an error is this broker's, and not the other's.
-func explainEnd(err error) error {
-	if refusal, ok := errors.AsType[*mqtt.Error](err); ok {
-		return fmt.Errorf("this broker has ended the bridge's session: %s", refusal.Detail)
-	}
-	return err
-}
-
-// unsendable is a message that the other broker would refuse.
-type unsendable struct {
-	delivery *core.Delivery
-	cause    error
-}
-
-// encode adds a batch to o.packets, and returns the messages that have to be parked instead.
-func (o *outbound) encode(batch *core.Batch) (parked []unsendable) {
-	o.mu.Lock()
-	defer o.mu.Unlock()
-	for _, ack := range batch.Acks {
-		switch {
-		case ack.Type == mqtt.PUBREL:
-			o.inflight[ack.ID] = inflight{awaits: mqtt.PUBCOMP}
-		case ack.Type == mqtt.PUBCOMP:
-			ack.Reason = mqtt.Success
-		case ack.Reason.Failed():
-			why, _ := ack.Properties.Get(mqtt.ReasonString)
-			o.attempt.Warn(fmt.Errorf("a message from the other broker was dropped: %s", why.Value))
-		}
-		ack.Properties = nil
-		o.packets = ack.Append(o.packets, o.version)
-	}
-	for i := range batch.Deliveries {
-		if d := &batch.Deliveries[i]; d.PacketID != 0 || !o.isSearching() {
-			if err := o.encodeMessage(d); err != nil {
-				parked = append(parked, unsendable{d, err})
-			}
-		}
-	}
-	o.adjustWindow()
-	return parked
-}
-
-// isSearching reports whether a stored message has to be sent alone, so that no QoS 0 message may be sent. It needs o.mu.
-func (o *outbound) isSearching() bool {
-	return o.suspect.searching && o.acknowledged == 0 && len(o.inflight) > 0
-}
-
-// encodeMessage adds one message to o.packets, or returns why it can never be sent. It needs o.mu.
-func (o *outbound) encodeMessage(d *core.Delivery) error {
-	topic, routeQoS, matched := o.routes.apply(o.topic[:0], d.Topic)
-	o.topic = topic
-	p := mqtt.Publish{Topic: topic, Payload: d.Payload, Properties: d.Properties, Retain: d.Retain && o.canRetain} // [MQTT-3.2.2-14]
-	if d.PacketID != 0 {
-		// A QoS 0 message that has been stored is worth an acknowledgement too.
-		p.QoS = min(max(d.QoS, 1), routeQoS, o.maxQoS) // [MQTT-3.2.2-11]
-	}
-	p.ID, p.Dup = d.PacketID, d.Redelivered && p.QoS > 0
-	switch size := p.Size(o.version); {
-	case d.Topic == o.stateTopic: // each broker gets the state directly
-		o.sentAtQoS0 = append(o.sentAtQoS0, d.PacketID)
-		return nil
-	case !matched:
-		return errors.New("no route matches the topic")
-	case len(topic) == 0 || len(topic) > math.MaxUint16:
-		return fmt.Errorf("the route gives it a topic of %d bytes", len(topic))
-	case size > o.maxPacket: // [MQTT-3.2.2-15]
-		return fmt.Errorf("the message makes a packet of %d bytes, and the broker takes at most %d", size, o.maxPacket)
-	case o.suspect.convicts(d):
-		return o.suspect.cause
-	}
-	switch p.QoS {
-	case 0:
-		o.sentAtQoS0 = append(o.sentAtQoS0, d.PacketID)
-	case 1:
-		o.inflight[p.ID] = inflight{d, mqtt.PUBACK}
-	case 2:
-		o.inflight[p.ID] = inflight{d, mqtt.PUBREC}
-		if !p.Dup && o.remote.Connack().SessionPresent {
-			// The other broker may still have this packet id from an exchange that the bridge finished at another address, or
-			// has forgotten in a restore. It would then discard the new message as a duplicate.
-			o.packets = (&mqtt.Ack{Type: mqtt.PUBREL, ID: p.ID}).Append(o.packets, o.version)
-		}
-	}
-	if p.QoS > 0 {
-		o.inflightBytes += len(d.Payload)
-	}
-	o.packets = p.Append(o.packets, o.version)
-	return nil
-}
-
-// handleAck handles a PUBACK, PUBREC or PUBCOMP. It takes effect with the next applyAcks.
-func (o *outbound) handleAck(ctx context.Context, ack *mqtt.Ack) error {
-	if ack.Type == mqtt.PUBACK && ack.ID == o.stateID { // an ACL may well refuse it, which is no reason to stop
-		o.stateID = 0
-		return nil
-	}
-	temporary := ack.Reason == mqtt.QuotaExceeded || ack.Reason == mqtt.PacketIDInUse
-	o.mu.Lock()
-	f := o.inflight[ack.ID]
-	if f.awaits == ack.Type && !temporary {
-		delete(o.inflight, ack.ID)
-		o.acknowledged++
-		if f.delivery != nil {
-			o.inflightBytes -= len(f.delivery.Payload)
-			o.taken++
-		}
-	}
-	o.mu.Unlock()
-	switch {
-	case f.awaits != ack.Type: // it is the answer to a PUBREL that was a precaution
-	case temporary: // the next connection sends the message again, before all later ones
-		return mqttclient.Refusal("cannot take a message now", ack.Reason, ack.Properties)
-	case ack.Reason.Failed() && ack.Type != mqtt.PUBCOMP:
-		return o.attempt.Park(ctx, f.delivery, mqttclient.Refusal("refused the message", ack.Reason, ack.Properties))
-	case ack.Type == mqtt.PUBREC:
-		o.received = append(o.received, ack.ID)
+func (o *outbound) explainEnd(err error) error {
+	switch ended, ok := errors.AsType[*mqtt.Error](err); {
+	case !ok:
+		return err
+	case ended.Reason == mqtt.QuotaExceeded:
+		o.refusal = fmt.Errorf("this broker has no room for an incoming message: %s", ended.Detail)
+		return o.refusal
 	default:
-		o.completed = append(o.completed, ack.ID)
+		return fmt.Errorf("this broker has ended the bridge's session: %s", ended.Detail)
 	}
-	return nil
-}
-
-// applyAcks passes the acknowledgements of one read to the session.
-func (o *outbound) applyAcks() {
-	o.mu.Lock()
-	o.adjustWindow()
-	o.mu.Unlock()
-	if len(o.completed) > 0 {
-		o.attempt.Ack(o.completed...)
-	}
-	if len(o.received) > 0 {
-		o.attempt.Session.Release(o.received...)
-	}
-	o.completed, o.received = o.completed[:0], o.received[:0]
 }

@@ -1,6 +1,7 @@
 package bridge
 
 import (
+	"net"
 	"os"
 	"slices"
 	"strings"
@@ -211,4 +212,49 @@ func TestAMessageWhoseRouteHasGoneIsParked(t *testing.T) {
 	hub.admit(mqtt.Connack{})
 	edge.AwaitCounts("hub", 0, 1)
 	edge.AwaitLog("no route matches")
+}
+
+func TestRetainedMessagesAreSentAgainUnderANewPrefix(t *testing.T) {
+	t.Parallel()
+	edge, hub := brokertest.New(t), newScriptedHub(t)
+	edge.Connect("device").Retain("lamp", "on", 1)
+	for _, prefix := range []string{"old/", "new/"} {
+		runBridge(t, edge, hub.config(Route{Direction: Out, Filter: "#", QoS: 1, RemotePrefix: prefix}))
+		c := hub.admit(resumed)
+		c.Ack(mqtt.PUBACK, c.expect("PUBLISH "+prefix+`lamp "on" qos=1 id=* retain`))
+		edge.AwaitCounts("hub", 0, 0)
+	}
+}
+
+func TestALowerQoSWaitsForThePubrelOfItsPublisher(t *testing.T) {
+	t.Parallel()
+	edge, hub, device := newEdge(t)
+	device.Publish("t", "a", 2)
+	edge.Connect("other").Publish("t", "unrelated", 1)
+	device.Publish("t", "b", 1)
+	device.Publish("t", "refused", 2)
+	device.Publish("t", "d", 1)
+	c := hub.admit(mqtt.Connack{})
+	c.expect(`PUBLISH t "a" qos=2 id=1`, `PUBLISH t "unrelated" qos=1 id=2`)
+	c.expectNothingMore()
+	c.Ack(mqtt.PUBREC, 1)
+	c.expect("PUBREL 1", `PUBLISH t "b" qos=1 id=3`, `PUBLISH t "refused" qos=2 id=4`)
+	c.expectNothingMore()
+	c.Send(&mqtt.Ack{Type: mqtt.PUBREC, ID: 4, Reason: mqtt.NotAuthorized})
+	c.expect(`PUBLISH t "d" qos=1 id=5`)
+}
+
+func TestNothingWaitsForAPubrelIfTheHubIsWeir(t *testing.T) {
+	t.Parallel()
+	_, hub, device := newEdge(t)
+	device.Publish("t", "a", 2)
+	device.Publish("t", "b", 1)
+	weir := brokertest.New(t)
+	conn, err := net.Dial("tcp", weir.Addr)
+	must(t, err)
+	probe, c := Wrap(t, conn, mqtt.V5), hub.accept()
+	probe.Send(Raw(c.connect.Append(nil)))
+	c.Send(&mqtt.Connack{Properties: probe.Expect("CONNACK 0x00").Properties})
+	c.answerPing()
+	c.expect(`PUBLISH t "a" qos=2 id=1`, `PUBLISH t "b" qos=1 id=2`)
 }

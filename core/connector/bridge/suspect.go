@@ -5,6 +5,7 @@ import (
 	"fmt"
 
 	"github.com/weirmq/weir/core"
+	"github.com/weirmq/weir/core/internal/controlchar"
 	"github.com/weirmq/weir/core/mqtt"
 	"github.com/weirmq/weir/internal/dial"
 	"github.com/weirmq/weir/internal/mqttclient"
@@ -14,10 +15,10 @@ import (
 // for ever. So after a connection has ended with messages inflight, the next begins with one message alone. A message that ends
 // several connections in a row on its own is parked.
 //
-// In MQTT 5, that counts only if a DISCONNECT blames the packet, so a link that keeps failing never parks a message. In MQTT 3.x,
-// the bridge cannot tell the two apart.
+// In MQTT 5, that counts only if a DISCONNECT blames the packet, or if the message has a control character, for which Mosquitto may
+// close without one. So a link that keeps failing parks no ordinary message. In MQTT 3.x, the bridge cannot tell the two apart.
 
-// strikesToPark is how often that must happen in MQTT 3.x, since a connection may also fail by chance. A DISCONNECT counts as
+// strikesToPark is how often that must happen, since a connection may also fail by chance. A DISCONNECT counts as
 // two strikes.
 const strikesToPark = 4
 
@@ -56,7 +57,7 @@ func (s *suspect) update(o *outbound, err error) {
 	case mqtt.MalformedPacket, mqtt.ProtocolError, mqtt.NotAuthorized, mqtt.TopicNameInvalid, mqtt.PacketTooLarge, mqtt.PayloadFormatInvalid:
 		s.strikes = strikesToPark / 2
 	default:
-		if o.version == mqtt.V5 || !errors.Is(err, dial.ErrClosed) {
+		if !errors.Is(err, dial.ErrClosed) || o.version == mqtt.V5 && !hasControlCharacter(alone) {
 			return
 		}
 		s.strikes = 1
@@ -64,4 +65,9 @@ func (s *suspect) update(o *outbound, err error) {
 	if before.is(alone) {
 		s.strikes += before.strikes
 	}
+}
+
+func hasControlCharacter(d *core.Delivery) bool {
+	_, found := controlchar.InMessage([]byte(d.Topic), d.Properties)
+	return found
 }

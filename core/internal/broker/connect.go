@@ -12,6 +12,7 @@ import (
 	"github.com/weirmq/weir/core/internal/incident"
 	"github.com/weirmq/weir/core/mqtt"
 	"github.com/weirmq/weir/internal/adminapi"
+	"github.com/weirmq/weir/internal/bridgemark"
 	"github.com/weirmq/weir/sdk/go/hook"
 )
 
@@ -134,6 +135,9 @@ func (c *conn) negotiate(p *mqtt.Connect) {
 		AddInt(mqtt.ReceiveMaximum, uint32(limits.ReceiveMaximum)).
 		AddInt(mqtt.MaximumPacketSize, uint32(limits.MaxPacketSize)).
 		AddInt(mqtt.TopicAliasMaximum, uint32(limits.MaxTopicAliases))
+	if c.isBridge() {
+		reply = bridgemark.Add(reply)
+	}
 	if p.ClientID == "" { // [MQTT-3.2.2-16]
 		reply = reply.AddString(mqtt.AssignedClientID, pending.id)
 	}
