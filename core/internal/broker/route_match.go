@@ -46,3 +46,12 @@ func storageQueue(s *subscription) store.QueueID {
 	}
 	return s.Session.queue
 }
+
+// mayAwaitCommit reports whether earlier messages for the subscriber may be waiting for a commit. That is so for a group even after
+// its last persistent member has left.
+func mayAwaitCommit(s *subscription) bool {
+	if s.Group != nil {
+		return s.Group.HasStored()
+	}
+	return s.Session.queue != 0
+}

@@ -9,7 +9,7 @@ func (b *Broker) journalIfNeeded(r *router, m *store.Message, from *origin, writ
 	anyWaits := false
 	for i := range r.Recipients {
 		to := &r.Recipients[i]
-		to.AfterCommit = allWait || to.Queue != 0 || from.barrier.persistent != 0 && storageQueue(to.Subscription) != 0
+		to.AfterCommit = allWait || to.Queue != 0 || from.barrier.persistent != 0 && mayAwaitCommit(to.Subscription)
 		anyWaits = anyWaits || to.AfterCommit
 	}
 	if !writes && !anyWaits {

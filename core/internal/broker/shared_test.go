@@ -322,6 +322,27 @@ func TestAGroupStoresReturnedMessagesWhenAPersistentMemberJoins(t *testing.T) {
 	})
 }
 
+func TestAGroupKeepsTheOrderWhenItsPersistentMemberLeavesDuringACommit(t *testing.T) {
+	t.Parallel()
+	notOnCluster(t, controlsTheDisk)
+	run(t, func(w *world) {
+		kept, p := w.subscriber("kept", sharedFilter, 1, Persistent), w.connect("p")
+		kept.Subscribe("stored", 1)
+		clean := w.subscriber("clean", sharedFilter, 1)
+		w.cut(w.subscriber("offline", "stored", 1, Persistent), "offline")
+		w.flush()
+		w.disk.stall()
+		p.Send(p.Message("stored", "", 1), p.Message("t", "1", 0))
+		Eventually(w.T, "the first has come", func() bool { return w.b.Stats().MessagesReceived == 2 })
+		kept.Send(&mqtt.Unsubscribe{ID: 1, Filters: []string{sharedFilter}})
+		Eventually(w.T, "it has left", func() bool { return w.b.Stats().Subscriptions == 3 })
+		p.Send(p.Message("t", "2", 0))
+		Eventually(w.T, "the second has come", func() bool { return w.b.Stats().MessagesReceived == 3 })
+		w.disk.resume()
+		clean.Receive(`t "1"`, `t "2"`)
+	})
+}
+
 func TestAGroupKeepsTheOrderWhenAPersistentMemberJoinsDuringACommit(t *testing.T) {
 	t.Parallel()
 	notOnCluster(t, controlsTheDisk)

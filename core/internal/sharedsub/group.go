@@ -22,6 +22,7 @@ type Group struct {
 
 	// Publishers read these two without the lock.
 	storageQueue atomic.Uint64
+	hasStored    atomic.Bool
 	backlogFull  atomic.Bool
 
 	// The mutex guards the fields below. The exported methods take it themselves, unless they say otherwise.
@@ -75,6 +76,9 @@ func (g *Group) Filter() string { return g.filter }
 // StorageQueue returns the queue in which a single broker's router is to store the group's QoS 1 and 2 messages,
 // or 0 if it is to call Deliver. It needs no lock.
 func (g *Group) StorageQueue() store.QueueID { return store.QueueID(g.storageQueue.Load()) }
+
+// HasStored reports whether StorageQueue is not 0, or has ever been. It needs no lock.
+func (g *Group) HasStored() bool { return g.hasStored.Load() }
 
 // BacklogFull reports whether publishers are to be refused for the group's sake. It needs no lock.
 func (g *Group) BacklogFull() bool { return g.backlogFull.Load() }

@@ -108,6 +108,7 @@ func (r *Registry) startStoring(g *Group) {
 	g.storeReturned(now)
 	g.storeHeld(now)
 	g.storeWaiting(now)
+	g.hasStored.Store(true)
 	g.storageQueue.Store(uint64(g.backlog.Queue)) // last, or a new message could be stored ahead of those
 }
 
