@@ -20,7 +20,7 @@ type Group struct {
 	removeFromIndex  func()
 	partition        *partition // nil outside a cluster
 
-	// Publishers read these two without the lock.
+	// Publishers read these without the lock.
 	storageQueue atomic.Uint64
 	hasStored    atomic.Bool
 	backlogFull  atomic.Bool
