@@ -57,15 +57,23 @@ func (s *subscriber) suback(in Packet) error {
 	if err := ack.Decode(s.version, in.Header, in.Data); err != nil {
 		return explain(err)
 	}
-	if len(ack.Reasons) != len(s.subscriptions) {
-		return fmt.Errorf("the broker answered %d filters with %d codes", len(s.subscriptions), len(ack.Reasons))
+	if err := CheckSuback(&ack, s.subscriptions); err != nil {
+		return err
+	}
+	s.granted = true
+	return nil
+}
+
+// CheckSuback returns an error unless a SUBACK grants all the subscriptions that were asked for.
+func CheckSuback(ack *mqtt.Suback, subscriptions []mqtt.Subscription) error {
+	if len(ack.Reasons) != len(subscriptions) {
+		return fmt.Errorf("the broker answered %d filters with %d codes", len(subscriptions), len(ack.Reasons))
 	}
 	for i, reason := range ack.Reasons {
 		if reason.Failed() {
-			return &refusal{fmt.Sprintf("refused the filter %q", s.subscriptions[i].Filter), reason, ack.Properties}
+			return &refusal{fmt.Sprintf("refused the filter %.200q", subscriptions[i].Filter), reason, ack.Properties}
 		}
 	}
-	s.granted = true
 	return nil
 }
 

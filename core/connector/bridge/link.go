@@ -4,7 +4,6 @@ import (
 	"context"
 	"encoding/json"
 	"errors"
-	"fmt"
 	"slices"
 	"time"
 
@@ -175,13 +174,5 @@ func (l *link) subscribe(ctx context.Context, known []string) error {
 	if err != nil {
 		return err
 	}
-	if len(ack.Reasons) != len(filters) {
-		return fmt.Errorf("the broker answered %d filters with %d codes", len(filters), len(ack.Reasons))
-	}
-	for i, reason := range ack.Reasons {
-		if reason.Failed() {
-			return mqttclient.Refusal(fmt.Sprintf("refused the filter %.200q", filters[i]), reason, ack.Properties)
-		}
-	}
-	return nil
+	return mqttclient.CheckSuback(ack, subscribe.Subscriptions)
 }
