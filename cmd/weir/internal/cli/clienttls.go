@@ -35,13 +35,9 @@ func (f *ClientTLS) Config() (*tls.Config, error) {
 		}
 	}
 	if f.Cert != "" {
-		pair, err := tlsfiles.KeyPair(f.Cert, f.Key, "--key")
-		if err != nil {
+		if err := tlsfiles.SetClientCertificate(config, f.Cert, f.Key, "--key"); err != nil {
 			return nil, err
 		}
-		// The certificate is sent even if the broker asks for one from other authorities, so that the broker can report
-		// what is wrong with it.
-		config.GetClientCertificate = func(*tls.CertificateRequestInfo) (*tls.Certificate, error) { return &pair, nil }
 	}
 	return config, nil
 }

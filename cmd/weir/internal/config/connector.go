@@ -156,12 +156,9 @@ func (r *connectorReader) loadTLS() (*tls.Config, error) {
 		}
 	}
 	if t.cert != "" {
-		pair, err := tlsfiles.KeyPair(t.cert, t.key, "tls_key")
-		if err != nil {
+		if err := tlsfiles.SetClientCertificate(config, t.cert, t.key, "tls_key"); err != nil {
 			return nil, r.blame("tls_cert", err)
 		}
-		// The certificate is sent even if the server asks for one from other authorities, so that the server can say what is wrong.
-		config.GetClientCertificate = func(*tls.CertificateRequestInfo) (*tls.Certificate, error) { return &pair, nil }
 	}
 	for _, file := range []string{t.ca, t.cert} {
 		content, _ := os.ReadFile(file) // the file has just been read, or has no name

@@ -103,3 +103,13 @@ func describeWeakKey(c *x509.Certificate) string {
 	}
 	return ""
 }
+
+// SetClientCertificate reads a key pair as KeyPair does, and makes it the certificate of a client's config. The certificate is
+// sent even if the server asks for one from other authorities, so that the server can report what is wrong with it.
+func SetClientCertificate(config *tls.Config, certFile, keyFile, keyFlag string) error {
+	pair, err := KeyPair(certFile, keyFile, keyFlag)
+	if err == nil {
+		config.GetClientCertificate = func(*tls.CertificateRequestInfo) (*tls.Certificate, error) { return &pair, nil }
+	}
+	return err
+}
