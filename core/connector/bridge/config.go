@@ -54,7 +54,8 @@ type Driver struct {
 
 	// nextAddress is the index of the address to try first.
 	nextAddress int
-	suspect     suspect
+	// suspect changes only between two connections, so a link reads it without a lock.
+	suspect suspect
 	// refusal is set if the last connection has ended because this broker had no room for an incoming message.
 	refusal error
 	// localState is the last value that this broker's state topic was given, or "".

@@ -32,8 +32,6 @@ type outbound struct {
 	canRetain bool
 	// toWeir is set if the other broker is Weir, which passes on a QoS 2 message at once.
 	toWeir bool
-	// suspect is the bridge's, as it was when the connection began.
-	suspect suspect
 
 	// The goroutine that reads the session owns these. sentAtQoS0 has the packet ids to acknowledge once packets is written.
 	packets, topic []byte
@@ -57,7 +55,8 @@ type outbound struct {
 	acknowledged int
 	// taken counts only the first answer to each message, after which the other broker has that message.
 	taken int64
-	// window is the last that the session was given. It is 0 until open.
+	// opened is set once stored messages may flow. window is the last that the session was given.
+	opened bool
 	window int
 }
 
@@ -71,7 +70,7 @@ type inflight struct {
 func newOutbound(l *link) *outbound {
 	config, limits := &l.bridge.config, l.remote.Connack().Properties
 	o := &outbound{
-		link: l, routes: mappingsFor(config.Routes, Out), suspect: l.bridge.suspect, inflight: map[uint16]inflight{},
+		link: l, routes: mappingsFor(config.Routes, Out), inflight: map[uint16]inflight{},
 		maxQoS:    mqtt.QoS(limits.Int(mqtt.MaximumQoS, 2)),
 		maxPacket: int(min(limits.Int(mqtt.MaximumPacketSize, mqtt.MaxPacketSize), mqtt.MaxPacketSize)),
 		canRetain: limits.Int(mqtt.RetainAvailable, 1) != 0, toWeir: bridgemark.In(limits), unreleased: newUnreleased(),
@@ -107,7 +106,7 @@ func (o *outbound) publishState() error {
 func (o *outbound) open() {
 	o.mu.Lock()
 	defer o.mu.Unlock()
-	o.window = -1
+	o.opened = true
 	o.adjustWindow()
 }
 
@@ -116,13 +115,13 @@ func (o *outbound) open() {
 // While a message is suspected, the window begins at 1 and grows with each acknowledgement; see suspect.go.
 func (o *outbound) adjustWindow() {
 	window := o.maxWindow
-	if o.suspect.searching {
+	if o.bridge.suspect.searching {
 		window = min(window, 1+o.acknowledged)
 	}
 	if o.inflightBytes > maxInflightBytes {
 		window = 1
 	}
-	if o.window != 0 && o.window != window {
+	if o.opened && o.window != window {
 		o.window = window
 		o.attempt.Session.SetWindow(window)
 	}

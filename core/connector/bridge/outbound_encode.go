@@ -69,7 +69,7 @@ func (o *outbound) mustWait(d *core.Delivery) bool {
 
 // isSearching reports whether a stored message has to be sent alone, so that no QoS 0 message may be sent. It needs o.mu.
 func (o *outbound) isSearching() bool {
-	return o.suspect.searching && o.acknowledged == 0 && len(o.inflight) > 0
+	return o.bridge.suspect.searching && o.acknowledged == 0 && len(o.inflight) > 0
 }
 
 // encodeMessage adds one message to o.packets, or returns why it can never be sent. It needs o.mu.
@@ -92,8 +92,8 @@ func (o *outbound) encodeMessage(d *core.Delivery) error {
 		return fmt.Errorf("the route gives it a topic of %d bytes", len(topic))
 	case size > o.maxPacket: // [MQTT-3.2.2-15]
 		return fmt.Errorf("the message makes a packet of %d bytes, and the broker takes at most %d", size, o.maxPacket)
-	case o.suspect.convicts(d):
-		return o.suspect.cause
+	case o.bridge.suspect.convicts(d):
+		return o.bridge.suspect.cause
 	}
 	switch p.QoS {
 	case 0:

@@ -136,7 +136,7 @@ func (s *ConsumerSession) commit(ctx context.Context, change func() (store.LSN, 
 	return s.cl.b.awaitDurable(ctx, lsn)
 }
 
-// ConsumerFacts is what a consumer needs to know of its stored session.
+// ConsumerFacts has the stored id, state and topic filters of a consumer, which it reads when it connects.
 type ConsumerFacts struct {
 	ID, State string
 	Filters   []string
